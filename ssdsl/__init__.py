@@ -1,0 +1,1 @@
+"""State space models that show their mathematics."""

@@ -1,0 +1,57 @@
+"""The exceptions, and nearest-name hints for their messages."""
+
+import difflib
+from collections.abc import Collection, Iterable
+
+
+class SSDSLError(Exception):
+    """The root of every error that ssdsl raises."""
+
+
+class ModelError(SSDSLError, ValueError):
+    """The model, its parameters or an option cannot be used as given."""
+
+
+class DataError(SSDSLError, ValueError):
+    """The data cannot be read, or do not suit the model."""
+
+
+class EstimationError(SSDSLError):
+    """No estimate could be found."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before it reached an optimum."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quoted names for a message, cut short where there are many."""
+    quoted = [repr(str(name)) for name in names]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def hint(name: object, known: Iterable[object]) -> str:
+    """A sentence that gives the nearest known name, or else lists them."""
+    choices = [str(choice) for choice in known]
+    if nearest := difflib.get_close_matches(str(name), choices, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from {listing(choices)}." if choices else "There are none."
+
+
+def require_choice(
+    what: str, value: object, choices: Collection[str], error: type[SSDSLError] = ModelError
+) -> None:
+    """Refuse a `value` that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise error(f"Unknown {what} {value!r}. {hint(value, choices)}")
+
+
+def require_count(
+    what: str, value: object, least: int = 0, error: type[SSDSLError] = ModelError
+) -> int:
+    """`value` as an int, refusing anything but a whole number from `least` up."""
+    index = getattr(value, "__index__", None)
+    if isinstance(value, bool) or index is None or getattr(value, "ndim", 0) or index() < least:
+        raise error(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(index())
