@@ -1,0 +1,1 @@
+"""Parameters, systems and what sympy derives from them. No data and no kernels."""

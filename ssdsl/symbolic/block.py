@@ -1,0 +1,161 @@
+"""The sparse symbolic system that every stage works on, and the sum of several."""
+
+import enum
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import attrs
+import sympy as sp
+
+from ssdsl.errors import ModelError
+from ssdsl.limits import MAX_STATES
+from ssdsl.symbolic.hints import Hint
+from ssdsl.symbolic.sparse import Sparse, add, mapped, shifted
+from ssdsl.symbolic.symbols import merge_by_name
+
+MATRICES = ("T", "Z", "c", "d", "Q", "H", "S", "mean", "cov")
+
+
+class Start(enum.StrEnum):
+    """How a state begins."""
+
+    AUTO = "auto"  # diffuse or stationary, as the roots of T decide
+    DIFFUSE = "diffuse"
+    STATIONARY = "stationary"
+    KNOWN = "known"  # `mean` and `cov` describe the first period
+    BEFORE = "before"  # they describe the period before the first
+    DIFFUSE_BEFORE = "diffuse_before"
+
+
+@attrs.frozen(eq=False)
+class Term:
+    """One component's part in a sum: its states, and its share of d, H and S."""
+
+    name: str
+    states: tuple[int, ...]
+    d: Sparse
+    H: Sparse
+    S: Sparse
+    shared: bool = False  # one process for all the units of a panel
+
+
+@attrs.frozen(eq=False)
+class Block:
+    """α[t] = T α[t-1] + c + η[t] and y[t] = Z α[t] + d + ε[t], by their non-zero entries."""
+
+    states: tuple[str, ...]
+    series: tuple[str, ...]  # empty for one series with no name
+    starts: tuple[Start, ...]
+    T: Sparse = attrs.field(factory=dict)
+    Z: Sparse = attrs.field(factory=dict)
+    c: Sparse = attrs.field(factory=dict)
+    d: Sparse = attrs.field(factory=dict)
+    Q: Sparse = attrs.field(factory=dict)
+    H: Sparse = attrs.field(factory=dict)
+    S: Sparse = attrs.field(factory=dict)
+    mean: Sparse = attrs.field(factory=dict)
+    cov: Sparse = attrs.field(factory=dict)
+    coefficients: tuple[str, ...] = ()
+    coefficient_map: Sparse = attrs.field(factory=dict)  # the coefficients are this times α
+    hints: tuple[Hint, ...] = ()
+    terms: tuple[Term, ...] = ()
+
+    @property
+    def n_states(self) -> int:
+        return len(self.states)
+
+    @property
+    def n_series(self) -> int:
+        return len(self.series) or 1
+
+    def starting(self, *starts: Start) -> list[int]:
+        """The states that begin in one of these ways."""
+        return [i for i, start in enumerate(self.starts) if start in starts]
+
+    def term_of(self, state: int) -> Term:
+        return next(term for term in self.terms if state in term.states)
+
+    def expressions(self, matrices: Sequence[str] = MATRICES) -> Iterator[sp.Expr]:
+        """The entries of the named matrices, row by row."""
+        for name in matrices:
+            matrix = getattr(self, name)
+            yield from (matrix[at] for at in sorted(matrix))
+
+    def free_symbols(self, matrices: Sequence[str] = MATRICES) -> set[sp.Symbol]:
+        return set().union(*(value.free_symbols for value in set(self.expressions(matrices))))
+
+    def mapped(self, function: Callable[[sp.Expr], sp.Expr]) -> "Block":
+        """The block with `function` applied to every expression in it."""
+        terms = [
+            attrs.evolve(term, **{name: mapped(getattr(term, name), function) for name in "dHS"})
+            for term in self.terms
+        ]
+        return attrs.evolve(
+            self,
+            **{n: mapped(getattr(self, n), function) for n in (*MATRICES, "coefficient_map")},  # type: ignore[arg-type]
+            hints=tuple(hint.mapped(function) for hint in self.hints),
+            terms=tuple(terms),
+        )
+
+    def substituted(self, replacements: Mapping[sp.Symbol, sp.Expr]) -> "Block":
+        return self.mapped(lambda value: value.xreplace(replacements)) if replacements else self
+
+    def as_term(self, name: str, shared: bool = False) -> "Block":
+        """The block as a sum of one term."""
+        term = Term(name, tuple(range(self.n_states)), self.d, self.H, self.S, shared)
+        return attrs.evolve(self, terms=(term,))
+
+    def merged(self) -> "Block":
+        """The block in which `Param`s of one name are one symbol."""
+        return self.substituted(merge_by_name(self.free_symbols()))
+
+
+def require_size(n_states: float, what: str) -> None:
+    if n_states > MAX_STATES:
+        raise ModelError(f"{what} needs {n_states:,.0f} states; the limit is {MAX_STATES:,}.")
+
+
+def stack(blocks: Sequence[Block], series: tuple[str, ...]) -> Block:
+    """The sum of independent blocks: states side by side, and their signals added by series."""
+    require_size(sum(block.n_states for block in blocks), "The model")
+    placed, first_state, first_coefficient = [], 0, 0
+    for block in blocks:
+        rows = [series.index(name) for name in block.series] or [0]
+        placed.append(_placed(block, first_state, first_coefficient, rows))
+        first_state += block.n_states
+        first_coefficient += len(block.coefficients)
+    joined = {
+        name: tuple(item for block in placed for item in getattr(block, name))
+        for name in ("states", "starts", "coefficients", "hints", "terms")
+    }
+    for kind in ("coefficients", "states"):
+        for name, count in Counter(joined[kind]).items():
+            if count > 1:
+                raise ModelError(f"The model has {count} {kind} named {name!r}. Rename one.")
+    added = {n: add(*(getattr(b, n) for b in placed)) for n in (*MATRICES, "coefficient_map")}
+    return Block(series=series, **joined, **added)  # type: ignore[arg-type]
+
+
+def _placed(block: Block, state: int, coefficient: int, rows: Sequence[int]) -> Block:
+    """The block with its entries renumbered to their places in a sum."""
+
+    def measurement(part: Block | Term) -> dict[str, Sparse]:
+        return {
+            "d": {(rows[i], 0): x for (i, _), x in part.d.items()},
+            "H": {(rows[i], rows[j]): x for (i, j), x in part.H.items()},
+            "S": {(i + state, rows[j]): x for (i, j), x in part.S.items()},
+        }
+
+    terms = [
+        attrs.evolve(term, states=tuple(i + state for i in term.states), **measurement(term))  # type: ignore[arg-type]
+        for term in block.terms
+    ]
+    return attrs.evolve(
+        block,
+        **{name: shifted(getattr(block, name), state, state) for name in ("T", "Q", "cov")},  # type: ignore[arg-type]
+        **{name: shifted(getattr(block, name), state, 0) for name in ("c", "mean")},  # type: ignore[arg-type]
+        **measurement(block),  # type: ignore[arg-type]
+        Z={(rows[i], j + state): x for (i, j), x in block.Z.items()},
+        coefficient_map=shifted(block.coefficient_map, coefficient, state),
+        terms=tuple(terms),
+    )

@@ -1,0 +1,237 @@
+"""Initial conditions: stating them, choosing the default, and deriving the stationary one."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+from sympy.polys.matrices import DomainMatrix
+
+from ssdsl.errors import ModelError, hint, listing, require_choice
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import Param
+
+_TRIALS = 200  # parameter values tried before a block is held to be unstable at all of them
+_LARGEST_CLOSED_FORM = 3  # states; the Lyapunov solution of more is left unevaluated
+
+
+@attrs.frozen(init=False)
+class Known:
+    """An initial state with this `mean` and `cov`, which may hold expressions.
+
+    `diffuse` names the states that are diffuse all the same. With `at=0` the moments describe
+    the period before the first.
+    """
+
+    mean: sp.ImmutableMatrix
+    cov: sp.ImmutableMatrix
+    diffuse: tuple[str, ...]
+    at: int
+
+    def __init__(self, mean: Any, cov: Any, diffuse: Sequence[str] = (), at: int = 1) -> None:
+        if at not in (0, 1):
+            raise ModelError(f"`at` is 1 for the first period or 0 for the one before, not {at!r}.")
+        means, covs = sparse.read_matrix(mean, "mean"), sparse.read_matrix(cov, "cov")
+        size = int(np.prod(means[1])) if means[1] else (covs[1] or (0,))[0]
+        why = f"a mean of {size} states"
+        variances = sparse.conform(covs, (size, size), "The initial cov", why)
+        self.__attrs_init__(  # type: ignore[attr-defined]
+            sparse.dense(sparse.conform(means, (size, 1), "The initial mean", why), size, 1),
+            sparse.dense(sparse.require_symmetric(variances, "cov"), size, size),
+            (diffuse,) if isinstance(diffuse, str) else tuple(diffuse),
+            int(at),
+        )
+
+
+def with_initial(block: Block, initial: Any, owner: str = "") -> Block:
+    """The block with the start that a user gave. None keeps the block's own."""
+    if initial is None:
+        return block
+    if not isinstance(initial, Known):
+        require_choice("initial condition", initial, ("diffuse", "stationary"))
+        return attrs.evolve(block, starts=(Start(initial),) * block.n_states, mean={}, cov={})
+    if len(initial.mean) != block.n_states:
+        raise ModelError(
+            f"The initial condition has {len(initial.mean)} states, but {owner or 'the system'} "
+            f"has {block.n_states}: {listing(block.states)}."
+        )
+    diffuse = {_state_number(block, name, owner) for name in initial.diffuse}
+    vague, known = (
+        (Start.DIFFUSE, Start.KNOWN) if initial.at else (Start.DIFFUSE_BEFORE, Start.BEFORE)
+    )
+    return attrs.evolve(
+        block,
+        starts=tuple(vague if i in diffuse else known for i in range(block.n_states)),
+        mean={at: x for at, x in initial.mean.todok().items() if at[0] not in diffuse},
+        cov={at: x for at, x in initial.cov.todok().items() if not diffuse & set(at)},
+    )
+
+
+def _state_number(block: Block, name: Any, owner: str) -> int:
+    for spelling in (name, str(name).removeprefix(f"{owner}.")):
+        if spelling in block.states:
+            return block.states.index(spelling)
+    raise ModelError(f"`diffuse` names the unknown state {name!r}. {hint(name, block.states)}")
+
+
+def with_default_starts(block: Block) -> Block:
+    """Decides each automatic start: diffuse if unstable whatever the parameters, or so driven."""
+    automatic = block.starting(Start.AUTO)
+    unstable = [
+        state
+        for group in sparse.strong_groups(automatic, block.T)
+        if not _can_be_stable(sparse.submatrix(block.T, group, group), len(group))
+        for state in group
+    ]
+    diffuse = sparse.reachable(unstable, block.T)
+    starts = list(block.starts)
+    for state in automatic:
+        starts[state] = Start.DIFFUSE if state in diffuse else Start.STATIONARY
+    return attrs.evolve(block, starts=tuple(starts))
+
+
+def _can_be_stable(transition: Sparse, size: int) -> bool:
+    if not transition:
+        return True
+    symbols = sorted(set().union(*(x.free_symbols for x in transition.values())), key=str)
+    matrix = np.zeros((size, size), complex)
+    for values in _trial_values(symbols):
+        for at, entry in transition.items():
+            matrix[at] = entry.xreplace(values)
+        # The determinant settles unit roots without their ill-conditioned eigenvalues.
+        if np.isfinite(matrix).all() and abs(np.linalg.det(matrix)) < 1 - 1e-10:
+            if np.abs(np.linalg.eigvals(matrix)).max() < 1 - 1e-10:
+                return True
+    return False
+
+
+def _trial_values(symbols: Sequence[sp.Symbol]) -> Iterator[dict[sp.Symbol, sp.Float]]:
+    """The starts that the user gave, values near zero, then values spread over the bounds."""
+    rng = np.random.default_rng(0)
+    for trial in range(_TRIALS if symbols else 1):
+        values = {}
+        for symbol in symbols:
+            lower, upper = symbol.bounds if isinstance(symbol, Param) else (-np.inf, np.inf)
+            centre, reach = (
+                np.clip(0.0, lower, upper),
+                (1e-3, 1e-3, 1, 2)[min(trial, 2 + trial % 2)],
+            )
+            value = rng.uniform(max(lower, centre - reach), min(upper, centre + reach))
+            given = getattr(symbol, "start", None) if trial == 0 else None
+            values[symbol] = sp.Float(value if given is None else given)
+        yield values
+
+
+def starts_before(block: Block) -> bool:
+    """Whether the whole start can be stated for the period before the first."""
+    return Start.BEFORE in block.starts and set(block.starts) <= {Start.BEFORE, Start.STATIONARY}
+
+
+def at_first_period(block: Block) -> Block:
+    """The block with each start that describes the period before moved on by one transition."""
+    known, vague = block.starting(Start.BEFORE), block.starting(Start.DIFFUSE_BEFORE)
+    if not known and not vague:
+        return block
+    if driven := sparse.reachable(vague, block.T) & set(known):
+        raise ModelError(
+            f"With at=0, a diffuse state drives {listing(block.states[i] for i in sorted(driven))}, "
+            "whose first value is then not known. Make it diffuse too, or use at=1."
+        )
+    moved, stationary = set(known), set(block.starting(Start.STATIONARY))
+    step = {at: x for at, x in block.T.items() if at[0] in moved}
+    shocks = {
+        at: x for at, x in block.Q.items() if moved & set(at) and set(at) <= moved | stationary
+    }
+    mean = sparse.add(
+        {at: x for at, x in block.mean.items() if at[0] not in moved},
+        sparse.product(step, block.mean),
+        {at: x for at, x in block.c.items() if at[0] in moved},
+    )
+    cov = sparse.add(
+        {at: x for at, x in block.cov.items() if at[0] not in moved},
+        sparse.product(sparse.product(step, block.cov), sparse.transpose(step)),
+        shocks,
+    )
+    later = {Start.BEFORE: Start.KNOWN, Start.DIFFUSE_BEFORE: Start.DIFFUSE}
+    starts = tuple(later.get(start, start) for start in block.starts)
+    return attrs.evolve(block, starts=starts, mean=mean, cov=cov)
+
+
+def initial_condition(block: Block) -> Known:
+    """The start of a block whose defaults are decided, with stationary moments derived."""
+    before = starts_before(block)
+    block = block if before else at_first_period(block)
+    mean, cov = dict(block.mean), dict(block.cov)
+    for group in sparse.linked_groups(block.starting(Start.STATIONARY), [*block.T, *block.Q]):
+        size = len(group)
+        T, Q = (sparse.submatrix(matrix, group, group) for matrix in (block.T, block.Q))
+        cov |= {(group[i], group[j]): x for (i, j), x in stationary_cov(T, Q, size).items()}
+        if constant := sparse.submatrix(block.c, group, [0]):
+            level = _solve(
+                sp.eye(size) - sparse.dense(T, size, size), sparse.dense(constant, size, 1)
+            )
+            mean |= {(state, 0): x for state, x in zip(group, level, strict=True)}
+    size = block.n_states
+    diffuse = [block.states[i] for i in block.starting(Start.DIFFUSE)]
+    return Known(sparse.dense(mean, size, 1), sparse.dense(cov, size, size), diffuse, 1 - before)
+
+
+def stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
+    """The solution P of P = T P T′ + Q."""
+    acyclic = len(sparse.strong_groups(range(size), T)) == size and all(i != j for i, j in T)
+    if acyclic:
+        total: Sparse = {}
+        while Q:
+            total, Q = (
+                sparse.add(total, Q),
+                sparse.product(sparse.product(T, Q), sparse.transpose(T)),
+            )
+        return total
+    step, shocks = sparse.dense(T, size, size), sparse.dense(Q, size, size)
+    cells = [(i, j) for i in range(size) for j in range(size)]
+    if size > _LARGEST_CLOSED_FORM:
+        return {(i, j): StationaryCov(min(i, j), max(i, j), *step, *shocks) for i, j in cells}
+    system = sp.eye(size**2) - sp.kronecker_product(step, step)
+    solution = _solve(system, shocks.reshape(size**2, 1))
+    return sparse.nonzero({(i, j): solution[min(i, j) * size + max(i, j)] for i, j in cells})
+
+
+def _solve(matrix: sp.MatrixBase, right: sp.MatrixBase) -> list[sp.Expr]:
+    # Entries such as cos(2π/period) stand in as plain symbols, to keep the algebra polynomial.
+    opaque = {x: sp.Dummy() for x in {*matrix, *right} if not (x.is_Rational or x.is_Symbol)}
+    both = DomainMatrix.from_Matrix(matrix.row_join(right).applyfunc(lambda x: opaque.get(x, x)))
+    numerators, denominator = both[:, :-1].solve_den(both[:, -1:])
+    restore = {dummy: x for x, dummy in opaque.items()}
+    below = both.domain.to_sympy(denominator)
+    return [sp.factor(x / below).xreplace(restore) for x in numerators.to_Matrix()]
+
+
+class StationaryCov(sp.Function):
+    """Entry (i, j) of the solution of P = T P T′ + Q. The entries of T and Q follow i and j."""
+
+    @classmethod
+    def eval(cls, *args: sp.Expr) -> sp.Expr | None:
+        if all(arg.is_number for arg in args):
+            return sp.Float(cls._imp_(*map(float, args)))
+        return None
+
+    @staticmethod
+    def _imp_(i: float, j: float, *entries: float) -> float:
+        from scipy.linalg import solve_discrete_lyapunov
+
+        size = round((len(entries) / 2) ** 0.5)
+        T, Q = np.reshape(np.real(entries), (2, size, size))
+        if not np.isfinite(T).all() or np.abs(np.linalg.eigvals(T)).max() >= 1:
+            return np.nan
+        return float(solve_discrete_lyapunov(T, Q)[int(i), int(j)])
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"StationaryCov({self.args[0]}, {self.args[1]})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        return rf"P^{{\infty}}_{{{self.args[0]},{self.args[1]}}}" + (
+            f"{{}}^{{{exp}}}" if exp else ""
+        )

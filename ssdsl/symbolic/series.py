@@ -1,0 +1,139 @@
+"""Taking the block of one series to several: by copies, correlated copies, or loadings."""
+
+import itertools
+from collections.abc import Collection, Mapping, Sequence
+
+import attrs
+import sympy as sp
+
+from ssdsl.errors import ModelError
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Block, require_size, stack
+from ssdsl.symbolic.hints import Covariance
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import Param, params_in, renamed
+
+Renaming = dict[sp.Symbol, sp.Expr]
+
+
+def copies(
+    block: Block, name: str, series: Sequence[str], copied: Collection[str], correlated: bool
+) -> Block:
+    """A copy of `block` for each series. Parameters of the `copied` terms get its suffix."""
+    require_size(block.n_states * len(series), repr(name))
+    own = [
+        symbol
+        for symbol in block.free_symbols()
+        if isinstance(symbol, Param) and any(symbol.name.startswith(f"{t}.") for t in copied)
+    ]
+    renamings = [{p: renamed(p, f"{p.name}[{label}]") for p in own} for label in series]
+    parts = [
+        attrs.evolve(
+            block.substituted(renaming),
+            series=(label,),
+            states=tuple(f"{state}[{label}]" for state in block.states),
+            coefficients=tuple(f"{column}[{label}]" for column in block.coefficients),
+        )
+        for label, renaming in zip(series, renamings, strict=True)
+    ]
+    independent = stack(parts, tuple(series))
+    return _correlated(independent, block, name, renamings) if correlated else independent
+
+
+def _correlated(stacked: Block, block: Block, name: str, renamings: Sequence[Renaming]) -> Block:
+    """Gives each independent shock of `block` a full covariance over its copies."""
+    m = block.n_states
+    joint = sparse.add(
+        block.Q,
+        sparse.shifted(block.H, m, m),
+        sparse.shifted(block.S, 0, m),
+        sparse.shifted(sparse.transpose(block.S), m, 0),
+    )
+    shocks = sparse.shocks_of(joint)
+    if not shocks:
+        raise ModelError(f"{name!r} has no disturbances, so it cannot be correlated.")
+    exclude = block.free_symbols(("T", "Z"))
+    variances = dict.fromkeys(_variance_in(pivot, exclude) for pivot, _ in shocks)
+    matrices = {
+        variance: _covariance_matrix(variance, label, stacked.series, renamings)
+        for variance, label in zip(variances, _covariance_names(variances, name), strict=True)
+    }
+    cross = _cross_covariances(joint, exclude, matrices, renamings)
+    start = _cross_covariances(block.cov, exclude, matrices, renamings)
+    Q = {(a * m + i, b * m + j): x for (a, i, b, j), x in cross.items() if i < m and j < m}
+    S = {(a * m + i, b): x for (a, i, b, j), x in cross.items() if i < m <= j}
+    H = {(a, b): x for (a, i, b, j), x in cross.items() if i == j == m}
+    cov = {(a * m + i, b * m + j): x for (a, i, b, j), x in start.items()}
+    lower = [(a, b) for a in range(len(renamings)) for b in range(a + 1)]
+    hints = [Covariance(tuple(matrix[cell] for cell in lower)) for matrix in matrices.values()]
+    return attrs.evolve(
+        stacked,
+        Q=stacked.Q | Q,
+        H=stacked.H | H,
+        S=stacked.S | S,
+        cov=stacked.cov | cov,
+        hints=(*stacked.hints, *hints),
+    )
+
+
+def _variance_in(pivot: sp.Expr, exclude: Collection[sp.Symbol]) -> sp.Expr:
+    """The one parameter that a shock's variance is proportional to, or else all of it."""
+    scales = [p for p in params_in(pivot) if p not in exclude and not (pivot / p).has(p)]
+    return scales[0] if len(scales) == 1 else pivot
+
+
+def _covariance_names(variances: Collection[sp.Expr], name: str) -> list[str]:
+    """`trend.level_var` gives `trend.level_cov`; a variance with no name of its own, `cov`."""
+    names: list[str] = []
+    for variance in variances:
+        label = f"{name}.cov"
+        if isinstance(variance, Param) and variance.name.startswith(f"{name}."):
+            label = variance.name[:-3] if variance.name.endswith("var") else f"{variance.name}_"
+            label += "cov"
+        names.append(f"{label}{len(names) + 1}" if label in names else label)
+    return names
+
+
+def _covariance_matrix(
+    variance: sp.Expr, label: str, series: Sequence[str], renamings: Sequence[Renaming]
+) -> Sparse:
+    matrix = {(a, a): variance.xreplace(renaming) for a, renaming in enumerate(renamings)}
+    for a, b in itertools.combinations(range(len(series)), 2):
+        matrix[a, b] = matrix[b, a] = Param(f"{label}[{series[a]},{series[b]}]")
+    return matrix
+
+
+def _cross_covariances(
+    cov: Sparse,
+    exclude: Collection[sp.Symbol],
+    matrices: Mapping[sp.Expr, Sparse],
+    renamings: Sequence[Renaming],
+) -> dict[tuple[int, int, int, int], sp.Expr]:
+    """The covariance of row i in copy a with row j in copy b, by (a, i, b, j)."""
+    cross: dict[tuple[int, int, int, int], sp.Expr] = {}
+    for pivot, loading in sparse.shocks_of(cov):
+        variance = _variance_in(pivot, exclude)
+        if variance not in matrices:
+            continue
+        factors = [(pivot / variance).xreplace(renaming) for renaming in renamings]
+        loadings = [{i: x.xreplace(renaming) for i, x in loading.items()} for renaming in renamings]
+        for a, b in itertools.permutations(range(len(renamings)), 2):
+            factor = factors[a] if factors[a] == factors[b] else sp.sqrt(factors[a] * factors[b])
+            for i, j in itertools.product(loading, repeat=2):
+                value = matrices[variance][a, b] * factor * loadings[a][i] * loadings[b][j]
+                cross[a, i, b, j] = cross.get((a, i, b, j), 0) + value
+    return cross
+
+
+def loaded(block: Block, loadings: Mapping[str, sp.Expr]) -> Block:
+    """The one process of `block`, entering each series with its loading."""
+    column = sparse.nonzero({(i, 0): value for i, value in enumerate(loadings.values())})
+    row = sparse.transpose(column)
+    return attrs.evolve(
+        block,
+        series=tuple(loadings),
+        Z=sparse.product(column, block.Z),
+        d=sparse.product(column, block.d),
+        H=sparse.product(sparse.product(column, block.H), row),
+        S=sparse.product(block.S, row),
+    )

@@ -1,0 +1,153 @@
+"""The parameter space of a block: which parameters are free, and what confines them."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from ssdsl.errors import ModelError, hint, listing
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Block
+from ssdsl.symbolic.hints import Covariance, Hint, Within
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import Param, finite_number, inputs_in, params_in
+
+
+@attrs.frozen(eq=False)
+class Space:
+    """The free parameters in order, their bounds, and the hints that join some of them."""
+
+    params: tuple[Param, ...]
+    names: tuple[str, ...]
+    lower: np.ndarray
+    upper: np.ndarray
+    variances: frozenset[int]  # those that a covariance's diagonal entry is proportional to
+    hints: tuple[Hint, ...]
+
+    def positions(self, values: Sequence[sp.Expr]) -> list[int] | None:
+        """Where the values stand, if each is a different free parameter."""
+        if len(set(values)) == len(values) and all(value in self.params for value in values):
+            return [self.params.index(value) for value in values]
+        return None
+
+    def partial(self, given: Any, what: str) -> dict[int, float]:
+        """The values that a user gave by name, checked against their bounds."""
+        if not hasattr(given, "items"):
+            raise ModelError(f"`{what}` must map parameter names to numbers, not {given!r}.")
+        values = {}
+        for key, value in given.items():
+            name = str(key)
+            if name not in self.names:
+                raise ModelError(f"{name!r} is not a free parameter. {hint(name, self.names)}")
+            at, number = self.names.index(name), finite_number(value, f"Parameter {name!r}")
+            if not self.lower[at] <= number <= self.upper[at]:
+                reason = "a variance" if at in self.variances and number < 0 else "bounded"
+                raise ModelError(
+                    f"{name!r} is {reason} and must lie in [{self.lower[at]:g}, "
+                    f"{self.upper[at]:g}], not {number:g}."
+                )
+            values[at] = number
+        return values
+
+    def vector(self, given: Any) -> np.ndarray:
+        """The values of all the parameters, in order."""
+        values = self.partial({} if given is None else given, "params")
+        if absent := [name for at, name in enumerate(self.names) if at not in values]:
+            raise ModelError(f"`params` has no value for {listing(absent)}.")
+        return np.array([values[at] for at in range(len(self.names))], float)
+
+
+def space_of(block: Block) -> Space:
+    covariances = {"Q": block.Q, "the initial cov": block.cov}
+    covariances |= {f"H of {term.name!r}": term.H for term in block.terms}
+    return space_for(_in_order(block), covariances, block.hints)
+
+
+def space_for(
+    params: Sequence[Param], covariances: Mapping[str, Sparse], hints: Sequence[Hint] = ()
+) -> Space:
+    """The space of `params`, given the matrices that must stay positive semidefinite."""
+    lower, upper = np.array([param.bounds for param in params], float).reshape(-1, 2).T.copy()
+    position = {param: at for at, param in enumerate(params)}
+    structural = [h for h in hints if not isinstance(h, Within | Covariance)]
+    spoken_for = {value for h in structural for value in h.values}
+    variances = set()
+    for name, matrix in covariances.items():
+        for value in {x for (i, j), x in matrix.items() if i == j}:
+            if (scale := _scale_of(value, spoken_for)) is not None:
+                variances.add(position[scale])
+                lower[position[scale]] = max(lower[position[scale]], 0)
+            _tighten(Within((value,), f"A variance in {name}", 0, math.inf), position, lower, upper)
+    for bound in hints:
+        if isinstance(bound, Within):
+            _tighten(bound, position, lower, upper)
+    for param, low, high in zip(params, lower, upper, strict=True):
+        if low >= high or not (param.start is None or low <= param.start <= high):
+            raise ModelError(f"The bounds or start of {param.name!r} make a variance negative.")
+    found = [*hints, *(h for matrix in covariances.values() for h in _free_blocks(matrix))]
+    names = tuple(param.name for param in params)
+    return Space(
+        tuple(params), names, lower, upper, frozenset(variances), tuple(dict.fromkeys(found))
+    )
+
+
+def _scale_of(value: sp.Expr, others: set[sp.Expr]) -> Param | None:
+    """The parameter that a variance is a positive multiple of, if there is just one."""
+    factors = sp.Mul.make_args(value)
+    scales = [x for x in factors if isinstance(x, Param) and x not in others]
+    if len(scales) != 1 or (value / scales[0]).has(scales[0]):
+        return None
+    rest = value / scales[0]
+    return None if rest.is_number and rest < 0 else scales[0]
+
+
+def _tighten(
+    bound: Within, position: Mapping[Param, int], lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """Turns a bound on a·θ + b into one on θ; a bound on a number is checked at once."""
+    (value,) = bound.values
+    if value.is_number and not bound.lower <= float(value) <= bound.upper:
+        raise ModelError(
+            f"{bound.name} must lie in [{bound.lower:g}, {bound.upper:g}], not {float(value):g}."
+        )
+    params = params_in(value)
+    if len(params) != 1 or inputs_in(value) or params[0] not in position:
+        return
+    if (slope := value.diff(params[0])).is_number and slope != 0:
+        offset, at = float(value.subs(params[0], 0)), position[params[0]]
+        low, high = sorted((end - offset) / float(slope) for end in (bound.lower, bound.upper))
+        lower[at], upper[at] = max(lower[at], low + 0.0), min(upper[at], high + 0.0)
+
+
+def _free_blocks(matrix: Sparse) -> Iterator[Covariance]:
+    """The blocks of a covariance matrix in which every entry is a parameter."""
+    for group in sparse.linked_groups(sorted({i for i, _ in matrix}), matrix):
+        values = [matrix.get((i, j)) for k, i in enumerate(group) for j in group[: k + 1]]
+        if len(group) > 1 and all(isinstance(value, Param) for value in values):
+            yield Covariance(tuple(values))
+
+
+def _in_order(block: Block) -> list[Param]:
+    """Term by term: the parameters that hints name, the others as they come, variances last."""
+    hinted = [value for h in block.hints if not isinstance(h, Covariance) for value in h.values]
+    rank = {value: at for at, value in reversed(list(enumerate(hinted)))}
+    ordered: dict[Param, None] = {}
+    for term in block.terms:
+        own = set(term.states)
+        rows = {
+            name: {at: x for at, x in getattr(block, name).items() if at[name == "Z"] in own}
+            for name in ("T", "Z", "c", "Q", "mean", "cov")
+        }
+        means = _params(rows["T"], rows["Z"], rows["c"], term.d, rows["mean"])
+        covariances = (rows["Q"], term.H, rows["cov"])
+        diagonals = [{at: x for at, x in cov.items() if at[0] == at[1]} for cov in covariances]
+        found = [*means, *_params(*diagonals), *_params(*covariances, term.S)]
+        ordered |= dict.fromkeys(sorted(found, key=lambda param: rank.get(param, len(hinted))))
+    return list(ordered)
+
+
+def _params(*matrices: Sparse) -> Iterable[Param]:
+    return [p for matrix in matrices for at in sorted(matrix) for p in params_in(matrix[at])]

@@ -1,0 +1,163 @@
+"""Symbolic matrices as dictionaries of their non-zero entries."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.errors import ModelError
+from ssdsl.symbolic.symbols import expression
+
+Sparse = dict[tuple[int, int], sp.Expr]
+Shape = tuple[int, int]
+
+
+def read_matrix(value: Any, name: str) -> tuple[Sparse, Shape | None]:
+    """The entries and shape of a user's matrix. A flat list is a column; a dict has no shape."""
+    if value is None:
+        return {}, None
+    shape: Shape | None = None
+    if isinstance(value, sp.MatrixExpr) and not isinstance(value, sp.MatrixBase):
+        value = value.as_explicit()
+    if isinstance(value, sp.MatrixBase):
+        value, shape = value.todok(), value.shape
+    elif not isinstance(value, Mapping):
+        cells = np.asarray(value, dtype=object)
+        if cells.ndim > 2 or any(isinstance(x, list | tuple | np.ndarray) for x in cells.flat):
+            raise ModelError(f"{name} is not a matrix: give rows of equal length.")
+        cells = cells if cells.ndim == 2 else cells.reshape(-1, 1)
+        value, shape = dict(np.ndenumerate(cells)), (cells.shape[0], cells.shape[1])
+    read = {(i, j): expression(x, f"{name}[{i}, {j}]") for (i, j), x in value.items()}
+    return nonzero(read), shape
+
+
+def conform(read: tuple[Sparse, Shape | None], shape: Shape, name: str, why: str) -> Sparse:
+    """The entries of a matrix that must have `shape`. A vector may lie either way."""
+    entries, given = read
+    if given not in (None, shape) and 1 in shape and given == shape[::-1]:
+        return transpose(entries)
+    given = given or (
+        max([shape[0], *(i + 1 for i, _ in entries)]),
+        max([shape[1], *(j + 1 for _, j in entries)]),
+    )
+    if given != shape and (0 not in given or 0 not in shape):
+        raise ModelError(
+            f"{name} is {given[0]}×{given[1]}, but must be {shape[0]}×{shape[1]} for {why}."
+        )
+    return entries
+
+
+def require_symmetric(matrix: Sparse, name: str) -> Sparse:
+    """A covariance matrix with its upper triangle mirrored, if the two agree up to rounding."""
+    for (i, j), value in matrix.items():
+        other = matrix.get((j, i), sp.S.Zero)
+        if value == other:
+            continue
+        if value.is_number and other.is_number:
+            size = abs(matrix.get((i, i), 0) * matrix.get((j, j), 0))
+            agree = (value - other) ** 2 <= 1e-24 * (size if sp.S(size).is_number else value**2)
+        else:
+            agree = sp.simplify(value - other) == 0
+        if not agree:
+            raise ModelError(
+                f"{name} is a covariance and must be symmetric, but {name}[{i}, {j}] is {value} "
+                f"and {name}[{j}, {i}] is {other}."
+            )
+    upper = {(i, j): value for (i, j), value in matrix.items() if i <= j}
+    return upper | transpose(upper)
+
+
+def nonzero(matrix: Mapping[tuple[int, int], sp.Expr]) -> Sparse:
+    return {at: value for at, value in matrix.items() if not (value.is_Number and value.is_zero)}
+
+
+def mapped(matrix: Sparse, function: Callable[[sp.Expr], sp.Expr]) -> Sparse:
+    return nonzero({at: function(value) for at, value in matrix.items()})
+
+
+def transpose(matrix: Sparse) -> Sparse:
+    return {(j, i): value for (i, j), value in matrix.items()}
+
+
+def shifted(matrix: Sparse, rows: int, columns: int) -> Sparse:
+    return {(i + rows, j + columns): value for (i, j), value in matrix.items()}
+
+
+def add(*matrices: Sparse) -> Sparse:
+    total: Sparse = {}
+    for matrix in matrices:
+        for at, value in matrix.items():
+            total[at] = total[at] + value if at in total else value
+    return nonzero(total)
+
+
+def product(left: Sparse, right: Sparse) -> Sparse:
+    rows: dict[int, list[tuple[int, sp.Expr]]] = {}
+    for (k, j), value in right.items():
+        rows.setdefault(k, []).append((j, value))
+    return add(*({(i, j): a * b} for (i, k), a in left.items() for j, b in rows.get(k, ())))
+
+
+def submatrix(matrix: Sparse, rows: Iterable[int], columns: Iterable[int]) -> Sparse:
+    """The given rows and columns, numbered from zero."""
+    row, column = ({old: new for new, old in enumerate(kept)} for kept in (rows, columns))
+    return {(row[i], column[j]): x for (i, j), x in matrix.items() if i in row and j in column}
+
+
+def dense(matrix: Sparse, rows: int, columns: int) -> sp.ImmutableMatrix:
+    return sp.ImmutableMatrix(sp.SparseMatrix(rows, columns, matrix))
+
+
+def reachable(sources: Iterable[int], transition: Iterable[tuple[int, int]]) -> set[int]:
+    """`sources`, and every state that they drive through the entries (driven, driver)."""
+    drives: dict[int, list[int]] = {}
+    for driven, driver in transition:
+        drives.setdefault(driver, []).append(driven)
+    found, pending = set(sources), list(sources)
+    while pending:
+        new = set(drives.get(pending.pop(), ())) - found
+        found |= new
+        pending += new
+    return found
+
+
+def linked_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> list[list[int]]:
+    """The nodes in groups that no link joins, in order."""
+    group = {node: [node] for node in nodes}
+    for a, b in links:
+        if a in group and b in group and group[a] is not group[b]:
+            small, large = sorted((group[a], group[b]), key=len)
+            large += small
+            group |= dict.fromkeys(small, large)
+    return sorted({id(members): sorted(members) for members in group.values()}.values())
+
+
+def strong_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> list[list[int]]:
+    """The strongly connected groups of the nodes."""
+    inside = set(nodes)
+    edges = [(i, j) for i, j in links if i in inside and j in inside]
+    return [sorted(g) for g in sp.utilities.iterables.strongly_connected_components((nodes, edges))]
+
+
+def shocks_of(cov: Sparse) -> list[tuple[sp.Expr, dict[int, sp.Expr]]]:
+    """Independent shocks (variance, loading by row) that add up to `cov`: its LDL′ factors."""
+    shocks = []
+    rest = dict(cov)
+    for k in sorted({i for i, _ in cov}):
+        if (pivot := rest.get((k, k))) is None:
+            continue
+        column = {i: value for (i, j), value in rest.items() if j == k}
+        loading = {i: _ratio(value, pivot) for i, value in column.items()}
+        shocks.append((pivot, loading))
+        for i, value in column.items():
+            for j, weight in loading.items():
+                left = rest.pop((i, j), sp.S.Zero) - value * weight
+                if k not in (i, j) and left != 0 and (left := sp.cancel(left)) != 0:
+                    rest[i, j] = left
+    return shocks
+
+
+def _ratio(value: sp.Expr, pivot: sp.Expr) -> sp.Expr:
+    ratio = value / pivot
+    return sp.cancel(ratio) if pivot.is_Add else ratio

@@ -1,0 +1,167 @@
+"""The two kinds of symbol that a model is written in, and the reading of expressions."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import sympy as sp
+
+from ssdsl.errors import ModelError
+
+_LATEX_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "_{}$&#% "}
+    | {"\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", "<": "{<}", ">": "{>}"}
+    | {"\n": r"\ ", "\r": r"\ "}
+)
+
+
+def latex_text(name: str) -> str:
+    """A user's name as upright LaTeX in which no character has a special meaning."""
+    return rf"\mathrm{{{name.translate(_LATEX_ESCAPES)}}}"
+
+
+class _Named(sp.Symbol):
+    __slots__ = ()
+
+    def __new__(cls, name: str) -> Any:
+        if not isinstance(name, str) or not name:
+            raise ModelError(f"The name of a {cls.__name__} must be text, not {name!r}.")
+        return sp.Symbol.__xnew__(cls, name, real=True)
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.name,), {}
+
+    def _latex(self, printer: Any) -> str:
+        return latex_text(self.name)
+
+
+class Input(_Named):
+    """The symbol of the data column `name`, read at the current row."""
+
+    __slots__ = ()
+
+
+class Param(_Named):
+    """A free parameter. The same name is the same parameter, which is how to tie two.
+
+    `start` is where a search begins; `lower` and `upper` bound the estimate.
+    """
+
+    __slots__ = ("lower", "start", "upper")
+    start: float | None
+    lower: float | None
+    upper: float | None
+
+    def __new__(
+        cls,
+        name: str,
+        start: float | None = None,
+        lower: float | None = None,
+        upper: float | None = None,
+    ) -> Any:
+        self = super().__new__(cls, name)
+        self.start = None if start is None else finite_number(start, f"The start of {name!r}")
+        self.lower = _bound(lower, -math.inf, f"The lower bound of {name!r}")
+        self.upper = _bound(upper, math.inf, f"The upper bound of {name!r}")
+        low, high = self.bounds
+        if low >= high:
+            raise ModelError(f"The bounds of {name!r} leave no room: {low} to {high}.")
+        if self.start is not None and not low <= self.start <= high:
+            raise ModelError(f"The start of {name!r}, {start}, lies outside its bounds.")
+        return self
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The lower and upper bound, infinite where there is none."""
+        return (
+            -math.inf if self.lower is None else self.lower,
+            math.inf if self.upper is None else self.upper,
+        )
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.name, self.start, self.lower, self.upper), {}
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        # Without the settings here, sympy's cache would hand one model's bounds to another.
+        return (*super()._hashable_content(), repr((self.start, self.lower, self.upper)))
+
+
+ELAPSED = Input("Δt")
+"""The time since the period before. It comes from the time axis, not from a column."""
+
+
+def finite_number(value: Any, what: str) -> float:
+    """`value` as a float, refusing text, NaN and infinities."""
+    try:
+        number = math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ModelError(f"{what} must be a finite number, not {value!r}.")
+    return number
+
+
+def _bound(value: Any, unbounded: float, what: str) -> float | None:
+    is_open = value is None or (isinstance(value, numbers.Real) and value == unbounded)
+    return None if is_open else finite_number(value, what)
+
+
+def renamed(param: Param, name: str) -> Param:
+    """The parameter with the same settings under another name."""
+    return Param(name, param.start, param.lower, param.upper)
+
+
+def expression(value: Any, what: str) -> sp.Expr:
+    """A number or an expression in `Param`s and `Input`s. Text is never parsed."""
+    if isinstance(value, int):
+        return sp.Integer(int(value))
+    if not isinstance(value, sp.Expr) or value.is_Float:
+        number = finite_number(value, what)
+        whole = number.is_integer() and abs(number) < 2**53
+        return sp.Integer(int(number)) if whole else sp.Float(number)
+    if value.is_Matrix or value.has(sp.nan, sp.zoo) or value in (sp.oo, -sp.oo):
+        raise ModelError(f"{what} must be a finite scalar, not {value}.")
+    for symbol in value.free_symbols:
+        if not isinstance(symbol, _Named):
+            name = str(symbol)
+            raise ModelError(
+                f"{what} uses the plain sympy symbol {name!r}. Write Param({name!r}) for a "
+                f"parameter, or Input({name!r}) for a data column."
+            )
+    if value.is_number and not value.is_Number and complex(value).imag:
+        raise ModelError(f"{what} must be real, not {value}.")
+    return value
+
+
+def params_in(value: sp.Expr) -> list[Param]:
+    """The parameters of an expression, by name."""
+    return sorted((s for s in value.free_symbols if isinstance(s, Param)), key=lambda s: s.name)
+
+
+def inputs_in(value: sp.Expr) -> list[Input]:
+    """The inputs of an expression, by name."""
+    return sorted((s for s in value.free_symbols if isinstance(s, Input)), key=lambda s: s.name)
+
+
+def merge_by_name(symbols: Iterable[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
+    """The substitution that makes one `Param` of all those that share a name."""
+    groups: dict[str, set[sp.Symbol]] = {}
+    for symbol in symbols:
+        groups.setdefault(symbol.name, set()).add(symbol)
+    merged = {}
+    for name, group in groups.items():
+        if len(group) == 1:
+            continue
+        if any(isinstance(symbol, Input) for symbol in group):
+            raise ModelError(f"{name!r} names both a parameter and a data column. Rename one.")
+        settings = [_agreed(name, field, group) for field in ("start", "lower", "upper")]
+        merged |= dict.fromkeys(group, Param(name, *settings))
+    return merged
+
+
+def _agreed(name: str, setting: str, group: Iterable[Param]) -> float | None:
+    values = {getattr(param, setting) for param in group} - {None}
+    if len(values) > 1:
+        raise ModelError(f"Parameter {name!r} has conflicting `{setting}`s: {sorted(values)}.")
+    return values.pop() if values else None
