@@ -1,0 +1,21 @@
+"""The second moments that a time-invariant system implies, and what follows from them."""
+
+from ssdsl.symbolic.moments.arma import ArmaForm, arma_form
+from ssdsl.symbolic.moments.closed_form import Moments
+from ssdsl.symbolic.moments.identification import Identification, identify
+from ssdsl.symbolic.moments.reduced import ReducedForm, reduced_form
+from ssdsl.symbolic.moments.sequence import autocovariance_sequence
+from ssdsl.symbolic.moments.writing import L, omega
+
+__all__ = [
+    "ArmaForm",
+    "Identification",
+    "L",
+    "Moments",
+    "ReducedForm",
+    "arma_form",
+    "autocovariance_sequence",
+    "identify",
+    "omega",
+    "reduced_form",
+]

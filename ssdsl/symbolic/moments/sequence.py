@@ -1,0 +1,42 @@
+"""Numeric autocovariances of an ARMA process. Nothing here conjugates, so complex steps pass."""
+
+import numpy as np
+
+
+def autocovariance_sequence(
+    ar: np.ndarray, ma_autocovariances: np.ndarray, lags: int
+) -> np.ndarray:
+    """γ[0] … γ[lags] of w, where ar(L) w has the given autocovariances. NaN unless ar is stable."""
+    ar, c = np.asarray(ar) * 1.0, np.asarray(ma_autocovariances)
+    q = len(c) - 1
+    if not is_stable(ar):
+        return np.full((lags + 1, *c.shape[1:]), np.nan, np.result_type(ar, c))
+    both_ways = np.concatenate([c[:0:-1].transpose(0, 2, 1), c])
+    distance = np.abs(np.arange(lags + 1)[:, None] - np.arange(-q, q + 1))
+    return np.tensordot(_unit_autocovariances(ar, lags + q)[distance], both_ways, 1)
+
+
+def is_stable(ar: np.ndarray) -> bool:
+    """Whether the roots lie outside the unit circle, by the partial autocorrelations."""
+    rest = np.real(ar)
+    while len(rest) > 1:
+        if not abs(last := rest[-1]) < 1:
+            return False
+        rest = (rest[:-1] - last * rest[:0:-1]) / (1 - last**2)
+    return True
+
+
+def _unit_autocovariances(ar: np.ndarray, lags: int) -> np.ndarray:
+    """Those of ar(L) x = e, with Var e = 1."""
+    p = len(ar) - 1
+    k = np.arange(p + 1)
+    yule_walker = np.zeros((p + 1, p + 1), ar.dtype)
+    np.add.at(yule_walker, (k[:, None], np.abs(k[:, None] - k)), ar[None, :].repeat(p + 1, 0))
+    gamma = np.zeros(max(p, lags) + 1, ar.dtype)
+    try:
+        gamma[: p + 1] = np.linalg.solve(yule_walker, (k == 0).astype(ar.dtype))
+    except np.linalg.LinAlgError:  # a root within rounding of the circle
+        return gamma + np.nan
+    for lag in range(p + 1, lags + 1 if p else 0):
+        gamma[lag] = -ar[:0:-1] @ gamma[lag - p : lag]
+    return gamma
