@@ -1,25 +1,184 @@
-"""What a model asks of data, and the validated arrays that it gets."""
+"""The validated arrays that a model gets from its data."""
 
-from collections.abc import Mapping
+from typing import Any
 
 import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.axis import Axis, Uneven
+from ssdsl.data.guard import COMPLAINTS, refusing
+from ssdsl.data.needs import Needs, Recipe
+from ssdsl.data.sheet import NO_ROLES, Layout
+from ssdsl.data.timeline import times_on
+from ssdsl.data.tracks import NOTHING_STORED, Store
+from ssdsl.errors import DataError
+
+__all__ = ["Needs", "Observations", "Recipe"]
 
 
-@attrs.frozen
-class Recipe:
-    """How an input is made from a data column."""
+@attrs.define(eq=False, repr=False)
+class Observations:
+    """Targets and inputs, in rows sorted by unit and period.
 
-    column: str
-    lag: int = 0
-    level: str | None = None  # a dummy: 1 where the column's text equals this
+    A unit has a row in every period from its first to its last; those that the user did not
+    give are fillers, with no target. The exception is an uneven axis under `Needs.own_times`.
+    """
 
+    y: np.ndarray  # (rows, series)
+    series: tuple[str, ...]
+    period: np.ndarray
+    n_periods: int
+    bounds: np.ndarray  # the rows of unit k are bounds[k]:bounds[k + 1]
+    axis: Axis
+    needs: Needs
+    inputs: dict[str, np.ndarray]
+    layout: Layout = NO_ROLES
+    units: pd.Index | None = None
+    span: np.ndarray | None = None
+    given: np.ndarray | None = None  # None where the rows are the user's, in the user's order
+    given_labels: pd.Index | None = None  # kept for repeated data
+    earlier: np.ndarray | None = None  # each unit's first and last period before these rows, or -1
+    store: Store = NOTHING_STORED
 
-@attrs.frozen(eq=False)
-class Needs:
-    """What a model asks of its data."""
+    @property
+    def repeated(self) -> bool:
+        """Whether a period may have several rows of one unit."""
+        return self.layout.repeated
 
-    series: tuple[str, ...] = ()  # empty where the model does not name them
-    inputs: Mapping[str, Recipe] = attrs.field(factory=dict)
-    per_period: frozenset[str] = frozenset()  # inputs to the state equation
-    levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of categorical columns
-    uneven: bool = False  # whether the model can do without a regular grid
+    @property
+    def aggregate(self) -> str:
+        """Whether an observation is the "sum" or the "mean" over its span."""
+        return self.layout.aggregate
+
+    @property
+    def given_rows(self) -> np.ndarray:
+        """The row number of each row that the user gave, in the user's order."""
+        return np.arange(len(self.y)) if self.given is None else self.given
+
+    def given_index(self) -> pd.Index:
+        """The labels of `given_rows`: for repeated data, those of the user's own frame."""
+        return self.row_index(self.given) if self.given_labels is None else self.given_labels.copy()
+
+    @property
+    def description(self) -> str:
+        """The frequency and the number of gaps."""
+        gaps = int(np.isnan(self.y).all(axis=1).sum())
+        return f"{self.axis.describe()}, {gaps or 'no'} gap{'' if gaps == 1 else 's'}"
+
+    @property
+    def skips_periods(self) -> bool:
+        """Whether units have rows only at their own times."""
+        return self.needs.own_times and isinstance(self.axis, Uneven)
+
+    def row_units(self) -> np.ndarray:
+        """The number of each row's unit."""
+        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+
+    def extent(self) -> np.ndarray:
+        """Each unit's first and last period so far, as two rows."""
+        present = np.diff(self.bounds) > 0
+        extent = np.full((2, len(present)), -1) if self.earlier is None else self.earlier.copy()
+        new = present & (extent[0] < 0)
+        extent[0, new] = self.period[self.bounds[:-1][new]]
+        extent[1, present] = self.period[self.bounds[1:][present] - 1]
+        return extent
+
+    def opens_period(self) -> np.ndarray:
+        """Which rows are the first of their unit's period."""
+        opens = np.append(True, self.period[1:] != self.period[:-1])
+        opens[self.bounds[self.bounds < len(opens)]] = True
+        return opens
+
+    @refusing("the times")
+    def elapsed(self) -> np.ndarray:
+        """For each row, the time since its unit's previous period, with dates in days."""
+        previous = self.period - 1
+        if self.skips_periods:
+            present = np.diff(self.bounds) > 0
+            starts = self.bounds[:-1][present]
+            last = np.full(len(starts), -1) if self.earlier is None else self.earlier[1, present]
+            previous = np.roll(self.period, 1)
+            previous[starts] = np.where(last < 0, self.period[starts] - 1, last)
+            opens = self.opens_period()
+            previous = previous[opens][np.cumsum(opens) - 1]
+        return self.axis.distance(previous, self.period)
+
+    @refusing("the times")
+    def time_index(self) -> pd.Index:
+        """The label of every period."""
+        return self.axis.between(0, self.n_periods)
+
+    @refusing("the times")
+    def row_index(self, rows: Any = None) -> pd.Index:
+        """The labels of these rows, or of all: times, or in a panel (unit, time) pairs."""
+        rows = slice(None) if rows is None else rows
+        periods = self.period[rows]
+        if self.units is None:
+            if len(periods) and (np.diff(periods) == 1).all():
+                return self.axis.between(int(periods[0]), int(periods[-1]) + 1)
+            return self.axis.labels(periods)
+        return pd.MultiIndex(
+            levels=[self.units, self.time_index()],
+            codes=[self.row_units()[rows], periods],
+            names=[self.units.name, self.axis.name],
+        )
+
+    def label(self, row: int) -> str:
+        """A row in the words of a message."""
+        time = self.axis.text(int(self.period[row]))
+        if self.axis.bare:
+            return f"row {time}"
+        if self.units is None:
+            return time
+        unit = self.units[np.searchsorted(self.bounds, row % len(self.y), "right") - 1]
+        return f"{time} of unit {str(unit)!r}"
+
+    def locate(self, label: Any) -> int:
+        """The number of the period with this time label."""
+        for search in (self._find_exactly, self._find_within):
+            try:
+                found = search(label)
+            except (*COMPLAINTS, pd.errors.InvalidIndexError):
+                continue
+            if len(found) == 1 and 0 <= found[0] < self.n_periods:
+                return int(found[0])
+        raise DataError(
+            f"{label!r} is not one of the data's times, which run from {self.axis.text(0)} to "
+            f"{self.axis.text(self.n_periods - 1)} ({self.axis.describe()})."
+        )
+
+    def _find_exactly(self, label: Any) -> np.ndarray:
+        return self.axis.admit(times_on(self.axis, pd.Index([label]).dropna()))[1]
+
+    def _find_within(self, label: Any) -> np.ndarray:
+        """The periods inside a year, quarter or month."""
+        return np.atleast_1d(np.arange(self.n_periods)[self.time_index().get_loc(str(label))])
+
+    def future(self, steps: int, exog: Any = None) -> "Observations":
+        """The rows to forecast, with their inputs."""
+        from ssdsl.data.future import future
+
+        return future(self, steps, exog)
+
+    def later(self, data: Any) -> "Observations":
+        """The rows that further data add."""
+        from ssdsl.data.reading import read_later
+
+        return read_later(self, data)
+
+    def to_plain(self) -> dict[str, Any]:
+        """The observations as JSON can hold them."""
+        from ssdsl.data.storage import from_observations
+
+        return from_observations(self)
+
+    @staticmethod
+    def from_plain(saved: Any) -> "Observations":
+        """The observations that `to_plain` described."""
+        from ssdsl.data.storage import to_observations
+
+        return to_observations(saved)
+
+    def __repr__(self) -> str:
+        return f"<{len(self.y)} rows of {list(self.series)}: {self.description}>"

@@ -1,0 +1,165 @@
+"""Time axes: the map between period numbers and the user's labels."""
+
+import contextlib
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.clocks import (
+    PER_SECOND,
+    Clock,
+    Integers,
+    Months,
+    Periods,
+    kind_of,
+    require_kind,
+)
+from ssdsl.errors import DataError
+
+
+@attrs.frozen
+class Grid:
+    """Evenly spaced periods, without end."""
+
+    clock: Clock
+    origin: int = 0  # the tick of period 0
+    step: int = 1
+    name: str | None = None
+    freq: str | None = None  # as the user's index stated it
+    day_first: bool | None = None  # how dates given as text were read
+    bare: bool = False  # the data had no index, only positions
+
+    def places(self, times: pd.Index) -> np.ndarray:
+        """Where labels lie, as floats that order them: period numbers, or NaN off the grid."""
+        ticks, on_grid = self.clock.ticks(times)
+        periods, rest = np.divmod(ticks - self.origin, self.step)
+        return np.where(on_grid & (rest == 0), periods, np.nan)
+
+    def places_of(self, periods: np.ndarray) -> np.ndarray:
+        """The `places` of these periods."""
+        return periods.astype(float)
+
+    def admit(self, times: pd.Index) -> tuple["Grid", np.ndarray]:
+        """The axis that has these labels too, and their periods."""
+        places = self.places(times)
+        if np.isnan(places).any():
+            raise DataError(
+                f"The time {show(times[np.isnan(places).argmax()])} is not on the data's grid "
+                f"({self.describe()}, from {self.text(0)})."
+            )
+        grid = self
+        if isinstance(self.clock, Months) and self.clock.slack:
+            grid = attrs.evolve(self, clock=self.clock.keeping(times))
+        return grid, places.clip(-(2.0**60), 2.0**60).astype(np.int64)
+
+    def labels(self, periods: np.ndarray) -> pd.Index:
+        """The labels of these periods."""
+        for end in (periods.min(initial=0), periods.max(initial=0)):
+            if abs(self.origin + self.step * int(end)) >= 2**63:
+                raise DataError(f"Period {end} lies past the last time that the index can hold.")
+        return self.clock.labels(self.origin + self.step * periods).rename(self.name)
+
+    def between(self, start: int, stop: int) -> pd.Index:
+        """The labels of a run of periods, with the frequency that the user's index stated."""
+        if isinstance(self.clock, Integers):
+            first, last = (self.origin + self.step * end for end in (start, stop))
+            return pd.RangeIndex(first, last, self.step, name=self.name)
+        labels = self.labels(np.arange(start, stop))
+        if self.freq is not None:
+            with contextlib.suppress(ValueError):  # the name leaves out a calendar's holidays
+                return type(labels)(labels, freq=self.freq)
+        return labels
+
+    def text(self, period: int) -> str:
+        """A period's label for a message."""
+        return show(self.labels(np.array([period]))[0])
+
+    def distance(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """The time between periods: dates in days, anything else in its own count."""
+        if isinstance(self.clock, Integers | Periods):
+            return (later - earlier) * float(self.step)
+        return _difference(self.labels(earlier), self.labels(later))
+
+    def describe(self) -> str:
+        """The frequency in words."""
+        return self.clock.describe(self.step)
+
+    def from_period(self, period: int) -> "Grid":
+        """The same grid, with this period as its first."""
+        return attrs.evolve(self, origin=self.origin + self.step * period) if period else self
+
+
+@attrs.frozen(eq=False)
+class Uneven:
+    """The times that occur, in order, each of them a period."""
+
+    times: pd.Index
+    name: str | None = None
+    day_first: bool | None = None
+    bare = False
+
+    def places(self, times: pd.Index) -> np.ndarray:
+        """Where labels lie, as floats that order them."""
+        require_kind(times, kind_of(self.times))
+        if times.dtype.kind in "mM":
+            return times.as_unit("us").asi8.astype(float)
+        return times.to_numpy(float)
+
+    def places_of(self, periods: np.ndarray) -> np.ndarray:
+        """The `places` of these periods."""
+        return self.places(self.times[periods])
+
+    def admit(self, times: pd.Index) -> tuple["Uneven", np.ndarray]:
+        """The axis that has these labels too, and their periods."""
+        require_kind(times, kind_of(self.times))
+        if getattr(times, "tz", None) is not None:
+            times = times.tz_convert(self.times.tz)
+        new = times[times > self.times[-1]].unique().sort_values()
+        known = self.times.append(new) if len(new) else self.times
+        periods = known.get_indexer(times)
+        if (periods < 0).any():
+            raise DataError(
+                f"The time {show(times[periods.argmin()])} is not later than the data's last, "
+                f"{show(self.times[-1])}. Condition on all the data instead."
+            )
+        return attrs.evolve(self, times=known), periods.astype(np.int64)
+
+    def labels(self, periods: np.ndarray) -> pd.Index:
+        """The labels of these periods."""
+        return self.times[periods].rename(self.name)
+
+    def between(self, start: int, stop: int) -> pd.Index:
+        """The labels of a run of periods."""
+        return self.times[start:stop].rename(self.name)
+
+    def text(self, period: int) -> str:
+        """A period's label for a message."""
+        return show(self.times[period])
+
+    def distance(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """The time between periods. The first has none before it, and repeats the first step."""
+        if len(self.times) == 1:
+            return np.ones(len(later))
+        first = earlier < 0
+        return _difference(self.times[earlier + first], self.times[later + first])
+
+    def describe(self) -> str:
+        """The frequency in words."""
+        return "uneven times"
+
+
+Axis = Grid | Uneven
+
+POSITIONS = Grid(Integers(), bare=True)
+
+
+def show(label: object) -> str:
+    """A time label for a message."""
+    return str(label).removesuffix(" 00:00:00")
+
+
+def _difference(earlier: pd.Index, later: pd.Index) -> np.ndarray:
+    if later.dtype.kind in "mM":
+        return (later.asi8 - earlier.asi8) / (86_400 * PER_SECOND[later.unit])
+    return (later.to_numpy() - earlier.to_numpy()).astype(float)

@@ -1,0 +1,306 @@
+"""Calendars that count time labels in whole ticks, and turn ticks back into labels."""
+
+import abc
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.errors import DataError
+
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+EVERY_DAY, WEEKDAYS = "1111111", "1111100"
+
+Ticks = tuple[np.ndarray, np.ndarray]  # the counts, and which labels fall on one
+
+
+def kind_of(times: pd.Index) -> str:
+    """What a message calls these labels."""
+    if isinstance(times, pd.PeriodIndex):
+        return f"periods of frequency {times.freqstr}"
+    if isinstance(times, pd.DatetimeIndex):
+        return "dates" if times.tz is None else "dates with a time zone"
+    return "durations" if isinstance(times, pd.TimedeltaIndex) else "numbers"
+
+
+def require_kind(times: pd.Index, kind: str) -> None:
+    """Refuse labels that cannot be compared with the data's own."""
+    if kind_of(times) != kind:
+        raise DataError(
+            f"The index holds {kind_of(times)}, but the data's times are {kind}. "
+            "Rows are matched by time, so give both the same kind of index."
+        )
+
+
+def _every(count: float, unit: str, names: dict[int, str]) -> str:
+    return names.get(int(count), f"every {count} {unit}")
+
+
+def _whole(times: pd.Index, ticks: np.ndarray) -> Ticks:
+    return ticks, np.ones(len(times), bool)
+
+
+class Clock(abc.ABC):
+    """A way to count time."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def ticks(self, times: pd.Index) -> Ticks:
+        """The tick of each label."""
+
+    @abc.abstractmethod
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        """The label of each tick."""
+
+    @abc.abstractmethod
+    def describe(self, step: int) -> str:
+        """The frequency of a grid with `step` ticks to a period."""
+
+
+@attrs.frozen
+class Integers(Clock):
+    """Whole numbers, which are their own ticks."""
+
+    def ticks(self, times: pd.Index) -> Ticks:
+        require_kind(times, "numbers")
+        values = times.to_numpy()
+        ticks = values.astype(np.int64, copy=False)
+        return ticks, ticks == values
+
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        return pd.Index(ticks)
+
+    def describe(self, step: int) -> str:
+        return f"steps of {step}"
+
+
+@attrs.frozen
+class Decimals(Clock):
+    """Evenly spaced fractions, such as 1960.25."""
+
+    start: float
+    width: float
+
+    def ticks(self, times: pd.Index) -> Ticks:
+        require_kind(times, "numbers")
+        exact = np.clip((times.to_numpy(float) - self.start) / self.width, -(2.0**60), 2.0**60)
+        ticks = np.rint(exact)
+        return ticks.astype(np.int64), np.abs(exact - ticks) < 1e-5
+
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        return pd.Index(self.start + self.width * ticks)
+
+    def describe(self, step: int) -> str:
+        return f"steps of {step * self.width:g}"
+
+
+@attrs.frozen
+class Periods(Clock):
+    """pandas periods. A date stands for the period that contains it."""
+
+    freq: str
+
+    def ticks(self, times: pd.Index) -> Ticks:
+        if isinstance(times, pd.DatetimeIndex):
+            times = times.tz_localize(None).to_period(self.freq)
+        require_kind(times, f"periods of frequency {self.freq}")
+        return _whole(times, times.asi8)
+
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        return pd.PeriodIndex.from_ordinals(ticks, freq=self.freq)
+
+    def describe(self, step: int) -> str:
+        base = self.freq.lstrip("0123456789").partition("-")[0]
+        if months := {"Y": 12, "Q": 3, "M": 1}.get(base):
+            return Months().describe(months * step)
+        if days := {"W": 7, "D": 1}.get(base):
+            return Days().describe(days * step)
+        return _every(step, f"periods of {base}", {1: "hourly" if base == "h" else self.freq})
+
+
+@attrs.frozen
+class Durations(Clock):
+    """Time since some start."""
+
+    unit: str = "us"
+
+    def ticks(self, times: pd.Index) -> Ticks:
+        require_kind(times, "durations")
+        converted = times.as_unit(self.unit)
+        return converted.asi8, np.asarray(converted == times)
+
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        return pd.TimedeltaIndex(ticks.astype(f"m8[{self.unit}]"))
+
+    def describe(self, step: int) -> str:
+        return Instants(self.unit).describe(step)
+
+
+@attrs.frozen
+class Dated(Clock):
+    """What clocks of dates share: a resolution and a time zone."""
+
+    unit: str = "us"
+    zone: Any = None
+
+    @property
+    def day(self) -> int:
+        """The length of a day, in the clock's unit."""
+        return 86_400 * PER_SECOND[self.unit]
+
+    def own(self, times: pd.Index) -> pd.Index:
+        """Dates in the clock's unit and time zone."""
+        require_kind(times, "dates" if self.zone is None else "dates with a time zone")
+        times = times if times.unit == self.unit else times.as_unit(self.unit)
+        return times if self.zone is None else times.tz_convert(self.zone)
+
+    def wall(self, times: pd.Index) -> np.ndarray:
+        """What the local clock shows at these dates."""
+        times = self.own(times)
+        return (times if self.zone is None else times.tz_localize(None)).asi8
+
+    def from_wall(self, wall: np.ndarray) -> pd.Index:
+        """The dates at which the local clock shows these values."""
+        times = pd.DatetimeIndex(wall.astype(f"M8[{self.unit}]"))
+        if self.zone is None:
+            return times
+        summer = np.ones(len(times), bool)
+        return times.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
+
+    def from_days(self, days: np.ndarray, time: int) -> np.ndarray:
+        """The local clock at a time of day on these days."""
+        if np.abs(days).max(initial=0) >= 2**63 // self.day - 1:
+            raise DataError(f"The dates run past the last that the unit {self.unit!r} can hold.")
+        return days * self.day + time
+
+
+@attrs.frozen
+class Instants(Dated):
+    """Fixed lengths of time, as they pass or else as the local clock shows them."""
+
+    local: bool = False
+
+    def ticks(self, times: pd.Index) -> Ticks:
+        return _whole(times, self.wall(times) if self.local else self.own(times).asi8)
+
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        if self.local or self.zone is None:
+            return self.from_wall(ticks)
+        return pd.DatetimeIndex(ticks.astype(f"M8[{self.unit}]"), tz="UTC").tz_convert(self.zone)
+
+    def describe(self, step: int) -> str:
+        for seconds, name in [(86_400, "day"), (3600, "hour"), (60, "minute"), (1, "second")]:
+            count, rest = divmod(step, seconds * PER_SECOND[self.unit])
+            if not rest:
+                return _every(
+                    count, f"{name}s", {1: "hourly" if name == "hour" else f"every {name}"}
+                )
+        return f"every {step} {self.unit}"
+
+
+@attrs.frozen
+class Days(Dated):
+    """Calendar or working days, at one time of day."""
+
+    time: int = 0
+    week: str = EVERY_DAY
+    holidays: tuple[int, ...] = ()
+
+    def _calendar(self) -> np.busdaycalendar:
+        return np.busdaycalendar(self.week, np.array(self.holidays, "M8[D]"))
+
+    def ticks(self, times: pd.Index) -> Ticks:
+        wall = self.wall(times)
+        days = wall // self.day
+        if self.week != EVERY_DAY or self.holidays:
+            calendar, epoch = self._calendar(), np.datetime64("0001-01-01")
+            days = np.busday_count(epoch, days.astype("M8[D]"), busdaycal=calendar)
+        return days, self.labels(days).asi8 == self.own(times).asi8
+
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        if self.week != EVERY_DAY or self.holidays:
+            calendar, epoch = self._calendar(), np.datetime64("0001-01-01")
+            ticks = np.busday_offset(epoch, ticks, "forward", busdaycal=calendar).astype(np.int64)
+        return self.from_wall(self.from_days(ticks, self.time))
+
+    def describe(self, step: int) -> str:
+        if self.week != EVERY_DAY:
+            return _every(step, "business days", {1: "business days"})
+        return _every(step, "days", {1: "daily", 7: "weekly"})
+
+
+@attrs.frozen
+class Months(Dated):
+    """One date in each month."""
+
+    time: int = 0
+    day_of_month: int = 1  # a short month's last day stands in for a later one
+    roll: str = ""  # "forward" or "backward" from a weekend
+    slack: int = 0  # the days by which a label may miss its date
+    moved: tuple[tuple[int, int], ...] = ()  # months whose label did, with its local clock
+
+    def usual(self, months: np.ndarray) -> np.ndarray:
+        """The local clock at each month's usual date."""
+        first, following = ((months + k).astype("M8[M]").astype("M8[D]") for k in (0, 1))
+        days = np.minimum(first + np.timedelta64(self.day_of_month, "D"), following)
+        days = days - np.timedelta64(1, "D")
+        if self.roll:
+            days = np.busday_offset(days, 0, "forward" if self.roll == "forward" else "backward")
+        return self.from_days(days.astype(np.int64), self.time)
+
+    def ticks(self, times: pd.Index) -> Ticks:
+        wall = self.wall(times)
+        months = (wall // self.day).astype("M8[D]").astype("M8[M]").astype(np.int64)
+        if self.slack:
+            return months, np.abs(wall - self.usual(months)) <= self.slack * self.day
+        return months, self.labels(months).asi8 == self.own(times).asi8
+
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        wall = self.usual(ticks)
+        if self.moved:
+            months, clocks = np.array(self.moved).T
+            at = np.searchsorted(months, ticks).clip(max=len(months) - 1)
+            wall = np.where(months[at] == ticks, clocks[at], wall)
+        return self.from_wall(wall)
+
+    def keeping(self, times: pd.Index) -> "Months":
+        """The clock that gives back these very labels for their months."""
+        months, wall = self.ticks(times)[0], self.wall(times)
+        off = wall != self.usual(months)
+        moved = dict(zip(months[off].tolist(), wall[off].tolist(), strict=True)) | dict(self.moved)
+        return attrs.evolve(self, moved=tuple(sorted(moved.items())))
+
+    def describe(self, step: int) -> str:
+        return _every(step, "months", {1: "monthly", 3: "quarterly", 12: "yearly"})
+
+
+@attrs.frozen
+class Offsets(Dated):
+    """Any other pandas frequency, such as half months or business hours."""
+
+    freq: str = "SMS"
+    start: int = 0
+
+    def _start(self) -> pd.Timestamp:
+        return self.from_wall(np.array([self.start]))[0]
+
+    def ticks(self, times: pd.Index) -> Ticks:
+        times, start = self.own(times), self._start()
+        offset = pd.tseries.frequencies.to_offset(self.freq)
+        # Counted from the start in both directions, so that the time of day is the start's.
+        before = pd.date_range(start, min(times.min(), start), freq=-offset)[:0:-1]
+        after = pd.date_range(start, max(times.max(), start), freq=offset)
+        found = before.append(after).as_unit(self.unit).get_indexer(times)
+        return found - len(before), found >= 0
+
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        offset = pd.tseries.frequencies.to_offset(self.freq)
+        low, high = (int(ticks.min()), int(ticks.max())) if len(ticks) else (0, 0)
+        first = self._start() + low * offset if low else self._start()
+        grid = pd.date_range(first, periods=high - low + 1, freq=offset)
+        return grid.as_unit(self.unit)[ticks - low]
+
+    def describe(self, step: int) -> str:
+        return _every(step, f"periods of {self.freq}", {1: self.freq})

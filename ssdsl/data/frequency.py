@@ -1,0 +1,185 @@
+"""Finding the grid that time labels lie on: the stated one, or else the coarsest that fits."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.data import clocks
+from ssdsl.data.axis import Grid, show
+from ssdsl.errors import DataError
+
+# Months in a period, day of the month and roll from a weekend, by the name of a pandas offset.
+_MONTHLY_OFFSETS = {
+    f"{business}{span}{edge}": (months, day, roll if business else "")
+    for span, months in [("Month", 1), ("Quarter", 3), ("HalfYear", 6), ("Year", 12)]
+    for edge, day, roll in [("Begin", 1, "forward"), ("End", 31, "backward")]
+    for business in ("", "B", "Business")
+}
+_SLACK_DAYS = 3  # a long weekend, or the drift of a month's midpoint
+
+
+def stated_grid(times: pd.Index) -> Grid | None:
+    """The grid of an index that states its frequency."""
+    offset = getattr(times, "freq", None)
+    if offset is None:
+        return None
+    if isinstance(times, pd.PeriodIndex):
+        origin = int(times.asi8.min())
+        on_grid = offset.n == 1 or not ((times.asi8 - origin) % offset.n).any()
+        return Grid(clocks.Periods(times.freqstr), origin, offset.n if on_grid else 1)
+    first = times[-1:] if offset.n < 0 else times[:1]
+    offset = -offset if offset.n < 0 else offset
+    if not offset.n or (found := _offset_clock(offset, first)) is None:
+        return None
+    clock, step = found
+    grid = Grid(clock, int(clock.ticks(first)[0][0]), step, freq=offset.freqstr)
+    ends = np.sort(grid.places(times[[0, -1]]))
+    return grid if ends.tolist() == [0, len(times) - 1] else None
+
+
+def _offset_clock(offset: pd.DateOffset, first: pd.Index) -> tuple[clocks.Clock, int] | None:
+    kind, unit = type(offset).__name__, first.unit
+    if isinstance(first, pd.TimedeltaIndex):
+        return clocks.Durations(unit), max(1, offset.nanos * clocks.PER_SECOND[unit] // 10**9)
+    dated = clocks.Instants(unit, first.tz)
+    start = int(dated.wall(first)[0])
+    time = start % dated.day
+    if kind in ("Day", "Week"):
+        return clocks.Days(unit, first.tz, time), offset.n * (7 if kind == "Week" else 1)
+    if isinstance(offset, pd.offsets.Tick):
+        return dated, max(1, offset.nanos * clocks.PER_SECOND[unit] // 10**9)
+    if kind == "BusinessDay":
+        return clocks.Days(unit, first.tz, time, clocks.WEEKDAYS), offset.n
+    if kind == "CustomBusinessDay":
+        week = "".join(str(int(working)) for working in offset.calendar.weekmask)
+        holidays = tuple(offset.calendar.holidays.astype(np.int64).tolist())
+        return clocks.Days(unit, first.tz, time, week, holidays), offset.n
+    if kind in _MONTHLY_OFFSETS:
+        months, day, roll = _MONTHLY_OFFSETS[kind]
+        return clocks.Months(unit, first.tz, time, day, roll), months * offset.n
+    try:
+        nameable = pd.tseries.frequencies.to_offset(offset.freqstr) == offset
+    except ValueError:
+        nameable = False
+    return (clocks.Offsets(unit, first.tz, offset.freqstr, start), 1) if nameable else None
+
+
+def coarsest_grid(times: pd.Index, exact: bool) -> tuple[Grid, np.ndarray] | None:
+    """The grid with the fewest periods for distinct times in order, and their periods on it.
+
+    Unless `exact`, monthly dates may miss their day by a little.
+    """
+    best = None
+    for clock in _candidates(times, exact):
+        ticks, on_grid = clock.ticks(times)
+        steps = np.diff(ticks)
+        if not on_grid.all() or (steps <= 0).any() or int(ticks[-1]) - int(ticks[0]) >= 2**63:
+            continue
+        step = int(np.gcd.reduce(steps)) if len(steps) else 1
+        periods = (ticks - ticks[0]) // step
+        if best is None or periods[-1] < best[1][-1]:
+            best = Grid(clock, int(ticks[0]), step), periods
+        if periods[-1] == len(times) - 1:
+            break
+    return best
+
+
+def _candidates(times: pd.Index, exact: bool) -> Iterator[clocks.Clock]:
+    if isinstance(times, pd.PeriodIndex):
+        yield clocks.Periods(times.freqstr)
+    elif isinstance(times, pd.TimedeltaIndex):
+        yield clocks.Durations(times.unit)
+    elif isinstance(times, pd.DatetimeIndex):
+        yield from _date_candidates(times, exact)
+    elif times.dtype.kind == "i":
+        yield clocks.Integers()
+    else:
+        values = times.to_numpy()
+        extent = float(values[-1] - values[0])
+        count = round(min(extent / float(np.diff(values).min()), 1e15)) if extent else 0
+        yield clocks.Decimals(float(values[0]), extent / count if count else 1.0)
+
+
+def _date_candidates(times: pd.Index, exact: bool) -> Iterator[clocks.Clock]:
+    unit, zone = times.unit, times.tz
+    instants = clocks.Instants(unit, zone)
+    days, time_of_day = np.divmod(instants.wall(times), instants.day)
+    time, shortest = int(np.median(time_of_day[:1001].astype(float))), np.diff(days).min(initial=99)
+    time = int(time_of_day[np.abs(time_of_day - time).argmin()])
+    monthly = len(times) > 1 and shortest >= 28 - 2 * _SLACK_DAYS
+    if monthly:
+        latest = int(times.day.max())
+        for day, roll in [(31, ""), (latest, ""), (31, "backward"), (1, "forward")]:
+            yield clocks.Months(unit, zone, time, day, roll)
+    if shortest >= 1:
+        yield clocks.Days(unit, zone, time)
+    if shortest == 1:
+        yield clocks.Days(unit, zone, time, clocks.WEEKDAYS)
+    yield instants
+    if zone is not None:
+        yield clocks.Instants(unit, zone, local=True)
+    if len(times) >= 6 and (freq := pd.infer_freq(times) or _half_months(times)):
+        offset = pd.tseries.frequencies.to_offset(freq)
+        if isinstance(offset, _OTHER_OFFSETS):
+            yield clocks.Offsets(unit, zone, freq, int(instants.wall(times[:1])[0]))
+    if monthly and not exact and len(times) >= 4:
+        for day in (31, int(np.median(times.day))):
+            yield clocks.Months(unit, zone, time, day, slack=_SLACK_DAYS).keeping(times)
+
+
+_OTHER_OFFSETS = (
+    pd.offsets.BusinessHour,
+    pd.offsets.SemiMonthBegin,
+    pd.offsets.SemiMonthEnd,
+    pd.offsets.WeekOfMonth,
+)
+
+
+def _half_months(times: pd.Index) -> str | None:
+    others = times[times.day != 15]
+    if 0 < len(others) < len(times):
+        return "SMS" if (others.day == 1).all() else "SME" if others.is_month_end.all() else None
+    return None
+
+
+def refuse_doubtful(grid: Grid, times: pd.Index, periods: np.ndarray) -> None:
+    """Refuse an inferred grid with gaps that is more likely an accident than the user's meaning."""
+    if isinstance(grid.clock, clocks.Integers):
+        _refuse_packed_dates(times.to_numpy())
+    steps = np.diff(periods)
+    usual = np.median(steps)
+    regular = np.abs(steps - usual) <= 0.11 * usual
+    counted = isinstance(grid.clock, clocks.Integers | clocks.Decimals | clocks.Periods)
+    if len(steps) >= 4 and steps.min() > 1 and regular.mean() >= 0.6 and usual >= 28 * counted:
+        stray = times[int(np.abs(steps - usual).argmax()) + 1]
+        raise DataError(
+            f"The times are nearly but not quite evenly spaced, as around {show(stray)}, so the "
+            f"only grid that fits ({grid.describe()}) is mostly gaps. Correct them, or state "
+            "the frequency with a PeriodIndex."
+        )
+    if not counted and len(steps) >= 2 and steps.min() > 1 and usual > 500:
+        raise uneven_times(times)
+
+
+def uneven_times(times: pd.Index) -> DataError:
+    """The error for times that lie on no grid, where the model needs one."""
+    sample = ", ".join(show(time) for time in times[:4])
+    return DataError(
+        f"The times ({sample}, ...) are uneven, but the model needs a regular grid. Round them "
+        "to one, or use only components that take uneven times, such as OrnsteinUhlenbeck."
+    )
+
+
+def _refuse_packed_dates(values: np.ndarray) -> None:
+    for spelling, scale in [("YYYYQ", 10), ("YYYYMM", 100), ("YYYYMMDD", 10_000)]:
+        years, rest = np.divmod(values, scale)
+        if scale == 10_000:
+            valid = (rest >= 101) & (rest <= 1231) & (rest % 100 >= 1) & (rest % 100 <= 31)
+        else:
+            valid = (rest >= 1) & (rest <= (4 if scale == 10 else 53))
+        if years[0] >= 1500 and years[-1] <= 2500 and valid.all():
+            raise DataError(
+                f"Times such as {values[0]} look like dates written as {spelling}, which are not "
+                "evenly spaced as numbers. Convert them to dates or periods."
+            )

@@ -1,0 +1,181 @@
+"""The rows of a forecast, and their inputs."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.alignment import by_time
+from ssdsl.data.axis import Uneven
+from ssdsl.data.guard import refusing
+from ssdsl.data.inputs import Supply, check_inputs, encode
+from ssdsl.data.keys import key, unit_codes
+from ssdsl.data.observations import Observations
+from ssdsl.data.reading import inheriting, place_later, without_empty_rows
+from ssdsl.data.rows import Placed, lay_out, spread
+from ssdsl.data.sheet import Sheet, as_sheet
+from ssdsl.data.table import Table, counts_rows
+from ssdsl.data.tracks import Track
+from ssdsl.errors import DataError, hint, listing, require_count
+from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
+
+
+@refusing("exog")
+def future(before: Observations, steps: int, exog: Any) -> Observations:
+    """The `steps` periods after each unit's last, or the items of `exog` within them."""
+    steps = require_count("steps", steps, 1, DataError)
+    if steps > MAX_HORIZON:
+        raise DataError(f"A forecast of {steps:,} steps is past the limit of {MAX_HORIZON:,}.")
+    sheet = None if exog is None else _as_exog(exog, before, steps)
+    if sheet is not None and (before.repeated or isinstance(before.axis, Uneven)):
+        supply = _at_given_rows(before, steps, sheet)
+    else:
+        supply = Supply.of(_lay_out(before, _next_periods(before, steps)), before.store)
+        if sheet is not None:
+            _add_exog(supply, sheet, before)
+    rows = supply.rows
+    supply.waiting = list(before.store.waiting)
+    supply.make_inputs()
+    given = spread(rows, np.ones(len(rows.given_rows))) == 1
+    check_inputs(rows, given, _advice(rows, sheet))
+    return rows
+
+
+def _advice(rows: Observations, sheet: Sheet | None) -> str:
+    if sheet is None:
+        return "Pass the future values as exog."
+    absent = [name for name in rows.needs.columns() if not sheet.table.has(name)]
+    if absent:
+        return f"exog has no column {absent[0]!r}. {hint(absent[0], sheet.table.columns)}"
+    return "exog is matched by time, and must cover every period of the forecast."
+
+
+def _as_exog(exog: Any, before: Observations, steps: int) -> Sheet:
+    """`exog` as a sheet whose columns have the inputs' names."""
+    if isinstance(exog, pd.Index):
+        return Sheet(Table({}, len(exog), exog))
+    sheet, names = as_sheet(exog), list(before.needs.columns())
+    table = sheet.table
+    if not names and not before.repeated and not isinstance(before.axis, Uneven):
+        raise DataError("exog was given, but the model has no regressors or inputs.")
+    if table.named or not names:
+        return sheet
+    columns = list(table.columns.values())
+    if steps == 1 and table.index is None and len(columns) == 1 and table.length == len(names):
+        columns = [columns[0][j : j + 1] for j in range(len(names))]
+    if len(columns) != len(names):
+        raise DataError(
+            f"exog has {len(columns)} unnamed columns, but the model needs {listing(names)}."
+        )
+    named = Table(dict(zip(names, columns, strict=True)), len(columns[0]), table.index)
+    return Sheet(named, sheet.layout)
+
+
+def _next_periods(before: Observations, steps: int) -> Placed:
+    if isinstance(before.axis, Uneven):
+        raise DataError(
+            "The times are uneven, so there is no next one. Pass the times to forecast as exog: "
+            "an Index, or a DataFrame laid out like the data."
+        )
+    last = before.extent()[1]
+    _require_size(len(last) * steps)
+    periods = (last[:, None] + np.arange(1, steps + 1)).ravel()
+    codes = None if before.units is None else np.repeat(np.arange(len(last)), steps)
+    return Placed(before.axis, periods, codes, before.units)
+
+
+def _require_size(rows: int) -> None:
+    if rows > MAX_PERIODS:
+        raise DataError(f"The forecast has {rows:,} rows, and the limit is {MAX_PERIODS:,}.")
+
+
+def _lay_out(before: Observations, placed: Placed) -> Observations:
+    rows = lay_out(placed, before.series, before.needs, before.layout, before)
+    rows.span = None if before.span is None else np.ones(rows.y.shape, np.int64)
+    return rows
+
+
+def _has_times(sheet: Sheet, before: Observations) -> bool:
+    """Whether exog says when its rows are, rather than merely counting them."""
+    table, time = sheet.table, sheet.layout.time or before.layout.time or before.axis.name
+    if time is not None and table.has(time):
+        return True
+    if table.index is None or (before.axis.bare and counts_rows(table.index)):
+        return False
+    if before.repeated and table.index.nlevels == 1:  # items may have labels of their own
+        dated = isinstance(table.index, pd.PeriodIndex) or table.index.dtype.kind in "mM"
+        return dated or (before.layout.time is None and not counts_rows(table.index))
+    return True
+
+
+def _add_exog(supply: Supply, sheet: Sheet, before: Observations) -> None:
+    rows, table = supply.rows, sheet.table
+    names = [name for name in rows.needs.columns() if table.has(name)]
+    if not names:
+        wanted = listing(rows.needs.columns())
+        raise DataError(f"exog has none of the model's inputs, which are {wanted}.")
+    columns = {name: encode(table.get(name), name, rows.needs, table.label) for name in names}
+    if not _has_times(sheet, before):
+        if rows.units is not None:
+            raise DataError("For a panel, exog needs its rows' times, as the data had them.")
+        if table.length != len(rows.y):
+            raise DataError(
+                f"exog has {table.length} rows for {len(rows.y)} steps. Without an index it is "
+                "matched by position, so give a row for each step."
+            )
+    else:
+        time = sheet.layout.time or rows.layout.time or rows.axis.name
+        layout = attrs.evolve(rows.layout, time=time, unit=sheet.layout.unit or rows.layout.unit)
+        at = by_time(table, attrs.evolve(rows, layout=layout))
+        tracks = {name: Track.of(at.units, at.places, v[at.kept]) for name, v in columns.items()}
+        columns = {name: track.at(supply.units, supply.places) for name, track in tracks.items()}
+    for name, values in columns.items():
+        supply.override(name, values)
+
+
+def _at_given_rows(before: Observations, steps: int, sheet: Sheet) -> Supply:
+    """The supply where each row of exog is a row to forecast."""
+    if _has_times(sheet, before):
+        sheet = without_empty_rows(inheriting(sheet, before), [])
+        table, placed = sheet.table, place_later(sheet, before)
+        labels = table.labels()
+    else:
+        table, placed, labels = _in_every_period(before, steps, sheet.table)
+    rows = _lay_out(before, placed)
+    _require_within(rows, steps)
+    rows.given_labels = labels if rows.repeated else None
+    supply = Supply.of(rows, before.store)
+    for name in filter(table.has, rows.needs.columns()):
+        supply.override(name, spread(rows, encode(table.get(name), name, rows.needs, table.label)))
+    return supply
+
+
+def _in_every_period(
+    before: Observations, steps: int, items: Table
+) -> tuple[Table, Placed, pd.Index]:
+    """Items that have no times, once for each step."""
+    if isinstance(before.axis, Uneven) or not items.length:
+        raise DataError("exog must have a row, with its time, for each value to forecast.")
+    _require_size(items.length * steps)
+    table = items.take(np.tile(np.arange(items.length), steps))
+    codes, units, last = None, None, before.extent()[1]
+    if before.layout.unit is not None:
+        codes, units = unit_codes(key(table, before.layout.unit, "unit"), before.units)
+        last = np.append(last, np.full(len(units) - len(last), before.n_periods - 1))[codes]
+    periods = last + np.repeat(np.arange(1, steps + 1), items.length)
+    labels = items.labels()
+    if steps > 1:
+        item = np.tile(labels.to_flat_index(), steps)
+        labels = pd.MultiIndex.from_arrays([before.axis.labels(periods), item])
+    return table, Placed(before.axis, periods, codes, units), labels
+
+
+def _require_within(rows: Observations, steps: int) -> None:
+    counted = rows.opens_period()
+    if isinstance(rows.axis, Uneven):
+        counted &= spread(rows, np.ones(len(rows.given_rows))) == 1
+    units = rows.row_units()
+    longest = int(np.bincount(units[counted]).max())
+    if longest > steps or (longest < steps and isinstance(rows.axis, Uneven)):
+        raise DataError(f"The times in exog run {longest} steps ahead, but steps is {steps}.")

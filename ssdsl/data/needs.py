@@ -1,0 +1,33 @@
+"""What a model asks of its data."""
+
+from collections.abc import Mapping
+
+import attrs
+
+
+@attrs.frozen
+class Recipe:
+    """How an input is made from a data column."""
+
+    column: str
+    lag: int = 0
+    level: str | None = None  # a dummy: 1 where the column's text equals this
+
+
+@attrs.frozen(eq=False)
+class Needs:
+    """The series and inputs that a model reads, and the kind of time axis it can use."""
+
+    series: tuple[str, ...] = ()  # empty where the model does not name them
+    inputs: Mapping[str, Recipe] = attrs.field(factory=dict)
+    per_period: frozenset[str] = frozenset()  # inputs to the state equation
+    levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of categorical columns
+    uneven: bool = False  # whether the model can do without a regular grid
+    own_times: bool = False  # whether units on an uneven axis may skip one another's times
+
+    def columns(self) -> dict[str, int]:
+        """The columns that inputs are made from, each with its longest lag."""
+        longest: dict[str, int] = {}
+        for recipe in self.inputs.values():
+            longest[recipe.column] = max(recipe.lag, longest.get(recipe.column, 0))
+        return longest

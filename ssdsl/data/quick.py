@@ -1,0 +1,80 @@
+"""A short cut for the commonest data: numbers, one row for each period, in order.
+
+It never refuses anything. What it cannot vouch for goes to the full reader.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.axis import POSITIONS, Grid
+from ssdsl.data.needs import Needs
+from ssdsl.data.observations import Observations
+from ssdsl.data.sheet import Sheet
+from ssdsl.data.source import Source
+from ssdsl.data.table import counts_rows
+from ssdsl.data.timeline import gapless_grid
+
+
+def read_quickly(data: Any, needs: Needs, sources: Sequence[Source]) -> Observations | None:
+    """The observations, or None where the data need the full reader."""
+    if type(data) is np.ndarray:
+        return _observations(data, None, POSITIONS, None, needs, sources)
+    if type(data) is pd.Series:
+        index, name = data.index, data.name
+        return _observations(data.values, name, gapless_grid(index), index, needs, sources)
+    if type(data) is Sheet and data.timeline is not None and data.timeline[1] is None:
+        ((name, column),) = data.table.columns.items()
+        return _observations(column, name, data.timeline[0], data.table.index, needs, sources)
+    return None
+
+
+def _observations(
+    values: Any,
+    name: object,
+    grid: Any,
+    index: pd.Index | None,
+    needs: Needs,
+    sources: Sequence[Source],
+) -> Observations | None:
+    if type(values) is not np.ndarray or values.dtype.kind not in "fiub" or type(grid) is not Grid:
+        return None
+    series = needs.series or ("y" if name is None else str(name),)
+    n = len(values) if values.ndim in (1, 2) else 0
+    if not n or values.size != n * len(series):
+        return None
+    y = values.astype(float, order="C").reshape(n, -1)
+    if np.count_nonzero(np.isinf(y)):
+        return None
+    inputs = _inputs(n, index, needs, sources) if needs.inputs else {}
+    if inputs is None:
+        return None
+    return Observations(y, series, np.arange(n), n, np.array((0, n)), grid, needs, inputs)
+
+
+def _inputs(
+    n: int, index: pd.Index | None, needs: Needs, sources: Sequence[Source]
+) -> dict[str, np.ndarray] | None:
+    columns: dict[str, Any] = {}
+    for source in sources:
+        table = source.table
+        if table.length != n or not _same_rows(table.index, index):
+            return None
+        columns |= table.columns
+    inputs = {}
+    for name, recipe in needs.inputs.items():
+        values = columns.get(recipe.column)
+        if recipe.lag or recipe.level is not None or type(values) is not np.ndarray:
+            return None
+        if np.count_nonzero(np.isnan(values)):
+            return None
+        inputs[name] = values.copy()
+    return inputs
+
+
+def _same_rows(theirs: pd.Index | None, ours: pd.Index | None) -> bool:
+    if theirs is None or ours is None:
+        return counts_rows(theirs)
+    return theirs.is_(ours) or theirs.equals(ours)

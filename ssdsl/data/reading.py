@@ -1,0 +1,190 @@
+"""Reading data into observations, at first and when more arrive."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.alignment import follow, keys_of
+from ssdsl.data.axis import POSITIONS, Uneven
+from ssdsl.data.guard import refusing
+from ssdsl.data.inputs import Supply, complete
+from ssdsl.data.keys import check_row_labels, filled_rows, key, time_labels, unit_codes
+from ssdsl.data.needs import Needs
+from ssdsl.data.observations import Observations
+from ssdsl.data.quick import read_quickly
+from ssdsl.data.rows import Placed, lay_out, spread
+from ssdsl.data.sheet import NO_ROLES, Layout, Sheet, as_sheet
+from ssdsl.data.source import Source
+from ssdsl.data.table import Table, counts_rows
+from ssdsl.data.targets import choose_targets, read_spans
+from ssdsl.data.timeline import find_timeline, gapless_grid, times_on
+from ssdsl.data.tracks import NOTHING_STORED
+from ssdsl.data.values import as_numbers, levels_of
+from ssdsl.errors import DataError, require_count
+from ssdsl.limits import MAX_PERIODS
+
+
+@refusing("the data")
+def read(
+    data: Any, needs: Needs, sources: Sequence[Source] = (), *, target_required: bool = True
+) -> Observations:
+    """The observations that a model with these needs and regressors finds in `data`.
+
+    Without `target_required`, `data` gives only times, units and inputs, or just a length.
+    """
+    if target_required and (quick := read_quickly(data, needs, sources)) is not None:
+        return quick
+    sheet = as_sheet(data) if target_required else _without_target(data, sources)
+    sheet = without_empty_rows(sheet, [source.table for source in sources])
+    table, tables = sheet.table, sheet.sources or ()
+    targets = choose_targets(sheet, needs) if target_required else {}
+    series = tuple(targets) or needs.series or sheet.layout.target or ("y",)
+    placed = place(sheet, needs.uneven)
+    rows = lay_out(placed, series, _with_levels(needs, [*tables, table]), sheet.layout)
+    _fill(rows, table, targets, placed)
+    if needs.inputs:
+        supply = Supply.of(rows, NOTHING_STORED)
+        supply.add_sources(tables, table)
+        served = {name for source in tables for name in source.columns}
+        supply.add_columns(table, [c for c in needs.columns() if c not in served], placed.label)
+        complete(supply, every_row=not target_required)
+    return rows
+
+
+@refusing("the new data")
+def read_later(before: Observations, data: Any) -> Observations:
+    """The rows that `data` add to those read `before`."""
+    sheet = as_sheet([data] if isinstance(data, numbers.Real) else data)
+    sheet = without_empty_rows(inheriting(sheet, before), [])
+    table, needs = sheet.table, before.needs
+    targets = choose_targets(sheet, attrs.evolve(needs, series=_series_wanted(sheet, before)))
+    placed = place_later(sheet, before)
+    rows = lay_out(placed, before.series, needs, sheet.layout, before)
+    _fill(rows, table, dict(zip(before.series, targets.values(), strict=True)), placed)
+    if needs.inputs:
+        supply = Supply.of(rows, before.store)
+        supply.add_sources(before.store.waiting, table)
+        supply.add_columns(table, filter(table.has, needs.columns()), placed.label)
+        complete(supply, every_row=False)
+    # Roles that only this table has would not suit the next.
+    rows.layout = before.layout
+    return rows
+
+
+def _series_wanted(sheet: Sheet, before: Observations) -> tuple[str, ...]:
+    """The series to look for by name, or none where the first data did not name theirs."""
+    unnamed = before.series == ("y",) and not before.needs.series and not sheet.table.has("y")
+    return () if unnamed and len(sheet.layout.target) < 2 else before.series
+
+
+def inheriting(sheet: Sheet, before: Observations) -> Sheet:
+    """A sheet of later rows, with the roles of the earlier ones where it states none."""
+    table, new, old = sheet.table, sheet.layout, before.layout
+    if new.unit is not None and old.unit is None:
+        raise DataError("The new data are a panel, but the earlier data were not.")
+    if new.repeated and not old.repeated:
+        raise DataError("The new data have repeated=True, but the earlier data did not.")
+    if new.span is not None and (old.span is None or new.aggregate != old.aggregate):
+        raise DataError("The new data's span and aggregate do not suit the earlier data's.")
+    time, unit = new.time or old.time or before.axis.name, new.unit or old.unit
+    if time is not None and not table.has(time):
+        if old.time is not None and table.named and not table.lone and counts_rows(table.index):
+            table.get(time, "time column")
+        time = None
+    if unit is not None and not table.has(unit) and table.labels().nlevels == 2:
+        units, times = keys_of(table, old)
+        time = time or "time"
+        index = pd.MultiIndex.from_arrays([units, times], names=[unit, time])
+        table = attrs.evolve(table, index=index)
+    target = new.target or (old.target if all(map(table.has, old.target)) else ())
+    span = old.span if new.span is None else new.span
+    return Sheet(table, Layout(target, time, unit, old.repeated, span, old.aggregate))
+
+
+def without_empty_rows(sheet: Sheet, sources: Sequence[Table]) -> Sheet:
+    """A sheet that has only rows with something in them, and its sources to match."""
+    table = sheet.table
+    tables = tuple(sources) if sheet.sources is None else sheet.sources
+    kept = filled_rows(sheet) if sheet.timeline is None else None
+    if kept is not None:
+        tables = tuple(follow(source, table, sheet.layout, kept) for source in tables)
+        table = table.take(kept)
+    if not table.length:
+        raise DataError("The data have no rows, so there are no observations.")
+    return Sheet(table, sheet.layout, sheet.timeline, tables)
+
+
+def place(sheet: Sheet, uneven: bool) -> Placed:
+    """The period and unit of each row."""
+    table, layout = sheet.table, sheet.layout
+    if sheet.timeline is not None:
+        axis, periods = sheet.timeline
+        return Placed(axis, np.arange(table.length) if periods is None else periods)
+    codes = units = None
+    if layout.unit is not None:
+        codes, units = unit_codes(key(table, layout.unit, "unit"))
+    labels = time_labels(table, layout)
+    if labels is None and units is None:
+        return Placed(POSITIONS, np.arange(table.length))
+    labels = table.labels() if labels is None else labels
+    if layout.time is None:
+        check_row_labels(labels, codes, layout.repeated)
+    if (grid := gapless_grid(labels)) is not None:
+        return Placed(grid, np.arange(table.length), codes, units)
+    return Placed(*find_timeline(labels, uneven), codes, units)
+
+
+def place_later(sheet: Sheet, before: Observations) -> Placed:
+    """The period and unit of each later row, on the axis of the earlier ones."""
+    table, layout = sheet.table, sheet.layout
+    labels = time_labels(table, layout)
+    if labels is None or (before.axis.bare and counts_rows(labels)):
+        if before.units is not None or before.repeated or isinstance(before.axis, Uneven):
+            raise DataError("The new rows need their times. Give them as the earlier data did.")
+        return Placed(before.axis, before.n_periods + np.arange(table.length))
+    codes = units = None
+    if layout.unit is not None:
+        codes, units = unit_codes(key(table, layout.unit, "unit"), before.units)
+    axis, periods = before.axis.admit(times_on(before.axis, labels))
+    return Placed(axis, periods, codes, units)
+
+
+def _fill(rows: Observations, table: Table, targets: dict[str, str], placed: Placed) -> None:
+    for j, (series, column) in enumerate(targets.items()):
+        name = column if table.named else series
+        rows.y[:, j] = spread(rows, as_numbers(table.get(column, "target"), name, placed.label))
+    rows.span = read_spans(rows, table, placed.label, strict=bool(targets))
+    if rows.repeated:
+        rows.given_labels = table.labels()
+
+
+def _without_target(data: Any, sources: Sequence[Source]) -> Sheet:
+    if isinstance(data, pd.Index):
+        return Sheet(Table({}, len(data), data.copy()))
+    if not isinstance(data, numbers.Number):
+        return as_sheet(data)
+    n = require_count("The number of periods", data, 1, DataError)
+    if n > MAX_PERIODS:
+        raise DataError(f"{n:,} periods are past the limit of {MAX_PERIODS:,}.")
+    for source in sources:  # regressors with times of their own say which periods are meant
+        index = source.table.index
+        if index is not None and not counts_rows(index):
+            axis, _ = find_timeline(index, uneven=False)
+            return Sheet(Table({}, n, axis.between(0, n)), NO_ROLES)
+    return Sheet(Table({}, n))
+
+
+def _with_levels(needs: Needs, tables: Sequence[Table]) -> Needs:
+    """`needs`, with the levels of every column that it makes dummies from."""
+    lacking = {r.column for r in needs.inputs.values() if r.level is not None} - set(needs.levels)
+    if not lacking:
+        return needs
+    levels = dict(needs.levels)
+    for name in lacking:
+        table = next((table for table in tables if table.has(name)), tables[-1])
+        levels[name] = levels_of(table.get(name, "input column")) or ()
+    return attrs.evolve(needs, levels=levels)

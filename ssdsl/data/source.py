@@ -1,0 +1,91 @@
+"""Regressors that the model carries, and the categorical ones among the data's columns."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.data import plain
+from ssdsl.data.guard import refusing
+from ssdsl.data.sheet import as_sheet
+from ssdsl.data.table import Table, snapshot, unique_names
+from ssdsl.data.values import as_codes, as_numbers, levels_of
+from ssdsl.errors import DataError
+
+
+@attrs.frozen(eq=False, repr=False)
+class Source:
+    """A copy of a table of regressors, each column either floats or categorical."""
+
+    table: Table
+
+    @classmethod
+    @refusing("the regressors")
+    def of(cls, X: Any) -> "Source":
+        """Copy a DataFrame, Series, array or list."""
+        if isinstance(X, Source):
+            return X
+        table = snapshot(X)
+        if not table.columns or not table.length:
+            raise DataError("The regressors are empty. Give at least one row and one column.")
+        for name, column in table.columns.items():
+            shown = name if table.named else f"x{int(name) + 1}"
+            if (levels := levels_of(column)) is None:
+                table.columns[name] = as_numbers(column, shown, table.label)
+            else:
+                codes = np.nan_to_num(as_codes(column, levels, shown, table.label), nan=-1)
+                table.columns[name] = pd.Categorical.from_codes(codes.astype(int), levels)
+        return cls(table)
+
+    @property
+    def names(self) -> tuple[str | None, ...]:
+        """The names of the columns, None for those that have none."""
+        return tuple(name if self.table.named else None for name in self.table.columns)
+
+    @property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        """The levels of each categorical column."""
+        return {
+            name: tuple(column.categories)
+            for name, column in self.table.columns.items()
+            if not isinstance(column, np.ndarray)
+        }
+
+    @refusing("the regressors' names")
+    def renamed(self, names: Sequence[str]) -> "Source":
+        """The same columns under these names."""
+        columns = dict(zip(unique_names(names), self.table.columns.values(), strict=True))
+        return Source(Table(columns, self.table.length, self.table.index))
+
+    def to_plain(self) -> dict[str, Any]:
+        """The source as JSON can hold it."""
+        return plain.from_table(self.table)
+
+    @classmethod
+    @refusing("the saved regressors")
+    def from_plain(cls, saved: Any) -> "Source":
+        """The source that `to_plain` described."""
+        return cls(plain.to_table(saved))
+
+    def __repr__(self) -> str:
+        return f"<{self.table.length} rows of {list(self.names)}>"
+
+
+@refusing("the data")
+def categories(data: Any, columns: Iterable[str]) -> dict[str, tuple[str, ...]]:
+    """The levels of those of the named columns that are categorical."""
+    if isinstance(data, np.ndarray | list | tuple | int | np.integer | pd.Series | pd.Index):
+        return {}
+    if not (wanted := list(columns)):
+        return {}
+    if isinstance(data, pd.DataFrame):  # spare the copy of every other column
+        if all(dtype.kind in "biuf" for dtype in data.dtypes.tolist()) and data.index.names == [
+            None
+        ]:
+            return {}
+        data = data.loc[:, [str(name) in wanted for name in data.columns]]
+    table = as_sheet(data).table
+    found = {name: levels_of(table.get(name)) for name in wanted if table.has(name)}
+    return {name: levels for name, levels in found.items() if levels is not None}

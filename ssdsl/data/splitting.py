@@ -1,0 +1,112 @@
+"""Cutting data into the pieces of separate fits."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.alignment import keys_of, shares_rows, wrong_length
+from ssdsl.data.axis import Grid
+from ssdsl.data.guard import refusing
+from ssdsl.data.keys import time_labels, unit_codes
+from ssdsl.data.needs import Needs
+from ssdsl.data.reading import place, without_empty_rows
+from ssdsl.data.rows import Placed
+from ssdsl.data.sheet import NO_ROLES, Sheet, as_sheet
+from ssdsl.data.source import Source
+from ssdsl.data.table import Table
+from ssdsl.data.targets import spare_columns
+from ssdsl.data.timeline import Timeline, find_timeline
+from ssdsl.errors import DataError, listing
+
+
+@refusing("the data")
+def split(data: Any, needs: Needs, sources: Sequence[Source] = ()) -> dict[Hashable, Sheet]:
+    """A piece that `read` accepts for each unit of a panel, or else for each column."""
+    whole = as_sheet(data)
+    sheet = without_empty_rows(whole, [source.table for source in sources])
+    placed = place(sheet, needs.uneven)
+    if placed.units is not None:
+        return _by_unit(sheet, placed, needs)
+    if len(needs.series) > 1:
+        raise DataError(
+            f"The model has several series ({listing(needs.series)}), so it cannot be fitted "
+            "column by column. Give a panel, with Data(unit=)."
+        )
+    if sheet.table is whole.table:  # no row was dropped, so the model's own sources still fit
+        sheet.sources = None
+    pieces = _by_column(sheet, placed, needs)
+    if isinstance(data, pd.DataFrame):
+        labels = dict(zip(sheet.table.columns, data.columns.tolist(), strict=True))
+        return {labels[name]: piece for name, piece in pieces.items()}
+    return {name if sheet.table.named else int(name): piece for name, piece in pieces.items()}
+
+
+def _by_column(sheet: Sheet, placed: Placed, needs: Needs) -> dict[str, Sheet]:
+    table, layout = sheet.table, sheet.layout
+    names = layout.target or spare_columns(sheet, needs)
+    if not names:
+        raise DataError("The data have no columns to fit.")
+    roles = {*layout.key_columns(), *needs.columns()}
+    shared = {name: column for name, column in table.columns.items() if name in roles}
+    gapless = np.array_equal(placed.periods, np.arange(table.length))
+    if gapless and layout == NO_ROLES and not shared and sheet.sources is None:
+        lone: Timeline = (placed.axis, None)
+        return {
+            name: Sheet(
+                Table({name: table.columns[name]}, table.length, table.index, True, True),
+                layout,
+                lone,
+            )
+            for name in names
+        }
+    pieces = {}
+    for name in names:
+        own = Table(shared | {name: table.get(name)}, table.length, table.index)
+        span = layout.span.get(name, 1) if isinstance(layout.span, dict) else layout.span
+        roles_of_one = attrs.evolve(layout, target=(name,), span=span)
+        pieces[name] = Sheet(own, roles_of_one, (placed.axis, placed.periods), sheet.sources)
+    return pieces
+
+
+def _by_unit(sheet: Sheet, placed: Placed, needs: Needs) -> dict[Hashable, Sheet]:
+    assert placed.units is not None and placed.codes is not None
+    table, layout, labels = sheet.table, sheet.layout, time_labels(sheet.table, sheet.layout)
+    columns = {name: column for name, column in table.columns.items() if name != layout.unit}
+    index = labels if layout.time not in columns else table.index
+    whole = attrs.evolve(table, columns=columns, index=index)
+    sources = [_cut(source, sheet, placed) for source in sheet.sources or ()]
+    single, pieces = attrs.evolve(layout, unit=None), {}
+    for k, (unit, rows) in enumerate(zip(placed.units, _groups(placed.codes, placed), strict=True)):
+        periods = placed.periods[rows]
+        if isinstance(placed.axis, Grid):
+            first = int(periods.min())
+            timeline: Timeline = placed.axis.from_period(first), periods - first
+        else:
+            timeline = find_timeline(placed.axis.labels(periods), needs.uneven)
+        pieces[unit] = Sheet(whole.take(rows), single, timeline, tuple(cut[k] for cut in sources))
+    return pieces
+
+
+def _groups(codes: np.ndarray, placed: Placed) -> list[np.ndarray]:
+    """The rows of each of the panel's units, in their order."""
+    assert placed.units is not None
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.searchsorted(codes[order], np.arange(len(placed.units)) + 1))[:-1]
+
+
+def _cut(source: Table, sheet: Sheet, placed: Placed) -> list[Table]:
+    """A source as each unit sees it."""
+    assert placed.units is not None and placed.codes is not None
+    if shares_rows(source, sheet.table, sheet.layout):
+        if source.length != sheet.table.length:
+            raise wrong_length(source, sheet.table.length)
+        bare = attrs.evolve(source, index=None)
+        return [bare.take(rows) for rows in _groups(placed.codes, placed)]
+    units, times = keys_of(source, sheet.layout)
+    if units is None:
+        return [source] * len(placed.units)
+    timed = attrs.evolve(source, index=times.rename(sheet.layout.time or times.name))
+    return [timed.take(rows) for rows in _groups(unit_codes(units, placed.units)[0], placed)]

@@ -1,0 +1,225 @@
+"""Observations as JSON can hold them. What is read back is checked, since kernels trust it."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ssdsl.data import clocks, plain
+from ssdsl.data.axis import Axis, Grid, Uneven
+from ssdsl.data.guard import refusing
+from ssdsl.data.inputs import check_observed
+from ssdsl.data.needs import Needs, Recipe
+from ssdsl.data.observations import Observations
+from ssdsl.data.plain import require, texts, to_floats, to_integers, typed
+from ssdsl.data.sheet import Layout, checked_span
+from ssdsl.data.tracks import Store, Track
+from ssdsl.limits import MAX_PERIODS
+
+_CLOCKS: dict[str, Any] = {
+    "integers": clocks.Integers,
+    "decimals": clocks.Decimals,
+    "periods": clocks.Periods,
+    "durations": clocks.Durations,
+    "instants": clocks.Instants,
+    "days": clocks.Days,
+    "months": clocks.Months,
+    "offsets": clocks.Offsets,
+}
+
+
+def from_observations(rows: Observations) -> dict[str, Any]:
+    """The observations, leaving out what is at its default."""
+    consecutive = np.array_equal(rows.period, np.arange(len(rows.y)))
+    saved = {
+        "series": list(rows.series),
+        "y": plain.from_floats(rows.y),
+        "period": None if consecutive else rows.period.tolist(),
+        "n_periods": rows.n_periods,
+        "bounds": rows.bounds.tolist(),
+        "axis": _from_axis(rows.axis),
+        "needs": _from_needs(rows.needs),
+        "inputs": {name: plain.from_floats(values) for name, values in rows.inputs.items()},
+        "layout": attrs.asdict(rows.layout) | {"target": list(rows.layout.target)},
+        "ahead": {name: _from_track(track) for name, track in rows.store.ahead.items()},
+        "past": {name: _from_track(track) for name, track in rows.store.past.items()},
+        "waiting": [plain.from_table(table) for table in rows.store.waiting],
+    }
+    for name in ("span", "given", "earlier"):
+        if (array := getattr(rows, name)) is not None:
+            saved[name] = array.ravel().tolist()
+    for name in ("units", "given_labels"):
+        if (index := getattr(rows, name)) is not None:
+            saved[name] = plain.from_index(index)
+    return saved
+
+
+@refusing("the saved data")
+def to_observations(saved: Any) -> Observations:
+    """The observations that `from_observations` described."""
+    series = texts(typed(saved, dict)["series"])
+    y = to_floats(saved["y"]).reshape(-1, len(series))
+    n = len(y)
+    rows = Observations(
+        y=y,
+        series=series,
+        period=np.arange(n) if saved["period"] is None else to_integers(saved["period"], n),
+        n_periods=typed(saved["n_periods"], int),
+        bounds=to_integers(saved["bounds"]),
+        axis=_to_axis(saved["axis"]),
+        needs=_to_needs(saved["needs"]),
+        inputs={name: to_floats(values, n) for name, values in saved["inputs"].items()},
+        layout=_to_layout(saved["layout"]),
+        units=plain.to_index(saved["units"]) if "units" in saved else None,
+        span=to_integers(saved["span"]).reshape(y.shape) if "span" in saved else None,
+        given=to_integers(saved["given"]) if "given" in saved else None,
+        given_labels=plain.to_index(saved["given_labels"]) if "given_labels" in saved else None,
+        earlier=to_integers(saved["earlier"]).reshape(2, -1) if "earlier" in saved else None,
+    )
+    _check_units(rows)
+    _check_periods(rows)
+    _check_cells(rows)
+    ahead, past = (
+        {name: _to_track(track, rows) for name, track in saved[part].items()}
+        for part in ("ahead", "past")
+    )
+    rows.store = Store(ahead, past, tuple(map(plain.to_table, typed(saved["waiting"], list))))
+    return rows
+
+
+def _check_units(rows: Observations) -> None:
+    units, bounds, earlier = rows.units, rows.bounds, rows.earlier
+    require((units is None) == (rows.layout.unit is None), "units")
+    require(units is None or (units.is_unique and units.nlevels == 1), "units")
+    require(len(bounds) - 1 == (1 if units is None else len(units)), "units")
+    require(bounds[0] == 0 and 0 < bounds[-1] == len(rows.y), "bounds")
+    require((bounds >= 0).all() and (np.diff(bounds) >= (earlier is None)).all(), "bounds")
+    if earlier is not None:
+        require(earlier.shape[1] == len(bounds) - 1, "units")
+        require(((earlier >= -1) & (earlier <= earlier[1])).all(), "earlier periods")
+
+
+def _check_periods(rows: Observations) -> None:
+    extent = rows.extent()
+    require(rows.period.min() >= 0 and extent.min() >= 0, "periods")
+    require(rows.n_periods == extent.max() + 1 <= MAX_PERIODS, "number of periods")
+    steps = np.diff(rows.period)[np.diff(rows.row_units()) == 0]
+    require((steps >= (not rows.repeated)).all(), "periods")
+    require(rows.skips_periods or (steps <= 1).all(), "periods")
+    if isinstance(rows.axis, Uneven):
+        require(len(rows.axis.times) == rows.n_periods, "times")
+    else:
+        ends = np.array([0, rows.n_periods - 1])
+        require((rows.axis.places(rows.axis.labels(ends)) == ends).all(), "time axis")
+    rows.axis.describe()
+
+
+def _check_cells(rows: Observations) -> None:
+    given = rows.given_rows
+    require(len(given) and 0 <= given.min() <= given.max() < len(rows.y), "rows")
+    require(rows.given_labels is None or len(rows.given_labels) == len(given), "row labels")
+    require((rows.span is None) == (rows.layout.span is None), "spans")
+    if rows.span is not None:
+        room = rows.period - rows.extent()[0, rows.row_units()] + 1
+        require(
+            not rows.repeated and ((rows.span >= 1) & (rows.span <= room[:, None])).all(), "spans"
+        )
+    require(set(rows.inputs) == set(rows.needs.inputs), "inputs")
+    check_observed(rows)
+
+
+def _from_axis(axis: Axis) -> dict[str, Any]:
+    if isinstance(axis, Uneven):
+        times = plain.from_index(axis.times)
+        return {"times": times, "name": axis.name, "day_first": axis.day_first}
+    clock = {name: getattr(axis.clock, name) for name in attrs.fields_dict(type(axis.clock))}  # type: ignore
+    if "zone" in clock:
+        clock["zone"] = plain.from_zone(clock["zone"])
+    for name in {"holidays", "moved"} & set(clock):
+        clock[name] = np.ravel(clock[name]).tolist()
+    clock["kind"] = next(name for name, kind in _CLOCKS.items() if kind is type(axis.clock))
+    return attrs.asdict(axis, recurse=False) | {"clock": clock}
+
+
+def _to_axis(saved: Any) -> Axis:
+    name, day_first = typed(saved["name"], str, None), typed(saved["day_first"], bool, None)
+    if "times" in saved:
+        times = plain.to_index(saved["times"])
+        ordered = times.is_monotonic_increasing and times.is_unique
+        require(times.dtype.kind in "ifmM" and ordered, "times")
+        return Uneven(times, name, day_first)
+    origin, step = to_integers([saved["origin"], saved["step"]]).tolist()
+    require(step > 0, "time axis")
+    freq, bare = typed(saved["freq"], str, None), typed(saved["bare"], bool)
+    return Grid(_to_clock(saved["clock"]), origin, step, name, freq, day_first, bare)
+
+
+def _to_clock(saved: Any) -> clocks.Clock:
+    kind, fields = _CLOCKS[saved["kind"]], {}
+    for field in attrs.fields(kind):
+        value = saved[field.name]
+        if field.name == "zone":
+            fields["zone"] = plain.to_zone(value)
+        elif field.name == "holidays":
+            fields["holidays"] = tuple(to_integers(value).tolist())
+        elif field.name == "moved":
+            fields["moved"] = tuple(map(tuple, to_integers(value).reshape(-1, 2).tolist()))
+        else:
+            fields[field.name] = typed(value, field.type)
+    require(fields.get("unit", "s") in clocks.PER_SECOND, "time unit")
+    require(
+        0 < fields.get("width", 1) < np.inf and np.isfinite(float(fields.get("start", 0))), "step"
+    )
+    return kind(**fields)
+
+
+def _from_needs(needs: Needs) -> dict[str, Any]:
+    return {
+        "series": list(needs.series),
+        "inputs": [[name, r.column, r.lag, r.level] for name, r in needs.inputs.items()],
+        "per_period": sorted(needs.per_period),
+        "levels": {name: list(levels) for name, levels in needs.levels.items()},
+        "uneven": needs.uneven,
+        "own_times": needs.own_times,
+    }
+
+
+def _to_needs(saved: Any) -> Needs:
+    inputs = {
+        typed(name, str): Recipe(typed(column, str), typed(lag, int), typed(level, str, None))
+        for name, column, lag, level in saved["inputs"]
+    }
+    levels = {name: texts(found) for name, found in saved["levels"].items()}
+    for recipe in inputs.values():
+        require(0 <= recipe.lag <= MAX_PERIODS, "lag")
+        require(recipe.level is None or recipe.column in levels, "levels")
+    flags = typed(saved["uneven"], bool), typed(saved["own_times"], bool)
+    return Needs(
+        texts(saved["series"]), inputs, frozenset(texts(saved["per_period"])), levels, *flags
+    )
+
+
+def _to_layout(saved: Any) -> Layout:
+    require(saved["aggregate"] in ("sum", "mean"), "aggregate")
+    time, unit = typed(saved["time"], str, None), typed(saved["unit"], str, None)
+    repeated, span = typed(saved["repeated"], bool), checked_span(saved["span"])
+    return Layout(texts(saved["target"]), time, unit, repeated, span, saved["aggregate"])
+
+
+def _from_track(track: Track) -> dict[str, Any]:
+    keys = track.keys
+    return {
+        "units": keys.real.astype(int).tolist() if track.by_unit else None,
+        "places": (keys.imag if track.by_unit else keys).tolist(),
+        "values": track.values.tolist(),
+    }
+
+
+def _to_track(saved: Any, rows: Observations) -> Track:
+    places = to_floats(saved["places"])
+    units = None if saved["units"] is None else to_integers(saved["units"], len(places))
+    if units is not None:
+        require(
+            rows.units is not None and ((units >= 0) & (units < len(rows.units))).all(), "units"
+        )
+    return Track.of(units, places, to_floats(saved["values"], len(places)))

@@ -1,0 +1,168 @@
+"""A private copy of whatever the user passed, as named columns and an optional index."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.errors import DataError, hint, listing
+
+Column = Any  # a one-dimensional numpy or pandas array
+
+
+@attrs.define(eq=False)
+class Table:
+    """Columns of one length. Nothing writes to them, so tables may share them."""
+
+    columns: dict[str, Column]
+    length: int
+    index: pd.Index | None = None  # None where rows have only positions
+    named: bool = True  # False where the names are only column numbers
+    lone: bool = False  # a Series, whose one column is meant whatever its name
+
+    def level_names(self) -> list[str]:
+        """The names of the index levels that have one."""
+        names = () if self.index is None else self.index.names
+        return [str(name) for name in names if name is not None]
+
+    def has(self, name: str) -> bool:
+        """Whether a column or an index level has this name."""
+        return name in self.columns or name in self.level_names()
+
+    def get(self, name: str, role: str = "column") -> Column:
+        """The column, or else the index level, of this name."""
+        if name in self.columns:
+            return self.columns[name]
+        if self.index is not None:
+            for position, level in enumerate(self.index.names):
+                if level is not None and str(level) == name:
+                    return self.index.get_level_values(position)
+        known = [*self.columns, *self.level_names()] if self.named else self.level_names()
+        advice = hint(name, known) if known else "Pass a DataFrame that has it."
+        if any(";" in other or "\t" in other for other in known):
+            advice += " The file seems to have been read with the wrong separator (sep=)."
+        raise DataError(f"The data have no {role} {name!r}. {advice}")
+
+    def labels(self) -> pd.Index:
+        """The index, or row numbers where there is none."""
+        return pd.RangeIndex(self.length) if self.index is None else self.index
+
+    def label(self, row: int) -> str:
+        """A row as the user would look it up."""
+        return f"row {row if self.index is None else self.index[row]}"
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """The rows at these positions."""
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        index = None if self.index is None else self.index[rows]
+        return Table(columns, len(rows), index, self.named, self.lone)
+
+
+def counts_rows(index: pd.Index | None) -> bool:
+    """Whether an index is the one pandas makes up: 0, 1, 2 and so on, with no name."""
+    if index is None:
+        return True
+    unnamed_integers = index.name is None and index.dtype.kind in "iu"
+    return unnamed_integers and index.equals(pd.RangeIndex(len(index)))
+
+
+def snapshot(data: Any) -> Table:
+    """Copy a list, array, mapping, pandas or Polars object."""
+    if isinstance(data, np.ndarray):
+        return _from_array(data)
+    if isinstance(data, pd.Series):
+        named = data.name is not None
+        columns = {str(data.name) if named else "0": _copied(data)}
+        return Table(columns, len(data), data.index.copy(), named, lone=True)
+    if isinstance(data, pd.DataFrame):
+        return _from_frame(data)
+    if isinstance(data, Mapping):
+        frame = pd.DataFrame(dict(data))
+        indexed = any(isinstance(column, pd.Series) for column in data.values())
+        return attrs.evolve(_from_frame(frame), index=frame.index if indexed else None)
+    if type(data).__module__.partition(".")[0] == "polars":
+        return _from_polars(data)
+    if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
+        return Table({"0": _copied(pd.Series(data))}, len(data), named=False)
+    if isinstance(data, list | tuple | range) or hasattr(data, "__array__"):
+        return _from_array(_as_array(data))
+    raise DataError(
+        f"Data must be a list, array, Series, DataFrame or Data, not {type(data).__name__}."
+    )
+
+
+def unique_names(names: Iterable[object]) -> list[str]:
+    """Column names as text, refusing any that occurs twice."""
+    texts = [str(name) for name in names]
+    if len(set(texts)) < len(texts):
+        twice = [name for name, count in Counter(texts).items() if count > 1]
+        raise DataError(f"More than one column is called {listing(twice)}. Rename them.")
+    return texts
+
+
+def _copied(series: pd.Series) -> Column:
+    if isinstance(series.dtype, np.dtype):
+        return series.to_numpy(copy=True)
+    return series.array.copy()
+
+
+def _as_array(data: Any) -> np.ndarray:
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise DataError("The rows of the data differ in length.") from None
+    # numpy would turn the numbers of a mixed list into text.
+    return np.array(data, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _from_array(array: np.ndarray) -> Table:
+    if array.dtype.names and array.ndim == 1:
+        fields = {name: _unmasked(array[name]).copy() for name in array.dtype.names}
+        return Table(fields, len(array))
+    if array.ndim not in (1, 2):
+        raise DataError(f"Data must have one or two dimensions, not the shape {array.shape}.")
+    array = _unmasked(array)
+    block = array[None].copy() if array.ndim == 1 else array.T.copy()
+    return Table({str(j): block[j] for j in range(len(block))}, len(array), None, False)
+
+
+def _unmasked(array: np.ndarray) -> np.ndarray:
+    if type(array) is np.ndarray or not isinstance(array, np.ma.MaskedArray):
+        return np.asarray(array)
+    plain = np.array(array.data, dtype=float if array.dtype.kind in "biuf" else object)
+    plain[np.ma.getmaskarray(array)] = np.nan
+    return plain
+
+
+def _from_frame(frame: pd.DataFrame) -> Table:
+    names = unique_names(frame.columns.tolist())
+    dtypes = set(frame.dtypes.tolist()) if len(names) > 2 else set()
+    if dtypes == {np.dtype(float)}:  # one copy, rather than a Series for each column
+        columns = list(frame.to_numpy().T.copy())
+    else:
+        columns = [_copied(series) for _, series in frame.items()]
+    named = not (names and names[0] == "0" and counts_rows(frame.columns))
+    return Table(dict(zip(names, columns, strict=True)), len(frame), frame.index.copy(), named)
+
+
+def _from_polars(data: Any) -> Table:
+    if hasattr(data, "collect"):
+        raise DataError("The data are a Polars LazyFrame. Call its collect() first.")
+    if hasattr(data, "get_columns"):
+        columns = {series.name: _polars_column(series) for series in data.get_columns()}
+        return Table(columns, len(data))
+    return Table({data.name or "0": _polars_column(data)}, len(data), None, bool(data.name), True)
+
+
+def _polars_column(series: Any) -> Column:
+    kind = type(series.dtype).__name__
+    if kind in ("Categorical", "Enum"):
+        order = series.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Categorical(series.to_list(), categories=order)
+    values = np.array(series.to_numpy())
+    if zone := getattr(series.dtype, "time_zone", None):
+        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(zone).array
+    return values
