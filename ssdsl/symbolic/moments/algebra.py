@@ -4,7 +4,8 @@ Irrational numbers are carried to many digits, and the exact values of results a
 afterwards: sympy cannot tell in good time that a sum over harmonics is a whole number.
 """
 
-import math
+import functools
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from fractions import Fraction
@@ -48,7 +49,15 @@ class Algebra:
         if value.is_Pow:
             return self.polynomial(value.base) ** int(value.exp)
         parts = map(self.polynomial, value.args)
-        return sum(parts, self.ring.zero) if value.is_Add else math.prod(parts)
+        return self._sum(parts) if value.is_Add else functools.reduce(operator.mul, parts)
+
+    def _sum(self, parts: Iterable[Polynomial]) -> Polynomial:
+        # The built-in sum would copy the total for each part.
+        total: dict[Powers, Any] = {}
+        for part in parts:
+            for powers, x in part.items():
+                total[powers] = total[powers] + x if powers in total else x
+        return self.ring(total)
 
     def simplified(self, polynomial: Polynomial) -> Polynomial:
         """The polynomial with sin² + cos² = 1 applied."""
@@ -64,7 +73,7 @@ class Algebra:
     def expression(self, polynomial: Polynomial, rounded: bool) -> sp.Expr:
         """A polynomial without lags as an expression."""
         return sp.Add(
-            *(tidy([x], rounded)[0] * self.monomial(at[2:]) for at, x in polynomial.items())
+            *(_number(x, rounded) * self.monomial(at[2:]) for at, x in polynomial.items())
         )
 
 
@@ -111,6 +120,10 @@ def tidy(values: Sequence[Any], rounded: bool) -> list[sp.Expr]:
     ]
     error = max(map(abs, fractions), default=0) * Fraction(1, 10**14 if rounded else 10**32)
     return [_recognised(x, error, rounded) for x in fractions]
+
+
+def _number(value: Any, rounded: bool) -> sp.Expr:
+    return sp.Integer(value.numerator) if value.denominator == 1 else tidy([value], rounded)[0]
 
 
 def _recognised(value: Fraction, error: Fraction, rounded: bool) -> sp.Expr:

@@ -1,5 +1,6 @@
 """Closed forms for Cov(u[t], v[t−k]), where left(L) u = right(L) v is noise of variance 1."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +15,9 @@ from ssdsl.symbolic.moments.sequence import is_stable
 
 # Past these sizes a formula is too long to derive or to read, and stays an `ARCov`.
 _MOST_MONOMIALS = 260  # that a polynomial of the equations' degree could have
-_MOST_TERMS = 500
+_MOST_DEGREE = 30
+_MOST_GIVEN_TERMS = 12  # in either polynomial
+_MOST_TERMS = 300
 _MOST_LAGS = 1_000
 
 
@@ -29,10 +32,11 @@ class Autoregressions:
         self._algebra = Algebra(left + right)
         self._known: dict[int, Polynomial] = {}
         self.denominator = sp.S.One
+        self.numerator = functools.cache(self._numerator)
         if self._step and self._is_small():
             self._solve()
 
-    def numerator(self, lag: int) -> sp.Expr:
+    def _numerator(self, lag: int) -> sp.Expr:
         if not self._step or lag % self._step:
             return sp.Integer(lag == 0)
         lag //= self._step
@@ -49,7 +53,15 @@ class Autoregressions:
         unknowns = len(self._algebra.leaves)
         if not unknowns and self._rounded:
             return False
-        return math.comb(degree - 1 + unknowns, unknowns) <= _MOST_MONOMIALS and degree <= 30
+        terms = max(
+            sum(len(self._algebra.polynomial(x)) for x in side)
+            for side in (self._left, self._right)
+        )
+        return (
+            degree <= _MOST_DEGREE
+            and terms <= _MOST_GIVEN_TERMS
+            and math.comb(degree - 1 + unknowns, unknowns) <= _MOST_MONOMIALS
+        )
 
     def _solve(self) -> None:
         algebra, domain = self._algebra, self._algebra.ring.to_domain()

@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import sympy as sp
 
+from ssdsl.symbolic.moments.algebra import Algebra, Polynomial, has_floats
 from ssdsl.symbolic.moments.factors import Coefficients
 
 L = sp.Symbol("L")
@@ -14,48 +15,58 @@ L = sp.Symbol("L")
 omega = sp.Symbol("omega", real=True)
 """The frequency, in radians per period."""
 
-_LONGEST_FACTORED = 150  # terms; longer sums take long to factor, and seldom do
-_HIGHEST_FACTORED = 30  # power
+# Larger numerators take long to factor, and gain little from it.
+_LONGEST_FACTORED = 16  # terms
+_HIGHEST_FACTORED = 12  # the sum of the highest powers
+_MOST_SYMBOLS = 6
+_LONGEST_CANCELLED = 150  # terms
+
+Factored = list[tuple[sp.Expr, int]]
 
 
 def ratio(numerator: sp.Expr, denominator: sp.Expr = sp.S.One) -> sp.Expr:
     """The quotient in factors that have positive constant terms, such as 1 − φ."""
     if numerator.is_Number and denominator.is_Number:
         return numerator / denominator
-    factors = [*_factors(numerator), *(1 / x for x in _factors(denominator))]
-    number = sp.Mul(*(x for x in factors if x.is_Number))
-    rest = sp.Mul(*(x for x in factors if not x.is_Number))
+    below = _factored_denominator(denominator)
+    algebra = Algebra([numerator, *(base for base, _ in below)])
+    above, factors = algebra.polynomial(numerator), []
+    for base, power in below:
+        while power and not base.is_number and len(above) <= _LONGEST_CANCELLED:
+            quotient, remainder = divmod(above, algebra.polynomial(base))
+            if remainder:
+                break
+            above, power = quotient, power - 1
+        factors.append((base, -power))
+    factors += _factored(algebra, above, has_floats([numerator]), thorough=False)
+    number = sp.Mul(*(base**power for base, power in factors if base.is_Number))
+    rest = sp.Mul(*(base**power for base, power in factors if not base.is_Number))
     # sympy would multiply a number into a lone sum.
     keep_apart = rest.is_Add and number not in (0, 1)
     return sp.Mul(number, rest, evaluate=False) if keep_apart else number * rest
 
 
-@functools.lru_cache(maxsize=256)
-def _factors(value: sp.Expr) -> tuple[sp.Expr, ...]:
-    # Functions stand in as symbols, so that their arguments are left as they are.
-    hidden = {x: sp.Dummy() for x in value.atoms(sp.Function)}
-    hidden |= {x: sp.Dummy() for x in value.atoms(sp.Pow) if not (x.exp.is_Integer and x.exp > 0)}
-    shown = {dummy: x for x, dummy in hidden.items()}
-    plain = sp.expand(value.xreplace(hidden))
-    if not _is_worth_factoring(plain):
-        return (plain.xreplace(shown),)
-    number, found = sp.factor_list(plain)
+@functools.lru_cache(maxsize=64)
+def _factored_denominator(value: sp.Expr) -> Factored:
+    algebra = Algebra([value])
+    return _factored(algebra, algebra.polynomial(value), has_floats([value]), thorough=True)
+
+
+def _factored(algebra: Algebra, value: Polynomial, rounded: bool, thorough: bool) -> Factored:
+    if rounded or len(value) < 2:
+        return [(algebra.expression(value, rounded), 1)]
+    shared = algebra.ring({tuple(map(min, zip(*value, strict=True))): value.content()})
+    rest = value.quo(shared)
+    small = len(rest) <= _LONGEST_FACTORED and sum(rest.degrees()) <= _HIGHEST_FACTORED
+    small &= len(algebra.leaves) <= _MOST_SYMBOLS
+    number, found = rest.factor_list() if small or thorough else (1, [(rest, 1)])
     factors = []
     for base, power in found:
-        sign = -1 if base.as_coeff_Add()[0] < 0 else 1
+        sign = -1 if base.coeff(1) < 0 else 1
         number *= sign**power
-        factors.append((sign * base).xreplace(shown) ** power)
-    return (number, *factors)
-
-
-def _is_worth_factoring(value: sp.Expr) -> bool:
-    return (
-        value.is_Add
-        and not value.has(sp.Float)
-        and len(value.args) <= _LONGEST_FACTORED
-        and len(value.free_symbols) <= 8
-        and all(x.exp <= _HIGHEST_FACTORED for x in value.atoms(sp.Pow))
-    )
+        factors.append((algebra.expression(sign * base, rounded), power))
+    scale = algebra.expression(shared * number, rounded)
+    return [(x, 1) for x in sp.Mul.make_args(scale)] + factors
 
 
 def in_lags(coefficients: Coefficients) -> sp.Expr:
