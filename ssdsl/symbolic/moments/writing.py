@@ -30,7 +30,8 @@ def ratio(numerator: sp.Expr, denominator: sp.Expr = sp.S.One) -> sp.Expr:
         return numerator / denominator
     below = _factored_denominator(denominator)
     algebra = Algebra([numerator, *(base for base, _ in below)])
-    above, factors = algebra.polynomial(numerator), []
+    shared, above = _shared_and_rest(algebra.polynomial(numerator))
+    factors = []
     for base, power in below:
         while power and not base.is_number and len(above) <= _LONGEST_CANCELLED:
             quotient, remainder = divmod(above, algebra.polynomial(base))
@@ -38,7 +39,7 @@ def ratio(numerator: sp.Expr, denominator: sp.Expr = sp.S.One) -> sp.Expr:
                 break
             above, power = quotient, power - 1
         factors.append((base, -power))
-    factors += _factored(algebra, above, has_floats([numerator]), thorough=False)
+    factors += _factored(algebra, shared * above, has_floats([numerator]), thorough=False)
     number = sp.Mul(*(base**power for base, power in factors if base.is_Number))
     rest = sp.Mul(*(base**power for base, power in factors if not base.is_Number))
     # sympy would multiply a number into a lone sum.
@@ -55,8 +56,7 @@ def _factored_denominator(value: sp.Expr) -> Factored:
 def _factored(algebra: Algebra, value: Polynomial, rounded: bool, thorough: bool) -> Factored:
     if rounded or len(value) < 2:
         return [(algebra.expression(value, rounded), 1)]
-    shared = algebra.ring({tuple(map(min, zip(*value, strict=True))): value.content()})
-    rest = value.quo(shared)
+    shared, rest = _shared_and_rest(value)
     small = len(rest) <= _LONGEST_FACTORED and sum(rest.degrees()) <= _HIGHEST_FACTORED
     small &= len(algebra.leaves) <= _MOST_SYMBOLS
     number, found = rest.factor_list() if small or thorough else (1, [(rest, 1)])
@@ -67,6 +67,14 @@ def _factored(algebra: Algebra, value: Polynomial, rounded: bool, thorough: bool
         factors.append((algebra.expression(sign * base, rounded), power))
     scale = algebra.expression(shared * number, rounded)
     return [(x, 1) for x in sp.Mul.make_args(scale)] + factors
+
+
+def _shared_and_rest(value: Polynomial) -> tuple[Polynomial, Polynomial]:
+    """The largest single term that divides a polynomial, and the quotient."""
+    if not value:
+        return value.ring.one, value
+    term = (tuple(map(min, zip(*value, strict=True))), value.content())
+    return value.ring([term]), value.quo_term(term)
 
 
 def in_lags(coefficients: Coefficients) -> sp.Expr:
