@@ -1,1 +1,53 @@
-"""State space models that show their mathematics."""
+"""State space models built from components, with symbolic systems and compiled estimation."""
+
+from importlib.metadata import PackageNotFoundError, version
+
+from ssdsl.components.arima import AR, ARIMA, ARMA
+from ssdsl.components.continuous import OrnsteinUhlenbeck
+from ssdsl.components.custom import StateSpace
+from ssdsl.components.factor import Factor
+from ssdsl.components.noise import MeasurementNoise, RandomEffect
+from ssdsl.components.periodic import Cycle, Seasonal
+from ssdsl.components.regression import Intercept, Regression
+from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
+from ssdsl.data import Data
+from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
+from ssdsl.model import Component, Model
+from ssdsl.symbolic.initial import Known
+from ssdsl.symbolic.symbols import Input, Param
+from ssdsl.symbolic.system import System
+
+try:
+    __version__ = version("ssdsl")
+except PackageNotFoundError:  # run from a checkout that was never installed
+    __version__ = "0+unknown"
+
+__all__ = [
+    "AR",
+    "ARIMA",
+    "ARMA",
+    "Component",
+    "ConvergenceWarning",
+    "Cycle",
+    "Data",
+    "DataError",
+    "EstimationError",
+    "Factor",
+    "Input",
+    "Intercept",
+    "Known",
+    "LocalLevel",
+    "LocalLinearTrend",
+    "MeasurementNoise",
+    "Model",
+    "ModelError",
+    "OrnsteinUhlenbeck",
+    "Param",
+    "RandomEffect",
+    "Regression",
+    "SSDSLError",
+    "Seasonal",
+    "SmoothTrend",
+    "StateSpace",
+    "System",
+]

@@ -102,9 +102,9 @@ def _can_be_stable(transition: Sparse, size: int) -> bool:
         for at, entry in transition.items():
             matrix[at] = entry.xreplace(values)
         # The determinant settles unit roots without their ill-conditioned eigenvalues.
-        if np.isfinite(matrix).all() and abs(np.linalg.det(matrix)) < 1 - 1e-10:
-            if np.abs(np.linalg.eigvals(matrix)).max() < 1 - 1e-10:
-                return True
+        shrinks = np.isfinite(matrix).all() and abs(np.linalg.det(matrix)) < 1 - 1e-10
+        if shrinks and np.abs(np.linalg.eigvals(matrix)).max() < 1 - 1e-10:
+            return True
     return False
 
 
@@ -136,9 +136,10 @@ def at_first_period(block: Block) -> Block:
     if not known and not vague:
         return block
     if driven := sparse.reachable(vague, block.T) & set(known):
+        names = listing(block.states[i] for i in sorted(driven))
         raise ModelError(
-            f"With at=0, a diffuse state drives {listing(block.states[i] for i in sorted(driven))}, "
-            "whose first value is then not known. Make it diffuse too, or use at=1."
+            f"With at=0, a diffuse state drives {names}, whose first value is then not known. "
+            "Make it diffuse too, or use at=1."
         )
     moved, stationary = set(known), set(block.starting(Start.STATIONARY))
     step = {at: x for at, x in block.T.items() if at[0] in moved}

@@ -1,0 +1,240 @@
+"""The backward pass, which gives the score or the smoothed states.
+
+The unknowns are written as (b, 1) = W (ξ, 1) with ξ standard normal, and r has a column for each
+entry of (ξ, 1). An expectation over b of a product is then a sum over the columns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl.backends.compiled import Array, inlined, kernel, padded, routine
+from ssdsl.backends.kalman import rows
+from ssdsl.backends.kalman.forward import Trace
+from ssdsl.backends.kalman.unknowns import Unknowns, solve_for
+from ssdsl.backends.system import Gradient, NumericSystem
+
+
+class Pass(NamedTuple):
+    """The running quantities of the backward pass, and its scratch space."""
+
+    W: Array
+    r: Array
+    N: Array
+    r_later: Array  # r at the start of the step after
+    NT: Array  # N there, times T
+    x: Array  # the columns of the smoothed extended state
+    P: Array  # P after the cell at hand
+    u: Array  # two rows: u, and scratch
+    NK: Array
+
+
+class Output(NamedTuple):
+    """The smoothed quantities of `Smoothed`, with rows padded."""
+
+    columns: Array
+    cov: Array
+    lag_cov: Array
+    r: Array
+    N: Array
+    u: Array
+    D: Array
+
+
+def new_pass(system: NumericSystem) -> Pass:
+    m, k = system.n_states, system.n_unknowns + 1
+    shapes = [(k, k), (m, k), (m, m), (m, k), (m, m), (system.n_extended + 1, k), (m, m), (2, k)]
+    return Pass(*(padded(*shape) for shape in shapes), padded(1, m))
+
+
+def new_output(system: NumericSystem) -> Output:
+    n, m, k = len(system.period), system.n_states, system.n_unknowns + 1
+    by_step = [(system.n_extended + 1, k), (m, m), (m, m), (m, k), (m, m)]
+    by_cell = (padded(system.y.size, k), np.zeros(system.y.size))
+    return Output(*(padded(n, *shape) for shape in by_step), *by_cell)
+
+
+@routine
+def _smooth_state(A: Array, P: Array, back: Pass) -> None:
+    """x = A W + P r, from the filtered A and P."""
+    for i in range(len(A)):
+        rows.combine_rows(back.x, i, A, i, back.W, len(back.W))
+        if i < len(P):
+            rows.combine_rows(back.u, 1, P, i, back.r, len(P))
+            rows.add_row(back.x, i, 1.0, back.u, 1)
+
+
+@inlined
+def _disturbance(trace: Trace, cell: int, back: Pass) -> float:
+    """u = e W / F − K′r, and NK. Gives D = 1/F + K′NK."""
+    m, precision = len(back.N), 1 / trace.F[cell]
+    rows.combine_rows(back.u, 0, trace.e, cell, back.W, len(back.W))
+    rows.combine_rows(back.u, 1, trace.gain, cell, back.r, m)
+    rows.set_row(back.u, 0, precision, back.u, 0)
+    rows.add_row(back.u, 0, -1.0, back.u, 1)
+    rows.combine_rows(back.NK, 0, trace.gain, cell, back.N, m)
+    return precision + rows.dot_rows(trace.gain, cell, back.NK, 0)
+
+
+@inlined
+def _pass_cell(system: NumericSystem, row: int, series: int, D: float, back: Pass) -> None:
+    """r ← r + z′u,  N ← N − z′w − w′z  with  w = (NK)′ − D z / 2"""
+    m, w = len(back.N), back.NK
+    first, last = system.Z_starts[series], system.Z_starts[series + 1]
+    for index in range(first, last):
+        z = system.Z[index]
+        if z.col < m:
+            w[0, z.col] -= D * system.values[z.at + z.stride * row] / 2
+    for index in range(first, last):
+        z = system.Z[index]
+        if z.col < m:
+            loading = system.values[z.at + z.stride * row]
+            rows.add_row(back.r, z.col, loading, back.u, 0)
+            rows.add_row(back.N, z.col, -loading, w, 0)
+            for i in range(m):
+                back.N[i, z.col] -= loading * w[0, i]
+
+
+@inlined
+def _pass_transition(system: NumericSystem, step: int, back: Pass) -> None:
+    """r ← T′r,  N ← T′N T"""
+    row = system.steps[step]
+    rows.copy_rows(back.r_later, back.r, len(back.r))
+    rows.multiply_transposed(back.r, system.T, system.values, row, back.r_later)
+    rows.multiply_transposed(back.NT, system.T, system.values, row, back.N)
+    rows.transpose(back.NT)
+    rows.multiply_transposed(back.N, system.T, system.values, row, back.NT)
+    rows.mirror(back.N)
+
+
+@routine
+def _score_loadings(
+    system: NumericSystem, row: int, series: int, trace: Trace, back: Pass, score: Array
+) -> None:
+    """∂/∂z = u x′ − (K − P N K)′. Leaves P as it was before the cell."""
+    cell, m = row * system.y.shape[1] + series, len(back.N)
+    for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
+        z = system.Z[index]
+        if z.at < system.n_live:
+            slope = rows.dot_rows(back.u, 0, back.x, z.col)
+            if z.col < m:
+                slope += rows.dot_rows(back.P, z.col, back.NK, 0) - trace.gain[cell, z.col]
+            score[z.at + z.stride * row] += slope
+    rows.add_outer(back.P, trace.F[cell], trace.gain, cell, trace.gain, cell, m)
+
+
+@routine
+def _score_transition(system: NumericSystem, step: int, P: Array, back: Pass, score: Array) -> None:
+    """∂/∂T = r x′ − N T P, with x and the filtered P from the step before."""
+    for index in range(len(system.T)):
+        e = system.T[index]
+        if 1 < e.at < system.n_live:
+            slope = rows.dot_rows(back.r_later, e.row, back.x, e.col)
+            if e.col < len(P):
+                slope -= rows.dot_rows(back.NT, e.row, P, e.col)
+            score[e.at + e.stride * system.steps[step]] += slope
+
+
+@inlined
+def _score_cov(back: Pass, i: int, j: int) -> float:
+    """∂/∂Q = (r r′ − N) / 2"""
+    return (rows.dot_rows(back.r, i, back.r, j) - back.N[i, j]) / 2
+
+
+@routine
+def _score_start(chain: int, back: Pass, score: Gradient) -> None:
+    last = len(back.W) - 1
+    for i in range(len(back.N)):
+        score.mean[chain % len(score.mean), i] += back.r[i, last] * back.W[last, last]
+        for j in range(len(back.N)):
+            score.cov[chain % len(score.cov), i, j] += _score_cov(back, i, j)
+
+
+@kernel
+def run_score(
+    system: NumericSystem,
+    known: Unknowns,
+    trace: Trace,
+    back: Pass,
+    weight: float,
+    live_T: bool,
+    live_Z: bool,
+    score: Gradient,
+) -> None:
+    """Adds to `score` the derivatives of −(logdet + weight·quad) / 2."""
+    p = system.y.shape[1]
+    for chain in range(len(system.chains) - 1):
+        solve_for(known, chain, back.W, np.sqrt(weight), chain > 0)
+        rows.clear(back.r)
+        rows.clear(back.N)
+        first, last = system.chains[chain], system.chains[chain + 1] - 1
+        for step in range(last, first - 1, -1):
+            if live_T or live_Z:
+                _smooth_state(trace.A[step], trace.P[step], back)
+                rows.copy_rows(back.P, trace.P[step], len(back.P))
+            if live_T and step < last:
+                _score_transition(system, step + 1, back.P, back, score.values)
+            for cell in range(system.steps[step + 1] * p - 1, system.steps[step] * p - 1, -1):
+                if trace.F[cell] == 0:
+                    continue
+                row, series = (cell, 0) if p == 1 else divmod(cell, p)
+                D, noise = _disturbance(trace, cell, back), system.H[series]
+                if noise.at < system.n_live:
+                    slope = (rows.dot_rows(back.u, 0, back.u, 0) - D) / 2
+                    score.values[noise.at + noise.stride * row] += slope
+                if live_Z:
+                    _score_loadings(system, row, series, trace, back, score.values)
+                _pass_cell(system, row, series, D, back)
+            if step == first:
+                _score_start(chain, back, score)
+                break
+            for index in range(len(system.Q)):
+                e = system.Q[index]
+                if e.at < system.n_live:
+                    at = e.at + e.stride * system.steps[step]
+                    score.values[at] += _score_cov(back, e.row, e.col)
+            _pass_transition(system, step, back)
+
+
+@routine
+def _subtract_product(target: Array, left: Array, middle: Array, right: Array, back: Pass) -> None:
+    """target −= left · middle · right, for square matrices."""
+    m = len(target)
+    for i in range(m):
+        rows.combine_rows(back.NK, 0, left, i, middle, m)
+        for j in range(m):
+            rows.add_row(target, i, -back.NK[0, j], right, j)
+
+
+@kernel
+def run_smoother(
+    system: NumericSystem, known: Unknowns, trace: Trace, back: Pass, out: Output
+) -> None:
+    """Var ν = P − P N P with the filtered P, and Cov(ν[t+1], ν[t]) = (I − P′N′) T P, where the
+    primes mark the start of the next step."""
+    p, m = system.y.shape[1], len(back.N)
+    for chain in range(len(system.chains) - 1):
+        solve_for(known, chain, back.W, 1.0, chain > 0)
+        rows.clear(back.r)
+        rows.clear(back.N)
+        first, last = system.chains[chain], system.chains[chain + 1] - 1
+        for step in range(last, first - 1, -1):
+            P = trace.P[step]
+            _smooth_state(trace.A[step], P, back)
+            rows.copy_rows(out.columns[step], back.x, len(back.x))
+            rows.copy_rows(out.cov[step], P, m)
+            _subtract_product(out.cov[step], P, back.N, P, back)
+            if step < last:
+                lag_cov = out.lag_cov[step + 1]
+                rows.multiply(lag_cov, system.T, system.values, system.steps[step + 1], P)
+                _subtract_product(lag_cov, back.P, back.NT, P, back)
+            rows.copy_rows(back.P, P, m)
+            for cell in range(system.steps[step + 1] * p - 1, system.steps[step] * p - 1, -1):
+                if trace.F[cell] > 0:
+                    out.D[cell] = _disturbance(trace, cell, back)
+                    rows.set_row(out.u, cell, 1.0, back.u, 0)
+                    rows.add_outer(back.P, trace.F[cell], trace.gain, cell, trace.gain, cell, m)
+                    _pass_cell(system, cell // p, cell % p, out.D[cell], back)
+            rows.copy_rows(out.r[step], back.r, m)
+            rows.copy_rows(out.N[step], back.N, m)
+            _pass_transition(system, step, back)

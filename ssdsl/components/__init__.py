@@ -1,0 +1,1 @@
+"""The built-in components. Each states its symbolic block and nothing numeric."""

@@ -1,0 +1,104 @@
+"""Seasonal patterns and cycles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import sympy as sp
+
+from ssdsl.components.arguments import Value, snapshot
+from ssdsl.errors import ModelError, require_choice, require_count
+from ssdsl.model import Component
+from ssdsl.symbolic.block import require_size
+from ssdsl.symbolic.hints import Period
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import finite_number
+from ssdsl.symbolic.system import System, annotated
+
+
+def _rotation(angle: sp.Expr, at: int = 0) -> Sparse:
+    cos, sin = sp.cos(angle), sp.sin(angle)
+    return {(at, at): cos, (at, at + 1): sin, (at + 1, at): -sin, (at + 1, at + 1): cos}
+
+
+@attrs.frozen(repr=False)
+class Seasonal(Component):
+    """A pattern that repeats every `period` steps and changes with variance `var`.
+
+    `form` is "dummy" or "trig"; it is "trig" when the period is fractional or `harmonics` is
+    given. `harmonics` is a count, or a list of the harmonics to keep.
+    """
+
+    default_name = "seasonal"
+    period: float
+    var: Value = None
+    form: str | None = None
+    harmonics: int | Sequence[int] | None = attrs.field(default=None, converter=snapshot)
+
+    def __attrs_post_init__(self) -> None:
+        period = finite_number(self.period, "A seasonal period")
+        if period < 2:
+            raise ModelError(f"A seasonal period must be at least 2, not {self.period}.")
+        if self.form is not None:
+            require_choice("seasonal form", self.form, ("dummy", "trig"))
+        if self.form == "dummy" and self._needs_trig:
+            raise ModelError("A fractional period or `harmonics` needs form='trig'.")
+        size = period - 1 if self.harmonics is None else 2 * len(self._harmonics)
+        require_size(size, f"Seasonal({self.period})")
+
+    @property
+    def _needs_trig(self) -> bool:
+        return self.harmonics is not None or self.period != int(self.period)
+
+    @property
+    def _harmonics(self) -> Sequence[int]:
+        most = int(self.period // 2)
+        given: Any = most if self.harmonics is None else self.harmonics
+        listed = given if isinstance(given, tuple) else (given,)
+        kept = [require_count("`harmonics`", k, 1) for k in listed]
+        if not kept or max(kept) > most or len(set(kept)) < len(kept):
+            raise ModelError(f"Period {self.period} has the harmonics 1 to {most}, not {given}.")
+        return kept if isinstance(given, tuple) else range(1, kept[0] + 1)
+
+    def block(self) -> System:
+        var = self._variance(self.var, "var")
+        return self._trig(var) if self.form == "trig" or self._needs_trig else self._dummy(var)
+
+    def _dummy(self, var: sp.Expr) -> System:
+        size = int(self.period) - 1
+        T = {(0, j): -1 for j in range(size)} | {(i, i - 1): 1 for i in range(1, size)}
+        states = ["value", *(f"lag{k}" for k in range(1, size))]
+        return System(T=T, Z={(0, 0): 1}, Q={(0, 0): var}, states=states)
+
+    def _trig(self, var: sp.Expr) -> System:
+        period = sp.Rational(repr(float(self.period)))
+        T: Sparse = {}
+        Z, states = {}, list[str]()
+        for k in self._harmonics:
+            at = len(states)
+            Z[0, at] = 1
+            # At half the period the second state of the pair never reaches the data.
+            T |= {(at, at): -1} if 2 * k == period else _rotation(2 * sp.pi * k / period, at)
+            states += [f"cos{k}"] if 2 * k == period else [f"cos{k}", f"sin{k}"]
+        Q = {(i, i): var for i in range(len(states))}
+        return System(T=T, Z=Z, Q=Q, states=["value", *states[1:]])
+
+
+@attrs.frozen(repr=False)
+class Cycle(Component):
+    """A stochastic cycle: a pair of states that turns once a `period` and shrinks by `damping`.
+
+    `var` is the variance of each state's disturbance.
+    """
+
+    default_name = "cycle"
+    period: Value = None
+    damping: Value = None
+    var: Value = None
+
+    def block(self) -> System:
+        period, damping = self.param("period", lower=2), self.param("damping", lower=0, upper=1)
+        T = {at: damping * x for at, x in _rotation(2 * sp.pi / period).items()}
+        Q = self._variance(self.var, "var") * sp.eye(2)
+        system = System(T=T, Z=[[1, 0]], Q=Q, states=["value", "auxiliary"])
+        return annotated(system, hints=(Period((period,)),))

@@ -1,0 +1,146 @@
+"""Intercepts and regressors, whose coefficients are states."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import attrs
+import sympy as sp
+
+from ssdsl.components.arguments import one_each, snapshot
+from ssdsl.composition import Scope
+from ssdsl.data import Recipe, Source
+from ssdsl.errors import ModelError, hint, listing, require_count
+from ssdsl.model import Component
+from ssdsl.symbolic.block import require_size
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import Input
+from ssdsl.symbolic.system import System, annotated
+
+
+@attrs.frozen(repr=False)
+class Intercept(Component):
+    """A constant, reported among the coefficients as `intercept`."""
+
+    default_name = "intercept"
+
+    def block(self) -> System:
+        return annotated(
+            System(T=[[1]], Z=[[1]], states=["value"]),
+            coefficients=(self.name or self.default_name,),
+            coefficient_map={(0, 0): sp.S.One},
+        )
+
+
+def _regressors(X: Any) -> Source | tuple[str, ...]:
+    if isinstance(X, str):
+        return (X,)
+    if isinstance(X, list | tuple) or getattr(X, "inferred_type", None) == "string":
+        if len(X) == 0:
+            raise ModelError("Regression needs at least one column.")
+        if all(isinstance(name, str) for name in X):
+            return tuple(X)
+    return X if isinstance(X, Source) else Source.of(X)
+
+
+@attrs.frozen(repr=False)
+class Regression(Component):
+    """The effect of regressors `X`: a DataFrame, Series or array, or names of data columns.
+
+    `varying` is a bool or the columns whose coefficients follow random walks, and `var` their
+    variances or covariance matrix. `lags=[0, 1]` gives the columns `x` and `x_lag1`. A
+    categorical column becomes a dummy `x[level]` for each level but the first.
+    """
+
+    default_name = "regression"
+    X: Any = attrs.field(converter=_regressors)
+    varying: bool | Sequence[str] = attrs.field(default=False, converter=snapshot)
+    lags: Sequence[int] | None = attrs.field(default=None, converter=snapshot)
+    var: Any = attrs.field(default=None, converter=snapshot)
+    _columns: tuple[tuple[str, Recipe], ...] = attrs.field(default=(), init=False, repr=False)
+
+    def _tables(self) -> Sequence[Source]:
+        return (self.X,) if isinstance(self.X, Source) else ()
+
+    def _resolved(self, scope: Scope) -> Self:
+        if isinstance(self.X, Source):
+            names = scope.columns_of(self.X)
+        else:
+            names = self.X
+            scope.open_columns += [name for name in names if name not in scope.levels]
+        columns = tuple(
+            (_label(recipe), recipe)
+            for name in names
+            for level in (scope.levels[name][1:] if name in scope.levels else [None])
+            for recipe in (Recipe(name, lag, level) for lag in self._lags)
+        )
+        if not columns:
+            raise ModelError(f"The categorical regressor {listing(names)} has only one level.")
+        require_size(len(columns), "Regression")
+        scope.recipes |= dict(columns)
+        return super()._resolved(scope)._with(_columns=columns)
+
+    @property
+    def _lags(self) -> list[int]:
+        lags = (0,) if self.lags is None else self.lags
+        if not isinstance(lags, tuple) or not lags:
+            raise ModelError(f"`lags` must list the lags to include, as [0, 1], not {lags!r}.")
+        return [require_count("A lag", lag) for lag in lags]
+
+    def block(self) -> System:
+        if not self._columns:
+            return self._resolved(Scope((), {})).block()
+        names = [name for name, _ in self._columns]
+        if twice := {name for name in names if names.count(name) > 1}:
+            raise ModelError(f"The regression has two columns named {listing(twice)}.")
+        identity = {(i, i): sp.S.One for i in range(len(names))}
+        Z = {(0, j): Input(name) for j, name in enumerate(names)}
+        system = System(T=identity, Z=Z, Q=self._drift(names), states=names)
+        return annotated(system, coefficients=tuple(names), coefficient_map=identity)
+
+    def _drift(self, names: Sequence[str]) -> Sparse:
+        """The covariance of the steps that the varying coefficients take."""
+        moving, var = self._moving(), self.var
+        if var is not None and not moving:
+            raise ModelError("`var` is for varying coefficients. Set `varying` too.")
+        rows = snapshot(var.tolist()) if isinstance(var, sp.MatrixBase) and var.is_square else var
+        if isinstance(rows, tuple) and rows and isinstance(rows[0], tuple):
+            return self._covariance(rows, moving, names)
+        if isinstance(var, dict):
+            varying = [names[i] for i in moving]
+            for name in set(var) - set(varying):
+                raise ModelError(
+                    f"`var` names {name!r}, which does not vary. {hint(name, varying)}"
+                )
+            var = tuple(var.get(name) for name in varying)
+        listed = isinstance(var, tuple | sp.MatrixBase)
+        each = one_each(var, len(moving), "`var`") if listed else (var,) * len(moving)
+        return {
+            (i, i): self._variance(value, f"{names[i]}_var")
+            for i, value in zip(moving, each, strict=True)
+        }
+
+    def _covariance(self, rows: Any, moving: Sequence[int], names: Sequence[str]) -> Sparse:
+        matrix = {}
+        for i, row in zip(moving, one_each(rows, len(moving), "`var`"), strict=True):
+            for j, value in zip(moving, one_each(row, len(moving), "A row of `var`"), strict=True):
+                pair = f"cov[{names[min(i, j)]},{names[max(i, j)]}]"
+                matrix[i, j] = self._value(value, f"{names[i]}_var" if i == j else pair)
+        return matrix
+
+    def _moving(self) -> list[int]:
+        """The positions of the varying coefficients, in the order that the user named them."""
+        if not isinstance(self.varying, str | tuple):
+            return list(range(len(self._columns))) if self.varying else []
+        moving = []
+        for wanted in (self.varying,) if isinstance(self.varying, str) else self.varying:
+            found = [i for i, (name, r) in enumerate(self._columns) if wanted in (name, r.column)]
+            if not found:
+                known = (name for name, _ in self._columns)
+                raise ModelError(f"`varying` names no regressor {wanted!r}. {hint(wanted, known)}")
+            moving += found
+        return list(dict.fromkeys(moving))
+
+
+def _label(recipe: Recipe) -> str:
+    level = "" if recipe.level is None else f"[{recipe.level}]"
+    return f"{recipe.column}{level}" + (f"_lag{recipe.lag}" if recipe.lag else "")

@@ -1,0 +1,55 @@
+"""Trends."""
+
+import attrs
+import sympy as sp
+
+from ssdsl.components.arguments import Value
+from ssdsl.errors import require_count
+from ssdsl.model import Component
+from ssdsl.symbolic.block import require_size
+from ssdsl.symbolic.system import System
+
+
+@attrs.frozen(repr=False)
+class LocalLevel(Component):
+    """A random walk whose steps have variance `var`."""
+
+    default_name = "level"
+    var: Value = None
+
+    def block(self) -> System:
+        return System(T=[[1]], Z=[[1]], Q=[[self._variance(self.var, "var")]], states=["value"])
+
+
+@attrs.frozen(repr=False)
+class LocalLinearTrend(Component):
+    """A level that moves by a slope, where both also take random steps."""
+
+    default_name = "trend"
+    level_var: Value = None
+    slope_var: Value = None
+
+    def block(self) -> System:
+        level = self._variance(self.level_var, "level_var")
+        slope = self._variance(self.slope_var, "slope_var")
+        Q = sp.diag(level, slope)
+        return System(T=[[1, 1], [0, 1]], Z=[[1, 0]], Q=Q, states=["level", "slope"])
+
+
+@attrs.frozen(repr=False)
+class SmoothTrend(Component):
+    """A trend whose difference of the given `order` is white noise of variance `var`."""
+
+    default_name = "trend"
+    order: int = 2
+    var: Value = None
+
+    def __attrs_post_init__(self) -> None:
+        require_size(require_count("The order of a trend", self.order, 1), "SmoothTrend")
+
+    def block(self) -> System:
+        size = int(self.order)
+        T = {(i, j): 1 for i in range(size) for j in (i, i + 1) if j < size}
+        Q = {(size - 1, size - 1): self._variance(self.var, "var")}
+        states = ["level", "slope", *(f"difference{k}" for k in range(2, size))][:size]
+        return System(T=T, Z={(0, 0): 1}, Q=Q, states=states)

@@ -1,0 +1,194 @@
+"""From a list of components to one block: names, restrictions, and copies for several series."""
+
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Protocol
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from ssdsl.data import Recipe, Source
+from ssdsl.errors import ModelError, listing
+from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic.block import Block, Start, stack
+from ssdsl.symbolic.hints import Stable
+from ssdsl.symbolic.initial import with_default_starts
+from ssdsl.symbolic.restrictions import restricted
+from ssdsl.symbolic.series import copies
+from ssdsl.symbolic.symbols import params_in, renamed
+
+Levels = Mapping[str, tuple[str, ...]]
+
+
+@attrs.frozen
+class Placement:
+    """Which series a component applies to, and whether the units of a panel share it."""
+
+    series: tuple[str, ...] = ()
+    correlated: bool = False
+    shared: bool = False
+
+
+@attrs.frozen
+class Restriction:
+    """Replacements for parameters, made when the terms from `first` on had these names."""
+
+    replacements: tuple[tuple[str, sp.Expr], ...]
+    first: int
+    names: tuple[tuple[str, ...], ...]
+
+    def under(self, names: Sequence[tuple[str, ...]]) -> dict[str, sp.Expr]:
+        """The replacements in a larger sum, which may have numbered the terms anew."""
+        new = dict(zip(_flat(self.names), _flat(names[self.first :]), strict=False))
+
+        def rename(name: str) -> str:
+            old = next((old for old in new if name.startswith(f"{old}.")), None)
+            return name if old is None else new[old] + name[len(old) :]
+
+        return {
+            rename(name): value.xreplace({p: renamed(p, rename(p.name)) for p in params_in(value)})
+            for name, value in self.replacements
+        }
+
+
+class Part(Protocol):
+    """What composition asks of a component."""
+
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def _placement(self) -> Placement: ...
+    def _family(self) -> Sequence["Part"]: ...
+    def _resolved(self, scope: "Scope") -> "Part": ...
+    def _named_block(self) -> Block: ...
+
+
+class Scope:
+    """The names taken so far in a sum, and what its regressors need from the data."""
+
+    def __init__(self, terms: Sequence[Part], levels: Levels) -> None:
+        given = [part.name for term in terms for part in term._family() if part.name]
+        if twice := {name for name in given if given.count(name) > 1}:
+            raise ModelError(f"Two terms are named {listing(twice)}. Give each its own `name`.")
+        self.taken = set(given)
+        self.levels = dict(levels)
+        self.recipes: dict[str, Recipe] = {}
+        self.source_names: list[tuple[str, ...]] = []
+        self.open_columns: list[str] = []
+        self._array_columns = (f"x{i}" for i in itertools.count(1))
+
+    def numbered(self, default: str) -> str:
+        choices = itertools.chain([default], (f"{default}{i}" for i in itertools.count(2)))
+        name = next(choice for choice in choices if choice not in self.taken)
+        self.taken.add(name)
+        return name
+
+    def columns_of(self, source: Source) -> tuple[str, ...]:
+        """Takes in a table of regressors, naming the columns that have no name."""
+        names = tuple(next(self._array_columns) if n is None else n for n in source.names)
+        if twice := set(names).intersection(_flat(self.source_names)):
+            raise ModelError(
+                f"Two tables of regressors have a column {listing(twice)}. Rename one."
+            )
+        self.source_names.append(names)
+        self.levels |= source.renamed(names).levels
+        return names
+
+
+def term_names(terms: Sequence[Part]) -> tuple[tuple[str, ...], ...]:
+    """The final name of each term, and of the components inside it."""
+    scope = Scope(terms, {})
+    return tuple(_names(term._resolved(scope)) for term in terms)
+
+
+def compose(
+    terms: Sequence[Part],
+    restrictions: Sequence[Restriction],
+    levels: Levels,
+    targets: tuple[str, ...],
+) -> Structure:
+    """The sum of `terms`. The `targets` are its series if no term names any."""
+    scope = Scope(terms, levels)
+    terms = [term._resolved(scope) for term in terms]
+    replacements = [r.under([_names(term) for term in terms]) for r in restrictions]
+    blocks = [term._named_block() for term in terms]
+    own = (term._placement.series or b.series for term, b in zip(terms, blocks, strict=True))
+    series = tuple(dict.fromkeys(_flat(own))) or targets
+    # A restriction may name a parameter as it is before its copies are made, or one of the copies.
+    pending = [set(step) for step in replacements]
+    blocks = _restrict(blocks, replacements, pending)
+    blocks = _spread(terms, blocks, series)
+    blocks = _restrict(blocks, replacements, pending) if series else blocks
+    if lost := set().union(*pending):
+        raise ModelError(
+            f"This sum renames the restricted {listing(lost)}. Restrict it afterwards."
+        )
+    block = _without_idle_hints(with_default_starts(stack(blocks, series).merged()))
+    return Structure(
+        block, scope.recipes, scope.levels, tuple(scope.source_names), tuple(scope.open_columns)
+    )
+
+
+def _names(term: Part) -> tuple[str, ...]:
+    return tuple(str(part.name) for part in term._family())
+
+
+def _flat(groups: Any) -> list[str]:
+    return [name for group in groups for name in group]
+
+
+def _restrict(
+    blocks: list[Block], steps: Sequence[Mapping[str, sp.Expr]], pending: Sequence[set[str]]
+) -> list[Block]:
+    for replacements, unused in zip(steps, pending, strict=True):
+        unused -= {symbol.name for block in blocks for symbol in block.free_symbols()}
+        blocks = [restricted(block, replacements) for block in blocks]
+    return blocks
+
+
+def _spread(terms: Sequence[Part], blocks: Sequence[Block], series: tuple[str, ...]) -> list[Block]:
+    """Each block as a term on the series that it applies to."""
+    on = [
+        term._placement.series or (series if len(series) > 1 and not block.series else ())
+        for term, block in zip(terms, blocks, strict=True)
+    ]
+    copied = _flat(_names(term) for term, labels in zip(terms, on, strict=True) if labels)
+    spread = []
+    for term, block, labels in zip(terms, blocks, on, strict=True):
+        name, placement = str(term.name), term._placement
+        if labels and block.n_series > 1:
+            raise ModelError(f"{name!r} already describes several series, so it takes no `.on`.")
+        if labels:
+            block = copies(block, name, labels, copied, placement.correlated)
+        spread.append(block.as_term(name, placement.shared))
+    return spread
+
+
+def _without_idle_hints(block: Block) -> Block:
+    """An autoregression need be stable only where it starts from its stationary distribution."""
+    stationary = set(block.starting(Start.STATIONARY))
+    bound = {p for (i, _), x in block.T.items() if i in stationary for p in params_in(x)}
+
+    def idle(hint: Any) -> bool:
+        free = {p for value in hint.values for p in params_in(value)}
+        return isinstance(hint, Stable) and not (free & bound if hint.sign < 0 else free)
+
+    return attrs.evolve(block, hints=tuple(hint for hint in block.hints if not idle(hint)))
+
+
+def fingerprint(value: Any) -> Hashable:
+    """A key that is equal for values that give the same structure."""
+    if value is None or isinstance(value, str | int | float | sp.Basic):
+        return value
+    if isinstance(value, list | tuple):
+        return tuple(map(fingerprint, value))
+    if isinstance(value, Source):
+        return Source, value.names, tuple(value.levels.items())
+    if fields := getattr(type(value), "__attrs_attrs__", None):
+        return type(value), *[fingerprint(getattr(value, field.name)) for field in fields]
+    if isinstance(value, Mapping):
+        return dict, fingerprint(list(value.items()))
+    if isinstance(value, np.ndarray | np.generic | sp.MatrixBase):
+        return np.ndarray, value.shape, fingerprint(value.tolist())
+    return object()  # of a kind that cannot be compared, so equal to nothing

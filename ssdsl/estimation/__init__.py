@@ -1,0 +1,1 @@
+"""Likelihoods, and the methods that estimate parameters on any backend."""

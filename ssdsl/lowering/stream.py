@@ -1,0 +1,157 @@
+"""Observations as the backends' stream of rows, steps and chains, with a column for each input."""
+
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.data import Observations
+from ssdsl.errors import DataError
+from ssdsl.lowering.plan import CUMULATED, Flag, Layout, Plan
+from ssdsl.symbolic.symbols import ELAPSED
+
+
+def layout_of(data: Observations) -> Layout:
+    spans = () if data.span is None else tuple(_past(data, s) for s in range(data.y.shape[1]))
+    return Layout(data.units is not None, bool(data.repeated), spans if any(spans) else ())
+
+
+def _spans(data: Observations, series: int) -> np.ndarray:
+    """The span of each observation, and 1 where there is none."""
+    assert data.span is not None
+    return np.where(np.isnan(data.y[:, series]), 1, data.span[:, series])
+
+
+def _past(data: Observations, series: int) -> int:
+    spans = _spans(data, series)
+    ends = np.flatnonzero(spans > 1)
+    if not len(ends):
+        return 0
+    return int(spans.max()) - 1 if (ends[1:] - spans[ends[1:]] < ends[:-1]).any() else CUMULATED
+
+
+def _covered(data: Observations, series: int, skip: int) -> np.ndarray:
+    """The rows that lie in an observation's span, apart from its first `skip`."""
+    ends = np.flatnonzero(~np.isnan(data.y[:, series]))
+    size = len(data.y) + 1
+    opened = np.bincount(ends - _spans(data, series)[ends] + 1 + skip, minlength=size)
+    return np.cumsum(opened - np.bincount(ends + 1, minlength=size))[:-1] > 0
+
+
+class Stream:
+    """The rows of the data, followed by those of the shared processes' chain if there is one."""
+
+    def __init__(self, data: Observations, plan: Plan) -> None:
+        self.data, self._plan = data, plan
+        self.n_given = len(data.y)
+        self.n_shared = data.n_periods if plan.shared else 0
+        self.y, period, bounds = data.y, data.period, data.bounds
+        if plan.shared:
+            p = data.y.shape[1]
+            self.y = np.full((self.n_given + self.n_shared, p + len(plan.drifting)), np.nan)
+            self.y[: self.n_given, :p], self.y[self.n_given :, p:] = data.y, 0
+            period = np.concatenate([period, np.arange(self.n_shared)])
+            bounds = np.append(bounds, len(period))
+        self.opens_period = np.ones(len(period) + 1, bool)
+        self.opens_period[1:-1] = period[1:] != period[:-1]
+        self.opens_period[bounds] = True
+        self.steps = np.flatnonzero(self.opens_period | plan.step_per_row)
+        self.chains = np.searchsorted(self.steps, bounds)
+        self.period = period[self.steps[:-1]]
+        self.unknown: dict[sp.Symbol, np.ndarray] = {}  # the rows where an input has no value
+
+    def column(self, symbol: sp.Symbol) -> np.ndarray:
+        """The values of an input or flag. Rows that have none, and need none, get another row's."""
+        meaning = self._plan.flags.get(symbol)
+        if meaning and meaning[0] == Flag.PREVIOUS:
+            return np.roll(self.column(meaning[1]), 1)
+        values = self._flag(*meaning) if meaning else self._input(symbol)
+        if not self.n_shared:
+            return values
+        return np.concatenate([values, self._by_period(symbol, values)])
+
+    def _input(self, symbol: sp.Symbol) -> np.ndarray:
+        if symbol == ELAPSED:
+            values = self.data.elapsed()
+            return np.where(values > 0, values, 1.0)
+        values = self.data.inputs[symbol.name]
+        if not (absent := np.isnan(values)).any():
+            return values
+        self.unknown[symbol] = absent
+        self._require_in_spans(symbol, absent)
+        return np.where(absent, 1.0 if absent.all() else values[np.argmin(absent)], values)
+
+    def _require_in_spans(self, symbol: sp.Symbol, absent: np.ndarray) -> None:
+        for series in range(self.data.y.shape[1] if self.data.span is not None else 0):
+            if (needed := absent & _covered(self.data, series, 0)).any():
+                raise DataError(
+                    f"{symbol.name!r} has no value at {self.data.label(int(needed.argmax()))}, "
+                    "which lies in the span of an observation."
+                )
+
+    def _flag(self, flag: Flag, series: int = 0, lag: int = 0) -> np.ndarray:
+        if flag == Flag.NEW_PERIOD:
+            return self.opens_period[: self.n_given].astype(float)
+        if flag == Flag.CONTINUES:
+            return _covered(self.data, series, 1).astype(float)
+        spans = _spans(self.data, series)
+        if flag == Flag.REACHES:
+            return (spans > lag).astype(float)
+        return 1 / spans if self.data.aggregate == "mean" else np.ones(len(spans))
+
+    def _by_period(self, symbol: sp.Symbol, values: np.ndarray) -> np.ndarray:
+        """An input for the shared chain. If the shared dynamics read it, the units must agree."""
+        data, column = self.data, np.full(self.n_shared, values[0])
+        if symbol not in self._read_by_shared or symbol in self._plan.flags:
+            return column
+        if symbol == ELAPSED:
+            return _elapsed_on_the_common_axis(data)
+        column[:] = np.nan
+        column[data.period] = values
+        if np.isnan(column).any():
+            when = data.time_index()[int(np.isnan(column).argmax())]
+            raise DataError(f"A shared component reads {symbol.name!r}, which {when} lacks.")
+        if (differs := column[data.period] != values).any():
+            raise DataError(
+                f"A shared component reads {symbol.name!r}, so all units must agree on it, but "
+                f"{data.label(int(differs.argmax()))} differs from another in that period."
+            )
+        return column
+
+    @cached_property
+    def _read_by_shared(self) -> set[sp.Symbol]:
+        block, shared = self._plan.block, self._plan.shared
+        matrices = (block.T, block.Q, block.c, block.mean, block.cov)
+        entries = (x for matrix in matrices for (i, _), x in matrix.items() if i in shared)
+        return set().union(*(x.free_symbols for x in entries))
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """The variance of each series' changes, or else 1; the shared chain takes the largest."""
+        found = [_variance_of_changes(column) for column in self.data.y.T]
+        return np.array(found + [max(found)] * len(self._plan.drifting))
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """The order in which steps become known: a period's shared processes precede its data."""
+        return 2 * self.period + (self.steps[:-1] < self.n_given)
+
+
+def _elapsed_on_the_common_axis(data: Observations) -> np.ndarray:
+    index = data.time_index()
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    steps = np.asarray(index[1:] - index[:-1])
+    steps = steps / np.timedelta64(1, "D") if steps.dtype.kind == "m" else steps
+    return np.concatenate([[1.0], steps])
+
+
+def _variance_of_changes(column: np.ndarray) -> float:
+    seen = column[: 1 << 16]
+    seen = seen[seen == seen]
+    if len(seen) < 3:
+        seen = column[column == column]
+    changes = np.diff(seen) if len(seen) > 1 else seen
+    for candidate in (changes - changes.mean() if len(changes) else changes, changes, seen):
+        if len(candidate) and (variance := float(candidate @ candidate) / len(candidate)) > 0:
+            return variance
+    return 1.0

@@ -1,0 +1,76 @@
+"""`Structure`: all that follows from a model's form, whatever its data and parameters."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
+from typing import Any, TypeVar
+
+import attrs
+
+from ssdsl.data.observations import Needs, Recipe
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.space import Space, space_of
+from ssdsl.symbolic.symbols import ELAPSED, Input, params_in
+
+Derived = TypeVar("Derived")
+
+
+@attrs.frozen(eq=False, slots=False)
+class Structure:
+    """A model's block, and how its inputs are made. Equal models share one, and its caches."""
+
+    block: Block
+    recipes: Mapping[str, Recipe] = attrs.field(factory=dict)  # for inputs that are not columns
+    levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)
+    source_names: tuple[tuple[str, ...], ...] = ()  # the columns of each table of regressors
+    open_columns: tuple[str, ...] = ()  # regressors that the data may show to be categorical
+    _derived: dict[Hashable, Any] = attrs.field(factory=dict, init=False)
+
+    def derived(self, function: Callable[..., Derived], *options: Hashable) -> Derived:
+        """`function(self, *options)`, computed once."""
+        key = (function, *options)
+        if key not in self._derived:
+            self._derived[key] = function(self, *options)
+        return self._derived[key]
+
+    @cached_property
+    def space(self) -> Space:
+        return space_of(self.block)
+
+    @cached_property
+    def inputs(self) -> dict[str, Input]:
+        found = (s for s in self.block.free_symbols() if isinstance(s, Input))
+        return {symbol.name: symbol for symbol in sorted(found, key=lambda s: s.name)}
+
+    @cached_property
+    def needs(self) -> Needs:
+        columns = [name for name, symbol in self.inputs.items() if symbol != ELAPSED]
+        dynamic = {s.name for s in self.block.free_symbols(("T", "Q", "c", "mean", "cov"))}
+        return Needs(
+            series=self.block.series,
+            inputs={name: self.recipes.get(name, Recipe(name)) for name in columns},
+            per_period=frozenset(dynamic.intersection(columns)),
+            levels=self.levels,
+            uneven=_runs_in_continuous_time(self.block),
+        )
+
+    @cached_property
+    def default_likelihood(self) -> str:
+        """Marginal where a free parameter enters the effect of a diffuse state on the data."""
+        block = self.block
+        moved = sparse.reachable(block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE), block.T)
+        entries = (x for matrix in (block.T, block.Z) for (_, j), x in matrix.items() if j in moved)
+        return "marginal" if any(map(params_in, entries)) else "diffuse"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = (self.block, self.recipes, self.levels, self.source_names, self.open_columns)
+        return Structure, fields
+
+
+def _runs_in_continuous_time(block: Block) -> bool:
+    """Whether some terms read the elapsed time, and the length of a step means nothing to others."""
+    timed = {i for matrix in (block.T, block.Q) for (i, _), x in matrix.items() if x.has(ELAPSED)}
+    timed = {i for term in block.terms if timed.intersection(term.states) for i in term.states}
+    carried = {i for (i, j), x in block.T.items() if i != j or x != 1}
+    shocked = {i for i, _ in (*block.Q, *block.c) if (i, i) in block.T}
+    return bool(timed) and carried | shocked <= timed
