@@ -95,23 +95,31 @@ def _holds_row_labels(source: Table, table: Table, rows: Observations) -> bool:
     index, own, time = source.index, table.index, rows.layout.time
     if index is None or own is None or time not in table.columns or time in source.level_names():
         return False
-    if index.nlevels != own.nlevels or (
-        index.dtype != own.dtype and not _both_integers(index, own)
-    ):
+    if index.names != own.names:
         return False
-    if index.dtype.kind in "iu" and _is_numbered(rows) and rows.earlier is None:
-        return bool(own.isin(index).all())
-    return index.dtype.kind in "iu" or bool(own.isin(index).any())
-
-
-def _both_integers(index: pd.Index, other: pd.Index) -> bool:
-    return index.dtype.kind in "iu" and other.dtype.kind in "iu"
+    integers = index.dtype.kind in "iu" and own.dtype.kind in "iu"
+    if integers and (rows.earlier is not None or not _is_numbered(rows)):
+        return True
+    return (integers or index.dtype == own.dtype) and bool(own.isin(index).any())
 
 
 def _is_numbered(rows: Observations) -> bool:
     if isinstance(rows.axis, Uneven):
         return rows.axis.times.dtype.kind in "if"
     return isinstance(rows.axis.clock, Integers | Decimals)
+
+
+def refuse_row_numbers(table: Table, before: Observations) -> None:
+    """Refuse to take row numbers for times, where the data had their times under a name."""
+    time, index = before.layout.time, table.index
+    if time is None or table.has(time) or index is None or not len(index):
+        return
+    unnamed_integers = index.name is None and index.dtype.kind in "iu"
+    if unnamed_integers and index.min() <= 2 * (before.n_periods + len(index)):
+        raise DataError(
+            f"The new rows have no {time!r}, and their index could be times or row labels. "
+            f"Add the column {time!r}, or give the index that name."
+        )
 
 
 def _by_row_label(source: Table, table: Table) -> ByRow:
@@ -122,7 +130,10 @@ def _by_row_label(source: Table, table: Table) -> ByRow:
             "the labels are not unique. Give both the same index."
         )
     found = labels.get_indexer(table.labels())
-    return ByRow(found, waiting=np.setdiff1d(np.arange(source.length), found))
+    unused = np.setdiff1d(np.arange(source.length), found)
+    if labels.dtype.kind in "iu":  # lower numbers would match new rows that count from 0 again
+        unused = unused[labels[unused] > table.labels().max()]
+    return ByRow(found, waiting=unused)
 
 
 def keys_of(source: Table, layout: Layout) -> tuple[pd.Index | None, pd.Index]:

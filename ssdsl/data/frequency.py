@@ -1,5 +1,6 @@
 """Finding the grid that time labels lie on: the stated one, or else the coarsest that fits."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -114,7 +115,7 @@ def _date_candidates(times: pd.Index, exact: bool) -> Iterator[clocks.Clock]:
             yield clocks.Months(unit, zone, time, day, roll)
     if shortest >= 1:
         yield clocks.Days(unit, zone, time)
-    if shortest == 1:
+    if 1 <= shortest <= 3:
         yield clocks.Days(unit, zone, time, clocks.WEEKDAYS)
     yield instants
     if zone is not None:
@@ -146,12 +147,18 @@ def _half_months(times: pd.Index) -> str | None:
 def refuse_doubtful(grid: Grid, times: pd.Index, periods: np.ndarray) -> None:
     """Refuse an inferred grid with gaps that is more likely an accident than the user's meaning."""
     if isinstance(grid.clock, clocks.Integers):
-        _refuse_packed_dates(times.to_numpy())
+        _refuse_packed_dates(times.to_numpy(), times[0])
+    elif isinstance(grid.clock, clocks.Decimals):
+        for scale in (10, 100):  # such as 1960.4 for a quarter, or 1960.12 for a month
+            if np.isclose(grid.clock.width * scale, 1):
+                _refuse_packed_dates(np.rint(times.to_numpy() * scale), times[0])
     steps = np.diff(periods)
     usual = np.median(steps)
-    regular = np.abs(steps - usual) <= 0.11 * usual
     counted = isinstance(grid.clock, clocks.Integers | clocks.Decimals | clocks.Periods)
-    if len(steps) >= 4 and steps.min() > 1 and regular.mean() >= 0.6 and usual >= 28 * counted:
+    regular = len(steps) >= 4 and (np.abs(steps - usual) <= 0.11 * usual).mean() >= 0.6
+    # Spreadsheets count dates in days, so numbers a month or more apart are suspect too.
+    long = usual >= 28
+    if regular and (long or not counted) and np.count_nonzero(steps == 1) <= long:
         stray = times[int(np.abs(steps - usual).argmax()) + 1]
         raise DataError(
             f"The times are nearly but not quite evenly spaced, as around {show(stray)}, so the "
@@ -160,6 +167,12 @@ def refuse_doubtful(grid: Grid, times: pd.Index, periods: np.ndarray) -> None:
         )
     if not counted and len(steps) >= 2 and steps.min() > 1 and usual > 500:
         raise uneven_times(times)
+    if not counted and len(steps) >= 4 and usual >= 10:
+        warnings.warn(
+            f"The coarsest grid that fits the dates ({grid.describe()}) is nearly all gaps. "
+            "If a coarser one is meant, state it with a PeriodIndex.",
+            stacklevel=2,
+        )
 
 
 def uneven_times(times: pd.Index) -> DataError:
@@ -171,15 +184,15 @@ def uneven_times(times: pd.Index) -> DataError:
     )
 
 
-def _refuse_packed_dates(values: np.ndarray) -> None:
+def _refuse_packed_dates(values: np.ndarray, example: object) -> None:
     for spelling, scale in [("YYYYQ", 10), ("YYYYMM", 100), ("YYYYMMDD", 10_000)]:
         years, rest = np.divmod(values, scale)
         if scale == 10_000:
             valid = (rest >= 101) & (rest <= 1231) & (rest % 100 >= 1) & (rest % 100 <= 31)
         else:
             valid = (rest >= 1) & (rest <= (4 if scale == 10 else 53))
-        if years[0] >= 1500 and years[-1] <= 2500 and valid.all():
+        if 1500 <= years[0] < years[-1] + (scale == 10_000) <= 2500 and valid.all():
             raise DataError(
-                f"Times such as {values[0]} look like dates written as {spelling}, which are not "
+                f"Times such as {example} look like dates written as {spelling}, which are not "
                 "evenly spaced as numbers. Convert them to dates or periods."
             )

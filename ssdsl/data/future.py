@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.alignment import by_time
+from ssdsl.data.alignment import by_time, refuse_row_numbers
 from ssdsl.data.axis import Uneven
 from ssdsl.data.guard import refusing
 from ssdsl.data.inputs import Supply, check_inputs, encode
@@ -54,7 +54,9 @@ def _advice(rows: Observations, sheet: Sheet | None) -> str:
 def _as_exog(exog: Any, before: Observations, steps: int) -> Sheet:
     """`exog` as a sheet whose columns have the inputs' names."""
     if isinstance(exog, pd.Index):
-        return Sheet(Table({}, len(exog), exog))
+        return Sheet(
+            Table({}, len(exog), exog if exog.nlevels > 1 else exog.rename(before.axis.name))
+        )
     sheet, names = as_sheet(exog), list(before.needs.columns())
     table = sheet.table
     if not names and not before.repeated and not isinstance(before.axis, Uneven):
@@ -125,6 +127,8 @@ def _add_exog(supply: Supply, sheet: Sheet, before: Observations) -> None:
                 "matched by position, so give a row for each step."
             )
     else:
+        if sheet.layout.time is None:
+            refuse_row_numbers(table, before)
         time = sheet.layout.time or rows.layout.time or rows.axis.name
         layout = attrs.evolve(rows.layout, time=time, unit=sheet.layout.unit or rows.layout.unit)
         at = by_time(table, attrs.evolve(rows, layout=layout))

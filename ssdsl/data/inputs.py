@@ -160,6 +160,8 @@ def _first_known(candidates: Iterable[np.ndarray | None]) -> np.ndarray:
 
 
 def _dummy(values: np.ndarray, recipe: Recipe, needs: Needs) -> np.ndarray:
+    if recipe.level is None and recipe.column in needs.levels:
+        raise DataError(f"Column {recipe.column!r} is categorical, but the model needs numbers.")
     if recipe.level is None:
         return values
     levels = needs.levels[recipe.column]

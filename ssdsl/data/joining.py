@@ -36,9 +36,9 @@ def join(parts: Iterable[Observations]) -> Observations:
         earlier=_earlier(first, n_units),
     )
     if first.repeated:
-        labels = [part.given_index().to_flat_index() for part in parts]
-        same_levels = len({part.given_index().nlevels for part in parts}) == 1
-        labels = [part.given_index() for part in parts] if same_levels else labels
+        labels = [part.given_index() for part in parts]
+        if len({index.nlevels for index in labels}) > 1:
+            labels = [index.to_flat_index() for index in labels]
         joined.given_labels = labels[0].append(labels[1:])
     if spans and joined.inputs:  # a new span may reach back into periods that needed no inputs
         check_observed(joined)

@@ -10,6 +10,7 @@ from ssdsl.data.axis import Axis, Uneven
 from ssdsl.data.guard import COMPLAINTS, refusing
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.sheet import NO_ROLES, Layout
+from ssdsl.data.spelling import readings
 from ssdsl.data.timeline import times_on
 from ssdsl.data.tracks import NOTHING_STORED, Store
 from ssdsl.errors import DataError
@@ -63,7 +64,9 @@ class Observations:
     @property
     def description(self) -> str:
         """The frequency and the number of gaps."""
-        gaps = int(np.isnan(self.y).all(axis=1).sum())
+        opens = self.opens_period()
+        observed = np.logical_or.reduceat(~np.isnan(self.y).all(axis=1), np.flatnonzero(opens))
+        gaps = int((~observed).sum())
         return f"{self.axis.describe()}, {gaps or 'no'} gap{'' if gaps == 1 else 's'}"
 
     @property
@@ -139,7 +142,7 @@ class Observations:
         for search in (self._find_exactly, self._find_within):
             try:
                 found = search(label)
-            except (*COMPLAINTS, pd.errors.InvalidIndexError):
+            except COMPLAINTS:
                 continue
             if len(found) == 1 and 0 <= found[0] < self.n_periods:
                 return int(found[0])
@@ -153,7 +156,11 @@ class Observations:
 
     def _find_within(self, label: Any) -> np.ndarray:
         """The periods inside a year, quarter or month."""
-        return np.atleast_1d(np.arange(self.n_periods)[self.time_index().get_loc(str(label))])
+        times, within = self.time_index(), readings(pd.Index([str(label)]))[None]
+        if within.dtype.kind == "i":
+            within = pd.PeriodIndex([str(label)], freq="Y")
+        dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+        return np.flatnonzero(dates.tz_localize(None).to_period(within.freq) == within[0])
 
     def future(self, steps: int, exog: Any = None) -> "Observations":
         """The rows to forecast, with their inputs."""

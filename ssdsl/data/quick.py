@@ -20,6 +20,8 @@ from ssdsl.data.timeline import gapless_grid
 
 def read_quickly(data: Any, needs: Needs, sources: Sequence[Source]) -> Observations | None:
     """The observations, or None where the data need the full reader."""
+    if type(data) is list and set(map(type, data)) <= {float, int}:
+        data = np.array(data)
     if type(data) is np.ndarray:
         return _observations(data, None, POSITIONS, None, needs, sources)
     if type(data) is pd.Series:

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.alignment import follow, keys_of
+from ssdsl.data.alignment import follow, keys_of, refuse_row_numbers
 from ssdsl.data.axis import POSITIONS, Uneven
 from ssdsl.data.guard import refusing
 from ssdsl.data.inputs import Supply, complete
@@ -92,7 +92,8 @@ def inheriting(sheet: Sheet, before: Observations) -> Sheet:
         raise DataError("The new data's span and aggregate do not suit the earlier data's.")
     time, unit = new.time or old.time or before.axis.name, new.unit or old.unit
     if time is not None and not table.has(time):
-        if old.time is not None and table.named and not table.lone and counts_rows(table.index):
+        refuse_row_numbers(table, before)
+        if old.time is not None and table.index is None and table.named and not table.lone:
             table.get(time, "time column")
         time = None
     if unit is not None and not table.has(unit) and table.labels().nlevels == 2:

@@ -4,6 +4,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from ssdsl.data import clocks, plain
 from ssdsl.data.axis import Axis, Grid, Uneven
@@ -14,7 +15,7 @@ from ssdsl.data.observations import Observations
 from ssdsl.data.plain import require, texts, to_floats, to_integers, typed
 from ssdsl.data.sheet import Layout, checked_span
 from ssdsl.data.tracks import Store, Track
-from ssdsl.limits import MAX_PERIODS
+from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 
 _CLOCKS: dict[str, Any] = {
     "integers": clocks.Integers,
@@ -109,6 +110,11 @@ def _check_periods(rows: Observations) -> None:
     if isinstance(rows.axis, Uneven):
         require(len(rows.axis.times) == rows.n_periods, "times")
     else:
+        if isinstance(rows.axis.clock, clocks.Offsets):  # these are counted one by one
+            offset = pd.tseries.frequencies.to_offset(rows.axis.clock.freq)
+            reach = abs(rows.axis.origin) + rows.axis.step * rows.n_periods
+            counted = offset.n > 0 and not isinstance(offset, pd.offsets.Tick)
+            require(counted and reach <= MAX_HORIZON + len(rows.y), "frequency")
         ends = np.array([0, rows.n_periods - 1])
         require((rows.axis.places(rows.axis.labels(ends)) == ends).all(), "time axis")
     rows.axis.describe()

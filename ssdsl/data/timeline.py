@@ -35,7 +35,7 @@ def gapless_grid(index: pd.Index) -> Grid | None:
         return None
     if len(ticks) > _LONGEST_KNOWN:
         return _find_gapless(index, ticks)
-    key = (type(index), getattr(index, "tz", None).__repr__(), getattr(index, "unit", None))
+    key = (type(index), repr(getattr(index, "tz", None)), getattr(index, "unit", None))
     entry = (*key, freq, _name(index), ticks.tobytes())
     try:
         return _KNOWN_GRIDS[entry]

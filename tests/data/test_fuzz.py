@@ -1,0 +1,112 @@
+"""Whatever goes in, only a DataError or sound observations come out."""
+
+import contextlib
+import copy
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from ssdsl.data import Data, Needs, Observations, Recipe, Source, join, read, split
+from ssdsl.errors import DataError
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+fuzz = settings(
+    max_examples=int(os.environ.get("FUZZ_EXAMPLES", "150")),
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+NEEDS = [Needs(), Needs(uneven=True), Needs(inputs={"x": Recipe("x"), "lag": Recipe("x", 1)})]
+DAYS = st.dates(pd.Timestamp("2019-01-01").date(), pd.Timestamp("2021-01-01").date())
+NUMBERS = st.integers(-9, 9)
+CELLS = NUMBERS | st.floats() | st.none() | st.text("1,. e-x", max_size=4) | st.booleans() | DAYS
+TIMES = [
+    st.integers(0, 12),
+    st.floats(0, 9, width=16),
+    st.sampled_from([-(2**63), 2**63 - 1, 10**30, 0]),
+    DAYS,
+    DAYS.map(lambda day: f"{day:%d/%m/%Y}"),
+    DAYS.map(lambda day: pd.Period(day, "Q")),
+    CELLS,
+]
+
+
+@st.composite
+def frames(draw):
+    n = draw(st.integers(0, 6))
+    kinds = {"t": draw(st.sampled_from(TIMES)), "u": st.sampled_from("aab")}
+    kinds |= {name: draw(st.sampled_from([NUMBERS, NUMBERS, CELLS])) for name in "yx"}
+    return pd.DataFrame({k: draw(st.lists(v, min_size=n, max_size=n)) for k, v in kinds.items()})
+
+
+def assert_sound(rows):
+    assert rows.y.shape == (len(rows.period), len(rows.series)) and not np.isinf(rows.y).any()
+    assert rows.bounds[0] == 0 and rows.bounds[-1] == len(rows.y)
+    assert 0 <= rows.period.min() <= rows.period.max() < rows.n_periods
+    for periods in np.split(rows.period, rows.bounds[1:-1]):
+        assert set(np.diff(periods)) <= ({0, 1} if rows.repeated else {1})
+    for values in rows.inputs.values():
+        assert np.isfinite(values[~np.isnan(rows.y).all(axis=1)]).all()
+    assert len(rows.row_index()) == len(rows.y) and rows.label(0) and rows.description
+    assert (rows.elapsed() > 0).all()
+
+
+@fuzz
+@given(frames(), st.sampled_from(NEEDS), st.sampled_from([None, "u"]), st.booleans())
+def test_any_frame(frame, needs, unit, repeated):
+    with contextlib.suppress(DataError):
+        data = Data(frame.iloc[:4], "y", "t", unit, repeated)
+        rows = read(data, needs)
+        if len(rows.y) > 5000:
+            return
+        assert_sound(rows)
+        try:
+            saved = Observations.from_plain(
+                json.loads(json.dumps(rows.to_plain(), allow_nan=False))
+            )
+        except DataError as error:
+            pytest.fail(f"what was saved does not load: {error}")
+        assert saved.row_index().tolist() == rows.row_index().tolist()
+        for piece in split(data, needs).values():
+            assert_sound(read(piece, needs))
+        assert_sound(join([saved, saved.later(frame.iloc[4:])]))
+        assert_sound(join([saved, saved.future(2, frame if needs.inputs else None)]))
+
+
+def example():
+    days = pd.date_range("2020-01-31", periods=6, freq="ME", tz="Europe/Paris")
+    frame = pd.DataFrame({"u": list("aaabbb"), "t": days, "y": 1.0, "x": 2.0, "kind": "k"})
+    source = Source.of(frame.set_index(["u", "t"])[["x", "kind"]])
+    rows = read(Data(frame[:5], "y", "t", "u", span=1), NEEDS[2], [source])
+    return {"rows": rows.to_plain(), "source": source.to_plain()}
+
+
+SAVED = example()
+JUNK = st.recursive(
+    st.none() | st.booleans() | NUMBERS | st.integers() | st.floats() | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner),
+    max_leaves=3,
+)
+
+
+@fuzz
+@given(st.data())
+def test_any_damage_to_what_was_saved(data):
+    saved = copy.deepcopy(SAVED)
+    parent, name = saved, data.draw(st.sampled_from(["rows", "rows", "source"]))
+    for _ in range(data.draw(st.integers(1, 5))):
+        if isinstance(node := parent[name], dict | list) and node:
+            names = list(node) if isinstance(node, dict) else range(len(node))
+            parent, name = node, data.draw(st.sampled_from(names))
+    parent[name] = data.draw(JUNK)
+    with contextlib.suppress(DataError):
+        assert Source.from_plain(saved["source"]).names
+        rows = Observations.from_plain(saved["rows"])
+        assert_sound(rows)
+        rows.future(1)

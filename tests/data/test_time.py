@@ -1,0 +1,173 @@
+"""Time labels of every kind land on the right grid, or are refused."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ssdsl.data import Data, Needs, Observations, join, read
+from ssdsl.errors import DataError
+
+PLAIN, UNEVEN = Needs(), Needs(uneven=True)
+
+
+def series(index):
+    return pd.Series(np.arange(len(index), dtype=float), index)
+
+
+def dates(freq, start="2019-01-01", periods=40, **options):
+    return pd.date_range(start, periods=periods, freq=freq, **options)
+
+
+def reloaded(rows):
+    return Observations.from_plain(json.loads(json.dumps(rows.to_plain(), allow_nan=False)))
+
+
+INDEXES = {
+    **{freq: dates(freq) for freq in "MS ME BMS BME QS QE-NOV YS-APR YE W-WED 2W D B 3D".split()},
+    **{freq: dates(freq) for freq in "h 15min 250ms SMS SME".split()},
+    "mid-month": dates("MS") + pd.Timedelta(days=14, hours=12),
+    "the 30th": pd.DatetimeIndex([d.replace(day=min(d.day, 30)) for d in dates("ME")]),
+    "hours over a clock change": dates("h", "2021-10-30 12:00", tz="Europe/London"),
+    "days over a clock change": dates("D", "2021-03-10", tz="America/New_York"),
+    "no midnight": dates("D", "2018-10-20 12:00", tz="America/Sao_Paulo"),
+    "local six hours": dates("6h", "2021-03-24").tz_localize("Europe/Berlin"),
+    "seconds since 1500": dates("YS", "1500-01-01", unit="s"),
+    "quarters": pd.period_range("1960Q1", periods=40, freq="Q-MAR"),
+    "two months": pd.period_range("1960-01", periods=40, freq="2M"),
+    "years": pd.Index(np.arange(1800, 2000, 5), name="year"),
+    "fractions": pd.Index(1960 + np.arange(40) / 4),
+    "durations": pd.to_timedelta(np.arange(40) * 90, unit="s"),
+}
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_gaps_order_and_continuation(kind):
+    index = INDEXES[kind]
+    y = series(index)
+    kept = np.random.default_rng(0).permutation(np.delete(np.arange(30), [7, 8, 20]))
+    rows = read(y.iloc[kept], PLAIN)
+    np.testing.assert_array_equal(rows.y[:, 0], y.where(y.isin(kept))[:30])
+    assert "3 gaps" in rows.description and rows.locate(index[9]) == 9
+    whole = read(y.iloc[:30], PLAIN)
+    for copy in (rows, reloaded(rows), whole, reloaded(whole)):
+        assert copy.time_index().tolist() == index[:30].tolist()
+        assert copy.future(10).row_index().tolist() == index[30:].tolist()
+        assert copy.later(y.iloc[32:]).period.tolist() == list(range(30, 40))
+
+
+@pytest.mark.parametrize(
+    "freq", ["bh", "WOM-3FRI", "2B", "BQE", pd.offsets.CDay(holidays=["2019-01-21", "2019-02-18"])]
+)
+def test_stated_frequencies_continue(freq):
+    index = dates(freq)
+    for part in (index[:30], index[:30][::-1]):
+        rows = reloaded(read(series(part), PLAIN))
+        assert rows.n_periods == 30 and rows.future(10).row_index().equals(index[30:])
+    assert (rows.elapsed() > 0).all()
+
+
+def test_the_stated_frequency_is_kept():
+    assert read(series(dates("QS")), PLAIN).time_index().freq == dates("QS").freq
+    quarter_ends = pd.period_range("2000-01", periods=12, freq="M")[2::3]
+    assert read(series(quarter_ends), PLAIN).n_periods == 10
+
+
+def test_holidays_are_gaps_and_weekends_are_not():
+    assert read(series(dates("B").delete(12)), PLAIN).description == "business days, 1 gap"
+
+
+def test_months_may_miss_their_day_a_little():
+    index = dates("BMS").map(lambda day: day + pd.offsets.BDay() if day.month == 1 else day)
+    rows = read(series(index[:30]), PLAIN)
+    assert rows.description == "monthly, no gaps"
+    assert reloaded(join([rows, rows.later(series(index[30:]))])).time_index().equals(index)
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    "%Y-%m-%d|%d.%m.%Y|%m/%d/%Y|%d/%m/%Y %H:%M|%Y/%m/%d|%d-%b-%Y|%B %d, %Y|%a, %d %b %Y|%Y-%m|"
+    "%YM%m|%m/%Y|%b %Y| %Y-%m-%dT%H:%M:%SZ |%m/%d/%Y %I:%M:%S %p".split("|"),
+)
+def test_dates_as_text(pattern):
+    rows = read(series(dates("MS").strftime(pattern)).iloc[:30], PLAIN)
+    assert rows.description == "monthly, no gaps"
+    assert rows.later(series(dates("MS").strftime(pattern)).iloc[30:31]).period.tolist() == [30]
+    assert rows.label(1).startswith("2019-02")
+
+
+@pytest.mark.parametrize("freq", ["h", "D"])
+def test_text_with_changing_offsets(freq):
+    index = dates(freq, "2021-03-27", tz="Europe/London")
+    assert read(series(index.astype(str)), PLAIN).n_periods == 40
+
+
+def test_date_objects():
+    assert read(series(pd.Index(dates("W").date)), PLAIN).description == "weekly, no gaps"
+
+
+REFUSED = {
+    "ambiguous": dates("MS", periods=12).strftime("%d/%m/%Y"),
+    "four digits": dates("MS").strftime("%b-%y"),
+    "'Total'": pd.Index([*dates("MS").strftime("%Y-%m"), "Total"]),
+    "31.02.2019": pd.Index(["31.01.2019", "31.02.2019", "31.03.2019"]),
+    "YYYYMM,": pd.Index(dates("MS").strftime("%Y%m").astype(int), name="month"),
+    "2019.01": pd.Index(dates("MS").strftime("%Y.%m").astype(float)),
+    "nearly but not": dates("MS").delete(9).insert(9, pd.Timestamp("2019-10-10")),
+    "mostly gaps": pd.Index((dates("MS") - pd.Timestamp("1899-12-30")).days, name="serial"),
+    "uneven": pd.Index([0.0, 0.31, 1.7, 2.25]),
+    "mistyped": pd.Index([1, 2, 3, 10**12], name="t"),
+    "repeated=True": dates("D")[[0, 1, 1, 2]],
+    "row labels": pd.Index([2, 1, 0]),
+    "no time label": pd.DatetimeIndex(["2020-01-01", None]),
+    "several levels": pd.MultiIndex.from_product([["a"], [1, 2]]),
+    "all numbers, all dates": pd.Index([1, "x"]),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_refused_times(cause):
+    with pytest.raises(DataError, match=cause):
+        read(series(REFUSED[cause]), PLAIN)
+
+
+def test_doubtful_gaps_draw_a_warning():
+    with pytest.warns(UserWarning, match="unnamed integers"):
+        assert read(series(pd.Index([0, 1, 3])), PLAIN).n_periods == 4
+    with pytest.warns(UserWarning, match="2990"):
+        read(series(pd.Index([*range(1960, 1990), 2990], name="year")), PLAIN)
+
+
+def test_uneven_times():
+    rows = reloaded(read(series(pd.Index([0.5, 0.0, 1.7, 2.25])), UNEVEN))
+    assert rows.y[:, 0].tolist() == [1, 0, 2, 3]
+    assert rows.elapsed()[1:] == pytest.approx([0.5, 1.2, 0.55])
+    assert rows.future(2, pd.Index([3.0, 5.5])).elapsed().tolist() == [0.75, 2.5]
+    assert rows.later(series(pd.Index([4.0]))).period.tolist() == [4]
+    with pytest.raises(DataError, match="times to forecast"):
+        rows.future(1)
+    assert read(series(dates("MS")), UNEVEN).elapsed()[:3].tolist() == [31, 31, 28]
+
+
+def test_uneven_panels():
+    data = Data({"u": [1, 1, 2, 2], "t": [0.0, 2.1, 1.3, 3.7], "y": 1.0}, time="t", unit="u")
+    assert read(data, UNEVEN).period.tolist() == [0, 1, 2, 1, 2, 3]
+    own = reloaded(read(data, Needs(uneven=True, own_times=True)))
+    assert own.period.tolist() == [0, 2, 1, 3]
+    assert own.elapsed()[[1, 3]] == pytest.approx([2.1, 2.4])
+
+
+def test_locate():
+    rows = read(series(pd.period_range("1871", periods=40, freq="Y")), PLAIN)
+    assert rows.locate(1899) == rows.locate("1899") == 28
+    assert read(series(dates("QE")), PLAIN).locate("2020Q1") == 4
+    with pytest.raises(DataError, match="1871 to 1910"):
+        rows.locate("1999")
+
+
+def test_the_horizon_is_limited():
+    with pytest.raises(DataError, match="limit"):
+        read([1.0], PLAIN).future(10**9)
+    with pytest.raises(DataError, match="past the last"):
+        read(series(dates("YS", unit="ns")), PLAIN).future(1000).row_index()
