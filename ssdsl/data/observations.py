@@ -152,7 +152,9 @@ class Observations:
         )
 
     def _find_exactly(self, label: Any) -> np.ndarray:
-        return self.axis.admit(times_on(self.axis, pd.Index([label]).dropna()))[1]
+        exact = label.asm8 if isinstance(label, pd.Timestamp) and label.tz is None else None
+        labels = pd.Index([label] if exact is None else np.array([exact]))  # keeps the unit
+        return self.axis.admit(times_on(self.axis, labels.dropna()))[1]
 
     def _find_within(self, label: Any) -> np.ndarray:
         """The periods inside a year, quarter or month."""

@@ -223,6 +223,7 @@ def _from_track(track: Track) -> dict[str, Any]:
 
 def _to_track(saved: Any, rows: Observations) -> Track:
     places = to_floats(saved["places"])
+    require(not np.isnan(places).any(), "times")
     units = None if saved["units"] is None else to_integers(saved["units"], len(places))
     if units is not None:
         require(

@@ -50,6 +50,8 @@ def spare_columns(sheet: Sheet, needs: Needs) -> list[str]:
 
 
 def _no_single_target(table: Table, left: list[str]) -> DataError:
+    if len(table.columns) == 1 and any(mark in next(iter(table.columns)) for mark in ";\t"):
+        return DataError("The data have one column. Was the file read with the wrong separator?")
     if not left:
         return DataError("No column is left to be the target. Name it with Data(target=).")
     if not table.named:

@@ -3,7 +3,6 @@
 import json
 import pickle
 
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal

@@ -25,8 +25,25 @@ def reloaded(rows):
 
 
 INDEXES = {
-    **{freq: dates(freq) for freq in "MS ME BMS BME QS QE-NOV YS-APR YE W-WED 2W D B 3D".split()},
-    **{freq: dates(freq) for freq in "h 15min 250ms SMS SME".split()},
+    **{
+        freq: dates(freq)
+        for freq in [
+            "MS",
+            "ME",
+            "BMS",
+            "BME",
+            "QS",
+            "QE-NOV",
+            "YS-APR",
+            "YE",
+            "W-WED",
+            "2W",
+            "D",
+            "B",
+            "3D",
+        ]
+    },
+    **{freq: dates(freq) for freq in ["h", "15min", "250ms", "SMS", "SME"]},
     "mid-month": dates("MS") + pd.Timedelta(days=14, hours=12),
     "the 30th": pd.DatetimeIndex([d.replace(day=min(d.day, 30)) for d in dates("ME")]),
     "hours over a clock change": dates("h", "2021-10-30 12:00", tz="Europe/London"),
@@ -48,7 +65,7 @@ def test_gaps_order_and_continuation(kind):
     y = series(index)
     kept = np.random.default_rng(0).permutation(np.delete(np.arange(30), [7, 8, 20]))
     rows = read(y.iloc[kept], PLAIN)
-    np.testing.assert_array_equal(rows.y[:, 0], y.where(y.isin(kept))[:30])
+    np.testing.assert_array_equal(rows.y[:, 0], y.where(y.isin(kept)).iloc[:30])
     assert "3 gaps" in rows.description and rows.locate(index[9]) == 9
     whole = read(y.iloc[:30], PLAIN)
     for copy in (rows, reloaded(rows), whole, reloaded(whole)):
@@ -87,8 +104,22 @@ def test_months_may_miss_their_day_a_little():
 
 @pytest.mark.parametrize(
     "pattern",
-    "%Y-%m-%d|%d.%m.%Y|%m/%d/%Y|%d/%m/%Y %H:%M|%Y/%m/%d|%d-%b-%Y|%B %d, %Y|%a, %d %b %Y|%Y-%m|"
-    "%YM%m|%m/%Y|%b %Y| %Y-%m-%dT%H:%M:%SZ |%m/%d/%Y %I:%M:%S %p".split("|"),
+    [
+        "%Y-%m-%d",
+        "%d.%m.%Y",
+        "%m/%d/%Y",
+        "%d/%m/%Y %H:%M",
+        "%Y/%m/%d",
+        "%d-%b-%Y",
+        "%B %d, %Y",
+        "%a, %d %b %Y",
+        "%Y-%m",
+        "%YM%m",
+        "%m/%Y",
+        "%b %Y",
+        " %Y-%m-%dT%H:%M:%SZ ",
+        "%m/%d/%Y %I:%M:%S %p",
+    ],
 )
 def test_dates_as_text(pattern):
     rows = read(series(dates("MS").strftime(pattern)).iloc[:30], PLAIN)
