@@ -5,6 +5,7 @@ from importlib.metadata import PackageNotFoundError, version
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
+from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.factor import Factor
 from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
@@ -12,6 +13,7 @@ from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
+from ssdsl.mean_function import mean_function_test
 from ssdsl.model import Component, Model
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.symbols import Input, Param
@@ -31,6 +33,7 @@ __all__ = [
     "Cycle",
     "Data",
     "DataError",
+    "Equation",
     "EstimationError",
     "Factor",
     "Input",
@@ -47,7 +50,9 @@ __all__ = [
     "Regression",
     "SSDSLError",
     "Seasonal",
+    "SimultaneousEquations",
     "SmoothTrend",
     "StateSpace",
     "System",
+    "mean_function_test",
 ]
