@@ -13,9 +13,14 @@ from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
+from ssdsl.estimation.ml import ML
 from ssdsl.mean_function import mean_function_test
 from ssdsl.model import Component, Model
+from ssdsl.results.estimate import Estimate
+from ssdsl.results.fit import Fit
+from ssdsl.results.result import Result
 from ssdsl.symbolic.initial import Known
+from ssdsl.symbolic.moments import L, omega
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System
 
@@ -28,17 +33,21 @@ __all__ = [
     "AR",
     "ARIMA",
     "ARMA",
+    "ML",
     "Component",
     "ConvergenceWarning",
     "Cycle",
     "Data",
     "DataError",
     "Equation",
+    "Estimate",
     "EstimationError",
     "Factor",
+    "Fit",
     "Input",
     "Intercept",
     "Known",
+    "L",
     "LocalLevel",
     "LocalLinearTrend",
     "MeasurementNoise",
@@ -48,6 +57,7 @@ __all__ = [
     "Param",
     "RandomEffect",
     "Regression",
+    "Result",
     "SSDSLError",
     "Seasonal",
     "SimultaneousEquations",
@@ -55,4 +65,5 @@ __all__ = [
     "StateSpace",
     "System",
     "mean_function_test",
+    "omega",
 ]

@@ -6,20 +6,37 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import attrs
+import numpy as np
 import sympy as sp
 
 from ssdsl import data as reading
 from ssdsl.composition import Placement, Restriction, Scope, compose, fingerprint, term_names
 from ssdsl.errors import ModelError
+from ssdsl.estimation import fitting
+from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.estimation.method import Method
+from ssdsl.estimation.steady import SteadyState, steady_state
+from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
+from ssdsl.results.fit import Fit
+from ssdsl.results.labels import by_observation, by_row
+from ssdsl.results.record import Record
+from ssdsl.results.result import Result
+from ssdsl.results.sampling import Simulation, generator
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.initial import with_initial
+from ssdsl.symbolic.moments import Identification, Moments, ReducedForm, identify, reduced_form
 from ssdsl.symbolic.restrictions import solve_restrictions
 from ssdsl.symbolic.symbols import Param, expression
 from ssdsl.symbolic.system import System, block_of, system_of
 
+Params = Mapping[str, float]
 _STRUCTURES: dict[Hashable, Structure] = {}
 _MOST_STRUCTURES = 256
+
+
+def _moments(structure: Structure) -> Moments:
+    return Moments(structure.at_unit_spacing)
 
 
 class Model:
@@ -78,6 +95,105 @@ class Model:
         )
         model.parameters  # noqa: B018 (a restriction that breaks a bound is refused here)
         return model
+
+    def loglike(
+        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
+    ) -> float:
+        """The log-likelihood at `params`: "diffuse", "marginal" or "profile"."""
+        return self._result(data, params, backend, likelihood).loglike
+
+    def condition(
+        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
+    ) -> Result:
+        """States, forecasts and residuals given the data, at `params`."""
+        result = self._result(data, params, backend, likelihood)
+        result.loglike  # noqa: B018 (whatever is wrong with the data or parameters shows now)
+        return result
+
+    def _result(self, data: Any, params: Params, backend: str, likelihood: str | None) -> Result:
+        model, observations = self._read(data)
+        structure, kind = model._structure, model._likelihood(likelihood)
+        theta = structure.space.vector(params)
+        return Result(model, Record(structure, (observations,), theta, backend, kind))
+
+    def fit(
+        self,
+        data: Any,
+        method: str | Method = "ml",
+        backend: str = "kalman",
+        likelihood: str | None = None,
+        start: Params | None = None,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Estimates the parameters.
+
+        `method` is "ml", "em" or "als", or `ML(...)`, `EM(...)` or `ALS(...)` with options.
+        `backend` is "kalman" or "sem". `start` gives start values for some or all parameters.
+        `progress` turns the progress bar on or off; by default only slow fits show it.
+        """
+        fit = self._fit(data, fitting.method_named(method), backend, likelihood, start, progress)
+        fitting.warn_about(fit._optimum, fit._record.structure, fit._record.parts[0], fit._method)
+        return fit
+
+    def _fit(
+        self, data: Any, method: Method, backend: str, kind: str | None, start: Any, progress: Any
+    ) -> Fit:
+        model, observations = self._read(data)
+        structure, kind = model._structure, model._likelihood(kind)
+        likelihood = Likelihood(structure, observations, backend, kind)
+        found = fitting.estimate(likelihood, method, start, progress)
+        record = Record(structure, (observations,), found.theta, backend, kind, found.loglike)
+        return Fit(model, record, found, method.label)
+
+    def simulate(
+        self,
+        n: Any,
+        params: Params,
+        seed: Any = None,
+        initial: Mapping[str, float] | None = None,
+        states: bool = False,
+    ) -> Any:
+        """A random draw of the series, or with `states` the pair (series, states).
+
+        `n` is a length, or data that give the times, units and inputs. `initial` maps state names
+        to their first values; diffuse states are otherwise 0.
+        """
+        model, data = self._read(n, target_required=False)
+        lowered, theta = Lowered(model._structure, data), model._structure.space.vector(params)
+        draw = Simulation(lowered, theta, generator(seed), initial)
+        series = by_observation(data, draw.series())
+        if not states:
+            return series
+        rows, names = np.flatnonzero(data.opens_period()), model._structure.block.states
+        return series, by_row(data, draw.states(rows), data.row_index(rows), list(names))
+
+    def steady_state(self, params: Params) -> SteadyState:
+        """The filter's limit: `cov` of the predicted state, `gain` and `innovation_var`."""
+        return steady_state(self._structure, self._structure.space.vector(params))
+
+    def autocovariances(self) -> Moments:
+        """The closed-form autocovariances of the series, differenced until it is stationary."""
+        return self._structure.derived(_moments)
+
+    def spectrum(self) -> Any:
+        """The spectral density of the differenced series, in `ssdsl.omega`."""
+        return self.autocovariances().spectrum()
+
+    def identification(self) -> Identification:
+        """Whether the autocovariances pin the parameters down, and which they do not."""
+        return identify(self._structure.at_unit_spacing)
+
+    def reduced_form(self, params: Params) -> ReducedForm:
+        """The equivalent ARIMA: the polynomials `ar` and `ma`, and the innovations' `var`."""
+        space = self._structure.space
+        values = dict(zip(space.params, space.vector(params).tolist(), strict=True))
+        return reduced_form(self._structure.at_unit_spacing, values)
+
+    def to_sem(self, n: int) -> Any:
+        """The model over `n` periods, stacked as one structural equation model."""
+        from ssdsl.sem import stacked
+
+        return stacked(self._structure, n)
 
     def _likelihood(self, chosen: str | None) -> str:
         if chosen is not None:

@@ -5,6 +5,8 @@ its work. Rows are padded to a multiple of `WIDTH` instead, and handled `WIDTH` 
 LLVM splits the vector on machines with narrower registers. No fast-math flag is set.
 """
 
+import ctypes
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -41,8 +43,11 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def padded(*shape: int) -> Array:
-    """Zeros of this shape, with the last axis lengthened to a multiple of `WIDTH`."""
-    return np.zeros((*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH))
+    """Zeros of this shape, with rows lengthened to whole vectors that each fill a cache line."""
+    shape = (*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH)
+    memory = np.zeros(math.prod(shape) + WIDTH)
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) // memory.itemsize % WIDTH
+    return memory[skip : skip - WIDTH].reshape(shape)
 
 
 class _LanesType(types.Type):

@@ -9,10 +9,6 @@ from ssdsl.model import Component
 from ssdsl.symbolic.system import System
 
 
-def _optional() -> Any:
-    return attrs.field(default=None, converter=snapshot)
-
-
 @attrs.frozen(repr=False)
 class StateSpace(Component):
     """Any system, by its matrices. Entries are numbers, or expressions in `Param`s and `Input`s.
@@ -23,15 +19,15 @@ class StateSpace(Component):
     A matrix left out is zero. `states` and `series` are names.
     """
 
-    T: Any = _optional()
-    Z: Any = _optional()
-    Q: Any = _optional()
-    H: Any = _optional()
-    c: Any = _optional()
-    d: Any = _optional()
-    S: Any = _optional()
-    states: Any = _optional()
-    series: Any = _optional()
+    T: Any = attrs.field(default=None, converter=snapshot)
+    Z: Any = attrs.field(default=None, converter=snapshot)
+    Q: Any = attrs.field(default=None, converter=snapshot)
+    H: Any = attrs.field(default=None, converter=snapshot)
+    c: Any = attrs.field(default=None, converter=snapshot)
+    d: Any = attrs.field(default=None, converter=snapshot)
+    S: Any = attrs.field(default=None, converter=snapshot)
+    states: Any = attrs.field(default=None, converter=snapshot)
+    series: Any = attrs.field(default=None, converter=snapshot)
 
     def block(self) -> System:
         matrices = (self.T, self.Z, self.Q, self.H, self.c, self.d, self.S)

@@ -98,21 +98,14 @@ class Lowered:
             n_constant=len(plan.constants),
             n_drifting=len(plan.drifting),
             known=np.full(n_common, np.nan),
-            reach=self._reach(),
+            reach=program.reach(self.input_sizes),
             spread=stream.spread,
         )
 
-    def _reach(self) -> np.ndarray:
-        program = self.program
-        reach = np.zeros((program.n_series, program.n_states))
-        series, states, places = program.routes.T
-        values = self.values(1 + 0.37 * np.arange(len(program.params)))
-        sizes = {}
-        for place in set(places.tolist()):
-            loading = values[self.offsets[place] : self.offsets[place + 1]]
-            sizes[place] = np.sqrt(loading @ loading / len(loading))
-        reach[series, states] = [sizes[place] for place in places.tolist()]
-        return np.where(np.isfinite(reach), reach, 1.0)
+    @cached_property
+    def input_sizes(self) -> np.ndarray:
+        """The root mean square of each input."""
+        return np.array([np.sqrt(column @ column / len(column)) for column in self.columns])
 
     def values(self, theta: np.ndarray) -> np.ndarray:
         program = self.program

@@ -87,7 +87,7 @@ def plan_for(block: Block, layout: Layout) -> Plan:
     declared = block.n_states
     block = _with_noise_states(block, layout)
     block = _with_white_starts(at_first_period(block))
-    constant = _constant_coefficients(block)
+    constant = constant_coefficients(block)
     pooled = [i for i in constant if block.starts[i] == Start.DIFFUSE]
     plan = Plan(block, [i for i in range(block.n_states) if i not in set(pooled)], pooled)
     plan.size = block.n_states
@@ -144,7 +144,7 @@ def _noise_into_state(block: Block, at: int, term: Term) -> Block:
         block,
         states=(*block.states, *(term.name + label for label in labels)),
         starts=block.starts + (Start.STATIONARY,) * len(series),
-        Z=block.Z | {(s, i): sp.S.One for s, i in state.items()},
+        Z=block.Z | dict.fromkeys(state.items(), sp.S.One),
         Q=block.Q | noise | cross | sparse.transpose(cross),
         terms=(*block.terms[:at], moved, *block.terms[at + 1 :]),
     )
@@ -163,7 +163,7 @@ def _with_white_starts(block: Block) -> Block:
     )
 
 
-def _constant_coefficients(block: Block) -> list[int]:
+def constant_coefficients(block: Block) -> list[int]:
     moving = {i for (i, j), x in block.T.items() if i != j or x != 1}
     moving |= {i for i, _ in (*block.Q, *block.c)}
     declared = {j for _, j in block.coefficient_map}

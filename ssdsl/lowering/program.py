@@ -123,26 +123,38 @@ class Program:
         block = self.plan.block
         return list(dict.fromkeys(block.term_of(self.plan.states[i]).name for i in columns))
 
+    def reach(self, input_sizes: np.ndarray) -> np.ndarray:
+        """The rough size of each state's effect on each series."""
+        cells, loadings = self._routes
+        sizes = np.abs(
+            loadings(np.concatenate([1 + 0.37 * np.arange(len(self.params)), input_sizes]))
+        )
+        reach = np.zeros((self.n_series, self.n_states))
+        reach[cells[0], cells[1]] = np.where((sizes > 0) & (sizes < np.inf), sizes, 1)[cells[2]]
+        return reach
+
     @cached_property
-    def routes(self) -> np.ndarray:
-        """Rows (series, state, value): the loading through which a state reaches a series.
+    def _routes(self) -> tuple[np.ndarray, Function]:
+        """The loading through which a state, or one that it drives, reaches a series.
 
         A free loading says nothing of size, so it counts only for a state that has no other.
         """
-        m, drivers = self.n_states, sparse.transpose(self.plan.T)
-        carried = {self.plan.column[d]: self.plan.column[s] for d, s in self._carriers}
-        direct = {(s, carried.get(j, j)): x for (s, j), x in self.plan.signal.items()}
-        direct = {at: x for at, x in direct.items() if at[1] < m}
+        plan, m = self.plan, self.n_states
+        column = plan.column
+        carried = {column[d]: column[s] for d, s in zip(plan.drifting, plan.carried, strict=True)}
+        direct = {(s, carried.get(j, j)): x for (s, j), x in plan.signal.items()}
         sized = {j for (_, j), x in direct.items() if not params_in(x)}
-        direct = {at: x for at, x in direct.items() if at[1] not in sized or not params_in(x)}
-        routes = dict(direct)
-        for (series, state), value in direct.items():
-            if any((series, j) not in routes for j, i in drivers if i == state and j < m):
-                for j in sparse.reachable([state], drivers):
-                    routes.setdefault((series, j), value)
-        rows = [(s, j, self._place[x]) for (s, j), x in routes.items() if j < m]
-        return np.array(rows, int).reshape(-1, 3)
-
-    @property
-    def _carriers(self) -> Iterable[tuple[int, int]]:
-        return zip(self.plan.drifting, self.plan.carried, strict=True)
+        routes = {
+            (s, j): x for (s, j), x in direct.items() if j < m and not (j in sized and params_in(x))
+        }
+        drivers: dict[int, list[int]] = {i: [] for i in range(m)}
+        for i, j in plan.T:
+            drivers[i] += [j] * (j < m)
+        pending = list(routes)
+        for series, state in pending:
+            found = [(series, j) for j in drivers[state] if (series, j) not in routes]
+            routes |= dict.fromkeys(found, routes[series, state])
+            pending += found
+        place = {x: at for at, x in enumerate(dict.fromkeys(routes.values()))}
+        cells = np.array([(s, j, place[x]) for (s, j), x in routes.items()], int).reshape(-1, 3)
+        return cells.T, Function(list(place), [*self.params, *self.inputs])

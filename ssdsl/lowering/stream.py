@@ -128,7 +128,7 @@ class Stream:
     @cached_property
     def spread(self) -> np.ndarray:
         """The variance of each series' changes, or else 1; the shared chain takes the largest."""
-        found = [_variance_of_changes(column) for column in self.data.y.T]
+        found = [variance_of_changes(column) for column in self.data.y.T]
         return np.array(found + [max(found)] * len(self._plan.drifting))
 
     @cached_property
@@ -145,7 +145,7 @@ def _elapsed_on_the_common_axis(data: Observations) -> np.ndarray:
     return np.concatenate([[1.0], steps])
 
 
-def _variance_of_changes(column: np.ndarray) -> float:
+def variance_of_changes(column: np.ndarray) -> float:
     seen = column[: 1 << 16]
     seen = seen[seen == seen]
     if len(seen) < 3:

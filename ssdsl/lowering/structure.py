@@ -5,8 +5,9 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import attrs
+import sympy as sp
 
-from ssdsl.data.observations import Needs, Recipe
+from ssdsl.data import Needs, Recipe
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.space import Space, space_of
@@ -46,13 +47,20 @@ class Structure:
     def needs(self) -> Needs:
         columns = [name for name, symbol in self.inputs.items() if symbol != ELAPSED]
         dynamic = {s.name for s in self.block.free_symbols(("T", "Q", "c", "mean", "cov"))}
+        uneven = _runs_in_continuous_time(self.block)
         return Needs(
             series=self.block.series,
             inputs={name: self.recipes.get(name, Recipe(name)) for name in columns},
             per_period=frozenset(dynamic.intersection(columns)),
             levels=self.levels,
-            uneven=_runs_in_continuous_time(self.block),
+            uneven=uneven,
+            own_times=uneven and not any(term.shared for term in self.block.terms),
         )
+
+    @cached_property
+    def at_unit_spacing(self) -> Block:
+        """The block for periods of length one, which is what its moments describe."""
+        return self.block.substituted({ELAPSED: sp.S.One} if ELAPSED.name in self.inputs else {})
 
     @cached_property
     def default_likelihood(self) -> str:
@@ -68,7 +76,7 @@ class Structure:
 
 
 def _runs_in_continuous_time(block: Block) -> bool:
-    """Whether some terms read the elapsed time, and the length of a step means nothing to others."""
+    """Whether some terms read the elapsed time, and the others do not count steps."""
     timed = {i for matrix in (block.T, block.Q) for (i, _), x in matrix.items() if x.has(ELAPSED)}
     timed = {i for term in block.terms if timed.intersection(term.states) for i in term.states}
     carried = {i for (i, j), x in block.T.items() if i != j or x != 1}

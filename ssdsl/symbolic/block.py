@@ -75,6 +75,11 @@ class Block:
     def term_of(self, state: int) -> Term:
         return next(term for term in self.terms if state in term.states)
 
+    def series_of(self, term: Term) -> set[int]:
+        """The series that a term enters."""
+        states = set(term.states)
+        return {i for i, j in self.Z if j in states} | {i for i, _ in (*term.d, *term.H)}
+
     def expressions(self, matrices: Sequence[str] = MATRICES) -> Iterator[sp.Expr]:
         """The entries of the named matrices, row by row."""
         for name in matrices:

@@ -3,3 +3,5 @@
 from ssdsl.backends.kalman.solution import Filtered
 
 solve = Filtered
+
+__all__ = ["Filtered", "solve"]

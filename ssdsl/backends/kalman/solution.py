@@ -2,6 +2,7 @@
 
 import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ _FLOOR = 1e-9
 _LOST = 1e19  # an unknown whose variance is inflated this much was told apart by rounding alone
 
 
+class Ending(NamedTuple):
+    """Where a run of the filter ended."""
+
+    means: Array
+    covs: Array
+    known: Unknowns
+
+
 class Filtered:
     """One run of the filter. With `after`, it goes on from where that run ended."""
 
@@ -23,10 +32,11 @@ class Filtered:
         self,
         system: NumericSystem,
         keep: bool = False,
-        after: "Filtered | None" = None,
+        after: "Filtered | Ending | None" = None,
         floor: float = 0.0,
     ) -> None:
-        self.system, self._after = system, after
+        self.system = system
+        self._after = after and Ending(after.means, after.covs, after.known)
         m, chains = system.n_states, system.n_chains
         self.means: Array = padded(chains, system.n_extended + 1, system.n_unknowns + 1)
         self.covs: Array = padded(chains, m, m)
@@ -86,7 +96,7 @@ class Filtered:
         system, run = self.system, self._history
         m, k, out = system.n_states, system.n_unknowns, backward.new_output(system)
         backward.run_smoother(system, run.known, run.trace, backward.new_pass(system), out)
-        own, common = np.split(run.known.V == np.inf, [system.n_chains * run.known.n_own])
+        own, common = np.split(np.inf == run.known.V, [system.n_chains * run.known.n_own])
         by_chain = np.hstack(
             [own.reshape(system.n_chains, -1), np.tile(common, (system.n_chains, 1))]
         )

@@ -1,0 +1,267 @@
+"""The exact likelihood of a regression with ARMA errors, from their autocovariances.
+
+The errors w satisfy a(L) w = u, where u is a moving average with autocovariances c₀ … c_q. The
+Schur recursion factors their Toeplitz covariance at a cost of O(max(p, q)) a period: it is the
+Kalman filter in Chandrasekhar's form. Its generators are ratios U(z)/a(z) and V(z)/a(z), so it
+works on the numerators alone. All numbers are dual, which gives the score and the information in
+the same pass; each *bundle* carries the derivatives by seven inputs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl.backends.compiled import (
+    WIDTH,
+    Array,
+    Lanes,
+    inlined,
+    lane,
+    load,
+    muladd,
+    padded,
+    routine,
+    splat,
+    store,
+    with_first,
+)
+from ssdsl.backends.kalman.duals import TANGENTS, Tape, applied, inverse, play, plus, times
+
+_BLOCK = 32  # periods whose innovations are kept at a time
+_SETTLED = 1e-17  # of (V / F)², where the generators have stopped changing
+
+
+class Schur(NamedTuple):
+    """The working memory. Arrays from `a` on have a first index for the bundle."""
+
+    p: int
+    q: int
+    registers: Array
+    levinson: Array  # the autoregressions of each order up to p
+    rho: Array  # the autocovariances of 1/a(L), and then room for those of w
+    a: Array
+    U: Array
+    V: Array
+    ahead: Array  # by column: what the past says of the next innovations
+    e: Array  # by column and period of the block: innovations
+    scaled: Array  # e / F
+    log_F: Array  # by period of the block: 1/F, and the derivatives of log F
+    products: Array  # Σ e e′ / F, between the columns
+    logdet: Array
+    information: Array  # by input: Σ ∂e ∂e′/F, and Σ ∂log F ∂log F′
+
+
+def new_schur(tape: Tape, n_inputs: int, p: int, n_columns: int) -> Schur:
+    """For a tape whose outputs are a₁ … a_p and c₀ … c_q."""
+    q = len(tape.outputs) - p - 1
+    r, bundles = max(p, q), max(-(-n_inputs // TANGENTS), 1)
+    registers = n_inputs + len(tape.constants) + len(tape.instructions)
+    shared = [(registers,), (p + 1, p + 1), (2 * r + q + 2,)]
+    own = [(r + 2,)] * 3 + [(n_columns, r + 1)] + [(n_columns, _BLOCK)] * 2
+    own += [(_BLOCK,), (n_columns, n_columns), (), (bundles * TANGENTS, 2)]
+    arrays = [padded(*s, WIDTH) for s in shared] + [padded(bundles, *s, WIDTH) for s in own]
+    return Schur(p, q, *arrays)
+
+
+@routine
+def _clear(array: Array) -> None:
+    for i in range(array.shape[0]):
+        for j in range(array.shape[1]):
+            for k in range(array.shape[2]):
+                store(array, (i, j, k), 0.0)
+
+
+@routine
+def _autoregression_moments(a: Array, p: int, count: int, levinson: Array, rho: Array) -> bool:
+    """ρ₀ … of 1/a(L), by Levinson's recursion run backwards. False where a is not stable."""
+    for j in range(p + 1):
+        store(levinson, (p, j), load(a, j))
+    variance = load(a, 0)
+    for order in range(p, 0, -1):
+        k = load(levinson, (order, order))
+        if not abs(lane(k, 0)) < 1:
+            return False
+        growth = inverse(plus(times(k, k) * -1.0, 1.0))
+        variance = times(variance, growth)
+        for j in range(order):
+            lower = load(levinson, (order, j)) - times(k, load(levinson, (order, order - j)))
+            store(levinson, (order - 1, j), times(lower, growth))
+    store(rho, 0, variance)
+    for lag in range(1, count):
+        order, total = min(lag, p), splat(0.0)
+        for j in range(1, order + 1):
+            total = total - times(load(levinson, (order, j)), load(rho, lag - j))
+        store(rho, lag, total)
+    return True
+
+
+@routine
+def _generators(tape: Tape, work: Schur, bundle: int) -> bool:
+    """U = a(z) (γ₀ + γ₁z + …) and V = U − γ₀ a(z), with γₖ = Σ c|ⱼ| ρ|ₖ₋ⱼ|."""
+    p, q, a = work.p, work.q, work.a[bundle]
+    r = max(p, q)
+    rho, gamma = work.rho[: r + q + 1], work.rho[r + q + 1 :]
+    a[0, 0] = 1
+    for j in range(p):
+        store(a, j + 1, load(work.registers, tape.outputs[j]))
+    if not _autoregression_moments(a, p, len(rho), work.levinson, rho):
+        return False
+    for k in range(r + 1):
+        total = splat(0.0)
+        for j in range(-q if p else k, q + 1 if p else k + 1):
+            c = load(work.registers, tape.outputs[p + abs(j)])
+            total = total + times(c, load(rho, abs(k - j)))
+        store(gamma, k, total)
+    for k in range(r + 1):
+        total = splat(0.0)
+        for j in range(min(k, p) + 1):
+            total = total + times(load(a, j), load(gamma, k - j))
+        store(work.U, (bundle, k), total)
+        store(work.V, (bundle, k), total - times(load(gamma, 0), load(a, k)))
+    return True
+
+
+@inlined
+def _less_product(c: Lanes, value: float, tangent: Lanes, b: Lanes) -> Lanes:
+    """c − k b, for the k with this value and with these derivatives."""
+    return muladd(-lane(b, 0), tangent, muladd(-value, b, c))
+
+
+@inlined
+def _innovate(w: float, precision: Lanes, a: Array, U: Array, ahead: Array) -> tuple[Lanes, Lanes]:
+    """e = w + s₀,  sⱼ ← sⱼ₊₁ + aⱼ₊₁ w − Uⱼ₊₁ e / F.  Gives e and e / F."""
+    e = plus(load(ahead, 0), w)
+    scaled = times(e, precision)
+    value, tangent = lane(scaled, 0), with_first(scaled, 0.0)
+    for j in range(1, len(ahead)):
+        carried = muladd(w, load(a, j), load(ahead, j))
+        store(ahead, j - 1, _less_product(carried, value, tangent, load(U, j)))
+    return e, scaled
+
+
+@inlined
+def _reflect(precision: Lanes, U: Array, V: Array) -> None:
+    """k = V₁ / F,  Uⱼ ← Uⱼ − k Vⱼ₊₁,  Vⱼ ← Vⱼ₊₁ − k Uⱼ"""
+    k = times(load(V, 1), precision)
+    value, tangent = lane(k, 0), with_first(k, 0.0)
+    for j in range(len(U) - 1):
+        u, v = load(U, j), load(V, j + 1)
+        store(U, j, _less_product(u, value, tangent, v))
+        store(V, j, _less_product(v, value, tangent, u))
+
+
+@routine
+def _run_block(data: Array, first: int, count: int, work: Schur, bundle: int) -> bool:
+    """The innovations of `count` periods, whose variance F is U₀. False if one is not positive."""
+    a, U, V = work.a[bundle], work.U[bundle], work.V[bundle]
+    moving = False
+    for j in range(1, len(V)):
+        moving |= V[j, 0] ** 2 > _SETTLED * U[0, 0] ** 2
+    first_F, shrinkage, slopes = U[0, 0], 1.0, splat(0.0)
+    precision = inverse(load(U, 0))
+    for t in range(count):
+        if not U[0, 0] > 0:
+            return False
+        relative = load(U, 0) * lane(precision, 0)
+        store(work.log_F, (bundle, t), with_first(relative, lane(precision, 0)))
+        shrinkage, slopes = shrinkage * (U[0, 0] / first_F), slopes + relative
+        for column in range(len(data)):
+            e, scaled = _innovate(
+                data[column, first + t], precision, a, U, work.ahead[bundle, column]
+            )
+            store(work.e, (bundle, column, t), e)
+            store(work.scaled, (bundle, column, t), scaled)
+        if moving:
+            _reflect(precision, U, V)
+            precision = inverse(load(U, 0))
+    logdet = with_first(slopes, count * np.log(first_F) + np.log(shrinkage))
+    store(work.logdet, bundle, load(work.logdet, bundle) + logdet)
+    return shrinkage > 1e-290
+
+
+@routine
+def _add_products(count: int, work: Schur, bundle: int) -> None:
+    e, scaled = work.e[bundle], work.scaled[bundle]
+    for i in range(len(e)):
+        for j in range(i + 1):
+            one, other = splat(0.0), splat(0.0)
+            for t in range(count):
+                one = muladd(scaled[i, t, 0], load(e, (j, t)), one)
+                other = muladd(e[j, t, 0], load(scaled, (i, t)), other)
+            total = load(work.products, (bundle, i, j)) + one + with_first(other, 0.0)
+            store(work.products, (bundle, i, j), total)
+
+
+@routine
+def _add_information(count: int, n_inputs: int, work: Schur, bundle: int) -> None:
+    last = work.e.shape[1] - 1
+    for i in range(n_inputs):
+        other, place = i // TANGENTS, 1 + i % TANGENTS
+        of_e, of_F = load(work.information, (bundle, i, 0)), load(work.information, (bundle, i, 1))
+        for t in range(count):
+            weight = work.e[other, last, t, place] * work.log_F[other, t, 0]
+            of_e = muladd(weight, load(work.e, (bundle, last, t)), of_e)
+            of_F = muladd(work.log_F[other, t, place], load(work.log_F, (bundle, t)), of_F)
+        store(work.information, (bundle, i, 0), of_e)
+        store(work.information, (bundle, i, 1), of_F)
+
+
+@routine
+def _sweep_regressors(integrated: bool, work: Schur, bundle: int) -> bool:
+    """Leaves the generalised sum of squares in the last product. If the coefficients are
+    `integrated` out, adds log|X′V⁻¹X| to logdet."""
+    S = work.products[bundle]
+    for k in range(len(S) - 1):
+        pivot = load(S, (k, k))
+        if not S[k, k, 0] > 0:
+            return False
+        if integrated:
+            logarithm = applied(pivot, np.log(S[k, k, 0]), 1 / S[k, k, 0])
+            store(work.logdet, bundle, load(work.logdet, bundle) + logarithm)
+        for i in range(k + 1, len(S)):
+            factor = times(load(S, (i, k)), inverse(pivot))
+            for j in range(k + 1, i + 1):
+                store(S, (i, j), load(S, (i, j)) - times(factor, load(S, (j, k))))
+    return True
+
+
+@routine
+def run_schur(
+    tape: Tape, x: Array, data: Array, integrated: bool, probe: bool, work: Schur
+) -> bool:
+    """Fills in logdet, the products and the information at x; False if there is no likelihood.
+
+    The rows of `data` are the regressors and, last, the target. A `probe` differentiates by
+    log c₀ alone, for `rounding_error`.
+    """
+    bundles, n = len(work.U), data.shape[1]
+    for array in (work.ahead, work.products, work.information):
+        _clear(array)
+    for bundle in range(bundles):
+        store(work.logdet, bundle, 0.0)
+        play(tape, x, len(x) if probe else bundle * TANGENTS, work.registers)
+        if probe:
+            work.registers[tape.outputs[work.p], 1] = work.registers[tape.outputs[work.p], 0]
+        if not _generators(tape, work, bundle):
+            return False
+    for first in range(0, n, _BLOCK):
+        count = min(_BLOCK, n - first)
+        for bundle in range(bundles):
+            if not _run_block(data, first, count, work, bundle):
+                return False
+            _add_products(count, work, bundle)
+        for bundle in range(0 if probe else bundles):
+            _add_information(count, len(x), work, bundle)
+    valid = True
+    for bundle in range(bundles):
+        valid &= _sweep_regressors(integrated, work, bundle)
+    return valid
+
+
+@routine
+def rounding_error(work: Schur) -> float:
+    """After a probe: about how far rounding in the autocovariances moves the log-likelihood.
+
+    It acts like white noise of variance ε·c₀·ρ₀, which matters where the spectrum nearly vanishes.
+    """
+    return 2.0**-52 * work.rho[0, 0] * abs(work.logdet[0, 1])

@@ -1,0 +1,145 @@
+"""`Chart`: coordinates for a search, in which a box is all that confines the parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssdsl.lowering.functions import Function
+from ssdsl.symbolic.hints import Covariance, Period, Stable
+from ssdsl.symbolic.space import Space
+
+_MARGIN = 1e-7  # that a partial autocorrelation keeps from ±1
+
+
+class Chart:
+    """Stable polynomials by their partial autocorrelations, periods by their frequencies,
+    covariance matrices by Cholesky factors, and the rest in multiples of their `unit`.
+
+    With `rooted`, variances go by their square roots, in which secant updates do better.
+    """
+
+    def __init__(self, space: Space, unit: np.ndarray, rooted: bool) -> None:
+        self.space, self.unit = space, np.array(unit, float)
+        self.polynomials: list[tuple[list[int], int]] = []
+        self.matrices: list[tuple[list[int], tuple[np.ndarray, ...]]] = []
+        self.periods: list[int] = []
+        self._unplaced: list[Stable] = []
+        self._taken: set[int] = set()
+        self.lower, self.upper = space.lower / self.unit, space.upper / self.unit
+        self.soft = np.zeros(len(unit), bool)
+        for hint in space.hints:
+            self._place(hint)
+        open_ended = [i for i in sorted(space.variances - self._taken) if space.upper[i] == np.inf]
+        self.roots = open_ended if rooted else []
+        self.lower[self.roots] = -np.inf
+        self._checks = [(Function(h.values, space.params), h.sign) for h in self._unplaced]
+
+    def _place(self, hint: Any) -> None:
+        space = self.space
+        at = (
+            space.positions(hint.values) if isinstance(hint, Stable | Period | Covariance) else None
+        )
+        usable = bool(at) and self._taken.isdisjoint(at or ())
+        unbounded = all(
+            space.upper[i] == np.inf and space.lower[i] == (0 if i in space.variances else -np.inf)
+            for i in at or ()
+        )
+        if at and usable and isinstance(hint, Period) and space.lower[at[0]] > 0:
+            self.periods += at
+            self.lower[at], self.upper[at] = (
+                1 / np.minimum(space.upper[at], 1e7),
+                1 / space.lower[at],
+            )
+            self.soft[at] = True
+        elif at and usable and unbounded and isinstance(hint, Stable):
+            self.polynomials.append((at, hint.sign))
+            self.lower[at], self.upper[at], self.soft[at] = _MARGIN - 1, 1 - _MARGIN, True
+        elif at and usable and unbounded and isinstance(hint, Covariance):
+            self.matrices.append((at, np.tril_indices(hint.size)))
+            self.lower[at] = -np.inf
+        else:
+            self._unplaced += [hint] if isinstance(hint, Stable) else []
+            return
+        self._taken.update(at)
+
+    def params(self, x: np.ndarray) -> np.ndarray:
+        """The parameters at x. Its entries may be numbers, rows of numbers, or traced values."""
+        unit = self.unit.reshape(-1, *[1] * (x.ndim - 1))
+        theta = x * unit
+        if at := self.roots:
+            theta[at] = theta[at] * x[at] + self.space.lower[at].reshape(unit[at].shape)
+        for i in self.periods:
+            theta[i] = 1 / x[i]
+        for at, sign in self.polynomials:
+            for i, coefficient in zip(at, _from_partials([x[i] for i in at]), strict=True):
+                theta[i] = coefficient * -sign
+        for at, (rows, columns) in self.matrices:
+            factor = np.zeros((rows[-1] + 1, rows[-1] + 1, *x.shape[1:]), x.dtype)
+            factor[rows, columns] = x[at] * np.sqrt(unit[at][rows == columns])[rows]
+            theta[at] = (factor[rows] * factor[columns]).sum(axis=1)
+        return theta
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """∂θ/∂x, by complex steps."""
+        return self.params(x[:, None] + 1e-30j * np.eye(len(x))).imag * 1e30
+
+    def coordinates(self, theta: np.ndarray, inset: float = 0.0) -> np.ndarray:
+        """The point of the box nearest to `theta`; `inset` keeps it from where slopes vanish."""
+        x = theta / self.unit
+        at = self.roots
+        x[at] = np.maximum(
+            np.sqrt(np.maximum(x[at] - self.space.lower[at] / self.unit[at], 0)), inset
+        )
+        x[self.periods] = 1 / theta[self.periods]
+        for at, sign in self.polynomials:
+            x[at] = _to_partials(-sign * theta[at], 1 - max(inset, _MARGIN))
+        for at, (rows, columns) in self.matrices:
+            sizes = np.sqrt(self.unit[at][rows == columns])
+            matrix = np.zeros((len(sizes), len(sizes)))
+            matrix[rows, columns] = theta[at] / sizes[rows] / sizes[columns]
+            values, vectors = np.linalg.eigh(matrix)
+            root = vectors * np.sqrt(np.maximum(values, inset**2))
+            x[at] = np.linalg.qr(root.T, mode="r").T[rows, columns]
+        return np.clip(x, self.lower, self.upper)
+
+    def admits(self, theta: np.ndarray) -> bool:
+        """Whether the polynomials that the box does not keep stable are so."""
+        return all(is_stable(sign * values(theta)) for values, sign in self._checks)
+
+    @property
+    def is_a_box(self) -> bool:
+        return not self._checks
+
+    def on_bound(self, theta: np.ndarray) -> np.ndarray:
+        """Which parameters lie on the edge of their space."""
+        edge = (theta <= self.space.lower) | (theta >= self.space.upper)
+        x = self.coordinates(theta)
+        for at, _ in self.polynomials:
+            edge[at] |= (np.abs(x[at]) > 1 - 2e-4).any()
+        for at, (rows, columns) in self.matrices:
+            diagonal = np.array(at)[rows == columns]
+            edge[at] |= (x[diagonal] ** 2 <= 1e-7 * theta[diagonal] / self.unit[diagonal]).any()
+        return edge
+
+
+def is_stable(coefficients: np.ndarray) -> bool:
+    """Whether 1 + a₁L + a₂L² + … has no root inside the unit circle."""
+    finite = np.isfinite(coefficients).all()
+    return bool(finite and np.abs(np.roots([1, *coefficients])).max(initial=0) <= 1)
+
+
+def _from_partials(partials: Sequence[Any]) -> list[Any]:
+    """Levinson's recursion: φ ← (φ − k·reversed φ, k)."""
+    phi: list[Any] = []
+    for k in partials:
+        phi = [*(a - k * b for a, b in zip(phi, reversed(phi), strict=True)), k]
+    return phi
+
+
+def _to_partials(phi: np.ndarray, most: float) -> np.ndarray:
+    partials = np.zeros(len(phi))
+    for order in reversed(range(len(phi))):
+        partials[order] = k = min(max(phi[order], -most), most)
+        phi = (phi[:order] + k * phi[:order][::-1]) / (1 - k * k)
+    return partials

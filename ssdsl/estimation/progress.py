@@ -1,0 +1,41 @@
+"""A progress bar that appears only for work that turns out to be slow."""
+
+import sys
+import time
+from typing import Any, Self
+
+_PATIENCE = 2.0  # seconds
+
+
+class Progress:
+    """`wanted` is True, False, or None for: after a while, in a terminal or a notebook."""
+
+    def __init__(self, wanted: bool | None, label: str, total: int | None = None) -> None:
+        self._wanted, self._label, self._total = wanted, label, total
+        self._began, self._done = time.monotonic(), 0
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def tick(self, loglike: float | None = None, done: int = 1) -> None:
+        self._done += done
+        if self._bar is None and self._is_due():
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(desc=self._label, total=self._total, initial=self._done - done)
+        if self._bar is not None:
+            if loglike is not None:
+                self._bar.set_postfix_str(f"loglike {loglike:.4f}", refresh=False)
+            self._bar.update(done)
+
+    def _is_due(self) -> bool:
+        if self._wanted is not None:
+            return self._wanted
+        if time.monotonic() - self._began < _PATIENCE:
+            return False
+        return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

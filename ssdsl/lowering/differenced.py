@@ -1,0 +1,172 @@
+"""Lowers a model to a regression with ARMA errors on the differenced data, where that is exact."""
+
+import itertools
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from ssdsl.data import Observations
+from ssdsl.errors import ModelError
+from ssdsl.lowering.functions import Function
+from ssdsl.lowering.plan import constant_coefficients
+from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.hints import Within
+from ssdsl.symbolic.moments import arma_form
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import Input, inputs_in
+
+_MOST_REGRESSORS = 24  # past this the filter, which carries no derivatives, is faster
+_MOST_STATES = 400
+
+
+class Differenced(NamedTuple):
+    """The likelihood of y is that of `columns`, with `logdet` added to its own."""
+
+    columns: np.ndarray  # orthonormal regressors, and last what they leave of the target
+    logdet: float
+    variance: float  # of that last column
+
+
+@attrs.frozen(eq=False)
+class ArmaRegression:
+    """ar(L) operator(L) (y − X b) is a moving average with the autocovariances `ma`."""
+
+    operator: np.ndarray
+    ar: tuple[sp.Expr, ...]  # from the first lag on
+    ma: tuple[sp.Expr, ...]
+    regressors: Function
+    inputs: tuple[str, ...]
+    start_logdet: float  # from the diffuse states' effect on the periods that differencing takes
+
+    def differenced(
+        self, data: Observations, y: np.ndarray, integrated: bool
+    ) -> Differenced | None:
+        """None where the general filter must do the work, or name what is wrong."""
+        rows = slice(None)
+        if (size := float(y @ y)) != size:
+            seen = np.flatnonzero(y == y)
+            rows = slice(seen[0], seen[-1] + 1) if len(seen) else slice(0)
+            y = y[rows]
+            size = float(y @ y)
+        n_regressors = len(self.regressors.expressions)
+        if size != size or len(y) < len(self.operator) + n_regressors + 2:
+            return None
+        w, logdet = self._filtered(y), self.start_logdet
+        columns = w[None]
+        if n_regressors:
+            X = self._design(data, rows, len(y))
+            basis, triangle = np.linalg.qr(np.array([self._filtered(x) for x in X]).T)
+            lengths = np.abs(triangle.diagonal())
+            if not (lengths > 1e-7 * np.linalg.norm(X, axis=1)).all():
+                return None
+            w = w - basis @ (w @ basis)
+            columns = np.ascontiguousarray(np.vstack([basis.T, w]))
+            logdet += 2 * float(np.log(lengths).sum()) * integrated
+        squares = float(w @ w)
+        return Differenced(columns, logdet, squares / len(w)) if squares > 1e-22 * size else None
+
+    def _filtered(self, x: np.ndarray) -> np.ndarray:
+        return np.correlate(x, self.operator[::-1])
+
+    def _design(self, data: Observations, rows: slice, n: int) -> np.ndarray:
+        columns = [data.inputs[name][rows] for name in self.inputs]
+        X = self.regressors(np.zeros(0), columns)
+        return X if columns else np.repeat(X[:, None], n, axis=1)
+
+
+def arma_regression(structure: Structure) -> ArmaRegression | None:
+    """The form, if the diffuse states are just what differencing and the regressors remove."""
+    block = structure.block
+    effects = [i for i in constant_coefficients(block) if block.starts[i] == Start.DIFFUSE]
+    own = [i for i in block.starting(Start.DIFFUSE) if i not in effects]
+    if not _is_plain(block, effects) or structure.default_likelihood != "diffuse":
+        return None
+    if not _is_valid_within_bounds(structure):
+        return None
+    try:
+        form = arma_form(block)
+    except ModelError:
+        return None
+    numeric = all(x.is_number for x in form.operator)
+    if set(form.effects) != set(effects) or len(form.operator) != len(own) + 1 or not numeric:
+        return None
+    operator = np.array(form.operator, float)
+    if (start_logdet := _start_logdet(block, own, operator)) is None:
+        return None
+    loadings = [block.Z.get((0, j), sp.S.Zero) for j in effects]
+    inputs: list[Input] = list(dict.fromkeys(u for x in loadings for u in inputs_in(x)))
+    if not {u.name for u in inputs} <= set(structure.needs.inputs):
+        return None
+    ma = tuple(c.get((0, 0), sp.S.Zero) for c in form.ma_autocovariances)
+    names = tuple(u.name for u in inputs)
+    return ArmaRegression(
+        operator, tuple(form.ar[1:]), ma, Function(loadings, (), inputs), names, start_logdet
+    )
+
+
+def _is_plain(block: Block, effects: list[int]) -> bool:
+    diffuse = set(block.starting(Start.DIFFUSE))
+    return (
+        block.n_series == 1
+        and block.n_states <= _MOST_STATES
+        and len(effects) <= _MOST_REGRESSORS
+        and not (block.c or block.d)
+        and set(block.starts) <= {Start.DIFFUSE, Start.STATIONARY}
+        and sparse.reachable(diffuse, block.T) == diffuse
+        and sparse.reachable(effects, block.T) == set(effects)
+    )
+
+
+def _is_valid_within_bounds(structure: Structure) -> bool:
+    """Whether the parameters' own bounds keep the model valid. The moments alone would not tell:
+    a sum can have a proper spectrum while one of its terms has a negative variance."""
+    block, space = structure.block, structure.space
+    if block.S or any(isinstance(h, Within) and not _is_affine(h.values[0]) for h in space.hints):
+        return False
+    signed = {
+        param: sp.Dummy(nonnegative=True) if lower >= 0 else sp.Dummy(real=True)
+        for param, lower in zip(space.params, space.lower, strict=True)
+    }
+    groups = sparse.linked_groups(sorted({i for i, _ in block.Q}), block.Q)
+    variances = [block.Q.get((group[0], group[0]), -sp.S.One) for group in groups]
+    variances += [x for term in block.terms for x in term.H.values()]
+    one_shock_each = all(_has_rank_one(block.Q, group) for group in groups)
+    return one_shock_each and all(x.xreplace(signed).is_nonnegative for x in set(variances))
+
+
+def _is_affine(value: sp.Expr) -> bool:
+    symbols = list(value.free_symbols)
+    return not symbols or (len(symbols) == 1 and value.diff(symbols[0]).is_number)
+
+
+def _has_rank_one(Q: Sparse, group: list[int]) -> bool:
+    first = group[0]
+    return len(group) == 1 or all(
+        Q.get((i, j), 0) * Q.get((first, first), 0) == Q.get((i, first), 0) * Q.get((j, first), 0)
+        for i, j in itertools.combinations_with_replacement(group, 2)
+    )
+
+
+def _start_logdet(block: Block, own: list[int], operator: np.ndarray) -> float | None:
+    """2 log|det| of the first rows of the diffuse states' effect, if the operator removes it."""
+    size = len(own)
+    T, z = np.zeros((size, size)), np.zeros((1, size))
+    for target, matrix, rows in ((T, block.T, own), (z, block.Z, [0])):
+        for at, value in sparse.submatrix(matrix, rows, own).items():
+            if not value.is_number:
+                return None
+            target[at] = value
+    effect = [z[0]]
+    for _ in range(size):
+        effect.append(effect[-1] @ T)
+    X = np.array(effect)
+    removed = (
+        np.abs(operator[::-1] @ X).max(initial=0) < 1e-10 and abs(abs(operator[-1]) - 1) < 1e-12
+    )
+    if not removed or (size and np.linalg.cond(X[:-1]) > 1e7):
+        return None
+    return 2 * float(np.linalg.slogdet(X[:-1])[1])

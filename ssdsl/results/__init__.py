@@ -1,0 +1,1 @@
+"""Everything pandas on the way out: estimates, residuals, summaries and plots."""

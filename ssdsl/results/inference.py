@@ -1,0 +1,166 @@
+"""Means and variances of states and of what they imply, as arrays."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl.backends.kalman import Filtered
+from ssdsl.backends.system import Moments, NumericSystem, Smoothed, Solution, entry_values
+from ssdsl.errors import require_choice
+from ssdsl.lowering.lowered import Lowered
+
+KINDS = ("smoothed", "filtered", "predicted")
+ALL, PAST = None, -1  # horizons: all the data, or those before a state's own period
+
+
+class Normal(NamedTuple):
+    mean: np.ndarray
+    var: np.ndarray
+
+
+def horizon_of(kind: str) -> int | None:
+    """How many periods past its own an estimate of this kind sees."""
+    require_choice("kind", kind, KINDS)
+    return {"smoothed": ALL, "filtered": 0, "predicted": PAST}[kind]
+
+
+class Inference:
+    """One solved system. What is sequential by nature comes from the filter, on any backend."""
+
+    def __init__(self, lowered: Lowered, system: NumericSystem, solution: Solution) -> None:
+        self.lowered, self.system, self._solution = lowered, system, solution
+        self.stream, self.data, self.plan = lowered.stream, lowered.data, lowered.program.plan
+        self.rows = np.arange(self.stream.n_given)
+        self.step_of = system.steps.searchsorted(np.arange(lowered.n_rows), "right") - 1
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        return self._solution.smooth()
+
+    @cached_property
+    def filter(self) -> Filtered:
+        return (
+            self._solution if isinstance(self._solution, Filtered) else Filtered(self.system, True)
+        )
+
+    @cached_property
+    def period_rows(self) -> np.ndarray:
+        """The first row of each period of each unit."""
+        return np.flatnonzero(self.stream.opens_period[: self.stream.n_given])
+
+    def moments(
+        self, rows: np.ndarray, horizon: int | np.ndarray | None
+    ) -> tuple[Moments, np.ndarray]:
+        """Distributions of the state in these rows, and which one belongs to each row."""
+        steps, system = self.step_of[rows], self.system
+        if horizon is ALL:
+            return self.smoothed.states, steps
+        at = np.arange(len(steps))
+        if np.ndim(horizon) == 0:
+            steps, at = np.unique(steps, return_inverse=True)
+        chain = system.chains.searchsorted(np.arange(len(system.period)), "right") - 1
+        size = system.period.max() + 2
+        until = np.minimum(system.period[steps] + horizon, size - 2)
+        through = (chain * size + system.period).searchsorted(
+            chain[steps] * size + until, "right"
+        ) - 1
+        ahead = until < system.period[steps]
+        about = np.where(ahead, through + 1, steps)
+        return self.filter.as_of(self.stream.times, about, through, 2 * until + 1 + ahead), at
+
+    def linear(
+        self, name: str, size: int, rows: np.ndarray, horizon: int | np.ndarray | None
+    ) -> Normal:
+        """One of the program's matrices, of `size` rows, times the extended state in these rows."""
+        moments, at = self.moments(rows, horizon)
+        entries = self.lowered.entries(name)
+        found = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
+        for i in np.intersect1d(entries["row"], np.arange(size)):
+            own = entries[entries["row"] == i]
+            weights = entry_values(self.system, own, rows)
+            found.mean[:, i], found.var[:, i] = _combination(moments, at, own["col"], weights)
+        return self._without_unknown_inputs(found, name, rows)
+
+    def _without_unknown_inputs(self, found: Normal, name: str, rows: np.ndarray) -> Normal:
+        for symbol, absent in self.stream.unknown.items():
+            for (i, _), value in self.lowered.program.matrices[name].items():
+                if i < found.mean.shape[1] and value.has(symbol):
+                    found.mean[absent[rows], i], found.var[absent[rows], i] = np.nan, np.inf
+        return found
+
+    def states(self, rows: np.ndarray, horizon: int | np.ndarray | None) -> Normal:
+        """The model's own states. Those that units share are read from their own chain."""
+        size = self.lowered.structure.block.n_states
+        found = self.linear("states", size, rows, horizon)
+        if shared := [i for i in self.plan.shared if i < size]:
+            twins = self.stream.n_given + self.data.period[rows]
+            for own, common in zip(found, self.linear("states", size, twins, horizon), strict=True):
+                own[:, shared] = common[:, shared]
+        return found
+
+    def noise(self, name: str, size: int, rows: np.ndarray) -> np.ndarray:
+        """The variances in "H", by series, or in "noise", by term and series."""
+        entries = self.lowered.entries(name)
+        entries = entries[entries["row"] < size]
+        found = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
+        found.var[:, entries["row"]] = entry_values(self.system, entries, rows)
+        return self._without_unknown_inputs(found, name, rows).var
+
+    def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Normal:
+        """The series with fresh noise: as they are observed ("Z"), or unaggregated ("signal")."""
+        p = self.data.y.shape[1]
+        mean, var = self.linear(name, p, rows, horizon)
+        var = var + self.noise("H", p, rows)
+        return Normal(np.where(var == np.inf, np.nan, mean), var)
+
+    def interpolated(self) -> Normal:
+        y, span = self.data.y, self.data.span
+        known = ~np.isnan(y) & (True if span is None else span == 1)
+        mean, var = self.series("signal", self.rows, ALL)
+        return Normal(np.where(known, y, mean), np.where(known, 0, var))
+
+    def effects(self, horizon: int | None) -> Normal:
+        """What each term adds to each series, as (rows, terms, series).
+
+        The noise of an observed cell is what the signal leaves; terms share it by their variances.
+        """
+        (n, p), rows = self.data.y.shape, self.rows
+        size = len(self.plan.block.terms) * p
+        mean, var = (x.reshape(n, -1, p) for x in self.linear("effects", size, rows, horizon))
+        own = self.noise("noise", size, rows).reshape(n, -1, p)
+        signal = self.linear("Z", p, rows, horizon)
+        left = self.data.y - signal.mean
+        seen = (np.isfinite(left) & (horizon != PAST))[:, None] & (own > 0)
+        with np.errstate(invalid="ignore"):
+            share = own / own.sum(axis=1, keepdims=True)
+            given_cell = share**2 * signal.var[:, None] + own * (1 - share)
+        return Normal(
+            mean + np.where(seen, share * left[:, None], 0), var + np.where(seen, given_cell, own)
+        )
+
+
+def _combination(
+    moments: Moments, at: np.ndarray, places: np.ndarray, weights: np.ndarray
+) -> Normal:
+    """The distribution of Σ weights·x[places], where the place after the last stands for 1."""
+    extended, m = moments.columns.shape[1], moments.cov.shape[1]
+    columns = np.zeros((len(at), moments.columns.shape[2]))
+    for place, weight in zip(places, weights.T, strict=True):
+        if place < extended:
+            columns += weight[:, None] * moments.columns[at, place]
+        else:
+            columns[:, -1] += weight
+    states, loadings = places[places < m], weights[:, places < m]
+    cov = moments.cov[:, states[:, None], states][at]
+    vague, spread = moments.vague[at], columns[:, :-1]
+    var = np.einsum("ni,nij,nj->n", loadings, cov, loadings) + (spread**2 * ~vague).sum(axis=1)
+    mean, var = columns[:, -1], np.maximum(var, 0)
+    if len(open_rows := np.flatnonzero(vague.any(axis=1))):
+        sizes = np.abs(moments.columns[at[open_rows], :, :-1])
+        inner, gross = places < extended, np.abs(weights[open_rows])
+        terms = np.einsum("ni,nij->nj", gross[:, inner], sizes[:, places[inner]])
+        rounding = 1e-8 * terms + 1e-13 * sizes.max(axis=1) * gross[:, inner].sum(axis=1)[:, None]
+        unknown = open_rows[(vague[open_rows] & (np.abs(spread[open_rows]) > rounding)).any(axis=1)]
+        mean[unknown], var[unknown] = np.nan, np.inf
+    return Normal(mean, var)
