@@ -73,7 +73,8 @@ class Climber:
         return Summit(self.chart.params(search.x), history[-1], converged, history)
 
     def _objective(self, x: np.ndarray) -> tuple[float, np.ndarray, int]:
-        theta = self.chart.params(x)
+        space = self.chart.space
+        theta = np.clip(self.chart.params(x), space.lower, space.upper)  # against rounding
         loglike, scale, found = self._at(theta, True)
         if found is None:
             return np.inf, np.zeros(len(x)), 0

@@ -114,6 +114,9 @@ class Lowered:
 
     def at(self, theta: np.ndarray) -> Point:
         """The system at `theta`, or `Infeasible` with the reason that there is none."""
+        space = self.structure.space
+        if (outside := (theta < space.lower) | (theta > space.upper)).any():
+            raise Infeasible(f"The model is not valid: {space.complaint(outside.argmax(), theta)}")
         values = self.values(theta)
         self._require_finite(values[: self._n_live], 0, Infeasible)
         self._require_bounds(values)

@@ -44,13 +44,17 @@ class Space:
                 raise ModelError(f"{name!r} is not a free parameter. {hint(name, self.names)}")
             at, number = self.names.index(name), finite_number(value, f"Parameter {name!r}")
             if not self.lower[at] <= number <= self.upper[at]:
-                reason = "a variance" if at in self.variances and number < 0 else "bounded"
-                raise ModelError(
-                    f"{name!r} is {reason} and must lie in [{self.lower[at]:g}, "
-                    f"{self.upper[at]:g}], not {number:g}."
-                )
+                raise ModelError(self.complaint(at, {at: number}))
             values[at] = number
         return values
+
+    def complaint(self, at: Any, values: Any) -> str:
+        """Why the value at this position is refused."""
+        reason = "a variance" if at in self.variances and values[at] < 0 else "bounded"
+        return (
+            f"{self.names[at]!r} is {reason} and must lie in [{self.lower[at]:g}, "
+            f"{self.upper[at]:g}], not {values[at]:g}."
+        )
 
     def vector(self, given: Any) -> np.ndarray:
         """The values of all the parameters, in order."""
