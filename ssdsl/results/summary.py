@@ -1,0 +1,214 @@
+"""`Summary`: a report that prints as text and as HTML, and the one that describes a result."""
+
+import html
+import math
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.errors import SSDSLError, listing
+from ssdsl.estimation import fitting
+from ssdsl.results.diagnostics import FEWEST
+from ssdsl.results.fit import Fit
+
+if TYPE_CHECKING:
+    from ssdsl.results.result import Result
+
+_WIDTH = 88
+_MOST_ROWS = 120  # of a table; a panel can have coefficients for thousands of units
+
+
+@attrs.frozen(eq=False, repr=False)
+class Summary:
+    """A title, facts by label, tables by heading, and notes. Empty tables are left out."""
+
+    title: str
+    facts: Mapping[str, Any] = attrs.field(factory=dict)
+    tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
+    notes: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+
+    def __repr__(self) -> str:
+        margin = max(map(len, self.facts), default=0) + 2
+        facts = [_wrapped(label.ljust(margin), _fact(x)) for label, x in self.facts.items()]
+        parts = ["\n".join([self.title, "=" * len(self.title), *facts])]
+        parts += [_aligned(grid) for grid in self._grids()]
+        parts.append("\n".join(_wrapped("- ", note) for note in self.notes))
+        return "\n\n".join(filter(None, parts))
+
+    def _repr_html_(self) -> str:
+        facts = [_html_row([label, _fact(x)], "left") for label, x in self.facts.items()]
+        tables = [f"<table>{''.join(facts)}</table>"]
+        for header, *rows in self._grids():
+            body = "".join(_html_row(row, "right") for row in rows)
+            head = _html_row(header, "right", "th")
+            tables.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        # The classes keep a notebook from reading the dollar signs in names as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(self.title)}</h4>'
+            f"{''.join(tables)}<ul>{notes}</ul></div>"
+        )
+
+    def _grids(self) -> list[list[list[str]]]:
+        return [_grid(heading, table) for heading, table in self.tables.items() if len(table)]
+
+
+def _fact(value: Any) -> str:
+    return f"{value:.3f}" if isinstance(value, float) else str(value)
+
+
+def _cell(column: object, value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if math.isnan(value):
+        return "-"
+    if column == "p_value":
+        return f"{value:.4f}"
+    return f"{value:.2f}" if column == "z" and abs(value) < 1e6 else f"{value:.5g}"
+
+
+def _grid(heading: str, table: pd.DataFrame) -> list[list[str]]:
+    """A table as text, with the header first and each row's label first."""
+    grid = [[heading, *map(str, table.columns)]]
+    for label, *values in table.head(_MOST_ROWS).itertuples(name=None):
+        name = ": ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        grid.append([name, *map(_cell, table.columns, values)])
+    if len(table) > _MOST_ROWS:
+        grid.append([f"and {len(table) - _MOST_ROWS} more", *[""] * table.shape[1]])
+    return grid
+
+
+def _aligned(grid: list[list[str]]) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(*grid, strict=True))
+    header, *rows = (
+        "  ".join([label.ljust(first), *map(str.rjust, cells, widths)]) for label, *cells in grid
+    )
+    return "\n".join([header, "-" * len(header), *map(str.rstrip, rows)])
+
+
+def _wrapped(lead: str, text: str) -> str:
+    lines = textwrap.wrap(text, _WIDTH - len(lead), break_long_words=False, break_on_hyphens=False)
+    return lead + ("\n" + " " * len(lead)).join(lines)
+
+
+def _html_row(cells: list[str], align: str, tag: str = "td") -> str:
+    label, *rest = map(html.escape, cells)
+    others = "".join(f'<{tag} style="text-align:{align}">{cell}</{tag}>' for cell in rest)
+    return f'<tr><th style="text-align:left">{label}</th>{others}</tr>'
+
+
+def estimates_table(estimates: pd.Series, std_errors: pd.Series) -> pd.DataFrame:
+    """Estimates with their errors, and the two-sided normal test that each is zero."""
+    z = estimates / std_errors.where(std_errors > 0)
+    p_value = [math.erfc(abs(x) / math.sqrt(2)) for x in z]
+    return pd.DataFrame(
+        {"estimate": estimates, "std_error": std_errors, "z": z, "p_value": p_value}
+    )
+
+
+def bound_notes(on_bound: Iterable[str], unidentified: Iterable[str]) -> list[str]:
+    """The notes that say why these parameters have no standard error."""
+    reasons = {
+        "On a bound, so without a standard error": list(on_bound),
+        "Not identified, as other values fit as well": list(unidentified),
+    }
+    return [f"{reason}: {listing(names, 40)}." for reason, names in reasons.items() if names]
+
+
+class _Sections:
+    """The parts of a summary so far. A part that cannot be computed leaves a note instead."""
+
+    def __init__(self) -> None:
+        self.facts: dict[str, Any] = {}
+        self.tables: dict[str, pd.DataFrame] = {}
+        self.notes: list[str] = []
+
+    def attempt(self, what: str, add: Callable[[Any, "_Sections"], None], result: Any) -> bool:
+        try:
+            add(result, self)
+        except SSDSLError as error:
+            self.notes.append(f"No {what}. {error}")
+            return False
+        return True
+
+
+def summary_of(result: "Result") -> Summary:
+    """The data, estimates, criteria and residual checks of a Result or Fit."""
+    sections, title = _Sections(), "State space model at given parameters"
+    _add_setting(result, sections)
+    sections.tables["Parameters"] = result.params.to_frame("value")
+    if isinstance(result, Fit):
+        title = f"State space model fitted by {result._method}"
+        sections.tables["Parameters"] = result.params.to_frame("estimate")
+        sections.attempt("standard errors", _add_errors, result)
+        _add_outcome(result, sections)
+    if sections.attempt("likelihood, coefficients or diagnostics", _add_likelihood, result):
+        sections.attempt("coefficients", _add_coefficients, result)
+        sections.attempt("diagnostics", _add_diagnostics, result)
+    return Summary(title, sections.facts, sections.tables, sections.notes)
+
+
+def _add_setting(result: "Result", sections: _Sections) -> None:
+    record, facts = result._record, sections.facts
+    data, terms = record.data, record.structure.block.terms
+    facts["Components"] = " + ".join(dict.fromkeys(term.name for term in terms))
+    facts["Series"] = ", ".join(map(str, data.series))
+    ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
+    facts["Sample"] = f"{ends} ({data.description})"
+    facts["Observations"] = str(result.nobs)
+    if data.units is not None:
+        facts["Observations"] += f" of {len(data.units)} units"
+    if data.repeated:
+        facts["Observations"] += f" in {data.n_periods} periods"
+    if data.span is not None:
+        facts["Spans"] = (
+            f"{data.aggregate}s over up to {data.span[~np.isnan(data.y)].max()} periods"
+        )
+    facts["Backend"] = record.backend
+
+
+def _add_errors(fit: Fit, sections: _Sections) -> None:
+    errors, record = fit.std_errors, fit._record
+    lost = set(fitting.unidentified(record.structure, record.data))
+    if fit._optimum.cov is None:
+        lost.update(errors.index[fit._covariance("hessian").flat])
+    is_lost = errors.index.isin(lost)
+    sections.tables["Parameters"] = estimates_table(fit.params, errors.mask(is_lost))
+    sections.notes += bound_notes(errors.index[errors.isna() & ~is_lost], errors.index[is_lost])
+
+
+def _add_outcome(fit: Fit, sections: _Sections) -> None:
+    sections.facts["Converged"] = "yes" if fit.converged else "no"
+    if not fit.converged:
+        sections.notes.append(f"{fit._method} stopped short of an optimum.")
+    sections.notes += fit._optimum.notes
+    if (test := fit._optimum.overidentification) is not None:
+        sections.tables["Moments"] = pd.DataFrame([test._asdict()], ["overidentification"])
+
+
+def _add_likelihood(result: "Result", sections: _Sections) -> None:
+    sections.facts["Log-likelihood"] = f"{result.loglike:.3f} ({result.likelihood})"
+    if isinstance(result, Fit):
+        sections.facts.update(AIC=result.aic, BIC=result.bic)
+
+
+def _add_coefficients(result: "Result", sections: _Sections) -> None:
+    if result._record.structure.block.coefficients:
+        found = result.coefficients
+        sections.tables["Coefficients"] = estimates_table(found.estimate, found.std_error)
+        sections.notes.append(
+            "Coefficients are those of the last period; their errors take the parameters as known."
+        )
+
+
+def _add_diagnostics(result: "Result", sections: _Sections) -> None:
+    sections.tables["Diagnostics"] = found = result.diagnostics()
+    if found.statistic.isna().any():
+        sections.notes.append(
+            f"A test is left out where a series has under {FEWEST} residuals, or where no unit "
+            "has them in two periods."
+        )
