@@ -10,8 +10,8 @@ import numpy as np
 
 from ssdsl.backends.compiled import WIDTH, Array, inlined, kernel, load, muladd, routine, store
 
-_ROUNDING = 1e-13  # a pivot this small, beside the largest variance before it, is zero
-_FADED = 1e-140  # effects that decay below this are dropped before they slow the arithmetic
+_ROUNDING = 1e-13  # a pivot this small, in natural units, is zero
+_FADED = 1e-250  # effects that decay below this are dropped before they slow the arithmetic
 
 
 class Factors(NamedTuple):
@@ -90,14 +90,13 @@ def _mend(factors: Factors, j: int, amount: float, change: Array) -> None:
 @kernel
 def _factor(factors: Factors, scale: Array, row_scale: Array, mendable: Array, work: Array) -> None:
     """Column by column: catch up with the steps so far, exchange rows, and divide by the pivot."""
-    w, largest_variance = factors.width, 1.0
+    w = factors.width
     for j in range(len(scale)):
         column = factors.band[j]
-        largest_variance = max(largest_variance, column[2 * w] * scale[j] ** 2)
         _catch_up(factors, j, column)
         lower = column[2 * w :]
         best, size = _best_pivot(lower, row_scale[j:])
-        if mendable[j] and size * scale[j] <= _ROUNDING * largest_variance:
+        if mendable[j] and size * scale[j] <= _ROUNDING:
             _mend(factors, j, 1 / scale[j] ** 2, work)
             best, size = _best_pivot(lower, row_scale[j:])
         factors.pivots[j] = j + best

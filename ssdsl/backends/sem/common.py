@@ -7,8 +7,6 @@ import numpy as np
 from ssdsl.backends.compiled import Array
 from ssdsl.backends.sem.whitening import NEGLIGIBLE
 
-_CHUNK = 2048  # rows that stay in the cache while they are triangulated
-
 
 class Common:
     """Minimises |rows·(b, 1)|² subject to exact·(b, 1) = 0, taking the unknowns in their order.
@@ -19,7 +17,7 @@ class Common:
 
     def __init__(self, rows: Array, exact: Array, sizes: Array, known: Array) -> None:
         k = len(known)
-        self.rows, self.exact = _triangulated(rows), exact
+        self.rows, self.exact = rows, exact
         self.U, self.sd, self.vague = np.eye(k + 1), np.zeros(k + 1), np.zeros(k, bool)
         self.logdet, self.n_identified = 0.0, 0
         self.pinned: list[int] = []
@@ -81,12 +79,3 @@ class Common:
         G[self.pinned] = np.linalg.inv(self.exact[:, self.pinned])
         free = self.W[:, :-1][:, ~self.vague]
         return G - free @ ((self.rows @ free).T @ (self.rows @ G))
-
-
-def _triangulated(rows: Array) -> Array:
-    """Few rows with the same cross products."""
-    chunk = max(_CHUNK, 4 * rows.shape[1])
-    while len(rows) > chunk and rows.shape[1] > 1:
-        pieces = range(0, len(rows), chunk)
-        rows = np.concatenate([np.linalg.qr(rows[at : at + chunk], "r") for at in pieces])
-    return rows.copy()

@@ -59,6 +59,9 @@ def _units(system: NumericSystem) -> tuple[Array, Array]:
     series = np.where(series > 0, series, system.spread)
     precision = (squared_reach / series[:, None]).max(axis=0)
     states = np.divide(1, precision, out=np.where(shocks > 0, shocks, 1), where=precision > 0)
+    if system.n_drifting:  # the last series each observe one shared state
+        carried = system.Z["col"][system.Z_starts[-1 - system.n_drifting : -1]]
+        series[-system.n_drifting :] = states[carried]
     return _root_as_power_of_two(states), _root_as_power_of_two(series)
 
 

@@ -24,7 +24,7 @@ def score_of(
 ) -> Gradient:
     weights = border.weights.copy()
     weights[system.n_unknowns] = weight
-    score = Gradient(*map(np.zeros, (system.n_live, system.mean.shape, system.cov.shape)))
+    score = Gradient(np.zeros(system.n_live), np.zeros_like(system.mean), np.zeros_like(system.cov))
     _score(system, layout, Slopes(border.columns, weights, inverse), score)
     return score
 

@@ -15,6 +15,7 @@ from ssdsl.backends.system import NumericSystem
 
 NEGLIGIBLE = 1e-11  # what is left of a column is rounding, if it is this share of its length
 _ROUNDING = 1e-14  # likewise for what is left of a variance
+_CHUNK = 256  # rows that stay in the cache while they are triangulated
 
 
 class Own(NamedTuple):
@@ -42,7 +43,17 @@ def whitened(system: NumericSystem, layout: Layout, solved: Array) -> tuple[Own,
     rows = np.empty((len(layout.cells) + m * len(system.period), solved.shape[1]))
     work, count = Work(np.zeros((m, m)), np.zeros(m), rows, np.zeros(k + 1)), np.zeros(1, np.int64)
     _whiten(system, layout, solved, bool(system.Q["stride"].any()), own, work, count)
-    return own, rows[: count[0], n_own : k + 1], work.squares[n_own:]
+    return own, _shortened(rows[: count[0]], n_own, k + 1), work.squares[n_own:]
+
+
+def _shortened(rows: Array, first: int, end: int) -> Array:
+    """Few rows with the same cross products in the columns from `first` to `end`."""
+    chunk = max(_CHUNK, 4 * (end - first))
+    while len(rows) > 2 * chunk:
+        triangles = padded(-(-len(rows) // chunk), end, end)
+        _triangulate(rows, chunk, first, triangles)
+        rows = triangles[:, first:].reshape(-1, rows.shape[1])
+    return rows[:, first:end].copy()
 
 
 @routine
@@ -133,6 +144,18 @@ def _project_out(rows: Array, j: int, floor: float, U: Array) -> float:
     for i in range(len(rows)):
         add_row(rows, i, -rows[i, j], U, j)
     return np.sqrt(square)
+
+
+@kernel
+def _triangulate(rows: Array, chunk: int, first: int, triangles: Array) -> None:
+    """The R of each chunk's QR factorisation, from column `first` on."""
+    for at in range(len(triangles)):
+        R = triangles[at]
+        for j in range(first, len(R)):
+            length = _project_out(rows[at * chunk : (at + 1) * chunk], j, 0.0, R)
+            R[j, j] = 1.0
+            for c in range(j, len(R)):
+                R[j, c] *= length
 
 
 @kernel
