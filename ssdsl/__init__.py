@@ -2,6 +2,7 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
+from ssdsl.batch import fit_many
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
@@ -64,6 +65,7 @@ __all__ = [
     "SmoothTrend",
     "StateSpace",
     "System",
+    "fit_many",
     "mean_function_test",
     "omega",
 ]

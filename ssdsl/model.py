@@ -111,10 +111,8 @@ class Model:
         return result
 
     def _result(self, data: Any, params: Params, backend: str, likelihood: str | None) -> Result:
-        model, observations = self._read(data)
-        structure, kind = model._structure, model._likelihood(likelihood)
-        theta = structure.space.vector(params)
-        return Result(model, Record(structure, (observations,), theta, backend, kind))
+        model, problem = self._problem(data, backend, likelihood)
+        return Result(model, Record.of(problem, problem.structure.space.vector(params)))
 
     def fit(
         self,
@@ -131,19 +129,15 @@ class Model:
         `backend` is "kalman" or "sem". `start` gives start values for some or all parameters.
         `progress` turns the progress bar on or off; by default only slow fits show it.
         """
-        fit = self._fit(data, fitting.method_named(method), backend, likelihood, start, progress)
-        fitting.warn_about(fit._optimum, fit._record.structure, fit._record.parts[0], fit._method)
-        return fit
+        chosen = fitting.method_named(method)
+        model, problem = self._problem(data, backend, likelihood)
+        found = fitting.estimate(problem, chosen, start, progress)
+        fitting.warn_about(found, problem.structure, problem.data, chosen.label)
+        return Fit._at(model, problem, found, chosen.label)
 
-    def _fit(
-        self, data: Any, method: Method, backend: str, kind: str | None, start: Any, progress: Any
-    ) -> Fit:
+    def _problem(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Likelihood]:
         model, observations = self._read(data)
-        structure, kind = model._structure, model._likelihood(kind)
-        likelihood = Likelihood(structure, observations, backend, kind)
-        found = fitting.estimate(likelihood, method, start, progress)
-        record = Record(structure, (observations,), found.theta, backend, kind, found.loglike)
-        return Fit(model, record, found, method.label)
+        return model, Likelihood(model._structure, observations, backend, model._likelihood(kind))
 
     def simulate(
         self,

@@ -10,6 +10,7 @@ import pandas as pd
 from ssdsl.errors import ModelError, require_choice
 from ssdsl.estimation import covariance
 from ssdsl.estimation.chart import Chart
+from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.estimation.method import Optimum, Overidentification
 from ssdsl.estimation.starts import first_guess
 from ssdsl.results.record import Record
@@ -22,6 +23,10 @@ class Fit(Result):
     def __init__(self, model: Any, record: Record, optimum: Optimum, method: str) -> None:
         super().__init__(model, record)
         self._optimum, self._method = optimum, method
+
+    @staticmethod
+    def _at(model: Any, problem: Likelihood, optimum: Optimum, method: str) -> "Fit":
+        return Fit(model, Record.of(problem, optimum.theta, optimum.loglike), optimum, method)
 
     @property
     def converged(self) -> bool:

@@ -32,6 +32,12 @@ class Record:
         self.backend, self.kind, self._loglike = backend, kind, loglike
         self._ending: Filtered | None = None  # the filter at the end of the data
 
+    @staticmethod
+    def of(problem: Likelihood, theta: np.ndarray, loglike: float | None = None) -> "Record":
+        """A record that does not keep the arrays which `problem` made."""
+        parts = (problem.data,)
+        return Record(problem.structure, parts, theta, problem.backend, problem.kind, loglike)
+
     def __reduce__(self) -> tuple:
         return Record, (
             self.structure,

@@ -1,0 +1,91 @@
+import os
+import pickle
+import warnings
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import ssdsl as ss
+
+LEVEL = ss.LocalLevel() + ss.MeasurementNoise()
+
+
+@pytest.fixture
+def frame():
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(60, 20)).cumsum(axis=0) + rng.normal(size=(60, 20))
+    index = pd.period_range("2000-01", periods=60, freq="M")
+    table = pd.DataFrame(walks, index, [f"s{i}" for i in range(20)])
+    table.iloc[5:9, 3] = np.nan
+    return table.assign(empty=np.nan, flat=1.0)
+
+
+def assert_like_single_fits(fits, frame):
+    assert list(fits.errors) == ["empty", "flat"]
+    assert all(isinstance(error, ss.DataError) for error in fits.errors.values())
+    assert list(fits) == list(fits.params.index) == list(frame.columns[:20])
+    for label, fit in fits.items():
+        single = LEVEL.fit(frame[label])
+        assert fit.params.equals(single.params) and fit.loglike == single.loglike
+    expected = LEVEL.fit(frame.s3).forecast(2).var
+    pd.testing.assert_series_equal(fits.forecast(2).var.s3, expected)
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_threads_give_the_single_fits(frame, workers):
+    assert_like_single_fits(ss.fit_many(LEVEL, frame, workers=workers), frame)
+
+
+def test_units_of_a_panel_with_regressors_and_options(frame):
+    long = frame.iloc[:, :3].rename_axis("month").melt(ignore_index=False).reset_index()
+    long["x"] = np.random.default_rng(1).normal(size=len(long))
+    model = LEVEL + ss.Regression("x")
+    data = ss.Data(long, target="value", time="month", unit="variable")
+    fits = ss.fit_many(model, data, likelihood="marginal", method=ss.ML(starts=2))
+    alone = ss.Data(long[long.variable == "s1"], target="value", time="month")
+    assert fits["s1"].loglike == approx(model.fit(alone, likelihood="marginal").loglike)
+
+
+def test_a_bad_option_is_refused_once(frame):
+    with pytest.raises(ss.ModelError, match="backend"):
+        ss.fit_many(LEVEL, frame, bakend="sem")
+    with pytest.raises(ss.ModelError, match="kalman"):
+        ss.fit_many(LEVEL, frame, backend="kalmann")
+
+
+def test_fits_that_stop_short_are_named_in_one_warning(frame):
+    with pytest.warns(ss.ConvergenceWarning, match="s0") as caught:
+        ss.fit_many(LEVEL, frame, method=ss.ML(max_iter=1))
+    assert len(caught) == 1
+
+
+def test_a_batch_pickles(frame):
+    fits = ss.fit_many(LEVEL, frame)
+    assert pickle.loads(pickle.dumps(fits)).params.equals(fits.params)
+
+
+def test_a_cluster_that_loses_a_worker(frame, tmp_path):
+    distributed = pytest.importorskip("dask.distributed")
+    fuse = tmp_path / "fuse"
+    fuse.touch()
+
+    @attrs.frozen
+    class Fragile(ss.ML):
+        """Ends its worker's process the first time that it is used."""
+
+        def _estimate(self, *arguments):
+            try:
+                fuse.unlink()
+            except FileNotFoundError:
+                return ss.ML()._estimate(*arguments)
+            os._exit(1)
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with warnings.catch_warnings(), distributed.Client(n_workers=2, **options) as client:
+        warnings.simplefilter("ignore", UserWarning)
+        fits = ss.fit_many(LEVEL, frame, client=client, method=Fragile())
+    assert not fuse.exists()
+    assert_like_single_fits(fits, frame)
