@@ -3,6 +3,7 @@
 from importlib.metadata import PackageNotFoundError, version
 
 from ssdsl.batch import fit_many
+from ssdsl.compare import compare
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
@@ -14,12 +15,14 @@ from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
+from ssdsl.estimation.em import EM
 from ssdsl.estimation.ml import ML
 from ssdsl.mean_function import mean_function_test
 from ssdsl.model import Component, Model
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result
+from ssdsl.storage import load
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.moments import L, omega
 from ssdsl.symbolic.symbols import Input, Param
@@ -34,6 +37,7 @@ __all__ = [
     "AR",
     "ARIMA",
     "ARMA",
+    "EM",
     "ML",
     "Component",
     "ConvergenceWarning",
@@ -65,7 +69,9 @@ __all__ = [
     "SmoothTrend",
     "StateSpace",
     "System",
+    "compare",
     "fit_many",
+    "load",
     "mean_function_test",
     "omega",
 ]
