@@ -56,8 +56,8 @@ def from_observations(rows: Observations) -> dict[str, Any]:
 
 
 @refusing("the saved data")
-def to_observations(saved: Any) -> Observations:
-    """The observations that `from_observations` described."""
+def to_observations(saved: Any, needs: Needs | None = None) -> Observations:
+    """The observations that `from_observations` described, for a model with these `needs`."""
     series = texts(typed(saved, dict)["series"])
     y = to_floats(saved["y"]).reshape(-1, len(series))
     n = len(y)
@@ -68,7 +68,7 @@ def to_observations(saved: Any) -> Observations:
         n_periods=typed(saved["n_periods"], int),
         bounds=to_integers(saved["bounds"]),
         axis=_to_axis(saved["axis"]),
-        needs=_to_needs(saved["needs"]),
+        needs=needs or _to_needs(saved["needs"]),
         inputs={name: to_floats(values, n) for name, values in saved["inputs"].items()},
         layout=_to_layout(saved["layout"]),
         units=plain.to_index(saved["units"]) if "units" in saved else None,

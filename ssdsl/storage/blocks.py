@@ -1,0 +1,186 @@
+"""A user's own component, as its symbolic block."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import attrs
+import sympy as sp
+
+from ssdsl.composition import Scope
+from ssdsl.data import Recipe, Source
+from ssdsl.data.plain import texts, typed
+from ssdsl.limits import MAX_PERIODS
+from ssdsl.model import Component
+from ssdsl.storage.checks import from_numbers, require, to_numbers, without_empty
+from ssdsl.storage.expressions import Expressions, from_expression
+from ssdsl.symbolic import hints, sparse
+from ssdsl.symbolic.block import Block, Start, require_size
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import expression, params_in, renamed
+from ssdsl.symbolic.system import System, block_of, system_of
+
+# What runs down and across each matrix: states (m), series (p), coefficients (k) or one.
+_SHAPES = {"T": "mm", "Z": "pm", "Q": "mm", "H": "pp", "c": "m1", "d": "p1", "S": "mp"}
+_SHAPES |= {"mean": "m1", "cov": "mm", "coefficient_map": "km"}
+_SYMMETRIC = ("Q", "H", "cov")
+_STARTS = {
+    "default": Start.AUTO,
+    "diffuse": Start.DIFFUSE,
+    "stationary": Start.STATIONARY,
+    "known": Start.KNOWN,
+    "known_before": Start.BEFORE,
+    "diffuse_before": Start.DIFFUSE_BEFORE,
+}
+_ROLES = {
+    "stable": hints.Stable,
+    "period": hints.Period,
+    "covariance": hints.Covariance,
+    "slopes": hints.Slopes,
+    "within": hints.Within,
+}
+
+
+@attrs.frozen(repr=False)
+class SavedComponent(Component):
+    """A user's own component as a file holds it: its block, without its class."""
+
+    title: str  # the name of the class
+    stem: str  # its default name
+    prefix: str  # the name under which its own parameters stand in the block
+    saved: Block
+    tables: tuple[Source, ...] = ()
+    recipes: tuple[tuple[str, Recipe], ...] = ()
+
+    def block(self) -> System:
+        own, name = f"{self.prefix}.", self.name or self.stem
+        params = {p for x in self.saved.free_symbols() for p in params_in(x)}
+        moved = (p for p in params if p.name.startswith(own) and name != self.prefix)
+        names = {p: renamed(p, f"{name}.{p.name.removeprefix(own)}") for p in moved}
+        return system_of(self.saved.substituted(names))
+
+    def _tables(self) -> Sequence[Source]:
+        return self.tables
+
+    def _resolved(self, scope: Scope) -> Self:
+        for table in self.tables:
+            scope.columns_of(table)
+        scope.recipes |= dict(self.recipes)
+        return self._with(name=self.name or scope.numbered(self.stem))
+
+    def _spelling(self) -> str:
+        given = [f"{n}={x!r}" for n in ("name", "initial") if (x := getattr(self, n)) is not None]
+        placement = self._placement
+        on = [*map(repr, placement.series), *["correlated=True"] * placement.correlated]
+        suffix = f".on({', '.join(on)})" * bool(on) + ".shared()" * placement.shared
+        return f"{self.title}({', '.join(['<saved>', *given])}){suffix}"
+
+
+def from_custom(component: Component, resolved: Component) -> dict[str, Any]:
+    """`resolved` is the component with the names that it has in its sum."""
+    saved = isinstance(component, SavedComponent)
+    recipes = getattr(resolved, "recipes" if saved else "_columns", ())
+    described = {
+        "class": component.title if saved else type(component).__name__,  # type: ignore[attr-defined]
+        "default_name": component.stem if saved else component.default_name,  # type: ignore[attr-defined]
+        "prefix": resolved.name,
+        "tables": [table.to_plain() for table in component._tables()],
+        "inputs": [[name, r.column, r.lag, r.level] for name, r in recipes],
+    }
+    return without_empty(described | _from_block(block_of(resolved.block())))
+
+
+def to_custom(saved: Any, expressions: Expressions, **keywords: Any) -> SavedComponent:
+    title, stem, prefix = (typed(saved[key], str) for key in ("class", "default_name", "prefix"))
+    tables = tuple(map(Source.from_plain, typed(saved.get("tables", []), list)))
+    recipes = tuple(
+        (typed(name, str), Recipe(typed(column, str), typed(lag, int), typed(level, str, None)))
+        for name, column, lag, level in typed(saved.get("inputs", []), list)
+    )
+    require(all(0 <= recipe.lag <= MAX_PERIODS for _, recipe in recipes), "lag")
+    block = _to_block(saved, expressions)
+    return SavedComponent(title, stem, prefix, block, tables, recipes, **keywords)
+
+
+def from_entries(matrix: Sparse) -> list[list[Any]]:
+    """The entries that are not zero, as [row, column, expression]."""
+    return [[int(i), int(j), from_expression(matrix[i, j])] for i, j in sorted(matrix)]
+
+
+def to_entries(saved: Any, shape: Sequence[int], expressions: Expressions) -> Sparse:
+    matrix = {}
+    for i, j, tree in typed(saved, list):
+        inside = 0 <= typed(i, int) < shape[0] and 0 <= typed(j, int) < shape[1]
+        require(inside and (i, j) not in matrix, "place in a matrix")
+        matrix[i, j] = expressions.read(tree)
+        expression(matrix[i, j], "An entry of a matrix")
+    return sparse.nonzero(matrix)
+
+
+def _from_block(block: Block) -> dict[str, Any]:
+    start_names = {start: name for name, start in _STARTS.items()}
+    matrices = {name: getattr(block, name) for name in _SHAPES}
+    for name in _SYMMETRIC:
+        matrices[name] = {(i, j): x for (i, j), x in matrices[name].items() if i <= j}
+    return {
+        "states": list(block.states),
+        "series": list(block.series),
+        "starts": [start_names[start] for start in block.starts],
+        "coefficients": list(block.coefficients),
+        **{name: from_entries(matrix) for name, matrix in matrices.items()},
+        "roles": [_from_role(hint) for hint in block.hints],
+    }
+
+
+def _to_block(saved: Any, expressions: Expressions) -> Block:
+    states, series, coefficients = (
+        texts(saved.get(key, [])) for key in ("states", "series", "coefficients")
+    )
+    require_size(len(states), "A component")
+    starts = tuple(_STARTS[name] for name in typed(saved.get("starts", []), list))
+    require(len(starts) == len(states), "starts")
+    sizes = {"m": len(states), "p": len(series) or 1, "k": len(coefficients), "1": 1}
+    matrices: dict[str, Any] = {
+        name: to_entries(saved.get(name, []), [sizes[axis] for axis in axes], expressions)
+        for name, axes in _SHAPES.items()
+    }
+    for name in _SYMMETRIC:
+        require(all(i <= j for i, j in matrices[name]), f"upper triangle of {name}")
+        matrices[name] |= sparse.transpose(matrices[name])
+    roles = tuple(_to_role(role, expressions) for role in typed(saved.get("roles", []), list))
+    return Block(states, series, starts, coefficients=coefficients, hints=roles, **matrices)
+
+
+def _from_role(hint: hints.Hint) -> dict[str, Any]:
+    role = next(name for name, kind in _ROLES.items() if type(hint) is kind)
+    saved = {"role": role, "values": [from_expression(value) for value in hint.values]}
+    match hint:
+        case hints.Stable():
+            return saved | {"sign": hint.sign}
+        case hints.Within():
+            return saved | {"name": hint.name, "bounds": from_numbers([hint.lower, hint.upper])}
+        case hints.Slopes():
+            lists = {key: list(getattr(hint, key)) for key in _SLOPE_LISTS}
+            return saved | {"target": hint.target} | lists
+    return saved
+
+
+_SLOPE_LISTS = ("endogenous", "included", "instruments")
+
+
+def _to_role(saved: Any, expressions: Expressions) -> hints.Hint:
+    kind = _ROLES[saved["role"]]
+    values: tuple[sp.Expr, ...] = tuple(map(expressions.read, typed(saved["values"], list)))
+    if kind is hints.Stable:
+        require(typed(saved["sign"], int) in (-1, 1), "sign")
+        return hints.Stable(values, saved["sign"])
+    if kind is hints.Slopes:
+        names = [tuple(typed(x, str, None) for x in typed(saved[k], list)) for k in _SLOPE_LISTS]
+        require(len(names[0]) == len(values), "slopes")
+        return hints.Slopes(values, typed(saved["target"], str), *names)
+    if kind is hints.Covariance:
+        require(len(hints.Covariance(values).cells) == len(values), "covariance")
+        return hints.Covariance(values)
+    require(len(values) == 1, "role")
+    if kind is hints.Within:
+        return hints.Within(values, typed(saved["name"], str), *to_numbers(saved["bounds"], 2))
+    return hints.Period(values)
