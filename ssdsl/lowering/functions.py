@@ -1,6 +1,6 @@
 """Numeric functions generated from sympy expressions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,8 @@ import sympy as sp
 from ssdsl.errors import ModelError
 
 _ELEMENTARY = (sp.exp, sp.log, sp.sin, sp.cos, sp.tanh, sp.Abs, sp.sign)
+
+Steps = list[tuple[sp.Symbol, sp.Expr]]  # assignments, each of which may use those before it
 
 
 class Function:
@@ -24,70 +26,123 @@ class Function:
         params: Sequence[sp.Symbol],
         inputs: Sequence[sp.Symbol] = (),
     ) -> None:
-        self.expressions, self._params, self._inputs = list(expressions), params, inputs
-
-    @cached_property
-    def _code(self) -> Any:
-        dummies = {s: sp.Symbol(f"_{i}") for i, s in enumerate([*self._params, *self._inputs])}
-        # sympy prints 15 digits unless the number asks for more.
-        floats = {x: sp.Float(x, 17) for e in self.expressions for x in e.atoms(sp.Float)}
-        bodies = [e.xreplace(dummies | floats) for e in self.expressions]
-        special = any(
-            not isinstance(call, _ELEMENTARY) for e in bodies for call in e.atoms(sp.Function)
-        )
-        modules = ["scipy", "numpy"] if special else ["numpy"]  # scipy is slow to import
-        try:
-            return sp.lambdify(list(dummies.values()), bodies, modules, cse=True, docstring_limit=0)
-        except (NotImplementedError, ValueError, TypeError) as error:
-            raise ModelError(f"An entry of the model cannot be evaluated: {error}") from error
+        self.expressions, self._n_params = list(expressions), len(params)
+        self._dummies = {s: sp.Symbol(f"_{i}", real=True) for i, s in enumerate([*params, *inputs])}
 
     def __call__(self, theta: np.ndarray, columns: Sequence[np.ndarray] = ()) -> np.ndarray:
         """The values, by expression and then as the arguments broadcast; NaN where not real."""
         shape = np.broadcast(theta[0] if len(theta) else 0, *columns[:1]).shape
-        with np.errstate(all="ignore"):
-            values = self._stacked([*theta, *columns], shape)
-            if values.dtype == float and not np.isnan(values).any():
-                return values
-            # A real entry may pass through complex roots, as a matrix exponential does.
-            values = self._stacked([*(theta + 0j), *columns], shape)
-            real = np.abs(values.imag) <= 1e-9 * np.abs(values.real) + 1e-14
-        return np.where(real, values.real, np.nan)
-
-    def _stacked(self, arguments: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
-        try:
-            values = self._code(*arguments) if self.expressions else []
-        except NameError as error:
-            raise ModelError(f"The model uses a function with no numeric form: {error}") from error
-        except TypeError:  # the function takes no complex argument
-            values = [np.nan] * len(self.expressions)
-        stacked = np.array([np.broadcast_to(x, shape) for x in values] if shape else values)
-        return stacked.reshape(len(values), *shape).astype(
-            np.result_type(stacked, float), copy=False
-        )
-
-    @cached_property
-    def _slopes(self) -> tuple[np.ndarray, np.ndarray, "Function"]:
-        position = {param: at for at, param in enumerate(self._params)}
-        pairs = [
-            (row, column)
-            for row, value in enumerate(self.expressions)
-            for column in sorted(position[s] for s in value.free_symbols if s in position)
-        ]
-        slopes = [self.expressions[row].diff(self._params[column]) for row, column in pairs]
-        rows, columns = np.array(pairs, int).reshape(-1, 2).T
-        return rows, columns, Function(slopes, self._params, self._inputs)
+        if not self.expressions:
+            return np.zeros((0, *shape))
+        return _real_values(self._values, theta, columns, shape)
 
     def pull_back(
         self, weights: np.ndarray, theta: np.ndarray, columns: Sequence[np.ndarray] = ()
     ) -> np.ndarray:
         """The derivatives by the parameters of the sum of `weights` times the values."""
-        rows, params, slopes = self._slopes
-        terms = weights[rows] * slopes(theta, columns)
-        return np.bincount(params, terms.sum(axis=1) if terms.ndim > 1 else terms, len(theta))
+        slopes = _real_values(self._adjoint, theta, [*columns, *weights], weights.shape[1:])
+        return slopes.sum(axis=1) if slopes.ndim > 1 else slopes
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
         """The derivatives (expressions, parameters) of a function without inputs."""
-        rows, params, slopes = self._slopes
-        matrix = np.zeros((len(self.expressions), len(theta)))
-        matrix[rows, params] = slopes(theta)
-        return matrix
+        size = len(self.expressions)
+        return _real_values(self._adjoint, theta, list(np.eye(size)), (size,)).T
+
+    @cached_property
+    def _program(self) -> tuple[Steps, list[sp.Expr]]:
+        # sympy prints 15 digits unless the number asks for more.
+        floats = {x: sp.Float(x, 17) for e in self.expressions for x in e.atoms(sp.Float)}
+        bodies = [e.xreplace(self._dummies | floats) for e in self.expressions]
+        if any(e.has(sp.Piecewise) for e in bodies):  # a condition cannot be differentiated
+            return [], bodies
+        return sp.cse(bodies, sp.numbered_symbols("_t"), order="none")
+
+    @cached_property
+    def _values(self) -> Callable[..., Any]:
+        return _compiled(list(self._dummies.values()), *self._program)
+
+    @cached_property
+    def _adjoint(self) -> Callable[..., Any]:
+        """Reverse-mode differentiation, step by step. Whole expressions would take sympy long."""
+        (steps, outputs), arguments = self._program, list(self._dummies.values())
+        weights = [sp.Symbol(f"_w{i}") for i in range(len(outputs))]
+        terms: dict[sp.Symbol, list[sp.Expr]] = {s: [] for s in arguments[: self._n_params]}
+        for name, value in steps:
+            terms |= {name: []} if value.free_symbols & terms.keys() else {}
+
+        def pass_on(weight: sp.Symbol, value: sp.Expr) -> None:
+            for symbol in sorted(value.free_symbols & terms.keys(), key=str):
+                terms[symbol].append(weight * _derivative(value, symbol))
+
+        for weight, value in zip(weights, outputs, strict=True):
+            pass_on(weight, value)
+        backward = []
+        for name, value in reversed([step for step in steps if step[0] in terms]):
+            backward.append((sp.Symbol(f"_d{name}"), sp.Add(*terms[name])))
+            pass_on(backward[-1][0], value)
+        slopes = [sp.Add(*terms[s]) for s in arguments[: self._n_params]]
+        return _compiled([*arguments, *weights], steps + backward, slopes)
+
+
+def _derivative(value: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """Only the parts that hold the symbol go to sympy. Kinks count as real, with no impulse."""
+    if value == symbol:
+        return sp.S.One
+    if value.is_Add:
+        return sp.Add(*(_derivative(part, symbol) for part in value.args if part.has(symbol)))
+    if value.is_Mul:
+        parts = value.args
+        held = (i for i, part in enumerate(parts) if part.has(symbol))
+        return sp.Add(
+            *(sp.Mul(*parts[:i], _derivative(parts[i], symbol), *parts[i + 1 :]) for i in held)
+        )
+    if value.is_Pow and not value.exp.has(symbol):
+        return value.exp * value.base ** (value.exp - 1) * _derivative(value.base, symbol)
+    real = {s: sp.Dummy(real=True) for s in value.free_symbols}
+    slope = value.xreplace(real).diff(real[symbol]).replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+    return slope.xreplace({dummy: s for s, dummy in real.items()})
+
+
+def _compiled(arguments: Sequence[sp.Symbol], steps: Steps, outputs: Sequence[sp.Expr]) -> Any:
+    calls = (
+        call for e in (*outputs, *(value for _, value in steps)) for call in e.atoms(sp.Function)
+    )
+    elementary = all(isinstance(call, _ELEMENTARY) for call in calls)
+    modules = ["numpy"] if elementary else ["scipy", "numpy"]  # scipy is slow to import
+    try:
+        return sp.lambdify(
+            arguments, list(outputs), modules, cse=lambda same: (steps, same), docstring_limit=0
+        )
+    except (NotImplementedError, ValueError, TypeError) as error:
+        raise ModelError(f"An entry of the model cannot be evaluated: {error}") from error
+
+
+def _real_values(
+    code: Callable[..., Any], theta: np.ndarray, rest: Sequence[Any], shape: tuple[int, ...]
+) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        values = _stacked(code, [*theta, *rest], shape)
+        if values.dtype == float and not np.isnan(values).any():
+            return values
+        # A real entry may pass through complex roots, as a matrix exponential does.
+        try:
+            values = _stacked(code, [*(theta + 0j), *rest], shape)
+        except TypeError:  # a function in it takes no complex argument
+            return values.real
+        real = np.abs(values.imag) <= 1e-9 * np.abs(values.real) + 1e-14
+    return np.where(real, values.real, np.nan)
+
+
+def _stacked(
+    code: Callable[..., Any], arguments: Sequence[Any], shape: tuple[int, ...]
+) -> np.ndarray:
+    try:
+        values = code(*arguments)
+    except NameError as error:
+        raise ModelError(f"The model uses a function with no numeric form: {error}") from error
+    if not shape:
+        return np.array(values) * 1.0
+    stacked = np.empty((len(values), *shape), np.result_type(float, *map(np.asarray, values)))
+    for row, value in enumerate(values):
+        stacked[row] = value
+    return stacked

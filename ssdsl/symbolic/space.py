@@ -84,6 +84,8 @@ def space_for(
             if (scale := _scale_of(value, spoken_for)) is not None:
                 variances.add(position[scale])
                 lower[position[scale]] = max(lower[position[scale]], 0)
+            summed = (p for p in params_in(value) if p.lower == 0 and _is_linear(value, p))
+            variances |= {position[p] for p in summed if p not in spoken_for}
             _tighten(Within((value,), f"A variance in {name}", 0, math.inf), position, lower, upper)
     for bound in hints:
         if isinstance(bound, Within):
@@ -106,6 +108,12 @@ def _scale_of(value: sp.Expr, others: set[sp.Expr]) -> Param | None:
         return None
     rest = value / scales[0]
     return None if rest.is_number and rest < 0 else scales[0]
+
+
+def _is_linear(value: sp.Expr, param: Param) -> bool:
+    held = [part for part in value.args if part.has(param)]
+    linear_form = value.is_Add or (value.is_Mul and len(held) == 1)
+    return value == param or (linear_form and all(_is_linear(part, param) for part in held))
 
 
 def _tighten(
