@@ -15,6 +15,7 @@ from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
+from ssdsl.estimation.als import ALS
 from ssdsl.estimation.em import EM
 from ssdsl.estimation.ml import ML
 from ssdsl.mean_function import mean_function_test
@@ -22,7 +23,9 @@ from ssdsl.model import Component, Model
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result
+from ssdsl.sem import SEM
 from ssdsl.storage import load
+from ssdsl.switching import HarrisonStevens, Switching
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.moments import L, omega
 from ssdsl.symbolic.symbols import Input, Param
@@ -34,11 +37,13 @@ except PackageNotFoundError:  # run from a checkout that was never installed
     __version__ = "0+unknown"
 
 __all__ = [
+    "ALS",
     "AR",
     "ARIMA",
     "ARMA",
     "EM",
     "ML",
+    "SEM",
     "Component",
     "ConvergenceWarning",
     "Cycle",
@@ -49,6 +54,7 @@ __all__ = [
     "EstimationError",
     "Factor",
     "Fit",
+    "HarrisonStevens",
     "Input",
     "Intercept",
     "Known",
@@ -68,6 +74,7 @@ __all__ = [
     "SimultaneousEquations",
     "SmoothTrend",
     "StateSpace",
+    "Switching",
     "System",
     "compare",
     "fit_many",

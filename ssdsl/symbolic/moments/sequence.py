@@ -11,7 +11,7 @@ def autocovariance_sequence(
     q = len(c) - 1
     if not is_stable(ar):
         return np.full((lags + 1, *c.shape[1:]), np.nan, np.result_type(ar, c))
-    both_ways = np.concatenate([c[:0:-1].transpose(0, 2, 1), c])
+    both_ways = np.concatenate([c[:0:-1].swapaxes(1, 2), c])
     distance = np.abs(np.arange(lags + 1)[:, None] - np.arange(-q, q + 1))
     return np.tensordot(_unit_autocovariances(ar, lags + q)[distance], both_ways, 1)
 
@@ -37,6 +37,10 @@ def _unit_autocovariances(ar: np.ndarray, lags: int) -> np.ndarray:
         gamma[: p + 1] = np.linalg.solve(yule_walker, (k == 0).astype(ar.dtype))
     except np.linalg.LinAlgError:  # a root within rounding of the circle
         return gamma + np.nan
-    for lag in range(p + 1, lags + 1 if p else 0):
-        gamma[lag] = -ar[:0:-1] @ gamma[lag - p : lag]
+    # The recursion goes a stride at a time: row s of `ahead` gives the value s + 1 lags on.
+    ahead = np.vstack([np.eye(p), np.zeros((int(lags**0.5) + 1, p), ar.dtype)])
+    for row in range(p, len(ahead)):
+        ahead[row] = -ar[:0:-1] @ ahead[row - p : row]
+    for lag in range(p + 1, lags + 1, stride := len(ahead) - p):
+        gamma[lag : lag + stride] = (ahead[p:] @ gamma[lag - p : lag])[: lags + 1 - lag]
     return gamma

@@ -1,0 +1,128 @@
+"""Minimises (c − E c)′ Ω⁻¹ (c − E c) over the parameters, for sample moments c."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ssdsl.estimation.als.descent import Region, least_squares
+from ssdsl.estimation.als.implied import Implied, padded
+from ssdsl.estimation.als.sampling import LONGEST_MEMORY, Sampling, whitener
+from ssdsl.estimation.progress import Progress
+
+_ROUNDS = 100
+_SETTLED = 1e-5  # standard errors between the estimate and the one that gave its weights
+_NEARLY_SETTLED = 0.05
+
+
+class Settings(NamedTuple):
+    """The options of ALS from autocovariances."""
+
+    lags: int | None
+    weights: str
+    window: int | None
+    nonnegative: bool
+
+
+class Match(NamedTuple):
+    theta: np.ndarray
+    distance: float  # the weighted sum of squares; inf if there is no estimate
+    converged: bool
+
+
+@attrs.frozen(eq=False)
+class Matcher:
+    """Sample `products` against a model's moments, both divided by the series' `scales`."""
+
+    implied: Implied
+    sampling: Sampling
+    products: np.ndarray
+    scales: np.ndarray  # (series, series)
+    region: Region
+    window: int | None
+    progress: Progress
+
+    def residuals(self, theta: np.ndarray) -> np.ndarray:
+        gamma = self.implied.at(theta, self.sampling.lags) / self.scales
+        return self.products[self.sampling.cells] - self.sampling.expected(gamma)
+
+    def slopes(self, theta: np.ndarray) -> np.ndarray:
+        """K: the derivatives of the expected moments."""
+        slopes = self.implied.slopes(theta, self.sampling.lags)
+        return self.sampling.expected(slopes / self.scales[..., None])
+
+    def sequence(self, theta: np.ndarray) -> np.ndarray:
+        """The model's autocovariances, as far as they enter Ω."""
+        memory = self.implied.memory(theta) if self.window is None else self.window
+        return self.implied.at(theta, min(memory, LONGEST_MEMORY, self.sampling.n)) / self.scales
+
+    def weights(self, gamma: np.ndarray) -> np.ndarray:
+        return whitener(self.sampling.covariance(gamma))
+
+    def solved(self, W: np.ndarray, theta: np.ndarray, tol: float = 1e-11) -> Match:
+        """The estimate with weights W′W: explicit if it can be, else by steps from `theta`."""
+        if self.implied.is_linear:
+            explicit = theta + least_squares(W @ self.slopes(theta), W @ self.residuals(theta))
+            if self.region.holds(explicit):
+                return Match(explicit, float(np.sum((W @ self.residuals(explicit)) ** 2)), True)
+
+        def objective(x: np.ndarray) -> tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]:
+            def derivatives() -> tuple[np.ndarray, np.ndarray]:
+                K = W @ self.slopes(x)
+                return -misfit @ K, K.T @ K
+
+            misfit = W @ self.residuals(x)
+            return misfit @ misfit / 2, derivatives
+
+        with np.errstate(all="ignore"):
+            theta, value, converged = self.region.minimum(objective, theta, tol)
+        return Match(theta, 2 * value, converged)
+
+    def iterated(self, theta: np.ndarray, settled: float = _SETTLED) -> Match:
+        """The estimate that its own weights reproduce.
+
+        Weights that follow the estimate at once can swing it between two values for ever, so they
+        follow by a share that shrinks whenever the estimate turns back.
+        """
+        gamma, share, previous = self.sequence(theta), 1.0, None
+        for _ in range(_ROUNDS):
+            W = self.weights(gamma)
+            match = self.solved(W, theta, settled**2 / 10)
+            if not np.isfinite(match.distance):
+                return match
+            self.progress.tick()
+            theta, target = match.theta, self.sequence(match.theta)
+            length = max(len(gamma), len(target), self.sampling.lags + 1)
+            change = padded(target, length) - padded(gamma, length)
+            moved = self.sampling.expected(change)
+            if (size := np.linalg.norm(W @ moved)) < settled:
+                break
+            if previous is not None:
+                along = (W @ moved) @ (W @ previous) / np.sum((W @ previous) ** 2)
+                share = min(share / (1 - min(max(along, -3), 0.5)), 1.0)
+            kept = len(target) if share == 1 else max(len(gamma), len(target))
+            gamma, previous = (padded(gamma, length) + share * change)[:kept], moved
+        return match._replace(converged=match.converged and size < _NEARLY_SETTLED)
+
+    def surprise(self, theta: np.ndarray) -> float:
+        """Minus the log density of a value given the `lags` before it, averaged over the sample.
+
+        It needs only the moments. Unlike the distance, it compares estimates that have different
+        weights, since it charges for a large variance too.
+        """
+        sampling, p = self.sampling, self.sampling.n_series
+        gamma = self.implied.at(theta, sampling.lags) / self.scales * sampling.shrinkage
+        model = _toeplitz(gamma)
+        if not np.isfinite(model).all():
+            return np.inf
+        errors = whitener(model)[-p:]
+        squares = np.sum(errors @ _toeplitz(self.products) * errors)
+        return float(sampling.n * (squares / 2 - np.log(errors[:, -p:].diagonal()).sum()))
+
+
+def _toeplitz(gamma: np.ndarray) -> np.ndarray:
+    """The covariance matrix of consecutive periods."""
+    both = np.concatenate([gamma[:0:-1].transpose(0, 2, 1), gamma])
+    times, size = np.arange(len(gamma)), len(gamma) * gamma.shape[1]
+    return both[len(gamma) - 1 + times[:, None] - times].transpose(0, 2, 1, 3).reshape(size, size)
