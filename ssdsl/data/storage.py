@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 
@@ -17,15 +16,20 @@ from ssdsl.data.sheet import Layout, checked_span
 from ssdsl.data.tracks import Store, Track
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 
-_CLOCKS: dict[str, Any] = {
-    "integers": clocks.Integers,
-    "decimals": clocks.Decimals,
-    "periods": clocks.Periods,
-    "durations": clocks.Durations,
-    "instants": clocks.Instants,
-    "days": clocks.Days,
-    "months": clocks.Months,
-    "offsets": clocks.Offsets,
+# Saved files hold these names for good, so they are spelt out rather than read off the classes.
+_DATED = {"unit": str, "zone": None}
+_CLOCKS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "integers": (clocks.Integers, {}),
+    "decimals": (clocks.Decimals, {"start": float, "width": float}),
+    "periods": (clocks.Periods, {"freq": str}),
+    "durations": (clocks.Durations, {"unit": str}),
+    "instants": (clocks.Instants, _DATED | {"local": bool}),
+    "days": (clocks.Days, _DATED | {"time": int, "week": str, "holidays": list}),
+    "months": (
+        clocks.Months,
+        _DATED | {"time": int, "day_of_month": int, "roll": str, "slack": int, "moved": list},
+    ),
+    "offsets": (clocks.Offsets, _DATED | {"freq": str, "start": int}),
 }
 
 
@@ -34,17 +38,16 @@ def from_observations(rows: Observations) -> dict[str, Any]:
     consecutive = np.array_equal(rows.period, np.arange(len(rows.y)))
     saved = {
         "series": list(rows.series),
-        "y": plain.from_floats(rows.y),
-        "period": None if consecutive else rows.period.tolist(),
-        "n_periods": rows.n_periods,
-        "bounds": rows.bounds.tolist(),
-        "axis": _from_axis(rows.axis),
+        "time": _from_axis(rows.axis),
+        "roles": _from_layout(rows.layout),
         "needs": _from_needs(rows.needs),
+        "unit_starts": None if rows.units is None else rows.bounds[:-1].tolist(),
+        "period": None if consecutive else rows.period.tolist(),
+        "y": plain.from_floats(rows.y),
         "inputs": {name: plain.from_floats(values) for name, values in rows.inputs.items()},
-        "layout": attrs.asdict(rows.layout) | {"target": list(rows.layout.target)},
-        "ahead": {name: _from_track(track) for name, track in rows.store.ahead.items()},
+        "future": {name: _from_track(track) for name, track in rows.store.ahead.items()},
         "past": {name: _from_track(track) for name, track in rows.store.past.items()},
-        "waiting": [plain.from_table(table) for table in rows.store.waiting],
+        "unplaced": [plain.from_table(table) for table in rows.store.waiting],
     }
     for name in ("span", "given", "earlier"):
         if (array := getattr(rows, name)) is not None:
@@ -52,7 +55,7 @@ def from_observations(rows: Observations) -> dict[str, Any]:
     for name in ("units", "given_labels"):
         if (index := getattr(rows, name)) is not None:
             saved[name] = plain.from_index(index)
-    return saved
+    return {name: value for name, value in saved.items() if value}
 
 
 @refusing("the saved data")
@@ -64,13 +67,13 @@ def to_observations(saved: Any, needs: Needs | None = None) -> Observations:
     rows = Observations(
         y=y,
         series=series,
-        period=np.arange(n) if saved["period"] is None else to_integers(saved["period"], n),
-        n_periods=typed(saved["n_periods"], int),
-        bounds=to_integers(saved["bounds"]),
-        axis=_to_axis(saved["axis"]),
+        period=to_integers(saved["period"], n) if "period" in saved else np.arange(n),
+        n_periods=0,
+        bounds=np.append(to_integers(saved.get("unit_starts", [0])), n),
+        axis=_to_axis(saved["time"]),
         needs=needs or _to_needs(saved["needs"]),
-        inputs={name: to_floats(values, n) for name, values in saved["inputs"].items()},
-        layout=_to_layout(saved["layout"]),
+        inputs={name: to_floats(values, n) for name, values in saved.get("inputs", {}).items()},
+        layout=_to_layout(saved.get("roles", {})),
         units=plain.to_index(saved["units"]) if "units" in saved else None,
         span=to_integers(saved["span"]).reshape(y.shape) if "span" in saved else None,
         given=to_integers(saved["given"]) if "given" in saved else None,
@@ -78,13 +81,15 @@ def to_observations(saved: Any, needs: Needs | None = None) -> Observations:
         earlier=to_integers(saved["earlier"]).reshape(2, -1) if "earlier" in saved else None,
     )
     _check_units(rows)
+    rows.n_periods = int(rows.extent().max()) + 1
     _check_periods(rows)
     _check_cells(rows)
     ahead, past = (
-        {name: _to_track(track, rows) for name, track in saved[part].items()}
-        for part in ("ahead", "past")
+        {name: _to_track(track, rows) for name, track in saved.get(part, {}).items()}
+        for part in ("future", "past")
     )
-    rows.store = Store(ahead, past, tuple(map(plain.to_table, typed(saved["waiting"], list))))
+    waiting = tuple(map(plain.to_table, typed(saved.get("unplaced", []), list)))
+    rows.store = Store(ahead, past, waiting)
     return rows
 
 
@@ -103,12 +108,12 @@ def _check_units(rows: Observations) -> None:
 def _check_periods(rows: Observations) -> None:
     extent = rows.extent()
     require(rows.period.min() >= 0 and extent.min() >= 0, "periods")
-    require(rows.n_periods == extent.max() + 1 <= MAX_PERIODS, "number of periods")
+    require(rows.n_periods <= MAX_PERIODS, "number of periods")
     steps = np.diff(rows.period)[np.diff(rows.row_units()) == 0]
     require((steps >= (not rows.repeated)).all(), "periods")
     require(rows.skips_periods or (steps <= 1).all(), "periods")
     if isinstance(rows.axis, Uneven):
-        require(len(rows.axis.times) == rows.n_periods, "times")
+        require(rows.needs.uneven and len(rows.axis.times) == rows.n_periods, "times")
     else:
         if isinstance(rows.axis.clock, clocks.Offsets):  # these are counted one by one
             offset = pd.tseries.frequencies.to_offset(rows.axis.clock.freq)
@@ -134,44 +139,55 @@ def _check_cells(rows: Observations) -> None:
     check_observed(rows)
 
 
+def _stated(entries: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in entries.items() if value is not None}
+
+
 def _from_axis(axis: Axis) -> dict[str, Any]:
+    saved = {"name": axis.name, "day_first": axis.day_first}
     if isinstance(axis, Uneven):
-        times = plain.from_index(axis.times)
-        return {"times": times, "name": axis.name, "day_first": axis.day_first}
-    clock = {name: getattr(axis.clock, name) for name in attrs.fields_dict(type(axis.clock))}  # type: ignore
-    if "zone" in clock:
-        clock["zone"] = plain.from_zone(clock["zone"])
-    for name in {"holidays", "moved"} & set(clock):
-        clock[name] = np.ravel(clock[name]).tolist()
-    clock["kind"] = next(name for name, kind in _CLOCKS.items() if kind is type(axis.clock))
-    return attrs.asdict(axis, recurse=False) | {"clock": clock}
+        return _stated({"uneven": plain.from_index(axis.times)} | saved)
+    grid = {"clock": _from_clock(axis.clock), "origin": axis.origin, "step": axis.step}
+    return _stated(grid | saved | {"freq": axis.freq, "positions": axis.bare or None})
 
 
 def _to_axis(saved: Any) -> Axis:
-    name, day_first = typed(saved["name"], str, None), typed(saved["day_first"], bool, None)
-    if "times" in saved:
-        times = plain.to_index(saved["times"])
+    name, day_first = typed(saved.get("name"), str, None), typed(saved.get("day_first"), bool, None)
+    if "uneven" in saved:
+        times = plain.to_index(saved["uneven"])
         ordered = times.is_monotonic_increasing and times.is_unique
         require(times.dtype.kind in "ifmM" and ordered, "times")
         return Uneven(times, name, day_first)
     origin, step = to_integers([saved["origin"], saved["step"]]).tolist()
     require(step > 0, "time axis")
-    freq, bare = typed(saved["freq"], str, None), typed(saved["bare"], bool)
+    freq, bare = typed(saved.get("freq"), str, None), typed(saved.get("positions", False), bool)
     return Grid(_to_clock(saved["clock"]), origin, step, name, freq, day_first, bare)
 
 
-def _to_clock(saved: Any) -> clocks.Clock:
-    kind, fields = _CLOCKS[saved["kind"]], {}
-    for field in attrs.fields(kind):
-        value = saved[field.name]
-        if field.name == "zone":
-            fields["zone"] = plain.to_zone(value)
-        elif field.name == "holidays":
-            fields["holidays"] = tuple(to_integers(value).tolist())
-        elif field.name == "moved":
-            fields["moved"] = tuple(map(tuple, to_integers(value).reshape(-1, 2).tolist()))
+def _from_clock(clock: clocks.Clock) -> dict[str, Any]:
+    kind = next(name for name, (known, _) in _CLOCKS.items() if known is type(clock))
+    saved: dict[str, Any] = {"kind": kind}
+    for name, form in _CLOCKS[kind][1].items():
+        value = getattr(clock, name)
+        if name == "zone":
+            saved[name] = plain.from_zone(value)
         else:
-            fields[field.name] = typed(value, field.type)
+            saved[name] = np.ravel(value).tolist() if form is list else form(value)
+    return saved
+
+
+def _to_clock(saved: Any) -> clocks.Clock:
+    (kind, forms), fields = _CLOCKS[saved["kind"]], {}
+    for name, form in forms.items():
+        value = saved[name]
+        if name == "zone":
+            fields[name] = plain.to_zone(value)
+        elif name == "holidays":
+            fields[name] = tuple(to_integers(value).tolist())
+        elif name == "moved":
+            fields[name] = tuple(map(tuple, to_integers(value).reshape(-1, 2).tolist()))
+        else:
+            fields[name] = float(typed(value, float, int)) if form is float else typed(value, form)
     require(fields.get("unit", "s") in clocks.PER_SECOND, "time unit")
     require(
         0 < fields.get("width", 1) < np.inf and np.isfinite(float(fields.get("start", 0))), "step"
@@ -205,11 +221,17 @@ def _to_needs(saved: Any) -> Needs:
     )
 
 
+def _from_layout(layout: Layout) -> dict[str, Any]:
+    roles = {"target": list(layout.target) or None, "time": layout.time, "unit": layout.unit}
+    roles |= {"repeated": layout.repeated or None, "span": layout.span}  # type: ignore[dict-item]
+    return _stated(roles | {"aggregate": None if layout.aggregate == "sum" else layout.aggregate})
+
+
 def _to_layout(saved: Any) -> Layout:
-    require(saved["aggregate"] in ("sum", "mean"), "aggregate")
-    time, unit = typed(saved["time"], str, None), typed(saved["unit"], str, None)
-    repeated, span = typed(saved["repeated"], bool), checked_span(saved["span"])
-    return Layout(texts(saved["target"]), time, unit, repeated, span, saved["aggregate"])
+    require((aggregate := saved.get("aggregate", "sum")) in ("sum", "mean"), "aggregate")
+    time, unit = (typed(saved.get(role), str, None) for role in ("time", "unit"))
+    repeated, span = typed(saved.get("repeated", False), bool), checked_span(saved.get("span"))
+    return Layout(texts(saved.get("target", [])), time, unit, repeated, span, aggregate)
 
 
 def _from_track(track: Track) -> dict[str, Any]:

@@ -88,20 +88,17 @@ def _outline(model: Model) -> tuple[Any, ...]:
 
 
 def _built_in_kind(component: Component) -> type[Component] | None:
-    """The built-in class whose block the component has, if any."""
-    kind = next((base for base in type(component).__mro__ if base in BUILT_IN.values()), None)
-    if kind is None or kind is Factor:  # a factor's block is always its component's
-        return kind
-    own = type(component).__mro__[: type(component).__mro__.index(kind)]
-    return None if own else kind
+    """None for a user's own class. One derived from `Factor` has no block of its own."""
+    if isinstance(component, Factor):
+        return Factor
+    return type(component) if type(component) in BUILT_IN.values() else None
 
 
 def _from_component(component: Component, resolved: Component) -> dict[str, Any]:
     kind, placement = _built_in_kind(component), component._placement
+    saved: dict[str, Any] = {"component": kind.__name__ if kind else _CUSTOM}
     if kind is None:
-        saved = {"component": _CUSTOM, "block": blocks.from_custom(component, resolved)}
-    else:
-        saved = {"component": kind.__name__}
+        saved["block"] = blocks.from_custom(component, resolved)
     for field in attrs.fields(kind or Component):
         value = getattr(component, field.name)
         if isinstance(value, Component):
