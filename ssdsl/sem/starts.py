@@ -1,0 +1,110 @@
+"""Start values: the parameters at which an SEM's entries are about what the data suggest."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ssdsl.estimation.roles import inside
+from ssdsl.estimation.starts import Guess, with_declared
+from ssdsl.lowering.lowered import Infeasible
+from ssdsl.sem.likelihood import Likelihood
+from ssdsl.sem.typical import COVARIANCE, EFFECT, PATH, VARIANCE, typical_entries, typical_inputs
+
+_MAGNITUDES = np.concatenate([10 ** np.arange(-20, 20, 0.2), np.arange(3, 46.0)])
+
+
+class Starts:
+    """Start values and units for the parameters of one likelihood."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood, self._numeric = likelihood, likelihood.numeric
+        self._space = likelihood.form.space
+        self._typical, self._inputs = typical_entries(likelihood), list(typical_inputs(likelihood))
+
+    @cached_property
+    def _uses(self) -> list[np.ndarray]:
+        """The entries in which each parameter stands."""
+        symbols = [x.free_symbols for x in self._numeric.expressions]
+        has = ([param in found for found in symbols] for param in self._space.params)
+        return [np.flatnonzero(np.array(row)[self._typical.places]) for row in has]
+
+    def guess(self, given: dict[int, float]) -> Guess:
+        space, typical = self._space, self._typical
+        given = with_declared(space, given)
+        theta, hidden = 0.3 + 0.1 * np.sin(np.arange(len(space.params))), []
+        for i, (param, uses) in enumerate(zip(space.params, self._uses, strict=True)):
+            alone = [k for k in uses if self._numeric.expressions[typical.places[k]] == param]
+            if alone:
+                theta[i] = np.median(typical.values[alone])
+            elif i not in given:
+                hidden.append(i)
+        theta = inside(theta, space)
+        theta[list(given)] = list(given.values())
+        # Covariances are matched last, since they often hold the parameters of paths too.
+        for i in sorted(hidden, key=lambda i: typical.kinds[self._uses[i]].min()) * 4:
+            theta[i] = self._nearest(theta, i)
+        power = np.array([i in space.variances for i in range(len(theta))], float)
+        return Guess(theta, self.units(theta), power)
+
+    def _nearest(self, theta: np.ndarray, i: int) -> float:
+        """The value of a parameter inside expressions that brings these closest to typical."""
+        uses, (places, kinds, values, units) = self._uses[i], self._typical
+        if (first := kinds[uses].min()) == EFFECT:
+            return theta[i]
+        uses = uses[kinds[uses] == PATH if first == PATH else kinds[uses] != EFFECT][:200]
+        low, high = self._space.lower[i], self._space.upper[i]
+        grid = np.append(_MAGNITUDES, -_MAGNITUDES) * (1 + 0.05 * np.sin(i + 1))  # no ties
+        between = np.linspace(low, high, 12) if np.isfinite(high - low) else []
+        grid = np.concatenate([grid, between, low + _MAGNITUDES, high - _MAGNITUDES])
+        grid = grid[(grid > low) & (grid < high)]
+        trials = np.tile(theta[:, None], len(grid))
+        trials[i] = grid
+        found = self._numeric.function(trials, self._inputs)[places[uses]] / units[uses, None]
+        wanted = (values[uses] / units[uses] + 0.05 * (kinds[uses] == COVARIANCE))[:, None]
+        with np.errstate(all="ignore"):
+            is_variance = kinds[uses, None] == VARIANCE
+            misses = np.where(is_variance, np.log(found / wanted), np.arcsinh(found - wanted))
+            misses = np.nan_to_num(misses**2, nan=1e6, posinf=1e6)
+        # Of values that do about as well, those near 1 are least likely to lie on a plateau.
+        oddness = np.abs(np.log(np.abs(grid) + 1e-300)) * (1e-2 if first == PATH else 1e-5)
+        return grid[np.argmin(misses.mean(axis=0) + oddness + 1e-2 * (grid < 0))]
+
+    def units(self, theta: np.ndarray) -> np.ndarray:
+        """For each parameter, the change that moves its entries by about their units."""
+        function, typical = self._numeric.function, self._typical
+        units = np.where(theta == 0, 1, np.abs(theta))
+        for i, uses in enumerate(self._uses):
+            places, param = typical.places[uses], self._space.params[i]
+            alone = [self._numeric.expressions[place] == param for place in places]
+            if any(alone):
+                units[i] = np.median(typical.units[uses][alone])
+                continue
+            steps = units[i] * 10 ** np.arange(-20, 20, 0.5)
+            trials = np.tile(theta[:, None], 1 + len(steps))
+            trials[i, 1:] += steps
+            found = function(trials, self._inputs)[places] / typical.units[uses, None]
+            with np.errstate(all="ignore"):
+                far = ~(np.median(np.abs(found[:, 1:] - found[:, :1]), axis=0) < 0.5)
+            units[i] = steps[far.argmax()] if far.any() and not far[0] else units[i]
+        return np.minimum(units, self._space.upper - self._space.lower)
+
+    def with_best_means(self, guess: Guess, given: dict[int, float]) -> Guess:
+        """The likelihood is quadratic in entries of Γ and τ, so one Newton step fits them."""
+        likelihood, (theta, unit, _), space = self._likelihood, guess, self._space
+        fixed, kinds = with_declared(space, given), self._typical.kinds
+        at = [i for i, u in enumerate(self._uses) if (kinds[u] == EFFECT).all() and i not in fixed]
+        if not at:
+            return guess
+        try:
+            slope, *moved = (
+                (likelihood.score(x) * unit)[at] for x in (theta, *theta + np.diag(unit)[at])
+            )
+            if not np.isfinite([slope, *moved]).all():
+                return guess
+            solved = theta.copy()
+            solved[at] += np.linalg.lstsq(slope - np.array(moved), slope, 1e-12)[0] * unit[at]
+            solved[at] = inside(solved, space)[at]
+            is_better = likelihood.at(solved).loglike > likelihood.at(theta).loglike
+        except Infeasible:
+            return guess
+        return guess._replace(theta=solved) if is_better else guess
