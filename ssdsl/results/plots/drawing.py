@@ -1,0 +1,130 @@
+"""What all the plots share: the grid of panels, the time axis, paths with bands, and labels."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.errors import SSDSLError
+
+GREY = "0.3"
+MOST_SERIES = 12
+_MOST_POINTS = 20_000  # more would only hide each other
+REACH = 1.959964  # standard deviations to the edge of a 95% band
+_AS_TEXT = {"parse_math": False, "usetex": False}
+
+
+class NoMatplotlib(SSDSLError, ImportError):
+    """A plot was asked for without the `plot` extra."""
+
+
+def grid(rows: int, columns: int, title: str, height: float = 1.9) -> tuple[Any, np.ndarray]:
+    """A figure and its axes (rows, columns). `height` is that of a row, in inches."""
+    try:
+        import_module("matplotlib")
+    except ImportError:
+        raise NoMatplotlib("Plots need matplotlib: pip install 'ssdsl[plot]'.") from None
+    from ssdsl.results.plots.figure import Figure
+
+    size = max(8.5, 3.3 * columns), max(4.2, height * rows + 0.7)
+    figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(title, **_AS_TEXT)
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize="small")
+        ax.yaxis.get_offset_text().set_fontsize("small")
+    return figure, axes
+
+
+def name_of(label: Any, most: int = 36) -> str:
+    """A column's label, with its middle cut out if it would run into the next panel."""
+    text = ": ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    text = " ".join(text.split())
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def entitle(ax: Any, label: Any) -> None:
+    ax.set_title(name_of(label), fontsize="medium", **_AS_TEXT)
+
+
+def legend(figure: Any, handles: Mapping[str, Any]) -> None:
+    """One legend, below the panels."""
+    blanks = [" "] * len(handles)  # matplotlib would skip a label that starts with "_"
+    columns = 5 if max(map(len, handles)) < 15 else 3
+    box = figure.legend(
+        list(handles.values()), blanks, loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text, label in zip(box.get_texts(), handles, strict=True):
+        text.set(text=name_of(label, 24), **_AS_TEXT)
+
+
+def first_of(shown: int, total: int, what: str) -> str:
+    """The words that a title needs where some are left out."""
+    return f" (first {shown} of {total} {what})" if total > shown else ""
+
+
+def positions(index: pd.Index) -> np.ndarray:
+    """Labels as matplotlib can place them: dates or numbers, or else their own count."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.TimedeltaIndex):
+        return np.asarray(index / pd.Timedelta(days=1))
+    if index.inferred_type in ("datetime64", "datetime", "date"):
+        return pd.DatetimeIndex(index).tz_localize(None).to_numpy()
+    return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
+
+
+def time_axis(ax: Any, times: np.ndarray, ticks: int) -> None:
+    """Spans the times, with at most about `ticks` labels."""
+    from matplotlib import dates, ticker
+
+    ax.xaxis.update_units(times)
+    if (span := times.max() - times.min()) > 0 * span:
+        ends = np.asarray(ax.xaxis.convert_units(np.array([times.min(), times.max()])), float)
+        ax.set_xlim(ends + np.diff(ends) * [-0.02, 0.02])
+    if times.dtype.kind == "M":
+        locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        locator = ticker.MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=times.dtype.kind != "f")
+        ax.ticklabel_format(axis="x", useOffset=False)
+    ax.xaxis.set_major_locator(locator)
+
+
+def thinned(n: int, most: int = _MOST_POINTS) -> np.ndarray:
+    """Evenly spaced positions among n, the first and last included."""
+    return np.linspace(0, n - 1, min(n, most)).round().astype(int)
+
+
+def points(ax: Any, times: np.ndarray, values: np.ndarray, color: str) -> Any:
+    seen = np.flatnonzero(np.isfinite(values))
+    seen, crowded = seen[thinned(len(seen))], len(seen) > 500
+    style = {"markersize": 2 if crowded else 4, "alpha": 0.4 if crowded else 1}
+    return ax.plot(times[seen], values[seen], ".", color=color, rasterized=crowded, **style)[0]
+
+
+def path(ax: Any, times: np.ndarray, mean: np.ndarray, var: np.ndarray, color: str) -> Any:
+    """A line in its 95% band. Values that differ within a period are points instead."""
+    if (times[1:] <= times[:-1]).any():
+        distinct, firsts, period = np.unique(times, return_index=True, return_inverse=True)
+        if not np.allclose(mean, mean[firsts][period], rtol=1e-9, atol=0, equal_nan=True):
+            if len(times) <= 200:
+                _bars(ax, times, mean, var, color)
+            return points(ax, times, mean, color)
+        times, mean, var = distinct, mean[firsts], var[firsts]
+    known = np.pad(np.isfinite(mean), 1)
+    if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():  # a line would not show them
+        _bars(ax, times[alone], mean[alone], var[alone], color)
+        points(ax, times[alone], mean[alone], color)
+    if var.any():
+        reach = REACH * np.sqrt(var)
+        ax.fill_between(times, mean - reach, mean + reach, color=color, alpha=0.2, linewidth=0)
+    return ax.plot(times, mean, color=color, linewidth=1.2)[0]
+
+
+def _bars(ax: Any, times: np.ndarray, mean: np.ndarray, var: np.ndarray, color: str) -> None:
+    reach = REACH * np.sqrt(var)
+    ax.vlines(times, mean - reach, mean + reach, color=color, alpha=0.3, linewidth=3)

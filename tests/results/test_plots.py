@@ -1,0 +1,113 @@
+import io
+import pickle
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import ssdsl as ss
+from tests import cases
+
+matplotlib = pytest.importorskip("matplotlib")
+LEVEL = ss.LocalLevel(var=1) + ss.MeasurementNoise(var=1)
+
+
+def series(index):
+    return pd.Series(np.random.default_rng(0).normal(size=len(index)).cumsum(), index)
+
+
+QUARTERS = series(pd.period_range("2001Q1", periods=40, freq="Q"))
+
+
+def test_a_forecast_shows_its_mean_and_band_on_dates():
+    forecast = LEVEL.condition(QUARTERS, {}).forecast(4)
+    (ax,) = forecast.plot().axes
+    times, mean = ax.lines[-1].get_data()
+    assert pd.DatetimeIndex(times).to_period("Q").equals(forecast.mean.index)
+    assert mean == approx(forecast.mean.to_numpy())
+    band, (lower, upper) = ax.collections[0].get_paths()[0].vertices[:, 1], forecast.interval()
+    assert [band.min(), band.max()] == approx([lower.min(), upper.max()], rel=1e-6)
+
+
+def test_components_show_the_data_and_each_term():
+    result = LEVEL.condition(QUARTERS, {})
+    data, *terms = result.plot().axes
+    assert data.lines[-1].get_ydata() == approx(QUARTERS.to_numpy())
+    for ax in terms:
+        assert ax.lines[-1].get_ydata() == approx(result.components().mean[ax.get_title()].values)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2001-03-24", periods=40, freq="h", tz="Europe/London"),
+        pd.Index(pd.date_range("2001-01-01", periods=40, freq="MS").date),
+        pd.Index(pd.date_range("2001-01-01", periods=40, freq="MS").strftime("%Y-%m")),
+    ],
+)
+def test_every_kind_of_date_lies_on_a_date_axis(index):
+    (ax,) = LEVEL.condition(series(index), {}).forecast(1).plot().axes
+    assert matplotlib.dates.num2date(np.mean(ax.get_xlim())).year in (2001, 2002)
+
+
+@pytest.mark.parametrize(
+    ("case", "panels"),
+    [("factor", 8), ("shared", 4), ("repeated", 5), ("totals", 5), ("uneven", 3)],
+)
+def test_every_layout(case, panels):
+    model, data, params = cases.drawn(case)
+    result = model.condition(data, params)
+    assert len(result.plot().axes) == panels
+    assert len(result.plot_diagnostics().axes) == 4 * len(result._record.data.series)
+    assert len(result.states("filtered").plot().axes) == len(model.system.states)
+    assert result.predict().plot().axes
+
+
+def test_ten_series_do_not_overlap():
+    frame = pd.DataFrame({f"series {i}": QUARTERS * 10.0**-i for i in range(10)})
+    figure = LEVEL.condition(ss.Data(frame, target=list(frame)), {}).forecast(4).plot()
+    figure.draw_without_rendering()
+    boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends, *figure.texts)]
+    assert len(boxes) == 12
+    assert not any(a.overlaps(b) for at, a in enumerate(boxes) for b in boxes[:at])
+
+
+def test_names_stay_text():
+    names = ["$\\x$", "_b"]
+    frame = pd.DataFrame({"$\\y$": np.arange(20.0) % 3, "u": np.repeat(names, 10)})
+    data = ss.Data(frame.assign(t=np.arange(20) % 10), time="t", unit="u")
+    model = ss.LocalLevel(var=1, name="$\\z$") + ss.MeasurementNoise(var=1)
+    figure = model.condition(data, {}).plot()
+    figure.savefig(io.BytesIO())  # as mathematics, the names would not parse
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == names
+
+
+def test_figures_show_in_notebooks_and_leave_pyplot_alone():
+    from matplotlib import pyplot
+
+    settings, numbers = dict(matplotlib.rcParams.copy()), pyplot.get_fignums()
+    figure = pickle.loads(pickle.dumps(LEVEL.condition(QUARTERS, {}).states().plot()))
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert pyplot.get_fignums() == numbers and dict(matplotlib.rcParams.copy()) == settings
+
+
+def test_show_opens_this_figure(monkeypatch):
+    from matplotlib import pyplot
+
+    figure, shown = LEVEL.condition(QUARTERS, {}).states().plot(), []
+    pyplot.switch_backend("agg")
+    monkeypatch.setattr(pyplot, "show", lambda: shown.append(pyplot.gcf()))
+    figure.show()
+    pyplot.close("all")
+    assert shown == [figure]
+
+
+def test_refusals(monkeypatch):
+    result = LEVEL.condition(QUARTERS, {})
+    with pytest.raises(ss.ModelError, match="nothing to plot"):
+        result.coefficient_paths().plot()
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"ssdsl\[plot\]"):
+        result.plot()

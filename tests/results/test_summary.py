@@ -1,0 +1,90 @@
+from xml.etree import ElementTree
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import stats
+
+import ssdsl as ss
+from ssdsl.estimation.method import Optimum, Overidentification
+from ssdsl.results.record import Record
+from ssdsl.results.summary import Summary, estimates_table
+from tests import cases
+
+LEVEL = ss.LocalLevel() + ss.MeasurementNoise()
+
+
+def quarterly():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=60).cumsum() + rng.normal(size=60)
+    return pd.Series(values, pd.period_range("2001Q1", periods=60, freq="Q"))
+
+
+def test_z_and_p_values():
+    table = estimates_table(pd.Series([1.0, -3, 2, 2]), pd.Series([2, 1.5, np.nan, 0]))
+    assert table.z[:2].tolist() == [0.5, -2]
+    assert table.p_value[:2].tolist() == approx(2 * stats.norm.sf([0.5, 2]))
+    assert table.p_value[2:].isna().all()
+
+
+def test_every_kind_of_text_stays_text():
+    name = "<b>&$x$</b>"
+    summary = Summary(name, {name: name}, {name: pd.DataFrame({name: [name]}, [name])}, [name])
+    assert list(ElementTree.fromstring(summary._repr_html_()).itertext()) == [name] * 8
+    assert str(summary).count(name) == 8
+
+
+def test_long_tables_are_cut():
+    assert "and 880 more" in str(Summary("t", tables={"x": pd.DataFrame({"a": range(1000)})}))
+
+
+def test_a_fit_reports_its_data_estimates_and_checks():
+    y = quarterly()
+    x = pd.Series(np.cos(np.arange(60)), y.index, name="price")
+    fit = (LEVEL + ss.Regression(x)).fit(y.drop(y.index[[5, 9]]))
+    text = str(fit.summary())
+    figures = [fit.std_errors["noise.var"], fit.coefficients.estimate["price"]]
+    assert all(f"{value:.5g}" in text for value in figures)
+    assert all(word in text for word in ("quarterly", "2 gaps", "ljung_box", f"{fit.aic:.3f}"))
+
+
+def test_parameters_on_a_bound_are_named():
+    y = np.random.default_rng(1).normal(size=40) + np.tile([2, -2], 20)
+    assert LEVEL.fit(y).summary().notes == (
+        "On a bound, so without a standard error: 'level.var'.",
+    )
+
+
+def test_unidentified_parameters_are_named():
+    with pytest.warns(UserWarning, match="identify"):
+        summary = (LEVEL + ss.MeasurementNoise()).fit(quarterly()).summary()
+    assert (
+        "Not identified, as other values fit as well: 'noise.var', 'noise2.var'." in summary.notes
+    )
+    assert summary.tables["Parameters"].std_error.notna().tolist() == [True, False, False]
+
+
+def test_estimates_outside_the_model_are_still_shown():
+    record, theta = LEVEL.fit(quarterly())._record, np.array([-0.5, 2.0])
+    optimum = Optimum(theta, True, np.zeros(0), cov=np.eye(2) / 16, notes=("From the method.",))
+    optimum = attrs.evolve(optimum, overidentification=Overidentification(3.5, 2, 0.17))
+    invalid = Record(record.structure, record.parts, theta, "kalman", "diffuse")
+    summary = ss.Fit(LEVEL, invalid, optimum, "ALS").summary()
+    assert summary.tables["Parameters"].z.tolist() == [-2, 8]
+    assert summary.notes[0] == "From the method."
+    assert "No likelihood" in summary.notes[1] and "'level.var' is a variance" in summary.notes[1]
+    assert "overidentification        3.5   2   0.1700" in str(summary)
+
+
+def test_a_short_series_has_a_note_for_its_diagnostics():
+    assert "No diagnostics" in str(ss.LocalLevel().fit([1.0, 3, 2]).summary())
+
+
+@pytest.mark.parametrize("case", ["factor", "shared", "repeated", "totals", "uneven"])
+def test_every_layout(case):
+    model, data, params = cases.drawn(case)
+    summary = model.condition(data, params).summary()
+    assert summary.tables["Parameters"].value.to_dict() == params
+    assert "ljung_box" in str(summary)
