@@ -242,18 +242,21 @@ class SwitchingFit(SwitchingResult):
     def cov(self, kind: str = "hessian") -> pd.DataFrame:
         """The covariance of the estimates: "hessian", "opg" or "sandwich"."""
         require_choice("kind of covariance", kind, covariance.KINDS)
+        names = list(self._model.parameters)
+        return pd.DataFrame(self._covariance(kind).matrix.copy(), names, names)
+
+    def _covariance(self, kind: str) -> covariance.Covariance:
         if kind not in self._covariances:
             unit = next(search.first_guesses(self._filter, {})).unit
             chart = Chart(self._model._scheme.space, unit, rooted=False)
             objective = search.Objective(self._filter, self._kind, unit)
             self._covariances[kind] = covariance.covariance(
                 kind, self._theta, chart, objective.score, objective.contributions
-            ).matrix
-        names = list(self._model.parameters)
-        return pd.DataFrame(self._covariances[kind].copy(), names, names)
+            )
+        return self._covariances[kind]
 
     @cached_property
-    def _covariances(self) -> dict[str, np.ndarray]:
+    def _covariances(self) -> dict[str, covariance.Covariance]:
         return {}
 
     @property

@@ -16,7 +16,6 @@ from ssdsl.estimation.ml import ML
 from ssdsl.estimation.progress import Progress
 from ssdsl.estimation.roles import inside
 from ssdsl.estimation.starts import Guess
-from ssdsl.lowering.lowered import Infeasible
 from ssdsl.switching.filtering import Filter
 from ssdsl.switching.scheme import Scheme
 from ssdsl.symbolic.symbols import params_in

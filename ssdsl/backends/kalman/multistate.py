@@ -58,7 +58,7 @@ def _log_sum(logs: Array) -> float:
     return largest + np.log(total)
 
 
-@routine
+@inlined
 def _copy(target: Gaussians, i: int, source: Gaussians, j: int) -> None:
     rows.copy_rows(target.A[i], source.A[j], source.A.shape[1])
     rows.copy_rows(target.P[i], source.P[j], source.P.shape[1])
@@ -79,7 +79,7 @@ def _advance(
         P[e.row, e.col] += values[e.at + e.stride * row]
 
 
-@routine
+@inlined
 def _pivot(Z: Array, values: Array, row: int, A: Array, e: Array, count: int) -> int:
     """The unknown that enters the innovation e most, or -1 if none does."""
     best, largest = -1, _NEGLIGIBLE
@@ -211,7 +211,7 @@ def _learn(log_R: Array, work: Work) -> None:
             log_R[i, j] = np.logaddexp(log_R[i, j], log_seen) - np.log(2.0)
 
 
-@inlined
+@routine
 def _branch_out(
     system: NumericSystem,
     values: Array,
@@ -233,7 +233,7 @@ def _branch_out(
             _advance(system, values, system.steps[step], belief.states, chain * k + i, work, i)
 
 
-@inlined
+@routine
 def _weigh(
     system: NumericSystem, values: Array, step: int, scale: Array, j: int, i: int, work: Work
 ) -> tuple[int, int]:
@@ -248,7 +248,7 @@ def _weigh(
     return seen, spent
 
 
-@inlined
+@routine
 def _conclude(belief: Belief, chain: int, step: int, history: History, work: Work) -> None:
     """Normalises the step's probabilities, and makes the collapsed states the current ones."""
     k, log_total = len(work.weights), _log_sum(history.filtered[step])
