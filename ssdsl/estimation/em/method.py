@@ -18,8 +18,10 @@ from ssdsl.estimation.progress import Progress
 from ssdsl.estimation.roles import scale_powers
 from ssdsl.estimation.starts import Guess
 
-_SLOW = 1e-3  # a gain in the log-likelihood below which the finish takes over
+_SLOW = 1e-2  # a gain in the log-likelihood below which the finish takes over
 _MOST_EM_ITERATIONS = 50  # past these EM is creeping towards a bound
+_SCOUTING_ITERATIONS = 1  # of EM from the further starts, which only look for a higher optimum
+_ROUNDING = 1e-6  # in a log-likelihood
 _INSET = 1e-3  # from a zero variance, which neither EM nor a search by square roots would leave
 
 
@@ -47,13 +49,14 @@ class EM(Method):
                 likelihood.structure, likelihood.data, likelihood.backend, "diffuse"
             )
             near = chart.coordinates(self._estimate(diffuse, {}, progress).theta, _INSET)
-            points.append(chart.params(near))
+            points.insert(0, chart.params(near))
         powers = likelihood.structure.derived(scale_powers)
         climber = Climber(likelihood.at, chart, powers, self.max_iter, self.tol, progress)
         ascent, summits = Ascent(likelihood, chart), list[Summit]()
-        for theta in points:
-            summit = self._run(ascent, climber, theta, _best_of(summits))
-            if summit and not (may_diverge and climber.diverges(summit)):
+        for rank, theta in enumerate(points):
+            most = _SCOUTING_ITERATIONS if rank else _MOST_EM_ITERATIONS
+            summit = self._run(ascent, climber, theta, most, _best_of(summits))
+            if summit and not (may_diverge and _diverges(climber, summit)):
                 summits.append(summit)
         if not summits:
             raise EstimationError(
@@ -62,20 +65,19 @@ class EM(Method):
                 if may_diverge
                 else "No start has a likelihood and a gradient. Give other `start`s."
             )
-        best = _highest(summits)
-        best = climber.finish(best)
+        best = climber.finish(_highest(summits))
         # Putting a variance on its bound may cost a rounding error.
         history = np.minimum(best.history, best.loglike)
         return Optimum(best.theta, best.converged, history, best.loglike)
 
     def _run(
-        self, ascent: Ascent, climber: Climber, theta: np.ndarray, to_beat: float
+        self, ascent: Ascent, climber: Climber, theta: np.ndarray, most: int, to_beat: float
     ) -> Summit | None:
         """The way up from one start; None if that has no likelihood."""
         if (here := ascent.at(theta)) is None:
             return None
         history = [here.loglike]
-        budget = min(_MOST_EM_ITERATIONS, (self.max_iter + 1) // 2)
+        budget = min(most, (self.max_iter + 1) // 2)
         for here in islice(ascent.iterates(here), budget):  # noqa: B020
             history.append(here.loglike)
             climber.progress.tick(here.loglike)
@@ -87,7 +89,7 @@ class EM(Method):
         x = climber.chart.coordinates(here.theta, _INSET)
         summit = attrs.evolve(climber, max_iter=left).climb(x, to_beat=to_beat)
         if summit is None or summit.loglike < here.loglike:
-            confirmed = summit and summit.converged and summit.loglike > here.loglike - _SLOW
+            confirmed = summit and summit.converged and summit.loglike > here.loglike - 1e-4
             return Summit(here.theta, here.loglike, bool(confirmed), history)
         history += [value for value in summit.history if value >= here.loglike][-left:]
         return summit._replace(history=history)
@@ -102,7 +104,14 @@ def _start_values(likelihood: Likelihood, chart: Chart, guess: Guess) -> list[np
     return [guess.theta, *map(chart.params, points[1:])]
 
 
+def _diverges(climber: Climber, summit: Summit) -> bool:
+    """To have run out of iterations is no sign by itself that there is no maximum."""
+    if len(summit.history) > climber.max_iter:
+        summit = climber.finish(summit)._replace(converged=True)
+    return climber.diverges(summit)
+
+
 def _highest(summits: list[Summit]) -> Summit:
     """Of those that reach the top, the first, so that rounding does not choose the history."""
     heights = np.array([summit.loglike + 1e-4 * summit.converged for summit in summits])
-    return summits[int(np.argmax(heights > heights.max() - 1e-6))]
+    return summits[int(np.argmax(heights > heights.max() - _ROUNDING))]
