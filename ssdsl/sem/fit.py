@@ -15,6 +15,7 @@ from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import NoTest
 from ssdsl.results.summary import Summary, bound_notes, estimates_table
 from ssdsl.sem.likelihood import Likelihood
+from ssdsl.sem.numeric import standardized
 from ssdsl.sem.sample import Sample
 from ssdsl.sem.saturated import chi_square
 from ssdsl.sem.starts import Starts
@@ -91,7 +92,8 @@ class SEMFit:
         or, with no more rows than parameters, by each cell given those before it."""
         require_choice("kind of covariance", kind, covariance.KINDS)
         names = list(self.model.parameters)
-        return pd.DataFrame(self._covariance(kind).matrix.copy(), names, names)
+        lost = self._is_flat | self._is_flat[:, None]
+        return pd.DataFrame(np.where(lost, np.nan, self._covariance(kind).matrix), names, names)
 
     def _covariance(self, kind: str) -> covariance.Covariance:
         if kind not in self._covariances:
@@ -102,9 +104,19 @@ class SEMFit:
             self._covariances[kind] = found
         return self._covariances[kind]
 
+    @cached_property
+    def _is_flat(self) -> np.ndarray:
+        """The last of the gradient can lend a level ridge some curvature in the Hessian, but
+        never in the outer products, which therefore decide the doubtful cases."""
+        matrix, flat = self._covariance("hessian")
+        known, doubtful = matrix.diagonal() > 0, np.zeros(len(flat), bool)
+        roots, vectors = np.linalg.eigh(standardized(matrix[np.ix_(known, known)])[0])
+        doubtful[known] = (vectors**2 / np.maximum(roots, 1e-16)).sum(axis=1) > 1e3
+        return flat | self._covariance("opg").flat if doubtful.any() else flat
+
     @property
     def _unidentified(self) -> list[str]:
-        return self.params.index[self._covariance("hessian").flat].tolist()
+        return self.params.index[self._is_flat].tolist()
 
     @cached_property
     def _test(self) -> Overidentification | None:

@@ -7,6 +7,7 @@ import sympy as sp
 
 from ssdsl.errors import ModelError, listing
 from ssdsl.lowering.functions import Function
+from ssdsl.sem.differentiable import differentiable
 from ssdsl.sem.form import Form
 from ssdsl.sem.numeric import Entries, Numeric, standardized
 from ssdsl.sem.sample import rows_alike, split
@@ -26,7 +27,7 @@ class ImpliedCov(sp.ImmutableDenseMatrix):
         if absent := [s.name for s in symbols if s.name not in given]:
             raise ModelError(f"`params` has no value for {listing(absent)}.")
         theta = np.array([finite_number(given[s.name], repr(s.name)) for s in symbols])
-        if not np.isfinite(values := Function(list(self), symbols)(theta)).all():
+        if not np.isfinite(values := Function([*map(differentiable, self)], symbols)(theta)).all():
             raise ModelError("Var(y) is not finite at these values: I − B may be singular.")
         return values.reshape(self.shape)
 

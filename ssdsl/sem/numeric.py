@@ -10,7 +10,7 @@ from ssdsl.errors import listing
 from ssdsl.lowering.functions import Function
 from ssdsl.lowering.lowered import Infeasible
 from ssdsl.sem.form import Form
-from ssdsl.sem.lyapunov import differentiable
+from ssdsl.sem.differentiable import differentiable
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.hints import Within
 from ssdsl.symbolic.sparse import Sparse

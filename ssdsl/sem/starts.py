@@ -40,18 +40,44 @@ class Starts:
                 hidden.append(i)
         theta = inside(theta, space)
         theta[list(given)] = list(given.values())
-        # Covariances are matched last, since they often hold the parameters of paths too.
-        for i in sorted(hidden, key=lambda i: typical.kinds[self._uses[i]].min()) * 4:
-            theta[i] = self._nearest(theta, i)
+        theta = self._matched(theta, hidden) if hidden else theta
         power = np.array([i in space.variances for i in range(len(theta))], float)
         return Guess(theta, self.units(theta), power)
 
+    def _matched(self, theta: np.ndarray, hidden: list[int]) -> np.ndarray:
+        """Sets the parameters that stand only inside expressions, one at a time."""
+        kinds, space = self._typical.kinds, self._space
+        # Covariances come last, as they often hold the parameters of paths too. Among them, the
+        # diagonal of a Cholesky factor has fewer uses than the rest of its row.
+        role = {i: min(kinds[self._uses[i]].min(), VARIANCE) for i in hidden}
+        order = sorted(hidden, key=lambda i: (role[i], len(self._uses[i])))
+        order = [i for i in order if (kinds[self._uses[i]] != EFFECT).any()]
+        # Terms of a sum cannot shrink one at a time, so they also get to grow from nothing.
+        small = theta.copy()
+        small[
+            [i for i in order if role[i] == VARIANCE and space.lower[i] <= 0 < space.upper[i]]
+        ] = 1e-25
+        for trial in (theta, small):
+            for i in order * 2:
+                trial[i] = self._nearest(trial, i)
+        misses = self._misses(np.array([theta, small]).T, np.flatnonzero(kinds != EFFECT))
+        return small if misses[1] < misses[0] / 2 else theta
+
+    def _misses(self, trials: np.ndarray, entries: np.ndarray) -> np.ndarray:
+        """For each column of parameters, the mean squared distance of entries from typical."""
+        places, kinds, values, units = (x[entries, None] for x in self._typical)
+        wanted = values / units + 0.05 * (kinds == COVARIANCE)
+        with np.errstate(all="ignore"):
+            found = self._numeric.function(trials, self._inputs)[places[:, 0]] / units
+            misses = np.where(kinds == VARIANCE, np.log(found / wanted), np.arcsinh(found - wanted))
+            misses = np.nan_to_num(misses**2, nan=1e6, posinf=1e6)
+        return (misses * self._numeric.is_live[places]).mean(axis=0)
+
     def _nearest(self, theta: np.ndarray, i: int) -> float:
-        """The value of a parameter inside expressions that brings these closest to typical."""
-        uses, (places, kinds, values, units) = self._uses[i], self._typical
-        if (first := kinds[uses].min()) == EFFECT:
-            return theta[i]
-        uses = uses[kinds[uses] == PATH if first == PATH else kinds[uses] != EFFECT][:200]
+        """The value of one parameter that brings its entries closest to typical."""
+        kinds = self._typical.kinds[self._uses[i]]
+        first = kinds.min()
+        uses = self._uses[i][kinds == PATH if first == PATH else kinds != EFFECT][:200]
         low, high = self._space.lower[i], self._space.upper[i]
         grid = np.append(_MAGNITUDES, -_MAGNITUDES) * (1 + 0.05 * np.sin(i + 1))  # no ties
         between = np.linspace(low, high, 12) if np.isfinite(high - low) else []
@@ -59,15 +85,9 @@ class Starts:
         grid = grid[(grid > low) & (grid < high)]
         trials = np.tile(theta[:, None], len(grid))
         trials[i] = grid
-        found = self._numeric.function(trials, self._inputs)[places[uses]] / units[uses, None]
-        wanted = (values[uses] / units[uses] + 0.05 * (kinds[uses] == COVARIANCE))[:, None]
-        with np.errstate(all="ignore"):
-            is_variance = kinds[uses, None] == VARIANCE
-            misses = np.where(is_variance, np.log(found / wanted), np.arcsinh(found - wanted))
-            misses = np.nan_to_num(misses**2, nan=1e6, posinf=1e6)
         # Of values that do about as well, those near 1 are least likely to lie on a plateau.
         oddness = np.abs(np.log(np.abs(grid) + 1e-300)) * (1e-2 if first == PATH else 1e-5)
-        return grid[np.argmin(misses.mean(axis=0) + oddness + 1e-2 * (grid < 0))]
+        return grid[np.argmin(self._misses(trials, uses) + oddness + 1e-2 * (grid < 0))]
 
     def units(self, theta: np.ndarray) -> np.ndarray:
         """For each parameter, the change that moves its entries by about their units."""
@@ -84,8 +104,9 @@ class Starts:
             trials[i, 1:] += steps
             found = function(trials, self._inputs)[places] / typical.units[uses, None]
             with np.errstate(all="ignore"):
-                far = ~(np.median(np.abs(found[:, 1:] - found[:, :1]), axis=0) < 0.5)
-            units[i] = steps[far.argmax()] if far.any() and not far[0] else units[i]
+                changes = np.abs(found[:, 1:] - found[:, :1]).max(axis=0)
+            if (felt := np.isfinite(changes) & (changes > 1e-3)).any():
+                units[i] = steps[felt][0] / changes[felt][0]
         return np.minimum(units, self._space.upper - self._space.lower)
 
     def with_best_means(self, guess: Guess, given: dict[int, float]) -> Guess:
