@@ -3,13 +3,14 @@
 import html
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from ssdsl.data import Observations
 from ssdsl.errors import SSDSLError, listing
 from ssdsl.estimation import fitting
 from ssdsl.results.diagnostics import FEWEST
@@ -29,7 +30,7 @@ class Summary:
     title: str
     facts: Mapping[str, Any] = attrs.field(factory=dict)
     tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
-    notes: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+    notes: Sequence[str] = ()
 
     def __repr__(self) -> str:
         margin = max(map(len, self.facts), default=0) + 2
@@ -149,7 +150,7 @@ def summary_of(result: "Result") -> Summary:
     if sections.attempt("likelihood, coefficients or diagnostics", _add_likelihood, result):
         sections.attempt("coefficients", _add_coefficients, result)
         sections.attempt("diagnostics", _add_diagnostics, result)
-    return Summary(title, sections.facts, sections.tables, sections.notes)
+    return Summary(title, sections.facts, sections.tables, tuple(sections.notes))
 
 
 def _add_setting(result: "Result", sections: _Sections) -> None:
@@ -158,7 +159,7 @@ def _add_setting(result: "Result", sections: _Sections) -> None:
     facts["Components"] = " + ".join(dict.fromkeys(term.name for term in terms))
     facts["Series"] = ", ".join(map(str, data.series))
     ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
-    facts["Sample"] = f"{ends} ({data.description})"
+    facts["Sample"] = f"{ends} ({_with_spans_filled(data).description})"
     facts["Observations"] = str(result.nobs)
     if data.units is not None:
         facts["Observations"] += f" of {len(data.units)} units"
@@ -169,6 +170,16 @@ def _add_setting(result: "Result", sections: _Sections) -> None:
             f"{data.aggregate}s over up to {data.span[~np.isnan(data.y)].max()} periods"
         )
     facts["Backend"] = record.backend
+
+
+def _with_spans_filled(data: Observations) -> Observations:
+    """The data with a value in each period that an aggregate covers, since that is no gap."""
+    if data.span is None:
+        return data
+    rows = np.arange(len(data.y))[:, None]
+    begins = np.where(np.isnan(data.y), len(rows), rows + 1 - data.span)
+    covered = np.minimum.accumulate(begins[::-1])[::-1] <= rows
+    return attrs.evolve(data, y=np.where(covered, 0, np.nan))
 
 
 def _add_errors(fit: Fit, sections: _Sections) -> None:

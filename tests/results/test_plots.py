@@ -65,6 +65,20 @@ def test_every_layout(case, panels):
     assert result.predict().plot().axes
 
 
+def test_a_shared_component_is_drawn_once():
+    model, data, params = cases.drawn("shared")
+    _, trend, effect, _ = model.condition(data, params).plot().axes
+    assert (len(trend.lines), len(effect.lines)) == (1, 3)
+
+
+def test_named_items_are_points_under_their_names():
+    mean = pd.Series([1.0, 3], ["cottage", "$\\villa$"])
+    figure = ss.Estimate(mean, mean / 4).plot()
+    figure.draw_without_rendering()
+    assert [text.get_text() for text in figure.axes[0].get_xticklabels()] == list(mean.index)
+    assert figure.axes[0].lines[0].get_linestyle() == "None"
+
+
 def test_ten_series_do_not_overlap():
     frame = pd.DataFrame({f"series {i}": QUARTERS * 10.0**-i for i in range(10)})
     figure = LEVEL.condition(ss.Data(frame, target=list(frame)), {}).forecast(4).plot()

@@ -78,6 +78,12 @@ def test_estimates_outside_the_model_are_still_shown():
     assert "overidentification        3.5   2   0.1700" in str(summary)
 
 
+def test_periods_inside_a_span_are_not_gaps():
+    y = quarterly().where(np.arange(60) % 4 == 3).mask(np.arange(60) == 19)
+    data = ss.Data(y.to_frame("y"), span=4)
+    assert "quarterly, 4 gaps" in str(ss.LocalLevel(var=1).condition(data, {}).summary())
+
+
 def test_a_short_series_has_a_note_for_its_diagnostics():
     assert "No diagnostics" in str(ss.LocalLevel().fit([1.0, 3, 2]).summary())
 

@@ -34,9 +34,9 @@ def diagnostics(result: "Result") -> Any:
         _quantiles(panels[2], ordered)
         _correlogram(panels[3], correlogram(data, column))
         for ax, name in zip(panels, _TITLES, strict=True):
-            drawing.entitle(ax, (data.series[series], name) if several else name.capitalize())
+            drawing.entitle(ax, (data.series[series], name) if several else name)
     if not several:
-        axes[1, 0].set(title="Normal QQ plot", xlabel="normal quantile", ylabel="residual")
+        axes[1, 0].set(xlabel="normal quantile", ylabel="residual")
         axes[1, 1].set_xlabel("lag")
     drawing.legend(figure, handles)
     return figure

@@ -77,6 +77,17 @@ def positions(index: pd.Index) -> np.ndarray:
     return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
 
 
+def items(ax: Any, labels: pd.Index, mean: np.ndarray, var: np.ndarray) -> None:
+    """Rows that have names, not times: a point and a 95% bar for each."""
+    places = np.arange(len(labels))
+    _bars(ax, places, mean, var, "C0")
+    points(ax, places, mean, "C0")
+    named = thinned(len(labels), 25)
+    names = [name_of(label, 20) for label in labels[named]]
+    ax.set_xticks(named, names, rotation=90 if len(names) > 3 else 0, **_AS_TEXT)
+    ax.set_xlim(-0.5, len(labels) - 0.5)
+
+
 def time_axis(ax: Any, times: np.ndarray, ticks: int) -> None:
     """Spans the times, with at most about `ticks` labels."""
     from matplotlib import dates, ticker
@@ -106,23 +117,33 @@ def points(ax: Any, times: np.ndarray, values: np.ndarray, color: str) -> Any:
     return ax.plot(times[seen], values[seen], ".", color=color, rasterized=crowded, **style)[0]
 
 
-def path(ax: Any, times: np.ndarray, mean: np.ndarray, var: np.ndarray, color: str) -> Any:
-    """A line in its 95% band. Values that differ within a period are points instead."""
+def path(
+    ax: Any, times: np.ndarray, mean: np.ndarray, var: np.ndarray, color: str, among: int = 1
+) -> Any:
+    """A line in its 95% band, which is fainter `among` several in a panel. Values that differ
+    within a period are points instead."""
     if (times[1:] <= times[:-1]).any():
-        distinct, firsts, period = np.unique(times, return_index=True, return_inverse=True)
-        if not np.allclose(mean, mean[firsts][period], rtol=1e-9, atol=0, equal_nan=True):
+        if not one_per_time(times, mean):
             if len(times) <= 200:
                 _bars(ax, times, mean, var, color)
             return points(ax, times, mean, color)
-        times, mean, var = distinct, mean[firsts], var[firsts]
+        times, firsts = np.unique(times, return_index=True)
+        mean, var = mean[firsts], var[firsts]
     known = np.pad(np.isfinite(mean), 1)
     if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():  # a line would not show them
         _bars(ax, times[alone], mean[alone], var[alone], color)
         points(ax, times[alone], mean[alone], color)
     if var.any():
-        reach = REACH * np.sqrt(var)
-        ax.fill_between(times, mean - reach, mean + reach, color=color, alpha=0.2, linewidth=0)
+        reach, alpha = REACH * np.sqrt(var), 0.2 / among**0.5
+        ax.fill_between(times, mean - reach, mean + reach, color=color, alpha=alpha, linewidth=0)
     return ax.plot(times, mean, color=color, linewidth=1.2)[0]
+
+
+def one_per_time(times: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the values of each time agree, up to rounding."""
+    _, firsts, period = np.unique(times, return_index=True, return_inverse=True)
+    rounding = 1e-9 * np.abs(np.nan_to_num(values)).max()
+    return np.allclose(values, values[firsts][period], rtol=0, atol=rounding, equal_nan=True)
 
 
 def _bars(ax: Any, times: np.ndarray, mean: np.ndarray, var: np.ndarray, color: str) -> None:
