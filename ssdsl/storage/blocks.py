@@ -23,6 +23,7 @@ from ssdsl.symbolic.system import System, block_of, system_of
 _SHAPES = {"T": "mm", "Z": "pm", "Q": "mm", "H": "pp", "c": "m1", "d": "p1", "S": "mp"}
 _SHAPES |= {"mean": "m1", "cov": "mm", "coefficient_map": "km"}
 _SYMMETRIC = ("Q", "H", "cov")
+_SLOPE_LISTS = ("endogenous", "included", "instruments")
 _STARTS = {
     "default": Start.AUTO,
     "diffuse": Start.DIFFUSE,
@@ -77,11 +78,14 @@ class SavedComponent(Component):
 
 def from_custom(component: Component, resolved: Component) -> dict[str, Any]:
     """`resolved` is the component with the names that it has in its sum."""
-    saved = isinstance(component, SavedComponent)
-    recipes = getattr(resolved, "recipes" if saved else "_columns", ())
+    if isinstance(component, SavedComponent):
+        title, stem, recipes = component.title, component.stem, component.recipes
+    else:  # a class derived from Regression has columns
+        title, stem = type(component).__name__, component.default_name
+        recipes = getattr(resolved, "_columns", ())
     described = {
-        "class": component.title if saved else type(component).__name__,  # type: ignore[attr-defined]
-        "default_name": component.stem if saved else component.default_name,  # type: ignore[attr-defined]
+        "class": title,
+        "default_name": stem,
         "prefix": resolved.name,
         "tables": [table.to_plain() for table in component._tables()],
         "inputs": [[name, r.column, r.lag, r.level] for name, r in recipes],
@@ -101,33 +105,33 @@ def to_custom(saved: Any, expressions: Expressions, **keywords: Any) -> SavedCom
     return SavedComponent(title, stem, prefix, block, tables, recipes, **keywords)
 
 
-def from_entries(matrix: Sparse) -> list[list[Any]]:
-    """The entries that are not zero, as [row, column, expression]."""
-    return [[int(i), int(j), from_expression(matrix[i, j])] for i, j in sorted(matrix)]
+def from_entries(matrix: Sparse, symmetric: bool = False) -> list[list[Any]]:
+    """The entries that are not zero, as [row, column, expression]; the upper half if symmetric."""
+    kept = ((i, j) for i, j in sorted(matrix) if i <= j or not symmetric)
+    return [[int(i), int(j), from_expression(matrix[i, j])] for i, j in kept]
 
 
-def to_entries(saved: Any, shape: Sequence[int], expressions: Expressions) -> Sparse:
+def to_entries(
+    saved: Any, shape: Sequence[int], expressions: Expressions, symmetric: bool = False
+) -> Sparse:
     matrix = {}
     for i, j, tree in typed(saved, list):
         inside = 0 <= typed(i, int) < shape[0] and 0 <= typed(j, int) < shape[1]
-        require(inside and (i, j) not in matrix, "place in a matrix")
+        require(inside and (i, j) not in matrix and (i <= j or not symmetric), "place in a matrix")
         matrix[i, j] = expressions.read(tree)
         expression(matrix[i, j], "An entry of a matrix")
-    return sparse.nonzero(matrix)
+    return sparse.nonzero(matrix | sparse.transpose(matrix) if symmetric else matrix)
 
 
 def _from_block(block: Block) -> dict[str, Any]:
     start_names = {start: name for name, start in _STARTS.items()}
-    matrices = {name: getattr(block, name) for name in _SHAPES}
-    for name in _SYMMETRIC:
-        matrices[name] = {(i, j): x for (i, j), x in matrices[name].items() if i <= j}
     return {
         "states": list(block.states),
         "series": list(block.series),
         "starts": [start_names[start] for start in block.starts],
         "coefficients": list(block.coefficients),
-        **{name: from_entries(matrix) for name, matrix in matrices.items()},
-        "roles": [_from_role(hint) for hint in block.hints],
+        **{name: from_entries(getattr(block, name), name in _SYMMETRIC) for name in _SHAPES},
+        "roles": [from_role(hint) for hint in block.hints],
     }
 
 
@@ -140,17 +144,16 @@ def _to_block(saved: Any, expressions: Expressions) -> Block:
     require(len(starts) == len(states), "starts")
     sizes = {"m": len(states), "p": len(series) or 1, "k": len(coefficients), "1": 1}
     matrices: dict[str, Any] = {
-        name: to_entries(saved.get(name, []), [sizes[axis] for axis in axes], expressions)
+        name: to_entries(
+            saved.get(name, []), [sizes[axis] for axis in axes], expressions, name in _SYMMETRIC
+        )
         for name, axes in _SHAPES.items()
     }
-    for name in _SYMMETRIC:
-        require(all(i <= j for i, j in matrices[name]), f"upper triangle of {name}")
-        matrices[name] |= sparse.transpose(matrices[name])
-    roles = tuple(_to_role(role, expressions) for role in typed(saved.get("roles", []), list))
+    roles = tuple(to_role(role, expressions) for role in typed(saved.get("roles", []), list))
     return Block(states, series, starts, coefficients=coefficients, hints=roles, **matrices)
 
 
-def _from_role(hint: hints.Hint) -> dict[str, Any]:
+def from_role(hint: hints.Hint) -> dict[str, Any]:
     role = next(name for name, kind in _ROLES.items() if type(hint) is kind)
     saved = {"role": role, "values": [from_expression(value) for value in hint.values]}
     match hint:
@@ -164,10 +167,7 @@ def _from_role(hint: hints.Hint) -> dict[str, Any]:
     return saved
 
 
-_SLOPE_LISTS = ("endogenous", "included", "instruments")
-
-
-def _to_role(saved: Any, expressions: Expressions) -> hints.Hint:
+def to_role(saved: Any, expressions: Expressions) -> hints.Hint:
     kind = _ROLES[saved["role"]]
     values: tuple[sp.Expr, ...] = tuple(map(expressions.read, typed(saved["values"], list)))
     if kind is hints.Stable:

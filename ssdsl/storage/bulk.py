@@ -25,18 +25,23 @@ class Bulk(NamedTuple):
 
     size: float  # of its absolute value
     scale: float  # of the absolute value of its binary logarithm
-    bits: float = 1.0  # of the exact numbers that it may turn into
+    bits: float = 0.0  # of the exact numbers that it may turn into
     terms: float = 1.0
     calls: int = 0
     has_log: bool = False  # exp(n·log 2) is the exact power 2**n
     root: float = 1.0  # the denominator of its exact factors
 
+    @property
+    def exact_size(self) -> float:
+        """As `size`, for the part that is computed exactly: free symbols add nothing to it."""
+        return max(min(self.size, _two_to(self.bits)), 1.0)
+
 
 def of_number(value: float, denominator: int = 1) -> Bulk:
     size = abs(value / denominator)
     scale = abs(math.log2(size)) if size else 0.0
-    # Whole floats are read as exact numbers, too.
-    bits = max(int(value).bit_length(), denominator.bit_length())
+    # Floats count too, since a whole one becomes an exact number.
+    bits = max(int(value).bit_length(), denominator.bit_length(), min(scale, 53))
     return Bulk(size, scale, bits, root=float(denominator))
 
 
@@ -85,7 +90,8 @@ def _product(parts: Sequence[Bulk]) -> Bulk:
 
 
 def _power(base: Bulk, exponent: Bulk) -> Bulk:
-    times, scale = max(exponent.size, 1.0), base.scale * exponent.size
+    _require_finite(exponent, "a power")
+    times, scale = exponent.exact_size, base.scale * exponent.size
     most = widest([base, exponent])
     bits = max(base.bits, 1.0) * times * exponent.root
     # The number of monomials of degree k in n terms.
@@ -99,19 +105,28 @@ def _power(base: Bulk, exponent: Bulk) -> Bulk:
 
 def _call(name: str, parts: Sequence[Bulk]) -> Bulk:
     most = widest(parts)
-    if name not in _CHEAP_AT_ANY_SIZE and not math.isfinite(most.size):
-        raise DataError(f"An expression takes {name} of a number too large to work with.")
+    if name not in _CHEAP_AT_ANY_SIZE:
+        for part in parts:
+            _require_finite(part, name)
     bulk = most._replace(calls=most.calls + 1, has_log=most.has_log or name == "log")
     if name in _FACTORIAL:
         scale = most.size * math.log2(most.size + 2) + most.scale
-        return bulk._replace(size=_two_to(scale), scale=scale, bits=scale + most.bits)
+        bits = most.exact_size * math.log2(most.exact_size + 2) + most.bits
+        return bulk._replace(size=_two_to(scale), scale=scale, bits=bits)
     if name in _GROWING:
         scale = 1.5 * most.size * (most.size if name == "erfc" else 1)
-        bits = most.bits * max(most.size, 1.0) * most.root if most.has_log else most.bits
+        bits = max(most.bits, 1.0) * most.exact_size * most.root if most.has_log else most.bits
         return bulk._replace(size=_two_to(scale), scale=scale, bits=bits)
+    if name in ("floor", "ceiling"):
+        return bulk._replace(bits=math.log2(most.size + 2))
     if name == "log":
         return bulk._replace(size=most.scale + 4, scale=math.log2(most.scale + 4) + _SMALL_BITS)
     return bulk._replace(size=4.0) if name in _BOUNDED else bulk
+
+
+def _require_finite(argument: Bulk, use: str) -> None:
+    if not math.isfinite(argument.size):
+        raise DataError(f"An expression has a number too large to work with in {use}.")
 
 
 def _two_to(scale: float) -> float:

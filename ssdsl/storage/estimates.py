@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ssdsl.data import Needs, Observations
 from ssdsl.data.plain import typed
@@ -12,8 +13,8 @@ from ssdsl.storage.checks import finite, from_numbers, require, to_numbers, with
 from ssdsl.symbolic.space import Space
 
 
-def from_params(space: Space, theta: np.ndarray) -> list[list[Any]]:
-    return [[name, value] for name, value in zip(space.names, theta.tolist(), strict=True)]
+def from_params(params: pd.Series) -> list[list[Any]]:
+    return [[name, float(value)] for name, value in params.items()]
 
 
 def to_params(saved: Any, space: Space) -> np.ndarray:
@@ -31,6 +32,9 @@ def to_data(saved: Any, needs: Needs) -> Observations:
     data = to_observations(saved, needs)
     fits = data.series == needs.series if needs.series else len(data.series) == 1
     require(fits and data.earlier is None, "series")
+    require(
+        all(r.level is None or r.column in needs.levels for r in needs.inputs.values()), "levels"
+    )
     return data
 
 

@@ -1,5 +1,6 @@
 """sympy expressions as trees over a fixed list of operations. No text is ever parsed."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -75,14 +76,17 @@ class Expressions:
         require(isinstance(value, sp.Expr), "expression")
         return value
 
-    def replacements(self, saved: Any) -> tuple[tuple[str, sp.Expr], ...]:
-        """Pairs of a parameter's name and its value. Read these before what they apply to."""
-        pairs = [(typed(name, str), *self._node(tree)) for name, tree in typed(saved, list)]
-        for name, value, found in pairs:
+    def replacements(self, *alternatives: Any) -> list[tuple[tuple[str, sp.Expr], ...]]:
+        """Lists of parameters' names and values. Read these before what they apply to."""
+        found = [
+            [(typed(name, str), *self._node(tree)) for name, tree in typed(saved, list)]
+            for saved in alternatives
+        ]
+        for name, value, size in itertools.chain(*found):
             require(isinstance(value, sp.Expr), "expression")
             stem = _stem(name)
-            self._replaced[stem] = bulk.widest([found, self._replaced.get(stem, found)])
-        return tuple((name, value) for name, value, _ in pairs)
+            self._replaced[stem] = bulk.widest([size, self._replaced.get(stem, size)])
+        return [tuple((name, value) for name, value, _ in pairs) for pairs in found]
 
     def _node(self, tree: Any) -> tuple[sp.Basic, Bulk]:
         if type(tree) is not dict:

@@ -54,15 +54,14 @@ def from_model(model: Model) -> dict[str, Any]:
         "series": list(whole.targets),
     }
     saved = without_empty(described)
-    if _outline(to_model(saved)) != _outline(model):
+    if _outline(to_model(saved, Expressions())) != _outline(model):
         raise ModelError("The model's blocks do not describe it fully. Pickle the result instead.")
     return saved
 
 
-def to_model(saved: Any, expressions: Expressions | None = None) -> Model:
-    expressions = expressions or Expressions()
+def to_model(saved: Any, expressions: Expressions) -> Model:
     backwards = reversed(typed(typed(saved, dict).get("restrictions", []), list))
-    steps = [expressions.replacements(step) for step in backwards][::-1]
+    steps = [expressions.replacements(step)[0] for step in backwards][::-1]
     require(0 < len(typed(saved["terms"], list)) <= 2 * MAX_STATES, "number of terms")
     terms = tuple(_to_component(term, expressions) for term in saved["terms"])
     names = term_names(terms)

@@ -22,6 +22,11 @@ class DampedTrend(ss.Component):
         return ss.System(T=[[1, 1], [0, rho]], Z=[[1, 0]], Q=Q, states=["level", "slope"])
 
 
+def market(dynamics):
+    equations = {"one": ss.Equation("a", ["b", "x"]), "two": ss.Equation("b", ["a", "u"], False)}
+    return ss.SimultaneousEquations(equations, ["a", "b"], dynamics) + ss.MeasurementNoise()
+
+
 def reloaded(result, folder):
     result.save(folder / "result.json")
     return ss.load(folder / "result.json")

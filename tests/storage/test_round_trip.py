@@ -13,20 +13,16 @@ import sympy as sp
 
 import ssdsl as ss
 from ssdsl.storage.models import BUILT_IN
-from tests.cases import CASES, NOISE, drawn, frame, random_params
-from tests.storage.answers import DampedTrend, assert_equal, assert_same, reloaded
+from tests.cases import CASES, NOISE, drawn, frame
+from tests.storage.answers import DampedTrend, assert_equal, assert_same, market, reloaded
+from tests.storage.kinds import LEVEL, conditioned
 
-LEVEL = ss.LocalLevel() + NOISE
 QUARTERS = pd.period_range("2000Q1", periods=40, freq="Q")
 
 
 def walk(index=QUARTERS, seed=0):
     rng = np.random.default_rng(seed)
     return pd.Series(rng.normal(size=len(index)).cumsum() + rng.normal(size=len(index)), index)
-
-
-def conditioned(model, data):
-    return model.condition(data, random_params(model._bound_to(data), np.random.default_rng(0)))
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -139,11 +135,6 @@ def test_categorical_columns_keep_their_levels(tmp_path):
     assert_equal(*(r.forecast(2, ["w", "w"]) for r in (copy, result)))
     with pytest.raises(ss.DataError, match="new"):
         copy.forecast(1, ["new"])
-
-
-def market(dynamics):
-    equations = {"one": ss.Equation("a", ["b", "x"]), "two": ss.Equation("b", ["a", "u"], False)}
-    return ss.SimultaneousEquations(equations, ["a", "b"], dynamics) + NOISE
 
 
 @attrs.frozen

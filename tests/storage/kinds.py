@@ -1,0 +1,131 @@
+"""One result of each kind. Run as a module, this keeps a file for each kind that has none yet."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+import ssdsl as ss
+from tests.cases import NOISE, drawn, frame, random_params
+from tests.storage.answers import DampedTrend, market
+
+KEPT = Path(__file__).parent / "kept"
+LEVEL = ss.LocalLevel() + NOISE
+
+
+def table(index=None):
+    rng = np.random.default_rng(1)
+    found = frame(rng, 32, gaps=0.05).round(2)
+    found["y"] = (rng.normal(size=32).cumsum() + rng.normal(size=32)).round(2)
+    found["kind"] = rng.choice(list("uvw"), 32)
+    return found.set_axis(
+        pd.period_range("2000Q1", periods=32, freq="Q") if index is None else index
+    )
+
+
+def conditioned(model, data):
+    return model.condition(data, random_params(model._bound_to(data), np.random.default_rng(0)))
+
+
+def of_case(name):
+    model, data, params = drawn(name)
+    return model.condition(data, params)
+
+
+def regressors():
+    rows = table(pd.date_range("2020-01-31", periods=32, freq="ME", tz="Europe/Paris"))
+    model = LEVEL + ss.Regression(rows[["x", "kind"]], lags=[0, 1], varying="x_lag1")
+    return conditioned(model, rows.y.iloc[:24]).update(rows.y.iloc[24:28])
+
+
+def own_component():
+    k = ss.Param("k", start=0.5, lower=0, upper=2)
+    start = ss.Known([0, 0], sp.diag(0, k), diffuse=["level"])
+    model = DampedTrend(initial=start) + ss.Seasonal(4.5, harmonics=1) + NOISE
+    restricted = model.restrict({"noise.var": sp.exp(-k) / 3 + k**2})
+    return conditioned(restricted, table(pd.bdate_range("2020", periods=32)).y)
+
+
+def harrison_stevens():
+    return ss.HarrisonStevens().fit(table().y)
+
+
+def switching():
+    regimes, p = {0: {}, ("wild", 1): {"noise.var": 9 * ss.Param("noise.var")}}, ss.Param("p")
+    model = ss.Switching(LEVEL, regimes, [[p, 1 - p], [0.3, 0.7]], [0.5, 0.5], adaptive=True)
+    y = table(pd.date_range("2020", periods=32, freq="h")).y
+    return model.condition(y[:30], {"level.var": 1, "noise.var": 0.5, "p": 0.9}).update(y[30:])
+
+
+def sem():
+    rows = table()
+    rows = rows.assign(a=rows.a + rows.y, b=rows.b + rows.y / 2)
+    model = ss.SEM(
+        Gamma=[[0, ss.Param("slope")]],
+        Lambda=[[1], [ss.Param("loading")]],
+        tau=[[ss.Param("mean"), 0], [0, 0]],
+        zeta_cov=[[ss.Param("var")]],
+        eps_cov=sp.diag(ss.Param("noise") / ss.Input("w"), 1),
+        observed=["a", "b"],
+        exogenous=["intercept", "x"],
+    )
+    return model.fit(rows)
+
+
+def stacked_sem():
+    row = pd.DataFrame([table().y.to_numpy()[:12]], columns=[f"y{t + 1}" for t in range(12)])
+    return (ss.Intercept() + ss.AR(1)).to_sem(12).fit(row)
+
+
+KINDS = {
+    "fit_ml": lambda: LEVEL.fit(table().y),
+    "fit_em": lambda: LEVEL.fit(table().y, method="em", backend="sem"),
+    "fit_als": lambda: LEVEL.fit(table().y, method=ss.ALS(lags=3)),
+    "regressors": regressors,
+    "own_component": own_component,
+    "equations": lambda: conditioned(market("random_walk"), table()),
+    "panel": lambda: of_case("shared"),
+    "repeated": lambda: of_case("repeated pairs"),
+    "spans": lambda: of_case("moving means"),
+    "uneven": lambda: of_case("uneven"),
+    "switching": switching,
+    "switching_fit": harrison_stevens,
+    "sem_fit": sem,
+    "sem_stacked": stacked_sem,
+}
+
+
+def numbers_of(result):
+    """Numbers and labels by name, most of which are computed and not read from the file."""
+    is_sem = hasattr(result, "scores")
+    estimate = result.scores() if is_sem else result.states()
+    found = {
+        "params": result.params,
+        "loglike": [result.loglike, result.nobs],
+        "mean": estimate.mean.iloc[[len(estimate.mean) // 2, -1]],
+        "var": estimate.var.iloc[-1],
+    }
+    if hasattr(result, "std_errors"):
+        found |= {"std_errors": result.std_errors, "aic": [result.aic]}
+    if hasattr(result, "overidentification"):
+        found["test"] = result.overidentification
+    if hasattr(result, "regime_probabilities"):
+        found["regimes"] = result.regime_probabilities().iloc[-1]
+    if not is_sem and isinstance(estimate.mean.index, pd.DatetimeIndex):
+        found["forecast"] = result.forecast(3).mean
+    return {
+        name: {
+            "labels": [[str(label) for label in axis] for axis in getattr(values, "axes", [])],
+            "values": [None if np.isnan(x) else x for x in np.ravel(values).tolist()],
+        }
+        for name, values in found.items()
+    }
+
+
+if __name__ == "__main__":
+    for kind, make in KINDS.items():
+        if not (path := KEPT / f"v1_{kind}.json").exists():
+            (result := make()).save(path)
+            path.with_suffix(".expected").write_text(json.dumps(numbers_of(result)) + "\n")

@@ -1,0 +1,106 @@
+"""Whatever is in a file, only an SSDSLError or a result that can be used comes out."""
+
+import contextlib
+import copy
+import os
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import ssdsl as ss
+from ssdsl.storage.expressions import OPERATIONS
+from ssdsl.storage.models import BUILT_IN
+from tests.storage.answers import document_of, loaded_from
+from tests.storage.kinds import KEPT
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+fuzz = settings(
+    max_examples=int(os.environ.get("FUZZ_EXAMPLES", "100")),
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+PATHS = sorted(KEPT.glob("*.json"))
+DOCUMENTS = {path.stem: document_of(path) for path in PATHS}
+NUMBERS = st.integers(-3, 9) | st.sampled_from([10**9, -(2**63), 10**30, 0.5, 1e-300, 1e300, 30.0])
+WORDS = st.sampled_from([*BUILT_IN, "custom", "a", "x", "", "diffuse", "sem", "level.var", "days"])
+JUNK = st.recursive(
+    st.none() | st.booleans() | NUMBERS | WORDS,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=2),
+    max_leaves=3,
+)
+LEAVES = st.sampled_from(
+    [{"param": "level.var"}, {"param": "noise.var"}, {"constant": "pi"}, {"ratio": [1, 3]}]
+)
+
+
+def operations(inner):
+    def applied(name):
+        size = OPERATIONS[name][1]
+        return st.lists(inner, min_size=size, max_size=size).map(lambda parts: {name: parts})
+
+    return st.sampled_from([*OPERATIONS, *["pow", "exp", "mul", "add"] * 5]).flatmap(applied)
+
+
+TREES = st.recursive(NUMBERS | LEAVES, operations, max_leaves=6)
+
+
+def places(node):
+    """Each (container, key) in a document, with only the ends of long lists."""
+    keys = list(node) if isinstance(node, dict) else range(len(node))
+    for key in keys if isinstance(node, dict) or len(keys) < 9 else (0, -1):
+        yield node, key
+        if isinstance(node[key], dict | list):
+            yield from places(node[key])
+
+
+def use(result):
+    assert repr(result) and len(result.params) == len(result.model.parameters)
+    if hasattr(result, "scores"):
+        result.scores()
+    else:
+        result.states()
+        result.forecast(1)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("fuzz")
+
+
+@fuzz
+@given(st.sampled_from(list(DOCUMENTS)), st.integers(0, 10**6), st.booleans(), NUMBERS | JUNK)
+def test_any_entry_changed_or_dropped(folder, name, place, dropped, junk):
+    document = copy.deepcopy(DOCUMENTS[name])
+    every = list(places(document))
+    node, key = every[place % len(every)]
+    node[key] = junk
+    if dropped:
+        del node[key]
+    with contextlib.suppress(ss.SSDSLError):
+        use(loaded_from(document, folder))
+
+
+@fuzz
+@given(TREES)
+def test_any_expression(folder, tree):
+    document = copy.deepcopy(DOCUMENTS["v1_fit_ml"])
+    document["model"]["terms"].append({"component": "AR", "p": 1, "phi": [tree], "var": 1})
+    with contextlib.suppress(ss.SSDSLError):
+        loaded_from(document, folder)
+
+
+@fuzz
+@given(st.sampled_from(PATHS), st.integers(0, 10**6), st.integers(0, 3), st.binary(max_size=3))
+def test_damaged_bytes_never_give_other_numbers(folder, path, place, lost, inserted):
+    content = path.read_bytes()
+    place %= len(content)
+    (damaged := folder / "damaged.json").write_bytes(
+        content[:place] + inserted + content[place + lost :]
+    )
+    with contextlib.suppress(ss.SSDSLError):
+        ss.load(damaged).save(damaged)
+        ss.load(path).save(whole := folder / "whole.json")
+        assert damaged.read_bytes() == whole.read_bytes()
