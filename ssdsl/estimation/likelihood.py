@@ -1,5 +1,6 @@
 """The diffuse, marginal and profile likelihoods, from a backend's diffuse one."""
 
+import contextlib
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from ssdsl.backends import backend_named
 from ssdsl.backends.system import LOG_2PI, ONE, ZERO, NumericSystem, Solution
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, listing, require_choice
+from ssdsl.lowering.condensed import Condensed, condensed
 from ssdsl.lowering.lowered import Infeasible, Lowered, Point
 from ssdsl.lowering.structure import Structure
 
@@ -48,36 +50,47 @@ class Likelihood:
 
     def at(self, theta: np.ndarray, keep: bool = False) -> Evaluation:
         """`keep` says that the gradient will be asked for."""
-        point = self.lowered.at(theta)
+        if self._condensed is not None:
+            with contextlib.suppress(Infeasible):  # the full data name the row at fault
+                return self._with_dropped_rows(self._condensed, theta, keep)
+        lowered = self.lowered
+        return self._at(lowered, lowered.at(theta), keep)
+
+    @cached_property
+    def _condensed(self) -> Condensed | None:
+        return condensed(self.lowered) if self.data.repeated else None
+
+    def _with_dropped_rows(self, few: Condensed, theta: np.ndarray, keep: bool) -> Evaluation:
+        point, dropped = few.lowered.at(theta), few.dropped[few.dropped > 0]
+        found, system = self._at(few.lowered, point, keep), point.system
+        places = system.H["at"][few.dropped > 0]
+        if not (noise := system.values[places]).all():
+            raise Infeasible
+
+        def gradient(weight: float) -> np.ndarray:
+            by_values = np.bincount(places, -dropped / noise / 2, system.n_live)[: system.n_live]
+            return found.gradient(weight) + few.lowered.pull_back_values(theta, by_values)
+
+        logdet = found.logdet + float(dropped @ np.log(noise))
+        return Evaluation(found.count + int(dropped.sum()), logdet, found.quad, gradient)
+
+    def _at(self, lowered: Lowered, point: Point, keep: bool) -> Evaluation:
         solution = self.solved(point.system, keep and self.kind != "profile")
         if self.kind == "profile":
             solution = self.solved(fixed_at_estimates(point.system, solution), keep, "profile")
-        main = self._evaluation(point, solution)
-        if self.kind != "marginal":
-            return main
-        white = self._white_logdet(point, keep)
-        return main._replace(
-            logdet=main.logdet - white.logdet,
-            gradient=lambda weight: main.gradient(weight) - white.gradient(0.0),
-        )
-
-    def _evaluation(self, point: Point, solution: Solution) -> Evaluation:
-        def gradient(weight: float) -> np.ndarray:
-            return self.lowered.pull_back(point, solution.gradient(weight))
-
-        return Evaluation(solution.count, solution.logdet, solution.quad, gradient)
-
-    def _white_logdet(self, point: Point, keep: bool) -> Evaluation:
-        """log|X′X| is the logdet of the same system with unit noise and no disturbances."""
-        white = whitened(point.system, self.data.y.shape[1])
-        solution = self.solve(white, keep)
+        # log|X′X| is the logdet of the same system with unit noise and no disturbances.
+        white = None
+        if self.kind == "marginal":
+            white = self.solve(whitened(point.system, self.data.y.shape[1]), keep)
 
         def gradient(weight: float) -> np.ndarray:
             found = solution.gradient(weight)
-            unused = {"mean": np.zeros_like(point.system.mean), "cov": 0 * point.system.cov}
-            return self.lowered.pull_back(point._replace(settled=None), found._replace(**unused))
+            if white is not None:
+                found = found._replace(values=found.values - white.gradient(0.0).values)
+            return lowered.pull_back(point, found)
 
-        return Evaluation(solution.count, solution.logdet, solution.quad, gradient)
+        logdet = solution.logdet - (white.logdet if white else 0)
+        return Evaluation(solution.count, logdet, solution.quad, gradient)
 
     def solved(self, system: NumericSystem, keep: bool = False, kind: str = "diffuse") -> Solution:
         """The backend's solution, or an error that says why there is none."""

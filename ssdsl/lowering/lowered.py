@@ -1,5 +1,6 @@
 """`Lowered`: a structure joined to data, as a function from parameters to a numeric system."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -66,12 +67,19 @@ class Lowered:
         given = program.given(np.zeros(0), self.columns).ravel() if self.columns else []
         self._fixed = np.concatenate([program.numbers, given])
         self._require_finite(self._fixed, self._n_live, DataError)
-        self._blank = self._blank_system()
+        self.blank = self._blank_system()
 
     def entries(self, name: str) -> np.ndarray:
         return self.program.entries(name, self.offsets)
 
+    def replaced(self, blank: NumericSystem, fixed: np.ndarray) -> "Lowered":
+        """The same function of the parameters into a system with other rows."""
+        other = copy.copy(self)
+        other.blank, other._fixed = blank, fixed
+        return other
+
     def _blank_system(self) -> NumericSystem:
+        """The system without what depends on parameters; its values are the rest."""
         program, plan, stream = self.program, self.program.plan, self.stream
         T, Q, Z, H = map(self.entries, "TQZH")
         diffuse = program.diffuse[None]
@@ -124,12 +132,12 @@ class Lowered:
             if not _is_semidefinite(block.read(values)):
                 raise Infeasible(f"The covariance matrix of {label} is not positive semidefinite.")
         if self._resumed:
-            return Point(theta, self._blank._replace(values=values), None)
+            return Point(theta, self.blank._replace(values=values), None)
         mean, cov = self._start["mean"].read(values)[..., 0], self._start["cov"].read(values)
         settled = self._settle(values) if len(inner := self.program.stationary) else None
         if settled:
             mean[:, inner], cov[:, inner[:, None], inner] = settled.mean[..., 0], settled.cov
-        system = self._blank._replace(values=values, mean=np.ascontiguousarray(mean), cov=cov)
+        system = self.blank._replace(values=values, mean=np.ascontiguousarray(mean), cov=cov)
         return Point(theta, system, settled)
 
     def _settle(self, values: np.ndarray) -> stationary.Stationary:
@@ -158,16 +166,21 @@ class Lowered:
                 start[name].add_back(part, total)
         start["mean"].add_back(by_mean, total)
         start["cov"].add_back(by_cov, total)
-        slopes = program.scalars.pull_back(total[2 : self._n_scalar], point.theta)
+        return self.pull_back_values(point.theta, total)
+
+    def pull_back_values(self, theta: np.ndarray, total: np.ndarray) -> np.ndarray:
+        """The derivatives by the parameters, from those by the live values."""
+        program = self.program
+        slopes = program.scalars.pull_back(total[2 : self._n_scalar], theta)
         if self._n_live > self._n_scalar:
             by_row = total[self._n_scalar :].reshape(-1, self.n_rows)
-            slopes = slopes + program.varying.pull_back(by_row, point.theta, self.columns)
+            slopes = slopes + program.varying.pull_back(by_row, theta, self.columns)
         return slopes
 
     @cached_property
     def _start(self) -> dict[str, Gather]:
         """What the first state's moments are made of, at each chain's first row if that matters."""
-        blank, inner = self._blank, self.program.stationary
+        blank, inner = self.blank, self.program.stationary
         mean, cov, every = self.entries("mean"), self.entries("cov"), np.arange(blank.n_states)
         read = [mean, cov, *(e[np.isin(e["row"], inner)] for e in (blank.T, blank.Q))]
         rows = blank.steps[blank.chains[: -1 if any(e["stride"].any() for e in read) else 1]]
@@ -185,7 +198,7 @@ class Lowered:
         for name, states, label in self.program.joint_blocks:
             entries = self.entries(name)
             varies = entries["stride"][np.isin(entries["row"], states)].any()
-            rows = self._blank.steps[: -1 if varies else 1]
+            rows = self.blank.steps[: -1 if varies else 1]
             blocks.append((label, Gather.of(entries, states, states, rows)))
         return blocks
 

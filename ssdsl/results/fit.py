@@ -69,8 +69,11 @@ class Fit(Result):
     @cached_property
     def _n_estimated(self) -> int:
         """The free parameters, and the diffuse states that the data identify."""
-        likelihood, theta = self._record.likelihood, self._record.theta
-        return len(theta) + self.nobs - likelihood.solve(likelihood.lowered.at(theta).system).count
+        record = self._record
+        diffuse = record.likelihood
+        if record.kind != "diffuse":
+            diffuse = Likelihood(record.structure, record.data, record.backend, "diffuse")
+        return len(record.theta) + self.nobs - diffuse.at(record.theta).count
 
     @property
     def aic(self) -> float:
