@@ -5,9 +5,11 @@ import numpy as np
 
 from ssdsl.errors import DataError, EstimationError, ModelError, listing
 from ssdsl.estimation import covariance, starts
+from ssdsl.estimation.als import stacked
 from ssdsl.estimation.als.descent import Region, covariance_of, least_squares, signed
+from ssdsl.estimation.als.guard import reason_to_distrust
 from ssdsl.estimation.als.implied import USE_STACKED, Implied
-from ssdsl.estimation.als.matching import Match, Matcher, Settings
+from ssdsl.estimation.als.matching import ROUGH, Match, Matcher, Settings
 from ssdsl.estimation.als.sampling import Sampling, whitener
 from ssdsl.estimation.als.series import Stationary, spacing_of
 from ssdsl.estimation.chart import Chart
@@ -21,10 +23,7 @@ from ssdsl.estimation.starts import Guess
 _MOST_MOMENTS = 3000
 _USUAL_MOMENTS = 400
 _GLS_ROUNDS = 3
-_RIVALS = 3  # of the starts, whose weights are iterated
-_MULT = 8
-_BASE = 40
-_SHARE = 0.5
+_DEFAULTS = Settings(None, "model", None, True)
 
 
 def from_autocovariances(
@@ -42,18 +41,23 @@ def from_autocovariances(
     count = np.count_nonzero(w == w)
     restored = count / (count - stationary.n_regressors) if settings.weights == "model" else 1
     match = None
-    for _ in range(_GLS_ROUNDS):
+    for remaining in reversed(range(_GLS_ROUNDS)):
         products = sampling.products(w / sizes, sampling.lags) * restored
         scales, window = np.outer(sizes, sizes), settings.window
         matcher = Matcher(implied, sampling, products, scales, region, window, progress)
         W = _fixed_weights(matcher, w / sizes, settings)
         points = [match.theta] if match else _starts(matcher, guess, bool(start), w)
         match = _best(matcher, W, points)
-        if (better := stationary.by_generalised_least_squares(match.theta)) is None:
+        better = stationary.by_generalised_least_squares(match.theta) if remaining else None
+        if better is None:
             break
         w = better
     assert match is not None
     found = _inference(matcher, match, W, settings)
+    if settings == _DEFAULTS and (reason := reason_to_distrust(matcher, found, w / sizes)):
+        whole = stacked.weighted(likelihood, start, True, progress, near=match.theta)
+        note = f"{reason}, so the estimates are from stacked ALS."
+        return attrs.evolve(whole, overidentification=found.overidentification, notes=(note,))
     return found if implied.involved.all() else _with_the_rest(likelihood, found, implied, guess)
 
 
@@ -84,7 +88,7 @@ def _default_lags(implied: Implied, w: np.ndarray, settings: Settings) -> int:
     if settings.weights != "model":  # noisy weights, or none, make little of distant lags
         wanted = min(order + 20, n // 4)
     else:
-        wanted = min(_BASE + _MULT * order, int(n * _SHARE), max(_USUAL_MOMENTS // p**2, 2 * order))
+        wanted = min(40 + 8 * order, n // 2, max(_USUAL_MOMENTS // p**2, 2 * order))
     return min(max(wanted, least), n - 1)
 
 
@@ -139,7 +143,7 @@ def _best(matcher: Matcher, W: np.ndarray | None, points: list[np.ndarray]) -> M
         best = min(matches, key=lambda match: match.distance, default=None)
     else:
         if len(points) > 1:
-            rough = [matcher.iterated(x, settled=0.3) for x in points]
+            rough = [matcher.iterated(x, ROUGH) for x in points]
             points = sorted((m.theta for m in rough if m.distance < np.inf), key=matcher.surprise)
         best = matcher.iterated(points[0]) if points else None
     if best is None or not np.isfinite(best.distance):

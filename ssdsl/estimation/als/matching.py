@@ -8,11 +8,19 @@ import numpy as np
 
 from ssdsl.estimation.als.descent import Region, least_squares
 from ssdsl.estimation.als.implied import Implied, padded
-from ssdsl.estimation.als.sampling import LONGEST_MEMORY, Sampling, whitener
+from ssdsl.estimation.als.sampling import LONGEST_MEMORY, Sampling, toeplitz, whitener
 from ssdsl.estimation.progress import Progress
 
-_ROUNDS = 100
-_SETTLED = 1e-5  # standard errors between the estimate and the one that gave its weights
+
+class Effort(NamedTuple):
+    """How hard to search."""
+
+    rounds: int  # of new weights
+    steps: int  # in each round
+    settled: float  # standard errors between the estimate and the one that gave its weights
+
+
+ROUGH, FULL, SINGLE = Effort(4, 10, 0.3), Effort(40, 25, 1e-4), Effort(1, 400, 1e-4)
 _NEARLY_SETTLED = 0.05
 
 
@@ -60,7 +68,7 @@ class Matcher:
     def weights(self, gamma: np.ndarray) -> np.ndarray:
         return whitener(self.sampling.covariance(gamma))
 
-    def solved(self, W: np.ndarray, theta: np.ndarray, tol: float = 1e-11) -> Match:
+    def solved(self, W: np.ndarray, theta: np.ndarray, effort: Effort = SINGLE) -> Match:
         """The estimate with weights W′W: explicit if it can be, else by steps from `theta`."""
         if self.implied.is_linear:
             explicit = theta + least_squares(W @ self.slopes(theta), W @ self.residuals(theta))
@@ -75,20 +83,21 @@ class Matcher:
             misfit = W @ self.residuals(x)
             return misfit @ misfit / 2, derivatives
 
+        tol = effort.settled**2 / 10
         with np.errstate(all="ignore"):
-            theta, value, converged = self.region.minimum(objective, theta, tol)
+            theta, value, converged = self.region.minimum(objective, theta, tol, effort.steps)
         return Match(theta, 2 * value, converged)
 
-    def iterated(self, theta: np.ndarray, settled: float = _SETTLED) -> Match:
+    def iterated(self, theta: np.ndarray, effort: Effort = FULL) -> Match:
         """The estimate that its own weights reproduce.
 
         Weights that follow the estimate at once can swing it between two values for ever, so they
         follow by a share that shrinks whenever the estimate turns back.
         """
         gamma, share, previous = self.sequence(theta), 1.0, None
-        for _ in range(_ROUNDS):
+        for _ in range(effort.rounds):
             W = self.weights(gamma)
-            match = self.solved(W, theta, settled**2 / 10)
+            match = self.solved(W, theta, effort)
             if not np.isfinite(match.distance):
                 return match
             self.progress.tick()
@@ -96,7 +105,7 @@ class Matcher:
             length = max(len(gamma), len(target), self.sampling.lags + 1)
             change = padded(target, length) - padded(gamma, length)
             moved = self.sampling.expected(change)
-            if (size := np.linalg.norm(W @ moved)) < settled:
+            if (size := np.linalg.norm(W @ moved)) < effort.settled:
                 break
             if previous is not None:
                 along = (W @ moved) @ (W @ previous) / np.sum((W @ previous) ** 2)
@@ -113,16 +122,9 @@ class Matcher:
         """
         sampling, p = self.sampling, self.sampling.n_series
         gamma = self.implied.at(theta, sampling.lags) / self.scales * sampling.shrinkage
-        model = _toeplitz(gamma)
+        model = toeplitz(gamma)
         if not np.isfinite(model).all():
             return np.inf
         errors = whitener(model)[-p:]
-        squares = np.sum(errors @ _toeplitz(self.products) * errors)
+        squares = np.sum(errors @ toeplitz(self.products) * errors)
         return float(sampling.n * (squares / 2 - np.log(errors[:, -p:].diagonal()).sum()))
-
-
-def _toeplitz(gamma: np.ndarray) -> np.ndarray:
-    """The covariance matrix of consecutive periods."""
-    both = np.concatenate([gamma[:0:-1].transpose(0, 2, 1), gamma])
-    times, size = np.arange(len(gamma)), len(gamma) * gamma.shape[1]
-    return both[len(gamma) - 1 + times[:, None] - times].transpose(0, 2, 1, 3).reshape(size, size)

@@ -25,10 +25,13 @@ def lagged_products(x: np.ndarray, lags: int) -> np.ndarray:
     return np.array([x[k:].T @ x[: max(n - k, 0)] for k in range(lags + 1)])
 
 
+def taper_length(n: int) -> int:
+    return min(round(_TAPERED_SHARE * n), _LONGEST_TAPER)
+
+
 def tukey(n: int) -> np.ndarray:
     """Ones that fall to zero along a cosine at both ends."""
-    ends = min(round(_TAPERED_SHARE * n), _LONGEST_TAPER)
-    h = np.ones(n)
+    ends, h = taper_length(n), np.ones(n)
     h[:ends] = np.sin(np.pi / 2 * (np.arange(ends) + 0.5) / max(ends, 1)) ** 2
     h[n - ends :] = h[:ends][::-1]
     return h
@@ -160,8 +163,15 @@ def _two_sided(gamma: np.ndarray) -> np.ndarray:
     return np.concatenate([gamma[:0:-1].transpose(0, 2, 1), gamma])
 
 
+def toeplitz(gamma: np.ndarray) -> np.ndarray:
+    """The covariance matrix of consecutive periods."""
+    times, size = np.arange(len(gamma)), len(gamma) * gamma.shape[1]
+    blocks = _two_sided(gamma)[len(gamma) - 1 + times[:, None] - times]
+    return blocks.swapaxes(1, 2).reshape(size, size)
+
+
 def whitener(omega: np.ndarray) -> np.ndarray:
-    """W with W′W = Ω⁻¹. A ridge covers what rounding, or a cut-off sum, took from Ω."""
+    """The lower triangular W with W′W = Ω⁻¹. A ridge covers what rounding, or a cut-off sum, took from Ω."""
     from scipy.linalg.lapack import dpotrf, dtrtri
 
     sizes = np.abs(omega.diagonal())

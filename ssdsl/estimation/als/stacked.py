@@ -44,9 +44,16 @@ def nonlinear_parameters(structure: Structure) -> list[str]:
 
 
 def weighted(
-    likelihood: Likelihood, start: dict[int, float], nonnegative: bool, progress: Progress
+    likelihood: Likelihood,
+    start: dict[int, float],
+    nonnegative: bool,
+    progress: Progress,
+    near: np.ndarray | None = None,
 ) -> Optimum:
-    """Weights from the model, iterated. That is Fisher scoring, and ends where ML does."""
+    """Weights from the model, iterated. That is Fisher scoring, and ends where ML does.
+
+    An estimate that is `near` saves trying several starts.
+    """
     structure, notes = likelihood.structure, ("Stacked ALS, with iterated model weights.",)
     is_linear = not structure.derived(nonlinear_parameters)
     if not is_linear:
@@ -59,7 +66,8 @@ def weighted(
     ends = []
     if likelihood.kind != "profile" and len(guess.theta) <= _MOST_SCORED:
         points = starts.scattered(chart, guess, 1 if start else max(count, 1))
-        ends = [Region(chart).minimum(objective, chart.params(x), 1e-10) for x in points]
+        firsts = [chart.params(x) for x in points] if near is None else [near]
+        ends = [Region(chart).minimum(objective, x, 1e-10) for x in firsts]
     theta, _, converged = min(ends, key=lambda end: end[1], default=(guess.theta, np.inf, False))
     if not converged:  # ML's search copes with singular covariances and unbounded likelihoods
         found = ML()._estimate(likelihood, start, progress)

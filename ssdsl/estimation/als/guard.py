@@ -1,0 +1,54 @@
+"""Recognises the series on which a taper and a limited number of lags go badly wrong.
+
+A break in the first few periods, or a variance that explodes in the last, leaves the tapered
+moments calm, and the variances come out far too small. And where the model is far from the data,
+the moments may spread the misfit over the variances quite unlike the likelihood.
+"""
+
+import numpy as np
+
+from ssdsl.estimation.als.matching import Matcher
+from ssdsl.estimation.als.sampling import taper_length, toeplitz, whitener
+from ssdsl.estimation.method import Optimum
+
+_MOST_CELLS = 150  # that are checked at each end, and that they are predicted from
+_TOLERATED_LOSS = 2.0
+_REJECTED = 1e-6  # a p-value
+_SHORT = 5000  # observations up to which a rejected model is worth a second estimate
+
+
+def reason_to_distrust(matcher: Matcher, found: Optimum, w: np.ndarray) -> str | None:
+    """Why an estimate from the standardised series w may be far from the best, if it may."""
+    test = found.overidentification
+    if _hidden_loss(matcher, found.theta, w) > _TOLERATED_LOSS:
+        return "The ends of the sample are unlike the rest, and a taper would hide that"
+    if test and test.p_value < _REJECTED and w.size <= _SHORT:
+        return "The autocovariances reject the model"
+    return None
+
+
+def _hidden_loss(matcher: Matcher, theta: np.ndarray, w: np.ndarray) -> float:
+    """Roughly the log-likelihood that `theta` loses by ignoring the ends of the standardised w.
+
+    The values there are predicted one by one, going outwards. Their squared standardised errors
+    raise the variance of the whole series by a factor s, and ignoring it costs n(s − 1 − log s)/2.
+    """
+    n, p = w.shape
+    most = max(_MOST_CELLS // p, 1)
+    outer = min(taper_length(n), most)
+    if not outer:
+        return 0.0
+    length = min(outer + most, n - outer)
+    gamma = matcher.implied.at(theta, length - 1) / matcher.scales
+    excess = _excess(gamma, w[-length:], outer)
+    excess += _excess(gamma.swapaxes(1, 2), w[:length][::-1], outer)
+    count = np.count_nonzero(w == w)
+    factor = max(1 + excess / count, 1e-3)
+    return float(count * (factor - 1 - np.log(factor)) / 2)
+
+
+def _excess(gamma: np.ndarray, w: np.ndarray, outer: int) -> float:
+    """Σ (e² − 1) over the innovations e of the last `outer` periods."""
+    seen, count = ~np.isnan(w.ravel()), np.count_nonzero(~np.isnan(w[-outer:]))
+    errors = whitener(toeplitz(gamma)[np.ix_(seen, seen)])[-count:] @ w.ravel()[seen]
+    return float(errors @ errors - count)
