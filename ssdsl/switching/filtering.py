@@ -99,7 +99,7 @@ class Filter:
         found = []
         for j, system in enumerate(systems):
             columns = history.states.A[j::k, :size, : count + 1]
-            vague = columns[..., :count].any(axis=1)
+            vague = np.asarray(columns[..., :count].any(axis=1))
             moments = Moments(columns, history.states.P[j::k, :, :size], vague)
             found.append(ask(_InRegime(self.lowered, system, moments)))
         steps = systems[0].steps.searchsorted(rows, "right") - 1

@@ -32,7 +32,7 @@ def summary(result: SwitchingResult) -> Summary:
         facts.update(AIC=result.aic, BIC=result.bic, Converged="yes" if result.converged else "no")
     heading = "Learnt transition from" if scheme.adaptive else "Transition from"
     tables = {"Parameters": parameters, "Regimes": _regimes(result), heading: result.transition}
-    return Summary(title, facts, tables, notes)
+    return Summary(title, facts, tables, notes)  # type: ignore[arg-type]
 
 
 def _regimes(result: SwitchingResult) -> pd.DataFrame:

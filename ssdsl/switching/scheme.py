@@ -51,8 +51,9 @@ class Scheme:
         )
         self.in_regimes = Function([x for row in self.values for x in row], self.space.params)
         self.probabilities = Function(self.entries, self.space.params)
+        self._fixed_chain: tuple[np.ndarray, np.ndarray] | None = None
         if all(x.is_number for x in self.entries):
-            self.chain_at(np.zeros(len(self.space.params)))
+            self._fixed_chain = self.chain_at(np.zeros(len(self.space.params)))
 
     def _regime_space(self, label: Hashable, values: Sequence[sp.Expr]) -> Space:
         replacements = dict(zip(self.base.space.names, values, strict=True))
@@ -72,6 +73,8 @@ class Scheme:
 
     def chain_at(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities of the first regime, and the transition matrix."""
+        if self._fixed_chain:
+            return self._fixed_chain
         k = len(self.labels)
         rows = chain.checked(np.reshape(self.probabilities(theta), (-1, k)), self.entries)
         if self._has_initial or not self.has_memory:

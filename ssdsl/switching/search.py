@@ -16,6 +16,7 @@ from ssdsl.estimation.ml import ML
 from ssdsl.estimation.progress import Progress
 from ssdsl.estimation.roles import inside
 from ssdsl.estimation.starts import Guess
+from ssdsl.lowering.lowered import Infeasible
 from ssdsl.switching.filtering import Filter
 from ssdsl.switching.scheme import Scheme
 from ssdsl.symbolic.symbols import params_in
@@ -50,6 +51,16 @@ class Objective:
             np.arange(len(theta)),
         )[:, 0]
 
+    def is_a_spike(self, summit: Summit) -> bool:
+        """Whether the likelihood hangs on variances that have all but vanished."""
+        at = sorted(self.filter.scheme.space.variances)
+        lowest, shrunk = self.filter.scheme.space.lower[at], summit.theta.copy()
+        shrunk[at] *= np.where((shrunk[at] < 1e-14 * self.unit[at]) & (lowest == 0), 0.1, 1)
+        try:
+            return abs(self.filter.loglike(shrunk, self.kind) - summit.loglike) > 0.1
+        except Infeasible:
+            return True
+
     def contributions(self, theta: np.ndarray) -> np.ndarray:
         """The diffuse log-likelihood by period, or in a panel by unit."""
         by_step, chains = self.filter.run(theta).history.loglike, self.filter.lowered.stream.chains
@@ -69,11 +80,16 @@ def maximise(
     chart = Chart(space, guesses[0].unit, rooted=True)
     objective = Objective(filter, kind, chart.unit)
     climber = Climber(objective.evaluate, chart, None, method.max_iter, method.tol, progress)
-    summits = list[Summit]()
+    summits, spikes = list[Summit](), list[Summit]()
     for x in _points(chart, guesses, method.starts or (1 if start else None)):
         to_beat = max((summit.loglike for summit in summits), default=-np.inf)
         if summit := climber.climb(x, to_beat=to_beat):
-            summits.append(summit)
+            (spikes if objective.is_a_spike(summit) else summits).append(summit)
+    if spikes and not summits:
+        raise EstimationError(
+            "A regime fits some of the data perfectly, so the likelihood grows without bound as "
+            "its variance vanishes. Fix that variance, or give it a `lower` bound."
+        )
     if not summits:
         filter.run(guesses[0].theta)
         raise EstimationError("No start has a likelihood and a gradient. Give other `start`s.")

@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 from pytest import approx
 from scipy.optimize import minimize
-from scipy.stats import norm
+
 
 import ssdsl as ss
 from ssdsl.backends.kalman import multistate
@@ -29,7 +29,7 @@ def shocked(n=60, seed=1):
 def hidden_markov_loglike(y, means, var, stay):
     R = np.array([[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]])
     chances, total = np.array([R[1, 0], R[0, 1]]) / (R[1, 0] + R[0, 1]), 0.0
-    for density in norm.pdf(y[:, None], means, np.sqrt(var)):
+    for density in np.exp(-((y[:, None] - means) ** 2) / var / 2) / np.sqrt(2 * np.pi * var):
         total, chances = (
             total + np.log(chances @ density),
             chances * density @ R / (chances @ density),
@@ -43,7 +43,7 @@ def test_a_fit_finds_hamiltons_maximum_in_any_units(unit):
     y = 50 + 3 * (np.cumsum(rng.random(120) < 0.12) % 2) + rng.normal(size=120)
     base = ss.StateSpace(d=[ss.Param("mean")], H=[[ss.Param("var")]])
     regimes = {"low": {"mean": ss.Param("low")}, "high": {"mean": ss.Param("high")}}
-    fit = ss.Switching(base, regimes, [[p, 1 - p], [1 - q, q]]).fit(y * unit)
+    fit = ss.Switching(base, regimes, [[p, 1 - p], [1 - q, q]]).fit(y * unit, ss.ML(starts=1))
     best = minimize(
         lambda x: -hidden_markov_loglike(y, x[:2], x[2], x[3:]),
         [50, 53, 1, 0.9, 0.9],
@@ -75,7 +75,7 @@ def test_harrison_stevens_does_not_depend_on_units():
 
 def test_an_override_without_its_series_applies_to_each_copy():
     frame = pd.DataFrame({"a": shocked(), "b": shocked(seed=2)})
-    fit = ss.HarrisonStevens().fit(ss.Data(frame, ["a", "b"]))
+    fit = ss.HarrisonStevens().fit(ss.Data(frame, ["a", "b"]), ss.ML(starts=1))
     assert list(fit.params.index) == ["noise.var[a]", "noise.var[b]"]
     assert fit.regime_probabilities(lag=1).outlier.iloc[20] > 0.9
 
@@ -117,6 +117,12 @@ def test_probabilities_with_labels_are_matched_by_them():
         result = ss.Switching(LEVEL, TWO, given, {"wild": 1, "calm": 0}).condition([1, 2], PARAMS)
         assert result.transition.to_numpy() == approx(np.array([[0.9, 0.1], [0.6, 0.4]]))
         assert result.regime_probabilities().wild[0] == 1
+
+
+def test_an_update_with_spans_equals_conditioning_on_all():
+    model, totals = ss.Switching(LEVEL, TWO, [0.9, 0.1]), shocked().where(np.arange(60) % 3 == 2)
+    updated = model.condition(ss.Data(totals[:30], span=3), PARAMS).update(totals[30:])
+    assert updated.loglike == approx(model.loglike(ss.Data(totals, span=3), PARAMS))
 
 
 def test_fits_pickle_and_report():
@@ -174,6 +180,7 @@ def test_what_cannot_work_says_so():
         "no observations": lambda: model.loglike(y * np.nan, PARAMS),
         "Too few": lambda: model.fit(y[:2]),
         "constant": lambda: model.fit(y * 0),
+        "without bound": lambda: ss.HarrisonStevens().fit(np.arange(30.0)),
         "cannot tell": lambda: ss.HarrisonStevens(ss.Intercept()).fit(y),
     }
     for message, attempt in attempts.items():
