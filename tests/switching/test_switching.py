@@ -9,7 +9,6 @@ import sympy as sp
 from pytest import approx
 from scipy.optimize import minimize
 
-
 import ssdsl as ss
 from ssdsl.backends.kalman import multistate
 
