@@ -47,7 +47,7 @@ def maximize(likelihood: Likelihood, method: ML, given: dict[int, float], bar: P
             break
         if (summit := _ascent(climber, x)) is None:
             continue
-        if not summit.converged and climber.diverges(summit._replace(converged=True)):
+        if _is_unbounded(climber, summit):
             unbounded = summit
         elif best is None or _merit(summit) > _merit(best) + 1e-5:
             best = summit
@@ -55,6 +55,13 @@ def maximize(likelihood: Likelihood, method: ML, given: dict[int, float], bar: P
         raise EstimationError(_why_none(chart, unbounded))
     best = climber.finish(best)
     return Optimum(best.theta, best.converged, np.array(best.history), best.loglike)
+
+
+def _is_unbounded(climber: Climber, summit: Summit) -> bool:
+    """A climb after a vanishing variance stalls, or finds a false top among rounding errors."""
+    shares = (summit.theta / climber.chart.unit)[sorted(climber.chart.space.variances)]
+    is_doubtful = not summit.converged or (shares < 1e-20).any()
+    return bool(is_doubtful) and climber.diverges(summit._replace(converged=True))
 
 
 def _merit(summit: Summit) -> float:

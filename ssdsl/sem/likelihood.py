@@ -71,7 +71,7 @@ class Solved:
         right = np.zeros((*self.scale.shape, batch.y.shape[2]))
         right[:, numeric.m : numeric.n_equations] = batch.y
         terms = self.values[:, places, None] * batch.x[:, columns]
-        np.subtract.at(right, (slice(None), rows), terms)
+        _add_at(right, rows, -terms)
         return right
 
     def _require_support(self, null: np.ndarray, w: np.ndarray, right: np.ndarray) -> None:
@@ -91,13 +91,13 @@ class Solved:
         rows, columns, places = (x[numeric.is_live[numeric.saddle.places]] for x in numeric.saddle)
         inverse = self._inverse_at(rows, columns)
         by_entry = weight * (z[:, rows] * z[:, columns]).sum(axis=2) - counts * inverse
-        np.add.at(total, (slice(None), places), by_entry / 2)
+        _add_at(total, places, by_entry / 2)
         rows, columns, places = numeric.effects
         by_entry = weight * (z[:, rows] * self.batch.x[:, columns]).sum(axis=2)
-        np.add.at(total, (slice(None), places), by_entry)
+        _add_at(total, places, by_entry)
         for _, places in numeric.loops:
             inverse = np.linalg.inv(self.values[:, places]).swapaxes(2, 3)
-            np.add.at(total, (slice(None), places), counts[:, :, None, None] * inverse)
+            _add_at(total, places, counts[:, :, None, None] * inverse)
         inputs = list(self.batch.inputs.T)
         return numeric.function.pull_back(total.T if inputs else total.sum(0), self.theta, inputs)
 
@@ -109,10 +109,15 @@ class Solved:
         return np.maximum(-self._inverse_at(at, at), 0)
 
 
+def _add_at(target: np.ndarray, columns: np.ndarray, terms: np.ndarray) -> None:
+    """target[:, columns] += terms, where a column may come several times."""
+    np.add.at(target, (slice(None), columns), terms)  # type: ignore[arg-type]
+
+
 def _log_gram(columns: np.ndarray) -> float:
     """log|X′X|; QR is accurate for rows of very unequal size if the largest come first."""
     ordered = columns[np.argsort(-np.abs(columns).max(axis=1, initial=0))]
-    return 2 * np.log(np.abs(np.linalg.qr(ordered, mode="r").diagonal())).sum()
+    return 2 * np.log(np.abs(np.diag(np.linalg.qr(ordered).R))).sum()
 
 
 class Likelihood:

@@ -9,8 +9,8 @@ import sympy as sp
 from ssdsl.errors import listing
 from ssdsl.lowering.functions import Function
 from ssdsl.lowering.lowered import Infeasible
-from ssdsl.sem.form import Form
 from ssdsl.sem.differentiable import differentiable
+from ssdsl.sem.form import Form
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.hints import Within
 from ssdsl.symbolic.sparse import Sparse

@@ -1,6 +1,6 @@
 """An SEM's data: read from a frame, and grouped by their pattern of missing cells."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import attrs
@@ -35,9 +35,7 @@ class Batch(NamedTuple):
 
 
 def read_sample(form: Form, frame: Any, with_observed: bool = True) -> Sample:
-    table = snapshot(frame)
-    if not table.named and len(table.columns) == len(form.observed):
-        table.columns = dict(zip(form.observed, table.columns.values(), strict=True))
+    table = _table(form, frame)
     if not table.length:
         raise DataError("The data have no rows.")
     values = np.zeros((table.length, len(form.columns)))
@@ -49,6 +47,22 @@ def read_sample(form: Form, frame: Any, with_observed: bool = True) -> Sample:
             values[:, j] = as_numbers(table.get(name), name, table.label)
     _require_given(form, values, table)
     return Sample(values, table.labels())
+
+
+def _table(form: Form, frame: Any) -> Table:
+    """One row may come alone, and columns without names are the observed ones in order."""
+    if isinstance(frame, pd.Series) and form.observed[0] in frame.index:
+        frame = frame.to_frame().T
+    elif isinstance(frame, Mapping) and all(np.ndim(cell) == 0 for cell in frame.values()):
+        frame = pd.DataFrame([frame])
+    elif isinstance(frame, Mapping) and len({np.size(column) for column in frame.values()}) > 1:
+        raise DataError("The columns of the data differ in length.")
+    table, p = snapshot(frame), len(form.observed)
+    if not table.named and (len(table.columns), table.length) == (1, p) and p > 1:
+        table = snapshot(np.asarray(table.columns["0"])[None])
+    if not table.named and len(table.columns) == p and not all(map(table.has, form.observed)):
+        table.columns = dict(zip(form.observed, table.columns.values(), strict=True))
+    return table
 
 
 def split(form: Form, values: np.ndarray) -> list[np.ndarray]:
@@ -97,7 +111,7 @@ def batches(form: Form, values: np.ndarray, compressed: bool) -> Iterator[Batch]
     by_height: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for rows in rows_alike(np.hstack([np.packbits(seen, axis=1), inputs])):
         shrinks = compressed and len(rows) > data.shape[1]
-        block = np.linalg.qr(data[rows], mode="r") if shrinks else data[rows]
+        block: Any = np.linalg.qr(data[rows], mode="r") if shrinks else data[rows]
         by_height.setdefault(len(block).bit_length() // 2, []).append((rows, block))
     most = max(1, _BATCH_CELLS // (2 * len(form.latent) + len(form.observed)) ** 2)
     for groups in by_height.values():

@@ -6,7 +6,6 @@ from ssdsl.errors import ModelError, listing, require_count
 from ssdsl.lowering.structure import Structure
 from ssdsl.sem.form import AXES, INTERCEPT, Form, symbols_of
 from ssdsl.sem.model import SEM
-from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.initial import at_first_period, initial_condition
 from ssdsl.symbolic.sparse import Sparse
@@ -74,4 +73,4 @@ def _by_column(constants: Sparse) -> dict[tuple[int, Input | str], sp.Expr]:
             if not inputs_in(slope := value.diff(symbol)):
                 slopes[i, symbol], rest = slope, rest.xreplace({symbol: sp.S.Zero})
         slopes[i, INTERCEPT] = rest
-    return sparse.nonzero(slopes)
+    return {at: slope for at, slope in slopes.items() if slope != 0}

@@ -80,7 +80,7 @@ class Starts:
         uses = self._uses[i][kinds == PATH if first == PATH else kinds != EFFECT][:200]
         low, high = self._space.lower[i], self._space.upper[i]
         grid = np.append(_MAGNITUDES, -_MAGNITUDES) * (1 + 0.05 * np.sin(i + 1))  # no ties
-        between = np.linspace(low, high, 12) if np.isfinite(high - low) else []
+        between = np.linspace(low, high, 12) if np.isfinite(high - low) else np.zeros(0)
         grid = np.concatenate([grid, between, low + _MAGNITUDES, high - _MAGNITUDES])
         grid = grid[(grid > low) & (grid < high)]
         trials = np.tile(theta[:, None], len(grid))

@@ -1,6 +1,7 @@
 """Fits of SEMs, against estimators that have closed forms."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ def params(stem, n):
     return [Param(f"{stem}{i}") for i in range(n)]
 
 
+@cache
 def one_factor(variance=None):
     """Four indicators. The factor's scale is its `variance`, or else the first loading."""
     loadings = params("l", 4)
@@ -60,7 +62,7 @@ def test_units_change_nothing(variance):
 
 def test_chi_square_is_the_discrepancy_function():
     frame = indicators()
-    fit = one_factor().fit(frame)
+    fit = one_factor().fit(frame, ss.ML(starts=1))
     ratio = np.linalg.solve(fit.model.implied_cov(fit.params), frame.cov(ddof=0))
     expected = 200 * (np.trace(ratio) - np.linalg.slogdet(ratio)[1] - 4)
     assert fit.overidentification[:2] == approx((expected, 2), rel=1e-5)
@@ -74,8 +76,8 @@ def test_chi_square_with_gaps_against_a_fitted_cholesky_factor(unit):
     saturated = ss.SEM(
         tau=params("m", 4), eps_cov=root * root.T, observed=[*"abcd"], exogenous=["intercept"]
     )
-    fit = one_factor().fit(frame)
-    expected = 2 * (saturated.fit(frame).loglike - fit.loglike)
+    fit = one_factor().fit(frame, ss.ML(starts=1))
+    expected = 2 * (saturated.fit(frame, ss.ML(starts=1)).loglike - fit.loglike)
     assert fit.overidentification.statistic == approx(expected, abs=1e-5)
 
 

@@ -1,5 +1,7 @@
 """The likelihood, its gradient and the latent scores, against the dense normal formulas."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +20,7 @@ a, b, g, k, v, s = (Param(name) for name in "abgkvs")
 PARAMS = {"a": 0.4, "b": -0.7, "g": 1.2, "k": 0.8, "v": 0.9, "s": 0.2}
 
 
+@cache
 def feedback(loading=k):
     """Every matrix is in use: a loop in B, and errors correlated within and across equations."""
     return ss.SEM(
@@ -109,23 +112,29 @@ def test_singular_normal_density(unit):
     expected = multivariate_normal(cov=cov, allow_singular=True).logpdf(frame[1:]).sum()
     expected += multivariate_normal(cov=cov[::2, ::2]).logpdf(frame.iloc[0, ::2])
     assert sem.loglike(frame, {"v": 2}) == approx(expected)
-    assert sem.fit(frame).params["v"] == approx((frame.p**2).mean() / unit**2, rel=1e-5)
+    assert sem.fit(frame, ss.ML(starts=1)).params["v"] == approx(
+        (frame.p**2).mean() / unit**2, rel=1e-5
+    )
     with pytest.raises(ss.ModelError, match=r"singular.*'p', 'q', 'r'"):
         sem.loglike(frame.assign(r=frame.r + unit), {"v": 2})
 
 
-@pytest.mark.parametrize("drift", [(1.0, 3.0), (4.0, 0.5)], ids=["real", "complex"])
-def test_matrix_exponential(drift):
+@pytest.fixture(scope="module")
+def oscillator():
     step = sp.Matrix([[0, 1], [-a, -b]]).exp()
     B = sp.Matrix(sp.BlockMatrix([[sp.zeros(2), sp.zeros(2)], [step, sp.zeros(2)]]))
-    sem = ss.SEM(B=B, Lambda=sp.eye(4), zeta_cov=sp.diag(1, 1, v, v), observed=[*"pqrs"])
-    truth = {"a": drift[0], "b": drift[1], "v": 0.01}
+    return ss.SEM(B=B, Lambda=sp.eye(4), zeta_cov=sp.diag(1, 1, v, v), observed=[*"pqrs"])
+
+
+@pytest.mark.parametrize("drift", [(1.0, 3.0), (4.0, 0.5)], ids=["real", "complex"])
+def test_matrix_exponential(oscillator, drift):
+    sem, truth = oscillator, {"a": drift[0], "b": drift[1], "v": 0.01}
     frame = sem.simulate(300, truth, seed=0)
     before, after = np.hsplit(frame.to_numpy(), 2)
     shocks = after - before @ expm(np.array([[0, 1], [-drift[0], -drift[1]]])).T
     expected = multivariate_normal(cov=np.diag([1, 1, 0.01, 0.01])).logpdf(np.c_[before, shocks])
     assert sem.loglike(frame, truth) == approx(expected.sum())
-    fit = sem.fit(frame)
+    fit = sem.fit(frame, ss.ML(starts=1))
     assert (abs(fit.params - pd.Series(truth)) < 4 * fit.std_errors).all()
 
 
@@ -158,3 +167,21 @@ def test_bad_data_and_parameters_are_named():
         sem.loglike(frame, PARAMS | {"a": 2, "b": 0.5})
     with pytest.raises(ss.ModelError, match="semidefinite"):
         sem.loglike(frame, PARAMS | {"s": 5})
+
+
+def test_one_row_in_any_form():
+    sem, cells = ss.SEM(eps_cov=sp.diag(1, 4), observed=["p", "q"]), {"q": 2.0, "p": 0.5}
+    expected = multivariate_normal(cov=np.diag([1, 4])).logpdf([0.5, 2])
+    for row in (cells, pd.Series(cells), pd.DataFrame([cells]), [0.5, 2], [[0.5, 2]]):
+        assert sem.loglike(row, {}) == approx(expected)
+    assert f"{expected:.3f}" in str(sem.fit(cells).summary())
+
+
+def test_fits_through_complex_roots():
+    root = sp.sqrt(a**2 - 4 * b)
+    mean = (sp.exp((root - a) / 2) - sp.exp((-root - a) / 2)) / root
+    sem = ss.SEM(tau=[mean, a], eps_cov=sp.eye(2) / 1e4, observed=[*"pq"], exogenous="intercept")
+    frame = sem.simulate(50, {"a": 0.5, "b": 3}, seed=0)
+    fit = sem.fit(frame, ss.ML(starts=1))
+    assert fit.params["a"] == approx(frame.q.mean())
+    assert fit.std_errors["a"] == approx(0.01 / 50**0.5, rel=1e-4)

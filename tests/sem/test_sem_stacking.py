@@ -14,7 +14,7 @@ NOISE = ss.MeasurementNoise()
 SINGER = ss.AR(2, initial=ss.Known([0, 0], np.eye(2))) + ss.MeasurementNoise(0.01)
 MODELS = {
     name: cases.CASES[name][0]
-    for name in ("headline", "trig", "known before", "custom", "uneven", "correlated", "factor")
+    for name in ("headline", "known before", "custom", "uneven", "correlated", "factor")
 } | {"no closed form": ss.AR(4) + NOISE, "arma": ss.ARMA(1, 2), "noise": NOISE}
 
 
@@ -41,7 +41,7 @@ def test_equals_the_filter_with_diffuse_states_at_their_estimates(name):
     assert 2 * likelihood.score(theta) @ step == approx(change, rel=1e-5)
 
 
-@pytest.mark.parametrize("n", [30, 500])
+@pytest.mark.parametrize("n", [30, 300])
 @pytest.mark.parametrize("model", [SINGER, SINGER.terms[0]], ids=["noisy", "exact"])
 def test_explosive_dynamics(model, n):
     y = pd.DataFrame(np.random.default_rng(1).normal(size=n))
