@@ -15,6 +15,7 @@ MAX_CALLS = 8  # functions within functions
 _SMALL_BITS = 12  # a parameter is tried at values down to about 2**-12
 
 _GROWING = {"exp", "sinh", "cosh", "erfc"}
+_REPEATING = {"atan2", "mod", "floor", "ceiling", "arg"}  # these evaluate an argument many times
 _FACTORIAL = {"gamma", "loggamma"}
 _BOUNDED = {"sin", "cos", "tanh", "atan", "atan2", "erf", "sign", "heaviside", "arg", "sinc"}
 _CHEAP_AT_ANY_SIZE = {"log", "abs", "sign", "min", "max", "piecewise", "lt", "le", "gt", "ge"}
@@ -108,7 +109,8 @@ def _call(name: str, parts: Sequence[Bulk]) -> Bulk:
     if name not in _CHEAP_AT_ANY_SIZE:
         for part in parts:
             _require_finite(part, name)
-    bulk = most._replace(calls=most.calls + 1, has_log=most.has_log or name == "log")
+    calls = most.calls + (3 if name in _REPEATING else 1)
+    bulk = most._replace(calls=calls, has_log=most.has_log or name == "log")
     if name in _FACTORIAL:
         scale = most.size * math.log2(most.size + 2) + most.scale
         bits = most.exact_size * math.log2(most.exact_size + 2) + most.bits

@@ -22,6 +22,8 @@ _UNARY = (
     *("floor", "ceiling", "re", "im", "arg", "conjugate", "Not"),
 )
 _BINARY = ("Pow", "Mod", "atan2", "Heaviside", "Eq", "Ne", "Lt", "Le", "Gt", "Ge")
+_MAY_BE_COMPLEX = ("add", "mul", "pow", "exp")
+_ONLY_REAL = ("atan2", "mod", "floor", "ceiling")
 _MOST_COMPARED = 100  # sympy compares each pair of the arguments of these
 
 # For each operation, what builds it and the least and most arguments that it takes.
@@ -108,7 +110,11 @@ class Expressions:
         _require_sorts(name, values)
         if name == "piecewise":
             values = tuple(zip(values[::2], values[1::2], strict=True))
-        return build(*values), found
+        value = build(*values)
+        # sympy is very slow with functions of such constants as asin(9), and no model has them.
+        if name not in _MAY_BE_COMPLEX and getattr(value, "is_number", False):
+            require(not complex(value).imag, f"arguments of {name}, which is not real there")
+        return value, found
 
     def _param(self, tree: dict[str, Any]) -> tuple[Param, Bulk]:
         require(set(tree) <= {"param", *_SETTINGS}, "parameter")
@@ -129,6 +135,7 @@ def _require_sorts(name: str, values: tuple[sp.Basic, ...]) -> None:
     for at, value in enumerate(values):
         is_condition = name in ("and", "or", "not") or (name == "piecewise" and at % 2 == 1)
         require(isinstance(value, sp.Expr) != is_condition, f"arguments of {name}")
+        require(name not in _ONLY_REAL or not value.has(sp.I), f"arguments of {name}")
 
 
 def _ratio(saved: Any) -> tuple[sp.Basic, Bulk]:

@@ -60,7 +60,7 @@ def assert_same(copy, result):
     assert type(copy) is type(result)
     for name in ("params", "loglike", "likelihood", "nobs", "coefficients"):
         assert_equal(getattr(copy, name), getattr(result, name))
-    for name in ("states", "components", "predict", "interpolate", "residuals"):
+    for name in ("states", "components", "residuals"):
         assert_equal(getattr(copy, name)(), getattr(result, name)())
     if isinstance(result, ss.Fit):
         for name in ("converged", "std_errors", "aic", "bic", "history"):

@@ -59,6 +59,8 @@ ENDLESS = [
     {"sin": [{"exp": [1e9]}]},
     {"floor": [{"exp": [10**9]}]},
     {"gamma": [10**9]},
+    {"atan2": [{"constant": "i"}, {"gamma": [P]}]},
+    {"atan2": [1, {"mul": [{"tan": [{"atanh": [-(2**63)]}]}, P]}]},
     {"pow": [{"constant": "pi"}, nested("exp", 2, 30.0)]},
     {"pow": [3, {"floor": [{"exp": [25]}]}]},
     nested("abs", 40, P),

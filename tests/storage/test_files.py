@@ -103,8 +103,8 @@ def test_saving_keeps_links_and_permissions(tmp_path):
 
 
 def test_a_function_that_the_format_lacks_is_refused_when_saving(tmp_path):
-    result = ss.MeasurementNoise(sp.besseli(0, ss.Param("k"))).condition([1.0, 2.0], {"k": 1})
-    with pytest.raises(ss.ModelError, match="besseli"):
+    result = ss.MeasurementNoise(sp.sec(ss.Param("k"))).condition([1.0, 2.0], {"k": 1})
+    with pytest.raises(ss.ModelError, match="uses sec"):
         result.save(tmp_path / "fit.json")
     assert not os.listdir(tmp_path)
 

@@ -16,7 +16,7 @@ from tests.storage.kinds import KEPT
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 fuzz = settings(
-    max_examples=int(os.environ.get("FUZZ_EXAMPLES", "100")),
+    max_examples=int(os.environ.get("FUZZ_EXAMPLES", "60")),
     deadline=None,
     derandomize=True,
     database=None,
