@@ -214,7 +214,7 @@ def test_the_profile_likelihood_gives_its_interior_maximum_or_says_that_it_has_n
     best = LEVEL.fit(y, likelihood="profile")
     assert LEVEL.fit(y, "em", likelihood="profile").loglike == approx(best.loglike, abs=1e-6)
     with pytest.raises(ss.EstimationError, match="without bound"):
-        LEVEL.fit(y.cumsum(), "em", likelihood="profile")
+        LEVEL.fit(y.cumsum(), "em", likelihood="profile", start={"noise.var": 1})
 
 
 def test_each_iteration_is_counted_and_reported(monkeypatch):

@@ -17,7 +17,7 @@ from ssdsl.symbolic.symbols import params_in
 
 _HALVINGS = 8
 _CONDITIONAL_ITERATIONS = 2
-_GROWTH = 4.0  # of the longest extrapolation, each time that it succeeds
+_GROWTH = 16.0  # of the longest extrapolation, each time that it succeeds
 
 
 class Iterate(NamedTuple):

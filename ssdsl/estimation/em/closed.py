@@ -34,7 +34,9 @@ class ClosedForms:
         """For each variance, the number of disturbances that it scales in these data."""
         groups, lowered = self.groups, self._likelihood.lowered
         counts = np.zeros(len(groups.generic))
-        acts = loadings(groups.generic, lowered.columns) != 0
+        acts = np.ones(len(groups.shocks), bool)
+        if lowered.columns:  # an input may switch a disturbance off in some rows
+            acts = loadings(groups.generic, lowered.columns) != 0
         for shocks, by_row in zip(groups.shocks, acts, strict=True):
             rows, _, drawn = self._occasions[shocks.equation]
             active = np.broadcast_to(by_row, lowered.n_rows)[rows] & drawn[:, shocks.row]

@@ -18,7 +18,9 @@ from ssdsl.estimation.progress import Progress
 from ssdsl.estimation.roles import scale_powers
 from ssdsl.estimation.starts import Guess
 
-_SLOW = 1e-2  # a gain in the log-likelihood below which the finish takes over
+# The finish takes over below this gain, divided by the number of parameters: the more there are,
+# the longer it takes to learn the curvature.
+_SLOW = 0.05
 _MOST_EM_ITERATIONS = 50  # past these EM is creeping towards a bound
 _SCOUTING_ITERATIONS = 1  # of EM from the further starts, which only look for a higher optimum
 _ROUNDING = 1e-6  # in a log-likelihood
@@ -81,7 +83,7 @@ class EM(Method):
         for here in islice(ascent.iterates(here), budget):  # noqa: B020
             history.append(here.loglike)
             climber.progress.tick(here.loglike)
-            if history[-1] - history[-2] < max(_SLOW, self.tol):
+            if history[-1] - history[-2] < max(_SLOW / len(theta), self.tol):
                 break
         left = self.max_iter + 1 - len(history)
         if not left:
