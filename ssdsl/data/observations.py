@@ -63,9 +63,13 @@ class Observations:
 
     @property
     def description(self) -> str:
-        """The frequency and the number of gaps."""
-        opens = self.opens_period()
-        observed = np.logical_or.reduceat(~np.isnan(self.y).all(axis=1), np.flatnonzero(opens))
+        """The frequency and the number of gaps. A period that an aggregate covers is no gap."""
+        covered = ~np.isnan(self.y)
+        if self.span is not None:
+            rows = np.arange(len(self.y))[:, None]
+            begins = np.where(covered, rows + 1 - self.span, len(rows))
+            covered = np.minimum.accumulate(begins[::-1])[::-1] <= rows
+        observed = np.logical_or.reduceat(covered.any(axis=1), np.flatnonzero(self.opens_period()))
         gaps = int((~observed).sum())
         return f"{self.axis.describe()}, {gaps or 'no'} gap{'' if gaps == 1 else 's'}"
 

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError
+from ssdsl.symbolic.complex_parts import without_parts
 
 _ELEMENTARY = (sp.exp, sp.log, sp.sin, sp.cos, sp.tanh, sp.Abs, sp.sign)
 
@@ -52,7 +53,7 @@ class Function:
     def _program(self) -> tuple[Steps, list[sp.Expr]]:
         # sympy prints 15 digits unless the number asks for more.
         floats = {x: sp.Float(x, 17) for e in self.expressions for x in e.atoms(sp.Float)}
-        bodies = [e.xreplace(self._dummies | floats) for e in self.expressions]
+        bodies = [without_parts(e).xreplace(self._dummies | floats) for e in self.expressions]
         if any(e.has(sp.Piecewise) for e in bodies):  # a condition cannot be differentiated
             return [], bodies
         return sp.cse(bodies, sp.numbered_symbols("_t"), order="none")

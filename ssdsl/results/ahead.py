@@ -3,7 +3,7 @@
 import numpy as np
 
 from ssdsl.backends.system import Moments, entry_values
-from ssdsl.results.inference import PAST, Inference, Normal, _combination
+from ssdsl.results.inference import PAST, Inference, Normal, combination
 
 
 def predictions(inference: Inference, horizon: int) -> Normal:
@@ -32,7 +32,7 @@ def predictions(inference: Inference, horizon: int) -> Normal:
             added = added + _shock_variance(inference, weights, opening, rows)
             weights = _carried_back(inference, weights, opening)
         places = np.flatnonzero(weights.any(axis=0))
-        mean, var = _combination(moments, origin[rows], places, weights[:, places])
+        mean, var = combination(moments, origin[rows], places, weights[:, places])
         found.mean[rows, series], found.var[rows, series] = mean, var + added
     return found
 

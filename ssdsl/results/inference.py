@@ -79,7 +79,7 @@ class Inference:
         for i in np.intersect1d(entries["row"], np.arange(size)):
             own = entries[entries["row"] == i]
             weights = entry_values(self.system, own, rows)
-            found.mean[:, i], found.var[:, i] = _combination(moments, at, own["col"], weights)
+            found.mean[:, i], found.var[:, i] = combination(moments, at, own["col"], weights)
         return self._without_unknown_inputs(found, name, rows)
 
     def _without_unknown_inputs(self, found: Normal, name: str, rows: np.ndarray) -> Normal:
@@ -140,7 +140,7 @@ class Inference:
         )
 
 
-def _combination(
+def combination(
     moments: Moments, at: np.ndarray, places: np.ndarray, weights: np.ndarray
 ) -> Normal:
     """The distribution of Σ weights·x[places], where the place after the last stands for 1."""
@@ -157,10 +157,10 @@ def _combination(
     var = np.einsum("ni,nij,nj->n", loadings, cov, loadings) + (spread**2 * ~vague).sum(axis=1)
     mean, var = columns[:, -1], np.maximum(var, 0)
     if len(open_rows := np.flatnonzero(vague.any(axis=1))):
-        sizes = np.abs(moments.columns[at[open_rows], :, :-1])
-        inner, gross = places < extended, np.abs(weights[open_rows])
-        terms = np.einsum("ni,nij->nj", gross[:, inner], sizes[:, places[inner]])
-        rounding = 1e-8 * terms + 1e-13 * sizes.max(axis=1) * gross[:, inner].sum(axis=1)[:, None]
+        sizes, inner = np.abs(moments.columns[at[open_rows], :, :-1]), places < extended
+        gross, used = np.abs(weights[open_rows][:, inner]), sizes[:, places[inner]]
+        doubt = 1e-8 * used + 1e-13 * sizes.max(axis=1, keepdims=True) * (used > 0)
+        rounding = np.einsum("ni,nij->nj", gross, doubt)
         unknown = open_rows[(vague[open_rows] & (np.abs(spread[open_rows]) > rounding)).any(axis=1)]
         mean[unknown], var[unknown] = np.nan, np.inf
     return Normal(mean, var)

@@ -10,7 +10,6 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import Observations
 from ssdsl.errors import SSDSLError, listing
 from ssdsl.estimation import fitting
 from ssdsl.results.diagnostics import FEWEST
@@ -159,7 +158,7 @@ def _add_setting(result: "Result", sections: _Sections) -> None:
     facts["Components"] = " + ".join(dict.fromkeys(term.name for term in terms))
     facts["Series"] = ", ".join(map(str, data.series))
     ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
-    facts["Sample"] = f"{ends} ({_with_spans_filled(data).description})"
+    facts["Sample"] = f"{ends} ({data.description})"
     facts["Observations"] = str(result.nobs)
     if data.units is not None:
         facts["Observations"] += f" of {len(data.units)} units"
@@ -170,16 +169,6 @@ def _add_setting(result: "Result", sections: _Sections) -> None:
             f"{data.aggregate}s over up to {data.span[~np.isnan(data.y)].max()} periods"
         )
     facts["Backend"] = record.backend
-
-
-def _with_spans_filled(data: Observations) -> Observations:
-    """The data with a value in each period that an aggregate covers, since that is no gap."""
-    if data.span is None:
-        return data
-    rows = np.arange(len(data.y))[:, None]
-    begins = np.where(np.isnan(data.y), len(rows), rows + 1 - data.span)
-    covered = np.minimum.accumulate(begins[::-1])[::-1] <= rows
-    return attrs.evolve(data, y=np.where(covered, 0, np.nan))
 
 
 def _add_errors(fit: Fit, sections: _Sections) -> None:
