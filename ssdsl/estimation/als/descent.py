@@ -1,6 +1,7 @@
 """Minimises with the curvature that least squares supplies, within bounds."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -12,9 +13,19 @@ from ssdsl.lowering.lowered import Infeasible, Lowered
 from ssdsl.symbolic.hints import Covariance
 from ssdsl.symbolic.space import Space
 
-# The value, and a function for the gradient and curvature there; all by the parameters.
-Objective = Callable[[np.ndarray], tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]]
+_NEAR = 0.5  # a fall in the objective below which secant updates take the curvature's place
 _CLOSE_ENOUGH = 1e-4  # a promised fall that rounding may hide from a line search
+
+
+class Local(NamedTuple):
+    """An objective at a point. Its derivatives by the parameters are computed on demand."""
+
+    value: float
+    slope: Callable[[], np.ndarray]
+    curvature: Callable[[], np.ndarray]
+
+
+Objective = Callable[[np.ndarray], Local | None]
 
 
 @attrs.frozen(eq=False)
@@ -46,14 +57,17 @@ class Region:
         numbers[newton.RADIUS] = 1.0
         for _ in range(steps):
             trial = self._params(search.trial)
-            value, slope, curvature = np.inf, np.zeros(n), np.zeros((n, n))
-            if self.holds(trial):
-                value, derivatives = objective(trial)
-                if np.isfinite(value) and (
-                    not numbers[newton.ITERATIONS] or value <= numbers[newton.VALUE]
-                ):
-                    (slope, curvature), turn = derivatives(), chart.jacobian(search.trial)
-                    slope, curvature = slope @ turn, turn.T @ curvature @ turn
+            local = objective(trial) if self.holds(trial) else None
+            value, slope, curvature = (
+                local.value if local else np.inf,
+                np.zeros(n),
+                np.zeros((0, 0)),
+            )
+            fall = numbers[newton.VALUE] - value if numbers[newton.ITERATIONS] else np.inf
+            if local and np.isfinite(value) and fall >= 0:
+                turn = chart.jacobian(search.trial)
+                slope = local.slope() @ turn
+                curvature = turn.T @ local.curvature() @ turn if fall > _NEAR else curvature
             status = newton.advise(search, float(value), slope, curvature, tol)
             if status == newton.INFEASIBLE:
                 return theta, np.inf, False

@@ -4,16 +4,16 @@ import attrs
 import numpy as np
 
 from ssdsl.errors import DataError, EstimationError, ModelError, listing
-from ssdsl.estimation import covariance, starts
+from ssdsl.estimation import starts
 from ssdsl.estimation.als import stacked
 from ssdsl.estimation.als.descent import Region, covariance_of, least_squares, signed
 from ssdsl.estimation.als.guard import reason_to_distrust
-from ssdsl.estimation.als.implied import USE_STACKED, Implied
+from ssdsl.estimation.als.implied import Implied
 from ssdsl.estimation.als.matching import ROUGH, Match, Matcher, Settings
+from ssdsl.estimation.als.remainder import with_the_rest
 from ssdsl.estimation.als.sampling import Sampling, whitener
 from ssdsl.estimation.als.series import Stationary, spacing_of
 from ssdsl.estimation.chart import Chart
-from ssdsl.estimation.climb import Climber
 from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.estimation.method import Optimum, Overidentification
 from ssdsl.estimation.progress import Progress
@@ -58,7 +58,7 @@ def from_autocovariances(
         whole = stacked.weighted(likelihood, start, True, progress, near=match.theta)
         note = f"{reason}, so the estimates are from stacked ALS."
         return attrs.evolve(whole, overidentification=found.overidentification, notes=(note,))
-    return found if implied.involved.all() else _with_the_rest(likelihood, found, implied, guess)
+    return found if implied.involved.all() else with_the_rest(likelihood, found, implied, guess)
 
 
 def _sampling(implied: Implied, w: np.ndarray, settings: Settings) -> Sampling:
@@ -86,7 +86,7 @@ def _default_lags(implied: Implied, w: np.ndarray, settings: Settings) -> int:
     order = implied.ma_order + implied.ar_order
     least = max(order, -(-int(implied.involved.sum()) // p**2) - 1)
     if settings.weights != "model":  # noisy weights, or none, make little of distant lags
-        wanted = min(order + 20, n // 4)
+        wanted = order + min(20, n // 30)
     else:
         wanted = min(40 + 8 * order, n // 2, max(_USUAL_MOMENTS // p**2, 2 * order))
     return min(max(wanted, least), n - 1)
@@ -173,39 +173,8 @@ def _inference(matcher: Matcher, match: Match, W: np.ndarray | None, settings: S
     statistic = float(misfit @ misfit) if df else 0.0
     test = Overidentification(statistic, df, float(chdtrc(df, statistic)) if df else 1.0)
     notes = [
-        f"ALS matched autocovariances up to lag {sampling.lags}, with {settings.weights} weights."
+        f"ALS matched autocovariances to lag {sampling.lags}, with {settings.weights} weights."
     ]
     if negative := [chart.space.names[i] for i in sorted(chart.space.variances) if theta[i] < 0]:
         notes.append(f"The estimate of {listing(negative)} is negative, so the model is not valid.")
     return Optimum(theta, match.converged, np.zeros(0), None, cov, test, tuple(notes))
-
-
-def _with_the_rest(
-    likelihood: Likelihood, found: Optimum, implied: Implied, guess: Guess
-) -> Optimum:
-    """Autocovariances say nothing of the mean or the start. Given the other parameters, theirs
-    come from generalised least squares, which is the likelihood's maximum."""
-    space, held = likelihood.structure.space, implied.involved
-    lower, upper = (np.where(held, found.theta, x) for x in (space.lower, space.upper))
-    rest = {p for p, is_held in zip(space.params, held, strict=True) if not is_held}
-    hints = tuple(hint for hint in space.hints if rest.issuperset(hint.values))
-    chart = Chart(attrs.evolve(space, lower=lower, upper=upper, hints=hints), guess.unit, False)
-    likelihood.at(found.theta)  # says why, if the model is not valid
-    climber = Climber(likelihood.at, chart, None, 500, 1e-9, Progress(False, "ALS"))
-    summit = climber.climb(chart.coordinates(found.theta, inset=1e-3))
-    if summit is None:
-        raise EstimationError(f"{listing(rest)} cannot be estimated from here. {USE_STACKED}")
-    theta = np.clip(summit.theta, lower, upper)
-    own = covariance.covariance(
-        "hessian", theta, chart, lambda x: likelihood.at(x, True).gradient(1.0), np.asarray
-    ).matrix
-    assert found.cov is not None
-    cov = np.nan_to_num(found.cov) + np.nan_to_num(own)
-    unknown = np.isnan(np.where(held, found.cov.diagonal(), own.diagonal()))
-    cov[unknown], cov[:, unknown] = np.nan, np.nan
-    names = [name for name, is_held in zip(space.names, held, strict=True) if not is_held]
-    note = f"Only in the mean or the start, and fitted given the rest: {listing(names)}."
-    converged = found.converged and summit.converged
-    return attrs.evolve(
-        found, theta=theta, cov=cov, converged=converged, notes=(*found.notes, note)
-    )

@@ -2,19 +2,22 @@
 
 A break in the first few periods, or a variance that explodes in the last, leaves the tapered
 moments calm, and the variances come out far too small. And where the model is far from the data,
-the moments may spread the misfit over the variances quite unlike the likelihood.
+the moments may spread the misfit over the variances quite unlike the likelihood. Gaps
+blur the spectrum, and with it the unit roots near which the small variances show.
 """
 
+import attrs
 import numpy as np
 
+from ssdsl.estimation.als.descent import least_squares
 from ssdsl.estimation.als.matching import Matcher
-from ssdsl.estimation.als.sampling import taper_length, toeplitz, whitener
+from ssdsl.estimation.als.sampling import Sampling, taper_length, toeplitz, whitener
 from ssdsl.estimation.method import Optimum
 
 _MOST_CELLS = 150  # that are checked at each end, and that they are predicted from
 _TOLERATED_LOSS = 2.0
 _REJECTED = 1e-6  # a p-value
-_SHORT = 5000  # observations up to which a rejected model is worth a second estimate
+_SHORT = 5000  # observations; past that, only unusual ends are worth a second estimate
 
 
 def reason_to_distrust(matcher: Matcher, found: Optimum, w: np.ndarray) -> str | None:
@@ -22,9 +25,28 @@ def reason_to_distrust(matcher: Matcher, found: Optimum, w: np.ndarray) -> str |
     test = found.overidentification
     if _hidden_loss(matcher, found.theta, w) > _TOLERATED_LOSS:
         return "The ends of the sample are unlike the rest, and a taper would hide that"
-    if test and test.p_value < _REJECTED and w.size <= _SHORT:
+    if w.size > _SHORT:
+        return None
+    if test and test.p_value < _REJECTED:
         return "The autocovariances reject the model"
+    if not found.converged:
+        return "The weights of the autocovariances did not settle"
+    if matcher.sampling.has_gaps and _loss_to_gaps(matcher, found.theta) > _TOLERATED_LOSS:
+        return "The gaps take much of the information out of the autocovariances"
     return None
+
+
+def _loss_to_gaps(matcher: Matcher, theta: np.ndarray) -> float:
+    """The expected log-likelihood that is lost to the variance which gaps add to an estimate."""
+    sampling = matcher.sampling
+    whole = Sampling(np.ones((sampling.n, sampling.n_series), bool), sampling.lags, True, 0)
+    gamma = matcher.sequence(theta)
+    with_gaps, without = (
+        m.weights(gamma) @ m.slopes(theta) for m in (matcher, attrs.evolve(matcher, sampling=whole))
+    )
+    # A row of the pseudo-inverse says how one estimate responds to the whitened moments.
+    errors = least_squares(with_gaps, np.eye(len(with_gaps)))
+    return float(np.sum((without @ errors) ** 2) - np.sum((with_gaps @ errors) ** 2)) / 2
 
 
 def _hidden_loss(matcher: Matcher, theta: np.ndarray, w: np.ndarray) -> float:

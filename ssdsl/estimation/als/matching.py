@@ -1,12 +1,12 @@
 """Minimises (c − E c)′ Ω⁻¹ (c − E c) over the parameters, for sample moments c."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from ssdsl.estimation.als.descent import Region, least_squares
+from ssdsl.estimation.als.descent import Local, Region, least_squares
 from ssdsl.estimation.als.implied import Implied, padded
 from ssdsl.estimation.als.sampling import LONGEST_MEMORY, Sampling, toeplitz, whitener
 from ssdsl.estimation.progress import Progress
@@ -75,13 +75,9 @@ class Matcher:
             if self.region.holds(explicit):
                 return Match(explicit, float(np.sum((W @ self.residuals(explicit)) ** 2)), True)
 
-        def objective(x: np.ndarray) -> tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]:
-            def derivatives() -> tuple[np.ndarray, np.ndarray]:
-                K = W @ self.slopes(x)
-                return -misfit @ K, K.T @ K
-
-            misfit = W @ self.residuals(x)
-            return misfit @ misfit / 2, derivatives
+        def objective(x: np.ndarray) -> Local:
+            misfit, K = W @ self.residuals(x), functools.cache(lambda: W @ self.slopes(x))
+            return Local(misfit @ misfit / 2, lambda: -misfit @ K(), lambda: K().T @ K())
 
         tol = effort.settled**2 / 10
         with np.errstate(all="ignore"):
@@ -112,7 +108,7 @@ class Matcher:
                 share = min(share / (1 - min(max(along, -3), 0.5)), 1.0)
             kept = len(target) if share == 1 else max(len(gamma), len(target))
             gamma, previous = (padded(gamma, length) + share * change)[:kept], moved
-        return match._replace(converged=match.converged and size < _NEARLY_SETTLED)
+        return match._replace(converged=bool(match.converged and size < _NEARLY_SETTLED))
 
     def surprise(self, theta: np.ndarray) -> float:
         """Minus the log density of a value given the `lags` before it, averaged over the sample.

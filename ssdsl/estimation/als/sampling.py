@@ -171,7 +171,7 @@ def toeplitz(gamma: np.ndarray) -> np.ndarray:
 
 
 def whitener(omega: np.ndarray) -> np.ndarray:
-    """The lower triangular W with W′W = Ω⁻¹. A ridge covers what rounding, or a cut-off sum, took from Ω."""
+    """Lower triangular W with W′W = Ω⁻¹. A ridge makes up for rounding, or a cut-off sum."""
     from scipy.linalg.lapack import dpotrf, dtrtri
 
     sizes = np.abs(omega.diagonal())

@@ -16,7 +16,7 @@ import numpy as np
 
 from ssdsl.errors import EstimationError, ModelError, listing
 from ssdsl.estimation import starts
-from ssdsl.estimation.als.descent import Region, covariance_of, least_squares, signed
+from ssdsl.estimation.als.descent import Local, Region, covariance_of, least_squares, signed
 from ssdsl.estimation.als.implied import all_affine
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.likelihood import Likelihood
@@ -72,10 +72,10 @@ def weighted(
     if not converged:  # ML's search copes with singular covariances and unbounded likelihoods
         found = ML()._estimate(likelihood, start, progress)
         theta, converged = found.theta, found.converged
-    slope, information = objective(theta)[1]()
-    free = ~chart.on_bound(theta)
+    information, free = _information(likelihood, chart, theta), ~chart.on_bound(theta)
     if not nonnegative and not free.all():  # the weights stay those of the valid estimate
         chart = Chart(signed(structure.space), guess.unit, rooted=False)
+        slope = -likelihood.at(theta, keep=True).gradient(1.0)
         theta = _solved(Region(chart), theta, slope, information)
         free = ~chart.on_bound(theta)
     return Optimum(theta, converged, np.zeros(0), cov=covariance_of(information, free), notes=notes)
@@ -83,21 +83,19 @@ def weighted(
 
 def _scoring(
     likelihood: Likelihood, chart: Chart, progress: Progress, theta: np.ndarray
-) -> tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]:
+) -> Local | None:
     """Minus the log-likelihood. Its slope and information are halves of the normal equations."""
-
-    def traces(x: np.ndarray) -> np.ndarray:
-        return -2 * likelihood.at(x, keep=True).gradient(0.0)
-
-    def derivatives() -> tuple[np.ndarray, np.ndarray]:
-        progress.tick(found.loglike)
-        return -found.gradient(1.0), _normal_matrix(traces, theta, chart) / 2
-
     try:
         found = likelihood.at(theta, keep=True)
     except Infeasible:
-        return np.inf, derivatives
-    return -found.loglike, derivatives
+        return None
+    progress.tick(found.loglike)
+    information = partial(_information, likelihood, chart, theta)
+    return Local(-found.loglike, lambda: -found.gradient(1.0), information)
+
+
+def _information(likelihood: Likelihood, chart: Chart, theta: np.ndarray) -> np.ndarray:
+    return _normal_matrix(lambda x: -2 * likelihood.at(x, True).gradient(0.0), theta, chart) / 2
 
 
 def _normal_matrix(traces: Traces, theta: np.ndarray, chart: Chart) -> np.ndarray:
@@ -144,9 +142,9 @@ def _solved(
         return theta + step
     scale = 1e4 / abs(step @ slope)  # the search's tolerances are absolute
 
-    def objective(x: np.ndarray) -> tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]:
+    def objective(x: np.ndarray) -> Local:
         there = scale * matrix @ (x - theta - step)
-        return there @ (x - theta - step) / 2, lambda: (there, scale * matrix)
+        return Local(there @ (x - theta - step) / 2, lambda: there, lambda: scale * matrix)
 
     return region.minimum(objective, theta if at is None else at, 1e-16)[0]
 
@@ -159,11 +157,7 @@ def unweighted(
     That P is the limit of c·P for the model with noise of a large variance c added.
     """
     space = likelihood.structure.space
-    if names := likelihood.structure.derived(nonlinear_parameters):
-        raise ModelError(
-            f"Stacked ALS without weights needs a covariance that is linear in the parameters, "
-            f"which {listing(names)} prevent. Fix them, or use weights='model'."
-        )
+    _require_a_linear_covariance(likelihood)
     guess = checked_guess(likelihood, start)
     chart = Chart(space, guess.unit, rooted=False)
     base = np.clip(0.0, space.lower, space.upper)
@@ -189,6 +183,16 @@ def unweighted(
     theta = _solved(region, base, slope, matrix, guess.theta)
     note = "Stacked ALS without weights, which gives no standard errors."
     return Optimum(theta, True, np.zeros(0), cov=np.full(matrix.shape, np.nan), notes=(note,))
+
+
+def _require_a_linear_covariance(likelihood: Likelihood) -> None:
+    if names := likelihood.structure.derived(nonlinear_parameters):
+        raise ModelError(
+            f"Stacked ALS without weights needs a covariance that is linear in the parameters, "
+            f"which {listing(names)} prevent. Fix them, or use weights='model'."
+        )
+    if likelihood.lowered.program.plan.drifting:  # its traces lose their digits under much noise
+        raise ModelError("Stacked ALS of a model with a shared process needs weights='model'.")
 
 
 def _with_noise(
