@@ -80,7 +80,7 @@ class _Job:
     """A model and its options. Each piece of data ends in a value or in an exception."""
 
     model: Model
-    method: Method = attrs.field(default="ml", converter=fitting.method_named)
+    method: Method
     backend: str = "kalman"
     likelihood: str | None = None
     start: Any = None
@@ -120,7 +120,8 @@ def fit_many(
     for name in fit_options.keys() - known:
         raise ModelError(f"Unknown option {name!r}. {hint(name, known)}")
     wanted = fit_options.pop("progress", None)
-    job, pieces = _Job(model, **fit_options), split(data, model._structure.needs, model._sources)
+    job = _Job(model, fitting.method_named(fit_options.pop("method", "ml")), **fit_options)
+    pieces = split(data, model._structure.needs, model._sources)
     with Progress(wanted, "fits", len(pieces)) as progress:
         if client is None:
             outcomes = _on_threads(

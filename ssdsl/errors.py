@@ -1,6 +1,7 @@
 """The exceptions, and nearest-name hints for their messages."""
 
 import difflib
+import numbers
 from collections.abc import Collection, Iterable
 
 
@@ -51,7 +52,6 @@ def require_count(
     what: str, value: object, least: int = 0, error: type[SSDSLError] = ModelError
 ) -> int:
     """`value` as an int, refusing anything but a whole number from `least` up."""
-    index = getattr(value, "__index__", None)
-    if isinstance(value, bool) or index is None or getattr(value, "ndim", 0) or index() < least:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise error(f"{what} must be a whole number of at least {least}, not {value!r}.")
-    return int(index())
+    return int(value)

@@ -199,8 +199,8 @@ class Model:
         structure = self._structure
         levels = reading.categories(data, structure.open_columns) if structure.open_columns else {}
         target = data.target if isinstance(data, reading.Data) else None
-        several = isinstance(target, list | tuple) and len(target) > 1
-        targets = tuple(map(str, target)) if several and not structure.block.series else ()
+        named = tuple(map(str, target)) if isinstance(target, list | tuple) else ()
+        targets = named if len(named) > 1 and not structure.block.series else ()
         if not levels and not targets:
             return self
         whole = self._sum

@@ -46,7 +46,7 @@ def padded(*shape: int) -> Array:
     """Zeros of this shape, with rows lengthened to whole vectors that each fill a cache line."""
     shape = (*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH)
     memory = np.zeros(math.prod(shape) + WIDTH)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) // memory.itemsize % WIDTH
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) // memory.itemsize % WIDTH
     return memory[skip : skip - WIDTH].reshape(shape)
 
 

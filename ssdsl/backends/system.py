@@ -115,6 +115,7 @@ class Solution(Protocol):
     logdet: float
     quad: float
     singular: tuple[int, int] | None
+    precise: bool  # False where the backend knows that rounding has cost it too many digits
 
     def unidentified(self) -> Array:
         """Which unknowns no chain tells apart from the unknowns before them."""

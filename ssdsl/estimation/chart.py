@@ -10,6 +10,9 @@ from ssdsl.symbolic.hints import Covariance, Period, Stable
 from ssdsl.symbolic.space import Space
 
 _MARGIN = 1e-7  # that a partial autocorrelation keeps from ±1
+_WAVE = 1 - 1e-5  # the nearest that a process comes to a fixed wave
+
+Waves = Sequence[tuple[int, list[int]]]
 
 
 class Chart:
@@ -17,9 +20,11 @@ class Chart:
     covariance matrices by Cholesky factors, and the rest in multiples of their `unit`.
 
     With `rooted`, variances go by their square roots, in which secant updates do better.
+    Each of the `waves` pairs a variance with coordinates k at whose ±1 its process becomes a fixed
+    wave. That variance goes by the size of the wave, θ / Π(1 − k²), which straightens the ridge.
     """
 
-    def __init__(self, space: Space, unit: np.ndarray, rooted: bool) -> None:
+    def __init__(self, space: Space, unit: np.ndarray, rooted: bool, waves: Waves = ()) -> None:
         self.space, self.unit = space, np.array(unit, float)
         self.polynomials: list[tuple[list[int], int]] = []
         self.matrices: list[tuple[list[int], tuple[np.ndarray, ...]]] = []
@@ -33,6 +38,11 @@ class Chart:
         open_ended = [i for i in sorted(space.variances - self._taken) if space.upper[i] == np.inf]
         self.roots = open_ended if rooted else []
         self.lower[self.roots] = -np.inf
+        partials = {i for at, _ in self.polynomials for i in at}
+        self._waves = [w for w in waves if all(i in partials or space.upper[i] == 1 for i in w[1])]
+        for at in (at for _, at in self._waves):
+            self.unit[at], self.soft[at] = 1, True
+            self.lower[at], self.upper[at] = np.maximum(space.lower[at], -_WAVE), _WAVE
         self._checks = [(Function(h.values, space.params), h.sign) for h in self._unplaced]
 
     def _place(self, hint: Any) -> None:
@@ -74,6 +84,9 @@ class Chart:
         for at, sign in self.polynomials:
             for i, coefficient in zip(at, _from_partials([x[i] for i in at]), strict=True):
                 theta[i] = coefficient * -sign
+        for variance, at in self._waves:
+            for i in at:
+                theta[variance] = theta[variance] * (x[i] * x[i] * -1 + 1)
         for at, (rows, columns) in self.matrices:
             factor = np.zeros((rows[-1] + 1, rows[-1] + 1, *x.shape[1:]), x.dtype)
             factor[rows, columns] = x[at] * np.sqrt(unit[at][rows == columns])[rows]
@@ -87,20 +100,21 @@ class Chart:
     def coordinates(self, theta: np.ndarray, inset: float = 0.0) -> np.ndarray:
         """The point of the box nearest to `theta`; `inset` keeps it from where slopes vanish."""
         x = theta / self.unit
-        at = self.roots
-        x[at] = np.maximum(
-            np.sqrt(np.maximum(x[at] - self.space.lower[at] / self.unit[at], 0)), inset
-        )
         x[self.periods] = 1 / theta[self.periods]
         for at, sign in self.polynomials:
             x[at] = _to_partials(-sign * theta[at], 1 - max(inset, _MARGIN))
+        for variance, at in self._waves:
+            x[variance] /= np.prod(1 - np.clip(x[at], -_WAVE, _WAVE) ** 2)
+        at = self.roots
+        above = np.maximum(x[at] - self.space.lower[at] / self.unit[at], 0)
+        x[at] = np.maximum(np.sqrt(above), inset)
         for at, (rows, columns) in self.matrices:
             sizes = np.sqrt(self.unit[at][rows == columns])
             matrix = np.zeros((len(sizes), len(sizes)))
             matrix[rows, columns] = theta[at] / sizes[rows] / sizes[columns]
             values, vectors = np.linalg.eigh(matrix)
             root = vectors * np.sqrt(np.maximum(values, inset**2))
-            x[at] = np.linalg.qr(root.T, mode="r").T[rows, columns]
+            x[at] = np.linalg.qr(root.T)[1].T[rows, columns]
         return np.clip(x, self.lower, self.upper)
 
     def admits(self, theta: np.ndarray) -> bool:
@@ -113,7 +127,8 @@ class Chart:
 
     def on_bound(self, theta: np.ndarray) -> np.ndarray:
         """Which parameters lie on the edge of their space."""
-        edge = (theta <= self.space.lower) | (theta >= self.space.upper)
+        lower, upper = self.space.lower, self.space.upper
+        edge = (theta <= lower) | (theta >= upper) | ((upper == 1) & (theta > 1 - 1e-4))
         x = self.coordinates(theta)
         for at, _ in self.polynomials:
             edge[at] |= (np.abs(x[at]) > 1 - 2e-4).any()

@@ -116,4 +116,4 @@ class Climber:
         small = shares < 1e-6 * shares.max(initial=1 if self.powers is None else 0)
         shrunk[at] *= np.where(small, 0.1, 1)
         unchanged = abs(self._at(shrunk, False)[0] - summit.loglike) < 0.1
-        return not (summit.converged and unchanged)
+        return not (unchanged and (summit.converged or len(summit.history) > self.max_iter))

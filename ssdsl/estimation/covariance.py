@@ -31,12 +31,16 @@ def covariance(
     steps = 1e-5 * np.minimum(
         sizes, 1e4 * np.minimum(theta - chart.space.lower, chart.space.upper - theta)
     )
-    outer = None
+    outer = np.zeros((len(free), len(free)))
     if kind != "hessian":
-        scores = _slopes(contributions, theta, steps, free)
+        scores = central_slopes(contributions, theta, steps, free)
         outer = scores @ scores.T
-    information = outer if kind == "opg" else -_slopes(lambda x: score(x)[free], theta, steps, free)
-    inverse, flat = _inverse(np.reshape(information, (len(free), len(free))))
+    if kind == "opg":
+        inverse, flat = curved_inverse(outer)
+    else:
+        inverse, flat = curved_inverse(
+            -central_slopes(lambda x: score(x)[free], theta, steps, free)
+        )
     found = Covariance(np.full((len(theta), len(theta)), np.nan), np.zeros(len(theta), bool))
     found.matrix[np.ix_(free, free)] = inverse @ outer @ inverse if kind == "sandwich" else inverse
     found.flat[free] = flat
@@ -44,7 +48,9 @@ def covariance(
     return found
 
 
-def _slopes(function: Vector, theta: np.ndarray, steps: np.ndarray, free: np.ndarray) -> np.ndarray:
+def central_slopes(
+    function: Vector, theta: np.ndarray, steps: np.ndarray, free: np.ndarray
+) -> np.ndarray:
     """Central differences, a row for each free parameter; one-sided at the edge of the model."""
     rows, centre = [], function(theta)
     for move, step in zip(np.diag(steps)[free], steps[free], strict=True):
@@ -58,7 +64,7 @@ def _slopes(function: Vector, theta: np.ndarray, steps: np.ndarray, free: np.nda
     return np.reshape(rows, (len(free), len(centre)))
 
 
-def _inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def curved_inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inverse on the directions that curve, and which parameters the others involve."""
     information = np.nan_to_num(information + information.T) / 2
     sizes = np.sqrt(np.abs(information.diagonal()))

@@ -1,7 +1,6 @@
 """Runs a method of estimation, and says what the user should know of its outcome."""
 
 import warnings
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,8 @@ import numpy as np
 from ssdsl.data import Observations
 from ssdsl.errors import ConvergenceWarning, ModelError, listing, require_choice
 from ssdsl.estimation import quick
+from ssdsl.estimation.als import ALS
+from ssdsl.estimation.em import EM
 from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.estimation.method import Method, Optimum
 from ssdsl.estimation.ml import ML
@@ -16,19 +17,15 @@ from ssdsl.estimation.progress import Progress
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.moments import identify
 
-_DEFAULT = ML()
+_DEFAULTS = {"ml": ML(), "em": EM(), "als": ALS()}
 _SMALL = 60  # states, and a tenth as many series, up to which every fit checks identification
 
 
 def method_named(method: Any) -> Method:
     if isinstance(method, Method):
         return method
-    require_choice("method", method, ("ml", "em", "als"))
-    return (
-        _DEFAULT
-        if method == "ml"
-        else getattr(import_module(f"ssdsl.estimation.{method}"), method.upper())()
-    )
+    require_choice("method", method, _DEFAULTS)
+    return _DEFAULTS[method]
 
 
 def estimate(likelihood: Likelihood, method: Method, start: Any, progress: bool | None) -> Optimum:

@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from ssdsl.backends import backend_named
@@ -18,7 +18,8 @@ from ssdsl.lowering.structure import Structure
 KINDS = ("diffuse", "marginal", "profile")
 
 
-class Evaluation(NamedTuple):
+@attrs.frozen
+class Evaluation:
     """A log-likelihood in parts; `gradient(w)` differentiates −(logdet + w·quad) / 2."""
 
     count: int
@@ -95,6 +96,8 @@ class Likelihood:
     def solved(self, system: NumericSystem, keep: bool = False, kind: str = "diffuse") -> Solution:
         """The backend's solution, or an error that says why there is none."""
         solution = self.solve(system, keep)
+        if not solution.precise:  # a factorisation with pivoting keeps what a recursion loses
+            solution = backend_named("sem")(system, keep)
         if not self._checked:
             self._require_identified(solution)
         if np.isfinite(solution.logdet + solution.quad):

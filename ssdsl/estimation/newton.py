@@ -12,8 +12,7 @@ from ssdsl.backends.compiled import Array, kernel, routine
 
 GOING, CONVERGED, STALLED, INFEASIBLE = range(4)
 VALUE, LENGTH, DESCENT, PROMISE, RADIUS, ITERATIONS = range(6)  # the places in `Search.numbers`
-_NEAR = 0.5  # a fall in the objective below this leaves the information for secant updates
-_SOFT_SHARE = 0.9  # of the way to a soft bound that one step may go
+_NEAR = 0.1  # a fall in the objective below this leaves the information for secant updates
 
 
 class Search(NamedTuple):
@@ -33,8 +32,8 @@ class Search(NamedTuple):
 
 def new_search(lower: Array, upper: Array, soft: Array) -> Search:
     n = len(lower)
-    shapes = [n, n, n, n, (n, n), (n, n), (4, n), n, 6]
-    return Search(lower, upper, soft, *map(np.zeros, shapes))
+    shapes = [(n,), (n,), (n,), (n,), (n, n), (n, n), (3, n), (n,), (6,)]
+    return Search(lower, upper, soft, *[np.zeros(shape) for shape in shapes])
 
 
 @routine
@@ -85,12 +84,21 @@ def _move_to_first_bound(s: Search, move: Array, low: Array, high: Array) -> boo
 
 
 @routine
+def _room(s: Search, i: int, bound: float) -> float:
+    """How far a step may go towards a bound. It stops short of one that is soft, or so many
+    standard errors away that the quadratic model cannot be trusted there."""
+    distance = bound - s.x[i]
+    if s.soft[i]:
+        return distance * (0.9 if s.held[i] * distance > 0 else 0.6)
+    return 0.9 * distance if distance**2 * s.B[i, i] > 0.5 else distance
+
+
+@routine
 def _plan_step(s: Search) -> None:
     """Minimises slope·d + d′Bd/2 within the bounds, by the active-set method."""
     n, move, low, high = len(s.x), s.scratch[0], s.scratch[1], s.scratch[2]
     for i in range(n):
-        share = _SOFT_SHARE if s.soft[i] else 1.0
-        low[i], high[i] = share * (s.lower[i] - s.x[i]), share * (s.upper[i] - s.x[i])
+        low[i], high[i] = _room(s, i, s.lower[i]), _room(s, i, s.upper[i])
         s.step[i] = 0
         s.held[i] = int(high[i] <= 0 and s.slope[i] < 0) - int(low[i] >= 0 and s.slope[i] > 0)
     for _ in range(3 * n):
@@ -145,7 +153,9 @@ def _accept(s: Search, value: float, slope: Array, information: Array) -> None:
     elif not first:
         _update_by_secant(s, slope)
     for i in range(n):
-        if not first:
+        if first:
+            s.held[i] = 0
+        else:
             s.numbers[RADIUS] = max(s.numbers[RADIUS], 2 * abs(s.trial[i] - s.x[i]))
         s.x[i], s.slope[i] = s.trial[i], slope[i]
     s.numbers[VALUE] = value
@@ -171,7 +181,7 @@ def advise(s: Search, value: float, slope: Array, information: Array, tolerance:
             return CONVERGED
     else:
         parabola = linear_fall / (2 * (numbers[VALUE] + linear_fall - value))
-        numbers[LENGTH] *= min(max(parabola, 0.1), 0.5) if value < np.inf else 0.3
+        numbers[LENGTH] *= min(max(parabola, 0.25), 0.5) if value < np.inf else 0.3
         if -linear_fall < max(tolerance, 1e-14 * abs(numbers[VALUE])):
             return STALLED
     for i in range(len(slope)):

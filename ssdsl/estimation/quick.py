@@ -11,8 +11,9 @@ from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.estimation.newton import Search, new_search
 from ssdsl.estimation.progress import Progress
+from ssdsl.estimation.roles import scale_powers, waves
 from ssdsl.estimation.sprint import END_ERROR, END_POINT, END_SCALE, END_VALUE, Objective, Race
-from ssdsl.lowering.differenced import Differenced, arma_regression
+from ssdsl.lowering.differenced import ArmaRegression, Differenced, arma_regression
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.tracing import Recorder, Untraceable
 
@@ -23,11 +24,10 @@ _WORK_BETWEEN_PAUSES = 20_000_000  # periods times lags: a fraction of a second
 class Route:
     """A structure's moments on a tape whose inputs are the coordinates of `chart`."""
 
-    def __init__(self, structure: Structure) -> None:
-        self.form = form = structure.derived(arma_regression)
-        assert form is not None
-        space = structure.space
-        self.chart = Chart(space, np.ones(len(space.params)), rooted=False)
+    def __init__(self, structure: Structure, form: ArmaRegression) -> None:
+        self.form, space = form, structure.space
+        self.chart = Chart(space, np.ones(len(space.params)), False, structure.derived(waves))
+        self.powers = structure.derived(scale_powers)
         recorder = Recorder(len(space.params))
         symbols = dict(zip(space.params, self.chart.params(recorder.inputs), strict=True))
         self.tape = recorder.tape(recorder.evaluate([*form.ar, *form.ma], symbols))
@@ -42,14 +42,16 @@ class Route:
                 self.tape, n, len(self.form.ar), len(self.form.regressors.expressions) + 1
             )
             room = np.zeros(n), np.zeros((n, n)), np.zeros(1)
-            goal = Objective(self.tape, work, *room, integrated, concentrated)
+            powers = self.powers if concentrated and self.powers is not None else np.zeros(0)
+            goal = Objective(self.tape, work, *room, powers, integrated)
             kept[key] = goal, new_search(chart.lower, chart.upper, chart.soft)
         return kept[key]
 
 
 def route_of(structure: Structure) -> Route | None:
     try:
-        route = Route(structure) if structure.derived(arma_regression) else None
+        form = arma_regression(structure)
+        route = form and Route(structure, form)
     except Untraceable:
         return None
     return route if route and route.chart.is_a_box and not route.chart.matrices else None
@@ -89,26 +91,34 @@ def race(
     max_iter: int = 0,
     tol: float = 1.0,
     progress: Progress | None = None,
+    patience: int = 0,
 ) -> Finish | None:
-    """Climbs from each of the points; None if none has a likelihood."""
+    """Climbs from the points in turn; None if none has a likelihood.
+
+    With `patience`, it stops after that many starts unless they end at different optima.
+    """
     goal, search = route.memory(integrated, concentrated)
     data = differenced.columns
     state = Race(
         np.zeros((len(points), END_POINT + points.shape[1])),
         np.empty((2, max_iter + 1)),
-        np.array([0, -1, 0]),
+        np.array([0, -1, 0, patience or len(points), patience]),
     )
     state.ends[:, END_POINT:] = points
     budget = 1 + _WORK_BETWEEN_PAUSES // (data.size * (len(route.form.ma) + 8))
     while not sprint.run_race(goal, data, search, state, tol, budget):
         if progress:
             progress.tick(done=budget)
-    if state.counters[1] < 0:
+    if state.counters[sprint.BEST] < 0:
         return None
-    best = state.ends[state.counters[1]]
+    best = state.ends[state.counters[sprint.BEST]]
     history = -differenced.logdet / 2 - state.history[1, : int(best[sprint.END_ITERATIONS])]
     return Finish(
-        state.ends, best, history, goal.information, best[END_ERROR] < _EXACT * data.shape[1]
+        state.ends[: state.counters[sprint.CURRENT]],
+        best,
+        history,
+        goal.information,
+        best[END_ERROR] < _EXACT * data.shape[1],
     )
 
 

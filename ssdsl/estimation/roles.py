@@ -1,5 +1,6 @@
 """What each parameter does in a system, read from its matrices. Start values follow from it."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +10,8 @@ from ssdsl.lowering.functions import Function
 from ssdsl.lowering.plan import Layout
 from ssdsl.lowering.program import Program
 from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.hints import Covariance, Period, Slopes, Stable, Within
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import Param
@@ -27,7 +30,7 @@ def scale_powers(structure: Structure) -> np.ndarray | None:
         if isinstance(hint, Within) and not {hint.lower, hint.upper} <= {-np.inf, 0, np.inf}:
             pinned |= hint.values[0].free_symbols
     bounds = np.abs([space.lower, space.upper])
-    open_ended = np.isin(bounds, [0, np.inf]).all(axis=0)
+    open_ended = np.isin(bounds[0], [0, np.inf]) & np.isin(bounds[1], [0, np.inf])
     free = [i for i, param in enumerate(space.params) if open_ended[i] and param not in pinned]
     values = list(dict.fromkeys(block.expressions(("Q", "H", "S", "cov"))))
     if not free or not values:
@@ -43,6 +46,29 @@ def scale_powers(structure: Structure) -> np.ndarray | None:
     powers = np.zeros(len(space.params))
     powers[free] = np.round(np.linalg.lstsq(left, right, rcond=None)[0], 9)
     return powers if np.allclose(left @ powers[free], right, rtol=1e-7, atol=0) else None
+
+
+def waves(structure: Structure) -> list[tuple[int, list[int]]]:
+    """Stationary processes in a sum that can turn into fixed waves: the variance that alone drives
+    each, with its later autoregressive coefficients or with the damping of its whole block."""
+    block, space, found = structure.block, structure.space, []
+    if len(space.variances) < 2:
+        return []
+    uses = Counter(s for x in block.expressions() for s in x.free_symbols)
+    autoregressions = [h.values for h in space.hints if isinstance(h, Stable) and h.sign < 0]
+    for group in sparse.linked_groups(block.starting(Start.STATIONARY), block.T):
+        T, Q = (list(sparse.submatrix(m, group, group).values()) for m in (block.T, block.Q))
+        variance = space.positions(list(set(Q))) if len(set(Q)) == 1 and len(group) > 1 else None
+        if not variance or uses[Q[0]] != len(Q) or space.params[variance[0]].bounds[0] > 0:
+            continue
+        common = set.intersection(*(set(sp.Mul.make_args(x)) for x in T))
+        shapes = [
+            x for x in common if isinstance(x, Param) and x.lower is not None and x.upper == 1
+        ]
+        shapes += [x for values in autoregressions if set(values) <= set(T) for x in values[1:]]
+        if (at := space.positions(shapes)) and space.upper[variance[0]] == np.inf:
+            found.append((variance[0], at))
+    return found
 
 
 class Roles:

@@ -13,6 +13,9 @@ from ssdsl.estimation.newton import ITERATIONS, PROMISE, RADIUS, VALUE, Search
 
 # A row of `Race.ends` holds these, and then the point.
 END_VALUE, END_SCALE, END_ERROR, END_PROMISE, END_ITERATIONS, END_POINT = range(6)
+# The places in `Race.counters`. Each start that ends at another optimum than the best adds
+# PATIENCE more to the QUOTA of starts.
+CURRENT, BEST, UNDER_WAY, QUOTA, PATIENCE = range(5)
 
 
 class Objective(NamedTuple):
@@ -23,8 +26,8 @@ class Objective(NamedTuple):
     slope: Array
     information: Array
     scale: Array  # the one number that multiplies all variances at their best
+    powers: Array  # of that scale in each input; empty if it is not concentrated out
     integrated: bool
-    concentrated: bool
 
 
 class Race(NamedTuple):
@@ -32,7 +35,7 @@ class Race(NamedTuple):
 
     ends: Array  # by start; its point before the search, and the summit after
     history: Array  # the values by iteration: of the current start, and of the best
-    counters: Array  # the current start, the best start, and whether the search is under way
+    counters: Array
 
 
 @routine
@@ -41,7 +44,7 @@ def _evaluate(goal: Objective, x: Array, data: Array) -> float:
     if not run_schur(goal.tape, x, data, goal.integrated, np.bool_(False), work):
         return np.inf
     count, quad = data.shape[1] - last * goal.integrated, work.products[0, last, last, 0]
-    goal.scale[0] = scale = quad / count if goal.concentrated else 1.0
+    goal.scale[0] = scale = quad / count if len(goal.powers) else 1.0
     for i in range(len(x)):
         bundle, place = i // TANGENTS, 1 + i % TANGENTS
         of_quad = work.products[bundle, last, last, place]
@@ -57,8 +60,8 @@ def _evaluate(goal: Objective, x: Array, data: Array) -> float:
 
 @routine
 def _probe_best(goal: Objective, data: Array, race: Race) -> None:
-    if race.counters[1] >= 0:
-        end = race.ends[race.counters[1]]
+    if race.counters[BEST] >= 0:
+        end = race.ends[race.counters[BEST]]
         probed = run_schur(
             goal.tape, end[END_POINT:], data, goal.integrated, np.bool_(True), goal.work
         )
@@ -66,22 +69,42 @@ def _probe_best(goal: Objective, data: Array, race: Race) -> None:
 
 
 @routine
-def _is_outrun(search: Search, best: float) -> bool:
-    """Whether a search has all but ended, and no better than the best before it."""
-    promise = search.numbers[PROMISE]
-    return promise < 2e-3 and search.numbers[VALUE] - 2 * promise > best - 4e-3
+def _heads_for(end: Array, search: Search, goal: Objective, scale: float) -> bool:
+    """Whether the next step lands well within a standard error of a summit that is known."""
+    if not search.numbers[PROMISE] < 0.5 or search.numbers[VALUE] < end[END_VALUE]:
+        return False
+    apart, distance = search.scratch[0], 0.0
+    for i in range(len(apart)):
+        power = goal.powers[i] if len(goal.powers) else 0.0
+        rescaled = end[END_POINT + i] * (end[END_SCALE] / scale) ** power
+        apart[i] = search.x[i] + search.step[i] - rescaled
+    for i in range(len(apart)):
+        for j in range(len(apart)):
+            distance += apart[i] * goal.information[i, j] * apart[j]
+    expected = search.numbers[VALUE] - search.numbers[PROMISE]
+    return distance < 0.1 and expected > end[END_VALUE] - 0.05
 
 
 @routine
-def _record(race: Race, search: Search, goal: Objective, best: float) -> None:
-    end, numbers = race.ends[race.counters[0]], search.numbers
+def _is_outrun(search: Search, best: float) -> bool:
+    """Whether a search has all but ended, and no better than the best before it."""
+    promise = search.numbers[PROMISE]
+    return promise < 2e-3 and search.numbers[VALUE] - 2 * promise > best - 2e-3
+
+
+@routine
+def _record(race: Race, search: Search, best: float) -> None:
+    counters, numbers = race.counters, search.numbers
+    end = race.ends[counters[CURRENT]]
     end[END_VALUE], end[END_PROMISE] = numbers[VALUE], numbers[PROMISE]
     end[END_ITERATIONS] = numbers[ITERATIONS]
     for i in range(len(search.x)):
         end[END_POINT + i] = search.x[i]
+    if not abs(numbers[VALUE] - best) < 0.01 and counters[CURRENT] > 0:
+        counters[QUOTA] += counters[PATIENCE]
     if numbers[VALUE] < best - 1e-6 and not _is_outrun(search, best):
-        race.counters[1] = race.counters[0]
-        for i in range(min(int(numbers[ITERATIONS]), race.history.shape[1])):
+        counters[BEST] = counters[CURRENT]
+        for i in range(int(numbers[ITERATIONS])):
             race.history[1, i] = race.history[0, i]
 
 
@@ -89,25 +112,31 @@ def _record(race: Race, search: Search, goal: Objective, best: float) -> None:
 def run_race(
     goal: Objective, data: Array, search: Search, race: Race, tolerance: float, budget: int
 ) -> bool:
-    """Spends up to `budget` evaluations. True once every start has been run to its end."""
+    """Spends up to `budget` evaluations. True once the last start has been run to its end."""
     counters, numbers = race.counters, search.numbers
     for _ in range(budget):
-        end = race.ends[counters[0]]
-        if not counters[2]:
+        end, best = race.ends[counters[CURRENT]], race.ends[counters[BEST]]
+        if not counters[UNDER_WAY]:
             for i in range(len(search.x)):
                 search.trial[i] = end[END_POINT + i]
-            numbers[ITERATIONS], numbers[RADIUS], numbers[VALUE], counters[2] = 0, np.inf, np.inf, 1
+            numbers[ITERATIONS], numbers[RADIUS], numbers[VALUE] = 0, np.inf, np.inf
+            counters[UNDER_WAY] = 1
         before = int(numbers[ITERATIONS])
         value = _evaluate(goal, search.trial, data)
         status = newton.advise(search, value, goal.slope, goal.information, tolerance)
-        if numbers[ITERATIONS] > before:
+        moved = numbers[ITERATIONS] > before
+        if moved:
             race.history[0, before], end[END_SCALE] = value, goal.scale[0]
-        best = race.ends[counters[1], END_VALUE] if counters[1] >= 0 else np.inf
+        to_beat = best[END_VALUE] if counters[BEST] >= 0 else np.inf
         spent = numbers[ITERATIONS] == race.history.shape[1]
-        if status != newton.GOING or spent or _is_outrun(search, best):
-            _record(race, search, goal, best)
-            counters[0], counters[2] = counters[0] + 1, 0
-            if counters[0] == len(race.ends):
-                _probe_best(goal, data, race)
-                return True
+        if moved and to_beat < np.inf and _heads_for(best, search, goal, end[END_SCALE]):
+            end[END_VALUE], end[END_ITERATIONS] = np.inf, numbers[ITERATIONS]
+        elif status != newton.GOING or spent or _is_outrun(search, to_beat):
+            _record(race, search, to_beat)
+        else:
+            continue
+        counters[CURRENT], counters[UNDER_WAY] = counters[CURRENT] + 1, 0
+        if counters[CURRENT] >= min(counters[QUOTA], len(race.ends)):
+            _probe_best(goal, data, race)
+            return True
     return False

@@ -14,6 +14,8 @@ from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.hints import Slopes
 from ssdsl.symbolic.space import Space
 
+INSET = 1e-3  # from a zero variance, which neither EM nor a search by square roots would leave
+
 
 class Guess(NamedTuple):
     """Start values, and what a search needs to know of their scales."""
@@ -50,7 +52,7 @@ def _two_stage_slopes(space: Space, data: Observations) -> dict[int, tuple[float
     found = {}
     for hint in (hint for hint in space.hints if isinstance(hint, Slopes)):
         columns = dict(zip(data.series, data.y.T, strict=True)) | data.inputs
-        groups = [[hint.target], [*hint.endogenous, *hint.included], hint.instruments]
+        groups = ((hint.target,), (*hint.endogenous, *hint.included), hint.instruments)
         if not all(name is None or name in columns for group in groups for name in group):
             continue
         ones = np.ones(len(data.y))
@@ -124,13 +126,15 @@ def _solve_locations(likelihood: Likelihood, guess: Guess, at: list[int]) -> Non
 
 
 def default_count(chart: Chart, guess: Guess) -> int:
-    """How many starts the form of a model calls for."""
+    """How many starts the form of a model calls for, if they all end at one optimum."""
     n_sizes = int(np.count_nonzero(guess.power))
     n_shapes = len(guess.power) - n_sizes
-    signs = {sign for _, sign in chart.polynomials}
+    orders = [sum(len(at) for at, sign in chart.polynomials if sign == kind) for kind in (-1, 1)]
     if n_sizes > 1:
-        return min(2 * n_sizes - 1 + 6 * n_shapes, 25)
-    return 1 if signs == {-1} or not n_shapes else min(1 + n_shapes, 8)
+        return min(n_sizes + 1 + 2 * n_shapes, 8)
+    if orders[0] == n_shapes:
+        return 1
+    return min(2 + orders[0] * orders[1] + n_shapes - sum(orders), 12)
 
 
 def scattered(chart: Chart, guess: Guess, count: int) -> np.ndarray:
@@ -148,12 +152,15 @@ def scattered(chart: Chart, guess: Guess, count: int) -> np.ndarray:
     points = np.empty((count, n))
     for row in range(count):
         theta = guess.theta * factors[row] ** guess.power if row else guess.theta
-        points[row] = chart.coordinates(theta, inset=1e-3)
+        points[row] = chart.coordinates(theta, INSET)
     shapes = guess.power == 0
     for at, _ in chart.matrices:
         shapes[at] = False
     width = np.where(np.isfinite(chart.upper - chart.lower), chart.upper - chart.lower, 0)
-    across = np.nan_to_num(chart.lower) + width * (0.02 + 0.96 * cube)
+    # Roots near the unit circle make sharp optima, so partial autocorrelations crowd towards ±1.
+    partials = [i for at, _ in chart.polynomials for i in at]
+    cube[:, partials] = np.sin(np.pi * cube[:, partials] / 2) ** 2
+    across = np.nan_to_num(chart.lower) + width * (0.01 + 0.98 * cube)
     around = np.clip(points[0] + (cube - 0.5), chart.lower, chart.upper)
     points[1:, shapes] = np.where(width > 0, across, around)[1:, shapes]
     return points

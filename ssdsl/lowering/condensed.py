@@ -56,7 +56,7 @@ def _triangle(
         line[:] = fixed[at - system.n_live :][first:end] if stride else values[at]
     table[-1] = system.y[first:end, series]
     seen = table[:, ~np.isnan(table[-1])].T
-    return np.linalg.qr(seen, mode="r") if len(seen) > len(table) else seen
+    return np.asarray(np.linalg.qr(seen, mode="r")) if len(seen) > len(table) else seen
 
 
 def _stream(

@@ -64,7 +64,7 @@ class Lowered:
         self.offsets = program.offsets(self.n_rows)
         self._n_scalar = 2 + len(program.scalars.expressions)
         self._n_live = self._n_scalar + len(program.varying.expressions) * self.n_rows
-        given = program.given(np.zeros(0), self.columns).ravel() if self.columns else []
+        given = program.given(np.zeros(0), self.columns).ravel()
         self._fixed = np.concatenate([program.numbers, given])
         self._require_finite(self._fixed, self._n_live, DataError)
         self.blank = self._blank_system()

@@ -101,7 +101,7 @@ class Result:
         inference, data = self._record.inference, self._record.data
         names, plan = list(self._record.structure.block.coefficients), inference.plan
         by_unit = data.units is not None and any(j < len(plan.states) for _, j in plan.coefficients)
-        lasts = data.bounds[1:] - 1 if by_unit else data.period.argmax(keepdims=True)
+        lasts = data.bounds[1:] - 1 if by_unit else np.array([data.period.argmax()])
         mean, var = inference.linear("coefficients", len(names), lasts, ALL)
         index = pd.MultiIndex.from_product([data.units, names]) if by_unit else names
         return pd.DataFrame({"estimate": mean.ravel(), "std_error": np.sqrt(var.ravel())}, index)

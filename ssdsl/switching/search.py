@@ -44,7 +44,7 @@ class Objective:
         room = np.minimum(theta - space.lower, space.upper - theta)
         sizes = np.where([i in space.variances for i in range(len(theta))], np.inf, self.unit)
         steps = 1e-4 * np.minimum(sizes, np.maximum(room, 1e-5 * self.unit))
-        return covariance._slopes(
+        return covariance.central_slopes(
             lambda x: np.array([self.filter.loglike(x, self.kind)]),
             theta,
             steps,

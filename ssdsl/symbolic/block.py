@@ -92,8 +92,10 @@ class Block:
     def mapped(self, function: Callable[[sp.Expr], sp.Expr]) -> "Block":
         """The block with `function` applied to every expression in it."""
         terms = [
-            attrs.evolve(term, **{name: mapped(getattr(term, name), function) for name in "dHS"})
-            for term in self.terms
+            attrs.evolve(
+                t, d=mapped(t.d, function), H=mapped(t.H, function), S=mapped(t.S, function)
+            )
+            for t in self.terms
         ]
         return attrs.evolve(
             self,

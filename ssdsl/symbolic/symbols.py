@@ -149,7 +149,7 @@ def merge_by_name(symbols: Iterable[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
     groups: dict[str, set[sp.Symbol]] = {}
     for symbol in symbols:
         groups.setdefault(symbol.name, set()).add(symbol)
-    merged = {}
+    merged: dict[sp.Symbol, sp.Symbol] = {}
     for name, group in groups.items():
         if len(group) == 1:
             continue

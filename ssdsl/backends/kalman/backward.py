@@ -26,7 +26,7 @@ class Pass(NamedTuple):
     x: Array  # the columns of the smoothed extended state
     P: Array  # P after the cell at hand
     u: Array  # two rows: u, and scratch
-    NK: Array
+    NK: Array  # likewise
 
 
 class Output(NamedTuple):
@@ -43,15 +43,30 @@ class Output(NamedTuple):
 
 def new_pass(system: NumericSystem) -> Pass:
     m, k = system.n_states, system.n_unknowns + 1
-    shapes = [(k, k), (m, k), (m, m), (m, k), (m, m), (system.n_extended + 1, k), (m, m), (2, k)]
-    return Pass(*(padded(*shape) for shape in shapes), padded(1, m))
+    return Pass(
+        W=padded(k, k),
+        r=padded(m, k),
+        N=padded(m, m),
+        r_later=padded(m, k),
+        NT=padded(m, m),
+        x=padded(system.n_extended + 1, k),
+        P=padded(m, m),
+        u=padded(2, k),
+        NK=padded(2, m),
+    )
 
 
 def new_output(system: NumericSystem) -> Output:
     n, m, k = len(system.period), system.n_states, system.n_unknowns + 1
-    by_step = [(system.n_extended + 1, k), (m, m), (m, m), (m, k), (m, m)]
-    by_cell = (padded(system.y.size, k), np.zeros(system.y.size))
-    return Output(*(padded(n, *shape) for shape in by_step), *by_cell)
+    return Output(
+        columns=padded(n, system.n_extended + 1, k),
+        cov=padded(n, m, m),
+        lag_cov=padded(n, m, m),
+        r=padded(n, m, k),
+        N=padded(n, m, m),
+        u=padded(system.y.size, k),
+        D=np.zeros(system.y.size),
+    )
 
 
 @routine
@@ -202,8 +217,8 @@ def _subtract_product(target: Array, left: Array, middle: Array, right: Array, b
     m = len(target)
     for i in range(m):
         rows.combine_rows(back.NK, 0, left, i, middle, m)
-        for j in range(m):
-            rows.add_row(target, i, -back.NK[0, j], right, j)
+        rows.combine_rows(back.NK, 1, back.NK, 0, right, m)
+        rows.add_row(target, i, -1.0, back.NK, 1)
 
 
 @kernel

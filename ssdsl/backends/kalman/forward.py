@@ -35,6 +35,7 @@ class Work(NamedTuple):
     vector: Array
     statement: Array
     settled: Array  # the diagonal of P a step ago
+    extremes: Array  # by series: the largest z P z′, and the smallest where there is no noise
 
 
 def new_trace(system: NumericSystem, keep: bool) -> Trace:
@@ -51,19 +52,38 @@ def new_trace(system: NumericSystem, keep: bool) -> Trace:
 
 def new_work(system: NumericSystem) -> Work:
     m, width = system.n_states, system.n_unknowns + 1
-    return Work(padded(m, width), padded(m, m), padded(1, m), padded(1, width), np.zeros(m))
+    scratch = padded(m, width), padded(m, m), padded(1, m), padded(1, width)
+    return Work(*scratch, np.zeros(m), np.array([(0, np.inf)] * len(system.H)))
 
 
 @routine
-def typical_variance(system: NumericSystem, row: int, series: int) -> float:
-    """Roughly, the variance of an innovation in one series."""
+def _fresh_variance(system: NumericSystem, row: int, series: int) -> float:
+    """Roughly, the variance that one period's disturbances add to a series."""
     noise = system.H[series]
     variance = system.values[noise.at + noise.stride * row]
     for index in range(len(system.Q)):
         e = system.Q[index]
         if e.row == e.col:
             variance += system.values[e.at + e.stride * row] * system.reach[series, e.row] ** 2
+    return variance
+
+
+@routine
+def typical_variance(system: NumericSystem, row: int, series: int) -> float:
+    """Roughly, the variance of an innovation in one series."""
+    variance = _fresh_variance(system, row, series)
     return min(variance, system.spread[series]) if variance > 0 else system.spread[series]
+
+
+@routine
+def _strain(system: NumericSystem, work: Work) -> float:
+    """How far the variances strayed from their usual size. P loses digits in proportion."""
+    worst = 0.0
+    for series in range(len(system.H)):
+        usual = _fresh_variance(system, 0, series)
+        if usual > 0:
+            worst = max(worst, work.extremes[series, 0] / usual, usual / work.extremes[series, 1])
+    return worst
 
 
 @routine
@@ -155,9 +175,11 @@ def _observe_cov(
         rows.clear(gain[cell : cell + 1])
         return noise
     F = signal + noise
+    work.extremes[series, 0] = max(work.extremes[series, 0], signal)
     rows.set_row(gain, cell, 1 / F, Pz, 0)
     rows.add_outer(P, -1.0, gain, cell, Pz, 0, len(P))
     if noise < 1e-8 * F:
+        work.extremes[series, 1] = min(work.extremes[series, 1], F)
         _zero_what_is_known(P, gain, cell, F)
     return F
 
@@ -253,7 +275,7 @@ def _observe_step(
                 totals[SINGULAR] = 1 + row * p + series
 
 
-COUNT, LOGDET, QUAD, N_EXACT, SINGULAR = range(5)  # the places in `totals`
+COUNT, LOGDET, QUAD, N_EXACT, SINGULAR, STRAIN = range(6)  # the places in `totals`
 
 
 @kernel
@@ -294,3 +316,4 @@ def run_filter(
             if len(trace.A):
                 rows.copy_rows(trace.A[step], A, len(A))
                 rows.copy_rows(trace.P[step], P, len(P))
+    totals[STRAIN] = _strain(system, work)

@@ -57,7 +57,8 @@ def new_schur(tape: Tape, n_inputs: int, p: int, n_columns: int) -> Schur:
     r, bundles = max(p, q), max(-(-n_inputs // TANGENTS), 1)
     registers = n_inputs + len(tape.constants) + len(tape.instructions)
     shared = [(registers,), (p + 1, p + 1), (2 * r + q + 2,)]
-    own = [(r + 2,)] * 3 + [(n_columns, r + 1)] + [(n_columns, _BLOCK)] * 2
+    own: list[tuple[int, ...]] = [(r + 2,), (r + 2,), (r + 2,), (n_columns, r + 1)]
+    own += [(n_columns, _BLOCK)] * 2
     own += [(_BLOCK,), (n_columns, n_columns), (), (bundles * TANGENTS, 2)]
     arrays = [padded(*s, WIDTH) for s in shared] + [padded(bundles, *s, WIDTH) for s in own]
     return Schur(p, q, *arrays)
@@ -232,7 +233,7 @@ def run_schur(
     """Fills in logdet, the products and the information at x; False if there is no likelihood.
 
     The rows of `data` are the regressors and, last, the target. A `probe` differentiates by
-    log c₀ alone, for `rounding_error`.
+    white noise of variance c₀, added to u and added to w, for `rounding_error`.
     """
     bundles, n = len(work.U), data.shape[1]
     for array in (work.ahead, work.products, work.information):
@@ -244,6 +245,8 @@ def run_schur(
             work.registers[tape.outputs[work.p], 1] = work.registers[tape.outputs[work.p], 0]
         if not _generators(tape, work, bundle):
             return False
+        for j in range(work.p + 1 if probe else 0):
+            work.U[bundle, j, 2] = work.a[bundle, j, 0] * work.registers[tape.outputs[work.p], 0]
     for first in range(0, n, _BLOCK):
         count = min(_BLOCK, n - first)
         for bundle in range(bundles):
@@ -262,6 +265,7 @@ def run_schur(
 def rounding_error(work: Schur) -> float:
     """After a probe: about how far rounding in the autocovariances moves the log-likelihood.
 
-    It acts like white noise of variance ε·c₀·ρ₀, which matters where the spectrum nearly vanishes.
+    It acts like white noise of variance ε·c₀ in u, and ρ₀ times that in w. That matters where a
+    spectrum nearly vanishes.
     """
-    return 2.0**-52 * work.rho[0, 0] * abs(work.logdet[0, 1])
+    return 2.0**-52 * (abs(work.logdet[0, 1]) + work.rho[0, 0] * abs(work.logdet[0, 2]))

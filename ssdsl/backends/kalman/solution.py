@@ -14,6 +14,7 @@ from ssdsl.backends.system import ONE, Gradient, Moments, NumericSystem, Smoothe
 # The backward pass divides by F. For an exact cell this share of a typical variance stands in,
 # which balances the bias against the rounding.
 _FLOOR = 1e-9
+_STRAIN = 1e10  # a variance this many times its usual size leaves six digits
 _LOST = 1e19  # an unknown whose variance is inflated this much was told apart by rounding alone
 
 
@@ -44,12 +45,13 @@ class Filtered:
         if after:
             self.means[:], self.covs[:] = after.means, after.covs
         self.trace = forward.new_trace(system, keep)
-        totals, work = np.zeros(5), forward.new_work(system)
+        totals, work = np.zeros(6), forward.new_work(system)
         forward.run_filter(
             system, self.means, self.covs, self.known, self.trace, work,
             after is not None, _is_invariant(system), floor, totals,
         )  # fmt: skip
-        count, logdet, quad, n_exact, singular = totals.tolist()
+        count, logdet, quad, n_exact, singular, strain = totals.tolist()
+        self.precise = not strain > _STRAIN
         self._has_history = keep and (floor > 0 or not n_exact)
         self.singular = divmod(int(singular) - 1, system.y.shape[1]) if singular else None
         self.count = int(count)
@@ -86,7 +88,9 @@ class Filtered:
 
     def gradient(self, weight: float = 1.0) -> Gradient:
         system, run = self.system, self._history
-        score = Gradient(*map(np.zeros, (system.n_live, system.mean.shape, system.cov.shape)))
+        score = Gradient(
+            np.zeros(system.n_live), np.zeros(system.mean.shape), np.zeros(system.cov.shape)
+        )
         live_T, live_Z = (_is_live(entries, system) for entries in (system.T, system.Z))
         back = backward.new_pass(system)
         backward.run_score(system, run.known, run.trace, back, float(weight), live_T, live_Z, score)

@@ -33,6 +33,7 @@ class Stacked:
         self.count = len(self._layout.cells) - len(lengths) - self._common.n_identified
         self.logdet, self.quad = float(logdet + self._common.logdet), self._common.quad
         self.singular: tuple[int, int] | None = None
+        self.precise = True
         if self._common.unused or not np.isfinite(self.logdet + self.quad):
             self.logdet, self.quad, self.singular = np.nan, np.nan, self._cell_at_fault()
 

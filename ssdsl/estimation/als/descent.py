@@ -8,7 +8,7 @@ import numpy as np
 
 from ssdsl.estimation import newton
 from ssdsl.estimation.chart import Chart
-from ssdsl.estimation.covariance import _inverse
+from ssdsl.estimation.covariance import curved_inverse
 from ssdsl.lowering.lowered import Infeasible, Lowered
 from ssdsl.symbolic.hints import Covariance
 from ssdsl.symbolic.space import Space
@@ -102,7 +102,7 @@ def covariance_of(
 ) -> np.ndarray:
     """The inverse information, or a sandwich; NaN unless a parameter is `free` and identified."""
     inner, cov = np.ix_(free, free), np.full(information.shape, np.nan)
-    inverse, flat = _inverse(information[inner])
+    inverse, flat = curved_inverse(information[inner])
     found = inverse if meat is None else inverse @ meat[inner] @ inverse
     found[flat], found[:, flat] = np.nan, np.nan
     cov[inner] = found

@@ -6,7 +6,7 @@ import sympy as sp
 from ssdsl.errors import DataError, ModelError, listing
 from ssdsl.estimation.als.implied import USE_STACKED, Implied
 from ssdsl.estimation.likelihood import Likelihood
-from ssdsl.estimation.ml import checked_guess
+from ssdsl.estimation.search import checked_guess
 from ssdsl.lowering.functions import Function
 from ssdsl.lowering.lowered import Infeasible
 from ssdsl.lowering.stream import layout_of

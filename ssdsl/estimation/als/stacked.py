@@ -21,8 +21,9 @@ from ssdsl.estimation.als.implied import all_affine
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.estimation.method import Optimum
-from ssdsl.estimation.ml import ML, checked_guess
+from ssdsl.estimation.ml import ML
 from ssdsl.estimation.progress import Progress
+from ssdsl.estimation.search import checked_guess
 from ssdsl.lowering.lowered import Infeasible
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.symbols import params_in

@@ -103,7 +103,7 @@ class Ascent:
 
         def evaluate(part: np.ndarray, keep: bool) -> Evaluation:
             found = self._evaluate(whole(part), keep)
-            return found._replace(gradient=lambda weight: found.gradient(weight)[others])
+            return attrs.evolve(found, gradient=lambda weight: found.gradient(weight)[others])
 
         silent = Progress(False, "")
         climber = Climber(evaluate, chart, None, _CONDITIONAL_ITERATIONS, 1e-9, silent)
