@@ -16,7 +16,9 @@ X = uk[["income"]] - uk.income.mean()  # centred, so that the trend carries the 
 model = LocalLinearTrend() + Seasonal(4) + AR(2) + Regression(X) + MeasurementNoise()
 print(model.system, end="\n\n")
 
-fit = model.fit(y)
+# Left alone, the search finds a higher maximum at which the AR(2) is a fixed wave of 4.3 quarters:
+# a second seasonal term. The AR is here for the business cycle, so start it as a persistent one.
+fit = model.fit(y, start={"ar.phi1": 0.5})
 print(fit.summary(), end="\n\n")
 
 forecast = fit.forecast(8)  # X runs on past y, so it gives the income to forecast with
