@@ -17,8 +17,8 @@ model = LocalLinearTrend() + Seasonal(4) + AR(2) + Regression(X) + MeasurementNo
 print(model.system, end="\n\n")
 
 # Left alone, the search finds a higher maximum at which the AR(2) is a fixed wave of 4.3 quarters:
-# a second seasonal term. The AR is here for the business cycle, so start it as a persistent one.
-fit = model.fit(y, start={"ar.phi1": 0.5})
+# a second seasonal term. The AR is here for the business cycle, so start it as one of five years.
+fit = model.fit(y, start={"ar.phi1": 1.8, "ar.phi2": -0.9})
 print(fit.summary(), end="\n\n")
 
 forecast = fit.forecast(8)  # X runs on past y, so it gives the income to forecast with
