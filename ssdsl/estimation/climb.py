@@ -54,6 +54,9 @@ class Climber:
             if not numbers[newton.ITERATIONS]:
                 fresh = curvature is None or retried
                 search.B[:] = np.eye(len(x)) * max(count, 1) / 8 if fresh else curvature
+            if self.powers is not None and curvature is None and value < np.inf:
+                scaled = search.trial * (self.powers != 0)
+                search.ridge[:] = scaled * np.sqrt(100 * count) / max(scaled @ scaled, 1e-300)
             status = newton.advise(search, value, slope, _NO_INFORMATION, self.tol)
             if status == newton.INFEASIBLE:
                 return None

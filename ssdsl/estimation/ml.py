@@ -5,6 +5,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
+from ssdsl.backends.kalman import Filtered
 from ssdsl.backends.system import entry_values
 from ssdsl.estimation import quick, search, starts
 from ssdsl.estimation.chart import Chart
@@ -16,6 +17,7 @@ from ssdsl.estimation.roles import Roles, scale_powers
 from ssdsl.estimation.sprint import END_PROMISE
 from ssdsl.estimation.starts import Guess
 from ssdsl.lowering.differenced import Differenced
+from ssdsl.lowering.lowered import Infeasible
 from ssdsl.lowering.plan import Layout
 from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.lowering.structure import Structure
@@ -49,11 +51,11 @@ class ML(Method):
             if finish and finish.error < _SHARP and finish.best[END_PROMISE] < max(1e-4, self.tol):
                 return _quick_optimum(route, finish, likelihood)
         guess, summits = search.checked_guess(likelihood, start), []
-        if route and not differenced and (differenced := _filled_in(route, likelihood, guess)):
-            finish = self._race(route, differenced, likelihood, start, progress)
+        if route and not differenced:
+            differenced, finish = self._race_with_gaps(route, likelihood, guess, start, progress)
         if route and differenced and finish:
             summits = self._polished(route, differenced, finish, likelihood, progress)
-        if not any(summit.converged for summit in summits):
+        if not any(_confirms_its_start(summit, likelihood) for summit in summits):
             summits.append(self._climbed(likelihood, guess, bool(start), progress))
         best = search.highest(summits)
         return Optimum(best.theta, best.converged, np.array(best.history), best.loglike)
@@ -90,6 +92,25 @@ class ML(Method):
             progress,
             patience,
         )
+
+    def _race_with_gaps(
+        self,
+        route: quick.Route,
+        likelihood: Likelihood,
+        guess: Guess,
+        start: dict[int, float],
+        progress: Progress,
+    ) -> tuple[Differenced | None, quick.Finish | None]:
+        """A race on the data with their gaps filled in. The guess knows nothing of the shape of
+        an ARMA part, so a model with one fills them again from the first result."""
+        theta, differenced, finish = guess.theta, None, None
+        for _ in range(2 if route.chart.polynomials or route.chart.periods else 1):
+            differenced = _filled_in(route, likelihood, theta)
+            finish = differenced and self._race(route, differenced, likelihood, start, progress)
+            if not finish:
+                break
+            theta = route.chart.params(quick.at_scale(finish.best, route.powers))
+        return differenced, finish
 
     def _climber(self, likelihood: Likelihood, chart: Chart, progress: Progress) -> Climber:
         powers = likelihood.structure.derived(scale_powers)
@@ -130,6 +151,13 @@ class ML(Method):
         )
 
 
+def _confirms_its_start(summit: Summit, likelihood: Likelihood) -> bool:
+    """Many gaps, or a long climb, make the quick likelihood a poor guide to where optima lie."""
+    n_gaps = likelihood.data.y.size - likelihood.nobs
+    near = summit.loglike - summit.history[0] < 5 + 0.25 * n_gaps
+    return summit.converged and near and n_gaps < 0.3 * likelihood.nobs
+
+
 def _quick_optimum(route: quick.Route, finish: quick.Finish, likelihood: Likelihood) -> Optimum:
     structure = likelihood.structure
     theta = route.chart.params(quick.at_scale(finish.best, structure.derived(scale_powers)))
@@ -158,13 +186,16 @@ def _points_for_any_data(structure: Structure, count: int | None) -> np.ndarray 
     return _points(structure, count, 1.0, {})
 
 
-def _filled_in(route: quick.Route, likelihood: Likelihood, guess: Guess) -> Differenced | None:
+def _filled_in(route: quick.Route, likelihood: Likelihood, theta: np.ndarray) -> Differenced | None:
     """The data with their gaps interpolated, on which a quick search finds where to start."""
     y = likelihood.data.y[:, 0].copy()
     gaps = np.flatnonzero(np.isnan(y))
     if not 0 < len(gaps) < 0.4 * len(y):
         return None
-    system = likelihood.lowered.at(guess.theta).system
-    means = likelihood.solve(system, True).smooth().states.columns[gaps, :, -1]
+    try:
+        system = likelihood.lowered.at(theta).system
+    except Infeasible:
+        return None
+    means = Filtered(system, True).smoothed_means()[gaps]
     y[gaps] = (entry_values(system, system.Z, gaps) * means[:, system.Z["col"]]).sum(axis=1)
     return route.form.differenced(likelihood.data, y, likelihood.kind != "profile")

@@ -23,6 +23,7 @@ class Search(NamedTuple):
     x: Array
     slope: Array
     step: Array
+    ridge: Array  # a direction in which nothing changes; the model curves by its square there
     B: Array
     factor: Array
     scratch: Array
@@ -32,8 +33,13 @@ class Search(NamedTuple):
 
 def new_search(lower: Array, upper: Array, soft: Array) -> Search:
     n = len(lower)
-    shapes = [(n,), (n,), (n,), (n,), (n, n), (n, n), (3, n), (n,), (6,)]
+    shapes = [(n,), (n,), (n,), (n,), (n,), (n, n), (n, n), (3, n), (n,), (6,)]
     return Search(lower, upper, soft, *[np.zeros(shape) for shape in shapes])
+
+
+@routine
+def _curvature(s: Search, i: int, j: int) -> float:
+    return s.B[i, j] + s.ridge[i] * s.ridge[j]
 
 
 @routine
@@ -42,7 +48,7 @@ def _solve_free(s: Search, right: Array) -> None:
     n, L = len(right), s.factor
     for i in range(n):
         for j in range(i + 1):
-            total = s.B[i, j] if s.held[i] == 0 and s.held[j] == 0 else 0.0
+            total = _curvature(s, i, j) if s.held[i] == 0 and s.held[j] == 0 else 0.0
             for k in range(j):
                 total -= L[i, k] * L[j, k]
             if j < i:
@@ -63,7 +69,7 @@ def _solve_free(s: Search, right: Array) -> None:
 def _model_slope(s: Search, i: int) -> float:
     total = s.slope[i]
     for j in range(len(s.step)):
-        total += s.B[i, j] * s.step[j]
+        total += _curvature(s, i, j) * s.step[j]
     return total
 
 
@@ -128,7 +134,9 @@ def _update_by_secant(s: Search, slope: Array) -> None:
     n, Bd, y = len(slope), s.scratch[0], s.scratch[1]
     expected, found = 0.0, 0.0
     for i in range(n):
-        Bd[i] = (_model_slope(s, i) - s.slope[i]) * s.numbers[LENGTH]
+        Bd[i] = 0
+        for j in range(n):
+            Bd[i] += s.B[i, j] * s.step[j] * s.numbers[LENGTH]
         y[i] = slope[i] - s.slope[i]
         expected += Bd[i] * s.step[i] * s.numbers[LENGTH]
         found += y[i] * s.step[i] * s.numbers[LENGTH]

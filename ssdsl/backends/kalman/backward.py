@@ -56,10 +56,10 @@ def new_pass(system: NumericSystem) -> Pass:
     )
 
 
-def new_output(system: NumericSystem) -> Output:
-    n, m, k = len(system.period), system.n_states, system.n_unknowns + 1
+def new_output(system: NumericSystem, only_means: bool = False) -> Output:
+    n, m, k = 0 if only_means else len(system.period), system.n_states, system.n_unknowns + 1
     return Output(
-        columns=padded(n, system.n_extended + 1, k),
+        columns=padded(len(system.period), system.n_extended + 1, k),
         cov=padded(n, m, m),
         lag_cov=padded(n, m, m),
         r=padded(n, m, k),
@@ -221,12 +221,24 @@ def _subtract_product(target: Array, left: Array, middle: Array, right: Array, b
         rows.add_row(target, i, -1.0, back.NK, 1)
 
 
+@routine
+def _smooth_covariances(
+    system: NumericSystem, step: int, is_last: bool, P: Array, back: Pass, out: Output
+) -> None:
+    """Var ν = P − P N P with the filtered P, and Cov(ν[t+1], ν[t]) = (I − P′N′) T P, where the
+    primes mark the start of the next step."""
+    rows.copy_rows(out.cov[step], P, len(P))
+    _subtract_product(out.cov[step], P, back.N, P, back)
+    if not is_last:
+        rows.multiply(out.lag_cov[step + 1], system.T, system.values, system.steps[step + 1], P)
+        _subtract_product(out.lag_cov[step + 1], back.P, back.NT, P, back)
+
+
 @kernel
 def run_smoother(
     system: NumericSystem, known: Unknowns, trace: Trace, back: Pass, out: Output
 ) -> None:
-    """Var ν = P − P N P with the filtered P, and Cov(ν[t+1], ν[t]) = (I − P′N′) T P, where the
-    primes mark the start of the next step."""
+    """Fills `out`. If it has no room for covariances, they and r and N are left out."""
     p, m = system.y.shape[1], len(back.N)
     for chain in range(len(system.chains) - 1):
         solve_for(known, chain, back.W, 1.0, chain > 0)
@@ -234,22 +246,18 @@ def run_smoother(
         rows.clear(back.N)
         first, last = system.chains[chain], system.chains[chain + 1] - 1
         for step in range(last, first - 1, -1):
-            P = trace.P[step]
-            _smooth_state(trace.A[step], P, back)
+            _smooth_state(trace.A[step], trace.P[step], back)
             rows.copy_rows(out.columns[step], back.x, len(back.x))
-            rows.copy_rows(out.cov[step], P, m)
-            _subtract_product(out.cov[step], P, back.N, P, back)
-            if step < last:
-                lag_cov = out.lag_cov[step + 1]
-                rows.multiply(lag_cov, system.T, system.values, system.steps[step + 1], P)
-                _subtract_product(lag_cov, back.P, back.NT, P, back)
-            rows.copy_rows(back.P, P, m)
+            if len(out.cov):
+                _smooth_covariances(system, step, step == last, trace.P[step], back, out)
+            rows.copy_rows(back.P, trace.P[step], m)
             for cell in range(system.steps[step + 1] * p - 1, system.steps[step] * p - 1, -1):
                 if trace.F[cell] > 0:
                     out.D[cell] = _disturbance(trace, cell, back)
                     rows.set_row(out.u, cell, 1.0, back.u, 0)
                     rows.add_outer(back.P, trace.F[cell], trace.gain, cell, trace.gain, cell, m)
                     _pass_cell(system, cell // p, cell % p, out.D[cell], back)
-            rows.copy_rows(out.r[step], back.r, m)
-            rows.copy_rows(out.N[step], back.N, m)
+            if len(out.cov):
+                rows.copy_rows(out.r[step], back.r, m)
+                rows.copy_rows(out.N[step], back.N, m)
             _pass_transition(system, step, back)

@@ -39,6 +39,7 @@ class Schur(NamedTuple):
     registers: Array
     levinson: Array  # the autoregressions of each order up to p
     rho: Array  # the autocovariances of 1/a(L), and then room for those of w
+    gains: Array
     a: Array
     U: Array
     V: Array
@@ -56,7 +57,7 @@ def new_schur(tape: Tape, n_inputs: int, p: int, n_columns: int) -> Schur:
     q = len(tape.outputs) - p - 1
     r, bundles = max(p, q), max(-(-n_inputs // TANGENTS), 1)
     registers = n_inputs + len(tape.constants) + len(tape.instructions)
-    shared = [(registers,), (p + 1, p + 1), (2 * r + q + 2,)]
+    shared = [(registers,), (p + 1, p + 1), (2 * r + q + 2,), (r + 1,)]
     own: list[tuple[int, ...]] = [(r + 2,), (r + 2,), (r + 2,), (n_columns, r + 1)]
     own += [(n_columns, _BLOCK)] * 2
     own += [(_BLOCK,), (n_columns, n_columns), (), (bundles * TANGENTS, 2)]
@@ -129,15 +130,18 @@ def _less_product(c: Lanes, value: float, tangent: Lanes, b: Lanes) -> Lanes:
 
 
 @inlined
-def _innovate(w: float, precision: Lanes, a: Array, U: Array, ahead: Array) -> tuple[Lanes, Lanes]:
-    """e = w + s₀,  sⱼ ← sⱼ₊₁ + aⱼ₊₁ w − Uⱼ₊₁ e / F.  Gives e and e / F."""
-    e = plus(load(ahead, 0), w)
-    scaled = times(e, precision)
-    value, tangent = lane(scaled, 0), with_first(scaled, 0.0)
+def _advance(w: float, factor: Lanes, a: Array, gains: Array, ahead: Array) -> None:
+    """sⱼ ← sⱼ₊₁ + aⱼ₊₁ w − Uⱼ₊₁ e / F, with the last term given as `factor` times `gains`."""
+    value, tangent = lane(factor, 0), with_first(factor, 0.0)
     for j in range(1, len(ahead)):
         carried = muladd(w, load(a, j), load(ahead, j))
-        store(ahead, j - 1, _less_product(carried, value, tangent, load(U, j)))
-    return e, scaled
+        store(ahead, j - 1, _less_product(carried, value, tangent, load(gains, j)))
+
+
+@inlined
+def _innovation(w: float, ahead: Array) -> Lanes:
+    """e = w + s₀"""
+    return load(ahead, 0) + with_first(splat(0.0), w)
 
 
 @inlined
@@ -152,32 +156,58 @@ def _reflect(precision: Lanes, U: Array, V: Array) -> None:
 
 
 @routine
-def _run_block(data: Array, first: int, count: int, work: Schur, bundle: int) -> bool:
-    """The innovations of `count` periods, whose variance F is U₀. False if one is not positive."""
-    a, U, V = work.a[bundle], work.U[bundle], work.V[bundle]
+def _is_moving(U: Array, V: Array) -> bool:
     moving = False
     for j in range(1, len(V)):
         moving |= V[j, 0] ** 2 > _SETTLED * U[0, 0] ** 2
-    first_F, shrinkage, slopes = U[0, 0], 1.0, splat(0.0)
-    precision = inverse(load(U, 0))
+    return moving
+
+
+@routine
+def _run_block(data: Array, first: int, count: int, work: Schur, bundle: int) -> bool:
+    """The innovations of `count` periods, whose variance F is U₀. False if one is not positive."""
+    a, U, V = work.a[bundle], work.U[bundle], work.V[bundle]
+    first_precision, shrinkage, slopes = 1 / U[0, 0], 1.0, splat(0.0)
     for t in range(count):
         if not U[0, 0] > 0:
             return False
+        precision = inverse(load(U, 0))
         relative = load(U, 0) * lane(precision, 0)
         store(work.log_F, (bundle, t), with_first(relative, lane(precision, 0)))
-        shrinkage, slopes = shrinkage * (U[0, 0] / first_F), slopes + relative
+        shrinkage, slopes = shrinkage * (U[0, 0] * first_precision), slopes + relative
         for column in range(len(data)):
-            e, scaled = _innovate(
-                data[column, first + t], precision, a, U, work.ahead[bundle, column]
-            )
+            w, ahead = data[column, first + t], work.ahead[bundle, column]
+            e = _innovation(w, ahead)
+            scaled = times(e, precision)
             store(work.e, (bundle, column, t), e)
             store(work.scaled, (bundle, column, t), scaled)
-        if moving:
-            _reflect(precision, U, V)
-            precision = inverse(load(U, 0))
-    logdet = with_first(slopes, count * np.log(first_F) + np.log(shrinkage))
+            _advance(w, scaled, a, U, ahead)
+        _reflect(precision, U, V)
+    logdet = with_first(slopes, np.log(shrinkage) - count * np.log(first_precision))
     store(work.logdet, bundle, load(work.logdet, bundle) + logdet)
     return shrinkage > 1e-290
+
+
+@routine
+def _run_steady_block(data: Array, first: int, count: int, work: Schur, bundle: int) -> bool:
+    """The same once U has settled. The gains U/F are then known ahead, so that one period need
+    not wait for the division in the one before."""
+    a, U, gains = work.a[bundle], work.U[bundle], work.gains
+    precision = inverse(load(U, 0))
+    relative = load(U, 0) * lane(precision, 0)
+    for j in range(len(U) - 1):
+        store(gains, j, times(load(U, j), precision))
+    for t in range(count):
+        store(work.log_F, (bundle, t), with_first(relative, lane(precision, 0)))
+        for column in range(len(data)):
+            w, ahead = data[column, first + t], work.ahead[bundle, column]
+            e = _innovation(w, ahead)
+            store(work.e, (bundle, column, t), e)
+            store(work.scaled, (bundle, column, t), times(e, precision))
+            _advance(w, e, a, gains, ahead)
+    logdet = with_first(relative, np.log(U[0, 0])) * float(count)
+    store(work.logdet, bundle, load(work.logdet, bundle) + logdet)
+    return U[0, 0] > 0
 
 
 @routine
@@ -250,7 +280,11 @@ def run_schur(
     for first in range(0, n, _BLOCK):
         count = min(_BLOCK, n - first)
         for bundle in range(bundles):
-            if not _run_block(data, first, count, work, bundle):
+            if _is_moving(work.U[bundle], work.V[bundle]):
+                positive = _run_block(data, first, count, work, bundle)
+            else:
+                positive = _run_steady_block(data, first, count, work, bundle)
+            if not positive:
                 return False
             _add_products(count, work, bundle)
         for bundle in range(0 if probe else bundles):

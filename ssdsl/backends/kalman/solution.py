@@ -115,6 +115,12 @@ class Filtered:
             (out.D - np.einsum("ij,ij->i", u, u)).reshape(system.y.shape),
         )
 
+    def smoothed_means(self) -> Array:
+        """The mean of the extended state at each step, without the cost of its covariance."""
+        system, run, out = self.system, self._history, backward.new_output(self.system, True)
+        backward.run_smoother(system, run.known, run.trace, backward.new_pass(system), out)
+        return out.columns[:, :, system.n_unknowns]
+
     def innovations(self, times: Array) -> tuple[Array, Array]:
         """Each cell's error given those before it, and its variance; `times` orders the steps.
 
@@ -153,9 +159,9 @@ class Filtered:
 
 def _is_invariant(system: NumericSystem) -> bool:
     """Whether the entries that P depends on are the same at every row."""
-    entries = np.concatenate([system.T, system.Q, system.Z]).view(np.int64).reshape(-1, 4)
-    _, columns, _, strides = entries.T
-    return not (strides[columns < system.n_states].any() or system.H["stride"].any())
+    varying = (e["col"][e["stride"] > 0] for e in (system.T, system.Q, system.Z))
+    in_states = any(min(columns.tolist(), default=np.inf) < system.n_states for columns in varying)
+    return not (in_states or any(system.H["stride"].tolist()))
 
 
 def _is_live(entries: Array, system: NumericSystem) -> bool:
