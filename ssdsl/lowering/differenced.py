@@ -55,6 +55,8 @@ class ArmaRegression:
         n_regressors = len(self.regressors.expressions)
         if size != size or len(y) < len(self.operator) + n_regressors + 2:
             return None
+        if y[0] == y[-1] and y.min() == y.max():
+            return None
         w, logdet = self._filtered(y), self.start_logdet
         columns = w[None]
         if n_regressors:

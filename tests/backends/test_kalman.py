@@ -1,0 +1,65 @@
+"""What is particular to the filter: its steady state, its memory, and its limits."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import ssdsl as ss
+from ssdsl.backends.kalman import Filtered
+from ssdsl.backends.system import loglike_of
+from tests.cases import NOISE
+
+
+def system_of(model, y):
+    return model._problem(y, "kalman", None)[1].lowered.at(np.zeros(0)).system
+
+
+def test_entering_and_leaving_the_steady_state_changes_nothing():
+    y = np.random.default_rng(0).normal(size=3000).cumsum()
+    y[[700, 701, 2000]] = np.nan
+    model = ss.LocalLinearTrend(1, 0.1) + ss.AR(1, [0.5], 1)
+    settling = Filtered(system_of(model + ss.MeasurementNoise(1), y), True)
+    weighted = model + ss.MeasurementNoise(1, weights="w")  # an input to H rules it out
+    plain = Filtered(system_of(weighted, pd.DataFrame({"y": y, "w": 1.0})), True)
+    assert loglike_of(settling) == approx(loglike_of(plain), rel=1e-13)
+    np.testing.assert_allclose(settling.smooth().states.cov, plain.smooth().states.cov, atol=1e-9)
+
+
+def test_a_likelihood_keeps_nothing_for_each_period():
+    y = np.random.default_rng(0).normal(size=100_000)
+    system = system_of(ss.LocalLinearTrend(1, 1) + ss.Seasonal(4, 1) + ss.MeasurementNoise(1), y)
+    Filtered(system)
+    tracemalloc.start()
+    Filtered(system)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50_000
+
+
+@pytest.mark.parametrize("gap", [10, 100])
+def test_an_explosive_process_across_a_gap(gap):
+    y = np.random.default_rng(0).normal(size=200)
+    y[50 : 50 + gap] = np.nan
+    seen = np.flatnonzero(~np.isnan(y))
+    steps = np.diff(seen)
+    errors, variances = y[seen[1:]] - 1.5**steps * y[seen[:-1]], (2.25**steps - 1) / 1.25
+    expected = -(np.log(2 * np.pi * variances) + errors**2 / variances).sum() / 2
+    assert ss.AR(1, [1.5], 1, initial="diffuse").loglike(y, {}) == approx(expected, rel=1e-10)
+
+
+def test_a_long_wait_for_the_first_observation_changes_nothing():
+    y = np.random.default_rng(0).normal(size=200)
+    y[9] = np.nan
+    model, params = ss.SmoothTrend(3) + NOISE, {"trend.var": 1, "noise.var": 1}
+    late = np.concatenate([np.full(1500, np.nan), y])
+    assert model.loglike(late, params) == approx(model.loglike(y, params), rel=1e-9)
+
+
+def test_data_that_have_no_density_are_refused():
+    twice = ss.Factor(ss.AR(2, [0.5, 0.2], 1), {"a": 1, "b": 0.3})
+    y = np.random.default_rng(0).normal(size=(20, 2))
+    with pytest.raises(ss.ModelError, match="singular"):
+        twice.loglike(pd.DataFrame(y, columns=["a", "b"]), {})
