@@ -5,6 +5,7 @@ from importlib.metadata import PackageNotFoundError, version
 from ssdsl.batch import fit_many
 from ssdsl.compare import compare
 from ssdsl.components.arima import AR, ARIMA, ARMA
+from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
 from ssdsl.components.equations import Equation, SimultaneousEquations
@@ -19,7 +20,7 @@ from ssdsl.estimation.als import ALS
 from ssdsl.estimation.em import EM
 from ssdsl.estimation.ml import ML
 from ssdsl.mean_function import mean_function_test
-from ssdsl.model import Component, Model
+from ssdsl.model import Model
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result

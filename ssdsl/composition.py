@@ -1,18 +1,18 @@
 """From a list of components to one block: names, restrictions, and copies for several series."""
 
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Protocol
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import attrs
-import numpy as np
 import sympy as sp
 
 from ssdsl.data import Recipe, Source
 from ssdsl.errors import ModelError, listing
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.block import Block, Start, stack
-from ssdsl.symbolic.hints import Stable
+from ssdsl.symbolic.hints import Stable, Within
 from ssdsl.symbolic.initial import with_default_starts
 from ssdsl.symbolic.restrictions import restricted
 from ssdsl.symbolic.series import copies
@@ -21,13 +21,17 @@ from ssdsl.symbolic.symbols import params_in, renamed
 Levels = Mapping[str, tuple[str, ...]]
 
 
-@attrs.frozen
-class Placement:
+class Placement(NamedTuple):
     """Which series a component applies to, and whether the units of a panel share it."""
 
     series: tuple[str, ...] = ()
     correlated: bool = False
     shared: bool = False
+
+    def spelling(self) -> str:
+        """The calls that place a component so."""
+        on = [*map(repr, self.series), *["correlated=True"] * self.correlated]
+        return f".on({', '.join(on)})" * bool(on) + ".shared()" * self.shared
 
 
 @attrs.frozen
@@ -37,15 +41,32 @@ class Restriction:
     replacements: tuple[tuple[str, sp.Expr], ...]
     first: int
     names: tuple[tuple[str, ...], ...]
+    on_copies: bool = False  # made when there were several series, so in the names of the copies
+
+    def after(self, n_terms: int, n_columns: int, n_own_columns: int) -> "Restriction":
+        """The restriction once other terms come first, whose array columns take x1, x2, …"""
+
+        def shifted(found: re.Match[str]) -> str:
+            number = int(found[1])
+            return f"x{number + n_columns}" if number <= n_own_columns else found[0]
+
+        def rename(name: str) -> str:
+            return re.sub(r"(?<=[.\[,])x(\d+)(?=[_,\[\]])", shifted, name)
+
+        replacements = tuple(self._renamed(rename).items())
+        return attrs.evolve(self, replacements=replacements, first=self.first + n_terms)
 
     def under(self, names: Sequence[tuple[str, ...]]) -> dict[str, sp.Expr]:
         """The replacements in a larger sum, which may have numbered the terms anew."""
         new = dict(zip(_flat(self.names), _flat(names[self.first :]), strict=False))
 
         def rename(name: str) -> str:
-            old = next((old for old in new if name.startswith(f"{old}.")), None)
+            old = max((old for old in new if name.startswith(f"{old}.")), key=len, default=None)
             return name if old is None else new[old] + name[len(old) :]
 
+        return self._renamed(rename)
+
+    def _renamed(self, rename: Callable[[str], str]) -> dict[str, sp.Expr]:
         return {
             rename(name): value.xreplace({p: renamed(p, rename(p.name)) for p in params_in(value)})
             for name, value in self.replacements
@@ -60,6 +81,7 @@ class Part(Protocol):
     @property
     def _placement(self) -> Placement: ...
     def _family(self) -> Sequence["Part"]: ...
+    def _tables(self) -> Sequence[Source]: ...
     def _resolved(self, scope: "Scope") -> "Part": ...
     def _named_block(self) -> Block: ...
 
@@ -102,6 +124,12 @@ def term_names(terms: Sequence[Part]) -> tuple[tuple[str, ...], ...]:
     return tuple(_names(term._resolved(scope)) for term in terms)
 
 
+def unnamed_columns(terms: Sequence[Part]) -> int:
+    """How many of the names x1, x2, … the terms take."""
+    parts = (part for term in terms for part in term._family())
+    return sum(table.names.count(None) for part in parts for table in part._tables())
+
+
 def compose(
     terms: Sequence[Part],
     restrictions: Sequence[Restriction],
@@ -117,7 +145,8 @@ def compose(
     series = tuple(dict.fromkeys(_flat(own))) or targets
     # A restriction may name a parameter as it is before its copies are made, or one of the copies.
     pending = [set(step) for step in replacements]
-    blocks = _restrict(blocks, replacements, pending)
+    early = [k for k, restriction in enumerate(restrictions) if not restriction.on_copies]
+    blocks = _restrict(blocks, [replacements[k] for k in early], [pending[k] for k in early])
     blocks = _spread(terms, blocks, series)
     blocks = _restrict(blocks, replacements, pending) if series else blocks
     if lost := set().union(*pending):
@@ -160,35 +189,23 @@ def _spread(terms: Sequence[Part], blocks: Sequence[Block], series: tuple[str, .
         if labels and block.n_series > 1:
             raise ModelError(f"{name!r} already describes several series, so it takes no `.on`.")
         if labels:
-            block = copies(block, name, labels, copied, placement.correlated)
+            block = copies(block, name, labels, copied, placement.correlated, series)
         spread.append(block.as_term(name, placement.shared))
     return spread
 
 
 def _without_idle_hints(block: Block) -> Block:
-    """An autoregression need be stable only where it starts from its stationary distribution."""
+    """An autoregression need be stable only where it starts from its stationary distribution,
+    and a value that the matrices have lost needs no bounds."""
     stationary = set(block.starting(Start.STATIONARY))
     bound = {p for (i, _), x in block.T.items() if i in stationary for p in params_in(x)}
 
+    present = block.free_symbols()
+
     def idle(hint: Any) -> bool:
+        if isinstance(hint, Within):
+            return not hint.values[0].free_symbols <= present
         free = {p for value in hint.values for p in params_in(value)}
         return isinstance(hint, Stable) and not (free & bound if hint.sign < 0 else free)
 
     return attrs.evolve(block, hints=tuple(hint for hint in block.hints if not idle(hint)))
-
-
-def fingerprint(value: Any) -> Hashable:
-    """A key that is equal for values that give the same structure."""
-    if value is None or isinstance(value, str | int | float | sp.Basic):
-        return value
-    if isinstance(value, list | tuple):
-        return tuple(map(fingerprint, value))
-    if isinstance(value, Source):
-        return Source, value.names, tuple(value.levels.items())
-    if fields := getattr(type(value), "__attrs_attrs__", None):
-        return type(value), *[fingerprint(getattr(value, field.name)) for field in fields]
-    if isinstance(value, Mapping):
-        return dict, fingerprint(list(value.items()))
-    if isinstance(value, np.ndarray | np.generic | sp.MatrixBase):
-        return np.ndarray, value.shape, fingerprint(value.tolist())
-    return object()  # of a kind that cannot be compared, so equal to nothing

@@ -4,6 +4,8 @@ import difflib
 import numbers
 from collections.abc import Collection, Iterable
 
+import numpy as np
+
 
 class SSDSLError(Exception):
     """The root of every error that ssdsl raises."""
@@ -55,3 +57,10 @@ def require_count(
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise error(f"{what} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def require_flag(what: str, value: object) -> bool:
+    """`value` as a bool, refusing text and containers, which Python would take for true."""
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise ModelError(f"{what} must be True or False, not {value!r}.")
+    return bool(value)

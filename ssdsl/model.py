@@ -1,16 +1,15 @@
-"""`Model` and `Component`: the front that users call."""
+"""`Model`: the front that users call."""
 
-import copy
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import attrs
 import numpy as np
 import sympy as sp
 
 from ssdsl import data as reading
-from ssdsl.composition import Placement, Restriction, Scope, compose, fingerprint, term_names
+from ssdsl.composition import Restriction, compose, term_names, unnamed_columns
 from ssdsl.errors import ModelError
 from ssdsl.estimation import fitting
 from ssdsl.estimation.likelihood import Likelihood
@@ -23,12 +22,9 @@ from ssdsl.results.labels import by_observation, by_row
 from ssdsl.results.record import Record
 from ssdsl.results.result import Result
 from ssdsl.results.sampling import Simulation, generator
-from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.initial import with_initial
 from ssdsl.symbolic.moments import Identification, Moments, ReducedForm, identify, reduced_form
 from ssdsl.symbolic.restrictions import solve_restrictions
-from ssdsl.symbolic.symbols import Param, expression
-from ssdsl.symbolic.system import System, block_of, system_of
+from ssdsl.symbolic.system import System, system_of
 
 Params = Mapping[str, float]
 _STRUCTURES: dict[Hashable, Structure] = {}
@@ -44,25 +40,50 @@ class Model:
 
     @property
     def _sum(self) -> "Sum":
-        raise NotImplementedError
+        raise ModelError("A model is a component or a sum of them, as LocalLevel() + AR(1).")
+
+    @property
+    def _plain_terms(self) -> tuple[Any, ...] | None:
+        """The terms, if they are all that there is to the model."""
+        return None
+
+    def _key(self) -> Hashable:
+        """What decides the structure: models with equal keys share one."""
+        return self._sum._key()
 
     def __add__(self, other: "Model") -> "Model":
         if not isinstance(other, Model):
             if isinstance(other, type) and issubclass(other, Model):
                 raise ModelError(f"Add an instance, {other.__name__}(), not the class.")
             return NotImplemented
-        left, right = self._sum, other._sum
-        moved = [attrs.evolve(r, first=r.first + len(left.terms)) for r in right.restrictions]
-        return Sum(left.terms + right.terms, (*left.restrictions, *moved))
+        if (left := self._plain_terms) and (right := other._plain_terms):
+            return Sum(left + right)
+        return self._sum._joined(other._sum)
 
     def __radd__(self, other: int) -> "Model":
+        if isinstance(other, type) and issubclass(other, Model):
+            return self + other
         return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        return self is other or (self._key() == other._key() and self._held() == other._held())
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _held(self) -> tuple[Any, ...]:
+        """What tells apart models of one structure."""
+        whole = self._sum
+        parts = (part for term in whole.terms for part in term._family())
+        return whole.likelihood, [table.to_plain() for part in parts for table in part._tables()]
 
     @cached_property
     def _structure(self) -> Structure:
-        whole = self._sum
-        key = fingerprint(whole)
+        key = self._key()
         if (structure := _STRUCTURES.get(key)) is None:
+            whole = self._sum
             structure = compose(whole.terms, whole.restrictions, dict(whole.levels), whole.targets)
             if len(_STRUCTURES) >= _MOST_STRUCTURES:
                 _STRUCTURES.clear()
@@ -87,9 +108,10 @@ class Model:
 
     def restrict(self, r: Mapping[str, Any] | Sequence[sp.Eq]) -> "Model":
         """A new model in which parameters equal numbers or expressions, or satisfy equations."""
-        whole, space = self._sum, self._structure.space
-        solved = solve_restrictions(r, dict(zip(space.names, space.params, strict=True)))
-        added = Restriction(tuple(solved.items()), 0, term_names(whole.terms))
+        whole, structure = self._sum, self._structure
+        solved = solve_restrictions(r, structure.space)
+        several = structure.block.n_series > 1
+        added = Restriction(tuple(solved.items()), 0, term_names(whole.terms), several)
         model = attrs.evolve(
             whole, restrictions=(*whole.restrictions, added), likelihood=self._likelihood(None)
         )
@@ -192,7 +214,11 @@ class Model:
     def _likelihood(self, chosen: str | None) -> str:
         if chosen is not None:
             return chosen
-        return self._sum.likelihood or self._structure.default_likelihood
+        if self._plain_terms:
+            return self._structure.default_likelihood
+        whole = self._sum  # nested fits compare only under the default of the unrestricted model
+        parent = attrs.evolve(whole, restrictions=()) if whole.restrictions else whole
+        return whole.likelihood or parent._structure.default_likelihood
 
     def _bound_to(self, data: Any) -> "Model":
         """The model with what only the data can tell: its series, and the levels of regressors."""
@@ -208,7 +234,7 @@ class Model:
             whole, levels=(*whole.levels, *levels.items()), targets=targets or whole.targets
         )
 
-    @property
+    @cached_property
     def _sources(self) -> list[reading.Source]:
         names = self._structure.source_names
         parts = (part for term in self._sum.terms for part in term._family()) if names else ()
@@ -221,11 +247,11 @@ class Model:
         return model, reading.read(data, needs, model._sources, target_required=target_required)
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class Sum(Model):
     """Components side by side, with the restrictions put on them."""
 
-    terms: tuple["Component", ...]
+    terms: tuple[Any, ...]  # components
     restrictions: tuple[Restriction, ...] = ()
     likelihood: str | None = None  # the default of the model that this one restricts
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
@@ -235,116 +261,32 @@ class Sum(Model):
     def _sum(self) -> "Sum":
         return self
 
+    @property
+    def _plain_terms(self) -> tuple[Any, ...] | None:
+        plain = not (self.restrictions or self.likelihood or self.levels or self.targets)
+        return self.terms if plain else None
+
+    def _key(self) -> Hashable:
+        terms = tuple([term._key() for term in self.terms])
+        return terms, self.restrictions, self.levels, self.targets
+
+    def _joined(self, right: "Sum") -> "Sum":
+        columns = unnamed_columns(self.terms), unnamed_columns(right.terms)
+        moved = [step.after(len(self.terms), *columns) for step in right.restrictions]
+        return Sum(
+            self.terms + right.terms,
+            (*self.restrictions, *moved),
+            levels=tuple(dict(self.levels + right.levels).items()),
+            targets=self.targets or right.targets,
+        )
+
+    def on(self, *series: str, correlated: bool = False) -> "Sum":
+        """The model with `.on` applied to each of its components."""
+        terms = tuple(term.on(*series, correlated=correlated) for term in self.terms)
+        return attrs.evolve(self, terms=terms, likelihood=None)
+
     def __repr__(self) -> str:
         text = " + ".join(term._spelling() for term in self.terms)
-        fixed = [f"{n!r}: {x}" for step in self.restrictions for n, x in step.replacements]
-        return f"({text}).restrict({{{', '.join(fixed)}}})" if fixed else text
-
-
-def _check_name(component: Any, field: Any, name: Any) -> None:
-    if name is not None and not (isinstance(name, str) and name):
-        raise ModelError(f"A component's `name` must be text, not {name!r}.")
-
-
-@attrs.frozen(repr=False)
-class Component(Model):
-    """The base of every component. A subclass is `@attrs.frozen` and states its `block`.
-
-    `name` prefixes the names of its parameters and states, and `initial` is "diffuse",
-    "stationary" or a `Known`.
-    """
-
-    default_name: ClassVar[str] = "custom"
-    name: str | None = attrs.field(default=None, kw_only=True, validator=_check_name)
-    initial: Any = attrs.field(default=None, kw_only=True)
-    _placement: Placement = attrs.field(default=Placement(), init=False, repr=False)
-
-    def block(self) -> System:
-        """The component's own system, for one series."""
-        raise ModelError(f"{type(self).__name__} must define `block`, which returns a System.")
-
-    def param(self, field: str, lower: float | None = None, upper: float | None = None) -> sp.Expr:
-        """The value of `field`, or else a free parameter of that name within the bounds."""
-        return self._value(getattr(self, field, None), field, lower, upper)
-
-    def on(self, *series: str, correlated: bool = False) -> Self:
-        """A copy of the component for each series, with correlated disturbances if asked."""
-        if (
-            not series
-            or not all(isinstance(s, str) for s in series)
-            or len({*series}) < len(series)
-        ):
-            raise ModelError(f"`on` takes distinct names of series, as on('a', 'b'), not {series}.")
-        placement = Placement(series, bool(correlated), self._placement.shared)
-        return self._with(_placement=placement)
-
-    def shared(self) -> Self:
-        """The component as one process that all the units of a panel have in common."""
-        return self._with(_placement=attrs.evolve(self._placement, shared=True))
-
-    @property
-    def _sum(self) -> Sum:
-        return Sum((self,))
-
-    def _value(
-        self, given: Any, label: str, lower: float | None = None, upper: float | None = None
-    ) -> sp.Expr:
-        name = f"{self.name or self.default_name}.{label}"
-        if given is None:
-            return Param(name, lower=lower, upper=upper)
-        value = expression(given, repr(name))
-        if isinstance(value, Param) and (lower, upper) != (None, None):
-            own = (lower if value.lower is None else value.lower,
-                   upper if value.upper is None else value.upper)  # fmt: skip
-            return Param(value.name, value.start, *own)
-        low, high = Param(name, lower=lower, upper=upper).bounds
-        if value.is_number and not low <= value <= high:
-            raise ModelError(f"{name!r} must lie in [{low:g}, {high:g}], not {given}.")
-        return value
-
-    def _variance(self, given: Any, label: str) -> sp.Expr:
-        value = self._value(given, label)
-        return self._value(value, label, lower=0) if value.is_number else value
-
-    def _with(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        for cached in ("_structure", "system"):
-            changed.__dict__.pop(cached, None)
-        for field, value in fields.items():
-            object.__setattr__(changed, field, value)
-        return changed
-
-    def _family(self) -> Sequence["Component"]:
-        """The component, and those inside it."""
-        return (self,)
-
-    def _tables(self) -> Sequence[reading.Source]:
-        """The regressors that the component carries with it."""
-        return ()
-
-    def _resolved(self, scope: Scope) -> Self:
-        """The component with the names that it has in a sum."""
-        return self._with(name=self.name or scope.numbered(self.default_name))
-
-    def _named_block(self) -> Block:
-        system = self.block()
-        if not isinstance(system, System):
-            raise ModelError(f"`block` of {self.name!r} must return a System, not {system!r}.")
-        block = block_of(system)
-        if self.initial is not None and not block.states:
-            raise ModelError(f"{self.name!r} has no states, so it takes no `initial`.")
-        block = with_initial(block, self.initial, str(self.name))
-        return attrs.evolve(block, states=tuple(f"{self.name}.{state}" for state in block.states))
-
-    def _spelling(self) -> str:
-        """The call that makes the component, without the arguments left at their defaults."""
-        fields = sorted((f for f in attrs.fields(type(self)) if f.init), key=lambda f: f.kw_only)
-        given = [(f.name, getattr(self, f.name), f.default) for f in fields]
-        shown = [f"{n}={x!r}" for n, x, default in given if repr(x) != repr(default)]
-        series, correlated, shared = attrs.astuple(self._placement)
-        on = [*map(repr, series), *["correlated=True"] * correlated]
-        suffix = f".on({', '.join(on)})" * bool(on) + ".shared()" * shared
-        return f"{type(self).__name__}({', '.join(shown)}){suffix}"
-
-    def __repr__(self) -> str:
-        return self._spelling()
+        names = term_names(self.terms) if self.restrictions else ()
+        steps = [step.under(names) for step in self.restrictions]
+        return f"({text})" + "".join(f".restrict({step})" for step in steps) if steps else text

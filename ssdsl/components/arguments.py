@@ -1,26 +1,49 @@
 """Reading the arguments that several components share."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
 
-from ssdsl.errors import ModelError
+from ssdsl.errors import ModelError, hint, listing
+from ssdsl.symbolic.sparse import require_shape
 from ssdsl.symbolic.symbols import Input, expression
 
 Value: TypeAlias = float | sp.Expr | None  # fixed, an expression, or free
 
 
+class Frozen(dict[Any, Any]):
+    """A mapping that cannot be changed."""
+
+    def _refuse(self, *args: Any, **keywords: Any) -> Any:
+        raise TypeError("The arguments of a component cannot be changed.")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Frozen, (dict(self),)
+
+
 def snapshot(value: Any) -> Any:
     """Lists, arrays and mappings as copies that the caller cannot change."""
-    if isinstance(value, np.ndarray):
-        return snapshot(value.tolist())
+    if value is None or type(value) in (int, float, str, bool):
+        return value
+    if isinstance(value, set | frozenset):
+        raise ModelError(
+            f"Give a list in place of the set of {listing(value)}, which has no order."
+        )
+    require_shape(value, "An argument")
     if isinstance(value, sp.MatrixBase):
         return value.as_immutable()
-    if hasattr(value, "to_numpy") and getattr(value, "ndim", 1) == 2:
+    if isinstance(value, np.ndarray | np.generic):
+        plain = value.tolist()  # a long double stays what it is
+        return plain if isinstance(plain, np.generic) else snapshot(plain)
+    if hasattr(value, "to_numpy") and not (hasattr(value, "items") and value.ndim == 1):
         return snapshot(value.to_numpy())
     if hasattr(value, "items"):
-        return {key: snapshot(item) for key, item in value.items()}
+        return Frozen({key: snapshot(item) for key, item in value.items()})
     return tuple(map(snapshot, value)) if isinstance(value, list | tuple | range) else value
 
 
@@ -28,11 +51,18 @@ def one_each(values: Any, count: int, what: str) -> tuple[Any, ...]:
     """`count` values from a sequence. None stands for all free, and one may come alone."""
     if values is None:
         return (None,) * count
-    values = tuple(values.values()) if isinstance(values, dict) else values
     values = tuple(values) if isinstance(values, tuple | sp.MatrixBase) else (values,)
     if len(values) != count:
         raise ModelError(f"{what} must have {count} values, not {len(values)}.")
     return values
+
+
+def by_name(values: dict[Any, Any], names: Sequence[str], what: str) -> tuple[Any, ...]:
+    """The values of a mapping in the order of `names`; one that it leaves out is None."""
+    for key in values:
+        if key not in names:
+            raise ModelError(f"{what} has no place for {key!r}. {hint(key, names)}")
+    return tuple(values.get(name) for name in names)
 
 
 def column_input(column: Any, what: str) -> sp.Expr:

@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import sympy as sp
 
-from ssdsl.components.arguments import Value, one_each, snapshot
+from ssdsl.components.arguments import Value, by_name, one_each, snapshot
+from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, require_count
-from ssdsl.model import Component
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.hints import Stable
@@ -18,7 +18,13 @@ Polynomial = dict[int, sp.Expr]  # coefficients by power of the lag operator
 
 
 def _lag_part(owner: Component, field: str, order: int, sign: int) -> Stable:
-    given = one_each(getattr(owner, field), order, f"`{field}`")
+    given = getattr(owner, field)
+    if isinstance(given, dict) and list(given) == list(range(order)):  # a Series without labels
+        given = tuple(given.values())
+    elif isinstance(given, dict):  # as "phi2", or in full as a fit's `params` have it
+        own = {str(key).removeprefix(f"{owner.name}."): x for key, x in given.items()}
+        given = by_name(own, [f"{field}{k + 1}" for k in range(order)], f"`{field}`")
+    given = one_each(given, order, f"`{field}`")
     return Stable(tuple(owner._value(x, f"{field}{k}") for k, x in enumerate(given, 1)), sign)
 
 
@@ -38,6 +44,7 @@ def _product(*factors: Polynomial) -> Polynomial:
 
 def _integrated_arma(delta: Polynomial, ar: Polynomial, ma: Polynomial, var: sp.Expr) -> System:
     """ar(L) delta(L) y = ma(L) η. The states are y and its lags, then Harvey's for the ARMA."""
+    sparse.require_entries(len(ma) ** 2, "The covariance of the moving average")
     d, size = max(delta), max(max(ar), max(ma) + 1)
     T = {(d + k - 1, d): -x for k, x in ar.items() if k}
     T |= {(d + i, d + i + 1): sp.S.One for i in range(size - 1)}
@@ -53,7 +60,7 @@ def _integrated_arma(delta: Polynomial, ar: Polynomial, ma: Polynomial, var: sp.
     return System(T=T, Z={(0, 0): 1}, Q=Q, states=states)
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class AR(Component):
     """An autoregression of order `p`; `AR(0)` is white noise."""
 
@@ -62,7 +69,8 @@ class AR(Component):
     phi: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
     var: Value = None
 
-    def __attrs_post_init__(self) -> None:
+    def _check(self) -> None:
+        super()._check()
         require_size(require_count("The order `p`", self.p), "AR")
 
     def block(self) -> System:
@@ -73,7 +81,7 @@ class AR(Component):
         return annotated(System(T=T, Z={(0, 0): 1}, Q=Q, states=states), hints=(part,))
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class ARMA(Component):
     """x[t] = φ₁x[t-1] + … + η[t] + θ₁η[t-1] + …, with `p` and `q` terms."""
 
@@ -84,7 +92,8 @@ class ARMA(Component):
     theta: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
     var: Value = None
 
-    def __attrs_post_init__(self) -> None:
+    def _check(self) -> None:
+        super()._check()
         p, q = require_count("The order `p`", self.p), require_count("The order `q`", self.q)
         require_size(max(p, q + 1), "ARMA")
 
@@ -101,7 +110,7 @@ def _orders(given: Any, letters: str, what: str) -> list[int]:
     return [require_count(f"`{x}` in `{what}`", k) for x, k in zip(letters, given, strict=True)]
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class ARIMA(Component):
     """An ARIMA of `order` (p, d, q), times a `seasonal` one (P, D, Q, s) if that is given."""
 
@@ -114,7 +123,8 @@ class ARIMA(Component):
     seasonal_theta: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
     var: Value = None
 
-    def __attrs_post_init__(self) -> None:
+    def _check(self) -> None:
+        super()._check()
         p, d, q, P, D, Q, s = self._all_orders
         if s < 2 and P + D + Q:
             raise ModelError(f"The seasonal period `s` must be at least 2, not {s}.")

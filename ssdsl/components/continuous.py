@@ -4,14 +4,14 @@ import attrs
 import sympy as sp
 
 from ssdsl.components.arguments import Value
+from ssdsl.components.base import Component
 from ssdsl.errors import ModelError
-from ssdsl.model import Component
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.symbols import ELAPSED
 from ssdsl.symbolic.system import System
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class OrnsteinUhlenbeck(Component):
     """dx = −rate·x dt + √var dW, exact at any times. Dates count in days."""
 

@@ -5,11 +5,11 @@ from typing import Any
 import attrs
 
 from ssdsl.components.arguments import snapshot
-from ssdsl.model import Component
+from ssdsl.components.base import Component
 from ssdsl.symbolic.system import System
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class StateSpace(Component):
     """Any system, by its matrices. Entries are numbers, or expressions in `Param`s and `Input`s.
 

@@ -6,8 +6,9 @@ from typing import Any
 import attrs
 import sympy as sp
 
+from ssdsl.components.arguments import Frozen
+from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, hint, listing, require_choice
-from ssdsl.model import Component
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.equations import (
@@ -80,7 +81,7 @@ def _equations(given: Any) -> dict[str, Equation]:
             "`equations` must map names to equations, as "
             f"{{'demand': Equation('quantity', ['price', 'income']), ...}}, not {given!r}."
         )
-    return items
+    return Frozen(items)
 
 
 def _endogenous(given: Any) -> tuple[str, ...]:
@@ -96,7 +97,7 @@ def _free(given: Any) -> tuple[Cell, ...] | None:
     return tuple((str(y), str(x)) for y, x in cells)
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class SimultaneousEquations(Component):
     """The reduced form Π[t] x[t] of named `equations` in the `endogenous` series.
 
@@ -106,12 +107,16 @@ class SimultaneousEquations(Component):
     """
 
     default_name = "equations"
-    equations: Mapping[str, Equation] = attrs.field(converter=_equations, hash=False)
+    equations: Mapping[str, Equation] = attrs.field(converter=_equations)
     endogenous: tuple[str, ...] = attrs.field(converter=_endogenous)
     dynamics: str = "constant"
     free: tuple[Cell, ...] | None = attrs.field(default=None, converter=_free)
 
-    def __attrs_post_init__(self) -> None:
+    def _rehearse(self) -> None:
+        """The checks suffice, and deriving the block takes long."""
+
+    def _check(self) -> None:
+        super()._check()
         require_choice("dynamics", self.dynamics, DYNAMICS)
         for name, equation in self.equations.items():
             if equation.target not in self.endogenous:

@@ -3,12 +3,12 @@
 import attrs
 
 from ssdsl.components.arguments import Value, column_input
-from ssdsl.model import Component
+from ssdsl.components.base import Component
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.system import System
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class MeasurementNoise(Component):
     """White noise on the observations. With a column of `weights`, H = var / weight."""
 
@@ -21,7 +21,7 @@ class MeasurementNoise(Component):
         return System(H=[[self._variance(self.var, "var") / weight]])
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class RandomEffect(Component):
     """A constant drawn once for each unit of a panel; a slope on `column` if that is given."""
 

@@ -7,8 +7,8 @@ import attrs
 import sympy as sp
 
 from ssdsl.components.arguments import Value, snapshot
+from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, require_choice, require_count
-from ssdsl.model import Component
 from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.hints import Period
 from ssdsl.symbolic.sparse import Sparse
@@ -21,7 +21,7 @@ def _rotation(angle: sp.Expr, at: int = 0) -> Sparse:
     return {(at, at): cos, (at, at + 1): sin, (at + 1, at): -sin, (at + 1, at + 1): cos}
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class Seasonal(Component):
     """A pattern that repeats every `period` steps and changes with variance `var`.
 
@@ -35,7 +35,8 @@ class Seasonal(Component):
     form: str | None = None
     harmonics: int | Sequence[int] | None = attrs.field(default=None, converter=snapshot)
 
-    def __attrs_post_init__(self) -> None:
+    def _check(self) -> None:
+        super()._check()
         period = finite_number(self.period, "A seasonal period")
         if period < 2:
             raise ModelError(f"A seasonal period must be at least 2, not {self.period}.")
@@ -43,7 +44,9 @@ class Seasonal(Component):
             require_choice("seasonal form", self.form, ("dummy", "trig"))
         if self.form == "dummy" and self._needs_trig:
             raise ModelError("A fractional period or `harmonics` needs form='trig'.")
-        size = period - 1 if self.harmonics is None else 2 * len(self._harmonics)
+        kept = () if self.harmonics is None else self._harmonics
+        count = kept.stop - 1 if isinstance(kept, range) else len(kept)
+        size = period - 1 if self.harmonics is None else 2 * count
         require_size(size, f"Seasonal({self.period})")
 
     @property
@@ -84,7 +87,7 @@ class Seasonal(Component):
         return System(T=T, Z=Z, Q=Q, states=["value", *states[1:]])
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class Cycle(Component):
     """A stochastic cycle: a pair of states that turns once a `period` and shrinks by `damping`.
 

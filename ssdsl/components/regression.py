@@ -1,23 +1,25 @@
 """Intercepts and regressors, whose coefficients are states."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Self
 
 import attrs
 import sympy as sp
 
-from ssdsl.components.arguments import one_each, snapshot
+from ssdsl.components.arguments import Frozen, by_name, one_each, snapshot
+from ssdsl.components.base import Component
 from ssdsl.composition import Scope
 from ssdsl.data import Recipe, Source
-from ssdsl.errors import ModelError, hint, listing, require_count
-from ssdsl.model import Component
+from ssdsl.errors import ModelError, hint, listing, require_count, require_flag
+from ssdsl.limits import MAX_PERIODS
 from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input
 from ssdsl.symbolic.system import System, annotated
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class Intercept(Component):
     """A constant, reported among the coefficients as `intercept`."""
 
@@ -39,10 +41,20 @@ def _regressors(X: Any) -> Source | tuple[str, ...]:
             raise ModelError("Regression needs at least one column.")
         if all(isinstance(name, str) for name in X):
             return tuple(X)
+    if X is None or isinstance(X, set | frozenset | int | float):
+        raise ModelError(f"`X` must be a table of regressors or a list of names, not {X!r}.")
     return X if isinstance(X, Source) else Source.of(X)
 
 
-@attrs.frozen(repr=False)
+def _variances(var: Any) -> Any:
+    """A DataFrame whose rows and columns have names is read by them."""
+    labelled = getattr(var, "ndim", 0) == 2 and hasattr(var, "iterrows")
+    if labelled and all(isinstance(name, str) for name in (*var.index, *var.columns)):
+        return Frozen({name: snapshot(row) for name, row in var.iterrows()})
+    return snapshot(var)
+
+
+@attrs.frozen(repr=False, eq=False)
 class Regression(Component):
     """The effect of regressors `X`: a DataFrame, Series or array, or names of data columns.
 
@@ -55,8 +67,23 @@ class Regression(Component):
     X: Any = attrs.field(converter=_regressors)
     varying: bool | Sequence[str] = attrs.field(default=False, converter=snapshot)
     lags: Sequence[int] | None = attrs.field(default=None, converter=snapshot)
-    var: Any = attrs.field(default=None, converter=snapshot)
+    var: Any = attrs.field(default=None, converter=_variances)
     _columns: tuple[tuple[str, Recipe], ...] = attrs.field(default=(), init=False, repr=False)
+
+    def _check(self) -> None:
+        super()._check()
+        if max(self._lags) > MAX_PERIODS:
+            raise ModelError(f"A lag must be at most {MAX_PERIODS:,}, not {max(self._lags):,}.")
+        names = self.X.names if isinstance(self.X, Source) else self.X
+        require_size(len(names) * len(self._lags), "Regression")
+        if not isinstance(self.varying, str | tuple):
+            require_flag("`varying`, unless it lists columns,", self.varying)
+
+    def _rehearse(self) -> None:
+        # The columns of an array get their names only in the sum.
+        unnamed = isinstance(self.X, Source) and None in self.X.names
+        if not unnamed or (isinstance(self.varying, bool) and not isinstance(self.var, dict)):
+            super()._rehearse()
 
     def _tables(self) -> Sequence[Source]:
         return (self.X,) if isinstance(self.X, Source) else ()
@@ -90,7 +117,7 @@ class Regression(Component):
         if not self._columns:
             return self._resolved(Scope((), {})).block()
         names = [name for name, _ in self._columns]
-        if twice := {name for name in names if names.count(name) > 1}:
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise ModelError(f"The regression has two columns named {listing(twice)}.")
         identity = {(i, i): sp.S.One for i in range(len(names))}
         Z = {(0, j): Input(name) for j, name in enumerate(names)}
@@ -102,16 +129,13 @@ class Regression(Component):
         moving, var = self._moving(), self.var
         if var is not None and not moving:
             raise ModelError("`var` is for varying coefficients. Set `varying` too.")
+        if isinstance(var, dict):
+            varying = [names[i] for i in moving]
+            rows = by_name(var, varying, "`var`, which is for varying columns,")
+            var = tuple(by_name(x, varying, "`var`") if isinstance(x, dict) else x for x in rows)
         rows = snapshot(var.tolist()) if isinstance(var, sp.MatrixBase) and var.is_square else var
         if isinstance(rows, tuple) and rows and isinstance(rows[0], tuple):
             return self._covariance(rows, moving, names)
-        if isinstance(var, dict):
-            varying = [names[i] for i in moving]
-            for name in set(var) - set(varying):
-                raise ModelError(
-                    f"`var` names {name!r}, which does not vary. {hint(name, varying)}"
-                )
-            var = tuple(var.get(name) for name in varying)
         listed = isinstance(var, tuple | sp.MatrixBase)
         each = one_each(var, len(moving), "`var`") if listed else (var,) * len(moving)
         return {
@@ -124,7 +148,8 @@ class Regression(Component):
         for i, row in zip(moving, one_each(rows, len(moving), "`var`"), strict=True):
             for j, value in zip(moving, one_each(row, len(moving), "A row of `var`"), strict=True):
                 pair = f"cov[{names[min(i, j)]},{names[max(i, j)]}]"
-                matrix[i, j] = self._value(value, f"{names[i]}_var" if i == j else pair)
+                read, label = (self._variance, f"{names[i]}_var") if i == j else (self._value, pair)
+                matrix[i, j] = read(value, label)
         return matrix
 
     def _moving(self) -> list[int]:

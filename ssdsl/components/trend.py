@@ -4,13 +4,13 @@ import attrs
 import sympy as sp
 
 from ssdsl.components.arguments import Value
+from ssdsl.components.base import Component
 from ssdsl.errors import require_count
-from ssdsl.model import Component
 from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.system import System
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class LocalLevel(Component):
     """A random walk whose steps have variance `var`."""
 
@@ -21,7 +21,7 @@ class LocalLevel(Component):
         return System(T=[[1]], Z=[[1]], Q=[[self._variance(self.var, "var")]], states=["value"])
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class LocalLinearTrend(Component):
     """A level that moves by a slope, where both also take random steps."""
 
@@ -36,7 +36,7 @@ class LocalLinearTrend(Component):
         return System(T=[[1, 1], [0, 1]], Z=[[1, 0]], Q=Q, states=["level", "slope"])
 
 
-@attrs.frozen(repr=False)
+@attrs.frozen(repr=False, eq=False)
 class SmoothTrend(Component):
     """A trend whose difference of the given `order` is white noise of variance `var`."""
 
@@ -44,7 +44,8 @@ class SmoothTrend(Component):
     order: int = 2
     var: Value = None
 
-    def __attrs_post_init__(self) -> None:
+    def _check(self) -> None:
+        super()._check()
         require_size(require_count("The order of a trend", self.order, 1), "SmoothTrend")
 
     def block(self) -> System:

@@ -53,6 +53,9 @@ class Function:
     def _program(self) -> tuple[Steps, list[sp.Expr]]:
         # sympy prints 15 digits unless the number asks for more.
         floats = {x: sp.Float(x, 17) for e in self.expressions for x in e.atoms(sp.Float)}
+        # numpy would keep a whole number that is too long for it as an object.
+        whole = (x for e in self.expressions for x in e.atoms(sp.Integer))
+        floats |= {x: sp.Float(x, 17) for x in whole if abs(x.p) >= 2**53}
         bodies = [without_parts(e).xreplace(self._dummies | floats) for e in self.expressions]
         if any(e.has(sp.Piecewise) for e in bodies):  # a condition cannot be differentiated
             return [], bodies

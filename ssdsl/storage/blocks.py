@@ -6,18 +6,18 @@ from typing import Any, Self
 import attrs
 import sympy as sp
 
+from ssdsl.components.base import Component
 from ssdsl.composition import Scope
 from ssdsl.data import Recipe, Source
 from ssdsl.data.plain import texts, typed
 from ssdsl.limits import MAX_PERIODS
-from ssdsl.model import Component
 from ssdsl.storage.checks import from_numbers, require, to_numbers, without_empty
 from ssdsl.storage.expressions import Expressions, from_expression
 from ssdsl.symbolic import hints, sparse
 from ssdsl.symbolic.block import Block, Start, require_size
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import expression, params_in, renamed
-from ssdsl.symbolic.system import System, block_of, system_of
+from ssdsl.symbolic.system import System, system_of
 
 # What runs down and across each matrix: states (m), series (p), coefficients (k) or one.
 _SHAPES = {"T": "mm", "Z": "pm", "Q": "mm", "H": "pp", "c": "m1", "d": "p1", "S": "mp"}
@@ -70,10 +70,7 @@ class SavedComponent(Component):
 
     def _spelling(self) -> str:
         given = [f"{n}={x!r}" for n in ("name", "initial") if (x := getattr(self, n)) is not None]
-        placement = self._placement
-        on = [*map(repr, placement.series), *["correlated=True"] * placement.correlated]
-        suffix = f".on({', '.join(on)})" * bool(on) + ".shared()" * placement.shared
-        return f"{self.title}({', '.join(['<saved>', *given])}){suffix}"
+        return f"{self.title}({', '.join(['<saved>', *given])}){self._placement.spelling()}"
 
 
 def from_custom(component: Component, resolved: Component) -> dict[str, Any]:
@@ -90,7 +87,7 @@ def from_custom(component: Component, resolved: Component) -> dict[str, Any]:
         "tables": [table.to_plain() for table in component._tables()],
         "inputs": [[name, r.column, r.lag, r.level] for name, r in recipes],
     }
-    return without_empty(described | _from_block(block_of(resolved.block())))
+    return without_empty(described | _from_block(resolved._own_block()))
 
 
 def to_custom(saved: Any, expressions: Expressions, **keywords: Any) -> SavedComponent:

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.components.arima import AR, ARIMA, ARMA
+from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
 from ssdsl.components.equations import Equation, SimultaneousEquations
@@ -22,7 +23,7 @@ from ssdsl.data.plain import texts, typed
 from ssdsl.errors import DataError, ModelError, require_choice
 from ssdsl.estimation.likelihood import KINDS
 from ssdsl.limits import MAX_STATES
-from ssdsl.model import Component, Model, Sum
+from ssdsl.model import Model, Sum
 from ssdsl.storage import blocks
 from ssdsl.storage.checks import finite, require, without_empty
 from ssdsl.storage.expressions import Expressions, from_expression
@@ -49,6 +50,7 @@ def from_model(model: Model) -> dict[str, Any]:
     described = {
         "terms": [_from_component(term, term._resolved(scope)) for term in whole.terms],
         "restrictions": [from_replacements(step.under(names)) for step in whole.restrictions],
+        "restrictions_on_copies": [k for k, x in enumerate(whole.restrictions) if x.on_copies],
         "likelihood": whole.likelihood,
         "levels": [[column, list(levels)] for column, levels in whole.levels],
         "series": list(whole.targets),
@@ -71,7 +73,8 @@ def to_model(saved: Any, expressions: Expressions) -> Model:
     if (likelihood := saved.get("likelihood")) is not None:
         require_choice("likelihood", likelihood, KINDS)
     levels = tuple((typed(c, str), texts(x)) for c, x in typed(saved.get("levels", []), list))
-    restrictions = tuple(Restriction(step, 0, names) for step in steps)
+    late = {typed(k, int) for k in typed(saved.get("restrictions_on_copies", []), list)}
+    restrictions = tuple(Restriction(step, 0, names, k in late) for k, step in enumerate(steps))
     whole = Sum(terms, restrictions, likelihood, levels, texts(saved.get("series", [])))
     return terms[0] if set(saved) == {"terms"} and len(terms) == 1 else whole
 

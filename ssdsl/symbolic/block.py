@@ -2,7 +2,7 @@
 
 import enum
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 
 import attrs
 import sympy as sp
@@ -89,6 +89,11 @@ class Block:
     def free_symbols(self, matrices: Sequence[str] = MATRICES) -> set[sp.Symbol]:
         return set().union(*(value.free_symbols for value in set(self.expressions(matrices))))
 
+    def key(self) -> tuple[Hashable, ...]:
+        """A key that is equal for equal blocks."""
+        matrices = [frozenset(getattr(self, n).items()) for n in (*MATRICES, "coefficient_map")]
+        return self.states, self.series, self.starts, self.coefficients, self.hints, *matrices
+
     def mapped(self, function: Callable[[sp.Expr], sp.Expr]) -> "Block":
         """The block with `function` applied to every expression in it."""
         terms = [
@@ -119,15 +124,17 @@ class Block:
 
 def require_size(n_states: float, what: str) -> None:
     if n_states > MAX_STATES:
-        raise ModelError(f"{what} needs {n_states:,.0f} states; the limit is {MAX_STATES:,}.")
+        count = f"{n_states:,.0f}" if n_states < 1e15 else "far more"
+        raise ModelError(f"{what} needs {count} states; the limit is {MAX_STATES:,}.")
 
 
 def stack(blocks: Sequence[Block], series: tuple[str, ...]) -> Block:
     """The sum of independent blocks: states side by side, and their signals added by series."""
     require_size(sum(block.n_states for block in blocks), "The model")
     placed, first_state, first_coefficient = [], 0, 0
+    row_of = {name: row for row, name in enumerate(series)}
     for block in blocks:
-        rows = [series.index(name) for name in block.series] or [0]
+        rows = [row_of[name] for name in block.series] or [0]
         placed.append(_placed(block, first_state, first_coefficient, rows))
         first_state += block.n_states
         first_coefficient += len(block.coefficients)

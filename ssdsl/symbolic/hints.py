@@ -8,6 +8,8 @@ from collections.abc import Callable
 import attrs
 import sympy as sp
 
+from ssdsl.errors import ModelError
+
 
 @attrs.frozen
 class Hint:
@@ -63,8 +65,34 @@ class Slopes(Hint):
 
 @attrs.frozen
 class Within(Hint):
-    """The one value replaced the parameter `name`, and must keep within its bounds."""
+    """The one value stands for the parameter `name`, and must keep within its bounds."""
 
     name: str
     lower: float
     upper: float
+
+    def require_met(self) -> None:
+        """Refuses a number that lies outside the bounds."""
+        (value,) = self.values
+        if not value.is_number:
+            return
+        number = float(value) if value.is_extended_real else float("nan")
+        if not self.lower <= number <= self.upper:
+            name = self.name if " " in self.name else repr(self.name)
+            raise ModelError(
+                f"{name} must lie in [{self.lower:g}, {self.upper:g}], not {number:g}."
+            )
+
+    def on_symbol(self) -> tuple[sp.Symbol, float, float] | None:
+        """The same bounds as ones on θ, where the value is a·θ + b."""
+        (value,) = self.values
+        if len(value.free_symbols) != 1:
+            return None
+        (symbol,) = value.free_symbols
+        if value == symbol:
+            return symbol, self.lower, self.upper
+        if not (slope := value.diff(symbol)).is_number or slope == 0:
+            return None
+        offset = float(value.subs(symbol, 0))
+        low, high = sorted((end - offset) / float(slope) + 0.0 for end in (self.lower, self.upper))
+        return symbol, low, high

@@ -1,6 +1,6 @@
 """Initial conditions: stating them, choosing the default, and deriving the stationary one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -12,13 +12,12 @@ from ssdsl.errors import ModelError, hint, listing, require_choice
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param
+from ssdsl.symbolic.stability import can_be_stable
 
-_TRIALS = 200  # parameter values tried before a block is held to be unstable at all of them
 _LARGEST_CLOSED_FORM = 3  # states; the Lyapunov solution of more is left unevaluated
 
 
-@attrs.frozen(init=False)
+@attrs.frozen(init=False, repr=False)
 class Known:
     """An initial state with this `mean` and `cov`, which may hold expressions.
 
@@ -32,7 +31,11 @@ class Known:
     at: int
 
     def __init__(self, mean: Any, cov: Any, diffuse: Sequence[str] = (), at: int = 1) -> None:
-        if at not in (0, 1):
+        names = tuple(diffuse) if isinstance(diffuse, Iterable) else (diffuse,)
+        names = (diffuse,) if isinstance(diffuse, str) else names
+        if not all(isinstance(name, str) for name in names):
+            raise ModelError(f"`diffuse` must list names of states, not {diffuse!r}.")
+        if not isinstance(at, int | np.integer) or at not in (0, 1):
             raise ModelError(f"`at` is 1 for the first period or 0 for the one before, not {at!r}.")
         means, covs = sparse.read_matrix(mean, "mean"), sparse.read_matrix(cov, "cov")
         size = int(np.prod(means[1])) if means[1] else (covs[1] or (0,))[0]
@@ -41,9 +44,16 @@ class Known:
         self.__attrs_init__(  # type: ignore[attr-defined]
             sparse.dense(sparse.conform(means, (size, 1), "The initial mean", why), size, 1),
             sparse.dense(sparse.require_symmetric(variances, "cov"), size, size),
-            (diffuse,) if isinstance(diffuse, str) else tuple(diffuse),
+            names,
             int(at),
         )
+        for (i, j), value in variances.items():
+            if i == j and value.is_Number and value < 0:
+                raise ModelError(f"cov[{i}, {i}] is a variance and cannot be {float(value):g}.")
+
+    def __repr__(self) -> str:
+        options = f", diffuse={self.diffuse}" * bool(self.diffuse) + ", at=0" * (not self.at)
+        return f"Known({list(self.mean)}, {self.cov.tolist()}{options})"
 
 
 def with_initial(block: Block, initial: Any, owner: str = "") -> Block:
@@ -80,10 +90,11 @@ def _state_number(block: Block, name: Any, owner: str) -> int:
 def with_default_starts(block: Block) -> Block:
     """Decides each automatic start: diffuse if unstable whatever the parameters, or so driven."""
     automatic = block.starting(Start.AUTO)
+    groups = sparse.strong_groups(automatic, block.T)
     unstable = [
         state
-        for group in sparse.strong_groups(automatic, block.T)
-        if not _can_be_stable(sparse.submatrix(block.T, group, group), len(group))
+        for group, part in zip(groups, sparse.diagonal_blocks(block.T, groups), strict=True)
+        if not can_be_stable(part, len(group), block.hints)
         for state in group
     ]
     diffuse = sparse.reachable(unstable, block.T)
@@ -91,38 +102,6 @@ def with_default_starts(block: Block) -> Block:
     for state in automatic:
         starts[state] = Start.DIFFUSE if state in diffuse else Start.STATIONARY
     return attrs.evolve(block, starts=tuple(starts))
-
-
-def _can_be_stable(transition: Sparse, size: int) -> bool:
-    if not transition:
-        return True
-    symbols = sorted(set().union(*(x.free_symbols for x in transition.values())), key=str)
-    matrix = np.zeros((size, size), complex)
-    for values in _trial_values(symbols):
-        for at, entry in transition.items():
-            matrix[at] = entry.xreplace(values)
-        # The determinant settles unit roots without their ill-conditioned eigenvalues.
-        shrinks = np.isfinite(matrix).all() and abs(np.linalg.det(matrix)) < 1 - 1e-10
-        if shrinks and np.abs(np.linalg.eigvals(matrix)).max() < 1 - 1e-10:
-            return True
-    return False
-
-
-def _trial_values(symbols: Sequence[sp.Symbol]) -> Iterator[dict[sp.Symbol, sp.Float]]:
-    """The starts that the user gave, values near zero, then values spread over the bounds."""
-    rng = np.random.default_rng(0)
-    for trial in range(_TRIALS if symbols else 1):
-        values = {}
-        for symbol in symbols:
-            lower, upper = symbol.bounds if isinstance(symbol, Param) else (-np.inf, np.inf)
-            centre, reach = (
-                np.clip(0.0, lower, upper),
-                (1e-3, 1e-3, 1, 2)[min(trial, 2 + trial % 2)],
-            )
-            value = rng.uniform(max(lower, centre - reach), min(upper, centre + reach))
-            given = getattr(symbol, "start", None) if trial == 0 else None
-            values[symbol] = sp.Float(value if given is None else given)
-        yield values
 
 
 def starts_before(block: Block) -> bool:
@@ -169,6 +148,13 @@ def initial_condition(block: Block) -> Known:
     for group in sparse.linked_groups(block.starting(Start.STATIONARY), [*block.T, *block.Q]):
         size = len(group)
         T, Q = (sparse.submatrix(matrix, group, group) for matrix in (block.T, block.Q))
+        parts = sparse.strong_groups(range(size), T)
+        for part, inner in zip(parts, sparse.diagonal_blocks(T, parts), strict=True):
+            if not can_be_stable(inner, len(part), block.hints):
+                raise ModelError(
+                    f"{listing(block.states[group[i]] for i in part)} cannot start stationary: "
+                    "T has a root on or outside the unit circle. Use initial='diffuse' or a Known."
+                )
         cov |= {(group[i], group[j]): x for (i, j), x in stationary_cov(T, Q, size).items()}
         if constant := sparse.submatrix(block.c, group, [0]):
             level = _solve(
@@ -194,7 +180,14 @@ def stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
     step, shocks = sparse.dense(T, size, size), sparse.dense(Q, size, size)
     cells = [(i, j) for i in range(size) for j in range(size)]
     if size > _LARGEST_CLOSED_FORM:
-        return {(i, j): StationaryCov(min(i, j), max(i, j), *step, *shocks) for i, j in cells}
+        entries = step.flat() + shocks.flat()
+        upper = [(i, j) for i, j in cells if i <= j]
+        if all(x.is_number for x in entries):
+            solved = _lyapunov(np.array(entries, float))
+            half = sparse.nonzero({at: sp.Float(solved[at]) for at in upper})
+        else:
+            half = {at: StationaryCov(*at, *entries, evaluate=False) for at in upper}
+        return half | sparse.transpose(half)
     system = sp.eye(size**2) - sp.kronecker_product(step, step)
     solution = _solve(system, shocks.reshape(size**2, 1))
     return sparse.nonzero({(i, j): solution[min(i, j) * size + max(i, j)] for i, j in cells})
@@ -210,6 +203,17 @@ def _solve(matrix: sp.MatrixBase, right: sp.MatrixBase) -> list[sp.Expr]:
     return [sp.factor(x / below).xreplace(restore) for x in numerators.to_Matrix()]
 
 
+def _lyapunov(entries: np.ndarray) -> np.ndarray:
+    """P from the entries of T and then Q; NaN where T is not stable."""
+    from scipy.linalg import solve_discrete_lyapunov
+
+    size = round((len(entries) / 2) ** 0.5)
+    T, Q = entries.reshape(2, size, size)
+    if not np.isfinite(entries).all() or np.abs(np.linalg.eigvals(T)).max() >= 1:
+        return np.full((size, size), np.nan)
+    return solve_discrete_lyapunov(T, Q)
+
+
 class StationaryCov(sp.Function):
     """Entry (i, j) of the solution of P = T P T′ + Q. The entries of T and Q follow i and j."""
 
@@ -221,13 +225,7 @@ class StationaryCov(sp.Function):
 
     @staticmethod
     def _imp_(i: float, j: float, *entries: float) -> float:
-        from scipy.linalg import solve_discrete_lyapunov
-
-        size = round((len(entries) / 2) ** 0.5)
-        T, Q = np.reshape(np.real(entries), (2, size, size))
-        if not np.isfinite(T).all() or np.abs(np.linalg.eigvals(T)).max() >= 1:
-            return np.nan
-        return float(solve_discrete_lyapunov(T, Q)[int(i), int(j)])
+        return float(_lyapunov(np.real(entries))[int(i), int(j)])
 
     def _sympystr(self, printer: Any) -> str:
         return f"StationaryCov({self.args[0]}, {self.args[1]})"

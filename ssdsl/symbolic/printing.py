@@ -7,7 +7,7 @@ import sympy as sp
 
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import latex_text
+from ssdsl.symbolic.symbols import latex_text, plain_text
 
 _WIDTH = 100
 _LARGEST_GRID = 16  # rows or columns; a larger matrix is listed by its entries
@@ -34,7 +34,7 @@ class Labelled:
                 grid = self._grid(header)
                 if max(map(len, grid)) <= _WIDTH:
                     return "\n".join(grid)
-        cells = self._cells(str, lambda value: sp.sstr(value, full_prec=False))
+        cells = self._cells(plain_text, _entry_text)
         width = max((len(label) for label, _ in cells), default=0)
         lines = [f"  {label:<{width}}  {value}" for label, value in cells[:_LONGEST_LIST]]
         if len(cells) > _LONGEST_LIST:
@@ -73,11 +73,11 @@ class Labelled:
         ]
 
     def _grid(self, header: Sequence[str]) -> list[str]:
-        body = self._body(lambda value: sp.sstr(value, full_prec=False), "·")
+        body = self._body(_entry_text, "·")
         numbered = header is not self.columns and self.rows == self.columns
-        table = [[self.name, *header]] + [
+        table = [[self.name, *map(plain_text, header)]] + [
             [f"  {i + 1} {label}" if numbered else f"  {label}", *cells]
-            for i, (label, cells) in enumerate(zip(self.rows, body, strict=True))
+            for i, (label, cells) in enumerate(zip(map(plain_text, self.rows), body, strict=True))
         ]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         return [
@@ -93,6 +93,10 @@ class Labelled:
             (label(self.rows[i] if by_row else f"{self.rows[i]}, {self.columns[j]}"), show(value))
             for (i, j), value in sorted(self.entries.items())
         ]
+
+
+def _entry_text(value: sp.Expr) -> str:
+    return plain_text(sp.sstr(value, full_prec=False))
 
 
 def _array(alignment: str, rows: Sequence[str]) -> str:
@@ -129,7 +133,9 @@ def system_text(block: Block) -> str:
         "α[t] = T α[t-1] + c + η[t]      Var η = Q\n"
         "y[t] = Z α[t]   + d + ε[t]      Var ε = H,  Cov(η[t], ε[t]) = S"
     )
-    starts = "\n".join(["Start", *(f"  {kind}: {names}" for kind, names in _starts(block))])
+    starts = "\n".join(
+        ["Start", *(f"  {kind}: {plain_text(names)}" for kind, names in _starts(block))]
+    )
     parts = [equations, *(matrix.text() for matrix in _matrices(block))]
     return "\n\n".join(parts + [starts] * bool(block.states))
 

@@ -1,21 +1,25 @@
 """Restrictions on parameters: solving them, and applying them to a block."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
 import sympy as sp
 
-from ssdsl.errors import ModelError, hint
+from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.hints import Within
+from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import Param, expression, params_in
 
 Replacements = dict[str, sp.Expr]
 
 
-def solve_restrictions(given: Any, free: Mapping[str, Param]) -> Replacements:
+def solve_restrictions(given: Any, space: Space) -> Replacements:
     """What replaces each restricted parameter, in terms of those that stay free."""
+    free = dict(zip(space.names, space.params, strict=True))
+    bounds = dict(zip(space.names, zip(space.lower, space.upper, strict=True), strict=True))
     if hasattr(given, "items"):
         pairs = [
             (_parameter(key, free), expression(value, f"The restriction on {str(key)!r}"))
@@ -26,13 +30,20 @@ def solve_restrictions(given: Any, free: Mapping[str, Param]) -> Replacements:
     solved: dict[Param, sp.Expr] = {}
     for left, right in pairs:
         left, right = (_by_name(side, free).xreplace(solved) for side in (left, right))
-        if step := _eliminate(left, right, free):
+        if step := _eliminate(left, right, bounds):
             solved = {param: value.xreplace(step) for param, value in solved.items()} | step
+    for param, value in solved.items():
+        if bounds[param.name] == (0, math.inf):  # others are named by the hints that hold them
+            Within((value,), param.name, 0, math.inf).require_met()
     return {param.name: value for param, value in solved.items()}
 
 
 def _equations(given: Any) -> Sequence[Any]:
-    return given if isinstance(given, list | tuple) else [given]
+    """sympy settles at once an equation that always or never holds."""
+    equations = given if isinstance(given, list | tuple) else [given]
+    if any(equation is sp.false for equation in equations):
+        raise ModelError("One of the restrictions can never hold: sympy.Eq made it False.")
+    return [equation for equation in equations if equation is not sp.true]
 
 
 def _parameter(key: Any, free: Mapping[str, Param]) -> Param:
@@ -61,7 +72,9 @@ def _by_name(value: sp.Expr, free: Mapping[str, Param]) -> sp.Expr:
     return value.xreplace({param: free[param.name] for param in bare})
 
 
-def _eliminate(left: sp.Expr, right: sp.Expr, free: Mapping[str, Param]) -> dict[Param, sp.Expr]:
+def _eliminate(
+    left: sp.Expr, right: sp.Expr, free: Mapping[str, tuple[float, float]]
+) -> dict[Param, sp.Expr]:
     """Solves left = right for one free parameter, by preference the first on the left."""
     if isinstance(left, Param) and left.name in free and not right.has(left):
         return {left: right}
@@ -72,6 +85,9 @@ def _eliminate(left: sp.Expr, right: sp.Expr, free: Mapping[str, Param]) -> dict
             roots = sp.solve(left - right, param) if param.name in free else []
         except NotImplementedError:
             continue
+        if len(roots) > 1:
+            low, high = free[param.name]
+            roots = [x for x in roots if not (x.is_number and x.is_real) or low <= x <= high]
         if len(roots) == 1:
             return {param: roots[0]}
     raise ModelError(
@@ -88,4 +104,10 @@ def restricted(block: Block, replacements: Mapping[str, sp.Expr]) -> Block:
     )
     bounds = [Within((p,), p.name, *p.bounds) for p in found if (p.lower, p.upper) != (None, None)]
     block = attrs.evolve(block, hints=(*block.hints, *bounds))
-    return block.substituted({param: replacements[param.name] for param in found})
+    block = block.substituted({param: replacements[param.name] for param in found})
+    for bound in block.hints:
+        if isinstance(bound, Within):
+            bound.require_met()
+    if found and any(x.has(sp.nan, sp.zoo) for x in set(block.expressions())):
+        raise ModelError(f"Restricting {listing(found)} so leaves an entry of the model undefined.")
+    return block

@@ -11,21 +11,29 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, require_size, stack
 from ssdsl.symbolic.hints import Covariance
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param, params_in, renamed
+from ssdsl.symbolic.symbols import ELAPSED, Param, params_in, renamed
 
 Renaming = dict[sp.Symbol, sp.Expr]
+Cross = dict[tuple[int, int, int, int], sp.Expr]
 
 
 def copies(
-    block: Block, name: str, series: Sequence[str], copied: Collection[str], correlated: bool
+    block: Block,
+    name: str,
+    series: Sequence[str],
+    copied: Collection[str],
+    correlated: bool,
+    all_series: Sequence[str],
 ) -> Block:
-    """A copy of `block` for each series. Parameters of the `copied` terms get its suffix."""
+    """A copy of `block` for each series. Parameters of the `copied` terms get its suffix,
+    unless they are already those of one of `all_series`."""
     require_size(block.n_states * len(series), repr(name))
-    own = [
-        symbol
-        for symbol in block.free_symbols()
-        if isinstance(symbol, Param) and any(symbol.name.startswith(f"{t}.") for t in copied)
-    ]
+    if correlated:
+        shocked = len(block.Q) + len(block.H) + len(block.cov)
+        sparse.require_entries(shocked * len(series) ** 2, f"The covariance of {name!r}")
+    prefixes, suffixes = tuple(f"{t}." for t in copied), tuple(f"[{s}]" for s in all_series)
+    params = (symbol for symbol in block.free_symbols() if isinstance(symbol, Param))
+    own = [p for p in params if p.name.startswith(prefixes) and not p.name.endswith(suffixes)]
     renamings = [{p: renamed(p, f"{p.name}[{label}]") for p in own} for label in series]
     parts = [
         attrs.evolve(
@@ -49,7 +57,7 @@ def _correlated(stacked: Block, block: Block, name: str, renamings: Sequence[Ren
         sparse.shifted(block.S, 0, m),
         sparse.shifted(sparse.transpose(block.S), m, 0),
     )
-    shocks = sparse.shocks_of(joint)
+    shocks = sparse.shocks_of(joint or block.cov)  # a random effect has only its one draw
     if not shocks:
         raise ModelError(f"{name!r} has no disturbances, so it cannot be correlated.")
     exclude = block.free_symbols(("T", "Z"))
@@ -60,6 +68,10 @@ def _correlated(stacked: Block, block: Block, name: str, renamings: Sequence[Ren
     }
     cross = _cross_covariances(joint, exclude, matrices, renamings)
     start = _cross_covariances(block.cov, exclude, matrices, renamings)
+    if (settled := _diffusion_variance(block)) is not None:
+        variance = next(iter(matrices))
+        cross, stationary = _diffusions(block, settled / variance, matrices[variance], renamings)
+        start = stationary if block.cov.get((0, 0)) == settled else start
     Q = {(a * m + i, b * m + j): x for (a, i, b, j), x in cross.items() if i < m and j < m}
     S = {(a * m + i, b): x for (a, i, b, j), x in cross.items() if i < m <= j}
     H = {(a, b): x for (a, i, b, j), x in cross.items() if i == j == m}
@@ -74,6 +86,29 @@ def _correlated(stacked: Block, block: Block, name: str, renamings: Sequence[Ren
         cov=stacked.cov | cov,
         hints=(*stacked.hints, *hints),
     )
+
+
+def _diffusion_variance(block: Block) -> sp.Expr | None:
+    """The stationary variance P, if the block is one state with Q = P·(1 − T²) at any spacing."""
+    if block.n_states != 1 or block.H or not block.Q:
+        return None
+    step = block.T.get((0, 0), sp.S.Zero)
+    settled = block.Q[0, 0] / (1 - step**2) if step.has(ELAPSED) else ELAPSED
+    return None if settled.has(ELAPSED) else settled
+
+
+def _diffusions(
+    block: Block, share: sp.Expr, matrix: Sparse, renamings: Sequence[Renaming]
+) -> tuple[Cross, Cross]:
+    """The cross terms of Q and of the stationary covariance, for correlated Brownian drivers.
+
+    With `share` = 1 / (2·rate), P[a,b] = Σ[a,b] / (rate[a] + rate[b]) and Q = P·(1 − T[a]·T[b]).
+    """
+    rates = [(1 / (2 * share)).xreplace(renaming) for renaming in renamings]
+    steps = [block.T[0, 0].xreplace(renaming) for renaming in renamings]
+    pairs = itertools.permutations(range(len(renamings)), 2)
+    start = {(a, 0, b, 0): matrix[a, b] / (rates[a] + rates[b]) for a, b in pairs}
+    return {at: x * (1 - steps[at[0]] * steps[at[2]]) for at, x in start.items()}, start
 
 
 def _variance_in(pivot: sp.Expr, exclude: Collection[sp.Symbol]) -> sp.Expr:
@@ -108,9 +143,9 @@ def _cross_covariances(
     exclude: Collection[sp.Symbol],
     matrices: Mapping[sp.Expr, Sparse],
     renamings: Sequence[Renaming],
-) -> dict[tuple[int, int, int, int], sp.Expr]:
+) -> Cross:
     """The covariance of row i in copy a with row j in copy b, by (a, i, b, j)."""
-    cross: dict[tuple[int, int, int, int], sp.Expr] = {}
+    cross: Cross = {}
     for pivot, loading in sparse.shocks_of(cov):
         variance = _variance_in(pivot, exclude)
         if variance not in matrices:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -13,10 +14,10 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.hints import Covariance, Hint, Within
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param, finite_number, inputs_in, params_in
+from ssdsl.symbolic.symbols import Param, finite_number, params_in
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Space:
     """The free parameters in order, their bounds, and the hints that join some of them."""
 
@@ -27,11 +28,18 @@ class Space:
     variances: frozenset[int]  # those that a covariance's diagonal entry is proportional to
     hints: tuple[Hint, ...]
 
+    @cached_property
+    def _by_symbol(self) -> dict[sp.Expr, int]:
+        return {param: at for at, param in enumerate(self.params)}
+
+    @cached_property
+    def _by_name(self) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self.names)}
+
     def positions(self, values: Sequence[sp.Expr]) -> list[int] | None:
         """Where the values stand, if each is a different free parameter."""
-        if len(set(values)) == len(values) and all(value in self.params for value in values):
-            return [self.params.index(value) for value in values]
-        return None
+        found = [self._by_symbol[value] for value in values if value in self._by_symbol]
+        return found if len(set(found)) == len(values) else None
 
     def partial(self, given: Any, what: str) -> dict[int, float]:
         """The values that a user gave by name, checked against their bounds."""
@@ -40,9 +48,9 @@ class Space:
         values = {}
         for key, value in given.items():
             name = str(key)
-            if name not in self.names:
+            if name not in self._by_name:
                 raise ModelError(f"{name!r} is not a free parameter. {hint(name, self.names)}")
-            at, number = self.names.index(name), finite_number(value, f"Parameter {name!r}")
+            at, number = self._by_name[name], finite_number(value, f"Parameter {name!r}")
             if not self.lower[at] <= number <= self.upper[at]:
                 raise ModelError(self.complaint(at, {at: number}))
             values[at] = number
@@ -78,7 +86,7 @@ def space_for(
     position = {param: at for at, param in enumerate(params)}
     structural = [h for h in hints if not isinstance(h, Within | Covariance)]
     spoken_for = {value for h in structural for value in h.values}
-    variances = set()
+    variances, bounds = set(), [h for h in hints if isinstance(h, Within)]
     for name, matrix in covariances.items():
         for value in {x for (i, j), x in matrix.items() if i == j}:
             if (scale := _scale_of(value, spoken_for)) is not None:
@@ -86,18 +94,35 @@ def space_for(
                 lower[position[scale]] = max(lower[position[scale]], 0)
             summed = (p for p in params_in(value) if p.lower == 0 and _is_linear(value, p))
             variances |= {position[p] for p in summed if p not in spoken_for}
-            _tighten(Within((value,), f"A variance in {name}", 0, math.inf), position, lower, upper)
-    for bound in hints:
-        if isinstance(bound, Within):
-            _tighten(bound, position, lower, upper)
+            bounds.append(Within((value,), f"A variance in {name}", 0, math.inf))
+    for bound in bounds:
+        _tighten(bound, position, lower, upper)
+    for bound in bounds:  # q·θ is a variance only for q ≥ 0, once θ is known to be one
+        if (bound.lower, bound.upper) == (0, math.inf) and bound.values[0].is_Mul:
+            signed = {p for p in bound.values[0].args if p in position and lower[position[p]] >= 0}
+            rest = sp.Mul(*(x for x in bound.values[0].args if x not in signed))
+            if signed and not rest.is_number:
+                _tighten(attrs.evolve(bound, values=(rest,)), position, lower, upper)
     for param, low, high in zip(params, lower, upper, strict=True):
-        if low >= high or not (param.start is None or low <= param.start <= high):
-            raise ModelError(f"The bounds or start of {param.name!r} make a variance negative.")
+        _require_room(param, low, high)
     found = [*hints, *(h for matrix in covariances.values() for h in _free_blocks(matrix))]
     names = tuple(param.name for param in params)
     return Space(
         tuple(params), names, lower, upper, frozenset(variances), tuple(dict.fromkeys(found))
     )
+
+
+def _require_room(param: Param, low: float, high: float) -> None:
+    if low >= high:
+        raise ModelError(
+            f"{param.name!r} must be at least {low:g} and at most {high:g}, by its bounds and its "
+            "uses as a variance or a bounded value, which leaves no room. Fix it, or untie it."
+        )
+    if param.start is not None and not low <= param.start <= high:
+        raise ModelError(
+            f"The start of {param.name!r} is {param.start:g}, but as a variance or a bounded "
+            f"value it must lie in [{low:g}, {high:g}]."
+        )
 
 
 def _scale_of(value: sp.Expr, others: set[sp.Expr]) -> Param | None:
@@ -120,18 +145,10 @@ def _tighten(
     bound: Within, position: Mapping[Param, int], lower: np.ndarray, upper: np.ndarray
 ) -> None:
     """Turns a bound on a·θ + b into one on θ; a bound on a number is checked at once."""
-    (value,) = bound.values
-    if value.is_number and not bound.lower <= float(value) <= bound.upper:
-        raise ModelError(
-            f"{bound.name} must lie in [{bound.lower:g}, {bound.upper:g}], not {float(value):g}."
-        )
-    params = params_in(value)
-    if len(params) != 1 or inputs_in(value) or params[0] not in position:
-        return
-    if (slope := value.diff(params[0])).is_number and slope != 0:
-        offset, at = float(value.subs(params[0], 0)), position[params[0]]
-        low, high = sorted((end - offset) / float(slope) for end in (bound.lower, bound.upper))
-        lower[at], upper[at] = max(lower[at], low + 0.0), min(upper[at], high + 0.0)
+    bound.require_met()
+    if (found := bound.on_symbol()) and found[0] in position:
+        at = position[found[0]]
+        lower[at], upper[at] = max(lower[at], found[1]), min(upper[at], found[2])
 
 
 def _free_blocks(matrix: Sparse) -> Iterator[Covariance]:
@@ -144,7 +161,7 @@ def _free_blocks(matrix: Sparse) -> Iterator[Covariance]:
 
 def _in_order(block: Block) -> list[Param]:
     """Term by term: the parameters that hints name, the others as they come, variances last."""
-    hinted = [value for h in block.hints if not isinstance(h, Covariance) for value in h.values]
+    hinted = [x for h in block.hints if not isinstance(h, Covariance | Within) for x in h.values]
     rank = {value: at for at, value in reversed(list(enumerate(hinted)))}
     ordered: dict[Param, None] = {}
     for term in block.terms:

@@ -7,16 +7,37 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError
+from ssdsl.limits import MAX_STATES
 from ssdsl.symbolic.symbols import expression
 
 Sparse = dict[tuple[int, int], sp.Expr]
 Shape = tuple[int, int]
+MAX_ENTRIES = 250_000  # of a full matrix that has a formula in each
+
+
+def require_entries(count: int, what: str) -> None:
+    if count > MAX_ENTRIES:
+        raise ModelError(f"{what} needs {count:,} symbolic entries; the limit is {MAX_ENTRIES:,}.")
+
+
+def require_shape(value: Any, what: str) -> None:
+    """Refuses an array or a list that no model has room for, before it is copied."""
+    if isinstance(value, list | tuple | range):
+        too_long = bool(value[MAX_STATES : MAX_STATES + 1])
+    else:
+        shape = getattr(value, "shape", ())
+        too_long = isinstance(shape, tuple) and any(
+            isinstance(size, int | sp.Integer) and size > MAX_STATES for size in shape
+        )
+    if too_long:
+        raise ModelError(f"{what} has more rows or columns than the limit of {MAX_STATES:,}.")
 
 
 def read_matrix(value: Any, name: str) -> tuple[Sparse, Shape | None]:
     """The entries and shape of a user's matrix. A flat list is a column; a dict has no shape."""
     if value is None:
         return {}, None
+    require_shape(value, name)
     shape: Shape | None = None
     if isinstance(value, sp.MatrixExpr) and not isinstance(value, sp.MatrixBase):
         value = value.as_explicit()
@@ -28,7 +49,16 @@ def read_matrix(value: Any, name: str) -> tuple[Sparse, Shape | None]:
             raise ModelError(f"{name} is not a matrix: give rows of equal length.")
         cells = cells if cells.ndim == 2 else cells.reshape(-1, 1)
         value, shape = dict(np.ndenumerate(cells)), (cells.shape[0], cells.shape[1])
-    read = {(i, j): expression(x, f"{name}[{i}, {j}]") for (i, j), x in value.items()}
+    else:
+        for at in value:
+            pair = isinstance(at, tuple) and len(at) == 2
+            if not (pair and all(isinstance(k, int | np.integer) and k >= 0 for k in at)):
+                raise ModelError(f"The keys of {name} must be (row, column) from 0, not {at!r}.")
+    read = {
+        (int(i), int(j)): expression(x, f"{name}[{i}, {j}]")
+        for (i, j), x in value.items()
+        if type(x) not in (int, float) or x != 0
+    }
     return nonzero(read), shape
 
 
@@ -103,6 +133,16 @@ def submatrix(matrix: Sparse, rows: Iterable[int], columns: Iterable[int]) -> Sp
     """The given rows and columns, numbered from zero."""
     row, column = ({old: new for new, old in enumerate(kept)} for kept in (rows, columns))
     return {(row[i], column[j]): x for (i, j), x in matrix.items() if i in row and j in column}
+
+
+def diagonal_blocks(matrix: Sparse, groups: Sequence[Sequence[int]]) -> list[Sparse]:
+    """The submatrix of each group with itself, in one pass."""
+    place = {old: (k, new) for k, group in enumerate(groups) for new, old in enumerate(group)}
+    blocks: list[Sparse] = [{} for _ in groups]
+    for (i, j), value in matrix.items():
+        if i in place and j in place and place[i][0] == place[j][0]:
+            blocks[place[i][0]][place[i][1], place[j][1]] = value
+    return blocks
 
 
 def dense(matrix: Sparse, rows: int, columns: int) -> sp.ImmutableMatrix:

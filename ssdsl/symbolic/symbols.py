@@ -5,20 +5,27 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from ssdsl.errors import ModelError
 
 _LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "_{}$&#% "}
     | {"\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", "<": "{<}", ">": "{>}"}
-    | {"\n": r"\ ", "\r": r"\ "}
 )
+_BREAKS = str.maketrans("\n\r", "  ")
+
+
+def plain_text(name: str) -> str:
+    """A user's name on one line, with control characters spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in name)
 
 
 def latex_text(name: str) -> str:
     """A user's name as upright LaTeX in which no character has a special meaning."""
-    return rf"\mathrm{{{name.translate(_LATEX_ESCAPES)}}}"
+    return rf"\mathrm{{{plain_text(name.translate(_BREAKS)).translate(_LATEX_ESCAPES)}}}"
 
 
 class _Named(sp.Symbol):
@@ -28,6 +35,11 @@ class _Named(sp.Symbol):
         if not isinstance(name, str) or not name:
             raise ModelError(f"The name of a {cls.__name__} must be text, not {name!r}.")
         return sp.Symbol.__xnew__(cls, name, real=True)
+
+    def __setattr__(self, field: str, value: Any) -> None:
+        if field in ("name", "start", "lower", "upper") and hasattr(self, field):
+            raise AttributeError(f"The `{field}` of {self.name!r} cannot be changed.")
+        object.__setattr__(self, field, value)
 
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (self.name,), {}
@@ -94,7 +106,7 @@ ELAPSED = Input("Δt")
 def finite_number(value: Any, what: str) -> float:
     """`value` as a float, refusing text, NaN and infinities."""
     try:
-        number = math.nan if isinstance(value, str | bytes) else float(value)
+        number = math.nan if isinstance(value, str | bytes | np.complexfloating) else float(value)
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
@@ -114,13 +126,13 @@ def renamed(param: Param, name: str) -> Param:
 
 def expression(value: Any, what: str) -> sp.Expr:
     """A number or an expression in `Param`s and `Input`s. Text is never parsed."""
-    if isinstance(value, int):
+    if isinstance(value, int) and abs(value) < 2**53:
         return sp.Integer(int(value))
     if not isinstance(value, sp.Expr) or value.is_Float:
         number = finite_number(value, what)
         whole = number.is_integer() and abs(number) < 2**53
         return sp.Integer(int(number)) if whole else sp.Float(number)
-    if value.is_Matrix or value.has(sp.nan, sp.zoo) or value in (sp.oo, -sp.oo):
+    if value.is_Matrix or value.has(sp.nan, sp.zoo) or _is_infinite(value):
         raise ModelError(f"{what} must be a finite scalar, not {value}.")
     for symbol in value.free_symbols:
         if not isinstance(symbol, _Named):
@@ -129,9 +141,19 @@ def expression(value: Any, what: str) -> sp.Expr:
                 f"{what} uses the plain sympy symbol {name!r}. Write Param({name!r}) for a "
                 f"parameter, or Input({name!r}) for a data column."
             )
-    if value.is_number and not value.is_Number and complex(value).imag:
+    if value.is_Symbol:
+        return value
+    if value.has(AppliedUndef) and not all(hasattr(f, "_imp_") for f in value.atoms(AppliedUndef)):
+        raise ModelError(f"{what} uses a function with no numeric form: {value}.")
+    imaginary = sp.I in sp.Mul.make_args(value) and (value / sp.I).is_real
+    if imaginary or (value.is_number and not value.is_Number and complex(value).imag):
         raise ModelError(f"{what} must be real, not {value}.")
     return value
+
+
+def _is_infinite(value: sp.Expr) -> bool:
+    factors = (x for term in sp.Add.make_args(value) for x in sp.Mul.make_args(term))
+    return any(x is sp.oo or x is sp.S.NegativeInfinity for x in factors)
 
 
 def params_in(value: sp.Expr) -> list[Param]:

@@ -1,6 +1,6 @@
 """`System`: the public face of a symbolic block."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -54,6 +54,7 @@ class System:
         read = {name: sparse.read_matrix(value, name) for name, value in given.items()}
         states, series = _names(states, "states"), _names(series, "series")
         m, p = _sizes({name: shape for name, (_, shape) in read.items() if shape}, states, series)
+        m = m or max((max(at) + 1 for name in "TQ" for at in read[name][0]), default=0)
         require_size(m, "The system")
         sizes, why = {"m": m, "p": p, "1": 1}, f"{m} states and {p} series"
         matrices = {
@@ -96,6 +97,14 @@ class System:
     def __setattr__(self, name: str, value: Any) -> None:
         raise attrs.exceptions.FrozenInstanceError
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, System):
+            return NotImplemented
+        return self._block.key() == other._block.key()
+
+    def __hash__(self) -> int:
+        return hash(self._block.key())
+
     def __repr__(self) -> str:
         return printing.system_text(with_default_starts(self._block))
 
@@ -121,8 +130,9 @@ def annotated(system: System, **fields: Any) -> System:
 def _names(names: Any, what: str) -> tuple[str, ...]:
     if names is None:
         return ()
-    names = (names,) if isinstance(names, str) else tuple(names)
-    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+    listed = isinstance(names, Iterable) and not isinstance(names, str | set | frozenset)
+    names = tuple(names) if listed else (names,)
+    if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
         raise ModelError(f"`{what}` must be distinct names, not {names!r}.")
     return names
 

@@ -1,0 +1,215 @@
+"""`Component`: what every term of a model has in common."""
+
+import copy
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from operator import attrgetter
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from ssdsl.composition import Placement, Scope
+from ssdsl.data import Source
+from ssdsl.errors import ModelError, listing, require_flag
+from ssdsl.model import Model, Sum
+from ssdsl.symbolic.block import Block
+from ssdsl.symbolic.hints import Within
+from ssdsl.symbolic.initial import with_initial
+from ssdsl.symbolic.symbols import Param, expression
+from ssdsl.symbolic.system import System, block_of
+
+_CACHES = ("_structure", "_sources", "system", "_settled_key")
+_CHECKED: set[Hashable] = set()  # the keys of components whose arguments were found to be good
+_MOST_CHECKED = 1024
+_READERS: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
+_PLAIN = frozenset({type(None), str, int, Placement})
+
+
+def fingerprint(value: Any, unknown: Callable[[], Hashable] = object) -> Hashable:
+    """A key that is equal only for equal values of one type, so that True is not 1.
+
+    `unknown` makes the key of a value that cannot be compared; by default it equals nothing.
+    """
+    kind: Any = type(value)
+    if kind in _PLAIN:
+        return value
+    if isinstance(value, list | tuple):
+        return tuple([x if type(x) in _PLAIN else fingerprint(x, unknown) for x in value])
+    if isinstance(value, float | int | str | np.generic | sp.Basic):
+        return kind, value
+    if isinstance(value, Source):
+        return kind, value.names, tuple(value.levels.items())
+    if isinstance(value, Component):
+        return value._key()
+    if isinstance(value, Mapping):
+        return dict, fingerprint(list(value.items()), unknown)
+    if attrs.has(kind):
+        return kind, fingerprint(attrs.astuple(value, recurse=False), unknown)
+    return unknown()
+
+
+@attrs.frozen(repr=False, eq=False, slots=False)
+class Component(Model):
+    """The base of every component. A subclass is `@attrs.frozen` and states its `block`.
+
+    `name` prefixes the names of its parameters and states, and `initial` is "diffuse",
+    "stationary" or a `Known`.
+    """
+
+    default_name: ClassVar[str] = "custom"
+    _is_built_in: ClassVar[bool] = False
+    name: str | None = attrs.field(default=None, kw_only=True)
+    initial: Any = attrs.field(default=None, kw_only=True)
+    _placement: Placement = attrs.field(default=Placement(), init=False, repr=False)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._is_built_in = cls.__module__.startswith("ssdsl.components.")
+        # attrs leaves alone the methods that a class has of its own.
+        for method in ("__repr__", "__eq__", "__hash__"):
+            if method not in vars(cls):
+                setattr(cls, method, getattr(cls, method))
+
+    def __attrs_post_init__(self) -> None:
+        """Refuses bad arguments at once. Those that have passed before cost one look-up."""
+        if not self._is_built_in:
+            self._check()
+        elif (key := self._key()) not in _CHECKED:
+            self._check()
+            self._rehearse()
+            if len(_CHECKED) >= _MOST_CHECKED:
+                _CHECKED.clear()
+            _CHECKED.add(key)
+
+    def block(self) -> System:
+        """The component's own system, for one series."""
+        raise ModelError(f"{type(self).__name__} must define `block`, which returns a System.")
+
+    def param(self, field: str, lower: float | None = None, upper: float | None = None) -> sp.Expr:
+        """The value of `field`, or else a free parameter of that name, kept within the bounds."""
+        return self._value(getattr(self, field, None), field, lower, upper)
+
+    def on(self, *series: str, correlated: bool = False) -> Self:
+        """A copy of the component for each series, with correlated disturbances if asked."""
+        named = series and all(isinstance(name, str) and name for name in series)
+        if not named or len({*series}) < len(series):
+            raise ModelError(f"`on` takes distinct names of series, as on('a', 'b'), not {series}.")
+        if placed := self._placement.series:
+            raise ModelError(f"{self!r} is on {listing(placed)} already. Name all in one `on`.")
+        correlated = require_flag("`correlated`", correlated)
+        return self._with(_placement=Placement(series, correlated, self._placement.shared))
+
+    def shared(self) -> Self:
+        """The component as one process that all the units of a panel have in common."""
+        return self._with(_placement=self._placement._replace(shared=True))
+
+    @property
+    def _sum(self) -> Sum:
+        return Sum((self,))
+
+    @property
+    def _plain_terms(self) -> tuple[Self]:
+        return (self,)
+
+    def _key(self) -> Hashable:
+        if (key := self.__dict__.get("_settled_key")) is not None:
+            return key
+        kind: Any = type(self)
+        if (read := _READERS.get(kind)) is None:
+            read = _READERS[kind] = attrgetter(*(field.name for field in attrs.fields(kind)))
+        if not self._is_built_in:
+            # A user's block may depend on anything: a closure, a global, a list since changed.
+            fields = fingerprint(read(self), unknown=tuple)
+            return kind, self.default_name, fields, self._block_key()
+        key = kind, fingerprint(read(self))
+        if len(self._family()) == 1:
+            self.__dict__["_settled_key"] = key
+        return key
+
+    def _block_key(self) -> Hashable:
+        try:
+            return self._with(name=self.name or self.default_name)._own_block().key()
+        except ModelError:  # composing tells, with the names that it has in the sum
+            return object()
+
+    def _check(self) -> None:
+        """Refuses the arguments from which no block can be built."""
+        if self.name is not None and not (isinstance(self.name, str) and self.name):
+            raise ModelError(f"A component's `name` must be text, not {self.name!r}.")
+
+    def _rehearse(self) -> None:
+        """Builds the block once, for the errors that it may raise."""
+        self._resolved(Scope((self,), {}))._named_block()
+
+    def _value(
+        self, given: Any, label: str, lower: float | None = None, upper: float | None = None
+    ) -> sp.Expr:
+        name = f"{self.name or self.default_name}.{label}"
+        free = Param(name, lower=lower, upper=upper)
+        if given is None:
+            return free
+        if isinstance(given, bool | np.bool_):
+            raise ModelError(f"{name!r} takes a number, or None to leave it free, not {given}.")
+        bound = Within((expression(given, repr(name)),), name, *free.bounds)
+        bound.require_met()
+        if free.bounds != (-math.inf, math.inf) and not bound.values[0].is_number:
+            self.__dict__.get("_bounds", []).append(bound)
+        return bound.values[0]
+
+    def _variance(self, given: Any, label: str) -> sp.Expr:
+        value = self._value(given, label)
+        return self._value(value, label, lower=0) if value.is_number else value
+
+    def _with(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        changed.__dict__.update(self.__dict__)
+        for cached in _CACHES:
+            changed.__dict__.pop(cached, None)
+        for field, value in fields.items():
+            object.__setattr__(changed, field, value)
+        return changed
+
+    def _family(self) -> Sequence["Component"]:
+        """The component, and those inside it."""
+        return (self,)
+
+    def _tables(self) -> Sequence[Source]:
+        """The regressors that the component carries with it."""
+        return ()
+
+    def _resolved(self, scope: Scope) -> Self:
+        """The component with the names that it has in a sum."""
+        return self._with(name=self.name or scope.numbered(self.default_name))
+
+    def _own_block(self) -> Block:
+        """The block, with the bounds that `param` put on the expressions that it was given."""
+        bounds: list[Within] = []
+        system = self._with(_bounds=bounds).block()
+        if not isinstance(system, System):
+            raise ModelError(f"`block` of {self.name!r} must return a System, not {system!r}.")
+        block = block_of(system)
+        return attrs.evolve(block, hints=(*block.hints, *bounds))
+
+    def _named_block(self) -> Block:
+        block = self._own_block()
+        if self.initial is not None and not block.states:
+            raise ModelError(f"{self.name!r} has no states, so it takes no `initial`.")
+        block = with_initial(block, self.initial, str(self.name))
+        return attrs.evolve(block, states=tuple(f"{self.name}.{state}" for state in block.states))
+
+    def _spelling(self) -> str:
+        """The call that makes the component, without the arguments left at their defaults."""
+        fields = sorted((f for f in attrs.fields(type(self)) if f.init), key=lambda f: f.kw_only)
+        given = [(f.name, getattr(self, f.name), f.default) for f in fields]
+        shown = [f"{n}={x!r}" for n, x, default in given if repr(x) != repr(default)]
+        return f"{type(self).__name__}({', '.join(shown)}){self._placement.spelling()}"
+
+    def __repr__(self) -> str:
+        return self._spelling()
+
+
+# For a subclass whose own `__init__` does not set them.
+Component.name = Component.initial = None  # type: ignore[misc]
+Component._placement = Placement()  # type: ignore[misc]
