@@ -16,8 +16,17 @@ from ssdsl.symbolic.symbols import finite_number
 from ssdsl.symbolic.system import System, annotated
 
 
-def _rotation(angle: sp.Expr, at: int = 0) -> Sparse:
-    cos, sin = sp.cos(angle), sp.sin(angle)
+def _cos_sin(share: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """Of π·share. sympy is slow to find that a large denominator has no closed form."""
+    if not (share.is_Rational and share.q > 120 and 0 < share < 1):
+        return sp.cos(sp.pi * share), sp.sin(sp.pi * share)
+    sign, acute = (1, share) if 2 * share.p < share.q else (-1, 1 - share)
+    return sign * sp.cos(sp.pi * acute, evaluate=False), sp.sin(sp.pi * acute, evaluate=False)
+
+
+def _rotation(share: sp.Expr, at: int = 0) -> Sparse:
+    """By the angle π·share."""
+    cos, sin = _cos_sin(share)
     return {(at, at): cos, (at, at + 1): sin, (at + 1, at): -sin, (at + 1, at + 1): cos}
 
 
@@ -81,7 +90,7 @@ class Seasonal(Component):
             at = len(states)
             Z[0, at] = 1
             # At half the period the second state of the pair never reaches the data.
-            T |= {(at, at): -1} if 2 * k == period else _rotation(2 * sp.pi * k / period, at)
+            T |= {(at, at): -1} if 2 * k == period else _rotation(2 * k / period, at)
             states += [f"cos{k}"] if 2 * k == period else [f"cos{k}", f"sin{k}"]
         Q = {(i, i): var for i in range(len(states))}
         return System(T=T, Z=Z, Q=Q, states=["value", *states[1:]])
@@ -101,7 +110,7 @@ class Cycle(Component):
 
     def block(self) -> System:
         period, damping = self.param("period", lower=2), self.param("damping", lower=0, upper=1)
-        T = {at: damping * x for at, x in _rotation(2 * sp.pi / period).items()}
+        T = {at: damping * x for at, x in _rotation(2 / period).items()}
         Q = self._variance(self.var, "var") * sp.eye(2)
         system = System(T=T, Z=[[1, 0]], Q=Q, states=["value", "auxiliary"])
         return annotated(system, hints=(Period((period,)),))

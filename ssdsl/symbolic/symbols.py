@@ -145,10 +145,16 @@ def expression(value: Any, what: str) -> sp.Expr:
         return value
     if value.has(AppliedUndef) and not all(hasattr(f, "_imp_") for f in value.atoms(AppliedUndef)):
         raise ModelError(f"{what} uses a function with no numeric form: {value}.")
-    imaginary = sp.I in sp.Mul.make_args(value) and (value / sp.I).is_real
-    if imaginary or (value.is_number and not value.is_Number and complex(value).imag):
+    if _is_complex(value):
         raise ModelError(f"{what} must be real, not {value}.")
     return value
+
+
+def _is_complex(value: sp.Expr) -> bool:
+    if not value.is_number:
+        return sp.I in sp.Mul.make_args(value) and bool((value / sp.I).is_real)
+    waves_only = all(isinstance(x, sp.cos | sp.sin) for x in value.atoms(sp.Function, sp.Pow))
+    return (value.has(sp.I) or not waves_only) and complex(value).imag != 0
 
 
 def _is_infinite(value: sp.Expr) -> bool:

@@ -168,6 +168,7 @@ def test_is_a_value(case):
         component.name = "other"
 
 
+@pytest.mark.filterwarnings("ignore:The model does not identify")  # an MA part and noise
 def test_a_fit_of_its_own_simulation_beats_the_truth(case, rng):
     model = case() + ERROR
     truth = random_params(model, rng)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sympy as sp
 from scipy.linalg import expm, solve_continuous_lyapunov, toeplitz
 
 import ssdsl as ss
@@ -55,13 +56,21 @@ def test_stationary_covariances(component, cov):
     assert (component + NOISE).loglike(y, {}) == pytest.approx(density(y, cov + 0.7 * np.eye(48)))
 
 
-@pytest.mark.parametrize(("period", "harmonics"), [(4, [1, 2]), (5.5, [1, 2]), (12, [2, 5])])
+@pytest.mark.parametrize(
+    ("period", "harmonics"), [(4, [1, 2]), (5.5, [1, 2]), (12, [2, 5]), (365, [31, 141])]
+)
 def test_trigonometric_seasonals_are_waves_whose_amplitudes_walk(period, harmonics):
     angles = [2 * np.pi * k / period for k in harmonics]
     X = [f(a * t) for a in angles for f in (np.cos, np.sin) if f is np.cos or a < np.pi]
     V = 0.2 * np.minimum.outer(t, t) * sum(np.cos(a * LAG) for a in angles) + 0.7 * np.eye(48)
     model = ss.Seasonal(period, 0.2, harmonics=harmonics) + NOISE
     assert model.loglike(y, {}) == pytest.approx(density(y, V, np.transpose(X)))
+
+
+def test_long_seasonals_have_the_entries_that_sympy_would_write():
+    T = ss.Seasonal(365, harmonics=[31, 141]).system.T
+    assert T.doit() == T
+    assert T[2, 2:] == sp.Matrix([[f(282 * sp.pi / 365) for f in (sp.cos, sp.sin)]])
 
 
 def test_the_airline_model_is_a_moving_average_of_the_differences():
