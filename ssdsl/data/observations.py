@@ -78,6 +78,11 @@ class Observations:
         """Whether units have rows only at their own times."""
         return self.needs.own_times and isinstance(self.axis, Uneven)
 
+    @property
+    def are_chosen_times(self) -> bool:
+        """Whether these rows continue an uneven axis, where only the given ones are wanted."""
+        return self.earlier is not None and isinstance(self.axis, Uneven)
+
     def row_units(self) -> np.ndarray:
         """The number of each row's unit."""
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))

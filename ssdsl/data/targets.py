@@ -68,7 +68,8 @@ def _no_single_target(table: Table, left: list[str]) -> DataError:
 def read_spans(rows: Observations, table: Table, where: Where, strict: bool) -> np.ndarray | None:
     """The span of each cell; 1 where nothing is observed.
 
-    Unless `strict`, every given row counts as observed where its span can be used.
+    Unless `strict`, every given row counts as observed where its span can be used, and the
+    others get 0.
     """
     spans = rows.layout.span
     if spans is None:
@@ -89,7 +90,7 @@ def read_spans(rows: Observations, table: Table, where: Where, strict: bool) -> 
         used = ~np.isnan(rows.y[:, j]) if strict else usable
         if (bad := used & ~usable).any():
             raise _bad_span(rows, name, int(bad.argmax()), float(values[bad.argmax()]))
-        result[used, j] = values[used]
+        result[:, j] = np.where(used, values, int(strict))
     return result
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.backends.kalman import Filtered
+from ssdsl.backends.system import NumericSystem
 from ssdsl.estimation.chart import Chart
-from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.estimation.likelihood import Likelihood, fixed_at_estimates, whitened
 from ssdsl.lowering.lowered import Infeasible
 
 KINDS = ("hessian", "opg", "sandwich")
@@ -76,10 +77,22 @@ def curved_inverse(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def contributions(likelihood: Likelihood, theta: np.ndarray) -> np.ndarray:
-    """The diffuse log-likelihood by row, or in a panel by unit, up to constants."""
-    lowered = likelihood.lowered
-    errors, variances = Filtered(lowered.at(theta).system, True).innovations(lowered.stream.times)
-    by_cell = np.nan_to_num(np.log(variances)) + np.nan_to_num(errors**2 / variances)
-    by_row = -by_cell[: lowered.stream.n_given].sum(axis=1) / 2
-    data = likelihood.data
-    return by_row if data.units is None else np.bincount(data.row_units(), by_row)
+    """The log-likelihood by row, or in a panel by unit, up to constants.
+
+    The scores sum to zero, so no more units than parameters could not give their covariance.
+    """
+    lowered, data = likelihood.lowered, likelihood.data
+    system = lowered.at(theta).system
+
+    def parts(system: NumericSystem) -> tuple[np.ndarray, np.ndarray]:
+        errors, variances = Filtered(system, True).innovations(lowered.stream.times)
+        return np.nan_to_num(np.log(variances)), np.nan_to_num(errors**2 / variances)
+
+    if likelihood.kind == "profile":
+        system = fixed_at_estimates(system, likelihood.solved(system))
+    logdet, quad = parts(system)
+    if likelihood.kind == "marginal":
+        logdet -= parts(whitened(system, data.y.shape[1]))[0]
+    by_row = -(logdet + quad)[: lowered.stream.n_given].sum(axis=1) / 2
+    clustered = data.units is not None and len(data.units) > max(len(theta), 1)
+    return np.bincount(data.row_units(), by_row) if clustered else by_row

@@ -58,8 +58,12 @@ class Plan:
     shared: set[int] = attrs.field(factory=set)
     carried: list[int] = attrs.field(factory=list)  # the shared state that each drifting one equals
     flags: dict[sp.Symbol, tuple] = attrs.field(factory=dict)
-    step_per_row: bool = False
+    fresh: list[int] = attrs.field(factory=list)  # the columns of states drawn anew in each row
     size: int = 0
+
+    @property
+    def step_per_row(self) -> bool:
+        return bool(self.fresh)
 
     @property
     def column(self) -> dict[int, int]:
@@ -198,7 +202,7 @@ def _hold_within_periods(plan: Plan, noise: set[int]) -> None:
     held = {(i, i): 1 - new for i in plan.states if i not in noise}
     plan.T = sparse.add(sparse.mapped(plan.T, lambda x: new * x), held)
     plan.Q = {at: x if at[0] in noise else new * x for at, x in plan.Q.items()}
-    plan.step_per_row = True
+    plan.fresh = [at for at, i in enumerate(plan.states) if i in noise]
 
 
 def _aggregate(plan: Plan, series: int, past: int) -> None:

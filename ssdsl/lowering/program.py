@@ -53,12 +53,26 @@ class Program:
                 for (s, _), x in term.H.items()
             },
         }
+        self.matrices["others"] = self._others()
         self.bounds = list(self._bounds())
         self.matrices["bounds"] = {(i, 0): bound.value for i, bound in enumerate(self.bounds)}
         self._number_values()
         self._templates = {name: self._template(m) for name, m in self.matrices.items()}
         self.stationary = np.array(plan.starting(Start.STATIONARY), int)
         self.diffuse = np.array(plan.starting(Start.DIFFUSE), int)
+
+    def _others(self) -> Sparse:
+        """For each row of the effects whose term has noise too, the rest of the signal."""
+        effects, p = self.matrices["effects"], self.plan.block.n_series
+        mixed = {i for i, _ in effects} & {i for i, _ in self.matrices["noise"]}
+        return sparse.add(
+            *(
+                {(i, j): x}
+                for i in mixed
+                for (k, j), x in effects.items()
+                if k != i and k % p == i % p
+            )
+        )
 
     def _bounds(self) -> Iterable[Bound]:
         """The bounds that those on single parameters do not already ensure."""

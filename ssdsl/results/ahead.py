@@ -81,7 +81,7 @@ def _shock_variance(
     system, Q = inference.system, inference.system.Q
     values = entry_values(system, Q, opening)
     if inference.plan.step_per_row:
-        fresh = ~np.isin(Q["row"], system.T["row"])
+        fresh = np.isin(Q["row"], inference.plan.fresh)
         values[:, fresh] = entry_values(system, Q[fresh], rows)
     return (weights[:, Q["row"]] * values * weights[:, Q["col"]]).sum(axis=1)
 

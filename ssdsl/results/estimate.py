@@ -19,6 +19,7 @@ class Estimate:
     var: pd.Series | pd.DataFrame
     _title: str = ""
     _observed: pd.Series | pd.DataFrame | None = None  # the data, for a plot to show beside it
+    _times: pd.Index | None = None  # where a plot puts rows whose labels are not their times
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper ends of the normal interval of this coverage."""

@@ -41,7 +41,8 @@ class Fit(Result):
 
     def cov(self, kind: str = "hessian") -> pd.DataFrame:
         """The covariance of the estimates: "hessian", "opg" or "sandwich". In a panel the last
-        two cluster by unit. After ALS the default is that estimator's own."""
+        two cluster by unit, if there are more units than parameters. After ALS the default is
+        that estimator's own."""
         require_choice("kind of covariance", kind, covariance.KINDS)
         names, own = list(self._record.structure.space.names), self._optimum.cov
         matrix = own if own is not None and kind == "hessian" else self._covariance(kind).matrix

@@ -1,6 +1,7 @@
 """Means and variances of states and of what they imply, as arrays."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ from ssdsl.backends.kalman import Filtered
 from ssdsl.backends.system import Moments, NumericSystem, Smoothed, Solution, entry_values
 from ssdsl.errors import require_choice
 from ssdsl.lowering.lowered import Lowered
+from ssdsl.results import segments
 
 KINDS = ("smoothed", "filtered", "predicted")
 ALL, PAST = None, -1  # horizons: all the data, or those before a state's own period
+_SMALL_MATRICES = ("Z", "signal", "effects", "others", "coefficients")
 
 
 class Normal(NamedTuple):
@@ -28,21 +31,36 @@ def horizon_of(kind: str) -> int | None:
 class Inference:
     """One solved system. What is sequential by nature comes from the filter, on any backend."""
 
-    def __init__(self, lowered: Lowered, system: NumericSystem, solution: Solution) -> None:
-        self.lowered, self.system, self._solution = lowered, system, solution
+    def __init__(
+        self,
+        lowered: Lowered,
+        system: NumericSystem,
+        solution: Solution | None,
+        after: Filtered | None = None,
+    ) -> None:
+        """Without a `solution` only the filter answers, which goes on from `after`."""
+        self.lowered, self.system, self._solution, self._after = lowered, system, solution, after
         self.stream, self.data, self.plan = lowered.stream, lowered.data, lowered.program.plan
         self.rows = np.arange(self.stream.n_given)
+        self._passes: dict[str, Normal] = {}
         self.step_of = system.steps.searchsorted(np.arange(lowered.n_rows), "right") - 1
 
     @cached_property
     def smoothed(self) -> Smoothed:
+        assert self._solution is not None
         return self._solution.smooth()
 
     @cached_property
-    def filter(self) -> Filtered:
-        return (
-            self._solution if isinstance(self._solution, Filtered) else Filtered(self.system, True)
-        )
+    def filter(self) -> Filtered | segments.Segmented:
+        if self._in_segments:
+            return segments.Segmented(self.system, self._after)
+        if isinstance(self._solution, Filtered):
+            return self._solution
+        return Filtered(self.system, True, self._after)
+
+    @cached_property
+    def _in_segments(self) -> bool:
+        return segments.is_large(self.system)
 
     @cached_property
     def period_rows(self) -> np.ndarray:
@@ -73,14 +91,46 @@ class Inference:
         self, name: str, size: int, rows: np.ndarray, horizon: int | np.ndarray | None
     ) -> Normal:
         """One of the program's matrices, of `size` rows, times the extended state in these rows."""
-        moments, at = self.moments(rows, horizon)
         entries = self.lowered.entries(name)
+        entries = entries[entries["row"] < size]
         found = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
-        for i in np.intersect1d(entries["row"], np.arange(size)):
-            own = entries[entries["row"] == i]
-            weights = entry_values(self.system, own, rows)
-            found.mean[:, i], found.var[:, i] = combination(moments, at, own["col"], weights)
+        if not len(entries):
+            return found
+        if horizon is ALL and self._in_segments and isinstance(self._solution, Filtered):
+            found = Normal(*(part[rows, :size] for part in self._smoothed_in_segments(name)))
+            return self._without_unknown_inputs(found, name, rows)
+        for batch in self._batches(rows, horizon):
+            moments, at = self.moments(rows[batch], horizon)
+            for i in np.unique(entries["row"]):
+                own = entries[entries["row"] == i]
+                weights = entry_values(self.system, own, rows[batch])
+                mean, var = combination(moments, at, own["col"], weights)
+                found.mean[batch, i], found.var[batch, i] = mean, var
         return self._without_unknown_inputs(found, name, rows)
+
+    def _batches(self, rows: np.ndarray, horizon: int | np.ndarray | None) -> list[slice]:
+        """Runs of the rows whose moments fit in memory together."""
+        if not self._in_segments or horizon is ALL or np.ndim(horizon):
+            return [slice(None)]
+        segment = (self.step_of[rows] - (horizon == PAST)) // segments.LENGTH
+        cuts = [0, *(np.flatnonzero(np.diff(segment)) + 1), len(rows)]
+        return [slice(first, end) for first, end in pairwise(cuts)]
+
+    def _smoothed_in_segments(self, name: str) -> Normal:
+        """The small matrices share one backward pass."""
+        if name not in self._passes:
+            names = (name,) if name == "states" else _SMALL_MATRICES
+            parts = [self.lowered.entries(each) for each in names]
+            block = self.plan.block
+            least = max(len(block.terms) * block.n_series, len(block.coefficients))
+            size = max(least, *(part["row"].max(initial=0) + 1 for part in parts))
+            for at, part in enumerate(parts):
+                part["row"] += at * size
+            assert isinstance(self.filter, segments.Segmented)
+            found = self.filter.smoothed(np.concatenate(parts), len(parts) * size)
+            means, variances = (np.hsplit(part, len(parts)) for part in found)
+            self._passes |= zip(names, map(Normal, means, variances), strict=True)
+        return self._passes[name]
 
     def _without_unknown_inputs(self, found: Normal, name: str, rows: np.ndarray) -> Normal:
         for symbol, absent in self.stream.unknown.items():
@@ -123,21 +173,28 @@ class Inference:
     def effects(self, horizon: int | None) -> Normal:
         """What each term adds to each series, as (rows, terms, series).
 
-        The noise of an observed cell is what the signal leaves; terms share it by their variances.
+        The noise of an observed cell is what the signal z leaves, and terms share it by their
+        variances. One with the effect e, the noise variance h and the share s then has the variance
+
+            (1 − s)(Var e + h) + s Var(z − e) − s (1 − s) Var z
         """
         (n, p), rows = self.data.y.shape, self.rows
         size = len(self.plan.block.terms) * p
         mean, var = (x.reshape(n, -1, p) for x in self.linear("effects", size, rows, horizon))
         own = self.noise("noise", size, rows).reshape(n, -1, p)
-        signal = self.linear("Z", p, rows, horizon)
-        left = self.data.y - signal.mean
-        seen = (np.isfinite(left) & (horizon != PAST))[:, None] & (own > 0)
-        with np.errstate(invalid="ignore"):
-            share = own / own.sum(axis=1, keepdims=True)
-            given_cell = share**2 * signal.var[:, None] + own * (1 - share)
-        return Normal(
-            mean + np.where(seen, share * left[:, None], 0), var + np.where(seen, given_cell, own)
-        )
+        total = var + own
+        if horizon != PAST and own.any():
+            signal = self.linear("Z", p, rows, horizon)
+            left, z = (self.data.y - signal.mean)[:, None], signal.var[:, None]
+            seen = np.isfinite(left) & (own > 0) & (var < np.inf)
+            mixed = np.isin(np.arange(size), self.lowered.entries("effects")["row"]).reshape(-1, p)
+            others = self.linear("others", size, rows, horizon).var.reshape(n, -1, p)
+            with np.errstate(invalid="ignore"):
+                s = own / own.sum(axis=1, keepdims=True)
+                given = (1 - s) * (total - s * z) + s * np.where(mixed, others, z)
+            mean = mean + np.where(seen, s * left, 0)
+            total = np.where(seen, np.maximum(given, 0), total)
+        return Normal(np.where(total == np.inf, np.nan, mean), total)
 
 
 def combination(

@@ -15,8 +15,10 @@ def by_observation(data: Observations, values: np.ndarray, columns: Any = None) 
 
     Without `columns` they are the series, and one series gives a Series.
     """
-    index = data.given_index() if data.repeated else data.row_index()
-    return by_row(data, values[data.given_rows] if data.repeated else values, index, columns)
+    if data.repeated:
+        return by_row(data, values[data.given_rows], data.given_index(), columns)
+    rows = np.sort(data.given_rows) if data.are_chosen_times else slice(None)
+    return by_row(data, values[rows], data.row_index(rows), columns)
 
 
 def by_row(data: Observations, values: np.ndarray, index: pd.Index, columns: Any = None) -> Any:
@@ -33,7 +35,8 @@ def observation_estimate(
     observed: Any = None,
 ) -> Estimate:
     mean, var = (by_observation(data, part, columns) for part in found)
-    return Estimate(mean, var, title, observed)
+    times = data.row_index(data.given_rows) if data.repeated and data.earlier is None else None
+    return Estimate(mean, var, title, observed, times)
 
 
 def period_estimate(

@@ -13,6 +13,7 @@ from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.program import Program
 from ssdsl.lowering.stream import layout_of
 from ssdsl.lowering.structure import Structure
+from ssdsl.results import segments
 from ssdsl.results.inference import ALL, Inference, Normal
 
 
@@ -66,12 +67,13 @@ class Record:
     def inference(self) -> Inference:
         lowered = self.likelihood.lowered
         system = lowered.at(self.theta).system
-        return Inference(lowered, system, self.likelihood.solved(system, keep=True))
+        keep = not segments.is_large(system)
+        return Inference(lowered, system, self.likelihood.solved(system, keep))
 
     def extended(self, later: Observations) -> "Record":
         record = Record(self.structure, (*self.parts, later), self.theta, self.backend, self.kind)
         if self._resumes(later):
-            record._ending = ending = self._continued(later).filter
+            record._ending = ending = Filtered(self._continued(later).system, after=self._ending)
             if self.kind == "diffuse" and not ending.singular:
                 record._loglike = self.loglike + loglike_of(ending)
         return record
@@ -97,4 +99,4 @@ class Record:
             self._ending = Filtered(self.likelihood.lowered.at(self.theta).system)
         lowered = Lowered(self.structure, later, resumed=True)
         system = lowered.at(self.theta).system._replace(spread=self._ending.system.spread)
-        return Inference(lowered, system, Filtered(system, True, after=self._ending))
+        return Inference(lowered, system, None, self._ending)

@@ -5,6 +5,7 @@ import numpy as np
 from ssdsl.backends.system import entry_values
 from ssdsl.lowering.lowered import Gather
 from ssdsl.results.inference import PAST, Inference
+from ssdsl.symbolic.block import Start
 
 KINDS = ("standardized", "raw", "symmetric", "auxiliary")
 _LARGEST_DENSE = 300  # cells in a period, up to which their covariance is formed
@@ -40,11 +41,14 @@ def symmetric(inference: Inference) -> np.ndarray:
     whole = np.add.reduceat((seen & np.isnan(errors)).sum(axis=1), firsts) == 0
     alone = np.repeat(whole & (counts == 1), np.diff(firsts, append=len(y)))
     found[alone] = errors[alone] / np.sqrt(var[alone])
-    (moments, at), ends = inference.moments(firsts, PAST), np.append(firsts[1:], len(y))
+    ends, crowded = np.append(firsts[1:], len(y)), np.flatnonzero(whole & (counts > 1))
+    if not len(crowded):
+        return found
+    moments, at = inference.moments(firsts[crowded], PAST)
     noise = inference.noise("H", y.shape[1], inference.rows)
-    for period in np.flatnonzero(whole & (counts > 1)):
+    for period, place in zip(crowded, at, strict=True):
         rows = np.arange(firsts[period], ends[period])
-        columns, cov, vague = (part[at[period]] for part in moments)
+        columns, cov, vague = (part[place] for part in moments)
         loadings = _loadings(inference, rows, columns[:, :-1] * ~vague, cov)[seen[rows]]
         cells = found[rows[0] : rows[-1] + 1]
         cells[seen[rows]] = _whitened(errors[rows][seen[rows]], noise[rows][seen[rows]], loadings)
@@ -59,7 +63,7 @@ def _loadings(
     Z = Gather.of(system.Z, np.arange(p), np.arange(len(spread)), rows).read(system.values)
     through_state = Z[..., :m] @ _root(cov)
     if inference.plan.step_per_row:  # the noise states are drawn anew in each row
-        fresh = np.array(inference.plan.states) >= inference.lowered.structure.block.n_states
+        fresh = np.isin(np.arange(m), inference.plan.fresh)
         lasting = Z[..., :m] @ _root(cov * np.outer(~fresh, ~fresh))
         own = Z[..., :m] @ _root(cov * np.outer(fresh, fresh))
         apart = np.einsum("rs,rpm->rpsm", np.eye(len(rows)), own).reshape(len(rows), p, -1)
@@ -116,17 +120,22 @@ def _shocked_states(inference: Inference) -> list[int]:
 
 
 def _state_shock(inference: Inference, state: int, rows: np.ndarray) -> np.ndarray:
-    system, smoothed = inference.system, inference.smoothed
+    system, smoothed, plan = inference.system, inference.smoothed, inference.plan
+    if state not in plan.fresh:  # it moves as a period opens
+        openings = np.flatnonzero(inference.stream.opens_period)
+        rows = openings[openings.searchsorted(rows, "right") - 1]
     entries, steps = system.Q[system.Q["row"] == state], inference.step_of[rows]
-    places = entries["col"]
+    places, is_first = entries["col"], np.isin(steps, system.chains)
     weights = entry_values(system, entries, system.steps[steps])
     # A variance of zero still has the limit, which shows where a break would fit.
     weights[~weights.any(axis=1)] = places == state
+    # A first state that is stated, or diffuse, holds no disturbance.
+    declared = inference.lowered.structure.block.starting(Start.KNOWN, Start.DIFFUSE)
+    stated = np.isin(plan.states, declared)
+    weights[is_first] *= ~stated[places] & ~stated[state]
     N = smoothed.N[:, places[:, None], places][steps]
     mean = (weights * smoothed.r[:, places][steps]).sum(axis=1)
-    found = _ratio(mean, np.einsum("ni,nij,nj->n", weights, N, weights))
-    has_a_past = (system.T["row"] == state).any()
-    return np.where(np.isin(steps, system.chains) & has_a_past, np.nan, found)
+    return _ratio(mean, np.einsum("ni,nij,nj->n", weights, N, weights))
 
 
 def _ratio(mean: np.ndarray, var: np.ndarray) -> np.ndarray:

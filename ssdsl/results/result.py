@@ -137,7 +137,7 @@ class Result:
         """The data, as far as a plot can show them beside estimates of single periods."""
         data = self._record.data if most is None else self._record.parts[-1]
         if data.repeated:
-            return None
+            return labels.by_observation(data, data.y) if most is None else None
         y = data.y if data.span is None else np.where(data.span == 1, data.y, np.nan)
         if most is None or data.units is not None:
             return labels.by_observation(data, y)

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ssdsl.backends.compiled import kernel
+from ssdsl.backends.system import entry_values
 from ssdsl.errors import ModelError, hint
 from ssdsl.lowering.lowered import Gather, Lowered
 from ssdsl.results.inference import ALL, Inference
@@ -66,6 +68,18 @@ def _declared_states(
     return found
 
 
+@kernel
+def _advance(
+    T: np.ndarray, values: np.ndarray, steps: np.ndarray, chains: np.ndarray, paths: np.ndarray
+) -> None:
+    """x[step] += T x[step-1], in each chain after its first step."""
+    for chain in range(len(chains) - 1):
+        for step in range(chains[chain] + 1, chains[chain + 1]):
+            for index in range(len(T)):
+                e = T[index]
+                paths[step, e.row] += values[e.at + e.stride * steps[step]] * paths[step - 1, e.col]
+
+
 class Simulation:
     """One draw of a model on the rows of some data."""
 
@@ -77,12 +91,22 @@ class Simulation:
         self._step_of = system.steps.searchsorted(np.arange(lowered.n_rows), "right") - 1
         self._paths = np.zeros((len(system.period), system.n_extended + 1))
         self._paths[:, -1] = 1
+        self._disturb()
         self._begin(initial)
-        chains = np.arange(system.n_chains)
         if lowered.program.plan.shared:
-            self._run(chains[-1:])
+            self._run(system.chains[-2:])
             self._hand_over_shared()
-        self._run(chains[: len(lowered.data.bounds) - 1])
+        self._run(system.chains[: len(lowered.data.bounds)])
+
+    def _disturb(self) -> None:
+        system = self._system
+        shocked, rows = (
+            np.unique(system.Q["row"]),
+            system.steps[: -1 if system.Q["stride"].any() else 1],
+        )
+        Q = Gather.of(system.Q, shocked, shocked, rows).read(system.values)
+        noise = self._rng.standard_normal((len(self._paths), len(shocked)))
+        self._paths[:, shocked] = np.einsum("...ij,...j->...i", _powers(Q, _sizes(Q), 0.5), noise)
 
     def _begin(self, initial: Any) -> None:
         system, m, names = self._system, self._system.n_states, self._lowered.structure.block.states
@@ -99,26 +123,8 @@ class Simulation:
             at = column[names.index(name)]
             self._paths[firsts if at < m else slice(None), at] = finite_number(value, repr(name))
 
-    def _dense(self, entries: np.ndarray, down: int, across: int, rows: np.ndarray) -> np.ndarray:
-        """The matrix at each row; one that is the same in all is made once."""
-        needed = rows if entries["stride"].any() else rows[:1]
-        return Gather.of(entries, np.arange(down), np.arange(across), needed).read(
-            self._system.values
-        )
-
     def _run(self, chains: np.ndarray) -> None:
-        """Takes all the chains through their k-th steps together."""
-        system, paths, m = self._system, self._paths, self._system.n_states
-        T = self._dense(system.T, m, paths.shape[1], system.steps[:-1])
-        Q = self._dense(system.Q, m, m, system.steps[:-1])
-        shocks = (_powers(Q, _sizes(Q), 0.5) @ self._rng.standard_normal((len(paths), m, 1)))[
-            ..., 0
-        ]
-        firsts, lengths = system.chains[chains], np.diff(system.chains)[chains]
-        for k in range(1, lengths.max()):
-            steps = firsts[lengths > k] + k
-            moved = (T[steps] if len(T) > 1 else T) @ paths[steps - 1, :, None]
-            paths[steps, :m] = moved[..., 0] + shocks[steps]
+        _advance(self._system.T, self._system.values, self._system.steps, chains, self._paths)
 
     def _hand_over_shared(self) -> None:
         plan, system = self._lowered.program.plan, self._system
@@ -128,17 +134,24 @@ class Simulation:
 
     def series(self) -> np.ndarray:
         """The observations, by row. They are NaN where an input has no value."""
-        system, (n, p) = self._system, self._lowered.data.y.shape
-        rows = np.arange(n)
-        Z, H = (
-            self._dense(system.Z, p, self._paths.shape[1], rows),
-            self._dense(system.H, p, p, rows),
-        )
-        y = (Z @ self._paths[self._step_of[rows], :, None])[..., 0]
-        y += _sizes(H) * self._rng.standard_normal((n, p))
-        for absent in self._lowered.stream.unknown.values():
+        system, lowered, (n, p) = self._system, self._lowered, self._lowered.data.y.shape
+        rows, Z = np.arange(n), system.Z[system.Z["row"] < p]
+        y = np.sqrt(entry_values(system, system.H[:p], rows)) * self._rng.standard_normal((n, p))
+        for at, (series, place, _, _) in enumerate(Z.tolist()):
+            loading = entry_values(system, Z[at : at + 1], rows)[:, 0]
+            y[:, series] += loading * self._paths[self._step_of[:n], place]
+        for absent in lowered.stream.unknown.values():
             y[absent] = np.nan
-        return y
+        span = lowered.data.span
+        return y if span is None else _aggregated(y, span, lowered.data.aggregate)
 
     def states(self, rows: np.ndarray) -> np.ndarray:
         return _declared_states(self._lowered, self._paths, self._step_of, rows)
+
+
+def _aggregated(y: np.ndarray, span: np.ndarray, aggregate: str) -> np.ndarray:
+    """The sum or mean over each cell's span; NaN where it has none."""
+    total = np.where(span > 0, y, np.nan)
+    for lag in range(1, span.max()):
+        total[lag:] += np.where(span[lag:] > lag, y[:-lag], 0)
+    return total / span if aggregate == "mean" else total

@@ -40,9 +40,15 @@ def _tracks(index: pd.Index, most: int) -> tuple[list[_Track], int]:
     return tracks, len(units)
 
 
+def _in_time(found: "Estimate", part: Any) -> pd.DataFrame:
+    """Repeated rows go by their times, not by their own labels."""
+    frame = pd.DataFrame(part)
+    return frame if found._times is None else frame.set_axis(found._times).sort_index(kind="stable")
+
+
 def estimate(found: "Estimate") -> Any:
     """A panel for each column, with a line for each unit; for one column, a panel for each unit."""
-    mean, var = pd.DataFrame(found.mean), pd.DataFrame(found.var)
+    mean, var = _in_time(found, found.mean), _in_time(found, found.var)
     if mean.empty:
         raise ModelError(f"There is nothing to plot: {found._title or 'the estimate'} is empty.")
     by_unit = mean.shape[1] == 1 and mean.index.nlevels > 1
@@ -107,13 +113,14 @@ def _past(found: "Estimate") -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The times and values of the data that the estimate carries, by unit."""
     if found._observed is None:
         return {}
-    values = pd.DataFrame(found._observed).to_numpy(float)
-    tracks, _ = _tracks(found._observed.index, MOST_SERIES)
+    observed = _in_time(found, found._observed)
+    values, (tracks, _) = observed.to_numpy(float), _tracks(observed.index, MOST_SERIES)
     return {label: (times, values[rows]) for label, rows, times in tracks}
 
 
 def _observed(ax: Any, times: np.ndarray, values: np.ndarray, color: str) -> Any:
-    ax.plot(times, values, color=color, linewidth=0.6, alpha=0.7)
+    if (times[1:] > times[:-1]).all():
+        ax.plot(times, values, color=color, linewidth=0.6, alpha=0.7)
     return drawing.points(ax, times, values, color)
 
 
