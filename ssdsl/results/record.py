@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from ssdsl.backends.kalman import Filtered
-from ssdsl.backends.system import loglike_of
+from ssdsl.backends.system import LOG_2PI, NumericSystem, loglike_of
 from ssdsl.data import Observations, join
 from ssdsl.estimation import quick
-from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.estimation.likelihood import Likelihood, whitened
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.program import Program
 from ssdsl.lowering.stream import layout_of
@@ -32,6 +32,7 @@ class Record:
         self.structure, self.parts, self.theta = structure, parts, theta
         self.backend, self.kind, self._loglike = backend, kind, loglike
         self._ending: Filtered | None = None  # the filter at the end of the data
+        self._companion: Filtered | None = None  # likewise, for a marginal or profile likelihood
 
     @staticmethod
     def of(problem: Likelihood, theta: np.ndarray, loglike: float | None = None) -> "Record":
@@ -73,10 +74,28 @@ class Record:
     def extended(self, later: Observations) -> "Record":
         record = Record(self.structure, (*self.parts, later), self.theta, self.backend, self.kind)
         if self._resumes(later):
-            record._ending = ending = Filtered(self._continued(later).system, after=self._ending)
-            if self.kind == "diffuse" and not ending.singular:
-                record._loglike = self.loglike + loglike_of(ending)
+            system = self._continued(later).system
+            record._ending = ending = Filtered(system, after=self._ending)
+            added = loglike_of(ending)
+            if self.kind != "diffuse":
+                record._companion = other = self._accompanied(system)
+                profile = -(other.count * LOG_2PI + other.logdet + ending.quad) / 2
+                added = profile if self.kind == "profile" else added + other.logdet / 2
+            if np.isfinite(added) and ending.precise:
+                record._loglike = self.loglike + added
         return record
+
+    def _accompanied(self, later: NumericSystem) -> Filtered:
+        """The filter that adds to log|X′X| (marginal), or to log|V| (profile)."""
+
+        def changed(system: NumericSystem) -> NumericSystem:
+            if self.kind == "marginal":
+                return whitened(system, system.y.shape[1])
+            return system._replace(diffuse=np.zeros((1, 0), int), known=np.zeros_like(system.known))
+
+        if self._companion is None:
+            self._companion = Filtered(changed(self.likelihood.lowered.at(self.theta).system))
+        return Filtered(changed(later), after=self._companion)
 
     def forecast(self, future: Observations) -> Normal:
         """The series in the `future` rows. A backend that is not a filter smooths over them."""

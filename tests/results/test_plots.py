@@ -31,6 +31,16 @@ def test_a_forecast_shows_its_mean_and_band_on_dates():
     assert [band.min(), band.max()] == approx([lower.min(), upper.max()], rel=1e-6)
 
 
+def test_repeated_rows_are_placed_at_their_dates():
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta([3, 0, 1, 3, 2, 1], "D")
+    sales = pd.DataFrame({"day": days, "price": [5.0, 1, 2, 6, 4, 3]}, list("uvwxyz"))
+    result = LEVEL.condition(ss.Data(sales, "price", "day", repeated=True), {})
+    (ax,) = result.predict().plot().axes
+    times, prices = ax.lines[0].get_data()
+    assert pd.DatetimeIndex(times).equals(days.sort_values())
+    assert prices == approx([1, 2, 3, 4, 5, 6])
+
+
 def test_components_show_the_data_and_each_term():
     result = LEVEL.condition(QUARTERS, {})
     data, *terms = result.plot().axes
