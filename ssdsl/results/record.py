@@ -103,7 +103,8 @@ class Record:
             ahead = self._continued(future)
             return ahead.series("signal", ahead.rows, 0)
         whole = Record(self.structure, (self.data, future), self.theta, self.backend, self.kind)
-        last_seen = self.data.extent()[1, whole.data.row_units()]
+        assert future.earlier is not None  # it knows of units that only the future has
+        last_seen = future.earlier[1, whole.data.row_units()]
         return whole.inference.series("signal", np.flatnonzero(whole.data.period > last_seen), ALL)
 
     def _resumes(self, later: Observations) -> bool:

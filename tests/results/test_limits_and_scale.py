@@ -9,6 +9,7 @@ from pytest import approx
 
 import ssdsl as ss
 from ssdsl.results import record, segments
+from tests.results.oracle import Oracle
 from tests.results.situations import LEVEL, NOISE, X, assert_close, result_of, situation
 
 
@@ -76,6 +77,15 @@ def test_a_new_unit_joins_a_panel():
         whole = model.condition(table.data(), params)
         assert found.loglike == approx(whole.loglike)
         pd.testing.assert_frame_equal(found.states()._table(), whole.states()._table())
+
+
+@pytest.mark.parametrize("backend", ["kalman", "sem"])
+def test_a_forecast_for_a_unit_not_yet_seen(backend):
+    model, table, params = situation("shared repeated")
+    items = pd.DataFrame({"unit": ["z", "p"], "x": [1.0, 2], "t": [8, 6]}, [1, 3])
+    oracle = Oracle(model, replace(table, frame=pd.concat([table.frame, items])), params)
+    expected = oracle.shown(oracle.given(oracle.signal))[:, -2:]
+    assert_close(result_of("shared repeated", backend).forecast(1, items), expected)
 
 
 def test_simulation_starts_where_it_is_told():
