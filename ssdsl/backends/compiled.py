@@ -19,6 +19,8 @@ from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, models, register_model
 
+from ssdsl.backends.pipelines import KernelPipeline, RoutinePipeline
+
 Array: TypeAlias = np.ndarray
 Lanes: TypeAlias = Any
 WIDTH = 8
@@ -29,17 +31,19 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles a function that Python calls, on first use, and keeps it on disk."""
-    return njit(cache=True, **_OPTIONS)(function)
+    return njit(cache=True, pipeline_class=KernelPipeline, **_OPTIONS)(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compiles a function that only kernels call."""
-    return njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return njit(no_cpython_wrapper=True, pipeline_class=RoutinePipeline, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compiles a function that only kernels call, into its callers."""
-    return njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return njit(
+        no_cpython_wrapper=True, pipeline_class=RoutinePipeline, forceinline=True, **_OPTIONS
+    )(function)
 
 
 def padded(*shape: int) -> Array:

@@ -29,6 +29,15 @@ class Pass(NamedTuple):
     NK: Array  # likewise
 
 
+class Goal(NamedTuple):
+    """Whether the pass differentiates −(logdet + weight·quad) / 2, and by which matrices too."""
+
+    score: bool = False
+    weight: float = 1.0
+    live_T: bool = False
+    live_Z: bool = False
+
+
 class Output(NamedTuple):
     """The smoothed quantities of `Smoothed`, with rows padded."""
 
@@ -67,6 +76,10 @@ def new_output(system: NumericSystem, only_means: bool = False) -> Output:
         u=padded(system.y.size, k),
         D=np.zeros(system.y.size),
     )
+
+
+NO_OUTPUT = Output._make(np.zeros((0,) * axes) for axes in (3, 3, 3, 3, 3, 2, 1))
+NO_SCORE = Gradient._make(np.zeros((0,) * axes) for axes in (1, 2, 3))
 
 
 @routine
@@ -126,7 +139,7 @@ def _pass_transition(system: NumericSystem, step: int, back: Pass) -> None:
 def _score_loadings(
     system: NumericSystem, row: int, series: int, trace: Trace, back: Pass, score: Array
 ) -> None:
-    """∂/∂z = u x′ − (K − P N K)′. Leaves P as it was before the cell."""
+    """∂/∂z = u x′ − (K − P N K)′."""
     cell, m = row * system.y.shape[1] + series, len(back.N)
     for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
         z = system.Z[index]
@@ -135,7 +148,6 @@ def _score_loadings(
             if z.col < m:
                 slope += rows.dot_rows(back.P, z.col, back.NK, 0) - trace.gain[cell, z.col]
             score[z.at + z.stride * row] += slope
-    rows.add_outer(back.P, trace.F[cell], trace.gain, cell, trace.gain, cell, m)
 
 
 @routine
@@ -165,50 +177,12 @@ def _score_start(chain: int, back: Pass, score: Gradient) -> None:
             score.cov[chain % len(score.cov), i, j] += _score_cov(back, i, j)
 
 
-@kernel
-def run_score(
-    system: NumericSystem,
-    known: Unknowns,
-    trace: Trace,
-    back: Pass,
-    weight: float,
-    live_T: bool,
-    live_Z: bool,
-    score: Gradient,
-) -> None:
-    """Adds to `score` the derivatives of −(logdet + weight·quad) / 2."""
-    p = system.y.shape[1]
-    for chain in range(len(system.chains) - 1):
-        solve_for(known, chain, back.W, np.sqrt(weight), chain > 0)
-        rows.clear(back.r)
-        rows.clear(back.N)
-        first, last = system.chains[chain], system.chains[chain + 1] - 1
-        for step in range(last, first - 1, -1):
-            if live_T or live_Z:
-                _smooth_state(trace.A[step], trace.P[step], back)
-                rows.copy_rows(back.P, trace.P[step], len(back.P))
-            if live_T and step < last:
-                _score_transition(system, step + 1, back.P, back, score.values)
-            for cell in range(system.steps[step + 1] * p - 1, system.steps[step] * p - 1, -1):
-                if trace.F[cell] == 0:
-                    continue
-                row, series = (cell, 0) if p == 1 else divmod(cell, p)
-                D, noise = _disturbance(trace, cell, back), system.H[series]
-                if noise.at < system.n_live:
-                    slope = (rows.dot_rows(back.u, 0, back.u, 0) - D) / 2
-                    score.values[noise.at + noise.stride * row] += slope
-                if live_Z:
-                    _score_loadings(system, row, series, trace, back, score.values)
-                _pass_cell(system, row, series, D, back)
-            if step == first:
-                _score_start(chain, back, score)
-                break
-            for index in range(len(system.Q)):
-                e = system.Q[index]
-                if e.at < system.n_live:
-                    at = e.at + e.stride * system.steps[step]
-                    score.values[at] += _score_cov(back, e.row, e.col)
-            _pass_transition(system, step, back)
+@inlined
+def _score_shocks(system: NumericSystem, step: int, back: Pass, score: Array) -> None:
+    for index in range(len(system.Q)):
+        e = system.Q[index]
+        if e.at < system.n_live:
+            score[e.at + e.stride * system.steps[step]] += _score_cov(back, e.row, e.col)
 
 
 @routine
@@ -222,11 +196,14 @@ def _subtract_product(target: Array, left: Array, middle: Array, right: Array, b
 
 
 @routine
-def _smooth_covariances(
+def _keep_state(
     system: NumericSystem, step: int, is_last: bool, P: Array, back: Pass, out: Output
 ) -> None:
     """Var ν = P − P N P with the filtered P, and Cov(ν[t+1], ν[t]) = (I − P′N′) T P, where the
     primes mark the start of the next step."""
+    rows.copy_rows(out.columns[step], back.x, len(back.x))
+    if not len(out.cov):
+        return
     rows.copy_rows(out.cov[step], P, len(P))
     _subtract_product(out.cov[step], P, back.N, P, back)
     if not is_last:
@@ -234,30 +211,67 @@ def _smooth_covariances(
         _subtract_product(out.lag_cov[step + 1], back.P, back.NT, P, back)
 
 
-@kernel
-def run_smoother(
-    system: NumericSystem, known: Unknowns, trace: Trace, back: Pass, out: Output
+@inlined
+def _pass_cells(
+    system: NumericSystem,
+    step: int,
+    trace: Trace,
+    back: Pass,
+    goal: Goal,
+    score: Array,
+    out: Output,
 ) -> None:
-    """Fills `out`. If it has no room for covariances, they and r and N are left out."""
     p, m = system.y.shape[1], len(back.N)
+    for row in range(system.steps[step + 1] - 1, system.steps[step] - 1, -1):
+        for series in range(p - 1, -1, -1):
+            cell, noise = row * p + series, system.H[series]
+            if trace.F[cell] == 0:
+                continue
+            D = _disturbance(trace, cell, back)
+            if len(out.cov):
+                out.D[cell] = D
+                rows.set_row(out.u, cell, 1.0, back.u, 0)
+            if goal.score and noise.at < system.n_live:
+                slope = (rows.dot_rows(back.u, 0, back.u, 0) - D) / 2
+                score[noise.at + noise.stride * row] += slope
+            if goal.live_Z:
+                _score_loadings(system, row, series, trace, back, score)
+            if goal.live_Z or len(out.cov):  # P as it was before the cell
+                rows.add_outer(back.P, trace.F[cell], trace.gain, cell, trace.gain, cell, m)
+            _pass_cell(system, row, series, D, back)
+
+
+@kernel
+def run_backward(
+    system: NumericSystem,
+    known: Unknowns,
+    trace: Trace,
+    back: Pass,
+    goal: Goal,
+    score: Gradient,
+    out: Output,
+) -> None:
+    """Adds to `score` if the goal is that, and fills as much of `out` as has room."""
+    m = len(back.N)
     for chain in range(len(system.chains) - 1):
-        solve_for(known, chain, back.W, 1.0, chain > 0)
+        solve_for(known, chain, back.W, np.sqrt(goal.weight), chain > 0)
         rows.clear(back.r)
         rows.clear(back.N)
         first, last = system.chains[chain], system.chains[chain + 1] - 1
         for step in range(last, first - 1, -1):
-            _smooth_state(trace.A[step], trace.P[step], back)
-            rows.copy_rows(out.columns[step], back.x, len(back.x))
-            if len(out.cov):
-                _smooth_covariances(system, step, step == last, trace.P[step], back, out)
-            rows.copy_rows(back.P, trace.P[step], m)
-            for cell in range(system.steps[step + 1] * p - 1, system.steps[step] * p - 1, -1):
-                if trace.F[cell] > 0:
-                    out.D[cell] = _disturbance(trace, cell, back)
-                    rows.set_row(out.u, cell, 1.0, back.u, 0)
-                    rows.add_outer(back.P, trace.F[cell], trace.gain, cell, trace.gain, cell, m)
-                    _pass_cell(system, cell // p, cell % p, out.D[cell], back)
+            if goal.live_T or goal.live_Z or len(out.columns):
+                _smooth_state(trace.A[step], trace.P[step], back)
+                if len(out.columns):
+                    _keep_state(system, step, step == last, trace.P[step], back, out)
+                rows.copy_rows(back.P, trace.P[step], m)
+            if goal.live_T and step < last:
+                _score_transition(system, step + 1, back.P, back, score.values)
+            _pass_cells(system, step, trace, back, goal, score.values, out)
             if len(out.cov):
                 rows.copy_rows(out.r[step], back.r, m)
                 rows.copy_rows(out.N[step], back.N, m)
+            if goal.score and step == first:
+                _score_start(chain, back, score)
+            elif goal.score:
+                _score_shocks(system, step, back, score.values)
             _pass_transition(system, step, back)

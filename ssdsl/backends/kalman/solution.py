@@ -8,6 +8,7 @@ import numpy as np
 
 from ssdsl.backends.compiled import Array, padded
 from ssdsl.backends.kalman import backward, forward, replay
+from ssdsl.backends.kalman.backward import NO_OUTPUT, NO_SCORE, Goal, Output
 from ssdsl.backends.kalman.unknowns import Unknowns, nothing_known
 from ssdsl.backends.system import ONE, Gradient, Moments, NumericSystem, Smoothed
 
@@ -87,20 +88,25 @@ class Filtered:
         return b[:, :n_own], b[0, n_own:-1]
 
     def gradient(self, weight: float = 1.0) -> Gradient:
-        system, run = self.system, self._history
+        system = self.system
         score = Gradient(
             np.zeros(system.n_live), np.zeros(system.mean.shape), np.zeros(system.cov.shape)
         )
         live_T, live_Z = (_is_live(entries, system) for entries in (system.T, system.Z))
-        back = backward.new_pass(system)
-        backward.run_score(system, run.known, run.trace, back, float(weight), live_T, live_Z, score)
+        self._go_back(Goal(True, float(weight), live_T, live_Z), score, NO_OUTPUT)
         return score
 
+    def _go_back(self, goal: Goal, score: Gradient, out: Output) -> None:
+        run, back = self._history, backward.new_pass(self.system)
+        backward.run_backward(self.system, run.known, run.trace, back, goal, score, out)
+
     def smooth(self) -> Smoothed:
-        system, run = self.system, self._history
+        system = self.system
         m, k, out = system.n_states, system.n_unknowns, backward.new_output(system)
-        backward.run_smoother(system, run.known, run.trace, backward.new_pass(system), out)
-        own, common = np.split(np.inf == run.known.V, [system.n_chains * run.known.n_own])
+        self._go_back(Goal(), NO_SCORE, out)
+        own, common = np.split(
+            np.isinf(self._history.known.V), [system.n_chains * self.known.n_own]
+        )
         by_chain = np.hstack(
             [own.reshape(system.n_chains, -1), np.tile(common, (system.n_chains, 1))]
         )
@@ -117,8 +123,8 @@ class Filtered:
 
     def smoothed_means(self) -> Array:
         """The mean of the extended state at each step, without the cost of its covariance."""
-        system, run, out = self.system, self._history, backward.new_output(self.system, True)
-        backward.run_smoother(system, run.known, run.trace, backward.new_pass(system), out)
+        system, out = self.system, backward.new_output(self.system, True)
+        self._go_back(Goal(), NO_SCORE, out)
         return out.columns[:, :, system.n_unknowns]
 
     def innovations(self, times: Array) -> tuple[Array, Array]:
