@@ -59,11 +59,11 @@ class Fits(Mapping[Hashable, Fit]):
         rows = [dict(zip(r.structure.space.names, r.theta.tolist(), strict=True)) for r in records]
         return pd.DataFrame(rows, pd.Index(list(self._fits)), dtype=float)
 
-    def forecast(self, steps: int) -> Estimate:
-        """The forecasts, a column for each fit."""
+    def forecast(self, steps: int, exog: Any = None) -> Estimate:
+        """The forecasts, a column for each fit. `exog` gives the inputs, the same for all."""
         if not self._fits:
             raise EstimationError("There is no fit to forecast from; see `errors`.")
-        each = {label: fit.forecast(steps) for label, fit in self._fits.items()}
+        each = {label: fit.forecast(steps, exog) for label, fit in self._fits.items()}
         mean, var = (
             pd.concat({k: getattr(e, part) for k, e in each.items()}, axis=1, sort=True)
             for part in ("mean", "var")

@@ -1,6 +1,7 @@
 """Sizes past which a request is refused before any memory is taken."""
 
 MAX_STATES = 2_000
+MAX_ENTRIES = 250_000  # of a full matrix that has a formula in each
 MAX_PERIODS = 50_000_000
 MAX_HORIZON = 1_000_000
 MAX_FILE_BYTES = 1 << 30

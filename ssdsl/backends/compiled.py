@@ -19,7 +19,7 @@ from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, models, register_model
 
-from ssdsl.backends.pipelines import KernelPipeline, RoutinePipeline
+from ssdsl.backends.pipeline import RoutinePipeline
 
 Array: TypeAlias = np.ndarray
 Lanes: TypeAlias = Any
@@ -27,11 +27,12 @@ WIDTH = 8
 
 # Kernels allocate nothing, so they need no reference counts, which would dominate short loops.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS["no_rewrites"] = True  # there is no array expression to rewrite
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles a function that Python calls, on first use, and keeps it on disk."""
-    return njit(cache=True, pipeline_class=KernelPipeline, **_OPTIONS)(function)
+    return njit(cache=True, **_OPTIONS)(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:

@@ -53,7 +53,9 @@ class Climber:
             value, slope, count = self._objective(search.trial)
             if not numbers[newton.ITERATIONS]:
                 fresh = curvature is None or retried
-                search.B[:] = np.eye(len(x)) * max(count, 1) / 8 if fresh else curvature
+                search.B[:] = (
+                    np.eye(len(x)) * max(count, 1) / max(8, len(x) / 4) if fresh else curvature
+                )
             if self.powers is not None and curvature is None and value < np.inf:
                 scaled = search.trial * (self.powers != 0)
                 search.ridge[:] = scaled * np.sqrt(100 * count) / max(scaled @ scaled, 1e-300)

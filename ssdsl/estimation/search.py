@@ -1,10 +1,12 @@
 """A search from several starts on any likelihood, as ML and EM both make it."""
 
+import contextlib
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
-from ssdsl.errors import DataError, EstimationError
+from ssdsl.errors import DataError, EstimationError, ModelError, listing
 from ssdsl.estimation import starts
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.climb import Climber, Summit
@@ -12,6 +14,8 @@ from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.estimation.roles import scale_powers, waves
 from ssdsl.estimation.starts import INSET, Guess
 from ssdsl.lowering.lowered import Infeasible
+from ssdsl.symbolic.hints import Covariance
+from ssdsl.symbolic.space import Space
 
 _WORK_FOR_STARTS = 4e7  # cells times matrix entries times parameters, over all default starts
 _ROUNDING = 1e-6  # in a log-likelihood
@@ -94,8 +98,11 @@ def _affordable(likelihood: Likelihood, chart: Chart, guess: Guess) -> int:
 
 def checked_guess(likelihood: Likelihood, start: dict[int, float]) -> Guess:
     """Start values that have a likelihood, for data that leave something to estimate."""
+    _require_room_for_covariances(likelihood.structure.space)
     guess = starts.first_guess(likelihood, start)
     try:
+        if not start and not chart_for(likelihood, guess).admits(guess.theta):
+            raise Infeasible("A lag polynomial has a root inside the unit circle.")
         found = likelihood.at(guess.theta)
     except Infeasible as error:
         if start or likelihood.kind == "profile":
@@ -125,12 +132,26 @@ def checked_guess(likelihood: Likelihood, start: dict[int, float]) -> Guess:
     return guess
 
 
+def _require_room_for_covariances(space: Space) -> None:
+    for hint in (hint for hint in space.hints if isinstance(hint, Covariance)):
+        value = dict(zip(hint.cells, hint.values, strict=True))
+        stuck = [
+            x for (a, b), x in value.items() if x.is_Symbol and 0 in (value[a, a], value[b, b])
+        ]
+        if stuck:
+            raise ModelError(
+                f"{listing(stuck)} can only be 0, as the covariance with something whose variance "
+                "is fixed at 0. Restrict it to 0 too."
+            )
+
+
 def _feasible_near(likelihood: Likelihood, guess: Guess, error: Infeasible) -> Guess:
     chart = Chart(likelihood.structure.space, guess.unit, rooted=True)
-    for x in starts.scattered(chart, guess, 100)[1:]:
-        try:
-            likelihood.at(chart.params(x))
-        except Infeasible:
-            continue
-        return guess._replace(theta=chart.params(x))
+    centre, *others = starts.scattered(chart, guess, 200)
+    for reach, other in itertools.product((1, 2, 5, 20), others):
+        theta = chart.params(np.clip(centre + reach * (other - centre), chart.lower, chart.upper))
+        with contextlib.suppress(Infeasible):
+            if chart.admits(theta):
+                likelihood.at(theta)
+                return guess._replace(theta=theta)
     raise Infeasible(f"No valid start values were found; give some with `start`. {error}")

@@ -7,12 +7,11 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError
-from ssdsl.limits import MAX_STATES
+from ssdsl.limits import MAX_ENTRIES, MAX_STATES
 from ssdsl.symbolic.symbols import expression
 
 Sparse = dict[tuple[int, int], sp.Expr]
 Shape = tuple[int, int]
-MAX_ENTRIES = 250_000  # of a full matrix that has a formula in each
 
 
 def require_entries(count: int, what: str) -> None:

@@ -164,3 +164,14 @@ def test_progress_is_silent_in_a_pipe_unless_asked_for(capsys):
     assert capsys.readouterr().err == ""
     LEVEL.fit(nile(), backend="sem", progress=True)
     assert "ML" in capsys.readouterr().err
+
+
+def test_a_start_is_found_where_a_fixed_coefficient_leaves_little_room():
+    y = ss.AR(2, [1.6, -0.8], 1).simulate(2000, {}, seed=0)
+    assert ss.AR(2, [1.6, None]).fit(y).params["ar.phi2"] == approx(-0.8, abs=0.03)
+
+
+def test_a_covariance_with_a_constant_is_named():
+    model = ss.LocalLevel().on("a", "b", correlated=True) + NOISE
+    with pytest.raises(ss.ModelError, match=r"level.cov\[a,b\]"):
+        model.restrict({"level.var[a]": 0}).fit(drawn("correlated")[1])

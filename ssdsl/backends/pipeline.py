@@ -1,6 +1,5 @@
-"""numba pipelines that halve the wait for a first fit."""
+"""A numba pipeline that nearly halves the wait for a first fit."""
 
-import gc
 from typing import Any
 
 import numba
@@ -8,19 +7,6 @@ from llvmlite import binding
 from numba.core.compiler import Compiler
 
 _TRIED = ((0, 60), (0, 68))  # the versions of numba whose code library `_ForLinking` knows
-
-
-class KernelPipeline(Compiler):
-    """Compiling makes millions of objects, which the garbage collector would scan repeatedly."""
-
-    def compile_extra(self, function: Any) -> Any:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
 
 
 class _ForLinking(Compiler):
