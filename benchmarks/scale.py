@@ -134,9 +134,7 @@ def factor():
     print(f"DynamicFactorMQ: {theirs:.2f} s, {peer().loglike(found.params):.3f}")
     for method in ("ml", "em"):
         (first, _), (again, fit) = (timed(lambda m=method: model.fit(frame, m)) for _ in range(2))
-        print(
-            f"{method}: {first:.2f} s, then {again:.2f} s ({theirs / again:.1f} times), {fit.loglike:.3f}"
-        )
+        print(f"{method}: {first:.2f} s, then {again:.2f} s, {fit.loglike:.3f}")
 
 
 STUDIES = {study.__name__: study for study in (first_fit, batch, length, sales, panel, factor)}

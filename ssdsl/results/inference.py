@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.kalman import Filtered
+from ssdsl.backends.kalman import Filtered, segments
 from ssdsl.backends.system import Moments, NumericSystem, Smoothed, Solution, entry_values
 from ssdsl.errors import require_choice
 from ssdsl.lowering.lowered import Lowered
-from ssdsl.results import segments
 
 KINDS = ("smoothed", "filtered", "predicted")
 ALL, PAST = None, -1  # horizons: all the data, or those before a state's own period

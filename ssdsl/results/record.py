@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ssdsl.backends.kalman import Filtered
+from ssdsl.backends.kalman import Filtered, segments
 from ssdsl.backends.system import LOG_2PI, NumericSystem, loglike_of
 from ssdsl.data import Observations, join
 from ssdsl.estimation import quick
@@ -13,7 +13,6 @@ from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.program import Program
 from ssdsl.lowering.stream import layout_of
 from ssdsl.lowering.structure import Structure
-from ssdsl.results import segments
 from ssdsl.results.inference import ALL, Inference, Normal
 
 

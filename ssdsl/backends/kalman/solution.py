@@ -66,7 +66,8 @@ class Filtered:
         return Filtered(self.system, True, self._after, _FLOOR)
 
     @property
-    def _history(self) -> "Filtered":
+    def history(self) -> "Filtered":
+        """This run, or the same again if its trace was not kept or has an F of zero."""
         return self if self._has_history else self._with_history
 
     def unidentified(self) -> Array:
@@ -97,16 +98,14 @@ class Filtered:
         return score
 
     def _go_back(self, goal: Goal, score: Gradient, out: Output) -> None:
-        run, back = self._history, backward.new_pass(self.system)
+        run, back = self.history, backward.new_pass(self.system)
         backward.run_backward(self.system, run.known, run.trace, back, goal, score, out)
 
     def smooth(self) -> Smoothed:
         system = self.system
         m, k, out = system.n_states, system.n_unknowns, backward.new_output(system)
         self._go_back(Goal(), NO_SCORE, out)
-        own, common = np.split(
-            np.isinf(self._history.known.V), [system.n_chains * self.known.n_own]
-        )
+        own, common = np.split(np.isinf(self.history.known.V), [system.n_chains * self.known.n_own])
         by_chain = np.hstack(
             [own.reshape(system.n_chains, -1), np.tile(common, (system.n_chains, 1))]
         )
@@ -135,7 +134,7 @@ class Filtered:
         """
         system, out = self.system, np.full((self.system.y.size, 2), np.nan)
         table, work = self._timetable(times), forward.new_work(system)
-        replay.run_innovations(system, table, self._known_before(), self._history.trace, work, out)
+        replay.run_innovations(system, table, self._known_before(), self.history.trace, work, out)
         return out[:, 0].reshape(system.y.shape), out[:, 1].reshape(system.y.shape)
 
     def as_of(self, times: Array, about: Array, through: Array, time: Array) -> Moments:
@@ -149,7 +148,7 @@ class Filtered:
             self._timetable(times),
             replay.Questions(about[order], through[order], time[order]),
             self._known_before(),
-            self._history.trace,
+            self.history.trace,
             forward.new_work(system),
             replay.Anchor(padded(system.n_extended + 1, k + 1), padded(m, m), padded(m, m)),
             padded(k + 1, k + 1),

@@ -9,8 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ssdsl.backends.kalman import Filtered
-from ssdsl.backends.kalman.solution import Ending
+from ssdsl.backends.kalman.solution import Ending, Filtered
 from ssdsl.backends.system import Moments, NumericSystem, entry_values
 
 LENGTH = 64  # steps in a segment
@@ -50,7 +49,7 @@ class Segmented:
         """What is known before each segment, and after the last."""
         endings: list[Filtered | Ending | None] = [self._after]
         for first in self._firsts:
-            run = Filtered(_cut(self.system, first, first + LENGTH), True, endings[-1])._history
+            run = Filtered(_cut(self.system, first, first + LENGTH), True, endings[-1]).history
             endings.append(Ending(run.means, run.covs, run.known))
         return endings
 
@@ -108,7 +107,7 @@ class Segmented:
         r, N = np.zeros((m, len(W))), np.zeros((m, m))
         T, Z = (entries[entries["col"] < m] for entries in (system.T, system.Z))
         for first in reversed(self._firsts):
-            trace = self._run(first, first + LENGTH)._history.trace
+            trace = self._run(first, first + LENGTH).history.trace
             for at in reversed(range(len(trace.P))):
                 rows = range(*system.steps[first + at : first + at + 2])
                 yield rows, trace.A[at, :, : len(W)], trace.P[at, :, :m], r, N
