@@ -79,9 +79,20 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     else:
         given = zip([args[1]], [index_type], strict=True)
     index = [context.cast(builder, value, kind, types.intp) for value, kind in given]
-    index += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(index))
-    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    shape = cgutils.unpack_tuple(builder, array.shape)
+    if len(index) < array_type.ndim:  # a constant length spares the loops a stride
+        index, shape[-1] = [*index, cgutils.intp_t(0)], cgutils.intp_t(WIDTH)
+    strides = cgutils.unpack_tuple(builder, array.strides)
+    pointer = cgutils.get_item_pointer2(
+        context, builder, array.data, shape, strides, array_type.layout, index
+    )
     return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+
+def _keep_rolled(builder: Any) -> None:
+    """An empty instruction, which stops LLVM from unrolling the loop that it is in. For rows this
+    short the unrolled forms are slower, and take long to compile."""
+    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
@@ -94,9 +105,11 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """The `WIDTH` entries of `array` from `index` on. Indexes left out are zero."""
+    """The `WIDTH` entries of `array` from `index` on. A last axis of just that length may be
+    left out of the index."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _keep_rolled(builder)
         return builder.load(_address(context, builder, signature, args), align=8)
 
     return _LANES(array, index), emit
@@ -108,6 +121,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = _spread(context, builder, args[2], signature.args[2])
+        _keep_rolled(builder)
         builder.store(lanes, _address(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 

@@ -24,6 +24,7 @@ class Summit(NamedTuple):
     loglike: float
     converged: bool
     history: list[float]
+    scale: float | None = None  # that was concentrated out, if it is known
 
 
 @attrs.frozen(eq=False)
@@ -48,9 +49,9 @@ class Climber:
         numbers, history = search.numbers, list[float]()
         search.trial[:] = x
         numbers[newton.RADIUS] = 0.5 if curvature is None else np.inf
-        retried = False
+        retried, scale = False, None
         for _ in range(4 * self.max_iter + 50):
-            value, slope, count = self._objective(search.trial)
+            value, slope, count, scale_there = self._objective(search.trial)
             if not numbers[newton.ITERATIONS]:
                 fresh = curvature is None or retried
                 search.B[:] = (
@@ -62,6 +63,7 @@ class Climber:
             status = newton.advise(search, value, slope, _NO_INFORMATION, self.tol)
             if status == newton.INFEASIBLE:
                 return None
+            scale = scale_there if numbers[newton.VALUE] == value else scale
             if not history or -numbers[newton.VALUE] > history[-1]:
                 history.append(-numbers[newton.VALUE])
                 self.progress.tick(history[-1])
@@ -75,16 +77,17 @@ class Climber:
                 or (promise < 1e-5 and history[-1] < to_beat + 1e-4)
             ):
                 break
-        return Summit(self.chart.params(search.x), history[-1], converged, history)
+        return Summit(self.chart.params(search.x), history[-1], converged, history, scale)
 
-    def _objective(self, x: np.ndarray) -> tuple[float, np.ndarray, int]:
+    def _objective(self, x: np.ndarray) -> tuple[float, np.ndarray, int, float]:
         space = self.chart.space
         theta = np.clip(self.chart.params(x), space.lower, space.upper)  # against rounding
         loglike, scale, found = self._at(theta, True)
         if found is None:
-            return np.inf, np.zeros(len(x)), 0
+            return np.inf, np.zeros(len(x)), 0, scale
         with np.errstate(all="ignore"):
-            return -loglike, -found.gradient(1 / scale) @ self.chart.jacobian(x), found.count
+            slope = -found.gradient(1 / scale) @ self.chart.jacobian(x)
+        return -loglike, slope, found.count, scale
 
     def _at(self, theta: np.ndarray, keep: bool) -> tuple[float, float, Evaluation | None]:
         """The log-likelihood at the best scale, and that scale."""
@@ -103,7 +106,9 @@ class Climber:
         """Puts variances that belong on their bound exactly there, and the scale back in."""
         theta, space, unit = summit.theta, self.chart.space, self.chart.unit
         theta = np.clip(theta, space.lower, space.upper)
-        loglike, scale, _ = self._at(theta, False)
+        loglike, scale = summit.loglike, summit.scale
+        if scale is None:
+            loglike, scale, _ = self._at(theta, False)
         shares = {i: (theta[i] - space.lower[i]) / unit[i] for i in self.chart.roots}
         small = 1e-4 * max([*shares.values(), 1 / scale])
         for i in sorted((i for i in shares if 0 < shares[i] < small), key=shares.__getitem__):

@@ -37,7 +37,7 @@ class ML(Method):
     label: ClassVar[str] = "ML"
     starts: int | None = attrs.field(default=None, validator=attrs.validators.optional(a_count))
     max_iter: int = attrs.field(default=500, validator=a_count)
-    tol: float = attrs.field(default=1e-9, validator=a_tolerance)
+    tol: float = attrs.field(default=1e-8, validator=a_tolerance)
 
     def _estimate(
         self, likelihood: Likelihood, start: dict[int, float], progress: Progress

@@ -12,7 +12,7 @@ from ssdsl.backends.compiled import Array, kernel, routine
 
 GOING, CONVERGED, STALLED, INFEASIBLE = range(4)
 VALUE, LENGTH, DESCENT, PROMISE, RADIUS, ITERATIONS = range(6)  # the places in `Search.numbers`
-_NEAR = 0.1  # a fall in the objective below this leaves the information for secant updates
+NEAR = 0.1  # a fall in the objective below this leaves the information for secant updates
 
 
 class Search(NamedTuple):
@@ -154,7 +154,7 @@ def _update_by_secant(s: Search, slope: Array) -> None:
 @routine
 def _accept(s: Search, value: float, slope: Array, information: Array) -> None:
     n, first = len(slope), s.numbers[ITERATIONS] == 0
-    if len(information) and (first or s.numbers[VALUE] - value > _NEAR):
+    if len(information) and (first or s.numbers[VALUE] - value > NEAR):
         for i in range(n):
             for j in range(n):
                 s.B[i, j] = information[i, j]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.backends.compiled import Array, kernel, routine
+from ssdsl.backends.kalman import schur
 from ssdsl.backends.kalman.duals import TANGENTS, Tape
 from ssdsl.backends.kalman.schur import Schur, rounding_error, run_schur
 from ssdsl.backends.system import LOG_2PI
@@ -39,9 +40,10 @@ class Race(NamedTuple):
 
 
 @routine
-def _evaluate(goal: Objective, x: Array, data: Array) -> float:
+def _evaluate(goal: Objective, x: Array, data: Array, informed: bool) -> float:
     work, last = goal.work, len(data) - 1
-    if not run_schur(goal.tape, x, data, goal.integrated, np.bool_(False), work):
+    task = schur.WITH_INFORMATION if informed else schur.SCORE
+    if not run_schur(goal.tape, x, data, goal.integrated, task, work):
         return np.inf
     count, quad = data.shape[1] - last * goal.integrated, work.products[0, last, last, 0]
     goal.scale[0] = scale = quad / count if len(goal.powers) else 1.0
@@ -49,12 +51,9 @@ def _evaluate(goal: Objective, x: Array, data: Array) -> float:
         bundle, place = i // TANGENTS, 1 + i % TANGENTS
         of_quad = work.products[bundle, last, last, place]
         goal.slope[i] = (work.logdet[bundle, place] + of_quad / scale) / 2
-        for j in range(len(x)):
-            of_e, of_F = (
-                work.information[bundle, j, 0, place],
-                work.information[bundle, j, 1, place],
-            )
-            goal.information[i, j] = of_e / scale + of_F / 2
+        for j in range(len(x) if informed else 0):
+            parts = work.information[bundle, j]
+            goal.information[i, j] = parts[0, place] / scale + parts[1, place] / 2
     return (count * (LOG_2PI + np.log(scale)) + work.logdet[0, 0] + quad / scale) / 2
 
 
@@ -63,7 +62,7 @@ def _probe_best(goal: Objective, data: Array, race: Race) -> None:
     if race.counters[BEST] >= 0:
         end = race.ends[race.counters[BEST]]
         probed = run_schur(
-            goal.tape, end[END_POINT:], data, goal.integrated, np.bool_(True), goal.work
+            goal.tape, end[END_POINT:], data, goal.integrated, schur.PROBE, goal.work
         )
         end[END_ERROR] = rounding_error(goal.work) if probed else np.inf
 
@@ -122,8 +121,10 @@ def run_race(
             numbers[ITERATIONS], numbers[RADIUS], numbers[VALUE] = 0, np.inf, np.inf
             counters[UNDER_WAY] = 1
         before = int(numbers[ITERATIONS])
-        value = _evaluate(goal, search.trial, data)
-        status = newton.advise(search, value, goal.slope, goal.information, tolerance)
+        informed = before == 0 or numbers[PROMISE] > newton.NEAR
+        value = _evaluate(goal, search.trial, data, informed)
+        information = goal.information[: len(search.x) * informed]
+        status = newton.advise(search, value, goal.slope, information, tolerance)
         moved = numbers[ITERATIONS] > before
         if moved:
             race.history[0, before], end[END_SCALE] = value, goal.scale[0]

@@ -27,6 +27,7 @@ from ssdsl.backends.compiled import (
 )
 from ssdsl.backends.kalman.duals import TANGENTS, Tape, applied, inverse, play, plus, times
 
+SCORE, WITH_INFORMATION, PROBE = np.arange(3)  # tasks; numba would recompile for each literal
 _BLOCK = 32  # periods whose innovations are kept at a time
 _SETTLED = 1e-17  # of (V / F)², where the generators have stopped changing
 
@@ -257,15 +258,13 @@ def _sweep_regressors(integrated: bool, work: Schur, bundle: int) -> bool:
 
 
 @routine
-def run_schur(
-    tape: Tape, x: Array, data: Array, integrated: bool, probe: bool, work: Schur
-) -> bool:
-    """Fills in logdet, the products and the information at x; False if there is no likelihood.
+def run_schur(tape: Tape, x: Array, data: Array, integrated: bool, task: int, work: Schur) -> bool:
+    """Fills in logdet and the products at x; False if there is no likelihood.
 
-    The rows of `data` are the regressors and, last, the target. A `probe` differentiates by
-    white noise of variance c₀, added to u and added to w, for `rounding_error`.
+    The rows of `data` are the regressors and, last, the target. A PROBE differentiates by white
+    noise of variance c₀, added to u and added to w, for `rounding_error`.
     """
-    bundles, n = len(work.U), data.shape[1]
+    bundles, n, probe = len(work.U), data.shape[1], task == PROBE
     for array in (work.ahead, work.products, work.information):
         _clear(array)
     for bundle in range(bundles):
@@ -287,7 +286,7 @@ def run_schur(
             if not positive:
                 return False
             _add_products(count, work, bundle)
-        for bundle in range(0 if probe else bundles):
+        for bundle in range(bundles if task == WITH_INFORMATION else 0):
             _add_information(count, len(x), work, bundle)
     valid = True
     for bundle in range(bundles):
