@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 import attrs
@@ -24,14 +25,16 @@ from ssdsl.errors import (
     require_choice,
     require_count,
 )
-from ssdsl.estimation import fitting, likelihood
+from ssdsl.estimation import fitting
+from ssdsl.estimation.likelihood import KINDS, Likelihood
 from ssdsl.estimation.method import Method, Optimum
 from ssdsl.estimation.progress import Progress
 from ssdsl.model import Model
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import Fit
 
-_LARGEST_CHUNK = 250  # fits in one task
+_LARGEST_CHUNK = 100  # fits in one task
+_SHORT = 2000  # observations
 
 
 class Fits(Mapping[Hashable, Fit]):
@@ -87,22 +90,46 @@ class _Job:
 
     def __attrs_post_init__(self) -> None:
         backend_named(self.backend)
-        require_choice("likelihood", self.model._likelihood(self.likelihood), likelihood.KINDS)
+        require_choice("likelihood", self.model._likelihood(self.likelihood), KINDS)
 
-    def fit(self, piece: Any, found: Optimum | Exception | None = None) -> Fit | Exception:
-        """With `found`, only puts together the fit that was estimated elsewhere."""
-        if isinstance(found, Exception):
-            return found
-        try:
-            model, problem = self.model._problem(piece, self.backend, self.likelihood)
-            found = found or fitting.estimate(problem, self.method, self.start, False)
-            return Fit._at(model, problem, found, self.method.label)
-        except (SSDSLError, ArithmeticError, np.linalg.LinAlgError) as error:
-            return error.with_traceback(None)
+    def fits(
+        self, pieces: Sequence[Any], found: Sequence[Optimum | Exception] | None = None
+    ) -> Iterator[Fit | Exception]:
+        """With `found`, only puts together the fits that were estimated elsewhere."""
+        read = [_attempt(self.model._problem, x, self.backend, self.likelihood) for x in pieces]
+        problems = [one[1] for one in read if not isinstance(one, Exception)]
+        known = {} if found else self._together(problems)
+        for at, one in enumerate(read):
+            if isinstance(one, Exception):
+                yield one
+                continue
+            model, problem = one
+            optimum = found[at] if found else known.get(problem)
+            optimum = optimum or _attempt(fitting.estimate, problem, self.method, self.start, False)
+            if isinstance(optimum, Exception):
+                yield optimum
+            else:
+                yield Fit._at(model, problem, optimum, self.method.label)
+
+    def _together(self, problems: Sequence[Likelihood]) -> Mapping[Likelihood, Optimum | None]:
+        """Short series gain from a batch. Long ones gain nothing, and would delay a Ctrl-C."""
+        structure = self.model._structure
+        short = [p for p in problems if p.structure is structure and p.data.y.size <= _SHORT]
+        if not short or not structure.space.params or self.start is not None:
+            return {}
+        found = _attempt(self.method._estimate_together, short)
+        return {} if isinstance(found, Exception) else found
 
     def optima(self, pieces: Sequence[Any]) -> list[Optimum | Exception]:
         """What a worker sends back: the estimates, without the data."""
-        return [fit._optimum if isinstance(fit, Fit) else fit for fit in map(self.fit, pieces)]
+        return [fit._optimum if isinstance(fit, Fit) else fit for fit in self.fits(pieces)]
+
+
+def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except (SSDSLError, ArithmeticError, np.linalg.LinAlgError) as error:
+        return error.with_traceback(None)
 
 
 def fit_many(
@@ -149,12 +176,16 @@ def _chunks(pieces: Sequence[Any], workers: int) -> list[Sequence[Any]]:
 def _on_threads(
     job: _Job, pieces: Sequence[Any], workers: int, tick: Callable[..., None]
 ) -> list[Fit | Exception]:
-    outcomes = [job.fit(piece) for piece in pieces[:1]]  # lowers the model once, for all threads
+    outcomes = list(job.fits(pieces[:1]))  # lowers the model once, for all threads
     tick(done=len(outcomes))
     stopped = threading.Event()
 
     def fit_chunk(chunk: Sequence[Any]) -> list[Fit | Exception]:
-        return [job.fit(piece) for piece in chunk if not stopped.is_set()]
+        return (
+            []
+            if stopped.is_set()
+            else [*takewhile(lambda _: not stopped.is_set(), job.fits(chunk))]
+        )
 
     with ThreadPoolExecutor(workers) as pool:
         try:
@@ -185,7 +216,7 @@ def _on_cluster(
         for chunk, future in zip(chunks, futures, strict=True):
             error = future.exception()
             found = future.result() if error is None else [error] * len(chunk)
-            outcomes += map(job.fit, chunk, found)
+            outcomes += job.fits(chunk, found)
             tick(done=len(chunk))
     finally:
         client.cancel(futures)

@@ -1,5 +1,6 @@
 """What every method of estimation takes and gives."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import attrs
@@ -43,6 +44,12 @@ class Method:
     ) -> Optimum:
         """`start` holds the values that the user gave, by position."""
         raise NotImplementedError
+
+    def _estimate_together(
+        self, likelihoods: Sequence[Likelihood]
+    ) -> dict[Likelihood, Optimum | None]:
+        """What `_estimate` would find, for those of the problems that go faster in a batch."""
+        return {}
 
 
 def a_count(method: Any, field: Any, value: Any) -> None:

@@ -1,5 +1,6 @@
 """Maximum likelihood."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import attrs
@@ -47,9 +48,9 @@ class ML(Method):
         if route:
             differenced = route.form.differenced(data, data.y[:, 0], likelihood.kind != "profile")
         if route and differenced:
-            finish = self._race(route, differenced, likelihood, start, progress)
-            if finish and finish.error < _SHARP and finish.best[END_PROMISE] < max(1e-4, self.tol):
-                return _quick_optimum(route, finish, likelihood)
+            (finish,) = self._races(route, [differenced], [likelihood], start, progress)
+            if found := self._accepted(route, finish, likelihood):
+                return found
         guess, summits = search.checked_guess(likelihood, start), []
         if route and not differenced:
             differenced, finish = self._race_with_gaps(route, likelihood, guess, start, progress)
@@ -60,38 +61,71 @@ class ML(Method):
         best = search.highest(summits)
         return Optimum(best.theta, best.converged, np.array(best.history), best.loglike)
 
-    def _race(
+    def _estimate_together(
+        self, likelihoods: Sequence[Likelihood]
+    ) -> dict[Likelihood, Optimum | None]:
+        batches: dict[tuple, dict[Likelihood, Differenced]] = {}
+        for one in likelihoods:
+            route, y = quick.route_for(one), one.data.y[:, 0]
+            if route and (ready := route.form.differenced(one.data, y, one.kind != "profile")):
+                batches.setdefault((route, ready.columns.shape), {})[one] = ready
+        return {
+            one: self._accepted(route, finish, one)
+            for (route, _), batch in batches.items()
+            for one, finish in zip(
+                batch, self._races(route, [*batch.values()], [*batch], {}), strict=True
+            )
+        }
+
+    def _races(
         self,
         route: quick.Route,
-        differenced: Differenced,
+        batch: Sequence[Differenced],
+        likelihoods: Sequence[Likelihood],
+        start: dict[int, float],
+        progress: Progress | None = None,
+    ) -> list[quick.Finish | None]:
+        n_columns, n = batch[0].columns.shape
+        if n - n_columns < len(route.chart.unit):
+            return [None] * len(batch)
+        points = [self._starts(route, *one, start) for one in zip(batch, likelihoods, strict=True)]
+        integrated, concentrated = likelihoods[0].kind != "profile", route.powers is not None
+        patience = 0 if self.starts else -(-len(points[0]) // _SPARE)
+        rules = quick.Rules(integrated, concentrated, self.max_iter, float(self.tol), patience)
+        return quick.races(route, batch, points, rules, progress)
+
+    def _starts(
+        self,
+        route: quick.Route,
+        ready: Differenced,
         likelihood: Likelihood,
         start: dict[int, float],
-        progress: Progress,
-    ) -> quick.Finish | None:
+    ) -> np.ndarray:
         structure = likelihood.structure
-        concentrated = structure.derived(scale_powers) is not None
-        if differenced.columns.shape[1] - len(differenced.columns) < len(structure.space.params):
-            return None
         points = None if start else structure.derived(_points_for_any_data, self.starts)
         if points is None:
             spread = variance_of_changes(likelihood.data.y[:, 0])
             points = _points(structure, self.starts or (1 if start else None), spread, start)
         if route.chart.periods:
             points = points.copy()
-            starts.aim_at_peaks(points, route.chart, differenced.columns[-1])
-        integrated = likelihood.kind != "profile"
-        patience = 0 if self.starts else -(-len(points) // _SPARE)
-        return quick.race(
-            route,
-            differenced,
-            points,
-            integrated,
-            concentrated,
-            self.max_iter,
-            self.tol,
-            progress,
-            patience,
+            starts.aim_at_peaks(points, route.chart, ready.columns[-1])
+        return points
+
+    def _accepted(
+        self, route: quick.Route, finish: quick.Finish | None, likelihood: Likelihood
+    ) -> Optimum | None:
+        """The quick optimum, if the search converged and rounding cannot have moved it."""
+        if not (
+            finish and finish.error < _SHARP and finish.best[END_PROMISE] < max(1e-4, self.tol)
+        ):
+            return None
+        theta, history = (
+            route.chart.params(quick.at_scale(finish.best, route.powers)),
+            finish.history,
         )
+        if likelihood.kind == "marginal":  # here it differs from the diffuse one by a constant
+            history = history + likelihood.at(theta).loglike - history[-1]
+        return Optimum(theta, True, history, float(history[-1]) if finish.is_exact else None)
 
     def _race_with_gaps(
         self,
@@ -106,7 +140,9 @@ class ML(Method):
         theta, differenced, finish = guess.theta, None, None
         for _ in range(2 if route.chart.polynomials or route.chart.periods else 1):
             differenced = _filled_in(route, likelihood, theta)
-            finish = differenced and self._race(route, differenced, likelihood, start, progress)
+            finish = (
+                differenced and self._races(route, [differenced], [likelihood], start, progress)[0]
+            )
             if not finish:
                 break
             theta = route.chart.params(quick.at_scale(finish.best, route.powers))
@@ -128,10 +164,8 @@ class ML(Method):
         climber, summits = self._climber(likelihood, route.chart, progress), list[Summit]()
         doubt = 3 + 0.05 * (likelihood.data.y.size - likelihood.nobs) + 10 * finish.error
         for x in quick.distinct_summits(finish, climber.powers, doubt)[:6]:
-            there = quick.race(route, differenced, x[None], likelihood.kind != "profile")
-            if there and (
-                summit := climber.climb(x, there.information.copy(), search.height_of(summits))
-            ):
+            there, information = quick.evaluate(route, differenced, x, likelihood.kind != "profile")
+            if there and (summit := climber.climb(x, information, search.height_of(summits))):
                 summits.append(summit)
         return [climber.finish(search.highest(summits))] if summits else []
 
@@ -156,15 +190,6 @@ def _confirms_its_start(summit: Summit, likelihood: Likelihood) -> bool:
     n_gaps = likelihood.data.y.size - likelihood.nobs
     near = summit.loglike - summit.history[0] < 5 + 0.25 * n_gaps
     return summit.converged and near and n_gaps < 0.3 * likelihood.nobs
-
-
-def _quick_optimum(route: quick.Route, finish: quick.Finish, likelihood: Likelihood) -> Optimum:
-    structure = likelihood.structure
-    theta = route.chart.params(quick.at_scale(finish.best, structure.derived(scale_powers)))
-    history = finish.history
-    if likelihood.kind == "marginal":  # here it differs from the diffuse one by a constant
-        history = history + likelihood.at(theta).loglike - history[-1]
-    return Optimum(theta, True, history, float(history[-1]) if finish.is_exact else None)
 
 
 def _points(

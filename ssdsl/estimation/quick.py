@@ -1,6 +1,7 @@
 """The quick route: the Schur likelihood and its compiled search, for the models that have them."""
 
 import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,6 @@ class Finish(NamedTuple):
     ends: np.ndarray
     best: np.ndarray  # one of them
     history: np.ndarray  # of the log-likelihood on the way to it
-    information: np.ndarray  # at the last point evaluated
     is_exact: bool
 
     @property
@@ -82,44 +82,59 @@ class Finish(NamedTuple):
         return self.best[END_ERROR]
 
 
-def race(
-    route: Route,
-    differenced: Differenced,
-    points: np.ndarray,
-    integrated: bool,
-    concentrated: bool = False,
-    max_iter: int = 0,
-    tol: float = 1.0,
-    progress: Progress | None = None,
-    patience: int = 0,
-) -> Finish | None:
-    """Climbs from the points in turn; None if none has a likelihood.
+class Rules(NamedTuple):
+    """How to race. With `patience`, that many starts do unless they end at different optima."""
 
-    With `patience`, it stops after that many starts unless they end at different optima.
+    integrated: bool
+    concentrated: bool = False
+    max_iter: int = 0
+    tol: float = 1.0
+    patience: int = 0
+
+
+def races(
+    route: Route,
+    batch: Sequence[Differenced],
+    points: Sequence[np.ndarray],
+    rules: Rules,
+    progress: Progress | None = None,
+) -> list[Finish | None]:
+    """Climbs on each of several series of one length, from each of its points in turn.
+
+    A series gets None if none of its points has a likelihood.
     """
-    goal, search = route.memory(integrated, concentrated)
-    data = differenced.columns
+    goal, search = route.memory(rules.integrated, rules.concentrated)
+    data = np.array([one.columns for one in batch]) if len(batch) > 1 else batch[0].columns[None]
+    (count, n), patience = points[0].shape, rules.patience
     state = Race(
-        np.zeros((len(points), END_POINT + points.shape[1])),
-        np.empty((2, max_iter + 1)),
-        np.array([0, -1, 0, patience or len(points), patience]),
+        np.zeros((len(batch), count, END_POINT + n)),
+        np.empty((len(batch), 2, rules.max_iter + 1)),
+        np.array([(0, -1, 0, patience or count, patience)] * len(batch)),
     )
-    state.ends[:, END_POINT:] = points
-    budget = 1 + _WORK_BETWEEN_PAUSES // (data.size * (len(route.form.ma) + 8))
-    while not sprint.run_race(goal, data, search, state, tol, budget):
+    state.ends[:, :, END_POINT:] = points
+    budget = 1 + _WORK_BETWEEN_PAUSES // (batch[0].columns.size * (len(route.form.ma) + 8))
+    while not sprint.run_races(goal, data, search, state, rules.tol, budget):
         if progress:
             progress.tick(done=budget)
-    if state.counters[sprint.BEST] < 0:
+    return [_finish(state, k, differenced) for k, differenced in enumerate(batch)]
+
+
+def _finish(state: Race, k: int, differenced: Differenced) -> Finish | None:
+    n_run, winner, *_ = state.counters[k].tolist()
+    if winner < 0:
         return None
-    best = state.ends[state.counters[sprint.BEST]]
-    history = -differenced.logdet / 2 - state.history[1, : int(best[sprint.END_ITERATIONS])]
-    return Finish(
-        state.ends[: state.counters[sprint.CURRENT]],
-        best,
-        history,
-        goal.information,
-        best[END_ERROR] < _EXACT * data.shape[1],
-    )
+    best = state.ends[k, winner]
+    history = -differenced.logdet / 2 - state.history[k, 1, : int(best[sprint.END_ITERATIONS])]
+    is_exact = best[END_ERROR] < _EXACT * differenced.columns.shape[1]
+    return Finish(state.ends[k, :n_run], best, history, is_exact)
+
+
+def evaluate(
+    route: Route, differenced: Differenced, x: np.ndarray, integrated: bool
+) -> tuple[Finish | None, np.ndarray]:
+    """The likelihood at x, as a race of no steps, and the information there."""
+    (finish,) = races(route, [differenced], [x[None]], Rules(integrated))
+    return finish, route.memory(integrated, False)[0].information.copy()
 
 
 def loglike(likelihood: Likelihood, theta: np.ndarray) -> float:
@@ -131,7 +146,7 @@ def loglike(likelihood: Likelihood, theta: np.ndarray) -> float:
             differenced = route.form.differenced(
                 likelihood.data, likelihood.data.y[:, 0], integrated
             )
-            finish = differenced and race(route, differenced, x[None], integrated)
+            finish = differenced and evaluate(route, differenced, x, integrated)[0]
             if finish and finish.is_exact:
                 return float(finish.history[-1])
     return likelihood.at(theta).loglike

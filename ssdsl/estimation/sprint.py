@@ -107,37 +107,48 @@ def _record(race: Race, search: Search, best: float) -> None:
             race.history[1, i] = race.history[0, i]
 
 
-@kernel
-def run_race(
-    goal: Objective, data: Array, search: Search, race: Race, tolerance: float, budget: int
-) -> bool:
-    """Spends up to `budget` evaluations. True once the last start has been run to its end."""
+@routine
+def _step(goal: Objective, data: Array, search: Search, race: Race, tolerance: float) -> None:
+    """One evaluation, which begins a start if none is under way, and may end it."""
     counters, numbers = race.counters, search.numbers
-    for _ in range(budget):
-        end, best = race.ends[counters[CURRENT]], race.ends[counters[BEST]]
-        if not counters[UNDER_WAY]:
-            for i in range(len(search.x)):
-                search.trial[i] = end[END_POINT + i]
-            numbers[ITERATIONS], numbers[RADIUS], numbers[VALUE] = 0, np.inf, np.inf
-            counters[UNDER_WAY] = 1
-        before = int(numbers[ITERATIONS])
-        informed = before == 0 or numbers[PROMISE] > newton.NEAR
-        value = _evaluate(goal, search.trial, data, informed)
-        information = goal.information[: len(search.x) * informed]
-        status = newton.advise(search, value, goal.slope, information, tolerance)
-        moved = numbers[ITERATIONS] > before
-        if moved:
-            race.history[0, before], end[END_SCALE] = value, goal.scale[0]
-        to_beat = best[END_VALUE] if counters[BEST] >= 0 else np.inf
-        spent = numbers[ITERATIONS] == race.history.shape[1]
-        if moved and to_beat < np.inf and _heads_for(best, search, goal, end[END_SCALE]):
-            end[END_VALUE], end[END_ITERATIONS] = np.inf, numbers[ITERATIONS]
-        elif status != newton.GOING or spent or _is_outrun(search, to_beat):
-            _record(race, search, to_beat)
-        else:
-            continue
-        counters[CURRENT], counters[UNDER_WAY] = counters[CURRENT] + 1, 0
-        if counters[CURRENT] >= min(counters[QUOTA], len(race.ends)):
-            _probe_best(goal, data, race)
-            return True
-    return False
+    end, best = race.ends[counters[CURRENT]], race.ends[counters[BEST]]
+    if not counters[UNDER_WAY]:
+        for i in range(len(search.x)):
+            search.trial[i] = end[END_POINT + i]
+        numbers[ITERATIONS], numbers[RADIUS], numbers[VALUE] = 0, np.inf, np.inf
+        counters[UNDER_WAY] = 1
+    before = int(numbers[ITERATIONS])
+    informed = before == 0 or numbers[PROMISE] > newton.NEAR
+    value = _evaluate(goal, search.trial, data, informed)
+    information = goal.information[: len(search.x) * informed]
+    status = newton.advise(search, value, goal.slope, information, tolerance)
+    moved = numbers[ITERATIONS] > before
+    if moved:
+        race.history[0, before], end[END_SCALE] = value, goal.scale[0]
+    to_beat = best[END_VALUE] if counters[BEST] >= 0 else np.inf
+    spent = numbers[ITERATIONS] == race.history.shape[1]
+    if moved and to_beat < np.inf and _heads_for(best, search, goal, end[END_SCALE]):
+        end[END_VALUE], end[END_ITERATIONS] = np.inf, numbers[ITERATIONS]
+    elif status != newton.GOING or spent or _is_outrun(search, to_beat):
+        _record(race, search, to_beat)
+    else:
+        return
+    counters[CURRENT], counters[UNDER_WAY] = counters[CURRENT] + 1, 0
+
+
+@kernel
+def run_races(
+    goal: Objective, data: Array, search: Search, races: Race, tolerance: float, budget: int
+) -> bool:
+    """A race for each series: `data` and `races` have that first axis. So one call, without the
+    interpreter's lock, serves a whole batch. False if `budget` evaluations were not enough."""
+    for series in range(len(data)):
+        race = Race(races.ends[series], races.history[series], races.counters[series])
+        while race.counters[CURRENT] < min(race.counters[QUOTA], len(race.ends)):
+            if budget == 0:
+                return False
+            budget -= 1
+            _step(goal, data[series], search, race, tolerance)
+            if race.counters[CURRENT] == min(race.counters[QUOTA], len(race.ends)):
+                _probe_best(goal, data[series], race)
+    return True

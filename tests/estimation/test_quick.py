@@ -25,7 +25,7 @@ def both_ways(model, y, params, kind="diffuse"):
     route, theta = quick.route_for(problem), problem.structure.space.vector(params)
     x, integrated = route.chart.coordinates(theta), kind != "profile"
     differenced = route.form.differenced(problem.data, problem.data.y[:, 0], integrated)
-    finish = quick.race(route, differenced, x[None], integrated)
+    finish = quick.evaluate(route, differenced, x, integrated)[0]
     slope = route.memory(integrated, False)[0].slope
     general = problem.at(theta, keep=True)
     return finish, -slope, general.loglike, general.gradient(1.0) @ route.chart.jacobian(x)
