@@ -68,7 +68,8 @@ def batch():
 
     load_kernels()
     frame = pd.DataFrame(monthly_series(120, 10_000))
-    one, two = (timed(lambda w=w: ss.fit_many(MONTHLY, frame, workers=w))[0] for w in (1, 2))
+    runs = [timed(lambda w=w: ss.fit_many(MONTHLY, frame, workers=w))[0] for w in (1, 2) * 5]
+    one, two = np.median(runs[::2]), np.median(runs[1::2])
 
     def by_ssfortran():
         parts = ssfortran.Irregular, ssfortran.Trend, lambda: ssfortran.Seasonal(12)
@@ -120,6 +121,7 @@ def factor():
     from statsmodels.tsa.api import DynamicFactorMQ
 
     load_kernels()
+    MONTHLY.fit(monthly_series(40, 1), "em")
     names = [f"s{k}" for k in range(50)]
     common = ss.AR(1, [0.7], 1).simulate(500, {}, seed=RNG).to_numpy()
     y = np.outer(common, RNG.normal(1, 0.5, 50)) + RNG.normal(0, RNG.uniform(0.5, 2, 50), (500, 50))
