@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.backends import backend_named
-from ssdsl.data import split
+from ssdsl.data import split, split_exog
+from ssdsl.data.sheet import NO_ROLES, Data, Layout, as_sheet
 from ssdsl.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -40,7 +41,10 @@ _SHORT = 2000  # observations
 class Fits(Mapping[Hashable, Fit]):
     """A mapping from label to `Fit`. `errors` maps the labels that have none to the reason."""
 
-    def __init__(self, outcomes: Mapping[Hashable, Fit | Exception]) -> None:
+    def __init__(
+        self, outcomes: Mapping[Hashable, Fit | Exception], layout: Layout = NO_ROLES
+    ) -> None:
+        self._layout = layout
         self._fits = {k: fit for k, fit in outcomes.items() if isinstance(fit, Fit)}
         self.errors = {k: error for k, error in outcomes.items() if isinstance(error, Exception)}
 
@@ -63,10 +67,16 @@ class Fits(Mapping[Hashable, Fit]):
         return pd.DataFrame(rows, pd.Index(list(self._fits)), dtype=float)
 
     def forecast(self, steps: int, exog: Any = None) -> Estimate:
-        """The forecasts, a column for each fit. `exog` gives the inputs, the same for all."""
+        """The forecasts, a column for each fit. `exog` gives the inputs: each unit's own if it
+        names the units as the data did, and otherwise the same for all."""
         if not self._fits:
             raise EstimationError("There is no fit to forecast from; see `errors`.")
-        each = {label: fit.forecast(steps, exog) for label, fit in self._fits.items()}
+        each, inputs = {}, split_exog(exog, self._layout, list(self._fits))
+        for (label, fit), own in zip(self._fits.items(), inputs, strict=True):
+            try:
+                each[label] = fit.forecast(steps, own)
+            except SSDSLError as error:
+                raise type(error)(f"In the forecast of {label!r}: {error}") from None
         mean, var = (
             pd.concat({k: getattr(e, part) for k, e in each.items()}, axis=1, sort=True)
             for part in ("mean", "var")
@@ -156,7 +166,8 @@ def fit_many(
             )
         else:
             outcomes = _on_cluster(job, list(pieces.values()), client, progress.tick)
-    fits = Fits(dict(zip(pieces, outcomes, strict=True)))
+    layout = as_sheet(data).layout if isinstance(data, Data) else NO_ROLES
+    fits = Fits(dict(zip(pieces, outcomes, strict=True)), layout)
     if short := [label for label, fit in fits.items() if not fit.converged]:
         warnings.warn(f"The fits of {listing(short)} did not converge.", ConvergenceWarning, 2)
     return fits

@@ -1,6 +1,7 @@
 """An empirical-likelihood test that a regression function has a given form."""
 
 import math
+import reprlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -164,7 +165,9 @@ def _bandwidth(given: Any, nobs: int) -> float:
 def _hypothesis(mean: Any, x: np.ndarray) -> np.ndarray:
     """mean(x), checked to be a finite number for each x."""
     if not callable(mean):
-        raise ModelError(f"`mean` must be a function of x, as lambda x: 2 * x, not {mean!r}.")
+        raise ModelError(
+            f"`mean` must be a function of x, as lambda x: 2 * x, not {reprlib.repr(mean)}."
+        )
     try:
         values = np.asarray(mean(x.copy()))
     except (TypeError, ValueError) as error:

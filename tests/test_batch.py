@@ -89,3 +89,11 @@ def test_a_cluster_that_loses_a_worker(frame, tmp_path):
         fits = ss.fit_many(LEVEL, frame, client=client, method=Fragile())
     assert not fuse.exists()
     assert_like_single_fits(fits, frame)
+
+
+@pytest.mark.parametrize("kind", ["datetime64[ns]", "str"])
+def test_a_column_of_dates_is_not_passed_over(kind):
+    days = pd.date_range("2020", periods=9).astype(kind)
+    frame = pd.DataFrame({"day": days, "a": np.arange(9.0) % 4})
+    with pytest.raises(ss.DataError, match="'day' holds times"):
+        ss.fit_many(ss.LocalLevel() + ss.MeasurementNoise(), frame)

@@ -6,7 +6,7 @@ from ssdsl.data.observations import Observations
 from ssdsl.data.reading import read
 from ssdsl.data.sheet import Data
 from ssdsl.data.source import Source, categories
-from ssdsl.data.splitting import split
+from ssdsl.data.splitting import split, split_exog
 
 __all__ = [
     "Data",
@@ -18,4 +18,5 @@ __all__ = [
     "join",
     "read",
     "split",
+    "split_exog",
 ]

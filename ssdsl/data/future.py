@@ -1,16 +1,19 @@
 """The rows of a forecast, and their inputs."""
 
+import numbers
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.alignment import by_time, refuse_row_numbers
+from ssdsl.data.alignment import ByTime, by_time, refuse_row_numbers
 from ssdsl.data.axis import Uneven
 from ssdsl.data.guard import refusing
 from ssdsl.data.inputs import Supply, check_inputs, encode
 from ssdsl.data.keys import key, unit_codes
+from ssdsl.data.needs import Recipe
 from ssdsl.data.observations import Observations
 from ssdsl.data.reading import inheriting, place_later, without_empty_rows
 from ssdsl.data.rows import Placed, lay_out, spread
@@ -20,14 +23,22 @@ from ssdsl.data.tracks import Track
 from ssdsl.errors import DataError, hint, listing, require_count
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 
+_BY_POSITION = (
+    "To give a row for each step instead, pass a list, an array or a dict of lists, such as "
+    "exog.to_dict('list')."
+)
+
 
 @refusing("exog")
-def future(before: Observations, steps: int, exog: Any) -> Observations:
+def future(
+    before: Observations, steps: int, exog: Any, regressors: Iterable[Recipe]
+) -> Observations:
     """The `steps` periods after each unit's last, or the items of `exog` within them."""
     steps = require_count("steps", steps, 1, DataError)
     if steps > MAX_HORIZON:
         raise DataError(f"A forecast of {steps:,} steps is past the limit of {MAX_HORIZON:,}.")
-    sheet = None if exog is None else _as_exog(exog, before, steps)
+    order = list(dict.fromkeys(recipe.column for recipe in regressors))
+    sheet = None if exog is None else _as_exog(exog, before, steps, order)
     if sheet is not None and (before.repeated or isinstance(before.axis, Uneven)):
         supply = _at_given_rows(before, steps, sheet)
     else:
@@ -48,21 +59,37 @@ def _advice(rows: Observations, sheet: Sheet | None) -> str:
     absent = [name for name in rows.needs.columns() if not sheet.table.has(name)]
     if absent:
         return f"exog has no column {absent[0]!r}. {hint(absent[0], sheet.table.columns)}"
-    return "exog is matched by time, and must cover every period of the forecast."
+    advice = "exog is matched by time, and must cover every period of the forecast."
+    return f"{advice} {_BY_POSITION}" if _only_counts(sheet, rows) else advice
 
 
-def _as_exog(exog: Any, before: Observations, steps: int) -> Sheet:
-    """`exog` as a sheet whose columns have the inputs' names."""
+def _only_counts(sheet: Sheet, rows: Observations) -> bool:
+    """Whether exog, for one series, has pandas' default index and no column of times."""
+    time = sheet.layout.time or rows.layout.time or rows.axis.name
+    timed = time is not None and sheet.table.has(time)
+    indexed = sheet.table.index is not None and counts_rows(sheet.table.index)
+    return indexed and not (timed or rows.units is not None or rows.repeated)
+
+
+def _as_exog(exog: Any, before: Observations, steps: int, order: Sequence[str]) -> Sheet:
+    """`exog` as a sheet whose columns have the inputs' names. Unnamed ones come in `order`."""
     if isinstance(exog, pd.Index):
         return Sheet(
             Table({}, len(exog), exog if exog.nlevels > 1 else exog.rename(before.axis.name))
         )
-    sheet, names = as_sheet(exog), list(before.needs.columns())
+    sheet = as_sheet([exog] if isinstance(exog, numbers.Real) else exog)
+    wanted = before.needs.columns()
+    names = list(dict.fromkeys([*(name for name in order if name in wanted), *wanted]))
     table = sheet.table
     if not names and not before.repeated and not isinstance(before.axis, Uneven):
         raise DataError("exog was given, but the model has no regressors or inputs.")
     if table.named or not names:
         return sheet
+    if len(names) > 1 and (others := [name for name in names if name not in order]):
+        raise DataError(
+            f"The columns of exog have no names, and {listing(others)} has no place among the "
+            f"model's regressors. Pass a dict of lists or a DataFrame, with {listing(names)}."
+        )
     columns = list(table.columns.values())
     if steps == 1 and table.index is None and len(columns) == 1 and table.length == len(names):
         columns = [columns[0][j : j + 1] for j in range(len(names))]
@@ -127,15 +154,24 @@ def _add_exog(supply: Supply, sheet: Sheet, before: Observations) -> None:
                 "matched by position, so give a row for each step."
             )
     else:
-        if sheet.layout.time is None:
-            refuse_row_numbers(table, before)
-        time = sheet.layout.time or rows.layout.time or rows.axis.name
-        layout = attrs.evolve(rows.layout, time=time, unit=sheet.layout.unit or rows.layout.unit)
-        at = by_time(table, attrs.evolve(rows, layout=layout))
+        at = _aligned(sheet, rows, before)
         tracks = {name: Track.of(at.units, at.places, v[at.kept]) for name, v in columns.items()}
         columns = {name: track.at(supply.units, supply.places) for name, track in tracks.items()}
     for name, values in columns.items():
         supply.override(name, values)
+
+
+def _aligned(sheet: Sheet, rows: Observations, before: Observations) -> ByTime:
+    time = sheet.layout.time or rows.layout.time or rows.axis.name
+    layout = attrs.evolve(rows.layout, time=time, unit=sheet.layout.unit or rows.layout.unit)
+    try:
+        if sheet.layout.time is None:
+            refuse_row_numbers(sheet.table, before)
+        return by_time(sheet.table, attrs.evolve(rows, layout=layout))
+    except DataError as error:
+        if _only_counts(sheet, rows):
+            raise DataError(f"{error} {_BY_POSITION}") from None
+        raise
 
 
 def _at_given_rows(before: Observations, steps: int, sheet: Sheet) -> Supply:

@@ -1,5 +1,6 @@
 """The validated arrays that a model gets from its data."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import attrs
@@ -173,11 +174,14 @@ class Observations:
         dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
         return np.flatnonzero(dates.tz_localize(None).to_period(within.freq) == within[0])
 
-    def future(self, steps: int, exog: Any = None) -> "Observations":
-        """The rows to forecast, with their inputs."""
+    def future(
+        self, steps: int, exog: Any = None, regressors: Iterable[Recipe] = ()
+    ) -> "Observations":
+        """The rows to forecast, with their inputs. `regressors` are in the order in which the
+        user listed them, which is that of the columns of an array."""
         from ssdsl.data.future import future
 
-        return future(self, steps, exog)
+        return future(self, steps, exog, regressors)
 
     def later(self, data: Any) -> "Observations":
         """The rows that further data add."""

@@ -144,14 +144,24 @@ def place_later(sheet: Sheet, before: Observations) -> Placed:
     table, layout = sheet.table, sheet.layout
     labels = time_labels(table, layout)
     if labels is None or (before.axis.bare and counts_rows(labels)):
-        if before.units is not None or before.repeated or isinstance(before.axis, Uneven):
+        if not _takes_bare_rows(before):
             raise DataError("The new rows need their times. Give them as the earlier data did.")
         return Placed(before.axis, before.n_periods + np.arange(table.length))
     codes = units = None
     if layout.unit is not None:
         codes, units = unit_codes(key(table, layout.unit, "unit"), before.units)
-    axis, periods = before.axis.admit(times_on(before.axis, labels))
+    try:
+        axis, periods = before.axis.admit(times_on(before.axis, labels))
+    except DataError as error:
+        if counts_rows(labels) and _takes_bare_rows(before):
+            raise DataError(f"{error} A list or array is taken as the next periods.") from None
+        raise
     return Placed(axis, periods, codes, units)
+
+
+def _takes_bare_rows(before: Observations) -> bool:
+    """Whether rows without times can only be the next periods."""
+    return before.units is None and not before.repeated and not isinstance(before.axis, Uneven)
 
 
 def _fill(rows: Observations, table: Table, targets: dict[str, str], placed: Placed) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ssdsl.data import Observations
 from ssdsl.results.estimate import Estimate
+from ssdsl.symbolic.block import Block
 
 
 def by_observation(data: Observations, values: np.ndarray, columns: Any = None) -> Any:
@@ -44,3 +45,36 @@ def period_estimate(
 ) -> Estimate:
     mean, var = (pd.DataFrame(part, index, list(columns)) for part in found)
     return Estimate(mean, var, title)
+
+
+def component_estimate(
+    data: Observations, block: Block, effects: Sequence[np.ndarray], kind: str
+) -> Estimate:
+    """From moments (rows, terms, series), a column for each term in each of its series."""
+    pairs = sorted((s, at) for at, term in enumerate(block.terms) for s in block.series_of(term))
+    series, terms = np.array(pairs, int).reshape(-1, 2).T
+    columns: Any = [block.terms[at].name for at in terms]
+    if block.n_series > 1:
+        levels = [[data.series[s] for s in series], columns]
+        columns = pd.MultiIndex.from_arrays(levels, names=["series", "component"])
+    chosen = [part[:, terms, series] for part in effects]
+    return observation_estimate(data, chosen, f"{kind.title()} components", columns)
+
+
+def observed(data: Observations) -> Any:
+    """The data, as far as a plot can show them beside estimates of single periods."""
+    return by_observation(data, data.y if data.repeated else _unaggregated(data))
+
+
+def lead_in(data: Observations, steps: int) -> Any:
+    """The latest data, which a plot shows before a forecast of this many steps."""
+    if data.repeated:
+        return None
+    if data.units is not None:
+        return observed(data)
+    rows = np.arange(max(len(data.y) - max(8 * steps, 60), 0), len(data.y))
+    return by_row(data, _unaggregated(data)[rows], data.row_index(rows))
+
+
+def _unaggregated(data: Observations) -> np.ndarray:
+    return data.y if data.span is None else np.where(data.span == 1, data.y, np.nan)

@@ -109,7 +109,7 @@ class Record:
     def _resumes(self, later: Observations) -> bool:
         """Shared processes add unknowns, and spans and new units change the system."""
         first = self.parts[0]
-        if first.span is not None or len(later.bounds) != len(first.bounds):
+        if first.span is not None or len(later.bounds) != len(self.parts[-1].bounds):
             return False
         return not self.structure.derived(Program, layout_of(first)).plan.shared
 

@@ -1,6 +1,5 @@
 """`Result`: a model conditioned on data, at given parameters."""
 
-import os
 from functools import cached_property
 from typing import Any
 
@@ -10,22 +9,18 @@ import sympy as sp
 
 from ssdsl.errors import ModelError, require_choice, require_count
 from ssdsl.results import labels, residuals, sampling
+from ssdsl.results.common import Conditioned
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.inference import ALL, PAST, horizon_of
 from ssdsl.results.record import Record
 from ssdsl.symbolic.system import System, system_of
 
 
-class Result:
+class Result(Conditioned):
     """What the data say of a model's states at fixed parameters. All is computed on demand."""
 
     def __init__(self, model: Any, record: Record) -> None:
-        self._model, self._record = model, record
-
-    @property
-    def model(self) -> Any:
-        """The model."""
-        return self._model
+        self._model, self._record, self._parts = model, record, record.parts
 
     @property
     def params(self) -> pd.Series:
@@ -42,11 +37,6 @@ class Result:
     def likelihood(self) -> str:
         """Which likelihood this is: "diffuse", "marginal" or "profile"."""
         return self._record.kind
-
-    @property
-    def nobs(self) -> int:
-        """The number of observed values."""
-        return sum(int(np.count_nonzero(~np.isnan(part.y))) for part in self._record.parts)
 
     @cached_property
     def system(self) -> System:
@@ -85,16 +75,7 @@ class Result:
         """What each component adds to the data, noise included."""
         data, block = self._record.data, self._record.structure.block
         found = self._record.inference.effects(horizon_of(kind))
-        pairs = sorted(
-            (s, at) for at, term in enumerate(block.terms) for s in block.series_of(term)
-        )
-        series, terms = np.array(pairs, int).reshape(-1, 2).T
-        columns: Any = [block.terms[at].name for at in terms]
-        if block.n_series > 1:
-            levels = [[data.series[s] for s in series], columns]
-            columns = pd.MultiIndex.from_arrays(levels, names=["series", "component"])
-        chosen = [part[:, terms, series] for part in found]
-        return labels.observation_estimate(data, chosen, f"{kind.title()} components", columns)
+        return labels.component_estimate(data, block, found, kind)
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
@@ -131,24 +112,13 @@ class Result:
 
     def _of_series(self, found: Any, title: str) -> Estimate:
         data = self._record.data
-        return labels.observation_estimate(data, found, title, observed=self._observed())
-
-    def _observed(self, most: int | None = None) -> Any:
-        """The data, as far as a plot can show them beside estimates of single periods."""
-        data = self._record.data if most is None else self._record.parts[-1]
-        if data.repeated:
-            return labels.by_observation(data, data.y) if most is None else None
-        y = data.y if data.span is None else np.where(data.span == 1, data.y, np.nan)
-        if most is None or data.units is not None:
-            return labels.by_observation(data, y)
-        rows = np.arange(max(len(y) - most, 0), len(y))
-        return labels.by_row(data, y[rows], data.row_index(rows))
+        return labels.observation_estimate(data, found, title, observed=labels.observed(data))
 
     def forecast(self, steps: int, exog: Any = None) -> Estimate:
         """The next `steps` periods. `exog` gives their inputs, unless the model's regressors
         run on that far. With repeated data its rows are the items to value."""
-        future = self._record.parts[-1].future(steps, exog)
-        found, past = self._record.forecast(future), self._observed(max(8 * steps, 60))
+        future = self._parts[-1].future(steps, exog, self._record.structure.recipes.values())
+        found, past = self._record.forecast(future), labels.lead_in(self._parts[-1], steps)
         return labels.observation_estimate(future, found, "Forecast", observed=past)
 
     def residuals(self, kind: str = "standardized") -> Any:
@@ -193,15 +163,3 @@ class Result:
         from ssdsl.results import plots
 
         return plots.diagnostics(self)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the model, data and estimates as JSON, which `ssdsl.load` reads."""
-        from ssdsl.storage import save
-
-        save(self, path)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if not hasattr(type(self), k)}
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {self.model!r} on {self.nobs} observations>"

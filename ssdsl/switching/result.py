@@ -1,7 +1,5 @@
 """`SwitchingResult` and `SwitchingFit`: a switching model conditioned on data."""
 
-import math
-import os
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,11 +9,12 @@ import pandas as pd
 
 from ssdsl.backends.kalman.beliefs import Belief, Run
 from ssdsl.data import Observations, join
-from ssdsl.errors import ModelError, require_choice, require_count
+from ssdsl.errors import ModelError, require_count
 from ssdsl.estimation import covariance
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.method import Optimum
 from ssdsl.results import labels
+from ssdsl.results.common import Conditioned, Estimated
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.inference import ALL, PAST, Normal, horizon_of
 from ssdsl.switching import search
@@ -34,7 +33,7 @@ class _Ending(NamedTuple):
     loglike: float
 
 
-class SwitchingResult:
+class SwitchingResult(Conditioned):
     """What the data say of the regimes and states at fixed parameters, as of each period.
 
     Estimates are the means and variances of mixtures over the regimes. `parts` holds the first
@@ -52,11 +51,6 @@ class SwitchingResult:
         self._kind: str = model._likelihood(likelihood)
 
     @property
-    def model(self) -> Any:
-        """The switching model."""
-        return self._model
-
-    @property
     def params(self) -> pd.Series:
         """The values of the free parameters."""
         return pd.Series(self._theta.copy(), list(self._model.parameters), float)
@@ -72,11 +66,6 @@ class SwitchingResult:
     def likelihood(self) -> str:
         """Which likelihood this is: "diffuse" or "marginal"."""
         return self._kind
-
-    @property
-    def nobs(self) -> int:
-        """The number of observed values."""
-        return sum(int(np.count_nonzero(~np.isnan(part.y))) for part in self._parts)
 
     @property
     def transition(self) -> pd.DataFrame:
@@ -146,31 +135,25 @@ class SwitchingResult:
         horizon, data, block = _horizon(kind), self._data, self._model._scheme.base.block
         rows = np.arange(len(data.y))
         found = self._filter.mixture(self._theta, horizon, rows, lambda one: one.effects(horizon))
-        pairs = sorted((s, at) for at, t in enumerate(block.terms) for s in block.series_of(t))
-        series, terms = np.array(pairs, int).reshape(-1, 2).T
-        columns: Any = [block.terms[at].name for at in terms]
-        if block.n_series > 1:
-            levels = [[data.series[s] for s in series], columns]
-            columns = pd.MultiIndex.from_arrays(levels, names=["series", "component"])
-        chosen = [part[:, terms, series] for part in found]
-        return labels.observation_estimate(data, chosen, f"{kind.title()} components", columns)
+        return labels.component_estimate(data, block, found, kind)
 
     def predict(self) -> Estimate:
         """Each observation given those of earlier periods."""
         found = self._series(self._filter, "Z", np.arange(len(self._data.y)))
-        seen = _observed(self._data, len(self._data.y))
+        seen = labels.observed(self._data)
         return labels.observation_estimate(self._data, found, "One-step predictions", observed=seen)
 
     def forecast(self, steps: int, exog: Any = None) -> Estimate:
         """The next `steps` periods. `exog` gives their inputs, unless the model's regressors
         run on that far. With repeated data its rows are the items to value."""
-        future, scheme = self._parts[-1].future(steps, exog), self._model._scheme
+        scheme = self._model._scheme
+        future = self._parts[-1].future(steps, exog, scheme.base.recipes.values())
         if self._resumes(future):
             filter, rows = Filter(scheme, future, self._ending.belief), np.arange(len(future.y))
         else:
             filter = Filter(scheme, whole := join((self._data, future)))
             rows = np.flatnonzero(whole.period > self._data.extent()[1, whole.row_units()])
-        found, seen = self._series(filter, "signal", rows), _observed(self._parts[-1], 8 * steps)
+        found, seen = self._series(filter, "signal", rows), labels.lead_in(self._parts[-1], steps)
         return labels.observation_estimate(future, found, "Forecast", observed=seen)
 
     def _series(self, filter: Filter, matrix: str, rows: np.ndarray) -> Normal:
@@ -202,20 +185,8 @@ class SwitchingResult:
 
         return plot(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the model, data and estimates as JSON, which `ssdsl.load` reads."""
-        from ssdsl.storage import save
 
-        save(self, path)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if not hasattr(type(self), k)}
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {self.model!r} on {self.nobs} observations>"
-
-
-class SwitchingFit(SwitchingResult):
+class SwitchingFit(SwitchingResult, Estimated):
     """A `SwitchingResult` at estimated parameters, with their uncertainty."""
 
     def __init__(
@@ -228,69 +199,20 @@ class SwitchingFit(SwitchingResult):
         super().__init__(model, parts, optimum.theta, likelihood)
         self._optimum = optimum
 
-    @property
-    def converged(self) -> bool:
-        """Whether the search reached an optimum."""
-        return bool(self._optimum.converged)
-
-    @property
-    def std_errors(self) -> pd.Series:
-        """The standard errors; NaN for an estimate on its bound, or one that is not identified."""
-        cov = self.cov()
-        return pd.Series(np.sqrt(np.diag(cov)), cov.index, float)
-
-    def cov(self, kind: str = "hessian") -> pd.DataFrame:
-        """The covariance of the estimates: "hessian", "opg" or "sandwich"."""
-        require_choice("kind of covariance", kind, covariance.KINDS)
-        names = list(self._model.parameters)
-        return pd.DataFrame(self._covariance(kind).matrix.copy(), names, names)
-
-    def _covariance(self, kind: str) -> covariance.Covariance:
-        if kind not in self._covariances:
-            unit = next(search.first_guesses(self._filter, {})).unit
-            chart = Chart(self._model._scheme.space, unit, rooted=False)
-            objective = search.Objective(self._filter, self._kind, unit)
-            self._covariances[kind] = covariance.covariance(
-                kind, self._theta, chart, objective.score, objective.contributions
-            )
-        return self._covariances[kind]
-
-    @cached_property
-    def _covariances(self) -> dict[str, covariance.Covariance]:
-        return {}
+    def _new_covariance(self, kind: str) -> covariance.Covariance:
+        unit = next(search.first_guesses(self._filter, {})).unit
+        chart = Chart(self._model._scheme.space, unit, rooted=False)
+        objective = search.Objective(self._filter, self._kind, unit)
+        return covariance.covariance(
+            kind, self._theta, chart, objective.score, objective.contributions
+        )
 
     @property
     def _n_estimated(self) -> int:
         return len(self._theta) + int(self._run.history.spent.sum())
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, counting free parameters and diffuse states."""
-        return 2 * self._n_estimated - 2 * self.loglike
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, counting free parameters and diffuse states."""
-        return self._n_estimated * math.log(self.nobs) - 2 * self.loglike
-
-    @property
-    def history(self) -> pd.DataFrame:
-        """The log-likelihood and BIC by iteration, on the way to the estimate."""
-        path = self._optimum.history
-        columns = {"loglike": path, "bic": self._n_estimated * math.log(self.nobs) - 2 * path}
-        return pd.DataFrame(columns).rename_axis("iteration")
 
 
 def _horizon(kind: str) -> int:
     if (horizon := horizon_of(kind)) is ALL:
         raise ModelError(_NO_SMOOTHER)
     return horizon
-
-
-def _observed(data: Observations, most: int) -> Any:
-    """The latest data, as far as a plot can show them beside estimates of single periods."""
-    if data.repeated:
-        return None
-    y = data.y if data.span is None else np.where(data.span == 1, data.y, np.nan)
-    rows = np.arange(len(y))[-max(most, 60) if data.units is None else 0 :]
-    return labels.by_row(data, y[rows], data.row_index(rows))
