@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.backends.system import LOG_2PI
+from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, SSDSLError, listing, require_choice, require_count
 from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.model import Model
 from ssdsl.results.ahead import predictions
 from ssdsl.results.fit import Fit
+from ssdsl.switching import Switching, SwitchingFit
 
 _SIGNS = {"loglike": -1, "aic": 1, "bic": 1, "forecast_mse": 1, "forecast_loglike": -1}
+_AnyFit = Fit | SwitchingFit
 _TIE = 1e-4  # log-likelihoods this close differ only by where the optimiser stopped
 
 
@@ -29,7 +32,7 @@ class _Cells(NamedTuple):
 
 
 def compare(
-    models: Mapping[Any, Model], data: Any, horizon: int = 1, by: str = "aic"
+    models: Mapping[Any, Model | Switching], data: Any, horizon: int = 1, by: str = "aic"
 ) -> pd.DataFrame:
     """Fits each model, and ranks them by the column `by`, best first.
 
@@ -37,13 +40,14 @@ def compare(
     diffuse state, so the ranking does not depend on the units of the data or of a regressor.
     `aic` and `bic` follow from it. `forecast_mse` and `forecast_loglike` score the forecasts
     made `horizon` periods ahead from every origin, at the parameters fitted to all the data.
+    A `Switching` model can take part at horizon 1, on one series with one row a period.
     """
     horizon = require_count("`horizon`", horizon, 1)
     require_choice("criterion", by, _SIGNS)
-    _require_models(models)
+    _require_models(models, horizon)
     fits = {label: _fitted(label, model, data) for label, model in models.items()}
     _require_same_data(fits, horizon)
-    first = next(iter(fits.values()))._record.data
+    first = _data_of(next(iter(fits.values())))
     cells = _Cells(*np.stack([_cells(fit, horizon, first.series) for fit in fits.values()], 1))
     scales = [variance_of_changes(y) for y in first.y.T] if len(first.series) > 1 else [1.0]
     columns = _criteria(list(fits.values()), cells) | _forecast_scores(cells, scales, horizon)
@@ -51,23 +55,30 @@ def compare(
     return table.iloc[_ranking(columns[by], by, np.isfinite(cells.y[0]).sum())]
 
 
-def _require_models(models: Any) -> None:
+def _require_models(models: Any, horizon: int) -> None:
     if not isinstance(models, Mapping) or not models:
         raise ModelError("`models` must map labels to models, as {'level': LocalLevel(), ...}.")
     for label, model in models.items():
-        if not isinstance(model, Model):
+        if not isinstance(model, Model | Switching):
             raise ModelError(
-                f"{label!r} is a {type(model).__name__}, but `compare` takes components and their "
-                "sums, which it fits itself."
+                f"{label!r} is a {type(model).__name__}, but `compare` takes components, their "
+                "sums and switching models, which it fits itself."
+            )
+        if isinstance(model, Switching) and horizon > 1:
+            raise ModelError(
+                f"{label!r} is a switching model, whose filter gives the density of the next "
+                "period only. Use horizon=1."
             )
 
 
-def _fitted(label: Any, model: Model, data: Any) -> Fit:
+def _fitted(label: Any, model: Model | Switching, data: Any) -> _AnyFit:
     """The model's fit. Errors and warnings say which model they are about."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             fit = model.fit(data)
+            if isinstance(fit, SwitchingFit):
+                _require_one_value_a_period(_data_of(fit))
         except SSDSLError as error:
             raise type(error)(f"Model {label!r}: {error}") from error
     for warning in caught:
@@ -75,8 +86,20 @@ def _fitted(label: Any, model: Model, data: Any) -> Fit:
     return fit
 
 
-def _require_same_data(fits: dict[Any, Fit], horizon: int) -> None:
-    (label, first), *others = ((label, fit._record.data) for label, fit in fits.items())
+def _data_of(fit: _AnyFit) -> Observations:
+    return fit._parts[0]
+
+
+def _require_one_value_a_period(data: Observations) -> None:
+    if data.repeated or len(data.series) > 1:
+        raise ModelError(
+            "A switching filter gives a density to a period as a whole, so `compare` takes it "
+            "only on one series without repeated rows."
+        )
+
+
+def _require_same_data(fits: dict[Any, _AnyFit], horizon: int) -> None:
+    (label, first), *others = ((label, _data_of(fit)) for label, fit in fits.items())
     for other, data in others:
         if set(data.series) != set(first.series):
             raise ModelError(
@@ -90,8 +113,10 @@ def _require_same_data(fits: dict[Any, Fit], horizon: int) -> None:
             )
 
 
-def _cells(fit: Fit, horizon: int, series: tuple[str, ...]) -> np.ndarray:
+def _cells(fit: _AnyFit, horizon: int, series: tuple[str, ...]) -> np.ndarray:
     """The arrays of `_Cells` for one model, with the series in this order."""
+    if isinstance(fit, SwitchingFit):
+        return _switching_cells(fit)
     inference, data = fit._record.inference, fit._record.data
     n, p = data.y.shape
     errors, variances = inference.filter.innovations(inference.stream.times)
@@ -103,12 +128,22 @@ def _cells(fit: Fit, horizon: int, series: tuple[str, ...]) -> np.ndarray:
     return found[:, data.given_rows][..., [data.series.index(name) for name in series]]
 
 
+def _switching_cells(fit: SwitchingFit) -> np.ndarray:
+    """The densities are those of the mixture, not of a normal with its moments."""
+    data, history = _data_of(fit), fit._run.history
+    scored = ~np.isnan(data.y) & (history.spent == 0)[:, None]
+    density = np.where(scored, history.loglike[:, None], np.nan)
+    error = data.y - fit._series(fit._filter, "Z", np.arange(len(data.y))).mean
+    forecast_density = np.where(np.isnan(error), np.nan, density)
+    return np.array([data.y, density, error, forecast_density])[:, data.given_rows]
+
+
 def _log_density(errors: np.ndarray, variances: np.ndarray) -> np.ndarray:
     variances = np.where(variances > 0, variances, np.nan)
     return -(LOG_2PI + np.log(variances) + errors**2 / variances) / 2
 
 
-def _criteria(fits: list[Fit], cells: _Cells) -> dict[str, np.ndarray]:
+def _criteria(fits: list[_AnyFit], cells: _Cells) -> dict[str, np.ndarray]:
     """A diffuse state has paid for itself in wider predictions, so only parameters are charged.
 
     The observations set aside add the same charge to every model, which makes the figures those

@@ -146,3 +146,22 @@ def test_models_of_different_series_are_refused():
 def test_warnings_name_their_model():
     with pytest.warns(UserWarning, match="Model 'two': .*identify"):
         ss.compare({"two": LEVEL + NOISE}, walk())
+
+
+def test_a_switching_model_with_like_regimes_scores_as_the_plain_one():
+    y = walk().mask(lambda y: y.index == 20)
+    alike = ss.Switching(LEVEL, {"a": {}, "b": {}}, [0.3, 0.7])
+    table = ss.compare({"plain": LEVEL, "alike": alike, "trend": TREND}, y)
+    assert table.loc["alike"].to_numpy() == approx(table.loc["plain"].to_numpy(), rel=1e-4)
+    with pytest.raises(ss.ModelError, match="horizon=1"):
+        ss.compare({"alike": alike}, y, horizon=2)
+    with pytest.raises(ss.ModelError, match="repeated rows"):
+        ss.compare({"alike": alike}, ss.Data(y.set_axis(y.index // 2), repeated=True))
+
+
+def test_a_switching_model_wins_on_outliers_in_any_units():
+    y = walk() + 25 * (np.arange(60) % 17 == 9)
+    models = {"level": LEVEL, "robust": ss.HarrisonStevens()}
+    tables = [ss.compare(models, scale * y) for scale in (1, 1e6)]
+    assert list(tables[0].index) == ["robust", "level"]
+    assert np.diff(tables[1].aic) == approx(np.diff(tables[0].aic), abs=1e-3)
