@@ -1,6 +1,5 @@
 import os
 import pickle
-import warnings
 
 import attrs
 import numpy as np
@@ -83,9 +82,8 @@ def test_a_cluster_that_loses_a_worker(frame, tmp_path):
                 return ss.ML()._estimate_together(*arguments)
             os._exit(1)
 
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with warnings.catch_warnings(), distributed.Client(n_workers=2, **options) as client:
-        warnings.simplefilter("ignore", UserWarning)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=2, **options) as client:
         fits = ss.fit_many(LEVEL, frame, client=client, method=Fragile())
     assert not fuse.exists()
     assert_like_single_fits(fits, frame)

@@ -8,7 +8,8 @@ import pytest
 from pytest import approx
 
 import ssdsl as ss
-from ssdsl.results import record, segments
+from ssdsl.backends.kalman import segments
+from ssdsl.results import record
 from tests.results.oracle import Oracle
 from tests.results.situations import LEVEL, NOISE, X, assert_close, result_of, situation
 
