@@ -45,7 +45,7 @@ def unit_codes(labels: pd.Index, known: pd.Index | None = None) -> tuple[np.ndar
     if known is not None:
         # Compared as text too, since that is how a saved fit keeps labels that JSON lacks.
         found = known.get_indexer(units)
-        if (found < 0).any() and known.dtype != units.dtype:
+        if (found < 0).any() and known.inferred_type != units.inferred_type:
             texts = {str(unit): k for k, unit in enumerate(known)}
             found = np.where(found < 0, [texts.get(str(unit), -1) for unit in units], found)
         new = found < 0
