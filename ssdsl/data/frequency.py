@@ -120,13 +120,21 @@ def _date_candidates(times: pd.Index, exact: bool) -> Iterator[clocks.Clock]:
     yield instants
     if zone is not None:
         yield clocks.Instants(unit, zone, local=True)
-    if len(times) >= 6 and (freq := pd.infer_freq(times) or _half_months(times)):
+    if len(times) >= 6 and (freq := _inferred(times) or _half_months(times)):
         offset = pd.tseries.frequencies.to_offset(freq)
         if isinstance(offset, _OTHER_OFFSETS):
             yield clocks.Offsets(unit, zone, freq, int(instants.wall(times[:1])[0]))
     if monthly and not exact and len(times) >= 4:
         for day in (31, int(np.median(times.day))):
             yield clocks.Months(unit, zone, time, day, slack=_SLACK_DAYS).keeping(times)
+
+
+def _inferred(times: pd.DatetimeIndex) -> str | None:
+    """pandas' guess as text, whether this version gives text or an offset."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A future version of pandas")
+        found = pd.infer_freq(times)
+    return getattr(found, "freqstr", found)
 
 
 _OTHER_OFFSETS = (

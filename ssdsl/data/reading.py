@@ -19,6 +19,7 @@ from ssdsl.data.quick import read_quickly
 from ssdsl.data.rows import Placed, lay_out, spread
 from ssdsl.data.sheet import NO_ROLES, Layout, Sheet, as_sheet
 from ssdsl.data.source import Source
+from ssdsl.data.stray import question_row_order
 from ssdsl.data.table import Table, counts_rows
 from ssdsl.data.targets import choose_targets, read_spans
 from ssdsl.data.timeline import find_timeline, gapless_grid, times_on
@@ -44,6 +45,7 @@ def read(
     targets = choose_targets(sheet, needs) if target_required else {}
     series = tuple(targets) or needs.series or sheet.layout.target or ("y",)
     placed = place(sheet, needs.uneven)
+    question_row_order(sheet, needs)
     rows = lay_out(placed, series, _with_levels(needs, [*tables, table]), sheet.layout)
     _fill(rows, table, targets, placed)
     if needs.inputs:

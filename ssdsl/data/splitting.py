@@ -10,15 +10,15 @@ import pandas as pd
 
 from ssdsl.data.alignment import keys_of, shares_rows, wrong_length
 from ssdsl.data.axis import Grid
-from ssdsl.data.guard import COMPLAINTS, refusing
+from ssdsl.data.guard import refusing
 from ssdsl.data.keys import time_labels, unit_codes
 from ssdsl.data.needs import Needs
 from ssdsl.data.reading import place, without_empty_rows
 from ssdsl.data.rows import Placed
 from ssdsl.data.sheet import NO_ROLES, Layout, Sheet, as_sheet
 from ssdsl.data.source import Source
-from ssdsl.data.spelling import readings
-from ssdsl.data.table import Column, Table, counts_rows
+from ssdsl.data.stray import refuse_dates_among_series
+from ssdsl.data.table import Table
 from ssdsl.data.targets import spare_columns
 from ssdsl.data.timeline import Timeline, find_timeline
 from ssdsl.data.values import is_blank
@@ -38,7 +38,7 @@ def split(data: Any, needs: Needs, sources: Sequence[Source] = ()) -> dict[Hasha
             f"The model has several series ({listing(needs.series)}), so it cannot be fitted "
             "column by column. Give a panel, with Data(unit=)."
         )
-    _refuse_unnamed_times(sheet, needs)
+    refuse_dates_among_series(sheet, needs)
     if sheet.table is whole.table:  # no row was dropped, so the model's own sources still fit
         sheet.sources = None
     pieces = _by_column(sheet, placed, needs)
@@ -46,28 +46,6 @@ def split(data: Any, needs: Needs, sources: Sequence[Source] = ()) -> dict[Hasha
         labels = dict(zip(sheet.table.columns, data.columns.tolist(), strict=True))
         return {labels[name]: piece for name, piece in pieces.items()}
     return {name if sheet.table.named else int(name): piece for name, piece in pieces.items()}
-
-
-def _refuse_unnamed_times(sheet: Sheet, needs: Needs) -> None:
-    """A column of dates would fail as a series, and leave the others fitted in row order."""
-    if sheet.layout.time is not None or sheet.layout.target or not counts_rows(sheet.table.index):
-        return
-    for name in spare_columns(sheet, needs):
-        if _holds_dates(sheet.table.columns[name]):
-            raise DataError(
-                f"Column {name!r} holds times, not a series. Name it with Data(time=), or make it "
-                "the index."
-            )
-
-
-def _holds_dates(column: Column) -> bool:
-    if column.dtype.kind in "biuf" or not len(labels := pd.Index(column)[~is_blank(column)]):
-        return False
-    try:
-        times = next(iter(readings(labels).values()))
-    except (DataError, *COMPLAINTS):
-        return False
-    return times.dtype.kind not in "iuf"
 
 
 @refusing("exog")

@@ -82,6 +82,8 @@ class Record:
                 added = profile if self.kind == "profile" else added + other.logdet / 2
             if np.isfinite(added) and ending.precise:
                 record._loglike = self.loglike + added
+        elif later.span is not None:
+            record.data  # noqa: B018 (a span that reaches a missing input is refused now)
         return record
 
     def _accompanied(self, later: NumericSystem) -> Filtered:

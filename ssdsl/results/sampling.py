@@ -11,6 +11,8 @@ from ssdsl.lowering.lowered import Gather, Lowered
 from ssdsl.results.inference import ALL, Inference
 from ssdsl.symbolic.symbols import finite_number
 
+_MOST_DRAWN = 10**9  # values in one call
+
 
 def generator(seed: Any) -> np.random.Generator:
     try:
@@ -35,6 +37,11 @@ def _sizes(cov: np.ndarray) -> np.ndarray:
 def smoothed_draws(inference: Inference, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Draws the unknowns, and then the states forward in time: given the data they are Markov."""
     system, (columns, cov, vague) = inference.system, inference.smoothed.states
+    if (size := draws * columns.shape[0] * columns.shape[1]) > _MOST_DRAWN:
+        raise ModelError(
+            f"{draws:,} draws hold {size:,} values, and the limit is {_MOST_DRAWN:,}. Draw them in "
+            "several calls, with different seeds."
+        )
     m, n_own, lag_cov = system.n_states, system.diffuse.shape[1], inference.smoothed.lag_cov
     sizes = np.broadcast_to(_sizes(cov).max(axis=0), cov.shape[:2])
     inverse_root = _powers(np.roll(cov, 1, axis=0), sizes, -0.5)

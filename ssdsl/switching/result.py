@@ -167,6 +167,8 @@ class SwitchingResult(Conditioned):
             run = Filter(self._model._scheme, later, self._ending.belief).run(self._theta)
             loglike = self._ending.loglike + float(run.history.loglike.sum())
             result._ending = _Ending(run.ending, loglike)
+        elif later.span is not None:
+            result._data  # noqa: B018 (a span that reaches a missing input is refused now)
         return result
 
     def _resumes(self, later: Observations) -> bool:

@@ -79,3 +79,13 @@ def test_a_panel_resumes_after_it_has_gained_a_unit():
     assert latest.loglike == approx(whole.loglike)
     assert latest.forecast(2).var.to_numpy() == approx(whole.forecast(2).var.to_numpy())
     assert "data" not in vars(latest._record)  # the parts were never joined
+
+
+@pytest.mark.parametrize("switches", [False, True])
+def test_an_update_whose_span_reaches_a_missing_input_is_refused_at_once(switches):
+    frame = pd.DataFrame({"y": [1, 3, np.nan, 4], "x": [1, 2, np.nan, 1], "k": [1, 1, 1, 2]})
+    model = ss.Regression("x") + ss.MeasurementNoise(1)
+    model = ss.Switching(model, {"a": {}, "b": {}}, [0.5, 0.5]) if switches else model
+    result = model.condition(ss.Data(frame[:3], span="k"), {})
+    with pytest.raises(ss.DataError, match="'x' has no value"):
+        result.update(frame[3:])

@@ -107,3 +107,9 @@ def test_simulation_aggregates_over_spans():
 def test_a_long_simulation_has_the_implied_moments():
     y = (ss.AR(1) + NOISE).simulate(10**6, {"ar.phi1": 0.8, "ar.var": 0.36, "noise.var": 2}, 0)
     assert [y.var(), y.cov(y.shift()), y.cov(y.shift(2))] == approx([3, 0.8, 0.64], abs=0.02)
+
+
+def test_too_many_draws_are_refused():
+    result = (ss.LocalLevel(1) + ss.MeasurementNoise(1)).condition([1.0, 2.0], {})
+    with pytest.raises(ss.ModelError, match="2,000,000,000,000 values"):
+        result.sample_states(10**12)
