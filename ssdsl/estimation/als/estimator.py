@@ -54,7 +54,8 @@ def from_autocovariances(
         w = better
     assert match is not None
     found = _inference(matcher, match, W, settings)
-    if settings == _DEFAULTS and (reason := reason_to_distrust(matcher, found, w / sizes)):
+    is_guarded = settings == _DEFAULTS
+    if is_guarded and (reason := reason_to_distrust(matcher, found, w / sizes, guess.theta)):
         whole = stacked.weighted(likelihood, start, True, progress, near=match.theta)
         note = f"{reason}, so the estimates are from stacked ALS."
         return attrs.evolve(whole, overidentification=found.overidentification, notes=(note,))

@@ -3,7 +3,8 @@
 A break in the first few periods, or a variance that explodes in the last, leaves the tapered
 moments calm, and the variances come out far too small. And where the model is far from the data,
 the moments may spread the misfit over the variances quite unlike the likelihood. Gaps
-blur the spectrum, and with it the unit roots near which the small variances show.
+blur the spectrum, and with it the unit roots near which the small variances show. Differences of
+cointegrated series have lost the relation between their levels.
 """
 
 import attrs
@@ -20,8 +21,13 @@ _REJECTED = 1e-6  # a p-value
 _SHORT = 5000  # observations; past that, only unusual ends are worth a second estimate
 
 
-def reason_to_distrust(matcher: Matcher, found: Optimum, w: np.ndarray) -> str | None:
-    """Why an estimate from the standardised series w may be far from the best, if it may."""
+def reason_to_distrust(
+    matcher: Matcher, found: Optimum, w: np.ndarray, typical: np.ndarray
+) -> str | None:
+    """Why an estimate from the standardised series w may be far from the best, if it may.
+
+    The `typical` parameters show what holds of the model whatever the estimate.
+    """
     test = found.overidentification
     if _hidden_loss(matcher, found.theta, w) > _TOLERATED_LOSS:
         return "The ends of the sample are unlike the rest, and a taper would hide that"
@@ -33,6 +39,8 @@ def reason_to_distrust(matcher: Matcher, found: Optimum, w: np.ndarray) -> str |
         return "The weights of the autocovariances did not settle"
     if matcher.sampling.has_gaps and _loss_to_gaps(matcher, found.theta) > _TOLERATED_LOSS:
         return "The gaps take much of the information out of the autocovariances"
+    if matcher.implied.overdifferences(typical):
+        return "Differencing hides that a combination of the series has fewer unit roots"
     return None
 
 

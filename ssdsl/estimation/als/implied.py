@@ -61,6 +61,19 @@ class Implied:
         decay = np.log(_NEGLIGIBLE) / np.log(min(radius, 1 - 1e-9)) if radius else 0
         return self.ma_order + self.ar_order + int(decay)
 
+    def overdifferences(self, theta: np.ndarray) -> bool:
+        """Whether some combination of several series needs less differencing than it gets, so
+        that the spectrum of the differenced series is singular at a root of the operator."""
+        ma = self._placed(self._ma(theta))
+        sizes = np.sqrt(np.abs(ma[0].diagonal()))
+        if len(sizes) == 1 or not (np.isfinite(ma).all() and sizes.all()):
+            return False
+        ma = ma / np.outer(sizes, sizes)
+        turns = np.exp(1j * np.outer(np.angle(np.roots(self.operator)), np.arange(len(ma))))
+        half = np.tensordot(turns, ma, 1)
+        spectra = half + half.conj().swapaxes(1, 2) - ma[0]
+        return bool((np.linalg.eigvalsh(spectra) < _NEGLIGIBLE).any())
+
     def _placed(self, values: np.ndarray) -> np.ndarray:
         dense = np.zeros((*self._shape, *values.shape[1:]))
         dense[self._cells] = values
