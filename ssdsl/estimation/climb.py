@@ -65,7 +65,7 @@ class Climber:
                 return None
             scale = scale_there if numbers[newton.VALUE] == value else scale
             if not history or -numbers[newton.VALUE] > history[-1]:
-                history.append(-numbers[newton.VALUE])
+                history.append(-float(numbers[newton.VALUE]))
                 self.progress.tick(history[-1])
             promise = numbers[newton.PROMISE]
             converged = status != newton.GOING and promise < max(_CLOSE_ENOUGH, self.tol)
@@ -117,7 +117,7 @@ class Climber:
             if (found := self._at(trial, False))[0] >= loglike - 1e-9 - 1e-14 * abs(loglike):
                 theta, loglike, scale = trial, found[0], found[1]
         theta = theta if self.powers is None else theta * scale**self.powers
-        return Summit(theta, loglike, summit.converged, [*summit.history[:-1], loglike])
+        return Summit(theta, float(loglike), summit.converged, [*summit.history[:-1], loglike])
 
     def diverges(self, summit: Summit) -> bool:
         """Whether the likelihood only goes on rising as the smallest variances shrink."""

@@ -9,6 +9,7 @@ from ssdsl.data import Observations
 from ssdsl.errors import ConvergenceWarning, ModelError, listing, require_choice
 from ssdsl.estimation import quick
 from ssdsl.estimation.als import ALS
+from ssdsl.estimation.edges import singular_covariances
 from ssdsl.estimation.em import EM
 from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.estimation.method import Method, Optimum
@@ -41,6 +42,12 @@ def estimate(likelihood: Likelihood, method: Method, start: Any, progress: bool 
 def warn_about(optimum: Optimum, structure: Structure, data: Observations, method: str) -> None:
     if not optimum.converged:
         advice = "Raise `max_iter`, give a `start`, or simplify the model."
+        for variances in singular_covariances(structure, optimum.theta)[:1]:
+            advice = (
+                f"The covariance matrix of {listing(variances)} has become singular. If an "
+                "identity ties the series to each other or to the regressors, the likelihood has "
+                f"no maximum: substitute one of them out. Otherwise: {advice}"
+            )
         warnings.warn(f"{method} stopped short of an optimum. {advice}", ConvergenceWarning, 3)
     if names := unidentified(structure, data):
         warnings.warn(

@@ -29,7 +29,7 @@ class Evaluation:
 
     @property
     def loglike(self) -> float:
-        return -(self.count * LOG_2PI + self.logdet + self.quad) / 2
+        return -float(self.count * LOG_2PI + self.logdet + self.quad) / 2
 
 
 class Likelihood:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssdsl.backends.kalman import Filtered
 from ssdsl.backends.system import entry_values
-from ssdsl.estimation import quick, search, starts
+from ssdsl.estimation import quick, ridges, search, starts
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.climb import Climber, Summit
 from ssdsl.estimation.likelihood import Likelihood
@@ -180,9 +180,10 @@ class ML(Method):
         points = search.start_points(
             likelihood, climber.chart, guess, count, None if is_given else estimate
         )
-        return search.best_summit(
+        best = search.best_summit(
             likelihood, climber, points, lambda _, x, to_beat: climber.climb(x, to_beat=to_beat)
         )
+        return ridges.followed(likelihood, climber, best)
 
 
 def _confirms_its_start(summit: Summit, likelihood: Likelihood) -> bool:

@@ -119,7 +119,7 @@ def _solve_locations(likelihood: Likelihood, guess: Guess, at: list[int]) -> Non
     sizes = np.sqrt(curvature.diagonal())
     solved = theta.copy()
     solved[at] += (
-        np.linalg.lstsq(curvature / np.outer(sizes, sizes), slope / sizes, 1e-8)[0] / sizes
+        np.linalg.lstsq(curvature / np.outer(sizes, sizes), slope / sizes, 1e-12)[0] / sizes
     )
     theta[at] = inside(solved, likelihood.structure.space)[at]
     guess.unit[at] = np.sqrt(likelihood.nobs) / sizes

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ssdsl.errors import SSDSLError, listing
 from ssdsl.estimation import fitting
+from ssdsl.estimation.edges import edge_notes
 from ssdsl.results.diagnostics import FEWEST
 from ssdsl.results.fit import Fit
 
@@ -179,6 +180,7 @@ def _add_errors(fit: Fit, sections: _Sections) -> None:
     is_lost = errors.index.isin(lost)
     sections.tables["Parameters"] = estimates_table(fit.params, errors.mask(is_lost))
     sections.notes += bound_notes(errors.index[errors.isna() & ~is_lost], errors.index[is_lost])
+    sections.notes += edge_notes(record.structure, record.theta)
 
 
 def _add_outcome(fit: Fit, sections: _Sections) -> None:

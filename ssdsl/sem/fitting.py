@@ -1,6 +1,5 @@
 """Maximises the likelihood of an SEM."""
 
-import attrs
 import numpy as np
 
 from ssdsl.errors import DataError, EstimationError, listing
@@ -10,6 +9,7 @@ from ssdsl.estimation.likelihood import Evaluation
 from ssdsl.estimation.method import Optimum
 from ssdsl.estimation.ml import ML
 from ssdsl.estimation.progress import Progress
+from ssdsl.estimation.ridges import ascent
 from ssdsl.estimation.starts import Guess, scattered
 from ssdsl.lowering.lowered import Infeasible
 from ssdsl.sem.likelihood import Likelihood
@@ -17,7 +17,6 @@ from ssdsl.sem.starts import Starts
 
 _WORK_FOR_STARTS = 3e6  # groups times matrix cells times parameters, over all default starts
 _MOST_STARTS = 6
-_ROUND = 100  # iterations of secant updates between two measurements of the curvature
 
 
 def maximize(likelihood: Likelihood, method: ML, given: dict[int, float], bar: Progress) -> Optimum:
@@ -45,7 +44,7 @@ def maximize(likelihood: Likelihood, method: ML, given: dict[int, float], bar: P
     for number, x in enumerate(scattered(chart, guess, max(count, _MOST_STARTS))):
         if best and number >= count and (best.converged or method.starts or given):
             break
-        if (summit := _ascent(climber, x)) is None:
+        if (summit := ascent(climber, x)) is None:
             continue
         if _is_unbounded(climber, summit):
             unbounded = summit
@@ -103,44 +102,3 @@ def _affordable(likelihood: Likelihood) -> int:
     groups = sum(len(batch.counts) for batch in likelihood.moments)
     work = (groups * size**2 + 20_000) * len(likelihood.form.params)
     return int(np.clip(_WORK_FOR_STARTS // work, 1, _MOST_STARTS))
-
-
-def _ascent(climber: Climber, x: np.ndarray) -> Summit | None:
-    """Climbs in rounds. Each but the first begins with the measured curvature, because secant
-    updates alone can take a narrow ridge for the top."""
-    best, curvature, left = None, None, climber.max_iter
-    while left > 0:
-        summit = attrs.evolve(climber, max_iter=min(left, _ROUND)).climb(x, curvature)
-        if summit is None:
-            break
-        left -= max(len(summit.history) - 1, 1)
-        if best is not None and summit.loglike < best.loglike + max(1e-6, climber.tol):
-            last = max(best, summit, key=lambda found: found.loglike)
-            history = [*best.history[:-1], last.loglike]
-            return last._replace(converged=summit.converged, history=history)
-        best = summit._replace(history=best.history + summit.history[1:]) if best else summit
-        x = climber.chart.coordinates(best.theta)
-        curvature = _curvature(climber, x)
-    return best
-
-
-def _curvature(climber: Climber, x: np.ndarray) -> np.ndarray | None:
-    """The Hessian of −loglike in the chart, with its eigenvalues made positive."""
-    chart, space = climber.chart, climber.chart.space
-
-    def slope(point: np.ndarray) -> np.ndarray:
-        theta = np.clip(chart.params(point), space.lower, space.upper)
-        return -climber.evaluate(theta, True).gradient(1.0) @ chart.jacobian(point)
-
-    steps = np.where(x + 1e-6 < chart.upper, 1e-6, -1e-6)
-    try:
-        with np.errstate(all="ignore"):
-            hessian = (np.array([*map(slope, x + np.diag(steps))]) - slope(x)) / steps[:, None]
-    except Infeasible:
-        return None
-    if not np.isfinite(hessian).all():
-        return None
-    sizes = np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-6))
-    roots, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(sizes, sizes))
-    root = sizes[:, None] * vectors * np.sqrt(np.maximum(np.abs(roots), 1e-9))
-    return root @ root.T

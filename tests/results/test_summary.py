@@ -94,3 +94,17 @@ def test_every_layout(case):
     summary = model.condition(data, params).summary()
     assert summary.tables["Parameters"].value.to_dict() == params
     assert "ljung_box" in str(summary)
+
+
+@pytest.mark.parametrize(
+    ("model", "signal", "words"),
+    [
+        (ss.AR(2) + ss.MeasurementNoise(), 3 * np.sin(0.7 * np.arange(150)), "is a fixed wave"),
+        (ss.Cycle() + ss.MeasurementNoise(), 3 * np.sin(0.7 * np.arange(150)), "is a fixed wave"),
+        (ss.AR(1) + ss.MeasurementNoise(), 50, "has a unit root"),
+        (ss.ARIMA((0, 2, 1)), 0, "differenced once too often"),
+    ],
+)
+def test_a_degenerate_process_is_described(model, signal, words):
+    notes = model.fit(signal + np.random.default_rng(0).normal(size=150)).summary().notes
+    assert len(notes) == 2 and words in notes[1]

@@ -6,7 +6,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from ssdsl.estimation import search
+from ssdsl.estimation import ridges, search
 from ssdsl.estimation.climb import Climber, Summit
 from ssdsl.estimation.em.ascent import Ascent
 from ssdsl.estimation.likelihood import Likelihood
@@ -57,6 +57,7 @@ class EM(Method):
         count, first = (1, None) if start else (None, estimate)
         points = search.start_points(likelihood, chart, guess, count, first)
         best = search.best_summit(likelihood, climber, points, run)
+        best = ridges.followed(likelihood, climber, best)
         # Putting a variance on its bound may cost a rounding error.
         history = np.minimum(best.history, best.loglike)
         return Optimum(best.theta, best.converged, history, best.loglike)
