@@ -27,35 +27,35 @@ _MOST_ROWS = 120  # of a table; a panel can have coefficients for thousands of u
 class Summary:
     """A title, facts by label, tables by heading, and notes. Empty tables are left out."""
 
-    title: str
-    facts: Mapping[str, Any] = attrs.field(factory=dict)
-    tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
-    notes: Sequence[str] = ()
+    _title: str
+    _facts: Mapping[str, Any] = attrs.field(factory=dict)
+    _tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
+    _notes: Sequence[str] = ()
 
     def __repr__(self) -> str:
-        margin = max(map(len, self.facts), default=0) + 2
-        facts = [_wrapped(label.ljust(margin), _fact(x)) for label, x in self.facts.items()]
-        parts = ["\n".join([self.title, "=" * len(self.title), *facts])]
+        margin = max(map(len, self._facts), default=0) + 2
+        facts = [_wrapped(label.ljust(margin), _fact(x)) for label, x in self._facts.items()]
+        parts = ["\n".join([self._title, "=" * len(self._title), *facts])]
         parts += [_aligned(grid) for grid in self._grids()]
-        parts.append("\n".join(_wrapped("- ", note) for note in self.notes))
+        parts.append("\n".join(_wrapped("- ", note) for note in self._notes))
         return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
-        facts = [_html_row([label, _fact(x)], "left") for label, x in self.facts.items()]
+        facts = [_html_row([label, _fact(x)], "left") for label, x in self._facts.items()]
         tables = [f"<table>{''.join(facts)}</table>"]
         for header, *rows in self._grids():
             body = "".join(_html_row(row, "right") for row in rows)
             head = _html_row(header, "right", "th")
             tables.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._notes)
         # The classes keep a notebook from reading the dollar signs in names as mathematics.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(self.title)}</h4>'
+            f'<div class="tex2jax_ignore mathjax_ignore"><h4>{html.escape(self._title)}</h4>'
             f"{''.join(tables)}<ul>{notes}</ul></div>"
         )
 
     def _grids(self) -> list[list[list[str]]]:
-        return [_grid(heading, table) for heading, table in self.tables.items() if len(table)]
+        return [_grid(heading, table) for heading, table in self._tables.items() if len(table)]
 
 
 def _fact(value: Any) -> str:

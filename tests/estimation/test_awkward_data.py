@@ -58,7 +58,7 @@ def test_als_keeps_the_relation_between_cointegrated_levels():
     model = ss.Factor(ss.LocalLevel(), {"a": 1, "b": None}) + ss.MeasurementNoise()
     fit = model.fit(frame, method="als")
     assert fit.loglike == approx(model.fit(frame).loglike, abs=1e-3)
-    assert "fewer unit roots" in fit.summary().notes[0]
+    assert "fewer unit roots" in fit.summary()._notes[0]
 
 
 def test_an_identity_among_the_series_is_suspected():

@@ -52,7 +52,7 @@ def test_a_fit_reports_its_data_estimates_and_checks():
 
 def test_parameters_on_a_bound_are_named():
     y = np.random.default_rng(1).normal(size=40) + np.tile([2, -2], 20)
-    assert LEVEL.fit(y).summary().notes == (
+    assert LEVEL.fit(y).summary()._notes == (
         "On a bound, so without a standard error: 'level.var'.",
     )
 
@@ -61,9 +61,9 @@ def test_unidentified_parameters_are_named():
     with pytest.warns(UserWarning, match="identify"):
         summary = (LEVEL + ss.MeasurementNoise()).fit(quarterly()).summary()
     assert (
-        "Not identified, as other values fit as well: 'noise.var', 'noise2.var'." in summary.notes
+        "Not identified, as other values fit as well: 'noise.var', 'noise2.var'." in summary._notes
     )
-    assert summary.tables["Parameters"].std_error.notna().tolist() == [True, False, False]
+    assert summary._tables["Parameters"].std_error.notna().tolist() == [True, False, False]
 
 
 def test_estimates_outside_the_model_are_still_shown():
@@ -72,9 +72,9 @@ def test_estimates_outside_the_model_are_still_shown():
     optimum = attrs.evolve(optimum, overidentification=Overidentification(3.5, 2, 0.17))
     invalid = Record(record.structure, record.parts, theta, "kalman", "diffuse")
     summary = ss.Fit(LEVEL, invalid, optimum, "ALS").summary()
-    assert summary.tables["Parameters"].z.tolist() == [-2, 8]
-    assert summary.notes[0] == "From the method."
-    assert "No likelihood" in summary.notes[1] and "'level.var' is a variance" in summary.notes[1]
+    assert summary._tables["Parameters"].z.tolist() == [-2, 8]
+    assert summary._notes[0] == "From the method."
+    assert "No likelihood" in summary._notes[1] and "'level.var' is a variance" in summary._notes[1]
     assert "overidentification        3.5   2   0.1700" in str(summary)
 
 
@@ -92,7 +92,7 @@ def test_a_short_series_has_a_note_for_its_diagnostics():
 def test_every_layout(case):
     model, data, params = cases.drawn(case)
     summary = model.condition(data, params).summary()
-    assert summary.tables["Parameters"].value.to_dict() == params
+    assert summary._tables["Parameters"].value.to_dict() == params
     assert "ljung_box" in str(summary)
 
 
@@ -106,5 +106,5 @@ def test_every_layout(case):
     ],
 )
 def test_a_degenerate_process_is_described(model, signal, words):
-    notes = model.fit(signal + np.random.default_rng(0).normal(size=150)).summary().notes
+    notes = model.fit(signal + np.random.default_rng(0).normal(size=150)).summary()._notes
     assert len(notes) == 2 and words in notes[1]
