@@ -48,8 +48,7 @@ def future(
     rows = supply.rows
     supply.waiting = list(before.store.waiting)
     supply.make_inputs()
-    given = spread(rows, np.ones(len(rows.given_rows))) == 1
-    check_inputs(rows, given, _advice(rows, sheet))
+    check_inputs(rows, rows.is_given(), _advice(rows, sheet))
     return rows
 
 
@@ -214,7 +213,7 @@ def _in_every_period(
 def _require_within(rows: Observations, steps: int) -> None:
     counted = rows.opens_period()
     if isinstance(rows.axis, Uneven):
-        counted &= spread(rows, np.ones(len(rows.given_rows))) == 1
+        counted &= rows.is_given()
     units = rows.row_units()
     longest = int(np.bincount(units[counted]).max())
     if longest > steps or (longest < steps and isinstance(rows.axis, Uneven)):

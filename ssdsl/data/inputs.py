@@ -75,9 +75,9 @@ class Supply:
 
     def override(self, name: str, values: np.ndarray) -> None:
         """Put a value for each row before anything that a source has."""
-        track = Track.of(self.units, self.places, self.current(name, values))
         self.own[name] = self.current(name, values)
         if (ahead := self.ahead.pop(name, None)) is not None and self.rows.needs.columns()[name]:
+            track = Track.of(self.units, self.places, self.own[name])
             self.past[name] = track.merged(self._per_unit(ahead)).merged(self.past.get(name))
 
     def _per_unit(self, track: Track) -> Track:
@@ -208,8 +208,7 @@ def complete(supply: Supply, every_row: bool) -> None:
     rows = supply.rows
     too_early = supply.make_inputs()
     if every_row:
-        given = spread(rows, np.ones(len(rows.given_rows))) == 1
-        check_inputs(rows, given & ~too_early, "Every row needs it.")
+        check_inputs(rows, rows.is_given() & ~too_early, "Every row needs it.")
     else:
         forget(rows, too_early)
         check_observed(rows)

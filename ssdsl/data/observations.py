@@ -58,6 +58,12 @@ class Observations:
         """The row number of each row that the user gave, in the user's order."""
         return np.arange(len(self.y)) if self.given is None else self.given
 
+    def is_given(self) -> np.ndarray:
+        """Which rows are the user's, and not fillers."""
+        given = np.zeros(len(self.y), bool)
+        given[self.given_rows] = True
+        return given
+
     def given_index(self) -> pd.Index:
         """The labels of `given_rows`: for repeated data, those of the user's own frame."""
         return self.row_index(self.given) if self.given_labels is None else self.given_labels.copy()
