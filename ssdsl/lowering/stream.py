@@ -105,7 +105,8 @@ class Stream:
         if symbol not in self._read_by_shared or symbol in self._plan.flags:
             return column
         if symbol == ELAPSED:
-            return _elapsed_on_the_common_axis(data)
+            periods = np.arange(self.n_shared)
+            return data.axis.distance(periods - 1, periods)
         column[:] = np.nan
         column[data.period] = values
         if np.isnan(column).any():
@@ -135,14 +136,6 @@ class Stream:
     def times(self) -> np.ndarray:
         """The order in which steps become known: a period's shared processes precede its data."""
         return 2 * self.period + (self.steps[:-1] < self.n_given)
-
-
-def _elapsed_on_the_common_axis(data: Observations) -> np.ndarray:
-    index = data.time_index()
-    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-    steps = np.asarray(index[1:] - index[:-1])
-    steps = steps / np.timedelta64(1, "D") if steps.dtype.kind == "m" else steps
-    return np.concatenate([[1.0], steps])
 
 
 def variance_of_changes(column: np.ndarray) -> float:
