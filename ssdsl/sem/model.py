@@ -16,7 +16,7 @@ from ssdsl.results.sampling import generator
 from ssdsl.sem import implied
 from ssdsl.sem.fit import SEMFit
 from ssdsl.sem.fitting import maximize
-from ssdsl.sem.form import AXES, Form, read_form
+from ssdsl.sem.form import AXES, INTERCEPT, Form, read_form
 from ssdsl.sem.likelihood import Likelihood
 from ssdsl.sem.numeric import Numeric
 from ssdsl.sem.sample import read_sample
@@ -170,7 +170,7 @@ class SEM:
             self._numeric, np.nan_to_num(sample.values), form.space.vector(params), generator(seed)
         )
         given = dict(zip(form.columns, sample.values.T, strict=True))
-        given.pop("intercept", None)
+        given.pop(INTERCEPT, None)
         drawn = dict(zip(form.observed, y.T, strict=True))
         frame = pd.DataFrame(drawn | given | drawn, sample.index)
         return (frame, pd.DataFrame(latent, sample.index, list(form.latent))) if states else frame

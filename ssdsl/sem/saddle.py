@@ -11,17 +11,14 @@ _COLUMNS_AT_ONCE = 128
 
 
 class Singular(Exception):
-    """The matrix of this group has no inverse."""
-
-    def __init__(self, group: int) -> None:
-        self.group = group
+    """A matrix of the batch has no inverse."""
 
 
 class DenseFactors:
     def __init__(self, matrices: np.ndarray) -> None:
         self.logdet = np.linalg.slogdet(matrices)[1]
         if not np.isfinite(self.logdet).all():
-            raise Singular(int(np.isfinite(self.logdet).argmin()))
+            raise Singular
         self._inverse = np.linalg.inv(matrices)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -37,12 +34,12 @@ class SparseFactors:
         from scipy.sparse.linalg import splu
 
         self._size, self._factors = matrices.size, list[Any]()
-        for group, entries in enumerate(matrices.entries):
+        for entries in matrices.entries:
             matrix = csc_array((entries, matrices.where), shape=(self._size, self._size))
             try:
                 self._factors.append(splu(matrix))
             except RuntimeError:
-                raise Singular(group) from None
+                raise Singular from None
         self.logdet = np.log(np.abs([lu.U.diagonal() for lu in self._factors])).sum(axis=1)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -82,10 +79,10 @@ class Saddles:
         try:
             is_small = self.size <= _LARGEST_DENSE
             factors = DenseFactors(self._dense) if is_small else SparseFactors(self)
-            if is_regular or not (doubtful := self._nearly_singular(factors)).any():
+            if is_regular or not self._nearly_singular(factors).any():
                 return factors
             if self.size > _LARGEST_SINGULAR:
-                raise Singular(int(doubtful.argmax()))
+                raise Singular
         except Singular:
             if is_regular or self.size > _LARGEST_SINGULAR:
                 raise

@@ -27,7 +27,8 @@ def stacked(structure: Structure, n: int) -> SEM:
     diffuse = block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE)
     free = {(i, 0): Param(f"initial.{block.states[i]}") for i in diffuse}
     first, later = _first_period(block, free), _period(block, block.T, block.c, block.Q, block.S)
-    inputs = [s for s in structure.inputs.values() if s in block.free_symbols()]
+    present = block.free_symbols()
+    inputs = [s for s in structure.inputs.values() if s in present]
     matrices: dict[str, Sparse] = {name: {} for name in AXES}
     exogenous: dict[str, int] = {}
     for t in range(n):

@@ -11,19 +11,7 @@ import sympy as sp
 
 import ssdsl as ss
 from tests.cases import random_params
-
-
-@attrs.frozen
-class DampedTrend(ss.Component):
-    default_name = "damped"
-    damping: float | sp.Expr | None = None
-    var: float | sp.Expr | None = None
-
-    def block(self):
-        rho = self.param("damping", lower=0, upper=1)
-        Q = sp.diag(0, self.param("var"))
-        return ss.System(T=[[1, 1], [0, rho]], Z=[[1, 0]], Q=Q, states=["level", "slope"])
-
+from tests.storage.answers import DampedTrend
 
 # The default name, the class, its arguments, its parameters, and its first state.
 COMPONENTS = [

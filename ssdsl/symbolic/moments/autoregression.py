@@ -12,6 +12,7 @@ from sympy.polys.matrices import DomainMatrix
 from ssdsl.symbolic.moments.algebra import Algebra, Polynomial, has_floats
 from ssdsl.symbolic.moments.factors import Coefficients
 from ssdsl.symbolic.moments.sequence import is_stable
+from ssdsl.symbolic.moments.writing import in_lags
 
 # Past these sizes a formula is too long to derive or to read, and stays an `ARCov`.
 _MOST_MONOMIALS = 260  # that a polynomial of the equations' degree could have
@@ -143,9 +144,5 @@ class ARCov(sp.Function):
         return rf"\operatorname{{ARCov}}_{{{self.args[0]}}}{power}\left({sides}\right)"
 
     def _sides(self) -> tuple[sp.Expr, sp.Expr]:
-        cut, lag = 2 + int(self.args[1]), sp.Symbol("L")
-        left, right = (
-            sp.Add(*(x * lag**k for k, x in enumerate(side)))
-            for side in (self.args[2:cut], self.args[cut:])
-        )
-        return left, right
+        cut = 2 + int(self.args[1])
+        return in_lags(self.args[2:cut]), in_lags(self.args[cut:])
