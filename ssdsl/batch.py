@@ -192,11 +192,9 @@ def _on_threads(
     stopped = threading.Event()
 
     def fit_chunk(chunk: Sequence[Any]) -> list[Fit | Exception]:
-        return (
-            []
-            if stopped.is_set()
-            else [*takewhile(lambda _: not stopped.is_set(), job.fits(chunk))]
-        )
+        if stopped.is_set():
+            return []
+        return list(takewhile(lambda _: not stopped.is_set(), job.fits(chunk)))
 
     with ThreadPoolExecutor(workers) as pool:
         try:

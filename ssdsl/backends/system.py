@@ -142,3 +142,8 @@ def loglike_of(solution: Solution) -> float:
 def entry_values(system: NumericSystem, entries: Array, rows: Array) -> Array:
     """The values (rows, entries) of some entries at some rows."""
     return system.values[entries["at"] + entries["stride"] * rows[:, None]]
+
+
+def is_live(system: NumericSystem, entries: Array) -> bool:
+    """Whether any of the entries depends on parameters."""
+    return any(ONE < at < system.n_live for at in entries["at"].tolist())

@@ -1,13 +1,15 @@
 """`Chart`: coordinates for a search, in which a box is all that confines the parameters."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ssdsl.lowering.functions import Function
-from ssdsl.symbolic.hints import Covariance, Period, Stable
+from ssdsl.symbolic.hints import Covariance, Hint, Period, Stable
 from ssdsl.symbolic.space import Space
+from ssdsl.symbolic.symbols import Param
 
 _MARGIN = 1e-7  # that a partial autocorrelation keeps from ±1
 _WAVE = 1 - 1e-5  # the nearest that a process comes to a fixed wave
@@ -29,12 +31,10 @@ class Chart:
         self.polynomials: list[tuple[list[int], int]] = []
         self.matrices: list[tuple[list[int], tuple[np.ndarray, ...]]] = []
         self.periods: list[int] = []
-        self._unplaced: list[Stable] = []
         self._taken: set[int] = set()
         self.lower, self.upper = space.lower / self.unit, space.upper / self.unit
         self.soft = np.zeros(len(unit), bool)
-        for hint in space.hints:
-            self._place(hint)
+        unplaced = [hint for hint in space.hints if not self._place(hint)]
         open_ended = [i for i in sorted(space.variances - self._taken) if space.upper[i] == np.inf]
         self.roots = open_ended if rooted else []
         self.lower[self.roots] = -np.inf
@@ -43,35 +43,36 @@ class Chart:
         for at in (at for _, at in self._waves):
             self.unit[at], self.soft[at] = 1, True
             self.lower[at], self.upper[at] = np.maximum(space.lower[at], -_WAVE), _WAVE
-        self._checks = [(Function(h.values, space.params), h.sign) for h in self._unplaced]
+        self._checks = [
+            (_coefficients(hint, space.params), hint.sign)
+            for hint in unplaced
+            if isinstance(hint, Stable)
+        ]
 
-    def _place(self, hint: Any) -> None:
+    def _place(self, hint: Hint) -> bool:
+        """Gives the hint's parameters their own coordinates, if they are free to take them."""
         space = self.space
-        at = (
-            space.positions(hint.values) if isinstance(hint, Stable | Period | Covariance) else None
-        )
-        usable = bool(at) and self._taken.isdisjoint(at or ())
+        at = isinstance(hint, Stable | Period | Covariance) and space.positions(hint.values)
+        if not at or not self._taken.isdisjoint(at):
+            return False
         unbounded = all(
             space.upper[i] == np.inf and space.lower[i] == (0 if i in space.variances else -np.inf)
-            for i in at or ()
+            for i in at
         )
-        if at and usable and isinstance(hint, Period) and space.lower[at[0]] > 0:
+        if isinstance(hint, Period) and space.lower[at[0]] > 0:
             self.periods += at
-            self.lower[at], self.upper[at] = (
-                1 / np.minimum(space.upper[at], 1e7),
-                1 / space.lower[at],
-            )
-            self.soft[at] = True
-        elif at and usable and unbounded and isinstance(hint, Stable):
+            self.lower[at] = 1 / np.minimum(space.upper[at], 1e7)
+            self.upper[at], self.soft[at] = 1 / space.lower[at], True
+        elif isinstance(hint, Stable) and unbounded:
             self.polynomials.append((at, hint.sign))
             self.lower[at], self.upper[at], self.soft[at] = _MARGIN - 1, 1 - _MARGIN, True
-        elif at and usable and unbounded and isinstance(hint, Covariance):
+        elif isinstance(hint, Covariance) and unbounded:
             self.matrices.append((at, np.tril_indices(hint.size)))
             self.lower[at] = -np.inf
         else:
-            self._unplaced += [hint] if isinstance(hint, Stable) else []
-            return
+            return False
         self._taken.update(at)
+        return True
 
     def params(self, x: np.ndarray) -> np.ndarray:
         """The parameters at x. Its entries may be numbers, rows of numbers, or traced values."""
@@ -136,6 +137,12 @@ class Chart:
             diagonal = np.array(at)[rows == columns]
             edge[at] |= (x[diagonal] ** 2 <= 1e-7 * theta[diagonal] / self.unit[diagonal]).any()
         return edge
+
+
+@functools.lru_cache(maxsize=256)
+def _coefficients(hint: Stable, params: tuple[Param, ...]) -> Function:
+    """Every fit makes new charts, which must not each generate this code again."""
+    return Function(hint.values, params)
 
 
 def is_stable(coefficients: np.ndarray) -> bool:

@@ -20,9 +20,8 @@ from ssdsl.symbolic.space import Space
 _WORK_FOR_STARTS = 4e7  # cells times matrix entries times parameters, over all default starts
 _ROUNDING = 1e-6  # in a log-likelihood
 
-Run = Callable[
-    [int, np.ndarray, float], Summit | None
-]  # of a start's rank, point, and value to beat
+# A climb, given a start's rank, its point, and the value to beat.
+Run = Callable[[int, np.ndarray, float], Summit | None]
 
 
 def chart_for(likelihood: Likelihood, guess: Guess) -> Chart:

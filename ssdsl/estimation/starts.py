@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from sympy import prime, primerange
 
 from ssdsl.data import Observations
 from ssdsl.estimation.chart import Chart
@@ -168,8 +169,8 @@ def scattered(chart: Chart, guess: Guess, count: int) -> np.ndarray:
 
 def _even_sequence(count: int, n: int) -> np.ndarray:
     """Multiples of the square roots of primes, modulo one."""
-    primes = [p for p in range(2, 20 * n + 3) if all(p % d for d in range(2, int(p**0.5) + 1))]
-    return (0.5 + np.outer(np.arange(count), np.sqrt(primes[:n]))) % 1
+    primes = list(primerange(prime(n + 1)))
+    return (0.5 + np.outer(np.arange(count), np.sqrt(primes))) % 1
 
 
 def aim_at_peaks(points: np.ndarray, chart: Chart, series: np.ndarray) -> None:

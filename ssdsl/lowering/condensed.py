@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.system import ONE, NumericSystem
+from ssdsl.backends.system import NumericSystem, is_live
 from ssdsl.lowering.lowered import Lowered
 
 _LEAST_SAVING = 3  # times fewer rows
@@ -25,12 +25,8 @@ def condensed(lowered: Lowered) -> Condensed | None:
     if len(system.y) < _LEAST_SAVING * n_places * len(system.period):
         return None
     others = (lowered.entries(name) for name in ("T", "Q", "H", "mean", "cov", "bounds"))
-    loads_freely = ((system.Z["at"] > ONE) & (system.Z["at"] < system.n_live)).any()
-    if (
-        loads_freely
-        or lowered.program.varying.expressions
-        or any(e["stride"].any() for e in others)
-    ):
+    varies = lowered.program.varying.expressions or any(e["stride"].any() for e in others)
+    if varies or is_live(system, system.Z):
         return None
     values = np.concatenate([[0, 1], np.zeros(system.n_live - 2), lowered.program.numbers])
     blocks = [

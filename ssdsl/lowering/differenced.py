@@ -28,7 +28,6 @@ class Differenced(NamedTuple):
 
     columns: np.ndarray  # orthonormal regressors, and last what they leave of the target
     logdet: float
-    variance: float  # of that last column
 
 
 @attrs.frozen(eq=False)
@@ -68,8 +67,7 @@ class ArmaRegression:
             w = w - basis @ (w @ basis)
             columns = np.ascontiguousarray(np.vstack([basis.T, w]))
             logdet += 2 * float(np.log(lengths).sum()) * integrated
-        squares = float(w @ w)
-        return Differenced(columns, logdet, squares / len(w)) if squares > 1e-22 * size else None
+        return Differenced(columns, logdet) if w @ w > 1e-22 * size else None
 
     def _filtered(self, x: np.ndarray) -> np.ndarray:
         return np.correlate(x, self.operator[::-1])

@@ -10,7 +10,7 @@ from ssdsl.backends.compiled import Array, padded
 from ssdsl.backends.kalman import backward, forward, replay
 from ssdsl.backends.kalman.backward import NO_OUTPUT, NO_SCORE, Goal, Output
 from ssdsl.backends.kalman.unknowns import Unknowns, nothing_known
-from ssdsl.backends.system import ONE, Gradient, Moments, NumericSystem, Smoothed
+from ssdsl.backends.system import Gradient, Moments, NumericSystem, Smoothed, is_live
 
 # The backward pass divides by F. For an exact cell this share of a typical variance stands in,
 # which balances the bias against the rounding.
@@ -93,7 +93,7 @@ class Filtered:
         score = Gradient(
             np.zeros(system.n_live), np.zeros(system.mean.shape), np.zeros(system.cov.shape)
         )
-        live_T, live_Z = (_is_live(entries, system) for entries in (system.T, system.Z))
+        live_T, live_Z = (is_live(system, entries) for entries in (system.T, system.Z))
         self._go_back(Goal(True, float(weight), live_T, live_Z), score, NO_OUTPUT)
         return score
 
@@ -167,7 +167,3 @@ def _is_invariant(system: NumericSystem) -> bool:
     varying = (e["col"][e["stride"] > 0] for e in (system.T, system.Q, system.Z))
     in_states = any(min(columns.tolist(), default=np.inf) < system.n_states for columns in varying)
     return not (in_states or any(system.H["stride"].tolist()))
-
-
-def _is_live(entries: Array, system: NumericSystem) -> bool:
-    return any(ONE < at < system.n_live for at in entries["at"].tolist())
