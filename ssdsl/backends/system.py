@@ -69,6 +69,9 @@ class NumericSystem(NamedTuple):
     def n_chains(self) -> int:
         return len(self.chains) - 1
 
+    def step_of(self, rows: Array) -> Array:
+        return self.steps.searchsorted(rows, "right") - 1
+
 
 class Gradient(NamedTuple):
     """Derivatives by the live `values`, and by `mean` and `cov` in their shapes."""

@@ -42,7 +42,7 @@ class Inference:
         self.stream, self.data, self.plan = lowered.stream, lowered.data, lowered.program.plan
         self.rows = np.arange(self.stream.n_given)
         self._passes: dict[str, Normal] = {}
-        self.step_of = system.steps.searchsorted(np.arange(lowered.n_rows), "right") - 1
+        self.step_of = system.step_of(np.arange(lowered.n_rows))
 
     @cached_property
     def smoothed(self) -> Smoothed:

@@ -95,7 +95,7 @@ class Simulation:
     ) -> None:
         self._lowered, self._rng = lowered, rng
         self._system = system = lowered.at(theta).system
-        self._step_of = system.steps.searchsorted(np.arange(lowered.n_rows), "right") - 1
+        self._step_of = system.step_of(np.arange(lowered.n_rows))
         self._paths = np.zeros((len(system.period), system.n_extended + 1))
         self._paths[:, -1] = 1
         self._disturb()

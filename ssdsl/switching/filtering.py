@@ -102,7 +102,7 @@ class Filter:
             vague = np.asarray(columns[..., :count].any(axis=1))
             moments = Moments(columns, history.states.P[j::k, :, :size], vague)
             found.append(ask(_InRegime(self.lowered, system, moments)))
-        steps = systems[0].steps.searchsorted(rows, "right") - 1
+        steps = systems[0].step_of(rows)
         return _mixed((history.predicted if horizon == PAST else history.filtered)[steps], found)
 
 

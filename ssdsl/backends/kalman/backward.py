@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssdsl.backends import rows
 from ssdsl.backends.compiled import Array, inlined, kernel, padded, routine
-from ssdsl.backends.kalman import rows
 from ssdsl.backends.kalman.forward import Trace
 from ssdsl.backends.kalman.unknowns import Unknowns, solve_for
 from ssdsl.backends.system import Gradient, NumericSystem

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssdsl.backends import rows
 from ssdsl.backends.compiled import Array, inlined, kernel, padded, routine
-from ssdsl.backends.kalman import rows
 from ssdsl.backends.kalman.unknowns import Unknowns, absorb
 from ssdsl.backends.system import NumericSystem
 

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ssdsl.backends import rows
 from ssdsl.backends.compiled import Array, inlined, kernel, routine
-from ssdsl.backends.kalman import rows
 from ssdsl.backends.kalman.beliefs import (
     Belief,
     Gaussians,

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssdsl.backends import rows
 from ssdsl.backends.compiled import Array, kernel, routine
-from ssdsl.backends.kalman import rows
 from ssdsl.backends.kalman.forward import Trace, Work, advance_cov, advance_mean, begin
 from ssdsl.backends.kalman.unknowns import Unknowns, absorb, place_of, solve_for
 from ssdsl.backends.system import Moments, NumericSystem

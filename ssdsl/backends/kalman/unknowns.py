@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.backends.compiled import WIDTH, Array, load, muladd, padded, routine, store
-from ssdsl.backends.kalman.rows import add_row, clear
+from ssdsl.backends.rows import add_row, clear
 from ssdsl.backends.system import NumericSystem
 
 _NEGLIGIBLE = 1e-10  # of a column's largest entry; less than this is rounding

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import WIDTH, Array, inlined, kernel, load, muladd, routine, store
+from ssdsl.backends.compiled import WIDTH, Array, inlined, kernel, load, routine, store
+from ssdsl.backends.rows import add_row
 
 _ROUNDING = 1e-13  # a pivot this small, in natural units, is zero
 _FADED = 1e-250  # effects that decay below this are dropped before they slow the arithmetic
@@ -43,13 +44,6 @@ def inverse_band(factors: Factors, width: int) -> Array:
     inverse = np.zeros((len(factors.band), width + 1))
     _invert(factors, np.zeros((side, side)), inverse)
     return inverse
-
-
-@inlined
-def add_row(target: Array, i: int, factor: float, source: Array, j: int) -> None:
-    """target[i] += factor · source[j], for rows padded to whole vectors."""
-    for at in range(0, target.shape[1], WIDTH):
-        store(target, (i, at), muladd(factor, load(source, (j, at)), load(target, (i, at))))
 
 
 @inlined

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.backends.compiled import WIDTH, Array, inlined, kernel, padded, routine, store
-from ssdsl.backends.sem.band import add_row
+from ssdsl.backends.rows import add_row
 from ssdsl.backends.sem.layout import Layout, r_place, u_place
 from ssdsl.backends.system import NumericSystem
 
