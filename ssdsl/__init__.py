@@ -2,8 +2,6 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
-from ssdsl.batch import fit_many
-from ssdsl.compare import compare
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
@@ -16,11 +14,10 @@ from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
-from ssdsl.estimation.als import ALS
-from ssdsl.estimation.em import EM
-from ssdsl.estimation.ml import ML
-from ssdsl.mean_function import mean_function_test
-from ssdsl.model import Model
+from ssdsl.methods.als import ALS
+from ssdsl.methods.em import EM
+from ssdsl.methods.ml import ML
+from ssdsl.models.model import Model
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result
@@ -31,6 +28,9 @@ from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.moments import L, omega
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System
+from ssdsl.workflows.batch import fit_many
+from ssdsl.workflows.compare import compare
+from ssdsl.workflows.mean_function import mean_function_test
 
 try:
     __version__ = version("ssdsl")

@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from ssdsl.backends.compiled import Array
+from ssdsl.compiled.vectors import Array
 
 # A non-zero entry of a matrix. At a row of the data its value is values[at + stride * row];
 # T and Q are read at the first row of the step that they lead to.

@@ -11,7 +11,7 @@ from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, require_count
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import require_size
-from ssdsl.symbolic.hints import Stable
+from ssdsl.symbolic.constraints import Stable
 from ssdsl.symbolic.system import System, annotated
 
 Polynomial = dict[int, sp.Expr]  # coefficients by power of the lag operator
@@ -78,7 +78,7 @@ class AR(Component):
         T = {(0, j): x for j, x in enumerate(part.values)} | {(i, i - 1): 1 for i in range(1, size)}
         Q = {(0, 0): self._variance(self.var, "var")}
         states = ["value", *(f"lag{k}" for k in range(1, size))]
-        return annotated(System(T=T, Z={(0, 0): 1}, Q=Q, states=states), hints=(part,))
+        return annotated(System(T=T, Z={(0, 0): 1}, Q=Q, states=states), constraints=(part,))
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -101,7 +101,7 @@ class ARMA(Component):
         ar, ma = _lag_part(self, "phi", self.p, -1), _lag_part(self, "theta", self.q, 1)
         var = self._variance(self.var, "var")
         system = _integrated_arma(_product(), _polynomial(ar), _polynomial(ma), var)
-        return annotated(system, hints=(ar, ma))
+        return annotated(system, constraints=(ar, ma))
 
 
 def _orders(given: Any, letters: str, what: str) -> list[int]:
@@ -146,4 +146,4 @@ class ARIMA(Component):
             _product(_polynomial(ma), _polynomial(seasonal_ma, s)),
             self._variance(self.var, "var"),
         )
-        return annotated(system, hints=(ar, ma, seasonal_ar, seasonal_ma))
+        return annotated(system, constraints=(ar, ma, seasonal_ar, seasonal_ma))

@@ -10,12 +10,12 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from ssdsl.composition import Placement, Scope
 from ssdsl.data import Source
 from ssdsl.errors import ModelError, listing, require_flag
-from ssdsl.model import Model, Sum
+from ssdsl.models.composition import Placement, Scope
+from ssdsl.models.model import Model, Sum
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.hints import Within
+from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.initial import with_initial
 from ssdsl.symbolic.symbols import Param, expression
 from ssdsl.symbolic.system import System, block_of
@@ -152,7 +152,7 @@ class Component(Model):
             return free
         if isinstance(given, bool | np.bool_):
             raise ModelError(f"{name!r} takes a number, or None to leave it free, not {given}.")
-        bound = Within((expression(given, repr(name)),), name, *free.bounds)
+        bound = Bound((expression(given, repr(name)),), name, *free.bounds)
         bound.require_met()
         if free.bounds != (-math.inf, math.inf) and not bound.values[0].is_number:
             self.__dict__.get("_bounds", []).append(bound)
@@ -185,12 +185,12 @@ class Component(Model):
 
     def _own_block(self) -> Block:
         """The block, with the bounds that `param` put on the expressions that it was given."""
-        bounds: list[Within] = []
+        bounds: list[Bound] = []
         system = self._with(_bounds=bounds).block()
         if not isinstance(system, System):
             raise ModelError(f"`block` of {self.name!r} must return a System, not {system!r}.")
         block = block_of(system)
-        return attrs.evolve(block, hints=(*block.hints, *bounds))
+        return attrs.evolve(block, constraints=(*block.constraints, *bounds))
 
     def _named_block(self) -> Block:
         block = self._own_block()

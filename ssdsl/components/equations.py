@@ -11,6 +11,7 @@ from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, hint, listing, require_choice
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import require_size
+from ssdsl.symbolic.constraints import Slopes
 from ssdsl.symbolic.equations import (
     INTERCEPT,
     Cell,
@@ -23,7 +24,6 @@ from ssdsl.symbolic.equations import (
     require_free,
     require_identified,
 )
-from ssdsl.symbolic.hints import Slopes
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System, annotated
@@ -153,7 +153,7 @@ class SimultaneousEquations(Component):
             system,
             coefficients=form.coefficients,
             coefficient_map=dict(form.to_structural),
-            hints=tuple(_slopes(eq, form.exogenous) for eq in self._structural),
+            constraints=tuple(_slopes(eq, form.exogenous) for eq in self._structural),
         )
 
     @property

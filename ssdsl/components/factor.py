@@ -8,8 +8,8 @@ import sympy as sp
 
 from ssdsl.components.arguments import Frozen, Value
 from ssdsl.components.base import Component
-from ssdsl.composition import Scope
 from ssdsl.errors import ModelError
+from ssdsl.models.composition import Scope
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.series import loaded
 from ssdsl.symbolic.system import System, system_of

@@ -10,7 +10,7 @@ from ssdsl.components.arguments import Value, snapshot
 from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, require_choice, require_count
 from ssdsl.symbolic.block import require_size
-from ssdsl.symbolic.hints import Period
+from ssdsl.symbolic.constraints import Period
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import finite_number
 from ssdsl.symbolic.system import System, annotated
@@ -113,4 +113,4 @@ class Cycle(Component):
         T = {at: damping * x for at, x in _rotation(2 / period).items()}
         Q = self._variance(self.var, "var") * sp.eye(2)
         system = System(T=T, Z=[[1, 0]], Q=Q, states=["value", "auxiliary"])
-        return annotated(system, hints=(Period((period,)),))
+        return annotated(system, constraints=(Period((period,)),))

@@ -9,10 +9,10 @@ import sympy as sp
 
 from ssdsl.components.arguments import Frozen, by_name, one_each, snapshot
 from ssdsl.components.base import Component
-from ssdsl.composition import Scope
 from ssdsl.data import Recipe, Source
 from ssdsl.errors import ModelError, hint, listing, require_count, require_flag
 from ssdsl.limits import MAX_PERIODS
+from ssdsl.models.composition import Scope
 from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input

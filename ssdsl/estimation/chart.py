@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ssdsl.lowering.functions import Function
-from ssdsl.symbolic.hints import Covariance, Hint, Period, Stable
+from ssdsl.symbolic.constraints import Constraint, Covariance, Period, Stable
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import Param
 
@@ -34,7 +34,7 @@ class Chart:
         self._taken: set[int] = set()
         self.lower, self.upper = space.lower / self.unit, space.upper / self.unit
         self.soft = np.zeros(len(unit), bool)
-        unplaced = [hint for hint in space.hints if not self._place(hint)]
+        unplaced = [constraint for constraint in space.constraints if not self._place(constraint)]
         open_ended = [i for i in sorted(space.variances - self._taken) if space.upper[i] == np.inf]
         self.roots = open_ended if rooted else []
         self.lower[self.roots] = -np.inf
@@ -44,30 +44,32 @@ class Chart:
             self.unit[at], self.soft[at] = 1, True
             self.lower[at], self.upper[at] = np.maximum(space.lower[at], -_WAVE), _WAVE
         self._checks = [
-            (_coefficients(hint, space.params), hint.sign)
-            for hint in unplaced
-            if isinstance(hint, Stable)
+            (_coefficients(constraint, space.params), constraint.sign)
+            for constraint in unplaced
+            if isinstance(constraint, Stable)
         ]
 
-    def _place(self, hint: Hint) -> bool:
-        """Gives the hint's parameters their own coordinates, if they are free to take them."""
+    def _place(self, constraint: Constraint) -> bool:
+        """Gives the constraint's parameters their own coordinates, if they are free to take them."""
         space = self.space
-        at = isinstance(hint, Stable | Period | Covariance) and space.positions(hint.values)
+        at = isinstance(constraint, Stable | Period | Covariance) and space.positions(
+            constraint.values
+        )
         if not at or not self._taken.isdisjoint(at):
             return False
         unbounded = all(
             space.upper[i] == np.inf and space.lower[i] == (0 if i in space.variances else -np.inf)
             for i in at
         )
-        if isinstance(hint, Period) and space.lower[at[0]] > 0:
+        if isinstance(constraint, Period) and space.lower[at[0]] > 0:
             self.periods += at
             self.lower[at] = 1 / np.minimum(space.upper[at], 1e7)
             self.upper[at], self.soft[at] = 1 / space.lower[at], True
-        elif isinstance(hint, Stable) and unbounded:
-            self.polynomials.append((at, hint.sign))
+        elif isinstance(constraint, Stable) and unbounded:
+            self.polynomials.append((at, constraint.sign))
             self.lower[at], self.upper[at], self.soft[at] = _MARGIN - 1, 1 - _MARGIN, True
-        elif isinstance(hint, Covariance) and unbounded:
-            self.matrices.append((at, np.tril_indices(hint.size)))
+        elif isinstance(constraint, Covariance) and unbounded:
+            self.matrices.append((at, np.tril_indices(constraint.size)))
             self.lower[at] = -np.inf
         else:
             return False
@@ -140,9 +142,9 @@ class Chart:
 
 
 @functools.lru_cache(maxsize=256)
-def _coefficients(hint: Stable, params: tuple[Param, ...]) -> Function:
+def _coefficients(constraint: Stable, params: tuple[Param, ...]) -> Function:
     """Every fit makes new charts, which must not each generate this code again."""
-    return Function(hint.values, params)
+    return Function(constraint.values, params)
 
 
 def is_stable(coefficients: np.ndarray) -> bool:

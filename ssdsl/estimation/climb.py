@@ -10,8 +10,8 @@ from ssdsl.backends.system import LOG_2PI
 from ssdsl.estimation import newton
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.likelihood import Evaluation
-from ssdsl.estimation.progress import Progress
 from ssdsl.lowering.lowered import Infeasible
+from ssdsl.optimize.progress import Progress
 
 _NO_INFORMATION = np.zeros((0, 0))
 _CLOSE_ENOUGH = 1e-4  # a promised gain that rounding may hide from a line search

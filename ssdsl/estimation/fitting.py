@@ -8,14 +8,14 @@ import numpy as np
 from ssdsl.data import Observations
 from ssdsl.errors import ConvergenceWarning, ModelError, listing, require_choice
 from ssdsl.estimation import quick
-from ssdsl.estimation.als import ALS
 from ssdsl.estimation.edges import singular_covariances
-from ssdsl.estimation.em import EM
 from ssdsl.estimation.likelihood import Likelihood
-from ssdsl.estimation.method import Method, Optimum
-from ssdsl.estimation.ml import ML
-from ssdsl.estimation.progress import Progress
 from ssdsl.lowering.structure import Structure
+from ssdsl.methods.als import ALS
+from ssdsl.methods.em import EM
+from ssdsl.methods.method import Method, Optimum
+from ssdsl.methods.ml import ML
+from ssdsl.optimize.progress import Progress
 from ssdsl.symbolic.moments import identify
 
 _DEFAULTS = {"ml": ML(), "em": EM(), "als": ALS()}

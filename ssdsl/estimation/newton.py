@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array, kernel, routine
+from ssdsl.compiled.vectors import Array, kernel, routine
 
 GOING, CONVERGED, STALLED, INFEASIBLE = range(4)
 VALUE, LENGTH, DESCENT, PROMISE, RADIUS, ITERATIONS = range(6)  # the places in `Search.numbers`

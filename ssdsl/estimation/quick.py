@@ -11,12 +11,12 @@ from ssdsl.estimation import sprint
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.estimation.newton import Search, new_search
-from ssdsl.estimation.progress import Progress
 from ssdsl.estimation.roles import scale_powers, waves
 from ssdsl.estimation.sprint import END_ERROR, END_POINT, END_SCALE, END_VALUE, Objective, Race
 from ssdsl.lowering.differenced import ArmaRegression, Differenced, arma_regression
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.tracing import Recorder, Untraceable
+from ssdsl.optimize.progress import Progress
 
 _EXACT = 1e-12  # the rounding error for each observation that a reported likelihood may have
 _WORK_BETWEEN_PAUSES = 20_000_000  # periods times lags: a fraction of a second

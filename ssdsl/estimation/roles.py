@@ -6,13 +6,13 @@ from collections.abc import Iterable
 import numpy as np
 import sympy as sp
 
-from ssdsl.lowering.functions import Function
 from ssdsl.lowering.plan import Layout
 from ssdsl.lowering.program import Program
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
-from ssdsl.symbolic.hints import Covariance, Period, Slopes, Stable, Within
+from ssdsl.symbolic.constraints import Bound, Covariance, Period, Slopes, Stable
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import Param
 
@@ -26,9 +26,13 @@ def scale_powers(structure: Structure) -> np.ndarray | None:
     """
     block, space = structure.block, structure.space
     pinned = block.free_symbols(("T", "Z", "c", "d", "mean"))
-    for hint in space.hints:
-        if isinstance(hint, Within) and not {hint.lower, hint.upper} <= {-np.inf, 0, np.inf}:
-            pinned |= hint.values[0].free_symbols
+    for constraint in space.constraints:
+        if isinstance(constraint, Bound) and not {constraint.lower, constraint.upper} <= {
+            -np.inf,
+            0,
+            np.inf,
+        }:
+            pinned |= constraint.values[0].free_symbols
     bounds = np.abs([space.lower, space.upper])
     open_ended = np.isin(bounds[0], [0, np.inf]) & np.isin(bounds[1], [0, np.inf])
     free = [i for i, param in enumerate(space.params) if open_ended[i] and param not in pinned]
@@ -55,7 +59,7 @@ def waves(structure: Structure) -> list[tuple[int, list[int]]]:
     if len(space.variances) < 2:
         return []
     uses = Counter(s for x in block.expressions() for s in x.free_symbols)
-    autoregressions = [h.values for h in space.hints if isinstance(h, Stable) and h.sign < 0]
+    autoregressions = [h.values for h in space.constraints if isinstance(h, Stable) and h.sign < 0]
     for group in sparse.linked_groups(block.starting(Start.STATIONARY), block.T):
         T, Q = (list(sparse.submatrix(m, group, group).values()) for m in (block.T, block.Q))
         variance = space.positions(list(set(Q))) if len(set(Q)) == 1 and len(group) > 1 else None
@@ -78,8 +82,11 @@ class Roles:
         self.program = program = structure.derived(Program, layout)
         self.space: Space = structure.space
         matrices, one = program.matrices, len(program.plan.column) - 1
-        hinted = self._in(
-            x for h in self.space.hints if isinstance(h, Stable | Period | Slopes) for x in h.values
+        constrained = self._in(
+            x
+            for h in self.space.constraints
+            if isinstance(h, Stable | Period | Slopes)
+            for x in h.values
         )
         self._dynamic = {
             at: x for at, x in matrices["T"].items() if at[1] != one and x.free_symbols
@@ -95,8 +102,11 @@ class Roles:
         constants = [x for name in "TZ" for (_, j), x in matrices[name].items() if j == one]
         covariances = self._in(x for name in ("Q", "H", "cov") for x in matrices[name].values())
         means = self._in([*constants, *matrices["mean"].values()])
-        others = hinted | loadings | dynamics
-        self.dynamics, self.loadings = sorted(dynamics - hinted), sorted(loadings - hinted)
+        others = constrained | loadings | dynamics
+        self.dynamics, self.loadings = (
+            sorted(dynamics - constrained),
+            sorted(loadings - constrained),
+        )
         self.locations = sorted(means - others - covariances)
         self.sizes = sorted(self._in(x for *_, x in self._diagonal) - others - means)
         symbols = [*program.params, *program.inputs]
@@ -115,8 +125,8 @@ class Roles:
         space, n = self.space, len(self.space.params)
         theta, unit, power = np.zeros(n), np.ones(n), np.zeros(n)
         theta[[*self.loadings, *self.sizes, *self.dynamics]] = 1
-        for hint in space.hints:
-            if isinstance(hint, Period) and (at := space.positions(hint.values)):
+        for constraint in space.constraints:
+            if isinstance(constraint, Period) and (at := space.positions(constraint.values)):
                 theta[at] = 8
         theta = inside(theta, space)
         theta[list(given)] = list(given.values())
@@ -174,9 +184,9 @@ class Roles:
 
     def _scale_covariances(self, unit: np.ndarray) -> None:
         position = {param: i for i, param in enumerate(self.space.params)}
-        for hint in self.space.hints:
-            if isinstance(hint, Covariance):
-                value = dict(zip(hint.cells, hint.values, strict=True))
+        for constraint in self.space.constraints:
+            if isinstance(constraint, Covariance):
+                value = dict(zip(constraint.cells, constraint.values, strict=True))
                 for (a, b), x in value.items():
                     ends = [value[a, a], value[b, b]]
                     if a != b and x in position:

@@ -14,7 +14,7 @@ from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.estimation.roles import scale_powers, waves
 from ssdsl.estimation.starts import INSET, Guess
 from ssdsl.lowering.lowered import Infeasible
-from ssdsl.symbolic.hints import Covariance
+from ssdsl.symbolic.constraints import Covariance
 from ssdsl.symbolic.space import Space
 
 _WORK_FOR_STARTS = 4e7  # cells times matrix entries times parameters, over all default starts
@@ -132,8 +132,10 @@ def checked_guess(likelihood: Likelihood, start: dict[int, float]) -> Guess:
 
 
 def _require_room_for_covariances(space: Space) -> None:
-    for hint in (hint for hint in space.hints if isinstance(hint, Covariance)):
-        value = dict(zip(hint.cells, hint.values, strict=True))
+    for constraint in (
+        constraint for constraint in space.constraints if isinstance(constraint, Covariance)
+    ):
+        value = dict(zip(constraint.cells, constraint.values, strict=True))
         stuck = [
             x for (a, b), x in value.items() if x.is_Symbol and 0 in (value[a, a], value[b, b])
         ]

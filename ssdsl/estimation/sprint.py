@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array, kernel, routine
 from ssdsl.backends.kalman import schur
 from ssdsl.backends.kalman.duals import TANGENTS, Tape
 from ssdsl.backends.kalman.schur import Schur, rounding_error, run_schur
 from ssdsl.backends.system import LOG_2PI
+from ssdsl.compiled.vectors import Array, kernel, routine
 from ssdsl.estimation import newton
 from ssdsl.estimation.newton import ITERATIONS, PROMISE, RADIUS, VALUE, Search
 

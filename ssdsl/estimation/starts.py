@@ -12,7 +12,7 @@ from ssdsl.estimation.roles import Roles, inside
 from ssdsl.lowering.lowered import Infeasible
 from ssdsl.lowering.stream import layout_of
 from ssdsl.symbolic.block import Start
-from ssdsl.symbolic.hints import Slopes
+from ssdsl.symbolic.constraints import Slopes
 from ssdsl.symbolic.space import Space
 
 INSET = 1e-3  # from a zero variance, which neither EM nor a search by square roots would leave
@@ -51,9 +51,15 @@ def first_guess(likelihood: Likelihood, given: dict[int, float]) -> Guess:
 
 def _two_stage_slopes(space: Space, data: Observations) -> dict[int, tuple[float, float]]:
     found = {}
-    for hint in (hint for hint in space.hints if isinstance(hint, Slopes)):
+    for constraint in (
+        constraint for constraint in space.constraints if isinstance(constraint, Slopes)
+    ):
         columns = dict(zip(data.series, data.y.T, strict=True)) | data.inputs
-        groups = ((hint.target,), (*hint.endogenous, *hint.included), hint.instruments)
+        groups = (
+            (constraint.target,),
+            (*constraint.endogenous, *constraint.included),
+            constraint.instruments,
+        )
         if not all(name is None or name in columns for group in groups for name in group):
             continue
         ones = np.ones(len(data.y))
@@ -65,7 +71,7 @@ def _two_stage_slopes(space: Space, data: Observations) -> dict[int, tuple[float
         sizes = np.maximum(np.linalg.norm(X, axis=0), 1e-300)
         basis = np.linalg.qr(W)[0]
         slopes = np.linalg.lstsq(basis.T @ X / sizes, basis.T @ y, rcond=None)[0] / sizes
-        for value, slope, column in zip(hint.values, slopes, X.T, strict=False):
+        for value, slope, column in zip(constraint.values, slopes, X.T, strict=False):
             if (at := space.positions([value])) and column.std() * y.std() > 0:
                 found[at[0]] = (slope, y.std() / column.std())
     return found

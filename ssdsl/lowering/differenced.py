@@ -9,12 +9,12 @@ import sympy as sp
 
 from ssdsl.data import Observations
 from ssdsl.errors import ModelError
-from ssdsl.lowering.functions import Function
 from ssdsl.lowering.plan import constant_coefficients
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
-from ssdsl.symbolic.hints import Within
+from ssdsl.symbolic.constraints import Bound
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.moments import arma_form
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, inputs_in
@@ -125,7 +125,9 @@ def _is_valid_within_bounds(structure: Structure) -> bool:
     """Whether the parameters' own bounds keep the model valid. The moments alone would not tell:
     a sum can have a proper spectrum while one of its terms has a negative variance."""
     block, space = structure.block, structure.space
-    if block.S or any(isinstance(h, Within) and not _is_affine(h.values[0]) for h in space.hints):
+    if block.S or any(
+        isinstance(h, Bound) and not _is_affine(h.values[0]) for h in space.constraints
+    ):
         return False
     signed = {
         param: sp.Dummy(nonnegative=True) if lower >= 0 else sp.Dummy(real=True)

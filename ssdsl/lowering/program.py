@@ -9,17 +9,17 @@ import sympy as sp
 
 from ssdsl.backends.system import ENTRY
 from ssdsl.errors import listing
-from ssdsl.lowering.functions import Function
 from ssdsl.lowering.plan import Layout, plan_for, renumber
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
-from ssdsl.symbolic.hints import Within
+from ssdsl.symbolic.constraints import Bound
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, params_in
 
 
-class Bound(NamedTuple):
+class BoundedValue(NamedTuple):
     """A value that must keep within bounds, and how to name it if it does not."""
 
     value: sp.Expr
@@ -74,18 +74,20 @@ class Program:
             )
         )
 
-    def _bounds(self) -> Iterable[Bound]:
+    def _bounds(self) -> Iterable[BoundedValue]:
         """The bounds that those on single parameters do not already ensure."""
         block = self.plan.block
-        for hint in block.hints:
-            if isinstance(hint, Within) and not hint.values[0].is_number:
-                yield Bound(hint.values[0], hint.lower, hint.upper, repr(hint.name))
+        for constraint in block.constraints:
+            if isinstance(constraint, Bound) and not constraint.values[0].is_number:
+                yield BoundedValue(
+                    constraint.values[0], constraint.lower, constraint.upper, repr(constraint.name)
+                )
         diagonals = [(t.name, x) for t in block.terms for x in t.H.values()]
         for matrix in (block.Q, block.cov):
             diagonals += [(block.term_of(i).name, x) for (i, j), x in matrix.items() if i == j]
         for name, value in dict.fromkeys(diagonals):
             if not (value.is_number or isinstance(value, Param)):
-                yield Bound(value, 0, np.inf, f"The variance {value} of {name!r}")
+                yield BoundedValue(value, 0, np.inf, f"The variance {value} of {name!r}")
 
     def _number_values(self) -> None:
         distinct = dict.fromkeys(x for matrix in self.matrices.values() for x in matrix.values())

@@ -11,7 +11,7 @@ import pandas as pd
 from ssdsl.data import Observations
 from ssdsl.errors import require_choice
 from ssdsl.estimation.covariance import KINDS, Covariance
-from ssdsl.estimation.method import Optimum
+from ssdsl.methods.method import Optimum
 
 
 class Conditioned:

@@ -7,8 +7,8 @@ from ssdsl.errors import ModelError
 from ssdsl.estimation import covariance
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.likelihood import Likelihood
-from ssdsl.estimation.method import Optimum, Overidentification
 from ssdsl.estimation.starts import first_guess
+from ssdsl.methods.method import Optimum, Overidentification
 from ssdsl.results.common import Estimated
 from ssdsl.results.record import Record
 from ssdsl.results.result import Result

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ssdsl.backends.compiled import kernel
 from ssdsl.backends.system import entry_values
+from ssdsl.compiled.vectors import kernel
 from ssdsl.errors import ModelError, hint
 from ssdsl.lowering.lowered import Gather, Lowered
 from ssdsl.results.inference import ALL, Inference

@@ -10,18 +10,18 @@ import pandas as pd
 from ssdsl.errors import require_choice
 from ssdsl.estimation import covariance
 from ssdsl.estimation.chart import Chart
-from ssdsl.estimation.method import Optimum, Overidentification
+from ssdsl.likelihoods.sem.likelihood import Likelihood
+from ssdsl.likelihoods.sem.numeric import standardized
+from ssdsl.likelihoods.sem.sample import Sample
+from ssdsl.likelihoods.sem.saturated import chi_square
+from ssdsl.likelihoods.sem.starts import Starts
+from ssdsl.methods.method import Optimum, Overidentification
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import NoTest
 from ssdsl.results.summary import Summary, bound_notes, estimates_table
-from ssdsl.sem.likelihood import Likelihood
-from ssdsl.sem.numeric import standardized
-from ssdsl.sem.sample import Sample
-from ssdsl.sem.saturated import chi_square
-from ssdsl.sem.starts import Starts
 
 if TYPE_CHECKING:
-    from ssdsl.sem.model import SEM
+    from ssdsl.models.sem import SEM
 
 _NO_TEST = (
     "No χ² test: the saturated model has no maximum on these data, has no more parameters than "

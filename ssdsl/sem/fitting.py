@@ -6,14 +6,14 @@ from ssdsl.errors import DataError, EstimationError, listing
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.climb import Climber, Summit
 from ssdsl.estimation.likelihood import Evaluation
-from ssdsl.estimation.method import Optimum
-from ssdsl.estimation.ml import ML
-from ssdsl.estimation.progress import Progress
 from ssdsl.estimation.ridges import ascent
 from ssdsl.estimation.starts import Guess, scattered
+from ssdsl.likelihoods.sem.likelihood import Likelihood
+from ssdsl.likelihoods.sem.starts import Starts
 from ssdsl.lowering.lowered import Infeasible
-from ssdsl.sem.likelihood import Likelihood
-from ssdsl.sem.starts import Starts
+from ssdsl.methods.method import Optimum
+from ssdsl.methods.ml import ML
+from ssdsl.optimize.progress import Progress
 
 _WORK_FOR_STARTS = 3e6  # groups times matrix cells times parameters, over all default starts
 _MOST_STARTS = 6

@@ -7,13 +7,14 @@ import attrs
 import sympy as sp
 
 from ssdsl.components.base import Component
-from ssdsl.composition import Scope
 from ssdsl.data import Recipe, Source
 from ssdsl.data.plain import texts, typed
 from ssdsl.limits import MAX_PERIODS
+from ssdsl.models.composition import Scope
 from ssdsl.storage.checks import from_numbers, require, to_numbers, without_empty
 from ssdsl.storage.expressions import Expressions, from_expression
-from ssdsl.symbolic import hints, sparse
+from ssdsl.symbolic import constraints as constraints
+from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start, require_size
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import expression, params_in, renamed
@@ -33,11 +34,11 @@ _STARTS = {
     "diffuse_before": Start.DIFFUSE_BEFORE,
 }
 _ROLES = {
-    "stable": hints.Stable,
-    "period": hints.Period,
-    "covariance": hints.Covariance,
-    "slopes": hints.Slopes,
-    "within": hints.Within,
+    "stable": constraints.Stable,
+    "period": constraints.Period,
+    "covariance": constraints.Covariance,
+    "slopes": constraints.Slopes,
+    "within": constraints.Bound,
 }
 
 
@@ -128,7 +129,7 @@ def _from_block(block: Block) -> dict[str, Any]:
         "starts": [start_names[start] for start in block.starts],
         "coefficients": list(block.coefficients),
         **{name: from_entries(getattr(block, name), name in _SYMMETRIC) for name in _SHAPES},
-        "roles": [from_role(hint) for hint in block.hints],
+        "roles": [from_role(constraint) for constraint in block.constraints],
     }
 
 
@@ -147,37 +148,40 @@ def _to_block(saved: Any, expressions: Expressions) -> Block:
         for name, axes in _SHAPES.items()
     }
     roles = tuple(to_role(role, expressions) for role in typed(saved.get("roles", []), list))
-    return Block(states, series, starts, coefficients=coefficients, hints=roles, **matrices)
+    return Block(states, series, starts, coefficients=coefficients, constraints=roles, **matrices)
 
 
-def from_role(hint: hints.Hint) -> dict[str, Any]:
-    role = next(name for name, kind in _ROLES.items() if type(hint) is kind)
-    saved = {"role": role, "values": [from_expression(value) for value in hint.values]}
-    match hint:
-        case hints.Stable():
-            return saved | {"sign": hint.sign}
-        case hints.Within():
-            return saved | {"name": hint.name, "bounds": from_numbers([hint.lower, hint.upper])}
-        case hints.Slopes():
-            lists = {key: list(getattr(hint, key)) for key in _SLOPE_LISTS}
-            return saved | {"target": hint.target} | lists
+def from_role(constraint: constraints.Constraint) -> dict[str, Any]:
+    role = next(name for name, kind in _ROLES.items() if type(constraint) is kind)
+    saved = {"role": role, "values": [from_expression(value) for value in constraint.values]}
+    match constraint:
+        case constraints.Stable():
+            return saved | {"sign": constraint.sign}
+        case constraints.Bound():
+            return saved | {
+                "name": constraint.name,
+                "bounds": from_numbers([constraint.lower, constraint.upper]),
+            }
+        case constraints.Slopes():
+            lists = {key: list(getattr(constraint, key)) for key in _SLOPE_LISTS}
+            return saved | {"target": constraint.target} | lists
     return saved
 
 
-def to_role(saved: Any, expressions: Expressions) -> hints.Hint:
+def to_role(saved: Any, expressions: Expressions) -> constraints.Constraint:
     kind = _ROLES[saved["role"]]
     values: tuple[sp.Expr, ...] = tuple(map(expressions.read, typed(saved["values"], list)))
-    if kind is hints.Stable:
+    if kind is constraints.Stable:
         require(typed(saved["sign"], int) in (-1, 1), "sign")
-        return hints.Stable(values, saved["sign"])
-    if kind is hints.Slopes:
+        return constraints.Stable(values, saved["sign"])
+    if kind is constraints.Slopes:
         names = [tuple(typed(x, str, None) for x in typed(saved[k], list)) for k in _SLOPE_LISTS]
         require(len(names[0]) == len(values), "slopes")
-        return hints.Slopes(values, typed(saved["target"], str), *names)
-    if kind is hints.Covariance:
-        require(len(hints.Covariance(values).cells) == len(values), "covariance")
-        return hints.Covariance(values)
+        return constraints.Slopes(values, typed(saved["target"], str), *names)
+    if kind is constraints.Covariance:
+        require(len(constraints.Covariance(values).cells) == len(values), "covariance")
+        return constraints.Covariance(values)
     require(len(values) == 1, "role")
-    if kind is hints.Within:
-        return hints.Within(values, typed(saved["name"], str), *to_numbers(saved["bounds"], 2))
-    return hints.Period(values)
+    if kind is constraints.Bound:
+        return constraints.Bound(values, typed(saved["name"], str), *to_numbers(saved["bounds"], 2))
+    return constraints.Period(values)

@@ -17,13 +17,13 @@ from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
-from ssdsl.composition import Placement, Restriction, Scope, term_names
 from ssdsl.data import Source
 from ssdsl.data.plain import texts, typed
 from ssdsl.errors import DataError, ModelError, require_choice
 from ssdsl.estimation.likelihood import KINDS
 from ssdsl.limits import MAX_STATES
-from ssdsl.model import Model, Sum
+from ssdsl.models.composition import Placement, Restriction, Scope, term_names
+from ssdsl.models.model import Model, Sum
 from ssdsl.storage import blocks
 from ssdsl.storage.checks import finite, require, without_empty
 from ssdsl.storage.expressions import Expressions, from_expression

@@ -6,14 +6,14 @@ import pandas as pd
 
 from ssdsl.data import plain
 from ssdsl.data.plain import texts, typed
-from ssdsl.estimation.ml import ML
+from ssdsl.likelihoods.sem.sample import Sample, read_sample
+from ssdsl.methods.ml import ML
 from ssdsl.sem import SEM
 from ssdsl.sem.fit import SEMFit
-from ssdsl.sem.form import AXES, INTERCEPT, Form, symbols_of
-from ssdsl.sem.sample import Sample, read_sample
 from ssdsl.storage import blocks, estimates
 from ssdsl.storage.checks import require, without_empty
 from ssdsl.storage.expressions import Expressions
+from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, symbols_of
 from ssdsl.symbolic.symbols import Param
 
 _VARIABLES = ("observed", "exogenous", "latent")
@@ -41,7 +41,7 @@ def to_result(document: dict[str, Any]) -> SEMFit:
 def _from_form(form: Form) -> dict[str, Any]:
     names = {role: list(getattr(form, role)) for role in _VARIABLES}
     matrices = {name: blocks.from_entries(form.matrices[name], name in _SYMMETRIC) for name in AXES}
-    return without_empty(names | matrices | {"roles": [*map(blocks.from_role, form.hints)]})
+    return without_empty(names | matrices | {"roles": [*map(blocks.from_role, form.constraints)]})
 
 
 def _to_form(document: dict[str, Any]) -> Form:

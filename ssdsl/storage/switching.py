@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssdsl.data.plain import typed
-from ssdsl.estimation.ml import ML
+from ssdsl.methods.ml import ML
 from ssdsl.storage import estimates
 from ssdsl.storage.checks import require, without_empty
 from ssdsl.storage.expressions import Expressions

@@ -11,9 +11,9 @@ from ssdsl.backends.system import Moments, NumericSystem
 from ssdsl.data import Observations
 from ssdsl.errors import ModelError, listing
 from ssdsl.estimation.likelihood import Likelihood, whitened
+from ssdsl.likelihoods.switching.scheme import Scheme
 from ssdsl.lowering.lowered import Infeasible, Lowered
 from ssdsl.results.inference import PAST, Inference, Normal
-from ssdsl.switching.scheme import Scheme
 
 
 class Filter:

@@ -12,7 +12,7 @@ from ssdsl.data import Observations, join
 from ssdsl.errors import ModelError, require_count
 from ssdsl.estimation import covariance
 from ssdsl.estimation.chart import Chart
-from ssdsl.estimation.method import Optimum
+from ssdsl.methods.method import Optimum
 from ssdsl.results import labels
 from ssdsl.results.common import Conditioned, Estimated
 from ssdsl.results.estimate import Estimate

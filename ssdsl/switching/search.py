@@ -11,14 +11,14 @@ from ssdsl.estimation import covariance, starts
 from ssdsl.estimation.chart import Chart
 from ssdsl.estimation.climb import Climber, Summit
 from ssdsl.estimation.likelihood import Evaluation
-from ssdsl.estimation.method import Optimum
-from ssdsl.estimation.ml import ML
-from ssdsl.estimation.progress import Progress
 from ssdsl.estimation.roles import inside
 from ssdsl.estimation.starts import Guess
+from ssdsl.likelihoods.switching.scheme import Scheme
 from ssdsl.lowering.lowered import Infeasible
+from ssdsl.methods.method import Optimum
+from ssdsl.methods.ml import ML
+from ssdsl.optimize.progress import Progress
 from ssdsl.switching.filtering import Filter
-from ssdsl.switching.scheme import Scheme
 from ssdsl.symbolic.symbols import params_in
 
 _CONTRASTS = (1.0, 2.5, -1.0)  # how far apart regimes start, since alike ones are a saddle

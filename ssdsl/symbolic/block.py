@@ -9,7 +9,7 @@ import sympy as sp
 
 from ssdsl.errors import ModelError
 from ssdsl.limits import MAX_STATES
-from ssdsl.symbolic.hints import Hint
+from ssdsl.symbolic.constraints import Constraint
 from ssdsl.symbolic.sparse import Sparse, add, mapped, shifted
 from ssdsl.symbolic.symbols import merge_by_name
 
@@ -57,7 +57,7 @@ class Block:
     cov: Sparse = attrs.field(factory=dict)
     coefficients: tuple[str, ...] = ()
     coefficient_map: Sparse = attrs.field(factory=dict)  # the coefficients are this times α
-    hints: tuple[Hint, ...] = ()
+    constraints: tuple[Constraint, ...] = ()
     terms: tuple[Term, ...] = ()
 
     @property
@@ -92,7 +92,7 @@ class Block:
     def key(self) -> tuple[Hashable, ...]:
         """A key that is equal for equal blocks."""
         matrices = [frozenset(getattr(self, n).items()) for n in (*MATRICES, "coefficient_map")]
-        return self.states, self.series, self.starts, self.coefficients, self.hints, *matrices
+        return self.states, self.series, self.starts, self.coefficients, self.constraints, *matrices
 
     def mapped(self, function: Callable[[sp.Expr], sp.Expr]) -> "Block":
         """The block with `function` applied to every expression in it."""
@@ -105,7 +105,7 @@ class Block:
         return attrs.evolve(
             self,
             **{n: mapped(getattr(self, n), function) for n in (*MATRICES, "coefficient_map")},  # type: ignore[arg-type]
-            hints=tuple(hint.mapped(function) for hint in self.hints),
+            constraints=tuple(constraint.mapped(function) for constraint in self.constraints),
             terms=tuple(terms),
         )
 
@@ -140,7 +140,7 @@ def stack(blocks: Sequence[Block], series: tuple[str, ...]) -> Block:
         first_coefficient += len(block.coefficients)
     joined = {
         name: tuple(item for block in placed for item in getattr(block, name))
-        for name in ("states", "starts", "coefficients", "hints", "terms")
+        for name in ("states", "starts", "coefficients", "constraints", "terms")
     }
     for kind in ("coefficients", "states"):
         for name, count in Counter(joined[kind]).items():

@@ -94,7 +94,7 @@ def with_default_starts(block: Block) -> Block:
     unstable = [
         state
         for group, part in zip(groups, sparse.diagonal_blocks(block.T, groups), strict=True)
-        if not can_be_stable(part, len(group), block.hints)
+        if not can_be_stable(part, len(group), block.constraints)
         for state in group
     ]
     diffuse = sparse.reachable(unstable, block.T)
@@ -150,7 +150,7 @@ def initial_condition(block: Block) -> Known:
         T, Q = (sparse.submatrix(matrix, group, group) for matrix in (block.T, block.Q))
         parts = sparse.strong_groups(range(size), T)
         for part, inner in zip(parts, sparse.diagonal_blocks(T, parts), strict=True):
-            if not can_be_stable(inner, len(part), block.hints):
+            if not can_be_stable(inner, len(part), block.constraints):
                 raise ModelError(
                     f"{listing(block.states[group[i]] for i in part)} cannot start stationary: "
                     "T has a root on or outside the unit circle. Use initial='diffuse' or a Known."

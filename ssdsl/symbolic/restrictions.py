@@ -9,7 +9,7 @@ import sympy as sp
 
 from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.hints import Within
+from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import Param, expression, params_in
 
@@ -33,8 +33,11 @@ def solve_restrictions(given: Any, space: Space) -> Replacements:
         if step := _eliminate(left, right, bounds):
             solved = {param: value.xreplace(step) for param, value in solved.items()} | step
     for param, value in solved.items():
-        if bounds[param.name] == (0, math.inf):  # others are named by the hints that hold them
-            Within((value,), param.name, 0, math.inf).require_met()
+        if bounds[param.name] == (
+            0,
+            math.inf,
+        ):  # others are named by the constraints that hold them
+            Bound((value,), param.name, 0, math.inf).require_met()
     return {param.name: value for param, value in solved.items()}
 
 
@@ -102,11 +105,11 @@ def restricted(block: Block, replacements: Mapping[str, sp.Expr]) -> Block:
         (s for s in block.free_symbols() if isinstance(s, Param) and s.name in replacements),
         key=str,
     )
-    bounds = [Within((p,), p.name, *p.bounds) for p in found if (p.lower, p.upper) != (None, None)]
-    block = attrs.evolve(block, hints=(*block.hints, *bounds))
+    bounds = [Bound((p,), p.name, *p.bounds) for p in found if (p.lower, p.upper) != (None, None)]
+    block = attrs.evolve(block, constraints=(*block.constraints, *bounds))
     block = block.substituted({param: replacements[param.name] for param in found})
-    for bound in block.hints:
-        if isinstance(bound, Within):
+    for bound in block.constraints:
+        if isinstance(bound, Bound):
             bound.require_met()
     if found and any(x.has(sp.nan, sp.zoo) for x in set(block.expressions())):
         raise ModelError(f"Restricting {listing(found)} so leaves an entry of the model undefined.")

@@ -9,7 +9,7 @@ import sympy as sp
 from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, require_size, stack
-from ssdsl.symbolic.hints import Covariance
+from ssdsl.symbolic.constraints import Covariance
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import ELAPSED, Param, params_in, renamed
 
@@ -77,14 +77,16 @@ def _correlated(stacked: Block, block: Block, name: str, renamings: Sequence[Ren
     H = {(a, b): x for (a, i, b, j), x in cross.items() if i == j == m}
     cov = {(a * m + i, b * m + j): x for (a, i, b, j), x in start.items()}
     lower = [(a, b) for a in range(len(renamings)) for b in range(a + 1)]
-    hints = [Covariance(tuple(matrix[cell] for cell in lower)) for matrix in matrices.values()]
+    constraints = [
+        Covariance(tuple(matrix[cell] for cell in lower)) for matrix in matrices.values()
+    ]
     return attrs.evolve(
         stacked,
         Q=stacked.Q | Q,
         H=stacked.H | H,
         S=stacked.S | S,
         cov=stacked.cov | cov,
-        hints=(*stacked.hints, *hints),
+        constraints=(*stacked.constraints, *constraints),
     )
 
 

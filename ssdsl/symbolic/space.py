@@ -12,21 +12,21 @@ import sympy as sp
 from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.hints import Covariance, Hint, Within
+from ssdsl.symbolic.constraints import Bound, Constraint, Covariance
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, finite_number, params_in
 
 
 @attrs.frozen(eq=False, slots=False)
 class Space:
-    """The free parameters in order, their bounds, and the hints that join some of them."""
+    """The free parameters in order, their bounds, and the constraints that join some of them."""
 
     params: tuple[Param, ...]
     names: tuple[str, ...]
     lower: np.ndarray
     upper: np.ndarray
     variances: frozenset[int]  # those that a covariance's diagonal entry is proportional to
-    hints: tuple[Hint, ...]
+    constraints: tuple[Constraint, ...]
 
     @cached_property
     def _by_symbol(self) -> dict[sp.Expr, int]:
@@ -75,18 +75,20 @@ class Space:
 def space_of(block: Block) -> Space:
     covariances = {"Q": block.Q, "the initial cov": block.cov}
     covariances |= {f"H of {term.name!r}": term.H for term in block.terms}
-    return space_for(_in_order(block), covariances, block.hints)
+    return space_for(_in_order(block), covariances, block.constraints)
 
 
 def space_for(
-    params: Sequence[Param], covariances: Mapping[str, Sparse], hints: Sequence[Hint] = ()
+    params: Sequence[Param],
+    covariances: Mapping[str, Sparse],
+    constraints: Sequence[Constraint] = (),
 ) -> Space:
     """The space of `params`, given the matrices that must stay positive semidefinite."""
     lower, upper = np.array([param.bounds for param in params], float).reshape(-1, 2).T.copy()
     position = {param: at for at, param in enumerate(params)}
-    structural = [h for h in hints if not isinstance(h, Within | Covariance)]
+    structural = [h for h in constraints if not isinstance(h, Bound | Covariance)]
     spoken_for = {value for h in structural for value in h.values}
-    variances, bounds = set(), [h for h in hints if isinstance(h, Within)]
+    variances, bounds = set(), [h for h in constraints if isinstance(h, Bound)]
     for name, matrix in covariances.items():
         for value in {x for (i, j), x in matrix.items() if i == j}:
             if (scale := _scale_of(value, spoken_for)) is not None:
@@ -94,7 +96,7 @@ def space_for(
                 lower[position[scale]] = max(lower[position[scale]], 0)
             summed = (p for p in params_in(value) if p.lower == 0 and _is_linear(value, p))
             variances |= {position[p] for p in summed if p not in spoken_for}
-            bounds.append(Within((value,), f"A variance in {name}", 0, math.inf))
+            bounds.append(Bound((value,), f"A variance in {name}", 0, math.inf))
     for bound in bounds:
         _tighten(bound, position, lower, upper)
     for bound in bounds:  # q·θ is a variance only for q ≥ 0, once θ is known to be one
@@ -105,7 +107,7 @@ def space_for(
                 _tighten(attrs.evolve(bound, values=(rest,)), position, lower, upper)
     for param, low, high in zip(params, lower, upper, strict=True):
         _require_room(param, low, high)
-    found = [*hints, *(h for matrix in covariances.values() for h in _free_blocks(matrix))]
+    found = [*constraints, *(h for matrix in covariances.values() for h in _free_blocks(matrix))]
     names = tuple(param.name for param in params)
     return Space(
         tuple(params), names, lower, upper, frozenset(variances), tuple(dict.fromkeys(found))
@@ -142,7 +144,7 @@ def _is_linear(value: sp.Expr, param: Param) -> bool:
 
 
 def _tighten(
-    bound: Within, position: Mapping[Param, int], lower: np.ndarray, upper: np.ndarray
+    bound: Bound, position: Mapping[Param, int], lower: np.ndarray, upper: np.ndarray
 ) -> None:
     """Turns a bound on a·θ + b into one on θ; a bound on a number is checked at once."""
     bound.require_met()
@@ -160,9 +162,11 @@ def _free_blocks(matrix: Sparse) -> Iterator[Covariance]:
 
 
 def _in_order(block: Block) -> list[Param]:
-    """Term by term: the parameters that hints name, the others as they come, variances last."""
-    hinted = [x for h in block.hints if not isinstance(h, Covariance | Within) for x in h.values]
-    rank = {value: at for at, value in reversed(list(enumerate(hinted)))}
+    """Term by term: the constrained parameters, the others as they come, variances last."""
+    constrained = [
+        x for h in block.constraints if not isinstance(h, Covariance | Bound) for x in h.values
+    ]
+    rank = {value: at for at, value in reversed(list(enumerate(constrained)))}
     ordered: dict[Param, None] = {}
     for term in block.terms:
         own = set(term.states)
@@ -174,7 +178,7 @@ def _in_order(block: Block) -> list[Param]:
         covariances = (rows["Q"], term.H, rows["cov"])
         diagonals = [{at: x for at, x in cov.items() if at[0] == at[1]} for cov in covariances]
         found = [*means, *_params(*diagonals), *_params(*covariances, term.S)]
-        ordered |= dict.fromkeys(sorted(found, key=lambda param: rank.get(param, len(hinted))))
+        ordered |= dict.fromkeys(sorted(found, key=lambda param: rank.get(param, len(constrained))))
     return list(ordered)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError
-from ssdsl.symbolic.hints import Hint, Within
+from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param
 
@@ -16,7 +16,7 @@ _ROUNDS, _DRAWS = 40, 40
 _WORK = 4e8  # the cubes of the sizes of all the matrices that a search may try
 
 
-def can_be_stable(transition: Sparse, size: int, hints: Sequence[Hint] = ()) -> bool:
+def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constraint] = ()) -> bool:
     """Tries the given starts and values near zero, then searches for a small spectral radius.
 
     The matrix is strongly connected.
@@ -27,7 +27,7 @@ def can_be_stable(transition: Sparse, size: int, hints: Sequence[Hint] = ()) -> 
     radii = _radii_function(transition, size, symbols)
     if not symbols:
         return bool(radii(np.zeros((1, 0)))[0] < 1 - _ROUNDING)
-    lower, upper = _bounds(symbols, hints)
+    lower, upper = _bounds(symbols, constraints)
     rng = np.random.default_rng(0)
     steps = rng.uniform(0.5, 1, len(symbols)) * min(1e-3, 0.5 / size)
     best = np.clip(0.0, lower, upper)
@@ -48,10 +48,12 @@ def can_be_stable(transition: Sparse, size: int, hints: Sequence[Hint] = ()) -> 
     return False
 
 
-def _bounds(symbols: Sequence[sp.Symbol], hints: Sequence[Hint]) -> np.ndarray:
+def _bounds(symbols: Sequence[sp.Symbol], constraints: Sequence[Constraint]) -> np.ndarray:
     ends = {s: s.bounds if isinstance(s, Param) else (-np.inf, np.inf) for s in symbols}
-    for hint in (hint for hint in hints if isinstance(hint, Within)):
-        if not hint.values[0].free_symbols.isdisjoint(ends) and (found := hint.on_symbol()):
+    for constraint in (constraint for constraint in constraints if isinstance(constraint, Bound)):
+        if not constraint.values[0].free_symbols.isdisjoint(ends) and (
+            found := constraint.on_symbol()
+        ):
             symbol, low, high = found
             ends[symbol] = max(ends[symbol][0], low), min(ends[symbol][1], high)
     return np.array(list(ends.values()), float).T

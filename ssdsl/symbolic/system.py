@@ -123,7 +123,7 @@ def block_of(system: System) -> Block:
 
 
 def annotated(system: System, **fields: Any) -> System:
-    """The system with hints or coefficients added to its block."""
+    """The system with constraints or coefficients added to its block."""
     return system_of(attrs.evolve(system._block, **fields))
 
 

@@ -9,7 +9,7 @@ from pytest import approx
 import ssdsl as ss
 from ssdsl import Equation, SimultaneousEquations
 from ssdsl.estimation.likelihood import Likelihood
-from ssdsl.symbolic.hints import Covariance, Slopes
+from ssdsl.symbolic.constraints import Covariance, Slopes
 
 MARKET = {"demand": Equation("q", ["p", "d"]), "supply": Equation("q", ["p", "s", "w"])}
 PAPERS_FREE = [("q", "s"), ("p", "d"), ("q", "intercept"), ("p", "intercept")]
@@ -172,15 +172,17 @@ def test_var_dynamics_start_diffuse_with_a_full_covariance():
     component = market(dynamics="var", name="market")
     assert component.system.initial.diffuse == component.system.states
     assert "market.phi[5,1]" in component.parameters
-    hints = component._structure.space.hints
-    assert [hint.size for hint in hints if isinstance(hint, Covariance)] == [5]
+    constraints = component._structure.space.constraints
+    assert [
+        constraint.size for constraint in constraints if isinstance(constraint, Covariance)
+    ] == [5]
 
 
 def test_each_equation_says_how_to_start_its_slopes():
     component = market()
     slope = component.symbols["demand.p"]
     expected = Slopes((slope,), "q", ("p",), (None, "d"), ("d", "s", "w", None))
-    assert component._structure.block.hints[0] == expected
+    assert component._structure.block.constraints[0] == expected
 
 
 def test_drift_variances_are_bounded_and_can_be_fixed():

@@ -9,9 +9,9 @@ from scipy.linalg import toeplitz
 from scipy.optimize import nnls
 
 import ssdsl as ss
-from ssdsl.estimation.als.implied import Implied
-from ssdsl.estimation.als.sampling import Sampling, tukey
 from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.methods.als.implied import Implied
+from ssdsl.methods.als.sampling import Sampling, tukey
 from tests import cases
 
 NOISE = ss.MeasurementNoise()

@@ -10,9 +10,9 @@ from pytest import approx
 from scipy.linalg import block_diag
 
 import ssdsl as ss
-from ssdsl.estimation.em.closed import ClosedForms
 from ssdsl.estimation.likelihood import Likelihood
-from ssdsl.estimation.progress import Progress
+from ssdsl.methods.em.closed import ClosedForms
+from ssdsl.optimize.progress import Progress
 from tests.cases import CASES, NOISE, drawn
 
 BACKENDS = pytest.mark.parametrize("backend", ["kalman", "sem"])

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import stats
 
 import ssdsl as ss
-from ssdsl.estimation.method import Optimum, Overidentification
+from ssdsl.methods.method import Optimum, Overidentification
 from ssdsl.results.record import Record
 from ssdsl.results.summary import Summary, estimates_table
 from tests import cases

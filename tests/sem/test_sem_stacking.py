@@ -6,8 +6,8 @@ import pytest
 from pytest import approx
 
 import ssdsl as ss
-from ssdsl.sem.likelihood import Likelihood
-from ssdsl.sem.sample import read_sample
+from ssdsl.likelihoods.sem.likelihood import Likelihood
+from ssdsl.likelihoods.sem.sample import read_sample
 from tests import cases
 
 NOISE = ss.MeasurementNoise()

@@ -184,7 +184,7 @@ def test_models(name, tmp_path):
     copy = reloaded(result, tmp_path)
     assert_same(copy, result)
     assert copy.model.symbols == model.symbols
-    assert copy.model._structure.space.hints == model._structure.space.hints
+    assert copy.model._structure.space.constraints == model._structure.space.constraints
     for twin in (copy.model, pickle.loads(pickle.dumps(copy.model))):
         assert twin.loglike(data, result.params) == result.loglike
 

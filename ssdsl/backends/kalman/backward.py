@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends import rows
-from ssdsl.backends.compiled import Array, inlined, kernel, padded, routine
 from ssdsl.backends.kalman.forward import Trace
 from ssdsl.backends.kalman.unknowns import Unknowns, solve_for
 from ssdsl.backends.system import Gradient, NumericSystem
+from ssdsl.compiled import rows
+from ssdsl.compiled.vectors import Array, inlined, kernel, padded, routine
 
 
 class Pass(NamedTuple):

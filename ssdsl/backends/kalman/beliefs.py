@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array, padded
 from ssdsl.backends.system import NumericSystem, entry_values
+from ssdsl.compiled.vectors import Array, padded
 
 
 class Gaussians(NamedTuple):

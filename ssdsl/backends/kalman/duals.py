@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import (
+from ssdsl.compiled.vectors import (
     WIDTH,
     Array,
     Lanes,

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends import rows
-from ssdsl.backends.compiled import Array, inlined, kernel, padded, routine
 from ssdsl.backends.kalman.unknowns import Unknowns, absorb
 from ssdsl.backends.system import NumericSystem
+from ssdsl.compiled import rows
+from ssdsl.compiled.vectors import Array, inlined, kernel, padded, routine
 
 _ROUNDING = 1e-14  # a variance that one update shrinks by this much has become zero
 _SETTLED = 1e-15  # a relative change in P below this is the steady state

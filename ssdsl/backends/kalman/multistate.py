@@ -13,8 +13,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ssdsl.backends import rows
-from ssdsl.backends.compiled import Array, inlined, kernel, routine
 from ssdsl.backends.kalman.beliefs import (
     Belief,
     Gaussians,
@@ -25,6 +23,8 @@ from ssdsl.backends.kalman.beliefs import (
     new_work,
 )
 from ssdsl.backends.system import ENTRY, LOG_2PI, ONE, NumericSystem
+from ssdsl.compiled import rows
+from ssdsl.compiled.vectors import Array, inlined, kernel, routine
 
 _NEGLIGIBLE = 1e-9  # of the typical effect of an unknown; less than this is rounding
 _ROUNDING = 1e-14  # of the terms that a variance or an innovation is the sum of

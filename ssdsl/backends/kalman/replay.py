@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends import rows
-from ssdsl.backends.compiled import Array, kernel, routine
 from ssdsl.backends.kalman.forward import Trace, Work, advance_cov, advance_mean, begin
 from ssdsl.backends.kalman.unknowns import Unknowns, absorb, place_of, solve_for
 from ssdsl.backends.system import Moments, NumericSystem
+from ssdsl.compiled import rows
+from ssdsl.compiled.vectors import Array, kernel, routine
 
 
 class Timetable(NamedTuple):

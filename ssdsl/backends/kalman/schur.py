@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import (
+from ssdsl.backends.kalman.duals import TANGENTS, Tape, applied, inverse, play, plus, times
+from ssdsl.compiled.vectors import (
     WIDTH,
     Array,
     Lanes,
@@ -25,7 +26,6 @@ from ssdsl.backends.compiled import (
     store,
     with_first,
 )
-from ssdsl.backends.kalman.duals import TANGENTS, Tape, applied, inverse, play, plus, times
 
 SCORE, WITH_INFORMATION, PROBE = np.arange(3)  # tasks; numba would recompile for each literal
 _BLOCK = 32  # periods whose innovations are kept at a time

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array, padded
 from ssdsl.backends.kalman import backward, forward, replay
 from ssdsl.backends.kalman.backward import NO_OUTPUT, NO_SCORE, Goal, Output
 from ssdsl.backends.kalman.unknowns import Unknowns, nothing_known
 from ssdsl.backends.system import Gradient, Moments, NumericSystem, Smoothed, is_live
+from ssdsl.compiled.vectors import Array, padded
 
 # The backward pass divides by F. For an exact cell this share of a typical variance stands in,
 # which balances the bias against the rounding.

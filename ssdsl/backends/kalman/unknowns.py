@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import WIDTH, Array, load, muladd, padded, routine, store
-from ssdsl.backends.rows import add_row, clear
 from ssdsl.backends.system import NumericSystem
+from ssdsl.compiled.rows import add_row, clear
+from ssdsl.compiled.vectors import WIDTH, Array, load, muladd, padded, routine, store
 
 _NEGLIGIBLE = 1e-10  # of a column's largest entry; less than this is rounding
 

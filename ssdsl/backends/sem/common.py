@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array
 from ssdsl.backends.sem.whitening import NEGLIGIBLE
+from ssdsl.compiled.vectors import Array
 
 
 class Common:

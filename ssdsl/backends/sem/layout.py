@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array, inlined
 from ssdsl.backends.system import NumericSystem
+from ssdsl.compiled.vectors import Array, inlined
 
 _FEW_CELLS = 4  # a node takes this many, or one for each state if that is more
 

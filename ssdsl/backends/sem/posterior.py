@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array, padded
 from ssdsl.backends.sem.band import Factors, solve_in_place
 from ssdsl.backends.sem.common import Common
+from ssdsl.compiled.vectors import Array, padded
 
 
 class Border(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array, inlined, kernel, routine
 from ssdsl.backends.sem.layout import Layout, place_read, r_place, u_place
 from ssdsl.backends.sem.posterior import Border
 from ssdsl.backends.system import ONE, Gradient, NumericSystem
+from ssdsl.compiled.vectors import Array, inlined, kernel, routine
 
 
 class Slopes(NamedTuple):

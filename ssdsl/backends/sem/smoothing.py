@@ -5,11 +5,11 @@ The states' block of the inverse is minus their covariance, and the multipliers'
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array
 from ssdsl.backends.sem.band import Factors, inverse_band
 from ssdsl.backends.sem.layout import Layout, r_places, state_places, u_places
 from ssdsl.backends.sem.posterior import Border
 from ssdsl.backends.system import Moments, NumericSystem, Smoothed
+from ssdsl.compiled.vectors import Array
 
 
 def smoothed(

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array
 from ssdsl.backends.sem import band
 from ssdsl.backends.sem.common import Common
 from ssdsl.backends.sem.layout import layout_of, r_places, u_places
@@ -14,6 +13,7 @@ from ssdsl.backends.sem.smoothing import smoothed
 from ssdsl.backends.sem.stacking import stacked
 from ssdsl.backends.sem.whitening import standardise_own, whitened
 from ssdsl.backends.system import Gradient, NumericSystem, Smoothed
+from ssdsl.compiled.vectors import Array
 
 
 class Stacked:

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import Array, inlined, kernel, padded, routine
 from ssdsl.backends.sem.layout import Layout, place_read, r_place, state_place, u_place
 from ssdsl.backends.system import NumericSystem
+from ssdsl.compiled.vectors import Array, inlined, kernel, padded, routine
 
 
 class Equations(NamedTuple):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.compiled import WIDTH, Array, inlined, kernel, padded, routine, store
-from ssdsl.backends.rows import add_row
 from ssdsl.backends.sem.layout import Layout, r_place, u_place
 from ssdsl.backends.system import NumericSystem
+from ssdsl.compiled.rows import add_row
+from ssdsl.compiled.vectors import WIDTH, Array, inlined, kernel, padded, routine, store
 
 NEGLIGIBLE = 1e-11  # what is left of a column is rounding, if it is this share of its length
 _ROUNDING = 1e-14  # likewise for what is left of a variance

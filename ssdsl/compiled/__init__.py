@@ -1,0 +1,1 @@
+"""All contact with numba: decorators, structs, vectors and the kernel cache."""

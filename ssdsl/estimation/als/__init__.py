@@ -1,5 +1,0 @@
-"""Asymptotic least squares (Steyn, 1989): estimates that match a model's second moments."""
-
-from ssdsl.estimation.als.options import ALS
-
-__all__ = ["ALS"]

@@ -1,5 +1,0 @@
-"""The EM algorithm, for any model, backend and likelihood."""
-
-from ssdsl.estimation.em.method import EM
-
-__all__ = ["EM"]

@@ -1,0 +1,1 @@
+"""A folder for each kind of likelihood, with its start values."""

@@ -1,0 +1,1 @@
+"""The likelihood of a model whose parameters switch between regimes."""

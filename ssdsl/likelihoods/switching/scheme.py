@@ -1,0 +1,151 @@
+"""`Scheme`: how the free parameters of a switching model give those of each regime.
+
+Every regime is the one base structure at other values, so all have the same states and starts,
+even where a variance is 0 in some.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.errors import ModelError, hint, require_choice
+from ssdsl.estimation.likelihood import KINDS
+from ssdsl.likelihoods.switching import markov as chain
+from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.constraints import Bound
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.restrictions import restricted
+from ssdsl.symbolic.space import Space, space_for, space_of
+from ssdsl.symbolic.symbols import Param, inputs_in, merge_by_name, params_in
+
+Overrides = Mapping[str, sp.Expr]
+
+
+class Scheme:
+    """A base structure, its regimes and their chain, whatever the data."""
+
+    def __init__(
+        self,
+        base: Structure,
+        regimes: Mapping[Hashable, Overrides],
+        transition: Sequence,
+        initial: chain.Probabilities | None,
+        adaptive: bool,
+    ) -> None:
+        self.base, self.labels, self.adaptive = base, list(regimes), adaptive
+        self.has_memory = isinstance(transition[0], tuple)
+        self._has_initial = initial is not None
+        rows = transition if self.has_memory else [transition] * len(regimes)
+        entries = [*(x for row in rows for x in row), *(initial or ())]
+        values = [_values_in(base, label, overrides) for label, overrides in regimes.items()]
+        used = {s for x in (*entries, *(x for row in values for x in row)) for s in x.free_symbols}
+        merged = merge_by_name({*used, *base.space.params, *base.inputs.values()})
+        # By regime, what stands for each parameter of the base.
+        self.values = [[x.xreplace(merged) for x in row] for row in values]
+        self.entries = [x.xreplace(merged) for x in entries]  # the transition matrix, and `initial`
+        self.space = _joined(
+            [*map(self._regime_space, self.labels, self.values), self._own_space()]
+        )
+        self.in_regimes = Function([x for row in self.values for x in row], self.space.params)
+        self.probabilities = Function(self.entries, self.space.params)
+        self._fixed_chain: tuple[np.ndarray, np.ndarray] | None = None
+        if all(x.is_number for x in self.entries):
+            self._fixed_chain = self.chain_at(np.zeros(len(self.space.params)))
+
+    def _regime_space(self, label: Hashable, values: Sequence[sp.Expr]) -> Space:
+        replacements = dict(zip(self.base.space.names, values, strict=True))
+        try:
+            return space_of(restricted(self.base.block, replacements))
+        except ModelError as error:
+            raise ModelError(f"In regime {str(label)!r}: {error}") from None
+
+    def _own_space(self) -> Space:
+        every = (*(x for row in self.values for x in row), *self.entries)
+        params = list(dict.fromkeys(p for x in every for p in params_in(x)))
+        return space_for(params, {}, [Bound((x,), "A probability", 0, 1) for x in self.entries])
+
+    def regimes_at(self, theta: np.ndarray) -> np.ndarray:
+        """The parameters of the base, a row for each regime."""
+        return np.reshape(self.in_regimes(theta), (len(self.labels), len(self.base.space.params)))
+
+    def chain_at(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probabilities of the first regime, and the transition matrix."""
+        if self._fixed_chain:
+            return self._fixed_chain
+        k = len(self.labels)
+        rows = chain.checked(np.reshape(self.probabilities(theta), (-1, k)), self.entries)
+        if self._has_initial or not self.has_memory:
+            return rows[-1], rows[:k]
+        return chain.stationary(rows), rows
+
+    def switches_in(self, values: Iterable[sp.Expr]) -> list[str]:
+        """The parameters of the base in these expressions that differ between regimes."""
+        found = {p for value in values for p in params_in(value)}
+        columns = zip(self.base.space.params, zip(*self.values, strict=True), strict=True)
+        return [param.name for param, column in columns if param in found and len({*column}) > 1]
+
+    def switches_on_diffuse_states(self) -> list[str]:
+        """The switching parameters in the effect of the diffuse states on the data."""
+        block = self.base.block
+        moved = sparse.reachable(block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE), block.T)
+        return self.switches_in(
+            x for m in (block.T, block.Z) for (_, j), x in m.items() if j in moved
+        )
+
+    def likelihood(self, chosen: str | None, default: str) -> str:
+        """The kind of likelihood, where `default` is that of the base model."""
+        if chosen is None:
+            return "diffuse" if self.switches_on_diffuse_states() else default
+        require_choice("likelihood", chosen, KINDS)
+        if chosen == "profile":
+            raise ModelError("A switching model has no profile likelihood. Use 'diffuse'.")
+        if chosen == "marginal" and (names := self.switches_on_diffuse_states()):
+            raise ModelError(
+                f"There is no marginal likelihood, since {names[0]!r} switches the effect of the "
+                "diffuse states. Use 'diffuse'."
+            )
+        return chosen
+
+
+def _values_in(base: Structure, label: Hashable, overrides: Overrides) -> list[sp.Expr]:
+    """The base's parameters in one regime. A name without its series stands for every copy."""
+    free = dict(zip(base.space.names, base.space.params, strict=True))
+    values: dict[str, sp.Expr] = dict(free)
+    for name, value in sorted(overrides.items(), key=lambda item: item[0] in free):
+        if inputs_in(value):
+            raise ModelError(
+                f"Regime {str(label)!r} sets {name!r} to {value}, which reads the data. Put the "
+                "Input in the model, times a parameter, and override that parameter."
+            )
+        copies = [f"[{series}]" for series in base.block.series if f"{name}[{series}]" in free]
+        if name not in free and not copies:
+            raise ModelError(
+                f"Regime {str(label)!r} overrides {name!r}, which is not a free parameter of the "
+                f"model. {hint(name, free)}"
+            )
+        for suffix in [""] if name in free else copies:
+            own = {p: free.get(p.name + suffix, p) for p in params_in(value) if p.name not in free}
+            values[name + suffix] = value.xreplace(own)
+    return list(values.values())
+
+
+def _joined(spaces: Sequence[Space]) -> Space:
+    """The parameters of all the spaces, within the bounds of each."""
+    params: list[Param] = list(dict.fromkeys(p for space in spaces for p in space.params))
+    lower, upper = np.full(len(params), -np.inf), np.full(len(params), np.inf)
+    variances = set[int]()
+    for space in spaces:
+        at = [params.index(param) for param in space.params]
+        lower[at], upper[at] = (
+            np.maximum(lower[at], space.lower),
+            np.minimum(upper[at], space.upper),
+        )
+        variances.update(at[i] for i in space.variances)
+    if (closed := lower >= upper).any():
+        raise ModelError(f"The regimes leave no room for {params[closed.argmax()].name!r}.")
+    constraints = tuple(dict.fromkeys(h for space in spaces for h in space.constraints))
+    names = tuple(param.name for param in params)
+    return Space(tuple(params), names, lower, upper, frozenset(variances), constraints)

@@ -1,0 +1,1 @@
+"""Methods of estimation: maximum likelihood, EM and asymptotic least squares."""

@@ -1,0 +1,84 @@
+"""Recognises the series on which a taper and a limited number of lags go badly wrong.
+
+A break in the first few periods, or a variance that explodes in the last, leaves the tapered
+moments calm, and the variances come out far too small. And where the model is far from the data,
+the moments may spread the misfit over the variances quite unlike the likelihood. Gaps
+blur the spectrum, and with it the unit roots near which the small variances show. Differences of
+cointegrated series have lost the relation between their levels.
+"""
+
+import attrs
+import numpy as np
+
+from ssdsl.methods.als.descent import least_squares
+from ssdsl.methods.als.matching import Matcher
+from ssdsl.methods.als.sampling import Sampling, taper_length, toeplitz, whitener
+from ssdsl.methods.method import Optimum
+
+_MOST_CELLS = 150  # that are checked at each end, and that they are predicted from
+_TOLERATED_LOSS = 2.0
+_REJECTED = 1e-6  # a p-value
+_SHORT = 5000  # observations; past that, only unusual ends are worth a second estimate
+
+
+def reason_to_distrust(
+    matcher: Matcher, found: Optimum, w: np.ndarray, typical: np.ndarray
+) -> str | None:
+    """Why an estimate from the standardised series w may be far from the best, if it may.
+
+    The `typical` parameters show what holds of the model whatever the estimate.
+    """
+    test = found.overidentification
+    if _hidden_loss(matcher, found.theta, w) > _TOLERATED_LOSS:
+        return "The ends of the sample are unlike the rest, and a taper would hide that"
+    if w.size > _SHORT:
+        return None
+    if test and test.p_value < _REJECTED:
+        return "The autocovariances reject the model"
+    if not found.converged:
+        return "The weights of the autocovariances did not settle"
+    if matcher.sampling.has_gaps and _loss_to_gaps(matcher, found.theta) > _TOLERATED_LOSS:
+        return "The gaps take much of the information out of the autocovariances"
+    if matcher.implied.overdifferences(typical):
+        return "Differencing hides that a combination of the series has fewer unit roots"
+    return None
+
+
+def _loss_to_gaps(matcher: Matcher, theta: np.ndarray) -> float:
+    """The expected log-likelihood that is lost to the variance which gaps add to an estimate."""
+    sampling = matcher.sampling
+    whole = Sampling(np.ones((sampling.n, sampling.n_series), bool), sampling.lags, True, 0)
+    gamma = matcher.sequence(theta)
+    with_gaps, without = (
+        m.weights(gamma) @ m.slopes(theta) for m in (matcher, attrs.evolve(matcher, sampling=whole))
+    )
+    # A row of the pseudo-inverse says how one estimate responds to the whitened moments.
+    errors = least_squares(with_gaps, np.eye(len(with_gaps)))
+    return float(np.sum((without @ errors) ** 2) - np.sum((with_gaps @ errors) ** 2)) / 2
+
+
+def _hidden_loss(matcher: Matcher, theta: np.ndarray, w: np.ndarray) -> float:
+    """Roughly the log-likelihood that `theta` loses by ignoring the ends of the standardised w.
+
+    The values there are predicted one by one, going outwards. Their squared standardised errors
+    raise the variance of the whole series by a factor s, and ignoring it costs n(s − 1 − log s)/2.
+    """
+    n, p = w.shape
+    most = max(_MOST_CELLS // p, 1)
+    outer = min(taper_length(n), most)
+    if not outer:
+        return 0.0
+    length = min(outer + most, n - outer)
+    gamma = matcher.implied.at(theta, length - 1) / matcher.scales
+    excess = _excess(gamma, w[-length:], outer)
+    excess += _excess(gamma.swapaxes(1, 2), w[:length][::-1], outer)
+    count = np.count_nonzero(w == w)
+    factor = max(1 + excess / count, 1e-3)
+    return float(count * (factor - 1 - np.log(factor)) / 2)
+
+
+def _excess(gamma: np.ndarray, w: np.ndarray, outer: int) -> float:
+    """Σ (e² − 1) over the innovations e of the last `outer` periods."""
+    seen, count = ~np.isnan(w.ravel()), np.count_nonzero(~np.isnan(w[-outer:]))
+    errors = whitener(toeplitz(gamma)[np.ix_(seen, seen)])[-count:] @ w.ravel()[seen]
+    return float(errors @ errors - count)

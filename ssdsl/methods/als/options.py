@@ -1,0 +1,62 @@
+"""`ALS`: the method and its options."""
+
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from ssdsl.errors import ModelError, require_choice, require_count
+from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.methods.als import stacked
+from ssdsl.methods.als.estimator import from_autocovariances
+from ssdsl.methods.als.matching import Settings
+from ssdsl.methods.method import Method, Optimum
+from ssdsl.optimize.progress import Progress
+
+
+def _a_lag(method: Any, field: Any, value: Any) -> None:
+    if value is not None:
+        require_count(f"`{field.name}`", value)
+
+
+def _a_switch(method: Any, field: Any, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"`{field.name}` must be True or False, not {value!r}.")
+
+
+@attrs.frozen
+class ALS(Method):
+    """Asymptotic least squares: fits the model's autocovariances to those of the data.
+
+    `lags` is the last lag to match, by default chosen from the model and the length of the data.
+    `weights` is "model" (iterated, on lightly tapered data), "sample" (Steyn's, from the first
+    `window` sample autocovariances) or "identity". `nonnegative=False` lets variances be negative.
+    `stacked=True` matches the covariance matrix of all the observations instead, which suits any
+    model and any layout of the data.
+    """
+
+    label: ClassVar[str] = "ALS"
+    lags: int | None = attrs.field(default=None, validator=_a_lag)
+    weights: str = "model"
+    window: int | None = attrs.field(default=None, validator=_a_lag)
+    nonnegative: bool = attrs.field(default=True, validator=_a_switch)
+    stacked: bool = attrs.field(default=False, validator=_a_switch)
+
+    def __attrs_post_init__(self) -> None:
+        require_choice("weights", self.weights, ("model", "sample", "identity"))
+        if self.stacked and self.weights == "sample":
+            raise ModelError(
+                "Stacked ALS has no weights='sample': the sample covariance yy′ of one stacked "
+                "observation is singular. Use 'model' or 'identity'."
+            )
+        if self.stacked and (self.lags, self.window) != (None, None):
+            raise ModelError("Stacked ALS uses every lag, so it takes no `lags` or `window`.")
+
+    def _estimate(
+        self, likelihood: Likelihood, start: dict[int, float], progress: Progress
+    ) -> Optimum:
+        if self.stacked:
+            estimator = stacked.weighted if self.weights == "model" else stacked.unweighted
+            return estimator(likelihood, start, self.nonnegative, progress)
+        settings = Settings(self.lags, self.weights, self.window, self.nonnegative)
+        return from_autocovariances(likelihood, settings, start, progress)

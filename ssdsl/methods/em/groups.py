@@ -1,0 +1,175 @@
+"""Sorts the parameters by the M-step that they have, from the symbolic matrices alone."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.estimation.roles import inside
+from ssdsl.lowering.plan import Layout
+from ssdsl.lowering.program import Program
+from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.constraints import Covariance, Stable
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import params_in
+
+MEAN_OF = {"Q": "T", "H": "Z", "cov": "mean"}  # the three equations, by their two matrices
+_ROUNDING = 1e-9  # in the eigenvalues of a matrix with a unit diagonal
+
+
+class Shocks(NamedTuple):
+    """Independent disturbances that a variance scales, wherever `loading` is not zero."""
+
+    param: int
+    equation: str
+    row: int  # one of the states or series that they disturb
+    number: int
+    loading: sp.Expr
+
+
+class Groups:
+    """The parameters with closed-form steps, and the `others`, by their positions in the space.
+
+    Ranks are those at a `generic` point, which hold almost everywhere.
+    """
+
+    def __init__(self, structure: Structure, layout: Layout) -> None:
+        self.program = program = structure.derived(Program, layout)
+        self.space = space = structure.space
+        rng = np.random.default_rng(0)
+        self.generic = inside(rng.uniform(0.3, 0.7, len(space.params)), space)
+        numbers = [*self.generic, *rng.uniform(0.3, 0.7, len(program.inputs))]
+        self._point = dict(
+            zip([*space.params, *program.inputs], map(sp.Float, numbers), strict=True)
+        )
+        self._position = {param: i for i, param in enumerate(space.params)}
+        self.slopes = self._slopes()
+        self.noise = {equation: self._noise(name) for name, equation in MEAN_OF.items()}
+        self.blocks = list(self._free_blocks())
+        in_blocks = {i for at in self.blocks for i in at}
+        self.variances = [i for i in self.slopes if i not in in_blocks and self._is_variance(i)]
+        diagonals = sorted(in_blocks & space.variances)
+        self.shocks = [s for i in (*self.variances, *diagonals) for s in self._shocks(i)]
+        self.regular = {name: self._regular_blocks(noise) for name, noise in self.noise.items()}
+        self.coefficients = self._coefficients()
+        self.others = sorted({*self.slopes} - {*in_blocks, *self.variances, *self.coefficients})
+
+    def _slopes(self) -> dict[int, dict[str, Sparse]]:
+        """For each parameter, the derivatives of the matrices that it enters."""
+        slopes: dict[int, dict[str, Sparse]] = {
+            i: defaultdict(dict) for i in self._position.values()
+        }
+        for name in (*MEAN_OF, *MEAN_OF.values()):
+            for at, x in self.program.matrices[name].items():
+                for param in params_in(x):
+                    slopes[self._position[param]][name][at] = x.diff(param)
+        return {i: dict(found) for i, found in slopes.items()}
+
+    def _eigenvalues(self, matrix: Sparse, rows: list[int]) -> np.ndarray:
+        dense = np.zeros((len(rows), len(rows)))
+        for at, x in sparse.submatrix(matrix, rows, rows).items():
+            dense[at] = complex(x.xreplace(self._point)).real
+        sizes = np.sqrt(np.abs(dense.diagonal()))
+        sizes[sizes == 0] = 1
+        return np.linalg.eigvalsh(np.nan_to_num(dense / sizes / sizes[:, None]))
+
+    def _is_linear_covariance(self, i: int) -> bool:
+        param, slopes = self.space.params[i], self.slopes[i]
+        linear = not any(x.has(param) for slope in slopes.values() for x in slope.values())
+        return linear and bool(slopes) and slopes.keys() <= MEAN_OF.keys()
+
+    def _is_variance(self, i: int) -> bool:
+        """Whether each covariance is v·A + B, with A and B covariances too."""
+        if self.space.lower[i] < 0 or not self._is_linear_covariance(i):
+            return False
+        for name, slope in self.slopes[i].items():
+            matrix = self.program.matrices[name]
+            rows = sorted(sparse.reachable([row for row, _ in slope], matrix))
+            without = {self.space.params[i]: sp.S.Zero}
+            rest = {at: x.xreplace(without) for at, x in matrix.items() if at[0] in rows}
+            if min(self._eigenvalues(part, rows)[0] for part in (slope, rest)) < -_ROUNDING:
+                return False
+        return True
+
+    def _free_blocks(self) -> Iterator[list[int]]:
+        """The lower triangles of the free covariance matrices that share no entry with another."""
+        constraints = [
+            constraint
+            for constraint in self.space.constraints
+            if isinstance(constraint, Covariance)
+        ]
+        for constraint in constraints:
+            at = self.space.positions(constraint.values)
+            shared = any(
+                {*constraint.values} & {*other.values}
+                for other in constraints
+                if other != constraint
+            )
+            if at and not shared and all(map(self._is_linear_covariance, at)):
+                yield at
+
+    def _shocks(self, i: int) -> Iterator[Shocks]:
+        for name, slope in self.slopes[i].items():
+            for rows in blocks_of(slope):
+                rank = int((self._eigenvalues(slope, rows) > _ROUNDING).sum())
+                trace = sp.Add(*(slope.get((row, row), 0) for row in rows))
+                yield Shocks(i, MEAN_OF[name], rows[0], rank, trace)
+        # A stationary start has one more draw for each state that the disturbances reach.
+        disturbed = [row for row, _ in self.slopes[i].get("Q", ())]
+        reached = sparse.reachable(disturbed, self.program.matrices["T"])
+        if settled := sorted(set(reached).intersection(self.program.stationary.tolist())):
+            yield Shocks(i, "mean", settled[0], len(settled), sp.S.One)
+
+    def _noise(self, name: str) -> Sparse:
+        """An equation's covariance. States that only carry correlated noise go back into H."""
+        matrices = self.program.matrices
+        if name != "H":
+            return matrices[name]
+        busy = {i for at in matrices["T"] for i in at} | {*self.program.diffuse.tolist()}
+        busy |= {j for (_, j), x in matrices["Z"].items() if params_in(x)}
+        white = {i for rows in blocks_of(matrices["Q"]) if busy.isdisjoint(rows) for i in rows}
+        Z = {at: x for at, x in matrices["Z"].items() if at[1] in white}
+        carried = sparse.product(sparse.product(Z, matrices["Q"]), sparse.transpose(Z))
+        return sparse.add(matrices["H"], carried)
+
+    def _regular_blocks(self, noise: Sparse) -> list[list[int]]:
+        return [
+            rows
+            for rows in blocks_of(noise)
+            if np.abs(self._eigenvalues(noise, rows)).min() > _ROUNDING
+        ]
+
+    def _coefficients(self) -> list[int]:
+        """Those in which T and Z are jointly linear, and that enter only rows with noise.
+
+        In a row without noise the complete data would fix the parameter, and EM could not move it.
+        """
+        noisy = {name: {i for rows in found for i in rows} for name, found in self.regular.items()}
+        chosen: set[sp.Expr] = set()
+        for i, slopes in self.slopes.items():
+            param = self.space.params[i]
+            names = slopes.keys() & {"T", "Z"} or slopes.keys() & {"mean"}
+            usable = (
+                row in noisy[name]
+                and not x.has(param)
+                and (name == "mean" or chosen.isdisjoint(x.free_symbols))
+                for name in names
+                for (row, _), x in slopes[name].items()
+            )
+            if names and slopes.keys().isdisjoint({"Q", "H"}) and all(usable):
+                chosen.add(param)
+        for (
+            constraint
+        ) in self.space.constraints:  # a numerical search needs the whole of a polynomial
+            params = {param for x in constraint.values for param in params_in(x)}
+            if isinstance(constraint, Stable) and not params <= chosen:
+                chosen -= params
+        return sorted(self._position[param] for param in chosen)
+
+
+def blocks_of(covariance: Sparse) -> list[list[int]]:
+    """The rows of each independent block."""
+    return sparse.linked_groups(sorted({i for i, _ in covariance}), covariance)

@@ -1,0 +1,1 @@
+"""The models that users call: sums of components, `Switching` and `SEM`."""

@@ -1,0 +1,216 @@
+"""From a list of components to one block: names, restrictions, and copies for several series."""
+
+import itertools
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import attrs
+import sympy as sp
+
+from ssdsl.data import Recipe, Source
+from ssdsl.errors import ModelError, listing
+from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic.block import Block, Start, stack
+from ssdsl.symbolic.constraints import Bound, Stable
+from ssdsl.symbolic.initial import with_default_starts
+from ssdsl.symbolic.restrictions import restricted
+from ssdsl.symbolic.series import copies
+from ssdsl.symbolic.symbols import params_in, renamed
+
+Levels = Mapping[str, tuple[str, ...]]
+
+
+class Placement(NamedTuple):
+    """Which series a component applies to, and whether the units of a panel share it."""
+
+    series: tuple[str, ...] = ()
+    correlated: bool = False
+    shared: bool = False
+
+    def spelling(self) -> str:
+        """The calls that place a component so."""
+        on = [*map(repr, self.series), *["correlated=True"] * self.correlated]
+        return f".on({', '.join(on)})" * bool(on) + ".shared()" * self.shared
+
+
+@attrs.frozen
+class Restriction:
+    """Replacements for parameters, made when the terms from `first` on had these names."""
+
+    replacements: tuple[tuple[str, sp.Expr], ...]
+    first: int
+    names: tuple[tuple[str, ...], ...]
+    on_copies: bool = False  # made when there were several series, so in the names of the copies
+
+    def after(self, n_terms: int, n_columns: int, n_own_columns: int) -> "Restriction":
+        """The restriction once other terms come first, whose array columns take x1, x2, …"""
+
+        def shifted(found: re.Match[str]) -> str:
+            number = int(found[1])
+            return f"x{number + n_columns}" if number <= n_own_columns else found[0]
+
+        def rename(name: str) -> str:
+            return re.sub(r"(?<=[.\[,])x(\d+)(?=[_,\[\]])", shifted, name)
+
+        replacements = tuple(self._renamed(rename).items())
+        return attrs.evolve(self, replacements=replacements, first=self.first + n_terms)
+
+    def under(self, names: Sequence[tuple[str, ...]]) -> dict[str, sp.Expr]:
+        """The replacements in a larger sum, which may have numbered the terms anew."""
+        new = dict(zip(_flat(self.names), _flat(names[self.first :]), strict=False))
+
+        def rename(name: str) -> str:
+            old = max((old for old in new if name.startswith(f"{old}.")), key=len, default=None)
+            return name if old is None else new[old] + name[len(old) :]
+
+        return self._renamed(rename)
+
+    def _renamed(self, rename: Callable[[str], str]) -> dict[str, sp.Expr]:
+        return {
+            rename(name): value.xreplace({p: renamed(p, rename(p.name)) for p in params_in(value)})
+            for name, value in self.replacements
+        }
+
+
+class Part(Protocol):
+    """What composition asks of a component."""
+
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def _placement(self) -> Placement: ...
+    def _family(self) -> Sequence["Part"]: ...
+    def _tables(self) -> Sequence[Source]: ...
+    def _resolved(self, scope: "Scope") -> "Part": ...
+    def _named_block(self) -> Block: ...
+
+
+class Scope:
+    """The names taken so far in a sum, and what its regressors need from the data."""
+
+    def __init__(self, terms: Sequence[Part], levels: Levels) -> None:
+        given = [part.name for term in terms for part in term._family() if part.name]
+        if twice := {name for name in given if given.count(name) > 1}:
+            raise ModelError(f"Two terms are named {listing(twice)}. Give each its own `name`.")
+        self.taken = set(given)
+        self.levels = dict(levels)
+        self.recipes: dict[str, Recipe] = {}
+        self.source_names: list[tuple[str, ...]] = []
+        self.open_columns: list[str] = []
+        self._array_columns = (f"x{i}" for i in itertools.count(1))
+
+    def numbered(self, default: str) -> str:
+        choices = itertools.chain([default], (f"{default}{i}" for i in itertools.count(2)))
+        name = next(choice for choice in choices if choice not in self.taken)
+        self.taken.add(name)
+        return name
+
+    def columns_of(self, source: Source) -> tuple[str, ...]:
+        """Takes in a table of regressors, naming the columns that have no name."""
+        names = tuple(next(self._array_columns) if n is None else n for n in source.names)
+        if twice := set(names).intersection(_flat(self.source_names)):
+            raise ModelError(
+                f"Two tables of regressors have a column {listing(twice)}. Rename one."
+            )
+        self.source_names.append(names)
+        self.levels |= source.renamed(names).levels
+        return names
+
+
+def term_names(terms: Sequence[Part]) -> tuple[tuple[str, ...], ...]:
+    """The final name of each term, and of the components inside it."""
+    scope = Scope(terms, {})
+    return tuple(_names(term._resolved(scope)) for term in terms)
+
+
+def unnamed_columns(terms: Sequence[Part]) -> int:
+    """How many of the names x1, x2, … the terms take."""
+    parts = (part for term in terms for part in term._family())
+    return sum(table.names.count(None) for part in parts for table in part._tables())
+
+
+def compose(
+    terms: Sequence[Part],
+    restrictions: Sequence[Restriction],
+    levels: Levels,
+    targets: tuple[str, ...],
+) -> Structure:
+    """The sum of `terms`. The `targets` are its series if no term names any."""
+    scope = Scope(terms, levels)
+    terms = [term._resolved(scope) for term in terms]
+    replacements = [r.under([_names(term) for term in terms]) for r in restrictions]
+    blocks = [term._named_block() for term in terms]
+    own = (term._placement.series or b.series for term, b in zip(terms, blocks, strict=True))
+    series = tuple(dict.fromkeys(_flat(own))) or targets
+    # A restriction may name a parameter as it is before its copies are made, or one of the copies.
+    pending = [set(step) for step in replacements]
+    early = [k for k, restriction in enumerate(restrictions) if not restriction.on_copies]
+    blocks = _restrict(blocks, [replacements[k] for k in early], [pending[k] for k in early])
+    blocks = _spread(terms, blocks, series)
+    blocks = _restrict(blocks, replacements, pending) if series else blocks
+    if lost := set().union(*pending):
+        raise ModelError(
+            f"This sum renames the restricted {listing(lost)}. Restrict it afterwards."
+        )
+    block = _without_idle_constraints(with_default_starts(stack(blocks, series).merged()))
+    return Structure(
+        block, scope.recipes, scope.levels, tuple(scope.source_names), tuple(scope.open_columns)
+    )
+
+
+def _names(term: Part) -> tuple[str, ...]:
+    return tuple(str(part.name) for part in term._family())
+
+
+def _flat(groups: Any) -> list[str]:
+    return [name for group in groups for name in group]
+
+
+def _restrict(
+    blocks: list[Block], steps: Sequence[Mapping[str, sp.Expr]], pending: Sequence[set[str]]
+) -> list[Block]:
+    for replacements, unused in zip(steps, pending, strict=True):
+        unused -= {symbol.name for block in blocks for symbol in block.free_symbols()}
+        blocks = [restricted(block, replacements) for block in blocks]
+    return blocks
+
+
+def _spread(terms: Sequence[Part], blocks: Sequence[Block], series: tuple[str, ...]) -> list[Block]:
+    """Each block as a term on the series that it applies to."""
+    on = [
+        term._placement.series or (series if len(series) > 1 and not block.series else ())
+        for term, block in zip(terms, blocks, strict=True)
+    ]
+    copied = _flat(_names(term) for term, labels in zip(terms, on, strict=True) if labels)
+    spread = []
+    for term, block, labels in zip(terms, blocks, on, strict=True):
+        name, placement = str(term.name), term._placement
+        if labels and block.n_series > 1:
+            raise ModelError(f"{name!r} already describes several series, so it takes no `.on`.")
+        if labels:
+            block = copies(block, name, labels, copied, placement.correlated, series)
+        spread.append(block.as_term(name, placement.shared))
+    return spread
+
+
+def _without_idle_constraints(block: Block) -> Block:
+    """An autoregression need be stable only where it starts from its stationary distribution,
+    and a value that the matrices have lost needs no bounds."""
+    stationary = set(block.starting(Start.STATIONARY))
+    bound = {p for (i, _), x in block.T.items() if i in stationary for p in params_in(x)}
+
+    present = block.free_symbols()
+
+    def idle(constraint: Any) -> bool:
+        if isinstance(constraint, Bound):
+            return not constraint.values[0].free_symbols <= present
+        free = {p for value in constraint.values for p in params_in(value)}
+        return isinstance(constraint, Stable) and not (
+            free & bound if constraint.sign < 0 else free
+        )
+
+    return attrs.evolve(
+        block,
+        constraints=tuple(constraint for constraint in block.constraints if not idle(constraint)),
+    )

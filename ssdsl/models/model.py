@@ -1,0 +1,292 @@
+"""`Model`: the front that users call."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from ssdsl import data as reading
+from ssdsl.errors import ModelError
+from ssdsl.estimation import fitting
+from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.steady import SteadyState, steady_state
+from ssdsl.lowering.structure import Structure
+from ssdsl.methods.method import Method
+from ssdsl.models.composition import Restriction, compose, term_names, unnamed_columns
+from ssdsl.results.fit import Fit
+from ssdsl.results.labels import by_observation, by_row
+from ssdsl.results.record import Record
+from ssdsl.results.result import Result
+from ssdsl.results.sampling import Simulation, generator
+from ssdsl.symbolic.moments import Identification, Moments, ReducedForm, identify, reduced_form
+from ssdsl.symbolic.restrictions import solve_restrictions
+from ssdsl.symbolic.system import System, system_of
+
+Params = Mapping[str, float]
+_STRUCTURES: dict[Hashable, Structure] = {}
+_MOST_STRUCTURES = 256
+
+
+def _moments(structure: Structure) -> Moments:
+    return Moments(structure.at_unit_spacing)
+
+
+class Model:
+    """A sum of components. Models are immutable; build them with `+` or `sum`."""
+
+    @property
+    def _sum(self) -> "Sum":
+        raise ModelError("A model is a component or a sum of them, as LocalLevel() + AR(1).")
+
+    @property
+    def _plain_terms(self) -> tuple[Any, ...] | None:
+        """The terms, if they are all that there is to the model."""
+        return None
+
+    def _key(self) -> Hashable:
+        """What decides the structure: models with equal keys share one."""
+        return self._sum._key()
+
+    def __add__(self, other: "Model") -> "Model":
+        if not isinstance(other, Model):
+            if isinstance(other, type) and issubclass(other, Model):
+                raise ModelError(f"Add an instance, {other.__name__}(), not the class.")
+            return NotImplemented
+        if (left := self._plain_terms) and (right := other._plain_terms):
+            return Sum(left + right)
+        return self._sum._joined(other._sum)
+
+    def __radd__(self, other: int) -> "Model":
+        if isinstance(other, type) and issubclass(other, Model):
+            return self + other
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        return self is other or (self._key() == other._key() and self._held() == other._held())
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _held(self) -> tuple[Any, ...]:
+        """What tells apart models of one structure."""
+        whole = self._sum
+        parts = (part for term in whole.terms for part in term._family())
+        return whole.likelihood, [table.to_plain() for part in parts for table in part._tables()]
+
+    @cached_property
+    def _structure(self) -> Structure:
+        key = self._key()
+        if (structure := _STRUCTURES.get(key)) is None:
+            whole = self._sum
+            structure = compose(whole.terms, whole.restrictions, dict(whole.levels), whole.targets)
+            if len(_STRUCTURES) >= _MOST_STRUCTURES:
+                _STRUCTURES.clear()
+            _STRUCTURES[key] = structure
+        return structure
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the free parameters."""
+        return self._structure.space.names
+
+    @property
+    def symbols(self) -> Mapping[str, sp.Symbol]:
+        """The symbol of each free parameter and input, by name."""
+        space = self._structure.space
+        return dict(zip(space.names, space.params, strict=True)) | self._structure.inputs
+
+    @cached_property
+    def system(self) -> System:
+        """The system matrices, in sympy."""
+        return system_of(self._structure.block)
+
+    def restrict(self, r: Mapping[str, Any] | Sequence[sp.Eq]) -> "Model":
+        """A new model in which parameters equal numbers or expressions, or satisfy equations."""
+        whole, structure = self._sum, self._structure
+        solved = solve_restrictions(r, structure.space)
+        several = structure.block.n_series > 1
+        added = Restriction(tuple(solved.items()), 0, term_names(whole.terms), several)
+        model = attrs.evolve(
+            whole, restrictions=(*whole.restrictions, added), likelihood=self._likelihood(None)
+        )
+        model.parameters  # noqa: B018 (a restriction that breaks a bound is refused here)
+        return model
+
+    def loglike(
+        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
+    ) -> float:
+        """The log-likelihood at `params`: "diffuse", "marginal" or "profile"."""
+        return self._result(data, params, backend, likelihood).loglike
+
+    def condition(
+        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
+    ) -> Result:
+        """States, forecasts and residuals given the data, at `params`."""
+        result = self._result(data, params, backend, likelihood)
+        result.loglike  # noqa: B018 (whatever is wrong with the data or parameters shows now)
+        return result
+
+    def _result(self, data: Any, params: Params, backend: str, likelihood: str | None) -> Result:
+        model, problem = self._problem(data, backend, likelihood)
+        return Result(model, Record.of(problem, problem.structure.space.vector(params)))
+
+    def fit(
+        self,
+        data: Any,
+        method: str | Method = "ml",
+        backend: str = "kalman",
+        likelihood: str | None = None,
+        start: Params | None = None,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Estimates the parameters.
+
+        `method` is "ml", "em" or "als", or `ML(...)`, `EM(...)` or `ALS(...)` with options.
+        `backend` is "kalman" or "sem". `start` gives start values for some or all parameters.
+        `progress` turns the progress bar on or off; by default only slow fits show it.
+        """
+        chosen = fitting.method_named(method)
+        model, problem = self._problem(data, backend, likelihood)
+        found = fitting.estimate(problem, chosen, start, progress)
+        fitting.warn_about(found, problem.structure, problem.data, chosen.label)
+        return Fit._at(model, problem, found, chosen.label)
+
+    def _problem(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Likelihood]:
+        model, observations = self._read(data)
+        return model, Likelihood(model._structure, observations, backend, model._likelihood(kind))
+
+    def simulate(
+        self,
+        n: Any,
+        params: Params,
+        seed: Any = None,
+        initial: Mapping[str, float] | None = None,
+        states: bool = False,
+    ) -> Any:
+        """A random draw of the series, or with `states` the pair (series, states).
+
+        `n` is a length, or data that give the times, units and inputs. `initial` maps state names
+        to their first values; diffuse states are otherwise 0.
+        """
+        model, data = self._read(n, target_required=False)
+        lowered, theta = Lowered(model._structure, data), model._structure.space.vector(params)
+        draw = Simulation(lowered, theta, generator(seed), initial)
+        series = by_observation(data, draw.series())
+        if not states:
+            return series
+        rows, names = np.flatnonzero(data.opens_period()), model._structure.block.states
+        return series, by_row(data, draw.states(rows), data.row_index(rows), list(names))
+
+    def steady_state(self, params: Params) -> SteadyState:
+        """The filter's limit: `cov` of the predicted state, `gain` and `innovation_var`."""
+        return steady_state(self._structure, self._structure.space.vector(params))
+
+    def autocovariances(self) -> Moments:
+        """The closed-form autocovariances of the series, differenced until it is stationary."""
+        return self._structure.derived(_moments)
+
+    def spectrum(self) -> Any:
+        """The spectral density of the differenced series, in `ssdsl.omega`."""
+        return self.autocovariances().spectrum()
+
+    def identification(self) -> Identification:
+        """Whether the autocovariances pin the parameters down, and which they do not."""
+        return identify(self._structure.at_unit_spacing)
+
+    def reduced_form(self, params: Params) -> ReducedForm:
+        """The equivalent ARIMA: the polynomials `ar` and `ma`, and the innovations' `var`."""
+        space = self._structure.space
+        values = dict(zip(space.params, space.vector(params).tolist(), strict=True))
+        return reduced_form(self._structure.at_unit_spacing, values)
+
+    def to_sem(self, n: int) -> Any:
+        """The model over `n` periods, stacked as one structural equation model."""
+        from ssdsl.sem import stacked
+
+        return stacked(self._structure, n)
+
+    def _likelihood(self, chosen: str | None) -> str:
+        if chosen is not None:
+            return chosen
+        if self._plain_terms:
+            return self._structure.default_likelihood
+        whole = self._sum  # nested fits compare only under the default of the unrestricted model
+        parent = attrs.evolve(whole, restrictions=()) if whole.restrictions else whole
+        return whole.likelihood or parent._structure.default_likelihood
+
+    def _bound_to(self, data: Any) -> "Model":
+        """The model with what only the data can tell: its series, and the levels of regressors."""
+        structure = self._structure
+        levels = reading.categories(data, structure.open_columns) if structure.open_columns else {}
+        target = data.target if isinstance(data, reading.Data) else None
+        named = tuple(map(str, target)) if isinstance(target, list | tuple) else ()
+        targets = named if len(named) > 1 and not structure.block.series else ()
+        if not levels and not targets:
+            return self
+        whole = self._sum
+        return attrs.evolve(
+            whole, levels=(*whole.levels, *levels.items()), targets=targets or whole.targets
+        )
+
+    @cached_property
+    def _sources(self) -> list[reading.Source]:
+        names = self._structure.source_names
+        parts = (part for term in self._sum.terms for part in term._family()) if names else ()
+        tables = (table for part in parts for table in part._tables())
+        return [table.renamed(columns) for table, columns in zip(tables, names, strict=True)]
+
+    def _read(self, data: Any, target_required: bool = True) -> tuple["Model", Any]:
+        model = self._bound_to(data)
+        needs = model._structure.needs
+        return model, reading.read(data, needs, model._sources, target_required=target_required)
+
+
+@attrs.frozen(repr=False, eq=False)
+class Sum(Model):
+    """Components side by side, with the restrictions put on them."""
+
+    terms: tuple[Any, ...]  # components
+    restrictions: tuple[Restriction, ...] = ()
+    likelihood: str | None = None  # the default of the model that this one restricts
+    levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    targets: tuple[str, ...] = ()
+
+    @property
+    def _sum(self) -> "Sum":
+        return self
+
+    @property
+    def _plain_terms(self) -> tuple[Any, ...] | None:
+        plain = not (self.restrictions or self.likelihood or self.levels or self.targets)
+        return self.terms if plain else None
+
+    def _key(self) -> Hashable:
+        terms = tuple([term._key() for term in self.terms])
+        return terms, self.restrictions, self.levels, self.targets
+
+    def _joined(self, right: "Sum") -> "Sum":
+        columns = unnamed_columns(self.terms), unnamed_columns(right.terms)
+        moved = [step.after(len(self.terms), *columns) for step in right.restrictions]
+        return Sum(
+            self.terms + right.terms,
+            (*self.restrictions, *moved),
+            levels=tuple(dict(self.levels + right.levels).items()),
+            targets=self.targets or right.targets,
+        )
+
+    def on(self, *series: str, correlated: bool = False) -> "Sum":
+        """The model with `.on` applied to each of its components."""
+        terms = tuple(term.on(*series, correlated=correlated) for term in self.terms)
+        return attrs.evolve(self, terms=terms, likelihood=None)
+
+    def __repr__(self) -> str:
+        text = " + ".join(term._spelling() for term in self.terms)
+        names = term_names(self.terms) if self.restrictions else ()
+        steps = [step.under(names) for step in self.restrictions]
+        return f"({text})" + "".join(f".restrict({step})" for step in steps) if steps else text

@@ -1,0 +1,97 @@
+"""What an SEM implies for y: its covariance in closed form, and random draws."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.errors import ModelError, listing
+from ssdsl.likelihoods.sem.numeric import Entries, Numeric, standardized
+from ssdsl.likelihoods.sem.sample import rows_alike, split
+from ssdsl.sem.differentiable import differentiable
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.sem import Form
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import finite_number
+
+
+class ImpliedCov(sp.ImmutableDenseMatrix):
+    """A sympy matrix that, called with values by name, gives its numbers as an array."""
+
+    def __call__(self, params: Mapping[str, float] | None = None) -> np.ndarray | sp.MatrixBase:
+        if params is None:
+            return self
+        symbols = sorted(self.free_symbols, key=str)
+        given = {str(name): value for name, value in params.items()}
+        if absent := [s.name for s in symbols if s.name not in given]:
+            raise ModelError(f"`params` has no value for {listing(absent)}.")
+        theta = np.array([finite_number(given[s.name], repr(s.name)) for s in symbols])
+        if not np.isfinite(values := Function([*map(differentiable, self)], symbols)(theta)).all():
+            raise ModelError("Var(y) is not finite at these values: I − B may be singular.")
+        return values.reshape(self.shape)
+
+
+def implied_cov(form: Form) -> ImpliedCov:
+    """Var(y) = W Ω W′, where W = [Λ (I − B)⁻¹, I]."""
+    m, p = len(form.latent), len(form.observed)
+    W = sparse.product(form.matrices["Lambda"], _total_effects(form.matrices["B"], m))
+    W |= {(i, m + i): sp.S.One for i in range(p)}
+    cov = sparse.product(sparse.product(W, form.errors), sparse.transpose(W))
+    return ImpliedCov(p, p, lambda i, j: cov.get((min(i, j), max(i, j)), 0))
+
+
+def _total_effects(B: Sparse, m: int) -> Sparse:
+    """(I − B)⁻¹, one strongly connected group of rows at a time, causes first."""
+    total: Sparse = {}
+    for group in sparse.strong_groups(range(m), B):
+        outside = {(i, j): x for (i, j), x in B.items() if i in group and j not in group}
+        rows = sparse.product(outside, total) | {(i, i): sp.S.One for i in group}
+        # Expanding keeps the expressions of a long chain from doubling at each link.
+        rows = sparse.mapped(rows, _multiplied_out)
+        if loop := sparse.submatrix(B, group, group):
+            inner = sp.eye(len(group)) - sparse.dense(loop, len(group), len(group))
+            inverse = (inner.adjugate() / inner.det(method="berkowitz")).todok()
+            rows = sparse.product({(group[i], group[j]): x for (i, j), x in inverse.items()}, rows)
+        total |= rows
+    return total
+
+
+def _multiplied_out(value: sp.Expr) -> sp.Expr:
+    return sp.Add(*(sp.expand_mul(term, deep=False) for term in sp.Add.make_args(value)))
+
+
+def draw(
+    numeric: Numeric, columns: np.ndarray, theta: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """y and η for each row of a sample's columns."""
+    from scipy.sparse import csc_array, identity
+    from scipy.sparse.linalg import splu
+
+    x, _, inputs = split(numeric.form, columns)
+    m, n = numeric.m, numeric.n_equations
+    drawn = rng.standard_normal((len(x), n)).T
+
+    def matrix(entries: Entries, values: np.ndarray, width: int) -> csc_array:
+        return csc_array((values[entries.places], entries[:2]), shape=(n, width))
+
+    for rows in rows_alike(inputs):
+        values, terms = numeric.values(theta, inputs[rows[:1]])[0], drawn[:, rows]
+        for members, places in numeric.error_blocks:
+            terms[members] = _roots(values[places]) @ terms[members]
+        terms += matrix(numeric.effects, values, x.shape[1]) @ x[rows].T
+        if m:
+            paths = matrix(numeric.paths, values, m)
+            # The natural order keeps the solution of a recursive model a plain recursion.
+            terms[:m] = splu(csc_array(identity(m) - paths[:m]), "NATURAL", 1e-8).solve(terms[:m])
+            terms[m:] += paths[m:] @ terms[:m]
+        drawn[:, rows] = terms
+    if not np.isfinite(drawn).all():
+        raise ModelError("The simulation overflows at these parameters.")
+    return drawn[m:].T, drawn[:m].T
+
+
+def _roots(covariances: np.ndarray) -> np.ndarray:
+    correlations, sizes = standardized(covariances)
+    roots, vectors = np.linalg.eigh(correlations)
+    return sizes[:, :, None] * vectors * np.sqrt(np.where(roots > 1e-13, roots, 0))[:, None]

@@ -1,0 +1,1 @@
+"""Objectives, transforms, and the search for their maxima. Nothing here knows a model."""

@@ -1,0 +1,98 @@
+"""What a block knows about its parameters that its matrices do not show.
+
+Estimation reads these instead of asking which component it is looking at.
+"""
+
+from collections.abc import Callable
+
+import attrs
+import sympy as sp
+
+from ssdsl.errors import ModelError
+
+
+@attrs.frozen
+class Constraint:
+    """A statement about some expressions, which follow the block through substitutions."""
+
+    values: tuple[sp.Expr, ...]
+
+    def mapped(self, function: Callable[[sp.Expr], sp.Expr]) -> "Constraint":
+        return attrs.evolve(self, values=tuple(function(value) for value in self.values))
+
+
+@attrs.frozen
+class Stable(Constraint):
+    """1 + sign·(v₁L + v₂L² + …) has its roots outside the unit circle.
+
+    The sign is −1 for an autoregression and +1 for a moving average.
+    """
+
+    sign: int
+
+
+@attrs.frozen
+class Period(Constraint):
+    """The one value is the period of a cycle."""
+
+
+@attrs.frozen
+class Covariance(Constraint):
+    """The values are the lower triangle of a covariance matrix, row by row."""
+
+    @property
+    def size(self) -> int:
+        return int((2 * len(self.values)) ** 0.5)
+
+    @property
+    def cells(self) -> list[tuple[int, int]]:
+        return [(i, j) for i in range(self.size) for j in range(i + 1)]
+
+
+@attrs.frozen
+class Slopes(Constraint):
+    """The values are the slopes of `target` on the `endogenous` series, in a structural equation.
+
+    The equation also has the `included` inputs; two-stage least squares on the `instruments`
+    estimates it. In both, None is the constant.
+    """
+
+    target: str
+    endogenous: tuple[str, ...]
+    included: tuple[str | None, ...]
+    instruments: tuple[str | None, ...]
+
+
+@attrs.frozen
+class Bound(Constraint):
+    """The one value stands for the parameter `name`, and must keep within its bounds."""
+
+    name: str
+    lower: float
+    upper: float
+
+    def require_met(self) -> None:
+        """Refuses a number that lies outside the bounds."""
+        (value,) = self.values
+        if not value.is_number:
+            return
+        number = float(value) if value.is_extended_real else float("nan")
+        if not self.lower <= number <= self.upper:
+            name = self.name if " " in self.name else repr(self.name)
+            raise ModelError(
+                f"{name} must lie in [{self.lower:g}, {self.upper:g}], not {number:g}."
+            )
+
+    def on_symbol(self) -> tuple[sp.Symbol, float, float] | None:
+        """The same bounds as ones on θ, where the value is a·θ + b."""
+        (value,) = self.values
+        if len(value.free_symbols) != 1:
+            return None
+        (symbol,) = value.free_symbols
+        if value == symbol:
+            return symbol, self.lower, self.upper
+        if not (slope := value.diff(symbol)).is_number or slope == 0:
+            return None
+        offset = float(value.subs(symbol, 0))
+        low, high = sorted((end - offset) / float(slope) + 0.0 for end in (self.lower, self.upper))
+        return symbol, low, high

@@ -1,0 +1,187 @@
+"""`compare`: ranks models by criteria that are computed on the same observations for all."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.backends.system import LOG_2PI
+from ssdsl.data import Observations
+from ssdsl.errors import DataError, ModelError, SSDSLError, listing, require_choice, require_count
+from ssdsl.lowering.stream import variance_of_changes
+from ssdsl.models.model import Model
+from ssdsl.results.ahead import predictions
+from ssdsl.results.fit import Fit
+from ssdsl.switching import Switching, SwitchingFit
+
+_SIGNS = {"loglike": -1, "aic": 1, "bic": 1, "forecast_mse": 1, "forecast_loglike": -1}
+_AnyFit = Fit | SwitchingFit
+_TIE = 1e-4  # log-likelihoods this close differ only by where the optimiser stopped
+
+
+class _Cells(NamedTuple):
+    """Arrays (rows as the user gave them, series); NaN where a model predicts nothing."""
+
+    y: np.ndarray
+    density: np.ndarray  # the log density given all earlier cells
+    error: np.ndarray  # of the forecast at the horizon
+    forecast_density: np.ndarray
+
+
+def compare(
+    models: Mapping[Any, Model | Switching], data: Any, horizon: int = 1, by: str = "aic"
+) -> pd.DataFrame:
+    """Fits each model, and ranks them by the column `by`, best first.
+
+    `loglike` sums the one-step log densities of the observations that no model spends on a
+    diffuse state, so the ranking does not depend on the units of the data or of a regressor.
+    `aic` and `bic` follow from it. `forecast_mse` and `forecast_loglike` score the forecasts
+    made `horizon` periods ahead from every origin, at the parameters fitted to all the data.
+    A `Switching` model can take part at horizon 1, on one series with one row a period.
+    """
+    horizon = require_count("`horizon`", horizon, 1)
+    require_choice("criterion", by, _SIGNS)
+    _require_models(models, horizon)
+    fits = {label: _fitted(label, model, data) for label, model in models.items()}
+    _require_same_data(fits, horizon)
+    first = _data_of(next(iter(fits.values())))
+    cells = _Cells(*np.stack([_cells(fit, horizon, first.series) for fit in fits.values()], 1))
+    scales = [variance_of_changes(y) for y in first.y.T] if len(first.series) > 1 else [1.0]
+    columns = _criteria(list(fits.values()), cells) | _forecast_scores(cells, scales, horizon)
+    table = pd.DataFrame(columns, pd.Index(list(fits), name="model", tupleize_cols=False))
+    return table.iloc[_ranking(columns[by], by, np.isfinite(cells.y[0]).sum())]
+
+
+def _require_models(models: Any, horizon: int) -> None:
+    if not isinstance(models, Mapping) or not models:
+        raise ModelError("`models` must map labels to models, as {'level': LocalLevel(), ...}.")
+    for label, model in models.items():
+        if not isinstance(model, Model | Switching):
+            raise ModelError(
+                f"{label!r} is a {type(model).__name__}, but `compare` takes components, their "
+                "sums and switching models, which it fits itself."
+            )
+        if isinstance(model, Switching) and horizon > 1:
+            raise ModelError(
+                f"{label!r} is a switching model, whose filter gives the density of the next "
+                "period only. Use horizon=1."
+            )
+
+
+def _fitted(label: Any, model: Model | Switching, data: Any) -> _AnyFit:
+    """The model's fit. Errors and warnings say which model they are about."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            fit = model.fit(data)
+            if isinstance(fit, SwitchingFit):
+                _require_one_value_a_period(_data_of(fit))
+        except SSDSLError as error:
+            raise type(error)(f"Model {label!r}: {error}") from error
+    for warning in caught:
+        warnings.warn(f"Model {label!r}: {warning.message}", warning.category, stacklevel=3)
+    return fit
+
+
+def _data_of(fit: _AnyFit) -> Observations:
+    return fit._parts[0]
+
+
+def _require_one_value_a_period(data: Observations) -> None:
+    if data.repeated or len(data.series) > 1:
+        raise ModelError(
+            "A switching filter gives a density to a period as a whole, so `compare` takes it "
+            "only on one series without repeated rows."
+        )
+
+
+def _require_same_data(fits: dict[Any, _AnyFit], horizon: int) -> None:
+    (label, first), *others = ((label, _data_of(fit)) for label, fit in fits.items())
+    for other, data in others:
+        if set(data.series) != set(first.series):
+            raise ModelError(
+                f"{label!r} describes {listing(first.series)} and {other!r} describes "
+                f"{listing(data.series)}. Only models of the same series can be compared."
+            )
+        if horizon > 1 and len(data.y) != len(first.y):
+            raise ModelError(
+                f"Of {label!r} and {other!r}, one counts periods at each unit's own times and one "
+                "at those of all units, so their horizons differ. Use horizon=1."
+            )
+
+
+def _cells(fit: _AnyFit, horizon: int, series: tuple[str, ...]) -> np.ndarray:
+    """The arrays of `_Cells` for one model, with the series in this order."""
+    if isinstance(fit, SwitchingFit):
+        return _switching_cells(fit)
+    inference, data = fit._record.inference, fit._record.data
+    n, p = data.y.shape
+    errors, variances = inference.filter.innovations(inference.stream.times)
+    density = _log_density(errors[:n, :p], variances[:n, :p])
+    mean, var = predictions(inference, horizon)
+    found = np.array([data.y, density, data.y - mean, _log_density(data.y - mean, var)])
+    if data.series != series:  # in another order, only whole rows have the same density
+        found[1, (np.isnan(density) & ~np.isnan(data.y)).any(axis=1)] = np.nan
+    return found[:, data.given_rows][..., [data.series.index(name) for name in series]]
+
+
+def _switching_cells(fit: SwitchingFit) -> np.ndarray:
+    """The densities are those of the mixture, not of a normal with its moments."""
+    data, history = _data_of(fit), fit._run.history
+    scored = ~np.isnan(data.y) & (history.spent == 0)[:, None]
+    density = np.where(scored, history.loglike[:, None], np.nan)
+    error = data.y - fit._series(fit._filter, "Z", np.arange(len(data.y))).mean
+    forecast_density = np.where(np.isnan(error), np.nan, density)
+    return np.array([data.y, density, error, forecast_density])[:, data.given_rows]
+
+
+def _log_density(errors: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    variances = np.where(variances > 0, variances, np.nan)
+    return -(LOG_2PI + np.log(variances) + errors**2 / variances) / 2
+
+
+def _criteria(fits: list[_AnyFit], cells: _Cells) -> dict[str, np.ndarray]:
+    """A diffuse state has paid for itself in wider predictions, so only parameters are charged.
+
+    The observations set aside add the same charge to every model, which makes the figures those
+    of the fits themselves where the models have the same diffuse part.
+    """
+    scored = np.isfinite(cells.density).all(axis=0)
+    if not scored.any():
+        raise DataError("No observation is left to score: the diffuse states take them all.")
+    loglike, own = cells.density[:, scored].sum(axis=1), np.array([fit.loglike for fit in fits])
+    is_whole = (np.isfinite(cells.density) == scored).all()
+    if is_whole and np.ptp(own - loglike) < _TIE:
+        loglike = own
+    nobs = min(fit.nobs for fit in fits)
+    count = np.array([len(fit.params) for fit in fits]) + nobs - scored.sum()
+    return {
+        "loglike": loglike,
+        "aic": 2 * count - 2 * loglike,
+        "bic": math.log(nobs) * count - 2 * loglike,
+    }
+
+
+def _forecast_scores(cells: _Cells, scales: list[float], horizon: int) -> dict[str, np.ndarray]:
+    """`scales` keeps the series with the largest units from deciding the mean square."""
+    scored = np.isfinite(cells.forecast_density).all(axis=0)
+    if not scored.any():
+        raise DataError(
+            f"The data are too short for horizon={horizon}: no observation can be forecast from "
+            "that far back by every model."
+        )
+    return {
+        "forecast_mse": (cells.error**2 / scales)[:, scored].mean(axis=1),
+        "forecast_loglike": cells.forecast_density[:, scored].sum(axis=1),
+    }
+
+
+def _ranking(values: np.ndarray, by: str, nobs: int) -> np.ndarray:
+    """Best first. Models that tie stay in the order given."""
+    losses = nobs / 2 * np.log(values) if by == "forecast_mse" else _SIGNS[by] * values
+    order = np.argsort(losses)
+    places = np.cumsum(np.diff(losses[order], prepend=-np.inf) > _TIE)
+    return order[np.lexsort([order, places])]
