@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.backends import backend_named
-from ssdsl.data import split, split_exog
-from ssdsl.data.sheet import NO_ROLES, Data, Layout, as_sheet
+from ssdsl.data import NO_ROLES, Layout, layout_of, split, split_exog
 from ssdsl.errors import (
     ConvergenceWarning,
     EstimationError,
@@ -166,8 +165,7 @@ def fit_many(
             )
         else:
             outcomes = _on_cluster(job, list(pieces.values()), client, progress.tick)
-    layout = as_sheet(data).layout if isinstance(data, Data) else NO_ROLES
-    fits = Fits(dict(zip(pieces, outcomes, strict=True)), layout)
+    fits = Fits(dict(zip(pieces, outcomes, strict=True)), layout_of(data))
     if short := [label for label, fit in fits.items() if not fit.converged]:
         warnings.warn(f"The fits of {listing(short)} did not converge.", ConvergenceWarning, 2)
     return fits

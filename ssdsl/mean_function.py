@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.values import as_numbers
+from ssdsl.data import as_numbers
 from ssdsl.errors import DataError, ModelError
 from ssdsl.symbolic.symbols import finite_number
 

@@ -77,7 +77,7 @@ class Model:
         """What tells apart models of one structure."""
         whole = self._sum
         parts = (part for term in whole.terms for part in term._family())
-        return whole.likelihood, [table.to_plain() for part in parts for table in part._tables()]
+        return whole.likelihood, [table.content() for part in parts for table in part._tables()]
 
     @cached_property
     def _structure(self) -> Structure:

@@ -1,22 +1,34 @@
 """Data as people have it, turned into the validated arrays that estimation needs."""
 
-from ssdsl.data.joining import join
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
-from ssdsl.data.reading import read
-from ssdsl.data.sheet import Data
-from ssdsl.data.source import Source, categories
-from ssdsl.data.splitting import split, split_exog
+from ssdsl.data.parsing.values import as_numbers
+from ssdsl.data.reading.future import future
+from ssdsl.data.reading.joining import join
+from ssdsl.data.reading.reader import later, read
+from ssdsl.data.reading.splitting import split, split_exog
+from ssdsl.data.tables.data import Data, layout_of
+from ssdsl.data.tables.layout import NO_ROLES, Layout
+from ssdsl.data.tables.source import Source, categories
+from ssdsl.data.tables.table import Table, snapshot
 
 __all__ = [
+    "NO_ROLES",
     "Data",
+    "Layout",
     "Needs",
     "Observations",
     "Recipe",
     "Source",
+    "Table",
+    "as_numbers",
     "categories",
+    "future",
     "join",
+    "later",
+    "layout_of",
     "read",
+    "snapshot",
     "split",
     "split_exog",
 ]

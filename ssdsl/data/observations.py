@@ -1,22 +1,19 @@
 """The validated arrays that a model gets from its data."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.axis import Axis, Uneven
+from ssdsl.data.calendars.axis import Axis, Uneven
+from ssdsl.data.calendars.timeline import times_on
 from ssdsl.data.guard import COMPLAINTS, refusing
-from ssdsl.data.needs import Needs, Recipe
-from ssdsl.data.sheet import NO_ROLES, Layout
-from ssdsl.data.spelling import readings
-from ssdsl.data.timeline import times_on
-from ssdsl.data.tracks import NOTHING_STORED, Store
+from ssdsl.data.keyed import NOTHING_STORED, Store
+from ssdsl.data.needs import Needs
+from ssdsl.data.parsing.times import readings
+from ssdsl.data.tables.layout import NO_ROLES, Layout
 from ssdsl.errors import DataError
-
-__all__ = ["Needs", "Observations", "Recipe"]
 
 
 @attrs.define(eq=False, repr=False)
@@ -179,34 +176,6 @@ class Observations:
             within = pd.PeriodIndex([str(label)], freq="Y")
         dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
         return np.flatnonzero(dates.tz_localize(None).to_period(within.freq) == within[0])
-
-    def future(
-        self, steps: int, exog: Any = None, regressors: Iterable[Recipe] = ()
-    ) -> "Observations":
-        """The rows to forecast, with their inputs. `regressors` are in the order in which the
-        user listed them, which is that of the columns of an array."""
-        from ssdsl.data.future import future
-
-        return future(self, steps, exog, regressors)
-
-    def later(self, data: Any) -> "Observations":
-        """The rows that further data add."""
-        from ssdsl.data.reading import read_later
-
-        return read_later(self, data)
-
-    def to_plain(self) -> dict[str, Any]:
-        """The observations as JSON can hold them."""
-        from ssdsl.data.storage import from_observations
-
-        return from_observations(self)
-
-    @staticmethod
-    def from_plain(saved: Any) -> "Observations":
-        """The observations that `to_plain` described."""
-        from ssdsl.data.storage import to_observations
-
-        return to_observations(saved)
 
     def __repr__(self) -> str:
         return f"<{len(self.y)} rows of {list(self.series)}: {self.description}>"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
+from ssdsl import data as reading
 from ssdsl.errors import ModelError, require_choice, require_count
 from ssdsl.results import labels, residuals, sampling
 from ssdsl.results.common import Conditioned
@@ -117,7 +118,9 @@ class Result(Conditioned):
     def forecast(self, steps: int, exog: Any = None) -> Estimate:
         """The next `steps` periods. `exog` gives their inputs, unless the model's regressors
         run on that far. With repeated data its rows are the items to value."""
-        future = self._parts[-1].future(steps, exog, self._record.structure.recipes.values())
+        future = reading.future(
+            self._parts[-1], steps, exog, self._record.structure.recipes.values()
+        )
         found, past = self._record.forecast(future), labels.lead_in(self._parts[-1], steps)
         return labels.observation_estimate(future, found, "Forecast", observed=past)
 
@@ -144,7 +147,9 @@ class Result(Conditioned):
 
     def update(self, data: Any) -> "Result":
         """The result with later observations added, at the same parameters."""
-        return Result(self.model, self._record.extended(self._record.parts[-1].later(data)))
+        return Result(
+            self.model, self._record.extended(reading.later(self._record.parts[-1], data))
+        )
 
     def summary(self) -> Any:
         """Estimates, criteria and checks, which print as text and as HTML."""

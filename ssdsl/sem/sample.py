@@ -7,8 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.table import Table, snapshot
-from ssdsl.data.values import as_numbers
+from ssdsl.data import Table, as_numbers, snapshot
 from ssdsl.errors import DataError
 from ssdsl.sem.form import INTERCEPT, Form
 

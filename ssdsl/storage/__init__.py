@@ -3,11 +3,11 @@
 import os
 from typing import Any
 
-from ssdsl.data.guard import COMPLAINTS
 from ssdsl.errors import DataError, ModelError, SSDSLError
 from ssdsl.results.result import Result
 from ssdsl.sem.fit import SEMFit
 from ssdsl.storage import files, sem, state_space, switching
+from ssdsl.storage.plain import COMPLAINTS
 from ssdsl.switching import SwitchingResult
 
 __all__ = ["load", "save"]

@@ -9,10 +9,10 @@ import sympy as sp
 from ssdsl.components.base import Component
 from ssdsl.composition import Scope
 from ssdsl.data import Recipe, Source
-from ssdsl.data.plain import texts, typed
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.storage.checks import from_numbers, require, to_numbers, without_empty
 from ssdsl.storage.expressions import Expressions, from_expression
+from ssdsl.storage.plain import from_source, texts, to_source, typed
 from ssdsl.symbolic import hints, sparse
 from ssdsl.symbolic.block import Block, Start, require_size
 from ssdsl.symbolic.sparse import Sparse
@@ -84,7 +84,7 @@ def from_custom(component: Component, resolved: Component) -> dict[str, Any]:
         "class": title,
         "default_name": stem,
         "prefix": resolved.name,
-        "tables": [table.to_plain() for table in component._tables()],
+        "tables": [from_source(table) for table in component._tables()],
         "inputs": [[name, r.column, r.lag, r.level] for name, r in recipes],
     }
     return without_empty(described | _from_block(resolved._own_block()))
@@ -92,7 +92,7 @@ def from_custom(component: Component, resolved: Component) -> dict[str, Any]:
 
 def to_custom(saved: Any, expressions: Expressions, **keywords: Any) -> SavedComponent:
     title, stem, prefix = (typed(saved[key], str) for key in ("class", "default_name", "prefix"))
-    tables = tuple(map(Source.from_plain, typed(saved.get("tables", []), list)))
+    tables = tuple(map(to_source, typed(saved.get("tables", []), list)))
     recipes = tuple(
         (typed(name, str), Recipe(typed(column, str), typed(lag, int), typed(level, str, None)))
         for name, column, lag, level in typed(saved.get("inputs", []), list)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ssdsl.data.plain import typed
 from ssdsl.errors import DataError
+from ssdsl.storage.plain import typed
 
 _NOT_FINITE = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data import Needs, Observations
-from ssdsl.data.plain import typed
-from ssdsl.data.storage import from_observations, to_observations
 from ssdsl.estimation.method import Optimum, Overidentification
 from ssdsl.storage.checks import finite, from_numbers, require, to_numbers, without_empty
+from ssdsl.storage.observations import from_observations, to_observations
+from ssdsl.storage.plain import typed
 from ssdsl.symbolic.space import Space
 
 

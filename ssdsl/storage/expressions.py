@@ -7,11 +7,11 @@ from typing import Any
 
 import sympy as sp
 
-from ssdsl.data.plain import typed
 from ssdsl.errors import DataError, ModelError
 from ssdsl.storage import bulk
 from ssdsl.storage.bulk import Bulk
 from ssdsl.storage.checks import finite, require
+from ssdsl.storage.plain import typed
 from ssdsl.symbolic.initial import StationaryCov
 from ssdsl.symbolic.symbols import Input, Param
 

@@ -19,7 +19,6 @@ from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
 from ssdsl.composition import Placement, Restriction, Scope, term_names
 from ssdsl.data import Source
-from ssdsl.data.plain import texts, typed
 from ssdsl.errors import DataError, ModelError, require_choice
 from ssdsl.estimation.likelihood import KINDS
 from ssdsl.limits import MAX_STATES
@@ -27,6 +26,7 @@ from ssdsl.model import Model, Sum
 from ssdsl.storage import blocks
 from ssdsl.storage.checks import finite, require, without_empty
 from ssdsl.storage.expressions import Expressions, from_expression
+from ssdsl.storage.plain import from_source, texts, to_source, typed
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.symbols import expression
@@ -152,7 +152,7 @@ def from_value(value: Any) -> Any:
             parts = [value.target, value.regressors, bool(value.intercept)]
             return {"equation": dict(zip(_EQUATION, from_value(parts), strict=True))}
         case Source():
-            return {"table": value.to_plain()}
+            return {"table": from_source(value)}
     return float(expression(value, "An argument"))
 
 
@@ -180,5 +180,5 @@ def to_value(saved: Any, expressions: Expressions) -> Any:
         case {"equation": dict(parts)}:
             return Equation(*(to_value(parts[key], expressions) for key in _EQUATION))
         case {"table": table}:
-            return Source.from_plain(table)
+            return to_source(table)
     return expressions.read(saved)

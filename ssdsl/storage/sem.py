@@ -4,16 +4,15 @@ from typing import Any
 
 import pandas as pd
 
-from ssdsl.data import plain
-from ssdsl.data.plain import texts, typed
 from ssdsl.estimation.ml import ML
 from ssdsl.sem import SEM
 from ssdsl.sem.fit import SEMFit
 from ssdsl.sem.form import AXES, INTERCEPT, Form, symbols_of
 from ssdsl.sem.sample import Sample, read_sample
-from ssdsl.storage import blocks, estimates
+from ssdsl.storage import blocks, estimates, plain
 from ssdsl.storage.checks import require, without_empty
 from ssdsl.storage.expressions import Expressions
+from ssdsl.storage.plain import texts, typed
 from ssdsl.symbolic.symbols import Param
 
 _VARIABLES = ("observed", "exogenous", "latent")

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ssdsl.data.plain import typed
 from ssdsl.estimation.ml import ML
 from ssdsl.storage import estimates
 from ssdsl.storage.checks import require, without_empty
 from ssdsl.storage.expressions import Expressions
 from ssdsl.storage.models import from_model, from_replacements, from_value, to_model, to_value
+from ssdsl.storage.plain import typed
 from ssdsl.switching import HarrisonStevens, Switching, SwitchingFit, SwitchingResult
 
 _CLASSES = {"Switching": Switching, "HarrisonStevens": HarrisonStevens}

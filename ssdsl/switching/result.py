@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ssdsl import data as reading
 from ssdsl.backends.kalman.beliefs import Belief, Run
 from ssdsl.data import Observations, join
 from ssdsl.errors import ModelError, require_count
@@ -147,7 +148,7 @@ class SwitchingResult(Conditioned):
         """The next `steps` periods. `exog` gives their inputs, unless the model's regressors
         run on that far. With repeated data its rows are the items to value."""
         scheme = self._model._scheme
-        future = self._parts[-1].future(steps, exog, scheme.base.recipes.values())
+        future = reading.future(self._parts[-1], steps, exog, scheme.base.recipes.values())
         if self._resumes(future):
             filter, rows = Filter(scheme, future, self._ending.belief), np.arange(len(future.y))
         else:
@@ -161,7 +162,7 @@ class SwitchingResult(Conditioned):
 
     def update(self, data: Any) -> "SwitchingResult":
         """The result with later observations added, at the same parameters."""
-        later = self._parts[-1].later(data)
+        later = reading.later(self._parts[-1], data)
         result = SwitchingResult(self._model, (*self._parts, later), self._theta, self._kind)
         if self._resumes(later):
             run = Filter(self._model._scheme, later, self._ending.belief).run(self._theta)

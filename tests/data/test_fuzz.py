@@ -11,8 +11,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from ssdsl.data import Data, Needs, Observations, Recipe, Source, join, read, split
+from ssdsl.data import Data, Needs, Recipe, Source, future, join, later, read, split
 from ssdsl.errors import DataError
+from ssdsl.storage.observations import from_observations, to_observations
+from ssdsl.storage.plain import COMPLAINTS, from_source, to_source
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 fuzz = settings(
@@ -67,16 +69,16 @@ def test_any_frame(frame, needs, unit, repeated):
             return
         assert_sound(rows)
         try:
-            saved = Observations.from_plain(
-                json.loads(json.dumps(rows.to_plain(), allow_nan=False))
+            saved = to_observations(
+                json.loads(json.dumps(from_observations(rows), allow_nan=False))
             )
         except DataError as error:
             pytest.fail(f"what was saved does not load: {error}")
         assert saved.row_index().tolist() == rows.row_index().tolist()
         for piece in split(data, needs).values():
             assert_sound(read(piece, needs))
-        assert_sound(join([saved, saved.later(frame.iloc[4:])]))
-        assert_sound(join([saved, saved.future(2, frame if needs.inputs else None)]))
+        assert_sound(join([saved, later(saved, frame.iloc[4:])]))
+        assert_sound(join([saved, future(saved, 2, frame if needs.inputs else None)]))
 
 
 def example():
@@ -84,7 +86,7 @@ def example():
     frame = pd.DataFrame({"u": list("aaabbb"), "t": days, "y": 1.0, "x": 2.0, "kind": "k"})
     source = Source.of(frame.set_index(["u", "t"])[["x", "kind"]])
     rows = read(Data(frame[:5], "y", "t", "u", span=1), NEEDS[2], [source])
-    return {"rows": rows.to_plain(), "source": source.to_plain()}
+    return {"rows": from_observations(rows), "source": from_source(source)}
 
 
 SAVED = example()
@@ -106,7 +108,10 @@ def test_any_damage_to_what_was_saved(data):
             parent, name = node, data.draw(st.sampled_from(names))
     parent[name] = data.draw(JUNK)
     with contextlib.suppress(DataError):
-        assert Source.from_plain(saved["source"]).names
-        rows = Observations.from_plain(saved["rows"])
+        try:
+            source, rows = to_source(saved["source"]), to_observations(saved["rows"])
+        except COMPLAINTS:  # `load` reports these as damage
+            return
+        assert source.names
         assert_sound(rows)
-        rows.future(1)
+        future(rows, 1)

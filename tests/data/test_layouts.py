@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from ssdsl.data import Data, Needs, Observations, Recipe, Source, join, read, split
+from ssdsl.data import Data, Needs, Recipe, Source, future, join, later, read, split
 from ssdsl.errors import DataError
+from ssdsl.storage.observations import from_observations, to_observations
 
 CURRENT = Needs(inputs={"x": Recipe("x")})
 LAGGED = Needs(inputs={"x": Recipe("x"), "x_lag1": Recipe("x", 1)})
@@ -25,7 +26,7 @@ def panel(frame):
 
 
 def reloaded(rows):
-    return Observations.from_plain(json.loads(json.dumps(rows.to_plain(), allow_nan=False)))
+    return to_observations(json.loads(json.dumps(from_observations(rows), allow_nan=False)))
 
 
 def test_an_unbalanced_panel():
@@ -33,7 +34,7 @@ def test_an_unbalanced_panel():
         rows = pickle.loads(pickle.dumps(read(data, Needs())))
         assert rows.bounds.tolist() == [0, 4, 6] and rows.period.tolist() == [0, 1, 2, 3, 1, 2]
         assert rows.label(4) == "2 of unit 'b'"
-        assert rows.future(1).row_index().tolist() == [("a", 5), ("b", 4)]
+        assert future(rows, 1).row_index().tolist() == [("a", 5), ("b", 4)]
 
 
 @pytest.mark.parametrize(
@@ -43,10 +44,10 @@ def test_an_unbalanced_panel():
 def test_updating_a_panel_equals_reading_it_whole(X):
     sources = [Source.of(X)]
     rows = reloaded(read(panel(FIRST), LAGGED, sources))
-    more = reloaded(rows.later(SECOND[["unit", "t", "y"]]))
+    more = reloaded(later(rows, SECOND[["unit", "t", "y"]]))
     assert more.bounds.tolist() == [0, 0, 3, 5]
     joined, whole = join([rows, more]), read(panel(pd.concat([FIRST, SECOND])), LAGGED, sources)
-    for got, expected in [(joined, whole), (reloaded(joined).future(2), whole.future(2))]:
+    for got, expected in [(joined, whole), (future(reloaded(joined), 2), future(whole, 2))]:
         assert got.row_index().equals(expected.row_index())
         assert_array_equal(got.y, expected.y)
         assert_array_equal(got.given_rows, expected.given_rows)
@@ -56,7 +57,7 @@ def test_updating_a_panel_equals_reading_it_whole(X):
 def test_panel_exog():
     rows = read(Data(FIRST.query("t != 4"), "y", "t", "unit"), LAGGED)
     for exog in (FULL, FULL.set_index(["unit", "t"])):
-        assert rows.future(2, exog).inputs["x_lag1"].tolist() == [2, 3, 13, 14]
+        assert future(rows, 2, exog).inputs["x_lag1"].tolist() == [2, 3, 13, 14]
 
 
 @pytest.mark.parametrize("X", [FIRST.x.to_numpy(), FULL.x, FULL.set_index(["unit", "t"]).x])
@@ -87,14 +88,14 @@ def test_repeated_rows():
 def test_items_to_value():
     rows = read(Data(SALES, time="month", repeated=True), CURRENT)
     dated = pd.DataFrame({"month": ["2020-07", "2020-05"], "x": [1, 2]}, ["u", "v"])
-    ahead = rows.future(3, dated)
+    ahead = future(rows, 3, dated)
     assert ahead.period[ahead.given_rows].tolist() == [6, 4]
     assert join([rows, ahead]).given_index().tolist() == list("pqrsuv")
-    undated = rows.future(2, dated[["x"]])
+    undated = future(rows, 2, dated[["x"]])
     assert undated.period.tolist() == [4, 4, 5, 5] and undated.inputs["x"].tolist() == [1, 2, 1, 2]
     assert len(join([rows, undated]).given_index()) == 8
     with pytest.raises(DataError, match="3 steps ahead"):
-        rows.future(2, dated)
+        future(rows, 2, dated)
 
 
 TOTALS = pd.DataFrame({"y": [None, None, 6, 4, None], "k": [None, 9, 3, 1, 1], "x": 1.0})
@@ -103,8 +104,8 @@ TOTALS = pd.DataFrame({"y": [None, None, 6, 4, None], "k": [None, 9, 3, 1, 1], "
 def test_spans():
     rows = reloaded(read(Data(TOTALS, span="k", aggregate="mean"), CURRENT))
     assert rows.span[:, 0].tolist() == [1, 1, 3, 1, 1] and rows.aggregate == "mean"
-    more = rows.later(pd.DataFrame({"y": 1, "k": 2, "x": 1}, [5]))
-    assert join([rows, more, more.future(1, [1])]).span[5:, 0].tolist() == [2, 1]
+    more = later(rows, pd.DataFrame({"y": 1, "k": 2, "x": 1}, [5]))
+    assert join([rows, more, future(more, 1, [1])]).span[5:, 0].tolist() == [2, 1]
     both = read(Data(TOTALS, ["y", "x"], span={"y": 2}), Needs())
     assert both.span[3].tolist() == [2, 1]
 
@@ -125,4 +126,4 @@ def test_bad_spans(frame, cause):
 def test_a_new_span_needs_the_inputs_of_old_periods():
     rows = read(Data(TOTALS.assign(x=[1, 1, 1, 1, None]), span="k"), CURRENT)
     with pytest.raises(DataError, match="'x' has no value at 4"):
-        join([rows, rows.later(pd.DataFrame({"y": 1, "k": 2, "x": 1}, [5]))])
+        join([rows, later(rows, pd.DataFrame({"y": 1, "k": 2, "x": 1}, [5]))])

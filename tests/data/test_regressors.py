@@ -7,8 +7,20 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from ssdsl.data import Data, Needs, Observations, Recipe, Source, categories, join, read
+from ssdsl.data import (
+    Data,
+    Needs,
+    Recipe,
+    Source,
+    categories,
+    future,
+    join,
+    later,
+    read,
+)
 from ssdsl.errors import DataError
+from ssdsl.storage.observations import from_observations, to_observations
+from ssdsl.storage.plain import from_source, to_source
 
 INDEX = pd.period_range("2000Q1", periods=12, freq="Q")
 Y = pd.Series(np.arange(12.0), INDEX, name="y")
@@ -18,12 +30,12 @@ LAGGED = Needs(inputs={"x": Recipe("x"), "x_lag2": Recipe("x", 2)})
 
 
 def source(values):
-    saved = json.dumps(Source.of(values).renamed(["x"]).to_plain(), allow_nan=False)
-    return [Source.from_plain(json.loads(saved))]
+    saved = json.dumps(from_source(Source.of(values).renamed(["x"])), allow_nan=False)
+    return [to_source(json.loads(saved))]
 
 
 def reloaded(rows):
-    return Observations.from_plain(json.loads(json.dumps(rows.to_plain(), allow_nan=False)))
+    return to_observations(json.loads(json.dumps(from_observations(rows), allow_nan=False)))
 
 
 def test_names():
@@ -39,15 +51,15 @@ def test_names():
 def test_sources_that_run_on_serve_forecasts_and_updates(values):
     rows = reloaded(read(Y[:6], LAGGED, source(values)))
     assert_array_equal(rows.y[:, 0], [np.nan, np.nan, 2, 3, 4, 5])
-    assert rows.future(3).inputs["x_lag2"].tolist() == [40, 50, 60]
-    first = rows.later(Y[6:7])
-    second = reloaded(first).later(Y[8:10])
+    assert future(rows, 3).inputs["x_lag2"].tolist() == [40, 50, 60]
+    first = later(rows, Y[6:7])
+    second = later(reloaded(first), Y[8:10])
     whole = read(Y[:10].where(Y != 7), LAGGED, source(values))
     assert_array_equal(join([rows, first, second]).y, whole.y)
     assert_array_equal(join([rows, first, second]).inputs["x_lag2"], whole.inputs["x_lag2"])
-    assert second.future(2).inputs["x"].tolist() == [100, 110]
+    assert future(second, 2).inputs["x"].tolist() == [100, 110]
     with pytest.raises(DataError, match=r"'x' has no value at 2003Q1.*exog"):
-        second.future(3)
+        future(second, 3)
 
 
 def test_a_source_that_starts_early_supplies_the_lags():
@@ -56,14 +68,14 @@ def test_a_source_that_starts_early_supplies_the_lags():
 
 def test_a_series_too_short_for_its_lags_catches_up():
     frame = pd.concat([Y, X], axis=1)
-    assert_array_equal(read(frame[:1], LAGGED).later(frame[1:4]).y[:, 0], [np.nan, 2, 3])
+    assert_array_equal(later(read(frame[:1], LAGGED), frame[1:4]).y[:, 0], [np.nan, 2, 3])
 
 
 @pytest.mark.parametrize(
     "exog", [-X, -X[::-1].to_frame().assign(other=1), [-60, -70, -80], {"x": [-60, -70, -80]}]
 )
 def test_exog_comes_before_the_source_but_does_not_rewrite_the_past(exog):
-    inputs = read(Y[:6], LAGGED, source(X)).future(3, exog).inputs
+    inputs = future(read(Y[:6], LAGGED, source(X)), 3, exog).inputs
     assert inputs["x"].tolist() == [-60, -70, -80] and inputs["x_lag2"].tolist() == [40, 50, -60]
 
 
@@ -95,7 +107,7 @@ def test_misalignment_is_refused(target, values, cause):
 )
 def test_bad_exog(exog, cause):
     with pytest.raises(DataError, match=cause):
-        read(Y[:6], CURRENT, source(X[:6])).future(2, exog)
+        future(read(Y[:6], CURRENT, source(X[:6])), 2, exog)
 
 
 def test_row_labels_are_not_taken_for_times():
@@ -104,12 +116,12 @@ def test_row_labels_are_not_taken_for_times():
     for values in (frame.x, frame.set_index("t").x):
         rows = reloaded(read(data, CURRENT, source(values)))
         assert rows.inputs["x"].tolist() == X[:6].tolist()
-        assert rows.later(frame[["t", "y"]][6:8]).inputs["x"].tolist() == [60, 70]
-    assert rows.future(2, frame[6:]).inputs["x"].tolist() == [60, 70]
+        assert later(rows, frame[["t", "y"]][6:8]).inputs["x"].tolist() == [60, 70]
+    assert future(rows, 2, frame[6:]).inputs["x"].tolist() == [60, 70]
     with pytest.raises(DataError, match="row labels"):
-        rows.future(2, frame[["x"]][6:])
+        future(rows, 2, frame[["x"]][6:])
     with pytest.raises(DataError, match="row labels"):
-        rows.later(frame.y[7:])
+        later(rows, frame.y[7:])
     with pytest.raises(DataError, match="no value at 1"):
         read(data, CURRENT, source(frame.x[1:]))
 
@@ -133,9 +145,9 @@ def test_dummies():
     assert levels == {"kind": ("a", "b")}
     rows = reloaded(read(frame, Needs(inputs={"b": Recipe("kind", level="b")}, levels=levels)))
     assert rows.inputs["b"].tolist() == [1, 0, 1]
-    assert rows.future(1, {"kind": ["b"]}).inputs["b"].tolist() == [1]
+    assert future(rows, 1, {"kind": ["b"]}).inputs["b"].tolist() == [1]
     with pytest.raises(DataError, match="new level 'c'"):
-        rows.future(1, {"kind": ["c"]})
+        future(rows, 1, {"kind": ["c"]})
 
 
 def test_data_without_a_target():
@@ -149,5 +161,5 @@ def test_data_without_a_target():
 
 def test_new_rows_must_be_later():
     with pytest.raises(DataError, match="already run to 2001Q2"):
-        read(Y[:6], Needs()).later(Y[5:])
-    assert read(Y[:6], Needs()).later(7.0).row_index()[0] == INDEX[6]
+        later(read(Y[:6], Needs()), Y[5:])
+    assert later(read(Y[:6], Needs()), 7.0).row_index()[0] == INDEX[6]

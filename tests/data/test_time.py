@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssdsl.data import Data, Needs, Observations, join, read
+from ssdsl.data import Data, Needs, future, join, later, read
 from ssdsl.errors import DataError
+from ssdsl.storage.observations import from_observations, to_observations
 
 PLAIN, UNEVEN = Needs(), Needs(uneven=True)
 
@@ -21,7 +22,7 @@ def dates(freq, start="2019-01-01", periods=40, **options):
 
 
 def reloaded(rows):
-    return Observations.from_plain(json.loads(json.dumps(rows.to_plain(), allow_nan=False)))
+    return to_observations(json.loads(json.dumps(from_observations(rows), allow_nan=False)))
 
 
 INDEXES = {
@@ -70,8 +71,8 @@ def test_gaps_order_and_continuation(kind):
     whole = read(y.iloc[:30], PLAIN)
     for copy in (rows, reloaded(rows), whole, reloaded(whole)):
         assert copy.time_index().tolist() == index[:30].tolist()
-        assert copy.future(10).row_index().tolist() == index[30:].tolist()
-        assert copy.later(y.iloc[32:]).period.tolist() == list(range(30, 40))
+        assert future(copy, 10).row_index().tolist() == index[30:].tolist()
+        assert later(copy, y.iloc[32:]).period.tolist() == list(range(30, 40))
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_stated_frequencies_continue(freq):
     index = dates(freq)
     for part in (index[:30], index[:30][::-1]):
         rows = reloaded(read(series(part), PLAIN))
-        assert rows.n_periods == 30 and rows.future(10).row_index().equals(index[30:])
+        assert rows.n_periods == 30 and future(rows, 10).row_index().equals(index[30:])
     assert (rows.elapsed() > 0).all()
 
 
@@ -99,7 +100,7 @@ def test_months_may_miss_their_day_a_little():
     index = dates("BMS").map(lambda day: day + pd.offsets.BDay() if day.month == 1 else day)
     rows = read(series(index[:30]), PLAIN)
     assert rows.description == "monthly, no gaps"
-    assert reloaded(join([rows, rows.later(series(index[30:]))])).time_index().equals(index)
+    assert reloaded(join([rows, later(rows, series(index[30:]))])).time_index().equals(index)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +125,7 @@ def test_months_may_miss_their_day_a_little():
 def test_dates_as_text(pattern):
     rows = read(series(dates("MS").strftime(pattern)).iloc[:30], PLAIN)
     assert rows.description == "monthly, no gaps"
-    assert rows.later(series(dates("MS").strftime(pattern)).iloc[30:31]).period.tolist() == [30]
+    assert later(rows, series(dates("MS").strftime(pattern)).iloc[30:31]).period.tolist() == [30]
     assert rows.label(1).startswith("2019-02")
 
 
@@ -174,10 +175,10 @@ def test_uneven_times():
     rows = reloaded(read(series(pd.Index([0.5, 0.0, 1.7, 2.25])), UNEVEN))
     assert rows.y[:, 0].tolist() == [1, 0, 2, 3]
     assert rows.elapsed()[1:] == pytest.approx([0.5, 1.2, 0.55])
-    assert rows.future(2, pd.Index([3.0, 5.5])).elapsed().tolist() == [0.75, 2.5]
-    assert rows.later(series(pd.Index([4.0]))).period.tolist() == [4]
+    assert future(rows, 2, pd.Index([3.0, 5.5])).elapsed().tolist() == [0.75, 2.5]
+    assert later(rows, series(pd.Index([4.0]))).period.tolist() == [4]
     with pytest.raises(DataError, match="times to forecast"):
-        rows.future(1)
+        future(rows, 1)
     assert read(series(dates("MS")), UNEVEN).elapsed()[:3].tolist() == [31, 31, 28]
 
 
@@ -199,6 +200,6 @@ def test_locate():
 
 def test_the_horizon_is_limited():
     with pytest.raises(DataError, match="limit"):
-        read([1.0], PLAIN).future(10**9)
+        future(read([1.0], PLAIN), 10**9)
     with pytest.raises(DataError, match="past the last"):
-        read(series(dates("YS", unit="ns")), PLAIN).future(1000).row_index()
+        future(read(series(dates("YS", unit="ns")), PLAIN), 1000).row_index()

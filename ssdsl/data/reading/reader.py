@@ -8,23 +8,24 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.alignment import follow, keys_of, refuse_row_numbers
-from ssdsl.data.axis import POSITIONS, Uneven
+from ssdsl.data.alignment.inputs import Inputs, complete
+from ssdsl.data.alignment.matching import follow, keys_of, refuse_row_numbers
+from ssdsl.data.alignment.rows import Placed, lay_out, spread
+from ssdsl.data.alignment.targets import choose_targets, read_spans
+from ssdsl.data.calendars.axis import POSITIONS, Uneven
+from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, times_on
 from ssdsl.data.guard import refusing
-from ssdsl.data.inputs import Supply, complete
-from ssdsl.data.keys import check_row_labels, filled_rows, key, time_labels, unit_codes
+from ssdsl.data.keyed import NOTHING_STORED
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.quick import read_quickly
-from ssdsl.data.rows import Placed, lay_out, spread
-from ssdsl.data.sheet import NO_ROLES, Layout, Sheet, as_sheet
-from ssdsl.data.source import Source
-from ssdsl.data.stray import question_row_order
-from ssdsl.data.table import Table, counts_rows
-from ssdsl.data.targets import choose_targets, read_spans
-from ssdsl.data.timeline import find_timeline, gapless_grid, times_on
-from ssdsl.data.tracks import NOTHING_STORED
-from ssdsl.data.values import as_numbers, levels_of
+from ssdsl.data.parsing.values import as_numbers, levels_of
+from ssdsl.data.reading.quick import read_quickly
+from ssdsl.data.reading.stray import question_row_order
+from ssdsl.data.tables.data import as_table
+from ssdsl.data.tables.keys import check_row_labels, filled_rows, key, time_labels, unit_codes
+from ssdsl.data.tables.layout import Layout
+from ssdsl.data.tables.source import Source
+from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, require_count
 from ssdsl.limits import MAX_PERIODS
 
@@ -39,53 +40,53 @@ def read(
     """
     if target_required and (quick := read_quickly(data, needs, sources)) is not None:
         return quick
-    sheet = as_sheet(data) if target_required else _without_target(data, sources)
-    sheet = without_empty_rows(sheet, [source.table for source in sources])
-    table, tables = sheet.table, sheet.sources or ()
-    targets = choose_targets(sheet, needs) if target_required else {}
-    series = tuple(targets) or needs.series or sheet.layout.target or ("y",)
-    placed = place(sheet, needs.uneven)
-    question_row_order(sheet, needs)
-    rows = lay_out(placed, series, _with_levels(needs, [*tables, table]), sheet.layout)
+    table = as_table(data) if target_required else _without_target(data, sources)
+    table = without_empty_rows(table, [source.table for source in sources])
+    tables = table.sources or ()
+    targets = choose_targets(table, needs) if target_required else {}
+    series = tuple(targets) or needs.series or table.layout.target or ("y",)
+    placed = place(table, needs.uneven)
+    question_row_order(table, needs)
+    rows = lay_out(placed, series, _with_levels(needs, [*tables, table]), table.layout)
     _fill(rows, table, targets, placed)
     if needs.inputs:
-        supply = Supply.of(rows, NOTHING_STORED)
-        supply.add_sources(tables, table)
+        inputs = Inputs.of(rows, NOTHING_STORED)
+        inputs.add_sources(tables, table)
         served = {name for source in tables for name in source.columns}
-        supply.add_columns(table, [c for c in needs.columns() if c not in served], placed.label)
-        complete(supply, every_row=not target_required)
+        inputs.add_columns(table, [c for c in needs.columns() if c not in served], placed.label)
+        complete(inputs, every_row=not target_required)
     return rows
 
 
 @refusing("the new data")
-def read_later(before: Observations, data: Any) -> Observations:
-    """The rows that `data` add to those read `before`."""
-    sheet = as_sheet([data] if isinstance(data, numbers.Real) else data)
-    sheet = without_empty_rows(inheriting(sheet, before), [])
-    table, needs = sheet.table, before.needs
-    targets = choose_targets(sheet, attrs.evolve(needs, series=_series_wanted(sheet, before)))
-    placed = place_later(sheet, before)
-    rows = lay_out(placed, before.series, needs, sheet.layout, before)
+def later(before: Observations, new: Any) -> Observations:
+    """The rows that the `new` data add to those read `before`."""
+    table = as_table([new] if isinstance(new, numbers.Real) else new)
+    table = without_empty_rows(inheriting(table, before), [])
+    needs = before.needs
+    targets = choose_targets(table, attrs.evolve(needs, series=_series_wanted(table, before)))
+    placed = place_later(table, before)
+    rows = lay_out(placed, before.series, needs, table.layout, before)
     _fill(rows, table, dict(zip(before.series, targets.values(), strict=True)), placed)
     if needs.inputs:
-        supply = Supply.of(rows, before.store)
-        supply.add_sources(before.store.waiting, table)
-        supply.add_columns(table, filter(table.has, needs.columns()), placed.label)
-        complete(supply, every_row=False)
+        inputs = Inputs.of(rows, before.store)
+        inputs.add_sources(before.store.waiting, table)
+        inputs.add_columns(table, filter(table.has, needs.columns()), placed.label)
+        complete(inputs, every_row=False)
     # Roles that only this table has would not suit the next.
     rows.layout = before.layout
     return rows
 
 
-def _series_wanted(sheet: Sheet, before: Observations) -> tuple[str, ...]:
+def _series_wanted(table: Table, before: Observations) -> tuple[str, ...]:
     """The series to look for by name, or none where the first data did not name theirs."""
-    unnamed = before.series == ("y",) and not before.needs.series and not sheet.table.has("y")
-    return () if unnamed and len(sheet.layout.target) < 2 else before.series
+    unnamed = before.series == ("y",) and not before.needs.series and not table.has("y")
+    return () if unnamed and len(table.layout.target) < 2 else before.series
 
 
-def inheriting(sheet: Sheet, before: Observations) -> Sheet:
-    """A sheet of later rows, with the roles of the earlier ones where it states none."""
-    table, new, old = sheet.table, sheet.layout, before.layout
+def inheriting(table: Table, before: Observations) -> Table:
+    """A table of later rows, with the roles of the earlier ones where it states none."""
+    new, old = table.layout, before.layout
     if new.unit is not None and old.unit is None:
         raise DataError("The new data are a panel, but the earlier data were not.")
     if new.repeated and not old.repeated:
@@ -105,32 +106,31 @@ def inheriting(sheet: Sheet, before: Observations) -> Sheet:
         table = attrs.evolve(table, index=index)
     target = new.target or (old.target if all(map(table.has, old.target)) else ())
     span = old.span if new.span is None else new.span
-    return Sheet(table, Layout(target, time, unit, old.repeated, span, old.aggregate))
+    return attrs.evolve(table, layout=Layout(target, time, unit, old.repeated, span, old.aggregate))
 
 
-def without_empty_rows(sheet: Sheet, sources: Sequence[Table]) -> Sheet:
-    """A sheet that has only rows with something in them, and its sources to match."""
-    table = sheet.table
-    tables = tuple(sources) if sheet.sources is None else sheet.sources
-    kept = filled_rows(sheet) if sheet.timeline is None else None
+def without_empty_rows(table: Table, sources: Sequence[Table]) -> Table:
+    """A table that has only rows with something in them, and its sources to match."""
+    tables = tuple(sources) if table.sources is None else table.sources
+    kept = filled_rows(table) if table.timeline is None else None
     if kept is not None:
-        tables = tuple(follow(source, table, sheet.layout, kept) for source in tables)
+        tables = tuple(follow(source, table, kept) for source in tables)
         table = table.take(kept)
     if not table.length:
         raise DataError("The data have no rows, so there are no observations.")
-    return Sheet(table, sheet.layout, sheet.timeline, tables)
+    return attrs.evolve(table, sources=tables)
 
 
-def place(sheet: Sheet, uneven: bool) -> Placed:
+def place(table: Table, uneven: bool) -> Placed:
     """The period and unit of each row."""
-    table, layout = sheet.table, sheet.layout
-    if sheet.timeline is not None:
-        axis, periods = sheet.timeline
+    layout = table.layout
+    if table.timeline is not None:
+        axis, periods = table.timeline
         return Placed(axis, np.arange(table.length) if periods is None else periods)
     codes = units = None
     if layout.unit is not None:
         codes, units = unit_codes(key(table, layout.unit, "unit"))
-    labels = time_labels(table, layout)
+    labels = time_labels(table)
     if labels is None and units is None:
         return Placed(POSITIONS, np.arange(table.length))
     labels = table.labels() if labels is None else labels
@@ -141,10 +141,10 @@ def place(sheet: Sheet, uneven: bool) -> Placed:
     return Placed(*find_timeline(labels, uneven), codes, units)
 
 
-def place_later(sheet: Sheet, before: Observations) -> Placed:
+def place_later(table: Table, before: Observations) -> Placed:
     """The period and unit of each later row, on the axis of the earlier ones."""
-    table, layout = sheet.table, sheet.layout
-    labels = time_labels(table, layout)
+    layout = table.layout
+    labels = time_labels(table)
     if labels is None or (before.axis.bare and counts_rows(labels)):
         if not _takes_bare_rows(before):
             raise DataError("The new rows need their times. Give them as the earlier data did.")
@@ -175,11 +175,11 @@ def _fill(rows: Observations, table: Table, targets: dict[str, str], placed: Pla
         rows.given_labels = table.labels()
 
 
-def _without_target(data: Any, sources: Sequence[Source]) -> Sheet:
+def _without_target(data: Any, sources: Sequence[Source]) -> Table:
     if isinstance(data, pd.Index):
-        return Sheet(Table({}, len(data), data.copy()))
+        return Table({}, len(data), data.copy())
     if not isinstance(data, numbers.Number):
-        return as_sheet(data)
+        return as_table(data)
     n = require_count("The number of periods", data, 1, DataError)
     if n > MAX_PERIODS:
         raise DataError(f"{n:,} periods are past the limit of {MAX_PERIODS:,}.")
@@ -187,8 +187,8 @@ def _without_target(data: Any, sources: Sequence[Source]) -> Sheet:
         index = source.table.index
         if index is not None and not counts_rows(index):
             axis, _ = find_timeline(index, uneven=False)
-            return Sheet(Table({}, n, axis.between(0, n)), NO_ROLES)
-    return Sheet(Table({}, n))
+            return Table({}, n, axis.between(0, n))
+    return Table({}, n)
 
 
 def _with_levels(needs: Needs, tables: Sequence[Table]) -> Needs:

@@ -41,7 +41,7 @@ def _whole(times: pd.Index, ticks: np.ndarray) -> Ticks:
     return ticks, np.ones(len(times), bool)
 
 
-class Clock(abc.ABC):
+class Calendar(abc.ABC):
     """A way to count time."""
 
     __slots__ = ()
@@ -60,7 +60,7 @@ class Clock(abc.ABC):
 
 
 @attrs.frozen
-class Integers(Clock):
+class Integers(Calendar):
     """Whole numbers, which are their own ticks."""
 
     def ticks(self, times: pd.Index) -> Ticks:
@@ -77,7 +77,7 @@ class Integers(Clock):
 
 
 @attrs.frozen
-class Decimals(Clock):
+class Decimals(Calendar):
     """Evenly spaced fractions, such as 1960.25."""
 
     start: float
@@ -97,7 +97,7 @@ class Decimals(Clock):
 
 
 @attrs.frozen
-class Periods(Clock):
+class Periods(Calendar):
     """pandas periods. A date stands for the period that contains it."""
 
     freq: str
@@ -121,7 +121,7 @@ class Periods(Clock):
 
 
 @attrs.frozen
-class Durations(Clock):
+class Durations(Calendar):
     """Time since some start."""
 
     unit: str = "us"
@@ -139,19 +139,19 @@ class Durations(Clock):
 
 
 @attrs.frozen
-class Dated(Clock):
-    """What clocks of dates share: a resolution and a time zone."""
+class Dated(Calendar):
+    """What calendars of dates share: a resolution and a time zone."""
 
     unit: str = "us"
     zone: Any = None
 
     @property
     def day(self) -> int:
-        """The length of a day, in the clock's unit."""
+        """The length of a day, in the calendar's unit."""
         return 86_400 * PER_SECOND[self.unit]
 
     def own(self, times: pd.Index) -> pd.Index:
-        """Dates in the clock's unit and time zone."""
+        """Dates in the calendar's unit and time zone."""
         require_kind(times, "dates" if self.zone is None else "dates with a time zone")
         times = times if times.unit == self.unit else times.as_unit(self.unit)
         return times if self.zone is None else times.tz_convert(self.zone)
@@ -208,20 +208,20 @@ class Days(Dated):
     week: str = EVERY_DAY
     holidays: tuple[int, ...] = ()
 
-    def _calendar(self) -> np.busdaycalendar:
+    def _working_days(self) -> np.busdaycalendar:
         return np.busdaycalendar(self.week, np.array(self.holidays, "M8[D]"))
 
     def ticks(self, times: pd.Index) -> Ticks:
         wall = self.wall(times)
         days = wall // self.day
         if self.week != EVERY_DAY or self.holidays:
-            calendar, epoch = self._calendar(), np.datetime64("0001-01-01")
+            calendar, epoch = self._working_days(), np.datetime64("0001-01-01")
             days = np.busday_count(epoch, days.astype("M8[D]"), busdaycal=calendar)
         return days, self.labels(days).asi8 == self.own(times).asi8
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
         if self.week != EVERY_DAY or self.holidays:
-            calendar, epoch = self._calendar(), np.datetime64("0001-01-01")
+            calendar, epoch = self._working_days(), np.datetime64("0001-01-01")
             ticks = np.busday_offset(epoch, ticks, "forward", busdaycal=calendar).astype(np.int64)
         return self.from_wall(self.from_days(ticks, self.time))
 
@@ -260,13 +260,13 @@ class Months(Dated):
     def labels(self, ticks: np.ndarray) -> pd.Index:
         wall = self.usual(ticks)
         if self.moved:
-            months, clocks = np.array(self.moved).T
+            months, walls = np.array(self.moved).T
             at = np.searchsorted(months, ticks).clip(max=len(months) - 1)
-            wall = np.where(months[at] == ticks, clocks[at], wall)
+            wall = np.where(months[at] == ticks, walls[at], wall)
         return self.from_wall(wall)
 
     def keeping(self, times: pd.Index) -> "Months":
-        """The clock that gives back these very labels for their months."""
+        """The calendar that gives back these very labels for their months."""
         months, wall = self.ticks(times)[0], self.wall(times)
         off = wall != self.usual(months)
         moved = dict(zip(months[off].tolist(), wall[off].tolist(), strict=True)) | dict(self.moved)

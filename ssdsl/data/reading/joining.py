@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 
-from ssdsl.data.inputs import check_observed
+from ssdsl.data.alignment.inputs import check_observed
 from ssdsl.data.observations import Observations
 
 

@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.axis import Axis, Grid, Uneven, show
-from ssdsl.data.clocks import Integers
-from ssdsl.data.frequency import coarsest_grid, refuse_doubtful, stated_grid, uneven_times
-from ssdsl.data.spelling import readings
+from ssdsl.data.calendars.axis import Axis, Grid, Uneven, show
+from ssdsl.data.calendars.frequency import coarsest_grid, refuse_doubtful, stated_grid, uneven_times
+from ssdsl.data.calendars.kinds import Integers
+from ssdsl.data.parsing.times import readings
 from ssdsl.errors import DataError
 from ssdsl.limits import MAX_PERIODS
 

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.axis import POSITIONS, Grid
+from ssdsl.data.calendars.axis import POSITIONS, Grid
+from ssdsl.data.calendars.timeline import gapless_grid
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.sheet import Sheet
-from ssdsl.data.source import Source
-from ssdsl.data.table import counts_rows
-from ssdsl.data.timeline import gapless_grid
+from ssdsl.data.tables.source import Source
+from ssdsl.data.tables.table import Table, counts_rows
 
 
 def read_quickly(data: Any, needs: Needs, sources: Sequence[Source]) -> Observations | None:
@@ -27,9 +26,9 @@ def read_quickly(data: Any, needs: Needs, sources: Sequence[Source]) -> Observat
     if type(data) is pd.Series:
         index, name = data.index, data.name
         return _observations(data.values, name, gapless_grid(index), index, needs, sources)
-    if type(data) is Sheet and data.timeline is not None and data.timeline[1] is None:
-        ((name, column),) = data.table.columns.items()
-        return _observations(column, name, data.timeline[0], data.table.index, needs, sources)
+    if type(data) is Table and data.timeline is not None and data.timeline[1] is None:
+        ((name, column),) = data.columns.items()
+        return _observations(column, name, data.timeline[0], data.index, needs, sources)
     return None
 
 

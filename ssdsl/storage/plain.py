@@ -9,11 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.clocks import PER_SECOND
-from ssdsl.data.table import Table
+from ssdsl.data.calendars.kinds import PER_SECOND
+from ssdsl.data.tables.source import Source
+from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError
 from ssdsl.limits import MAX_PERIODS
 
+# What Python, numpy and pandas raise when they meet entries of the wrong form.
+COMPLAINTS = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    NotImplementedError,
+    RecursionError,
+    TypeError,
+    ValueError,
+)
 _ZONE_NAME = re.compile(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+){0,2}", re.ASCII)
 
 
@@ -159,3 +170,13 @@ def to_table(saved: Any) -> Table:
     index = None if saved["index"] is None else to_index(saved["index"])
     require(index is None or len(index) == length, "index")
     return Table(dict(zip(names, columns, strict=True)), length, index, typed(saved["named"], bool))
+
+
+def from_source(source: Source) -> dict[str, Any]:
+    """A model's own regressors."""
+    return from_table(source.table)
+
+
+def to_source(saved: Any) -> Source:
+    """The regressors that `from_source` described."""
+    return Source(to_table(saved))

@@ -5,15 +5,15 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 
-from ssdsl.data.alignment import ByRow, ByTime, match
-from ssdsl.data.axis import Uneven
+from ssdsl.data.alignment.matching import ByRow, ByTime, match
+from ssdsl.data.alignment.rows import spread
+from ssdsl.data.alignment.targets import forget, needed_rows
+from ssdsl.data.calendars.axis import Uneven
+from ssdsl.data.keyed import KeyedColumn, Store
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
-from ssdsl.data.rows import spread
-from ssdsl.data.table import Column, Table
-from ssdsl.data.targets import forget, needed_rows
-from ssdsl.data.tracks import Store, Track
-from ssdsl.data.values import Where, as_codes, as_numbers
+from ssdsl.data.parsing.values import Column, Where, as_codes, as_numbers
+from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError
 
 
@@ -25,20 +25,20 @@ def encode(column: Column, name: str, needs: Needs, where: Where) -> np.ndarray:
 
 
 @attrs.define(eq=False)
-class Supply:
+class Inputs:
     """Everything known about the input columns while some rows are being read."""
 
     rows: Observations
     units: np.ndarray | None
     places: np.ndarray
-    ahead: dict[str, Track]
-    past: dict[str, Track]
+    ahead: dict[str, KeyedColumn]
+    past: dict[str, KeyedColumn]
     own: dict[str, np.ndarray] = attrs.field(factory=dict)  # a value for each of the rows
     waiting: list[Table] = attrs.field(factory=list)
 
     @classmethod
-    def of(cls, rows: Observations, store: Store) -> "Supply":
-        """The supply that earlier rows left."""
+    def of(cls, rows: Observations, store: Store) -> "Inputs":
+        """The inputs that earlier rows left."""
         units = None if rows.units is None else rows.row_units()
         places = rows.axis.places_of(rows.period)
         return cls(rows, units, places, dict(store.ahead), dict(store.past))
@@ -59,13 +59,13 @@ class Supply:
 
     def _add(self, name: str, values: np.ndarray, matched: ByRow | ByTime) -> None:
         if isinstance(matched, ByTime):
-            track = Track.of(matched.units, matched.places, values[matched.kept])
-            self.ahead[name] = track.merged(self.ahead.get(name))
+            keyed = KeyedColumn.of(matched.units, matched.places, values[matched.kept])
+            self.ahead[name] = keyed.merged(self.ahead.get(name))
             return
         self.own[name] = spread(self.rows, np.append(values, np.nan)[matched.found])
         if matched.onward:
             places = self.places[-1] + np.arange(1, matched.onward + 1)
-            self.ahead[name] = Track.of(None, places, values[-matched.onward :])
+            self.ahead[name] = KeyedColumn.of(None, places, values[-matched.onward :])
 
     def add_columns(self, table: Table, names: Iterable[str], where: Where) -> None:
         """Draw on columns of the user's table, where no source has given a value."""
@@ -77,35 +77,33 @@ class Supply:
         """Put a value for each row before anything that a source has."""
         self.own[name] = self.current(name, values)
         if (ahead := self.ahead.pop(name, None)) is not None and self.rows.needs.columns()[name]:
-            track = Track.of(self.units, self.places, self.own[name])
-            self.past[name] = track.merged(self._per_unit(ahead)).merged(self.past.get(name))
+            keyed = KeyedColumn.of(self.units, self.places, self.own[name])
+            self.past[name] = keyed.merged(self._per_unit(ahead)).merged(self.past.get(name))
 
-    def _per_unit(self, track: Track) -> Track:
-        """A track that all units share, as far as the rows' lags can see it."""
-        if self.units is None or track.by_unit:
-            return track
+    def _per_unit(self, keyed: KeyedColumn) -> KeyedColumn:
+        """A keyed column that all units share, as far as the rows' lags can see it."""
+        if self.units is None or keyed.by_unit:
+            return keyed
         lags = {recipe.lag for recipe in self.rows.needs.inputs.values()}
         units = np.tile(self.units, len(lags))
         places = np.concatenate([self.places - lag for lag in lags])
-        return Track.of(units, places, track.at(None, places))
+        return KeyedColumn.of(units, places, keyed.at(None, places))
 
     def current(self, name: str, preferred: np.ndarray | None = None) -> np.ndarray:
         """A column's value at each row."""
-        track = self.ahead.get(name)
-        tracked = None if track is None else track.at(self.units, self.places)
-        known = [
-            values for values in (preferred, tracked, self.own.get(name)) if values is not None
-        ]
+        keyed = self.ahead.get(name)
+        ahead = None if keyed is None else keyed.at(self.units, self.places)
+        known = [values for values in (preferred, ahead, self.own.get(name)) if values is not None]
         return _first_known(known) if known else np.full(len(self.places), np.nan)
 
-    def history(self, name: str) -> list[Track]:
-        """The tracks in which a column's lags are found."""
+    def history(self, name: str) -> list[KeyedColumn]:
+        """The keyed columns in which a column's lags are found."""
         if isinstance(self.rows.axis, Uneven):
             raise DataError(f"Lags of {name!r} need a regular grid, but the times are uneven.")
         values = self.current(name)
         if self.rows.repeated:
             values = _one_per_period(self.rows, name, values)
-        recent = Track.of(self.units, self.places, values).merged(self.past.get(name))
+        recent = KeyedColumn.of(self.units, self.places, values).merged(self.past.get(name))
         return [self.ahead[name], recent] if name in self.ahead else [recent]
 
     def make_inputs(self) -> np.ndarray:
@@ -117,7 +115,7 @@ class Supply:
         for name, recipe in rows.needs.inputs.items():
             column, lag = recipe.column, recipe.lag
             if (column, lag) not in made and lag:
-                lagged = [track.at(self.units, self.places - lag) for track in histories[column]]
+                lagged = [keyed.at(self.units, self.places - lag) for keyed in histories[column]]
                 made[column, lag] = _first_known(lagged)
                 too_early |= self._before_start(histories[column], lag)
             elif (column, lag) not in made:
@@ -126,29 +124,34 @@ class Supply:
         self._keep(longest, histories)
         return too_early
 
-    def _before_start(self, tracks: list[Track], lag: int) -> np.ndarray:
+    def _before_start(self, keyed_columns: list[KeyedColumn], lag: int) -> np.ndarray:
         rows = self.rows
-        early = ~np.logical_or.reduce([t.has_begun(self.units, self.places - lag) for t in tracks])
-        if not any(len(track.keys) for track in tracks):
+        early = ~np.logical_or.reduce(
+            [t.has_begun(self.units, self.places - lag) for t in keyed_columns]
+        )
+        if not any(len(keyed.keys) for keyed in keyed_columns):
             return np.zeros_like(early)
         if rows.earlier is None:
             return early
         # Only the end of the past is kept, so its absence says nothing about where it began.
         return early & (rows.period - lag < rows.extent()[0, rows.row_units()])
 
-    def _keep(self, longest: dict[str, int], histories: dict[str, list[Track]]) -> None:
+    def _keep(self, longest: dict[str, int], histories: dict[str, list[KeyedColumn]]) -> None:
         rows, ahead = self.rows, self.ahead
         last = rows.axis.places_of(rows.extent()[1])
         if rows.earlier is None:
             # A unit that joins a panel later may start at any time, so shared values all stay.
             ahead = {
-                name: track
-                if rows.units is not None and not track.by_unit
-                else track.after(last - longest[name])
-                for name, track in ahead.items()
+                name: keyed
+                if rows.units is not None and not keyed.by_unit
+                else keyed.after(last - longest[name])
+                for name, keyed in ahead.items()
             }
-        past = {name: tracks[-1].after(last - longest[name]) for name, tracks in histories.items()}
-        ahead = {name: track for name, track in ahead.items() if len(track.keys)}
+        past = {
+            name: keyed_columns[-1].after(last - longest[name])
+            for name, keyed_columns in histories.items()
+        }
+        ahead = {name: keyed for name, keyed in ahead.items() if len(keyed.keys)}
         rows.store = Store(ahead, past, tuple(self.waiting))
 
 
@@ -203,10 +206,10 @@ def check_inputs(rows: Observations, needed: np.ndarray, advice: str) -> None:
             _one_per_period(rows, recipe.column, values)
 
 
-def complete(supply: Supply, every_row: bool) -> None:
+def complete(inputs: Inputs, every_row: bool) -> None:
     """Give observed rows their inputs, or all the user's rows if `every_row`."""
-    rows = supply.rows
-    too_early = supply.make_inputs()
+    rows = inputs.rows
+    too_early = inputs.make_inputs()
     if every_row:
         check_inputs(rows, rows.is_given() & ~too_early, "Every row needs it.")
     else:

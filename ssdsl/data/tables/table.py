@@ -8,9 +8,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from ssdsl.data.calendars.timeline import Timeline
+from ssdsl.data.parsing.values import Column
+from ssdsl.data.tables.layout import NO_ROLES, Layout
 from ssdsl.errors import DataError, hint, listing
-
-Column = Any  # a one-dimensional numpy or pandas array
 
 
 @attrs.define(eq=False)
@@ -22,6 +23,9 @@ class Table:
     index: pd.Index | None = None  # None where rows have only positions
     named: bool = True  # False where the names are only column numbers
     lone: bool = False  # a Series, whose one column is meant whatever its name
+    layout: Layout = NO_ROLES
+    timeline: Timeline | None = None  # of a piece, whose times were read with the whole
+    sources: "tuple[Table, ...] | None" = None  # where the model's own were cut to these rows
 
     def level_names(self) -> list[str]:
         """The names of the index levels that have one."""
@@ -58,7 +62,7 @@ class Table:
         """The rows at these positions."""
         columns = {name: column[rows] for name, column in self.columns.items()}
         index = None if self.index is None else self.index[rows]
-        return Table(columns, len(rows), index, self.named, self.lone)
+        return Table(columns, len(rows), index, self.named, self.lone, self.layout)
 
 
 def counts_rows(index: pd.Index | None) -> bool:

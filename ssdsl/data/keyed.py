@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from ssdsl.data.table import Table
+from ssdsl.data.tables.table import Table
 
 
 def _keys(units: np.ndarray | None, places: np.ndarray) -> np.ndarray:
@@ -12,20 +12,20 @@ def _keys(units: np.ndarray | None, places: np.ndarray) -> np.ndarray:
 
 
 @attrs.frozen(eq=False)
-class Track:
+class KeyedColumn:
     """The known values of one column, sorted by unit and place on the time axis."""
 
     keys: np.ndarray  # places where every unit has the same values, else unit + 1j * place
     values: np.ndarray
 
     @classmethod
-    def of(cls, units: np.ndarray | None, places: np.ndarray, values: np.ndarray) -> "Track":
-        """The track of those values that are not missing."""
+    def of(cls, units: np.ndarray | None, places: np.ndarray, values: np.ndarray) -> "KeyedColumn":
+        """The keyed column of those values that are not missing."""
         known = ~np.isnan(values)
         return cls._sorted(_keys(units, places)[known], values[known])
 
     @classmethod
-    def _sorted(cls, keys: np.ndarray, values: np.ndarray) -> "Track":
+    def _sorted(cls, keys: np.ndarray, values: np.ndarray) -> "KeyedColumn":
         if (keys[1:] < keys[:-1]).any():
             order = np.argsort(keys, kind="stable")
             keys, values = keys[order], values[order]
@@ -51,28 +51,28 @@ class Track:
         reached = np.searchsorted(self.keys, _keys(units, places), "right")
         return reached > np.searchsorted(self.keys.real, units)
 
-    def after(self, places: np.ndarray) -> "Track":
+    def after(self, places: np.ndarray) -> "KeyedColumn":
         """The values later than each unit's own place."""
         if self.by_unit:
             keep = self.keys.imag > places[self.keys.real.astype(np.int64)]
         else:
             keep = self.keys > places.min()
-        return Track(self.keys[keep], self.values[keep])
+        return KeyedColumn(self.keys[keep], self.values[keep])
 
-    def merged(self, other: "Track | None") -> "Track":
-        """Both tracks, with this one's value first where both have one."""
+    def merged(self, other: "KeyedColumn | None") -> "KeyedColumn":
+        """Both columns, with this one's value first where both have one."""
         if other is None:
             return self
         keys = np.concatenate([self.keys, other.keys])
-        return Track._sorted(keys, np.concatenate([self.values, other.values]))
+        return KeyedColumn._sorted(keys, np.concatenate([self.values, other.values]))
 
 
 @attrs.frozen(eq=False)
 class Store:
     """What is kept of the input columns once the rows are read."""
 
-    ahead: dict[str, Track] = attrs.field(factory=dict)  # from sources that run on
-    past: dict[str, Track] = attrs.field(factory=dict)  # as far back as the lags reach
+    ahead: dict[str, KeyedColumn] = attrs.field(factory=dict)  # from sources that run on
+    past: dict[str, KeyedColumn] = attrs.field(factory=dict)  # as far back as the lags reach
     waiting: tuple[Table, ...] = ()  # rows of sources whose unit or row label is yet to come
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.values import PLAIN_NUMBER
+from ssdsl.data.parsing.values import PLAIN_NUMBER
 from ssdsl.errors import DataError
 
 _MONTH_NAMES = (

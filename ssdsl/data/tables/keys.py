@@ -1,13 +1,12 @@
-"""The time and unit labels of a sheet's rows."""
+"""The time and unit labels of a table's rows."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.sheet import Layout, Sheet
-from ssdsl.data.table import Table
-from ssdsl.data.values import is_blank
+from ssdsl.data.parsing.values import is_blank
+from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError
 
 
@@ -17,8 +16,9 @@ def key(table: Table, name: str, role: str) -> pd.Index:
     return labels if isinstance(labels, pd.Index) else pd.Index(labels, name=name)
 
 
-def time_labels(table: Table, layout: Layout) -> pd.Index | None:
+def time_labels(table: Table) -> pd.Index | None:
     """The rows' times as the user wrote them, or None where rows have only positions."""
+    layout = table.layout
     if layout.time is not None:
         return key(table, layout.time, "time")
     index = table.index
@@ -54,11 +54,11 @@ def unit_codes(labels: pd.Index, known: pd.Index | None = None) -> tuple[np.ndar
     return codes.astype(np.int64), units.rename(labels.name)
 
 
-def filled_rows(sheet: Sheet) -> np.ndarray | None:
+def filled_rows(table: Table) -> np.ndarray | None:
     """The rows that are not empty, or None if all are. Each must have its time and unit."""
-    table, layout = sheet.table, sheet.layout
+    layout = table.layout
     unit = None if layout.unit is None else key(table, layout.unit, "unit")
-    keys = {"time": time_labels(table, layout), "unit": unit}
+    keys = {"time": time_labels(table), "unit": unit}
     blanks = {role: is_blank(labels) for role, labels in keys.items() if labels is not None}
     suspects = np.flatnonzero(np.logical_or.reduce([*blanks.values()])) if blanks else ()
     if not len(suspects):

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import clocks
-from ssdsl.data.axis import Grid, show
+from ssdsl.data.calendars import kinds
+from ssdsl.data.calendars.axis import Grid, show
 from ssdsl.errors import DataError
 
 # Months in a period, day of the month and roll from a weekend, by the name of a pandas offset.
@@ -28,42 +28,42 @@ def stated_grid(times: pd.Index) -> Grid | None:
     if isinstance(times, pd.PeriodIndex):
         origin = int(times.asi8.min())
         on_grid = offset.n == 1 or not ((times.asi8 - origin) % offset.n).any()
-        return Grid(clocks.Periods(times.freqstr), origin, offset.n if on_grid else 1)
+        return Grid(kinds.Periods(times.freqstr), origin, offset.n if on_grid else 1)
     first = times[-1:] if offset.n < 0 else times[:1]
     offset = -offset if offset.n < 0 else offset
-    if not offset.n or (found := _offset_clock(offset, first)) is None:
+    if not offset.n or (found := _offset_calendar(offset, first)) is None:
         return None
-    clock, step = found
-    grid = Grid(clock, int(clock.ticks(first)[0][0]), step, freq=offset.freqstr)
+    calendar, step = found
+    grid = Grid(calendar, int(calendar.ticks(first)[0][0]), step, freq=offset.freqstr)
     ends = np.sort(grid.places(times[[0, -1]]))
     return grid if ends.tolist() == [0, len(times) - 1] else None
 
 
-def _offset_clock(offset: pd.DateOffset, first: pd.Index) -> tuple[clocks.Clock, int] | None:
+def _offset_calendar(offset: pd.DateOffset, first: pd.Index) -> tuple[kinds.Calendar, int] | None:
     kind, unit = type(offset).__name__, first.unit
     if isinstance(first, pd.TimedeltaIndex):
-        return clocks.Durations(unit), max(1, offset.nanos * clocks.PER_SECOND[unit] // 10**9)
-    dated = clocks.Instants(unit, first.tz)
+        return kinds.Durations(unit), max(1, offset.nanos * kinds.PER_SECOND[unit] // 10**9)
+    dated = kinds.Instants(unit, first.tz)
     start = int(dated.wall(first)[0])
     time = start % dated.day
     if kind in ("Day", "Week"):
-        return clocks.Days(unit, first.tz, time), offset.n * (7 if kind == "Week" else 1)
+        return kinds.Days(unit, first.tz, time), offset.n * (7 if kind == "Week" else 1)
     if isinstance(offset, pd.offsets.Tick):
-        return dated, max(1, offset.nanos * clocks.PER_SECOND[unit] // 10**9)
+        return dated, max(1, offset.nanos * kinds.PER_SECOND[unit] // 10**9)
     if kind == "BusinessDay":
-        return clocks.Days(unit, first.tz, time, clocks.WEEKDAYS), offset.n
+        return kinds.Days(unit, first.tz, time, kinds.WEEKDAYS), offset.n
     if kind == "CustomBusinessDay":
         week = "".join(str(int(working)) for working in offset.calendar.weekmask)
         holidays = tuple(offset.calendar.holidays.astype(np.int64).tolist())
-        return clocks.Days(unit, first.tz, time, week, holidays), offset.n
+        return kinds.Days(unit, first.tz, time, week, holidays), offset.n
     if kind in _MONTHLY_OFFSETS:
         months, day, roll = _MONTHLY_OFFSETS[kind]
-        return clocks.Months(unit, first.tz, time, day, roll), months * offset.n
+        return kinds.Months(unit, first.tz, time, day, roll), months * offset.n
     try:
         nameable = pd.tseries.frequencies.to_offset(offset.freqstr) == offset
     except ValueError:
         nameable = False
-    return (clocks.Offsets(unit, first.tz, offset.freqstr, start), 1) if nameable else None
+    return (kinds.Offsets(unit, first.tz, offset.freqstr, start), 1) if nameable else None
 
 
 def coarsest_grid(times: pd.Index, exact: bool) -> tuple[Grid, np.ndarray] | None:
@@ -72,39 +72,39 @@ def coarsest_grid(times: pd.Index, exact: bool) -> tuple[Grid, np.ndarray] | Non
     Unless `exact`, monthly dates may miss their day by a little.
     """
     best = None
-    for clock in _candidates(times, exact):
-        ticks, on_grid = clock.ticks(times)
+    for calendar in _candidates(times, exact):
+        ticks, on_grid = calendar.ticks(times)
         steps = np.diff(ticks)
         if not on_grid.all() or (steps <= 0).any() or int(ticks[-1]) - int(ticks[0]) >= 2**63:
             continue
         step = int(np.gcd.reduce(steps)) if len(steps) else 1
         periods = (ticks - ticks[0]) // step
         if best is None or periods[-1] < best[1][-1]:
-            best = Grid(clock, int(ticks[0]), step), periods
+            best = Grid(calendar, int(ticks[0]), step), periods
         if periods[-1] == len(times) - 1:
             break
     return best
 
 
-def _candidates(times: pd.Index, exact: bool) -> Iterator[clocks.Clock]:
+def _candidates(times: pd.Index, exact: bool) -> Iterator[kinds.Calendar]:
     if isinstance(times, pd.PeriodIndex):
-        yield clocks.Periods(times.freqstr)
+        yield kinds.Periods(times.freqstr)
     elif isinstance(times, pd.TimedeltaIndex):
-        yield clocks.Durations(times.unit)
+        yield kinds.Durations(times.unit)
     elif isinstance(times, pd.DatetimeIndex):
         yield from _date_candidates(times, exact)
     elif times.dtype.kind == "i":
-        yield clocks.Integers()
+        yield kinds.Integers()
     else:
         values = times.to_numpy()
         extent = float(values[-1] - values[0])
         count = round(min(extent / float(np.diff(values).min()), 1e15)) if extent else 0
-        yield clocks.Decimals(float(values[0]), extent / count if count else 1.0)
+        yield kinds.Decimals(float(values[0]), extent / count if count else 1.0)
 
 
-def _date_candidates(times: pd.Index, exact: bool) -> Iterator[clocks.Clock]:
+def _date_candidates(times: pd.Index, exact: bool) -> Iterator[kinds.Calendar]:
     unit, zone = times.unit, times.tz
-    instants = clocks.Instants(unit, zone)
+    instants = kinds.Instants(unit, zone)
     days, time_of_day = np.divmod(instants.wall(times), instants.day)
     time, shortest = int(np.median(time_of_day[:1001].astype(float))), np.diff(days).min(initial=99)
     time = int(time_of_day[np.abs(time_of_day - time).argmin()])
@@ -112,21 +112,21 @@ def _date_candidates(times: pd.Index, exact: bool) -> Iterator[clocks.Clock]:
     if monthly:
         latest = int(times.day.max())
         for day, roll in [(31, ""), (latest, ""), (31, "backward"), (1, "forward")]:
-            yield clocks.Months(unit, zone, time, day, roll)
+            yield kinds.Months(unit, zone, time, day, roll)
     if shortest >= 1:
-        yield clocks.Days(unit, zone, time)
+        yield kinds.Days(unit, zone, time)
     if 1 <= shortest <= 3:
-        yield clocks.Days(unit, zone, time, clocks.WEEKDAYS)
+        yield kinds.Days(unit, zone, time, kinds.WEEKDAYS)
     yield instants
     if zone is not None:
-        yield clocks.Instants(unit, zone, local=True)
+        yield kinds.Instants(unit, zone, local=True)
     if len(times) >= 6 and (freq := _inferred(times) or _half_months(times)):
         offset = pd.tseries.frequencies.to_offset(freq)
         if isinstance(offset, _OTHER_OFFSETS):
-            yield clocks.Offsets(unit, zone, freq, int(instants.wall(times[:1])[0]))
+            yield kinds.Offsets(unit, zone, freq, int(instants.wall(times[:1])[0]))
     if monthly and not exact and len(times) >= 4:
         for day in (31, int(np.median(times.day))):
-            yield clocks.Months(unit, zone, time, day, slack=_SLACK_DAYS).keeping(times)
+            yield kinds.Months(unit, zone, time, day, slack=_SLACK_DAYS).keeping(times)
 
 
 def _inferred(times: pd.DatetimeIndex) -> str | None:
@@ -154,15 +154,15 @@ def _half_months(times: pd.Index) -> str | None:
 
 def refuse_doubtful(grid: Grid, times: pd.Index, periods: np.ndarray) -> None:
     """Refuse an inferred grid with gaps that is more likely an accident than the user's meaning."""
-    if isinstance(grid.clock, clocks.Integers):
+    if isinstance(grid.calendar, kinds.Integers):
         _refuse_packed_dates(times.to_numpy(), times[0])
-    elif isinstance(grid.clock, clocks.Decimals):
+    elif isinstance(grid.calendar, kinds.Decimals):
         for scale in (10, 100):  # such as 1960.4 for a quarter, or 1960.12 for a month
-            if np.isclose(grid.clock.width * scale, 1):
+            if np.isclose(grid.calendar.width * scale, 1):
                 _refuse_packed_dates(np.rint(times.to_numpy() * scale), times[0])
     steps = np.diff(periods)
     usual = np.median(steps)
-    counted = isinstance(grid.clock, clocks.Integers | clocks.Decimals | clocks.Periods)
+    counted = isinstance(grid.calendar, kinds.Integers | kinds.Decimals | kinds.Periods)
     regular = len(steps) >= 4 and (np.abs(steps - usual) <= 0.11 * usual).mean() >= 0.6
     # Spreadsheets count dates in days, so numbers a month or more apart are suspect too.
     long = usual >= 28

@@ -5,31 +5,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import clocks, plain
-from ssdsl.data.axis import Axis, Grid, Uneven
-from ssdsl.data.guard import refusing
-from ssdsl.data.inputs import check_observed
+from ssdsl.data.alignment.inputs import check_observed
+from ssdsl.data.calendars import kinds
+from ssdsl.data.calendars.axis import Axis, Grid, Uneven
+from ssdsl.data.keyed import KeyedColumn, Store
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
-from ssdsl.data.plain import require, texts, to_floats, to_integers, typed
-from ssdsl.data.sheet import Layout, checked_span
-from ssdsl.data.tracks import Store, Track
+from ssdsl.data.tables.layout import Layout, checked_span
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
+from ssdsl.storage import plain
+from ssdsl.storage.plain import require, texts, to_floats, to_integers, typed
 
 # Saved files hold these names for good, so they are spelt out rather than read off the classes.
 _DATED = {"unit": str, "zone": None}
-_CLOCKS: dict[str, tuple[Any, dict[str, Any]]] = {
-    "integers": (clocks.Integers, {}),
-    "decimals": (clocks.Decimals, {"start": float, "width": float}),
-    "periods": (clocks.Periods, {"freq": str}),
-    "durations": (clocks.Durations, {"unit": str}),
-    "instants": (clocks.Instants, _DATED | {"local": bool}),
-    "days": (clocks.Days, _DATED | {"time": int, "week": str, "holidays": list}),
+_CALENDARS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "integers": (kinds.Integers, {}),
+    "decimals": (kinds.Decimals, {"start": float, "width": float}),
+    "periods": (kinds.Periods, {"freq": str}),
+    "durations": (kinds.Durations, {"unit": str}),
+    "instants": (kinds.Instants, _DATED | {"local": bool}),
+    "days": (kinds.Days, _DATED | {"time": int, "week": str, "holidays": list}),
     "months": (
-        clocks.Months,
+        kinds.Months,
         _DATED | {"time": int, "day_of_month": int, "roll": str, "slack": int, "moved": list},
     ),
-    "offsets": (clocks.Offsets, _DATED | {"freq": str, "start": int}),
+    "offsets": (kinds.Offsets, _DATED | {"freq": str, "start": int}),
 }
 
 
@@ -45,8 +45,8 @@ def from_observations(rows: Observations) -> dict[str, Any]:
         "period": None if consecutive else rows.period.tolist(),
         "y": plain.from_floats(rows.y),
         "inputs": {name: plain.from_floats(values) for name, values in rows.inputs.items()},
-        "future": {name: _from_track(track) for name, track in rows.store.ahead.items()},
-        "past": {name: _from_track(track) for name, track in rows.store.past.items()},
+        "future": {name: _from_keyed(keyed) for name, keyed in rows.store.ahead.items()},
+        "past": {name: _from_keyed(keyed) for name, keyed in rows.store.past.items()},
         "unplaced": [plain.from_table(table) for table in rows.store.waiting],
     }
     for name in ("span", "given", "earlier"):
@@ -58,7 +58,6 @@ def from_observations(rows: Observations) -> dict[str, Any]:
     return {name: value for name, value in saved.items() if value}
 
 
-@refusing("the saved data")
 def to_observations(saved: Any, needs: Needs | None = None) -> Observations:
     """The observations that `from_observations` described, for a model with these `needs`."""
     series = texts(typed(saved, dict)["series"])
@@ -85,7 +84,7 @@ def to_observations(saved: Any, needs: Needs | None = None) -> Observations:
     _check_periods(rows)
     _check_cells(rows)
     ahead, past = (
-        {name: _to_track(track, rows) for name, track in saved.get(part, {}).items()}
+        {name: _to_keyed(keyed, rows) for name, keyed in saved.get(part, {}).items()}
         for part in ("future", "past")
     )
     waiting = tuple(map(plain.to_table, typed(saved.get("unplaced", []), list)))
@@ -115,8 +114,8 @@ def _check_periods(rows: Observations) -> None:
     if isinstance(rows.axis, Uneven):
         require(rows.needs.uneven and len(rows.axis.times) == rows.n_periods, "times")
     else:
-        if isinstance(rows.axis.clock, clocks.Offsets):  # these are counted one by one
-            offset = pd.tseries.frequencies.to_offset(rows.axis.clock.freq)
+        if isinstance(rows.axis.calendar, kinds.Offsets):  # these are counted one by one
+            offset = pd.tseries.frequencies.to_offset(rows.axis.calendar.freq)
             reach = abs(rows.axis.origin) + rows.axis.step * rows.n_periods
             counted = offset.n > 0 and not isinstance(offset, pd.offsets.Tick)
             require(counted and reach <= MAX_HORIZON + len(rows.y), "frequency")
@@ -147,7 +146,7 @@ def _from_axis(axis: Axis) -> dict[str, Any]:
     saved = {"name": axis.name, "day_first": axis.day_first}
     if isinstance(axis, Uneven):
         return _stated({"uneven": plain.from_index(axis.times)} | saved)
-    grid = {"clock": _from_clock(axis.clock), "origin": axis.origin, "step": axis.step}
+    grid = {"clock": _from_calendar(axis.calendar), "origin": axis.origin, "step": axis.step}
     return _stated(grid | saved | {"freq": axis.freq, "positions": axis.bare or None})
 
 
@@ -161,14 +160,14 @@ def _to_axis(saved: Any) -> Axis:
     origin, step = to_integers([saved["origin"], saved["step"]]).tolist()
     require(step > 0, "time axis")
     freq, bare = typed(saved.get("freq"), str, None), typed(saved.get("positions", False), bool)
-    return Grid(_to_clock(saved["clock"]), origin, step, name, freq, day_first, bare)
+    return Grid(_to_calendar(saved["clock"]), origin, step, name, freq, day_first, bare)
 
 
-def _from_clock(clock: clocks.Clock) -> dict[str, Any]:
-    kind = next(name for name, (known, _) in _CLOCKS.items() if known is type(clock))
+def _from_calendar(calendar: kinds.Calendar) -> dict[str, Any]:
+    kind = next(name for name, (known, _) in _CALENDARS.items() if known is type(calendar))
     saved: dict[str, Any] = {"kind": kind}
-    for name, form in _CLOCKS[kind][1].items():
-        value = getattr(clock, name)
+    for name, form in _CALENDARS[kind][1].items():
+        value = getattr(calendar, name)
         if name == "zone":
             saved[name] = plain.from_zone(value)
         else:
@@ -176,8 +175,8 @@ def _from_clock(clock: clocks.Clock) -> dict[str, Any]:
     return saved
 
 
-def _to_clock(saved: Any) -> clocks.Clock:
-    (kind, forms), fields = _CLOCKS[saved["kind"]], {}
+def _to_calendar(saved: Any) -> kinds.Calendar:
+    (kind, forms), fields = _CALENDARS[saved["kind"]], {}
     for name, form in forms.items():
         value = saved[name]
         if name == "zone":
@@ -188,7 +187,7 @@ def _to_clock(saved: Any) -> clocks.Clock:
             fields[name] = tuple(map(tuple, to_integers(value).reshape(-1, 2).tolist()))
         else:
             fields[name] = float(typed(value, float, int)) if form is float else typed(value, form)
-    require(fields.get("unit", "s") in clocks.PER_SECOND, "time unit")
+    require(fields.get("unit", "s") in kinds.PER_SECOND, "time unit")
     require(
         0 < fields.get("width", 1) < np.inf and np.isfinite(float(fields.get("start", 0))), "step"
     )
@@ -234,16 +233,16 @@ def _to_layout(saved: Any) -> Layout:
     return Layout(texts(saved.get("target", [])), time, unit, repeated, span, aggregate)
 
 
-def _from_track(track: Track) -> dict[str, Any]:
-    keys = track.keys
+def _from_keyed(keyed: KeyedColumn) -> dict[str, Any]:
+    keys = keyed.keys
     return {
-        "units": keys.real.astype(int).tolist() if track.by_unit else None,
-        "places": (keys.imag if track.by_unit else keys).tolist(),
-        "values": track.values.tolist(),
+        "units": keys.real.astype(int).tolist() if keyed.by_unit else None,
+        "places": (keys.imag if keyed.by_unit else keys).tolist(),
+        "values": keyed.values.tolist(),
     }
 
 
-def _to_track(saved: Any, rows: Observations) -> Track:
+def _to_keyed(saved: Any, rows: Observations) -> KeyedColumn:
     places = to_floats(saved["places"])
     require(not np.isnan(places).any(), "times")
     units = None if saved["units"] is None else to_integers(saved["units"], len(places))
@@ -251,4 +250,4 @@ def _to_track(saved: Any, rows: Observations) -> Track:
         require(
             rows.units is not None and ((units >= 0) & (units < len(rows.units))).all(), "units"
         )
-    return Track.of(units, places, to_floats(saved["values"], len(places)))
+    return KeyedColumn.of(units, places, to_floats(saved["values"], len(places)))

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.clocks import (
+from ssdsl.data.calendars.kinds import (
     PER_SECOND,
-    Clock,
+    Calendar,
     Integers,
     Months,
     Periods,
@@ -22,7 +22,7 @@ from ssdsl.errors import DataError
 class Grid:
     """Evenly spaced periods, without end."""
 
-    clock: Clock
+    calendar: Calendar
     origin: int = 0  # the tick of period 0
     step: int = 1
     name: str | None = None
@@ -32,7 +32,7 @@ class Grid:
 
     def places(self, times: pd.Index) -> np.ndarray:
         """Where labels lie, as floats that order them: period numbers, or NaN off the grid."""
-        ticks, on_grid = self.clock.ticks(times)
+        ticks, on_grid = self.calendar.ticks(times)
         periods, rest = np.divmod(ticks - self.origin, self.step)
         return np.where(on_grid & (rest == 0), periods, np.nan)
 
@@ -49,8 +49,8 @@ class Grid:
                 f"({self.describe()}, from {self.text(0)})."
             )
         grid = self
-        if isinstance(self.clock, Months) and self.clock.slack:
-            grid = attrs.evolve(self, clock=self.clock.keeping(times))
+        if isinstance(self.calendar, Months) and self.calendar.slack:
+            grid = attrs.evolve(self, calendar=self.calendar.keeping(times))
         return grid, places.clip(-(2.0**60), 2.0**60).astype(np.int64)
 
     def labels(self, periods: np.ndarray) -> pd.Index:
@@ -58,11 +58,11 @@ class Grid:
         for end in (periods.min(initial=0), periods.max(initial=0)):
             if abs(self.origin + self.step * int(end)) >= 2**63:
                 raise DataError(f"Period {end} lies past the last time that the index can hold.")
-        return self.clock.labels(self.origin + self.step * periods).rename(self.name)
+        return self.calendar.labels(self.origin + self.step * periods).rename(self.name)
 
     def between(self, start: int, stop: int) -> pd.Index:
         """The labels of a run of periods, with the frequency that the user's index stated."""
-        if isinstance(self.clock, Integers):
+        if isinstance(self.calendar, Integers):
             first, last = (self.origin + self.step * end for end in (start, stop))
             return pd.RangeIndex(first, last, self.step, name=self.name)
         labels = self.labels(np.arange(start, stop))
@@ -77,13 +77,13 @@ class Grid:
 
     def distance(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         """The time between periods: dates in days, anything else in its own count."""
-        if isinstance(self.clock, Integers | Periods):
+        if isinstance(self.calendar, Integers | Periods):
             return (later - earlier) * float(self.step)
         return _difference(self.labels(earlier), self.labels(later))
 
     def describe(self) -> str:
         """The frequency in words."""
-        return self.clock.describe(self.step)
+        return self.calendar.describe(self.step)
 
     def from_period(self, period: int) -> "Grid":
         """The same grid, with this period as its first."""

@@ -5,14 +5,14 @@ import math
 import numbers
 import re
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.table import Column
 from ssdsl.errors import DataError, listing
 
+Column = Any  # a one-dimensional numpy or pandas array
 Where = Callable[[int], str]  # describes a row for a message
 
 PLAIN_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)

@@ -7,11 +7,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import plain
 from ssdsl.data.guard import refusing
-from ssdsl.data.sheet import as_sheet
-from ssdsl.data.table import Table, snapshot, unique_names
-from ssdsl.data.values import as_codes, as_numbers, levels_of
+from ssdsl.data.parsing.values import as_codes, as_numbers, levels_of
+from ssdsl.data.tables.data import as_table
+from ssdsl.data.tables.table import Table, snapshot, unique_names
 from ssdsl.errors import DataError
 
 
@@ -59,15 +58,14 @@ class Source:
         columns = dict(zip(unique_names(names), self.table.columns.values(), strict=True))
         return Source(Table(columns, self.table.length, self.table.index))
 
-    def to_plain(self) -> dict[str, Any]:
-        """The source as JSON can hold it."""
-        return plain.from_table(self.table)
-
-    @classmethod
-    @refusing("the saved regressors")
-    def from_plain(cls, saved: Any) -> "Source":
-        """The source that `to_plain` described."""
-        return cls(plain.to_table(saved))
+    def content(self) -> tuple[Any, ...]:
+        """The names, cells and labels, in a form that `==` compares."""
+        table, index = self.table, self.table.index
+        cells = [
+            pd.Series(c).to_numpy(object, na_value=None).tolist() for c in table.columns.values()
+        ]
+        labels = None if index is None else (index.names, str(index.dtype), list(map(str, index)))
+        return self.names, self.levels, cells, labels
 
     def __repr__(self) -> str:
         return f"<{self.table.length} rows of {list(self.names)}>"
@@ -86,6 +84,6 @@ def categories(data: Any, columns: Iterable[str]) -> dict[str, tuple[str, ...]]:
         ]:
             return {}
         data = data.loc[:, [str(name) in wanted for name in data.columns]]
-    table = as_sheet(data).table
+    table = as_table(data)
     found = {name: levels_of(table.get(name)) for name in wanted if table.has(name)}
     return {name: levels for name, levels in found.items() if levels is not None}

@@ -4,10 +4,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.axis import Axis, Uneven
+from ssdsl.data.calendars.axis import Axis, Uneven
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.sheet import Layout
+from ssdsl.data.tables.layout import Layout
 from ssdsl.errors import DataError
 from ssdsl.limits import MAX_PERIODS
 

@@ -8,46 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.guard import refusing
-from ssdsl.data.table import Table, snapshot, unique_names
-from ssdsl.data.timeline import Timeline
-from ssdsl.errors import DataError, require_choice, require_count
-from ssdsl.limits import MAX_PERIODS
-
-Span = int | str | dict[str, int | str] | None
-
-
-@attrs.frozen
-class Layout:
-    """Which columns hold what."""
-
-    target: tuple[str, ...] = ()
-    time: str | None = None
-    unit: str | None = None
-    repeated: bool = False
-    span: Span = None
-    aggregate: str = "sum"
-
-    def span_columns(self) -> list[str]:
-        """The columns that hold spans."""
-        spans = self.span.values() if isinstance(self.span, dict) else [self.span]
-        return [span for span in spans if isinstance(span, str)]
-
-    def key_columns(self) -> list[str]:
-        """The columns that place an observation, and so are not one."""
-        return [name for name in (self.time, self.unit) if name is not None] + self.span_columns()
-
-
-NO_ROLES = Layout()
-
-
-@attrs.define(eq=False)
-class Sheet:
-    """Data in the one form that the reader takes."""
-
-    table: Table
-    layout: Layout = NO_ROLES
-    timeline: Timeline | None = None  # where it is shared with other sheets
-    sources: tuple[Table, ...] | None = None  # where the model's own were cut to these rows
+from ssdsl.data.tables.layout import NO_ROLES, Layout, Span, checked_span
+from ssdsl.data.tables.table import Table, snapshot, unique_names
+from ssdsl.errors import DataError, require_choice
 
 
 class Data:
@@ -57,26 +20,26 @@ class Data:
 
     Parameters
     ----------
-    frame
-        A pandas or Polars DataFrame or Series, an array or a list.
-    target
+    frame : DataFrame, Series, array or list
+        The table, from pandas, Polars or numpy.
+    target : str or list of str, optional
         The observed column, or a list of them. It may be left out when the model names its
         series, or when one column is left.
-    time
+    time : str, optional
         The column or index level of times; by default the index. Rows may come in any order,
         and an absent period is a missing value.
-    unit
+    unit : str, optional
         The column or index level that names the units of a panel.
-    repeated
+    repeated : bool, default False
         Whether a period may have any number of rows, all measuring that period's state.
-    span
+    span : int, str or mapping, optional
         The number of periods, ending at its own, that an observation covers: a number, a
         column name, or a mapping from series to either.
-    aggregate
+    aggregate : {"sum", "mean"}, default "sum"
         Whether such an observation is the "sum" or the "mean" over its span.
     """
 
-    __slots__ = ("_sheet",)
+    __slots__ = ("_table",)
 
     @refusing("the data")
     def __init__(
@@ -96,77 +59,66 @@ class Data:
             raise DataError("span cannot be combined with repeated=True.")
         roles = _targets(target), _name("time", time), _name("unit", unit)
         layout = Layout(*roles, bool(repeated), checked_span(span), aggregate)
-        self._sheet = Sheet(snapshot(frame), layout)
-        _check_roles(self._sheet.table, layout)
+        self._table = attrs.evolve(snapshot(frame), layout=layout)
+        _check_roles(self._table)
 
     @property
     def frame(self) -> pd.DataFrame:
         """A copy of the table."""
-        table = self._sheet.table
+        table = self._table
         return pd.DataFrame(table.columns, table.labels().copy(), copy=True)
 
     @property
     def target(self) -> str | list[str] | None:
         """The observed column, or a list where there are several."""
-        names = self._sheet.layout.target
+        names = self._table.layout.target
         return list(names) if len(names) > 1 else next(iter(names), None)
 
     @property
     def time(self) -> str | None:
         """The column or index level of times."""
-        return self._sheet.layout.time
+        return self._table.layout.time
 
     @property
     def unit(self) -> str | None:
         """The column or index level of a panel's units."""
-        return self._sheet.layout.unit
+        return self._table.layout.unit
 
     @property
     def repeated(self) -> bool:
         """Whether a period may have any number of rows."""
-        return self._sheet.layout.repeated
+        return self._table.layout.repeated
 
     @property
     def span(self) -> Span:
         """The periods that an observation covers."""
-        span = self._sheet.layout.span
+        span = self._table.layout.span
         return dict(span) if isinstance(span, dict) else span
 
     @property
     def aggregate(self) -> str:
         """Whether an observation is the "sum" or the "mean" over its span."""
-        return self._sheet.layout.aggregate
+        return self._table.layout.aggregate
 
     def __repr__(self) -> str:
         roles = [
             f", {name}={getattr(self, name)!r}"
             for name in attrs.fields_dict(Layout)
-            if getattr(self._sheet.layout, name) != getattr(NO_ROLES, name)
+            if getattr(self._table.layout, name) != getattr(NO_ROLES, name)
         ]
-        return f"Data(<{self._sheet.table.length} rows>{''.join(roles)})"
+        return f"Data(<{self._table.length} rows>{''.join(roles)})"
 
 
-def as_sheet(data: Any) -> Sheet:
-    """Any data as a sheet."""
+def as_table(data: Any) -> Table:
+    """Any data as a table."""
     if isinstance(data, Data):
-        return data._sheet
-    return data if isinstance(data, Sheet) else Sheet(snapshot(data))
+        return data._table
+    return data if isinstance(data, Table) else snapshot(data)
 
 
-def checked_span(span: object) -> Span:
-    """A span as plain numbers and names."""
-    if isinstance(span, Mapping):
-        return {str(series): _one_span(value) for series, value in span.items()}
-    return None if span is None else _one_span(span)
-
-
-def _one_span(span: object) -> int | str:
-    if isinstance(span, str):
-        return span
-    count = require_count("A span that is not a column name", span, 1, DataError)
-    if count > MAX_PERIODS:
-        raise DataError(f"A span of {count:,} periods is past the limit of {MAX_PERIODS:,}.")
-    return count
+def layout_of(data: Any) -> Layout:
+    """The roles that `data` gives its columns."""
+    return data._table.layout if isinstance(data, Data) else NO_ROLES
 
 
 def _name(role: str, name: object) -> str | None:
@@ -183,7 +135,8 @@ def _targets(target: object) -> tuple[str, ...]:
     return tuple(unique_names(target))
 
 
-def _check_roles(table: Table, layout: Layout) -> None:
+def _check_roles(table: Table) -> None:
+    layout = table.layout
     roles = [("target", name) for name in layout.target]
     roles += [("span", name) for name in dict.fromkeys(layout.span_columns())]
     taken: dict[str, str] = {}

@@ -2,18 +2,17 @@
 
 import numpy as np
 
+from ssdsl.data.alignment.rows import spread
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.rows import spread
-from ssdsl.data.sheet import Sheet
-from ssdsl.data.table import Table
-from ssdsl.data.values import Where, as_numbers, is_blank
+from ssdsl.data.parsing.values import Where, as_numbers, is_blank
+from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError, hint, listing
 
 
-def choose_targets(sheet: Sheet, needs: Needs) -> dict[str, str]:
+def choose_targets(table: Table, needs: Needs) -> dict[str, str]:
     """The column of each series."""
-    table, target, wanted = sheet.table, sheet.layout.target, needs.series
+    target, wanted = table.layout.target, needs.series
     if target and (not wanted or set(wanted) == set(target)):
         return {name: name for name in wanted or target}
     if target:
@@ -24,7 +23,7 @@ def choose_targets(sheet: Sheet, needs: Needs) -> dict[str, str]:
         for name in wanted:
             table.get(name, "series")
         return {name: name for name in wanted}
-    left = list(table.columns) if table.lone else spare_columns(sheet, needs)
+    left = list(table.columns) if table.lone else spare_columns(table, needs)
     if wanted and len(wanted) != len(left):
         raise DataError(
             f"The model has {len(wanted)} series ({listing(wanted)}), but the data have "
@@ -38,12 +37,12 @@ def choose_targets(sheet: Sheet, needs: Needs) -> dict[str, str]:
     return {left[0] if table.named else "y": left[0]}
 
 
-def spare_columns(sheet: Sheet, needs: Needs) -> list[str]:
+def spare_columns(table: Table, needs: Needs) -> list[str]:
     """The columns that have no other role."""
-    taken = {*sheet.layout.key_columns(), *needs.columns()}
+    taken = {*table.layout.key_columns(), *needs.columns()}
     return [
         name
-        for name, column in sheet.table.columns.items()
+        for name, column in table.columns.items()
         # A trailing separator in a file gives pandas an empty column to make up a name for.
         if name not in taken and not (name.startswith("Unnamed: ") and is_blank(column).all())
     ]

@@ -4,14 +4,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.axis import Uneven, show
-from ssdsl.data.clocks import Decimals, Integers
-from ssdsl.data.keys import key, unit_codes
+from ssdsl.data.calendars.axis import Uneven, show
+from ssdsl.data.calendars.kinds import Decimals, Integers
+from ssdsl.data.calendars.timeline import times_on
 from ssdsl.data.observations import Observations
-from ssdsl.data.sheet import Layout
-from ssdsl.data.table import Table, counts_rows
-from ssdsl.data.timeline import times_on
-from ssdsl.data.values import is_blank
+from ssdsl.data.parsing.values import is_blank
+from ssdsl.data.tables.keys import key, unit_codes
+from ssdsl.data.tables.layout import Layout
+from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, listing
 
 
@@ -34,8 +34,9 @@ class ByTime:
     waiting: np.ndarray | None = None  # rows of units that the data do not have
 
 
-def shares_rows(source: Table, table: Table, layout: Layout) -> bool:
+def shares_rows(source: Table, table: Table) -> bool:
     """Whether a source begins with the table's own rows, in their order."""
+    layout = table.layout
     if source.index is None or (table.index is None and counts_rows(source.index)):
         return layout.time is None or layout.time not in source.level_names()
     if table.index is None or (
@@ -47,9 +48,9 @@ def shares_rows(source: Table, table: Table, layout: Layout) -> bool:
     return source.index.equals(table.index)
 
 
-def follow(source: Table, table: Table, layout: Layout, kept: np.ndarray) -> Table:
+def follow(source: Table, table: Table, kept: np.ndarray) -> Table:
     """What a source becomes when empty rows are dropped from the table."""
-    if not shares_rows(source, table, layout):
+    if not shares_rows(source, table):
         return source
     if source.length < table.length:
         raise wrong_length(source, table.length)
@@ -59,7 +60,7 @@ def follow(source: Table, table: Table, layout: Layout, kept: np.ndarray) -> Tab
 
 def match(source: Table, table: Table, rows: Observations) -> ByRow | ByTime:
     """How a source lines up with the user's table, whose rows are laid out as `rows`."""
-    if rows.earlier is None and shares_rows(source, table, rows.layout):
+    if rows.earlier is None and shares_rows(source, table):
         return _by_position(source, table, rows)
     if rows.axis.bare:
         raise DataError(
@@ -106,7 +107,7 @@ def _holds_row_labels(source: Table, table: Table, rows: Observations) -> bool:
 def _is_numbered(rows: Observations) -> bool:
     if isinstance(rows.axis, Uneven):
         return rows.axis.times.dtype.kind in "if"
-    return isinstance(rows.axis.clock, Integers | Decimals)
+    return isinstance(rows.axis.calendar, Integers | Decimals)
 
 
 def refuse_row_numbers(table: Table, before: Observations) -> None:

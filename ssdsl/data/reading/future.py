@@ -8,18 +8,18 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.alignment import ByTime, by_time, refuse_row_numbers
-from ssdsl.data.axis import Uneven
+from ssdsl.data.alignment.inputs import Inputs, check_inputs, encode
+from ssdsl.data.alignment.matching import ByTime, by_time, refuse_row_numbers
+from ssdsl.data.alignment.rows import Placed, lay_out, spread
+from ssdsl.data.calendars.axis import Uneven
 from ssdsl.data.guard import refusing
-from ssdsl.data.inputs import Supply, check_inputs, encode
-from ssdsl.data.keys import key, unit_codes
+from ssdsl.data.keyed import KeyedColumn
 from ssdsl.data.needs import Recipe
 from ssdsl.data.observations import Observations
-from ssdsl.data.reading import inheriting, place_later, without_empty_rows
-from ssdsl.data.rows import Placed, lay_out, spread
-from ssdsl.data.sheet import Sheet, as_sheet
-from ssdsl.data.table import Table, counts_rows
-from ssdsl.data.tracks import Track
+from ssdsl.data.reading.reader import inheriting, place_later, without_empty_rows
+from ssdsl.data.tables.data import as_table
+from ssdsl.data.tables.keys import key, unit_codes
+from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, hint, listing, require_count
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 
@@ -31,59 +31,59 @@ _BY_POSITION = (
 
 @refusing("exog")
 def future(
-    before: Observations, steps: int, exog: Any, regressors: Iterable[Recipe]
+    before: Observations, steps: int, exog: Any = None, regressors: Iterable[Recipe] = ()
 ) -> Observations:
-    """The `steps` periods after each unit's last, or the items of `exog` within them."""
+    """The `steps` periods after each unit's last, or the items of `exog` within them.
+
+    `regressors` are in the order in which the user listed them, as the columns of an array are.
+    """
     steps = require_count("steps", steps, 1, DataError)
     if steps > MAX_HORIZON:
         raise DataError(f"A forecast of {steps:,} steps is past the limit of {MAX_HORIZON:,}.")
     order = list(dict.fromkeys(recipe.column for recipe in regressors))
-    sheet = None if exog is None else _as_exog(exog, before, steps, order)
-    if sheet is not None and (before.repeated or isinstance(before.axis, Uneven)):
-        supply = _at_given_rows(before, steps, sheet)
+    table = None if exog is None else _as_exog(exog, before, steps, order)
+    if table is not None and (before.repeated or isinstance(before.axis, Uneven)):
+        inputs = _at_given_rows(before, steps, table)
     else:
-        supply = Supply.of(_lay_out(before, _next_periods(before, steps)), before.store)
-        if sheet is not None:
-            _add_exog(supply, sheet, before)
-    rows = supply.rows
-    supply.waiting = list(before.store.waiting)
-    supply.make_inputs()
-    check_inputs(rows, rows.is_given(), _advice(rows, sheet))
+        inputs = Inputs.of(_lay_out(before, _next_periods(before, steps)), before.store)
+        if table is not None:
+            _add_exog(inputs, table, before)
+    rows = inputs.rows
+    inputs.waiting = list(before.store.waiting)
+    inputs.make_inputs()
+    check_inputs(rows, rows.is_given(), _advice(rows, table))
     return rows
 
 
-def _advice(rows: Observations, sheet: Sheet | None) -> str:
-    if sheet is None:
+def _advice(rows: Observations, table: Table | None) -> str:
+    if table is None:
         return "Pass the future values as exog."
-    absent = [name for name in rows.needs.columns() if not sheet.table.has(name)]
+    absent = [name for name in rows.needs.columns() if not table.has(name)]
     if absent:
-        return f"exog has no column {absent[0]!r}. {hint(absent[0], sheet.table.columns)}"
+        return f"exog has no column {absent[0]!r}. {hint(absent[0], table.columns)}"
     advice = "exog is matched by time, and must cover every period of the forecast."
-    return f"{advice} {_BY_POSITION}" if _only_counts(sheet, rows) else advice
+    return f"{advice} {_BY_POSITION}" if _only_counts(table, rows) else advice
 
 
-def _only_counts(sheet: Sheet, rows: Observations) -> bool:
+def _only_counts(table: Table, rows: Observations) -> bool:
     """Whether exog, for one series, has pandas' default index and no column of times."""
-    time = sheet.layout.time or rows.layout.time or rows.axis.name
-    timed = time is not None and sheet.table.has(time)
-    indexed = sheet.table.index is not None and counts_rows(sheet.table.index)
+    time = table.layout.time or rows.layout.time or rows.axis.name
+    timed = time is not None and table.has(time)
+    indexed = table.index is not None and counts_rows(table.index)
     return indexed and not (timed or rows.units is not None or rows.repeated)
 
 
-def _as_exog(exog: Any, before: Observations, steps: int, order: Sequence[str]) -> Sheet:
-    """`exog` as a sheet whose columns have the inputs' names. Unnamed ones come in `order`."""
+def _as_exog(exog: Any, before: Observations, steps: int, order: Sequence[str]) -> Table:
+    """`exog` as a table whose columns have the inputs' names. Unnamed ones come in `order`."""
     if isinstance(exog, pd.Index):
-        return Sheet(
-            Table({}, len(exog), exog if exog.nlevels > 1 else exog.rename(before.axis.name))
-        )
-    sheet = as_sheet([exog] if isinstance(exog, numbers.Real) else exog)
+        return Table({}, len(exog), exog if exog.nlevels > 1 else exog.rename(before.axis.name))
+    table = as_table([exog] if isinstance(exog, numbers.Real) else exog)
     wanted = before.needs.columns()
     names = list(dict.fromkeys([*(name for name in order if name in wanted), *wanted]))
-    table = sheet.table
     if not names and not before.repeated and not isinstance(before.axis, Uneven):
         raise DataError("exog was given, but the model has no regressors or inputs.")
     if table.named or not names:
-        return sheet
+        return table
     if len(names) > 1 and (others := [name for name in names if name not in order]):
         raise DataError(
             f"The columns of exog have no names, and {listing(others)} has no place among the "
@@ -96,8 +96,8 @@ def _as_exog(exog: Any, before: Observations, steps: int, order: Sequence[str]) 
         raise DataError(
             f"exog has {len(columns)} unnamed columns, but the model needs {listing(names)}."
         )
-    named = Table(dict(zip(names, columns, strict=True)), len(columns[0]), table.index)
-    return Sheet(named, sheet.layout)
+    named = dict(zip(names, columns, strict=True))
+    return Table(named, len(columns[0]), table.index, layout=table.layout)
 
 
 def _next_periods(before: Observations, steps: int) -> Placed:
@@ -124,9 +124,9 @@ def _lay_out(before: Observations, placed: Placed) -> Observations:
     return rows
 
 
-def _has_times(sheet: Sheet, before: Observations) -> bool:
+def _has_times(table: Table, before: Observations) -> bool:
     """Whether exog says when its rows are, rather than merely counting them."""
-    table, time = sheet.table, sheet.layout.time or before.layout.time or before.axis.name
+    time = table.layout.time or before.layout.time or before.axis.name
     if time is not None and table.has(time):
         return True
     if table.index is None or (before.axis.bare and counts_rows(table.index)):
@@ -137,14 +137,14 @@ def _has_times(sheet: Sheet, before: Observations) -> bool:
     return True
 
 
-def _add_exog(supply: Supply, sheet: Sheet, before: Observations) -> None:
-    rows, table = supply.rows, sheet.table
+def _add_exog(inputs: Inputs, table: Table, before: Observations) -> None:
+    rows = inputs.rows
     names = [name for name in rows.needs.columns() if table.has(name)]
     if not names:
         wanted = listing(rows.needs.columns())
         raise DataError(f"exog has none of the model's inputs, which are {wanted}.")
     columns = {name: encode(table.get(name), name, rows.needs, table.label) for name in names}
-    if not _has_times(sheet, before):
+    if not _has_times(table, before):
         if rows.units is not None:
             raise DataError("For a panel, exog needs its rows' times, as the data had them.")
         if table.length != len(rows.y):
@@ -153,41 +153,45 @@ def _add_exog(supply: Supply, sheet: Sheet, before: Observations) -> None:
                 "matched by position, so give a row for each step."
             )
     else:
-        at = _aligned(sheet, rows, before)
-        tracks = {name: Track.of(at.units, at.places, v[at.kept]) for name, v in columns.items()}
-        columns = {name: track.at(supply.units, supply.places) for name, track in tracks.items()}
+        at = _aligned(table, rows, before)
+        keyed_columns = {
+            name: KeyedColumn.of(at.units, at.places, v[at.kept]) for name, v in columns.items()
+        }
+        columns = {
+            name: keyed.at(inputs.units, inputs.places) for name, keyed in keyed_columns.items()
+        }
     for name, values in columns.items():
-        supply.override(name, values)
+        inputs.override(name, values)
 
 
-def _aligned(sheet: Sheet, rows: Observations, before: Observations) -> ByTime:
-    time = sheet.layout.time or rows.layout.time or rows.axis.name
-    layout = attrs.evolve(rows.layout, time=time, unit=sheet.layout.unit or rows.layout.unit)
+def _aligned(table: Table, rows: Observations, before: Observations) -> ByTime:
+    time = table.layout.time or rows.layout.time or rows.axis.name
+    layout = attrs.evolve(rows.layout, time=time, unit=table.layout.unit or rows.layout.unit)
     try:
-        if sheet.layout.time is None:
-            refuse_row_numbers(sheet.table, before)
-        return by_time(sheet.table, attrs.evolve(rows, layout=layout))
+        if table.layout.time is None:
+            refuse_row_numbers(table, before)
+        return by_time(table, attrs.evolve(rows, layout=layout))
     except DataError as error:
-        if _only_counts(sheet, rows):
+        if _only_counts(table, rows):
             raise DataError(f"{error} {_BY_POSITION}") from None
         raise
 
 
-def _at_given_rows(before: Observations, steps: int, sheet: Sheet) -> Supply:
-    """The supply where each row of exog is a row to forecast."""
-    if _has_times(sheet, before):
-        sheet = without_empty_rows(inheriting(sheet, before), [])
-        table, placed = sheet.table, place_later(sheet, before)
+def _at_given_rows(before: Observations, steps: int, table: Table) -> Inputs:
+    """The inputs where each row of exog is a row to forecast."""
+    if _has_times(table, before):
+        table = without_empty_rows(inheriting(table, before), [])
+        placed = place_later(table, before)
         labels = table.labels()
     else:
-        table, placed, labels = _in_every_period(before, steps, sheet.table)
+        table, placed, labels = _in_every_period(before, steps, table)
     rows = _lay_out(before, placed)
     _require_within(rows, steps)
     rows.given_labels = labels if rows.repeated else None
-    supply = Supply.of(rows, before.store)
+    inputs = Inputs.of(rows, before.store)
     for name in filter(table.has, rows.needs.columns()):
-        supply.override(name, spread(rows, encode(table.get(name), name, rows.needs, table.label)))
-    return supply
+        inputs.override(name, spread(rows, encode(table.get(name), name, rows.needs, table.label)))
+    return inputs
 
 
 def _in_every_period(

@@ -8,44 +8,45 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.alignment import keys_of, shares_rows, wrong_length
-from ssdsl.data.axis import Grid
+from ssdsl.data.alignment.matching import keys_of, shares_rows, wrong_length
+from ssdsl.data.alignment.rows import Placed
+from ssdsl.data.alignment.targets import spare_columns
+from ssdsl.data.calendars.axis import Grid
+from ssdsl.data.calendars.timeline import Timeline, find_timeline
 from ssdsl.data.guard import refusing
-from ssdsl.data.keys import time_labels, unit_codes
 from ssdsl.data.needs import Needs
-from ssdsl.data.reading import place, without_empty_rows
-from ssdsl.data.rows import Placed
-from ssdsl.data.sheet import NO_ROLES, Layout, Sheet, as_sheet
-from ssdsl.data.source import Source
-from ssdsl.data.stray import refuse_dates_among_series
-from ssdsl.data.table import Table
-from ssdsl.data.targets import spare_columns
-from ssdsl.data.timeline import Timeline, find_timeline
-from ssdsl.data.values import is_blank
+from ssdsl.data.parsing.values import is_blank
+from ssdsl.data.reading.reader import place, without_empty_rows
+from ssdsl.data.reading.stray import refuse_dates_among_series
+from ssdsl.data.tables.data import as_table
+from ssdsl.data.tables.keys import time_labels, unit_codes
+from ssdsl.data.tables.layout import NO_ROLES, Layout
+from ssdsl.data.tables.source import Source
+from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError, listing
 
 
 @refusing("the data")
-def split(data: Any, needs: Needs, sources: Sequence[Source] = ()) -> dict[Hashable, Sheet]:
+def split(data: Any, needs: Needs, sources: Sequence[Source] = ()) -> dict[Hashable, Table]:
     """A piece that `read` accepts for each unit of a panel, or else for each column."""
-    whole = as_sheet(data)
-    sheet = without_empty_rows(whole, [source.table for source in sources])
-    placed = place(sheet, needs.uneven)
+    whole = as_table(data)
+    table = without_empty_rows(whole, [source.table for source in sources])
+    placed = place(table, needs.uneven)
     if placed.units is not None:
-        return _by_unit(sheet, placed, needs)
+        return _by_unit(table, placed, needs)
     if len(needs.series) > 1:
         raise DataError(
             f"The model has several series ({listing(needs.series)}), so it cannot be fitted "
             "column by column. Give a panel, with Data(unit=)."
         )
-    refuse_dates_among_series(sheet, needs)
-    if sheet.table is whole.table:  # no row was dropped, so the model's own sources still fit
-        sheet.sources = None
-    pieces = _by_column(sheet, placed, needs)
+    refuse_dates_among_series(table, needs)
+    if table.length == whole.length:  # no row was dropped, so the model's own sources still fit
+        table.sources = None
+    pieces = _by_column(table, placed, needs)
     if isinstance(data, pd.DataFrame):
-        labels = dict(zip(sheet.table.columns, data.columns.tolist(), strict=True))
+        labels = dict(zip(table.columns, data.columns.tolist(), strict=True))
         return {labels[name]: piece for name, piece in pieces.items()}
-    return {name if sheet.table.named else int(name): piece for name, piece in pieces.items()}
+    return {name if table.named else int(name): piece for name, piece in pieces.items()}
 
 
 @refusing("exog")
@@ -53,9 +54,9 @@ def split_exog(exog: Any, layout: Layout, units: Sequence[Hashable]) -> list[Any
     """Each unit's rows of `exog`, for data that had this layout; all of it if it names no units."""
     if layout.unit is None or exog is None or isinstance(exog, numbers.Real | pd.Index):
         return [exog] * len(units)
-    sheet = as_sheet(exog)
-    table, time = sheet.table, sheet.layout.time or layout.time
-    layout = Layout(time=time, unit=sheet.layout.unit or layout.unit)
+    table = as_table(exog)
+    time = table.layout.time or layout.time
+    layout = Layout(time=time, unit=table.layout.unit or layout.unit)
     labels, times = keys_of(table, layout)
     if labels is None:
         return [exog] * len(units)
@@ -65,45 +66,51 @@ def split_exog(exog: Any, layout: Layout, units: Sequence[Hashable]) -> list[Any
     rows = pd.Series(named).groupby(codes).indices
     if absent := [unit for k, unit in enumerate(units) if k not in rows]:
         raise DataError(f"exog has no rows for {listing(absent)} in {layout.unit!r}.")
-    roles = Layout(time=sheet.layout.time)
-    return [Sheet(table.take(named[rows[k]]), roles) for k in range(len(units))]
+    table.layout = Layout(time=table.layout.time)
+    return [table.take(named[rows[k]]) for k in range(len(units))]
 
 
-def _by_column(sheet: Sheet, placed: Placed, needs: Needs) -> dict[str, Sheet]:
-    table, layout = sheet.table, sheet.layout
-    names = layout.target or spare_columns(sheet, needs)
+def _by_column(table: Table, placed: Placed, needs: Needs) -> dict[str, Table]:
+    layout = table.layout
+    names = layout.target or spare_columns(table, needs)
     if not names:
         raise DataError("The data have no columns to fit.")
     roles = {*layout.key_columns(), *needs.columns()}
     shared = {name: column for name, column in table.columns.items() if name in roles}
     gapless = np.array_equal(placed.periods, np.arange(table.length))
-    if gapless and layout == NO_ROLES and not shared and sheet.sources is None:
+    if gapless and layout == NO_ROLES and not shared and table.sources is None:
         lone: Timeline = (placed.axis, None)
         return {
-            name: Sheet(
-                Table({name: table.columns[name]}, table.length, table.index, True, True),
-                layout,
-                lone,
+            name: Table(
+                {name: table.columns[name]}, table.length, table.index, lone=True, timeline=lone
             )
             for name in names
         }
     pieces = {}
     for name in names:
-        own = Table(shared | {name: table.get(name)}, table.length, table.index)
         span = layout.span.get(name, 1) if isinstance(layout.span, dict) else layout.span
         roles_of_one = attrs.evolve(layout, target=(name,), span=span)
-        pieces[name] = Sheet(own, roles_of_one, (placed.axis, placed.periods), sheet.sources)
+        pieces[name] = Table(
+            shared | {name: table.get(name)},
+            table.length,
+            table.index,
+            layout=roles_of_one,
+            timeline=(placed.axis, placed.periods),
+            sources=table.sources,
+        )
     return pieces
 
 
-def _by_unit(sheet: Sheet, placed: Placed, needs: Needs) -> dict[Hashable, Sheet]:
+def _by_unit(table: Table, placed: Placed, needs: Needs) -> dict[Hashable, Table]:
     assert placed.units is not None and placed.codes is not None
-    table, layout, labels = sheet.table, sheet.layout, time_labels(sheet.table, sheet.layout)
+    layout, labels = table.layout, time_labels(table)
     columns = {name: column for name, column in table.columns.items() if name != layout.unit}
     index = labels if layout.time not in columns else table.index
-    whole = attrs.evolve(table, columns=columns, index=index)
-    sources = [_cut(source, sheet, placed) for source in sheet.sources or ()]
-    single, pieces = attrs.evolve(layout, unit=None), {}
+    whole = attrs.evolve(
+        table, columns=columns, index=index, layout=attrs.evolve(layout, unit=None)
+    )
+    sources = [_cut(source, table, placed) for source in table.sources or ()]
+    pieces = {}
     for k, (unit, rows) in enumerate(zip(placed.units, _groups(placed.codes, placed), strict=True)):
         periods = placed.periods[rows]
         if isinstance(placed.axis, Grid):
@@ -111,7 +118,9 @@ def _by_unit(sheet: Sheet, placed: Placed, needs: Needs) -> dict[Hashable, Sheet
             timeline: Timeline = placed.axis.from_period(first), periods - first
         else:
             timeline = find_timeline(placed.axis.labels(periods), needs.uneven)
-        pieces[unit] = Sheet(whole.take(rows), single, timeline, tuple(cut[k] for cut in sources))
+        pieces[unit] = attrs.evolve(
+            whole.take(rows), timeline=timeline, sources=tuple(cut[k] for cut in sources)
+        )
     return pieces
 
 
@@ -122,16 +131,16 @@ def _groups(codes: np.ndarray, placed: Placed) -> list[np.ndarray]:
     return np.split(order, np.searchsorted(codes[order], np.arange(len(placed.units)) + 1))[:-1]
 
 
-def _cut(source: Table, sheet: Sheet, placed: Placed) -> list[Table]:
+def _cut(source: Table, table: Table, placed: Placed) -> list[Table]:
     """A source as each unit sees it."""
     assert placed.units is not None and placed.codes is not None
-    if shares_rows(source, sheet.table, sheet.layout):
-        if source.length != sheet.table.length:
-            raise wrong_length(source, sheet.table.length)
+    if shares_rows(source, table):
+        if source.length != table.length:
+            raise wrong_length(source, table.length)
         bare = attrs.evolve(source, index=None)
         return [bare.take(rows) for rows in _groups(placed.codes, placed)]
-    units, times = keys_of(source, sheet.layout)
+    units, times = keys_of(source, table.layout)
     if units is None:
         return [source] * len(placed.units)
-    timed = attrs.evolve(source, index=times.rename(sheet.layout.time or times.name))
+    timed = attrs.evolve(source, index=times.rename(table.layout.time or times.name))
     return [timed.take(rows) for rows in _groups(unit_codes(units, placed.units)[0], placed)]

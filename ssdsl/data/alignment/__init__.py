@@ -1,0 +1,1 @@
+"""Targets and inputs, lined up by unit and period."""

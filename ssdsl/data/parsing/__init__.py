@@ -1,0 +1,1 @@
+"""Text as people write it, turned into times, numbers and labels."""

@@ -1,0 +1,1 @@
+"""The entry points: from tables to observations, and from those to later ones."""
