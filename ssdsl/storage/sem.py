@@ -4,15 +4,14 @@ from typing import Any
 
 import pandas as pd
 
-from ssdsl.data import plain
-from ssdsl.data.plain import texts, typed
 from ssdsl.likelihoods.sem.sample import Sample, read_sample
 from ssdsl.methods.ml import ML
 from ssdsl.sem import SEM
 from ssdsl.sem.fit import SEMFit
-from ssdsl.storage import blocks, estimates
+from ssdsl.storage import blocks, estimates, plain
 from ssdsl.storage.checks import require, without_empty
 from ssdsl.storage.expressions import Expressions
+from ssdsl.storage.plain import texts, typed
 from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, symbols_of
 from ssdsl.symbolic.symbols import Param
 
