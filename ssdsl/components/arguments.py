@@ -1,5 +1,6 @@
 """Reading the arguments that several components share."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -36,7 +37,10 @@ def snapshot(value: Any) -> Any:
         )
     require_shape(value, "An argument")
     if isinstance(value, sp.MatrixBase):
-        return value.as_immutable()
+        if isinstance(value, sp.Basic):
+            return value
+        kind: Any = type(value)
+        return _immutable(kind, *value.shape, tuple(value.todok().items()))
     if isinstance(value, np.ndarray | np.generic):
         plain = value.tolist()  # a long double stays what it is
         return plain if isinstance(plain, np.generic) else snapshot(plain)
@@ -45,6 +49,12 @@ def snapshot(value: Any) -> Any:
     if hasattr(value, "items"):
         return Frozen({key: snapshot(item) for key, item in value.items()})
     return tuple(map(snapshot, value)) if isinstance(value, list | tuple | range) else value
+
+
+@functools.lru_cache(maxsize=64)
+def _immutable(kind: Any, rows: int, columns: int, entries: tuple[Any, ...]) -> sp.MatrixBase:
+    """Equal matrices are one object: sympy is slow to build, hash and compare them."""
+    return kind.from_dok(rows, columns, dict(entries)).as_immutable()
 
 
 def one_each(values: Any, count: int, what: str) -> tuple[Any, ...]:

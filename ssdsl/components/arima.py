@@ -1,5 +1,6 @@
 """Autoregressions, moving averages, and their integrated and seasonal forms."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ def _product(*factors: Polynomial) -> Polynomial:
         terms = [(i + j, a * b) for i, a in total.items() for j, b in factor.items()]
         total = {}
         for power, value in terms:
-            total[power] = total.get(power, 0) + value
+            total[power] = total[power] + value if power in total else value
     return total
 
 
@@ -48,13 +49,15 @@ def _integrated_arma(delta: Polynomial, ar: Polynomial, ma: Polynomial, var: sp.
     d, size = max(delta), max(max(ar), max(ma) + 1)
     T = {(d + k - 1, d): -x for k, x in ar.items() if k}
     T |= {(d + i, d + i + 1): sp.S.One for i in range(size - 1)}
-    shock = {(d + k, 0): x for k, x in ma.items()}
+    shock = {d + k: x for k, x in ma.items()}
     if d:
         T |= {(0, j): x for (i, j), x in T.items() if i == d}
         T |= {(0, k - 1): -x for k, x in delta.items() if k}
         T |= {(i, i - 1): sp.S.One for i in range(1, d)}
-        shock[0, 0] = sp.S.One
-    Q = sparse.mapped(sparse.product(shock, sparse.transpose(shock)), lambda x: var * x)
+        shock[0] = sp.S.One
+    Q = {}
+    for (i, a), (j, b) in itertools.combinations_with_replacement(shock.items(), 2):
+        Q[i, j] = Q[j, i] = sp.Mul(var, sp.Mul(a, b))
     lags = [*(f"lag{k}" for k in range(1, d)), "difference"] if d else []
     states = ["value", *lags, *(f"ahead{k}" for k in range(1, size))]
     return System(T=T, Z={(0, 0): 1}, Q=Q, states=states)

@@ -1,9 +1,10 @@
 """`Component`: what every term of a model has in common."""
 
-import copy
+import functools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from operator import attrgetter
+from types import MemberDescriptorType
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -23,8 +24,19 @@ from ssdsl.symbolic.system import System, block_of
 _CACHES = ("_structure", "_sources", "system", "_settled_key")
 _CHECKED: set[Hashable] = set()  # the keys of components whose arguments were found to be good
 _MOST_CHECKED = 1024
+_BLOCKS: dict[Hashable, Block] = {}  # of the latest components
+_MOST_BLOCKS = 64
 _READERS: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
+_UNSET = object()
+_COMPARABLE = (float, int, str, np.generic, sp.Basic)
 _PLAIN = frozenset({type(None), str, int, Placement})
+
+
+@functools.lru_cache(maxsize=_MOST_CHECKED)
+def _slots(kind: type) -> tuple[str, ...]:
+    """The attributes that an instance keeps outside its `__dict__`."""
+    members = (item for base in kind.__mro__ for item in vars(base).items())
+    return tuple(name for name, member in members if isinstance(member, MemberDescriptorType))
 
 
 def fingerprint(value: Any, unknown: Callable[[], Hashable] = object) -> Hashable:
@@ -35,16 +47,16 @@ def fingerprint(value: Any, unknown: Callable[[], Hashable] = object) -> Hashabl
     kind: Any = type(value)
     if kind in _PLAIN:
         return value
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return tuple([x if type(x) in _PLAIN else fingerprint(x, unknown) for x in value])
-    if isinstance(value, float | int | str | np.generic | sp.Basic):
+    if isinstance(value, _COMPARABLE):
         return kind, value
     if isinstance(value, Source):
         return kind, value.names, tuple(value.levels.items())
     if isinstance(value, Component):
         return value._key()
     if isinstance(value, Mapping):
-        return dict, fingerprint(list(value.items()), unknown)
+        return dict, fingerprint([*value.keys(), *value.values()], unknown)
     if attrs.has(kind):
         return kind, fingerprint(attrs.astuple(value, recurse=False), unknown)
     return unknown()
@@ -163,7 +175,11 @@ class Component(Model):
         return self._value(value, label, lower=0) if value.is_number else value
 
     def _with(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
+        kind: Any = type(self)
+        changed = object.__new__(kind)
+        for field in _slots(kind):
+            if (value := getattr(self, field, _UNSET)) is not _UNSET:
+                object.__setattr__(changed, field, value)
         changed.__dict__.update(self.__dict__)
         for cached in _CACHES:
             changed.__dict__.pop(cached, None)
@@ -193,6 +209,17 @@ class Component(Model):
         return attrs.evolve(block, constraints=(*block.constraints, *bounds))
 
     def _named_block(self) -> Block:
+        """The block with its start and its full names. A sum reuses that of the rehearsal."""
+        if not self._is_built_in:
+            return self._started_block()
+        key = self._key()
+        if (block := _BLOCKS.get(key)) is None:
+            if len(_BLOCKS) >= _MOST_BLOCKS:
+                _BLOCKS.clear()
+            block = _BLOCKS[key] = self._started_block()
+        return block
+
+    def _started_block(self) -> Block:
         block = self._own_block()
         if self.initial is not None and not block.states:
             raise ModelError(f"{self.name!r} has no states, so it takes no `initial`.")

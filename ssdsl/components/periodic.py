@@ -111,6 +111,6 @@ class Cycle(Component):
     def block(self) -> System:
         period, damping = self.param("period", lower=2), self.param("damping", lower=0, upper=1)
         T = {at: damping * x for at, x in _rotation(2 / period).items()}
-        Q = self._variance(self.var, "var") * sp.eye(2)
+        Q = dict.fromkeys([(0, 0), (1, 1)], self._variance(self.var, "var"))
         system = System(T=T, Z=[[1, 0]], Q=Q, states=["value", "auxiliary"])
         return annotated(system, constraints=(Period((period,)),))

@@ -1,7 +1,6 @@
 """Trends."""
 
 import attrs
-import sympy as sp
 
 from ssdsl.components.arguments import Value
 from ssdsl.components.base import Component
@@ -32,7 +31,7 @@ class LocalLinearTrend(Component):
     def block(self) -> System:
         level = self._variance(self.level_var, "level_var")
         slope = self._variance(self.slope_var, "slope_var")
-        Q = sp.diag(level, slope)
+        Q = [[level, 0], [0, slope]]
         return System(T=[[1, 1], [0, 1]], Z=[[1, 0]], Q=Q, states=["level", "slope"])
 
 

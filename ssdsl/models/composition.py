@@ -199,7 +199,6 @@ def _without_idle_constraints(block: Block) -> Block:
     and a value that the matrices have lost needs no bounds."""
     stationary = set(block.starting(Start.STATIONARY))
     bound = {p for (i, _), x in block.T.items() if i in stationary for p in params_in(x)}
-
     present = block.free_symbols()
 
     def idle(constraint: Any) -> bool:

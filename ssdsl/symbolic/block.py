@@ -11,7 +11,7 @@ from ssdsl.errors import ModelError
 from ssdsl.limits import MAX_STATES
 from ssdsl.symbolic.constraints import Constraint
 from ssdsl.symbolic.sparse import Sparse, add, mapped, shifted
-from ssdsl.symbolic.symbols import merge_by_name
+from ssdsl.symbolic.symbols import merge_by_name, symbols_in
 
 MATRICES = ("T", "Z", "c", "d", "Q", "H", "S", "mean", "cov")
 
@@ -87,7 +87,8 @@ class Block:
             yield from (matrix[at] for at in sorted(matrix))
 
     def free_symbols(self, matrices: Sequence[str] = MATRICES) -> set[sp.Symbol]:
-        return set().union(*(value.free_symbols for value in set(self.expressions(matrices))))
+        entries = (x for name in matrices for x in getattr(self, name).values() if not x.is_Number)
+        return set().union(*map(symbols_in, entries))
 
     def key(self) -> tuple[Hashable, ...]:
         """A key that is equal for equal blocks."""
@@ -110,7 +111,11 @@ class Block:
         )
 
     def substituted(self, replacements: Mapping[sp.Symbol, sp.Expr]) -> "Block":
-        return self.mapped(lambda value: value.xreplace(replacements)) if replacements else self
+        def substitute(value: sp.Expr) -> sp.Expr:
+            untouched = replacements.keys().isdisjoint(symbols_in(value))
+            return value if untouched else value.xreplace(replacements)
+
+        return self.mapped(substitute) if replacements else self
 
     def as_term(self, name: str, shared: bool = False) -> "Block":
         """The block as a sum of one term."""

@@ -9,6 +9,7 @@ import attrs
 import sympy as sp
 
 from ssdsl.errors import ModelError
+from ssdsl.symbolic.symbols import symbols_in
 
 
 @attrs.frozen
@@ -86,11 +87,13 @@ class Bound(Constraint):
     def on_symbol(self) -> tuple[sp.Symbol, float, float] | None:
         """The same bounds as ones on θ, where the value is a·θ + b."""
         (value,) = self.values
-        if len(value.free_symbols) != 1:
+        if len(symbols_in(value)) != 1:
             return None
-        (symbol,) = value.free_symbols
+        (symbol,) = symbols_in(value)
         if value == symbol:
             return symbol, self.lower, self.upper
+        if value.is_Pow and value.base == symbol and value.exp.is_Number:
+            return None
         if not (slope := value.diff(symbol)).is_number or slope == 0:
             return None
         offset = float(value.subs(symbol, 0))

@@ -14,7 +14,7 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Bound, Constraint, Covariance
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param, finite_number, params_in
+from ssdsl.symbolic.symbols import Param, finite_number, params_in, symbols_in
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -131,10 +131,11 @@ def _scale_of(value: sp.Expr, others: set[sp.Expr]) -> Param | None:
     """The parameter that a variance is a positive multiple of, if there is just one."""
     factors = sp.Mul.make_args(value)
     scales = [x for x in factors if isinstance(x, Param) and x not in others]
-    if len(scales) != 1 or (value / scales[0]).has(scales[0]):
+    rest = [x for x in factors if x not in scales]
+    others_in = set().union(*map(symbols_in, rest))
+    if len(scales) != 1 or scales[0] in others_in:
         return None
-    rest = value / scales[0]
-    return None if rest.is_number and rest < 0 else scales[0]
+    return None if rest and not others_in and sp.Mul(*rest) < 0 else scales[0]
 
 
 def _is_linear(value: sp.Expr, param: Param) -> bool:
@@ -183,4 +184,5 @@ def _in_order(block: Block) -> list[Param]:
 
 
 def _params(*matrices: Sparse) -> Iterable[Param]:
-    return [p for matrix in matrices for at in sorted(matrix) for p in params_in(matrix[at])]
+    entries = dict.fromkeys(matrix[at] for matrix in matrices for at in sorted(matrix))
+    return [param for value in entries for param in params_in(value)]

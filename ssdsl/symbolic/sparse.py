@@ -8,10 +8,12 @@ import sympy as sp
 
 from ssdsl.errors import ModelError
 from ssdsl.limits import MAX_ENTRIES, MAX_STATES
-from ssdsl.symbolic.symbols import expression
+from ssdsl.symbolic.symbols import expression, is_plain
 
 Sparse = dict[tuple[int, int], sp.Expr]
 Shape = tuple[int, int]
+
+_WHOLE = (int, np.integer)
 
 
 def require_entries(count: int, what: str) -> None:
@@ -51,14 +53,18 @@ def read_matrix(value: Any, name: str) -> tuple[Sparse, Shape | None]:
     else:
         for at in value:
             pair = isinstance(at, tuple) and len(at) == 2
-            if not (pair and all(isinstance(k, int | np.integer) and k >= 0 for k in at)):
+            if not (pair and _is_index(at[0]) and _is_index(at[1])):
                 raise ModelError(f"The keys of {name} must be (row, column) from 0, not {at!r}.")
     read = {
-        (int(i), int(j)): expression(x, f"{name}[{i}, {j}]")
+        (int(i), int(j)): x if is_plain(x) else expression(x, f"{name}[{i}, {j}]")
         for (i, j), x in value.items()
         if type(x) not in (int, float) or x != 0
     }
     return nonzero(read), shape
+
+
+def _is_index(value: Any) -> bool:
+    return isinstance(value, _WHOLE) and int(value) >= 0
 
 
 def conform(read: tuple[Sparse, Shape | None], shape: Shape, name: str, why: str) -> Sparse:
@@ -81,7 +87,7 @@ def require_symmetric(matrix: Sparse, name: str) -> Sparse:
     """A covariance matrix with its upper triangle mirrored, if the two agree up to rounding."""
     for (i, j), value in matrix.items():
         other = matrix.get((j, i), sp.S.Zero)
-        if value == other:
+        if value is other or value == other:
             continue
         if value.is_number and other.is_number:
             size = abs(matrix.get((i, i), 0) * matrix.get((j, j), 0))
@@ -98,7 +104,7 @@ def require_symmetric(matrix: Sparse, name: str) -> Sparse:
 
 
 def nonzero(matrix: Mapping[tuple[int, int], sp.Expr]) -> Sparse:
-    return {at: value for at, value in matrix.items() if not (value.is_Number and value.is_zero)}
+    return {at: x for at, x in matrix.items() if not (x.is_Number and not x)}
 
 
 def mapped(matrix: Sparse, function: Callable[[sp.Expr], sp.Expr]) -> Sparse:
@@ -116,6 +122,9 @@ def shifted(matrix: Sparse, rows: int, columns: int) -> Sparse:
 def add(*matrices: Sparse) -> Sparse:
     total: Sparse = {}
     for matrix in matrices:
+        if total.keys().isdisjoint(matrix):
+            total |= matrix
+            continue
         for at, value in matrix.items():
             total[at] = total[at] + value if at in total else value
     return nonzero(total)
@@ -173,10 +182,29 @@ def linked_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> lis
 
 
 def strong_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> list[list[int]]:
-    """The strongly connected groups of the nodes."""
-    inside = set(nodes)
-    edges = [(i, j) for i, j in links if i in inside and j in inside]
-    return [sorted(g) for g in sp.utilities.iterables.strongly_connected_components((nodes, edges))]
+    """The strongly connected groups of the nodes, each after those that it links to (Kosaraju)."""
+    forward: dict[int, list[int]] = {node: [] for node in nodes}
+    backward: dict[int, list[int]] = {node: [] for node in nodes}
+    for i, j in links:
+        if i != j and i in forward and j in forward:
+            forward[i].append(j)
+            backward[j].append(i)
+    # A search takes each node's links away, which marks it as visited.
+    finished = [node for start in reversed(nodes) for node in _depth_first(start, backward)]
+    groups = (_depth_first(start, forward) for start in reversed(finished))
+    return [sorted(group) for group in groups if group]
+
+
+def _depth_first(start: int, links: dict[int, list[int]]) -> list[int]:
+    finished, path = [], [(start, links.pop(start))] if start in links else []
+    while path:
+        node, onward = path[-1]
+        if not onward:
+            finished.append(node)
+            path.pop()
+        elif (following := onward.pop()) in links:
+            path.append((following, links.pop(following)))
+    return finished
 
 
 def shocks_of(cov: Sparse) -> list[tuple[sp.Expr, dict[int, sp.Expr]]]:

@@ -1,14 +1,17 @@
 """Whether a transition matrix is stable for some values of its symbols."""
 
-from collections.abc import Callable, Sequence
+import functools
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from operator import attrgetter
 
 import numpy as np
 import sympy as sp
 
-from ssdsl.errors import ModelError
 from ssdsl.symbolic.constraints import Bound, Constraint
-from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.sparse import Sparse, strong_groups
+from ssdsl.symbolic.symbols import Param, symbols_in
 
 _ROUNDING = 1e-10
 _MARGIN = 1e-4  # a search would otherwise find the rounding errors of repeated unit roots
@@ -23,11 +26,14 @@ def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constrain
     """
     if not transition:
         return True
-    symbols = sorted(set().union(*(x.free_symbols for x in set(transition.values()))), key=str)
-    radii = _radii_function(transition, size, symbols)
+    symbols = sorted(set().union(*map(symbols_in, transition.values())), key=attrgetter("name"))
     if not symbols:
-        return bool(radii(np.zeros((1, 0)))[0] < 1 - _ROUNDING)
+        return _is_stable(frozenset(transition.items()), size)
     lower, upper = _bounds(symbols, constraints)
+    zeros = set(itertools.compress(symbols, (lower <= 0) & (upper >= 0)))
+    if _is_nilpotent_at_zero(transition, size, zeros):
+        return True
+    radii = _radii_function(transition, size, symbols)
     rng = np.random.default_rng(0)
     steps = rng.uniform(0.5, 1, len(symbols)) * min(1e-3, 0.5 / size)
     best = np.clip(0.0, lower, upper)
@@ -59,71 +65,47 @@ def _bounds(symbols: Sequence[sp.Symbol], constraints: Sequence[Constraint]) -> 
     return np.array(list(ends.values()), float).T
 
 
+def _is_nilpotent_at_zero(transition: Sparse, size: int, zeros: Collection[sp.Symbol]) -> bool:
+    """Whether no loop is left once these parameters are 0. Then small values are stable."""
+
+    def vanishes(value: sp.Expr) -> bool:
+        if value.is_Add:
+            return all(map(vanishes, value.args))
+        factors = sp.Mul.make_args(value)
+        bounded = all(x.is_Atom or isinstance(x, sp.cos | sp.sin) for x in factors)
+        return bounded and any(x in zeros for x in factors)
+
+    links = [at for at, value in transition.items() if not vanishes(value)]
+    return all(i != j for i, j in links) and len(strong_groups(range(size), links)) == size
+
+
 def _radii_function(
     transition: Sparse, size: int, symbols: Sequence[sp.Symbol]
 ) -> Callable[[np.ndarray], np.ndarray]:
     """From points to the spectral radius at each, or a number on the same side of 1."""
     distinct = {x: k for k, x in enumerate(dict.fromkeys(transition.values()))}
-    rows, columns = np.array(list(transition)).T
+    cells = tuple(np.array(list(transition)).T)
     which = [distinct[x] for x in transition.values()]
-    entries = _entries_function(list(distinct), symbols)
+    entries = Function(list(distinct), symbols)
 
-    def radii(points: np.ndarray) -> np.ndarray:
-        matrices = np.zeros((len(points), size, size))
+    def radius(point: np.ndarray) -> float:
+        matrix = np.zeros((size, size))
+        matrix[cells] = entries(point)[which]
         with np.errstate(all="ignore"):
-            matrices[:, rows, columns] = np.array([entries(point) for point in points])[:, which]
-            return np.array([_radius(matrix) for matrix in matrices])
+            return _radius(matrix)
 
-    return radii
-
-
-def _entries_function(
-    entries: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Evaluates in floats. Numbers and bare symbols need no generated code."""
-    position = {symbol: k for k, symbol in enumerate(symbols)}
-    fixed = np.array([0.0 if x.free_symbols else complex(x).real for x in entries])
-    bare = [k for k, x in enumerate(entries) if x in position]
-    sources = [position[entries[k]] for k in bare]
-    compound = [k for k, x in enumerate(entries) if x.free_symbols and x not in position]
-    formulas = _formulas([entries[k] for k in compound], symbols) if compound else None
-
-    def values(point: np.ndarray) -> np.ndarray:
-        found = fixed.copy()
-        found[bare] = point[sources]
-        if formulas:
-            found[compound] = formulas(point)
-        return found
-
-    return values
+    return lambda points: np.array([radius(point) for point in points])
 
 
-def _formulas(
-    entries: Sequence[sp.Expr], symbols: Sequence[sp.Symbol]
-) -> Callable[[np.ndarray], np.ndarray]:
-    dummies = {symbol: sp.Symbol(f"_{k}", real=True) for k, symbol in enumerate(symbols)}
-    bodies = [x.xreplace(dummies) for x in entries]
-    try:
-        code = sp.lambdify(list(dummies.values()), bodies, "math", docstring_limit=0)
-    except (NotImplementedError, ValueError, TypeError):
-        code = None
-
-    def values(point: np.ndarray) -> np.ndarray:
-        try:
-            return np.array(code(*point.tolist()), complex).real  # type: ignore[misc]
-        except (OverflowError, ZeroDivisionError):
-            return np.full(len(entries), np.nan)
-        except (NameError, TypeError, ValueError):  # beyond `math`, as complex roots are
-            return _substituted(entries, dict(zip(symbols, map(sp.Float, point), strict=True)))
-
-    return values
-
-
-def _substituted(entries: Sequence[sp.Expr], values: dict[sp.Symbol, sp.Float]) -> np.ndarray:
-    try:
-        return np.array([complex(x.xreplace(values)).real for x in entries])
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"An entry of T cannot be evaluated: {error}") from error
+@functools.lru_cache(maxsize=256)
+def _is_stable(entries: frozenset[tuple[tuple[int, int], sp.Expr]], size: int) -> bool:
+    """For numbers. Many forms of model share their trend's or their season's matrix."""
+    matrix = np.zeros((size, size))
+    numbers = {x: complex(x).real for x in {x for _, x in entries}}
+    for at, x in entries:
+        matrix[at] = numbers[x]
+    with np.errstate(all="ignore"):
+        return _radius(matrix) < 1 - _ROUNDING
 
 
 def _radius(matrix: np.ndarray) -> float:

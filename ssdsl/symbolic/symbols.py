@@ -1,8 +1,10 @@
 """The two kinds of symbol that a model is written in, and the reading of expressions."""
 
+import functools
 import math
 import numbers
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ _LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "_{}$&#% "}
     | {"\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", "<": "{<}", ">": "{>}"}
 )
+_MOST_REMEMBERED = 8192  # symbols, and expressions whose symbols are known
+_NAME = attrgetter("name")
 _BREAKS = str.maketrans("\n\r", "  ")
 
 
@@ -28,13 +32,32 @@ def latex_text(name: str) -> str:
     return rf"\mathrm{{{plain_text(name.translate(_BREAKS)).translate(_LATEX_ESCAPES)}}}"
 
 
-class _Named(sp.Symbol):
-    __slots__ = ()
+def _require_name(kind: type, name: Any) -> None:
+    if not isinstance(name, str) or not name:
+        raise ModelError(f"The name of a {kind.__name__} must be text, not {name!r}.")
 
-    def __new__(cls, name: str) -> Any:
-        if not isinstance(name, str) or not name:
-            raise ModelError(f"The name of a {cls.__name__} must be text, not {name!r}.")
-        return sp.Symbol.__xnew__(cls, name, real=True)
+
+@functools.lru_cache(maxsize=_MOST_REMEMBERED)
+def _symbol(kind: Any, name: str, **settings: float | None) -> Any:
+    """Equal symbols are mostly one object, which dictionaries and sympy's cache find at once."""
+    symbol = sp.Symbol.__xnew__(kind, name, real=True)
+    for field, value in settings.items():
+        object.__setattr__(symbol, field, value)
+    # Without the settings here, sympy's cache would hand one model's bounds to another.
+    symbol._content = (name, repr(tuple(settings.values())))
+    return symbol
+
+
+class _Named(sp.Symbol):
+    __slots__ = ("_content",)
+    _content: tuple[str, str]
+
+    def __new__(cls: Any, name: str) -> Any:
+        _require_name(cls, name)
+        return _symbol(cls, name)
+
+    def _hashable_content(self) -> tuple[str, str]:
+        return self._content
 
     def __setattr__(self, field: str, value: Any) -> None:
         if field in ("name", "start", "lower", "upper") and hasattr(self, field):
@@ -66,16 +89,20 @@ class Param(_Named):
     upper: float | None
 
     def __new__(
-        cls,
+        cls: Any,
         name: str,
         start: float | None = None,
         lower: float | None = None,
         upper: float | None = None,
     ) -> Any:
-        self = super().__new__(cls, name)
-        self.start = None if start is None else finite_number(start, f"The start of {name!r}")
-        self.lower = _bound(lower, -math.inf, f"The lower bound of {name!r}")
-        self.upper = _bound(upper, math.inf, f"The upper bound of {name!r}")
+        _require_name(cls, name)
+        self = _symbol(
+            cls,
+            name,
+            start=None if start is None else finite_number(start, f"The start of {name!r}") + 0.0,
+            lower=_bound(lower, -math.inf, f"The lower bound of {name!r}"),
+            upper=_bound(upper, math.inf, f"The upper bound of {name!r}"),
+        )
         low, high = self.bounds
         if low >= high:
             raise ModelError(f"The bounds of {name!r} leave no room: {low} to {high}.")
@@ -93,10 +120,6 @@ class Param(_Named):
 
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (self.name, self.start, self.lower, self.upper), {}
-
-    def _hashable_content(self) -> tuple[Any, ...]:
-        # Without the settings here, sympy's cache would hand one model's bounds to another.
-        return (*super()._hashable_content(), repr((self.start, self.lower, self.upper)))
 
 
 ELAPSED = Input("Δt")
@@ -116,7 +139,7 @@ def finite_number(value: Any, what: str) -> float:
 
 def _bound(value: Any, unbounded: float, what: str) -> float | None:
     is_open = value is None or (isinstance(value, numbers.Real) and value == unbounded)
-    return None if is_open else finite_number(value, what)
+    return None if is_open else finite_number(value, what) + 0.0
 
 
 def renamed(param: Param, name: str) -> Param:
@@ -126,6 +149,8 @@ def renamed(param: Param, name: str) -> Param:
 
 def expression(value: Any, what: str) -> sp.Expr:
     """A number or an expression in `Param`s and `Input`s. Text is never parsed."""
+    if is_plain(value):
+        return value
     if isinstance(value, int) and abs(value) < 2**53:
         return sp.Integer(int(value))
     if not isinstance(value, sp.Expr) or value.is_Float:
@@ -141,13 +166,21 @@ def expression(value: Any, what: str) -> sp.Expr:
                 f"{what} uses the plain sympy symbol {name!r}. Write Param({name!r}) for a "
                 f"parameter, or Input({name!r}) for a data column."
             )
-    if value.is_Symbol:
-        return value
     if value.has(AppliedUndef) and not all(hasattr(f, "_imp_") for f in value.atoms(AppliedUndef)):
         raise ModelError(f"{what} uses a function with no numeric form: {value}.")
     if _is_complex(value):
         raise ModelError(f"{what} must be real, not {value}.")
     return value
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it is made of rationals, `Param`s and `Input`s by sums, products and squares."""
+    if isinstance(value, _Named | sp.Rational):
+        return True
+    kind = type(value)
+    if kind is sp.Pow:
+        return value.exp == 2 and is_plain(value.base)
+    return (kind is sp.Mul or kind is sp.Add) and all(map(is_plain, value.args))
 
 
 def _is_complex(value: sp.Expr) -> bool:
@@ -162,14 +195,22 @@ def _is_infinite(value: sp.Expr) -> bool:
     return any(x is sp.oo or x is sp.S.NegativeInfinity for x in factors)
 
 
+@functools.lru_cache(maxsize=_MOST_REMEMBERED)
+def symbols_in(value: sp.Expr) -> frozenset[sp.Symbol]:
+    """`free_symbols`, which sympy works out anew each time."""
+    if value.is_Add or value.is_Mul:
+        return frozenset().union(*map(symbols_in, value.args))
+    return frozenset(value.free_symbols)
+
+
 def params_in(value: sp.Expr) -> list[Param]:
     """The parameters of an expression, by name."""
-    return sorted((s for s in value.free_symbols if isinstance(s, Param)), key=lambda s: s.name)
+    return sorted([s for s in symbols_in(value) if isinstance(s, Param)], key=_NAME)
 
 
 def inputs_in(value: sp.Expr) -> list[Input]:
     """The inputs of an expression, by name."""
-    return sorted((s for s in value.free_symbols if isinstance(s, Input)), key=lambda s: s.name)
+    return sorted([s for s in symbols_in(value) if isinstance(s, Input)], key=_NAME)
 
 
 def merge_by_name(symbols: Iterable[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:

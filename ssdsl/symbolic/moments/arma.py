@@ -1,21 +1,21 @@
 """A time-invariant system as an ARIMA process whose moving average is given by its moments."""
 
+from collections.abc import Sequence
+
 import attrs
 import sympy as sp
 
-from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.moments.caching import per_block
 from ssdsl.symbolic.moments.factors import (
     Coefficients,
     Lags,
     coefficients_of,
-    convolved,
     of_kind,
     product_of,
     two_sided,
 )
-from ssdsl.symbolic.moments.generating import Piece, generating_function
+from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
 from ssdsl.symbolic.sparse import Sparse
 
 
@@ -25,6 +25,8 @@ class ArmaForm:
 
     The roots of T decide what goes into `operator`, not the starts. So the differenced data carry
     the whole diffuse likelihood only where each diffuse state, effects apart, costs one of them.
+    The autocovariances are for evaluation: their sums and products are as they were derived,
+    since sympy takes longer to put them in order than a fit takes.
     """
 
     operator: Coefficients
@@ -37,21 +39,38 @@ class ArmaForm:
 def arma_form(block: Block) -> ArmaForm:
     """The ARIMA form of a block, with one scalar `operator` and `ar` for all its series."""
     function = generating_function(block)
-    by_lag: dict[int, list[Sparse]] = {0: []}
-    for piece in function.pieces:
-        others = two_sided(function.factors - piece.left, function.factors - piece.right)
-        for lag, value in convolved(_numerator(piece), others).items():
-            by_lag.setdefault(lag, []).append({piece.cell: value})
-    moments = [sparse.add(*by_lag.get(lag, ())) for lag in range(max(by_lag) + 1)]
-    while len(moments) > 1 and not moments[-1]:
-        moments.pop()
+    terms: dict[int, dict[tuple[int, int], list[sp.Expr]]] = {0: {}}
+    for pieces in alike(function.pieces):
+        cell, left, right = pieces[0].cell, pieces[0].left.factors, pieces[0].right.factors
+        others = two_sided(function.factors - left, function.factors - right)
+        for i, x in _numerator(function, pieces).items():
+            for j, y in others.items():
+                if i + j >= 0:
+                    terms.setdefault(i + j, {}).setdefault(cell, []).append(_product([x, y]))
+    moments = tuple(
+        {cell: sp.Add(*parts, evaluate=False) for cell, parts in terms.get(lag, {}).items()}
+        for lag in range(max(terms) + 1)
+    )
     ar = coefficients_of(product_of(of_kind(function.factors, stable=True)))
-    return ArmaForm(function.operator, ar, tuple(moments), function.dynamics.effects)
+    return ArmaForm(function.operator, ar, moments, function.dynamics.effects)
 
 
-def _numerator(piece: Piece) -> Lags:
+def _numerator(function: GeneratingFunction, pieces: Sequence[Piece]) -> Lags:
+    """By lag, with the leaves that all the monomials share, such as one variance, taken out."""
+    weights = function.weights(pieces)
+    shared = tuple(set.intersection(*map(set, weights))) if weights else ()
     terms: dict[int, list[sp.Expr]] = {}
-    for monomial, lags in piece.weights.items():
+    for monomial, lags in weights.items():
+        rest = list(monomial)
+        for leaf in shared:
+            rest.remove(leaf)
+        product = _product(function.algebra.factors(tuple(rest)))
         for lag, weight in lags.items():
-            terms.setdefault(lag, []).append(weight * monomial)
-    return {lag: sp.Add(*parts) for lag, parts in terms.items()}
+            terms.setdefault(lag, []).append(_product([weight, product]))
+    scale = function.algebra.factors(shared)
+    return {lag: _product([*scale, sp.Add(*x, evaluate=False)]) for lag, x in terms.items()}
+
+
+def _product(factors: Sequence[sp.Expr]) -> sp.Expr:
+    kept = [x for x in factors if x is not sp.S.One]
+    return kept[0] if len(kept) == 1 else sp.Mul(*kept, evaluate=False)

@@ -9,8 +9,9 @@ import numpy as np
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
-from ssdsl.symbolic.moments.algebra import Algebra, Polynomial, has_floats
 from ssdsl.symbolic.moments.factors import Coefficients
+from ssdsl.symbolic.moments.numbers import has_floats
+from ssdsl.symbolic.moments.ring import Algebra, Polynomial
 from ssdsl.symbolic.moments.sequence import is_stable
 from ssdsl.symbolic.moments.writing import in_lags
 

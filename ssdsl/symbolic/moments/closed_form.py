@@ -10,7 +10,6 @@ import sympy as sp
 
 from ssdsl.errors import require_count
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.moments.algebra import Algebra
 from ssdsl.symbolic.moments.arma import arma_form
 from ssdsl.symbolic.moments.autoregression import Autoregressions
 from ssdsl.symbolic.moments.caching import per_block
@@ -23,7 +22,8 @@ from ssdsl.symbolic.moments.factors import (
     product_of,
     two_sided,
 )
-from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, generating_function
+from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
+from ssdsl.symbolic.moments.ring import Algebra
 from ssdsl.symbolic.moments.writing import as_differences, omega, ratio
 from ssdsl.symbolic.printing import aligned_latex
 from ssdsl.symbolic.space import space_of
@@ -205,25 +205,27 @@ def _formulas(block: Block) -> _Formulas:
     linear = _linear_parameters(block, function.dynamics)
     autoregressions = functools.cache(Autoregressions)
     shares = []
-    for piece in function.pieces:
-        left, right = (of_kind(side, stable=True) for side in (piece.left, piece.right))
+    for pieces in alike(function.pieces):
+        piece = pieces[0]
+        left, right = (of_kind(side.factors, stable=True) for side in (piece.left, piece.right))
         ar = autoregressions(*(coefficients_of(product_of(side)) for side in (left, right)))
-        numerators = _collected(function, piece, linear)
+        numerators = _collected(function, pieces, linear)
         shares.append(_Share(piece.cell, numerators, two_sided(left, right), ar))
     return _Formulas(linear, tuple(shares), bool(function.dynamics.effects))
 
 
 def _collected(
-    function: GeneratingFunction, piece: Piece, linear: Sequence[Param]
+    function: GeneratingFunction, pieces: Sequence[Piece], linear: Sequence[Param]
 ) -> dict[sp.Expr, Lags]:
     rows: dict[sp.Expr, Lags] = {}
-    for monomial, lags in piece.weights.items():
+    for leaves, lags in function.weights(pieces).items():
+        monomial = sp.Mul(*function.algebra.factors(leaves))
         key = next((x for x in sp.Mul.make_args(monomial) if x in linear), sp.S.One)
         row = rows.setdefault(key, {})
         for lag, weight in lags.items():
             row[lag] = row.get(lag, 0) + weight * (monomial / key)
     unstable = of_kind(function.factors, stable=False)
-    others = two_sided(unstable - piece.left, unstable - piece.right)
+    others = two_sided(unstable - pieces[0].left.factors, unstable - pieces[0].right.factors)
     return {key: convolved(row, others) for key, row in rows.items()}
 
 

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from ssdsl.symbolic.block import Block, Start
-from ssdsl.symbolic.initial import with_default_starts
 from ssdsl.symbolic.moments import unit_roots
-from ssdsl.symbolic.moments.algebra import Algebra, Polynomial, by_monomial, rational, tidy
+from ssdsl.symbolic.moments.numbers import rational, tidy
+from ssdsl.symbolic.moments.polynomial import ONE, Algebra, Polynomial, dot, of_row
 from ssdsl.symbolic.moments.unit_roots import UnitRoots
+from ssdsl.symbolic.stability import can_be_stable
 
 Coefficients = tuple[sp.Expr, ...]  # lowest power first
 Lags = dict[int, sp.Expr]  # the coefficients that are not zero; a lead is a negative lag
@@ -30,55 +30,49 @@ def split(
     algebra: Algebra, determinant: Polynomial, rounded: bool
 ) -> tuple[UnitRoots, list[Factor]]:
     """The roots of unity that a determinant has whatever its parameters, and what is left."""
-    rows = by_monomial(determinant)
-    constant = (0,) * len(algebra.leaves)
-    roots = unit_roots.unit_roots_of(rows[constant], *rows.values())
+    rows = determinant.rows
+    roots = unit_roots.unit_roots_of(tuple(sorted(rows[()].items())))
+    roots = unit_roots.common_roots(roots, [row for monomial, row in rows.items() if monomial])
     if roots:
         divisor = unit_roots.polynomial_of(roots)
-        determinant = algebra.ring(
-            {
-                (lag, 0, *powers): rational(x)
-                for powers, row in rows.items()
-                for lag, x in enumerate(
-                    tidy(list(unit_roots.quotient(unit_roots.decimals(row), divisor)), rounded)
-                )
-            }
+        if len(divisor) > determinant.degree:
+            return roots, []
+        left = {m: unit_roots.quotient(unit_roots.dense(row), divisor) for m, row in rows.items()}
+        determinant = dot(
+            (of_row(dict(enumerate(map(rational, tidy(list(values), rounded)))), monomial), ONE)
+            for monomial, values in left.items()
         )
-    if determinant.degree(0) < 1:
+    if determinant.degree < 1:
         return roots, []
-    parts = _by_stability(algebra, determinant) if len(rows) == 1 else [determinant]
+    parts = _by_stability(determinant) if len(rows) == 1 else [determinant]
     return roots, [_factor(algebra, part, rounded or len(parts) > 1) for part in parts]
 
 
-def _by_stability(algebra: Algebra, numeric: Polynomial) -> list[Polynomial]:
+def _by_stability(numeric: Polynomial) -> list[Polynomial]:
     """A numeric polynomial as its stable and its explosive part, if it has both."""
-    (row,) = by_monomial(numeric).values()
-    eigenvalues = np.roots(unit_roots.decimals(row).astype(float))
+    eigenvalues = np.roots(unit_roots.dense(numeric.rows[()]).astype(float))
     stable = np.abs(eigenvalues) < 1 - 1e-10
     if stable.all() or not stable.any():
         return [numeric]
     return [
-        sum(algebra.lag**k * rational(sp.Float(x)) for k, x in enumerate(np.poly(part).real))
+        of_row({k: rational(sp.Float(x)) for k, x in enumerate(np.poly(part).real)})
         for part in (eigenvalues[stable], eigenvalues[~stable])
     ]
 
 
 def _factor(algebra: Algebra, polynomial: Polynomial, rounded: bool) -> Factor:
-    degree = polynomial.degree(0)
-    coefficients = [
-        algebra.expression(polynomial.coeff_wrt(0, k), rounded) for k in range(degree + 1)
-    ]
-    return Factor(tuple(coefficients), _can_be_stable(coefficients[1:]), polynomial)
+    by_lag = polynomial.by_lag()
+    coefficients = coefficients_of({k: algebra.expression(x, rounded) for k, x in by_lag.items()})
+    return Factor(coefficients, _can_be_stable(coefficients[1:]), polynomial)
 
 
 def _can_be_stable(tail: Sequence[sp.Expr]) -> bool:
     """Judges the coefficients after the leading 1 by the rule that chooses default starts."""
     if tail[-1].is_number and abs(tail[-1]) >= 1:  # the product of the eigenvalues
         return False
-    companion = {(0, k): -x for k, x in enumerate(tail) if x != 0}
+    companion = {(0, k): -x for k, x in enumerate(tail) if x is not sp.S.Zero}
     companion |= {(k + 1, k): sp.S.One for k in range(len(tail) - 1)}
-    block = Block(("",) * len(tail), (), (Start.AUTO,) * len(tail), T=companion)
-    return Start.DIFFUSE not in with_default_starts(block).starts
+    return can_be_stable(companion, len(tail))
 
 
 def of_kind(factors: Counter[Factor], stable: bool) -> Counter[Factor]:

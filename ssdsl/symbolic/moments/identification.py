@@ -1,24 +1,36 @@
-"""Which parameters the autocovariances pin down, from the rank of the spectrum's Jacobian."""
+"""Which parameters the autocovariances pin down, from the rank of the spectrum's Jacobian.
 
-from collections import Counter
-from collections.abc import Mapping
+The spectrum comes from the system's matrices, so no closed form is needed. The rank is judged
+against an estimate of each entry's rounding error, so neither units nor a pole's height matter.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
 
 import attrs
 import numpy as np
-import sympy as sp
 
 from ssdsl.errors import ModelError
+from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.factors import Factor, lags_of
-from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, generating_function
+from ssdsl.symbolic.moments.dynamics import Dynamics, dynamics_of
+from ssdsl.symbolic.moments.resolvent import Resolvent
 from ssdsl.symbolic.space import space_of
-from ssdsl.symbolic.symbols import Param
+from ssdsl.symbolic.stability import can_be_stable
+from ssdsl.symbolic.symbols import Param, symbols_in
 
 _POINTS = 3  # the rank is the same almost everywhere, but can be hard to see at one point
 _DRAWS = 50
-_NO_RANK = 1e-11
-_NO_PART = 1e-5
+_SPARE_FREQUENCIES = 4  # beyond one for each parameter
+_JITTER = 1e-14  # moves the entries as rounding would, but far enough to measure
+_LEAST_SIGNAL = 100  # a singular value that counts, in units of the rounding error
+_LEAST_PART = 0.1  # a parameter with this share of a flat direction is always named
+_SWEEPS = 3  # of scaling the rows and then the columns
+_LARGEST_GROUP = 16  # states; the poles of a longer recursion are too many to visit
+_CROWDED = 0.1  # poles this close, in radians, look alike from most frequencies
+_SAME_POLE = 1e-9
 
 
 @attrs.frozen(repr=False)
@@ -55,87 +67,146 @@ class Identification:
 @per_block
 def identify(block: Block) -> Identification:
     """The parameters of a time-invariant block that its second moments leave open."""
-    function, space = generating_function(block), space_of(block)
-    present = set().union(*(value.free_symbols for value in function.dynamics.entries))
+    dynamics, space = dynamics_of(block), space_of(block)
+    present = set().union(*map(symbols_in, dynamics.entries))
     checked = [at for at, param in enumerate(space.params) if param in present]
     unchecked = tuple(param.name for param in space.params if param not in present)
     if not checked:
         return Identification((), unchecked)
     params = [space.params[at] for at in checked]
+    spectrum = _Spectrum(dynamics, params)
     rng, flat = np.random.default_rng(0), list[np.ndarray]()
     for draw in range(_DRAWS):
-        values = [
-            _draw(space.params[k], space.lower[k], space.upper[k], draw, rng) for k in checked
-        ]
-        jacobian = _jacobian(function, _Point(dict(zip(params, values, strict=True))), rng)
-        if np.isfinite(jacobian).all():
-            flat.append(_null_space(jacobian))
+        theta = [_draw(space.params[k], space.lower[k], space.upper[k], draw, rng) for k in checked]
+        with np.errstate(all="ignore"):
+            found = spectrum.jacobian(np.array(theta), rng, near_poles=bool(flat))
+        if found is not None and np.isfinite(found).all():
+            flat.append(_flat_directions(*found))
         if len(flat) == _POINTS or (flat and not len(flat[-1])):
             break
     if not flat:
         raise ModelError("No values with finite moments were found. Give the `Param`s bounds.")
     fewest = min(map(len, flat))
-    part = np.max([np.linalg.norm(x, axis=0) for x in flat if len(x) == fewest], axis=0)
-    names = tuple(param.name for param, x in zip(params, part, strict=True) if x > _NO_PART)
+    moves = np.vstack([x for x in flat if len(x) == fewest]).sum(axis=0)
+    names = tuple(param.name for param in itertools.compress(params, moves))
     return Identification(names, unchecked, fewest)
 
 
-def _draw(param: Param, lower: float, upper: float, draw: int, rng: np.random.Generator) -> sp.Expr:
+def _draw(param: Param, lower: float, upper: float, draw: int, rng: np.random.Generator) -> float:
     """A value with nothing special about it. Every second one lies near the user's start."""
     share = rng.uniform(0.2, 0.8)
     if param.start and draw % 2 and lower < (near := param.start * (0.9 + share / 5)) < upper:
-        return sp.Float(near)
+        return near
     if np.isfinite(lower):
-        return sp.Float(lower + share * min(upper - lower, max(1, 4 * abs(lower))))
-    return sp.Float(upper - share if np.isfinite(upper) else share * rng.choice([-1, 1]))
+        return lower + share * min(upper - lower, max(1, 4 * abs(lower)))
+    if np.isfinite(upper):
+        return upper - share
+    return share if rng.random() < 0.5 else -share
 
 
-@attrs.frozen(eq=False)
-class _Point:
-    """Evaluates to arrays whose first entry is a value, and whose others are its gradient."""
+class _Spectrum:
+    """u′ Z G cov G* Z′ v, with G = (I − T z)⁻¹, at random z on the unit circle and random u, v."""
 
-    values: Mapping[Param, sp.Expr]
+    def __init__(self, dynamics: Dynamics, params: Sequence[Param]) -> None:
+        self._dynamics, self._n_params = dynamics, len(params)
+        distinct = {x: k for k, x in enumerate(dict.fromkeys(dynamics.entries))}
+        self._function = Function(list(distinct), params)
+        self._which = np.array([distinct[x] for x in dynamics.entries])
+        matrices = (dynamics.T, dynamics.Z, dynamics.cov)
+        self._cells = [np.array(list(matrix), int).reshape(-1, 2).T for matrix in matrices]
+        self._ends = np.cumsum([len(matrix) for matrix in matrices])[:-1]
+        self._n_series = 1 + self._cells[1][0].max(initial=0)
+        self._size = 1 + max(cells[1].max(initial=0) for cells in self._cells)
+        self._size = max(self._size, 1 + self._cells[0].max(initial=0))
 
-    def of(self, value: sp.Expr) -> np.ndarray:
-        symbols = value.free_symbols
-        slopes = [value.diff(param) if param in symbols else sp.S.Zero for param in self.values]
-        numbers = np.array([complex(x.xreplace(self.values)) for x in (value, *slopes)])
-        return np.where(numbers.imag == 0, numbers.real, np.nan)
+    def jacobian(
+        self, theta: np.ndarray, rng: np.random.Generator, near_poles: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The derivatives by the parameters, and their errors. None if the model has no value."""
+        values = self._function(theta)[self._which]
+        slopes = self._function.jacobian(theta)[self._which]
+        if not np.isfinite(values).all():
+            return None
+        omega = rng.uniform(0, np.pi, self._n_params + _SPARE_FREQUENCIES)
+        if near_poles:
+            omega = np.concatenate([omega, self._near_crowded_poles(values, rng)])
+        z, mixes = np.exp(1j * omega), rng.normal(size=(len(omega), self._n_series, 2))
+        jittered = values * (1 + _JITTER * rng.normal(size=len(values)))
+        by_entry = self._by_entry(values, z, mixes)
+        doubt = np.abs(self._by_entry(jittered, z, mixes) - by_entry)
+        by_entry = np.vstack([by_entry, *self._by_fixed_waves(values, z)])
+        error = _JITTER * np.abs(by_entry)
+        error[: len(z)] += doubt
+        jacobian, error = by_entry @ slopes, error @ np.abs(slopes)
+        return np.vstack([jacobian.real, jacobian.imag]), np.vstack([error, error])
 
-    def product(self, factors: Counter[Factor], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The product at each z, and the gradient of its logarithm."""
-        value, slope = np.ones_like(z), np.zeros((len(self.values), len(z)), complex)
-        for factor in factors.elements():
-            lags = lags_of(factor.coefficients)
-            part = np.sum([np.outer(self.of(x), z**k) for k, x in lags.items()], axis=0)
-            value, slope = value * part[0], slope + part[1:] / part[0]
-        return value, slope
+    def _by_entry(self, values: np.ndarray, z: np.ndarray, mixes: np.ndarray) -> np.ndarray:
+        """The derivatives at each z by the entries of T, Z and cov."""
+        (T, Z, cov), (in_T, in_Z, in_cov) = np.split(values, self._ends), self._cells
+        loadings, shocks = np.zeros((self._n_series, self._size)), np.zeros((self._size,) * 2)
+        loadings[tuple(in_Z)], shocks[tuple(in_cov)] = Z, cov
+        G = Resolvent(in_T, T, self._size, z)
+        responses = G.transposed_times(loadings.T @ mixes)
+        a, b = responses[..., 0], responses[..., 1].conj()
+        states = G.times(shocks @ responses.conj())
+        x, y = states[..., 1], states[..., 0].conj()
+        (i, j), (s, k), z = in_T, in_Z, z[:, None]
+        by_T = z * a[:, i] * x[:, j] + z.conj() * b[:, i] * y[:, j]
+        by_Z = mixes[:, s, 0] * x[:, k] + mixes[:, s, 1] * y[:, k]
+        return np.hstack([by_T, by_Z, a[:, in_cov[0]] * b[:, in_cov[1]]])
+
+    def _by_fixed_waves(self, values: np.ndarray, z: np.ndarray) -> Iterator[np.ndarray]:
+        """Lasting states that no shock reaches show only in the operator: these are the
+        derivatives of the logarithm of their determinant."""
+        dynamics = self._dynamics
+        quiet = dynamics.started - sparse.reachable({i for i, _ in dynamics.cov}, dynamics.T)
+        if not any(symbols_in(x) for (i, _), x in dynamics.T.items() if i in quiet):
+            return
+        quiet &= sparse.reachable({j for _, j in dynamics.Z}, sparse.transpose(dynamics.T))
+        rows, place = np.zeros((len(z), len(values)), complex), self._places()
+        for group in sparse.strong_groups(sorted(quiet), dynamics.T):
+            part = sparse.submatrix(dynamics.T, group, group)
+            if any(map(symbols_in, part.values())) and not can_be_stable(part, len(group)):
+                step = z[:, None, None] * self._transition(values, group, place)
+                inverse = np.linalg.inv(np.eye(len(group)) - step)
+                for i, j in part:
+                    rows[:, place[group[i], group[j]]] = -z * inverse[:, j, i]
+        yield rows
+
+    def _near_crowded_poles(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Frequencies that tell a long season's harmonics from each other and from a trend."""
+        angles, place = [0.0], self._places()
+        for group in sparse.strong_groups(range(self._size), self._dynamics.T):
+            if len(group) <= _LARGEST_GROUP:
+                poles = np.linalg.eigvals(self._transition(values, group, place))
+                angles += list(np.abs(np.angle(poles[np.abs(poles) > 1 - _CROWDED])))
+        ordered = np.sort(angles)
+        gaps = np.diff(ordered)
+        crowded = np.flatnonzero((gaps > _SAME_POLE) & (gaps < _CROWDED))
+        crowded = crowded[np.argsort(gaps[crowded], kind="stable")][: 4 * self._n_params]
+        powers = np.array([0.25, 0.5, 0.75, 1, 1.5, 2])
+        distances = gaps[crowded, None] ** powers * rng.uniform(0.3, 0.7, (len(crowded), 6))
+        above = ordered[crowded + 1, None] + distances
+        return np.concatenate([above.ravel(), (ordered[crowded, None] + distances[:, 3:]).ravel()])
+
+    def _places(self) -> dict[tuple[int, int], int]:
+        return {cell: at for at, cell in enumerate(self._dynamics.T)}
+
+    def _transition(
+        self, values: np.ndarray, group: Sequence[int], place: dict[tuple[int, int], int]
+    ) -> np.ndarray:
+        return np.array(
+            [[values[place[i, j]] if (i, j) in place else 0 for j in group] for i in group]
+        )
 
 
-def _jacobian(function: GeneratingFunction, point: _Point, rng: np.random.Generator) -> np.ndarray:
-    """Of the spectrum at enough frequencies, and of the operator, which may hold parameters too."""
-    count = 4 * len(point.values) + 2 * len(function.operator) + 16
-    z = np.exp(1j * rng.uniform(0, np.pi, count))
-    cells: dict[tuple[int, int], np.ndarray] = {}
-    with np.errstate(all="ignore"):
-        for piece in function.pieces:
-            cells[piece.cell] = cells.get(piece.cell, 0) + _gradient(piece, point, z)
-    rows = [part.T for slope in cells.values() for part in (slope.real, slope.imag)]
-    return np.vstack([*rows, *(point.of(x)[1:] for x in function.operator)])
-
-
-def _gradient(piece: Piece, point: _Point, z: np.ndarray) -> np.ndarray:
-    above = np.zeros((len(point.values) + 1, len(z)), complex)
-    for monomial, lags in piece.weights.items():
-        above += np.outer(point.of(monomial), sum(float(x) * z**k for k, x in lags.items()))
-    left, left_slope = point.product(piece.left, z)
-    right, right_slope = point.product(piece.right, 1 / z)
-    return (above[1:] - above[0] * (left_slope + right_slope)) / (left * right)
-
-
-def _null_space(jacobian: np.ndarray) -> np.ndarray:
-    """Rows that span the directions in which nothing changes, whatever the parameters' units."""
-    lengths = np.linalg.norm(jacobian, axis=0)
-    scaled = np.linalg.qr(jacobian / np.where(lengths > 0, lengths, 1), mode="r")
-    _, singular, directions = np.linalg.svd(scaled)
-    return directions[np.count_nonzero(singular > _NO_RANK) :]
+def _flat_directions(jacobian: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """For each direction in which nothing changes, which parameters it moves."""
+    for _, axis in itertools.product(range(_SWEEPS), (0, 1)):
+        largest = error.max(axis=axis, keepdims=True)
+        scale = np.where(largest > 0, largest, 1)
+        jacobian, error = jacobian / scale, error / scale
+    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
+    rank = np.count_nonzero(singular > _LEAST_SIGNAL)
+    blur = _LEAST_SIGNAL / singular[rank - 1] if rank else 0
+    return np.abs(directions[rank:]) > min(blur, _LEAST_PART)

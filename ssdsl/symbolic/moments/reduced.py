@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from fractions import Fraction
 
 import attrs
 import numpy as np
@@ -14,6 +13,7 @@ from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.moments import unit_roots
 from ssdsl.symbolic.moments.arma import arma_form
 from ssdsl.symbolic.moments.generating import generating_function
+from ssdsl.symbolic.moments.unit_roots import Frequency
 from ssdsl.symbolic.symbols import Param
 
 _NEWTON_STEPS = 100
@@ -51,7 +51,7 @@ def reduced_form(block: Block, values: Mapping[Param, float]) -> ReducedForm:
         return ReducedForm(ar, *_moving_average(moments))
     if not moments.any():
         return ReducedForm(ar, np.ones(1), 0.0)
-    frequencies = {Fraction(0), Fraction(1, 2), *generating_function(block).roots}
+    frequencies = {Frequency(0, 1), Frequency(1, 2), *generating_function(block).roots}
     on_circle, rest = _without_unit_roots(moments.ravel(), frequencies)
     ma, var = _moving_average(rest.reshape(-1, 1, 1))
     return ReducedForm(ar, np.convolve(on_circle, ma.ravel()), var.item())
@@ -69,7 +69,7 @@ def _numbers(expressions: Iterable[sp.Expr], values: Mapping[Param, float]) -> n
 
 
 def _without_unit_roots(
-    moments: np.ndarray, frequencies: Iterable[Fraction]
+    moments: np.ndarray, frequencies: Iterable[Frequency]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The MA factor with roots at these frequencies, and the autocovariances of the other one.
 
@@ -77,7 +77,8 @@ def _without_unit_roots(
     """
     both_ways = np.concatenate([moments[:0:-1], moments])
     row, q = dict(enumerate(both_ways, 1 - len(moments))), len(moments) - 1
-    roots = Counter({f: unit_roots.multiplicity(f, [row], 2 * q) // 2 for f in frequencies})
+    twice = unit_roots.common_roots(Counter(dict.fromkeys(frequencies, 2 * q)), [row])
+    roots = Counter({f: count // 2 for f, count in twice.items() if count > 1})
     with unit_roots.precision(q):
         factor = unit_roots.polynomial_of(roots).astype(float)
     if 1 < len(factor) <= len(moments):

@@ -1,4 +1,4 @@
-"""Roots of unity by their frequencies, and numeric polynomials in long decimals.
+"""Roots of unity by their frequencies, and numeric polynomials in whole numbers or long decimals.
 
 A frequency f in [0, ½], in turns per period, stands for the real factor with roots exp(±2πi f).
 Products of many such factors cancel heavily, hence the decimals. Polynomials are arrays with
@@ -7,77 +7,132 @@ the lowest power first.
 
 import decimal
 import functools
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
+from sympy.polys.factortools import dup_zz_cyclotomic_poly
 
-UnitRoots = Counter[Fraction]
+from ssdsl.symbolic.moments.numbers import Number, whole_or_decimal
+
+
+class Frequency(NamedTuple):
+    """`turns` in every `period`, in lowest terms. A Fraction is slow to hash."""
+
+    turns: int
+    period: int
+
+
+UnitRoots = Counter[Frequency]
 
 _ROUNDING = 1e-13
-_LONGEST_PERIOD = 10_000  # of a single pair of roots, in the lowest terms of its frequency
+_LONGEST_PERIOD = 10_000  # of a single pair of roots
+_PERIODS_PER_DEGREE = 6  # n ≤ 6 φ(n) for every n below 2·10⁸
+_LEAST_DIGITS = 60
 
 
 def precision(degree: int) -> AbstractContextManager[decimal.Context]:
     """Enough digits for products and quotients of this degree."""
-    return decimal.localcontext(decimal.Context(prec=60 + 2 * degree // 3))
+    return decimal.localcontext(decimal.Context(prec=_LEAST_DIGITS + 2 * degree // 3))
 
 
-def decimals(row: Mapping[int, Any], first: int = 0) -> np.ndarray:
-    """Rational coefficients by power as an array that begins at the power `first`."""
-    array = np.full(max(row) - first + 1, Decimal(0))
+def dense(row: Mapping[int, Number], first: int = 0) -> np.ndarray:
+    """Coefficients by power as an array that begins at the power `first`."""
+    array = np.zeros(max(row) - first + 1, object)
     for power, x in row.items():
-        array[power - first] = Decimal(int(x.numerator)) / int(x.denominator)
+        array[power - first] = whole_or_decimal(x)
     return array
 
 
+@functools.cache
+def primitive(period: int) -> tuple[Frequency, ...]:
+    """The frequencies that repeat after `period` and no sooner."""
+    turns = range(period // 2 + 1)
+    return tuple(Frequency(k, period) for k in turns if math.gcd(k, period) == 1)
+
+
 def polynomial_of(roots: UnitRoots) -> np.ndarray:
-    digits = decimal.getcontext().prec
-    factors = (_real_factor(frequency, digits) for frequency in roots.elements())
-    return functools.reduce(np.convolve, factors, np.array([Decimal(1)]))
+    return _polynomial(frozenset(roots.items()), decimal.getcontext().prec)
 
 
 @functools.lru_cache(maxsize=4096)
-def _real_factor(frequency: Fraction, digits: int) -> np.ndarray:
-    if frequency.denominator <= 2:
-        return np.array([Decimal(1), Decimal(1 if frequency else -1)])
-    cosine = sp.cos(2 * sp.pi * sp.Rational(frequency), evaluate=False).evalf(digits, chop=True)
-    return np.array([Decimal(1), -2 * Decimal(str(cosine)), Decimal(1)])
+def _polynomial(roots: frozenset[tuple[Frequency, int]], digits: int) -> np.ndarray:
+    counts, factors = Counter(dict(roots)), []
+    for period, present in Counter(f.period for f in counts).items():
+        # All the roots of one period make a cyclotomic polynomial, whose coefficients are whole.
+        if _PERIODS_PER_DEGREE * 2 * present >= period:
+            sets = min(counts[f] for f in primitive(period))
+            counts -= Counter(dict.fromkeys(primitive(period), sets))
+            factors += [_cyclotomic(period)] * sets
+    factors += [np.array([1, -2 * _cosine(f, digits), 1]) for f in sorted(counts.elements())]
+    return functools.reduce(np.convolve, factors, np.ones(1, object))
+
+
+def _cyclotomic(period: int) -> np.ndarray:
+    # From the highest power down, which reads the same, and gives 1 − L its sign.
+    return np.array([int(x) for x in dup_zz_cyclotomic_poly(period, sp.ZZ)], object)
+
+
+def _cosine(frequency: Frequency, digits: int) -> Decimal:
+    angle = 2 * sp.pi * sp.Rational(*frequency)
+    return Decimal(str(sp.cos(angle, evaluate=False).evalf(digits)))
 
 
 def quotient(dividend: np.ndarray, divisor: np.ndarray) -> np.ndarray:
-    """The result of a division that is known to leave no remainder."""
-    result = dividend[: len(dividend) - len(divisor) + 1].copy()
-    for k in range(len(result)):
-        reach = min(k, len(divisor) - 1)
-        result[k] = (result[k] - divisor[reach:0:-1] @ result[k - reach : k]) / divisor[0]
-    return result
+    """The result of a division that is known to leave no remainder. The divisor begins with ±1."""
+    result = list(dividend[: len(dividend) - len(divisor) + 1] * divisor[0])
+    weights = [(lag, x * divisor[0]) for lag, x in enumerate(divisor) if lag and x]
+    for k, value in enumerate(result):
+        if value:
+            for lag, x in weights:
+                if k + lag < len(result):
+                    result[k + lag] -= x * value
+    return np.array(result, object)
 
 
-def multiplicity(frequency: Fraction, rows: Iterable[Mapping[int, Any]], most: int) -> int:
-    """How often, up to `most`, the frequency is a root of all these polynomials."""
-    for row in rows:
+def common_roots(candidates: UnitRoots, rows: Iterable[Mapping[int, Number]]) -> UnitRoots:
+    """Those of the candidates that are roots of all these polynomials, as often as they are."""
+    for row in sorted(rows, key=len):
+        if not candidates or len(row) == 1:
+            return Counter()
         powers, values = np.array(list(row)), np.array([float(x) for x in row.values()])
-        turns = powers * frequency.numerator % frequency.denominator / frequency.denominator
-        terms, order = values * np.exp(2j * np.pi * turns), 0
-        while order < most and abs(terms.sum()) < _ROUNDING * np.abs(terms).sum():
-            terms, order = terms * powers, order + 1
-        if not (most := order):
-            break
-    return most
+        turns, periods = np.array(list(candidates)).T[:, :, None]
+        waves = np.exp(2j * np.pi * (powers * turns % periods) / periods)
+        found: UnitRoots = Counter()
+        vanishes = np.ones(len(candidates), bool)
+        for _ in range(max(candidates.values())):
+            vanishes &= np.abs(waves @ values) < _ROUNDING * np.abs(values).sum()
+            if not vanishes.any():
+                break
+            found.update(f for f, root in zip(candidates, vanishes, strict=True) if root)
+            values = values * powers
+        candidates = candidates & found
+    return candidates
 
 
-def unit_roots_of(first: Mapping[int, Any], *others: Mapping[int, Any]) -> UnitRoots:
-    """The roots of unity that polynomials have in common."""
-    degree = max(first)
-    roots = np.roots(decimals(first).astype(float))
-    # Repeated roots are found only roughly, so these are no more than candidates.
-    turns = np.abs(np.angle(roots[np.abs(np.abs(roots) - 1) < 0.2])) / (2 * np.pi)
-    longest = _LONGEST_PERIOD if degree == 2 else 6 * degree
-    candidates = {Fraction(0), *(Fraction(x).limit_denominator(longest) for x in turns)}
-    return +Counter({f: multiplicity(f, (first, *others), degree) for f in sorted(candidates)})
+@functools.lru_cache(maxsize=256)
+def unit_roots_of(row: tuple[tuple[int, Number], ...]) -> UnitRoots:
+    """The roots of unity of the polynomial with these powers and coefficients."""
+    polynomial = dict(row)
+    if not (degree := max(polynomial)):
+        return Counter()
+    longest = _PERIODS_PER_DEGREE * degree
+    if all(type(x) is int for x in polynomial.values()):  # it has all roots of a period, or none
+        first = Counter(Frequency(1 % period, period) for period in range(1, longest + 1))
+        candidates = {f for one in common_roots(first, [polynomial]) for f in primitive(one.period)}
+    else:
+        roots = np.roots(dense(polynomial).astype(float))
+        # Repeated roots are found only roughly, so these are no more than candidates.
+        turns = np.abs(np.angle(roots[np.abs(np.abs(roots) - 1) < 0.2])) / (2 * np.pi)
+        near = (
+            Fraction(x).limit_denominator(_LONGEST_PERIOD if degree == 2 else longest)
+            for x in (0, *turns)
+        )
+        candidates = {Frequency(*x.as_integer_ratio()) for x in near}
+    return common_roots(Counter(dict.fromkeys(sorted(candidates), degree)), [polynomial])

@@ -2,12 +2,13 @@
 
 import functools
 from collections import Counter
-from fractions import Fraction
 
 import sympy as sp
 
-from ssdsl.symbolic.moments.algebra import Algebra, Polynomial, has_floats
 from ssdsl.symbolic.moments.factors import Coefficients
+from ssdsl.symbolic.moments.numbers import has_floats
+from ssdsl.symbolic.moments.ring import Algebra, Polynomial
+from ssdsl.symbolic.moments.unit_roots import UnitRoots, primitive
 
 L = sp.Symbol("L")
 """The lag operator."""
@@ -81,13 +82,13 @@ def in_lags(coefficients: Coefficients) -> sp.Expr:
     return sp.Add(*(x * L**k for k, x in enumerate(coefficients)))
 
 
-def as_differences(operator: Coefficients, roots: Counter[Fraction]) -> sp.Expr:
+def as_differences(operator: Coefficients, roots: UnitRoots) -> sp.Expr:
     """The operator with each full set of its roots of unity written as 1 − Lˢ."""
     rest, differences = in_lags(operator), []
     if not all(x.is_Rational for x in operator):
         return rest
-    for period in sorted({f.denominator for f in roots}, reverse=True):
-        full = Counter(Fraction(j, period) for j in range(period // 2 + 1))
+    for period in sorted({f.period for f in roots}, reverse=True):
+        full = Counter(f for n in sp.divisors(period) for f in primitive(n))
         while full <= roots:
             roots, rest = roots - full, sp.quo(rest, 1 - L**period, L)
             differences.append(1 - L**period)

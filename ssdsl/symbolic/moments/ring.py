@@ -6,18 +6,18 @@ afterwards: sympy cannot tell in good time that a sum over harmonics is a whole 
 
 import functools
 import operator
-from collections.abc import Iterable, Iterator, Sequence
-from decimal import Decimal
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import Any, TypeAlias
 
 import sympy as sp
 from sympy.polys.rings import PolyElement, PolyRing
 
+from ssdsl.symbolic.moments.numbers import rational, tidy
+
 Polynomial: TypeAlias = PolyElement
 Powers = tuple[int, ...]
 
-_DIGITS = 45
 _LAG, _LEAD = sp.Dummy("lag"), sp.Dummy("lead")
 
 
@@ -45,7 +45,7 @@ class Algebra:
 
     def _converted(self, value: sp.Expr) -> Polynomial:
         if value.is_number:
-            return self.ring(rational(value))
+            return self.ring(sp.QQ(*rational(value).as_integer_ratio()))
         if value.is_Pow:
             return self.polynomial(value.base) ** int(value.exp)
         parts = map(self.polynomial, value.args)
@@ -88,49 +88,6 @@ def leaves(value: sp.Expr) -> Iterator[sp.Expr]:
         yield value
 
 
-def by_monomial(polynomial: Polynomial) -> dict[Powers, dict[int, Any]]:
-    """For each product of leaves, its rational coefficients by lag. A lead is a negative lag."""
-    rows: dict[Powers, dict[int, Any]] = {}
-    for at, value in polynomial.items():
-        row, lag = rows.setdefault(at[2:], {}), at[0] - at[1]
-        row[lag] = row.get(lag, 0) + value
-    return {powers: row for powers, row in rows.items() if any(row.values())}
-
-
-def rational(number: sp.Expr) -> Any:
-    """A number in the field of rationals. A float counts as the decimal that it prints as."""
-    if number.is_Rational:
-        return sp.QQ(number.p, number.q)
-    digits = repr(float(number)) if number.is_Float else str(sp.re(number.evalf(_DIGITS)))
-    return sp.QQ(*Decimal(digits).as_integer_ratio())
-
-
-def has_floats(expressions: Iterable[sp.Expr]) -> bool:
-    return any(value.has(sp.Float) for value in set(expressions))
-
-
-def tidy(values: Sequence[Any], rounded: bool) -> list[sp.Expr]:
-    """Decimals or rationals as sympy numbers, exact where they are within error of that.
-
-    `rounded` says that they come from floats, so that only whole numbers are recognised.
-    """
-    fractions = [
-        Fraction(x) if isinstance(x, Decimal) else Fraction(int(x.numerator), int(x.denominator))
-        for x in values
-    ]
-    error = max(map(abs, fractions), default=0) * Fraction(1, 10**14 if rounded else 10**32)
-    return [_recognised(x, error, rounded) for x in fractions]
-
-
 def _number(value: Any, rounded: bool) -> sp.Expr:
-    return sp.Integer(value.numerator) if value.denominator == 1 else tidy([value], rounded)[0]
-
-
-def _recognised(value: Fraction, error: Fraction, rounded: bool) -> sp.Expr:
-    if abs(value) <= error:
-        return sp.S.Zero
-    if abs(value - round(value)) <= error < 1e-3:
-        return sp.Integer(round(value))
-    if not rounded and abs(value - (near := value.limit_denominator(10**9))) <= error:
-        return sp.Rational(near.numerator, near.denominator)
-    return sp.Float(float(value))
+    exact = Fraction(int(value.numerator), int(value.denominator))
+    return sp.Integer(exact.numerator) if exact.denominator == 1 else tidy([exact], rounded)[0]
