@@ -2,12 +2,14 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
+from ssdsl import documents  # noqa: F401 (it registers the models with `storage`)
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
 from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.factor import Factor
+from ssdsl.components.harrison_stevens import HarrisonStevens
 from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
@@ -18,12 +20,12 @@ from ssdsl.methods.als import ALS
 from ssdsl.methods.em import EM
 from ssdsl.methods.ml import ML
 from ssdsl.models.model import Model
+from ssdsl.models.sem import SEM
+from ssdsl.models.switching import Switching
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result
-from ssdsl.sem import SEM
 from ssdsl.storage import load
-from ssdsl.switching import HarrisonStevens, Switching
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.moments import L, omega
 from ssdsl.symbolic.symbols import Input, Param

@@ -15,6 +15,14 @@ class ModelError(SSDSLError, ValueError):
     """The model, its parameters or an option cannot be used as given."""
 
 
+class Infeasible(ModelError):
+    """The parameters do not describe a valid model."""
+
+
+class NotApplicable(ModelError, AttributeError):
+    """This kind of result has no such part; `hasattr` sees that too."""
+
+
 class DataError(SSDSLError, ValueError):
     """The data cannot be read, or do not suit the model."""
 

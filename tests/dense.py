@@ -14,25 +14,25 @@ def matrix(system, entries, row, shape):
 
 @dataclass
 class Dense:
-    """Every state and cell as a linear function of (unknowns, shocks, 1)."""
+    """Every state and observation as a linear function of (diffuse effects, shocks, 1)."""
 
-    states: np.ndarray  # (steps, extended, columns)
-    cells: np.ndarray  # (rows, series, columns)
+    states: np.ndarray  # (periods, extended, columns)
+    observations: np.ndarray  # (rows, series, columns)
     shocks: np.ndarray  # the covariance of the shocks
-    n_unknowns: int
+    n_effects: int
     y: np.ndarray
 
     def split(self, functions):
-        k = self.n_unknowns
+        k = self.n_effects
         return functions[..., :k], functions[..., k:-1], functions[..., -1]
 
     def observed(self, seen=None):
         seen = ~np.isnan(self.y) & (True if seen is None else seen)
-        X, G, mean = self.split(self.cells[seen])
+        X, G, mean = self.split(self.observations[seen])
         return X, G, self.y[seen] - mean
 
     def loglike(self):
-        """The diffuse likelihood, as the density of the contrasts that the unknowns leave alone."""
+        """The diffuse likelihood: the density of contrasts that diffuse effects leave alone."""
         X, G, y = self.observed()
         contrasts = null_space(X.T) if X.shape[1] else np.eye(len(y))
         V, w = contrasts.T @ G @ self.shocks @ G.T @ contrasts, contrasts.T @ y
@@ -40,7 +40,7 @@ class Dense:
         return -(len(w) * np.log(2 * np.pi) + logdet + w @ np.linalg.solve(V, w)) / 2
 
     def given(self, functions, seen=None):
-        """The mean and covariance of some functions given the cells, by universal kriging."""
+        """The mean and covariance of some functions given the data, by universal kriging."""
         X, G, y = self.observed(seen)
         A, B, mean = self.split(functions)
         k = X.shape[1]
@@ -52,29 +52,29 @@ class Dense:
 
 def dense(system):
     m, M, p = system.n_states, system.n_extended, system.y.shape[1]
-    diffuse = np.broadcast_to(system.diffuse, (system.n_chains, system.diffuse.shape[1]))
-    n_own, n_steps = (diffuse >= 0).sum(), len(system.period)
+    diffuse = np.broadcast_to(system.diffuse, (system.n_units, system.diffuse.shape[1]))
+    n_own, n_periods = (diffuse >= 0).sum(), len(system.time)
     k = n_own + len(system.known)
-    width = k + n_steps * m + system.y.size + 1
-    unit = np.eye(width)
-    states, cells = np.zeros((n_steps, M + 1, width)), np.zeros((*system.y.shape, width))
+    width = k + n_periods * m + system.y.size + 1
+    eye = np.eye(width)
+    states, observations = np.zeros((n_periods, M + 1, width)), np.zeros((*system.y.shape, width))
     covs, noises, own = [], [], iter(range(n_own))
-    for chain in range(system.n_chains):
-        for step in range(system.chains[chain], system.chains[chain + 1]):
-            x, row = states[step], system.steps[step]
-            drifting = system.n_constant + system.period[step] * system.n_drifting
+    for unit in range(system.n_units):
+        for period in range(system.units[unit], system.units[unit + 1]):
+            x, row = states[period], system.periods[period]
+            drifting = system.n_constant + system.time[period] * system.n_drifting
             common = np.r_[: system.n_constant, drifting : drifting + system.n_drifting]
-            x[:m], x[m:M], x[M] = unit[k + step * m :][:m], unit[n_own + common], unit[-1]
-            if step == system.chains[chain]:
-                x[:m, -1] = system.mean[chain % len(system.mean)]
-                covs.append(system.cov[chain % len(system.cov)])
-                for state in diffuse[chain][diffuse[chain] >= 0]:
+            x[:m], x[m:M], x[M] = eye[k + period * m :][:m], eye[n_own + common], eye[-1]
+            if period == system.units[unit]:
+                x[:m, -1] = system.mean[unit % len(system.mean)]
+                covs.append(system.cov[unit % len(system.cov)])
+                for state in diffuse[unit][diffuse[unit] >= 0]:
                     x[state, next(own)] = 1
             else:
-                x[:m] += matrix(system, system.T, row, (m, M + 1)) @ states[step - 1]
+                x[:m] += matrix(system, system.T, row, (m, M + 1)) @ states[period - 1]
                 covs.append(matrix(system, system.Q, row, (m, m)))
-            for row in range(system.steps[step], system.steps[step + 1]):
-                cells[row] = matrix(system, system.Z, row, (p, M + 1)) @ x
-                cells[row] += unit[k + n_steps * m + row * p :][:p]
+            for row in range(system.periods[period], system.periods[period + 1]):
+                observations[row] = matrix(system, system.Z, row, (p, M + 1)) @ x
+                observations[row] += eye[k + n_periods * m + row * p :][:p]
                 noises.append(matrix(system, system.H, row, (p, p)))
-    return Dense(states[:, :M], cells, block_diag(*covs, *noises), k, system.y)
+    return Dense(states[:, :M], observations, block_diag(*covs, *noises), k, system.y)

@@ -75,11 +75,11 @@ def test_a_cluster_that_loses_a_worker(frame, tmp_path):
     class Fragile(ss.ML):
         """Ends its worker's process the first time that it is used."""
 
-        def _estimate_together(self, *arguments):
+        def _estimate(self, *arguments):
             try:
                 fuse.unlink()
             except FileNotFoundError:
-                return ss.ML()._estimate_together(*arguments)
+                return ss.ML()._estimate(*arguments)
             os._exit(1)
 
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

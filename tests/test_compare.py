@@ -32,13 +32,13 @@ def shared_totals(rng):
 
 
 def assert_dense_predictions(result, horizon):
-    inference = result._record.inference
-    data, oracle, found = inference.data, dense(inference.system), predictions(inference, horizon)
+    signals = result._conditioned.signals
+    data, oracle, found = signals.data, dense(signals.system), predictions(signals, horizon)
     n, p = data.y.shape
     for period in data.n_periods - np.array([1, 2]):
         seen, rows = np.ones(oracle.y.shape, bool), np.flatnonzero(data.period == period)
         seen[:n] = (data.period <= period - horizon)[:, None]
-        cells = oracle.cells[rows, :p].reshape(-1, oracle.cells.shape[2])
+        cells = oracle.observations[rows, :p].reshape(-1, oracle.observations.shape[2])
         mean, cov = oracle.given(cells, seen)
         assert found.mean[rows].ravel() == approx(mean, rel=1e-6, abs=1e-7)
         assert found.var[rows].ravel() == approx(cov.diagonal(), rel=1e-6)

@@ -1,14 +1,32 @@
-"""The numeric system, and the backends that solve it on plain arrays."""
+"""The numeric system, and the backends that solve it on plain arrays.
 
-from importlib import import_module
+The layers above never look into the folders `kalman` and `sem`.
+"""
 
-from ssdsl.backends.system import Backend
+from ssdsl.backends.kalman.information import is_cheap as information_is_cheap
+from ssdsl.backends.kalman.solver import Solver, new_solver, no_solver
+from ssdsl.backends.posterior import ALL, PAST, Backend, Horizon, StatePosterior
+from ssdsl.backends.sem import Stacked
 from ssdsl.errors import require_choice
 
-NAMES = ("kalman", "sem")
+# None stands for the filter, which every `StatePosterior` has.
+BACKENDS: dict[str, Backend | None] = {"kalman": None, "sem": Stacked}
 
 
-def backend_named(name: str) -> Backend:
-    """The `solve` of the folder of that name, imported on first use."""
-    require_choice("backend", name, NAMES)
-    return import_module(f"ssdsl.backends.{name}").solve
+def backend_named(name: str) -> Backend | None:
+    require_choice("backend", name, BACKENDS)
+    return BACKENDS[name]
+
+
+__all__ = [
+    "ALL",
+    "BACKENDS",
+    "PAST",
+    "Horizon",
+    "Solver",
+    "StatePosterior",
+    "backend_named",
+    "information_is_cheap",
+    "new_solver",
+    "no_solver",
+]

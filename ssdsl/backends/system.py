@@ -1,17 +1,18 @@
 """The numeric system that every backend solves, and what a solution offers.
 
-A *chain* is one path of the state: a series, or a unit of a panel. It takes a *step* in each of
-its periods, and a step has any number of *rows*, with a *cell* for each series:
+A *unit* is one path of the state: a series, or a unit of a panel. It runs through its *periods*. A
+period has any number of *rows*, and a row has a scalar *observation* of each series:
 
-    α[step] = T x[step-1] + η      Var η = Q
-    y[row]  = Z x[step]   + ε      Var ε = diag H
+    α[period] = T x[period-1] + η      Var η = Q
+    y[row]    = Z x[period]   + ε      Var ε = diag H
 
-The *extended state* x = (α, b, 1) appends to the m states the coefficients b that all chains have
+The *extended state* x = (α, b, 1) appends to the m states the coefficients b that all units have
 in common, and a one, so that T and Z hold the constants c and d as well. The last `n_drifting`
-entries of b are different unknowns in each period; they carry the processes that units share.
+entries of b differ from one time to the next; they carry the processes that units share, which
+form one more unit after the others.
 
-The *diffuse unknowns*, which have a flat prior, are ordered as: the chain's own diffuse first
-states, the constant part of b, and the drifting part period by period.
+The *diffuse effects*, which have a flat prior, are ordered as: the unit's own diffuse first
+states, the constant part of b, and the drifting part time by time.
 """
 
 from typing import NamedTuple, Protocol
@@ -19,37 +20,46 @@ from typing import NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from ssdsl.compiled.vectors import Array
+from ssdsl.compiled import (
+    Array,
+    Cube,
+    Entries,
+    IndexMatrix,
+    Indices,
+    Matrix,
+    Struct,
+    Vector,
+    padded,
+    struct,
+)
 
-# A non-zero entry of a matrix. At a row of the data its value is values[at + stride * row];
-# T and Q are read at the first row of the step that they lead to.
-ENTRY = np.dtype([("row", np.int64), ("col", np.int64), ("at", np.int64), ("stride", np.int64)])
 ZERO, ONE = 0, 1  # the places in `values` that hold these numbers
 LOG_2PI = float(np.log(2 * np.pi))
 
 
-class NumericSystem(NamedTuple):
+@struct
+class NumericSystem(Struct):
     """A state space system and its data, as plain arrays."""
 
-    y: Array  # (rows, series), NaN where missing
-    steps: Array  # the first row of each step, and the number of rows
-    chains: Array  # the first step of each chain, and the number of steps
-    period: Array  # of each step
-    values: Array
-    n_live: int  # the values before this place depend on parameters
-    T: Array  # entries, sorted by row
-    Q: Array  # entries of both triangles
-    Z: Array  # entries, sorted by row
-    Z_starts: Array  # where each series' entries begin in Z, and their number
-    H: Array  # one entry for each series
-    mean: Array  # (chains, m) of the first state; one row serves all chains
-    cov: Array  # (chains, m, m), likewise
-    diffuse: Array  # (chains, own unknowns), likewise: the state that each adds to, or -1
+    y: Matrix  # (rows, series), NaN where missing
+    periods: Indices  # the first row of each period, and the number of rows
+    units: Indices  # the first period of each unit, and the number of periods
+    time: Indices  # each period's place on the calendar
+    values: Vector
+    n_dependent: int  # the values before this place depend on parameters
+    T: Entries  # sorted by row, and read at the first row of the period that it leads to
+    Q: Entries  # of both triangles
+    Z: Entries  # sorted by row
+    Z_starts: Indices  # where each series' entries begin in Z, and their number
+    H: Entries  # one for each series
+    mean: Matrix  # (units, m) of the first state; one row serves all units
+    cov: Cube  # (units, m, m), likewise
+    diffuse: IndexMatrix  # (units, own effects), likewise: the state that each adds to, or -1
     n_constant: int  # entries of b
     n_drifting: int
-    known: Array  # for each common unknown, NaN, or the value that it is fixed at
-    reach: Array  # (series, m): the rough size of each state's effect on each series
-    spread: Array  # (series,): the rough variance of each series' changes
+    known: Vector  # for each common effect, NaN, or the value that it is fixed at
+    loading_scale: Matrix  # (series, m): the rough size of each state's effect on each series
+    difference_var: Vector  # (series,): the rough variance of each series' changes
 
     @property
     def n_states(self) -> int:
@@ -61,70 +71,98 @@ class NumericSystem(NamedTuple):
         return self.n_states + self.n_constant + self.n_drifting
 
     @property
-    def n_unknowns(self) -> int:
-        """The diffuse unknowns that one chain sees."""
+    def n_effects(self) -> int:
+        """The diffuse effects that one unit sees."""
         return self.diffuse.shape[1] + len(self.known)
 
     @property
-    def n_chains(self) -> int:
-        return len(self.chains) - 1
+    def n_units(self) -> int:
+        return len(self.units) - 1
 
-    def step_of(self, rows: Array) -> Array:
-        return self.steps.searchsorted(rows, "right") - 1
+    def period_of(self, rows: Array) -> Array:
+        return self.periods.searchsorted(rows, "right") - 1
+
+    def unit_of(self, periods: Array) -> Array:
+        return self.units.searchsorted(periods, "right") - 1
 
 
 class Gradient(NamedTuple):
-    """Derivatives by the live `values`, and by `mean` and `cov` in their shapes."""
+    """Derivatives by the parameter-dependent `values`, and by `mean` and `cov` in their shapes."""
 
     values: Array
     mean: Array
     cov: Array
 
 
+@struct
+class Tangents(Struct):
+    """Derivatives of a system's `values`, `mean` and `cov`, with parameters on a padded axis."""
+
+    values: Matrix
+    mean: Cube
+    cov: Cube  # (units · m, m, parameters)
+
+
+def new_tangents(system: NumericSystem, n_params: int) -> Tangents:
+    starts, m = system.mean.shape
+    return Tangents(
+        values=padded(system.n_dependent, n_params),
+        mean=padded(starts, m, n_params),
+        cov=padded(starts * m, m, n_params),
+    )
+
+
+class Normal(NamedTuple):
+    """Means and variances of one shape. What is undetermined has mean NaN and variance inf."""
+
+    mean: Array
+    var: Array
+
+
 class Moments(NamedTuple):
     """Distributions of (α, b), one on each first index.
 
     (α, b) = columns[..., -1] + columns[..., :-1] @ ξ + (ν, 0), with ξ standard normal and
-    Var ν = cov. Where `vague` is set, that entry of ξ has infinite variance instead.
+    Var ν = cov. Where `undetermined` is set, that entry of ξ has infinite variance instead.
     """
 
-    columns: Array  # (n, extended, unknowns + 1)
+    columns: Array  # (n, extended, effects + 1)
     cov: Array  # (n, m, m)
-    vague: Array  # (n, unknowns)
+    undetermined: Array  # (n, effects)
 
 
 @attrs.frozen
 class Smoothed:
-    """All that is known given all the data. The steps of one chain have the same ξ, and all
-    chains agree in the part of it that belongs to the common unknowns."""
+    """All that is known given all the data. The periods of one unit have the same ξ, and all
+    units agree in the part of it that belongs to the common effects."""
 
-    states: Moments  # by step
-    lag_cov: Array  # (steps, m, m): Cov(ν[step], ν[step-1]); zero at a chain's first step
-    r: Array  # (steps, m): E[η] = Q r
-    N: Array  # (steps, m, m): Var η = Q − Q N Q
+    states: Moments  # by period
+    lag_cov: Array  # (periods, m, m): Cov(ν[period], ν[period-1]); zero where a unit begins
+    r: Array  # (periods, m): E[η] = Q r
+    N: Array  # (periods, m, m): Var η = Q − Q N Q
     u: Array  # (rows, series): E[ε] = H u; zero where missing
     D: Array  # (rows, series): Var ε = H − H D H
 
 
 class Solution(Protocol):
-    """The diffuse log-likelihood is −(count·log 2π + logdet + quad) / 2.
+    """What a backend makes of a system. The diffuse log-likelihood is
+    −(count·log 2π + logdet + quad) / 2.
 
-    With V the covariance of the data and X the effect of the unknowns, logdet is
+    With V the covariance of the data and X the effect of the diffuse states, logdet is
     log|V| + log|X′V⁻¹X| and quad the generalised sum of squares. Both are NaN where the data
     have no density; `singular` then gives a (row, series) at fault, if it can.
     """
 
-    count: int  # observed cells, less the unknowns that they identify
+    count: int  # observations, less the diffuse effects that they determine
     logdet: float
     quad: float
     singular: tuple[int, int] | None
-    precise: bool  # False where the backend knows that rounding has cost it too many digits
 
-    def unidentified(self) -> Array:
-        """Which unknowns no chain tells apart from the unknowns before them."""
+    def undetermined(self) -> Array:
+        """Which diffuse effects no unit tells apart from those before them."""
 
     def estimates(self) -> tuple[Array, Array]:
-        """The means of the chains' own unknowns (chains, own), and of the common ones."""
+        """The means of the units' own effects (units, own), and of the common ones."""
 
     def gradient(self, weight: float = 1.0) -> Gradient:
         """The derivatives of −(logdet + weight·quad) / 2."""
@@ -133,9 +171,20 @@ class Solution(Protocol):
         """The states and disturbances given all the data."""
 
 
-class Backend(Protocol):
-    def __call__(self, system: NumericSystem, keep: bool = False) -> Solution:
-        """Solves the system. `keep` says that a gradient or smoothing will follow."""
+@struct
+class Terms(Struct):
+    """A `Solution` as kernels exchange it. The derivatives are those of
+    −(logdet + quad_weight·quad) / 2, or of the second term alone if not `with_logdet`."""
+
+    count: int
+    logdet: float
+    quad: float
+    precise: bool  # False where rounding has cost too many digits
+    with_logdet: bool
+    quad_weight: float
+    by_values: Vector
+    by_mean: Matrix
+    by_cov: Cube
 
 
 def loglike_of(solution: Solution) -> float:
@@ -147,6 +196,53 @@ def entry_values(system: NumericSystem, entries: Array, rows: Array) -> Array:
     return system.values[entries["at"] + entries["stride"] * rows[:, None]]
 
 
-def is_live(system: NumericSystem, entries: Array) -> bool:
+def dense(system: NumericSystem, entries: Array, rows: Array, shape: tuple[int, int]) -> Array:
+    """The matrices (rows, ·, ·) that some entries make at some rows, cut to this shape."""
+    entries = entries[(entries["row"] < shape[0]) & (entries["col"] < shape[1])]
+    matrices = np.zeros((len(rows), *shape))
+    matrices[:, entries["row"], entries["col"]] = entry_values(system, entries, rows)
+    return matrices
+
+
+def is_dependent(system: NumericSystem, entries: Array) -> bool:
     """Whether any of the entries depends on parameters."""
-    return any(ONE < at < system.n_live for at in entries["at"].tolist())
+    return any(ONE < at < system.n_dependent for at in entries["at"].tolist())
+
+
+def effect_sizes(system: NumericSystem) -> Array:
+    """The rough effect of each entry of (α, b) on the data, in their standard deviations."""
+    m, scale = system.n_states, np.sqrt(system.difference_var)
+    sizes = np.zeros(system.n_extended + 1)
+    sizes[:m] = (system.loading_scale / scale[:, None]).max(axis=0)
+    for series, col, at, stride in system.Z.tolist():
+        if m <= col < system.n_extended:
+            loadings = system.values[at : at + 1 + stride * (len(system.y) - 1)]
+            sizes[col] = max(sizes[col], np.abs(loadings).mean() / scale[series])
+    return sizes
+
+
+def whitened(system: NumericSystem) -> NumericSystem:
+    """The system with unit noise and no disturbances, whose logdet is log|X′X|."""
+    H = system.H.copy()
+    H["at"], H["stride"] = np.where(H["row"] < len(H) - system.n_drifting, ONE, ZERO), 0
+    cov, ones = np.zeros_like(system.cov), np.ones_like(system.difference_var)
+    return system.replace(Q=system.Q[:0], H=H, cov=cov, difference_var=ones)
+
+
+def without_diffuse_effects(system: NumericSystem) -> NumericSystem:
+    """The system in which the diffuse states are known to be zero, whose logdet is log|V|."""
+    known = system.known.copy()
+    known[: system.n_constant] = 0
+    return system.replace(diffuse=np.zeros((1, 0), int), known=known)
+
+
+def at_estimates(system: NumericSystem, solution: Solution) -> NumericSystem:
+    """The system in which the diffuse states are known to equal their estimates."""
+    own, common = solution.estimates()
+    mean = np.broadcast_to(system.mean, (system.n_units, system.n_states)).copy()
+    diffuse = np.broadcast_to(system.diffuse, own.shape)
+    units, places = np.nonzero(diffuse >= 0)
+    mean[units, diffuse[units, places]] += own[units, places]
+    fixed = without_diffuse_effects(system).replace(mean=mean)
+    fixed.known[: system.n_constant] = common[: system.n_constant]
+    return fixed

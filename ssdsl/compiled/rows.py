@@ -1,102 +1,128 @@
 """Operations on matrices whose rows are padded to whole vectors."""
 
-from ssdsl.compiled.vectors import WIDTH, Array, inlined, load, muladd, splat, store, total
+from ssdsl.compiled.kernels import inlined, routine
+from ssdsl.compiled.structs import Array
+from ssdsl.compiled.vectors import WIDTH, load, muladd, splat, store, total, transpose_tile
 
 
 @inlined
 def add_row(target: Array, i: int, factor: float, source: Array, j: int) -> None:
     """target[i] += factor · source[j]"""
-    for at in range(0, target.shape[1], WIDTH):
+    at = 0
+    while at < target.shape[1]:
         store(target, (i, at), muladd(factor, load(source, (j, at)), load(target, (i, at))))
+        at += WIDTH
 
 
 @inlined
 def set_row(target: Array, i: int, factor: float, source: Array, j: int) -> None:
     """target[i] = factor · source[j]"""
-    for at in range(0, target.shape[1], WIDTH):
+    at = 0
+    while at < target.shape[1]:
         store(target, (i, at), load(source, (j, at)) * factor)
+        at += WIDTH
+
+
+@inlined
+def clear_row(target: Array, i: int) -> None:
+    at = 0
+    while at < target.shape[1]:
+        store(target, (i, at), 0.0)
+        at += WIDTH
 
 
 @inlined
 def dot_rows(left: Array, i: int, right: Array, j: int) -> float:
-    products = splat(0.0)
-    for at in range(0, left.shape[1], WIDTH):
+    products, at = splat(0.0), 0
+    while at < left.shape[1]:
         products = muladd(load(left, (i, at)), load(right, (j, at)), products)
+        at += WIDTH
     return total(products)
 
 
 @inlined
-def combine_rows(target: Array, i: int, weights: Array, j: int, source: Array, count: int) -> None:
-    """target[i] = weights[j, :count] @ source[:count]"""
-    for at in range(0, target.shape[1], WIDTH):
+def combine_rows(target: Array, i: int, weights: Array, j: int, source: Array) -> None:
+    """target[i] = weights[j] @ source"""
+    at = 0
+    while at < target.shape[1]:
         lanes = splat(0.0)
-        for row in range(count):
+        for row in range(len(source)):
             lanes = muladd(weights[j, row], load(source, (row, at)), lanes)
         store(target, (i, at), lanes)
+        at += WIDTH
 
 
 @inlined
-def add_outer(
-    target: Array, factor: float, left: Array, i: int, right: Array, j: int, count: int
-) -> None:
-    """target[:count] += factor · left[i]′ right[j]"""
-    for at in range(0, target.shape[1], WIDTH):
+def add_outer(target: Array, factor: float, left: Array, i: int, right: Array, j: int) -> None:
+    """target += factor · left[i]′ right[j]"""
+    at = 0
+    while at < target.shape[1]:
         lanes = load(right, (j, at)) * factor
-        for row in range(count):
+        for row in range(len(target)):
             store(target, (row, at), muladd(left[i, row], lanes, load(target, (row, at))))
+        at += WIDTH
 
 
-@inlined
-def copy_rows(target: Array, source: Array, count: int) -> None:
-    for at in range(0, target.shape[1], WIDTH):
-        for row in range(count):
-            store(target, (row, at), load(source, (row, at)))
+@routine
+def add(target: Array, factor: float, source: Array) -> None:
+    """target += factor · source"""
+    for row in range(len(target)):
+        add_row(target, row, factor, source, row)
 
 
-@inlined
+@routine
+def copy(target: Array, source: Array) -> None:
+    """target[: len(source)] = source"""
+    for row in range(len(source)):
+        set_row(target, row, 1.0, source, row)
+
+
+@routine
 def clear(target: Array) -> None:
-    for at in range(0, target.shape[1], WIDTH):
-        for row in range(target.shape[0]):
-            store(target, (row, at), 0.0)
+    for row in range(len(target)):
+        clear_row(target, row)
 
 
-@inlined
-def transpose(matrix: Array) -> None:
-    for i in range(matrix.shape[0]):
-        for j in range(i):
-            matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]
+@routine
+def transpose(target: Array, source: Array) -> None:
+    """target = source′, for two matrices from `square`."""
+    for i in range(0, len(source), WIDTH):
+        for j in range(0, len(source), WIDTH):
+            transpose_tile(target, source, i, j)
 
 
-@inlined
-def mirror(matrix: Array) -> None:
-    """Makes a matrix exactly symmetric. An explosive T would amplify any rounding that is not."""
-    for i in range(matrix.shape[0]):
-        for j in range(i):
-            matrix[j, i] = matrix[i, j]
+@routine
+def symmetrise(matrix: Array, scratch: Array) -> None:
+    """An explosive T would amplify any rounding that is not symmetric."""
+    transpose(scratch, matrix)
+    for row in range(len(matrix)):
+        for at in range(0, matrix.shape[1], WIDTH):
+            store(matrix, (row, at), (load(matrix, (row, at)) + load(scratch, (row, at))) * 0.5)
 
 
-@inlined
+@routine
 def multiply(target: Array, entries: Array, values: Array, row: int, source: Array) -> None:
-    """target = M source, for the entries of M at a row of the data, as far as `source` has rows."""
-    clear(target)
-    for at in range(0, target.shape[1], WIDTH):
-        lanes, current = splat(0.0), -1
-        for index in range(len(entries)):
-            e = entries[index]
-            if e.col < source.shape[0]:
-                if e.row != current:
-                    lanes, current = splat(0.0), e.row
-                lanes = muladd(values[e.at + e.stride * row], load(source, (e.col, at)), lanes)
-                store(target, (e.row, at), lanes)
+    """target = M source, as far as `source` has rows. M has these entries, sorted by their rows,
+    at a row of the data."""
+    at = 0
+    while at < target.shape[1]:
+        index = 0
+        for i in range(len(target)):
+            lanes = splat(0.0)
+            while index < len(entries) and entries[index].row == i:
+                e = entries[index]
+                if e.col < len(source):
+                    lanes = muladd(values[e.at + e.stride * row], load(source, (e.col, at)), lanes)
+                index += 1
+            store(target, (i, at), lanes)
+        at += WIDTH
 
 
-@inlined
-def multiply_transposed(
-    target: Array, entries: Array, values: Array, row: int, source: Array
-) -> None:
-    """target = M′ source, as far as `target` has rows."""
-    clear(target)
-    for index in range(len(entries)):
-        e = entries[index]
-        if e.col < target.shape[0]:
-            add_row(target, e.col, values[e.at + e.stride * row], source, e.row)
+@routine
+def multiply_dense(target: Array, left: Array, right: Array) -> None:
+    """target = left @ right"""
+    for i in range(len(target)):
+        clear_row(target, i)
+        for j in range(len(right)):
+            if left[i, j] != 0:
+                add_row(target, i, left[i, j], right, j)

@@ -1,8 +1,10 @@
-"""How kernels are compiled, and a vector of eight floats for their inner loops.
+"""A vector of eight floats for the kernels' inner loops.
 
 The rows of our matrices are short, so the set-up of an auto-vectorised loop would cost more than
 its work. Rows are padded to a multiple of `WIDTH` instead, and handled `WIDTH` entries at a time.
 LLVM splits the vector on machines with narrower registers. No fast-math flag is set.
+
+Each operation is a Python function, which runs where compilation is off, and its instructions.
 """
 
 import ctypes
@@ -13,46 +15,31 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import ConcreteTemplate, infer_global
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
-from ssdsl.compiled.pipeline import RoutinePipeline
+from ssdsl.compiled.kernels import instruction
+from ssdsl.compiled.structs import Array
 
-Array: TypeAlias = np.ndarray
 Lanes: TypeAlias = Any
+
 WIDTH = 8
-
-# Kernels allocate nothing, so they need no reference counts, which would dominate short loops.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_OPTIONS["no_rewrites"] = True  # there is no array expression to rewrite
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compiles a function that Python calls, on first use, and keeps it on disk."""
-    return njit(cache=True, **_OPTIONS)(function)
-
-
-def routine(function: Callable[..., Any]) -> Any:
-    """Compiles a function that only kernels call."""
-    return njit(no_cpython_wrapper=True, pipeline_class=RoutinePipeline, **_OPTIONS)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """Compiles a function that only kernels call, into its callers."""
-    return njit(
-        no_cpython_wrapper=True, pipeline_class=RoutinePipeline, forceinline=True, **_OPTIONS
-    )(function)
 
 
 def padded(*shape: int) -> Array:
     """Zeros of this shape, with rows lengthened to whole vectors that each fill a cache line."""
     shape = (*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH)
     memory = np.zeros(math.prod(shape) + WIDTH)
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) // memory.itemsize % WIDTH
-    return memory[skip : skip - WIDTH].reshape(shape)
+    start = ctypes.addressof(ctypes.c_char.from_buffer(memory))  # type: ignore[arg-type]
+    return np.ndarray(shape, float, memory, -start % (WIDTH * memory.itemsize))
+
+
+def square(size: int) -> Array:
+    """A padded matrix with `size` rows, and memory for whole tiles behind them."""
+    return padded(-(-size // WIDTH) * WIDTH, size)[:size]
 
 
 class _LanesType(types.Type):
@@ -71,22 +58,33 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, args[0])
-    if isinstance(index_type, types.BaseTuple):
-        given = zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True)
-    else:
-        given = zip([args[1]], [index_type], strict=True)
-    index = [context.cast(builder, value, kind, types.intp) for value, kind in given]
+def _lanes_at(array: Array, index: Any) -> Array:
+    index = index if isinstance(index, tuple) else (index,)
+    return array[index] if len(index) < array.ndim else array[index[:-1]][index[-1] :][:WIDTH]
+
+
+def _address(context: Any, builder: Any, kind: Any, value: Any, index: list[Any]) -> Any:
+    array = context.make_array(kind)(context, builder, value)
     shape = cgutils.unpack_tuple(builder, array.shape)
-    if len(index) < array_type.ndim:  # a constant length spares the loops a stride
+    if len(index) < kind.ndim:  # a constant length spares the loops a stride
         index, shape[-1] = [*index, cgutils.intp_t(0)], cgutils.intp_t(WIDTH)
     strides = cgutils.unpack_tuple(builder, array.strides)
     pointer = cgutils.get_item_pointer2(
-        context, builder, array.data, shape, strides, array_type.layout, index
+        context, builder, array.data, shape, strides, kind.layout, index
     )
     return builder.bitcast(pointer, _VECTOR.as_pointer())
+
+
+def _indexed(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of the lanes in the first argument, at the index in the second."""
+    kind = signature.args[1]
+    if isinstance(kind, types.BaseTuple):
+        given = zip(cgutils.unpack_tuple(builder, args[1]), kind, strict=True)
+    else:
+        given = zip([args[1]], [kind], strict=True)
+    index = [context.cast(builder, value, own, types.intp) for value, own in given]
+    _keep_rolled(builder)
+    return _address(context, builder, signature.args[0], args[0], index)
 
 
 def _keep_rolled(builder: Any) -> None:
@@ -95,99 +93,126 @@ def _keep_rolled(builder: Any) -> None:
     builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == _LANES:
         return value
     value = context.cast(builder, value, kind, types.float64)
     one = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
+    return _shuffled(builder, one, one, [0] * WIDTH)
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
+def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), order))
+
+
+def load(array: Array, index: Any) -> Lanes:
     """The `WIDTH` entries of `array` from `index` on. A last axis of just that length may be
     left out of the index."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        _keep_rolled(builder)
-        return builder.load(_address(context, builder, signature, args), align=8)
-
-    return _LANES(array, index), emit
+    return _lanes_at(array, index).copy()
 
 
-@intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+@instruction(load, _LANES)
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.load(_indexed(context, builder, signature, args), align=8)
+
+
+def store(array: Array, index: Any, value: Any) -> None:
     """Writes lanes, or one number in every lane, to `array` from `index` on."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = _spread(context, builder, args[2], signature.args[2])
-        _keep_rolled(builder)
-        builder.store(lanes, _address(context, builder, signature, args), align=8)
-        return context.get_dummy_value()
-
-    return types.none(array, index, value), emit
+    _lanes_at(array, index)[:] = value
 
 
-@intrinsic
-def splat(typing: Any, value: Any) -> Any:
+@instruction(store, types.none)
+def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    lanes = _broadcast(context, builder, args[2], signature.args[2])
+    builder.store(lanes, _indexed(context, builder, signature, args), align=8)
+    return context.get_dummy_value()
+
+
+def splat(value: float) -> Lanes:
     """One number in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(context, builder, args[0], signature.args[0])
-
-    return _LANES(value), emit
+    return np.full(WIDTH, value)
 
 
-@intrinsic
-def lane(typing: Any, lanes: Any, which: Any) -> Any:
-    """The number in one lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.extract_element(*args)
-
-    return types.float64(lanes, types.intp), emit
+@instruction(splat, _LANES)
+def _splat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return _broadcast(context, builder, args[0], signature.args[0])
 
 
-@intrinsic
-def with_first(typing: Any, lanes: Any, value: Any) -> Any:
+def first(lanes: Lanes) -> float:
+    """The number in the first lane."""
+    return lanes[0]
+
+
+@instruction(first, types.float64)
+def _first(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.extract_element(args[0], _INDEX(0))
+
+
+def with_first(lanes: Lanes, value: float) -> Lanes:
     """The lanes with the first one replaced."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.insert_element(args[0], args[1], _INDEX(0))
-
-    return _LANES(lanes, types.float64), emit
+    return np.append(value, lanes[1:])
 
 
-@intrinsic
-def total(typing: Any, lanes: Any) -> Any:
-    """The sum of the lanes, by halves."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (value,), shift = args, WIDTH // 2
-        while shift:
-            order = [(i + shift) % WIDTH for i in range(WIDTH)]
-            mask = ir.Constant(ir.VectorType(_INDEX, WIDTH), order)
-            value = builder.fadd(value, builder.shuffle_vector(value, value, mask))
-            shift //= 2
-        return builder.extract_element(value, _INDEX(0))
-
-    return types.float64(lanes), emit
+@instruction(with_first, _LANES)
+def _with_first(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.insert_element(args[0], args[1], _INDEX(0))
 
 
-@intrinsic
-def muladd(typing: Any, a: Any, b: Any, c: Any) -> Any:
+def total(lanes: Lanes) -> float:
+    """The sum of the lanes."""
+    return lanes.sum()
+
+
+@instruction(total, types.float64)
+def _total(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    (value,), shift = args, WIDTH // 2
+    while shift:
+        order = [(i + shift) % WIDTH for i in range(WIDTH)]
+        value = builder.fadd(value, _shuffled(builder, value, value, order))
+        shift //= 2
+    return builder.extract_element(value, _INDEX(0))
+
+
+def muladd(a: Any, b: Any, c: Any) -> Lanes:
     """a·b + c, in one instruction where the machine has it. Any of them may be a number."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64")
-        pairs = zip(args, signature.args, strict=True)
-        return builder.call(fused, [_spread(context, builder, *pair) for pair in pairs])
-
-    return _LANES(a, b, c), emit
+    return a * b + c
 
 
-def _define(operation: Callable[..., Any], instruction: str) -> None:
+@instruction(muladd, _LANES)
+def _muladd(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64")
+    pairs = zip(args, signature.args, strict=True)
+    return builder.call(fused, [_broadcast(context, builder, *pair) for pair in pairs])
+
+
+def transpose_tile(target: Array, source: Array, i: int, j: int) -> None:
+    """Writes the transpose of the tile of `source` at (i, j) to `target` at (j, i). Both come
+    from `square`."""
+    tile = source[i : i + WIDTH, j : min(j + WIDTH, len(source))].T.copy()
+    target[j : j + tile.shape[0], i : i + tile.shape[1]] = tile
+
+
+@instruction(transpose_tile, types.none)
+def _transpose_tile(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def row(matrix: Any, top: Any, left: Any, down: int) -> Any:
+        index = [builder.add(top, cgutils.intp_t(down)), left]
+        return _address(context, builder, signature.args[0], matrix, index)
+
+    target, source, i, j = args
+    rows = [builder.load(row(source, i, j, down), align=8) for down in range(WIDTH)]
+    for size in (1, 2, 4):  # exchanges the off-diagonal blocks of each size in turn
+        upper = [k - size + WIDTH if k & size else k for k in range(WIDTH)]
+        lower = [k + WIDTH if k & size else k + size for k in range(WIDTH)]
+        for top in (k for k in range(WIDTH) if not k & size):
+            pair = rows[top], rows[top + size]
+            rows[top], rows[top + size] = (_shuffled(builder, *pair, x) for x in (upper, lower))
+    for down, lanes in enumerate(rows):
+        builder.store(lanes, row(target, j, i, down), align=8)
+    return context.get_dummy_value()
+
+
+def _define(operation: Callable[..., Any], name: str) -> None:
     operands = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
 
     @infer_global(operation)
@@ -196,7 +221,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(args, signature.args, strict=True)
-        return getattr(builder, instruction)(*(_spread(context, builder, *p) for p in pairs))
+        return getattr(builder, name)(*(_broadcast(context, builder, *pair) for pair in pairs))
 
     for pair in operands:
         lower_builtin(operation, *pair)(emit)

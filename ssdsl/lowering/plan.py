@@ -1,7 +1,7 @@
 """Rewrites a block into the form that backends solve, for one layout of data.
 
 Correlated noise moves into the state, constant coefficients move out of it, shared processes get
-a chain of their own, and aggregation gets cumulators. All of it is symbolic and done once.
+a unit of their own, and aggregation gets cumulators. All of it is symbolic and done once.
 """
 
 import enum
@@ -53,7 +53,7 @@ class Plan:
     Q: Sparse = attrs.field(factory=dict)
     Z: Sparse = attrs.field(factory=dict)
     signal: Sparse = attrs.field(factory=dict)  # Z before aggregation
-    effects: Sparse = attrs.field(factory=dict)  # the part of the signal in row term·p + series
+    components: Sparse = attrs.field(factory=dict)  # the part of the signal in row term·p + series
     coefficients: Sparse = attrs.field(factory=dict)
     shared: set[int] = attrs.field(factory=set)
     carried: list[int] = attrs.field(factory=list)  # the shared state that each drifting one equals
@@ -62,7 +62,7 @@ class Plan:
     size: int = 0
 
     @property
-    def step_per_row(self) -> bool:
+    def period_per_row(self) -> bool:
         return bool(self.fresh)
 
     @property
@@ -98,7 +98,7 @@ def plan_for(block: Block, layout: Layout) -> Plan:
     plan.T = {at: x for at, x in block.T.items() if at[0] not in pooled} | _constants(block.c)
     plan.Q, plan.coefficients = dict(block.Q), dict(block.coefficient_map)
     plan.Z = block.Z | _constants(block.d)
-    plan.effects = _effects(block)
+    plan.components = _components(block)
     if layout.panel:
         terms = (t for t in block.terms if t.shared or (t.states and {*t.states} <= {*constant}))
         _share(plan, {i for term in terms for i in term.states} - set(pooled))
@@ -174,21 +174,21 @@ def constant_coefficients(block: Block) -> list[int]:
     return sorted(i for i in declared - moving if (i, i) in block.T)
 
 
-def _effects(block: Block) -> Sparse:
+def _components(block: Block) -> Sparse:
     owner = {i: at for at, term in enumerate(block.terms) for i in term.states}
     p = block.n_series
-    effects = {(owner[j] * p + s, j): x for (s, j), x in block.Z.items()}
+    components = {(owner[j] * p + s, j): x for (s, j), x in block.Z.items()}
     for at, term in enumerate(block.terms):
-        effects |= {(at * p + s, _ONE): x for (s, _), x in term.d.items()}
-    return effects
+        components |= {(at * p + s, _ONE): x for (s, _), x in term.d.items()}
+    return components
 
 
 def _share(plan: Plan, shared: set[int]) -> None:
-    """Units read a shared state through an unknown for each period. One more chain, which holds
+    """Units read a shared state through an unknown for each period. One more unit, which holds
     the process, observes without noise that state − unknown = 0."""
     read = sorted(shared & {j for _, j in (*plan.Z, *plan.coefficients)})
     through = {state: plan.added(plan.drifting) for state in read}
-    for name in ("Z", "effects", "coefficients"):
+    for name in ("Z", "components", "coefficients"):
         matrix = getattr(plan, name)
         setattr(plan, name, {(i, through.get(j, j)): x for (i, j), x in matrix.items()})
     for series, state in enumerate(read, plan.block.n_series):
@@ -229,7 +229,7 @@ def _renumbered(plan: Plan) -> Plan:
     column = plan.column
     for name in ("T", "Q"):
         setattr(plan, name, renumber(getattr(plan, name).items(), column, column))
-    for name in ("Z", "signal", "effects", "coefficients"):
+    for name in ("Z", "signal", "components", "coefficients"):
         setattr(plan, name, renumber(getattr(plan, name).items(), None, column))
     return plan
 

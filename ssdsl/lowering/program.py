@@ -1,14 +1,16 @@
 """`Program`: a plan's entries as numbered values, and the functions that compute them."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from ssdsl.backends.system import ENTRY
+from ssdsl.compiled import ENTRY
 from ssdsl.errors import listing
+from ssdsl.lowering.loadings import LoadingScales
 from ssdsl.lowering.plan import Layout, plan_for, renumber
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic import sparse
@@ -28,6 +30,14 @@ class BoundedValue(NamedTuple):
     name: str
 
 
+class JointBlock(NamedTuple):
+    """A block of Q or of the first state's covariance that has covariances."""
+
+    states: list[int]
+    matrix: Sparse
+    label: str
+
+
 class Program:
     """Each distinct expression has a place in one array of values, in this order: 0 and 1, those
     in parameters, those in parameters and inputs, other numbers, and those in inputs. One that
@@ -40,7 +50,7 @@ class Program:
         self.n_states, self.n_series = len(plan.states), block.n_series + len(plan.drifting)
         self.matrices: dict[str, Sparse] = {
             name: getattr(plan, name)
-            for name in ("T", "Q", "Z", "signal", "effects", "coefficients")
+            for name in ("T", "Q", "Z", "signal", "components", "coefficients")
         }
         self.matrices |= {
             "H": {(s, s): block.H.get((s, s), sp.S.Zero) for s in range(self.n_series)},
@@ -56,20 +66,22 @@ class Program:
         self.matrices["others"] = self._others()
         self.bounds = list(self._bounds())
         self.matrices["bounds"] = {(i, 0): bound.value for i, bound in enumerate(self.bounds)}
-        self._number_values()
-        self._templates = {name: self._template(m) for name, m in self.matrices.items()}
+        self.limits = np.array([[x.lower for x in self.bounds], [x.upper for x in self.bounds]])
         self.stationary = np.array(plan.starting(Start.STATIONARY), int)
         self.diffuse = np.array(plan.starting(Start.DIFFUSE), int)
+        self.joint_blocks = list(self._joint_blocks())
+        self._number_values()
+        self._list_entries()
 
     def _others(self) -> Sparse:
-        """For each row of the effects whose term has noise too, the rest of the signal."""
-        effects, p = self.matrices["effects"], self.plan.block.n_series
-        mixed = {i for i, _ in effects} & {i for i, _ in self.matrices["noise"]}
+        """For each row of the components whose term has noise too, the rest of the signal."""
+        components, p = self.matrices["components"], self.plan.block.n_series
+        mixed = {i for i, _ in components} & {i for i, _ in self.matrices["noise"]}
         return sparse.add(
             *(
                 {(i, j): x}
                 for i in mixed
-                for (k, j), x in effects.items()
+                for (k, j), x in components.items()
                 if k != i and k % p == i % p
             )
         )
@@ -92,12 +104,12 @@ class Program:
     def _number_values(self) -> None:
         distinct = dict.fromkeys(x for matrix in self.matrices.values() for x in matrix.values())
         kinds: dict[tuple[bool, bool], list[sp.Expr]] = {
-            (live, varying): [] for live in (True, False) for varying in (False, True)
+            (dependent, varying): [] for dependent in (True, False) for varying in (False, True)
         }
         for value in distinct:
             if value not in (sp.S.Zero, sp.S.One):
-                live = {isinstance(s, Param) for s in value.free_symbols}
-                kinds[True in live, False in live].append(value)
+                dependent = {isinstance(s, Param) for s in value.free_symbols}
+                kinds[True in dependent, False in dependent].append(value)
         symbols = {s for value in distinct for s in value.free_symbols if not isinstance(s, Param)}
         self.inputs = sorted(symbols, key=sp.default_sort_key)
         self.scalars = Function(kinds[True, False], self.params)
@@ -108,69 +120,56 @@ class Program:
         self._place = {value: at for at, value in enumerate(self.values)}
         self._strides = np.array([0, 0, *(v for (_, v), xs in kinds.items() for _ in xs)], np.int64)
 
-    def _template(self, matrix: Sparse) -> np.ndarray:
-        places = [(i, j, self._place[matrix[i, j]]) for i, j in sorted(matrix)]
-        return np.array([(i, j, at, self._strides[at]) for i, j, at in places], ENTRY)
+    def _list_entries(self) -> None:
+        """All the matrices' entries in one array, each with the number of its value."""
+        inner, one = self.stationary.tolist(), len(self.plan.column) - 1
+        T, Q = self.matrices["T"], self.matrices["Q"]
+        parts = {name: [matrix] for name, matrix in self.matrices.items()} | {
+            "stationary T": [sparse.submatrix(T, inner, inner)],
+            "stationary c": [sparse.transpose(sparse.submatrix(T, inner, [one]))],
+            "stationary Q": [sparse.submatrix(Q, inner, inner)],
+            "blocks": [block.matrix for block in self.joint_blocks],
+        }
+        strides, entries, self.slices = self._strides.tolist(), list[tuple](), {}
+        for name, matrices in parts.items():
+            first = len(entries)
+            places = [(i, j, self._place[m[i, j]]) for m in matrices for i, j in sorted(m)]
+            entries += [(i, j, at, strides[at]) for i, j, at in places]
+            self.slices[name] = slice(first, len(entries))
+        self._entries = listed = np.array(entries, ENTRY)
+        self.block_starts = np.cumsum([0, *map(len, parts["blocks"])])
+        self.Z_starts = listed[self.slices["Z"]]["row"].searchsorted(np.arange(self.n_series + 1))
+        of_start = ("mean", "cov", "stationary T", "stationary c", "stationary Q")
+        self.start_varies = any(listed[self.slices[name]]["stride"].any() for name in of_start)
 
-    def offsets(self, n_rows: int) -> np.ndarray:
-        """Where each value begins, and where the last ends."""
-        return np.concatenate([[0], np.cumsum(1 + self._strides * (n_rows - 1))])
-
-    def entries(self, name: str, offsets: np.ndarray) -> np.ndarray:
-        entries = self._templates[name].copy()
+    def placed(self, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where each value begins and the last ends, and the entries with those places."""
+        offsets = np.concatenate([[0], np.cumsum(1 + self._strides * (n_rows - 1))])
+        entries = self._entries.copy()
         entries["at"] = offsets[entries["at"]]
-        return entries
+        return offsets, entries
 
-    @cached_property
-    def joint_blocks(self) -> list[tuple[str, np.ndarray, str]]:
-        """The blocks of Q and cov that have covariances: the matrix, its states, and a name."""
-        found = []
-        for name in ("Q", "cov"):
-            matrix = self.matrices[name]
+    def _joint_blocks(self) -> Iterator[JointBlock]:
+        for matrix in (self.matrices["Q"], self.matrices["cov"]):
             for group in sparse.linked_groups(sorted({i for i, _ in matrix}), matrix):
                 if len(group) > 1:
-                    entries = sparse.submatrix(matrix, group, group).values()
-                    params = sorted({p.name for x in entries for p in params_in(x)})
+                    entries = sparse.submatrix(matrix, group, group)
+                    params = sorted({p.name for x in entries.values() for p in params_in(x)})
                     label = listing(self.terms_of(group)) + f" ({listing(params)})" * bool(params)
-                    found.append((name, np.array(group), label))
-        return found
+                    yield JointBlock(group, entries, label)
 
     def terms_of(self, columns: Iterable[int]) -> list[str]:
         block = self.plan.block
         return list(dict.fromkeys(block.term_of(self.plan.states[i]).name for i in columns))
 
-    def reach(self, input_sizes: np.ndarray) -> np.ndarray:
-        """The rough size of each state's effect on each series."""
-        cells, loadings = self._routes
-        sizes = np.abs(
-            loadings(np.concatenate([1 + 0.37 * np.arange(len(self.params)), input_sizes]))
-        )
-        reach = np.zeros((self.n_series, self.n_states))
-        reach[cells[0], cells[1]] = np.where((sizes > 0) & (sizes < np.inf), sizes, 1)[cells[2]]
-        return reach
-
     @cached_property
-    def _routes(self) -> tuple[np.ndarray, Function]:
-        """The loading through which a state, or one that it drives, reaches a series.
-
-        A free loading says nothing of size, so it counts only for a state that has no other.
-        """
-        plan, m = self.plan, self.n_states
-        column = plan.column
+    def loading_scale(self) -> LoadingScales:
+        """Shared states load through the effects that carry them, and sums through a weight."""
+        plan, column = self.plan, self.plan.column
         carried = {column[d]: column[s] for d, s in zip(plan.drifting, plan.carried, strict=True)}
-        direct = {(s, carried.get(j, j)): x for (s, j), x in plan.signal.items()}
-        sized = {j for (_, j), x in direct.items() if not params_in(x)}
-        routes = {
-            (s, j): x for (s, j), x in direct.items() if j < m and not (j in sized and params_in(x))
-        }
-        drivers: dict[int, list[int]] = {i: [] for i in range(m)}
-        for i, j in plan.T:
-            drivers[i] += [j] * (j < m)
-        pending = list(routes)
-        for series, state in pending:
-            found = [(series, j) for j in drivers[state] if (series, j) not in routes]
-            routes |= dict.fromkeys(found, routes[series, state])
-            pending += found
-        place = {x: at for at, x in enumerate(dict.fromkeys(routes.values()))}
-        cells = np.array([(s, j, place[x]) for (s, j), x in routes.items()], int).reshape(-1, 3)
-        return cells.T, Function(list(place), [*self.params, *self.inputs])
+        Z = {(s, carried.get(j, j)): x for (s, j), x in plan.signal.items()}
+        sums = (column[i] for i in plan.states if i >= plan.block.n_states)
+        Z |= dict.fromkeys(
+            set(itertools.product(range(self.n_series), sums)) & plan.Z.keys(), sp.S.One
+        )
+        return LoadingScales(plan.T, Z, self.n_series, self.n_states, [*self.params, *self.inputs])

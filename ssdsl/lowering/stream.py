@@ -1,4 +1,4 @@
-"""Observations as the backends' stream of rows, steps and chains, with a column for each input."""
+"""Observations as the backends' stream of rows, periods and units, with a column for each input."""
 
 from functools import cached_property
 
@@ -9,6 +9,8 @@ from ssdsl.data import Observations
 from ssdsl.errors import DataError
 from ssdsl.lowering.plan import CUMULATED, Flag, Layout, Plan
 from ssdsl.symbolic.symbols import ELAPSED
+
+_ENOUGH = 1 << 16  # rows to judge a series' scale by
 
 
 def layout_of(data: Observations) -> Layout:
@@ -39,7 +41,7 @@ def _covered(data: Observations, series: int, skip: int) -> np.ndarray:
 
 
 class Stream:
-    """The rows of the data, followed by those of the shared processes' chain if there is one."""
+    """The rows of the data, followed by those of the shared processes' unit if there is one."""
 
     def __init__(self, data: Observations, plan: Plan) -> None:
         self.data, self._plan = data, plan
@@ -55,9 +57,9 @@ class Stream:
         self.opens_period = np.ones(len(period) + 1, bool)
         self.opens_period[1:-1] = period[1:] != period[:-1]
         self.opens_period[bounds] = True
-        self.steps = np.flatnonzero(self.opens_period | plan.step_per_row)
-        self.chains = np.searchsorted(self.steps, bounds)
-        self.period = period[self.steps[:-1]]
+        self.periods = np.flatnonzero(self.opens_period | plan.period_per_row)
+        self.units = np.searchsorted(self.periods, bounds)
+        self.time = period[self.periods[:-1]]
         self.unknown: dict[sp.Symbol, np.ndarray] = {}  # the rows where an input has no value
 
     def column(self, symbol: sp.Symbol) -> np.ndarray:
@@ -100,7 +102,7 @@ class Stream:
         return 1 / spans if self.data.aggregate == "mean" else np.ones(len(spans))
 
     def _by_period(self, symbol: sp.Symbol, values: np.ndarray) -> np.ndarray:
-        """An input for the shared chain. If the shared dynamics read it, the units must agree."""
+        """An input for the shared unit. If the shared dynamics read it, the units must agree."""
         data, column = self.data, np.full(self.n_shared, values[0])
         if symbol not in self._read_by_shared or symbol in self._plan.flags:
             return column
@@ -127,24 +129,34 @@ class Stream:
         return set().union(*(x.free_symbols for x in entries))
 
     @cached_property
-    def spread(self) -> np.ndarray:
-        """The variance of each series' changes, or else 1; the shared chain takes the largest."""
-        found = [variance_of_changes(column) for column in self.data.y.T]
-        return np.array(found + [max(found)] * len(self._plan.drifting))
-
-    @cached_property
-    def times(self) -> np.ndarray:
-        """The order in which steps become known: a period's shared processes precede its data."""
-        return 2 * self.period + (self.steps[:-1] < self.n_given)
+    def difference_var(self) -> np.ndarray:
+        """The variance of each series' changes. A shared state takes that of a series it enters."""
+        found, plan = variance_of_changes(self.data.y), self._plan
+        columns = [plan.column[number] for number in plan.drifting]
+        entered = [min((s for s, j in plan.signal if j == at), default=0) for at in columns]
+        return np.append(found, found[entered]) if entered else found
 
 
-def variance_of_changes(column: np.ndarray) -> float:
-    seen = column[: 1 << 16]
+def variance_of_changes(y: np.ndarray) -> np.ndarray:
+    """Of each column from one value to the next; or else the like that is not zero, or 1."""
+    return np.array([_variance_of_changes(column) for column in y.T])
+
+
+def _variance_of_changes(column: np.ndarray) -> float:
+    seen = column[:_ENOUGH]
     seen = seen[seen == seen]
     if len(seen) < 3:
         seen = column[column == column]
-    changes = np.diff(seen) if len(seen) > 1 else seen
-    for candidate in (changes - changes.mean() if len(changes) else changes, changes, seen):
+    changes = seen[1:] - seen[:-1] if len(seen) > 1 else seen
+    centred = changes - (seen[-1] - seen[0]) / len(changes) if len(seen) > 1 else changes
+    for candidate in (centred, changes, seen):
         if len(candidate) and (variance := float(candidate @ candidate) / len(candidate)) > 0:
             return variance
     return 1.0
+
+
+def input_size(data: Observations, symbol: sp.Symbol) -> float:
+    """The root mean square of an input."""
+    values = data.elapsed() if symbol == ELAPSED else data.inputs[symbol.name]
+    values = values[values == values]
+    return float(np.sqrt(values @ values / len(values))) if values.any() else 1.0

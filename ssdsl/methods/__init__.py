@@ -1,1 +1,20 @@
 """Methods of estimation: maximum likelihood, EM and asymptotic least squares."""
+
+from typing import Any
+
+from ssdsl.errors import require_choice
+from ssdsl.methods.als import ALS
+from ssdsl.methods.em import EM
+from ssdsl.methods.method import Method
+from ssdsl.methods.ml import ML
+
+__all__ = ["ALS", "EM", "ML", "Method", "method_named"]
+
+_DEFAULTS = {"ml": ML(), "em": EM(), "als": ALS()}
+
+
+def method_named(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    require_choice("method", method, _DEFAULTS)
+    return _DEFAULTS[method]

@@ -1,36 +1,15 @@
 """What every method of estimation takes and gives."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-import attrs
 import numpy as np
 
 from ssdsl.errors import ModelError, require_count
-from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
+from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.progress import Progress
 from ssdsl.symbolic.symbols import finite_number
-
-
-class Overidentification(NamedTuple):
-    """The χ² test that the moments which ALS did not need agree with the model too."""
-
-    statistic: float
-    df: int
-    p_value: float
-
-
-@attrs.frozen(eq=False)
-class Optimum:
-    """What a method found."""
-
-    theta: np.ndarray
-    converged: bool
-    history: np.ndarray  # the log-likelihood by iteration; empty if the method does not use it
-    loglike: float | None = None  # where the method has it exactly
-    cov: np.ndarray | None = None  # where the method has its own
-    overidentification: Overidentification | None = None
-    notes: tuple[str, ...] = ()  # for the summary
 
 
 class Method:
@@ -39,17 +18,18 @@ class Method:
     __slots__ = ()
     label: ClassVar[str]
 
-    def _estimate(
-        self, likelihood: Likelihood, start: dict[int, float], progress: Progress
-    ) -> Optimum:
+    def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
         """`start` holds the values that the user gave, by position."""
         raise NotImplementedError
 
-    def _estimate_together(
-        self, likelihoods: Sequence[Likelihood]
-    ) -> dict[Likelihood, Optimum | None]:
-        """What `_estimate` would find, for those of the problems that go faster in a batch."""
-        return {}
+    def _gaussian(self, likelihood: Likelihood) -> Gaussian:
+        """The likelihood, for a method that needs it to be that of a sum of components."""
+        if not isinstance(likelihood, Gaussian):
+            raise ModelError(
+                f"{self.label} needs a sum of Gaussian components. This model is fitted by "
+                "method='ml' only, or by ML(...) with options."
+            )
+        return likelihood
 
 
 def a_count(method: Any, field: Any, value: Any) -> None:
@@ -60,3 +40,8 @@ def a_count(method: Any, field: Any, value: Any) -> None:
 def a_tolerance(method: Any, field: Any, value: Any) -> None:
     if finite_number(value, f"`{field.name}`") <= 0:
         raise ModelError(f"`{field.name}` must be positive, not {value!r}.")
+
+
+def a_flag(method: Any, field: Any, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"`{field.name}` must be True or False, not {value!r}.")

@@ -10,23 +10,20 @@ import sympy as sp
 
 from ssdsl import data as reading
 from ssdsl.errors import ModelError
-from ssdsl.estimation import fitting
-from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.steady import SteadyState, steady_state
 from ssdsl.lowering.structure import Structure
-from ssdsl.methods.method import Method
 from ssdsl.models.composition import Restriction, compose, term_names, unnamed_columns
-from ssdsl.results.fit import Fit
+from ssdsl.models.estimable import Estimable, Params
+from ssdsl.models.stacking import stacked
 from ssdsl.results.labels import by_observation, by_row
-from ssdsl.results.record import Record
-from ssdsl.results.result import Result
-from ssdsl.results.sampling import Simulation, generator
+from ssdsl.results.simulation import Simulation, generator
+from ssdsl.results.state_space import ConditionedStates
 from ssdsl.symbolic.moments import Identification, Moments, ReducedForm, identify, reduced_form
 from ssdsl.symbolic.restrictions import solve_restrictions
 from ssdsl.symbolic.system import System, system_of
 
-Params = Mapping[str, float]
 _STRUCTURES: dict[Hashable, Structure] = {}
 _MOST_STRUCTURES = 256
 
@@ -35,8 +32,10 @@ def _moments(structure: Structure) -> Moments:
     return Moments(structure.at_unit_spacing)
 
 
-class Model:
+class Model(Estimable):
     """A sum of components. Models are immutable; build them with `+` or `sum`."""
+
+    _conditioned = ConditionedStates
 
     @property
     def _sum(self) -> "Sum":
@@ -113,53 +112,14 @@ class Model:
         several = structure.block.n_series > 1
         added = Restriction(tuple(solved.items()), 0, term_names(whole.terms), several)
         model = attrs.evolve(
-            whole, restrictions=(*whole.restrictions, added), likelihood=self._likelihood(None)
+            whole, restrictions=(*whole.restrictions, added), likelihood=self._kind(None)
         )
         model.parameters  # noqa: B018 (a restriction that breaks a bound is refused here)
         return model
 
-    def loglike(
-        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
-    ) -> float:
-        """The log-likelihood at `params`: "diffuse", "marginal" or "profile"."""
-        return self._result(data, params, backend, likelihood).loglike
-
-    def condition(
-        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
-    ) -> Result:
-        """States, forecasts and residuals given the data, at `params`."""
-        result = self._result(data, params, backend, likelihood)
-        result.loglike  # noqa: B018 (whatever is wrong with the data or parameters shows now)
-        return result
-
-    def _result(self, data: Any, params: Params, backend: str, likelihood: str | None) -> Result:
-        model, problem = self._problem(data, backend, likelihood)
-        return Result(model, Record.of(problem, problem.structure.space.vector(params)))
-
-    def fit(
-        self,
-        data: Any,
-        method: str | Method = "ml",
-        backend: str = "kalman",
-        likelihood: str | None = None,
-        start: Params | None = None,
-        progress: bool | None = None,
-    ) -> Fit:
-        """Estimates the parameters.
-
-        `method` is "ml", "em" or "als", or `ML(...)`, `EM(...)` or `ALS(...)` with options.
-        `backend` is "kalman" or "sem". `start` gives start values for some or all parameters.
-        `progress` turns the progress bar on or off; by default only slow fits show it.
-        """
-        chosen = fitting.method_named(method)
-        model, problem = self._problem(data, backend, likelihood)
-        found = fitting.estimate(problem, chosen, start, progress)
-        fitting.warn_about(found, problem.structure, problem.data, chosen.label)
-        return Fit._at(model, problem, found, chosen.label)
-
-    def _problem(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Likelihood]:
+    def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Gaussian]:
         model, observations = self._read(data)
-        return model, Likelihood(model._structure, observations, backend, model._likelihood(kind))
+        return model, Gaussian(model._structure, observations, backend, model._kind(kind))
 
     def simulate(
         self,
@@ -207,11 +167,9 @@ class Model:
 
     def to_sem(self, n: int) -> Any:
         """The model over `n` periods, stacked as one structural equation model."""
-        from ssdsl.sem import stacked
-
         return stacked(self._structure, n)
 
-    def _likelihood(self, chosen: str | None) -> str:
+    def _kind(self, chosen: str | None) -> str:
         if chosen is not None:
             return chosen
         if self._plain_terms:

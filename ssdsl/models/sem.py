@@ -1,6 +1,5 @@
 """`SEM`: the front that users call."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,20 +8,19 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from ssdsl.errors import ConvergenceWarning, ModelError, listing, require_count
-from ssdsl.likelihoods.sem.likelihood import Likelihood
+from ssdsl.errors import listing, require_count
+from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import read_sample
-from ssdsl.methods.ml import ML
+from ssdsl.methods import Method
 from ssdsl.models import sem_implied as implied
-from ssdsl.optimize.progress import Progress
-from ssdsl.results.sampling import generator
-from ssdsl.sem.fit import SEMFit
-from ssdsl.sem.fitting import maximize
+from ssdsl.models.estimable import Estimable, Params
+from ssdsl.results.fit import Fit
+from ssdsl.results.sem import ConditionedSEM
+from ssdsl.results.simulation import generator
 from ssdsl.symbolic.printing import Labelled, aligned_latex
 from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, read_form
 
-Params = Mapping[str, float]
 _LATEX_NAMES = ("B", r"\Gamma", r"\Lambda", r"\tau", r"\Sigma_\zeta", r"\Sigma_\varepsilon",
                 r"\Sigma_{\zeta\varepsilon}")  # fmt: skip
 
@@ -37,7 +35,7 @@ def _matrix(name: str, doc: str) -> Any:
     return property(read, doc=doc)
 
 
-class SEM:
+class SEM(Estimable):
     """The structural equation model η = B η + Γ x + ζ, y = Λ η + τ x + ε.
 
     Entries are numbers or expressions in `Param`s and `Input`s, and a matrix left out is zero.
@@ -46,6 +44,7 @@ class SEM:
     """
 
     _form: Form
+    _conditioned = ConditionedSEM
 
     def __init__(
         self,
@@ -120,41 +119,40 @@ class SEM:
         """Var(y | x) as a sympy matrix. `implied_cov(params)` gives it in numbers."""
         return implied.implied_cov(self._form)
 
-    def loglike(self, frame: Any, params: Params) -> float:
-        """The log-likelihood of the cells that are not missing, at `params`."""
-        likelihood = Likelihood(self._numeric, read_sample(self._form, frame))
-        return likelihood.at(self._form.space.vector(params)).loglike
+    def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["SEM", SEMLikelihood]:
+        return self, SEMLikelihood(self._numeric, read_sample(self._form, data))
 
-    def fit(
+    def _in_brief(self) -> str:
+        return f"an SEM of {listing(self.observed)}"
+
+    def loglike(self, frame: Any, params: Params) -> float:  # type: ignore[override]
+        """The log-likelihood of the cells of `frame` that are not missing, at `params`."""
+        return super().loglike(frame, params)
+
+    def fit(  # type: ignore[override]
         self,
         frame: Any,
-        method: str | ML = "ml",
+        method: str | Method = "ml",
         start: Params | None = None,
         progress: bool | None = None,
-    ) -> SEMFit:
+    ) -> Fit:
         """Estimates the parameters by full-information maximum likelihood.
 
-        `method` may be `ML(...)` with options. `start` gives start values for some or all
-        parameters. `progress` turns the progress bar on or off; by default only slow fits show it.
+        Parameters
+        ----------
+        frame : DataFrame
+            A row for each unit, with the observed and exogenous columns. NaN is missing.
+        method : "ml" or ML
+            The method, with or without options.
+        start, progress
+            As in `Model.fit`.
+
+        Returns
+        -------
+        Fit
+            With `scores()`, and the test against the saturated model in `overidentification`.
         """
-        options = ML() if isinstance(method, str) and method == "ml" else method
-        if not isinstance(options, ML):
-            raise ModelError(f"An SEM is fitted by 'ml' or ML(...), not by {method!r}.")
-        sample = read_sample(self._form, frame)
-        given = {} if start is None else self._form.space.partial(start, "start")
-        with Progress(progress, options.label) as bar:
-            optimum = maximize(Likelihood(self._numeric, sample), options, given, bar)
-        fit = SEMFit(self, sample, optimum)
-        if not fit.converged:
-            advice = "Raise `max_iter`, give a `start`, or simplify the model."
-            warnings.warn(f"ML stopped short of an optimum. {advice}", ConvergenceWarning, 2)
-        elif names := fit._unidentified:
-            warnings.warn(
-                f"The data do not identify {listing(names)}: other values fit as well. Fix or tie "
-                "some; each latent variable needs a fixed loading or a fixed variance.",
-                stacklevel=2,
-            )
-        return fit
+        return self._fitted(frame, method, "", None, start, progress)
 
     def simulate(self, n: Any, params: Params, seed: Any = None, states: bool = False) -> Any:
         """A DataFrame of random rows, or with `states` the pair (rows, η).

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import sympy as sp
 
+from ssdsl import linalg
 from ssdsl.errors import ModelError, listing
-from ssdsl.likelihoods.sem.numeric import Entries, Numeric, standardized
+from ssdsl.likelihoods.sem.numeric import Entries, Numeric
 from ssdsl.likelihoods.sem.sample import rows_alike, split
-from ssdsl.sem.differentiable import differentiable
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sem import Form
@@ -27,7 +27,7 @@ class ImpliedCov(sp.ImmutableDenseMatrix):
         if absent := [s.name for s in symbols if s.name not in given]:
             raise ModelError(f"`params` has no value for {listing(absent)}.")
         theta = np.array([finite_number(given[s.name], repr(s.name)) for s in symbols])
-        if not np.isfinite(values := Function([*map(differentiable, self)], symbols)(theta)).all():
+        if not np.isfinite(values := Function(list(self), symbols)(theta)).all():
             raise ModelError("Var(y) is not finite at these values: I − B may be singular.")
         return values.reshape(self.shape)
 
@@ -78,7 +78,7 @@ def draw(
     for rows in rows_alike(inputs):
         values, terms = numeric.values(theta, inputs[rows[:1]])[0], drawn[:, rows]
         for members, places in numeric.error_blocks:
-            terms[members] = _roots(values[places]) @ terms[members]
+            terms[members] = linalg.root(values[places]) @ terms[members]
         terms += matrix(numeric.effects, values, x.shape[1]) @ x[rows].T
         if m:
             paths = matrix(numeric.paths, values, m)
@@ -89,9 +89,3 @@ def draw(
     if not np.isfinite(drawn).all():
         raise ModelError("The simulation overflows at these parameters.")
     return drawn[m:].T, drawn[:m].T
-
-
-def _roots(covariances: np.ndarray) -> np.ndarray:
-    correlations, sizes = standardized(covariances)
-    roots, vectors = np.linalg.eigh(correlations)
-    return sizes[:, :, None] * vectors * np.sqrt(np.where(roots > 1e-13, roots, 0))[:, None]

@@ -1,6 +1,5 @@
-"""`Switching` and `HarrisonStevens`."""
+"""`Switching`: a model whose parameters change with a hidden regime."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
@@ -8,26 +7,21 @@ from typing import Any
 import attrs
 import sympy as sp
 
-from ssdsl.backends import NAMES
-from ssdsl.components.noise import MeasurementNoise
-from ssdsl.components.trend import LocalLinearTrend
+from ssdsl.backends import backend_named
 from ssdsl.data import Observations
-from ssdsl.errors import ConvergenceWarning, ModelError, require_choice
-from ssdsl.estimation.fitting import method_named
-from ssdsl.likelihoods.switching import markov as chain
+from ssdsl.errors import ModelError
+from ssdsl.likelihoods.switching import markov
+from ssdsl.likelihoods.switching.likelihood import SwitchingLikelihood
 from ssdsl.likelihoods.switching.scheme import Scheme
-from ssdsl.methods.method import Method
-from ssdsl.methods.ml import ML
-from ssdsl.models.model import Model, Params
-from ssdsl.optimize.progress import Progress
-from ssdsl.switching import search
-from ssdsl.switching.filtering import Filter
-from ssdsl.switching.result import SwitchingFit, SwitchingResult
-from ssdsl.symbolic.symbols import Param, expression
+from ssdsl.lowering.structure import Structure
+from ssdsl.models.estimable import Estimable
+from ssdsl.models.model import Model
+from ssdsl.results.switching import ConditionedRegimes
+from ssdsl.symbolic.symbols import expression
 
 
 @attrs.frozen(slots=False, init=False, repr=False, eq=False)
-class Switching:
+class Switching(Estimable):
     """A model whose parameters switch between regimes that follow a Markov chain.
 
     `regimes` maps each label to overrides of the model's parameters: numbers, or expressions in
@@ -37,6 +31,7 @@ class Switching:
     the stationary ones. `adaptive=True` learns the transition matrix by Lawson's scheme.
     """
 
+    _conditioned = ConditionedRegimes
     model: Model
     regimes: dict[Hashable, dict[str, sp.Expr]]
     transition: tuple
@@ -64,70 +59,35 @@ class Switching:
         self.__attrs_init__(
             model,
             {label: _read_overrides(label, overrides) for label, overrides in regimes.items()},
-            chain.read_transition(transition, labels),
-            None if initial is None else chain.read_probabilities(initial, labels, "`initial`"),
+            markov.read_transition(transition, labels),
+            None if initial is None else markov.read_probabilities(initial, labels, "`initial`"),
             bool(adaptive),
         )
         self.parameters  # noqa: B018 (a regime that breaks a bound is refused here)
 
     @cached_property
     def _scheme(self) -> Scheme:
-        structure = self.model._structure
-        return Scheme(structure, self.regimes, self.transition, self.initial, self.adaptive)
+        regimes = tuple((label, tuple(x.items())) for label, x in self.regimes.items())
+        # Equal labels of different types, such as 0 and False, must not share a scheme.
+        key = regimes, self.transition, self.initial, self.adaptive, tuple(map(repr, self.regimes))
+        return self.model._structure.derived(_scheme_of, *key)
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the free parameters: those that a regime or the chain uses."""
         return self._scheme.space.names
 
-    def loglike(
-        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
-    ) -> float:
-        """The log-likelihood of the multi-state filter at `params`: "diffuse" or "marginal"."""
-        return self.condition(data, params, backend, likelihood).loglike
+    def _kind(self, chosen: str | None) -> str:
+        return self._scheme.likelihood(chosen, self.model._kind(None))
 
-    def condition(
-        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
-    ) -> SwitchingResult:
-        """Regime probabilities, filtered states and forecasts given the data, at `params`."""
+    def _likelihood(
+        self, data: Any, backend: str, kind: str | None
+    ) -> tuple["Switching", SwitchingLikelihood]:
         model, observations = self._read(data, backend)
-        theta = model._scheme.space.vector(params)
-        result = SwitchingResult(model, (observations,), theta, likelihood)
-        result.loglike  # noqa: B018 (whatever is wrong with the data or parameters shows now)
-        return result
-
-    def fit(
-        self,
-        data: Any,
-        method: str | Method = "ml",
-        backend: str = "kalman",
-        likelihood: str | None = None,
-        start: Params | None = None,
-        progress: bool | None = None,
-    ) -> SwitchingFit:
-        """Estimates the parameters by maximum likelihood; `method` may be `ML(...)` with options.
-
-        `start` gives start values for some or all parameters.
-        """
-        is_other = isinstance(method, str) and method in ("em", "als")
-        if is_other or not isinstance(options := method_named(method), ML):
-            raise ModelError(f"A switching model is fitted by method='ml' only, not {method!r}.")
-        model, observations = self._read(data, backend)
-        scheme, kind = model._scheme, model._likelihood(likelihood)
-        given = {} if start is None else scheme.space.partial(start, "start")
-        with Progress(progress, options.label) as bar:
-            optimum = search.maximise(Filter(scheme, observations), kind, options, given, bar)
-        if not optimum.converged:
-            advice = "Raise `max_iter`, give a `start`, or simplify the model."
-            warnings.warn(f"ML stopped short of an optimum. {advice}", ConvergenceWarning, 2)
-        return SwitchingFit(model, (observations,), optimum, kind)
-
-    def _likelihood(self, chosen: str | None) -> str:
-        return self._scheme.likelihood(chosen, self.model._likelihood(None))
+        return model, SwitchingLikelihood(model._scheme, observations, model._kind(kind))
 
     def _read(self, data: Any, backend: str) -> tuple["Switching", Observations]:
-        require_choice("backend", backend, NAMES)
-        if backend != "kalman":
+        if backend_named(backend) is not None:
             raise ModelError(
                 f"Switching runs on the filter alone (backend='kalman'), not on {backend!r}: a "
                 "mixture over paths of regimes has no stacked form."
@@ -142,41 +102,13 @@ class Switching:
         return attrs.asdict(self, recurse=False)
 
     def __repr__(self) -> str:
-        given = [repr(self.model), repr(self.regimes), _spelling(self.transition)]
-        given += [f"initial={_spelling(self.initial)}"] if self.initial else []
+        given = [repr(self.model), repr(self.regimes), spelling(self.transition)]
+        given += [f"initial={spelling(self.initial)}"] if self.initial else []
         return f"Switching({', '.join(given + ['adaptive=True'] * self.adaptive)})"
 
 
-class HarrisonStevens(Switching):
-    """A linear trend plus noise of variance `noise.var` = v, and any further components.
-
-    Each period is "steady", a "level_shift" (level variance 100 v), a "slope_change" (slope
-    variance v) or an "outlier" (noise variance 100 v), with the probabilities in `transition`.
-    """
-
-    def __init__(self, *extra_components: Model, transition: Any = (0.9, 0.01, 0.01, 0.08)) -> None:
-        model: Model = LocalLinearTrend(name="trend") + MeasurementNoise(name="noise")
-        for extra in extra_components:
-            if not isinstance(extra, Model):
-                raise ModelError(
-                    f"HarrisonStevens takes further components, as Seasonal(4), not {extra!r}. "
-                    "Give probabilities as `transition=`."
-                )
-            model += extra
-        v, steady = Param("noise.var"), {"trend.level_var": 0, "trend.slope_var": 0}
-        regimes = {
-            "steady": steady,
-            "level_shift": steady | {"trend.level_var": 100 * v},
-            "slope_change": steady | {"trend.slope_var": v},
-            "outlier": steady | {"noise.var": 100 * v},
-        }
-        super().__init__(model, regimes, transition)
-
-    def __repr__(self) -> str:
-        extras = [repr(term) for term in self.model._sum.terms[2:]]
-        return (
-            f"HarrisonStevens({', '.join([*extras, f'transition={_spelling(self.transition)}'])})"
-        )
+def _scheme_of(structure: Structure, *arguments: Any) -> Scheme:
+    return Scheme(structure, *arguments[:-1])
 
 
 def _read_overrides(label: Hashable, overrides: Any) -> dict[str, sp.Expr]:
@@ -191,7 +123,7 @@ def _read_overrides(label: Hashable, overrides: Any) -> dict[str, sp.Expr]:
     }
 
 
-def _spelling(value: Any) -> str:
+def spelling(value: Any) -> str:
     if isinstance(value, tuple):
-        return f"[{', '.join(map(_spelling, value))}]"
+        return f"[{', '.join(map(spelling, value))}]"
     return f"{float(value):.12g}" if value.is_number else str(value)

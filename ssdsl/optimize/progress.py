@@ -39,3 +39,6 @@ class Progress:
         if time.monotonic() - self._began < _PATIENCE:
             return False
         return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+SILENT = Progress(False, "")

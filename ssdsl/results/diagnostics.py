@@ -9,7 +9,7 @@ import pandas as pd
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, require_choice
 from ssdsl.results import residuals
-from ssdsl.results.record import Record
+from ssdsl.results.signals import Signals
 
 TESTS = ("ljung_box", "normality", "heteroskedasticity")
 FEWEST = 5  # residuals that a series needs to be tested
@@ -23,7 +23,7 @@ class Correlogram(NamedTuple):
     errors: np.ndarray
 
 
-def diagnostics(record: Record, kind: str = "standardized") -> pd.DataFrame:
+def diagnostics(signals: Signals, kind: str = "standardized") -> pd.DataFrame:
     """Each test's statistic and p value; NaN for a series with too few residuals."""
     require_choice("kind of residual", kind, residuals.KINDS)
     if kind == "auxiliary":
@@ -31,7 +31,7 @@ def diagnostics(record: Record, kind: str = "standardized") -> pd.DataFrame:
             "Auxiliary residuals are serially correlated even when the model is right, so these "
             "tests do not apply to them. Use kind='standardized' or 'symmetric'."
         )
-    data, columns = record.data, getattr(residuals, kind)(record.inference).T
+    data, columns = signals.data, getattr(residuals, kind)(signals).T
     require_testable(columns)
     rows = [row for column in columns for row in _tests(data, column)]
     by_series = pd.MultiIndex.from_product([data.series, TESTS], names=["series", "test"])

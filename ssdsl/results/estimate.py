@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.errors import ModelError
+from ssdsl.results import plots
 from ssdsl.symbolic.symbols import finite_number
 
 
@@ -31,8 +32,6 @@ class Estimate:
 
     def plot(self) -> Any:
         """A matplotlib Figure of the means, with 95% bands."""
-        from ssdsl.results import plots
-
         return plots.estimate(self)
 
     def _table(self) -> pd.DataFrame:

@@ -1,57 +1,179 @@
-"""`Fit`: a result at estimated parameters."""
+"""`Fit`: a result at estimated parameters, for every kind of model."""
 
+import math
 from functools import cached_property
 from typing import Any
 
-from ssdsl.errors import ModelError
-from ssdsl.estimation import covariance
-from ssdsl.estimation.chart import Chart
-from ssdsl.estimation.likelihood import Likelihood
-from ssdsl.estimation.starts import first_guess
-from ssdsl.methods.method import Optimum, Overidentification
-from ssdsl.results.common import Estimated
-from ssdsl.results.record import Record
+import numpy as np
+import pandas as pd
+
+from ssdsl.errors import NotApplicable, require_choice
+from ssdsl.optimize import hessian
+from ssdsl.optimize.objective import ChiSquare, Optimum
+from ssdsl.optimize.search import all_maxima
+from ssdsl.results.conditioned import Conditioned
+from ssdsl.results.nested import likelihood_ratio
 from ssdsl.results.result import Result
+from ssdsl.results.summary import Sections, bound_notes, estimates_table
+
+_RIVAL = 2.0  # a maximum this near the best is as plausible, by Akaike's rule of thumb
 
 
-class Fit(Result, Estimated):
-    """A `Result` at estimated parameters, with their uncertainty."""
+class Fit(Result):
+    """A `Result` at estimated parameters, with their uncertainty. Every model's `fit` gives one."""
 
-    def __init__(self, model: Any, record: Record, optimum: Optimum, method: str) -> None:
-        super().__init__(model, record)
+    def __init__(self, model: Any, conditioned: Conditioned, optimum: Optimum, method: str) -> None:
+        super().__init__(model, conditioned)
         self._optimum, self._method = optimum, method
+        self._covariances: dict[str, hessian.Covariance] = {}
 
-    @staticmethod
-    def _at(model: Any, problem: Likelihood, optimum: Optimum, method: str) -> "Fit":
-        return Fit(model, Record.of(problem, optimum.theta, optimum.loglike), optimum, method)
+    @property
+    def converged(self) -> bool:
+        """Whether the method reached an optimum."""
+        return bool(self._optimum.converged)
 
-    def _new_covariance(self, kind: str) -> covariance.Covariance:
-        likelihood, theta = self._record.likelihood, self._record.theta
-        chart = Chart(likelihood.structure.space, first_guess(likelihood, {}).unit, rooted=False)
-        return covariance.covariance(
-            kind,
-            theta,
-            chart,
-            lambda x: likelihood.at(x, keep=True).gradient(1.0),
-            lambda x: covariance.contributions(likelihood, x),
+    def _covariance(self, kind: str) -> hessian.Covariance:
+        if kind not in self._covariances:
+            own = self._conditioned
+            self._covariances[kind] = hessian.covariance(own.likelihood, own.theta, kind)
+        return self._covariances[kind]
+
+    def cov(self, kind: str = "hessian") -> pd.DataFrame:
+        """The covariance matrix of the estimates.
+
+        Parameters
+        ----------
+        kind : {"hessian", "opg", "sandwich"}
+            From the observed information, from outer products of scores, or from both. In a panel
+            the last two cluster by unit, if there are more units than parameters. After ALS the
+            default is that estimator's own.
+
+        Returns
+        -------
+        DataFrame
+            NaN for an estimate on its bound, or one that is not identified.
+        """
+        names = list(self._model.parameters)
+        return pd.DataFrame(self._cov(kind), names, names)
+
+    def _cov(self, kind: str) -> np.ndarray:
+        require_choice("kind of covariance", kind, hessian.KINDS)
+        if self._optimum.cov is not None:
+            return (
+                self._optimum.cov if kind == "hessian" else self._covariance(kind).matrix
+            ).copy()
+        flat = self._covariance("hessian").flat
+        return np.where(flat | flat[:, None], np.nan, self._covariance(kind).matrix)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors; NaN for an estimate on its bound, or one that is not identified."""
+        return pd.Series(
+            np.sqrt(self._cov("hessian").diagonal()), list(self._model.parameters), float
         )
 
     @cached_property
+    def _unidentified(self) -> list[str]:
+        """The parameters that other values of would fit as well. The search has mostly shown that
+        there are none, and otherwise a few more evaluations tell."""
+        likelihood = self._conditioned.likelihood
+        if self._optimum.identified or not len(self._optimum.theta):
+            return []
+        if likelihood.has_information:
+            flat = likelihood.unidentified()
+        elif self.converged and self._optimum.cov is None:
+            flat = self._covariance("hessian").flat
+        else:
+            return []
+        return [name for name, is_flat in zip(likelihood.space.names, flat, strict=True) if is_flat]
+
+    @cached_property
     def _n_estimated(self) -> int:
-        """The free parameters, and the diffuse states that the data identify."""
-        record = self._record
-        diffuse = record.likelihood
-        if record.kind != "diffuse":
-            diffuse = Likelihood(record.structure, record.data, record.backend, "diffuse")
-        return len(record.theta) + self.nobs - diffuse.at(record.theta).count
+        own = self._conditioned
+        return len(own.theta) + own.likelihood.n_diffuse(own.theta)
 
     @property
-    def overidentification(self) -> Overidentification:
-        """After ALS, the χ² test of the model's moments: `statistic`, `df`, `p_value`."""
-        if self._optimum.overidentification is None:
-            raise NoTest("Only a fit by ALS from the autocovariances has this test.")
-        return self._optimum.overidentification
+    def aic(self) -> float:
+        """Akaike's criterion, counting free parameters and diffuse states."""
+        return 2 * self._n_estimated - 2 * self.loglike
 
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting free parameters and diffuse states."""
+        return self._n_estimated * math.log(self.nobs) - 2 * self.loglike
 
-class NoTest(ModelError, AttributeError):
-    """The fit has no such test; `hasattr` sees that too."""
+    @property
+    def history(self) -> pd.DataFrame:
+        """The log-likelihood and BIC by iteration, on the way to the estimate."""
+        path = self._optimum.history if len(self._optimum.history) else np.array([self.loglike])
+        columns = {"loglike": path, "bic": self._n_estimated * math.log(self.nobs) - 2 * path}
+        return pd.DataFrame(columns).rename_axis("iteration")
+
+    @cached_property
+    def _maxima(self) -> list[tuple[float, np.ndarray]]:
+        return all_maxima(self._conditioned.likelihood, self._optimum)
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct maxima that the search found, best first: `loglike`, `interior`, and the
+        parameters. An interior one has no stationary part with a root on the unit circle."""
+        if not len(self._optimum.history):
+            raise NotApplicable(f"{self._method} does not search the likelihood for its maxima.")
+        values, places = zip(*self._maxima, strict=True)
+        interior = list(map(self._conditioned.likelihood.is_interior, places))
+        facts = pd.DataFrame({"loglike": values, "interior": interior})
+        params = pd.DataFrame(np.array(places), columns=list(self._model.parameters))
+        return pd.concat([facts, params], axis=1)
+
+    @property
+    def overidentification(self) -> ChiSquare:
+        """`statistic`, `df` and `p_value` of the χ² test of the model's moments, after ALS; or of
+        an SEM against the saturated model."""
+        return self._optimum.overidentification or self._conditioned.overidentification()
+
+    def lr_test(self, restricted_fit: "Fit") -> ChiSquare:
+        """The likelihood ratio test of a model that is this one with restrictions.
+
+        Parameters
+        ----------
+        restricted_fit : Fit
+            Its fit to the same data, by the same kind of likelihood. Except under the profile
+            likelihood, it must have the same diffuse states.
+
+        Returns
+        -------
+        statistic, df, p_value
+            Twice the gain in log-likelihood, the parameters that it took, and the χ² tail. That
+            is too large where a restriction puts a parameter on its bound, as a variance of 0.
+        """
+        return likelihood_ratio(self, restricted_fit)
+
+    def _describe_parameters(self, sections: Sections) -> str:
+        sections.tables["Parameters"] = self.params.to_frame("estimate")
+        with sections.attempt("standard errors"):
+            errors = self.std_errors
+            lost = errors.index.isin(self._unidentified)
+            if self._optimum.cov is None:
+                lost |= self._covariance("hessian").flat
+            sections.tables["Parameters"] = estimates_table(self.params, errors.mask(lost))
+            sections.notes += bound_notes(errors.index[errors.isna() & ~lost], errors.index[lost])
+            sections.notes += self._conditioned.edge_notes() + self._rival_notes()
+        sections.facts["Converged"] = "yes" if self.converged else "no"
+        if not self.converged:
+            sections.notes.append(f"{self._method} stopped short of an optimum.")
+        sections.notes += self._optimum.notes
+        if (test := self._optimum.overidentification) is not None:
+            sections.tables["Moments"] = pd.DataFrame([test._asdict()], ["overidentification"])
+        return f"{self._conditioned.title} fitted by {self._method}"
+
+    def _rival_notes(self) -> list[str]:
+        maxima = self._maxima if self._optimum.others else []
+        others = (value for value, theta in maxima if theta is not self._optimum.theta)
+        rivals = [f"{value:.3f}" for value in others if value > self.loglike - _RIVAL]
+        if not rivals:
+            return []
+        return [f"The likelihood has another maximum at {', '.join(rivals)}; see `optima`."]
+
+    def _describe_likelihood(self, sections: Sections) -> None:
+        super()._describe_likelihood(sections)
+        sections.facts.update(AIC=self.aic, BIC=self.bic)

@@ -1,170 +1,314 @@
 """`Result`: a model conditioned on data, at given parameters."""
 
-from functools import cached_property
+import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import sympy as sp
 
 from ssdsl import data as reading
-from ssdsl.errors import ModelError, require_choice, require_count
-from ssdsl.results import labels, residuals, sampling
-from ssdsl.results.common import Conditioned
+from ssdsl import storage
+from ssdsl.backends import PAST
+from ssdsl.errors import ModelError, NotApplicable, require_choice, require_count
+from ssdsl.results import labels, plots, residuals, simulation
+from ssdsl.results.conditioned import Conditioned
+from ssdsl.results.diagnostics import diagnostics
 from ssdsl.results.estimate import Estimate
-from ssdsl.results.inference import ALL, PAST, horizon_of
-from ssdsl.results.record import Record
-from ssdsl.symbolic.system import System, system_of
+from ssdsl.results.signals import horizon_of
+from ssdsl.results.state_space import ConditionedStates
+from ssdsl.results.summary import Sections, Summary
+from ssdsl.symbolic.system import System
 
 
-class Result(Conditioned):
-    """What the data say of a model's states at fixed parameters. All is computed on demand."""
+class Result:
+    """What the data say of a model at fixed parameters. All is computed on demand.
 
-    def __init__(self, model: Any, record: Record) -> None:
-        self._model, self._record, self._parts = model, record, record.parts
+    `Model.condition` gives one, and a `Fit` is one. That of a `Switching` model also has
+    `regime_probabilities` and `transition`, and no smoother. That of an `SEM` has `scores`, and
+    nothing that needs states.
+    """
+
+    def __init__(self, model: Any, conditioned: Conditioned) -> None:
+        self._model, self._conditioned = model, conditioned
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in self._conditioned.extras:
+            return getattr(self._conditioned, name)
+        return object.__getattribute__(self, name)  # for its error
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._conditioned.extras]
+
+    @property
+    def _with_states(self) -> ConditionedStates:
+        if not isinstance(self._conditioned, ConditionedStates):
+            raise NotApplicable(f"A {self._conditioned.title.lower()} has no states over time.")
+        return self._conditioned
+
+    @property
+    def model(self) -> Any:
+        """The model."""
+        return self._model
 
     @property
     def params(self) -> pd.Series:
         """The values of the free parameters."""
-        names = list(self._record.structure.space.names)
-        return pd.Series(self._record.theta.copy(), names, float)
+        return pd.Series(self._conditioned.theta.copy(), list(self._model.parameters), float)
 
     @property
     def loglike(self) -> float:
         """The log-likelihood, of the kind that `likelihood` names."""
-        return self._record.loglike
+        return self._conditioned.loglike
 
     @property
     def likelihood(self) -> str:
-        """Which likelihood this is: "diffuse", "marginal" or "profile"."""
-        return self._record.kind
+        """Which likelihood this is: "diffuse", "marginal", "profile", or an SEM's "exact" one."""
+        return self._conditioned.kind
 
-    @cached_property
+    @property
+    def nobs(self) -> int:
+        """The number of observed values."""
+        return self._conditioned.nobs
+
+    @property
     def system(self) -> System:
         """The model's system, with the parameters replaced by their values."""
-        structure, values = self._record.structure, map(sp.Float, self._record.theta)
-        replacements = dict(zip(structure.space.params, values, strict=True))
-        return system_of(structure.block.substituted(replacements))
+        return self._with_states.system
 
-    def states(self, kind: str = "smoothed", lag: int | None = None) -> Estimate:
-        """The states: "smoothed", "filtered" or "predicted". With `lag`, each is smoothed by the
-        data up to that many periods after it."""
-        horizon, inference = horizon_of(kind), self._record.inference
+    def _kind(self, kind: str | None) -> str:
+        return self._with_states.usual_kind if kind is None else kind
+
+    def states(self, kind: str | None = None, lag: int | None = None) -> Estimate:
+        """The states in each period.
+
+        Parameters
+        ----------
+        kind : {"smoothed", "filtered", "predicted"}, optional
+            Given all the data, those up to the period, or those before it. The default is
+            "smoothed", and for a switching model "filtered".
+        lag : int, optional
+            Smooths each state by the data up to this many periods after it.
+
+        Returns
+        -------
+        Estimate
+            A column for each state.
+        """
+        kind = "smoothed" if kind is None and lag is not None else self._kind(kind)
+        horizon, signals = horizon_of(kind), self._with_states.signals
         if lag is not None:
             if kind != "smoothed":
                 raise ModelError(f"`lag` is for smoothed states, not for {kind} ones.")
-            horizon = min(require_count("`lag`", lag), inference.data.n_periods)
-        rows = inference.period_rows
-        return self._of_states(rows, inference.states(rows, horizon), f"{kind.title()} states")
+            horizon = min(require_count("`lag`", lag), signals.data.n_periods)
+        rows = signals.period_rows
+        return self._of_states(rows, signals.states(rows, horizon), f"{kind.title()} states")
 
     def revisions(self, at: Any) -> Estimate:
-        """The state at the time `at`, as it is estimated then and at each later time."""
-        inference, data = self._record.inference, self._record.data
-        period, rows = data.locate(at), inference.period_rows
-        unit, anchors = data.row_units(), np.full(len(data.bounds) - 1, -1)
+        """The state at one time, as it is estimated then and later: the fixed-point smoother.
+
+        Parameters
+        ----------
+        at : label
+            One of the data's times.
+
+        Returns
+        -------
+        Estimate
+            A row for each time from `at` on, and a column for each state.
+        """
+        signals, data = self._with_states.signals, self._with_states.data
+        period, rows = data.locate(at), signals.period_rows
+        unit, fixed = data.row_units(), np.full(len(data.bounds) - 1, -1)
         then = rows[data.period[rows] == period]
-        anchors[unit[then]] = then
-        rows = rows[(data.period[rows] >= period) & (anchors[unit[rows]] >= 0)]
-        found = inference.states(anchors[unit[rows]], data.period[rows] - period)
+        fixed[unit[then]] = then
+        rows = rows[(data.period[rows] >= period) & (fixed[unit[rows]] >= 0)]
+        found = signals.states(fixed[unit[rows]], data.period[rows] - period)
         return self._of_states(rows, found, f"The state at {at}, as of each later time")
 
     def _of_states(self, rows: np.ndarray, found: Any, title: str) -> Estimate:
-        names = self._record.structure.block.states
-        return labels.period_estimate(self._record.data.row_index(rows), found, title, names)
+        index, block = self._with_states.data.row_index(rows), self._with_states.structure.block
+        return labels.period_estimate(index, found, title, block.states)
 
-    def components(self, kind: str = "smoothed") -> Estimate:
-        """What each component adds to the data, noise included."""
-        data, block = self._record.data, self._record.structure.block
-        found = self._record.inference.effects(horizon_of(kind))
-        return labels.component_estimate(data, block, found, kind)
+    def components(self, kind: str | None = None) -> Estimate:
+        """What each component adds to the data, noise included.
 
-    @cached_property
-    def _coefficients(self) -> pd.DataFrame:
-        inference, data = self._record.inference, self._record.data
-        names, plan = list(self._record.structure.block.coefficients), inference.plan
-        by_unit = data.units is not None and any(j < len(plan.states) for _, j in plan.coefficients)
-        lasts = data.bounds[1:] - 1 if by_unit else np.array([data.period.argmax()])
-        mean, var = inference.linear("coefficients", len(names), lasts, ALL)
-        index = pd.MultiIndex.from_product([data.units, names]) if by_unit else names
-        return pd.DataFrame({"estimate": mean.ravel(), "std_error": np.sqrt(var.ravel())}, index)
+        Parameters
+        ----------
+        kind : {"smoothed", "filtered", "predicted"}, optional
+            As in `states`.
+
+        Returns
+        -------
+        Estimate
+            A column for each component, or with several series for each (series, component).
+        """
+        own, kind = self._with_states, self._kind(kind)
+        found = own.signals.components(horizon_of(kind))
+        return labels.component_estimate(own.data, own.structure.block, found, kind)
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """Each regression coefficient at the last period, and its standard error given the
         parameters. Where they vary by unit, the rows are (unit, coefficient)."""
-        return self._coefficients.copy()
+        return self._with_states.coefficients.copy()
 
-    def coefficient_paths(self, kind: str = "smoothed") -> Estimate:
-        """The regression coefficients over time."""
-        inference, names = self._record.inference, self._record.structure.block.coefficients
-        rows = inference.period_rows
-        found = inference.linear("coefficients", len(names), rows, horizon_of(kind))
+    def coefficient_paths(self, kind: str | None = None) -> Estimate:
+        """The regression coefficients over time.
+
+        Parameters
+        ----------
+        kind : {"smoothed", "filtered", "predicted"}, optional
+            As in `states`.
+
+        Returns
+        -------
+        Estimate
+            A column for each coefficient.
+        """
+        signals, kind = self._with_states.signals, self._kind(kind)
+        rows, names = signals.period_rows, self._with_states.structure.block.coefficients
+        found = signals.linear("coefficients", len(names), rows, horizon_of(kind))
         title = f"{kind.title()} coefficients"
-        return labels.period_estimate(inference.data.row_index(rows), found, title, names)
+        return labels.period_estimate(signals.data.row_index(rows), found, title, names)
 
     def predict(self) -> Estimate:
         """Each observation given those of earlier periods."""
-        inference = self._record.inference
-        return self._of_series(inference.series("Z", inference.rows, PAST), "One-step predictions")
+        signals = self._with_states.signals
+        return self._of_series(signals.series("Z", signals.rows, PAST), "One-step predictions")
 
     def interpolate(self) -> Estimate:
         """The series given all the data: gaps are filled, and aggregates are split."""
-        return self._of_series(self._record.inference.interpolated(), "Interpolated values")
+        return self._of_series(self._with_states.signals.interpolated(), "Interpolated values")
 
     def _of_series(self, found: Any, title: str) -> Estimate:
-        data = self._record.data
+        data = self._with_states.data
         return labels.observation_estimate(data, found, title, observed=labels.observed(data))
 
     def forecast(self, steps: int, exog: Any = None) -> Estimate:
-        """The next `steps` periods. `exog` gives their inputs, unless the model's regressors
-        run on that far. With repeated data its rows are the items to value."""
-        future = reading.future(
-            self._parts[-1], steps, exog, self._record.structure.recipes.values()
-        )
-        found, past = self._record.forecast(future), labels.lead_in(self._parts[-1], steps)
+        """The series in the periods after the data.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods.
+        exog : DataFrame, Series or array, optional
+            Their inputs, unless the model's regressors run on that far. With repeated data its
+            rows are the items to value.
+
+        Returns
+        -------
+        Estimate
+            On the continued time index.
+        """
+        own = self._with_states
+        future = reading.future(own.parts[-1], steps, exog, own.structure.recipes.values())
+        found, past = own.forecast(future), labels.lead_in(own.parts[-1], steps)
         return labels.observation_estimate(future, found, "Forecast", observed=past)
 
     def residuals(self, kind: str = "standardized") -> Any:
-        """One-step errors: "raw", "standardized", or "symmetric" (by F^-½). "auxiliary" gives a
-        column for each smoothed disturbance, in which outliers and breaks stand out."""
+        """The one-step errors, or the smoothed disturbances.
+
+        Parameters
+        ----------
+        kind : {"standardized", "raw", "symmetric", "auxiliary"}
+            "symmetric" standardises a period's errors together, by F^-½. "auxiliary" gives a column
+            for each smoothed disturbance, in which outliers and breaks stand out.
+
+        Returns
+        -------
+        Series or DataFrame
+            NaN where an observation is missing or in the diffuse phase.
+        """
         require_choice("kind of residual", kind, residuals.KINDS)
-        data, found = self._record.data, getattr(residuals, kind)(self._record.inference)
+        data, found = self._with_states.data, getattr(residuals, kind)(self._with_states.signals)
         if kind != "auxiliary":
             return labels.by_observation(data, found)
         values = np.array(list(found.values())).reshape(len(found), len(data.y)).T
         return labels.by_observation(data, values, list(found))
 
     def diagnostics(self, kind: str = "standardized") -> pd.DataFrame:
-        """Tests of the residuals for serial correlation, normality and constant variance."""
-        from ssdsl.results.diagnostics import diagnostics
+        """Tests of the residuals for serial correlation, normality and constant variance.
 
-        return diagnostics(self._record, kind)
+        Parameters
+        ----------
+        kind : {"standardized", "raw", "symmetric"}
+            The residuals to test.
+
+        Returns
+        -------
+        DataFrame
+            A `statistic` and a `p_value` for each test, by series where there are several.
+        """
+        return diagnostics(self._with_states.signals, kind)
 
     def sample_states(self, draws: int, seed: Any = None) -> np.ndarray:
-        """Paths (draws, periods, states) from the smoothing distribution."""
-        draws = require_count("`draws`", draws, 1)
-        return sampling.smoothed_draws(self._record.inference, draws, sampling.generator(seed))
+        """Paths of the states from the smoothing distribution.
+
+        Parameters
+        ----------
+        draws : int
+            How many paths.
+        seed : int or numpy.random.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray
+            Of shape (draws, periods, states).
+        """
+        draws, rng = require_count("`draws`", draws, 1), simulation.generator(seed)
+        return simulation.smoothed_draws(self._with_states.signals, draws, rng)
 
     def update(self, data: Any) -> "Result":
-        """The result with later observations added, at the same parameters."""
-        return Result(
-            self.model, self._record.extended(reading.later(self._record.parts[-1], data))
-        )
+        """The result with later observations added, at the same parameters.
 
-    def summary(self) -> Any:
+        Parameters
+        ----------
+        data : Series, DataFrame, array or Data
+            The observations that follow, in the form of the first.
+
+        Returns
+        -------
+        Result
+        """
+        own = self._with_states
+        return Result(self.model, own.extended(reading.later(own.parts[-1], data)))
+
+    def summary(self) -> Summary:
         """Estimates, criteria and checks, which print as text and as HTML."""
-        from ssdsl.results.summary import summary_of
+        sections = Sections()
+        self._conditioned.describe_data(sections)
+        title = self._describe_parameters(sections)
+        with sections.attempt("likelihood, coefficients or diagnostics"):
+            self._describe_likelihood(sections)
+            self._conditioned.describe_findings(self, sections)
+        return Summary(title, sections.facts, sections.tables, tuple(sections.notes))
 
-        return summary_of(self)
+    def _describe_parameters(self, sections: Sections) -> str:
+        """Gives the summary's title."""
+        sections.tables["Parameters"] = self.params.to_frame("value")
+        return f"{self._conditioned.title} at given parameters"
+
+    def _describe_likelihood(self, sections: Sections) -> None:
+        sections.facts["Log-likelihood"] = f"{self.loglike:.3f} ({self.likelihood})"
 
     def plot(self) -> Any:
-        """A matplotlib Figure of the data and their smoothed components."""
-        from ssdsl.results import plots
-
-        return plots.components(self)
+        """A matplotlib Figure of the data and their smoothed components, or their regimes."""
+        return self._conditioned.plot()
 
     def plot_diagnostics(self) -> Any:
         """A matplotlib Figure of the residuals: over time, their density, QQ plot, correlogram."""
-        from ssdsl.results import plots
+        return plots.diagnostics(self._with_states.signals)
 
-        return plots.diagnostics(self)
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the model, data and estimates as JSON, which `ssdsl.load` reads.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which keeps what it held until the new one is complete.
+        """
+        storage.save(self, path)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.model._in_brief()} on {self.nobs} observations>"

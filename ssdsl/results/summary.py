@@ -1,23 +1,16 @@
-"""`Summary`: a report that prints as text and as HTML, and the one that describes a result."""
+"""`Summary`: a report that prints as text and as HTML."""
 
+import contextlib
 import html
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from ssdsl.errors import SSDSLError, listing
-from ssdsl.estimation import fitting
-from ssdsl.estimation.edges import edge_notes
-from ssdsl.results.diagnostics import FEWEST
-from ssdsl.results.fit import Fit
-
-if TYPE_CHECKING:
-    from ssdsl.results.result import Result
 
 _WIDTH = 88
 _MOST_ROWS = 120  # of a table; a panel can have coefficients for thousands of units
@@ -120,97 +113,18 @@ def bound_notes(on_bound: Iterable[str], unidentified: Iterable[str]) -> list[st
     return [f"{reason}: {listing(names, 40)}." for reason, names in reasons.items() if names]
 
 
-class _Sections:
-    """The parts of a summary so far. A part that cannot be computed leaves a note instead."""
+class Sections:
+    """The parts of a summary so far."""
 
     def __init__(self) -> None:
         self.facts: dict[str, Any] = {}
         self.tables: dict[str, pd.DataFrame] = {}
         self.notes: list[str] = []
 
-    def attempt(self, what: str, add: Callable[[Any, "_Sections"], None], result: Any) -> bool:
+    @contextlib.contextmanager
+    def attempt(self, what: str) -> Iterator[None]:
+        """A part that cannot be computed leaves a note instead."""
         try:
-            add(result, self)
+            yield
         except SSDSLError as error:
             self.notes.append(f"No {what}. {error}")
-            return False
-        return True
-
-
-def summary_of(result: "Result") -> Summary:
-    """The data, estimates, criteria and residual checks of a Result or Fit."""
-    sections, title = _Sections(), "State space model at given parameters"
-    _add_setting(result, sections)
-    sections.tables["Parameters"] = result.params.to_frame("value")
-    if isinstance(result, Fit):
-        title = f"State space model fitted by {result._method}"
-        sections.tables["Parameters"] = result.params.to_frame("estimate")
-        sections.attempt("standard errors", _add_errors, result)
-        _add_outcome(result, sections)
-    if sections.attempt("likelihood, coefficients or diagnostics", _add_likelihood, result):
-        sections.attempt("coefficients", _add_coefficients, result)
-        sections.attempt("diagnostics", _add_diagnostics, result)
-    return Summary(title, sections.facts, sections.tables, tuple(sections.notes))
-
-
-def _add_setting(result: "Result", sections: _Sections) -> None:
-    record, facts = result._record, sections.facts
-    data, terms = record.data, record.structure.block.terms
-    facts["Components"] = " + ".join(dict.fromkeys(term.name for term in terms))
-    facts["Series"] = ", ".join(map(str, data.series))
-    ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
-    facts["Sample"] = f"{ends} ({data.description})"
-    facts["Observations"] = str(result.nobs)
-    if data.units is not None:
-        facts["Observations"] += f" of {len(data.units)} units"
-    if data.repeated:
-        facts["Observations"] += f" in {data.n_periods} periods"
-    if data.span is not None:
-        facts["Spans"] = (
-            f"{data.aggregate}s over up to {data.span[~np.isnan(data.y)].max()} periods"
-        )
-    facts["Backend"] = record.backend
-
-
-def _add_errors(fit: Fit, sections: _Sections) -> None:
-    errors, record = fit.std_errors, fit._record
-    lost = set(fitting.unidentified(record.structure, record.data))
-    if fit._optimum.cov is None:
-        lost.update(errors.index[fit._covariance("hessian").flat])
-    is_lost = errors.index.isin(lost)
-    sections.tables["Parameters"] = estimates_table(fit.params, errors.mask(is_lost))
-    sections.notes += bound_notes(errors.index[errors.isna() & ~is_lost], errors.index[is_lost])
-    sections.notes += edge_notes(record.structure, record.theta)
-
-
-def _add_outcome(fit: Fit, sections: _Sections) -> None:
-    sections.facts["Converged"] = "yes" if fit.converged else "no"
-    if not fit.converged:
-        sections.notes.append(f"{fit._method} stopped short of an optimum.")
-    sections.notes += fit._optimum.notes
-    if (test := fit._optimum.overidentification) is not None:
-        sections.tables["Moments"] = pd.DataFrame([test._asdict()], ["overidentification"])
-
-
-def _add_likelihood(result: "Result", sections: _Sections) -> None:
-    sections.facts["Log-likelihood"] = f"{result.loglike:.3f} ({result.likelihood})"
-    if isinstance(result, Fit):
-        sections.facts.update(AIC=result.aic, BIC=result.bic)
-
-
-def _add_coefficients(result: "Result", sections: _Sections) -> None:
-    if result._record.structure.block.coefficients:
-        found = result.coefficients
-        sections.tables["Coefficients"] = estimates_table(found.estimate, found.std_error)
-        sections.notes.append(
-            "Coefficients are those of the last period; their errors take the parameters as known."
-        )
-
-
-def _add_diagnostics(result: "Result", sections: _Sections) -> None:
-    sections.tables["Diagnostics"] = found = result.diagnostics()
-    if found.statistic.isna().any():
-        sections.notes.append(
-            f"A test is left out where a series has under {FEWEST} residuals, or where no unit "
-            "has them in two periods."
-        )

@@ -1,23 +1,35 @@
-"""Results as versioned JSON files. The format is described in docs/saving.md."""
+"""Results as versioned JSON files. The format is described in docs/saving.md.
+
+Each kind of model registers how its results are written and read.
+"""
 
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from ssdsl.errors import DataError, ModelError, SSDSLError
-from ssdsl.results.result import Result
-from ssdsl.sem.fit import SEMFit
-from ssdsl.storage import files, sem, state_space, switching
+from ssdsl.storage import files
 from ssdsl.storage.plain import COMPLAINTS
-from ssdsl.switching import SwitchingResult
 
-__all__ = ["load", "save"]
+__all__ = ["load", "register", "save"]
 
-# Each kind of result, with the module that has its `from_result` and `to_result`.
-_KINDS: dict[str, tuple[type, Any]] = {
-    "state_space": (Result, state_space),
-    "switching": (SwitchingResult, switching),
-    "sem": (SEMFit, sem),
-}
+Document = dict[str, Any]
+
+
+class _Kind(NamedTuple):
+    model_class: type
+    write: Callable[[Any], Document]
+    read: Callable[[Document], Any]
+
+
+_KINDS: dict[str, _Kind] = {}
+
+
+def register(
+    kind: str, model_class: type, write: Callable[[Any], Document], read: Callable[[Document], Any]
+) -> None:
+    """`write` makes a document of a result of such a model, and `read` makes the result again."""
+    _KINDS[kind] = _Kind(model_class, write, read)
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
@@ -31,10 +43,21 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The result that `save` wrote to `path`, with its model and data.
+    """The result that `save` wrote, with its model and data. Nothing in the file is run as code.
 
-    Nothing in the file is run as code. A file that is damaged, or is in a newer format than this
-    release knows, raises a `DataError`.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    Result or Fit
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, or is in a newer format than this release knows.
     """
     name = files.name_of(path)
     content = files.read(name)
@@ -47,14 +70,14 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise DataError(f"Cannot load '{name}'. The file is damaged: {cause}.") from error
 
 
-def _document_of(result: Any) -> dict[str, Any]:
-    for kind, (result_class, module) in _KINDS.items():
-        if isinstance(result, result_class):
-            return {"kind": kind} | module.from_result(result)
-    raise ModelError(f"Only results can be saved, not a {type(result).__name__}.")
+def _document_of(result: Any) -> Document:
+    for name, kind in _KINDS.items():
+        if isinstance(getattr(result, "model", None), kind.model_class):
+            return {"kind": name} | kind.write(result)
+    raise ModelError(f"Only results of the library's models can be saved, not {result!r:.80}.")
 
 
-def _result_in(document: dict[str, Any]) -> Any:
+def _result_in(document: Document) -> Any:
     if (kind := document["kind"]) not in _KINDS:
         raise DataError(f"This release has no result of kind {kind!r:.40}. A newer one may.")
-    return _KINDS[kind][1].to_result(document)
+    return _KINDS[kind].read(document)

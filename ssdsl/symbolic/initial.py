@@ -1,6 +1,7 @@
 """Initial conditions: stating them, choosing the default, and deriving the stationary one."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import attrs
@@ -8,12 +9,14 @@ import numpy as np
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
+from ssdsl import linalg
 from ssdsl.errors import ModelError, hint, listing, require_choice
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.stability import can_be_stable
 
+_VALUE = -1  # in the place of an entry to differentiate by
 _LARGEST_CLOSED_FORM = 3  # states; the Lyapunov solution of more is left unevaluated
 
 
@@ -183,7 +186,7 @@ def stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
         entries = step.flat() + shocks.flat()
         upper = [(i, j) for i, j in cells if i <= j]
         if all(x.is_number for x in entries):
-            solved = _lyapunov(np.array(entries, float))
+            solved = _solution(_VALUE, tuple(map(float, entries)))
             half = sparse.nonzero({at: sp.Float(solved[at]) for at in upper})
         else:
             half = {at: StationaryCov(*at, *entries, evaluate=False) for at in upper}
@@ -203,15 +206,28 @@ def _solve(matrix: sp.MatrixBase, right: sp.MatrixBase) -> list[sp.Expr]:
     return [sp.factor(x / below).xreplace(restore) for x in numerators.to_Matrix()]
 
 
-def _lyapunov(entries: np.ndarray) -> np.ndarray:
-    """P from the entries of T and then Q; NaN where T is not stable."""
-    from scipy.linalg import solve_discrete_lyapunov
-
+@lru_cache(maxsize=4096)
+def _solution(by: int, entries: tuple[float, ...]) -> np.ndarray:
+    """P = T P T′ + Q, or its derivative by one entry: dP = T dP T′ + dT P T′ + T P dT′ + dQ."""
     size = round((len(entries) / 2) ** 0.5)
-    T, Q = entries.reshape(2, size, size)
-    if not np.isfinite(entries).all() or np.abs(np.linalg.eigvals(T)).max() >= 1:
-        return np.full((size, size), np.nan)
-    return solve_discrete_lyapunov(T, Q)
+    T, Q = np.reshape(entries, (2, size, size))
+    if by != _VALUE:
+        dT, dQ = (np.arange(len(entries)) == by).reshape(2, size, size)
+        half = dT @ _solution(_VALUE, entries) @ T.T
+        Q = half + half.T + dQ
+    return linalg.lyapunov(T, Q)
+
+
+def _entry(by: int, i: int, j: int, *entries: Any) -> np.ndarray:
+    points = np.stack(np.broadcast_arrays(*entries), axis=-1).real.astype(float)
+    rows = points.reshape(-1, len(entries)).tolist()
+    return np.reshape([_solution(by, tuple(x))[int(i), int(j)] for x in rows], points.shape[:-1])
+
+
+class _StationaryDerivative(sp.Function):
+    """The arguments of `StationaryCov`, after the number of the entry to differentiate by."""
+
+    _imp_ = staticmethod(_entry)
 
 
 class StationaryCov(sp.Function):
@@ -224,8 +240,11 @@ class StationaryCov(sp.Function):
         return None
 
     @staticmethod
-    def _imp_(i: float, j: float, *entries: float) -> float:
-        return float(_lyapunov(np.real(entries))[int(i), int(j)])
+    def _imp_(*args: Any) -> Any:
+        return _entry(_VALUE, *args)[()]
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return _StationaryDerivative(argindex - 3, *self.args)
 
     def _sympystr(self, printer: Any) -> str:
         return f"StationaryCov({self.args[0]}, {self.args[1]})"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import attrs
@@ -80,7 +81,7 @@ def space_of(block: Block) -> Space:
 
 def space_for(
     params: Sequence[Param],
-    covariances: Mapping[str, Sparse],
+    covariances: Mapping[str, Sparse] = MappingProxyType({}),
     constraints: Sequence[Constraint] = (),
 ) -> Space:
     """The space of `params`, given the matrices that must stay positive semidefinite."""

@@ -1,12 +1,12 @@
 """`fit_many`: one model, fitted to each of many series, on threads or on a Dask cluster."""
 
+import itertools
 import os
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from itertools import takewhile
 from typing import Any
 
 import attrs
@@ -25,16 +25,17 @@ from ssdsl.errors import (
     require_choice,
     require_count,
 )
-from ssdsl.estimation import fitting
-from ssdsl.estimation.likelihood import KINDS, Likelihood
-from ssdsl.methods.method import Method, Optimum
+from ssdsl.likelihoods.likelihood import KINDS
+from ssdsl.methods import Method, method_named
+from ssdsl.models.estimable import doubts, estimate
 from ssdsl.models.model import Model
+from ssdsl.models.switching import Switching
+from ssdsl.optimize.objective import Optimum
 from ssdsl.optimize.progress import Progress
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import Fit
 
 _LARGEST_CHUNK = 100  # fits in one task
-_SHORT = 2000  # observations
 
 
 class Fits(Mapping[Hashable, Fit]):
@@ -61,8 +62,8 @@ class Fits(Mapping[Hashable, Fit]):
     @cached_property
     def params(self) -> pd.DataFrame:
         """The estimates, a row for each fit."""
-        records = (fit._record for fit in self._fits.values())
-        rows = [dict(zip(r.structure.space.names, r.theta.tolist(), strict=True)) for r in records]
+        pairs = ((fit.model.parameters, fit._optimum.theta.tolist()) for fit in self._fits.values())
+        rows = [dict(zip(*pair, strict=True)) for pair in pairs]
         return pd.DataFrame(rows, pd.Index(list(self._fits)), dtype=float)
 
     def forecast(self, steps: int, exog: Any = None) -> Estimate:
@@ -91,7 +92,7 @@ class Fits(Mapping[Hashable, Fit]):
 class _Job:
     """A model and its options. Each piece of data ends in a value or in an exception."""
 
-    model: Model
+    model: Model | Switching
     method: Method
     backend: str = "kalman"
     likelihood: str | None = None
@@ -99,39 +100,18 @@ class _Job:
 
     def __attrs_post_init__(self) -> None:
         backend_named(self.backend)
-        require_choice("likelihood", self.model._likelihood(self.likelihood), KINDS)
+        require_choice("likelihood", self.model._kind(self.likelihood), KINDS)
 
-    def fits(
-        self, pieces: Sequence[Any], found: Sequence[Optimum | Exception] | None = None
-    ) -> Iterator[Fit | Exception]:
-        """With `found`, only puts together the fits that were estimated elsewhere."""
-        read = [_attempt(self.model._problem, x, self.backend, self.likelihood) for x in pieces]
-        problems = [one[1] for one in read if not isinstance(one, Exception)]
-        known = {} if found else self._together(problems)
-        for at, one in enumerate(read):
-            if isinstance(one, Exception):
-                yield one
-                continue
-            model, problem = one
-            optimum = found[at] if found else known.get(problem)
-            optimum = optimum or _attempt(fitting.estimate, problem, self.method, self.start, False)
-            if isinstance(optimum, Exception):
-                yield optimum
-            else:
-                yield Fit._at(model, problem, optimum, self.method.label)
-
-    def _together(self, problems: Sequence[Likelihood]) -> Mapping[Likelihood, Optimum | None]:
-        """Short series gain from a batch. Long ones gain nothing, and would delay a Ctrl-C."""
-        structure = self.model._structure
-        short = [p for p in problems if p.structure is structure and p.data.y.size <= _SHORT]
-        if not short or not structure.space.params or self.start is not None:
-            return {}
-        found = _attempt(self.method._estimate_together, short)
-        return {} if isinstance(found, Exception) else found
+    def fit(self, piece: Any, optimum: Optimum | None = None) -> Fit:
+        """With an `optimum`, only puts together the fit that was estimated elsewhere."""
+        model, likelihood = self.model._likelihood(piece, self.backend, self.likelihood)
+        optimum = optimum or estimate(likelihood, self.method, self.start, False)
+        return model._fit_at(likelihood, optimum, self.method)
 
     def optima(self, pieces: Sequence[Any]) -> list[Optimum | Exception]:
         """What a worker sends back: the estimates, without the data."""
-        return [fit._optimum if isinstance(fit, Fit) else fit for fit in self.fits(pieces)]
+        fits = (_attempt(self.fit, piece) for piece in pieces)
+        return [fit._optimum if isinstance(fit, Fit) else fit for fit in fits]
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -142,22 +122,44 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def fit_many(
-    model: Model, data: Any, workers: int | None = None, client: Any = None, **fit_options: Any
+    model: Model | Switching,
+    data: Any,
+    workers: int | None = None,
+    client: Any = None,
+    **fit_options: Any,
 ) -> Fits:
-    """Fits `model` separately to each column of a DataFrame, or to each unit of a `Data`.
+    """Fits a model separately to each of many series.
 
-    It runs on `workers` threads, by default one for each core, or on the cluster of a
-    `dask.distributed.Client`. The options are those of `Model.fit`. A series that cannot be
-    fitted goes to the result's `errors`, and the others are kept.
+    Parameters
+    ----------
+    model : Model or Switching
+        The model for all of them.
+    data : DataFrame or Data
+        A series in each column, or in each unit.
+    workers : int, optional
+        The number of threads, by default one for each core.
+    client : dask.distributed.Client, optional
+        A cluster to run on instead.
+    **fit_options
+        Those of `Model.fit`.
+
+    Returns
+    -------
+    mapping
+        From label to `Fit`, with `params`, `forecast`, and the `errors` of the series that could
+        not be fitted.
     """
-    if not isinstance(model, Model):
-        raise ModelError(f"`fit_many` takes a sum of components, not {model!r}.")
+    if not isinstance(model, Model | Switching):
+        raise ModelError(
+            f"`fit_many` takes a sum of components or a Switching model, not {model!r}."
+        )
     known = ("method", "backend", "likelihood", "start", "progress")
     for name in fit_options.keys() - known:
         raise ModelError(f"Unknown option {name!r}. {hint(name, known)}")
     wanted = fit_options.pop("progress", None)
-    job = _Job(model, fitting.method_named(fit_options.pop("method", "ml")), **fit_options)
-    pieces = split(data, model._structure.needs, model._sources)
+    job = _Job(model, method_named(fit_options.pop("method", "ml")), **fit_options)
+    base = model.model if isinstance(model, Switching) else model
+    pieces = split(data, base._structure.needs, base._sources)
     with Progress(wanted, "fits", len(pieces)) as progress:
         if client is None:
             outcomes = _on_threads(
@@ -168,6 +170,10 @@ def fit_many(
     fits = Fits(dict(zip(pieces, outcomes, strict=True)), layout_of(data))
     if short := [label for label, fit in fits.items() if not fit.converged]:
         warnings.warn(f"The fits of {listing(short)} did not converge.", ConvergenceWarning, 2)
+    for fit in itertools.islice((fit for fit in fits.values() if not fit._optimum.identified), 1):
+        for message, category in doubts(fit):  # it is the model's, so one fit speaks for all
+            if category is not ConvergenceWarning:
+                warnings.warn(message, category, 2)
     return fits
 
 
@@ -185,14 +191,14 @@ def _chunks(pieces: Sequence[Any], workers: int) -> list[Sequence[Any]]:
 def _on_threads(
     job: _Job, pieces: Sequence[Any], workers: int, tick: Callable[..., None]
 ) -> list[Fit | Exception]:
-    outcomes = list(job.fits(pieces[:1]))  # lowers the model once, for all threads
+    outcomes = [
+        _attempt(job.fit, piece) for piece in pieces[:1]
+    ]  # lowers the model once, for all threads
     tick(done=len(outcomes))
     stopped = threading.Event()
 
     def fit_chunk(chunk: Sequence[Any]) -> list[Fit | Exception]:
-        if stopped.is_set():
-            return []
-        return list(takewhile(lambda _: not stopped.is_set(), job.fits(chunk)))
+        return [_attempt(job.fit, piece) for piece in chunk if not stopped.is_set()]
 
     with ThreadPoolExecutor(workers) as pool:
         try:
@@ -223,7 +229,10 @@ def _on_cluster(
         for chunk, future in zip(chunks, futures, strict=True):
             error = future.exception()
             found = future.result() if error is None else [error] * len(chunk)
-            outcomes += job.fits(chunk, found)
+            for piece, one in zip(chunk, found, strict=True):
+                outcomes.append(
+                    one if isinstance(one, Exception) else _attempt(job.fit, piece, one)
+                )
             tick(done=len(chunk))
     finally:
         client.cancel(futures)

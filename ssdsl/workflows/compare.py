@@ -8,17 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ssdsl.backends.system import LOG_2PI
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, SSDSLError, listing, require_choice, require_count
 from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.models.model import Model
-from ssdsl.results.ahead import predictions
+from ssdsl.models.switching import Switching
 from ssdsl.results.fit import Fit
-from ssdsl.switching import Switching, SwitchingFit
 
 _SIGNS = {"loglike": -1, "aic": 1, "bic": 1, "forecast_mse": 1, "forecast_loglike": -1}
-_AnyFit = Fit | SwitchingFit
 _TIE = 1e-4  # log-likelihoods this close differ only by where the optimiser stopped
 
 
@@ -49,7 +46,7 @@ def compare(
     _require_same_data(fits, horizon)
     first = _data_of(next(iter(fits.values())))
     cells = _Cells(*np.stack([_cells(fit, horizon, first.series) for fit in fits.values()], 1))
-    scales = [variance_of_changes(y) for y in first.y.T] if len(first.series) > 1 else [1.0]
+    scales = variance_of_changes(first.y).tolist() if len(first.series) > 1 else [1.0]
     columns = _criteria(list(fits.values()), cells) | _forecast_scores(cells, scales, horizon)
     table = pd.DataFrame(columns, pd.Index(list(fits), name="model", tupleize_cols=False))
     return table.iloc[_ranking(columns[by], by, np.isfinite(cells.y[0]).sum())]
@@ -71,14 +68,12 @@ def _require_models(models: Any, horizon: int) -> None:
             )
 
 
-def _fitted(label: Any, model: Model | Switching, data: Any) -> _AnyFit:
+def _fitted(label: Any, model: Model | Switching, data: Any) -> Fit:
     """The model's fit. Errors and warnings say which model they are about."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             fit = model.fit(data)
-            if isinstance(fit, SwitchingFit):
-                _require_one_value_a_period(_data_of(fit))
         except SSDSLError as error:
             raise type(error)(f"Model {label!r}: {error}") from error
     for warning in caught:
@@ -86,19 +81,11 @@ def _fitted(label: Any, model: Model | Switching, data: Any) -> _AnyFit:
     return fit
 
 
-def _data_of(fit: _AnyFit) -> Observations:
-    return fit._parts[0]
+def _data_of(fit: Fit) -> Observations:
+    return fit._with_states.data
 
 
-def _require_one_value_a_period(data: Observations) -> None:
-    if data.repeated or len(data.series) > 1:
-        raise ModelError(
-            "A switching filter gives a density to a period as a whole, so `compare` takes it "
-            "only on one series without repeated rows."
-        )
-
-
-def _require_same_data(fits: dict[Any, _AnyFit], horizon: int) -> None:
+def _require_same_data(fits: dict[Any, Fit], horizon: int) -> None:
     (label, first), *others = ((label, _data_of(fit)) for label, fit in fits.items())
     for other, data in others:
         if set(data.series) != set(first.series):
@@ -113,37 +100,16 @@ def _require_same_data(fits: dict[Any, _AnyFit], horizon: int) -> None:
             )
 
 
-def _cells(fit: _AnyFit, horizon: int, series: tuple[str, ...]) -> np.ndarray:
+def _cells(fit: Fit, horizon: int, series: tuple[str, ...]) -> np.ndarray:
     """The arrays of `_Cells` for one model, with the series in this order."""
-    if isinstance(fit, SwitchingFit):
-        return _switching_cells(fit)
-    inference, data = fit._record.inference, fit._record.data
-    n, p = data.y.shape
-    errors, variances = inference.filter.innovations(inference.stream.times)
-    density = _log_density(errors[:n, :p], variances[:n, :p])
-    mean, var = predictions(inference, horizon)
-    found = np.array([data.y, density, data.y - mean, _log_density(data.y - mean, var)])
+    data, (density, *forecasts) = _data_of(fit), fit._with_states.scores_of_forecasts(horizon)
+    found = np.array([data.y, density, *forecasts])
     if data.series != series:  # in another order, only whole rows have the same density
         found[1, (np.isnan(density) & ~np.isnan(data.y)).any(axis=1)] = np.nan
     return found[:, data.given_rows][..., [data.series.index(name) for name in series]]
 
 
-def _switching_cells(fit: SwitchingFit) -> np.ndarray:
-    """The densities are those of the mixture, not of a normal with its moments."""
-    data, history = _data_of(fit), fit._run.history
-    scored = ~np.isnan(data.y) & (history.spent == 0)[:, None]
-    density = np.where(scored, history.loglike[:, None], np.nan)
-    error = data.y - fit._series(fit._filter, "Z", np.arange(len(data.y))).mean
-    forecast_density = np.where(np.isnan(error), np.nan, density)
-    return np.array([data.y, density, error, forecast_density])[:, data.given_rows]
-
-
-def _log_density(errors: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    variances = np.where(variances > 0, variances, np.nan)
-    return -(LOG_2PI + np.log(variances) + errors**2 / variances) / 2
-
-
-def _criteria(fits: list[_AnyFit], cells: _Cells) -> dict[str, np.ndarray]:
+def _criteria(fits: list[Fit], cells: _Cells) -> dict[str, np.ndarray]:
     """A diffuse state has paid for itself in wider predictions, so only parameters are charged.
 
     The observations set aside add the same charge to every model, which makes the figures those

@@ -6,24 +6,25 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from ssdsl.backends import NAMES
-from ssdsl.estimation.likelihood import KINDS, Likelihood
+from ssdsl.backends import BACKENDS
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
+from ssdsl.likelihoods.likelihood import KINDS
 from tests.cases import CASES, drawn
 from tests.dense import dense, matrix
 
-every_backend = pytest.mark.parametrize("backend", NAMES)
+every_backend = pytest.mark.parametrize("backend", BACKENDS)
 every_case = pytest.mark.parametrize("case", CASES)
 SINGULAR_GIVEN_THE_START = {"no noise", "arima", "exact start"}
 
 
 def prepared(case, backend, seed=0, kind="diffuse"):
     model, data, params = drawn(case, seed)
-    likelihood = Likelihood(model._structure, model._read(data)[1], backend, kind)
+    likelihood = Gaussian(model._structure, model._read(data)[1], backend, kind)
     return likelihood, model._structure.space.vector(params)
 
 
 def mean_and_cov(moments, at):
-    spread = moments.columns[at, :, :-1] * ~moments.vague[at]
+    spread = moments.columns[at, :, :-1] * ~moments.undetermined[at]
     cov = spread @ spread.T
     m = moments.cov.shape[1]
     cov[:m, :m] += moments.cov[at]
@@ -36,26 +37,26 @@ def mean_and_cov(moments, at):
 @given(seed=st.integers(0, 10**6))
 def test_likelihood(case, backend, seed):
     likelihood, theta = prepared(case, backend, seed)
-    expected = dense(likelihood.lowered.at(theta).system).loglike()
-    assert likelihood.at(theta).loglike == approx(expected, rel=1e-9)
+    expected = dense(likelihood.lowered.at(theta)).loglike()
+    assert likelihood.terms(theta).loglike == approx(expected, rel=1e-9)
 
 
 @every_backend
 @every_case
 def test_marginal_and_profile(case, backend):
     likelihood, theta = prepared(case, backend, kind="marginal")
-    oracle = dense(likelihood.lowered.at(theta).system)
+    oracle = dense(likelihood.lowered.at(theta))
     X, G, y = oracle.observed()
     if likelihood.lowered.program.plan.shared:
         return  # tested from the definition of the model, in the tests of panels
     marginal = oracle.loglike() + np.linalg.slogdet(X.T @ X)[1] / 2
-    assert likelihood.at(theta).loglike == approx(marginal, rel=1e-9)
+    assert likelihood.terms(theta).loglike == approx(marginal, rel=1e-9)
     if case not in SINGULAR_GIVEN_THE_START:
         root = np.linalg.cholesky(G @ oracle.shocks @ G.T)
         wX, wy = np.linalg.solve(root, X), np.linalg.solve(root, y)
         left = wy - wX @ np.linalg.lstsq(wX, wy, rcond=None)[0]
         profile = -(len(y) * np.log(2 * np.pi) + left @ left) / 2 - np.log(root.diagonal()).sum()
-        assert prepared(case, backend, kind="profile")[0].at(theta).loglike == approx(profile)
+        assert prepared(case, backend, kind="profile")[0].terms(theta).loglike == approx(profile)
 
 
 @every_backend
@@ -67,32 +68,36 @@ def test_score(case, backend, kind):
     likelihood, theta = prepared(case, backend, kind=kind)
 
     def value(point):
-        found = likelihood.at(point)
+        found = likelihood.terms(point)
         return -(found.logdet + 0.7 * found.quad) / 2
 
     expected = [(value(theta + h) - value(theta - h)) / 2e-5 for h in 1e-5 * np.eye(len(theta))]
-    assert likelihood.at(theta, keep=True).gradient(0.7) == approx(expected, rel=2e-5, abs=2e-5)
+    assert likelihood.terms(theta, history=True).gradient(0.7) == approx(
+        expected, rel=2e-5, abs=2e-5
+    )
 
 
 @every_backend
 @every_case
 def test_smoothing(case, backend):
     likelihood, theta = prepared(case, backend)
-    system = likelihood.lowered.at(theta).system
-    oracle, found = dense(system), likelihood.solve(system, True).smooth()
+    system = likelihood.lowered.at(theta)
+    oracle, found = dense(system), likelihood.solved(system, True).smoothed
     m, M = system.n_states, system.n_extended
-    for step in set(range(len(system.period))) - set(system.chains):
-        mean, cov = oracle.given(np.vstack([oracle.states[step], oracle.states[step - 1]]))
-        for at, part in ((step, slice(0, M)), (step - 1, slice(M, None))):
+    for period in set(range(len(system.time))) - set(system.units):
+        mean, cov = oracle.given(np.vstack([oracle.states[period], oracle.states[period - 1]]))
+        for at, part in ((period, slice(0, M)), (period - 1, slice(M, None))):
             assert mean_and_cov(found.states, at)[0] == approx(mean[part], abs=1e-6)
             assert mean_and_cov(found.states, at)[1] == approx(cov[part, part], abs=1e-6)
-        spread = found.states.columns[step - 1 : step + 1, :m, :-1]
-        assert found.lag_cov[step] + spread[1] @ spread[0].T == approx(cov[:m, M : M + m], abs=1e-6)
-        Q = matrix(system, system.Q, system.steps[step], (m, m))
-        shock = np.eye(oracle.states.shape[2])[oracle.n_unknowns + step * m :][:m]
+        spread = found.states.columns[period - 1 : period + 1, :m, :-1]
+        assert found.lag_cov[period] + spread[1] @ spread[0].T == approx(
+            cov[:m, M : M + m], abs=1e-6
+        )
+        Q = matrix(system, system.Q, system.periods[period], (m, m))
+        shock = np.eye(oracle.states.shape[2])[oracle.n_effects + period * m :][:m]
         mean, cov = oracle.given(shock)
-        assert Q @ found.r[step] == approx(mean, abs=1e-6)
-        assert Q - Q @ found.N[step] @ Q == approx(cov, abs=1e-6)
+        assert Q @ found.r[period] == approx(mean, abs=1e-6)
+        assert Q - Q @ found.N[period] @ Q == approx(cov, abs=1e-6)
     H = system.values[system.H["at"] + system.H["stride"] * np.arange(len(system.y))[:, None]]
     mean, cov = oracle.given(np.eye(oracle.states.shape[2])[-1 - H.size : -1])
     assert (H * found.u).ravel() == approx(mean, abs=1e-6)

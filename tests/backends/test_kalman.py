@@ -8,22 +8,22 @@ import pytest
 from pytest import approx
 
 import ssdsl as ss
-from ssdsl.backends.kalman import Filtered
+from ssdsl.backends.kalman.solution import KalmanSolution
 from ssdsl.backends.system import loglike_of
 from tests.cases import NOISE
 
 
 def system_of(model, y):
-    return model._problem(y, "kalman", None)[1].lowered.at(np.zeros(0)).system
+    return model._likelihood(y, "kalman", None)[1].lowered.at(np.zeros(0))
 
 
 def test_entering_and_leaving_the_steady_state_changes_nothing():
     y = np.random.default_rng(0).normal(size=3000).cumsum()
     y[[700, 701, 2000]] = np.nan
     model = ss.LocalLinearTrend(1, 0.1) + ss.AR(1, [0.5], 1)
-    settling = Filtered(system_of(model + ss.MeasurementNoise(1), y), True)
+    settling = KalmanSolution(system_of(model + ss.MeasurementNoise(1), y), True)
     weighted = model + ss.MeasurementNoise(1, weights="w")  # an input to H rules it out
-    plain = Filtered(system_of(weighted, pd.DataFrame({"y": y, "w": 1.0})), True)
+    plain = KalmanSolution(system_of(weighted, pd.DataFrame({"y": y, "w": 1.0})), True)
     assert loglike_of(settling) == approx(loglike_of(plain), rel=1e-13)
     np.testing.assert_allclose(settling.smooth().states.cov, plain.smooth().states.cov, atol=1e-9)
 
@@ -31,9 +31,9 @@ def test_entering_and_leaving_the_steady_state_changes_nothing():
 def test_a_likelihood_keeps_nothing_for_each_period():
     y = np.random.default_rng(0).normal(size=100_000)
     system = system_of(ss.LocalLinearTrend(1, 1) + ss.Seasonal(4, 1) + ss.MeasurementNoise(1), y)
-    Filtered(system)
+    KalmanSolution(system)
     tracemalloc.start()
-    Filtered(system)
+    KalmanSolution(system)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 50_000

@@ -7,10 +7,10 @@ import sympy as sp
 from pytest import approx
 
 import ssdsl as ss
-from ssdsl.backends import kalman, sem
-from ssdsl.backends.sem import band
-from ssdsl.backends.system import ONE, loglike_of
-from ssdsl.estimation.likelihood import Likelihood, whitened
+from ssdsl.backends.kalman.solution import KalmanSolution
+from ssdsl.backends.sem import Stacked, band
+from ssdsl.backends.system import ONE, loglike_of, whitened
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from tests.cases import CASES, NOISE, drawn, frame, random_params
 
 STRUCTURAL = ss.LocalLinearTrend() + ss.Seasonal(4) + NOISE
@@ -19,25 +19,25 @@ STRUCTURAL = ss.LocalLinearTrend() + ss.Seasonal(4) + NOISE
 def lowered(model, data, params=None):
     model = model._bound_to(data)
     params = random_params(model, np.random.default_rng(0)) | (params or {})
-    likelihood = Likelihood(model._structure, model._read(data)[1], "sem", "diffuse")
-    return likelihood.lowered.at(model._structure.space.vector(params)).system
+    likelihood = Gaussian(model._structure, model._read(data)[1], "sem", "diffuse")
+    return likelihood.lowered.at(model._structure.space.vector(params))
 
 
 def assert_same_likelihood(system, rel=1e-9):
-    found, expected = sem.solve(system), kalman.solve(system)
+    found, expected = Stacked(system), KalmanSolution(system)
     assert (found.count, found.singular) == (expected.count, None)
     assert loglike_of(found) == approx(loglike_of(expected), rel=rel)
-    assert found.unidentified().tolist() == expected.unidentified().tolist()
+    assert found.undetermined().tolist() == expected.undetermined().tolist()
 
 
 def assert_same_states(system):
-    found, expected = (backend.solve(system).smooth().states for backend in (sem, kalman))
-    assert (found.vague == expected.vague).all()
+    found, expected = (backend(system).smooth().states for backend in (Stacked, KalmanSolution))
+    assert (found.undetermined == expected.undetermined).all()
     moments = []
     for states in (found, expected):
-        spread = states.columns[..., :-1]
-        known = np.abs(spread * states.vague[:, None]).sum(axis=2) < 1e-9
-        var = (spread**2).sum(axis=2)
+        difference_var = states.columns[..., :-1]
+        known = np.abs(difference_var * states.undetermined[:, None]).sum(axis=2) < 1e-9
+        var = (difference_var**2).sum(axis=2)
         var[:, : system.n_states] += np.diagonal(states.cov, axis1=1, axis2=2)
         moments.append(np.where(known, [states.columns[..., -1], var], np.nan))
     np.testing.assert_allclose(*moments, atol=1e-6, rtol=1e-6)
@@ -73,7 +73,7 @@ def test_random_models(seed):
 def test_likelihood_estimates_and_score(case):
     system = lowered(*drawn(case, seed=5))
     assert_same_likelihood(system)
-    found, expected = sem.solve(system), kalman.solve(system, True)
+    found, expected = Stacked(system), KalmanSolution(system, True)
     for part, other in zip(found.estimates(), expected.estimates(), strict=True):
         assert part == approx(other, abs=1e-8)
     live = slice(ONE + 1, None)
@@ -107,7 +107,7 @@ def test_long_series(zero):
     names = STRUCTURAL.parameters[:-1] if zero == "all shocks" else zero.split()
     system = lowered(STRUCTURAL, frame(rng, 20_000).a, dict.fromkeys(names, 0))
     assert_same_likelihood(system)
-    assert_same_likelihood(whitened(system, 1))
+    assert_same_likelihood(whitened(system))
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
@@ -115,10 +115,10 @@ def test_long_series(zero):
 def test_units_change_only_the_jacobian(unit, regressor_unit):
     table, model = frame(np.random.default_rng(0), 60), STRUCTURAL + ss.Regression("x")
     params = dict.fromkeys(model.parameters, 0.5)
-    plain = sem.solve(lowered(model, ss.Data(table, target="a"), params))
+    plain = Stacked(lowered(model, ss.Data(table, target="a"), params))
     table = table.assign(a=table.a * unit, x=table.x * regressor_unit)
     params = dict.fromkeys(model.parameters, 0.5 * unit**2)
-    scaled = sem.solve(lowered(model, ss.Data(table, target="a"), params))
+    scaled = Stacked(lowered(model, ss.Data(table, target="a"), params))
     shift = plain.count * np.log(unit) + np.log(regressor_unit)
     assert loglike_of(scaled) + shift == approx(loglike_of(plain), rel=1e-11)
 
@@ -127,10 +127,10 @@ def test_units_change_only_the_jacobian(unit, regressor_unit):
 def test_large_levels_are_absorbed(base):
     table, model = frame(np.random.default_rng(0), 200), base + ss.Regression("x") + NOISE
     plain, raised = (
-        sem.solve(lowered(model, ss.Data(table[["a", "x"]] + level, target="a")))
+        Stacked(lowered(model, ss.Data(table[["a", "x"]] + level, target="a")))
         for level in (0, 1e7)
     )
-    assert not raised.unidentified().any()
+    assert not raised.undetermined().any()
     assert loglike_of(raised) == approx(loglike_of(plain), rel=1e-8)
 
 
@@ -152,11 +152,11 @@ def test_lopsided_variances(case, ratio):
         (ss.SmoothTrend(3), 2, [0, 0, 1]),
     ],
 )
-def test_unidentified(model, n, lost):
+def test_undetermined(model, n, lost):
     table = frame(np.random.default_rng(0), n, gaps=0)
     table = table.assign(zero=0.0, thrice=table.x * 0.3, t=np.arange(n) * 0.1)
-    solution = sem.solve(lowered(model + NOISE, ss.Data(table, target="a")))
-    assert solution.unidentified().tolist() == lost
+    solution = Stacked(lowered(model + NOISE, ss.Data(table, target="a")))
+    assert solution.undetermined().tolist() == lost
     assert solution.count == n - lost.count(0)
 
 
@@ -172,7 +172,7 @@ def test_unidentified(model, n, lost):
 )
 def test_singular_data(model, target, at_fault):
     data = ss.Data(frame(np.random.default_rng(0), gaps=0), target=target)
-    solution = sem.solve(lowered(model, data))
+    solution = Stacked(lowered(model, data))
     assert solution.singular == at_fault
     assert np.isnan([solution.logdet, solution.quad]).all()
 
@@ -203,7 +203,7 @@ def test_many_rows_in_a_step_keep_the_band_narrow():
     table = frame(rng, 6000).assign(t=rng.integers(0, 12, 6000))
     data = ss.Data(table, target="a", time="t", repeated=True)
     system = lowered(ss.LocalLinearTrend() + ss.Regression(["x", "u"]) + NOISE, data)
-    assert sem.solve(system)._layout.width < 10
+    assert Stacked(system)._layout.width < 10
     assert_same_likelihood(system)
     assert_same_states(system)
 
@@ -211,7 +211,7 @@ def test_many_rows_in_a_step_keep_the_band_narrow():
 def test_long_gaps_at_both_ends_change_nothing():
     y, model = np.random.default_rng(0).normal(size=100), ss.SmoothTrend(3) + NOISE
     plain, padded = (
-        sem.solve(lowered(model, pd.Series(np.pad(y, gap, constant_values=np.nan))))
+        Stacked(lowered(model, pd.Series(np.pad(y, gap, constant_values=np.nan))))
         for gap in (0, 1500)
     )
     assert loglike_of(padded) == approx(loglike_of(plain), rel=1e-11)
@@ -225,11 +225,11 @@ def test_an_explosive_root_across_a_long_gap():
     errors, variances = seen[1:] - 1.5**waits * seen[:-1], (2.25**waits - 1) / 1.25
     expected = -(np.log(2 * np.pi * variances) + errors**2 / variances).sum() / 2
     system = lowered(ss.AR(1, phi=[1.5], var=1, initial="diffuse"), y)
-    assert loglike_of(sem.solve(system)) == approx(expected, rel=1e-12)
+    assert loglike_of(Stacked(system)) == approx(expected, rel=1e-12)
 
 
 def test_a_large_first_variance_is_not_taken_for_singularity():
     y = np.random.default_rng(0).normal(size=20)
     model = ss.LocalLevel(var=1, initial=ss.Known([0], [[1e20]]))
     expected = -(20 * np.log(2 * np.pi) + np.log(1e20) + (np.diff(y) ** 2).sum()) / 2
-    assert loglike_of(sem.solve(lowered(model, y))) == approx(expected, rel=1e-12)
+    assert loglike_of(Stacked(lowered(model, y))) == approx(expected, rel=1e-12)

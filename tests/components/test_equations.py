@@ -8,7 +8,7 @@ from pytest import approx
 
 import ssdsl as ss
 from ssdsl import Equation, SimultaneousEquations
-from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.symbolic.constraints import Covariance, Slopes
 
 MARKET = {"demand": Equation("q", ["p", "d"]), "supply": Equation("q", ["p", "s", "w"])}
@@ -54,8 +54,8 @@ def drawn(model, n=14):
 
 def loglike(model, data, params, kind=None):
     observations, theta = model._read(data)[1], model._structure.space.vector(params)
-    likelihood = Likelihood(model._structure, observations, "kalman", model._likelihood(kind))
-    return likelihood.at(theta).loglike
+    likelihood = Gaussian(model._structure, observations, "kalman", model._kind(kind))
+    return likelihood.terms(theta).loglike
 
 
 def structural_form(component, data, params):

@@ -9,7 +9,7 @@ from scipy.linalg import toeplitz
 from scipy.optimize import nnls
 
 import ssdsl as ss
-from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.methods.als.implied import Implied
 from ssdsl.methods.als.sampling import Sampling, tukey
 from tests import cases
@@ -105,7 +105,7 @@ def test_derivatives_of_the_moments():
     implied = Implied((ss.LocalLevel() + ss.ARMA(1, 1) + ss.Cycle())._structure, 1.0)
     theta = np.array([0.5, 0.6, 0.3, 1.0, 7.0, 0.8, 0.4])
     moves = [implied.at(theta + e, 9) - implied.at(theta - e, 9) for e in 1e-6 * np.eye(7)]
-    assert implied.slopes(theta, 9) == approx(np.stack(moves, -1) / 2e-6, abs=1e-6)
+    assert implied.derivatives(theta, 9) == approx(np.stack(moves, -1) / 2e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +165,7 @@ def test_units_and_backend_change_nothing(unit):
 def test_no_likelihood_is_computed_until_asked_for(monkeypatch):
     y = TREND.simulate(300, TRUTH, seed=0)
     with monkeypatch.context() as patch:
-        patch.setattr(Likelihood, "solved", None)
+        patch.setattr(Gaussian, "solved", None)
         fit = TREND.fit(y, method="als")
         assert fit.std_errors.notna().all()
     w, (level, slope, noise) = np.diff(y, 2), fit.params

@@ -10,7 +10,7 @@ from pytest import approx
 from scipy.linalg import block_diag
 
 import ssdsl as ss
-from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.methods.em.closed import ClosedForms
 from ssdsl.optimize.progress import Progress
 from tests.cases import CASES, NOISE, drawn
@@ -21,7 +21,7 @@ LEVEL = ss.LocalLevel() + NOISE
 
 def closed_forms(model, data, backend="kalman", kind="diffuse"):
     model, observations = model._read(data)
-    likelihood = Likelihood(model._structure, observations, backend, kind)
+    likelihood = Gaussian(model._structure, observations, backend, kind)
     return ClosedForms(likelihood), likelihood
 
 
@@ -29,7 +29,7 @@ def m_step(model, data, params, backend, kind="diffuse"):
     closed, likelihood = closed_forms(model, data, backend, kind)
     space = likelihood.structure.space
     theta = space.vector(params)
-    moved = theta + closed.move(theta, likelihood.at(theta, True).gradient(1.0))
+    moved = theta + closed.move(theta, likelihood.terms(theta, True).gradient(1.0))
     return dict(zip(space.names, moved, strict=True))
 
 

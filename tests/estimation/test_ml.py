@@ -9,7 +9,7 @@ from pytest import approx
 from scipy.optimize import minimize
 
 import ssdsl as ss
-from ssdsl.backends import NAMES
+from ssdsl.backends import BACKENDS
 from tests.cases import CASES, NOISE, drawn
 
 DATA = Path(__file__).parents[2] / "examples" / "data"
@@ -35,7 +35,7 @@ def gain_nearby(fit, data):
     return -found.fun - fit.loglike
 
 
-@pytest.mark.parametrize("backend", NAMES)
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_the_nile(backend):
     """Durbin and Koopman (2012), section 2.10.3."""
     fit = LEVEL.fit(nile(), backend=backend)
@@ -81,7 +81,7 @@ def test_the_quick_search_with_gaps_ends_where_the_other_backend_does(seed):
     assert STRUCTURAL.fit(y).loglike == approx(STRUCTURAL.fit(y, backend="sem").loglike, abs=1e-6)
 
 
-@pytest.mark.parametrize("backend", NAMES)
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_a_variance_on_its_bound_is_exactly_zero(backend):
     y = np.diff(np.random.default_rng(0).normal(size=200))
     fit = LEVEL.fit(y, backend=backend)
@@ -139,7 +139,7 @@ def test_unidentified_parameters_are_named():
         (ss.AR(1) + NOISE).fit(nile() - 900)
 
 
-@pytest.mark.parametrize("backend", NAMES)
+@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(
     ("model", "y", "cause"),
     [

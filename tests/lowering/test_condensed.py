@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import ssdsl as ss
+from ssdsl.lowering.condensed import condensed
 from tests.cases import random_params
 from tests.results.oracle import Oracle
 from tests.results.situations import LEVEL, NOISE, X, units
@@ -24,11 +25,11 @@ TIMES = np.repeat([0, 1, 2], [70, 2, 40])
 def test_likelihood_and_score(model, make, kind):
     rng = np.random.default_rng(0)
     table = make(rng)
-    model, likelihood = model._problem(table.data(), "kalman", kind)
+    model, likelihood = model._likelihood(table.data(), "kalman", kind)
     params = random_params(model, rng)
     theta, direction = np.array(list(params.values())), rng.normal(size=len(params))
-    found = likelihood.at(theta, keep=True)
-    assert likelihood._condensed is not None
-    assert found.loglike == approx(Oracle(model, table, params).loglike(kind), rel=1e-9)
-    up, down = (likelihood.at(theta + h * direction).loglike for h in (1e-6, -1e-6))
-    assert found.gradient(1.0) @ direction == approx((up - down) / 2e-6, rel=1e-5)
+    found = likelihood._compiled.evaluate(theta)
+    assert condensed(likelihood.lowered).dropped.any()
+    assert found.value == approx(Oracle(model, table, params).loglike(kind), rel=1e-9)
+    up, down = (likelihood.terms(theta + h * direction).loglike for h in (1e-6, -1e-6))
+    assert found.gradient @ direction == approx((up - down) / 2e-6, rel=1e-5)

@@ -54,7 +54,7 @@ def test_a_panel_is_ordered_by_time_and_pairs_stay_within_units():
     ratio = (y[:, 4:] ** 2).sum() / (y[:, :2] ** 2).sum()
     assert result.diagnostics().statistic["heteroskedasticity"] == approx(ratio)
     expected = [(e[:, k:] * e[:, :-k]).sum() / (e * e).sum() for k in range(1, 6)]
-    assert correlogram(result._record.data, y.ravel()).values == approx(expected)
+    assert correlogram(result._conditioned.data, y.ravel()).values == approx(expected)
 
 
 def test_totals_are_tested_at_their_own_spacing():

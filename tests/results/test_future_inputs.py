@@ -78,7 +78,7 @@ def test_a_panel_resumes_after_it_has_gained_a_unit():
     whole = model.condition(ss.Data(panel, time="t", unit="u"), {})
     assert latest.loglike == approx(whole.loglike)
     assert latest.forecast(2).var.to_numpy() == approx(whole.forecast(2).var.to_numpy())
-    assert "data" not in vars(latest._record)  # the parts were never joined
+    assert "data" not in vars(latest._conditioned)  # the parts were never joined
 
 
 @pytest.mark.parametrize("switches", [False, True])

@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 
 import ssdsl as ss
-from ssdsl.backends.kalman import segments
-from ssdsl.results import record
+from ssdsl.backends.kalman import filter
+from ssdsl.results import state_space
 from tests.results.oracle import Oracle
 from tests.results.situations import LEVEL, NOISE, X, assert_close, result_of, situation
 
@@ -29,9 +29,20 @@ def test_units_change_nothing_else(name, x, y):
 
 
 @pytest.mark.parametrize(
-    "name", ["headline", "no noise", "custom", "own noise", "factor", "repeated pairs", "totals"]
+    "name",
+    [
+        "headline",
+        "no noise",
+        "custom",
+        "own noise",
+        "factor",
+        "repeated pairs",
+        "totals",
+        "short units",
+        "shared",
+    ],
 )
-def test_segments_give_what_the_whole_history_does(name, monkeypatch):
+def test_checkpoints_give_what_the_whole_history_does(name, monkeypatch):
     def answers(result):
         found = [result.states(kind) for kind in ("smoothed", "filtered", "predicted")]
         found += [result.components(), result.interpolate(), result.coefficient_paths()]
@@ -41,8 +52,7 @@ def test_segments_give_what_the_whole_history_does(name, monkeypatch):
         return [[each.mean, each.var] for each in found] + residuals
 
     (model, table, params), expected = situation(name), answers(result_of(name))
-    monkeypatch.setattr(segments, "LENGTH", 5)
-    monkeypatch.setattr(segments, "is_large", lambda system: True)
+    monkeypatch.setattr(filter, "WHOLE_HISTORY", 0)
     for found, wanted in zip(answers(model.condition(table.data(), params)), expected, strict=True):
         assert_close(found, wanted)
 
@@ -62,7 +72,7 @@ def test_updates_and_their_forecasts_do_not_read_the_past(kind, monkeypatch):
     y = model.simulate(40, {}, seed=0).to_numpy()
     whole = model.condition(y, {}, likelihood=kind)
     result = model.condition(y[:30], {}, likelihood=kind)
-    monkeypatch.delattr(record, "join")
+    monkeypatch.delattr(state_space, "join")
     for value in y[30:]:
         result = result.update([value])
     assert result.loglike == approx(whole.loglike)

@@ -70,7 +70,7 @@ def test_every_layout(case, panels):
     model, data, params = cases.drawn(case)
     result = model.condition(data, params)
     assert len(result.plot().axes) == panels
-    assert len(result.plot_diagnostics().axes) == 4 * len(result._record.data.series)
+    assert len(result.plot_diagnostics().axes) == 4 * len(result._conditioned.data.series)
     assert len(result.states("filtered").plot().axes) == len(model.system.states)
     assert result.predict().plot().axes
 

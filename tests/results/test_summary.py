@@ -8,8 +8,8 @@ from pytest import approx
 from scipy import stats
 
 import ssdsl as ss
-from ssdsl.methods.method import Optimum, Overidentification
-from ssdsl.results.record import Record
+from ssdsl.optimize.objective import ChiSquare, Optimum
+from ssdsl.results.state_space import ConditionedStates
 from ssdsl.results.summary import Summary, estimates_table
 from tests import cases
 
@@ -67,10 +67,10 @@ def test_unidentified_parameters_are_named():
 
 
 def test_estimates_outside_the_model_are_still_shown():
-    record, theta = LEVEL.fit(quarterly())._record, np.array([-0.5, 2.0])
+    record, theta = LEVEL.fit(quarterly())._conditioned, np.array([-0.5, 2.0])
     optimum = Optimum(theta, True, np.zeros(0), cov=np.eye(2) / 16, notes=("From the method.",))
-    optimum = attrs.evolve(optimum, overidentification=Overidentification(3.5, 2, 0.17))
-    invalid = Record(record.structure, record.parts, theta, "kalman", "diffuse")
+    optimum = attrs.evolve(optimum, overidentification=ChiSquare(3.5, 2, 0.17))
+    invalid = ConditionedStates(record.likelihood, theta, None)
     summary = ss.Fit(LEVEL, invalid, optimum, "ALS").summary()
     assert summary._tables["Parameters"].z.tolist() == [-2, 8]
     assert summary._notes[0] == "From the method."

@@ -113,7 +113,7 @@ def test_a_heywood_case_ends_on_its_bound():
 
 def test_troubles_are_reported():
     frame = indicators()
-    with pytest.warns(UserWarning, match="do not identify 'l0'.*'psi'"):
+    with pytest.warns(UserWarning, match="does not identify 'l0'.*'psi'"):
         one_factor(Param("psi")).fit(frame, ss.ML(starts=1))
     with pytest.warns(ss.ConvergenceWarning):
         one_factor().fit(frame, ss.ML(max_iter=1))

@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal
 import ssdsl as ss
 from ssdsl import Input, Param
 from ssdsl.likelihoods.sem import saddle
-from ssdsl.likelihoods.sem.likelihood import Likelihood
+from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.sample import read_sample
 
 a, b, g, k, v, s = (Param(name) for name in "abgkvs")
@@ -62,7 +62,7 @@ def dense(sem, row):
 
 
 def likelihood_of(sem, frame):
-    return Likelihood(sem._numeric, read_sample(sem._form, frame))
+    return SEMLikelihood(sem._numeric, read_sample(sem._form, frame))
 
 
 @pytest.mark.parametrize("largest_dense", [150, 0])
@@ -77,10 +77,10 @@ def test_equals_the_dense_formulas(monkeypatch, loading, largest_dense):
     assert likelihood.by_cell(theta).sum() == approx(sum(loglikes))
     assert np.array(likelihood.latent(theta)) == approx(np.array([means, variances]))
     slopes = [
-        (likelihood.at(theta + step).loglike - likelihood.at(theta - step).loglike) / 2e-6
+        (likelihood.value(theta + step) - likelihood.value(theta - step)) / 2e-6
         for step in 1e-6 * np.eye(len(theta))
     ]
-    assert likelihood.score(theta) == approx(slopes, rel=1e-6)
+    assert likelihood.evaluate(theta).gradient == approx(slopes, rel=1e-6)
 
 
 def test_the_work_does_not_grow_with_the_rows():

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import ssdsl as ss
-from ssdsl.likelihoods.sem.likelihood import Likelihood
+from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.sample import read_sample
 from tests import cases
 
@@ -33,12 +33,12 @@ def test_equals_the_filter_with_diffuse_states_at_their_estimates(name):
     params |= {f"initial.{state}": states[state][0] for state in model.system.initial.diffuse}
     assert sem.parameters == tuple(params)
     assert sem.loglike(as_row(frame), params) == approx(result.loglike, rel=1e-9)
-    likelihood = Likelihood(sem._numeric, read_sample(sem._form, as_row(frame)))
+    likelihood = SEMLikelihood(sem._numeric, read_sample(sem._form, as_row(frame)))
     theta = np.array([*params.values()])
     assert likelihood.latent(theta)[0][0] == approx(states.to_numpy().ravel(), abs=1e-8)
     step = 1e-6 * rng.normal(size=len(theta))
-    change = likelihood.at(theta + step).loglike - likelihood.at(theta - step).loglike
-    assert 2 * likelihood.score(theta) @ step == approx(change, rel=1e-5)
+    change = likelihood.value(theta + step) - likelihood.value(theta - step)
+    assert 2 * likelihood.evaluate(theta).gradient @ step == approx(change, rel=1e-5)
 
 
 @pytest.mark.parametrize("n", [30, 300])

@@ -24,7 +24,7 @@ TEXT = FIT.read_text()
         (TEXT[:200], "cut short"),
         ("\x80\x04\x95", "not JSON"),
         ("[1, 2]", "not a result"),
-        (TEXT.replace('"version":1', '"version":2'), "version 2.*Upgrade"),
+        (TEXT.replace('"version":1', '"version":99'), "version 99.*Upgrade"),
         (TEXT.replace('"version":1', '"version":"1"'), "no format version"),
         (TEXT.replace('"y":[', '"y":[1,'), "checksum"),
         (TEXT.replace('"y":[', '"y":[NaN,'), "NaN"),

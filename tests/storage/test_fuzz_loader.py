@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import ssdsl as ss
+from ssdsl.documents.sums import BUILT_IN
 from ssdsl.storage.expressions import OPERATIONS
-from ssdsl.storage.models import BUILT_IN
 from tests.storage.answers import document_of, loaded_from
 from tests.storage.kinds import KEPT
 

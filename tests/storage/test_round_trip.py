@@ -12,7 +12,7 @@ import pytest
 import sympy as sp
 
 import ssdsl as ss
-from ssdsl.storage.models import BUILT_IN
+from ssdsl.documents.sums import BUILT_IN
 from tests.cases import CASES, NOISE, drawn, frame
 from tests.storage.answers import DampedTrend, assert_equal, assert_same, market, reloaded
 from tests.storage.kinds import LEVEL, conditioned

@@ -1,7 +1,1 @@
-"""The Kalman backend: an augmented filter and its backward pass, compiled by numba."""
-
-from ssdsl.backends.kalman.solution import Filtered
-
-solve = Filtered
-
-__all__ = ["Filtered", "solve"]
+"""The Kalman backend: the augmented filter, its derivatives and smoothers, compiled by numba."""

@@ -1,306 +1,350 @@
-"""The multi-state filter (Harrison and Stevens, 1976), with an exact diffuse start.
+"""The multi-state filter (Harrison and Stevens, 1976), with an exact diffuse start and its score.
 
-Given its regime, the extended state is x = A (ξ, 1) + ν, with Var ν = P and a flat prior on ξ.
-Each step takes every regime i of the step before through every regime j:
+Given its regime, the state is x = A (ξ, 1) + ν, with Var ν = P and a flat prior on ξ. Each period
+takes every regime i of the period before through every regime j:
 
     q(i, j) ∝ p(i) R(i, j) N(y; i, j)        p(j) = Σᵢ q(i, j)
 
 and collapses the K Gaussians that end in j to one with their mean and covariance. Probabilities
-are kept in logs. A cell that an unknown in ξ enters is spent on it, which clears its column of A.
+are kept in logs. An observation that an entry of ξ enters determines it, which clears its column
+of A. Collapsing leaves no backward pass, so derivatives are carried forward beside the values.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
-from ssdsl.backends.kalman.beliefs import (
-    Belief,
-    Gaussians,
-    History,
-    Run,
-    Work,
-    new_history,
-    new_work,
+from ssdsl.backends.kalman import sensitivity, step
+from ssdsl.backends.kalman.collapse import Gaussians, collapse, is_aligned, log_sum, recall, save
+from ssdsl.backends.kalman.sensitivity import Sensitivity
+from ssdsl.backends.kalman.step import FilterState
+from ssdsl.backends.system import LOG_2PI, NumericSystem, Tangents
+from ssdsl.compiled import (
+    Array,
+    Cube,
+    Indices,
+    Matrix,
+    Struct,
+    Vector,
+    kernel,
+    routine,
+    rows,
+    struct,
 )
-from ssdsl.backends.system import ENTRY, LOG_2PI, ONE, NumericSystem
-from ssdsl.compiled import rows
-from ssdsl.compiled.vectors import Array, inlined, kernel, routine
+from ssdsl.compiled.gram import Gram, add_to_gram, begin_gram, finish_gram
 
-_NEGLIGIBLE = 1e-9  # of the typical effect of an unknown; less than this is rounding
-_ROUNDING = 1e-14  # of the terms that a variance or an innovation is the sum of
+_NEGLIGIBLE = 1e-9  # of the typical effect of a diffuse state; less than this is rounding
+_ROUNDING = 1e-14  # of the value that an innovation is the error in
 
 NOTHING, PREDICTED, FILTERED = range(3)  # which moments a run keeps
 FINE, SINGULAR, UNALIGNED = range(3)  # how a run ends
 
 
-def run(
-    systems: Sequence[NumericSystem], start: Belief, resumed: bool, adaptive: bool, keep: int
-) -> Run:
-    """Filters systems that differ only in their values. A `resumed` start is an earlier ending."""
-    system, k, belief = systems[0], len(systems), start.copied()
-    held = np.array([(i, i, ONE, 0) for i in range(system.n_states, system.n_extended + 1)], ENTRY)
-    history, work = new_history(system, k, keep != NOTHING), new_work(system, k)
-    values = np.array([regime.values for regime in systems])
-    system = system._replace(T=np.concatenate([system.T, held]))
-    status, row = _run(system, values, belief, history, work, resumed, adaptive, keep)
-    return Run(belief, history, status, row)
+@struct
+class Probabilities(Struct):
+    """Logs of probabilities with their derivatives, a row for each."""
+
+    logs: Vector
+    d: Matrix
+
+
+@struct
+class Multistate(Struct):
+    """A run of the filter. All that is by regime has the regime as its fastest index."""
+
+    system: NumericSystem  # with no constants outside the state
+    values: Matrix  # by regime
+    dvalues: Cube
+    scale: Vector  # of each column of A, which makes its effect on the data about 1
+    adaptive: bool
+    resumed: bool  # whether the first moments are those of the period before
+    first: Gaussians  # by unit, or one for all, and regime
+    first_p: Probabilities
+    first_R: Probabilities  # (units or one, from, to)
+    last: Gaussians  # likewise, if they are wanted
+    last_p: Vector
+    last_R: Vector
+    state: FilterState
+    d: Sensitivity
+    current: Gaussians
+    branches: Gaussians  # those that end in one regime
+    collapsed: Gaussians
+    p: Probabilities
+    R: Probabilities
+    q: Probabilities  # (this regime, the one before)
+    sums: Probabilities  # by regime, and then the period's total
+    weights: Vector
+    keep: int
+    kept: Gaussians  # by period and regime
+    predicted: Matrix  # (periods, regimes): the probabilities before the period's data
+    filtered: Matrix  # and after them
+    previous: Matrix  # those of the period before, after this period's data
+    loglikes: Vector  # by period
+    n_diffuse: Indices  # by period: the observations in the diffuse phase
+    loglike: float
+    gradient: Matrix  # one row
+    outer: Gram  # of the periods' scores
+    status: int
+    row: int  # at fault
 
 
 @routine
-def _log_sum(logs: Array) -> float:
-    largest, total = -np.inf, 0.0
-    for i in range(len(logs)):
-        largest = max(largest, logs[i])
-    if largest == -np.inf:
-        return largest
-    for i in range(len(logs)):
-        total += np.exp(logs[i] - largest)
-    return largest + np.log(total)
+def set_regime(run: Multistate, j: int, system: NumericSystem, tangents: Tangents) -> None:
+    """Takes the values and the start of a regime, and their derivatives if the run has any."""
+    first, k, m, last = run.first, len(run.values), system.mean.shape[1], len(run.scale)
+    for at in range(len(system.values)):
+        run.values[j, at] = system.values[at]
+    rows.copy(run.dvalues[j], tangents.values)
+    for start in range(0 if run.resumed else len(system.mean)):
+        at = start * k + j
+        for i in range(m):
+            first.A[at, i, last] = system.mean[start, i]
+            for other in range(m):
+                first.P[at, i, other] = system.cov[start, i, other]
+            rows.copy(first.dP[at, i], tangents.cov[start * m + i])
+        rows.copy(first.dA[at, first.dA.shape[1] - 1], tangents.mean[start])
 
 
-@inlined
-def _copy(target: Gaussians, i: int, source: Gaussians, j: int) -> None:
-    rows.copy_rows(target.A[i], source.A[j], source.A.shape[1])
-    rows.copy_rows(target.P[i], source.P[j], source.P.shape[1])
-
-
-@inlined
-def _advance(
-    system: NumericSystem, values: Array, row: int, source: Gaussians, at: int, work: Work, i: int
-) -> None:
-    """Branch i gets A = T A and P = T P T′ + Q."""
-    P, half = work.branches.P[i], work.half
-    rows.multiply(work.branches.A[i], system.T, values, row, source.A[at])
-    rows.multiply(half, system.T[:-1], values, row, source.P[at])
-    rows.transpose(half)
-    rows.multiply(P, system.T[:-1], values, row, half)
-    for index in range(len(system.Q)):
-        e = system.Q[index]
-        P[e.row, e.col] += values[e.at + e.stride * row]
-
-
-@inlined
-def _pivot(Z: Array, values: Array, row: int, A: Array, e: Array, count: int) -> int:
-    """The unknown that enters the innovation e most, or -1 if none does."""
+@routine
+def _pivot(run: Multistate, values: Array, row: int, series: int) -> int:
+    """The diffuse effect that enters the innovation most, or -1 if none does."""
+    system, A, e = run.system, run.state.A, run.state.e
     best, largest = -1, _NEGLIGIBLE
-    for j in range(count):
+    for j in range(len(run.scale)):
         if abs(e[0, j]) > largest * (1 + _NEGLIGIBLE):
             gross = 0.0
-            for index in range(len(Z)):
-                z = Z[index]
+            for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
+                z = system.Z[index]
                 gross += abs(values[z.at + z.stride * row] * A[z.col, j])
             if abs(e[0, j]) > _NEGLIGIBLE * gross:
                 best, largest = j, abs(e[0, j])
     return best
 
 
-@inlined
-def _update_cov(Z: Array, values: Array, row: int, noise: float, P: Array, vectors: Array) -> None:
-    """P ← (I − K z) P (I − K z)′ + K h K′, where `vectors` holds P z′ and K.
+@routine
+def _diffuse_gain(run: Multistate, j: int, branch: int) -> float:
+    """K = −A[:, j] / e[j], which is not the gain that P alone would give. With h = P z′ − F K,
+    dP then also loses h dK′ + dK h′. Gives the observation's log density."""
+    state, d, column, e = run.state, run.d, j - run.d.first, run.state.e[0, j]
+    for i in range(len(state.P)):
+        state.K[0, i] = -state.A[i, j] / e
+    rows.clear(d.dK)
+    if column >= 0:
+        rows.add(d.dK, -1 / e, d.dA[column])
+        rows.add_outer(d.dK, -1 / e, state.K, 0, d.de, column)
+        rows.add_row(run.q.d, branch, -1 / e, d.de, column)
+        rows.set_row(state.TP, 0, -state.F, state.K, 0)
+        rows.add_row(state.TP, 0, 1.0, state.Pz, 0)
+        sensitivity.subtract_symmetric(d.dP, state.TP, d.dK)
+    return -np.log(abs(e) / run.scale[j])
 
-    This form holds for any gain, and keeps its accuracy where a cell takes most of a variance.
-    """
-    rows.add_outer(P, -1.0, vectors, 1, vectors, 0, len(P))
-    rows.set_row(vectors, 2, noise, vectors, 1)
-    for index in range(len(Z)):
-        z = Z[index]
+
+@routine
+def _density(run: Multistate, branch: int) -> float:
+    """log N(e; 0, F), whose derivatives go to the branch."""
+    d, F, e = run.d, run.state.F, run.state.e[0, len(run.scale)]
+    rows.add_row(run.q.d, branch, (e * e / F - 1) / F / 2, d.dF, 0)
+    rows.add_row(run.q.d, branch, -e / F, d.de, len(d.de) - 1)
+    sensitivity.optimal_gain(run.state, d)
+    return -(LOG_2PI + np.log(F) + e * e / F) / 2
+
+
+@routine
+def _update_cov(run: Multistate, values: Array, row: int, series: int) -> None:
+    """P ← (I − K z) P (I − K z)′ + K h K′. This form holds for any gain, and keeps its accuracy
+    where an observation takes most of a variance."""
+    system, state, P, rest = run.system, run.state, run.state.P, run.state.TP
+    rows.add_outer(P, -1.0, state.Pz, 0, state.K, 0)
+    rows.set_row(rest, 0, values[system.H[series].at + system.H[series].stride * row], state.K, 0)
+    for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
+        z = system.Z[index]
         if z.col < len(P):
-            for i in range(len(P)):
-                vectors[2, i] -= values[z.at + z.stride * row] * P[i, z.col]
-    rows.add_outer(P, 1.0, vectors, 2, vectors, 1, len(P))
-    rows.mirror(P)
+            rows.add_row(rest, 0, -values[z.at + z.stride * row], P, z.col)
+    rows.add_outer(P, 1.0, state.K, 0, rest, 0)
+    rows.symmetrise(P, state.PT)
 
 
-@inlined
-def _observe(
-    system: NumericSystem,
-    values: Array,
-    row: int,
-    series: int,
-    scale: Array,
-    work: Work,
-    i: int,
-) -> tuple[float, bool]:
-    """Takes one cell into branch i. Gives its log density, and whether it was spent.
-
-    e = (0, y) − z A,  F = z P z′ + h,  A ← A + K e,  K = P z′ / F or else −A[:, j] / e[j]
-    """
-    A, P, e, vectors = work.branches.A[i], work.branches.P[i], work.innovation, work.vectors
-    Z, last = system.Z[system.Z_starts[series] : system.Z_starts[series + 1]], len(scale)
-    noise = values[system.H[series].at + system.H[series].stride * row]
-    rows.clear(vectors)
-    rows.set_row(e, 0, system.y[row, series], A, len(P))
-    for index in range(len(Z)):
-        z = Z[index]
-        rows.add_row(e, 0, -values[z.at + z.stride * row], A, z.col)
-        if z.col < len(P):
-            rows.add_row(vectors, 0, values[z.at + z.stride * row], P, z.col)
-    j = _pivot(Z, values, row, A, e, last)
+@routine
+def _observe(run: Multistate, regime: int, branch: int, row: int, series: int) -> bool:
+    """Takes an observation into the state and the branch. True in the diffuse phase."""
+    system, state, values = run.system, run.state, run.values[regime]
+    step.innovation_variance(system, values, row, series, state)
+    step.innovation(system, values, row, series, state)
+    sensitivity.innovation(system, values, run.dvalues[regime], row, series, state, run.d)
+    j = _pivot(run, values, row, series)
+    if j < 0 and state.F == 0:  # an exact prediction rules the branch out, or else has no density
+        missed = abs(state.e[0, len(run.scale)]) > _ROUNDING * abs(system.y[row, series])
+        run.q.logs[branch] = -np.inf if missed else np.nan
+        return False
+    run.q.logs[branch] += _diffuse_gain(run, j, branch) if j >= 0 else _density(run, branch)
+    if len(state.P):
+        sensitivity.update(state, run.d)
+        step.update_mean(state)
+        _update_cov(run, values, row, series)
     if j >= 0:
-        for state in range(len(P)):
-            vectors[1, state] = -A[state, j] / e[0, j]
-        density = -np.log(abs(e[0, j]) / scale[j])
-    else:
-        signal, gross = 0.0, 0.0
-        for index in range(len(Z)):
-            z = Z[index]
-            if z.col < len(P):
-                signal += values[z.at + z.stride * row] * vectors[0, z.col]
-                gross += values[z.at + z.stride * row] ** 2 * P[z.col, z.col]
-        F = noise if signal <= _ROUNDING * gross else noise + signal
-        if F == 0:  # an exact prediction rules the branch out, or else has no density
-            missed = abs(e[0, last]) > _ROUNDING * abs(system.y[row, series])
-            return -np.inf if missed else np.nan, False
-        rows.set_row(vectors, 1, 1 / F, vectors, 0)
-        density = -(LOG_2PI + np.log(F) + e[0, last] ** 2 / F) / 2
-    rows.add_outer(A, 1.0, vectors, 1, e, 0, len(P))
-    for state in range(len(P) if j >= 0 else 0):
-        A[state, j] = 0.0
-    _update_cov(Z, values, row, noise, P, vectors)
-    return density, j >= 0
+        for i in range(len(state.P)):
+            state.A[i, j] = 0.0
+    return j >= 0
 
 
 @routine
-def _collapse(target: Gaussians, at: int, log_q: Array, last: int, work: Work) -> float:
-    """A = Σ wᵢ Aᵢ,  P = Σ wᵢ (Pᵢ + (aᵢ − a)(aᵢ − a)′), for means a. Gives log Σ q."""
-    A, P, branches, log_total = target.A[at], target.P[at], work.branches, _log_sum(log_q)
-    rows.clear(A)
-    rows.clear(P)
-    total = 0.0
-    for i in range(len(log_q)):
-        work.weights[i] = np.exp(log_q[i] - log_total) if log_q[i] > -np.inf else 0.0
-        total += work.weights[i]
-    for i in range(len(log_q)):
-        if work.weights[i] > 0:
-            work.weights[i] /= total  # logs far from 0 are coarse
-            for state in range(len(P)):
-                rows.add_row(A, state, work.weights[i], branches.A[i], state)
-                rows.add_row(P, state, work.weights[i], branches.P[i], state)
-    A[len(P), last] = 1
-    for i in range(len(log_q)):
-        if work.weights[i] > 0:
-            for state in range(len(P)):
-                work.vectors[0, state] = branches.A[i, state, last] - A[state, last]
-            rows.add_outer(P, work.weights[i], work.vectors, 0, work.vectors, 0, len(P))
-    return log_total
+def _branch_out(run: Multistate, period: int, j: int, i: int, opening: bool) -> None:
+    """The state on the way from regime i to j, and its log probability, before the data."""
+    k, q, state, row = len(run.values), run.q, run.state, run.system.periods[period]
+    q.logs[j * k + i] = run.p.logs[i]
+    rows.set_row(q.d, j * k + i, 1.0, run.p.d, i)
+    if not opening:
+        q.logs[j * k + i] += run.R.logs[i * k + j]
+        rows.add_row(q.d, j * k + i, 1.0, run.R.d, i * k + j)
+    elif i != j:
+        q.logs[j * k + i] = -np.inf
+    if len(state.P):
+        recall(run.current, i, state, run.d)
+        if not opening:
+            system, values, dvalues = run.system, run.values[j], run.dvalues[j]
+            sensitivity.predict_mean(system, values, dvalues, row, state.A, run.d)
+            step.predict_mean(system, values, row, state)
+            step.predict_cov(system, values, row, state)
+            sensitivity.predict_cov(system, values, dvalues, row, state.TP, run.d)
 
 
 @routine
-def _is_aligned(A: Array, count: int, work: Work) -> bool:
-    """Whether the branches just collapsed to A agree in the effect of the open unknowns.
-    If they do not, their means differ by an infinite amount, and no Gaussian stands for them."""
-    for j in range(count):
-        size = 0.0
-        for state in range(len(A)):
-            size = max(size, abs(A[state, j]))
-        for i in range(len(work.weights)):
-            for state in range(len(A) if work.weights[i] > 0 else 0):
-                if abs(work.branches.A[i, state, j] - A[state, j]) > _NEGLIGIBLE * size:
-                    return False
-    return True
-
-
-@routine
-def _learn(log_R: Array, work: Work) -> None:
-    """Lawson's scheme: R(i, j) ← (R(i, j) + Σₖ q(j, k)) / 2, as both terms sum to 1 over j."""
-    for j in range(len(log_R)):
-        for k in range(len(log_R)):
-            work.weights[k] = work.log_q[k, j]
-        log_seen = _log_sum(work.weights)
-        for i in range(len(log_R)):
-            log_R[i, j] = np.logaddexp(log_R[i, j], log_seen) - np.log(2.0)
-
-
-@routine
-def _branch_out(
-    system: NumericSystem,
-    values: Array,
-    step: int,
-    belief: Belief,
-    chain: int,
-    j: int,
-    opening: bool,
-    work: Work,
-) -> None:
-    """The branches that lead to regime j, and their log probabilities, before the step's data."""
-    k = len(work.weights)
-    for i in range(k):
-        if opening:
-            work.log_q[j, i] = belief.log_p[chain, j] if i == j else -np.inf
-            _copy(work.branches, i, belief.states, chain * k + i)
-        else:
-            work.log_q[j, i] = belief.log_p[chain, i] + belief.log_R[chain, i, j]
-            _advance(system, values, system.steps[step], belief.states, chain * k + i, work, i)
-
-
-@routine
-def _weigh(
-    system: NumericSystem, values: Array, step: int, scale: Array, j: int, i: int, work: Work
-) -> tuple[int, int]:
-    """Takes a step's cells into the branch from i to j. Gives how many it saw, and spent."""
-    seen, spent = 0, 0
-    for row in range(system.steps[step], system.steps[step + 1]):
+def _weigh(run: Multistate, period: int, j: int, i: int) -> int:
+    """Takes a period's data into the branch. Gives how many were in the diffuse phase."""
+    system, branch, n_diffuse = run.system, j * len(run.values) + i, 0
+    for row in range(system.periods[period], system.periods[period + 1]):
         for series in range(system.y.shape[1]):
-            if work.log_q[j, i] > -np.inf and not np.isnan(system.y[row, series]):
-                density, is_spent = _observe(system, values, row, series, scale, work, i)
-                work.log_q[j, i] += density
-                seen, spent = seen + 1, spent + is_spent
-    return seen, spent
+            if run.q.logs[branch] > -np.inf and not np.isnan(system.y[row, series]):
+                n_diffuse += _observe(run, j, branch, row, series)
+    return n_diffuse
 
 
 @routine
-def _conclude(belief: Belief, chain: int, step: int, history: History, work: Work) -> None:
-    """Normalises the step's probabilities, and makes the collapsed states the current ones."""
-    k, log_total = len(work.weights), _log_sum(history.filtered[step])
-    history.loglike[step] = log_total
-    for j in range(k):
-        _copy(belief.states, chain * k + j, work.collapsed, j)
-        belief.log_p[chain, j] = history.filtered[step, j] - log_total
-        history.filtered[step, j] = np.exp(belief.log_p[chain, j])
+def _merge(run: Multistate, j: int, target: Gaussians, at: int) -> None:
+    """Sums the branches that end in regime j, and collapses them."""
+    k, q, sums = len(run.values), run.q, run.sums
+    sums.logs[j] = log_sum(q.logs, q.d, j * k, 1, run.weights, sums.d, j)
+    if len(run.state.P):
+        collapse(run.branches, run.weights, q.d[j * k :], sums.d[j:], target, at, run.state, run.d)
+
+
+@routine
+def _enter(run: Multistate, period: int, j: int, opening: bool) -> None:
+    """All the ways into regime j."""
+    k = len(run.values)
+    if run.keep == PREDICTED:
         for i in range(k):
-            work.log_q[j, i] -= log_total
-            history.previous[step, i] += np.exp(work.log_q[j, i])
+            _branch_out(run, period, j, i, opening)
+            save(run.branches, i, run.state, run.d)
+        _merge(run, j, run.kept, period * k + j)
+        run.predicted[period, j] = np.exp(run.sums.logs[j])
+    for i in range(k):
+        _branch_out(run, period, j, i, opening)
+        n_diffuse = _weigh(run, period, j, i)
+        if np.isnan(run.q.logs[j * k + i]):
+            run.status = SINGULAR
+        elif run.q.logs[j * k + i] > -np.inf:
+            if 0 <= run.n_diffuse[period] != n_diffuse:
+                run.status = UNALIGNED
+            run.n_diffuse[period] = n_diffuse
+        if len(run.state.P):
+            save(run.branches, i, run.state, run.d)
+    _merge(run, j, run.collapsed, j)
+    if not is_aligned(run.branches, run.weights, run.collapsed.A[j], len(run.scale)):
+        run.status = UNALIGNED
+    if run.keep == FILTERED:
+        _merge(run, j, run.kept, period * k + j)
+
+
+@routine
+def _learn(run: Multistate) -> None:
+    """Lawson's scheme: R(i, j) ← (R(i, j) + Σₖ q(j, k)) / 2, as both terms sum to 1 over j."""
+    k, R, sums = len(run.values), run.R, run.sums
+    for j in range(k):
+        seen = log_sum(run.q.logs, run.q.d, j, k, run.weights, sums.d, j) - sums.logs[k]
+        rows.add_row(sums.d, j, -1.0, sums.d, k)
+        for at in range(j, k * k, k):
+            both = np.logaddexp(R.logs[at], seen)
+            if both > -np.inf:
+                rows.set_row(R.d, at, np.exp(R.logs[at] - both), R.d, at)
+                rows.add_row(R.d, at, np.exp(seen - both), sums.d, j)
+            R.logs[at] = both - np.log(2.0)
+
+
+@routine
+def _conclude(run: Multistate, period: int) -> None:
+    """Normalises the period's probabilities, and makes the collapsed states the current ones."""
+    k, sums = len(run.values), run.sums
+    total = sums.logs[k] = log_sum(sums.logs, sums.d, 0, 1, run.weights, sums.d, k)
+    run.loglikes[period] = total
+    run.loglike += total
+    rows.add_row(run.gradient, 0, 1.0, sums.d, k)
+    add_to_gram(run.outer, 1.0, sums.d, k)
+    for j in range(k):
+        run.p.logs[j] = sums.logs[j] - total
+        rows.set_row(run.p.d, j, 1.0, sums.d, j)
+        rows.add_row(run.p.d, j, -1.0, sums.d, k)
+        if len(run.state.P):
+            recall(run.collapsed, j, run.state, run.d)
+            save(run.current, j, run.state, run.d)
+        if len(run.filtered):
+            run.filtered[period, j] = run.weights[j]
+            for i in range(k):
+                run.previous[period, i] += np.exp(run.q.logs[j * k + i] - total)
+
+
+@routine
+def _n_seen(system: NumericSystem, period: int) -> int:
+    count = 0
+    for row in range(system.periods[period], system.periods[period + 1]):
+        for series in range(system.y.shape[1]):
+            count += not np.isnan(system.y[row, series])
+    return count
+
+
+@routine
+def _begin_unit(run: Multistate, unit: int) -> None:
+    k = len(run.values)
+    for j in range(k):
+        recall(run.first, (unit * k + j) % len(run.first.A), run.state, run.d)
+        save(run.current, j, run.state, run.d)
+        run.p.logs[j] = run.first_p.logs[(unit * k + j) % len(run.first_p.logs)]
+    for at in range(k * k):
+        run.R.logs[at] = run.first_R.logs[(unit * k * k + at) % len(run.first_R.logs)]
+    rows.copy(run.p.d, run.first_p.d)
+    rows.copy(run.R.d, run.first_R.d)
+
+
+@routine
+def _end_unit(run: Multistate, unit: int) -> None:
+    k = len(run.values)
+    for j in range(k):
+        recall(run.current, j, run.state, run.d)
+        save(run.last, unit * k + j, run.state, run.d)
+        run.last_p[unit * k + j] = run.p.logs[j]
+    for at in range(k * k):
+        run.last_R[unit * k * k + at] = run.R.logs[at]
 
 
 @kernel
-def _run(
-    system: NumericSystem,
-    values: Array,
-    belief: Belief,
-    history: History,
-    work: Work,
-    resumed: bool,
-    adaptive: bool,
-    keep: int,
-) -> tuple[int, int]:
-    """Moves `belief` to the end of every chain. Gives a status, and the row at fault."""
-    k, last = len(values), len(belief.scale)
-    for chain in range(len(system.chains) - 1):
-        for step in range(system.chains[chain], system.chains[chain + 1]):
-            opening, row = step == system.chains[chain] and not resumed, system.steps[step]
-            seen, spent = 0, -1
-            for j in range(k):
-                _branch_out(system, values[j], step, belief, chain, j, opening, work)
-                if keep == PREDICTED:
-                    log_prior = _collapse(history.states, step * k + j, work.log_q[j], last, work)
-                    history.predicted[step, j] = np.exp(log_prior)
-                for i in range(k):
-                    counts = _weigh(system, values[j], step, belief.scale, j, i, work)
-                    if np.isnan(work.log_q[j, i]):
-                        return SINGULAR, row
-                    if work.log_q[j, i] > -np.inf:
-                        if 0 <= spent != counts[1]:
-                            return UNALIGNED, row
-                        seen, spent = counts
-                history.filtered[step, j] = _collapse(work.collapsed, j, work.log_q[j], last, work)
-                if not _is_aligned(work.collapsed.A[j], last, work):
-                    return UNALIGNED, row
-                if keep == FILTERED:
-                    _copy(history.states, step * k + j, work.collapsed, j)
-            if spent < 0:
-                return SINGULAR, row
-            history.spent[step] = spent
-            _conclude(belief, chain, step, history, work)
-            if adaptive and seen > spent and not opening:
-                _learn(belief.log_R[chain], work)
-    return FINE, 0
+def run_multistate(run: Multistate) -> None:
+    """Filters every unit, or stops at the first `row` that leaves a `status` other than FINE."""
+    system = run.system
+    run.status, run.loglike = FINE, 0.0
+    rows.clear(run.gradient)
+    begin_gram(run.outer)
+    for unit in range(len(system.units) - 1):
+        _begin_unit(run, unit)
+        for period in range(system.units[unit], system.units[unit + 1]):
+            opening = period == system.units[unit] and not run.resumed
+            run.row, run.n_diffuse[period] = system.periods[period], -1
+            for j in range(len(run.values)):
+                _enter(run, period, j, opening)
+            if run.n_diffuse[period] < 0:
+                run.status = SINGULAR
+            if run.status != FINE:
+                return
+            _conclude(run, period)
+            if run.adaptive and not opening and _n_seen(system, period) > run.n_diffuse[period]:
+                _learn(run)
+        if len(run.last_p):
+            _end_unit(run, unit)
+    finish_gram(run.outer)

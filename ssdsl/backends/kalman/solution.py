@@ -1,118 +1,101 @@
 """The Kalman backend's answer to a numeric system."""
 
-import copy
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.kalman import backward, forward, replay
-from ssdsl.backends.kalman.backward import NO_OUTPUT, NO_SCORE, Goal, Output
-from ssdsl.backends.kalman.unknowns import Unknowns, nothing_known
-from ssdsl.backends.system import Gradient, Moments, NumericSystem, Smoothed, is_live
-from ssdsl.compiled.vectors import Array, padded
+from ssdsl.backends.kalman import score, sequential, smoother
+from ssdsl.backends.kalman.diffuse import DiffuseEffects, new_effects
+from ssdsl.backends.kalman.filter import Filter, new_filter, run_filter
+from ssdsl.backends.kalman.step import new_state
+from ssdsl.backends.projection import Projection
+from ssdsl.backends.system import Gradient, Moments, Normal, NumericSystem, Smoothed
+from ssdsl.compiled import Array, Call, bind, padded, square
 
-# The backward pass divides by F. For an exact cell this share of a typical variance stands in,
-# which balances the bias against the rounding.
-_FLOOR = 1e-9
-_STRAIN = 1e10  # a variance this many times its usual size leaves six digits
-_LOST = 1e19  # an unknown whose variance is inflated this much was told apart by rounding alone
-
-
-class Ending(NamedTuple):
-    """Where a run of the filter ended."""
-
-    means: Array
-    covs: Array
-    known: Unknowns
+_LOST = 1e19  # an effect whose variance is inflated this much was determined by rounding alone
+_ROUGH_SMOOTHING = 3e4  # smoothed variances lose the square of the filter's loss of precision
 
 
-class Filtered:
-    """One run of the filter. With `after`, it goes on from where that run ended."""
+class KalmanSolution:
+    """A run of the filter. With `after`, it goes on from where that one ended. `history` says
+    that more than the likelihood will be asked for, which otherwise takes a second run."""
 
     def __init__(
-        self,
-        system: NumericSystem,
-        keep: bool = False,
-        after: "Filtered | Ending | None" = None,
-        floor: float = 0.0,
+        self, system: NumericSystem, history: bool = False, after: "KalmanSolution | None" = None
     ) -> None:
         self.system = system
-        self._after = after and Ending(after.means, after.covs, after.known)
-        m, chains = system.n_states, system.n_chains
-        self.means: Array = padded(chains, system.n_extended + 1, system.n_unknowns + 1)
-        self.covs: Array = padded(chains, m, m)
-        self.known: Unknowns = self._known_before()
+        self._start: tuple[Array, Array, DiffuseEffects] | None = None
         if after:
-            self.means[:], self.covs[:] = after.means, after.covs
-        self.trace = forward.new_trace(system, keep)
-        totals, work = np.zeros(6), forward.new_work(system)
-        forward.run_filter(
-            system, self.means, self.covs, self.known, self.trace, work,
-            after is not None, _is_invariant(system), floor, totals,
-        )  # fmt: skip
-        count, logdet, quad, n_exact, singular, strain = totals.tolist()
-        self.precise = not strain > _STRAIN
-        self._has_history = keep and (floor > 0 or not n_exact)
-        self.singular = divmod(int(singular) - 1, system.y.shape[1]) if singular else None
-        self.count = int(count)
-        self.logdet, self.quad = (np.nan, np.nan) if singular else (logdet, quad)
+            self._start = after._run.last_A, after._run.last_P, after._run.effects
+        self._run: Filter = self._filtered(history)
+        terms, singular = self._run.terms, self._run.singular
+        self.count, self.logdet, self.quad = terms.count, terms.logdet, terms.quad
+        self.singular = divmod(singular, system.y.shape[1]) if singular >= 0 else None
+        self.precise = terms.precise
+        self.smooths_precisely = not self._run.precision_loss > _ROUGH_SMOOTHING
 
-    def _known_before(self) -> Unknowns:
-        return copy.deepcopy(self._after.known) if self._after else nothing_known(self.system)
+    def _filtered(self, history: bool, floor: float = 0.0) -> Filter:
+        run, units = new_filter(self.system, history, history), self.system.n_units
+        run.last_A, run.last_P = (
+            padded(units, *run.state.A.shape),
+            padded(units, *run.state.P.shape),
+        )
+        run.floor = floor
+        if self._start:
+            run.first_A, run.first_P, _ = self._start
+            self._restore(run.effects)
+        run_filter(run)
+        return run
+
+    def _restore(self, effects: DiffuseEffects) -> DiffuseEffects:
+        if self._start:
+            earlier = self._start[2]
+            effects.U[:], effects.V[:], effects.size[:] = earlier.U, earlier.V, earlier.size
+        return effects
 
     @cached_property
-    def _with_history(self) -> "Filtered":
-        return Filtered(self.system, True, self._after, _FLOOR)
+    def _history(self) -> Filter:
+        return self._run if self._run.stride else self._filtered(True)
 
-    @property
-    def history(self) -> "Filtered":
-        """This run, or the same again if its trace was not kept or has an F of zero."""
-        return self if self._has_history else self._with_history
-
-    def unidentified(self) -> Array:
-        known = self.known
+    def undetermined(self) -> Array:
+        effects, system = self._run.effects, self.system
         with np.errstate(invalid="ignore", over="ignore"):
-            lost = ~(known.V * known.size**2 < _LOST * self.system.spread.max())
-        first_common = len(lost) - known.n_common
-        own = lost[:first_common].reshape(self.system.n_chains, known.n_own).all(axis=0)
-        return np.concatenate([own & (self.system.diffuse >= 0).any(axis=0), lost[first_common:]])
+            lost = ~(effects.V * effects.size**2 < _LOST * system.difference_var.max())
+        first_common = len(lost) - effects.n_common
+        own = lost[:first_common].reshape(system.n_units, effects.n_own).all(axis=0)
+        return np.concatenate([own & (system.diffuse >= 0).any(axis=0), lost[first_common:]])
 
     def estimates(self) -> tuple[Array, Array]:
-        U, _, _, n_own, n_common = self.known
-        own = U[: len(U) - n_common].reshape(self.system.n_chains, n_own, U.shape[1])
-        b = np.zeros((self.system.n_chains, n_own + n_common + 1))
+        U, n_own, n_common = (
+            self._run.effects.U,
+            self.system.diffuse.shape[1],
+            len(self.system.known),
+        )
+        own = U[: len(U) - n_common].reshape(self.system.n_units, n_own, U.shape[1])
+        b = np.zeros((self.system.n_units, n_own + n_common + 1))
         b[:, -1] = 1
         for j in reversed(range(n_own + n_common)):
-            statement = own[:, j] if j < n_own else U[None, j - n_own - n_common]
-            b[:, j] = -(statement[:, j + 1 : b.shape[1]] * b[:, j + 1 :]).sum(axis=1)
+            row = own[:, j] if j < n_own else U[None, j - n_own - n_common]
+            b[:, j] = -(row[:, j + 1 : b.shape[1]] * b[:, j + 1 :]).sum(axis=1)
         return b[:, :n_own], b[0, n_own:-1]
 
     def gradient(self, weight: float = 1.0) -> Gradient:
-        system = self.system
-        score = Gradient(
-            np.zeros(system.n_live), np.zeros(system.mean.shape), np.zeros(system.cov.shape)
-        )
-        live_T, live_Z = (is_live(system, entries) for entries in (system.T, system.Z))
-        self._go_back(Goal(True, float(weight), live_T, live_Z), score, NO_OUTPUT)
-        return score
-
-    def _go_back(self, goal: Goal, score: Gradient, out: Output) -> None:
-        run, back = self.history, backward.new_pass(self.system)
-        backward.run_backward(self.system, run.known, run.trace, back, goal, score, out)
+        run = self._filtered(True) if self._run.n_exact else self._history  # it is run again
+        run.terms.with_logdet, run.terms.quad_weight = True, weight
+        score.new_score(run, bind(run_filter, run) if run.n_exact else Call())()
+        return Gradient(run.terms.by_values, run.terms.by_mean, run.terms.by_cov)
 
     def smooth(self) -> Smoothed:
-        system = self.system
-        m, k, out = system.n_states, system.n_unknowns, backward.new_output(system)
-        self._go_back(Goal(), NO_SCORE, out)
-        own, common = np.split(np.isinf(self.history.known.V), [system.n_chains * self.known.n_own])
-        by_chain = np.hstack(
-            [own.reshape(system.n_chains, -1), np.tile(common, (system.n_chains, 1))]
-        )
-        vague = np.repeat(by_chain, np.diff(system.chains), axis=0)
+        system, m, k = self.system, self.system.n_states, self.system.n_effects
+        run = self._filtered(True, smoother.FLOOR) if self._run.n_exact else self._history
+        back, out = self._smoother(run), smoother.new_output(system)
+        smoother.run_smoother(back, Projection(), out)
+        own, common = np.split(np.isinf(run.effects.V), [system.n_units * run.effects.n_own])
+        by_unit = np.hstack([own.reshape(system.n_units, -1), np.tile(common, (system.n_units, 1))])
+        undetermined = np.repeat(by_unit, np.diff(system.units), axis=0)
         r, u = out.r[..., :k], out.u[:, :k]
         return Smoothed(
-            Moments(out.columns[:, :-1, : k + 1], out.cov[..., :m], vague),
+            Moments(out.columns[:, :-1, : k + 1], out.cov[..., :m], undetermined),
             out.lag_cov[..., :m],
             out.r[..., k].copy(),
             out.N[..., :m] - r @ r.swapaxes(1, 2),
@@ -120,50 +103,82 @@ class Filtered:
             (out.D - np.einsum("ij,ij->i", u, u)).reshape(system.y.shape),
         )
 
-    def smoothed_means(self) -> Array:
-        """The mean of the extended state at each step, without the cost of its covariance."""
-        system, out = self.system, backward.new_output(self.system, True)
-        self._go_back(Goal(), NO_SCORE, out)
-        return out.columns[:, :, system.n_unknowns]
+    def _smoother(self, run: Filter) -> smoother.Smoother:
+        if run.spacing > 1:  # it writes between the checkpoints, and threads may share a result
+            kept = {"kept_A": run.kept_A.copy(), "kept_P": run.kept_P.copy()}
+            run = run.replace(state=new_state(self.system), **kept)
+        return smoother.new_smoother(run, np.arange(self.system.n_extended + 1))
 
-    def innovations(self, times: Array) -> tuple[Array, Array]:
-        """Each cell's error given those before it, and its variance; `times` orders the steps.
+    def smoothed(self, task: Projection) -> Normal:
+        """The answers given all the data, for rows in ascending order."""
+        smoother.run_smoother(self._smoother(self._history), task, smoother.Output())
+        return Normal(task.mean, task.var)
 
-        For a cell that is spent on an unknown, the error is NaN and the log of the variance is
-        its share of logdet.
-        """
-        system, out = self.system, np.full((self.system.y.size, 2), np.nan)
-        table, work = self._timetable(times), forward.new_work(system)
-        replay.run_innovations(system, table, self._known_before(), self.history.trace, work, out)
-        return out[:, 0].reshape(system.y.shape), out[:, 1].reshape(system.y.shape)
+    @cached_property
+    def innovations(self) -> Normal:
+        """Each observation's error given those before it, and that error's variance."""
+        out, shape = np.full((self.system.y.size, 2), np.nan), self.system.y.shape
+        sequential.run_innovations(self._timetable(out))
+        return Normal(out[:, 0].reshape(shape), out[:, 1].reshape(shape))
 
-    def as_of(self, times: Array, about: Array, through: Array, time: Array) -> Moments:
-        """The states at the steps `about`, given their own chains up to the steps `through` and
-        all steps whose `times` are at most `time`."""
-        system, order = self.system, np.argsort(time, kind="stable")
-        n, m, k = len(about), system.n_states, system.n_unknowns
-        out = Moments(padded(n, system.n_extended, k + 1), padded(n, m, m), np.zeros((n, k), bool))
-        replay.run_questions(
-            system,
-            self._timetable(times),
-            replay.Questions(about[order], through[order], time[order]),
-            self._known_before(),
-            self.history.trace,
-            forward.new_work(system),
-            replay.Anchor(padded(system.n_extended + 1, k + 1), padded(m, m), padded(m, m)),
-            padded(k + 1, k + 1),
-            out,
-        )
+    def as_of(self, rows: Array, horizon: int | Array, task: Projection) -> Normal:
+        """The answers given the data up to `horizon` periods past each row's own."""
+        asked, order = self._questions(self.system.period_of(rows), horizon)
+        sequential.run_questions(self._timetable(), asked, task.replace(rows=task.rows[order]))
         back = np.argsort(order)
-        return Moments(out.columns[back, :, : k + 1], out.cov[back, :, :m], out.vague[back])
+        return Normal(task.mean[back], task.var[back])
 
-    def _timetable(self, times: Array) -> replay.Timetable:
-        chain = np.repeat(np.arange(self.system.n_chains), np.diff(self.system.chains))
-        return replay.Timetable(np.argsort(times, kind="stable"), times, chain)
+    def moments_as_of(self, periods: Array, horizon: int) -> Moments:
+        """Likewise, the whole distribution of the state in these periods."""
+        system, n, m, k = self.system, len(periods), self.system.n_states, self.system.n_effects
+        asked, order = self._questions(periods, horizon)
+        asked.columns, asked.cov = padded(n, system.n_extended, k + 1), padded(n, m, m)
+        asked.undetermined = np.zeros(n * k, bool)
+        sequential.run_questions(self._timetable(), asked, Projection())
+        back, undetermined = np.argsort(order), asked.undetermined.reshape(n, k)
+        return Moments(asked.columns[back, :, : k + 1], asked.cov[back, :, :m], undetermined[back])
 
+    def _questions(
+        self, periods: Array, horizon: int | Array
+    ) -> tuple[sequential.Questions, Array]:
+        """In order of time, and that order."""
+        system, state = self.system, new_state(self.system)
+        unit, size = self._unit_by_period, system.time.max() + 2
+        until = np.minimum(system.time[periods] + horizon, size - 2)
+        through = (unit * size + system.time).searchsorted(
+            unit[periods] * size + until, "right"
+        ) - 1
+        ahead = until < system.time[periods]
+        time = 2 * until + 1 + ahead
+        order = np.argsort(time, kind="stable")
+        asked = sequential.Questions(
+            about=np.where(ahead, through + 1, periods)[order],
+            through=through[order],
+            time=time[order],
+            state=state,
+            C=square(system.n_states),
+            W=padded(system.n_effects + 1, system.n_effects + 1),
+            reached=np.full(system.n_units, -1),
+            A=padded(system.n_units, *state.A.shape),
+            P=padded(system.n_units, *state.P.shape),
+        )
+        return asked, order
 
-def _is_invariant(system: NumericSystem) -> bool:
-    """Whether the entries that P depends on are the same at every row."""
-    varying = (e["col"][e["stride"] > 0] for e in (system.T, system.Q, system.Z))
-    in_states = any(min(columns.tolist(), default=np.inf) < system.n_states for columns in varying)
-    return not (in_states or any(system.H["stride"].tolist()))
+    @cached_property
+    def _unit_by_period(self) -> Array:
+        return np.repeat(np.arange(self.system.n_units), np.diff(self.system.units))
+
+    def _timetable(self, innovations: Array | None = None) -> sequential.Timetable:
+        """At each time, the shared processes move before the data arrive."""
+        system, unit = self.system, self._unit_by_period
+        time = 2 * system.time + 1
+        if system.n_drifting:
+            time -= unit == system.n_units - 1
+        return sequential.Timetable(
+            run=self._history,
+            order=np.argsort(time, kind="stable"),
+            time=time,
+            unit=unit,
+            effects=self._restore(new_effects(system, system.n_effects + 1)),
+            innovations=np.zeros((0, 2)) if innovations is None else innovations,
+        )

@@ -1,5 +1,5 @@
-"""The stacked SEM backend: all states and cells as one sparse system of equations."""
+"""The stacked SEM backend: all states and observations as one sparse system of equations."""
 
-from ssdsl.backends.sem.solution import Stacked as solve
+from ssdsl.backends.sem.solution import Stacked
 
-__all__ = ["solve"]
+__all__ = ["Stacked"]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssdsl.compiled import WIDTH, Array, inlined, kernel, routine
 from ssdsl.compiled.rows import add_row
-from ssdsl.compiled.vectors import WIDTH, Array, inlined, kernel, load, routine, store
+from ssdsl.compiled.vectors import load, store
 
 _ROUNDING = 1e-13  # a pivot this small, in natural units, is zero
 _FADED = 1e-250  # effects that decay below this are dropped before they slow the arithmetic

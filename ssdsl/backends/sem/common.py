@@ -1,24 +1,24 @@
-"""Least squares for the common unknowns b, of which some combinations may be known exactly."""
+"""Least squares for the common diffuse effects b, where some combinations may be known exactly."""
 
 from functools import cached_property
 
 import numpy as np
 
 from ssdsl.backends.sem.whitening import NEGLIGIBLE
-from ssdsl.compiled.vectors import Array
+from ssdsl.compiled import Array
 
 
 class Common:
-    """Minimises |rows·(b, 1)|² subject to exact·(b, 1) = 0, taking the unknowns in their order.
+    """Minimises |rows·(b, 1)|² subject to exact·(b, 1) = 0, taking the effects in their order.
 
-    What is learnt is U[j]·(b, 1) ~ N(0, sd[j]²), with U unit upper triangular. An unknown is
-    `vague` if those before it leave nothing of its column, beside the length in `sizes`.
+    What is learnt is U[j]·(b, 1) ~ N(0, sd[j]²), with U scale upper triangular. An unknown is
+    `undetermined` if those before it leave nothing of its column, beside the length in `sizes`.
     """
 
     def __init__(self, rows: Array, exact: Array, sizes: Array, known: Array) -> None:
         k = len(known)
         self.rows, self.exact = rows, exact
-        self.U, self.sd, self.vague = np.eye(k + 1), np.zeros(k + 1), np.zeros(k, bool)
+        self.U, self.sd, self.undetermined = np.eye(k + 1), np.zeros(k + 1), np.zeros(k, bool)
         self.logdet, self.n_identified = 0.0, 0
         self.pinned: list[int] = []
         self.unused = list(range(len(exact)))  # the exact rows that have not pinned an unknown
@@ -37,7 +37,7 @@ class Common:
         left = self._left[:, j:]
         found = self._by_exact_row(j, floor) or self._by_projection(j, floor)
         if found is None:
-            self.vague[j], self.sd[j] = True, 1
+            self.undetermined[j], self.sd[j] = True, 1
             return
         self.U[j, j:], square = found
         left -= left[:, :1] * self.U[j, j:]
@@ -77,5 +77,5 @@ class Common:
         others not at all, at the least cost in the sum of squares."""
         G = np.zeros(self.exact.shape[::-1])
         G[self.pinned] = np.linalg.inv(self.exact[:, self.pinned])
-        free = self.W[:, :-1][:, ~self.vague]
+        free = self.W[:, :-1][:, ~self.undetermined]
         return G - free @ ((self.rows @ free).T @ (self.rows @ G))

@@ -6,14 +6,14 @@ import numpy as np
 
 from ssdsl.backends.sem.band import Factors, solve_in_place
 from ssdsl.backends.sem.common import Common
-from ssdsl.compiled.vectors import Array, padded
+from ssdsl.compiled import Array, padded
 
 
 class Border(NamedTuple):
     """The whole inverse is the band's − columns·diag(weights)·columns′.
 
     `columns` has a row for each place, those of (b, 1) included. Its first columns multiply the ξ
-    of the unknowns, and the next one, whose weight is zero, is the solution.
+    of the diffuse effects, and the next one, whose weight is zero, is the solution.
     """
 
     columns: Array
@@ -27,7 +27,7 @@ def border_of(solved: Array, n_own: int, common: Common, repeats: Array) -> Bord
     columns[:size, :n_own] = solved[:, :n_own]
     np.matmul(solved[:, n_own:end], common.W, out=columns[:size, n_own:end])
     columns[size:, n_own:end] = common.W
-    weights = np.concatenate([np.ones(n_own), ~common.vague, np.zeros(1 + 2 * n_exact)])
+    weights = np.concatenate([np.ones(n_own), ~common.undetermined, np.zeros(1 + 2 * n_exact)])
     border = Border(columns, weights)
     if n_exact:
         _undo_mending(border, solved[:, n_own:end], common, repeats)
@@ -35,7 +35,7 @@ def border_of(solved: Array, n_own: int, common: Common, repeats: Array) -> Bord
 
 
 def null_vectors(factors: Factors, places: Array, scale: Array) -> Array:
-    """For each mended cell, the combination of equations that shows it to repeat the others."""
+    """For each mended observation, the combination of equations that shows it to repeat others."""
     if not len(places):
         return np.zeros((len(scale), 0))
     sides = padded(len(scale), len(places))
@@ -45,7 +45,7 @@ def null_vectors(factors: Factors, places: Array, scale: Array) -> Array:
 
 
 def _undo_mending(border: Border, R: Array, common: Common, V: Array) -> None:
-    """Takes the limit in which the variance given to the mended cells goes back to zero.
+    """Takes the limit in which the variance given to the mended observations goes back to zero.
 
     With G the responses and S the cross products of the rows, the inverse loses Y V′ + V Y′, where
     Y = R G − V (G′S G + I) / 2, and the solution gains V times the multipliers of the exact rows.

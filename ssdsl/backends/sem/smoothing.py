@@ -9,14 +9,14 @@ from ssdsl.backends.sem.band import Factors, inverse_band
 from ssdsl.backends.sem.layout import Layout, r_places, state_places, u_places
 from ssdsl.backends.sem.posterior import Border
 from ssdsl.backends.system import Moments, NumericSystem, Smoothed
-from ssdsl.compiled.vectors import Array
+from ssdsl.compiled import Array
 
 
 def smoothed(
-    system: NumericSystem, layout: Layout, factors: Factors, border: Border, vague: Array
+    system: NumericSystem, layout: Layout, factors: Factors, border: Border, undetermined: Array
 ) -> Smoothed:
-    """`vague` has a row for each chain."""
-    k, nodes = system.n_unknowns, layout.step_nodes[:-1]
+    """`undetermined` has a row for each unit."""
+    k, nodes = system.n_effects, layout.period_nodes[:-1]
     # The states of two neighbouring nodes lie further apart than any entry of the matrix.
     inverse = inverse_band(factors, layout.width + 2 * layout.m)
     r, states = r_places(layout, nodes), state_places(layout, nodes)
@@ -24,11 +24,11 @@ def smoothed(
     moments = Moments(
         border.columns[:, : k + 1][extended],
         -_blocks(inverse, states, states),
-        np.repeat(vague, np.diff(system.chains), axis=0),
+        np.repeat(undetermined, np.diff(system.units), axis=0),
     )
     lag_cov = np.zeros_like(moments.cov)
     lag_cov[1:] = -_blocks(inverse, states[1:], state_places(layout, nodes[1:] - 1))
-    lag_cov[system.chains[:-1]] = 0
+    lag_cov[system.units[:-1]] = 0
     at_r = border.columns[r]
     N = _blocks(inverse, r, r) - (at_r * border.weights) @ at_r.swapaxes(1, 2)
     u, D = _noise(system, layout, border, inverse)
@@ -43,7 +43,7 @@ def _blocks(inverse: Array, down: Array, across: Array) -> Array:
 def _common_places(system: NumericSystem, layout: Layout) -> Array:
     entries = np.arange(system.n_constant + system.n_drifting)
     stride = system.n_drifting * (entries >= system.n_constant)
-    return layout.size + entries + system.period[:, None] * stride
+    return layout.size + entries + system.time[:, None] * stride
 
 
 def _noise(
@@ -51,6 +51,6 @@ def _noise(
 ) -> tuple[Array, Array]:
     places, (u, D) = u_places(layout), np.zeros((2, system.y.size))
     at_u = border.columns[places]
-    u[layout.cells] = at_u[:, system.n_unknowns]
-    D[layout.cells] = inverse[places, 0] - at_u**2 @ border.weights
+    u[layout.observations] = at_u[:, system.n_effects]
+    D[layout.observations] = inverse[places, 0] - at_u**2 @ border.weights
     return u.reshape(system.y.shape), D.reshape(system.y.shape)

@@ -13,29 +13,29 @@ from ssdsl.backends.sem.smoothing import smoothed
 from ssdsl.backends.sem.stacking import stacked
 from ssdsl.backends.sem.whitening import standardise_own, whitened
 from ssdsl.backends.system import Gradient, NumericSystem, Smoothed
-from ssdsl.compiled.vectors import Array
+from ssdsl.compiled import Array
 
 
 class Stacked:
-    """The factored equations. They serve whatever follows, so `keep` changes nothing.
+    """The factored equations.
 
-    A noiseless cell that repeats others, given the unknowns, would make the band singular. It is
-    *mended* with a variance, and what it says of the common unknowns becomes an exact row.
+    A noiseless observation that repeats others, given the diffuse effects, would make the band
+    singular. It is *mended* with a variance, and what it says of the common diffuse effects becomes
+    an exact row.
     """
 
-    def __init__(self, system: NumericSystem, keep: bool = False) -> None:
+    def __init__(self, system: NumericSystem) -> None:
         self.system, self._n_own = system, system.diffuse.shape[1]
         with np.errstate(all="ignore"):  # overflow and zero pivots end in `singular`
             self._layout = layout_of(system)
             self._solve()
             lengths = self._own.length[self._own.length != 0]
             logdet = band.log_determinant(self._factors) + 2 * np.log(lengths).sum()
-        self.count = len(self._layout.cells) - len(lengths) - self._common.n_identified
+        self.count = len(self._layout.observations) - len(lengths) - self._common.n_identified
         self.logdet, self.quad = float(logdet + self._common.logdet), self._common.quad
         self.singular: tuple[int, int] | None = None
-        self.precise = True
         if self._common.unused or not np.isfinite(self.logdet + self.quad):
-            self.logdet, self.quad, self.singular = np.nan, np.nan, self._cell_at_fault()
+            self.logdet, self.quad, self.singular = np.nan, np.nan, self._observation_at_fault()
 
     def _solve(self) -> None:
         system, n_common = self.system, len(self.system.known)
@@ -45,28 +45,28 @@ class Stacked:
         self._factors = band.factored(matrix, self._scale, noiseless)
         band.solve_in_place(self._factors, self._solved)
         self._own, rows, squares = whitened(system, self._layout, self._solved)
-        # One exact row more than there are unknowns is enough to find the singularity.
+        # One exact row more than there are diffuse effects is enough to find the singularity.
         self._mended = np.flatnonzero(self._factors.mended)[: n_common + 1]
         exact = common[self._mended] / self._scale[self._mended, None]
         self._common = Common(rows, exact, np.sqrt(given + squares[:-1]), system.known)
 
-    def _cell_at_fault(self) -> tuple[int, int] | None:
-        if not len(cells := self._layout.cells):
+    def _observation_at_fault(self) -> tuple[int, int] | None:
+        if not len(observations := self._layout.observations):
             return None
         if self._common.unused:
             place = self._mended[self._common.unused[0]]
         else:
             pivots = self._factors.band[:, 2 * self._factors.width]
             place = np.argmax(~np.isfinite(pivots) | (pivots == 0))
-        index = min(int(u_places(self._layout).searchsorted(place)), len(cells) - 1)
-        return divmod(int(cells[index]), self.system.y.shape[1])
+        index = min(int(u_places(self._layout).searchsorted(place)), len(observations) - 1)
+        return divmod(int(observations[index]), self.system.y.shape[1])
 
-    def unidentified(self) -> Array:
+    def undetermined(self) -> Array:
         own = (self._own.length == 0).all(axis=0) & (self.system.diffuse >= 0).any(axis=0)
-        return np.concatenate([own, self._common.vague])
+        return np.concatenate([own, self._common.undetermined])
 
     def estimates(self) -> tuple[Array, Array]:
-        x = np.zeros((self.system.n_chains, self.system.n_unknowns + 1))
+        x = np.zeros((self.system.n_units, self.system.n_effects + 1))
         x[:, self._n_own :] = self._common.W[:, -1]
         for j in reversed(range(self._n_own)):
             x[:, j] = -(self._own.U[:, j, : x.shape[1]] * x).sum(axis=1)
@@ -77,7 +77,7 @@ class Stacked:
         solved, layout = self._solved, self._layout
         del self._solved  # it changes in place, and the border then holds all of it
         if self._n_own:
-            bounds = r_places(layout, layout.step_nodes[self.system.chains])[:, 0].copy()
+            bounds = r_places(layout, layout.period_nodes[self.system.units])[:, 0].copy()
             standardise_own(self._own, bounds, solved)
         places = self._mended[:0] if self.singular else self._mended
         repeats = null_vectors(self._factors, places, self._scale)
@@ -89,6 +89,6 @@ class Stacked:
         return score_of(self.system, self._layout, border, inverse, weight)
 
     def smooth(self) -> Smoothed:
-        common = np.tile(self._common.vague, (self.system.n_chains, 1))
-        vague = np.hstack([self._own.length == 0, common])
-        return smoothed(self.system, self._layout, self._factors, self._border, vague)
+        common = np.tile(self._common.undetermined, (self.system.n_units, 1))
+        undetermined = np.hstack([self._own.length == 0, common])
+        return smoothed(self.system, self._layout, self._factors, self._border, undetermined)

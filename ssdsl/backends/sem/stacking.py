@@ -4,8 +4,9 @@
     [ 0        Σε   Λ   ] [ u ] = [ y − τx ]
     [ (B−I)′   Λ′   0   ] [ η ]   [ 0      ]
 
-Here x is (a chain's own unknowns, the common unknowns, 1), and each entry of it has a right-hand
-side. Chains do not touch each other, so their own unknowns can use the same columns.
+Here x is (a unit's own diffuse effects, the common diffuse effects, 1), and each entry of it has a
+right-hand side. Units do not touch each other, so their own diffuse effects can use the same
+columns.
 """
 
 from typing import NamedTuple
@@ -14,19 +15,19 @@ import numpy as np
 
 from ssdsl.backends.sem.layout import Layout, place_read, r_place, state_place, u_place
 from ssdsl.backends.system import NumericSystem
-from ssdsl.compiled.vectors import Array, inlined, kernel, padded, routine
+from ssdsl.compiled import Array, inlined, kernel, padded, routine
 
 
 class Equations(NamedTuple):
     band: Array  # K[i, j] is at [j, 2·width + i − j], which leaves room for the fill of pivoting
-    sides: Array  # (size, unknowns + 1)
+    sides: Array  # (size, diffuse effects + 1)
     scale: Array  # K[i, j]·scale[i]·scale[j] is free of units
-    noiseless: Array  # marks the cells with H = 0
+    noiseless: Array  # marks the observations with H = 0
 
 
 def stacked(system: NumericSystem, layout: Layout) -> Equations:
     size = layout.size
-    band, sides = np.zeros((size, 3 * layout.width + 1)), padded(size, system.n_unknowns + 1)
+    band, sides = np.zeros((size, 3 * layout.width + 1)), padded(size, system.n_effects + 1)
     equations = Equations(band, sides, np.empty(size), np.zeros(size, bool))
     _stack(system, layout, equations)
     return equations
@@ -50,49 +51,49 @@ def _add_term(
 
 
 @routine
-def _stack_start(system: NumericSystem, layout: Layout, equations: Equations, chain: int) -> None:
+def _stack_start(system: NumericSystem, layout: Layout, equations: Equations, unit: int) -> None:
     """A diffuse state also gets a variance. The flat prior of its unknown absorbs that, so no
-    result changes, but K is then regular however little the chain tells of the state."""
-    r, n_own = r_place(layout, layout.step_nodes[system.chains[chain]]), system.diffuse.shape[1]
-    mean = system.mean[chain % len(system.mean)]
+    result changes, but K is then regular however little the unit tells of the state."""
+    r, n_own = r_place(layout, layout.period_nodes[system.units[unit]]), system.diffuse.shape[1]
+    mean = system.mean[unit % len(system.mean)]
     for i in range(layout.m):
         equations.sides[r + i, n_own + len(system.known)] = -mean[i]
         for j in range(layout.m):
-            _add(layout, equations, r + i, r + j, system.cov[chain % len(system.cov), i, j])
+            _add(layout, equations, r + i, r + j, system.cov[unit % len(system.cov), i, j])
     for j in range(n_own):
-        state = system.diffuse[chain % len(system.diffuse), j]
+        state = system.diffuse[unit % len(system.diffuse), j]
         if state >= 0:
             equations.sides[r + state, j] = -1
-            _add(layout, equations, r + state, r + state, layout.state_unit[state] ** 2)
+            _add(layout, equations, r + state, r + state, layout.state_scale[state] ** 2)
 
 
 @inlined
-def _stack_move(system: NumericSystem, layout: Layout, equations: Equations, step: int) -> None:
-    node, row = layout.step_nodes[step], system.steps[step]
+def _stack_move(system: NumericSystem, layout: Layout, equations: Equations, period: int) -> None:
+    node, row = layout.period_nodes[period], system.periods[period]
     r = r_place(layout, node)
     for index in range(len(system.Q)):
         e = system.Q[index]
         _add(layout, equations, r + e.row, r + e.col, system.values[e.at + e.stride * row])
     for index in range(len(system.T)):
         e = system.T[index]
-        source = place_read(system, layout, step - 1, node - 1, e.col)
+        source = place_read(system, layout, period - 1, node - 1, e.col)
         value = system.values[e.at + e.stride * row]
         _add_term(system, layout, equations, r + e.row, source, value)
 
 
 @inlined
-def _stack_cell(
-    system: NumericSystem, layout: Layout, equations: Equations, step: int, node: int, index: int
+def _stack_observation(
+    system: NumericSystem, layout: Layout, equations: Equations, period: int, node: int, index: int
 ) -> None:
-    row, series = divmod(layout.cells[index], system.y.shape[1])
+    row, series = divmod(layout.observations[index], system.y.shape[1])
     u, noise = u_place(layout, node, index), system.H[series]
     variance = system.values[noise.at + noise.stride * row]
     _add(layout, equations, u, u, variance)
-    equations.scale[u], equations.noiseless[u] = 1 / layout.series_unit[series], variance == 0
+    equations.scale[u], equations.noiseless[u] = 1 / layout.series_scale[series], variance == 0
     equations.sides[u, system.diffuse.shape[1] + len(system.known)] = system.y[row, series]
     for at in range(system.Z_starts[series], system.Z_starts[series + 1]):
         z = system.Z[at]
-        source = place_read(system, layout, step, node, z.col)
+        source = place_read(system, layout, period, node, z.col)
         _add_term(system, layout, equations, u, source, system.values[z.at + z.stride * row])
 
 
@@ -102,8 +103,8 @@ def _stack_states(
 ) -> None:
     r, state = r_place(layout, node), state_place(layout, node)
     for i in range(layout.m):
-        unit = layout.state_unit[i]
-        equations.scale[r + i], equations.scale[state + i] = 1 / unit, unit
+        scale = layout.state_scale[i]
+        equations.scale[r + i], equations.scale[state + i] = 1 / scale, scale
         _add_term(system, layout, equations, r + i, state + i, -1.0)
         if copied:
             _add_term(system, layout, equations, r + i, r - layout.m + i, 1.0)
@@ -111,13 +112,13 @@ def _stack_states(
 
 @kernel
 def _stack(system: NumericSystem, layout: Layout, equations: Equations) -> None:
-    for chain in range(len(system.chains) - 1):
-        for step in range(system.chains[chain], system.chains[chain + 1]):
-            if step == system.chains[chain]:
-                _stack_start(system, layout, equations, chain)
+    for unit in range(len(system.units) - 1):
+        for period in range(system.units[unit], system.units[unit + 1]):
+            if period == system.units[unit]:
+                _stack_start(system, layout, equations, unit)
             else:
-                _stack_move(system, layout, equations, step)
-            for node in range(layout.step_nodes[step], layout.step_nodes[step + 1]):
-                _stack_states(system, layout, equations, node, node > layout.step_nodes[step])
-                for index in range(layout.node_cells[node], layout.node_cells[node + 1]):
-                    _stack_cell(system, layout, equations, step, node, index)
+                _stack_move(system, layout, equations, period)
+            for node in range(layout.period_nodes[period], layout.period_nodes[period + 1]):
+                _stack_states(system, layout, equations, node, node > layout.period_nodes[period])
+                for index in range(layout.node_obs[node], layout.node_obs[node + 1]):
+                    _stack_observation(system, layout, equations, period, node, index)

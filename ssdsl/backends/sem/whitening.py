@@ -1,7 +1,7 @@
-"""Reduces the solved equations to ordinary least squares in the common unknowns.
+"""Reduces the solved equations to ordinary least squares in the common diffuse effects.
 
-With Σ = L L′ and λ = (r, u), the sum of squares is |L′λ|², and λ is linear in the unknowns. Working
-on the rows L′λ rather than on their cross products keeps nearly collinear terms apart.
+With Σ = L L′ and λ = (r, u), the sum of squares is |L′λ|², and λ is linear in the diffuse effects.
+Working on the rows L′λ rather than on their cross products keeps nearly collinear terms apart.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,8 @@ import numpy as np
 
 from ssdsl.backends.sem.layout import Layout, r_place, u_place
 from ssdsl.backends.system import NumericSystem
-from ssdsl.compiled.rows import add_row
-from ssdsl.compiled.vectors import WIDTH, Array, inlined, kernel, padded, routine, store
+from ssdsl.compiled import Array, inlined, kernel, padded, routine
+from ssdsl.compiled.rows import add_row, clear_row
 
 NEGLIGIBLE = 1e-11  # what is left of a column is rounding, if it is this share of its length
 _ROUNDING = 1e-14  # likewise for what is left of a variance
@@ -19,7 +19,7 @@ _CHUNK = 256  # rows that stay in the cache while they are triangulated
 
 
 class Own(NamedTuple):
-    """The chains' own unknowns: with x = (own, common, 1), x[j] + U[chain, j]·x ~ N(0, 1/length²).
+    """The units' own effects: with x = (own, common, 1), x[j] + U[unit, j]·x ~ N(0, 1/length²).
 
     U is zero up to its diagonal, and the length is zero for an unknown that is not told apart.
     """
@@ -36,11 +36,11 @@ class Work(NamedTuple):
 
 
 def whitened(system: NumericSystem, layout: Layout, solved: Array) -> tuple[Own, Array, Array]:
-    """The own unknowns, the rows (·, common + 1) that are left when they are projected out, and
-    the squared lengths of these columns before that."""
-    m, n_own, n_chains, k = layout.m, system.diffuse.shape[1], system.n_chains, system.n_unknowns
-    own = Own(padded(n_chains, n_own, k + 1), np.zeros((n_chains, n_own)))
-    rows = np.empty((len(layout.cells) + m * len(system.period), solved.shape[1]))
+    """The own diffuse effects, the rows (·, common + 1) that are left when they are projected out,
+    and the squared lengths of these columns before that."""
+    m, n_own, n_units, k = layout.m, system.diffuse.shape[1], system.n_units, system.n_effects
+    own = Own(padded(n_units, n_own, k + 1), np.zeros((n_units, n_own)))
+    rows = np.empty((len(layout.observations) + m * len(system.time), solved.shape[1]))
     work, count = Work(np.zeros((m, m)), np.zeros(m), rows, np.zeros(k + 1)), np.zeros(1, np.int64)
     _whiten(system, layout, solved, bool(system.Q["stride"].any()), own, work, count)
     return own, _shortened(rows[: count[0]], n_own, k + 1), work.squares[n_own:]
@@ -77,14 +77,14 @@ def _take_root(work: Work) -> None:
 
 
 @routine
-def _root_of_start(system: NumericSystem, layout: Layout, chain: int, work: Work) -> None:
+def _root_of_start(system: NumericSystem, layout: Layout, unit: int, work: Work) -> None:
     for i in range(layout.m):
         for j in range(layout.m):
-            work.root[i, j] = system.cov[chain % len(system.cov), i, j]
+            work.root[i, j] = system.cov[unit % len(system.cov), i, j]
     for j in range(system.diffuse.shape[1]):
-        state = system.diffuse[chain % len(system.diffuse), j]
+        state = system.diffuse[unit % len(system.diffuse), j]
         if state >= 0:
-            work.root[state, state] += layout.state_unit[state] ** 2
+            work.root[state, state] += layout.state_scale[state] ** 2
     _take_root(work)
 
 
@@ -100,30 +100,24 @@ def _root_of_shocks(system: NumericSystem, row: int, work: Work) -> None:
 
 
 @inlined
-def _clear_row(rows: Array, i: int) -> None:
-    for at in range(0, rows.shape[1], WIDTH):
-        store(rows, (i, at), 0.0)
-
-
-@inlined
-def _whiten_step(
-    system: NumericSystem, layout: Layout, solved: Array, step: int, work: Work, count: int
+def _whiten_period(
+    system: NumericSystem, layout: Layout, solved: Array, period: int, work: Work, count: int
 ) -> int:
     """Writes a row for each shock and noise that has a variance, and gives the new count."""
-    r = r_place(layout, layout.step_nodes[step])
+    r = r_place(layout, layout.period_nodes[period])
     for i in range(layout.m):
         if work.root[i, i] != 0:
-            _clear_row(work.rows, count)
+            clear_row(work.rows, count)
             for j in range(i, layout.m):
                 if work.root[i, j] != 0:
                     add_row(work.rows, count, work.root[i, j], solved, r + j)
             count += 1
-    for node in range(layout.step_nodes[step], layout.step_nodes[step + 1]):
-        for index in range(layout.node_cells[node], layout.node_cells[node + 1]):
-            row, series = divmod(layout.cells[index], system.y.shape[1])
+    for node in range(layout.period_nodes[period], layout.period_nodes[period + 1]):
+        for index in range(layout.node_obs[node], layout.node_obs[node + 1]):
+            row, series = divmod(layout.observations[index], system.y.shape[1])
             variance = system.values[system.H[series].at + system.H[series].stride * row]
             if variance != 0:
-                _clear_row(work.rows, count)
+                clear_row(work.rows, count)
                 add_row(work.rows, count, np.sqrt(variance), solved, u_place(layout, node, index))
                 count += 1
     return count
@@ -137,7 +131,7 @@ def _project_out(rows: Array, j: int, floor: float, U: Array) -> float:
         add_row(U, j, rows[i, j], rows, i)
     square = U[j, j]
     if square <= floor * floor:
-        _clear_row(U, j)
+        clear_row(U, j)
         return 0.0
     for c in range(U.shape[1]):
         U[j, c] = U[j, c] / square if c > j else 0.0
@@ -169,34 +163,34 @@ def _whiten(
     total: Array,
 ) -> None:
     count, n_own = 0, system.diffuse.shape[1]
-    for chain in range(len(system.chains) - 1):
-        first, begun = system.chains[chain], count
-        for step in range(first, system.chains[chain + 1]):
-            if step == first:
-                _root_of_start(system, layout, chain, work)
-            elif shocks_vary or step == first + 1:
-                _root_of_shocks(system, system.steps[step], work)
-            count = _whiten_step(system, layout, solved, step, work, count)
+    for unit in range(len(system.units) - 1):
+        first, begun = system.units[unit], count
+        for period in range(first, system.units[unit + 1]):
+            if period == first:
+                _root_of_start(system, layout, unit, work)
+            elif shocks_vary or period == first + 1:
+                _root_of_shocks(system, system.periods[period], work)
+            count = _whiten_period(system, layout, solved, period, work, count)
         rows = work.rows[begun:count]
         for i in range(len(rows)):
             for j in range(n_own, len(work.squares)):
                 work.squares[j] += rows[i, j] ** 2
         for j in range(n_own):
-            state = system.diffuse[chain % len(system.diffuse), j]
+            state = system.diffuse[unit % len(system.diffuse), j]
             if state >= 0:
-                floor = NEGLIGIBLE / layout.state_unit[state]
-                own.length[chain, j] = _project_out(rows, j, floor, own.U[chain])
+                floor = NEGLIGIBLE / layout.state_scale[state]
+                own.length[unit, j] = _project_out(rows, j, floor, own.U[unit])
     total[0] = count
 
 
 @kernel
 def standardise_own(own: Own, bounds: Array, solved: Array) -> None:
     """Repeats the projections on the solved equations, whose own columns then multiply standard
-    normals. `bounds` are the first places of the chains, and the size."""
-    for chain in range(len(bounds) - 1):
-        U = own.U[chain]
-        for i in range(bounds[chain], bounds[chain + 1]):
+    normals. `bounds` are the first places of the units, and the size."""
+    for unit in range(len(bounds) - 1):
+        U = own.U[unit]
+        for i in range(bounds[unit], bounds[unit + 1]):
             for j in range(len(U)):
                 add_row(solved, i, -solved[i, j], U, j)
-                if own.length[chain, j] > 0:
-                    solved[i, j] /= own.length[chain, j]
+                if own.length[unit, j] > 0:
+                    solved[i, j] /= own.length[unit, j]

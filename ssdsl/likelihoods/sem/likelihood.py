@@ -10,16 +10,22 @@ For K = [[Ω, A], [A′, 0]] and K (w, η̂) = (r, 0):
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ssdsl.backends.system import LOG_2PI
-from ssdsl.errors import listing
-from ssdsl.estimation.likelihood import Evaluation
+from ssdsl.errors import DataError, Infeasible, listing
+from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.saddle import Saddles, Singular
 from ssdsl.likelihoods.sem.sample import Batch, Sample, batches, split
-from ssdsl.lowering.lowered import Infeasible
+from ssdsl.likelihoods.sem.starts import Typicals
+from ssdsl.optimize.objective import Evaluation, Given
+from ssdsl.optimize.preparation import feasible, with_best_locations
+from ssdsl.optimize.starts import Starts
+
+_PYTHON = 1e6  # operations that would fit in the time that Python adds to an evaluation
 
 
 class Solved:
@@ -84,16 +90,18 @@ class Solved:
                 "give them positive variances in eps_cov."
             )
 
-    def gradient(self, weight: float) -> np.ndarray:
-        """Of −(logdet + weight·quad) / 2, where d logdet = tr K⁻¹dK and d quad = 2z′dr − z′dK z."""
+    def gradient(self) -> np.ndarray:
+        """Of −(logdet + quad) / 2, where d logdet = tr K⁻¹dK and d quad = 2z′dr − z′dK z."""
         numeric, z, counts = self.numeric, self.z, self.batch.counts[:, None]
         total = np.zeros((len(z), len(numeric.expressions)))
-        rows, columns, places = (x[numeric.is_live[numeric.saddle.places]] for x in numeric.saddle)
+        rows, columns, places = (
+            x[numeric.is_dependent[numeric.saddle.places]] for x in numeric.saddle
+        )
         inverse = self._inverse_at(rows, columns)
-        by_entry = weight * (z[:, rows] * z[:, columns]).sum(axis=2) - counts * inverse
+        by_entry = (z[:, rows] * z[:, columns]).sum(axis=2) - counts * inverse
         _add_at(total, places, by_entry / 2)
         rows, columns, places = numeric.effects
-        by_entry = weight * (z[:, rows] * self.batch.x[:, columns]).sum(axis=2)
+        by_entry = (z[:, rows] * self.batch.x[:, columns]).sum(axis=2)
         _add_at(total, places, by_entry)
         for _, places in numeric.loops:
             inverse = np.linalg.inv(self.values[:, places]).swapaxes(2, 3)
@@ -120,11 +128,15 @@ def _log_gram(columns: np.ndarray) -> float:
     return 2 * np.log(np.abs(np.diag(np.linalg.qr(ordered).R))).sum()
 
 
-class Likelihood:
+class SEMLikelihood(Likelihood):
     """The likelihood of one SEM on one sample, as a function of the parameters."""
+
+    may_be_unbounded = True
+    advice = "Fix or tie some; each latent variable needs a fixed loading or a fixed variance."
 
     def __init__(self, numeric: Numeric, sample: Sample) -> None:
         self.numeric, self.form, self.sample = numeric, numeric.form, sample
+        self.space, self._rank = self.form.space, -1
         self.x, self.y, self.inputs = split(self.form, sample.values)
         self.seen = self.y == self.y
         self.nobs, self.n_rows = int(self.seen.sum()), int(self.seen.any(axis=1).sum())
@@ -148,18 +160,60 @@ class Likelihood:
                 raise Infeasible("The likelihood overflows at these parameters.")
             yield solved
 
-    def at(self, theta: np.ndarray, keep: bool = False) -> Evaluation:
-        """`keep` says that the gradient will be asked for."""
-        count, logdet, quad, kept = 0, 0.0, 0.0, []
+    def _value(self, theta: np.ndarray, kept: list[Solved] | None = None) -> tuple[float, int]:
+        """The log-likelihood, and the rank of the data's covariance."""
+        rank, deviance = 0, 0.0
         for solved in self._solved(self.moments, theta):
-            count += int(solved.batch.counts @ solved.ranks)
-            logdet += float(solved.batch.counts @ solved.logdets)
-            quad += float(solved.quads.sum())
-            kept += [solved] * keep
-        return Evaluation(count, logdet, quad, lambda w: np.sum([s.gradient(w) for s in kept], 0))
+            rank += int(solved.batch.counts @ solved.ranks)
+            deviance += float(solved.batch.counts @ solved.logdets + solved.quads.sum())
+            if kept is not None:
+                kept.append(solved)
+        if 0 <= self._rank != rank:
+            raise Infeasible("Densities in different dimensions do not compare.")
+        return -(rank * LOG_2PI + deviance) / 2, rank
 
-    def score(self, theta: np.ndarray) -> np.ndarray:
-        return self.at(theta, True).gradient(1.0)
+    def value(self, theta: np.ndarray) -> float:
+        return self._value(theta)[0]
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        kept: list[Solved] = []
+        return Evaluation(self._value(theta, kept)[0], np.sum([x.gradient() for x in kept], axis=0))
+
+    @cached_property
+    def cost(self) -> float:  # type: ignore[override]
+        groups = sum(len(batch.counts) for batch in self.moments)
+        return _PYTHON + groups * (self.numeric.n_equations + self.numeric.m) ** 3
+
+    def starts(self, given: Given) -> Starts:
+        if self.nobs < len(self.space.params):
+            raise DataError(
+                f"Too few observations: {self.nobs}, for {len(self.space.params)} parameters."
+            )
+        starts = self._typicals.starts(given)
+        if len(given) < len(starts.theta):
+            starts = feasible(self, starts)
+        if at := self._typicals.locations(given):
+            starts = with_best_locations(self, starts, at)
+        self._rank = self._value(starts.theta)[1]  # the search keeps to the dimension of its start
+        return starts
+
+    @cached_property
+    def _typicals(self) -> Typicals:
+        return Typicals(self)
+
+    def contributions(self, theta: np.ndarray) -> np.ndarray:
+        """By row or, with no more rows than parameters, by each cell given those before it."""
+        return self.by_row(theta) if self.n_rows > len(theta) else self.by_cell(theta)
+
+    def observed(self) -> dict[str, Any]:
+        return dict(zip(self.form.observed, self.y.T, strict=True))
+
+    def why_unbounded(self, names: list[str]) -> str:
+        return (
+            f"The likelihood grows without bound as {listing(names)} vanishes, and has no maximum: "
+            "the model can fit some observations exactly. Fix that variance, or drop a column that "
+            "is constant or duplicates others."
+        )
 
     def by_row(self, theta: np.ndarray) -> np.ndarray:
         """The log-likelihood of each row."""
@@ -171,13 +225,13 @@ class Likelihood:
         return found
 
     @cached_property
-    def _beginnings(self) -> list["Likelihood"]:
+    def _beginnings(self) -> list["SEMLikelihood"]:
         """The likelihoods of the first observed column, of the first two, and so on."""
         found, q, p = [], self.x.shape[1], self.y.shape[1]
         for last in np.flatnonzero(self.seen.any(axis=0)):
             values = self.sample.values.copy()
             values[:, q + last + 1 : q + p] = np.nan
-            found.append(Likelihood(self.numeric, Sample(values, self.sample.index)))
+            found.append(SEMLikelihood(self.numeric, Sample(values, self.sample.index)))
         return found
 
     def by_cell(self, theta: np.ndarray) -> np.ndarray:

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ssdsl.errors import listing
-from ssdsl.lowering.lowered import Infeasible
-from ssdsl.sem.differentiable import differentiable
+from ssdsl import linalg
+from ssdsl.errors import Infeasible, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Function
@@ -56,8 +55,11 @@ class Numeric:
         ]
         self._bounded = self._places([constraint.values[0] for constraint in self._bounds])
         self.expressions = list(self._place)
-        self.function = Function([*map(differentiable, self._place)], form.params, form.inputs)
-        self.is_live = np.array([bool(x.free_symbols - {*form.inputs}) for x in self._place])
+        self.function = Function(self.expressions, form.params, form.inputs)
+        self.is_dependent = np.array([bool(x.free_symbols - {*form.inputs}) for x in self._place])
+
+    def __reduce__(self) -> tuple:
+        return Numeric, (self.form,)
 
     def _places(self, values: Sequence[sp.Expr]) -> np.ndarray:
         return np.array([self._place.setdefault(x, len(self._place)) for x in values], int)
@@ -94,7 +96,7 @@ class Numeric:
 
     def require_valid(self, values: np.ndarray, known: np.ndarray) -> None:
         for members, places in self.error_blocks:
-            wrong = ~_are_semidefinite(values[:, places]) & known[places].all(axis=(1, 2))
+            wrong = ~linalg.is_semidefinite(values[:, places]) & known[places].all(axis=(1, 2))
             if wrong.any():
                 group = members[wrong.any(axis=0).argmax()]
                 kinds = {"zeta_cov" if i < self.m else "eps_cov" for i in group}
@@ -123,16 +125,3 @@ class Numeric:
             usable = (sizes[columns] == 0) & (slopes > 0)
             np.maximum.at(sizes, columns[usable], sizes[rows[usable]] / slopes[usable])
         return np.where(sizes > 0, sizes, 1)
-
-
-def standardized(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Correlation matrices, and the standard deviations, with 1 in the place of 0."""
-    sizes = np.sqrt(np.abs(np.diagonal(covariances, axis1=-2, axis2=-1)))
-    sizes = np.where(sizes > 0, sizes, 1)
-    return covariances / sizes[..., None] / sizes[..., None, :], sizes
-
-
-def _are_semidefinite(matrices: np.ndarray) -> np.ndarray:
-    empty = np.diagonal(matrices, axis1=-2, axis2=-1) == 0
-    stray = (empty[..., None] & (matrices != 0)).any(axis=(-2, -1))
-    return ~stray & (np.linalg.eigvalsh(standardized(matrices)[0])[..., 0] > -1e-9)

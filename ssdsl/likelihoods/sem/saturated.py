@@ -3,18 +3,16 @@
 import numpy as np
 
 from ssdsl.backends.system import LOG_2PI
-from ssdsl.likelihoods.sem.likelihood import Likelihood
+from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.sample import Batch, batches
-from ssdsl.methods.method import Overidentification
+from ssdsl.optimize.objective import ChiSquare, chi_square
 
 _MOST_ITERATIONS = 2000
 
 
-def chi_square(likelihood: Likelihood, loglike: float) -> Overidentification | None:
+def against_saturated(likelihood: SEMLikelihood, loglike: float) -> ChiSquare | None:
     """The likelihood ratio test, or None where the saturated model has no maximum or is no
     larger than the SEM."""
-    from scipy.special import chdtrc
-
     form, seen = likelihood.form, likelihood.seen
     if form.inputs or likelihood.n_rows < len(form.observed) or not seen.any(axis=0).all():
         return None
@@ -25,8 +23,7 @@ def chi_square(likelihood: Likelihood, loglike: float) -> Overidentification | N
     df = int(n_saturated) - len(form.params)
     if df <= 0 or (best := _saturated_loglike(likelihood, basis, y)) is None:
         return None
-    statistic = max(2 * (best - loglike), 0.0)
-    return Overidentification(statistic, df, float(chdtrc(df, statistic)))
+    return chi_square(max(2 * (best - loglike), 0.0), df)
 
 
 def _orthonormal(x: np.ndarray) -> np.ndarray:
@@ -36,7 +33,7 @@ def _orthonormal(x: np.ndarray) -> np.ndarray:
     return basis[:, lengths > 1e-12]
 
 
-def _saturated_loglike(likelihood: Likelihood, basis: np.ndarray, y: np.ndarray) -> float | None:
+def _saturated_loglike(likelihood: SEMLikelihood, basis: np.ndarray, y: np.ndarray) -> float | None:
     """By EM on standardised residuals; with no cell missing, its first step is the answer."""
     seen, y = y == y, y.copy()
     for column, rows in zip(y.T, seen.T, strict=True):

@@ -1,12 +1,10 @@
 """Start values: the parameters at which an SEM's entries are about what the data suggest."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssdsl.estimation.roles import inside
-from ssdsl.estimation.starts import Guess, with_declared
-from ssdsl.likelihoods.sem.likelihood import Likelihood
 from ssdsl.likelihoods.sem.typical import (
     COVARIANCE,
     EFFECT,
@@ -15,16 +13,18 @@ from ssdsl.likelihoods.sem.typical import (
     typical_entries,
     typical_inputs,
 )
-from ssdsl.lowering.lowered import Infeasible
+from ssdsl.optimize.objective import Given
+from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
 
-_MAGNITUDES = np.concatenate([10 ** np.arange(-20, 20, 0.2), np.arange(3, 46.0)])
+if TYPE_CHECKING:
+    from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 
 
-class Starts:
-    """Start values and units for the parameters of one likelihood."""
+class Typicals:
+    """Start values and scales for the parameters of one likelihood."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self._numeric = likelihood, likelihood.numeric
+    def __init__(self, likelihood: "SEMLikelihood") -> None:
+        self._numeric = likelihood.numeric
         self._space = likelihood.form.space
         self._typical, self._inputs = typical_entries(likelihood), list(typical_inputs(likelihood))
 
@@ -35,7 +35,7 @@ class Starts:
         has = ([param in found for found in symbols] for param in self._space.params)
         return [np.flatnonzero(np.array(row)[self._typical.places]) for row in has]
 
-    def guess(self, given: dict[int, float]) -> Guess:
+    def starts(self, given: Given) -> Starts:
         space, typical = self._space, self._typical
         given = with_declared(space, given)
         theta, hidden = 0.3 + 0.1 * np.sin(np.arange(len(space.params))), []
@@ -49,7 +49,7 @@ class Starts:
         theta[list(given)] = list(given.values())
         theta = self._matched(theta, hidden) if hidden else theta
         power = np.array([i in space.variances for i in range(len(theta))], float)
-        return Guess(theta, self.units(theta), power)
+        return Starts(space, theta, self._scales(theta), power)
 
     def _matched(self, theta: np.ndarray, hidden: list[int]) -> np.ndarray:
         """Sets the parameters that stand only inside expressions, one at a time."""
@@ -78,25 +78,24 @@ class Starts:
             found = self._numeric.function(trials, self._inputs)[places[:, 0]] / units
             misses = np.where(kinds == VARIANCE, np.log(found / wanted), np.arcsinh(found - wanted))
             misses = np.nan_to_num(misses**2, nan=1e6, posinf=1e6)
-        return (misses * self._numeric.is_live[places]).mean(axis=0)
+        return (misses * self._numeric.is_dependent[places]).mean(axis=0)
 
     def _nearest(self, theta: np.ndarray, i: int) -> float:
         """The value of one parameter that brings its entries closest to typical."""
         kinds = self._typical.kinds[self._uses[i]]
         first = kinds.min()
         uses = self._uses[i][kinds == PATH if first == PATH else kinds != EFFECT][:200]
-        low, high = self._space.lower[i], self._space.upper[i]
-        grid = np.append(_MAGNITUDES, -_MAGNITUDES) * (1 + 0.05 * np.sin(i + 1))  # no ties
-        between = np.linspace(low, high, 12) if np.isfinite(high - low) else np.zeros(0)
-        grid = np.concatenate([grid, between, low + _MAGNITUDES, high - _MAGNITUDES])
-        grid = grid[(grid > low) & (grid < high)]
-        trials = np.tile(theta[:, None], len(grid))
-        trials[i] = grid
-        # Of values that do about as well, those near 1 are least likely to lie on a plateau.
-        oddness = np.abs(np.log(np.abs(grid) + 1e-300)) * (1e-2 if first == PATH else 1e-5)
-        return grid[np.argmin(self._misses(trials, uses) + oddness + 1e-2 * (grid < 0))]
 
-    def units(self, theta: np.ndarray) -> np.ndarray:
+        def misses(trials: np.ndarray) -> np.ndarray:
+            # Of values that do about as well, those near 1 are least likely to lie on a plateau.
+            oddness = np.abs(np.log(np.abs(trials[i]) + 1e-300)) * (1e-2 if first == PATH else 1e-5)
+            return self._misses(trials, uses) + oddness + 1e-2 * (trials[i] < 0)
+
+        value = nearest(self._space, theta, i, misses)
+        untied = value * (1 + 0.05 * np.sin(i + 1))  # equal values may be a saddle
+        return untied if self._space.lower[i] < untied < self._space.upper[i] else value
+
+    def _scales(self, theta: np.ndarray) -> np.ndarray:
         """For each parameter, the change that moves its entries by about their units."""
         function, typical = self._numeric.function, self._typical
         units = np.where(theta == 0, 1, np.abs(theta))
@@ -116,23 +115,9 @@ class Starts:
                 units[i] = steps[felt][0] / changes[felt][0]
         return np.minimum(units, self._space.upper - self._space.lower)
 
-    def with_best_means(self, guess: Guess, given: dict[int, float]) -> Guess:
-        """The likelihood is quadratic in entries of Γ and τ, so one Newton step fits them."""
-        likelihood, (theta, unit, _), space = self._likelihood, guess, self._space
-        fixed, kinds = with_declared(space, given), self._typical.kinds
-        at = [i for i, u in enumerate(self._uses) if (kinds[u] == EFFECT).all() and i not in fixed]
-        if not at:
-            return guess
-        try:
-            slope, *moved = (
-                (likelihood.score(x) * unit)[at] for x in (theta, *theta + np.diag(unit)[at])
-            )
-            if not np.isfinite([slope, *moved]).all():
-                return guess
-            solved = theta.copy()
-            solved[at] += np.linalg.lstsq(slope - np.array(moved), slope, 1e-12)[0] * unit[at]
-            solved[at] = inside(solved, space)[at]
-            is_better = likelihood.at(solved).loglike > likelihood.at(theta).loglike
-        except Infeasible:
-            return guess
-        return guess._replace(theta=solved) if is_better else guess
+    def locations(self, given: Given) -> list[int]:
+        """The parameters of Γ and τ alone, in which the likelihood is quadratic."""
+        fixed, kinds = with_declared(self._space, given), self._typical.kinds
+        return [
+            i for i, u in enumerate(self._uses) if (kinds[u] == EFFECT).all() and i not in fixed
+        ]

@@ -1,10 +1,11 @@
 """What the data suggest for each entry of an SEM: a rough value, and a unit to move it by."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ssdsl.likelihoods.sem.likelihood import Likelihood
+if TYPE_CHECKING:
+    from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 
 PATH, VARIANCE, COVARIANCE, EFFECT = range(4)
 _FEW_ROWS = 4  # below this, a column's own values say too little of its spread
@@ -23,7 +24,7 @@ class Typical(NamedTuple):
 class Proxies:
     """For each equation's variable, a size, and a standardised column that moves with it."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: "SEMLikelihood") -> None:
         self._numeric = numeric = likelihood.numeric
         step = -(-len(likelihood.y) // _MOST_ROWS)
         residuals, sizes = _residuals(likelihood)
@@ -33,7 +34,7 @@ class Proxies:
         )
         inputs = typical_inputs(likelihood)
         values = numeric.function(np.ones(len(numeric.form.params)), list(inputs))
-        self._fixed = np.where(numeric.is_live, 0, np.nan_to_num(values, posinf=0, neginf=0))
+        self._fixed = np.where(numeric.is_dependent, 0, np.nan_to_num(values, posinf=0, neginf=0))
         self._spread()
 
     def _spread(self) -> None:
@@ -58,11 +59,11 @@ class Proxies:
         return (self.columns[rows] * self.columns[columns]).mean(axis=1)
 
 
-def typical_inputs(likelihood: Likelihood) -> np.ndarray:
+def typical_inputs(likelihood: "SEMLikelihood") -> np.ndarray:
     return _root_mean_squares(likelihood.inputs)
 
 
-def typical_entries(likelihood: Likelihood) -> Typical:
+def typical_entries(likelihood: "SEMLikelihood") -> Typical:
     numeric, proxies = likelihood.numeric, Proxies(likelihood)
     sizes, (rows, columns, _) = proxies.sizes, numeric.paths
     correlations = proxies.correlations(rows, columns)
@@ -97,7 +98,7 @@ def _common_part(columns: np.ndarray, lead: np.ndarray) -> np.ndarray:
     return lead
 
 
-def _residuals(likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(likelihood: "SEMLikelihood") -> tuple[np.ndarray, np.ndarray]:
     """The standardised residuals of each observed column on x, and their sizes."""
     x = np.nan_to_num(likelihood.x) / _root_mean_squares(likelihood.x)
     residuals, sizes = np.zeros(likelihood.y.shape), np.zeros(likelihood.y.shape[1])
@@ -110,7 +111,7 @@ def _residuals(likelihood: Likelihood) -> tuple[np.ndarray, np.ndarray]:
     return residuals, sizes if sizes.all() else np.where(sizes > 0, sizes, _pooled(likelihood))
 
 
-def _pooled(likelihood: Likelihood) -> np.ndarray:
+def _pooled(likelihood: "SEMLikelihood") -> np.ndarray:
     """Sizes from the changes along columns that differ only in their number, as y1, y2, …"""
     stems = np.array([name.rstrip("0123456789") for name in likelihood.form.observed])
     sizes = np.empty(len(stems))

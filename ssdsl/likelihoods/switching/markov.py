@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
-from ssdsl.errors import ModelError, listing
-from ssdsl.lowering.lowered import Infeasible
+from ssdsl.errors import Infeasible, ModelError, listing
 from ssdsl.symbolic.symbols import expression, inputs_in
 
 Probabilities = tuple[sp.Expr, ...]
-_ROUNDING = 1e-9
+ROUNDING = 1e-14  # in a probability that a formula gives
+_TYPED = 1e-9  # in a sum of probabilities that someone wrote down
+_NEVER = 1e-100  # a chance that keeps the chain irreducible, and shows in no result
 
 
 def read_transition(given: Any, labels: Sequence[Hashable]) -> Any:
@@ -45,7 +46,7 @@ def read_probabilities(given: Any, labels: Sequence[Hashable], what: str) -> Pro
             f"{what}: the probabilities must sum to 1, but sum to {total}. Write one of them as 1 "
             "minus the others."
         )
-    if abs(float(total) - 1) > _ROUNDING:
+    if abs(float(total) - 1) > _TYPED:
         raise ModelError(f"{what}: the probabilities must sum to 1, not {float(total):.10g}.")
     return values
 
@@ -71,7 +72,7 @@ def _by_regime(given: Any, labels: Sequence[Hashable], what: str) -> list[Any]:
 
 def checked(values: np.ndarray, entries: Sequence[sp.Expr]) -> np.ndarray:
     """Rows of probabilities at some parameters, rid of their rounding."""
-    if not (valid := (values > -1e-14) & (values < 1 + 1e-14)).all():
+    if not (valid := (values > -ROUNDING) & (values < 1 + ROUNDING)).all():
         at = int(valid.argmin())
         raise Infeasible(
             f"The probability {entries[at]} must lie in [0, 1], but is {values.flat[at]:g}."
@@ -80,19 +81,30 @@ def checked(values: np.ndarray, entries: Sequence[sp.Expr]) -> np.ndarray:
     return values / values.sum(axis=-1, keepdims=True)
 
 
-def stationary(transition: np.ndarray) -> np.ndarray:
-    """The probabilities that the chain keeps. By the Markov chain tree theorem, each is
-    proportional to the minor of I − R without that regime."""
-    k = len(transition)
-    leaving = transition * (1 - np.eye(k))
-    flow = np.diag(leaving.sum(axis=1)) - leaving
-    reached = np.linalg.matrix_power((leaving + np.eye(k)) > 0, k)
-    recurrent = reached.all(axis=0)
-    others = np.array([[j for j in range(k) if j != i] for i in range(k)], int).reshape(k, k - 1)
-    minors = np.abs(np.linalg.det(flow[others[:, :, None], others[:, None]])) * recurrent
-    if not minors.sum() > 0:
+def stationary(transition: Sequence[Sequence[Any]] | np.ndarray) -> list[Any]:
+    """The probabilities that the chain keeps, by the elimination of Grassmann, Taksar and Heyman
+    (1985). It never subtracts, and takes numbers or those of a tape."""
+    R = [[chance + _NEVER for chance in row] for row in transition]
+    for last in range(len(R) - 1, 0, -1):
+        leaving = sum(R[last][:last])
+        for i in range(last):
+            R[i][last] = R[i][last] / leaving
+            for j in range(last):
+                R[i][j] = R[i][j] + R[i][last] * R[last][j]
+    shares: list[Any] = [1.0]
+    for j in range(1, len(R)):
+        shares.append(sum(share * R[i][j] for i, share in enumerate(shares)))
+    return [share / sum(shares) for share in shares]
+
+
+def recurrent(transition: np.ndarray) -> np.ndarray:
+    """The regimes that the chain keeps coming back to, from wherever it starts."""
+    found = np.linalg.matrix_power(transition + np.eye(len(transition)) > 0, len(transition)).all(
+        axis=0
+    )
+    if not found.any():
         raise Infeasible(
             "The regimes fall into groups that `transition` never leaves, so the chain has no one "
             "stationary distribution to start from. Give `initial`."
         )
-    return minors / minors.sum()
+    return np.asarray(found)

@@ -4,14 +4,16 @@ Every regime is the one base structure at other values, so all have the same sta
 even where a variance is 0 in some.
 """
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError, hint, require_choice
-from ssdsl.estimation.likelihood import KINDS
-from ssdsl.likelihoods.switching import markov as chain
+from ssdsl.likelihoods.likelihood import KINDS
+from ssdsl.likelihoods.switching import markov
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
@@ -20,8 +22,9 @@ from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.restrictions import restricted
 from ssdsl.symbolic.space import Space, space_for, space_of
 from ssdsl.symbolic.symbols import Param, inputs_in, merge_by_name, params_in
+from ssdsl.symbolic.tape import Tape
 
-Overrides = Mapping[str, sp.Expr]
+Overrides = Sequence[tuple[str, sp.Expr]]
 
 
 class Scheme:
@@ -30,17 +33,17 @@ class Scheme:
     def __init__(
         self,
         base: Structure,
-        regimes: Mapping[Hashable, Overrides],
+        regimes: Sequence[tuple[Hashable, Overrides]],
         transition: Sequence,
-        initial: chain.Probabilities | None,
+        initial: markov.Probabilities | None,
         adaptive: bool,
     ) -> None:
-        self.base, self.labels, self.adaptive = base, list(regimes), adaptive
+        self.base, self.labels, self.adaptive = base, [label for label, _ in regimes], adaptive
         self.has_memory = isinstance(transition[0], tuple)
         self._has_initial = initial is not None
         rows = transition if self.has_memory else [transition] * len(regimes)
         entries = [*(x for row in rows for x in row), *(initial or ())]
-        values = [_values_in(base, label, overrides) for label, overrides in regimes.items()]
+        values = [_values_in(base, label, overrides) for label, overrides in regimes]
         used = {s for x in (*entries, *(x for row in values for x in row)) for s in x.free_symbols}
         merged = merge_by_name({*used, *base.space.params, *base.inputs.values()})
         # By regime, what stands for each parameter of the base.
@@ -76,10 +79,25 @@ class Scheme:
         if self._fixed_chain:
             return self._fixed_chain
         k = len(self.labels)
-        rows = chain.checked(np.reshape(self.probabilities(theta), (-1, k)), self.entries)
+        rows = markov.checked(np.reshape(self.probabilities(theta), (-1, k)), self.entries)
         if self._has_initial or not self.has_memory:
             return rows[-1], rows[:k]
-        return chain.stationary(rows), rows
+        return np.array(markov.stationary(rows)) * markov.recurrent(rows), rows
+
+    @cached_property
+    def tape(self) -> Tape:
+        """The base's parameters by regime, the transition matrix, and the first probabilities."""
+        tape, k = Tape(len(self.space.params)), len(self.labels)
+        symbols = dict(zip(self.space.params, tape.arguments, strict=True))
+        entries = tape.trace(self.entries, symbols)
+        rows = [entries[first : first + k] for first in range(0, len(entries), k)]
+        first = rows[-1] if self._has_initial or not self.has_memory else markov.stationary(rows)
+        return tape.close(
+            [*tape.trace(self.in_regimes.expressions, symbols), *entries[: k * k], *first]
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "tape"}
 
     def switches_in(self, values: Iterable[sp.Expr]) -> list[str]:
         """The parameters of the base in these expressions that differ between regimes."""
@@ -114,7 +132,7 @@ def _values_in(base: Structure, label: Hashable, overrides: Overrides) -> list[s
     """The base's parameters in one regime. A name without its series stands for every copy."""
     free = dict(zip(base.space.names, base.space.params, strict=True))
     values: dict[str, sp.Expr] = dict(free)
-    for name, value in sorted(overrides.items(), key=lambda item: item[0] in free):
+    for name, value in sorted(overrides, key=lambda item: item[0] in free):
         if inputs_in(value):
             raise ModelError(
                 f"Regime {str(label)!r} sets {name!r} to {value}, which reads the data. Put the "

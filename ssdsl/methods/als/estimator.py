@@ -1,33 +1,41 @@
 """ALS from autocovariances, from the data to the estimate with its errors and its test."""
 
+import contextlib
+from typing import Any
+
 import attrs
 import numpy as np
 
-from ssdsl.errors import DataError, EstimationError, ModelError, listing
-from ssdsl.estimation import starts
-from ssdsl.estimation.chart import Chart
-from ssdsl.estimation.likelihood import Likelihood
-from ssdsl.estimation.roles import scale_powers
-from ssdsl.estimation.starts import Guess
+from ssdsl.errors import DataError, EstimationError, ModelError, SSDSLError, listing
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
+from ssdsl.likelihoods.gaussian.roles import scale_powers
+from ssdsl.likelihoods.gaussian.starts import start_values
+from ssdsl.linalg import least_squares
+from ssdsl.lowering.plan import Layout
+from ssdsl.lowering.program import Program
 from ssdsl.methods.als import stacked
-from ssdsl.methods.als.descent import Region, covariance_of, least_squares, signed
 from ssdsl.methods.als.guard import reason_to_distrust
 from ssdsl.methods.als.implied import Implied
-from ssdsl.methods.als.matching import ROUGH, Match, Matcher, Settings
+from ssdsl.methods.als.matching import Match, Matcher, Settings
+from ssdsl.methods.als.region import Region, covariance_of
 from ssdsl.methods.als.remainder import with_the_rest
 from ssdsl.methods.als.sampling import Sampling, whitener
 from ssdsl.methods.als.series import Stationary, spacing_of
-from ssdsl.methods.method import Optimum, Overidentification
+from ssdsl.optimize import driver
+from ssdsl.optimize.objective import Given, Optimum, chi_square
 from ssdsl.optimize.progress import Progress
+from ssdsl.optimize.search import maximize
+from ssdsl.optimize.starts import Starts, with_declared
 
 _MOST_MOMENTS = 3000
 _USUAL_MOMENTS = 400
 _GLS_ROUNDS = 3
+_SHORT_STRETCH = 1000  # periods
 _DEFAULTS = Settings(None, "model", None, True)
 
 
 def from_autocovariances(
-    likelihood: Likelihood, settings: Settings, start: dict[int, float], progress: Progress
+    likelihood: Gaussian, settings: Settings, start: Given, progress: Progress
 ) -> Optimum:
     spacing = spacing_of(likelihood)
     implied = likelihood.structure.derived(Implied, spacing)
@@ -35,19 +43,20 @@ def from_autocovariances(
     w = stationary.by_least_squares
     sampling = _sampling(implied, w, settings)
     sizes = np.sqrt(np.nanmean(w * w, axis=0))
-    guess = _scaled_guess(likelihood, implied, start, sizes)
-    region = _region(likelihood, guess, settings.nonnegative)
+    starts = _scaled_starts(likelihood, implied, start, sizes)
+    region = _region(likelihood, starts, settings.nonnegative)
     # Each coefficient takes one observation's worth out of the residuals.
     count = np.count_nonzero(w == w)
     restored = count / (count - stationary.n_regressors) if settings.weights == "model" else 1
-    match = None
+    match, theta = None, starts.theta
+    if settings.weights == "model" and not (start or implied.is_linear):
+        theta = _preliminary(likelihood, starts, implied)
     for remaining in reversed(range(_GLS_ROUNDS)):
         products = sampling.products(w / sizes, sampling.lags) * restored
         scales, window = np.outer(sizes, sizes), settings.window
         matcher = Matcher(implied, sampling, products, scales, region, window, progress)
         W = _fixed_weights(matcher, w / sizes, settings)
-        points = [match.theta] if match else _starts(matcher, guess, bool(start), w)
-        match = _best(matcher, W, points)
+        match = _best(matcher, W, match.theta if match else theta, not (match or start))
         better = stationary.by_generalised_least_squares(match.theta) if remaining else None
         if better is None:
             break
@@ -55,11 +64,13 @@ def from_autocovariances(
     assert match is not None
     found = _inference(matcher, match, W, settings)
     is_guarded = settings == _DEFAULTS
-    if is_guarded and (reason := reason_to_distrust(matcher, found, w / sizes, guess.theta)):
-        whole = stacked.weighted(likelihood, start, True, progress, near=match.theta)
+    if is_guarded and (reason := reason_to_distrust(matcher, found, w / sizes, starts.theta)):
+        whole = stacked.weighted(likelihood, start, True, progress)
         note = f"{reason}, so the estimates are from stacked ALS."
         return attrs.evolve(whole, overidentification=found.overidentification, notes=(note,))
-    return found if implied.involved.all() else with_the_rest(likelihood, found, implied, guess)
+    if implied.involved.all():
+        return found
+    return with_the_rest(likelihood, found, implied.involved, likelihood.starts(start))
 
 
 def _sampling(implied: Implied, w: np.ndarray, settings: Settings) -> Sampling:
@@ -93,25 +104,29 @@ def _default_lags(implied: Implied, w: np.ndarray, settings: Settings) -> int:
     return min(max(wanted, least), n - 1)
 
 
-def _scaled_guess(
-    likelihood: Likelihood, implied: Implied, start: dict[int, float], sizes: np.ndarray
-) -> Guess:
+def _scaled_starts(
+    likelihood: Gaussian, implied: Implied, start: Given, sizes: np.ndarray
+) -> Starts:
     """The usual start values, brought to the variance of the differenced data."""
-    guess, space = starts.first_guess(likelihood, start), likelihood.structure.space
-    powers = likelihood.structure.derived(scale_powers)
+    structure = likelihood.structure
+    starts, powers = (
+        start_values(structure, likelihood.data, start),
+        structure.derived(scale_powers),
+    )
     with np.errstate(all="ignore"):
-        ratio = np.exp(np.log(sizes**2 / implied.at(guess.theta, 0)[0].diagonal()).mean())
-    if powers is None or not 0 < ratio < np.inf or starts.with_declared(space, start):
-        return guess
-    return guess._replace(theta=guess.theta * ratio**powers, unit=guess.unit * ratio**powers)
+        ratio = np.exp(np.log(sizes**2 / implied.at(starts.theta, 0)[0].diagonal()).mean())
+    if powers is None or not 0 < ratio < np.inf or with_declared(structure.space, start):
+        return starts
+    return attrs.evolve(
+        starts, theta=starts.theta * ratio**powers, scale=starts.scale * ratio**powers
+    )
 
 
-def _region(likelihood: Likelihood, guess: Guess, nonnegative: bool) -> Region:
-    space, lowered = likelihood.structure.space, likelihood.lowered
+def _region(likelihood: Gaussian, starts: Starts, nonnegative: bool) -> Region:
     if not nonnegative:
-        return Region(Chart(signed(space), guess.unit, rooted=False))
-    box_suffices = not (lowered.program.bounds or lowered.program.joint_blocks)
-    return Region(Chart(space, guess.unit, rooted=False), None if box_suffices else lowered)
+        return Region(starts).signed()
+    program = likelihood.structure.derived(Program, Layout())
+    return Region(starts, likelihood.lowered if program.bounds or program.joint_blocks else None)
 
 
 def _fixed_weights(matcher: Matcher, w: np.ndarray, settings: Settings) -> np.ndarray | None:
@@ -126,27 +141,31 @@ def _fixed_weights(matcher: Matcher, w: np.ndarray, settings: Settings) -> np.nd
     return matcher.weights(sampling.autocovariances(w, window))
 
 
-def _starts(matcher: Matcher, guess: Guess, is_given: bool, w: np.ndarray) -> list[np.ndarray]:
-    chart, implied = matcher.region.chart, matcher.implied
-    if is_given or implied.is_linear:
-        return [guess.theta]
-    points = starts.scattered(chart, guess, min(starts.default_count(chart, guess), 12))
-    if chart.periods:
-        starts.aim_at_peaks(points, chart, w[:, 0])
-    return [np.where(implied.involved, chart.params(x), guess.theta) for x in points]
+def _preliminary(likelihood: Gaussian, starts: Starts, implied: Implied) -> np.ndarray:
+    """Distances under different weights do not compare, so they cannot choose among the minima of
+    a nonlinear model. The likelihood of a short stretch of the data does, at a fixed cost."""
+    data, n = likelihood.data, max(_SHORT_STRETCH, 10 * (implied.ma_order + implied.ar_order))
+    n += int(np.argmax((data.y == data.y).any(axis=1)))
+    if n < len(data.y):
+        cut: dict[str, Any] = {
+            "y": data.y[:n],
+            "period": data.period[:n],
+            "bounds": np.array([0, n]),
+        }
+        inputs = {name: column[:n] for name, column in data.inputs.items()}
+        data = attrs.evolve(data, n_periods=n, inputs=inputs, given=None, **cut)
+    with contextlib.suppress(SSDSLError):
+        return maximize(likelihood.on(data), {}, driver.Settings()).theta
+    return starts.theta
 
 
-def _best(matcher: Matcher, W: np.ndarray | None, points: list[np.ndarray]) -> Match:
-    """The best estimate from these starts, with weights W or else the model's."""
-    points = [x for x in points if np.isfinite(matcher.residuals(x)).all()]
+def _best(matcher: Matcher, W: np.ndarray | None, theta: np.ndarray, widely: bool) -> Match:
+    """The estimate with weights W, or else with the model's."""
+    best = None
     if W is not None:
-        matches = [matcher.solved(W, x) for x in points]
-        best = min(matches, key=lambda match: match.distance, default=None)
-    else:
-        if len(points) > 1:
-            rough = [matcher.iterated(x, ROUGH) for x in points]
-            points = sorted((m.theta for m in rough if m.distance < np.inf), key=matcher.surprise)
-        best = matcher.iterated(points[0]) if points else None
+        best = matcher.solved(W, theta, widely)
+    elif np.isfinite(matcher.residuals(theta)).all():
+        best = matcher.iterated(theta)
     if best is None or not np.isfinite(best.distance):
         raise EstimationError(
             "No start has finite autocovariances: the model is not valid there, or not stationary "
@@ -157,11 +176,9 @@ def _best(matcher: Matcher, W: np.ndarray | None, points: list[np.ndarray]) -> M
 
 def _inference(matcher: Matcher, match: Match, W: np.ndarray | None, settings: Settings) -> Optimum:
     """Var θ = (K′Ω⁻¹K)⁻¹, or a sandwich without weights, and the χ² of what K cannot explain."""
-    from scipy.special import chdtrc
-
-    theta, sampling, chart = match.theta, matcher.sampling, matcher.region.chart
-    free = matcher.implied.involved & ~chart.on_bound(theta)
-    K, omega = matcher.slopes(theta), sampling.covariance(matcher.sequence(theta))
+    theta, sampling, space = match.theta, matcher.sampling, matcher.region.starts.space
+    free = matcher.implied.involved & matcher.region.is_free(theta)
+    K, omega = matcher.derivatives(theta), sampling.covariance(matcher.sequence(theta))
     W = W if W is not None and settings.weights == "sample" else whitener(omega)
     weighted, misfit = W @ K, W @ matcher.residuals(theta)
     if settings.weights == "identity":
@@ -171,11 +188,13 @@ def _inference(matcher: Matcher, match: Match, W: np.ndarray | None, settings: S
     inner = weighted[:, free]
     misfit = misfit - inner @ least_squares(inner, misfit)
     df = len(misfit) - round(np.trace(least_squares(inner, inner)))
-    statistic = float(misfit @ misfit) if df else 0.0
-    test = Overidentification(statistic, df, float(chdtrc(df, statistic)) if df else 1.0)
+    test = chi_square(float(misfit @ misfit) if df else 0.0, df)
     notes = [
         f"ALS matched autocovariances to lag {sampling.lags}, with {settings.weights} weights."
     ]
-    if negative := [chart.space.names[i] for i in sorted(chart.space.variances) if theta[i] < 0]:
+    if negative := [space.names[i] for i in sorted(space.variances) if theta[i] < 0]:
         notes.append(f"The estimate of {listing(negative)} is negative, so the model is not valid.")
-    return Optimum(theta, match.converged, np.zeros(0), None, cov, test, tuple(notes))
+    identified = bool(np.isfinite(cov.diagonal()[free]).all())
+    return Optimum(
+        theta, match.converged, np.zeros(0), None, cov, test, tuple(notes), (), identified
+    )

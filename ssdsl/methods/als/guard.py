@@ -10,10 +10,10 @@ cointegrated series have lost the relation between their levels.
 import attrs
 import numpy as np
 
-from ssdsl.methods.als.descent import least_squares
+from ssdsl.linalg import least_squares
 from ssdsl.methods.als.matching import Matcher
 from ssdsl.methods.als.sampling import Sampling, taper_length, toeplitz, whitener
-from ssdsl.methods.method import Optimum
+from ssdsl.optimize.objective import Optimum
 
 _MOST_CELLS = 150  # that are checked at each end, and that they are predicted from
 _TOLERATED_LOSS = 2.0
@@ -50,7 +50,8 @@ def _loss_to_gaps(matcher: Matcher, theta: np.ndarray) -> float:
     whole = Sampling(np.ones((sampling.n, sampling.n_series), bool), sampling.lags, True, 0)
     gamma = matcher.sequence(theta)
     with_gaps, without = (
-        m.weights(gamma) @ m.slopes(theta) for m in (matcher, attrs.evolve(matcher, sampling=whole))
+        m.weights(gamma) @ m.derivatives(theta)
+        for m in (matcher, attrs.evolve(matcher, sampling=whole))
     )
     # A row of the pseudo-inverse says how one estimate responds to the whitened moments.
     errors = least_squares(with_gaps, np.eye(len(with_gaps)))

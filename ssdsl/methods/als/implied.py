@@ -45,15 +45,15 @@ class Implied:
         """γ[0] … γ[lags], each (series, series). NaN where the autoregression is not stable."""
         return self._sequence(self._ar(theta), self._placed(self._ma(theta)), lags)
 
-    def slopes(self, theta: np.ndarray, lags: int) -> np.ndarray:
+    def derivatives(self, theta: np.ndarray, lags: int) -> np.ndarray:
         """The derivatives of `at`, with the parameters on a last axis."""
         ar = self._ar(theta)
-        slopes = self._sequence(ar, self._placed(self._ma.jacobian(theta)), lags)
+        derivatives = self._sequence(ar, self._placed(self._ma.jacobian(theta)), lags)
         if self.ar_order:
             ma, moves = self._placed(self._ma(theta)), self._ar.jacobian(theta).T
             for i in np.flatnonzero(moves.any(axis=1)):  # by complex steps through the recursion
-                slopes[..., i] += self._sequence(ar + 1e-40j * moves[i], ma, lags).imag * 1e40
-        return slopes
+                derivatives[..., i] += self._sequence(ar + 1e-40j * moves[i], ma, lags).imag * 1e40
+        return derivatives
 
     def memory(self, theta: np.ndarray) -> int:
         """The lag past which the autocovariances are negligible."""

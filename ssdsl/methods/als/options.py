@@ -3,14 +3,14 @@
 from typing import Any, ClassVar
 
 import attrs
-import numpy as np
 
 from ssdsl.errors import ModelError, require_choice, require_count
-from ssdsl.estimation.likelihood import Likelihood
+from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.als import stacked
 from ssdsl.methods.als.estimator import from_autocovariances
 from ssdsl.methods.als.matching import Settings
-from ssdsl.methods.method import Method, Optimum
+from ssdsl.methods.method import Method, a_flag
+from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.progress import Progress
 
 
@@ -19,28 +19,31 @@ def _a_lag(method: Any, field: Any, value: Any) -> None:
         require_count(f"`{field.name}`", value)
 
 
-def _a_switch(method: Any, field: Any, value: Any) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"`{field.name}` must be True or False, not {value!r}.")
-
-
 @attrs.frozen
 class ALS(Method):
     """Asymptotic least squares: fits the model's autocovariances to those of the data.
 
-    `lags` is the last lag to match, by default chosen from the model and the length of the data.
-    `weights` is "model" (iterated, on lightly tapered data), "sample" (Steyn's, from the first
-    `window` sample autocovariances) or "identity". `nonnegative=False` lets variances be negative.
-    `stacked=True` matches the covariance matrix of all the observations instead, which suits any
-    model and any layout of the data.
+    Parameters
+    ----------
+    lags : int, optional
+        The last lag to match. By default it follows from the model and the length of the data.
+    weights : {"model", "sample", "identity"}
+        Those of the model, iterated, on lightly tapered data; Steyn's, from the sample; or none.
+    window : int, optional
+        How many autocovariances go into the weights.
+    nonnegative : bool
+        False lets variances be negative.
+    stacked : bool
+        Whether to match the covariance matrix of all the observations instead, which suits any
+        model and any layout of the data.
     """
 
     label: ClassVar[str] = "ALS"
     lags: int | None = attrs.field(default=None, validator=_a_lag)
     weights: str = "model"
     window: int | None = attrs.field(default=None, validator=_a_lag)
-    nonnegative: bool = attrs.field(default=True, validator=_a_switch)
-    stacked: bool = attrs.field(default=False, validator=_a_switch)
+    nonnegative: bool = attrs.field(default=True, validator=a_flag)
+    stacked: bool = attrs.field(default=False, validator=a_flag)
 
     def __attrs_post_init__(self) -> None:
         require_choice("weights", self.weights, ("model", "sample", "identity"))
@@ -52,9 +55,8 @@ class ALS(Method):
         if self.stacked and (self.lags, self.window) != (None, None):
             raise ModelError("Stacked ALS uses every lag, so it takes no `lags` or `window`.")
 
-    def _estimate(
-        self, likelihood: Likelihood, start: dict[int, float], progress: Progress
-    ) -> Optimum:
+    def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
+        likelihood = self._gaussian(likelihood)
         if self.stacked:
             estimator = stacked.weighted if self.weights == "model" else stacked.unweighted
             return estimator(likelihood, start, self.nonnegative, progress)

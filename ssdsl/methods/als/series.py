@@ -3,10 +3,8 @@
 import numpy as np
 import sympy as sp
 
-from ssdsl.errors import DataError, ModelError, listing
-from ssdsl.estimation.likelihood import Likelihood
-from ssdsl.estimation.search import checked_guess
-from ssdsl.lowering.lowered import Infeasible
+from ssdsl.errors import DataError, Infeasible, ModelError, listing
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.stream import layout_of
 from ssdsl.lowering.structure import Structure
 from ssdsl.methods.als.implied import USE_STACKED, Implied
@@ -16,7 +14,7 @@ from ssdsl.symbolic.symbols import ELAPSED, inputs_in, params_in
 _ROUNDING = 1e-11  # what is left of a column, relative to its size, when nothing is
 
 
-def spacing_of(likelihood: Likelihood) -> float:
+def spacing_of(likelihood: Gaussian) -> float:
     """The time between periods, for data that have sample autocovariances."""
     data = likelihood.data
     timed = ELAPSED.name in likelihood.structure.inputs
@@ -64,7 +62,7 @@ class Regressors:
         self._inputs = list(dict.fromkeys(u for x in values for u in inputs_in(x)))
         self._values = Function(values, (), self._inputs)
 
-    def on(self, likelihood: Likelihood) -> np.ndarray:
+    def on(self, likelihood: Gaussian) -> np.ndarray:
         """(columns, rows, series), with the part of the mean that is known first."""
         columns = np.zeros((self.count + 1, *likelihood.data.y.shape))
         inputs = [likelihood.lowered.stream.column(u) for u in self._inputs]
@@ -86,7 +84,7 @@ def _terms(mean: sp.Expr) -> list[sp.Expr]:
 class Stationary:
     """w = operator(L) (y − mean), as (rows, series), NaN wherever a missing value enters."""
 
-    def __init__(self, likelihood: Likelihood, spacing: float) -> None:
+    def __init__(self, likelihood: Gaussian, spacing: float) -> None:
         self._likelihood = likelihood
         self._operator = likelihood.structure.derived(Implied, spacing).operator
         regressors = likelihood.structure.derived(Regressors, spacing)
@@ -112,7 +110,7 @@ class Stationary:
         if not known:
             return None
         try:
-            common = likelihood.solved(likelihood.lowered.at(theta).system).estimates()[1]
+            common = likelihood.solved(likelihood.lowered.at(theta)).solution.estimates()[1]
         except Infeasible:
             return None
         w = self._w - sum(common[constants.index(self._states[k])] * self._X[k] for k in known)
@@ -136,7 +134,7 @@ class Stationary:
         X /= np.linalg.norm(X, axis=1)[:, None]
         slopes, _, rank, _ = np.linalg.lstsq(X.T, w[self._seen] / sizes, rcond=1e-9)
         if rank < len(columns) <= len(self._states):
-            checked_guess(self._likelihood, {})  # names a collinear regressor
+            self._likelihood.starts({})  # names a collinear regressor
         left = w.copy()
         left[self._seen] -= slopes @ X * sizes
         return left, int(rank)
@@ -146,7 +144,7 @@ class Stationary:
         scarce = counts < 2 + self.n_regressors / len(counts)
         flat = np.fmax.reduce(left, axis=0, initial=0) <= 1e-14 * _largest(y)
         if (scarce | flat).any():
-            checked_guess(self._likelihood, {})
+            self._likelihood.starts({})
             at = int((scarce | flat).argmax())
             reason = f"only {counts[at]} values" if scarce[at] else "no variation"
             name = self._likelihood.data.series[at]

@@ -1,19 +1,19 @@
 """EM steps and their acceleration. None of them lowers the likelihood."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
-from ssdsl.estimation.chart import Chart, is_stable
-from ssdsl.estimation.climb import Climber
-from ssdsl.estimation.likelihood import Evaluation, Likelihood
-from ssdsl.lowering.lowered import Infeasible
+from ssdsl.errors import Infeasible
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian, Terms
+from ssdsl.linalg import is_stable_polynomial
 from ssdsl.methods.em.closed import ClosedForms
-from ssdsl.optimize.progress import Progress
-from ssdsl.symbolic.space import Space
-from ssdsl.symbolic.symbols import params_in
+from ssdsl.optimize.conditional import Conditional
+from ssdsl.optimize.driver import Settings, from_points
+from ssdsl.optimize.pieces import Polynomial
+from ssdsl.optimize.starts import Starts
 
 _HALVINGS = 8
 _CONDITIONAL_ITERATIONS = 2
@@ -22,7 +22,7 @@ _GROWTH = 16.0  # of the longest extrapolation, each time that it succeeds
 
 class Iterate(NamedTuple):
     theta: np.ndarray
-    found: Evaluation
+    found: Terms
 
     @property
     def loglike(self) -> float:
@@ -32,24 +32,24 @@ class Iterate(NamedTuple):
 class Ascent:
     """ECME (Liu and Rubin, 1994): closed-form M-steps, then the likelihood itself in the rest."""
 
-    def __init__(self, likelihood: Likelihood, chart: Chart) -> None:
-        self._likelihood, self._chart = likelihood, chart
+    def __init__(self, likelihood: Gaussian, starts: Starts) -> None:
+        self._likelihood, self._starts = likelihood, starts
         self._closed = ClosedForms(likelihood)
-        self._others = others = self._closed.groups.others
-        self._their_chart = Chart(_subspace(chart.space, others), chart.unit[others], rooted=True)
+        self._others = self._closed.groups.others
+        self._rest = Conditional(likelihood, self._others, starts)
+        self._transform = starts.transform(False)
+
+    def first(self) -> Iterate:
+        return Iterate(self._starts.theta, self._likelihood.terms(self._starts.theta, True))
 
     def at(self, theta: np.ndarray) -> Iterate | None:
         """None outside the parameter space."""
-        try:
-            return Iterate(theta, self._evaluate(theta, True))
-        except Infeasible:
-            return None
-
-    def _evaluate(self, theta: np.ndarray, keep: bool) -> Evaluation:
-        stable = (is_stable(sign * theta[at]) for at, sign in self._chart.polynomials)
-        if not (all(stable) and self._chart.admits(theta)):
-            raise Infeasible("A polynomial has a root inside the unit circle.")
-        return self._likelihood.at(theta, keep)
+        polynomials = self._transform.layout.of_kind(Polynomial)
+        stable = (is_stable_polynomial(np.append(1, x.sign * theta[x.at])) for x in polynomials)
+        with contextlib.suppress(Infeasible):
+            if all(stable) and self._transform.admits(theta):
+                return Iterate(theta, self._likelihood.terms(theta, True))
+        return None
 
     def iterates(self, here: Iterate) -> Iterator[Iterate]:
         """SQUAREM (Varadhan and Roland, 2008). From two steps r and r + v it tries
@@ -63,7 +63,7 @@ class Ascent:
             first = self.step(here)
             second = self.step(first)
             r, v = first.theta - here.theta, second.theta - 2 * first.theta + here.theta
-            along, bend = (float(np.linalg.norm(x / self._chart.unit)) for x in (r, v))
+            along, bend = (float(np.linalg.norm(x / self._starts.scale)) for x in (r, v))
             a = along / bend if along < longest * bend else longest
             leap = None
             while leap is None and a > 1.1 and along > 0:
@@ -84,7 +84,7 @@ class Ascent:
     def _closed_step(self, here: Iterate) -> Iterate:
         """Halved where it overshoots: a stationary start, the marginal term and bounds are not
         in the closed forms, and each of those takes the other groups as they were."""
-        space = self._chart.space
+        space = self._starts.space
         with np.errstate(all="ignore"):
             move = self._closed.move(here.theta, here.found.gradient(1.0))
         for halvings in range(_HALVINGS if np.isfinite(move).all() else 0):
@@ -94,36 +94,8 @@ class Ascent:
         return here
 
     def _numerical_step(self, here: Iterate) -> Iterate:
-        others, chart = self._others, self._their_chart
-
-        def whole(part: np.ndarray) -> np.ndarray:
-            theta = here.theta.copy()
-            theta[others] = part
-            return theta
-
-        def evaluate(part: np.ndarray, keep: bool) -> Evaluation:
-            found = self._evaluate(whole(part), keep)
-            return attrs.evolve(found, gradient=lambda weight: found.gradient(weight)[others])
-
-        silent = Progress(False, "")
-        climber = Climber(evaluate, chart, None, _CONDITIONAL_ITERATIONS, 1e-9, silent)
-        summit = climber.climb(chart.coordinates(here.theta[others]))
-        there = summit and self.at(whole(summit.theta))
+        rest, settings = self._rest, Settings(_CONDITIONAL_ITERATIONS)
+        rest.theta = here.theta
+        found = from_points(rest, rest.starts({}), [here.theta[self._others]], settings)
+        there = self.at(rest.whole(found[0].theta)) if found else None
         return there if there and there.loglike >= here.loglike else here
-
-
-def _subspace(space: Space, at: list[int]) -> Space:
-    params = tuple(space.params[i] for i in at)
-    return attrs.evolve(
-        space,
-        params=params,
-        names=tuple(space.names[i] for i in at),
-        lower=space.lower[at],
-        upper=space.upper[at],
-        variances=frozenset(k for k, i in enumerate(at) if i in space.variances),
-        constraints=tuple(
-            constraint
-            for constraint in space.constraints
-            if {param for x in constraint.values for param in params_in(x)} <= {*params}
-        ),
-    )

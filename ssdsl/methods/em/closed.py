@@ -10,8 +10,8 @@ log-likelihood, so its maximum in each group, given the other groups, lies at
 
 import numpy as np
 
-from ssdsl.backends.system import Moments
-from ssdsl.estimation.likelihood import Likelihood, fixed_at_estimates
+from ssdsl.backends.system import Moments, at_estimates
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.plan import Layout
 from ssdsl.lowering.stream import layout_of
 from ssdsl.lowering.structure import Structure
@@ -23,7 +23,7 @@ from ssdsl.symbolic.functions import Function
 class ClosedForms:
     """The M-steps of one likelihood."""
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: Gaussian) -> None:
         structure, layout = likelihood.structure, layout_of(likelihood.data)
         self._likelihood, self._occasions = likelihood, occasions_in(likelihood.lowered)
         self.groups = structure.derived(Groups, layout)
@@ -66,10 +66,10 @@ class ClosedForms:
 
     def _smoothed(self, theta: np.ndarray) -> Moments:
         likelihood = self._likelihood
-        system = likelihood.lowered.at(theta).system
+        system = likelihood.lowered.at(theta)
         if likelihood.kind == "profile":
-            system = fixed_at_estimates(system, likelihood.solve(system, False))
-        return likelihood.solve(system, True).smooth().states
+            system = at_estimates(system, likelihood.solved(system).solution)
+        return likelihood.solved(system, True).smoothed.states
 
 
 def _covariance_move(triangle: np.ndarray, score: np.ndarray, count: float) -> np.ndarray:

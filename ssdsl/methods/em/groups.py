@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ssdsl.estimation.roles import inside
 from ssdsl.lowering.plan import Layout
 from ssdsl.lowering.program import Program
 from ssdsl.lowering.structure import Structure
+from ssdsl.optimize.starts import inside
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Covariance, Stable
 from ssdsl.symbolic.sparse import Sparse
@@ -46,27 +46,31 @@ class Groups:
             zip([*space.params, *program.inputs], map(sp.Float, numbers), strict=True)
         )
         self._position = {param: i for i, param in enumerate(space.params)}
-        self.slopes = self._slopes()
+        self.derivatives = self._derivatives()
         self.noise = {equation: self._noise(name) for name, equation in MEAN_OF.items()}
         self.blocks = list(self._free_blocks())
         in_blocks = {i for at in self.blocks for i in at}
-        self.variances = [i for i in self.slopes if i not in in_blocks and self._is_variance(i)]
+        self.variances = [
+            i for i in self.derivatives if i not in in_blocks and self._is_variance(i)
+        ]
         diagonals = sorted(in_blocks & space.variances)
         self.shocks = [s for i in (*self.variances, *diagonals) for s in self._shocks(i)]
         self.regular = {name: self._regular_blocks(noise) for name, noise in self.noise.items()}
         self.coefficients = self._coefficients()
-        self.others = sorted({*self.slopes} - {*in_blocks, *self.variances, *self.coefficients})
+        self.others = sorted(
+            {*self.derivatives} - {*in_blocks, *self.variances, *self.coefficients}
+        )
 
-    def _slopes(self) -> dict[int, dict[str, Sparse]]:
+    def _derivatives(self) -> dict[int, dict[str, Sparse]]:
         """For each parameter, the derivatives of the matrices that it enters."""
-        slopes: dict[int, dict[str, Sparse]] = {
+        derivatives: dict[int, dict[str, Sparse]] = {
             i: defaultdict(dict) for i in self._position.values()
         }
         for name in (*MEAN_OF, *MEAN_OF.values()):
             for at, x in self.program.matrices[name].items():
                 for param in params_in(x):
-                    slopes[self._position[param]][name][at] = x.diff(param)
-        return {i: dict(found) for i, found in slopes.items()}
+                    derivatives[self._position[param]][name][at] = x.diff(param)
+        return {i: dict(found) for i, found in derivatives.items()}
 
     def _eigenvalues(self, matrix: Sparse, rows: list[int]) -> np.ndarray:
         dense = np.zeros((len(rows), len(rows)))
@@ -77,20 +81,22 @@ class Groups:
         return np.linalg.eigvalsh(np.nan_to_num(dense / sizes / sizes[:, None]))
 
     def _is_linear_covariance(self, i: int) -> bool:
-        param, slopes = self.space.params[i], self.slopes[i]
-        linear = not any(x.has(param) for slope in slopes.values() for x in slope.values())
-        return linear and bool(slopes) and slopes.keys() <= MEAN_OF.keys()
+        param, derivatives = self.space.params[i], self.derivatives[i]
+        linear = not any(
+            x.has(param) for derivative in derivatives.values() for x in derivative.values()
+        )
+        return linear and bool(derivatives) and derivatives.keys() <= MEAN_OF.keys()
 
     def _is_variance(self, i: int) -> bool:
         """Whether each covariance is v·A + B, with A and B covariances too."""
         if self.space.lower[i] < 0 or not self._is_linear_covariance(i):
             return False
-        for name, slope in self.slopes[i].items():
+        for name, derivative in self.derivatives[i].items():
             matrix = self.program.matrices[name]
-            rows = sorted(sparse.reachable([row for row, _ in slope], matrix))
+            rows = sorted(sparse.reachable([row for row, _ in derivative], matrix))
             without = {self.space.params[i]: sp.S.Zero}
             rest = {at: x.xreplace(without) for at, x in matrix.items() if at[0] in rows}
-            if min(self._eigenvalues(part, rows)[0] for part in (slope, rest)) < -_ROUNDING:
+            if min(self._eigenvalues(part, rows)[0] for part in (derivative, rest)) < -_ROUNDING:
                 return False
         return True
 
@@ -112,13 +118,13 @@ class Groups:
                 yield at
 
     def _shocks(self, i: int) -> Iterator[Shocks]:
-        for name, slope in self.slopes[i].items():
-            for rows in blocks_of(slope):
-                rank = int((self._eigenvalues(slope, rows) > _ROUNDING).sum())
-                trace = sp.Add(*(slope.get((row, row), 0) for row in rows))
+        for name, derivative in self.derivatives[i].items():
+            for rows in blocks_of(derivative):
+                rank = int((self._eigenvalues(derivative, rows) > _ROUNDING).sum())
+                trace = sp.Add(*(derivative.get((row, row), 0) for row in rows))
                 yield Shocks(i, MEAN_OF[name], rows[0], rank, trace)
         # A stationary start has one more draw for each state that the disturbances reach.
-        disturbed = [row for row, _ in self.slopes[i].get("Q", ())]
+        disturbed = [row for row, _ in self.derivatives[i].get("Q", ())]
         reached = sparse.reachable(disturbed, self.program.matrices["T"])
         if settled := sorted(set(reached).intersection(self.program.stationary.tolist())):
             yield Shocks(i, "mean", settled[0], len(settled), sp.S.One)
@@ -149,17 +155,17 @@ class Groups:
         """
         noisy = {name: {i for rows in found for i in rows} for name, found in self.regular.items()}
         chosen: set[sp.Expr] = set()
-        for i, slopes in self.slopes.items():
+        for i, derivatives in self.derivatives.items():
             param = self.space.params[i]
-            names = slopes.keys() & {"T", "Z"} or slopes.keys() & {"mean"}
+            names = derivatives.keys() & {"T", "Z"} or derivatives.keys() & {"mean"}
             usable = (
                 row in noisy[name]
                 and not x.has(param)
                 and (name == "mean" or chosen.isdisjoint(x.free_symbols))
                 for name in names
-                for (row, _), x in slopes[name].items()
+                for (row, _), x in derivatives[name].items()
             )
-            if names and slopes.keys().isdisjoint({"Q", "H"}) and all(usable):
+            if names and derivatives.keys().isdisjoint({"Q", "H"}) and all(usable):
                 chosen.add(param)
         for (
             constraint

@@ -26,17 +26,17 @@ class Occasions(NamedTuple):
     """Where an equation holds in some data."""
 
     rows: np.ndarray  # at which its entries are read
-    steps: np.ndarray  # whose state is its x
+    periods: np.ndarray  # whose state is its x
     drawn: np.ndarray  # (occasions, states or series): which of its rows count
 
 
 def occasions_in(lowered: Lowered) -> dict[str, Occasions]:
-    """Missing cells are no part of the complete data, nor are states outside their own chain."""
+    """Missing cells are no part of the complete data, nor are states outside their own unit."""
     stream, plan = lowered.stream, lowered.program.plan
-    rows, starts = np.arange(lowered.n_rows), stream.steps[:-1]
+    rows, starts = np.arange(lowered.n_rows), stream.periods[:-1]
     is_shared = np.array([state in plan.shared for state in plan.states], bool)
     own = is_shared == (starts >= stream.n_given)[:, None]
-    first = stream.chains[:-1]
+    first = stream.units[:-1]
     later = np.setdiff1d(np.arange(len(starts)), first)
     return {
         "T": Occasions(starts[later], later - 1, own[later]),
@@ -53,7 +53,7 @@ class Regression:
         self._place: dict[sp.Expr, int] = {}
         by_row: dict[int, list[tuple[int, int, sp.Expr]]] = {}
         for k, i in enumerate(groups.coefficients):
-            for (row, column), x in groups.slopes[i].get(name, {}).items():
+            for (row, column), x in groups.derivatives[i].get(name, {}).items():
                 by_row.setdefault(row, []).append((k, column, x))
         blocks = [rows for rows in groups.regular[name] if by_row.keys() & rows]
         blocks.sort(key=len)
@@ -98,7 +98,7 @@ class Regression:
         for first in range(0, len(values), length):
             part = slice(first, first + length)
             weights = self._precisions(values[part], where.drawn[part])
-            moments = self._second_moments(states, where.steps[part])
+            moments = self._second_moments(states, where.periods[part])
             slopes = values[part, slope_k] * values[part, slope_other]
             total += (slopes * weights[:, weight] * moments[:, column_k, column_other]).sum(axis=0)
         size = self._size
@@ -113,18 +113,18 @@ class Regression:
             found.append(inverse(noise).reshape(len(values), -1))
         return np.hstack(found)
 
-    def _second_moments(self, states: Moments, steps: np.ndarray) -> np.ndarray:
+    def _second_moments(self, states: Moments, periods: np.ndarray) -> np.ndarray:
         """E[x x′] for the columns in use. The column after the last stands for 1."""
         if self.name == "mean":
-            return np.ones((len(steps), 1, 1))
+            return np.ones((len(periods), 1, 1))
         extended, m = states.columns.shape[1], states.cov.shape[1]
         random, inner = self._columns[self._columns < extended], self._columns[self._columns < m]
-        root = np.zeros((len(steps), len(self._columns), states.columns.shape[2]))
-        root[:, : len(random)] = states.columns[steps[:, None], random]
+        root = np.zeros((len(periods), len(self._columns), states.columns.shape[2]))
+        root[:, : len(random)] = states.columns[periods[:, None], random]
         root[:, len(random) :, -1] = 1
-        root[..., :-1] *= ~states.vague[steps, None]
+        root[..., :-1] *= ~states.undetermined[periods, None]
         moments = root @ root.swapaxes(1, 2)
-        moments[:, : len(inner), : len(inner)] += states.cov[np.ix_(steps, inner, inner)]
+        moments[:, : len(inner), : len(inner)] += states.cov[np.ix_(periods, inner, inner)]
         return moments
 
 

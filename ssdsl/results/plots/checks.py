@@ -1,7 +1,7 @@
 """The four plots of standardized residuals."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,16 +9,14 @@ from ssdsl.results import residuals
 from ssdsl.results.diagnostics import Correlogram, correlogram, is_testable, require_testable
 from ssdsl.results.plots import drawing
 from ssdsl.results.plots.drawing import GREY, MOST_SERIES
-
-if TYPE_CHECKING:
-    from ssdsl.results.result import Result
+from ssdsl.results.signals import Signals
 
 _TITLES = ("over time", "density", "normal QQ", "correlogram")
 
 
-def diagnostics(result: "Result") -> Any:
+def diagnostics(signals: Signals) -> Any:
     """Residuals over time, their histogram, QQ plot and correlogram; a row for each series."""
-    data, columns = result._record.data, residuals.standardized(result._record.inference).T
+    data, columns = signals.data, residuals.standardized(signals).T
     require_testable(columns)
     testable = [at for at, column in enumerate(columns) if is_testable(column)]
     shown, several = testable[:MOST_SERIES], len(columns) > 1

@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ssdsl.backends import ALL
+from ssdsl.backends.system import Normal
 from ssdsl.data import Observations
 from ssdsl.errors import ModelError
-from ssdsl.results.inference import ALL, Normal
 from ssdsl.results.plots import drawing
 from ssdsl.results.plots.drawing import GREY, MOST_SERIES
+from ssdsl.results.signals import Signals
 
 if TYPE_CHECKING:
     from ssdsl.results.estimate import Estimate
-    from ssdsl.results.result import Result
 
 _MOST_PANELS = 24
 _MOST_LINES = 10  # as many as there are colours
@@ -124,11 +125,11 @@ def _observed(ax: Any, times: np.ndarray, values: np.ndarray, color: str) -> Any
     return drawing.points(ax, times, values, color)
 
 
-def components(result: "Result") -> Any:
+def components(signals: Signals) -> Any:
     """The data and each smoothed component: in a stack, or in a row for each series."""
-    data, block = result._record.data, result._record.structure.block
-    inference, n_series = result._record.inference, min(block.n_series, MOST_SERIES)
-    effects, filled = inference.effects(ALL), inference.interpolated()
+    data, block = signals.data, signals.lowered.structure.block
+    n_series = min(block.n_series, MOST_SERIES)
+    effects, filled = signals.components(ALL), signals.interpolated()
     tracks, n_units = _tracks(data.row_index(), _MOST_LINES)
     title = "Smoothed components, with 95% bands" + drawing.first_of(len(tracks), n_units, "units")
     title += drawing.first_of(n_series, block.n_series, "series")

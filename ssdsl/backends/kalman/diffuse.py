@@ -1,0 +1,126 @@
+"""Recursive least squares for the diffuse effects b, without square roots (Gentleman, 1973).
+
+What is known of b is kept as independent information rows U[j]·(b, 1) ~ N(0, V[j]), with U unit
+upper triangular. V[j] is infinite while effect j is undetermined, and zero where it is exact.
+"""
+
+import numpy as np
+
+from ssdsl.backends.system import NumericSystem
+from ssdsl.compiled import WIDTH, Array, Matrix, Struct, Vector, padded, routine, rows, struct
+from ssdsl.compiled.vectors import load, muladd, store
+
+_NEGLIGIBLE = 1e-10  # of a column's largest entry; less than this is rounding
+
+
+@struct
+class DiffuseEffects(Struct):
+    """The information rows of each unit's own effects, unit by unit, and then the common ones."""
+
+    U: Matrix
+    V: Vector
+    size: Vector  # the largest entry so far in each column
+    n_own: int
+    n_common: int
+    row: Matrix  # the one to take in next
+    F: float  # its variance
+
+
+def new_effects(system: NumericSystem, width: int) -> DiffuseEffects:
+    """Columns past those of (b, 1), up to `width`, are carried along as further responses."""
+    n_own, n_common = system.diffuse.shape[1], len(system.known)
+    count = system.n_units * n_own + n_common
+    return DiffuseEffects(
+        U=padded(count, width),
+        V=np.zeros(count),
+        size=np.zeros(count),
+        n_own=n_own,
+        n_common=n_common,
+        row=padded(1, width),
+    )
+
+
+@routine
+def reset(effects: DiffuseEffects, known: Array) -> None:
+    """Forgets all but the common effects that are `known`."""
+    rows.clear(effects.U)
+    for at in range(len(effects.V)):
+        effects.V[at], effects.size[at] = np.inf, 0.0
+    for j in range(len(known)):
+        if not np.isnan(known[j]):
+            at = len(effects.V) - len(known) + j
+            effects.U[at, effects.n_own + j], effects.V[at] = 1.0, 0.0
+            effects.U[at, effects.n_own + len(known)] = -known[j]
+
+
+@routine
+def place_of(effects: DiffuseEffects, unit: int, j: int) -> int:
+    """The row of U that holds a unit's effect j."""
+    if j < effects.n_own:
+        return unit * effects.n_own + j
+    return len(effects.V) - effects.n_common + j - effects.n_own
+
+
+@routine
+def absorb(effects: DiffuseEffects, unit: int) -> bool:
+    """Takes in the row e·(b, 1) ~ N(0, F), eliminating one effect after another:
+
+        F′ = F + e[j]² V[j]     U[j] ← (F U[j] + e[j] V[j] e) / F′
+        e ← e − e[j] U[j]       V[j] ← V[j] F / F′
+
+    That leaves an innovation in the last place of e, and its variance in F. But a row that
+    determines an effect is in the diffuse phase: it gives True, and leaves e[j]² in F.
+    """
+    U, V, size, e, F = effects.U, effects.V, effects.size, effects.row, effects.F
+    count = effects.n_own + effects.n_common
+    for j in range(count):
+        at = place_of(effects, unit, j)
+        size[at] = max(size[at], abs(e[0, j]))
+    for j in range(count):
+        x, at = e[0, j], place_of(effects, unit, j)
+        if x == 0:
+            continue
+        # Rounding must neither determine an effect, nor lend an exact row a variance.
+        if (V[at] == np.inf or F == 0) and abs(x) <= _NEGLIGIBLE * size[at]:
+            continue
+        if V[at] == np.inf:
+            for i in range(j, U.shape[1]):
+                U[at, i] = e[0, i] / x
+            V[at], effects.F = F / (x * x), x * x
+            return True
+        widened, kept, gain = F + x * x * V[at], 1.0, 0.0
+        if widened > 0:
+            precision = 1 / widened
+            kept, gain = F * precision, x * V[at] * precision
+        i = j - j % WIDTH
+        while i < U.shape[1]:
+            new, pivot = load(e, (0, i)), load(U, (at, i))
+            store(U, (at, i), muladd(gain, new, pivot * kept))
+            store(e, (0, i), muladd(-x, pivot, new))
+            i += WIDTH
+        V[at] *= kept
+        F = widened
+    effects.F = F
+    return False
+
+
+@routine
+def solve_for(
+    effects: DiffuseEffects, unit: int, W: Array, random: bool, scale: float, only_own: bool
+) -> None:
+    """W = U⁻¹ diag(√V, scale), so that (b, 1) = W (ξ, 1/scale) with ξ standard normal.
+
+    An undetermined effect gets 1 for its infinite √V, and all get 0 unless they are `random`.
+    `only_own` keeps the rows of the common effects from the call before.
+    """
+    count = effects.n_own + effects.n_common
+    rows.clear_row(W, count)
+    W[count, count] = scale
+    for j in range((effects.n_own if only_own else count) - 1, -1, -1):
+        at = place_of(effects, unit, j)
+        rows.clear_row(W, j)
+        if random:
+            W[j, j] = 1.0 if effects.V[at] == np.inf else np.sqrt(effects.V[at])
+        for i in range(j + 1, count + 1):
+            if effects.U[at, i] != 0:
+                rows.add_row(W, j, -effects.U[at, i], W, i)

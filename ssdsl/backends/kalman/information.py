@@ -1,0 +1,128 @@
+"""The information matrix from the innovations v and their variances F (Harvey, 1989, 3.4.69):
+
+    I = Σ dv dv′ / F + dF dF′ / (2 F²)
+
+The diffuse effects are held at their estimates. A unit's own get a large variance, and the common
+ones are projected out of dv, so that neither passes for information on the parameters.
+"""
+
+import numpy as np
+
+from ssdsl.backends.kalman import sensitivity, step
+from ssdsl.backends.kalman.diffuse import DiffuseEffects, absorb, new_effects, reset, solve_for
+from ssdsl.backends.kalman.filter import Filter
+from ssdsl.backends.kalman.sensitivity import Sensitivity, new_sensitivity
+from ssdsl.backends.kalman.step import FilterState
+from ssdsl.backends.system import NumericSystem, Tangents
+from ssdsl.compiled import WIDTH, Call, Matrix, Struct, bind, kernel, padded, routine, rows, struct
+from ssdsl.compiled.gram import Gram, add_to_gram, begin_gram, finish_gram, new_gram
+from ssdsl.compiled.vectors import load, store
+
+_LARGE = 1e6  # typical variances: diffuse enough for a step, and it leaves ten digits
+_MOST_DERIVATIVES = 1 << 18  # in dP. More leave the cache, and secant updates are then quicker
+_MOST_TANGENTS = 1 << 25  # numbers that hold the system's own derivatives
+
+
+@struct
+class _Information(Struct):
+    run: Filter
+    tangents: Tangents
+    d: Sensitivity
+    effects: DiffuseEffects  # with dv as further responses
+    W: Matrix
+    b: Matrix  # one row: the estimates, and 1
+    gram: Gram
+
+
+def is_cheap(system: NumericSystem, n_params: int) -> bool:
+    """Shared processes are held fixed like coefficients, which overstates their information."""
+    lanes, m = max(n_params, WIDTH), system.n_states
+    tangents = (system.n_dependent + system.cov.size) * lanes
+    return (
+        not system.n_drifting and m * m * lanes <= _MOST_DERIVATIVES and tangents <= _MOST_TANGENTS
+    )
+
+
+def new_information(filtered: Filter, tangents: Tangents, matrix: Matrix) -> Call:
+    """The call that fills the padded `matrix`, after the filter has run."""
+    system, width = filtered.system, filtered.system.n_effects + 1
+    task = _Information(
+        run=filtered,
+        tangents=tangents,
+        d=new_sensitivity(system, len(matrix), 1),
+        effects=new_effects(system, filtered.e.shape[1] + len(matrix)),
+        W=padded(width, width),
+        b=padded(1, width),
+        gram=new_gram(matrix),
+    )
+    return bind(_run, task)
+
+
+@routine
+def _begin(task: _Information, state: FilterState, unit: int) -> None:
+    system, d, A, last = task.run.system, task.d, state.A, len(task.W) - 1
+    step.begin(system, unit, state, _LARGE)
+    solve_for(task.run.effects, unit, task.W, False, 1.0, unit > 0)
+    for j in range(last + 1):
+        task.b[0, j] = task.W[j, last]
+    for i in range(len(A)):
+        A[i, last] = rows.dot_rows(A, i, task.b, 0)
+        for j in range(task.effects.n_own):
+            A[i, j] = 0.0
+    start, m = unit % len(task.tangents.mean), len(state.P)
+    rows.copy(d.dA[0], task.tangents.mean[start])
+    for i in range(m):
+        rows.copy(d.dP[i], task.tangents.cov[start * m + i])
+
+
+@routine
+def _add_observation(task: _Information, state: FilterState, unit: int) -> None:
+    effects, d, first = task.effects, task.d, state.e.shape[1]
+    add_to_gram(task.gram, np.sqrt(0.5) / state.F, d.dF, 0)
+    effects.F = state.F
+    if effects.n_common:
+        for at in range(0, first, WIDTH):
+            store(effects.row, (0, at), load(state.e, (0, at)))
+        for at in range(0, d.de.shape[1], WIDTH):
+            store(effects.row, (0, first + at), load(d.de, (0, at)))
+        if absorb(effects, unit):
+            return
+        for at in range(0, d.de.shape[1], WIDTH):
+            store(d.de, (0, at), load(effects.row, (0, first + at)))
+    add_to_gram(task.gram, np.sqrt(task.run.terms.quad_weight / effects.F), d.de, 0)
+
+
+@routine
+def _observe(task: _Information, state: FilterState, unit: int, row: int, series: int) -> None:
+    system, values = task.run.system, task.run.system.values
+    step.innovation_variance(system, values, row, series, state)
+    if state.F > 0:
+        step.innovation(system, values, row, series, state)
+        sensitivity.innovation(system, values, task.tangents.values, row, series, state, task.d)
+        sensitivity.optimal_gain(state, task.d)
+        sensitivity.update(state, task.d)
+        step.update_mean(state)
+        step.update_cov(state)
+        _add_observation(task, state, unit)
+
+
+@kernel
+def _run(task: _Information) -> None:
+    system, state, d = task.run.system, task.run.state, task.d
+    values, dvalues = system.values, task.tangents.values
+    reset(task.effects, system.known)
+    begin_gram(task.gram)
+    for unit in range(len(system.units) - 1):
+        _begin(task, state, unit)
+        for period in range(system.units[unit], system.units[unit + 1]):
+            first = system.periods[period]
+            if period > system.units[unit]:
+                sensitivity.predict_mean(system, values, dvalues, first, state.A, d)
+                step.predict_mean(system, values, first, state)
+                step.predict_cov(system, values, first, state)
+                sensitivity.predict_cov(system, values, dvalues, first, state.TP, d)
+            for row in range(first, system.periods[period + 1]):
+                for series in range(system.y.shape[1]):
+                    if not np.isnan(system.y[row, series]):
+                        _observe(task, state, unit, row, series)
+    finish_gram(task.gram)

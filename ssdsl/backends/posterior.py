@@ -1,0 +1,114 @@
+"""`StatePosterior`: all that results ask of a solved system."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ssdsl.backends.kalman.solution import KalmanSolution
+from ssdsl.backends.projection import new_projection, project_moments
+from ssdsl.backends.sem import Stacked
+from ssdsl.backends.simulation import smoothed_draws
+from ssdsl.backends.system import Moments, Normal, NumericSystem, Smoothed, Solution, loglike_of
+from ssdsl.compiled import Array
+
+ALL, PAST = None, -1  # horizons: all the data, or those before a state's own period
+_MOST_STACKED = 1 << 22  # periods times squared states that are worth stacking for more digits
+
+Horizon = int | Array | None
+Backend = Callable[[NumericSystem], Solution]
+
+
+class StatePosterior:
+    """The distribution of a system's states given its data.
+
+    The `backend` gives the likelihood and the smoothed states, and by default that is the filter.
+    What is sequential by nature comes from the filter on any backend, as does all of a system that
+    goes on `after` another. `history` says that more than the likelihood will be asked for.
+    """
+
+    def __init__(
+        self,
+        system: NumericSystem,
+        backend: Backend | None = None,
+        history: bool = True,
+        after: "StatePosterior | None" = None,
+    ) -> None:
+        self.system, self._backend, self._history = system, backend, history
+        self._resumed = after is not None
+        if after is not None:
+            self._filter = KalmanSolution(system, history, after._filter)
+
+    @cached_property
+    def _filter(self) -> KalmanSolution:
+        return KalmanSolution(self.system, self._history)
+
+    @cached_property
+    def solution(self) -> Solution:
+        """A factorisation with pivoting keeps the digits that a recursion may lose."""
+        if self._backend:
+            return self._backend(self.system)
+        return self._filter if self._filter.precise or self._resumed else Stacked(self.system)
+
+    @cached_property
+    def _smoother(self) -> Solution:
+        system = self.system
+        if self.solution is not self.__dict__.get("_filter") or self._filter.smooths_precisely:
+            return self.solution
+        size = len(system.time) * system.n_extended * (system.n_states + system.n_effects)
+        return Stacked(system) if size <= _MOST_STACKED else self.solution
+
+    @property
+    def loglike(self) -> float:
+        """The diffuse one; for a system that goes on after another, what its own data add."""
+        return loglike_of(self.solution)
+
+    @property
+    def can_continue(self) -> bool:
+        """Whether the filter has kept enough digits to go on with."""
+        return self._filter.precise
+
+    @property
+    def regimes(self) -> "list[StatePosterior]":
+        """The posteriors that this one is a mixture of, if it is one."""
+        return []
+
+    def probabilities(self, horizon: Horizon) -> Array:
+        """Those of the `regimes`, by period."""
+        return np.ones((len(self.system.time), 0))
+
+    def continued(self, system: NumericSystem) -> "StatePosterior":
+        """Goes on with the same model on later data."""
+        later = system.replace(difference_var=self.system.difference_var)
+        return StatePosterior(later, after=self)
+
+    @property
+    def innovations(self) -> Normal:
+        """Each observation's error given those before it, and its variance. In the diffuse phase
+        the error is NaN, and the log of the variance is the observation's share of logdet."""
+        return self._filter.innovations
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        """Whole covariances of states and disturbances, which take periods × states² numbers."""
+        return self._smoother.smooth()
+
+    def moments(self, periods: Array, horizon: int) -> Moments:
+        """The state in these periods, given the data up to `horizon` periods past each."""
+        return self._filter.moments_as_of(periods, horizon)
+
+    def linear(self, M: Array, size: int, rows: Array, horizon: Horizon) -> Normal:
+        """The entries M of a matrix with `size` rows, times the extended state in these rows."""
+        if horizon is not ALL:
+            return self._filter.as_of(rows, horizon, new_projection(self.system, M, size, rows))
+        if not isinstance(self._smoother, KalmanSolution):
+            task = new_projection(self.system, M, size, rows)
+            return project_moments(task, self.smoothed.states, self.system.period_of(rows))
+        if (rows[1:] >= rows[:-1]).all():
+            return self._smoother.smoothed(new_projection(self.system, M, size, rows))
+        ordered, back = np.unique(rows, return_inverse=True)
+        return Normal(*(part[back] for part in self.linear(M, size, ordered, ALL)))
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """Paths (periods, extended state, draws) from the smoothing distribution."""
+        return smoothed_draws(self.system, self.smoothed, count, rng)

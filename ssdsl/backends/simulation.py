@@ -1,0 +1,63 @@
+"""Random paths of the extended state: from the model, and given the data."""
+
+import numpy as np
+
+from ssdsl import linalg
+from ssdsl.backends.system import NumericSystem, Smoothed, entry_values
+from ssdsl.compiled import Array, kernel
+
+
+def smoothed_draws(
+    system: NumericSystem, smoothed: Smoothed, draws: int, rng: np.random.Generator
+) -> Array:
+    """Draws the diffuse effects, and then the states forward: given the data they are Markov."""
+    (columns, cov, undetermined), m, n_own = (
+        smoothed.states,
+        system.n_states,
+        system.diffuse.shape[1],
+    )
+    sizes = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0).max(axis=0))
+    inverse_root = linalg.root(np.roll(cov, 1, axis=0), sizes, inverse=True)
+    carried = smoothed.lag_cov @ inverse_root
+    gain, fresh = carried @ inverse_root.swapaxes(1, 2), cov - carried @ carried.swapaxes(1, 2)
+    root = linalg.root(fresh, sizes)
+    paths = np.empty((len(cov), columns.shape[1], draws))
+    xi = np.vstack([rng.standard_normal((system.n_effects, draws)), np.ones(draws)])
+    for first, end in zip(system.units, system.units[1:], strict=False):
+        xi[:n_own], nu = rng.standard_normal((n_own, draws)), np.zeros((m, draws))
+        paths[first:end] = columns[first:end] @ (
+            xi * np.append(~undetermined[first], True)[:, None]
+        )
+        for period in range(first, end):
+            nu = gain[period] @ nu + root[period] @ rng.standard_normal((m, draws))
+            paths[period, :m] += nu
+    return paths
+
+
+def disturbances(system: NumericSystem, rng: np.random.Generator) -> Array:
+    """By period, a draw of η, or of the first state where a unit begins, as an extended state."""
+    paths, firsts = np.zeros((len(system.time), system.n_extended + 1)), system.units[:-1]
+    paths[:, -1] = 1
+    shocked, rows = (
+        np.unique(system.Q["row"]),
+        system.periods[: -1 if system.Q["stride"].any() else 1],
+    )
+    Q = np.zeros((len(rows), len(shocked), len(shocked)))
+    where = shocked.searchsorted(system.Q["row"]), shocked.searchsorted(system.Q["col"])
+    Q[:, *where] = entry_values(system, system.Q, rows)
+    noise = rng.standard_normal((len(paths), len(shocked)))
+    paths[:, shocked] = np.einsum("...ij,...j->...i", linalg.root(Q), noise)
+    noise = rng.standard_normal((len(firsts), system.n_states, 1))
+    paths[firsts, : system.n_states] = system.mean + (linalg.root(system.cov) @ noise)[..., 0]
+    return paths
+
+
+@kernel
+def propagate(system: NumericSystem, first: int, end: int, paths: Array) -> None:
+    """x[period] += T x[period-1], in the units from `first` to `end` after their first periods."""
+    for unit in range(first, end):
+        for period in range(system.units[unit] + 1, system.units[unit + 1]):
+            for index in range(len(system.T)):
+                e = system.T[index]
+                value = system.values[e.at + e.stride * system.periods[period]]
+                paths[period, e.row] += value * paths[period - 1, e.col]

@@ -1,0 +1,213 @@
+"""Systems that switch between regimes: the filter for a search, and its `StatePosterior`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssdsl.backends.kalman import multistate
+from ssdsl.backends.kalman.collapse import new_gaussians
+from ssdsl.backends.kalman.multistate import (
+    FINE,
+    SINGULAR,
+    UNALIGNED,
+    Multistate,
+    Probabilities,
+    run_multistate,
+    set_regime,
+)
+from ssdsl.backends.kalman.sensitivity import new_sensitivity
+from ssdsl.backends.kalman.step import new_state
+from ssdsl.backends.posterior import ALL, PAST, Horizon, StatePosterior
+from ssdsl.backends.projection import new_projection, project_moments
+from ssdsl.backends.system import (
+    ONE,
+    Moments,
+    Normal,
+    NumericSystem,
+    Tangents,
+    effect_sizes,
+    is_dependent,
+    new_tangents,
+)
+from ssdsl.compiled import ENTRY, Array, kernel, padded
+from ssdsl.compiled.gram import new_gram
+from ssdsl.errors import ModelError
+
+__all__ = [
+    "FINE",
+    "SINGULAR",
+    "UNALIGNED",
+    "Multistate",
+    "SwitchingPosterior",
+    "new_multistate",
+    "run_multistate",
+    "set_regime",
+]
+
+NO_SMOOTHER = (
+    "A switching model has no smoother. Use kind='filtered' or 'predicted', or "
+    "regime_probabilities(lag=1) for one period of hindsight."
+)
+
+
+def _with_constants_as_states(system: NumericSystem) -> NumericSystem:
+    """What is known of a coefficient depends on the regimes, so it is collapsed like a state."""
+    m, size = system.n_states, system.n_extended
+    if m == size:
+        return system
+    held = np.array([(i, i, ONE, 0) for i in range(m, size)], ENTRY)
+    added = [(0, 0), (0, size - m), (0, size - m)]
+    scale = np.sqrt(system.difference_var)[:, None] * effect_sizes(system)[m:size]
+    return system.replace(
+        T=np.concatenate([system.T, held]),
+        mean=np.pad(system.mean, added[:2]),
+        cov=np.pad(system.cov, added),
+        diffuse=np.append(system.diffuse[0], np.arange(m, size))[None],
+        n_constant=0,
+        known=np.zeros(0),
+        loading_scale=np.hstack([system.loading_scale, scale]),
+    )
+
+
+def new_multistate(system: NumericSystem, k: int, adaptive: bool, information: Array) -> Multistate:
+    """For k regimes, and as many parameters as the padded `information` has rows."""
+    system, n_params = _with_constants_as_states(system), len(information)
+    state, states = new_state(system), system.diffuse[0]
+    varies = is_dependent(system, system.T) or is_dependent(system, system.Z)
+    d = new_sensitivity(system, n_params, len(states) + 1 if varies else 1)
+    sizes = system.loading_scale.max(axis=0)[states]
+    scale, first = 1 / np.where(sizes > 0, sizes, 1), new_gaussians(k * len(system.mean), state, d)
+    first.A[:, states, np.arange(len(states))] = scale
+    first.A[:, -1, len(states)] = state.A[-1, len(states)] = 1
+
+    def probabilities(count: int) -> Probabilities:
+        return Probabilities(logs=np.zeros(count), d=padded(count, n_params))
+
+    counts = {"first_p": k, "first_R": k * k, "p": k, "R": k * k, "q": k * k, "sums": k + 1}
+    return Multistate(
+        system=system,
+        values=np.zeros((k, len(system.values))),
+        dvalues=padded(k, system.n_dependent, n_params),
+        scale=scale,
+        adaptive=adaptive,
+        first=first,
+        state=state,
+        d=d,
+        weights=np.zeros(k),
+        loglikes=np.zeros(len(system.time)),
+        n_diffuse=np.zeros(len(system.time), int),
+        gradient=padded(1, n_params),
+        outer=new_gram(information),
+        **{name: probabilities(count) for name, count in counts.items()},
+        **{name: new_gaussians(k, state, d) for name in ("current", "branches", "collapsed")},
+        **dict.fromkeys(("last", "kept"), new_gaussians(0, state, d)),
+    )
+
+
+@kernel
+def _set_regime(run: Multistate, j: int, system: NumericSystem, tangents: Tangents) -> None:
+    set_regime(run, j, system, tangents)
+
+
+class SwitchingPosterior(StatePosterior):
+    """The filter's mixture over `systems` that differ only in their values and starts. The chain
+    has the probabilities `initial` and the matrix `transition`, unless it goes on `after`
+    another."""
+
+    def __init__(
+        self,
+        systems: Sequence[NumericSystem],
+        initial: Array,
+        transition: Array,
+        adaptive: bool,
+        after: "SwitchingPosterior | None" = None,
+    ) -> None:
+        super().__init__(systems[0])
+        self._systems, self._chain, self._adaptive = systems, (initial, transition), adaptive
+        self._after = after and after.run
+        self._kept: dict[int, Multistate] = {}
+        self.run: Multistate = self._filtered(multistate.NOTHING)
+
+    def _filtered(self, keep: int) -> Multistate:
+        system, k = self.system, len(self._systems)
+        run = new_multistate(system, k, self._adaptive, padded(0, 0))
+        n, units = len(system.time), system.n_units
+        with np.errstate(divide="ignore"):
+            logs = [np.log(part).ravel() for part in self._chain]
+        start = {}
+        if after := self._after:
+            logs = [after.last_p, after.last_R]
+            start = {"first": after.last, "scale": after.scale, "resumed": True}
+        run.first_p.logs, run.first_R.logs = logs
+        run = run.replace(
+            keep=keep,
+            kept=new_gaussians(n * k if keep else 0, run.state, run.d),
+            last=new_gaussians(units * k, run.state, run.d),
+            last_p=np.zeros(units * k),
+            last_R=np.zeros(units * k * k),
+            **{name: np.zeros((n, k)) for name in ("predicted", "filtered", "previous")},
+            **start,
+        )
+        for j, own in enumerate(self._systems):
+            _set_regime(run, j, own, new_tangents(own, 0))
+        run_multistate(run)
+        return run
+
+    def _keeping(self, horizon: Horizon) -> Multistate:
+        if horizon is ALL or np.ndim(horizon) or horizon > 0:
+            raise ModelError(NO_SMOOTHER)
+        keep = multistate.PREDICTED if horizon == PAST else multistate.FILTERED
+        if keep not in self._kept:
+            self._kept[keep] = self._filtered(keep)
+        return self._kept[keep]
+
+    @property
+    def _filter(self) -> Any:  # type: ignore[override]
+        raise ModelError(NO_SMOOTHER)
+
+    @property
+    def can_continue(self) -> bool:
+        return True
+
+    @property
+    def loglike(self) -> float:
+        return self.run.loglike
+
+    @property
+    def transitions(self) -> Array:
+        """Each unit's transition matrix, as learnt by its last period."""
+        k = len(self._systems)
+        return np.exp(self.run.last_R).reshape(-1, k, k)
+
+    @cached_property
+    def regimes(self) -> list[StatePosterior]:
+        return [_InRegime(self, j) for j in range(len(self._systems))]
+
+    def probabilities(self, horizon: Horizon) -> Array:
+        """With a horizon of 1, each period but a unit's last also uses the next."""
+        if horizon is ALL or np.ndim(horizon) or horizon == PAST:
+            return self._keeping(horizon).predicted
+        found = self.run.filtered.copy()
+        if horizon:
+            lasts = self.system.units[1:] - 1
+            found[:-1], found[lasts] = self.run.previous[1:], self.run.filtered[lasts]
+        return found / found.sum(axis=1, keepdims=True)
+
+
+class _InRegime(StatePosterior):
+    def __init__(self, whole: SwitchingPosterior, j: int) -> None:
+        super().__init__(whole.run.system.replace(values=whole.run.values[j]))
+        self._whole, self._j = whole, j
+
+    def linear(self, M: Array, size: int, rows: Array, horizon: Horizon) -> Normal:
+        run, system = self._whole._keeping(horizon), self.system
+        own, m = slice(self._j, None, len(run.values)), system.n_states
+        columns = run.kept.A[own, :m, : system.n_effects + 1]
+        moments = Moments(
+            columns, run.kept.P[own, :, :m], np.asarray(columns[..., :-1].any(axis=1))
+        )
+        return project_moments(
+            new_projection(system, M, size, rows), moments, system.period_of(rows)
+        )

@@ -1,0 +1,197 @@
+"""Structs: named arrays and numbers that Python and kernels share by reference.
+
+numba copies a named tuple field by field into every call, which takes long to compile and to run,
+and a kernel cannot change its numbers. A struct is one pointer. Its memory is a C structure that
+holds the numbers, and references to the arrays.
+"""
+
+import ctypes
+import zlib
+from typing import (
+    Annotated,
+    Any,
+    ClassVar,
+    Self,
+    TypeAlias,
+    TypeVar,
+    cast,
+    get_type_hints,
+)
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+    typeof_impl,
+    unbox,
+)
+from numba.np.numpy_support import from_dtype
+
+# A non-zero entry of a matrix. At a row of the data its value is values[at + stride * row].
+ENTRY = np.dtype((np.record, [(name, np.int64) for name in ("row", "col", "at", "stride")]))
+
+Array: TypeAlias = np.ndarray
+Vector: TypeAlias = Annotated[np.ndarray, np.float64, 1]
+Matrix: TypeAlias = Annotated[np.ndarray, np.float64, 2]
+Cube: TypeAlias = Annotated[np.ndarray, np.float64, 3]
+Array4: TypeAlias = Annotated[np.ndarray, np.float64, 4]
+Array5: TypeAlias = Annotated[np.ndarray, np.float64, 5]
+Indices: TypeAlias = Annotated[np.ndarray, np.int64, 1]
+IndexMatrix: TypeAlias = Annotated[np.ndarray, np.int64, 2]
+Flags: TypeAlias = Annotated[np.ndarray, np.bool_, 1]
+Entries: TypeAlias = Annotated[np.ndarray, ENTRY, 1]
+
+_NUMBERS = {
+    float: (ctypes.c_double, types.float64),
+    int: (ctypes.c_int64, types.int64),
+    bool: (ctypes.c_bool, types.boolean),
+}
+# Places in an ndarray object, by numpy's stable binary interface: `data`, `nd`, `dimensions`.
+_DATA = object.__basicsize__
+_SHAPE = _DATA + 2 * ctypes.sizeof(ctypes.c_void_p)
+
+Declared = TypeVar("Declared")
+
+
+class Struct:
+    """The base of a class that `struct` decorates. Numbers default to 0, arrays to empty."""
+
+    _arrays: ClassVar[list[tuple[str, np.ndarray]]]  # each with an empty one of its kind
+    _nested: ClassVar[list[str]]
+    _names: ClassVar[tuple[str, ...]]
+    _numba_type_: ClassVar[Any]
+
+    def __init__(self, **fields: Any) -> None:
+        for name, empty in self._arrays:
+            array = fields.setdefault(name, empty)
+            if array.ndim != empty.ndim or array.dtype != empty.dtype:
+                raise TypeError(f"{name!r} must have {empty.ndim} axes of {empty.dtype}.")
+            if not array.flags.c_contiguous:
+                raise TypeError(f"{name!r} must be contiguous.")
+        for name in self._nested:
+            fields[f"{name}_address"] = ctypes.addressof(fields[name])
+            fields[name] = ctypes.py_object(fields[name])
+        super().__init__(**fields)
+
+    def replace(self, **changes: Any) -> Self:
+        """Another struct, which shares the arrays that are not changed."""
+        return type(self)(**{name: getattr(self, name) for name in self._names} | changes)
+
+    @property
+    def address(self) -> int:
+        return ctypes.addressof(cast(Any, self))
+
+
+def struct(declared: type[Declared]) -> type[Declared]:
+    """Makes a struct of a class whose fields are annotated as numbers, arrays or structs.
+
+    Kernels can assign to its numbers, but only read the other fields. Methods are Python's alone.
+    """
+    hints = get_type_hints(declared, include_extras=True)
+    hints = {name: hints[name] for name in declared.__annotations__}
+    layout: list[tuple[str, Any]] = []
+    arrays, nested, kinds = [], [], {}
+    for name, hint in hints.items():
+        if hint in _NUMBERS:
+            layout.append((name, _NUMBERS[hint][0]))
+            kinds[name] = name, _NUMBERS[hint][1]
+        elif hasattr(hint, "__metadata__"):
+            dtype, ndim = hint.__metadata__
+            layout.append((name, ctypes.py_object))
+            arrays.append((name, np.zeros((0,) * ndim, dtype)))
+            kinds[name] = name, types.Array(from_dtype(np.dtype(dtype)), ndim, "C")
+        else:
+            layout += [(name, ctypes.py_object), (f"{name}_address", ctypes.c_void_p)]
+            nested.append(name)
+            kinds[name] = f"{name}_address", hint._numba_type_
+    namespace = {name: value for name, value in vars(declared).items() if name not in hints}
+    namespace |= {"_fields_": layout, "_arrays": arrays, "_nested": nested, "_names": (*hints,)}
+    made: Any = type(declared.__name__, (Struct, ctypes.Structure), namespace)
+    fields = {name: (getattr(made, place).offset, kind) for name, (place, kind) in kinds.items()}
+    made._numba_type_ = _StructType(declared.__name__, fields)
+    return made
+
+
+class _StructType(types.Type):
+    """Its name holds a checksum of the layout, so a cached kernel never meets another."""
+
+    def __init__(self, name: str, fields: dict[str, tuple[int, Any]]) -> None:
+        self.fields = fields
+        super().__init__(f"{name}_{zlib.crc32(str(fields).encode()):08x}")
+
+
+register_model(_StructType)(models.OpaqueModel)
+typeof_impl.register(Struct)(lambda instance, context: instance._numba_type_)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _StructType
+
+    def generic_resolve(self, owner: _StructType, name: str) -> Any:
+        return owner.fields[name][1] if name in owner.fields else None
+
+
+@unbox(_StructType)
+def _unbox(kind: Any, instance: Any, c: Any) -> Any:
+    address = c.pyapi.object_getattr_string(instance, "address")
+    pointer = c.pyapi.long_as_voidptr(address)
+    c.pyapi.decref(address)
+    return NativeValue(pointer)
+
+
+def _pointer(builder: Any, base: Any, offset: int, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(base, [cgutils.intp_t(offset)]), kind.as_pointer())
+
+
+def _constant(builder: Any, base: Any, offset: int, kind: Any) -> Any:
+    """Loads what no kernel changes, so that LLVM need not load it again after every store."""
+    value = builder.load(_pointer(builder, base, offset, kind))
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
+
+
+def _array_at(context: Any, builder: Any, kind: Any, instance: Any) -> Any:
+    array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
+    lengths = _constant(builder, instance, _SHAPE, cgutils.voidptr_t)
+    width = cgutils.intp_t.width // 8
+    shape = [_constant(builder, lengths, width * i, cgutils.intp_t) for i in range(kind.ndim)]
+    strides = [cgutils.intp_t(context.get_abi_sizeof(item))]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    data = _constant(builder, instance, _DATA, ir.PointerType(item))
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+    )
+    return array._getvalue()
+
+
+@lower_getattr_generic(_StructType)
+def _get(context: Any, builder: Any, owner: _StructType, base: Any, name: str) -> Any:
+    offset, kind = owner.fields[name]
+    if isinstance(kind, types.Array):
+        return _array_at(
+            context, builder, kind, _constant(builder, base, offset, cgutils.voidptr_t)
+        )
+    if isinstance(kind, _StructType):
+        return _constant(builder, base, offset, cgutils.voidptr_t)
+    pointer = _pointer(builder, base, offset, context.get_data_type(kind))
+    return context.unpack_value(builder, kind, pointer)
+
+
+@lower_setattr_generic(_StructType)
+def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    offset, kind = signature.args[0].fields[name]
+    if isinstance(kind, types.Array | _StructType):
+        raise TypeError(f"A kernel cannot replace {name!r}.")
+    value = context.cast(builder, args[1], signature.args[1], kind)
+    pointer = _pointer(builder, args[0], offset, context.get_data_type(kind))
+    context.pack_value(builder, kind, value, pointer)

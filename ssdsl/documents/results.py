@@ -1,0 +1,102 @@
+"""What every saved result has: parameters, a likelihood, and after a fit what the method found."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ssdsl import storage
+from ssdsl.data import Needs, Observations
+from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.optimize.constants import MOST_OPTIMA
+from ssdsl.optimize.objective import ChiSquare, Optimum
+from ssdsl.results.fit import Fit
+from ssdsl.results.result import Result
+from ssdsl.storage import Document
+from ssdsl.storage.checks import finite, from_numbers, require, to_numbers, without_empty
+from ssdsl.storage.observations import from_observations, to_observations
+from ssdsl.storage.plain import typed
+
+
+def register(
+    kind: str,
+    model_class: type,
+    write: Callable[[Any, Any, Document], Document],
+    read: Callable[[Document], tuple[Any, Likelihood]],
+) -> None:
+    """`write` adds a model and its likelihood's data to a document, and `read` gives them back."""
+
+    def from_result(result: Result) -> Document:
+        params = [[name, float(value)] for name, value in result.params.items()]
+        document = {"params": params, "likelihood": result.likelihood, "loglike": result.loglike}
+        if isinstance(result, Fit):
+            document["estimation"] = _from_optimum(result._optimum, result._method)
+        return write(result.model, result._conditioned.likelihood, document)
+
+    def to_result(document: Document) -> Result:
+        model, likelihood = read(document)
+        values = {typed(name, str): finite(x) for name, x in typed(document["params"], list)}
+        require(len(values) == len(document["params"]), "parameters")
+        theta, loglike = likelihood.space.vector(values), float(finite(document["loglike"]))
+        conditioned = model._conditioned(likelihood, theta, loglike)
+        if "estimation" not in document:
+            return Result(model, conditioned)
+        # The order of the file's parameters need not be the model's.
+        order = [list(values).index(name) for name in likelihood.space.names]
+        saved = typed(document["estimation"], dict)
+        optimum = _to_optimum(saved, theta, loglike, order)
+        return Fit(model, conditioned, optimum, typed(saved["method"], str))
+
+    storage.register(kind, model_class, from_result, to_result)
+
+
+def from_data(data: Observations) -> Document:
+    """The data, without what the model says of them."""
+    return {key: value for key, value in from_observations(data).items() if key != "needs"}
+
+
+def to_data(saved: Any, needs: Needs) -> Observations:
+    data = to_observations(saved, needs)
+    fits = data.series == needs.series if needs.series else len(data.series) == 1
+    require(fits and data.earlier is None, "series")
+    require(
+        all(r.level is None or r.column in needs.levels for r in needs.inputs.values()), "levels"
+    )
+    return data
+
+
+def _from_optimum(optimum: Optimum, method: str) -> Document:
+    test = optimum.overidentification
+    found = {
+        "history": from_numbers(optimum.history),
+        "cov": None if optimum.cov is None else from_numbers(optimum.cov),
+        "overidentification": test and dict(zip(test._fields, from_numbers(test), strict=True)),
+        "notes": list(optimum.notes),
+        "other_maxima": [from_numbers(theta) for theta in optimum.others],
+        "identified": bool(optimum.identified),
+    }
+    return {"method": method, "converged": bool(optimum.converged)} | without_empty(found)
+
+
+def _to_optimum(saved: Document, theta: np.ndarray, loglike: float, order: list[int]) -> Optimum:
+    cov, test, size = None, None, len(theta)
+    if "cov" in saved:
+        cov = to_numbers(saved["cov"], size**2).reshape(size, size)[np.ix_(order, order)]
+    if "overidentification" in saved:
+        statistic, df, p_value = to_numbers(
+            [saved["overidentification"][k] for k in ChiSquare._fields]
+        )
+        test = ChiSquare(float(statistic), int(df), float(p_value))
+    others = tuple(to_numbers(x, size)[order] for x in typed(saved.get("other_maxima", []), list))
+    require(len(others) <= 4 * MOST_OPTIMA and np.isfinite(others).all(), "other maxima")
+    return Optimum(
+        theta,
+        converged=typed(saved["converged"], bool),
+        history=to_numbers(saved.get("history", [])),
+        loglike=loglike,
+        cov=cov,
+        overidentification=test,
+        notes=tuple(typed(note, str) for note in typed(saved.get("notes", []), list)),
+        others=others,
+        identified=typed(saved.get("identified", False), bool),
+    )

@@ -1,1 +1,0 @@
-"""Likelihoods, and the methods that estimate parameters on any backend."""

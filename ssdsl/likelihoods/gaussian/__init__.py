@@ -1,0 +1,1 @@
+"""The Gaussian likelihood of a sum of components, on any backend."""

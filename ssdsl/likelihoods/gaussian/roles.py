@@ -1,0 +1,151 @@
+"""What each parameter does in a system, read from its matrices. Start values follow from it."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.lowering.loadings import LoadingScales
+from ssdsl.lowering.structure import Structure
+from ssdsl.optimize.transform import Ridge
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.constraints import Bound, Covariance, Period, Slopes, Stable
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.symbols import Param, symbols_in
+
+
+def scale_powers(structure: Structure) -> np.ndarray | None:
+    """The p for which θᵢ → sᵖⁱ θᵢ multiplies every covariance by s, if the model has a scale.
+
+    By Euler's theorem they solve Σ pᵢ θᵢ ∂e/∂θᵢ = e for each entry e of a covariance.
+    """
+    block, space = structure.block, structure.space
+    pinned = block.free_symbols(("T", "Z", "c", "d", "mean"))
+    for constraint in space.constraints:
+        if isinstance(constraint, Stable) or (
+            isinstance(constraint, Bound) and not _is_cone(constraint.lower, constraint.upper)
+        ):
+            pinned |= {symbol for value in constraint.values for symbol in symbols_in(value)}
+    bounds = zip(space.params, space.lower, space.upper, strict=True)
+    free = [i for i, (param, *ends) in enumerate(bounds) if _is_cone(*ends) and param not in pinned]
+    values = list(dict.fromkeys(block.expressions(("Q", "H", "S", "cov"))))
+    if not free or not values:
+        return None
+    others = [p for i, p in enumerate(space.params) if i not in free] + [*structure.inputs.values()]
+    entries = Function(values, [space.params[i] for i in free], others)
+    points = np.random.default_rng(0).uniform(0.3, 0.7, (len(free) + len(others), 1, 2))
+    theta, rest = points[: len(free)], list(points[len(free) :])
+    # Complex steps give θᵢ ∂e/∂θᵢ for all the parameters at once.
+    steps = 1 + 1e-30j * np.eye(len(free))[:, :, None]
+    with np.errstate(all="ignore"):
+        try:
+            moved = np.array(
+                np.broadcast_arrays(
+                    steps[0] * theta[0], *entries.tape.values([*theta * steps, *rest])
+                )
+            )[1:]
+        except TypeError:  # a function in them takes no complex argument
+            return None
+    left, right = moved.imag.swapaxes(1, 2).reshape(-1, len(free)) * 1e30, moved.real[:, 0].ravel()
+    if not np.isfinite(left.sum() + right.sum()):
+        return None
+    powers = np.zeros(len(space.params))
+    powers[free] = np.round(np.linalg.lstsq(left, right, rcond=None)[0], 9)
+    return powers if np.allclose(left @ powers[free], right, rtol=1e-7, atol=0) else None
+
+
+def _is_cone(lower: float, upper: float) -> bool:
+    return {lower, upper} <= {-np.inf, 0, np.inf}
+
+
+def ridges(structure: Structure) -> tuple[Ridge, ...]:
+    """The processes that one variance alone drives, where the likelihood has a ridge along it.
+
+    A stationary process in a sum turns into a fixed wave as its later autoregressive coefficients,
+    or the damping of its whole block, reach 1. A factor's loadings grow as its variance falls.
+    """
+    block, space, found = structure.block, structure.space, []
+    if len(space.variances) < 2:
+        return ()
+    uses = Counter(s for x in block.expressions() for s in symbols_in(x))
+    lag_parts = [x.values for x in space.constraints if isinstance(x, Stable) and x.sign < 0]
+    for group in sparse.linked_groups(range(block.n_states), block.T):
+        T, Q = (list(sparse.submatrix(m, group, group).values()) for m in (block.T, block.Q))
+        variance = space.positions(list(set(Q))) if len(set(Q)) == 1 else None
+        if not variance or uses[Q[0]] != len(Q):
+            continue
+        if (space.lower[variance[0]], space.upper[variance[0]]) != (0, np.inf):
+            continue
+        shapes = []
+        if len(group) > 1 and all(block.starts[i] == Start.STATIONARY for i in group):
+            common = set.intersection(*(set(sp.Mul.make_args(x)) for x in T))
+            shapes = [
+                x for x in common if isinstance(x, Param) and x.lower is not None and x.upper == 1
+            ]
+            shapes += [x for values in lag_parts if set(values) <= set(T) for x in values[1:]]
+        loadings = [x for (_, j), x in block.Z.items() if j in group and isinstance(x, Param)]
+        loadings = [x for x in loadings if uses[x] == 1]
+        if shapes or loadings:
+            at = (tuple(space.positions(part) or ()) for part in (shapes, loadings))
+            found.append(Ridge(variance[0], *at))
+    return tuple(found)
+
+
+class Roles:
+    """The parameters by their work. Each list holds positions in the space."""
+
+    def __init__(self, structure: Structure) -> None:
+        block, self.space = structure.block, structure.space
+        self.inputs = list(structure.inputs.values())
+        symbols = [*self.space.params, *self.inputs]
+        self.scales = LoadingScales(block.T, block.Z, block.n_series, block.n_states, symbols)
+        self.moving = {at: x for at, x in block.T.items() if symbols_in(x)}
+        self.diagonal = [
+            (name, i, x)
+            for name in ("Q", "H", "cov")
+            for (i, j), x in getattr(block, name).items()
+            if i == j and symbols_in(x)
+        ]
+        shaping = (x for x in self.space.constraints if isinstance(x, Stable | Period | Slopes))
+        constrained = self._in(value for constraint in shaping for value in constraint.values)
+        loadings = self._in(block.Z.values())
+        dynamics = self._in(self.moving.values()) - loadings
+        covariances = self._in(block.expressions(("Q", "H", "S", "cov")))
+        means = self._in(block.expressions(("c", "d", "mean")))
+        others = constrained | loadings | dynamics
+        self.dynamics, self.loadings = (
+            sorted(dynamics - constrained),
+            sorted(loadings - constrained),
+        )
+        self.locations = sorted(means - others - covariances)
+        self.sizes = sorted(self._in(x for *_, x in self.diagonal) - others - means)
+        self.transition = Function(list(self.moving.values()), symbols)
+        self.variances = Function([x for *_, x in self.diagonal], symbols)
+        self.periods = sorted(
+            self._in(
+                x.values[0]
+                for x in self.space.constraints
+                if isinstance(x, Period) and isinstance(x.values[0], Param)
+            )
+        )
+        self.covariances = list(self._covariances())
+        self.mean_rows = {
+            i: (name, row)
+            for name in ("mean", "c", "d")
+            for (row, _), x in getattr(block, name).items()
+            for i in self._in([x])
+        }
+
+    def _in(self, values: Iterable[sp.Expr]) -> set[int]:
+        found = {s for value in values for s in symbols_in(value) if isinstance(s, Param)}
+        return set(self.space.positions(list(found)) or ())
+
+    def _covariances(self) -> Iterable[tuple[int, sp.Expr, sp.Expr]]:
+        """Each free covariance, with its two variances."""
+        for matrix in (x for x in self.space.constraints if isinstance(x, Covariance)):
+            value = dict(zip(matrix.cells, matrix.values, strict=True))
+            for (a, b), x in value.items():
+                if a != b and (at := self.space.positions([x])):
+                    yield at[0], value[a, a], value[b, b]

@@ -1,0 +1,234 @@
+"""Start values and scales for a sum of components, in the data's units."""
+
+import functools
+
+import numpy as np
+
+from ssdsl import linalg
+from ssdsl.data import Observations
+from ssdsl.likelihoods.gaussian.roles import Roles, ridges
+from ssdsl.lowering.stream import input_size, variance_of_changes
+from ssdsl.lowering.structure import Structure
+from ssdsl.optimize.objective import Given
+from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
+from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.constraints import Slopes
+from ssdsl.symbolic.space import Space
+from ssdsl.symbolic.symbols import symbols_in
+
+_PERIOD = 8.0  # of a cycle: two years of quarters, and between the usual short and long ones
+_PERSISTENCE = 0.5  # on the diagonal of T
+_COUPLING = 0.02  # off it, in the states' scales: small, but it hides no parameter as 0 might
+_DAMPING = 0.8  # of the range of a bounded parameter of T
+_WEAK = 0.02  # a share of the first principal component too small to take the factor's scale from
+_SLOW_CYCLES = 3  # that must fit in the data, for a peak of the periodogram to be no trend
+
+Found = dict[int, tuple[float, float]]  # values and scales by position
+
+
+def start_values(structure: Structure, data: Observations, given: Given) -> Starts:
+    """Neutral values at the data's scale, improved wherever a simple estimator applies."""
+    roles, space = structure.derived(Roles), structure.space
+    found = _two_stage_slopes(space, data) | _principal_loadings(roles, structure.block, data)
+    sizes = np.array([input_size(data, symbol) for symbol in roles.inputs])
+    return neutral_values(structure, sizes, variance_of_changes(data.y), given, found)
+
+
+def neutral_values(
+    structure: Structure,
+    input_sizes: np.ndarray,
+    difference_var: np.ndarray,
+    given: Given,
+    found: Found | None = None,
+) -> Starts:
+    """For inputs of these sizes, and series whose changes have these variances."""
+    roles, space, n = structure.derived(Roles), structure.space, len(structure.space.params)
+    found, given = found or {}, with_declared(space, given)
+    fixed = {i: value for i, (value, _) in found.items()} | given
+    theta, scale, power = np.zeros(n), np.ones(n), np.zeros(n)
+    theta[[*roles.loadings, *roles.sizes, *roles.dynamics]], theta[roles.periods] = 1, _PERIOD
+    point = np.concatenate([inside(theta, space), input_sizes])
+    point[list(fixed)] = list(fixed.values())
+    loadings, series_scale = roles.scales(input_sizes), np.sqrt(difference_var)
+    effects = (loadings / series_scale[:, None]).max(axis=0)
+    state_scale = 1 / np.where(effects > 0, effects, 1 / series_scale.max())
+    if roles.dynamics:
+        _moderate_dynamics(roles, point, scale, state_scale, fixed)
+    if roles.sizes:
+        _equal_shares(roles, point, scale, power, loadings, difference_var)
+    for i, *variances in roles.covariances:
+        ends = (scale[at[0]] if (at := space.positions([x])) else x for x in variances)
+        scale[i] = np.prod([float(x) ** 0.5 if _is_positive(x) else 1.0 for x in ends])
+    for i in roles.locations:
+        name, row = roles.mean_rows[i]
+        scale[i] = series_scale[row] if name == "d" else state_scale[row]
+    for i, (_, own) in found.items():
+        scale[i] = own
+    theta = inside(point[:n], space)
+    theta[list(fixed)] = list(fixed.values())
+    theta = np.minimum(np.maximum(theta, space.lower), space.upper)
+    return Starts(space, theta, scale, power, structure.derived(ridges))
+
+
+def _is_positive(value: object) -> bool:
+    return getattr(value, "is_number", True) and value > 0  # type: ignore[operator]
+
+
+def _moderate_dynamics(
+    roles: Roles, point: np.ndarray, scale: np.ndarray, state_scale: np.ndarray, fixed: Given
+) -> None:
+    """The values that make each state persist a little, and hardly move the others."""
+    space, (rows, columns) = roles.space, np.array(list(roles.moving)).T
+    units = state_scale[rows] / state_scale[columns]
+    targets = np.where(rows == columns, _PERSISTENCE, _COUPLING) * units
+    entries = list(roles.moving.values())
+    for i in roles.dynamics:
+        param, width = space.params[i], space.upper[i] - space.lower[i]
+        own = [at for at, x in enumerate(entries) if param in symbols_in(x)]
+        if np.isfinite(width):
+            value, scale[i] = space.lower[i] + _DAMPING * width, width
+        elif entries[own[0]] == param:
+            value, scale[i] = targets[own[0]], units[own[0]]
+        else:
+            misses = functools.partial(_misses_in_transition, roles, own, targets, units)
+            value = nearest(space, point, i, misses)
+            scale[i] = abs(value) / (targets[own] / units[own]).max()
+        point[i] = fixed.get(i, value)
+
+
+def _misses_in_transition(
+    roles: Roles, own: list[int], targets: np.ndarray, units: np.ndarray, trials: np.ndarray
+) -> np.ndarray:
+    return np.abs(roles.transition(trials)[own].T - targets[own]) @ (1 / units[own])
+
+
+def _equal_shares(
+    roles: Roles,
+    point: np.ndarray,
+    scale: np.ndarray,
+    power: np.ndarray,
+    loadings: np.ndarray,
+    difference_var: np.ndarray,
+) -> None:
+    """The values at which the variances that reach a series share that of its changes."""
+    at, k, series = np.array(roles.sizes), len(roles.sizes), np.eye(len(loadings))
+    squares = loadings.T**2
+    weights = np.array([series[i] if name == "H" else squares[i] for name, i, _ in roles.diagonal])
+
+    def changes(others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the variances, as each parameter goes from 0 to 1 and to 2."""
+        trials = np.repeat(point[:, None], 3 * k, axis=1).reshape(-1, k, 3)
+        trials[at] = others[:, None, None]
+        trials[at, np.arange(k)] = [0, 1, 2]
+        found = roles.variances(trials)
+        return np.abs(found[..., 1] - found[..., 0]), np.abs(found[..., 2] - found[..., 0])
+
+    with np.errstate(all="ignore"):
+        is_variance = np.array([i in roles.space.variances for i in roles.sizes])
+        first, second = changes(is_variance * 1.0)
+        if not is_variance.all():  # a standard deviation is 1 too, and one in an exponent is 0
+            degree = np.log2(second.sum(axis=0) / first.sum(axis=0)).round(6)
+            first, second = changes(np.where(is_variance | np.isnan(degree), 1, degree % 1 == 0))
+        degree = np.log2(second.sum(axis=0) / first.sum(axis=0)).round(6)
+        power[at] = np.where((degree == 1) | (degree == 2), 1 / degree, 0)
+        effect = (first[:, :, None] * weights[:, None]).max(axis=0)
+        sharing = np.maximum((effect > 0).sum(axis=0), 1)
+        shares = np.where(effect > 0, difference_var / sharing / effect, np.inf).min(axis=1)
+        point[at] = scale[at] = np.where(shares < np.inf, shares, difference_var.min()) ** power[at]
+        for i in at[power[at] == 0]:
+            wanted = (difference_var / sharing / weights).min(axis=1)
+            _place_in_exponent(roles, point, scale, i, wanted, at[power[at] > 0])
+
+
+def _place_in_exponent(
+    roles: Roles,
+    point: np.ndarray,
+    scale: np.ndarray,
+    i: int,
+    wanted: np.ndarray,
+    sizes: np.ndarray,
+) -> None:
+    """A parameter that a variance is no power of starts at 0, if another sets that variance."""
+    space, entries = roles.space, [symbols_in(x) for *_, x in roles.diagonal]
+    own = [at for at, symbols in enumerate(entries) if space.params[i] in symbols]
+    point[i] = inside(np.zeros(len(scale)), space)[i]
+    if (
+        not any(space.params[j] in entries[at] for j in sizes for at in own)
+        and np.isfinite(wanted[own]).all()
+    ):
+        point[i] = nearest(
+            space,
+            point,
+            i,
+            lambda x: np.abs(np.log(roles.variances(x)[own].T / wanted[own])).sum(axis=1),
+        )
+    growth = np.abs(roles.variances.jacobian(point)[own, i] / roles.variances(point)[own]).max()
+    scale[i] = 1 / growth if 0 < growth < np.inf else 1
+
+
+def _two_stage_slopes(space: Space, data: Observations) -> Found:
+    found = {}
+    for equation in (x for x in space.constraints if isinstance(x, Slopes)):
+        columns = dict(zip(data.series, data.y.T, strict=True)) | data.inputs
+        groups = (
+            (equation.target,),
+            (*equation.endogenous, *equation.included),
+            equation.instruments,
+        )
+        if not all(name is None or name in columns for group in groups for name in group):
+            continue
+        ones = np.ones(len(data.y))
+        y, X, W = (np.array([ones if n is None else columns[n] for n in g]).T for g in groups)
+        whole = ~np.isnan(np.hstack([y, X, W])).any(axis=1)
+        if whole.sum() <= W.shape[1]:
+            continue
+        y, X, basis = y[whole, 0], X[whole], np.linalg.qr(W[whole])[0]
+        slopes = linalg.least_squares(basis.T @ X, basis.T @ y)
+        for value, slope, column in zip(equation.values, slopes, X.T, strict=False):
+            if (at := space.positions([value])) and column.std() * y.std() > 0:
+                found[at[0]] = (slope, y.std() / column.std())
+    return found
+
+
+def _principal_loadings(roles: Roles, block: Block, data: Observations) -> Found:
+    """Free loadings on the k-th state that has any, from the k-th principal component."""
+    position, found = {roles.space.params[i]: i for i in roles.loadings}, {}
+    states = sorted({j for (_, j), x in block.Z.items() if x in position})
+    for rank, state in enumerate(states if len(data.y) > 2 else ()):
+        wanders = block.starts[state] == Start.DIFFUSE
+        sizes, vectors = _principal_components(np.diff(data.y, axis=0) if wanders else data.y)
+        direction = vectors[:, -1 - rank % len(sizes)]
+        direction = direction * np.copysign(1, direction[np.abs(direction).argmax()])
+        column, factor = {s: x for (s, j), x in block.Z.items() if j == state}, 1.0
+        if anchors := [s for s, x in column.items() if x.is_number]:
+            anchor = max(anchors, key=lambda s: abs(direction[s]))
+            part = np.copysign(max(abs(direction[anchor]), _WEAK), direction[anchor])
+            factor = float(column[anchor]) / (part * sizes[anchor])
+        for s, x in column.items():
+            if x in position:
+                own = factor * sizes[s]
+                found[position[x]] = own * direction[s], abs(own) / len(sizes) ** 0.5
+    return found
+
+
+def _principal_components(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    seen = y == y
+    counts, y = np.maximum(seen.sum(axis=0), 1), np.where(seen, y, 0)
+    centred = (y - y.sum(axis=0) / counts) * seen
+    sizes = np.sqrt((centred**2).sum(axis=0) / counts)
+    sizes[sizes == 0] = 1
+    return sizes, np.linalg.eigh(centred.T @ centred / np.outer(sizes, sizes))[1]
+
+
+def frequencies_in(series: np.ndarray) -> np.ndarray:
+    """The peaks of the periodogram, the highest first."""
+    seen = series == series
+    series, size = (
+        np.where(seen, series - series[seen].sum() / max(seen.sum(), 1), 0),
+        max(len(series), 8),
+    )
+    power = np.abs(np.fft.rfft(series, 2 * size)) ** 2
+    power = np.convolve(power, np.hanning(2 * (size // 200) + 5), "same")
+    peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
+    peaks = peaks[peaks >= 2 * _SLOW_CYCLES]
+    return peaks[np.argsort(-power[peaks])] / (2 * size)

@@ -1,0 +1,87 @@
+"""`Likelihood`: an objective that a `Fit` can report on."""
+
+import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ssdsl.data import Observations
+from ssdsl.errors import DataError, Infeasible, ModelError
+from ssdsl.optimize.constants import NO_INFORMATION
+from ssdsl.optimize.hessian import curved_inverse
+from ssdsl.optimize.objective import Objective
+
+KINDS = ("diffuse", "marginal", "profile")
+_GENERIC_STARTS = range(9, 13)  # past those that set variances to next to nothing
+
+
+class Likelihood(Objective):
+    """The log-likelihood of a model's parameters on some data. A subclass sets `space` and `nobs`,
+    and keeps whatever is large or cannot be pickled in cached properties."""
+
+    kind = "exact"
+    advice = "Fix or tie some of them."  # on parameters that are not identified
+
+    def observed(self) -> dict[str, Any]:
+        """The arrays that it is the density of, by name. Only fits of the same ones compare."""
+        raise ModelError(f"{type(self).__name__} does not say what data it is the likelihood of.")
+
+    def n_diffuse(self, theta: np.ndarray) -> int:
+        """The diffuse states that the data determine, which criteria count like parameters."""
+        return 0
+
+    def diffuse_part(self, theta: np.ndarray) -> tuple[Any, float]:
+        """A label and a number that are the same for likelihoods with the same flat prior."""
+        return None, 0.0
+
+    def unidentified(self) -> np.ndarray:
+        """The parameters that the information leaves open at points with nothing special."""
+        objective = next(self.approximations(), self)
+        starts, flat = objective.starts({}), list[np.ndarray]()
+        transform = starts.transform(False)
+        for x in starts.points(False, _GENERIC_STARTS.start, _GENERIC_STARTS.stop):
+            # Half way to the first start, no variance is tiny and no root is near the unit circle.
+            theta = transform.params((x + transform.coordinates(starts.theta)) / 2)
+            try:
+                information = objective.evaluate(theta, True).information
+            except Infeasible:
+                continue
+            if information is not None and np.isfinite(information).all():
+                flat.append(curved_inverse(information, NO_INFORMATION)[1])
+        if not flat or not all(map(np.any, flat)):
+            return np.zeros(len(starts.theta), bool)
+        return np.any(flat, axis=0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        kind = type(self)
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(kind, name, None), cached_property)
+        }
+
+    def without_memory(self) -> Self:
+        """A copy for a result to keep, without the arrays that a search worked in."""
+        return copy.copy(self)
+
+
+def observed_in(data: Observations) -> dict[str, Any]:
+    """For `Likelihood.observed`: each series' values, and the spans that they cover."""
+    found = {}
+    for at, name in enumerate(data.series):
+        seen = ~np.isnan(data.y[:, at])
+        span = np.ones(seen.sum()) if data.span is None else data.span[seen, at]
+        found[name if len(data.series) > 1 else ""] = np.array([data.y[seen, at], span])
+    return found
+
+
+def require_variation(data: Observations, has_variances: bool) -> None:
+    """Refuses series that leave nothing to estimate."""
+    lowest, highest = np.fmin.reduce(data.y), np.fmax.reduce(data.y)
+    for at in np.flatnonzero(~(lowest < highest)):
+        name, count = data.series[at], np.count_nonzero(~np.isnan(data.y[:, at]))
+        if not count:
+            raise DataError(f"Series {name!r} has no observations: every value is missing.")
+        if has_variances and count > 1:
+            raise DataError(f"Series {name!r} is constant, so there is no variance to estimate.")

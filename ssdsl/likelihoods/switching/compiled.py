@@ -1,0 +1,144 @@
+"""The switching likelihood as one kernel, with its exact gradient and outer product of scores."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ssdsl.backends import Solver, new_solver, no_solver
+from ssdsl.backends.switching import FINE, Multistate, new_multistate, run_multistate, set_regime
+from ssdsl.backends.system import whitened
+from ssdsl.compiled import (
+    Array,
+    Call,
+    Struct,
+    Vector,
+    bind,
+    invoke,
+    kernel,
+    machine,
+    routine,
+    rows,
+    struct,
+)
+from ssdsl.compiled.machine import Machine
+from ssdsl.likelihoods.gaussian.compiled import CompiledGaussian
+from ssdsl.likelihoods.switching.markov import ROUNDING
+from ssdsl.lowering import evaluation
+from ssdsl.lowering.evaluation import VALID, Lowering
+from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
+from ssdsl.optimize.starts import Starts
+
+if TYPE_CHECKING:
+    from ssdsl.likelihoods.switching.likelihood import SwitchingLikelihood
+
+
+@struct
+class _Task(Struct):
+    evaluator: Evaluator
+    scheme: Machine  # gives the base's parameters by regime, the transition matrix, and `initial`
+    lower_bounds: Vector  # of the base's parameters
+    upper_bounds: Vector
+    lowering: Lowering
+    lower: Call
+    run: Multistate
+    filter: Call
+    white: Solver  # for log|X′X|, in the marginal likelihood
+
+
+class CompiledSwitching(CompiledObjective):
+    has_information = True
+    may_be_unbounded = True
+
+    def __init__(self, exact: "SwitchingLikelihood") -> None:
+        self._exact, self.space, self.nobs = exact, exact.space, exact.nobs
+        one = CompiledGaussian.cost_of(exact.lowered.blank, len(self.space.params))
+        self.cost = len(exact.scheme.labels) ** 2 * one
+
+    @cached_property
+    def _task(self) -> _Task:
+        scheme, lowered, n = self._exact.scheme, self._exact.lowered, len(self.space.params)
+        evaluator, lowering = new_evaluator(n), lowered.lowering(lowered.blank, n)
+        lowering.with_tangents = True
+        run = new_multistate(
+            lowering.system, len(scheme.labels), scheme.adaptive, evaluator.information
+        )
+        is_marginal = self._exact.kind == "marginal"
+        return _Task(
+            evaluator=evaluator,
+            scheme=scheme.tape.machine(n),
+            lower_bounds=scheme.base.space.lower,
+            upper_bounds=scheme.base.space.upper,
+            lowering=lowering,
+            lower=bind(evaluation.lower, lowering),
+            run=run,
+            filter=bind(run_multistate, run),
+            white=new_solver(whitened(lowering.system)) if is_marginal else no_solver(),
+        )
+
+    def compiled(self) -> tuple[Evaluator, Call]:
+        return self._task.evaluator, bind(_evaluate, self._task)
+
+    def starts(self, given: Given) -> Starts:
+        return self._exact.starts(given)
+
+
+@routine
+def _lower_regime(task: _Task, j: int) -> bool:
+    scheme, lowering = task.scheme, task.lowering
+    for i in range(len(lowering.theta)):
+        register = scheme.outputs[j * len(lowering.theta) + i]
+        lowering.theta[i] = scheme.registers[register]
+        if not task.lower_bounds[i] <= lowering.theta[i] <= task.upper_bounds[i]:
+            return False
+        rows.set_row(lowering.scalars.tangents, i, 1.0, scheme.tangents, register)
+        rows.set_row(lowering.varying.tangents, i, 1.0, scheme.tangents, register)
+    invoke(task.lower)
+    set_regime(task.run, j, lowering.system, lowering.tangents)
+    return lowering.status == VALID
+
+
+@routine
+def _take_logs(scheme: Machine, first: int, logs: Array, dlogs: Array) -> bool:
+    for at in range(len(logs)):
+        register = scheme.outputs[first + at]
+        chance = scheme.registers[register]
+        if not -ROUNDING < chance < 1 + ROUNDING:
+            return False
+        logs[at] = np.log(max(chance, 0.0))
+        rows.set_row(dlogs, at, 1 / chance if chance > 0 else 0.0, scheme.tangents, register)
+    return True
+
+
+@routine
+def _add_log_gram(task: _Task) -> None:
+    """X is the same in every regime, so the last one serves."""
+    terms, tangents = task.white.terms, task.lowering.tangents.values
+    invoke(task.white.solve)
+    terms.with_logdet, terms.quad_weight = True, 0.0
+    invoke(task.white.score)
+    task.run.loglike += terms.logdet / 2
+    for at in range(len(tangents)):
+        rows.add_row(task.run.gradient, 0, -terms.by_values[at], tangents, at)
+
+
+@kernel
+def _evaluate(task: _Task) -> None:
+    evaluator, scheme, run, k = task.evaluator, task.scheme, task.run, len(task.run.values)
+    evaluator.value, first = -np.inf, k * len(task.lowering.theta)
+    machine.evaluate(scheme, evaluator.theta)
+    machine.push_forward(scheme)
+    valid = _take_logs(scheme, first, run.first_R.logs, run.first_R.d)
+    valid &= _take_logs(scheme, first + k * k, run.first_p.logs, run.first_p.d)
+    for j in range(k):
+        valid = valid and _lower_regime(task, j)
+    if not valid:
+        return
+    invoke(task.filter)
+    if run.status != FINE:
+        return
+    if task.white.solve.code:
+        _add_log_gram(task)
+    evaluator.value = run.loglike
+    for i in range(len(evaluator.theta)):
+        evaluator.gradient[i] = run.gradient[0, i]

@@ -1,0 +1,226 @@
+"""The one test of stability, test of semidefiniteness, matrix root and Lyapunov solver.
+
+None depends on the variables' units. The routines serve kernels, on padded matrices.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ssdsl.compiled import (
+    Array,
+    Cube,
+    Matrix,
+    Struct,
+    kernel,
+    padded,
+    routine,
+    rows,
+    square,
+    struct,
+)
+
+_DOUBLINGS = 47  # enough for a root of 1 − 1e-12
+_VANISHED = 1e-20  # the first power left out is the square of this, which suits any units
+_INDEFINITE = 1e-9  # a negative eigenvalue of a correlation matrix that is more than rounding
+_NO_RANK = 1e-11  # an eigenvalue of a correlation matrix that is only rounding
+
+
+@routine
+def step_down(coefficients: Any, most: float) -> bool:
+    """Turns a₁ … aₚ of 1 + a₁L + … into their reflection coefficients, by Levinson's recursion run
+    backwards. The roots are stable if all lie inside ±1. It tells whether they lie inside ±`most`,
+    and moves the others there."""
+    inside = True
+    for order in range(len(coefficients) - 1, -1, -1):
+        inside &= abs(coefficients[order]) < most
+        k = coefficients[order] = min(max(coefficients[order], -most), most)
+        for i in range((order + 1) // 2):
+            low, high = coefficients[i], coefficients[order - 1 - i]
+            coefficients[i] = (low - k * high) / (1 - k * k)
+            coefficients[order - 1 - i] = (high - k * low) / (1 - k * k)
+    return inside
+
+
+_step_down = getattr(step_down, "py_func", step_down)  # a few numbers are not worth compiling for
+
+
+def reflections(coefficients: Array, most: float) -> Array:
+    """What `step_down` makes of a₁ … aₚ."""
+    _step_down(values := coefficients.tolist(), most)
+    return np.array(values)
+
+
+def is_stable_polynomial(coefficients: Array) -> bool:
+    """Whether 1 + a₁L + a₂L² + …, given from lag 0, has all its roots outside the unit circle."""
+    return bool(_step_down(np.real(coefficients[1:]).tolist(), np.nextafter(1, 0).item()))
+
+
+def spectral_radius(matrix: Array) -> float:
+    """Infinite for a matrix that is not finite."""
+    finite = np.isfinite(matrix).all()
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) if finite else np.inf
+
+
+@struct
+class Lyapunov(Struct):
+    """The powers T, T², T⁴, … until they vanish, and scratch space."""
+
+    T: Matrix
+    powers: Cube
+    transposes: Cube
+    count: int
+    half: Matrix
+    term: Matrix
+
+
+def new_lyapunov(size: int) -> Lyapunov:
+    stacks = {name: padded(_DOUBLINGS, size, size) for name in ("powers", "transposes")}
+    return Lyapunov(T=square(size), half=square(size), term=square(size), **stacks)
+
+
+@routine
+def _has_vanished(power: Array) -> bool:
+    for i in range(len(power)):
+        for j in range(len(power)):
+            if not abs(power[i, j]) < _VANISHED:
+                return False
+    return True
+
+
+@routine
+def prepare(solver: Lyapunov) -> bool:
+    """Squares T again and again. False if it is not stable."""
+    rows.copy(solver.term, solver.T)
+    for count in range(_DOUBLINGS):
+        rows.copy(solver.powers[count], solver.term)
+        rows.transpose(solver.half, solver.term)
+        rows.copy(solver.transposes[count], solver.half)
+        if _has_vanished(solver.term):
+            solver.count = count + 1
+            return True
+        rows.multiply_dense(solver.term, solver.powers[count], solver.powers[count])
+    return False
+
+
+@routine
+def solve_cov(solver: Lyapunov, Q: Array, transposed: bool) -> None:
+    """Q ← Σ Tᵏ Q Tᵏ′, which solves P = T P T′ + Q; or the same with T′ for T."""
+    left = solver.transposes if transposed else solver.powers
+    right = solver.powers if transposed else solver.transposes
+    for k in range(solver.count):
+        rows.multiply_dense(solver.half, left[k], Q)
+        rows.multiply_dense(solver.term, solver.half, right[k])
+        rows.add(Q, 1.0, solver.term)
+
+
+@routine
+def solve_mean(solver: Lyapunov, c: Array, transposed: bool) -> None:
+    """For a row c: c ← Σ Tᵏ c, which solves a = T a + c; or the same with T′ for T."""
+    right = solver.powers if transposed else solver.transposes
+    for k in range(solver.count):
+        rows.combine_rows(solver.half, 0, c, 0, right[k])
+        rows.add_row(c, 0, 1.0, solver.half, 0)
+
+
+@kernel
+def _solve(solver: Lyapunov, Q: Array) -> bool:
+    stable = prepare(solver)
+    if stable:
+        solve_cov(solver, Q, False)
+    return stable
+
+
+def lyapunov(T: Array, Q: Array) -> Array:
+    """The solution of P = T P T′ + Q; NaN where T is not stable."""
+    size = len(T)
+    solver, P = new_lyapunov(size), square(size)
+    solver.T[:, :size], P[:, :size] = T, Q
+    return (P[:, :size] + P[:, :size].T) / 2 if _solve(solver, P) else np.full(T.shape, np.nan)
+
+
+@routine
+def cholesky_rank(matrix: Array, least: float) -> int:
+    """The rank of a symmetric matrix, or -1 if it is indefinite, by pivoted Cholesky.
+    A variance that falls to the share `least` of what it was counts as zero. The matrix is lost."""
+    size = len(matrix)
+    for i in range(size):
+        if not matrix[i, i] > 0:
+            for j in range(size):
+                if matrix[i, j] != 0:
+                    return -1
+    for i in range(size):
+        for j in range(i):
+            if matrix[i, j] != 0:
+                matrix[i, j] /= np.sqrt(matrix[i, i]) * np.sqrt(matrix[j, j])
+                matrix[j, i] = matrix[i, j]
+    for i in range(size):
+        matrix[i, i] = 1.0 if matrix[i, i] > 0 else 0.0
+    for rank in range(size):
+        pivot = 0
+        for i in range(size):
+            if matrix[i, i] > matrix[pivot, pivot]:
+                pivot = i
+        if not matrix[pivot, pivot] > least:
+            for i in range(size):
+                for j in range(size):
+                    if not abs(matrix[i, j]) <= least + _INDEFINITE:
+                        return -1
+            return rank
+        for i in range(size):
+            if i != pivot:
+                rows.add_row(matrix, i, -matrix[i, pivot] / matrix[pivot, pivot], matrix, pivot)
+        rows.clear_row(matrix, pivot)
+    return size
+
+
+@routine
+def semidefinite(matrix: Array) -> bool:
+    """The matrix is lost."""
+    return cholesky_rank(matrix, _NO_RANK) >= 0
+
+
+@kernel
+def _are_semidefinite(matrices: Array, found: Array) -> None:
+    for at in range(len(matrices)):
+        found[at] = semidefinite(matrices[at])
+
+
+def is_semidefinite(matrices: Array) -> Array:
+    """Of a symmetric matrix, or of each in a batch."""
+    size, found = matrices.shape[-1], np.zeros(matrices.shape[:-2], bool)
+    copies = padded(found.size, size, size)
+    copies[..., :size] = matrices.reshape(found.size, size, size)
+    _are_semidefinite(copies, found.reshape(-1))
+    return found
+
+
+def standardized(covariances: Array, sizes: Any = None) -> tuple[Array, Array]:
+    """Correlation matrices, and the standard deviations (or other `sizes`), with 1 for 0."""
+    if sizes is None:
+        sizes = np.sqrt(np.abs(np.diagonal(covariances, axis1=-2, axis2=-1)))
+    sizes = np.where(sizes > 0, sizes, 1)
+    return covariances / sizes[..., None] / sizes[..., None, :], sizes
+
+
+def root(covariances: Array, sizes: Any = None, inverse: bool = False) -> Array:
+    """R with R R′ = the covariance, or its generalised inverse, for a matrix or a batch of them.
+    What is small beside the `sizes`, by default the standard deviations, counts as zero."""
+    correlations, sizes = standardized(covariances, sizes)
+    values, vectors = np.linalg.eigh(correlations)
+    kept, power = values > _NO_RANK, -1 if inverse else 1
+    scales = kept * np.where(kept, values, 1) ** (power / 2)
+    return sizes[..., None] ** power * vectors * scales[..., None, :]
+
+
+def least_squares(X: Array, y: Array) -> Array:
+    """The solution whatever the columns' units; the shortest one if they are dependent."""
+    sizes = np.linalg.norm(X, axis=0)
+    sizes[sizes == 0] = 1
+    return (np.linalg.lstsq(X / sizes, y, rcond=_NO_RANK)[0].T / sizes).T
+
+
+def solve_semidefinite(matrix: Array, right: Array) -> Array:
+    """A solution of normal equations, whatever the units."""
+    standard, sizes = standardized(matrix)
+    return np.linalg.lstsq(standard, right / sizes, rcond=_NO_RANK / 100)[0] / sizes

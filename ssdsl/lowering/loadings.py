@@ -1,0 +1,75 @@
+"""The rough size of each state's effect on each series, which relates their units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import params_in
+
+Route = dict[int, tuple[sp.Expr, float]]  # by series: a loading, and a factor on it
+
+
+class LoadingScales:
+    """A state has its own loadings, or else those of the nearest state that T links it to.
+
+    A free loading says nothing of size, so it counts only for a state that has no other.
+    `symbols` are the parameters and then the inputs.
+    """
+
+    def __init__(self, T: Sparse, Z: Sparse, p: int, m: int, symbols: Sequence[sp.Symbol]) -> None:
+        sized = {j for (_, j), x in Z.items() if not params_in(x)}
+        routes: dict[int, Route] = {}
+        for (series, j), x in Z.items():
+            if j < m and not (j in sized and params_in(x)):
+                routes.setdefault(j, {})[series] = x, 1.0
+        _follow_links(routes, {(i, j): x for (i, j), x in T.items() if i != j and j < m})
+        found = [(s, j, *route) for j, own in routes.items() for s, route in own.items()]
+        place = {x: at for at, x in enumerate(dict.fromkeys(x for _, _, x, _ in found))}
+        self._cells = np.array([(s, j, place[x]) for s, j, x, _ in found], int).reshape(-1, 3).T
+        self._factors = np.array([factor for *_, factor in found])
+        self._loadings, self._shape = Function(list(place), symbols), (p, m)
+        self._generic = 1 + 0.37 * np.arange(len(symbols))  # values at which nothing cancels
+
+    def __call__(self, input_sizes: np.ndarray) -> np.ndarray:
+        point = np.concatenate(
+            [self._generic[: len(self._generic) - len(input_sizes)], input_sizes]
+        )
+        sizes, scales = np.abs(self._loadings(point)), np.zeros(self._shape)
+        rows, columns, places = self._cells
+        scales[rows, columns] = (
+            np.where((sizes > 0) & (sizes < np.inf), sizes, 1)[places] * self._factors
+        )
+        return scales
+
+
+def _follow_links(routes: dict[int, Route], T: Sparse) -> None:
+    """Numbers in T convert units, so links through them come first; any other is taken for 1."""
+    numbers = {at: abs(float(x)) for at, x in T.items() if x.is_number}
+    exact: dict[int, list[tuple[int, float]]] = {}
+    loose: dict[int, list[tuple[int, float]]] = {}
+    for i, j in T:
+        if (i, j) in numbers:
+            factor = (numbers[i, j] / numbers[j, i]) ** 0.5 if (j, i) in numbers else numbers[i, j]
+            exact.setdefault(i, []).append((j, factor))
+            exact.setdefault(j, []).append((i, 1 / factor))
+        else:
+            loose.setdefault(i, []).append((j, 1.0))
+    pending = list(routes)
+    while pending:
+        for known in pending:  # it grows
+            pending += _pass_on(routes, known, exact)
+        pending = [state for known in pending for state in _pass_on(routes, known, loose)]
+
+
+def _pass_on(
+    routes: dict[int, Route], known: int, links: dict[int, list[tuple[int, float]]]
+) -> list[int]:
+    reached = []
+    for state, factor in links.get(known, ()):
+        if state not in routes:
+            routes[state] = {s: (x, own * factor) for s, (x, own) in routes[known].items()}
+            reached.append(state)
+    return reached

@@ -1,0 +1,154 @@
+"""`Estimable`: the one `fit`, which every kind of model inherits."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ssdsl.errors import ConvergenceWarning, listing
+from ssdsl.likelihoods.edges import singular_covariances
+from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.methods import Method, method_named
+from ssdsl.optimize.objective import Optimum
+from ssdsl.optimize.progress import Progress
+from ssdsl.results.conditioned import Conditioned
+from ssdsl.results.fit import Fit
+from ssdsl.results.result import Result
+
+Params = Mapping[str, float]
+
+
+class Estimable:
+    """A kind of model. A subclass gives its `parameters`, and its likelihood on some data."""
+
+    _conditioned: ClassVar[type[Conditioned]] = Conditioned  # what its results read
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the free parameters."""
+        raise NotImplementedError
+
+    def _likelihood(
+        self, data: Any, backend: str, kind: str | None
+    ) -> tuple["Estimable", Likelihood]:
+        """The model with what only the data can tell of it, and its likelihood on them."""
+        raise NotImplementedError
+
+    def _in_brief(self) -> str:
+        return repr(self)
+
+    def loglike(
+        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
+    ) -> float:
+        """The log-likelihood at given parameters. The arguments are those of `condition`."""
+        own = self._likelihood(data, backend, likelihood)[1]
+        return float(own.value(own.space.vector(params)))
+
+    def condition(
+        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
+    ) -> Result:
+        """States, forecasts and residuals given the data, at given parameters.
+
+        Parameters
+        ----------
+        data, backend, likelihood
+            As in `fit`.
+        params : mapping
+            The value of each free parameter, by name.
+
+        Returns
+        -------
+        Result
+        """
+        model, own = self._likelihood(data, backend, likelihood)
+        theta = own.space.vector(params)
+        return Result(model, model._conditioned(own, theta, float(own.value(theta))))
+
+    def fit(
+        self,
+        data: Any,
+        method: str | Method = "ml",
+        backend: str = "kalman",
+        likelihood: str | None = None,
+        start: Params | None = None,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Estimates the parameters.
+
+        Parameters
+        ----------
+        data : list, array, Series, DataFrame or Data
+            The observations, and any inputs that the model reads from them.
+        method : {"ml", "em", "als"}, ML, EM or ALS
+            The method, by name or with options. EM and ALS need a sum of components.
+        backend : {"kalman", "sem"}
+            The Kalman filter, or the stacked structural equations. They give the same answers.
+        likelihood : {"diffuse", "marginal", "profile"}, optional
+            How diffuse states are treated. The default is "diffuse", or "marginal" where a free
+            parameter enters their effect on the data.
+        start : mapping, optional
+            Start values for some or all parameters, by name. The search then begins only there.
+        progress : bool, optional
+            Turns the progress bar on or off. By default only slow fits show it.
+
+        Returns
+        -------
+        Fit
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the method stopped short of an optimum.
+        UserWarning
+            If the model does not identify some parameters.
+        """
+        return self._fitted(data, method, backend, likelihood, start, progress)
+
+    def _fitted(
+        self,
+        data: Any,
+        method: Any,
+        backend: str,
+        kind: str | None,
+        start: Any,
+        progress: bool | None,
+    ) -> Fit:
+        method = method_named(method)
+        model, likelihood = self._likelihood(data, backend, kind)
+        fit = model._fit_at(likelihood, estimate(likelihood, method, start, progress), method)
+        for message, category in doubts(fit):
+            warnings.warn(message, category, 3)
+        return fit
+
+    def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> Fit:
+        conditioned = self._conditioned(likelihood.without_memory(), optimum.theta, optimum.loglike)
+        return Fit(self, conditioned, optimum, method.label)
+
+
+def estimate(likelihood: Likelihood, method: Method, start: Any, progress: bool | None) -> Optimum:
+    space = likelihood.space
+    given = {} if start is None else space.partial(start, "start")
+    if not space.params:
+        value = likelihood.value(np.zeros(0))
+        return Optimum(np.zeros(0), True, np.array([value]), value)
+    with Progress(progress, method.label) as bar:
+        return method._estimate(likelihood, given, bar)
+
+
+def doubts(fit: Fit) -> list[tuple[str, type[Warning]]]:
+    """What the user should be warned of."""
+    likelihood, found = fit._conditioned.likelihood, list[tuple[str, type[Warning]]]()
+    if not fit.converged:
+        advice = "Raise `max_iter`, give a `start`, or simplify the model."
+        for variances in singular_covariances(likelihood.space, fit._optimum.theta)[:1]:
+            advice = (
+                f"The covariance matrix of {listing(variances)} has become singular. If an "
+                "identity ties the series to each other or to the regressors, the likelihood has "
+                f"no maximum: substitute one of them out. Otherwise: {advice}"
+            )
+        found.append((f"{fit._method} stopped short of an optimum. {advice}", ConvergenceWarning))
+    if names := fit._unidentified:
+        message = f"The model does not identify {listing(names)}: other values fit exactly as well."
+        found.append((f"{message} {likelihood.advice}", UserWarning))
+    return found

@@ -1,0 +1,195 @@
+"""Sets up the compiled multi-start for an objective, and serves it until it ends."""
+
+import threading
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl.compiled import Call
+from ssdsl.errors import Infeasible
+from ssdsl.optimize import multistart
+from ssdsl.optimize.constants import (
+    BLOCK,
+    CLOSE_ENOUGH,
+    EVALUATIONS_A_START,
+    FIRST_RADIUS,
+    SPARE_STARTS,
+    WORK_BETWEEN_PAUSES,
+    WORK_FOR_STARTS,
+)
+from ssdsl.optimize.multistart import Search, new_search, run_search
+from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, Optimum, new_evaluator
+from ssdsl.optimize.progress import SILENT, Progress
+from ssdsl.optimize.starts import Starts, aimed, can_cycle
+from ssdsl.optimize.transform import Layout, Transform
+
+_NO_CALL = Call()
+_LONGEST = 1 << 60  # iterations, as a kernel can count them
+_memory = threading.local()  # the last search of each thread, which spares a batch its allocations
+
+
+class Settings(NamedTuple):
+    """A search ends when it expects to gain less than `tol`, or after `max_iter` iterations."""
+
+    max_iter: int = 500
+    tol: float = 1e-8
+    starts: int | None = None  # by default, as many as the model calls for
+    progress: Progress = SILENT
+
+
+def transform_for(objective: Objective, starts: Starts) -> Transform:
+    return starts.transform(not objective.has_information)
+
+
+def from_starts(objective: Objective, starts: Starts, settings: Settings) -> list[Optimum]:
+    """The distinct maxima that the starts lead to, the highest first."""
+    roots, transform = not objective.has_information, transform_for(objective, starts)
+    quota = most = settings.starts or 0
+    if not quota:
+        usual = starts.usual_count(roots)
+        # Secant updates take about two more evaluations for each parameter.
+        evaluations = EVALUATIONS_A_START + 2 * len(starts.theta) * roots
+        affordable = int(WORK_FOR_STARTS / (evaluations * objective.cost))
+        quota = min(usual, max(affordable, 2))
+        most = min(SPARE_STARTS * usual, max(affordable, SPARE_STARTS))
+
+    def blocks() -> Iterator[np.ndarray]:
+        for first in range(0, most, BLOCK):
+            points = starts.points(roots, first, min(first + BLOCK, most))
+            if first == 0 and most > 1 and can_cycle(transform.layout):
+                points = aimed(points, transform, objective.frequencies())
+            yield points
+
+    return _run(objective, starts, blocks(), quota, quota if quota < most else 0, settings)
+
+
+def from_points(
+    objective: Objective,
+    starts: Starts,
+    points: Iterable[np.ndarray],
+    settings: Settings,
+    inset: float = 0.0,
+    curvature: np.ndarray | None = None,
+) -> list[Optimum]:
+    """Likewise from these parameters. `curvature` is minus the Hessian in the coordinates."""
+    transform = transform_for(objective, starts)
+    block = np.array([transform.coordinates(theta, inset) for theta in points])
+    return _run(objective, starts, [block], len(block), 0, settings, curvature)
+
+
+def _run(
+    objective: Objective,
+    starts: Starts,
+    blocks: Iterable[np.ndarray],
+    quota: int,
+    patience: int,
+    settings: Settings,
+    curvature: np.ndarray | None = None,
+) -> list[Optimum]:
+    transform = transform_for(objective, starts)
+    search = _take_memory(transform.layout)
+    _prepare(search, objective, starts, settings, curvature)
+    search.quota, search.patience = quota, patience
+    if isinstance(objective, CompiledObjective):
+        (evaluator, call), powers = objective.compiled(), objective.powers
+    else:
+        evaluator, call, powers = new_evaluator(len(starts.theta)), _NO_CALL, None
+    evaluator.concentrated = powers is not None and curvature is None
+    search.powers[:] = powers if evaluator.concentrated else 0
+    np.multiply(search.powers[search.owner], transform.layout.box.degree, search.x_powers)
+    for search.starts in blocks:
+        search.position = 0
+        _serve(search, objective, transform, evaluator, call, settings.progress)
+        if search.quota <= 0:
+            break
+    optima = _optima(search, settings)
+    _memory.last = transform.layout, search
+    return optima
+
+
+def _take_memory(layout: Layout) -> Search:
+    last, search = _memory.__dict__.pop("last", (None, None))
+    return search if last is layout else new_search(layout)
+
+
+def _prepare(
+    search: Search,
+    objective: Objective,
+    starts: Starts,
+    settings: Settings,
+    curvature: np.ndarray | None,
+) -> None:
+    transform, optimiser, n = transform_for(objective, starts), search.optimiser, len(starts.theta)
+    box = transform.layout.box
+    optimiser.lower[:], optimiser.upper[:] = transform.lower, transform.upper
+    optimiser.is_open[:], optimiser.tolerance = box.is_open, settings.tol
+    if starts.open_bounds:
+        optimiser.is_open[starts.open_bounds] = True
+    search.transform.registers[n : 2 * n] = starts.scale
+    np.multiply(starts.scale[box.owner], 2 * box.is_root, search.squares)
+    search.has_information = objective.has_information and curvature is None
+    search.first_radius = (
+        np.inf if objective.has_information or curvature is not None else FIRST_RADIUS
+    )
+    if curvature is None:  # the observations share their information among the parameters
+        search.first_B.fill(0)
+        search.first_B.flat[:: search.first_B.shape[1] + 1] = objective.nobs / max(8, n / 4)
+    else:
+        search.first_B[:, :n] = curvature
+    search.max_iter = min(settings.max_iter, _LONGEST)
+    search.under_way = search.waiting = search.identified = False
+    search.optima.count = search.optima.best = 0
+
+
+def _serve(
+    search: Search,
+    objective: Objective,
+    transform: Transform,
+    evaluator: Evaluator,
+    call: Call,
+    progress: Progress,
+) -> None:
+    """Runs one block of starts."""
+    budget, optimiser = 1 + int(WORK_BETWEEN_PAUSES / objective.cost), search.optimiser
+    search.budget, shown = budget, 0
+    while (status := run_search(search, evaluator, call)) != multistart.FINISHED:
+        if optimiser.iterations not in (0, shown):
+            progress.tick(-optimiser.value)
+        search.budget, shown = budget, optimiser.iterations
+        if status == multistart.EVALUATE:
+            _evaluate(objective, transform, evaluator)
+        elif optimiser.iterations == len(search.history):
+            search.history = np.tile(search.history, 2)
+            search.optima.history = np.tile(search.optima.history, 2)
+    if search.optima.count:
+        progress.tick(-search.optima.value[search.optima.best])
+
+
+def _evaluate(objective: Objective, transform: Transform, evaluator: Evaluator) -> None:
+    theta, evaluator.value = evaluator.theta.copy(), -np.inf
+    try:
+        with np.errstate(all="ignore"):
+            if not transform.admits(theta):
+                return
+            evaluator.value, evaluator.gradient[:], information = objective.evaluate(
+                theta, evaluator.informed
+            )
+    except Infeasible:
+        return
+    evaluator.informed = information is not None
+    if information is not None:
+        evaluator.information[:, : len(theta)] = information
+
+
+def _optima(search: Search, settings: Settings) -> list[Optimum]:
+    optima, found = search.optima, []
+    values, decreases = optima.value.tolist(), optima.decrease.tolist()
+    for at in sorted(range(optima.count), key=lambda at: (at != optima.best, values[at])):
+        is_best = at == optima.best
+        history = optima.history[: optima.iterations[at]].copy() if is_best else -optima.value[[at]]
+        # The others were left early, so they count as converged only if they are sure to be.
+        converged = decreases[at] < (max(CLOSE_ENOUGH, settings.tol) if is_best else settings.tol)
+        theta = optima.theta[at].copy()
+        found.append(Optimum(theta, converged, history, -values[at], identified=search.identified))
+    return found

@@ -1,0 +1,191 @@
+"""The one Hessian, by differences of the exact gradient, and the covariances of estimates."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl import linalg
+from ssdsl.errors import Infeasible, NotApplicable
+from ssdsl.optimize.constants import (
+    CLEAR,
+    DIFFERENCE,
+    DOUBTFUL,
+    FLAT,
+    INFLATED,
+    INVOLVED,
+    LONGEST_STEP,
+    NO_INFORMATION,
+    SHARP,
+    SHORT_STEP,
+)
+from ssdsl.optimize.differences import derivatives_along
+from ssdsl.optimize.objective import Evaluation, Objective
+from ssdsl.optimize.transform import Transform, on_bound
+
+KINDS = ("hessian", "opg", "sandwich")
+
+
+class Covariance(NamedTuple):
+    matrix: np.ndarray  # NaN for the parameters on a bound, and for those that are `flat`
+    flat: np.ndarray  # which parameters the objective does not curve in
+
+
+def along(objective: Objective, theta: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """−M H M′, for the Hessian H and the rows M of `moves`."""
+    moved = moves.any(axis=0)  # on a bound the gradient need not be finite
+
+    def gradient(point: np.ndarray) -> np.ndarray:
+        return moves[:, moved] @ objective.evaluate(point).gradient[moved]
+
+    found = -derivatives_along(gradient, theta, moves).reshape(len(moves), len(moves))
+    return (found + found.T) / 2
+
+
+class _InCoordinates(Objective):
+    def __init__(self, objective: Objective, transform: Transform) -> None:
+        self._objective, self._transform = objective, transform
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        transform = self._transform
+        if (theta < transform.lower).any() or (theta > transform.upper).any():
+            raise Infeasible("The point lies outside the box.")
+        value, gradient, _ = self._objective.evaluate(transform.params(theta))
+        return Evaluation(value, transform.pull_back(theta, gradient))
+
+
+def curvature(objective: Objective, transform: Transform, theta: np.ndarray) -> np.ndarray | None:
+    """Minus the Hessian in the coordinates, with its eigenvalues made positive.
+
+    It is measured along the axes, and again along its own eigenvectors if it shows a ridge.
+    """
+    inner, x = _InCoordinates(objective, transform), transform.coordinates(theta)
+    moves = np.eye(len(x)) * DIFFERENCE
+    with np.errstate(all="ignore"), contextlib.suppress(Infeasible):
+        for _ in range(3):
+            if not np.isfinite(found := along(inner, x, moves)).all():
+                return None
+            sizes = np.sqrt(np.maximum(np.abs(found.diagonal()), (SHORT_STEP * DIFFERENCE) ** 2))
+            values, vectors = np.linalg.eigh(linalg.standardized(found, sizes)[0])
+            widths = np.sqrt(np.maximum(np.abs(values), FLAT))
+            moves = SHORT_STEP * (vectors / widths).T / sizes @ moves
+            if np.abs(values).min() > 1 / INFLATED and sizes.max() < CLEAR * SHORT_STEP:
+                break
+            moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True) * SHORT_STEP, 1)
+        root = SHORT_STEP * np.linalg.pinv(moves, 0)
+        return root @ root.T
+    return None
+
+
+def covariance(objective: Objective, theta: np.ndarray, kind: str) -> Covariance:
+    """Of the estimate `theta`: from the Hessian, from outer products of scores, or from both."""
+    exact = (x for x in objective.approximations() if x.error(theta) < SHARP * DIFFERENCE)
+    quick = objective if objective.needs_confirming else next(exact, objective)
+    free = np.flatnonzero(~on_bound(objective.space, theta))
+    starts, axes = quick.starts({}), np.eye(len(theta))[free]
+    fine, longest = (starts.steps(theta, share)[free] for share in (DIFFERENCE, LONGEST_STEP))
+    matrix, flat = _estimate(objective, quick, kind, theta, axes * fine[:, None])
+    matrix *= np.outer(fine, fine)
+    if flat.any() or _inflation(matrix) > DOUBTFUL:
+        # Parameters may only be strongly correlated, as a slope and an intercept are when the
+        # data lie far from zero. Along uncorrelated directions rounding does not hide that.
+        directions, level = _uncorrelated(objective, quick, theta, axes, flat, (fine, longest))
+        if len(directions) and (flat.any() or level.any() or _inflation(matrix) > INFLATED):
+            directions *= SHORT_STEP
+            inner, lost = _estimate(objective, quick, kind, theta, directions @ axes)
+            if not lost.any():
+                matrix, flat = directions.T @ inner @ directions, level
+    found = Covariance(np.full((len(theta), len(theta)), np.nan), np.zeros(len(theta), bool))
+    found.matrix[np.ix_(free, free)] = matrix
+    found.flat[free] = flat
+    found.matrix[found.flat], found.matrix[:, found.flat] = np.nan, np.nan
+    return found
+
+
+def _inflation(matrix: np.ndarray) -> float:
+    """The inverse of the least eigenvalue of the estimates' correlations."""
+    least = np.linalg.eigvalsh(np.nan_to_num(linalg.standardized(matrix)[0])).min(initial=1)
+    return 1 / max(least, NO_INFORMATION)
+
+
+def _estimate(
+    objective: Objective, quick: Objective, kind: str, theta: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the multiples of the `moves`, and which of them are flat."""
+    if not len(moves):
+        return np.zeros((0, 0)), np.zeros(0, bool)
+    if kind != "hessian":
+        scores = derivatives_along(objective.contributions, theta, moves)
+        if kind == "opg":
+            return curved_inverse(scores @ scores.T)
+    inverse, flat = curved_inverse(along(quick, theta, moves))
+    return inverse @ scores @ scores.T @ inverse if kind == "sandwich" else inverse, flat
+
+
+def _uncorrelated(
+    objective: Objective,
+    quick: Objective,
+    theta: np.ndarray,
+    axes: np.ndarray,
+    flat: np.ndarray,
+    limits: tuple[np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Combinations of the `axes` that are orthonormal in the information, and the axes that have a
+    part in one with no information. There are none if that cannot be told."""
+    if quick.has_information:
+        information = axes @ quick.evaluate(theta, True).information @ axes.T
+        if np.isfinite(information).all():
+            root, level = _inverse_root(information, NO_INFORMATION)
+            return root.T, level
+    with contextlib.suppress(NotApplicable):
+        return _by_scores(objective, theta, axes, flat, limits)
+    return axes[:0], flat
+
+
+def _by_scores(
+    objective: Objective,
+    theta: np.ndarray,
+    axes: np.ndarray,
+    flat: np.ndarray,
+    limits: tuple[np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Outer products stand in for the information. In a tiny sample they are blind to axes that
+    are not `flat`, and then tell nothing."""
+    fine, longest = limits
+
+    def scores_by(steps: np.ndarray) -> np.ndarray:
+        changes = derivatives_along(objective.contributions, theta, axes * steps[:, None])
+        return np.nan_to_num(changes / steps[:, None])
+
+    scores = scores_by(fine)
+    if scores.shape[1] <= len(axes):
+        return axes[:0], flat
+    sizes = np.linalg.norm(scores, axis=1)
+    sizes[sizes == 0] = 1
+    steps = np.minimum(3 * CLEAR * SHORT_STEP / sizes, longest)
+    scores, rougher = scores_by(steps), scores_by(3 * steps)
+    vectors, values, _ = np.linalg.svd(scores / sizes[:, None], full_matrices=False)
+    directions = vectors.T / sizes
+    noise = np.maximum(
+        CLEAR * np.linalg.norm(directions @ (scores - rougher), axis=1), FLAT / CLEAR
+    )
+    real = values > noise
+    parts = np.abs(vectors[:, ~real])
+    if (parts[~flat] > 1 / CLEAR).any() and flat.any():
+        return axes[:0], flat
+    doubt = np.outer(np.linalg.norm(vectors[:, real] / values[real], axis=1), noise[~real])
+    return directions[real] / values[real, None], (parts > np.minimum(doubt, INVOLVED)).any(axis=1)
+
+
+def _inverse_root(information: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    standard, sizes = linalg.standardized(np.nan_to_num(information + information.T) / 2)
+    values, vectors = np.linalg.eigh(standard)
+    curved = values > least
+    root = vectors[:, curved] / np.sqrt(values[curved]) / sizes[:, None]
+    return root, (np.abs(vectors[:, ~curved]) > INVOLVED).any(axis=1)
+
+
+def curved_inverse(information: np.ndarray, least: float = FLAT) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse on the directions that curve, and which parameters the others involve."""
+    root, flat = _inverse_root(information, least)
+    return root @ root.T, flat

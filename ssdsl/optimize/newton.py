@@ -1,0 +1,207 @@
+"""The one local optimiser: Newton-type steps within exact bounds, and a backtracking line search.
+
+It minimises, and its caller drives it one evaluation at a time. The curvature is the information
+where the objective has that and the optimum is still far, and otherwise follows damped BFGS
+updates.
+"""
+
+import numpy as np
+
+from ssdsl.compiled import Array, Flags, Matrix, Struct, Vector, padded, routine, rows, struct
+from ssdsl.optimize.constants import (
+    ARMIJO,
+    DAMPING,
+    FAR,
+    LEAST_PIVOT,
+    LONGEST_BACKTRACK,
+    NEAR,
+    ROUNDING,
+    SHORTEST_BACKTRACK,
+    TO_FAR_BOUND,
+    TO_OPEN_BOUND,
+)
+
+GOING, CONVERGED, STALLED, INFEASIBLE = range(4)
+
+
+@struct
+class Optimiser(Struct):
+    """A run begins with a `trial`, no `iterations`, a `radius`, and B unless it is `informed`."""
+
+    lower: Vector
+    upper: Vector
+    is_open: Flags  # bounds that a step must stop short of
+    tolerance: float
+    trial: Vector  # where to evaluate next, and what the caller found there
+    trial_value: float
+    trial_gradient: Vector
+    informed: bool
+    information: Matrix
+    x: Vector
+    value: float
+    gradient: Vector
+    B: Matrix
+    step: Vector
+    active: Vector  # −1 or 1 where the step is held at a bound
+    length: float  # of the trial, as a share of the step
+    radius: float  # the longest move of any coordinate
+    slope: float  # of the objective along the step
+    decrease: float  # that the quadratic model predicts of the step
+    iterations: int
+    factor: Matrix
+    scratch: Matrix
+
+
+def new_optimiser(size: int) -> Optimiser:
+    vectors = ("lower", "upper", "trial", "trial_gradient", "x", "gradient", "step", "active")
+    return Optimiser(
+        is_open=np.zeros(size, bool),
+        scratch=padded(3, size),
+        **{name: np.zeros(size) for name in vectors},
+        **{name: padded(size, size) for name in ("information", "B", "factor")},
+    )
+
+
+@routine
+def _solve_inactive(opt: Optimiser, right: Array) -> None:
+    """right ← B⁻¹ right on the inactive coordinates, by elimination whose pivots are kept up."""
+    U, n = opt.factor, len(opt.x)
+    rows.copy(U, opt.B)
+    for i in range(n):
+        if opt.active[i] == 0:
+            U[i, i] = max(U[i, i], LEAST_PIVOT * opt.B[i, i]) if opt.B[i, i] > 0 else 1.0
+            for j in range(i + 1, n):
+                multiplier = U[i, j] / U[i, i]
+                rows.add_row(U, j, -multiplier, U, i)
+                right[j] -= multiplier * right[i]
+    for i in range(n - 1, -1, -1):
+        for j in range(i + 1, n):
+            right[i] -= U[i, j] * right[j]
+        right[i] = right[i] / U[i, i] if opt.active[i] == 0 else 0.0
+
+
+@routine
+def _model_gradient(opt: Optimiser, i: int) -> float:
+    total = opt.gradient[i]
+    for j in range(len(opt.step)):
+        total += opt.B[i, j] * opt.step[j]
+    return total
+
+
+@routine
+def _move_to_first_bound(opt: Optimiser, move: Array, low: Array, high: Array) -> bool:
+    """Adds as much of `move` to the step as the bounds allow. True if one got in the way."""
+    share, blocker = 1.0, -1
+    for i in range(len(opt.x)):
+        room = (high[i] if move[i] > 0 else low[i]) - opt.step[i]
+        if move[i] != 0 and room / move[i] < share:
+            share, blocker = room / move[i], i
+    for i in range(len(opt.x)):
+        opt.step[i] += share * move[i]
+    if blocker >= 0:
+        opt.active[blocker] = 1 if move[blocker] > 0 else -1
+        opt.step[blocker] = high[blocker] if move[blocker] > 0 else low[blocker]
+    return blocker >= 0
+
+
+@routine
+def _room(opt: Optimiser, i: int, bound: float) -> float:
+    """How far a step may go towards a bound."""
+    distance = bound - opt.x[i]
+    if opt.is_open[i]:
+        return distance * (TO_FAR_BOUND if opt.active[i] * distance > 0 else TO_OPEN_BOUND)
+    return TO_FAR_BOUND * distance if distance**2 * opt.B[i, i] > FAR else distance
+
+
+@routine
+def _plan_step(opt: Optimiser) -> None:
+    """Minimises gradient·d + d′Bd/2 within the bounds, by the active-set method."""
+    n, move, low, high = len(opt.x), opt.scratch[0], opt.scratch[1], opt.scratch[2]
+    for i in range(n):
+        low[i], high[i] = _room(opt, i, opt.lower[i]), _room(opt, i, opt.upper[i])
+        opt.step[i], opt.active[i] = 0, 0
+        if high[i] <= 0 and opt.gradient[i] < 0:
+            opt.active[i] = 1
+        elif low[i] >= 0 and opt.gradient[i] > 0:
+            opt.active[i] = -1
+    for _ in range(3 * n):  # each bound may be met, left and met again
+        for i in range(n):
+            move[i] = -_model_gradient(opt, i)
+        _solve_inactive(opt, move)
+        if _move_to_first_bound(opt, move, low, high):
+            continue
+        freed = False
+        for i in range(n):
+            if not freed and opt.active[i] * _model_gradient(opt, i) > 0:
+                opt.active[i], freed = 0, True
+        if not freed:
+            break
+    opt.slope, opt.decrease, opt.length = 0.0, 0.0, 1.0
+    for i in range(n):
+        opt.slope += opt.gradient[i] * opt.step[i]
+        opt.decrease -= (opt.gradient[i] + _model_gradient(opt, i)) * opt.step[i] / 2
+        if abs(opt.step[i]) * opt.length > opt.radius:
+            opt.length = opt.radius / abs(opt.step[i])
+
+
+@routine
+def _update_by_secant(opt: Optimiser) -> None:
+    """B ← B − B d d′B / d′B d + y y′ / d′y, with y moved towards B d to keep B definite."""
+    Bd, y, expected, found = opt.scratch[0], opt.scratch[1], 0.0, 0.0
+    for i in range(len(opt.x)):
+        Bd[i] = (_model_gradient(opt, i) - opt.gradient[i]) * opt.length
+        y[i] = opt.trial_gradient[i] - opt.gradient[i]
+        expected += Bd[i] * opt.step[i] * opt.length
+        found += y[i] * opt.step[i] * opt.length
+    if not expected > 0:
+        return
+    if found < DAMPING * expected:
+        share = (1 - DAMPING) * expected / (expected - found)
+        rows.set_row(opt.scratch, 1, share, opt.scratch, 1)
+        rows.add_row(opt.scratch, 1, 1 - share, opt.scratch, 0)
+        found = DAMPING * expected
+    rows.add_outer(opt.B, 1 / found, opt.scratch, 1, opt.scratch, 1)
+    rows.add_outer(opt.B, -1 / expected, opt.scratch, 0, opt.scratch, 0)
+
+
+@routine
+def _accept(opt: Optimiser) -> None:
+    is_first = opt.iterations == 0
+    if opt.informed and (is_first or opt.value - opt.trial_value > NEAR):
+        rows.copy(opt.B, opt.information)
+    elif not is_first:
+        _update_by_secant(opt)
+    for i in range(len(opt.x)):
+        if is_first:
+            opt.active[i] = 0
+        else:
+            opt.radius = max(opt.radius, 2 * abs(opt.trial[i] - opt.x[i]))
+        opt.x[i], opt.gradient[i] = opt.trial[i], opt.trial_gradient[i]
+    opt.value = opt.trial_value
+    opt.iterations += 1
+
+
+@routine
+def iterate(opt: Optimiser) -> int:
+    """Takes the evaluation at `trial`, and sets the next one."""
+    value, linear_fall = opt.trial_value, -opt.length * opt.slope
+    for i in range(len(opt.x)):
+        if not np.isfinite(opt.trial_gradient[i] + value):
+            value = np.inf
+    if opt.iterations == 0 and value == np.inf:
+        return INFEASIBLE
+    if opt.iterations == 0 or value <= opt.value - ARMIJO * linear_fall:
+        _accept(opt)
+        _plan_step(opt)
+        if not abs(opt.decrease) > max(opt.tolerance, ROUNDING * abs(value)):
+            return CONVERGED
+        if not opt.slope < 0:
+            return STALLED
+    else:
+        parabola = linear_fall / (2 * (value - opt.value + linear_fall))
+        opt.length *= min(max(parabola, SHORTEST_BACKTRACK), LONGEST_BACKTRACK)
+        if linear_fall < max(opt.tolerance, ROUNDING * abs(opt.value)):
+            return STALLED
+    for i in range(len(opt.x)):
+        opt.trial[i] = min(max(opt.x[i] + opt.length * opt.step[i], opt.lower[i]), opt.upper[i])
+    return GOING

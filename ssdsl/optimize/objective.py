@@ -1,0 +1,149 @@
+"""`Objective`: what every search maximises, and `Optimum`: what it finds."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ssdsl.compiled import Call, Matrix, Struct, Vector, padded, struct
+from ssdsl.errors import Infeasible, NotApplicable, listing
+from ssdsl.optimize.differences import derivatives_along
+from ssdsl.optimize.starts import Starts
+from ssdsl.symbolic.space import Space
+
+Given = Mapping[int, float]  # start values by position
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray | None = None  # semidefinite, and about minus the Hessian
+
+
+@struct
+class Evaluator(Struct):
+    """An `Evaluation` as kernels exchange it. The value is −inf where there is none.
+
+    If `concentrated`, all is at the `scale` that is best: the factor on every covariance.
+    """
+
+    theta: Vector
+    informed: bool  # whether the information is wanted
+    concentrated: bool
+    value: float
+    gradient: Vector
+    information: Matrix
+    scale: float
+
+
+def new_evaluator(size: int) -> Evaluator:
+    vectors = {"theta": np.zeros(size), "gradient": np.zeros(size)}
+    return Evaluator(information=padded(size, size), scale=1.0, **vectors)
+
+
+class Objective:
+    """A function of the parameters in `space`, to be maximised.
+
+    A subclass needs `value` and `starts`. Whatever else it gives makes a fit quicker or fuller.
+    """
+
+    space: Space
+    nobs: int = 1  # observations, which is about the curvature in each parameter's own scale
+    has_information = False  # whether `evaluate` gives it
+    may_be_unbounded = False  # as a variance vanishes
+    needs_confirming = False  # whether a maximum of an exact approximation is still refined here
+    cost = 1e6  # operations in an evaluation
+
+    def value(self, theta: np.ndarray) -> float:
+        """It raises `Infeasible` where there is none."""
+        raise NotImplementedError
+
+    def starts(self, given: Given) -> Starts:
+        """Start values and scales from the data, with those that the user has `given`."""
+        raise NotImplementedError
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        """The value and its gradient, by default from differences. The information is wanted if
+        `informed` is set."""
+        steps = self.starts({}).steps(theta)
+        gradient = derivatives_along(lambda x: self.value(x), theta, np.diag(steps)) / steps
+        return Evaluation(self.value(theta), gradient)
+
+    def contributions(self, theta: np.ndarray) -> np.ndarray:
+        """The value in uncorrelated parts, up to constants, for robust standard errors."""
+        raise NotApplicable(
+            "This likelihood is no sum of parts, so it has only the Hessian's errors."
+        )
+
+    def approximations(self) -> Iterator["Objective"]:
+        """Quicker objectives with about the same maxima, the quickest first."""
+        return iter(())
+
+    def error(self, theta: np.ndarray) -> float:
+        """For an approximation, about how far its value is from the true one."""
+        return 0.0
+
+    def frequencies(self) -> np.ndarray:
+        """Where the data suggest cycles, in turns a period, the likeliest first."""
+        return np.zeros(0)
+
+    def is_interior(self, theta: np.ndarray) -> bool:
+        """Whether no stationary part of the model has a root on the unit circle."""
+        return True
+
+    def why_unbounded(self, names: list[str]) -> str:
+        return f"The likelihood grows without bound as {listing(names)} vanishes."
+
+
+class CompiledObjective(Objective):
+    """An objective that a kernel evaluates, so that a search never returns to Python."""
+
+    powers: np.ndarray | None = None  # of the scale in each parameter, if it can be concentrated
+
+    def compiled(self) -> tuple[Evaluator, Call]:
+        """The call that fills the evaluator. They are the caller's until it asks again."""
+        raise NotImplementedError
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        evaluator, call = self.compiled()
+        evaluator.theta[:], evaluator.concentrated = theta, False
+        evaluator.informed = informed = informed and self.has_information
+        if ((theta >= self.space.lower) & (theta <= self.space.upper)).all():
+            call()
+            if np.isfinite(evaluator.value):
+                information = evaluator.information[:, : len(theta)].copy() if informed else None
+                return Evaluation(evaluator.value, evaluator.gradient.copy(), information)
+        raise Infeasible("The model has no likelihood at these parameters.")
+
+    def value(self, theta: np.ndarray) -> float:
+        return self.evaluate(theta).value
+
+
+class ChiSquare(NamedTuple):
+    """A test whose statistic is χ² where its hypothesis holds."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def chi_square(statistic: float, df: int) -> ChiSquare:
+    from scipy.special import chdtrc
+
+    return ChiSquare(statistic, df, float(chdtrc(df, statistic)) if df else 1.0)
+
+
+@attrs.frozen(eq=False)
+class Optimum:
+    """What a search or a method found."""
+
+    theta: np.ndarray
+    converged: bool
+    history: np.ndarray  # the value by iteration; empty if the method does not use it
+    loglike: float | None = None  # where it is known exactly
+    cov: np.ndarray | None = None  # where the method has its own
+    overidentification: ChiSquare | None = None
+    notes: tuple[str, ...] = ()  # for the summary
+    others: tuple[np.ndarray, ...] = ()  # about where the other maxima lie, the highest first
+    identified: bool = False  # whether some information matrix on the way had full rank

@@ -1,0 +1,64 @@
+"""Improves start values, by evaluating the objective near them."""
+
+import contextlib
+import itertools
+
+import attrs
+import numpy as np
+
+from ssdsl import linalg
+from ssdsl.errors import Infeasible
+from ssdsl.optimize import hessian
+from ssdsl.optimize.constants import FEASIBLE_TRIES, WIDER_REACH, WIDER_VARIANCES
+from ssdsl.optimize.objective import Objective
+from ssdsl.optimize.starts import Starts, inside
+
+
+def feasible(objective: Objective, starts: Starts) -> Starts:
+    """The start values, or else some around them that have a value."""
+    transform, complaint = starts.transform(True), None
+    with contextlib.suppress(Infeasible):
+        if transform.admits(starts.theta):
+            objective.value(starts.theta)
+            return starts
+    centre, *others = starts.points(True, 0, FEASIBLE_TRIES)
+    wider = (transform.params(centre) * factor**starts.power for factor in WIDER_VARIANCES)
+    around = (
+        transform.params(
+            np.clip(centre + reach * (other - centre), transform.lower, transform.upper)
+        )
+        for reach, other in itertools.product(WIDER_REACH, others)
+    )
+    for theta in itertools.chain([starts.theta], wider, around):
+        try:
+            if transform.admits(theta):
+                objective.value(theta)
+                return attrs.evolve(starts, theta=theta)
+        except Infeasible as error:
+            complaint = complaint or error
+    raise Infeasible(f"No valid start values were found; give some with `start`. {complaint or ''}")
+
+
+def with_best_locations(objective: Objective, starts: Starts, at: list[int]) -> Starts:
+    """Parameters of the mean alone make a likelihood quadratic, so one Newton step fits them.
+    Their standard deviation for one observation becomes their scale."""
+    theta, scale, axes = starts.theta.copy(), starts.scale.copy(), np.eye(len(starts.theta))[at]
+    try:
+        here = objective.evaluate(theta, True)
+        if here.information is None:
+            curvature = hessian.along(objective, theta, axes * scale) / np.outer(
+                scale[at], scale[at]
+            )
+        else:
+            curvature = here.information[np.ix_(at, at)]
+        if not (np.isfinite(curvature).all() and (curvature.diagonal() > 0).all()):
+            return starts
+        theta[at] += linalg.solve_semidefinite(curvature, here.gradient[at])
+        theta[at], scale[at] = (
+            inside(theta, starts.space)[at],
+            np.sqrt(objective.nobs / curvature.diagonal()),
+        )
+        is_better = objective.value(theta) >= here.value
+    except Infeasible:
+        return starts
+    return attrs.evolve(starts, theta=theta if is_better else starts.theta, scale=scale)

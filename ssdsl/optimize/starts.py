@@ -1,0 +1,185 @@
+"""Start values: one from the data, and more that spread over the places where maxima lie."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import attrs
+import numpy as np
+from sympy import prime, primerange
+
+from ssdsl.optimize.constants import (
+    DIFFERENCE,
+    INSET,
+    INSIDE,
+    MOST_USUAL,
+    MOST_USUAL_ARMA,
+    SHARP_CYCLE,
+    SHRUNK,
+)
+from ssdsl.optimize.pieces import Cholesky, Frequency, Polynomial, Wave
+from ssdsl.optimize.transform import Layout, Ridge, Transform, layout_of
+from ssdsl.symbolic.space import Space
+
+# Sizes in any units, and their logarithms, for a parameter that stands in an exponent.
+_MAGNITUDES = np.concatenate([10 ** np.arange(-30, 30, 0.2), np.arange(3, 70.0)])
+
+
+@attrs.frozen(eq=False, slots=False)
+class Starts:
+    """Start values in the data's units, and what a search needs to know of their scales."""
+
+    space: Space
+    theta: np.ndarray
+    scale: np.ndarray  # a typical distance to move each
+    power: np.ndarray  # 1 for a variance, ½ for a standard deviation, else 0
+    ridges: tuple[Ridge, ...] = ()
+    alternatives: Sequence[np.ndarray] = ()  # other values, to try second
+    open_bounds: Sequence[int] = ()  # parameters that have no gradient on their bounds
+    _kept: dict = attrs.field(factory=dict, init=False)
+
+    @staticmethod
+    def near(
+        space: Space, theta: np.ndarray, scale: np.ndarray, given: Mapping[int, float]
+    ) -> "Starts":
+        """These values, moved inside their bounds, unless the user has `given` others."""
+        theta, given = inside(np.array(theta, float), space), with_declared(space, given)
+        theta[list(given)] = list(given.values())
+        power = np.array([i in space.variances for i in range(len(theta))], float)
+        return Starts(space, theta, np.array(scale, float), power)
+
+    def transform(self, roots: bool) -> Transform:
+        if roots not in self._kept:
+            self._kept[roots] = Transform(layout_of(self.space, roots, self.ridges), self.scale)
+        return self._kept[roots]
+
+    def steps(self, theta: np.ndarray, share: float = DIFFERENCE) -> np.ndarray:
+        """For differences at `theta`. A variance's own size is its scale, unless that is zero."""
+        space, scale = self.space, np.maximum(self.scale, DIFFERENCE * np.abs(theta) / 10)
+        room = np.minimum(theta - space.lower, space.upper - theta)
+        at = [i for i in space.variances if room[i] > 0]
+        scale[at] = np.abs(theta[at])
+        return np.minimum(share * scale, np.where(room > 0, room / 10, np.inf))
+
+    def usual_count(self, roots: bool) -> int:
+        """How many starts the form of a model calls for, if they all end at one maximum."""
+        n_sizes = int(np.count_nonzero(self.power))
+        polynomials = self.transform(roots).layout.of_kind(Polynomial)
+        n_shapes = len(self.power) - n_sizes
+        ar, ma = (sum(len(x.at) for x in polynomials if x.sign == sign) for sign in (-1, 1))
+        if n_sizes > 1:
+            count = min(n_sizes + 1 + 2 * n_shapes, MOST_USUAL)
+        elif ar == n_shapes:  # an autoregression has one maximum
+            count = 1
+        else:
+            count = min(2 + ar * ma + n_shapes - ar - ma, MOST_USUAL_ARMA)
+        return count + len(self.alternatives)
+
+    def points(self, roots: bool, first: int, end: int) -> np.ndarray:
+        """The starts with these numbers, in the transform's coordinates; number 0 is `theta`."""
+        if (roots, first, end) in self._kept:
+            return self._kept[roots, first, end]
+        transform = self.transform(roots)
+        own = [transform.coordinates(x, INSET) for x in (self.theta, *self.alternatives)]
+        numbers = max(first - len(own), 0) + 1, max(end - len(own), 0) + 1
+        spread = _quasi_random(transform, own[0], tuple(self.power.tolist()), *numbers)
+        points = np.concatenate([np.reshape(own[first:end], (-1, len(self.theta))), spread])
+        if first == 0:
+            self._kept[roots, first, end] = points
+        return points
+
+
+def with_declared(space: Space, given: Mapping[int, float]) -> dict[int, float]:
+    """The starts that the user gave, with those that `Param`s declare."""
+    return {i: p.start for i, p in enumerate(space.params) if p.start is not None} | dict(given)
+
+
+def inside(theta: np.ndarray, space: Space) -> np.ndarray:
+    """`theta`, with each value that is on or past a bound moved a little way inside it."""
+    below, above = theta <= space.lower, theta >= space.upper
+    if not (below | above).any():
+        return theta
+    width, nearest = space.upper - space.lower, np.clip(theta, space.lower, space.upper)
+    step = np.where(np.isfinite(width), width / 4, np.where(nearest == 0, 1, np.abs(nearest) / 2))
+    return nearest + step * below - step * above
+
+
+def nearest(
+    space: Space, point: np.ndarray, i: int, misses: Callable[[np.ndarray], np.ndarray]
+) -> float:
+    """The value of one parameter, of any magnitude, that `misses` finds the least fault with.
+    That takes a column for each trial of the point."""
+    lower, upper = space.lower[i], space.upper[i]
+    between = np.linspace(lower, upper, 12) if np.isfinite(upper - lower) else ()
+    grid = np.concatenate(
+        [_MAGNITUDES, -_MAGNITUDES, between, lower + _MAGNITUDES, upper - _MAGNITUDES]
+    )
+    grid = grid[(grid > lower) & (grid < upper)]
+    trials = np.repeat(point[:, None], len(grid), axis=1)
+    trials[i] = grid
+    with np.errstate(all="ignore"):
+        return float(grid[np.nan_to_num(misses(trials), nan=np.inf).argmin()])
+
+
+def _quasi_random(
+    transform: Transform, centre: np.ndarray, power: tuple[float, ...], first: int, end: int
+) -> np.ndarray:
+    factors, cube, shapes = _design(transform.layout, power, first, end)
+    points, width = centre * factors, transform.upper - transform.lower
+    if shapes.any():
+        with np.errstate(invalid="ignore"):
+            across = transform.lower + width * (INSIDE + (1 - 2 * INSIDE) * cube)
+        points = np.where(shapes, np.where(width < np.inf, across, centre + cube - 0.5), points)
+    return np.minimum(np.maximum(points, transform.lower), transform.upper)
+
+
+@functools.lru_cache(maxsize=256)
+def _design(
+    layout: Layout, power: tuple[float, ...], first: int, end: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Factors on the variances' coordinates, points of the unit cube, and which coordinates take
+    those. Parameters count in the order of their names, so that the order of terms has no say.
+
+    Maxima differ mostly in which variances are near zero, so the first starts shrink each in turn.
+    The rest follow multiples of the square roots of primes, which cover the cube evenly.
+    """
+    names, box, powers = layout.space.names, layout.box, np.array(power)
+    order, numbers = sorted(range(len(names)), key=names.__getitem__), np.arange(first, end)
+    cube = np.empty((len(numbers), len(names)))
+    cube[:, order] = (0.5 + np.outer(numbers, np.sqrt(list(primerange(prime(len(names) + 1)))))) % 1
+    factors, sizes = SHRUNK ** (cube**2), [i for i in order if power[i]]
+    if 1 < len(sizes) < MOST_USUAL:
+        for row in np.flatnonzero(numbers <= len(sizes)):
+            factors[row] = 1
+            factors[row, sizes[numbers[row] - 1]] = SHRUNK
+    shapes = powers == 0
+    for matrix in layout.of_kind(Cholesky):
+        shapes[matrix.at] = False
+    # Roots near the unit circle make sharp maxima, so partial autocorrelations crowd towards ±1.
+    partials = [i for piece in layout.of_kind(Polynomial) for i in piece.at]
+    cube[:, partials] = np.sin(np.pi * cube[:, partials] / 2) ** 2
+    return factors[:, box.owner] ** (powers[box.owner] * box.degree), cube, shapes
+
+
+def can_cycle(layout: Layout) -> bool:
+    """Whether `aimed` has anything to aim."""
+    return bool(layout.of_kind(Frequency) or layout.of_kind(Wave))
+
+
+def aimed(points: np.ndarray, transform: Transform, frequencies: np.ndarray) -> np.ndarray:
+    """The starts, with the cycles and autoregressions of every other one at these frequencies."""
+    points, layout = points.copy(), transform.layout
+    rows = points[1::2]
+    for order, piece in enumerate(layout.of_kind(Frequency)):
+        (i,) = piece.at
+        allowed = frequencies[
+            (frequencies > transform.lower[i]) & (frequencies < transform.upper[i])
+        ]
+        rows[: len(allowed[order:]), i] = allowed[order:][: len(rows)]
+    waves = {i for piece in layout.of_kind(Wave) for i in piece.at}
+    cyclic = (x for x in layout.of_kind(Polynomial) if waves.intersection(x.at))
+    for order, lags in enumerate(cyclic):
+        turns = 2 * np.pi * frequencies[order:][: len(rows)]
+        rows[: len(turns), lags.at] = 0
+        rows[: len(turns), lags.at[0]] = 2 * SHARP_CYCLE * np.cos(turns) / (1 + SHARP_CYCLE**2)
+        rows[: len(turns), lags.at[1]] = -(SHARP_CYCLE**2)
+    return points

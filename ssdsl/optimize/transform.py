@@ -1,0 +1,182 @@
+"""`Transform`: free coordinates, in which a box is all that confines the parameters.
+
+Each coordinate counts in its parameter's `scale`, which comes from the data. So rescaling the data
+moves neither a start nor a step.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import sympy as sp
+
+from ssdsl import linalg
+from ssdsl.optimize.constants import ON_UNIT_CIRCLE
+from ssdsl.optimize.pieces import (
+    Box,
+    Cholesky,
+    Correlations,
+    Frequency,
+    Loadings,
+    Piece,
+    Polynomial,
+    SquareRoots,
+    Wave,
+)
+from ssdsl.symbolic.constraints import Constraint, Covariance, Period, Stable
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.space import Space
+from ssdsl.symbolic.tape import Tape
+
+Kind = TypeVar("Kind", bound=Piece)
+
+
+class Ridge(NamedTuple):
+    """A variance that trades off against the `shapes` of a `Wave`, or a factor's `Loadings`."""
+
+    variance: int
+    shapes: tuple[int, ...]
+    loadings: tuple[int, ...]
+
+
+class Layout:
+    """A transform apart from its scales, which are the last arguments of its tape.
+
+    With `roots`, variances go by their square roots; otherwise they can reach zero exactly.
+    The tape gives the parameters, and then the coefficients of the polynomials that no piece keeps
+    stable, each from one of the `checks` to the next.
+    """
+
+    def __init__(self, space: Space, roots: bool, ridges: tuple[Ridge, ...]) -> None:
+        self.space, self._taken, n = space, set[int](), len(space.params)
+        self.pieces: list[Piece] = []
+        rest = [constraint for constraint in space.constraints if not self._place(constraint)]
+        tied = [piece for matrix in rest if (piece := self._correlations(matrix))]
+        for at in ([x.variance, *x.loadings] for x in ridges if x.loadings):
+            if self._are_free(at):
+                self.pieces.append(Loadings(at, space))
+                self._taken.update(at)
+        variances = {i for i in space.variances - self._taken if space.upper[i] == np.inf}
+        if not roots:  # a covariance in proportion to a root would have no derivative at zero
+            matrices = (c for c in rest if isinstance(c, Covariance) and tied)
+            variances &= {i for c in matrices for x in c.values for i in space.positions([x]) or ()}
+        self.pieces += [SquareRoots(sorted(variances), space)] if variances else []
+        self.pieces += [*self._waves(ridges), *tied]
+        bounds = space.lower.copy(), space.upper.copy()
+        flags = np.ones(n, bool), np.zeros(n, bool), np.zeros(n, bool)
+        self.box = Box(*bounds, *flags, np.arange(n), np.ones(n))
+        for each in self.pieces:
+            each.confine(self.box)
+        unplaced = (c for c in rest if isinstance(c, Stable))
+        self.polynomials = [
+            Function([sp.S.One, *(c.sign * x for x in c.values)], space.params) for c in unplaced
+        ]
+
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        return [piece for piece in self.pieces if isinstance(piece, kind)]
+
+    def _are_free(self, at: list[int]) -> bool:
+        space = self.space
+        usual = ((0 if i in space.variances else -np.inf, np.inf) for i in at)
+        bounds = ((space.lower[i], space.upper[i]) for i in at)
+        return self._taken.isdisjoint(at) and list(usual) == list(bounds)
+
+    def _place(self, constraint: Constraint) -> bool:
+        """Gives the constraint's parameters their own coordinates, if they are free for that."""
+        space, at = self.space, self.space.positions(constraint.values)
+        if (
+            at
+            and isinstance(constraint, Period)
+            and space.lower[at[0]] > 0
+            and at[0] not in self._taken
+        ):
+            self.pieces.append(Frequency(at, space))
+        elif at and isinstance(constraint, Stable) and self._are_free(at):
+            self.pieces.append(Polynomial(at, space, constraint.sign))
+        elif at and isinstance(constraint, Covariance) and self._are_free(at):
+            self.pieces.append(Cholesky(at, space))
+        else:
+            return False
+        self._taken.update(at)
+        return True
+
+    def _correlations(self, matrix: Constraint) -> Correlations | None:
+        """For the covariances that are parameters of their own, if there are any."""
+        if not isinstance(matrix, Covariance):
+            return None
+        at = []
+        for (i, j), value in zip(matrix.cells, matrix.values, strict=True):
+            own = self.space.positions([value])
+            alone = sum(other.has(value) for other in matrix.values) == 1
+            if i != j and own and alone and self._are_free(own):
+                at += own
+        if not at or not Function(matrix.values, self.space.params).tape.is_compiled:
+            return None
+        self._taken.update(at)
+        return Correlations(at, self.space, matrix)
+
+    def _waves(self, ridges: tuple[Ridge, ...]) -> Iterator[Wave]:
+        partials = {i for piece in self.of_kind(Polynomial) for i in piece.at}
+        for variance, shapes, _ in ridges:
+            if shapes and all(i in partials or self.space.upper[i] == 1 for i in shapes):
+                yield Wave(variance, shapes, self.space)
+
+    @functools.cached_property
+    def tape(self) -> Tape:
+        n = len(self.space.params)
+        tape = Tape(n, n)
+        x, scale = tape.arguments[:n], tape.arguments[n:]
+        theta: list[Any] = [x[i] * scale[i] if self.box.scaled[i] else x[i] for i in range(n)]
+        for piece in self.pieces:
+            piece.record(tape, x, scale, theta)
+        symbols = dict(zip(self.space.params, theta, strict=True))
+        compiled = [f.expressions[1:] for f in self.polynomials if f.tape.is_compiled]
+        self.checks = np.cumsum([n, *map(len, compiled)])
+        return tape.close(theta + [c for each in compiled for c in tape.trace(each, symbols)])
+
+
+@functools.lru_cache(maxsize=256)
+def layout_of(space: Space, roots: bool = False, ridges: tuple[Ridge, ...] = ()) -> Layout:
+    return Layout(space, roots, ridges)
+
+
+class Transform:
+    def __init__(self, layout: Layout, scale: np.ndarray) -> None:
+        self.layout, self.space, self.scale, box = layout, layout.space, scale, layout.box
+        self._divisors = np.where(box.scaled, scale, 1.0)
+        self.lower, self.upper = box.lower / self._divisors, box.upper / self._divisors
+
+    def params(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            theta = np.array(self.layout.tape.values([*x, *self.scale])[: len(x)])
+        return np.clip(theta, self.space.lower, self.space.upper)  # against rounding
+
+    def pull_back(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """A gradient by the parameters as one by the coordinates."""
+        tape = self.layout.tape
+        with np.errstate(all="ignore"):
+            weights = [*gradient, *[0.0] * (len(tape.outputs) - len(x))]
+            return np.array(tape.pull_back([*x, *self.scale], weights), float)
+
+    def coordinates(self, theta: np.ndarray, inset: float = 0.0) -> np.ndarray:
+        """The point of the box nearest to `theta`, `inset` from where gradients vanish."""
+        x, box = theta / self._divisors, self.layout.box
+        for piece in self.layout.pieces:
+            piece.invert(theta, self.scale, x, inset)
+            if isinstance(piece, Wave):
+                x /= np.where(box.owner == piece.variance, piece.share(x) ** box.degree, 1)
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def admits(self, theta: np.ndarray) -> bool:
+        """Whether the polynomials that the box does not keep stable are so."""
+        return all(linalg.is_stable_polynomial(f(theta)) for f in self.layout.polynomials)
+
+
+def on_bound(space: Space, theta: np.ndarray) -> np.ndarray:
+    """Which parameters lie on the edge of their space."""
+    edge = (theta <= space.lower) | (theta >= space.upper)
+    edge |= (space.upper == 1) & (theta > ON_UNIT_CIRCLE)
+    for piece in layout_of(space).pieces:
+        edge[piece.at] |= piece.is_on_edge(theta)
+    return edge

@@ -1,0 +1,168 @@
+"""Signal extraction: the means and variances of a model's states and terms, as arrays."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ssdsl.backends import ALL, PAST, Horizon, StatePosterior
+from ssdsl.backends.system import Moments, Normal, entry_values
+from ssdsl.errors import require_choice
+from ssdsl.lowering.lowered import Lowered
+
+_HORIZONS = {"smoothed": ALL, "filtered": 0, "predicted": PAST}
+_SMALL = ("Z", "signal", "components", "others")  # matrices with a few rows
+
+
+def horizon_of(kind: str) -> int | None:
+    """How many periods past its own an estimate of this kind sees."""
+    require_choice("kind", kind, _HORIZONS)
+    return _HORIZONS[kind]
+
+
+def signals_of(lowered: Lowered, posterior: StatePosterior) -> "Signals":
+    return (MixedSignals if posterior.regimes else Signals)(lowered, posterior)
+
+
+class Signals:
+    """A posterior in the model's own terms. Arrays have a row for each one asked for."""
+
+    def __init__(self, lowered: Lowered, posterior: StatePosterior) -> None:
+        self.lowered, self.posterior, self.system = lowered, posterior, posterior.system
+        self.stream, self.data, self.plan = lowered.stream, lowered.data, lowered.program.plan
+        self.rows = np.arange(self.stream.n_given)
+
+    @cached_property
+    def period_rows(self) -> np.ndarray:
+        """The first row of each period of each unit."""
+        return np.flatnonzero(self.stream.opens_period[: self.stream.n_given])
+
+    def predicted(self, rows: np.ndarray) -> Moments:
+        """The whole distribution of the state in these rows, given earlier periods."""
+        return self.posterior.moments(self.system.period_of(rows), PAST)
+
+    def innovations(self) -> Normal:
+        """Each observation's error given all those before it, and that error's variance."""
+        n, p = self.data.y.shape
+        return Normal(*(part[:n, :p] for part in self.posterior.innovations))
+
+    def linear(self, name: str, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
+        """One of the program's matrices, of `size` rows, times the extended state in these rows."""
+        if horizon is ALL and rows is self.rows and name in _SMALL:
+            found = Normal(*(part[:, :size].copy() for part in self._smoothed[name]))
+        elif len(entries := self._entries(name, size)):
+            found = self.posterior.linear(entries, size, rows, horizon)
+        else:
+            found = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
+        return self._without_unknown_inputs(found, name, rows)
+
+    def _entries(self, name: str, size: int) -> np.ndarray:
+        entries = self.lowered.entries(name)
+        return entries[entries["row"] < size]
+
+    @cached_property
+    def _smoothed(self) -> dict[str, Normal]:
+        """The small matrices share one backward pass."""
+        p, parts = self.data.y.shape[1], []
+        sizes = [
+            p if name in ("Z", "signal") else p * len(self.plan.block.terms) for name in _SMALL
+        ]
+        firsts = np.cumsum([0, *sizes]).tolist()
+        for name, size, first in zip(_SMALL, sizes, firsts, strict=False):
+            parts.append(self._entries(name, size))
+            parts[-1]["row"] += first
+        mean, var = self.posterior.linear(np.concatenate(parts), firsts[-1], self.rows, ALL)
+        ends = zip(_SMALL, firsts, firsts[1:], strict=False)
+        return {name: Normal(mean[:, first:end], var[:, first:end]) for name, first, end in ends}
+
+    def _without_unknown_inputs(self, found: Normal, name: str, rows: np.ndarray) -> Normal:
+        for symbol, absent in self.stream.unknown.items():
+            for (i, _), value in self.lowered.program.matrices[name].items():
+                if i < found.mean.shape[1] and value.has(symbol):
+                    found.mean[absent[rows], i], found.var[absent[rows], i] = np.nan, np.inf
+        return found
+
+    def states(self, rows: np.ndarray, horizon: Horizon) -> Normal:
+        """The model's own states. Those that units share are read from the shared unit."""
+        size = self.lowered.structure.block.n_states
+        found = self.linear("states", size, rows, horizon)
+        if shared := [i for i in self.plan.shared if i < size]:
+            twins = self.stream.n_given + self.data.period[rows]
+            for own, common in zip(found, self.linear("states", size, twins, horizon), strict=True):
+                own[:, shared] = common[:, shared]
+        return found
+
+    def noise(self, name: str, size: int, rows: np.ndarray) -> np.ndarray:
+        """The variances in "H", by series, or in "noise", by term and series."""
+        entries = self._entries(name, size)
+        found = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
+        found.var[:, entries["row"]] = entry_values(self.system, entries, rows)
+        return self._without_unknown_inputs(found, name, rows).var
+
+    def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Normal:
+        """The series with fresh noise: as they are observed ("Z"), or unaggregated ("signal")."""
+        p = self.data.y.shape[1]
+        mean, var = self.linear(name, p, rows, horizon)
+        var = var + self.noise("H", p, rows)
+        return Normal(np.where(var == np.inf, np.nan, mean), var)
+
+    def interpolated(self) -> Normal:
+        y, span = self.data.y, self.data.span
+        known = ~np.isnan(y) & (True if span is None else span == 1)
+        mean, var = self.series("signal", self.rows, ALL)
+        return Normal(np.where(known, y, mean), np.where(known, 0, var))
+
+    def components(self, horizon: int | None) -> Normal:
+        """What each term adds to each series, as (rows, terms, series).
+
+        The noise of an observation is what the signal z leaves, and terms share it by their
+        variances. One with the effect e, the noise variance h and the share s then has the variance
+            (1 − s)(Var e + h) + s Var(z − e) − s (1 − s) Var z
+        """
+        (n, p), rows = self.data.y.shape, self.rows
+        size = len(self.plan.block.terms) * p
+        mean, var = (x.reshape(n, -1, p) for x in self.linear("components", size, rows, horizon))
+        own = self.noise("noise", size, rows).reshape(n, -1, p)
+        total = var + own
+        if horizon != PAST and own.any():
+            signal, mixed = self.linear("Z", p, rows, horizon), np.zeros(size, bool)
+            left, z = (self.data.y - signal.mean)[:, None], signal.var[:, None]
+            seen = np.isfinite(left) & (own > 0) & (var < np.inf)
+            mixed[self.lowered.entries("components")["row"]] = True
+            others = self.linear("others", size, rows, horizon).var.reshape(n, -1, p)
+            with np.errstate(invalid="ignore"):
+                s = own / own.sum(axis=1, keepdims=True)
+                given = (1 - s) * (total - s * z) + s * np.where(mixed.reshape(-1, p), others, z)
+            mean = mean + np.where(seen, s * left, 0)
+            total = np.where(seen, np.maximum(given, 0), total)
+        return Normal(np.where(total == np.inf, np.nan, mean), total)
+
+
+class MixedSignals(Signals):
+    """The moments over all regimes of what is found in each."""
+
+    def _mixed(
+        self, rows: np.ndarray, horizon: Horizon, ask: Callable[[Signals], Normal]
+    ) -> Normal:
+        parts = [ask(Signals(self.lowered, regime)) for regime in self.posterior.regimes]
+        means, variances = (np.array(part) for part in zip(*parts, strict=True))
+        chances = self.posterior.probabilities(horizon)[self.system.period_of(rows)]
+        weights = chances.T.reshape(*means.shape[:2], *[1] * (means.ndim - 2))
+        means, variances = np.where(weights > 0, means, 0), np.where(weights > 0, variances, 0)
+        mean = (weights * means).sum(axis=0)
+        var = (weights * (variances + (means - mean) ** 2)).sum(axis=0)
+        return Normal(mean, np.where(np.isnan(mean), np.inf, var))
+
+    def innovations(self) -> Normal:
+        """Given earlier periods, since the filter weighs a period's observations together."""
+        mean, var = self.series("Z", self.rows, PAST)
+        return Normal(self.data.y - mean, var)
+
+    def linear(self, name: str, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
+        return self._mixed(rows, horizon, lambda one: one.linear(name, size, rows, horizon))
+
+    def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Normal:
+        return self._mixed(rows, horizon, lambda one: one.series(name, rows, horizon))
+
+    def components(self, horizon: int | None) -> Normal:
+        return self._mixed(self.rows, horizon, lambda one: one.components(horizon))

@@ -1,0 +1,103 @@
+"""Random draws: of states given the data, and of whole data sets."""
+
+from typing import Any
+
+import numpy as np
+
+from ssdsl.backends import ALL
+from ssdsl.backends.simulation import disturbances, propagate
+from ssdsl.backends.system import entry_values
+from ssdsl.errors import ModelError, hint
+from ssdsl.lowering.lowered import Lowered
+from ssdsl.results.signals import Signals
+from ssdsl.symbolic.symbols import finite_number
+
+_MOST_DRAWN = 10**9  # values in one call
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"`seed` must be a whole number or a numpy Generator: {error}") from None
+
+
+def smoothed_draws(signals: Signals, draws: int, rng: np.random.Generator) -> np.ndarray:
+    system, rows = signals.system, signals.period_rows
+    if (size := draws * len(system.time) * system.n_extended) > _MOST_DRAWN:
+        raise ModelError(
+            f"{draws:,} draws hold {size:,} values, and the limit is {_MOST_DRAWN:,}. Draw them in "
+            "several calls, with different seeds."
+        )
+    found = _declared_states(signals.lowered, signals.posterior.draws(draws, rng), rows)
+    found[np.isinf(signals.states(rows, ALL).var)] = np.nan
+    return np.ascontiguousarray(np.moveaxis(found, 2, 0))
+
+
+def _declared_states(lowered: Lowered, paths: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The model's own states in these rows, from extended states by period."""
+    plan, size = lowered.program.plan, lowered.structure.block.n_states
+    column = np.array([plan.column[i] for i in range(size)], int)
+    found = paths[lowered.blank.period_of(rows)[:, None], column]
+    if shared := [i for i in plan.shared if i < size]:
+        twins = lowered.blank.period_of(lowered.stream.n_given + lowered.data.period[rows])
+        found[:, shared] = paths[twins[:, None], column[shared]]
+    return found
+
+
+class Simulation:
+    """One draw of a model on the rows of some data."""
+
+    def __init__(
+        self, lowered: Lowered, theta: np.ndarray, rng: np.random.Generator, initial: Any
+    ) -> None:
+        self._lowered, self._rng = lowered, rng
+        self._system = system = lowered.at(theta)
+        self._paths, n_units = disturbances(system, rng), len(lowered.data.bounds) - 1
+        self._begin(initial)
+        if lowered.program.plan.shared:
+            propagate(system, n_units, n_units + 1, self._paths)
+            self._hand_over_shared()
+        propagate(system, 0, n_units, self._paths)
+
+    def _begin(self, initial: Any) -> None:
+        m, names = self._system.n_states, self._lowered.structure.block.states
+        firsts, column = self._system.units[:-1], self._lowered.program.plan.column
+        if initial is not None and not hasattr(initial, "items"):
+            raise ModelError(f"`initial` must map state names to first values, not {initial!r}.")
+        for name, value in () if initial is None else initial.items():
+            if name not in names:
+                raise ModelError(f"`initial` names the unknown state {name!r}. {hint(name, names)}")
+            at = column[names.index(name)]
+            self._paths[firsts if at < m else slice(None), at] = finite_number(value, repr(name))
+
+    def _hand_over_shared(self) -> None:
+        plan, system = self._lowered.program.plan, self._system
+        twins = system.units[-2] + system.time
+        for unknown, state in zip(plan.drifting, plan.carried, strict=True):
+            self._paths[:, plan.column[unknown]] = self._paths[twins, plan.column[state]]
+
+    def series(self) -> np.ndarray:
+        """The observations, by row. They are NaN where an input has no value."""
+        system, lowered, (n, p) = self._system, self._lowered, self._lowered.data.y.shape
+        rows, Z = np.arange(n), system.Z[system.Z["row"] < p]
+        periods = system.period_of(rows)
+        y = np.sqrt(entry_values(system, system.H[:p], rows)) * self._rng.standard_normal((n, p))
+        for at, (series, place, _, _) in enumerate(Z.tolist()):
+            loading = entry_values(system, Z[at : at + 1], rows)[:, 0]
+            y[:, series] += loading * self._paths[periods, place]
+        for absent in lowered.stream.unknown.values():
+            y[absent] = np.nan
+        span = lowered.data.span
+        return y if span is None else _aggregated(y, span, lowered.data.aggregate)
+
+    def states(self, rows: np.ndarray) -> np.ndarray:
+        return _declared_states(self._lowered, self._paths, rows)
+
+
+def _aggregated(y: np.ndarray, span: np.ndarray, aggregate: str) -> np.ndarray:
+    """The sum or mean over each cell's span; NaN where it has none."""
+    total = np.where(span > 0, y, np.nan)
+    for lag in range(1, span.max()):
+        total[lag:] += np.where(span[lag:] > lag, y[:-lag], 0)
+    return total / span if aggregate == "mean" else total

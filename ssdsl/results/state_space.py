@@ -1,0 +1,191 @@
+"""A state space model on its data so far, which can grow at a cost that does not depend on them."""
+
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from ssdsl.backends import ALL, StatePosterior
+from ssdsl.backends.system import LOG_2PI, Normal
+from ssdsl.data import Observations, join
+from ssdsl.likelihoods.edges import edge_notes
+from ssdsl.likelihoods.gaussian.compiled import COMPANIONS
+from ssdsl.likelihoods.gaussian.roles import ridges
+from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.program import Program
+from ssdsl.lowering.stream import layout_of
+from ssdsl.results import ahead, plots
+from ssdsl.results.conditioned import Conditioned
+from ssdsl.results.diagnostics import FEWEST
+from ssdsl.results.signals import Signals, signals_of
+from ssdsl.results.summary import Sections, estimates_table
+from ssdsl.symbolic.system import System, system_of
+
+
+class ConditionedStates(Conditioned):
+    """The data are in `parts`: the first, and then each update. They are joined only if need be."""
+
+    title = "State space model"
+    usual_kind: ClassVar[str] = "smoothed"  # the estimates that use the most data
+
+    def __init__(
+        self,
+        likelihood: Any,
+        theta: np.ndarray,
+        loglike: float | None,
+        later: tuple[Observations, ...] = (),
+    ) -> None:
+        self._first, self.theta, self._loglike = likelihood, theta, loglike
+        self.structure, self.parts = likelihood.structure, (likelihood.data, *later)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: vars(self)[name] for name in ("_first", "theta", "_loglike", "structure", "parts")
+        }
+
+    @cached_property
+    def likelihood(self) -> Any:  # type: ignore[override]
+        return self._first if len(self.parts) == 1 else self._first.on(join(self.parts))
+
+    @property
+    def data(self) -> Observations:
+        return self.likelihood.data
+
+    @property
+    def kind(self) -> str:
+        return self._first.kind
+
+    @property
+    def nobs(self) -> int:
+        return sum(int(np.count_nonzero(part.y == part.y)) for part in self.parts)
+
+    @cached_property
+    def posterior(self) -> StatePosterior:
+        """The one run of the filter that all results share."""
+        return self.likelihood.posterior(self.theta)
+
+    @cached_property
+    def signals(self) -> Signals:
+        return signals_of(self.likelihood.lowered, self.posterior)
+
+    @cached_property
+    def system(self) -> System:
+        values = dict(zip(self.structure.space.params, map(sp.Float, self.theta), strict=True))
+        return system_of(self.structure.block.substituted(values))
+
+    @cached_property
+    def latest(self) -> StatePosterior:
+        """The posterior of the last part at least, from which later data go on."""
+        return self.posterior
+
+    @cached_property
+    def _companion(self) -> StatePosterior:
+        """Likewise for the system that adds log|X′X| or log|V| to the likelihood."""
+        return StatePosterior(COMPANIONS[self.kind].system(self.posterior.system), history=False)
+
+    def _resumes(self, later: Observations) -> bool:
+        """Shared processes add diffuse effects, and spans and new units change the system."""
+        first = self.parts[0]
+        if first.span is not None or len(later.bounds) != len(self.parts[-1].bounds):
+            return False
+        return (
+            not self.structure.derived(Program, layout_of(first)).plan.shared
+            and self.latest.can_continue
+        )
+
+    def _continued(self, later: Observations) -> Signals:
+        lowered = Lowered(self.structure, later, resumed=True)
+        return signals_of(lowered, self._first.continued(self.theta, self.latest, lowered))
+
+    def extended(self, later: Observations) -> Self:
+        whole = type(self)(self._first, self.theta, None, (*self.parts[1:], later))
+        if self._resumes(later) and (latest := self._continued(later).posterior).can_continue:
+            added = latest.loglike
+            if companion := COMPANIONS.get(self.kind):
+                whole._companion = self._companion.continued(companion.system(latest.system))
+                other = whole._companion.solution
+                if companion.keeps_own:
+                    added += other.logdet / 2
+                else:
+                    added = -(other.count * LOG_2PI + other.logdet + latest.solution.quad) / 2
+            whole.latest, whole._loglike = (
+                latest,
+                self.loglike + added if np.isfinite(added) else None,
+            )
+        elif later.span is not None:
+            whole.data  # noqa: B018 (a span that reaches a missing input is refused now)
+        return whole
+
+    def forecast(self, future: Observations) -> Normal:
+        """The series in the `future` rows."""
+        if self._resumes(future):
+            signals = self._continued(future)
+            return signals.series("signal", signals.rows, 0)
+        whole = type(self)(self.likelihood, self.theta, None, (future,))
+        assert future.earlier is not None  # it knows of units that only the future has
+        rows = np.flatnonzero(whole.data.period > future.earlier[1, whole.data.row_units()])
+        return whole.signals.series("signal", rows, ALL if self.usual_kind == "smoothed" else 0)
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        signals, data, names = self.signals, self.data, list(self.structure.block.coefficients)
+        plan, horizon = signals.plan, ALL if self.usual_kind == "smoothed" else 0
+        by_unit = data.units is not None and any(j < len(plan.states) for _, j in plan.coefficients)
+        lasts = data.bounds[1:] - 1 if by_unit else np.array([data.period.argmax()])
+        mean, var = signals.linear("coefficients", len(names), lasts, horizon)
+        index = pd.MultiIndex.from_product([data.units, names]) if by_unit else names
+        return pd.DataFrame({"estimate": mean.ravel(), "std_error": np.sqrt(var.ravel())}, index)
+
+    def scores_of_forecasts(self, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By observation: the log density given all earlier ones, and the error and log density of
+        the forecast from `horizon` periods before. NaN where there is no prediction."""
+        mean, var = ahead.predictions(self.signals, horizon)
+        errors = self.data.y - mean
+        return _log_density(*self.signals.innovations()), errors, _log_density(errors, var)
+
+    def describe_data(self, sections: Sections) -> None:
+        data, facts = self.data, sections.facts
+        facts["Components"] = " + ".join(dict.fromkeys(x.name for x in self.structure.block.terms))
+        facts["Series"] = ", ".join(map(str, data.series))
+        ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
+        facts["Sample"] = f"{ends} ({data.description})"
+        facts["Observations"] = str(self.nobs)
+        if data.units is not None:
+            facts["Observations"] += f" of {len(data.units)} units"
+        if data.repeated:
+            facts["Observations"] += f" in {data.n_periods} periods"
+        if data.span is not None:
+            facts["Spans"] = (
+                f"{data.aggregate}s over up to {data.span[~np.isnan(data.y)].max()} periods"
+            )
+        facts["Backend"] = self._first.backend
+
+    def describe_findings(self, result: Any, sections: Sections) -> None:
+        if self.structure.block.coefficients:
+            with sections.attempt("coefficients"):
+                found = self.coefficients
+                sections.tables["Coefficients"] = estimates_table(found.estimate, found.std_error)
+                sections.notes.append(
+                    "Coefficients are those of the last period; their errors take the parameters "
+                    "as known."
+                )
+        with sections.attempt("diagnostics"):
+            sections.tables["Diagnostics"] = found = result.diagnostics()
+            if found.statistic.isna().any():
+                sections.notes.append(
+                    f"A test is left out where a series has under {FEWEST} residuals, or where no "
+                    "unit has them in two periods."
+                )
+
+    def edge_notes(self) -> list[str]:
+        return edge_notes(self.structure.space, self.theta, self.structure.derived(ridges))
+
+    def plot(self) -> Any:
+        return plots.components(self.signals)
+
+
+def _log_density(errors: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    variances = np.where(variances > 0, variances, np.nan)
+    return -(LOG_2PI + np.log(variances) + errors**2 / variances) / 2

@@ -1,0 +1,283 @@
+"""The one code generator: arithmetic and sympy expressions, recorded as a straight-line program.
+
+A tape is data, so a new model compiles nothing, and users' names never become code. numpy runs it
+here, on numbers or arrays, and kernels run it by `compiled.machine`.
+"""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.compiled import machine, padded
+from ssdsl.compiled.machine import ABS, ADD, COS, DIV, EXP, LOG, MUL, POW, SIGN, SIN, SUB, TANH
+from ssdsl.errors import ModelError
+from ssdsl.symbolic.complex_parts import without_parts
+
+_BINARY = {
+    ADD: operator.add,
+    SUB: operator.sub,
+    MUL: operator.mul,
+    DIV: operator.truediv,
+    POW: operator.pow,
+}
+_UNARY: dict[int, Callable[[Any], Any]] = {
+    EXP: np.exp,
+    LOG: np.log,
+    SIN: np.sin,
+    COS: np.cos,
+    TANH: np.tanh,
+    ABS: abs,
+    SIGN: np.sign,
+}
+_FROM_SYMPY = {sp.exp: EXP, sp.log: LOG, sp.sin: SIN, sp.cos: COS, sp.tanh: TANH}
+_FROM_SYMPY |= {sp.Abs: ABS, sp.sign: SIGN}
+_INPUT, _CONSTANT, _OTHER = -1, -2, -3
+
+
+class Traced:
+    """A number on a tape, whose arithmetic adds instructions to it."""
+
+    __slots__ = ("args", "has_root", "operation", "register", "tape", "varies")
+    __array_ufunc__ = None
+
+    def __init__(self, tape: "Tape", operation: int, args: Any, varies: bool = False) -> None:
+        self.tape, self.operation, self.args = tape, operation, args
+        self.varies = varies  # with the parameters
+        self.has_root = False  # whether a fractional power goes into it
+        self.register = len(tape.nodes)
+        tape.nodes.append(self)
+
+    def __add__(self, other: Any) -> Any:
+        return self if other == 0 else self.tape.apply(ADD, self, other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self if other == 0 else self.tape.apply(SUB, self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return self.tape.apply(SUB, other, self)
+
+    def __mul__(self, other: Any) -> Any:
+        return self if other == 1 else self.tape.apply(MUL, self, other)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __truediv__(self, other: Any) -> Any:
+        return self.tape.apply(DIV, self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return self.tape.apply(DIV, other, self)
+
+    def __pow__(self, power: Any) -> Any:
+        if power in (1, 2):
+            return self if power == 1 else self * self
+        return 1 / self if power == -1 else self.tape.apply(POW, self, power)
+
+    def __rpow__(self, base: Any) -> Any:
+        return self.tape.apply(POW, base, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+class Tape:
+    """Do arithmetic on its `arguments`, of which the first `n_params` get derivatives, and then
+    `close` it on the results."""
+
+    def __init__(self, n_params: int, n_inputs: int = 0) -> None:
+        self.nodes: list[Traced] = []
+        self.n_params, self.is_compiled = n_params, True
+        self.arguments = [Traced(self, _INPUT, i, i < n_params) for i in range(n_params + n_inputs)]
+        self._known: dict[Any, Traced] = {}
+
+    def apply(self, operation: int, a: Any, b: Any = None) -> Traced:
+        a = self._node(a)
+        b = a if b is None else self._node(b)
+        if (node := self._known.get(key := (operation, a, b))) is None:
+            node = self._known[key] = Traced(self, operation, (a, b), a.varies or b.varies)
+            is_whole = b.operation == _CONSTANT and not b.args.real % 1
+            node.has_root = a.has_root or b.has_root or (operation == POW and not is_whole)
+            # Such a function may be real where the root is not, as a matrix exponential is.
+            self.is_compiled &= not (operation in _UNARY and node.has_root)
+        return node
+
+    def _node(self, value: Any) -> Traced:
+        if isinstance(value, Traced):
+            return value
+        if (node := self._known.get(value)) is None:
+            self.is_compiled &= not isinstance(value, complex)
+            number = np.complex128(value) if isinstance(value, complex) else np.float64(value)
+            node = self._known[value] = Traced(self, _CONSTANT, number)
+        return node
+
+    def trace(self, expressions: Sequence[sp.Expr], symbols: Mapping[sp.Symbol, Any]) -> list[Any]:
+        """Records the expressions, where each symbol stands for a traced number."""
+        known: dict[sp.Expr, Any] = dict(symbols)
+
+        def traced(value: sp.Expr) -> Any:
+            if (found := known.get(value)) is None:
+                found = known[value] = self._expression(value, traced, symbols)
+            return found
+
+        return [traced(value) for value in expressions]
+
+    def _expression(self, value: sp.Expr, traced: Callable, symbols: Mapping) -> Any:
+        if value.is_Number:
+            return float(value)
+        if value.is_Add or value.is_Mul:
+            return reduce(operator.add if value.is_Add else operator.mul, map(traced, value.args))
+        if not value.free_symbols:
+            number = complex(value)
+            return number if number.imag else number.real
+        if value.is_Pow:
+            return traced(value.base) ** traced(value.exp)
+        if value.func in _FROM_SYMPY:
+            return self.apply(_FROM_SYMPY[value.func], traced(value.args[0]))
+        if isinstance(value, sp.re | sp.im | sp.atan2) and (plain := without_parts(value)) != value:
+            return traced(plain)
+        own = sorted(value.free_symbols, key=sp.default_sort_key)
+        return self._other(value, {symbol: self._node(symbols[symbol]) for symbol in own})
+
+    def _other(self, value: sp.Expr, arguments: dict[sp.Symbol, Traced]) -> Traced:
+        """A function that kernels do not have, which sympy writes for scipy."""
+        self.is_compiled = False
+        varies = any(node.varies for node in arguments.values())
+        return Traced(self, _OTHER, _Other(value, arguments), varies)
+
+    def close(self, results: Sequence[Any]) -> "Tape":
+        self.outputs = [self._node(value).register for value in results]
+        self._n_values = len(self.nodes)
+        return self
+
+    @cached_property
+    def _links(self) -> list[tuple[int, int, int]]:
+        """The registers of a result, an argument of it, and the partial derivative, in order."""
+        nodes, compiled = (
+            [node for node in self.nodes[: self._n_values] if node.varies],
+            self.is_compiled,
+        )
+        links = [
+            (node.register, source.register, self._node(partial).register)
+            for node in nodes
+            for source, partial in self._partials(node)
+        ]
+        self.is_compiled = compiled
+        return links
+
+    def _partials(self, node: Traced) -> list[tuple[Traced, Any]]:
+        if node.operation == _INPUT:
+            return []
+        if node.operation == _OTHER:
+            arguments = node.args.arguments
+            varying = ((s, x) for s, x in arguments.items() if x.varies)
+            return [(x, self._other(node.args.derivative(s), arguments)) for s, x in varying]
+        (a, b), rules = node.args, _DERIVATIVES[node.operation]
+        return [(x, rule(a, b, node)) for x, rule in zip((a, b), rules, strict=False) if x.varies]
+
+    def _registers(self, arguments: Sequence[Any], count: int) -> list[Any]:
+        values = list(arguments)
+        for node in self.nodes[len(values) : count]:
+            operation, args = node.operation, node.args
+            if operation in _BINARY:
+                value = _BINARY[operation](values[args[0].register], values[args[1].register])
+            elif operation in _UNARY:
+                value = _UNARY[operation](values[args[0].register])
+            else:
+                value = args if operation == _CONSTANT else args(values)
+            values.append(value)
+        return values
+
+    def values(self, arguments: Sequence[Any]) -> list[Any]:
+        """The results. The arguments are numpy's numbers, or arrays that broadcast."""
+        registers = self._registers(arguments, self._n_values)
+        return [registers[at] for at in self.outputs]
+
+    def pull_back(self, arguments: Sequence[Any], weights: Sequence[Any]) -> list[Any]:
+        """The derivatives by the parameters of Σ weights·results, in reverse mode."""
+        links = self._links
+        registers = self._registers(arguments, len(self.nodes))
+        adjoints: list[Any] = [0.0] * self._n_values
+        for at, weight in zip(self.outputs, weights, strict=True):
+            adjoints[at] = adjoints[at] + weight
+        for result, source, partial in reversed(links):
+            adjoints[source] = adjoints[source] + adjoints[result] * registers[partial]
+        return adjoints[: self.n_params]
+
+    @cached_property
+    def _program(self) -> dict[str, np.ndarray]:
+        links, nodes = self._links, self.nodes
+        steps = (node for node in nodes if node.operation >= 0)
+        code = [(x.operation, x.register, x.args[0].register, x.args[1].register) for x in steps]
+        return {
+            "code": np.array(code, np.int64).reshape(-1, 4),
+            "links": np.array(links, np.int64).reshape(-1, 3),
+            "outputs": np.array(self.outputs, np.int64),
+            "registers": np.array(
+                [x.args if x.operation == _CONSTANT else 0.0 for x in nodes], float
+            ),
+        }
+
+    def machine(self, n_tangents: int) -> machine.Machine:
+        """New memory for a kernel to run the tape in, with tangents by the first parameters."""
+        program, tangents = self._program, padded(self._n_values, n_tangents)
+        seeds = range(min(n_tangents, self.n_params))
+        tangents[seeds, seeds] = 1
+        return machine.Machine(
+            **program | {"registers": program["registers"].copy()},
+            n_params=self.n_params,
+            adjoints=np.zeros(self._n_values),
+            tangents=tangents,
+        )
+
+
+# For each operation, the derivatives of its result r by its arguments a and b.
+_DERIVATIVES: dict[int, tuple[Callable[[Any, Any, Any], Any], ...]] = {
+    ADD: (lambda a, b, r: 1, lambda a, b, r: 1),
+    SUB: (lambda a, b, r: 1, lambda a, b, r: -1),
+    MUL: (lambda a, b, r: b, lambda a, b, r: a),
+    DIV: (lambda a, b, r: 1 / b, lambda a, b, r: -r / b),
+    POW: (lambda a, b, r: b * a ** (b - 1), lambda a, b, r: r * r.tape.apply(LOG, a)),
+    EXP: (lambda a, b, r: r,),
+    LOG: (lambda a, b, r: 1 / a,),
+    SIN: (lambda a, b, r: r.tape.apply(COS, a),),
+    COS: (lambda a, b, r: -r.tape.apply(SIN, a),),
+    TANH: (lambda a, b, r: 1 - r * r,),
+    ABS: (lambda a, b, r: r.tape.apply(SIGN, a),),
+    SIGN: (),
+}
+
+
+class _Other:
+    """A sympy expression as a function of some registers."""
+
+    def __init__(self, value: sp.Expr, arguments: dict[sp.Symbol, Traced]) -> None:
+        self.value, self.arguments = value, arguments
+        self._real = {symbol: sp.Dummy(real=True) for symbol in arguments}
+
+    def derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        """Kinks count as real, with no impulse."""
+        found = self.value.xreplace(self._real).diff(self._real[symbol])
+        found = found.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+        return found.xreplace({dummy: own for own, dummy in self._real.items()})
+
+    @cached_property
+    def _code(self) -> Callable[..., Any]:
+        # sympy prints 15 digits unless the number asks for more.
+        numbers = (x for x in self.value.atoms(sp.Number) if x.is_Float or abs(x) >= 2**53)
+        body = self.value.xreplace(
+            self._real | {x: sp.Float(x, 17) for x in numbers if x.is_finite}
+        )
+        return sp.lambdify(list(self._real.values()), body, ["scipy", "numpy"], docstring_limit=0)
+
+    def __call__(self, registers: Sequence[Any]) -> Any:
+        try:
+            code = self._code
+        except (NotImplementedError, ValueError, TypeError) as error:
+            raise ModelError(f"An entry of the model cannot be evaluated: {error}") from error
+        try:
+            return code(*(registers[node.register] for node in self.arguments.values())) * 1.0
+        except NameError as error:
+            raise ModelError(f"The model uses a function with no numeric form: {error}") from error

@@ -1,0 +1,102 @@
+"""The kernels that searches run, against the likelihoods that the contract tests hold."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy as sp
+from pytest import approx
+
+import ssdsl as ss
+from ssdsl.likelihoods.likelihood import KINDS
+from tests.backends.test_contract import SINGULAR_GIVEN_THE_START, prepared
+from tests.cases import CASES, NOISE, random_params
+
+P = ss.Param
+
+
+@pytest.mark.parametrize(
+    ("case", "kind"),
+    [(c, k) for c in CASES for k in KINDS if k != "profile" or c not in SINGULAR_GIVEN_THE_START],
+)
+def test_the_gaussian_kernel(case, kind):
+    likelihood, theta = prepared(case, "sem", kind=kind)
+    found, expected = likelihood._compiled.evaluate(theta, True), likelihood.evaluate(theta)
+    assert found.value == approx(expected.value, rel=1e-10)
+    assert found.gradient == approx(expected.gradient, rel=1e-5, abs=1e-6)
+
+
+def test_the_information_is_harveys():
+    """From dense algebra: the innovations are those of the covariance's Cholesky factor."""
+    rng, n = np.random.default_rng(0), 12
+    T, Z = sp.Matrix([[P("a"), P("b")], [0, 0.5]]), sp.Matrix([[1, 0], [P("z"), 1]])
+    Q, H = sp.Matrix([[P("q"), P("c")], [P("c"), P("r")]]), sp.diag(P("h"), 0.3)
+    model = ss.StateSpace(T=T, Z=Z, Q=Q, H=H, c=[P("mean"), 0], series=["u", "v"])
+    params = {"a": 0.6, "b": 0.2, "z": -0.7, "q": 1.0, "c": 0.3, "r": 0.8, "h": 0.4, "mean": 1.0}
+    y = np.where(rng.random((n, 2)) < 0.15, np.nan, rng.normal(size=(n, 2)))
+    seen = ~np.isnan(y.ravel())
+
+    def innovations(theta):
+        values = dict(zip(map(model.symbols.get, model.parameters), theta, strict=True))
+        A, B, S, R = (np.array(x.subs(values), float) for x in (T, Z, Q, H))
+        start = np.linalg.solve(np.eye(4) - np.kron(A, A), S.ravel()).reshape(2, 2)
+        lags = [B @ np.linalg.matrix_power(A, k) @ start @ B.T + R * (k == 0) for k in range(n)]
+        V = np.block(
+            [[lags[t - s] if t >= s else lags[s - t].T for s in range(n)] for t in range(n)]
+        )
+        mean = B @ np.linalg.solve(np.eye(2) - A, [values[P("mean")], 0])
+        root = np.linalg.cholesky(V[np.ix_(seen, seen)])
+        errors = np.linalg.solve(root / root.diagonal(), (y - mean).ravel()[seen])
+        return np.array([errors, root.diagonal() ** 2])
+
+    likelihood = model._likelihood(pd.DataFrame(y, columns=["u", "v"]), "kalman", None)[1]
+    theta = likelihood.space.vector(params)
+    moves = [innovations(theta + h) - innovations(theta - h) for h in 1e-6 * np.eye(len(theta))]
+    (dv, dF), F = np.swapaxes(moves, 0, 1) / 2e-6, innovations(theta)[1]
+    expected = dv / F @ dv.T + dF / F**2 @ dF.T / 2
+    assert likelihood.evaluate(theta, True).information == approx(expected, rel=1e-6, abs=1e-7)
+
+
+def chain(k):
+    rows = [[P(f"p{i}{j}", lower=0, upper=0.3) for j in range(k - 1)] for i in range(k)]
+    return [[*row, 1 - sum(row)] for row in rows]
+
+
+X = np.random.default_rng(0).normal(size=30)
+WILD = {"calm": {}, "wild": {"noise.var": P("wild", lower=0)}}
+SWITCHING = {
+    "levels": ss.Switching(ss.LocalLinearTrend() + ss.Regression(X) + NOISE, WILD, chain(2)),
+    "adaptive": ss.Switching(ss.LocalLevel() + NOISE, WILD, chain(2), adaptive=True),
+    "stationary": ss.Switching(
+        ss.AR(2) + NOISE, WILD | {"fast": {"ar.phi1": P("fast", lower=0, upper=0.4)}}, chain(3)
+    ),
+    "damped": ss.Switching(
+        ss.AR(1, initial="diffuse") + ss.LocalLevel() + NOISE, WILD, chain(2)[0]
+    ),
+    "given start": ss.Switching(ss.Cycle() + NOISE, WILD, chain(2), initial=chain(2)[1]),
+}
+
+
+@pytest.mark.parametrize("case", SWITCHING)
+def test_the_switching_gradient_is_exact(case):
+    rng, model = np.random.default_rng(1), SWITCHING[case]
+    y = np.where(rng.random(30) < 0.1, np.nan, rng.normal(size=30).cumsum())
+    likelihood = model._likelihood(y, "kalman", None)[1]
+    space = likelihood.space
+    theta = np.where(space.upper < 1, 0.6 * space.upper, 0.3) * rng.uniform(
+        0.5, 1, len(space.lower)
+    )
+    theta += np.where(space.lower > 0, 2 * space.lower, 0)
+    found, steps = likelihood._compiled.evaluate(theta), 1e-6 * np.eye(len(theta))
+    expected = [(likelihood.value(theta + h) - likelihood.value(theta - h)) / 2e-6 for h in steps]
+    assert found.value == approx(likelihood.value(theta), rel=1e-11)
+    assert found.gradient == approx(expected, rel=1e-6, abs=1e-6)
+
+
+def test_a_function_that_kernels_lack_is_fitted_all_the_same():
+    y = (ss.AR(1) + NOISE).simulate(150, {"ar.phi1": 0.6, "ar.var": 1, "noise.var": 0.5}, seed=0)
+    model = ss.AR(1, [sp.erf(P("a"))]) + NOISE
+    assert model._likelihood(y, "kalman", None)[1]._compiled is None
+    assert model.fit(y).loglike == approx((ss.AR(1) + NOISE).fit(y).loglike, abs=1e-6)
+    mixture = ss.Switching(model, {"a": {}, "b": {}}, [0.5, 0.5])
+    start = random_params(model, np.random.default_rng(0))
+    assert mixture.fit(y, start=start).loglike == approx(model.fit(y).loglike, abs=1e-5)
