@@ -2,7 +2,7 @@
 
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.values import as_numbers
+from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.reading.future import future
 from ssdsl.data.reading.joining import join
 from ssdsl.data.reading.reader import later, read

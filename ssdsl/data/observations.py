@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.axis import Axis, Uneven
-from ssdsl.data.calendars.timeline import times_on
-from ssdsl.data.guard import COMPLAINTS, refusing
+from ssdsl.data.calendars.choice import read_times, times_on
 from ssdsl.data.keyed import NOTHING_STORED, Store
 from ssdsl.data.needs import Needs
-from ssdsl.data.parsing.times import readings
 from ssdsl.data.tables.layout import NO_ROLES, Layout
 from ssdsl.errors import DataError
 
@@ -106,7 +104,6 @@ class Observations:
         opens[self.bounds[self.bounds < len(opens)]] = True
         return opens
 
-    @refusing("the times")
     def elapsed(self) -> np.ndarray:
         """For each row, the time since its unit's previous period, with dates in days."""
         previous = self.period - 1
@@ -120,12 +117,10 @@ class Observations:
             previous = previous[opens][np.cumsum(opens) - 1]
         return self.axis.distance(previous, self.period)
 
-    @refusing("the times")
     def time_index(self) -> pd.Index:
         """The label of every period."""
         return self.axis.between(0, self.n_periods)
 
-    @refusing("the times")
     def row_index(self, rows: Any = None) -> pd.Index:
         """The labels of these rows, or of all: times, or in a panel (unit, time) pairs."""
         rows = slice(None) if rows is None else rows
@@ -152,10 +147,11 @@ class Observations:
 
     def locate(self, label: Any) -> int:
         """The number of the period with this time label."""
-        for search in (self._find_exactly, self._find_within):
+        is_time = pd.api.types.is_scalar(label) and not pd.isna(label)
+        for search in (self._find_exactly, self._find_within) if is_time else ():
             try:
                 found = search(label)
-            except COMPLAINTS:
+            except DataError:
                 continue
             if len(found) == 1 and 0 <= found[0] < self.n_periods:
                 return int(found[0])
@@ -167,14 +163,16 @@ class Observations:
     def _find_exactly(self, label: Any) -> np.ndarray:
         exact = label.asm8 if isinstance(label, pd.Timestamp) and label.tz is None else None
         labels = pd.Index([label] if exact is None else np.array([exact]))  # keeps the unit
-        return self.axis.admit(times_on(self.axis, labels.dropna()))[1]
+        return self.axis.admit(times_on(self.axis, labels))[1]
 
     def _find_within(self, label: Any) -> np.ndarray:
         """The periods inside a year, quarter or month."""
-        times, within = self.time_index(), readings(pd.Index([str(label)]))[None]
+        times, within = self.time_index(), read_times(pd.Index([str(label)])).times
         if within.dtype.kind == "i":
-            within = pd.PeriodIndex([str(label)], freq="Y")
+            within = pd.PeriodIndex.from_ordinals(within - 1970, freq="Y")
         dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+        if not isinstance(within, pd.PeriodIndex) or not isinstance(dates, pd.DatetimeIndex):
+            return np.empty(0)
         return np.flatnonzero(dates.tz_localize(None).to_period(within.freq) == within[0])
 
     def __repr__(self) -> str:

@@ -25,12 +25,14 @@ _CALENDARS: dict[str, tuple[Any, dict[str, Any]]] = {
     "durations": (kinds.Durations, {"unit": str}),
     "instants": (kinds.Instants, _DATED | {"local": bool}),
     "days": (kinds.Days, _DATED | {"time": int, "week": str, "holidays": list}),
-    "months": (
-        kinds.Months,
-        _DATED | {"time": int, "day_of_month": int, "roll": str, "slack": int, "moved": list},
+    "months": (kinds.Months, _DATED | {"time": int, "day_of_month": int, "roll": str}),
+    "offsets": (
+        kinds.Offsets,
+        _DATED | {"freq": str, "start": int, "week": str, "holidays": list, "hours": list},
     ),
-    "offsets": (kinds.Offsets, _DATED | {"freq": str, "start": int}),
 }
+# Entries that the first files did not have.
+_OPTIONAL = {"offsets": {"week": kinds.WEEKDAYS, "holidays": [], "hours": []}}
 
 
 def from_observations(rows: Observations) -> dict[str, Any]:
@@ -115,13 +117,13 @@ def _check_periods(rows: Observations) -> None:
         require(rows.needs.uneven and len(rows.axis.times) == rows.n_periods, "times")
     else:
         if isinstance(rows.axis.calendar, kinds.Offsets):  # these are counted one by one
-            offset = pd.tseries.frequencies.to_offset(rows.axis.calendar.freq)
+            offset = rows.axis.calendar.offset
             reach = abs(rows.axis.origin) + rows.axis.step * rows.n_periods
             counted = offset.n > 0 and not isinstance(offset, pd.offsets.Tick)
             require(counted and reach <= MAX_HORIZON + len(rows.y), "frequency")
         ends = np.array([0, rows.n_periods - 1])
         require((rows.axis.places(rows.axis.labels(ends)) == ends).all(), "time axis")
-    rows.axis.describe()
+    rows.label(0), rows.label(-1), rows.axis.describe()  # what cannot be shown fails now
 
 
 def _check_cells(rows: Observations) -> None:
@@ -146,7 +148,10 @@ def _from_axis(axis: Axis) -> dict[str, Any]:
     saved = {"name": axis.name, "day_first": axis.day_first}
     if isinstance(axis, Uneven):
         return _stated({"uneven": plain.from_index(axis.times)} | saved)
-    grid = {"clock": _from_calendar(axis.calendar), "origin": axis.origin, "step": axis.step}
+    calendar = _from_calendar(axis.calendar)
+    if axis.slack or isinstance(axis.calendar, kinds.Months):
+        calendar |= {"slack": axis.slack, "moved": np.ravel(axis.moved).tolist()}
+    grid = {"clock": calendar, "origin": axis.origin, "step": axis.step}
     return _stated(grid | saved | {"freq": axis.freq, "positions": axis.bare or None})
 
 
@@ -160,7 +165,11 @@ def _to_axis(saved: Any) -> Axis:
     origin, step = to_integers([saved["origin"], saved["step"]]).tolist()
     require(step > 0, "time axis")
     freq, bare = typed(saved.get("freq"), str, None), typed(saved.get("positions", False), bool)
-    return Grid(_to_calendar(saved["clock"]), origin, step, name, freq, day_first, bare)
+    calendar = typed(saved["clock"], dict)
+    slack = typed(calendar.get("slack", 0), int, float)
+    require(0 <= slack < np.inf, "slack")
+    moved = tuple(map(tuple, to_integers(calendar.get("moved", [])).reshape(-1, 2).tolist()))
+    return Grid(_to_calendar(calendar), origin, step, name, freq, day_first, bare, slack, moved)
 
 
 def _from_calendar(calendar: kinds.Calendar) -> dict[str, Any]:
@@ -177,14 +186,13 @@ def _from_calendar(calendar: kinds.Calendar) -> dict[str, Any]:
 
 def _to_calendar(saved: Any) -> kinds.Calendar:
     (kind, forms), fields = _CALENDARS[saved["kind"]], {}
+    saved = _OPTIONAL.get(saved["kind"], {}) | saved
     for name, form in forms.items():
         value = saved[name]
         if name == "zone":
             fields[name] = plain.to_zone(value)
-        elif name == "holidays":
+        elif form is list:
             fields[name] = tuple(to_integers(value).tolist())
-        elif name == "moved":
-            fields[name] = tuple(map(tuple, to_integers(value).reshape(-1, 2).tolist()))
         else:
             fields[name] = float(typed(value, float, int)) if form is float else typed(value, form)
     require(fields.get("unit", "s") in kinds.PER_SECOND, "time unit")
@@ -223,6 +231,7 @@ def _to_needs(saved: Any) -> Needs:
 def _from_layout(layout: Layout) -> dict[str, Any]:
     roles = {"target": list(layout.target) or None, "time": layout.time, "unit": layout.unit}
     roles |= {"repeated": layout.repeated or None, "span": layout.span}  # type: ignore[dict-item]
+    roles["time_parts"] = list(layout.time_parts) or None
     return _stated(roles | {"aggregate": None if layout.aggregate == "sum" else layout.aggregate})
 
 
@@ -230,7 +239,8 @@ def _to_layout(saved: Any) -> Layout:
     require((aggregate := saved.get("aggregate", "sum")) in ("sum", "mean"), "aggregate")
     time, unit = (typed(saved.get(role), str, None) for role in ("time", "unit"))
     repeated, span = typed(saved.get("repeated", False), bool), checked_span(saved.get("span"))
-    return Layout(texts(saved.get("target", [])), time, unit, repeated, span, aggregate)
+    target, parts = (texts(saved.get(role, [])) for role in ("target", "time_parts"))
+    return Layout(target, time, unit, repeated, span, aggregate, parts)
 
 
 def _from_keyed(keyed: KeyedColumn) -> dict[str, Any]:

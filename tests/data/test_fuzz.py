@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ssdsl.data import Data, Needs, Recipe, Source, future, join, later, read, split
+from ssdsl.data.calendars.choice import read_times
 from ssdsl.errors import DataError
 from ssdsl.storage.observations import from_observations, to_observations
 from ssdsl.storage.plain import COMPLAINTS, from_source, to_source
@@ -79,6 +80,24 @@ def test_any_frame(frame, needs, unit, repeated):
             assert_sound(read(piece, needs))
         assert_sound(join([saved, later(saved, frame.iloc[4:])]))
         assert_sound(join([saved, future(saved, 2, frame if needs.inputs else None)]))
+
+
+PIECES = "2019 19 1 01 12 13 31 366 0 999999999999 q w m t z Jan févr mar IV kw 年 am utc p kg e"
+TEXTS = st.lists(
+    st.sampled_from([*PIECES.split(), *"--..,,//::  +%$€()'−\xa0٣²\n"]) | st.characters(),
+    max_size=9,
+).map("".join)
+
+
+@fuzz
+@given(st.lists(TEXTS, min_size=1, max_size=4))
+def test_any_text(texts):
+    with contextlib.suppress(DataError):
+        assert_sound(read(pd.Series(texts), NEEDS[0]))
+    with contextlib.suppress(DataError):
+        assert Source.of(pd.Series(texts)).names
+    with contextlib.suppress(DataError):
+        assert len(read_times(pd.Index(texts)).times) == len(texts)
 
 
 def example():

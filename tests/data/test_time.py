@@ -76,7 +76,17 @@ def test_gaps_order_and_continuation(kind):
 
 
 @pytest.mark.parametrize(
-    "freq", ["bh", "WOM-3FRI", "2B", "BQE", pd.offsets.CDay(holidays=["2019-01-21", "2019-02-18"])]
+    "freq",
+    [
+        "bh",
+        "WOM-3FRI",
+        "2B",
+        "BQE",
+        pd.offsets.CDay(holidays=["2019-01-21", "2019-02-18"]),
+        pd.offsets.BusinessHour(start=["08:00", "14:00"], end=["12:00", "16:00"]),
+        pd.offsets.CustomBusinessHour(2, weekmask="Tue Wed Sat", holidays=["2019-01-08"]),
+        pd.offsets.CustomBusinessMonthBegin(holidays=["2020-01-01", "2021-09-01"]),
+    ],
 )
 def test_stated_frequencies_continue(freq):
     index = dates(freq)
@@ -101,6 +111,59 @@ def test_months_may_miss_their_day_a_little():
     rows = read(series(index[:30]), PLAIN)
     assert rows.description == "monthly, no gaps"
     assert reloaded(join([rows, later(rows, series(index[30:]))])).time_index().equals(index)
+
+
+def test_moved_weeks_keep_their_labels():
+    usual = dates("W-THU")
+    index = usual + pd.to_timedelta(np.isin(range(40), [0, 11, 33]) * -1 + (usual.day == 4), "D")
+    rows = reloaded(read(series(index[:30]), PLAIN))
+    assert rows.description == "weekly, no gaps"
+    whole = reloaded(join([rows, later(rows, series(index[30:]))]))
+    assert whole.time_index().tolist() == index.tolist()
+    assert future(whole, 1).row_index()[0] == usual[-1] + pd.Timedelta(days=7)
+
+
+@pytest.mark.parametrize("freq", ["D", "B", "W", "MS", "QE"])
+@pytest.mark.parametrize(
+    "zone", ["Europe/London", "Europe/Berlin", "America/Chicago", "Asia/Tokyo"]
+)
+@pytest.mark.parametrize("stored", ["UTC", None])
+def test_local_midnights_stored_as_utc(freq, zone, stored):
+    index = pd.DatetimeIndex(dates(freq, "2019-03-04", tz=zone).tz_convert(stored).tolist())
+    rows = reloaded(read(series(index[:39]).drop(index[7]), PLAIN))
+    assert rows.n_periods == 39 and rows.given_index().equals(index[:39].delete(7))
+    assert abs(future(rows, 1).row_index()[0] - index[39]) <= pd.Timedelta(hours=1)
+
+
+@pytest.mark.parametrize(
+    ("freq", "seconds"), [("D", 9), ("B", 9), ("h", 5), ("min", 3), ("s", 0.02)]
+)
+@pytest.mark.parametrize("units", [1, 3])
+def test_times_that_miss_their_grid_go_onto_it(freq, seconds, units):
+    index = dates(freq)
+    off = np.random.default_rng(1).uniform(-seconds, seconds, 40 * units)
+    times = pd.DatetimeIndex(np.tile(index, units)) + pd.to_timedelta(off, "s")
+    frame = pd.DataFrame({"u": np.arange(40 * units) // 40, "t": times, "y": 1.0})
+    rows = reloaded(read(Data(frame, "y", "t", "u"), PLAIN))
+    assert rows.time_index().tolist() == index.tolist() and len(rows.y) == 40 * units
+
+
+@pytest.mark.parametrize("start", [1, 1901, 10_001, 43_831, 200_001, 200_495, 2_000_001])
+def test_consecutive_integers_stay_integers(start):
+    for index in (pd.RangeIndex(start, start + 30), pd.Index(np.arange(start, start + 30))):
+        assert future(read(series(index.rename("t")), PLAIN), 1).row_index()[0] == start + 30
+
+
+def test_two_digit_years_are_one_run_in_the_past():
+    for first, n in [("1920", 240), ("1995", 240), ("1871", 1200)]:
+        index = pd.period_range(first, periods=n, freq="M")
+        read_as = read(series(index.strftime("%b-%y")), PLAIN).time_index()
+        assert read_as.equals(index)
+
+
+def test_a_six_day_week_is_daily_unless_it_is_stated():
+    index = pd.DatetimeIndex([day for day in dates("D", "2019-01-07", 69) if day.weekday() < 6])
+    assert read(series(index), PLAIN).description == "daily, 9 gaps"
 
 
 @pytest.mark.parametrize(
@@ -141,20 +204,28 @@ def test_date_objects():
 
 REFUSED = {
     "ambiguous": dates("MS", periods=12).strftime("%d/%m/%Y"),
-    "four digits": dates("MS").strftime("%b-%y"),
     "'Total'": pd.Index([*dates("MS").strftime("%Y-%m"), "Total"]),
     "31.02.2019": pd.Index(["31.01.2019", "31.02.2019", "31.03.2019"]),
-    "YYYYMM,": pd.Index(dates("MS").strftime("%Y%m").astype(int), name="month"),
-    "2019.01": pd.Index(dates("MS").strftime("%Y.%m").astype(float)),
-    "nearly but not": dates("MS").delete(9).insert(9, pd.Timestamp("2019-10-10")),
-    "mostly gaps": pd.Index((dates("MS") - pd.Timestamp("1899-12-30")).days, name="serial"),
+    "YYYYMM, but 202013": pd.Index([*dates("MS").strftime("%Y%m").astype(int), 202013], name="t"),
+    "'2020-13'": pd.Index([*dates("MS").strftime("%Y-%m"), "2020-13"]),
+    "1901 look like YYMM": pd.Index(dates("MS").strftime("%y%m").astype(int), name="t"),
+    "look like HHMM": pd.Index(dates("15min").strftime("%H%M").astype(int), name="t"),
+    "'Jan-01' seem to have no year": dates("D", periods=70).strftime("%b-%d"),
+    "another language": pd.Index(["listopad 2019", "listopad 2020"]),
+    "2019-10-10 is off": dates("MS").delete(9).insert(9, pd.Timestamp("2019-10-10")),
+    "2019-01-16 is off": dates("W-MON").insert(2, pd.Timestamp("2019-01-16")),
+    "03:20:00 is off": dates("h").insert(4, pd.Timestamp("2019-01-01 03:20")),
+    "1852 is off": pd.Index([*range(1800, 2000, 5), 1852], name="year"),
+    "1961.3 is off": pd.Index([*(1960 + np.arange(40) / 4), 1961.3]),
+    "2019-05 is off": pd.Index([*dates("QS").strftime("%Y-%m"), "2019-05"]),
+    "mostly gaps": pd.Index((dates("MS") - pd.Timestamp("2018-01-01")).days, name="days"),
     "uneven": pd.Index([0.0, 0.31, 1.7, 2.25]),
     "mistyped": pd.Index([1, 2, 3, 10**12], name="t"),
     "repeated=True": dates("D")[[0, 1, 1, 2]],
     "row labels": pd.Index([2, 1, 0]),
     "no time label": pd.DatetimeIndex(["2020-01-01", None]),
     "several levels": pd.MultiIndex.from_product([["a"], [1, 2]]),
-    "all numbers, all dates": pd.Index([1, "x"]),
+    "all numbers, all dates": pd.Index([1, pd.Timestamp("2020")]),
 }
 
 

@@ -47,13 +47,14 @@ def test_polars():
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (pd.Series(["1", "4,5"], [1990, 1991], name="gas"), "'gas' has '4,5' at 1991"),
+        (pd.Series(["1", "4x5"], [1990, 1991], name="gas"), "'gas' has '4x5' at 1991"),
         (np.array([1, np.inf]), "infinite.*row 1"),
         (np.ones((3, 2)), "2 columns"),
         (np.ones((3, 1, 1)), "dimensions"),
         ([[1], [1, 2]], "differ in length"),
         ([1j], "not a number"),
         ([], "no rows"),
+        ({"a": [1], "b": [1, 2]}, "one length"),
         ("gas.csv", "not str"),
         (pd.DataFrame([[1, 2]], columns=["a", "a"]), "called 'a'"),
         (pd.DataFrame({"a": [1], "b": [2]}), "target="),
@@ -93,7 +94,7 @@ def test_later_changes_to_the_callers_data_change_nothing():
     assert again.y.sum() == 3 and again.inputs["x"].sum() == 7 and rows.y.sum() == 2
 
 
-@pytest.mark.parametrize("cells", [["1,5", "2,5"], ["$3", "$4"], ["5 %", "6 %"], ["1", "none"]])
+@pytest.mark.parametrize("cells", [["1", "none"], ["3*", "4*"], ["5kg", "6kg"], ["<3", "4"]])
 def test_badly_written_numbers_do_not_become_dummies(cells):
     assert categories(pd.DataFrame({"x": cells}), ["x"]) == {}
     with pytest.raises(DataError, match="not a number"):

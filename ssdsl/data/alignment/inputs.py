@@ -12,7 +12,9 @@ from ssdsl.data.calendars.axis import Uneven
 from ssdsl.data.keyed import KeyedColumn, Store
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.values import Column, Where, as_codes, as_numbers
+from ssdsl.data.parsing.cells import Column, Where
+from ssdsl.data.parsing.labels import as_codes
+from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError
 

@@ -5,12 +5,13 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.axis import Uneven, show
+from ssdsl.data.calendars.choice import times_on
 from ssdsl.data.calendars.kinds import Decimals, Integers
-from ssdsl.data.calendars.timeline import times_on
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.values import is_blank
+from ssdsl.data.parsing.cells import is_blank
 from ssdsl.data.tables.keys import key, unit_codes
 from ssdsl.data.tables.layout import Layout
+from ssdsl.data.tables.parts import with_joined_times
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, listing
 
@@ -139,13 +140,17 @@ def _by_row_label(source: Table, table: Table) -> ByRow:
 
 def keys_of(source: Table, layout: Layout) -> tuple[pd.Index | None, pd.Index]:
     """The unit labels, if it has them, and the time labels of a table of inputs."""
-    units = times = None
+    source, units, times = with_joined_times(source, layout), None, None
     if layout.unit is not None and source.has(layout.unit):
         units = key(source, layout.unit, "unit")
     if layout.time is not None and source.has(layout.time):
         times = key(source, layout.time, "time")
     index = source.labels()
-    if index.nlevels == 2 and layout.unit is not None:
+    if (
+        index.nlevels == 2
+        and layout.unit is not None
+        and not (layout.time_parts and times is not None)
+    ):
         names = [str(name) for name in index.names]
         unit_is_second = names[1] == layout.unit or names[0] == layout.time
         units = index.get_level_values(int(unit_is_second)) if units is None else units

@@ -5,7 +5,9 @@ import numpy as np
 from ssdsl.data.alignment.rows import spread
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.values import Where, as_numbers, is_blank
+from ssdsl.data.parsing.cells import Where, is_blank, separator_advice
+from ssdsl.data.parsing.numbers import as_numbers
+from ssdsl.data.tables.headers import MADE_UP
 from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError, hint, listing
 
@@ -44,13 +46,13 @@ def spare_columns(table: Table, needs: Needs) -> list[str]:
         name
         for name, column in table.columns.items()
         # A trailing separator in a file gives pandas an empty column to make up a name for.
-        if name not in taken and not (name.startswith("Unnamed: ") and is_blank(column).all())
+        if name not in taken and not (name.startswith(MADE_UP) and is_blank(column).all())
     ]
 
 
 def _no_single_target(table: Table, left: list[str]) -> DataError:
-    if len(table.columns) == 1 and any(mark in next(iter(table.columns)) for mark in ";\t"):
-        return DataError("The data have one column. Was the file read with the wrong separator?")
+    if len(table.columns) == 1 and (cure := separator_advice(*table.columns)):
+        return DataError(f"The data have one column. {cure}")
     if not left:
         return DataError("No column is left to be the target. Name it with Data(target=).")
     if not table.named:

@@ -9,13 +9,18 @@ import pandas as pd
 from ssdsl.data.calendars.kinds import (
     PER_SECOND,
     Calendar,
+    Dated,
+    Days,
     Integers,
     Months,
     Periods,
+    in_unit,
     kind_of,
     require_kind,
 )
 from ssdsl.errors import DataError
+
+JITTER = 30 / 86_400  # days by which a clock may be off
 
 
 @attrs.frozen
@@ -29,12 +34,25 @@ class Grid:
     freq: str | None = None  # as the user's index stated it
     day_first: bool | None = None  # how dates given as text were read
     bare: bool = False  # the data had no index, only positions
+    slack: float = 0  # by how much a label may miss its period's, on the scale of `measure`
+    moved: tuple[tuple[int, int], ...] = ()  # ticks whose date did, with its local clock
 
     def places(self, times: pd.Index) -> np.ndarray:
         """Where labels lie, as floats that order them: period numbers, or NaN off the grid."""
         ticks, on_grid = self.calendar.ticks(times)
         periods, rest = np.divmod(ticks - self.origin, self.step)
-        return np.where(on_grid & (rest == 0), periods, np.nan)
+        places = np.where(on_grid & (rest == 0), periods, np.nan)
+        if self.slack and (off := np.isnan(places)).any():
+            periods, miss = self.nearest(times[off])
+            places[off] = np.where(miss <= self.slack, periods, np.nan)
+        return places
+
+    def nearest(self, times: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+        """The period whose usual label is nearest to each of these, and how far off it is."""
+        around = (self.calendar.ticks(times)[0] - self.origin) // self.step + np.c_[[-1, 0, 1]]
+        usual = measure(self.calendar.labels(self.origin + self.step * around.ravel()))
+        misses = np.abs(usual.reshape(around.shape) - measure(times))
+        return around[0] + misses.argmin(axis=0), misses.min(axis=0)
 
     def places_of(self, periods: np.ndarray) -> np.ndarray:
         """The `places` of these periods."""
@@ -48,17 +66,32 @@ class Grid:
                 f"The time {show(times[np.isnan(places).argmax()])} is not on the data's grid "
                 f"({self.describe()}, from {self.text(0)})."
             )
-        grid = self
-        if isinstance(self.calendar, Months) and self.calendar.slack:
-            grid = attrs.evolve(self, calendar=self.calendar.keeping(times))
-        return grid, places.clip(-(2.0**60), 2.0**60).astype(np.int64)
+        periods = places.clip(-(2.0**60), 2.0**60).astype(np.int64)
+        return self._keeping(times, periods) if self.slack else self, periods
+
+    def _keeping(self, times: pd.Index, periods: np.ndarray) -> "Grid":
+        """The grid that gives back those dates that a holiday or a clock change has moved."""
+        if not isinstance(self.calendar, Days | Months):
+            return self
+        ticks = self.origin + self.step * periods
+        off = np.abs(measure(self.calendar.labels(ticks)) - measure(times)) > JITTER
+        walls = self.calendar.wall(times[off])
+        moved = dict(zip(ticks[off].tolist(), walls.tolist(), strict=True)) | dict(self.moved)
+        return attrs.evolve(self, moved=tuple(sorted(moved.items())))
 
     def labels(self, periods: np.ndarray) -> pd.Index:
         """The labels of these periods."""
         for end in (periods.min(initial=0), periods.max(initial=0)):
             if abs(self.origin + self.step * int(end)) >= 2**63:
                 raise DataError(f"Period {end} lies past the last time that the index can hold.")
-        return self.calendar.labels(self.origin + self.step * periods).rename(self.name)
+        ticks = self.origin + self.step * periods
+        labels = self.calendar.labels(ticks)
+        if self.moved and isinstance(self.calendar, Dated):
+            moved, walls = np.array(self.moved).T
+            at = np.searchsorted(moved, ticks).clip(max=len(moved) - 1)
+            usual = self.calendar.wall(labels)
+            labels = self.calendar.from_wall(np.where(moved[at] == ticks, walls[at], usual))
+        return labels.rename(self.name)
 
     def between(self, start: int, stop: int) -> pd.Index:
         """The labels of a run of periods, with the frequency that the user's index stated."""
@@ -103,7 +136,7 @@ class Uneven:
         """Where labels lie, as floats that order them."""
         require_kind(times, kind_of(self.times))
         if times.dtype.kind in "mM":
-            return times.as_unit("us").asi8.astype(float)
+            return in_unit(times, "us").asi8.astype(float)
         return times.to_numpy(float)
 
     def places_of(self, periods: np.ndarray) -> np.ndarray:
@@ -157,6 +190,13 @@ POSITIONS = Grid(Integers(), bare=True)
 def show(label: object) -> str:
     """A time label for a message."""
     return str(label).removesuffix(" 00:00:00")
+
+
+def measure(times: pd.Index) -> np.ndarray:
+    """Labels as floats: dates and durations in days, anything else in its own count."""
+    if times.dtype.kind in "mM":
+        return times.asi8 / (86_400 * PER_SECOND[times.unit])
+    return times.asi8.astype(float) if isinstance(times, pd.PeriodIndex) else times.to_numpy(float)
 
 
 def _difference(earlier: pd.Index, later: pd.Index) -> np.ndarray:

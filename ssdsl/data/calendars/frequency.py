@@ -17,7 +17,10 @@ _MONTHLY_OFFSETS = {
     for edge, day, roll in [("Begin", 1, "forward"), ("End", 31, "backward")]
     for business in ("", "B", "Business")
 }
-_SLACK_DAYS = 3  # a long weekend, or the drift of a month's midpoint
+_SHORTEST_MONTH = 22  # days from one month's date to the next's, where weekends move both
+# The weeks that dates are seen to follow, with the number of dates that it takes. Other weeks,
+# such as a shop's six days, are daily data with gaps unless the index states them.
+WORKING_WEEKS = {kinds.WEEKDAYS: 0, "1111001": 15}
 
 
 def stated_grid(times: pd.Index) -> Grid | None:
@@ -53,12 +56,15 @@ def _offset_calendar(offset: pd.DateOffset, first: pd.Index) -> tuple[kinds.Cale
     if kind == "BusinessDay":
         return kinds.Days(unit, first.tz, time, kinds.WEEKDAYS), offset.n
     if kind == "CustomBusinessDay":
-        week = "".join(str(int(working)) for working in offset.calendar.weekmask)
-        holidays = tuple(offset.calendar.holidays.astype(np.int64).tolist())
-        return kinds.Days(unit, first.tz, time, week, holidays), offset.n
+        return kinds.Days(unit, first.tz, time, *_working_days(offset)), offset.n
     if kind in _MONTHLY_OFFSETS:
         months, day, roll = _MONTHLY_OFFSETS[kind]
         return kinds.Months(unit, first.tz, time, day, roll), months * offset.n
+    if kind.startswith("CustomBusiness") or kind == "BusinessHour":
+        bounds = zip(getattr(offset, "start", ()), getattr(offset, "end", ()), strict=True)
+        hours = tuple(60 * bound.hour + bound.minute for pair in bounds for bound in pair)
+        name = f"{offset.n}{offset.rule_code}" if offset.n > 1 else offset.rule_code
+        return kinds.Offsets(unit, first.tz, name, start, *_working_days(offset), hours), 1
     try:
         nameable = pd.tseries.frequencies.to_offset(offset.freqstr) == offset
     except ValueError:
@@ -66,13 +72,23 @@ def _offset_calendar(offset: pd.DateOffset, first: pd.Index) -> tuple[kinds.Cale
     return (kinds.Offsets(unit, first.tz, offset.freqstr, start), 1) if nameable else None
 
 
-def coarsest_grid(times: pd.Index, exact: bool) -> tuple[Grid, np.ndarray] | None:
-    """The grid with the fewest periods for distinct times in order, and their periods on it.
+def _working_days(offset: pd.DateOffset) -> tuple[str, tuple[int, ...]]:
+    """The week and the holidays of a business frequency."""
+    calendar = getattr(offset, "calendar", None) or np.busdaycalendar()
+    week = "".join(str(int(working)) for working in calendar.weekmask)
+    return week, tuple(calendar.holidays.astype(np.int64).tolist())
 
-    Unless `exact`, monthly dates may miss their day by a little.
-    """
+
+def weekday_counts(times: pd.DatetimeIndex) -> np.ndarray:
+    """How many dates fall on each day of the week, from Monday."""
+    clock = kinds.Instants(times.unit, times.tz)
+    return np.bincount((clock.wall(times) // clock.day + 3) % 7, minlength=7)
+
+
+def coarsest_grid(times: pd.Index) -> tuple[Grid, np.ndarray] | None:
+    """The grid with the fewest periods for distinct times in order, and their periods on it."""
     best = None
-    for calendar in _candidates(times, exact):
+    for calendar in _candidates(times):
         ticks, on_grid = calendar.ticks(times)
         steps = np.diff(ticks)
         if not on_grid.all() or (steps <= 0).any() or int(ticks[-1]) - int(ticks[0]) >= 2**63:
@@ -86,13 +102,13 @@ def coarsest_grid(times: pd.Index, exact: bool) -> tuple[Grid, np.ndarray] | Non
     return best
 
 
-def _candidates(times: pd.Index, exact: bool) -> Iterator[kinds.Calendar]:
+def _candidates(times: pd.Index) -> Iterator[kinds.Calendar]:
     if isinstance(times, pd.PeriodIndex):
         yield kinds.Periods(times.freqstr)
     elif isinstance(times, pd.TimedeltaIndex):
         yield kinds.Durations(times.unit)
     elif isinstance(times, pd.DatetimeIndex):
-        yield from _date_candidates(times, exact)
+        yield from _date_candidates(times)
     elif times.dtype.kind == "i":
         yield kinds.Integers()
     else:
@@ -102,13 +118,13 @@ def _candidates(times: pd.Index, exact: bool) -> Iterator[kinds.Calendar]:
         yield kinds.Decimals(float(values[0]), extent / count if count else 1.0)
 
 
-def _date_candidates(times: pd.Index, exact: bool) -> Iterator[kinds.Calendar]:
+def _date_candidates(times: pd.Index) -> Iterator[kinds.Calendar]:
     unit, zone = times.unit, times.tz
     instants = kinds.Instants(unit, zone)
     days, time_of_day = np.divmod(instants.wall(times), instants.day)
     time, shortest = int(np.median(time_of_day[:1001].astype(float))), np.diff(days).min(initial=99)
     time = int(time_of_day[np.abs(time_of_day - time).argmin()])
-    monthly = len(times) > 1 and shortest >= 28 - 2 * _SLACK_DAYS
+    monthly = len(times) > 1 and shortest >= _SHORTEST_MONTH
     if monthly:
         latest = int(times.day.max())
         for day, roll in [(31, ""), (latest, ""), (31, "backward"), (1, "forward")]:
@@ -116,7 +132,10 @@ def _date_candidates(times: pd.Index, exact: bool) -> Iterator[kinds.Calendar]:
     if shortest >= 1:
         yield kinds.Days(unit, zone, time)
     if 1 <= shortest <= 3:
-        yield kinds.Days(unit, zone, time, kinds.WEEKDAYS)
+        worked = weekday_counts(times) > 0
+        for week, fewest in WORKING_WEEKS.items():
+            if len(times) >= fewest and not any(worked[[day == "0" for day in week]]):
+                yield kinds.Days(unit, zone, time, week)
     yield instants
     if zone is not None:
         yield kinds.Instants(unit, zone, local=True)
@@ -124,9 +143,6 @@ def _date_candidates(times: pd.Index, exact: bool) -> Iterator[kinds.Calendar]:
         offset = pd.tseries.frequencies.to_offset(freq)
         if isinstance(offset, _OTHER_OFFSETS):
             yield kinds.Offsets(unit, zone, freq, int(instants.wall(times[:1])[0]))
-    if monthly and not exact and len(times) >= 4:
-        for day in (31, int(np.median(times.day))):
-            yield kinds.Months(unit, zone, time, day, slack=_SLACK_DAYS).keeping(times)
 
 
 def _inferred(times: pd.DatetimeIndex) -> str | None:
@@ -154,17 +170,11 @@ def _half_months(times: pd.Index) -> str | None:
 
 def refuse_doubtful(grid: Grid, times: pd.Index, periods: np.ndarray) -> None:
     """Refuse an inferred grid with gaps that is more likely an accident than the user's meaning."""
-    if isinstance(grid.calendar, kinds.Integers):
-        _refuse_packed_dates(times.to_numpy(), times[0])
-    elif isinstance(grid.calendar, kinds.Decimals):
-        for scale in (10, 100):  # such as 1960.4 for a quarter, or 1960.12 for a month
-            if np.isclose(grid.calendar.width * scale, 1):
-                _refuse_packed_dates(np.rint(times.to_numpy() * scale), times[0])
     steps = np.diff(periods)
     usual = np.median(steps)
     counted = isinstance(grid.calendar, kinds.Integers | kinds.Decimals | kinds.Periods)
     regular = len(steps) >= 4 and (np.abs(steps - usual) <= 0.11 * usual).mean() >= 0.6
-    # Spreadsheets count dates in days, so numbers a month or more apart are suspect too.
+    # Numbers a month or more apart may count days from some epoch, so they are suspect too.
     long = usual >= 28
     if regular and (long or not counted) and np.count_nonzero(steps == 1) <= long:
         stray = times[int(np.abs(steps - usual).argmax()) + 1]
@@ -190,17 +200,3 @@ def uneven_times(times: pd.Index) -> DataError:
         f"The times ({sample}, ...) are uneven, but the model needs a regular grid. Round them "
         "to one, or use only components that take uneven times, such as OrnsteinUhlenbeck."
     )
-
-
-def _refuse_packed_dates(values: np.ndarray, example: object) -> None:
-    for spelling, scale in [("YYYYQ", 10), ("YYYYMM", 100), ("YYYYMMDD", 10_000)]:
-        years, rest = np.divmod(values, scale)
-        if scale == 10_000:
-            valid = (rest >= 101) & (rest <= 1231) & (rest % 100 >= 1) & (rest % 100 <= 31)
-        else:
-            valid = (rest >= 1) & (rest <= (4 if scale == 10 else 53))
-        if 1500 <= years[0] < years[-1] + (scale == 10_000) <= 2500 and valid.all():
-            raise DataError(
-                f"Times such as {example} look like dates written as {spelling}, which are not "
-                "evenly spaced as numbers. Convert them to dates or periods."
-            )

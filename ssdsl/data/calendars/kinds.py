@@ -1,6 +1,7 @@
 """Calendars that count time labels in whole ticks, and turn ticks back into labels."""
 
 import abc
+import datetime
 from typing import Any
 
 import attrs
@@ -11,6 +12,7 @@ from ssdsl.errors import DataError
 
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 EVERY_DAY, WEEKDAYS = "1111111", "1111100"
+_ZONED_SECONDS = np.array(["0001-01-03", "9999-12-30"], "M8[s]").astype(np.int64)  # as datetime
 
 Ticks = tuple[np.ndarray, np.ndarray]  # the counts, and which labels fall on one
 
@@ -31,6 +33,20 @@ def require_kind(times: pd.Index, kind: str) -> None:
             f"The index holds {kind_of(times)}, but the data's times are {kind}. "
             "Rows are matched by time, so give both the same kind of index."
         )
+
+
+def in_unit(times: pd.Index, unit: str) -> pd.Index:
+    """Dates or durations at this resolution."""
+    if times.unit == unit:
+        return times
+    try:
+        return times.as_unit(unit)
+    except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
+        raise _out_of_range(unit) from None
+
+
+def _out_of_range(unit: str) -> DataError:
+    return DataError(f"The dates run past the last that the unit {unit!r} can hold.")
 
 
 def _every(count: float, unit: str, names: dict[int, str]) -> str:
@@ -128,7 +144,7 @@ class Durations(Calendar):
 
     def ticks(self, times: pd.Index) -> Ticks:
         require_kind(times, "durations")
-        converted = times.as_unit(self.unit)
+        converted = in_unit(times, self.unit)
         return converted.asi8, np.asarray(converted == times)
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
@@ -153,7 +169,7 @@ class Dated(Calendar):
     def own(self, times: pd.Index) -> pd.Index:
         """Dates in the calendar's unit and time zone."""
         require_kind(times, "dates" if self.zone is None else "dates with a time zone")
-        times = times if times.unit == self.unit else times.as_unit(self.unit)
+        times = in_unit(times, self.unit)
         return times if self.zone is None else times.tz_convert(self.zone)
 
     def wall(self, times: pd.Index) -> np.ndarray:
@@ -166,13 +182,16 @@ class Dated(Calendar):
         times = pd.DatetimeIndex(wall.astype(f"M8[{self.unit}]"))
         if self.zone is None:
             return times
+        seconds = wall // PER_SECOND[self.unit]
+        if len(wall) and not _ZONED_SECONDS[0] < seconds.min() <= seconds.max() < _ZONED_SECONDS[1]:
+            raise DataError("Dates with a time zone must lie between the years 1 and 9999.")
         summer = np.ones(len(times), bool)
         return times.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
 
     def from_days(self, days: np.ndarray, time: int) -> np.ndarray:
         """The local clock at a time of day on these days."""
         if np.abs(days).max(initial=0) >= 2**63 // self.day - 1:
-            raise DataError(f"The dates run past the last that the unit {self.unit!r} can hold.")
+            raise _out_of_range(self.unit)
         return days * self.day + time
 
 
@@ -238,39 +257,18 @@ class Months(Dated):
     time: int = 0
     day_of_month: int = 1  # a short month's last day stands in for a later one
     roll: str = ""  # "forward" or "backward" from a weekend
-    slack: int = 0  # the days by which a label may miss its date
-    moved: tuple[tuple[int, int], ...] = ()  # months whose label did, with its local clock
 
-    def usual(self, months: np.ndarray) -> np.ndarray:
-        """The local clock at each month's usual date."""
-        first, following = ((months + k).astype("M8[M]").astype("M8[D]") for k in (0, 1))
+    def ticks(self, times: pd.Index) -> Ticks:
+        months = (self.wall(times) // self.day).astype("M8[D]").astype("M8[M]").astype(np.int64)
+        return months, self.labels(months).asi8 == self.own(times).asi8
+
+    def labels(self, ticks: np.ndarray) -> pd.Index:
+        first, following = ((ticks + k).astype("M8[M]").astype("M8[D]") for k in (0, 1))
         days = np.minimum(first + np.timedelta64(self.day_of_month, "D"), following)
         days = days - np.timedelta64(1, "D")
         if self.roll:
             days = np.busday_offset(days, 0, "forward" if self.roll == "forward" else "backward")
-        return self.from_days(days.astype(np.int64), self.time)
-
-    def ticks(self, times: pd.Index) -> Ticks:
-        wall = self.wall(times)
-        months = (wall // self.day).astype("M8[D]").astype("M8[M]").astype(np.int64)
-        if self.slack:
-            return months, np.abs(wall - self.usual(months)) <= self.slack * self.day
-        return months, self.labels(months).asi8 == self.own(times).asi8
-
-    def labels(self, ticks: np.ndarray) -> pd.Index:
-        wall = self.usual(ticks)
-        if self.moved:
-            months, walls = np.array(self.moved).T
-            at = np.searchsorted(months, ticks).clip(max=len(months) - 1)
-            wall = np.where(months[at] == ticks, walls[at], wall)
-        return self.from_wall(wall)
-
-    def keeping(self, times: pd.Index) -> "Months":
-        """The calendar that gives back these very labels for their months."""
-        months, wall = self.ticks(times)[0], self.wall(times)
-        off = wall != self.usual(months)
-        moved = dict(zip(months[off].tolist(), wall[off].tolist(), strict=True)) | dict(self.moved)
-        return attrs.evolve(self, moved=tuple(sorted(moved.items())))
+        return self.from_wall(self.from_days(days.astype(np.int64), self.time))
 
     def describe(self, step: int) -> str:
         return _every(step, "months", {1: "monthly", 3: "quarterly", 12: "yearly"})
@@ -282,13 +280,29 @@ class Offsets(Dated):
 
     freq: str = "SMS"
     start: int = 0
+    # What the name of a custom business frequency leaves out.
+    week: str = WEEKDAYS
+    holidays: tuple[int, ...] = ()
+    hours: tuple[int, ...] = ()  # the minutes of the day at which business opens and closes
+
+    @property
+    def offset(self) -> pd.DateOffset:
+        """The step from one tick to the next."""
+        named = pd.tseries.frequencies.to_offset(self.freq)
+        options: dict[str, Any] = {}
+        if type(named).__name__.startswith("Custom"):
+            options |= {"weekmask": self.week, "holidays": list(np.array(self.holidays, "M8[D]"))}
+        if self.hours:
+            hours = [datetime.time(*divmod(minutes, 60)) for minutes in self.hours]
+            options |= {"start": hours[::2], "end": hours[1::2]}
+        return type(named)(named.n, **options) if options else named
 
     def _start(self) -> pd.Timestamp:
         return self.from_wall(np.array([self.start]))[0]
 
     def ticks(self, times: pd.Index) -> Ticks:
         times, start = self.own(times), self._start()
-        offset = pd.tseries.frequencies.to_offset(self.freq)
+        offset = self.offset
         # Counted from the start in both directions, so that the time of day is the start's.
         before = pd.date_range(start, min(times.min(), start), freq=-offset)[:0:-1]
         after = pd.date_range(start, max(times.max(), start), freq=offset)
@@ -296,7 +310,7 @@ class Offsets(Dated):
         return found - len(before), found >= 0
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
-        offset = pd.tseries.frequencies.to_offset(self.freq)
+        offset = self.offset
         low, high = (int(ticks.min()), int(ticks.max())) if len(ticks) else (0, 0)
         first = self._start() + low * offset if low else self._start()
         grid = pd.date_range(first, periods=high - low + 1, freq=offset)

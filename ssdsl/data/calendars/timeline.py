@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.axis import Axis, Grid, Uneven, show
+from ssdsl.data.calendars.choice import read_times
 from ssdsl.data.calendars.frequency import coarsest_grid, refuse_doubtful, stated_grid, uneven_times
 from ssdsl.data.calendars.kinds import Integers
-from ssdsl.data.parsing.times import readings
+from ssdsl.data.calendars.tolerance import Loose, loose_grid
+from ssdsl.data.parsing.packed import SMALLEST_DATE
+from ssdsl.data.parsing.reading import Reading
 from ssdsl.errors import DataError
 from ssdsl.limits import MAX_PERIODS
 
@@ -23,10 +26,11 @@ _MOST_KNOWN, _LONGEST_KNOWN = 32, 20_000
 
 def gapless_grid(index: pd.Index) -> Grid | None:
     """The grid of an index that plainly has one row for each period, in order."""
-    if type(index) is pd.RangeIndex:
+    # pandas also makes a range of a column such as 199501, 199502, ...
+    if type(index) is pd.RangeIndex and (index.name is None or index.start < SMALLEST_DATE):
         if index.step < 0 or abs(index.start) + abs(index.stop) >= 2**62:
             return None
-        return Grid(Integers(), index.start, index.step, _name(index))
+        return Grid(Integers(), index.start, index.step, name_of(index))
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         ticks, freq = index.asi8, index.freq
     elif index.dtype == np.int64:
@@ -36,7 +40,7 @@ def gapless_grid(index: pd.Index) -> Grid | None:
     if len(ticks) > _LONGEST_KNOWN:
         return _find_gapless(index, ticks)
     key = (type(index), repr(getattr(index, "tz", None)), getattr(index, "unit", None))
-    entry = (*key, freq, _name(index), ticks.tobytes())
+    entry = (*key, freq, name_of(index), ticks.tobytes())
     try:
         return _KNOWN_GRIDS[entry]
     except KeyError:
@@ -50,41 +54,72 @@ def _find_gapless(index: pd.Index, ticks: np.ndarray) -> Grid | None:
     if not len(ticks) or not index.is_monotonic_increasing or (ticks[1:] == ticks[:-1]).any():
         return None
     grid = stated_grid(index)
-    if grid is None and (found := coarsest_grid(readings(index)[None], exact=True)):
-        grid = found[0]
-    if grid is None or grid.places(index[-1:])[0] != len(index) - 1:
-        return None
-    return attrs.evolve(grid, name=_name(index))
+    if grid is None:
+        reading = read_times(index)
+        if (grid := _consecutive(reading.times)) is not None:
+            return attrs.evolve(grid, name=name_of(index), day_first=reading.day_first)
+    elif grid.places(index[-1:])[0] == len(index) - 1:
+        return attrs.evolve(grid, name=name_of(index))
+    return None
 
 
-def _name(index: pd.Index) -> str | None:
+def name_of(index: pd.Index) -> str | None:
+    """An index's name as text."""
     return None if index.name is None else str(index.name)
 
 
-def find_timeline(labels: pd.Index, uneven: bool) -> tuple[Axis, np.ndarray]:
-    """The axis of complete time labels. It is uneven only if that is allowed and no grid suits."""
-    day_first, times = _settle(readings(labels), labels)
+def find_timeline(
+    reading: Reading, name: str | None, uneven: bool, units: np.ndarray | None = None
+) -> tuple[Axis, np.ndarray]:
+    """The axis of the rows' times. It is uneven only if that is allowed and no grid suits."""
+    times = reading.times
     # Text such as 2020-01 becomes periods, but does not state that the data are monthly.
-    spelled = labels.dtype.kind == "O" and isinstance(labels[0], str)
-    axis: Axis | None = None if spelled else stated_grid(times)
+    axis: Axis | None = None if reading.order else stated_grid(times)
+    if axis is None and (found := _consecutive(times)) is not None:
+        grid = attrs.evolve(found, name=name, day_first=reading.day_first)
+        return grid, np.arange(len(times))
     if axis is None:
-        axis = _infer(times.unique().sort_values(), uneven)
-    axis, periods = attrs.evolve(axis, name=_name(labels), day_first=day_first).admit(times)
+        axis = _infer(times, units, uneven)
+    axis, periods = attrs.evolve(axis, name=name, day_first=reading.day_first).admit(times)
     check_length(axis, int(periods.max()) + 1, times)
     return axis, periods
 
 
-def _infer(times: pd.Index, uneven: bool) -> Axis:
-    found = coarsest_grid(times, exact=uneven)
-    sparse = found is None or found[1][-1] >= 2 * len(times)
+def _consecutive(times: pd.Index) -> Grid | None:
+    """The inferred grid of times that are its periods, in order."""
+    ticks = times.to_numpy() if times.dtype.kind in "if" else times.asi8
+    if (ticks[1:] <= ticks[:-1]).any() or (found := coarsest_grid(times)) is None:
+        return None
+    return found[0] if found[1][-1] == len(times) - 1 else None
+
+
+def _infer(rows: pd.Index, units: np.ndarray | None, uneven: bool) -> Axis:
+    times = rows.unique().sort_values()
+    exact = coarsest_grid(times)
+    if exact is not None and exact[1][-1] < len(times):
+        return exact[0]
+    sparse = exact is None or exact[1][-1] >= 2 * len(times)
     if uneven and sparse and not isinstance(times, pd.PeriodIndex):
         return Uneven(times)
-    if found is None:
+    if not uneven and (loose := loose_grid(rows, units, exact)) is not None:
+        if len(loose.strays):
+            raise _stray_times(loose)
+        return loose.grid
+    if exact is None:
         raise uneven_times(times)
-    grid, periods = found
-    if periods[-1] >= len(times) and not uneven:
-        refuse_doubtful(grid, times, periods)
-    return grid
+    if not uneven:
+        refuse_doubtful(exact[0], times, exact[1])
+    return exact[0]
+
+
+def _stray_times(loose: Loose) -> DataError:
+    count = len(loose.strays)
+    more = f", as are {count - 1} more" if count > 1 else ""
+    return DataError(
+        f"The time {show(loose.strays[0])} is off the grid that the others lie on "
+        f"({loose.grid.describe()}){more}. Correct it or drop its row; or, if a finer grid is "
+        "meant, state it with a PeriodIndex or give a row for each of its periods."
+    )
 
 
 def check_length(axis: Axis, n_periods: int, times: pd.Index) -> None:
@@ -101,37 +136,3 @@ def check_length(axis: Axis, n_periods: int, times: pd.Index) -> None:
         )
     if len(places) > 10 and places[at + 1] - places[at] > 0.9 * n_periods:
         warnings.warn(f"The data have no rows {gap}. Is one of them mistyped?", stacklevel=2)
-
-
-def times_on(axis: Axis, labels: pd.Index) -> pd.Index:
-    """Further labels, read in the way that suits an axis already known."""
-    found = readings(labels)
-    if len(found) > 1:
-        fitting = {k: times for k, times in found.items() if not np.isnan(axis.places(times)).any()}
-        found = fitting or found
-    if len(found) > 1 and axis.day_first is not None:
-        return found[axis.day_first]
-    return _settle(found, labels)[1]
-
-
-def _settle(found: dict[bool | None, pd.Index], labels: pd.Index) -> tuple[bool | None, pd.Index]:
-    """Choose between day first and month first by the periods that each leaves absent."""
-    if len(found) == 1:
-        return next(iter(found.items()))
-    absent = {order: _absent_periods(times) for order, times in found.items()}
-    better, worse = sorted(absent, key=absent.__getitem__)
-    distinct = labels.nunique()
-    if absent[better] <= distinct and absent[worse] >= 5 * absent[better] + max(distinct, 10):
-        return better, found[better]
-    row = int((found[True] != found[False]).argmax())
-    raise DataError(
-        f"The date {labels[row]!r} is ambiguous: {show(found[True][row])} if the day comes first, "
-        f"{show(found[False][row])} if the month does, and the other dates do not settle it. "
-        "Convert them with pandas.to_datetime(format=)."
-    )
-
-
-def _absent_periods(times: pd.Index) -> float:
-    distinct = times.unique().sort_values()
-    found = coarsest_grid(distinct, exact=False)
-    return np.inf if found is None else float(found[1][-1] + 1 - len(distinct))

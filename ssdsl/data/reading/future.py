@@ -12,12 +12,11 @@ from ssdsl.data.alignment.inputs import Inputs, check_inputs, encode
 from ssdsl.data.alignment.matching import ByTime, by_time, refuse_row_numbers
 from ssdsl.data.alignment.rows import Placed, lay_out, spread
 from ssdsl.data.calendars.axis import Uneven
-from ssdsl.data.guard import refusing
 from ssdsl.data.keyed import KeyedColumn
 from ssdsl.data.needs import Recipe
 from ssdsl.data.observations import Observations
-from ssdsl.data.reading.reader import inheriting, place_later, without_empty_rows
-from ssdsl.data.tables.data import as_table
+from ssdsl.data.reading.reader import inheriting, only_data, place_later
+from ssdsl.data.tables.data import as_table, with_names
 from ssdsl.data.tables.keys import key, unit_codes
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, hint, listing, require_count
@@ -29,7 +28,6 @@ _BY_POSITION = (
 )
 
 
-@refusing("exog")
 def future(
     before: Observations, steps: int, exog: Any = None, regressors: Iterable[Recipe] = ()
 ) -> Observations:
@@ -78,6 +76,7 @@ def _as_exog(exog: Any, before: Observations, steps: int, order: Sequence[str]) 
     if isinstance(exog, pd.Index):
         return Table({}, len(exog), exog if exog.nlevels > 1 else exog.rename(before.axis.name))
     table = as_table([exog] if isinstance(exog, numbers.Real) else exog)
+    table = with_names(table, before.layout, before.needs)
     wanted = before.needs.columns()
     names = list(dict.fromkeys([*(name for name in order if name in wanted), *wanted]))
     if not names and not before.repeated and not isinstance(before.axis, Uneven):
@@ -180,7 +179,7 @@ def _aligned(table: Table, rows: Observations, before: Observations) -> ByTime:
 def _at_given_rows(before: Observations, steps: int, table: Table) -> Inputs:
     """The inputs where each row of exog is a row to forecast."""
     if _has_times(table, before):
-        table = without_empty_rows(inheriting(table, before), [])
+        table = only_data(inheriting(table, before), [])
         placed = place_later(table, before)
         labels = table.labels()
     else:

@@ -13,24 +13,26 @@ from ssdsl.data.alignment.matching import follow, keys_of, refuse_row_numbers
 from ssdsl.data.alignment.rows import Placed, lay_out, spread
 from ssdsl.data.alignment.targets import choose_targets, read_spans
 from ssdsl.data.calendars.axis import POSITIONS, Uneven
-from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, times_on
-from ssdsl.data.guard import refusing
+from ssdsl.data.calendars.choice import read_times, times_on
+from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, name_of
 from ssdsl.data.keyed import NOTHING_STORED
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.values import as_numbers, levels_of
+from ssdsl.data.parsing.labels import levels_of
+from ssdsl.data.parsing.numbers import as_numbers
+from ssdsl.data.parsing.reading import Reading
 from ssdsl.data.reading.quick import read_quickly
-from ssdsl.data.reading.stray import question_row_order
-from ssdsl.data.tables.data import as_table
-from ssdsl.data.tables.keys import check_row_labels, filled_rows, key, time_labels, unit_codes
+from ssdsl.data.reading.stray import question_row_order, question_unit_as_number
+from ssdsl.data.tables.data import as_table, with_names
+from ssdsl.data.tables.keys import check_row_labels, key, time_labels, unit_codes
 from ssdsl.data.tables.layout import Layout
+from ssdsl.data.tables.margins import data_rows
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, require_count
 from ssdsl.limits import MAX_PERIODS
 
 
-@refusing("the data")
 def read(
     data: Any, needs: Needs, sources: Sequence[Source] = (), *, target_required: bool = True
 ) -> Observations:
@@ -41,7 +43,10 @@ def read(
     if target_required and (quick := read_quickly(data, needs, sources)) is not None:
         return quick
     table = as_table(data) if target_required else _without_target(data, sources)
-    table = without_empty_rows(table, [source.table for source in sources])
+    if needs.series or needs.inputs:
+        table = with_names(table, table.layout, needs)
+        question_unit_as_number(table, needs)
+    table = only_data(table, [source.table for source in sources])
     tables = table.sources or ()
     targets = choose_targets(table, needs) if target_required else {}
     series = tuple(targets) or needs.series or table.layout.target or ("y",)
@@ -58,11 +63,10 @@ def read(
     return rows
 
 
-@refusing("the new data")
 def later(before: Observations, new: Any) -> Observations:
     """The rows that the `new` data add to those read `before`."""
     table = as_table([new] if isinstance(new, numbers.Real) else new)
-    table = without_empty_rows(inheriting(table, before), [])
+    table = only_data(inheriting(table, before), [])
     needs = before.needs
     targets = choose_targets(table, attrs.evolve(needs, series=_series_wanted(table, before)))
     placed = place_later(table, before)
@@ -87,6 +91,7 @@ def _series_wanted(table: Table, before: Observations) -> tuple[str, ...]:
 def inheriting(table: Table, before: Observations) -> Table:
     """A table of later rows, with the roles of the earlier ones where it states none."""
     new, old = table.layout, before.layout
+    table = with_names(table, old, before.needs)
     if new.unit is not None and old.unit is None:
         raise DataError("The new data are a panel, but the earlier data were not.")
     if new.repeated and not old.repeated:
@@ -106,13 +111,15 @@ def inheriting(table: Table, before: Observations) -> Table:
         table = attrs.evolve(table, index=index)
     target = new.target or (old.target if all(map(table.has, old.target)) else ())
     span = old.span if new.span is None else new.span
-    return attrs.evolve(table, layout=Layout(target, time, unit, old.repeated, span, old.aggregate))
+    parts = new.time_parts or (old.time_parts if time == old.time else ())
+    layout = Layout(target, time, unit, old.repeated, span, old.aggregate, parts)
+    return attrs.evolve(table, layout=layout)
 
 
-def without_empty_rows(table: Table, sources: Sequence[Table]) -> Table:
-    """A table that has only rows with something in them, and its sources to match."""
+def only_data(table: Table, sources: Sequence[Table]) -> Table:
+    """A table without its empty rows and notes, and its sources to match."""
     tables = tuple(sources) if table.sources is None else table.sources
-    kept = filled_rows(table) if table.timeline is None else None
+    kept = data_rows(table) if table.timeline is None else None
     if kept is not None:
         tables = tuple(follow(source, table, kept) for source in tables)
         table = table.take(kept)
@@ -134,11 +141,20 @@ def place(table: Table, uneven: bool) -> Placed:
     if labels is None and units is None:
         return Placed(POSITIONS, np.arange(table.length))
     labels = table.labels() if labels is None else labels
-    if layout.time is None:
-        check_row_labels(labels, codes, layout.repeated)
-    if (grid := gapless_grid(labels)) is not None:
+    if (grid := gapless_grid(labels)) is not None and units is None:
+        return Placed(grid, np.arange(table.length))
+    reading = times_of(table, labels, codes)
+    if grid is not None:
         return Placed(grid, np.arange(table.length), codes, units)
-    return Placed(*find_timeline(labels, uneven), codes, units)
+    return Placed(*find_timeline(reading, name_of(labels), uneven, codes), codes, units)
+
+
+def times_of(table: Table, labels: pd.Index, units: np.ndarray | None) -> Reading:
+    """What the labels of a table's rows mean as times."""
+    reading = read_times(labels)
+    if table.layout.time is None and not reading.order:
+        check_row_labels(labels, units, table.layout.repeated)
+    return reading
 
 
 def place_later(table: Table, before: Observations) -> Placed:
@@ -186,7 +202,7 @@ def _without_target(data: Any, sources: Sequence[Source]) -> Table:
     for source in sources:  # regressors with times of their own say which periods are meant
         index = source.table.index
         if index is not None and not counts_rows(index):
-            axis, _ = find_timeline(index, uneven=False)
+            axis, _ = find_timeline(read_times(index), name_of(index), uneven=False)
             return Table({}, n, axis.between(0, n))
     return Table({}, n)
 
@@ -199,5 +215,5 @@ def _with_levels(needs: Needs, tables: Sequence[Table]) -> Needs:
     levels = dict(needs.levels)
     for name in lacking:
         table = next((table for table in tables if table.has(name)), tables[-1])
-        levels[name] = levels_of(table.get(name, "input column")) or ()
+        levels[name] = levels_of(table.get(name, "input column"), name) or ()
     return attrs.evolve(needs, levels=levels)

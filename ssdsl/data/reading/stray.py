@@ -1,5 +1,6 @@
-"""Columns of dates that the user did not name as the times."""
+"""Columns that seem to have another role than the one that the user gave them."""
 
+import re
 import warnings
 
 import numpy as np
@@ -7,13 +8,15 @@ import pandas as pd
 
 from ssdsl.data.alignment.targets import spare_columns
 from ssdsl.data.calendars.timeline import gapless_grid
-from ssdsl.data.guard import COMPLAINTS
 from ssdsl.data.needs import Needs
+from ssdsl.data.parsing.cells import Column, is_blank
+from ssdsl.data.parsing.labels import levels_of
+from ssdsl.data.parsing.reading import Support
 from ssdsl.data.parsing.times import readings
-from ssdsl.data.parsing.values import Column, is_blank
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError
 
+_NO_DATE = re.compile(r"\d\d?\W+\d\d?|\d*[.,]?\d*")  # a range, or a number
 _ADVICE = "Name it with Data(time=), or make it the index."
 
 
@@ -34,6 +37,21 @@ def question_row_order(table: Table, needs: Needs) -> None:
         )
 
 
+def question_unit_as_number(table: Table, needs: Needs) -> None:
+    """RandomEffect("firm") reads as an effect for each firm, but is a slope on its number."""
+    unit = table.layout.unit
+    if unit is None or unit in needs.levels or unit not in needs.columns():
+        return
+    message = (
+        f"Column {unit!r} names the units, but the model takes it as a number to multiply by. "
+        "For an effect of each unit, use RandomEffect() with no column; for dummies, make the "
+        "column a pandas Categorical."
+    )
+    if levels_of(table.get(unit), unit) is not None:
+        raise DataError(message)
+    warnings.warn(message, stacklevel=2)
+
+
 def _unused_dates(table: Table, needs: Needs) -> dict[str, list[pd.Index]]:
     """The readings of each spare column of dates, where nothing else gives the times."""
     if len(table.columns) < 2 or table.layout.time or table.timeline is not None:
@@ -43,10 +61,13 @@ def _unused_dates(table: Table, needs: Needs) -> dict[str, list[pd.Index]]:
 
 
 def _as_dates(column: Column) -> list[pd.Index]:
-    if column.dtype.kind in "biufm" or not np.any(filled := ~is_blank(column)):
+    if column.dtype.kind in "biufmScV" or not np.any(filled := ~is_blank(column)):
+        return []
+    if _NO_DATE.fullmatch(str(column[filled.argmax()])):
         return []
     try:
-        ways = readings(pd.Index(column)[filled]).values()
-    except (DataError, *COMPLAINTS):
+        ways = readings(pd.Index(column, tupleize_cols=False)[filled])
+    except DataError:
         return []
-    return [times for times in ways if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)]
+    dates = [way.times for way in ways if way.support == Support.CERTAIN]
+    return [times for times in dates if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)]

@@ -7,8 +7,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.guard import refusing
+from ssdsl.data.needs import Needs
+from ssdsl.data.tables.headers import answering_to, below_title
 from ssdsl.data.tables.layout import NO_ROLES, Layout, Span, checked_span
+from ssdsl.data.tables.parts import with_joined_times
 from ssdsl.data.tables.table import Table, snapshot, unique_names
 from ssdsl.errors import DataError, require_choice
 
@@ -25,8 +27,9 @@ class Data:
     target : str or list of str, optional
         The observed column, or a list of them. It may be left out when the model names its
         series, or when one column is left.
-    time : str, optional
-        The column or index level of times; by default the index. Rows may come in any order,
+    time : str or list of str, optional
+        The column or index level of times; by default the index. A list names their parts: a
+        year with a quarter, month or week, or with month and day. Rows may come in any order,
         and an absent period is a missing value.
     unit : str, optional
         The column or index level that names the units of a panel.
@@ -41,12 +44,11 @@ class Data:
 
     __slots__ = ("_table",)
 
-    @refusing("the data")
     def __init__(
         self,
         frame: Any,
         target: str | Sequence[str] | None = None,
-        time: str | None = None,
+        time: str | Sequence[str] | None = None,
         unit: str | None = None,
         repeated: bool = False,
         span: int | str | Mapping[str, int | str] | None = None,
@@ -57,16 +59,26 @@ class Data:
             raise DataError(f"repeated must be True or False, not {repeated!r}.")
         if repeated and span is not None:
             raise DataError("span cannot be combined with repeated=True.")
-        roles = _targets(target), _name("time", time), _name("unit", unit)
-        layout = Layout(*roles, bool(repeated), checked_span(span), aggregate)
-        self._table = attrs.evolve(snapshot(frame), layout=layout)
+        times = _names("time", time)
+        layout = Layout(
+            target=_names("target", target),
+            time=", ".join(times) if times else None,
+            unit=_name("unit", unit),
+            repeated=bool(repeated),
+            span=checked_span(span),
+            aggregate=aggregate,
+            time_parts=times if len(times) > 1 else (),
+        )
+        table = with_names(below_title(snapshot(frame)), layout)
+        self._table = attrs.evolve(table, layout=layout)
         _check_roles(self._table)
 
     @property
     def frame(self) -> pd.DataFrame:
         """A copy of the table."""
         table = self._table
-        return pd.DataFrame(table.columns, table.labels().copy(), copy=True)
+        frame = pd.DataFrame(table.columns, table.labels().copy(), copy=True)
+        return frame.drop(columns=table.layout.time) if table.layout.time_parts else frame
 
     @property
     def target(self) -> str | list[str] | None:
@@ -75,9 +87,9 @@ class Data:
         return list(names) if len(names) > 1 else next(iter(names), None)
 
     @property
-    def time(self) -> str | None:
-        """The column or index level of times."""
-        return self._table.layout.time
+    def time(self) -> str | list[str] | None:
+        """The column or index level of times, or a list where they have several parts."""
+        return list(self._table.layout.time_parts) or self._table.layout.time
 
     @property
     def unit(self) -> str | None:
@@ -103,7 +115,7 @@ class Data:
     def __repr__(self) -> str:
         roles = [
             f", {name}={getattr(self, name)!r}"
-            for name in attrs.fields_dict(Layout)
+            for name in ("target", "time", "unit", "repeated", "span", "aggregate")
             if getattr(self._table.layout, name) != getattr(NO_ROLES, name)
         ]
         return f"Data(<{self._table.length} rows>{''.join(roles)})"
@@ -113,7 +125,15 @@ def as_table(data: Any) -> Table:
     """Any data as a table."""
     if isinstance(data, Data):
         return data._table
-    return data if isinstance(data, Table) else snapshot(data)
+    return data if isinstance(data, Table) else below_title(snapshot(data))
+
+
+def with_names(table: Table, layout: Layout, needs: Needs | None = None) -> Table:
+    """The table with its columns under the names that a layout and a model ask for."""
+    wanted = [*layout.target, *layout.key_columns()]
+    if needs is not None:
+        wanted += [*needs.series, *needs.columns()]
+    return with_joined_times(answering_to(table, wanted), layout)
 
 
 def layout_of(data: Any) -> Layout:
@@ -127,12 +147,12 @@ def _name(role: str, name: object) -> str | None:
     return None if name is None else str(name)
 
 
-def _targets(target: object) -> tuple[str, ...]:
-    if not isinstance(target, list | tuple | pd.Index):
-        return () if target is None else (str(_name("target", target)),)
-    if not len(target):
-        raise DataError("target is an empty list. Name at least one column.")
-    return tuple(unique_names(target))
+def _names(role: str, names: object) -> tuple[str, ...]:
+    if not isinstance(names, list | tuple | pd.Index):
+        return () if names is None else (str(_name(role, names)),)
+    if not len(names):
+        raise DataError(f"{role} is an empty list. Name at least one column.")
+    return tuple(unique_names(names))
 
 
 def _check_roles(table: Table) -> None:
@@ -140,6 +160,7 @@ def _check_roles(table: Table) -> None:
     roles = [("target", name) for name in layout.target]
     roles += [("span", name) for name in dict.fromkeys(layout.span_columns())]
     taken: dict[str, str] = {}
+    roles += [("time", name) for name in layout.time_parts]
     for role, name in [*roles, ("time", layout.time), ("unit", layout.unit)]:
         if name is None:
             continue

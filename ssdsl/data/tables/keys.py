@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing.values import is_blank
+from ssdsl.data.parsing.labels import missing_marks, positions_among, usual_spellings
 from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError
 
@@ -13,7 +13,13 @@ from ssdsl.errors import DataError
 def key(table: Table, name: str, role: str) -> pd.Index:
     """A column or index level as labels."""
     labels = table.get(name, f"{role} column")
-    return labels if isinstance(labels, pd.Index) else pd.Index(labels, name=name)
+    if isinstance(labels, pd.Index):
+        return labels
+    if labels.dtype == np.float16:  # which no index can hold
+        labels = labels.astype(float)
+    if labels.dtype.kind in "ScV":
+        raise DataError(f"The {role} column {name!r} holds {labels.dtype}, which are no labels.")
+    return pd.Index(labels, name=name, copy=False, tupleize_cols=False)
 
 
 def time_labels(table: Table) -> pd.Index | None:
@@ -34,44 +40,43 @@ def time_labels(table: Table) -> pd.Index | None:
 
 def unit_codes(labels: pd.Index, known: pd.Index | None = None) -> tuple[np.ndarray, pd.Index]:
     """The number of each label's unit, and all the units: the known ones, then the new ones."""
-    codes, units = pd.factorize(labels, sort=True)
-    if isinstance(units, pd.CategoricalIndex):
+    name = str(labels.name or "unit")
+    try:
+        codes, units = pd.factorize(labels, sort=True)
+    except TypeError:
+        raise DataError(
+            f"The units in {name!r} must be all text, all numbers or all dates."
+        ) from None
+    stated = isinstance(units, pd.CategoricalIndex)
+    if stated:
         units = pd.Index(np.asarray(units))
-    if units.dtype.kind == "f" and (units.to_numpy() % 1 == 0).all() and abs(units).max() < 2**53:
+    if units.dtype.kind == "f" and (abs(units.to_numpy()) < 2**53).all() and not any(units % 1):
         units = units.astype(np.int64)  # an empty row turns a column of integers into floats
     if units.inferred_type == "string":
-        merged, units = pd.factorize(units.str.strip())
+        texts = [text.strip() for text in units.tolist()]
+        texts = texts if stated else _without_slips(texts, codes, name)
+        merged, units = pd.factorize(pd.Index(texts))
         codes = merged[codes]
     if known is not None:
         # Compared as text too, since that is how a saved fit keeps labels that JSON lacks.
         found = known.get_indexer(units)
-        if (found < 0).any() and known.inferred_type != units.inferred_type:
-            texts = {str(unit): k for k, unit in enumerate(known)}
-            found = np.where(found < 0, [texts.get(str(unit), -1) for unit in units], found)
+        if (found < 0).any() and not (stated and known.inferred_type == "string"):
+            as_text = positions_among(list(map(str, units)), map(str, known))
+            found = np.where(found < 0, as_text, found)
         new = found < 0
         found[new] = len(known) + np.arange(new.sum())
         return found[codes], known.append(units[new]).rename(known.name) if new.any() else known
     return codes.astype(np.int64), units.rename(labels.name)
 
 
-def filled_rows(table: Table) -> np.ndarray | None:
-    """The rows that are not empty, or None if all are. Each must have its time and unit."""
-    layout = table.layout
-    unit = None if layout.unit is None else key(table, layout.unit, "unit")
-    keys = {"time": time_labels(table), "unit": unit}
-    blanks = {role: is_blank(labels) for role, labels in keys.items() if labels is not None}
-    suspects = np.flatnonzero(np.logical_or.reduce([*blanks.values()])) if blanks else ()
-    if not len(suspects):
-        return None
-    for name, column in table.columns.items():
-        if (filled := ~is_blank(column[suspects])).any():
-            row = int(suspects[filled.argmax()])
-            role = next(role for role, blank in blanks.items() if blank[row])
-            raise DataError(
-                f"The row at position {row} has no {role} label, but has "
-                f"{str(column[row])!r} in column {name!r}. Label the row, or drop it."
-            )
-    return np.delete(np.arange(table.length), suspects)
+def _without_slips(texts: list[str], codes: np.ndarray, name: str) -> list[str]:
+    if marks := missing_marks(texts):
+        raise DataError(
+            f"Column {name!r} has {min(marks)!r} in place of a unit. Label those rows or drop "
+            "them; or, if it is a unit, make the column a pandas Categorical."
+        )
+    spelling = usual_spellings(texts, codes, name)
+    return [spelling.get(text, text) for text in texts]
 
 
 def check_row_labels(labels: pd.Index, units: np.ndarray | None, repeated: bool) -> None:

@@ -20,6 +20,7 @@ class Layout:
     repeated: bool = False
     span: Span = None
     aggregate: str = "sum"
+    time_parts: tuple[str, ...] = ()  # the columns that `time` is put together from, if several
 
     def span_columns(self) -> list[str]:
         """The columns that hold spans."""
@@ -28,7 +29,8 @@ class Layout:
 
     def key_columns(self) -> list[str]:
         """The columns that place an observation, and so are not one."""
-        return [name for name in (self.time, self.unit) if name is not None] + self.span_columns()
+        keys = [name for name in (self.time, self.unit) if name is not None]
+        return [*keys, *self.time_parts, *self.span_columns()]
 
 
 NO_ROLES = Layout()

@@ -7,9 +7,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.guard import refusing
-from ssdsl.data.parsing.values import as_codes, as_numbers, levels_of
+from ssdsl.data.parsing.cells import holds_objects
+from ssdsl.data.parsing.labels import as_codes, levels_of
+from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.tables.data import as_table
+from ssdsl.data.tables.headers import answering_to, below_title
+from ssdsl.data.tables.margins import between_notes
 from ssdsl.data.tables.table import Table, snapshot, unique_names
 from ssdsl.errors import DataError
 
@@ -21,17 +24,16 @@ class Source:
     table: Table
 
     @classmethod
-    @refusing("the regressors")
     def of(cls, X: Any) -> "Source":
         """Copy a DataFrame, Series, array or list."""
         if isinstance(X, Source):
             return X
-        table = snapshot(X)
+        table = _without_notes(below_title(snapshot(X)))
         if not table.columns or not table.length:
             raise DataError("The regressors are empty. Give at least one row and one column.")
         for name, column in table.columns.items():
             shown = name if table.named else f"x{int(name) + 1}"
-            if (levels := levels_of(column)) is None:
+            if (levels := levels_of(column, shown)) is None:
                 table.columns[name] = as_numbers(column, shown, table.label)
             else:
                 codes = np.nan_to_num(as_codes(column, levels, shown, table.label), nan=-1)
@@ -52,7 +54,6 @@ class Source:
             if not isinstance(column, np.ndarray)
         }
 
-    @refusing("the regressors' names")
     def renamed(self, names: Sequence[str]) -> "Source":
         """The same columns under these names."""
         columns = dict(zip(unique_names(names), self.table.columns.values(), strict=True))
@@ -71,19 +72,23 @@ class Source:
         return f"<{self.table.length} rows of {list(self.names)}>"
 
 
-@refusing("the data")
 def categories(data: Any, columns: Iterable[str]) -> dict[str, tuple[str, ...]]:
     """The levels of those of the named columns that are categorical."""
     if isinstance(data, np.ndarray | list | tuple | int | np.integer | pd.Series | pd.Index):
         return {}
     if not (wanted := list(columns)):
         return {}
-    if isinstance(data, pd.DataFrame):  # spare the copy of every other column
-        if all(dtype.kind in "biuf" for dtype in data.dtypes.tolist()) and data.index.names == [
-            None
-        ]:
-            return {}
-        data = data.loc[:, [str(name) in wanted for name in data.columns]]
-    table = as_table(data)
-    found = {name: levels_of(table.get(name)) for name in wanted if table.has(name)}
+    plain = isinstance(data, pd.DataFrame) and data.index.names == [None]
+    if plain and all(dtype.kind in "biuf" for dtype in data.dtypes.tolist()):
+        return {}
+    table = answering_to(as_table(data), wanted)
+    texts = [name for name in wanted if table.has(name) and holds_objects(table.get(name))]
+    table = _without_notes(table) if texts else table
+    found = {name: levels_of(table.get(name), name) for name in texts}
     return {name: levels for name, levels in found.items() if levels is not None}
+
+
+def _without_notes(table: Table) -> Table:
+    """A unit or a footer must not become a level, or keep a column from being numbers."""
+    start, stop = between_notes(table)
+    return table if stop - start == table.length else table.take(np.arange(start, stop))

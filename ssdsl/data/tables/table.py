@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.timeline import Timeline
-from ssdsl.data.parsing.values import Column
+from ssdsl.data.parsing.cells import Column, separator_advice
 from ssdsl.data.tables.layout import NO_ROLES, Layout
 from ssdsl.errors import DataError, hint, listing
 
@@ -46,8 +46,8 @@ class Table:
                     return self.index.get_level_values(position)
         known = [*self.columns, *self.level_names()] if self.named else self.level_names()
         advice = hint(name, known) if known else "Pass a DataFrame that has it."
-        if any(";" in other or "\t" in other for other in known):
-            advice += " The file seems to have been read with the wrong separator (sep=)."
+        if cure := separator_advice(*known):
+            advice += f" {cure}"
         raise DataError(f"The data have no {role} {name!r}. {advice}")
 
     def labels(self) -> pd.Index:
@@ -84,7 +84,7 @@ def snapshot(data: Any) -> Table:
     if isinstance(data, pd.DataFrame):
         return _from_frame(data)
     if isinstance(data, Mapping):
-        frame = pd.DataFrame(dict(data))
+        frame = _as_frame(data)
         indexed = any(isinstance(column, pd.Series) for column in data.values())
         return attrs.evolve(_from_frame(frame), index=frame.index if indexed else None)
     if type(data).__module__.partition(".")[0] == "polars":
@@ -111,6 +111,16 @@ def _copied(series: pd.Series) -> Column:
     if isinstance(series.dtype, np.dtype):
         return series.to_numpy(copy=True)
     return series.array.copy()
+
+
+def _as_frame(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(dict(columns))
+    except (TypeError, ValueError) as error:  # only pandas runs here, on the user's own objects
+        raise DataError(
+            f"The columns {listing(columns)} do not make a table: {error}. "
+            "Give each as a list, array or Series, all of one length."
+        ) from None
 
 
 def _as_array(data: Any) -> np.ndarray:

@@ -1,0 +1,73 @@
+"""What the readers of times, numbers and labels share: distinct cells, and marks for missing."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Column = Any  # a one-dimensional numpy or pandas array
+Where = Callable[[int], str]  # describes a row for a message
+
+# Punctuation, the abbreviations of "not available", and the errors of spreadsheets.
+MISSING_MARK = re.compile(
+    r"[-–—−.…:?/_\s]*|[(\[<]?(n/?a|n\.\s?[ad]\.?|n/d|k\.\s?a\.?|nan|null|missing)[)\]>]?"
+    r"|#(n/?[av]|div/0!|value!|num!|ref!|null!)|\\n",
+    re.IGNORECASE,
+)
+_ACCENTS = dict.fromkeys(range(0x300, 0x370))  # Unicode's combining diacritical marks
+_LONGEST_SHOWN = 60
+
+
+def holds_objects(column: Column) -> bool:
+    """Whether the cells are text or other Python objects."""
+    return column.dtype.kind in "OUT" and not isinstance(column.dtype, pd.PeriodDtype)
+
+
+def distinct(column: Column) -> tuple[np.ndarray, list[Any]]:
+    """Codes into the distinct cells, with -1 for a missing one."""
+    if getattr(column.dtype, "storage", None) == "python":
+        column = np.asarray(column)  # spares a copy of the text
+    try:
+        codes, cells = pd.factorize(column)
+    except TypeError:  # lists in cells: the caller will name the first
+        return np.arange(len(column)), list(column)
+    return codes, np.asarray(cells).tolist() if holds_objects(column) else list(cells)
+
+
+def is_blank(column: Column) -> np.ndarray:
+    """Which cells are missing or hold only spaces."""
+    if not holds_objects(column):
+        return np.asarray(pd.isna(column))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Categorical(column)
+        return np.append(is_blank(column.categories), True)[column.codes]
+    cells = np.asarray(column, object)
+    all_text = pd.api.types.infer_dtype(cells, skipna=False) == "string"
+    if all_text and all(map(str.strip, cells.tolist())):
+        return np.zeros(len(cells), bool)
+    spaces = [isinstance(cell, str) and not cell.strip() for cell in cells.tolist()]
+    return pd.isna(cells) | np.array(spaces, bool)
+
+
+def fold(text: str) -> str:
+    """A text without its letter case, accents and blanks."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFD", text).translate(_ACCENTS)
+        text = unicodedata.normalize("NFC", text)
+    return "".join(text.casefold().split())
+
+
+def quoted(cell: object) -> str:
+    """A cell for a message."""
+    text = str(cell)[:_LONGEST_SHOWN]
+    return repr(text) if isinstance(cell, str) else text
+
+
+def separator_advice(*texts: object) -> str | None:
+    """The cure, where names or cells look like whole lines of a file."""
+    if any(isinstance(text, str) and re.search(r"[;\t|]", text) for text in texts):
+        return "The file seems to have been read with the wrong separator (sep=)."
+    return None

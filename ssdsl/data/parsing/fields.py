@@ -1,0 +1,120 @@
+"""The fields of dates, such as year and month, checked and put together into an index.
+
+Each field has a letter: y year, f the year in which a fiscal year ends, h half-year, q quarter,
+m month, d day of the month, w ISO week, u day of that week, j day of the year, and t the time of
+day in nanoseconds.
+"""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+
+Fields = dict[str, np.ndarray]
+
+SECOND = 10**9
+DAY = 86_400 * SECOND
+_EPOCH = 1970
+_LARGEST = {"y": 9999, "h": 2, "q": 4, "m": 12, "d": 31, "w": 53, "u": 7, "j": 366}
+_NANOSECOND_YEARS = (1678, 2261)  # all that pandas can count so finely
+
+
+def invalid(fields: Fields) -> np.ndarray:
+    """Which rows name no time."""
+    year = fields["y"]
+    bad = np.zeros(len(year), bool)
+    for letter in fields.keys() & _LARGEST.keys():
+        bad |= (fields[letter] < 1) | (fields[letter] > _LARGEST[letter])
+    if "f" in fields:
+        bad |= (fields["f"] != year + 1) & (fields["f"] != (year + 1) % 100)
+    if "t" in fields:
+        bad |= (fields["t"] < 0) | (fields["t"] > DAY)
+    # Only the last days and weeks can run over into the next month or year.
+    for letter, always in [("d", 28), ("w", 52), ("j", 365)]:
+        if letter in fields:
+            rows = np.flatnonzero(~bad & (fields[letter] > always))
+            last = {name: values[rows] for name, values in fields.items()}
+            bigger = "m" if letter == "d" else "y"
+            following = last | {bigger: last[bigger] + 1, letter: np.ones(len(rows), int)}
+            bad[rows] = _days(last) >= _days(following)
+    return bad
+
+
+def is_plausible(fields: Fields) -> bool:
+    """Whether a number beside the year, which no word explains, shows what it counts.
+
+    2005-06 alone is a month and no fiscal year, and 2005-13 among months is a slip and no week.
+    """
+    if "f" in fields:
+        return bool(np.ptp(fields["y"]))
+    if "h" in fields:
+        return bool(np.ptp(fields["y"]) and np.ptp(fields["h"]))
+    for letter, coarser in [("w", _LARGEST["m"]), ("j", _LARGEST["w"])]:
+        if letter in fields:
+            return len(np.unique(fields[letter][fields[letter] > coarser])) > 1
+    return True
+
+
+def as_times(fields: Fields) -> pd.Index:
+    """Valid fields as dates, as periods, or as numbers where there are only years."""
+    years = fields["y"] - _EPOCH
+    if fields.keys() & {"d", "u", "j"}:
+        return _dates(fields)
+    if "w" in fields:
+        return pd.DatetimeIndex(_days(fields).astype("M8[D]").astype("M8[s]")).to_period("W")
+    if "m" in fields:
+        return pd.PeriodIndex.from_ordinals(12 * years + fields["m"] - 1, freq="M")
+    if "q" in fields:
+        return pd.PeriodIndex.from_ordinals(4 * years + fields["q"] - 1, freq="Q")
+    if "h" in fields:
+        return pd.PeriodIndex.from_ordinals(4 * years + 2 * (fields["h"] - 1), freq="2Q")
+    if "f" in fields:
+        return pd.PeriodIndex.from_ordinals(years, freq="Y")
+    return pd.Index(fields["y"])
+
+
+def time_of_day(hour: np.ndarray, minute: np.ndarray, nanoseconds: np.ndarray) -> np.ndarray:
+    """The field t; negative where the minutes or seconds are too many."""
+    time = (60 * hour + minute) * 60 * SECOND + nanoseconds
+    return np.where((minute < 60) & (nanoseconds < 60 * SECOND), time, -1)
+
+
+def with_century(years: np.ndarray, since: int | None) -> np.ndarray:
+    """Two-digit years as one unbroken run.
+
+    It ends in the past; or, for labels that go with data that begin in `since`, not before that.
+    """
+    present = np.flatnonzero(np.bincount(years))
+    gaps = np.diff(present, prepend=present[-1] - 100)
+    starts = present[gaps == gaps.max()]
+    # A full century has no gap, so only the order of the rows shows where it begins.
+    runs = [(years - start) % 100 + start for start in starts if start in (years[0], years[-1])]
+    ordered = (run for run in runs if pd.Index(run).is_monotonic_increasing)
+    reverse = (run for run in runs if pd.Index(run).is_monotonic_decreasing)
+    run = next(ordered, next(reverse, (years - starts[0]) % 100 + starts[0]))
+    if since is None:
+        return run + (datetime.date.today().year - run.max()) // 100 * 100
+    return run - (run.max() - since) // 100 * 100
+
+
+def _days(fields: Fields) -> np.ndarray:
+    """Days since 1970."""
+    months = 12 * (fields["y"] - _EPOCH) + fields.get("m", 1) - 1
+    if not len(months):
+        return months
+    every_month = np.arange(months.min(), months.max() + 1)  # converting each row is slow
+    first = every_month.astype("M8[M]").astype("M8[D]").astype(np.int64)[months - every_month[0]]
+    if "w" not in fields:
+        return first + fields.get("d", fields.get("j", 1)) - 1
+    # The first ISO week holds 4 January, and 1 January 1970 was the fourth day of its week.
+    fourth = first + 3
+    monday = fourth - (fourth + 3) % 7
+    return monday + 7 * (fields["w"] - 1) + fields.get("u", 1) - 1
+
+
+def _dates(fields: Fields) -> pd.Index:
+    days, time = _days(fields), fields.get("t", 0)
+    earliest, latest = _NANOSECOND_YEARS
+    if np.any(time % 1000) and earliest <= fields["y"].min() and fields["y"].max() <= latest:
+        return pd.DatetimeIndex((days * DAY + time).view("M8[ns]"))
+    return pd.DatetimeIndex((days * (DAY // 1000) + time // 1000).view("M8[us]"))

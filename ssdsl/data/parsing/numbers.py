@@ -1,0 +1,200 @@
+"""The reader of numbers. What a comma or a point means is decided for a column as a whole."""
+
+import decimal
+import math
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl.data.parsing.cells import Column, Where, distinct, quoted, separator_advice
+from ssdsl.data.parsing.notation import Notation, is_currency, marks_missing, notation_of
+from ssdsl.data.parsing.shapes import Shape, shapes_of
+from ssdsl.errors import DataError
+
+_CORRECT = "Correct it, or make it NaN if it is missing."
+_SAY_MARKS = "Say what the marks mean when reading the file (decimal= and thousands=)."
+_WITH_DECIMAL_POINT = ("$", "US$", "£", "¥", "₹")  # currencies whose countries all use it
+
+
+class _Group(NamedTuple):
+    """The cells of one shape."""
+
+    shape: Shape
+    notation: Notation
+
+    @property
+    def body(self) -> str:
+        return self.shape.text[slice(*self.notation.body)]
+
+    @property
+    def first(self) -> int:
+        return int(self.shape.rows[0])
+
+
+Cite = Callable[[int], str]  # a text and its place, for a message
+
+
+def as_numbers(column: Column, name: str, where: Where) -> np.ndarray:
+    """A column as floats, with NaN where a cell is missing. It may be the column itself."""
+    kind = column.dtype.kind
+    if kind in "biuf" and isinstance(column, np.ndarray):
+        values = column.astype(float, copy=False)
+    elif kind in "biuf":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    elif kind in "mM":
+        raise DataError(f"Column {name!r} holds times, not numbers. Name it with Data(time=).")
+    else:
+        values = _from_cells(column, name, where)
+    infinite = np.isinf(values)
+    if np.count_nonzero(infinite):
+        row = int(infinite.argmax())
+        raise DataError(f"Column {name!r} is infinite ({values[row]}) at {where(row)}. {_CORRECT}")
+    return values
+
+
+def _from_cells(column: Column, name: str, where: Where) -> np.ndarray:
+    codes, cells = distinct(column)
+
+    def cite(code: int) -> str:
+        return f"{quoted(cells[code])} at {where(int((codes == code).argmax()))}"
+
+    if set(map(type, cells)) <= {str}:
+        return np.append(_from_texts(cells, name, cite), np.nan)[codes]
+    is_text = np.array([isinstance(cell, str) for cell in cells])
+    values = np.full(len(cells) + 1, np.nan)
+    for code in np.flatnonzero(~is_text).tolist():
+        if (value := _from_object(cells[code])) is None:
+            raise DataError(f"Column {name!r} has {cite(code)}, which is not a number. {_CORRECT}")
+        values[code] = value
+    at = np.flatnonzero(is_text)
+    # Whatever turned the other cells into fractions took the point for the decimal mark.
+    has_fractions = bool((np.trunc(values) != values)[np.isfinite(values)].any())
+    values[at] = _from_texts([cells[k] for k in at], name, lambda k: cite(at[k]), has_fractions)
+    return values[codes]
+
+
+def _from_object(cell: object) -> float | None:
+    if isinstance(cell, np.timedelta64):
+        return None
+    if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
+        try:
+            return float(cell)
+        except OverflowError:
+            return math.inf
+    return None
+
+
+def _from_texts(texts: list[str], name: str, cite: Cite, has_fractions: bool = False) -> np.ndarray:
+    groups = []
+    for shape in shapes_of(texts):
+        if (notation := notation_of(shape.text)) is not None:
+            groups.append(_Group(shape, notation))
+            continue
+        row = next((row for row in shape.rows if not marks_missing(texts[row])), None)
+        if row is not None:
+            advice = _advice(texts[row])
+            raise DataError(f"Column {name!r} has {cite(row)}, which is not a number. {advice}")
+    mark = _decimal_mark(groups, name, cite, has_fractions)
+    _check_units(groups, mark, name, cite)
+    values = np.full(len(texts), np.nan)
+    for group in groups:
+        values[group.shape.rows] = _values(group, mark)
+    if worded := [group for group in groups if group.notation.has_words]:
+        warnings.warn(
+            f"Column {name!r} has letters after its numbers, as in {cite(worded[0].first)}, which "
+            "are left out. If the column holds categories, make it a pandas Categorical.",
+            stacklevel=2,
+        )
+    return values
+
+
+def _advice(text: str) -> str:
+    if text.lstrip().startswith(("<", ">", "≤", "≥")):
+        return "It is only a bound. Put a number in its place, or NaN."
+    categories = "If a regressor holds categories, make it a pandas Categorical."
+    return separator_advice(text) or f"{_CORRECT} {categories}"
+
+
+def _check_units(groups: list[_Group], mark: str, name: str, cite: Cite) -> None:
+    """Refuse a column whose numbers do not all measure the same thing in the same way."""
+    units: dict[str, int] = {}
+    signs: dict[str, int] = {}
+    for group in groups:
+        signs.setdefault(group.notation.sign, group.first)
+        if group.notation.unit:
+            units.setdefault(group.notation.unit.casefold(), group.first)
+    # Accounts give the currency in their first row only, and zero needs no unit.
+    if units and not any(map(is_currency, units)):
+        for group in (group for group in groups if not group.notation.unit):
+            if len(rows := group.shape.rows[_values(group, mark) != 0]):
+                units.setdefault("", int(rows[0]))
+    if len(units) > 1:
+        one, other, *_ = units.values()
+        raise DataError(
+            f"Column {name!r} mixes units or currencies: it has {cite(one)} and {cite(other)}. "
+            "Convert them to one, or make the column a pandas Categorical if it holds categories."
+        )
+    if "(" in signs and "-" in signs:
+        raise DataError(
+            f"Column {name!r} has {cite(signs['-'])}, so the brackets of {cite(signs['('])} may "
+            "not mean a negative number. Write all the signs in one way."
+        )
+
+
+def _decimal_mark(groups: list[_Group], name: str, cite: Cite, has_fractions: bool) -> str:
+    """The point or the comma, whichever makes a number of every cell."""
+    proofs = {".": "numbers with a decimal point"} if has_fractions else {}
+    undecided = []
+    for group in groups:
+        marks = group.notation.decimal_marks
+        if len(marks) == 1 and min(marks) not in proofs:
+            proofs[min(marks)] = cite(group.first)
+        elif len(marks) > 1 and (mark := group.body.strip("9")) in (".", ","):
+            start = group.notation.body[0]
+            zeros = group.shape.rows[group.shape.number(start, start + 1) == 0]
+            if len(zeros) and mark not in proofs:  # no count of thousands begins with 0
+                proofs[mark] = cite(int(zeros[0]))
+            undecided.append(group)
+    if len(proofs) > 1:
+        raise DataError(
+            f"Column {name!r} mixes decimal marks: it has {proofs['.']} and {proofs[',']}. "
+            "Write all its numbers in one way."
+        )
+    if proofs or not undecided:
+        return next(iter(proofs), ".")
+    if (likely := _mark_before_three_digits(undecided, groups)) is None:
+        row = next(group.first for group in undecided if "," in group.body)
+        raise DataError(
+            f"Column {name!r} has {cite(row)}, where the comma could mark decimals or thousands, "
+            f"and no other cell settles it. {_SAY_MARKS}"
+        )
+    return likely
+
+
+def _mark_before_three_digits(undecided: list[_Group], groups: list[_Group]) -> str | None:
+    """The decimal mark where every separator has three digits after it, as in 1,120."""
+    separators = {group.body.strip("9") for group in undecided}
+    if len(separators) > 1:
+        return None
+    # Beside 963, it is a thousand and more. Beside 1963, thousands are evidently not marked.
+    bare = [len(group.body) for group in groups if not group.body.strip("9")]
+    beside_hundreds = max(bare, default=0) == 3
+    if separators == {","}:
+        in_dollars = any(group.notation.unit in _WITH_DECIMAL_POINT for group in groups)
+        return "." if beside_hundreds or in_dollars else None
+    # A writer who leaves the decimals off 963 would leave the last zero off 1.120.
+    ends = (g.shape.number(g.notation.body[1] - 1, g.notation.body[1]) for g in undecided)
+    return "," if beside_hundreds and not all(digits.all() for digits in ends) else "."
+
+
+def _values(group: _Group, mark: str) -> np.ndarray:
+    text, (start, end), stop = group.shape.text, group.notation.body, group.notation.stop
+    kept = [k for k in range(start, stop) if text[k] in ("9", mark) or k >= end]
+    plain = np.ascontiguousarray(group.shape.characters[:, kept], np.uint8)
+    plain[:, [text[k] == mark for k in kept]] = ord(".")
+    with np.errstate(over="ignore"):  # the caller names what is infinite
+        values = plain.view(f"S{len(kept)}")[:, 0].astype(float)
+    return -values if group.notation.sign else values

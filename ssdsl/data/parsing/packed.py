@@ -1,0 +1,136 @@
+"""Dates packed into numbers, such as 200501, 20050131 and 2005.01."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.parsing import fields as date_fields
+from ssdsl.data.parsing.fields import SECOND, Fields
+from ssdsl.data.parsing.reading import Reading, Support
+
+# A letter for each digit, as in `fields.py`, with H, M and S for the time of day. Of two
+# spellings that fit equally well, the earlier is taken.
+_SPELLINGS = {
+    "yyyyff": Support.CERTAIN,
+    "yyyymm": Support.CERTAIN,
+    "yyyymmdd": Support.CERTAIN,
+    "yyyymmddHH": Support.CERTAIN,
+    "yyyymmddHHMM": Support.CERTAIN,
+    "yyyymmddHHMMSS": Support.CERTAIN,
+    "yyyyq": Support.LIKELY,
+    "yyyyh": Support.LIKELY,
+    "yyyyww": Support.LIKELY,
+    "yyyyjjj": Support.LIKELY,
+    "mmyyyy": Support.LIKELY,
+    "ddmmyyyy": Support.LIKELY,
+    "mmddyyyy": Support.LIKELY,
+    "yymmdd": Support.WEAK,
+    "ddmmyy": Support.WEAK,
+    "mmddyy": Support.WEAK,
+    "yymm": Support.WEAK,
+    "HHMM": Support.WEAK,
+    "HHMMSS": Support.WEAK,
+}
+# These could as well be years or counts with gaps, so they are named and never guessed.
+_DOUBTFUL = ("yymm", "HHMM", "HHMMSS")
+# The spellings that also occur with a point, and the digits after it.
+_FRACTIONS = {"yyyyq": 1, "yyyyh": 1, "yyyymm": 2, "yyyyww": 2, "mmyyyy": 4}
+# Counts from an epoch: the range in which they are recognised, their seconds, and the epoch's.
+_COUNTS = {
+    "a spreadsheet's days": (10**4, 10**5, 86_400, -2_209_161_600),
+    "Unix seconds": (10**8, 5 * 10**9, 1, 0),
+    "Unix milliseconds": (10**11, 5 * 10**12, 1e-3, 0),
+}
+_YEARS = (1500, 2200)
+_MOST_FAULTS = 0.1  # the share of labels that may be mistyped in a column still seen as dates
+_SAMPLE = 64  # labels that are tried before all are
+SMALLEST_DATE = 10_000  # smaller whole numbers are at most doubtful
+
+
+def packed_readings(values: np.ndarray, since: int | None) -> Iterator[Reading]:
+    """The ways in which numbers could be dates."""
+    low, high = values.min(), values.max()
+    if low < 0:
+        return
+    if values.dtype.kind == "f":
+        for spelling, places in _FRACTIONS.items():
+            if (packed := _shifted(values, places, len(spelling))) is not None:
+                yield from _unpacked(packed, spelling, values, since)
+    elif since or high >= SMALLEST_DATE or _skip_like_a_clock(values, low, high):
+        for spelling in _SPELLINGS:
+            zeros = 3 if spelling == "yymmdd" else 1  # those that a number loses at its front
+            if len(spelling) - zeros <= len(str(high)) <= len(spelling):
+                yield from _unpacked(values, spelling, values, since)
+    for name, (least, most, seconds, epoch) in _COUNTS.items():
+        if least <= low and high < most:
+            milliseconds = np.rint((values * float(seconds) + epoch) * 1000).astype(np.int64)
+            yield Reading(
+                pd.DatetimeIndex((milliseconds * 1000).view("M8[us]")), name, Support.WEAK
+            )
+
+
+def _skip_like_a_clock(values: np.ndarray, low: int, high: int) -> bool:
+    """Whether small numbers pass a hundred and never end in 60 to 99. Most fail this quickly."""
+    return low // 100 < high // 100 and (values % 100).max() < 60
+
+
+def _shifted(values: np.ndarray, places: int, digits: int) -> np.ndarray | None:
+    """The digits of fractions as whole numbers, if they have no more than these."""
+    if not 10.0 ** (digits - places - 2) <= values.max() < 10.0 ** (digits - places):
+        return None
+    scaled = values.astype(float) * 10**places
+    exact = np.abs(scaled - np.rint(scaled)) <= 2 * np.spacing(values) * 10**places
+    return np.rint(scaled).astype(np.int64) if exact.all() else None
+
+
+def _unpacked(
+    packed: np.ndarray, spelling: str, labels: np.ndarray, since: int | None
+) -> Iterator[Reading]:
+    sample = packed[:: max(1, len(packed) // _SAMPLE)]
+    if len(sample) < len(packed) and _invalid(_fields(sample, spelling, since)).mean() > 0.5:
+        return
+    fields = _fields(packed, spelling, since)
+    bad = _invalid(fields)
+    # Three digits after the year can only be its day.
+    plausible = since is not None or "j" in fields or date_fields.is_plausible(fields)
+    if bad.mean() > _MOST_FAULTS or not plausible:
+        return
+    support, objection, shown = _SPELLINGS[spelling], "", spelling.upper().replace("J", "D")
+    if spelling in _DOUBTFUL:
+        objection = (
+            f"Times such as {labels[0]} look like {shown}, but could be plain numbers with gaps. "
+            "Convert them with pandas.to_datetime(format=), or add a row for each absent number."
+        )
+    elif bad.any():
+        support = Support.WEAK
+        objection = (
+            f"The times are dates written as {shown}, but {labels[bad.argmax()]} is none. "
+            "Correct it, or drop its row."
+        )
+    if objection and since is not None:
+        return
+    fields = {letter: values[~bad] for letter, values in fields.items()}
+    times = date_fields.as_times(fields) if "y" in fields else pd.Index(fields["t"].view("m8[ns]"))
+    order = "".join(letter for letter, _ in itertools.groupby(spelling))
+    yield Reading(times, order, support, objection)
+
+
+def _fields(packed: np.ndarray, spelling: str, since: int | None) -> Fields:
+    fields: Fields = {}
+    for letter, digits in itertools.groupby(reversed(spelling)):
+        packed, fields[letter] = np.divmod(packed, 10 ** len(list(digits)))
+    if spelling.count("y") == 2:
+        fields["y"] = date_fields.with_century(fields["y"], since)
+    if "H" in fields:
+        none = np.zeros_like(packed)
+        hour, minute, second = (fields.pop(letter, none) for letter in "HMS")
+        fields["t"] = date_fields.time_of_day(hour, minute, second * SECOND)
+    return fields
+
+
+def _invalid(fields: Fields) -> np.ndarray:
+    if "y" not in fields:
+        return (fields["t"] < 0) | (fields["t"] > date_fields.DAY)
+    return date_fields.invalid(fields) | (fields["y"] < _YEARS[0]) | (fields["y"] > _YEARS[1])

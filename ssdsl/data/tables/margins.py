@@ -1,0 +1,112 @@
+"""Rows that are not data: empty ones anywhere, and titles, units and footers at either end."""
+
+import enum
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.data.parsing.cells import Column, holds_objects, is_blank, quoted
+from ssdsl.data.parsing.notation import marks_missing, notation_of_text
+from ssdsl.data.parsing.times import readings
+from ssdsl.data.tables.keys import key, time_labels
+from ssdsl.data.tables.table import Table, counts_rows
+from ssdsl.errors import DataError
+
+_MOST_NOTES = 1000  # rows at one end
+
+
+class Cell(enum.Enum):
+    """What a cell holds, taken alone."""
+
+    EMPTY = enum.auto()
+    NUMBER = enum.auto()  # or any other value that is not text
+    DIGITS = enum.auto()  # text that is mostly digits: a date, or a mistyped number
+    WORDS = enum.auto()
+
+
+def cell_kind(cell: object) -> Cell:
+    """What one cell holds."""
+    if not isinstance(cell, str):
+        return Cell.EMPTY if pd.isna(cell) is True or pd.isna(cell) is np.True_ else Cell.NUMBER
+    if marks_missing(cell):
+        return Cell.EMPTY
+    notation = notation_of_text(cell)
+    if notation is not None and (notation.flag or not notation.has_words):
+        return Cell.NUMBER
+    digits, letters = sum(map(str.isdigit, cell)), sum(map(str.isalpha, cell))
+    return Cell.DIGITS if digits > letters else Cell.WORDS
+
+
+def data_rows(table: Table) -> np.ndarray | None:
+    """The rows that hold data, or None if all do. Each must have its time and unit."""
+    layout, times = table.layout, time_labels(table)
+    start, stop = between_notes(table)
+    unit = None if layout.unit is None else key(table, layout.unit, "unit")
+    keys = {"time": times, "unit": unit}
+    blanks = {role: is_blank(labels) for role, labels in keys.items() if labels is not None}
+    suspects = np.flatnonzero(np.logical_or.reduce([*blanks.values()])) if blanks else np.empty(0)
+    if not len(suspects) and stop - start == table.length:
+        return None
+    suspects = suspects[(suspects >= start) & (suspects < stop)].astype(np.int64)
+    for name, column in table.columns.items():
+        for row in suspects[~is_blank(column[suspects])]:
+            if cell_kind(column[row]) != Cell.EMPTY:
+                role = next(role for role, blank in blanks.items() if blank[row])
+                raise DataError(
+                    f"The row at position {row} has no {role} label, but has "
+                    f"{quoted(str(column[row]))} in column {name!r}. Label the row, or drop it."
+                )
+    return np.delete(np.arange(start, stop), suspects - start)
+
+
+def between_notes(table: Table) -> tuple[int, int]:
+    """Where the data start and stop."""
+    n, columns, time = table.length, list(table.columns.values()), table.layout.time
+    times = table.labels() if time is None else table.get(time)
+    if time is None and times.nlevels > 1:
+        times = times.get_level_values(-1 if str(times.names[-1]) != table.layout.unit else 0)
+    if not n or not any(map(holds_objects, [*columns, times])):
+        return 0, n
+    if time is not None or not counts_rows(times):
+        others = [c for name, c in table.columns.items() if name != table.layout.time]
+        start = _notes_beside_times(others, times, range(n)[:_MOST_NOTES])
+        stop = n - _notes_beside_times(others, times, range(n)[::-1][:_MOST_NOTES])
+    else:
+        start = _notes_among_numbers(columns, range(n)[:_MOST_NOTES])
+        stop = n - _notes_among_numbers(columns, range(n)[::-1][:_MOST_NOTES])
+    return (start, stop) if start < stop else (0, n)
+
+
+def _notes_beside_times(columns: list[Column], times: Column, rows: Iterable[int]) -> int:
+    """How many of these rows come before the first that has a time or a number."""
+    for count, row in enumerate(rows):
+        kinds, label = {cell_kind(column[row]) for column in columns}, cell_kind(times[row])
+        if Cell.NUMBER in kinds or label == Cell.NUMBER:
+            return count
+        if label == Cell.DIGITS and kinds - {Cell.EMPTY}:  # a mistyped row, and not a note
+            return count
+        if label != Cell.EMPTY and _is_time(times[row]):
+            return count
+    return 0
+
+
+def _notes_among_numbers(columns: list[Column], rows: Iterable[int]) -> int:
+    """How many of these rows come before the first with a number, if any has words in its place.
+
+    Rows without times are periods by their position, so the empty ones alone are not dropped.
+    """
+    worded: set[int] = set()
+    for count, row in enumerate(rows if len(columns) > 1 else ()):
+        kinds = [cell_kind(column[row]) for column in columns]
+        if values := {j for j, kind in enumerate(kinds) if kind in (Cell.NUMBER, Cell.DIGITS)}:
+            return count if worded & values else 0
+        worded |= {j for j, kind in enumerate(kinds) if kind == Cell.WORDS}
+    return 0
+
+
+def _is_time(label: object) -> bool:
+    try:
+        return bool(readings(pd.Index([label]), since=2000))
+    except DataError:
+        return False

@@ -1,0 +1,103 @@
+"""Titles, units and footers around a table, times in several columns, and each unit's calendar."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssdsl as ss
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+LEVEL = ss.LocalLevel(1) + ss.MeasurementNoise(1)
+HEADER = "month,sales,price,kind\n"
+BODY = "".join(f"2020-{k + 1:02},{k * k % 7},{k % 5}.5,{'ab'[k % 2]}\n" for k in range(12))
+FILES = {
+    "title": "Sales by month,,,\n,,,\n" + HEADER + BODY,
+    "details": "Report,Sales,,\nExported,2021-03-04,,\n" + HEADER + BODY,
+    "units": HEADER + ",1000 t,EUR,type\n" + BODY,
+    "footer": HEADER + BODY + ",,,\nSource: the office (2021),,,\n1) Provisional,,,see 2\n",
+    "blanks in the header": HEADER.replace(",", " , ") + BODY,
+    "marks in an empty row": HEADER + BODY.replace("2020-05", ",-,-,-\n2020-05"),
+}
+
+
+def loglikes(text):
+    frame, indexed = (pd.read_csv(io.StringIO(text), index_col=at) for at in (None, 0))
+    model = LEVEL + ss.Regression(["price", "kind"])
+    return [model.loglike(data, {}) for data in (ss.Data(frame, "sales", "month"), indexed)]
+
+
+@pytest.mark.parametrize("form", FILES)
+def test_rows_that_are_not_data_are_dropped(form):
+    assert loglikes(FILES[form]) == loglikes(HEADER + BODY)
+
+
+def test_regressors_taken_from_such_a_frame():
+    found, clean = (
+        (LEVEL + ss.Regression(frame[["price", "kind"]])).loglike(
+            ss.Data(frame, "sales", "month"), {}
+        )
+        for frame in (pd.read_csv(io.StringIO(text)) for text in (FILES["units"], HEADER + BODY))
+    )
+    assert found == clean
+
+
+def test_rows_without_times():
+    found, clean = (
+        (LEVEL + ss.Regression("x")).loglike(
+            pd.read_csv(io.StringIO(f"y,x\n{a}1,2\n4,3\n2,7\n{b}")), {}
+        )
+        for a, b in [("tonnes,%\n", ",\nSource: us,\n"), ("", "")]
+    )
+    assert found == clean
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("Total,33,,\n", "Total"),
+        ("2O21-01,3,1.5,a\n", "2O21"),
+        ("2021-01,three,1.5,a\n", "three"),
+        ("2O21-01,7A0,,\n", "2O21"),
+        (",3,1.5,a\n", "no time label"),
+        ("Revised from here,,,\n2021-01,3,1.5,a\n", "Revised"),
+    ],
+)
+def test_a_bad_row_is_never_dropped(row, cause):
+    with pytest.raises(ss.DataError, match=cause):
+        loglikes(HEADER + BODY + row)
+
+
+def test_times_in_two_columns_serve_forecasts_and_updates_after_saving(tmp_path):
+    months = pd.period_range("2019-03", periods=20, freq="M")
+    clean = pd.DataFrame({"y": np.arange(20.0) % 7, "x": np.sin(np.arange(20))}, months)
+    frame = clean.reset_index(drop=True).assign(year=months.year, month=months.month)
+    data, model = ss.Data(frame[:16], time=["year", "month"]), LEVEL + ss.Regression("x")
+    assert data.time == ["year", "month"] and data.frame.equals(frame[:16])
+    model.condition(data, {}).save(tmp_path / "result.json")
+    result, expected = ss.load(tmp_path / "result.json"), model.condition(clean[:16], {})
+    forecast = result.forecast(4, frame[::-1].drop(columns="y")).mean
+    assert forecast.to_dict() == expected.forecast(4, clean[["x"]]).mean.to_dict()
+    assert result.update(frame[16:]).loglike == pytest.approx(model.loglike(clean, {}))
+    own = LEVEL + ss.Regression(frame.set_index(["year", "month"]).x)
+    own_forecast = own.condition(ss.Data(frame[:16], "y", ["year", "month"]), {}).forecast(4).mean
+    assert own_forecast.to_dict() == forecast.to_dict()
+
+
+def test_each_unit_keeps_its_own_calendar():
+    calendars = {
+        "mondays": pd.date_range("2020-01-06", periods=20, freq="7D"),
+        "quarters": pd.date_range("2005", periods=20, freq="QS").delete(3),
+        "stray": pd.date_range("2005", periods=20, freq="MS").insert(1, pd.Timestamp("2005-01-15")),
+    }
+    series = {
+        k: pd.Series(np.arange(len(t)) % 7.0, t.tolist(), name="y") for k, t in calendars.items()
+    }
+    frame = pd.concat(series, names=["unit", "time"]).reset_index()
+    fits = ss.fit_many(LEVEL, ss.Data(frame, "y", "time", "unit"))
+    assert list(fits.errors) == ["stray"] and "2005-01-15" in str(fits.errors["stray"])
+    for unit, fit in fits.items():
+        alone = LEVEL.condition(series[unit], {}).forecast(2).mean
+        assert fit.forecast(2).mean.to_dict() == alone.to_dict()

@@ -1,0 +1,74 @@
+"""Levels and units: slips are merged and named, and real labels draw no remark."""
+
+import pandas as pd
+import pytest
+
+from ssdsl.data import Data, Needs, Recipe, Source, future, later, read
+from ssdsl.errors import DataError
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def levels(cells):
+    return Source.of(pd.Series(cells, name="x")).levels.get("x")
+
+
+def panel(units):
+    return Data({"u": units, "t": range(len(units)), "y": 1.0}, "y", "t", "u")
+
+
+@pytest.mark.parametrize("slip", ["são paulo", "Sao Paulo", "São  Paulo", "SÃOPAULO"])
+def test_slips_are_merged_and_named(slip):
+    cells = [slip, "São Paulo", "Rio", "São Paulo"]
+    with pytest.warns(UserWarning, match=f"'{slip}' is read as 'São Paulo'"):
+        assert levels(cells) == ("Rio", "São Paulo")
+    with pytest.warns(UserWarning, match=f"'{slip}' is read as 'São Paulo'"):
+        rows = read(panel(cells), Needs())
+    more = later(rows, pd.DataFrame({"u": [slip], "t": [4], "y": 1.0}))
+    assert rows.units.tolist() == more.units.tolist() == ["Rio", "São Paulo"]
+    assert len(levels(pd.Categorical(cells))) == 3
+
+
+def test_short_codes_are_named_but_kept_apart():
+    with pytest.warns(UserWarning, match="kept apart"):
+        assert levels(["AA", "Aa", "aa"]) == ("AA", "Aa", "aa")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["Austria", "Australia"],
+        ["zone 1", "zone 10"],
+        ["1st", "2nd", "4th", "5th"],
+        ["1 low", "2 high"],
+        ["1A", "1B", "2A", "2B"],
+        ["<18", "18-64", "65 and over"],
+        ["EU", "NA"],
+        ["+", "-"],
+        ["none", "some"],
+    ],
+)
+def test_real_labels(cells):
+    assert levels(cells * 3) == tuple(sorted(cells))
+    assert read(panel(cells), Needs()).units.tolist() == sorted(cells)
+
+
+@pytest.mark.parametrize("mark", ["N/A", "NA", ":", "..", "-", "#N/A"])
+def test_a_mark_for_missing_is_no_label(mark):
+    assert levels(["north", mark, "south"]) == ("north", "south")
+    with pytest.raises(DataError, match=r"'u' has .* in place of a unit"):
+        read(panel(["north", mark, "south"]), Needs())
+
+
+def test_a_forecast_finds_a_level_in_another_case():
+    needs = Needs(inputs={"south": Recipe("x", level="south")})
+    rows = read(pd.DataFrame({"x": ["north", "south"], "y": 1.0}), needs)
+    assert future(rows, 2, {"x": ["South", "NORTH"]}).inputs["south"].tolist() == [1, 0]
+
+
+def test_the_unit_column_as_a_number_is_questioned():
+    needs = Needs(inputs={"u": Recipe("u")})
+    with pytest.warns(UserWarning, match=r"'u' names the units.*RandomEffect\(\)"):
+        read(panel([1, 1, 2]), needs)
+    with pytest.raises(DataError, match=r"'u' names the units.*RandomEffect\(\)"):
+        read(panel(["a", "a", "b"]), needs)
