@@ -18,6 +18,7 @@ _MONTHLY_OFFSETS = {
     for business in ("", "B", "Business")
 }
 _SHORTEST_MONTH = 22  # days from one month's date to the next's, where weekends move both
+_HALF_MONTH = 13  # from 15 February to its end
 # The weeks that dates are seen to follow, with the number of dates that it takes. Other weeks,
 # such as a shop's six days, are daily data with gaps unless the index states them.
 WORKING_WEEKS = {kinds.WEEKDAYS: 0, "1111001": 15}
@@ -97,7 +98,7 @@ def coarsest_grid(times: pd.Index) -> tuple[Grid, np.ndarray] | None:
         periods = (ticks - ticks[0]) // step
         if best is None or periods[-1] < best[1][-1]:
             best = Grid(calendar, int(ticks[0]), step), periods
-        if periods[-1] == len(times) - 1:
+        if periods[-1] == len(times) - 1 or isinstance(calendar, kinds.Months):
             break
     return best
 
@@ -139,7 +140,10 @@ def _date_candidates(times: pd.Index) -> Iterator[kinds.Calendar]:
     yield instants
     if zone is not None:
         yield kinds.Instants(unit, zone, local=True)
-    if len(times) >= 6 and (freq := _inferred(times) or _half_months(times)):
+    # Other offsets are finer than a day, or at least half a month long.
+    if len(times) < 6 or 0 < shortest < _HALF_MONTH:
+        return
+    if freq := _inferred(times) or _half_months(times):
         offset = pd.tseries.frequencies.to_offset(freq)
         if isinstance(offset, _OTHER_OFFSETS):
             yield kinds.Offsets(unit, zone, freq, int(instants.wall(times[:1])[0]))

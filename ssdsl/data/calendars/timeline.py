@@ -53,14 +53,14 @@ def gapless_grid(index: pd.Index) -> Grid | None:
 def _find_gapless(index: pd.Index, ticks: np.ndarray) -> Grid | None:
     if not len(ticks) or not index.is_monotonic_increasing or (ticks[1:] == ticks[:-1]).any():
         return None
-    grid = stated_grid(index)
-    if grid is None:
-        reading = read_times(index)
-        if (grid := _consecutive(reading.times)) is not None:
-            return attrs.evolve(grid, name=name_of(index), day_first=reading.day_first)
-    elif grid.places(index[-1:])[0] == len(index) - 1:
-        return attrs.evolve(grid, name=name_of(index))
-    return None
+    if (grid := stated_grid(index)) is not None:
+        gapless = grid.places(index[-1:])[0] == len(index) - 1
+        return attrs.evolve(grid, name=name_of(index)) if gapless else None
+    reading = read_times(index)
+    found = coarsest_grid(reading.times)  # None if packed dates turn out not to be in order
+    if found is None or found[1][-1] != len(index) - 1:
+        return None
+    return attrs.evolve(found[0], name=name_of(index), day_first=reading.day_first)
 
 
 def name_of(index: pd.Index) -> str | None:
@@ -75,29 +75,30 @@ def find_timeline(
     times = reading.times
     # Text such as 2020-01 becomes periods, but does not state that the data are monthly.
     axis: Axis | None = None if reading.order else stated_grid(times)
-    if axis is None and (found := _consecutive(times)) is not None:
-        grid = attrs.evolve(found, name=name, day_first=reading.day_first)
-        return grid, np.arange(len(times))
     if axis is None:
-        axis = _infer(times, units, uneven)
+        ticks = times.to_numpy() if times.dtype.kind in "if" else times.asi8
+        ordered = bool((ticks[1:] > ticks[:-1]).all())
+        distinct = times if ordered else times.unique().sort_values()
+        exact = coarsest_grid(distinct)
+        if exact is None or exact[1][-1] >= len(distinct):
+            axis = _with_gaps(times, units, distinct, exact, uneven)
+        elif ordered:
+            return attrs.evolve(exact[0], name=name, day_first=reading.day_first), exact[1]
+        else:
+            axis = exact[0]
     axis, periods = attrs.evolve(axis, name=name, day_first=reading.day_first).admit(times)
     check_length(axis, int(periods.max()) + 1, times)
     return axis, periods
 
 
-def _consecutive(times: pd.Index) -> Grid | None:
-    """The inferred grid of times that are its periods, in order."""
-    ticks = times.to_numpy() if times.dtype.kind in "if" else times.asi8
-    if (ticks[1:] <= ticks[:-1]).any() or (found := coarsest_grid(times)) is None:
-        return None
-    return found[0] if found[1][-1] == len(times) - 1 else None
-
-
-def _infer(rows: pd.Index, units: np.ndarray | None, uneven: bool) -> Axis:
-    times = rows.unique().sort_values()
-    exact = coarsest_grid(times)
-    if exact is not None and exact[1][-1] < len(times):
-        return exact[0]
+def _with_gaps(
+    rows: pd.Index,
+    units: np.ndarray | None,
+    times: pd.Index,
+    exact: tuple[Grid, np.ndarray] | None,
+    uneven: bool,
+) -> Axis:
+    """The axis of the rows' distinct `times`, which do not fill the `exact` grid."""
     sparse = exact is None or exact[1][-1] >= 2 * len(times)
     if uneven and sparse and not isinstance(times, pd.PeriodIndex):
         return Uneven(times)

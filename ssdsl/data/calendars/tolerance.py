@@ -19,7 +19,8 @@ _FEWEST = 4  # times that show a grid which they nearly lie on
 _FEWEST_FRACTIONS = 8  # rounding leaves them more room to fit by chance
 _FEWEST_BESIDE_STRAY = 10
 _ROWS_PER_STRAY = 25  # where more rows are off the grid, they are part of the design
-_DENSE = 0.6  # a grid with more of its periods filled cannot be half of a coarser one
+# A grid is not just finer than the true one if this much is filled, and this many times adjoin.
+_SPARSE, _ADJACENT = 0.4, 0.3
 _STRAY_COST = 1.15  # by how much strays must lengthen the grid; a working week's is 7/5
 _PUNCTUAL = 0.7  # the share of weekly dates that keep their weekday
 _ROUND_SECONDS = (3600, 60, 10, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
@@ -59,7 +60,7 @@ def loose_grid(
 
 def _may_be_too_fine(times: pd.Index, grid: Grid, periods: np.ndarray) -> bool:
     filled = len(periods) / (periods[-1] + 1)
-    if filled <= _DENSE:
+    if filled <= _SPARSE or np.count_nonzero(np.diff(periods) == 1) < _ADJACENT * len(periods):
         return True
     if filled * _STRAY_COST > 1 or not isinstance(grid.calendar, kinds.Days):
         return False

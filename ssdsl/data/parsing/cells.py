@@ -19,6 +19,8 @@ MISSING_MARK = re.compile(
 )
 _ACCENTS = dict.fromkeys(range(0x300, 0x370))  # Unicode's combining diacritical marks
 _LONGEST_SHOWN = 60
+_LONG, _SAMPLE = 20_000, 4_000  # rows
+_SELDOM = 0.95  # the share of a sample that is distinct
 
 
 def holds_objects(column: Column) -> bool:
@@ -35,6 +37,20 @@ def distinct(column: Column) -> tuple[np.ndarray, list[Any]]:
     except TypeError:  # lists in cells: the caller will name the first
         return np.arange(len(column)), list(column)
     return codes, np.asarray(cells).tolist() if holds_objects(column) else list(cells)
+
+
+def worth_reading(column: Column) -> tuple[np.ndarray, list[Any]]:
+    """As `distinct`, but long columns of text that seldom repeats are not searched for repeats."""
+    if len(column) > _LONG and holds_objects(column):
+        sample = column[np.random.default_rng(0).choice(len(column), _SAMPLE, replace=False)]
+        codes, cells = distinct(sample)
+        if len(cells) > _SELDOM * (codes >= 0).sum() and set(map(type, cells)) == {str}:
+            every = np.asarray(column, object)
+            if pd.api.types.infer_dtype(every, skipna=False) == "string":
+                return np.arange(len(every)), every.tolist()
+            present = ~pd.isna(every)
+            return np.where(present, np.cumsum(present) - 1, -1), every[present].tolist()
+    return distinct(column)
 
 
 def is_blank(column: Column) -> np.ndarray:

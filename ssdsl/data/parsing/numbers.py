@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.data.parsing.cells import Column, Where, distinct, quoted, separator_advice
+from ssdsl.data.parsing.cells import Column, Where, quoted, separator_advice, worth_reading
 from ssdsl.data.parsing.notation import Notation, is_currency, marks_missing, notation_of
 from ssdsl.data.parsing.shapes import Shape, shapes_of
 from ssdsl.errors import DataError
@@ -56,7 +56,7 @@ def as_numbers(column: Column, name: str, where: Where) -> np.ndarray:
 
 
 def _from_cells(column: Column, name: str, where: Where) -> np.ndarray:
-    codes, cells = distinct(column)
+    codes, cells = worth_reading(column)
 
     def cite(code: int) -> str:
         return f"{quoted(cells[code])} at {where(int((codes == code).argmax()))}"
@@ -77,6 +77,8 @@ def _from_cells(column: Column, name: str, where: Where) -> np.ndarray:
 
 
 def _from_object(cell: object) -> float | None:
+    if cell is np.ma.masked:
+        return math.nan
     if isinstance(cell, np.timedelta64):
         return None
     if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):

@@ -4,15 +4,17 @@ A column of a million dates or numbers has a handful of shapes. So each shape is
 in Python, and its digits are then read for all its rows at once, by numpy.
 """
 
+import sys
 import unicodedata
 from collections.abc import Iterator
 
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
-_END = "\x1f"  # ASCII's separator of fields
-_TO_NINES = bytes.maketrans(b"012345678", b"999999999")
+_ZERO, _NINE = np.uint8(ord("0")), np.uint8(ord("9"))
+_CODE_POINTS = sys.maxunicode + 1
 
 
 @attrs.frozen(eq=False)
@@ -25,40 +27,41 @@ class Shape:
 
     def number(self, start: int, stop: int) -> np.ndarray:
         """The whole number that each row has at these positions."""
-        digits = self.characters[:, start:stop] - ord("0")
+        digits = self.characters[:, start:stop] - _ZERO
         return np.einsum("ij,j->i", digits, 10 ** np.arange(stop - start - 1, -1, -1))
 
 
 def shapes_of(texts: list[str]) -> Iterator[Shape]:
     """The shapes of some texts, in the order in which they first occur."""
-    if not texts:
-        return
-    joined = _END.join(texts) + _END
-    if joined.count(_END) > len(texts):
-        joined = _END.join(text.replace(_END, " ") for text in texts) + _END
-    if joined.isascii():
-        characters = np.frombuffer(joined.encode(), np.uint8)
-    else:
-        joined, characters = _with_plain_digits(joined)
-    masked = joined.encode().translate(_TO_NINES).decode()
-    first = masked[: len(texts[0]) + 1]
-    if len(masked) == len(first) * len(texts) and masked == first * len(texts):
-        yield Shape(first[:-1], np.arange(len(texts)), characters.reshape(len(texts), -1))
-        return
-    codes, shapes = pd.factorize(np.array(masked.split(_END)[:-1], object))
-    starts = np.append(0, np.flatnonzero(characters == ord(_END)) + 1)
-    order = np.argsort(codes.astype(np.min_scalar_type(len(shapes))), kind="stable")
-    bounds = np.append(0, np.cumsum(np.bincount(codes)))
-    for k, text in enumerate(shapes):
-        rows = order[bounds[k] : bounds[k + 1]]
-        windows = np.lib.stride_tricks.sliding_window_view(characters, len(text) + 1)
-        yield Shape(text, rows, windows[starts[rows]])
+    characters = _code_points("".join(texts))
+    lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+    starts = np.cumsum(lengths) - lengths
+    found = []
+    for rows in _alike(pd.factorize(lengths)[0]):
+        lines = sliding_window_view(characters, lengths[rows[0]])[starts[rows]]
+        masked = np.maximum(lines, (lines - _ZERO < 10) * _NINE)  # unsigned, so "/" wraps round
+        codes = np.zeros(len(rows), np.int64)
+        for position in np.flatnonzero((masked != masked[0]).any(axis=0)):
+            codes = pd.factorize(codes * _CODE_POINTS + masked[:, position])[0]
+        found += [(rows[same], lines[same], masked[same[0]]) for same in _alike(codes)]
+    for rows, lines, first in sorted(found, key=lambda shape: shape[0][0]):
+        yield Shape("".join(map(chr, first.tolist())), rows, lines)
 
 
-def _with_plain_digits(text: str) -> tuple[str, np.ndarray]:
-    """A text with 0 to 9 for the digits of other scripts, and its code points."""
+def _alike(codes: np.ndarray) -> list[np.ndarray]:
+    """The positions of each code."""
+    counts = np.bincount(codes)
+    # numpy sorts small types in linear time.
+    order = np.argsort(codes.astype(np.min_scalar_type(len(counts))), kind="stable")
+    return np.split(order, np.cumsum(counts))[:-1]
+
+
+def _code_points(text: str) -> np.ndarray:
+    """The characters as numbers, with 0 to 9 for the digits of other scripts."""
+    if text.isascii():
+        return np.frombuffer(text.encode(), np.uint8)
     characters = np.frombuffer(text.encode("utf-32-le", "replace"), np.uint32)
     for code in pd.unique(characters[characters > 127]).tolist():
         if (digit := unicodedata.decimal(chr(code), None)) is not None:
-            characters = np.where(characters == code, np.uint32(ord("0") + digit), characters)
-    return characters.tobytes().decode("utf-32-le"), characters
+            characters = np.where(characters == code, np.uint32(_ZERO + digit), characters)
+    return characters.astype(np.min_scalar_type(characters.max()))

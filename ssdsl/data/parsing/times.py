@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing.cells import distinct, quoted
+from ssdsl.data.parsing.cells import quoted, worth_reading
 from ssdsl.data.parsing.packed import packed_readings
 from ssdsl.data.parsing.reading import Reading
 from ssdsl.data.parsing.written import written_readings
@@ -32,7 +32,7 @@ def readings(labels: pd.Index, since: int | None = None) -> list[Reading]:
         raise DataError("The index has several levels. Name them with Data(time=, unit=).")
     if labels.dtype.kind in "iuf":
         return _from_numbers(labels.to_numpy(getattr(labels.dtype, "numpy_dtype", None)), since)
-    codes, cells = distinct(labels)
+    codes, cells = worth_reading(labels)
     if (codes < 0).any():
         raise DataError(f"The time label at position {codes.argmin()} is missing. Drop its row.")
     found = _from_cells(cells, since)

@@ -41,7 +41,7 @@ class _Group:
 
 
 def written_readings(texts: list[str], since: int | None) -> list[Reading]:
-    """The ways to read distinct texts.
+    """The ways to read texts.
 
     `since` is the first year of the data that they go with. Those data have a frequency, so then
     every valid reading is given, and not just the likeliest kind.

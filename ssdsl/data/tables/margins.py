@@ -9,7 +9,7 @@ import pandas as pd
 from ssdsl.data.parsing.cells import Column, holds_objects, is_blank, quoted
 from ssdsl.data.parsing.notation import marks_missing, notation_of_text
 from ssdsl.data.parsing.times import readings
-from ssdsl.data.tables.keys import key, time_labels
+from ssdsl.data.tables.keys import time_labels
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError
 
@@ -40,9 +40,10 @@ def cell_kind(cell: object) -> Cell:
 
 def data_rows(table: Table) -> np.ndarray | None:
     """The rows that hold data, or None if all do. Each must have its time and unit."""
-    layout, times = table.layout, time_labels(table)
+    layout = table.layout
+    times = time_labels(table) if layout.time is None else table.get(layout.time, "time column")
     start, stop = between_notes(table)
-    unit = None if layout.unit is None else key(table, layout.unit, "unit")
+    unit = None if layout.unit is None else table.get(layout.unit, "unit column")
     keys = {"time": times, "unit": unit}
     blanks = {role: is_blank(labels) for role, labels in keys.items() if labels is not None}
     suspects = np.flatnonzero(np.logical_or.reduce([*blanks.values()])) if blanks else np.empty(0)
