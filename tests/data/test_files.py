@@ -101,3 +101,12 @@ def test_each_unit_keeps_its_own_calendar():
     for unit, fit in fits.items():
         alone = LEVEL.condition(series[unit], {}).forecast(2).mean
         assert fit.forecast(2).mean.to_dict() == alone.to_dict()
+
+
+@pytest.mark.parametrize("above", ["sep=,\n", "When,What,Inputs,Inputs\n"])
+def test_the_header_is_found_under_another_line(above):
+    found, clean = (
+        LEVEL.loglike(ss.Data(pd.read_csv(io.StringIO(text + HEADER + BODY)), "sales", "month"), {})
+        for text in (above, "")
+    )
+    assert found == clean

@@ -1,9 +1,11 @@
 """What a column of text means is decided by all its cells, or it is refused by name."""
 
+import warnings
+
 import pandas as pd
 import pytest
 
-from ssdsl.data import Needs, read
+from ssdsl.data import Data, Needs, read
 from ssdsl.errors import DataError
 
 
@@ -26,6 +28,7 @@ def numbers(cells):
         (["$1,120", "2,121"], [1120, 2121]),
         (["4.5%", "0"], [4.5, 0]),
         (["Fr. 12.–", "Fr. 3.50"], [12, 3.5]),
+        (["３１７．６", "٣"], [317.6, 3]),
         (["Rs.99", "Rs.5"], [99, 5]),
     ],
 )
@@ -63,3 +66,12 @@ def test_refused(cells, cause):
 def test_flags_and_units_are_left_out_with_a_warning(cells):
     with pytest.warns(UserWarning, match="'x' has letters after its numbers, as in '12"):
         assert numbers(cells) == [12.5, 7]
+
+
+def test_thousands_that_pandas_took_for_decimals_are_questioned():
+    flow = pd.Series([1.12, 1.16, 963, 1.21, 813, 1.0], name="flow")
+    for data in (flow, flow.to_frame(), Data(flow)):
+        with pytest.warns(UserWarning, match="'flow'.*thousands"):
+            read(data, Needs())
+    with warnings.catch_warnings(action="error"):
+        assert read(pd.Series([1.5, 20.5, 99.5, 150, 300]), Needs()).y.max() == 300

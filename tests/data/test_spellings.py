@@ -71,12 +71,15 @@ TIMES = {
         **{f"{locale} short": local("LLL yyyy", locale) for locale in LOCALES},
         **{f"{locale} long": local("LLLL yyyy", locale) for locale in LOCALES},
     ),
-    **spellings("W", "%G-W%V|%GW%V|%G-%V|KW %V/%G|Week %V, %G|%G-W%V-%u|%GW%V%u", "%G%V"),
+    **spellings(
+        "W", "%G-W%V|%GW%V|%G-%V|KW %V/%G|Week %V, %G|%G-W%V-%u|%GW%V%u", "%G%V", pandas=str
+    ),
     **spellings(
         "D",
         "%Y-%m-%d|%d.%m.%Y|%d/%m/%y|%m/%d/%y|%y/%m/%d|%d-%b-%y|%A, %B %d, %Y|%Y-%j|%YM%mD%d|"
         "%Y년 %m월 %d일|%Y%m%d 00:00",
         integers="%Y%m%d %Y%j %d%m%Y %m%d%Y %y%m%d",
+        decimal=lambda p: round(p.year + (p.day_of_year - 0.5) / (365 + p.is_leap_year), 4),
         mixed=lambda p: p.strftime("%d/%m/%Y" if p.day > 12 else "%Y-%m-%d"),
         **{f"{locale} full": local("full", locale) for locale in LOCALES},
     ),

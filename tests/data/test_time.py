@@ -159,6 +159,8 @@ def test_two_digit_years_are_one_run_in_the_past():
         index = pd.period_range(first, periods=n, freq="M")
         read_as = read(series(index.strftime("%b-%y")), PLAIN).time_index()
         assert read_as.equals(index)
+    years = pd.Index(np.arange(1980, 2020), name="year")
+    assert read(series(years % 100), PLAIN).time_index().equals(years)
 
 
 def test_a_six_day_week_is_daily_unless_it_is_stated():
@@ -198,6 +200,11 @@ def test_text_with_changing_offsets(freq):
     assert read(series(index.astype(str)), PLAIN).n_periods == 40
 
 
+def test_durations_as_pandas_writes_them():
+    index = INDEXES["durations"]
+    assert read(series(index.astype(str)), PLAIN).time_index().tolist() == index.tolist()
+
+
 def test_date_objects():
     assert read(series(pd.Index(dates("W").date)), PLAIN).description == "weekly, no gaps"
 
@@ -209,6 +216,8 @@ REFUSED = {
     "YYYYMM, but 202013": pd.Index([*dates("MS").strftime("%Y%m").astype(int), 202013], name="t"),
     "'2020-13'": pd.Index([*dates("MS").strftime("%Y-%m"), "2020-13"]),
     "1901 look like YYMM": pd.Index(dates("MS").strftime("%y%m").astype(int), name="t"),
+    "look like YYQ": pd.Index(dates("QS").to_period().strftime("%y%q").astype(int), name="t"),
+    "look like MMYY": pd.Index(dates("MS").strftime("%m%y").astype(int), name="t"),
     "look like HHMM": pd.Index(dates("15min").strftime("%H%M").astype(int), name="t"),
     "'Jan-01' seem to have no year": dates("D", periods=70).strftime("%b-%d"),
     "another language": pd.Index(["listopad 2019", "listopad 2020"]),

@@ -148,6 +148,9 @@ class Uneven:
         require_kind(times, kind_of(self.times))
         if getattr(times, "tz", None) is not None:
             times = times.tz_convert(self.times.tz)
+        if times.dtype.kind in "mM":
+            finer = max(times.unit, self.times.unit, key=PER_SECOND.__getitem__)
+            times, _ = in_unit(times, finer), in_unit(self.times, finer)  # both must fit in it
         new = times[times > self.times[-1]].unique().sort_values()
         known = self.times.append(new) if len(new) else self.times
         periods = known.get_indexer(times)

@@ -14,6 +14,7 @@ from ssdsl.errors import DataError
 
 # One reading is far better if another leaves this many times as many absent, and this many more.
 _FAR_TIMES, _FAR_MORE = 5, 10
+_FEWEST = 5  # fewer numbers fit some spelling of dates by chance
 
 
 def read_times(labels: pd.Index) -> Reading:
@@ -62,14 +63,16 @@ def _dates_or_numbers(plain: Reading, dates: list[Reading], labels: pd.Index) ->
 def _is_borne_out(reading: Reading, absent: float, as_numbers: float) -> bool:
     if reading.support == Support.CERTAIN:
         return True
-    if absent > reading.times.nunique():
+    count = reading.times.nunique()
+    if absent > count:
         return False
     if reading.support == Support.WEAK:
-        return as_numbers >= _FAR_TIMES * absent + _FAR_MORE
+        return count >= _FEWEST and as_numbers >= _FAR_TIMES * absent + _FAR_MORE
     # Consecutive numbers stay numbers, unless they stop just where a year does.
     last = reading.times.max()
-    following = last + 1 if isinstance(last, pd.Period) else last + pd.Timedelta(days=1)
-    return absent < as_numbers or (absent == as_numbers and following.year > last.year)
+    following = last + (1 if isinstance(last, pd.Period) else pd.Timedelta(days=1))
+    ends_its_year = reading.times.min().year == last.year < following.year
+    return absent < as_numbers or (absent == as_numbers and ends_its_year)
 
 
 def _settle(found: list[Reading], labels: pd.Index) -> Reading:

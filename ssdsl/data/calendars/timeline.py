@@ -31,16 +31,18 @@ def gapless_grid(index: pd.Index) -> Grid | None:
         if index.step < 0 or abs(index.start) + abs(index.stop) >= 2**62:
             return None
         return Grid(Integers(), index.start, index.step, name_of(index))
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        ticks, freq = index.asi8, index.freq
+    kind: tuple[object, ...]
+    if isinstance(index, pd.PeriodIndex):
+        ticks, kind = index.asi8, (index.freq,)
+    elif isinstance(index, pd.DatetimeIndex):
+        ticks, kind = index.asi8, (repr(index.tz), index.unit, index.freq)
     elif index.dtype == np.int64:
-        ticks, freq = index.to_numpy(), None
+        ticks, kind = index.values, ()
     else:
         return None
     if len(ticks) > _LONGEST_KNOWN:
         return _find_gapless(index, ticks)
-    key = (type(index), repr(getattr(index, "tz", None)), getattr(index, "unit", None))
-    entry = (*key, freq, name_of(index), ticks.tobytes())
+    entry = (kind, name_of(index), ticks.tobytes())
     try:
         return _KNOWN_GRIDS[entry]
     except KeyError:

@@ -16,13 +16,14 @@ _LONG_WEEKEND = 3 + _CLOCK_CHANGE  # also covers the drift of a month's midpoint
 _MONTH = 365.25 / 12
 
 _FEWEST = 4  # times that show a grid which they nearly lie on
-_FEWEST_FRACTIONS = 8  # rounding leaves them more room to fit by chance
+_FEWEST_WIDE = 8  # where the slack is so much of a step that fewer would fit by chance
 _FEWEST_BESIDE_STRAY = 10
 _ROWS_PER_STRAY = 25  # where more rows are off the grid, they are part of the design
 # A grid is not just finer than the true one if this much is filled, and this many times adjoin.
 _SPARSE, _ADJACENT = 0.4, 0.3
 _STRAY_COST = 1.15  # by how much strays must lengthen the grid; a working week's is 7/5
 _PUNCTUAL = 0.7  # the share of weekly dates that keep their weekday
+_FULL = 0.9  # tenths with many gaps can look like anything rounded
 _ROUND_SECONDS = (3600, 60, 10, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
 _YEAR_RANGE = (1000, 3000)
 
@@ -80,8 +81,10 @@ def _fit(grid: Grid, times: pd.Index, units: np.ndarray) -> Loose | None:
     if stray.sum() > _most_strays(len(times)):
         return None
     weekly = isinstance(grid.calendar, kinds.Days) and grid.slack == _LONG_WEEKEND
-    if weekly and (miss <= _CLOCK_CHANGE).mean() < _PUNCTUAL:
-        return None
+    if weekly and (miss > _CLOCK_CHANGE).any():
+        punctual = (miss <= _CLOCK_CHANGE).mean() >= _PUNCTUAL
+        if not punctual or len(times) < _FEWEST_WIDE:
+            return None
     first, last = int(periods[~stray].min()), int(periods[~stray].max())
     # Only a month's day is chosen by the miss. Otherwise the first and roundest grid is wanted.
     usual_miss = float(miss[~stray].mean()) if isinstance(grid.calendar, kinds.Months) else 0.0
@@ -162,8 +165,7 @@ def _roundest(ticks: int, within: float, unit: str) -> int:
 
 def _rounded_fractions(values: np.ndarray) -> Iterator[Grid]:
     """Such as 1995.08 and 1995.17 for twelfths."""
-    if len(values) < _FEWEST_FRACTIONS:
-        return
+    in_years = _YEAR_RANGE[0] < values[0] < _YEAR_RANGE[1]
     steps = np.diff(values)
     middle = np.sort(steps)[len(steps) // 2]
     usual = steps[np.abs(steps - middle) <= 0.6 * middle].mean()
@@ -171,13 +173,18 @@ def _rounded_fractions(values: np.ndarray) -> Iterator[Grid]:
         return
     counts = np.append(0, np.cumsum(np.rint(steps / usual)))
     fitted = float(np.polyfit(counts, values - values[0], 1)[0])
-    # Three quarters of the last digit covers labels that were cut off as well as rounded ones.
     digit = next((10.0**-k for k in range(1, 9) if np.array_equal(values.round(k), values)), 0)
-    in_years = _YEAR_RANGE[0] < values[0] < _YEAR_RANGE[1]
-    allowed = max(0.75 * digit, _LONG_WEEKEND / 365 if in_years else 0, fitted / 100)
-    slack = min(allowed, 0.3 * fitted)
+    nearly_full = counts[-1] < len(values) / _FULL
+    if len(values) < _FEWEST_WIDE and not (in_years and nearly_full):
+        return
     # A stray upsets the count of steps, but not the usual one.
     for width in dict.fromkeys([1 / max(round(1 / fitted), 1), float(middle), fitted]):
+        in_months = in_years and 12 * width > 0.9  # which are not quite of one length
+        slack = max(width / 100, _LONG_WEEKEND / 365 if in_months else 0)
+        needs_rounding = digit and abs(width / digit - round(width / digit)) > 1e-3
+        if needs_rounding and (in_years or (nearly_full and width > 2 * digit)):
+            slack = max(slack, 0.75 * digit)  # covers labels that were cut off, too
+        slack = min(slack, 0.3 * width)
         phase = np.angle(np.exp(2j * np.pi * values / width).sum()) / (2 * np.pi)
         for share in dict.fromkeys([round(2 * phase) / 2, phase]):
             start = (round(values[0] / width - share) + share) * width

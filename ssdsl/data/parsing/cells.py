@@ -55,6 +55,8 @@ def worth_reading(column: Column) -> tuple[np.ndarray, list[Any]]:
 
 def is_blank(column: Column) -> np.ndarray:
     """Which cells are missing or hold only spaces."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        return np.zeros(len(column), bool)
     if not holds_objects(column):
         return np.asarray(pd.isna(column))
     if isinstance(column.dtype, pd.CategoricalDtype):

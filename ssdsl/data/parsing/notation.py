@@ -9,7 +9,7 @@ import attrs
 from ssdsl.data.parsing.cells import MISSING_MARK
 
 _LONGEST = 400  # characters; more than any float needs
-_MINUS = "-−–‒‐－"
+_MINUS = "-−–‒‐"
 _PARTS = re.compile(
     r"(?P<before>[^9]*?)"
     r"(?P<body>(?:(?<![^\W\d])[.,])?9(?:[9.,'’\s]*9)?[.,]?)"
@@ -25,7 +25,7 @@ _BODIES = {
 _FLAG = re.compile(r"\s+[bcdefnprsuz]{1,3}\s*$|\s*[(\[][a-zA-Z]{1,2}[)\]]\s*$")
 _SUPPRESSED = re.compile(r":\s*[a-z]{1,3}|[(\[][a-z]{1,2}[)\]]", re.IGNORECASE)
 _UNIT = re.compile(r"°?[^\W\d_](?:[^\W\d_]|[/. ])*|°")
-_PER_CENT = ("%", "‰", "％")
+_PER_CENT = ("%", "‰")
 _CURRENCY_NAMES = (
     "aud brl cad chf cny czk dkk eur gbp hkd huf inr jpy krw mxn nok nzd pln ron rub sek sgd try "
     "usd zar fr ft kč kr lei r rp rs zł руб 円 元"

@@ -17,6 +17,7 @@ from ssdsl.errors import DataError
 _CORRECT = "Correct it, or make it NaN if it is missing."
 _SAY_MARKS = "Say what the marks mean when reading the file (decimal= and thousands=)."
 _WITH_DECIMAL_POINT = ("$", "US$", "£", "¥", "₹")  # currencies whose countries all use it
+_APART = 5  # the ratio from which small and large values are two groups
 
 
 class _Group(NamedTuple):
@@ -52,7 +53,29 @@ def as_numbers(column: Column, name: str, where: Where) -> np.ndarray:
     if np.count_nonzero(infinite):
         row = int(infinite.argmax())
         raise DataError(f"Column {name!r} is infinite ({values[row]}) at {where(row)}. {_CORRECT}")
+    if kind == "f" and has_lost_thousands(values):
+        warnings.warn(
+            f"Column {name!r} has whole numbers in the hundreds beside small fractions, as if "
+            "1.120 stood for 1120. If so, read the file with thousands='.' and decimal=','.",
+            stacklevel=2,
+        )
     return values
+
+
+def has_lost_thousands(values: np.ndarray) -> bool:
+    """Whether floats look like counts in which pandas took the point of thousands for decimals."""
+    first = values.item(0) if values.size else 0
+    if not 1 <= first < 1000 or round(first, 3) != first:  # spares most columns the rest
+        return False
+    largest = float(np.fmax.reduce(values, axis=None))
+    if not 100 <= largest < 1000 or not largest.is_integer():
+        return False
+    fractions = values[values % 1 > 0]
+    if not len(fractions) or fractions.min() < 1 or (fractions.round(3) != fractions).any():
+        return False
+    # True measurements would have fractions among the large values too.
+    hundreds = values[values >= 100]
+    return len(hundreds) > 1 and _APART * fractions.max() < hundreds.min()
 
 
 def _from_cells(column: Column, name: str, where: Where) -> np.ndarray:

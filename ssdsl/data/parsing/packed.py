@@ -29,14 +29,12 @@ _SPELLINGS = {
     "yymmdd": Support.WEAK,
     "ddmmyy": Support.WEAK,
     "mmddyy": Support.WEAK,
-    "yymm": Support.WEAK,
-    "HHMM": Support.WEAK,
-    "HHMMSS": Support.WEAK,
 }
 # These could as well be years or counts with gaps, so they are named and never guessed.
-_DOUBTFUL = ("yymm", "HHMM", "HHMMSS")
+_DOUBTFUL = ("yymm", "mmyy", "yyq", "yyww", "yyjjj", "mmdd", "HHMM", "HHMMSS")
+_SPELLINGS |= dict.fromkeys(_DOUBTFUL, Support.WEAK)
 # The spellings that also occur with a point, and the digits after it.
-_FRACTIONS = {"yyyyq": 1, "yyyyh": 1, "yyyymm": 2, "yyyyww": 2, "mmyyyy": 4}
+_FRACTIONS = {"yyyyq": 1, "yyyyh": 1, "yyyymm": 2, "yyyyww": 2, "mmyyyy": 4, "yymm": 2}
 # Counts from an epoch: the range in which they are recognised, their seconds, and the epoch's.
 _COUNTS = {
     "a spreadsheet's days": (10**4, 10**5, 86_400, -2_209_161_600),
@@ -44,8 +42,11 @@ _COUNTS = {
     "Unix milliseconds": (10**11, 5 * 10**12, 1e-3, 0),
 }
 _YEARS = (1500, 2200)
+_LEAP_YEAR = 2000
+_DAY_SLACK = 0.2  # of a day: the rounding of a year to three decimals
 _MOST_FAULTS = 0.1  # the share of labels that may be mistyped in a column still seen as dates
 _SAMPLE = 64  # labels that are tried before all are
+_FEW_GAPS = 8  # small numbers with no more are surely plain, which spares trying the rest
 SMALLEST_DATE = 10_000  # smaller whole numbers are at most doubtful
 
 
@@ -58,9 +59,15 @@ def packed_readings(values: np.ndarray, since: int | None) -> Iterator[Reading]:
         for spelling, places in _FRACTIONS.items():
             if (packed := _shifted(values, places, len(spelling))) is not None:
                 yield from _unpacked(packed, spelling, values, since)
-    elif since or high >= SMALLEST_DATE or _skip_like_a_clock(values, low, high):
+        if _YEARS[0] <= low and high < _YEARS[1]:
+            yield from _days_of_years(values.astype(float))
+    elif since or high >= SMALLEST_DATE or high - low > len(pd.unique(values)) + _FEW_GAPS:
+        if since is None and high <= 99 and (np.abs(np.diff(values)) == 99).any():
+            yield Reading(pd.Index(date_fields.with_century(values, None)), "y", Support.WEAK)
         for spelling in _SPELLINGS:
-            zeros = 3 if spelling == "yymmdd" else 1  # those that a number loses at its front
+            zeros = (
+                3 if since and spelling == "yymmdd" else 1
+            )  # those that a number loses at its front
             if len(spelling) - zeros <= len(str(high)) <= len(spelling):
                 yield from _unpacked(values, spelling, values, since)
     for name, (least, most, seconds, epoch) in _COUNTS.items():
@@ -71,9 +78,17 @@ def packed_readings(values: np.ndarray, since: int | None) -> Iterator[Reading]:
             )
 
 
-def _skip_like_a_clock(values: np.ndarray, low: int, high: int) -> bool:
-    """Whether small numbers pass a hundred and never end in 60 to 99. Most fail this quickly."""
-    return low // 100 < high // 100 and (values % 100).max() < 60
+def _days_of_years(values: np.ndarray) -> Iterator[Reading]:
+    """Decimal years that count midnights or noons, whose steps are shorter in leap years."""
+    years = np.floor(values)
+    first, following = (
+        (years + k - 1970).astype(np.int64).astype("M8[Y]").astype("M8[D]") for k in (0, 1)
+    )
+    for noon in (0, 0.5):
+        days = (values - years) * (following - first).astype(float) - noon
+        if np.abs(days - np.rint(days)).max() <= _DAY_SLACK:
+            dates = first + np.rint(days).astype("m8[D]")
+            yield Reading(pd.DatetimeIndex(dates.astype("M8[us]")), "decimal years", Support.WEAK)
 
 
 def _shifted(values: np.ndarray, places: int, digits: int) -> np.ndarray | None:
@@ -123,6 +138,8 @@ def _fields(packed: np.ndarray, spelling: str, since: int | None) -> Fields:
         packed, fields[letter] = np.divmod(packed, 10 ** len(list(digits)))
     if spelling.count("y") == 2:
         fields["y"] = date_fields.with_century(fields["y"], since)
+    if "d" in fields and "y" not in fields:
+        fields["y"] = np.full_like(packed, _LEAP_YEAR)
     if "H" in fields:
         none = np.zeros_like(packed)
         hour, minute, second = (fields.pop(letter, none) for letter in "HMS")

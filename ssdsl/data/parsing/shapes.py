@@ -57,11 +57,20 @@ def _alike(codes: np.ndarray) -> list[np.ndarray]:
 
 
 def _code_points(text: str) -> np.ndarray:
-    """The characters as numbers, with 0 to 9 for the digits of other scripts."""
+    """The characters as numbers, with ASCII for full-width ones and other scripts' digits."""
     if text.isascii():
         return np.frombuffer(text.encode(), np.uint8)
     characters = np.frombuffer(text.encode("utf-32-le", "replace"), np.uint32)
     for code in pd.unique(characters[characters > 127]).tolist():
-        if (digit := unicodedata.decimal(chr(code), None)) is not None:
-            characters = np.where(characters == code, np.uint32(_ZERO + digit), characters)
+        if (plain := _plain(chr(code))) != chr(code):
+            characters = np.where(characters == code, np.uint32(ord(plain)), characters)
     return characters.astype(np.min_scalar_type(characters.max()))
+
+
+def _plain(character: str) -> str:
+    if character.isdecimal():
+        return str(unicodedata.decimal(character))
+    # Normalising every character would turn the footnote of 315² into a digit.
+    if unicodedata.decomposition(character).startswith("<wide>"):
+        return unicodedata.normalize("NFKC", character)[0]
+    return character

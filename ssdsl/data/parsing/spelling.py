@@ -28,7 +28,7 @@ _CLOCKS = [
     for clock in (
         rf"(?:(?<=9)t|(?<![9:]))(?P<hour>99?):(?P<minute>99)(?::(?P<second>99){_FRACTION})?"
         rf"\s*(?:{_HALF_DAY}|uhr|h)?",
-        rf"(?:(?<=9)t|(?<=9{{8}})\s)(?P<hour>99)(?P<minute>99)?(?P<second>99)?{_FRACTION}",
+        rf"(?:(?<=-99)t|(?<=9{{8}})[t\s])(?P<hour>99)(?P<minute>99)?(?P<second>99)?{_FRACTION}",
         r"(?<=9{4}\s)(?P<hour>99?)[h.](?P<minute>99)(?:\.(?P<second>99))?",
         rf"(?<=\s)(?P<hour>99?)\s*{_HALF_DAY}",
     )

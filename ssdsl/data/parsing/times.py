@@ -18,6 +18,9 @@ _NUMBER = re.compile(r"\s*[+-]?(\d+([.,]\d*)?|\.\d+)([eE][+-]?\d+)?\s*")
 # As text, 2005.1 and 2005.10 differ. As numbers they would not.
 _DOTTED_PERIOD = re.compile(r"\s*(\d{4}[.,](1[0-2]|0?[1-9])|\d\d?[.,]\d{4})\s*")
 _THOUSANDS = re.compile(r"\s*\d{1,3},\d{3}\s*")
+# As pandas writes weekly periods and durations to a file.
+_WEEK = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")
+_DURATION = re.compile(r"-?\d{1,4} days \+?\d\d:\d\d:\d\d(\.\d{1,9})?", re.ASCII)
 _LARGEST = 2**62  # leaves room for differences
 
 
@@ -76,6 +79,13 @@ def _from_cells(cells: list[object], since: int | None) -> list[Reading]:
 
 
 def _from_texts(texts: list[str], since: int | None) -> list[Reading]:
+    if all(map(_WEEK.fullmatch, texts)):
+        ends = written_readings([text.partition("/")[2] for text in texts], since)[0].times
+        weeks = ends.to_period(f"W-{ends[0].day_name()[:3].upper()}")
+        if weeks.astype(str).tolist() == texts:
+            return [Reading(weeks, "yw")]
+    if all(map(_DURATION.fullmatch, texts)):
+        return [Reading(pd.to_timedelta(texts), "t")]
     if not all(map(_NUMBER.fullmatch, texts)):
         return written_readings(texts, since)
     if all(map(_THOUSANDS.fullmatch, texts)):

@@ -13,6 +13,7 @@ from ssdsl.data.calendars.axis import POSITIONS, Grid
 from ssdsl.data.calendars.timeline import gapless_grid
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
+from ssdsl.data.parsing.numbers import has_lost_thousands
 from ssdsl.data.tables.headers import MADE_UP
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
@@ -54,6 +55,8 @@ def _from_frame(
     if values.dtype.kind not in "fiub" or np.count_nonzero(np.isinf(values)):
         return None
     own = {name: values[:, names.index(name)].astype(float) for name in inputs}
+    if any(map(has_lost_thousands, values.T)):
+        return None
     y = values[:, [names.index(name) for name in series]]
     return _observations(y, series[0], grid, frame.index, needs, sources, own)
 
@@ -74,7 +77,7 @@ def _observations(
     if not n or values.size != n * len(series):
         return None
     y = values.astype(float, order="C").reshape(n, -1)
-    if np.count_nonzero(np.isinf(y)):
+    if np.count_nonzero(np.isinf(y)) or (index is not None and has_lost_thousands(y)):
         return None
     inputs = _inputs(n, index, needs, sources, own or {}) if needs.inputs else {}
     if inputs is None:

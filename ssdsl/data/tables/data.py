@@ -69,7 +69,8 @@ class Data:
             aggregate=aggregate,
             time_parts=times if len(times) > 1 else (),
         )
-        table = with_names(below_title(snapshot(frame)), layout)
+        named = [*layout.target, *times, *filter(None, [layout.unit])]
+        table = with_names(below_title(snapshot(frame), named), layout)
         self._table = attrs.evolve(table, layout=layout)
         _check_roles(self._table)
 

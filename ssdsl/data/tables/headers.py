@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from ssdsl.data.parsing.cells import holds_objects
@@ -15,15 +14,20 @@ _MOST_TITLE_ROWS = 30
 _PADDING = " \t\xa0\ufeff"
 
 
-def below_title(table: Table) -> Table:
-    """The table under its true header, where pandas took a title for that."""
+def below_title(table: Table, wanted: Iterable[str] = ()) -> Table:
+    """The table under its true header, where pandas took a title for that.
+
+    A title leaves most columns without a name, or leaves out those that are `wanted`.
+    """
     if not table.named or not table.columns or not all(map(holds_objects, table.columns.values())):
         return table
     index = None if counts_rows(table.index) else table.index
     levels = [] if index is None else [index.get_level_values(k) for k in range(index.nlevels)]
     names = [level.name for level in levels] + list(table.columns)
     given = [name is not None and not str(name).startswith(MADE_UP) for name in names]
-    if all(given) or sum(given) > max(1, len(names) // 2):
+    is_title = not all(given) and sum(given) <= max(1, len(names) // 2)
+    absent = {name for name in wanted if not table.has(name)}
+    if not is_title and not absent:
         return table
     for row in range(min(table.length, _MOST_TITLE_ROWS)):
         cells = [column[row] for column in (*levels, *table.columns.values())]
@@ -33,16 +37,20 @@ def below_title(table: Table) -> Table:
         following = [column[row + 1 : row + 3] for column in table.columns.values()]
         over_data = any(cell_kind(cell) == Cell.NUMBER for cells in following for cell in cells)
         if kinds == {Cell.WORDS} and over_data and len(set(cells)) == len(cells):
-            return _under(table, row, [str(cell).strip() for cell in cells])
+            header = [str(cell).strip() for cell in cells]
+            if is_title or absent <= set(header):
+                return _under(table, row, header, levels)
     return table
 
 
-def _under(table: Table, header: int, names: list[str]) -> Table:
-    body = table.take(np.arange(header + 1, table.length))
-    n_levels = len(names) - len(body.columns)
-    index = body.labels().set_names(names[:n_levels]) if n_levels else pd.RangeIndex(body.length)
-    columns = dict(zip(names[n_levels:], body.columns.values(), strict=True))
-    return attrs.evolve(body, columns=columns, index=index)
+def _under(table: Table, row: int, header: list[str], levels: list[pd.Index]) -> Table:
+    # A title with too few separators makes pandas put all columns but the last in the index.
+    parts = [*(level.to_numpy() for level in levels), *table.columns.values()]
+    columns = {name: part[row + 1 :] for name, part in zip(header, parts, strict=True)}
+    length = table.length - row - 1
+    if len(levels) != 1:
+        return Table(columns, length, pd.RangeIndex(length))
+    return Table(columns, length, pd.Index(columns.pop(header[0]), name=header[0]))
 
 
 def answering_to(table: Table, wanted: Iterable[str]) -> Table:

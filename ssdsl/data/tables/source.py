@@ -28,7 +28,9 @@ class Source:
         """Copy a DataFrame, Series, array or list."""
         if isinstance(X, Source):
             return X
-        table = _without_notes(below_title(snapshot(X)))
+        table = snapshot(X)
+        if any(map(holds_objects, table.columns.values())):
+            table = _without_notes(below_title(table))
         if not table.columns or not table.length:
             raise DataError("The regressors are empty. Give at least one row and one column.")
         for name, column in table.columns.items():

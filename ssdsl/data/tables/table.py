@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.timeline import Timeline
-from ssdsl.data.parsing.cells import Column, separator_advice
+from ssdsl.data.parsing.cells import Column, fold, separator_advice
 from ssdsl.data.tables.layout import NO_ROLES, Layout
 from ssdsl.errors import DataError, hint, listing
+
+_FEW_COLUMNS = 5  # asking pandas for the types costs as much as copying these
 
 
 @attrs.define(eq=False)
@@ -46,6 +48,8 @@ class Table:
                     return self.index.get_level_values(position)
         known = [*self.columns, *self.level_names()] if self.named else self.level_names()
         advice = hint(name, known) if known else "Pass a DataFrame that has it."
+        if alike := [other for other in known if fold(other) == fold(name)]:
+            advice = f"Did you mean {alike[0]!r}?"
         if cure := separator_advice(*known):
             advice += f" {cure}"
         raise DataError(f"The data have no {role} {name!r}. {advice}")
@@ -153,8 +157,8 @@ def _unmasked(array: np.ndarray) -> np.ndarray:
 
 def _from_frame(frame: pd.DataFrame) -> Table:
     names = unique_names(frame.columns.tolist())
-    dtypes = set(frame.dtypes.tolist()) if len(names) > 2 else set()
-    if dtypes == {np.dtype(float)}:  # one copy, rather than a Series for each column
+    # One copy, rather than a Series for each column.
+    if len(names) > _FEW_COLUMNS and all(dtype == np.float64 for dtype in frame.dtypes.tolist()):
         columns = list(frame.to_numpy().T.copy())
     else:
         columns = [_copied(series) for _, series in frame.items()]
