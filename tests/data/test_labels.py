@@ -72,3 +72,8 @@ def test_the_unit_column_as_a_number_is_questioned():
         read(panel([1, 1, 2]), needs)
     with pytest.raises(DataError, match=r"'u' names the units.*RandomEffect\(\)"):
         read(panel(["a", "a", "b"]), needs)
+
+
+@pytest.mark.filterwarnings("error")
+def test_tuples_are_plain_labels():
+    assert read(panel([(1, 2), (1,), (1, 2)]), Needs()).units.tolist() == [(1,), (1, 2)]

@@ -42,11 +42,12 @@ def unit_codes(labels: pd.Index, known: pd.Index | None = None) -> tuple[np.ndar
     """The number of each label's unit, and all the units: the known ones, then the new ones."""
     name = str(labels.name or "unit")
     try:
-        codes, units = pd.factorize(labels, sort=True)
+        codes, cells = pd.factorize(labels.values if labels.dtype == object else labels, sort=True)
     except TypeError:
         raise DataError(
             f"The units in {name!r} must be all text, all numbers or all dates."
         ) from None
+    units = cells if isinstance(cells, pd.Index) else pd.Index(cells, tupleize_cols=False)
     stated = isinstance(units, pd.CategoricalIndex)
     if stated:
         units = pd.Index(np.asarray(units))
