@@ -1,8 +1,12 @@
-"""The exceptions, and nearest-name hints for their messages."""
+"""The exceptions and warnings, and nearest-name hints for their messages."""
 
+import contextlib
 import difflib
 import numbers
-from collections.abc import Collection, Iterable
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -33,6 +37,32 @@ class EstimationError(SSDSLError):
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped before it reached an optimum."""
+
+
+Doubt = tuple[str, type[Warning]]
+_HELD: ContextVar[list[Doubt] | None] = ContextVar("held", default=None)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns at the user's own line, unless warnings are being held."""
+    if (held := _HELD.get()) is not None:
+        held.append((message, category))
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[Doubt]]:
+    """Collects what this thread would `warn` of. Python's own filters are common to all threads."""
+    held: list[Doubt] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

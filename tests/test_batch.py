@@ -1,5 +1,8 @@
+import _thread
 import os
 import pickle
+import threading
+import time
 
 import attrs
 import numpy as np
@@ -95,3 +98,42 @@ def test_a_column_of_dates_is_not_passed_over(kind):
     frame = pd.DataFrame({"day": days, "a": np.arange(9.0) % 4})
     with pytest.raises(ss.DataError, match="'day' holds times"):
         ss.fit_many(ss.LocalLevel() + ss.MeasurementNoise(), frame)
+
+
+def test_a_misspelt_start_is_refused_once(frame):
+    with pytest.raises(ss.ModelError, match=r"Did you mean 'level\.var'"):
+        ss.fit_many(LEVEL, frame.iloc[:, ::-1], start={"levl.var": 1})
+
+
+def test_a_start_may_name_what_only_the_data_bring(frame):
+    table = frame[["s0", "s1"]].assign(kind=["on", "off"] * 30)
+    model = LEVEL + ss.Regression("kind", varying=True)
+    assert len(ss.fit_many(model, table, start={"regression.kind[on]_var": 1})) == 2
+
+
+def test_a_warning_comes_once_and_names_its_series(frame):
+    table = frame[["s0", "s1", "s2"]].assign(x=[f"{k % 7} kg" for k in range(60)])
+    with pytest.warns(UserWarning, match="For 's0', 's1', 's2': Column 'x'") as caught:
+        ss.fit_many(LEVEL + ss.Regression("x"), table)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_ctrl_c_ends_the_fits_under_way(frame):
+    workers, once = [], threading.Lock()
+
+    class Endless(ss.ML):
+        def _estimate(self, likelihood, start, progress):
+            if threading.current_thread() is threading.main_thread():
+                return super()._estimate(likelihood, start, progress)
+            workers.append(threading.current_thread())
+            if once.acquire(blocking=False):
+                _thread.interrupt_main()
+            for _ in range(6000):
+                progress.tick()
+                time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        ss.fit_many(LEVEL, frame, workers=2, method=Endless())
+    for worker in workers:
+        worker.join(30)
+    assert len(workers) <= 2 and not any(worker.is_alive() for worker in workers)

@@ -1,3 +1,6 @@
+import inspect
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -165,3 +168,21 @@ def test_a_switching_model_wins_on_outliers_in_any_units():
     tables = [ss.compare(models, scale * y) for scale in (1, 1e6)]
     assert list(tables[0].index) == ["robust", "level"]
     assert np.diff(tables[1].aic) == approx(np.diff(tables[0].aic), abs=1e-3)
+
+
+def test_the_warning_filters_are_left_alone(monkeypatch):
+    y = walk()
+    y.index = pd.date_range("2001", periods=len(y), freq="WOM-2TUE").tolist()
+    ss.compare({"level": LEVEL}, y)  # imports may set filters
+    for name in ("simplefilter", "filterwarnings"):
+        monkeypatch.setattr(warnings, name, from_outside_only(getattr(warnings, name)))
+    with pytest.warns(UserWarning, match="Model 'two'"):
+        ss.compare({"two": LEVEL + NOISE}, y)
+
+
+def from_outside_only(function):
+    def checked(*arguments, **options):
+        assert not inspect.currentframe().f_back.f_globals["__name__"].startswith("ssdsl")
+        return function(*arguments, **options)
+
+    return checked

@@ -1,12 +1,12 @@
 """`Estimable`: the one `fit`, which every kind of model inherits."""
 
-import warnings
+import threading
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ssdsl.errors import ConvergenceWarning, listing
+from ssdsl.errors import ConvergenceWarning, Doubt, listing, warn
 from ssdsl.likelihoods.edges import singular_covariances
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods import Method, method_named
@@ -118,7 +118,7 @@ class Estimable:
         model, likelihood = self._likelihood(data, backend, kind)
         fit = model._fit_at(likelihood, estimate(likelihood, method, start, progress), method)
         for message, category in doubts(fit):
-            warnings.warn(message, category, 3)
+            warn(message, category)
         return fit
 
     def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> Fit:
@@ -126,19 +126,25 @@ class Estimable:
         return Fit(self, conditioned, optimum, method.label)
 
 
-def estimate(likelihood: Likelihood, method: Method, start: Any, progress: bool | None) -> Optimum:
+def estimate(
+    likelihood: Likelihood,
+    method: Method,
+    start: Any,
+    progress: bool | None,
+    stop: threading.Event | None = None,
+) -> Optimum:
     space = likelihood.space
     given = {} if start is None else space.partial(start, "start")
     if not space.params:
         value = likelihood.value(np.zeros(0))
         return Optimum(np.zeros(0), True, np.array([value]), value)
-    with Progress(progress, method.label) as bar:
+    with Progress(progress, method.label, stop=stop) as bar:
         return method._estimate(likelihood, given, bar)
 
 
-def doubts(fit: Fit) -> list[tuple[str, type[Warning]]]:
+def doubts(fit: Fit) -> list[Doubt]:
     """What the user should be warned of."""
-    likelihood, found = fit._conditioned.likelihood, list[tuple[str, type[Warning]]]()
+    likelihood, found = fit._conditioned.likelihood, list[Doubt]()
     if not fit.converged:
         advice = "Raise `max_iter`, give a `start`, or simplify the model."
         for variances in singular_covariances(likelihood.space, fit._optimum.theta)[:1]:

@@ -1,17 +1,28 @@
 """A progress bar that appears only for work that turns out to be slow."""
 
 import sys
+import threading
 import time
+from concurrent.futures import CancelledError
 from typing import Any, Self
 
 _PATIENCE = 2.0  # seconds
 
 
 class Progress:
-    """`wanted` is True, False, or None for: after a while, in a terminal or a notebook."""
+    """`wanted` is True, False, or None for: after a while, in a terminal or a notebook.
 
-    def __init__(self, wanted: bool | None, label: str, total: int | None = None) -> None:
-        self._wanted, self._label, self._total = wanted, label, total
+    Ctrl-C reaches only the main thread. Work on another ends at its first tick after `stop` is set.
+    """
+
+    def __init__(
+        self,
+        wanted: bool | None,
+        label: str,
+        total: int | None = None,
+        stop: threading.Event | None = None,
+    ) -> None:
+        self._wanted, self._label, self._total, self._stop = wanted, label, total, stop
         self._began, self._done = time.monotonic(), 0
         self._bar: Any = None
 
@@ -23,6 +34,8 @@ class Progress:
             self._bar.close()
 
     def tick(self, loglike: float | None = None, done: int = 1) -> None:
+        if self._stop is not None and self._stop.is_set():
+            raise CancelledError
         self._done += done
         if self._bar is None and self._is_due():
             from tqdm.auto import tqdm

@@ -155,7 +155,8 @@ class Fit(Result):
             lost = errors.index.isin(self._unidentified)
             if self._optimum.cov is None:
                 lost |= self._covariance("hessian").flat
-            sections.tables["Parameters"] = estimates_table(self.params, errors.mask(lost))
+            tested = self._conditioned.likelihood.space.has_zero_inside
+            sections.tables["Parameters"] = estimates_table(self.params, errors.mask(lost), tested)
             sections.notes += bound_notes(errors.index[errors.isna() & ~lost], errors.index[lost])
             sections.notes += self._conditioned.edge_notes() + self._rival_notes()
         sections.facts["Converged"] = "yes" if self.converged else "no"

@@ -112,6 +112,18 @@ class Signals:
         mean, var = self.series("signal", self.rows, ALL)
         return Normal(np.where(known, y, mean), np.where(known, 0, var))
 
+    def without_noise(self) -> Normal:
+        """What each term's own states add to each series, smoothed, as (rows, terms, series)."""
+        plan, (n, p) = self.plan, self.data.y.shape
+        noise = set(range(self.lowered.structure.block.n_states, plan.block.n_states))
+        noise |= {at for at, i in zip(plan.drifting, plan.carried, strict=True) if i in noise}
+        size = len(plan.block.terms) * p
+        entries = self._entries("components", size)
+        entries = entries[~np.isin(entries["col"], [plan.column[i] for i in noise])]
+        found = self.posterior.linear(entries, size, self.rows, ALL)
+        found = self._without_unknown_inputs(found, "components", self.rows)
+        return Normal(*(part.reshape(n, -1, p) for part in found))
+
     def components(self, horizon: int | None) -> Normal:
         """What each term adds to each series, as (rows, terms, series).
 

@@ -95,9 +95,11 @@ def _html_row(cells: list[str], align: str, tag: str = "td") -> str:
     return f'<tr><th style="text-align:left">{label}</th>{others}</tr>'
 
 
-def estimates_table(estimates: pd.Series, std_errors: pd.Series) -> pd.DataFrame:
-    """Estimates with their errors, and the two-sided normal test that each is zero."""
-    z = estimates / std_errors.where(std_errors > 0)
+def estimates_table(
+    estimates: pd.Series, std_errors: pd.Series, tested: Any = True
+) -> pd.DataFrame:
+    """Estimates with their errors, and for the `tested` ones the two-sided normal test of zero."""
+    z = estimates / std_errors.where((std_errors > 0) & tested)
     p_value = [math.erfc(abs(x) / math.sqrt(2)) for x in z]
     return pd.DataFrame(
         {"estimate": estimates, "std_error": std_errors, "z": z, "p_value": p_value}

@@ -37,6 +37,12 @@ class Space:
     def _by_name(self) -> dict[str, int]:
         return {name: at for at, name in enumerate(self.names)}
 
+    @property
+    def has_zero_inside(self) -> np.ndarray:
+        """Which parameters may take either sign. For no other is the z test of 0 valid."""
+        is_variance = np.isin(np.arange(len(self.names)), list(self.variances))
+        return (self.lower < 0) & (self.upper > 0) & ~is_variance
+
     def positions(self, values: Sequence[sp.Expr]) -> list[int] | None:
         """Where the values stand, if each is a different free parameter."""
         found = [self._by_symbol[value] for value in values if value in self._by_symbol]

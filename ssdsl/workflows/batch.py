@@ -3,11 +3,10 @@
 import itertools
 import os
 import threading
-import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -17,13 +16,16 @@ from ssdsl.backends import backend_named
 from ssdsl.data import NO_ROLES, Layout, layout_of, split, split_exog
 from ssdsl.errors import (
     ConvergenceWarning,
+    Doubt,
     EstimationError,
     ModelError,
     SSDSLError,
+    held_warnings,
     hint,
     listing,
     require_choice,
     require_count,
+    warn,
 )
 from ssdsl.likelihoods.likelihood import KINDS
 from ssdsl.methods import Method, method_named
@@ -32,10 +34,11 @@ from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching
 from ssdsl.optimize.objective import Optimum
 from ssdsl.optimize.progress import Progress
-from ssdsl.results.estimate import Estimate
+from ssdsl.results.estimate import Estimate, side_by_side
 from ssdsl.results.fit import Fit
 
 _LARGEST_CHUNK = 100  # fits in one task
+_GLANCE = 0.1  # seconds between looks for Ctrl-C, which not every system delivers to a wait
 
 
 class Fits(Mapping[Hashable, Fit]):
@@ -77,15 +80,16 @@ class Fits(Mapping[Hashable, Fit]):
                 each[label] = fit.forecast(steps, own)
             except SSDSLError as error:
                 raise type(error)(f"In the forecast of {label!r}: {error}") from None
-        mean, var = (
-            pd.concat({k: getattr(e, part) for k, e in each.items()}, axis=1, sort=True)
-            for part in ("mean", "var")
-        )
-        return Estimate(mean, var, "Forecasts")
+        return side_by_side(each, "Forecasts")
 
     def __repr__(self) -> str:
         failed = f"; none for {listing(self.errors)}" if self.errors else ""
         return f"<{len(self)} fits{failed}>"
+
+
+class _Outcome(NamedTuple):
+    fit: Fit | Exception
+    warnings: Sequence[Doubt] = ()
 
 
 @attrs.frozen
@@ -102,15 +106,34 @@ class _Job:
         backend_named(self.backend)
         require_choice("likelihood", self.model._kind(self.likelihood), KINDS)
 
-    def fit(self, piece: Any, optimum: Optimum | None = None) -> Fit:
+    def require_suitable_start(self, pieces: Iterable[Any]) -> None:
+        """Parameters can depend on the data, so a `start` is wrong only if it suits no piece."""
+        refusal = None
+        for piece in pieces if self.start is not None else ():
+            with held_warnings():
+                found = _attempt(self.model._likelihood, piece, self.backend, self.likelihood)
+            if not isinstance(found, Exception):
+                refusal = _attempt(found[1].space.partial, self.start, "start")
+                if not isinstance(refusal, Exception):
+                    return
+        if refusal is not None:
+            raise refusal
+
+    def outcome(
+        self, piece: Any, optimum: Optimum | None = None, stop: threading.Event | None = None
+    ) -> _Outcome:
         """With an `optimum`, only puts together the fit that was estimated elsewhere."""
+        with held_warnings() as held:
+            return _Outcome(_attempt(self._fit, piece, optimum, stop), held)
+
+    def _fit(self, piece: Any, optimum: Optimum | None, stop: threading.Event | None) -> Fit:
         model, likelihood = self.model._likelihood(piece, self.backend, self.likelihood)
-        optimum = optimum or estimate(likelihood, self.method, self.start, False)
+        optimum = optimum or estimate(likelihood, self.method, self.start, False, stop)
         return model._fit_at(likelihood, optimum, self.method)
 
     def optima(self, pieces: Sequence[Any]) -> list[Optimum | Exception]:
         """What a worker sends back: the estimates, without the data."""
-        fits = (_attempt(self.fit, piece) for piece in pieces)
+        fits = (self.outcome(piece).fit for piece in pieces)
         return [fit._optimum if isinstance(fit, Fit) else fit for fit in fits]
 
 
@@ -160,6 +183,7 @@ def fit_many(
     job = _Job(model, method_named(fit_options.pop("method", "ml")), **fit_options)
     base = model.model if isinstance(model, Switching) else model
     pieces = split(data, base._structure.needs, base._sources)
+    job.require_suitable_start(pieces.values())
     with Progress(wanted, "fits", len(pieces)) as progress:
         if client is None:
             outcomes = _on_threads(
@@ -167,14 +191,30 @@ def fit_many(
             )
         else:
             outcomes = _on_cluster(job, list(pieces.values()), client, progress.tick)
-    fits = Fits(dict(zip(pieces, outcomes, strict=True)), layout_of(data))
-    if short := [label for label, fit in fits.items() if not fit.converged]:
-        warnings.warn(f"The fits of {listing(short)} did not converge.", ConvergenceWarning, 2)
-    for fit in itertools.islice((fit for fit in fits.values() if not fit._optimum.identified), 1):
-        for message, category in doubts(fit):  # it is the model's, so one fit speaks for all
-            if category is not ConvergenceWarning:
-                warnings.warn(message, category, 2)
+    labelled = dict(zip(pieces, outcomes, strict=True))
+    fits = Fits({label: outcome.fit for label, outcome in labelled.items()}, layout_of(data))
+    for message, category in _shared_warnings(labelled) + _doubts(fits):
+        warn(message, category)
     return fits
+
+
+def _shared_warnings(outcomes: Mapping[Hashable, _Outcome]) -> list[Doubt]:
+    """Each warning once, with the series that it is about."""
+    about: dict[Doubt, list[Hashable]] = {}
+    for label, outcome in outcomes.items():
+        for doubt in dict.fromkeys(outcome.warnings):
+            about.setdefault(doubt, []).append(label)
+    return [(f"For {listing(labels)}: {text}", kind) for (text, kind), labels in about.items()]
+
+
+def _doubts(fits: Fits) -> list[Doubt]:
+    found: list[Doubt] = []
+    if short := [label for label, fit in fits.items() if not fit.converged]:
+        found.append((f"The fits of {listing(short)} did not converge.", ConvergenceWarning))
+    for fit in itertools.islice((fit for fit in fits.values() if not fit._optimum.identified), 1):
+        # Identification is the model's, so one fit speaks for all.
+        found += [doubt for doubt in doubts(fit) if doubt[1] is not ConvergenceWarning]
+    return found
 
 
 def _thread_count(workers: int | None) -> int:
@@ -190,23 +230,23 @@ def _chunks(pieces: Sequence[Any], workers: int) -> list[Sequence[Any]]:
 
 def _on_threads(
     job: _Job, pieces: Sequence[Any], workers: int, tick: Callable[..., None]
-) -> list[Fit | Exception]:
-    outcomes = [
-        _attempt(job.fit, piece) for piece in pieces[:1]
-    ]  # lowers the model once, for all threads
+) -> list[_Outcome]:
+    outcomes = [job.outcome(piece) for piece in pieces[:1]]  # lowers the model for all threads
     tick(done=len(outcomes))
-    stopped = threading.Event()
+    pool, stop = ThreadPoolExecutor(workers), threading.Event()
 
-    def fit_chunk(chunk: Sequence[Any]) -> list[Fit | Exception]:
-        return [_attempt(job.fit, piece) for piece in chunk if not stopped.is_set()]
+    def fit_chunk(chunk: Sequence[Any]) -> list[_Outcome]:
+        return [job.outcome(piece, stop=stop) for piece in chunk if not stop.is_set()]
 
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            for done in pool.map(fit_chunk, _chunks(pieces[1:], workers)):
-                outcomes += done
-                tick(done=len(done))
-        finally:
-            stopped.set()  # so that Ctrl-C waits for one fit, not for all
+    try:
+        for future in [pool.submit(fit_chunk, chunk) for chunk in _chunks(pieces[1:], workers)]:
+            while not future.done():
+                wait([future], _GLANCE)
+            outcomes += future.result()
+            tick(done=len(future.result()))
+    finally:  # after Ctrl-C, the fits under way end by themselves at their next iteration
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
     return outcomes
 
 
@@ -216,7 +256,7 @@ def _as_is(value: Any) -> Any:
 
 def _on_cluster(
     job: _Job, pieces: Sequence[Any], client: Any, tick: Callable[..., None]
-) -> list[Fit | Exception]:
+) -> list[_Outcome]:
     """Each chunk travels inside its task. The scheduler keeps that, so it can run the task again
     when a worker is lost, which scattered data would not allow."""
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
@@ -224,14 +264,14 @@ def _on_cluster(
     chunks = _chunks(pieces, sum(client.nthreads().values()) or 1)
     shared = client.submit(_as_is, job, pure=False)
     futures = [client.submit(_Job.optima, shared, tuple(chunk), pure=False) for chunk in chunks]
-    outcomes: list[Fit | Exception] = []
+    outcomes: list[_Outcome] = []
     try:
         for chunk, future in zip(chunks, futures, strict=True):
             error = future.exception()
             found = future.result() if error is None else [error] * len(chunk)
             for piece, one in zip(chunk, found, strict=True):
                 outcomes.append(
-                    one if isinstance(one, Exception) else _attempt(job.fit, piece, one)
+                    _Outcome(one) if isinstance(one, Exception) else job.outcome(piece, one)
                 )
             tick(done=len(chunk))
     finally:

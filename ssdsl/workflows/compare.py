@@ -1,7 +1,6 @@
 """`compare`: ranks models by criteria that are computed on the same observations for all."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data import Observations
-from ssdsl.errors import DataError, ModelError, SSDSLError, listing, require_choice, require_count
+from ssdsl.errors import (
+    DataError,
+    ModelError,
+    SSDSLError,
+    held_warnings,
+    listing,
+    require_choice,
+    require_count,
+    warn,
+)
 from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching
@@ -70,14 +78,13 @@ def _require_models(models: Any, horizon: int) -> None:
 
 def _fitted(label: Any, model: Model | Switching, data: Any) -> Fit:
     """The model's fit. Errors and warnings say which model they are about."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with held_warnings() as held:
         try:
             fit = model.fit(data)
         except SSDSLError as error:
             raise type(error)(f"Model {label!r}: {error}") from error
-    for warning in caught:
-        warnings.warn(f"Model {label!r}: {warning.message}", warning.category, stacklevel=3)
+    for message, category in held:
+        warn(f"Model {label!r}: {message}", category)
     return fit
 
 

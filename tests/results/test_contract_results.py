@@ -229,5 +229,5 @@ def test_updates_equal_conditioning_on_all(name, kind):
         ahead = with_future(table, 2)[1] if model._structure.inputs or table.repeated else None
         for ask in (ss.Result.states, ss.Result.predict, lambda r: r.forecast(2, ahead)):
             pd.testing.assert_frame_equal(
-                ask(result)._table(), ask(whole)._table(), check_like=True, atol=1e-8
+                ask(result).to_frame(), ask(whole).to_frame(), check_like=True, atol=1e-8
             )

@@ -76,7 +76,7 @@ def test_updates_and_their_forecasts_do_not_read_the_past(kind, monkeypatch):
     for value in y[30:]:
         result = result.update([value])
     assert result.loglike == approx(whole.loglike)
-    assert_close(result.forecast(3)._table(), whole.forecast(3)._table())
+    assert_close(result.forecast(3).to_frame(), whole.forecast(3).to_frame())
 
 
 def test_a_new_unit_joins_a_panel():
@@ -87,7 +87,7 @@ def test_a_new_unit_joins_a_panel():
         found = model.condition(table.where(~new).data(), params).update(frame[new])
         whole = model.condition(table.data(), params)
         assert found.loglike == approx(whole.loglike)
-        pd.testing.assert_frame_equal(found.states()._table(), whole.states()._table())
+        pd.testing.assert_frame_equal(found.states().to_frame(), whole.states().to_frame())
 
 
 @pytest.mark.parametrize("backend", ["kalman", "sem"])

@@ -135,3 +135,37 @@ def test_refusals(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"ssdsl\[plot\]"):
         result.plot()
+
+
+def test_estimates_share_the_axes_that_they_are_given():
+    left, right = pytest.importorskip("matplotlib.figure").Figure().subplots(1, 2)
+    result = LEVEL.condition(QUARTERS, {})
+    assert result.forecast(40).plot(ax=right) is right.figure
+    whole = right.get_xlim()
+    result.states().plot(ax=right)
+    assert right.get_xlim() == whole and not left.has_data()
+    assert right.lines[-1].get_ydata() == approx(result.states().mean.iloc[:, 0].to_numpy())
+    with pytest.raises(ss.ModelError, match="one column"):
+        result.components().plot(ax=left)
+    with pytest.raises(ss.ModelError, match="Axes"):
+        result.states().plot(ax=[left, right])
+
+
+def test_barely_determined_periods_do_not_set_the_axis():
+    x = pd.Series([1, 1 + 1e-5, *np.cos(np.arange(38))], QUARTERS.index, name="x")
+    result = (LEVEL + ss.Regression(x)).condition(QUARTERS, {})
+    for found in (result.predict(), result.coefficient_paths("filtered")):
+        low, high = found.plot().axes[0].get_ylim()
+        later = found.to_frame()[10:]
+        assert low < later.lower.min() and later.upper.max() < high < low + 25
+
+
+@pytest.mark.parametrize("S", [None, [[0.5]]])
+def test_a_term_with_its_own_noise_shows_its_signal(S):
+    result = ss.StateSpace(T=[[1]], Z=[[2]], Q=[[1]], H=[[1]], S=S).condition(QUARTERS, {})
+    _, signal = result.plot().axes
+    assert signal.lines[-1].get_ydata() == approx(2 * result.states().mean.iloc[:, 0].to_numpy())
+
+
+def test_a_lone_term_does_not_repeat_the_data():
+    assert len(ss.AR(1).fit(QUARTERS).plot().axes) == 1

@@ -72,7 +72,7 @@ def test_estimates_outside_the_model_are_still_shown():
     optimum = attrs.evolve(optimum, overidentification=ChiSquare(3.5, 2, 0.17))
     invalid = ConditionedStates(record.likelihood, theta, None)
     summary = ss.Fit(LEVEL, invalid, optimum, "ALS").summary()
-    assert summary._tables["Parameters"].z.tolist() == [-2, 8]
+    assert summary._tables["Parameters"].eval("estimate / std_error").tolist() == [-2, 8]
     assert summary._notes[0] == "From the method."
     assert "No likelihood" in summary._notes[1] and "'level.var' is a variance" in summary._notes[1]
     assert "overidentification        3.5   2   0.1700" in str(summary)
@@ -108,3 +108,9 @@ def test_every_layout(case):
 def test_a_degenerate_process_is_described(model, signal, words):
     notes = model.fit(signal + np.random.default_rng(0).normal(size=150)).summary()._notes
     assert len(notes) == 2 and words in notes[1]
+
+
+def test_only_parameters_that_may_take_either_sign_are_tested():
+    table = (ss.Intercept() + ss.AR(1)).fit(quarterly()).summary()._tables["Parameters"]
+    assert table.std_error.notna().all()
+    assert table.z.dropna().index.tolist() == table.p_value.dropna().index.tolist() == ["ar.phi1"]

@@ -1,6 +1,5 @@
 """Finding the grid that time labels lie on: the stated one, or else the coarsest that fits."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from ssdsl.data.calendars import kinds
 from ssdsl.data.calendars.axis import Grid, show
-from ssdsl.errors import DataError
+from ssdsl.errors import DataError, warn
 
 # Months in a period, day of the month and roll from a weekend, by the name of a pandas offset.
 _MONTHLY_OFFSETS = {
@@ -143,18 +142,10 @@ def _date_candidates(times: pd.Index) -> Iterator[kinds.Calendar]:
     # Other offsets are finer than a day, or at least half a month long.
     if len(times) < 6 or 0 < shortest < _HALF_MONTH:
         return
-    if freq := _inferred(times) or _half_months(times):
+    if freq := pd.DatetimeIndex(times, freq="infer").freqstr or _half_months(times):
         offset = pd.tseries.frequencies.to_offset(freq)
         if isinstance(offset, _OTHER_OFFSETS):
             yield kinds.Offsets(unit, zone, freq, int(instants.wall(times[:1])[0]))
-
-
-def _inferred(times: pd.DatetimeIndex) -> str | None:
-    """pandas' guess as text, whether this version gives text or an offset."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "A future version of pandas")
-        found = pd.infer_freq(times)
-    return getattr(found, "freqstr", found)
 
 
 _OTHER_OFFSETS = (
@@ -190,10 +181,9 @@ def refuse_doubtful(grid: Grid, times: pd.Index, periods: np.ndarray) -> None:
     if not counted and len(steps) >= 2 and steps.min() > 1 and usual > 500:
         raise uneven_times(times)
     if not counted and len(steps) >= 4 and usual >= 10:
-        warnings.warn(
+        warn(
             f"The coarsest grid that fits the dates ({grid.describe()}) is nearly all gaps. "
-            "If a coarser one is meant, state it with a PeriodIndex.",
-            stacklevel=2,
+            "If a coarser one is meant, state it with a PeriodIndex."
         )
 
 

@@ -1,7 +1,5 @@
 """From time labels to an axis and period numbers."""
 
-import warnings
-
 import attrs
 import numpy as np
 import pandas as pd
@@ -13,7 +11,7 @@ from ssdsl.data.calendars.kinds import Integers
 from ssdsl.data.calendars.tolerance import Loose, loose_grid
 from ssdsl.data.parsing.packed import SMALLEST_DATE
 from ssdsl.data.parsing.reading import Reading
-from ssdsl.errors import DataError
+from ssdsl.errors import DataError, warn
 from ssdsl.limits import MAX_PERIODS
 
 # The axis, and the period of each row: None where the rows are the periods, in order.
@@ -138,4 +136,4 @@ def check_length(axis: Axis, n_periods: int, times: pd.Index) -> None:
             f"{MAX_PERIODS:,}. The longest gap is {gap}: is one of them mistyped?"
         )
     if len(places) > 10 and places[at + 1] - places[at] > 0.9 * n_periods:
-        warnings.warn(f"The data have no rows {gap}. Is one of them mistyped?", stacklevel=2)
+        warn(f"The data have no rows {gap}. Is one of them mistyped?")

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -11,7 +10,7 @@ import pandas as pd
 
 from ssdsl.data.parsing.cells import MISSING_MARK, Column, Where, distinct, fold, holds_objects
 from ssdsl.data.parsing.notation import notation_of_text
-from ssdsl.errors import DataError, listing
+from ssdsl.errors import DataError, listing, warn
 
 # Codes as short as this may well differ by case alone, as the genotypes AA and Aa do.
 _LONGEST_CODE = 2
@@ -98,10 +97,9 @@ def usual_spellings(texts: list[str], codes: np.ndarray, name: str) -> dict[str,
         usual = max(sorted(same), key=counts.get)
         spelling |= dict.fromkeys(same, usual)
         remarks.append(f"{listing(text for text in same if text != usual)} is read as {usual!r}")
-    warnings.warn(
+    warn(
         f"Labels in {name!r} differ only by case, blanks or accents: {'; '.join(remarks[:5])}. "
-        "Correct them, or make the column a pandas Categorical to take them as they are.",
-        stacklevel=2,
+        "Correct them, or make the column a pandas Categorical to take them as they are."
     )
     return spelling
 

@@ -3,7 +3,6 @@
 import decimal
 import math
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from ssdsl.data.parsing.cells import Column, Where, quoted, separator_advice, worth_reading
 from ssdsl.data.parsing.notation import Notation, is_currency, marks_missing, notation_of
 from ssdsl.data.parsing.shapes import Shape, shapes_of
-from ssdsl.errors import DataError
+from ssdsl.errors import DataError, warn
 
 _CORRECT = "Correct it, or make it NaN if it is missing."
 _SAY_MARKS = "Say what the marks mean when reading the file (decimal= and thousands=)."
@@ -54,10 +53,9 @@ def as_numbers(column: Column, name: str, where: Where) -> np.ndarray:
         row = int(infinite.argmax())
         raise DataError(f"Column {name!r} is infinite ({values[row]}) at {where(row)}. {_CORRECT}")
     if kind == "f" and has_lost_thousands(values):
-        warnings.warn(
+        warn(
             f"Column {name!r} has whole numbers in the hundreds beside small fractions, as if "
-            "1.120 stood for 1120. If so, read the file with thousands='.' and decimal=','.",
-            stacklevel=2,
+            "1.120 stood for 1120. If so, read the file with thousands='.' and decimal=','."
         )
     return values
 
@@ -128,10 +126,9 @@ def _from_texts(texts: list[str], name: str, cite: Cite, has_fractions: bool = F
     for group in groups:
         values[group.shape.rows] = _values(group, mark)
     if worded := [group for group in groups if group.notation.has_words]:
-        warnings.warn(
+        warn(
             f"Column {name!r} has letters after its numbers, as in {cite(worded[0].first)}, which "
-            "are left out. If the column holds categories, make it a pandas Categorical.",
-            stacklevel=2,
+            "are left out. If the column holds categories, make it a pandas Categorical."
         )
     return values
 

@@ -1,7 +1,6 @@
 """Columns that seem to have another role than the one that the user gave them."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from ssdsl.data.parsing.labels import levels_of
 from ssdsl.data.parsing.reading import Support
 from ssdsl.data.parsing.times import readings
 from ssdsl.data.tables.table import Table, counts_rows
-from ssdsl.errors import DataError
+from ssdsl.errors import DataError, warn
 
 _NO_DATE = re.compile(r"\d\d?\W+\d\d?|\d*[.,]?\d*")  # a range, or a number
 _ADVICE = "Name it with Data(time=), or make it the index."
@@ -30,10 +29,9 @@ def question_row_order(table: Table, needs: Needs) -> None:
     """Warn where rows count as consecutive periods, though the dates beside them are not."""
     found = _unused_dates(table, needs)
     if found and not any(gapless_grid(times) for ways in found.values() for times in ways):
-        warnings.warn(
+        warn(
             f"The rows are taken as consecutive periods, but the dates in {next(iter(found))!r} "
-            f"have gaps or are out of order. {_ADVICE} To keep the rows as they are, drop it.",
-            stacklevel=2,
+            f"have gaps or are out of order. {_ADVICE} To keep the rows as they are, drop it."
         )
 
 
@@ -49,7 +47,7 @@ def question_unit_as_number(table: Table, needs: Needs) -> None:
     )
     if levels_of(table.get(unit), unit) is not None:
         raise DataError(message)
-    warnings.warn(message, stacklevel=2)
+    warn(message)
 
 
 def _unused_dates(table: Table, needs: Needs) -> dict[str, list[pd.Index]]:

@@ -1,13 +1,11 @@
 """The time and unit labels of a table's rows."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from ssdsl.data.parsing.labels import missing_marks, positions_among, usual_spellings
 from ssdsl.data.tables.table import Table
-from ssdsl.errors import DataError
+from ssdsl.errors import DataError, warn
 
 
 def key(table: Table, name: str, role: str) -> pd.Index:
@@ -99,8 +97,7 @@ def check_row_labels(labels: pd.Index, units: np.ndarray | None, repeated: bool)
     if units is not None and labels.is_unique and (steps > 1).any():
         raise DataError(f"The index numbers the rows of all the units together. {advice}.")
     if len(steps := steps[steps > 0]) and steps.min() < steps.max():
-        warnings.warn(
+        warn(
             "The index is unnamed integers with gaps, which count as missing periods. "
-            f"{advice}, or call reset_index(drop=True) if the rows are consecutive.",
-            stacklevel=2,
+            f"{advice}, or call reset_index(drop=True) if the rows are consecutive."
         )

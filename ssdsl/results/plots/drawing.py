@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,29 @@ GREY = "0.3"
 MOST_SERIES = 12
 _MOST_POINTS = 20_000  # more would only hide each other
 REACH = 1.959964  # standard deviations to the edge of a 95% band
+_EARLY = 0.25  # the share of a path in which it may be barely determined
+_WIDE = 2  # as it is where its band is this many times as wide as usual
 _AS_TEXT = {"parse_math": False, "usetex": False}
 
 
 class NoMatplotlib(SSDSLError, ImportError):
     """A plot was asked for without the `plot` extra."""
+
+
+class Band(NamedTuple):
+    """Means, and the ends of their 95% intervals."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def normal(cls, mean: np.ndarray, var: np.ndarray) -> Self:
+        reach = REACH * np.sqrt(var)
+        return cls(mean, mean - reach, mean + reach)
+
+    def at(self, where: Any) -> "Band":
+        return Band(*(part[where] for part in self))
 
 
 def grid(rows: int, columns: int, title: str, height: float = 1.9) -> tuple[Any, np.ndarray]:
@@ -77,11 +95,11 @@ def positions(index: pd.Index) -> np.ndarray:
     return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
 
 
-def items(ax: Any, labels: pd.Index, mean: np.ndarray, var: np.ndarray) -> None:
+def items(ax: Any, labels: pd.Index, band: Band) -> None:
     """Rows that have names, not times: a point and a 95% bar for each."""
     places = np.arange(len(labels))
-    _bars(ax, places, mean, var, "C0")
-    points(ax, places, mean, "C0")
+    _bars(ax, places, band, "C0")
+    points(ax, places, band.mean, "C0")
     named = thinned(len(labels), 25)
     names = [name_of(label, 20) for label in labels[named]]
     ax.set_xticks(named, names, rotation=90 if len(names) > 3 else 0, **_AS_TEXT)
@@ -89,13 +107,14 @@ def items(ax: Any, labels: pd.Index, mean: np.ndarray, var: np.ndarray) -> None:
 
 
 def time_axis(ax: Any, times: np.ndarray, ticks: int) -> None:
-    """Spans the times, with at most about `ticks` labels."""
+    """Spans the times and all else that is drawn, with at most about `ticks` labels."""
     from matplotlib import dates, ticker
 
     ax.xaxis.update_units(times)
     if (span := times.max() - times.min()) > 0 * span:
         ends = np.asarray(ax.xaxis.convert_units(np.array([times.min(), times.max()])), float)
-        ax.set_xlim(ends + np.diff(ends) * [-0.02, 0.02])
+        ax.update_datalim(np.column_stack([ends, ends]), updatey=False)
+        ax.margins(x=0.02)
     if times.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
@@ -117,26 +136,44 @@ def points(ax: Any, times: np.ndarray, values: np.ndarray, color: str) -> Any:
     return ax.plot(times[seen], values[seen], ".", color=color, rasterized=crowded, **style)[0]
 
 
-def path(
-    ax: Any, times: np.ndarray, mean: np.ndarray, var: np.ndarray, color: str, among: int = 1
-) -> Any:
-    """A line in its 95% band, which is fainter `among` several in a panel. Values that differ
-    within a period are points instead."""
+def path(ax: Any, times: np.ndarray, band: Band, color: str, among: int = 1) -> Any:
+    """A line in its band, which is fainter `among` several in a panel. Its first, barely
+    determined values are drawn, but may run off the axis."""
+    before = ax.dataLim.intervaly.copy()
+    handle = _line(ax, times, band, color, among)
+    if (vague := _barely_determined(band)).any():
+        values = np.append(band.at(~vague), before)
+        values = values[np.isfinite(values)]
+        ax.dataLim.intervaly = values.min(), values.max()
+        ax.autoscale_view()
+    return handle
+
+
+def _barely_determined(band: Band) -> np.ndarray:
+    known = np.isfinite(band).all(axis=0)
+    widths, vague = band.upper[known] - band.lower[known], np.zeros(len(known), bool)
+    if len(widths) and (usual := np.median(widths)) > 0:
+        vague[known] = (widths > _WIDE * usual) & (np.arange(len(widths)) < _EARLY * len(widths))
+    return vague
+
+
+def _line(ax: Any, times: np.ndarray, band: Band, color: str, among: int) -> Any:
+    """Values that differ within a period are points instead."""
     if (times[1:] <= times[:-1]).any():
-        if not one_per_time(times, mean):
+        if not one_per_time(times, band.mean):
             if len(times) <= 200:
-                _bars(ax, times, mean, var, color)
-            return points(ax, times, mean, color)
+                _bars(ax, times, band, color)
+            return points(ax, times, band.mean, color)
         times, firsts = np.unique(times, return_index=True)
-        mean, var = mean[firsts], var[firsts]
-    known = np.pad(np.isfinite(mean), 1)
+        band = band.at(firsts)
+    known = np.pad(np.isfinite(band.mean), 1)
     if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():  # a line would not show them
-        _bars(ax, times[alone], mean[alone], var[alone], color)
-        points(ax, times[alone], mean[alone], color)
-    if var.any():
-        reach, alpha = REACH * np.sqrt(var), 0.2 / among**0.5
-        ax.fill_between(times, mean - reach, mean + reach, color=color, alpha=alpha, linewidth=0)
-    return ax.plot(times, mean, color=color, linewidth=1.2)[0]
+        _bars(ax, times[alone], band.at(alone), color)
+        points(ax, times[alone], band.mean[alone], color)
+    if (band.lower < band.upper).any():
+        alpha = 0.2 / among**0.5
+        ax.fill_between(times, band.lower, band.upper, color=color, alpha=alpha, linewidth=0)
+    return ax.plot(times, band.mean, color=color, linewidth=1.2)[0]
 
 
 def one_per_time(times: np.ndarray, values: np.ndarray) -> bool:
@@ -146,6 +183,5 @@ def one_per_time(times: np.ndarray, values: np.ndarray) -> bool:
     return np.allclose(values, values[firsts][period], rtol=0, atol=rounding, equal_nan=True)
 
 
-def _bars(ax: Any, times: np.ndarray, mean: np.ndarray, var: np.ndarray, color: str) -> None:
-    reach = REACH * np.sqrt(var)
-    ax.vlines(times, mean - reach, mean + reach, color=color, alpha=0.3, linewidth=3)
+def _bars(ax: Any, times: np.ndarray, band: Band, color: str) -> None:
+    ax.vlines(times, band.lower, band.upper, color=color, alpha=0.3, linewidth=3)

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.backends import ALL
-from ssdsl.backends.system import Normal
 from ssdsl.data import Observations
-from ssdsl.errors import ModelError
+from ssdsl.errors import ModelError, listing, warn
 from ssdsl.results.plots import drawing
-from ssdsl.results.plots.drawing import GREY, MOST_SERIES
+from ssdsl.results.plots.drawing import GREY, MOST_SERIES, Band
 from ssdsl.results.signals import Signals
 
 if TYPE_CHECKING:
@@ -19,6 +18,8 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 24
 _MOST_LINES = 10  # as many as there are colours
+
+_Past = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 class _Track(NamedTuple):
@@ -47,11 +48,15 @@ def _in_time(found: "Estimate", part: Any) -> pd.DataFrame:
     return frame if found._times is None else frame.set_axis(found._times).sort_index(kind="stable")
 
 
-def estimate(found: "Estimate") -> Any:
-    """A panel for each column, with a line for each unit; for one column, a panel for each unit."""
-    mean, var = _in_time(found, found.mean), _in_time(found, found.var)
+def estimate(found: "Estimate", ax: Any = None) -> Any:
+    """A panel for each column, with a line for each unit; for one column, a panel for each unit.
+    The given axes are the one panel."""
+    mean, *ends = (_in_time(found, part) for part in (found.mean, *found.interval()))
     if mean.empty:
         raise ModelError(f"There is nothing to plot: {found._title or 'the estimate'} is empty.")
+    band = Band(*(part.to_numpy(float, na_value=np.nan) for part in (mean, *ends)))
+    if ax is not None:
+        return _into(ax, found, mean, band)
     by_unit = mean.shape[1] == 1 and mean.index.nlevels > 1
     tracks, n_units = _tracks(mean.index, MOST_SERIES if by_unit else _MOST_LINES)
     panels = [(label, at, tracks) for at, label in enumerate(mean.columns[:_MOST_PANELS])]
@@ -62,37 +67,63 @@ def estimate(found: "Estimate") -> Any:
     title += drawing.first_of(_MOST_PANELS, mean.shape[1], "columns")
     figure, axes, ticks = _panels(len(panels), title)
     past, handles = _past(found), {}
-    for ax, (label, column, own) in zip(axes, panels, strict=True):
-        drawing.entitle(ax, label)
-        estimates = [part.iloc[:, column].to_numpy(float) for part in (mean, var)]
-        if mean.index.inferred_type in ("string", "categorical"):
-            drawing.items(ax, mean.index, *estimates)
-            continue
-        times = [track.times for track in tracks]
-        for number, track in enumerate(own):
-            when, values = past.get(track.label, (track.times, np.zeros((0, mean.shape[1]))))
-            if not np.isnan(values[:, column]).all():
-                color = GREY if len(own) == 1 else f"C{number}"
-                handles["data"] = _observed(ax, when, values[:, column], color)
-                times.append(when)
-        handles |= _paths(ax, own, *estimates)
-        drawing.time_axis(ax, np.concatenate(times), ticks)
+    for panel, (label, column, own) in zip(axes, panels, strict=True):
+        drawing.entitle(panel, label)
+        handles |= _column(panel, mean.index, band, column, own, past, ticks)
     if len(handles) > 1:
         drawing.legend(figure, handles)
     return figure
 
 
-def _paths(ax: Any, tracks: list[_Track], mean: np.ndarray, var: np.ndarray) -> dict[str, Any]:
+def _into(ax: Any, found: "Estimate", mean: pd.DataFrame, band: Band) -> Any:
+    """Leaves titles and legends to the owner of the axes."""
+    if not hasattr(ax, "fill_between"):
+        raise ModelError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
+    if mean.shape[1] > 1:
+        raise ModelError(
+            f"`ax` takes an estimate of one column, but this has {listing(mean.columns)}. Leave "
+            "`ax` out, or pick one, as in Estimate(e.mean[name], e.var[name])."
+        )
+    tracks, n_units = _tracks(mean.index, _MOST_LINES)
+    if n_units > len(tracks):
+        warn(f"Only the first {len(tracks)} of {n_units} units are drawn.")
+    for label, line in _column(ax, mean.index, band, 0, tracks, _past(found), _ticks(2)).items():
+        line.set_label(label.replace("$", r"\$"))
+    return ax.figure
+
+
+def _column(
+    ax: Any, index: pd.Index, band: Band, column: int, tracks: list[_Track], past: _Past, ticks: int
+) -> dict[str, Any]:
+    """One column of an estimate beside its data. Gives the lines, by their labels."""
+    band = band.at(np.s_[:, column])
+    if index.inferred_type in ("string", "categorical"):
+        drawing.items(ax, index, band)
+        return {}
+    handles = {}
+    for number, track in enumerate(tracks):
+        if track.label not in past:
+            continue
+        times, values = past[track.label]
+        if not np.isnan(values[:, column]).all():
+            color = GREY if len(tracks) == 1 else f"C{number}"
+            handles["data"] = _observed(ax, times, values[:, column], color)
+    handles |= _paths(ax, tracks, band)
+    drawing.time_axis(ax, drawing.positions(index.get_level_values(-1)), ticks)
+    return handles
+
+
+def _paths(ax: Any, tracks: list[_Track], band: Band) -> dict[str, Any]:
     """A line for each track, by its label; one grey line if all the units agree."""
     if len(tracks) == 1:
         _, rows, times = tracks[0]
-        return {"estimate": drawing.path(ax, times, mean[rows], var[rows], "C0")}
+        return {"estimate": drawing.path(ax, times, band.at(rows), "C0")}
     rows = np.concatenate([track.rows for track in tracks])
     times = np.concatenate([track.times for track in tracks])
-    if len(np.unique(times)) < len(times) and drawing.one_per_time(times, mean[rows]):
-        return {"all units": drawing.path(ax, times, mean[rows], var[rows], GREY)}
+    if len(np.unique(times)) < len(times) and drawing.one_per_time(times, band.mean[rows]):
+        return {"all units": drawing.path(ax, times, band.at(rows), GREY)}
     return {
-        label: drawing.path(ax, when, mean[at], var[at], f"C{number}", len(tracks))
+        label: drawing.path(ax, when, band.at(at), f"C{number}", len(tracks))
         for number, (label, at, when) in enumerate(tracks)
     }
 
@@ -110,7 +141,7 @@ def _ticks(columns: int) -> int:
     return 9 if columns == 1 else 5
 
 
-def _past(found: "Estimate") -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def _past(found: "Estimate") -> _Past:
     """The times and values of the data that the estimate carries, by unit."""
     if found._observed is None:
         return {}
@@ -129,7 +160,9 @@ def components(signals: Signals) -> Any:
     """The data and each smoothed component: in a stack, or in a row for each series."""
     data, block = signals.data, signals.lowered.structure.block
     n_series = min(block.n_series, MOST_SERIES)
-    effects, filled = signals.components(ALL), signals.interpolated()
+    filled, effects = Band.normal(*signals.interpolated()), Band.normal(*signals.components(ALL))
+    noisy = {at for at, term in enumerate(block.terms) if term.states and term.H}
+    without_noise = Band.normal(*signals.without_noise()) if noisy else effects
     tracks, n_units = _tracks(data.row_index(), _MOST_LINES)
     title = "Smoothed components, with 95% bands" + drawing.first_of(len(tracks), n_units, "units")
     title += drawing.first_of(n_series, block.n_series, "series")
@@ -137,6 +170,8 @@ def components(signals: Signals) -> Any:
         [at for at, term in enumerate(block.terms) if series in block.series_of(term)]
         for series in range(n_series)
     ]
+    # A lone term with no noise to leave out would only repeat the data.
+    terms = [own if len(own) > 1 or noisy.intersection(own) else [] for own in terms]
     depth = 1 + max(map(len, terms))
     shape = (depth, 1) if n_series == 1 else (n_series, depth)
     figure, axes = drawing.grid(*shape, title, height=1.6)
@@ -144,11 +179,13 @@ def components(signals: Signals) -> Any:
     handles: dict[str, Any] = {}
     for series, (first, *rest) in enumerate(axes.reshape(n_series, depth)):
         drawing.entitle(first, name := data.series[series])
-        handles |= _data(first, data, series, tracks, Normal(*(x[:, series] for x in filled)))
+        handles |= _data(first, data, series, tracks, filled.at(np.s_[:, series]))
         for ax, at in zip(rest, terms[series], strict=False):
-            term = block.terms[at].name
+            term, band = block.terms[at].name, effects
+            if at in noisy:
+                term, band = f"{term} signal", without_noise
             drawing.entitle(ax, term if n_series == 1 else (name, term))
-            handles |= _paths(ax, tracks, *(part[:, at, series] for part in effects))
+            handles |= _paths(ax, tracks, band.at(np.s_[:, at, series]))
         for spare in rest[len(terms[series]) :]:
             spare.remove()
     for ax in figure.axes:
@@ -159,7 +196,7 @@ def components(signals: Signals) -> Any:
 
 
 def _data(
-    ax: Any, data: Observations, series: int, tracks: list[_Track], filled: Normal
+    ax: Any, data: Observations, series: int, tracks: list[_Track], filled: Band
 ) -> dict[str, Any]:
     """The data with their gaps filled. An aggregate is a bar at its mean over its span."""
     handles = {}
@@ -168,8 +205,7 @@ def _data(
         if data.repeated:
             handles[label] = drawing.points(ax, times, y, color)
             continue
-        mean, var = (part[rows] for part in filled)
-        handles[label] = drawing.path(ax, times, mean, var, color, len(tracks))
+        handles[label] = drawing.path(ax, times, filled.at(rows), color, len(tracks))
         if data.span is not None:
             span = data.span[rows, series]
             ends = np.flatnonzero((span > 1) & ~np.isnan(y))
