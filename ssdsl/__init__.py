@@ -8,12 +8,13 @@ from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
 from ssdsl.components.equations import Equation, SimultaneousEquations
+from ssdsl.components.events import Drift, Events
 from ssdsl.components.factor import Factor
 from ssdsl.components.harrison_stevens import HarrisonStevens
 from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
-from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
+from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, SmoothTrend
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
 from ssdsl.methods.als import ALS
@@ -50,11 +51,14 @@ __all__ = [
     "Component",
     "ConvergenceWarning",
     "Cycle",
+    "DampedTrend",
     "Data",
     "DataError",
+    "Drift",
     "Equation",
     "Estimate",
     "EstimationError",
+    "Events",
     "Factor",
     "Fit",
     "HarrisonStevens",

@@ -7,6 +7,16 @@ from ssdsl.backends.system import NumericSystem, Smoothed, entry_values
 from ssdsl.compiled import Array, kernel
 
 
+def backward_regressions(smoothed: Smoothed) -> tuple[Array, Array]:
+    """By period, the gain of ν on its previous value given the data, and a root of what is left."""
+    cov = smoothed.states.cov
+    sizes = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0).max(axis=0))
+    inverse_root = linalg.root(np.roll(cov, 1, axis=0), sizes, inverse=True)
+    carried = smoothed.lag_cov @ inverse_root
+    gain, fresh = carried @ inverse_root.swapaxes(1, 2), cov - carried @ carried.swapaxes(1, 2)
+    return gain, linalg.root(fresh, sizes)
+
+
 def smoothed_draws(
     system: NumericSystem, smoothed: Smoothed, draws: int, rng: np.random.Generator
 ) -> Array:
@@ -16,11 +26,7 @@ def smoothed_draws(
         system.n_states,
         system.diffuse.shape[1],
     )
-    sizes = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0).max(axis=0))
-    inverse_root = linalg.root(np.roll(cov, 1, axis=0), sizes, inverse=True)
-    carried = smoothed.lag_cov @ inverse_root
-    gain, fresh = carried @ inverse_root.swapaxes(1, 2), cov - carried @ carried.swapaxes(1, 2)
-    root = linalg.root(fresh, sizes)
+    gain, root = backward_regressions(smoothed)
     paths = np.empty((len(cov), columns.shape[1], draws))
     xi = np.vstack([rng.standard_normal((system.n_effects, draws)), np.ones(draws)])
     for first, end in zip(system.units, system.units[1:], strict=False):

@@ -201,13 +201,15 @@ class _InRegime(StatePosterior):
         super().__init__(whole.run.system.replace(values=whole.run.values[j]))
         self._whole, self._j = whole, j
 
-    def linear(self, M: Array, size: int, rows: Array, horizon: Horizon) -> Normal:
+    def _all_moments(self, horizon: Horizon) -> Moments:
         run, system = self._whole._keeping(horizon), self.system
         own, m = slice(self._j, None, len(run.values)), system.n_states
         columns = run.kept.A[own, :m, : system.n_effects + 1]
-        moments = Moments(
-            columns, run.kept.P[own, :, :m], np.asarray(columns[..., :-1].any(axis=1))
-        )
-        return project_moments(
-            new_projection(system, M, size, rows), moments, system.period_of(rows)
-        )
+        return Moments(columns, run.kept.P[own, :, :m], np.asarray(columns[..., :-1].any(axis=1)))
+
+    def moments(self, periods: Array, horizon: int) -> Moments:
+        return Moments(*(part[periods] for part in self._all_moments(horizon)))
+
+    def linear(self, M: Array, size: int, rows: Array, horizon: Horizon) -> Normal:
+        task = new_projection(self.system, M, size, rows)
+        return project_moments(task, self._all_moments(horizon), self.system.period_of(rows))

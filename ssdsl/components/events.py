@@ -50,7 +50,7 @@ class CalendarRegression(Component):
 class Drift(CalendarRegression):
     """A constant change per period, reported among the coefficients as `drift`.
 
-    Its effect is 0 in the first period. On uneven times it is a change per day, or per unit of time.
+    Its effect is 0 in the first period. On uneven times it is per day, or per unit of time.
     """
 
     default_name = "drift"

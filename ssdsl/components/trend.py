@@ -36,6 +36,25 @@ class LocalLinearTrend(Component):
 
 
 @attrs.frozen(repr=False, eq=False)
+class DampedTrend(Component):
+    """A level that moves by a slope, which shrinks by the factor `damping` in each period.
+
+    Both also take random steps, of variances `level_var` and `slope_var`.
+    """
+
+    default_name = "trend"
+    damping: Value = None
+    level_var: Value = None
+    slope_var: Value = None
+
+    def block(self) -> System:
+        T = [[1, 1], [0, self.param("damping", lower=0, upper=1)]]
+        level = self._variance(self.level_var, "level_var")
+        slope = self._variance(self.slope_var, "slope_var")
+        return System(T=T, Z=[[1, 0]], Q=[[level, 0], [0, slope]], states=["level", "slope"])
+
+
+@attrs.frozen(repr=False, eq=False)
 class SmoothTrend(Component):
     """A trend whose difference of the given `order` is white noise of variance `var`."""
 

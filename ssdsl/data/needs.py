@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 import attrs
 
+from ssdsl.data.timed import Timed
+
 
 @attrs.frozen
 class Recipe:
@@ -24,6 +26,8 @@ class Needs:
     levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of categorical columns
     uneven: bool = False  # whether the model can do without a regular grid
     own_times: bool = False  # whether units on an uneven axis may skip one another's times
+    timed: Mapping[str, Timed] = attrs.field(factory=dict)  # inputs that the calendar supplies
+    power: float | None = None  # of the Box–Cox transform that the model describes
 
     def columns(self) -> dict[str, int]:
         """The columns that inputs are made from, each with its longest lag."""

@@ -117,6 +117,12 @@ class Observations:
             previous = previous[opens][np.cumsum(opens) - 1]
         return self.axis.distance(previous, self.period)
 
+    def input(self, name: str) -> np.ndarray:
+        """An input in each row, from the data or from the calendar."""
+        if name in self.needs.timed:
+            return self.needs.timed[name].values(self.axis, self.period)
+        return self.inputs[name]
+
     def time_index(self) -> pd.Index:
         """The label of every period."""
         return self.axis.between(0, self.n_periods)

@@ -146,6 +146,6 @@ def _openings(axis: Grid, periods: np.ndarray) -> np.ndarray:
         months_before = axis.step - 1 if calendar.day_of_month >= _MONTH_END else 0
         return _on_the_wall(labels.tz_localize(None).to_period("M") - months_before)
     if isinstance(calendar, Days):
-        ends_its_week = axis.step == len(calendar.week) and labels[0].dayofweek >= _FRIDAY
+        ends_its_week = axis.step == len(calendar.week) and labels[0].day_of_week >= _FRIDAY
         return np.floor(_on_the_wall(labels)) - (axis.step - 1) * ends_its_week
     return _on_the_wall(labels) - _ROUNDING * (labels.dtype.kind == "f")

@@ -28,7 +28,8 @@ def register(
 
     def from_result(result: Result) -> Document:
         params = [[name, float(value)] for name, value in result.params.items()]
-        document = {"params": params, "likelihood": result.likelihood, "loglike": result.loglike}
+        loglike = result._conditioned.loglike  # that of the data as the file holds them
+        document = {"params": params, "likelihood": result.likelihood, "loglike": loglike}
         if isinstance(result, Fit):
             document["estimation"] = _from_optimum(result._optimum, result._method)
         return write(result.model, result._conditioned.likelihood, document)

@@ -12,11 +12,12 @@ from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
 from ssdsl.components.equations import Equation, SimultaneousEquations
+from ssdsl.components.events import Drift, Events
 from ssdsl.components.factor import Factor
 from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
-from ssdsl.components.trend import LocalLevel, LocalLinearTrend, SmoothTrend
+from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, SmoothTrend
 from ssdsl.data import Source
 from ssdsl.documents import blocks
 from ssdsl.documents.results import from_data, to_data
@@ -40,6 +41,7 @@ BUILT_IN: dict[str, type[Component]] = {
     for kind in (
         *(AR, ARIMA, ARMA, Cycle, Factor, Intercept, LocalLevel, LocalLinearTrend),
         *(MeasurementNoise, OrnsteinUhlenbeck, RandomEffect, Regression, Seasonal),
+        *(DampedTrend, Drift, Events),
         *(SimultaneousEquations, SmoothTrend, StateSpace),
     )
 }
@@ -69,7 +71,7 @@ def from_model(model: Model) -> dict[str, Any]:
         "levels": [[column, list(levels)] for column, levels in whole.levels],
         "series": list(whole.targets),
     }
-    saved = without_empty(described)
+    saved = without_empty(described) | ({} if whole.power is None else {"power": whole.power})
     if _outline(to_model(saved, Expressions())) != _outline(model):
         raise ModelError("The model's blocks do not describe it fully. Pickle the result instead.")
     return saved
@@ -90,6 +92,8 @@ def to_model(saved: Any, expressions: Expressions) -> Model:
     late = {typed(k, int) for k in typed(saved.get("restrictions_on_copies", []), list)}
     restrictions = tuple(Restriction(step, 0, names, k in late) for k, step in enumerate(steps))
     whole = Sum(terms, restrictions, likelihood, levels, texts(saved.get("series", [])))
+    if "power" in saved:
+        return whole.transformed(finite(saved["power"]))
     return terms[0] if set(saved) == {"terms"} and len(terms) == 1 else whole
 
 
@@ -104,9 +108,10 @@ def _outline(model: Model) -> tuple[Any, ...]:
 
 
 def _built_in_kind(component: Component) -> type[Component] | None:
-    """None for a user's own class. One derived from `Factor` has no block of its own."""
-    if isinstance(component, Factor):
-        return Factor
+    """None for a user's own class. One derived from these is more than a block."""
+    for kind in (Factor, Drift, Events):
+        if isinstance(component, kind):
+            return kind
     return type(component) if type(component) in BUILT_IN.values() else None
 
 

@@ -76,7 +76,7 @@ class Stream:
         if symbol == ELAPSED:
             values = self.data.elapsed()
             return np.where(values > 0, values, 1.0)
-        values = self.data.inputs[symbol.name]
+        values = self.data.input(symbol.name)
         if not (absent := np.isnan(values)).any():
             return values
         self.unknown[symbol] = absent
@@ -157,6 +157,6 @@ def _variance_of_changes(column: np.ndarray) -> float:
 
 def input_size(data: Observations, symbol: sp.Symbol) -> float:
     """The root mean square of an input."""
-    values = data.elapsed() if symbol == ELAPSED else data.inputs[symbol.name]
+    values = data.elapsed() if symbol == ELAPSED else data.input(symbol.name)
     values = values[values == values]
     return float(np.sqrt(values @ values / len(values))) if values.any() else 1.0

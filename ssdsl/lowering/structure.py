@@ -8,6 +8,7 @@ import attrs
 import sympy as sp
 
 from ssdsl.data import Needs, Recipe
+from ssdsl.data.timed import Timed
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.space import Space, space_of
@@ -25,6 +26,8 @@ class Structure:
     levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)
     source_names: tuple[tuple[str, ...], ...] = ()  # the columns of each table of regressors
     open_columns: tuple[str, ...] = ()  # regressors that the data may show to be categorical
+    timed: Mapping[str, Timed] = attrs.field(factory=dict)  # inputs that the calendar supplies
+    power: float | None = None  # of the Box–Cox transform of the data
     _derived: dict[Hashable, Any] = attrs.field(factory=dict, init=False)
 
     def derived(self, function: Callable[..., Derived], *options: Hashable) -> Derived:
@@ -46,6 +49,7 @@ class Structure:
     @cached_property
     def needs(self) -> Needs:
         columns = [name for name, symbol in self.inputs.items() if symbol != ELAPSED]
+        columns = [name for name in columns if name not in self.timed]
         dynamic = {s.name for s in self.block.free_symbols(("T", "Q", "c", "mean", "cov"))}
         uneven = _runs_in_continuous_time(self.block)
         return Needs(
@@ -55,6 +59,8 @@ class Structure:
             levels=self.levels,
             uneven=uneven,
             own_times=uneven and not any(term.shared for term in self.block.terms),
+            timed=self.timed,
+            power=self.power,
         )
 
     @cached_property
@@ -71,8 +77,7 @@ class Structure:
         return "marginal" if any(map(params_in, entries)) else "diffuse"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fields = (self.block, self.recipes, self.levels, self.source_names, self.open_columns)
-        return Structure, fields
+        return Structure, tuple(getattr(self, f.name) for f in attrs.fields(Structure) if f.init)
 
 
 def _runs_in_continuous_time(block: Block) -> bool:

@@ -9,6 +9,7 @@ import attrs
 import sympy as sp
 
 from ssdsl.data import Recipe, Source
+from ssdsl.data.timed import Timed
 from ssdsl.errors import ModelError, listing
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.block import Block, Start, stack
@@ -96,6 +97,7 @@ class Scope:
         self.taken = set(given)
         self.levels = dict(levels)
         self.recipes: dict[str, Recipe] = {}
+        self.timed: dict[str, Timed] = {}
         self.source_names: list[tuple[str, ...]] = []
         self.open_columns: list[str] = []
         self._array_columns = (f"x{i}" for i in itertools.count(1))
@@ -154,9 +156,8 @@ def compose(
             f"This sum renames the restricted {listing(lost)}. Restrict it afterwards."
         )
     block = _without_idle_constraints(with_default_starts(stack(blocks, series).merged()))
-    return Structure(
-        block, scope.recipes, scope.levels, tuple(scope.source_names), tuple(scope.open_columns)
-    )
+    columns = tuple(scope.source_names), tuple(scope.open_columns)
+    return Structure(block, scope.recipes, scope.levels, *columns, timed=scope.timed)
 
 
 def _names(term: Part) -> tuple[str, ...]:

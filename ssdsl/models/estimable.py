@@ -42,8 +42,7 @@ class Estimable:
         self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
     ) -> float:
         """The log-likelihood at given parameters. The arguments are those of `condition`."""
-        own = self._likelihood(data, backend, likelihood)[1]
-        return float(own.value(own.space.vector(params)))
+        return Estimable.condition(self, data, params, backend, likelihood).loglike
 
     def condition(
         self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None

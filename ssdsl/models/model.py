@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from ssdsl import data as reading
+from ssdsl.data import boxcox
 from ssdsl.errors import ModelError
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.lowered import Lowered
@@ -22,6 +23,7 @@ from ssdsl.results.simulation import Simulation, generator
 from ssdsl.results.state_space import ConditionedStates
 from ssdsl.symbolic.moments import Identification, Moments, ReducedForm, identify, reduced_form
 from ssdsl.symbolic.restrictions import solve_restrictions
+from ssdsl.symbolic.symbols import finite_number
 from ssdsl.symbolic.system import System, system_of
 
 _STRUCTURES: dict[Hashable, Structure] = {}
@@ -84,6 +86,7 @@ class Model(Estimable):
         if (structure := _STRUCTURES.get(key)) is None:
             whole = self._sum
             structure = compose(whole.terms, whole.restrictions, dict(whole.levels), whole.targets)
+            structure = attrs.evolve(structure, power=whole.power)
             if len(_STRUCTURES) >= _MOST_STRUCTURES:
                 _STRUCTURES.clear()
             _STRUCTURES[key] = structure
@@ -117,6 +120,28 @@ class Model(Estimable):
         model.parameters  # noqa: B018 (a restriction that breaks a bound is refused here)
         return model
 
+    def transformed(self, power: float | str) -> "Model":
+        """This model for the Box–Cox transform of the data, (y^power − 1) / power.
+
+        The likelihood includes the Jacobian. Predictions, forecasts and simulations are in the
+        data's units; states, components and residuals are on the transformed scale.
+
+        Parameters
+        ----------
+        power : float or "log"
+            "log" is 0, the logarithm.
+
+        Returns
+        -------
+        Model
+        """
+        if self._sum.power is not None:
+            raise ModelError(f"{self!r} is transformed already.")
+        if isinstance(power, str | bool) and power != "log":
+            raise ModelError(f"`power` is a number or 'log', not {power!r}.")
+        number = 0.0 if isinstance(power, str) else float(finite_number(power, "`power`"))
+        return attrs.evolve(self._sum, power=number)
+
     def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Gaussian]:
         model, observations = self._read(data)
         return model, Gaussian(model._structure, observations, backend, model._kind(kind))
@@ -137,7 +162,7 @@ class Model(Estimable):
         model, data = self._read(n, target_required=False)
         lowered, theta = Lowered(model._structure, data), model._structure.space.vector(params)
         draw = Simulation(lowered, theta, generator(seed), initial)
-        series = by_observation(data, draw.series())
+        series = by_observation(data, boxcox.inverse(draw.series(), data.needs.power))
         if not states:
             return series
         rows, names = np.flatnonzero(data.opens_period()), model._structure.block.states
@@ -167,6 +192,8 @@ class Model(Estimable):
 
     def to_sem(self, n: int) -> Any:
         """The model over `n` periods, stacked as one structural equation model."""
+        if self._sum.power is not None:
+            raise ModelError("An SEM has no transform. Transform the data, and not the model.")
         return stacked(self._structure, n)
 
     def _kind(self, chosen: str | None) -> str:
@@ -200,6 +227,8 @@ class Model(Estimable):
         return [table.renamed(columns) for table, columns in zip(tables, names, strict=True)]
 
     def _read(self, data: Any, target_required: bool = True) -> tuple["Model", Any]:
+        if isinstance(data, reading.Observations):  # a workflow has read them for this model
+            return self, data
         model = self._bound_to(data)
         needs = model._structure.needs
         return model, reading.read(data, needs, model._sources, target_required=target_required)
@@ -214,6 +243,7 @@ class Sum(Model):
     likelihood: str | None = None  # the default of the model that this one restricts
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
     targets: tuple[str, ...] = ()
+    power: float | None = None  # of the Box–Cox transform
 
     @property
     def _sum(self) -> "Sum":
@@ -222,13 +252,15 @@ class Sum(Model):
     @property
     def _plain_terms(self) -> tuple[Any, ...] | None:
         plain = not (self.restrictions or self.likelihood or self.levels or self.targets)
-        return self.terms if plain else None
+        return self.terms if plain and self.power is None else None
 
     def _key(self) -> Hashable:
         terms = tuple([term._key() for term in self.terms])
-        return terms, self.restrictions, self.levels, self.targets
+        return terms, self.restrictions, self.levels, self.targets, self.power
 
     def _joined(self, right: "Sum") -> "Sum":
+        if len(powers := {self.power, right.power} - {None}) > 1:
+            raise ModelError("The terms of a sum describe one transform of the data, not two.")
         columns = unnamed_columns(self.terms), unnamed_columns(right.terms)
         moved = [step.after(len(self.terms), *columns) for step in right.restrictions]
         return Sum(
@@ -236,6 +268,7 @@ class Sum(Model):
             (*self.restrictions, *moved),
             levels=tuple(dict(self.levels + right.levels).items()),
             targets=self.targets or right.targets,
+            power=next(iter(powers), None),
         )
 
     def on(self, *series: str, correlated: bool = False) -> "Sum":
@@ -247,4 +280,6 @@ class Sum(Model):
         text = " + ".join(term._spelling() for term in self.terms)
         names = term_names(self.terms) if self.restrictions else ()
         steps = [step.under(names) for step in self.restrictions]
-        return f"({text})" + "".join(f".restrict({step})" for step in steps) if steps else text
+        calls = [f".restrict({step})" for step in steps]
+        calls += [] if self.power is None else [f".transformed({self.power or 'log'!r})"]
+        return f"({text})" + "".join(calls) if calls else text

@@ -77,6 +77,11 @@ class Switching(Estimable):
         """The names of the free parameters: those that a regime or the chain uses."""
         return self._scheme.space.names
 
+    def transformed(self, power: float | str) -> "Switching":
+        """This model for the Box–Cox transform of the data, as `Model.transformed` is."""
+        model = self.model.transformed(power)
+        return Switching(model, self.regimes, self.transition, self.initial, self.adaptive)
+
     def _kind(self, chosen: str | None) -> str:
         return self._scheme.likelihood(chosen, self.model._kind(None))
 

@@ -28,6 +28,11 @@ class Conditioned:
         return self._loglike
 
     @property
+    def log_jacobian(self) -> float:
+        """What turns `loglike` into that of the data in their own units."""
+        return 0.0
+
+    @property
     def kind(self) -> str:
         return self.likelihood.kind
 

@@ -105,13 +105,16 @@ class Fit(Result):
     @property
     def history(self) -> pd.DataFrame:
         """The log-likelihood and BIC by iteration, on the way to the estimate."""
-        path = self._optimum.history if len(self._optimum.history) else np.array([self.loglike])
+        path = self._optimum.history + self._conditioned.log_jacobian
+        path = path if len(path) else np.array([self.loglike])
         columns = {"loglike": path, "bic": self._n_estimated * math.log(self.nobs) - 2 * path}
         return pd.DataFrame(columns).rename_axis("iteration")
 
     @cached_property
     def _maxima(self) -> list[tuple[float, np.ndarray]]:
-        return all_maxima(self._conditioned.likelihood, self._optimum)
+        own = self._conditioned
+        maxima = all_maxima(own.likelihood, self._optimum)
+        return [(value + own.log_jacobian, theta) for value, theta in maxima]
 
     @property
     def optima(self) -> pd.DataFrame:

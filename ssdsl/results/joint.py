@@ -63,11 +63,12 @@ def running(future: Observations, values: np.ndarray) -> np.ndarray:
 
 
 def switching_paths(
-    signals: Signals, rows: np.ndarray, transitions: np.ndarray, draws: int, rng: np.random.Generator
+    signals: Signals, rows: np.ndarray, draws: int, rng: np.random.Generator
 ) -> np.ndarray:
     """As `paths`, for a mixture. A unit's first regime and state are drawn from the filter's
     prediction, and later ones from the chain and from that regime's state equation."""
     regimes, chances = signals.posterior.regimes, signals.posterior.probabilities(PAST)
+    transitions = signals.posterior.transitions  # type: ignore[attr-defined]
     system, p = regimes[0].system, signals.data.y.shape[1]
     periods, m = system.period_of(rows), system.n_states
     require_room(system, draws)

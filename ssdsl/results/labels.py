@@ -1,12 +1,16 @@
 """Arrays by row of the data, as pandas objects on the user's own labels."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import Observations
+from ssdsl.backends.system import Normal
+from ssdsl.data import Observations, boxcox
+from ssdsl.results import original
 from ssdsl.results.estimate import Estimate
 from ssdsl.symbolic.block import Block
 
@@ -16,10 +20,15 @@ def by_observation(data: Observations, values: np.ndarray, columns: Any = None) 
 
     Without `columns` they are the series, and one series gives a Series.
     """
+    rows = shown_rows(data)
+    index = data.given_index() if data.repeated else data.row_index(rows)
+    return by_row(data, values[rows], index, columns)
+
+
+def shown_rows(data: Observations) -> Any:
     if data.repeated:
-        return by_row(data, values[data.given_rows], data.given_index(), columns)
-    rows = np.sort(data.given_rows) if data.are_chosen_times else slice(None)
-    return by_row(data, values[rows], data.row_index(rows), columns)
+        return data.given_rows
+    return np.sort(data.given_rows) if data.are_chosen_times else slice(None)
 
 
 def by_row(data: Observations, values: np.ndarray, index: pd.Index, columns: Any = None) -> Any:
@@ -38,6 +47,19 @@ def observation_estimate(
     mean, var = (by_observation(data, part, columns) for part in found)
     times = data.row_index(data.given_rows) if data.repeated and data.earlier is None else None
     return Estimate(mean, var, title, observed, times)
+
+
+def series_estimate(data: Observations, found: Normal, title: str, observed: Any) -> Estimate:
+    """Predictions of the series, from the model's scale to the data's units."""
+    moments = original.moments(found, data.needs.power)
+    estimate = observation_estimate(data, moments, title, observed=observed)
+    if data.needs.power is None:
+        return estimate
+    return attrs.evolve(estimate, quantile=partial(_original_quantile, data, found))
+
+
+def _original_quantile(data: Observations, found: Normal, q: float) -> Any:
+    return by_observation(data, original.quantile(found, data.needs.power, q))
 
 
 def period_estimate(
@@ -63,7 +85,7 @@ def component_estimate(
 
 def observed(data: Observations) -> Any:
     """The data, as far as a plot can show them beside estimates of single periods."""
-    return by_observation(data, data.y if data.repeated else _unaggregated(data))
+    return by_observation(data, _unaggregated(data))
 
 
 def lead_in(data: Observations, steps: int) -> Any:
@@ -77,4 +99,4 @@ def lead_in(data: Observations, steps: int) -> Any:
 
 
 def _unaggregated(data: Observations) -> np.ndarray:
-    return data.y if data.span is None else np.where(data.span == 1, data.y, np.nan)
+    return boxcox.original(data) if data.span is None else np.where(data.span == 1, data.y, np.nan)

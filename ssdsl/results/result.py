@@ -1,6 +1,7 @@
 """`Result`: a model conditioned on data, at given parameters."""
 
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import pandas as pd
 from ssdsl import data as reading
 from ssdsl import storage
 from ssdsl.backends import PAST
-from ssdsl.errors import ModelError, NotApplicable, require_choice, require_count
-from ssdsl.results import labels, plots, residuals, simulation
+from ssdsl.errors import ModelError, NotApplicable, require_choice, require_count, require_flag
+from ssdsl.results import forecasts, labels, plots, residuals, simulation
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.diagnostics import diagnostics
 from ssdsl.results.estimate import Estimate
@@ -58,7 +59,7 @@ class Result:
     @property
     def loglike(self) -> float:
         """The log-likelihood, of the kind that `likelihood` names."""
-        return self._conditioned.loglike
+        return self._conditioned.loglike + self._conditioned.log_jacobian
 
     @property
     def likelihood(self) -> str:
@@ -182,9 +183,9 @@ class Result:
 
     def _of_series(self, found: Any, title: str) -> Estimate:
         data = self._with_states.data
-        return labels.observation_estimate(data, found, title, observed=labels.observed(data))
+        return labels.series_estimate(data, found, title, labels.observed(data))
 
-    def forecast(self, steps: int, exog: Any = None) -> Estimate:
+    def forecast(self, steps: int, exog: Any = None, *, cumulative: bool = False) -> Estimate:
         """The series in the periods after the data.
 
         Parameters
@@ -194,16 +195,48 @@ class Result:
         exog : DataFrame, Series or array, optional
             Their inputs, unless the model's regressors run on that far. With repeated data its
             rows are the items to value.
+        cumulative : bool
+            Whether to give the running totals from the first step on.
 
         Returns
         -------
         Estimate
             On the continued time index.
         """
+        own, future = self._with_states, self._future(steps, exog)
+        if require_flag("`cumulative`", cumulative):
+            return own.totals(future)
+        return self._forecast(future, labels.lead_in(own.parts[-1], steps))
+
+    def _future(self, steps: int, exog: Any) -> reading.Observations:
         own = self._with_states
-        future = reading.future(own.parts[-1], steps, exog, own.structure.recipes.values())
-        found, past = own.forecast(future), labels.lead_in(own.parts[-1], steps)
-        return labels.observation_estimate(future, found, "Forecast", observed=past)
+        return reading.future(own.parts[-1], steps, exog, own.structure.recipes.values())
+
+    def _forecast(self, future: reading.Observations, past: Any = None) -> Estimate:
+        return labels.series_estimate(future, self._with_states.forecast(future), "Forecast", past)
+
+    def sample_forecasts(
+        self, steps: int, draws: int, exog: Any = None, seed: Any = None
+    ) -> np.ndarray:
+        """Joint paths of the series in the periods after the data, in the data's units.
+
+        Parameters
+        ----------
+        steps, exog
+            As in `forecast`.
+        draws : int
+            How many paths.
+        seed : int or numpy.random.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray
+            Of shape (draws, steps), with a last axis for several series. For a panel or repeated
+            data, the second axis has the rows of `forecast`.
+        """
+        future = self._future(steps, exog)
+        return forecasts.sample(future, partial(self._with_states.paths, future), draws, seed)
 
     def residuals(self, kind: str = "standardized") -> Any:
         """The one-step errors, or the smoothed disturbances.
@@ -271,8 +304,10 @@ class Result:
         -------
         Result
         """
-        own = self._with_states
-        return Result(self.model, own.extended(reading.later(own.parts[-1], data)))
+        return self._extended(reading.later(self._with_states.parts[-1], data))
+
+    def _extended(self, later: reading.Observations) -> "Result":
+        return Result(self.model, self._with_states.extended(later))
 
     def summary(self) -> Summary:
         """Estimates, criteria and checks, which print as text and as HTML."""

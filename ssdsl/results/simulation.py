@@ -6,7 +6,7 @@ import numpy as np
 
 from ssdsl.backends import ALL
 from ssdsl.backends.simulation import disturbances, propagate
-from ssdsl.backends.system import entry_values
+from ssdsl.backends.system import NumericSystem, entry_values
 from ssdsl.errors import ModelError, hint
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.results.signals import Signals
@@ -22,13 +22,17 @@ def generator(seed: Any) -> np.random.Generator:
         raise ModelError(f"`seed` must be a whole number or a numpy Generator: {error}") from None
 
 
-def smoothed_draws(signals: Signals, draws: int, rng: np.random.Generator) -> np.ndarray:
-    system, rows = signals.system, signals.period_rows
+def require_room(system: NumericSystem, draws: int) -> None:
     if (size := draws * len(system.time) * system.n_extended) > _MOST_DRAWN:
         raise ModelError(
             f"{draws:,} draws hold {size:,} values, and the limit is {_MOST_DRAWN:,}. Draw them in "
             "several calls, with different seeds."
         )
+
+
+def smoothed_draws(signals: Signals, draws: int, rng: np.random.Generator) -> np.ndarray:
+    require_room(signals.system, draws)
+    rows = signals.period_rows
     found = _declared_states(signals.lowered, signals.posterior.draws(draws, rng), rows)
     found[np.isinf(signals.states(rows, ALL).var)] = np.nan
     return np.ascontiguousarray(np.moveaxis(found, 2, 0))

@@ -1,6 +1,6 @@
 """A state space model on its data so far, which can grow at a cost that does not depend on them."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,16 +9,17 @@ import sympy as sp
 
 from ssdsl.backends import ALL, StatePosterior
 from ssdsl.backends.system import LOG_2PI, Normal
-from ssdsl.data import Observations, join
+from ssdsl.data import Observations, boxcox, join
 from ssdsl.likelihoods.edges import edge_notes
 from ssdsl.likelihoods.gaussian.compiled import COMPANIONS
 from ssdsl.likelihoods.gaussian.roles import ridges
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.program import Program
 from ssdsl.lowering.stream import layout_of
-from ssdsl.results import ahead, plots
+from ssdsl.results import ahead, forecasts, joint, original, plots
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.diagnostics import FEWEST
+from ssdsl.results.estimate import Estimate
 from ssdsl.results.signals import Signals, signals_of
 from ssdsl.results.summary import Sections, estimates_table
 from ssdsl.symbolic.system import System, system_of
@@ -60,6 +61,12 @@ class ConditionedStates(Conditioned):
     @property
     def nobs(self) -> int:
         return sum(int(np.count_nonzero(part.y == part.y)) for part in self.parts)
+
+    @property
+    def log_jacobian(self) -> float:
+        if (power := self.structure.power) is None:
+            return 0.0
+        return sum(float(np.nansum(boxcox.log_jacobian(part.y, power))) for part in self.parts)
 
     @cached_property
     def posterior(self) -> StatePosterior:
@@ -118,15 +125,40 @@ class ConditionedStates(Conditioned):
             whole.data  # noqa: B018 (a span that reaches a missing input is refused now)
         return whole
 
-    def forecast(self, future: Observations) -> Normal:
-        """The series in the `future` rows."""
+    def _ahead(self, future: Observations) -> tuple[Signals, np.ndarray, Normal]:
+        """Signals that reach into the `future`, its rows in them, and the series there."""
         if self._resumes(future):
             signals = self._continued(future)
-            return signals.series("signal", signals.rows, 0)
+            return signals, signals.rows, signals.series("signal", signals.rows, 0)
         whole = type(self)(self.likelihood, self.theta, None, (future,))
         assert future.earlier is not None  # it knows of units that only the future has
         rows = np.flatnonzero(whole.data.period > future.earlier[1, whole.data.row_units()])
-        return whole.signals.series("signal", rows, ALL if self.usual_kind == "smoothed" else 0)
+        horizon = ALL if self.usual_kind == "smoothed" else 0
+        return whole.signals, rows, whole.signals.series("signal", rows, horizon)
+
+    def forecast(self, future: Observations) -> Normal:
+        """The series in the `future` rows, on the model's scale."""
+        return self._ahead(future)[2]
+
+    def paths(self, future: Observations, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Joint draws (rows, series, draws) of the `future`, in the data's units."""
+        signals, rows, each = self._ahead(future)
+        found = self._paths(signals, rows, draws, rng)
+        found[np.isinf(each.var)] = np.nan
+        return boxcox.inverse(found, self.structure.power)
+
+    _paths = staticmethod(joint.paths)
+
+    def totals(self, future: Observations) -> Estimate:
+        """Running totals over the `future`. Their moments are exact, unless there are regimes."""
+        forecasts.require_one_row_a_period(future)
+        (signals, rows, each), power = self._ahead(future), self.structure.power
+        simulated = forecasts.SimulatedTotals(future, partial(self.paths, future))
+        if signals.posterior.regimes:
+            moments = simulated.moments(original.moments(each, power).mean)
+            return forecasts.of_totals(future, moments, simulated)
+        moments = joint.totals(signals, rows, future, each)
+        return forecasts.of_totals(future, moments, None if power is None else simulated)
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -141,9 +173,17 @@ class ConditionedStates(Conditioned):
     def scores_of_forecasts(self, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """By observation: the log density given all earlier ones, and the error and log density of
         the forecast from `horizon` periods before. NaN where there is no prediction."""
-        mean, var = ahead.predictions(self.signals, horizon)
-        errors = self.data.y - mean
-        return _log_density(*self.signals.innovations()), errors, _log_density(errors, var)
+        found, data, power = (
+            ahead.predictions(self.signals, horizon),
+            self.data,
+            self.structure.power,
+        )
+        jacobian = boxcox.log_jacobian(data.y, power)
+        return (
+            _log_density(*self.signals.innovations()) + jacobian,
+            boxcox.original(data) - original.moments(found, power).mean,
+            _log_density(data.y - found.mean, found.var) + jacobian,
+        )
 
     def describe_data(self, sections: Sections) -> None:
         data, facts = self.data, sections.facts
@@ -160,6 +200,8 @@ class ConditionedStates(Conditioned):
             facts["Spans"] = (
                 f"{data.aggregate}s over up to {data.span[~np.isnan(data.y)].max()} periods"
             )
+        if (power := self.structure.power) is not None:
+            facts["Transform"] = f"Box–Cox, with power {power:g}" if power else "logarithm"
         facts["Backend"] = self._first.backend
 
     def describe_findings(self, result: Any, sections: Sections) -> None:

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.backends import PAST
+from ssdsl.data import boxcox
 from ssdsl.errors import ModelError, NotApplicable, require_count
 from ssdsl.likelihoods.edges import edge_notes
+from ssdsl.results import joint, original
 from ssdsl.results.plots import regimes
 from ssdsl.results.state_space import ConditionedStates
 from ssdsl.results.summary import Sections
@@ -21,6 +23,7 @@ class ConditionedRegimes(ConditionedStates):
     extras = ("regime_probabilities", "transition")
     posterior: Any
     latest: Any
+    _paths = staticmethod(joint.switching_paths)
 
     @property
     def system(self) -> Any:  # type: ignore[override]
@@ -68,7 +71,9 @@ class ConditionedRegimes(ConditionedStates):
             )
         scored = ~np.isnan(data.y) & (run.n_diffuse == 0)[:, None]
         density = np.where(scored, run.loglikes[:, None], np.nan)
-        errors = data.y - self.signals.series("Z", self.signals.rows, PAST).mean
+        density += boxcox.log_jacobian(data.y, data.needs.power)
+        predicted = self.signals.series("Z", self.signals.rows, PAST)
+        errors = boxcox.original(data) - original.moments(predicted, data.needs.power).mean
         return density, errors, np.where(np.isnan(errors), np.nan, density)
 
     def describe_findings(self, result: Any, sections: Sections) -> None:

@@ -78,7 +78,7 @@ class ArmaRegression:
     def _design(self, data: Observations, rows: slice, n: int, gaps: np.ndarray) -> np.ndarray:
         X, columns = (
             np.zeros((len(gaps) + len(self.regressors.expressions), n)),
-            [data.inputs[name][rows] for name in self.inputs],
+            [data.input(name)[rows] for name in self.inputs],
         )
         own = self.regressors(np.zeros(0), columns)
         X[len(gaps) :] = own if columns else own[:, None]
@@ -107,7 +107,7 @@ def arma_regression(structure: Structure) -> ArmaRegression | None:
         return None
     loadings = [block.Z.get((0, j), sp.S.Zero) for j in effects]
     inputs: list[Input] = list(dict.fromkeys(u for x in loadings for u in inputs_in(x)))
-    if not {u.name for u in inputs} <= set(structure.needs.inputs):
+    if not {u.name for u in inputs} <= {*structure.needs.inputs, *structure.timed}:
         return None
     ma = (c.get((0, 0), sp.S.Zero) for c in form.ma_autocovariances)
     moments = Function([*form.ar[1:], *ma], structure.space.params)
