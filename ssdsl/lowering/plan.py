@@ -120,7 +120,9 @@ def _constants(vector: Sparse) -> Sparse:
 
 
 def _with_noise_states(block: Block, layout: Layout) -> Block:
-    """Backends take independent noise, new in each row. Any other becomes white states."""
+    """Backends take independent noise, new in each row. Any other becomes white states, and so
+    does noise within the signal of a distribution."""
+    signals = {density.series for density in block.densities}
     for at, term in enumerate(block.terms):
         if term.S and layout.repeated:
             raise ModelError(
@@ -128,7 +130,8 @@ def _with_noise_states(block: Block, layout: Layout) -> Block:
                 "meaning with several observations a period."
             )
         correlated = term.S or any(i != j for i, j in term.H)
-        if term.H and (correlated or layout.spans or term.shared):
+        in_signal = any(i in signals for i, _ in term.H)
+        if term.H and (correlated or in_signal or layout.spans or term.shared):
             block = _noise_into_state(block, at, term)
         elif term.S:
             raise ModelError(

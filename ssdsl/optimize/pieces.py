@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssdsl import linalg
+from ssdsl.limits import NEARLY_INFINITE
 from ssdsl.optimize.constants import (
     FIXED_WAVE,
     LONGEST_PERIOD,
@@ -109,6 +110,25 @@ class Frequency(Piece):
 
     def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
         x[self.at] = 1 / theta[self.at]
+
+
+class Reciprocal(Piece):
+    """A parameter whose limit at infinity is a model, by the inverse of its share of its scale."""
+
+    def confine(self, box: Box) -> None:
+        self._set(box, 1 / NEARLY_INFINITE, np.inf, False)
+
+    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+        """x = 1/N + scale·(1/θ − 1/N), so that the box ends at θ = N whatever the scale."""
+        (i,), least = self.at, 1 / NEARLY_INFINITE
+        theta[i] = 1 / ((x[i] - least) / scale[i] + least)
+
+    def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
+        least = 1 / NEARLY_INFINITE
+        x[self.at] = least + scale[self.at] * (1 / theta[self.at] - least)
+
+    def is_on_edge(self, theta: np.ndarray) -> bool:
+        return bool(theta[self.at[0]] > NEARLY_INFINITE / 2)
 
 
 class Polynomial(Piece):

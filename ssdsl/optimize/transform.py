@@ -21,10 +21,11 @@ from ssdsl.optimize.pieces import (
     Loadings,
     Piece,
     Polynomial,
+    Reciprocal,
     SquareRoots,
     Wave,
 )
-from ssdsl.symbolic.constraints import Constraint, Covariance, Period, Stable
+from ssdsl.symbolic.constraints import Constraint, Covariance, Inverse, Period, Stable
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.tape import Tape
@@ -82,6 +83,11 @@ class Layout:
         bounds = ((space.lower[i], space.upper[i]) for i in at)
         return self._taken.isdisjoint(at) and list(usual) == list(bounds)
 
+    def _is_positive(self, i: int) -> bool:
+        """Whether that is all that confines a parameter."""
+        space, is_free = self.space, i not in self._taken and i not in self.space.variances
+        return is_free and (space.lower[i], space.upper[i]) == (0, np.inf)
+
     def _place(self, constraint: Constraint) -> bool:
         """Gives the constraint's parameters their own coordinates, if they are free for that."""
         space, at = self.space, self.space.positions(constraint.values)
@@ -92,6 +98,8 @@ class Layout:
             and at[0] not in self._taken
         ):
             self.pieces.append(Frequency(at, space))
+        elif at and isinstance(constraint, Inverse) and self._is_positive(at[0]):
+            self.pieces.append(Reciprocal(at, space))
         elif at and isinstance(constraint, Stable) and self._are_free(at):
             self.pieces.append(Polynomial(at, space, constraint.sign))
         elif at and isinstance(constraint, Covariance) and self._are_free(at):

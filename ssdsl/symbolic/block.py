@@ -1,6 +1,7 @@
 """The sparse symbolic system that every stage works on, and the sum of several."""
 
 import enum
+import itertools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 
@@ -10,10 +11,12 @@ import sympy as sp
 from ssdsl.errors import ModelError
 from ssdsl.limits import MAX_STATES
 from ssdsl.symbolic.constraints import Constraint
+from ssdsl.symbolic.density import Density
 from ssdsl.symbolic.sparse import Sparse, add, mapped, shifted
 from ssdsl.symbolic.symbols import merge_by_name, symbols_in
 
 MATRICES = ("T", "Z", "c", "d", "Q", "H", "S", "mean", "cov")
+_EVERYTHING = (*MATRICES, "arguments")
 
 
 class Start(enum.StrEnum):
@@ -59,6 +62,7 @@ class Block:
     coefficient_map: Sparse = attrs.field(factory=dict)  # the coefficients are this times α
     constraints: tuple[Constraint, ...] = ()
     terms: tuple[Term, ...] = ()
+    densities: tuple[Density, ...] = ()  # for these series, what is called y above is the signal
 
     @property
     def n_states(self) -> int:
@@ -67,6 +71,19 @@ class Block:
     @property
     def n_series(self) -> int:
         return len(self.series) or 1
+
+    @property
+    def arguments(self) -> Sparse:
+        """The values in the densities, by series."""
+        return {(x.series, k): value for x in self.densities for k, value in enumerate(x.values)}
+
+    def require_gaussian(self, what: str) -> None:
+        if self.densities:
+            raise ModelError(
+                f"{what} needs a model that is linear and Gaussian, and the distribution "
+                f"{self.densities[0].term!r} makes this one neither. Without that term, the model "
+                "is that of the signal."
+            )
 
     def starting(self, *starts: Start) -> list[int]:
         """The states that begin in one of these ways."""
@@ -80,20 +97,21 @@ class Block:
         states = set(term.states)
         return {i for i, j in self.Z if j in states} | {i for i, _ in (*term.d, *term.H)}
 
-    def expressions(self, matrices: Sequence[str] = MATRICES) -> Iterator[sp.Expr]:
+    def expressions(self, matrices: Sequence[str] = _EVERYTHING) -> Iterator[sp.Expr]:
         """The entries of the named matrices, row by row."""
         for name in matrices:
             matrix = getattr(self, name)
             yield from (matrix[at] for at in sorted(matrix))
 
-    def free_symbols(self, matrices: Sequence[str] = MATRICES) -> set[sp.Symbol]:
+    def free_symbols(self, matrices: Sequence[str] = _EVERYTHING) -> set[sp.Symbol]:
         entries = (x for name in matrices for x in getattr(self, name).values() if not x.is_Number)
         return set().union(*map(symbols_in, entries))
 
     def key(self) -> tuple[Hashable, ...]:
         """A key that is equal for equal blocks."""
         matrices = [frozenset(getattr(self, n).items()) for n in (*MATRICES, "coefficient_map")]
-        return self.states, self.series, self.starts, self.coefficients, self.constraints, *matrices
+        names = self.states, self.series, self.coefficients
+        return *names, self.starts, self.constraints, self.densities, *matrices
 
     def mapped(self, function: Callable[[sp.Expr], sp.Expr]) -> "Block":
         """The block with `function` applied to every expression in it."""
@@ -108,6 +126,7 @@ class Block:
             **{n: mapped(getattr(self, n), function) for n in (*MATRICES, "coefficient_map")},  # type: ignore[arg-type]
             constraints=tuple(constraint.mapped(function) for constraint in self.constraints),
             terms=tuple(terms),
+            densities=tuple(density.mapped(function) for density in self.densities),
         )
 
     def substituted(self, replacements: Mapping[sp.Symbol, sp.Expr]) -> "Block":
@@ -145,14 +164,25 @@ def stack(blocks: Sequence[Block], series: tuple[str, ...]) -> Block:
         first_coefficient += len(block.coefficients)
     joined = {
         name: tuple(item for block in placed for item in getattr(block, name))
-        for name in ("states", "starts", "coefficients", "constraints", "terms")
+        for name in ("states", "starts", "coefficients", "constraints", "terms", "densities")
     }
+    _require_one_density_each(joined["densities"], series)
     for kind in ("coefficients", "states"):
         for name, count in Counter(joined[kind]).items():
             if count > 1:
                 raise ModelError(f"The model has {count} {kind} named {name!r}. Rename one.")
     added = {n: add(*(getattr(b, n) for b in placed)) for n in (*MATRICES, "coefficient_map")}
     return Block(series=series, **joined, **added)  # type: ignore[arg-type]
+
+
+def _require_one_density_each(densities: Sequence[Density], series: tuple[str, ...]) -> None:
+    for one, other in itertools.combinations(densities, 2):
+        if one.series == other.series:
+            raise ModelError(
+                f"{repr(series[one.series]) if series else 'A series'} can have one distribution, "
+                f"not {one.term!r} and {other.term!r}. For several series, give each its own by "
+                "`.on`."
+            )
 
 
 def _placed(block: Block, state: int, coefficient: int, rows: Sequence[int]) -> Block:
@@ -176,5 +206,6 @@ def _placed(block: Block, state: int, coefficient: int, rows: Sequence[int]) -> 
         **measurement(block),  # type: ignore[arg-type]
         Z={(rows[i], j + state): x for (i, j), x in block.Z.items()},
         coefficient_map=shifted(block.coefficient_map, coefficient, state),
+        densities=tuple(attrs.evolve(x, series=rows[x.series]) for x in block.densities),
         terms=tuple(terms),
     )

@@ -38,6 +38,11 @@ class Period(Constraint):
 
 
 @attrs.frozen
+class Inverse(Constraint):
+    """The one value gives a simpler model as it goes to infinity, as degrees of freedom do."""
+
+
+@attrs.frozen
 class Covariance(Constraint):
     """The values are the lower triangle of a covariance matrix, row by row."""
 

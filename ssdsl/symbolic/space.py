@@ -82,6 +82,9 @@ class Space:
 def space_of(block: Block) -> Space:
     covariances = {"Q": block.Q, "the initial cov": block.cov}
     covariances |= {f"H of {term.name!r}": term.H for term in block.terms}
+    for x in block.densities:
+        own = (value for slot, value in zip(x.slots, x.values, strict=True) if slot.name == "var")
+        covariances |= {f"{x.term!r}, for series {x.series + 1},": {(0, 0): value} for value in own}
     return space_for(_in_order(block), covariances, block.constraints)
 
 
@@ -187,6 +190,8 @@ def _in_order(block: Block) -> list[Param]:
         diagonals = [{at: x for at, x in cov.items() if at[0] == at[1]} for cov in covariances]
         found = [*means, *_params(*diagonals), *_params(*covariances, term.S)]
         ordered |= dict.fromkeys(sorted(found, key=lambda param: rank.get(param, len(constrained))))
+        values = (value for x in block.densities if x.term == term.name for value in x.values)
+        ordered |= dict.fromkeys(param for value in values for param in params_in(value))
     return list(ordered)
 
 

@@ -1,0 +1,58 @@
+"""`Disturbances`: the smoothed noise of a system whose arrays change from one solve to the next."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from ssdsl.backends.kalman.disturbances import FilteredDisturbances
+from ssdsl.backends.posterior import Backend, StatePosterior
+from ssdsl.backends.system import Gradient, NumericSystem
+from ssdsl.compiled import Array, Call
+
+__all__ = ["Disturbances", "FilteredDisturbances", "SolvedDisturbances", "python_call"]
+
+
+class Disturbances(Protocol):
+    """All is as of the last call of `solve`."""
+
+    solve: Call
+    u: Array  # (rows, series): E[ε] = H u
+    terms: Any  # the count, logdet and quad of a `Solution`
+
+    @property
+    def precise(self) -> bool:
+        """False where rounding has cost too many digits."""
+
+    def variances(self) -> Array:
+        """D by row and series: Var ε = H − H D H."""
+
+    def gradient(self) -> Gradient:
+        """That of the diffuse log-likelihood."""
+
+
+def python_call(function: Any) -> Call:
+    """A call that only Python can make, so its `code` is 0."""
+    call: Any = Call()
+    call.bound = function
+    return call
+
+
+class SolvedDisturbances:
+    """On any backend, from Python."""
+
+    precise = True
+
+    def __init__(self, system: NumericSystem, backend: Backend | None) -> None:
+        self._system, self._backend = system, backend
+        self.u, self.solve = np.zeros(system.y.shape), python_call(self._solve)
+
+    def _solve(self) -> None:
+        self._posterior = StatePosterior(self._system, self._backend)
+        self.terms: Any = self._posterior.solution
+        self.u[:] = self._posterior.smoothed.u if np.isfinite(self.terms.quad) else np.nan
+
+    def variances(self) -> Array:
+        return self._posterior.smoothed.D
+
+    def gradient(self) -> Gradient:
+        return self.terms.gradient()

@@ -1,0 +1,316 @@
+"""Distributions of a series given its signal, which is the sum of the model's other terms."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from ssdsl.components.arguments import Value, column_input
+from ssdsl.components.base import Component
+from ssdsl.errors import ModelError
+from ssdsl.symbolic.constraints import Constraint, Inverse
+from ssdsl.symbolic.density import SIGNAL, Density, Y, derivatives
+from ssdsl.symbolic.symbols import Param, expression, inputs_in, params_in
+from ssdsl.symbolic.system import System, annotated
+
+Faults = Iterator[tuple[Any, str]]  # where each rule is broken, and a template that says how
+_USUAL_DF = 8  # between the tails of daily returns and those of a normal
+
+
+@attrs.frozen(repr=False, eq=False, slots=False)
+class Distribution(Component):
+    """The base of every distribution. A subclass is `@attrs.frozen` and states its `log_density`.
+
+    That is enough to fit and smooth. For forecasts, residuals and simulation it also defines
+    `draw(rng, signal, **params)`, which gives a random y for each entry of the array `signal`.
+    `params` has the value of each field that `log_density` asked `param` for.
+
+    Examples
+    --------
+    >>> @attrs.frozen
+    ... class Exponential(Distribution):
+    ...     default_name = "exponential"
+    ...
+    ...     def log_density(self, y, signal):
+    ...         return -signal - y * sympy.exp(-signal)
+    ...
+    ...     def draw(self, rng, signal):
+    ...         return rng.exponential(numpy.exp(signal))
+    """
+
+    default_name = "distribution"
+
+    def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
+        """The log of the density or probability of `y` given the `signal`, in sympy."""
+        raise ModelError(f"{type(self).__name__} must define `log_density(y, signal)`.")
+
+    def draw(self, rng: np.random.Generator, signal: np.ndarray, **params: Any) -> np.ndarray:
+        """A random y for each entry of `signal`."""
+        if (law := self._law(signal, **params)) is None:
+            raise ModelError(
+                f"{self!r} has no `draw(rng, signal, **params)`, which forecasts, residuals and "
+                "simulation need. A saved file keeps only the log density; a pickle keeps both."
+            )
+        return law.rvs(size=np.shape(signal), random_state=rng)
+
+    def param(self, field: str, lower: float | None = None, upper: float | None = None) -> sp.Expr:
+        """What `field` holds: a value, the column that it names, or if None a free parameter."""
+        given = getattr(self, field, None)
+        if isinstance(given, str):
+            value = column_input(given, field)
+        else:
+            value = super().param(field, lower, upper)
+        if (slots := self.__dict__.get("_slots")) is None:
+            return value
+        return slots.setdefault(field, (sp.Dummy(real=True), Param(field, None, lower), value))[0]
+
+    def shared(self) -> Self:
+        raise ModelError(f"{self!r} is drawn anew for each observation, so units cannot share it.")
+
+    def block(self) -> System:
+        slots: dict[str, tuple[sp.Expr, Param, sp.Expr]] = {}
+        y, signal = sp.Dummy(real=True), sp.Dummy(real=True)
+        stated = self._with(_slots=slots).log_density(y, signal)
+        what = f"`log_density` of {type(self).__name__}"
+        if not isinstance(stated, sp.Expr) or not stated.has(signal):
+            raise ModelError(f"{what} must give a sympy expression in the signal, not {stated!r}.")
+        for symbol in (*params_in(stated), *inputs_in(stated)):
+            name = symbol.name + "_" * (symbol.name in slots)
+            slots[name] = symbol, Param(name, None, getattr(symbol, "lower", None)), symbol
+        placed = {symbol: slot for symbol, slot, _ in slots.values()}
+        formula = expression(stated.xreplace(placed | {y: Y, signal: SIGNAL}), what)
+        derivatives(formula)  # for its errors
+        values = {name: value for name, (_, _, value) in slots.items()}
+        density = Density(formula, tuple(placed.values()), tuple(values.values()), self)
+        return annotated(System(), densities=(density,), constraints=self._constraints(values))
+
+    def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
+        return ()
+
+    def _law(self, signal: np.ndarray, **params: Any) -> Any:
+        """The same distribution in scipy.stats, whose moments and quantiles need no draws."""
+        return None
+
+    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
+        """The rules for the data. A template can name `y` and the `params`."""
+        return iter(())
+
+    def _require_positive(self, *fields: str) -> None:
+        for field in fields:
+            if not isinstance(given := getattr(self, field), str) and given is not None:
+                value = self._value(given, field)
+                if value.is_number and not value > 0:
+                    raise ModelError(f"`{field}` must be positive, not {given}.")
+
+    def _require_known(self, field: str) -> None:
+        if (given := getattr(self, field)) is None or np.ndim(given):
+            raise ModelError(
+                f"`{field}` must be a number or the name of a column in the data, not "
+                f"{'None' if given is None else f'a {type(given).__name__}'}."
+            )
+
+
+def _stats() -> Any:
+    from scipy import stats  # it takes half a second
+
+    return stats
+
+
+def _count_faults(y: np.ndarray) -> Faults:
+    yield y < 0, "{y} is negative, and no count"
+    yield y % 1 > 0, "{y} is not a whole number, and no count"
+
+
+def _exposure_faults(exposure: Any) -> Faults:
+    yield exposure <= 0, "the exposure is {exposure}, and must be positive"
+
+
+@attrs.frozen(repr=False, eq=False)
+class Poisson(Distribution):
+    """Counts with the mean exposure · exp(signal).
+
+    Parameters
+    ----------
+    exposure : float or str
+        A number, or the name of a column: the population at risk, or the length of the period.
+    """
+
+    default_name = "poisson"
+    exposure: float | str = 1
+
+    def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
+        exposure = self.param("exposure", lower=0)
+        return y * signal + y * sp.log(exposure) - exposure * sp.exp(signal) - sp.loggamma(y + 1)
+
+    def _law(self, signal: np.ndarray, **params: Any) -> Any:
+        return _stats().poisson(params["exposure"] * np.exp(signal))
+
+    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
+        yield from _count_faults(y)
+        yield from _exposure_faults(params["exposure"])
+
+    def _check(self) -> None:
+        Distribution._check(self)
+        self._require_known("exposure")
+        self._require_positive("exposure")
+
+
+@attrs.frozen(repr=False, eq=False)
+class NegativeBinomial(Distribution):
+    """Counts with the mean μ = exposure · exp(signal), and the variance μ + μ² / size.
+
+    Parameters
+    ----------
+    size : float, optional
+        Free by default. As it grows, the counts become Poisson.
+    exposure : float or str
+        A number, or the name of a column.
+    """
+
+    default_name = "negative_binomial"
+    size: Value = None
+    exposure: float | str = 1
+
+    def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
+        size = self.param("size", lower=0)
+        odds = self.param("exposure", lower=0) * sp.exp(signal) / size
+        ways = sp.loggamma(y + size) - sp.loggamma(size) - sp.loggamma(y + 1)
+        return ways - y * sp.log(1 + 1 / odds) - size * sp.log(1 + odds)
+
+    def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
+        return (Inverse((values["size"],)),)
+
+    def _law(self, signal: np.ndarray, **params: Any) -> Any:
+        size, mean = params["size"], params["exposure"] * np.exp(signal)
+        return _stats().nbinom(size, size / (size + mean))
+
+    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
+        yield from _count_faults(y)
+        yield from _exposure_faults(params["exposure"])
+
+    def _check(self) -> None:
+        Distribution._check(self)
+        self._require_known("exposure")
+        self._require_positive("size", "exposure")
+
+
+@attrs.frozen(repr=False, eq=False)
+class Binomial(Distribution):
+    """The number of successes, each of which has the signal as its log odds.
+
+    Parameters
+    ----------
+    trials : int or str
+        A number, or the name of a column. With the default, y is 0 or 1.
+    """
+
+    default_name = "binomial"
+    trials: int | str = 1
+
+    def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
+        n = self.param("trials", lower=0)
+        ways = sp.loggamma(n + 1) - sp.loggamma(y + 1) - sp.loggamma(n - y + 1)
+        return ways - y * sp.log(1 + sp.exp(-signal)) - (n - y) * sp.log(1 + sp.exp(signal))
+
+    def _law(self, signal: np.ndarray, **params: Any) -> Any:
+        return _stats().binom(np.asarray(params["trials"], int), 1 / (1 + np.exp(-signal)))
+
+    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
+        trials = params["trials"]
+        yield (trials < 0) | (trials % 1 > 0), "{trials} is no number of trials"
+        yield y < 0, "{y} is negative, and no count"
+        yield y % 1 > 0, "{y} is not a whole number. Give the successes and `trials`, not a share"
+        yield y > trials, "{y} successes are more than the {trials} `trials`"
+
+    def _check(self) -> None:
+        Distribution._check(self)
+        self._require_known("trials")
+        self._require_positive("trials")
+        if not isinstance(self.trials, str) and not self._value(self.trials, "trials").is_Integer:
+            raise ModelError(f"`trials` must be a whole number, not {self.trials}.")
+
+
+@attrs.frozen(repr=False, eq=False)
+class Gamma(Distribution):
+    """Positive amounts with the mean μ = exp(signal), and the variance μ² / shape.
+
+    Parameters
+    ----------
+    shape : float, optional
+        Free by default. With 1, y is exponential.
+    """
+
+    default_name = "gamma"
+    shape: Value = None
+
+    def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
+        shape = self.param("shape", lower=0)
+        scaled = sp.log(y) - signal - y * sp.exp(-signal)
+        return shape * scaled + shape * sp.log(shape) - sp.loggamma(shape) - sp.log(y)
+
+    def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
+        return (Inverse((values["shape"],)),)
+
+    def _law(self, signal: np.ndarray, **params: Any) -> Any:
+        return _stats().gamma(params["shape"], scale=np.exp(signal) / params["shape"])
+
+    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
+        yield y <= 0, "{y} is not positive"
+
+    def _check(self) -> None:
+        Distribution._check(self)
+        self._require_positive("shape")
+
+
+@attrs.frozen(repr=False, eq=False)
+class StudentNoise(Distribution):
+    """The signal plus √var times Student's t, which gives outliers little weight.
+
+    Parameters
+    ----------
+    var : float, optional
+        The square of the scale. The noise has the variance var · df / (df − 2).
+    df : float, optional
+        The degrees of freedom. As they grow, the noise becomes normal.
+    """
+
+    default_name = "noise"
+    var: Value = None
+    df: Value = None
+
+    def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
+        var, df = self.param("var", lower=0), self.param("df", lower=0)
+        height = sp.loggamma((df + 1) / 2) - sp.loggamma(df / 2) - sp.log(sp.pi * df * var) / 2
+        return height - (df + 1) * sp.log(1 + (y - signal) ** 2 / (df * var)) / 2
+
+    def _value(
+        self, given: Any, label: str, lower: float | None = None, upper: float | None = None
+    ) -> sp.Expr:
+        value = Distribution._value(self, given, label, lower, upper)
+        return Param(value.name, _USUAL_DF, lower) if (given, label) == (None, "df") else value
+
+    def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
+        return (Inverse((values["df"],)),)
+
+    def _law(self, signal: np.ndarray, **params: Any) -> Any:
+        return _stats().t(params["df"], signal, np.sqrt(params["var"]))
+
+    def _check(self) -> None:
+        Distribution._check(self)
+        self._require_positive("var", "df")
+
+
+@attrs.frozen(repr=False, eq=False)
+class Volatility(Distribution):
+    """Normal values with mean zero, whose log variance is the signal: stochastic volatility."""
+
+    default_name = "volatility"
+
+    def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
+        return -(math.log(2 * math.pi) + signal + y**2 * sp.exp(-signal)) / 2
+
+    def _law(self, signal: np.ndarray, **params: Any) -> Any:
+        return _stats().norm(0, np.exp(signal / 2))

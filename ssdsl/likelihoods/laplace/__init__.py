@@ -1,0 +1,1 @@
+"""Non-Gaussian observations, by Laplace's approximation and importance sampling."""

@@ -1,0 +1,201 @@
+"""The Gaussian model that agrees with the true one at the mode, and the likelihood that it gives.
+
+    log L = log g(ỹ) + Σ log p(y | θ̂) − Σ log N(ỹ; θ̂, 1/w)
+
+Here g is that model's diffuse likelihood, ỹ its observations, and θ̂ the mode.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl.backends.disturbances import Disturbances, python_call
+from ssdsl.backends.system import LOG_2PI, Gradient, NumericSystem, loglike_of
+from ssdsl.compiled import bind
+from ssdsl.compiled.machine import Machine
+from ssdsl.errors import Infeasible
+from ssdsl.likelihoods.laplace import mode
+from ssdsl.likelihoods.laplace.densities import Formulas, SeriesDensity
+from ssdsl.likelihoods.laplace.mode import CURVATURE, LOG, SLOPE, Mode
+from ssdsl.lowering.lowered import Lowered
+
+_WARM_STEPS = 15  # from the last mode, before the search begins afresh
+_COLD_STEPS = 1000  # far above an exponential's mode, a step gains 1
+_VANISHING = 1e-6  # the threshold's share where a weight can only vanish: it shows in no digit
+_TURNING = 1e-2  # and where it turns negative: the join is then smooth enough for the search
+_SETTLED = 1e-10  # of the mode's response
+
+
+class First(NamedTuple):
+    """Where searches begin, by series that has a distribution."""
+
+    signals: list[np.ndarray]
+    is_concave: np.ndarray
+    difference_var: np.ndarray  # for every series of the system, on the signal's scale
+
+
+def with_noise_by_row(system: NumericSystem, series: Sequence[int]) -> NumericSystem:
+    """A copy of the system in which these series have a noise variance for each row, of zero."""
+    n, H = len(system.y), system.H.copy()
+    H["at"][series], H["stride"][series] = len(system.values) + n * np.arange(len(series)), 1
+    values = np.concatenate([system.values, np.zeros(n * len(series))])
+    copies = {name: getattr(system, name).copy() for name in ("y", "mean", "cov")}
+    return system.replace(H=H, values=values, **copies)
+
+
+class Approximation:
+    """The memory that one thread works in. All is as of the last call of `find`."""
+
+    def __init__(
+        self,
+        lowered: Lowered,
+        densities: list[SeriesDensity],
+        first: First,
+        solver: Callable[[NumericSystem], Disturbances],
+    ) -> None:
+        self.densities, self._first, self._data = densities, first, lowered.data
+        self._series = [density.series for density in densities]
+        blank = lowered.blank.replace(difference_var=first.difference_var)
+        self.system = with_noise_by_row(blank, self._series)
+        self.solver, self._tape = solver(self.system), lowered.structure.derived(Formulas).tape
+        y, inputs = np.ascontiguousarray(self._data.y[:, self._series]), densities[0].inputs
+        work = ("signal", "weight", "by_curvature", "by_signal", "step", "origin", "pull")
+        task = Mode(
+            system=self.system,
+            series=np.array(self._series),
+            y=y,
+            theta=np.zeros(len(lowered.structure.space.params)),
+            inputs=np.array(inputs, float).reshape(len(inputs), len(y)),
+            tape=self._tape.machine(0) if self._tape.is_compiled else Machine(),
+            expand=python_call(self._expand),
+            solve=self.solver.solve,
+            u=self.solver.u,
+            share=np.where(first.is_concave, _VANISHING, _TURNING),
+            typical=np.full(len(densities), np.inf),
+            expansion=np.zeros((4, *y.shape)),
+            status=mode.NOT_FOUND,
+            **{name: np.zeros(y.shape) for name in work},
+        )
+        self.mode = task.replace(expand=bind(mode.expand, task)) if self._tape.is_compiled else task
+
+    def _expand(self) -> None:
+        task = self.mode
+        own = (x[:, k] for k in range(len(self._series)) for x in (task.y, task.signal))
+        for at, value in enumerate(self._tape.values([*task.theta, *task.inputs, *own])):
+            task.expansion[at % 4, :, at // 4] = value
+
+    def find(self, theta: np.ndarray, system: NumericSystem) -> None:
+        """Finds the mode. Where there may be several, the search does not begin from the last
+        one, so that the same parameters always give the same likelihood."""
+        task, own = self.mode, self.system
+        own.values[: system.n_dependent] = system.values[: system.n_dependent]
+        own.mean[:], own.cov[:], task.theta[:] = system.mean, system.cov, theta
+        if task.status == mode.FOUND and self._first.is_concave.all():
+            task.most_steps = _WARM_STEPS
+            mode.find_mode(task)
+            if task.status == mode.FOUND:
+                return
+        self._begin_afresh()
+        mode.find_mode(task)
+
+    def _begin_afresh(self) -> None:
+        task = self.mode
+        task.most_steps, task.pull[:] = _COLD_STEPS, 0
+        for k, density in enumerate(self.densities):
+            task.signal[density.seen, k] = self._first.signals[k]
+        with np.errstate(all="ignore"):
+            task.expand()
+        for k, density in enumerate(self.densities):
+            weights = task.expansion[CURVATURE, density.seen, k]
+            if self._first.is_concave[k] and (weights > 0).any():
+                task.typical[k] = np.median(weights[weights > 0])
+
+    def require_mode(self) -> None:
+        if self.mode.status == mode.AT_INFINITY:
+            raise Infeasible(
+                f"The signal has no finite mode: near {self._data.label(self.mode.row)} the data "
+                "fit ever better as it goes to infinity. That happens if a series, a season or a "
+                "category has only zeros or only successes, or if a regressor separates successes "
+                "from failures. Drop the term concerned, or give it a Known start."
+            )
+        if self.mode.status != mode.FOUND:
+            raise Infeasible(
+                "The mode of the signal was not found at these parameters: a density is not "
+                "finite, or the model predicts an observation exactly."
+            )
+
+    def frozen(self) -> NumericSystem:
+        """A copy of the approximating model, which later searches leave alone."""
+        changing = ("y", "values", "mean", "cov")
+        return self.system.replace(**{x: getattr(self.system, x).copy() for x in changing})
+
+    def corrections(self) -> np.ndarray:
+        """log p(y | θ̂) − log N(ỹ; θ̂, 1/w), by row and by series that has a distribution."""
+        task, found = self.mode, np.zeros(self.mode.y.shape)
+        for k, density in enumerate(self.densities):
+            rows = density.seen
+            log, slope = task.expansion[LOG, rows, k], task.expansion[SLOPE, rows, k]
+            weight, constant = (
+                task.weight[rows, k],
+                density.constant(task.theta, task.y[rows, k], rows),
+            )
+            found[rows, k] = log + constant + (LOG_2PI - np.log(weight) + slope**2 / weight) / 2
+        return found
+
+    @property
+    def loglike(self) -> float:
+        value = loglike_of(self.solver.terms) + float(self.corrections().sum())
+        if not np.isfinite(value):
+            raise Infeasible("The data have no finite density at these parameters.")
+        return value
+
+    def gradient(self) -> tuple[Gradient, np.ndarray]:
+        """The derivatives by the system, and those by the parameters in the densities.
+
+        Beside the Gaussian score there is the mode's move, which changes the determinant at the
+        rate s = −Var θ · w′/2. With λ = s + (w̃ − w) Σ λ, for the smoother's covariance Σ and its
+        weights w̃, that part is the derivative of the Gaussian score S as ỹ moves along λ/w̃. S is
+        quadratic in ỹ, so two more runs give the sum of both: (4 S(½) − S(−1)) / 3.
+        """
+        task, n, seen = self.mode, len(self.mode.y), self.mode.y == self.mode.y
+        noise = np.divide(1, task.weight, out=np.zeros(seen.shape), where=seen)
+        var = noise * (1 - noise * self.solver.variances()[:n, self._series])
+        y, u = self.system.y[:n, self._series], self.solver.u[:n, self._series]
+
+        def respond(load: np.ndarray, length: float) -> np.ndarray:
+            """Σ·load, from the smoother of moved observations."""
+            self.system.y[:n, self._series] = y + length * noise * load
+            self.solver.solve()
+            return noise * (load - (self.solver.u[:n, self._series] - u) / length)
+
+        excess = np.where(seen, task.weight - task.expansion[CURVATURE], 0)
+        load = rate = -var * task.by_signal / 2
+        for _ in range(_COLD_STEPS):
+            response = respond(load, 0.5)
+            load, last = rate + excess * response, load
+            if np.abs((load - last) * np.sqrt(noise)).max() <= _SETTLED:
+                break
+        ahead = self.solver.gradient()
+        respond(last, -1.0)
+        parts = ((4 * a - b) / 3 for a, b in zip(ahead, self.solver.gradient(), strict=True))
+        self.system.y[:n, self._series] = y
+        return Gradient(*parts), self._by_own_params(var, response)
+
+    def _by_own_params(self, var: np.ndarray, response: np.ndarray) -> np.ndarray:
+        """Σ ∂log p − Var θ · ∂w̃/2 + Σλ · ∂g"""
+        task, found = self.mode, np.zeros(len(self.mode.theta))
+        for k, density in enumerate(self.densities):
+            if not density.has_params:
+                continue
+            at = density.seen, k
+            g, w, by_w = (
+                task.expansion[SLOPE][at],
+                task.expansion[CURVATURE][at],
+                task.by_curvature[at],
+            )
+            moves = (0 < by_w) & (by_w < 1) & (0 < g * g) & (g * g < task.typical[k])
+            by_g = np.divide(2 * (task.weight[at] - w * by_w), g, out=0 * g, where=moves)
+            weights = np.ones(len(g)), response[at] - var[at] * by_g / 2, -var[at] * by_w / 2
+            found += density.pull_back(task.theta, task.signal[at], weights)
+        return found

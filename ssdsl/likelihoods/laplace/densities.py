@@ -1,0 +1,203 @@
+"""The density of each series as a numeric function of its signal."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.errors import DataError, ModelError
+from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic.density import Density, derivatives
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.symbols import inputs_in, params_in
+from ssdsl.symbolic.tape import Tape
+
+EVERY = slice(None)
+_Y, _SIGNAL = sp.Dummy(real=True), sp.Dummy(real=True)
+_MOST_CLIMBS = 60  # steps towards an observation's own signal, which far away gain 1 each
+_PROBED = 64  # observations at which a density is tried for concavity,
+_PROBES = np.outer([-1, 1], 2.0 ** np.arange(-2, 14)).reshape(-1, 1)  # these many errors away
+_ROUNDING = 1e-9  # of the curvature at the top
+
+
+class Formulas:
+    """What sympy makes of a structure's densities. Each `Function` takes the parameters, and then
+    y, the signal and the `inputs`."""
+
+    def __init__(self, structure: Structure) -> None:
+        densities, self._params = structure.block.densities, structure.space.params
+        found = {u for density in densities for x in density.values for u in inputs_in(x)}
+        self.inputs = sorted(found, key=str)
+        self.each = [self._functions(density) for density in densities]
+
+    def _functions(self, density: Density) -> "_Functions":
+        def function(expressions: Sequence[sp.Expr]) -> Function:
+            return Function(expressions, self._params, [_Y, _SIGNAL, *self.inputs])
+
+        *expansion, constant = (density.at(x, _Y, _SIGNAL) for x in derivatives(density.formula))
+        whole = expansion[0] + constant
+        parts = expansion, expansion[:1], [constant], [whole, *expansion[1:3]], density.values
+        return _Functions(*map(function, parts))
+
+    @cached_property
+    def tape(self) -> Tape:
+        """The expansions of all series in a row, from the parameters, the inputs, and then y and
+        the signal of each series."""
+        symbols = [*self._params, *self.inputs]
+        tape = Tape(0, len(symbols) + 2 * len(self.each))
+        common, results = dict(zip(symbols, tape.arguments, strict=False)), []
+        for at, functions in enumerate(self.each):
+            y, signal = tape.arguments[len(symbols) + 2 * at :][:2]
+            results += tape.trace(
+                functions.expansion.expressions, common | {_Y: y, _SIGNAL: signal}
+            )
+        return tape.close(results)
+
+
+class _Functions(NamedTuple):
+    expansion: Function  # the first four `Derivatives`
+    varying: Function
+    constant: Function
+    by_params: Function  # the whole log density, its slope and its curvature
+    arguments: Function
+
+
+class SeriesDensity:
+    """One series and its density. Arrays have the chosen `rows` on their last axis."""
+
+    def __init__(self, lowered: Lowered, at: int) -> None:
+        formulas, self.data = lowered.structure.derived(Formulas), lowered.data
+        self.density, self._functions = lowered.structure.block.densities[at], formulas.each[at]
+        self.series, self.source = self.density.series, self.density.source
+        self.y, n = self.data.y[:, self.series], len(self.data.y)
+        self.inputs = [lowered.stream.column(symbol)[:n] for symbol in formulas.inputs]
+        self.has_params = any(map(params_in, self.density.values))
+        self.is_known = np.ones(n, bool)  # whether its own inputs are
+        for symbol in {u for x in self.density.values for u in inputs_in(x)}:
+            self.is_known &= ~lowered.stream.unknown.get(symbol, np.False_)
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        return np.flatnonzero(self.y == self.y)
+
+    def sample(self, size: int) -> np.ndarray:
+        """Places among the observations, spread evenly."""
+        return np.arange(0, len(self.seen), len(self.seen) // size + 1)
+
+    def _values(self, function: Function, theta: Any, y: Any, signal: Any, rows: Any) -> list[Any]:
+        with np.errstate(all="ignore"):
+            return function.tape.values([*theta, y, signal, *(x[rows] for x in self.inputs)])
+
+    def expansion(self, theta: Any, y: Any, signal: Any, rows: Any) -> Sequence[np.ndarray]:
+        """The part of the log density that has the signal in it, its slope and its curvature."""
+        found = self._values(self._functions.expansion, theta, y, signal, rows)
+        return np.broadcast_arrays(*found[:3], y, signal)[:3]
+
+    def varying(self, theta: Any, y: Any, signal: Any, rows: Any) -> np.ndarray:
+        """The first of those, and −inf where it is not a number."""
+        (found,) = self._values(self._functions.varying, theta, y, signal, rows)
+        return np.where(np.isfinite(found), found, -np.inf)
+
+    def constant(self, theta: Any, y: Any, rows: Any) -> np.ndarray:
+        """The rest of the log density."""
+        return self._values(self._functions.constant, theta, y, np.nan, rows)[0] + 0 * y
+
+    def pull_back(self, theta: np.ndarray, signal: np.ndarray, weights: Sequence) -> np.ndarray:
+        """The derivatives by the parameters of the weighted sum of the log density, its slope and
+        its curvature, over the observations."""
+        arguments = [*theta, self.y[self.seen], signal, *(x[self.seen] for x in self.inputs)]
+        with np.errstate(all="ignore"):
+            found = self._functions.by_params.tape.pull_back(arguments, weights)
+        return np.array([np.sum(x) for x in found])
+
+    def params(self, theta: np.ndarray, rows: Any) -> dict[str, Any]:
+        """The distribution's own arguments, by name."""
+        found = self._values(self._functions.arguments, theta, np.nan, np.nan, rows)
+        return {slot.name: x for slot, x in zip(self.density.slots, found, strict=True)}
+
+    def draw(self, theta: np.ndarray, signal: np.ndarray, rows: Any, rng: Any) -> np.ndarray:
+        try:
+            with np.errstate(over="ignore"):
+                found = self.source.draw(rng, signal, **self.params(theta, rows))
+        except ValueError as error:
+            if isinstance(error, ModelError):
+                raise
+            raise ModelError(
+                f"{self.density.term!r} cannot be drawn for signals from {signal.min():.3g} to "
+                f"{signal.max():.3g}: {error}"
+            ) from error
+        if np.shape(found) != signal.shape:
+            raise ModelError(
+                f"`draw` of {self.density.term!r} must give an array in the signal's shape "
+                f"{signal.shape}, not {np.shape(found)}."
+            )
+        return np.asarray(found, float)
+
+    def require_valid(self, theta: np.ndarray, rows: np.ndarray) -> None:
+        """Refuses data that the distribution cannot have made, in these rows."""
+        if self.data.span is not None and (self.data.span[rows, self.series] > 1).any():
+            raise ModelError(
+                f"{self.density.term!r} describes single periods, so its series can have no "
+                "`span`. For counts over periods of different lengths, give an `exposure`."
+            )
+        values = {"y": self.y[rows]} | self.params(theta, rows)
+        for broken, template in self.source._faults(**values):
+            if len(rows) and np.any(broken):
+                at = int(np.argmax(broken))
+                shown = {k: f"{np.broadcast_to(x, rows.shape)[at]:.15g}" for k, x in values.items()}
+                raise self.refusal(rows[at], template.format(**shown))
+
+    def refusal(self, row: int, reason: str) -> DataError:
+        return DataError(
+            f"Series {self.data.series[self.series]!r} does not suit {self.density.term!r} at "
+            f"{self.data.label(int(row))}: {reason}."
+        )
+
+    def own_signals(self, theta: np.ndarray, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """For each y, a signal within a standard error of the one that suits it best. That exists
+        even for a count of 0, which has no best one. It is NaN where the search finds none."""
+        with np.errstate(all="ignore"):
+            trials = np.array([np.log(np.abs(y)), y, 0 * y, 0 * y + 1])
+            best = self.varying(theta, y, trials, rows).argmax(axis=0)
+            signal, radius = trials[best, np.arange(len(y))], np.ones(len(y))
+            left = np.arange(len(y))
+            for _ in range(_MOST_CLIMBS):
+                height, slope, curvature = self.expansion(theta, y[left], signal[left], rows[left])
+                if not (far := ~(slope**2 <= curvature)).any():
+                    return signal
+                left, height, step = left[far], height[far], (slope / np.abs(curvature))[far]
+                moved = signal[left] + np.clip(step, -radius[left], radius[left])
+                is_higher = self.varying(theta, y[left], moved, rows[left]) > height
+                signal[left] = np.where(is_higher, moved, signal[left])
+                radius[left] *= np.where(is_higher, 2, 0.25)
+        signal[left] = np.nan
+        return signal
+
+    def first_signals(self, theta: np.ndarray) -> np.ndarray:
+        """By observation, where the search for the mode begins."""
+        y = self.y[self.seen]
+        signal = self.own_signals(theta, y, self.seen)
+        if (lost := np.isnan(signal)).any():
+            signal[lost] = 0.0 if lost.all() else np.median(signal[~lost])
+        height = self.varying(theta, y, signal, self.seen) + self.constant(theta, y, self.seen)
+        if not (finite := np.isfinite(height)).all():
+            at = finite.argmin()
+            raise self.refusal(self.seen[at], f"{y[at]:.15g} has no finite log density")
+        return signal
+
+    def is_concave(self, theta: np.ndarray, signal: np.ndarray) -> bool:
+        """Whether the log density curves downwards, near these signals and far from them."""
+        at = self.sample(_PROBED)
+        rows = self.seen[at]
+        top = self.expansion(theta, self.y[rows], signal[at], rows)[2]
+        with np.errstate(all="ignore"):
+            probes = signal[at] + _PROBES / np.sqrt(np.abs(top))
+        curvature = self.expansion(theta, self.y[rows], probes, rows)[2]
+        return not (curvature < -_ROUNDING * np.abs(top)).any()
+
+
+def densities_of(lowered: Lowered) -> list[SeriesDensity]:
+    return [SeriesDensity(lowered, at) for at in range(len(lowered.structure.block.densities))]

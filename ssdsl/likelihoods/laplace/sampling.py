@@ -1,0 +1,171 @@
+"""Importance sampling from the approximating model (Durbin and Koopman, 1997).
+
+The likelihood is Laplace's times the mean of the weights p(y | θ) / g(ỹ | θ), each relative to its
+value at the mode. Draws come in antithetic pairs, θ̂ ± d. Their seed is fixed, so the likelihood
+is a smooth function of the parameters, and they are drawn again rather than kept.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssdsl.backends import ALL, Horizon, StatePosterior, backend_named
+from ssdsl.backends.simulation import smoothed_draws
+from ssdsl.backends.system import Normal, NumericSystem, entry_values
+from ssdsl.data import Observations
+from ssdsl.errors import Infeasible, ModelError, require_count
+from ssdsl.likelihoods.laplace.approximation import Approximation
+from ssdsl.likelihoods.laplace.densities import SeriesDensity
+from ssdsl.likelihoods.laplace.likelihood import Laplace
+from ssdsl.likelihoods.laplace.mode import LOG, SLOPE
+from ssdsl.lowering.structure import Structure
+from ssdsl.optimize.differences import derivatives_along
+from ssdsl.optimize.objective import Evaluation, Objective
+
+_SEED = 1997
+_BATCH = 1 << 21  # values that are drawn at a time
+_MOST_DRAWS = 10**7
+_STEP = 1e-3  # of a parameter's scale; the correction is small, and bends slowly
+_POOR_SHARE, _PLENTY = 0.1, 1000  # effective draws are poor below both this share and this number
+
+
+class Weighted(StatePosterior):
+    """The approximating model's posterior, with what it says given all the data corrected."""
+
+    def __init__(self, found: Approximation, backend: str, draws: int) -> None:
+        super().__init__(found.frozen(), backend_named(backend), False)
+        self._pairs = (draws + 1) // 2
+        parts = [self._log_weights(found, k, x) for k, x in enumerate(found.densities)]
+        logs = np.hstack([sum(part(batch) for part in parts) for batch in self._deviations()])
+        if not np.isfinite(largest := logs.max()):
+            raise Infeasible("No draw of the signal gives the data a density.")
+        weights = np.exp(logs - largest)
+        self.log_mean_weight = float(largest + np.log(weights.mean()))
+        self.weights = weights / weights.sum()  # (2, pairs)
+
+    @property
+    def effective_draws(self) -> float:
+        return float(1 / np.sum(self.weights**2))
+
+    @property
+    def can_continue(self) -> bool:
+        return False
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        return self.smoothed.states.columns[..., -1].reshape(-1, 1)
+
+    def _deviations(self) -> Iterator[np.ndarray]:
+        """The draws of the extended states less their mode, as (periods · states, batch)."""
+        rng, size = np.random.default_rng(_SEED), _BATCH // (len(self._centre) + 1) + 1
+        for first in range(0, self._pairs, size):
+            count = min(size, self._pairs - first)
+            paths = smoothed_draws(self.system, self.smoothed, count, rng, continuous=True)
+            yield paths.reshape(-1, count) - self._centre
+
+    def _log_weights(self, found: Approximation, k: int, density: SeriesDensity) -> Any:
+        """The function that gives one series' part in them, for a batch of deviations."""
+        task, rows, Z = found.mode, density.seen, self.system.Z
+        loadings = Z[Z["row"] == density.series]
+        loadings["row"] = 0
+        to_signal, at = _as_matrix(self.system, loadings, 1, rows), (rows, k)
+
+        def part(deviations: np.ndarray) -> np.ndarray:
+            moves = np.multiply.outer([1, -1], (to_signal @ deviations).T)
+            true = density.varying(task.theta, task.y[at], task.signal[at] + moves, rows)
+            normal = (task.expansion[SLOPE][at] - task.weight[at] * moves / 2) * moves
+            return (true - task.expansion[LOG][at] - normal).sum(axis=-1)
+
+        return part
+
+    def linear(self, M: np.ndarray, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
+        """The draws' own spread, whose true value is known, serves as a control."""
+        found = super().linear(M, size, rows, horizon)
+        if horizon is not ALL:
+            return found
+        matrix, (ahead, behind), first = _as_matrix(self.system, M, size, rows), self.weights, 0
+        shift, square, plain = np.zeros((3, matrix.shape[0]))
+        for batch in self._deviations():
+            moves, at = matrix @ batch, slice(first, first := first + batch.shape[1])
+            shift += moves @ (ahead - behind)[at]
+            square += moves**2 @ (ahead + behind)[at]
+            plain += (moves**2).sum(axis=1) / self._pairs
+        is_random = (plain > 0) & np.isfinite(found.var.ravel())
+        ratio = np.divide(np.maximum(square - shift**2, 0), plain, 1 + 0 * plain, where=is_random)
+        return Normal(found.mean + shift.reshape(-1, size), found.var * ratio.reshape(-1, size))
+
+    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Drawn again from the weighted ones."""
+        chosen = rng.choice(self.weights.size, count, p=self.weights.ravel())
+        side, pair = np.divmod(chosen, self._pairs)
+        paths, first = np.repeat(self._centre, count, axis=1), 0
+        for batch in self._deviations():
+            here = (first <= pair) & (pair < first + batch.shape[1])
+            paths[:, here] += batch[:, pair[here] - first] * (1 - 2 * side[here])
+            first += batch.shape[1]
+        return paths.reshape(len(self.system.time), -1, count)
+
+
+def _as_matrix(system: NumericSystem, M: np.ndarray, size: int, rows: np.ndarray) -> Any:
+    """The sparse matrix that takes the extended states of all periods to M x in these rows."""
+    from scipy.sparse import csr_array
+
+    M, width = M[M["col"] < system.n_extended], system.n_extended
+    down = np.arange(len(rows))[:, None] * size + M["row"]
+    across = system.period_of(rows)[:, None] * width + M["col"]
+    entries = entry_values(system, M, rows).ravel(), (down.ravel(), across.ravel())
+    return csr_array(entries, (len(rows) * size, len(system.time) * width))
+
+
+class Sampled(Laplace):
+    """Laplace's likelihood and states, corrected by importance sampling."""
+
+    needs_confirming = True
+    draws: int
+
+    def __init__(
+        self, structure: Structure, data: Observations, backend: str, kind: str, draws: int
+    ) -> None:
+        super().__init__(structure, data, backend, kind)
+        self.draws = require_count("`draws`", draws, 2)
+        if self.draws > _MOST_DRAWS:
+            raise ModelError(f"`draws` is {draws:,}; the limit is {_MOST_DRAWS:,}.")
+
+    def on(self, data: Observations) -> "Sampled":
+        return Sampled(self.structure, data, self.backend, self.kind, self.draws)
+
+    def approximations(self) -> Iterator[Objective]:
+        yield self._on_filter
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Weighted]:
+        return {}
+
+    def posterior(self, theta: np.ndarray) -> Weighted:
+        if (known := self._latest.get(key := theta.tobytes())) is None:
+            with self.at_mode(theta) as (_, found):
+                known = Weighted(found, self.backend, self.draws)
+            self._latest = {key: known}
+        return known
+
+    def _correction(self, theta: np.ndarray) -> float:
+        return self.posterior(theta).log_mean_weight
+
+    def value(self, theta: np.ndarray) -> float:
+        return super().value(theta) + self._correction(theta)
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        (value, gradient, _), steps = super().evaluate(theta), self.starts({}).steps(theta, _STEP)
+        slopes = derivatives_along(self._correction, theta, np.diag(steps)) / steps
+        return Evaluation(value + self._correction(theta), gradient + slopes)
+
+    def cautions(self, theta: np.ndarray) -> list[str]:
+        effective = self.posterior(theta).effective_draws
+        if effective >= min(_POOR_SHARE * self.draws, _PLENTY):
+            return []
+        return [
+            f"Importance sampling has an effective sample size of {effective:.0f} from "
+            f"{self.draws:,} draws, so its results are unreliable. Take more `draws`, or none."
+        ]

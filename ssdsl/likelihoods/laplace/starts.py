@@ -1,0 +1,107 @@
+"""Start values, from the data as they would be on the signal's scale."""
+
+import attrs
+import numpy as np
+
+from ssdsl.likelihoods.gaussian.starts import Found, neutral_values
+from ssdsl.likelihoods.laplace.approximation import First
+from ssdsl.likelihoods.laplace.densities import SeriesDensity
+from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.stream import input_size, variance_of_changes
+from ssdsl.lowering.structure import Structure
+from ssdsl.limits import NEARLY_INFINITE
+from ssdsl.optimize.objective import Given
+from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
+from ssdsl.symbolic.block import MATRICES
+from ssdsl.symbolic.constraints import Inverse
+from ssdsl.symbolic.space import Space
+from ssdsl.symbolic.symbols import params_in
+
+_SAMPLE = 200  # observations that give a distribution's own parameters their start
+_LEAST_SHARE = 0.02  # of the variance of the changes, that is left to the signal
+_OUTLYING = 10  # median changes; a change is cut to this, since the noise may have no variance
+
+
+def neutral(space: Space) -> np.ndarray:
+    """Parameters with which a density has its usual form."""
+    return inside(np.ones(len(space.params)), space)
+
+
+def first_signals(lowered: Lowered, densities: list[SeriesDensity]) -> First:
+    theta = neutral(lowered.structure.space)
+    for density in densities:
+        density.require_valid(theta, density.seen)
+    signals = [density.first_signals(theta) for density in densities]
+    is_concave = [x.is_concave(theta, own) for x, own in zip(densities, signals, strict=True)]
+    y = working_data(densities, signals, theta)
+    found = variance_of_changes(y)
+    # A shared state has a series of its own, which takes the scale of one that it enters.
+    given = lowered.stream.difference_var
+    sizes = found[[given.tolist().index(x) for x in given[len(found) :]]]
+    return First(signals, np.array(is_concave), np.append(found, sizes))
+
+
+def working_data(
+    densities: list[SeriesDensity], signals: list[np.ndarray], theta: np.ndarray
+) -> np.ndarray:
+    """The data, with a Newton step from its first signal in place of each non-Gaussian value."""
+    y = densities[0].data.y.copy()
+    for density, signal in zip(densities, signals, strict=True):
+        rows = density.seen
+        _, slope, curvature = density.expansion(theta, density.y[rows], signal, rows)
+        is_close = (curvature > 0) & (slope**2 <= curvature)
+        y[rows, density.series] = signal + np.divide(slope, curvature, 0 * signal, where=is_close)
+    return y
+
+
+def start_values(
+    structure: Structure, densities: list[SeriesDensity], first: First, given: Given
+) -> Starts:
+    space, data, theta = structure.space, densities[0].data, neutral(structure.space)
+    given, y = with_declared(space, given), working_data(densities, first.signals, theta)
+    theta[list(given)] = list(given.values())
+    changes, found = variance_of_changes(y), Found()
+    for density, signal, is_concave in zip(densities, first.signals, first.is_concave, strict=True):
+        rows, own = density.seen, y[density.seen, density.series]
+        if len(rows) < 3:
+            continue
+        found |= _own_params(structure, density, own, theta, given)
+        if not is_concave and (typical := np.median(np.abs(np.diff(own)))) > 0:
+            cut = np.clip(np.diff(own), -_OUTLYING * typical, _OUTLYING * typical)
+            changes[density.series] = cut.var() or changes[density.series]
+        if not density.has_params:  # the noise in the changes is known, and no part of the signal
+            weights = density.expansion(theta, density.y[rows], signal, rows)[2]
+            whole, noise = changes[density.series], 2 / max(np.median(weights), 1e-300)
+            changes[density.series] = max(whole - noise, _LEAST_SHARE * whole)
+    sizes = np.array([input_size(data, symbol) for symbol in structure.inputs.values()])
+    starts = neutral_values(structure, sizes, changes, given, found)
+    is_variance = [i in found and i in space.variances for i in range(len(theta))]
+    return attrs.evolve(starts, power=np.where(is_variance, 1.0, starts.power))
+
+
+def _own_params(
+    structure: Structure,
+    density: SeriesDensity,
+    working: np.ndarray,
+    theta: np.ndarray,
+    given: Given,
+) -> Found:
+    """Those that suit each observation best if its signal is the mean of its neighbours'. They
+    are also put into `theta`."""
+    space, at = structure.space, density.sample(_SAMPLE)
+    own = {p for x in density.density.values for p in params_in(x)}
+    free = sorted(space.positions(list(own - structure.block.free_symbols(MATRICES))) or ())
+    padded = np.pad(working, 1, "reflect")
+    signal, rows = (padded[at] + padded[at + 2]) / 2, density.seen[at]
+    inverted = [space.positions(x.values) for x in space.constraints if isinstance(x, Inverse)]
+
+    def misses(trials: np.ndarray) -> np.ndarray:
+        trial, y = trials[..., None], density.y[rows]
+        found = density.varying(trial, y, signal, rows) + density.constant(trial, y, rows)
+        too_large = (trials[i] > NEARLY_INFINITE / 10) & ([i] in inverted)
+        return np.where(too_large | ~np.isfinite(found).all(axis=1), np.inf, -found.sum(axis=1))
+
+    sought = [i for i in free if i not in given]
+    for i in sought * min(len(sought), 2):
+        theta[i] = nearest(space, theta, i, misses)
+    return {i: (theta[i], abs(theta[i]) or 1.0) for i in free}

@@ -1,0 +1,91 @@
+"""The density of a series given its signal, and its derivatives by the signal."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import attrs
+import sympy as sp
+
+from ssdsl.errors import ModelError
+from ssdsl.symbolic.symbols import Input, Param, params_in
+
+Y, SIGNAL = Input("y"), Input("signal")
+
+
+@attrs.frozen
+class Density:
+    """The `formula` is the log density in Y, SIGNAL and the `slots`, which stand for the `values`.
+    Only those follow the block through restrictions and copies."""
+
+    formula: sp.Expr
+    slots: tuple[Param, ...]
+    values: tuple[sp.Expr, ...]
+    source: Any = attrs.field(eq=False)  # the distribution, which can check and draw data
+    series: int = 0
+
+    @property
+    def term(self) -> str:
+        return self.source.name or self.source.default_name
+
+    def mapped(self, function: Callable[[sp.Expr], sp.Expr]) -> "Density":
+        return attrs.evolve(self, values=tuple(map(function, self.values)))
+
+    def at(self, formula: sp.Expr, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
+        """A formula in the slots, as one in the model's own parameters and inputs."""
+        own = dict(zip(self.slots, self.values, strict=True))
+        return formula.xreplace(own | {Y: y, SIGNAL: signal})
+
+
+class Derivatives(NamedTuple):
+    """A log density is `varying` + `constant`, of which only the first has the signal in it."""
+
+    varying: sp.Expr
+    slope: sp.Expr
+    curvature: sp.Expr  # minus the second derivative
+    growth: sp.Expr  # the derivative of the curvature
+    constant: sp.Expr
+
+
+class _Softplus(sp.Function):
+    """log(1 + exp x), whose derivatives sympy would write so that they overflow and cancel."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return _Logistic(self.args[0])
+
+
+class _Logistic(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self * _Logistic(-self.args[0])
+
+
+@functools.lru_cache(maxsize=64)
+def derivatives(formula: sp.Expr) -> Derivatives:
+    constant, varying = formula.as_independent(SIGNAL, as_Add=True)
+    found = [varying.replace(sp.log, _logarithm)]
+    for sign in (1, -1, 1):
+        found.append(sign * found[-1].diff(SIGNAL))
+    if any(x.has(sp.DiracDelta, sp.Derivative) for x in found) or found[2] == 0:
+        raise ModelError(
+            "Laplace's approximation needs a log density that curves in the signal, and has three "
+            f"derivatives by it. {formula} is not one."
+        )
+    return Derivatives(*map(_spelt_out, found), constant)
+
+
+def _logarithm(argument: sp.Expr) -> sp.Expr:
+    """log(a + b exp x) = log a + softplus(x + log(b / a)), where a and b are positive."""
+    a, rest = argument.as_independent(SIGNAL, as_Add=True)
+    b, power = rest.as_independent(SIGNAL, as_Add=False)
+    signs = {p: sp.Dummy(positive=True) for p in params_in(argument) if p.bounds[0] >= 0}
+    if isinstance(power, sp.exp) and all(x.xreplace(signs).is_positive for x in (a, b)):
+        return sp.log(a) + _Softplus(power.args[0] + sp.log(b / a))
+    return sp.log(argument)
+
+
+def _spelt_out(value: sp.Expr) -> sp.Expr:
+    def softplus(x: sp.Expr) -> sp.Expr:
+        size = sp.Abs(x, evaluate=False)
+        return x * (1 + sp.sign(x, evaluate=False)) / 2 + sp.log(1 + sp.exp(-size))
+
+    return value.replace(_Softplus, softplus).replace(_Logistic, lambda x: 1 / (1 + sp.exp(-x)))
