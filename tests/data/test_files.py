@@ -18,6 +18,7 @@ FILES = {
     "details": "Report,Sales,,\nExported,2021-03-04,,\n" + HEADER + BODY,
     "units": HEADER + ",1000 t,EUR,type\n" + BODY,
     "footer": HEADER + BODY + ",,,\nSource: the office (2021),,,\n1) Provisional,,,see 2\n",
+    "copyright": HEADER + BODY + "© 2021-03,,,\n",
     "blanks in the header": HEADER.replace(",", " , ") + BODY,
     "marks in an empty row": HEADER + BODY.replace("2020-05", ",-,-,-\n2020-05"),
 }
@@ -110,3 +111,30 @@ def test_the_header_is_found_under_another_line(above):
         for text in (above, "")
     )
     assert found == clean
+
+
+@pytest.mark.parametrize(
+    ("labels", "following"),
+    [
+        (["1990 [YR1990]", "1991 [YR1991]", "1992 [YR1992]"], "1993"),
+        (["1990", "1991 [note 3]", "1992 1)", "1993²"], "1994"),
+        (["X1990", "X1991", "X1992"], "1993"),
+        (["Mid-1990", "Mid-1991", "Mid-1992"], "1993"),
+        (["VIII 1990", "IX 1990", "X 1990"], "1990-11"),
+        (["Third quarter 1998", "Fourth quarter 1998", "First quarter 1999"], "1999Q2"),
+        (["w/c 14/01/2019", "w/c 21/01/2019", "w/c 28/01/2019"], "2019-02-04 00:00:00"),
+        ([f"27Mar2021:0{hour}:00:00" for hour in range(3)], "2021-03-27 03:00:00"),
+        (["Week 9", "Week 10", "Week 11"], "12"),
+    ],
+)
+def test_times_with_asides(labels, following):
+    result = LEVEL.condition(pd.Series(np.arange(len(labels)), labels), {})
+    assert str(result.forecast(1).mean.index[0]) == following
+
+
+def test_months_that_pandas_read_as_tenths_get_their_cure():
+    text = "t,y\n" + "".join(f"2005.{month},{month}\n" for month in range(1, 13))
+    with pytest.raises(ss.DataError, match="dtype=str"):
+        LEVEL.loglike(pd.read_csv(io.StringIO(text), index_col=0), {})
+    as_text = ss.Data(pd.read_csv(io.StringIO(text), dtype=str), time="t")
+    assert LEVEL.loglike(as_text, {}) == pytest.approx(LEVEL.loglike(np.arange(1, 13), {}))

@@ -29,6 +29,18 @@ def test_slips_are_merged_and_named(slip):
     assert len(levels(pd.Categorical(cells))) == 3
 
 
+@pytest.mark.parametrize(("usual", "slip"), [("Tromsø", "Tromso"), ("Łódź", "Lodz")])
+def test_a_stroke_is_an_accent(usual, slip):
+    with pytest.warns(UserWarning, match=f"'{slip}' is read as"):
+        assert levels([usual, usual, slip]) == (usual,)
+
+
+@pytest.mark.parametrize("pattern", ["${}k", "~{}", "{} ± 0.5", "{} µg/m3", "{}*"])
+def test_measurements_are_no_levels(pattern):
+    with pytest.raises(DataError, match="not a number"):
+        levels([pattern.format(x) for x in (10, 20, 35)] * 3)
+
+
 def test_short_codes_are_named_but_kept_apart():
     with pytest.warns(UserWarning, match="kept apart"):
         assert levels(["AA", "Aa", "aa"]) == ("AA", "Aa", "aa")
@@ -43,6 +55,7 @@ def test_short_codes_are_named_but_kept_apart():
         ["1 low", "2 high"],
         ["1A", "1B", "2A", "2B"],
         ["<18", "18-64", "65 and over"],
+        ["18-24", "25-64", "65+"],
         ["EU", "NA"],
         ["+", "-"],
         ["none", "some"],

@@ -29,6 +29,7 @@ def numbers(cells):
         (["4.5%", "0"], [4.5, 0]),
         (["Fr. 12.–", "Fr. 3.50"], [12, 3.5]),
         (["３１７．６", "٣"], [317.6, 3]),
+        (["\u200e4.5", "7\u200b"], [4.5, 7]),
         (["Rs.99", "Rs.5"], [99, 5]),
     ],
 )
@@ -48,6 +49,7 @@ def test_the_column_decides(cells, values):
         (["4.5%", "0.045"], "mixes units"),
         (["500 g", "1 kg"], "mixes units"),
         (["320", "<315"], "'<315'.*bound"),
+        (["2", "3+"], r"'3\+'.*bound"),
         (["-3", "(4)"], "brackets"),
         (["1", "315²"], "315²"),
         (["1", "1.2.3"], "1.2.3"),
@@ -66,6 +68,11 @@ def test_refused(cells, cause):
 def test_flags_and_units_are_left_out_with_a_warning(cells):
     with pytest.warns(UserWarning, match="'x' has letters after its numbers, as in '12"):
         assert numbers(cells) == [12.5, 7]
+
+
+@pytest.mark.parametrize("mark", ["*", "ND", "no data", "#NAME?"])
+def test_marks_for_a_withheld_number(mark):
+    assert numbers(["1", mark]) == pytest.approx([1, float("nan")], nan_ok=True)
 
 
 def test_thousands_that_pandas_took_for_decimals_are_questioned():

@@ -58,11 +58,11 @@ def places(node):
 
 def use(result):
     assert repr(result) and len(result.params) == len(result.model.parameters)
+    assert str(result.summary())
     if hasattr(result, "scores"):
         result.scores()
     else:
-        result.states()
-        result.forecast(1)
+        assert repr(result.states()) and repr(result.forecast(1))
 
 
 @pytest.fixture(scope="module")

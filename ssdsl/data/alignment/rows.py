@@ -1,5 +1,7 @@
 """Sorting the user's rows by unit and period, and filling the periods between them."""
 
+import re
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ from ssdsl.data.observations import Observations
 from ssdsl.data.tables.layout import Layout
 from ssdsl.errors import DataError
 from ssdsl.limits import MAX_PERIODS
+
+_AS_TEXT = " If pandas has made one number of 2005.1 and 2005.10, read the file with dtype=str."
 
 
 @attrs.frozen(eq=False)
@@ -53,10 +57,11 @@ def lay_out(
     steps = _steps(periods, starts, earlier[1])
     if not layout.repeated and not steps.all():
         row = int(steps.argmin())
+        label = placed.label(row if order is None else order[row])
         raise DataError(
-            f"More than one row is at {placed.label(row if order is None else order[row])}. Drop "
-            "the copies, or use Data(repeated=True) for several observations a period, or "
-            "Data(unit=) for a panel."
+            f"More than one row is at {label}. Drop the copies, or use Data(repeated=True) for "
+            "several observations a period, or Data(unit=) for a panel."
+            + (_AS_TEXT if re.fullmatch(r"\d{4}\.1", label) else "")
         )
     skipping = needs.own_times and isinstance(placed.axis, Uneven)
     period, ends = _filled(periods, steps.clip(1, 1 if skipping else None))

@@ -14,10 +14,11 @@ Where = Callable[[int], str]  # describes a row for a message
 # Punctuation, the abbreviations of "not available", and the errors of spreadsheets.
 MISSING_MARK = re.compile(
     r"[-–—−.…:?/_\s]*|[(\[<]?(n/?a|n\.\s?[ad]\.?|n/d|k\.\s?a\.?|nan|null|missing)[)\]>]?"
-    r"|#(n/?[av]|div/0!|value!|num!|ref!|null!)|\\n",
+    r"|#(n/?[av]|div/0!|value!|num!|name\?|ref!|null!)|\\n",
     re.IGNORECASE,
 )
-_ACCENTS = dict.fromkeys(range(0x300, 0x370))  # Unicode's combining diacritical marks
+_ACCENTS: dict[int, int | None] = dict.fromkeys(range(0x300, 0x370))  # the combining marks
+_ACCENTS |= str.maketrans("ØøŁłĐđı", "OoLlDdi")  # Unicode does not take these apart
 _LONGEST_SHOWN = 60
 _LONG, _SAMPLE = 20_000, 4_000  # rows
 _SELDOM = 0.95  # the share of a sample that is distinct

@@ -16,7 +16,10 @@ from ssdsl.errors import DataError, listing, warn
 _LONGEST_CODE = 2
 _FEW_LEVELS = 10
 _STARRED = re.compile(r"[-+−]?[\d.,\s]*\d\s*[*†]+")
-_MEASURED = re.compile(r"([-+−]?\d[\d.,]*)\s*([^\d.,]+)")
+# A number with signs around it, or with a unit such as µg/m3, or with a margin of error.
+_MEASURED = re.compile(
+    r"(?:[~≈$€£¥]\s*|(?=.*[^\d.,]))([-+−]?\d[\d.,]*+)\s*([^\d.,]*(?:(?<=m)[23])?)(?:(?<=±)\s*[\d.,]+)?"
+)
 _ORDINAL_ENDINGS = ("st", "nd", "rd", "th")
 
 

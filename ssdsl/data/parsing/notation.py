@@ -23,7 +23,10 @@ _BODIES = {
 }
 # The letters with which offices mark a value as provisional, estimated, revised and so on.
 _FLAG = re.compile(r"\s+[bcdefnprsuz]{1,3}\s*$|\s*[(\[][a-zA-Z]{1,2}[)\]]\s*$")
-_SUPPRESSED = re.compile(r":\s*[a-z]{1,3}|[(\[][a-z]{1,2}[)\]]", re.IGNORECASE)
+# Among numbers these can only mark a gap, though among labels they could be one.
+_SUPPRESSED = re.compile(
+    r":\s*[a-z]{1,3}|[(\[][a-z]{1,2}[)\]]|\*+|n[dpr]|no data|not available", re.IGNORECASE
+)
 _UNIT = re.compile(r"°?[^\W\d_](?:[^\W\d_]|[/. ])*|°")
 _PER_CENT = ("%", "‰")
 _CURRENCY_NAMES = (
@@ -74,6 +77,8 @@ def notation_of(shape: str) -> Notation | None:
         after, flag = after[: flagged.start()], flagged[0].strip()
     if parts["body"][-1] in ".,":
         after = after.lstrip(_MINUS)  # 12.– is a round price
+    if "+" in after:  # 65+ is a bound
+        return None
     signs = [c for c in before + after if c in _MINUS + "+()"]
     sign = "".join("-" if c in _MINUS else c for c in signs)
     before, after = ("".join(c for c in side if c not in signs).strip() for side in (before, after))

@@ -134,7 +134,7 @@ def _from_texts(texts: list[str], name: str, cite: Cite, has_fractions: bool = F
 
 
 def _advice(text: str) -> str:
-    if text.lstrip().startswith(("<", ">", "≤", "≥")):
+    if text.lstrip().startswith(("<", ">", "≤", "≥")) or text.rstrip().endswith("+"):
         return "It is only a bound. Put a number in its place, or NaN."
     categories = "If a regressor holds categories, make it a pandas Categorical."
     return separator_advice(text) or f"{_CORRECT} {categories}"

@@ -70,6 +70,8 @@ def _code_points(text: str) -> np.ndarray:
 def _plain(character: str) -> str:
     if character.isdecimal():
         return str(unicodedata.decimal(character))
+    if unicodedata.category(character) == "Cf":  # invisible, and copied from web pages
+        return " "
     # Normalising every character would turn the footnote of 315² into a digit.
     if unicodedata.decomposition(character).startswith("<wide>"):
         return unicodedata.normalize("NFKC", character)[0]

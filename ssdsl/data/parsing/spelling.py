@@ -10,7 +10,7 @@ import numpy as np
 from ssdsl.data.parsing.cells import fold
 from ssdsl.data.parsing.fields import SECOND, time_of_day
 from ssdsl.data.parsing.shapes import Shape
-from ssdsl.data.parsing.words import MARKERS, ROMAN, Language, is_neutral
+from ssdsl.data.parsing.words import MARKERS, ORDINALS, ROMAN, Language, is_neutral
 
 # The orders in which fields are written. Those with the same fields compete. Otherwise the first
 # that suits the whole column is taken, so 2005-1 is a quarter unless there is a 2005-5.
@@ -19,14 +19,21 @@ ORDERS = tuple(_ORDERS.split())
 _LONGEST = 80
 _FIELDS_BY_DIGITS = {1: "hqmdwuj", 2: "yfmdwj", 3: "j", 4: "yf"}
 _TOKEN = re.compile(r"9+|[年月日季周週第度]|(?:(?![年月日季周週第度])[^\W\d_])+")
-_NO_DATE = re.compile(r"[;\t|<>=+%?]")
+_NO_DATE = re.compile(r"[;\t|<>=+%?©®$€£]")
+# What stands around a time and says nothing of it: footnote marks, a repeat in brackets, "week
+# ending", and the X that R puts before a name that is a number.
+_ASIDE = re.compile(
+    r"(?<=9)(?:\s*\[(?:yr|note)[^\]]*\]|\s*\[9{1,2}\]|\s9\)|[¹²³⁴⁵⁶⁷⁸⁹]+⁾?)\s*$"
+    r"|^\s*(?:w/[ce]|week (?:of|end(?:ing|ed)|beginning|commencing)|x(?=9999))",
+    re.IGNORECASE,
+)
 _ZONE = r"\s*(?P<zone>z|utc|gmt)?\s*(?:(?P<sign>[-+−])(?P<hours>99)(?::?(?P<minutes>99))?)?\s*$"
 _FRACTION = r"(?:[.,](?P<fraction>9+))?"
 _HALF_DAY = r"(?P<half>[ap])\.?\s?m\.?"
 _CLOCKS = [
     re.compile(clock + _ZONE, re.IGNORECASE)
     for clock in (
-        rf"(?:(?<=9)t|(?<![9:]))(?P<hour>99?):(?P<minute>99)(?::(?P<second>99){_FRACTION})?"
+        rf"(?:(?<=9)t|(?<=[^\W\d]9999:)|(?<![9:]))(?P<hour>99?):(?P<minute>99)(?::(?P<second>99){_FRACTION})?"
         rf"\s*(?:{_HALF_DAY}|uhr|h)?",
         rf"(?:(?<=-99)t|(?<=9{{8}})[t\s])(?P<hour>99)(?P<minute>99)?(?P<second>99)?{_FRACTION}",
         r"(?<=9{4}\s)(?P<hour>99?)[h.](?P<minute>99)(?:\.(?P<second>99))?",
@@ -87,6 +94,7 @@ def spelling_of(shape: str, language: Language) -> Spelling | None:
     """How a shape writes a time in a language, or None if it does not."""
     if len(shape) > _LONGEST:
         return None
+    shape = _ASIDE.sub(lambda aside: " " * len(aside[0]), shape)
     clock = next((found for pattern in _CLOCKS if (found := pattern.search(shape))), None)
     date = shape if clock is None else shape[: clock.start()]
     if _NO_DATE.search(date.strip()):
@@ -103,6 +111,8 @@ def spelling_of(shape: str, language: Language) -> Spelling | None:
             tokens.append(Token("m", value=language.month(word) or 0))
         elif word in ROMAN:
             tokens.append(Token("hqm", value=ROMAN[word]))
+        elif word in ORDINALS:
+            tokens.append(Token("hq", value=ORDINALS[word]))
         elif k not in months and not is_neutral(word):
             if not language.is_weekday(word):
                 return None

@@ -3,12 +3,13 @@
 import contextlib
 import datetime
 import re
+from string import digits
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing.cells import quoted, worth_reading
+from ssdsl.data.parsing.cells import fold, quoted, worth_reading
 from ssdsl.data.parsing.packed import packed_readings
 from ssdsl.data.parsing.reading import Reading
 from ssdsl.data.parsing.written import written_readings
@@ -21,6 +22,7 @@ _THOUSANDS = re.compile(r"\s*\d{1,3},\d{3}\s*")
 # As pandas writes weekly periods and durations to a file.
 _WEEK = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")
 _DURATION = re.compile(r"-?\d{1,4} days \+?\d\d:\d\d:\d\d(\.\d{1,9})?", re.ASCII)
+_COUNTED = re.compile(r"\s*(?:day|week|month|period|wave|round|t)[\s_]*(\d{1,3})\s*", re.IGNORECASE)
 _LARGEST = 2**62  # leaves room for differences
 
 
@@ -86,6 +88,8 @@ def _from_texts(texts: list[str], since: int | None) -> list[Reading]:
             return [Reading(weeks, "yw")]
     if all(map(_DURATION.fullmatch, texts)):
         return [Reading(pd.to_timedelta(texts), "t")]
+    if all(map(_COUNTED.fullmatch, texts)) and len({fold(x).strip(digits) for x in texts}) == 1:
+        return [Reading(pd.Index([int(_COUNTED.sub(r"\1", text)) for text in texts]))]
     if not all(map(_NUMBER.fullmatch, texts)):
         return written_readings(texts, since)
     if all(map(_THOUSANDS.fullmatch, texts)):

@@ -25,10 +25,11 @@ for _field, _words in _MARKERS.items():
         MARKERS[_word] = MARKERS.get(_word, "") + _field
 
 # Endings of ordinals, joining words, and the flags of provisional or revised periods.
-_FILLERS = "st nd rd th er e eme o º ª of the at de del den um p r 第 度"
+_FILLERS = "st nd rd th er e eme o º ª of the at de del den um p r mid end 第 度"
 FILLERS = frozenset(_FILLERS.split())
 _ROMAN = "i ii iii iv v vi vii viii ix x xi xii"
 ROMAN = {word: number for number, word in enumerate(_ROMAN.split(), 1)}
+ORDINALS = {"first": 1, "second": 2, "third": 3, "fourth": 4}
 
 _ENGLISH_MONTHS = (
     "january february march april may june july august september october november december"
