@@ -1,0 +1,199 @@
+"""What distributions add to a result: y itself, where the approximating model has its signal."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from statistics import NormalDist
+from typing import Any, Self
+
+import numpy as np
+
+from ssdsl.backends import ALL, PAST, StatePosterior
+from ssdsl.backends.system import Normal
+from ssdsl.data import Observations
+from ssdsl.errors import NotApplicable
+from ssdsl.likelihoods.laplace.densities import densities_of
+from ssdsl.likelihoods.laplace.predictive import Predictive, predictive
+from ssdsl.likelihoods.laplace.sampling import Weighted
+from ssdsl.lowering.lowered import Lowered
+from ssdsl.results import ahead, forecasts, joint, original
+from ssdsl.results.estimate import Estimate
+from ssdsl.results.original import Skewed
+from ssdsl.results.signals import Signals
+from ssdsl.results.state_space import ConditionedStates
+from ssdsl.results.summary import Sections
+
+_SEED = 0  # of the residuals' places within the steps of a discrete distribution
+_SWAMPED = 1e-8  # a signal's share of an innovation's variance that subtraction would lose
+
+Cells = tuple[np.ndarray, int]  # places among some rows, and a series
+
+
+class Latent(Signals):
+    """The approximating model without its noise, which is no part of the true one."""
+
+    def noise(self, name: str, size: int, rows: np.ndarray) -> np.ndarray:
+        found = super().noise(name, size, rows)
+        if name == "H":
+            found[:, [x.series for x in self.plan.block.densities]] = 0
+        return found
+
+
+class Outcomes(Latent):
+    """Its series are y itself, and their innovations are quantile residuals."""
+
+    def __init__(self, lowered: Lowered, posterior: StatePosterior, theta: np.ndarray) -> None:
+        super().__init__(lowered, posterior)
+        self.laws = [predictive(density, theta) for density in densities_of(lowered)]
+
+    def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Skewed:
+        return self.given(super().series(name, rows, horizon), rows)
+
+    def given(self, signal: Normal, rows: np.ndarray) -> Skewed:
+        """The series, from the distribution of their signals in these rows."""
+        mean, var = _unknown(self.laws, signal)
+        for law, cells, arguments in _each(self.laws, signal, rows):
+            mean[cells], var[cells] = law.moments(*arguments)
+        return Skewed.of(mean, var, partial(_quantile, self.laws, signal, rows, _of_y))
+
+    def interpolated(self) -> Skewed:
+        """The mean of y given the signal: at the mode, or after sampling its posterior mean."""
+        signal = Latent(self.lowered, self.posterior).interpolated()
+        smoothed = super().series("signal", self.rows, ALL)
+        for law in self.laws:
+            for own, whole in zip(signal, smoothed, strict=True):
+                own[:, law.density.series] = whole[:, law.density.series]
+        mean, var = _unknown(self.laws, signal)
+        for law, cells, arguments in _each(self.laws, signal, self.rows):
+            mean[cells], var[cells] = law.moments_of_mean(*arguments)
+            if not isinstance(self.posterior, Weighted):
+                mean[cells] = law.mean_given(*arguments[:2])
+        return Skewed.of(mean, var, partial(_quantile, self.laws, signal, self.rows, _of_mean))
+
+    def innovations(self) -> Normal:
+        return Normal(*(part.copy() for part in self._innovations))
+
+    @cached_property
+    def _innovations(self) -> Normal:
+        (errors, variances), (n, p) = super().innovations(), self.data.y.shape
+        own = variances - Signals.noise(self, "H", p, self.rows)
+        earlier, is_clear = super().series("Z", self.rows, PAST), own > _SWAMPED * variances
+        mean = np.where(is_clear, self.system.y[:n, :p] - errors, earlier.mean)
+        signal = Normal(
+            mean, np.where(np.isnan(errors), np.inf, np.where(is_clear, own, earlier.var))
+        )
+        found, shares = _unknown(self.laws, Normal(errors, variances)), _uniform(errors.shape)
+        for law, cells, arguments in _each(self.laws, signal, self.rows):
+            found.mean[cells], found.var[cells] = law.residuals(*arguments, shares[cells]), 1
+        return found
+
+
+def _uniform(shape: tuple[int, ...]) -> np.ndarray:
+    """A child of the seed, from which no user will have drawn the data."""
+    return np.random.default_rng(_SEED).spawn(1)[0].random(shape)
+
+
+def _unknown(laws: list[Predictive], given: Normal) -> Normal:
+    """A copy in which the series that have a distribution are yet to be filled."""
+    found, series = Normal(given.mean.copy(), given.var.copy()), [x.density.series for x in laws]
+    found.mean[:, series], found.var[:, series] = np.nan, np.inf
+    return found
+
+
+def _each(
+    laws: list[Predictive], signal: Normal, rows: np.ndarray
+) -> Iterator[tuple[Predictive, Cells, tuple[np.ndarray, ...]]]:
+    """Each distribution, the cells where it is determined, and its arguments there."""
+    for law in laws:
+        series = law.density.series
+        at = np.flatnonzero(np.isfinite(signal.var[:, series]) & law.density.is_known[rows])
+        yield law, (at, series), (rows[at], signal.mean[at, series], signal.var[at, series] ** 0.5)
+
+
+def _quantile(
+    laws: list[Predictive], signal: Normal, rows: np.ndarray, kind: Callable, q: float
+) -> np.ndarray:
+    found = original.quantile(_unknown(laws, signal), None, q)
+    for law, cells, arguments in _each(laws, signal, rows):
+        found[cells] = kind(law, *arguments, q)
+    return found
+
+
+def _of_y(law: Predictive, rows: np.ndarray, mean: Any, sd: Any, q: float) -> np.ndarray:
+    return law.quantile(rows, mean, sd, q)
+
+
+def _of_mean(law: Predictive, rows: np.ndarray, mean: Any, sd: Any, q: float) -> np.ndarray:
+    """The mean may rise or fall with the signal."""
+    z = NormalDist().inv_cdf(q)
+    both = [law.mean_given(rows, mean + side * z * sd) for side in (-1, 1)]
+    return np.maximum(*both) if z > 0 else np.minimum(*both)
+
+
+class ConditionedOutcomes(ConditionedStates):
+    """The states are those of the approximating model, and the series are y itself."""
+
+    extras = ("effective_draws",)
+
+    @cached_property
+    def signals(self) -> Outcomes:
+        return Outcomes(self.likelihood.lowered, self.posterior, self.theta)
+
+    @property
+    def effective_draws(self) -> float:
+        """The effective sample size of importance sampling, 1 / Σ w² for weights that sum to 1."""
+        if not isinstance(self.posterior, Weighted):
+            raise NotApplicable("Only a result with `draws` has an effective sample size.")
+        return self.posterior.effective_draws
+
+    def extended(self, later: Observations) -> Self:
+        """Later data move the whole mode, so nothing of the earlier run is kept."""
+        whole = type(self)(self._first, self.theta, None, (*self.parts[1:], later))
+        whole.loglike  # noqa: B018 (bad data are refused now)
+        return whole
+
+    def _continued(self, later: Observations) -> Signals:
+        found = super()._continued(later)
+        return Outcomes(found.lowered, found.posterior, self.theta)
+
+    def _ahead(self, future: Observations) -> tuple[Signals, np.ndarray, Normal]:
+        for density in densities_of(Lowered(self.structure, future, resumed=True)):
+            density.require_valid(self.theta, np.flatnonzero(density.is_known))
+        return super()._ahead(future)
+
+    def _paths(  # type: ignore[override]
+        self, signals: Outcomes, rows: np.ndarray, draws: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        found = joint.paths(signals, rows, draws, rng)
+        for density in (law.density for law in signals.laws):
+            signal = found[:, density.series].T
+            found[:, density.series] = density.draw(self.theta, signal, rows, rng).T
+        return found
+
+    def totals(self, future: Observations) -> Estimate:
+        forecasts.require_one_row_a_period(future)
+        simulated = forecasts.SimulatedTotals(future, partial(self.paths, future))
+        return forecasts.of_totals(future, simulated.moments(self.forecast(future).mean), simulated)
+
+    def scores_of_forecasts(self, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        signals, y = self.signals, self.data.y
+        signal = ahead.predictions(Latent(signals.lowered, self.posterior), horizon)
+        errors, plain = y - signal.mean, _unknown(signals.laws, signal).var
+        with np.errstate(all="ignore"):
+            densities = -(np.log(2 * np.pi * plain) + errors**2 / plain) / 2
+        densities[~np.isfinite(densities)] = np.nan
+        seen = Normal(signal.mean, np.where(np.isnan(y), np.inf, signal.var))
+        for law, cells, arguments in _each(signals.laws, seen, signals.rows):
+            densities[cells] = law.log_density(*arguments)
+            errors[cells] = (
+                y[cells] - law.moments(*arguments)[0] if law.density.can_draw else np.nan
+            )
+        return self.likelihood.log_densities(self.theta), errors, densities
+
+    def describe_data(self, sections: Sections) -> None:
+        super().describe_data(sections)
+        sections.facts["Approximation"] = "Laplace"
+        if draws := self._first.draws:
+            with sections.attempt("effective sample size"):
+                effective = f"{draws:,} draws, {self.effective_draws:,.0f} effective"
+                sections.facts["Approximation"] = f"importance sampling: {effective}"
+                sections.notes += self.likelihood.cautions(self.theta)
