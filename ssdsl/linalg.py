@@ -203,14 +203,18 @@ def standardized(covariances: Array, sizes: Any = None) -> tuple[Array, Array]:
     return covariances / sizes[..., None] / sizes[..., None, :], sizes
 
 
-def root(covariances: Array, sizes: Any = None, inverse: bool = False) -> Array:
+def root(
+    covariances: Array, sizes: Any = None, inverse: bool = False, continuous: bool = False
+) -> Array:
     """R with R R′ = the covariance, or its generalised inverse, for a matrix or a batch of them.
-    What is small beside the `sizes`, by default the standard deviations, counts as zero."""
+    What is small beside the `sizes`, by default the standard deviations, counts as zero.
+    A `continuous` root does not jump with the signs and order of the eigenvectors."""
     correlations, sizes = standardized(covariances, sizes)
     values, vectors = np.linalg.eigh(correlations)
     kept, power = values > _NO_RANK, -1 if inverse else 1
     scales = kept * np.where(kept, values, 1) ** (power / 2)
-    return sizes[..., None] ** power * vectors * scales[..., None, :]
+    found = sizes[..., None] ** power * vectors * scales[..., None, :]
+    return found @ vectors.swapaxes(-1, -2) if continuous else found
 
 
 def least_squares(X: Array, y: Array) -> Array:

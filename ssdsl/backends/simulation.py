@@ -7,26 +7,31 @@ from ssdsl.backends.system import NumericSystem, Smoothed, entry_values
 from ssdsl.compiled import Array, kernel
 
 
-def backward_regressions(smoothed: Smoothed) -> tuple[Array, Array]:
+def backward_regressions(smoothed: Smoothed, continuous: bool = False) -> tuple[Array, Array]:
     """By period, the gain of ν on its previous value given the data, and a root of what is left."""
     cov = smoothed.states.cov
     sizes = np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0).max(axis=0))
     inverse_root = linalg.root(np.roll(cov, 1, axis=0), sizes, inverse=True)
     carried = smoothed.lag_cov @ inverse_root
     gain, fresh = carried @ inverse_root.swapaxes(1, 2), cov - carried @ carried.swapaxes(1, 2)
-    return gain, linalg.root(fresh, sizes)
+    return gain, linalg.root(fresh, sizes, continuous=continuous)
 
 
 def smoothed_draws(
-    system: NumericSystem, smoothed: Smoothed, draws: int, rng: np.random.Generator
+    system: NumericSystem,
+    smoothed: Smoothed,
+    draws: int,
+    rng: np.random.Generator,
+    continuous: bool = False,
 ) -> Array:
-    """Draws the diffuse effects, and then the states forward: given the data they are Markov."""
+    """Draws the diffuse effects, and then the states forward: given the data they are Markov.
+    With one seed, `continuous` draws change smoothly with the system."""
     (columns, cov, undetermined), m, n_own = (
         smoothed.states,
         system.n_states,
         system.diffuse.shape[1],
     )
-    gain, root = backward_regressions(smoothed)
+    gain, root = backward_regressions(smoothed, continuous)
     paths = np.empty((len(cov), columns.shape[1], draws))
     xi = np.vstack([rng.standard_normal((system.n_effects, draws)), np.ones(draws)])
     for first, end in zip(system.units, system.units[1:], strict=False):

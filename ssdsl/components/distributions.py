@@ -87,6 +87,10 @@ class Distribution(Component):
         density = Density(formula, tuple(placed.values()), tuple(values.values()), self)
         return annotated(System(), densities=(density,), constraints=self._constraints(values))
 
+    @property
+    def _can_draw(self) -> bool:
+        return type(self).draw is not Distribution.draw or type(self)._law is not Distribution._law
+
     def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
         return ()
 

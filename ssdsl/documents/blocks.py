@@ -7,6 +7,7 @@ import attrs
 import sympy as sp
 
 from ssdsl.components.base import Component
+from ssdsl.components.distributions import Distribution
 from ssdsl.data import Recipe, Source
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope
@@ -16,8 +17,9 @@ from ssdsl.storage.plain import from_source, texts, to_source, typed
 from ssdsl.symbolic import constraints as constraints
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start, require_size
+from ssdsl.symbolic.density import SIGNAL, Density, Y
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import expression, params_in, renamed
+from ssdsl.symbolic.symbols import Param, expression, params_in, renamed
 from ssdsl.symbolic.system import System, system_of
 
 # What runs down and across each matrix: states (m), series (p), coefficients (k) or one.
@@ -38,8 +40,14 @@ _ROLES = {
     "period": constraints.Period,
     "covariance": constraints.Covariance,
     "slopes": constraints.Slopes,
+    "inverse": constraints.Inverse,
     "within": constraints.Bound,
 }
+
+
+@attrs.frozen
+class SavedDistribution(Distribution):
+    """The source of a saved density. Files hold no code, so it has no `draw`."""
 
 
 @attrs.frozen(repr=False)
@@ -58,7 +66,9 @@ class SavedComponent(Component):
         params = {p for x in self.saved.free_symbols() for p in params_in(x)}
         moved = (p for p in params if p.name.startswith(own) and name != self.prefix)
         names = {p: renamed(p, f"{name}.{p.name.removeprefix(own)}") for p in moved}
-        return system_of(self.saved.substituted(names))
+        source = SavedDistribution(name=name)
+        densities = tuple(attrs.evolve(x, source=source) for x in self.saved.densities)
+        return system_of(attrs.evolve(self.saved, densities=densities).substituted(names))
 
     def _tables(self) -> Sequence[Source]:
         return self.tables
@@ -130,7 +140,23 @@ def _from_block(block: Block) -> dict[str, Any]:
         "coefficients": list(block.coefficients),
         **{name: from_entries(getattr(block, name), name in _SYMMETRIC) for name in _SHAPES},
         "roles": [from_role(constraint) for constraint in block.constraints],
+        "densities": [_from_density(density) for density in block.densities],
     }
+
+
+def _from_density(density: Density) -> dict[str, Any]:
+    pairs = zip(density.slots, density.values, strict=True)
+    arguments = [[from_expression(slot), from_expression(value)] for slot, value in pairs]
+    return {"log_density": from_expression(density.formula), "arguments": arguments}
+
+
+def _to_density(saved: Any, expressions: Expressions) -> Density:
+    pairs = [list(map(expressions.read, typed(x, list))) for x in typed(saved["arguments"], list)]
+    slots, values = tuple(slot for slot, _ in pairs), tuple(value for _, value in pairs)
+    formula = expression(expressions.read(saved["log_density"]), "A log density")
+    require(all(isinstance(slot, Param) for slot in slots), "arguments of a density")
+    require(formula.free_symbols <= {Y, SIGNAL, *slots}, "log density")
+    return Density(formula, slots, values, None)
 
 
 def _to_block(saved: Any, expressions: Expressions) -> Block:
@@ -148,7 +174,9 @@ def _to_block(saved: Any, expressions: Expressions) -> Block:
         for name, axes in _SHAPES.items()
     }
     roles = tuple(to_role(role, expressions) for role in typed(saved.get("roles", []), list))
-    return Block(states, series, starts, coefficients=coefficients, constraints=roles, **matrices)
+    densities = tuple(_to_density(x, expressions) for x in typed(saved.get("densities", []), list))
+    parts = {"coefficients": coefficients, "constraints": roles, "densities": densities}
+    return Block(states, series, starts, **parts | matrices)
 
 
 def from_role(constraint: constraints.Constraint) -> dict[str, Any]:
@@ -184,4 +212,4 @@ def to_role(saved: Any, expressions: Expressions) -> constraints.Constraint:
     require(len(values) == 1, "role")
     if kind is constraints.Bound:
         return constraints.Bound(values, typed(saved["name"], str), *to_numbers(saved["bounds"], 2))
-    return constraints.Period(values)
+    return kind(values)

@@ -48,6 +48,7 @@ class Switching(Estimable):
     ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"Switching takes a component or a sum of them, not {model!r}.")
+        model._structure.block.require_gaussian("Switching")
         if not isinstance(regimes, Mapping) or not regimes:
             raise ModelError(
                 "`regimes` must map labels to overrides, as {'calm': {}, 'wild': {'noise.var': "

@@ -53,7 +53,7 @@ def series_estimate(data: Observations, found: Normal, title: str, observed: Any
     """Predictions of the series, from the model's scale to the data's units."""
     moments = original.moments(found, data.needs.power)
     estimate = observation_estimate(data, moments, title, observed=observed)
-    if data.needs.power is None:
+    if data.needs.power is None and not isinstance(found, original.Skewed):
         return estimate
     return attrs.evolve(estimate, quantile=partial(_original_quantile, data, found))
 

@@ -1,5 +1,6 @@
 """Normal predictions of transformed data, in the data's own units."""
 
+from collections.abc import Callable
 from statistics import NormalDist
 
 import numpy as np
@@ -11,6 +12,18 @@ _SPACING = 0.25  # of the trapezoid rule, whose error under a normal density is 
 _REACH = 8.0  # standard deviations
 _REACH_BEFORE_POLE = 4.75  # all but a millionth of each tail
 _ORDERS = 12  # of Mehler's series, whose terms fall factorially
+
+
+class Skewed(Normal):
+    """Means and variances, in the data's units, of outcomes that have `quantile`s of their own."""
+
+    quantile: Callable[[float], np.ndarray]
+
+    @classmethod
+    def of(cls, mean: np.ndarray, var: np.ndarray, quantile: Callable) -> "Skewed":
+        found = cls(mean, var)
+        found.quantile = quantile
+        return found
 
 
 def moments(normal: Normal, power: float | None) -> Normal:
@@ -45,6 +58,8 @@ def _by_quadrature(normal: Normal, power: float) -> Normal:
 
 
 def quantile(normal: Normal, power: float | None, q: float) -> np.ndarray:
+    if isinstance(normal, Skewed):
+        return normal.quantile(q)
     centre = np.where(np.isinf(normal.var), 0, normal.mean)
     with np.errstate(invalid="ignore"):
         return boxcox.inverse(centre + NormalDist().inv_cdf(q) * np.sqrt(normal.var), power)

@@ -20,6 +20,8 @@ def standardized(signals: Signals) -> np.ndarray:
 def raw(signals: Signals) -> np.ndarray:
     """The errors given earlier periods, or where those leave one unknown, all earlier values."""
     errors = signals.data.y - signals.series("Z", signals.rows, PAST).mean
+    if signals.plan.block.densities:  # their innovations are not in the data's units
+        return errors
     return np.where(np.isnan(errors), signals.innovations()[0], errors)
 
 
@@ -28,6 +30,7 @@ def symmetric(signals: Signals) -> np.ndarray:
 
     A period in the diffuse phase has no such F, and stays standardized.
     """
+    signals.plan.block.require_gaussian("A symmetric residual")
     y, (mean, var) = signals.data.y, signals.series("Z", signals.rows, PAST)
     errors, found, seen = y - mean, standardized(signals), ~np.isnan(y)
     firsts = signals.period_rows

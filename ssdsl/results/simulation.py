@@ -8,6 +8,7 @@ from ssdsl.backends import ALL
 from ssdsl.backends.simulation import disturbances, propagate
 from ssdsl.backends.system import NumericSystem, entry_values
 from ssdsl.errors import ModelError, hint
+from ssdsl.likelihoods.laplace.densities import densities_of
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.results.signals import Signals
 from ssdsl.symbolic.symbols import finite_number
@@ -55,7 +56,7 @@ class Simulation:
     def __init__(
         self, lowered: Lowered, theta: np.ndarray, rng: np.random.Generator, initial: Any
     ) -> None:
-        self._lowered, self._rng = lowered, rng
+        self._lowered, self._theta, self._rng = lowered, theta, rng
         self._system = system = lowered.at(theta)
         self._paths, n_units = disturbances(system, rng), len(lowered.data.bounds) - 1
         self._begin(initial)
@@ -92,6 +93,11 @@ class Simulation:
             y[:, series] += loading * self._paths[periods, place]
         for absent in lowered.stream.unknown.values():
             y[absent] = np.nan
+        for density in densities_of(lowered):
+            known = np.flatnonzero(~np.isnan(y[:, density.series]))
+            density.require_valid(self._theta, known, with_data=False)
+            signal = y[known, density.series]
+            y[known, density.series] = density.draw(self._theta, signal, known, self._rng)
         span = lowered.data.span
         return y if span is None else _aggregated(y, span, lowered.data.aggregate)
 

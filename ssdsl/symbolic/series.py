@@ -164,6 +164,8 @@ def _cross_covariances(
 
 def loaded(block: Block, loadings: Mapping[str, sp.Expr]) -> Block:
     """The one process of `block`, entering each series with its loading."""
+    if block.densities:
+        raise ModelError("A distribution is no process, so no factor. Put it on series by `.on`.")
     column = sparse.nonzero({(i, 0): value for i, value in enumerate(loadings.values())})
     row = sparse.transpose(column)
     return attrs.evolve(

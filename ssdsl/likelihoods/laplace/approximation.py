@@ -194,7 +194,7 @@ class Approximation:
                 task.expansion[CURVATURE][at],
                 task.by_curvature[at],
             )
-            moves = (0 < by_w) & (by_w < 1) & (0 < g * g) & (g * g < task.typical[k])
+            moves = (by_w > 0) & (by_w < 1) & (g * g > 0) & (g * g < task.typical[k])
             by_g = np.divide(2 * (task.weight[at] - w * by_w), g, out=0 * g, where=moves)
             weights = np.ones(len(g)), response[at] - var[at] * by_g / 2, -var[at] * by_w / 2
             found += density.pull_back(task.theta, task.signal[at], weights)

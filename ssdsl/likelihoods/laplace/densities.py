@@ -15,7 +15,6 @@ from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import inputs_in, params_in
 from ssdsl.symbolic.tape import Tape
 
-EVERY = slice(None)
 _Y, _SIGNAL = sp.Dummy(real=True), sp.Dummy(real=True)
 _MOST_CLIMBS = 60  # steps towards an observation's own signal, which far away gain 1 each
 _PROBED = 64  # observations at which a density is tried for concavity,
@@ -83,6 +82,10 @@ class SeriesDensity:
     def seen(self) -> np.ndarray:
         return np.flatnonzero(self.y == self.y)
 
+    @property
+    def can_draw(self) -> bool:
+        return self.source._can_draw
+
     def sample(self, size: int) -> np.ndarray:
         """Places among the observations, spread evenly."""
         return np.arange(0, len(self.seen), len(self.seen) // size + 1)
@@ -136,14 +139,14 @@ class SeriesDensity:
             )
         return np.asarray(found, float)
 
-    def require_valid(self, theta: np.ndarray, rows: np.ndarray) -> None:
+    def require_valid(self, theta: np.ndarray, rows: np.ndarray, with_data: bool = True) -> None:
         """Refuses data that the distribution cannot have made, in these rows."""
         if self.data.span is not None and (self.data.span[rows, self.series] > 1).any():
             raise ModelError(
                 f"{self.density.term!r} describes single periods, so its series can have no "
                 "`span`. For counts over periods of different lengths, give an `exposure`."
             )
-        values = {"y": self.y[rows]} | self.params(theta, rows)
+        values = {"y": self.y[rows] if with_data else np.nan * rows} | self.params(theta, rows)
         for broken, template in self.source._faults(**values):
             if len(rows) and np.any(broken):
                 at = int(np.argmax(broken))

@@ -11,7 +11,7 @@ from ssdsl.backends import StatePosterior, backend_named
 from ssdsl.backends.disturbances import FilteredDisturbances, SolvedDisturbances
 from ssdsl.backends.system import NumericSystem, whitened
 from ssdsl.data import Observations
-from ssdsl.errors import DataError, Infeasible, ModelError, require_choice
+from ssdsl.errors import DataError, Infeasible, ModelError, require_choice, require_count
 from ssdsl.likelihoods.gaussian import checks
 from ssdsl.likelihoods.gaussian.compiled import CompiledGaussian
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
@@ -19,11 +19,13 @@ from ssdsl.likelihoods.gaussian.roles import Roles
 from ssdsl.likelihoods.gaussian.starts import frequencies_in
 from ssdsl.likelihoods.laplace.approximation import Approximation, First, with_noise_by_row
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, densities_of
+from ssdsl.likelihoods.laplace.sampling import Weighted
 from ssdsl.likelihoods.laplace.starts import first_signals, neutral, start_values, working_data
 from ssdsl.likelihoods.likelihood import KINDS, Likelihood, observed_in
 from ssdsl.lowering.evaluation import Lowering
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
+from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.starts import Starts
@@ -31,13 +33,15 @@ from ssdsl.symbolic.space import Space
 
 _RUNS = 8  # of the filter or the smoother, in an evaluation
 _PYTHON = 1e6  # operations that would fit in the time that Python adds to it
+_MOST_DRAWS = 10**7
+_STEP = 1e-3  # of a parameter's scale; the correction is small, and bends slowly
+_POOR_SHARE, _PLENTY = 0.1, 1000  # effective draws are poor below both this share and this number
 
 
 class Laplace(Likelihood):
     """The diffuse or marginal likelihood, with the signals integrated out about their mode."""
 
     advice = "Fix or tie some with `restrict`."
-    draws: int | None = None
 
     def __init__(self, structure: Structure, data: Observations, backend: str, kind: str) -> None:
         require_choice("likelihood", kind, KINDS)
@@ -63,9 +67,7 @@ class Laplace(Likelihood):
         """The same likelihood of other data."""
         return Laplace(self.structure, data, self.backend, self.kind)
 
-    def sampled(self, draws: int) -> Likelihood:
-        from ssdsl.likelihoods.laplace.sampling import Sampled
-
+    def sampled(self, draws: int) -> "Sampled":
         return Sampled(self.structure, self.data, self.backend, self.kind, draws)
 
     @cached_property
@@ -228,3 +230,55 @@ class Laplace(Likelihood):
                 raise DataError(f"Series {name!r} has no observations: every value is missing.")
             if at not in rigid and len(seen) > 1 and not np.ptp(seen):
                 raise DataError(f"Series {name!r} is constant, so there is no spread to estimate.")
+
+
+class Sampled(Laplace):
+    """Laplace's likelihood and states, corrected by importance sampling."""
+
+    needs_confirming = True
+    draws: int
+
+    def __init__(
+        self, structure: Structure, data: Observations, backend: str, kind: str, draws: int
+    ) -> None:
+        super().__init__(structure, data, backend, kind)
+        self.draws = require_count("`draws`", draws, 2)
+        if self.draws > _MOST_DRAWS:
+            raise ModelError(f"`draws` is {draws:,}; the limit is {_MOST_DRAWS:,}.")
+
+    def on(self, data: Observations) -> "Sampled":
+        return Sampled(self.structure, data, self.backend, self.kind, self.draws)
+
+    def approximations(self) -> Iterator[Objective]:
+        yield self._on_filter
+
+    @cached_property
+    def _latest(self) -> dict[bytes, Weighted]:
+        return {}
+
+    def posterior(self, theta: np.ndarray) -> Weighted:
+        if (known := self._latest.get(key := theta.tobytes())) is None:
+            with self.at_mode(theta) as (_, found):
+                known = Weighted(found, self.backend, self.draws)
+            self._latest = {key: known}
+        return known
+
+    def _correction(self, theta: np.ndarray) -> float:
+        return self.posterior(theta).log_mean_weight
+
+    def value(self, theta: np.ndarray) -> float:
+        return super().value(theta) + self._correction(theta)
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        (value, gradient, _), steps = super().evaluate(theta), self.starts({}).steps(theta, _STEP)
+        slopes = derivatives_along(self._correction, theta, np.diag(steps)) / steps
+        return Evaluation(value + self._correction(theta), gradient + slopes)
+
+    def cautions(self, theta: np.ndarray) -> list[str]:
+        effective = self.posterior(theta).effective_draws
+        if effective >= min(_POOR_SHARE * self.draws, _PLENTY):
+            return []
+        return [
+            f"Importance sampling has an effective sample size of {effective:.0f} from "
+            f"{self.draws:,} draws, so its results are unreliable. Take more `draws`, or none."
+        ]

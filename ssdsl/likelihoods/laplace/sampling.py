@@ -14,21 +14,13 @@ import numpy as np
 from ssdsl.backends import ALL, Horizon, StatePosterior, backend_named
 from ssdsl.backends.simulation import smoothed_draws
 from ssdsl.backends.system import Normal, NumericSystem, entry_values
-from ssdsl.data import Observations
-from ssdsl.errors import Infeasible, ModelError, require_count
+from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.laplace.approximation import Approximation
 from ssdsl.likelihoods.laplace.densities import SeriesDensity
-from ssdsl.likelihoods.laplace.likelihood import Laplace
 from ssdsl.likelihoods.laplace.mode import LOG, SLOPE
-from ssdsl.lowering.structure import Structure
-from ssdsl.optimize.differences import derivatives_along
-from ssdsl.optimize.objective import Evaluation, Objective
 
 _SEED = 1997
 _BATCH = 1 << 21  # values that are drawn at a time
-_MOST_DRAWS = 10**7
-_STEP = 1e-3  # of a parameter's scale; the correction is small, and bends slowly
-_POOR_SHARE, _PLENTY = 0.1, 1000  # effective draws are poor below both this share and this number
 
 
 class Weighted(StatePosterior):
@@ -117,55 +109,3 @@ def _as_matrix(system: NumericSystem, M: np.ndarray, size: int, rows: np.ndarray
     across = system.period_of(rows)[:, None] * width + M["col"]
     entries = entry_values(system, M, rows).ravel(), (down.ravel(), across.ravel())
     return csr_array(entries, (len(rows) * size, len(system.time) * width))
-
-
-class Sampled(Laplace):
-    """Laplace's likelihood and states, corrected by importance sampling."""
-
-    needs_confirming = True
-    draws: int
-
-    def __init__(
-        self, structure: Structure, data: Observations, backend: str, kind: str, draws: int
-    ) -> None:
-        super().__init__(structure, data, backend, kind)
-        self.draws = require_count("`draws`", draws, 2)
-        if self.draws > _MOST_DRAWS:
-            raise ModelError(f"`draws` is {draws:,}; the limit is {_MOST_DRAWS:,}.")
-
-    def on(self, data: Observations) -> "Sampled":
-        return Sampled(self.structure, data, self.backend, self.kind, self.draws)
-
-    def approximations(self) -> Iterator[Objective]:
-        yield self._on_filter
-
-    @cached_property
-    def _latest(self) -> dict[bytes, Weighted]:
-        return {}
-
-    def posterior(self, theta: np.ndarray) -> Weighted:
-        if (known := self._latest.get(key := theta.tobytes())) is None:
-            with self.at_mode(theta) as (_, found):
-                known = Weighted(found, self.backend, self.draws)
-            self._latest = {key: known}
-        return known
-
-    def _correction(self, theta: np.ndarray) -> float:
-        return self.posterior(theta).log_mean_weight
-
-    def value(self, theta: np.ndarray) -> float:
-        return super().value(theta) + self._correction(theta)
-
-    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
-        (value, gradient, _), steps = super().evaluate(theta), self.starts({}).steps(theta, _STEP)
-        slopes = derivatives_along(self._correction, theta, np.diag(steps)) / steps
-        return Evaluation(value + self._correction(theta), gradient + slopes)
-
-    def cautions(self, theta: np.ndarray) -> list[str]:
-        effective = self.posterior(theta).effective_draws
-        if effective >= min(_POOR_SHARE * self.draws, _PLENTY):
-            return []
-        return [
-            f"Importance sampling has an effective sample size of {effective:.0f} from "
-            f"{self.draws:,} draws, so its results are unreliable. Take more `draws`, or none."
-        ]

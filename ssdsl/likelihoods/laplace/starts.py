@@ -6,10 +6,10 @@ import numpy as np
 from ssdsl.likelihoods.gaussian.starts import Found, neutral_values
 from ssdsl.likelihoods.laplace.approximation import First
 from ssdsl.likelihoods.laplace.densities import SeriesDensity
+from ssdsl.limits import NEARLY_INFINITE
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.stream import input_size, variance_of_changes
 from ssdsl.lowering.structure import Structure
-from ssdsl.limits import NEARLY_INFINITE
 from ssdsl.optimize.objective import Given
 from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
 from ssdsl.symbolic.block import MATRICES

@@ -9,6 +9,7 @@ import pandas as pd
 from ssdsl.backends import ALL
 from ssdsl.data import Observations
 from ssdsl.errors import ModelError, listing, warn
+from ssdsl.results.original import Skewed
 from ssdsl.results.plots import drawing
 from ssdsl.results.plots.drawing import GREY, MOST_SERIES, Band
 from ssdsl.results.signals import Signals
@@ -160,7 +161,8 @@ def components(signals: Signals) -> Any:
     """The data and each smoothed component: in a stack, or in a row for each series."""
     data, block = signals.data, signals.lowered.structure.block
     n_series = min(block.n_series, MOST_SERIES)
-    filled, effects = Band.normal(*signals.interpolated()), Band.normal(*signals.components(ALL))
+    filled, effects = _filled(signals), Band.normal(*signals.components(ALL))
+    latent = {density.series for density in block.densities}
     noisy = {at for at, term in enumerate(block.terms) if term.states and term.H}
     without_noise = Band.normal(*signals.without_noise()) if noisy else effects
     tracks, n_units = _tracks(data.row_index(), _MOST_LINES)
@@ -171,7 +173,8 @@ def components(signals: Signals) -> Any:
         for series in range(n_series)
     ]
     # A lone term with no noise to leave out would only repeat the data.
-    terms = [own if len(own) > 1 or noisy.intersection(own) else [] for own in terms]
+    shown = (len(own) > 1 or noisy.intersection(own) or s in latent for s, own in enumerate(terms))
+    terms = [own if is_shown else [] for own, is_shown in zip(terms, shown, strict=True)]
     depth = 1 + max(map(len, terms))
     shape = (depth, 1) if n_series == 1 else (n_series, depth)
     figure, axes = drawing.grid(*shape, title, height=1.6)
@@ -180,6 +183,8 @@ def components(signals: Signals) -> Any:
     for series, (first, *rest) in enumerate(axes.reshape(n_series, depth)):
         drawing.entitle(first, name := data.series[series])
         handles |= _data(first, data, series, tracks, filled.at(np.s_[:, series]))
+        for number, (_, rows, when) in enumerate(tracks if series in latent else ()):
+            drawing.points(first, when, data.y[rows, series], f"C{number}")
         for ax, at in zip(rest, terms[series], strict=False):
             term, band = block.terms[at].name, effects
             if at in noisy:
@@ -193,6 +198,16 @@ def components(signals: Signals) -> Any:
     if len(tracks) > 1:
         drawing.legend(figure, handles)
     return figure
+
+
+def _filled(signals: Signals) -> Band:
+    """The interpolated series. A distribution that cannot be drawn has no known mean."""
+    if not all(density.source._can_draw for density in signals.plan.block.densities):
+        return Band(*np.full((3, *signals.data.y.shape), np.nan))
+    found = signals.interpolated()
+    if not isinstance(found, Skewed):
+        return Band.normal(*found)
+    return Band(found.mean, found.quantile(0.025), found.quantile(0.975))
 
 
 def _data(
