@@ -12,7 +12,7 @@ from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
 from ssdsl.compiled.cache import KernelCache
-from ssdsl.compiled.pipeline import RoutinePipeline
+from ssdsl.compiled.pipeline import KernelPipeline, RoutinePipeline
 from ssdsl.compiled.structs import Struct, struct
 
 Function = Callable[..., Any]
@@ -26,7 +26,7 @@ def kernel(function: Function) -> Any:
     """Compiles a function that Python calls, on first use, and keeps it on disk."""
     if config.DISABLE_JIT:
         return np.errstate(all="ignore")(function)
-    compiled = njit(**_OPTIONS)(function)
+    compiled = njit(pipeline_class=KernelPipeline, **_OPTIONS)(function)
     compiled._cache = KernelCache(function)
     return compiled
 

@@ -1,15 +1,112 @@
-"""A numba pipeline that nearly halves the wait for a first fit."""
+"""A numba pipeline for kernels, which takes about half of the usual time to compile them.
 
+It reaches into numba, so it serves only the versions that it was tried on.
+"""
+
+import gc
 from typing import Any
 
 import numba
 from llvmlite import binding
+from numba import types
+from numba.core import cgutils, lowering, typed_passes
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import register_pass
+from numba.np import arrayobj
 
-_TRIED = ((0, 60), (0, 68))  # the versions of numba whose code library `_ForLinking` knows
+_TRIED = ((0, 60), (0, 68))
+# Kernels have no closures, `with` blocks, unrolled tuples or functions that numba must inline.
+_NEEDLESS = {
+    "with_lifting",
+    "inline_closure_likes",
+    "inline_inlinables",
+    "inline_overloads",
+    "literal_unroll",
+    "LiteralPropagation",
+}
 
 
-class _ForLinking(Compiler):
+class _Indexing(lowering.Lower):
+    """Reads and writes an entry of an array in a few instructions. numba's own way allows for
+    negative indices at every access, which kernels may have only as a written-out number."""
+
+    def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
+        kind, place = self.typeof(value.name), self.typeof(index.name)
+        if isinstance(kind, types.UniTuple) and isinstance(place, types.IntegerLiteral):
+            item = self.builder.extract_value(
+                self.loadvar(value.name), place.literal_value % len(kind)
+            )
+        elif pointer := self._pointer(value, index):
+            item = arrayobj.load_item(self.context, self.builder, kind, pointer)
+        else:
+            return super().lower_getitem(resty, expr, value, index, signature)
+        return self.context.cast(self.builder, item, kind.dtype, resty)
+
+    def lower_setitem(self, target: Any, index: Any, value: Any, signature: Any) -> Any:
+        if not (pointer := self._pointer(target, index)):
+            return super().lower_setitem(target, index, value, signature)
+        kind = self.typeof(target.name)
+        return arrayobj.store_item(
+            self.context, self.builder, kind, self._cast_var(value, kind.dtype), pointer
+        )
+
+    def _pointer(self, array: Any, index: Any) -> Any:
+        kind, place = self.typeof(array.name), self.typeof(index.name)
+        is_tuple = isinstance(place, types.BaseTuple)
+        places = tuple(place) if is_tuple else (place,)
+        if not (isinstance(kind, types.Array) and kind.layout == "C" and kind.ndim == len(places)):
+            return None
+        if any(
+            types.unliteral(x) != types.intp or getattr(x, "literal_value", 0) < 0 for x in places
+        ):
+            return None
+        given = self.loadvar(index.name)
+        indices = cgutils.unpack_tuple(self.builder, given, len(places)) if is_tuple else [given]
+        return entry_pointer(self.context, self.builder, kind, self.loadvar(array.name), indices)
+
+
+def entry_pointer(context: Any, builder: Any, kind: Any, array: Any, indices: list[Any]) -> Any:
+    """The address of an entry of a contiguous array, or of the first with these leading indices."""
+    if kind.layout != "C":
+        raise TypeError("Kernels take vectors only from contiguous arrays.")
+    field = context.data_model_manager[kind].get_field_position
+    offset = indices[0]
+    for axis in range(1, kind.ndim):
+        offset = builder.mul(offset, builder.extract_value(array, [field("shape"), axis]))
+        if axis < len(indices):
+            offset = builder.add(offset, indices[axis])
+    return builder.gep(builder.extract_value(array, field("data")), [offset])
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "ssdsl_lowering"
+    lowering_class = _Indexing
+
+
+class _ForKernels(Compiler):
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            (_Lowering if step is typed_passes.NativeLowering else step, description)
+            for step, description in pipeline.passes
+            if step.name() not in _NEEDLESS
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+    def compile_extra(self, function: Any) -> Any:
+        """The collector would go through all that sympy and pandas hold, again and again."""
+        collects = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collects:
+                gc.enable()
+
+
+class _ForRoutines(_ForKernels):
     """numba optimises a function and makes machine code of it, and does both again in each
     caller. For a function that only kernels call, this skips the first round."""
 
@@ -32,4 +129,6 @@ def _set_aside(library: Any) -> None:
     library._final_module.name = code.name
 
 
-RoutinePipeline = _ForLinking if _TRIED[0] <= numba.version_info.short <= _TRIED[1] else Compiler
+_IS_TRIED = _TRIED[0] <= numba.version_info.short <= _TRIED[1]
+KernelPipeline = _ForKernels if _IS_TRIED else Compiler
+RoutinePipeline = _ForRoutines if _IS_TRIED else Compiler

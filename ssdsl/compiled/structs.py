@@ -33,7 +33,7 @@ from numba.extending import (
     typeof_impl,
     unbox,
 )
-from numba.np.numpy_support import from_dtype
+from numba.np.numpy_support import as_dtype, from_dtype
 
 # A non-zero entry of a matrix. At a row of the data its value is values[at + stride * row].
 ENTRY = np.dtype((np.record, [(name, np.int64) for name in ("row", "col", "at", "stride")]))
@@ -152,26 +152,33 @@ def _pointer(builder: Any, base: Any, offset: int, kind: Any) -> Any:
     return builder.bitcast(builder.gep(base, [cgutils.intp_t(offset)]), kind.as_pointer())
 
 
-def _constant(builder: Any, base: Any, offset: int, kind: Any) -> Any:
+def _unchanging(builder: Any, pointer: Any) -> Any:
     """Loads what no kernel changes, so that LLVM need not load it again after every store."""
-    value = builder.load(_pointer(builder, base, offset, kind))
+    value = builder.load(pointer)
     value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value
 
 
+def _constant(builder: Any, base: Any, offset: int, kind: Any) -> Any:
+    return _unchanging(builder, _pointer(builder, base, offset, kind))
+
+
 def _array_at(context: Any, builder: Any, kind: Any, instance: Any) -> Any:
-    array, item = context.make_array(kind)(context, builder), context.get_data_type(kind.dtype)
-    lengths = _constant(builder, instance, _SHAPE, cgutils.voidptr_t)
-    width = cgutils.intp_t.width // 8
-    shape = [_constant(builder, lengths, width * i, cgutils.intp_t) for i in range(kind.ndim)]
-    strides = [cgutils.intp_t(context.get_abi_sizeof(item))]
-    for length in reversed(shape[1:]):
-        strides.insert(0, builder.mul(strides[0], length))
+    """numba's array for an ndarray object. It has no owner, as kernels count no references."""
+    model = context.data_model_manager[kind]
+    item, field = context.get_data_type(kind.dtype), model.get_field_position
+    lengths = _constant(builder, instance, _SHAPE, cgutils.intp_t.as_pointer())
+    size = cgutils.intp_t(as_dtype(kind.dtype).itemsize)
+    array = builder.insert_value(model.get_value_type()(None), size, field("itemsize"))
+    count = cgutils.intp_t(1)
+    for axis in reversed(range(kind.ndim)):
+        length = _unchanging(builder, builder.gep(lengths, [cgutils.intp_t(axis)]))
+        array = builder.insert_value(array, length, [field("shape"), axis])
+        array = builder.insert_value(array, builder.mul(count, size), [field("strides"), axis])
+        count = builder.mul(count, length)
+    array = builder.insert_value(array, count, field("nitems"))
     data = _constant(builder, instance, _DATA, ir.PointerType(item))
-    context.populate_array(
-        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-    )
-    return array._getvalue()
+    return builder.insert_value(array, data, field("data"))
 
 
 @lower_getattr_generic(_StructType)

@@ -22,6 +22,7 @@ from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import models, register_model
 
 from ssdsl.compiled.kernels import instruction
+from ssdsl.compiled.pipeline import entry_pointer
 from ssdsl.compiled.structs import Array
 
 Lanes: TypeAlias = Any
@@ -64,14 +65,10 @@ def _lanes_at(array: Array, index: Any) -> Array:
 
 
 def _address(context: Any, builder: Any, kind: Any, value: Any, index: list[Any]) -> Any:
-    array = context.make_array(kind)(context, builder, value)
-    shape = cgutils.unpack_tuple(builder, array.shape)
     if len(index) < kind.ndim:  # a constant length spares the loops a stride
-        index, shape[-1] = [*index, cgutils.intp_t(0)], cgutils.intp_t(WIDTH)
-    strides = cgutils.unpack_tuple(builder, array.strides)
-    pointer = cgutils.get_item_pointer2(
-        context, builder, array.data, shape, strides, kind.layout, index
-    )
+        shape = context.data_model_manager[kind].get_field_position("shape")
+        value = builder.insert_value(value, cgutils.intp_t(WIDTH), [shape, kind.ndim - 1])
+    pointer = entry_pointer(context, builder, kind, value, index)
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
