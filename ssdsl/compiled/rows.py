@@ -102,20 +102,12 @@ def symmetrise(matrix: Array, scratch: Array) -> None:
 
 @routine
 def multiply(target: Array, entries: Array, values: Array, row: int, source: Array) -> None:
-    """target = M source, as far as `source` has rows. M has these entries, sorted by their rows,
-    at a row of the data."""
-    at = 0
-    while at < target.shape[1]:
-        index = 0
-        for i in range(len(target)):
-            lanes = splat(0.0)
-            while index < len(entries) and entries[index].row == i:
-                e = entries[index]
-                if e.col < len(source):
-                    lanes = muladd(values[e.at + e.stride * row], load(source, (e.col, at)), lanes)
-                index += 1
-            store(target, (i, at), lanes)
-        at += WIDTH
+    """target = M source, as far as `source` has rows. M has these entries at a row of the data."""
+    clear(target)
+    for index in range(len(entries)):
+        e = entries[index]
+        if e.col < len(source):
+            add_row(target, e.row, values[e.at + e.stride * row], source, e.col)
 
 
 @routine

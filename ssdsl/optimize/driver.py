@@ -1,7 +1,7 @@
 """Sets up the compiled multi-start for an objective, and serves it until it ends."""
 
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from ssdsl.optimize.constants import (
     EVALUATIONS_A_START,
     FIRST_RADIUS,
     SPARE_STARTS,
+    UNNOTICED_WORK,
+    WELL_DETERMINED,
     WORK_BETWEEN_PAUSES,
     WORK_FOR_STARTS,
 )
@@ -54,14 +56,37 @@ def from_starts(objective: Objective, starts: Starts, settings: Settings) -> lis
         quota = min(usual, max(affordable, 2))
         most = min(SPARE_STARTS * usual, max(affordable, SPARE_STARTS))
 
-    def blocks() -> Iterator[np.ndarray]:
-        for first in range(0, most, BLOCK):
+    own = 1 + len(starts.alternatives)
+    may_stop = not settings.starts and objective.has_information and starts.may_have_one_peak(roots)
+    may_stop &= (quota - own) * EVALUATIONS_A_START * objective.cost > UNNOTICED_WORK
+
+    def blocks(search: Search) -> Iterator[np.ndarray]:
+        if may_stop:
+            yield starts.points(roots, 0, own)
+            if _least_distance(search, transform, starts.power) > WELL_DETERMINED:
+                return
+        for first in range(own if may_stop else 0, most, BLOCK):
             points = starts.points(roots, first, min(first + BLOCK, most))
             if first == 0 and most > 1 and can_cycle(transform.layout):
                 points = aimed(points, transform, objective.frequencies())
             yield points
 
-    return _run(objective, starts, blocks(), quota, quota if quota < most else 0, settings)
+    return _run(objective, starts, blocks, quota, quota if quota < most else 0, settings)
+
+
+def _least_distance(search: Search, transform: Transform, power: np.ndarray) -> float:
+    """How many standard errors the best optimum is from a bound or a zero variance."""
+    optima, box, x = search.optima, transform.layout.box, search.optima.best_x
+    if not (optima.count and optima.decrease[optima.best] < CLOSE_ENOUGH):
+        return 0.0
+    room = np.minimum(x - transform.lower, transform.upper - x)
+    is_size = (power > 0) & (box.owner == np.arange(len(x)))
+    room[is_size] = np.minimum(room, np.abs(x) * box.degree)[is_size]
+    try:
+        factor = np.linalg.inv(np.linalg.cholesky(optima.best_B[:, : len(x)]))
+    except np.linalg.LinAlgError:
+        return 0.0
+    return float((room / np.sqrt((factor * factor).sum(axis=0))).min())
 
 
 def from_points(
@@ -75,13 +100,13 @@ def from_points(
     """Likewise from these parameters. `curvature` is minus the Hessian in the coordinates."""
     transform = transform_for(objective, starts)
     block = np.array([transform.coordinates(theta, inset) for theta in points])
-    return _run(objective, starts, [block], len(block), 0, settings, curvature)
+    return _run(objective, starts, lambda _: [block], len(block), 0, settings, curvature)
 
 
 def _run(
     objective: Objective,
     starts: Starts,
-    blocks: Iterable[np.ndarray],
+    blocks: Callable[[Search], Iterable[np.ndarray]],
     quota: int,
     patience: int,
     settings: Settings,
@@ -98,8 +123,8 @@ def _run(
     evaluator.concentrated = powers is not None and curvature is None
     search.powers[:] = powers if evaluator.concentrated else 0
     np.multiply(search.powers[search.owner], transform.layout.box.degree, search.x_powers)
-    for search.starts in blocks:
-        search.position = 0
+    for block in blocks(search):
+        search.starts, search.position = block, 0
         _serve(search, objective, transform, evaluator, call, settings.progress)
         if search.quota <= 0:
             break

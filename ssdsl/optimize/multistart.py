@@ -52,7 +52,9 @@ class Optima(Struct):
     value: Vector
     decrease: Vector  # that was still predicted
     iterations: Indices
-    history: Vector  # the values on the way to the best
+    history: Vector  # the values on the way to the best,
+    best_x: Vector  # where the optimiser left that,
+    best_B: Matrix  # and its curvature there
 
 
 @struct
@@ -75,7 +77,7 @@ class Search(Struct):
     starts: Matrix  # the block at hand
     position: int  # in that block
     quota: int  # the starts that are left to try,
-    patience: int  # and how many each disagreement adds
+    patience: int  # and how many each further optimum adds
     under_way: bool
     waiting: bool  # for the evaluator
     budget: int  # evaluations until the next pause
@@ -96,6 +98,8 @@ def new_search(layout: Layout) -> Search:
         **{name: np.zeros(MOST_OPTIMA) for name in ("value", "decrease")},
         iterations=np.zeros(MOST_OPTIMA, int),
         history=np.zeros(FIRST_HISTORY),
+        best_x=np.zeros(n),
+        best_B=padded(n, n),
     )
     return Search(
         optimiser=new_optimiser(n),
@@ -132,6 +136,7 @@ def _propose(search: Search, evaluator: Evaluator) -> bool:
             search.coefficients[lag] = tape.registers[tape.outputs[first + lag]]
         valid &= linalg.step_down(search.coefficients[:order], 1.0)
     evaluator.informed = search.has_information and (opt.iterations == 0 or opt.decrease > NEAR)
+    evaluator.least = -opt.value if opt.iterations else -np.inf
     return valid
 
 
@@ -162,6 +167,7 @@ def _hand_over(search: Search, evaluator: Evaluator) -> None:
     opt.trial_value, opt.informed = -evaluator.value, evaluator.informed
     if not np.isfinite(evaluator.value):
         opt.trial_value = np.inf
+    if opt.trial_value == np.inf or evaluator.value < evaluator.least:
         return
     machine.push_forward(tape)
     for i in range(len(opt.x)):
@@ -205,8 +211,8 @@ def _cannot_win(search: Search) -> bool:
 
 
 @routine
-def _record(search: Search) -> int:
-    """Puts the end of a start among the optima. Gives its place, or -1 if all are better."""
+def _record(search: Search) -> None:
+    """Puts the end of a start among the optima, unless there is no room and all are better."""
     opt, optima, at = search.optimiser, search.optima, search.optima.count
     for known in range(optima.count):
         if abs(opt.value - optima.value[known]) < SAME_HEIGHT:
@@ -217,27 +223,29 @@ def _record(search: Search) -> int:
             if optima.value[known] > optima.value[at]:
                 at = known
         if opt.value > optima.value[at]:
-            return -1
+            return
     elif at == optima.count:
         optima.count += 1
     elif opt.value + opt.decrease >= optima.value[at] + optima.decrease[at] - opt.tolerance:
-        return at
+        return
     if optima.count == 1 or at == optima.best or opt.value < optima.value[optima.best]:
         optima.best = at
         for i in range(opt.iterations):
             optima.history[i] = search.history[i]
+        for i in range(len(opt.x)):
+            optima.best_x[i] = opt.x[i]
+        rows.copy(optima.best_B, opt.B)
     optima.value[at], optima.decrease[at] = opt.value, abs(opt.decrease)
     optima.iterations[at] = opt.iterations
     for i in range(len(opt.x)):
         optima.x[at, i] = opt.x[i] * search.scale ** search.x_powers[i]
         optima.theta[at, i] = search.theta[i] * search.scale ** search.powers[i]
-    return at
 
 
 @routine
 def _advance(search: Search, evaluator: Evaluator) -> None:
     """Takes an evaluation, which may end the start."""
-    opt, before, best = search.optimiser, search.optimiser.iterations, search.optima.best
+    opt, before, known = search.optimiser, search.optimiser.iterations, search.optima.count
     _hand_over(search, evaluator)
     status, at = newton.iterate(opt), -1
     search.evaluations += 1
@@ -251,10 +259,10 @@ def _advance(search: Search, evaluator: Evaluator) -> None:
     if status != newton.INFEASIBLE and at < 0:
         if status == newton.GOING and not spent and not _cannot_win(search):
             return
-        at = _record(search)
+        _record(search)
     search.under_way = False
     search.quota -= 1
-    if at != best:
+    if search.optima.count > max(known, 1) or not search.optima.count:
         search.quota += search.patience
 
 

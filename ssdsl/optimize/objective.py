@@ -31,6 +31,7 @@ class Evaluator(Struct):
     theta: Vector
     informed: bool  # whether the information is wanted
     concentrated: bool
+    least: float  # a value below this needs no derivatives
     value: float
     gradient: Vector
     information: Matrix
@@ -39,7 +40,7 @@ class Evaluator(Struct):
 
 def new_evaluator(size: int) -> Evaluator:
     vectors = {"theta": np.zeros(size), "gradient": np.zeros(size)}
-    return Evaluator(information=padded(size, size), scale=1.0, **vectors)
+    return Evaluator(information=padded(size, size), scale=1.0, least=-np.inf, **vectors)
 
 
 class Objective:
@@ -107,7 +108,7 @@ class CompiledObjective(Objective):
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
         evaluator, call = self.compiled()
-        evaluator.theta[:], evaluator.concentrated = theta, False
+        evaluator.theta[:], evaluator.concentrated, evaluator.least = theta, False, -np.inf
         evaluator.informed = informed = informed and self.has_information
         if ((theta >= self.space.lower) & (theta <= self.space.upper)).all():
             call()

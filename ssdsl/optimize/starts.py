@@ -74,6 +74,11 @@ class Starts:
             count = min(2 + ar * ma + n_shapes - ar - ma, MOST_USUAL_ARMA)
         return count + len(self.alternatives)
 
+    def may_have_one_peak(self, roots: bool) -> bool:
+        """Cycles and moving averages have sharp maxima that are not the highest."""
+        layout = self.transform(roots).layout
+        return not (can_cycle(layout) or any(x.sign > 0 for x in layout.of_kind(Polynomial)))
+
     def points(self, roots: bool, first: int, end: int) -> np.ndarray:
         """The starts with these numbers, in the transform's coordinates; number 0 is `theta`."""
         if (roots, first, end) in self._kept:

@@ -104,9 +104,9 @@ def collapse(
         rows.add_row(dw, 0, -weights[i], dsum, 0)
         for row in range(m):
             delta[0, row] = parts.A[i, row, last] - A[row, last]
-        rows.copy(state.TP, parts.P[i])
-        rows.add_outer(state.TP, 1.0, delta, 0, delta, 0)
-        rows.add(P, weights[i], state.TP)
+        rows.copy(state.scratch, parts.P[i])
+        rows.add_outer(state.scratch, 1.0, delta, 0, delta, 0)
+        rows.add(P, weights[i], state.scratch)
         for column in range(len(dA)):
             rows.add(dA[column], weights[i], parts.dA[i, column])
             for row in range(m):
@@ -114,7 +114,7 @@ def collapse(
                 rows.add_row(dA[column], row, parts.A[i, row, j] - A[row, j], dw, 0)
         for row in range(m):
             rows.add(dP[row], weights[i], parts.dP[i, row])
-            rows.add_outer(dP[row], 1.0, state.TP, row, dw, 0)
+            rows.add_outer(dP[row], 1.0, state.scratch, row, dw, 0)
         rows.set_row(delta, 0, -weights[i], delta, 0)
         subtract_symmetric(dP, delta, parts.dA[i, len(dA) - 1])
 

@@ -14,6 +14,7 @@ from ssdsl.backends.kalman.step import FilterState, new_state
 from ssdsl.backends.system import NumericSystem, Terms
 from ssdsl.compiled import (
     Cube,
+    Flags,
     Matrix,
     Struct,
     Vector,
@@ -53,6 +54,7 @@ class Filter(Struct):
     last_A: Cube  # by unit, if they are wanted
     last_P: Cube
     invariant: bool  # whether P can settle
+    steady: Flags  # by period, with a history: whether it had
     settled: Vector  # the diagonal of P a period ago
     floor: float  # the share of a typical variance that stands in for an F of zero
     n_exact: int  # observations whose F is zero
@@ -83,6 +85,7 @@ def new_filter(system: NumericSystem, history: bool, checkpoints: bool) -> Filte
         kept_A=padded(slots, *state.A.shape),
         kept_P=padded(slots, *state.P.shape),
         invariant=_is_invariant(system),
+        steady=np.zeros(n if history else 0, bool),
         settled=np.zeros(system.n_states),
         largest=np.zeros(p),
         smallest=np.zeros(p),
@@ -204,6 +207,8 @@ def _filter_unit(run: Filter, unit: int) -> None:
     for period in range(system.units[unit], system.units[unit + 1]):
         complete = run.invariant and _is_complete(system, period)
         steady = complete and calm > len(state.P) + 1
+        if run.stride:
+            run.steady[period] = steady
         predict(run, state, unit, period, steady)
         for row in range(system.periods[period], system.periods[period + 1]):
             for series in range(p):

@@ -14,7 +14,19 @@ from ssdsl.backends.kalman.filter import Filter
 from ssdsl.backends.kalman.sensitivity import Sensitivity, new_sensitivity
 from ssdsl.backends.kalman.step import FilterState
 from ssdsl.backends.system import NumericSystem, Tangents
-from ssdsl.compiled import WIDTH, Call, Matrix, Struct, bind, kernel, padded, routine, rows, struct
+from ssdsl.compiled import (
+    WIDTH,
+    Call,
+    Cube,
+    Matrix,
+    Struct,
+    bind,
+    kernel,
+    padded,
+    routine,
+    rows,
+    struct,
+)
 from ssdsl.compiled.gram import Gram, add_to_gram, begin_gram, finish_gram, new_gram
 from ssdsl.compiled.vectors import load, store
 
@@ -29,6 +41,8 @@ class _Information(Struct):
     tangents: Tangents
     d: Sensitivity
     effects: DiffuseEffects  # with dv as further responses
+    dK: Cube  # by series
+    dF: Matrix
     W: Matrix
     b: Matrix  # one row: the estimates, and 1
     gram: Gram
@@ -51,6 +65,8 @@ def new_information(filtered: Filter, tangents: Tangents, matrix: Matrix) -> Cal
         tangents=tangents,
         d=new_sensitivity(system, len(matrix), 1),
         effects=new_effects(system, filtered.e.shape[1] + len(matrix)),
+        dK=padded(len(system.H), system.n_states, len(matrix)),
+        dF=padded(len(system.H), len(matrix)),
         W=padded(width, width),
         b=padded(1, width),
         gram=new_gram(matrix),
@@ -76,9 +92,8 @@ def _begin(task: _Information, state: FilterState, unit: int) -> None:
 
 
 @routine
-def _add_observation(task: _Information, state: FilterState, unit: int) -> None:
+def _add_innovation(task: _Information, state: FilterState, unit: int) -> None:
     effects, d, first = task.effects, task.d, state.e.shape[1]
-    add_to_gram(task.gram, np.sqrt(0.5) / state.F, d.dF, 0)
     effects.F = state.F
     if effects.n_common:
         for at in range(0, first, WIDTH):
@@ -93,17 +108,29 @@ def _add_observation(task: _Information, state: FilterState, unit: int) -> None:
 
 
 @routine
-def _observe(task: _Information, state: FilterState, unit: int, row: int, series: int) -> None:
-    system, values = task.run.system, task.run.system.values
-    step.innovation_variance(system, values, row, series, state)
-    if state.F > 0:
-        step.innovation(system, values, row, series, state)
-        sensitivity.innovation(system, values, task.tangents.values, row, series, state, task.d)
-        sensitivity.optimal_gain(state, task.d)
-        sensitivity.update(state, task.d)
-        step.update_mean(state)
+def _observe(task: _Information, unit: int, row: int, series: int, steady: bool) -> None:
+    """In the steady state the gain and the variance repeat, and so do their derivatives."""
+    run, system, state, d = task.run, task.run.system, task.run.state, task.d
+    values, dvalues, at = system.values, task.tangents.values, row * run.stride + series
+    if steady:
+        state.F = run.F[at]
+        rows.set_row(state.K, 0, 1.0, run.K, at)
+    else:
+        step.innovation_variance(system, values, row, series, state)
+    if not state.F > 0:
+        return
+    if not steady:
+        sensitivity.innovation_variance(system, values, dvalues, row, series, state, d)
+        sensitivity.optimal_gain(state, task.dK[series], d)
+        rows.set_row(task.dF, series, 1.0, d.dF, 0)
+        sensitivity.update_cov(state, d)
         step.update_cov(state)
-        _add_observation(task, state, unit)
+    step.innovation(system, values, row, series, state)
+    sensitivity.innovation(system, values, dvalues, row, series, state.A, d)
+    sensitivity.update_mean(state, task.dK[series], d)
+    step.update_mean(state)
+    add_to_gram(task.gram, np.sqrt(0.5) / state.F, task.dF, series)
+    _add_innovation(task, state, unit)
 
 
 @kernel
@@ -115,14 +142,15 @@ def _run(task: _Information) -> None:
     for unit in range(len(system.units) - 1):
         _begin(task, state, unit)
         for period in range(system.units[unit], system.units[unit + 1]):
-            first = system.periods[period]
+            first, steady = system.periods[period], task.run.steady[period]
             if period > system.units[unit]:
                 sensitivity.predict_mean(system, values, dvalues, first, state.A, d)
                 step.predict_mean(system, values, first, state)
-                step.predict_cov(system, values, first, state)
-                sensitivity.predict_cov(system, values, dvalues, first, state.TP, d)
+                if not steady:
+                    step.predict_cov(system, values, first, state)
+                    sensitivity.predict_cov(system, values, dvalues, first, state.T, d)
             for row in range(first, system.periods[period + 1]):
                 for series in range(system.y.shape[1]):
                     if not np.isnan(system.y[row, series]):
-                        _observe(task, state, unit, row, series)
+                        _observe(task, unit, row, series, steady)
     finish_gram(task.gram)

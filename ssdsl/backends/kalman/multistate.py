@@ -131,9 +131,9 @@ def _diffuse_gain(run: Multistate, j: int, branch: int) -> float:
         rows.add(d.dK, -1 / e, d.dA[column])
         rows.add_outer(d.dK, -1 / e, state.K, 0, d.de, column)
         rows.add_row(run.q.d, branch, -1 / e, d.de, column)
-        rows.set_row(state.TP, 0, -state.F, state.K, 0)
-        rows.add_row(state.TP, 0, 1.0, state.Pz, 0)
-        sensitivity.subtract_symmetric(d.dP, state.TP, d.dK)
+        rows.set_row(state.scratch, 0, -state.F, state.K, 0)
+        rows.add_row(state.scratch, 0, 1.0, state.Pz, 0)
+        sensitivity.subtract_symmetric(d.dP, state.scratch, d.dK)
     return -np.log(abs(e) / run.scale[j])
 
 
@@ -143,7 +143,7 @@ def _density(run: Multistate, branch: int) -> float:
     d, F, e = run.d, run.state.F, run.state.e[0, len(run.scale)]
     rows.add_row(run.q.d, branch, (e * e / F - 1) / F / 2, d.dF, 0)
     rows.add_row(run.q.d, branch, -e / F, d.de, len(d.de) - 1)
-    sensitivity.optimal_gain(run.state, d)
+    sensitivity.optimal_gain(run.state, d.dK, d)
     return -(LOG_2PI + np.log(F) + e * e / F) / 2
 
 
@@ -151,7 +151,7 @@ def _density(run: Multistate, branch: int) -> float:
 def _update_cov(run: Multistate, values: Array, row: int, series: int) -> None:
     """P ← (I − K z) P (I − K z)′ + K h K′. This form holds for any gain, and keeps its accuracy
     where an observation takes most of a variance."""
-    system, state, P, rest = run.system, run.state, run.state.P, run.state.TP
+    system, state, P, rest = run.system, run.state, run.state.P, run.state.scratch
     rows.add_outer(P, -1.0, state.Pz, 0, state.K, 0)
     rows.set_row(rest, 0, values[system.H[series].at + system.H[series].stride * row], state.K, 0)
     for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
@@ -159,16 +159,17 @@ def _update_cov(run: Multistate, values: Array, row: int, series: int) -> None:
         if z.col < len(P):
             rows.add_row(rest, 0, -values[z.at + z.stride * row], P, z.col)
     rows.add_outer(P, 1.0, state.K, 0, rest, 0)
-    rows.symmetrise(P, state.PT)
+    rows.symmetrise(P, state.scratch)
 
 
 @routine
 def _observe(run: Multistate, regime: int, branch: int, row: int, series: int) -> bool:
     """Takes an observation into the state and the branch. True in the diffuse phase."""
-    system, state, values = run.system, run.state, run.values[regime]
+    system, state, values, dvalues = run.system, run.state, run.values[regime], run.dvalues[regime]
     step.innovation_variance(system, values, row, series, state)
     step.innovation(system, values, row, series, state)
-    sensitivity.innovation(system, values, run.dvalues[regime], row, series, state, run.d)
+    sensitivity.innovation_variance(system, values, dvalues, row, series, state, run.d)
+    sensitivity.innovation(system, values, dvalues, row, series, state.A, run.d)
     j = _pivot(run, values, row, series)
     if j < 0 and state.F == 0:  # an exact prediction rules the branch out, or else has no density
         missed = abs(state.e[0, len(run.scale)]) > _ROUNDING * abs(system.y[row, series])
@@ -176,7 +177,8 @@ def _observe(run: Multistate, regime: int, branch: int, row: int, series: int) -
         return False
     run.q.logs[branch] += _diffuse_gain(run, j, branch) if j >= 0 else _density(run, branch)
     if len(state.P):
-        sensitivity.update(state, run.d)
+        sensitivity.update_mean(state, run.d.dK, run.d)
+        sensitivity.update_cov(state, run.d)
         step.update_mean(state)
         _update_cov(run, values, row, series)
     if j >= 0:
@@ -203,7 +205,7 @@ def _branch_out(run: Multistate, period: int, j: int, i: int, opening: bool) -> 
             sensitivity.predict_mean(system, values, dvalues, row, state.A, run.d)
             step.predict_mean(system, values, row, state)
             step.predict_cov(system, values, row, state)
-            sensitivity.predict_cov(system, values, dvalues, row, state.TP, run.d)
+            sensitivity.predict_cov(system, values, dvalues, row, state.T, run.d)
 
 
 @routine

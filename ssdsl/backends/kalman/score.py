@@ -42,7 +42,7 @@ def _score_transition(back: Smoother, period: int, P: Array) -> None:
         if ONE < e.at < system.n_dependent:
             derivative = rows.dot_rows(back.r_later, e.row, back.x, e.col)
             if e.col < len(P):
-                derivative -= rows.dot_rows(back.NT, e.row, P, e.col)
+                derivative -= rows.dot_rows(back.T.XM, e.row, P, e.col)
             back.run.terms.by_values[e.at + e.stride * system.periods[period]] += derivative
 
 

@@ -6,6 +6,7 @@ Each d-array is its namesake in `FilterState`, with the parameters on one more, 
 from ssdsl.backends.kalman.step import FilterState
 from ssdsl.backends.system import ONE, NumericSystem
 from ssdsl.compiled import WIDTH, Array, Cube, Matrix, Struct, padded, routine, rows, struct
+from ssdsl.compiled.congruence import Congruence
 from ssdsl.compiled.vectors import load, muladd, store
 
 
@@ -22,20 +23,25 @@ class Sensitivity(Struct):
     dF: Matrix  # one row
     half: Cube  # scratch space, like dP
     column: Matrix  # likewise, like dK
+    flat_dP: Matrix  # the same memory, with the last two axes as one
+    flat_half: Matrix
 
 
 def new_sensitivity(system: NumericSystem, n_params: int, n_columns: int) -> Sensitivity:
     m = system.n_states
+    dP, half = padded(2, m, m, n_params)
     return Sensitivity(
         first=system.n_effects + 1 - n_columns,
         dA=padded(n_columns, m, n_params),
-        dP=padded(m, m, n_params),
+        dP=dP,
         de=padded(n_columns, n_params),
         dPz=padded(m, n_params),
         dK=padded(m, n_params),
         dF=padded(1, n_params),
-        half=padded(m, m, n_params),
+        half=half,
         column=padded(m, n_params),
+        flat_dP=dP.reshape(m, m * dP.shape[2]),
+        flat_half=half.reshape(m, m * dP.shape[2]),
     )
 
 
@@ -55,17 +61,36 @@ def predict_mean(
 
 
 @routine
+def _transform(T: Congruence, values: Array, row: int, d: Sensitivity) -> None:
+    """dP ← T dP T′"""
+    dP, m = d.dP, len(d.dP)
+    if T.is_diagonal:
+        for i in range(m):
+            for j in range(m):
+                factor = T.diagonal[0, i] * T.diagonal[0, j]
+                if factor != 1:
+                    rows.set_row(dP[i], j, factor, dP[i], j)
+        return
+    rows.multiply(d.flat_half, T.entries, values, row, d.flat_dP)
+    rows.clear(d.flat_dP)
+    for index in range(len(T.entries)):
+        e = T.entries[index]
+        if e.col < m:
+            value = values[e.at + e.stride * row]
+            for i in range(e.row + 1):
+                rows.add_row(dP[e.row], i, value, d.half[i], e.col)
+    for i in range(m):
+        for j in range(i):
+            rows.set_row(dP[j], i, 1.0, dP[i], j)
+
+
+@routine
 def predict_cov(
-    system: NumericSystem, values: Array, dvalues: Array, row: int, TP: Array, d: Sensitivity
+    system: NumericSystem, values: Array, dvalues: Array, row: int, T: Congruence, d: Sensitivity
 ) -> None:
     """dP ← T dP T′ + dT (T P)′ + (T P) dT′ + dQ, once the filter has formed T P."""
-    dP, m = d.dP, len(TP)
-    for i in range(m):
-        rows.multiply(d.column, system.T, values, row, dP[i])
-        for j in range(m):
-            rows.set_row(d.half[j], i, 1.0, d.column, j)
-    for i in range(m):
-        rows.multiply(dP[i], system.T, values, row, d.half[i])
+    dP, TP, m = d.dP, T.MX, len(d.dP)
+    _transform(T, values, row, d)
     for index in range(len(system.T)):
         e = system.T[index]
         if ONE < e.at < system.n_dependent and e.col < m:
@@ -85,26 +110,42 @@ def innovation(
     dvalues: Array,
     row: int,
     series: int,
+    A: Array,
+    d: Sensitivity,
+) -> None:
+    """de = −z dA − dz A"""
+    for column in range(len(d.de)):
+        rows.clear_row(d.de, column)
+        for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
+            z = system.Z[index]
+            at = z.at + z.stride * row
+            if z.col < len(d.dP):
+                rows.add_row(d.de, column, -values[at], d.dA[column], z.col)
+            if ONE < z.at < system.n_dependent:
+                rows.add_row(d.de, column, -A[z.col, d.first + column], dvalues, at)
+
+
+@routine
+def innovation_variance(
+    system: NumericSystem,
+    values: Array,
+    dvalues: Array,
+    row: int,
+    series: int,
     state: FilterState,
     d: Sensitivity,
 ) -> None:
-    """de = −z dA − dz A,  dPz = dP z′ + P dz′,  dF = z dPz + dz Pz + dh"""
+    """dPz = dP z′ + P dz′,  dF = z dPz + dz Pz + dh"""
     m, noise = len(state.P), system.H[series]
     first, end = system.Z_starts[series], system.Z_starts[series + 1]
-    rows.clear(d.de)
     rows.clear(d.dPz)
     rows.clear_row(d.dF, 0)
     for index in range(first, end):
         z = system.Z[index]
-        at = z.at + z.stride * row
         if z.col < m:
+            at = z.at + z.stride * row
             rows.add(d.dPz, values[at], d.dP[z.col])
-            for column in range(len(d.de)):
-                rows.add_row(d.de, column, -values[at], d.dA[column], z.col)
-        if ONE < z.at < system.n_dependent:
-            for column in range(len(d.de)):
-                rows.add_row(d.de, column, -state.A[z.col, d.first + column], dvalues, at)
-            if z.col < m:
+            if ONE < z.at < system.n_dependent:
                 rows.add_outer(d.dPz, 1.0, state.P, z.col, dvalues, at)
                 rows.add_row(d.dF, 0, state.Pz[0, z.col], dvalues, at)
     for index in range(first, end):
@@ -116,12 +157,13 @@ def innovation(
 
 
 @routine
-def optimal_gain(state: FilterState, d: Sensitivity) -> None:
+def optimal_gain(state: FilterState, dK: Array, d: Sensitivity) -> None:
     """dK = (dPz − K dF) / F"""
     precision = 1 / state.F
-    for i in range(len(d.dK)):
-        rows.set_row(d.dK, i, precision, d.dPz, i)
-        rows.add_row(d.dK, i, -precision * state.K[0, i], d.dF, 0)
+    for at in range(0, dK.shape[1], WIDTH):
+        dF = load(d.dF, (0, at))
+        for i in range(len(dK)):
+            store(dK, (i, at), muladd(-state.K[0, i], dF, load(d.dPz, (i, at))) * precision)
 
 
 @routine
@@ -138,10 +180,19 @@ def subtract_symmetric(dP: Array, v: Array, dv: Array) -> None:
 
 
 @routine
-def update(state: FilterState, d: Sensitivity) -> None:
-    """dA += dK e + K de,  dP −= K g′ + g K′  with  g = dPz − K dF / 2"""
+def update_mean(state: FilterState, dK: Array, d: Sensitivity) -> None:
+    """dA += dK e + K de"""
     for column in range(len(d.dA)):
-        rows.add(d.dA[column], state.e[0, d.first + column], d.dK)
-        rows.add_outer(d.dA[column], 1.0, state.K, 0, d.de, column)
+        dA, e = d.dA[column], state.e[0, d.first + column]
+        for at in range(0, dA.shape[1], WIDTH):
+            de = load(d.de, (column, at))
+            for i in range(len(dA)):
+                lanes = muladd(e, load(dK, (i, at)), load(dA, (i, at)))
+                store(dA, (i, at), muladd(state.K[0, i], de, lanes))
+
+
+@routine
+def update_cov(state: FilterState, d: Sensitivity) -> None:
+    """dP −= K g′ + g K′  with  g = dPz − K dF / 2"""
     rows.add_outer(d.dPz, -0.5, state.K, 0, d.dF, 0)
     subtract_symmetric(d.dP, state.K, d.dPz)

@@ -92,8 +92,8 @@ def _revise(run: Filter, asked: Questions, period: int) -> None:
     A += w′e / F        P −= w′w / F        C −= K w
     """
     system, state, C, w = run.system, asked.state, asked.C, asked.state.Pz
-    rows.multiply(state.TP, system.T, system.values, system.periods[period], C)
-    rows.copy(C, state.TP)
+    rows.multiply(state.scratch, system.T, system.values, system.periods[period], C)
+    rows.copy(C, state.scratch)
     for row in range(system.periods[period], system.periods[period + 1]):
         for series in range(run.stride):
             at = row * run.stride + series

@@ -15,11 +15,11 @@ from ssdsl.compiled import (
     WIDTH,
     Array,
     Cube,
-    Entries,
     Indices,
     Matrix,
     Struct,
     Vector,
+    congruence,
     inlined,
     kernel,
     padded,
@@ -28,6 +28,7 @@ from ssdsl.compiled import (
     square,
     struct,
 )
+from ssdsl.compiled.congruence import Congruence, new_congruence
 from ssdsl.compiled.vectors import load, muladd, store
 
 # The backward pass divides by F. For an exact observation this share of a typical variance stands
@@ -40,13 +41,11 @@ class Smoother(Struct):
     """The running quantities of the backward pass, and its scratch space."""
 
     run: Filter
-    transposed: Entries  # T′
+    T: Congruence  # by T′, which leaves N T from the start of the period after
     W: Matrix
     r: Matrix
     N: Matrix
     r_later: Matrix  # r at the start of the period after
-    NT: Matrix  # N there, times T
-    TN: Matrix
     u: Matrix  # two rows: u, and scratch
     NK: Matrix  # three rows: N K, and scratch
     D: float
@@ -68,13 +67,11 @@ def new_smoother(filtered: Filter, wanted: Array | None = None) -> Smoother:
         wanted = np.array([*{col for _, col, at, _ in both if ONE < at < system.n_dependent}], int)
     return Smoother(
         run=filtered,
-        transposed=np.array(sorted((j, i, *rest) for i, j, *rest in entries if j < m), ENTRY),
+        T=new_congruence(np.array([(j, i, *rest) for i, j, *rest in entries if j < m], ENTRY), m),
         W=padded(width, width),
         r=padded(m, width),
         N=square(m),
         r_later=padded(m, width),
-        NT=square(m),
-        TN=square(m),
         u=padded(2, width),
         NK=padded(3, m),
         x=padded(system.n_extended + 1, width),
@@ -167,11 +164,8 @@ def pass_transition(back: Smoother, period: int) -> None:
     """r ← T′r,  N ← T′N T"""
     values, row = back.run.system.values, back.run.system.periods[period]
     rows.copy(back.r_later, back.r)
-    rows.multiply(back.r, back.transposed, values, row, back.r_later)
-    rows.multiply(back.TN, back.transposed, values, row, back.N)
-    rows.transpose(back.NT, back.TN)
-    rows.multiply(back.N, back.transposed, values, row, back.NT)
-    rows.symmetrise(back.N, back.TN)
+    rows.multiply(back.r, back.T.entries, values, row, back.r_later)
+    congruence.transform(back.T, values, row, back.N)
 
 
 @inlined
@@ -227,7 +221,7 @@ def _keep_state(back: Smoother, period: int, is_last: bool, at: int, out: Output
     if not is_last:
         lag_cov = out.lag_cov[period + 1]
         rows.multiply(lag_cov, system.T, system.values, system.periods[period + 1], P)
-        _subtract_product(back, lag_cov, back.P, back.NT, P)
+        _subtract_product(back, lag_cov, back.P, back.T.XM, P)
     rows.copy(back.P, P)
 
 

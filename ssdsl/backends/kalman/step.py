@@ -6,7 +6,19 @@ Given the diffuse effects b, the extended state has mean A (b, 1) and α has cov
 import numpy as np
 
 from ssdsl.backends.system import NumericSystem
-from ssdsl.compiled import Array, Matrix, Struct, inlined, padded, routine, rows, square, struct
+from ssdsl.compiled import (
+    Array,
+    Matrix,
+    Struct,
+    congruence,
+    inlined,
+    padded,
+    routine,
+    rows,
+    square,
+    struct,
+)
+from ssdsl.compiled.congruence import Congruence, new_congruence
 
 _ROUNDING = 1e-14  # a variance that one update shrinks by this much has become zero
 _NOISELESS = 1e-8  # noise below this share of F may leave a state exactly known
@@ -24,8 +36,8 @@ class FilterState(Struct):
     signal: float  # z P z′, or zero if that is only rounding
     F: float  # the innovation's variance given b
     TA: Matrix
-    TP: Matrix
-    PT: Matrix
+    T: Congruence
+    scratch: Matrix  # like P
 
 
 def new_state(system: NumericSystem) -> FilterState:
@@ -37,8 +49,8 @@ def new_state(system: NumericSystem) -> FilterState:
         Pz=padded(1, m),
         K=padded(1, m),
         TA=padded(m, width),
-        TP=square(m),
-        PT=square(m),
+        T=new_congruence(system.T, m),
+        scratch=square(m),
     )
 
 
@@ -117,13 +129,10 @@ def predict_mean(system: NumericSystem, values: Array, row: int, state: FilterSt
 def predict_cov(system: NumericSystem, values: Array, row: int, state: FilterState) -> None:
     """P ← T P T′ + Q"""
     P = state.P
-    rows.multiply(state.TP, system.T, values, row, P)
-    rows.transpose(state.PT, state.TP)
-    rows.multiply(P, system.T, values, row, state.PT)
+    congruence.transform(state.T, values, row, P)
     for index in range(len(system.Q)):
         e = system.Q[index]
         P[e.row, e.col] += values[e.at + e.stride * row]
-    rows.symmetrise(P, state.PT)
 
 
 @inlined

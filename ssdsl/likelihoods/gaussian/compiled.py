@@ -166,6 +166,9 @@ def _evaluate(task: _Task) -> None:
     if not np.isfinite(value):
         return
     task.precise &= own.precise
+    evaluator.value = value
+    if value < evaluator.least:
+        return
     own.with_logdet, own.quad_weight = task.keeps_own, 1 / scale
     invoke(task.own.score)
     if task.sign != 0:
@@ -176,4 +179,3 @@ def _evaluate(task: _Task) -> None:
         invoke(task.own.information)
     _add_dropped_rows(task, evaluator.informed)
     invoke(task.pull_back)
-    evaluator.value = value

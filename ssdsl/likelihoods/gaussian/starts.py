@@ -10,6 +10,7 @@ from ssdsl.likelihoods.gaussian.roles import Roles, ridges
 from ssdsl.lowering.stream import input_size, variance_of_changes
 from ssdsl.lowering.structure import Structure
 from ssdsl.optimize.objective import Given
+from ssdsl.optimize.pieces import Cholesky
 from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.constraints import Slopes
@@ -21,6 +22,7 @@ _PERSISTENCE = 0.5  # on the diagonal of T
 _COUPLING = 0.02  # off it, in the states' scales: small, but it hides no parameter as 0 might
 _DAMPING = 0.8  # of the range of a bounded parameter of T
 _WEAK = 0.02  # a share of the first principal component too small to take the factor's scale from
+_CORRELATED = 0.95  # of the data's correlations, which keeps a start from being singular
 _SLOW_CYCLES = 3  # that must fit in the data, for a peak of the periodogram to be no trend
 
 Found = dict[int, tuple[float, float]]  # values and scales by position
@@ -31,7 +33,30 @@ def start_values(structure: Structure, data: Observations, given: Given) -> Star
     roles, space = structure.derived(Roles), structure.space
     found = _two_stage_slopes(space, data) | _principal_loadings(roles, structure.block, data)
     sizes = np.array([input_size(data, symbol) for symbol in roles.inputs])
-    return neutral_values(structure, sizes, variance_of_changes(data.y), given, found)
+    starts = neutral_values(structure, sizes, variance_of_changes(data.y), given, found)
+    if len(data.series) > 1 and len(data.y) > 2 and not with_declared(space, given):
+        _correlate(starts, roles, sizes, data)
+    return starts
+
+
+def _correlate(starts: Starts, roles: Roles, input_sizes: np.ndarray, data: Observations) -> None:
+    """A free covariance matrix with a row for each of several series starts with the correlations
+    of their changes."""
+    matrices = starts.transform(False).layout.of_kind(Cholesky)
+    if not matrices:
+        return
+    reach, series = roles.scales(input_sizes) > 0, {}
+    for name, i, variance in roles.diagonal:
+        reached = [i] if name == "H" else np.flatnonzero(reach[:, i]).tolist()
+        series[variance] = reached[0] if len(reached) == 1 else None
+    correlations = _correlations(np.diff(data.y, axis=0))[1]
+    for matrix in matrices:
+        own = [series.get(roles.space.params[i]) for i in matrix.diagonal]
+        if None not in own and len(set(own)) == len(own):
+            sizes = np.sqrt(starts.theta[matrix.diagonal])
+            shrunk = _CORRELATED * correlations[np.ix_(own, own)]
+            np.fill_diagonal(shrunk, 1)
+            starts.theta[matrix.at] = (shrunk * np.outer(sizes, sizes))[matrix.rows, matrix.columns]
 
 
 def neutral_values(
@@ -196,8 +221,8 @@ def _principal_loadings(roles: Roles, block: Block, data: Observations) -> Found
     states = sorted({j for (_, j), x in block.Z.items() if x in position})
     for rank, state in enumerate(states if len(data.y) > 2 else ()):
         wanders = block.starts[state] == Start.DIFFUSE
-        sizes, vectors = _principal_components(np.diff(data.y, axis=0) if wanders else data.y)
-        direction = vectors[:, -1 - rank % len(sizes)]
+        sizes, correlations = _correlations(np.diff(data.y, axis=0) if wanders else data.y)
+        direction = np.linalg.eigh(correlations)[1][:, -1 - rank % len(sizes)]
         direction = direction * np.copysign(1, direction[np.abs(direction).argmax()])
         column, factor = {s: x for (s, j), x in block.Z.items() if j == state}, 1.0
         if anchors := [s for s, x in column.items() if x.is_number]:
@@ -211,13 +236,14 @@ def _principal_loadings(roles: Roles, block: Block, data: Observations) -> Found
     return found
 
 
-def _principal_components(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _correlations(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Standard deviations, and correlations that gaps shrink but leave semidefinite."""
     seen = y == y
     counts, y = np.maximum(seen.sum(axis=0), 1), np.where(seen, y, 0)
     centred = (y - y.sum(axis=0) / counts) * seen
     sizes = np.sqrt((centred**2).sum(axis=0) / counts)
     sizes[sizes == 0] = 1
-    return sizes, np.linalg.eigh(centred.T @ centred / np.outer(sizes, sizes))[1]
+    return sizes, centred.T @ centred / np.outer(sizes, sizes) / len(y)
 
 
 def frequencies_in(series: np.ndarray) -> np.ndarray:
