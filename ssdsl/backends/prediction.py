@@ -111,7 +111,7 @@ def predict(task: Prediction) -> None:
         task.sizes[j] = 0.0
         for k in range(len(task.x)):
             task.R[j, k] = 0.0
-    valid = toeplitz.begin(toeplitz.PROBE, task.work)
+    valid = toeplitz.set_up(toeplitz.PROBE, task.work)
     first = task.lags[len(task.lags) - 1] if len(task.lags) else 0
     for t in range(first, task.n_seen):
         valid = valid and _observe(task, t)

@@ -200,6 +200,12 @@ def _run_block(data: Array, begin: int, count: int, work: Schur, bundle: int) ->
 
 
 @routine
+def run_period(w: Array, work: Schur) -> bool:
+    """One more period, for a column `w`. Its innovations are then the first in `e`."""
+    return _run_block(w, 0, 1, work, 0)
+
+
+@routine
 def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
     """The same once U has settled. The gains U/F are then known ahead, so that one period need
     not wait for the division in the one before."""
@@ -268,7 +274,8 @@ def _sweep_regressors(integrated: bool, work: Schur, bundle: int) -> bool:
 
 
 @routine
-def _begin(task: int, work: Schur) -> bool:
+def set_up(task: int, work: Schur) -> bool:
+    """Sets the generators from the moments."""
     for array in (work.ahead, work.products, work.information):
         _clear(array)
     for bundle in range(len(work.U)):
@@ -293,7 +300,7 @@ def run_schur(data: Array, integrated: bool, task: int, work: Schur) -> bool:
     The rows of `data` are the regressors and, last, the target. A PROBE differentiates by white
     noise of variance c₀, added to u and added to w, for `rounding_error`.
     """
-    bundles, n, valid = len(work.U), data.shape[1], _begin(task, work)
+    bundles, n, valid = len(work.U), data.shape[1], set_up(task, work)
     for begin in range(0, n, _BLOCK):
         count = min(_BLOCK, n - begin)
         for bundle in range(bundles):

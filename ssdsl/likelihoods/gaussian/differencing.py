@@ -19,7 +19,7 @@ from ssdsl.symbolic.moments import arma_form
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, Param, inputs_in
 
-_MOST_REGRESSORS = 24  # past this the filter, which carries no derivatives, is faster
+MOST_REGRESSORS = 24  # past this the filter, which carries no derivatives, is faster
 _MOST_STATES = 800  # past this the symbolic form takes longer than it saves
 _COLLINEAR = 1e-7  # what the others leave of a regressor, where the filter had better judge
 _PERFECT = 1e-22  # likewise for the square of what they leave of the target
@@ -55,7 +55,7 @@ class ArmaRegression:
             y = y[seen[seen.searchsorted(np.arange(len(y))[rows], "right") - 1]]
             size = float(y @ y)
         count = len(self.regressors.expressions) + len(gaps)
-        if count > _MOST_REGRESSORS or (len(gaps) and not integrated):
+        if count > MOST_REGRESSORS or (len(gaps) and not integrated):
             return None
         if len(y) < len(self.operator) + count + 2 or (y[0] == y[-1] and y.min() == y.max()):
             return None
@@ -122,7 +122,7 @@ def _is_plain(block: Block, effects: list[int]) -> bool:
     return (
         block.n_series == 1
         and block.n_states <= _MOST_STATES
-        and len(effects) <= _MOST_REGRESSORS
+        and len(effects) <= MOST_REGRESSORS
         and not (block.c or block.d)
         and set(block.starts) <= {Start.DIFFUSE, Start.STATIONARY}
         and sparse.reachable(diffuse, block.T) == diffuse

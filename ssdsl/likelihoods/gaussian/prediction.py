@@ -64,11 +64,17 @@ def predictions(
     if not own.error + 0 * mean.sum() < _PRECISE:
         return None
     found[:, first:end] = innovations
-    return Predictions(Normal(*found[..., None]), mean[ahead - steps :], loadings[:, ahead - steps :])
+    return Predictions(
+        Normal(*found[..., None]), mean[ahead - steps :], loadings[:, ahead - steps :]
+    )
 
 
 def _levels(
-    form: ArmaRegression, data: Observations, future: Observations | None, seen: np.ndarray, ahead: int
+    form: ArmaRegression,
+    data: Observations,
+    future: Observations | None,
+    seen: np.ndarray,
+    ahead: int,
 ) -> np.ndarray:
     """The regressors, a dummy for each gap, and the target, from the first value on."""
     first, end, k = seen[0], seen[-1] + 1, len(form.regressors.expressions)
