@@ -13,7 +13,6 @@ from ssdsl.errors import ModelError
 from ssdsl.estimation import fitting
 from ssdsl.estimation.likelihood import Likelihood
 from ssdsl.lowering.lowered import Lowered
-from ssdsl.lowering.steady import SteadyState, steady_state
 from ssdsl.lowering.structure import Structure
 from ssdsl.methods.method import Method
 from ssdsl.models.composition import Restriction, compose, term_names, unnamed_columns
@@ -22,7 +21,17 @@ from ssdsl.results.labels import by_observation, by_row
 from ssdsl.results.record import Record
 from ssdsl.results.result import Result
 from ssdsl.results.sampling import Simulation, generator
-from ssdsl.symbolic.moments import Identification, Moments, ReducedForm, identify, reduced_form
+from ssdsl.symbolic.description import Description
+from ssdsl.symbolic.moments import (
+    Identification,
+    Moments,
+    ReducedForm,
+    SteadyState,
+    frequency_response,
+    identify,
+    reduced_form,
+    steady_state,
+)
 from ssdsl.symbolic.restrictions import solve_restrictions
 from ssdsl.symbolic.system import System, system_of
 
@@ -183,26 +192,109 @@ class Model:
         rows, names = np.flatnonzero(data.opens_period()), model._structure.block.states
         return series, by_row(data, draw.states(rows), data.row_index(rows), list(names))
 
-    def steady_state(self, params: Params) -> SteadyState:
-        """The filter's limit: `cov` of the predicted state, `gain` and `innovation_var`."""
-        return steady_state(self._structure, self._structure.space.vector(params))
+    def steady_state(self, params: Params | None = None) -> SteadyState:
+        """The limit of the Kalman filter, for a model whose matrices are constant.
+
+        Parameters
+        ----------
+        params : mapping, optional
+            The value of each free parameter, by name. Without it the answer is in closed form.
+
+        Returns
+        -------
+        SteadyState
+            `cov` of the predicted state, `gain` and `innovation_var`: arrays, or sympy matrices.
+
+        Raises
+        ------
+        ModelError
+            If the filter has no limit, or a closed form is asked for and there is none.
+        """
+        values = None if params is None else self._structure.space.by_symbol(params)
+        return steady_state(self._structure.at_unit_spacing, values)
+
+    def describe(self) -> Description:
+        """The model as a textbook writes it, with a key from the letters to its names.
+
+        Returns
+        -------
+        Description
+            It prints as text and as LaTeX. Its `equations` are sympy's, one for each series and
+            each state recursion.
+        """
+        return Description(self._structure.block)
+
+    def _repr_latex_(self) -> str | None:
+        try:
+            return self.describe()._repr_latex_()
+        except ModelError:  # a component may make sense only within its sum
+            return None
 
     def autocovariances(self) -> Moments:
-        """The closed-form autocovariances of the series, differenced until it is stationary."""
+        """The autocovariances of the series, differenced until it is stationary.
+
+        Returns
+        -------
+        Moments
+            ``moments[k]`` is a closed form, and ``moments.at(params, lags)`` gives numbers.
+        """
         return self._structure.derived(_moments)
 
     def spectrum(self) -> Any:
-        """The spectral density of the differenced series, in `ssdsl.omega`."""
+        """The spectral density of the differenced series.
+
+        Returns
+        -------
+        sympy.Expr or sympy.Matrix
+            In `ssdsl.omega`. It integrates over (−π, π) to the variance.
+        """
         return self.autocovariances().spectrum()
 
+    def frequency_response(self, name: str) -> sp.Expr:
+        """The gain of the two-sided filter that extracts a component from one long series.
+
+        Parameters
+        ----------
+        name : str
+            The component's name, such as "trend".
+
+        Returns
+        -------
+        sympy.Expr
+            In `ssdsl.omega` and the parameters. The gains of all the components sum to 1.
+        """
+        return frequency_response(self._structure.at_unit_spacing, name)
+
     def identification(self) -> Identification:
-        """Whether the autocovariances pin the parameters down, and which they do not."""
+        """Whether the autocovariances pin the parameters down.
+
+        Returns
+        -------
+        Identification
+            `identified`, and the names of the `unidentified` parameters.
+        """
         return identify(self._structure.at_unit_spacing)
 
-    def reduced_form(self, params: Params) -> ReducedForm:
-        """The equivalent ARIMA: the polynomials `ar` and `ma`, and the innovations' `var`."""
-        space = self._structure.space
-        values = dict(zip(space.params, space.vector(params).tolist(), strict=True))
+    def reduced_form(self, params: Params | None = None) -> ReducedForm:
+        """The invertible ARIMA process that has the model's autocovariances.
+
+        Parameters
+        ----------
+        params : mapping, optional
+            The value of each free parameter, by name. Without it the answer is in closed form.
+
+        Returns
+        -------
+        ReducedForm
+            The coefficients `ar` (unit roots included) and `ma`, lowest power first, and the
+            innovations' `var`.
+
+        Raises
+        ------
+        ModelError
+            If a closed form is asked for and there is none.
+        """
+        values = None if params is None else self._structure.space.by_symbol(params)
         return reduced_form(self._structure.at_unit_spacing, values)
 
     def to_sem(self, n: int) -> Any:

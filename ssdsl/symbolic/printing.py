@@ -12,7 +12,7 @@ from ssdsl.symbolic.symbols import latex_text, plain_text
 _WIDTH = 100
 _LARGEST_GRID = 16  # rows or columns; a larger matrix is listed by its entries
 _LONGEST_LIST = 40
-_START_WORDS = {
+START_WORDS = {
     Start.BEFORE: "known before the first period",
     Start.DIFFUSE_BEFORE: "diffuse before the first period",
 }
@@ -125,7 +125,7 @@ def _starts(block: Block) -> Iterator[tuple[str, str]]:
         names = [block.states[i] for i in block.starting(start)]
         if len(names) > 8:
             names = [*names[:6], "…", names[-1]]
-        yield _START_WORDS.get(start, start.value), ", ".join(names)
+        yield START_WORDS.get(start, start.value), ", ".join(names)
 
 
 def system_text(block: Block) -> str:

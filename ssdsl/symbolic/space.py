@@ -71,6 +71,9 @@ class Space:
             raise ModelError(f"`params` has no value for {listing(absent)}.")
         return np.array([values[at] for at in range(len(self.names))], float)
 
+    def by_symbol(self, given: Any) -> dict[Param, float]:
+        return dict(zip(self.params, self.vector(given).tolist(), strict=True))
+
 
 def space_of(block: Block) -> Space:
     covariances = {"Q": block.Q, "the initial cov": block.cov}

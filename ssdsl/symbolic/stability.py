@@ -34,10 +34,7 @@ def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constrain
     if _is_nilpotent_at_zero(transition, size, zeros):
         return True
     radii = _radii_function(transition, size, symbols)
-    rng = np.random.default_rng(0)
-    steps = rng.uniform(0.5, 1, len(symbols)) * min(1e-3, 0.5 / size)
-    best = np.clip(0.0, lower, upper)
-    best = np.clip(best + np.where(best < upper, steps, -steps), lower, upper)
+    rng, best = np.random.default_rng(0), near_zero(lower, upper, size)
     given = np.array([getattr(symbol, "start", None) for symbol in symbols], float)
     for point in (best, np.where(np.isnan(given), best, given)):
         if radii(point[None])[0] < 1 - _ROUNDING:
@@ -52,6 +49,13 @@ def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constrain
         if least < 1 - _MARGIN:
             return True
     return False
+
+
+def near_zero(lower: np.ndarray, upper: np.ndarray, size: int) -> np.ndarray:
+    """Unequal values within the bounds, so small that they keep a matrix of this size stable."""
+    steps = np.random.default_rng(1).uniform(0.5, 1, len(lower)) * min(1e-3, 0.5 / max(size, 1))
+    nearest = np.clip(0.0, lower, upper)
+    return np.clip(nearest + np.where(nearest < upper, steps, -steps), lower, upper)
 
 
 def _bounds(symbols: Sequence[sp.Symbol], constraints: Sequence[Constraint]) -> np.ndarray:

@@ -5,6 +5,8 @@ from ssdsl.symbolic.moments.closed_form import Moments
 from ssdsl.symbolic.moments.identification import Identification, identify
 from ssdsl.symbolic.moments.reduced import ReducedForm, reduced_form
 from ssdsl.symbolic.moments.sequence import autocovariance_sequence
+from ssdsl.symbolic.moments.spectrum import frequency_response
+from ssdsl.symbolic.moments.steady import SteadyState, steady_state
 from ssdsl.symbolic.moments.writing import L, omega
 
 __all__ = [
@@ -13,9 +15,12 @@ __all__ = [
     "L",
     "Moments",
     "ReducedForm",
+    "SteadyState",
     "arma_form",
     "autocovariance_sequence",
+    "frequency_response",
     "identify",
     "omega",
     "reduced_form",
+    "steady_state",
 ]

@@ -1,149 +1,155 @@
-"""Closed forms for Cov(u[t], v[t−k]), where left(L) u = right(L) v is noise of variance 1."""
+"""`ARCov`: Cov(u[t], v[t−k]), where left(L) u = right(L) v is noise of variance 1."""
 
 import functools
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from sympy.polys.matrices import DomainMatrix
 
+from ssdsl.errors import ModelError
+from ssdsl.symbolic.moments.explicit import Explicit, explicit_covariances
 from ssdsl.symbolic.moments.factors import Coefficients
-from ssdsl.symbolic.moments.numbers import has_floats
-from ssdsl.symbolic.moments.ring import Algebra, Polynomial
-from ssdsl.symbolic.moments.sequence import is_stable
-from ssdsl.symbolic.moments.writing import in_lags
+from ssdsl.symbolic.moments.numbers import decimal_of
+from ssdsl.symbolic.moments.unit_roots import precision
+from ssdsl.symbolic.moments.writing import in_lags, ratio
 
-# Past these sizes a formula is too long to derive or to read, and stays an `ARCov`.
-_MOST_MONOMIALS = 260  # that a polynomial of the equations' degree could have
-_MOST_DEGREE = 30
-_MOST_GIVEN_TERMS = 12  # in either polynomial
-_MOST_TERMS = 300
-_MOST_LAGS = 1_000
+_LONGEST_RECURSION = 10_000  # lags; beyond, powers by squaring take fewer steps
+_DIGITS_OF_FLOATS = 15
+_SPARE_DIGITS = 3  # that a sum of covariances may lose
 
 
-class Autoregressions:
-    """The covariances, as a numerator for each lag over one denominator."""
+class Autoregression:
+    """The covariances for numeric polynomials, in the long decimals of the current context."""
 
-    def __init__(self, left: Coefficients, right: Coefficients) -> None:
-        # Polynomials in a power of L, as seasonal ones are, have the moments of shorter ones.
-        self._step = math.gcd(*(k for side in (left, right) for k, x in enumerate(side) if x != 0))
-        self._left, self._right = left[:: self._step or 1], right[:: self._step or 1]
-        self._rounded = has_floats(left + right)
-        self._algebra = Algebra(left + right)
-        self._known: dict[int, Polynomial] = {}
-        self.denominator = sp.S.One
-        self.numerator = functools.cache(self._numerator)
-        if self._step and self._is_small():
-            self._solve()
+    def __init__(self, left: np.ndarray, right: np.ndarray) -> None:
+        # 1 / (l(L) r(1/L)) is r(L) l(1/L) times the function of the one autoregression l r.
+        same = len(left) == len(right) and (left == right).all()
+        self._ar = left if same else np.convolve(left, right)
+        weights = np.ones(1, object) if same else np.convolve(right, left[::-1])
+        self._weights = dict(enumerate(weights, 0 if same else 1 - len(left)))
+        self._recursion = [(lag, -x) for lag, x in enumerate(self._ar) if lag and x]
+        self._known = _by_levinson(self._ar)
 
-    def _numerator(self, lag: int) -> sp.Expr:
-        if not self._step or lag % self._step:
-            return sp.Integer(lag == 0)
-        lag //= self._step
-        lag = abs(lag) if self._left == self._right else lag
-        side = self._left if lag > 0 else self._right
-        if self._known and len(side) <= 2 and lag:
-            return self.numerator(0) * (-sum(side[1:], sp.S.Zero)) ** abs(lag)
-        if self._known and self._extend(side, lag):
-            return self._algebra.expression(self._known[lag], self._rounded)
-        return self.denominator * ARCov(lag, len(self._left), *self._left, *self._right)
+    @property
+    def is_stable(self) -> bool:
+        return bool(self._known)
 
-    def _is_small(self) -> bool:
-        degree = len(self._left) + (self._left != self._right) * len(self._right)
-        unknowns = len(self._algebra.leaves)
-        if not unknowns and self._rounded:
-            return False
-        terms = max(
-            sum(len(self._algebra.polynomial(x)) for x in side)
-            for side in (self._left, self._right)
-        )
-        return (
-            degree <= _MOST_DEGREE
-            and terms <= _MOST_GIVEN_TERMS
-            and math.comb(degree - 1 + unknowns, unknowns) <= _MOST_MONOMIALS
-        )
+    def __getitem__(self, lag: int) -> Decimal:
+        return sum((x * self._own(abs(lag - k)) for k, x in self._weights.items()), Decimal(0))
 
-    def _solve(self) -> None:
-        algebra, domain = self._algebra, self._algebra.ring.to_domain()
-        left, right = ([algebra.polynomial(x) for x in side] for side in (self._left, self._right))
-        lags, rows = _equations(left, right)
-        matrix = DomainMatrix([[domain(x) for x in row] for row in rows], (len(rows),) * 2, domain)
-        first = DomainMatrix.eye(len(rows), domain).to_dense()[:, :1]
-        numerators, denominator = matrix.solve_den(first)
-        self._known = dict(zip(lags, numerators.to_list_flat(), strict=True))
-        if left == right:
-            self._known |= {-lag: x for lag, x in self._known.items()}
-        self.denominator = algebra.expression(denominator, self._rounded)
-
-    def _extend(self, side: Coefficients, lag: int) -> bool:
-        """Runs the recursion out to `lag`, unless the result would be too long."""
-        sign = 1 if lag > 0 else -1
-        if abs(lag) > _MOST_LAGS:
-            return False
-        for k in range(sign, lag + sign, sign):
-            if k not in self._known:
-                if len(self._known[k - sign]) > _MOST_TERMS:
-                    return False
-                self._known[k] = -sum(
-                    self._algebra.polynomial(x) * self._known[k - sign * i]
-                    for i, x in enumerate(side[1:], 1)
-                )
-        return True
+    def _own(self, lag: int) -> Decimal:
+        known = self._known
+        if lag > len(known) + _LONGEST_RECURSION:
+            weights = _power_of_shift(self._ar, lag)
+            return weights @ np.array(known[: len(weights)])
+        while len(known) <= lag:
+            known.append(sum((x * known[-k] for k, x in self._recursion), Decimal(0)))
+        return known[lag]
 
 
-def _equations(left: Sequence[Any], right: Sequence[Any]) -> tuple[range, list[list[Any]]]:
-    """The lags of the unknown covariances, and Yule–Walker rows that equal (1, 0, 0, …)."""
-    p, q = len(left) - 1, len(right) - 1
-    symmetric = list(left) == list(right)
-    lags = range(0 if symmetric else -p, q + 1)
-    terms = [[(k - i, x) for i, x in enumerate(left)] for k in range(q + 1)]
-    if not symmetric:
-        terms += [[(k + j, x) for j, x in enumerate(right)] for k in range(-p, 0)]
-    rows = [[0] * len(lags) for _ in lags]
-    for row, equation in zip(rows, terms, strict=True):
-        for lag, x in equation:
-            row[lags.index(abs(lag) if symmetric else lag)] += x
-    return lags, rows
+def _by_levinson(ar: np.ndarray) -> list[Decimal]:
+    """The autocovariances up to the order, or none if the polynomial is not stable."""
+    lower, variance = [ar], Decimal(1)
+    while len(rest := lower[-1]) > 1:
+        if not (shrink := 1 - Decimal(rest[-1]) ** 2) > 0:
+            return []
+        lower.append((rest[:-1] - rest[-1] * rest[:0:-1]) / shrink)
+        variance /= shrink
+    known = [variance]
+    for rest in reversed(lower[:-1]):
+        known.append(-(rest[:0:-1] @ np.array(known)))
+    return known
+
+
+def _power_of_shift(ar: np.ndarray, lag: int) -> np.ndarray:
+    """The weights of the first autocovariances in that at `lag`."""
+    order, power = len(ar) - 1, np.ones(1, object)
+    for bit in f"{lag:b}":
+        power = np.concatenate([np.zeros(int(bit), object), np.convolve(power, power)])
+        for top in range(len(power) - 1, order - 1, -1):
+            power[top - order : top] -= power[top] * ar[:0:-1]
+        power = power[: max(order, 1)]
+    return power if order else 0 * power
+
+
+@functools.lru_cache(maxsize=32)
+def _autoregression(left: tuple[Decimal, ...], right: tuple[Decimal, ...]) -> Autoregression:
+    return Autoregression(np.array(left), np.array(right))
+
+
+def _value(lag: int, length: int, coefficients: Sequence[Decimal]) -> sp.Expr:
+    with precision(0):
+        ar = _autoregression(tuple(coefficients[:length]), tuple(coefficients[length:]))
+        if not ar.is_stable:
+            return sp.nan
+        # Differences of a near unit root's covariances cancel, so those keep more digits.
+        extra = max(ar[0].adjusted() - _SPARE_DIGITS, 0)
+        return sp.Float(str(ar[lag]), _DIGITS_OF_FLOATS + extra)
+
+
+def covariance(lag: Any, left: Coefficients, right: Coefficients) -> sp.Expr:
+    return ARCov(abs(lag) if left == right else lag, len(left), *left, *right)
 
 
 class ARCov(sp.Function):
     """The covariance at a lag, left unevaluated until its arguments are numbers.
 
-    They are the lag, the length of the left polynomial, and the coefficients of both.
+    They are the lag, the length of the left polynomial, and the coefficients of both. `doit`
+    writes it out in the coefficients, where that formula is of a size to derive.
     """
 
+    is_real = True
+
     @classmethod
-    def eval(cls, *args: sp.Expr) -> sp.Expr | None:
-        if all(arg.is_number for arg in args):
-            return sp.Float(cls._imp_(*map(float, args)))
-        return None
+    def eval(cls, lag: sp.Expr, length: sp.Expr, *coefficients: sp.Expr) -> sp.Expr | None:
+        if not lag.is_number or not all(x.is_number for x in coefficients):
+            return None
+        if not float(lag).is_integer():
+            raise ModelError(f"The lag of an autocovariance must be a whole number, not {lag}.")
+        with precision(0):
+            numbers = [decimal_of(x) for x in coefficients]
+        return _value(int(lag), int(length), numbers)
+
+    @classmethod
+    def _should_evalf(cls, argument: sp.Expr) -> int:
+        return -1  # sympy would round the value to the digits of the arguments
 
     @staticmethod
+    @np.vectorize
     def _imp_(lag: float, length: float, *coefficients: float) -> float:
-        left, right = np.split(np.array(coefficients, float), [int(length)])
-        if lag < 0:
-            lag, left, right = -lag, right, left
-        if not (is_stable(left) and is_stable(right)):
-            return np.nan
-        lags, rows = _equations(list(left), list(right))
-        solved = np.linalg.solve(rows, np.eye(len(rows))[0])
-        recent = solved[: len(left)] if lags[0] == 0 else solved[len(left) - 1 :: -1]
-        companion = np.eye(len(left), k=-1)
-        companion[0, :-1] = -left[1:]
-        return float(np.linalg.matrix_power(companion, int(lag))[0] @ recent)
+        if not all(map(math.isfinite, coefficients)):
+            return math.nan
+        return float(_value(int(lag), int(length), [Decimal(float(x)) for x in coefficients]))
+
+    @property
+    def sides(self) -> tuple[Coefficients, Coefficients]:
+        cut = 2 + int(self.args[1])
+        return self.args[2:cut], self.args[cut:]
+
+    def doit(self, **hints: Any) -> sp.Expr:
+        found: Explicit | None = explicit_covariances(*self.sides)
+        numerator = (
+            found.numerator(int(self.args[0])) if found and self.args[0].is_Integer else None
+        )
+        return self if found is None or numerator is None else ratio(numerator, found.denominator)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """The derivative of 1 / left(L) by a coefficient is −Lᵏ / left(L)²."""
+        if argindex <= 2:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        (left, right), power = self.sides, argindex - 3
+        if power < len(left):
+            return -covariance(self.args[0] - power, tuple(np.convolve(left, left)), right)
+        return -covariance(self.args[0] + power - len(left), left, tuple(np.convolve(right, right)))
 
     def _sympystr(self, printer: Any) -> str:
-        left, right = self._sides()
-        sides = [left] if left == right else [left, right]
-        return f"ARCov({', '.join(map(printer._print, [self.args[0], *sides]))})"
+        sides = [sp.sstr(in_lags(x), order="rev-lex") for x in dict.fromkeys(self.sides)]
+        return f"ARCov({', '.join([printer._print(self.args[0]), *sides])})"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        sides = ", ".join(map(printer._print, dict.fromkeys(self._sides())))
-        power = f"^{{{exp}}}" if exp else ""
-        return rf"\operatorname{{ARCov}}_{{{self.args[0]}}}{power}\left({sides}\right)"
-
-    def _sides(self) -> tuple[sp.Expr, sp.Expr]:
-        cut = 2 + int(self.args[1])
-        return in_lags(self.args[2:cut]), in_lags(self.args[cut:])
+        sides = [sp.latex(in_lags(x), order="rev-lex") for x in dict.fromkeys(self.sides)]
+        lag, power = printer._print(self.args[0]), f"^{{{exp}}}" if exp else ""
+        return rf"\operatorname{{ARCov}}_{{{lag}}}{power}\left({', '.join(sides)}\right)"

@@ -2,79 +2,124 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
-import attrs
+import numpy as np
 import sympy as sp
 
-from ssdsl.errors import require_count
+from ssdsl.errors import ModelError, require_count
+from ssdsl.limits import MAX_FORMULA_TERMS, MAX_HORIZON
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.moments.arma import arma_form
-from ssdsl.symbolic.moments.autoregression import Autoregressions
-from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.dynamics import Dynamics
-from ssdsl.symbolic.moments.factors import (
-    Lags,
-    coefficients_of,
-    convolved,
-    of_kind,
-    product_of,
-    two_sided,
-)
-from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
-from ssdsl.symbolic.moments.ring import Algebra
-from ssdsl.symbolic.moments.writing import as_differences, omega, ratio
-from ssdsl.symbolic.printing import aligned_latex
+from ssdsl.symbolic.moments import display, unit_roots
+from ssdsl.symbolic.moments.dynamics import dynamics_of
+from ssdsl.symbolic.moments.factors import coefficients_of, of_kind, product_of
+from ssdsl.symbolic.moments.formulas import Cell, Collected, joined, linear_parameters, shares_of
+from ssdsl.symbolic.moments.generating import alike, generating_function
+from ssdsl.symbolic.moments.numbers import tidy
+from ssdsl.symbolic.moments.polynomial import TooLarge, require_short
+from ssdsl.symbolic.moments.spectrum import spectra_of
+from ssdsl.symbolic.moments.values import Evaluated, typical_function
+from ssdsl.symbolic.moments.writing import L, differences_in, in_lags
 from ssdsl.symbolic.space import space_of
-from ssdsl.symbolic.symbols import Param, latex_text
-
-Cell = tuple[int, int]
-Collected = dict[sp.Expr, sp.Expr]  # by linear parameter; 1 holds what is free of them
-
-_LAGS_SHOWN = 14
-_LAGS_SHOWN_OF_ENDLESS = 3
+from ssdsl.symbolic.symbols import Input, Param
 
 
 class Moments:
     """The autocovariances of w = operator(L) (y − regression effects), in closed form.
 
-    `moments[k]` is Cov(w[t], w[t−k]): an expression, or a matrix for several series. The part of
-    a long autoregression stays an `ARCov`, which becomes a number once its parameters do.
+    ``moments[k]`` is Cov(w[t], w[t−k]): an expression, or a matrix for several series. The lag is
+    a whole number, or a sympy symbol that stands for any k ≥ 0. It is a sum with a part for each
+    term. A longer autoregression enters through its own autocovariances, ``ARCov(lag,
+    polynomial)``, which become numbers once its parameters do; ``doit()`` writes them out.
     """
 
-    def __init__(self, block: Block) -> None:
-        self._block = block
-        self._formulas = _formulas(block)
+    def __init__(self, block: Block, term: str | None = None) -> None:
+        self._block, self._term = block, term
+        self._dynamics = dynamics_of(block)
+        self._derived: dict[Any, dict[Cell, list[Collected]]] = {}
 
     @functools.cached_property
     def operator(self) -> sp.Expr:
         """The lowest-degree polynomial in `L`, with constant term 1, that makes y stationary."""
-        function = generating_function(self._block)
-        return as_differences(function.operator, function.roots)
+        function = typical_function(self._block)
+        if unstable := of_kind(function.factors, stable=False):
+            generating_function(self._block)  # they may hold parameters, so must be derived
+        periods, roots = differences_in(function.roots)
+        with unit_roots.precision(roots.total()):
+            rest = tidy(list(unit_roots.polynomial_of(roots)), function.rounded)
+        others = in_lags(rest), in_lags(coefficients_of(product_of(unstable)))
+        return sp.Mul(*others, *(1 - L**period for period in periods))
 
     @property
     def order(self) -> int | None:
         """The last lag that is not zero, or None if there is no last one."""
-        if any(factor.stable for factor in generating_function(self._block).factors):
-            return None
-        return len(arma_form(self._block).ma_autocovariances) - 1
+        function = typical_function(self._block)
+        unstable, last = of_kind(function.factors, stable=False), 0
+        for pieces in alike(p for p in function.pieces if self._has(p.part.name)):
+            left, right = pieces[0].left.factors, pieces[0].right.factors
+            if of_kind(left + right, stable=True):
+                return None
+            lags = [lag for row in function.weights(pieces).values() for lag in row]
+            last = max([last, *(lag + max(product_of(unstable - left)) for lag in lags)])
+        return last
 
     @property
     def linear_parameters(self) -> tuple[str, ...]:
         """The names of the parameters θ in which the moments are jointly linear."""
-        return tuple(param.name for param in self._formulas.linear)
+        return tuple(param.name for param in linear_parameters(self._block))
 
-    def __getitem__(self, lag: int) -> Any:
-        lag = require_count("The lag of an autocovariance", lag)
-        return self._shaped(lambda cell: _joined(self._formulas.at(lag, cell)))
+    @functools.cached_property
+    def parts(self) -> Mapping[str, "Moments"]:
+        """Each term's share of the moments, under the same operator, by the term's name.
+
+        Terms whose shocks are correlated have one share, under their names joined by " + ".
+        """
+        parts = list(self._dynamics.independent_parts())
+        joint = {name for part in parts for name in part.owners.values() if name != part.name}
+        names = [term.name for term in self._block.terms if term.name not in joint]
+        names += [part.name for part in parts]
+        return MappingProxyType({x: Moments(self._block, x) for x in names if self._has(x)})
+
+    def __getitem__(self, lag: int | sp.Symbol) -> Any:
+        if not isinstance(lag, sp.Symbol):
+            lag = require_count("The lag of an autocovariance, unless it is a symbol,", lag)
+        elif isinstance(lag, Param | Input) or lag.is_negative or lag.is_integer is False:
+            raise ModelError(
+                f"{lag.name!r} cannot stand for a lag. Use a symbol of its own, such as "
+                "sympy.Symbol('k', integer=True, nonnegative=True)."
+            )
+        found = self._at_lag(lag)
+        return self._shaped(lambda cell: joined(found.get(cell, [])))
 
     # Python would otherwise iterate by index, without end.
     __iter__ = None
 
+    def at(self, params: Mapping[str, float], lags: int) -> np.ndarray:
+        """The autocovariances in numbers, for a model of any size.
+
+        Parameters
+        ----------
+        params : mapping
+            The value of each free parameter, by name.
+        lags : int
+            The last lag.
+
+        Returns
+        -------
+        numpy.ndarray
+            γ[0] … γ[lags]; for several series, of shape (lags + 1, series, series).
+        """
+        if require_count("`lags`", lags) > MAX_HORIZON:
+            raise ModelError(f"`lags` must be at most {MAX_HORIZON:,}, not {lags:,}.")
+        values = space_of(self._block).by_symbol(params)
+        found = Evaluated(self._block, values).autocovariances(int(lags), self._has)
+        return found[:, 0, 0] if self._block.n_series == 1 else found
+
     def design(self, lags: int) -> sp.ImmutableMatrix:
         """The K in (γ[0] … γ[lags])′ = K θ + offset. Several series give each γ row by row."""
-        return self._columns(lags, self._formulas.linear)
+        return self._columns(lags, linear_parameters(self._block))
 
     def offset(self, lags: int) -> sp.ImmutableMatrix:
         """The part of (γ[0] … γ[lags])′ that is free of θ, such as that of fixed variances."""
@@ -82,7 +127,23 @@ class Moments:
 
     def spectrum(self) -> Any:
         """The spectral density Σ γ[k] exp(−ikω) / 2π of w, in `omega`."""
-        return self._shaped(lambda cell: _joined(self._formulas.spectrum(cell)) / (2 * sp.pi))
+        found: dict[Cell, list[sp.Expr]] = {}
+        for (term, cell), value in spectra_of(self._block).items():
+            if self._has(term):
+                found.setdefault(cell, []).append(value)
+        return self._shaped(lambda cell: sp.Add(*found.get(cell, [])) / (2 * sp.pi))
+
+    def _has(self, term: str) -> bool:
+        return self._term in (None, term)
+
+    def _at_lag(self, lag: Any) -> dict[Cell, list[Collected]]:
+        if lag not in self._derived:
+            found: dict[Cell, list[Collected]] = {}
+            for share in shares_of(self._block):
+                if self._has(share.term):
+                    found.setdefault(share.cell, []).append(share.at(lag))
+            self._derived[lag] = found
+        return self._derived[lag]
 
     def _cells(self) -> list[Cell]:
         series = range(self._block.n_series)
@@ -94,156 +155,28 @@ class Moments:
 
     def _columns(self, lags: int, keys: Sequence[sp.Expr]) -> sp.ImmutableMatrix:
         count = require_count("`lags`", lags) + 1
-        rows = [self._formulas.at(lag, cell) for lag in range(count) for cell in self._cells()]
-        entries = [row.get(key, sp.S.Zero) for row in rows for key in keys]
-        return sp.ImmutableMatrix(len(rows), len(keys), entries)
+        sizes = (len(row) for share in shares_of(self._block) for row in share.weights.values())
+        require_short(count * (1 if self.order is not None else sum(sizes)))
+        if (entries := count * len(self._cells()) * len(keys)) > 10 * MAX_FORMULA_TERMS:
+            raise TooLarge(f"the matrix would have {entries:,} entries")
+        rows = [self._at_lag(lag).get(cell, []) for lag in range(count) for cell in self._cells()]
+        values = [sp.Add(*(x.get(key, 0) for x in row)) for row in rows for key in keys]
+        return sp.ImmutableMatrix(len(rows), len(keys), values)
 
-    def _shown(self) -> Iterator[tuple[int, str, sp.Expr]]:
-        """The first moments, each with its lag and, if there are several, its series."""
-        order, names = self.order, self._block.series
-        count = _LAGS_SHOWN_OF_ENDLESS if order is None else min(order + 1, _LAGS_SHOWN)
-        for lag, (i, j) in itertools.product(range(count), self._cells()):
-            if lag or i <= j:
-                label = f"[{names[i]}, {names[j]}]" if len(names) > 1 else ""
-                yield lag, label, _joined(self._formulas.at(lag, (i, j)))
+    def _shown(self) -> display.Shown:
+        effects = bool(self._dynamics.effects)
+        return display.Shown(
+            self._block, self._term, effects, self.operator, self.order, self._at_lag
+        )
 
     def __repr__(self) -> str:
-        y = "(y − regression effects)" if self._formulas.has_effects else "y"
-        operator = _text(self.operator)
-        operator = f"({operator})" if self.operator.is_Add else operator
-        lines = [f"w = {y}" if self.operator == 1 else f"w = {operator} {y}"]
-        lines += [f"γ({lag}){label} = {_text(x)}" for lag, label, x in self._shown()]
-        if self.order is None or self.order >= _LAGS_SHOWN:
-            lines.append("…")
-        if self.order is not None:
-            lines.append(f"γ(k) = 0 for k > {self.order}")
-        return "\n".join(lines)
+        try:
+            return self._shown().text()
+        except TooLarge as error:
+            return str(error)
 
-    def _repr_latex_(self) -> str:
-        y = r"(y_t - \text{regression effects})" if self._formulas.has_effects else "y_t"
-        operator = "" if self.operator == 1 else sp.latex(self.operator, order="rev-lex")
-        operator = rf"\left({operator}\right)" if self.operator.is_Add else operator
-        lines = [f"w_t &= {operator} {y}"]
-        for lag, label, x in self._shown():
-            lines.append(rf"\gamma_{{{lag}}}{label and latex_text(label)} &= {sp.latex(x)}")
-        if self.order is None or self.order >= _LAGS_SHOWN:
-            lines.append(r"&\vdots")
-        if self.order is not None:
-            lines.append(rf"\gamma_k &= 0, \quad k > {self.order}")
-        return aligned_latex(lines)
-
-
-def _text(value: sp.Expr) -> str:
-    return sp.sstr(value, full_prec=False, order="rev-lex")
-
-
-def _joined(collected: Collected) -> sp.Expr:
-    return sp.Add(*(param * coefficient for param, coefficient in collected.items()))
-
-
-@attrs.frozen(eq=False)
-class _Share:
-    """A piece of the generating function, collected by linear parameter."""
-
-    cell: Cell
-    numerators: dict[sp.Expr, Lags]
-    denominator: Lags
-    autoregressions: Autoregressions
-
-    def at(self, lag: int) -> Collected:
-        ar = self.autoregressions
-        return {
-            key: ratio(sp.Add(*(x * ar.numerator(lag - k) for k, x in row.items())), ar.denominator)
-            for key, row in self.numerators.items()
-        }
-
-    def spectrum(self) -> Collected:
-        real = self.cell[0] == self.cell[1]
-        below = _on_circle(self.denominator, real)
-        return {key: _on_circle(row, real) / below for key, row in self.numerators.items()}
-
-
-def _on_circle(lags: Lags, symmetric: bool) -> sp.Expr:
-    """The polynomial at L = exp(−iω)."""
-    if symmetric:
-        waves = {k: 2 * sp.cos(k * omega) if k else 1 for k in lags if k >= 0}
-    else:
-        waves = {k: sp.exp(-sp.I * k * omega) for k in lags}
-    return sp.Add(*(ratio(lags[k]) * wave for k, wave in waves.items()))
-
-
-@attrs.frozen(eq=False)
-class _Formulas:
-    """What has been derived for a block so far."""
-
-    linear: tuple[Param, ...]
-    shares: tuple[_Share, ...]
-    has_effects: bool
-    _derived: dict[tuple[int | None, Cell], Collected] = attrs.field(factory=dict)
-
-    def at(self, lag: int, cell: Cell) -> Collected:
-        return self._summed(lag, cell, lambda share: share.at(lag))
-
-    def spectrum(self, cell: Cell) -> Collected:
-        return self._summed(None, cell, _Share.spectrum)
-
-    def _summed(
-        self, lag: int | None, cell: Cell, part: Callable[[_Share], Collected]
-    ) -> Collected:
-        if (lag, cell) not in self._derived:
-            parts = [part(share) for share in self.shares if share.cell == cell]
-            keys = dict.fromkeys(key for found in parts for key in found)
-            self._derived[lag, cell] = {
-                key: sp.Add(*(found[key] for found in parts if key in found)) for key in keys
-            }
-        return self._derived[lag, cell]
-
-
-@per_block
-def _formulas(block: Block) -> _Formulas:
-    function = generating_function(block)
-    linear = _linear_parameters(block, function.dynamics)
-    autoregressions = functools.cache(Autoregressions)
-    shares = []
-    for pieces in alike(function.pieces):
-        piece = pieces[0]
-        left, right = (of_kind(side.factors, stable=True) for side in (piece.left, piece.right))
-        ar = autoregressions(*(coefficients_of(product_of(side)) for side in (left, right)))
-        numerators = _collected(function, pieces, linear)
-        shares.append(_Share(piece.cell, numerators, two_sided(left, right), ar))
-    return _Formulas(linear, tuple(shares), bool(function.dynamics.effects))
-
-
-def _collected(
-    function: GeneratingFunction, pieces: Sequence[Piece], linear: Sequence[Param]
-) -> dict[sp.Expr, Lags]:
-    rows: dict[sp.Expr, Lags] = {}
-    for leaves, lags in function.weights(pieces).items():
-        monomial = sp.Mul(*function.algebra.factors(leaves))
-        key = next((x for x in sp.Mul.make_args(monomial) if x in linear), sp.S.One)
-        row = rows.setdefault(key, {})
-        for lag, weight in lags.items():
-            row[lag] = row.get(lag, 0) + weight * (monomial / key)
-    unstable = of_kind(function.factors, stable=False)
-    others = two_sided(unstable - pieces[0].left.factors, unstable - pieces[0].right.factors)
-    return {key: convolved(row, others) for key, row in rows.items()}
-
-
-def _linear_parameters(block: Block, dynamics: Dynamics) -> tuple[Param, ...]:
-    """The parameters that only scale terms of the covariances, no two of them the same term."""
-    algebra = Algebra(dynamics.cov.values())
-    terms = [
-        {leaf: n for leaf, n in zip(algebra.leaves, at[2:], strict=True) if n}
-        for value in set(dynamics.cov.values())
-        for at in algebra.polynomial(value)
-    ]
-    elsewhere = [*dynamics.T.values(), *dynamics.Z.values()]
-    elsewhere += [leaf for leaf in algebra.leaves if not leaf.is_Symbol]
-    barred = set().union(*(value.free_symbols for value in elsewhere))
-    space, chosen = space_of(block), set[Param]()
-    # Where two parameters multiply each other, the variance is the one to take.
-    for _, param in sorted(enumerate(space.params), key=lambda x: x[0] not in space.variances):
-        own = [term for term in terms if param in term]
-        if own and param not in barred and all(t[param] == 1 and not chosen & set(t) for t in own):
-            chosen.add(param)
-    return tuple(param for param in space.params if param in chosen)
+    def _repr_latex_(self) -> str | None:
+        try:
+            return self._shown().latex()
+        except TooLarge:
+            return None

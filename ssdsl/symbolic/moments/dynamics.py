@@ -1,6 +1,6 @@
 """The part of a block that has autocovariances: no regression effects and no inputs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import attrs
 import sympy as sp
@@ -11,47 +11,72 @@ from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import inputs_in
 
+_NO_MOMENTS = (
+    "The model has no fixed autocovariances: {cause}. To estimate it from its moments, use "
+    "`ALS(stacked=True)`."
+)
+
 
 @attrs.frozen(eq=False)
 class Dynamics:
-    """x[t] = T x[t-1] + e[t] and y[t] = Z x[t], where x ends with the measurement noise."""
+    """x[t] = T x[t-1] + e[t] and y[t] = Z x[t], where x ends with each term's measurement noise."""
 
     T: Sparse
     Z: Sparse
     cov: Sparse  # of e
+    owners: Mapping[int, str]  # the name of each state's term
     started: frozenset[int]  # states with a start of their own, which the operator must remove
-    effects: tuple[int, ...]
+    effects: tuple[int, ...] = ()
 
     @property
     def entries(self) -> list[sp.Expr]:
         return [*self.T.values(), *self.Z.values(), *self.cov.values()]
 
+    @property
+    def name(self) -> str:
+        """That of its term, or of all those that it joins."""
+        return " + ".join(dict.fromkeys(self.owners.values()))
+
+    def seen_by(self, series: int) -> list[int]:
+        """The states that reach a series."""
+        loaded = [j for i, j in self.Z if i == series]
+        return sorted(sparse.reachable(loaded, sparse.transpose(self.T)))
+
     def independent_parts(self) -> Iterator["Dynamics"]:
         """The systems whose signals add up to y, and that neither drive nor covary with another."""
-        nodes = {i for at in (*self.T, *self.cov) for i in at} | {j for _, j in self.Z}
-        for group in map(set, sparse.linked_groups(sorted(nodes), [*self.T, *self.cov])):
-            T, Z, cov = (
-                {at: x for at, x in matrix.items() if at[1] in group}
-                for matrix in (self.T, self.Z, self.cov)
-            )
-            yield Dynamics(T, Z, cov, self.started & group, ())
+        groups = sparse.linked_groups(list(self.owners), [*self.T, *self.cov])
+        place = {state: at for at, group in enumerate(groups) for state in group}
+        matrices: list[tuple[Sparse, Sparse, Sparse]] = [({}, {}, {}) for _ in groups]
+        for which, matrix in enumerate((self.T, self.Z, self.cov)):
+            for at, x in matrix.items():
+                matrices[place[at[1]]][which][at] = x
+        for group, (T, Z, cov) in zip(groups, matrices, strict=True):
+            if Z:
+                owners = {state: self.owners[state] for state in group}
+                yield Dynamics(T, Z, cov, owners, self.started.intersection(group))
 
 
-def dynamics_of(block: Block) -> Dynamics:
+def dynamics_of(block: Block, refusal: str = _NO_MOMENTS) -> Dynamics:
+    """`refusal` is the message, with a place for the cause, if the matrices vary over time."""
     effects = _regression_effects(block)
     T, Z = (
         {at: x for at, x in part.items() if at[1] not in effects} for part in (block.T, block.Z)
     )
-    _require_time_invariance(block, T, Z)
-    m = block.n_states
-    cross = sparse.shifted(block.S, 0, m)
-    return Dynamics(
-        T=T,
-        Z=Z | {(i, m + i): sp.S.One for i in range(block.n_series)},
-        cov=block.Q | cross | sparse.transpose(cross) | sparse.shifted(block.H, m, m),
-        started=frozenset(range(m)) - effects - set(block.starting(Start.STATIONARY)),
-        effects=tuple(sorted(effects)),
-    )
+    terms = block.terms or block.as_term("custom").terms
+    owners = dict(sorted((state, term.name) for term in terms for state in term.states))
+    cov = dict(block.Q)
+    for term in terms:
+        series = sorted({i for i, _ in term.H} | {j for _, j in term.S})
+        noise = {i: state for state, i in enumerate(series, len(owners))}
+        owners |= dict.fromkeys(noise.values(), term.name)
+        Z |= dict.fromkeys(noise.items(), sp.S.One)
+        cov |= {(noise[i], noise[j]): x for (i, j), x in term.H.items()}
+        for (state, j), x in term.S.items():
+            cov[state, noise[j]] = cov[noise[j], state] = x
+    started = frozenset(range(block.n_states)) - effects - set(block.starting(Start.STATIONARY))
+    dynamics = Dynamics(T, Z, cov, owners, started, tuple(sorted(effects)))
+    _require_time_invariance(dynamics, block.n_states, refusal)
+    return dynamics
 
 
 def _regression_effects(block: Block) -> set[int]:
@@ -63,22 +88,14 @@ def _regression_effects(block: Block) -> set[int]:
     return {j for j in coefficients - moving if block.T.get((j, j)) == 1}
 
 
-def _require_time_invariance(block: Block, T: Sparse, Z: Sparse) -> None:
-    by_state = {"Z": sparse.transpose(Z), "T": T, "Q": block.Q, "S": block.S}
-    for name, matrix in by_state.items():
-        for (state, _), value in matrix.items():
-            if inputs_in(value):
-                owners = (term.name for term in block.terms if state in term.states)
-                raise _varies(next(owners, block.states[state]), name, value)
-    for owner, noise in [*((term.name, term.H) for term in block.terms), ("noise", block.H)]:
-        for value in noise.values():
-            if inputs_in(value):
-                raise _varies(owner, "H", value)
-
-
-def _varies(term: str, matrix: str, value: sp.Expr) -> ModelError:
-    return ModelError(
-        f"The model has no fixed autocovariances: {term!r} makes {matrix} depend on "
-        f"{listing(inputs_in(value))}, which changes over time. To estimate it from its moments, "
-        "use `ALS(stacked=True)`."
-    )
+def _require_time_invariance(dynamics: Dynamics, n_states: int, refusal: str) -> None:
+    for name, matrix in {"Z": dynamics.Z, "T": dynamics.T, "Q": dynamics.cov}.items():
+        for (i, j), value in matrix.items():
+            if inputs := inputs_in(value):
+                if name == "Q" and max(i, j) >= n_states:
+                    name = "H" if min(i, j) >= n_states else "S"
+                cause = (
+                    f"{dynamics.owners[j]!r} makes {name} depend on {listing(inputs)}, which "
+                    "changes over time"
+                )
+                raise ModelError(refusal.format(cause=cause))

@@ -63,10 +63,10 @@ def _by_stability(numeric: Polynomial) -> list[Polynomial]:
 def _factor(algebra: Algebra, polynomial: Polynomial, rounded: bool) -> Factor:
     by_lag = polynomial.by_lag()
     coefficients = coefficients_of({k: algebra.expression(x, rounded) for k, x in by_lag.items()})
-    return Factor(coefficients, _can_be_stable(coefficients[1:]), polynomial)
+    return Factor(coefficients, can_be_stable_polynomial(coefficients[1:]), polynomial)
 
 
-def _can_be_stable(tail: Sequence[sp.Expr]) -> bool:
+def can_be_stable_polynomial(tail: Sequence[sp.Expr]) -> bool:
     """Judges the coefficients after the leading 1 by the rule that chooses default starts."""
     if tail[-1].is_number and abs(tail[-1]) >= 1:  # the product of the eigenvalues
         return False

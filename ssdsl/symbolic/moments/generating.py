@@ -27,6 +27,7 @@ from ssdsl.symbolic.moments.numbers import has_floats, tidy, whole_or_decimal
 from ssdsl.symbolic.moments.polynomial import Algebra, Monomial, Polynomial, Row, dot, of_row
 from ssdsl.symbolic.moments.transfer import common_denominator, responses_of
 from ssdsl.symbolic.moments.unit_roots import UnitRoots, polynomial_of, quotient
+from ssdsl.symbolic.symbols import symbols_in
 
 
 @attrs.frozen(eq=False)
@@ -65,23 +66,24 @@ class GeneratingFunction:
     operator: Coefficients  # has the roots and the unstable factors
     pieces: tuple[Piece, ...]
 
+    def differenced(self, pieces: Iterable[Piece], roots: UnitRoots) -> Polynomial:
+        """The sum of the numerators once `roots` have been differenced away."""
+        with unit_roots.precision(roots.total()):
+            gain, _ = _two_sided(roots, roots)
+            return dot(_differenced(piece, gain) for piece in pieces)
+
     def weights(
         self, pieces: Iterable[Piece], roots: UnitRoots | None = None
     ) -> dict[Monomial, Lags]:
-        """The sum of the numerators once `roots`, by default all, have been differenced away."""
-        roots = self.roots if roots is None else roots
-        with unit_roots.precision(roots.total()):
-            gain, _ = _two_sided(roots, roots)
-            total = dot(_differenced(piece, gain) for piece in pieces)
-            weights = {
-                monomial: lags_at(row, tidy([*row.values()], self.rounded))
-                for monomial, row in total.rows.items()
-            }
-        return {monomial: lags for monomial, lags in weights.items() if lags}
-
-
-def lags_at(lags: Iterable[int], values: Iterable[sp.Expr]) -> Lags:
-    return {lag: x for lag, x in zip(lags, values, strict=True) if x is not sp.S.Zero}
+        """That sum in sympy's numbers; by default for all the roots."""
+        weights = {}
+        with unit_roots.precision(0):
+            total = self.differenced(pieces, self.roots if roots is None else roots)
+            for monomial, row in total.rows.items():
+                values = zip(row, tidy([*row.values()], self.rounded), strict=True)
+                if lags := {lag: x for lag, x in values if x is not sp.S.Zero}:
+                    weights[monomial] = lags
+        return weights
 
 
 def alike(pieces: Iterable[Piece]) -> Iterable[Sequence[Piece]]:
@@ -154,17 +156,24 @@ def _lowest_terms(
 
 
 def _pieces(algebra: Algebra, part: Dynamics, filters: Mapping[int, Filter]) -> Iterator[Piece]:
+    # Fractions are exact, which only the cancelling of monomials needs, and they grow long.
+    is_numeric = not any(map(symbols_in, part.entries))
+
+    def ready(polynomial: Polynomial) -> Polynomial:
+        return polynomial.in_decimals() if is_numeric else polynomial
+
     columns: dict[int, list[tuple[int, Polynomial]]] = {}
     for (a, b), cov in part.cov.items():
-        columns.setdefault(b, []).append((a, algebra.polynomial(cov)))
+        columns.setdefault(b, []).append((a, ready(algebra.polynomial(cov))))
+    lags = {i: {a: ready(x) for a, x in way.numerators.items()} for i, way in filters.items()}
     weighted = {
         i: {
-            b: algebra.dot([(way.numerators[a], cov) for a, cov in column if a in way.numerators])
+            b: algebra.dot([(own[a], cov) for a, cov in column if a in own])
             for b, column in columns.items()
         }
-        for i, way in filters.items()
+        for i, own in lags.items()
     }
-    leads = {j: {b: x.reflected() for b, x in way.numerators.items()} for j, way in filters.items()}
+    leads = {j: {b: x.reflected() for b, x in own.items()} for j, own in lags.items()}
     for i, j in itertools.product(filters, repeat=2):
         if numerator := algebra.dot([(weighted[i][b], x) for b, x in leads[j].items()]):
             yield Piece((i, j), part, filters[i], filters[j], numerator)

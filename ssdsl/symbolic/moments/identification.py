@@ -116,8 +116,7 @@ class _Spectrum:
         self._cells = [np.array(list(matrix), int).reshape(-1, 2).T for matrix in matrices]
         self._ends = np.cumsum([len(matrix) for matrix in matrices])[:-1]
         self._n_series = 1 + self._cells[1][0].max(initial=0)
-        self._size = 1 + max(cells[1].max(initial=0) for cells in self._cells)
-        self._size = max(self._size, 1 + self._cells[0].max(initial=0))
+        self._size = len(dynamics.owners)
 
     def jacobian(
         self, theta: np.ndarray, rng: np.random.Generator, near_poles: bool

@@ -11,6 +11,8 @@ from typing import Any
 
 import sympy as sp
 
+from ssdsl.errors import ModelError
+
 Number = Any  # an int, a Fraction, or a long Decimal
 
 DIGITS = 45
@@ -34,6 +36,14 @@ def whole_or_decimal(value: Number) -> Number:
     return (
         value.numerator if value.denominator == 1 else Decimal(value.numerator) / value.denominator
     )
+
+
+def decimal_of(number: sp.Expr) -> Decimal:
+    """A sympy number to many digits. A float counts as the binary number that it is."""
+    value = number.evalf(DIGITS) if not number.is_Float else sp.Float(number, DIGITS)
+    if not (value.is_Number and value.is_finite):
+        raise ModelError("The model's matrices are not finite and real at these parameter values.")
+    return Decimal(str(value))
 
 
 def has_floats(expressions: Iterable[sp.Expr]) -> bool:

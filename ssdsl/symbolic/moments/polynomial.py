@@ -9,10 +9,30 @@ from fractions import Fraction
 
 import sympy as sp
 
-from ssdsl.symbolic.moments.numbers import Number, rational, tidy
+from ssdsl.errors import ModelError
+from ssdsl.limits import MAX_FORMULA_TERMS, MAX_PRODUCTS
+from ssdsl.symbolic.moments.numbers import Number, rational, tidy, whole_or_decimal
 
 Monomial = tuple[int, ...]  # the numbers of its leaves, in order and with repeats
 Row = dict[int, Number]  # the coefficients that are not zero, by lag; a lead is a negative lag
+
+
+_HIGHEST_POWER = 16  # that is multiplied out; a higher one is a leaf
+
+
+class TooLarge(ModelError):
+    """A closed form would take too long to derive, and be of no use to read."""
+
+    def __str__(self) -> str:
+        return (
+            f"The moments are too large for a closed form: {self.args[0]}. For the numbers use "
+            "model.autocovariances().at(params, lags), and for estimates `ALS(stacked=True)`."
+        )
+
+
+def require_short(terms: int) -> None:
+    if terms > MAX_FORMULA_TERMS:
+        raise TooLarge(f"it would have {terms:,} terms, and the limit is {MAX_FORMULA_TERMS:,}")
 
 
 class Polynomial:
@@ -71,6 +91,10 @@ class Polynomial:
 
         return Polynomial({m: {k: share(x) for k, x in r.items()} for m, r in self.rows.items()})
 
+    def in_decimals(self) -> "Polynomial":
+        rows = self.rows.items()
+        return Polynomial({m: {k: whole_or_decimal(x) for k, x in r.items()} for m, r in rows})
+
     def by_lag(self) -> dict[int, "Polynomial"]:
         """The coefficients that are not zero."""
         found: dict[int, dict[Monomial, Row]] = {}
@@ -115,6 +139,7 @@ class Algebra:
         self.leaves: list[sp.Expr] = []
         self._known: dict[sp.Expr, Polynomial] = {sp.S.One: ONE}
         self._cosines: dict[int, int] = {}  # the leaf that goes with each sine
+        self._products = 0
 
     def polynomial(self, value: sp.Expr) -> Polynomial:
         if (found := self._known.get(value)) is None:
@@ -128,7 +153,7 @@ class Algebra:
             return dot((self.polynomial(part), ONE) for part in value.args)
         if value.is_Mul:
             return self.product(map(self.polynomial, value.args))
-        if value.is_Pow and value.exp.is_Integer and value.exp > 0:
+        if value.is_Pow and value.exp.is_Integer and 0 < value.exp <= _HIGHEST_POWER:
             return self.product([self.polynomial(value.base)] * int(value.exp))
         leaf = len(self.leaves)
         self.leaves.append(value)
@@ -138,6 +163,11 @@ class Algebra:
 
     def dot(self, pairs: Iterable[tuple[Polynomial, Polynomial]]) -> Polynomial:
         """The sum of the products of the pairs, with sin² + cos² = 1 applied."""
+        pairs = list(pairs)
+        if self.leaves:
+            self._products += sum([len(left.rows) * len(right.rows) for left, right in pairs])
+            if self._products > MAX_PRODUCTS:
+                raise TooLarge(f"deriving it takes over {MAX_PRODUCTS:,} products of monomials")
         total = dot(pairs)
         for sine, cosine in self._cosines.items():
             while any(monomial.count(sine) > 1 for monomial in total.rows):
@@ -167,14 +197,14 @@ class Algebra:
     def factors(self, monomial: Monomial) -> list[sp.Expr]:
         return [self.leaves[leaf] for leaf in monomial]
 
+    def numbers(self, polynomial: Polynomial, rounded: bool) -> Iterator[tuple[Monomial, sp.Expr]]:
+        """The coefficient of each monomial in a polynomial without lags."""
+        return ((m, tidy([row[0]], rounded)[0]) for m, row in polynomial.rows.items())
+
     def expression(self, polynomial: Polynomial, rounded: bool) -> sp.Expr:
         """A polynomial without lags as an expression."""
-        return sp.Add(
-            *(
-                sp.Mul(*tidy([row[0]], rounded), *self.factors(monomial))
-                for monomial, row in polynomial.rows.items()
-            )
-        )
+        terms = self.numbers(polynomial, rounded)
+        return sp.Add(*(sp.Mul(x, *self.factors(monomial)) for monomial, x in terms))
 
 
 def _without_a_square(

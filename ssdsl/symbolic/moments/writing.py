@@ -2,12 +2,11 @@
 
 import functools
 from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import sympy as sp
+from sympy.polys.rings import PolyElement
 
-from ssdsl.symbolic.moments.factors import Coefficients
-from ssdsl.symbolic.moments.numbers import has_floats
-from ssdsl.symbolic.moments.ring import Algebra, Polynomial
 from ssdsl.symbolic.moments.unit_roots import UnitRoots, primitive
 
 L = sp.Symbol("L")
@@ -16,80 +15,103 @@ L = sp.Symbol("L")
 omega = sp.Symbol("omega", real=True)
 """The frequency, in radians per period."""
 
-# Larger numerators take long to factor, and gain little from it.
-_LONGEST_FACTORED = 16  # terms
+# Larger polynomials take long to factor, and gain little from it.
+_LONGEST_EXPANDED = 150  # terms
+_LONGEST_FACTORED = 16
 _HIGHEST_FACTORED = 12  # the sum of the highest powers
 _MOST_SYMBOLS = 6
-_LONGEST_CANCELLED = 150  # terms
 
 Factored = list[tuple[sp.Expr, int]]
 
 
 def ratio(numerator: sp.Expr, denominator: sp.Expr = sp.S.One) -> sp.Expr:
     """The quotient in factors that have positive constant terms, such as 1 − φ."""
-    if numerator.is_Number and denominator.is_Number:
+    if not is_algebraic(numerator) or not is_algebraic(denominator):
         return numerator / denominator
     below = _factored_denominator(denominator)
-    algebra = Algebra([numerator, *(base for base, _ in below)])
-    shared, above = _shared_and_rest(algebra.polynomial(numerator))
+    _, (above, *divisors) = sp.sring([numerator, *(base for base, _ in below)], domain=sp.QQ)
+    shared, above = _shared_and_rest(above)
     factors = []
-    for base, power in below:
-        while power and not base.is_number and len(above) <= _LONGEST_CANCELLED:
-            quotient, remainder = divmod(above, algebra.polynomial(base))
+    for (base, power), divisor in zip(below, divisors, strict=True):
+        while power and not base.is_number:
+            quotient, remainder = divmod(above, divisor)
             if remainder:
                 break
             above, power = quotient, power - 1
         factors.append((base, -power))
-    factors += _factored(algebra, shared * above, has_floats([numerator]), thorough=False)
-    number = sp.Mul(*(base**power for base, power in factors if base.is_Number))
-    rest = sp.Mul(*(base**power for base, power in factors if not base.is_Number))
-    # sympy would multiply a number into a lone sum.
+    return product(base**power for base, power in factors + _factored(shared * above, False))
+
+
+def product(factors: Iterable[sp.Expr]) -> sp.Expr:
+    """The product, without the number that sympy would multiply into a lone sum."""
+    parts = [part for factor in factors for part in sp.Mul.make_args(factor)]
+    number = sp.Mul(*(x for x in parts if x.is_Number))
+    rest = sp.Mul(*(x for x in parts if not x.is_Number))
     keep_apart = rest.is_Add and number not in (0, 1)
     return sp.Mul(number, rest, evaluate=False) if keep_apart else number * rest
 
 
+def is_algebraic(value: sp.Expr) -> bool:
+    """Whether it is a short polynomial in symbols, with exact coefficients."""
+    return _terms_when_expanded(value) <= _LONGEST_EXPANDED
+
+
+def _terms_when_expanded(value: sp.Expr) -> float:
+    if value.is_Symbol or value.is_Rational:
+        return 1
+    if value.is_Pow and value.exp.is_Integer and value.exp > 0:
+        terms = _terms_when_expanded(value.base)
+        return terms ** min(int(value.exp), _HIGHEST_FACTORED) if terms < sp.oo else terms
+    if value.is_Add:
+        return sum(map(_terms_when_expanded, value.args))
+    if value.is_Mul:
+        return functools.reduce(lambda a, b: a * b, map(_terms_when_expanded, value.args))
+    return float("inf")
+
+
 @functools.lru_cache(maxsize=64)
 def _factored_denominator(value: sp.Expr) -> Factored:
-    algebra = Algebra([value])
-    return _factored(algebra, algebra.polynomial(value), has_floats([value]), thorough=True)
+    return _factored(sp.sring(value, domain=sp.QQ)[1], thorough=True)
 
 
-def _factored(algebra: Algebra, value: Polynomial, rounded: bool, thorough: bool) -> Factored:
-    if rounded or len(value) < 2:
-        return [(algebra.expression(value, rounded), 1)]
+def _factored(value: PolyElement, thorough: bool) -> Factored:
+    if len(value) < 2:
+        return [(x, 1) for x in sp.Mul.make_args(value.as_expr())]
     shared, rest = _shared_and_rest(value)
-    small = len(rest) <= _LONGEST_FACTORED and sum(rest.degrees()) <= _HIGHEST_FACTORED
-    small &= len(algebra.leaves) <= _MOST_SYMBOLS
+    degrees = [degree for degree in rest.degrees() if degree]
+    small = len(rest) <= _LONGEST_FACTORED and sum(degrees) <= _HIGHEST_FACTORED
+    small &= len(degrees) <= _MOST_SYMBOLS
     number, found = rest.factor_list() if small or thorough else (1, [(rest, 1)])
     factors = []
     for base, power in found:
         sign = -1 if base.coeff(1) < 0 else 1
         number *= sign**power
-        factors.append((algebra.expression(sign * base, rounded), power))
-    scale = algebra.expression(shared * number, rounded)
-    return [(x, 1) for x in sp.Mul.make_args(scale)] + factors
+        factors.append(((sign * base).as_expr(), power))
+    return [(x, 1) for x in sp.Mul.make_args((shared * number).as_expr())] + factors
 
 
-def _shared_and_rest(value: Polynomial) -> tuple[Polynomial, Polynomial]:
+def _shared_and_rest(value: PolyElement) -> tuple[PolyElement, PolyElement]:
     """The largest single term that divides a polynomial, and the quotient."""
     if not value:
         return value.ring.one, value
-    term = (tuple(map(min, zip(*value, strict=True))), value.content())
+    term = (tuple(min(powers) for powers in zip(*value, strict=True)), value.content())
     return value.ring([term]), value.quo_term(term)
 
 
-def in_lags(coefficients: Coefficients) -> sp.Expr:
-    return sp.Add(*(x * L**k for k, x in enumerate(coefficients)))
+def in_lags(coefficients: Sequence[sp.Expr]) -> sp.Expr:
+    return sp.Add(*(x * L**k for k, x in enumerate(coefficients) if x != 0))
 
 
-def as_differences(operator: Coefficients, roots: UnitRoots) -> sp.Expr:
-    """The operator with each full set of its roots of unity written as 1 − Lˢ."""
-    rest, differences = in_lags(operator), []
-    if not all(x.is_Rational for x in operator):
-        return rest
+def roots_of_difference(period: int) -> UnitRoots:
+    """Those of 1 − L^period."""
+    return Counter(f for divisor in sp.divisors(period) for f in primitive(divisor))
+
+
+def differences_in(roots: UnitRoots) -> tuple[list[int], UnitRoots]:
+    """The periods s of the factors 1 − Lˢ, longest first, and the roots that they leave."""
+    periods = []
     for period in sorted({f.period for f in roots}, reverse=True):
-        full = Counter(f for n in sp.divisors(period) for f in primitive(n))
-        while full <= roots:
-            roots, rest = roots - full, sp.quo(rest, 1 - L**period, L)
-            differences.append(1 - L**period)
-    return sp.Mul(rest, *differences)
+        while period <= 2 * len(roots) and (full := roots_of_difference(period)) <= roots:
+            roots = roots - full
+            periods.append(period)
+    return periods, roots

@@ -1,0 +1,301 @@
+"""`Description`: a model as a textbook writes it."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import sympy as sp
+
+from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.lettering import lettering_of
+from ssdsl.symbolic.notation import (
+    Letter,
+    as_text,
+    in_latex,
+    in_text,
+    key_in_latex,
+    key_in_text,
+    letter,
+)
+from ssdsl.symbolic.printing import START_WORDS, aligned_latex
+from ssdsl.symbolic.recursions import CONSTANT, SHOCK, STATE, Harmonics, Side, recursions_of
+from ssdsl.symbolic.symbols import latex_text
+
+_T, _J = sp.symbols("t j", integer=True)
+_SHORTEST_SUM = 4  # lags with one coefficient that are written with a Σ
+_MOST_LINES = 40
+_MOST_TERMS = 30
+_MOST_NAMES = 12
+
+
+class Summand(NamedTuple):
+    """A coefficient times a variable, which is summed over j if there are limits."""
+
+    coefficient: sp.Expr
+    variable: Letter | None = None
+    time: sp.Expr | None = None  # None for a constant
+    is_harmonic: bool = False
+    limits: tuple[int, int] | None = None
+
+    @property
+    def letter(self) -> Letter | None:
+        if self.variable is None:
+            return None
+        found = self.variable.numbered("j") if self.is_harmonic else self.variable
+        return found if self.time is None else found.at(_time(self.time))
+
+    @property
+    def expression(self) -> sp.Expr:
+        value = sp.S.One if self.variable is None else self.variable
+        if self.time is not None:
+            indices = (_J, self.time) if self.is_harmonic else (self.time,)
+            value = sp.IndexedBase(value)[indices]
+        return self.coefficient * (sp.Sum(value, (_J, *self.limits)) if self.limits else value)
+
+
+class Line(NamedTuple):
+    left: Summand
+    right: list[Summand]
+    variances: list[tuple[Letter, sp.Expr]]  # of the shocks that first appear in it
+    harmonics: int = 0  # how many the line stands for
+
+
+class Style(NamedTuple):
+    """How text or LaTeX spells the parts of a line."""
+
+    formula: Callable[[sp.Expr, Mapping[sp.Symbol, Letter]], str]
+    words: Callable[[str], str]
+    equals: str
+    bracketed: str
+    summed: str
+    normal: str
+    gap: str
+    dots: str
+
+
+_TEXT = Style(in_text, str, "=", "({})", "Σ(j={}…{})", "{} ~ N(0, {})", "      ", "…")
+_LATEX = Style(
+    in_latex,
+    latex_text,
+    "&=",
+    r"\left({}\right)",
+    r"\sum_{{j={}}}^{{{}}}",
+    r"{} \sim N(0, {})",
+    r", \qquad ",
+    r"\dots",
+)
+
+
+class Description:
+    """A model's equations in Greek letters, with a key to the names that they stand for.
+
+    It prints as text, and as LaTeX in a notebook. States that only carry lags are written as lags.
+    """
+
+    def __init__(self, block: Block) -> None:
+        self._block = block
+        self._recursions = recursions_of(block)
+        self._lettering = lettering_of(block, self._recursions)
+        self._letters = self._lettering.parameters
+
+    @cached_property
+    def equations(self) -> tuple[sp.Eq, ...]:
+        """One for each series and each state recursion, in the model's own `symbols`."""
+        return tuple(
+            sp.Eq(line.left.expression, sp.Add(*(x.expression for x in line.right)), evaluate=False)
+            for line in self._lines
+        )
+
+    @cached_property
+    def _lines(self) -> list[Line]:
+        block, recursions, lettering = self._block, self._recursions, self._lettering
+        lines, noise_of = [], {term.name: term.H for term in block.terms}
+        for i, side in enumerate(recursions.series):
+            name = as_text(block.series[i]) if block.series else letter("y")
+            noises = [
+                (x, noise_of[term].get((i, i), sp.S.Zero))
+                for (term, series), x in lettering.noises.items()
+                if series == i
+            ]
+            right = [*self._summands(side), *(Summand(sp.S.One, x, _T) for x, _ in noises)]
+            lines.append(Line(Summand(sp.S.One, name, _T), right, noises))
+        unseen = dict(lettering.shocks)
+        in_families = {state for x in recursions.harmonics.values() for state in x.states}
+        for state, side in recursions.states.items():
+            if state in recursions.harmonics:
+                lines += self._pair(recursions.harmonics[state])
+            elif state not in in_families and not recursions.is_constant(state):
+                new = dict.fromkeys(
+                    v.number for v in side if v.kind == SHOCK and v.number in unseen
+                )
+                shocks = [(unseen.pop(i), block.Q.get((i, i), sp.S.Zero)) for i in new]
+                left = Summand(sp.S.One, lettering.states[state], _T)
+                lines.append(Line(left, list(self._summands(side)), shocks))
+        return lines
+
+    def _summands(self, side: Side) -> Iterator[Summand]:
+        recursions, lettering = self._recursions, self._lettering
+        for (kind, number), group in itertools.groupby(sorted(side), key=lambda v: v[:2]):
+            lags = [(variable.lag, side[variable]) for variable in group]
+            if kind == CONSTANT:
+                yield Summand(lags[0][1])
+            elif kind == STATE and number in recursions.harmonics:
+                limits = 1, recursions.harmonics[number].count
+                yield Summand(sp.S.One, lettering.states[number], _T, True, limits)
+            elif kind == STATE and recursions.is_constant(number):
+                yield Summand(sp.Add(*(x for _, x in lags)), lettering.states[number])
+            elif number in (letters := lettering.states if kind == STATE else lettering.shocks):
+                yield from _over_lags(letters[number], lags)
+
+    def _pair(self, family: Harmonics) -> Iterator[Line]:
+        cos, sin = sp.cos(family.angle * _J), sp.sin(family.angle * _J)
+        pair = [self._lettering.states[state] for state in family.states[:2]]
+        for state, own, weights in zip(
+            family.states, pair, ((cos, sin), (-sin, cos)), strict=False
+        ):
+            right = [Summand(x, of, _T - 1, True) for x, of in zip(weights, pair, strict=True)]
+            shocks = []
+            if (shock := self._lettering.shocks.get(state)) is not None:
+                right.append(Summand(sp.S.One, shock, _T, True))
+                shocks.append((shock.numbered("j"), self._block.Q[state, state]))
+            yield Line(Summand(sp.S.One, own, _T, True), right, shocks, family.count)
+
+    def _moments(self) -> Iterator[tuple[str, list[Letter], sp.Expr]]:
+        """The covariances between shocks, and what is known of the start."""
+        block, lettering = self._block, self._lettering
+        shocks = {i: x.at("t") for i, x in lettering.shocks.items()}
+        noises = {key: x.at("t") for key, x in lettering.noises.items()}
+        for (i, j), x in sorted(block.Q.items()):
+            if i < j and i in shocks and j in shocks:
+                yield "Cov", [shocks[i], shocks[j]], x
+        for term in block.terms:
+            for (i, j), x in sorted(term.H.items()):
+                if i < j:
+                    yield "Cov", [noises[term.name, i], noises[term.name, j]], x
+            for (i, j), x in sorted(term.S.items()):
+                if i in shocks:
+                    yield "Cov", [shocks[i], noises[term.name, j]], x
+        for (i, _), x in sorted(block.mean.items()):
+            yield "E", [self._at_start(i)], x
+        for (i, j), x in sorted(block.cov.items()):
+            if i <= j:
+                yield "Var" if i == j else "Cov", [self._at_start(k) for k in sorted({i, j})], x
+
+    def _at_start(self, state: int) -> Letter:
+        in_family = any(state in x.states for x in self._recursions.harmonics.values())
+        found = None if in_family else self._lettering.states.get(state)
+        if found is not None and self._recursions.is_constant(state):
+            return found
+        time = "0" if self._block.starts[state] == Start.BEFORE else "1"
+        return (as_text(self._block.states[state]) if found is None else found).at(time)
+
+    def _groups(self) -> Iterator[tuple[str, list[Letter]]]:
+        """The states by how they start, and those that a panel's units have in common."""
+        block, states = self._block, dict(sorted(self._lettering.states.items()))
+        for start in dict.fromkeys(block.starts[i] for i in states):
+            words = START_WORDS.get(start, f"{start.value} start")
+            yield words, [x for i, x in states.items() if block.starts[i] == start]
+        shared = [states[i] for t in block.terms if t.shared for i in t.states if i in states]
+        common = {term.name for term in block.terms if term.shared}
+        shared += [x for (term, _), x in self._lettering.noises.items() if term in common]
+        if shared:
+            yield "common to all units", shared
+
+    def _keys(self) -> list[dict[str, Letter]]:
+        block, lettering = self._block, self._lettering
+        names = {i: block.states[i] for i in sorted(lettering.states)}
+        for family in self._recursions.harmonics.values():
+            names[family.states[0]] += " and the other harmonics"
+            del names[family.states[1]]
+        states = {name: lettering.states[i] for i, name in names.items()}
+        for (term, i), x in lettering.noises.items():
+            states[f"{term}[{block.series[i]}]" if block.n_series > 1 else term] = x
+        parameters = {param.name: x for param, x in self._letters.items()}
+        return [
+            {name: x for name, x in key.items() if x != as_text(name)}
+            for key in (states, parameters)
+        ]
+
+    def _written(self, style: Style) -> tuple[list[tuple[str, str]], list[str], list[str]]:
+        """The equations, each with a note on its shocks; further moments; and the starts."""
+
+        def show(value: sp.Expr) -> str:
+            return style.formula(value, self._letters)
+
+        equations = []
+        for line in self._lines[:_MOST_LINES]:
+            notes = [style.normal.format(show(x.at("t")), show(var)) for x, var in line.variances]
+            if line.harmonics:
+                notes.append(f"j = 1, {style.dots}, {line.harmonics}")
+            left, right = (_sum(x, style, show) for x in ([line.left], line.right))
+            equations.append((f"{left} {style.equals} {right}", ", ".join(notes)))
+        if len(self._lines) > _MOST_LINES:
+            equations.append(
+                (style.words(f"and {len(self._lines) - _MOST_LINES} more equations"), "")
+            )
+        moments = [
+            f"{style.words(name)}({', '.join(map(show, of))}) {style.equals} {show(value)}"
+            for name, of, value in itertools.islice(self._moments(), _MOST_LINES + 1)
+        ]
+        if len(moments) > _MOST_LINES:
+            moments[-1] = style.dots
+        groups = []
+        for words, letters in self._groups():
+            listed = [show(x) for x in letters[:_MOST_NAMES]]
+            more = [style.dots] if len(letters) > _MOST_NAMES else []
+            groups.append(f"{style.words(f'{words}: ')}{', '.join(listed + more)}")
+        return equations, moments, groups
+
+    def __repr__(self) -> str:
+        equations, moments, groups = self._written(_TEXT)
+        width = min(max(len(equation) for equation, _ in equations), 60)
+        lines = [f"{equation:<{width}}{_TEXT.gap}{note}".rstrip() for equation, note in equations]
+        parts = [lines + moments, groups, *map(key_in_text, self._keys())]
+        return "\n\n".join("\n".join(part) for part in parts if part)
+
+    def _repr_latex_(self) -> str:
+        equations, moments, groups = self._written(_LATEX)
+        lines = [
+            f"{equation}{_LATEX.gap}{note}" if note else equation for equation, note in equations
+        ]
+        key = [line for key in self._keys() for line in key_in_latex(key)]
+        starts = [r"&\quad " + r" \qquad ".join(groups)] if groups else []
+        return aligned_latex(lines + moments + starts + key)
+
+
+def _time(time: sp.Expr) -> str:
+    return "t" if time == _T else f"t-{_T - time}"
+
+
+def _over_lags(variable: Letter, lags: list[tuple[int, sp.Expr]]) -> Iterator[Summand]:
+    runs = itertools.groupby(enumerate(lags), key=lambda x: (x[1][0] - x[0], x[1][1]))
+    for (_, coefficient), members in runs:
+        run = [lag for _, (lag, _) in members]
+        if len(run) >= _SHORTEST_SUM:
+            yield Summand(coefficient, variable, _T - _J, limits=(run[0], run[-1]))
+        else:
+            yield from (Summand(coefficient, variable, _T - lag) for lag in run)
+
+
+def _sum(summands: list[Summand], style: Style, show: Callable[[sp.Expr], str]) -> str:
+    """In the given order, which sympy would not keep."""
+    written = [_signed(summand, style, show) for summand in summands[:_MOST_TERMS]]
+    if len(summands) > _MOST_TERMS:
+        written[-1:] = [f"+ {style.dots}", _signed(summands[-1], style, show)]
+    whole = " ".join(written) or "0"
+    return whole.removeprefix("+ ") if whole[0] != "-" else f"-{whole[2:]}"
+
+
+def _signed(summand: Summand, style: Style, show: Callable[[sp.Expr], str]) -> str:
+    weight, variable = summand.coefficient, summand.letter
+    is_negative = not weight.is_Add and weight.could_extract_minus_sign()
+    weight = -weight if is_negative else weight
+    factors = [style.summed.format(*summand.limits)] if summand.limits else []
+    if variable is not None:
+        factors.append(show(variable))
+    if weight != 1 or variable is None:
+        shown = style.bracketed.format(show(weight)) if weight.is_Add else show(weight)
+        # A coefficient that does not vary is written before its regressor.
+        factors.insert(len(factors) if summand.time is None else 0, shown)
+    return f"{'-' if is_negative else '+'} {' '.join(factors)}"

@@ -1,0 +1,225 @@
+"""The limit of the Kalman filter for x[t] = T x[t-1] + B e[t] and y[t] = Z x[t], in numbers.
+
+A unit root that no shock reaches, or that no series shows, keeps the iteration from settling and
+lets rounding decide. So those directions are taken out first.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl.errors import ModelError
+
+_DOUBLINGS = 100
+_LAST_STEPS = 3  # of the plain recursion, which take out the trace of noise
+_SETTLED = 1e-13  # a doubling's change in a variance, as a share of it
+_MISFIT = 1e-6  # the last step's change in a covariance, on the scale of correlations
+_KNOWN = 1e-8  # a variance, as a share of that which one shock gives the state
+_TRACE = 1e-13  # of noise, as a share of the first variance to reach a series
+_NO_RANK = 1e-12  # an eigenvalue of a correlation matrix
+_NOTHING_NEW = 1e-10  # the share of a vector that lies outside a span
+_ON_THE_CIRCLE = 1e-9
+_CLUSTERS = (1e-7, 1e-5, 1e-4, 1e-3)  # how far rounding scatters a root that repeats 2 to 5 times
+
+
+class Linear(NamedTuple):
+    """A system with white shocks of variance 1, whose measurement noise is among its states."""
+
+    T: np.ndarray
+    B: np.ndarray
+    Z: np.ndarray
+
+    def transposed(self) -> "Linear":
+        return Linear(self.T.T, self.Z.T, self.B.T)
+
+
+class Limit(NamedTuple):
+    """The covariance of the predicted state, the gain, and the covariance of the innovation."""
+
+    cov: np.ndarray
+    gain: np.ndarray
+    innovation_var: np.ndarray
+    is_singular: bool  # whether some combination of the series is predicted without error
+
+
+class Reduction(NamedTuple):
+    system: Linear
+    projection: np.ndarray  # from the states to those that are kept
+    lost_roots: np.ndarray
+
+
+def seen_part(system: Linear) -> Reduction:
+    """The system without the directions of its state that never reach the series."""
+    sizes = np.sqrt(_first_variances(system))
+    return _reduced(system, system.Z / sizes[:, None])
+
+
+def shocked_part(system: Linear) -> tuple[Linear, np.ndarray]:
+    """The system on the directions that shocks reach, and the map from there to the states.
+
+    The others come to be known exactly, unless they explode.
+    """
+    dual = _reduced(system.transposed(), system.B.T)
+    if _is_explosive(dual.lost_roots, dual.lost_roots).any():
+        return system, np.eye(len(system.T))
+    return dual.system.transposed(), dual.projection.T
+
+
+def lasts(roots: np.ndarray) -> bool:
+    return bool((np.abs(roots) > 1 - _ON_THE_CIRCLE).any())
+
+
+def _reduced(system: Linear, rows: np.ndarray) -> Reduction:
+    """Keeps as many states as `rows`, `rows` T, … have dimensions, and folds the others into them.
+
+    Unlike a rotation, that leaves the exact zeros and ones of T as they are.
+    """
+    from scipy.linalg import qr
+
+    T, B, Z = system
+    sizes = _sizes(T, rows)
+    reached = np.flatnonzero(sizes)
+    scale = sizes[reached]
+    basis = _span(T[np.ix_(reached, reached)] * scale[:, None] / scale, rows[:, reached] / scale)
+    kept, folded = np.arange(len(reached)), np.eye(len(reached))
+    if len(basis) < len(reached):
+        kept = np.sort(qr(basis, mode="r", pivoting=True)[1][: len(basis)])
+        folded = np.linalg.solve(basis[:, kept], basis)
+        folded[np.abs(folded) < _NOTHING_NEW] = 0
+        folded[:, kept] = np.eye(len(kept))
+    projection = np.zeros((len(kept), len(T)))
+    projection[:, reached] = folded / scale[kept, None] * scale
+    kept = reached[kept]
+    lost = np.setdiff1d(np.arange(len(T)), kept)
+    hidden = T[np.ix_(lost, lost)] - T[np.ix_(lost, kept)] @ projection[:, lost]
+    smaller = Linear(projection @ T[:, kept], projection @ B, Z[:, kept])
+    return Reduction(smaller, projection, np.linalg.eigvals(hidden))
+
+
+def _sizes(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The largest weight that each state has in `rows`, `rows` T, …: a unit to measure it in."""
+    sizes = np.abs(rows).max(axis=0, initial=0)
+    for _ in range(len(T)):
+        before, rows = np.count_nonzero(sizes), rows @ T
+        sizes = np.maximum(sizes, np.abs(rows).max(axis=0, initial=0))
+        if np.count_nonzero(sizes) == before and not T[sizes > 0][:, sizes == 0].any():
+            break
+    # A state whose effects cancel must still be measured, or it would drive the others unseen.
+    while (driving := np.abs(T[:, sizes == 0]).T @ sizes).any():
+        sizes[sizes == 0] = driving
+    return sizes
+
+
+def _span(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span `rows`, `rows` T, …."""
+    basis, count = np.zeros((len(T), len(T))), 0
+    pending = [(row, np.linalg.norm(row)) for row in rows]
+    for row, length in pending:
+        if count == len(T):
+            break
+        for _ in range(2):  # once leaves too much of what is known
+            row = row - basis[:count] @ row @ basis[:count]
+        if (size := np.linalg.norm(row)) > _NOTHING_NEW * length:
+            basis[count] = row / size
+            pending.append((basis[count] @ T, np.linalg.norm(np.abs(basis[count]) @ np.abs(T))))
+            count += 1
+    return basis[:count]
+
+
+def limit_of(system: Linear) -> Limit:
+    """P = T (P − P Z′(Z P Z′)⁻¹ Z P) T′ + B B′, for a system that hides no lasting root."""
+    T, B, Z = system
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        # The variance of a state that is known exactly is all rounding, and never settles.
+        floor = _KNOWN * _sizes(T.T, B.T) ** 2
+        P = before = _by_doubling(system, floor)
+        for _ in range(_LAST_STEPS if np.isfinite(P).all() else 0):
+            left = T - T @ _with_gain(P, Z).gain @ Z
+            before, P = P, left @ P @ left.T + B @ B.T
+        sizes = np.sqrt(np.abs(P.diagonal()) + floor)
+        if (np.abs(P - before) <= _MISFIT * np.outer(sizes, sizes)).all():
+            return _with_gain((P + P.T) / 2, Z)
+    raise ModelError("The filter's limit could not be found to working precision at these values.")
+
+
+def _with_gain(P: np.ndarray, Z: np.ndarray) -> Limit:
+    F = Z @ P @ Z.T
+    inverse, is_singular = _inverse(F)
+    return Limit(P, P @ Z.T @ inverse, F, is_singular)
+
+
+def _inverse(cov: np.ndarray) -> tuple[np.ndarray, bool]:
+    """A generalised inverse, and whether it had to be one."""
+    sizes = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
+    values, vectors = np.linalg.eigh(cov / np.outer(sizes, sizes))
+    kept = vectors[:, values > _NO_RANK] / sizes[:, None]
+    return kept / values[values > _NO_RANK] @ kept.T, kept.shape[1] < len(cov)
+
+
+def _by_doubling(system: Linear, floor: np.ndarray) -> np.ndarray:
+    """Anderson's (1978) algorithm. NaN if it does not settle.
+
+    The filtered covariance X solves the same equation for the observation Z T x + Z B e, whose
+    noise is regular; a trace of noise makes it so where a shock takes longer to arrive.
+    """
+    T, B, Z = system
+    identity, R = np.eye(len(T)), Z @ B @ (Z @ B).T
+    precision, is_singular = _inverse(R)
+    trace = np.diag(_TRACE * _first_variances(system) if is_singular else np.zeros(len(Z)))
+    if is_singular:
+        precision = np.linalg.inv(R + trace)
+    gain = B @ (Z @ B).T @ precision
+    unexplained = B - gain @ Z @ B
+    A, G = (T - gain @ Z @ T).T, (Z @ T).T @ precision @ Z @ T
+    X = unexplained @ unexplained.T + gain @ trace @ gain.T
+    base = _lasting_doubt(A.T, G)
+    step = np.linalg.inv(identity + G @ base)
+    A, G = step @ A, step @ G
+    for _ in range(_DOUBLINGS):
+        step = np.linalg.inv(identity + G @ X)
+        change = A.T @ X @ step @ A
+        A, G, X = A @ step @ A, G + A @ step @ G @ A.T, X + (change + change.T) / 2
+        P = T @ (base + X) @ T.T + B @ B.T
+        if (np.abs(change.diagonal()) <= _SETTLED * (np.abs(P.diagonal()) + floor)).all():
+            return P
+    return np.full(T.shape, np.nan)
+
+
+def _first_variances(system: Linear) -> np.ndarray:
+    """The variance of the first shock to reach each series, or 1 if none does."""
+    T, B, Z = system
+    found = np.zeros(len(Z))
+    for _ in range(len(T)):
+        found, Z = np.where(found > 0, found, ((Z @ B) ** 2).sum(axis=1)), Z @ T
+        if (found > 0).all():
+            break
+    return np.where(found > 0, found, 1)
+
+
+def _is_explosive(roots: np.ndarray, every: np.ndarray) -> np.ndarray:
+    """Rounding scatters a repeated root, but leaves the mean of its copies in place."""
+    outside = np.abs(roots) > 1 + _ON_THE_CIRCLE
+    for radius in _CLUSTERS:
+        near = np.abs(roots[:, None] - every) <= radius
+        outside &= np.abs(near @ every) > (1 + _ON_THE_CIRCLE) * near.sum(axis=1)
+    return outside
+
+
+def _lasting_doubt(A: np.ndarray, G: np.ndarray) -> np.ndarray:
+    """The largest solution of X = A X (I + G X)⁻¹ A′.
+
+    Doubling starts from a known state. In the directions that A expands, such as those of a
+    non-invertible moving average, any doubt at the start lasts even without new shocks.
+    """
+    from scipy.linalg import schur, solve_discrete_lyapunov
+
+    roots = np.linalg.eigvals(A)
+    if not (explosive := _is_explosive(roots, roots)).any():
+        return np.zeros_like(A)
+    form, vectors, count = schur(
+        A, sort=lambda x, y: explosive[np.abs(roots - x - 1j * y).argmin()]
+    )
+    U, back = vectors[:, :count], np.linalg.inv(form[:count, :count]).T
+    information = solve_discrete_lyapunov(back, back @ U.T @ G @ U @ back.T)
+    return U @ np.linalg.solve(information, U.T)
