@@ -27,6 +27,7 @@ _SHORTEST_SUM = 4  # lags with one coefficient that are written with a Σ
 _MOST_LINES = 40
 _MOST_TERMS = 30
 _MOST_NAMES = 12
+_WIDEST_ALIGNED = 70  # characters
 
 
 class Summand(NamedTuple):
@@ -249,7 +250,7 @@ class Description:
 
     def __repr__(self) -> str:
         equations, moments, groups = self._written(_TEXT)
-        width = min(max(len(equation) for equation, _ in equations), 60)
+        width = min(max(len(equation) for equation, _ in equations), _WIDEST_ALIGNED)
         lines = [f"{equation:<{width}}{_TEXT.gap}{note}".rstrip() for equation, note in equations]
         parts = [lines + moments, groups, *map(key_in_text, self._keys())]
         return "\n\n".join("\n".join(part) for part in parts if part)

@@ -10,7 +10,15 @@ import attrs
 import sympy as sp
 
 from ssdsl.symbolic.block import Block, Start
-from ssdsl.symbolic.notation import GREEK, Letter, as_text, letter, told_apart, variance_of
+from ssdsl.symbolic.notation import (
+    GREEK,
+    Letter,
+    as_text,
+    covariance_of,
+    letter,
+    told_apart,
+    variance_of,
+)
 from ssdsl.symbolic.recursions import SHOCK, STATE, Recursions, Variable
 from ssdsl.symbolic.shapes import rotation_of
 from ssdsl.symbolic.space import space_of
@@ -73,6 +81,16 @@ def lettering_of(block: Block, recursions: Recursions) -> Lettering:
     variances += [(noise_of[name].get((i, i)), x) for (name, i), x in noises.items()]
     variances += [(block.cov.get((i, i)), x) for i, x in states.items()]
     scales = {value: variance_of(x) for value, x in reversed(variances) if isinstance(value, Param)}
+    crossed = [
+        (x, shocks[i], shocks[j])
+        for (i, j), x in block.Q.items()
+        if i < j and {i, j} <= shocks.keys()
+    ]
+    for term in block.terms:
+        crossed += [
+            (x, noises[term.name, i], noises[term.name, j]) for (i, j), x in term.H.items() if i < j
+        ]
+    scales = {x: covariance_of(a, b) for x, a, b in crossed if isinstance(x, Param)} | scales
     taken = {*states.values(), *shocks.values(), *noises.values()}
     return Lettering(states, shocks, noises, _parameters(block, scales, taken))
 

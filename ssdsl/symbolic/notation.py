@@ -96,6 +96,10 @@ def as_text(name: str) -> Letter:
     return Letter(plain_text(name), latex_text(name))
 
 
+def covariance_of(first: Letter, second: Letter) -> Letter:
+    return Letter(f"σ_{first.name}{second.name}", r"\sigma", (first.latex + second.latex,))
+
+
 def variance_of(shock: Letter) -> Letter:
     return Letter(f"σ²_{shock.name}", r"\sigma^{2}", (shock.latex,))
 
@@ -162,7 +166,9 @@ class _Text(_Ordered, StrPrinter):
             top = self.parenthesize(above, PRECEDENCE["Add"])
             return f"{top}/{self.parenthesize(below, PRECEDENCE['Mul'])}"
         factors = (self.parenthesize(x, PRECEDENCE["Add"]) for x in product.as_ordered_factors())
-        return " ".join(factors).replace("2 π", "2π")
+        first, *rest = factors
+        joint = "" if first.isdigit() and rest[0] == "π" else " "
+        return first + joint + " ".join(rest)
 
 
 class _Latex(_Ordered, LatexPrinter):

@@ -59,9 +59,15 @@ def recursions_of(block: Block) -> Recursions:
     for (i, _), x in block.d.items():
         series[i][Variable(CONSTANT)] = x
     _share_right_sides(states)
-    _drop_carriers(states, series, declared={j for _, j in block.coefficient_map})
-    found = (x for term in block.terms for x in _harmonics(block, term))
-    return Recursions(series, states, {x.states[0]: x for x in found})
+    harmonics = {x.states[0]: x for term in block.terms for x in _harmonics(block, term)}
+    named = {j for _, j in block.coefficient_map}
+    # A quarter turn would pass for a lag.
+    named |= {
+        state for i, j in block.T if j == i + 1 and rotation_of(block.T, i, j) for state in (i, j)
+    }
+    _drop_lags(states, series, named)
+    _drop_feeders(states, series, named)
+    return Recursions(series, states, harmonics)
 
 
 def _share_right_sides(states: dict[int, Side]) -> None:
@@ -80,42 +86,52 @@ def _share_right_sides(states: dict[int, Side]) -> None:
                 break
 
 
-def _drop_carriers(states: dict[int, Side], series: list[Side], declared: set[int]) -> None:
-    """Substitutes each state that is the lag of another, or that only feeds one other."""
-    users: dict[int, dict[int, Side]] = {state: {} for state in states}
+def _drop_lags(states: dict[int, Side], series: list[Side], named: set[int]) -> None:
+    """Writes each state that is the lag of an earlier one as that lag."""
+    lags: dict[int, Variable] = {}
+    for state, side in states.items():
+        if state not in named and list(side.values()) == [1]:
+            ((kind, number, lag),) = side
+            if kind == STATE and number < state:
+                first = lags.get(number, Variable(STATE, number))
+                lags[state] = first._replace(lag=first.lag + lag)
+    for state in lags:
+        del states[state]
     for side in (*states.values(), *series):
-        _note_uses(users, side, side)
-    observed = {id(side) for side in series}
+        for old in [x for x in side if x.kind == STATE and x.number in lags]:
+            _substitute(side, old, {lags[old.number]: sp.S.One})
+
+
+def _drop_feeders(states: dict[int, Side], series: list[Side], named: set[int]) -> None:
+    """Substitutes each state that only passes its terms on to one other, as an ARMA's do."""
+    users: dict[int, set[int]] = {state: set() for state in states}
+    for user, side in states.items():
+        for state in _states_in(side):
+            users[state].add(user)
+    kept = named.union(*map(_states_in, series))
     for state in reversed(list(states)):
-        side, its_users = states[state], users[state]
-        if state in declared or not its_users or id(side) in its_users or not side:
+        side = states[state]
+        if state in kept or len(users[state]) != 1 or state in users[state]:
             continue
-        is_lag = list(side.values()) == [1] and next(iter(side)).kind == STATE
-        feeds_one = len(its_users) == 1 and observed.isdisjoint(its_users)
-        if (is_lag or feeds_one) and not any(map(inputs_in, side.values())):
-            del states[state]
-            for variable in side:
-                if variable.kind == STATE:
-                    users[variable.number].pop(id(side), None)
-            for user in its_users.values():
-                _substitute(user, state, side)
-                _note_uses(users, user, side)
+        if side and not any(inputs_in(x) for x in side.values() if not x.is_Number):
+            (user,) = users[state]
+            for old in [x for x in states[user] if x[:2] == (STATE, state)]:
+                _substitute(states[user], old, side)
+            for used in _states_in(states.pop(state)):
+                users[used] = users[used] - {state} | {user}
 
 
-def _note_uses(users: dict[int, dict[int, Side]], user: Side, used: Iterable[Variable]) -> None:
-    for variable in used:
-        if variable.kind == STATE:
-            users[variable.number][id(user)] = user
+def _states_in(side: Side) -> set[int]:
+    return {variable.number for variable in side if variable.kind == STATE}
 
 
-def _substitute(user: Side, state: int, side: Side) -> None:
-    for old in [x for x in user if x.number == state and x.kind == STATE]:
-        weight = user.pop(old)
-        for (kind, number, lag), x in side.items():
-            new = Variable(kind, number, 0 if kind == CONSTANT else lag + old.lag)
-            value = x if weight == 1 else weight * x
-            if (total := user.pop(new) + value if new in user else value) != 0:
-                user[new] = total
+def _substitute(user: Side, old: Variable, side: Side) -> None:
+    weight = user.pop(old)
+    for (kind, number, lag), x in side.items():
+        new = Variable(kind, number, 0 if kind == CONSTANT else lag + old.lag)
+        value = x if weight is sp.S.One else weight * x
+        if (total := user.pop(new) + value if new in user else value) is not sp.S.Zero:
+            user[new] = total
 
 
 def _harmonics(block: Block, term: Term) -> Iterable[Harmonics]:

@@ -184,7 +184,7 @@ def moving_average(processes, near):
     size = max(len(near.ma), *(len(ma) for _, ma in parts))
     gamma = sum(var * of_arma([1], ma, size - 1) for var, ma in parts)
     factor = [*(product(near.ma) * mp.sqrt(near.var)), *[0] * (2 * size)]
-    for _ in range(3):
+    for _ in range(6):
         slopes = [[factor[j + k] + factor[j - k] for j in range(size)] for k in range(size)]
         fitted = of_arma([1], factor[:size], size - 1)
         factor[:size] = mp.lu_solve(slopes, list(gamma + fitted))

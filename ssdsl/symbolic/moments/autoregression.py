@@ -14,7 +14,7 @@ from ssdsl.symbolic.moments.explicit import Explicit, explicit_covariances
 from ssdsl.symbolic.moments.factors import Coefficients
 from ssdsl.symbolic.moments.numbers import decimal_of
 from ssdsl.symbolic.moments.unit_roots import precision
-from ssdsl.symbolic.moments.writing import in_lags, ratio
+from ssdsl.symbolic.moments.writing import printed_in_lags, ratio
 
 _LONGEST_RECURSION = 10_000  # lags; beyond, powers by squaring take fewer steps
 _DIGITS_OF_FLOATS = 15
@@ -146,10 +146,10 @@ class ARCov(sp.Function):
         return -covariance(self.args[0] + power - len(left), left, tuple(np.convolve(right, right)))
 
     def _sympystr(self, printer: Any) -> str:
-        sides = [sp.sstr(in_lags(x), order="rev-lex") for x in dict.fromkeys(self.sides)]
+        sides = [printed_in_lags(x, printer._print) for x in dict.fromkeys(self.sides)]
         return f"ARCov({', '.join([printer._print(self.args[0]), *sides])})"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        sides = [sp.latex(in_lags(x), order="rev-lex") for x in dict.fromkeys(self.sides)]
+        sides = [printed_in_lags(x, printer._print) for x in dict.fromkeys(self.sides)]
         lag, power = printer._print(self.args[0]), f"^{{{exp}}}" if exp else ""
         return rf"\operatorname{{ARCov}}_{{{lag}}}{power}\left({', '.join(sides)}\right)"

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -10,12 +10,20 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError, require_count
-from ssdsl.limits import MAX_FORMULA_TERMS, MAX_HORIZON
+from ssdsl.limits import MAX_ENTRIES, MAX_HORIZON
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.moments import display, unit_roots
 from ssdsl.symbolic.moments.dynamics import dynamics_of
 from ssdsl.symbolic.moments.factors import coefficients_of, of_kind, product_of
-from ssdsl.symbolic.moments.formulas import Cell, Collected, joined, linear_parameters, shares_of
+from ssdsl.symbolic.moments.formulas import (
+    Cell,
+    Collected,
+    Share,
+    joined,
+    linear_parameters,
+    require_few_parts,
+    shares_of,
+)
 from ssdsl.symbolic.moments.generating import alike, generating_function
 from ssdsl.symbolic.moments.numbers import tidy
 from ssdsl.symbolic.moments.polynomial import TooLarge, require_short
@@ -38,7 +46,7 @@ class Moments:
     def __init__(self, block: Block, term: str | None = None) -> None:
         self._block, self._term = block, term
         self._dynamics = dynamics_of(block)
-        self._derived: dict[Any, dict[Cell, list[Collected]]] = {}
+        self._derived: dict[tuple[Any, Cell], list[Collected]] = {}
 
     @functools.cached_property
     def operator(self) -> sp.Expr:
@@ -47,7 +55,7 @@ class Moments:
         if unstable := of_kind(function.factors, stable=False):
             generating_function(self._block)  # they may hold parameters, so must be derived
         periods, roots = differences_in(function.roots)
-        with unit_roots.precision(roots.total()):
+        with unit_roots.precision_for(roots):
             rest = tidy(list(unit_roots.polynomial_of(roots)), function.rounded)
         others = in_lags(rest), in_lags(coefficients_of(product_of(unstable)))
         return sp.Mul(*others, *(1 - L**period for period in periods))
@@ -56,13 +64,16 @@ class Moments:
     def order(self) -> int | None:
         """The last lag that is not zero, or None if there is no last one."""
         function = typical_function(self._block)
+        own = [piece for piece in function.pieces if self._has(piece.part.name)]
+        if any(factor.stable for x in own for factor in x.left.factors + x.right.factors):
+            return None
+        require_few_parts(function)
         unstable, last = of_kind(function.factors, stable=False), 0
-        for pieces in alike(p for p in function.pieces if self._has(p.part.name)):
-            left, right = pieces[0].left.factors, pieces[0].right.factors
-            if of_kind(left + right, stable=True):
-                return None
-            lags = [lag for row in function.weights(pieces).values() for lag in row]
-            last = max([last, *(lag + max(product_of(unstable - left)) for lag in lags)])
+        for pieces in alike(own):
+            others = sum(
+                x.polynomial.degree for x in (unstable - pieces[0].left.factors).elements()
+            )
+            last = max([last, *(max(row) + others for row in function.weights(pieces).values())])
         return last
 
     @property
@@ -90,8 +101,8 @@ class Moments:
                 f"{lag.name!r} cannot stand for a lag. Use a symbol of its own, such as "
                 "sympy.Symbol('k', integer=True, nonnegative=True)."
             )
-        found = self._at_lag(lag)
-        return self._shaped(lambda cell: joined(found.get(cell, [])))
+        self._require_short([lag])
+        return self._shaped(lambda cell: joined(self._at_lag(lag, cell)))
 
     # Python would otherwise iterate by index, without end.
     __iter__ = None
@@ -136,14 +147,24 @@ class Moments:
     def _has(self, term: str) -> bool:
         return self._term in (None, term)
 
-    def _at_lag(self, lag: Any) -> dict[Cell, list[Collected]]:
-        if lag not in self._derived:
-            found: dict[Cell, list[Collected]] = {}
-            for share in shares_of(self._block):
-                if self._has(share.term):
-                    found.setdefault(share.cell, []).append(share.at(lag))
-            self._derived[lag] = found
-        return self._derived[lag]
+    @functools.cached_property
+    def _shares(self) -> dict[Cell, list[Share]]:
+        found: dict[Cell, list[Share]] = {}
+        for share in shares_of(self._block):
+            if self._has(share.term):
+                found.setdefault(share.cell, []).append(share)
+        return found
+
+    def _at_lag(self, lag: Any, cell: Cell) -> list[Collected]:
+        if (lag, cell) not in self._derived:
+            self._derived[lag, cell] = [share.at(lag) for share in self._shares.get(cell, [])]
+        return self._derived[lag, cell]
+
+    def _require_short(self, lags: Iterable[Any]) -> None:
+        shares, total = [share for group in self._shares.values() for share in group], 0
+        for lag in lags:
+            total += max(sum(share.size(lag) for share in shares), self._block.n_series**2)
+            require_short(total)
 
     def _cells(self) -> list[Cell]:
         series = range(self._block.n_series)
@@ -155,15 +176,15 @@ class Moments:
 
     def _columns(self, lags: int, keys: Sequence[sp.Expr]) -> sp.ImmutableMatrix:
         count = require_count("`lags`", lags) + 1
-        sizes = (len(row) for share in shares_of(self._block) for row in share.weights.values())
-        require_short(count * (1 if self.order is not None else sum(sizes)))
-        if (entries := count * len(self._cells()) * len(keys)) > 10 * MAX_FORMULA_TERMS:
-            raise TooLarge(f"the matrix would have {entries:,} entries")
-        rows = [self._at_lag(lag).get(cell, []) for lag in range(count) for cell in self._cells()]
+        self._require_short(range(count))
+        if count * len(self._cells()) * len(keys) > MAX_ENTRIES:
+            raise TooLarge(f"the matrix would have over {MAX_ENTRIES:,} entries")
+        rows = [self._at_lag(lag, cell) for lag in range(count) for cell in self._cells()]
         values = [sp.Add(*(x.get(key, 0) for x in row)) for row in rows for key in keys]
         return sp.ImmutableMatrix(len(rows), len(keys), values)
 
     def _shown(self) -> display.Shown:
+        shares_of(self._block)  # refuses a large model before its operator is derived
         effects = bool(self._dynamics.effects)
         return display.Shown(
             self._block, self._term, effects, self.operator, self.order, self._at_lag

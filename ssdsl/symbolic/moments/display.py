@@ -2,25 +2,26 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import attrs
 import sympy as sp
 
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.description import Description
+from ssdsl.symbolic.lettering import lettering_of
 from ssdsl.symbolic.moments.autoregression import ARCov
 from ssdsl.symbolic.moments.formulas import Cell, Collected, joined, shares_of
-from ssdsl.symbolic.moments.writing import in_lags
+from ssdsl.symbolic.moments.writing import printed_in_lags, signed_sum
 from ssdsl.symbolic.notation import Letter, in_latex, key_in_latex
 from ssdsl.symbolic.printing import aligned_latex
+from ssdsl.symbolic.recursions import recursions_of
 from ssdsl.symbolic.symbols import latex_text, plain_text
 
 _LAGS_SHOWN = 14
 _LAGS_SHOWN_OF_ENDLESS = 3
 _MOST_LINES = 42
-_LONGEST_SHOWN = 400  # terms in the weights of one entry
+_LONGEST_SHOWN = 200  # terms in the weights of one entry
 
 Line = tuple[int, Sequence[str], list[Collected] | None]  # the lag, the series, and the formula
 
@@ -34,7 +35,7 @@ class Shown:
     has_effects: bool
     operator: sp.Expr
     order: int | None
-    at_lag: Callable[[int], Mapping[Cell, list[Collected]]]
+    at_lag: Callable[[int, Cell], list[Collected]]
 
     @cached_property
     def _all_lags(self) -> list[tuple[int, int, int]]:
@@ -46,18 +47,11 @@ class Shown:
 
     @cached_property
     def _lines(self) -> list[Line]:
-        weights = (
-            x for s in shares_of(self.block) for row in s.weights.values() for x in row.values()
-        )
-        size = sum(len(sp.Add.make_args(x)) for x in weights) / self.block.n_series**2
         names, lines = self.block.series, list[Line]()
         for lag, i, j in self._all_lags[:_MOST_LINES]:
-            formula = (
-                self.at_lag(lag).get((i, j), [])
-                if size <= _LONGEST_SHOWN
-                or (self.order is not None and size <= _LONGEST_SHOWN * (self.order + 1))
-                else None
-            )
+            shares = (x for x in shares_of(self.block) if x.cell == (i, j))
+            is_short = sum(share.size(lag) for share in shares) <= _LONGEST_SHOWN
+            formula = self.at_lag(lag, (i, j)) if is_short else None
             lines.append((lag, (names[i], names[j]) if len(names) > 1 else (), formula))
         return lines
 
@@ -94,16 +88,13 @@ class Shown:
         if self.order is not None:
             lines.append(f"γ(k) = 0 for k > {self.order}")
         for (left, right), g in self._names.items():
-            u, v = (f"({_text(in_lags(side))})" for side in (left, right))
-            lines.append(
-                f"{g}(k) = Cov(u[t], u[t-k]), where {u} u has variance 1 and is white"
-                if left == right
-                else f"{g}(k) = Cov(u[t], v[t-k]), where {u} u = {v} v has variance 1 and is white"
-            )
+            u, v = (f"({printed_in_lags(side, _text)})" for side in (left, right))
+            other, both = ("u", f"{u} u") if left == right else ("v", f"{u} u = {v} v")
+            lines.append(f"{g}(k) = Cov(u[t], {other}[t-k]), where {both} is noise of variance 1")
         return "\n".join(lines)
 
     def latex(self) -> str:
-        letters = Description(self.block)._letters
+        letters = lettering_of(self.block, recursions_of(self.block)).parameters
         y = r"(y_t - \text{regression effects})" if self.has_effects else "y_t"
         y = y if self.term is None else rf"{latex_text(self.term)}_t"
         operator = "" if self.operator == 1 else in_latex(self.operator, letters)
@@ -123,12 +114,12 @@ class Shown:
     def _sum(self, parts: list[Collected], letters: Mapping[sp.Symbol, Letter]) -> str:
         """Term by term, in the model's order."""
         terms = (key * self._abbreviated(x) for part in parts for key, x in part.items() if x != 0)
-        written = [in_latex(term, letters) for term in terms] or ["0"]
-        return written[0] + "".join(f" {x}" if x[0] == "-" else f" + {x}" for x in written[1:])
+        return signed_sum(in_latex(term, letters) for term in terms)
 
     def _definitions(self, letters: Mapping[sp.Symbol, Letter]) -> Iterator[str]:
+        show = partial(in_latex, letters=letters)
         for (left, right), g in self._names.items():
-            u, v = (rf"\left({in_latex(in_lags(side), letters)}\right)" for side in (left, right))
+            u, v = (rf"\left({printed_in_lags(side, show)}\right)" for side in (left, right))
             other, both = ("u", f"{u} u_t") if left == right else ("v", f"{u} u_t = {v} v_t")
             yield (
                 rf"{g.latex}(k) &= \operatorname{{Cov}}(u_t, {other}_{{t-k}}), \quad {both}"

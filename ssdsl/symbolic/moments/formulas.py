@@ -5,16 +5,17 @@ autoregression is written out only while that is short: its polynomials grow wit
 lose their digits.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
 import sympy as sp
 
+from ssdsl.limits import MAX_PRODUCTS
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.moments.autoregression import covariance
 from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.dynamics import Dynamics, dynamics_of
+from ssdsl.symbolic.moments.dynamics import dynamics_of
 from ssdsl.symbolic.moments.explicit import explicit_covariances, order_and_step
 from ssdsl.symbolic.moments.factors import (
     Coefficients,
@@ -27,8 +28,9 @@ from ssdsl.symbolic.moments.factors import (
     two_sided,
 )
 from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
-from ssdsl.symbolic.moments.polynomial import Algebra, Monomial, require_short
-from ssdsl.symbolic.moments.writing import is_algebraic, product, ratio
+from ssdsl.symbolic.moments.numbers import has_floats
+from ssdsl.symbolic.moments.polynomial import Algebra, Monomial, TooLarge, require_short
+from ssdsl.symbolic.moments.writing import is_algebraic, length_of, product, ratio
 from ssdsl.symbolic.shapes import rotation_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.symbols import Param, symbols_in
@@ -49,6 +51,13 @@ class Share(NamedTuple):
     weights: dict[sp.Expr, Lags]
     weighted: Callable[[Lags, Any], sp.Expr]  # Σ weight[j] γ[lag − j] of the process
 
+    def size(self, lag: Any) -> int:
+        """How many terms its formula has at a lag, about."""
+        rows = self.weights.values()
+        if self.weighted is _white_noise and isinstance(lag, int):
+            return sum(length_of(row[lag]) for row in rows if lag in row)
+        return sum(length_of(x) for row in rows for x in row.values())
+
     def at(self, lag: Any) -> Collected:
         return {key: self.weighted(row, lag) for key, row in self.weights.items()}
 
@@ -56,7 +65,13 @@ class Share(NamedTuple):
 def _white_noise(weights: Lags, lag: Any) -> sp.Expr:
     if isinstance(lag, int):
         return ratio(weights.get(lag, sp.S.Zero))
-    return sp.Add(*(ratio(x) * sp.KroneckerDelta(lag, j) for j, x in weights.items() if j >= 0))
+    return sp.Add(
+        *(
+            ratio(x) * sp.KroneckerDelta(j, lag, evaluate=False)
+            for j, x in weights.items()
+            if j >= 0
+        )
+    )
 
 
 def _distance(lag: Any, j: int) -> Any:
@@ -112,7 +127,7 @@ class _Autoregression:
         order, step = order_and_step(self.left, self.right)
         if max(len(self.left), len(self.right)) > step + 1:
             far = max(abs(lag - j) for j in weights) > _FURTHEST_WRITTEN * step
-            if far or order > _HIGHEST_WRITTEN:
+            if far or order > _HIGHEST_WRITTEN or has_floats(self.left + self.right):
                 return None
         found = explicit_covariances(self.left, self.right)
         assert found is not None
@@ -132,9 +147,22 @@ class _Autoregression:
         return sp.Add(*(ratio(x) * power(j) for j, x in weights.items())) / (1 - a * b)
 
 
+def writable_function(block: Block) -> GeneratingFunction:
+    """The generating function, if its formulas are of a size to write."""
+    function = generating_function(block)
+    require_short(sum(len(piece.numerator) for piece in function.pieces))
+    require_few_parts(function)
+    return function
+
+
+def require_few_parts(function: GeneratingFunction) -> None:
+    if len(function.pieces) * len(function.operator) > MAX_PRODUCTS:
+        raise TooLarge(f"differencing its parts takes over {MAX_PRODUCTS:,} products")
+
+
 @per_block
 def shares_of(block: Block) -> tuple[Share, ...]:
-    function, linear = generating_function(block), linear_parameters(block)
+    function, linear = writable_function(block), linear_parameters(block)
     by_term: dict[str, list[Piece]] = {}
     shares = []
     for piece in function.pieces:
@@ -143,7 +171,6 @@ def shares_of(block: Block) -> tuple[Share, ...]:
         else:
             by_term.setdefault(piece.part.name, []).append(piece)
     groups = [group for pieces in by_term.values() for group in alike(pieces)]
-    require_short(sum(len(piece.numerator) for group in groups for piece in group))
     return (*shares, *(_share(function, group, linear) for group in groups))
 
 
@@ -198,14 +225,14 @@ def collected(
     return {key: {lag: sp.Add(*x) for lag, x in row.items()} for key, row in rows.items()}
 
 
-def joined(parts: Iterator[Collected] | Sequence[Collected]) -> sp.Expr:
+def joined(parts: Sequence[Collected]) -> sp.Expr:
     return sp.Add(*(key * value for part in parts for key, value in part.items()))
 
 
 @per_block
 def linear_parameters(block: Block) -> tuple[Param, ...]:
     """The parameters that only scale terms of the covariances, no two of them the same term."""
-    dynamics: Dynamics = dynamics_of(block)
+    dynamics = dynamics_of(block)
     algebra, terms = Algebra(), dict[sp.Expr, list[list[sp.Expr]]]()
     for value in set(dynamics.cov.values()):
         for factors in map(algebra.factors, algebra.polynomial(value).rows):

@@ -66,14 +66,27 @@ class GeneratingFunction:
     operator: Coefficients  # has the roots and the unstable factors
     pieces: tuple[Piece, ...]
 
-    def differenced(self, pieces: Iterable[Piece], roots: UnitRoots) -> Polynomial:
+    @property
+    def ma_order(self) -> int:
+        """Of the moving average that is left once every denominator is cleared."""
+        orders = (
+            piece.numerator.degree
+            + unit_roots.degree(self.roots - piece.left.roots)
+            - unit_roots.degree(piece.left.cancelled)
+            + sum(x.polynomial.degree for x in (self.factors - piece.left.factors).elements())
+            for piece in self.pieces
+        )
+        return max(orders, default=0)
+
+    def differenced(self, pieces: Sequence[Piece], roots: UnitRoots) -> Polynomial:
         """The sum of the numerators once `roots` have been differenced away."""
-        with unit_roots.precision(roots.total()):
+        own = (side.roots for piece in pieces for side in (piece.left, piece.right) if side.roots)
+        with unit_roots.precision_for(roots, *own):
             gain, _ = _two_sided(roots, roots)
             return dot(_differenced(piece, gain) for piece in pieces)
 
     def weights(
-        self, pieces: Iterable[Piece], roots: UnitRoots | None = None
+        self, pieces: Sequence[Piece], roots: UnitRoots | None = None
     ) -> dict[Monomial, Lags]:
         """That sum in sympy's numbers; by default for all the roots."""
         weights = {}
@@ -102,14 +115,16 @@ def generating_function(block: Block) -> GeneratingFunction:
     roots: UnitRoots = Counter()
     factors: Counter[Factor] = Counter()
     pieces: list[Piece] = []
-    with unit_roots.precision(block.n_states):
-        for part in dynamics.independent_parts():
+    for part in dynamics.independent_parts():
+        with unit_roots.precision(len(part.owners)):
             series = sorted({i for i, _ in part.Z})
             filters = {i: _filter(algebra, part, i, rounded) for i in series}
             pieces += _pieces(algebra, part, filters)
-            for way in filters.values():
-                roots |= way.roots
-                factors |= way.factors
+        for way in filters.values():
+            for root, count in way.roots.items():  # `|=` would go over all the roots each time
+                roots[root] = max(roots[root], count)
+            factors |= way.factors
+    with unit_roots.precision_for(roots):
         differences = lags_of(tidy(list(polynomial_of(roots)), rounded))
     if unstable := of_kind(factors, stable=False):
         differences = convolved(differences, product_of(unstable))

@@ -23,7 +23,7 @@ from ssdsl.symbolic.symbols import Param, symbols_in
 
 _POINTS = 3  # the rank is the same almost everywhere, but can be hard to see at one point
 _DRAWS = 50
-_SPARE_FREQUENCIES = 4  # beyond one for each parameter
+_SPARE_FREQUENCIES = 4
 _JITTER = 1e-14  # moves the entries as rounding would, but far enough to measure
 _LEAST_SIGNAL = 100  # a singular value that counts, in units of the rounding error
 _LEAST_PART = 0.1  # a parameter with this share of a flat direction is always named
@@ -31,6 +31,9 @@ _SWEEPS = 3  # of scaling the rows and then the columns
 _LARGEST_GROUP = 16  # states; the poles of a longer recursion are too many to visit
 _CROWDED = 0.1  # poles this close, in radians, look alike from most frequencies
 _SAME_POLE = 1e-9
+_POWERS = np.array(
+    [0.25, 0.5, 0.75, 1, 1.5, 2]
+)  # of a gap: the distances to look at its poles from
 
 
 @attrs.frozen(repr=False)
@@ -126,7 +129,8 @@ class _Spectrum:
         slopes = self._function.jacobian(theta)[self._which]
         if not np.isfinite(values).all():
             return None
-        omega = rng.uniform(0, np.pi, self._n_params + _SPARE_FREQUENCIES)
+        count = self._n_params + self._n_params // 4 + _SPARE_FREQUENCIES
+        omega = (np.arange(count) + rng.uniform(0.1, 0.9, count)) * np.pi / count
         if near_poles:
             omega = np.concatenate([omega, self._near_crowded_poles(values, rng)])
         z, mixes = np.exp(1j * omega), rng.normal(size=(len(omega), self._n_series, 2))
@@ -183,10 +187,10 @@ class _Spectrum:
         gaps = np.diff(ordered)
         crowded = np.flatnonzero((gaps > _SAME_POLE) & (gaps < _CROWDED))
         crowded = crowded[np.argsort(gaps[crowded], kind="stable")][: 4 * self._n_params]
-        powers = np.array([0.25, 0.5, 0.75, 1, 1.5, 2])
-        distances = gaps[crowded, None] ** powers * rng.uniform(0.3, 0.7, (len(crowded), 6))
-        above = ordered[crowded + 1, None] + distances
-        return np.concatenate([above.ravel(), (ordered[crowded, None] + distances[:, 3:]).ravel()])
+        distances = gaps[crowded, None] ** _POWERS
+        distances *= rng.uniform(0.3, 0.7, distances.shape)
+        between = ordered[crowded, None] + distances[:, _POWERS >= 1]
+        return np.concatenate([between.ravel(), (ordered[crowded + 1, None] + distances).ravel()])
 
     def _places(self) -> dict[tuple[int, int], int]:
         return {cell: at for at, cell in enumerate(self._dynamics.T)}

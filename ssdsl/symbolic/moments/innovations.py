@@ -7,7 +7,6 @@ import sympy as sp
 from ssdsl.errors import ModelError
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Stable
-from ssdsl.symbolic.moments import unit_roots
 from ssdsl.symbolic.moments.arma import arma_form
 from ssdsl.symbolic.moments.factors import (
     Coefficients,
@@ -52,7 +51,7 @@ def innovations_of(block: Block, call: str) -> Innovations:
         raise no_closed_form(call, "it is too large") from None
     if (found := _of_one_shock(block, function)) is not None:
         return found
-    if (order := _order(function)) > _HIGHEST_ORDER:
+    if (order := function.ma_order) > _HIGHEST_ORDER:
         raise no_closed_form(
             call, f"its moving average has order {order}, and roots give only {_HIGHEST_ORDER}"
         )
@@ -81,21 +80,6 @@ def innovations_of(block: Block, call: str) -> Innovations:
 def _ar(block: Block) -> Coefficients:
     form = arma_form(block)
     return coefficients_of(convolved(lags_of(form.operator), lags_of(form.ar)))
-
-
-def _order(function: GeneratingFunction) -> int:
-    """Of the moving average that is left once every denominator is cleared."""
-    lags = (
-        piece.numerator.degree
-        - _degree(piece.left.roots + piece.left.cancelled)
-        + sum(x.polynomial.degree for x in (function.factors - piece.left.factors).elements())
-        for piece in function.pieces
-    )
-    return max(lags, default=-_degree(function.roots)) + _degree(function.roots)
-
-
-def _degree(roots: unit_roots.UnitRoots) -> int:
-    return sum(1 if frequency.period <= 2 else 2 for frequency in roots.elements())
 
 
 def _of_one_shock(block: Block, function: GeneratingFunction) -> Innovations | None:

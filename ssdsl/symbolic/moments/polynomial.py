@@ -32,7 +32,7 @@ class TooLarge(ModelError):
 
 def require_short(terms: int) -> None:
     if terms > MAX_FORMULA_TERMS:
-        raise TooLarge(f"it would have {terms:,} terms, and the limit is {MAX_FORMULA_TERMS:,}")
+        raise TooLarge(f"it would have over {MAX_FORMULA_TERMS:,} terms")
 
 
 class Polynomial:

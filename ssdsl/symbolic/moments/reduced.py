@@ -16,7 +16,7 @@ from ssdsl.symbolic.moments.values import Evaluated, Values
 from ssdsl.symbolic.moments.writing import in_lags, ratio
 from ssdsl.symbolic.printing import aligned_latex
 
-_CANCELLED = 1e-12  # a coefficient that is this small beside the terms of its sum is zero
+_CANCELLED = 1e-14  # a coefficient that is this small beside those of `ar` is zero
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -66,7 +66,8 @@ def reduced_form(block: Block, values: Values | None) -> ReducedForm:
         form = innovations_of(block, "reduced_form")
         return ReducedForm(sp.ImmutableMatrix(form.ar), sp.ImmutableMatrix(form.ma), form.var)
     whole = linear_system(dynamics_of(block), block.n_series, values)
-    ar, system = Evaluated(block, values).ar(), seen_part(shocked_part(whole)[0]).system
+    system, evaluated = seen_part(shocked_part(whole)[0]).system, Evaluated(block, values)
+    ar = evaluated.ar()
     limit = limit_of(system)
     if block.n_series == 1 and limit.is_singular:
         return ReducedForm(ar, np.ones(1), 0.0)
@@ -75,24 +76,22 @@ def reduced_form(block: Block, values: Values | None) -> ReducedForm:
             "There is no reduced form at these values: some combination of the series is "
             "predicted without error."
         )
-    ma = _moving_average(ar, system, limit)
+    ma = _moving_average(ar, system, limit, evaluated.function.ma_order)
     if block.n_series == 1:
         return ReducedForm(ar, ma.ravel(), limit.innovation_var.item())
     return ReducedForm(ar, ma, limit.innovation_var)
 
 
-def _moving_average(ar: np.ndarray, system: Linear, limit: Limit) -> np.ndarray:
-    """ar(L) (I + Σ Z Tᵏ K Lᵏ), by Horner's rule. It ends at most a lag for each state late."""
+def _moving_average(ar: np.ndarray, system: Linear, limit: Limit, order: int) -> np.ndarray:
+    """ar(L) (I + Σ Z Tᵏ K Lᵏ), by Horner's rule. A variance of zero can end it before `order`."""
     T, _, Z = system
     identity, sizes = np.eye(len(Z)), np.sqrt(limit.innovation_var.diagonal())
-    padded = np.concatenate([ar, np.zeros(len(T))])
-    ma, state, last = [identity], np.zeros_like(limit.gain), 0
-    for lag in range(1, len(padded)):
-        state = state + padded[lag - 1] * limit.gain
-        terms = abs(padded[lag]) * identity + np.abs(Z) @ np.abs(T) @ np.abs(state)
-        state = T @ state
+    padded = np.concatenate([ar, np.zeros(order)])
+    ma, state = [identity], np.zeros_like(limit.gain)
+    for lag in range(1, order + 1):
+        state = T @ (state + padded[lag - 1] * limit.gain)
         ma.append(padded[lag] * identity + Z @ state)
-        noise = _CANCELLED * np.maximum(terms, np.abs(ar).max() * np.outer(sizes, 1 / sizes))
-        if (np.abs(ma[-1]) > noise).any():
-            last = lag
-    return np.array(ma[: last + 1])
+    rounding = _CANCELLED * np.abs(ar).max() * np.outer(sizes, 1 / sizes)
+    while len(ma) > 1 and (np.abs(ma[-1]) <= rounding).all():
+        ma.pop()
+    return np.array(ma)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.errors import ModelError
+from ssdsl.symbolic.sparse import linked_groups
 
 _DOUBLINGS = 100
 _LAST_STEPS = 3  # of the plain recursion, which take out the trace of noise
@@ -19,6 +20,7 @@ _KNOWN = 1e-8  # a variance, as a share of that which one shock gives the state
 _TRACE = 1e-13  # of noise, as a share of the first variance to reach a series
 _NO_RANK = 1e-12  # an eigenvalue of a correlation matrix
 _NOTHING_NEW = 1e-10  # the share of a vector that lies outside a span
+_ROUNDING = 1e-12
 _ON_THE_CIRCLE = 1e-9
 _CLUSTERS = (1e-7, 1e-5, 1e-4, 1e-3)  # how far rounding scatters a root that repeats 2 to 5 times
 
@@ -50,15 +52,15 @@ class Reduction(NamedTuple):
 
 
 def seen_part(system: Linear) -> Reduction:
-    """The system without the directions of its state that never reach the series."""
+    """The system without the lasting directions of its state that never reach the series."""
     sizes = np.sqrt(_first_variances(system))
     return _reduced(system, system.Z / sizes[:, None])
 
 
 def shocked_part(system: Linear) -> tuple[Linear, np.ndarray]:
-    """The system on the directions that shocks reach, and the map from there to the states.
+    """The system without the lasting directions that no shock reaches, and the map back.
 
-    The others come to be known exactly, unless they explode.
+    Those come to be known exactly, unless they explode.
     """
     dual = _reduced(system.transposed(), system.B.T)
     if _is_explosive(dual.lost_roots, dual.lost_roots).any():
@@ -71,30 +73,51 @@ def lasts(roots: np.ndarray) -> bool:
 
 
 def _reduced(system: Linear, rows: np.ndarray) -> Reduction:
-    """Keeps as many states as `rows`, `rows` T, … have dimensions, and folds the others into them.
-
-    Unlike a rotation, that leaves the exact zeros and ones of T as they are.
-    """
+    """Drops the states that never reach `rows`, and one more for each lasting direction that does
+    not, which it folds into the others. Unlike a rotation, that keeps T's exact zeros and ones."""
     from scipy.linalg import qr
 
     T, B, Z = system
     sizes = _sizes(T, rows)
     reached = np.flatnonzero(sizes)
     scale = sizes[reached]
-    basis = _span(T[np.ix_(reached, reached)] * scale[:, None] / scale, rows[:, reached] / scale)
-    kept, folded = np.arange(len(reached)), np.eye(len(reached))
-    if len(basis) < len(reached):
-        kept = np.sort(qr(basis, mode="r", pivoting=True)[1][: len(basis)])
-        folded = np.linalg.solve(basis[:, kept], basis)
-        folded[np.abs(folded) < _NOTHING_NEW] = 0
-        folded[:, kept] = np.eye(len(kept))
-    projection = np.zeros((len(kept), len(T)))
-    projection[:, reached] = folded / scale[kept, None] * scale
-    kept = reached[kept]
+    scaled = T[np.ix_(reached, reached)] * scale[:, None] / scale
+    unseen = _lasting_and_unseen(scaled, rows[:, reached] / scale)
+    folded, dropped = np.eye(len(reached)), np.zeros(0, int)
+    if count := unseen.shape[1]:
+        dropped = qr(unseen.T, mode="r", pivoting=True)[1][:count]
+        shares = unseen @ np.linalg.inv(unseen[dropped])
+        folded[:, dropped] = np.where(np.abs(shares) < _ROUNDING, 0, -shares)
+    projection = np.zeros((len(reached) - count, len(T)))
+    projection[:, reached] = np.delete(folded / scale[:, None] * scale, dropped, axis=0)
+    kept = np.delete(reached, dropped)
     lost = np.setdiff1d(np.arange(len(T)), kept)
     hidden = T[np.ix_(lost, lost)] - T[np.ix_(lost, kept)] @ projection[:, lost]
     smaller = Linear(projection @ T[:, kept], projection @ B, Z[:, kept])
     return Reduction(smaller, projection, np.linalg.eigvals(hidden))
+
+
+def _lasting_and_unseen(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Columns that span such directions. They are sought at one root at a time, since rounding
+    blurs the rank of many powers of T."""
+    from scipy.linalg import lapack, schur
+
+    found = [np.zeros((len(T), 0))]
+    if not len(T):
+        return found[0]
+    form, vectors = schur(T)
+    # Of a complex pair in the real form, both stand for the root above the axis.
+    heights = np.sqrt(np.abs(form.diagonal(1) * form.diagonal(-1)))
+    roots = form.diagonal() + 1j * (np.pad(heights, (0, 1)) + np.pad(heights, (1, 0)))
+    lasting = np.flatnonzero(np.abs(roots) > 1 - _CLUSTERS[-1])
+    near = np.argwhere(np.abs(roots[lasting, None] - roots[lasting]) < 2 * _CLUSTERS[-1])
+    lengths = np.linalg.norm(rows, axis=1)
+    for cluster in linked_groups(lasting.tolist(), lasting[near].tolist()):
+        chosen = np.isin(np.arange(len(T)), cluster).astype(np.int32)
+        ordered, basis, _, _, count, *_ = lapack.dtrsen(chosen, form, vectors, job="N")
+        seen = _span(ordered[:count, :count], rows @ basis[:, :count], lengths)
+        found.append(basis[:, :count] @ np.linalg.qr(seen.T, mode="complete")[0][:, len(seen) :])
+    return np.hstack(found)
 
 
 def _sizes(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -111,10 +134,10 @@ def _sizes(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def _span(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that span `rows`, `rows` T, …."""
+def _span(T: np.ndarray, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span `rows`, `rows` T, …. What is tiny beside `lengths` is rounding."""
     basis, count = np.zeros((len(T), len(T))), 0
-    pending = [(row, np.linalg.norm(row)) for row in rows]
+    pending = list(zip(rows, lengths, strict=True))
     for row, length in pending:
         if count == len(T):
             break

@@ -11,8 +11,8 @@ import sympy as sp
 from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.factors import Factor, Lags, of_kind, two_sided
-from ssdsl.symbolic.moments.formulas import Cell, collected, linear_parameters
+from ssdsl.symbolic.moments.factors import Factor, Lags, lags_of, of_kind, two_sided
+from ssdsl.symbolic.moments.formulas import Cell, collected, linear_parameters, writable_function
 from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
 from ssdsl.symbolic.moments.polynomial import require_short
 from ssdsl.symbolic.moments.unit_roots import Frequency, UnitRoots
@@ -20,14 +20,14 @@ from ssdsl.symbolic.moments.writing import differences_in, omega, ratio, roots_o
 from ssdsl.symbolic.symbols import Param
 
 _LONGEST_SPELT_OUT = 4  # the longest sum 1 + L + … whose gain is written root by root
+_LONGEST_MULTIPLIED_OUT = 3  # terms of an autoregression whose gain is a sum of cosines
 _TREND = Counter([Frequency(0, 1)])
 
 
 @per_block
 def spectra_of(block: Block) -> dict[tuple[str, Cell], sp.Expr]:
     """2π times the spectral density of w, by term and entry."""
-    function, linear = generating_function(block), linear_parameters(block)
-    require_short(sum(len(piece.numerator) for piece in function.pieces))
+    function, linear = writable_function(block), linear_parameters(block)
     by_term: dict[tuple[str, Cell], list[Piece]] = {}
     for piece in function.pieces:
         by_term.setdefault((piece.part.name, piece.cell), []).append(piece)
@@ -88,8 +88,15 @@ def _terms(
 def _gain(left: Counter[Factor], right: Counter[Factor], is_real: bool) -> sp.Expr:
     if not is_real:
         return _on_circle(two_sided(left, right), is_real)
-    each = (Counter([factor]) for factor in left.elements())
-    return sp.Mul(*(_on_circle(two_sided(one, one), is_real) for one in each))
+    return sp.Mul(*map(_squared_modulus, left.elements()))
+
+
+def _squared_modulus(factor: Factor) -> sp.Expr:
+    lags = lags_of(factor.coefficients)
+    if len(lags) <= _LONGEST_MULTIPLIED_OUT:
+        return _on_circle(two_sided(Counter([factor]), Counter([factor])), is_real=True)
+    parts = (sp.Add(*(x * wave(k * omega) for k, x in lags.items())) for wave in (sp.cos, sp.sin))
+    return sp.Add(*(part**2 for part in parts))
 
 
 def _on_circle(lags: Lags, is_real: bool) -> sp.Expr:

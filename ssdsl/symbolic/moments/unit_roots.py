@@ -32,14 +32,20 @@ class Frequency(NamedTuple):
 UnitRoots = Counter[Frequency]
 
 _ROUNDING = 1e-13
+_NEAR_A_ROOT = 1e-10
 _LONGEST_PERIOD = 10_000  # of a single pair of roots
 _PERIODS_PER_DEGREE = 6  # n ≤ 6 φ(n) for every n below 2·10⁸
 _LEAST_DIGITS = 60
 
 
-def precision(degree: int) -> AbstractContextManager[decimal.Context]:
-    """Enough digits for products and quotients of this degree."""
-    return decimal.localcontext(decimal.Context(prec=_LEAST_DIGITS + 2 * degree // 3))
+def precision(order: int) -> AbstractContextManager[decimal.Context]:
+    """Enough digits for products and quotients of this order."""
+    return decimal.localcontext(decimal.Context(prec=_LEAST_DIGITS + 2 * order // 3))
+
+
+def precision_for(*each: UnitRoots) -> AbstractContextManager[decimal.Context]:
+    """Enough digits for the polynomials with these roots. Whole coefficients need none."""
+    return precision(max(degree(_whole_sets(roots)[1]) for roots in each))
 
 
 def dense(row: Mapping[int, Number], first: int = 0) -> np.ndarray:
@@ -57,21 +63,32 @@ def primitive(period: int) -> tuple[Frequency, ...]:
     return tuple(Frequency(k, period) for k in turns if math.gcd(k, period) == 1)
 
 
+def degree(roots: UnitRoots) -> int:
+    return sum(1 if frequency.period <= 2 else 2 for frequency in roots.elements())
+
+
 def polynomial_of(roots: UnitRoots) -> np.ndarray:
     return _polynomial(frozenset(roots.items()), decimal.getcontext().prec)
 
 
 @functools.lru_cache(maxsize=4096)
 def _polynomial(roots: frozenset[tuple[Frequency, int]], digits: int) -> np.ndarray:
-    counts, factors = Counter(dict(roots)), []
-    for period, present in Counter(f.period for f in counts).items():
-        # All the roots of one period make a cyclotomic polynomial, whose coefficients are whole.
-        if _PERIODS_PER_DEGREE * 2 * present >= period:
-            sets = min(counts[f] for f in primitive(period))
-            counts -= Counter(dict.fromkeys(primitive(period), sets))
-            factors += [_cyclotomic(period)] * sets
-    factors += [np.array([1, -2 * _cosine(f, digits), 1]) for f in sorted(counts.elements())]
+    periods, rest = _whole_sets(Counter(dict(roots)))
+    factors = [_cyclotomic(period) for period in periods]
+    factors += [np.array([1, -2 * _cosine(f, digits), 1]) for f in sorted(rest.elements())]
     return functools.reduce(np.convolve, factors, np.ones(1, object))
+
+
+def _whole_sets(roots: UnitRoots) -> tuple[list[int], UnitRoots]:
+    """All the roots of one period make a cyclotomic polynomial, whose coefficients are whole.
+    These are the periods of such sets, and the roots that they leave."""
+    periods, rest = [], dict(roots)
+    for period, present in Counter([f.period for f in roots]).items():
+        if _PERIODS_PER_DEGREE * 2 * present >= period and present == len(primitive(period)):
+            sets = min(roots[f] for f in primitive(period))
+            rest |= {f: roots[f] - sets for f in primitive(period)}
+            periods += [period] * sets
+    return periods, Counter({f: count for f, count in rest.items() if count})
 
 
 def _cyclotomic(period: int) -> np.ndarray:
@@ -120,19 +137,20 @@ def common_roots(candidates: UnitRoots, rows: Iterable[Mapping[int, Number]]) ->
 def unit_roots_of(row: tuple[tuple[int, Number], ...]) -> UnitRoots:
     """The roots of unity of the polynomial with these powers and coefficients."""
     polynomial = dict(row)
-    if not (degree := max(polynomial)):
+    if not (order := max(polynomial)):
         return Counter()
-    longest = _PERIODS_PER_DEGREE * degree
+    longest = _PERIODS_PER_DEGREE * order
     if all(type(x) is int for x in polynomial.values()):  # it has all roots of a period, or none
-        first = Counter(Frequency(1 % period, period) for period in range(1, longest + 1))
-        candidates = {f for one in common_roots(first, [polynomial]) for f in primitive(one.period)}
+        periods, values = np.arange(1, longest + 1), dense(polynomial).astype(float)
+        sizes = np.abs(np.polyval(values, np.exp(2j * np.pi / periods))) / np.abs(values).sum()
+        candidates = {f for period in periods[sizes < _NEAR_A_ROOT] for f in primitive(int(period))}
     else:
         roots = np.roots(dense(polynomial).astype(float))
         # Repeated roots are found only roughly, so these are no more than candidates.
         turns = np.abs(np.angle(roots[np.abs(np.abs(roots) - 1) < 0.2])) / (2 * np.pi)
         near = (
-            Fraction(x).limit_denominator(_LONGEST_PERIOD if degree == 2 else longest)
+            Fraction(x).limit_denominator(_LONGEST_PERIOD if order == 2 else longest)
             for x in (0, *turns)
         )
         candidates = {Frequency(*x.as_integer_ratio()) for x in near}
-    return common_roots(Counter(dict.fromkeys(sorted(candidates), degree)), [polynomial])
+    return common_roots(Counter(dict.fromkeys(sorted(candidates), order)), [polynomial])

@@ -49,35 +49,35 @@ class Evaluated:
     """A block's function, with its leaves as numbers."""
 
     def __init__(self, block: Block, values: Values) -> None:
-        self._n_series, self._values = block.n_series, values
-        self._function = typical = typical_function(block)
+        self._n_series = block.n_series
+        self.function = typical = typical_function(block)
         if not typical.algebra.leaves and values:
-            self._function = attrs.evolve(
+            self.function = attrs.evolve(
                 own := _substituted(block, values), roots=typical.roots | own.roots
             )
-        self._is_as_typical = self._function.roots == typical.roots and _unstable_degree(
-            self._function
+        self._is_as_typical = self.function.roots == typical.roots and _unstable_degree(
+            self.function
         ) == _unstable_degree(typical)
         floats = {param: sp.Float(value, DIGITS) for param, value in values.items()}
-        leaves = [leaf.xreplace(floats) for leaf in self._function.algebra.leaves]
+        leaves = [leaf.xreplace(floats) for leaf in self.function.algebra.leaves]
         self._leaves = [decimal_of(leaf) for leaf in leaves]
 
     def ar(self) -> np.ndarray:
         """The operator times the stable factors."""
-        function = self._function
-        with unit_roots.precision(function.roots.total()):
+        function = self.function
+        with unit_roots.precision_for(function.roots):
             differences = unit_roots.polynomial_of(function.roots)
             return np.convolve(differences, self._product(function.factors)).astype(float)
 
     def autocovariances(self, lags: int, is_wanted: Callable[[str], bool]) -> np.ndarray:
         """γ[0] … γ[lags], each (series, series), of the terms that are wanted."""
-        function = self._function
+        function = self.function
         if not self._is_as_typical:
             raise _not_stationary([])
         total = np.zeros((lags + 1, self._n_series, self._n_series))
         unstable = of_kind(function.factors, stable=False)
         processes: dict[object, Autoregression] = {}
-        with unit_roots.precision(function.roots.total()):
+        with unit_roots.precision_for(function.roots):
             for pieces in alike(p for p in function.pieces if is_wanted(p.part.name)):
                 left, right = pieces[0].left.factors, pieces[0].right.factors
                 weights = self._row(function.differenced(pieces, function.roots))

@@ -1,13 +1,16 @@
 """Putting expressions into the shape in which a person would write them."""
 
 import functools
+import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import sympy as sp
 from sympy.polys.rings import PolyElement
 
+from ssdsl.symbolic.moments.numbers import has_floats
 from ssdsl.symbolic.moments.unit_roots import UnitRoots, primitive
+from ssdsl.symbolic.symbols import symbols_in
 
 L = sp.Symbol("L")
 """The lag operator."""
@@ -20,14 +23,21 @@ _LONGEST_EXPANDED = 150  # terms
 _LONGEST_FACTORED = 16
 _HIGHEST_FACTORED = 12  # the sum of the highest powers
 _MOST_SYMBOLS = 6
+_LARGEST_WHOLE = 9  # coefficient that a factor keeps in a model with floats
 
 Factored = list[tuple[sp.Expr, int]]
 
 
+@functools.lru_cache(maxsize=4096)
 def ratio(numerator: sp.Expr, denominator: sp.Expr = sp.S.One) -> sp.Expr:
     """The quotient in factors that have positive constant terms, such as 1 − φ."""
+    if denominator.is_Number and not _may_factor(numerator):
+        return numerator / denominator
     if not is_algebraic(numerator) or not is_algebraic(denominator):
         return numerator / denominator
+    if floats := numerator.atoms(sp.Float) | denominator.atoms(sp.Float):
+        exact = {x: sp.Rational(repr(float(x))) for x in floats}
+        return _in_floats(ratio(numerator.xreplace(exact), denominator.xreplace(exact)))
     below = _factored_denominator(denominator)
     _, (above, *divisors) = sp.sring([numerator, *(base for base, _ in below)], domain=sp.QQ)
     shared, above = _shared_and_rest(above)
@@ -42,6 +52,33 @@ def ratio(numerator: sp.Expr, denominator: sp.Expr = sp.S.One) -> sp.Expr:
     return product(base**power for base, power in factors + _factored(shared * above, False))
 
 
+def _may_factor(value: sp.Expr) -> bool:
+    is_short = 1 < length_of(value) <= _LONGEST_FACTORED and len(symbols_in(value)) <= _MOST_SYMBOLS
+    return is_short and not has_floats([value])
+
+
+def _in_floats(value: sp.Expr) -> sp.Expr:
+    """Factors whose large whole numbers stand for decimals get those back."""
+
+    def decimal(number: sp.Expr) -> sp.Expr:
+        return number if number.is_Integer else sp.Float(number)
+
+    number, factors = sp.S.One, []
+    for base, power in (x.as_base_exp() for x in sp.Mul.make_args(value)):
+        terms = base.as_coefficients_dict()
+        if base.is_Number:
+            number *= base**power
+        elif max(map(abs, terms.values())) > _LARGEST_WHOLE:
+            unit = abs(terms.get(sp.S.One) or max(terms.values(), key=abs))
+            number *= unit**power
+            factors.append(
+                sp.Add(*(decimal(x / unit) * term for term, x in terms.items())) ** power
+            )
+        else:
+            factors.append(base**power)
+    return product([decimal(number), *factors])
+
+
 def product(factors: Iterable[sp.Expr]) -> sp.Expr:
     """The product, without the number that sympy would multiply into a lone sum."""
     parts = [part for factor in factors for part in sp.Mul.make_args(factor)]
@@ -51,22 +88,30 @@ def product(factors: Iterable[sp.Expr]) -> sp.Expr:
     return sp.Mul(number, rest, evaluate=False) if keep_apart else number * rest
 
 
+@functools.lru_cache(maxsize=1 << 16)
+def length_of(value: sp.Expr) -> int:
+    """The number of terms that it prints with. Shared parts count each time they appear."""
+    if value.is_Add:
+        return sum(map(length_of, value.args))
+    return max(sum(length_of(x) for x in value.args if not x.is_Atom), 1) if value.is_Mul else 1
+
+
 def is_algebraic(value: sp.Expr) -> bool:
-    """Whether it is a short polynomial in symbols, with exact coefficients."""
+    """Whether it is a short polynomial in symbols."""
     return _terms_when_expanded(value) <= _LONGEST_EXPANDED
 
 
 def _terms_when_expanded(value: sp.Expr) -> float:
-    if value.is_Symbol or value.is_Rational:
+    if value.is_Symbol or value.is_Rational or value.is_Float:
         return 1
     if value.is_Pow and value.exp.is_Integer and value.exp > 0:
         terms = _terms_when_expanded(value.base)
-        return terms ** min(int(value.exp), _HIGHEST_FACTORED) if terms < sp.oo else terms
+        return terms ** min(int(value.exp), _HIGHEST_FACTORED)
     if value.is_Add:
         return sum(map(_terms_when_expanded, value.args))
     if value.is_Mul:
-        return functools.reduce(lambda a, b: a * b, map(_terms_when_expanded, value.args))
-    return float("inf")
+        return math.prod(map(_terms_when_expanded, value.args))
+    return math.inf
 
 
 @functools.lru_cache(maxsize=64)
@@ -100,6 +145,17 @@ def _shared_and_rest(value: PolyElement) -> tuple[PolyElement, PolyElement]:
 
 def in_lags(coefficients: Sequence[sp.Expr]) -> sp.Expr:
     return sp.Add(*(x * L**k for k, x in enumerate(coefficients) if x != 0))
+
+
+def signed_sum(terms: Iterable[str]) -> str:
+    """Printed terms as a sum, in their own order."""
+    first, *rest = list(terms) or ["0"]
+    return first + "".join(f" - {x[1:].lstrip()}" if x[0] == "-" else f" + {x}" for x in rest)
+
+
+def printed_in_lags(coefficients: Sequence[sp.Expr], show: Callable[[sp.Expr], str]) -> str:
+    """Lowest power first, where sympy would order the terms by their parameters' names."""
+    return signed_sum(show(x * L**k) for k, x in enumerate(coefficients) if x != 0)
 
 
 def roots_of_difference(period: int) -> UnitRoots:
