@@ -71,18 +71,22 @@ class Style(NamedTuple):
     bracketed: str
     summed: str
     normal: str
+    times: str
+    colon: str
     gap: str
     dots: str
 
 
-_TEXT = Style(in_text, str, "=", "({})", "Σ(j={}…{})", "{} ~ N(0, {})", "      ", "…")
+_TEXT = Style(in_text, str, "=", "({})", "Σ(j={}…{})", "{} ~ N(0, {})", " ", ": ", "      ", "…")
 _LATEX = Style(
     in_latex,
     latex_text,
     "&=",
     r"\left({}\right)",
     r"\sum_{{j={}}}^{{{}}}",
-    r"{} \sim N(0, {})",
+    r"{} \sim N\left(0, {}\right)",
+    r"\, ",
+    r"\colon ",
     r", \qquad ",
     r"\dots",
 )
@@ -230,7 +234,7 @@ class Description:
             if line.harmonics:
                 notes.append(f"j = 1, {style.dots}, {line.harmonics}")
             left, right = (_sum(x, style, show) for x in ([line.left], line.right))
-            equations.append((f"{left} {style.equals} {right}", ", ".join(notes)))
+            equations.append((f"{left} {style.equals} {right}", f",{style.times}".join(notes)))
         if len(self._lines) > _MOST_LINES:
             equations.append(
                 (style.words(f"and {len(self._lines) - _MOST_LINES} more equations"), "")
@@ -245,7 +249,7 @@ class Description:
         for words, letters in self._groups():
             listed = [show(x) for x in letters[:_MOST_NAMES]]
             more = [style.dots] if len(letters) > _MOST_NAMES else []
-            groups.append(f"{style.words(f'{words}: ')}{', '.join(listed + more)}")
+            groups.append(style.words(words) + style.colon + ", ".join(listed + more))
         return equations, moments, groups
 
     def __repr__(self) -> str:
@@ -262,7 +266,7 @@ class Description:
         ]
         key = [line for key in self._keys() for line in key_in_latex(key)]
         starts = [r"&\quad " + r" \qquad ".join(groups)] if groups else []
-        return aligned_latex(lines + moments + starts + key)
+        return aligned_latex([*lines, *moments, "", *starts, *key])
 
 
 def _time(time: sp.Expr) -> str:
@@ -299,4 +303,4 @@ def _signed(summand: Summand, style: Style, show: Callable[[sp.Expr], str]) -> s
         shown = style.bracketed.format(show(weight)) if weight.is_Add else show(weight)
         # A coefficient that does not vary is written before its regressor.
         factors.insert(len(factors) if summand.time is None else 0, shown)
-    return f"{'-' if is_negative else '+'} {' '.join(factors)}"
+    return f"{'-' if is_negative else '+'} {style.times.join(factors)}"

@@ -13,7 +13,7 @@ from ssdsl.symbolic.lettering import lettering_of
 from ssdsl.symbolic.moments.autoregression import ARCov
 from ssdsl.symbolic.moments.formulas import Cell, Collected, joined, shares_of
 from ssdsl.symbolic.moments.writing import printed_in_lags, signed_sum
-from ssdsl.symbolic.notation import Letter, in_latex, key_in_latex
+from ssdsl.symbolic.notation import Letter, as_text, in_latex, key_in_latex
 from ssdsl.symbolic.printing import aligned_latex
 from ssdsl.symbolic.recursions import recursions_of
 from ssdsl.symbolic.symbols import latex_text, plain_text
@@ -109,7 +109,8 @@ class Shown:
         if self.order is not None:
             lines.append(rf"\gamma_k &= 0, \quad k > {self.order}")
         lines += self._definitions(letters)
-        return aligned_latex(lines + key_in_latex({p.name: x for p, x in letters.items()}))
+        key = key_in_latex({p.name: x for p, x in letters.items() if x != as_text(p.name)})
+        return aligned_latex([*lines, "", *key] if key else lines)
 
     def _sum(self, parts: list[Collected], letters: Mapping[sp.Symbol, Letter]) -> str:
         """Term by term, in the model's order."""

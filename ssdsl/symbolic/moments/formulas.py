@@ -144,7 +144,11 @@ class _Autoregression:
                 return a ** _distance(lag, j)
             return sp.Piecewise((a ** (lag - j), lag >= j), (b ** (j - lag), True))
 
-        return sp.Add(*(ratio(x) * power(j) for j, x in weights.items())) / (1 - a * b)
+        # What the weights have in common may cancel the denominator, as a diffusion's does.
+        shared = set.intersection(*(set(sp.Mul.make_args(ratio(x))) for x in weights.values()))
+        scale = sp.Mul(*(x for x in shared if not x.is_Number))
+        total = sp.Add(*(ratio(x) / scale * power(j) for j, x in weights.items()))
+        return product([ratio(scale, 1 - a * b), total])
 
 
 def writable_function(block: Block) -> GeneratingFunction:

@@ -65,12 +65,18 @@ def _in_closed_form(block: Block, dynamics: Dynamics) -> SteadyState:
         raise no_closed_form("steady_state", f"it has more than {_MOST_STATES} states")
     else:
         cov, variance = _from_forecast_errors(T, Z, Q, S, H, form), form.var
-    gain = (cov * Z.T + S).applyfunc(lambda x: x / variance)
+    gain = (cov * Z.T + S).applyfunc(lambda x: _quotient(x, variance))
     return SteadyState(
         sparse.dense({(own[i], own[j]): x for (i, j), x in cov.todok().items()}, m, m),
         sparse.dense({(own[i], 0): x for (i, _), x in gain.todok().items()}, m, 1),
         sp.ImmutableMatrix([[variance]]),
     )
+
+
+def _quotient(above: sp.Expr, below: sp.Expr) -> sp.Expr:
+    """Without fractions inside the fraction."""
+    (a, b), (c, d) = above.as_numer_denom(), below.as_numer_denom()
+    return a / c * (d / b)
 
 
 def _from_forecast_errors(T: Any, Z: Any, Q: Any, S: Any, H: Any, form: Innovations) -> Any:

@@ -97,13 +97,15 @@ def length_of(value: sp.Expr) -> int:
 
 
 def is_algebraic(value: sp.Expr) -> bool:
-    """Whether it is a short polynomial in symbols."""
+    """Whether it is a short polynomial in symbols, their inverses and exponentials."""
     return _terms_when_expanded(value) <= _LONGEST_EXPANDED
 
 
 def _terms_when_expanded(value: sp.Expr) -> float:
     if value.is_Symbol or value.is_Rational or value.is_Float:
         return 1
+    if isinstance(value, sp.exp) or (value.is_Pow and value.base.is_Symbol and value.exp.is_Integer):
+        return math.inf if value.is_number or value.has(sp.Float) else 1
     if value.is_Pow and value.exp.is_Integer and value.exp > 0:
         terms = _terms_when_expanded(value.base)
         return terms ** min(int(value.exp), _HIGHEST_FACTORED)
