@@ -255,6 +255,10 @@ def test_the_spectrum_transforms_the_autocovariances(name):
         (ss.Cycle(damping=1, var=0) + NOISE, set()),
         (ss.ARMA(1, 1) + NOISE, {"arma.theta1", "arma.var", "noise.var"}),
         (ss.LocalLevel(u) + ss.LocalLevel(v) + NOISE, {"u", "v"}),
+        (
+            ss.ARIMA((1, 0, 0), (0, 1, 1, 12)) + MODELS["airline"] + ss.AR(0, var=u) + NOISE,
+            {"u", "noise.var"},
+        ),
         (ss.StateSpace(T=[[a]], Z=[[b]], Q=[[v]]), {"b", "v"}),
         (ss.StateSpace(T=[[1]], Z=[[1]], Q=[[u]], H=[[v]], S=[[a]]), {"a", "v"}),
     ],

@@ -4,6 +4,7 @@ The spectrum comes from the system's matrices, so no closed form is needed. The 
 against an estimate of each entry's rounding error, so neither units nor a pole's height matter.
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -31,6 +32,7 @@ _SWEEPS = 3  # of scaling the rows and then the columns
 _LARGEST_GROUP = 16  # states; the poles of a longer recursion are too many to visit
 _CROWDED = 0.1  # poles this close, in radians, look alike from most frequencies
 _SAME_POLE = 1e-9
+_SCATTER = 1e-5  # how far rounding moves the copies of a repeated pole apart
 _POWERS = np.array(
     [0.25, 0.5, 0.75, 1, 1.5, 2]
 )  # of a gap: the distances to look at its poles from
@@ -81,10 +83,11 @@ def identify(block: Block) -> Identification:
     rng, flat = np.random.default_rng(0), list[np.ndarray]()
     for draw in range(_DRAWS):
         theta = [_draw(space.params[k], space.lower[k], space.upper[k], draw, rng) for k in checked]
-        with np.errstate(all="ignore"):
+        # A frequency may fall on a pole.
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             found = spectrum.jacobian(np.array(theta), rng, near_poles=bool(flat))
-        if found is not None and np.isfinite(found).all():
-            flat.append(_flat_directions(*found))
+            if found is not None and np.isfinite(found).all():
+                flat.append(_flat_directions(*found))
         if len(flat) == _POINTS or (flat and not len(flat[-1])):
             break
     if not flat:
@@ -182,6 +185,8 @@ class _Spectrum:
         for group in sparse.strong_groups(range(self._size), self._dynamics.T):
             if len(group) <= _LARGEST_GROUP:
                 poles = np.linalg.eigvals(self._transition(values, group, place))
+                copies = np.abs(poles[:, None] - poles) < _SCATTER
+                poles = copies @ poles / copies.sum(axis=1)
                 angles += list(np.abs(np.angle(poles[np.abs(poles) > 1 - _CROWDED])))
         ordered = np.sort(angles)
         gaps = np.diff(ordered)

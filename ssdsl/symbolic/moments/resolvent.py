@@ -21,7 +21,10 @@ class Resolvent:
             rows, columns = (cells[:, None] + size * np.arange(len(z))[:, None]).reshape(2, -1)
             total = size * len(z)
             steps = csc_array((np.outer(z, values).ravel(), (rows, columns)), (total, total))
-            self._factors = splu(identity(total, format="csc") - steps)
+            try:
+                self._factors = splu(identity(total, format="csc") - steps)
+            except RuntimeError as error:
+                raise np.linalg.LinAlgError(str(error)) from error
 
     def times(self, right: np.ndarray) -> np.ndarray:
         if self._is_dense:

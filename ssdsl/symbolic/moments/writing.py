@@ -104,7 +104,8 @@ def is_algebraic(value: sp.Expr) -> bool:
 def _terms_when_expanded(value: sp.Expr) -> float:
     if value.is_Symbol or value.is_Rational or value.is_Float:
         return 1
-    if isinstance(value, sp.exp) or (value.is_Pow and value.base.is_Symbol and value.exp.is_Integer):
+    is_power = value.is_Pow and value.base.is_Symbol and value.exp.is_Integer
+    if is_power or isinstance(value, sp.exp):
         return math.inf if value.is_number or value.has(sp.Float) else 1
     if value.is_Pow and value.exp.is_Integer and value.exp > 0:
         terms = _terms_when_expanded(value.base)
