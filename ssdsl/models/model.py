@@ -22,16 +22,8 @@ from ssdsl.results.record import Record
 from ssdsl.results.result import Result
 from ssdsl.results.sampling import Simulation, generator
 from ssdsl.symbolic.description import Description
-from ssdsl.symbolic.moments import (
-    Identification,
-    Moments,
-    ReducedForm,
-    SteadyState,
-    frequency_response,
-    identify,
-    reduced_form,
-    steady_state,
-)
+from ssdsl.symbolic.innovations import ReducedForm, SteadyState, reduced_form, steady_state
+from ssdsl.symbolic.moments import Identification, Moments, frequency_response, identify
 from ssdsl.symbolic.restrictions import solve_restrictions
 from ssdsl.symbolic.system import System, system_of
 

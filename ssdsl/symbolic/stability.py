@@ -15,6 +15,7 @@ from ssdsl.symbolic.symbols import Param, symbols_in
 
 _ROUNDING = 1e-10
 _MARGIN = 1e-4  # a search would otherwise find the rounding errors of repeated unit roots
+_FIRST_STEP = 1e-3
 _ROUNDS, _DRAWS = 40, 40
 _WORK = 4e8  # the cubes of the sizes of all the matrices that a search may try
 
@@ -34,7 +35,7 @@ def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constrain
     if _is_nilpotent_at_zero(transition, size, zeros):
         return True
     radii = _radii_function(transition, size, symbols)
-    rng, best = np.random.default_rng(0), near_zero(lower, upper, size)
+    rng, best = np.random.default_rng(0), near_zero(lower, upper, min(_FIRST_STEP, 0.5 / size))
     given = np.array([getattr(symbol, "start", None) for symbol in symbols], float)
     for point in (best, np.where(np.isnan(given), best, given)):
         if radii(point[None])[0] < 1 - _ROUNDING:
@@ -51,9 +52,9 @@ def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constrain
     return False
 
 
-def near_zero(lower: np.ndarray, upper: np.ndarray, size: int) -> np.ndarray:
-    """Unequal values within the bounds, so small that they keep a matrix of this size stable."""
-    steps = np.random.default_rng(1).uniform(0.5, 1, len(lower)) * min(1e-3, 0.5 / max(size, 1))
+def near_zero(lower: np.ndarray, upper: np.ndarray, step: float) -> np.ndarray:
+    """Unequal values within the bounds, up to `step` from those nearest to zero."""
+    steps = np.random.default_rng(1).uniform(0.5, 1, len(lower)) * step
     nearest = np.clip(0.0, lower, upper)
     return np.clip(nearest + np.where(nearest < upper, steps, -steps), lower, upper)
 

@@ -186,6 +186,16 @@ def test_a_large_model_is_refused_in_symbols_and_answered_in_numbers():
         moments.at(params | {"phi0_0": 3}, 3)
 
 
+def test_a_large_model_keeps_the_unit_roots_of_its_other_terms():
+    stationary = vector_autoregression(5, 2)
+    model = stationary + ss.LocalLevel(0).on("y1") + ss.Cycle(damping=1, var=0).on("y2")
+    params = typical(stationary) | {"cycle.period[y2]": 6}
+    gamma = by_lyapunov(stationary, typical(stationary), 3)
+    gain = np.convolve([1, -2, 2, -1], [-1, 2, -2, 1])  # of (1 − L)(1 − L + L²)
+    expected = sum(x * (gamma[j] if j >= 0 else gamma[-j].T) for j, x in enumerate(gain, -3))
+    assert model.autocovariances().at(params, 0)[0] == approx(expected)
+
+
 def test_bad_requests_name_their_cause():
     model = ss.AR(1, phi=[a], var=v)
     moments = model.autocovariances()

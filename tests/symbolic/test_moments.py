@@ -12,6 +12,7 @@ from pytest import approx
 import ssdsl as ss
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.innovations import reduced_form
 from ssdsl.symbolic.moments import (
     L,
     Moments,
@@ -19,7 +20,6 @@ from ssdsl.symbolic.moments import (
     autocovariance_sequence,
     identify,
     omega,
-    reduced_form,
 )
 from ssdsl.symbolic.space import space_of
 

@@ -6,8 +6,7 @@ import attrs
 import sympy as sp
 
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.factors import (
+from ssdsl.symbolic.lags.factors import (
     Coefficients,
     Lags,
     coefficients_of,
@@ -15,6 +14,7 @@ from ssdsl.symbolic.moments.factors import (
     product_of,
     two_sided,
 )
+from ssdsl.symbolic.moments.caching import per_block
 from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
 from ssdsl.symbolic.sparse import Sparse
 

@@ -10,11 +10,11 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError
+from ssdsl.symbolic.lags.factors import Coefficients
+from ssdsl.symbolic.lags.numbers import decimal_of
+from ssdsl.symbolic.lags.unit_roots import precision
+from ssdsl.symbolic.lags.writing import printed_in_lags, ratio
 from ssdsl.symbolic.moments.explicit import Explicit, explicit_covariances
-from ssdsl.symbolic.moments.factors import Coefficients
-from ssdsl.symbolic.moments.numbers import decimal_of
-from ssdsl.symbolic.moments.unit_roots import precision
-from ssdsl.symbolic.moments.writing import printed_in_lags, ratio
 
 _LONGEST_RECURSION = 10_000  # lags; beyond, powers by squaring take fewer steps
 _DIGITS_OF_FLOATS = 15
@@ -76,13 +76,13 @@ def _power_of_shift(ar: np.ndarray, lag: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=32)
-def _autoregression(left: tuple[Decimal, ...], right: tuple[Decimal, ...]) -> Autoregression:
+def autoregression(left: tuple[Decimal, ...], right: tuple[Decimal, ...]) -> Autoregression:
     return Autoregression(np.array(left), np.array(right))
 
 
 def _value(lag: int, length: int, coefficients: Sequence[Decimal]) -> sp.Expr:
     with precision(0):
-        ar = _autoregression(tuple(coefficients[:length]), tuple(coefficients[length:]))
+        ar = autoregression(tuple(coefficients[:length]), tuple(coefficients[length:]))
         if not ar.is_stable:
             return sp.nan
         # Differences of a near unit root's covariances cancel, so those keep more digits.

@@ -12,9 +12,13 @@ import sympy as sp
 from ssdsl.errors import ModelError, require_count
 from ssdsl.limits import MAX_ENTRIES, MAX_HORIZON
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.moments import display, unit_roots
+from ssdsl.symbolic.lags import unit_roots
+from ssdsl.symbolic.lags.factors import coefficients_of, of_kind, product_of
+from ssdsl.symbolic.lags.numbers import tidy
+from ssdsl.symbolic.lags.polynomial import TooLarge, require_short
+from ssdsl.symbolic.lags.writing import L, differences_in, in_lags
+from ssdsl.symbolic.moments import display
 from ssdsl.symbolic.moments.dynamics import dynamics_of
-from ssdsl.symbolic.moments.factors import coefficients_of, of_kind, product_of
 from ssdsl.symbolic.moments.formulas import (
     Cell,
     Collected,
@@ -24,12 +28,9 @@ from ssdsl.symbolic.moments.formulas import (
     require_few_parts,
     shares_of,
 )
-from ssdsl.symbolic.moments.generating import alike, generating_function
-from ssdsl.symbolic.moments.numbers import tidy
-from ssdsl.symbolic.moments.polynomial import TooLarge, require_short
+from ssdsl.symbolic.moments.generating import GeneratingFunction, alike, generating_function
 from ssdsl.symbolic.moments.spectrum import spectra_of
 from ssdsl.symbolic.moments.values import Evaluated, typical_function
-from ssdsl.symbolic.moments.writing import L, differences_in, in_lags
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.symbols import Input, Param
 
@@ -51,9 +52,8 @@ class Moments:
     @functools.cached_property
     def operator(self) -> sp.Expr:
         """The lowest-degree polynomial in `L`, with constant term 1, that makes y stationary."""
-        function = typical_function(self._block)
-        if unstable := of_kind(function.factors, stable=False):
-            generating_function(self._block)  # they may hold parameters, so must be derived
+        function = self._typical_function()
+        unstable = of_kind(function.factors, stable=False)
         periods, roots = differences_in(function.roots)
         with unit_roots.precision_for(roots):
             rest = tidy(list(unit_roots.polynomial_of(roots)), function.rounded)
@@ -63,7 +63,7 @@ class Moments:
     @property
     def order(self) -> int | None:
         """The last lag that is not zero, or None if there is no last one."""
-        function = typical_function(self._block)
+        function = self._typical_function()
         own = [piece for piece in function.pieces if self._has(piece.part.name)]
         if any(factor.stable for x in own for factor in x.left.factors + x.right.factors):
             return None
@@ -143,6 +143,15 @@ class Moments:
             if self._has(term):
                 found.setdefault(cell, []).append(value)
         return self._shaped(lambda cell: sp.Add(*found.get(cell, [])) / (2 * sp.pi))
+
+    def _typical_function(self) -> GeneratingFunction:
+        function = typical_function(self._block)
+        # Unstable factors may hold parameters, and be stable at other values.
+        return (
+            generating_function(self._block)
+            if of_kind(function.factors, stable=False)
+            else function
+        )
 
     def _has(self, term: str) -> bool:
         return self._term in (None, term)

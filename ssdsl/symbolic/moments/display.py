@@ -9,13 +9,13 @@ import attrs
 import sympy as sp
 
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.lettering import lettering_of
+from ssdsl.symbolic.description.lettering import lettering_of
+from ssdsl.symbolic.description.notation import Letter, as_text, in_latex, key_in_latex
+from ssdsl.symbolic.description.recursions import recursions_of
+from ssdsl.symbolic.lags.writing import printed_in_lags, signed_sum
 from ssdsl.symbolic.moments.autoregression import ARCov
 from ssdsl.symbolic.moments.formulas import Cell, Collected, joined, shares_of
-from ssdsl.symbolic.moments.writing import printed_in_lags, signed_sum
-from ssdsl.symbolic.notation import Letter, as_text, in_latex, key_in_latex
 from ssdsl.symbolic.printing import aligned_latex
-from ssdsl.symbolic.recursions import recursions_of
 from ssdsl.symbolic.symbols import latex_text, plain_text
 
 _LAGS_SHOWN = 14

@@ -6,7 +6,7 @@ import math
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
-from ssdsl.symbolic.moments.factors import Coefficients
+from ssdsl.symbolic.lags.factors import Coefficients
 
 # Past these sizes a formula takes long to derive.
 _HIGHEST_ORDER = 5  # of one polynomial, or of two different ones together

@@ -13,11 +13,7 @@ import sympy as sp
 
 from ssdsl.limits import MAX_PRODUCTS
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.moments.autoregression import covariance
-from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.dynamics import dynamics_of
-from ssdsl.symbolic.moments.explicit import explicit_covariances, order_and_step
-from ssdsl.symbolic.moments.factors import (
+from ssdsl.symbolic.lags.factors import (
     Coefficients,
     Lags,
     coefficients_of,
@@ -27,10 +23,14 @@ from ssdsl.symbolic.moments.factors import (
     product_of,
     two_sided,
 )
+from ssdsl.symbolic.lags.numbers import has_floats
+from ssdsl.symbolic.lags.polynomial import Algebra, Monomial, TooLarge, require_short
+from ssdsl.symbolic.lags.writing import is_algebraic, length_of, product, ratio
+from ssdsl.symbolic.moments.autoregression import covariance
+from ssdsl.symbolic.moments.caching import per_block
+from ssdsl.symbolic.moments.dynamics import dynamics_of
+from ssdsl.symbolic.moments.explicit import explicit_covariances, order_and_step
 from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
-from ssdsl.symbolic.moments.numbers import has_floats
-from ssdsl.symbolic.moments.polynomial import Algebra, Monomial, TooLarge, require_short
-from ssdsl.symbolic.moments.writing import is_algebraic, length_of, product, ratio
 from ssdsl.symbolic.shapes import rotation_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.symbols import Param, symbols_in
@@ -96,7 +96,8 @@ class _Cycle:
         return product([sp.factor_terms(sp.Add(*terms)), 1 / (1 - self.modulus**2)])
 
     def _wave(self, angle: sp.Expr) -> sp.Expr:
-        return self.even * sp.cos(angle) + (self.odd and self.odd * sp.sin(angle))
+        even = self.even * sp.cos(angle)
+        return even if self.odd == 0 else even + self.odd * sp.sin(angle)
 
 
 @attrs.frozen
@@ -111,9 +112,8 @@ class _Autoregression:
             return self._first_order(weights, lag)
         grouped: dict[Any, list[sp.Expr]] = {}
         for j, x in weights.items():
-            grouped.setdefault(
-                _distance(lag, j) if self.left == self.right else lag - j, []
-            ).append(x)
+            own_lag = _distance(lag, j) if self.left == self.right else lag - j
+            grouped.setdefault(own_lag, []).append(x)
         step = order_and_step(self.left, self.right)[1]
         return sp.Add(
             *(

@@ -9,10 +9,8 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.moments import unit_roots
-from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.dynamics import Dynamics, dynamics_of
-from ssdsl.symbolic.moments.factors import (
+from ssdsl.symbolic.lags import unit_roots
+from ssdsl.symbolic.lags.factors import (
     Coefficients,
     Factor,
     Lags,
@@ -23,10 +21,12 @@ from ssdsl.symbolic.moments.factors import (
     product_of,
     split,
 )
-from ssdsl.symbolic.moments.numbers import has_floats, tidy, whole_or_decimal
-from ssdsl.symbolic.moments.polynomial import Algebra, Monomial, Polynomial, Row, dot, of_row
-from ssdsl.symbolic.moments.transfer import common_denominator, responses_of
-from ssdsl.symbolic.moments.unit_roots import UnitRoots, polynomial_of, quotient
+from ssdsl.symbolic.lags.numbers import has_floats, tidy, whole_or_decimal
+from ssdsl.symbolic.lags.polynomial import Algebra, Monomial, Polynomial, Row, dot, of_row
+from ssdsl.symbolic.lags.transfer import common_denominator, responses_of
+from ssdsl.symbolic.lags.unit_roots import UnitRoots, polynomial_of, quotient
+from ssdsl.symbolic.moments.caching import per_block
+from ssdsl.symbolic.moments.dynamics import Dynamics, dynamics_of
 from ssdsl.symbolic.symbols import symbols_in
 
 

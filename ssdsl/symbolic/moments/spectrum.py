@@ -10,13 +10,13 @@ import sympy as sp
 
 from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic.block import Block
+from ssdsl.symbolic.lags.factors import Factor, Lags, lags_of, of_kind, two_sided
+from ssdsl.symbolic.lags.polynomial import require_short
+from ssdsl.symbolic.lags.unit_roots import Frequency, UnitRoots
+from ssdsl.symbolic.lags.writing import differences_in, omega, ratio, roots_of_difference
 from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.factors import Factor, Lags, lags_of, of_kind, two_sided
 from ssdsl.symbolic.moments.formulas import Cell, collected, linear_parameters, writable_function
 from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
-from ssdsl.symbolic.moments.polynomial import require_short
-from ssdsl.symbolic.moments.unit_roots import Frequency, UnitRoots
-from ssdsl.symbolic.moments.writing import differences_in, omega, ratio, roots_of_difference
 from ssdsl.symbolic.symbols import Param
 
 _LONGEST_SPELT_OUT = 4  # the longest sum 1 + L + … whose gain is written root by root

@@ -1,7 +1,7 @@
 """The generating function at given parameter values, in long decimals."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 
 import attrs
@@ -10,20 +10,20 @@ import sympy as sp
 
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.moments import unit_roots
-from ssdsl.symbolic.moments.autoregression import Autoregression
+from ssdsl.symbolic.lags import unit_roots
+from ssdsl.symbolic.lags.factors import Factor, of_kind
+from ssdsl.symbolic.lags.numbers import DIGITS, decimal_of, whole_or_decimal
+from ssdsl.symbolic.lags.polynomial import Polynomial, TooLarge, of_row
+from ssdsl.symbolic.moments.autoregression import autoregression
 from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.factors import Factor, of_kind
-from ssdsl.symbolic.moments.generating import GeneratingFunction, alike, generating_function
-from ssdsl.symbolic.moments.numbers import DIGITS, decimal_of, whole_or_decimal
-from ssdsl.symbolic.moments.polynomial import Polynomial, TooLarge
+from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.stability import near_zero
 from ssdsl.symbolic.symbols import Param, params_in
 
 Values = Mapping[Param, float]
 
-_DIGITS_OF_A_TYPICAL_VALUE = 3
+_DECIMALS = 5  # of a typical value; more would make long fractions
 
 
 @per_block
@@ -34,9 +34,10 @@ def typical_function(block: Block) -> GeneratingFunction:
         return generating_function(block)
     except TooLarge:
         space = space_of(block)
-        point = near_zero(space.lower, space.upper, block.n_states)
-        point = np.where((space.lower == 0) & (space.upper == np.inf), 1 + point, point)
-        values = [float(f"{x:.{_DIGITS_OF_A_TYPICAL_VALUE}g}") for x in point]
+        free = Counter(i for (i, _), x in block.T.items() if params_in(x))
+        # No row of T then sums to 1, so that an autoregression is stable.
+        point = near_zero(space.lower, space.upper, 0.5 / max(free.values(), default=1))
+        values = point.round(_DECIMALS).tolist()
         return _substituted(block, dict(zip(space.params, values, strict=True)))
 
 
@@ -50,14 +51,10 @@ class Evaluated:
 
     def __init__(self, block: Block, values: Values) -> None:
         self._n_series = block.n_series
-        self.function = typical = typical_function(block)
-        if not typical.algebra.leaves and values:
-            self.function = attrs.evolve(
-                own := _substituted(block, values), roots=typical.roots | own.roots
-            )
-        self._is_as_typical = self.function.roots == typical.roots and _unstable_degree(
-            self.function
-        ) == _unstable_degree(typical)
+        self.function = self._typical = typical_function(block)
+        if values and not self._typical.algebra.leaves:
+            own = _substituted(block, values)
+            self.function = attrs.evolve(own, roots=self._typical.roots | own.roots)
         floats = {param: sp.Float(value, DIGITS) for param, value in values.items()}
         leaves = [leaf.xreplace(floats) for leaf in self.function.algebra.leaves]
         self._leaves = [decimal_of(leaf) for leaf in leaves]
@@ -72,30 +69,29 @@ class Evaluated:
     def autocovariances(self, lags: int, is_wanted: Callable[[str], bool]) -> np.ndarray:
         """γ[0] … γ[lags], each (series, series), of the terms that are wanted."""
         function = self.function
-        if not self._is_as_typical:
+        if _needs_more_differences(function, self._typical):
             raise _not_stationary([])
         total = np.zeros((lags + 1, self._n_series, self._n_series))
-        unstable = of_kind(function.factors, stable=False)
-        processes: dict[object, Autoregression] = {}
         with unit_roots.precision_for(function.roots):
             for pieces in alike(p for p in function.pieces if is_wanted(p.part.name)):
-                left, right = pieces[0].left.factors, pieces[0].right.factors
-                weights = self._row(function.differenced(pieces, function.roots))
-                leads = self._product(unstable - right)[::-1]
-                others = np.convolve(self._product(unstable - left), leads)
-                first = min(weights, default=0)
-                dense = np.convolve(unit_roots.dense(weights or {0: 0}, first), others)
-                first += 1 - len(leads)
-                stable = [of_kind(side, stable=True) for side in (left, right)]
-                if (key := tuple(frozenset(side.items()) for side in stable)) not in processes:
-                    processes[key] = Autoregression(*map(self._product, stable))
-                if not processes[key].is_stable:
-                    raise _not_stationary(list(stable[0] + stable[1]))
-                # A moving average ends, however many lags are asked for.
-                last = lags if any(stable) else min(lags, max(first + len(dense), 0))
-                own = [processes[key][k] for k in range(1 - first - len(dense), last + 1 - first)]
-                total[(slice(last + 1), *pieces[0].cell)] += _filtered(np.array(own), dense)
+                total[(slice(None), *pieces[0].cell)] += self._share(pieces, lags)
         return total
+
+    def _share(self, pieces: Sequence[Piece], lags: int) -> np.ndarray:
+        function, sides = self.function, (pieces[0].left.factors, pieces[0].right.factors)
+        unstable = of_kind(function.factors, stable=False)
+        left, right = (of_row(dict(enumerate(self._product(unstable - x)))) for x in sides)
+        numerator = of_row(self._row(function.differenced(pieces, function.roots)))
+        weights = (numerator * left * right.reflected()).rows.get((), {})
+        stable = [of_kind(side, stable=True) for side in sides]
+        if not weights or not any(stable):
+            return np.array([weights.get(lag, 0) for lag in range(lags + 1)], float)
+        process = autoregression(*(tuple(self._product(side)) for side in stable))
+        if not process.is_stable:
+            raise _not_stationary(list(stable[0] + stable[1]))
+        last = max(weights)
+        own = np.array([process[k] for k in range(-last, lags + 1 - min(weights))])
+        return np.array(sum(x * own[last - j :][: lags + 1] for j, x in weights.items()), float)
 
     def _row(self, polynomial: Polynomial) -> dict[int, Decimal]:
         total: dict[int, Decimal] = {}
@@ -114,22 +110,15 @@ class Evaluated:
         return product
 
 
-def _filtered(sequence: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The valid part of the convolution, over the values of the sparser that are not zero."""
-    count = len(sequence) - len(weights) + 1
-    total = np.zeros(count, object)
-    if np.count_nonzero(sequence) == 1:
-        (at,) = np.flatnonzero(sequence)
-        padded = np.concatenate([np.zeros(at, object), weights, np.zeros(len(sequence), object)])
-        total = sequence[at] * padded[len(weights) - 1 :][:count]
-    else:
-        for k in np.flatnonzero(weights):
-            total += weights[k] * sequence[len(weights) - 1 - k :][:count]
-    return total.astype(float)
+def _needs_more_differences(function: GeneratingFunction, typical: GeneratingFunction) -> bool:
+    new = of_kind(function.factors - typical.factors, stable=False)
+    explodes = any(abs(factor.coefficients[-1]) > 1 for factor in new)
+    return explodes or _operator_degree(function) > _operator_degree(typical)
 
 
-def _unstable_degree(function: GeneratingFunction) -> int:
-    return sum(len(x.coefficients) - 1 for x in of_kind(function.factors, stable=False).elements())
+def _operator_degree(function: GeneratingFunction) -> int:
+    unstable = of_kind(function.factors, stable=False).elements()
+    return unit_roots.degree(function.roots) + sum(x.polynomial.degree for x in unstable)
 
 
 def _not_stationary(factors: list[Factor]) -> ModelError:

@@ -1,4 +1,4 @@
-"""`Description`: a model as a textbook writes it."""
+"""`Description`: the lines of a model's equations, in text, LaTeX and sympy."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
@@ -8,8 +8,8 @@ from typing import NamedTuple
 import sympy as sp
 
 from ssdsl.symbolic.block import Block, Start
-from ssdsl.symbolic.lettering import lettering_of
-from ssdsl.symbolic.notation import (
+from ssdsl.symbolic.description.lettering import lettering_of
+from ssdsl.symbolic.description.notation import (
     Letter,
     as_text,
     in_latex,
@@ -18,8 +18,15 @@ from ssdsl.symbolic.notation import (
     key_in_text,
     letter,
 )
+from ssdsl.symbolic.description.recursions import (
+    CONSTANT,
+    SHOCK,
+    STATE,
+    Harmonics,
+    Side,
+    recursions_of,
+)
 from ssdsl.symbolic.printing import START_WORDS, aligned_latex
-from ssdsl.symbolic.recursions import CONSTANT, SHOCK, STATE, Harmonics, Side, recursions_of
 from ssdsl.symbolic.symbols import latex_text
 
 _T, _J = sp.symbols("t j", integer=True)

@@ -5,8 +5,8 @@ import numpy as np
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.innovations.riccati import Linear
 from ssdsl.symbolic.moments.dynamics import Dynamics
-from ssdsl.symbolic.moments.riccati import Linear
 from ssdsl.symbolic.moments.values import Values
 
 

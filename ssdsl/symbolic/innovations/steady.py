@@ -8,10 +8,10 @@ import sympy as sp
 from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
+from ssdsl.symbolic.innovations.closed_form import Innovations, innovations_of, no_closed_form
+from ssdsl.symbolic.innovations.linear import linear_system
+from ssdsl.symbolic.innovations.riccati import lasts, limit_of, seen_part, shocked_part
 from ssdsl.symbolic.moments.dynamics import Dynamics, dynamics_of
-from ssdsl.symbolic.moments.innovations import Innovations, innovations_of, no_closed_form
-from ssdsl.symbolic.moments.linear import linear_system
-from ssdsl.symbolic.moments.riccati import lasts, limit_of, seen_part, shocked_part
 from ssdsl.symbolic.moments.values import Values
 from ssdsl.symbolic.printing import aligned_latex
 

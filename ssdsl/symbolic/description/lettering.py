@@ -10,7 +10,7 @@ import attrs
 import sympy as sp
 
 from ssdsl.symbolic.block import Block, Start
-from ssdsl.symbolic.notation import (
+from ssdsl.symbolic.description.notation import (
     GREEK,
     Letter,
     as_text,
@@ -19,7 +19,7 @@ from ssdsl.symbolic.notation import (
     told_apart,
     variance_of,
 )
-from ssdsl.symbolic.recursions import SHOCK, STATE, Recursions, Variable
+from ssdsl.symbolic.description.recursions import SHOCK, STATE, Recursions, Variable
 from ssdsl.symbolic.shapes import rotation_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.symbols import Param, inputs_in

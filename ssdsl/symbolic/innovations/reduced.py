@@ -8,12 +8,12 @@ import sympy as sp
 
 from ssdsl.errors import ModelError
 from ssdsl.symbolic.block import Block
+from ssdsl.symbolic.innovations.closed_form import innovations_of
+from ssdsl.symbolic.innovations.linear import linear_system
+from ssdsl.symbolic.innovations.riccati import Limit, Linear, limit_of, seen_part, shocked_part
+from ssdsl.symbolic.lags.writing import in_lags, ratio
 from ssdsl.symbolic.moments.dynamics import dynamics_of
-from ssdsl.symbolic.moments.innovations import innovations_of
-from ssdsl.symbolic.moments.linear import linear_system
-from ssdsl.symbolic.moments.riccati import Limit, Linear, limit_of, seen_part, shocked_part
 from ssdsl.symbolic.moments.values import Evaluated, Values
-from ssdsl.symbolic.moments.writing import in_lags, ratio
 from ssdsl.symbolic.printing import aligned_latex
 
 _CANCELLED = 1e-14  # a coefficient that is this small beside those of `ar` is zero

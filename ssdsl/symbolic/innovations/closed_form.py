@@ -7,18 +7,18 @@ import sympy as sp
 from ssdsl.errors import ModelError
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Stable
-from ssdsl.symbolic.moments.arma import arma_form
-from ssdsl.symbolic.moments.factors import (
+from ssdsl.symbolic.lags.factors import (
     Coefficients,
     can_be_stable_polynomial,
     coefficients_of,
     convolved,
     lags_of,
 )
+from ssdsl.symbolic.lags.polynomial import TooLarge
+from ssdsl.symbolic.lags.writing import ratio
+from ssdsl.symbolic.moments.arma import arma_form
 from ssdsl.symbolic.moments.formulas import linear_parameters
 from ssdsl.symbolic.moments.generating import GeneratingFunction, generating_function
-from ssdsl.symbolic.moments.polynomial import TooLarge
-from ssdsl.symbolic.moments.writing import ratio
 from ssdsl.symbolic.shapes import shock_loadings
 from ssdsl.symbolic.symbols import symbols_in
 

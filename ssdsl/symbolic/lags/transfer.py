@@ -7,7 +7,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.moments.polynomial import ONE, ZERO, Algebra, Polynomial
+from ssdsl.symbolic.lags.polynomial import ONE, ZERO, Algebra, Polynomial
 from ssdsl.symbolic.sparse import Sparse
 
 Equation = dict[int, Polynomial]  # an unknown is the sum of these multiples of the others

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 import sympy as sp
 from sympy.polys.rings import PolyElement
 
-from ssdsl.symbolic.moments.numbers import has_floats
-from ssdsl.symbolic.moments.unit_roots import UnitRoots, primitive
+from ssdsl.symbolic.lags.numbers import has_floats
+from ssdsl.symbolic.lags.unit_roots import UnitRoots, primitive
 from ssdsl.symbolic.symbols import symbols_in
 
 L = sp.Symbol("L")

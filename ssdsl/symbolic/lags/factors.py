@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from ssdsl.symbolic.moments import unit_roots
-from ssdsl.symbolic.moments.numbers import rational, tidy
-from ssdsl.symbolic.moments.polynomial import ONE, Algebra, Polynomial, dot, of_row
-from ssdsl.symbolic.moments.unit_roots import UnitRoots
+from ssdsl.symbolic.lags import unit_roots
+from ssdsl.symbolic.lags.numbers import rational, tidy
+from ssdsl.symbolic.lags.polynomial import ONE, Algebra, Polynomial, dot, of_row
+from ssdsl.symbolic.lags.unit_roots import UnitRoots
 from ssdsl.symbolic.stability import can_be_stable
 
 Coefficients = tuple[sp.Expr, ...]  # lowest power first

@@ -19,7 +19,7 @@ import numpy as np
 import sympy as sp
 from sympy.polys.factortools import dup_zz_cyclotomic_poly
 
-from ssdsl.symbolic.moments.numbers import Number, whole_or_decimal
+from ssdsl.symbolic.lags.numbers import Number, whole_or_decimal
 
 
 class Frequency(NamedTuple):

@@ -11,7 +11,7 @@ import sympy as sp
 
 from ssdsl.errors import ModelError
 from ssdsl.limits import MAX_FORMULA_TERMS, MAX_PRODUCTS
-from ssdsl.symbolic.moments.numbers import Number, rational, tidy, whole_or_decimal
+from ssdsl.symbolic.lags.numbers import Number, rational, tidy, whole_or_decimal
 
 Monomial = tuple[int, ...]  # the numbers of its leaves, in order and with repeats
 Row = dict[int, Number]  # the coefficients that are not zero, by lag; a lead is a negative lag
