@@ -119,6 +119,11 @@ class SEM(Estimable):
         """Var(y | x) as a sympy matrix. `implied_cov(params)` gives it in numbers."""
         return implied.implied_cov(self._form)
 
+    @cached_property
+    def implied_mean(self) -> sp.ImmutableMatrix:
+        """E[y | x] as a sympy column, in the `Input`s of the exogenous columns."""
+        return implied.implied_mean(self._form)
+
     def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["SEM", SEMLikelihood]:
         return self, SEMLikelihood(self._numeric, read_sample(self._form, data))
 

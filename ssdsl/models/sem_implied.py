@@ -1,4 +1,4 @@
-"""What an SEM implies for y: its covariance in closed form, and random draws."""
+"""What an SEM implies for y: its mean and covariance in closed form, and random draws."""
 
 from collections.abc import Mapping
 
@@ -11,9 +11,9 @@ from ssdsl.likelihoods.sem.numeric import Entries, Numeric
 from ssdsl.likelihoods.sem.sample import rows_alike, split
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.sem import Form
+from ssdsl.symbolic.sem import INTERCEPT, Form
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import finite_number
+from ssdsl.symbolic.symbols import Input, finite_number
 
 
 class ImpliedCov(sp.ImmutableDenseMatrix):
@@ -33,12 +33,25 @@ class ImpliedCov(sp.ImmutableDenseMatrix):
 
 
 def implied_cov(form: Form) -> ImpliedCov:
-    """Var(y) = W Ω W′, where W = [Λ (I − B)⁻¹, I]."""
-    m, p = len(form.latent), len(form.observed)
-    W = sparse.product(form.matrices["Lambda"], _total_effects(form.matrices["B"], m))
-    W |= {(i, m + i): sp.S.One for i in range(p)}
+    """Var(y) = W Ω W′."""
+    W, p = _reduced_form(form), len(form.observed)
     cov = sparse.product(sparse.product(W, form.errors), sparse.transpose(W))
     return ImpliedCov(p, p, lambda i, j: cov.get((min(i, j), max(i, j)), 0))
+
+
+def implied_mean(form: Form) -> sp.ImmutableMatrix:
+    """E[y | x] = W (Γ x, τ x)."""
+    columns = [sp.S.One if name == INTERCEPT else Input(name) for name in form.exogenous]
+    slopes = sparse.product(_reduced_form(form), form.effects)
+    mean = sparse.product(slopes, {(k, 0): x for k, x in enumerate(columns)})
+    return sparse.dense(mean, len(form.observed), 1)
+
+
+def _reduced_form(form: Form) -> Sparse:
+    """W = [Λ (I − B)⁻¹, I], the effect on y of what is added to each equation."""
+    m, p = len(form.latent), len(form.observed)
+    W = sparse.product(form.matrices["Lambda"], _total_effects(form.matrices["B"], m))
+    return W | {(i, m + i): sp.S.One for i in range(p)}
 
 
 def _total_effects(B: Sparse, m: int) -> Sparse:

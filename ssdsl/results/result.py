@@ -14,9 +14,11 @@ from ssdsl.results import labels, plots, residuals, simulation
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.diagnostics import diagnostics
 from ssdsl.results.estimate import Estimate
+from ssdsl.results.moments import Comparison
 from ssdsl.results.signals import horizon_of
 from ssdsl.results.state_space import ConditionedStates
 from ssdsl.results.summary import Sections, Summary
+from ssdsl.results.weights import weights
 from ssdsl.symbolic.system import System
 
 
@@ -146,6 +148,24 @@ class Result:
         found = own.signals.components(horizon_of(kind))
         return labels.component_estimate(own.data, own.structure.block, found, kind)
 
+    def weights(self, name: str | tuple[str, str], at: Any) -> Any:
+        """The weight of each observation in a smoothed component.
+
+        Parameters
+        ----------
+        name : str or (str, str)
+            The component, or with several series its (series, component).
+        at : label
+            One of the data's times, or in a panel a (unit, time).
+
+        Returns
+        -------
+        Series or DataFrame
+            Shaped as the data, and 0 at gaps. Where `name` is part of several series, a first level
+            of columns says in which.
+        """
+        return weights(self._with_states, name, at)
+
     @property
     def coefficients(self) -> pd.DataFrame:
         """Each regression coefficient at the last period, and its standard error given the
@@ -241,6 +261,22 @@ class Result:
         """
         return diagnostics(self._with_states.signals, kind)
 
+    def autocovariances(self, lags: int) -> pd.DataFrame:
+        """The autocovariances that the model implies, beside those of the differenced data.
+
+        Parameters
+        ----------
+        lags : int
+            The last lag.
+
+        Returns
+        -------
+        DataFrame
+            By lag, or for several series by (lag, series, lagged): `implied`, `sample`, and the
+            sample's `std_error` by Bartlett's formula under the model.
+        """
+        return Comparison(self._with_states.signals, self._conditioned.theta).frame(lags)
+
     def sample_states(self, draws: int, seed: Any = None) -> np.ndarray:
         """Paths of the states from the smoothing distribution.
 
@@ -299,6 +335,11 @@ class Result:
     def plot_diagnostics(self) -> Any:
         """A matplotlib Figure of the residuals: over time, their density, QQ plot, correlogram."""
         return plots.diagnostics(self._with_states.signals)
+
+    def plot_moments(self) -> Any:
+        """A matplotlib Figure of the implied against the sample autocovariances, with bands, and
+        of the spectrum against the periodogram."""
+        return plots.moments(Comparison(self._with_states.signals, self._conditioned.theta))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the model, data and estimates as JSON, which `ssdsl.load` reads.

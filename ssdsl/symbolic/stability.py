@@ -8,6 +8,7 @@ from operator import attrgetter
 import numpy as np
 import sympy as sp
 
+from ssdsl import linalg
 from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sparse import Sparse, strong_groups
@@ -125,4 +126,4 @@ def _radius(matrix: np.ndarray) -> float:
     volume = abs(np.linalg.det(matrix))
     if abs(volume - 1) <= _ROUNDING and len(matrix) > 8:
         return 1.0
-    return max(float(np.abs(np.linalg.eigvals(matrix)).max()), float(volume >= 1 - _ROUNDING))
+    return max(linalg.spectral_radius(matrix), float(volume >= 1 - _ROUNDING))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssdsl import linalg
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import Function
@@ -24,16 +25,11 @@ def linear_system(dynamics: Dynamics, n_series: int, values: Values) -> Linear:
     B = np.zeros((size, size))
     for group in sparse.linked_groups(np.flatnonzero(cov.any(axis=0)).tolist(), dynamics.cov):
         part = cov[np.ix_(group, group)]
-        sizes = np.sqrt(np.abs(part.diagonal()))
-        sizes = np.where(sizes > 0, sizes, 1)
-        roots, vectors = np.linalg.eigh(part / np.outer(sizes, sizes))
-        if roots.min() < -1e-9:
+        if not linalg.is_semidefinite(part):
             names = dict.fromkeys(dynamics.owners[state] for state in group)
             raise ModelError(
                 f"The covariance of the shocks of {listing(names)} is not positive semidefinite "
                 "at these parameter values."
             )
-        B[np.ix_(group, group)] = (
-            sizes[:, None] * vectors * np.sqrt(np.where(roots > 1e-11, roots, 0))
-        )
+        B[np.ix_(group, group)] = linalg.root(part)
     return Linear(T, B[:, B.any(axis=0)], Z)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssdsl import linalg
 from ssdsl.errors import ModelError
 from ssdsl.symbolic.sparse import linked_groups
 
@@ -18,7 +19,6 @@ _SETTLED = 1e-13  # a doubling's change in a variance, as a share of it
 _MISFIT = 1e-6  # the last step's change in a covariance, on the scale of correlations
 _KNOWN = 1e-8  # a variance, as a share of that which one shock gives the state
 _TRACE = 1e-13  # of noise, as a share of the first variance to reach a series
-_NO_RANK = 1e-12  # an eigenvalue of a correlation matrix
 _NOTHING_NEW = 1e-10  # the share of a vector that lies outside a span
 _ROUNDING = 1e-12
 _ON_THE_CIRCLE = 1e-9
@@ -174,10 +174,8 @@ def _with_gain(P: np.ndarray, Z: np.ndarray) -> Limit:
 
 def _inverse(cov: np.ndarray) -> tuple[np.ndarray, bool]:
     """A generalised inverse, and whether it had to be one."""
-    sizes = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
-    values, vectors = np.linalg.eigh(cov / np.outer(sizes, sizes))
-    kept = vectors[:, values > _NO_RANK] / sizes[:, None]
-    return kept / values[values > _NO_RANK] @ kept.T, kept.shape[1] < len(cov)
+    root = linalg.root(cov, inverse=True)
+    return root @ root.T, not root.any(axis=0).all()
 
 
 def _by_doubling(system: Linear, floor: np.ndarray) -> np.ndarray:
@@ -235,7 +233,7 @@ def _lasting_doubt(A: np.ndarray, G: np.ndarray) -> np.ndarray:
     Doubling starts from a known state. In the directions that A expands, such as those of a
     non-invertible moving average, any doubt at the start lasts even without new shocks.
     """
-    from scipy.linalg import schur, solve_discrete_lyapunov
+    from scipy.linalg import schur
 
     roots = np.linalg.eigvals(A)
     if not (explosive := _is_explosive(roots, roots)).any():
@@ -244,5 +242,5 @@ def _lasting_doubt(A: np.ndarray, G: np.ndarray) -> np.ndarray:
         A, sort=lambda x, y: explosive[np.abs(roots - x - 1j * y).argmin()]
     )
     U, back = vectors[:, :count], np.linalg.inv(form[:count, :count]).T
-    information = solve_discrete_lyapunov(back, back @ U.T @ G @ U @ back.T)
+    information = linalg.lyapunov(back, back @ U.T @ G @ U @ back.T)
     return U @ np.linalg.solve(information, U.T)

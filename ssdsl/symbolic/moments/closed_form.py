@@ -125,7 +125,7 @@ class Moments:
         if require_count("`lags`", lags) > MAX_HORIZON:
             raise ModelError(f"`lags` must be at most {MAX_HORIZON:,}, not {lags:,}.")
         values = space_of(self._block).by_symbol(params)
-        found = Evaluated(self._block, values).autocovariances(int(lags), self._has)
+        found = Evaluated(self._block, values).autocovariances(int(lags), self._term)
         return found[:, 0, 0] if self._block.n_series == 1 else found
 
     def design(self, lags: int) -> sp.ImmutableMatrix:

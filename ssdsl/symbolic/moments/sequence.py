@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ssdsl import linalg
+
 
 def autocovariance_sequence(
     ar: np.ndarray, ma_autocovariances: np.ndarray, lags: int
@@ -9,21 +11,11 @@ def autocovariance_sequence(
     """γ[0] … γ[lags] of w, where ar(L) w has the given autocovariances. NaN unless ar is stable."""
     ar, c = np.asarray(ar) * 1.0, np.asarray(ma_autocovariances)
     q = len(c) - 1
-    if not is_stable(ar):
+    if not linalg.is_stable_polynomial(ar):
         return np.full((lags + 1, *c.shape[1:]), np.nan, np.result_type(ar, c))
     both_ways = np.concatenate([c[:0:-1].swapaxes(1, 2), c])
     distance = np.abs(np.arange(lags + 1)[:, None] - np.arange(-q, q + 1))
     return np.tensordot(_unit_autocovariances(ar, lags + q)[distance], both_ways, 1)
-
-
-def is_stable(ar: np.ndarray) -> bool:
-    """Whether the roots lie outside the unit circle, by the partial autocorrelations."""
-    rest = np.real(ar)
-    while len(rest) > 1:
-        if not abs(last := rest[-1]) < 1:
-            return False
-        rest = (rest[:-1] - last * rest[:0:-1]) / (1 - last**2)
-    return True
 
 
 def _unit_autocovariances(ar: np.ndarray, lags: int) -> np.ndarray:

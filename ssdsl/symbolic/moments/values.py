@@ -1,7 +1,7 @@
 """The generating function at given parameter values, in long decimals."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
 import attrs
@@ -13,7 +13,7 @@ from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.lags import unit_roots
 from ssdsl.symbolic.lags.factors import Factor, of_kind
 from ssdsl.symbolic.lags.numbers import DIGITS, decimal_of, whole_or_decimal
-from ssdsl.symbolic.lags.polynomial import Polynomial, TooLarge, of_row
+from ssdsl.symbolic.lags.polynomial import Polynomial, Row, TooLarge, of_row
 from ssdsl.symbolic.moments.autoregression import autoregression
 from ssdsl.symbolic.moments.caching import per_block
 from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
@@ -42,7 +42,7 @@ def typical_function(block: Block) -> GeneratingFunction:
 
 
 def _substituted(block: Block, values: Values) -> GeneratingFunction:
-    exact = {param: sp.Rational(repr(value)) for param, value in values.items()}
+    exact = {param: sp.Rational(repr(float(value))) for param, value in values.items()}
     return generating_function(block.substituted(exact))
 
 
@@ -59,31 +59,53 @@ class Evaluated:
         leaves = [leaf.xreplace(floats) for leaf in self.function.algebra.leaves]
         self._leaves = [decimal_of(leaf) for leaf in leaves]
 
+    def operator(self) -> np.ndarray:
+        return self._differences_times(of_kind(self.function.factors, stable=False))
+
     def ar(self) -> np.ndarray:
         """The operator times the stable factors."""
-        function = self.function
-        with unit_roots.precision_for(function.roots):
-            differences = unit_roots.polynomial_of(function.roots)
-            return np.convolve(differences, self._product(function.factors)).astype(float)
+        return self._differences_times(self.function.factors)
 
-    def autocovariances(self, lags: int, is_wanted: Callable[[str], bool]) -> np.ndarray:
-        """γ[0] … γ[lags], each (series, series), of the terms that are wanted."""
+    def _differences_times(self, factors: Counter[Factor]) -> np.ndarray:
+        with unit_roots.precision_for(self.function.roots):
+            differences = unit_roots.polynomial_of(self.function.roots)
+            return np.convolve(differences, self._product(factors)).astype(float)
+
+    def spectra(self, omega: np.ndarray) -> np.ndarray:
+        """Each series' own spectral density, as (frequencies, series), to 1e-16 of its variance."""
+        total = np.zeros((len(omega), self._n_series))
+        with unit_roots.precision_for(self.function.roots):
+            for pieces in alike(p for p in self.function.pieces if p.cell[0] == p.cell[1]):
+                weights = self._weights(pieces)
+                above = np.cos(np.outer(omega, list(weights))) @ np.array(
+                    [*weights.values()], float
+                )
+                ar = self._product(of_kind(pieces[0].left.factors, stable=True)).astype(float)
+                total[:, pieces[0].cell[0]] += above / abs(np.polyval(ar, np.exp(1j * omega))) ** 2
+        return total / (2 * np.pi)
+
+    def autocovariances(self, lags: int, term: str | None = None) -> np.ndarray:
+        """γ[0] … γ[lags], each (series, series), of one term or of all."""
         function = self.function
         if _needs_more_differences(function, self._typical):
             raise _not_stationary([])
         total = np.zeros((lags + 1, self._n_series, self._n_series))
         with unit_roots.precision_for(function.roots):
-            for pieces in alike(p for p in function.pieces if is_wanted(p.part.name)):
+            for pieces in alike(p for p in function.pieces if term in (None, p.part.name)):
                 total[(slice(None), *pieces[0].cell)] += self._share(pieces, lags)
         return total
 
-    def _share(self, pieces: Sequence[Piece], lags: int) -> np.ndarray:
+    def _weights(self, pieces: Sequence[Piece]) -> Row:
+        """By lag, the differenced numerator over the pieces' stable factors."""
         function, sides = self.function, (pieces[0].left.factors, pieces[0].right.factors)
         unstable = of_kind(function.factors, stable=False)
         left, right = (of_row(dict(enumerate(self._product(unstable - x)))) for x in sides)
         numerator = of_row(self._row(function.differenced(pieces, function.roots)))
-        weights = (numerator * left * right.reflected()).rows.get((), {})
-        stable = [of_kind(side, stable=True) for side in sides]
+        return (numerator * left * right.reflected()).rows.get((), {})
+
+    def _share(self, pieces: Sequence[Piece], lags: int) -> np.ndarray:
+        weights = self._weights(pieces)
+        stable = [of_kind(x.factors, stable=True) for x in (pieces[0].left, pieces[0].right)]
         if not weights or not any(stable):
             return np.array([weights.get(lag, 0) for lag in range(lags + 1)], float)
         process = autoregression(*(tuple(self._product(side)) for side in stable))
