@@ -4,6 +4,7 @@ The spectrum comes from the system's matrices, so no closed form is needed. The 
 against an estimate of each entry's rounding error, so neither units nor a pole's height matter.
 """
 
+import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 
@@ -23,7 +24,7 @@ from ssdsl.symbolic.symbols import Param, symbols_in
 
 _POINTS = 3  # the rank is the same almost everywhere, but can be hard to see at one point
 _DRAWS = 50
-_SPARE_FREQUENCIES = 4  # beyond one for each parameter
+_SPARE_FREQUENCIES = 4
 _JITTER = 1e-14  # moves the entries as rounding would, but far enough to measure
 _LEAST_SIGNAL = 100  # a singular value that counts, in units of the rounding error
 _LEAST_PART = 0.1  # a parameter with this share of a flat direction is always named
@@ -31,6 +32,10 @@ _SWEEPS = 3  # of scaling the rows and then the columns
 _LARGEST_GROUP = 16  # states; the poles of a longer recursion are too many to visit
 _CROWDED = 0.1  # poles this close, in radians, look alike from most frequencies
 _SAME_POLE = 1e-9
+_SCATTER = 1e-5  # how far rounding moves the copies of a repeated pole apart
+_POWERS = np.array(
+    [0.25, 0.5, 0.75, 1, 1.5, 2]
+)  # of a gap: the distances to look at its poles from
 
 
 @attrs.frozen(repr=False)
@@ -78,10 +83,11 @@ def identify(block: Block) -> Identification:
     rng, flat = np.random.default_rng(0), list[np.ndarray]()
     for draw in range(_DRAWS):
         theta = [_draw(space.params[k], space.lower[k], space.upper[k], draw, rng) for k in checked]
-        with np.errstate(all="ignore"):
+        # A frequency may fall on a pole.
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             found = spectrum.jacobian(np.array(theta), rng, near_poles=bool(flat))
-        if found is not None and np.isfinite(found).all():
-            flat.append(_flat_directions(*found))
+            if found is not None and np.isfinite(found).all():
+                flat.append(_flat_directions(*found))
         if len(flat) == _POINTS or (flat and not len(flat[-1])):
             break
     if not flat:
@@ -116,8 +122,7 @@ class _Spectrum:
         self._cells = [np.array(list(matrix), int).reshape(-1, 2).T for matrix in matrices]
         self._ends = np.cumsum([len(matrix) for matrix in matrices])[:-1]
         self._n_series = 1 + self._cells[1][0].max(initial=0)
-        self._size = 1 + max(cells[1].max(initial=0) for cells in self._cells)
-        self._size = max(self._size, 1 + self._cells[0].max(initial=0))
+        self._size = len(dynamics.owners)
 
     def jacobian(
         self, theta: np.ndarray, rng: np.random.Generator, near_poles: bool
@@ -127,7 +132,8 @@ class _Spectrum:
         slopes = self._function.jacobian(theta)[self._which]
         if not np.isfinite(values).all():
             return None
-        omega = rng.uniform(0, np.pi, self._n_params + _SPARE_FREQUENCIES)
+        count = self._n_params + self._n_params // 4 + _SPARE_FREQUENCIES
+        omega = (np.arange(count) + rng.uniform(0.1, 0.9, count)) * np.pi / count
         if near_poles:
             omega = np.concatenate([omega, self._near_crowded_poles(values, rng)])
         z, mixes = np.exp(1j * omega), rng.normal(size=(len(omega), self._n_series, 2))
@@ -179,15 +185,17 @@ class _Spectrum:
         for group in sparse.strong_groups(range(self._size), self._dynamics.T):
             if len(group) <= _LARGEST_GROUP:
                 poles = np.linalg.eigvals(self._transition(values, group, place))
+                copies = np.abs(poles[:, None] - poles) < _SCATTER
+                poles = copies @ poles / copies.sum(axis=1)
                 angles += list(np.abs(np.angle(poles[np.abs(poles) > 1 - _CROWDED])))
         ordered = np.sort(angles)
         gaps = np.diff(ordered)
         crowded = np.flatnonzero((gaps > _SAME_POLE) & (gaps < _CROWDED))
         crowded = crowded[np.argsort(gaps[crowded], kind="stable")][: 4 * self._n_params]
-        powers = np.array([0.25, 0.5, 0.75, 1, 1.5, 2])
-        distances = gaps[crowded, None] ** powers * rng.uniform(0.3, 0.7, (len(crowded), 6))
-        above = ordered[crowded + 1, None] + distances
-        return np.concatenate([above.ravel(), (ordered[crowded, None] + distances[:, 3:]).ravel()])
+        distances = gaps[crowded, None] ** _POWERS
+        distances *= rng.uniform(0.3, 0.7, distances.shape)
+        between = ordered[crowded, None] + distances[:, _POWERS >= 1]
+        return np.concatenate([between.ravel(), (ordered[crowded + 1, None] + distances).ravel()])
 
     def _places(self) -> dict[tuple[int, int], int]:
         return {cell: at for at, cell in enumerate(self._dynamics.T)}
