@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from ssdsl.data import Source
+from ssdsl.data import Observations, Source
 from ssdsl.errors import ModelError, listing, require_flag
 from ssdsl.models.composition import Placement, Scope
 from ssdsl.models.model import Model, Sum
@@ -198,6 +198,13 @@ class Component(Model):
     def _resolved(self, scope: Scope) -> Self:
         """The component with the names that it has in a sum."""
         return self._with(name=self.name or scope.numbered(self.default_name))
+
+    def _beside(self, terms: Sequence[Any], series: tuple[str, ...]) -> Sequence["Component"]:
+        """What the component becomes among the terms of a sum on these series."""
+        return (self,)
+
+    def _question(self, data: Observations) -> None:
+        """Warns if the data suggest that the component is not what was meant."""
 
     def _own_block(self) -> Block:
         """The block, with the bounds that `param` put on the expressions that it was given."""

@@ -1,19 +1,23 @@
 """Seasonal patterns and cycles."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import sympy as sp
 
 from ssdsl.components.arguments import Value, snapshot
 from ssdsl.components.base import Component
-from ssdsl.errors import ModelError, require_choice, require_count
+from ssdsl.data import Observations
+from ssdsl.errors import ModelError, require_choice, require_count, warn
 from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.constraints import Period
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import finite_number
 from ssdsl.symbolic.system import System, annotated
+
+_SAME_FREQUENCY = 1e-12  # periods such as 365.25 / 7 are rounded
 
 
 def _cos_sin(share: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -35,7 +39,8 @@ class Seasonal(Component):
     """A pattern that repeats every `period` steps and changes with variance `var`.
 
     `form` is "dummy" or "trig"; it is "trig" when the period is fractional or `harmonics` is
-    given. `harmonics` is a count, or a list of the harmonics to keep.
+    given. `harmonics` is a count, or a list of the harmonics to keep. Beside a shorter
+    season on the same series, it is "trig" without the frequencies that the two share.
     """
 
     default_name = "seasonal"
@@ -71,6 +76,47 @@ class Seasonal(Component):
         if not kept or max(kept) > most or len(set(kept)) < len(kept):
             raise ModelError(f"Period {self.period} has the harmonics 1 to {most}, not {given}.")
         return kept if isinstance(given, tuple) else range(1, kept[0] + 1)
+
+    @property
+    def _is_diffuse(self) -> bool:
+        return self.initial in (None, "diffuse")
+
+    def _beside(self, terms: Sequence[Any], series: tuple[str, ...]) -> Sequence[Self]:
+        """Two diffuse waves of one frequency cannot be told apart, so the shorter season has it."""
+        seasons = (x for x in terms if isinstance(x, Seasonal) and x._is_diffuse)
+        if not self._is_diffuse or not (shorter := [x for x in seasons if x.period < self.period]):
+            return (self,)
+        placement, groups = self._placement, dict[tuple[int, ...], list[str]]()
+        for name in placement.series or series or ("",):
+            rivals = [x for x in shorter if name in (x._placement.series or (name,))]
+            groups.setdefault(self._harmonics_beside(rivals), []).append(name)
+        if len(groups) == 1:
+            return (self._keeping(*groups),)
+        if placement.correlated:  # its copies must be alike, so the fit will name the duplicates
+            return (self,)
+        return [
+            self._keeping(kept)._with(_placement=placement._replace(series=tuple(names)))
+            for kept, names in groups.items()
+        ]
+
+    def _harmonics_beside(self, shorter: Sequence["Seasonal"]) -> tuple[int, ...]:
+        places = (k * self.period / x.period for x in shorter for k in x._harmonics)
+        taken = {round(k) for k in places if math.isclose(k, round(k), rel_tol=_SAME_FREQUENCY)}
+        return tuple(k for k in self._harmonics if k not in taken)
+
+    def _keeping(self, harmonics: tuple[int, ...]) -> Self:
+        """A season with nothing of its own stays whole, and is refused as a duplicate."""
+        if len(harmonics) in (0, len(self._harmonics)):
+            return self
+        return self._with(form="trig", harmonics=harmonics)
+
+    def _question(self, data: Observations) -> None:
+        if self.period > data.n_periods:
+            warn(
+                f"Seasonal({self.period}) is longer than the data ({data.axis.describe()}), so "
+                "they never show it repeat. Its period counts their steps, not days: a year of "
+                "readings 16 days apart is 365.25 / 16."
+            )
 
     def block(self) -> System:
         var = self._variance(self.var, "var")

@@ -10,7 +10,7 @@ import sympy as sp
 from ssdsl.components.arguments import Frozen, by_name, one_each, snapshot
 from ssdsl.components.base import Component
 from ssdsl.data import Recipe, Source
-from ssdsl.errors import ModelError, hint, listing, require_count, require_flag
+from ssdsl.errors import ModelError, hint, listing, require_choice, require_count, require_flag
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope
 from ssdsl.symbolic.block import require_size
@@ -56,11 +56,21 @@ def _variances(var: Any) -> Any:
 
 @attrs.frozen(repr=False, eq=False)
 class Regression(Component):
-    """The effect of regressors `X`: a DataFrame, Series or array, or names of data columns.
+    """The effect of regressors, whose coefficients are diffuse states.
 
-    `varying` is a bool or the columns whose coefficients follow random walks, and `var` their
-    variances or covariance matrix. `lags=[0, 1]` gives the columns `x` and `x_lag1`. A
-    categorical column becomes a dummy `x[level]` for each level but the first.
+    Parameters
+    ----------
+    X : DataFrame, Series, array, or names of data columns
+        A categorical column becomes a dummy `x[level]` for each level but the first observed.
+    varying : bool or list of str
+        The columns whose coefficients follow random walks.
+    lags : list of int, optional
+        `[0, 1]` gives the columns `x` and `x_lag1`.
+    var : optional
+        The variances of the varying coefficients' steps, or their covariance matrix.
+    collinear : {"refuse", "drop"}
+        What to do with a column that is zero, or repeats other terms, on the observed rows. "drop"
+        leaves it out with a warning, and its coefficient is NaN.
     """
 
     default_name = "regression"
@@ -68,10 +78,12 @@ class Regression(Component):
     varying: bool | Sequence[str] = attrs.field(default=False, converter=snapshot)
     lags: Sequence[int] | None = attrs.field(default=None, converter=snapshot)
     var: Any = attrs.field(default=None, converter=_variances)
+    collinear: str = "refuse"
     _columns: tuple[tuple[str, Recipe], ...] = attrs.field(default=(), init=False, repr=False)
 
     def _check(self) -> None:
         super()._check()
+        require_choice("value of `collinear`", self.collinear, ("refuse", "drop"))
         if max(self._lags) > MAX_PERIODS:
             raise ModelError(f"A lag must be at most {MAX_PERIODS:,}, not {max(self._lags):,}.")
         names = self.X.names if isinstance(self.X, Source) else self.X
@@ -104,6 +116,8 @@ class Regression(Component):
             raise ModelError(f"The categorical regressor {listing(names)} has only one level.")
         require_size(len(columns), "Regression")
         scope.recipes |= dict(columns)
+        if self.collinear == "drop":
+            scope.droppable |= {name for name, _ in columns}
         return super()._resolved(scope)._with(_columns=columns)
 
     @property

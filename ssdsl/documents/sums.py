@@ -70,6 +70,7 @@ def from_model(model: Model) -> dict[str, Any]:
         "likelihood": whole.likelihood,
         "levels": [[column, list(levels)] for column, levels in whole.levels],
         "series": list(whole.targets),
+        "dropped": list(whole.dropped),
     }
     saved = without_empty(described) | ({} if whole.power is None else {"power": whole.power})
     if _outline(to_model(saved, Expressions())) != _outline(model):
@@ -92,6 +93,8 @@ def to_model(saved: Any, expressions: Expressions) -> Model:
     late = {typed(k, int) for k in typed(saved.get("restrictions_on_copies", []), list)}
     restrictions = tuple(Restriction(step, 0, names, k in late) for k, step in enumerate(steps))
     whole = Sum(terms, restrictions, likelihood, levels, texts(saved.get("series", [])))
+    if dropped := texts(saved.get("dropped", [])):
+        whole = attrs.evolve(whole, dropped=dropped)
     if "power" in saved:
         return whole.transformed(finite(saved["power"]))
     return terms[0] if set(saved) == {"terms"} and len(terms) == 1 else whole

@@ -28,6 +28,8 @@ class Structure:
     open_columns: tuple[str, ...] = ()  # regressors that the data may show to be categorical
     timed: Mapping[str, Timed] = attrs.field(factory=dict)  # inputs that the calendar supplies
     power: float | None = None  # of the Box–Cox transform of the data
+    droppable: frozenset[str] = frozenset()  # the inputs of regressions that may lose columns
+    dropped: tuple[str, ...] = ()  # the coefficients that they have lost
     _derived: dict[Hashable, Any] = attrs.field(factory=dict, init=False)
 
     def derived(self, function: Callable[..., Derived], *options: Hashable) -> Derived:
@@ -50,6 +52,8 @@ class Structure:
     def needs(self) -> Needs:
         columns = [name for name, symbol in self.inputs.items() if symbol != ELAPSED]
         columns = [name for name in columns if name not in self.timed]
+        if self.dropped:  # the data are read as before
+            columns = sorted({*columns, *self.droppable})
         dynamic = {s.name for s in self.block.free_symbols(("T", "Q", "c", "mean", "cov"))}
         uneven = _runs_in_continuous_time(self.block)
         return Needs(

@@ -1,6 +1,7 @@
 """From a list of components to one block: names, restrictions, and copies for several series."""
 
 import itertools
+import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -84,6 +85,7 @@ class Part(Protocol):
     def _family(self) -> Sequence["Part"]: ...
     def _tables(self) -> Sequence[Source]: ...
     def _resolved(self, scope: "Scope") -> "Part": ...
+    def _beside(self, terms: Sequence["Part"], series: tuple[str, ...]) -> Sequence["Part"]: ...
     def _named_block(self) -> Block: ...
 
 
@@ -98,6 +100,7 @@ class Scope:
         self.levels = dict(levels)
         self.recipes: dict[str, Recipe] = {}
         self.timed: dict[str, Timed] = {}
+        self.droppable: set[str] = set()
         self.source_names: list[tuple[str, ...]] = []
         self.open_columns: list[str] = []
         self._array_columns = (f"x{i}" for i in itertools.count(1))
@@ -116,7 +119,7 @@ class Scope:
                 f"Two tables of regressors have a column {listing(twice)}. Rename one."
             )
         self.source_names.append(names)
-        self.levels |= source.renamed(names).levels
+        self.levels = source.renamed(names).levels | self.levels
         return names
 
 
@@ -145,6 +148,9 @@ def compose(
     blocks = [term._named_block() for term in terms]
     own = (term._placement.series or b.series for term, b in zip(terms, blocks, strict=True))
     series = tuple(dict.fromkeys(_flat(own))) or targets
+    parts = [part for term in terms for part in term._beside(terms, series)]
+    if any(map(operator.is_not, parts, terms)):
+        terms, blocks = parts, [part._named_block() for part in parts]
     # A restriction may name a parameter as it is before its copies are made, or one of the copies.
     pending = [set(step) for step in replacements]
     early = [k for k, restriction in enumerate(restrictions) if not restriction.on_copies]
@@ -157,7 +163,14 @@ def compose(
         )
     block = _without_idle_constraints(with_default_starts(stack(blocks, series).merged()))
     columns = tuple(scope.source_names), tuple(scope.open_columns)
-    return Structure(block, scope.recipes, scope.levels, *columns, timed=scope.timed)
+    return Structure(
+        block,
+        scope.recipes,
+        scope.levels,
+        *columns,
+        timed=scope.timed,
+        droppable=frozenset(scope.droppable),
+    )
 
 
 def _names(term: Part) -> tuple[str, ...]:

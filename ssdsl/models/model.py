@@ -1,5 +1,6 @@
 """`Model`: the front that users call."""
 
+import contextlib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,11 +11,12 @@ import sympy as sp
 
 from ssdsl import data as reading
 from ssdsl.data import boxcox
-from ssdsl.errors import ModelError
+from ssdsl.errors import ModelError, held_warnings, listing, warn
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.steady import SteadyState, steady_state
 from ssdsl.lowering.structure import Structure
+from ssdsl.models import regressors
 from ssdsl.models.composition import Restriction, compose, term_names, unnamed_columns
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.models.stacking import stacked
@@ -87,6 +89,8 @@ class Model(Estimable):
             whole = self._sum
             structure = compose(whole.terms, whole.restrictions, dict(whole.levels), whole.targets)
             structure = attrs.evolve(structure, power=whole.power)
+            if whole.dropped:
+                structure = regressors.without_coefficients(structure, whole.dropped)
             if len(_STRUCTURES) >= _MOST_STRUCTURES:
                 _STRUCTURES.clear()
             _STRUCTURES[key] = structure
@@ -227,11 +231,42 @@ class Model(Estimable):
         return [table.renamed(columns) for table, columns in zip(tables, names, strict=True)]
 
     def _read(self, data: Any, target_required: bool = True) -> tuple["Model", Any]:
-        if isinstance(data, reading.Observations):  # a workflow has read them for this model
-            return self, data
-        model = self._bound_to(data)
-        needs = model._structure.needs
-        return model, reading.read(data, needs, model._sources, target_required=target_required)
+        model, rows = self, data
+        if not isinstance(data, reading.Observations):  # which a workflow has read for this model
+            model = self._bound_to(data)
+            needs = model._structure.needs
+            rows = reading.read(data, needs, model._sources, target_required=target_required)
+            if target_required and (rebased := model._with_observed_references(rows)):
+                with held_warnings():  # they have been given
+                    model, rows = (
+                        rebased,
+                        reading.read(data, rebased._structure.needs, model._sources),
+                    )
+        if not target_required:
+            return model, rows
+        for term in model._plain_terms or model._sum.terms:
+            term._question(rows)
+        return (model._without_collinear(rows) if model._structure.droppable else model), rows
+
+    def _with_observed_references(self, rows: reading.Observations) -> "Model | None":
+        """The model with other reference levels, if it needs any and keeps its parameters."""
+        if not rows.needs.levels or not (orders := regressors.observed_references(rows)):
+            return None
+        model = attrs.evolve(self._sum, levels=tuple((dict(self._sum.levels) | orders).items()))
+        with contextlib.suppress(ModelError):  # an argument names the dummy that would go
+            if model.parameters == self.parameters:
+                return model
+        return None
+
+    def _without_collinear(self, rows: reading.Observations) -> "Model":
+        whole = attrs.evolve(self._sum, dropped=()) if self._structure.dropped else self
+        if not (names := regressors.redundant_coefficients(whole._structure, rows)):
+            return whole
+        warn(
+            f"The regression leaves out {listing(names)}: zero, or collinear with other terms, "
+            "wherever the target is observed."
+        )
+        return attrs.evolve(whole._sum, dropped=names)
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -244,6 +279,7 @@ class Sum(Model):
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
     targets: tuple[str, ...] = ()
     power: float | None = None  # of the Box–Cox transform
+    dropped: tuple[str, ...] = ()  # the coefficients of collinear regressors
 
     @property
     def _sum(self) -> "Sum":
@@ -256,7 +292,7 @@ class Sum(Model):
 
     def _key(self) -> Hashable:
         terms = tuple([term._key() for term in self.terms])
-        return terms, self.restrictions, self.levels, self.targets, self.power
+        return terms, self.restrictions, self.levels, self.targets, self.power, self.dropped
 
     def _joined(self, right: "Sum") -> "Sum":
         if len(powers := {self.power, right.power} - {None}) > 1:

@@ -167,6 +167,7 @@ class ConditionedStates(Conditioned):
         by_unit = data.units is not None and any(j < len(plan.states) for _, j in plan.coefficients)
         lasts = data.bounds[1:] - 1 if by_unit else np.array([data.period.argmax()])
         mean, var = signals.linear("coefficients", len(names), lasts, horizon)
+        var[:, np.isin(names, self.structure.dropped)] = np.nan
         index = pd.MultiIndex.from_product([data.units, names]) if by_unit else names
         return pd.DataFrame({"estimate": mean.ravel(), "std_error": np.sqrt(var.ravel())}, index)
 

@@ -1,12 +1,14 @@
 """Errors that say why a model has no Gaussian likelihood on some data."""
 
 import numpy as np
+import sympy as sp
 
 from ssdsl.backends import StatePosterior
 from ssdsl.backends.system import Solution, whitened
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, listing
 from ssdsl.lowering.lowered import Lowered
+from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Covariance
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import inputs_in
@@ -14,7 +16,8 @@ from ssdsl.symbolic.symbols import inputs_in
 
 def require_distinct_terms(lowered: Lowered, nobs: int, posterior: StatePosterior) -> None:
     """A diffuse direction may be left undetermined by gaps, as a season that is never observed is.
-    One that complete data would leave so too is an error, and so is a numeric regressor."""
+    So may one that loads on nothing. One that repeats others even in complete data is an error,
+    and so is a numeric regressor."""
     if not nobs:
         raise DataError("There are no observations: every value of the target is missing.")
     solution, system = posterior.solution, posterior.system
@@ -29,14 +32,23 @@ def require_distinct_terms(lowered: Lowered, nobs: int, posterior: StatePosterio
     y, (n, p) = system.y.copy(), lowered.data.y.shape
     y[:n, :p] = 0
     complete = StatePosterior(whitened(system).replace(y=y), history=False).solution
-    lost &= complete.undetermined() | np.isin(names, _numeric_regressors(lowered))
+    repeats = complete.undetermined() & np.isin(names, _loaded_states(lowered))
+    lost &= repeats | np.isin(names, _numeric_regressors(lowered))
     if lost.any():
         lost_names = dict.fromkeys(name for name, gone in zip(names, lost, strict=True) if gone)
         raise ModelError(
             f"The observations cannot tell {listing(lost_names)} apart from the model's other "
             "terms: it is collinear with them, or zero wherever the target is observed. Drop it, "
-            "or the term that it duplicates."
+            "or the term that it duplicates. Regression(collinear='drop') does so for regressors."
         )
+
+
+def _loaded_states(lowered: Lowered) -> list[str]:
+    """The states that reach a series, at once or through others."""
+    block, inputs = lowered.structure.block, lowered.program.inputs
+    zeros = {u: sp.S.Zero for u, size in zip(inputs, lowered.input_sizes, strict=True) if not size}
+    loaded = [j for (_, j), x in block.Z.items() if x.xreplace(zeros) != 0]
+    return [block.states[j] for j in sparse.reachable(loaded, sparse.transpose(block.T))]
 
 
 def _numeric_regressors(lowered: Lowered) -> list[str]:

@@ -1,0 +1,85 @@
+"""What the observed rows decide about regressors: reference levels, and columns to leave out."""
+
+from collections.abc import Collection
+
+import attrs
+import numpy as np
+
+from ssdsl.backends import StatePosterior
+from ssdsl.backends.system import ZERO, NumericSystem, Solution, whitened
+from ssdsl.data import Observations
+from ssdsl.likelihoods.gaussian.starts import start_values
+from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.symbols import inputs_in
+
+
+def observed_references(data: Observations) -> dict[str, tuple[str, ...]]:
+    """New orders for the levels of columns whose first level no observation has. Effects that were
+    measured from it would all be undetermined."""
+    recipes, orders = data.needs.inputs, {}
+    seen = ~np.isnan(data.y).all(axis=1)
+    for column, levels in data.needs.levels.items():
+        dummies = [
+            (r, data.inputs[name][seen]) for name, r in recipes.items() if r.column == column
+        ]
+        lags = {recipe.lag for recipe, _ in dummies}
+        present = {recipe.level for recipe, values in dummies if values.any()}
+        if present and (sum(values for _, values in dummies) == len(lags)).all():
+            first = next(level for level in levels if level in present)
+            orders[column] = (first, *(level for level in levels if level != first))
+    return orders
+
+
+def redundant_coefficients(structure: Structure, data: Observations) -> tuple[str, ...]:
+    """The droppable coefficients without which the diffuse states' design matrix keeps its rank.
+    Of columns that repeat each other, the first stays."""
+    if np.isnan(data.y).all():
+        return ()
+    block, lowered = structure.block, Lowered(structure, data)
+    system = whitened(lowered.at(start_values(structure, data, {}).theta))
+    whole = _solved(system)
+    lost = {name for name, x in zip(lowered.effect_names(), whole.undetermined(), strict=True) if x}
+    candidates = _droppable(structure)
+    # An effect is lost if it repeats earlier ones. Where that one must stay, one of those goes.
+    spare = {i for i in candidates if block.states[i] in lost}
+    for i in sorted(candidates.keys() - spare, reverse=True):
+        if len(spare) >= len(lost):
+            break
+        if _solved(_unloaded(lowered, system, spare | {i})).count == whole.count:
+            spare.add(i)
+    return tuple(candidates[i] for i in sorted(spare))
+
+
+def without_coefficients(structure: Structure, names: tuple[str, ...]) -> Structure:
+    """The structure in which these coefficients load on no series, so are undetermined."""
+    block = structure.block
+    states = {i for i, name in _droppable(structure).items() if name in names}
+    Z = {at: x for at, x in block.Z.items() if at[1] not in states}
+    return attrs.evolve(structure, block=attrs.evolve(block, Z=Z), dropped=names)
+
+
+def _droppable(structure: Structure) -> dict[int, str]:
+    """The name of each coefficient that may go, by its state."""
+    block = structure.block
+    loaded = {
+        i
+        for (_, i), x in block.Z.items()
+        if any(u.name in structure.droppable for u in inputs_in(x))
+    }
+    states = loaded.intersection(block.starting(Start.DIFFUSE))
+    return {i: block.coefficients[at] for at, i in block.coefficient_map if i in states}
+
+
+def _solved(system: NumericSystem) -> Solution:
+    return StatePosterior(system, history=False).solution
+
+
+def _unloaded(lowered: Lowered, system: NumericSystem, states: Collection[int]) -> NumericSystem:
+    plan, Z = lowered.program.plan, system.Z.copy()
+    through = dict(zip(plan.carried, plan.drifting, strict=True))
+    gone = np.isin(Z["col"], [plan.column[through.get(i, i)] for i in states])
+    gone &= Z["row"] < plan.block.n_series
+    Z["at"][gone], Z["stride"][gone] = ZERO, 0
+    return system.replace(Z=Z)
