@@ -59,6 +59,7 @@ def test_stationary_covariances(component, cov):
 @pytest.mark.parametrize(
     ("period", "harmonics"), [(4, [1, 2]), (5.5, [1, 2]), (12, [2, 5]), (365, [31, 141])]
 )
+@pytest.mark.filterwarnings("ignore:.*longer than the data")
 def test_trigonometric_seasonals_are_waves_whose_amplitudes_walk(period, harmonics):
     angles = [2 * np.pi * k / period for k in harmonics]
     X = [f(a * t) for a in angles for f in (np.cos, np.sin) if f is np.cos or a < np.pi]

@@ -1,6 +1,7 @@
 """One result of each kind. Run as a module, this keeps a file for each kind that has none yet."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,13 @@ def regressors():
     rows = table(pd.date_range("2020-01-31", periods=32, freq="ME", tz="Europe/Paris"))
     model = LEVEL + ss.Regression(rows[["x", "kind"]], lags=[0, 1], varying="x_lag1")
     return conditioned(model, rows.y.iloc[:24]).update(rows.y.iloc[24:28])
+
+
+def collinear():
+    rows = table().assign(spare=lambda rows: 2 * rows.x)
+    model = LEVEL + ss.Regression(rows[["x", "spare"]], collinear="drop")
+    with warnings.catch_warnings(action="ignore"):
+        return conditioned(model + ss.Seasonal(2) + ss.Seasonal(4), rows.y)
 
 
 def own_component():
@@ -84,6 +92,7 @@ KINDS = {
     "fit_em": lambda: LEVEL.fit(table().y, method="em", backend="sem"),
     "fit_als": lambda: LEVEL.fit(table().y, method=ss.ALS(lags=3)),
     "regressors": regressors,
+    "collinear": collinear,
     "own_component": own_component,
     "equations": lambda: conditioned(market("random_walk"), table()),
     "panel": lambda: of_case("shared"),
