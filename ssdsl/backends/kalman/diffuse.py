@@ -62,7 +62,7 @@ def place_of(effects: DiffuseEffects, unit: int, j: int) -> int:
 
 
 @routine
-def absorb(effects: DiffuseEffects, unit: int) -> bool:
+def absorb(effects: DiffuseEffects, unit: int, usual_var: float) -> bool:
     """Takes in the row e·(b, 1) ~ N(0, F), eliminating one effect after another:
 
         F′ = F + e[j]² V[j]     U[j] ← (F U[j] + e[j] V[j] e) / F′
@@ -70,18 +70,19 @@ def absorb(effects: DiffuseEffects, unit: int) -> bool:
 
     That leaves an innovation in the last place of e, and its variance in F. But a row that
     determines an effect is in the diffuse phase: it gives True, and leaves e[j]² in F.
+    Rows compare in units of their series, whose changes have the variance `usual_var`.
     """
     U, V, size, e, F = effects.U, effects.V, effects.size, effects.row, effects.F
-    count = effects.n_own + effects.n_common
+    count, weight = effects.n_own + effects.n_common, 1 / np.sqrt(usual_var)
     for j in range(count):
         at = place_of(effects, unit, j)
-        size[at] = max(size[at], abs(e[0, j]))
+        size[at] = max(size[at], abs(e[0, j]) * weight)
     for j in range(count):
         x, at = e[0, j], place_of(effects, unit, j)
         if x == 0:
             continue
         # Rounding must neither determine an effect, nor lend an exact row a variance.
-        if (V[at] == np.inf or F == 0) and abs(x) <= _NEGLIGIBLE * size[at]:
+        if (V[at] == np.inf or F == 0) and abs(x) * weight <= _NEGLIGIBLE * size[at]:
             continue
         if V[at] == np.inf:
             for i in range(j, U.shape[1]):

@@ -184,15 +184,15 @@ def _update(run: Filter, row: int, series: int, steady: bool) -> None:
 
 
 @inlined
-def _add_to_likelihood(run: Filter, unit: int, observation: int) -> None:
+def _add_to_likelihood(run: Filter, unit: int, row: int, series: int) -> None:
     effects, terms = run.effects, run.terms
     rows.set_row(effects.row, 0, 1.0, run.state.e, 0)
     effects.F = run.state.F
-    if not absorb(effects, unit):
+    if not absorb(effects, unit, run.system.difference_var[series]):
         terms.count += 1
         terms.quad += effects.row[0, effects.n_own + effects.n_common] ** 2 / effects.F
     if not effects.F > 0 and run.singular < 0:
-        run.singular = observation
+        run.singular = row * run.system.y.shape[1] + series
     if 1 / _WIDE < run.product * effects.F < _WIDE:  # spares most logarithms
         run.product *= effects.F
     else:
@@ -214,7 +214,7 @@ def _filter_unit(run: Filter, unit: int) -> None:
             for series in range(p):
                 if not np.isnan(system.y[row, series]):
                     _update(run, row, series, steady)
-                    _add_to_likelihood(run, unit, row * p + series)
+                    _add_to_likelihood(run, unit, row, series)
         if not steady:
             calm = calm + 1 if complete and _has_settled(run) else 0
         if (period + 1) % _FADING_PERIODS == 0:

@@ -92,7 +92,7 @@ def _begin(task: _Information, state: FilterState, unit: int) -> None:
 
 
 @routine
-def _add_innovation(task: _Information, state: FilterState, unit: int) -> None:
+def _add_innovation(task: _Information, state: FilterState, unit: int, series: int) -> None:
     effects, d, first = task.effects, task.d, state.e.shape[1]
     effects.F = state.F
     if effects.n_common:
@@ -100,7 +100,7 @@ def _add_innovation(task: _Information, state: FilterState, unit: int) -> None:
             store(effects.row, (0, at), load(state.e, (0, at)))
         for at in range(0, d.de.shape[1], WIDTH):
             store(effects.row, (0, first + at), load(d.de, (0, at)))
-        if absorb(effects, unit):
+        if absorb(effects, unit, task.run.system.difference_var[series]):
             return
         for at in range(0, d.de.shape[1], WIDTH):
             store(d.de, (0, at), load(effects.row, (0, first + at)))
@@ -130,7 +130,7 @@ def _observe(task: _Information, unit: int, row: int, series: int, steady: bool)
     sensitivity.update_mean(state, task.dK[series], d)
     step.update_mean(state)
     add_to_gram(task.gram, np.sqrt(0.5) / state.F, task.dF, series)
-    _add_innovation(task, state, unit)
+    _add_innovation(task, state, unit, series)
 
 
 @kernel

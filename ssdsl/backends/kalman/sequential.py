@@ -54,7 +54,7 @@ def _absorb_period(table: Timetable, period: int) -> None:
             at = row * run.stride + series
             rows.set_row(effects.row, 0, 1.0, run.e, at)
             effects.F = run.F[at]
-            is_diffuse = absorb(effects, table.unit[period])
+            is_diffuse = absorb(effects, table.unit[period], run.system.difference_var[series])
             if len(out):
                 error = effects.row[0, effects.n_own + effects.n_common]
                 out[at, 0], out[at, 1] = np.nan if is_diffuse else error, effects.F

@@ -60,7 +60,7 @@ class KalmanSolution:
     def undetermined(self) -> Array:
         effects, system = self._run.effects, self.system
         with np.errstate(invalid="ignore", over="ignore"):
-            lost = ~(effects.V * effects.size**2 < _LOST * system.difference_var.max())
+            lost = ~(effects.V * effects.size**2 < _LOST)
         first_common = len(lost) - effects.n_common
         own = lost[:first_common].reshape(system.n_units, effects.n_own).all(axis=0)
         return np.concatenate([own & (system.diffuse >= 0).any(axis=0), lost[first_common:]])

@@ -1,0 +1,1 @@
+"""Random models that combine features, against dense algebra."""

@@ -1,0 +1,35 @@
+"""Runs many random models: python -m tests.random_models.soak [MODELS [FITS [FIRST_SEED]]]"""
+
+import sys
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import pytest
+
+from tests.random_models.checks import check_fit, check_model
+
+
+def outcome(check, seed):
+    try:
+        return "compared" if check(seed) else "degenerate"
+    except (Exception, pytest.fail.Exception) as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        text = " ".join(str(error).split())[:300]
+        print(f"{check.__name__}({seed}): {type(error).__name__} in {place.name}: {text}")
+        return "failed"
+
+
+def main(models=5000, fits=500, first=0):
+    failed = 0
+    with ProcessPoolExecutor() as pool:
+        for check, count in ((check_model, models), (check_fit, fits)):
+            seeds = range(first, first + count)
+            found = list(pool.map(partial(outcome, check), seeds, chunksize=10))
+            print(check.__name__, {word: found.count(word) for word in sorted(set(found))})
+            failed += found.count("failed")
+    return failed > 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,17 @@
+"""A few of the random models; `./run soak` tries thousands."""
+
+import pytest
+
+from tests.random_models.checks import check_fit, check_model
+
+BATCH = 10
+
+
+@pytest.mark.parametrize("first", range(0, 60, BATCH))
+def test_models_agree_with_dense_algebra(first):
+    assert sum(map(check_model, range(first, first + BATCH))) >= BATCH / 2
+
+
+@pytest.mark.parametrize("first", range(0, 20, BATCH))
+def test_fits_agree_with_dense_algebra(first):
+    assert sum(map(check_fit, range(first, first + BATCH))) >= BATCH / 2
