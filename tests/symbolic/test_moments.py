@@ -12,6 +12,7 @@ from pytest import approx
 import ssdsl as ss
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.innovations import reduced_form
 from ssdsl.symbolic.moments import (
     L,
     Moments,
@@ -19,7 +20,6 @@ from ssdsl.symbolic.moments import (
     autocovariance_sequence,
     identify,
     omega,
-    reduced_form,
 )
 from ssdsl.symbolic.space import space_of
 
@@ -255,6 +255,10 @@ def test_the_spectrum_transforms_the_autocovariances(name):
         (ss.Cycle(damping=1, var=0) + NOISE, set()),
         (ss.ARMA(1, 1) + NOISE, {"arma.theta1", "arma.var", "noise.var"}),
         (ss.LocalLevel(u) + ss.LocalLevel(v) + NOISE, {"u", "v"}),
+        (
+            ss.ARIMA((1, 0, 0), (0, 1, 1, 12)) + MODELS["airline"] + ss.AR(0, var=u) + NOISE,
+            {"u", "noise.var"},
+        ),
         (ss.StateSpace(T=[[a]], Z=[[b]], Q=[[v]]), {"b", "v"}),
         (ss.StateSpace(T=[[1]], Z=[[1]], Q=[[u]], H=[[v]], S=[[a]]), {"a", "v"}),
     ],
