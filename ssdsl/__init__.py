@@ -7,6 +7,15 @@ from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
+from ssdsl.components.distributions import (
+    Binomial,
+    Distribution,
+    Gamma,
+    NegativeBinomial,
+    Poisson,
+    StudentNoise,
+    Volatility,
+)
 from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.events import Drift, Events
 from ssdsl.components.factor import Factor
@@ -48,12 +57,14 @@ __all__ = [
     "EM",
     "ML",
     "SEM",
+    "Binomial",
     "Component",
     "ConvergenceWarning",
     "Cycle",
     "DampedTrend",
     "Data",
     "DataError",
+    "Distribution",
     "Drift",
     "Equation",
     "Estimate",
@@ -61,6 +72,7 @@ __all__ = [
     "Events",
     "Factor",
     "Fit",
+    "Gamma",
     "HarrisonStevens",
     "Input",
     "Intercept",
@@ -71,8 +83,10 @@ __all__ = [
     "MeasurementNoise",
     "Model",
     "ModelError",
+    "NegativeBinomial",
     "OrnsteinUhlenbeck",
     "Param",
+    "Poisson",
     "RandomEffect",
     "Regression",
     "Result",
@@ -81,8 +95,10 @@ __all__ = [
     "SimultaneousEquations",
     "SmoothTrend",
     "StateSpace",
+    "StudentNoise",
     "Switching",
     "System",
+    "Volatility",
     "compare",
     "fit_many",
     "load",

@@ -6,6 +6,6 @@ MAX_PERIODS = 50_000_000
 MAX_HORIZON = 1_000_000
 MAX_FILE_BYTES = 1 << 30
 MAX_NESTING = 100
-NEARLY_INFINITE = 1e7
 MAX_PRODUCTS = 300_000  # of monomials, in deriving a model's moments
 MAX_FORMULA_TERMS = 20_000  # in the closed form of one autocovariance, or of a spectrum
+NEARLY_INFINITE = 1e7  # degrees of freedom, past which differences of log-gammas are rounding

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssdsl.backends.kalman.disturbances import FilteredDisturbances
 from ssdsl.backends.posterior import Backend, StatePosterior
-from ssdsl.backends.system import Gradient, NumericSystem
+from ssdsl.backends.system import Gradient, NumericSystem, Tangents
 from ssdsl.compiled import Array, Call
 
 __all__ = ["Disturbances", "FilteredDisturbances", "SolvedDisturbances", "python_call"]
@@ -25,6 +25,9 @@ class Disturbances(Protocol):
 
     def variances(self) -> Array:
         """D by row and series: Var ε = H − H D H."""
+
+    def informer(self, tangents: Tangents, matrix: Array) -> Call:
+        """The call that puts the information into a padded matrix."""
 
     def gradient(self) -> Gradient:
         """That of the diffuse log-likelihood."""
@@ -53,6 +56,12 @@ class SolvedDisturbances:
 
     def variances(self) -> Array:
         return self._posterior.smoothed.D
+
+    def informer(self, tangents: Tangents, matrix: Array) -> Call:
+        """It only guides steps, so the filter's digits are enough."""
+        filtered = FilteredDisturbances(self._system)
+        fill = filtered.informer(tangents, matrix)
+        return python_call(lambda: (filtered.solve(), fill()))
 
     def gradient(self) -> Gradient:
         return self.terms.gradient()

@@ -17,6 +17,7 @@ from ssdsl.symbolic.symbols import Param, expression, inputs_in, params_in
 from ssdsl.symbolic.system import System, annotated
 
 Faults = Iterator[tuple[Any, str]]  # where each rule is broken, and a template that says how
+Words = tuple[str, dict[str, sp.Expr]]
 _USUAL_DF = 8  # between the tails of daily returns and those of a normal
 
 
@@ -94,6 +95,10 @@ class Distribution(Component):
     def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
         return ()
 
+    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+        """Its usual name, and its arguments by their labels, for `describe`."""
+        return None
+
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
         """The same distribution in scipy.stats, whose moments and quantiles need no draws."""
         return None
@@ -149,6 +154,9 @@ class Poisson(Distribution):
         exposure = self.param("exposure", lower=0)
         return y * signal + y * sp.log(exposure) - exposure * sp.exp(signal) - sp.loggamma(y + 1)
 
+    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+        return "Poisson", {"mean": params["exposure"] * sp.exp(signal)}
+
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
         return _stats().poisson(params["exposure"] * np.exp(signal))
 
@@ -187,6 +195,10 @@ class NegativeBinomial(Distribution):
     def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
         return (Inverse((values["size"],)),)
 
+    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+        mean = params["exposure"] * sp.exp(signal)
+        return "NegativeBinomial", {"mean": mean, "size": params["size"]}
+
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
         size, mean = params["size"], params["exposure"] * np.exp(signal)
         return _stats().nbinom(size, size / (size + mean))
@@ -218,6 +230,9 @@ class Binomial(Distribution):
         n = self.param("trials", lower=0)
         ways = sp.loggamma(n + 1) - sp.loggamma(y + 1) - sp.loggamma(n - y + 1)
         return ways - y * sp.log(1 + sp.exp(-signal)) - (n - y) * sp.log(1 + sp.exp(signal))
+
+    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+        return "Binomial", {"trials": params["trials"], "logit": signal}
 
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
         return _stats().binom(np.asarray(params["trials"], int), 1 / (1 + np.exp(-signal)))
@@ -257,6 +272,9 @@ class Gamma(Distribution):
 
     def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
         return (Inverse((values["shape"],)),)
+
+    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+        return "Gamma", {"mean": sp.exp(signal), "shape": params["shape"]}
 
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
         return _stats().gamma(params["shape"], scale=np.exp(signal) / params["shape"])
@@ -299,6 +317,9 @@ class StudentNoise(Distribution):
     def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
         return (Inverse((values["df"],)),)
 
+    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+        return "t", {"centre": signal, "scale": sp.sqrt(params["var"]), "df": params["df"]}
+
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
         return _stats().t(params["df"], signal, np.sqrt(params["var"]))
 
@@ -315,6 +336,9 @@ class Volatility(Distribution):
 
     def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
         return -(math.log(2 * math.pi) + signal + y**2 * sp.exp(-signal)) / 2
+
+    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+        return "N", {"mean": sp.S.Zero, "variance": sp.exp(signal)}
 
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
         return _stats().norm(0, np.exp(signal / 2))

@@ -11,6 +11,14 @@ from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
+from ssdsl.components.distributions import (
+    Binomial,
+    Gamma,
+    NegativeBinomial,
+    Poisson,
+    StudentNoise,
+    Volatility,
+)
 from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.events import Drift, Events
 from ssdsl.components.factor import Factor
@@ -23,7 +31,8 @@ from ssdsl.documents import blocks
 from ssdsl.documents.results import from_data, to_data
 from ssdsl.errors import DataError, ModelError, require_choice
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.likelihoods.likelihood import KINDS
+from ssdsl.likelihoods.laplace.likelihood import Laplace
+from ssdsl.likelihoods.likelihood import KINDS, Likelihood
 from ssdsl.limits import MAX_STATES
 from ssdsl.models.composition import Placement, Restriction, Scope, term_names
 from ssdsl.models.model import Model, Sum
@@ -42,21 +51,25 @@ BUILT_IN: dict[str, type[Component]] = {
         *(AR, ARIMA, ARMA, Cycle, Factor, Intercept, LocalLevel, LocalLinearTrend),
         *(MeasurementNoise, OrnsteinUhlenbeck, RandomEffect, Regression, Seasonal),
         *(DampedTrend, Drift, Events),
+        *(Binomial, Gamma, NegativeBinomial, Poisson, StudentNoise, Volatility),
         *(SimultaneousEquations, SmoothTrend, StateSpace),
     )
 }
 _CUSTOM = "custom"
 
 
-def write(model: Model, likelihood: Gaussian, document: Document) -> Document:
+def write(model: Model, likelihood: Gaussian | Laplace, document: Document) -> Document:
     own = {"backend": likelihood.backend, "data": from_data(likelihood.data)}
-    return {"model": from_model(model)} | document | own
+    sampling = without_empty({"importance_draws": getattr(likelihood, "draws", None)})
+    return {"model": from_model(model)} | document | own | sampling
 
 
-def read(document: Document) -> tuple[Model, Gaussian]:
+def read(document: Document) -> tuple[Model, Likelihood]:
     model = to_model(document["model"], Expressions())
     structure, options = model._structure, (document["backend"], document["likelihood"])
-    return model, Gaussian(structure, to_data(document["data"], structure.needs), *options)
+    likelihood = model._likelihood_of(to_data(document["data"], structure.needs), *options)
+    draws = typed(document.get("importance_draws"), int, None)
+    return model, likelihood if draws is None else likelihood.sampled(draws)
 
 
 def from_model(model: Model) -> dict[str, Any]:

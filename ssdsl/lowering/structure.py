@@ -70,12 +70,15 @@ class Structure:
     @cached_property
     def at_unit_spacing(self) -> Block:
         """The block for periods of length one, which is what its moments describe."""
+        self.block.require_gaussian("Working with moments and stacked forms")
         return self.block.substituted({ELAPSED: sp.S.One} if ELAPSED.name in self.inputs else {})
 
     @cached_property
     def default_likelihood(self) -> str:
-        """Marginal where a free parameter enters the effect of a diffuse state on the data."""
-        block = self.block
+        """Marginal where a free parameter enters the effect of a diffuse state on the data.
+        Laplace's approximation is to the diffuse likelihood, unless the other is asked for."""
+        if (block := self.block).densities:
+            return "diffuse"
         moved = sparse.reachable(block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE), block.T)
         entries = (x for matrix in (block.T, block.Z) for (_, j), x in matrix.items() if j in moved)
         return "marginal" if any(map(params_in, entries)) else "diffuse"

@@ -13,6 +13,7 @@ from ssdsl import data as reading
 from ssdsl.data import boxcox
 from ssdsl.errors import ModelError, held_warnings, listing, warn
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
+from ssdsl.likelihoods.laplace.likelihood import Laplace
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
 from ssdsl.models import regressors
@@ -20,6 +21,7 @@ from ssdsl.models.composition import Restriction, compose, term_names, unnamed_c
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.models.stacking import stacked
 from ssdsl.results.labels import by_observation, by_row
+from ssdsl.results.outcomes import ConditionedOutcomes
 from ssdsl.results.simulation import Simulation, generator
 from ssdsl.results.state_space import ConditionedStates
 from ssdsl.symbolic.description import Description
@@ -40,7 +42,9 @@ def _moments(structure: Structure) -> Moments:
 class Model(Estimable):
     """A sum of components. Models are immutable; build them with `+` or `sum`."""
 
-    _conditioned = ConditionedStates
+    @property
+    def _conditioned(self) -> type[ConditionedStates]:  # type: ignore[override]
+        return ConditionedOutcomes if self._structure.block.densities else ConditionedStates
 
     @property
     def _sum(self) -> "Sum":
@@ -90,6 +94,8 @@ class Model(Estimable):
             whole = self._sum
             structure = compose(whole.terms, whole.restrictions, dict(whole.levels), whole.targets)
             structure = attrs.evolve(structure, power=whole.power)
+            if whole.power is not None:
+                structure.block.require_gaussian("A transform of the data")
             if whole.dropped:
                 structure = regressors.without_coefficients(structure, whole.dropped)
             if len(_STRUCTURES) >= _MOST_STRUCTURES:
@@ -147,9 +153,15 @@ class Model(Estimable):
         number = 0.0 if isinstance(power, str) else float(finite_number(power, "`power`"))
         return attrs.evolve(self._sum, power=number)
 
-    def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Gaussian]:
+    def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Any]:
         model, observations = self._read(data)
-        return model, Gaussian(model._structure, observations, backend, model._kind(kind))
+        return model, model._likelihood_of(observations, backend, model._kind(kind))
+
+    def _likelihood_of(
+        self, data: reading.Observations, backend: str, kind: str
+    ) -> Gaussian | Laplace:
+        structure = self._structure
+        return (Laplace if structure.block.densities else Gaussian)(structure, data, backend, kind)
 
     def simulate(
         self,

@@ -16,7 +16,7 @@ from ssdsl.optimize.constants import (
     SHARP_CYCLE,
     SHRUNK,
 )
-from ssdsl.optimize.pieces import Cholesky, Frequency, Polynomial, Wave
+from ssdsl.optimize.pieces import Cholesky, Frequency, Polynomial, Reciprocal, Wave
 from ssdsl.optimize.transform import Layout, Ridge, Transform, layout_of
 from ssdsl.symbolic.space import Space
 
@@ -56,7 +56,8 @@ class Starts:
         """For differences at `theta`. A variance's own size is its scale, unless that is zero."""
         space, scale = self.space, np.maximum(self.scale, DIFFERENCE * np.abs(theta) / 10)
         room = np.minimum(theta - space.lower, space.upper - theta)
-        at = [i for i in space.variances if room[i] > 0]
+        inverted = (x.at[0] for x in layout_of(space).of_kind(Reciprocal))
+        at = [i for i in (*space.variances, *inverted) if room[i] > 0]
         scale[at] = np.abs(theta[at])
         return np.minimum(share * scale, np.where(room > 0, room / 10, np.inf))
 

@@ -29,6 +29,7 @@ class Comparison:
     def __init__(self, signals: Signals, theta: np.ndarray) -> None:
         if signals.posterior.regimes:
             raise NotApplicable("A switching model has autocovariances only within a regime.")
+        signals.plan.block.require_gaussian("Comparing autocovariances")
         self._signals, self.series = signals, signals.data.series
         block, params = _evenly_spaced(signals), signals.lowered.structure.space.params
         self._effects = dynamics_of(block, _VARIES).effects

@@ -23,6 +23,7 @@ _FIRST_FREE = ONE + 1  # the first place in a system's values that may depend on
 def weights(own: ConditionedStates, name: Any, at: Any) -> Any:
     if own.usual_kind != "smoothed":
         raise NotApplicable(f"A {own.title.lower()} is not linear in the data, so has no weights.")
+    own.structure.block.require_gaussian("A weight for each observation")
     data, (term, series) = own.data, _component(own, name)
     rows, means = _rows_at(data, at), own.signals.components(ALL).mean[:, term]
     found = {}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssdsl.backends.kalman import score
+from ssdsl.backends.kalman import information, score
 from ssdsl.backends.kalman.filter import new_filter, run_filter
 from ssdsl.backends.kalman.smoother import (
     Smoother,
@@ -13,7 +13,7 @@ from ssdsl.backends.kalman.smoother import (
     pass_observation,
     pass_transition,
 )
-from ssdsl.backends.system import Gradient, NumericSystem
+from ssdsl.backends.system import Gradient, NumericSystem, Tangents
 from ssdsl.compiled import (
     Call,
     Matrix,
@@ -55,6 +55,7 @@ class FilteredDisturbances:
             r=np.zeros(system.n_states),
             r_later=np.zeros(system.n_states),
         )
+        self.terms.with_logdet, self.terms.quad_weight = True, 1.0
         self.solve = bind(_solve, self._task)
         self._score = score.new_score(run, self._task.run_filter)
 
@@ -66,9 +67,11 @@ class FilteredDisturbances:
         _variances(self._task)
         return self._task.D
 
+    def informer(self, tangents: Tangents, matrix: np.ndarray) -> Call:
+        return information.new_information(self._task.back.run, tangents, matrix)
+
     def gradient(self) -> Gradient:
         terms = self.terms
-        terms.with_logdet, terms.quad_weight = True, 1.0
         self._score()
         return Gradient(terms.by_values.copy(), terms.by_mean.copy(), terms.by_cov.copy())
 

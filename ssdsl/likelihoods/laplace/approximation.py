@@ -6,22 +6,25 @@ Here g is that model's diffuse likelihood, ỹ its observations, and θ̂ the mo
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ssdsl.backends.disturbances import Disturbances, python_call
 from ssdsl.backends.system import LOG_2PI, Gradient, NumericSystem, loglike_of
-from ssdsl.compiled import bind
+from ssdsl.compiled import Call, bind, padded
 from ssdsl.compiled.machine import Machine
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.laplace import mode
 from ssdsl.likelihoods.laplace.densities import Formulas, SeriesDensity
 from ssdsl.likelihoods.laplace.mode import CURVATURE, LOG, SLOPE, Mode
+from ssdsl.lowering import evaluation
+from ssdsl.lowering.evaluation import Lowering
 from ssdsl.lowering.lowered import Lowered
 
 _WARM_STEPS = 15  # from the last mode, before the search begins afresh
-_COLD_STEPS = 1000  # far above an exponential's mode, a step gains 1
+_COLD_STEPS = 200  # far above an exponential's mode, a step gains 1
 _VANISHING = 1e-6  # the threshold's share where a weight can only vanish: it shows in no digit
 _TURNING = 1e-2  # and where it turns negative: the join is then smooth enough for the search
 _SETTLED = 1e-10  # of the mode's response
@@ -55,6 +58,7 @@ class Approximation:
         solver: Callable[[NumericSystem], Disturbances],
     ) -> None:
         self.densities, self._first, self._data = densities, first, lowered.data
+        self._lowered = lowered
         self._series = [density.series for density in densities]
         blank = lowered.blank.replace(difference_var=first.difference_var)
         self.system = with_noise_by_row(blank, self._series)
@@ -149,6 +153,20 @@ class Approximation:
         if not np.isfinite(value):
             raise Infeasible("The data have no finite density at these parameters.")
         return value
+
+    def information(self) -> np.ndarray:
+        """The approximating model's, on the parameters of the system."""
+        lowering, matrix, fill = self._informer
+        lowering.theta[:], lowering.with_tangents = self.mode.theta, True
+        evaluation.lower(lowering)
+        fill()
+        return matrix[:, : len(matrix)].copy()
+
+    @cached_property
+    def _informer(self) -> tuple[Lowering, np.ndarray, Call]:
+        size = len(self.mode.theta)
+        lowering, matrix = self._lowered.lowering(self._lowered.blank, size), padded(size, size)
+        return lowering, matrix, self.solver.informer(lowering.tangents, matrix)
 
     def gradient(self) -> tuple[Gradient, np.ndarray]:
         """The derivatives by the system, and those by the parameters in the densities.

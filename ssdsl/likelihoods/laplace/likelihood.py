@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssdsl.backends import StatePosterior, backend_named
+from ssdsl.backends import StatePosterior, backend_named, information_is_cheap
 from ssdsl.backends.disturbances import FilteredDisturbances, SolvedDisturbances
 from ssdsl.backends.system import NumericSystem, whitened
 from ssdsl.data import Observations
@@ -91,6 +91,14 @@ class Laplace(Likelihood):
             yield self._on_filter
 
     @cached_property
+    def has_information(self) -> bool:  # type: ignore[override]
+        """The approximating model has none on a distribution's own parameters."""
+        is_cheap = information_is_cheap(self.lowered.blank, len(self.space.params))
+        return (
+            is_cheap and self.lowered.is_compiled and not any(x.has_params for x in self.densities)
+        )
+
+    @cached_property
     def cost(self) -> float:  # type: ignore[override]
         return _PYTHON + _RUNS * CompiledGaussian.cost_of(self.lowered.blank, 0)
 
@@ -134,10 +142,12 @@ class Laplace(Likelihood):
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
         with self.at_mode(theta) as (point, found):
+            information = found.information() if informed and self.has_information else None
             value, (by_system, own) = found.loglike, found.gradient()
         added, by_values = self._marginal_part(point.system, True)
         by_system = by_system._replace(values=by_system.values + by_values)
-        return Evaluation(value + added, own + self.lowered.pull_back(theta, point, by_system))
+        gradient = own + self.lowered.pull_back(theta, point, by_system)
+        return Evaluation(value + added, gradient, information)
 
     def _marginal_part(self, system: NumericSystem, by_values: bool = False) -> tuple[float, Any]:
         """log|X′X| / 2, and if asked its derivatives."""
@@ -270,9 +280,10 @@ class Sampled(Laplace):
         return super().value(theta) + self._correction(theta)
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
-        (value, gradient, _), steps = super().evaluate(theta), self.starts({}).steps(theta, _STEP)
+        value, gradient, information = super().evaluate(theta, informed)
+        steps = self.starts({}).steps(theta, _STEP)
         slopes = derivatives_along(self._correction, theta, np.diag(steps)) / steps
-        return Evaluation(value + self._correction(theta), gradient + slopes)
+        return Evaluation(value + self._correction(theta), gradient + slopes, information)
 
     def cautions(self, theta: np.ndarray) -> list[str]:
         effective = self.posterior(theta).effective_draws

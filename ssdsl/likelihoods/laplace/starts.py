@@ -19,6 +19,7 @@ from ssdsl.symbolic.symbols import params_in
 
 _SAMPLE = 200  # observations that give a distribution's own parameters their start
 _LEAST_SHARE = 0.02  # of the variance of the changes, that is left to the signal
+_LEAST_SHAPE = 0.1  # neighbours that say nothing of each other would give a shape of 0
 _OUTLYING = 10  # median changes; a change is cut to this, since the noise may have no variance
 
 
@@ -98,8 +99,9 @@ def _own_params(
     def misses(trials: np.ndarray) -> np.ndarray:
         trial, y = trials[..., None], density.y[rows]
         found = density.varying(trial, y, signal, rows) + density.constant(trial, y, rows)
-        too_large = (trials[i] > NEARLY_INFINITE / 10) & ([i] in inverted)
-        return np.where(too_large | ~np.isfinite(found).all(axis=1), np.inf, -found.sum(axis=1))
+        is_extreme = (trials[i] < _LEAST_SHAPE) | (trials[i] > NEARLY_INFINITE / 10)
+        is_extreme &= [i] in inverted
+        return np.where(is_extreme | ~np.isfinite(found).all(axis=1), np.inf, -found.sum(axis=1))
 
     sought = [i for i in free if i not in given]
     for i in sought * min(len(sought), 2):

@@ -46,6 +46,7 @@ class Lettering:
     states: dict[int, Letter]
     shocks: dict[int, Letter]  # by the first state that each enters
     noises: dict[tuple[str, int], Letter]  # by term and series
+    signals: dict[int, Letter]  # by series that has a distribution
     parameters: dict[sp.Symbol, Letter]
 
 
@@ -91,8 +92,9 @@ def lettering_of(block: Block, recursions: Recursions) -> Lettering:
             (x, noises[term.name, i], noises[term.name, j]) for (i, j), x in term.H.items() if i < j
         ]
     scales = {x: covariance_of(a, b) for x, a, b in crossed if isinstance(x, Param)} | scales
-    taken = {*states.values(), *shocks.values(), *noises.values()}
-    return Lettering(states, shocks, noises, _parameters(block, scales, taken))
+    signals = told_apart({x.series: letter("theta") for x in block.densities})
+    taken = {*states.values(), *shocks.values(), *noises.values(), *signals.values()}
+    return Lettering(states, shocks, noises, signals, _parameters(block, scales, taken))
 
 
 def _role(

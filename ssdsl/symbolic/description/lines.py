@@ -8,6 +8,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.density import SIGNAL, Density, Y
 from ssdsl.symbolic.description.lettering import lettering_of
 from ssdsl.symbolic.description.notation import (
     Letter,
@@ -82,9 +83,12 @@ class Style(NamedTuple):
     colon: str
     gap: str
     dots: str
+    follows: str
 
 
-_TEXT = Style(in_text, str, "=", "({})", "Σ(j={}…{})", "{} ~ N(0, {})", " ", ": ", "      ", "…")
+_TEXT = Style(
+    in_text, str, "=", "({})", "Σ(j={}…{})", "{} ~ N(0, {})", " ", ": ", "      ", "…", "~"
+)
 _LATEX = Style(
     in_latex,
     latex_text,
@@ -96,6 +100,7 @@ _LATEX = Style(
     r"\colon ",
     r", \qquad ",
     r"\dots",
+    r"&\sim",
 )
 
 
@@ -113,18 +118,43 @@ class Description:
 
     @cached_property
     def equations(self) -> tuple[sp.Eq, ...]:
-        """One for each series and each state recursion, in the model's own `symbols`."""
-        return tuple(
+        """One for each series and each state recursion, in the model's own `symbols`. A series
+        with a distribution has one for its log density, and one for its signal."""
+        return tuple(map(self._log_density, self._block.densities)) + tuple(
             sp.Eq(line.left.expression, sp.Add(*(x.expression for x in line.right)), evaluate=False)
             for line in self._lines
         )
+
+    def _observed(self, density: Density) -> tuple[Letter, Letter]:
+        """The letters of a series and of its signal."""
+        return _series_letter(self._block, density.series), self._lettering.signals[density.series]
+
+    def _log_density(self, density: Density) -> sp.Eq:
+        y, signal = (sp.IndexedBase(x)[_T] for x in self._observed(density))
+        left = sp.log(sp.Function("p")(y, signal))
+        return sp.Eq(left, density.at(density.formula, y, signal), evaluate=False)
+
+    def _distribution(self, density: Density, style: Style) -> str:
+        """By its name if it has a usual one, and otherwise by its log density."""
+
+        def show(formula: sp.Expr) -> str:
+            return style.formula(density.at(formula, y, signal), self._letters)
+
+        y, signal = (x.at("t") for x in self._observed(density))
+        slots = {slot.name: slot for slot in density.slots}
+        if (usual := density.source._in_words(SIGNAL, **slots)) is None:
+            given = style.bracketed.format(f"{show(Y)} | {show(SIGNAL)}")
+            return f"{style.words('log p')}{given} {style.equals} {show(density.formula)}"
+        parts = (f"{style.words(label)}{style.colon}{show(x)}" for label, x in usual[1].items())
+        law = style.words(usual[0]) + style.bracketed.format(", ".join(parts))
+        return f"{show(Y)} {style.follows} {law}"
 
     @cached_property
     def _lines(self) -> list[Line]:
         block, recursions, lettering = self._block, self._recursions, self._lettering
         lines, noise_of = [], {term.name: term.H for term in block.terms}
         for i, side in enumerate(recursions.series):
-            name = as_text(block.series[i]) if block.series else letter("y")
+            name = lettering.signals.get(i, _series_letter(block, i))
             noises = [
                 (x, noise_of[term].get((i, i), sp.S.Zero))
                 for (term, series), x in lettering.noises.items()
@@ -235,7 +265,9 @@ class Description:
         def show(value: sp.Expr) -> str:
             return style.formula(value, self._letters)
 
-        equations = []
+        equations = [
+            (self._distribution(x, style), "") for x in self._block.densities[:_MOST_LINES]
+        ]
         for line in self._lines[:_MOST_LINES]:
             notes = [style.normal.format(show(x.at("t")), show(var)) for x, var in line.variances]
             if line.harmonics:
@@ -274,6 +306,10 @@ class Description:
         key = [line for key in self._keys() for line in key_in_latex(key)]
         starts = [r"&\quad " + r" \qquad ".join(groups)] if groups else []
         return aligned_latex([*lines, *moments, "", *starts, *key])
+
+
+def _series_letter(block: Block, series: int) -> Letter:
+    return as_text(block.series[series]) if block.series else letter("y")
 
 
 def _time(time: sp.Expr) -> str:
