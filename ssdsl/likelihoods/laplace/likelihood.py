@@ -42,6 +42,7 @@ class Laplace(Likelihood):
     """The diffuse or marginal likelihood, with the signals integrated out about their mode."""
 
     advice = "Fix or tie some with `restrict`."
+    draws: int | None = None  # of importance sampling
 
     def __init__(self, structure: Structure, data: Observations, backend: str, kind: str) -> None:
         require_choice("likelihood", kind, KINDS)
