@@ -209,16 +209,25 @@ def is_dependent(system: NumericSystem, entries: Array) -> bool:
     return any(ONE < at < system.n_dependent for at in entries["at"].tolist())
 
 
-def effect_sizes(system: NumericSystem) -> Array:
-    """The rough effect of each entry of (α, b) on the data, in their standard deviations."""
-    m, scale = system.n_states, np.sqrt(system.difference_var)
+def effect_sizes(system: NumericSystem, n_series: int | None = None) -> Array:
+    """The rough effect of each entry of (α, b) on the first series, in their standard deviations."""
+    m, scale = system.n_states, np.sqrt(system.difference_var[:n_series])
     sizes = np.zeros(system.n_extended + 1)
-    sizes[:m] = (system.loading_scale / scale[:, None]).max(axis=0)
-    for series, col, at, stride in system.Z.tolist():
-        if m <= col < system.n_extended:
-            loadings = system.values[at : at + 1 + stride * (len(system.y) - 1)]
-            sizes[col] = max(sizes[col], np.abs(loadings).mean() / scale[series])
+    sizes[:m] = (system.loading_scale[:n_series] / scale[:, None]).max(axis=0)
+    for entries, weights in ((system.Z, 1 / scale), (system.T, sizes[:m])):
+        for row, col, at, stride in entries.tolist():
+            if m <= col < system.n_extended and row < len(weights):
+                loadings = system.values[at : at + 1 + stride * (len(system.y) - 1)]
+                sizes[col] = max(sizes[col], np.abs(loadings).mean() * weights[row])
     return sizes
+
+
+def with_shared_units(system: NumericSystem) -> NumericSystem:
+    """The last series each observe a shared state, so they take their scale from its effect."""
+    if count := system.n_drifting:
+        sizes = effect_sizes(system, len(system.H) - count)[-1 - count : -1]
+        np.divide(1, sizes**2, out=system.difference_var[-count:], where=sizes > 0)
+    return system
 
 
 def whitened(system: NumericSystem) -> NumericSystem:
@@ -226,7 +235,7 @@ def whitened(system: NumericSystem) -> NumericSystem:
     H = system.H.copy()
     H["at"], H["stride"] = np.where(H["row"] < len(H) - system.n_drifting, ONE, ZERO), 0
     cov, ones = np.zeros_like(system.cov), np.ones_like(system.difference_var)
-    return system.replace(Q=system.Q[:0], H=H, cov=cov, difference_var=ones)
+    return with_shared_units(system.replace(Q=system.Q[:0], H=H, cov=cov, difference_var=ones))
 
 
 def without_diffuse_effects(system: NumericSystem) -> NumericSystem:

@@ -5,7 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from ssdsl import linalg
-from ssdsl.backends.system import Gradient, NumericSystem, Tangents, Terms, new_tangents
+from ssdsl.backends.system import (
+    Gradient,
+    NumericSystem,
+    Tangents,
+    Terms,
+    new_tangents,
+    with_shared_units,
+)
 from ssdsl.compiled import padded, square
 from ssdsl.compiled.machine import Machine
 from ssdsl.data import Observations
@@ -52,7 +59,7 @@ class Lowered:
             )
         m, n_common = program.n_states, len(plan.constants) + len(plan.drifting) * stream.n_shared
         starts = 0 if self._resumed else n_units if program.start_varies else 1
-        return NumericSystem(
+        system = NumericSystem(
             y=np.ascontiguousarray(stream.y, float),
             periods=stream.periods,
             units=stream.units,
@@ -71,8 +78,9 @@ class Lowered:
             n_drifting=len(plan.drifting),
             known=np.full(n_common, np.nan),
             loading_scale=program.loading_scale(self.input_sizes),
-            difference_var=stream.difference_var,
+            difference_var=stream.difference_var.copy(),
         )
+        return with_shared_units(system)
 
     @cached_property
     def input_sizes(self) -> np.ndarray:
