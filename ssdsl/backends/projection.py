@@ -35,6 +35,7 @@ class Projection(Struct):
     mean: Matrix  # (rows, rows of M)
     var: Matrix
     sizes: Vector  # from `effect_sizes`
+    least: Vector  # by diffuse effect: its size in its own period, if it has one
     undetermined: Flags  # by diffuse effect
     largest: Matrix  # two rows of scratch space
     MA: Matrix  # likewise, three
@@ -42,13 +43,18 @@ class Projection(Struct):
 
 
 def new_projection(system: NumericSystem, M: Array, size: int, at: Array) -> Projection:
+    sizes, least = effect_sizes(system), np.zeros(system.n_effects)
+    if count := system.n_drifting:
+        drifting = least[system.diffuse.shape[1] + system.n_constant :]
+        drifting.reshape(-1, count)[:] = sizes[-1 - count : -1]
     return Projection(
         M=M,
         values=system.values,
         rows=np.ascontiguousarray(at),
         mean=np.zeros((len(at), size)),
         var=np.zeros((len(at), size)),
-        sizes=effect_sizes(system),
+        sizes=sizes,
+        least=least,
         undetermined=np.zeros(system.n_effects, bool),
         largest=np.zeros((2, system.n_effects)),
         MA=padded(3, system.n_effects + 1),
@@ -61,7 +67,7 @@ def _measure_directions(task: Projection, A: Array, W: Array) -> None:
     """The largest effect of each column of A, and then of A W, on the data."""
     of_A, of_AW = task.largest[0], task.largest[1]
     for j in range(len(of_A)):
-        of_A[j] = 0.0
+        of_A[j] = task.least[j]
         for i in range(len(A)):
             of_A[j] = max(of_A[j], abs(A[i, j]) * task.sizes[i])
     for j in range(len(of_A)):

@@ -180,6 +180,7 @@ class Terms(Struct):
     logdet: float
     quad: float
     precise: bool  # False where rounding has cost too many digits
+    determined: bool  # whether every diffuse effect is
     with_logdet: bool
     quad_weight: float
     by_values: Vector
@@ -210,7 +211,7 @@ def is_dependent(system: NumericSystem, entries: Array) -> bool:
 
 
 def effect_sizes(system: NumericSystem, n_series: int | None = None) -> Array:
-    """The rough effect of each entry of (α, b) on the first series, in their standard deviations."""
+    """The rough effect of each entry of (α, b) on the first series, in standard deviations."""
     m, scale = system.n_states, np.sqrt(system.difference_var[:n_series])
     sizes = np.zeros(system.n_extended + 1)
     sizes[:m] = (system.loading_scale[:n_series] / scale[:, None]).max(axis=0)

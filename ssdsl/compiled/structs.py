@@ -64,14 +64,15 @@ Declared = TypeVar("Declared")
 class Struct:
     """The base of a class that `struct` decorates. Numbers default to 0, arrays to empty."""
 
-    _arrays: ClassVar[list[tuple[str, np.ndarray]]]  # each with an empty one of its kind
+    _arrays: ClassVar[dict[str, np.ndarray]]  # each with an empty one of its kind
     _nested: ClassVar[list[str]]
     _names: ClassVar[tuple[str, ...]]
     _numba_type_: ClassVar[Any]
 
     def __init__(self, **fields: Any) -> None:
-        for name, empty in self._arrays:
-            array = fields.setdefault(name, empty)
+        for name, empty in self._arrays.items():
+            if (array := fields.setdefault(name, empty)) is empty:
+                continue
             if array.ndim != empty.ndim or array.dtype != empty.dtype:
                 raise TypeError(f"{name!r} must have {empty.ndim} axes of {empty.dtype}.")
             if not array.flags.c_contiguous:
@@ -98,7 +99,7 @@ def struct(declared: type[Declared]) -> type[Declared]:
     hints = get_type_hints(declared, include_extras=True)
     hints = {name: hints[name] for name in declared.__annotations__}
     layout: list[tuple[str, Any]] = []
-    arrays, nested, kinds = [], [], {}
+    arrays, nested, kinds = {}, [], {}
     for name, hint in hints.items():
         if hint in _NUMBERS:
             layout.append((name, _NUMBERS[hint][0]))
@@ -106,7 +107,7 @@ def struct(declared: type[Declared]) -> type[Declared]:
         elif hasattr(hint, "__metadata__"):
             dtype, ndim = hint.__metadata__
             layout.append((name, ctypes.py_object))
-            arrays.append((name, np.zeros((0,) * ndim, dtype)))
+            arrays[name] = np.zeros((0,) * ndim, dtype)
             kinds[name] = name, types.Array(from_dtype(np.dtype(dtype)), ndim, "C")
         else:
             layout += [(name, ctypes.py_object), (f"{name}_address", ctypes.c_void_p)]

@@ -57,8 +57,11 @@ def from_starts(objective: Objective, starts: Starts, settings: Settings) -> lis
         most = min(SPARE_STARTS * usual, max(affordable, SPARE_STARTS))
 
     own = 1 + len(starts.alternatives)
-    may_stop = not settings.starts and objective.has_information and starts.may_have_one_peak(roots)
-    may_stop &= (quota - own) * EVALUATIONS_A_START * objective.cost > UNNOTICED_WORK
+    may_stop = (
+        (quota - own) * EVALUATIONS_A_START * objective.cost > UNNOTICED_WORK
+        and not (settings.starts or roots)
+        and starts.may_have_one_peak(roots)
+    )
 
     def blocks(search: Search) -> Iterator[np.ndarray]:
         if may_stop:

@@ -41,8 +41,11 @@ class Estimate:
         q = _probability(q, "`q`")
         if self._quantile is not None:
             return self._quantile(q)
-        centre = self.mean.mask(np.isinf(self.var), 0)
-        return centre + NormalDist().inv_cdf(q) * np.sqrt(self.var)
+        mean, var = self.mean.to_numpy(), self.var.to_numpy()
+        values = np.where(var == np.inf, 0, mean) + NormalDist().inv_cdf(q) * np.sqrt(var)
+        if isinstance(self.mean, pd.Series):
+            return pd.Series(values, self.mean.index, name=self.mean.name, copy=False)
+        return pd.DataFrame(values, self.mean.index, self.mean.columns, copy=False)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The interval that leaves the same probability in each tail.

@@ -10,6 +10,7 @@ from ssdsl.backends.system import NumericSystem
 from ssdsl.compiled import WIDTH, Array, Matrix, Struct, Vector, padded, routine, rows, struct
 from ssdsl.compiled.vectors import load, muladd, store
 
+LOST = 1e19  # an effect whose variance is inflated this much was determined by rounding alone
 _NEGLIGIBLE = 1e-10  # of a column's largest entry; less than this is rounding
 
 
@@ -51,6 +52,14 @@ def reset(effects: DiffuseEffects, known: Array) -> None:
             at = len(effects.V) - len(known) + j
             effects.U[at, effects.n_own + j], effects.V[at] = 1.0, 0.0
             effects.U[at, effects.n_own + len(known)] = -known[j]
+
+
+@routine
+def are_determined(effects: DiffuseEffects) -> bool:
+    determined = True
+    for at in range(len(effects.V)):
+        determined &= effects.V[at] * effects.size[at] * effects.size[at] < LOST
+    return determined
 
 
 @routine

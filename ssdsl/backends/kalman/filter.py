@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ssdsl.backends.kalman import step
-from ssdsl.backends.kalman.diffuse import DiffuseEffects, absorb, new_effects, reset
+from ssdsl.backends.kalman.diffuse import DiffuseEffects, absorb, are_determined, new_effects, reset
 from ssdsl.backends.kalman.step import FilterState, new_state
 from ssdsl.backends.system import NumericSystem, Terms
 from ssdsl.compiled import (
@@ -256,5 +256,5 @@ def run_filter(run: Filter) -> None:
     terms.logdet += np.log(run.product)
     if run.singular >= 0:
         terms.logdet, terms.quad = np.nan, np.nan
-    run.precision_loss = _precision_loss(run)
+    run.precision_loss, terms.determined = _precision_loss(run), are_determined(run.effects)
     terms.precise = not run.precision_loss > _LOST_DIGITS

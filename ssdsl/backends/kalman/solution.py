@@ -5,14 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from ssdsl.backends.kalman import score, sequential, smoother
-from ssdsl.backends.kalman.diffuse import DiffuseEffects, new_effects
+from ssdsl.backends.kalman.diffuse import LOST, DiffuseEffects, new_effects
 from ssdsl.backends.kalman.filter import Filter, new_filter, run_filter
 from ssdsl.backends.kalman.step import new_state
 from ssdsl.backends.projection import Projection
 from ssdsl.backends.system import Gradient, Moments, Normal, NumericSystem, Smoothed
 from ssdsl.compiled import Array, Call, bind, padded, square
 
-_LOST = 1e19  # an effect whose variance is inflated this much was determined by rounding alone
 _ROUGH_SMOOTHING = 3e4  # smoothed variances lose the square of the filter's loss of precision
 
 
@@ -60,7 +59,7 @@ class KalmanSolution:
     def undetermined(self) -> Array:
         effects, system = self._run.effects, self.system
         with np.errstate(invalid="ignore", over="ignore"):
-            lost = ~(effects.V * effects.size**2 < _LOST)
+            lost = ~(effects.V * effects.size**2 < LOST)
         first_common = len(lost) - effects.n_common
         own = lost[:first_common].reshape(system.n_units, effects.n_own).all(axis=0)
         return np.concatenate([own & (system.diffuse >= 0).any(axis=0), lost[first_common:]])

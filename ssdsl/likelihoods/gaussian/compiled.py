@@ -20,7 +20,8 @@ from ssdsl.optimize.starts import Starts
 if TYPE_CHECKING:
     from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 
-_OVERHEAD = 300  # operations that an observation takes however small the model
+_OVERHEAD = 1000  # operations that an observation takes however small the model
+_PASSES = 4  # over the covariance of the states, forwards and backwards
 
 
 class Companion(NamedTuple):
@@ -66,7 +67,7 @@ class CompiledGaussian(CompiledObjective):
     @staticmethod
     def cost_of(system: NumericSystem, n_params: int) -> float:
         size = system.n_states + system.n_effects
-        return system.y.size * (_OVERHEAD + size**2 * (WIDTH + n_params) / WIDTH)
+        return system.y.size * (_OVERHEAD + _PASSES * size**2 * (WIDTH + n_params) / WIDTH)
 
     @cached_property
     def _task(self) -> _Task:
@@ -92,11 +93,25 @@ class CompiledGaussian(CompiledObjective):
             precise=True,
         )
 
+    @cached_property
+    def _call(self) -> Call:
+        return bind(_evaluate, self._task)
+
     def compiled(self) -> tuple[Evaluator, Call]:
-        return self._task.evaluator, bind(_evaluate, self._task)
+        return self._task.evaluator, self._call
 
     def starts(self, given: Given) -> Starts:
         return self._exact.starts(given)
+
+    def regular_terms(self, theta: np.ndarray) -> Terms | None:
+        """The filter's terms, if it finds nothing amiss that an error would have to name."""
+        evaluator, call = self.compiled()
+        evaluator.theta[:], evaluator.concentrated, evaluator.least = theta, False, np.inf
+        evaluator.informed = False
+        call()
+        terms = self._task.own.terms
+        is_regular = np.isfinite(evaluator.value) and terms.precise and terms.determined
+        return terms if is_regular and not self._dropped.any() else None
 
     def frequencies(self) -> np.ndarray:
         return self._exact.frequencies()

@@ -232,7 +232,8 @@ class Gaussian(Likelihood):
         try:
             if not given and not starts.transform(False).admits(starts.theta):
                 raise Infeasible("A lag polynomial has a root inside the unit circle.")
-            terms = self.terms(starts.theta)
+            quick = self._compiled and self._compiled.regular_terms(starts.theta)
+            terms = quick or self.terms(starts.theta)
         except Infeasible:
             if len(given) == len(starts.theta) or self.kind == "profile":
                 raise
@@ -249,7 +250,7 @@ class Gaussian(Likelihood):
                 starts = attrs.evolve(starts, alternatives=(inside(theta, self.space),))
         return starts
 
-    def _require_something_to_estimate(self, starts: Starts, terms: Terms) -> None:
+    def _require_something_to_estimate(self, starts: Starts, terms: Any) -> None:
         if terms.count < len(starts.theta):
             raise DataError(
                 f"Too few observations: {self.nobs}, of which the diffuse states leave "
