@@ -12,22 +12,41 @@ from ssdsl.storage import Document, plain
 from ssdsl.storage.checks import require, without_empty
 from ssdsl.storage.expressions import Expressions
 from ssdsl.storage.plain import texts, typed
-from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, symbols_of
+from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, Specification, symbols_of
 from ssdsl.symbolic.symbols import Param
+from ssdsl.symbolic.text.script import Script
 
 _VARIABLES = ("observed", "exogenous", "latent")
 _SYMMETRIC = ("zeta_cov", "eps_cov")
 
 
 def write(model: SEM, likelihood: SEMLikelihood, document: Document) -> Document:
-    saved = {"model": _from_form(model._form)} | document
-    _to_form(saved)  # what would not load is not written
+    specification = model._specification
+    stated = _from_script(specification) if specification.script else _from_form(model._form)
+    saved = {"model": stated} | document
+    _to_model(saved)  # what would not load is not written
     return saved | {"data": _from_sample(likelihood.sample, model._form)}
 
 
 def read(document: Document) -> tuple[SEM, SEMLikelihood]:
-    model = SEM._of(_to_form(document))
-    return model, SEMLikelihood(model._numeric, _to_sample(document["data"], model._form))
+    model = _to_model(document)
+    sample = _to_sample(document["data"], model._specification)
+    return model, SEMLikelihood(model._specification, model._numerics, sample)
+
+
+def _from_script(specification: Specification) -> dict[str, Any]:
+    script = specification.script
+    grouping = {"group": script.group, "equal": [*script.equal], "groups": [*specification.groups]}
+    return {"text": script.text} | ({} if script.group is None else grouping)
+
+
+def _to_model(document: Document) -> SEM:
+    if "text" not in (saved := typed(document["model"], dict)):
+        return SEM._of(_to_form(document))
+    script = Script(saved["text"], saved.get("group"), texts(saved.get("equal", [])))
+    groups = ("",) if script.group is None else texts(saved["groups"])
+    require(0 < len(groups) == len(set(groups)), "groups")
+    return SEM._of(script.specification(groups))._require_valid()
 
 
 def _from_form(form: Form) -> dict[str, Any]:
@@ -62,10 +81,16 @@ def _from_sample(sample: Sample, form: Form) -> dict[str, Any]:
     for name, values in zip(form.columns, sample.values.T, strict=True):
         if name != INTERCEPT or (name in form.observed and name not in columns):
             columns[name] = plain.from_floats(values)
-    return {"index": plain.from_index(sample.index), "columns": columns}
+    groups = {} if sample.groups is None else {"groups": sample.groups.tolist()}
+    return {"index": plain.from_index(sample.index), "columns": columns} | groups
 
 
-def _to_sample(saved: Any, form: Form) -> Sample:
+def _to_sample(saved: Any, specification: Specification) -> Sample:
     index = plain.to_index(saved["index"])
     columns = {name: plain.to_floats(x, len(index)) for name, x in saved["columns"].items()}
-    return Sample(read_sample(form, pd.DataFrame(columns)).values, index)
+    values = read_sample(Specification(specification.forms[:1]), pd.DataFrame(columns)).values
+    if specification.script is None or specification.script.group is None:
+        return Sample(values, index)
+    groups = plain.to_integers(saved["groups"], len(index))
+    require(set(groups.tolist()) == set(range(len(specification.groups))), "groups")
+    return Sample(values, index, groups, specification.groups)

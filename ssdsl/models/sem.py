@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 import sympy as sp
@@ -12,6 +13,10 @@ from ssdsl.errors import listing, require_count
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import read_sample
+from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.likelihoods.sem.signs import oriented
+from ssdsl.optimize.objective import Optimum
+from ssdsl.symbolic.text.script import Script
 from ssdsl.methods import Method
 from ssdsl.models import sem_implied as implied
 from ssdsl.models.estimable import Estimable, Params
@@ -19,7 +24,7 @@ from ssdsl.results.fit import Fit
 from ssdsl.results.sem import ConditionedSEM
 from ssdsl.results.simulation import generator
 from ssdsl.symbolic.printing import Labelled, aligned_latex
-from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, read_form
+from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, Specification, read_form
 
 _LATEX_NAMES = ("B", r"\Gamma", r"\Lambda", r"\tau", r"\Sigma_\zeta", r"\Sigma_\varepsilon",
                 r"\Sigma_{\zeta\varepsilon}")  # fmt: skip
@@ -41,9 +46,10 @@ class SEM(Estimable):
     Entries are numbers or expressions in `Param`s and `Input`s, and a matrix left out is zero.
     `observed` names the columns y, `exogenous` the columns x, where "intercept" is a column of
     ones, and `latent` the variables η. The rows of the data are independent units.
+    `SEM.from_text` states the same models in lavaan's syntax.
     """
 
-    _form: Form
+    _specification: Specification
     _conditioned = ConditionedSEM
 
     def __init__(
@@ -60,22 +66,59 @@ class SEM(Estimable):
         latent: Sequence[str] | None = None,
     ) -> None:
         given = dict(zip(AXES, (B, Gamma, Lambda, tau, zeta_cov, eps_cov, cross_cov), strict=True))
-        self._form = read_form(given, observed, exogenous, latent)
-        self._form.space  # noqa: B018 (bounds that make a variance negative are refused here)
-        self._numeric.require_valid_numbers()
+        self._specification = Specification((read_form(given, observed, exogenous, latent),))
+        self._require_valid()
 
     @classmethod
-    def _of(cls, form: Form) -> "SEM":
+    def from_text(cls, text: str, group: str | None = None, equal: Sequence[str] = ()) -> "SEM":
+        """The model that a text in lavaan's syntax states, with the defaults of its `sem`.
+
+        Parameters
+        ----------
+        text : str
+            Paths by `=~`, `~`, `~~` and `~ 1`; definitions by `:=`; constraints by `==`, `<`
+            and `>`. It is never run as code.
+        group : str, optional
+            The column that splits the rows into groups, each with its own parameters. The data
+            tell the groups, so the parameters have their full names in the fit's `model`.
+        equal : list of {"loadings", "intercepts", "residuals", "regressions"}
+            The kinds of path that are the same in all groups.
+
+        Returns
+        -------
+        SEM
+            With several groups, its matrices are those of the first.
+        """
+        script = Script(text, group, equal)
+        return cls._of(script.specification(script.numbered_groups))._require_valid()
+
+    def _require_valid(self) -> "SEM":
+        self._specification.space  # noqa: B018 (refuses bounds that make a variance negative)
+        for numeric in self._numerics:
+            numeric.require_valid_numbers()
+        return self
+
+    @classmethod
+    def _of(cls, stated: Form | Specification) -> "SEM":
         sem = cls.__new__(cls)
-        sem._form = form
+        sem._specification = Specification((stated,)) if isinstance(stated, Form) else stated
         return sem
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SEM._of, (self._form,)
+        return SEM._of, (self._specification,)
+
+    def _with_groups(self, groups: tuple[str, ...]) -> "SEM":
+        if groups == self._specification.groups:
+            return self
+        return SEM._of(self._specification.script.specification(groups))._require_valid()
+
+    @property
+    def _form(self) -> Form:
+        return self._specification.forms[0]
 
     @cached_property
-    def _numeric(self) -> Numeric:
-        return Numeric(self._form)
+    def _numerics(self) -> list[Numeric]:
+        return [Numeric(form) for form in self._specification.forms]
 
     @cached_property
     def _matrices(self) -> dict[str, sp.ImmutableSparseMatrix]:
@@ -107,12 +150,12 @@ class SEM(Estimable):
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of the free parameters."""
-        return self._form.space.names
+        return self._specification.space.names
 
     @property
     def symbols(self) -> Mapping[str, sp.Symbol]:
         """The symbol of each free parameter and input, by name."""
-        return {symbol.name: symbol for symbol in (*self._form.params, *self._form.inputs)}
+        return {x.name: x for x in (*self._specification.space.params, *self._form.inputs)}
 
     @cached_property
     def implied_cov(self) -> implied.ImpliedCov:
@@ -120,7 +163,14 @@ class SEM(Estimable):
         return implied.implied_cov(self._form)
 
     def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["SEM", SEMLikelihood]:
-        return self, SEMLikelihood(self._numeric, read_sample(self._form, data))
+        sample = read_sample(self._specification, data)
+        model = self._with_groups(sample.labels)
+        return model, SEMLikelihood(model._specification, model._numerics, sample)
+
+    def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> Fit:
+        if not getattr(method, "priors", None):  # a prior may tell a factor from its mirror image
+            optimum = attrs.evolve(optimum, theta=oriented(self._specification, optimum.theta))
+        return super()._fit_at(likelihood, optimum, method)
 
     def _in_brief(self) -> str:
         return f"an SEM of {listing(self.observed)}"
@@ -150,28 +200,38 @@ class SEM(Estimable):
         Returns
         -------
         Fit
-            With `scores()`, and the test against the saturated model in `overidentification`.
+            With `table`, `indices`, `modifications()`, `scores()` and the diagram in `plot()`.
         """
         return self._fitted(frame, method, "", None, start, progress)
 
     def simulate(self, n: Any, params: Params, seed: Any = None, states: bool = False) -> Any:
         """A DataFrame of random rows, or with `states` the pair (rows, η).
 
-        `n` is their number, or a frame that gives the exogenous columns and inputs. These come
-        back beside the observed columns, so that the result can be fitted.
+        `n` is their number, or a frame that gives the exogenous columns, inputs and groups. These
+        come back beside the observed columns, so that the result can be fitted.
         """
         form = self._form
         if np.isscalar(n):
             n = pd.DataFrame(index=range(require_count("`n`", n, 1)))
-        sample = read_sample(form, n, with_observed=False)
-        y, latent = implied.draw(
-            self._numeric, np.nan_to_num(sample.values), form.space.vector(params), generator(seed)
-        )
+        sample = read_sample(self._specification, n, with_observed=False)
+        model, rng = self, generator(seed)
+        if not set(sample.labels) <= set(self._specification.groups):
+            model = self._with_groups(sample.labels)
+        space = model._specification.space
+        theta, columns = space.vector(params), np.nan_to_num(sample.values)
+        y, latent = (np.empty((len(columns), len(x))) for x in (form.observed, form.latent))
+        for label, rows in zip(sample.labels, sample.members(), strict=True):
+            numeric = model._numerics[model._specification.groups.index(label)]
+            own = theta[space.positions(numeric.form.params) or []]
+            y[rows], latent[rows] = implied.draw(numeric, columns[rows], own, rng)
         given = dict(zip(form.columns, sample.values.T, strict=True))
         given.pop(INTERCEPT, None)
+        if sample.groups is not None:
+            given[self._specification.script.group] = np.array(sample.labels)[sample.groups]
         drawn = dict(zip(form.observed, y.T, strict=True))
         frame = pd.DataFrame(drawn | given | drawn, sample.index)
-        return (frame, pd.DataFrame(latent, sample.index, list(form.latent))) if states else frame
+        factors = pd.DataFrame(latent, sample.index, list(form.latent)).iloc[:, form.factors]
+        return (frame, factors) if states else frame
 
     def _labelled(self) -> list[Labelled]:
         form = self._form

@@ -1,19 +1,19 @@
 """`Form`: the matrices of an SEM by their non-zero entries, and the reading of a user's."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import sympy as sp
 
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.constraints import Constraint
+from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.space import Space, space_for
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Input, Param, merge_by_name, params_in
+from ssdsl.symbolic.symbols import Input, Param, merge_by_name, params_in, symbols_in
 
 INTERCEPT = "intercept"
 AXES = {
@@ -25,6 +25,22 @@ AXES = {
     "eps_cov": ("observed", "observed"),
     "cross_cov": ("latent", "observed"),
 }
+MEASURES, REGRESSES, COVARIES, MEAN = "=~", "~", "~~", "~ 1"
+
+
+def path_text(left: str, operator: str, right: str) -> str:
+    return f"{left} {MEAN}" if operator == MEAN else f"{left} {operator} {right}"
+
+
+class Path(NamedTuple):
+    """An entry of the matrices. Its ends count in `Form.variables`."""
+
+    text: str
+    operator: str
+    target: int
+    source: int
+    value: sp.Expr
+    label: str = ""
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -37,6 +53,7 @@ class Form:
     latent: tuple[str, ...]
     params: tuple[Param, ...]
     constraints: tuple[Constraint, ...] = ()
+    written: tuple[Path, ...] = ()  # the paths of a model in text, those fixed at zero too
 
     def labels(self, name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The names of a matrix's rows and columns."""
@@ -46,6 +63,35 @@ class Form:
     @property
     def equations(self) -> tuple[str, ...]:
         return self.latent + self.observed
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.equations + self.exogenous
+
+    @cached_property
+    def factors(self) -> list[int]:
+        """The latent variables, but for those that only stand in for an observed predictor."""
+        return [i for i, x in enumerate(self.latent) if not (self.written and x in self.observed)]
+
+    def path(self, operator: str, target: int, source: int, value: sp.Expr) -> Path:
+        left, right = self.variables[target], self.variables[source]
+        if operator == REGRESSES and right == INTERCEPT and source >= len(self.equations):
+            operator = MEAN
+        ends = (right, left) if operator == MEASURES else (left, right)
+        return Path(path_text(ends[0], operator, ends[1]), operator, target, source, value)
+
+    @cached_property
+    def listed(self) -> tuple[Path, ...]:
+        """The paths as they were written, or else the entries that are not zero."""
+        if self.written:
+            return self.written
+        m, n = len(self.latent), len(self.equations)
+        loadings = sorted(self.matrices["Lambda"].items(), key=lambda x: x[0][::-1])
+        found = [(MEASURES, m + i, j, x) for (i, j), x in loadings]
+        found += [(REGRESSES, i, j, x) for (i, j), x in sorted(self.matrices["B"].items())]
+        found += [(COVARIES, i, j, x) for (i, j), x in sorted(self.errors.items()) if i <= j]
+        found += [(REGRESSES, i, n + j, x) for (i, j), x in sorted(self.effects.items())]
+        return tuple(self.path(*entry) for entry in found)
 
     @cached_property
     def errors(self) -> Sparse:
@@ -84,8 +130,68 @@ class Form:
         return Form, attrs.astuple(self, recurse=False)
 
 
+@attrs.frozen(eq=False, slots=False)
+class Specification:
+    """An SEM: a form for each group. The forms have the same variables, and may share parameters."""
+
+    forms: tuple[Form, ...]
+    groups: tuple[str, ...] = ("",)
+    defined: Mapping[str, sp.Expr] = attrs.field(factory=dict)  # in a `Param` for each label
+    walls: tuple[Bound, ...] = ()  # inequalities, each named by its place in the text
+    script: Any = None  # the text and options that gave it
+
+    @cached_property
+    def space(self) -> Space:
+        if len(self.forms) == 1:
+            return self.forms[0].space
+        params = dict.fromkeys(param for form in self.forms for param in form.params)
+        pairs = zip(self.groups, self.forms, strict=True)
+        return space_for(list(params), {f"group {x!r}": form.errors for x, form in pairs})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Specification, attrs.astuple(self, recurse=False)
+
+
 def symbols_of(matrices: Iterable[Sparse]) -> set[sp.Symbol]:
-    return set().union(*(x.free_symbols for x in {x for m in matrices for x in m.values()}))
+    return set().union(*map(symbols_in, {x for m in matrices for x in m.values()}))
+
+
+def form_of_paths(
+    paths: Sequence[tuple[str, str, str, sp.Expr, str]],
+    factors: tuple[str, ...],
+    observed: tuple[str, ...],
+    exogenous: tuple[str, ...],
+) -> Form:
+    """From the left, operator, right, value and label of each path. An observed variable that
+    explains another is a latent one too, which it measures without error."""
+    predictors = {right for _, operator, right, *_ in paths if operator == REGRESSES}
+    latent = factors + tuple(name for name in observed if name in predictors)
+    m, n = len(latent), len(latent) + len(observed)
+    at = {name: i for i, name in reversed(list(enumerate(latent + observed + exogenous)))}
+    at |= {name: i + 1 for name, i in at.items() if i >= n} | {"": n}
+    written = []
+    for left, operator, right, value, label in paths:
+        ends = (at[right], at[left]) if operator == MEASURES else (at[left], at[right])
+        written.append(Path(path_text(left, operator, right), operator, *ends, value, label))
+    copies = [(m + observed.index(latent[j]), j) for j in range(len(factors), m)]
+    entries = [*written, *(Path("", MEASURES, i, j, sp.S.One) for i, j in copies)]
+    params = tuple(dict.fromkeys(param for path in written for param in params_in(path.value)))
+    names = observed, (INTERCEPT, *exogenous), latent
+    return Form(_matrices_of(entries, m, n), *names, params, (), tuple(written))
+
+
+def _matrices_of(paths: Iterable[Path], m: int, n: int) -> dict[str, Sparse]:
+    matrices: dict[str, Sparse] = {name: {} for name in AXES}
+    for _, operator, i, j, value, _ in (x for x in paths if x.value is not sp.S.Zero):
+        if operator != COVARIES:
+            name = (("B", "Gamma"), ("Lambda", "tau"))[i >= m][j >= n]
+            matrices[name][i - m * (i >= m), j - n * (j >= n)] = value
+        elif (i < m) != (j < m):
+            matrices["cross_cov"][min(i, j), max(i, j) - m] = value
+        else:
+            matrix, first = (matrices["zeta_cov"], 0) if i < m else (matrices["eps_cov"], m)
+            matrix[i - first, j - first] = matrix[j - first, i - first] = value
+    return matrices
 
 
 def read_form(given: Mapping[str, Any], observed: Any, exogenous: Any, latent: Any) -> Form:

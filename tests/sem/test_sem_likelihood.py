@@ -62,7 +62,7 @@ def dense(sem, row):
 
 
 def likelihood_of(sem, frame):
-    return SEMLikelihood(sem._numeric, read_sample(sem._form, frame))
+    return sem._likelihood(frame, "", None)[1].parts[0]
 
 
 @pytest.mark.parametrize("largest_dense", [150, 0])

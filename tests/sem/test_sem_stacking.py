@@ -33,7 +33,7 @@ def test_equals_the_filter_with_diffuse_states_at_their_estimates(name):
     params |= {f"initial.{state}": states[state][0] for state in model.system.initial.diffuse}
     assert sem.parameters == tuple(params)
     assert sem.loglike(as_row(frame), params) == approx(result.loglike, rel=1e-9)
-    likelihood = SEMLikelihood(sem._numeric, read_sample(sem._form, as_row(frame)))
+    likelihood = sem._likelihood(as_row(frame), "", None)[1]
     theta = np.array([*params.values()])
     assert likelihood.latent(theta)[0][0] == approx(states.to_numpy().ravel(), abs=1e-8)
     step = 1e-6 * rng.normal(size=len(theta))

@@ -13,6 +13,7 @@ from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sem import Form
 from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import params_in
 
 
 class Entries(NamedTuple):
@@ -56,7 +57,9 @@ class Numeric:
         self._bounded = self._places([constraint.values[0] for constraint in self._bounds])
         self.expressions = list(self._place)
         self.function = Function(self.expressions, form.params, form.inputs)
-        self.is_dependent = np.array([bool(x.free_symbols - {*form.inputs}) for x in self._place])
+        at = {param: i for i, param in enumerate(form.params)}
+        self.params_at = [[at[param] for param in params_in(x)] for x in self.expressions]
+        self.is_dependent = np.array(list(map(bool, self.params_at)))
 
     def __reduce__(self) -> tuple:
         return Numeric, (self.form,)

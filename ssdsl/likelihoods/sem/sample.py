@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data import Table, as_numbers, snapshot
-from ssdsl.errors import DataError
-from ssdsl.symbolic.sem import INTERCEPT, Form
+from ssdsl.data.parsing.labels import labels_in_order
+from ssdsl.data.tables.margins import between_notes
+from ssdsl.errors import DataError, listing, warn
+from ssdsl.symbolic.sem import INTERCEPT, Form, Specification
+from ssdsl.symbolic.text.script import Script
 
 _BATCH_CELLS = 2_000_000  # of the dense matrices of one batch
 
@@ -20,6 +23,14 @@ class Sample:
 
     values: np.ndarray
     index: pd.Index
+    groups: np.ndarray | None = None  # each row's position among the `labels`
+    labels: tuple[str, ...] = ("",)
+
+    def members(self) -> list[Any]:
+        """The rows of each group."""
+        if self.groups is None:
+            return [slice(None)]
+        return [np.flatnonzero(self.groups == k) for k in range(len(self.labels))]
 
 
 class Batch(NamedTuple):
@@ -33,10 +44,14 @@ class Batch(NamedTuple):
     members: list[np.ndarray]  # each group's rows in the sample
 
 
-def read_sample(form: Form, frame: Any, with_observed: bool = True) -> Sample:
-    table = _table(form, frame)
+def read_sample(specification: Specification, frame: Any, with_observed: bool = True) -> Sample:
+    """Groups come in the specification's order if it has the same ones, or else in the data's."""
+    form, script = specification.forms[0], specification.script
+    table = _without_notes(_table(form, frame))
     if not table.length:
         raise DataError("The data have no rows.")
+    if script is not None:
+        _require_columns(script, table, form.exogenous[1:] + form.observed * with_observed)
     values = np.zeros((table.length, len(form.columns)))
     observed = range(len(form.exogenous), len(form.exogenous) + len(form.observed))
     for j, name in enumerate(form.columns):
@@ -45,7 +60,45 @@ def read_sample(form: Form, frame: Any, with_observed: bool = True) -> Sample:
         elif with_observed or j not in observed:
             values[:, j] = as_numbers(table.get(name), name, table.label)
     _require_given(form, values, table)
-    return Sample(values, table.labels())
+    if script is None or script.group is None:
+        return Sample(values, table.labels())
+    return _grouped(specification, table, values)
+
+
+def _without_notes(table: Table) -> Table:
+    """Without the titles, units and footers that a spreadsheet leaves at either end."""
+    start, stop = between_notes(attrs.evolve(table, index=None))
+    if stop - start == table.length:
+        return table
+    return attrs.evolve(table, index=table.labels()).take(np.arange(start, stop))
+
+
+def _require_columns(script: Script, table: Table, names: tuple[str, ...]) -> None:
+    factors, *_, tokens = script.variables
+    for name in (name for name in names if not table.has(name)):
+        try:
+            attrs.evolve(table, columns=table.columns | dict.fromkeys(factors)).get(name)
+        except DataError as error:
+            raise DataError(f"The model text, at {tokens[name].place}: {error}") from None
+    if both := [name for name in factors if name in table.columns]:
+        warn(f"The text makes {listing(both)} latent, so the data's column of that name is unused.")
+
+
+def _grouped(specification: Specification, table: Table, values: np.ndarray) -> Sample:
+    """A row with nothing observed needs no group, and makes none."""
+    name = specification.script.group
+    codes, labels = labels_in_order(table.get(name, "column of groups"), name, table.label)
+    is_used = ~np.isnan(split(specification.forms[0], values)[1]).all(axis=1)
+    if (lost := is_used & (codes < 0)).any():
+        raise DataError(
+            f"Column {name!r} is missing at {table.label(int(lost.argmax()))}. Give the row a "
+            "group, or drop it."
+        )
+    found = tuple(labels[code] for code in pd.unique(codes[is_used]))
+    found = specification.groups if set(found) == set(specification.groups) else found
+    position = {label: k for k, label in enumerate(found)}
+    codes = np.array([*(position.get(label, -1) for label in labels), -1])[codes]
+    return Sample(values[codes >= 0], table.labels()[codes >= 0], codes[codes >= 0], found)
 
 
 def _table(form: Form, frame: Any) -> Table:

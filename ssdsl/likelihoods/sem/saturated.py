@@ -1,29 +1,52 @@
-"""The test of an SEM against the saturated model: y = C x + e, with C and Var e free."""
+"""The models that an SEM is judged against. The saturated one is y = C x + e, with C and Var e
+free; in the baseline, the observed variables are independent of x and of one another."""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from ssdsl import linalg
 from ssdsl.backends.system import LOG_2PI
-from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
+from ssdsl.likelihoods.sem.group import GroupLikelihood
+from ssdsl.likelihoods.sem.moments import Regression
 from ssdsl.likelihoods.sem.sample import Batch, batches
-from ssdsl.optimize.objective import ChiSquare, chi_square
 
 _MOST_ITERATIONS = 2000
 
 
-def against_saturated(likelihood: SEMLikelihood, loglike: float) -> ChiSquare | None:
-    """The likelihood ratio test, or None where the saturated model has no maximum or is no
-    larger than the SEM."""
-    form, seen = likelihood.form, likelihood.seen
-    if form.inputs or likelihood.n_rows < len(form.observed) or not seen.any(axis=0).all():
+class Rival(NamedTuple):
+    loglike: float
+    size: int  # its free parameters
+    moments: Regression | None = None
+
+
+def has_constant(group: GroupLikelihood) -> bool:
+    """Whether the exogenous columns span a constant, so that the means are free."""
+    x = np.nan_to_num(group.x[group.seen.any(axis=1)])
+    return bool(x.size) and np.allclose(x @ linalg.least_squares(x, np.ones(len(x))), 1)
+
+
+def baseline(group: GroupLikelihood) -> Rival:
+    has_means, counts = has_constant(group), group.seen.sum(axis=0)
+    variances = np.nanvar(group.y, axis=0) if has_means else np.nanmean(group.y**2, axis=0)
+    loglike = -counts @ (LOG_2PI + np.log(variances) + 1) / 2
+    return Rival(float(loglike), len(counts) * (1 + has_means))
+
+
+def saturated(group: GroupLikelihood) -> Rival | None:
+    """None where it has no maximum, or does not contain the SEM."""
+    form, seen = group.form, group.seen
+    if form.inputs or group.n_rows < len(form.observed) or not seen.any(axis=0).all():
         return None
-    x, y = (part[seen.any(axis=1)] for part in (np.nan_to_num(likelihood.x), likelihood.y))
+    x, y = (part[seen.any(axis=1)] for part in (np.nan_to_num(group.x), group.y))
     basis = _orthonormal(x)
-    # A covariance counts only if some row has both of its variables.
-    n_saturated = np.tril(seen.T @ seen).sum() + basis.shape[1] * y.shape[1]
-    df = int(n_saturated) - len(form.params)
-    if df <= 0 or (best := _saturated_loglike(likelihood, basis, y)) is None:
+    if (found := _by_em(group, basis, y)) is None:
         return None
-    return chi_square(max(2 * (best - loglike), 0.0), df)
+    loglike, (slopes, cov) = found
+    # A covariance counts only if some row has both of its variables.
+    patterns = np.concatenate([batch.seen for batch in group.moments])
+    size = int(np.tril(patterns.T @ patterns).sum()) + basis.shape[1] * y.shape[1]
+    return Rival(loglike, size, Regression(slopes @ linalg.least_squares(x, basis).T, cov))
 
 
 def _orthonormal(x: np.ndarray) -> np.ndarray:
@@ -33,24 +56,27 @@ def _orthonormal(x: np.ndarray) -> np.ndarray:
     return basis[:, lengths > 1e-12]
 
 
-def _saturated_loglike(likelihood: SEMLikelihood, basis: np.ndarray, y: np.ndarray) -> float | None:
-    """By EM on standardised residuals; with no cell missing, its first step is the answer."""
-    seen, y = y == y, y.copy()
-    for column, rows in zip(y.T, seen.T, strict=True):
+def _by_em(group: GroupLikelihood, basis: np.ndarray, y: np.ndarray) -> tuple[float, Regression] | None:
+    """On standardised residuals; with no cell missing, the first step is the answer."""
+    seen, y, first = y == y, y.copy(), np.zeros((y.shape[1], basis.shape[1]))
+    for column, rows, slopes in zip(y.T, seen.T, first, strict=True):
         if rows.sum() <= basis.shape[1]:
             return None
-        column -= basis @ np.linalg.lstsq(basis[rows], column[rows], rcond=None)[0]
+        slopes[:] = np.linalg.lstsq(basis[rows], column[rows], rcond=None)[0]
+        column -= basis @ slopes
     sizes = np.sqrt(np.nanmean(y * y, axis=0))
     if not sizes.all():
         return None
-    x = np.pad(basis, [(0, 0), (0, likelihood.x.shape[1] - basis.shape[1])])
-    groups = list(batches(likelihood.form, np.hstack([x, y / sizes]), compressed=True))
+    x = np.pad(basis, [(0, 0), (0, group.x.shape[1] - basis.shape[1])])
+    groups = list(batches(group.form, np.hstack([x, y / sizes]), compressed=True))
     C, V, before = np.zeros((y.shape[1], x.shape[1])), np.eye(y.shape[1]), -np.inf
     for _ in range(_MOST_ITERATIONS):
         parts = [_expectations(batch, C, V) for batch in groups]
         loglike, cross, squares = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
         if loglike - before < 1e-8:
-            return float(loglike - seen.sum(axis=0) @ np.log(sizes))
+            slopes = first + sizes[:, None] * C[:, : basis.shape[1]]
+            moments = Regression(slopes, V * np.outer(sizes, sizes))
+            return float(loglike - seen.sum(axis=0) @ np.log(sizes)), moments
         C, V, before = C + cross, (squares - cross @ cross.T) / len(y), loglike
         if np.linalg.eigvalsh(V)[0] < 1e-11:
             break

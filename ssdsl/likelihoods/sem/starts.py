@@ -1,6 +1,7 @@
 """Start values: the parameters at which an SEM's entries are about what the data suggest."""
 
 from functools import cached_property
+from statistics import median
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,39 +18,57 @@ from ssdsl.optimize.objective import Given
 from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
 
 if TYPE_CHECKING:
+    from ssdsl.likelihoods.sem.group import GroupLikelihood
     from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
+
+
+def pooled_starts(likelihood: "SEMLikelihood", given: Given) -> Starts:
+    """A parameter that groups share starts at the mean of what each of them suggests."""
+    space = likelihood.space
+    theta, scale, count = np.zeros((3, len(space.params)))
+    for part, at in zip(likelihood.parts, likelihood.positions, strict=True):
+        own = {i: given[k] for i, k in enumerate(at.tolist()) if k in given}
+        values, units = part.typicals.starts(own) if own else part.typicals.usual
+        theta[at] += values
+        scale[at] += units
+        count[at] += 1
+    return Starts.near(space, theta / count, scale / count, given)
 
 
 class Typicals:
     """Start values and scales for the parameters of one likelihood."""
 
-    def __init__(self, likelihood: "SEMLikelihood") -> None:
+    def __init__(self, likelihood: "GroupLikelihood") -> None:
         self._numeric = likelihood.numeric
         self._space = likelihood.form.space
         self._typical, self._inputs = typical_entries(likelihood), list(typical_inputs(likelihood))
 
-    @cached_property
-    def _uses(self) -> list[np.ndarray]:
-        """The entries in which each parameter stands."""
-        symbols = [x.free_symbols for x in self._numeric.expressions]
-        has = ([param in found for found in symbols] for param in self._space.params)
-        return [np.flatnonzero(np.array(row)[self._typical.places]) for row in has]
+        self._uses: list[list[int]] = [[] for _ in self._space.params]  # each parameter's entries,
+        self._alone: list[list[int]] = [[] for _ in self._space.params]  # and those that it is
+        for entry, place in enumerate(self._typical.places.tolist()):
+            for i in self._numeric.params_at[place]:
+                self._uses[i].append(entry)
+                if self._numeric.expressions[place].is_Symbol:
+                    self._alone[i].append(entry)
 
-    def starts(self, given: Given) -> Starts:
-        space, typical = self._space, self._typical
-        given = with_declared(space, given)
-        theta, hidden = 0.3 + 0.1 * np.sin(np.arange(len(space.params))), []
-        for i, (param, uses) in enumerate(zip(space.params, self._uses, strict=True)):
-            alone = [k for k in uses if self._numeric.expressions[typical.places[k]] == param]
-            if alone:
-                theta[i] = np.median(typical.values[alone])
-            elif i not in given:
-                hidden.append(i)
+    @cached_property
+    def usual(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.starts({})
+
+    def _medians(self, by_entry: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """For each parameter, of the entries that are that parameter alone."""
+        values, pairs = by_entry.tolist(), zip(self._alone, otherwise, strict=True)
+        return np.array([median([values[k] for k in at]) if at else x for at, x in pairs])
+
+    def starts(self, given: Given) -> tuple[np.ndarray, np.ndarray]:
+        """The values and their scales."""
+        space, given = self._space, with_declared(self._space, given)
+        theta = self._medians(self._typical.values, 0.3 + 0.1 * np.sin(range(len(space.params))))
+        hidden = [i for i, entries in enumerate(self._alone) if not entries and i not in given]
         theta = inside(theta, space)
         theta[list(given)] = list(given.values())
         theta = self._matched(theta, hidden) if hidden else theta
-        power = np.array([i in space.variances for i in range(len(theta))], float)
-        return Starts(space, theta, self._scales(theta), power)
+        return theta, self._scales(theta)
 
     def _matched(self, theta: np.ndarray, hidden: list[int]) -> np.ndarray:
         """Sets the parameters that stand only inside expressions, one at a time."""
@@ -84,7 +103,7 @@ class Typicals:
         """The value of one parameter that brings its entries closest to typical."""
         kinds = self._typical.kinds[self._uses[i]]
         first = kinds.min()
-        uses = self._uses[i][kinds == PATH if first == PATH else kinds != EFFECT][:200]
+        uses = np.array(self._uses[i])[kinds == PATH if first == PATH else kinds != EFFECT][:200]
 
         def misses(trials: np.ndarray) -> np.ndarray:
             # Of values that do about as well, those near 1 are least likely to lie on a plateau.
@@ -98,13 +117,10 @@ class Typicals:
     def _scales(self, theta: np.ndarray) -> np.ndarray:
         """For each parameter, the change that moves its entries by about their units."""
         function, typical = self._numeric.function, self._typical
-        units = np.where(theta == 0, 1, np.abs(theta))
-        for i, uses in enumerate(self._uses):
-            places, param = typical.places[uses], self._space.params[i]
-            alone = [self._numeric.expressions[place] == param for place in places]
-            if any(alone):
-                units[i] = np.median(typical.units[uses][alone])
-                continue
+        units = self._medians(typical.units, np.where(theta == 0, 1, np.abs(theta)))
+        for i in (i for i, entries in enumerate(self._alone) if not entries):
+            uses = self._uses[i]
+            places = typical.places[uses]
             steps = units[i] * 10 ** np.arange(-20, 20, 0.5)
             trials = np.tile(theta[:, None], 1 + len(steps))
             trials[i, 1:] += steps
@@ -115,9 +131,8 @@ class Typicals:
                 units[i] = steps[felt][0] / changes[felt][0]
         return np.minimum(units, self._space.upper - self._space.lower)
 
-    def locations(self, given: Given) -> list[int]:
-        """The parameters of Γ and τ alone, in which the likelihood is quadratic."""
-        fixed, kinds = with_declared(self._space, given), self._typical.kinds
-        return [
-            i for i, u in enumerate(self._uses) if (kinds[u] == EFFECT).all() and i not in fixed
-        ]
+    @property
+    def is_location(self) -> list[bool]:
+        """Which parameters stand only in Γ and τ."""
+        kinds = self._typical.kinds.tolist()
+        return [all(kinds[k] == EFFECT for k in entries) for entries in self._uses]

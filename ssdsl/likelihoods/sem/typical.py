@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
-    from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
+    from ssdsl.likelihoods.sem.group import GroupLikelihood
 
 PATH, VARIANCE, COVARIANCE, EFFECT = range(4)
 _FEW_ROWS = 4  # below this, a column's own values say too little of its spread
@@ -24,7 +24,7 @@ class Typical(NamedTuple):
 class Proxies:
     """For each equation's variable, a size, and a standardised column that moves with it."""
 
-    def __init__(self, likelihood: "SEMLikelihood") -> None:
+    def __init__(self, likelihood: "GroupLikelihood") -> None:
         self._numeric = numeric = likelihood.numeric
         step = -(-len(likelihood.y) // _MOST_ROWS)
         residuals, sizes = _residuals(likelihood)
@@ -59,11 +59,11 @@ class Proxies:
         return (self.columns[rows] * self.columns[columns]).mean(axis=1)
 
 
-def typical_inputs(likelihood: "SEMLikelihood") -> np.ndarray:
+def typical_inputs(likelihood: "GroupLikelihood") -> np.ndarray:
     return _root_mean_squares(likelihood.inputs)
 
 
-def typical_entries(likelihood: "SEMLikelihood") -> Typical:
+def typical_entries(likelihood: "GroupLikelihood") -> Typical:
     numeric, proxies = likelihood.numeric, Proxies(likelihood)
     sizes, (rows, columns, _) = proxies.sizes, numeric.paths
     correlations = proxies.correlations(rows, columns)
@@ -98,7 +98,7 @@ def _common_part(columns: np.ndarray, lead: np.ndarray) -> np.ndarray:
     return lead
 
 
-def _residuals(likelihood: "SEMLikelihood") -> tuple[np.ndarray, np.ndarray]:
+def _residuals(likelihood: "GroupLikelihood") -> tuple[np.ndarray, np.ndarray]:
     """The standardised residuals of each observed column on x, and their sizes."""
     x = np.nan_to_num(likelihood.x) / _root_mean_squares(likelihood.x)
     residuals, sizes = np.zeros(likelihood.y.shape), np.zeros(likelihood.y.shape[1])
@@ -111,7 +111,7 @@ def _residuals(likelihood: "SEMLikelihood") -> tuple[np.ndarray, np.ndarray]:
     return residuals, sizes if sizes.all() else np.where(sizes > 0, sizes, _pooled(likelihood))
 
 
-def _pooled(likelihood: "SEMLikelihood") -> np.ndarray:
+def _pooled(likelihood: "GroupLikelihood") -> np.ndarray:
     """Sizes from the changes along columns that differ only in their number, as y1, y2, …"""
     stems = np.array([name.rstrip("0123456789") for name in likelihood.form.observed])
     sizes = np.empty(len(stems))

@@ -1,0 +1,231 @@
+"""The full-information likelihood of one group of an SEM, which never forms Var(y).
+
+With u = (ζ, ε) the equations read A η + u = r, where A = [B − I; Λ] and r = (−Γx, y − τx).
+For K = [[Ω, A], [A′, 0]] and K (w, η̂) = (r, 0):
+
+    log|Var y| = log|K| − 2 log|I − B|        (y − μ)′ Var(y)⁻¹ (y − μ) = w′ Ω w
+
+η̂ is E[η | y], and its variance is minus the last diagonal block of K⁻¹.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssdsl.backends.system import LOG_2PI
+from ssdsl.errors import DataError, Infeasible, listing
+from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.likelihoods.sem.numeric import Numeric
+from ssdsl.likelihoods.sem.saddle import Saddles, Singular
+from ssdsl.likelihoods.sem.sample import Batch, Sample, batches, split
+from ssdsl.likelihoods.sem.starts import Typicals
+from ssdsl.optimize.objective import Evaluation, Given
+from ssdsl.optimize.preparation import feasible, with_best_locations
+from ssdsl.optimize.starts import Starts
+
+_PYTHON = 1e6  # operations that would fit in the time that Python adds to an evaluation
+
+
+class Solved:
+    """The saddle-point systems of one batch at some parameters. Arrays have a row by group."""
+
+    def __init__(self, numeric: Numeric, batch: Batch, theta: np.ndarray) -> None:
+        self.numeric, self.batch, self.theta = numeric, batch, theta
+        self.values = values = numeric.values(theta, batch.inputs)
+        m, n = numeric.m, numeric.n_equations
+        sizes = numeric.sizes(values)
+        # K is equilibrated as D K D. A missing cell has 0 in D, and 1 on the diagonal.
+        self.scale = np.tile(np.concatenate([1 / sizes, sizes[:m]]), (len(batch.seen), 1))
+        self.scale[:, m:n] *= batch.seen
+        saddles = self._saddles()
+        try:
+            self.factors = saddles.factored(numeric.has_own_noise(values))
+        except Singular:
+            raise Infeasible(
+                "Var(y) is singular, and too large or ill-conditioned for the singular normal "
+                "density. Give the observed variables positive variances in eps_cov."
+            ) from None
+        right = self.scale[:, :, None] * self._right()
+        solution = self.factors.solve(right)
+        self.z = self.scale[:, :, None] * solution
+        self.ranks = batch.seen.sum(axis=1)
+        self.logdets = self.factors.logdet + 2 * batch.seen @ np.log(sizes[m:])
+        for _, places in numeric.loops:
+            self.logdets -= 2 * np.linalg.slogdet(values[:, places])[1].sum(axis=1)
+        for group, null in saddles.null_spaces.items():
+            self._require_support(null, solution[group, m:n], right[group])
+            self.ranks[group] -= null.shape[1]
+            # The pseudo-determinant, unlike the determinant, does not scale variable by variable.
+            self.logdets[group] += _log_gram(null / sizes[m:, None])
+        rows, columns, places = numeric.errors
+        self.quads = (values[:, places, None] * self.z[:, rows] * self.z[:, columns]).sum(axis=1)
+
+    def _saddles(self) -> Saddles:
+        (rows, columns, places), m, n = (
+            self.numeric.saddle,
+            self.numeric.m,
+            self.numeric.n_equations,
+        )
+        entries = self.values[:, places] * self.scale[:, rows] * self.scale[:, columns]
+        where = np.append(rows, np.arange(m, n)), np.append(columns, np.arange(m, n))
+        return Saddles(np.hstack([entries, ~self.batch.seen]), where, n + m, slice(m, n))
+
+    def _right(self) -> np.ndarray:
+        numeric, batch, (rows, columns, places) = self.numeric, self.batch, self.numeric.effects
+        right = np.zeros((*self.scale.shape, batch.y.shape[2]))
+        right[:, numeric.m : numeric.n_equations] = batch.y
+        terms = self.values[:, places, None] * batch.x[:, columns]
+        _add_at(right, rows, -terms)
+        return right
+
+    def _require_support(self, null: np.ndarray, w: np.ndarray, right: np.ndarray) -> None:
+        stray = np.abs(null @ (null.T @ w)).max(axis=1)
+        if stray.max() > 1e-6 + 1e-9 * np.abs(right).max():
+            tied = np.flatnonzero(stray > 1e-3 * stray.max())
+            raise Infeasible(
+                "Var(y) is singular, and the data break the exact relation that it implies for "
+                f"{listing(self.numeric.form.observed[i] for i in tied)}. Their density is zero; "
+                "give them positive variances in eps_cov."
+            )
+
+    def gradient(self) -> np.ndarray:
+        """Of −(logdet + quad) / 2, where d logdet = tr K⁻¹dK and d quad = 2z′dr − z′dK z."""
+        numeric, z, counts = self.numeric, self.z, self.batch.counts[:, None]
+        total = np.zeros((len(z), len(numeric.expressions)))
+        rows, columns, places = (
+            x[numeric.is_dependent[numeric.saddle.places]] for x in numeric.saddle
+        )
+        inverse = self._inverse_at(rows, columns)
+        by_entry = (z[:, rows] * z[:, columns]).sum(axis=2) - counts * inverse
+        _add_at(total, places, by_entry / 2)
+        rows, columns, places = numeric.effects
+        by_entry = (z[:, rows] * self.batch.x[:, columns]).sum(axis=2)
+        _add_at(total, places, by_entry)
+        for _, places in numeric.loops:
+            inverse = np.linalg.inv(self.values[:, places]).swapaxes(2, 3)
+            _add_at(total, places, counts[:, :, None, None] * inverse)
+        inputs = list(self.batch.inputs.T)
+        return numeric.function.pull_back(total.T if inputs else total.sum(0), self.theta, inputs)
+
+    def _inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.factors.inverse_at(rows, columns) * self.scale[:, rows] * self.scale[:, columns]
+
+    def latent_variances(self) -> np.ndarray:
+        at = self.numeric.n_equations + np.arange(self.numeric.m)
+        return np.maximum(-self._inverse_at(at, at), 0)
+
+
+def _add_at(target: np.ndarray, columns: np.ndarray, terms: np.ndarray) -> None:
+    """target[:, columns] += terms, where a column may come several times."""
+    np.add.at(target, (slice(None), columns), terms)  # type: ignore[arg-type]
+
+
+def _log_gram(columns: np.ndarray) -> float:
+    """log|X′X|; QR is accurate for rows of very unequal size if the largest come first."""
+    ordered = columns[np.argsort(-np.abs(columns).max(axis=1, initial=0))]
+    return 2 * np.log(np.abs(np.diag(np.linalg.qr(ordered).R))).sum()
+
+
+class GroupLikelihood(Likelihood):
+    """The likelihood of one form on some rows of a sample."""
+
+    def __init__(self, numeric: Numeric, values: np.ndarray) -> None:
+        self.numeric, self.form, self.values = numeric, numeric.form, values
+        self.space, self._rank = self.form.space, -1
+        self.x, self.y, self.inputs = split(self.form, values)
+        self.seen = self.y == self.y
+        self.nobs, self.n_rows = int(self.seen.sum()), int(self.seen.any(axis=1).sum())
+
+    @cached_property
+    def moments(self) -> list[Batch]:
+        return list(batches(self.form, self.values, compressed=True))
+
+    @cached_property
+    def _rows(self) -> list[Batch]:
+        return list(batches(self.form, self.values, compressed=False))
+
+    def _solved(self, groups: list[Batch], theta: np.ndarray) -> Iterator[Solved]:
+        space = self.form.space
+        if (outside := (theta < space.lower) | (theta > space.upper)).any():
+            raise Infeasible(space.complaint(outside.argmax(), theta))
+        for batch in groups:
+            with np.errstate(all="ignore"):
+                solved = Solved(self.numeric, batch, theta)
+            if not np.isfinite(solved.logdets.sum() + solved.quads.sum()):
+                raise Infeasible("The likelihood overflows at these parameters.")
+            yield solved
+
+    def _value(self, theta: np.ndarray, kept: list[Solved] | None = None) -> tuple[float, int]:
+        """The log-likelihood, and the rank of the data's covariance."""
+        rank, deviance = 0, 0.0
+        for solved in self._solved(self.moments, theta):
+            rank += int(solved.batch.counts @ solved.ranks)
+            deviance += float(solved.batch.counts @ solved.logdets + solved.quads.sum())
+            if kept is not None:
+                kept.append(solved)
+        if 0 <= self._rank != rank:
+            raise Infeasible("Densities in different dimensions do not compare.")
+        return -(rank * LOG_2PI + deviance) / 2, rank
+
+    def value(self, theta: np.ndarray) -> float:
+        return self._value(theta)[0]
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        kept: list[Solved] = []
+        return Evaluation(self._value(theta, kept)[0], np.sum([x.gradient() for x in kept], axis=0))
+
+    @cached_property
+    def cost(self) -> float:  # type: ignore[override]
+        groups = sum(len(batch.counts) for batch in self.moments)
+        return _PYTHON + groups * (self.numeric.n_equations + self.numeric.m) ** 3
+
+    def keep_rank(self, theta: np.ndarray | None) -> None:
+        """A search keeps to the dimension of its start: that at `theta`, or else the full one."""
+        self._rank = self.nobs if theta is None else self._value(theta)[1]
+
+    @cached_property
+    def typicals(self) -> Typicals:
+        return Typicals(self)
+
+    def why_unbounded(self, names: list[str]) -> str:
+        return (
+            f"The likelihood grows without bound as {listing(names)} vanishes, and has no maximum: "
+            "the model can fit some observations exactly. Fix that variance, or drop a column that "
+            "is constant or duplicates others."
+        )
+
+    def by_row(self, theta: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each row."""
+        found = np.empty(len(self.y))
+        for solved in self._solved(self._rows, theta):
+            terms = solved.quads + (solved.ranks * LOG_2PI + solved.logdets)[:, None]
+            for rows, term in zip(solved.batch.members, terms, strict=True):
+                found[rows] = -term[: len(rows)] / 2
+        return found
+
+    @cached_property
+    def _beginnings(self) -> list["GroupLikelihood"]:
+        """The likelihoods of the first observed column, of the first two, and so on."""
+        found, q, p = [], self.x.shape[1], self.y.shape[1]
+        for last in np.flatnonzero(self.seen.any(axis=0)):
+            values = self.values.copy()
+            values[:, q + last + 1 : q + p] = np.nan
+            found.append(GroupLikelihood(self.numeric, values))
+        return found
+
+    def by_cell(self, theta: np.ndarray) -> np.ndarray:
+        """The log-density of each cell given those before it in its row."""
+        return np.diff([part.by_row(theta) for part in self._beginnings], 1, 0, 0).ravel()
+
+    def latent(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of η given each row."""
+        mean, var = np.empty((2, len(self.y), self.numeric.m))
+        for solved in self._solved(self._rows, theta):
+            means, variances = solved.z[:, self.numeric.n_equations :], solved.latent_variances()
+            for group, rows in enumerate(solved.batch.members):
+                mean[rows], var[rows] = means[group, :, : len(rows)].T, variances[group]
+        blank = np.isnan(np.hstack([self.x, self.inputs])).any(axis=1) & ~self.seen.any(axis=1)
+        mean[blank], var[blank] = np.nan, np.inf
+        return mean, var

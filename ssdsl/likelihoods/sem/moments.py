@@ -1,0 +1,45 @@
+"""The moments that an SEM implies for all its variables, in numbers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssdsl.likelihoods.sem.group import GroupLikelihood
+from ssdsl.likelihoods.sem.numeric import Entries
+
+
+class Regression(NamedTuple):
+    """Variables that are `slopes` @ x, plus errors with the covariance `cov`."""
+
+    slopes: np.ndarray
+    cov: np.ndarray
+
+    def joint(self, x_mean: np.ndarray, x_cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance of the variables followed by x."""
+        slopes = np.vstack([self.slopes, np.eye(len(x_mean))])
+        cov = slopes @ x_cov @ slopes.T
+        cov[: len(self.cov), : len(self.cov)] += self.cov
+        return slopes @ x_mean, cov
+
+
+def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[Regression, np.ndarray]:
+    """(η, y) given x, and Ω. What depends on an `Input` is NaN."""
+    numeric, n = group.numeric, group.numeric.n_equations
+    values = numeric.function(theta, [np.float64("nan")] * len(group.form.inputs))
+
+    def dense(entries: Entries, width: int) -> np.ndarray:
+        matrix = np.zeros((n, width))
+        matrix[entries.rows, entries.columns] = values[entries.places]
+        return matrix
+
+    paths, errors = dense(numeric.paths, n), dense(numeric.errors, n)
+    total = np.linalg.inv(np.eye(n) - paths) if np.isfinite(paths).all() else paths * np.nan
+    slopes = total @ dense(numeric.effects, group.x.shape[1])
+    return Regression(slopes, total @ errors @ total.T), errors
+
+
+def exogenous_moments(group: GroupLikelihood) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of x, in the rows that have all of it."""
+    x = group.x[~np.isnan(group.x).any(axis=1)]
+    mean = x.sum(axis=0) / max(len(x), 1)
+    return mean, (x - mean).T @ (x - mean) / max(len(x), 1)

@@ -1,0 +1,228 @@
+"""The paths that a text states, with their modifiers, and those that lavaan's `sem` adds."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from ssdsl.errors import ModelError, hint
+from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEAN, MEASURES, REGRESSES, path_text
+from ssdsl.symbolic.text.arithmetic import evaluated
+from ssdsl.symbolic.text.syntax import CALL, PRODUCT, SUM, Node, Statement
+from ssdsl.symbolic.text.tokens import NAME, NUMBER, QUOTED, Token
+
+MAX_PATHS = 20_000  # in all groups together
+MAX_VARIABLES = 500
+_NUMERIC = ("start", "lower", "upper")
+_LABELLING = ("label", "equal")
+_LACKING = {"efa": "Exploratory blocks", "rv": "Random slopes", "prior": "Priors in the text"}
+
+Key = tuple[str, str, str]  # left, operator, right
+
+
+class Element(NamedTuple):
+    """A path. Its `modifiers` have one setting, or one for each group, under "value", "label",
+    "start", "lower" and "upper". A value of None is free."""
+
+    key: Key
+    token: Token
+    modifiers: dict[str, list[Any]]
+    default: sp.Expr | None = None  # the value where no modifier gives one
+    is_stated: bool = True
+
+    @property
+    def text(self) -> str:
+        return path_text(*self.key)
+
+
+class Variables(NamedTuple):
+    factors: tuple[str, ...]
+    observed: tuple[str, ...]
+    exogenous: tuple[str, ...]
+    tokens: dict[str, Token]  # where each is first named
+
+
+def elements_of(statements: list[Statement]) -> tuple[list[Element], Variables]:
+    if not statements:
+        raise ModelError("The model text has no paths, such as 'f =~ x1 + x2 + x3'.")
+    stated, tokens = dict[Key, Element](), dict[str, Token]()
+    for statement in statements:
+        for element in _stated_in(statement, tokens):
+            if earlier := stated.get(key := _unordered(element.key)):
+                raise element.token.error(
+                    f"The path {element.text!r} is already stated at {earlier.token.place}."
+                )
+            stated[key] = element
+            require_few(len(stated))
+    factors = [x.token.text for s in statements if s.operator.kind == MEASURES for x in _left(s)]
+    variables = _variables(list(stated.values()), tuple(dict.fromkeys(factors)), tokens)
+    elements = _with_markers(list(stated.values()))
+    for key, default in _defaults(elements, variables):
+        if _unordered(key) not in stated:
+            elements.append(Element(key, tokens[key[0]], {}, default, False))
+            require_few(len(elements))
+    return elements, variables
+
+
+def require_few(paths: int) -> None:
+    if paths > MAX_PATHS:
+        raise ModelError(f"The model text gives more than {MAX_PATHS:,} paths, which is the limit.")
+
+
+def _unordered(key: Key) -> Key:
+    """The same for each way to write one path."""
+    left, operator, right = key
+    if operator == MEASURES:
+        return right, REGRESSES, left
+    return (right, operator, left) if operator == COVARIES and right < left else key
+
+
+def _terms(node: Node) -> tuple[Node, ...]:
+    if node.kind != SUM:
+        return (node,)
+    if "-" in node.signs:
+        raise node.parts[node.signs.index("-")].token.error("Join terms by `+`, as in + -1*x.")
+    return node.parts
+
+
+def _left(statement: Statement) -> tuple[Node, ...]:
+    for node in (terms := _terms(statement.left)):
+        if node.kind != NAME:
+            _require_supported(node.token)
+            raise node.token.error("Only names of variables can stand on the left of a path.")
+    return terms
+
+
+def _require_supported(token: Token) -> None:
+    if token.text in _LACKING:
+        raise token.error(f"{_LACKING[token.text]} (`{token.text}`) are not supported.")
+
+
+def _stated_in(statement: Statement, tokens: dict[str, Token]) -> Iterator[Element]:
+    """A variable may come twice on the right, to take a second modifier."""
+    lefts, rights = _left(statement), dict[tuple[str, str], tuple[Token, dict[str, list[Any]]]]()
+    for node in lefts:
+        tokens.setdefault(node.token.text, node.token)
+    for term in _terms(statement.right):
+        last = term.parts[-1] if term.kind == PRODUCT else term
+        token, operator, modifiers = last.token, statement.operator.kind, _modifiers(term)
+        constant = token.text if last.kind == NUMBER else None
+        if (operator, constant) == (MEASURES, "0") and not modifiers:  # a factor without indicators
+            continue
+        if operator == REGRESSES and (constant == "1" or (constant == "0" and not modifiers)):
+            key, modifiers = (MEAN, ""), modifiers if constant == "1" else {"value": [sp.S.Zero]}
+        elif last.kind == NAME:
+            key = operator, tokens.setdefault(token.text, token).text
+        else:
+            raise token.error("Expected a variable, with any modifier before it, as in 0.5*x.")
+        _add(rights.setdefault(key, (token, {}))[1], modifiers, token)
+    for node, ((operator, right), (token, modifiers)) in itertools.product(lefts, rights.items()):
+        if node.token.text == right and operator != COVARIES:
+            raise token.error("A variable cannot have a path to itself.")
+        yield Element((node.token.text, operator, right), token, modifiers)
+
+
+def _add(modifiers: dict[str, list[Any]], more: dict[str, list[Any]], where: Token) -> None:
+    for kind, settings in more.items():
+        if modifiers.setdefault(kind, settings) != settings:
+            raise where.error(f"The path is given more than one {kind}.")
+
+
+def _modifiers(term: Node) -> dict[str, list[Any]]:
+    if term.kind != PRODUCT:
+        return {}
+    if term.signs[-1] == "/":
+        raise term.parts[-1].token.error("Put the number before the variable, as in 1/2*x.")
+    found: dict[str, list[Any]] = {}
+    if "/" in term.signs:
+        factors = Node(PRODUCT, term.token, term.parts[:-1], term.signs[:-1])
+        term = Node(PRODUCT, term.token, (factors, term.parts[-1]), ("*", term.signs[-1]))
+    for node, sign in zip(term.parts, term.signs[1:], strict=False):
+        more = {"start": _each(node, _number)} if sign == "?" else _modifier(node)
+        _add(found, more, node.token)
+    return found
+
+
+def _modifier(node: Node) -> dict[str, list[Any]]:
+    name = node.token.text
+    if node.kind == CALL and name in _NUMERIC + _LABELLING:
+        kind, read = (name, _number) if name in _NUMERIC else ("label", _label)
+        return {kind: [x for part in node.parts for x in _each(part, read)]}
+    if node.kind == CALL:
+        _require_supported(node.token)
+    settings = _each(node, lambda x: _label(x) if x.kind in (NAME, QUOTED) else _number(x))
+    labels = [x if isinstance(x, str) else None for x in settings]
+    values = [None if isinstance(x, str) else x for x in settings]
+    if all(isinstance(x, str) for x in settings):
+        return {"label": labels}
+    return {"value": values} | ({"label": labels} if any(labels) else {})
+
+
+def _each(node: Node, read: Any) -> list[Any]:
+    """The settings in c(…), or the one setting. NA is None."""
+    nodes = node.parts if (node.kind, node.token.text) == (CALL, "c") else (node,)
+    return [None if (x.kind, x.token.text) == (NAME, "NA") else read(x) for x in nodes]
+
+
+def _label(node: Node) -> str:
+    if node.kind not in (NAME, QUOTED):
+        raise node.token.error("Expected a label here.")
+    return node.token.text
+
+
+def _number(node: Node) -> sp.Expr:
+    def refuse(token: Token) -> sp.Expr:
+        raise token.error("Expected a number. To restrict a path, label it and use `==`.")
+
+    name, known = node.token.text, ["c", *_NUMERIC, *_LABELLING]
+    if node.kind == CALL and (advice := hint(name, known)).startswith("Did you"):
+        raise node.token.error(f"This modifier is unknown, or out of place. {advice}")
+    return evaluated(node, refuse)
+
+
+def _ends(elements: list[Element], operator: str, end: int) -> list[str]:
+    return [x.key[end] for x in elements if x.key[1] == operator]
+
+
+def _variables(
+    elements: list[Element], factors: tuple[str, ...], tokens: dict[str, Token]
+) -> Variables:
+    """An exogenous variable is an observed one that only ever stands on the right of `~`."""
+    if len(tokens) > MAX_VARIABLES:
+        raise ModelError(f"The model has {len(tokens):,} variables; the limit is {MAX_VARIABLES}.")
+    modelled = [*_ends(elements, MEASURES, 2), *(x.key[0] for x in elements)]
+    modelled += _ends(elements, COVARIES, 2)
+    observed = tuple(name for name in dict.fromkeys(modelled) if name not in factors)
+    exogenous = tuple(name for name in tokens if name not in factors + observed)
+    if not observed:
+        raise ModelError("The model text has no observed variable that the model explains.")
+    if INTERCEPT in observed + exogenous:
+        raise tokens[INTERCEPT].error("Write `~ 1` for an intercept; a column needs another name.")
+    return Variables(factors, observed, exogenous, tokens)
+
+
+def _with_markers(elements: list[Element]) -> list[Element]:
+    """Each factor's first loading is 1."""
+    first = {x.key[0]: x for x in reversed(elements) if x.key[1] == MEASURES}
+    return [x._replace(default=sp.S.One) if first.get(x.key[0]) is x else x for x in elements]
+
+
+def _defaults(stated: list[Element], variables: Variables) -> Iterator[tuple[Key, sp.Expr | None]]:
+    """Variances; covariances among the factors that nothing explains, and among the outcomes that
+    explain nothing; intercepts. A factor's only indicator has no error of its own."""
+    factors, observed, *_ = variables
+    measured, indicators = (Counter(_ends(stated, MEASURES, end)) for end in (0, 2))
+    outcomes, predictors = (set(_ends(stated, REGRESSES, end)) for end in (0, 2))
+    loadings = (x.key for x in stated if x.key[1] == MEASURES)
+    exact = {name for factor, _, name in loadings if measured[factor] == indicators[name] == 1}
+    for name in observed + factors:
+        yield (name, COVARIES, name), sp.S.Zero if name in exact else None
+    first = [x for x in factors if x not in outcomes and x not in indicators]
+    final = outcomes - predictors - set(indicators)
+    for names in (first, [x for x in factors + observed if x in final]):
+        for left, right in itertools.combinations(names, 2):
+            yield (left, COVARIES, right), None
+    for name in observed + factors:
+        yield (name, MEAN, ""), sp.S.Zero if name in factors else None
