@@ -27,6 +27,10 @@ class Likelihood(Objective):
         """The arrays that it is the density of, by name. Only fits of the same ones compare."""
         raise ModelError(f"{type(self).__name__} does not say what data it is the likelihood of.")
 
+    def described(self, names: list[str]) -> list[str]:
+        """Parameters as a message should name them."""
+        return names
+
     def n_diffuse(self, theta: np.ndarray) -> int:
         """The diffuse states that the data determine, which criteria count like parameters."""
         return 0
@@ -52,6 +56,10 @@ class Likelihood(Objective):
         if not flat or not all(map(np.any, flat)):
             return np.zeros(len(starts.theta), bool)
         return np.any(flat, axis=0)
+
+    def flat_at(self, estimate: np.ndarray) -> np.ndarray | None:
+        """The parameters that are left open at this point, if that is clear without a Hessian."""
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         kind = type(self)

@@ -153,7 +153,7 @@ def doubts(fit: Fit) -> list[Doubt]:
                 f"no maximum: substitute one of them out. Otherwise: {advice}"
             )
         found.append((f"{fit._method} stopped short of an optimum. {advice}", ConvergenceWarning))
-    if names := fit._unidentified:
+    if names := likelihood.described(fit._unidentified):
         message = f"The model does not identify {listing(names)}: other values fit exactly as well."
         found.append((f"{message} {likelihood.advice}", UserWarning))
-    return found
+    return found + [(message, UserWarning) for message in fit._conditioned.doubts()]

@@ -10,21 +10,21 @@ import pandas as pd
 import sympy as sp
 
 from ssdsl.errors import listing, require_count
+from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import read_sample
-from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.signs import oriented
-from ssdsl.optimize.objective import Optimum
-from ssdsl.symbolic.text.script import Script
 from ssdsl.methods import Method
 from ssdsl.models import sem_implied as implied
 from ssdsl.models.estimable import Estimable, Params
+from ssdsl.optimize.objective import Optimum
 from ssdsl.results.fit import Fit
 from ssdsl.results.sem import ConditionedSEM
 from ssdsl.results.simulation import generator
 from ssdsl.symbolic.printing import Labelled, aligned_latex
 from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, Specification, read_form
+from ssdsl.symbolic.text.script import Script
 
 _LATEX_NAMES = ("B", r"\Gamma", r"\Lambda", r"\tau", r"\Sigma_\zeta", r"\Sigma_\varepsilon",
                 r"\Sigma_{\zeta\varepsilon}")  # fmt: skip
@@ -170,7 +170,8 @@ class SEM(Estimable):
     def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> Fit:
         if not getattr(method, "priors", None):  # a prior may tell a factor from its mirror image
             optimum = attrs.evolve(optimum, theta=oriented(self._specification, optimum.theta))
-        return super()._fit_at(likelihood, optimum, method)
+        # Among the many information matrices of a search, rounding gives some a full rank.
+        return super()._fit_at(likelihood, attrs.evolve(optimum, identified=False), method)
 
     def _in_brief(self) -> str:
         return f"an SEM of {listing(self.observed)}"

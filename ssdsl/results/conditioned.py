@@ -50,6 +50,10 @@ class Conditioned:
     def edge_notes(self) -> list[str]:
         return edge_notes(self.likelihood.space, self.theta)
 
+    def doubts(self) -> list[str]:
+        """What a fit that ends here should warn of."""
+        return []
+
     def overidentification(self) -> ChiSquare:
         raise NotApplicable(
             "Only a fit by ALS from the autocovariances, or of an SEM, has this test."

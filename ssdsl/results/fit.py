@@ -14,6 +14,7 @@ from ssdsl.optimize.search import all_maxima
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.nested import likelihood_ratio
 from ssdsl.results.result import Result
+from ssdsl.results.sem import ConditionedSEM
 from ssdsl.results.summary import Sections, bound_notes, estimates_table
 
 _RIVAL = 2.0  # a maximum this near the best is as plausible, by Akaike's rule of thumb
@@ -81,6 +82,8 @@ class Fit(Result):
             return []
         if likelihood.has_information:
             flat = likelihood.unidentified()
+        elif (known := likelihood.flat_at(self._optimum.theta)) is not None:
+            flat = known
         elif self.converged and self._optimum.cov is None:
             flat = self._covariance("hessian").flat
         else:
@@ -133,6 +136,37 @@ class Fit(Result):
         """`statistic`, `df` and `p_value` of the χ² test of the model's moments, after ALS; or of
         an SEM against the saturated model."""
         return self._optimum.overidentification or self._conditioned.overidentification()
+
+    @property
+    def _of_sem(self) -> ConditionedSEM:
+        if not isinstance(self._conditioned, ConditionedSEM):
+            raise NotApplicable(
+                "Only the fit of an SEM has `table`, `indices` and `modifications`."
+            )
+        return self._conditioned
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """An SEM's paths, fixed and defined ones too: `path`, `group`, `estimate`, `std_error`,
+        `z`, `p_value` and `standardized`."""
+        return self._of_sem.table(self._cov("hessian"))
+
+    @property
+    def indices(self) -> pd.Series:
+        """An SEM's `chi2`, `df`, `p_value`, `cfi`, `tli`, `rmsea` with its 90% interval, `srmr`,
+        and `aic` and `bic` that count rows."""
+        return self._of_sem.indices()
+
+    def modifications(self) -> pd.DataFrame:
+        """The paths that an SEM leaves out, by how much each would improve its fit.
+
+        Returns
+        -------
+        DataFrame
+            `path`, `group`, the score test's `statistic`, which is χ² with one degree of freedom,
+            and the expected `change` in the path. The largest statistic comes first.
+        """
+        return self._of_sem.modifications()
 
     def lr_test(self, restricted_fit: "Fit") -> ChiSquare:
         """The likelihood ratio test of a model that is this one with restrictions.

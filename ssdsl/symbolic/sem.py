@@ -132,7 +132,7 @@ class Form:
 
 @attrs.frozen(eq=False, slots=False)
 class Specification:
-    """An SEM: a form for each group. The forms have the same variables, and may share parameters."""
+    """An SEM: a form for each group. They have the same variables, and may share parameters."""
 
     forms: tuple[Form, ...]
     groups: tuple[str, ...] = ("",)

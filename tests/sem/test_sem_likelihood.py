@@ -13,8 +13,6 @@ from scipy.stats import multivariate_normal
 import ssdsl as ss
 from ssdsl import Input, Param
 from ssdsl.likelihoods.sem import saddle
-from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
-from ssdsl.likelihoods.sem.sample import read_sample
 
 a, b, g, k, v, s = (Param(name) for name in "abgkvs")
 PARAMS = {"a": 0.4, "b": -0.7, "g": 1.2, "k": 0.8, "v": 0.9, "s": 0.2}

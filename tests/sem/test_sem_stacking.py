@@ -6,8 +6,6 @@ import pytest
 from pytest import approx
 
 import ssdsl as ss
-from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
-from ssdsl.likelihoods.sem.sample import read_sample
 from tests import cases
 
 NOISE = ss.MeasurementNoise()

@@ -56,6 +56,14 @@ def as_codes(column: Column, levels: tuple[str, ...], name: str, where: Where) -
     return np.append(positions, math.nan)[codes]
 
 
+def as_labels(column: Column, name: str, where: Where) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each cell's position among the labels, with -1 for a missing one. Numbers are labels too."""
+    if (levels := levels_of(column, name)) is None:
+        texts = list(map(_level_text, distinct(column)[1]))
+        levels = tuple(dict.fromkeys(x for x in texts if not MISSING_MARK.fullmatch(x)))
+    return np.nan_to_num(as_codes(column, levels, name, where), nan=-1).astype(int), levels
+
+
 def positions_among(texts: list[str], known: Iterable[str]) -> np.ndarray:
     """Where each text is among the known labels, in their spelling or another; else -1."""
     exact = {label: k for k, label in enumerate(known)}

@@ -44,7 +44,10 @@ def terms_of(numeric: Numeric) -> tuple[Terms, np.ndarray]:
     """A term for each parameter in each entry, and the places of those entries."""
     found = []
     for entries in (numeric.paths, numeric.errors, numeric.effects):
-        is_error, first = entries is numeric.errors, numeric.n_equations * (entries is numeric.effects)
+        is_error, first = (
+            entries is numeric.errors,
+            numeric.n_equations * (entries is numeric.effects),
+        )
         for i, j, place in zip(*(x.tolist() for x in entries), strict=True):
             if i <= j or not is_error:
                 found += [(i, first + j, is_error, k, place) for k in numeric.params_at[place]]

@@ -10,20 +10,17 @@ For K = [[Ω, A], [A′, 0]] and K (w, η̂) = (r, 0):
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ssdsl.backends.system import LOG_2PI
-from ssdsl.errors import DataError, Infeasible, listing
+from ssdsl.errors import Infeasible, listing
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.saddle import Saddles, Singular
-from ssdsl.likelihoods.sem.sample import Batch, Sample, batches, split
+from ssdsl.likelihoods.sem.sample import Batch, batches, split
 from ssdsl.likelihoods.sem.starts import Typicals
-from ssdsl.optimize.objective import Evaluation, Given
-from ssdsl.optimize.preparation import feasible, with_best_locations
-from ssdsl.optimize.starts import Starts
+from ssdsl.optimize.objective import Evaluation
 
 _PYTHON = 1e6  # operations that would fit in the time that Python adds to an evaluation
 

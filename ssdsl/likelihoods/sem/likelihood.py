@@ -14,6 +14,8 @@ from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample, split
 from ssdsl.likelihoods.sem.starts import pooled_starts
+from ssdsl.optimize.constants import FLAT, NO_INFORMATION, SHARP
+from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.starts import Starts
@@ -129,14 +131,16 @@ class SEMLikelihood(Sum, Likelihood):
     @cached_property
     def _locations(self) -> list[int]:
         """The parameters of Γ and τ alone, in which the likelihood is quadratic."""
-        found = np.array([param.start is None for param in self.space.params])
+        found = np.array([param.start is None for param in self.space.params], bool)
         for part, at in zip(self.parts, self.positions, strict=True):
-            found[at] &= part.typicals.is_location
+            found[at] &= np.array(part.typicals.is_location, bool)
         return np.flatnonzero(found).tolist()
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
         """By row or, with no more rows than parameters, by each cell given those before it."""
-        by: Callable = GroupLikelihood.by_row if self.n_rows > len(theta) else GroupLikelihood.by_cell
+        by: Callable = (
+            GroupLikelihood.by_row if self.n_rows > len(theta) else GroupLikelihood.by_cell
+        )
         return np.concatenate([by(part, own) for part, own in self.each(theta)])
 
     def observed(self) -> dict[str, Any]:
@@ -150,7 +154,18 @@ class SEMLikelihood(Sum, Likelihood):
             mean[rows], var[rows] = part.latent(own)
         return mean, var
 
+    def flat_at(self, estimate: np.ndarray) -> np.ndarray | None:
+        """By the expected information, unless rounding may be all that is left of it."""
+        if self._quick is None or self._quick.error(estimate) > SHARP:
+            return None
+        information: Any = self._quick.evaluate(estimate, True).information
+        if not (doubtful := curved_inverse(information, FLAT)[1]).any():
+            return doubtful
+        return flat if (flat := curved_inverse(information, NO_INFORMATION)[1]).any() else None
+
     def described(self, names: list[str]) -> list[str]:
+        if not names:
+            return names
         paths: dict[str, dict[str, None]] = {name: {} for name in names}
         for path in (path for form in self.specification.forms for path in form.written):
             for name in (x.name for x in params_in(path.value) if path.text not in x.name):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data import Table, as_numbers, snapshot
-from ssdsl.data.parsing.labels import labels_in_order
+from ssdsl.data.parsing.labels import as_labels
 from ssdsl.data.tables.margins import between_notes
 from ssdsl.errors import DataError, listing, warn
 from ssdsl.symbolic.sem import INTERCEPT, Form, Specification
@@ -87,7 +87,7 @@ def _require_columns(script: Script, table: Table, names: tuple[str, ...]) -> No
 def _grouped(specification: Specification, table: Table, values: np.ndarray) -> Sample:
     """A row with nothing observed needs no group, and makes none."""
     name = specification.script.group
-    codes, labels = labels_in_order(table.get(name, "column of groups"), name, table.label)
+    codes, labels = as_labels(table.get(name, "column of groups"), name, table.label)
     is_used = ~np.isnan(split(specification.forms[0], values)[1]).all(axis=1)
     if (lost := is_used & (codes < 0)).any():
         raise DataError(

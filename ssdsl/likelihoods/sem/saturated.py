@@ -56,7 +56,9 @@ def _orthonormal(x: np.ndarray) -> np.ndarray:
     return basis[:, lengths > 1e-12]
 
 
-def _by_em(group: GroupLikelihood, basis: np.ndarray, y: np.ndarray) -> tuple[float, Regression] | None:
+def _by_em(
+    group: GroupLikelihood, basis: np.ndarray, y: np.ndarray
+) -> tuple[float, Regression] | None:
     """On standardised residuals; with no cell missing, the first step is the answer."""
     seen, y, first = y == y, y.copy(), np.zeros((y.shape[1], basis.shape[1]))
     for column, rows, slopes in zip(y.T, seen.T, first, strict=True):

@@ -46,7 +46,7 @@ def diagram(specification: Specification, values: np.ndarray) -> Any:
     arrows = sum(x.operator != MEAN and x.target != x.source for f in forms for x in f.listed)
     if len(forms) * len(forms[0].variables) > _MOST_VARIABLES or arrows > _MOST_ARROWS:
         raise ModelError(
-            f"A diagram can show {_MOST_VARIABLES} variables and {_MOST_ARROWS} arrows. See `table`."
+            f"A diagram can show {_MOST_VARIABLES} variables and {_MOST_ARROWS} arrows at most."
         )
     figure, axes = grid(len(forms), 1, "")
     figure.set_layout_engine("none")
@@ -80,7 +80,9 @@ def _contents(form: Form, values: np.ndarray) -> tuple[dict[int, list[str]], lis
         else:
             notes.setdefault(path.source, [])
             is_covariance = path.operator == COVARIES
-            arrows.append(Arrow(path.source, path.target, label, is_covariance, path.value.is_Number))
+            arrows.append(
+                Arrow(path.source, path.target, label, is_covariance, path.value.is_Number)
+            )
     return notes, arrows
 
 
@@ -106,7 +108,9 @@ def _heights(form: Form, columns: list[list[int]], arrows: list[Arrow]) -> dict[
             own = [x.target for x in form.listed if x.source == i and x.operator == MEASURES]
             levels = [found[j] for j in own or effects if j in found]
             wanted[i] = float(np.mean(levels)) if levels else k * _ROW
-            if not own and any(j not in columns[columns.index(column) + 1] for j in effects if j in found):
+            if not own and any(
+                j not in columns[columns.index(column) + 1] for j in effects if j in found
+            ):
                 wanted[i] += _ROW  # out of line with the variables that its arrows pass
         is_indicators = column is columns[-1] and len(columns) > 1 and len(column) > 2
         order, gap = sorted(column, key=wanted.__getitem__), _ROW * (1 if is_indicators else 1.8)
@@ -126,7 +130,9 @@ def _boxes(form: Form, notes: dict[int, list[str]], arrows: list[Arrow]) -> dict
         widest = width * (1.25 if set(column) & set(form.factors) else 1)
         for i in column:
             is_round = i in form.factors
-            boxes[i] = Box(complex(left + widest / 2, -heights[i]), size * (1.25 if is_round else 1), is_round)
+            boxes[i] = Box(
+                complex(left + widest / 2, -heights[i]), size * (1.25 if is_round else 1), is_round
+            )
         leaving = sum(x.source in column and not x.is_covariance for x in arrows)
         left += widest + _GAP + 0.06 * leaving
     return boxes

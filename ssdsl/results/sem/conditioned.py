@@ -124,14 +124,15 @@ class ConditionedSEM(Conditioned):
         test = pd.DataFrame([result.overidentification._asdict()], ["χ² (chi-square)"])
         sections.tables["Against the saturated model"] = test
         sections.tables["Indices"] = pd.DataFrame([result.indices["cfi":"srmr"]], ["fit"])
-        sections.facts["BIC"] = result.indices["bic"]
 
     def _by_group(self, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The table for a summary: with labels, without zeros, and with no test of a variance."""
         specification, found = self.likelihood.specification, {}
         size = (len(table) - len(specification.defined)) // len(specification.forms)
         numbers = table.set_index("path").drop(columns="group")
-        for k, (label, form) in enumerate(zip(specification.groups, specification.forms, strict=True)):
+        for k, (label, form) in enumerate(
+            zip(specification.groups, specification.forms, strict=True)
+        ):
             paths = form.listed
             own = numbers.iloc[k * size :][: len(paths)].copy()
             own.index = [x.text if "~" in x.label else f"{x.text} ({x.label})" for x in paths]

@@ -24,7 +24,9 @@ def path_values(specification: Specification, theta: np.ndarray) -> tuple[np.nda
     return function(point), slopes[:, : len(theta)]
 
 
-def table_of(likelihood: SEMLikelihood, theta: np.ndarray, cov: np.ndarray, held: Any) -> pd.DataFrame:
+def table_of(
+    likelihood: SEMLikelihood, theta: np.ndarray, cov: np.ndarray, held: Any
+) -> pd.DataFrame:
     """The groups' paths and then the defined parameters. `held` marks the parameters that lie on a
     bound: they add nothing to an error, and a path that is made of them alone has none."""
     specification, rows = likelihood.specification, list[tuple[Any, ...]]()
@@ -81,7 +83,11 @@ def _exogenous_rows(group: GroupLikelihood) -> Iterator[tuple[str, float, float]
     sizes = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.nan))
     for i in range(1, len(names)):
         for j in range(i, len(names)):
-            yield path_text(names[i], COVARIES, names[j]), cov[i, j], cov[i, j] / sizes[i] / sizes[j]
+            yield (
+                path_text(names[i], COVARIES, names[j]),
+                cov[i, j],
+                cov[i, j] / sizes[i] / sizes[j],
+            )
     for i in range(1, len(names)):
         yield path_text(names[i], MEAN, ""), mean[i], mean[i] / sizes[i]
 

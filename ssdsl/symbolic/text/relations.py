@@ -139,7 +139,7 @@ def _is_affine(value: sp.Expr) -> bool:
 
 
 def _solutions(gap: sp.Expr, labels: list[Param], where: Token) -> Iterator[tuple[Param, sp.Expr]]:
-    """The labels for which gap = 0 has just one solution. Those that need no division come first."""
+    """The labels for which gap = 0 has just one solution. Those without a division come first."""
     slopes = {x: slope for x in labels if (slope := _slope(gap, x, where)) not in (None, 0)}
     for param in sorted(slopes, key=lambda x: not slopes[x].is_Number):
         rest = substituted(gap, {param: sp.S.Zero}, where)

@@ -88,7 +88,9 @@ class _Parser:
         self._depth += 1
         if self._depth > MAX_DEPTH:
             raise self._left[-1].error(f"The expression is nested more than {MAX_DEPTH} deep.")
-        node = Node(NEGATIVE, sign, (self._signed(),)) if (sign := self._takes("-")) else self._atom()
+        node = (
+            Node(NEGATIVE, sign, (self._signed(),)) if (sign := self._takes("-")) else self._atom()
+        )
         if self._takes("^"):
             node = Node(POWER, node.token, (node, self._signed()))
         self._depth -= 1
