@@ -1,5 +1,6 @@
 """`Model`: the front that users call."""
 
+import contextlib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,18 +11,20 @@ import sympy as sp
 
 from ssdsl import data as reading
 from ssdsl.data import boxcox
-from ssdsl.errors import ModelError
+from ssdsl.errors import ModelError, held_warnings, listing, warn
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.lowered import Lowered
-from ssdsl.lowering.steady import SteadyState, steady_state
 from ssdsl.lowering.structure import Structure
+from ssdsl.models import regressors
 from ssdsl.models.composition import Restriction, compose, term_names, unnamed_columns
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.models.stacking import stacked
 from ssdsl.results.labels import by_observation, by_row
 from ssdsl.results.simulation import Simulation, generator
 from ssdsl.results.state_space import ConditionedStates
-from ssdsl.symbolic.moments import Identification, Moments, ReducedForm, identify, reduced_form
+from ssdsl.symbolic.description import Description
+from ssdsl.symbolic.innovations import ReducedForm, SteadyState, reduced_form, steady_state
+from ssdsl.symbolic.moments import Identification, Moments, frequency_response, identify
 from ssdsl.symbolic.restrictions import solve_restrictions
 from ssdsl.symbolic.symbols import finite_number
 from ssdsl.symbolic.system import System, system_of
@@ -87,6 +90,8 @@ class Model(Estimable):
             whole = self._sum
             structure = compose(whole.terms, whole.restrictions, dict(whole.levels), whole.targets)
             structure = attrs.evolve(structure, power=whole.power)
+            if whole.dropped:
+                structure = regressors.without_coefficients(structure, whole.dropped)
             if len(_STRUCTURES) >= _MOST_STRUCTURES:
                 _STRUCTURES.clear()
             _STRUCTURES[key] = structure
@@ -168,26 +173,109 @@ class Model(Estimable):
         rows, names = np.flatnonzero(data.opens_period()), model._structure.block.states
         return series, by_row(data, draw.states(rows), data.row_index(rows), list(names))
 
-    def steady_state(self, params: Params) -> SteadyState:
-        """The filter's limit: `cov` of the predicted state, `gain` and `innovation_var`."""
-        return steady_state(self._structure, self._structure.space.vector(params))
+    def steady_state(self, params: Params | None = None) -> SteadyState:
+        """The limit of the Kalman filter, for a model whose matrices are constant.
+
+        Parameters
+        ----------
+        params : mapping, optional
+            The value of each free parameter, by name. Without it the answer is in closed form.
+
+        Returns
+        -------
+        SteadyState
+            `cov` of the predicted state, `gain` and `innovation_var`: arrays, or sympy matrices.
+
+        Raises
+        ------
+        ModelError
+            If the filter has no limit, or a closed form is asked for and there is none.
+        """
+        values = None if params is None else self._structure.space.by_symbol(params)
+        return steady_state(self._structure.at_unit_spacing, values)
+
+    def describe(self) -> Description:
+        """The model as a textbook writes it, with a key from the letters to its names.
+
+        Returns
+        -------
+        Description
+            It prints as text and as LaTeX. Its `equations` are sympy's, one for each series and
+            each state recursion.
+        """
+        return Description(self._structure.block)
+
+    def _repr_latex_(self) -> str | None:
+        try:
+            return self.describe()._repr_latex_()
+        except ModelError:  # a component may make sense only within its sum
+            return None
 
     def autocovariances(self) -> Moments:
-        """The closed-form autocovariances of the series, differenced until it is stationary."""
+        """The autocovariances of the series, differenced until it is stationary.
+
+        Returns
+        -------
+        Moments
+            ``moments[k]`` is a closed form, and ``moments.at(params, lags)`` gives numbers.
+        """
         return self._structure.derived(_moments)
 
     def spectrum(self) -> Any:
-        """The spectral density of the differenced series, in `ssdsl.omega`."""
+        """The spectral density of the differenced series.
+
+        Returns
+        -------
+        sympy.Expr or sympy.Matrix
+            In `ssdsl.omega`. It integrates over (−π, π) to the variance.
+        """
         return self.autocovariances().spectrum()
 
+    def frequency_response(self, name: str) -> sp.Expr:
+        """The gain of the two-sided filter that extracts a component from one long series.
+
+        Parameters
+        ----------
+        name : str
+            The component's name, such as "trend".
+
+        Returns
+        -------
+        sympy.Expr
+            In `ssdsl.omega` and the parameters. The gains of all the components sum to 1.
+        """
+        return frequency_response(self._structure.at_unit_spacing, name)
+
     def identification(self) -> Identification:
-        """Whether the autocovariances pin the parameters down, and which they do not."""
+        """Whether the autocovariances pin the parameters down.
+
+        Returns
+        -------
+        Identification
+            `identified`, and the names of the `unidentified` parameters.
+        """
         return identify(self._structure.at_unit_spacing)
 
-    def reduced_form(self, params: Params) -> ReducedForm:
-        """The equivalent ARIMA: the polynomials `ar` and `ma`, and the innovations' `var`."""
-        space = self._structure.space
-        values = dict(zip(space.params, space.vector(params).tolist(), strict=True))
+    def reduced_form(self, params: Params | None = None) -> ReducedForm:
+        """The invertible ARIMA process that has the model's autocovariances.
+
+        Parameters
+        ----------
+        params : mapping, optional
+            The value of each free parameter, by name. Without it the answer is in closed form.
+
+        Returns
+        -------
+        ReducedForm
+            The coefficients `ar` (unit roots included) and `ma`, lowest power first, and the
+            innovations' `var`.
+
+        Raises
+        ------
+        ModelError
+            If a closed form is asked for and there is none.
+        """
+        values = None if params is None else self._structure.space.by_symbol(params)
         return reduced_form(self._structure.at_unit_spacing, values)
 
     def to_sem(self, n: int) -> Any:
@@ -227,11 +315,42 @@ class Model(Estimable):
         return [table.renamed(columns) for table, columns in zip(tables, names, strict=True)]
 
     def _read(self, data: Any, target_required: bool = True) -> tuple["Model", Any]:
-        if isinstance(data, reading.Observations):  # a workflow has read them for this model
-            return self, data
-        model = self._bound_to(data)
-        needs = model._structure.needs
-        return model, reading.read(data, needs, model._sources, target_required=target_required)
+        model, rows = self, data
+        if not isinstance(data, reading.Observations):  # which a workflow has read for this model
+            model = self._bound_to(data)
+            needs = model._structure.needs
+            rows = reading.read(data, needs, model._sources, target_required=target_required)
+            if target_required and (rebased := model._with_observed_references(rows)):
+                with held_warnings():  # they have been given
+                    model, rows = (
+                        rebased,
+                        reading.read(data, rebased._structure.needs, model._sources),
+                    )
+        if not target_required:
+            return model, rows
+        for term in model._plain_terms or model._sum.terms:
+            term._question(rows)
+        return (model._without_collinear(rows) if model._structure.droppable else model), rows
+
+    def _with_observed_references(self, rows: reading.Observations) -> "Model | None":
+        """The model with other reference levels, if it needs any and keeps its parameters."""
+        if not rows.needs.levels or not (orders := regressors.observed_references(rows)):
+            return None
+        model = attrs.evolve(self._sum, levels=tuple((dict(self._sum.levels) | orders).items()))
+        with contextlib.suppress(ModelError):  # an argument names the dummy that would go
+            if model.parameters == self.parameters:
+                return model
+        return None
+
+    def _without_collinear(self, rows: reading.Observations) -> "Model":
+        whole = attrs.evolve(self._sum, dropped=()) if self._structure.dropped else self
+        if not (names := regressors.redundant_coefficients(whole._structure, rows)):
+            return whole
+        warn(
+            f"The regression leaves out {listing(names)}: zero, or collinear with other terms, "
+            "wherever the target is observed."
+        )
+        return attrs.evolve(whole._sum, dropped=names)
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -244,6 +363,7 @@ class Sum(Model):
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
     targets: tuple[str, ...] = ()
     power: float | None = None  # of the Box–Cox transform
+    dropped: tuple[str, ...] = ()  # the coefficients of collinear regressors
 
     @property
     def _sum(self) -> "Sum":
@@ -256,7 +376,7 @@ class Sum(Model):
 
     def _key(self) -> Hashable:
         terms = tuple([term._key() for term in self.terms])
-        return terms, self.restrictions, self.levels, self.targets, self.power
+        return terms, self.restrictions, self.levels, self.targets, self.power, self.dropped
 
     def _joined(self, right: "Sum") -> "Sum":
         if len(powers := {self.power, right.power} - {None}) > 1:
