@@ -8,6 +8,7 @@ from operator import attrgetter
 import numpy as np
 import sympy as sp
 
+from ssdsl import linalg
 from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sparse import Sparse, strong_groups
@@ -15,6 +16,7 @@ from ssdsl.symbolic.symbols import Param, symbols_in
 
 _ROUNDING = 1e-10
 _MARGIN = 1e-4  # a search would otherwise find the rounding errors of repeated unit roots
+_FIRST_STEP = 1e-3
 _ROUNDS, _DRAWS = 40, 40
 _WORK = 4e8  # the cubes of the sizes of all the matrices that a search may try
 
@@ -34,10 +36,7 @@ def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constrain
     if _is_nilpotent_at_zero(transition, size, zeros):
         return True
     radii = _radii_function(transition, size, symbols)
-    rng = np.random.default_rng(0)
-    steps = rng.uniform(0.5, 1, len(symbols)) * min(1e-3, 0.5 / size)
-    best = np.clip(0.0, lower, upper)
-    best = np.clip(best + np.where(best < upper, steps, -steps), lower, upper)
+    rng, best = np.random.default_rng(0), near_zero(lower, upper, min(_FIRST_STEP, 0.5 / size))
     given = np.array([getattr(symbol, "start", None) for symbol in symbols], float)
     for point in (best, np.where(np.isnan(given), best, given)):
         if radii(point[None])[0] < 1 - _ROUNDING:
@@ -52,6 +51,13 @@ def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constrain
         if least < 1 - _MARGIN:
             return True
     return False
+
+
+def near_zero(lower: np.ndarray, upper: np.ndarray, step: float) -> np.ndarray:
+    """Unequal values within the bounds, up to `step` from those nearest to zero."""
+    steps = np.random.default_rng(1).uniform(0.5, 1, len(lower)) * step
+    nearest = np.clip(0.0, lower, upper)
+    return np.clip(nearest + np.where(nearest < upper, steps, -steps), lower, upper)
 
 
 def _bounds(symbols: Sequence[sp.Symbol], constraints: Sequence[Constraint]) -> np.ndarray:
@@ -120,4 +126,4 @@ def _radius(matrix: np.ndarray) -> float:
     volume = abs(np.linalg.det(matrix))
     if abs(volume - 1) <= _ROUNDING and len(matrix) > 8:
         return 1.0
-    return max(float(np.abs(np.linalg.eigvals(matrix)).max()), float(volume >= 1 - _ROUNDING))
+    return max(linalg.spectral_radius(matrix), float(volume >= 1 - _ROUNDING))
