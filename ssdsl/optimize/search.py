@@ -177,10 +177,13 @@ def _onto_bounds(objective: Objective, starts: Starts, optimum: Optimum, at: lis
 def _unbounded_in(
     objective: Objective, starts: Starts, optimum: Optimum, settings: Settings
 ) -> list[str]:
-    """The variances whose vanishing the likelihood only goes on rising with."""
+    """The variances whose vanishing, or growth, the likelihood only goes on rising with."""
     if not objective.may_be_unbounded:
         return []
     space, shares = starts.space, optimum.theta / starts.scale
+    huge = [i for i in sorted(space.variances) if shares[i] * VANISHING > 1]
+    if huge and _rises_with(objective, optimum, huge):
+        return [space.names[i] for i in huge]
     at = [i for i in sorted(space.variances) if space.lower[i] == 0 < shares[i] < VANISHING]
     if not at:
         return []
@@ -195,6 +198,18 @@ def _unbounded_in(
     is_doubtful = stalled or shares[at].min() < VANISHED
     diverges = change > DIVERGING or (is_doubtful and change < -DIVERGING)
     return [space.names[i] for i in at] if diverges else []
+
+
+def _rises_with(objective: Objective, optimum: Optimum, at: list[int]) -> bool:
+    """Whether these variances, made tenfold, give a higher value or overflow it."""
+    grown = optimum.theta.copy()
+    grown[at] *= 10
+    if (grown > objective.space.upper).any():
+        return False
+    try:
+        return objective.value(grown) > _height(optimum)
+    except Infeasible:
+        return True
 
 
 def all_maxima(objective: Objective, optimum: Optimum) -> list[tuple[float, np.ndarray]]:

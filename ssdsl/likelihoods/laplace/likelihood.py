@@ -11,7 +11,7 @@ from ssdsl.backends import StatePosterior, backend_named, information_is_cheap
 from ssdsl.backends.disturbances import FilteredDisturbances, SolvedDisturbances
 from ssdsl.backends.system import NumericSystem, whitened
 from ssdsl.data import Observations
-from ssdsl.errors import DataError, Infeasible, ModelError, require_choice, require_count
+from ssdsl.errors import DataError, Infeasible, ModelError, listing, require_choice, require_count
 from ssdsl.likelihoods.gaussian import checks
 from ssdsl.likelihoods.gaussian.compiled import CompiledGaussian
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
@@ -42,6 +42,7 @@ class Laplace(Likelihood):
     """The diffuse or marginal likelihood, with the signals integrated out about their mode."""
 
     advice = "Fix or tie some with `restrict`."
+    may_be_unbounded = True
     draws: int | None = None  # of importance sampling
 
     def __init__(self, structure: Structure, data: Observations, backend: str, kind: str) -> None:
@@ -63,6 +64,13 @@ class Laplace(Likelihood):
     def needs_confirming(self) -> bool:  # type: ignore[override]
         """Searches run on the filter."""
         return not self._is_on_filter
+
+    def why_unbounded(self, names: list[str]) -> str:
+        return (
+            f"The likelihood grows without bound as {listing(names)} goes to infinity or to 0. The "
+            "states can fit the data perfectly, as a level does that separates a run of failures "
+            "from a run of successes, so the signal has no finite mode. Fix that variance."
+        )
 
     def on(self, data: Observations) -> "Laplace":
         """The same likelihood of other data."""

@@ -28,9 +28,9 @@ FOUND, NOT_FOUND, AT_INFINITY = range(3)
 LOG, SLOPE, CURVATURE, GROWTH = range(4)  # the parts of an expansion
 
 _EXACT = 1e-9  # a step this small, in errors and in the log of each weight, changes nothing
-_NEAR = 1e-6  # squared errors within which Newton's step needs no line search,
-_NEAR_DRIFT = 1e-2  # if it changes no weight by more than this share
-_STALLED = 0.95  # of the step before: near the mode, only rounding leaves a step so long
+_NEAR = 1e-2  # a step within one error that changes no weight by this share needs no line search
+_VERY_NEAR = 1e-6  # squared errors, within which only rounding leaves a step
+_STALLED = 0.95  # as long as this share of the one before
 _FAINT = 1e-10  # squared errors: a step that the data cannot feel,
 _ADRIFT = 0.1  # and that yet changes a weight by this share, is on the way to infinity,
 _FAINT_STEPS = 3  # if there are so many in a row
@@ -182,9 +182,9 @@ def _search(task: Mode) -> None:
         invoke(task.solve)
         _find_step(task)
         size, drift = task.size, task.drift
-        is_near = size < _NEAR and drift < _NEAR_DRIFT
+        is_near = size < 1 and drift < _NEAR
         is_exact = size < _EXACT**2 * task.y.size and drift < _EXACT
-        if is_exact or (is_near and size >= _STALLED * before):
+        if is_exact or (is_near and _STALLED * before <= size < _VERY_NEAR):
             task.status = FOUND
             return
         before, faint = size, faint + 1 if size < _FAINT and drift > _ADRIFT else 0
