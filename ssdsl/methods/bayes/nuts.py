@@ -1,0 +1,139 @@
+"""All contact with nutpie and ArviZ: one chain of the No-U-Turn sampler, and its diagnostics."""
+
+import ctypes
+import functools
+import importlib
+import warnings
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from ssdsl.errors import EstimationError, SSDSLError
+from ssdsl.methods.bayes import density as kernels
+from ssdsl.methods.bayes.density import FINE, OUTSIDE, STOP, Density, Task
+
+WARM_UP = 500  # draws in which a chain tunes its steps, and which are left out
+_FEWEST = 4  # draws in a chain, for which ArviZ has diagnostics
+
+_Doubles = ctypes.POINTER(ctypes.c_double)
+_LogDensity = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[_Doubles] * 3, ctypes.c_void_p)
+_Record = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_size_t] * 2, *[_Doubles] * 2, ctypes.c_void_p)
+
+
+class NoSampler(SSDSLError, ImportError):
+    """Draws were asked for without the `bayes` extra."""
+
+
+class Chain(NamedTuple):
+    draws: np.ndarray
+    diverging: np.ndarray
+
+
+@functools.cache
+def extra(name: str) -> Any:
+    """nutpie or ArviZ."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version
+            return importlib.import_module(name)
+    except ImportError as error:
+        raise NoSampler("This needs nutpie and ArviZ: pip install 'ssdsl[bayes]'.") from error
+
+
+def run_chain(density: Density, start: np.ndarray, draws: int, seed: int, accept: float) -> Chain:
+    """`accept` is the mean acceptance probability that the step size is tuned to."""
+    nutpie, callbacks = extra("nutpie"), _Callbacks(density, len(start))
+    try:
+        trace = nutpie.sample(
+            _model(callbacks, density.task, start),
+            draws=draws,
+            tune=WARM_UP,
+            chains=1,
+            cores=1,
+            seed=seed,
+            target_accept=accept,
+            progress_bar=False,
+            return_raw_trace=True,
+            **OPTIONS,
+        )
+    except RuntimeError as error:
+        raise callbacks.error or EstimationError(f"The sampler failed: {error}") from None
+    (values,), (statistics,) = trace.get_arrow_trace()
+    theta = np.array(values.column("theta").to_pylist()).reshape(-1, len(start))[WARM_UP:]
+    if len(theta) != draws:
+        raise callbacks.error or EstimationError("The sampler stopped before its last draw.")
+    # nutpie also calls it a divergence where a path ends at an edge of the space, which is harmless.
+    causes = statistics.column("divergence_message").to_pylist()[WARM_UP:]
+    at_edge = [f"error code: {OUTSIDE}" in (cause or "") for cause in causes]
+    LAST[:] = [statistics]
+    return Chain(theta, statistics.column("diverging").to_numpy()[WARM_UP:] & ~np.array(at_edge))
+
+OPTIONS = {}
+LAST = []
+
+class _Callbacks:
+    """The two C functions of a chain: kernels where the density is compiled, or else Python."""
+
+    def __init__(self, density: Density, size: int) -> None:
+        self._density, self._size = density, size
+        self.error: BaseException | None = None
+        self._kept = _LogDensity(self._log_density), _Record(self._record)
+        self.addresses = [ctypes.cast(x, ctypes.c_void_p).value for x in self._kept]
+        if density.is_compiled and hasattr(kernels.record, "get_compile_result"):
+            self.addresses = [_address(kernels.log_density, 1, 3), _address(kernels.record, 2, 2)]
+
+    def _log_density(self, size: int, z: Any, gradient: Any, value: Any, _: Any) -> int:
+        try:
+            status, value[0], found = self._density.evaluate(np.array(z[:size]))
+        except BaseException as error:  # it cannot pass through the sampler
+            self.error = error
+            return STOP
+        ctypes.memmove(gradient, found.ctypes.data, found.nbytes)
+        return status
+
+    def _record(self, size: int, n_params: int, z: Any, theta: Any, _: Any) -> int:
+        found = np.empty(size)
+        kernels.record(size, size, np.array(z[:size]), found, self._density.task)
+        ctypes.memmove(theta, found.ctypes.data, found.nbytes)
+        return FINE
+
+
+@functools.cache
+def _address(kernel: Any, n_sizes: int, n_pointers: int) -> int:
+    arguments = [types.uintp] * n_sizes + [types.CPointer(types.float64)] * n_pointers
+    compiled = kernel.get_compile_result(types.int64(*arguments, Task._numba_type_))
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
+
+
+def _model(callbacks: _Callbacks, task: Task, start: np.ndarray) -> Any:
+    """nutpie takes C functions through the class that it has for PyMC, which needs no PyMC."""
+    size, (log_density, record) = len(start), callbacks.addresses
+    return extra("nutpie.compile_pymc").CompiledPyMCModel(
+        compiled_logp_func=SimpleNamespace(address=log_density),
+        compiled_expand_func=SimpleNamespace(address=record),
+        user_data=np.frombuffer(ctypes.c_char.from_address(task.address), np.uint8),
+        initial_point_func=lambda seed: start.copy(),
+        shape_info=(["theta"], [slice(size)], [(size,)]),
+        n_expanded=size,
+        _n_dim=size,
+        _shapes={"theta": (size,)},
+        shared_data={},
+        **dict.fromkeys(("dims", "_coords", "logp_func", "expand_func")),
+    )
+
+
+def diagnostics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rank-normalised split R̂ and bulk effective sample size (Vehtari and others, 2021), for draws
+    (chains, draws, parameters). They are NaN for too few draws."""
+    arviz, half = extra("arviz"), draws.shape[1] // 2
+    if len(draws) == 1:  # ArviZ wants two chains
+        draws = np.stack([draws[0, :half], draws[0, half : 2 * half]])
+    if draws.shape[1] < _FEWEST:
+        return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
+    # ArviZ takes a range under 1e-15 for a constant, whatever the units.
+    columns = np.moveaxis(draws / np.abs(draws).max(axis=(0, 1)), 2, 0)
+    with np.errstate(all="ignore"):
+        rhat, ess = np.array([(arviz.rhat(x), arviz.ess(x)) for x in columns], float).T
+    return rhat, ess

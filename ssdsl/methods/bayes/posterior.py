@@ -1,0 +1,90 @@
+"""`Posterior`: a likelihood times priors, as an objective in the parameters as they are named."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ssdsl.errors import Infeasible, listing
+from ssdsl.methods.bayes.priors import JointPrior, Prior
+from ssdsl.optimize.objective import Evaluation, Given, Objective, Optimum
+from ssdsl.optimize.starts import Starts, inside
+
+
+class Sample(NamedTuple):
+    """The draws of a posterior, and how far they can be trusted."""
+
+    draws: np.ndarray  # (chains, draws, parameters)
+    diverging: np.ndarray  # (chains, draws)
+    rhat: np.ndarray
+    ess: np.ndarray
+
+    @property
+    def pooled(self) -> np.ndarray:
+        return self.draws.reshape(-1, self.draws.shape[2])
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class PosteriorOptimum(Optimum):
+    """A posterior's mode, or the mean of its `sample`."""
+
+    priors: Mapping[str, Prior]
+    sample: Sample | None = None
+
+
+class Posterior(Objective):
+    """Its value is the log density up to a constant."""
+
+    may_be_unbounded = True  # a prior may be, at a variance of zero
+
+    def __init__(self, likelihood: Objective, prior: JointPrior, exact: Objective | None = None):
+        """`exact` is the likelihood that this one approximates, if it does."""
+        self.likelihood, self.prior, self._exact = likelihood, prior, exact or likelihood
+        self.space, self.nobs, self.cost = prior.space, likelihood.nobs, self._exact.cost
+        self.needs_confirming = likelihood.needs_confirming
+
+    def _log_prior(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        if ((theta >= self.space.lower) & (theta <= self.space.upper)).all():
+            value, gradient = self.prior.evaluate(theta)
+            if np.isfinite(value):
+                return value, gradient
+        raise Infeasible("The priors have no density at these parameters.")
+
+    def value(self, theta: np.ndarray) -> float:
+        return self._log_prior(theta)[0] + self.likelihood.value(theta)
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        (value, gradient), own = self._log_prior(theta), self.likelihood.evaluate(theta)
+        return Evaluation(value + own.value, gradient + own.gradient)
+
+    def starts(self, given: Given) -> Starts:
+        """The likelihood's own, and the same with the priors' medians."""
+        self.space.partial({self.space.names[at]: x for at, x in given.items()}, "start")
+        own, space = self._exact.starts(given), self.space
+        first, medians = inside(own.theta, space), own.theta.copy()
+        for at, prior in self.prior.priors.items():
+            medians[at] = prior.frozen.median()
+        medians = np.where((medians > space.lower) & (medians < space.upper), medians, first)
+        others = (medians, *(inside(theta, space) for theta in own.alternatives))
+        open_bounds = sorted({*own.open_bounds, *self.prior.priors})
+        ridges = own.ridges if space is own.space else ()
+        return Starts(space, first, own.scale, own.power, ridges, others, open_bounds)
+
+    def approximations(self) -> Iterator[Objective]:
+        return (Posterior(x, self.prior, self._exact) for x in self.likelihood.approximations())
+
+    def error(self, theta: np.ndarray) -> float:
+        return self.likelihood.error(theta)
+
+    def frequencies(self) -> np.ndarray:
+        return self.likelihood.frequencies()
+
+    def is_interior(self, theta: np.ndarray) -> bool:
+        return self._exact.is_interior(theta)
+
+    def why_unbounded(self, names: list[str]) -> str:
+        return (
+            f"The posterior density grows without bound as {listing(names)} vanishes, so it has no "
+            "mode. Give that a prior whose density falls to zero there, such as an inverse gamma."
+        )

@@ -1,0 +1,188 @@
+"""A prior for each parameter, and their joint density on the space that they leave."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from ssdsl.errors import ModelError, hint
+from ssdsl.methods.bayes.families import LOG_DENSITIES, log
+from ssdsl.optimize.constants import DIFFERENCE
+from ssdsl.symbolic.constraints import Covariance, Stable
+from ssdsl.symbolic.space import Space
+from ssdsl.symbolic.tape import Tape
+
+CORRELATION = "uniform correlation"  # a covariance's default prior, given its two variances
+_EXAMPLE = "such as scipy.stats.gamma(2, scale=100)"
+
+
+@attrs.frozen
+class Prior:
+    """A family by its name in scipy, and its arguments. That is all that a saved file keeps."""
+
+    family: str
+    arguments: Mapping[str, float] = attrs.field(factory=dict, hash=False)
+    is_default: bool = False
+    frozen: Any = attrs.field(default=None, eq=False, repr=False)  # the user's own object
+
+    def __str__(self) -> str:
+        shown = (
+            f"{name}={value:.4g}"
+            for name, value in self.arguments.items()
+            if (name, value) not in (("loc", 0), ("scale", 1))
+        )
+        return self.family if self.family == CORRELATION else f"{self.family}({', '.join(shown)})"
+
+    @property
+    def is_compiled(self) -> bool:
+        from scipy import stats
+
+        if self.frozen is None:
+            return True
+        is_scipys = type(self.frozen.dist) is type(getattr(stats, self.family, None))
+        return is_scipys and self.family in LOG_DENSITIES and all(map(math.isfinite, self._sizes))
+
+    @property
+    def _sizes(self) -> list[float]:
+        """The arguments, but for the ends of a truncation. Student's t may have infinite `df`."""
+        return [] if self.family == "truncnorm" else list(self.arguments.values())
+
+
+def read_priors(priors: Any) -> dict[str, Prior] | None:
+    """The priors that a user gave, by name."""
+    if priors is None:
+        return None
+    if not hasattr(priors, "items"):
+        raise ModelError(
+            f"`priors` must map parameter names to distributions, {_EXAMPLE}, not {priors!r}."
+        )
+    return {str(name): _read(str(name), given) for name, given in priors.items()}
+
+
+def _read(name: str, given: Any) -> Prior:
+    from scipy import stats
+
+    if isinstance(given, Prior):
+        return given
+    family = getattr(given, "dist", None)
+    if not isinstance(family, stats.rv_continuous):
+        what = f"the discrete {family.name}" if isinstance(family, stats.rv_discrete) else given
+        if isinstance(given, stats.rv_continuous):
+            what = f"{given.name} itself: call it with its arguments"
+        raise ModelError(
+            f"The prior of {name!r} must be a continuous frozen distribution, {_EXAMPLE}, "
+            f"not {what}."
+        )
+    keys = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    values = {"loc": 0, "scale": 1} | dict(zip(keys, given.args, strict=False)) | given.kwds
+    if any(np.ndim(x) or np.asarray(x).dtype.kind not in "iuf" for x in values.values()):
+        raise ModelError(f"The prior of {name!r} must have one number for each argument.")
+    prior = Prior(str(family.name), {key: float(values[key]) for key in keys}, frozen=given)
+    with np.errstate(all="ignore"):
+        is_valid = np.less(*given.support()) and np.isfinite([values["loc"], values["scale"]]).all()
+    if not is_valid:
+        raise ModelError(f"The prior of {name!r}, {prior}, has arguments that are not valid.")
+    return prior
+
+
+def placed(priors: Mapping[str, Prior], space: Space) -> dict[int, Prior]:
+    """The priors by position."""
+    for name in (name for name in priors if name not in space.names):
+        raise ModelError(
+            f"{name!r} has a prior, but is not a free parameter. {hint(name, space.names)}"
+        )
+    return {at: priors[name] for at, name in enumerate(space.names) if name in priors}
+
+
+def reach(space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, with those that stable roots imply: the k-th of p lags lies within ±C(p, k)."""
+    lower, upper = space.lower.copy(), space.upper.copy()
+    for at, most in lag_coefficients(space):
+        lower[at], upper[at] = max(lower[at], -most), min(upper[at], most)
+    return lower, upper
+
+
+def lag_coefficients(space: Space) -> Iterator[tuple[int, float]]:
+    for polynomial in (x for x in space.constraints if type(x) is Stable):
+        for lag, value in enumerate(polynomial.values, 1):
+            for at in space.positions([value]) or ():
+                yield at, float(math.comb(len(polynomial.values), lag))
+
+
+def covariances(space: Space) -> dict[int, tuple[sp.Expr, sp.Expr]]:
+    """The parameters that are covariances, each with its two variances."""
+    found = {}
+    for matrix in (x for x in space.constraints if isinstance(x, Covariance)):
+        value = dict(zip(matrix.cells, matrix.values, strict=True))
+        for (i, j), x in value.items():
+            at, ends = space.positions([x]), (value[i, i], value[j, j])
+            others = set(space.params) - {x}
+            if at and i != j and all(end.free_symbols <= others for end in ends):
+                found[at[0]] = ends
+    return found
+
+
+def supported(space: Space, priors: Mapping[int, Prior]) -> Space:
+    """The space, within the supports of the user's priors. It is the same one if they cover it."""
+    lower, upper, (least, most) = space.lower.copy(), space.upper.copy(), reach(space)
+    for at, prior in ((at, x) for at, x in priors.items() if x.frozen is not None):
+        own, ends = prior.frozen, [least[at], most[at]]
+        if not (np.diff(own.cdf(ends))[0] > 0 or np.diff(own.sf(ends))[0] < 0):
+            raise ModelError(
+                f"The prior of {space.names[at]!r}, {prior}, has no mass between the parameter's "
+                f"bounds, {least[at]:g} and {most[at]:g}."
+            )
+        low, high = own.support()
+        if low > least[at] or high < most[at]:
+            lower[at], upper[at] = max(low, least[at]), min(high, most[at])
+    if (lower == space.lower).all() and (upper == space.upper).all():
+        return space
+    return attrs.evolve(space, lower=lower, upper=upper)
+
+
+class JointPrior:
+    """The sum of the log densities, up to a constant. Those that the tape cannot hold are the
+    `others`, which scipy evaluates."""
+
+    def __init__(self, space: Space, priors: Mapping[int, Prior]) -> None:
+        self.priors, self.space = priors, supported(space, priors)
+        self.others = {at: x.frozen for at, x in priors.items() if not x.is_compiled}
+        self._spreads = {at: np.diff(x.ppf([0.25, 0.75]))[0] for at, x in self.others.items()}
+
+    @cached_property
+    def tape(self) -> Tape:
+        tape, terms, variances = Tape(len(self.space.params)), [], covariances(self.space)
+        symbols = dict(zip(self.space.params, tape.arguments, strict=True))
+        for at, prior in self.priors.items():
+            if prior.family == CORRELATION:  # the density of c is 1 / 2√(v₁v₂)
+                moving = [x for x in variances[at] if x.free_symbols]
+                terms += [-0.5 * log(x) for x in tape.trace(moving, symbols)]
+            elif at not in self.others:
+                shapes = dict(prior.arguments)
+                u = (tape.arguments[at] - shapes.pop("loc", 0.0)) / shapes.pop("scale")
+                terms.append(LOG_DENSITIES[prior.family](u, **shapes))
+        return tape.close([sum(terms)])
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density and its gradient."""
+        value, gradient = self.evaluate_others(theta)
+        with np.errstate(all="ignore"):
+            value += self.tape.values(list(theta))[0]
+            return value, gradient + self.tape.pull_back(list(theta), [1.0])
+
+    def evaluate_others(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Their part of it, with derivatives by differences that stay inside the bounds."""
+        value, gradient = 0.0, np.zeros(len(theta))
+        for at, prior in self.others.items():
+            x, lower, upper = theta[at], self.space.lower[at], self.space.upper[at]
+            room = min(x - lower, upper - x) or np.inf
+            step = DIFFERENCE * min(self._spreads[at], room) + np.spacing(abs(x))
+            points = [max(x - step, lower), x, min(x + step, upper)]
+            with np.errstate(all="ignore"):
+                behind, here, ahead = prior.logpdf(points)
+                value, gradient[at] = value + here, (ahead - behind) / (points[2] - points[0])
+        return value, gradient
