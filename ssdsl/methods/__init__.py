@@ -1,16 +1,17 @@
-"""Methods of estimation: maximum likelihood, EM and asymptotic least squares."""
+"""Methods of estimation: maximum likelihood, EM, asymptotic least squares and Bayes."""
 
 from typing import Any
 
 from ssdsl.errors import require_choice
 from ssdsl.methods.als import ALS
+from ssdsl.methods.bayes.method import Bayes
 from ssdsl.methods.em import EM
 from ssdsl.methods.method import Method
 from ssdsl.methods.ml import ML
 
-__all__ = ["ALS", "EM", "ML", "Method", "method_named"]
+__all__ = ["ALS", "EM", "ML", "Bayes", "Method", "method_named"]
 
-_DEFAULTS = {"ml": ML(), "em": EM(), "als": ALS()}
+_DEFAULTS = {"ml": ML(), "em": EM(), "als": ALS(), "bayes": Bayes()}
 
 
 def method_named(method: Any) -> Method:

@@ -18,6 +18,9 @@ class Method:
     __slots__ = ()
     label: ClassVar[str]
 
+    def _require_suitable(self, likelihood: Likelihood) -> None:
+        """Refuses options that do not suit the model, even if it has nothing to estimate."""
+
     def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
         """`start` holds the values that the user gave, by position."""
         raise NotImplementedError
@@ -27,7 +30,7 @@ class Method:
         if not isinstance(likelihood, Gaussian):
             raise ModelError(
                 f"{self.label} needs a sum of Gaussian components. This model is fitted by "
-                "method='ml' only, or by ML(...) with options."
+                "method='ml' only, or by ML(...) with options, or sampled by method='bayes'."
             )
         return likelihood
 

@@ -1,11 +1,14 @@
-"""Maximum likelihood."""
+"""Maximum likelihood, and with priors the posterior mode."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import attrs
 
 from ssdsl.errors import ModelError
 from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.methods.bayes.posterior import posterior_mode
+from ssdsl.methods.bayes.priors import Prior, placed, read_priors
 from ssdsl.methods.method import Method, a_count, a_flag, a_tolerance
 from ssdsl.optimize.constants import MOST_STARTS
 from ssdsl.optimize.driver import Settings
@@ -37,6 +40,9 @@ class ML(Method):
     interior : bool
         Whether to take the highest maximum at which no stationary autoregression or cycle has a
         root on the unit circle. If there is none, the fit raises an `EstimationError`.
+    priors : mapping, optional
+        Frozen `scipy.stats` distributions by parameter name. The fit is then at the mode of the
+        posterior, in the parameters as they are named. Those without a prior have a flat one.
     """
 
     label: ClassVar[str] = "ML"
@@ -44,7 +50,16 @@ class ML(Method):
     max_iter: int = attrs.field(default=500, validator=a_count)
     tol: float = attrs.field(default=1e-8, validator=a_tolerance)
     interior: bool = attrs.field(default=False, validator=a_flag)
+    priors: Mapping[str, Prior] | None = attrs.field(
+        default=None, converter=read_priors, hash=False
+    )
+
+    def _require_suitable(self, likelihood: Likelihood) -> None:
+        if self.priors:
+            placed(self.priors, likelihood.space)
 
     def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
         settings = Settings(int(self.max_iter), float(self.tol), self.starts, progress)
+        if self.priors:
+            return posterior_mode(likelihood, self.priors, start, settings, self.interior)
         return maximize(likelihood, start, settings, self.interior)

@@ -33,6 +33,12 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
+    def expect(self, more: int) -> None:
+        """Says that this many steps are still to come."""
+        self._total = self._done + more
+        if self._bar is not None:
+            self._bar.total = self._total
+
     def tick(self, loglike: float | None = None, done: int = 1) -> None:
         if self._stop is not None and self._stop.is_set():
             raise CancelledError

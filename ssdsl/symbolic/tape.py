@@ -152,6 +152,14 @@ class Tape:
         self._n_values = len(self.nodes)
         return self
 
+    def close_on_partials(self) -> int:
+        """Adds the partial derivative of each link to the results, so that a Jacobian has
+        derivatives too. It gives the number of those links, which stay the first."""
+        links = self._links
+        self.close([self.nodes[at] for at in (*self.outputs, *(link[2] for link in links))])
+        del self._links
+        return len(links)
+
     @cached_property
     def _links(self) -> list[tuple[int, int, int]]:
         """The registers of a result, an argument of it, and the partial derivative, in order."""

@@ -63,7 +63,9 @@ class Chains:
         if stage is self._likelihood:
             return True
         with contextlib.suppress(Infeasible):
-            return all(abs(stage.value(x) - self._likelihood.value(x)) < SAME_HEIGHT for x in points)
+            return all(
+                abs(stage.value(x) - self._likelihood.value(x)) < SAME_HEIGHT for x in points
+            )
         return False
 
     def _run(self, stage: int, accept: float) -> list[Chain]:

@@ -33,7 +33,7 @@ from ssdsl.optimize.transform import Layout, Transform
 from ssdsl.symbolic.space import Space
 
 # What a kernel tells the sampler, which goes on after a positive number and stops at a negative.
-FINE, OVERFLOW, OUTSIDE, STOP = 0, 1, 2, -1
+FINE, NO_DENSITY, STOP = 0, 1, -1
 _OFF_BOUND = 1e-4  # of its scale: where a chain begins whose maximum lies on a bound
 _EXTREME = 30.0  # a coordinate beyond which a point with no density shows a divergence, not an edge
 
@@ -55,6 +55,7 @@ class Task(Struct):
     jacobian: Matrix
     inverse: Matrix
     by_tangents: Matrix
+    at_edge: bool  # whether the last point lay outside the space
     n_draws: int  # so far
     stopped: bool
 
@@ -129,7 +130,10 @@ class Density:
         try:
             with np.errstate(all="ignore"):
                 if self._transform.admits(theta):
-                    own, others = self._likelihood.evaluate(theta), self._prior.evaluate_others(theta)
+                    own, others = (
+                        self._likelihood.evaluate(theta),
+                        self._prior.evaluate_others(theta),
+                    )
                     evaluator.gradient[:] = own.gradient + others[1]
                     evaluator.value = own.value + others[0]
         except (Infeasible, np.linalg.LinAlgError):
@@ -217,11 +221,11 @@ def _log_jacobian(task: Task) -> float:
 def complete(task: Task, z: Array, gradient: Array, value: Array) -> int:
     """Adds the priors and the Jacobians to the likelihood that the evaluator holds."""
     evaluator, weights, n = task.evaluator, task.weights, len(task.x)
-    if not evaluator.value > -np.inf:
+    task.at_edge = not evaluator.value > -np.inf
+    if task.at_edge:
         for i in range(n):
-            if not abs(np.log(task.slopes[i])) < _EXTREME:
-                return OVERFLOW
-        return OUTSIDE
+            task.at_edge &= abs(np.log(task.slopes[i])) < _EXTREME
+        return NO_DENSITY
     machine.evaluate(task.prior, evaluator.theta)
     weights[0] = 1.0
     machine.pull_back(task.prior, weights, 0, 1, evaluator.gradient)
@@ -239,7 +243,7 @@ def complete(task: Task, z: Array, gradient: Array, value: Array) -> int:
         total += np.log(task.slopes[i])
         valid &= np.isfinite(gradient[i])
     value[0] = total
-    return FINE if valid and np.isfinite(total) else OVERFLOW
+    return FINE if valid and np.isfinite(total) else NO_DENSITY
 
 
 @kernel
@@ -253,10 +257,11 @@ def log_density(size: int, z: Array, gradient: Array, value: Array, task: Task) 
 
 
 @kernel
-def record(size: int, n_params: int, z: Array, theta: Array, task: Task) -> int:
-    """The parameters of a draw. nutpie calls it once for each."""
+def record(size: int, n_kept: int, z: Array, kept: Array, task: Task) -> int:
+    """The parameters of a draw, and whether its path ended at an edge. nutpie calls it for each."""
     propose(task, z)
     for i in range(len(task.x)):
-        theta[i] = task.evaluator.theta[i]
+        kept[i] = task.evaluator.theta[i]
+    kept[len(task.x)] = task.at_edge
     task.n_draws += 1
     return FINE

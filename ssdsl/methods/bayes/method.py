@@ -68,7 +68,9 @@ class Bayes(Method):
                 "posterior. Use likelihood='diffuse'."
             )
         if (size := int(self.draws) * int(self.chains) * len(names)) > _MOST_VALUES:
-            raise ModelError(f"The draws would hold {size:,} values; the limit is {_MOST_VALUES:,}.")
+            raise ModelError(
+                f"The draws would hold {size:,} values; the limit is {_MOST_VALUES:,}."
+            )
 
     def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
         space, shape = likelihood.space, (int(self.chains), int(self.draws))

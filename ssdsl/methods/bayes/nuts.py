@@ -12,7 +12,7 @@ from numba import types
 
 from ssdsl.errors import EstimationError, SSDSLError
 from ssdsl.methods.bayes import density as kernels
-from ssdsl.methods.bayes.density import FINE, OUTSIDE, STOP, Density, Task
+from ssdsl.methods.bayes.density import FINE, STOP, Density, Task
 
 WARM_UP = 500  # draws in which a chain tunes its steps, and which are left out
 _FEWEST = 4  # draws in a chain, for which ArviZ has diagnostics
@@ -33,7 +33,7 @@ class Chain(NamedTuple):
 
 @functools.cache
 def extra(name: str) -> Any:
-    """nutpie or ArviZ."""
+    """A module that the `bayes` extra brings."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version
@@ -44,7 +44,7 @@ def extra(name: str) -> Any:
 
 def run_chain(density: Density, start: np.ndarray, draws: int, seed: int, accept: float) -> Chain:
     """`accept` is the mean acceptance probability that the step size is tuned to."""
-    nutpie, callbacks = extra("nutpie"), _Callbacks(density, len(start))
+    nutpie, callbacks = extra("nutpie"), _Callbacks(density)
     try:
         trace = nutpie.sample(
             _model(callbacks, density.task, start),
@@ -61,23 +61,30 @@ def run_chain(density: Density, start: np.ndarray, draws: int, seed: int, accept
     except RuntimeError as error:
         raise callbacks.error or EstimationError(f"The sampler failed: {error}") from None
     (values,), (statistics,) = trace.get_arrow_trace()
-    theta = np.array(values.column("theta").to_pylist()).reshape(-1, len(start))[WARM_UP:]
-    if len(theta) != draws:
+    kept = (
+        extra("pyarrow")
+        .array(values.column("kept"))
+        .flatten()
+        .to_numpy()
+        .reshape(-1, len(start) + 1)[WARM_UP:]
+    )
+    if len(kept) != draws:
         raise callbacks.error or EstimationError("The sampler stopped before its last draw.")
     # nutpie also calls it a divergence where a path ends at an edge of the space, which is harmless.
-    causes = statistics.column("divergence_message").to_pylist()[WARM_UP:]
-    at_edge = [f"error code: {OUTSIDE}" in (cause or "") for cause in causes]
+    diverging = statistics.column("diverging").to_numpy()[WARM_UP:] & (kept[:, -1] == 0)
     LAST[:] = [statistics]
-    return Chain(theta, statistics.column("diverging").to_numpy()[WARM_UP:] & ~np.array(at_edge))
+    return Chain(kept[:, :-1], diverging)
+
 
 OPTIONS = {}
 LAST = []
 
+
 class _Callbacks:
     """The two C functions of a chain: kernels where the density is compiled, or else Python."""
 
-    def __init__(self, density: Density, size: int) -> None:
-        self._density, self._size = density, size
+    def __init__(self, density: Density) -> None:
+        self._density = density
         self.error: BaseException | None = None
         self._kept = _LogDensity(self._log_density), _Record(self._record)
         self.addresses = [ctypes.cast(x, ctypes.c_void_p).value for x in self._kept]
@@ -93,10 +100,10 @@ class _Callbacks:
         ctypes.memmove(gradient, found.ctypes.data, found.nbytes)
         return status
 
-    def _record(self, size: int, n_params: int, z: Any, theta: Any, _: Any) -> int:
-        found = np.empty(size)
-        kernels.record(size, size, np.array(z[:size]), found, self._density.task)
-        ctypes.memmove(theta, found.ctypes.data, found.nbytes)
+    def _record(self, size: int, n_kept: int, z: Any, kept: Any, _: Any) -> int:
+        found = np.empty(n_kept)
+        kernels.record(size, n_kept, np.array(z[:size]), found, self._density.task)
+        ctypes.memmove(kept, found.ctypes.data, found.nbytes)
         return FINE
 
 
@@ -115,10 +122,10 @@ def _model(callbacks: _Callbacks, task: Task, start: np.ndarray) -> Any:
         compiled_expand_func=SimpleNamespace(address=record),
         user_data=np.frombuffer(ctypes.c_char.from_address(task.address), np.uint8),
         initial_point_func=lambda seed: start.copy(),
-        shape_info=(["theta"], [slice(size)], [(size,)]),
-        n_expanded=size,
+        shape_info=(["kept"], [slice(size + 1)], [(size + 1,)]),
+        n_expanded=size + 1,
         _n_dim=size,
-        _shapes={"theta": (size,)},
+        _shapes={"kept": (size + 1,)},
         shared_data={},
         **dict.fromkeys(("dims", "_coords", "logp_func", "expand_func")),
     )

@@ -7,8 +7,11 @@ import attrs
 import numpy as np
 
 from ssdsl.errors import Infeasible, listing
-from ssdsl.methods.bayes.priors import JointPrior, Prior
+from ssdsl.methods.bayes.priors import JointPrior, Prior, placed
+from ssdsl.optimize import hessian
+from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.objective import Evaluation, Given, Objective, Optimum
+from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, inside
 
 
@@ -88,3 +91,20 @@ class Posterior(Objective):
             f"The posterior density grows without bound as {listing(names)} vanishes, so it has no "
             "mode. Give that a prior whose density falls to zero there, such as an inverse gamma."
         )
+
+
+def posterior_mode(
+    likelihood: Objective,
+    priors: Mapping[str, Prior],
+    start: Given,
+    settings: Settings,
+    interior: bool,
+) -> PosteriorOptimum:
+    """With the covariance that the posterior's curvature gives. It has no history, since it is no
+    maximum of the likelihood."""
+    posterior = Posterior(
+        likelihood, JointPrior(likelihood.space, placed(priors, likelihood.space))
+    )
+    found = maximize(posterior, start, settings, interior)
+    cov = hessian.covariance(posterior, found.theta, "hessian").matrix
+    return PosteriorOptimum(found.theta, found.converged, np.zeros(0), cov=cov, priors=priors)
