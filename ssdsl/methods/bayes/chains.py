@@ -57,6 +57,7 @@ class Chains:
             pooled = draws.reshape(-1, draws.shape[2])
             if self._agrees(stage, pooled[:: math.ceil(len(pooled) / _CHECKED)]):
                 break
+        draws = np.clip(draws, self._prior.space.lower, self._prior.space.upper)  # of rounding
         return Sample(draws, diverging, *diagnostics(draws))
 
     def _agrees(self, stage: Objective, points: Sequence[np.ndarray] | np.ndarray) -> bool:

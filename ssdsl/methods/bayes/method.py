@@ -89,6 +89,7 @@ class Bayes(Method):
             history=np.zeros(0),
             cov=np.atleast_2d(np.cov(sample.pooled.T, ddof=len(sample.pooled) > 1)),
             notes=notes,
+            identified=True,  # by its priors, if not by the data
             priors={name: priors[at] for at, name in enumerate(space.names)},
             sample=sample,
         )

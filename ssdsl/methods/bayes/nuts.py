@@ -56,7 +56,6 @@ def run_chain(density: Density, start: np.ndarray, draws: int, seed: int, accept
             target_accept=accept,
             progress_bar=False,
             return_raw_trace=True,
-            **OPTIONS,
         )
     except RuntimeError as error:
         raise callbacks.error or EstimationError(f"The sampler failed: {error}") from None
@@ -72,12 +71,7 @@ def run_chain(density: Density, start: np.ndarray, draws: int, seed: int, accept
         raise callbacks.error or EstimationError("The sampler stopped before its last draw.")
     # nutpie also calls it a divergence where a path ends at an edge of the space, which is harmless.
     diverging = statistics.column("diverging").to_numpy()[WARM_UP:] & (kept[:, -1] == 0)
-    LAST[:] = [statistics]
     return Chain(kept[:, :-1], diverging)
-
-
-OPTIONS = {}
-LAST = []
 
 
 class _Callbacks:

@@ -107,4 +107,11 @@ def posterior_mode(
     )
     found = maximize(posterior, start, settings, interior)
     cov = hessian.covariance(posterior, found.theta, "hessian").matrix
-    return PosteriorOptimum(found.theta, found.converged, np.zeros(0), cov=cov, priors=priors)
+    return PosteriorOptimum(
+        found.theta,
+        found.converged,
+        np.zeros(0),
+        cov=cov,
+        identified=bool(np.isfinite(cov).all()),
+        priors=priors,
+    )

@@ -1,0 +1,62 @@
+"""The draws and priors of a saved result. A prior is a name and numbers, which nothing runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ssdsl.methods.bayes.posterior import Sample
+from ssdsl.methods.bayes.priors import Prior
+from ssdsl.storage import Document
+from ssdsl.storage.checks import from_numbers, require, to_numbers
+from ssdsl.storage.plain import to_floats, to_integers, typed
+from ssdsl.symbolic.space import Space
+
+
+def from_sample(sample: Sample) -> Document:
+    return {
+        "chains": len(sample.draws),
+        "draws": sample.draws.ravel().tolist(),
+        "diverging": np.flatnonzero(sample.diverging).tolist(),
+        "rhat": from_numbers(sample.rhat),
+        "ess": from_numbers(sample.ess),
+    }
+
+
+def to_sample(saved: Any, space: Space, order: list[int]) -> Sample | None:
+    """`order` gives each parameter's place in the file."""
+    if saved is None:
+        return None
+    n_chains, values, size = typed(saved["chains"], int), to_floats(saved["draws"]), len(order)
+    require(0 < n_chains * size <= len(values) and len(values) % (n_chains * size) == 0, "draws")
+    draws = np.ascontiguousarray(values.reshape(n_chains, -1, size)[..., order])
+    require(((draws >= space.lower) & (draws <= space.upper)).all(), "draws")
+    diverging, at = np.zeros(draws.shape[:2], bool), to_integers(saved["diverging"])
+    require(((at >= 0) & (at < diverging.size)).all(), "divergences")
+    diverging.flat[at] = True
+    return Sample(draws, diverging, *(to_numbers(saved[x], size)[order] for x in ("rhat", "ess")))
+
+
+def from_priors(priors: Mapping[str, Prior]) -> list[Document]:
+    return [
+        {
+            "parameter": name,
+            "family": prior.family,
+            "arguments": list(prior.arguments),
+            "values": from_numbers(list(prior.arguments.values())),
+            "default": prior.is_default,
+        }
+        for name, prior in priors.items()
+    ]
+
+
+def to_priors(saved: Any, space: Space) -> dict[str, Prior]:
+    priors = {typed(entry["parameter"], str): _to_prior(entry) for entry in typed(saved, list)}
+    require(priors and priors.keys() <= set(space.names), "priors")
+    return priors
+
+
+def _to_prior(saved: Document) -> Prior:
+    keys = [typed(key, str) for key in typed(saved["arguments"], list)]
+    arguments = dict(zip(keys, to_numbers(saved["values"], len(keys)).tolist(), strict=True))
+    return Prior(typed(saved["family"], str), arguments, typed(saved["default"], bool))
