@@ -26,7 +26,7 @@ def complaints(sample: Sample, names: Sequence[str]) -> list[str]:
         )
     if count := np.count_nonzero(sample.diverging):
         found.append(
-            f"{count} of the {sample.diverging.size} draws ended in a divergence, so the chains may "
-            "have missed part of the posterior. Give firmer `priors`, or simplify the model."
+            f"{count} of the {sample.diverging.size} draws ended in a divergence, so the chains "
+            "may have missed part of the posterior. Give firmer `priors`, or simplify the model."
         )
     return found

@@ -69,7 +69,7 @@ def run_chain(density: Density, start: np.ndarray, draws: int, seed: int, accept
     )
     if len(kept) != draws:
         raise callbacks.error or EstimationError("The sampler stopped before its last draw.")
-    # nutpie also calls it a divergence where a path ends at an edge of the space, which is harmless.
+    # nutpie also counts a path that ends at an edge of the space, which is harmless.
     diverging = statistics.column("diverging").to_numpy()[WARM_UP:] & (kept[:, -1] == 0)
     return Chain(kept[:, :-1], diverging)
 
