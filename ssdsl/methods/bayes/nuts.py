@@ -1,9 +1,12 @@
 """All contact with nutpie and ArviZ: one chain of the No-U-Turn sampler, and its diagnostics."""
 
+import contextlib
 import ctypes
 import functools
 import importlib
+import threading
 import warnings
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -16,6 +19,7 @@ from ssdsl.methods.bayes.density import FINE, STOP, Density, Task
 
 WARM_UP = 500  # draws in which a chain tunes its steps, and which are left out
 _FEWEST = 4  # draws in a chain, for which ArviZ has diagnostics
+_ARVIZ = threading.Lock()
 
 _Doubles = ctypes.POINTER(ctypes.c_double)
 _LogDensity = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[_Doubles] * 3, ctypes.c_void_p)
@@ -135,6 +139,17 @@ def diagnostics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
     # ArviZ takes a range under 1e-15 for a constant, whatever the units.
     columns = np.moveaxis(draws / np.abs(draws).max(axis=(0, 1)), 2, 0)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), _without_numba(arviz):
         rhat, ess = np.array([(arviz.rhat(x), arviz.ess(x)) for x in columns], float).T
     return rhat, ess
+
+
+@contextlib.contextmanager
+def _without_numba(arviz: Any) -> Iterator[None]:
+    """ArviZ would spend seconds of every process on compiling a variance."""
+    with _ARVIZ:
+        before, arviz.Numba.numba_flag = arviz.Numba.numba_flag, False
+        try:
+            yield
+        finally:
+            arviz.Numba.numba_flag = before
