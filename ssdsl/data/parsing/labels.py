@@ -16,7 +16,10 @@ from ssdsl.errors import DataError, listing, warn
 _LONGEST_CODE = 2
 _FEW_LEVELS = 10
 _STARRED = re.compile(r"[-+−]?[\d.,\s]*\d\s*[*†]+")
-_MEASURED = re.compile(r"([-+−]?\d[\d.,]*)\s*([^\d.,]+)")
+# A number with signs around it, or with a unit such as µg/m3, or with a margin of error.
+_MEASURED = re.compile(
+    r"(?:[~≈$€£¥]\s*|(?=.*[^\d.,]))([-+−]?\d[\d.,]*+)\s*([^\d.,]*(?:(?<=m)[23])?)(?:(?<=±)\s*[\d.,]+)?"
+)
 _ORDINAL_ENDINGS = ("st", "nd", "rd", "th")
 
 
@@ -51,6 +54,14 @@ def as_codes(column: Column, levels: tuple[str, ...], name: str, where: Where) -
             )
         positions[code] = math.nan
     return np.append(positions, math.nan)[codes]
+
+
+def as_labels(column: Column, name: str, where: Where) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each cell's position among the labels, with -1 for a missing one. Numbers are labels too."""
+    if (levels := levels_of(column, name)) is None:
+        texts = list(map(_level_text, distinct(column)[1]))
+        levels = tuple(dict.fromkeys(x for x in texts if not MISSING_MARK.fullmatch(x)))
+    return np.nan_to_num(as_codes(column, levels, name, where), nan=-1).astype(int), levels
 
 
 def positions_among(texts: list[str], known: Iterable[str]) -> np.ndarray:

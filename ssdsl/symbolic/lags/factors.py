@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from ssdsl.symbolic.moments import unit_roots
-from ssdsl.symbolic.moments.numbers import rational, tidy
-from ssdsl.symbolic.moments.polynomial import ONE, Algebra, Polynomial, dot, of_row
-from ssdsl.symbolic.moments.unit_roots import UnitRoots
+from ssdsl.symbolic.lags import unit_roots
+from ssdsl.symbolic.lags.numbers import rational, tidy
+from ssdsl.symbolic.lags.polynomial import ONE, Algebra, Polynomial, dot, of_row
+from ssdsl.symbolic.lags.unit_roots import UnitRoots
 from ssdsl.symbolic.stability import can_be_stable
 
 Coefficients = tuple[sp.Expr, ...]  # lowest power first
@@ -63,10 +63,10 @@ def _by_stability(numeric: Polynomial) -> list[Polynomial]:
 def _factor(algebra: Algebra, polynomial: Polynomial, rounded: bool) -> Factor:
     by_lag = polynomial.by_lag()
     coefficients = coefficients_of({k: algebra.expression(x, rounded) for k, x in by_lag.items()})
-    return Factor(coefficients, _can_be_stable(coefficients[1:]), polynomial)
+    return Factor(coefficients, can_be_stable_polynomial(coefficients[1:]), polynomial)
 
 
-def _can_be_stable(tail: Sequence[sp.Expr]) -> bool:
+def can_be_stable_polynomial(tail: Sequence[sp.Expr]) -> bool:
     """Judges the coefficients after the leading 1 by the rule that chooses default starts."""
     if tail[-1].is_number and abs(tail[-1]) >= 1:  # the product of the eigenvalues
         return False
