@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 
 from ssdsl import storage
 from ssdsl.data import Needs, Observations
+from ssdsl.documents import posteriors
 from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.methods.bayes.posterior import PosteriorOptimum
 from ssdsl.optimize.constants import MOST_OPTIMA
 from ssdsl.optimize.objective import ChiSquare, Optimum
 from ssdsl.results.fit import Fit
@@ -27,11 +30,14 @@ def register(
     """`write` adds a model and its likelihood's data to a document, and `read` gives them back."""
 
     def from_result(result: Result) -> Document:
-        params = [[name, float(value)] for name, value in result.params.items()]
+        pairs = zip(result.model.parameters, result._conditioned.theta.tolist(), strict=True)
+        params = [list(pair) for pair in pairs]
         loglike = result._conditioned.loglike  # that of the data as the file holds them
         document = {"params": params, "likelihood": result.likelihood, "loglike": loglike}
         if isinstance(result, Fit):
             document["estimation"] = _from_optimum(result._optimum, result._method)
+        if result._sample is not None:
+            document["sample"] = posteriors.from_sample(result._sample)
         return write(result.model, result._conditioned.likelihood, document)
 
     def to_result(document: Document) -> Result:
@@ -40,12 +46,17 @@ def register(
         require(len(values) == len(document["params"]), "parameters")
         theta, loglike = likelihood.space.vector(values), float(finite(document["loglike"]))
         conditioned = model._conditioned(likelihood, theta, loglike)
-        if "estimation" not in document:
-            return Result(model, conditioned)
         # The order of the file's parameters need not be the model's.
         order = [list(values).index(name) for name in likelihood.space.names]
+        sample = posteriors.to_sample(document.get("sample"), likelihood.space, order)
+        if "estimation" not in document:
+            return Result(model, conditioned, sample)
         saved = typed(document["estimation"], dict)
         optimum = _to_optimum(saved, theta, loglike, order)
+        if "priors" in saved or sample is not None:
+            priors = posteriors.to_priors(saved["priors"], likelihood.space)
+            fields = attrs.asdict(optimum, recurse=False)
+            optimum = PosteriorOptimum(**fields, priors=priors, sample=sample)
         return Fit(model, conditioned, optimum, typed(saved["method"], str))
 
     storage.register(kind, model_class, from_result, to_result)
@@ -75,6 +86,7 @@ def _from_optimum(optimum: Optimum, method: str) -> Document:
         "notes": list(optimum.notes),
         "other_maxima": [from_numbers(theta) for theta in optimum.others],
         "identified": bool(optimum.identified),
+        "priors": posteriors.from_priors(getattr(optimum, "priors", {})),
     }
     return {"method": method, "converged": bool(optimum.converged)} | without_empty(found)
 

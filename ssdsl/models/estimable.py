@@ -10,6 +10,7 @@ from ssdsl.errors import ConvergenceWarning, Doubt, listing, warn
 from ssdsl.likelihoods.edges import singular_covariances
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods import Method, method_named
+from ssdsl.methods.bayes.convergence import complaints
 from ssdsl.optimize.objective import Optimum
 from ssdsl.optimize.progress import Progress
 from ssdsl.results.conditioned import Conditioned
@@ -79,7 +80,7 @@ class Estimable:
         ----------
         data : list, array, Series, DataFrame or Data
             The observations, and any inputs that the model reads from them.
-        method : {"ml", "em", "als"}, ML, EM or ALS
+        method : {"ml", "em", "als", "bayes"}, ML, EM, ALS or Bayes
             The method, by name or with options. EM and ALS need a sum of components.
         backend : {"kalman", "sem"}
             The Kalman filter, or the stacked structural equations. They give the same answers.
@@ -98,7 +99,7 @@ class Estimable:
         Warns
         -----
         ConvergenceWarning
-            If the method stopped short of an optimum.
+            If the method stopped short of an optimum, or its draws fail their checks.
         UserWarning
             If the model does not identify some parameters.
         """
@@ -134,6 +135,7 @@ def estimate(
 ) -> Optimum:
     space = likelihood.space
     given = {} if start is None else space.partial(start, "start")
+    method._require_suitable(likelihood)
     if not space.params:
         value = likelihood.value(np.zeros(0))
         return Optimum(np.zeros(0), True, np.array([value]), value)
@@ -144,7 +146,10 @@ def estimate(
 def doubts(fit: Fit) -> list[Doubt]:
     """What the user should be warned of."""
     likelihood, found = fit._conditioned.likelihood, list[Doubt]()
-    if not fit.converged:
+    if fit._sample is not None:
+        if problems := complaints(fit._sample, likelihood.space.names):
+            found.append((" ".join(problems), ConvergenceWarning))
+    elif not fit.converged:
         advice = "Raise `max_iter`, give a `start`, or simplify the model."
         for variances in singular_covariances(likelihood.space, fit._optimum.theta)[:1]:
             advice = (

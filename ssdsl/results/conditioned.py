@@ -16,6 +16,7 @@ class Conditioned:
 
     title: ClassVar[str] = "Model"
     extras: ClassVar[tuple[str, ...]] = ()  # its attributes that a `Result` has as its own
+    averaged: ClassVar[tuple[str, ...]] = ()  # the methods among them to average over draws
 
     def __init__(self, likelihood: Likelihood, theta: np.ndarray, loglike: float | None) -> None:
         """`loglike` is given where it is known already."""

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.errors import NotApplicable, require_choice
+from ssdsl.methods.bayes.posterior import PosteriorOptimum, Sample
 from ssdsl.optimize import hessian
 from ssdsl.optimize.objective import ChiSquare, Optimum
 from ssdsl.optimize.search import all_maxima
+from ssdsl.results import plots, posterior
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.nested import likelihood_ratio
 from ssdsl.results.result import Result
@@ -24,13 +26,13 @@ class Fit(Result):
     """A `Result` at estimated parameters, with their uncertainty. Every model's `fit` gives one."""
 
     def __init__(self, model: Any, conditioned: Conditioned, optimum: Optimum, method: str) -> None:
-        super().__init__(model, conditioned)
+        super().__init__(model, conditioned, getattr(optimum, "sample", None))
         self._optimum, self._method = optimum, method
         self._covariances: dict[str, hessian.Covariance] = {}
 
     @property
     def converged(self) -> bool:
-        """Whether the method reached an optimum."""
+        """Whether the method reached an optimum, or its draws pass their checks."""
         return bool(self._optimum.converged)
 
     def _covariance(self, kind: str) -> hessian.Covariance:
@@ -47,7 +49,7 @@ class Fit(Result):
         kind : {"hessian", "opg", "sandwich"}
             From the observed information, from outer products of scores, or from both. In a panel
             the last two cluster by unit, if there are more units than parameters. After ALS the
-            default is that estimator's own.
+            default is that estimator's own. With priors there is only the posterior's.
 
         Returns
         -------
@@ -59,6 +61,8 @@ class Fit(Result):
 
     def _cov(self, kind: str) -> np.ndarray:
         require_choice("kind of covariance", kind, hessian.KINDS)
+        if kind != "hessian" and isinstance(self._optimum, PosteriorOptimum):
+            raise NotApplicable(f"A fit with priors has only its posterior's `cov`, not {kind!r}.")
         if self._optimum.cov is not None:
             return (
                 self._optimum.cov if kind == "hessian" else self._covariance(kind).matrix
@@ -124,7 +128,7 @@ class Fit(Result):
         """The distinct maxima that the search found, best first: `loglike`, `interior`, and the
         parameters. An interior one has no stationary part with a root on the unit circle."""
         if not len(self._optimum.history):
-            raise NotApplicable(f"{self._method} does not search the likelihood for its maxima.")
+            raise NotApplicable(f"{self._estimator} does not search the likelihood for its maxima.")
         values, places = zip(*self._maxima, strict=True)
         interior = list(map(self._conditioned.likelihood.is_interior, places))
         facts = pd.DataFrame({"loglike": values, "interior": interior})
@@ -185,7 +189,49 @@ class Fit(Result):
         """
         return likelihood_ratio(self, restricted_fit)
 
+    @property
+    def _drawn(self) -> Sample:
+        if self._sample is None:
+            raise NotApplicable(f"A fit by {self._method} has no draws. Use method='bayes'.")
+        return self._sample
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """After `Bayes`, the posterior's draws: a row for each (chain, draw)."""
+        return posterior.draws(self._drawn, self._model.parameters)
+
+    @property
+    def convergence(self) -> pd.DataFrame:
+        """After `Bayes`, each parameter's `rhat` and its bulk effective sample size, `ess`."""
+        return posterior.convergence(self._drawn, self._model.parameters)
+
+    def plot_posterior(self) -> Any:
+        """After `Bayes`, a matplotlib Figure of each parameter's density and trace, by chain."""
+        return plots.posterior(self._drawn, self._model.parameters)
+
+    def to_arviz(self) -> Any:
+        """After `Bayes`, the draws and their divergences as ArviZ's `InferenceData`."""
+        return posterior.to_arviz(self._drawn, self._model.parameters)
+
+    @property
+    def _estimator(self) -> str:
+        is_mode = isinstance(self._optimum, PosteriorOptimum) and self._sample is None
+        return f"{self._method} with priors" if is_mode else self._method
+
     def _describe_parameters(self, sections: Sections) -> str:
+        if self._sample is None:
+            self._describe_optimum(sections)
+        else:
+            posterior.describe_sample(self._sample, self._model.parameters, sections)
+        if isinstance(self._optimum, PosteriorOptimum):
+            posterior.describe_priors(self._optimum.priors, sections)
+        sections.facts["Converged"] = "yes" if self.converged else "no"
+        sections.notes += self._optimum.notes
+        if (test := self._optimum.overidentification) is not None:
+            sections.tables["Moments"] = pd.DataFrame([test._asdict()], ["overidentification"])
+        return f"{self._conditioned.title} fitted by {self._estimator}"
+
+    def _describe_optimum(self, sections: Sections) -> None:
         sections.tables["Parameters"] = self.params.to_frame("estimate")
         with sections.attempt("standard errors"):
             errors = self.std_errors
@@ -196,13 +242,8 @@ class Fit(Result):
             sections.tables["Parameters"] = estimates_table(self.params, errors.mask(lost), tested)
             sections.notes += bound_notes(errors.index[errors.isna() & ~lost], errors.index[lost])
             sections.notes += self._conditioned.edge_notes() + self._rival_notes()
-        sections.facts["Converged"] = "yes" if self.converged else "no"
         if not self.converged:
             sections.notes.append(f"{self._method} stopped short of an optimum.")
-        sections.notes += self._optimum.notes
-        if (test := self._optimum.overidentification) is not None:
-            sections.tables["Moments"] = pd.DataFrame([test._asdict()], ["overidentification"])
-        return f"{self._conditioned.title} fitted by {self._method}"
 
     def _rival_notes(self) -> list[str]:
         maxima = self._maxima if self._optimum.others else []

@@ -1,7 +1,7 @@
 """`Result`: a model conditioned on data, at given parameters."""
 
 import os
-from functools import partial
+from functools import cached_property, partial, wraps
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from ssdsl import data as reading
 from ssdsl import storage
 from ssdsl.backends import PAST
 from ssdsl.errors import ModelError, NotApplicable, require_choice, require_count, require_flag
+from ssdsl.methods.bayes.posterior import Sample
 from ssdsl.results import forecasts, labels, plots, residuals, simulation
+from ssdsl.results.averaging import average, averaged, representatives, sampled
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.diagnostics import diagnostics
 from ssdsl.results.estimate import Estimate
@@ -28,16 +30,31 @@ class Result:
 
     `Model.condition` gives one, and a `Fit` is one. That of a `Switching` model also has
     `regime_probabilities` and `transition`, and no smoother. That of an `SEM` has `scores`, and
-    nothing that needs states.
+    nothing that needs states. After `Bayes`, estimates and paths are averaged over the draws.
     """
 
-    def __init__(self, model: Any, conditioned: Conditioned) -> None:
-        self._model, self._conditioned = model, conditioned
+    def __init__(self, model: Any, conditioned: Conditioned, sample: Sample | None = None) -> None:
+        self._model, self._conditioned, self._sample = model, conditioned, sample
+
+    @cached_property
+    def _draws(self) -> np.ndarray | None:
+        """The parameters to average over."""
+        return None if self._sample is None else representatives(self._sample.pooled)
+
+    def _at(self, theta: np.ndarray) -> "Result":
+        own = self._conditioned
+        return Result(self._model, type(own)(own.likelihood, theta, None))
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self._conditioned.extras:
-            return getattr(self._conditioned, name)
+            found = getattr(self._conditioned, name)
+            if self._sample is not None and name in self._conditioned.averaged:
+                return wraps(found)(partial(self._averaged_extra, name))
+            return found
         return object.__getattribute__(self, name)  # for its error
+
+    def _averaged_extra(self, name: str, *args: Any, **options: Any) -> Any:
+        return average(self, lambda result: getattr(result, name)(*args, **options))
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self._conditioned.extras]
@@ -55,8 +72,9 @@ class Result:
 
     @property
     def params(self) -> pd.Series:
-        """The values of the free parameters."""
-        return pd.Series(self._conditioned.theta.copy(), list(self._model.parameters), float)
+        """The values of the free parameters; after `Bayes`, their posterior means."""
+        theta = self._conditioned.theta if self._sample is None else self._sample.pooled.mean(0)
+        return pd.Series(theta.copy(), list(self._model.parameters), float)
 
     @property
     def loglike(self) -> float:
@@ -81,6 +99,7 @@ class Result:
     def _kind(self, kind: str | None) -> str:
         return self._with_states.usual_kind if kind is None else kind
 
+    @averaged
     def states(self, kind: str | None = None, lag: int | None = None) -> Estimate:
         """The states in each period.
 
@@ -106,6 +125,7 @@ class Result:
         rows = signals.period_rows
         return self._of_states(rows, signals.states(rows, horizon), f"{kind.title()} states")
 
+    @averaged
     def revisions(self, at: Any) -> Estimate:
         """The state at one time, as it is estimated then and later: the fixed-point smoother.
 
@@ -132,6 +152,7 @@ class Result:
         index, block = self._with_states.data.row_index(rows), self._with_states.structure.block
         return labels.period_estimate(index, found, title, block.states)
 
+    @averaged
     def components(self, kind: str | None = None) -> Estimate:
         """What each component adds to the data, noise included.
 
@@ -168,11 +189,13 @@ class Result:
         return weights(self._with_states, name, at)
 
     @property
+    @averaged
     def coefficients(self) -> pd.DataFrame:
         """Each regression coefficient at the last period, and its standard error given the
-        parameters. Where they vary by unit, the rows are (unit, coefficient)."""
+        parameters, or over their draws. Where they vary by unit, rows are (unit, coefficient)."""
         return self._with_states.coefficients.copy()
 
+    @averaged
     def coefficient_paths(self, kind: str | None = None) -> Estimate:
         """The regression coefficients over time.
 
@@ -192,11 +215,13 @@ class Result:
         title = f"{kind.title()} coefficients"
         return labels.period_estimate(signals.data.row_index(rows), found, title, names)
 
+    @averaged
     def predict(self) -> Estimate:
         """Each observation given those of earlier periods."""
         signals = self._with_states.signals
         return self._of_series(signals.series("Z", signals.rows, PAST), "One-step predictions")
 
+    @averaged
     def interpolate(self) -> Estimate:
         """The series given all the data: gaps are filled, and aggregates are split."""
         return self._of_series(self._with_states.signals.interpolated(), "Interpolated values")
@@ -205,6 +230,7 @@ class Result:
         data = self._with_states.data
         return labels.series_estimate(data, found, title, labels.observed(data))
 
+    @averaged
     def forecast(self, steps: int, exog: Any = None, *, cumulative: bool = False) -> Estimate:
         """The series in the periods after the data.
 
@@ -235,6 +261,7 @@ class Result:
     def _forecast(self, future: reading.Observations, past: Any = None) -> Estimate:
         return labels.series_estimate(future, self._with_states.forecast(future), "Forecast", past)
 
+    @sampled
     def sample_forecasts(
         self, steps: int, draws: int, exog: Any = None, seed: Any = None
     ) -> np.ndarray:
@@ -310,6 +337,7 @@ class Result:
         """
         return Comparison(self._with_states.signals, self._conditioned.theta).frame(lags)
 
+    @sampled
     def sample_states(self, draws: int, seed: Any = None) -> np.ndarray:
         """Paths of the states from the smoothing distribution.
 
@@ -329,7 +357,7 @@ class Result:
         return simulation.smoothed_draws(self._with_states.signals, draws, rng)
 
     def update(self, data: Any) -> "Result":
-        """The result with later observations added, at the same parameters.
+        """The result with later observations added, at the same parameters or draws.
 
         Parameters
         ----------
@@ -343,7 +371,7 @@ class Result:
         return self._extended(reading.later(self._with_states.parts[-1], data))
 
     def _extended(self, later: reading.Observations) -> "Result":
-        return Result(self.model, self._with_states.extended(later))
+        return Result(self.model, self._with_states.extended(later), self._sample)
 
     def summary(self) -> Summary:
         """Estimates, criteria and checks, which print as text and as HTML."""

@@ -208,11 +208,12 @@ class ConditionedStates(Conditioned):
     def describe_findings(self, result: Any, sections: Sections) -> None:
         if self.structure.block.coefficients:
             with sections.attempt("coefficients"):
-                found = self.coefficients
-                sections.tables["Coefficients"] = estimates_table(found.estimate, found.std_error)
+                found, known = result.coefficients, result._sample is None
+                table = estimates_table(found.estimate, found.std_error) if known else found
+                sections.tables["Coefficients"] = table
                 sections.notes.append(
-                    "Coefficients are those of the last period; their errors take the parameters "
-                    "as known."
+                    "Coefficients are those of the last period"
+                    + ("; their errors take the parameters as known." if known else ".")
                 )
         with sections.attempt("diagnostics"):
             sections.tables["Diagnostics"] = found = result.diagnostics()

@@ -21,6 +21,7 @@ class ConditionedRegimes(ConditionedStates):
     title = "Switching model"
     usual_kind = "filtered"
     extras = ("regime_probabilities", "transition")
+    averaged = ("regime_probabilities",)
     posterior: Any
     latest: Any
     _paths = staticmethod(joint.switching_paths)
