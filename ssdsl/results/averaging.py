@@ -5,6 +5,7 @@ A method is written once, for given parameters. These decorators run it at each 
 
 import functools
 import inspect
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -53,7 +54,7 @@ def average(result: Any, function: Callable[[Any], Any]) -> Any:
     """A mixture of estimates, or of tables of `estimate` and `std_error`; or else a mean."""
     parts = at_each(result, result._draws, function)
     first = next(parts)
-    parts = (part for some in ([first], parts) for part in cast(Iterable, some))
+    parts = itertools.chain([first], parts)
     if isinstance(first, Estimate):
         return mixture(parts, len(result._draws))
     if list(first.columns) != ["estimate", "std_error"]:
@@ -67,6 +68,28 @@ def mixed(parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> Any:
     for mean, var in parts:
         moments.add(mean, var)
     return moments.total
+
+
+class _MixedSignals:
+    """The moments that a plot of components reads."""
+
+    def __init__(self, result: Any) -> None:
+        self._result = result
+
+    def __getattr__(self, name: str) -> Any:
+        result = self._result
+        if name not in ("interpolated", "components", "without_noise"):
+            return getattr(result._at(result._conditioned.theta)._conditioned.signals, name)
+        return lambda *args: mixed(
+            at_each(result, result._draws, lambda x: getattr(x._conditioned.signals, name)(*args))
+        )
+
+
+def averaged_plot(result: Any) -> Any:
+    """The result's own plot, with any components in it averaged."""
+    own = result._at(result._conditioned.theta)._conditioned
+    own.signals = _MixedSignals(result)
+    return own.plot()
 
 
 def averaged(method: Method) -> Method:

@@ -13,6 +13,7 @@ from ssdsl.optimize import hessian
 from ssdsl.optimize.objective import ChiSquare, Optimum
 from ssdsl.optimize.search import all_maxima
 from ssdsl.results import plots, posterior
+from ssdsl.results.averaging import at_each
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.nested import likelihood_ratio
 from ssdsl.results.result import Result
@@ -152,8 +153,11 @@ class Fit(Result):
     @property
     def table(self) -> pd.DataFrame:
         """An SEM's paths, fixed and defined ones too: `path`, `group`, `estimate`, `std_error`,
-        `z`, `p_value` and `standardized`."""
-        return self._of_sem.table(self._cov("hessian"))
+        `z`, `p_value` and `standardized`. After `Bayes` they are over the draws, with no test."""
+        own, none = self._of_sem, np.zeros((len(self.params),) * 2)
+        if self._draws is not None:
+            return posterior.paths(at_each(self, self._draws, lambda x: x._conditioned.table(none)))
+        return own.table(self._cov("hessian"))
 
     @property
     def indices(self) -> pd.Series:

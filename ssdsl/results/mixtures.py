@@ -24,13 +24,14 @@ class Moments:
 
     def __init__(self) -> None:
         self._count, self._mean, self._sum = 0, np.zeros(()), np.zeros(())
+        self._unknown = np.zeros((), bool)
 
     def add(self, mean: Any, var: Any) -> None:
         self._count += 1
         gap = np.asarray(mean, float) - self._mean
         self._mean = self._mean + gap / self._count
         self._sum = self._sum + np.asarray(var, float) + gap**2 * (1 - 1 / self._count)
-        self._unknown = np.isinf(var) | getattr(self, "_unknown", False)
+        self._unknown = np.isinf(var) | self._unknown
 
     @property
     def total(self) -> Normal:

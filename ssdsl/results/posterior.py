@@ -1,6 +1,6 @@
 """A posterior's draws and priors as tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,16 @@ def draws(sample: Sample, names: Sequence[str]) -> pd.DataFrame:
 
 def convergence(sample: Sample, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame({"rhat": sample.rhat, "ess": sample.ess}, list(names))
+
+
+def paths(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """An SEM's table from those at some draws, so that defined paths need no delta method."""
+    first, *others = tables
+    values = np.array([x[["estimate", "standardized"]].to_numpy() for x in (first, *others)]).T
+    gaps = values - values[..., :1]  # so that a fixed path keeps its value exactly
+    estimate, standardized = values[..., 0] + gaps.mean(axis=2)
+    errors = gaps[0].std(axis=1)
+    return first.assign(estimate=estimate, std_error=errors, standardized=standardized)
 
 
 def to_arviz(sample: Sample, names: Sequence[str]) -> Any:

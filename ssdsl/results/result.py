@@ -13,7 +13,7 @@ from ssdsl.backends import PAST
 from ssdsl.errors import ModelError, NotApplicable, require_choice, require_count, require_flag
 from ssdsl.methods.bayes.posterior import Sample
 from ssdsl.results import forecasts, labels, plots, residuals, simulation
-from ssdsl.results.averaging import average, averaged, representatives, sampled
+from ssdsl.results.averaging import average, averaged, averaged_plot, representatives, sampled
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.diagnostics import diagnostics
 from ssdsl.results.estimate import Estimate
@@ -393,7 +393,7 @@ class Result:
 
     def plot(self) -> Any:
         """A matplotlib Figure of the data and their smoothed components, or their regimes."""
-        return self._conditioned.plot()
+        return self._conditioned.plot() if self._draws is None else averaged_plot(self)
 
     def plot_diagnostics(self) -> Any:
         """A matplotlib Figure of the residuals: over time, their density, QQ plot, correlogram."""

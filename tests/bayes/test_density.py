@@ -43,9 +43,11 @@ def test_a_users_family_is_not_mistaken_for_scipys():
 
 
 def regimes():
-    p = ss.Param("p")
+    p, q = ss.Param("p"), ss.Param("q")
     wild = {"noise.var": 9 * LEVEL.symbols["noise.var"]}
-    return ss.Switching(LEVEL, {"calm": {}, "wild": wild}, [1 - p, p])
+    return ss.Switching(
+        LEVEL, {"calm": {}, "wild": wild, "still": {"level.var": 0}}, [1 - p - q, p, q]
+    )
 
 
 def factor_analysis():
@@ -93,7 +95,7 @@ def test_the_density_is_likelihood_times_priors_times_jacobian(name):
     coordinates = Coordinates(joint.space, starts.scale)
     own = likelihood.without_memory()
     density = Density(next(own.approximations(), own), joint, coordinates)
-    assert density.is_compiled == (name not in ("other family", "sem"))
+    assert density.is_compiled == (name != "other family")
 
     def at(z):
         status, value, gradient = density.evaluate(z)

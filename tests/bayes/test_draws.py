@@ -87,9 +87,17 @@ def test_an_autoregression_against_quadrature(prior):
     grid = np.mgrid[-1.975:2:0.05, -0.98:1:0.04].reshape(2, -1).T
     grid = grid[np.abs(grid[:, 0]) < 1 - grid[:, 1] - 1e-9]
     weights = np.exp([likelihood.value(theta) for theta in grid]) * prior.pdf(grid[:, 0])
-    assert not fit._sample.diverging.any()
     for name, mean in zip(fit.params.index, weights @ grid / weights.sum(), strict=True):
         assert_mean(fit, name, mean)
+
+
+def test_an_edge_is_no_divergence():
+    """The data say nothing, and Q's covariance c ends where c² = 1, which only the model knows."""
+    c = ss.Param("c")
+    model = ss.StateSpace(T=np.zeros((2, 2)), Z=[[1, 0]], Q=[[1, 2 * c], [2 * c, 4]])
+    fit = model.fit(TABLE.a, ss.Bayes({"c": stats.norm(0, 2)}, chains=2))
+    assert not fit._sample.diverging.any() and fit.draws.c.abs().max() <= 1
+    assert fit.std_errors.c == approx(stats.truncnorm(-0.5, 0.5, scale=2).std(), rel=0.1)
 
 
 def test_a_distant_regressor_is_not_held_by_its_default_prior():
@@ -158,6 +166,18 @@ def test_regimes_are_averaged(few):
     assert fit.regime_probabilities(lag=1).to_numpy() == approx(np.mean(each, axis=0))
 
 
+def test_an_sem_averages_its_defined_paths_and_scores(few):
+    rows = TABLE.assign(b=TABLE.a + TABLE.b, c=TABLE.a + TABLE.b + TABLE.c)
+    text = "b ~ x*a; f =~ 1*c; c ~~ 0.2*c; f ~ y*b; both := x*y"
+    fit = ss.SEM.from_text(text).fit(rows, QUICK)
+    x, y = fit._draws.T[[fit.params.index.get_loc(name) for name in "xy"]]
+    both = fit.table.set_index("path").loc["both"]
+    assert (both.estimate, both.std_error) == approx(((x * y).mean(), (x * y).std()))
+    means = [fit._at(theta).scores().mean for theta in fit._draws]
+    assert fit.scores().mean.to_numpy() == approx(np.mean(means, axis=0))
+    assert "rhat" in str(fit.summary())
+
+
 def test_saving_keeps_draws_and_priors(tmp_path, few):
     fit = LEVEL.fit(WALK, ss.Bayes({"level.var": stats.truncnorm(0, np.inf)}, 500, 2))
     fit.save(tmp_path / "fit.json")
@@ -173,6 +193,8 @@ def test_saving_keeps_draws_and_priors(tmp_path, few):
 def test_pictures_and_arviz(few):
     fit = LEVEL.fit(WALK, QUICK)
     assert [ax.get_title() for ax in fit.plot_posterior().axes[::2]] == list(LEVEL.parameters)
+    level = fit.plot().axes[1].lines[0].get_ydata()
+    assert level == approx(fit.components().mean.level.to_numpy())
     trace = fit.to_arviz()
     assert trace.posterior["noise.var"][1].to_numpy() == approx(fit.draws["noise.var"][1])
     assert trace.sample_stats.diverging.shape == (2, 500)

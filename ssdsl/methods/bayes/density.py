@@ -28,6 +28,7 @@ from ssdsl.compiled import (
 from ssdsl.compiled.machine import Machine
 from ssdsl.errors import Infeasible
 from ssdsl.methods.bayes.priors import JointPrior
+from ssdsl.methods.bayes.shares import add_shares
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, new_evaluator
 from ssdsl.optimize.transform import Layout, Transform
 from ssdsl.symbolic.space import Space
@@ -64,6 +65,7 @@ class Task(Struct):
 def _layout(space: Space) -> tuple[Layout, int]:
     """One of its own, since its tape grows. And how many links that had before."""
     layout = Layout(space, False, ())
+    add_shares(layout)
     return layout, layout.tape.close_on_partials()
 
 

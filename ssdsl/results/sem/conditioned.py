@@ -31,7 +31,7 @@ _CHANCE = 1e-6  # that a column with a mean of zero is taken for one without
 
 class ConditionedSEM(Conditioned):
     title = "Structural equation model"
-    extras = ("scores",)
+    extras = averaged = ("scores",)
     likelihood: SEMLikelihood
 
     def scores(self) -> Estimate:
@@ -116,7 +116,8 @@ class ConditionedSEM(Conditioned):
         if not hasattr(result, "std_errors"):
             return
         if self.likelihood.form.written:
-            del sections.tables["Parameters"]
+            if result._sample is None:  # or else it has the checks of the draws
+                del sections.tables["Parameters"]
             sections.tables |= self._by_group(result.table)
         if not hasattr(result, "overidentification"):
             sections.notes.append(_NO_TEST)
