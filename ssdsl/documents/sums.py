@@ -60,7 +60,7 @@ _CUSTOM = "custom"
 
 def write(model: Model, likelihood: Gaussian | Laplace, document: Document) -> Document:
     own = {"backend": likelihood.backend, "data": from_data(likelihood.data)}
-    sampling = without_empty({"importance_draws": getattr(likelihood, "draws", None)})
+    sampling = without_empty({"importance_draws": likelihood.draws})
     return {"model": from_model(model)} | document | own | sampling
 
 

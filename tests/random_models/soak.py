@@ -8,6 +8,7 @@ from functools import partial
 import pytest
 
 from tests.random_models.checks import check_fit, check_model
+from tests.random_models.distributions import check_distributions
 
 
 def outcome(check, seed):
@@ -23,7 +24,7 @@ def outcome(check, seed):
 def main(models=5000, fits=500, first=0):
     failed = 0
     with ProcessPoolExecutor() as pool:
-        for check, count in ((check_model, models), (check_fit, fits)):
+        for check, count in ((check_model, models), (check_fit, fits), (check_distributions, fits)):
             seeds = range(first, first + count)
             found = list(pool.map(partial(outcome, check), seeds, chunksize=10))
             print(check.__name__, {word: found.count(word) for word in sorted(set(found))})

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.random_models.checks import check_fit, check_model
+from tests.random_models.distributions import check_distributions
 
 BATCH = 10
 
@@ -15,3 +16,8 @@ def test_models_agree_with_dense_algebra(first):
 @pytest.mark.parametrize("first", range(0, 20, BATCH))
 def test_fits_agree_with_dense_algebra(first):
     assert sum(map(check_fit, range(first, first + BATCH))) >= BATCH / 2
+
+
+@pytest.mark.parametrize("first", range(0, 20, BATCH))
+def test_distributions_agree_with_dense_algebra(first):
+    assert sum(map(check_distributions, range(first, first + BATCH))) >= BATCH / 3

@@ -4,6 +4,7 @@ import json
 import warnings
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pandas as pd
 import sympy as sp
@@ -87,7 +88,29 @@ def stacked_sem():
     return (ss.Intercept() + ss.AR(1)).to_sem(12).fit(row)
 
 
+def counts():
+    rows = table().assign(n=np.arange(32) % 5)
+    model = ss.LocalLevel() + ss.NegativeBinomial(size=4, exposure="w")
+    return model.fit(ss.Data(rows, target="n"))
+
+
+def own_distribution():
+    return conditioned(ss.LocalLevel() + Weibull(), np.exp(table().y / 3))
+
+
+@attrs.frozen
+class Weibull(ss.Distribution):
+    default_name = "weibull"
+
+    def log_density(self, y, signal):
+        shape = self.param("shape", lower=0)
+        z = shape * (sp.log(y) - signal)
+        return sp.log(shape / y) + z - sp.exp(z)
+
+
 KINDS = {
+    "distribution": counts,
+    "own_distribution": own_distribution,
     "fit_ml": lambda: LEVEL.fit(table().y),
     "fit_em": lambda: LEVEL.fit(table().y, method="em", backend="sem"),
     "fit_als": lambda: LEVEL.fit(table().y, method=ss.ALS(lags=3)),

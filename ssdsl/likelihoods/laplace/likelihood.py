@@ -43,7 +43,6 @@ class Laplace(Likelihood):
 
     advice = "Fix or tie some with `restrict`."
     may_be_unbounded = True
-    draws: int | None = None  # of importance sampling
 
     def __init__(self, structure: Structure, data: Observations, backend: str, kind: str) -> None:
         require_choice("likelihood", kind, KINDS)
@@ -222,8 +221,11 @@ class Laplace(Likelihood):
 
     def _new_starts(self, given: Given) -> Starts:
         checks.require_room_for_covariances(self.space)
+        if empty := [
+            x for x, y in zip(self.data.series, self.data.y.T, strict=True) if np.isnan(y).all()
+        ]:
+            raise DataError(f"Series {empty[0]!r} has no observations: every value is missing.")
         starts = start_values(self.structure, self.densities, self._first, given)
-        self._require_observations()
         try:
             self.lowered.point(starts.theta)
         except Infeasible:
@@ -232,6 +234,7 @@ class Laplace(Likelihood):
             starts = feasible(self, starts)
         with self.at_mode(starts.theta) as (_, found):
             count = found.solver.terms.count
+        self._require_spread()
         if count < len(starts.theta):
             raise DataError(
                 f"Too few observations: {self.nobs}, of which the diffuse states leave {count} "
@@ -241,13 +244,11 @@ class Laplace(Likelihood):
             starts = with_best_locations(self, starts, at)
         return starts
 
-    def _require_observations(self) -> None:
+    def _require_spread(self) -> None:
         """Constant counts are no fault, unless their spread is to be estimated."""
         rigid = {x.series for x in self.densities if not x.has_params}
         for at, (name, y) in enumerate(zip(self.data.series, self.data.y.T, strict=True)):
-            if not len(seen := y[y == y]):
-                raise DataError(f"Series {name!r} has no observations: every value is missing.")
-            if at not in rigid and len(seen) > 1 and not np.ptp(seen):
+            if at not in rigid and len(seen := y[y == y]) > 1 and not np.ptp(seen):
                 raise DataError(f"Series {name!r} is constant, so there is no spread to estimate.")
 
 

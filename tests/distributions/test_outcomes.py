@@ -1,0 +1,141 @@
+"""What results say of y itself, against numerical integration and closed forms."""
+
+import pickle
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+import sympy as sp
+from pytest import approx
+from scipy import special, stats
+
+import ssdsl as ss
+
+LEVEL, AT = ss.LocalLevel(), {"level.var": 0.02}
+LAWS = {
+    ss.Poisson(3): lambda x: stats.poisson(3 * np.exp(x)),
+    ss.Poisson(1e6): lambda x: stats.poisson(1e6 * np.exp(x)),
+    ss.NegativeBinomial(4, 5): lambda x: stats.nbinom(4, 4 / (4 + 5 * np.exp(x))),
+    ss.Binomial(20): lambda x: stats.binom(20, special.expit(x)),
+    ss.Gamma(2): lambda x: stats.gamma(2, scale=np.exp(x) / 2),
+    ss.StudentNoise(1e-4, 5): lambda x: stats.t(5, x, 1e-2),
+    ss.Volatility(): lambda x: stats.norm(0, np.exp(x / 2)),
+}
+Z = np.linspace(-8, 8, 20_001)
+WEIGHTS = stats.norm.pdf(Z) / stats.norm.pdf(Z).sum()
+
+
+@attrs.frozen
+class Counts(ss.Distribution):
+    rate: float | None = None
+
+    def log_density(self, y, signal):
+        mean = self.param("rate", lower=0) * sp.exp(signal)
+        return y * sp.log(mean) - mean - sp.loggamma(y + 1)
+
+    def draw(self, rng, signal, rate):
+        return rng.poisson(rate * np.exp(signal))
+
+
+def conditioned(term, n=60, seed=0):
+    model = LEVEL + term
+    return model.condition(model.simulate(n, AT, seed), AT)
+
+
+@pytest.mark.parametrize("term", LAWS, ids=repr)
+def test_forecasts_are_the_mixture_over_the_signal(term):
+    result = conditioned(term)
+    last, forecast = result.states().to_frame().iloc[-1], result.forecast(3)
+    law = LAWS[term](last["mean"] + np.sqrt(last["std"] ** 2 + 3 * 0.02) * Z)
+    mean = WEIGHTS @ law.mean()
+    assert forecast.mean.iloc[-1] == approx(mean, rel=1e-8, abs=1e-12)
+    assert forecast.var.iloc[-1] == approx(WEIGHTS @ (law.var() + (law.mean() - mean) ** 2))
+    for q in (0.001, 0.3, 0.95, 0.99999):
+        found = forecast.quantile(q).iloc[-1]
+        if hasattr(law.dist, "pmf"):
+            assert WEIGHTS @ law.cdf(found - 1) - 1e-7 < q <= WEIGHTS @ law.cdf(found) + 1e-7
+        else:
+            assert WEIGHTS @ law.cdf(found) == approx(q, abs=1e-6)
+    paths = result.sample_forecasts(3, 4000, seed=0)
+    assert paths[:, -1].mean() == approx(mean, abs=4 * (forecast.var.iloc[-1] / 4000) ** 0.5)
+
+
+@pytest.mark.parametrize("term", LAWS, ids=repr)
+def test_quantile_residuals_are_standard_normal(term):
+    residuals = conditioned(term, 400).residuals()
+    assert residuals.isna().tolist() == [True] + [False] * 399
+    assert stats.kstest(residuals.dropna(), "norm").pvalue > 0.01
+
+
+def test_a_users_draw_gives_what_quadrature_does():
+    y = (LEVEL + ss.Poisson(3)).simulate(30, AT, 0)
+    own, usual = ((LEVEL + term).condition(y, AT) for term in (Counts(3), ss.Poisson(3)))
+    assert own.loglike == approx(usual.loglike)
+    for found, expected in (own.forecast(2), usual.forecast(2)), (own.predict(), usual.predict()):
+        assert found.mean.tolist() == approx(expected.mean.tolist(), rel=0.03, nan_ok=True)
+        assert found.quantile(0.9).tolist() == approx(expected.quantile(0.9).tolist(), abs=1)
+    assert own.residuals()[1:].tolist() == approx(usual.residuals()[1:].tolist(), abs=0.2)
+    assert own.interpolate().mean.tolist() == approx(usual.interpolate().mean.tolist(), rel=0.03)
+
+
+def test_a_saved_distribution_keeps_its_density_but_no_draw(tmp_path):
+    result = conditioned(Counts(3))
+    result.save(tmp_path / "own.json")
+    loaded = ss.load(tmp_path / "own.json")
+    assert loaded.states().mean.to_numpy() == approx(result.states().mean.to_numpy())
+    assert loaded.plot().axes and "draw" in str(loaded.summary())
+    with pytest.raises(ss.ModelError, match="has no `draw"):
+        loaded.forecast(1)
+
+
+def test_forecasts_take_the_future_exposure():
+    frame = pd.DataFrame({"y": [3, 5, 4, 6, 2, 7], "days": 2.0})
+    result = (LEVEL + ss.Poisson("days")).condition(ss.Data(frame, target="y"), AT)
+    short, long = (result.forecast(1, pd.DataFrame({"days": [x]}, [6])).mean for x in (1, 10))
+    assert long.tolist() == approx((10 * short).tolist())
+    with pytest.raises(ss.DataError, match="exposure is -1"):
+        result.forecast(1, pd.DataFrame({"days": [-1]}, [6]))
+
+
+def test_totals_have_the_variance_of_a_poisson_mixture():
+    result = (ss.Intercept() + ss.Poisson()).condition([3, 5, 4, 6, 2, 7], {})
+    one, total = result.forecast(1), result.forecast(4, cumulative=True)
+    mean, spread = one.mean.iloc[0], one.var.iloc[0] - one.mean.iloc[0]
+    assert total.mean.iloc[-1] == approx(4 * mean)
+    assert total.var.iloc[-1] == approx(4 * mean + 16 * spread, rel=0.04)
+
+
+def test_an_update_is_the_result_on_all_the_data():
+    model = LEVEL + ss.Poisson(3)
+    y = model.simulate(40, AT, 1)
+    updated, whole = model.condition(y[:30], AT).update(y[30:]), model.condition(y, AT)
+    assert updated.loglike == approx(whole.loglike)
+    copy = pickle.loads(pickle.dumps(updated.forecast(2)))
+    pd.testing.assert_frame_equal(copy.to_frame(), whole.forecast(2).to_frame())
+    with pytest.raises(ss.DataError, match="negative"):
+        whole.update([-1])
+
+
+def test_a_series_without_a_distribution_stays_gaussian():
+    model = LEVEL.on("a", "b") + ss.Poisson(3).on("a") + ss.MeasurementNoise().on("b")
+    params = {"level.var[a]": 0.02, "level.var[b]": 1, "noise.var[b]": 2}
+    data = model.simulate(30, params, 0).mask(np.arange(60).reshape(30, 2) % 7 == 3)
+    both = model.condition(data, params)
+    a = (LEVEL + ss.Poisson(3)).condition(data.a, AT)
+    b = (LEVEL + ss.MeasurementNoise()).condition(data.b, {"level.var": 1, "noise.var": 2})
+    assert both.loglike == approx(a.loglike + b.loglike)
+    for ask in (lambda x: x.forecast(2), lambda x: x.predict(), lambda x: x.interpolate()):
+        expected = np.c_[ask(a).quantile(0.9), ask(b).quantile(0.9)]
+        assert ask(both).quantile(0.9).to_numpy() == approx(expected)
+    assert both.residuals().b.tolist() == approx(b.residuals().tolist(), nan_ok=True)
+
+
+def test_compare_and_fit_many_take_distributions():
+    wide = LEVEL + ss.NegativeBinomial(exposure=20)
+    y = wide.simulate(120, {"level.var": 0.002, "negative_binomial.size": 3}, 0)
+    table = ss.compare({"poisson": LEVEL + ss.Poisson(20), "wide": wide}, y, horizon=2)
+    assert table.index[0] == "wide" and table.forecast_loglike.idxmax() == "wide"
+    fits = ss.fit_many(wide, pd.DataFrame({"y": y, "zeros": 0, "back": y.to_numpy()[::-1]}))
+    assert list(fits.errors) == ["zeros"] and fits["y"].loglike == approx(wide.fit(y).loglike)
+    assert fits.forecast(2).quantile(0.9).y.equals(fits["y"].forecast(2).quantile(0.9))
