@@ -31,16 +31,13 @@ class Likelihood(Objective):
     def described(self, names: list[str]) -> list[str]:
         """Parameters as a message should name them."""
         return names
+
     def sampled(self, draws: int) -> "Likelihood":
         """The likelihood as importance sampling with this many draws corrects it."""
         raise ModelError(
             "`draws` is for a model with a distribution, such as Poisson(), whose likelihood it "
             "corrects by importance sampling. This model needs none."
         )
-
-    def cautions(self, theta: np.ndarray) -> list[str]:
-        """What users should be warned of, about its value here."""
-        return []
 
     def n_diffuse(self, theta: np.ndarray) -> int:
         """The diffuse states that the data determine, which criteria count like parameters."""

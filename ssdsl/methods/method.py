@@ -21,6 +21,10 @@ class Method:
     def _require_suitable(self, likelihood: Likelihood) -> None:
         """Refuses options that do not suit the model, even if it has nothing to estimate."""
 
+    def _maximised(self, likelihood: Likelihood) -> Likelihood:
+        """The form of the model's likelihood that the method works on, and its fit reports."""
+        return likelihood
+
     def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
         """`start` holds the values that the user gave, by position."""
         raise NotImplementedError

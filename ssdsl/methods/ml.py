@@ -43,6 +43,9 @@ class ML(Method):
     priors : mapping, optional
         Frozen `scipy.stats` distributions by parameter name. The fit is then at the mode of the
         posterior, in the parameters as they are named. Those without a prior have a flat one.
+    draws : int, optional
+        For a model with a distribution: maximises the likelihood as importance sampling with this
+        many draws corrects it, from the maximum of Laplace's approximation.
     """
 
     label: ClassVar[str] = "ML"
@@ -53,6 +56,10 @@ class ML(Method):
     priors: Mapping[str, Prior] | None = attrs.field(
         default=None, converter=read_priors, hash=False
     )
+    draws: int | None = attrs.field(default=None, validator=attrs.validators.optional(a_count))
+
+    def _maximised(self, likelihood: Likelihood) -> Likelihood:
+        return likelihood if self.draws is None else likelihood.sampled(self.draws)
 
     def _require_suitable(self, likelihood: Likelihood) -> None:
         if self.priors:

@@ -40,13 +40,23 @@ class Estimable:
         return repr(self)
 
     def loglike(
-        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
+        self,
+        data: Any,
+        params: Params,
+        backend: str = "kalman",
+        likelihood: str | None = None,
+        draws: int | None = None,
     ) -> float:
         """The log-likelihood at given parameters. The arguments are those of `condition`."""
-        return Estimable.condition(self, data, params, backend, likelihood).loglike
+        return Estimable.condition(self, data, params, backend, likelihood, draws).loglike
 
     def condition(
-        self, data: Any, params: Params, backend: str = "kalman", likelihood: str | None = None
+        self,
+        data: Any,
+        params: Params,
+        backend: str = "kalman",
+        likelihood: str | None = None,
+        draws: int | None = None,
     ) -> Result:
         """States, forecasts and residuals given the data, at given parameters.
 
@@ -56,14 +66,20 @@ class Estimable:
             As in `fit`.
         params : mapping
             The value of each free parameter, by name.
+        draws : int, optional
+            For a model with a distribution: corrects Laplace's approximation by importance
+            sampling, with a fixed seed. States are then posterior means.
 
         Returns
         -------
         Result
         """
         model, own = self._likelihood(data, backend, likelihood)
-        theta = own.space.vector(params)
-        return Result(model, model._conditioned(own, theta, float(own.value(theta))))
+        own, theta = own if draws is None else own.sampled(draws), own.space.vector(params)
+        conditioned = model._conditioned(own, theta, float(own.value(theta)))
+        for message in conditioned.doubts() if draws else ():
+            warn(message, UserWarning)
+        return Result(model, conditioned)
 
     def fit(
         self,
@@ -122,7 +138,8 @@ class Estimable:
         return fit
 
     def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> Fit:
-        conditioned = self._conditioned(likelihood.without_memory(), optimum.theta, optimum.loglike)
+        kept = method._maximised(likelihood).without_memory()
+        conditioned = self._conditioned(kept, optimum.theta, optimum.loglike)
         return Fit(self, conditioned, optimum, method.label)
 
 
@@ -133,7 +150,7 @@ def estimate(
     progress: bool | None,
     stop: threading.Event | None = None,
 ) -> Optimum:
-    space = likelihood.space
+    likelihood, space = method._maximised(likelihood), likelihood.space
     given = {} if start is None else space.partial(start, "start")
     method._require_suitable(likelihood)
     if not space.params:

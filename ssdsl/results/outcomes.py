@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ssdsl.backends import ALL, PAST, StatePosterior
-from ssdsl.backends.system import Normal
+from ssdsl.backends.system import Normal, entry_values
 from ssdsl.data import Observations
 from ssdsl.errors import NotApplicable
 from ssdsl.likelihoods.laplace.densities import densities_of
@@ -24,21 +24,12 @@ from ssdsl.results.summary import Sections
 
 _SEED = 0  # of the residuals' places within the steps of a discrete distribution
 _SWAMPED = 1e-8  # a signal's share of an innovation's variance that subtraction would lose
+_POOR_SHARE, _PLENTY = 0.1, 1000  # effective draws are poor below both this share and this number
 
 Cells = tuple[np.ndarray, int]  # places among some rows, and a series
 
 
-class Latent(Signals):
-    """The approximating model without its noise, which is no part of the true one."""
-
-    def noise(self, name: str, size: int, rows: np.ndarray) -> np.ndarray:
-        found = super().noise(name, size, rows)
-        if name == "H":
-            found[:, [x.series for x in self.plan.block.densities]] = 0
-        return found
-
-
-class Outcomes(Latent):
+class Outcomes(Signals):
     """Its series are y itself, and their innovations are quantile residuals."""
 
     def __init__(self, lowered: Lowered, posterior: StatePosterior, theta: np.ndarray) -> None:
@@ -57,7 +48,7 @@ class Outcomes(Latent):
 
     def interpolated(self) -> Skewed:
         """The mean of y given the signal: at the mode, or after sampling its posterior mean."""
-        signal = Latent(self.lowered, self.posterior).interpolated()
+        signal = Signals(self.lowered, self.posterior).interpolated()
         smoothed = super().series("signal", self.rows, ALL)
         for law in self.laws:
             for own, whole in zip(signal, smoothed, strict=True):
@@ -75,7 +66,7 @@ class Outcomes(Latent):
     @cached_property
     def _innovations(self) -> Normal:
         (errors, variances), (n, p) = super().innovations(), self.data.y.shape
-        own = variances - Signals.noise(self, "H", p, self.rows)
+        own = variances - entry_values(self.system, self.system.H[:p], self.rows)
         earlier, is_clear = super().series("Z", self.rows, PAST), own > _SWAMPED * variances
         mean = np.where(is_clear, self.system.y[:n, :p] - errors, earlier.mean)
         signal = Normal(
@@ -145,6 +136,15 @@ class ConditionedOutcomes(ConditionedStates):
             raise NotApplicable("Only a result with `draws` has an effective sample size.")
         return self.posterior.effective_draws
 
+    def doubts(self) -> list[str]:
+        draws = self._first.draws
+        if not draws or self.effective_draws >= min(_POOR_SHARE * draws, _PLENTY):
+            return []
+        return [
+            f"Importance sampling has an effective sample size of {self.effective_draws:.0f} from "
+            f"{draws:,} draws, so its results are unreliable. Take more `draws`, or none."
+        ]
+
     def extended(self, later: Observations) -> Self:
         """Later data move the whole mode, so nothing of the earlier run is kept."""
         whole = type(self)(self._first, self.theta, None, (*self.parts[1:], later))
@@ -176,7 +176,7 @@ class ConditionedOutcomes(ConditionedStates):
 
     def scores_of_forecasts(self, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         signals, y = self.signals, self.data.y
-        signal = ahead.predictions(Latent(signals.lowered, self.posterior), horizon)
+        signal = ahead.predictions(Signals(signals.lowered, self.posterior), horizon)
         errors, plain = y - signal.mean, _unknown(signals.laws, signal).var
         with np.errstate(all="ignore"):
             densities = -(np.log(2 * np.pi * plain) + errors**2 / plain) / 2
@@ -196,4 +196,4 @@ class ConditionedOutcomes(ConditionedStates):
             with sections.attempt("effective sample size"):
                 effective = f"{draws:,} draws, {self.effective_draws:,.0f} effective"
                 sections.facts["Approximation"] = f"importance sampling: {effective}"
-                sections.notes += self.likelihood.cautions(self.theta)
+                sections.notes += self.doubts()

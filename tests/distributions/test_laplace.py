@@ -223,7 +223,7 @@ COUNTS, Y, AT = LEVEL + ss.Poisson(), VANS.killed, {"level.var": 0.001}
         (lambda: COUNTS.fit(Y, "em"), "Gaussian"),
         (lambda: COUNTS.fit(Y, "als"), "Gaussian"),
         (lambda: COUNTS.fit(Y, likelihood="profile"), "no profile"),
-        (lambda: COUNTS.fit(ss.Data(Y[2::3], span=3)), "single periods|span"),
+        (lambda: COUNTS.fit(ss.Data(Y.where(np.arange(192) % 3 == 2), span=3)), "single periods"),
         (lambda: COUNTS.autocovariances(), "linear and Gaussian"),
         (lambda: COUNTS.steady_state(AT), "linear and Gaussian"),
         (lambda: COUNTS.to_sem(3), "linear and Gaussian"),

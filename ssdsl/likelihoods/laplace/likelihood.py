@@ -35,7 +35,6 @@ _RUNS = 8  # of the filter or the smoother, in an evaluation
 _PYTHON = 1e6  # operations that would fit in the time that Python adds to it
 _MOST_DRAWS = 10**7
 _STEP = 1e-3  # of a parameter's scale; the correction is small, and bends slowly
-_POOR_SHARE, _PLENTY = 0.1, 1000  # effective draws are poor below both this share and this number
 
 
 class Laplace(Likelihood):
@@ -294,12 +293,3 @@ class Sampled(Laplace):
         steps = self.starts({}).steps(theta, _STEP)
         slopes = derivatives_along(self._correction, theta, np.diag(steps)) / steps
         return Evaluation(value + self._correction(theta), gradient + slopes, information)
-
-    def cautions(self, theta: np.ndarray) -> list[str]:
-        effective = self.posterior(theta).effective_draws
-        if effective >= min(_POOR_SHARE * self.draws, _PLENTY):
-            return []
-        return [
-            f"Importance sampling has an effective sample size of {effective:.0f} from "
-            f"{self.draws:,} draws, so its results are unreliable. Take more `draws`, or none."
-        ]
