@@ -122,10 +122,16 @@ class Distribution(Component):
             )
 
 
-def _stats() -> Any:
-    from scipy import stats  # it takes half a second
+class _Law:
+    """A distribution of scipy.stats with its arguments; scipy takes a millisecond to freeze one."""
 
-    return stats
+    def __init__(self, name: str, *arguments: Any) -> None:
+        from scipy import stats  # it takes half a second
+
+        self.dist, self._arguments = getattr(stats, name), arguments
+
+    def __getattr__(self, method: str) -> Any:
+        return lambda *at, **options: getattr(self.dist, method)(*at, *self._arguments, **options)
 
 
 def _count_faults(y: np.ndarray) -> Faults:
@@ -158,7 +164,7 @@ class Poisson(Distribution):
         return "Poisson", {"mean": params["exposure"] * sp.exp(signal)}
 
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _stats().poisson(params["exposure"] * np.exp(signal))
+        return _Law("poisson", params["exposure"] * np.exp(signal))
 
     def _faults(self, y: np.ndarray, **params: Any) -> Faults:
         yield from _count_faults(y)
@@ -201,7 +207,7 @@ class NegativeBinomial(Distribution):
 
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
         size, mean = params["size"], params["exposure"] * np.exp(signal)
-        return _stats().nbinom(size, size / (size + mean))
+        return _Law("nbinom", size, size / (size + mean))
 
     def _faults(self, y: np.ndarray, **params: Any) -> Faults:
         yield from _count_faults(y)
@@ -235,7 +241,7 @@ class Binomial(Distribution):
         return "Binomial", {"trials": params["trials"], "logit": signal}
 
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _stats().binom(np.asarray(params["trials"], int), 1 / (1 + np.exp(-signal)))
+        return _Law("binom", np.asarray(params["trials"], int), 1 / (1 + np.exp(-signal)))
 
     def _faults(self, y: np.ndarray, **params: Any) -> Faults:
         trials = params["trials"]
@@ -277,7 +283,7 @@ class Gamma(Distribution):
         return "Gamma", {"mean": sp.exp(signal), "shape": params["shape"]}
 
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _stats().gamma(params["shape"], scale=np.exp(signal) / params["shape"])
+        return _Law("gamma", params["shape"], 0, np.exp(signal) / params["shape"])
 
     def _faults(self, y: np.ndarray, **params: Any) -> Faults:
         yield y <= 0, "{y} is not positive"
@@ -321,7 +327,7 @@ class StudentNoise(Distribution):
         return "t", {"centre": signal, "scale": sp.sqrt(params["var"]), "df": params["df"]}
 
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _stats().t(params["df"], signal, np.sqrt(params["var"]))
+        return _Law("t", params["df"], signal, np.sqrt(params["var"]))
 
     def _check(self) -> None:
         Distribution._check(self)
@@ -341,4 +347,4 @@ class Volatility(Distribution):
         return "N", {"mean": sp.S.Zero, "variance": sp.exp(signal)}
 
     def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _stats().norm(0, np.exp(signal / 2))
+        return _Law("norm", 0, np.exp(signal / 2))

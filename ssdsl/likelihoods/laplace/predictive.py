@@ -128,7 +128,7 @@ class ByQuadrature(Predictive):
     @_in_batches
     def moments(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         z, weights = _hermite(_NODES)
-        return _mixed(weights, *self._law(rows, mean + sd * z).stats("mv"))
+        return _mixed(weights, *self._law(rows, mean + sd * z).stats(moments="mv"))
 
     def _normal_score(self, rows: Any, mean: Any, sd: Any, y: np.ndarray, u: Any = 1.0) -> Any:
         """Φ⁻¹(P(Y < y) + u P(Y = y))"""
