@@ -15,6 +15,7 @@ MODELS = {
     "trend + seasonal + noise": lambda s: ss.LocalLinearTrend() + ss.Seasonal(s) + NOISE,
     "airline": lambda s: ss.ARIMA((0, 1, 1), (0, 1, 1, s)),
     "ARIMA(2,1,2)": lambda s: ss.ARIMA((2, 1, 2)),
+    "trend + cycle + noise": lambda s: ss.LocalLinearTrend() + ss.Cycle() + NOISE,
     "trend + seasonal + AR(2) + noise": (
         lambda s: ss.LocalLinearTrend() + ss.Seasonal(s) + ss.AR(2) + NOISE
     ),
@@ -22,11 +23,15 @@ MODELS = {
 
 
 def random_start(model, y, rng):
-    """Variances over five decades, and lag polynomials anywhere in their stable region."""
+    """Variances over five decades, any period, and lag polynomials anywhere that is stable."""
     start = {}
     for name in model.parameters:
         if name.endswith("var"):
             start[name] = np.nanvar(np.diff(y)) * 10 ** rng.uniform(-5, 0)
+        elif name.endswith("period"):
+            start[name] = 2 * (len(y) / 2) ** rng.uniform(0.02, 1)
+        elif name.endswith("damping"):
+            start[name] = rng.uniform(0.3, 0.99)
         else:
             start[name] = rng.uniform(-0.95, 0.95)
         if name.endswith("2"):
@@ -34,9 +39,12 @@ def random_start(model, y, rng):
     return start
 
 
+def best_of_random_starts(model, y, rng):
+    return max(model.fit(y, start=random_start(model, y, rng)).loglike for _ in range(25))
+
+
 def shortfall(model, y, rng):
-    best = max(model.fit(y, start=random_start(model, y, rng)).loglike for _ in range(25))
-    return best - model.fit(y).loglike
+    return best_of_random_starts(model, y, rng) - model.fit(y).loglike
 
 
 def main():

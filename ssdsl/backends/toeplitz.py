@@ -51,6 +51,7 @@ class Schur(Struct):
     products: Array4  # Σ e e′ / F, between the columns
     logdet: Matrix
     information: Array4  # by parameter: Σ ∂e ∂e′/F, and Σ ∂log F ∂log F′
+    standardized: Matrix  # by column and period: e / √F, if they are wanted
 
 
 def new_schur(p: int, q: int, n_params: int, n_columns: int) -> Schur:
@@ -311,6 +312,10 @@ def run_schur(data: Array, integrated: bool, task: int, work: Schur) -> bool:
             else:
                 valid = _run_steady_block(data, begin, count, work, bundle)
             _add_products(count, work, bundle)
+        for column in range(len(work.standardized)):
+            for t in range(count):
+                root = np.sqrt(work.log_F[0, t, 0])
+                work.standardized[column, begin + t] = work.e[0, column, t, 0] * root
         if task == WITH_INFORMATION:
             for bundle in range(bundles):
                 _add_information(count, work, bundle)

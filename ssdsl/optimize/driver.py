@@ -10,6 +10,7 @@ from ssdsl.compiled import Call
 from ssdsl.errors import Infeasible
 from ssdsl.optimize import multistart
 from ssdsl.optimize.constants import (
+    AIMED_BLOCK,
     BLOCK,
     CLOSE_ENOUGH,
     EVALUATIONS_A_START,
@@ -20,10 +21,11 @@ from ssdsl.optimize.constants import (
     WORK_BETWEEN_PAUSES,
     WORK_FOR_STARTS,
 )
+from ssdsl.optimize.cycles import aimed, can_cycle
 from ssdsl.optimize.multistart import Search, new_search, run_search
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, Optimum, new_evaluator
 from ssdsl.optimize.progress import SILENT, Progress
-from ssdsl.optimize.starts import Starts, aimed, can_cycle
+from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Layout, Transform
 
 _NO_CALL = Call()
@@ -56,25 +58,39 @@ def from_starts(objective: Objective, starts: Starts, settings: Settings) -> lis
         quota = min(usual, max(affordable, 2))
         most = min(SPARE_STARTS * usual, max(affordable, SPARE_STARTS))
 
-    own = 1 + len(starts.alternatives)
+    own, cycles = 1 + len(starts.alternatives), most > 1 and can_cycle(transform.layout)
     may_stop = (
         (quota - own) * EVALUATIONS_A_START * objective.cost > UNNOTICED_WORK
-        and not (settings.starts or roots)
+        and not (settings.starts or roots or cycles)
         and starts.may_have_one_peak(roots)
     )
 
     def blocks(search: Search) -> Iterator[np.ndarray]:
-        if may_stop:
+        first = own if may_stop or cycles else 0
+        if first:
             yield starts.points(roots, 0, own)
-            if _least_distance(search, transform, starts.power) > WELL_DETERMINED:
-                return
-        for first in range(own if may_stop else 0, most, BLOCK):
-            points = starts.points(roots, first, min(first + BLOCK, most))
-            if first == 0 and most > 1 and can_cycle(transform.layout):
-                points = aimed(points, transform, objective.frequencies())
+        if may_stop and _least_distance(search, transform, starts.power) > WELL_DETERMINED:
+            return
+        size, tried = AIMED_BLOCK if cycles else BLOCK, list[float]()
+        for begin in range(first, most, size):
+            points = starts.points(roots, begin, min(begin + size, most))
+            if cycles:
+                points = aimed(points, transform, _next_frequencies(objective, search, tried))
             yield points
 
     return _run(objective, starts, blocks, quota, quota if quota < most else 0, settings)
+
+
+def _next_frequencies(objective: Objective, search: Search, tried: list[float]) -> np.ndarray:
+    """Those that the best optimum so far has missed, without the ones that have been `tried`."""
+    optima = search.optima
+    if optima.count:
+        found = objective.missed_frequencies(optima.theta[optima.best])
+    else:
+        found = objective.frequencies()
+    found = found[(np.abs(found[:, None] - tried) * objective.nobs > 1).all(axis=1)]
+    tried += found[: AIMED_BLOCK // 2].tolist()
+    return found
 
 
 def _least_distance(search: Search, transform: Transform, power: np.ndarray) -> float:

@@ -24,6 +24,7 @@ from ssdsl.compiled.machine import Machine
 from ssdsl.optimize import newton
 from ssdsl.optimize.constants import (
     CAPTURED,
+    CONTENDER,
     FIRST_HISTORY,
     MOST_EVALUATIONS,
     MOST_OPTIMA,
@@ -77,7 +78,7 @@ class Search(Struct):
     starts: Matrix  # the block at hand
     position: int  # in that block
     quota: int  # the starts that are left to try,
-    patience: int  # and how many each further optimum adds
+    patience: int  # and how many each further contender adds
     under_way: bool
     waiting: bool  # for the evaluator
     budget: int  # evaluations until the next pause
@@ -245,7 +246,8 @@ def _record(search: Search) -> None:
 @routine
 def _advance(search: Search, evaluator: Evaluator) -> None:
     """Takes an evaluation, which may end the start."""
-    opt, before, known = search.optimiser, search.optimiser.iterations, search.optima.count
+    opt, optima = search.optimiser, search.optima
+    before, known, best = opt.iterations, optima.count, optima.value[optima.best]
     _hand_over(search, evaluator)
     status, at = newton.iterate(opt), -1
     search.evaluations += 1
@@ -262,7 +264,7 @@ def _advance(search: Search, evaluator: Evaluator) -> None:
         _record(search)
     search.under_way = False
     search.quota -= 1
-    if search.optima.count > max(known, 1) or not search.optima.count:
+    if not optima.count or (optima.count > max(known, 1) and abs(opt.value - best) < CONTENDER):
         search.quota += search.patience
 
 

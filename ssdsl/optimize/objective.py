@@ -89,6 +89,10 @@ class Objective:
         """Where the data suggest cycles, in turns a period, the likeliest first."""
         return np.zeros(0)
 
+    def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
+        """Likewise for the cycles that the model leaves in its residuals."""
+        return self.frequencies()
+
     def is_interior(self, theta: np.ndarray) -> bool:
         """Whether no stationary part of the model has a root on the unit circle."""
         return True

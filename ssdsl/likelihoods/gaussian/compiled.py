@@ -116,6 +116,9 @@ class CompiledGaussian(CompiledObjective):
     def frequencies(self) -> np.ndarray:
         return self._exact.frequencies()
 
+    def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
+        return self._exact.missed_frequencies(theta)
+
     def error(self, theta: np.ndarray) -> float:
         if self._task.precise and self._task.evaluator.value:
             return 0.0

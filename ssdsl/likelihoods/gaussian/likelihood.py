@@ -210,6 +210,10 @@ class Gaussian(Likelihood):
         y = self.data.y[:, 0]
         return frequencies_in(y[1:] - y[:-1] if len(self.lowered.program.diffuse) else y)
 
+    def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
+        errors, variances = StatePosterior(self.lowered.at(theta)).innovations
+        return frequencies_in((errors / np.sqrt(variances))[: len(self.data.y), 0])
+
     def unidentified(self) -> np.ndarray:
         """On white noise, since a level far from zero makes ridges that would pass for flat."""
         y, sizes = self.data.y, np.sqrt(self.lowered.stream.difference_var)

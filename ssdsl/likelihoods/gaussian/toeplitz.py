@@ -2,10 +2,10 @@
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
+from ssdsl import linalg
 from ssdsl.backends import toeplitz
 from ssdsl.backends.system import LOG_2PI
 from ssdsl.backends.toeplitz import Schur, new_schur, rounding_error, run_schur
@@ -109,11 +109,15 @@ class Toeplitz(CompiledObjective):
         return _starts(self._structure, variance_of_changes(self._data.y), given)
 
     def frequencies(self) -> np.ndarray:
-        return self._frequencies
-
-    @cached_property
-    def _frequencies(self) -> np.ndarray:
         return frequencies_in(self._columns[-1])
+
+    def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
+        task, call = self._task()
+        task.evaluator.theta[:], task.evaluator.informed = theta, False
+        *X, e = task.work.standardized = np.zeros(self._columns.shape)
+        call()
+        task.work.standardized = np.zeros((0, 0))
+        return frequencies_in(e - linalg.least_squares(np.transpose(X), e) @ X if X else e)
 
 
 def _memory(structure: Structure) -> threading.local:
