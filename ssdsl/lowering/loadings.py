@@ -1,6 +1,7 @@
 """The rough size of each state's effect on each series, which relates their units."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -34,6 +35,13 @@ class LoadingScales:
         self._generic = 1 + 0.37 * np.arange(len(symbols))  # values at which nothing cancels
 
     def __call__(self, input_sizes: np.ndarray) -> np.ndarray:
+        return self._at(input_sizes) if len(input_sizes) else self._without_inputs
+
+    @cached_property
+    def _without_inputs(self) -> np.ndarray:
+        return self._at(np.zeros(0))
+
+    def _at(self, input_sizes: np.ndarray) -> np.ndarray:
         point = np.concatenate(
             [self._generic[: len(self._generic) - len(input_sizes)], input_sizes]
         )

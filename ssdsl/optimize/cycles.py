@@ -3,16 +3,25 @@
 A sharp cycle has a narrow maximum at each peak of the periodogram, which spread starts seldom hit.
 """
 
+import functools
+
 import numpy as np
 
-from ssdsl.optimize.constants import SHARP_CYCLE, WIDE_CYCLE
+from ssdsl.optimize.constants import AIMED_BLOCK, INSET, SHARP_CYCLE, SMALL_WAVE, WIDE_CYCLE
 from ssdsl.optimize.pieces import Frequency, Polynomial, Wave
 from ssdsl.optimize.transform import Layout, Transform
 
 
+@functools.lru_cache(maxsize=256)
 def can_cycle(layout: Layout) -> bool:
     """Whether `aimed` has anything to aim."""
     return bool(layout.of_kind(Frequency) or _waves(layout) or _cancelling(layout))
+
+
+@functools.lru_cache(maxsize=256)
+def least_starts(layout: Layout) -> int:
+    """An ARMA model can put its peak at any frequency, and no maximum betrays the others."""
+    return 1 + 2 * AIMED_BLOCK if _cancelling(layout) else 1
 
 
 def _waves(layout: Layout) -> list[Polynomial]:
@@ -27,10 +36,24 @@ def _cancelling(layout: Layout) -> list[Polynomial]:
     return [long[-1], long[1]] if len(long) == 2 else []
 
 
-def aimed(points: np.ndarray, transform: Transform, frequencies: np.ndarray) -> np.ndarray:
-    """The starts, with the cycles of every other one at these frequencies in turn."""
+def with_small_waves(x: np.ndarray, layout: Layout, is_size: np.ndarray) -> np.ndarray:
+    """An optimum's coordinates, with its waves made small and sharp so that they can be moved."""
+    x, largest = x.copy(), np.abs(x[is_size]).max(initial=0)
+    x[is_size & (np.abs(x) < INSET * largest)] = INSET * largest
+    for wave in layout.of_kind(Wave):
+        x[wave.variance], x[wave.at] = SMALL_WAVE * largest, SHARP_CYCLE**2
+    return x
+
+
+def aimed(
+    points: np.ndarray, transform: Transform, frequencies: np.ndarray, beside: np.ndarray | None
+) -> np.ndarray:
+    """The starts, with the cycles of every other one at these frequencies in turn. In a sum, the
+    other components start as they are in the point `beside`."""
     points, layout = points.copy(), transform.layout
     rows = points[::2]
+    if beside is not None and layout.of_kind(Wave):
+        rows[:] = np.clip(beside, transform.lower, transform.upper)
     for order, piece in enumerate(layout.of_kind(Frequency)):
         (i,) = piece.at
         allowed = (frequencies > transform.lower[i]) & (frequencies < transform.upper[i])

@@ -21,7 +21,7 @@ from ssdsl.optimize.constants import (
     WORK_BETWEEN_PAUSES,
     WORK_FOR_STARTS,
 )
-from ssdsl.optimize.cycles import aimed, can_cycle
+from ssdsl.optimize.cycles import aimed, can_cycle, least_starts, with_small_waves
 from ssdsl.optimize.multistart import Search, new_search, run_search
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, Optimum, new_evaluator
 from ssdsl.optimize.progress import SILENT, Progress
@@ -51,7 +51,7 @@ def from_starts(objective: Objective, starts: Starts, settings: Settings) -> lis
     roots, transform = not objective.has_information, transform_for(objective, starts)
     quota = most = settings.starts or 0
     if not quota:
-        usual = starts.usual_count(roots)
+        usual = max(starts.usual_count(roots), least_starts(transform.layout))
         # Secant updates take about two more evaluations for each parameter.
         evaluations = EVALUATIONS_A_START + 2 * len(starts.theta) * roots
         affordable = int(WORK_FOR_STARTS / (evaluations * objective.cost))
@@ -74,23 +74,24 @@ def from_starts(objective: Objective, starts: Starts, settings: Settings) -> lis
         size, tried = AIMED_BLOCK if cycles else BLOCK, list[float]()
         for begin in range(first, most, size):
             points = starts.points(roots, begin, min(begin + size, most))
-            if cycles:
-                points = aimed(points, transform, _next_frequencies(objective, search, tried))
-            yield points
+            yield _aimed(points, objective, starts, search, tried) if cycles else points
 
     return _run(objective, starts, blocks, quota, quota if quota < most else 0, settings)
 
 
-def _next_frequencies(objective: Objective, search: Search, tried: list[float]) -> np.ndarray:
-    """Those that the best optimum so far has missed, without the ones that have been `tried`."""
-    optima = search.optima
+def _aimed(
+    points: np.ndarray, objective: Objective, starts: Starts, search: Search, tried: list[float]
+) -> np.ndarray:
+    """At the frequencies that the best optimum so far has missed, unless they have been `tried`."""
+    optima, transform, beside = search.optima, transform_for(objective, starts), None
     if optima.count:
         found = objective.missed_frequencies(optima.theta[optima.best])
+        beside = with_small_waves(optima.best_x, transform.layout, starts.power > 0)
     else:
         found = objective.frequencies()
     found = found[(np.abs(found[:, None] - tried) * objective.nobs > 1).all(axis=1)]
     tried += found[: AIMED_BLOCK // 2].tolist()
-    return found
+    return aimed(points, transform, found, beside)
 
 
 def _least_distance(search: Search, transform: Transform, power: np.ndarray) -> float:

@@ -136,7 +136,8 @@ def _propose(search: Search, evaluator: Evaluator) -> bool:
         for lag in range(order):
             search.coefficients[lag] = tape.registers[tape.outputs[first + lag]]
         valid &= linalg.step_down(search.coefficients[:order], 1.0)
-    evaluator.informed = search.has_information and (opt.iterations == 0 or opt.decrease > NEAR)
+    is_far = opt.iterations == 0 or opt.decrease > NEAR * len(opt.x)
+    evaluator.informed = search.has_information and is_far
     evaluator.least = -opt.value if opt.iterations else -np.inf
     return valid
 

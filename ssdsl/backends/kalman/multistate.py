@@ -220,6 +220,27 @@ def _weigh(run: Multistate, period: int, j: int, i: int) -> int:
 
 
 @routine
+def _weigh_once(run: Multistate, period: int, j: int) -> None:
+    """With no states, the data's density is the same on every way into j (Hamilton, 1989). It
+    waits in j's place among the sums."""
+    q, branch = run.q, j * len(run.values)
+    q.logs[branch] = 0.0
+    rows.clear_row(q.d, branch)
+    _weigh(run, period, j, 0)
+    run.sums.logs[j] = q.logs[branch]
+    rows.set_row(run.sums.d, j, 1.0, q.d, branch)
+
+
+@routine
+def _add_density(run: Multistate, j: int, i: int) -> int:
+    branch = j * len(run.values) + i
+    if run.q.logs[branch] > -np.inf:
+        run.q.logs[branch] += run.sums.logs[j]
+        rows.add_row(run.q.d, branch, 1.0, run.sums.d, j)
+    return 0
+
+
+@routine
 def _merge(run: Multistate, j: int, target: Gaussians, at: int) -> None:
     """Sums the branches that end in regime j, and collapses them."""
     k, q, sums = len(run.values), run.q, run.sums
@@ -238,9 +259,11 @@ def _enter(run: Multistate, period: int, j: int, opening: bool) -> None:
             save(run.branches, i, run.state, run.d)
         _merge(run, j, run.kept, period * k + j)
         run.predicted[period, j] = np.exp(run.sums.logs[j])
+    if not len(run.state.P):
+        _weigh_once(run, period, j)
     for i in range(k):
         _branch_out(run, period, j, i, opening)
-        n_diffuse = _weigh(run, period, j, i)
+        n_diffuse = _weigh(run, period, j, i) if len(run.state.P) else _add_density(run, j, i)
         if np.isnan(run.q.logs[j * k + i]):
             run.status = SINGULAR
         elif run.q.logs[j * k + i] > -np.inf:

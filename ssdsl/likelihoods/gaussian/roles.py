@@ -123,6 +123,8 @@ class Roles:
         self.sizes = sorted(self._in(x for *_, x in self.diagonal) - others - means)
         self.transition = Function(list(self.moving.values()), symbols)
         self.variances = Function([x for *_, x in self.diagonal], symbols)
+        used = {symbol for *_, x in self.diagonal for symbol in symbols_in(x)}
+        self.in_variances = [at for at, symbol in enumerate(symbols) if symbol in used]
         self.periods = sorted(
             self._in(
                 x.values[0]

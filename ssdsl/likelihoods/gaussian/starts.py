@@ -136,26 +136,10 @@ def _equal_shares(
     difference_var: np.ndarray,
 ) -> None:
     """The values at which the variances that reach a series share that of its changes."""
-    at, k, series = np.array(roles.sizes), len(roles.sizes), np.eye(len(loadings))
-    squares = loadings.T**2
+    at, series, squares = np.array(roles.sizes), np.eye(len(loadings)), loadings.T**2
     weights = np.array([series[i] if name == "H" else squares[i] for name, i, _ in roles.diagonal])
-
-    def changes(others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the variances, as each parameter goes from 0 to 1 and to 2."""
-        trials = np.repeat(point[:, None], 3 * k, axis=1).reshape(-1, k, 3)
-        trials[at] = others[:, None, None]
-        trials[at, np.arange(k)] = [0, 1, 2]
-        found = roles.variances(trials)
-        return np.abs(found[..., 1] - found[..., 0]), np.abs(found[..., 2] - found[..., 0])
-
+    first, power[at] = _effects_on_variances(roles, tuple(point[roles.in_variances].tolist()))
     with np.errstate(all="ignore"):
-        is_variance = np.array([i in roles.space.variances for i in roles.sizes])
-        first, second = changes(is_variance * 1.0)
-        if not is_variance.all():  # a standard deviation is 1 too, and one in an exponent is 0
-            degree = np.log2(second.sum(axis=0) / first.sum(axis=0)).round(6)
-            first, second = changes(np.where(is_variance | np.isnan(degree), 1, degree % 1 == 0))
-        degree = np.log2(second.sum(axis=0) / first.sum(axis=0)).round(6)
-        power[at] = np.where((degree == 1) | (degree == 2), 1 / degree, 0)
         effect = (first[:, :, None] * weights[:, None]).max(axis=0)
         sharing = np.maximum((effect > 0).sum(axis=0), 1)
         shares = np.where(effect > 0, difference_var / sharing / effect, np.inf).min(axis=1)
@@ -163,6 +147,30 @@ def _equal_shares(
         for i in at[power[at] == 0]:
             wanted = (difference_var / sharing / weights).min(axis=1)
             _place_in_exponent(roles, point, scale, i, wanted, at[power[at] > 0])
+
+
+@functools.lru_cache(maxsize=64)
+def _effects_on_variances(roles: Roles, values: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """What each variance gains as each of the `sizes` goes from 0 to 1, and the power of a variance
+    that each is, or 0. The other symbols in the variances have these `values`."""
+    at, k = np.array(roles.sizes), len(roles.sizes)
+
+    def changes(others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Also the degree, from going on to 2."""
+        trials = np.zeros((len(roles.space.params) + len(roles.inputs), k, 3))
+        trials[roles.in_variances] = np.reshape(values, (-1, 1, 1))
+        trials[at] = others[:, None, None]
+        trials[at, np.arange(k)] = [0, 1, 2]
+        found = roles.variances(trials)
+        first, second = (np.abs(found[..., end] - found[..., 0]) for end in (1, 2))
+        return first, np.log2(second.sum(axis=0) / first.sum(axis=0)).round(6)
+
+    with np.errstate(all="ignore"):
+        is_variance = np.array([i in roles.space.variances for i in roles.sizes])
+        first, degree = changes(is_variance * 1.0)
+        if not is_variance.all():  # a standard deviation is 1 too, and one in an exponent is 0
+            first, degree = changes(np.where(is_variance | np.isnan(degree), 1, degree % 1 == 0))
+        return first, np.where((degree == 1) | (degree == 2), 1 / degree, 0)
 
 
 def _place_in_exponent(
