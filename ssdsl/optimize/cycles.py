@@ -21,7 +21,7 @@ def can_cycle(layout: Layout) -> bool:
 @functools.lru_cache(maxsize=256)
 def least_starts(layout: Layout) -> int:
     """An ARMA model can put its peak at any frequency, and no maximum betrays the others."""
-    return 1 + 2 * AIMED_BLOCK if _cancelling(layout) else 1
+    return 1 + 4 * AIMED_BLOCK if _cancelling(layout) else 1
 
 
 def _waves(layout: Layout) -> list[Polynomial]:
@@ -48,9 +48,9 @@ def with_small_waves(x: np.ndarray, layout: Layout, is_size: np.ndarray) -> np.n
 def aimed(
     points: np.ndarray, transform: Transform, frequencies: np.ndarray, beside: np.ndarray | None
 ) -> np.ndarray:
-    """The starts, with the cycles of every other one at these frequencies in turn. In a sum, the
-    other components start as they are in the point `beside`."""
-    points, layout = points.copy(), transform.layout
+    """Each start, after a copy with its cycles at one of these frequencies. In a sum, that copy
+    has the other components as they are in the point `beside`."""
+    points, layout = points.repeat(2, axis=0), transform.layout
     rows = points[::2]
     if beside is not None and layout.of_kind(Wave):
         rows[:] = np.clip(beside, transform.lower, transform.upper)

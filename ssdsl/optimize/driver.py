@@ -72,8 +72,9 @@ def from_starts(objective: Objective, starts: Starts, settings: Settings) -> lis
         if may_stop and _least_distance(search, transform, starts.power) > WELL_DETERMINED:
             return
         size, tried = AIMED_BLOCK if cycles else BLOCK, list[float]()
-        for begin in range(first, most, size):
-            points = starts.points(roots, begin, min(begin + size, most))
+        end = (most + first + 1) // 2 if cycles else most  # there each is also tried aimed
+        for begin in range(first, end, size):
+            points = starts.points(roots, begin, min(begin + size, end))
             yield _aimed(points, objective, starts, search, tried) if cycles else points
 
     return _run(objective, starts, blocks, quota, quota if quota < most else 0, settings)
@@ -90,7 +91,7 @@ def _aimed(
     else:
         found = objective.frequencies()
     found = found[(np.abs(found[:, None] - tried) * objective.nobs > 1).all(axis=1)]
-    tried += found[: AIMED_BLOCK // 2].tolist()
+    tried += found[: len(points)].tolist()
     return aimed(points, transform, found, beside)
 
 
