@@ -8,6 +8,7 @@ import pandas as pd
 
 from ssdsl.data.calendars.axis import Axis, Uneven
 from ssdsl.data.calendars.choice import read_times, times_on
+from ssdsl.data.calendars.kinds import as_dates
 from ssdsl.data.keyed import NOTHING_STORED, Store
 from ssdsl.data.needs import Needs
 from ssdsl.data.tables.layout import NO_ROLES, Layout
@@ -176,7 +177,7 @@ class Observations:
         times, within = self.time_index(), read_times(pd.Index([str(label)])).times
         if within.dtype.kind == "i":
             within = pd.PeriodIndex.from_ordinals(within - 1970, freq="Y")
-        dates = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+        dates = as_dates(times)
         if not isinstance(within, pd.PeriodIndex) or not isinstance(dates, pd.DatetimeIndex):
             return np.empty(0)
         return np.flatnonzero(dates.tz_localize(None).to_period(within.freq) == within[0])

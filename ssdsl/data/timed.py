@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssdsl.data.calendars.axis import Axis, Grid, Uneven, measure
 from ssdsl.data.calendars.choice import read_times
-from ssdsl.data.calendars.kinds import Days, Months, kind_of
+from ssdsl.data.calendars.kinds import Days, Months, as_dates, kind_of
 from ssdsl.errors import DataError
 
 Time = str | int | float
@@ -76,8 +76,7 @@ class _Extents(NamedTuple):
 
 def _on_the_wall(labels: pd.Index) -> np.ndarray:
     """Labels as numbers; dates in days by the local clock."""
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
+    labels = as_dates(labels)
     if isinstance(labels, pd.DatetimeIndex):
         labels = labels.tz_localize(None).as_unit("us")
     return measure(labels)

@@ -26,7 +26,7 @@ def observed_references(data: Observations) -> dict[str, tuple[str, ...]]:
         ]
         lags = {recipe.lag for recipe, _ in dummies}
         present = {recipe.level for recipe, values in dummies if values.any()}
-        if present and (sum(values for _, values in dummies) == len(lags)).all():
+        if present and np.all(sum(values for _, values in dummies) == len(lags)):
             first = next(level for level in levels if level in present)
             orders[column] = (first, *(level for level in levels if level != first))
     return orders

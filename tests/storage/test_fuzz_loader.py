@@ -4,6 +4,7 @@ import contextlib
 import copy
 import os
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -104,3 +105,13 @@ def test_damaged_bytes_never_give_other_numbers(folder, path, place, lost, inser
         ss.load(damaged).save(damaged)
         ss.load(path).save(whole := folder / "whole.json")
         assert damaged.read_bytes() == whole.read_bytes()
+
+
+def test_periods_moved_past_the_last_date(folder):
+    y = pd.Series([1.0, 3, 2, 5, 4], pd.period_range("2020", periods=5, freq="M"))
+    model = ss.LocalLevel(1) + ss.Events({"step": "2020-03"}, kind="level")
+    model.condition(y, {}).save(folder / "events.json")
+    document = document_of(folder / "events.json")
+    document["data"]["time"]["origin"] = 10**9
+    with pytest.raises(ss.DataError, match="range of dates"):
+        use(loaded_from(document, folder))

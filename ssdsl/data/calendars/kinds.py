@@ -45,6 +45,14 @@ def in_unit(times: pd.Index, unit: str) -> pd.Index:
         raise _out_of_range(unit) from None
 
 
+def as_dates(times: pd.Index) -> pd.Index:
+    """Periods as the dates on which they begin, and other times as they are."""
+    try:
+        return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    except pd.errors.OutOfBoundsDatetime:
+        raise DataError("The periods lie outside the range of dates that pandas holds.") from None
+
+
 def _out_of_range(unit: str) -> DataError:
     return DataError(f"The dates run past the last that the unit {unit!r} can hold.")
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from ssdsl.data.calendars.kinds import as_dates
 from ssdsl.errors import SSDSLError
 
 GREY = "0.3"
@@ -86,8 +87,7 @@ def first_of(shown: int, total: int, what: str) -> str:
 
 def positions(index: pd.Index) -> np.ndarray:
     """Labels as matplotlib can place them: dates or numbers, or else their own count."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
+    index = as_dates(index)
     if isinstance(index, pd.TimedeltaIndex):
         return np.asarray(index / pd.Timedelta(days=1))
     if index.inferred_type in ("datetime64", "datetime", "date"):
@@ -150,7 +150,7 @@ def path(ax: Any, times: np.ndarray, band: Band, color: str, among: int = 1) -> 
 
 
 def _barely_determined(band: Band) -> np.ndarray:
-    known = np.isfinite(band).all(axis=0)
+    known = np.isfinite(band.mean) & np.isfinite(band.lower) & np.isfinite(band.upper)
     widths, vague = band.upper[known] - band.lower[known], np.zeros(len(known), bool)
     if len(widths) and (usual := np.median(widths)) > 0:
         vague[known] = (widths > _WIDE * usual) & (np.arange(len(widths)) < _EARLY * len(widths))
