@@ -15,7 +15,7 @@ The *diffuse effects*, which have a flat prior, are ordered as: the unit's own d
 states, the constant part of b, and the drifting part time by time.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import attrs
 import numpy as np
@@ -203,6 +203,12 @@ def dense(system: NumericSystem, entries: Array, rows: Array, shape: tuple[int, 
     matrices = np.zeros((len(rows), *shape))
     matrices[:, entries["row"], entries["col"]] = entry_values(system, entries, rows)
     return matrices
+
+
+def pattern_of(system: NumericSystem) -> tuple[Any, ...]:
+    """All of a system but its real numbers."""
+    places = (system.periods, system.units, system.time, system.T, system.Q, system.Z, system.H)
+    return system.y.shape, len(system.values), *(array.tobytes() for array in places)
 
 
 def is_dependent(system: NumericSystem, entries: Array) -> bool:

@@ -133,6 +133,14 @@ class Lowered:
             **compiled,
         )
 
+    def refill(self, lowering: Lowering, blank: NumericSystem) -> None:
+        """Makes memory that served other data of the same pattern serve these."""
+        system = lowering.system
+        system.y, system.values[:] = blank.y, blank.values
+        system.loading_scale, system.difference_var = blank.loading_scale, blank.difference_var
+        if self.program.varying.expressions:
+            lowering.inputs = np.array(self.columns)
+
     def point(self, theta: np.ndarray) -> Lowering:
         """The system at `theta` with what its derivatives need, or `Infeasible` with the reason."""
         program, space = self.program, self.structure.space

@@ -100,3 +100,19 @@ def test_a_function_that_kernels_lack_is_fitted_all_the_same():
     mixture = ss.Switching(model, {"a": {}, "b": {}}, [0.5, 0.5])
     start = random_params(model, np.random.default_rng(0))
     assert mixture.fit(y, start=start).loglike == approx(model.fit(y).loglike, abs=1e-5)
+
+
+def test_memory_that_served_other_data_gives_the_same_fit():
+    rng, model = (
+        np.random.default_rng(0),
+        ss.LocalLevel() + ss.Regression("x", varying=True) + NOISE,
+    )
+    tables = [
+        pd.DataFrame(rng.normal(size=(60, 2)) * size, columns=["x", "y"]) for size in (1, 1e5)
+    ]
+    tables[1].loc[7:12, "y"] = np.nan
+    first = [model.fit(table) for table in tables]
+    again = [model.fit(table) for table in reversed(tables)]
+    for fit, other, table in zip(first, reversed(again), tables, strict=True):
+        assert fit.params.tolist() == other.params.tolist()
+        assert fit.loglike == approx(model.loglike(table, fit.params, backend="sem"))

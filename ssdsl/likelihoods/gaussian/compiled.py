@@ -1,19 +1,28 @@
 """The Gaussian likelihood as one kernel: lowering, filter, score and information."""
 
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ssdsl.backends import Solver, information_is_cheap, new_solver, no_solver
-from ssdsl.backends.system import LOG_2PI, NumericSystem, Terms, whitened, without_diffuse_effects
+from ssdsl.backends.system import (
+    LOG_2PI,
+    NumericSystem,
+    Terms,
+    pattern_of,
+    whitened,
+    without_diffuse_effects,
+)
 from ssdsl.compiled import WIDTH, Call, Struct, Vector, bind, invoke, kernel, routine, rows, struct
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.gaussian.roles import scale_powers
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.condensed import condensed
 from ssdsl.lowering.evaluation import VALID, Lowering
+from ssdsl.lowering.structure import Structure
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
 from ssdsl.optimize.starts import Starts
 
@@ -21,6 +30,7 @@ if TYPE_CHECKING:
     from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 
 _OVERHEAD = 1000  # operations that an observation takes however small the model
+_MOST_KEPT = 1e7  # operations in an evaluation, past which memory is too large to keep
 _PASSES = 4  # over the covariance of the states, forwards and backwards
 
 
@@ -70,7 +80,29 @@ class CompiledGaussian(CompiledObjective):
         return system.y.size * (_OVERHEAD + _PASSES * size**2 * (WIDTH + n_params) / WIDTH)
 
     @cached_property
+    def _memory(self) -> tuple[_Task, Call]:
+        """For short data, laying out memory takes as long as the search. So once its call is
+        dropped it is kept for the next data of the same pattern."""
+        lowered, system = self._exact.lowered, self._system
+        if self._exact.kind in COMPANIONS or self.cost > _MOST_KEPT:
+            task = self._new_task()
+            return task, bind(_evaluate, task)
+        spare, key = lowered.structure.derived(_spare_task), (lowered.program, pattern_of(system))
+        if task := spare.pop(key, None):
+            lowered.refill(task.lowering, system)
+            task.dropped, task.precise, task.evaluator.value = self._dropped, True, 0.0
+        else:
+            task = self._new_task()
+        spare.clear()
+        call = bind(_evaluate, task)
+        weakref.finalize(call, spare.__setitem__, key, task).atexit = False
+        return task, call
+
+    @property
     def _task(self) -> _Task:
+        return self._memory[0]
+
+    def _new_task(self) -> _Task:
         n, evaluator = len(self.space.params), new_evaluator(len(self.space.params))
         lowering = self._exact.lowered.lowering(self._system, n if self.has_information else 0)
         wanted = (lowering.tangents, evaluator.information) if self.has_information else None
@@ -93,12 +125,8 @@ class CompiledGaussian(CompiledObjective):
             precise=True,
         )
 
-    @cached_property
-    def _call(self) -> Call:
-        return bind(_evaluate, self._task)
-
     def compiled(self) -> tuple[Evaluator, Call]:
-        return self._task.evaluator, self._call
+        return self._task.evaluator, self._memory[1]
 
     def starts(self, given: Given) -> Starts:
         return self._exact.starts(given)
@@ -128,6 +156,10 @@ class CompiledGaussian(CompiledObjective):
         except Infeasible:
             return np.inf
         return 0.0 if self._task.precise else np.inf
+
+
+def _spare_task(structure: Structure) -> dict[Hashable, _Task]:
+    return {}
 
 
 @routine

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -78,6 +78,10 @@ class Gaussian(Likelihood):
     @cached_property
     def _compiled(self) -> CompiledGaussian | None:
         return CompiledGaussian(self) if self.lowered.is_compiled else None
+
+    def without_memory(self) -> Self:
+        vars(self).pop("_compiled", None)  # it refers back to this, and would wait to be collected
+        return super().without_memory()
 
     def approximations(self) -> Iterator[Objective]:
         if self._toeplitz:
