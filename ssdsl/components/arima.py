@@ -65,7 +65,19 @@ def _integrated_arma(delta: Polynomial, ar: Polynomial, ma: Polynomial, var: sp.
 
 @attrs.frozen(repr=False, eq=False)
 class AR(Component):
-    """An autoregression of order `p`; `AR(0)` is white noise."""
+    """An autoregression of order `p`; `AR(0)` is white noise.
+
+    Parameters
+    ----------
+    p : int
+        The order.
+    phi : sequence, optional
+        The autoregressive coefficients, by lag. None, or an entry of None, is estimated.
+    var : number, Param or expression, optional
+        The variance of the disturbance. By default it is estimated.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "ar"
     p: int
@@ -86,7 +98,21 @@ class AR(Component):
 
 @attrs.frozen(repr=False, eq=False)
 class ARMA(Component):
-    """x[t] = φ₁x[t-1] + … + η[t] + θ₁η[t-1] + …, with `p` and `q` terms."""
+    """x[t] = φ₁x[t-1] + … + η[t] + θ₁η[t-1] + …, with `p` and `q` terms.
+
+    Parameters
+    ----------
+    p, q : int
+        The orders.
+    phi : sequence, optional
+        The autoregressive coefficients, by lag. None, or an entry of None, is estimated.
+    theta : sequence, optional
+        Likewise the moving-average coefficients.
+    var : number, Param or expression, optional
+        The variance of the disturbance. By default it is estimated.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "arma"
     p: int
@@ -115,7 +141,25 @@ def _orders(given: Any, letters: str, what: str) -> list[int]:
 
 @attrs.frozen(repr=False, eq=False)
 class ARIMA(Component):
-    """An ARIMA of `order` (p, d, q), times a `seasonal` one (P, D, Q, s) if that is given."""
+    """An ARIMA of `order` (p, d, q), times a `seasonal` one (P, D, Q, s) if that is given.
+
+    Parameters
+    ----------
+    order : (int, int, int)
+        The orders of the autoregression, the differences and the moving average.
+    seasonal : (int, int, int, int), optional
+        The same at the seasonal lag, and that lag.
+    phi : sequence, optional
+        The autoregressive coefficients, by lag. None, or an entry of None, is estimated.
+    theta : sequence, optional
+        Likewise the moving-average coefficients.
+    seasonal_phi, seasonal_theta : sequence, optional
+        Likewise at the seasonal lags.
+    var : number, Param or expression, optional
+        The variance of the disturbance. By default it is estimated.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "arima"
     order: tuple[int, int, int] = attrs.field(converter=snapshot)

@@ -66,8 +66,12 @@ def fingerprint(value: Any, unknown: Callable[[], Hashable] = object) -> Hashabl
 class Component(Model):
     """The base of every component. A subclass is `@attrs.frozen` and states its `block`.
 
-    `name` prefixes the names of its parameters and states, and `initial` is "diffuse",
-    "stationary" or a `Known`.
+    Parameters
+    ----------
+    name : str, optional
+        What the names of its parameters and states begin with. Each class has a default.
+    initial : {"diffuse", "stationary"} or Known, optional
+        The first state. By default it is stationary where it can be, and diffuse elsewhere.
     """
 
     default_name: ClassVar[str] = "custom"
@@ -100,11 +104,35 @@ class Component(Model):
         raise ModelError(f"{type(self).__name__} must define `block`, which returns a System.")
 
     def param(self, field: str, lower: float | None = None, upper: float | None = None) -> sp.Expr:
-        """The value of `field`, or else a free parameter of that name, kept within the bounds."""
+        """The value of `field`, or else a free parameter of that name, kept within the bounds.
+
+        Parameters
+        ----------
+        field : str
+            An attribute of the component, and the last part of the parameter's name.
+        lower, upper : float, optional
+            The bounds.
+
+        Returns
+        -------
+        sympy.Expr
+        """
         return self._value(getattr(self, field, None), field, lower, upper)
 
     def on(self, *series: str, correlated: bool = False) -> Self:
-        """A copy of the component for each series, with correlated disturbances if asked."""
+        """A copy of the component for each series, with correlated disturbances if asked.
+
+        Parameters
+        ----------
+        *series : str
+            The names of the series.
+        correlated : bool
+            Gives the copies' disturbances a full covariance matrix.
+
+        Returns
+        -------
+        Component
+        """
         named = series and all(isinstance(name, str) and name for name in series)
         if not named or len({*series}) < len(series):
             raise ModelError(f"`on` takes distinct names of series, as on('a', 'b'), not {series}.")

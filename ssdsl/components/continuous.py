@@ -13,7 +13,17 @@ from ssdsl.symbolic.system import System
 
 @attrs.frozen(repr=False, eq=False)
 class OrnsteinUhlenbeck(Component):
-    """dx = −rate·x dt + √var dW, exact at any times. Dates count in days."""
+    """dx = −rate·x dt + √var dW, exact at any times. Dates count in days.
+
+    Parameters
+    ----------
+    rate : number, Param or expression, optional
+        The speed of its return to zero. By default it is estimated.
+    var : number, Param or expression, optional
+        The variance of the disturbance over a unit of time. By default it is estimated.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "ou"
     rate: Value = None

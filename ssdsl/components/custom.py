@@ -16,7 +16,16 @@ class StateSpace(Component):
         α[t] = T α[t-1] + c + η[t]      Var η = Q
         y[t] = Z α[t]   + d + ε[t]      Var ε = H,  Cov(η[t], ε[t]) = S
 
-    A matrix left out is zero. `states` and `series` are names.
+    A matrix left out is zero.
+
+    Parameters
+    ----------
+    T, Z, Q, H, c, d, S : matrix, optional
+        Nested lists, arrays, sympy matrices, or dicts from (row, column) to entry.
+    states, series : sequence of str, optional
+        Their names.
+    name, initial
+        As in `Component`.
     """
 
     T: Any = attrs.field(default=None, converter=snapshot)

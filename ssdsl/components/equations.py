@@ -56,7 +56,17 @@ def _regressors(given: Any) -> tuple[str, ...]:
 
 @attrs.frozen
 class Equation:
-    """A structural equation: `target` is linear in the `regressors`, endogenous or exogenous."""
+    """A structural equation: `target` is linear in the `regressors`, endogenous or exogenous.
+
+    Parameters
+    ----------
+    target : str
+        The endogenous series on its left.
+    regressors : sequence of str
+        The series and inputs on its right.
+    intercept : bool
+        Whether it has one.
+    """
 
     target: str
     regressors: Sequence[str] = attrs.field(default=(), converter=_regressors)
@@ -101,9 +111,21 @@ def _free(given: Any) -> tuple[Cell, ...] | None:
 class SimultaneousEquations(Component):
     """The reduced form Π[t] x[t] of named `equations` in the `endogenous` series.
 
-    Slopes on endogenous variables are parameters, such as `demand.price`. The states are the
-    `free` entries of Π, as (endogenous, exogenous) pairs. `dynamics` holds them "constant", lets
-    each structural coefficient follow a "random_walk", or gives them an unconstrained "var".
+    Slopes on endogenous variables are parameters, such as `demand.price`.
+
+    Parameters
+    ----------
+    equations : mapping
+        An `Equation` for each name.
+    endogenous : sequence of str
+        The series that they determine.
+    dynamics : {"constant", "random_walk", "var"}
+        How the coefficients move: not at all, each structural one by a random walk, or the states
+        by an unconstrained autoregression.
+    free : sequence of (str, str), optional
+        The entries of Π that are the states, as (endogenous, exogenous) pairs.
+    name, initial
+        As in `Component`.
     """
 
     default_name = "equations"

@@ -26,7 +26,17 @@ def _loadings(given: Any) -> dict[str, Value]:
 
 @attrs.frozen(repr=False, eq=False)
 class Factor(Component):
-    """One `component` that enters each series times its loading; None is a free loading."""
+    """One `component` that enters each series times its loading; None is a free loading.
+
+    Parameters
+    ----------
+    component : Component
+        The common process.
+    loadings : mapping
+        By series: a number, an expression, or None to estimate it.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "factor"
     component: Component

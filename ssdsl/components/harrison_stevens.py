@@ -15,6 +15,17 @@ class HarrisonStevens(Switching):
 
     Each period is "steady", a "level_shift" (level variance 100 v), a "slope_change" (slope
     variance v) or an "outlier" (noise variance 100 v), with the probabilities in `transition`.
+
+    Parameters
+    ----------
+    *extra_components : Component
+        Terms that are the same in every regime.
+    transition : sequence
+        The probabilities of the four regimes, or a matrix of them.
+
+    Returns
+    -------
+    Switching
     """
 
     def __init__(self, *extra_components: Model, transition: Any = (0.9, 0.01, 0.01, 0.08)) -> None:

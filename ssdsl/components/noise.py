@@ -10,7 +10,17 @@ from ssdsl.symbolic.system import System
 
 @attrs.frozen(repr=False, eq=False)
 class MeasurementNoise(Component):
-    """White noise on the observations. With a column of `weights`, H = var / weight."""
+    """White noise on the observations. With a column of `weights`, H = var / weight.
+
+    Parameters
+    ----------
+    var : number, Param or expression, optional
+        Its variance. By default it is estimated.
+    weights : str, optional
+        A column that divides the variance, row by row.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "noise"
     var: Value = None
@@ -23,7 +33,17 @@ class MeasurementNoise(Component):
 
 @attrs.frozen(repr=False, eq=False)
 class RandomEffect(Component):
-    """A constant drawn once for each unit of a panel; a slope on `column` if that is given."""
+    """A constant drawn once for each unit of a panel; a slope on `column` if that is given.
+
+    Parameters
+    ----------
+    column : str, optional
+        The input that it multiplies.
+    var : number, Param or expression, optional
+        Its variance between units. By default it is estimated.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "effect"
     column: str | None = None

@@ -38,9 +38,19 @@ def _rotation(share: sp.Expr, at: int = 0) -> Sparse:
 class Seasonal(Component):
     """A pattern that repeats every `period` steps and changes with variance `var`.
 
-    `form` is "dummy" or "trig"; it is "trig" when the period is fractional or `harmonics` is
-    given. `harmonics` is a count, or a list of the harmonics to keep. Beside a shorter
-    season on the same series, it is "trig" without the frequencies that the two share.
+    Parameters
+    ----------
+    period : float
+        At least 2, and not necessarily whole.
+    var : number, Param or expression, optional
+        The variance of the disturbance. By default it is estimated.
+    form : {"dummy", "trig"}, optional
+        By default "dummy", unless the period is fractional or `harmonics` is given. Beside a
+        shorter season on the same series it is "trig", without the frequencies that they share.
+    harmonics : int or sequence of int, optional
+        How many harmonics to keep, or which.
+    name, initial
+        As in `Component`.
     """
 
     default_name = "seasonal"
@@ -146,7 +156,14 @@ class Seasonal(Component):
 class Cycle(Component):
     """A stochastic cycle: a pair of states that turns once a `period` and shrinks by `damping`.
 
-    `var` is the variance of each state's disturbance.
+    Parameters
+    ----------
+    period, damping : number, Param or expression, optional
+        Of at least 2, and between 0 and 1. By default they are estimated.
+    var : number, Param or expression, optional
+        The variance of each state's disturbance. By default it is estimated.
+    name, initial
+        As in `Component`.
     """
 
     default_name = "cycle"

@@ -21,7 +21,13 @@ from ssdsl.symbolic.system import System, annotated
 
 @attrs.frozen(repr=False, eq=False)
 class Intercept(Component):
-    """A constant, reported among the coefficients as `intercept`."""
+    """A constant, reported among the coefficients as `intercept`.
+
+    Parameters
+    ----------
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "intercept"
 

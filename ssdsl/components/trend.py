@@ -11,7 +11,15 @@ from ssdsl.symbolic.system import System
 
 @attrs.frozen(repr=False, eq=False)
 class LocalLevel(Component):
-    """A random walk whose steps have variance `var`."""
+    """A random walk whose steps have variance `var`.
+
+    Parameters
+    ----------
+    var : number, Param or expression, optional
+        The variance of a step. By default it is estimated.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "level"
     var: Value = None
@@ -22,7 +30,15 @@ class LocalLevel(Component):
 
 @attrs.frozen(repr=False, eq=False)
 class LocalLinearTrend(Component):
-    """A level that moves by a slope, where both also take random steps."""
+    """A level that moves by a slope, where both also take random steps.
+
+    Parameters
+    ----------
+    level_var, slope_var : number, Param or expression, optional
+        The variance of each one's steps. By default it is estimated.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "trend"
     level_var: Value = None
@@ -39,7 +55,14 @@ class LocalLinearTrend(Component):
 class DampedTrend(Component):
     """A level that moves by a slope, which shrinks by the factor `damping` in each period.
 
-    Both also take random steps, of variances `level_var` and `slope_var`.
+    Parameters
+    ----------
+    damping : number, Param or expression, optional
+        Between 0 and 1. By default it is estimated.
+    level_var, slope_var : number, Param or expression, optional
+        The variance of each one's steps. By default it is estimated.
+    name, initial
+        As in `Component`.
     """
 
     default_name = "trend"
@@ -56,7 +79,17 @@ class DampedTrend(Component):
 
 @attrs.frozen(repr=False, eq=False)
 class SmoothTrend(Component):
-    """A trend whose difference of the given `order` is white noise of variance `var`."""
+    """A trend whose difference of the given `order` is white noise of variance `var`.
+
+    Parameters
+    ----------
+    order : int
+        The number of differences.
+    var : number, Param or expression, optional
+        The variance of the disturbance. By default it is estimated.
+    name, initial
+        As in `Component`.
+    """
 
     default_name = "trend"
     order: int = 2

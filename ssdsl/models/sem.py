@@ -47,6 +47,15 @@ class SEM(Estimable):
     `observed` names the columns y, `exogenous` the columns x, where "intercept" is a column of
     ones, and `latent` the variables η. The rows of the data are independent units.
     `SEM.from_text` states the same models in lavaan's syntax.
+
+    Parameters
+    ----------
+    B, Gamma, Lambda, tau : matrix, optional
+        The coefficients.
+    zeta_cov, eps_cov, cross_cov : matrix, optional
+        The covariances of ζ, of ε, and between them.
+    observed, exogenous, latent : sequence of str
+        The names of y, x and η.
     """
 
     _specification: Specification
@@ -182,7 +191,19 @@ class SEM(Estimable):
         return f"an SEM of {listing(self.observed)}"
 
     def loglike(self, frame: Any, params: Params) -> float:  # type: ignore[override]
-        """The log-likelihood of the cells of `frame` that are not missing, at `params`."""
+        """The log-likelihood of the cells of `frame` that are not missing, at `params`.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            A row for each unit.
+        params : mapping
+            The value of each free parameter, by name.
+
+        Returns
+        -------
+        float
+        """
         return super().loglike(frame, params)
 
     def fit(  # type: ignore[override]
@@ -213,8 +234,21 @@ class SEM(Estimable):
     def simulate(self, n: Any, params: Params, seed: Any = None, states: bool = False) -> Any:
         """A DataFrame of random rows, or with `states` the pair (rows, η).
 
-        `n` is their number, or a frame that gives the exogenous columns, inputs and groups. These
-        come back beside the observed columns, so that the result can be fitted.
+        Parameters
+        ----------
+        n : int or DataFrame
+            A number of rows, or a frame that gives the exogenous columns, inputs and groups. These
+            come back beside the observed columns, so that the result can be fitted.
+        params : mapping
+            The value of each free parameter, by name.
+        seed : int or numpy.random.Generator, optional
+            Makes the draw repeat.
+        states : bool
+            Asks for η too.
+
+        Returns
+        -------
+        DataFrame, or a pair of them
         """
         form = self._form
         if np.isscalar(n):

@@ -24,8 +24,14 @@ _LARGEST_CLOSED_FORM = 3  # states; the Lyapunov solution of more is left uneval
 class Known:
     """An initial state with this `mean` and `cov`, which may hold expressions.
 
-    `diffuse` names the states that are diffuse all the same. With `at=0` the moments describe
-    the period before the first.
+    Parameters
+    ----------
+    mean, cov : vector and matrix
+        Of numbers or expressions.
+    diffuse : sequence of str
+        The states that are diffuse all the same.
+    at : {1, 0}
+        Whether they describe the first period, or the one before.
     """
 
     mean: sp.ImmutableMatrix

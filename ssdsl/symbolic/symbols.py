@@ -72,7 +72,13 @@ class _Named(sp.Symbol):
 
 
 class Input(_Named):
-    """The symbol of the data column `name`, read at the current row."""
+    """The symbol of the data column `name`, read at the current row.
+
+    Parameters
+    ----------
+    name : str
+        The column.
+    """
 
     __slots__ = ()
 
@@ -80,7 +86,14 @@ class Input(_Named):
 class Param(_Named):
     """A free parameter. The same name is the same parameter, which is how to tie two.
 
-    `start` is where a search begins; `lower` and `upper` bound the estimate.
+    Parameters
+    ----------
+    name : str
+        What results call it.
+    start : float, optional
+        Where a search begins.
+    lower, upper : float, optional
+        Bounds on the estimate.
     """
 
     __slots__ = ("lower", "start", "upper")

@@ -31,8 +31,16 @@ class System:
         α[t] = T α[t-1] + c + η[t]      Var η = Q
         y[t] = Z α[t]   + d + ε[t]      Var ε = H,  Cov(η[t], ε[t]) = S
 
-    A matrix is a nested list, an array, a sympy matrix, or a dict from (row, column) to entry;
-    one left out is zero. `initial` is "diffuse", "stationary" or a `Known`.
+    A matrix left out is zero.
+
+    Parameters
+    ----------
+    T, Z, Q, H, c, d, S : matrix, optional
+        Nested lists, arrays, sympy matrices, or dicts from (row, column) to entry.
+    states, series : sequence of str, optional
+        Their names.
+    initial : {"diffuse", "stationary"} or Known, optional
+        The first state.
     """
 
     _block: Block

@@ -46,6 +46,21 @@ def compare(
     `aic` and `bic` follow from it. `forecast_mse` and `forecast_loglike` score the forecasts
     made `horizon` periods ahead from every origin, at the parameters fitted to all the data.
     A `Switching` model can take part at horizon 1, on one series with one row a period.
+
+    Parameters
+    ----------
+    models : mapping
+        A model for each label.
+    data : list, array, Series, DataFrame or Data
+        The observations.
+    horizon : int
+        How many periods ahead the forecasts are scored.
+    by : str
+        The column to rank by.
+
+    Returns
+    -------
+    DataFrame
     """
     horizon = require_count("`horizon`", horizon, 1)
     require_choice("criterion", by, _SIGNS)

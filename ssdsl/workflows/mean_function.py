@@ -56,9 +56,21 @@ def mean_function_test(
 ) -> MeanFunctionTest:
     """Tests that E[y | x] = mean(x), by empirical likelihood in bins along `x`.
 
-    `mean` takes an array. `bandwidth` is a bin's half-width, as a share of the range that holds
-    the central 95% of `x`. Two pandas arguments are paired by index, and pairs with a missing
-    value are dropped. The p-values take `mean` as given, not as estimated from these data.
+    Two pandas arguments are paired by index, and pairs with a missing value are dropped. The
+    p-values take `mean` as given, not as estimated from these data.
+
+    Parameters
+    ----------
+    x, y : array or Series
+        The pairs.
+    mean : callable
+        The function under test, which takes an array.
+    bandwidth : float
+        A bin's half-width, as a share of the range that holds the central 95% of `x`.
+
+    Returns
+    -------
+    statistic, df, p_value, normal_p_value
     """
     from scipy.special import chdtrc, ndtr
 
