@@ -10,6 +10,7 @@ from ssdsl.compiled import Call
 from ssdsl.errors import Infeasible
 from ssdsl.optimize import multistart
 from ssdsl.optimize.constants import (
+    AIMED_BLOCK,
     BLOCK,
     CLOSE_ENOUGH,
     EVALUATIONS_A_START,
@@ -20,10 +21,11 @@ from ssdsl.optimize.constants import (
     WORK_BETWEEN_PAUSES,
     WORK_FOR_STARTS,
 )
+from ssdsl.optimize.cycles import aimed, can_cycle, least_starts, with_small_waves
 from ssdsl.optimize.multistart import Search, new_search, run_search
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, Optimum, new_evaluator
 from ssdsl.optimize.progress import SILENT, Progress
-from ssdsl.optimize.starts import Starts, aimed, can_cycle
+from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Layout, Transform
 
 _NO_CALL = Call()
@@ -49,32 +51,48 @@ def from_starts(objective: Objective, starts: Starts, settings: Settings) -> lis
     roots, transform = not objective.has_information, transform_for(objective, starts)
     quota = most = settings.starts or 0
     if not quota:
-        usual = starts.usual_count(roots)
+        usual = max(starts.usual_count(roots), least_starts(transform.layout))
         # Secant updates take about two more evaluations for each parameter.
         evaluations = EVALUATIONS_A_START + 2 * len(starts.theta) * roots
         affordable = int(WORK_FOR_STARTS / (evaluations * objective.cost))
         quota = min(usual, max(affordable, 2))
         most = min(SPARE_STARTS * usual, max(affordable, SPARE_STARTS))
 
-    own = 1 + len(starts.alternatives)
+    own, cycles = 1 + len(starts.alternatives), most > 1 and can_cycle(transform.layout)
     may_stop = (
         (quota - own) * EVALUATIONS_A_START * objective.cost > UNNOTICED_WORK
-        and not (settings.starts or roots)
+        and not (settings.starts or roots or cycles)
         and starts.may_have_one_peak(roots)
     )
 
     def blocks(search: Search) -> Iterator[np.ndarray]:
-        if may_stop:
+        first = own if may_stop or cycles else 0
+        if first:
             yield starts.points(roots, 0, own)
-            if _least_distance(search, transform, starts.power) > WELL_DETERMINED:
-                return
-        for first in range(own if may_stop else 0, most, BLOCK):
-            points = starts.points(roots, first, min(first + BLOCK, most))
-            if first == 0 and most > 1 and can_cycle(transform.layout):
-                points = aimed(points, transform, objective.frequencies())
-            yield points
+        if may_stop and _least_distance(search, transform, starts.power) > WELL_DETERMINED:
+            return
+        size, tried = AIMED_BLOCK if cycles else BLOCK, list[float]()
+        end = (most + first + 1) // 2 if cycles else most  # there each is also tried aimed
+        for begin in range(first, end, size):
+            points = starts.points(roots, begin, min(begin + size, end))
+            yield _aimed(points, objective, starts, search, tried) if cycles else points
 
     return _run(objective, starts, blocks, quota, quota if quota < most else 0, settings)
+
+
+def _aimed(
+    points: np.ndarray, objective: Objective, starts: Starts, search: Search, tried: list[float]
+) -> np.ndarray:
+    """At the frequencies that the best optimum so far has missed, unless they have been `tried`."""
+    optima, transform, beside = search.optima, transform_for(objective, starts), None
+    if optima.count:
+        found = objective.missed_frequencies(optima.theta[optima.best])
+        beside = with_small_waves(optima.best_x, transform.layout, starts.power > 0)
+    else:
+        found = objective.frequencies()
+    found = found[(np.abs(found[:, None] - tried) * objective.nobs > 1).all(axis=1)]
+    tried += found[: len(points)].tolist()
+    return aimed(points, transform, found, beside)
 
 
 def _least_distance(search: Search, transform: Transform, power: np.ndarray) -> float:
