@@ -67,7 +67,7 @@ def estimate(found: "Estimate", ax: Any = None) -> Any:
     title += drawing.first_of(len(tracks), n_units, "units")
     title += drawing.first_of(_MOST_PANELS, mean.shape[1], "columns")
     figure, axes, ticks = _panels(len(panels), title)
-    past, handles = _past(found), {}
+    past, handles = _past(found), dict[str, Any]()
     for panel, (label, column, own) in zip(axes, panels, strict=True):
         drawing.entitle(panel, label)
         handles |= _column(panel, mean.index, band, column, own, past, ticks)
