@@ -72,7 +72,7 @@ def start_values(
             changes[density.series] = cut.var() or changes[density.series]
         if not density.has_params:  # the noise in the changes is known, and no part of the signal
             weights = density.expansion(theta, density.y[rows], signal, rows)[2]
-            whole, noise = changes[density.series], 2 / max(np.median(weights), 1e-300)
+            whole, noise = changes[density.series], 2 * np.mean(1 / np.maximum(weights, 1e-300))
             changes[density.series] = max(whole - noise, _LEAST_SHARE * whole)
     sizes = np.array([input_size(data, symbol) for symbol in structure.inputs.values()])
     starts = neutral_values(structure, sizes, changes, given, found)
