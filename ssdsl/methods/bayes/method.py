@@ -97,6 +97,7 @@ class Bayes(Method):
 
 def _maxima(objective: Objective, start: Given) -> list[np.ndarray]:
     """Those that may hold some of the mass, the highest first. A posterior need not have any."""
+    objective = [objective, *objective.approximations()][-1]  # chains need no last digits
     try:
         found = all_maxima(objective, maximize(objective, start, Settings()))
     except EstimationError:
