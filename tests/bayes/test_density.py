@@ -136,6 +136,13 @@ def test_a_mode_stays_within_the_priors_support():
     assert fit.params[held.params.index].tolist() == approx(held.params.tolist(), rel=1e-3)
 
 
+def test_priors_that_leave_a_corner_of_the_stationary_region_or_nothing():
+    priors = {"ar.phi1": stats.uniform(1.6, 1)}
+    assert ss.AR(2).fit(WALK, ss.ML(priors=priors)).params["ar.phi1"] == approx(1.6)
+    with pytest.raises(ss.ModelError, match="mass together"):
+        ss.AR(2).fit(WALK, ss.ML(priors=priors | {"ar.phi2": stats.uniform(0, 1)}))
+
+
 def test_a_density_without_a_mode_says_so():
     with pytest.raises(ss.EstimationError, match=r"'level.var' vanishes"):
         LEVEL.fit(TABLE.c, ss.ML(priors={"level.var": stats.gamma(0.1)}))

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ssdsl.errors import Infeasible, listing
+from ssdsl.errors import Infeasible, ModelError, listing
 from ssdsl.methods.bayes.priors import JointPrior, Prior, placed
 from ssdsl.optimize import hessian
 from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.objective import Evaluation, Given, Objective, Optimum
+from ssdsl.optimize.preparation import feasible
 from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, inside
 
@@ -64,15 +65,24 @@ class Posterior(Objective):
     def starts(self, given: Given) -> Starts:
         """The likelihood's own, and the same with the priors' medians."""
         self.space.partial({self.space.names[at]: x for at, x in given.items()}, "start")
-        own, space = self._exact.starts(given), self.space
-        first, medians = inside(own.theta, space), own.theta.copy()
+        own, space = self._exact.starts({}), self.space
+        first, medians = inside(own.theta, space).copy(), own.theta.copy()
+        first[list(given)] = list(given.values())
         for at, prior in self.prior.priors.items():
             medians[at] = prior.frozen.median()
         medians = np.where((medians > space.lower) & (medians < space.upper), medians, first)
         others = (medians, *(inside(theta, space) for theta in own.alternatives))
         open_bounds = sorted({*own.open_bounds, *self.prior.priors})
         ridges = own.ridges if space is own.space else ()
-        return Starts(space, first, own.scale, own.power, ridges, others, open_bounds)
+        starts = Starts(space, first, own.scale, own.power, ridges, others, open_bounds)
+        try:
+            return feasible(self, starts)
+        except Infeasible:
+            names = listing(space.names[at] for at in self.prior.priors)
+            raise ModelError(
+                f"No valid model was found where the priors of {names} have mass together. See "
+                "that they allow stationary lags and valid covariances, or give a `start`."
+            ) from None
 
     def approximations(self) -> Iterator[Objective]:
         return (Posterior(x, self.prior, self._exact) for x in self.likelihood.approximations())
