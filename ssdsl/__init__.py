@@ -27,6 +27,7 @@ from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, Sm
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
 from ssdsl.methods.als import ALS
+from ssdsl.methods.bayes.method import Bayes
 from ssdsl.methods.em import EM
 from ssdsl.methods.ml import ML
 from ssdsl.models.model import Model
@@ -57,6 +58,7 @@ __all__ = [
     "EM",
     "ML",
     "SEM",
+    "Bayes",
     "Binomial",
     "Component",
     "ConvergenceWarning",

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 import sympy as sp
+from scipy import stats
 
 import ssdsl as ss
 from tests.cases import NOISE, drawn, frame, random_params
@@ -15,6 +16,7 @@ from tests.storage.answers import DampedTrend, market
 
 KEPT = Path(__file__).parent / "kept"
 LEVEL = ss.LocalLevel() + NOISE
+PRIORS = {"level.var": stats.invgamma(9, scale=8), "noise.var": stats.lognorm(0.3)}
 
 
 def table(index=None):
@@ -114,6 +116,8 @@ KINDS = {
     "fit_ml": lambda: LEVEL.fit(table().y),
     "fit_em": lambda: LEVEL.fit(table().y, method="em", backend="sem"),
     "fit_als": lambda: LEVEL.fit(table().y, method=ss.ALS(lags=3)),
+    "fit_mode": lambda: LEVEL.fit(table().y, method=ss.ML(priors=PRIORS)),
+    "fit_bayes": lambda: LEVEL.fit(table().y, method=ss.Bayes(PRIORS, draws=300, chains=1)),
     "regressors": regressors,
     "collinear": collinear,
     "own_component": own_component,
