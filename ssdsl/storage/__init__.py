@@ -11,7 +11,7 @@ from ssdsl.errors import DataError, ModelError, SSDSLError
 from ssdsl.storage import files
 from ssdsl.storage.plain import COMPLAINTS
 
-__all__ = ["load", "register", "save"]
+__all__ = ["document_of", "load", "register", "result_in", "save"]
 
 Document = dict[str, Any]
 
@@ -36,7 +36,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Writes a result to `path`, which keeps what it held until the new file is complete."""
     name = files.name_of(path)
     try:
-        content = files.encoded(_document_of(result))
+        content = files.encoded(document_of(result))
     except (SSDSLError, RecursionError) as error:
         raise ModelError(f"Cannot save to '{name}'. {error}") from error
     files.write(name, content)
@@ -62,7 +62,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     name = files.name_of(path)
     content = files.read(name)
     try:
-        return _result_in(files.decoded(content))
+        return result_in(files.decoded(content))
     except SSDSLError as error:
         raise DataError(f"Cannot load '{name}'. {error}") from error
     except COMPLAINTS as error:
@@ -70,14 +70,14 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise DataError(f"Cannot load '{name}'. The file is damaged: {cause}.") from error
 
 
-def _document_of(result: Any) -> Document:
+def document_of(result: Any) -> Document:
     for name, kind in _KINDS.items():
         if isinstance(getattr(result, "model", None), kind.model_class):
             return {"kind": name} | kind.write(result)
     raise ModelError(f"Only results of the library's models can be saved, not {result!r:.80}.")
 
 
-def _result_in(document: Document) -> Any:
+def result_in(document: Document) -> Any:
     if (kind := document["kind"]) not in _KINDS:
         raise DataError(f"This release has no result of kind {kind!r:.40}. A newer one may.")
     return _KINDS[kind].read(document)

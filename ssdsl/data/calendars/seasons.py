@@ -38,4 +38,6 @@ def _of_grid(axis: Grid) -> tuple[float, ...]:
 
 
 def _whole(period: float) -> tuple[int, ...]:
-    return (round(period),) if round(period) >= 2 and abs(period / round(period) - 1) < _NEARLY else ()
+    return (
+        (round(period),) if round(period) >= 2 and abs(period / round(period) - 1) < _NEARLY else ()
+    )

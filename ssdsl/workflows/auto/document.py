@@ -15,7 +15,12 @@ from ssdsl.workflows.auto.pool import Member
 
 def _write(fit: AutoFit) -> Document:
     members = [
-        {"label": x.label, "family": x.family, "aic": x.aic, "result": storage.document_of(x.result)}
+        {
+            "label": x.label,
+            "family": x.family,
+            "aic": x.aic,
+            "result": storage.document_of(x.result),
+        }
         for x in fit._members
     ]
     return {
@@ -45,7 +50,9 @@ def _read(document: Document) -> AutoFit:
 def _to_member(saved: Document) -> Member:
     require(typed(saved["result"], dict)["kind"] == "state_space", "members")
     result: Result = storage.result_in(saved["result"])
-    return Member(typed(saved["family"], str), typed(saved["label"], str), result, finite(saved["aic"]))
+    return Member(
+        typed(saved["family"], str), typed(saved["label"], str), result, finite(saved["aic"])
+    )
 
 
 storage.register("auto", Auto, _write, _read)

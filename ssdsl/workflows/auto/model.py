@@ -100,7 +100,9 @@ class Auto:
             raise ModelError("Auto takes one value a period, without repeated rows or spans.")
         if np.isnan(rows.y).all():
             raise DataError("There are no observations: every value of the target is missing.")
-        return self if reader is self._reader else attrs.evolve(self, levels=reader._sum.levels), rows
+        return self if reader is self._reader else attrs.evolve(
+            self, levels=reader._sum.levels
+        ), rows
 
     def _fit(self, data: Observations, run: Runner, optima: Mapping | None = None) -> AutoFit:
         periods = suggested_periods(data.axis) if self.periods is None else self.periods
@@ -167,7 +169,9 @@ class _CandidateJob(jobs.Job):
         model, likelihood = model._likelihood(rows, "kalman", None)
         optimum = (self.optima or {}).get(candidate.label)
         optimum = optimum or estimate(likelihood, _METHOD, None, False, stop)
-        return Member(candidate.family, candidate.label, model._fit_at(likelihood, optimum, _METHOD))
+        return Member(
+            candidate.family, candidate.label, model._fit_at(likelihood, optimum, _METHOD)
+        )
 
     def fit(self, piece: Candidate, estimates: Any, stop: threading.Event | None) -> Member:
         return _usable(self.member(piece, stop))
@@ -217,7 +221,7 @@ class _AutoJob(jobs.Job):
 
 
 @job_for.register
-def _(model: Auto, options: dict[str, Any]) -> _AutoJob:
+def _(model: Auto, options: Mapping[str, Any]) -> _AutoJob:
     for name in options:
         raise ModelError(f"Auto has no option {name!r}. {hint(name, ['progress'])}")
     return _AutoJob(model)

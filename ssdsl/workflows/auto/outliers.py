@@ -47,5 +47,7 @@ def _unexplained_changes(data: Observations, seen: np.ndarray) -> np.ndarray:
 
 def _recurs(spikes: np.ndarray, at: int, periods: Sequence[float]) -> bool:
     """Whether there is a like spike one season earlier or later."""
-    lags = {f(sign * period) for period in periods for sign in (1, -1) for f in (math.floor, math.ceil)}
+    lags = {
+        f(sign * period) for period in periods for sign in (1, -1) for f in (math.floor, math.ceil)
+    }
     return any(0 <= at + lag < len(spikes) and spikes[at + lag] > spikes[at] / 3 for lag in lags)

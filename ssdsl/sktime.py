@@ -1,0 +1,130 @@
+"""An sktime forecaster for any of the library's models. It needs the extra `sktime`."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sktime.forecasting.base import BaseForecaster
+except ImportError as error:
+    raise ImportError("ssdsl.sktime needs sktime: pip install 'ssdsl[sktime]'.") from error
+
+from ssdsl.components.noise import MeasurementNoise
+from ssdsl.components.regression import Regression
+from ssdsl.components.trend import LocalLevel
+from ssdsl.data import Data
+from ssdsl.errors import ModelError
+from ssdsl.results.estimate import Estimate
+from ssdsl.workflows.auto import Auto
+from ssdsl.workflows.batch import job_for
+
+__all__ = ["Forecaster"]
+
+
+class Forecaster(BaseForecaster):
+    """Forecasts of a state space model, with intervals, in sktime's interface.
+
+    Parameters
+    ----------
+    model : Model, Switching or Auto, optional
+        By default `Auto()`. The columns of sktime's `X` are the inputs that the model names. If it
+        has none, a sum of components or an `Auto` takes them all as regressors.
+
+    Attributes
+    ----------
+    fit_ : Fit or AutoFit
+        The model's own fit.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ssdsl.sktime import Forecaster
+    >>> Forecaster().fit(pd.Series([1.0, 2, 3, 4])).predict([1, 2]).tolist()
+    [5.0, 6.0]
+    """
+
+    _tags: ClassVar[dict[str, Any]] = {
+        "authors": "ssdsl",
+        "maintainers": "ssdsl",
+        "y_inner_mtype": "pd.Series",
+        "X_inner_mtype": "pd.DataFrame",
+        "requires-fh-in-fit": False,
+        "capability:exogenous": True,
+        "capability:missing_values": True,
+        "capability:insample": False,
+        "capability:pred_int": True,
+        "capability:pred_int:insample": False,
+    }
+
+    def __init__(self, model: Any = None) -> None:
+        self.model = model
+        super().__init__()
+
+    def _fit(self, y: pd.Series, X: pd.DataFrame | None, fh: Any) -> "Forecaster":
+        model = Auto() if self.model is None else self.model
+        reader = job_for(model, {}).reader
+        if X is not None and not reader._structure.needs.inputs:
+            model = _with_regressors(model, [str(name) for name in X.columns])
+        self._series = next(iter(reader._structure.needs.series), _unused_name(y, X))
+        self._name, self._last = y.name, y.index[-1]
+        self.fit_ = model.fit(self._joined(y, X))
+        return self
+
+    def _joined(self, y: pd.Series, X: pd.DataFrame | None) -> Any:
+        if X is None:
+            return y.rename(self._series)
+        return Data(
+            X.rename(columns=str).reindex(y.index).assign(**{self._series: y}), self._series
+        )
+
+    def _update(self, y: pd.Series, X: Any = None, update_params: bool = True) -> "Forecaster":
+        if update_params or y.index[0] <= self._last:
+            return super()._update(y, X, update_params=update_params)
+        self.fit_, self._last = self.fit_.update(self._joined(y, X)), y.index[-1]
+        return self
+
+    def _forecast(self, fh: Any, X: pd.DataFrame | None) -> tuple[Estimate, np.ndarray]:
+        """A forecast that covers the horizon, and the horizon's rows in it."""
+        steps = np.asarray(fh.to_relative(self.cutoff).to_numpy(), int)
+        exog = None if X is None else X.rename(columns=str)
+        return self.fit_.forecast(int(steps.max()), exog), steps - 1
+
+    def _at(self, values: pd.Series, rows: np.ndarray, fh: Any) -> pd.Series:
+        return pd.Series(
+            values.to_numpy()[rows], fh.to_absolute_index(self.cutoff), name=self._name
+        )
+
+    def _predict(self, fh: Any, X: pd.DataFrame | None) -> pd.Series:
+        forecast, rows = self._forecast(fh, X)
+        return self._at(forecast.mean, rows, fh)
+
+    def _predict_var(self, fh: Any, X: Any = None, cov: bool = False) -> pd.DataFrame:
+        forecast, rows = self._forecast(fh, X)
+        return self._at(forecast.var, rows, fh).to_frame(self._get_varnames()[0])
+
+    def _predict_quantiles(self, fh: Any, X: Any, alpha: list[float]) -> pd.DataFrame:
+        (forecast, rows), name = self._forecast(fh, X), self._get_varnames()[0]
+        return pd.concat(
+            {(name, q): self._at(forecast.quantile(q), rows, fh) for q in alpha}, axis=1
+        )
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """The arguments with which sktime's `check_estimator` builds instances."""
+        return [{}, {"model": LocalLevel() + MeasurementNoise()}]
+
+
+def _with_regressors(model: Any, names: list[str]) -> Any:
+    if isinstance(model, Auto):
+        return Auto(model.periods, names)
+    if (whole := model.__add__(Regression(names)) if hasattr(model, "__add__") else None) is None:
+        raise ModelError("`X` was given, but the model has no inputs. Give it a Regression.")
+    return whole
+
+
+def _unused_name(y: pd.Series, X: pd.DataFrame | None) -> str:
+    name = "y" if y.name is None else str(y.name)
+    while X is not None and name in map(str, X.columns):
+        name += "_"
+    return name
