@@ -15,6 +15,7 @@ from ssdsl.components.regression import Regression
 from ssdsl.components.trend import LocalLevel
 from ssdsl.data import Data
 from ssdsl.errors import ModelError
+from ssdsl.models.model import Model
 from ssdsl.results.estimate import Estimate
 from ssdsl.workflows.auto import Auto
 from ssdsl.workflows.batch import job_for
@@ -52,6 +53,8 @@ class Forecaster(BaseForecaster):
         "requires-fh-in-fit": False,
         "capability:exogenous": True,
         "capability:missing_values": True,
+        "capability:non_contiguous_X": False,
+        "capability:update": True,
         "capability:insample": False,
         "capability:pred_int": True,
         "capability:pred_int:insample": False,
@@ -67,21 +70,23 @@ class Forecaster(BaseForecaster):
         if X is not None and not reader._structure.needs.inputs:
             model = _with_regressors(model, [str(name) for name in X.columns])
         self._series = next(iter(reader._structure.needs.series), _unused_name(y, X))
-        self._name, self._last = y.name, y.index[-1]
-        self.fit_ = model.fit(self._joined(y, X))
+        self._name, self._whole, self._table = y.name, model, self._joined(y, X)
+        self.fit_ = model.fit(Data(self._table, self._series))
         return self
 
-    def _joined(self, y: pd.Series, X: pd.DataFrame | None) -> Any:
-        if X is None:
-            return y.rename(self._series)
-        return Data(
-            X.rename(columns=str).reindex(y.index).assign(**{self._series: y}), self._series
-        )
+    def _joined(self, y: pd.Series, X: pd.DataFrame | None) -> pd.DataFrame:
+        table = y.to_frame(self._series)
+        return table if X is None else table.join(X.rename(columns=str))
 
     def _update(self, y: pd.Series, X: Any = None, update_params: bool = True) -> "Forecaster":
-        if update_params or y.index[0] <= self._last:
-            return super()._update(y, X, update_params=update_params)
-        self.fit_, self._last = self.fit_.update(self._joined(y, X)), y.index[-1]
+        """sktime may revise values, or move the cutoff back."""
+        earlier = self._table[self._table.index <= y.index[-1]]
+        self._table = self._joined(y, X).combine_first(earlier)
+        data = Data(self._table, self._series)
+        if update_params:
+            self.fit_ = self._whole.fit(data)
+        else:
+            self.fit_ = self.fit_._on(self.fit_.model._read(data)[1])
         return self
 
     def _forecast(self, fh: Any, X: pd.DataFrame | None) -> tuple[Estimate, np.ndarray]:
@@ -118,9 +123,9 @@ class Forecaster(BaseForecaster):
 def _with_regressors(model: Any, names: list[str]) -> Any:
     if isinstance(model, Auto):
         return Auto(model.periods, names)
-    if (whole := model.__add__(Regression(names)) if hasattr(model, "__add__") else None) is None:
+    if not isinstance(model, Model):
         raise ModelError("`X` was given, but the model has no inputs. Give it a Regression.")
-    return whole
+    return model + Regression(names)
 
 
 def _unused_name(y: pd.Series, X: pd.DataFrame | None) -> str:

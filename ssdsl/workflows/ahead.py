@@ -75,7 +75,8 @@ class _Stacked:
         moments = map(original.moments, self._normals, self._powers)
         mean, var = map(self._frame, zip(*moments, strict=True))
         is_normal = all(power is None for power in self._powers)
-        return Estimate(mean, var, _TITLE, quantile=None if is_normal else self._quantile)
+        quantile = None if is_normal else self._quantile
+        return Estimate(mean, var, _TITLE, quantile=quantile, is_ragged=True)
 
     def _quantile(self, q: float) -> pd.DataFrame:
         quantile = functools.partial(original.quantile, q=q)

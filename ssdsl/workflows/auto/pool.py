@@ -76,8 +76,8 @@ def weights_of(members: Sequence[Member]) -> np.ndarray:
 class Pool:
     """A mixture of normals and log-normals. Arrays are (members, steps).
 
-    Each has its mean at the member's median. The mean of a log-normal follows its far tail, of which
-    the data say little, and would let one vague member decide the forecast.
+    Each has its mean at the member's median. The mean of a log-normal follows its far tail, of
+    which the data say little, and would let one vague member decide the forecast.
     """
 
     def __init__(
