@@ -117,7 +117,7 @@ class Forecaster(BaseForecaster):
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """The arguments with which sktime's `check_estimator` builds instances."""
-        return [{}, {"model": LocalLevel() + MeasurementNoise()}]
+        return [{}, {"model": LocalLevel(var=0.5) + MeasurementNoise(var=1)}]
 
 
 def _with_regressors(model: Any, names: list[str]) -> Any:
