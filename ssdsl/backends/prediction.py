@@ -22,12 +22,11 @@ class Prediction(Struct):
     lags: Indices  # those of the differencing operator, from the first on, whose weight is not 0
     weights: Vector
     levels: Matrix  # (columns, periods); the future is overwritten by its forecast
-    n_seen: int
     w: Matrix  # (columns, 1): one period's differences
     x: Vector
     R: Matrix  # a unit triangle, with each row's weight on the diagonal
     sizes: Vector
-    innovations: Matrix  # (2, periods seen): errors and their variances, where there are any
+    innovations: Matrix  # (periods seen, 2): errors and their variances, where there are any
     mean: Vector  # by future period
     loadings: Matrix  # (independent shocks, future periods)
     error: float  # about how far rounding moves the log-likelihood; inf where nothing was found
@@ -71,7 +70,7 @@ def _observe(task: Prediction, t: int) -> bool:
         task.x[j] = work.e[0, j, 0, 0]
     weight = _regress(task, precision)
     if weight > 0:
-        task.innovations[0, t], task.innovations[1, t] = task.x[len(task.x) - 1], 1 / weight
+        task.innovations[t, 0], task.innovations[t, 1] = task.x[len(task.x) - 1], 1 / weight
     return valid
 
 
@@ -89,7 +88,7 @@ def _respond(task: Prediction, effect: Array) -> None:
 
 @routine
 def _forecast(task: Prediction, step: int) -> bool:
-    x, R, t, last = task.x, task.R, task.n_seen + step, len(task.x) - 1
+    x, R, t, last = task.x, task.R, len(task.innovations) + step, len(task.x) - 1
     for j in range(len(x)):
         task.w[j, 0] = -task.work.ahead[0, j, 0, 0]
         expected = task.w[j, 0] - _past_part(task, task.levels[j], t)
@@ -100,7 +99,7 @@ def _forecast(task: Prediction, step: int) -> bool:
             x[k] -= x[j] * R[j, k]
     task.mean[step] = -x[last]
     _respond(task, task.loadings[last + step, step:])
-    return toeplitz.run_period(task.w, task.work)
+    return np.isfinite(x[last]) and toeplitz.run_period(task.w, task.work)
 
 
 @routine
@@ -113,7 +112,7 @@ def predict(task: Prediction) -> None:
             task.R[j, k] = 0.0
     valid = toeplitz.set_up(toeplitz.PROBE, task.work)
     first = task.lags[len(task.lags) - 1] if len(task.lags) else 0
-    for t in range(first, task.n_seen):
+    for t in range(first, len(task.innovations)):
         valid = valid and _observe(task, t)
     for j in range(len(task.x) - 1):
         valid = valid and task.R[j, j] > 0

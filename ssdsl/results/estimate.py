@@ -24,6 +24,7 @@ class Estimate:
     _observed: pd.Series | pd.DataFrame | None = None  # the data, for a plot to show beside it
     _times: pd.Index | None = None  # where a plot puts rows whose labels are not their times
     _quantile: Callable[[float], Any] | None = None  # shaped as `mean`; None for a normal
+    _is_ragged: bool = False  # whether the columns have only some of the rows each
 
     def quantile(self, q: float) -> Any:
         """The values below which the outcomes lie with a given probability.
@@ -38,7 +39,7 @@ class Estimate:
         Series or DataFrame
             Shaped as `mean`.
         """
-        q = _probability(q, "`q`")
+        q = require_probability(q, "`q`")
         if self._quantile is not None:
             return self._quantile(q)
         mean, var = self.mean.to_numpy(), self.var.to_numpy()
@@ -60,7 +61,7 @@ class Estimate:
         lower, upper : Series or DataFrame
             Shaped as `mean`.
         """
-        tail = (1 - _probability(level, "`level`")) / 2
+        tail = (1 - require_probability(level, "`level`")) / 2
         return self.quantile(tail), self.quantile(1 - tail)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
@@ -80,7 +81,8 @@ class Estimate:
         lower, upper = self.interval(level)
         parts = {"mean": self.mean, "std": np.sqrt(self.var), "lower": lower, "upper": upper}
         columns = {name: np.asarray(part).ravel() for name, part in parts.items()}
-        return pd.DataFrame(columns, _long_index(pd.DataFrame(self.mean)))
+        table = pd.DataFrame(columns, _long_index(pd.DataFrame(self.mean)))
+        return table[table["std"].notna()] if self._is_ragged else table
 
     def plot(self, ax: Any = None) -> Any:
         """Draws the means, with 95% bands.
@@ -108,8 +110,9 @@ def side_by_side(estimates: Mapping[Hashable, Estimate], title: str) -> Estimate
     mean = _joined({label: x.mean for label, x in estimates.items()})
     var = _joined({label: x.var for label, x in estimates.items()})
     if all(x._quantile is None for x in estimates.values()):
-        return Estimate(mean, var, title)
-    return Estimate(mean, var, title, quantile=functools.partial(_joined_quantile, estimates))
+        return Estimate(mean, var, title, is_ragged=True)
+    quantile = functools.partial(_joined_quantile, estimates)
+    return Estimate(mean, var, title, quantile=quantile, is_ragged=True)
 
 
 def _joined(parts: Mapping[Hashable, Any]) -> pd.DataFrame:
@@ -120,7 +123,7 @@ def _joined_quantile(estimates: Mapping[Hashable, Estimate], q: float) -> pd.Dat
     return _joined({label: x.quantile(q) for label, x in estimates.items()})
 
 
-def _probability(value: Any, what: str) -> float:
+def require_probability(value: Any, what: str) -> float:
     if not 0 < (number := finite_number(value, what)) < 1:
         raise ModelError(f"{what} is a probability between 0 and 1, as 0.95, not {value}.")
     return number

@@ -13,7 +13,7 @@ from ssdsl.errors import ModelError, require_count
 from ssdsl.results import labels
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.joint import running
-from ssdsl.results.simulation import generator
+from ssdsl.results.simulation import generator, require_room
 
 # Draws (rows, series, draws) of the future, in the data's units.
 Sampler = Callable[[int, np.random.Generator], np.ndarray]
@@ -23,7 +23,9 @@ _SEED = 0
 
 def sample(future: Observations, sampler: Sampler, draws: Any, seed: Any) -> np.ndarray:
     """Paths (draws, rows of the forecast), with a last axis for several series."""
-    found = sampler(require_count("`draws`", draws, 1), generator(seed))
+    draws = require_count("`draws`", draws, 1)
+    require_room(future.y.size, draws)
+    found = sampler(draws, generator(seed))
     found = np.moveaxis(found[labels.shown_rows(future)], 2, 0)
     return np.ascontiguousarray(found[..., 0] if len(future.series) == 1 else found)
 

@@ -258,6 +258,7 @@ class Result:
         own = self._with_states
         return reading.future(own.parts[-1], steps, exog, own.structure.recipes.values())
 
+    @averaged
     def _forecast(self, future: reading.Observations, past: Any = None) -> Estimate:
         return labels.series_estimate(future, self._with_states.forecast(future), "Forecast", past)
 
@@ -372,6 +373,11 @@ class Result:
 
     def _extended(self, later: reading.Observations) -> "Result":
         return Result(self.model, self._with_states.extended(later), self._sample)
+
+    def _on(self, data: reading.Observations) -> "Result":
+        """The result of other data, at the same parameters."""
+        own = self._with_states
+        return Result(self.model, type(own)(own.likelihood.on(data), own.theta, None), self._sample)
 
     def summary(self) -> Summary:
         """Estimates, criteria and checks, which print as text and as HTML."""

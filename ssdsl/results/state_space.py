@@ -12,6 +12,7 @@ from ssdsl.backends.system import LOG_2PI, Normal
 from ssdsl.data import Observations, boxcox, join
 from ssdsl.likelihoods.edges import edge_notes
 from ssdsl.likelihoods.gaussian.compiled import COMPANIONS
+from ssdsl.likelihoods.gaussian.prediction import Predictions, predictions
 from ssdsl.likelihoods.gaussian.roles import ridges
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.program import Program
@@ -125,6 +126,18 @@ class ConditionedStates(Conditioned):
             whole.data  # noqa: B018 (a span that reaches a missing input is refused now)
         return whole
 
+    def _by_schur(self, future: Observations | None) -> Predictions | None:
+        """Far quicker than the filter, where there is a Toeplitz likelihood. Updated results have
+        the filter's last state, and subclasses other likelihoods."""
+        if type(self) is not ConditionedStates or len(self.parts) > 1:
+            return None
+        return predictions(self.structure, self.theta, self.parts[0], future)
+
+    def innovations(self) -> Normal:
+        """Each observation's error given those before it, and that error's variance."""
+        quick = self._by_schur(None)
+        return quick.innovations if quick else self.signals.innovations()
+
     def _ahead(self, future: Observations) -> tuple[Signals, np.ndarray, Normal]:
         """Signals that reach into the `future`, its rows in them, and the series there."""
         if self._resumes(future):
@@ -138,14 +151,22 @@ class ConditionedStates(Conditioned):
 
     def forecast(self, future: Observations) -> Normal:
         """The series in the `future` rows, on the model's scale."""
-        return self._ahead(future)[2]
+        quick = self._by_schur(future)
+        return quick.forecast if quick else self._ahead(future)[2]
 
     def paths(self, future: Observations, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Joint draws (rows, series, draws) of the `future`, in the data's units."""
+        return boxcox.inverse(self.model_paths(future, draws, rng), self.structure.power)
+
+    def model_paths(self, future: Observations, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """The same on the model's scale."""
+        if quick := self._by_schur(future):
+            shocks = rng.standard_normal((len(quick.loadings), draws))
+            return (quick.mean[:, None] + quick.loadings.T @ shocks)[:, None]
         signals, rows, each = self._ahead(future)
         found = self._paths(signals, rows, draws, rng)
         found[np.isinf(each.var)] = np.nan
-        return boxcox.inverse(found, self.structure.power)
+        return found
 
     _paths = staticmethod(joint.paths)
 

@@ -51,7 +51,7 @@ def forecasts(
 
 def _is_plain(fit: Any) -> bool:
     own = getattr(fit, "_conditioned", None)
-    if type(own) is not ConditionedStates:
+    if type(own) is not ConditionedStates or fit._sample is not None:
         return False
     data = own.parts[0]
     return type(data.axis) is Grid and len(data.series) == 1 and not data.repeated

@@ -45,7 +45,7 @@ def predictions(
     if form is None:
         return None
     y, steps = data.y[:, 0], 0 if future is None else len(future.y)
-    seen = np.flatnonzero(y == y)
+    seen = (y == y).nonzero()[0]
     if len(seen) < len(form.operator):
         return None
     first, end = int(seen[0]), int(seen[-1]) + 1
@@ -55,18 +55,15 @@ def predictions(
     levels = _levels(form, data, future, seen, ahead)
     task, call = _task(structure, form, len(levels))
     own = task.prediction
-    found = np.full((2, len(y)), np.nan)
-    own.innovations = innovations = found[:, first:end].copy()
+    found = np.full((len(y), 2), np.nan)
     own.loadings = loadings = np.zeros((len(levels) - 1 + ahead, ahead))
     own.mean = mean = np.empty(ahead)
-    task.theta, own.levels, own.n_seen = theta.copy(), levels, end - first
+    task.theta, own.levels, own.innovations = theta.copy(), levels, found[first:end]
     call()
-    if not own.error + 0 * mean.sum() < _PRECISE:
+    if not own.error < _PRECISE:
         return None
-    found[:, first:end] = innovations
-    return Predictions(
-        Normal(*found[..., None]), mean[ahead - steps :], loadings[:, ahead - steps :]
-    )
+    wanted = slice(ahead - steps, None)
+    return Predictions(Normal(found[:, :1], found[:, 1:]), mean[wanted], loadings[:, wanted])
 
 
 def _levels(
@@ -77,14 +74,13 @@ def _levels(
     ahead: int,
 ) -> np.ndarray:
     """The regressors, a dummy for each gap, and the target, from the first value on."""
-    first, end, k = seen[0], seen[-1] + 1, len(form.regressors.expressions)
+    first, end, k = int(seen[0]), int(seen[-1]) + 1, len(form.regressors.expressions)
     n = end - first
     levels = np.zeros((k + n - len(seen) + 1, n + ahead))
     if k:
         parts = [data] if future is None else [data, future]
         columns = [np.concatenate([part.input(name) for part in parts]) for name in form.inputs]
-        own = form.regressors(np.zeros(0), [column[first : end + ahead] for column in columns])
-        levels[:k] = own if columns else own[:, None]
+        levels[:k] = form.regressors_of([column[first : end + ahead] for column in columns])
     levels[-1, :n] = data.y[first:end, 0]
     if len(seen) < n:  # the value before a gap fills it, which keeps the differences small
         gaps = np.flatnonzero(np.isnan(levels[-1]))

@@ -105,7 +105,7 @@ class AutoFit:
 
     def _pool(self, future: Observations) -> Pool:
         season = round(min(self._periods, default=1))
-        return Pool(self._members, self._weights, future, season)
+        return pool.pooled(self._members, self._weights, future, season)
 
     def _forecast(self, future: Observations, past: Any = None) -> Estimate:
         pooled = self._pool(future)

@@ -1,6 +1,7 @@
 """The members of a combination, their weights, and the mixture of their forecasts."""
 
 import functools
+import math
 from collections.abc import Sequence
 from statistics import NormalDist
 
@@ -8,6 +9,7 @@ import attrs
 import numpy as np
 
 from ssdsl.backends.system import LOG_2PI, Normal
+from ssdsl.compiled import Array, kernel, routine
 from ssdsl.data import Observations, boxcox
 from ssdsl.models.model import Model
 from ssdsl.results.result import Result
@@ -18,7 +20,8 @@ WIDENING, WIDENING_A_STEP = 8.0, 2.0  # observations' worth of variance, for est
 _RECENT = 8  # errors, or a season's if that is more, which count as much as all the errors
 
 _WIDEST = 4.0  # the variance of a logarithm past which, at a given mean, its upper bounds fall
-_LEAST_WEIGHT = 1e-9  # which still decides where no other member has a forecast
+_NEGLIGIBLE = 1e-3  # a weight that counts only where no other member has a forecast
+_LEAST_WEIGHT = 1e-9
 _BISECTIONS = 32
 
 
@@ -73,6 +76,13 @@ def weights_of(members: Sequence[Member]) -> np.ndarray:
     return weights / weights.sum()
 
 
+def pooled(members: Sequence[Member], weights: np.ndarray, future: Observations, season: int) -> "Pool":
+    """A seasonal model has no forecast for a season that was never observed, but others do."""
+    at = np.flatnonzero(weights >= _NEGLIGIBLE)
+    pool = Pool([members[i] for i in at], weights[at], future, season)
+    return Pool(members, weights, future, season) if np.isnan(pool.moments.mean).any() else pool
+
+
 class Pool:
     """A mixture of normals and log-normals. Arrays are (members, steps).
 
@@ -86,7 +96,7 @@ class Pool:
         self._states = [x.result._with_states for x in members]
         self._futures = [attrs.evolve(future, needs=x.structure.needs) for x in self._states]
         each = [x.forecast(rows) for x, rows in zip(self._states, self._futures, strict=True)]
-        self._own = own = Normal(*np.array(each)[..., 0].swapaxes(0, 1))
+        self._own = own = Normal(*np.array(each)[..., 0].swapaxes(0, 1).copy())
         self._is_log = is_log = np.array([[x.is_log] for x in members])
         widening = np.array([x.widening(len(future.y), season) for x in members])
         with np.errstate(all="ignore"):
@@ -105,19 +115,9 @@ class Pool:
         return (self._shares * np.where(self._known, values, 0)).sum(axis=0)
 
     def quantile(self, q: float) -> np.ndarray:
-        """By bisection between the members' own."""
-        from scipy.special import ndtr
-
-        with np.errstate(all="ignore"):
-            own = self._centres + NormalDist().inv_cdf(q) * self._stds
-            own = np.where(self._known, np.where(self._is_log, np.exp(own), own), np.nan)
-            low, high = np.fmin.reduce(own), np.fmax.reduce(own)
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                at = np.where(self._is_log, np.log(np.maximum(middle, 0)), middle)
-                is_low = self._average(ndtr((at - self._centres) / self._stds)) < q
-                low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
-        return np.where(np.isnan(high), np.inf if q > 0.5 else -np.inf, high)[:, None]
+        score, found = NormalDist().inv_cdf(q), np.empty(self._shares.shape[1])
+        _quantiles(self._shares, self._centres, self._stds, self._is_log[:, 0], q, score, found)
+        return np.where(np.isfinite(found), found, np.inf if q > 0.5 else -np.inf)[:, None]
 
     def paths(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Draws (steps, 1, draws). A path follows one member, wherever that has a forecast."""
@@ -135,3 +135,34 @@ class Pool:
         drawn = states.model_paths(self._futures[at], draws, rng)[:, 0].T
         scores = (drawn - self._own.mean[at]) / np.sqrt(self._own.var[at])
         return boxcox.inverse(self._centres[at] + self._stds[at] * scores, power).T
+
+
+@routine
+def _below(x: float, centre: float, std: float, is_log: bool) -> float:
+    """A member's distribution function."""
+    if is_log and x <= 0:
+        return 0.0
+    gap = (math.log(x) if is_log else x) - centre
+    return math.erfc(-gap / std / math.sqrt(2)) / 2 if std > 0 else float(gap >= 0)
+
+
+@kernel
+def _quantiles(
+    shares: Array, centres: Array, stds: Array, is_log: Array, q: float, score: float, out: Array
+) -> None:
+    """By bisection between the members' own, which have this normal `score`."""
+    for step in range(len(out)):
+        low, high = np.inf, -np.inf
+        for i in range(len(shares)):
+            if shares[i, step] > 0:
+                own = centres[i, step] + score * stds[i, step]
+                own = np.exp(own) if is_log[i] else own
+                low, high = min(low, own), max(high, own)
+        for _ in range(_BISECTIONS):
+            middle, total = (low + high) / 2, 0.0
+            for i in range(len(shares)):
+                if shares[i, step] > 0:
+                    below = _below(middle, centres[i, step], stds[i, step], is_log[i])
+                    total += shares[i, step] * below
+            low, high = (middle, high) if total < q else (low, middle)
+        out[step] = high
