@@ -82,7 +82,9 @@ def batch(count=10_000):
         ss.fit_many(model, frame.iloc[:, :2]).forecast(12)
         fits, fitting = timed(ss.fit_many, model, frame, 1)
         forecasting = timed(fits.forecast, 12)[1]
-        print(f"{name}: {fitting:.2f} s to fit {count}, {forecasting / fitting:.2f} of it to forecast")
+        print(
+            f"{name}: {fitting:.2f} s to fit {count}, {forecasting / fitting:.2f} of it to forecast"
+        )
 
 
 def long():

@@ -63,8 +63,7 @@ class ArmaRegression:
         columns = w[None]
         if count:
             X = self._design(data, rows, len(y), gaps)
-            basis, triangle = np.linalg.qr(np.array([self._filtered(x) for x in X]).T)
-            lengths = np.abs(triangle.diagonal())
+            basis, lengths = _orthonormal(np.array([self._filtered(x) for x in X]).T)
             if not (lengths > _COLLINEAR * np.linalg.norm(X, axis=1)).all():
                 return None
             w = w - basis @ (w @ basis)
@@ -80,10 +79,26 @@ class ArmaRegression:
             np.zeros((len(gaps) + len(self.regressors.expressions), n)),
             [data.input(name)[rows] for name in self.inputs],
         )
-        own = self.regressors(np.zeros(0), columns)
-        X[len(gaps) :] = own if columns else own[:, None]
-        X[:, gaps] = np.eye(len(X), len(gaps))
+        X[len(gaps) :] = self.regressors_of(columns)
+        if len(gaps):
+            X[:, gaps] = np.eye(len(X), len(gaps))
         return X
+
+    def regressors_of(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """A row for each, from a column for each of the inputs. As a rule they are the inputs."""
+        expressions = self.regressors.expressions
+        if columns and len(columns) == len(expressions) and all(x.is_Symbol for x in expressions):
+            return np.array(columns)
+        values = self.regressors(np.zeros(0), columns)
+        return values if columns else values[:, None]
+
+
+def _orthonormal(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Q and |diag R|. For one column, as a drift is, LAPACK's call would take most of the time."""
+    if X.shape[1] == 1 and (length := np.sqrt(X[:, 0] @ X))[0] > 0:
+        return X / length, length
+    basis, triangle = np.linalg.qr(X)
+    return basis, np.abs(triangle.diagonal())
 
 
 def arma_regression(structure: Structure) -> ArmaRegression | None:

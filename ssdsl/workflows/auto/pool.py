@@ -76,7 +76,9 @@ def weights_of(members: Sequence[Member]) -> np.ndarray:
     return weights / weights.sum()
 
 
-def pooled(members: Sequence[Member], weights: np.ndarray, future: Observations, season: int) -> "Pool":
+def pooled(
+    members: Sequence[Member], weights: np.ndarray, future: Observations, season: int
+) -> "Pool":
     """A seasonal model has no forecast for a season that was never observed, but others do."""
     at = np.flatnonzero(weights >= _NEGLIGIBLE)
     pool = Pool([members[i] for i in at], weights[at], future, season)
