@@ -105,6 +105,7 @@ def test_a_batch_forecasts_as_its_fits_do(frame, model, cumulative):
 def test_auto_and_backtests_on_a_cluster(frame):
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "n_workers": 1, "dashboard_address": None}
+    options |= {"host": "127.0.0.1", "protocol": "tcp://"}
     with distributed.Client(**options) as client:
         fits = ss.fit_many(ss.Auto(), frame, client=client)
         test = ss.backtest(ss.Auto(), frame.a, 2, origins=2, client=client)

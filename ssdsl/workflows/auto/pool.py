@@ -110,7 +110,7 @@ class Pool:
             self._shares = shares / shares.sum(axis=0)
             mean = self._average(means)
             total = self._average(spreads + (means - mean) ** 2)
-        self._centres, self._stds = own.mean - is_log * var / 2, np.sqrt(var)
+        self._centres, self._stds = np.where(is_log, own.mean - var / 2, own.mean), np.sqrt(var)
         self.moments = Normal(mean[:, None], np.where(np.isnan(mean), np.inf, total)[:, None])
 
     def _average(self, values: np.ndarray) -> np.ndarray:
@@ -145,7 +145,7 @@ def _below(x: float, centre: float, std: float, is_log: bool) -> float:
     if is_log and x <= 0:
         return 0.0
     gap = (math.log(x) if is_log else x) - centre
-    return math.erfc(-gap / std / math.sqrt(2)) / 2 if std > 0 else float(gap >= 0)
+    return math.erfc(-gap / std / math.sqrt(2)) / 2 if std > 0 else 1.0 * (gap >= 0)
 
 
 @kernel
