@@ -86,7 +86,7 @@ class Forecaster(BaseForecaster):
         if update_params:
             self.fit_ = self._whole.fit(data)
         else:
-            self.fit_ = self.fit_._on(self.fit_.model._read(data)[1])
+            self.fit_ = self.fit_._on(job_for(self.fit_.model, {}).reading(data)[1])
         return self
 
     def _forecast(self, fh: Any, X: pd.DataFrame | None) -> tuple[Estimate, np.ndarray]:

@@ -12,8 +12,10 @@ import sympy as sp
 
 from ssdsl.components.arguments import Frozen
 from ssdsl.components.base import Component
+from ssdsl.data import Observations
+from ssdsl.data.alignment.targets import needed_rows
 from ssdsl.data.timed import Clock, Event, Time, Timed
-from ssdsl.errors import ModelError, require_choice, require_count
+from ssdsl.errors import DataError, ModelError, listing, require_choice, require_count
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope
 from ssdsl.symbolic.block import require_size
@@ -123,3 +125,12 @@ class Events(CalendarRegression):
             name: Event(name, times, self.kind, int(self.before), int(self.after))
             for name, times in self.dates.items()
         }
+
+    def _question(self, data: Observations) -> None:
+        for name, event in self._regressors().items():
+            if not event.values(data.axis, data.period)[needed_rows(data)].any():
+                raise DataError(
+                    f"The data never see the event {name!r}, at {listing(self.dates[name])}: they "
+                    f"run from {data.axis.text(0)} to {data.axis.text(data.n_periods - 1)}, and "
+                    "have no value that it affects. Leave it out, or add an earlier time of it."
+                )

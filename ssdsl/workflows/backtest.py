@@ -89,12 +89,12 @@ def backtest(
     refit = require_flag("`refit`", refit)
     level = require_probability(level, "`level`")
     running = {name: options.pop(name, None) for name in ("workers", "client", "progress")}
-    model, rows = job_for(model, options).model._read(data)
+    job, rows = job_for(model, options).reading(data)
     ends = _origins(rows, horizon, origins, step)
     labels = rows.axis.labels(ends)
     pasts, futures = zip(*(split_at(rows, int(end), horizon) for end in ends), strict=True)
     pieces = dict(zip(labels, pasts if refit else pasts[:1], strict=False))
-    fits = fit_each(job_for(model, options), pieces, **running)
+    fits = fit_each(job, pieces, **running)
     for label, error in fits.errors.items():
         kind = type(error) if isinstance(error, SSDSLError) else SSDSLError
         advice = " Fewer `origins` would leave it more data." * (label == labels[0] and origins > 1)

@@ -10,7 +10,7 @@ import attrs
 import pandas as pd
 
 from ssdsl.backends import backend_named
-from ssdsl.data import NO_ROLES, Layout, layout_of, split, split_exog
+from ssdsl.data import NO_ROLES, Layout, Observations, layout_of, split, split_exog
 from ssdsl.errors import (
     ConvergenceWarning,
     Doubt,
@@ -109,6 +109,11 @@ class _Job(Job):
     @property
     def reader(self) -> Model:
         return self.model.model if isinstance(self.model, Switching) else self.model
+
+    def reading(self, data: Any) -> tuple["_Job", Observations]:
+        """The job with what only the data can tell of its model, and their rows."""
+        model, likelihood = self.model._likelihood(data, self.backend, self.likelihood)
+        return attrs.evolve(self, model=model), likelihood.data
 
     def check(self, pieces: Iterable[Any]) -> None:
         """Parameters can depend on the data, so a `start` is wrong only if it suits no piece."""

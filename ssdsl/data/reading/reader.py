@@ -12,7 +12,7 @@ from ssdsl.data import boxcox
 from ssdsl.data.alignment.inputs import Inputs, complete
 from ssdsl.data.alignment.matching import follow, keys_of, refuse_row_numbers
 from ssdsl.data.alignment.rows import Placed, lay_out, spread
-from ssdsl.data.alignment.targets import choose_targets, needed_rows, read_spans
+from ssdsl.data.alignment.targets import choose_targets, read_spans
 from ssdsl.data.calendars.axis import POSITIONS, Uneven
 from ssdsl.data.calendars.choice import read_times, times_on
 from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, name_of
@@ -30,8 +30,7 @@ from ssdsl.data.tables.layout import Layout
 from ssdsl.data.tables.margins import data_rows
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
-from ssdsl.data.timed import Event
-from ssdsl.errors import DataError, listing, require_count
+from ssdsl.errors import DataError, require_count
 from ssdsl.limits import MAX_PERIODS
 
 
@@ -43,7 +42,7 @@ def read(
     Without `target_required`, `data` gives only times, units and inputs, or just a length.
     """
     if target_required and (quick := read_quickly(data, needs, sources)) is not None:
-        return _for_the_model(quick)
+        return boxcox.transformed(quick)
     table = as_table(data) if target_required else _without_target(data, sources)
     if needs.series or needs.inputs:
         table = with_names(table, table.layout, needs)
@@ -62,23 +61,7 @@ def read(
         served = {name for source in tables for name in source.columns}
         inputs.add_columns(table, [c for c in needs.columns() if c not in served], placed.label)
         complete(inputs, every_row=not target_required)
-    return _for_the_model(rows) if target_required else rows
-
-
-def _for_the_model(rows: Observations) -> Observations:
-    require_events(rows)
-    return boxcox.transformed(rows)
-
-
-def require_events(rows: Observations) -> None:
-    """Refuses an event whose effect no observation could show."""
-    for name, event in rows.needs.timed.items():
-        if isinstance(event, Event) and not rows.input(name)[needed_rows(rows)].any():
-            raise DataError(
-                f"The data never see the event {event.name!r}, at {listing(event.times)}: they "
-                f"run from {rows.axis.text(0)} to {rows.axis.text(rows.n_periods - 1)}, and have "
-                "no value that it affects. Leave it out, or give an earlier time of it too."
-            )
+    return boxcox.transformed(rows) if target_required else rows
 
 
 def later(before: Observations, new: Any) -> Observations:

@@ -38,6 +38,8 @@ def _periods(periods: Any) -> tuple[float, ...] | None:
     if periods is None:
         return None
     listed = periods if isinstance(periods, list | tuple) or np.ndim(periods) else [periods]
+    if any(isinstance(period, str | bool) for period in listed):
+        raise ModelError(f"A seasonal period is a number of steps, not {periods!r}.")
     numbers = {float(finite_number(period, "A seasonal period")) for period in listed} - {1}
     if any(number < 2 for number in numbers):
         raise ModelError(f"A seasonal period is at least 2, or 1 for none, not {min(numbers):g}.")
@@ -211,6 +213,10 @@ class _AutoJob(jobs.Job):
     def fit(self, piece: Any, estimates: Any, stop: threading.Event | None) -> AutoFit:
         auto, rows = self.model._read(piece)
         return auto._fit(rows, functools.partial(_in_turn, stop=stop), estimates)
+
+    def reading(self, data: Any) -> tuple["_AutoJob", Observations]:
+        auto, rows = self.model._read(data)
+        return _AutoJob(auto), rows
 
     def estimates_of(self, fit: AutoFit) -> dict[str, Optimum]:
         return {label: found._optimum for label, found in fit.fits.items()}
