@@ -30,7 +30,8 @@ from ssdsl.optimize.transform import Layout, Transform
 
 _NO_CALL = Call()
 _LONGEST = 1 << 60  # iterations, as a kernel can count them
-_memory = threading.local()  # the last search of each thread, which spares a batch its allocations
+_memory = threading.local()  # each thread's latest searches, which spare a batch its allocations
+_MOST_KEPT = 32  # of them: enough for the models that are tried in turn on each series
 
 
 class Settings(NamedTuple):
@@ -150,13 +151,15 @@ def _run(
         if search.quota <= 0:
             break
     optima = _optima(search, settings)
-    _memory.last = transform.layout, search
+    _memory.searches[transform.layout] = search
     return optima
 
 
 def _take_memory(layout: Layout) -> Search:
-    last, search = _memory.__dict__.pop("last", (None, None))
-    return search if last is layout else new_search(layout)
+    searches = _memory.__dict__.setdefault("searches", {})
+    if len(searches) > _MOST_KEPT:
+        del searches[next(iter(searches))]
+    return searches.pop(layout) if layout in searches else new_search(layout)
 
 
 def _prepare(

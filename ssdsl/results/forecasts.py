@@ -13,18 +13,20 @@ from ssdsl.errors import ModelError, require_count
 from ssdsl.results import labels
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.joint import running
-from ssdsl.results.simulation import generator, require_room
+from ssdsl.results.simulation import generator
 
 # Draws (rows, series, draws) of the future, in the data's units.
 Sampler = Callable[[int, np.random.Generator], np.ndarray]
 _DRAWS = 20_000  # which put a 95% bound within about 2% of a standard deviation
 _SEED = 0
+_MOST_VALUES = 10**9
 
 
 def sample(future: Observations, sampler: Sampler, draws: Any, seed: Any) -> np.ndarray:
     """Paths (draws, rows of the forecast), with a last axis for several series."""
     draws = require_count("`draws`", draws, 1)
-    require_room(future.y.size, draws)
+    if draws * future.y.size > _MOST_VALUES:
+        raise ModelError(f"{draws:,} paths are past the limit of {_MOST_VALUES:,} values in all.")
     found = sampler(draws, generator(seed))
     found = np.moveaxis(found[labels.shown_rows(future)], 2, 0)
     return np.ascontiguousarray(found[..., 0] if len(future.series) == 1 else found)

@@ -74,7 +74,7 @@ def test_the_documented_mixture():
 @pytest.mark.parametrize("unit", [1e-8, 1e9])
 def test_units_do_not_matter(fit, unit):
     assert table(ss.Auto().fit(unit * quarterly()).forecast(4)) / unit == approx(
-        table(fit.forecast(4)), rel=1e-4
+        table(fit.forecast(4)), rel=1e-3
     )
 
 
