@@ -41,6 +41,8 @@ from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.moments import L, omega
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System
+from ssdsl.workflows.auto import Auto
+from ssdsl.workflows.backtest import backtest
 from ssdsl.workflows.batch import fit_many
 from ssdsl.workflows.compare import compare
 from ssdsl.workflows.mean_function import mean_function_test
@@ -58,6 +60,7 @@ __all__ = [
     "EM",
     "ML",
     "SEM",
+    "Auto",
     "Bayes",
     "Binomial",
     "Component",
@@ -101,6 +104,7 @@ __all__ = [
     "Switching",
     "System",
     "Volatility",
+    "backtest",
     "compare",
     "fit_many",
     "load",

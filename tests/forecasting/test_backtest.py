@@ -1,0 +1,113 @@
+"""Backtests and batches, against the same fits and forecasts made one at a time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import ssdsl as ss
+from tests.cases import NOISE, drawn
+
+LEVEL = ss.LocalLevel() + NOISE
+QUARTERS = pd.period_range("2000Q1", periods=40, freq="Q")
+SHOWN = ["mean", "lower", "upper"]
+
+
+@pytest.fixture
+def frame():
+    rng = np.random.default_rng(0)
+    walks = 50 + rng.normal(size=(40, 3)).cumsum(axis=0) + rng.normal(size=(40, 3))
+    return pd.DataFrame(walks, QUARTERS, list("abc"))
+
+
+def long(frame):
+    """Units that begin and end at different times."""
+    rows = frame.rename_axis("t").melt(ignore_index=False, var_name="unit").reset_index()
+    return rows.drop([*range(35, 40), *range(40, 50)])
+
+
+MODELS = {
+    "log with events": lambda frame: (LEVEL + ss.Events({"e": ["2003Q1", "2009Q3"]})).transformed(
+        0
+    ),
+    "regressors": lambda frame: LEVEL + ss.Regression(frame.b, lags=[0, 1]),
+    "switching": lambda frame: ss.Switching(LEVEL, {0: {}, 1: {"noise.var": 9}}, [0.9, 0.1]),
+    "auto": lambda frame: ss.Auto(X=frame.b),
+}
+
+
+@pytest.mark.parametrize("refit", [True, False])
+@pytest.mark.parametrize("name", MODELS)
+def test_each_origin_sees_its_past(frame, name, refit):
+    model, y = MODELS[name](frame), frame.a
+    test = ss.backtest(model, y, 3, origins=2, step=4, refit=refit, level=0.8)
+    result = model.fit(y[:37]) if refit else model.fit(y[:33]).update(y[33:37])
+    found = test.forecasts.loc[QUARTERS[36]]
+    assert found[SHOWN].to_numpy() == approx(result.forecast(3).to_frame(0.8)[SHOWN].to_numpy())
+    assert found.observed.tolist() == approx(y[37:].tolist())
+
+
+def test_scores(frame):
+    y = frame.a.mask(QUARTERS[38] == QUARTERS)
+    test = ss.backtest(ss.LocalLevel(1), y, 2, origins=3)
+    errors = np.array([y.iloc[end + 2] - y.iloc[end] for end in (35, 37)])
+    scales = [y.iloc[: end + 1].diff(4).abs().mean() for end in (35, 37)]
+    covered = abs(errors) < 1.959964 * 2**0.5
+    expected = [abs(errors), errors**2, abs(errors) / scales, covered]
+    assert test.scores.loc[2].to_numpy() ** [1, 2, 1, 1] == approx(np.mean(expected, axis=1))
+
+
+def test_a_ragged_panel(frame):
+    rows = long(frame)
+    test = ss.backtest(LEVEL, ss.Data(rows, time="t", unit="unit"), 2, origins=3, step=15)
+    for origin, units in [(QUARTERS[7], "ac"), (QUARTERS[37], "bc")]:
+        past = ss.Data(rows[rows.t <= origin], time="t", unit="unit")
+        expected, found = LEVEL.fit(past).forecast(2).mean, test.forecasts.loc[origin]["mean"]
+        assert found.tolist() == approx(expected.loc[list(units)].tolist())
+    assert len(test.plot().axes) == 4
+
+
+@pytest.mark.parametrize("case", ["correlated", "repeated", "shared", "totals", "uneven"])
+def test_other_layouts(case):
+    model, data, params = drawn(case)
+    test = ss.backtest(model.restrict(params), data, 2, origins=2)
+    assert np.isfinite(test.forecasts[SHOWN]).all(axis=None) and test.scores.mae.notna().any()
+    assert test.plot().axes
+
+
+def test_refusals(frame):
+    with pytest.raises(ss.DataError, match="at most 8 origins"):
+        ss.backtest(LEVEL, frame.a, 4, origins=9, step=5)
+    with pytest.raises(ss.DataError, match=r"origin 2000Q1: Too few.*Fewer `origins`"):
+        ss.backtest(LEVEL, frame.a, 4, origins=8, step=5)
+    with pytest.raises(ss.DataError, match=r"origin 2007Q3.*never see the event"):
+        ss.backtest(LEVEL + ss.Events({"e": "2009Q1"}), frame.a, 1, origins=9)
+    for options in ({"level": 95}, {"step": 0}, {"refit": "no"}, {"metod": "em"}):
+        with pytest.raises(ss.ModelError):
+            ss.backtest(LEVEL, frame.a, 1, **options)
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+@pytest.mark.parametrize(
+    "model", [LEVEL + ss.Drift(), LEVEL.transformed(0.5), ss.Auto(1)], ids=repr
+)
+def test_a_batch_forecasts_as_its_fits_do(frame, model, cumulative):
+    rows = long(frame.assign(d=frame.a + frame.b))
+    fits = ss.fit_many(model, ss.Data(rows, time="t", unit="unit"))
+    found = fits.forecast(2, cumulative=cumulative).to_frame()
+    assert len(found) == 8
+    for label, fit in fits.items():
+        expected = fit.forecast(2, cumulative=cumulative).to_frame()
+        assert found.xs(label, level=-1).index.equals(expected.index)
+        assert found.xs(label, level=-1).to_numpy() == approx(expected.to_numpy())
+
+
+def test_auto_and_backtests_on_a_cluster(frame):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "n_workers": 1, "dashboard_address": None}
+    options |= {"host": "127.0.0.1", "protocol": "tcp://"}
+    with distributed.Client(**options) as client:
+        fits = ss.fit_many(ss.Auto(), frame, client=client)
+        test = ss.backtest(ss.Auto(), frame.a, 2, origins=2, client=client)
+    assert fits["b"].models.equals(ss.Auto().fit(frame.b).models)
+    assert test.forecasts.equals(ss.backtest(ss.Auto(), frame.a, 2, origins=2).forecasts)
