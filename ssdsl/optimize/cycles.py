@@ -59,6 +59,8 @@ def aimed(
         allowed = (frequencies > transform.lower[i]) & (frequencies < transform.upper[i])
         own = frequencies[allowed][order:][: len(rows)]
         rows[: len(own), i] = own
+        if len(own):  # a trend can pass for a slow cycle, unless it starts with less variance
+            points[1::2, i] = own.min()
     for order, lags in enumerate(_waves(layout)):
         _place_roots(rows, lags, frequencies[order:], SHARP_CYCLE)
     for lags, modulus in zip(_cancelling(layout), (SHARP_CYCLE, WIDE_CYCLE), strict=False):

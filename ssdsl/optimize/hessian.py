@@ -18,6 +18,8 @@ from ssdsl.optimize.constants import (
     NO_INFORMATION,
     SHARP,
     SHORT_STEP,
+    STRETCHES,
+    SYMMETRIC,
 )
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.objective import Evaluation, Objective
@@ -38,8 +40,18 @@ def along(objective: Objective, theta: np.ndarray, moves: np.ndarray) -> np.ndar
     def gradient(point: np.ndarray) -> np.ndarray:
         return moves[:, moved] @ objective.evaluate(point).gradient[moved]
 
-    found = -derivatives_along(gradient, theta, moves).reshape(len(moves), len(moves))
-    return (found + found.T) / 2
+    best, least = np.full((len(moves), len(moves)), np.nan), np.inf
+    for stretch in STRETCHES:  # rounding in the gradient shows as asymmetry
+        found = -derivatives_along(gradient, theta, stretch * moves) / stretch
+        found = found.reshape(len(moves), len(moves))
+        standard = linalg.standardized(found, np.sqrt(np.abs(found.diagonal())))[0]
+        asymmetry = np.abs(np.nan_to_num(standard - standard.T)).max(initial=0)
+        if not asymmetry < least / CLEAR:
+            break
+        best, least = (found + found.T) / 2, asymmetry
+        if asymmetry < SYMMETRIC:
+            break
+    return best
 
 
 class _InCoordinates(Objective):

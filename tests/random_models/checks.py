@@ -61,23 +61,26 @@ def _check_estimates(case, result, basis, y, states):
     given, past = case.given(basis, y), ~case.rows.future.to_numpy()
     index = pd.MultiIndex.from_frame(case.rows[case.keys]) if case.is_panel else case.rows.t
     middle = case.rows.t[past].iloc[past.sum() // 2]
-    views = [("smoothed", given, past)]
+    at_middle, views = (case.rows.t == middle).to_numpy(), [("smoothed", given, past)]
     if not case.is_panel:
-        views.append(("filtered", case.given(basis, y, middle), (case.rows.t == middle).to_numpy()))
+        views.append(("filtered", case.given(basis, y, middle), at_middle))
     for kind, known, rows in views:
         found = result.states(kind)
         for name, (variables, unit) in states.items():
             estimate = (part.loc[index[rows], name] for part in (found.mean, found.var))
             _assert_moments(estimate, known.moments(variables[rows]), unit, f"{kind} {name}")
-    for what, found, rows in (
-        ("interpolate", result.interpolate(), past),
-        ("forecast", result.forecast(HORIZON, exog=case.exog), ~past),
-    ):
+    series = [("interpolate", result.interpolate(), given, past)]
+    series.append(("forecast", result.forecast(HORIZON, exog=case.exog), given, ~past))
+    if case.layout != "spans" and not case.is_panel:
+        series.append(("predict", result.predict(), case.given(basis, y, middle - 1), at_middle))
+    for what, found, known, rows in series:
         for i, name in enumerate(case.names):
             parts = (x[name] if len(case.names) > 1 else x for x in (found.mean, found.var))
             if case.layout != "repeated":
                 parts = (part.loc[index[rows]] for part in parts)
-            _assert_moments(parts, given.moments(y[rows, i]), case.units_of_y[i], f"{what} {name}")
+            elif what == "predict":
+                parts = (part[rows[past]] for part in parts)
+            _assert_moments(parts, known.moments(y[rows, i]), case.units_of_y[i], f"{what} {name}")
 
 
 def check_fit(seed):

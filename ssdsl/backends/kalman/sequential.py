@@ -136,8 +136,10 @@ def run_questions(table: Timetable, asked: Questions, task: Projection) -> None:
             absorbed += 1
         about, through = asked.about[at], asked.through[at]
         if through < about:
-            _recall(run, asked, table.unit[about], about - 1)
-            predict(run, asked.state, table.unit[about], about, False)
+            _recall(run, asked, table.unit[about], through)
+            predict(run, asked.state, table.unit[about], through + 1, False)
+            if about > through + 1:  # a later row of the same time, which draws its own noise
+                predict(run, asked.state, table.unit[about], about, False)
             fixed = -1
         else:
             if about != fixed or through < reached:

@@ -151,7 +151,7 @@ class KalmanSolution:
         time = 2 * until + 1 + ahead
         order = np.argsort(time, kind="stable")
         asked = sequential.Questions(
-            about=np.where(ahead, through + 1, periods)[order],
+            about=periods[order],
             through=through[order],
             time=time[order],
             state=state,

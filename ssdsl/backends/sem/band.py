@@ -12,7 +12,7 @@ from ssdsl.compiled import WIDTH, Array, inlined, kernel, routine
 from ssdsl.compiled.rows import add_row
 from ssdsl.compiled.vectors import load, store
 
-_ROUNDING = 1e-13  # a pivot this small, in natural units, is zero
+_ROUNDING = 1e-11  # a pivot this small, in natural units, is zero; unit roots amplify rounding
 _FADED = 1e-250  # effects that decay below this are dropped before they slow the arithmetic
 
 

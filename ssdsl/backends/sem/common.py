@@ -7,6 +7,8 @@ import numpy as np
 from ssdsl.backends.sem.whitening import NEGLIGIBLE
 from ssdsl.compiled import Array
 
+_LEAST_PIVOT = 1e-8  # of an exact row: ignoring less errs by no more than dividing by it would
+
 
 class Common:
     """Minimises |rows·(b, 1)|² subject to exact·(b, 1) = 0, taking the effects in their order.
@@ -20,6 +22,7 @@ class Common:
         self.rows, self.exact = rows, exact
         self.U, self.sd, self.undetermined = np.eye(k + 1), np.zeros(k + 1), np.zeros(k, bool)
         self.logdet, self.n_identified = 0.0, 0
+        self._weights = np.divide(1, sizes, out=np.zeros(k), where=sizes > 0)
         self.pinned: list[int] = []
         self.unused = list(range(len(exact)))  # the exact rows that have not pinned an unknown
         self._left = np.concatenate([exact, self.rows])
@@ -47,7 +50,9 @@ class Common:
     def _by_exact_row(self, j: int, floor: float) -> tuple[Array, float] | None:
         if not self.unused:
             return None
-        entries = np.abs(self._left[self.unused, j])
+        left = np.abs(self._left[self.unused, :-1])
+        entries, largest = left[:, j], (left * self._weights).max(axis=1)
+        entries[entries * self._weights[j] <= _LEAST_PIVOT * largest] = 0
         if not entries.max() > floor:
             return None
         # The earliest of the large ones, so that a row that is left over repeats earlier rows.

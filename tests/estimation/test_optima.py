@@ -1,0 +1,61 @@
+"""The search among several maxima, and standard errors where rounding is large."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import ssdsl as ss
+
+NOISE = ss.MeasurementNoise()
+TREND = {"trend.level_var": 0.1, "trend.slope_var": 0.001, "noise.var": 1}
+
+
+@pytest.mark.parametrize("period", [12, 30])
+def test_a_cycle_that_the_trend_could_pass_for(period):
+    model = ss.LocalLinearTrend() + ss.Cycle() + NOISE
+    truth = TREND | {"cycle.period": period, "cycle.damping": 0.98, "cycle.var": 0.1}
+    series = [model.simulate(200, truth, seed=seed) for seed in range(100, 110)]
+    gains = [model.fit(y).loglike - model.fit(y, start=truth).loglike for y in series]
+    assert np.count_nonzero(np.less(gains, -0.01)) <= 1
+
+
+def test_an_arma_model_puts_its_peak_on_a_hidden_wave():
+    rng, t = np.random.default_rng(0), np.arange(240)
+    fit = ss.ARMA(2, 2).fit(0.8 * np.sin(2 * np.pi * t / 5) + rng.normal(size=len(t)))
+    roots = np.roots([1, -fit.params["arma.phi1"], -fit.params["arma.phi2"]])
+    assert 2 * np.pi / abs(np.angle(roots[0])) == approx(5, rel=0.01)
+
+
+def test_the_optima_are_listed_and_an_interior_one_can_be_asked_for():
+    rng, t = np.random.default_rng(0), np.arange(200)
+    y = ss.AR(2).simulate(200, {"ar.phi1": 1.5, "ar.phi2": -0.7, "ar.var": 0.3}, seed=rng)
+    y += 2 * np.sin(2 * np.pi * t / 3.3) + rng.normal(size=200)
+    model = ss.LocalLevel() + ss.Cycle() + NOISE
+    fit, inside = model.fit(y), model.fit(y, ss.ML(interior=True, starts=40))
+    assert fit.optima.loglike.is_monotonic_decreasing
+    assert (fit.optima.loglike[0], fit.optima.interior[0]) == (approx(fit.loglike), False)
+    assert inside.params["cycle.damping"] < 0.99 and inside.loglike < fit.loglike
+
+
+def test_standard_errors_do_not_depend_on_the_origin():
+    rng = np.random.default_rng(1)
+    y = pd.DataFrame(np.outer(rng.normal(size=120).cumsum(), [1, 2]), columns=["a", "b"])
+    y += rng.normal(size=y.shape)
+    model = ss.Factor(ss.LocalLevel(), {"a": 1, "b": None}) + ss.Intercept().on("b") + NOISE
+    assert model.fit(y + 1e6).std_errors.tolist() == approx(model.fit(y).std_errors.tolist(), 0.01)
+
+
+@pytest.mark.parametrize("seed", [3, 26, 37])
+def test_the_backends_agree_on_a_singular_shared_covariance(seed):
+    rng, names = np.random.default_rng(seed), list("abc")
+    root, (unit, t) = rng.normal(size=(3, 2)), np.divmod(np.arange(48), 16)
+    table = pd.DataFrame(rng.normal(size=(48, 3)), columns=names).assign(unit=unit, t=t)
+    params = {
+        f"trend.var[{a}]" if a == b else f"trend.cov[{a},{b}]": root[i] @ root[j]
+        for i, a in enumerate(names)
+        for j, b in enumerate(names[i:], i)
+    }
+    model = ss.SmoothTrend().on(*names, correlated=True).shared() + ss.MeasurementNoise(var=1)
+    data = ss.Data(table, target=names, time="t", unit="unit")
+    assert model.loglike(data, params, "sem") == approx(model.loglike(data, params), abs=1e-6)
