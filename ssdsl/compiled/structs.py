@@ -14,7 +14,6 @@ from typing import (
     Self,
     TypeAlias,
     TypeVar,
-    cast,
     get_type_hints,
 )
 
@@ -86,9 +85,8 @@ class Struct:
         """Another struct, which shares the arrays that are not changed."""
         return type(self)(**{name: getattr(self, name) for name in self._names} | changes)
 
-    @property
-    def address(self) -> int:
-        return ctypes.addressof(cast(Any, self))
+    # Kernels read it, so it runs no Python code, in which a Ctrl-C could arrive.
+    address = property(ctypes.addressof)
 
 
 def struct(declared: type[Declared]) -> type[Declared]:

@@ -4,6 +4,7 @@ A piece owns the parameters `at` some positions, and the free coordinates at the
 records the way from those to the parameters on a tape, and knows the way back.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from ssdsl import linalg
 from ssdsl.limits import NEARLY_INFINITE
 from ssdsl.optimize.constants import (
     FIXED_WAVE,
+    INSET,
     LONGEST_PERIOD,
     ON_UNIT_CIRCLE,
     PERFECT_CORRELATION,
@@ -205,6 +207,10 @@ class Cholesky(Piece):
 
     def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
         matrix = linalg.standardized(self.matrix(theta), np.sqrt(scale[self.diagonal]))[0]
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if (factor := np.linalg.cholesky(matrix)).diagonal().min() > INSET:
+                x[self.at] = factor[self.rows, self.columns]
+                return
         values, vectors = np.linalg.eigh(matrix)
         upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, inset**2))).T).R
         x[self.at] = (upper.T * np.where(upper.diagonal() < 0, -1, 1))[self.rows, self.columns]

@@ -13,10 +13,9 @@ from ssdsl.optimize.constants import (
     INSIDE,
     MOST_USUAL,
     MOST_USUAL_ARMA,
-    SHARP_CYCLE,
     SHRUNK,
 )
-from ssdsl.optimize.pieces import Cholesky, Frequency, Polynomial, Reciprocal, Wave
+from ssdsl.optimize.pieces import Cholesky, Polynomial, Reciprocal
 from ssdsl.optimize.transform import Layout, Ridge, Transform, layout_of
 from ssdsl.symbolic.space import Space
 
@@ -76,9 +75,8 @@ class Starts:
         return count + len(self.alternatives)
 
     def may_have_one_peak(self, roots: bool) -> bool:
-        """Cycles and moving averages have sharp maxima that are not the highest."""
-        layout = self.transform(roots).layout
-        return not (can_cycle(layout) or any(x.sign > 0 for x in layout.of_kind(Polynomial)))
+        """A moving average can have a sharp maximum that is not the highest."""
+        return not any(x.sign > 0 for x in self.transform(roots).layout.of_kind(Polynomial))
 
     def points(self, roots: bool, first: int, end: int) -> np.ndarray:
         """The starts with these numbers, in the transform's coordinates; number 0 is `theta`."""
@@ -164,28 +162,3 @@ def _design(
     partials = [i for piece in layout.of_kind(Polynomial) for i in piece.at]
     cube[:, partials] = np.sin(np.pi * cube[:, partials] / 2) ** 2
     return factors[:, box.owner] ** (powers[box.owner] * box.degree), cube, shapes
-
-
-def can_cycle(layout: Layout) -> bool:
-    """Whether `aimed` has anything to aim."""
-    return bool(layout.of_kind(Frequency) or layout.of_kind(Wave))
-
-
-def aimed(points: np.ndarray, transform: Transform, frequencies: np.ndarray) -> np.ndarray:
-    """The starts, with the cycles and autoregressions of every other one at these frequencies."""
-    points, layout = points.copy(), transform.layout
-    rows = points[1::2]
-    for order, piece in enumerate(layout.of_kind(Frequency)):
-        (i,) = piece.at
-        allowed = frequencies[
-            (frequencies > transform.lower[i]) & (frequencies < transform.upper[i])
-        ]
-        rows[: len(allowed[order:]), i] = allowed[order:][: len(rows)]
-    waves = {i for piece in layout.of_kind(Wave) for i in piece.at}
-    cyclic = (x for x in layout.of_kind(Polynomial) if waves.intersection(x.at))
-    for order, lags in enumerate(cyclic):
-        turns = 2 * np.pi * frequencies[order:][: len(rows)]
-        rows[: len(turns), lags.at] = 0
-        rows[: len(turns), lags.at[0]] = 2 * SHARP_CYCLE * np.cos(turns) / (1 + SHARP_CYCLE**2)
-        rows[: len(turns), lags.at[1]] = -(SHARP_CYCLE**2)
-    return points

@@ -44,7 +44,8 @@ def observation_estimate(
     columns: Any = None,
     observed: Any = None,
 ) -> Estimate:
-    mean, var = (by_observation(data, part, columns) for part in found)
+    mean = by_observation(data, found[0], columns)
+    var = by_row(data, found[1][shown_rows(data)], mean.index, getattr(mean, "columns", None))
     times = data.row_index(data.given_rows) if data.repeated and data.earlier is None else None
     return Estimate(mean, var, title, observed, times)
 
