@@ -120,7 +120,17 @@ class Model(Estimable):
         return system_of(self._structure.block)
 
     def restrict(self, r: Mapping[str, Any] | Sequence[sp.Eq]) -> "Model":
-        """A new model in which parameters equal numbers or expressions, or satisfy equations."""
+        """A new model in which parameters equal numbers or expressions, or satisfy equations.
+
+        Parameters
+        ----------
+        r : mapping, or list of sympy.Eq
+            A number or an expression for each name that is no longer free; or equations.
+
+        Returns
+        -------
+        Model
+        """
         whole, structure = self._sum, self._structure
         solved = solve_restrictions(r, structure.space)
         several = structure.block.n_series > 1
@@ -173,8 +183,22 @@ class Model(Estimable):
     ) -> Any:
         """A random draw of the series, or with `states` the pair (series, states).
 
-        `n` is a length, or data that give the times, units and inputs. `initial` maps state names
-        to their first values; diffuse states are otherwise 0.
+        Parameters
+        ----------
+        n : int or data
+            A length, or data that give the times, units and inputs.
+        params : mapping
+            The value of each free parameter, by name.
+        seed : int or numpy.random.Generator, optional
+            Makes the draw repeat.
+        initial : mapping, optional
+            First values, by the state's name. Diffuse states are otherwise 0.
+        states : bool
+            Asks for the states too.
+
+        Returns
+        -------
+        Series or DataFrame, or a pair of that and the states
         """
         model, data = self._read(n, target_required=False)
         lowered, theta = Lowered(model._structure, data), model._structure.space.vector(params)
@@ -291,7 +315,17 @@ class Model(Estimable):
         return reduced_form(self._structure.at_unit_spacing, values)
 
     def to_sem(self, n: int) -> Any:
-        """The model over `n` periods, stacked as one structural equation model."""
+        """The model over `n` periods, stacked as one structural equation model.
+
+        Parameters
+        ----------
+        n : int
+            The number of periods.
+
+        Returns
+        -------
+        SEM
+        """
         if self._sum.power is not None:
             raise ModelError("An SEM has no transform. Transform the data, and not the model.")
         return stacked(self._structure, n)

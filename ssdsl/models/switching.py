@@ -24,11 +24,19 @@ from ssdsl.symbolic.symbols import expression
 class Switching(Estimable):
     """A model whose parameters switch between regimes that follow a Markov chain.
 
-    `regimes` maps each label to overrides of the model's parameters: numbers, or expressions in
-    which the model's own symbols have their values from before any override. `transition` is a
-    vector of probabilities, or a matrix with a row for each previous regime; its entries may be
-    expressions in `Param`s. `initial` gives the probabilities in the first period, by default
-    the stationary ones. `adaptive=True` learns the transition matrix by Lawson's scheme.
+    Parameters
+    ----------
+    model : Model
+        What the regimes are changes to.
+    regimes : mapping
+        For each label, overrides of the model's parameters: numbers, or expressions in which the
+        model's own symbols have their values from before any override.
+    transition : vector or matrix
+        Probabilities, with a row for each previous regime. They may be expressions in `Param`s.
+    initial : vector, optional
+        The probabilities in the first period; by default the stationary ones.
+    adaptive : bool
+        Learns the transition matrix by Lawson's scheme.
     """
 
     _conditioned = ConditionedRegimes
@@ -79,7 +87,17 @@ class Switching(Estimable):
         return self._scheme.space.names
 
     def transformed(self, power: float | str) -> "Switching":
-        """This model for the Box–Cox transform of the data, as `Model.transformed` is."""
+        """This model for the Box–Cox transform of the data, as `Model.transformed` is.
+
+        Parameters
+        ----------
+        power : float or "log"
+            As in `Model.transformed`.
+
+        Returns
+        -------
+        Switching
+        """
         model = self.model.transformed(power)
         return Switching(model, self.regimes, self.transition, self.initial, self.adaptive)
 
