@@ -93,6 +93,15 @@ def speed() -> None:
         y = model.simulate(10**6, truth, seed=0)
         times = [seconds(lambda m=model, y=y: m.fit(y, method="als")) for _ in range(6)]
         print(f"ALS on 10⁶ observations, {label}: {np.median(times[1:]):.3f} s")
+    model, truth, _ = SIMULATED["trend + noise"]
+    for n, count in ((200, 40), (10**5, 3)):
+        series = [model.simulate(n, truth, seed=seed) for seed in range(count)]
+
+        def fits(method: str, series: list = series) -> float:
+            return seconds(lambda: [model.fit(y, method=method) for y in series]) / len(series)
+
+        als, ml = np.median([(fits("als"), fits("ml")) for _ in range(11)], axis=0)
+        print(f"trend + noise, n = {n:,}: ALS {als * 1e3:.2f} ms, {als / ml:.2f} times ML's")
 
 
 if __name__ == "__main__":

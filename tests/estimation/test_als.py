@@ -12,6 +12,7 @@ import ssdsl as ss
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.methods.als.implied import Implied
 from ssdsl.methods.als.sampling import Sampling, tukey
+from ssdsl.methods.als.weights import Weights, band_of, matrix_of
 from tests import cases
 
 NOISE = ss.MeasurementNoise()
@@ -98,7 +99,7 @@ def test_the_mean_and_covariance_of_matrix_moments_are_those_of_quadratic_forms(
     exact = 2 * np.einsum("aij,bji->ab", forms, forms)
     assert sampling.expected(np.r_[gamma, 0 * gamma]) == approx(np.einsum("aii->a", forms))
     error = 1e-12 if missing else 5e-3
-    assert sampling.covariance(gamma) == approx(exact, abs=error * exact.max())
+    assert matrix_of(sampling.covariance(gamma)) == approx(exact, abs=error * exact.max())
 
 
 def test_derivatives_of_the_moments():
@@ -180,6 +181,41 @@ def test_an_outlier_under_the_taper_is_not_ignored():
     best = TREND.fit(y).loglike
     assert TREND.fit(y, method=ss.ALS(lags=56)).loglike < best - 100
     assert TREND.fit(y, method="als").loglike == approx(best, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("period", "harmonics", "n"),
+    [(52.18, 3, 520), (365.25, 2, 1200), (24, 3, 5500), (52, None, 300)],
+)
+def test_crowded_unit_roots_lose_nothing_against_ml(period, harmonics, n):
+    model = TREND + ss.Seasonal(period, harmonics=harmonics)
+    y = model.simulate(n, TRUTH | {"trend.slope_var": 1e-5, "seasonal.var": 1e-4}, seed=0)
+    fit = model.fit(y, method="als")
+    assert fit.loglike == approx(model.fit(y).loglike, abs=0.01)
+    assert "too close together" in str(fit.summary())
+
+
+@pytest.mark.parametrize("model", [TREND + ss.Seasonal(12), ss.SmoothTrend(4) + NOISE])
+def test_a_short_season_or_a_repeated_root_is_not_crowded(model):
+    assert_near_ml(model, model.simulate(1500, dict.fromkeys(model.parameters, 1), seed=0), 0.8)
+
+
+@pytest.mark.parametrize("model", [TREND + ss.Seasonal(4), ss.AR(1, phi=[0.6]) + LEVEL])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rounds_are_the_same_in_one_kernel_as_from_python(model, seed, monkeypatch):
+    y = model.simulate(120, dict.fromkeys(model.parameters, 0.02) | {"noise.var": 1}, seed=seed)
+    compiled = model.fit(y, method=ss.ALS(lags=30)).params
+    monkeypatch.setattr("ssdsl.methods.als.rounds._LARGEST_COMPILED", 0)
+    assert compiled.tolist() == approx(model.fit(y, method=ss.ALS(lags=30)).params.tolist())
+
+
+@pytest.mark.parametrize("width", [1, 4, 30])
+def test_weights_are_the_inverse_of_choleskys_factor(width):
+    rng = np.random.default_rng(width)
+    root = np.triu(np.tril(rng.normal(size=(30, 30))), 1 - width) + 6 * np.eye(30)
+    columns, W = rng.normal(size=(30, 3)), Weights(band_of(root @ root.T)[:, :width].copy())
+    assert W @ columns == approx(np.linalg.solve(root, columns))
+    assert W @ columns[:, 0] == approx(np.linalg.solve(root, columns[:, 0]))
 
 
 @pytest.mark.parametrize("case", ["panel", "repeated", "totals", "uneven", "varying", "trig"])

@@ -4,20 +4,25 @@ A break in the first few periods, or a variance that explodes in the last, leave
 moments calm, and the variances come out far too small. And where the model is far from the data,
 the moments may spread the misfit over the variances quite unlike the likelihood. Gaps
 blur the spectrum, and with it the unit roots near which the small variances show. Differences of
-cointegrated series have lost the relation between their levels.
+cointegrated series have lost the relation between their levels. The unit roots of a long season, or
+of a few harmonics, are so close that the taper's leakage drowns what is left between them.
 """
 
 import attrs
 import numpy as np
 
+from ssdsl.compiled import Array, kernel
 from ssdsl.linalg import least_squares
 from ssdsl.methods.als.matching import Matcher
-from ssdsl.methods.als.sampling import Sampling, taper_length, toeplitz, whitener
+from ssdsl.methods.als.sampling import taper_length, without_gaps
+from ssdsl.methods.als.weights import Weights
 from ssdsl.optimize.objective import Optimum
 
 _MOST_CELLS = 150  # that are checked at each end, and that they are predicted from
 _TOLERATED_LOSS = 2.0
 _REJECTED = 1e-6  # a p-value
+_LONG_SEASON = 30  # the degree of an operator
+_CROWDED = 5e-3  # a trend with a whole season of 12 has a shallowest peak of 0.017
 _SHORT = 5000  # observations; past that, only unusual ends are worth a second estimate
 
 
@@ -28,7 +33,9 @@ def reason_to_distrust(
 
     The `typical` parameters show what holds of the model whatever the estimate.
     """
-    test = found.overidentification
+    test, implied = found.overidentification, matcher.implied
+    if len(implied.operator) - 1 > _LONG_SEASON or implied.shallowest_peak < _CROWDED:
+        return "The unit roots lie too close together for the autocovariances to tell apart"
     if _hidden_loss(matcher, found.theta, w) > _TOLERATED_LOSS:
         return "The ends of the sample are unlike the rest, and a taper would hide that"
     if w.size > _SHORT:
@@ -39,7 +46,7 @@ def reason_to_distrust(
         return "The weights of the autocovariances did not settle"
     if matcher.sampling.has_gaps and _loss_to_gaps(matcher, found.theta) > _TOLERATED_LOSS:
         return "The gaps take much of the information out of the autocovariances"
-    if matcher.implied.overdifferences(typical):
+    if implied.overdifferences(typical):
         return "Differencing hides that a combination of the series has fewer unit roots"
     return None
 
@@ -47,7 +54,7 @@ def reason_to_distrust(
 def _loss_to_gaps(matcher: Matcher, theta: np.ndarray) -> float:
     """The expected log-likelihood that is lost to the variance which gaps add to an estimate."""
     sampling = matcher.sampling
-    whole = Sampling(np.ones((sampling.n, sampling.n_series), bool), sampling.lags, True, 0)
+    whole = without_gaps(sampling.n, sampling.n_series, sampling.lags, True)
     gamma = matcher.sequence(theta)
     with_gaps, without = (
         m.weights(gamma) @ m.derivatives(theta)
@@ -70,16 +77,32 @@ def _hidden_loss(matcher: Matcher, theta: np.ndarray, w: np.ndarray) -> float:
     if not outer:
         return 0.0
     length = min(outer + most, n - outer)
-    gamma = matcher.implied.at(theta, length - 1) / matcher.scales
+    gamma = (
+        matcher.implied.at(theta, min(matcher.implied.memory(theta), length - 1)) / matcher.scales
+    )
     excess = _excess(gamma, w[-length:], outer)
-    excess += _excess(gamma.swapaxes(1, 2), w[:length][::-1], outer)
-    count = np.count_nonzero(w == w)
+    excess += _excess(gamma.swapaxes(1, 2).copy(), w[:length][::-1], outer)
+    count = matcher.sampling.count
     factor = max(1 + excess / count, 1e-3)
     return float(count * (factor - 1 - np.log(factor)) / 2)
 
 
 def _excess(gamma: np.ndarray, w: np.ndarray, outer: int) -> float:
     """Σ (e² − 1) over the innovations e of the last `outer` periods."""
-    seen, count = ~np.isnan(w.ravel()), np.count_nonzero(~np.isnan(w[-outer:]))
-    errors = whitener(toeplitz(gamma)[np.ix_(seen, seen)])[-count:] @ w.ravel()[seen]
-    return float(errors @ errors - count)
+    values, p = w.ravel(), w.shape[1]
+    (seen,) = (values == values).nonzero()
+    band = np.zeros((len(seen), min(len(gamma) * p, len(seen))))
+    _covariances(gamma, seen, band)
+    errors = (Weights(band) @ values[seen])[seen.searchsorted(w.size - outer * p) :]
+    return float(errors @ errors - len(errors))
+
+
+@kernel
+def _covariances(gamma: Array, seen: Array, band: Array) -> None:
+    """The band of the covariance matrix of the cells `seen`, which count period by period."""
+    p = gamma.shape[1]
+    for c in range(len(band)):
+        for d in range(min(band.shape[1], len(band) - c)):
+            lag = seen[c + d] // p - seen[c] // p
+            if lag < len(gamma):
+                band[c, d] = gamma[lag, seen[c + d] % p, seen[c] % p]

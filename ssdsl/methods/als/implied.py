@@ -1,6 +1,7 @@
 """A model's autocovariances as a numeric function of its parameters."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -13,6 +14,7 @@ from ssdsl.symbolic.symbols import ELAPSED, params_in
 
 USE_STACKED = "Use `ALS(stacked=True)`."
 _NEGLIGIBLE = 1e-9  # an autocorrelation
+_SAME_ROOT = 1e-6  # radians
 
 
 class Implied:
@@ -39,14 +41,23 @@ class Implied:
         in_ar = set().union(*(x.free_symbols for x in form.ar))
         present = in_ar.union(*(x.free_symbols for x in cells.values()))
         self.involved = np.array([p in present for p in params])
+        self.n_involved = int(self.involved.sum())
         self.is_linear = not in_ar and all_affine(cells.values())
+        if self.is_linear:
+            zero = np.zeros(len(params))
+            self._intercept = self._placed(self._ma(zero))
+            self._slopes = self._placed(self._ma.jacobian(zero))
 
     def at(self, theta: np.ndarray, lags: int) -> np.ndarray:
         """γ[0] … γ[lags], each (series, series). NaN where the autoregression is not stable."""
+        if self.is_linear and not self.ar_order:
+            return padded(self._intercept + self._slopes.dot(theta), lags + 1)
         return self._sequence(self._ar(theta), self._placed(self._ma(theta)), lags)
 
     def derivatives(self, theta: np.ndarray, lags: int) -> np.ndarray:
         """The derivatives of `at`, with the parameters on a last axis."""
+        if self.is_linear and not self.ar_order:
+            return padded(self._slopes, lags + 1)
         ar = self._ar(theta)
         derivatives = self._sequence(ar, self._placed(self._ma.jacobian(theta)), lags)
         if self.ar_order:
@@ -57,16 +68,34 @@ class Implied:
 
     def memory(self, theta: np.ndarray) -> int:
         """The lag past which the autocovariances are negligible."""
+        if not self.ar_order:
+            return self.ma_order
         radius = np.abs(np.roots(self._ar(theta))).max(initial=0)
         decay = np.log(_NEGLIGIBLE) / np.log(min(radius, 1 - 1e-9)) if radius else 0
         return self.ma_order + self.ar_order + int(decay)
 
+    @cached_property
+    def shallowest_peak(self) -> float:
+        """The operator's least squared gain midway between two of its roots, as a share of its
+        greatest. Roots that crowd together leave almost nothing of the series between them."""
+        distinct = self.operator
+        if (distinct == distinct.round()).all():  # rounding would scatter a repeated root
+            whole = sp.Poly([int(x) for x in distinct], sp.Dummy())
+            distinct = np.array(whole.sqf_part().all_coeffs(), float)
+        angles = np.sort(np.angle(np.roots(distinct)))
+        gaps = np.diff(angles, append=angles[:1] + 2 * np.pi)
+        peaks = np.exp(1j * (angles + gaps / 2)[gaps > _SAME_ROOT])
+        gains = np.abs(np.polyval(self.operator, peaks)) ** 2
+        return float(gains.min() / gains.max()) if len(gains) else 1.0
+
     def overdifferences(self, theta: np.ndarray) -> bool:
         """Whether some combination of several series needs less differencing than it gets, so
         that the spectrum of the differenced series is singular at a root of the operator."""
+        if self.block.n_series == 1:
+            return False
         ma = self._placed(self._ma(theta))
         sizes = np.sqrt(np.abs(ma[0].diagonal()))
-        if len(sizes) == 1 or not (np.isfinite(ma).all() and sizes.all()):
+        if not (np.isfinite(ma).all() and sizes.all()):
             return False
         ma = ma / np.outer(sizes, sizes)
         turns = np.exp(1j * np.outer(np.angle(np.roots(self.operator)), np.arange(len(ma))))
@@ -85,6 +114,8 @@ class Implied:
 
 def padded(sequence: np.ndarray, length: int) -> np.ndarray:
     """The sequence cut to `length`, or filled up with zeros."""
+    if len(sequence) == length:
+        return sequence
     result = np.zeros((length, *sequence.shape[1:]))
     result[: len(sequence)] = sequence[:length]
     return result

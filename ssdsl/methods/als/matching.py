@@ -1,20 +1,22 @@
 """Minimises (c − E c)′ Ω⁻¹ (c − E c) over the parameters, for sample moments c."""
 
+import threading
+from functools import cached_property
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from ssdsl.linalg import least_squares
-from ssdsl.methods.als.implied import Implied, padded
+from ssdsl.methods.als.implied import Implied
 from ssdsl.methods.als.region import Region
-from ssdsl.methods.als.sampling import LONGEST_MEMORY, Sampling, whitener
+from ssdsl.methods.als.sampling import LONGEST_MEMORY, Sampling
+from ssdsl.methods.als.weights import Weights, bounded_least_squares
 from ssdsl.optimize import driver
+from ssdsl.optimize.newton import Optimiser, new_optimiser
 from ssdsl.optimize.progress import Progress
 
-_ROUNDS, _STEPS = 40, 25  # of new weights, and in each round
-_SETTLED = 1e-4  # standard errors between the estimate and the one that gave its weights
-_NEARLY_SETTLED = 0.05
+SETTLED = 1e-4  # standard errors between the estimate and the one that gave its weights
+_memory = threading.local()  # each thread's last optimiser, which spares a batch its allocations
 
 
 class Settings(NamedTuple):
@@ -32,7 +34,7 @@ class Match(NamedTuple):
     converged: bool
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Matcher:
     """Sample `products` against a model's moments, both divided by the series' `scales`."""
 
@@ -45,63 +47,65 @@ class Matcher:
     progress: Progress
 
     def residuals(self, theta: np.ndarray) -> np.ndarray:
+        if self.implied.is_linear:
+            return self.regression[:, -1] - self.regression[:, :-1] @ theta
+        return self._residuals(theta)
+
+    def _residuals(self, theta: np.ndarray) -> np.ndarray:
         gamma = self.implied.at(theta, self.sampling.lags) / self.scales
         return self.products[self.sampling.cells] - self.sampling.expected(gamma)
 
     def derivatives(self, theta: np.ndarray) -> np.ndarray:
         """K: the derivatives of the expected moments."""
+        return self.regression[:, :-1] if self.implied.is_linear else self._derivatives(theta)
+
+    def _derivatives(self, theta: np.ndarray) -> np.ndarray:
         derivatives = self.implied.derivatives(theta, self.sampling.lags)
         return self.sampling.expected(derivatives / self.scales[..., None])
 
-    def sequence(self, theta: np.ndarray) -> np.ndarray:
-        """The model's autocovariances, as far as they enter Ω."""
-        memory = self.implied.memory(theta) if self.window is None else self.window
-        return self.implied.at(theta, min(memory, LONGEST_MEMORY, self.sampling.n)) / self.scales
+    def memory(self, theta: np.ndarray) -> int:
+        """The last lag that enters Ω."""
+        memory = self.implied.memory(theta) if self.window is None else int(self.window)
+        return min(memory, LONGEST_MEMORY, self.sampling.n)
 
-    def weights(self, gamma: np.ndarray) -> np.ndarray:
-        return whitener(self.sampling.covariance(gamma))
+    def sequence(self, theta: np.ndarray) -> np.ndarray:
+        """The model's autocovariances up to there."""
+        return self.implied.at(theta, self.memory(theta)) / self.scales
+
+    def weights(self, gamma: np.ndarray) -> Weights:
+        return Weights(self.sampling.covariance(gamma))
+
+    @cached_property
+    def regression(self) -> np.ndarray:
+        """The columns of K and then what they are to explain, for a linear model."""
+        zero = np.zeros(len(self.implied.involved))
+        return np.concatenate([self._derivatives(zero), self._residuals(zero)[:, None]], axis=1)
+
+    @cached_property
+    def optimiser(self) -> Optimiser:
+        space = self.region.starts.space
+        optimiser = getattr(_memory, "optimiser", None)
+        if optimiser is None or len(optimiser.x) != len(space.params):
+            optimiser = _memory.optimiser = new_optimiser(len(space.params))
+        optimiser.lower[:], optimiser.upper[:] = space.lower, space.upper
+        return optimiser
 
     def solved(
-        self, W: np.ndarray, theta: np.ndarray, widely: bool = False, steps: int = 400
+        self, W: Weights, theta: np.ndarray, widely: bool = False, steps: int = 400
     ) -> Match:
         """The estimate with weights W′W: explicit if it can be, else by steps from `theta`, or
         `widely` from several starts."""
         if self.implied.is_linear:
-            explicit = theta + least_squares(W @ self.derivatives(theta), W @ self.residuals(theta))
-            if self.region.holds(explicit):
-                return Match(explicit, float(np.sum((W @ self.residuals(explicit)) ** 2)), True)
+            explicit = theta.copy()
+            distance = bounded_least_squares(self.optimiser, (W @ self.regression).T, explicit)
+            if self.region.is_box or self.region.holds(explicit):
+                return Match(explicit, distance, True)
         found = self.region.minimum(
             lambda x: (W @ self.residuals(x), lambda: W @ self.derivatives(x)),
             None if widely and not self.implied.is_linear else theta,
-            driver.Settings(steps, _SETTLED**2 / 10),
+            driver.Settings(steps, SETTLED**2 / 10),
         )
         if found is None:
             return Match(theta, np.inf, False)
         estimate = np.where(self.implied.involved, found.theta, theta)
         return Match(estimate, -2 * found.history[-1], found.converged)
-
-    def iterated(self, theta: np.ndarray) -> Match:
-        """The estimate that its own weights reproduce.
-
-        Weights that follow the estimate at once can swing it between two values for ever, so they
-        follow by a share that shrinks whenever the estimate turns back.
-        """
-        gamma, share, previous = self.sequence(theta), 1.0, None
-        for _ in range(_ROUNDS):
-            W = self.weights(gamma)
-            match = self.solved(W, theta, steps=_STEPS)
-            if not np.isfinite(match.distance):
-                return match
-            self.progress.tick()
-            theta, target = match.theta, self.sequence(match.theta)
-            length = max(len(gamma), len(target), self.sampling.lags + 1)
-            change = padded(target, length) - padded(gamma, length)
-            moved = self.sampling.expected(change)
-            if (size := np.linalg.norm(W @ moved)) < _SETTLED:
-                break
-            if previous is not None:
-                along = (W @ moved) @ (W @ previous) / np.sum((W @ previous) ** 2)
-                share = min(share / (1 - min(max(along, -3), 0.5)), 1.0)
-            kept = len(target) if share == 1 else max(len(gamma), len(target))
-            gamma, previous = (padded(gamma, length) + share * change)[:kept], moved
-        return match._replace(converged=bool(match.converged and size < _NEARLY_SETTLED))

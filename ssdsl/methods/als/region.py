@@ -1,6 +1,7 @@
 """Where ALS may put the parameters, and its least squares as an `Objective`."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -9,7 +10,6 @@ from ssdsl.errors import Infeasible
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.optimize.constants import INSET
 from ssdsl.optimize.driver import Settings, from_points, from_starts
-from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Evaluation, Objective, Optimum
 from ssdsl.optimize.pieces import Cholesky
 from ssdsl.optimize.starts import Starts
@@ -20,12 +20,17 @@ from ssdsl.symbolic.constraints import Covariance
 Residuals = Callable[[np.ndarray], tuple[np.ndarray, Callable[[], np.ndarray]]]
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Region:
     """The space of `starts`, and their scales. `lowered` judges what a transform cannot."""
 
     starts: Starts
     lowered: Lowered | None = None
+
+    @cached_property
+    def is_box(self) -> bool:
+        """Whether the parameters' bounds are all that confines them."""
+        return self.lowered is None and not self.starts.space.constraints
 
     def holds(self, theta: np.ndarray) -> bool:
         space = self.starts.space
@@ -82,13 +87,9 @@ class _LeastSquares(Objective):
         return Evaluation(-misfit @ misfit / 2, misfit @ K, K.T @ K if informed else None)
 
 
-def covariance_of(
-    information: np.ndarray, free: np.ndarray, meat: np.ndarray | None = None
-) -> np.ndarray:
-    """The inverse information, or a sandwich; NaN unless a parameter is `free` and identified."""
-    inner, cov = np.ix_(free, free), np.full(information.shape, np.nan)
-    inverse, flat = curved_inverse(information[inner])
-    found = inverse if meat is None else inverse @ meat[inner] @ inverse
-    found[flat], found[:, flat] = np.nan, np.nan
-    cov[inner] = found
-    return cov
+def among_all(cov: np.ndarray, flat: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The covariance of the `free` parameters, with NaN for the others and for the `flat` ones."""
+    known, whole = free.copy(), np.full((len(free), len(free)), np.nan)
+    known[free] = ~flat
+    whole[known[:, None] & known] = cov[~(flat[:, None] | flat)]
+    return whole

@@ -3,12 +3,13 @@
 With h[t] the taper, or 0 in a gap, the moments are c[k] = Σ h[t] w[t] h[t−k] w[t−k]′ / n.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from ssdsl.compiled import Array, Cube, IndexMatrix, Matrix, Struct, Vector, kernel, struct
 from ssdsl.methods.als.implied import padded
+from ssdsl.methods.als.weights import band_of, dot, matrix_of
 
 LONGEST_MEMORY = 3000  # lags of a model that enter the covariance
 _TAPERED_SHARE = 0.05  # of the data, at each end
@@ -21,7 +22,7 @@ def lagged_products(x: np.ndarray, lags: int) -> np.ndarray:
     """Σ x[t] x[t−k]′ for k = 0 … lags."""
     n = len(x)
     if x.shape[1] == 1:
-        return np.correlate(np.append(x, np.zeros(lags)), x[:, 0])[:, None, None]
+        return np.correlate(np.concatenate([x[:, 0], np.zeros(lags)]), x[:, 0])[:, None, None]
     return np.array([x[k:].T @ x[: max(n - k, 0)] for k in range(lags + 1)])
 
 
@@ -37,6 +38,29 @@ def tukey(n: int) -> np.ndarray:
     return h
 
 
+@lru_cache(maxsize=64)
+def _overlap(n: int, tapered: bool, lags: int) -> np.ndarray:
+    """Σ h[t] h[t−k] / n without gaps. The flat middle of a long taper just adds its length."""
+    half, h = _LONGEST_TAPER + lags, tukey(n) if tapered else np.ones(n)
+    short = h if n <= 2 * half else np.concatenate([h[:half], h[-half:]])
+    return (lagged_products(short[:, None], lags) + n - len(short)) / n
+
+
+@lru_cache(maxsize=16)
+def without_gaps(n: int, n_series: int, lags: int, tapered: bool) -> "Sampling":
+    """It does not depend on the data, so series of one length share it."""
+    return Sampling(np.broadcast_to(True, (n, n_series)), lags, tapered, 0)
+
+
+@struct
+class Bartlett(Struct):
+    cells: IndexMatrix  # the lag and the two series of each moment
+    factors: Vector  # on γ, by lag
+    both: Matrix  # γ at lags of both signs
+    sums: Cube  # [d, ia, jb] is Σᵤ γᵢₐ(u) γⱼᵦ(u − d)
+    band: Matrix
+
+
 class Sampling:
     """Which moments are taken of a series with gaps where `seen` is false, and how they vary.
 
@@ -47,30 +71,27 @@ class Sampling:
     def __init__(self, seen: np.ndarray, lags: int, tapered: bool, reach: int) -> None:
         self.n, self.n_series = n, p = seen.shape
         self.lags, self._tapered, self._reach = lags, tapered, min(reach, n - 1)
-        self.has_gaps = not seen.all()
-        self._taper = tukey(n) if tapered else np.ones(n)
-        self._h = self._taper[:, None] * seen if self.has_gaps else self._taper[:, None]
+        self.count = int(np.count_nonzero(seen))
+        self.has_gaps = self.count < seen.size
+        taper = tukey(n) if tapered else np.ones(n)
+        self._h = taper[:, None] * seen if self.has_gaps else taper[:, None]
+        self._fourth_power = float(taper**2 @ taper**2) / n**2
         self.shrinkage = self._shrinkage()
         taken = np.broadcast_to(self.shrinkage, (lags + 1, p, p)) > 0
         taken[0] = np.tril(taken[0])
-        self.cells = np.nonzero(taken)  # the lag and the two series of each moment
+        self._cells = np.ascontiguousarray(np.argwhere(taken))
+        self.cells = tuple(self._cells.T)  # the lag and the two series of each moment
+        self.places = np.flatnonzero(taken)
+        self.shares = np.broadcast_to(self.shrinkage, taken.shape)[self.cells]
 
     def _shrinkage(self) -> np.ndarray:
         """E c[k] / γ[k]."""
         if self.has_gaps:
             pairs = lagged_products(self._h, self.lags) / self.n
         else:
-            pairs = self._taper_overlap[: self.lags + 1]
+            pairs = _overlap(self.n, self._tapered, self.lags)
         possible = 1 - np.arange(self.lags + 1)[:, None, None] / self.n
         return pairs if self._tapered else pairs / possible
-
-    @cached_property
-    def _taper_overlap(self) -> np.ndarray:
-        """Σ h[t] h[t−k] / n without gaps. The flat middle of a long taper just adds its length."""
-        lags = min(max(self.lags, LONGEST_MEMORY), self.n - 1)
-        half, h = _LONGEST_TAPER + lags, self._taper
-        short = h if self.n <= 2 * half else np.concatenate([h[:half], h[-half:]])
-        return (lagged_products(short[:, None], lags) + self.n - len(short)) / self.n
 
     def products(self, w: np.ndarray, lags: int) -> np.ndarray:
         """c[0] … c[lags]."""
@@ -88,40 +109,39 @@ class Sampling:
 
     def expected(self, gamma: np.ndarray) -> np.ndarray:
         """The mean of the moments as a vector, or its derivatives if `gamma` has a fourth axis."""
-        shrinkage = self.shrinkage.reshape(*self.shrinkage.shape, *[1] * (gamma.ndim - 3))
-        return (shrinkage * gamma[: self.lags + 1])[self.cells]
+        if gamma.ndim == 3:
+            return self.shares * gamma.take(self.places)
+        return self.shares[:, None] * gamma.reshape(-1, gamma.shape[3])[self.places]
 
     def covariance(self, gamma: np.ndarray) -> np.ndarray:
-        """Ω, for a series whose autocovariances are `gamma` and then zero."""
-        if self.has_gaps:
-            return self._with_gaps(gamma)
-        if not self._tapered:
-            return self._bartlett(gamma) / self.n
+        """The band of Ω, for a series whose autocovariances are `gamma` and then zero."""
+        return band_of(self._with_gaps(gamma)) if self.has_gaps else self._band(gamma)
+
+    def _band(self, gamma: np.ndarray) -> np.ndarray:
+        work = self.bartlett(len(gamma))
+        fill_band(work, np.ascontiguousarray(gamma))
+        return work.band
+
+    def bartlett(self, length: int) -> Bartlett:
+        """Memory for Bartlett's formula with this many autocovariances."""
+        factors = self._factors(length)
+        p, count, far = self.n_series, len(self._cells), 2 * len(factors) - 1
+        return Bartlett(
+            cells=self._cells,
+            factors=factors,
+            both=np.zeros((p * p, far)),
+            sums=np.zeros((min(far, 2 * self.lags + 1), p * p, p * p)),
+            band=np.zeros((count, min(far * p * p, count))),
+        )
+
+    def _factors(self, length: int) -> np.ndarray:
+        if self.has_gaps or not self._tapered:
+            return np.full(length, self.n**-0.5)
         # The moments vary as much as the spectrum that the ends of the sample blur. The model's
         # own may be zero, and would then claim a precision that the data do not have.
-        overlap = self._taper_overlap[: len(gamma)]
-        return self._bartlett(gamma[: len(overlap)] * overlap / overlap[0]) * self._fourth_power
-
-    @cached_property
-    def _fourth_power(self) -> float:
-        squares = self._taper**2
-        return float(squares @ squares) / self.n**2
-
-    def _bartlett(self, gamma: np.ndarray) -> np.ndarray:
-        """Σᵤ γᵢₐ(u) γⱼᵦ(u − k + l) + γᵢᵦ(u + l) γⱼₐ(u − k), for moments (k, i, j) and (l, a, b)."""
-        p, far = self.n_series, 2 * self.lags
-        flat = _two_sided(gamma).reshape(-1, p * p)
-        shifted = sliding_window_view(np.pad(flat, ((far, self.lags), (0, 0))), len(flat), axis=0)
-        sums = (shifted @ flat).ravel()  # [far + d, jb, ia] is Σᵤ γᵢₐ(u) γⱼᵦ(u + d)
-        direct, crossed = self._places
-        return sums[direct] + sums[crossed]
-
-    @cached_property
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        (k, i, j), (m, a, b) = (x[:, None] for x in self.cells), self.cells
-        p, far = self.n_series, 2 * self.lags
-        direct = (((far - k + m) * p + j) * p + b) * p * p + i * p + a
-        return direct, (((far - k - m) * p + j) * p + a) * p * p + i * p + b
+        lags = self.lags if length <= self.lags + 1 else min(LONGEST_MEMORY, self.n - 1)
+        overlap = _overlap(self.n, True, max(lags, self.lags))[:length, 0, 0]
+        return overlap * (self._fourth_power**0.5 / overlap.item(0))
 
     def _with_gaps(self, gamma: np.ndarray) -> np.ndarray:
         """Bartlett's sum, with each term counted as often as all four of its values are seen."""
@@ -129,13 +149,13 @@ class Sampling:
         share, excess = self._overlaps
         reach = len(excess) - 1
         both, zero = _two_sided(padded(gamma, reach + self.lags * 2 + 1)), reach + self.lags * 2
-        total = np.outer(share, share) * self._bartlett(gamma)
+        omega = np.outer(share, share) * matrix_of(self._band(gamma)) * self.n
         for u in range(reach + 1):
             at = zero + u
             term = both[at, i, a] * both[at - k + m, j, b] + both[at + m, i, b] * both[at - k, j, a]
             term *= excess[u]
-            total += term + term.T if u else term
-        return total / self.n
+            omega += term + term.T if u else term
+        return omega / self.n
 
     @cached_property
     def _overlaps(self) -> tuple[np.ndarray, np.ndarray]:
@@ -163,22 +183,24 @@ def _two_sided(gamma: np.ndarray) -> np.ndarray:
     return np.concatenate([gamma[:0:-1].transpose(0, 2, 1), gamma])
 
 
-def toeplitz(gamma: np.ndarray) -> np.ndarray:
-    """The covariance matrix of consecutive periods."""
-    times, size = np.arange(len(gamma)), len(gamma) * gamma.shape[1]
-    blocks = _two_sided(gamma)[len(gamma) - 1 + times[:, None] - times]
-    return blocks.swapaxes(1, 2).reshape(size, size)
-
-
-def whitener(omega: np.ndarray) -> np.ndarray:
-    """Lower triangular W with W′W = Ω⁻¹. A ridge makes up for rounding, or a cut-off sum."""
-    from scipy.linalg.lapack import dpotrf, dtrtri
-
-    sizes = np.abs(omega.diagonal())
-    sizes = np.sqrt(np.maximum(sizes, 1e-30 * sizes.max() or 1.0))
-    standard = omega / sizes / sizes[:, None]
-    for ridge in 10.0 ** np.arange(-14, 5):
-        if not dpotrf(standard + ridge * np.eye(len(sizes)), lower=1)[1]:
-            break
-    root = dpotrf(standard + 10 * ridge * np.eye(len(sizes)), lower=1)[0]
-    return dtrtri(root, lower=1)[0] / sizes
+@kernel
+def fill_band(work: Bartlett, gamma: Array) -> None:
+    """Σᵤ γᵢₐ(u) γⱼᵦ(u − k + m) + γᵢᵦ(u + m) γⱼₐ(u − k), for the moments (k, i, j) and (m, a, b)."""
+    cells, both, sums, band = work.cells, work.both, work.sums, work.band
+    p, zero = gamma.shape[1], len(work.factors) - 1
+    for u, factor in enumerate(work.factors):
+        for i in range(p):
+            for j in range(p):
+                both[i * p + j, zero + u] = both[j * p + i, zero - u] = factor * gamma[u, i, j]
+    for d in range(len(sums)):
+        for x in range(p * p):
+            for y in range(p * p):
+                sums[d, x, y] = dot(both[x, d:], both[y])
+    for c in range(len(band)):
+        m, a, b = cells[c, 0], cells[c, 1], cells[c, 2]
+        for d in range(min(band.shape[1], len(band) - c)):
+            k, i, j = cells[c + d, 0], cells[c + d, 1], cells[c + d, 2]
+            if k - m < len(sums):
+                band[c, d] = sums[k - m, i * p + a, j * p + b]
+            if k + m < len(sums):
+                band[c, d] += sums[k + m, i * p + b, j * p + a]

@@ -18,12 +18,12 @@ def spacing_of(likelihood: Gaussian) -> float:
     """The time between periods, for data that have sample autocovariances."""
     data = likelihood.data
     timed = ELAPSED.name in likelihood.structure.inputs
-    steps = data.elapsed()[1:] if timed and len(data.y) > 1 else np.ones(1)
+    steps = data.elapsed()[1:] if timed and len(data.y) > 1 else None
     obstacles = {
         "form a panel": data.units is not None,
         "have repeated rows": data.repeated,
         "have spans": bool(layout_of(data).spans),
-        "are unevenly spaced": np.ptp(steps) > 1e-6 * steps.max(),
+        "are unevenly spaced": steps is not None and np.ptp(steps) > 1e-6 * steps.max(),
     }
     for obstacle, is_there in obstacles.items():
         if is_there:
@@ -31,7 +31,7 @@ def spacing_of(likelihood: Gaussian) -> float:
                 "ALS from autocovariances needs one observation of each evenly spaced period, but "
                 f"these data {obstacle}. {USE_STACKED}"
             )
-    return float(f"{steps.mean():.12g}")
+    return 1.0 if steps is None else float(f"{steps.mean():.12g}")
 
 
 class Regressors:
@@ -65,6 +65,8 @@ class Regressors:
     def on(self, likelihood: Gaussian) -> np.ndarray:
         """(columns, rows, series), with the part of the mean that is known first."""
         columns = np.zeros((self.count + 1, *likelihood.data.y.shape))
+        if not self._cells:
+            return columns
         inputs = [likelihood.lowered.stream.column(u) for u in self._inputs]
         for (k, i), values in zip(self._cells, self._values(np.zeros(0), inputs), strict=True):
             columns[k, :, i] = values
@@ -91,7 +93,7 @@ class Stationary:
         self._states, y = regressors.states, likelihood.data.y
         offset, *raw = regressors.on(likelihood)
         w = self._differenced(y - offset)
-        seen = np.flatnonzero((w == w).any(axis=1))
+        seen = (w == w).any(axis=1).nonzero()[0]
         rows = slice(seen[0], seen[-1] + 1) if len(seen) else slice(0)
         self._w, self._seen = w[rows], ~np.isnan(w[rows])
         self._X = [self._differenced(x)[rows] for x in raw]
@@ -104,6 +106,8 @@ class Stationary:
 
     def by_generalised_least_squares(self, theta: np.ndarray) -> np.ndarray | None:
         """w with the coefficients that `theta` implies; None if that would change nothing."""
+        if not self._states:
+            return None
         likelihood = self._likelihood
         constants = list(likelihood.lowered.program.plan.constants)
         known = [k for k, state in enumerate(self._states) if state in constants]
@@ -119,7 +123,7 @@ class Stationary:
     def _differenced(self, x: np.ndarray) -> np.ndarray:
         degree = len(self._operator) - 1
         w = x[degree:].copy()
-        for lag in np.flatnonzero(self._operator)[1:]:
+        for lag in self._operator.nonzero()[0][1:].tolist():
             w += self._operator[lag] * x[degree - lag :][: len(w)]
         return w
 

@@ -18,9 +18,10 @@ from ssdsl.errors import EstimationError, ModelError, listing
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.structure import Structure
 from ssdsl.methods.als.implied import all_affine
-from ssdsl.methods.als.region import Region, covariance_of
+from ssdsl.methods.als.region import Region, among_all
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.driver import Settings
+from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.pieces import Cholesky
 from ssdsl.optimize.progress import Progress
@@ -54,7 +55,8 @@ def weighted(likelihood: Gaussian, start: Given, nonnegative: bool, progress: Pr
     if not nonnegative and not region.is_free(theta).all():
         region = region.signed()  # the weights stay those of the valid estimate
         theta = _solved(region, theta, -likelihood.evaluate(theta).gradient, information)
-    cov = covariance_of(information, region.is_free(theta))
+    free = region.is_free(theta)
+    cov = among_all(*curved_inverse(information[np.ix_(free, free)]), free)
     return attrs.evolve(found, theta=theta, history=np.zeros(0), loglike=None, cov=cov, others=())
 
 
