@@ -227,6 +227,8 @@ WITH_CLOSED_FORMS = {
     "cycle": ss.Cycle(),
     "level and AR": ss.LocalLevel() + ss.AR(1),
     "airline": ss.ARIMA((1, 1, 1), seasonal=(0, 1, 1, 4)),
+    "smoothing": ss.ARIMA((0, 1, 1)),
+    "airline without AR": ss.ARIMA((0, 1, 1), seasonal=(0, 1, 1, 4)),
     "not invertible": ss.ARMA(0, 1, theta=[2]),
     "correlated noise": ss.StateSpace(
         T=[[1, 1], [0, a]], Z=[[1, 0]], Q=sp.diag(1, u), H=[[v]], S=[b, 0.1]
@@ -341,3 +343,31 @@ def test_long_seasons_are_identified_in_any_order(period):
         assert set(twice.identification().unidentified) == {"seasonal.var", "again.var"}
         level = sum(order) + ss.LocalLevel()
         assert set(level.identification().unidentified) == {"trend.level_var", "level.var"}
+
+
+def test_many_autoregressions_are_told_apart():
+    many = sum(ss.AR(2, name=f"ar{i}") for i in range(15)) + NOISE
+    assert many.identification().identified
+    assert set((many + ss.AR(0)).identification().unidentified) == {"ar.var", "noise.var"}
+
+
+@pytest.mark.parametrize("period", [525_600, 5_256_000])
+def test_a_very_long_season_is_told_from_two_trends(period):
+    rest = ss.LocalLinearTrend() + ss.Seasonal(period, harmonics=2) + NOISE
+    assert (rest + ss.SmoothTrend(3, name="other")).identification().identified
+    found = (rest + ss.SmoothTrend(2, name="other")).identification()
+    assert set(found.unidentified) == {"trend.slope_var", "other.var"}
+
+
+@pytest.mark.parametrize("order", [8, 10, 12, 14])
+@pytest.mark.parametrize("ratio", [1, 0.01])
+def test_the_reduced_form_under_many_differences(order, ratio):
+    """The roots solve (2 − z − 1/z)^order = −ratio."""
+    half = 1 - ratio ** (1 / order) * np.exp(1j * np.pi * (2 * np.arange(order) + 1) / order) / 2
+    roots = half + np.sqrt(half**2 - 1)
+    inner = np.where(np.abs(roots) < 1, roots, 1 / roots)
+    model = ss.SmoothTrend(order, var=ratio) + ss.MeasurementNoise(1)
+    form = model.reduced_form({})
+    assert model.steady_state({}).innovation_var.item() == approx(form.var, rel=1e-6)
+    assert form.var == approx(1 / np.abs(inner).prod(), rel=1e-10)
+    assert form.ma == approx(np.poly(inner).real, rel=1e-9)

@@ -9,6 +9,7 @@ import sympy as sp
 from ssdsl.errors import ModelError
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.innovations.closed_form import innovations_of
+from ssdsl.symbolic.innovations.factoring import factored, misfit_of
 from ssdsl.symbolic.innovations.linear import linear_system
 from ssdsl.symbolic.innovations.riccati import Limit, Linear, limit_of, seen_part, shocked_part
 from ssdsl.symbolic.lags.writing import in_lags, ratio
@@ -17,6 +18,8 @@ from ssdsl.symbolic.moments.values import Evaluated, Values
 from ssdsl.symbolic.printing import aligned_latex
 
 _CANCELLED = 1e-14  # a coefficient that is this small beside those of `ar` is zero
+_MISFIT = 1e-11  # of the variance: an error in the autocovariances that is more than rounding
+_POLISHING_STEPS, _MOST_STEPS = 6, 200
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -60,7 +63,8 @@ def reduced_form(block: Block, values: Values | None) -> ReducedForm:
     """The invertible ARIMA form, in closed form if there are no `values`.
 
     The numbers come from the filter's limit. Autocovariances hardly feel a root near the unit
-    circle, so factoring them would lose it. A variance of zero can leave roots on the circle.
+    circle, so they are factored only where the filter loses its digits, as under many differences.
+    A variance of zero can leave roots on the circle.
     """
     if values is None:
         form = innovations_of(block, "reduced_form")
@@ -68,18 +72,38 @@ def reduced_form(block: Block, values: Values | None) -> ReducedForm:
     whole = linear_system(dynamics_of(block), block.n_series, values)
     system, evaluated = seen_part(shocked_part(whole)[0]).system, Evaluated(block, values)
     ar = evaluated.ar()
+    if block.n_series == 1:
+        return ReducedForm(ar, *_of_one_series(ar, system, evaluated))
     limit = limit_of(system)
-    if block.n_series == 1 and limit.is_singular:
-        return ReducedForm(ar, np.ones(1), 0.0)
     if limit.is_singular:
         raise ModelError(
             "There is no reduced form at these values: some combination of the series is "
             "predicted without error."
         )
     ma = _moving_average(ar, system, limit, evaluated.function.ma_order)
-    if block.n_series == 1:
-        return ReducedForm(ar, ma.ravel(), limit.innovation_var.item())
     return ReducedForm(ar, ma, limit.innovation_var)
+
+
+def _of_one_series(
+    ar: np.ndarray, system: Linear, evaluated: Evaluated
+) -> tuple[np.ndarray, float]:
+    moments = evaluated.ma_autocovariances()
+    variance, theta = float(moments[0]), np.zeros(len(moments))
+    try:
+        limit = limit_of(system)
+    except ModelError:
+        theta[0] = np.sqrt(variance)
+        if (found := factored(moments, theta, _MOST_STEPS)) is None:
+            raise
+        return found / found[0], float(found[0] ** 2)
+    if limit.is_singular:
+        return np.ones(1), 0.0
+    ma = _moving_average(ar, system, limit, evaluated.function.ma_order).ravel()
+    var = limit.innovation_var.item()
+    theta[: len(ma)] = np.sqrt(var) * ma[: len(theta)]
+    is_rough = np.abs(misfit_of(theta, moments.astype(float))).max() > _MISFIT * variance
+    found = factored(moments, theta, _POLISHING_STEPS) if is_rough else None
+    return (ma, var) if found is None else (found / found[0], float(found[0] ** 2))
 
 
 def _moving_average(ar: np.ndarray, system: Linear, limit: Limit, order: int) -> np.ndarray:

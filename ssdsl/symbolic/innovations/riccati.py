@@ -15,6 +15,8 @@ from ssdsl.symbolic.sparse import linked_groups
 
 _DOUBLINGS = 100
 _LAST_STEPS = 3  # of the plain recursion, which take out the trace of noise
+_MOST_STEPS = 2000  # of the recursion in square roots
+_STILL = 1e-10  # their last change in a covariance, on the scale of correlations
 _SETTLED = 1e-13  # a doubling's change in a variance, as a share of it
 _MISFIT = 1e-6  # the last step's change in a covariance, on the scale of correlations
 _KNOWN = 1e-8  # a variance, as a share of that which one shock gives the state
@@ -160,10 +162,28 @@ def limit_of(system: Linear) -> Limit:
         for _ in range(_LAST_STEPS if np.isfinite(P).all() else 0):
             left = T - T @ _with_gain(P, Z).gain @ Z
             before, P = P, left @ P @ left.T + B @ B.T
-        sizes = np.sqrt(np.abs(P.diagonal()) + floor)
-        if (np.abs(P - before) <= _MISFIT * np.outer(sizes, sizes)).all():
+        if _is_near(P, before, floor, _MISFIT):
             return _with_gain((P + P.T) / 2, Z)
+        if np.isfinite(P).all() and (found := _by_square_roots(system, P, floor)) is not None:
+            return _with_gain(found, Z)
     raise ModelError("The filter's limit could not be found to working precision at these values.")
+
+
+def _is_near(P: np.ndarray, other: np.ndarray, floor: np.ndarray, share: float) -> bool:
+    sizes = np.sqrt(np.abs(P.diagonal()) + floor)
+    return bool((np.abs(P - other) <= share * np.outer(sizes, sizes)).all())
+
+
+def _by_square_roots(system: Linear, P: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
+    """The recursion on a root of P, which keeps the digits that many differences take from P."""
+    (T, B, Z), root = system, linalg.root(P)
+    for _ in range(_MOST_STEPS):
+        updated = root - _with_gain(P, Z).gain @ (Z @ root)
+        root = np.linalg.qr(np.hstack([T @ updated, B]).T, mode="r").T
+        before, P = P, root @ root.T
+        if _is_near(P, before, floor, _STILL):
+            return P
+    return None
 
 
 def _with_gain(P: np.ndarray, Z: np.ndarray) -> Limit:

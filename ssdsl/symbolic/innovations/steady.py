@@ -57,7 +57,11 @@ def _in_closed_form(block: Block, dynamics: Dynamics) -> SteadyState:
         sparse.dense(sparse.submatrix(x, own, own), len(own), len(own)) for x in (block.T, block.Q)
     )
     S, H = sparse.dense(sparse.submatrix(block.S, own, [0]), len(own), 1), block.H.get((0, 0), 0)
-    if not sparse.reachable({i for i, _ in block.Q}, block.T) <= set(dynamics.seen_by(0)):
+    hidden = sparse.reachable({i for i, _ in block.Q}, block.T) - set(dynamics.seen_by(0))
+    # States that only report on others, as an ARIMA's difference does, are known once those are.
+    groups = sparse.strong_groups(sorted(hidden), block.T)
+    only_report = all(len(x) == 1 and (x[0], x[0]) not in block.T for x in groups)
+    if hidden and not (form.is_the_shock and only_report):
         raise no_closed_form("steady_state", "shocks reach a state that the series never shows")
     if form.is_the_shock:
         cov, variance = Q, form.var

@@ -29,10 +29,13 @@ _JITTER = 1e-14  # moves the entries as rounding would, but far enough to measur
 _LEAST_SIGNAL = 100  # a singular value that counts, in units of the rounding error
 _LEAST_PART = 0.1  # a parameter with this share of a flat direction is always named
 _SWEEPS = 3  # of scaling the rows and then the columns
+_MOST_ELIMINATED = 100  # parameters; elimination is far slower than singular values
+_COPIES = 3  # of a matrix, each with its own errors
 _LARGEST_GROUP = 16  # states; the poles of a longer recursion are too many to visit
 _CROWDED = 0.1  # poles this close, in radians, look alike from most frequencies
+_BESIDE = 1e-2  # the distance from a pole off the circle, as a share of its own size
 _SAME_POLE = 1e-9
-_SCATTER = 1e-5  # how far rounding moves the copies of a repeated pole apart
+_SCATTER = (1e-7, 1e-5)  # how far rounding moves two copies of a pole apart, and more than two
 _POWERS = np.array(
     [0.25, 0.5, 0.75, 1, 1.5, 2]
 )  # of a gap: the distances to look at its poles from
@@ -88,6 +91,8 @@ def identify(block: Block) -> Identification:
             found = spectrum.jacobian(np.array(theta), rng, near_poles=bool(flat))
             if found is not None and np.isfinite(found).all():
                 flat.append(_flat_directions(*found))
+                if len(flat[-1]) and len(params) <= _MOST_ELIMINATED:
+                    flat[-1] = min(flat[-1], _by_elimination(*found, rng), key=len)
         if len(flat) == _POINTS or (flat and not len(flat[-1])):
             break
     if not flat:
@@ -111,7 +116,10 @@ def _draw(param: Param, lower: float, upper: float, draw: int, rng: np.random.Ge
 
 
 class _Spectrum:
-    """u′ Z G cov G* Z′ v, with G = (I − T z)⁻¹, at random z on the unit circle and random u, v."""
+    """u′ Z G cov G* Z′ v, with G = (I − T z)⁻¹, at random z and random u, v.
+
+    G* is G′ at 1/z, so the function is rational, and z may leave the unit circle for a pole.
+    """
 
     def __init__(self, dynamics: Dynamics, params: Sequence[Param]) -> None:
         self._dynamics, self._n_params = dynamics, len(params)
@@ -134,9 +142,12 @@ class _Spectrum:
             return None
         count = self._n_params + self._n_params // 4 + _SPARE_FREQUENCIES
         omega = (np.arange(count) + rng.uniform(0.1, 0.9, count)) * np.pi / count
+        z = np.exp(1j * omega)
         if near_poles:
-            omega = np.concatenate([omega, self._near_crowded_poles(values, rng)])
-        z, mixes = np.exp(1j * omega), rng.normal(size=(len(omega), self._n_series, 2))
+            poles = self._poles(values)
+            crowded = np.exp(1j * self._near_crowded_poles(poles, rng))
+            z = np.concatenate([z, crowded, self._near_inner_poles(poles, rng)])
+        mixes = rng.normal(size=(len(z), self._n_series, 2))
         jittered = values * (1 + _JITTER * rng.normal(size=len(values)))
         by_entry = self._by_entry(values, z, mixes)
         doubt = np.abs(self._by_entry(jittered, z, mixes) - by_entry)
@@ -151,13 +162,13 @@ class _Spectrum:
         (T, Z, cov), (in_T, in_Z, in_cov) = np.split(values, self._ends), self._cells
         loadings, shocks = np.zeros((self._n_series, self._size)), np.zeros((self._size,) * 2)
         loadings[tuple(in_Z)], shocks[tuple(in_cov)] = Z, cov
-        G = Resolvent(in_T, T, self._size, z)
-        responses = G.transposed_times(loadings.T @ mixes)
-        a, b = responses[..., 0], responses[..., 1].conj()
-        states = G.times(shocks @ responses.conj())
-        x, y = states[..., 1], states[..., 0].conj()
+        G, mirrored = (Resolvent(in_T, T, self._size, at) for at in (z, 1 / z))
+        a = G.transposed_times(loadings.T @ mixes[..., :1])
+        b = mirrored.transposed_times(loadings.T @ mixes[..., 1:])
+        x, y = G.times(shocks @ b), mirrored.times(shocks @ a)
+        a, b, x, y = a[..., 0], b[..., 0], x[..., 0], y[..., 0]
         (i, j), (s, k), z = in_T, in_Z, z[:, None]
-        by_T = z * a[:, i] * x[:, j] + z.conj() * b[:, i] * y[:, j]
+        by_T = z * a[:, i] * x[:, j] + b[:, i] * y[:, j] / z
         by_Z = mixes[:, s, 0] * x[:, k] + mixes[:, s, 1] * y[:, k]
         return np.hstack([by_T, by_Z, a[:, in_cov[0]] * b[:, in_cov[1]]])
 
@@ -179,16 +190,24 @@ class _Spectrum:
                     rows[:, place[group[i], group[j]]] = -z * inverse[:, j, i]
         yield rows
 
-    def _near_crowded_poles(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Frequencies that tell a long season's harmonics from each other and from a trend."""
-        angles, place = [0.0], self._places()
+    def _poles(self, values: np.ndarray) -> np.ndarray:
+        found, place = [np.zeros(0, complex)], self._places()
         for group in sparse.strong_groups(range(self._size), self._dynamics.T):
             if len(group) <= _LARGEST_GROUP:
                 poles = np.linalg.eigvals(self._transition(values, group, place))
-                copies = np.abs(poles[:, None] - poles) < _SCATTER
-                poles = copies @ poles / copies.sum(axis=1)
-                angles += list(np.abs(np.angle(poles[np.abs(poles) > 1 - _CROWDED])))
-        ordered = np.sort(angles)
+                copies = np.abs(poles[:, None] - poles) < _SCATTER[len(group) > 2]
+                found.append(copies @ poles / copies.sum(axis=1))
+        return np.concatenate(found)
+
+    def _near_inner_poles(self, poles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Points that tell many autoregressions apart. From the circle they all look smooth."""
+        away = (np.abs(np.abs(poles) - 1) > _BESIDE) & (np.abs(poles) > _BESIDE) & (poles.imag >= 0)
+        chosen = np.repeat(poles[away][: self._n_params], 2)
+        return (1 + _BESIDE * np.exp(2j * np.pi * rng.random(len(chosen)))) / chosen
+
+    def _near_crowded_poles(self, poles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Frequencies that tell a long season's harmonics from each other and from a trend."""
+        ordered = np.sort([0.0, *np.abs(np.angle(poles[np.abs(poles) > 1 - _CROWDED]))])
         gaps = np.diff(ordered)
         crowded = np.flatnonzero((gaps > _SAME_POLE) & (gaps < _CROWDED))
         crowded = crowded[np.argsort(gaps[crowded], kind="stable")][: 4 * self._n_params]
@@ -218,3 +237,28 @@ def _flat_directions(jacobian: np.ndarray, error: np.ndarray) -> np.ndarray:
     rank = np.count_nonzero(singular > _LEAST_SIGNAL)
     blur = _LEAST_SIGNAL / singular[rank - 1] if rank else 0
     return np.abs(directions[rank:]) > min(blur, _LEAST_PART)
+
+
+def _by_elimination(
+    jacobian: np.ndarray, error: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The same by Gauss and Jordan, for entries so graded that no scaling evens them out.
+
+    Copies with errors go through the same steps, and show which entries are more than rounding.
+    """
+    copies = np.stack([jacobian, *jacobian + error * rng.normal(size=(_COPIES, *error.shape))])
+    pivots: dict[int, int] = {}  # columns by row
+    while True:
+        doubt = np.abs(copies[1:] - copies[0]).max(axis=0)
+        signal = np.abs(copies[0]) / np.maximum(doubt, np.finfo(float).tiny)
+        left = signal.copy()
+        left[list(pivots)] = 0
+        row, column = map(int, np.unravel_index(left.argmax(), left.shape))
+        if not left[row, column] > _LEAST_SIGNAL:
+            break
+        pivot_row = copies[:, row] / copies[:, row, column, None]
+        copies -= copies[:, :, column, None] * pivot_row[:, None]
+        copies[:, row], pivots[row] = pivot_row, column
+    moves = np.eye(jacobian.shape[1], dtype=bool)
+    moves[:, list(pivots.values())] = signal[list(pivots)].T > _LEAST_SIGNAL
+    return np.delete(moves, list(pivots.values()), axis=0)

@@ -95,11 +95,20 @@ class Evaluated:
                 total[(slice(None), *pieces[0].cell)] += self._share(pieces, lags)
         return total
 
-    def _weights(self, pieces: Sequence[Piece]) -> Row:
-        """By lag, the differenced numerator over the pieces' stable factors."""
+    def ma_autocovariances(self) -> np.ndarray:
+        """Those of ar(L) y for one series, in decimals, as far as they are not zero."""
+        with unit_roots.precision_for(self.function.roots):
+            rows = [self._weights(x, self.function.factors) for x in alike(self.function.pieces)]
+            lags = range(self.function.ma_order + 1)
+            found = [sum((row.get(lag, 0) for row in rows), Decimal(0)) for lag in lags]
+        return np.array(found[: 1 + max((lag for lag in lags if found[lag]), default=0)])
+
+    def _weights(self, pieces: Sequence[Piece], cleared: Counter[Factor] | None = None) -> Row:
+        """By lag, the differenced numerator once some factors are `cleared`: by default the
+        unstable ones."""
         function, sides = self.function, (pieces[0].left.factors, pieces[0].right.factors)
-        unstable = of_kind(function.factors, stable=False)
-        left, right = (of_row(dict(enumerate(self._product(unstable - x)))) for x in sides)
+        cleared = of_kind(function.factors, stable=False) if cleared is None else cleared
+        left, right = (of_row(dict(enumerate(self._product(cleared - x)))) for x in sides)
         numerator = of_row(self._row(function.differenced(pieces, function.roots)))
         return (numerator * left * right.reflected()).rows.get((), {})
 
