@@ -60,8 +60,8 @@ def yang_and_chen(data: pd.DataFrame) -> ss.Fit:
     for i, value in enumerate(constant.states().mean.iloc[0], 1):
         start |= {f"mu{i}": value, f"equations.phi[{i},{i}]": 1, f"equations.var[{i}]": 0.01}
         start |= {f"equations.phi[{i},{j}]": 0 for j in range(1, size + 1) if j != i}
-    # With 68 parameters for 144 observations the likelihood goes on rising towards singular
-    # covariances. Like the paper, this stops after 25 iterations.
+    # The likelihood has no maximum: it grows without bound as one month is predicted exactly. ML
+    # says so in an error, and EM in a warning. Like the paper, this stops after 25 iterations.
     with warnings.catch_warnings(action="ignore", category=ss.ConvergenceWarning):
         return (market + NOISE).fit(data, method=ss.EM(max_iter=25), start=start)
 

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 
 import attrs
 
-from ssdsl.errors import ModelError
+from ssdsl.errors import EstimationError, ModelError
+from ssdsl.likelihoods.gaussian.spike import NO_MAXIMUM, has_spike
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.bayes.posterior import posterior_mode
 from ssdsl.methods.bayes.priors import Prior, placed, read_priors
@@ -15,6 +16,8 @@ from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.search import maximize
+
+_MAX_ITER = 500
 
 
 def _a_number_of_starts(method: Any, field: Any, value: Any) -> None:
@@ -50,7 +53,7 @@ class ML(Method):
 
     label: ClassVar[str] = "ML"
     starts: int | None = attrs.field(default=None, validator=_a_number_of_starts)
-    max_iter: int = attrs.field(default=500, validator=a_count)
+    max_iter: int = attrs.field(default=_MAX_ITER, validator=a_count)
     tol: float = attrs.field(default=1e-8, validator=a_tolerance)
     interior: bool = attrs.field(default=False, validator=a_flag)
     priors: Mapping[str, Prior] | None = attrs.field(
@@ -69,4 +72,10 @@ class ML(Method):
         settings = Settings(int(self.max_iter), float(self.tol), self.starts, progress)
         if self.priors:
             return posterior_mode(likelihood, self.priors, start, settings, self.interior)
-        return maximize(likelihood, start, settings, self.interior)
+        found = maximize(likelihood, start, settings, self.interior)
+        ran_its_course = (
+            self.max_iter >= _MAX_ITER
+        )  # a fit that is stopped early is wanted as it is
+        if not found.converged and ran_its_course and has_spike(likelihood, found.theta):
+            raise EstimationError(NO_MAXIMUM)
+        return found

@@ -249,3 +249,26 @@ def test_a_free_coefficient_that_must_be_zero_is_refused():
 def test_bad_equations_are_refused(regressors, message):
     with pytest.raises(ss.ModelError, match=message):
         Equation("q", regressors)
+
+
+def drifting_market(n=40):
+    initial = ss.Known([ss.Param(f"mu{i}") for i in range(5)], np.eye(5), at=0)
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(n, 5)), columns=[*"qpdsw"])
+    return with_noise(market(dynamics="var", initial=initial)), data
+
+
+def test_a_likelihood_with_no_maximum_is_named():
+    model, data = drifting_market(30)
+    with pytest.raises(ss.EstimationError, match="has no maximum on these data"):
+        model.fit(data, method=ss.ML(starts=1))
+    for method in (ss.ML(starts=1, max_iter=3), ss.EM(max_iter=3)):
+        with pytest.warns(ss.ConvergenceWarning, match="has no maximum on these data"):
+            assert np.isfinite(model.fit(data, method=method).loglike)
+
+
+def test_a_floor_on_the_noise_or_a_random_walk_leaves_no_spike():
+    _, data = drifting_market()
+    floor = ss.MeasurementNoise(ss.Param("floor", lower=0.1)).on("q", "p")
+    for model in (market(dynamics="var") + floor, with_noise(market(dynamics="random_walk"))):
+        with pytest.warns(ss.ConvergenceWarning, match=r"optimum\. Raise `max_iter`"):
+            model.fit(data, method=ss.ML(starts=1, max_iter=1))
