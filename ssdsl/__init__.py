@@ -24,6 +24,7 @@ from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, SmoothTrend
+from ssdsl.components.var import VAR
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
 from ssdsl.methods.als import ALS
@@ -60,6 +61,7 @@ __all__ = [
     "EM",
     "ML",
     "SEM",
+    "VAR",
     "Auto",
     "Bayes",
     "Binomial",

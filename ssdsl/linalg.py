@@ -62,6 +62,18 @@ def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) if finite else np.inf
 
 
+def companion(phi: Array) -> Array:
+    """The transition matrix of an autoregression with the matrices `phi`, one for each lag."""
+    order, size, _ = phi.shape
+    return np.vstack([np.hstack(list(phi)), np.eye((order - 1) * size, order * size)])
+
+
+def damped(phi: Array, most: float) -> Array:
+    """The autoregression with all its roots shrunk alike, if one is larger than `most`."""
+    radius = spectral_radius(companion(phi)) if len(phi) else 0
+    return phi * (most / max(radius, most)) ** np.arange(1, len(phi) + 1)[:, None, None]
+
+
 @struct
 class Lyapunov(Struct):
     """The powers T, T², T⁴, … until they vanish, and scratch space."""

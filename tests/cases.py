@@ -104,6 +104,9 @@ CASES = {
     ),
     "totals": (ss.Intercept() + ss.Regression("x") + ss.AR(1) + NOISE, totals),
     "means": (ss.LocalLevel(), lambda rng: totals(rng, "mean")),
+    "varma": (ss.VAR(["a", "b"], q=1), two),
+    "factors": (ss.Factor(ss.VAR(["f", "g"], 2), {"a": [1, 0], "b": [None, 1]}) + NOISE, two),
+    "correlate": ((ss.LocalLevel() + ss.ARMA(1, 1)).correlate() + NOISE, one),
     "moving means": (ss.Factor(ss.AR(1), {"a": 1, "b": None}) + NOISE, moving_means),
 }
 

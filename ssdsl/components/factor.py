@@ -1,4 +1,4 @@
-"""One process that loads on several series."""
+"""Processes that load on several series."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -6,41 +6,42 @@ from typing import Any, Self
 import attrs
 import sympy as sp
 
-from ssdsl.components.arguments import Frozen, Value
+from ssdsl.components.arguments import Frozen, by_name, snapshot
 from ssdsl.components.base import Component
-from ssdsl.errors import ModelError
+from ssdsl.components.var import VAR
+from ssdsl.errors import ModelError, listing
 from ssdsl.models.composition import Scope
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.series import loaded
 from ssdsl.symbolic.system import System, system_of
 
 
-def _loadings(given: Any) -> dict[str, Value]:
+def _loadings(given: Any) -> dict[str, Any]:
     names = list(given.keys()) if hasattr(given, "keys") else []
     if not names or not all(isinstance(name, str) and name for name in names):
         raise ModelError(
             f"`loadings` must map series to loadings, as {{'a': 1, 'b': None}}, not {given!r}."
         )
-    return Frozen({name: given[name] for name in names})
+    return Frozen({name: snapshot(given[name]) for name in names})
 
 
 @attrs.frozen(repr=False, eq=False)
 class Factor(Component):
-    """One `component` that enters each series times its loading; None is a free loading.
+    """Common factors, which enter each series times its loadings.
 
     Parameters
     ----------
     component : Component
-        The common process.
+        The factor; or several, as the series of a `VAR`.
     loadings : mapping
-        By series: a number, an expression, or None to estimate it.
+        By series, a loading, or a list with one for each factor. None is a free one.
     name, initial
         As in `Component`.
     """
 
     default_name = "factor"
     component: Component
-    loadings: Mapping[str, Value] = attrs.field(converter=_loadings)
+    loadings: Mapping[str, Any] = attrs.field(converter=_loadings)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.component, Component) or self.component._placement.series:
@@ -56,10 +57,26 @@ class Factor(Component):
 
     def _rehearse(self) -> None:
         """The component inside may need the rest of the sum, so only the loadings are tried."""
-        self._loaded_by()
+        if isinstance(self.component, VAR):
+            self._loaded_by(self.component.series)
+        elif not any(isinstance(x, tuple | dict) for x in self.loadings.values()):
+            self._loaded_by(())
 
-    def _loaded_by(self) -> dict[str, sp.Expr]:
-        return {series: self._value(x, f"loading[{series}]") for series, x in self.loadings.items()}
+    def _loaded_by(self, factors: Sequence[str]) -> dict[str, list[sp.Expr]]:
+        return {series: self._row(series, x, factors) for series, x in self.loadings.items()}
+
+    def _row(self, series: str, given: Any, factors: Sequence[str]) -> list[sp.Expr]:
+        """A lone loading is named by its series, and one in a list by its factor too."""
+        if isinstance(given, dict):
+            given = by_name(given, factors, f"The loadings of {series!r}")
+        if len(factors) < 2 and not isinstance(given, tuple):
+            return [self._value(given, f"loading[{series}]")]
+        given = (None,) * len(factors) if given is None else given
+        if not isinstance(given, tuple) or len(given) != max(len(factors), 1):
+            wanted = f"a loading for each of {listing(factors)}" if factors else "one loading"
+            raise ModelError(f"{series!r} needs {wanted}, not {given!r}.")
+        names = [f"{series},{factor}" for factor in factors] or [series]
+        return [self._value(x, f"loading[{name}]") for x, name in zip(given, names, strict=True)]
 
     def block(self) -> System:
         return system_of(self._resolved(Scope((), {}))._named_block())
@@ -69,6 +86,4 @@ class Factor(Component):
         block = (
             inner if self.initial is None else inner._with(initial=self.initial)
         )._named_block()
-        if block.n_series > 1:
-            raise ModelError(f"A factor is one process, but {inner.name!r} has several series.")
-        return loaded(block, self._loaded_by())
+        return loaded(block, self._loaded_by(block.series))

@@ -1,5 +1,6 @@
 """Data as people have it, turned into the validated arrays that estimation needs."""
 
+from ssdsl.data.alignment.rows import NotLater
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
 from ssdsl.data.parsing.numbers import as_numbers
@@ -7,6 +8,7 @@ from ssdsl.data.reading.future import future
 from ssdsl.data.reading.joining import join
 from ssdsl.data.reading.reader import later, read
 from ssdsl.data.reading.splitting import split, split_exog
+from ssdsl.data.reading.vintages import filled, scenario, with_roles
 from ssdsl.data.tables.data import Data, layout_of
 from ssdsl.data.tables.layout import NO_ROLES, Layout
 from ssdsl.data.tables.source import Source, categories
@@ -17,18 +19,22 @@ __all__ = [
     "Data",
     "Layout",
     "Needs",
+    "NotLater",
     "Observations",
     "Recipe",
     "Source",
     "Table",
     "as_numbers",
     "categories",
+    "filled",
     "future",
     "join",
     "later",
     "layout_of",
     "read",
+    "scenario",
     "snapshot",
     "split",
     "split_exog",
+    "with_roles",
 ]

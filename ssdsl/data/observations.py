@@ -54,6 +54,27 @@ class Observations:
         """The row number of each row that the user gave, in the user's order."""
         return np.arange(len(self.y)) if self.given is None else self.given
 
+    def weight(self, series: int, lag: int, spans: np.ndarray) -> np.ndarray:
+        """That of the period this far back, in a series' observations with these spans."""
+        stated = self.layout.span_of(self.series[series])
+        if isinstance(stated, tuple):
+            weights = np.where(spans > 1, stated[-1 - lag], 1.0)
+        else:
+            weights = 1 / np.maximum(spans, 1) if self.aggregate == "mean" else np.ones(len(spans))
+        return np.where(spans > lag, weights, 0)
+
+    def aggregated(self, values: np.ndarray) -> np.ndarray:
+        """Values by row and series, summed over each cell's span; NaN where it has none."""
+        if self.span is None:
+            return values
+        total = np.where(self.span > 0, 0, np.nan)
+        for series, spans in enumerate(self.span.T):
+            for lag in range(spans.max()):
+                rows = np.flatnonzero(spans > lag)
+                weights = self.weight(series, lag, spans[rows])
+                total[rows, series] += weights * values[rows - lag, series]
+        return total
+
     def is_given(self) -> np.ndarray:
         """Which rows are the user's, and not fillers."""
         given = np.zeros(len(self.y), bool)

@@ -184,7 +184,7 @@ def from_role(constraint: constraints.Constraint) -> dict[str, Any]:
     saved = {"role": role, "values": [from_expression(value) for value in constraint.values]}
     match constraint:
         case constraints.Stable():
-            return saved | {"sign": constraint.sign}
+            return saved | {"sign": constraint.sign, "size": constraint.size}
         case constraints.Bound():
             return saved | {
                 "name": constraint.name,
@@ -201,7 +201,9 @@ def to_role(saved: Any, expressions: Expressions) -> constraints.Constraint:
     values: tuple[sp.Expr, ...] = tuple(map(expressions.read, typed(saved["values"], list)))
     if kind is constraints.Stable:
         require(typed(saved["sign"], int) in (-1, 1), "sign")
-        return constraints.Stable(values, saved["sign"])
+        size = typed(saved.get("size", 1), int)
+        require(size > 0 and len(values) % size**2 == 0, "size")
+        return constraints.Stable(values, saved["sign"], size)
     if kind is constraints.Slopes:
         names = [tuple(typed(x, str, None) for x in typed(saved[k], list)) for k in _SLOPE_LISTS]
         require(len(names[0]) == len(values), "slopes")

@@ -26,6 +26,7 @@ from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, SmoothTrend
+from ssdsl.components.var import VAR
 from ssdsl.data import Source
 from ssdsl.documents import blocks
 from ssdsl.documents.results import from_data, to_data
@@ -52,7 +53,7 @@ BUILT_IN: dict[str, type[Component]] = {
         *(MeasurementNoise, OrnsteinUhlenbeck, RandomEffect, Regression, Seasonal),
         *(DampedTrend, Drift, Events),
         *(Binomial, Gamma, NegativeBinomial, Poisson, StudentNoise, Volatility),
-        *(SimultaneousEquations, SmoothTrend, StateSpace),
+        *(SimultaneousEquations, SmoothTrend, StateSpace, VAR),
     )
 }
 _CUSTOM = "custom"
@@ -80,6 +81,9 @@ def from_model(model: Model) -> dict[str, Any]:
         "terms": [_from_component(term, term._resolved(scope)) for term in whole.terms],
         "restrictions": [from_replacements(step.under(names)) for step in whole.restrictions],
         "restrictions_on_copies": [k for k, x in enumerate(whole.restrictions) if x.on_copies],
+        "correlations": [
+            [k, x.states_under(names)] for k, x in enumerate(whole.restrictions) if x.correlated
+        ],
         "likelihood": whole.likelihood,
         "levels": [[column, list(levels)] for column, levels in whole.levels],
         "series": list(whole.targets),
@@ -104,7 +108,10 @@ def to_model(saved: Any, expressions: Expressions) -> Model:
         require_choice("likelihood", likelihood, KINDS)
     levels = tuple((typed(c, str), texts(x)) for c, x in typed(saved.get("levels", []), list))
     late = {typed(k, int) for k in typed(saved.get("restrictions_on_copies", []), list)}
-    restrictions = tuple(Restriction(step, 0, names, k in late) for k, step in enumerate(steps))
+    joined = {typed(k, int): texts(x) for k, x in typed(saved.get("correlations", []), list)}
+    restrictions = tuple(
+        Restriction(step, 0, names, k in late, joined.get(k, ())) for k, step in enumerate(steps)
+    )
     whole = Sum(terms, restrictions, likelihood, levels, texts(saved.get("series", [])))
     if dropped := texts(saved.get("dropped", [])):
         whole = attrs.evolve(whole, dropped=dropped)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ssdsl.errors import listing
 from ssdsl.optimize.constants import ON_UNIT_CIRCLE
+from ssdsl.optimize.matrix_polynomial import MatrixPolynomial
 from ssdsl.optimize.pieces import Cholesky, Polynomial
 from ssdsl.optimize.transform import Ridge, layout_of
 from ssdsl.symbolic.space import Space
@@ -20,6 +21,12 @@ def edge_notes(space: Space, theta: np.ndarray, ridges: tuple[Ridge, ...] = ()) 
             note := _about_roots(piece.sign * theta[piece.at], piece.sign)
         ):
             notes.append(note.format(listing(space.names[i] for i in piece.at)))
+    for matrices in layout_of(space).of_kind(MatrixPolynomial):
+        if matrices.is_on_edge(theta):
+            kind = "moving average" if matrices.sign > 0 else "autoregression"
+            notes.append(
+                f"The {kind} of {space.names[matrices.at[0]]!r} has a root on the unit circle."
+            )
     lags = {i for piece in polynomials for i in piece.at}
     for i in (i for ridge in ridges for i in ridge.shapes):
         if i not in lags and theta[i] > ON_UNIT_CIRCLE:

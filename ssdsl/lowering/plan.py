@@ -27,7 +27,8 @@ class Layout(NamedTuple):
 
     panel: bool = False
     repeated: bool = False
-    # By series, where there are spans: the past periods that overlapping ones need, or CUMULATED.
+    # By series, where there are spans: the past periods that weighted or overlapping ones need,
+    # or CUMULATED.
     spans: tuple[int, ...] = ()
 
 
@@ -37,8 +38,7 @@ class Flag(enum.Enum):
     PREVIOUS = enum.auto()  # an input in the row before
     NEW_PERIOD = enum.auto()  # 1 in a period's first row
     CONTINUES = enum.auto()  # 1 inside a span, after its first period
-    REACHES = enum.auto()  # 1 where an observation's span reaches back this far
-    WEIGHT = enum.auto()  # 1, or 1/span for a mean
+    WEIGHT = enum.auto()  # in an observation, of the period this far back; 0 past its span
 
 
 @attrs.define(eq=False)
@@ -130,9 +130,11 @@ def _with_noise_states(block: Block, layout: Layout) -> Block:
                 "meaning with several observations a period."
             )
         correlated = term.S or any(i != j for i, j in term.H)
-        in_signal = any(i in signals for i, _ in term.H)
-        if term.H and (correlated or in_signal or layout.spans or term.shared):
-            block = _noise_into_state(block, at, term)
+        series = {i for i, _ in term.H} | {j for _, j in term.S}
+        if not (correlated or term.shared):
+            series = {i for i in series if i in signals or (layout.spans and layout.spans[i])}
+        if term.H and series:
+            block = _noise_into_state(block, at, term, sorted(series))
         elif term.S:
             raise ModelError(
                 f"{term.name!r} has S but no H: noise of no variance has no covariance."
@@ -140,12 +142,12 @@ def _with_noise_states(block: Block, layout: Layout) -> Block:
     return attrs.evolve(block, H=sparse.add(*(term.H for term in block.terms)), S={})
 
 
-def _noise_into_state(block: Block, at: int, term: Term) -> Block:
-    series = sorted({i for i, _ in term.H} | {j for _, j in term.S})
+def _noise_into_state(block: Block, at: int, term: Term, series: list[int]) -> Block:
     state = {s: block.n_states + k for k, s in enumerate(series)}
     cross = {(i, state[s]): x for (i, s), x in term.S.items()}
-    noise = {(state[a], state[b]): x for (a, b), x in term.H.items()}
-    moved = attrs.evolve(term, states=(*term.states, *state.values()), H={}, S={})
+    noise = {(state[a], state[b]): x for (a, b), x in term.H.items() if a in state}
+    left = {(a, b): x for (a, b), x in term.H.items() if a not in state}
+    moved = attrs.evolve(term, states=(*term.states, *state.values()), H=left, S={})
     labels = [f"[{block.series[s]}]" if block.n_series > 1 else "" for s in series]
     return attrs.evolve(
         block,
@@ -209,7 +211,7 @@ def _hold_within_periods(plan: Plan, noise: set[int]) -> None:
 
 
 def _aggregate(plan: Plan, series: int, past: int) -> None:
-    """Adds to a series its own past: a running sum where spans do not overlap, or else lags."""
+    """Adds to a series its own past: a running sum where plain spans do not overlap, or lags."""
     if not past:
         return
     row = {j: x for (s, j), x in plan.signal.items() if s == series}
@@ -224,8 +226,8 @@ def _aggregate(plan: Plan, series: int, past: int) -> None:
         before = {j: keep * x for j, x in before.items()} | {memory[0]: keep}
     plan.T |= {(memory[0], j): x for j, x in before.items()}
     plan.T |= dict.fromkeys(zip(memory[1:], memory, strict=False), sp.S.One)
-    row |= {state: plan.flag(Flag.REACHES, series, lag) for lag, state in enumerate(memory, 1)}
-    plan.Z |= {(series, j): plan.flag(Flag.WEIGHT, series) * x for j, x in row.items()}
+    plan.Z |= {(series, j): plan.flag(Flag.WEIGHT, series, 0) * x for j, x in row.items()}
+    plan.Z |= {(series, j): plan.flag(Flag.WEIGHT, series, lag) for lag, j in enumerate(memory, 1)}
 
 
 def _renumbered(plan: Plan) -> Plan:

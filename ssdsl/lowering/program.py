@@ -27,7 +27,12 @@ class BoundedValue(NamedTuple):
     value: sp.Expr
     lower: float
     upper: float
-    name: str
+    owner: str
+    is_variance: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"The variance {self.value} of {self.owner!r}" if self.is_variance else self.owner
 
 
 class JointBlock(NamedTuple):
@@ -99,7 +104,7 @@ class Program:
             diagonals += [(block.term_of(i).name, x) for (i, j), x in matrix.items() if i == j]
         for name, value in dict.fromkeys(diagonals):
             if not (value.is_number or isinstance(value, Param)):
-                yield BoundedValue(value, 0, np.inf, f"The variance {value} of {name!r}")
+                yield BoundedValue(value, 0, np.inf, name, True)
 
     def _number_values(self) -> None:
         distinct = dict.fromkeys(x for matrix in self.matrices.values() for x in matrix.values())

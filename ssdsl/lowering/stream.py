@@ -29,7 +29,9 @@ def _past(data: Observations, series: int) -> int:
     ends = np.flatnonzero(spans > 1)
     if not len(ends):
         return 0
-    return int(spans.max()) - 1 if (ends[1:] - spans[ends[1:]] < ends[:-1]).any() else CUMULATED
+    overlaps = (ends[1:] - spans[ends[1:]] < ends[:-1]).any()
+    is_weighted = isinstance(data.layout.span_of(data.series[series]), tuple)
+    return int(spans.max()) - 1 if overlaps or is_weighted else CUMULATED
 
 
 def _covered(data: Observations, series: int, skip: int) -> np.ndarray:
@@ -96,10 +98,7 @@ class Stream:
             return self.opens_period[: self.n_given].astype(float)
         if flag == Flag.CONTINUES:
             return _covered(self.data, series, 1).astype(float)
-        spans = _spans(self.data, series)
-        if flag == Flag.REACHES:
-            return (spans > lag).astype(float)
-        return 1 / spans if self.data.aggregate == "mean" else np.ones(len(spans))
+        return self.data.weight(series, lag, _spans(self.data, series))
 
     def _by_period(self, symbol: sp.Symbol, values: np.ndarray) -> np.ndarray:
         """An input for the shared unit. If the shared dynamics read it, the units must agree."""

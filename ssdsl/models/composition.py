@@ -4,6 +4,7 @@ import itertools
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import attrs
@@ -18,6 +19,7 @@ from ssdsl.symbolic.constraints import Bound, Stable
 from ssdsl.symbolic.initial import with_default_starts
 from ssdsl.symbolic.restrictions import restricted
 from ssdsl.symbolic.series import copies
+from ssdsl.symbolic.shocks import correlated
 from ssdsl.symbolic.symbols import params_in, renamed
 
 Levels = Mapping[str, tuple[str, ...]]
@@ -44,6 +46,7 @@ class Restriction:
     first: int
     names: tuple[tuple[str, ...], ...]
     on_copies: bool = False  # made when there were several series, so in the names of the copies
+    correlated: tuple[str, ...] = ()  # states whose disturbances it lets covary instead
 
     def after(self, n_terms: int, n_columns: int, n_own_columns: int) -> "Restriction":
         """The restriction once other terms come first, whose array columns take x1, x2, …"""
@@ -56,17 +59,34 @@ class Restriction:
             return re.sub(r"(?<=[.\[,])x(\d+)(?=[_,\[\]])", shifted, name)
 
         replacements = tuple(self._renamed(rename).items())
-        return attrs.evolve(self, replacements=replacements, first=self.first + n_terms)
+        states = tuple(rename(f"{name},")[:-1] for name in self.correlated)
+        first = self.first + n_terms
+        return attrs.evolve(self, replacements=replacements, first=first, correlated=states)
 
     def under(self, names: Sequence[tuple[str, ...]]) -> dict[str, sp.Expr]:
         """The replacements in a larger sum, which may have numbered the terms anew."""
+        return self._renamed(self._renaming(names))
+
+    def states_under(self, names: Sequence[tuple[str, ...]]) -> list[str]:
+        """The `correlated` states, likewise."""
+        return list(map(self._renaming(names), self.correlated))
+
+    def spelling(self, names: Sequence[tuple[str, ...]]) -> str:
+        """The call that makes it."""
+        if self.correlated:
+            return f".correlate({', '.join(map(repr, self.states_under(names)))})"
+        return f".restrict({self.under(names)})"
+
+    def _renaming(self, names: Sequence[tuple[str, ...]]) -> Callable[[str], str]:
         new = dict(zip(_flat(self.names), _flat(names[self.first :]), strict=False))
 
         def rename(name: str) -> str:
+            if pair := re.fullmatch(r"cov\[(.+),([^,\[]+\..+)\]", name):
+                return f"cov[{rename(pair[1])},{rename(pair[2])}]"
             old = max((old for old in new if name.startswith(f"{old}.")), key=len, default=None)
             return name if old is None else new[old] + name[len(old) :]
 
-        return self._renamed(rename)
+        return rename
 
     def _renamed(self, rename: Callable[[str], str]) -> dict[str, sp.Expr]:
         return {
@@ -144,7 +164,8 @@ def compose(
     """The sum of `terms`. The `targets` are its series if no term names any."""
     scope = Scope(terms, levels)
     terms = [term._resolved(scope) for term in terms]
-    replacements = [r.under([_names(term) for term in terms]) for r in restrictions]
+    names = [_names(term) for term in terms]
+    replacements = [step.under(names) for step in restrictions]
     blocks = [term._named_block() for term in terms]
     own = (term._placement.series or b.series for term, b in zip(terms, blocks, strict=True))
     series = tuple(dict.fromkeys(_flat(own))) or targets
@@ -157,11 +178,14 @@ def compose(
     blocks = _restrict(blocks, [replacements[k] for k in early], [pending[k] for k in early])
     blocks = _spread(terms, blocks, series)
     blocks = _restrict(blocks, replacements, pending) if series else blocks
+    block = stack(blocks, series)
+    if joined := [step.states_under(names) for step in restrictions if step.correlated]:
+        (block,) = _restrict([reduce(correlated, joined, block)], replacements, pending)
     if lost := set().union(*pending):
         raise ModelError(
             f"This sum renames the restricted {listing(lost)}. Restrict it afterwards."
         )
-    block = _without_idle_constraints(with_default_starts(stack(blocks, series).merged()))
+    block = _without_idle_constraints(with_default_starts(block.merged()))
     columns = tuple(scope.source_names), tuple(scope.open_columns)
     return Structure(
         block,

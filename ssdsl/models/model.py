@@ -28,6 +28,7 @@ from ssdsl.symbolic.description import Description
 from ssdsl.symbolic.innovations import ReducedForm, SteadyState, reduced_form, steady_state
 from ssdsl.symbolic.moments import Identification, Moments, frequency_response, identify
 from ssdsl.symbolic.restrictions import solve_restrictions
+from ssdsl.symbolic.shocks import disturbed
 from ssdsl.symbolic.symbols import finite_number
 from ssdsl.symbolic.system import System, system_of
 
@@ -162,6 +163,30 @@ class Model(Estimable):
             raise ModelError(f"`power` is a number or 'log', not {power!r}.")
         number = 0.0 if isinstance(power, str) else float(finite_number(power, "`power`"))
         return attrs.evolve(self._sum, power=number)
+
+    def correlate(self, *states: str) -> "Model":
+        """A new model in which some states' disturbances have free covariances.
+
+        Parameters
+        ----------
+        *states : str
+            Such as "trend.level" and "ar.value", which get `cov[trend.level,ar.value]`. By default
+            all that have a disturbance. That of a `RandomEffect` is its one draw.
+
+        Returns
+        -------
+        Model
+        """
+        if not all(isinstance(name, str) for name in states) or len({*states}) < len(states):
+            raise ModelError(f"`correlate` takes distinct names of states, not {states}.")
+        groups = [tuple(x) for x in ([states] if states else disturbed(self._structure.block))]
+        if not any(len(group) > 1 for group in groups):
+            raise ModelError(f"It takes two disturbances to correlate, not {sum(groups, ())}.")
+        whole, names = self._sum, term_names(self._sum.terms)
+        added = [Restriction((), 0, names, correlated=x) for x in groups if len(x) > 1]
+        model = attrs.evolve(whole, restrictions=(*whole.restrictions, *added))
+        model.parameters  # noqa: B018 (a name that is no disturbed state is refused here)
+        return model
 
     def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Any]:
         model, observations = self._read(data)
@@ -445,7 +470,6 @@ class Sum(Model):
     def __repr__(self) -> str:
         text = " + ".join(term._spelling() for term in self.terms)
         names = term_names(self.terms) if self.restrictions else ()
-        steps = [step.under(names) for step in self.restrictions]
-        calls = [f".restrict({step})" for step in steps]
+        calls = [step.spelling(names) for step in self.restrictions]
         calls += [] if self.power is None else [f".transformed({self.power or 'log'!r})"]
         return f"({text})" + "".join(calls) if calls else text

@@ -65,6 +65,7 @@ SHARP = 1e-5  # the error of an approximate likelihood up to which its maximum s
 RIVALS = 3.0  # maxima of an approximation this far below the best may be the best in truth
 UNRELIABLE = 1.0  # with a larger error than this, an approximation may have missed a maximum
 NEGLIGIBLE_GAIN = 1e-6  # ends the restarts from a measured Hessian
+MOST_MEASURED = 150  # parameters, past which a search that converged is taken at its word
 ROUND = 100  # secant updates between two such measurements, which they may drift away from
 NEARLY_ON_BOUND = 1e-4  # of its scale: a parameter that only nears its bound is tried on it
 VANISHING = 1e-6  # of its scale: a variance that may be on the way to an infinite likelihood,

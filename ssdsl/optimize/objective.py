@@ -8,6 +8,7 @@ import numpy as np
 
 from ssdsl.compiled import Call, Matrix, Struct, Vector, padded, struct
 from ssdsl.errors import Infeasible, NotApplicable, listing
+from ssdsl.optimize.constants import MOST_MEASURED
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.space import Space
@@ -55,6 +56,12 @@ class Objective:
     may_be_unbounded = False  # as a variance vanishes
     needs_confirming = False  # whether a maximum of an exact approximation is still refined here
     cost = 1e6  # operations in an evaluation
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a Hessian by differences costs so much more than a search that it must be asked
+        for."""
+        return len(self.space.params) > MOST_MEASURED
 
     def value(self, theta: np.ndarray) -> float:
         """It raises `Infeasible` where there is none."""

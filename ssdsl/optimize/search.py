@@ -137,7 +137,8 @@ def finished(objective: Objective, starts: Starts, optimum: Optimum, settings: S
     Secant updates can take a narrow ridge for the top, so a search without information, or one
     that stalled, starts again from the measured Hessian for as long as that gains anything.
     """
-    transform, is_sure = transform_for(objective, starts), objective.has_information
+    transform = transform_for(objective, starts)
+    is_sure = objective.has_information or objective.is_large
     measured = not is_sure
     while (
         not (optimum.converged and is_sure)

@@ -9,10 +9,16 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import sympy as sp
 
 from ssdsl import linalg
 from ssdsl.optimize.constants import ON_UNIT_CIRCLE
+from ssdsl.optimize.matrix_polynomial import (
+    Factors,
+    MatrixPolynomial,
+    Orthogonal,
+    determinant,
+    is_recordable,
+)
 from ssdsl.optimize.pieces import (
     Box,
     Cholesky,
@@ -49,7 +55,13 @@ class Layout:
     stable, each from one of the `checks` to the next.
     """
 
-    def __init__(self, space: Space, roots: bool, ridges: tuple[Ridge, ...]) -> None:
+    def __init__(
+        self,
+        space: Space,
+        roots: bool,
+        ridges: tuple[Ridge, ...],
+        factors: tuple[Factors, ...] = (),
+    ) -> None:
         self.space, self._taken, n = space, set[int](), len(space.params)
         self.pieces: list[Piece] = []
         rest = [constraint for constraint in space.constraints if not self._place(constraint)]
@@ -63,15 +75,16 @@ class Layout:
             matrices = (c for c in rest if isinstance(c, Covariance) and tied)
             variances &= {i for c in matrices for x in c.values for i in space.positions([x]) or ()}
         self.pieces += [SquareRoots(sorted(variances), space)] if variances else []
-        self.pieces += [*self._waves(ridges), *tied]
+        self.pieces += [*self._waves(ridges), *tied, *self._orthogonal(factors)]
         bounds = space.lower.copy(), space.upper.copy()
         flags = np.ones(n, bool), np.zeros(n, bool), np.zeros(n, bool)
         self.box = Box(*bounds, *flags, np.arange(n), np.ones(n))
         for each in self.pieces:
             each.confine(self.box)
-        unplaced = (c for c in rest if isinstance(c, Stable))
+        # A vector autoregression needs no check: one that is not stable has no stationary start.
+        unplaced = (c for c in rest if isinstance(c, Stable) and (c.size == 1 or c.sign > 0))
         self.polynomials = [
-            Function([sp.S.One, *(c.sign * x for x in c.values)], space.params) for c in unplaced
+            (Function([c.sign * x for x in c.values], space.params), c.size) for c in unplaced
         ]
 
     def of_kind(self, kind: type[Kind]) -> list[Kind]:
@@ -101,7 +114,12 @@ class Layout:
         elif at and isinstance(constraint, Inverse) and self._is_positive(at[0]):
             self.pieces.append(Reciprocal(at, space))
         elif at and isinstance(constraint, Stable) and self._are_free(at):
-            self.pieces.append(Polynomial(at, space, constraint.sign))
+            if constraint.size == 1:
+                self.pieces.append(Polynomial(at, space, constraint.sign))
+            elif is_recordable(constraint, space):
+                self.pieces.append(MatrixPolynomial(at, space, constraint.sign, constraint.size))
+            else:
+                return False
         elif at and isinstance(constraint, Covariance) and self._are_free(at):
             self.pieces.append(Cholesky(at, space))
         else:
@@ -130,6 +148,14 @@ class Layout:
             if shapes and all(i in partials or self.space.upper[i] == 1 for i in shapes):
                 yield Wave(variance, shapes, self.space)
 
+    def _orthogonal(self, factors: tuple[Factors, ...]) -> Iterator[Orthogonal]:
+        matrices = {tuple(piece.at): piece for piece in self.of_kind(Cholesky)}
+        whole = {i for piece in self.of_kind(MatrixPolynomial) for i in piece.at}
+        for each in factors:
+            if each.cov in matrices and self._are_free(list(each.loadings)):
+                lags = each.lags if whole.issuperset(each.lags) else ()
+                yield Orthogonal(each._replace(lags=lags), matrices[each.cov])
+
     @functools.cached_property
     def tape(self) -> Tape:
         n = len(self.space.params)
@@ -139,14 +165,23 @@ class Layout:
         for piece in self.pieces:
             piece.record(tape, x, scale, theta)
         symbols = dict(zip(self.space.params, theta, strict=True))
-        compiled = [f.expressions[1:] for f in self.polynomials if f.tape.is_compiled]
+        compiled = [
+            determinant(tape.trace(f.expressions, symbols), size)
+            for f, size in self.polynomials
+            if f.tape.is_compiled
+        ]
         self.checks = np.cumsum([n, *map(len, compiled)])
-        return tape.close(theta + [c for each in compiled for c in tape.trace(each, symbols)])
+        return tape.close(theta + [c for each in compiled for c in each])
 
 
 @functools.lru_cache(maxsize=256)
-def layout_of(space: Space, roots: bool = False, ridges: tuple[Ridge, ...] = ()) -> Layout:
-    return Layout(space, roots, ridges)
+def layout_of(
+    space: Space,
+    roots: bool = False,
+    ridges: tuple[Ridge, ...] = (),
+    factors: tuple[Factors, ...] = (),
+) -> Layout:
+    return Layout(space, roots, ridges, factors)
 
 
 class Transform:
@@ -169,6 +204,8 @@ class Transform:
 
     def coordinates(self, theta: np.ndarray, inset: float = 0.0) -> np.ndarray:
         """The point of the box nearest to `theta`, `inset` from where gradients vanish."""
+        for basis in self.layout.of_kind(Orthogonal):
+            theta = basis.undone(theta, self.scale, inset)
         x, box = theta / self._divisors, self.layout.box
         for piece in self.layout.pieces:
             piece.invert(theta, self.scale, x, inset)
@@ -178,7 +215,8 @@ class Transform:
 
     def admits(self, theta: np.ndarray) -> bool:
         """Whether the polynomials that the box does not keep stable are so."""
-        return all(linalg.is_stable_polynomial(f(theta)) for f in self.layout.polynomials)
+        each = (determinant(f(theta), size) for f, size in self.layout.polynomials)
+        return all(linalg.is_stable_polynomial(np.array([1, *values])) for values in each)
 
 
 def on_bound(space: Space, theta: np.ndarray) -> np.ndarray:

@@ -89,11 +89,15 @@ class Fit(Result):
             flat = likelihood.unidentified()
         elif (known := likelihood.flat_at(self._optimum.theta)) is not None:
             flat = known
-        elif self.converged and self._optimum.cov is None:
+        elif self.converged and self._optimum.cov is None and not likelihood.is_large:
             flat = self._covariance("hessian").flat
         else:
             return []
         return [name for name, is_flat in zip(likelihood.space.names, flat, strict=True) if is_flat]
+
+    def _doubt(self) -> tuple[np.ndarray, np.ndarray]:
+        cov, lost = self._cov("hessian"), np.isin(self._model.parameters, self._unidentified)
+        return cov, lost | self._covariance("hessian").flat if self._optimum.cov is None else lost
 
     @cached_property
     def _n_estimated(self) -> int:
@@ -239,9 +243,7 @@ class Fit(Result):
         sections.tables["Parameters"] = self.params.to_frame("estimate")
         with sections.attempt("standard errors"):
             errors = self.std_errors
-            lost = errors.index.isin(self._unidentified)
-            if self._optimum.cov is None:
-                lost |= self._covariance("hessian").flat
+            lost = self._doubt()[1]
             tested = self._conditioned.likelihood.space.has_zero_inside
             sections.tables["Parameters"] = estimates_table(self.params, errors.mask(lost), tested)
             sections.notes += bound_notes(errors.index[errors.isna() & ~lost], errors.index[lost])

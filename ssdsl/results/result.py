@@ -1,6 +1,7 @@
 """`Result`: a model conditioned on data, at given parameters."""
 
 import os
+from collections.abc import Callable
 from functools import cached_property, partial, wraps
 from typing import Any
 
@@ -12,7 +13,7 @@ from ssdsl import storage
 from ssdsl.backends import PAST
 from ssdsl.errors import ModelError, NotApplicable, require_choice, require_count, require_flag
 from ssdsl.methods.bayes.posterior import Sample
-from ssdsl.results import forecasts, labels, plots, residuals, simulation
+from ssdsl.results import forecasts, labels, news, plots, residuals, responses, simulation
 from ssdsl.results.averaging import average, averaged, averaged_plot, representatives, sampled
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.diagnostics import diagnostics
@@ -231,7 +232,9 @@ class Result:
         return labels.series_estimate(data, found, title, labels.observed(data))
 
     @averaged
-    def forecast(self, steps: int, exog: Any = None, *, cumulative: bool = False) -> Estimate:
+    def forecast(
+        self, steps: int, exog: Any = None, *, cumulative: bool = False, given: Any = None
+    ) -> Estimate:
         """The series in the periods after the data.
 
         Parameters
@@ -243,6 +246,9 @@ class Result:
             rows are the items to value.
         cumulative : bool
             Whether to give the running totals from the first step on.
+        given : DataFrame, Series or mapping, optional
+            A scenario: some future values of the series, with their spans, as `update` would
+            read them. NaN leaves a value open.
 
         Returns
         -------
@@ -250,6 +256,12 @@ class Result:
             On the continued time index.
         """
         own, future = self._with_states, self._future(steps, exog)
+        if given is not None:
+            if require_flag("`cumulative`", cumulative):
+                raise ModelError("A scenario has no running totals. Sum its means instead.")
+            own.require_smoother("A scenario")
+            future = reading.scenario(own.data, future, given)
+            return news.scenario(own, future, labels.lead_in(own.data, steps))
         if require_flag("`cumulative`", cumulative):
             return own.totals(future)
         return self._forecast(future, labels.lead_in(own.parts[-1], steps))
@@ -285,6 +297,96 @@ class Result:
         """
         future = self._future(steps, exog)
         return forecasts.sample(future, partial(self._with_states.paths, future), draws, seed)
+
+    @averaged
+    def nowcast(self, series: str, at: Any, exog: Any = None) -> Estimate:
+        """One observation, past or future, with its span, given all the data.
+
+        Parameters
+        ----------
+        series : str
+            Its series.
+        at : label
+            Its time; in a panel, (unit, time). A longer period, such as "2024Q1" among months,
+            stands for its last.
+        exog : DataFrame, Series or array, optional
+            The inputs up to a future time, as in `forecast`.
+
+        Returns
+        -------
+        Estimate
+            Of one row.
+        """
+        return news.nowcast(self._with_states, series, at, exog)
+
+    def news(self, data: Any, series: str, at: Any, exog: Any = None) -> pd.DataFrame:
+        """Why a nowcast moves on a later vintage of the data, at the same parameters.
+
+        Parameters
+        ----------
+        data : Series, DataFrame, array or Data
+            The whole vintage, in the form of the first data.
+        series, at, exog
+            As in `nowcast`.
+
+        Returns
+        -------
+        DataFrame
+            By (time, series) of each changed cell: its `kind`, "revised" or "new", and `observed`,
+            `expected`, `weight` and `impact`. Revisions come first, and expect the old value. The
+            impacts sum to the change, and `plot()` draws them.
+        """
+        own = self._with_states
+        own.require_smoother("News")
+        vintage = self.model._read(reading.with_roles(data, own.data))[1]
+        table = self._averaged(lambda x: news.news(x._with_states, vintage, series, at, exog))
+        return news.labelled(table)
+
+    def impulse_responses(self, steps: int, orthogonal: bool = True) -> Estimate:
+        """The effect of each state disturbance on each series, then and later.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods after the shock.
+        orthogonal : bool
+            Whether the shocks are uncorrelated and of one standard deviation, by Cholesky's factor
+            in the states' order. Otherwise each is of size 1, with the others at 0.
+
+        Returns
+        -------
+        Estimate
+            With rows 0 … `steps` and columns (shock, series). A shock is named by the first state
+            that it enters. A Fit's `var` is by the delta method, or over the draws of `Bayes`.
+        """
+        found = self._averaged(
+            lambda x: responses.impulse_responses(x._with_states, steps, orthogonal, x._doubt)
+        )
+        return responses.Responses.of(found)
+
+    def _averaged(self, function: Callable[["Result"], Any]) -> Any:
+        return function(self) if self._draws is None else average(self, function)
+
+    def _doubt(self) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters' covariance, and which of them are not identified."""
+        return np.zeros((0, 0)), np.zeros(0, bool)
+
+    def variance_decomposition(self, steps: int) -> pd.DataFrame:
+        """Each orthogonal shock's share of the variance of a forecast from a known state.
+
+        Parameters
+        ----------
+        steps : int
+            The longest horizon.
+
+        Returns
+        -------
+        DataFrame
+            With rows 1 … `steps` and columns (series, shock), among them any measurement `noise`.
+            `plot()` stacks them.
+        """
+        found = self._averaged(lambda x: responses.variance_decomposition(x._with_states, steps))
+        return responses.Shares(found)
 
     def residuals(self, kind: str = "standardized") -> Any:
         """The one-step errors, or the smoothed disturbances.
@@ -363,13 +465,20 @@ class Result:
         Parameters
         ----------
         data : Series, DataFrame, array or Data
-            The observations that follow, in the form of the first.
+            The observations that follow, in the form of the first. They may also fill gaps in
+            earlier periods, and repeat known values, but not change them.
 
         Returns
         -------
         Result
         """
-        return self._extended(reading.later(self._with_states.parts[-1], data))
+        own = self._with_states
+        try:
+            return self._extended(reading.later(own.parts[-1], data))
+        except reading.NotLater:
+            if own.parts[-1].repeated:
+                raise
+        return Result(self.model, own.filled(data), self._sample)
 
     def _extended(self, later: reading.Observations) -> "Result":
         return Result(self.model, self._with_states.extended(later), self._sample)

@@ -98,16 +98,7 @@ class Simulation:
             density.require_valid(self._theta, known, with_data=False)
             signal = y[known, density.series]
             y[known, density.series] = density.draw(self._theta, signal, known, self._rng)
-        span = lowered.data.span
-        return y if span is None else _aggregated(y, span, lowered.data.aggregate)
+        return lowered.data.aggregated(y)
 
     def states(self, rows: np.ndarray) -> np.ndarray:
         return _declared_states(self._lowered, self._paths, rows)
-
-
-def _aggregated(y: np.ndarray, span: np.ndarray, aggregate: str) -> np.ndarray:
-    """The sum or mean over each cell's span; NaN where it has none."""
-    total = np.where(span > 0, y, np.nan)
-    for lag in range(1, span.max()):
-        total[lag:] += np.where(span[lag:] > lag, y[:-lag], 0)
-    return total / span if aggregate == "mean" else total

@@ -9,7 +9,8 @@ import sympy as sp
 
 from ssdsl.backends import ALL, StatePosterior
 from ssdsl.backends.system import LOG_2PI, Normal
-from ssdsl.data import Observations, boxcox, join
+from ssdsl.data import Observations, boxcox, filled, join
+from ssdsl.errors import NotApplicable
 from ssdsl.likelihoods.edges import edge_notes
 from ssdsl.likelihoods.gaussian.compiled import COMPANIONS
 from ssdsl.likelihoods.gaussian.prediction import Predictions, predictions
@@ -126,6 +127,22 @@ class ConditionedStates(Conditioned):
             whole.data  # noqa: B018 (a span that reaches a missing input is refused now)
         return whole
 
+    def on(self, data: Observations) -> Self:
+        """The same parameters on other data."""
+        return type(self)(self._first.on(data), self.theta, None)
+
+    def filled(self, new: Any) -> Self:
+        """With values in the gaps of its data too, after which the filter starts again."""
+        data, later = filled(self.data, new)
+        same = np.array_equal(data.y, self.data.y, equal_nan=True)
+        whole = self if same else self.on(data)
+        return whole if later is None else whole.extended(later)
+
+    def require_smoother(self, what: str) -> None:
+        """Refuses what takes later data into the estimates of earlier periods."""
+        if self.usual_kind != "smoothed":
+            raise NotApplicable(f"{what} needs a smoother, which a {self.title.lower()} lacks.")
+
     def _by_schur(self, future: Observations | None) -> Predictions | None:
         """Far quicker than the filter, where there is a Toeplitz likelihood. Updated results have
         the filter's last state, and subclasses other likelihoods."""
@@ -140,7 +157,7 @@ class ConditionedStates(Conditioned):
 
     def _ahead(self, future: Observations) -> tuple[Signals, np.ndarray, Normal]:
         """Signals that reach into the `future`, its rows in them, and the series there."""
-        if self._resumes(future):
+        if self._resumes(future) and np.isnan(future.y).all():
             signals = self._continued(future)
             return signals, signals.rows, signals.series("signal", signals.rows, 0)
         whole = type(self)(self.likelihood, self.theta, None, (future,))
@@ -151,7 +168,7 @@ class ConditionedStates(Conditioned):
 
     def forecast(self, future: Observations) -> Normal:
         """The series in the `future` rows, on the model's scale."""
-        quick = self._by_schur(future)
+        quick = np.isnan(future.y).all() and self._by_schur(future)
         return quick.forecast if quick else self._ahead(future)[2]
 
     def paths(self, future: Observations, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -160,7 +177,7 @@ class ConditionedStates(Conditioned):
 
     def model_paths(self, future: Observations, draws: int, rng: np.random.Generator) -> np.ndarray:
         """The same on the model's scale."""
-        if quick := self._by_schur(future):
+        if quick := np.isnan(future.y).all() and self._by_schur(future):
             shocks = rng.standard_normal((len(quick.loadings), draws))
             return (quick.mean[:, None] + quick.loadings.T @ shocks)[:, None]
         signals, rows, each = self._ahead(future)

@@ -77,13 +77,26 @@ def _weights(
     if len(rows) > 1 and not (alike and (of_one_unit or not loadings[:, : system.n_states].any())):
         advice = "" if of_one_unit else " Give `at` as (unit, time)."
         raise ModelError(f"The component differs between the {len(rows)} rows at {at!r}.{advice}")
-    probe = _with_observed_component(system, p, series, rows[0], loadings[0])
+    found = weights_in(own, system, (n, p), series, rows[0], loadings[0])
+    found[rows[0], series] += shares[0]
+    return found
+
+
+def weights_in(
+    own: ConditionedStates,
+    system: NumericSystem,
+    shape: tuple[int, int],
+    series: int,
+    row: int,
+    loadings: np.ndarray,
+) -> np.ndarray:
+    """Of data of this shape, in the smoothed loadings · state of a row, a part of this series."""
+    n, p = shape
+    probe = _with_observed_component(system, p, series, row, loadings)
     by_values = own.likelihood.solved(probe).solution.gradient().values
     scores = by_values[_FIRST_FREE : probe.n_dependent].reshape(p + 1, -1)
     with np.errstate(divide="ignore", invalid="ignore"):  # 0 / 0 where it is undetermined
-        found = np.where(np.isnan(own.data.y), 0, -scores[:p, :n].T / scores[p, rows[0]])
-    found[rows[0], series] += shares[0]
-    return found + 0.0
+        return np.where(np.isnan(system.y[:n, :p]), 0, -scores[:p, :n].T / scores[p, row]) + 0.0
 
 
 def _loadings(

@@ -136,6 +136,9 @@ def _check_cells(rows: Observations) -> None:
         require(
             not rows.repeated and ((rows.span >= 1) & (rows.span <= room[:, None])).all(), "spans"
         )
+        for name, spans in zip(rows.series, rows.span.T, strict=True):
+            if isinstance(weights := rows.layout.span_of(name), tuple):
+                require(np.isin(spans, (1, len(weights))).all(), "spans")
     require(set(rows.inputs) == set(rows.needs.inputs), "inputs")
     check_observed(rows)
 

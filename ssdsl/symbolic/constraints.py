@@ -26,10 +26,16 @@ class Constraint:
 class Stable(Constraint):
     """1 + sign·(v₁L + v₂L² + …) has its roots outside the unit circle.
 
-    The sign is −1 for an autoregression and +1 for a moving average.
+    The sign is −1 for an autoregression and +1 for a moving average. For several series each v is a
+    matrix of this `size`, given row by row, and the roots are those of the determinant.
     """
 
     sign: int
+    size: int = 1
+
+    @property
+    def order(self) -> int:
+        return len(self.values) // self.size**2
 
 
 @attrs.frozen

@@ -162,17 +162,18 @@ def _cross_covariances(
     return cross
 
 
-def loaded(block: Block, loadings: Mapping[str, sp.Expr]) -> Block:
-    """The one process of `block`, entering each series with its loading."""
+def loaded(block: Block, loadings: Mapping[str, Sequence[sp.Expr]]) -> Block:
+    """The processes of `block`, which enter each series with a loading for each of them."""
     if block.densities:
         raise ModelError("A distribution is no process, so no factor. Put it on series by `.on`.")
-    column = sparse.nonzero({(i, 0): value for i, value in enumerate(loadings.values())})
-    row = sparse.transpose(column)
+    rows = enumerate(loadings.values())
+    matrix = sparse.nonzero({(i, j): value for i, row in rows for j, value in enumerate(row)})
+    transposed = sparse.transpose(matrix)
     return attrs.evolve(
         block,
         series=tuple(loadings),
-        Z=sparse.product(column, block.Z),
-        d=sparse.product(column, block.d),
-        H=sparse.product(sparse.product(column, block.H), row),
-        S=sparse.product(block.S, row),
+        Z=sparse.product(matrix, block.Z),
+        d=sparse.product(matrix, block.d),
+        H=sparse.product(sparse.product(matrix, block.H), transposed),
+        S=sparse.product(block.S, transposed),
     )

@@ -9,6 +9,7 @@ import pytest
 
 from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
+from tests.random_models.joint import check_joint
 
 
 def outcome(check, seed):
@@ -24,7 +25,10 @@ def outcome(check, seed):
 def main(models=5000, fits=500, first=0):
     failed = 0
     with ProcessPoolExecutor() as pool:
-        for check, count in ((check_model, models), (check_fit, fits), (check_distributions, fits)):
+        counts = {check_model: models} | dict.fromkeys(
+            (check_fit, check_distributions, check_joint), fits
+        )
+        for check, count in counts.items():
             seeds = range(first, first + count)
             found = list(pool.map(partial(outcome, check), seeds, chunksize=10))
             print(check.__name__, {word: found.count(word) for word in sorted(set(found))})

@@ -4,6 +4,7 @@ import pytest
 
 from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
+from tests.random_models.joint import check_joint
 
 BATCH = 10
 
@@ -16,6 +17,11 @@ def test_models_agree_with_dense_algebra(first):
 @pytest.mark.parametrize("first", range(0, 20, BATCH))
 def test_fits_agree_with_dense_algebra(first):
     assert sum(map(check_fit, range(first, first + BATCH))) >= BATCH / 2
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_joint_models_agree_with_dense_algebra(seed):
+    assert check_joint(seed)
 
 
 @pytest.mark.parametrize("first", range(0, 20, BATCH))

@@ -125,6 +125,11 @@ KINDS = {
     "panel": lambda: of_case("shared"),
     "repeated": lambda: of_case("repeated pairs"),
     "spans": lambda: of_case("moving means"),
+    "factors": lambda: of_case("factors"),
+    "correlate": lambda: of_case("correlate"),
+    "weights": lambda: conditioned(
+        ss.VAR(["a", "b"], q=1), ss.Data(table().shift(2), span={"b": [0.5, 1, 0.25]})
+    ),
     "uneven": lambda: of_case("uneven"),
     "switching": switching,
     "switching_fit": harrison_stevens,

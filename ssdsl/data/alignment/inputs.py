@@ -122,7 +122,7 @@ class Inputs:
                 too_early |= self._before_start(histories[column], lag)
             elif (column, lag) not in made:
                 made[column, lag] = self.current(column)
-            rows.inputs[name] = _dummy(made[column, lag], recipe, rows.needs)
+            rows.inputs[name] = make_input(made[column, lag], recipe, rows.needs)
         self._keep(longest, histories)
         return too_early
 
@@ -164,7 +164,8 @@ def _first_known(candidates: Iterable[np.ndarray | None]) -> np.ndarray:
     return result
 
 
-def _dummy(values: np.ndarray, recipe: Recipe, needs: Needs) -> np.ndarray:
+def make_input(values: np.ndarray, recipe: Recipe, needs: Needs) -> np.ndarray:
+    """From a column's numbers or codes: the same, or the dummy of a level."""
     if recipe.level is None and recipe.column in needs.levels:
         raise DataError(f"Column {recipe.column!r} is categorical, but the model needs numbers.")
     if recipe.level is None:

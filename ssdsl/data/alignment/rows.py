@@ -16,6 +16,10 @@ from ssdsl.limits import MAX_PERIODS
 _AS_TEXT = " If pandas has made one number of 2005.1 and 2005.10, read the file with dtype=str."
 
 
+class NotLater(DataError):
+    """Rows that were to follow the data lie among them."""
+
+
 @attrs.frozen(eq=False)
 class Placed:
     """The period and unit of each of the user's rows."""
@@ -124,7 +128,7 @@ def _require_later(placed: Placed, last: np.ndarray) -> None:
     if (early := placed.periods <= last).any():
         row = int(early.argmax())
         limit = "the first period is" if last[row] < 0 else "the data already run to"
-        raise DataError(
+        raise NotLater(
             f"New rows must be later, but one is at {placed.label(row)} and {limit} "
             f"{placed.axis.text(max(int(last[row]), 0))}."
         )

@@ -86,7 +86,8 @@ def read_spans(rows: Observations, table: Table, where: Where, strict: bool) -> 
         if isinstance(span, str):
             values = spread(rows, as_numbers(table.get(span, "span column"), span, where))
         else:
-            values = spread(rows, np.full(table.length, float(span)))
+            count = len(span) if isinstance(span, tuple) else span
+            values = spread(rows, np.full(table.length, float(count)))
         usable = (values >= 1) & (values % 1 == 0) & (values <= room)
         used = ~np.isnan(rows.y[:, j]) if strict else usable
         if (bad := used & ~usable).any():

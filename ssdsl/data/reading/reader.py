@@ -66,13 +66,11 @@ def read(
 
 def later(before: Observations, new: Any) -> Observations:
     """The rows that the `new` data add to those read `before`."""
-    table = as_table([new] if isinstance(new, numbers.Real) else new)
-    table = only_data(inheriting(table, before), [])
-    needs = before.needs
-    targets = choose_targets(table, attrs.evolve(needs, series=_series_wanted(table, before)))
+    table, needs = later_table(before, new), before.needs
+    targets = later_targets(table, before)
     placed = place_later(table, before)
     rows = lay_out(placed, before.series, needs, table.layout, before)
-    _fill(rows, table, dict(zip(before.series, targets.values(), strict=True)), placed)
+    _fill(rows, table, targets, placed)
     if needs.inputs:
         inputs = Inputs.of(rows, before.store)
         inputs.add_sources(before.store.waiting, table)
@@ -81,6 +79,18 @@ def later(before: Observations, new: Any) -> Observations:
     # Roles that only this table has would not suit the next.
     rows.layout = before.layout
     return boxcox.transformed(rows)
+
+
+def later_table(before: Observations, new: Any) -> Table:
+    """New data as a table with the roles of the earlier ones."""
+    table = as_table([new] if isinstance(new, numbers.Real) else new, before.layout)
+    return only_data(inheriting(table, before), [])
+
+
+def later_targets(table: Table, before: Observations) -> dict[str, str]:
+    """The column of each of the earlier series."""
+    needs = attrs.evolve(before.needs, series=_series_wanted(table, before))
+    return dict(zip(before.series, choose_targets(table, needs).values(), strict=True))
 
 
 def _series_wanted(table: Table, before: Observations) -> tuple[str, ...]:
@@ -97,7 +107,7 @@ def inheriting(table: Table, before: Observations) -> Table:
         raise DataError("The new data are a panel, but the earlier data were not.")
     if new.repeated and not old.repeated:
         raise DataError("The new data have repeated=True, but the earlier data did not.")
-    if new.span is not None and (old.span is None or new.aggregate != old.aggregate):
+    if new.span is not None and not _spans_agree(new, old, before.series):
         raise DataError("The new data's span and aggregate do not suit the earlier data's.")
     time, unit = new.time or old.time or before.axis.name, new.unit or old.unit
     if time is not None and not table.has(time):
@@ -115,6 +125,13 @@ def inheriting(table: Table, before: Observations) -> Table:
     parts = new.time_parts or (old.time_parts if time == old.time else ())
     layout = Layout(target, time, unit, old.repeated, span, old.aggregate, parts)
     return attrs.evolve(table, layout=layout)
+
+
+def _spans_agree(new: Layout, old: Layout, series: Sequence[str]) -> bool:
+    """Their lengths may change, but not their weights."""
+    pairs = ((new.span_of(name), old.span_of(name)) for name in series)
+    same_weights = all(a == b or tuple not in (type(a), type(b)) for a, b in pairs)
+    return old.span is not None and new.aggregate == old.aggregate and same_weights
 
 
 def only_data(table: Table, sources: Sequence[Table]) -> Table:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.needs import Needs
+from ssdsl.data.tables.frequencies import on_fastest_rows
 from ssdsl.data.tables.headers import answering_to, below_title
 from ssdsl.data.tables.layout import NO_ROLES, Layout, Span, checked_span
 from ssdsl.data.tables.parts import with_joined_times
@@ -22,8 +23,10 @@ class Data:
 
     Parameters
     ----------
-    frame : DataFrame, Series, array or list
-        The table, from pandas, Polars or numpy.
+    frame : DataFrame, Series, array, list or mapping
+        The table, from pandas, Polars or numpy. A mapping may hold Series of different
+        frequencies: a slower value then stands at its last fast period, and by default spans its
+        own periods.
     target : str or list of str, optional
         The observed column, or a list of them. It may be left out when the model names its
         series, or when one column is left.
@@ -35,11 +38,13 @@ class Data:
         The column or index level that names the units of a panel.
     repeated : bool, default False
         Whether a period may have any number of rows, all measuring that period's state.
-    span : int, str or mapping, optional
+    span : int, str, list or mapping, optional
         The number of periods, ending at its own, that an observation covers: a number, a
-        column name, or a mapping from series to either.
+        column name, or a list of the periods' weights, oldest first; or a mapping from series to
+        any of these.
     aggregate : {"sum", "mean"}, default "sum"
-        Whether such an observation is the "sum" or the "mean" over its span.
+        Whether such an observation is the "sum" or the "mean" over its span. Weights count as
+        they are given.
     """
 
     __slots__ = ("_table",)
@@ -51,13 +56,14 @@ class Data:
         time: str | Sequence[str] | None = None,
         unit: str | None = None,
         repeated: bool = False,
-        span: int | str | Mapping[str, int | str] | None = None,
+        span: int | str | Sequence[float] | Mapping[str, Any] | None = None,
         aggregate: str = "sum",
     ) -> None:
         require_choice("aggregate", aggregate, ("sum", "mean"), DataError)
         if not isinstance(repeated, bool | np.bool_):
             raise DataError(f"repeated must be True or False, not {repeated!r}.")
-        if repeated and span is not None:
+        frame, spans = on_fastest_rows(frame, checked_span(span))
+        if repeated and spans is not None:
             raise DataError("span cannot be combined with repeated=True.")
         times = _names("time", time)
         layout = Layout(
@@ -65,7 +71,7 @@ class Data:
             time=", ".join(times) if times else None,
             unit=_name("unit", unit),
             repeated=bool(repeated),
-            span=checked_span(span),
+            span=spans,
             aggregate=aggregate,
             time_parts=times if len(times) > 1 else (),
         )
@@ -122,11 +128,16 @@ class Data:
         return f"Data(<{self._table.length} rows>{''.join(roles)})"
 
 
-def as_table(data: Any) -> Table:
-    """Any data as a table."""
+def as_table(data: Any, earlier: Layout = NO_ROLES) -> Table:
+    """Any data as a table. Series of different frequencies keep the spans of `earlier` data."""
     if isinstance(data, Data):
         return data._table
-    return data if isinstance(data, Table) else below_title(snapshot(data))
+    if isinstance(data, Table):
+        return data
+    frame, span = on_fastest_rows(data, None, earlier.span)
+    if span is None:
+        return below_title(snapshot(data))
+    return Data(frame, span=span, aggregate=earlier.aggregate)._table
 
 
 def with_names(table: Table, layout: Layout, needs: Needs | None = None) -> Table:

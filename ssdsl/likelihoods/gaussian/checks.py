@@ -8,8 +8,10 @@ from ssdsl.backends.system import Solution, whitened
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, listing
 from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.rotations import require_identified_factors
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import inputs_in
 
@@ -78,6 +80,10 @@ def why_singular(data: Observations, solution: Solution, kind: str) -> str:
         f"The covariance of the data is singular{where}: the model predicts an observation "
         "exactly, or overflows. Give it a positive variance, such as MeasurementNoise."
     )
+
+
+def require_identified(structure: Structure) -> None:
+    require_identified_factors(structure.block)
 
 
 def require_room_for_covariances(space: Space) -> None:

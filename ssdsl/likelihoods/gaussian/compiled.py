@@ -67,7 +67,7 @@ class CompiledGaussian(CompiledObjective):
 
     def __init__(self, exact: "Gaussian") -> None:
         self._exact, self.space, self.nobs = exact, exact.space, exact.nobs
-        self._system, self._dropped = condensed(exact.lowered)
+        self._system, self._dropped = condensed(exact.lean)
         self.has_information = information_is_cheap(self._system, len(self.space.params))
         self.may_be_unbounded = exact.may_be_unbounded
         self.cost = self.cost_of(self._system, len(self.space.params))
@@ -104,7 +104,7 @@ class CompiledGaussian(CompiledObjective):
 
     def _new_task(self) -> _Task:
         n, evaluator = len(self.space.params), new_evaluator(len(self.space.params))
-        lowering = self._exact.lowered.lowering(self._system, n if self.has_information else 0)
+        lowering = self._exact.lean.lowering(self._system, n if self.has_information else 0)
         wanted = (lowering.tangents, evaluator.information) if self.has_information else None
         own, other, keeps_own, sign = new_solver(lowering.system, wanted), no_solver(), True, 0.0
         if companion := COMPANIONS.get(self._exact.kind):

@@ -14,11 +14,13 @@ from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible, require_choice
 from ssdsl.likelihoods.gaussian import checks, roles
 from ssdsl.likelihoods.gaussian.compiled import COMPANIONS, CompiledGaussian
+from ssdsl.likelihoods.gaussian.gram import Gram, gram_likelihood
 from ssdsl.likelihoods.gaussian.starts import frequencies_in, start_values
 from ssdsl.likelihoods.gaussian.toeplitz import Toeplitz, toeplitz_likelihood
 from ssdsl.likelihoods.likelihood import KINDS, Likelihood, observed_in, require_variation
 from ssdsl.linalg import spectral_radius
 from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.quasi_differences import quasi_differenced
 from ssdsl.lowering.structure import Structure
 from ssdsl.optimize.constants import EXACT, ON_UNIT_CIRCLE
 from ssdsl.optimize.driver import Settings
@@ -72,12 +74,22 @@ class Gaussian(Likelihood):
         return Lowered(self.structure, self.data)
 
     @cached_property
+    def lean(self) -> Lowered:
+        """A system with the same likelihood, and fewer states if that can be."""
+        found = None if self.kind == "marginal" else quasi_differenced(self.structure, self.data)
+        return self.lowered if found is None else Lowered(*found)
+
+    @cached_property
+    def _gram(self) -> Gram | None:
+        return gram_likelihood(self)
+
+    @cached_property
     def _toeplitz(self) -> Toeplitz | None:
         return toeplitz_likelihood(self.structure, self.data, self.kind, self._log_gram)
 
     @cached_property
     def _compiled(self) -> CompiledGaussian | None:
-        return CompiledGaussian(self) if self.lowered.is_compiled else None
+        return CompiledGaussian(self) if self.lean.is_compiled else None
 
     def without_memory(self) -> Self:
         vars(self).pop("_compiled", None)  # it refers back to this, and would wait to be collected
@@ -86,6 +98,8 @@ class Gaussian(Likelihood):
     def approximations(self) -> Iterator[Objective]:
         if self._toeplitz:
             yield self._toeplitz
+        if self._gram:
+            yield self._gram
         if self._compiled:
             yield self._compiled
 
@@ -99,7 +113,7 @@ class Gaussian(Likelihood):
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return _PYTHON + CompiledGaussian.cost_of(self.lowered.blank, len(self.space.params))
+        return _PYTHON + CompiledGaussian.cost_of(self.lean.blank, len(self.space.params))
 
     def why_unbounded(self, names: list[str]) -> str:
         return (
@@ -123,12 +137,12 @@ class Gaussian(Likelihood):
 
     def terms(self, theta: np.ndarray, history: bool = False) -> Terms:
         """`history` says that the gradient will be asked for."""
-        point = self.lowered.point(theta)
+        point = self.lean.point(theta)
         own = self.solved(point.system, history).solution
         if self.kind == "diffuse":
             return Terms(
                 own.count, own.logdet, own.quad,
-                lambda weight: self.lowered.pull_back(theta, point, own.gradient(weight)),
+                lambda weight: self.lean.pull_back(theta, point, own.gradient(weight)),
             )  # fmt: skip
         changed, keeps_own, sign = COMPANIONS[self.kind]
         other = self.solved(changed(point.system), history, self.kind).solution
@@ -141,7 +155,7 @@ class Gaussian(Likelihood):
                 found = Gradient(
                     *(a - b + c for a, b, c in zip(found, own.gradient(0.0), added, strict=True))
                 )
-            return self.lowered.pull_back(theta, point, found)
+            return self.lean.pull_back(theta, point, found)
 
         logdet = keeps_own * own.logdet + sign * other.logdet
         return Terms(own.count if keeps_own else other.count, logdet, own.quad, gradient)
@@ -196,7 +210,7 @@ class Gaussian(Likelihood):
     def n_diffuse(self, theta: np.ndarray) -> int:
         if self._toeplitz:
             return self._toeplitz.n_diffuse
-        return self.nobs - self.solved(self.lowered.at(theta)).solution.count
+        return self.nobs - self.solved(self.lean.at(theta)).solution.count
 
     def diffuse_part(self, theta: np.ndarray) -> tuple[Any, float]:
         if self.kind == "profile":
@@ -236,6 +250,7 @@ class Gaussian(Likelihood):
 
     def _new_starts(self, given: Given) -> Starts:
         checks.require_room_for_covariances(self.space)
+        self.structure.derived(checks.require_identified)
         starts = start_values(self.structure, self.data, given)
         try:
             if not given and not starts.transform(False).admits(starts.theta):

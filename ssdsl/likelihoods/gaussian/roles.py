@@ -70,7 +70,8 @@ def ridges(structure: Structure) -> tuple[Ridge, ...]:
     if len(space.variances) < 2:
         return ()
     uses = Counter(s for x in block.expressions() for s in symbols_in(x))
-    lag_parts = [x.values for x in space.constraints if isinstance(x, Stable) and x.sign < 0]
+    stable = (x for x in space.constraints if isinstance(x, Stable))
+    lag_parts = [x.values for x in stable if x.sign < 0 and x.size == 1]
     for group in sparse.linked_groups(range(block.n_states), block.T):
         T, Q = (list(sparse.submatrix(m, group, group).values()) for m in (block.T, block.Q))
         variance = space.positions(list(set(Q))) if len(set(Q)) == 1 else None

@@ -6,6 +6,12 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.data import Observations
+from ssdsl.likelihoods.gaussian.regressions import (
+    Found,
+    Regressed,
+    joint_processes,
+    regression_starts,
+)
 from ssdsl.likelihoods.gaussian.roles import Roles, ridges
 from ssdsl.lowering.stream import input_size, variance_of_changes
 from ssdsl.lowering.structure import Structure
@@ -25,24 +31,25 @@ _WEAK = 0.02  # a share of the first principal component too small to take the f
 _CORRELATED = 0.95  # of the data's correlations, which keeps a start from being singular
 _SLOW_CYCLES = 3  # that must fit in the data, for a peak of the periodogram to be no trend
 
-Found = dict[int, tuple[float, float]]  # values and scales by position
-
 
 def start_values(structure: Structure, data: Observations, given: Given) -> Starts:
     """Neutral values at the data's scale, improved wherever a simple estimator applies."""
     roles, space = structure.derived(Roles), structure.space
-    found = _two_stage_slopes(space, data) | _principal_loadings(roles, structure.block, data)
+    found = _two_stage_slopes(space, data) | (regressed := regression_starts(structure, data))
+    found |= _principal_loadings(roles, structure.block, data, found)
     sizes = np.array([input_size(data, symbol) for symbol in roles.inputs])
     starts = neutral_values(structure, sizes, variance_of_changes(data.y), given, found)
     if len(data.series) > 1 and len(data.y) > 2 and not with_declared(space, given):
-        _correlate(starts, roles, sizes, data)
-    return starts
+        _correlate(starts, roles, sizes, data, found)
+    return Regressed.of(starts, structure, regressed) if regressed else starts
 
 
-def _correlate(starts: Starts, roles: Roles, input_sizes: np.ndarray, data: Observations) -> None:
+def _correlate(
+    starts: Starts, roles: Roles, input_sizes: np.ndarray, data: Observations, known: Found
+) -> None:
     """A free covariance matrix with a row for each of several series starts with the correlations
     of their changes."""
-    matrices = starts.transform(False).layout.of_kind(Cholesky)
+    matrices = [x for x in starts.transform(False).layout.of_kind(Cholesky) if x.at[0] not in known]
     if not matrices:
         return
     reach, series = roles.scales(input_sizes) > 0, {}
@@ -79,7 +86,9 @@ def neutral_values(
     state_scale = 1 / np.where(effects > 0, effects, 1 / series_scale.max())
     if roles.dynamics:
         _moderate_dynamics(roles, point, scale, state_scale, fixed)
-    if roles.sizes:
+    if roles.sizes and found.keys() >= set(roles.sizes):  # those are plain variances
+        power[roles.sizes] = 1
+    elif roles.sizes:
         _equal_shares(roles, point, scale, power, loadings, difference_var)
     for i, *variances in roles.covariances:
         ends = (scale[at[0]] if (at := space.positions([x])) else x for x in variances)
@@ -87,6 +96,10 @@ def neutral_values(
     for i in roles.locations:
         name, row = roles.mean_rows[i]
         scale[i] = series_scale[row] if name == "d" else state_scale[row]
+    for process in structure.derived(joint_processes):
+        sizes = state_scale[process.states]
+        for (_, a, b), entry in np.ndenumerate(np.concatenate([process.phi, process.theta])):
+            scale[space.positions([entry]) or []] = sizes[a] / sizes[b]
     for i, (_, own) in found.items():
         scale[i] = own
     theta = inside(point[:n], space)
@@ -223,9 +236,9 @@ def _two_stage_slopes(space: Space, data: Observations) -> Found:
     return found
 
 
-def _principal_loadings(roles: Roles, block: Block, data: Observations) -> Found:
+def _principal_loadings(roles: Roles, block: Block, data: Observations, known: Found) -> Found:
     """Free loadings on the k-th state that has any, from the k-th principal component."""
-    position, found = {roles.space.params[i]: i for i in roles.loadings}, {}
+    position, found = {roles.space.params[i]: i for i in roles.loadings if i not in known}, {}
     states = sorted({j for (_, j), x in block.Z.items() if x in position})
     for rank, state in enumerate(states if len(data.y) > 2 else ()):
         wanders = block.starts[state] == Start.DIFFUSE

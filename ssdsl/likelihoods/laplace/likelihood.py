@@ -220,6 +220,7 @@ class Laplace(Likelihood):
 
     def _new_starts(self, given: Given) -> Starts:
         checks.require_room_for_covariances(self.space)
+        self.structure.derived(checks.require_identified)
         if empty := [
             x for x, y in zip(self.data.series, self.data.y.T, strict=True) if np.isnan(y).all()
         ]:

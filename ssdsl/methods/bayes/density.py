@@ -96,7 +96,7 @@ class Density:
         self.is_compiled = (
             isinstance(likelihood, CompiledObjective)
             and not prior.others
-            and all(x.tape.is_compiled for x in layout.polynomials)
+            and all(x.tape.is_compiled for x, _ in layout.polynomials)
         )
         evaluator, call = new_evaluator(n), Call()
         if self.is_compiled and isinstance(likelihood, CompiledObjective):

@@ -107,7 +107,7 @@ def reach(space: Space) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lag_coefficients(space: Space) -> Iterator[tuple[int, float]]:
-    for polynomial in (x for x in space.constraints if type(x) is Stable):
+    for polynomial in (x for x in space.constraints if type(x) is Stable and x.size == 1):
         for lag, value in enumerate(polynomial.values, 1):
             for at in space.positions([value]) or ():
                 yield at, float(math.comb(len(polynomial.values), lag))

@@ -12,6 +12,7 @@ from ssdsl.linalg import is_stable_polynomial
 from ssdsl.methods.em.closed import ClosedForms
 from ssdsl.optimize.conditional import Conditional
 from ssdsl.optimize.driver import Settings, from_points
+from ssdsl.optimize.matrix_polynomial import MatrixPolynomial
 from ssdsl.optimize.pieces import Polynomial
 from ssdsl.optimize.starts import Starts
 
@@ -45,7 +46,8 @@ class Ascent:
     def at(self, theta: np.ndarray) -> Iterate | None:
         """None outside the parameter space."""
         polynomials = self._transform.layout.of_kind(Polynomial)
-        stable = (is_stable_polynomial(np.append(1, x.sign * theta[x.at])) for x in polynomials)
+        stable = [is_stable_polynomial(np.append(1, x.sign * theta[x.at])) for x in polynomials]
+        stable += [x.radius(theta) < 1 for x in self._transform.layout.of_kind(MatrixPolynomial)]
         with contextlib.suppress(Infeasible):
             if all(stable) and self._transform.admits(theta):
                 return Iterate(theta, self._likelihood.terms(theta, True))

@@ -4,5 +4,16 @@ from ssdsl.results.plots.checks import diagnostics
 from ssdsl.results.plots.draws import posterior
 from ssdsl.results.plots.moments import moments
 from ssdsl.results.plots.paths import components, estimate
+from ssdsl.results.plots.shocks import OwnPlot, news, responses, shares
 
-__all__ = ["components", "diagnostics", "estimate", "moments", "posterior"]
+__all__ = [
+    "OwnPlot",
+    "components",
+    "diagnostics",
+    "estimate",
+    "moments",
+    "news",
+    "posterior",
+    "responses",
+    "shares",
+]

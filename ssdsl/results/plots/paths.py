@@ -224,6 +224,6 @@ def _data(
         if data.span is not None:
             span = data.span[rows, series]
             ends = np.flatnonzero((span > 1) & ~np.isnan(y))
-            level = y[ends] / (span[ends] if data.aggregate == "sum" else 1)
+            level = y[ends] / data.aggregated(np.ones(data.y.shape))[rows[ends], series]
             ax.hlines(level, times[ends - span[ends] + 1], times[ends], color=f"C{number}")
     return handles

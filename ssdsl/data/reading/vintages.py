@@ -1,0 +1,286 @@
+"""Values for periods that the data have or will have: ragged edges, scenarios and vintages."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from ssdsl.data import boxcox
+from ssdsl.data.alignment.inputs import check_observed, encode, make_input
+from ssdsl.data.alignment.rows import Placed
+from ssdsl.data.alignment.targets import read_spans
+from ssdsl.data.calendars.axis import Uneven
+from ssdsl.data.calendars.choice import read_times
+from ssdsl.data.observations import Observations
+from ssdsl.data.parsing.numbers import as_numbers
+from ssdsl.data.reading.future import future
+from ssdsl.data.reading.joining import join
+from ssdsl.data.reading.reader import inheriting, later, later_table, later_targets, place_later
+from ssdsl.data.tables.data import as_table
+from ssdsl.data.tables.table import Table
+from ssdsl.errors import DataError, ModelError, hint, listing
+
+
+class Cell(NamedTuple):
+    row: int
+    series: int
+
+
+def rows_at(data: Observations, units: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The row of each unit in each period, or -1."""
+    keys, wanted = data.row_units() * data.n_periods + data.period, units * data.n_periods + periods
+    rows = keys.searchsorted(wanted).clip(max=len(keys) - 1)
+    return np.where((keys[rows] == wanted) & (periods >= 0) & (periods < data.n_periods), rows, -1)
+
+
+def _units(placed: Placed) -> np.ndarray:
+    return np.zeros(len(placed.periods), np.int64) if placed.codes is None else placed.codes
+
+
+def _require_one_row_a_period(data: Observations, what: str) -> None:
+    if data.repeated:
+        raise ModelError(f"{what} needs one observation a period, but the data are repeated.")
+
+
+def _read_into(
+    data: Observations, rows: np.ndarray, table: Table, columns: dict[str, str]
+) -> Observations:
+    """The data's rows with only the table's values, in these rows, and their spans."""
+    if len(set(rows.tolist())) < len(rows):
+        twice = int(np.bincount(rows).argmax())
+        raise DataError(f"More than one row is at {data.label(twice)}. Drop the copies.")
+
+    def where(row: int) -> str:
+        return data.label(int(rows[row]))
+
+    found = attrs.evolve(data, y=np.full(data.y.shape, np.nan), given=rows, layout=table.layout)
+    for series, column in columns.items():
+        found.y[rows, data.series.index(series)] = as_numbers(table.get(column), series, where)
+    found.span = read_spans(found, table, where, strict=True)
+    return boxcox.transformed(found)
+
+
+def _overlaid(data: Observations, new: Observations) -> Observations:
+    """The data with the new values in their gaps."""
+    fills = np.isnan(data.y) & ~np.isnan(new.y)
+    span = None if new.span is None else np.where(fills, new.span, data.span)
+    return attrs.evolve(data, y=np.where(fills, new.y, data.y), span=span)
+
+
+def filled(data: Observations, new: Any) -> tuple[Observations, Observations | None]:
+    """The data with the gaps that `new` fills, and the rows that it adds after them."""
+    table = later_table(data, new)
+    placed = place_later(table, data)
+    units, last = _units(placed), np.append(data.extent()[1], -1)
+    is_later = placed.periods > last[units.clip(max=len(last) - 1)]
+    rows = rows_at(data, units, placed.periods)
+    columns = later_targets(table, data)
+    for column in columns.values():
+        values = as_numbers(table.get(column), column, placed.label)
+        if (lost := (rows < 0) & ~is_later & ~np.isnan(values)).any():
+            raise DataError(
+                f"The data have no row at {placed.label(int(lost.argmax()))}, and new rows must be "
+                "later. Condition on all the data instead."
+            )
+    early, rows = table.take(np.flatnonzero(rows >= 0)), rows[rows >= 0]
+    given = _read_into(data, rows, early, columns)
+    _require_unchanged(data, given)
+    data = _with_inputs(_overlaid(data, given), rows, early)
+    if data.given is not None:
+        data.given = np.append(data.given, np.setdiff1d(rows, data.given))
+    check_observed(data)
+    return data, later(data, table.take(np.flatnonzero(is_later))) if is_later.any() else None
+
+
+def _require_unchanged(data: Observations, new: Observations) -> None:
+    for row, series in np.argwhere(np.abs(new.y - data.y) > 0)[:1]:
+        known, other = (boxcox.original(x)[row, series] for x in (data, new))
+        raise DataError(
+            f"{data.series[series]!r} at {data.label(row)} is {known:.15g}, and an "
+            f"update cannot change it to {other:.15g}. An update fills gaps and adds "
+            "later rows; for revised data use `condition`, or `news`."
+        )
+
+
+def _with_inputs(data: Observations, rows: np.ndarray, table: Table) -> Observations:
+    """The inputs of these rows, where they were missing too."""
+    inputs = dict(data.inputs)
+    for name, recipe in data.needs.inputs.items():
+        if recipe.lag or not table.has(recipe.column):
+            continue
+        column = encode(table.get(recipe.column), recipe.column, data.needs, table.label)
+        values = np.full(len(data.y), np.nan)
+        values[rows] = make_input(column, recipe, data.needs)
+        _require_same_input(data, name, values)
+        inputs[name] = np.where(np.isnan(inputs[name]), values, inputs[name])
+    return attrs.evolve(data, inputs=inputs)
+
+
+def _require_same_input(data: Observations, name: str, values: np.ndarray) -> None:
+    for row in np.flatnonzero(np.abs(values - data.inputs[name]) > 0)[:1]:
+        raise DataError(
+            f"The input {data.needs.inputs[name].column!r} at {data.label(row)} has changed, which "
+            "makes it another model. Condition on the new data instead."
+        )
+
+
+def scenario(data: Observations, ahead: Observations, given: Any) -> Observations:
+    """The rows `ahead` of the data, with the `given` values of some of the series."""
+    _require_one_row_a_period(data, "A scenario")
+    table = as_table(given, data.layout)
+    has_no_times = table.index is None and not table.has(data.layout.time or data.axis.name or "")
+    if has_no_times and (isinstance(data.axis, Uneven) or table.length > len(ahead.y)):
+        raise DataError(
+            f"`given` has {table.length} rows with no times, for a horizon of {len(ahead.y)}."
+        )
+    table = later_table(data, table)
+    placed = place_later(table, ahead if isinstance(data.axis, Uneven) else data)
+    rows = rows_at(ahead, _units(placed), placed.periods)
+    if (rows < 0).any():
+        raise DataError(
+            f"`given` has a row at {placed.label(int(rows.argmin()))}, outside the forecast's "
+            f"horizon, which runs from {ahead.label(0)} to {ahead.label(len(ahead.y) - 1)}."
+        )
+    if table.named and not (table.lone and len(data.series) == 1):
+        roles = {*table.layout.key_columns(), *data.needs.columns(), *data.series}
+        for name in (name for name in table.columns if name not in roles):
+            raise DataError(f"`given` has no series {name!r}. {hint(name, data.series)}")
+        columns = {name: name for name in data.series if table.has(name)}
+    else:
+        columns = later_targets(table, data)
+    if isinstance(spans := table.layout.span, dict):
+        own = {name: span for name, span in spans.items() if name in columns}
+        table = attrs.evolve(table, layout=attrs.evolve(table.layout, span=own))
+    return _overlaid(ahead, _read_into(ahead, rows, table, columns))
+
+
+def with_cell(data: Observations, series: Any, at: Any, exog: Any) -> tuple[Observations, Cell]:
+    """The data as far as this time at least, with the cell there. If that is missing, it has the
+    span that an observation would have."""
+    _require_one_row_a_period(data, "A nowcast")
+    if not isinstance(series, str) or series not in data.series:
+        raise DataError(f"The model has no series {series!r}. {hint(series, data.series)}")
+    unit, time = _unit_and_time(data, at)
+    axis, period, count = _period_at(data, time)
+    if (steps := period - data.extent()[1, unit]) > 0:
+        if isinstance(axis, Uneven):
+            steps, exog = 1, axis.labels(np.array([period])) if exog is None else exog
+        data = join([data, future(data, int(steps), exog, data.needs.inputs.values())])
+    row = int(rows_at(data, np.array([unit]), np.array([period]))[0])
+    if row < 0:
+        raise DataError(
+            f"{at!r} lies before the data, which begin at {data.label(data.bounds[unit])}."
+        )
+    cell = Cell(row, data.series.index(series))
+    if data.span is not None and np.isnan(data.y[cell]):
+        data = attrs.evolve(data, span=data.span.copy())
+        data.span[cell] = span = _span_at(data, cell, count)
+        if span > row - data.bounds[unit] + 1:
+            raise DataError(f"The span of {series!r} at {at!r} reaches before the data begin.")
+    return data, cell
+
+
+def _unit_and_time(data: Observations, at: Any) -> tuple[int, Any]:
+    if data.units is None:
+        return 0, at
+    if not isinstance(at, tuple) or len(at) != 2:
+        raise DataError(f"In a panel `at` is a pair (unit, time), not {at!r}.")
+    if at[0] not in data.units:
+        raise DataError(f"The panel has no unit {at[0]!r}. {hint(at[0], data.units)}")
+    return int(data.units.get_loc(at[0])), at[1]
+
+
+def _period_at(data: Observations, time: Any) -> tuple[Any, int, int]:
+    """An axis that has this time, its period, and 1; or for a time that is made of several
+    periods, as a quarter is of months, the last of them and their number."""
+    if not pd.api.types.is_scalar(time) or pd.isna(time):
+        raise DataError(f"`at` must be one time, not {time!r}.")
+    first, label = data.axis.labels(np.zeros(1, np.int64)), pd.Index([time])
+    is_dated = isinstance(first, pd.PeriodIndex | pd.DatetimeIndex)
+    if is_dated and not isinstance(data.axis, Uneven) and isinstance(time, str | pd.Period):
+        whole = read_times(label).times
+        if whole.dtype.kind == "i":
+            whole = pd.PeriodIndex.from_ordinals(whole - 1970, freq="Y")
+        if isinstance(whole, pd.PeriodIndex) and whole.dtype != first.dtype:
+            return data.axis, *_periods_within(data, whole[0])
+    placed = place_later(Table({}, 1, label.rename(data.axis.name or "time")), _one_unit(data))
+    return placed.axis, int(placed.periods[0]), 1
+
+
+def _one_unit(data: Observations) -> Observations:
+    return attrs.evolve(data, units=None)
+
+
+def _periods_within(data: Observations, whole: pd.Period) -> tuple[int, int]:
+    def dates(count: int) -> pd.DatetimeIndex:
+        times = data.axis.between(0, count)
+        return times.end_time if isinstance(times, pd.PeriodIndex) else times.tz_localize(None)
+
+    count = data.n_periods
+    while dates(count)[-1] <= whole.end_time:
+        count *= 2
+    inside = np.flatnonzero(dates(count).to_period(whole.freq) == whole)
+    if not len(inside):
+        raise DataError(f"No period of the data lies in {whole}; they begin at {data.label(0)}.")
+    return int(inside[-1]), len(inside)
+
+
+def _span_at(data: Observations, cell: Cell, count: int) -> int:
+    """`count` is the number of periods in the time that the user named."""
+    assert data.span is not None
+    name = data.series[cell.series]
+    span = data.layout.span_of(name)
+    if not isinstance(span, str):
+        return len(span) if isinstance(span, tuple) else span
+    known = data.span[~np.isnan(data.y[:, cell.series]), cell.series]
+    if count > 1 or not len(known) or known[-1] == 1:
+        return count
+    if len(set(known.tolist())) > 1:
+        raise DataError(
+            f"The spans of {name!r} vary, so give `at` as a whole period, as '2024-02'."
+        )
+    return int(known[0])
+
+
+def with_roles(vintage: Any, old: Observations) -> Table:
+    """A whole vintage as a table, with the roles of the earlier data where it states none."""
+    table = inheriting(as_table(vintage, old.layout), old)
+    if table.named and not table.lone and old.needs.series:
+        for name in (name for name in old.series if not table.has(name)):
+            raise DataError(f"The vintage must have the same series, but it lacks {name!r}.")
+    return table
+
+
+def as_vintage(old: Observations, new: Observations) -> Observations:
+    """The old values on the rows of a `new` vintage, which must have all that they have."""
+    _require_one_row_a_period(old, "News")
+    if new.series != old.series or (new.units is None) != (old.units is None):
+        raise DataError(
+            f"The vintage must have the same series and units: it has {listing(new.series)}, and "
+            f"the earlier data have {listing(old.series)}."
+        )
+    if _spans(new) != _spans(old):
+        raise DataError("The vintage must have the same spans as the earlier data.")
+    rows = new.row_index().get_indexer(old.row_index())
+    y = np.full(new.y.shape, np.nan)
+    y[rows[rows >= 0]] = old.y[rows >= 0]
+    lost = ~np.isnan(old.y) & ((rows < 0)[:, None] | np.isnan(new.y[rows]))
+    for row, series in np.argwhere(lost)[:1]:
+        raise DataError(
+            f"The vintage has a shorter history than the earlier data: it lacks "
+            f"{old.series[series]!r} at {old.label(row)}. Give the whole data, not the change."
+        )
+    if (rows[old.bounds[:-1]] != new.bounds[new.row_units()[rows[old.bounds[:-1]]]]).any():
+        raise DataError(f"The vintage must begin where the earlier data do, at {old.label(0)}.")
+    for name in old.inputs:
+        _require_same_input(old, name, np.where(rows >= 0, new.inputs[name][rows], np.nan))
+    if new.span is not None and ((new.span[rows] != old.span) & ~np.isnan(old.y)).any():
+        raise DataError("The vintage must have the same spans as the earlier data.")
+    return attrs.evolve(new, y=y)
+
+
+def _spans(data: Observations) -> Sequence[Any]:
+    spans = [data.layout.span_of(name) for name in data.series]
+    return [x if isinstance(x, tuple) else data.aggregate if x != 1 else 1 for x in spans]

@@ -1,0 +1,106 @@
+"""Plots of what moves the series: impulse responses, variance decompositions and news."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.plotting import PlotAccessor
+
+from ssdsl.errors import ModelError
+from ssdsl.results.plots import drawing
+from ssdsl.results.plots.drawing import GREY, MOST_SERIES
+
+_MOST_SIDE = 6  # rows and columns of a grid of responses
+_MOST_COLOURS = 10
+_MOST_BARS = 20
+_OTHERS = "0.75"
+
+
+class OwnPlot(PlotAccessor):
+    """A frame's `plot`: its own picture if there are no arguments, and otherwise pandas'."""
+
+    def __init__(self, frame: pd.DataFrame, draw: Callable[[pd.DataFrame], Any]) -> None:
+        super().__init__(frame)
+        self._frame, self._draw = frame, draw
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return super().__call__(*args, **options) if args or options else self._draw(self._frame)
+
+
+def responses(found: Any) -> Any:
+    shocks, series = (found.mean.columns.unique(level) for level in range(2))
+    title = found._title + ", with 95% bands" * bool((found.var > 0).any(axis=None))
+    title += drawing.first_of(_MOST_SIDE, len(shocks), "shocks")
+    title += drawing.first_of(_MOST_SIDE, len(series), "series")
+    shocks, series, steps = shocks[:_MOST_SIDE], series[:_MOST_SIDE], found.mean.index.to_numpy()
+    figure, axes = drawing.grid(len(series), len(shocks), title)
+    lower, upper = found.interval()
+    for (row, column), ax in np.ndenumerate(axes):
+        pair = shocks[column], series[row]
+        drawing.entitle(ax, f"{pair[0]} → {pair[1]}")
+        ax.axhline(0, color=GREY, linewidth=0.6)
+        ax.fill_between(steps, lower[pair], upper[pair], color="C0", alpha=0.2, linewidth=0)
+        ax.plot(steps, found.mean[pair], color="C0", linewidth=1.2, marker="." * (len(steps) < 2))
+        drawing.time_axis(ax, steps, 5)
+        if column:
+            ax.sharey(axes[row, 0])
+    figure.supxlabel("periods after the shock", fontsize="medium")
+    return figure
+
+
+def shares(frame: pd.DataFrame) -> Any:
+    series, steps = frame.columns.unique(0), frame.index.to_numpy()
+    title = "Shares of the forecast variance, by periods ahead"
+    title += drawing.first_of(MOST_SERIES, len(series), "series")
+    series = series[:MOST_SERIES]
+    weight = frame[series].sum().groupby(level=1, sort=False).sum()
+    shown = [shock for shock in weight.index if shock in weight.nlargest(_MOST_COLOURS).index]
+    columns = min(len(series), 3)
+    figure, axes = drawing.grid(math.ceil(len(series) / columns), columns, title, height=2.4)
+    handles = {}
+    for ax, name in zip(axes.flat, series, strict=False):
+        own, below = frame[name].fillna(0), np.zeros(len(steps))
+        layers = [(shock, own[shock], f"C{k}") for k, shock in enumerate(shown)]
+        if len(weight) > len(shown):
+            layers.append(("others", own.drop(columns=shown).sum(axis=1), _OTHERS))
+        edges = np.append(steps - 0.5, steps[-1] + 0.5)
+        for label, share, colour in layers:
+            top = below + share.to_numpy()
+            handles[label] = ax.stairs(top, edges, baseline=below, fill=True, color=colour)
+            below = top
+        drawing.entitle(ax, name)
+        drawing.time_axis(ax, steps, 5)
+        ax.set(xlim=edges[[0, -1]], ylim=(0, 1))
+    for spare in axes.flat[len(series) :]:
+        spare.remove()
+    if handles:
+        drawing.legend(figure, handles)
+    return figure
+
+
+def news(frame: pd.DataFrame) -> Any:
+    if frame.empty:
+        raise ModelError("There is nothing to plot: the vintage has no news.")
+    series = frame.index.get_level_values("series").to_numpy()
+    impacts = frame.impact.groupby([series, frame.kind.to_numpy()]).sum().unstack(fill_value=0.0)
+    impacts = impacts.iloc[np.argsort(-impacts.abs().sum(axis=1).to_numpy(), kind="stable")]
+    if len(rest := impacts.iloc[_MOST_BARS:]) > 1:
+        impacts = pd.concat(
+            [impacts.iloc[:_MOST_BARS], rest.sum().to_frame(f"{len(rest)} others").T]
+        )
+    title = f"Impact of the news on the nowcast: {frame.impact.sum():+.4g} in all"
+    figure, axes = drawing.grid(1, 1, title, height=0.3 * len(impacts))
+    ax, places, handles = axes[0, 0], np.arange(len(impacts)), {}
+    left = np.zeros(len(impacts))
+    for kind, colour in (("revised", "C1"), ("new", "C0")):
+        if kind in impacts:
+            widths = impacts[kind].to_numpy()
+            begins = np.where(left * widths > 0, left, 0)
+            handles[kind], left = ax.barh(places, widths, 0.7, begins, color=colour), widths
+    ax.axvline(0, color=GREY, linewidth=0.6)
+    ax.set_yticks(places, [drawing.name_of(name) for name in impacts.index], parse_math=False)
+    ax.invert_yaxis()
+    drawing.legend(figure, handles)
+    return figure

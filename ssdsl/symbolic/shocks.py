@@ -1,0 +1,136 @@
+"""A block's distinct disturbances, and free covariances between them.
+
+A disturbance goes by the first state that it enters. Later states may only repeat it, as those of
+a moving average do.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import sympy as sp
+
+from ssdsl.errors import ModelError, hint, listing
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Block
+from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import Param, inputs_in, symbols_in
+
+_ROUNDING = 1e-10  # the share of a variance that is left of a state which only repeats others
+
+
+def shocked_states(cov: Sparse) -> list[int]:
+    """The rows of a covariance matrix that those before them do not determine, whatever the
+    parameters."""
+    found = []
+    groups = sparse.linked_groups(sorted({i for i, _ in cov}), cov)
+    for group, part in zip(groups, sparse.diagonal_blocks(cov, groups), strict=True):
+        found += [group[i] for i in _pivots(_generic(part, len(group)))] if group[1:] else group
+    return sorted(found)
+
+
+def _generic(matrix: Sparse, size: int) -> np.ndarray:
+    """The matrix at values at which nothing cancels."""
+    symbols = sorted(set().union(*map(symbols_in, matrix.values())), key=lambda s: s.name)
+    point = np.random.default_rng(0).uniform(0.3, 0.7, len(symbols))
+    numbers = np.zeros((size, size))
+    numbers[tuple(np.array(list(matrix)).T)] = Function(list(matrix.values()), symbols)(point)
+    return numbers
+
+
+def _pivots(matrix: np.ndarray) -> list[int]:
+    found, least = [], _ROUNDING * np.abs(matrix.diagonal())
+    for i in range(len(matrix)):
+        if not abs(matrix[i, i]) <= least[i]:
+            found.append(i)
+            matrix = matrix - np.outer(matrix[i], matrix[i] / matrix[i, i])
+    return found
+
+
+def _loadings(cov: Sparse, shocked: Sequence[int], state: int) -> dict[int, sp.Expr]:
+    """The multiple of this state's disturbance that each state gets."""
+    group = sorted(sparse.reachable([state], cov))
+    own = [at for at, i in enumerate(group) if i in shocked]
+    if len(own) == len(group):
+        return {state: sp.S.One}
+    numbers = _generic(sparse.submatrix(cov, group, group), len(group))
+    sizes = np.sqrt(np.abs(numbers.diagonal()))
+    numbers /= np.outer(sizes, sizes)
+    enters = np.abs(np.linalg.solve(numbers[np.ix_(own, own)], numbers[own])) > _ROUNDING**0.5
+    found = {}
+    for i, row in zip(group, enters.T, strict=True):
+        if state in (sources := [group[at] for at in itertools.compress(own, row)]):
+            n = len(sources)
+            among = sparse.dense(sparse.submatrix(cov, sources, sources), n, n)
+            weights = among.LUsolve(sparse.dense(sparse.submatrix(cov, sources, [i]), n, 1))
+            found[i] = sp.cancel(weights[sources.index(state)])
+    return found
+
+
+def disturbed(block: Block) -> list[list[str]]:
+    """The states that have a disturbance of their own, in the groups that can be correlated."""
+    groups: dict[tuple[str, bool], list[str]] = {}
+    for state, matrix in _sources(block).items():
+        groups.setdefault((matrix, block.term_of(state).shared), []).append(block.states[state])
+    return list(groups.values())
+
+
+def _sources(block: Block) -> dict[int, str]:
+    """By state, the matrix with its disturbance's variance. A constant has only its one draw."""
+    moving = {i for (i, j), x in block.T.items() if i != j or x != 1} | {i for i, _ in block.Q}
+    draws = {at: x for at, x in block.cov.items() if moving.isdisjoint(at)}
+    return dict.fromkeys(shocked_states(block.Q), "Q") | dict.fromkeys(shocked_states(draws), "cov")
+
+
+def correlated(block: Block, names: Sequence[str]) -> Block:
+    """The block with a free covariance for each pair of these states' disturbances that has none.
+    States that have since been copied for several series are correlated within each."""
+    copies = [[f"{name}[{series}]" for name in names] for series in block.series]
+    for group in [x for x in copies if set(x) <= set(block.states)] or [list(names)]:
+        block = _with_covariances(block, _correlatable(block, group))
+    return block
+
+
+def _correlatable(block: Block, names: Sequence[str]) -> list[int]:
+    groups = disturbed(block)
+    known = [name for group in groups for name in group]
+    for name in names:
+        if name not in known:
+            fault = "has no disturbance of its own" if name in block.states else "is no state"
+            raise ModelError(f"{name!r} {fault}, so it cannot be correlated. {hint(name, known)}")
+    if not any(set(names) <= set(group) for group in groups):
+        raise ModelError(
+            f"{listing(names)} cannot be correlated: they must all be drawn once or all in every "
+            "period, and all be shared by a panel's units or none."
+        )
+    return [block.states.index(name) for name in names]
+
+
+def _with_covariances(block: Block, states: Sequence[int]) -> Block:
+    sources = _sources(block)
+    matrix = sources[states[0]]
+    cov, shocked = getattr(block, matrix), [i for i in sources if sources[i] == matrix]
+    for i in states:
+        if inputs := inputs_in(cov[i, i]):
+            raise ModelError(
+                f"The variance of {block.states[i]!r} changes with {listing(inputs)}, so a "
+                "constant covariance does not suit it. Write the system as a StateSpace."
+            )
+    loadings, cross = {i: _loadings(cov, shocked, i) for i in states}, []
+    for a, b in itertools.combinations(states, 2):
+        if (a, b) not in cov:
+            free = Param(f"cov[{block.states[a]},{block.states[b]}]")
+            pairs = itertools.product(loadings[a].items(), loadings[b].items())
+            half = {(i, j): free * x * y for (i, x), (j, y) in pairs}
+            cross += [half, sparse.transpose(half)]
+    cov = sparse.add(cov, *cross)
+    joined = sorted(sparse.reachable(states, cov).intersection(shocked))
+    lower = [cov.get((i, j), sp.S.Zero) for i in joined for j in joined if j <= i]
+    # The joint matrix takes the place of those within it.
+    others = [
+        x for x in block.constraints if not (isinstance(x, Covariance) and {*x.values} <= {*lower})
+    ]
+    return attrs.evolve(block, constraints=(*others, Covariance(tuple(lower))), **{matrix: cov})
