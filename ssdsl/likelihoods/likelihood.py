@@ -1,7 +1,6 @@
 """`Likelihood`: an objective that a `Fit` can report on."""
 
-import copy
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -70,16 +69,19 @@ class Likelihood(Objective):
         return None
 
     def __getstate__(self) -> dict[str, Any]:
-        kind = type(self)
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(kind, name, None), cached_property)
-        }
+        cached = _cached_properties(type(self))  # type: ignore[arg-type]
+        return {name: value for name, value in vars(self).items() if name not in cached}
 
     def without_memory(self) -> Self:
         """A copy for a result to keep, without the arrays that a search worked in."""
-        return copy.copy(self)
+        bare = object.__new__(type(self))
+        vars(bare).update(self.__getstate__())
+        return bare
+
+
+@cache
+def _cached_properties(kind: type) -> frozenset[str]:
+    return frozenset(name for name in dir(kind) if isinstance(getattr(kind, name), cached_property))
 
 
 def observed_in(data: Observations) -> dict[str, Any]:

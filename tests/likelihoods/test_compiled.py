@@ -103,14 +103,12 @@ def test_a_function_that_kernels_lack_is_fitted_all_the_same():
 
 
 def test_memory_that_served_other_data_gives_the_same_fit():
-    rng, model = (
-        np.random.default_rng(0),
-        ss.LocalLevel() + ss.Regression("x", varying=True) + NOISE,
-    )
-    tables = [
-        pd.DataFrame(rng.normal(size=(60, 2)) * size, columns=["x", "y"]) for size in (1, 1e5)
-    ]
-    tables[1].loc[7:12, "y"] = np.nan
+    rng, tables = np.random.default_rng(0), []
+    for size in (1, 1e5, 1):
+        x, gaps = rng.normal(size=80), rng.random(80) < 0.15
+        y = x * rng.normal(size=80).cumsum() + rng.normal(size=80)
+        tables.append(pd.DataFrame({"x": x, "y": np.where(gaps, np.nan, y)}) * size)
+    model = ss.AR(1) + ss.Regression("x", varying=True)
     first = [model.fit(table) for table in tables]
     again = [model.fit(table) for table in reversed(tables)]
     for fit, other, table in zip(first, reversed(again), tables, strict=True):

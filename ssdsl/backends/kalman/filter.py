@@ -215,6 +215,8 @@ def _filter_unit(run: Filter, unit: int) -> None:
                 if not np.isnan(system.y[row, series]):
                     _update(run, row, series, steady)
                     _add_to_likelihood(run, unit, row, series)
+                elif run.stride:  # the memory may have served data with other gaps
+                    run.F[row * p + series] = 0.0
         if not steady:
             calm = calm + 1 if complete and _has_settled(run) else 0
         if (period + 1) % _FADING_PERIODS == 0:
