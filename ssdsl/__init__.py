@@ -24,9 +24,11 @@ from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, SmoothTrend
+from ssdsl.components.var import VAR
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
 from ssdsl.methods.als import ALS
+from ssdsl.methods.bayes.method import Bayes
 from ssdsl.methods.em import EM
 from ssdsl.methods.ml import ML
 from ssdsl.models.model import Model
@@ -40,6 +42,8 @@ from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.moments import L, omega
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System
+from ssdsl.workflows.auto import Auto
+from ssdsl.workflows.backtest import backtest
 from ssdsl.workflows.batch import fit_many
 from ssdsl.workflows.compare import compare
 from ssdsl.workflows.mean_function import mean_function_test
@@ -57,6 +61,9 @@ __all__ = [
     "EM",
     "ML",
     "SEM",
+    "VAR",
+    "Auto",
+    "Bayes",
     "Binomial",
     "Component",
     "ConvergenceWarning",
@@ -99,6 +106,7 @@ __all__ = [
     "Switching",
     "System",
     "Volatility",
+    "backtest",
     "compare",
     "fit_many",
     "load",

@@ -28,6 +28,7 @@ from ssdsl.symbolic.description import Description
 from ssdsl.symbolic.innovations import ReducedForm, SteadyState, reduced_form, steady_state
 from ssdsl.symbolic.moments import Identification, Moments, frequency_response, identify
 from ssdsl.symbolic.restrictions import solve_restrictions
+from ssdsl.symbolic.shocks import disturbed
 from ssdsl.symbolic.symbols import finite_number
 from ssdsl.symbolic.system import System, system_of
 
@@ -120,7 +121,17 @@ class Model(Estimable):
         return system_of(self._structure.block)
 
     def restrict(self, r: Mapping[str, Any] | Sequence[sp.Eq]) -> "Model":
-        """A new model in which parameters equal numbers or expressions, or satisfy equations."""
+        """A new model in which parameters equal numbers or expressions, or satisfy equations.
+
+        Parameters
+        ----------
+        r : mapping, or list of sympy.Eq
+            A number or an expression for each name that is no longer free; or equations.
+
+        Returns
+        -------
+        Model
+        """
         whole, structure = self._sum, self._structure
         solved = solve_restrictions(r, structure.space)
         several = structure.block.n_series > 1
@@ -153,6 +164,30 @@ class Model(Estimable):
         number = 0.0 if isinstance(power, str) else float(finite_number(power, "`power`"))
         return attrs.evolve(self._sum, power=number)
 
+    def correlate(self, *states: str) -> "Model":
+        """A new model in which some states' disturbances have free covariances.
+
+        Parameters
+        ----------
+        *states : str
+            Such as "trend.level" and "ar.value", which get `cov[trend.level,ar.value]`. By default
+            all that have a disturbance. That of a `RandomEffect` is its one draw.
+
+        Returns
+        -------
+        Model
+        """
+        if not all(isinstance(name, str) for name in states) or len({*states}) < len(states):
+            raise ModelError(f"`correlate` takes distinct names of states, not {states}.")
+        groups = [tuple(x) for x in ([states] if states else disturbed(self._structure.block))]
+        if not any(len(group) > 1 for group in groups):
+            raise ModelError(f"It takes two disturbances to correlate, not {sum(groups, ())}.")
+        whole, names = self._sum, term_names(self._sum.terms)
+        added = [Restriction((), 0, names, correlated=x) for x in groups if len(x) > 1]
+        model = attrs.evolve(whole, restrictions=(*whole.restrictions, *added))
+        model.parameters  # noqa: B018 (a name that is no disturbed state is refused here)
+        return model
+
     def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Any]:
         model, observations = self._read(data)
         return model, model._likelihood_of(observations, backend, model._kind(kind))
@@ -173,8 +208,22 @@ class Model(Estimable):
     ) -> Any:
         """A random draw of the series, or with `states` the pair (series, states).
 
-        `n` is a length, or data that give the times, units and inputs. `initial` maps state names
-        to their first values; diffuse states are otherwise 0.
+        Parameters
+        ----------
+        n : int or data
+            A length, or data that give the times, units and inputs.
+        params : mapping
+            The value of each free parameter, by name.
+        seed : int or numpy.random.Generator, optional
+            Makes the draw repeat.
+        initial : mapping, optional
+            First values, by the state's name. Diffuse states are otherwise 0.
+        states : bool
+            Asks for the states too.
+
+        Returns
+        -------
+        Series or DataFrame, or a pair of that and the states
         """
         model, data = self._read(n, target_required=False)
         lowered, theta = Lowered(model._structure, data), model._structure.space.vector(params)
@@ -291,7 +340,17 @@ class Model(Estimable):
         return reduced_form(self._structure.at_unit_spacing, values)
 
     def to_sem(self, n: int) -> Any:
-        """The model over `n` periods, stacked as one structural equation model."""
+        """The model over `n` periods, stacked as one structural equation model.
+
+        Parameters
+        ----------
+        n : int
+            The number of periods.
+
+        Returns
+        -------
+        SEM
+        """
         if self._sum.power is not None:
             raise ModelError("An SEM has no transform. Transform the data, and not the model.")
         return stacked(self._structure, n)
@@ -411,7 +470,6 @@ class Sum(Model):
     def __repr__(self) -> str:
         text = " + ".join(term._spelling() for term in self.terms)
         names = term_names(self.terms) if self.restrictions else ()
-        steps = [step.under(names) for step in self.restrictions]
-        calls = [f".restrict({step})" for step in steps]
+        calls = [step.spelling(names) for step in self.restrictions]
         calls += [] if self.power is None else [f".transformed({self.power or 'log'!r})"]
         return f"({text})" + "".join(calls) if calls else text
