@@ -18,9 +18,8 @@ from ssdsl.compiled.machine import Machine
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.laplace import mode
 from ssdsl.likelihoods.laplace.densities import Formulas, SeriesDensity
-from ssdsl.likelihoods.laplace.mode import CURVATURE, LOG, SLOPE, Mode
+from ssdsl.likelihoods.laplace.mode import CURVATURE, SLOPE, Mode
 from ssdsl.lowering import evaluation
-from ssdsl.lowering.evaluation import Lowering
 from ssdsl.lowering.lowered import Lowered
 
 _WARM_STEPS = 15  # from the last mode, before the search begins afresh
@@ -43,8 +42,7 @@ def with_noise_by_row(system: NumericSystem, series: Sequence[int]) -> NumericSy
     n, H = len(system.y), system.H.copy()
     H["at"][series], H["stride"][series] = len(system.values) + n * np.arange(len(series)), 1
     values = np.concatenate([system.values, np.zeros(n * len(series))])
-    copies = {name: getattr(system, name).copy() for name in ("y", "mean", "cov")}
-    return system.replace(H=H, values=values, **copies)
+    return system.replace(H=H, values=values, y=system.y.copy())
 
 
 class Approximation:
@@ -56,14 +54,20 @@ class Approximation:
         densities: list[SeriesDensity],
         first: First,
         solver: Callable[[NumericSystem], Disturbances],
+        n_tangents: int,
     ) -> None:
         self.densities, self._first, self._data = densities, first, lowered.data
         self._lowered = lowered
         self._series = [density.series for density in densities]
         blank = lowered.blank.replace(difference_var=first.difference_var)
-        self.system = with_noise_by_row(blank, self._series)
+        blank = with_noise_by_row(blank, self._series)
+        self._lowering = lowered.lowering(blank, n_tangents if lowered.is_compiled else None)
+        self.system = self._lowering.system
         self.solver, self._tape = solver(self.system), lowered.structure.derived(Formulas).tape
         y, inputs = np.ascontiguousarray(self._data.y[:, self._series]), densities[0].inputs
+        self._seen = y == y
+        is_all = self._series == list(range(len(densities)))  # a slice is quicker than a list
+        self._cells = slice(len(y)), slice(len(densities)) if is_all else self._series
         work = ("signal", "weight", "by_curvature", "by_signal", "step", "origin", "pull")
         task = Mode(
             system=self.system,
@@ -89,12 +93,34 @@ class Approximation:
         for at, value in enumerate(self._tape.values([*task.theta, *task.inputs, *own])):
             task.expansion[at % 4, :, at // 4] = value
 
-    def find(self, theta: np.ndarray, system: NumericSystem) -> None:
+    def _lower(self, theta: np.ndarray) -> None:
+        """In a kernel where that can be done. Python also says what is wrong with parameters."""
+        lowering, space, own = self._lowering, self._lowered.structure.space, self.system
+        if len(lowering.theta) and ((space.lower <= theta) & (theta <= space.upper)).all():
+            lowering.theta[:], lowering.with_tangents = theta, False
+            evaluation.lower(lowering)
+            if lowering.status == evaluation.VALID:
+                return
+        self._point = self._lowered.point(theta)
+        system = self._point.system
+        own.values[: system.n_dependent] = system.values[: system.n_dependent]
+        own.mean[:], own.cov[:] = system.mean, system.cov
+
+    def pull_back(self, gradient: Gradient) -> np.ndarray:
+        """The derivatives by the parameters, from those by the system."""
+        lowering, terms = self._lowering, self._lowering.terms
+        if not len(lowering.theta):
+            return self._lowered.pull_back(self.mode.theta, self._point, gradient)
+        terms.by_values, terms.by_mean, terms.by_cov = map(np.ascontiguousarray, gradient)
+        evaluation.pull_back(lowering)
+        return lowering.gradient.copy()
+
+    def find(self, theta: np.ndarray) -> None:
         """Finds the mode. Where there may be several, the search does not begin from the last
         one, so that the same parameters always give the same likelihood."""
-        task, own = self.mode, self.system
-        own.values[: system.n_dependent] = system.values[: system.n_dependent]
-        own.mean[:], own.cov[:], task.theta[:] = system.mean, system.cov, theta
+        self._lower(theta)
+        task = self.mode
+        task.theta[:] = theta
         if task.status == mode.FOUND and self._first.is_concave.all():
             task.most_steps = _WARM_STEPS
             mode.find_mode(task)
@@ -136,16 +162,12 @@ class Approximation:
 
     def corrections(self) -> np.ndarray:
         """log p(y | θ̂) − log N(ỹ; θ̂, 1/w), by row and by series that has a distribution."""
-        task, found = self.mode, np.zeros(self.mode.y.shape)
+        task, (log, slope) = self.mode, self.mode.expansion[: SLOPE + 1]
+        with np.errstate(all="ignore"):
+            found = log + (LOG_2PI - np.log(task.weight) + slope**2 / task.weight) / 2
         for k, density in enumerate(self.densities):
-            rows = density.seen
-            log, slope = task.expansion[LOG, rows, k], task.expansion[SLOPE, rows, k]
-            weight, constant = (
-                task.weight[rows, k],
-                density.constant(task.theta, task.y[rows, k], rows),
-            )
-            found[rows, k] = log + constant + (LOG_2PI - np.log(weight) + slope**2 / weight) / 2
-        return found
+            found[density.seen, k] += density.constants(task.theta)
+        return np.where(self._seen, found, 0)
 
     @property
     def loglike(self) -> float:
@@ -156,17 +178,15 @@ class Approximation:
 
     def information(self) -> np.ndarray:
         """The approximating model's, on the parameters of the system."""
-        lowering, matrix, fill = self._informer
-        lowering.theta[:], lowering.with_tangents = self.mode.theta, True
-        evaluation.lower(lowering)
+        (matrix, fill), self._lowering.with_tangents = self._informer, True
+        evaluation.lower(self._lowering)
         fill()
         return matrix[:, : len(matrix)].copy()
 
     @cached_property
-    def _informer(self) -> tuple[Lowering, np.ndarray, Call]:
-        size = len(self.mode.theta)
-        lowering, matrix = self._lowered.lowering(self._lowered.blank, size), padded(size, size)
-        return lowering, matrix, self.solver.informer(lowering.tangents, matrix)
+    def _informer(self) -> tuple[np.ndarray, Call]:
+        matrix = padded(len(self.mode.theta), len(self.mode.theta))
+        return matrix, self.solver.informer(self._lowering.tangents, matrix)
 
     def gradient(self) -> tuple[Gradient, np.ndarray]:
         """The derivatives by the system, and those by the parameters in the densities.
@@ -176,16 +196,16 @@ class Approximation:
         weights w̃, that part is the derivative of the Gaussian score S as ỹ moves along λ/w̃. S is
         quadratic in ỹ, so two more runs give the sum of both: (4 S(½) − S(−1)) / 3.
         """
-        task, n, seen = self.mode, len(self.mode.y), self.mode.y == self.mode.y
+        task, cells, seen = self.mode, self._cells, self._seen
         noise = np.divide(1, task.weight, out=np.zeros(seen.shape), where=seen)
-        var = noise * (1 - noise * self.solver.variances()[:n, self._series])
-        y, u = self.system.y[:n, self._series], self.solver.u[:n, self._series]
+        var = noise * (1 - noise * self.solver.variances()[cells])
+        y, u = self.system.y[cells].copy(), self.solver.u[cells].copy()
 
         def respond(load: np.ndarray, length: float) -> np.ndarray:
             """Σ·load, from the smoother of moved observations."""
-            self.system.y[:n, self._series] = y + length * noise * load
+            self.system.y[cells] = y + length * noise * load
             self.solver.solve()
-            return noise * (load - (self.solver.u[:n, self._series] - u) / length)
+            return noise * (load - (self.solver.u[cells] - u) / length)
 
         excess = np.where(seen, task.weight - task.expansion[CURVATURE], 0)
         load = rate = -var * task.by_signal / 2
@@ -197,7 +217,7 @@ class Approximation:
         ahead = self.solver.gradient()
         respond(last, -1.0)
         parts = ((4 * a - b) / 3 for a, b in zip(ahead, self.solver.gradient(), strict=True))
-        self.system.y[:n, self._series] = y
+        self.system.y[cells] = y
         return Gradient(*parts), self._by_own_params(var, response)
 
     def _by_own_params(self, var: np.ndarray, response: np.ndarray) -> np.ndarray:

@@ -74,6 +74,7 @@ class SeriesDensity:
         self.y, n = self.data.y[:, self.series], len(self.data.y)
         self.inputs = [lowered.stream.column(symbol)[:n] for symbol in formulas.inputs]
         self.has_params = any(map(params_in, self.density.values))
+        self._constants: np.ndarray | None = None
         self.is_known = np.ones(n, bool)  # whether its own inputs are
         for symbol in {u for x in self.density.values for u in inputs_in(x)}:
             self.is_known &= ~lowered.stream.unknown.get(symbol, np.False_)
@@ -107,6 +108,13 @@ class SeriesDensity:
     def constant(self, theta: Any, y: Any, rows: Any) -> np.ndarray:
         """The rest of the log density."""
         return self._values(self._functions.constant, theta, y, np.nan, rows)[0] + 0 * y
+
+    def constants(self, theta: np.ndarray) -> np.ndarray:
+        """Those of the observations, which only the density's own parameters change."""
+        if self._constants is None or self.has_params:
+            found = self._constants = self.constant(theta, self.y[self.seen], self.seen)
+            return found
+        return self._constants
 
     def pull_back(self, theta: np.ndarray, signal: np.ndarray, weights: Sequence) -> np.ndarray:
         """The derivatives by the parameters of the weighted sum of the log density, its slope and
@@ -185,7 +193,7 @@ class SeriesDensity:
         signal = self.own_signals(theta, y, self.seen)
         if (lost := np.isnan(signal)).any():
             signal[lost] = 0.0 if lost.all() else np.median(signal[~lost])
-        height = self.varying(theta, y, signal, self.seen) + self.constant(theta, y, self.seen)
+        height = self.varying(theta, y, signal, self.seen) + self.constants(theta)
         if not (finite := np.isfinite(height)).all():
             at = finite.argmin()
             raise self.refusal(self.seen[at], f"{y[at]:.15g} has no finite log density")

@@ -22,7 +22,6 @@ from ssdsl.likelihoods.laplace.densities import SeriesDensity, densities_of
 from ssdsl.likelihoods.laplace.sampling import Weighted
 from ssdsl.likelihoods.laplace.starts import first_signals, neutral, start_values, working_data
 from ssdsl.likelihoods.likelihood import KINDS, Likelihood, observed_in
-from ssdsl.lowering.evaluation import Lowering
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
 from ssdsl.optimize.differences import derivatives_along
@@ -115,21 +114,21 @@ class Laplace(Likelihood):
         return {}
 
     @contextlib.contextmanager
-    def at_mode(self, theta: np.ndarray) -> Iterator[tuple[Lowering, Approximation]]:
-        """The system at these parameters and its approximation, which is the caller's for now."""
-        first, point = self._first, self.lowered.point(theta)
+    def at_mode(self, theta: np.ndarray) -> Iterator[Approximation]:
+        """The approximation at these parameters, which is the caller's for now."""
+        first, n_tangents = self._first, len(theta) * self.has_information
         if not self._idle:
-            self._count(point.system)
+            self._count(self.lowered.at(theta))
         for on_filter in (True, False) if self._is_on_filter else (False,):
             if (found := self._idle.pop(on_filter, None)) is None:
                 any_backend = partial(SolvedDisturbances, backend=backend_named(self.backend))
                 solver: Any = FilteredDisturbances if on_filter else any_backend
-                found = Approximation(self.lowered, self.densities, first, solver)
+                found = Approximation(self.lowered, self.densities, first, solver, n_tangents)
             try:
-                found.find(theta, point.system)
+                found.find(theta)
                 if found.solver.precise:
                     found.require_mode()
-                    yield point, found
+                    yield found
                     return
             finally:
                 self._idle[on_filter] = found
@@ -144,17 +143,16 @@ class Laplace(Likelihood):
         return posterior.solution.count
 
     def value(self, theta: np.ndarray) -> float:
-        with self.at_mode(theta) as (point, found):
-            return found.loglike + self._marginal_part(point.system)[0]
+        with self.at_mode(theta) as found:
+            return found.loglike + self._marginal_part(found.system)[0]
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
-        with self.at_mode(theta) as (point, found):
+        with self.at_mode(theta) as found:
             information = found.information() if informed and self.has_information else None
             value, (by_system, own) = found.loglike, found.gradient()
-        added, by_values = self._marginal_part(point.system, True)
-        by_system = by_system._replace(values=by_system.values + by_values)
-        gradient = own + self.lowered.pull_back(theta, point, by_system)
-        return Evaluation(value + added, gradient, information)
+            added, by_values = self._marginal_part(found.system, True)
+            gradient = found.pull_back(by_system._replace(values=by_system.values + by_values))
+        return Evaluation(value + added, own + gradient, information)
 
     def _marginal_part(self, system: NumericSystem, by_values: bool = False) -> tuple[float, Any]:
         """log|X′X| / 2, and if asked its derivatives."""
@@ -168,7 +166,7 @@ class Laplace(Likelihood):
 
     def posterior(self, theta: np.ndarray) -> StatePosterior:
         """That of the approximating model, whose smoothed states are the mode."""
-        with self.at_mode(theta) as (_, found):
+        with self.at_mode(theta) as found:
             return self._solved(found)
 
     def continued(
@@ -179,7 +177,7 @@ class Laplace(Likelihood):
 
     def log_densities(self, theta: np.ndarray) -> np.ndarray:
         """Each observation's term in the likelihood; NaN if it is missing or diffuse."""
-        with self.at_mode(theta) as (_, found):
+        with self.at_mode(theta) as found:
             innovations, corrections = self._solved(found).innovations, found.corrections()
         errors, variances = (
             part[: len(self.data.y), : self.data.y.shape[1]] for part in innovations
@@ -232,7 +230,7 @@ class Laplace(Likelihood):
             if len(given) == len(starts.theta):
                 raise
             starts = feasible(self, starts)
-        with self.at_mode(starts.theta) as (_, found):
+        with self.at_mode(starts.theta) as found:
             count = found.solver.terms.count
         self._require_spread()
         if count < len(starts.theta):
@@ -278,7 +276,7 @@ class Sampled(Laplace):
 
     def posterior(self, theta: np.ndarray) -> Weighted:
         if (known := self._latest.get(key := theta.tobytes())) is None:
-            with self.at_mode(theta) as (_, found):
+            with self.at_mode(theta) as found:
                 known = Weighted(found, self.backend, self.draws)
             self._latest = {key: known}
         return known
