@@ -1,0 +1,107 @@
+"""Times SEMs from text to table beside semopy, and lavaan where R has it. Prints a Markdown table.
+
+    python benchmarks/sem.py [ROWS]
+
+ROWS is the size of the sample with missing cells. Each repeat has new names for all its variables,
+so that no library can reuse a model. The figures are medians of processor time.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import semopy
+
+import ssdsl as ss
+
+REPEATS, SECONDS = 21, 5.0  # a library stops at whichever comes first
+DATA = Path(__file__).parents[1] / "examples/data"
+THREE_FACTORS = "f1 =~ x1 + x2 + x3\nf2 =~ x4 + x5 + x6\nf3 =~ x7 + x8 + x9"
+DEMOCRACY = """f1 =~ x1 + x2 + x3
+f2 =~ y1 + y2 + y3 + y4
+f3 =~ y5 + y6 + y7 + y8
+f2 ~ f1
+f3 ~ f1 + f2
+y1 ~~ y5
+y2 ~~ y4 + y6
+y3 ~~ y7
+y4 ~~ y8
+y6 ~~ y8"""
+LAVAAN = """
+suppressMessages(library(lavaan))
+given <- commandArgs(TRUE)
+data <- read.csv(given[1])
+once <- function(data) system.time(parameterEstimates(standardized = TRUE, sem(
+  given[2], data, meanstructure = TRUE, missing = if (anyNA(data)) "ml" else "listwise")))[[1]]
+warm <- once(head(data, 300))
+times <- c()
+while (length(times) < as.numeric(given[3]) && sum(times) < as.numeric(given[4]))
+  times <- c(times, once(data))
+cat(median(times))
+"""
+
+
+def with_ssdsl(text, frame):
+    return ss.SEM.from_text(text).fit(frame).table
+
+
+def with_semopy(text, frame):
+    model = semopy.Model(text)
+    model.fit(frame, obj="FIML" if frame.isna().any(axis=None) else "MLW")
+    return model.inspect(std_est=True)
+
+
+def seconds(run, text, frame):
+    run(text, frame.head(300))
+    times = []
+    while len(times) < REPEATS and sum(times) < SECONDS:
+        suffix = f"_{len(frame)}_{len(times)}"
+        arguments = re.sub(r"(\w+)", rf"\1{suffix}", text), frame.add_suffix(suffix)
+        before = time.process_time()
+        run(*arguments)
+        times.append(time.process_time() - before)
+    return statistics.median(times)
+
+
+def lavaan_seconds(text, frame):
+    if not shutil.which("Rscript"):
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(data := Path(folder, "data.csv"), index=False)
+        (script := Path(folder, "time.R")).write_text(LAVAAN)
+        command = ["Rscript", script, data, text.replace("\n", ";"), str(REPEATS), str(SECONDS)]
+        done = subprocess.run(command, capture_output=True, text=True)
+    return np.nan if done.returncode else float(done.stdout)
+
+
+def main(rows):
+    pupils = pd.read_csv(DATA / "holzinger.csv").filter(like="x")
+    fit = ss.SEM.from_text(THREE_FACTORS).fit(pupils)
+    many = fit.model.simulate(rows, fit.params, seed=0)
+    gaps = np.random.default_rng(0).random(many.shape) < 0.1
+    workloads = {
+        "Three factors, 301 rows": (THREE_FACTORS, pupils),
+        "Political democracy, 75 rows": (DEMOCRACY, pd.read_csv(DATA / "political_democracy.csv")),
+        f"Three factors, {rows:,} rows, 10% missing": (THREE_FACTORS, many.mask(gaps)),
+    }
+    print("| Model | ssdsl, ms | semopy | lavaan | Fastest peer ÷ ssdsl |\n" + "| --- " * 5 + "|")
+    for name, workload in workloads.items():
+        ours, *peers = (seconds(run, *workload) for run in (with_ssdsl, with_semopy))
+        peers.append(lavaan_seconds(*workload))
+        cells = " | ".join(f"{1000 * x:,.1f}" for x in (ours, *peers))
+        print(f"| {name} | {cells} | {np.nanmin(peers) / ours:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else 100_000)
