@@ -13,7 +13,9 @@ from pathlib import Path
 
 import ssdsl as ss
 
-TEXTS = [x["text"] for x in json.loads((Path(__file__).parent / "lavaan.json").read_text()).values()]
+TEXTS = [
+    x["text"] for x in json.loads((Path(__file__).parent / "lavaan.json").read_text()).values()
+]
 PIECES = [
     *"=~ ~ ~~ := == < > + + * * - / ^ ? ( ) ( ) , ; # ! | : <~ ` ' \" NA c( start( lower( upper(".split(),
     *"label( equal( exp( log( sqrt( abs( a b c v f g x1 x2 x4 intercept 0 1 -1 0.5 9 1e299 1e999".split(),

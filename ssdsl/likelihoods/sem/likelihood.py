@@ -24,6 +24,13 @@ from ssdsl.symbolic.sem import Specification
 from ssdsl.symbolic.symbols import params_in
 
 
+def _feasible(objective: Objective, starts: Starts) -> Starts:
+    with contextlib.suppress(Infeasible):
+        objective.value(starts.theta)
+        return starts
+    return feasible(objective, starts)
+
+
 class Sum(Objective):
     """Objectives that each take some of a specification's parameters, within its inequalities."""
 
@@ -100,7 +107,7 @@ class SEMLikelihood(Sum, Likelihood):
         parts = [CompiledSEM(part, self.starts) for part in self.parts]
         quick = _CompiledSum(self, parts) if parts[1:] or self.specification.walls else parts[0]
         with contextlib.suppress(Infeasible):  # as it is everywhere if Var(y) is singular
-            feasible(quick, pooled_starts(self, {}))
+            _feasible(quick, pooled_starts(self, {}))
             return quick
         return None
 
@@ -121,7 +128,7 @@ class SEMLikelihood(Sum, Likelihood):
             )
         starts, objective = pooled_starts(self, given), self._quick or self
         if len(given) < len(starts.theta):
-            starts = feasible(objective, starts)
+            starts = _feasible(objective, starts)
         if at := [i for i in self._locations if i not in given]:
             starts = with_best_locations(objective, starts, at)
         for part, theta in self.each(starts.theta):

@@ -52,7 +52,7 @@ def read_sample(specification: Specification, frame: Any, with_observed: bool = 
         raise DataError("The data have no rows.")
     if script is not None:
         _require_columns(script, table, form.exogenous[1:] + form.observed * with_observed)
-    values = np.zeros((table.length, len(form.columns)))
+    values = np.zeros((table.length, len(form.columns)), order="F")
     observed = range(len(form.exogenous), len(form.exogenous) + len(form.observed))
     for j, name in enumerate(form.columns):
         if name == INTERCEPT and j not in observed:
@@ -119,7 +119,8 @@ def _table(form: Form, frame: Any) -> Table:
 
 def split(form: Form, values: np.ndarray) -> list[np.ndarray]:
     """The exogenous, observed and input columns."""
-    return np.split(values, np.cumsum([len(form.exogenous), len(form.observed)]), axis=1)
+    first, end = len(form.exogenous), len(form.exogenous) + len(form.observed)
+    return [values[:, :first], values[:, first:end], values[:, end:]]
 
 
 def _require_given(form: Form, values: np.ndarray, table: Table) -> None:
@@ -151,25 +152,28 @@ def rows_alike(keys: np.ndarray) -> list[np.ndarray]:
     if not keys.shape[1]:
         return [np.arange(len(keys))]
     order = np.lexsort(keys.T)
-    return np.split(order, 1 + np.flatnonzero((keys[order[1:]] != keys[order[:-1]]).any(axis=1)))
+    ordered = keys.T.take(order, axis=1)
+    return np.split(order, 1 + np.flatnonzero((ordered[:, 1:] != ordered[:, :-1]).any(axis=0)))
 
 
 def batches(form: Form, values: np.ndarray, compressed: bool) -> Iterator[Batch]:
     """With `compressed`, a group's rows give way to the triangular root of their moment matrix,
     which has the same sums of squares and products in at most as many rows as columns."""
     x, y, inputs = split(form, values)
-    seen, data, q = y == y, np.nan_to_num(np.hstack([x, y])), x.shape[1]
-    inputs = _filled(inputs)
+    seen, data, q = y == y, values[:, : x.shape[1] + y.shape[1]].T, x.shape[1]
+    keys, inputs = np.packbits(seen, axis=1), _filled(inputs)
     by_height: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-    for rows in rows_alike(np.hstack([np.packbits(seen, axis=1), inputs])):
-        shrinks = compressed and len(rows) > data.shape[1]
-        block: Any = np.linalg.qr(data[rows], mode="r") if shrinks else data[rows]
+    for rows in rows_alike(np.hstack([keys, inputs]) if inputs.size else keys):
+        block: Any = data[:, rows].T
+        block[block != block] = 0
+        if compressed and len(rows) > len(data):
+            block = np.linalg.qr(block, mode="r")
         by_height.setdefault(len(block).bit_length() // 2, []).append((rows, block))
     most = max(1, _BATCH_CELLS // (2 * len(form.latent) + len(form.observed)) ** 2)
     for groups in by_height.values():
         for first in range(0, len(groups), most):
             members, blocks = zip(*groups[first : first + most], strict=True)
-            padded = np.zeros((len(blocks), data.shape[1], max(map(len, blocks))))
+            padded = np.zeros((len(blocks), len(data), max(map(len, blocks))))
             for target, block in zip(padded, blocks, strict=True):
                 target[:, : len(block)] = block.T
             leads, counts = [rows[0] for rows in members], np.array([*map(len, members)])
@@ -180,5 +184,7 @@ def batches(form: Form, values: np.ndarray, compressed: bool) -> Iterator[Batch]
 
 def _filled(inputs: np.ndarray) -> np.ndarray:
     """Inputs that nothing needs still have to give finite entries."""
+    if not inputs.size:
+        return inputs
     largest = np.fmax.reduce(inputs, axis=0)
     return np.where(inputs == inputs, inputs, np.nan_to_num(largest, nan=1))

@@ -26,15 +26,12 @@ class Proxies:
 
     def __init__(self, likelihood: "GroupLikelihood") -> None:
         self._numeric = numeric = likelihood.numeric
-        step = -(-len(likelihood.y) // _MOST_ROWS)
         residuals, sizes = _residuals(likelihood)
         self.sizes = np.concatenate([np.zeros(numeric.m), sizes])
-        self.columns = np.vstack(
-            [np.zeros((numeric.m, len(residuals[::step]))), residuals[::step].T]
-        )
+        self.columns = np.vstack([np.zeros((numeric.m, len(residuals))), residuals.T])
         inputs = typical_inputs(likelihood)
         values = numeric.function(np.ones(len(numeric.form.params)), list(inputs))
-        self._fixed = np.where(numeric.is_dependent, 0, np.nan_to_num(values, posinf=0, neginf=0))
+        self._fixed = np.where(numeric.is_dependent | ~np.isfinite(values), 0, values)
         self._spread()
 
     def _spread(self) -> None:
@@ -85,8 +82,10 @@ def typical_entries(likelihood: "GroupLikelihood") -> Typical:
 
 
 def _root_mean_squares(columns: np.ndarray) -> np.ndarray:
-    counts = np.maximum((columns == columns).sum(axis=0), 1)
-    sizes = np.sqrt(np.nansum(columns**2, axis=0) / counts)
+    if not columns.size:
+        return np.ones(columns.shape[1])
+    seen = columns == columns
+    sizes = np.sqrt((columns**2).sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1))
     return np.where(sizes > 0, sizes, 1)
 
 
@@ -94,20 +93,33 @@ def _common_part(columns: np.ndarray, lead: np.ndarray) -> np.ndarray:
     """Nearly the first principal component, with the sign of `lead`."""
     for _ in range(3):
         lead = (columns @ lead) @ columns
-        lead = lead / (np.sqrt(np.mean(lead**2)) or 1)
+        lead = lead / (np.sqrt(lead @ lead / len(lead)) or 1)
     return lead
+
+
+def _some_rows(seen: np.ndarray) -> np.ndarray | slice:
+    """Evenly spread ones, and more for a column that those would hardly show."""
+    if (step := -(-len(seen) // _MOST_ROWS)) == 1:
+        return slice(None)
+    scarce = np.flatnonzero(seen[::step].sum(axis=0) < _MOST_ROWS / 10)
+    more = (np.flatnonzero(seen[:, k])[: _MOST_ROWS // 10] for k in scarce)
+    return np.unique(np.concatenate([np.arange(0, len(seen), step), *more]))
 
 
 def _residuals(likelihood: "GroupLikelihood") -> tuple[np.ndarray, np.ndarray]:
     """The standardised residuals of each observed column on x, and their sizes."""
-    x = np.nan_to_num(likelihood.x) / _root_mean_squares(likelihood.x)
-    residuals, sizes = np.zeros(likelihood.y.shape), np.zeros(likelihood.y.shape[1])
-    for k, (y, seen) in enumerate(zip(likelihood.y.T, likelihood.seen.T, strict=True)):
-        if seen.sum() >= _FEW_ROWS:
-            design = x[seen] if seen.sum() > 2 * x.shape[1] else np.ones((seen.sum(), 1))
-            left = y[seen] - design @ np.linalg.lstsq(design, y[seen], rcond=None)[0]
-            if (size := np.sqrt(np.mean(left**2))) > 1e-14 * np.abs(y[seen]).max():
-                residuals[seen, k], sizes[k] = left / size, size
+    rows = _some_rows(likelihood.seen)
+    x, y, seen = (part[rows] for part in (likelihood.x, likelihood.y, likelihood.seen))
+    x = np.where(x == x, x, 0) / _root_mean_squares(x)
+    residuals, sizes, is_whole = np.zeros(y.shape), np.zeros(y.shape[1]), seen.all(axis=0)
+    for alike in (np.flatnonzero(is_whole), *np.flatnonzero(~is_whole)[:, None]):
+        if len(alike) and len(at := np.flatnonzero(seen[:, alike[0]])) >= _FEW_ROWS:
+            design = x[at] if len(at) > 2 * x.shape[1] else np.ones((len(at), 1))
+            own = y[at[:, None], alike]
+            left = own - design @ np.linalg.lstsq(design, own, rcond=None)[0]
+            size = np.sqrt(np.mean(left**2, axis=0))
+            sizes[alike] = size = size * (size > 1e-14 * np.abs(own).max(axis=0))
+            residuals[at[:, None], alike] = left / np.where(size > 0, size, np.inf)
     return residuals, sizes if sizes.all() else np.where(sizes > 0, sizes, _pooled(likelihood))
 
 

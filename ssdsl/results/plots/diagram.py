@@ -18,6 +18,7 @@ _NODE_HEIGHT, _LABEL_HEIGHT = 0.44, 0.17
 _BENDS = (0, 0.1, -0.1, 0.2, -0.2, 0.3, -0.3, 0.45, -0.45, 0.6, -0.6)  # as shares of the length
 _ALONG = np.linspace(0, 1, 81)
 _COVARIANCE = "C1"
+_SIGNS = {MEAN: "α", COVARIES: "σ²"}
 
 
 class Box(NamedTuple):
@@ -76,7 +77,7 @@ def _contents(form: Form, values: np.ndarray) -> tuple[dict[int, list[str]], lis
         if path.value == 0:
             continue
         if path.operator == MEAN or path.source == path.target:
-            own.append(f"{ {MEAN: 'α', COVARIES: 'σ²'}.get(path.operator, '↻') } {label}")
+            own.append(f"{_SIGNS.get(path.operator, '↻')} {label}")
         else:
             notes.setdefault(path.source, [])
             is_covariance = path.operator == COVARIES
@@ -134,7 +135,7 @@ def _boxes(form: Form, notes: dict[int, list[str]], arrows: list[Arrow]) -> dict
                 complex(left + widest / 2, -heights[i]), size * (1.25 if is_round else 1), is_round
             )
         leaving = sum(x.source in column and not x.is_covariance for x in arrows)
-        left += widest + _GAP + 0.06 * leaving
+        left += widest + _GAP + 0.1 * leaving
     return boxes
 
 
@@ -142,24 +143,37 @@ def _curves(arrow: Arrow, boxes: dict[int, Box], is_mutual: bool) -> Iterator[np
     """Ways from the source to the target, the straightest first."""
     first, last = boxes[arrow.source], boxes[arrow.target]
     a, b, t = first.centre, last.centre, _ALONG
-    is_rightmost = a.real == max(box.centre.real for box in boxes.values())
-    if arrow.is_covariance and a.real == b.real:
-        side = 1 if is_rightmost else -1
+    places = [box.centre.real for box in boxes.values()]
+    side = 1 if a.real == max(places) else -1 if a.real == min(places) else 0
+    if arrow.is_covariance and a.real == b.real and side:
         a, b = a + side * first.size.real / 2, b + side * last.size.real / 2
         yield a + t * (b - a) + side * (0.2 + 0.3 * abs(b - a)) * 4 * t * (1 - t)
         return
     if b.real > a.real and not last.is_round and not arrow.is_covariance:
         b += -last.size.real / 2 + 1j * np.clip((a - b).imag / 20, -0.15, 0.15)
-    for bend in _BENDS[arrow.is_covariance or is_mutual :]:
+    for bend in _BENDS[is_mutual:]:
         curve = a + (b - a) * (t + 2j * bend * t * (1 - t))
         yield curve[~(first.holds(curve) | last.holds(curve))]
 
 
 def _route(arrow: Arrow, boxes: dict[int, Box], arrows: list[Arrow]) -> np.ndarray:
+    """It keeps clear of variables. One that has to bend does so to the side with fewer arrows."""
     others = [box for i, box in boxes.items() if i not in arrow[:2]]
-    is_mutual = any(x[:2] == arrow[1::-1] and not x.is_covariance for x in arrows)
-    curves = _curves(arrow, boxes, is_mutual)
-    return min(curves, key=lambda x: sum(box.holds(x, 0.1 + 0.1j).any() for box in others))
+    rivals = [x for x in arrows if x is not arrow]
+    is_mutual = any(
+        {*x[:2]} == {*arrow[:2]} and x.is_covariance <= arrow.is_covariance for x in rivals
+    )
+    starts, ends = (np.array([boxes[x[k]].centre for x in rivals])[:, None] for k in (0, 1))
+
+    def cost(curve: np.ndarray) -> float:
+        seen_along = (curve - starts) / (ends - starts)
+        is_between = (seen_along.real[:, 1:] > 0) & (seen_along.real[:, 1:] < 1)
+        crossings = (np.diff(seen_along.imag > 0) & is_between).sum()
+        hits = sum(box.holds(curve, 0.1 + 0.1j).any() for box in others)
+        return hits + min(crossings, 9) / 10 * (not is_mutual)
+
+    straightest, *bent = _curves(arrow, boxes, is_mutual)
+    return straightest if cost(straightest) < 1 else min([straightest, *bent], key=cost)
 
 
 def _label_box(label: str, curve: np.ndarray, taken: list[Box], lines: np.ndarray) -> Box:
@@ -182,7 +196,7 @@ def _draw(ax: Any, form: Form, values: np.ndarray, title: str) -> complex:
     boxes = _boxes(form, notes, arrows)
     curves, taken = [_route(arrow, boxes, arrows) for arrow in arrows], list(boxes.values())
     for i, box in boxes.items():
-        _draw_variable(ax, box, name_of(form.variables[i]), "  ".join(notes[i]))
+        _draw_variable(ax, box, name_of(form.variables[i]), "  ".join(sorted(notes[i])))
     for k in sorted(range(len(arrows)), key=lambda k: abs(curves[k][-1] - curves[k][0])):
         lines = np.concatenate([np.zeros(0), *curves[:k], *curves[k + 1 :]])
         taken.append(_label_box(arrows[k].label, curves[k], taken, lines))
