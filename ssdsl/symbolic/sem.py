@@ -149,7 +149,9 @@ class Specification:
         return space_for(list(params), {f"group {x!r}": form.errors for x, form in pairs})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Specification, attrs.astuple(self, recurse=False)
+        if self.script is not None:
+            return self.script.specification, (self.groups,)
+        return Specification, (self.forms,)
 
 
 def symbols_of(matrices: Iterable[Sparse]) -> set[sp.Symbol]:

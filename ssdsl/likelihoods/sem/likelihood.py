@@ -50,6 +50,13 @@ class Sum(Objective):
         if (walls := self.specification.walls) and not (met := self._walls(theta) >= 0).all():
             raise Infeasible(f"The inequality at {walls[met.argmin()].name} does not hold.")
 
+    def walls_met(self, theta: np.ndarray) -> list[str]:
+        """The inequalities that a step of a difference would break."""
+        if not (walls := self.specification.walls):
+            return []
+        reach = np.abs(self._walls.jacobian(theta)) @ self.starts({}).steps(theta)
+        return [x.name for x, met in zip(walls, self._walls(theta) < reach, strict=True) if met]
+
     def value(self, theta: np.ndarray) -> float:
         self._require_inequalities(theta)
         return sum(part.value(own) for part, own in self.each(theta))
@@ -179,5 +186,12 @@ class SEMLikelihood(Sum, Likelihood):
                 paths.get(name, {})[path.text] = None
         return [f"{name} ({', '.join(paths[name])})" if paths[name] else name for name in names]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.specification, self.sample)
+
     def without_memory(self) -> Self:
         return self  # the moments are small, and standard errors need them again
+
+
+def _restored(specification: Specification, sample: Sample) -> SEMLikelihood:
+    return SEMLikelihood(specification, [Numeric(form) for form in specification.forms], sample)

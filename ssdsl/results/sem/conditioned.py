@@ -1,5 +1,6 @@
 """`ConditionedSEM`: latent scores, the table of paths, and the judgement of the fit."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,8 @@ from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.modifications import modifications
 from ssdsl.likelihoods.sem.saturated import Rival, saturated
+from ssdsl.optimize.constants import NO_INFORMATION
+from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import ChiSquare
 from ssdsl.optimize.transform import on_bound
 from ssdsl.results.conditioned import Conditioned
@@ -26,6 +29,7 @@ _NO_TEST = (
     "No χ² test: the saturated model has no maximum on these data, has no more parameters than "
     "this one, or does not contain it."
 )
+_MOST_ROWS = 2000  # that are searched for an exact relation
 _CHANCE = 1e-6  # that a column with a mean of zero is taken for one without
 
 
@@ -74,7 +78,12 @@ class ConditionedSEM(Conditioned):
 
     def doubts(self) -> list[str]:
         if self.likelihood.form.written:
-            return self._vanished()
+            walls = [
+                f"The search has stopped at the inequality at {place}, and cannot move along it. "
+                "State it with `==` to get the estimate on that edge."
+                for place in self.likelihood.walls_met(self.theta)
+            ]
+            return self._vanished() + walls + _exact_relations(self.likelihood.parts)
         if names := _uncentred(self.likelihood.parts[0]):
             return [
                 f"The model has no intercepts, so it takes the means of {listing(names)} for zero, "
@@ -142,6 +151,21 @@ class ConditionedSEM(Conditioned):
             heading = f"Paths: {label}" if specification.forms[1:] else "Paths"
             found[heading] = own[[x.value != 0 for x in paths]]
         return found | {"Defined": numbers.iloc[size * len(specification.forms) :]}
+
+
+def _exact_relations(groups: Sequence[GroupLikelihood]) -> list[str]:
+    """Of observed columns that are exact functions of one another, as a total is of its parts."""
+    for group in groups:
+        y = group.y[np.flatnonzero(group.seen.all(axis=1))[:_MOST_ROWS]]
+        if len(y) > 2 * y.shape[1]:
+            y = y - y.mean(axis=0)
+            if (tied := curved_inverse(y.T @ y, NO_INFORMATION)[1] & y.any(axis=0)).any():
+                names = listing(np.array(group.form.observed)[tied])
+                return [
+                    f"The columns {names} are exactly related, so the likelihood may have no "
+                    "maximum, and the estimates no meaning. Leave one of them out."
+                ]
+    return []
 
 
 def _uncentred(group: GroupLikelihood) -> list[str]:

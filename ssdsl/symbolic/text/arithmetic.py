@@ -73,6 +73,8 @@ def applied(function: Any, parts: list[sp.Expr], where: Token) -> sp.Expr:
         parts = [sp.Float(float(part)) for part in parts]
     elif function is sp.Pow and parts[1].is_Number and abs(parts[1]) > _HIGHEST_POWER:
         raise where.error(f"A power may be at most {_HIGHEST_POWER}.")
+    elif function is sp.Pow and parts[0].is_Number and parts[0] <= 0:
+        raise where.error("Only a positive number can be raised to the power of a label.")
     try:
         value = function(*parts)
     except ZeroDivisionError:

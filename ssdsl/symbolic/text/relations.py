@@ -2,7 +2,8 @@
 
 An equality is solved for one label, which is then no longer free. An inequality in one label
 becomes its bound; any other is solved like an equality, with a new parameter for the margin by
-which it holds. So the search meets nothing but bounds.
+which it holds. So the search meets only bounds, and the rare wall: an inequality that cannot be
+solved for an unbounded label.
 """
 
 import math
@@ -15,11 +16,13 @@ from ssdsl.errors import hint
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.symbols import Param, params_in
 from ssdsl.symbolic.text.arithmetic import applied, evaluated, inverse, substituted
+from ssdsl.symbolic.text.roots import Root, root_of
 from ssdsl.symbolic.text.syntax import Statement
 from ssdsl.symbolic.text.tokens import NAME, Token
 
 MAX_RELATIONS = 500
 _ROUNDING = 1e-12
+_MOST_TRIED = 10  # labels, for a numeric solution
 _INVERSES = {sp.exp: sp.log, sp.log: sp.exp}
 
 
@@ -69,8 +72,9 @@ class Solution:
         relations: list[Relation],
         known: Mapping[sp.Expr, sp.Expr],
         variances: Collection[sp.Expr],
+        starts: Mapping[str, float],
     ) -> None:
-        self.known, self._variances = dict(known), variances
+        self.known, self._variances, self._starts = dict(known), variances, starts
         self.bounds: dict[sp.Expr, tuple[float, float]] = {}
         self.walls: list[Relation] = []  # inequalities that the search can only keep clear of
         for relation in (x for x in relations if x.is_equality):
@@ -91,7 +95,10 @@ class Solution:
             if abs(gap) > _ROUNDING * (abs(left) if left.is_Number else 0):
                 raise token.error("The constraint contradicts the fixed values or earlier ones.")
         elif not self._solve(gap, relation):
-            raise token.error("Rearrange the constraint, so that one label stands alone on a side.")
+            raise token.error(
+                "The constraint does not determine one label from the others. Put one alone on a "
+                "side, or give one a start() near the solution that you mean."
+            )
 
     def _bound(self, relation: Relation) -> bool:
         """Takes an inequality as a bound, if it is linear in one label or holds in any case."""
@@ -122,7 +129,8 @@ class Solution:
         labels = dict.fromkeys(params_in(relation.left) + params_in(relation.right))
         free = [x for x in labels if x not in self.bounds]
         free.sort(key=lambda x: (x not in relation[:2], x in self._variances))
-        for param, value in _solutions(gap, free, relation.token):
+        guesses = self._starts if relation.is_equality else {}
+        for param, value in _solutions(gap, free, guesses, relation.token):
             step = {param: value}
             self.known = {k: substituted(x, step, relation.token) for k, x in self.known.items()}
             self.known |= step
@@ -138,14 +146,19 @@ def _is_affine(value: sp.Expr) -> bool:
     return all(term.as_coeff_Mul()[1].is_Atom for term in sp.Add.make_args(value))
 
 
-def _solutions(gap: sp.Expr, labels: list[Param], where: Token) -> Iterator[tuple[Param, sp.Expr]]:
-    """The labels for which gap = 0 has just one solution. Those without a division come first."""
+def _solutions(
+    gap: sp.Expr, labels: list[Param], guesses: Mapping[str, float], where: Token
+) -> Iterator[tuple[Param, sp.Expr]]:
+    """The labels that gap = 0 determines, with their values, the simplest first."""
     slopes = {x: slope for x in labels if (slope := _slope(gap, x, where)) not in (None, 0)}
     for param in sorted(slopes, key=lambda x: not slopes[x].is_Number):
         rest = substituted(gap, {param: sp.S.Zero}, where)
         yield param, applied(sp.Mul, [-rest, inverse(slopes[param], where)], where)
     for param in labels:
         if (value := _unwrapped(gap, sp.S.Zero, param, where)) is not None:
+            yield param, value
+    for param in () if gap.has(Root) else (x for x in labels[:_MOST_TRIED] if gap.has(x)):
+        if (value := root_of(gap, param, guesses.get(param.name))) is not None:
             yield param, value
 
 

@@ -143,7 +143,8 @@ def _values(
     if not (relations or starts):
         return values, ()
     variances = {values[x.name] for x in free if x.element.key[::2] == x.element.key[:1] * 2}
-    solution = Solution(relations, fixed, variances)
+    guesses = {name: float(cell.settings["start"]) for name, cell in starts.items()}
+    solution = Solution(relations, fixed, variances, guesses)
     values = {name: solution.known.get(value, value) for name, value in values.items()}
     params = {param for value in values.values() for param in params_in(value)}
     final = {x: _declared(x, starts.get(x.name), solution.bounds) for x in params}
