@@ -63,7 +63,7 @@ def with_semopy(text, frame):
 
 
 def seconds(run, text, frame):
-    run(text, frame.head(300))
+    run(text, frame.head(100))
     times = []
     while len(times) < REPEATS and sum(times) < SECONDS:
         suffix = f"_{len(frame)}_{len(times)}"

@@ -1,9 +1,5 @@
-"""Industrialisation and democracy (Bollen 1989), and measurement invariance across two schools.
+"""Industrialisation and democracy (Bollen 1989), and measurement invariance across two schools."""
 
-Pass a file name to save the path diagram there.
-"""
-
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +7,7 @@ import pandas as pd
 from ssdsl import SEM
 
 DATA = Path(__file__).parent / "data"
+OUTPUT = Path(__file__).parent / "output"
 DEMOCRACY = """
 industry =~ x1 + x2 + x3
 dem60 =~ y1 + a*y2 + b*y3 + c*y4    # the same loadings in both years
@@ -25,8 +22,8 @@ ABILITIES = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 +
 fit = SEM.from_text(DEMOCRACY).fit(pd.read_csv(DATA / "political_democracy.csv"))
 print(fit.summary())
 print(fit.modifications().head(3))
-if sys.argv[1:]:
-    fit.plot().savefig(sys.argv[1], dpi=90)
+OUTPUT.mkdir(exist_ok=True)
+fit.plot().savefig(OUTPUT / "sem_in_text.png", dpi=90)
 
 pupils = pd.read_csv(DATA / "holzinger.csv")
 free, weak, strong = (

@@ -16,11 +16,10 @@ import ssdsl as ss
 TEXTS = [
     x["text"] for x in json.loads((Path(__file__).parent / "lavaan.json").read_text()).values()
 ]
-PIECES = [
-    *["=~", "~", "~~", ":=", "==", "<", ">", "+", "+", "*", "*", "-", "/", "^", "?", "(", ")", "(", ")", ",", ";", "#", "!", "|", ":", "<~", "`", "'", '"', "NA", "c(", "start(", "lower(", "upper("],
-    *["label(", "equal(", "exp(", "log(", "sqrt(", "abs(", "a", "b", "c", "v", "f", "g", "x1", "x2", "x4", "intercept", "0", "1", "-1", "0.5", "9", "1e299", "1e999"],
-    *["\n", " ", "\x00", "é", "\ud800", "²", "٣", "\u2028", "'f=~x2'", "c(1,NA)*", "c(a,b)*", "0*"],
-]
+SIGNS = "=~ ~ ~~ := == < > + + * * - / ^ ? ( ) ( ) , ; # ! | : <~ ` ' \" c(1,NA)* c(a,b)* 0*"
+CALLS = "c( start( lower( upper( label( equal( exp( log( sqrt( abs("
+WORDS = "NA a b c v f g x1 x2 x4 intercept 0 1 -1 0.5 9 1e299 1e999 'f=~x2'"
+PIECES = [*f"{SIGNS} {CALLS} {WORDS}".split(), *"\n \x00é\ud800²٣\u2028"]
 LABELLED = "f =~ k*x1 + a*x2 + b*x3 + c*x4; x1 ~~ v*x1; x1 ~~ w*x2; d := a*b"
 
 

@@ -108,6 +108,14 @@ def test_troubles_name_their_paths(text, message):
         read(text).fit(PUPILS.assign(total=PUPILS.x1 + PUPILS.x2))
 
 
+def test_rows_without_a_predictor_are_left_out():
+    frame = PUPILS.assign(age=PUPILS.age.mask(PUPILS.index < 5))
+    sem = read(ONE + "; f ~ age", "school")
+    with pytest.warns(UserWarning, match="5 of the rows.*'age'"):
+        assert sem.fit(frame).loglike == approx(sem.fit(PUPILS[5:]).loglike)
+    assert read(ONE + "; f ~ age; age ~~ age").fit(frame).nobs == 4 * 301 - 5
+
+
 def test_groups_without_ties_are_separate_fits():
     frame = PUPILS.assign(school=np.where(PUPILS.school == "Pasteur", 2.0, 1.0))
     fit = read(ONE, "school").fit(frame)
@@ -200,7 +208,7 @@ def test_the_kernel_on_random_models(seed):
     rng, names = np.random.default_rng(seed), ["f", "g", "x1", "x2", "x3", "x4", "x5"]
     pairs = rng.permutation([*itertools.combinations(names[2:], 2), ("x5", "f"), ("g", "f")])
     more = [f"{a} {op} {b}" for (a, b), op in zip(pairs, ["~", "~ k*", "~~"], strict=False)]
-    sem = read(";".join(["f =~ x1 + k*x2 + j*x3; g =~ x4; f ~ x4 + age; j == k^2", *more]))
+    sem = read(";".join(["f =~ x1 + k*x2 + j*x3; g =~ x4 + x5; f ~ x4 + age; j == k^2", *more]))
     theta = rng.uniform(0.1, 0.3, len(sem.parameters))
     theta[list(sem._specification.space.variances)] += 1
     params = dict(zip(sem.parameters, theta, strict=True))

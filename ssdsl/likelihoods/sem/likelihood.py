@@ -23,6 +23,8 @@ from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sem import Specification
 from ssdsl.symbolic.symbols import params_in
 
+_CALL = 3e5  # operations that would fit in the time that Python adds to a kernel's evaluation
+
 
 def _feasible(objective: Objective, starts: Starts) -> Starts:
     with contextlib.suppress(Infeasible):
@@ -88,6 +90,7 @@ class _CompiledSum(Sum):
     def __init__(self, exact: "SEMLikelihood", parts: Sequence[Objective]) -> None:
         super().__init__(exact.specification, parts)
         self._starts = exact.starts
+        self.cost = sum(part.cost + _CALL for part in parts)
 
     def starts(self, given: Given) -> Starts:
         return self._starts(given)

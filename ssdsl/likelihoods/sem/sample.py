@@ -59,6 +59,8 @@ def read_sample(specification: Specification, frame: Any, with_observed: bool = 
             values[:, j] = 1
         elif with_observed or j not in observed:
             values[:, j] = as_numbers(table.get(name), name, table.label)
+    if script is not None and with_observed:
+        table, values = _with_predictors(form, table, values)
     _require_given(form, values, table)
     if script is None or script.group is None:
         return Sample(values, table.labels())
@@ -68,9 +70,7 @@ def read_sample(specification: Specification, frame: Any, with_observed: bool = 
 def _without_notes(table: Table) -> Table:
     """Without the titles, units and footers that a spreadsheet leaves at either end."""
     start, stop = between_notes(attrs.evolve(table, index=None))
-    if stop - start == table.length:
-        return table
-    return attrs.evolve(table, index=table.labels()).take(np.arange(start, stop))
+    return table if stop - start == table.length else _rows_of(table, np.arange(start, stop))
 
 
 def _require_columns(script: Script, table: Table, names: tuple[str, ...]) -> None:
@@ -82,6 +82,25 @@ def _require_columns(script: Script, table: Table, names: tuple[str, ...]) -> No
             raise DataError(f"The model text, at {tokens[name].place}: {error}") from None
     if both := [name for name in factors if name in table.columns]:
         warn(f"The text makes {listing(both)} latent, so the data's column of that name is unused.")
+
+
+def _with_predictors(form: Form, table: Table, values: np.ndarray) -> tuple[Table, np.ndarray]:
+    """As in lavaan, a model in text leaves out the rows that lack an exogenous value."""
+    x, y, _ = split(form, np.isnan(values))
+    if not (lacking := x.any(axis=1)).any() or lacking.all():
+        return table, values
+    if (lost := lacking & ~y.all(axis=1)).any():
+        names = np.array(form.exogenous)[x[lost].any(axis=0)]
+        warn(
+            f"{lost.sum()} of the rows are left out, as they lack {listing(names)}, which the model "
+            f"takes as given. To use them, model such columns too: '{names[0]} ~~ {names[0]}', and "
+            "their covariances with the other predictors."
+        )
+    return _rows_of(table, np.flatnonzero(~lacking)), values[~lacking]
+
+
+def _rows_of(table: Table, rows: np.ndarray) -> Table:
+    return attrs.evolve(table, index=table.labels()).take(rows)
 
 
 def _grouped(specification: Specification, table: Table, values: np.ndarray) -> Sample:

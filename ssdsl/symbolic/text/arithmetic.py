@@ -101,4 +101,4 @@ def _require_modest(value: sp.Expr, where: Token) -> None:
 def _is_ordinary(atom: sp.Expr) -> bool:
     if atom.is_Rational:
         return max(abs(atom.p), atom.q) < _LARGEST
-    return bool(atom.is_Float and abs(float(atom)) < _LARGEST)
+    return bool(atom.is_Float and (atom.is_zero or 1 / _LARGEST < abs(float(atom)) < _LARGEST))
