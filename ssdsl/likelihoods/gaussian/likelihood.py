@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -78,6 +78,10 @@ class Gaussian(Likelihood):
     @cached_property
     def _compiled(self) -> CompiledGaussian | None:
         return CompiledGaussian(self) if self.lowered.is_compiled else None
+
+    def without_memory(self) -> Self:
+        vars(self).pop("_compiled", None)  # it refers back to this, and would wait to be collected
+        return super().without_memory()
 
     def approximations(self) -> Iterator[Objective]:
         if self._toeplitz:
@@ -209,6 +213,10 @@ class Gaussian(Likelihood):
     def frequencies(self) -> np.ndarray:
         y = self.data.y[:, 0]
         return frequencies_in(y[1:] - y[:-1] if len(self.lowered.program.diffuse) else y)
+
+    def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
+        errors, variances = StatePosterior(self.lowered.at(theta)).innovations
+        return frequencies_in((errors / np.sqrt(variances))[: len(self.data.y), 0])
 
     def unidentified(self) -> np.ndarray:
         """On white noise, since a level far from zero makes ridges that would pass for flat."""
