@@ -2,8 +2,9 @@
 
     python benchmarks/sem.py [ROWS]
 
-ROWS is the size of the sample with missing cells. Each repeat has new names for all its variables,
-so that no library can reuse a model. The figures are medians of processor time.
+ROWS is the size of the sample with missing cells. In Python each repeat has new names for all its
+variables, so that no library can reuse a model.
+The figures are medians of processor time.
 """
 
 import os
@@ -12,6 +13,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import re
 import shutil
+import signal
 import statistics
 import subprocess
 import sys
@@ -25,7 +27,8 @@ import semopy
 
 import ssdsl as ss
 
-REPEATS, SECONDS = 21, 5.0  # a library stops at whichever comes first
+REPEATS, SECONDS = 21, 1.0  # a library stops at whichever comes first
+LONGEST = 15  # seconds, after which one fit in Python is given up
 DATA = Path(__file__).parents[1] / "examples/data"
 THREE_FACTORS = "f1 =~ x1 + x2 + x3\nf2 =~ x4 + x5 + x6\nf3 =~ x7 + x8 + x9"
 DEMOCRACY = """f1 =~ x1 + x2 + x3
@@ -62,14 +65,24 @@ def with_semopy(text, frame):
     return model.inspect(std_est=True)
 
 
+def give_up(*_):
+    raise TimeoutError
+
+
 def seconds(run, text, frame):
-    run(text, frame.head(100))
+    run(text, frame.dropna().head(300))
     times = []
     while len(times) < REPEATS and sum(times) < SECONDS:
         suffix = f"_{len(frame)}_{len(times)}"
         arguments = re.sub(r"(\w+)", rf"\1{suffix}", text), frame.add_suffix(suffix)
         before = time.process_time()
-        run(*arguments)
+        signal.setitimer(signal.ITIMER_PROF, LONGEST)
+        try:
+            run(*arguments)
+        except TimeoutError:
+            return np.inf
+        finally:
+            signal.setitimer(signal.ITIMER_PROF, 0)
         times.append(time.process_time() - before)
     return statistics.median(times)
 
@@ -86,6 +99,7 @@ def lavaan_seconds(text, frame):
 
 
 def main(rows):
+    signal.signal(signal.SIGPROF, give_up)
     pupils = pd.read_csv(DATA / "holzinger.csv").filter(like="x")
     fit = ss.SEM.from_text(THREE_FACTORS).fit(pupils)
     many = fit.model.simulate(rows, fit.params, seed=0)
@@ -100,6 +114,7 @@ def main(rows):
         ours, *peers = (seconds(run, *workload) for run in (with_ssdsl, with_semopy))
         peers.append(lavaan_seconds(*workload))
         cells = " | ".join(f"{1000 * x:,.1f}" for x in (ours, *peers))
+        cells = cells.replace("inf", f"over {1000 * LONGEST:,}")
         print(f"| {name} | {cells} | {np.nanmin(peers) / ours:.1f} |", flush=True)
 
 
