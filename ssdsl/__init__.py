@@ -7,6 +7,15 @@ from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
+from ssdsl.components.distributions import (
+    Binomial,
+    Distribution,
+    Gamma,
+    NegativeBinomial,
+    Poisson,
+    StudentNoise,
+    Volatility,
+)
 from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.events import Drift, Events
 from ssdsl.components.factor import Factor
@@ -15,9 +24,11 @@ from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, SmoothTrend
+from ssdsl.components.var import VAR
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
 from ssdsl.methods.als import ALS
+from ssdsl.methods.bayes.method import Bayes
 from ssdsl.methods.em import EM
 from ssdsl.methods.ml import ML
 from ssdsl.models.model import Model
@@ -31,6 +42,8 @@ from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.moments import L, omega
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System
+from ssdsl.workflows.auto import Auto
+from ssdsl.workflows.backtest import backtest
 from ssdsl.workflows.batch import fit_many
 from ssdsl.workflows.compare import compare
 from ssdsl.workflows.mean_function import mean_function_test
@@ -48,12 +61,17 @@ __all__ = [
     "EM",
     "ML",
     "SEM",
+    "VAR",
+    "Auto",
+    "Bayes",
+    "Binomial",
     "Component",
     "ConvergenceWarning",
     "Cycle",
     "DampedTrend",
     "Data",
     "DataError",
+    "Distribution",
     "Drift",
     "Equation",
     "Estimate",
@@ -61,6 +79,7 @@ __all__ = [
     "Events",
     "Factor",
     "Fit",
+    "Gamma",
     "HarrisonStevens",
     "Input",
     "Intercept",
@@ -71,8 +90,10 @@ __all__ = [
     "MeasurementNoise",
     "Model",
     "ModelError",
+    "NegativeBinomial",
     "OrnsteinUhlenbeck",
     "Param",
+    "Poisson",
     "RandomEffect",
     "Regression",
     "Result",
@@ -81,8 +102,11 @@ __all__ = [
     "SimultaneousEquations",
     "SmoothTrend",
     "StateSpace",
+    "StudentNoise",
     "Switching",
     "System",
+    "Volatility",
+    "backtest",
     "compare",
     "fit_many",
     "load",

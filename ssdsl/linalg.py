@@ -62,6 +62,18 @@ def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) if finite else np.inf
 
 
+def companion(phi: Array) -> Array:
+    """The transition matrix of an autoregression with the matrices `phi`, one for each lag."""
+    order, size, _ = phi.shape
+    return np.vstack([np.hstack(list(phi)), np.eye((order - 1) * size, order * size)])
+
+
+def damped(phi: Array, most: float) -> Array:
+    """The autoregression with all its roots shrunk alike, if one is larger than `most`."""
+    radius = spectral_radius(companion(phi)) if len(phi) else 0
+    return phi * (most / max(radius, most)) ** np.arange(1, len(phi) + 1)[:, None, None]
+
+
 @struct
 class Lyapunov(Struct):
     """The powers T, T², T⁴, … until they vanish, and scratch space."""
@@ -203,14 +215,18 @@ def standardized(covariances: Array, sizes: Any = None) -> tuple[Array, Array]:
     return covariances / sizes[..., None] / sizes[..., None, :], sizes
 
 
-def root(covariances: Array, sizes: Any = None, inverse: bool = False) -> Array:
+def root(
+    covariances: Array, sizes: Any = None, inverse: bool = False, continuous: bool = False
+) -> Array:
     """R with R R′ = the covariance, or its generalised inverse, for a matrix or a batch of them.
-    What is small beside the `sizes`, by default the standard deviations, counts as zero."""
+    What is small beside the `sizes`, by default the standard deviations, counts as zero.
+    A `continuous` root does not jump with the signs and order of the eigenvectors."""
     correlations, sizes = standardized(covariances, sizes)
     values, vectors = np.linalg.eigh(correlations)
     kept, power = values > _NO_RANK, -1 if inverse else 1
     scales = kept * np.where(kept, values, 1) ** (power / 2)
-    return sizes[..., None] ** power * vectors * scales[..., None, :]
+    found = sizes[..., None] ** power * vectors * scales[..., None, :]
+    return found @ vectors.swapaxes(-1, -2) if continuous else found
 
 
 def least_squares(X: Array, y: Array) -> Array:

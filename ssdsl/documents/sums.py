@@ -11,6 +11,14 @@ from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
 from ssdsl.components.continuous import OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
+from ssdsl.components.distributions import (
+    Binomial,
+    Gamma,
+    NegativeBinomial,
+    Poisson,
+    StudentNoise,
+    Volatility,
+)
 from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.events import Drift, Events
 from ssdsl.components.factor import Factor
@@ -18,12 +26,14 @@ from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, SmoothTrend
+from ssdsl.components.var import VAR
 from ssdsl.data import Source
 from ssdsl.documents import blocks
 from ssdsl.documents.results import from_data, to_data
 from ssdsl.errors import DataError, ModelError, require_choice
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.likelihoods.likelihood import KINDS
+from ssdsl.likelihoods.laplace.likelihood import Laplace
+from ssdsl.likelihoods.likelihood import KINDS, Likelihood
 from ssdsl.limits import MAX_STATES
 from ssdsl.models.composition import Placement, Restriction, Scope, term_names
 from ssdsl.models.model import Model, Sum
@@ -42,21 +52,25 @@ BUILT_IN: dict[str, type[Component]] = {
         *(AR, ARIMA, ARMA, Cycle, Factor, Intercept, LocalLevel, LocalLinearTrend),
         *(MeasurementNoise, OrnsteinUhlenbeck, RandomEffect, Regression, Seasonal),
         *(DampedTrend, Drift, Events),
-        *(SimultaneousEquations, SmoothTrend, StateSpace),
+        *(Binomial, Gamma, NegativeBinomial, Poisson, StudentNoise, Volatility),
+        *(SimultaneousEquations, SmoothTrend, StateSpace, VAR),
     )
 }
 _CUSTOM = "custom"
 
 
-def write(model: Model, likelihood: Gaussian, document: Document) -> Document:
+def write(model: Model, likelihood: Gaussian | Laplace, document: Document) -> Document:
     own = {"backend": likelihood.backend, "data": from_data(likelihood.data)}
-    return {"model": from_model(model)} | document | own
+    sampling = without_empty({"importance_draws": likelihood.draws})
+    return {"model": from_model(model)} | document | own | sampling
 
 
-def read(document: Document) -> tuple[Model, Gaussian]:
+def read(document: Document) -> tuple[Model, Likelihood]:
     model = to_model(document["model"], Expressions())
     structure, options = model._structure, (document["backend"], document["likelihood"])
-    return model, Gaussian(structure, to_data(document["data"], structure.needs), *options)
+    likelihood = model._likelihood_of(to_data(document["data"], structure.needs), *options)
+    draws = typed(document.get("importance_draws"), int, None)
+    return model, likelihood if draws is None else likelihood.sampled(draws)
 
 
 def from_model(model: Model) -> dict[str, Any]:
@@ -67,6 +81,9 @@ def from_model(model: Model) -> dict[str, Any]:
         "terms": [_from_component(term, term._resolved(scope)) for term in whole.terms],
         "restrictions": [from_replacements(step.under(names)) for step in whole.restrictions],
         "restrictions_on_copies": [k for k, x in enumerate(whole.restrictions) if x.on_copies],
+        "correlations": [
+            [k, x.states_under(names)] for k, x in enumerate(whole.restrictions) if x.correlated
+        ],
         "likelihood": whole.likelihood,
         "levels": [[column, list(levels)] for column, levels in whole.levels],
         "series": list(whole.targets),
@@ -91,7 +108,10 @@ def to_model(saved: Any, expressions: Expressions) -> Model:
         require_choice("likelihood", likelihood, KINDS)
     levels = tuple((typed(c, str), texts(x)) for c, x in typed(saved.get("levels", []), list))
     late = {typed(k, int) for k in typed(saved.get("restrictions_on_copies", []), list)}
-    restrictions = tuple(Restriction(step, 0, names, k in late) for k, step in enumerate(steps))
+    joined = {typed(k, int): texts(x) for k, x in typed(saved.get("correlations", []), list)}
+    restrictions = tuple(
+        Restriction(step, 0, names, k in late, joined.get(k, ())) for k, step in enumerate(steps)
+    )
     whole = Sum(terms, restrictions, likelihood, levels, texts(saved.get("series", [])))
     if dropped := texts(saved.get("dropped", [])):
         whole = attrs.evolve(whole, dropped=dropped)

@@ -4,14 +4,17 @@ A piece owns the parameters `at` some positions, and the free coordinates at the
 records the way from those to the parameters on a tape, and knows the way back.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssdsl import linalg
+from ssdsl.limits import NEARLY_INFINITE
 from ssdsl.optimize.constants import (
     FIXED_WAVE,
+    INSET,
     LONGEST_PERIOD,
     ON_UNIT_CIRCLE,
     PERFECT_CORRELATION,
@@ -111,6 +114,25 @@ class Frequency(Piece):
         x[self.at] = 1 / theta[self.at]
 
 
+class Reciprocal(Piece):
+    """A parameter whose limit at infinity is a model, by the inverse of its share of its scale."""
+
+    def confine(self, box: Box) -> None:
+        self._set(box, 1 / NEARLY_INFINITE, np.inf, False)
+
+    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+        """x = 1/N + scale·(1/θ − 1/N), so that the box ends at θ = N whatever the scale."""
+        (i,), least = self.at, 1 / NEARLY_INFINITE
+        theta[i] = 1 / ((x[i] - least) / scale[i] + least)
+
+    def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
+        least = 1 / NEARLY_INFINITE
+        x[self.at] = least + scale[self.at] * (1 / theta[self.at] - least)
+
+    def is_on_edge(self, theta: np.ndarray) -> bool:
+        return bool(theta[self.at[0]] > NEARLY_INFINITE / 2)
+
+
 class Polynomial(Piece):
     """1 + sign·(θ₁L + θ₂L² + …), kept stable by its partial autocorrelations."""
 
@@ -185,6 +207,10 @@ class Cholesky(Piece):
 
     def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
         matrix = linalg.standardized(self.matrix(theta), np.sqrt(scale[self.diagonal]))[0]
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if (factor := np.linalg.cholesky(matrix)).diagonal().min() > INSET:
+                x[self.at] = factor[self.rows, self.columns]
+                return
         values, vectors = np.linalg.eigh(matrix)
         upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, inset**2))).T).R
         x[self.at] = (upper.T * np.where(upper.diagonal() < 0, -1, 1))[self.rows, self.columns]

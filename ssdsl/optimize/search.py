@@ -137,7 +137,8 @@ def finished(objective: Objective, starts: Starts, optimum: Optimum, settings: S
     Secant updates can take a narrow ridge for the top, so a search without information, or one
     that stalled, starts again from the measured Hessian for as long as that gains anything.
     """
-    transform, is_sure = transform_for(objective, starts), objective.has_information
+    transform = transform_for(objective, starts)
+    is_sure = objective.has_information or objective.is_large
     measured = not is_sure
     while (
         not (optimum.converged and is_sure)
@@ -177,10 +178,13 @@ def _onto_bounds(objective: Objective, starts: Starts, optimum: Optimum, at: lis
 def _unbounded_in(
     objective: Objective, starts: Starts, optimum: Optimum, settings: Settings
 ) -> list[str]:
-    """The variances whose vanishing the likelihood only goes on rising with."""
+    """The variances whose vanishing, or growth, the likelihood only goes on rising with."""
     if not objective.may_be_unbounded:
         return []
     space, shares = starts.space, optimum.theta / starts.scale
+    huge = [i for i in sorted(space.variances) if shares[i] * VANISHING > 1]
+    if huge and _rises_with(objective, optimum, huge):
+        return [space.names[i] for i in huge]
     at = [i for i in sorted(space.variances) if space.lower[i] == 0 < shares[i] < VANISHING]
     if not at:
         return []
@@ -195,6 +199,18 @@ def _unbounded_in(
     is_doubtful = stalled or shares[at].min() < VANISHED
     diverges = change > DIVERGING or (is_doubtful and change < -DIVERGING)
     return [space.names[i] for i in at] if diverges else []
+
+
+def _rises_with(objective: Objective, optimum: Optimum, at: list[int]) -> bool:
+    """Whether these variances, made tenfold, give a higher value or overflow it."""
+    grown = optimum.theta.copy()
+    grown[at] *= 10
+    if (grown > objective.space.upper).any():
+        return False
+    try:
+        return objective.value(grown) > _height(optimum)
+    except Infeasible:
+        return True
 
 
 def all_maxima(objective: Objective, optimum: Optimum) -> list[tuple[float, np.ndarray]]:

@@ -8,6 +8,7 @@ from ssdsl.backends import ALL
 from ssdsl.backends.simulation import disturbances, propagate
 from ssdsl.backends.system import NumericSystem, entry_values
 from ssdsl.errors import ModelError, hint
+from ssdsl.likelihoods.laplace.densities import densities_of
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.results.signals import Signals
 from ssdsl.symbolic.symbols import finite_number
@@ -55,7 +56,7 @@ class Simulation:
     def __init__(
         self, lowered: Lowered, theta: np.ndarray, rng: np.random.Generator, initial: Any
     ) -> None:
-        self._lowered, self._rng = lowered, rng
+        self._lowered, self._theta, self._rng = lowered, theta, rng
         self._system = system = lowered.at(theta)
         self._paths, n_units = disturbances(system, rng), len(lowered.data.bounds) - 1
         self._begin(initial)
@@ -92,16 +93,12 @@ class Simulation:
             y[:, series] += loading * self._paths[periods, place]
         for absent in lowered.stream.unknown.values():
             y[absent] = np.nan
-        span = lowered.data.span
-        return y if span is None else _aggregated(y, span, lowered.data.aggregate)
+        for density in densities_of(lowered):
+            known = np.flatnonzero(~np.isnan(y[:, density.series]))
+            density.require_valid(self._theta, known, with_data=False)
+            signal = y[known, density.series]
+            y[known, density.series] = density.draw(self._theta, signal, known, self._rng)
+        return lowered.data.aggregated(y)
 
     def states(self, rows: np.ndarray) -> np.ndarray:
         return _declared_states(self._lowered, self._paths, rows)
-
-
-def _aggregated(y: np.ndarray, span: np.ndarray, aggregate: str) -> np.ndarray:
-    """The sum or mean over each cell's span; NaN where it has none."""
-    total = np.where(span > 0, y, np.nan)
-    for lag in range(1, span.max()):
-        total[lag:] += np.where(span[lag:] > lag, y[:-lag], 0)
-    return total / span if aggregate == "mean" else total

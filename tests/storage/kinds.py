@@ -4,9 +4,11 @@ import json
 import warnings
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pandas as pd
 import sympy as sp
+from scipy import stats
 
 import ssdsl as ss
 from tests.cases import NOISE, drawn, frame, random_params
@@ -14,6 +16,7 @@ from tests.storage.answers import DampedTrend, market
 
 KEPT = Path(__file__).parent / "kept"
 LEVEL = ss.LocalLevel() + NOISE
+PRIORS = {"level.var": stats.invgamma(9, scale=8), "noise.var": stats.lognorm(0.3)}
 
 
 def table(index=None):
@@ -87,10 +90,34 @@ def stacked_sem():
     return (ss.Intercept() + ss.AR(1)).to_sem(12).fit(row)
 
 
+def counts():
+    rows = table().assign(n=np.arange(32) % 5)
+    model = ss.LocalLevel() + ss.NegativeBinomial(size=4, exposure="w")
+    return model.fit(ss.Data(rows, target="n"))
+
+
+def own_distribution():
+    return conditioned(ss.LocalLevel() + Weibull(), np.exp(table().y / 3))
+
+
+@attrs.frozen
+class Weibull(ss.Distribution):
+    default_name = "weibull"
+
+    def log_density(self, y, signal):
+        shape = self.param("shape", lower=0)
+        z = shape * (sp.log(y) - signal)
+        return sp.log(shape / y) + z - sp.exp(z)
+
+
 KINDS = {
+    "distribution": counts,
+    "own_distribution": own_distribution,
     "fit_ml": lambda: LEVEL.fit(table().y),
     "fit_em": lambda: LEVEL.fit(table().y, method="em", backend="sem"),
     "fit_als": lambda: LEVEL.fit(table().y, method=ss.ALS(lags=3)),
+    "fit_mode": lambda: LEVEL.fit(table().y, method=ss.ML(priors=PRIORS)),
+    "fit_bayes": lambda: LEVEL.fit(table().y, method=ss.Bayes(PRIORS, draws=300, chains=1)),
     "regressors": regressors,
     "collinear": collinear,
     "own_component": own_component,
@@ -98,6 +125,11 @@ KINDS = {
     "panel": lambda: of_case("shared"),
     "repeated": lambda: of_case("repeated pairs"),
     "spans": lambda: of_case("moving means"),
+    "factors": lambda: of_case("factors"),
+    "correlate": lambda: of_case("correlate"),
+    "weights": lambda: conditioned(
+        ss.VAR(["a", "b"], q=1), ss.Data(table().shift(2), span={"b": [0.5, 1, 0.25]})
+    ),
     "uneven": lambda: of_case("uneven"),
     "switching": switching,
     "switching_fit": harrison_stevens,

@@ -12,7 +12,7 @@ from ssdsl.data import boxcox
 from ssdsl.data.alignment.inputs import Inputs, complete
 from ssdsl.data.alignment.matching import follow, keys_of, refuse_row_numbers
 from ssdsl.data.alignment.rows import Placed, lay_out, spread
-from ssdsl.data.alignment.targets import choose_targets, needed_rows, read_spans
+from ssdsl.data.alignment.targets import choose_targets, read_spans
 from ssdsl.data.calendars.axis import POSITIONS, Uneven
 from ssdsl.data.calendars.choice import read_times, times_on
 from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, name_of
@@ -30,8 +30,7 @@ from ssdsl.data.tables.layout import Layout
 from ssdsl.data.tables.margins import data_rows
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
-from ssdsl.data.timed import Event
-from ssdsl.errors import DataError, listing, require_count
+from ssdsl.errors import DataError, require_count
 from ssdsl.limits import MAX_PERIODS
 
 
@@ -43,7 +42,7 @@ def read(
     Without `target_required`, `data` gives only times, units and inputs, or just a length.
     """
     if target_required and (quick := read_quickly(data, needs, sources)) is not None:
-        return _for_the_model(quick)
+        return boxcox.transformed(quick)
     table = as_table(data) if target_required else _without_target(data, sources)
     if needs.series or needs.inputs:
         table = with_names(table, table.layout, needs)
@@ -62,34 +61,16 @@ def read(
         served = {name for source in tables for name in source.columns}
         inputs.add_columns(table, [c for c in needs.columns() if c not in served], placed.label)
         complete(inputs, every_row=not target_required)
-    return _for_the_model(rows) if target_required else rows
-
-
-def _for_the_model(rows: Observations) -> Observations:
-    require_events(rows)
-    return boxcox.transformed(rows)
-
-
-def require_events(rows: Observations) -> None:
-    """Refuses an event whose effect no observation could show."""
-    for name, event in rows.needs.timed.items():
-        if isinstance(event, Event) and not rows.input(name)[needed_rows(rows)].any():
-            raise DataError(
-                f"The data never see the event {event.name!r}, at {listing(event.times)}: they "
-                f"run from {rows.axis.text(0)} to {rows.axis.text(rows.n_periods - 1)}, and have "
-                "no value that it affects. Leave it out, or give an earlier time of it too."
-            )
+    return boxcox.transformed(rows) if target_required else rows
 
 
 def later(before: Observations, new: Any) -> Observations:
     """The rows that the `new` data add to those read `before`."""
-    table = as_table([new] if isinstance(new, numbers.Real) else new)
-    table = only_data(inheriting(table, before), [])
-    needs = before.needs
-    targets = choose_targets(table, attrs.evolve(needs, series=_series_wanted(table, before)))
+    table, needs = later_table(before, new), before.needs
+    targets = later_targets(table, before)
     placed = place_later(table, before)
     rows = lay_out(placed, before.series, needs, table.layout, before)
-    _fill(rows, table, dict(zip(before.series, targets.values(), strict=True)), placed)
+    _fill(rows, table, targets, placed)
     if needs.inputs:
         inputs = Inputs.of(rows, before.store)
         inputs.add_sources(before.store.waiting, table)
@@ -98,6 +79,18 @@ def later(before: Observations, new: Any) -> Observations:
     # Roles that only this table has would not suit the next.
     rows.layout = before.layout
     return boxcox.transformed(rows)
+
+
+def later_table(before: Observations, new: Any) -> Table:
+    """New data as a table with the roles of the earlier ones."""
+    table = as_table([new] if isinstance(new, numbers.Real) else new, before.layout)
+    return only_data(inheriting(table, before), [])
+
+
+def later_targets(table: Table, before: Observations) -> dict[str, str]:
+    """The column of each of the earlier series."""
+    needs = attrs.evolve(before.needs, series=_series_wanted(table, before))
+    return dict(zip(before.series, choose_targets(table, needs).values(), strict=True))
 
 
 def _series_wanted(table: Table, before: Observations) -> tuple[str, ...]:
@@ -114,7 +107,7 @@ def inheriting(table: Table, before: Observations) -> Table:
         raise DataError("The new data are a panel, but the earlier data were not.")
     if new.repeated and not old.repeated:
         raise DataError("The new data have repeated=True, but the earlier data did not.")
-    if new.span is not None and (old.span is None or new.aggregate != old.aggregate):
+    if new.span is not None and not _spans_agree(new, old, before.series):
         raise DataError("The new data's span and aggregate do not suit the earlier data's.")
     time, unit = new.time or old.time or before.axis.name, new.unit or old.unit
     if time is not None and not table.has(time):
@@ -132,6 +125,13 @@ def inheriting(table: Table, before: Observations) -> Table:
     parts = new.time_parts or (old.time_parts if time == old.time else ())
     layout = Layout(target, time, unit, old.repeated, span, old.aggregate, parts)
     return attrs.evolve(table, layout=layout)
+
+
+def _spans_agree(new: Layout, old: Layout, series: Sequence[str]) -> bool:
+    """Their lengths may change, but not their weights."""
+    pairs = ((new.span_of(name), old.span_of(name)) for name in series)
+    same_weights = all(a == b or tuple not in (type(a), type(b)) for a, b in pairs)
+    return old.span is not None and new.aggregate == old.aggregate and same_weights
 
 
 def only_data(table: Table, sources: Sequence[Table]) -> Table:
