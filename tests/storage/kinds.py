@@ -85,6 +85,13 @@ def sem():
     return model.fit(rows)
 
 
+def sem_in_text():
+    rows = table()
+    rows = rows.assign(a=rows.a + rows.y, half=np.arange(len(rows)) % 2)
+    text = "a ~ k*y + x; b ~ c(m, n)*a; k > 0; indirect := k*m"
+    return ss.SEM.from_text(text + "; f =~ y", "half", ["regressions"]).fit(rows)
+
+
 def stacked_sem():
     row = pd.DataFrame([table().y.to_numpy()[:12]], columns=[f"y{t + 1}" for t in range(12)])
     return (ss.Intercept() + ss.AR(1)).to_sem(12).fit(row)
@@ -135,6 +142,7 @@ KINDS = {
     "switching_fit": harrison_stevens,
     "sem_fit": sem,
     "sem_stacked": stacked_sem,
+    "sem_text": sem_in_text,
 }
 
 
