@@ -92,9 +92,9 @@ def _with_predictors(form: Form, table: Table, values: np.ndarray) -> tuple[Tabl
     if (lost := lacking & ~y.all(axis=1)).any():
         names = np.array(form.exogenous)[x[lost].any(axis=0)]
         warn(
-            f"{lost.sum()} of the rows are left out, as they lack {listing(names)}, which the model "
-            f"takes as given. To use them, model such columns too: '{names[0]} ~~ {names[0]}', and "
-            "their covariances with the other predictors."
+            f"{lost.sum()} of the rows are left out, as they lack {listing(names)}, which the "
+            "model takes as given. To use those rows, model the predictors too, by stating their "
+            "variances and covariances with `~~`."
         )
     return _rows_of(table, np.flatnonzero(~lacking)), values[~lacking]
 
