@@ -11,9 +11,11 @@ from ssdsl.backends.sem import Stacked
 from ssdsl.backends.simulation import smoothed_draws
 from ssdsl.backends.system import Moments, Normal, NumericSystem, Smoothed, Solution, loglike_of
 from ssdsl.compiled import Array
+from ssdsl.errors import warn
 
 ALL, PAST = None, -1  # horizons: all the data, or those before a state's own period
-_MOST_STACKED = 1 << 22  # periods times squared states that are worth stacking for more digits
+_PRECISE, _TOLERABLE = 2e-7, 1e-3  # relative errors of smoothed variances, at worst
+_MOST_STACKED = 1 << 23  # periods times squared states that are worth stacking for more digits
 
 Horizon = int | Array | None
 Backend = Callable[[NumericSystem], Solution]
@@ -53,10 +55,19 @@ class StatePosterior:
     @cached_property
     def _smoother(self) -> Solution:
         system = self.system
-        if self.solution is not self.__dict__.get("_filter") or self._filter.smooths_precisely:
+        if self.solution is not self.__dict__.get("_filter"):
+            return self.solution
+        if not (error := self._filter.smoothing_error) > _PRECISE:
             return self.solution
         size = len(system.time) * system.n_extended * (system.n_states + system.n_effects)
-        return Stacked(system) if size <= _MOST_STACKED else self.solution
+        if size <= _MOST_STACKED:
+            return Stacked(system)
+        if error > _TOLERABLE:
+            warn(
+                "Beside a long gap, the filter's smoothed variances may have lost most of their "
+                "digits. backend='sem' keeps them, but needs more memory."
+            )
+        return self.solution
 
     @property
     def loglike(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, Infeasible, ModelError
-from ssdsl.optimize.constants import NO_INFORMATION
+from ssdsl.optimize.constants import LEVEL, NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Objective
 
@@ -55,11 +55,12 @@ class Likelihood(Objective):
             # Half way to the first start, no variance is tiny and no root is near the unit circle.
             theta = transform.params((x + transform.coordinates(starts.theta)) / 2)
             try:
-                information = objective.evaluate(theta, True).information
+                _, gradient, information = objective.evaluate(theta, True)
             except Infeasible:
                 continue
             if information is not None and np.isfinite(information).all():
-                flat.append(curved_inverse(information, NO_INFORMATION)[1])
+                is_level = np.abs(gradient * starts.scale) < LEVEL
+                flat.append(curved_inverse(information, NO_INFORMATION)[1] | is_level)
         if not flat or not all(map(np.any, flat)):
             return np.zeros(len(starts.theta), bool)
         return np.any(flat, axis=0)
@@ -92,6 +93,11 @@ def observed_in(data: Observations) -> dict[str, Any]:
         span = np.ones(seen.sum()) if data.span is None else data.span[seen, at]
         found[name if len(data.series) > 1 else ""] = np.array([data.y[seen, at], span])
     return found
+
+
+def can_cluster(data: Observations, theta: np.ndarray) -> bool:
+    """The scores sum to zero, so no more units than parameters could not give their covariance."""
+    return data.units is not None and len(data.units) > max(len(theta), 1)
 
 
 def require_variation(data: Observations, has_variances: bool) -> None:

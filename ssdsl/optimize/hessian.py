@@ -3,6 +3,7 @@
 import contextlib
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from ssdsl import linalg
@@ -23,6 +24,7 @@ from ssdsl.optimize.constants import (
 )
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.objective import Evaluation, Objective
+from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Transform, on_bound
 
 KINDS = ("hessian", "opg", "sandwich")
@@ -92,19 +94,21 @@ def curvature(objective: Objective, transform: Transform, theta: np.ndarray) -> 
 def covariance(objective: Objective, theta: np.ndarray, kind: str) -> Covariance:
     """Of the estimate `theta`: from the Hessian, from outer products of scores, or from both."""
     exact = (x for x in objective.approximations() if x.error(theta) < SHARP * DIFFERENCE)
-    quick = objective if objective.needs_confirming else next(exact, objective)
+    approximation = objective if objective.needs_confirming else next(exact, objective)
     free = np.flatnonzero(~on_bound(objective.space, theta))
-    starts, axes = quick.starts({}), np.eye(len(theta))[free]
+    starts, axes = _at_the_scale_of(theta, approximation), np.eye(len(theta))[free]
     fine, longest = (starts.steps(theta, share)[free] for share in (DIFFERENCE, LONGEST_STEP))
-    matrix, flat = _estimate(objective, quick, kind, theta, axes * fine[:, None])
+    matrix, flat = _estimate(objective, approximation, kind, theta, axes * fine[:, None])
     matrix *= np.outer(fine, fine)
     if flat.any() or _inflation(matrix) > DOUBTFUL:
         # Parameters may only be strongly correlated, as a slope and an intercept are when the
         # data lie far from zero. Along uncorrelated directions rounding does not hide that.
-        directions, level = _uncorrelated(objective, quick, theta, axes, flat, (fine, longest))
+        directions, level = _uncorrelated(
+            objective, approximation, theta, axes, flat, (fine, longest)
+        )
         if len(directions) and (flat.any() or level.any() or _inflation(matrix) > INFLATED):
             directions *= SHORT_STEP
-            inner, lost = _estimate(objective, quick, kind, theta, directions @ axes)
+            inner, lost = _estimate(objective, approximation, kind, theta, directions @ axes)
             if not lost.any():
                 matrix, flat = directions.T @ inner @ directions, level
     found = Covariance(np.full((len(theta), len(theta)), np.nan), np.zeros(len(theta), bool))
@@ -114,6 +118,15 @@ def covariance(objective: Objective, theta: np.ndarray, kind: str) -> Covariance
     return found
 
 
+def _at_the_scale_of(theta: np.ndarray, objective: Objective) -> Starts:
+    """With the scale concentrated out, an objective's starts need not be in the data's units."""
+    starts, powers = objective.starts({}), getattr(objective, "powers", None)
+    if powers is None or not (at := (powers > 0) & (theta != 0)).any():
+        return starts
+    factor = (np.abs(theta / starts.scale)[at] ** (1 / powers[at])).max()
+    return attrs.evolve(starts, scale=starts.scale * factor**powers)
+
+
 def _inflation(matrix: np.ndarray) -> float:
     """The inverse of the least eigenvalue of the estimates' correlations."""
     least = np.linalg.eigvalsh(np.nan_to_num(linalg.standardized(matrix)[0])).min(initial=1)
@@ -121,7 +134,7 @@ def _inflation(matrix: np.ndarray) -> float:
 
 
 def _estimate(
-    objective: Objective, quick: Objective, kind: str, theta: np.ndarray, moves: np.ndarray
+    objective: Objective, approximation: Objective, kind: str, theta: np.ndarray, moves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The covariance of the multiples of the `moves`, and which of them are flat."""
     if not len(moves):
@@ -130,13 +143,13 @@ def _estimate(
         scores = derivatives_along(objective.contributions, theta, moves)
         if kind == "opg":
             return curved_inverse(scores @ scores.T)
-    inverse, flat = curved_inverse(along(quick, theta, moves))
+    inverse, flat = curved_inverse(along(approximation, theta, moves))
     return inverse @ scores @ scores.T @ inverse if kind == "sandwich" else inverse, flat
 
 
 def _uncorrelated(
     objective: Objective,
-    quick: Objective,
+    approximation: Objective,
     theta: np.ndarray,
     axes: np.ndarray,
     flat: np.ndarray,
@@ -144,8 +157,8 @@ def _uncorrelated(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Combinations of the `axes` that are orthonormal in the information, and the axes that have a
     part in one with no information. There are none if that cannot be told."""
-    if quick.has_information:
-        information = axes @ quick.evaluate(theta, True).information @ axes.T
+    if approximation.has_information:
+        information = axes @ approximation.evaluate(theta, True).information @ axes.T
         if np.isfinite(information).all():
             root, level = _inverse_root(information, NO_INFORMATION)
             return root.T, level

@@ -26,6 +26,7 @@ from ssdsl.optimize.constants import (
     CAPTURED,
     CONTENDER,
     FIRST_HISTORY,
+    LEVEL,
     MOST_EVALUATIONS,
     MOST_OPTIMA,
     NEAR,
@@ -160,6 +161,12 @@ def _transform_information(search: Search, evaluator: Evaluator) -> None:
     if not search.identified:
         rows.copy(half, evaluator.information)
         search.identified = linalg.cholesky_rank(half, NO_INFORMATION) == len(B)
+        n_scaled = 0
+        for i in range(len(B)):
+            n_scaled += search.powers[i] != 0
+        for i in range(len(B)):  # the information overlooks what a diffuse effect absorbs
+            is_concentrated = n_scaled == 1 and search.powers[i] != 0
+            search.identified &= is_concentrated or abs(search.optimiser.trial_gradient[i]) > LEVEL
 
 
 @routine
@@ -258,9 +265,11 @@ def _advance(search: Search, evaluator: Evaluator) -> None:
             search.theta[i] = evaluator.theta[i]
         at = _captor(search)
     limit = search.max_iter + 1
-    spent = opt.iterations >= limit or search.evaluations > MOST_EVALUATIONS * (limit + len(opt.x))
+    exhausted = opt.iterations >= limit or search.evaluations > MOST_EVALUATIONS * (
+        limit + len(opt.x)
+    )
     if status != newton.INFEASIBLE and at < 0:
-        if status == newton.GOING and not spent and not _cannot_win(search):
+        if status == newton.GOING and not exhausted and not _cannot_win(search):
             return
         _record(search)
     search.under_way = False

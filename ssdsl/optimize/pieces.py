@@ -157,8 +157,8 @@ class Polynomial(Piece):
         )
 
     def is_on_edge(self, theta: np.ndarray) -> bool:
-        most = ON_UNIT_CIRCLE**2  # the last is the product of two roots
-        return bool((np.abs(linalg.reflections(self.sign * theta[self.at], most)) >= most).any())
+        stretched = self.sign * theta[self.at] / ON_UNIT_CIRCLE ** np.arange(1, len(self.at) + 1)
+        return not linalg.is_stable_polynomial(np.append(1, stretched))
 
 
 class Wave(Piece):

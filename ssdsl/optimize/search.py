@@ -114,7 +114,8 @@ def _chosen(
             if names := _unbounded_in(objective, starts, optimum, settings):
                 vanishing = names
                 continue
-            if judge is None or (judge.is_interior(optimum.theta) and optimum.converged):
+            has_ended = optimum.converged or len(optimum.history) > settings.max_iter
+            if judge is None or (has_ended and judge.is_interior(optimum.theta)):
                 return [optimum, *passed, *optima[at + 1 :]]
         passed.append(optimum)
     if passed:

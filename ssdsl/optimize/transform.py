@@ -144,7 +144,11 @@ class Layout:
 
     def _waves(self, ridges: tuple[Ridge, ...]) -> Iterator[Wave]:
         partials = {i for piece in self.of_kind(Polynomial) for i in piece.at}
+        matrices = (c for c in self.space.constraints if isinstance(c, Covariance))
+        correlated = {x for c in matrices if len(c.values) > 1 for x in c.values}
         for variance, shapes, _ in ridges:
+            if self.space.params[variance] in correlated:  # its covariances would not follow it
+                continue
             if shapes and all(i in partials or self.space.upper[i] == 1 for i in shapes):
                 yield Wave(variance, shapes, self.space)
 

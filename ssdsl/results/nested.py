@@ -35,7 +35,7 @@ def _require_comparable(*fits: "Fit") -> None:
     for fit in fits:
         if not len(fit._optimum.history):
             raise ModelError(
-                f"A fit by {fit._method} is no maximum of the likelihood. Use ML or EM."
+                f"A fit by {fit._estimator} is no maximum of the likelihood. Use ML or EM."
             )
     one, other = (fit._conditioned.likelihood for fit in fits)
     if type(one) is not type(other):

@@ -59,3 +59,42 @@ def test_the_backends_agree_on_a_singular_shared_covariance(seed):
     model = ss.SmoothTrend().on(*names, correlated=True).shared() + ss.MeasurementNoise(var=1)
     data = ss.Data(table, target=names, time="t", unit="unit")
     assert model.loglike(data, params, "sem") == approx(model.loglike(data, params), abs=1e-6)
+
+
+@pytest.mark.parametrize("component", [ss.AR(2), ss.Cycle()])
+def test_a_fit_of_correlated_cycles_can_start_from_its_own_estimates(component):
+    rng, model = np.random.default_rng(0), component.on("a", "b", correlated=True) + NOISE
+    common = ss.AR(2).simulate(120, {"ar.phi1": 1.4, "ar.phi2": -0.8, "ar.var": 1}, seed=1)
+    y = pd.DataFrame({name: common + rng.normal(size=120) for name in "ab"})
+    fit = model.fit(y)
+    assert model.fit(y, start=fit.params).loglike == approx(fit.loglike, abs=0.01)
+
+
+def test_a_tiny_floor_under_a_variance_counts():
+    rng = np.random.default_rng(0)
+    y = 1e-4 * (rng.normal(size=200).cumsum() + 2 * rng.normal(size=200))
+    floored = ss.LocalLevel() + ss.MeasurementNoise(ss.Param("h", lower=0) + 1e-8)
+    fit, free = floored.fit(y), (ss.LocalLevel() + NOISE).fit(y)
+    assert fit.loglike == approx(free.loglike)
+    assert fit.params["h"] + 1e-8 == approx(free.params["noise.var"], rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+def test_errors_of_standard_deviations_follow_the_units(size):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=200).cumsum() + 2 * rng.normal(size=200)
+    model = ss.LocalLevel(ss.Param("q") ** 2) + ss.MeasurementNoise(ss.Param("h") ** 2)
+    scaled = model.fit(y * size).std_errors / size
+    assert scaled.tolist() == approx(model.fit(y).std_errors.tolist(), rel=1e-4)
+
+
+def test_a_slow_stationary_autoregression_is_not_on_a_bound():
+    truth = {"ar.phi1": 1.97, "ar.phi2": -(0.985**2), "ar.var": 1}
+    errors = ss.AR(2).fit(ss.AR(2).simulate(3000, truth, seed=0)).std_errors
+    assert errors["ar.phi2"] == approx(np.sqrt((1 - truth["ar.phi2"] ** 2) / 3000), rel=0.2)
+
+
+@pytest.mark.parametrize("diffuse", [ss.LocalLevel(), ss.Intercept()])
+def test_a_variance_that_a_diffuse_state_absorbs_is_not_identified(diffuse):
+    with pytest.warns(UserWarning, match="does not identify 'effect.var':"):
+        (diffuse + ss.RandomEffect() + NOISE).fit(np.random.default_rng(0).normal(size=60))

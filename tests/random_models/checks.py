@@ -90,14 +90,13 @@ def check_fit(seed):
     truth = case.given(*case.variables(case.params)[:2])
     if truth.conditioning("diffuse") < REGULAR or truth.rank < truth.X.shape[1]:
         return False
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            fits = [case.model.fit(case.data, backend=backend) for backend in BACKENDS]
-            unscaled = plain.model.fit(plain.data)
-            from_truth = case.model.fit(case.data, start=case.in_units(case.params))
-    except ss.SSDSLError:
+    if not case.params or len(truth.y) - truth.rank < 2 * len(case.params):
         return False
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        fits = [case.model.fit(case.data, backend=backend) for backend in BACKENDS]
+        unscaled = plain.model.fit(plain.data)
+        from_truth = case.model.fit(case.data, start=case.in_units(case.params))
     jacobian = case.log_jacobian(truth, "diffuse")
     assert from_truth.loglike - jacobian > truth.loglike("diffuse") - 1e-6
     for fit in fits:
@@ -106,4 +105,8 @@ def check_fit(seed):
             assert fit.loglike - jacobian == pytest.approx(given.loglike("diffuse"), abs=1e-5)
         if fit.converged and unscaled.converged:
             assert fit.loglike - jacobian == pytest.approx(unscaled.loglike, abs=0.01)
+    errors = pd.Series(case.in_units(fits[0].std_errors, -1))
+    is_sharp = (unscaled.std_errors < unscaled.params.abs()).all()
+    if is_sharp and np.allclose(pd.Series(case.in_units(fits[0].params, -1)), unscaled.params):
+        assert_allclose(errors, unscaled.std_errors, rtol=1e-3)
     return True

@@ -12,8 +12,6 @@ from ssdsl.backends.projection import Projection
 from ssdsl.backends.system import Gradient, Moments, Normal, NumericSystem, Smoothed
 from ssdsl.compiled import Array, Call, bind, padded, square
 
-_ROUGH_SMOOTHING = 3e4  # smoothed variances lose the square of the filter's loss of precision
-
 
 class KalmanSolution:
     """A run of the filter. With `after`, it goes on from where that one ended. `history` says
@@ -31,7 +29,8 @@ class KalmanSolution:
         self.count, self.logdet, self.quad = terms.count, terms.logdet, terms.quad
         self.singular = divmod(singular, system.y.shape[1]) if singular >= 0 else None
         self.precise = terms.precise
-        self.smooths_precisely = not self._run.precision_loss > _ROUGH_SMOOTHING
+        # Smoothed variances lose the square of the filter's loss of precision.
+        self.smoothing_error = np.finfo(float).eps * min(self._run.precision_loss, 1e100) ** 2
 
     def _filtered(self, history: bool, floor: float = 0.0) -> Filter:
         run, units = new_filter(self.system, history, history), self.system.n_units

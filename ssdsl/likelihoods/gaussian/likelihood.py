@@ -17,7 +17,13 @@ from ssdsl.likelihoods.gaussian.compiled import COMPANIONS, CompiledGaussian
 from ssdsl.likelihoods.gaussian.gram import Gram, gram_likelihood
 from ssdsl.likelihoods.gaussian.starts import frequencies_in, start_values
 from ssdsl.likelihoods.gaussian.toeplitz import Toeplitz, toeplitz_likelihood
-from ssdsl.likelihoods.likelihood import KINDS, Likelihood, observed_in, require_variation
+from ssdsl.likelihoods.likelihood import (
+    KINDS,
+    Likelihood,
+    can_cluster,
+    observed_in,
+    require_variation,
+)
 from ssdsl.linalg import spectral_radius
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.quasi_differences import quasi_differenced
@@ -122,10 +128,10 @@ class Gaussian(Likelihood):
         )
 
     def value(self, theta: np.ndarray) -> float:
-        if not self.needs_confirming and (quick := self._toeplitz):
+        if not self.needs_confirming and (faster := self._toeplitz):
             with contextlib.suppress(Infeasible):  # the filter says why
-                if quick.error(theta) < EXACT * self.nobs:
-                    return quick.value(theta)
+                if faster.error(theta) < EXACT * self.nobs:
+                    return faster.value(theta)
         return self.terms(theta).loglike
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
@@ -187,8 +193,7 @@ class Gaussian(Likelihood):
         return StatePosterior(whitened(self.lowered.at(theta)), history=False).solution.logdet
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
-        """By row, or in a panel by unit. The scores sum to zero, so no more units than parameters
-        could not give their covariance."""
+        """By row, or in a panel by unit if there are enough."""
 
         def parts(system: NumericSystem) -> tuple[np.ndarray, np.ndarray]:
             errors, variances = StatePosterior(system).innovations
@@ -201,8 +206,7 @@ class Gaussian(Likelihood):
         if self.kind == "marginal":
             logdet -= parts(whitened(system))[0]
         by_row = -(logdet + quad)[: len(data.y)].sum(axis=1) / 2
-        clustered = data.units is not None and len(data.units) > max(len(theta), 1)
-        return np.bincount(data.row_units(), by_row) if clustered else by_row
+        return np.bincount(data.row_units(), by_row) if can_cluster(data, theta) else by_row
 
     def observed(self) -> dict[str, Any]:
         return observed_in(self.data)
@@ -225,12 +229,14 @@ class Gaussian(Likelihood):
         return spectral_radius(T[:, : len(T)]) < ON_UNIT_CIRCLE
 
     def frequencies(self) -> np.ndarray:
-        y = self.data.y[:, 0]
+        y = self.data.y
         return frequencies_in(y[1:] - y[:-1] if len(self.lowered.program.diffuse) else y)
 
     def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
         errors, variances = StatePosterior(self.lowered.at(theta)).innovations
-        return frequencies_in((errors / np.sqrt(variances))[: len(self.data.y), 0])
+        return frequencies_in(
+            (errors / np.sqrt(variances))[: len(self.data.y), : len(self.data.series)]
+        )
 
     def unidentified(self) -> np.ndarray:
         """On white noise, since a level far from zero makes ridges that would pass for flat."""
@@ -255,8 +261,8 @@ class Gaussian(Likelihood):
         try:
             if not given and not starts.transform(False).admits(starts.theta):
                 raise Infeasible("A lag polynomial has a root inside the unit circle.")
-            quick = self._compiled and self._compiled.regular_terms(starts.theta)
-            terms = quick or self.terms(starts.theta)
+            faster = self._compiled and self._compiled.regular_terms(starts.theta)
+            terms = faster or self.terms(starts.theta)
         except Infeasible:
             if len(given) == len(starts.theta) or self.kind == "profile":
                 raise

@@ -15,6 +15,8 @@ from ssdsl.symbolic.constraints import Bound, Covariance, Period, Slopes, Stable
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import Param, symbols_in
 
+_EXTREME = 1e60
+
 
 def scale_powers(structure: Structure) -> np.ndarray | None:
     """The p for which θᵢ → sᵖⁱ θᵢ multiplies every covariance by s, if the model has a scale.
@@ -53,7 +55,13 @@ def scale_powers(structure: Structure) -> np.ndarray | None:
         return None
     powers = np.zeros(len(space.params))
     powers[free] = np.round(np.linalg.lstsq(left, right, rcond=None)[0], 9)
-    return powers if np.allclose(left @ powers[free], right, rtol=1e-7, atol=0) else None
+    # At extreme scales even a tiny constant in a variance shows.
+    factors = np.array([1 / _EXTREME, 1, _EXTREME])
+    with np.errstate(all="ignore"):
+        scaled = theta[..., 0] * factors ** powers[free, None]
+        found = entries.tape.values([*scaled, *(x[0, 0] for x in rest)])
+        ratios = np.array([entry / factors for entry in found])
+    return powers if np.allclose(ratios, ratios[:, 1:2], rtol=1e-6, atol=0) else None
 
 
 def _is_cone(lower: float, upper: float) -> bool:

@@ -29,6 +29,7 @@ _COUPLING = 0.02  # off it, in the states' scales: small, but it hides no parame
 _DAMPING = 0.8  # of the range of a bounded parameter of T
 _WEAK = 0.02  # a share of the first principal component too small to take the factor's scale from
 _CORRELATED = 0.95  # of the data's correlations, which keeps a start from being singular
+_SMOOTHING = 200  # periods for each further ordinate that the periodogram is averaged over
 _SLOW_CYCLES = 3  # that must fit in the data, for a peak of the periodogram to be no trend
 
 
@@ -52,9 +53,9 @@ def _correlate(
     matrices = [x for x in starts.transform(False).layout.of_kind(Cholesky) if x.at[0] not in known]
     if not matrices:
         return
-    reach, series = roles.scales(input_sizes) > 0, {}
+    loads, series = roles.scales(input_sizes) > 0, {}
     for name, i, variance in roles.diagonal:
-        reached = [i] if name == "H" else np.flatnonzero(reach[:, i]).tolist()
+        reached = [i] if name == "H" else np.flatnonzero(loads[:, i]).tolist()
         series[variance] = reached[0] if len(reached) == 1 else None
     correlations = _correlations(np.diff(data.y, axis=0))[1]
     for matrix in matrices:
@@ -268,14 +269,14 @@ def _correlations(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def frequencies_in(series: np.ndarray) -> np.ndarray:
-    """The peaks of the periodogram, the highest first."""
+    """The peaks of the periodogram, or of the sum of each column's, the highest first."""
+    series, size = np.array(series.T, ndmin=2), max(len(series), 8)
     seen = series == series
-    series, size = (
-        np.where(seen, series - series[seen].sum() / max(seen.sum(), 1), 0),
-        max(len(series), 8),
-    )
-    power = np.abs(np.fft.rfft(series, 2 * size)) ** 2
-    power = np.convolve(power, np.hanning(2 * (size // 200) + 5), "same")
+    series[~seen] = 0
+    series -= seen * (series.sum(axis=1) / np.maximum(seen.sum(axis=1), 1))[:, None]
+    each = np.abs(np.fft.rfft(series, 2 * size)) ** 2
+    power = (each / np.maximum(each.sum(axis=1, keepdims=True), np.finfo(float).tiny)).sum(axis=0)
+    power = np.convolve(power, np.hanning(2 * (size // _SMOOTHING) + 5), "same")
     peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
     peaks = peaks[peaks >= 2 * _SLOW_CYCLES]
     return peaks[np.argsort(-power[peaks])] / (2 * size)

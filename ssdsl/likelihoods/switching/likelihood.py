@@ -12,7 +12,7 @@ from ssdsl.backends.system import whitened
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, Infeasible, ModelError, listing
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.likelihoods.likelihood import Likelihood, observed_in, require_variation
+from ssdsl.likelihoods.likelihood import Likelihood, can_cluster, observed_in, require_variation
 from ssdsl.likelihoods.switching.compiled import CompiledSwitching
 from ssdsl.likelihoods.switching.scheme import Scheme
 from ssdsl.likelihoods.switching.starts import start_values
@@ -119,9 +119,9 @@ class SwitchingLikelihood(Likelihood):
         return posterior.loglike + (self._log_gram(posterior) / 2 if self.kind == "marginal" else 0)
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
-        """The diffuse log-likelihood by period, or in a panel by unit."""
+        """The diffuse log-likelihood by period, or in a panel by unit if there are enough."""
         loglikes, units = self.posterior(theta).run.loglikes, self.lowered.stream.units
-        return loglikes if self.data.units is None else np.add.reduceat(loglikes, units[:-1])
+        return np.add.reduceat(loglikes, units[:-1]) if can_cluster(self.data, theta) else loglikes
 
     def observed(self) -> dict[str, Any]:
         return observed_in(self.data)
