@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ssdsl import AR, LocalLinearTrend, MeasurementNoise, Regression, Seasonal
+from ssdsl import AR, ML, LocalLinearTrend, MeasurementNoise, Regression, Seasonal
 
 HERE = Path(__file__).resolve().parent
 DATA = HERE if (HERE / "uk_consumption.csv").exists() else HERE / "data"
@@ -16,9 +16,10 @@ X = uk[["income"]] - uk.income.mean()  # centred, so that the trend carries the 
 model = LocalLinearTrend() + Seasonal(4) + AR(2) + Regression(X) + MeasurementNoise()
 print(model.system, end="\n\n")
 
-# Left alone, the search finds a higher maximum at which the AR(2) is a fixed wave of 4.3 quarters:
-# a second seasonal term. The AR is here for the business cycle, so start it as one of five years.
-fit = model.fit(y, start={"ar.phi1": 1.8, "ar.phi2": -0.9})
+# At the highest maximum the AR(2) is a fixed wave of 4.3 quarters: a second seasonal term. It is
+# here for the business cycle, so ask for the highest one with its roots inside the unit circle.
+fit = model.fit(y, method=ML(interior=True))
+print(fit.optima, end="\n\n")
 print(fit.summary(), end="\n\n")
 
 forecast = fit.forecast(8)  # X runs on past y, so it gives the income to forecast with
