@@ -18,6 +18,7 @@ from ssdsl.compiled import (
     struct,
 )
 from ssdsl.compiled.machine import Machine
+from ssdsl.compiled.machine import pull_back as pull_back_tape
 from ssdsl.linalg import Lyapunov
 
 VALID, NOT_FINITE, OUT_OF_BOUNDS, INDEFINITE, UNSTABLE = range(5)
@@ -52,8 +53,8 @@ class Lowering(Struct):
     varying: Machine  # those in parameters and inputs
     inputs: Matrix  # (inputs, rows)
     bounded: Entries  # values that must keep within
-    lower: Vector
-    upper: Vector
+    least: Vector
+    most: Vector
     blocks: Entries  # of the covariance matrices that must be semidefinite, each numbered from 0
     block_starts: Indices
     block: Matrix  # scratch space for the largest
@@ -89,7 +90,7 @@ def _check_values(task: Lowering) -> None:
     for index in range(len(task.bounded)):
         e = task.bounded[index]
         for row in range(len(system.y) if e.stride else 1):
-            if not task.lower[index] <= values[e.at + row] <= task.upper[index]:
+            if not task.least[index] <= values[e.at + row] <= task.most[index]:
                 _refuse(task, OUT_OF_BOUNDS, index, row)
     for block in range(len(task.block_starts) - 1):
         entries = task.blocks[task.block_starts[block] : task.block_starts[block + 1]]
@@ -295,8 +296,8 @@ def pull_back(task: Lowering) -> None:
     if len(task.theta):
         for i in range(len(task.gradient)):
             task.gradient[i] = 0.0
-        machine.pull_back(task.scalars, terms.by_values, FIRST_SCALAR, 1, task.gradient)
+        pull_back_tape(task.scalars, terms.by_values, FIRST_SCALAR, 1, task.gradient)
         for row in range(n_rows):
             _run_tape(task, task.varying, row)
             first = FIRST_SCALAR + len(task.scalars.outputs) + row
-            machine.pull_back(task.varying, terms.by_values, first, n_rows, task.gradient)
+            pull_back_tape(task.varying, terms.by_values, first, n_rows, task.gradient)

@@ -70,7 +70,7 @@ class Structure:
     @cached_property
     def at_unit_spacing(self) -> Block:
         """The block for periods of length one, which is what its moments describe."""
-        self.block.require_gaussian("Working with moments and stacked forms")
+        self.block.require_gaussian("Deriving moments, responses or a stacked form")
         return self.block.substituted({ELAPSED: sp.S.One} if ELAPSED.name in self.inputs else {})
 
     @cached_property

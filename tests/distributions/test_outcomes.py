@@ -139,3 +139,14 @@ def test_compare_and_fit_many_take_distributions():
     fits = ss.fit_many(wide, pd.DataFrame({"y": y, "zeros": 0, "back": y.to_numpy()[::-1]}))
     assert list(fits.errors) == ["zeros"] and fits["y"].loglike == approx(wide.fit(y).loglike)
     assert fits.forecast(2).quantile(0.9).y.equals(fits["y"].forecast(2).quantile(0.9))
+
+
+def test_a_backtest_and_a_scenario_forecast_as_their_own_data_would():
+    model = ss.LocalLevel(var=0.02) + ss.Poisson(3)
+    y = model.simulate(30, {}, 2)
+    past = model.condition(y[:28], {})
+    tested, expected = ss.backtest(model, y, 2, 1).forecasts, past.forecast(2).to_frame()
+    columns = ["mean", "lower", "upper"]
+    assert tested[columns].to_numpy() == approx(expected[columns].to_numpy())
+    scenario = past.forecast(2, given=[9, np.nan]).mean
+    assert scenario.tolist() == approx([9, past.update([9]).forecast(1).mean.iloc[0]])

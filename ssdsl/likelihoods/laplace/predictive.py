@@ -155,9 +155,14 @@ class ByQuadrature(Predictive):
 
         law, wanted = self._law(rows, mean), ndtri(q)
         lower, centre, upper = law.ppf(np.array([[0.1], [0.5], [0.9]]))
+        least, most = (np.broadcast_to(x, rows.shape) for x in law.support())
 
         def miss(y: np.ndarray, at: np.ndarray) -> np.ndarray:
-            return self._normal_score(rows[at], mean[at], sd[at], y) - wanted[at]
+            found = np.where(y < most[at], -_FAR, _FAR)
+            if (inside := (least[at] <= y) & (y < most[at])).any():
+                own = at[inside]
+                found[inside] = self._normal_score(rows[own], mean[own], sd[own], y[inside])
+            return found - wanted[at]
 
         return _first_above(miss, centre, upper - lower + _is_discrete(law), _is_discrete(law))
 
