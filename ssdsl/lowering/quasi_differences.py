@@ -36,12 +36,13 @@ class _Own(NamedTuple):
 
 
 def quasi_differenced(
-    structure: Structure, data: Observations
+    structure: Structure, data: Observations, kept: int | None = None
 ) -> tuple[Structure, Observations] | None:
-    """A system with fewer states and the same likelihood, and the data with its inputs."""
+    """A system with fewer states and the same likelihood, and the data with its inputs. The `kept`
+    series stays as it is."""
     if structure.block.n_series < _LEAST_SAVING or data.repeated:
         return None
-    own = structure.derived(_own_autoregressions)
+    own = {s: x for s, x in structure.derived(_own_autoregressions).items() if s != kept}
     single = (s for s in own if data.span is None or (data.span[:, s] == 1).all())
     previous = {series: _previous_rows(data, series) for series in single}
     rows = np.arange(len(data.y))
@@ -63,6 +64,15 @@ def quasi_differenced(
 
 # Only a tape reads these expressions, and simplifying them would take longer than a fit.
 _times, _plus = partial(sp.Mul, evaluate=False), partial(sp.Add, evaluate=False)
+
+
+def undifferenced(weights: np.ndarray, data: Observations, carried: np.ndarray) -> np.ndarray:
+    """The weights of the values, from those of their differences and from the `carried` ρᵍ."""
+    found = weights.copy()
+    for series in (s for s in range(len(data.series)) if _earlier(s).name in data.inputs):
+        before = _previous_rows(data, series)
+        found[before[before >= 0], series] -= (weights[:, series] * carried[:, series])[before >= 0]
+    return found
 
 
 def _earlier(series: int, symbol: sp.Symbol | None = None) -> Input:

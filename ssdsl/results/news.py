@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.backends import ALL
-from ssdsl.backends.system import dense
+from ssdsl.backends.system import dense, entry_values
 from ssdsl.data import Observations, boxcox
 from ssdsl.data.reading.vintages import Cell, as_vintage, with_cell
 from ssdsl.errors import DataError, ModelError
 from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.quasi_differences import quasi_differenced, undifferenced
 from ssdsl.results import labels, plots
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.signals import Signals
@@ -102,9 +103,9 @@ def news(
     if is_new.any():
         rows = np.flatnonzero(is_new.any(axis=1))
         expected[is_new] = signals.series("Z", rows, ALL).mean[is_new[rows]]
-        weights[is_new] = _weights(own, signals, new.y, cell)[is_new]
+        weights[is_new] = _weights(own, new, new.y, cell)[is_new]
     if is_revised.any():
-        weights[is_revised] = _weights(own, signals, old, cell)[is_revised]
+        weights[is_revised] = _weights(own, new, old, cell)[is_revised]
     if np.isnan(old[cell]) and np.isnan(
         signals.series("Z", np.array([cell.row]), ALL).mean[0, cell.series]
     ):
@@ -131,15 +132,21 @@ def labelled(table: pd.DataFrame) -> News:
     return News(table)
 
 
-def _weights(own: ConditionedStates, signals: Signals, y: np.ndarray, cell: Cell) -> np.ndarray:
+def _weights(own: ConditionedStates, data: Observations, y: np.ndarray, cell: Cell) -> np.ndarray:
     """Of each value in the nowcast from data with the gaps of `y`."""
     if not np.isnan(y[cell]):
-        return _only(signals.data, cell) * 1.0
-    system, (n, p) = signals.system, y.shape
+        return _only(data, cell) * 1.0
+    ones = attrs.evolve(data, y=np.where(_only(data, cell), 1, 0 * y + 1))
+    lean = quasi_differenced(own.structure, ones, cell.series) or (own.structure, ones)
+    system, (n, p) = Lowered(*lean).at(own.theta), y.shape
     values = system.y.copy()
-    values[:n, :p] = y
+    values[cell] = np.nan
     loadings = dense(system, system.Z, np.array([cell.row]), (p, system.n_extended))[0, cell.series]
-    return weights_in(own, system.replace(y=values), (n, p), cell.series, cell.row, loadings)
+    found = weights_in(own, system.replace(y=values), (n, p), cell.series, cell.row, loadings)
+    # After a value of 1, a differenced series' constant is the share of it that is carried on.
+    constants, carried = system.Z[system.Z["col"] == system.n_extended], np.zeros(y.shape)
+    carried[:, constants["row"]] = entry_values(system, constants, np.arange(n))
+    return undifferenced(found, lean[1], carried)
 
 
 def _index(data: Observations, rows: np.ndarray, columns: np.ndarray) -> pd.MultiIndex:

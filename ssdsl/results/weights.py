@@ -93,7 +93,7 @@ def weights_in(
     """Of data of this shape, in the smoothed loadings · state of a row, a part of this series."""
     n, p = shape
     probe = _with_observed_component(system, p, series, row, loadings)
-    by_values = own.likelihood.solved(probe).solution.gradient().values
+    by_values = own.likelihood.solved(probe, True).solution.gradient().values
     scores = by_values[_FIRST_FREE : probe.n_dependent].reshape(p + 1, -1)
     with np.errstate(divide="ignore", invalid="ignore"):  # 0 / 0 where it is undetermined
         return np.where(np.isnan(system.y[:n, :p]), 0, -scores[:p, :n].T / scores[p, row]) + 0.0

@@ -82,6 +82,17 @@ def test_quasi_differences_keep_the_likelihood_with_few_states(backend):
     assert_allclose(found.gradient, expected.gradient, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("series", ["y2", "y8"])
+def test_news_of_many_series_sum_to_the_change(series):
+    (new, params), rng = simulated(model := many(30, ss.AR(1)), 20), np.random.default_rng(0)
+    new = new.mask(rng.random(new.shape) < 0.05)
+    new.loc[:1, "y8"] = np.nan
+    old = (new + (rng.random(new.shape) < 0.1)).mask(rng.random(new.shape) < 0.05)[:-2]
+    before, after = (model.condition(ss.Data(y, span={"y8": 3}), params) for y in (old, new))
+    change = after.nowcast(series, 20).mean - before.nowcast(series, 20).mean
+    assert before.news(new, series, 20).impact.sum() == approx(change.iloc[0])
+
+
 FITTED = {
     "var": ss.VAR(["a", "b"], 2) + ss.Intercept(),
     "varma": ss.VAR(

@@ -1,8 +1,10 @@
 """Series of different frequencies, put on the rows of the fastest."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from functools import cache, cached_property
+from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -16,13 +18,14 @@ _BY_MONTHS = {1: "M", 3: "Q-{}", 12: "Y-{}"}
 _FEWEST = 3  # dates from which a frequency can be told
 
 
-class _Timed(NamedTuple):
+@attrs.frozen(eq=False, slots=False)
+class _Timed:
     """A series' own times, and the periods that they stand for."""
 
     times: Any
     periods: pd.PeriodIndex
 
-    @property
+    @cached_property
     def length(self) -> pd.Timedelta:
         return (self.periods[0] + 1).start_time - self.periods[0].start_time
 
@@ -44,7 +47,7 @@ def on_fastest_rows(columns: Any, span: Span, inherited: Span = None) -> tuple[A
     spans = _stated(spans)
     labels, periods = _grid(timed, fast, max(map(_reach, spans.values()), default=1))
 
-    frame, used = {}, []
+    frame, used, rows_of = {}, [], cache(lambda x: periods.get_indexer(x.periods))
     for name, series in columns.items():
         if name in slow:
             ends, counts = _places(name, timed[name].periods, periods, fast)
@@ -54,12 +57,12 @@ def on_fastest_rows(columns: Any, span: Span, inherited: Span = None) -> tuple[A
             own = spans.setdefault(str(name), int(counts[0]))
             used += [ends - (counts if isinstance(own, str) else _reach(own)) + 1]
         else:
-            ends = periods.get_indexer(timed[name].periods)
-        if (ends < 0).any() or len(set(ends)) < len(ends):
+            ends = rows_of(timed[name])
+        if (ends < 0).any() or len(np.unique(ends)) < len(ends):
             raise DataError(f"{name!r} must have one value for each of its periods, on their grid.")
         frame[name] = series.set_axis(ends)
         used.append(ends)
-    rows = np.arange(min(map(min, used)), max(map(max, used)) + 1)
+    rows = np.arange(min(map(np.min, used)), max(map(np.max, used)) + 1)
     return pd.DataFrame(frame).reindex(rows).set_axis(labels[rows]), spans
 
 
@@ -78,8 +81,11 @@ def _times_of(columns: Any) -> dict[Any, _Timed]:
         return {}
     if all(x.index.equals(values[0].index) for x in values):
         return {}
-    timed = {}
+    timed, last = {}, None
     for name, series in columns.items():
+        if last is not None and series.index.equals(columns[last].index):
+            timed[name] = timed[last]
+            continue
         try:
             times = (
                 series.index if series.index.dtype.kind == "M" else read_times(series.index).times
@@ -88,7 +94,7 @@ def _times_of(columns: Any) -> dict[Any, _Timed]:
             return {}
         if times.hasnans or (periods := _as_periods(times)) is None:
             return {}
-        timed[name] = _Timed(times, periods)
+        timed[name], last = _Timed(times, periods), name
     return timed
 
 
@@ -118,9 +124,9 @@ def _as_periods(times: Any) -> pd.PeriodIndex | None:
 
 def _grid(timed: dict[Any, _Timed], fast: Any, reach: int) -> tuple[pd.Index, pd.PeriodIndex]:
     """Labels like the fastest series', and their periods, for all the data and `reach` more."""
-    times, own = timed[fast]
-    first = min(x.periods.min().start_time for x in timed.values())
-    last = max(x.periods.max().end_time for x in timed.values())
+    times, own = timed[fast].times, timed[fast].periods
+    first = min(x.periods.min().start_time for x in set(timed.values()))
+    last = max(x.periods.max().end_time for x in set(timed.values()))
     if (last - first) / timed[fast].length + reach > MAX_PERIODS:
         raise DataError(f"On the rows of {fast!r} the data have over {MAX_PERIODS:,} periods.")
     periods = pd.period_range(pd.Period(first, own.freq) - 2 * reach - 2, pd.Period(last, own.freq))
