@@ -44,12 +44,28 @@ def test_a_quarter_spans_its_months(relabel):
 
 
 def test_months_of_business_days_vary_in_length():
-    days = pd.bdate_range("2021-01-01", "2021-04-30")
+    days = pd.bdate_range("2021-01-01", "2021-04-30").drop("2021-04-02")
     data = ss.Data({"a": pd.Series(RNG.normal(size=len(days)), days), "b": MONTHS[12:15]})
     result = MODEL.condition(data, PARAMS)
     daily = result.interpolate().mean.b
     assert_allclose(daily.resample("ME").sum()[:3], MONTHS[12:15])
     assert result.nowcast("b", "2021-04").mean.iloc[0] == approx(daily["2021-04"].sum())
+
+
+@pytest.mark.parametrize("labels", [("2020-01-01", "MS", "6MS"), ("2020-06-30", "ME", "6ME")])
+def test_half_years_span_six_months(labels):
+    first, fast, slow = labels
+    halves = pd.Series([1.0, 2, 3, 4], pd.date_range(first, periods=4, freq=slow))
+    data = ss.Data(
+        {"a": MONTHS.set_axis(pd.date_range("2020", periods=24, freq=fast)), "b": halves}
+    )
+    assert data.span == {"b": 6} and data.frame.b.iloc[5::6].tolist() == [1, 2, 3, 4]
+
+
+def test_an_update_may_repeat_all_the_data():
+    frame, model = pd.DataFrame({"y": MONTHS, "x": MONTHS**2}), ss.Regression("x", lags=[1]) + NOISE
+    result = model.condition(frame[:-2], {"noise.var": 1}).update(frame)
+    assert result.loglike == approx(model.loglike(frame, {"noise.var": 1}))
 
 
 def test_rows_are_added_for_the_first_weights():

@@ -10,7 +10,7 @@ import pandas as pd
 from ssdsl.data import boxcox
 from ssdsl.data.alignment.inputs import check_observed, encode, make_input
 from ssdsl.data.alignment.rows import Placed
-from ssdsl.data.alignment.targets import read_spans
+from ssdsl.data.alignment.targets import forget, read_spans
 from ssdsl.data.calendars.axis import Uneven
 from ssdsl.data.calendars.choice import read_times
 from ssdsl.data.observations import Observations
@@ -90,6 +90,9 @@ def filled(data: Observations, new: Any) -> tuple[Observations, Observations | N
     data = _with_inputs(_overlaid(data, given), rows, early)
     if data.given is not None:
         data.given = np.append(data.given, np.setdiff1d(rows, data.given))
+    age = data.period - data.extent()[0, data.row_units()]
+    for name, recipe in data.needs.inputs.items():  # as at first, where a lag precedes the data
+        forget(data, np.isnan(data.inputs[name]) & (age < recipe.lag))
     check_observed(data)
     return data, later(data, table.take(np.flatnonzero(is_later))) if is_later.any() else None
 
@@ -203,10 +206,15 @@ def _period_at(data: Observations, time: Any) -> tuple[Any, int, int]:
         whole = read_times(label).times
         if whole.dtype.kind == "i":
             whole = pd.PeriodIndex.from_ordinals(whole - 1970, freq="Y")
-        if isinstance(whole, pd.PeriodIndex) and whole.dtype != first.dtype:
+        if isinstance(whole, pd.PeriodIndex) and not _are_alike(whole, first):
             return data.axis, *_periods_within(data, whole[0])
     placed = place_later(Table({}, 1, label.rename(data.axis.name or "time")), _one_unit(data))
     return placed.axis, int(placed.periods[0]), 1
+
+
+def _are_alike(periods: pd.PeriodIndex, times: pd.Index) -> bool:
+    """Years and quarters are the data's own, as fiscal ones are."""
+    return isinstance(times, pd.PeriodIndex) and periods.freqstr[:2] == times.freqstr[:2]
 
 
 def _one_unit(data: Observations) -> Observations:

@@ -14,7 +14,7 @@ from ssdsl.errors import DataError
 from ssdsl.limits import MAX_PERIODS
 
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_BY_MONTHS = {1: "M", 3: "Q-{}", 12: "Y-{}"}
+_BY_STEP = {pd.Timedelta(1, unit): unit for unit in ("D", "h", "min", "s")}
 _FEWEST = 3  # dates from which a frequency can be told
 
 
@@ -107,26 +107,29 @@ def _as_periods(times: Any) -> pd.PeriodIndex | None:
         known = pd.date_range(known[0], periods=_FEWEST + len(known), freq=times.freq)
     if len(known) < _FEWEST:
         return None
-    if known.is_month_end.all() or (known.day == known.day[0]).all():
-        step = int(np.gcd.reduce(np.diff(known.year * 12 + known.month)))
-        # A date at the end of a month closes its period, and any other opens it.
-        last = _MONTHS[(known.month[0] - 1 - (not known.is_month_end.all())) % 12]
-        if step == 3:
-            last = _MONTHS[9 + _MONTHS.index(last) % 3]
-        if step:
-            return dates.to_period(_BY_MONTHS[step].format(last)) if step in _BY_MONTHS else None
-    name = times.freqstr or pd.infer_freq(known)
-    if name in ("B", "C", "D"):
-        return dates.to_period("D")
-    is_plain = name is not None and (name.startswith("W-") or name in ("h", "min", "s"))
-    return dates.to_period(name) if is_plain else None
+    months = np.diff(known.year * 12 + known.month)
+    if months.all() and (known.is_month_end.all() or (known.day == known.day[0]).all()):
+        return _in_months(dates, int(np.gcd.reduce(months)), known.is_month_end.all())
+    step = pd.Timedelta(int(np.gcd.reduce(np.diff(known.asi8))), known.unit)
+    if step == pd.Timedelta(weeks=1):
+        return dates.to_period(f"W-{known[0].day_name()[:3].upper()}")
+    is_usual = (known[1:] - known[:-1]).median() == step  # and no accident of uneven dates
+    return dates.to_period(_BY_STEP[step]) if step in _BY_STEP and is_usual else None
+
+
+def _in_months(dates: pd.DatetimeIndex, count: int, closing: bool) -> pd.PeriodIndex:
+    """Periods of this many months. A date at a month's end closes one, and any other opens it."""
+    firsts = dates.to_period("M") - (count - 1) * closing
+    before = firsts[0].month - 2
+    names = {1: "M", 3: f"Q-{_MONTHS[9 + before % 3]}", 12: f"Y-{_MONTHS[before]}"}
+    return firsts.asfreq(names.get(count, f"{count}M"), "start")
 
 
 def _grid(timed: dict[Any, _Timed], fast: Any, reach: int) -> tuple[pd.Index, pd.PeriodIndex]:
     """Labels like the fastest series', and their periods, for all the data and `reach` more."""
     times, own = timed[fast].times, timed[fast].periods
     first = min(x.periods.min().start_time for x in set(timed.values()))
-    last = max(x.periods.max().end_time for x in set(timed.values()))
+    last = max((x.periods.max() + 1).start_time for x in set(timed.values()))
     if (last - first) / timed[fast].length + reach > MAX_PERIODS:
         raise DataError(f"On the rows of {fast!r} the data have over {MAX_PERIODS:,} periods.")
     periods = pd.period_range(pd.Period(first, own.freq) - 2 * reach - 2, pd.Period(last, own.freq))
@@ -146,11 +149,14 @@ def _places(
     name: Any, slow: pd.PeriodIndex, periods: pd.PeriodIndex, fast: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """The last row of each slow period, and its number of rows."""
-    opening, closing = (periods.asfreq(slow.freq, how).asi8 for how in ("start", "end"))
-    if (opening != closing).any() or slow.freq.n > 1 or periods.freq.n > 1:
+    nests = periods.freq.n == 1 and all(
+        edge.to_period(periods.freq).start_time.equals(edge)
+        for edge in (slow.start_time, (slow + 1).start_time)
+    )
+    if not nests:
         raise DataError(
             f"The frequencies do not nest: the periods of {name!r} ({slow.freqstr}) are not made "
             f"of whole periods of {fast!r} ({periods.freqstr}). Resample one of them."
         )
-    firsts, ends = (opening.searchsorted(slow.asi8, side) for side in ("left", "right"))
+    firsts, ends = (periods.start_time.searchsorted(x.start_time) for x in (slow, slow + 1))
     return ends - 1, ends - firsts
