@@ -26,6 +26,7 @@ from ssdsl.optimize.constants import (
     CAPTURED,
     CONTENDER,
     FIRST_HISTORY,
+    LEAST_CURVATURE,
     LEVEL,
     MOST_EVALUATIONS,
     MOST_OPTIMA,
@@ -157,6 +158,7 @@ def _transform_information(search: Search, evaluator: Evaluator) -> None:
                 rows.add_row(B, i, tape.tangents[tape.outputs[a], i], half, a)
     for i in range(len(B)):
         B[i, i] += max(-search.squares[i] * evaluator.gradient[search.owner[i]], 0.0)
+        B[i, i] += LEAST_CURVATURE / max(1.0, search.optimiser.trial[i] ** 2)
         search.optimiser.informed &= np.isfinite(B[i, i])
     if not search.identified:
         rows.copy(half, evaluator.information)

@@ -98,3 +98,11 @@ def test_a_slow_stationary_autoregression_is_not_on_a_bound():
 def test_a_variance_that_a_diffuse_state_absorbs_is_not_identified(diffuse):
     with pytest.warns(UserWarning, match="does not identify 'effect.var':"):
         (diffuse + ss.RandomEffect() + NOISE).fit(np.random.default_rng(0).normal(size=60))
+
+
+def test_a_tiny_shared_variance_counts_on_both_backends():
+    unit, t = np.divmod(np.arange(600), 200)
+    table = pd.DataFrame({"unit": unit, "t": t, "y": np.random.default_rng(0).normal(size=600)})
+    model = ss.SmoothTrend().shared() + ss.MeasurementNoise(var=1)
+    given = ss.Data(table, "y", "t", "unit"), {"trend.var": 1e-9}
+    assert model.loglike(*given, "sem") == approx(model.loglike(*given), abs=1e-4)

@@ -12,7 +12,6 @@ from ssdsl.compiled import WIDTH, Array, inlined, kernel, routine
 from ssdsl.compiled.rows import add_row
 from ssdsl.compiled.vectors import load, store
 
-_ROUNDING = 1e-11  # a pivot this small, in natural units, is zero; unit roots amplify rounding
 _FADED = 1e-250  # effects that decay below this are dropped before they slow the arithmetic
 
 
@@ -25,11 +24,12 @@ class Factors(NamedTuple):
     width: int
 
 
-def factored(band: Array, scale: Array, mendable: Array) -> Factors:
-    """Factors a matrix in place. Pivots are compared in the units that `scale` gives."""
+def factored(band: Array, scale: Array, least: Array) -> Factors:
+    """Factors a matrix in place. Pivots are compared in the units that `scale` gives, and a
+    column whose pivot would be below its `least` is mended."""
     size, height = band.shape
     factors = Factors(band, np.empty(size, np.int64), np.zeros(size, bool), height // 3)
-    _factor(factors, scale, scale.copy(), mendable, np.empty(height))
+    _factor(factors, scale, scale.copy(), least, np.empty(height))
     return factors
 
 
@@ -83,7 +83,7 @@ def _mend(factors: Factors, j: int, amount: float, change: Array) -> None:
 
 
 @kernel
-def _factor(factors: Factors, scale: Array, row_scale: Array, mendable: Array, work: Array) -> None:
+def _factor(factors: Factors, scale: Array, row_scale: Array, least: Array, work: Array) -> None:
     """Column by column: catch up with the steps so far, exchange rows, and divide by the pivot."""
     w = factors.width
     for j in range(len(scale)):
@@ -91,7 +91,7 @@ def _factor(factors: Factors, scale: Array, row_scale: Array, mendable: Array, w
         _catch_up(factors, j, column)
         lower = column[2 * w :]
         best, size = _best_pivot(lower, row_scale[j:])
-        if mendable[j] and size * scale[j] <= _ROUNDING:
+        if size * scale[j] < least[j]:
             _mend(factors, j, 1 / scale[j] ** 2, work)
             best, size = _best_pivot(lower, row_scale[j:])
         factors.pivots[j] = j + best

@@ -54,8 +54,8 @@ def _split(period_obs: Array, capacity: int) -> tuple[Array, Array]:
 def _scales(system: NumericSystem) -> tuple[Array, Array]:
     """A series' scale is about the size of its innovations, and a state's scale has that effect."""
     squared_loadings = system.loading_scale**2
-    shocks = _mean_diagonal(system, system.Q, system.n_states)
-    series = _mean_diagonal(system, system.H, len(system.H)) + squared_loadings @ shocks
+    shocks = mean_diagonal(system, system.Q, system.n_states)
+    series = mean_diagonal(system, system.H, len(system.H)) + squared_loadings @ shocks
     series = np.where(series > 0, series, system.difference_var)
     precision = (squared_loadings / series[:, None]).max(axis=0)
     states = np.divide(1, precision, out=np.where(shocks > 0, shocks, 1), where=precision > 0)
@@ -65,7 +65,7 @@ def _scales(system: NumericSystem) -> tuple[Array, Array]:
     return _root_as_power_of_two(states), _root_as_power_of_two(series)
 
 
-def _mean_diagonal(system: NumericSystem, entries: Array, size: int) -> Array:
+def mean_diagonal(system: NumericSystem, entries: Array, size: int) -> Array:
     diagonal = np.zeros(size)
     for row, col, at, stride in entries.tolist():
         if row == col:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssdsl.backends.sem import band
 from ssdsl.backends.sem.common import Common
-from ssdsl.backends.sem.layout import layout_of, r_places, u_places
+from ssdsl.backends.sem.layout import layout_of, mean_diagonal, r_places, u_places
 from ssdsl.backends.sem.posterior import Border, border_of, null_vectors
 from ssdsl.backends.sem.score import score_of
 from ssdsl.backends.sem.smoothing import smoothed
@@ -14,6 +14,10 @@ from ssdsl.backends.sem.stacking import stacked
 from ssdsl.backends.sem.whitening import standardise_own, whitened
 from ssdsl.backends.system import Gradient, NumericSystem, Smoothed
 from ssdsl.compiled import Array
+
+_ROUNDING = 1e-13  # a pivot this small, in natural units, is zero
+# Of a shared state's own shocks: taking less for zero errs by no more than dividing by it would.
+_AS_GOOD_AS_EXACT = 1e-8
 
 
 class Stacked:
@@ -42,13 +46,23 @@ class Stacked:
         matrix, self._solved, self._scale, noiseless = stacked(system, self._layout)
         common = self._solved[:, self._n_own : self._n_own + n_common + 1]
         given = np.einsum("ij,ij,i->j", common[:, :-1], common[:, :-1], self._scale**2)
-        self._factors = band.factored(matrix, self._scale, noiseless)
+        self._factors = band.factored(matrix, self._scale, self._least_pivots(noiseless))
         band.solve_in_place(self._factors, self._solved)
         self._own, rows, squares = whitened(system, self._layout, self._solved)
         # One exact row more than there are diffuse effects is enough to find the singularity.
         self._mended = np.flatnonzero(self._factors.mended)[: n_common + 1]
         exact = common[self._mended] / self._scale[self._mended, None]
         self._common = Common(rows, exact, np.sqrt(given + squares[:-1]), system.known)
+
+    def _least_pivots(self, noiseless: Array) -> Array:
+        system, least = self.system, noiseless * _ROUNDING
+        if system.n_drifting:
+            shocks = system.loading_scale**2 @ mean_diagonal(system, system.Q, system.n_states)
+            series = self._layout.observations % len(shocks)
+            is_shared = series >= len(shocks) - system.n_drifting
+            at = u_places(self._layout)[is_shared]
+            least[at] += _AS_GOOD_AS_EXACT * shocks[series[is_shared]] * self._scale[at] ** 2
+        return least
 
     def _observation_at_fault(self) -> tuple[int, int] | None:
         if not len(observations := self._layout.observations):
