@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.system import NumericSystem
+from ssdsl.backends.system import NumericSystem, dense
 from ssdsl.compiled import Array, inlined
 
 _FEW_OBSERVATIONS = 4  # a node takes this many, or one for each state if that is more
@@ -54,18 +54,32 @@ def _split(period_obs: Array, capacity: int) -> tuple[Array, Array]:
 def _scales(system: NumericSystem) -> tuple[Array, Array]:
     """A series' scale is about the size of its innovations, and a state's scale has that effect."""
     squared_loadings = system.loading_scale**2
-    shocks = mean_diagonal(system, system.Q, system.n_states)
-    series = mean_diagonal(system, system.H, len(system.H)) + squared_loadings @ shocks
+    shocks = _mean_diagonal(system, system.Q, system.n_states)
+    series = _mean_diagonal(system, system.H, len(system.H)) + squared_loadings @ shocks
     series = np.where(series > 0, series, system.difference_var)
     precision = (squared_loadings / series[:, None]).max(axis=0)
     states = np.divide(1, precision, out=np.where(shocks > 0, shocks, 1), where=precision > 0)
     if system.n_drifting:  # the last series each observe one shared state
-        carried = system.Z["col"][system.Z_starts[-1 - system.n_drifting : -1]]
-        series[-system.n_drifting :] = states[carried]
+        series[-system.n_drifting :] = states[_carried(system)]
     return _root_as_power_of_two(states), _root_as_power_of_two(series)
 
 
-def mean_diagonal(system: NumericSystem, entries: Array, size: int) -> Array:
+def _carried(system: NumericSystem) -> Array:
+    return system.Z["col"][system.Z_starts[-1 - system.n_drifting : -1]]
+
+
+def shared_shocks(system: NumericSystem) -> Array:
+    """For each shared state that units read, the variance of the first disturbances to reach it."""
+    m, variances = system.n_states, _mean_diagonal(system, system.Q, system.n_states)
+    T = dense(system, system.T, np.array([len(system.y) - 1]), (m, m))[0]
+    found = np.zeros(system.n_drifting)
+    for _ in range(m):
+        found = np.where(found > 0, found, variances[_carried(system)])
+        variances = T**2 @ variances
+    return found
+
+
+def _mean_diagonal(system: NumericSystem, entries: Array, size: int) -> Array:
     diagonal = np.zeros(size)
     for row, col, at, stride in entries.tolist():
         if row == col:

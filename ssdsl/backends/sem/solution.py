@@ -6,7 +6,7 @@ import numpy as np
 
 from ssdsl.backends.sem import band
 from ssdsl.backends.sem.common import Common
-from ssdsl.backends.sem.layout import layout_of, mean_diagonal, r_places, u_places
+from ssdsl.backends.sem.layout import layout_of, r_places, shared_shocks, u_places
 from ssdsl.backends.sem.posterior import Border, border_of, null_vectors
 from ssdsl.backends.sem.score import score_of
 from ssdsl.backends.sem.smoothing import smoothed
@@ -57,11 +57,11 @@ class Stacked:
     def _least_pivots(self, noiseless: Array) -> Array:
         system, least = self.system, noiseless * _ROUNDING
         if system.n_drifting:
-            shocks = system.loading_scale**2 @ mean_diagonal(system, system.Q, system.n_states)
-            series = self._layout.observations % len(shocks)
-            is_shared = series >= len(shocks) - system.n_drifting
-            at = u_places(self._layout)[is_shared]
-            least[at] += _AS_GOOD_AS_EXACT * shocks[series[is_shared]] * self._scale[at] ** 2
+            p = len(system.H)
+            shared = self._layout.observations % p - (p - system.n_drifting)
+            at = u_places(self._layout)[shared >= 0]
+            shocks = shared_shocks(system)[shared[shared >= 0]]
+            least[at] += _AS_GOOD_AS_EXACT * shocks * self._scale[at] ** 2
         return least
 
     def _observation_at_fault(self) -> tuple[int, int] | None:
