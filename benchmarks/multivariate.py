@@ -5,6 +5,7 @@
 Each time includes building the model, and leaves out standard errors and the kernels' loading.
 "first" is the first fit of that form of model, which includes all the symbolic work; "again" is
 the median of later ones. "gain" is our log-likelihood less ours at statsmodels' estimates.
+The peak is the process's so far, so it is ours only in the first row.
 """
 
 import os
@@ -41,7 +42,8 @@ def report(name, ours, theirs, gain=None, repeats=3):
     if peer < 1:
         peer = statistics.median(timed(theirs)[1] for _ in range(9))
     cells = [f"{first:.3f}", f"{again:.3f}", f"{peer:.4g}", f"{peer / first:.3g}"]
-    cells += [f"{peer / again:.3g}", f"{gain(found, other):.2g}" if gain else "", f"{peak:.0f}"]
+    cells += [f"{peer / again:.3g}"]
+    cells += [f"{gain(found, other):.2g}", f"{peak:.0f}"] if gain else ["", ""]
     print(f"| {name} | {' | '.join(cells)} |", flush=True)
     return found, other
 
@@ -210,7 +212,7 @@ if __name__ == "__main__":
     parser.add_argument("--series", type=int, default=100)
     parser.add_argument("--vars", type=int, default=500)
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", module="statsmodels")
+    warnings.filterwarnings("ignore", message="Estimation of VARMA")
     small = varma(np.random.default_rng(1), 2, 1)[0]
     ss.VAR(list(small), q=1).fit(small).news(small + 1, "y0", PERIODS)
     print(
