@@ -61,6 +61,7 @@ class Oracle:
         self.y = rows[list(table.target)].to_numpy(float)
         self.opens = ~rows.duplicated(["_unit", "t"]).to_numpy()
         self._flat, self._shocks, self._unknowns = itertools.count(), FLAT, {}
+        self._joint = {}
         (n, p), m = self.y.shape, len(self.block.states)
         self.states, self.shocks = np.zeros((2, n, m, WIDTH))
         self.effects, self.noises = np.zeros((2, n, len(self.block.terms), p, WIDTH))
@@ -150,6 +151,10 @@ class Oracle:
             alpha = self._draw(cov)
             alpha[:, -1] = mean
         both = self._draw(np.block([[Q, S], [S.T, H]]))
+        if any((i in own) != (j in own) for i, j in block.Q):  # correlated terms share one draw
+            if (owner, row) not in self._joint:
+                self._joint[owner, row] = self._draw(self._read(block.Q, m, m, row, elapsed))
+            both[:k] = self._joint[owner, row][own]
         moved = T @ alpha + both[:k]
         moved[:, -1] += c
         return moved, both[:k], both[k:]

@@ -41,6 +41,7 @@ def on_fastest_rows(columns: Any, span: Span, inherited: Span = None) -> tuple[A
         return columns, span
     fast = min(timed, key=lambda name: timed[name].length)
     slow = [name for name in timed if timed[name].periods.dtype != timed[fast].periods.dtype]
+    spans: dict[str, Any]
     spans = dict(span) if isinstance(span, dict) else dict.fromkeys(map(str, slow), span)
     if isinstance(inherited, dict):
         spans = {k: x for k, x in inherited.items() if not isinstance(x, str)} | _stated(spans)
