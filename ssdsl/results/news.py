@@ -35,6 +35,7 @@ class News(pd.DataFrame):
 
 def _signals(own: ConditionedStates, data: Observations, asked: np.ndarray) -> Signals:
     """Given the data, with the spans of the `asked` cells laid out as if they had values too."""
+    own.structure.block.require_gaussian("A nowcast from data with spans")
     lowered = Lowered(own.structure, attrs.evolve(data, y=np.where(asked, 0, data.y)))
     system = lowered.at(own.theta)
     y = system.y.copy()
