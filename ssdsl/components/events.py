@@ -53,6 +53,11 @@ class Drift(CalendarRegression):
     """A constant change per period, reported among the coefficients as `drift`.
 
     Its effect is 0 in the first period. On uneven times it is per day, or per unit of time.
+
+    Parameters
+    ----------
+    name, initial
+        As in `Component`.
     """
 
     default_name = "drift"

@@ -48,7 +48,19 @@ class Estimable:
         likelihood: str | None = None,
         draws: int | None = None,
     ) -> float:
-        """The log-likelihood at given parameters. The arguments are those of `condition`."""
+        """The log-likelihood at given parameters.
+
+        Parameters
+        ----------
+        data, backend, likelihood
+            As in `fit`.
+        params : mapping
+            The value of each free parameter, by name.
+
+        Returns
+        -------
+        float
+        """
         return Estimable.condition(self, data, params, backend, likelihood, draws).loglike
 
     def condition(
