@@ -10,7 +10,7 @@ from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import params_in
 
-Route = dict[int, tuple[sp.Expr, float]]  # by series: a loading, and a factor on it
+Loadings = dict[int, tuple[sp.Expr, float]]  # by series: a loading, and a factor on it
 
 
 class LoadingScales:
@@ -22,12 +22,12 @@ class LoadingScales:
 
     def __init__(self, T: Sparse, Z: Sparse, p: int, m: int, symbols: Sequence[sp.Symbol]) -> None:
         sized = {j for (_, j), x in Z.items() if not params_in(x)}
-        routes: dict[int, Route] = {}
+        loadings: dict[int, Loadings] = {}
         for (series, j), x in Z.items():
             if j < m and not (j in sized and params_in(x)):
-                routes.setdefault(j, {})[series] = x, 1.0
-        _follow_links(routes, {(i, j): x for (i, j), x in T.items() if i != j and j < m})
-        found = [(s, j, *route) for j, own in routes.items() for s, route in own.items()]
+                loadings.setdefault(j, {})[series] = x, 1.0
+        _follow_links(loadings, {(i, j): x for (i, j), x in T.items() if i != j and j < m})
+        found = [(s, j, *loading) for j, own in loadings.items() for s, loading in own.items()]
         place = {x: at for at, x in enumerate(dict.fromkeys(x for _, _, x, _ in found))}
         self._cells = np.array([(s, j, place[x]) for s, j, x, _ in found], int).reshape(-1, 3).T
         self._factors = np.array([factor for *_, factor in found])
@@ -53,7 +53,7 @@ class LoadingScales:
         return scales
 
 
-def _follow_links(routes: dict[int, Route], T: Sparse) -> None:
+def _follow_links(loadings: dict[int, Loadings], T: Sparse) -> None:
     """Numbers in T convert units, so links through them come first; any other is taken for 1."""
     numbers = {at: abs(float(x)) for at, x in T.items() if x.is_number}
     exact: dict[int, list[tuple[int, float]]] = {}
@@ -65,19 +65,19 @@ def _follow_links(routes: dict[int, Route], T: Sparse) -> None:
             exact.setdefault(j, []).append((i, 1 / factor))
         else:
             loose.setdefault(i, []).append((j, 1.0))
-    pending = list(routes)
+    pending = list(loadings)
     while pending:
         for known in pending:  # it grows
-            pending += _pass_on(routes, known, exact)
-        pending = [state for known in pending for state in _pass_on(routes, known, loose)]
+            pending += _pass_on(loadings, known, exact)
+        pending = [state for known in pending for state in _pass_on(loadings, known, loose)]
 
 
 def _pass_on(
-    routes: dict[int, Route], known: int, links: dict[int, list[tuple[int, float]]]
+    loadings: dict[int, Loadings], known: int, links: dict[int, list[tuple[int, float]]]
 ) -> list[int]:
     reached = []
     for state, factor in links.get(known, ()):
-        if state not in routes:
-            routes[state] = {s: (x, own * factor) for s, (x, own) in routes[known].items()}
+        if state not in loadings:
+            loadings[state] = {s: (x, own * factor) for s, (x, own) in loadings[known].items()}
             reached.append(state)
     return reached

@@ -47,7 +47,7 @@ SHARP_CYCLE = 0.995  # the damping of a start at a peak of the periodogram, whic
 WIDE_CYCLE = 0.85  # that of the moving average which cancels it away from the peak
 SMALL_WAVE = 0.1  # of the largest variance: the size of such a cycle beside other components
 FEASIBLE_TRIES = 200  # directions in which to look for a valid model, if the first start is none,
-WIDER_REACH = (1, 2, 5, 20)  # at these multiples of the usual distance,
+WIDER_DISTANCES = (1, 2, 5, 20)  # at these multiples of the usual distance,
 WIDER_VARIANCES = (1, 10, 1e3, 1e6)  # after the variances alone, which may be short of a covariance
 
 # Transforms.

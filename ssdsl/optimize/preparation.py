@@ -9,7 +9,7 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.errors import Infeasible
 from ssdsl.optimize import hessian
-from ssdsl.optimize.constants import FEASIBLE_TRIES, WIDER_REACH, WIDER_VARIANCES
+from ssdsl.optimize.constants import FEASIBLE_TRIES, WIDER_DISTANCES, WIDER_VARIANCES
 from ssdsl.optimize.objective import Objective
 from ssdsl.optimize.starts import Starts, inside
 
@@ -25,9 +25,9 @@ def feasible(objective: Objective, starts: Starts) -> Starts:
     wider = (transform.params(centre) * factor**starts.power for factor in WIDER_VARIANCES)
     around = (
         transform.params(
-            np.clip(centre + reach * (other - centre), transform.lower, transform.upper)
+            np.clip(centre + multiple * (other - centre), transform.lower, transform.upper)
         )
-        for reach, other in itertools.product(WIDER_REACH, others)
+        for multiple, other in itertools.product(WIDER_DISTANCES, others)
     )
     for theta in itertools.chain([starts.theta], wider, around):
         try:

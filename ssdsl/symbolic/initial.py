@@ -78,12 +78,12 @@ def with_initial(block: Block, initial: Any, owner: str = "") -> Block:
             f"has {block.n_states}: {listing(block.states)}."
         )
     diffuse = {_state_number(block, name, owner) for name in initial.diffuse}
-    vague, known = (
+    diffuse_start, known = (
         (Start.DIFFUSE, Start.KNOWN) if initial.at else (Start.DIFFUSE_BEFORE, Start.BEFORE)
     )
     return attrs.evolve(
         block,
-        starts=tuple(vague if i in diffuse else known for i in range(block.n_states)),
+        starts=tuple(diffuse_start if i in diffuse else known for i in range(block.n_states)),
         mean={at: x for at, x in initial.mean.todok().items() if at[0] not in diffuse},
         cov={at: x for at, x in initial.cov.todok().items() if not diffuse & set(at)},
     )
@@ -120,10 +120,10 @@ def starts_before(block: Block) -> bool:
 
 def at_first_period(block: Block) -> Block:
     """The block with each start that describes the period before moved on by one transition."""
-    known, vague = block.starting(Start.BEFORE), block.starting(Start.DIFFUSE_BEFORE)
-    if not known and not vague:
+    known, diffuse_ones = block.starting(Start.BEFORE), block.starting(Start.DIFFUSE_BEFORE)
+    if not known and not diffuse_ones:
         return block
-    if driven := sparse.reachable(vague, block.T) & set(known):
+    if driven := sparse.reachable(diffuse_ones, block.T) & set(known):
         names = listing(block.states[i] for i in sorted(driven))
         raise ModelError(
             f"With at=0, a diffuse state drives {names}, whose first value is then not known. "

@@ -141,8 +141,8 @@ def path(ax: Any, times: np.ndarray, band: Band, color: str, among: int = 1) -> 
     determined values are drawn, but may run off the axis."""
     before = ax.dataLim.intervaly.copy()
     handle = _line(ax, times, band, color, among)
-    if (vague := _barely_determined(band)).any():
-        values = np.append(band.at(~vague), before)
+    if (undetermined := _barely_determined(band)).any():
+        values = np.append(band.at(~undetermined), before)
         values = values[np.isfinite(values)]
         ax.dataLim.intervaly = values.min(), values.max()
         ax.autoscale_view()
@@ -151,10 +151,12 @@ def path(ax: Any, times: np.ndarray, band: Band, color: str, among: int = 1) -> 
 
 def _barely_determined(band: Band) -> np.ndarray:
     known = np.isfinite(band.mean) & np.isfinite(band.lower) & np.isfinite(band.upper)
-    widths, vague = band.upper[known] - band.lower[known], np.zeros(len(known), bool)
+    widths, undetermined = band.upper[known] - band.lower[known], np.zeros(len(known), bool)
     if len(widths) and (usual := np.median(widths)) > 0:
-        vague[known] = (widths > _WIDE * usual) & (np.arange(len(widths)) < _EARLY * len(widths))
-    return vague
+        undetermined[known] = (widths > _WIDE * usual) & (
+            np.arange(len(widths)) < _EARLY * len(widths)
+        )
+    return undetermined
 
 
 def _line(ax: Any, times: np.ndarray, band: Band, color: str, among: int) -> Any:
