@@ -70,7 +70,7 @@ def derivatives(formula: sp.Expr) -> Derivatives:
             "Laplace's approximation needs a log density that curves in the signal, and has three "
             f"derivatives by it. {formula} is not one."
         )
-    return Derivatives(*map(_spelt_out, found), constant)
+    return Derivatives._make([*map(_spelt_out, found), constant])
 
 
 def _logarithm(argument: sp.Expr) -> sp.Expr:
