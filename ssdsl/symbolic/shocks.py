@@ -133,4 +133,5 @@ def _with_covariances(block: Block, states: Sequence[int]) -> Block:
     others = [
         x for x in block.constraints if not (isinstance(x, Covariance) and {*x.values} <= {*lower})
     ]
-    return attrs.evolve(block, constraints=(*others, Covariance(tuple(lower))), **{matrix: cov})
+    block = attrs.evolve(block, Q=cov) if matrix == "Q" else attrs.evolve(block, cov=cov)
+    return attrs.evolve(block, constraints=(*others, Covariance(tuple(lower))))

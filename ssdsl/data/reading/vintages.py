@@ -65,7 +65,7 @@ def _read_into(
 def _overlaid(data: Observations, new: Observations) -> Observations:
     """The data with the new values in their gaps."""
     fills = np.isnan(data.y) & ~np.isnan(new.y)
-    span = None if new.span is None else np.where(fills, new.span, data.span)
+    span = None if new.span is None or data.span is None else np.where(fills, new.span, data.span)
     return attrs.evolve(data, y=np.where(fills, new.y, data.y), span=span)
 
 
@@ -178,8 +178,9 @@ def with_cell(data: Observations, series: Any, at: Any, exog: Any) -> tuple[Obse
         )
     cell = Cell(row, data.series.index(series))
     if data.span is not None and np.isnan(data.y[cell]):
-        data = attrs.evolve(data, span=data.span.copy())
-        data.span[cell] = span = _span_at(data, cell, count)
+        spans = data.span.copy()
+        spans[cell] = span = _span_at(data, cell, count)
+        data = attrs.evolve(data, span=spans)
         if span > row - data.bounds[unit] + 1:
             raise DataError(f"The span of {series!r} at {at!r} reaches before the data begin.")
     return data, cell
