@@ -68,6 +68,7 @@ def everything_free():
 
 CASES = {
     "level": (ss.LocalLevel() + NOISE, one),
+    "damped": (ss.DampedTrend() + ss.Drift() + ss.Events({"e": [5, 9, 25]}, after=1) + NOISE, one),
     "no noise": (ss.LocalLinearTrend(), one),
     "smooth trend": (ss.SmoothTrend(3) + NOISE, one),
     "headline": (
