@@ -23,6 +23,15 @@ from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sem import Specification
 from ssdsl.symbolic.symbols import params_in
 
+_CALL = 3e5  # operations that would fit in the time that Python adds to a kernel's evaluation
+
+
+def _feasible(objective: Objective, starts: Starts) -> Starts:
+    with contextlib.suppress(Infeasible):
+        objective.value(starts.theta)
+        return starts
+    return feasible(objective, starts)
+
 
 class Sum(Objective):
     """Objectives that each take some of a specification's parameters, within its inequalities."""
@@ -42,6 +51,13 @@ class Sum(Objective):
     def _require_inequalities(self, theta: np.ndarray) -> None:
         if (walls := self.specification.walls) and not (met := self._walls(theta) >= 0).all():
             raise Infeasible(f"The inequality at {walls[met.argmin()].name} does not hold.")
+
+    def walls_met(self, theta: np.ndarray) -> list[str]:
+        """The inequalities that a step of a difference would break."""
+        if not (walls := self.specification.walls):
+            return []
+        reach = np.abs(self._walls.jacobian(theta)) @ self.starts({}).steps(theta)
+        return [x.name for x, met in zip(walls, self._walls(theta) < reach, strict=True) if met]
 
     def value(self, theta: np.ndarray) -> float:
         self._require_inequalities(theta)
@@ -74,6 +90,7 @@ class _CompiledSum(Sum):
     def __init__(self, exact: "SEMLikelihood", parts: Sequence[Objective]) -> None:
         super().__init__(exact.specification, parts)
         self._starts = exact.starts
+        self.cost = sum(part.cost + _CALL for part in parts)
 
     def starts(self, given: Given) -> Starts:
         return self._starts(given)
@@ -100,7 +117,7 @@ class SEMLikelihood(Sum, Likelihood):
         parts = [CompiledSEM(part, self.starts) for part in self.parts]
         quick = _CompiledSum(self, parts) if parts[1:] or self.specification.walls else parts[0]
         with contextlib.suppress(Infeasible):  # as it is everywhere if Var(y) is singular
-            feasible(quick, pooled_starts(self, {}))
+            _feasible(quick, pooled_starts(self, {}))
             return quick
         return None
 
@@ -121,7 +138,7 @@ class SEMLikelihood(Sum, Likelihood):
             )
         starts, objective = pooled_starts(self, given), self._quick or self
         if len(given) < len(starts.theta):
-            starts = feasible(objective, starts)
+            starts = _feasible(objective, starts)
         if at := [i for i in self._locations if i not in given]:
             starts = with_best_locations(objective, starts, at)
         for part, theta in self.each(starts.theta):
@@ -172,5 +189,12 @@ class SEMLikelihood(Sum, Likelihood):
                 paths.get(name, {})[path.text] = None
         return [f"{name} ({', '.join(paths[name])})" if paths[name] else name for name in names]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.specification, self.sample)
+
     def without_memory(self) -> Self:
         return self  # the moments are small, and standard errors need them again
+
+
+def _restored(specification: Specification, sample: Sample) -> SEMLikelihood:
+    return SEMLikelihood(specification, [Numeric(form) for form in specification.forms], sample)
