@@ -212,6 +212,13 @@ def test_periods_that_dates_suggest(freq, periods):
     assert suggested_periods(ss.Auto()._read(y)[1].axis) == approx(periods, rel=1e-3)
 
 
+def test_a_strong_daily_wave_does_not_hide_the_week():
+    rng, t = np.random.default_rng(0), np.arange(798)
+    truth = 9 * np.sin(2 * np.pi * t / 24) * (1 + 0.5 * (t % 168 < 48))
+    fit = ss.Auto([24, 168]).fit(truth[:750] + rng.normal(size=750))
+    assert np.abs(fit.forecast(48).mean - truth[750:]).mean() < 0.6
+
+
 def test_refusals():
     for periods in (0, 1.5, "12", [4, None], True):
         with pytest.raises(ss.ModelError, match="seasonal period"):

@@ -31,18 +31,25 @@ def check_forecasts(seed):
 
     model = ss.DampedTrend(damping) + ss.Drift() + ss.Events({"e": when}, kind)
     model += ss.MeasurementNoise()
-    variances = dict(zip(("trend.level_var", "trend.slope_var", "noise.var"), (level, slope, noise), strict=True))
+    variances = dict(
+        zip(("trend.level_var", "trend.slope_var", "noise.var"), (level, slope, noise), strict=True)
+    )
     values, sums = np.where(seen, values, np.nan)[:n], np.tri(STEPS)
     mean, var = given.moments(z[n:])
     # Cov(a, b) = (Var(a + b) − Var a − Var b) / 2
     cov = np.array([given.moments(z[n:] + row)[1] for row in z[n:]]) / 2 - (var + var[:, None]) / 2
     y_mean = unit * np.exp(mean + var / 2)
     for backend in BACKENDS:
-        plain = model.condition(unit * values, {k: v * unit**2 for k, v in variances.items()}, backend)
+        plain = model.condition(
+            unit * values, {k: v * unit**2 for k, v in variances.items()}, backend
+        )
         logged = model.transformed("log").condition(unit * np.exp(values), variances, backend)
         jacobian = -np.nansum(values + np.log(unit))
         assert logged.loglike == pytest.approx(given.loglike("diffuse") + jacobian, abs=1e-6)
-        expected = [(unit * mean, unit**2 * cov), (y_mean, np.outer(y_mean, y_mean) * np.expm1(cov))]
+        expected = [
+            (unit * mean, unit**2 * cov),
+            (y_mean, np.outer(y_mean, y_mean) * np.expm1(cov)),
+        ]
         for result, (centre, spread) in zip((plain, logged), expected, strict=True):
             for cumulative, A in [(False, np.eye(STEPS)), (True, sums)]:
                 found = result.forecast(STEPS, cumulative=cumulative)

@@ -26,7 +26,7 @@ def main(models=5000, fits=500, first=0):
     failed = 0
     with ProcessPoolExecutor() as pool:
         counts = {check_model: models} | dict.fromkeys(
-            (check_fit, check_distributions, check_joint), fits
+            (check_fit, check_distributions, check_joint, check_forecasts), fits
         )
         for check, count in counts.items():
             seeds = range(first, first + count)

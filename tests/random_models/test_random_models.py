@@ -4,6 +4,7 @@ import pytest
 
 from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
+from tests.random_models.forecasts import check_forecasts
 from tests.random_models.joint import check_joint
 
 BATCH = 10
@@ -27,3 +28,7 @@ def test_joint_models_agree_with_dense_algebra(seed):
 @pytest.mark.parametrize("first", range(0, 20, BATCH))
 def test_distributions_agree_with_dense_algebra(first):
     assert sum(map(check_distributions, range(first, first + BATCH))) >= BATCH / 3
+
+
+def test_forecasts_agree_with_dense_algebra():
+    assert sum(map(check_forecasts, range(BATCH))) >= BATCH / 2

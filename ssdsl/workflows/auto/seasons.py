@@ -14,6 +14,7 @@ _MOST_GAPS = 16  # with more, a long lag would leave the Toeplitz likelihood for
 _HIGHEST = 100  # of a season's harmonics
 _MOST_HARMONICS = 30  # of all seasons; each takes two states
 _NEIGHBOURS = 15  # frequencies on each side, from which the background of the spectrum is judged
+_ROUNDING = 1e-20
 
 
 class Harmonic(NamedTuple):
@@ -55,22 +56,39 @@ def _significant(
     y: np.ndarray, seen: np.ndarray, periods: Sequence[float], short: int | None
 ) -> tuple[Harmonic, ...]:
     """The harmonics that Schwarz's criterion keeps: those at which the periodogram of the changes
-    is log n times its level nearby. That needs no model of the rest of the series."""
+    is log n times that of what all the harmonics leave nearby. That needs no model of the rest."""
     values = np.log(y[seen]) if y[seen].min() > 0 else y[seen]
     changes = np.diff(np.interp(np.arange(seen[0], seen[-1] + 1), seen, values))
-    changes, n = changes - changes.mean(), len(changes)
-    spectrum, ratios = np.abs(np.fft.rfft(changes)) ** 2, {}
-    for at, period in enumerate(periods):
-        for number in range(1, min(int(period // 2), _HIGHEST) + 1):
-            harmonic, place = Harmonic(period, number), round(n * number / period)
-            if not any(map(harmonic.repeats_in, (short, *periods[:at]))):
-                nearby = spectrum[max(place - _NEIGHBOURS, 1) : place + _NEIGHBOURS + 1]
-                power = abs(changes @ np.exp(2j * np.pi * number / period * np.arange(n))) ** 2
-                # The median of an exponential is log 2 times its mean.
-                background = np.median(nearby) / math.log(2) if len(nearby) else np.inf
-                ratios[harmonic] = power / background if background else 0.0
+    periods, n = [short, *periods] if short else periods, len(changes)
+    harmonics = [
+        harmonic
+        for at, period in enumerate(periods)
+        for number in range(1, min(int(period // 2), _HIGHEST) + 1)
+        if not any(map((harmonic := Harmonic(period, number)).repeats_in, periods[:at]))
+    ]
+    frequencies = np.array([x.number / x.period for x in harmonics])
+    powers, left = _peeled(changes - changes.mean(), frequencies)
+    spectrum, places, ratios = np.abs(np.fft.rfft(left)) ** 2, np.rint(n * frequencies), {}
+    for harmonic, place, power in zip(harmonics, places.astype(int), powers, strict=True):
+        nearby = spectrum[max(place - _NEIGHBOURS, 1) : place + _NEIGHBOURS + 1]
+        free = len(nearby) - np.count_nonzero(np.abs(places - place) <= _NEIGHBOURS)
+        if power > 0 and free > 0 and not harmonic.repeats_in(short):
+            ratios[harmonic] = power * free / max(nearby.sum(), _ROUNDING * power)
     best = sorted(ratios, key=ratios.__getitem__)[-_MOST_HARMONICS:]
     return tuple(sorted(x for x in best if ratios[x] > math.log(n)))
+
+
+def _peeled(x: np.ndarray, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The periodogram at these frequencies, and what their waves leave of x. The strongest goes
+    first, so that it does not leak into the others."""
+    n, powers = len(x), np.zeros(len(frequencies))
+    rough = np.abs(np.fft.rfft(x, 4 * n))[np.rint(4 * n * frequencies).astype(int)]
+    for at in np.argsort(-rough):
+        wave = np.exp(2j * np.pi * frequencies[at] * np.arange(n))
+        product = x @ wave.conj()
+        powers[at] = abs(product) ** 2
+        x = x - (1 if frequencies[at] == 0.5 else 2) * (product * wave).real / n
+    return powers, x
 
 
 def adjusted(y: np.ndarray, harmonics: Sequence[Harmonic]) -> np.ndarray:
