@@ -117,7 +117,19 @@ class Weibull(ss.Distribution):
         return sp.log(shape / y) + z - sp.exp(z)
 
 
+def transformed():
+    events = ss.Events({"e": ["2003Q2", "2008Q1"]}, after=1)
+    return conditioned((ss.DampedTrend() + ss.Drift() + events + NOISE).transformed("log"), sales())
+
+
+def sales():
+    y = table(pd.date_range("2000", periods=32, freq="QS")).y
+    return np.exp(y / 10 + np.tile([0.5, 0, -0.5, 0], 8)).round(3)
+
+
 KINDS = {
+    "transformed": transformed,
+    "auto": lambda: ss.Auto().fit(sales()),
     "distribution": counts,
     "own_distribution": own_distribution,
     "fit_ml": lambda: LEVEL.fit(table().y),
@@ -148,6 +160,9 @@ KINDS = {
 
 def numbers_of(result):
     """Numbers and labels by name, most of which are computed and not read from the file."""
+    if hasattr(result, "best"):
+        own = {"weights": result.models.weight, "combined": result.forecast(3).to_frame()}
+        return numbers_of(result.best) | _listed(own)
     is_sem = hasattr(result, "scores")
     estimate = result.scores() if is_sem else result.states()
     found = {
@@ -164,6 +179,10 @@ def numbers_of(result):
         found["regimes"] = result.regime_probabilities().iloc[-1]
     if not is_sem and isinstance(estimate.mean.index, pd.DatetimeIndex):
         found["forecast"] = result.forecast(3).mean
+    return _listed(found)
+
+
+def _listed(found):
     return {
         name: {
             "labels": [[str(label) for label in axis] for axis in getattr(values, "axes", [])],
