@@ -9,6 +9,7 @@ import pytest
 
 from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
+from tests.random_models.forecasts import check_forecasts
 from tests.random_models.joint import check_joint
 
 
