@@ -24,6 +24,7 @@ from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
 from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, SmoothTrend
+from ssdsl.components.var import VAR
 from ssdsl.data import Data
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
 from ssdsl.methods.als import ALS
@@ -41,6 +42,8 @@ from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.moments import L, omega
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System
+from ssdsl.workflows.auto import Auto
+from ssdsl.workflows.backtest import backtest
 from ssdsl.workflows.batch import fit_many
 from ssdsl.workflows.compare import compare
 from ssdsl.workflows.mean_function import mean_function_test
@@ -58,6 +61,8 @@ __all__ = [
     "EM",
     "ML",
     "SEM",
+    "VAR",
+    "Auto",
     "Bayes",
     "Binomial",
     "Component",
@@ -101,6 +106,7 @@ __all__ = [
     "Switching",
     "System",
     "Volatility",
+    "backtest",
     "compare",
     "fit_many",
     "load",

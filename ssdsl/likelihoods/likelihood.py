@@ -1,14 +1,13 @@
 """`Likelihood`: an objective that a `Fit` can report on."""
 
-import copy
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, Infeasible, ModelError
-from ssdsl.optimize.constants import NO_INFORMATION
+from ssdsl.optimize.constants import LEVEL, NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Objective
 
@@ -56,11 +55,12 @@ class Likelihood(Objective):
             # Half way to the first start, no variance is tiny and no root is near the unit circle.
             theta = transform.params((x + transform.coordinates(starts.theta)) / 2)
             try:
-                information = objective.evaluate(theta, True).information
+                _, gradient, information = objective.evaluate(theta, True)
             except Infeasible:
                 continue
             if information is not None and np.isfinite(information).all():
-                flat.append(curved_inverse(information, NO_INFORMATION)[1])
+                is_level = np.abs(gradient * starts.scale) < LEVEL
+                flat.append(curved_inverse(information, NO_INFORMATION)[1] | is_level)
         if not flat or not all(map(np.any, flat)):
             return np.zeros(len(starts.theta), bool)
         return np.any(flat, axis=0)
@@ -70,16 +70,19 @@ class Likelihood(Objective):
         return None
 
     def __getstate__(self) -> dict[str, Any]:
-        kind = type(self)
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(kind, name, None), cached_property)
-        }
+        cached = _cached_properties(type(self))  # type: ignore[arg-type]
+        return {name: value for name, value in vars(self).items() if name not in cached}
 
     def without_memory(self) -> Self:
         """A copy for a result to keep, without the arrays that a search worked in."""
-        return copy.copy(self)
+        bare = object.__new__(type(self))
+        vars(bare).update(self.__getstate__())
+        return bare
+
+
+@cache
+def _cached_properties(kind: type) -> frozenset[str]:
+    return frozenset(name for name in dir(kind) if isinstance(getattr(kind, name), cached_property))
 
 
 def observed_in(data: Observations) -> dict[str, Any]:
@@ -90,6 +93,11 @@ def observed_in(data: Observations) -> dict[str, Any]:
         span = np.ones(seen.sum()) if data.span is None else data.span[seen, at]
         found[name if len(data.series) > 1 else ""] = np.array([data.y[seen, at], span])
     return found
+
+
+def can_cluster(data: Observations, theta: np.ndarray) -> bool:
+    """The scores sum to zero, so no more units than parameters could not give their covariance."""
+    return data.units is not None and len(data.units) > max(len(theta), 1)
 
 
 def require_variation(data: Observations, has_variances: bool) -> None:

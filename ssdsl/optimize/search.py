@@ -114,7 +114,8 @@ def _chosen(
             if names := _unbounded_in(objective, starts, optimum, settings):
                 vanishing = names
                 continue
-            if judge is None or (judge.is_interior(optimum.theta) and optimum.converged):
+            has_ended = optimum.converged or len(optimum.history) > settings.max_iter
+            if judge is None or (has_ended and judge.is_interior(optimum.theta)):
                 return [optimum, *passed, *optima[at + 1 :]]
         passed.append(optimum)
     if passed:
@@ -137,7 +138,8 @@ def finished(objective: Objective, starts: Starts, optimum: Optimum, settings: S
     Secant updates can take a narrow ridge for the top, so a search without information, or one
     that stalled, starts again from the measured Hessian for as long as that gains anything.
     """
-    transform, is_sure = transform_for(objective, starts), objective.has_information
+    transform = transform_for(objective, starts)
+    is_sure = objective.has_information or objective.is_large
     measured = not is_sure
     while (
         not (optimum.converged and is_sure)

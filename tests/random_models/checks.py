@@ -61,23 +61,26 @@ def _check_estimates(case, result, basis, y, states):
     given, past = case.given(basis, y), ~case.rows.future.to_numpy()
     index = pd.MultiIndex.from_frame(case.rows[case.keys]) if case.is_panel else case.rows.t
     middle = case.rows.t[past].iloc[past.sum() // 2]
-    views = [("smoothed", given, past)]
+    at_middle, views = (case.rows.t == middle).to_numpy(), [("smoothed", given, past)]
     if not case.is_panel:
-        views.append(("filtered", case.given(basis, y, middle), (case.rows.t == middle).to_numpy()))
+        views.append(("filtered", case.given(basis, y, middle), at_middle))
     for kind, known, rows in views:
         found = result.states(kind)
         for name, (variables, unit) in states.items():
             estimate = (part.loc[index[rows], name] for part in (found.mean, found.var))
             _assert_moments(estimate, known.moments(variables[rows]), unit, f"{kind} {name}")
-    for what, found, rows in (
-        ("interpolate", result.interpolate(), past),
-        ("forecast", result.forecast(HORIZON, exog=case.exog), ~past),
-    ):
+    series = [("interpolate", result.interpolate(), given, past)]
+    series.append(("forecast", result.forecast(HORIZON, exog=case.exog), given, ~past))
+    if case.layout != "spans" and not case.is_panel:
+        series.append(("predict", result.predict(), case.given(basis, y, middle - 1), at_middle))
+    for what, found, known, rows in series:
         for i, name in enumerate(case.names):
             parts = (x[name] if len(case.names) > 1 else x for x in (found.mean, found.var))
             if case.layout != "repeated":
                 parts = (part.loc[index[rows]] for part in parts)
-            _assert_moments(parts, given.moments(y[rows, i]), case.units_of_y[i], f"{what} {name}")
+            elif what == "predict":
+                parts = (part[rows[past]] for part in parts)
+            _assert_moments(parts, known.moments(y[rows, i]), case.units_of_y[i], f"{what} {name}")
 
 
 def check_fit(seed):
@@ -87,14 +90,13 @@ def check_fit(seed):
     truth = case.given(*case.variables(case.params)[:2])
     if truth.conditioning("diffuse") < REGULAR or truth.rank < truth.X.shape[1]:
         return False
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            fits = [case.model.fit(case.data, backend=backend) for backend in BACKENDS]
-            unscaled = plain.model.fit(plain.data)
-            from_truth = case.model.fit(case.data, start=case.in_units(case.params))
-    except ss.SSDSLError:
+    if not case.params or len(truth.y) - truth.rank < 2 * len(case.params):
         return False
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        fits = [case.model.fit(case.data, backend=backend) for backend in BACKENDS]
+        unscaled = plain.model.fit(plain.data)
+        from_truth = case.model.fit(case.data, start=case.in_units(case.params))
     jacobian = case.log_jacobian(truth, "diffuse")
     assert from_truth.loglike - jacobian > truth.loglike("diffuse") - 1e-6
     for fit in fits:
@@ -103,4 +105,8 @@ def check_fit(seed):
             assert fit.loglike - jacobian == pytest.approx(given.loglike("diffuse"), abs=1e-5)
         if fit.converged and unscaled.converged:
             assert fit.loglike - jacobian == pytest.approx(unscaled.loglike, abs=0.01)
+    errors = pd.Series(case.in_units(fits[0].std_errors, -1))
+    is_sharp = (unscaled.std_errors < unscaled.params.abs()).all()
+    if is_sharp and np.allclose(pd.Series(case.in_units(fits[0].params, -1)), unscaled.params):
+        assert_allclose(errors, unscaled.std_errors, rtol=1e-3)
     return True

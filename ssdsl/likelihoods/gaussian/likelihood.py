@@ -14,11 +14,19 @@ from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible, require_choice
 from ssdsl.likelihoods.gaussian import checks, roles
 from ssdsl.likelihoods.gaussian.compiled import COMPANIONS, CompiledGaussian
+from ssdsl.likelihoods.gaussian.gram import Gram, gram_likelihood
 from ssdsl.likelihoods.gaussian.starts import frequencies_in, start_values
 from ssdsl.likelihoods.gaussian.toeplitz import Toeplitz, toeplitz_likelihood
-from ssdsl.likelihoods.likelihood import KINDS, Likelihood, observed_in, require_variation
+from ssdsl.likelihoods.likelihood import (
+    KINDS,
+    Likelihood,
+    can_cluster,
+    observed_in,
+    require_variation,
+)
 from ssdsl.linalg import spectral_radius
 from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.quasi_differences import quasi_differenced
 from ssdsl.lowering.structure import Structure
 from ssdsl.optimize.constants import EXACT, ON_UNIT_CIRCLE
 from ssdsl.optimize.driver import Settings
@@ -72,12 +80,22 @@ class Gaussian(Likelihood):
         return Lowered(self.structure, self.data)
 
     @cached_property
+    def lean(self) -> Lowered:
+        """A system with the same likelihood, and fewer states if that can be."""
+        found = None if self.kind == "marginal" else quasi_differenced(self.structure, self.data)
+        return self.lowered if found is None else Lowered(*found)
+
+    @cached_property
+    def _gram(self) -> Gram | None:
+        return gram_likelihood(self)
+
+    @cached_property
     def _toeplitz(self) -> Toeplitz | None:
         return toeplitz_likelihood(self.structure, self.data, self.kind, self._log_gram)
 
     @cached_property
     def _compiled(self) -> CompiledGaussian | None:
-        return CompiledGaussian(self) if self.lowered.is_compiled else None
+        return CompiledGaussian(self) if self.lean.is_compiled else None
 
     def without_memory(self) -> Self:
         vars(self).pop("_compiled", None)  # it refers back to this, and would wait to be collected
@@ -86,6 +104,8 @@ class Gaussian(Likelihood):
     def approximations(self) -> Iterator[Objective]:
         if self._toeplitz:
             yield self._toeplitz
+        if self._gram:
+            yield self._gram
         if self._compiled:
             yield self._compiled
 
@@ -99,7 +119,7 @@ class Gaussian(Likelihood):
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return _PYTHON + CompiledGaussian.cost_of(self.lowered.blank, len(self.space.params))
+        return _PYTHON + CompiledGaussian.cost_of(self.lean.blank, len(self.space.params))
 
     def why_unbounded(self, names: list[str]) -> str:
         return (
@@ -108,10 +128,10 @@ class Gaussian(Likelihood):
         )
 
     def value(self, theta: np.ndarray) -> float:
-        if not self.needs_confirming and (quick := self._toeplitz):
+        if not self.needs_confirming and (faster := self._toeplitz):
             with contextlib.suppress(Infeasible):  # the filter says why
-                if quick.error(theta) < EXACT * self.nobs:
-                    return quick.value(theta)
+                if faster.error(theta) < EXACT * self.nobs:
+                    return faster.value(theta)
         return self.terms(theta).loglike
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
@@ -123,12 +143,12 @@ class Gaussian(Likelihood):
 
     def terms(self, theta: np.ndarray, history: bool = False) -> Terms:
         """`history` says that the gradient will be asked for."""
-        point = self.lowered.point(theta)
+        point = self.lean.point(theta)
         own = self.solved(point.system, history).solution
         if self.kind == "diffuse":
             return Terms(
                 own.count, own.logdet, own.quad,
-                lambda weight: self.lowered.pull_back(theta, point, own.gradient(weight)),
+                lambda weight: self.lean.pull_back(theta, point, own.gradient(weight)),
             )  # fmt: skip
         changed, keeps_own, sign = COMPANIONS[self.kind]
         other = self.solved(changed(point.system), history, self.kind).solution
@@ -141,7 +161,7 @@ class Gaussian(Likelihood):
                 found = Gradient(
                     *(a - b + c for a, b, c in zip(found, own.gradient(0.0), added, strict=True))
                 )
-            return self.lowered.pull_back(theta, point, found)
+            return self.lean.pull_back(theta, point, found)
 
         logdet = keeps_own * own.logdet + sign * other.logdet
         return Terms(own.count if keeps_own else other.count, logdet, own.quad, gradient)
@@ -173,8 +193,7 @@ class Gaussian(Likelihood):
         return StatePosterior(whitened(self.lowered.at(theta)), history=False).solution.logdet
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
-        """By row, or in a panel by unit. The scores sum to zero, so no more units than parameters
-        could not give their covariance."""
+        """By row, or in a panel by unit if there are enough."""
 
         def parts(system: NumericSystem) -> tuple[np.ndarray, np.ndarray]:
             errors, variances = StatePosterior(system).innovations
@@ -187,8 +206,7 @@ class Gaussian(Likelihood):
         if self.kind == "marginal":
             logdet -= parts(whitened(system))[0]
         by_row = -(logdet + quad)[: len(data.y)].sum(axis=1) / 2
-        clustered = data.units is not None and len(data.units) > max(len(theta), 1)
-        return np.bincount(data.row_units(), by_row) if clustered else by_row
+        return np.bincount(data.row_units(), by_row) if can_cluster(data, theta) else by_row
 
     def observed(self) -> dict[str, Any]:
         return observed_in(self.data)
@@ -196,7 +214,7 @@ class Gaussian(Likelihood):
     def n_diffuse(self, theta: np.ndarray) -> int:
         if self._toeplitz:
             return self._toeplitz.n_diffuse
-        return self.nobs - self.solved(self.lowered.at(theta)).solution.count
+        return self.nobs - self.solved(self.lean.at(theta)).solution.count
 
     def diffuse_part(self, theta: np.ndarray) -> tuple[Any, float]:
         if self.kind == "profile":
@@ -211,12 +229,14 @@ class Gaussian(Likelihood):
         return spectral_radius(T[:, : len(T)]) < ON_UNIT_CIRCLE
 
     def frequencies(self) -> np.ndarray:
-        y = self.data.y[:, 0]
+        y = self.data.y
         return frequencies_in(y[1:] - y[:-1] if len(self.lowered.program.diffuse) else y)
 
     def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
         errors, variances = StatePosterior(self.lowered.at(theta)).innovations
-        return frequencies_in((errors / np.sqrt(variances))[: len(self.data.y), 0])
+        return frequencies_in(
+            (errors / np.sqrt(variances))[: len(self.data.y), : len(self.data.series)]
+        )
 
     def unidentified(self) -> np.ndarray:
         """On white noise, since a level far from zero makes ridges that would pass for flat."""
@@ -236,12 +256,13 @@ class Gaussian(Likelihood):
 
     def _new_starts(self, given: Given) -> Starts:
         checks.require_room_for_covariances(self.space)
+        self.structure.derived(checks.require_identified)
         starts = start_values(self.structure, self.data, given)
         try:
             if not given and not starts.transform(False).admits(starts.theta):
                 raise Infeasible("A lag polynomial has a root inside the unit circle.")
-            quick = self._compiled and self._compiled.regular_terms(starts.theta)
-            terms = quick or self.terms(starts.theta)
+            faster = self._compiled and self._compiled.regular_terms(starts.theta)
+            terms = faster or self.terms(starts.theta)
         except Infeasible:
             if len(given) == len(starts.theta) or self.kind == "profile":
                 raise

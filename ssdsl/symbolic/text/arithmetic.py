@@ -73,6 +73,8 @@ def applied(function: Any, parts: list[sp.Expr], where: Token) -> sp.Expr:
         parts = [sp.Float(float(part)) for part in parts]
     elif function is sp.Pow and parts[1].is_Number and abs(parts[1]) > _HIGHEST_POWER:
         raise where.error(f"A power may be at most {_HIGHEST_POWER}.")
+    elif function is sp.Pow and parts[0].is_Number and parts[0] <= 0:
+        raise where.error("Only a positive number can be raised to the power of a label.")
     try:
         value = function(*parts)
     except ZeroDivisionError:
@@ -99,4 +101,4 @@ def _require_modest(value: sp.Expr, where: Token) -> None:
 def _is_ordinary(atom: sp.Expr) -> bool:
     if atom.is_Rational:
         return max(abs(atom.p), atom.q) < _LARGEST
-    return bool(atom.is_Float and abs(float(atom)) < _LARGEST)
+    return bool(atom.is_Float and (atom.is_zero or 1 / _LARGEST < abs(float(atom)) < _LARGEST))
