@@ -40,7 +40,8 @@ def check_posterior(seed):
         return False
     status, _, gradient = density.evaluate(z)
     assert status == FINE
-    params = dict(zip(case.model._bound_to(case.data).parameters, density.task.evaluator.theta))
+    names = case.model._bound_to(case.data).parameters
+    params = dict(zip(names, density.task.evaluator.theta, strict=True))
     given = case.given(*case.variables(case.in_units(params, -1))[:2])
     expected = given.loglike("diffuse") + case.log_jacobian(truth, "diffuse")
     assert density.task.evaluator.value == approx(expected, abs=1e-5)

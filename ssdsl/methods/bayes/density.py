@@ -101,6 +101,7 @@ class Density:
         evaluator, call = new_evaluator(n), Call()
         if self.is_compiled and isinstance(likelihood, CompiledObjective):
             evaluator, call = likelihood.compiled()
+            evaluator.least = -np.inf  # a sampler needs the gradient however low the value
         transform = layout.tape.machine(n)
         transform.registers[n : 2 * n] = coordinates.transform.scale
         self.task = Task(
