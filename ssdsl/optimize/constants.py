@@ -8,6 +8,7 @@ LONGEST_BACKTRACK = 0.5  # and a failed step is at least halved
 DAMPING = 0.2  # Powell's: the least share of its curvature that a secant update leaves
 NEAR = 0.1  # a gain for each parameter, below which the information hardly changes any more
 LEAST_PIVOT = 1e-13  # of its diagonal entry: just above rounding, so that ridges are followed
+LEAST_CURVATURE = 1e-6  # in units of scale, so that rounding moves no parameter that has no effect
 ROUNDING = 1e-14  # of a log-likelihood; a smaller gain cannot be seen
 CLOSE_ENOUGH = 1e-4  # a predicted gain that rounding may hide from a line search, and nobody needs
 TO_OPEN_BOUND = 0.6  # of the way; the gradient vanishes there by symmetry, and would hold a step
@@ -46,7 +47,7 @@ SHARP_CYCLE = 0.995  # the damping of a start at a peak of the periodogram, whic
 WIDE_CYCLE = 0.85  # that of the moving average which cancels it away from the peak
 SMALL_WAVE = 0.1  # of the largest variance: the size of such a cycle beside other components
 FEASIBLE_TRIES = 200  # directions in which to look for a valid model, if the first start is none,
-WIDER_REACH = (1, 2, 5, 20)  # at these multiples of the usual distance,
+WIDER_DISTANCES = (1, 2, 5, 20)  # at these multiples of the usual distance,
 WIDER_VARIANCES = (1, 10, 1e3, 1e6)  # after the variances alone, which may be short of a covariance
 
 # Transforms.
