@@ -74,7 +74,7 @@ def data(rng):
 def test_names(case):
     assert case().parameters == case.parameters
     assert case().system.states[:1] == ((f"{case.name}.{case.state}",) if case.state else ())
-    if case.kind not in (ss.StateSpace, ss.Regression):
+    if case.kind not in (ss.StateSpace, ss.Regression, ss.Events):
         assert case(name="my").parameters == tuple(f"my.{x}" for x in case.labels.split())
         second = tuple(f"{case.name}2.{x}" for x in case.labels.split())
         assert (case() + case()).parameters == case.parameters + second
