@@ -179,7 +179,7 @@ def _by_square_roots(system: Linear, P: np.ndarray, floor: np.ndarray) -> np.nda
     (T, B, Z), root = system, linalg.root(P)
     for _ in range(_MOST_STEPS):
         updated = root - _with_gain(P, Z).gain @ (Z @ root)
-        root = np.linalg.qr(np.hstack([T @ updated, B]).T, mode="r").T
+        root = np.linalg.qr(np.hstack([T @ updated, B]).T).R.T
         before, P = P, root @ root.T
         if _is_near(P, before, floor, _STILL):
             return P
