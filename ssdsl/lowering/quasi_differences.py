@@ -9,7 +9,7 @@ series. A series whose gaps would take too many lags keeps its state.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -195,6 +195,7 @@ def _without(block: Block, states: set[int], d: Sparse, H: Sparse) -> Block:
     shapes = dict.fromkeys(("T", "Q", "cov"), (kept, kept))
     shapes |= {"Z": (series, kept), "S": (kept, series), "c": (kept, [0]), "mean": (kept, [0])}
     shapes |= {"coefficient_map": (range(len(block.coefficients)), kept)}
+    cut: dict[str, Any] = {x: sparse.submatrix(getattr(block, x), *shapes[x]) for x in shapes}
     return attrs.evolve(
         block,
         states=tuple(block.states[i] for i in kept),
@@ -202,5 +203,5 @@ def _without(block: Block, states: set[int], d: Sparse, H: Sparse) -> Block:
         terms=tuple(terms),
         d=block.d | d,
         H=block.H | H,
-        **{name: sparse.submatrix(getattr(block, name), *axes) for name, axes in shapes.items()},
+        **cut,
     )

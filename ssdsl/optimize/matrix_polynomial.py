@@ -193,7 +193,7 @@ def _inverse(lower: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def determinant(values: Sequence[Any], size: int) -> list[Any]:
+def determinant(values: Sequence[Any] | np.ndarray, size: int) -> list[Any]:
     """a₁, a₂, … of det(I + Θ₁L + …) = 1 + a₁L + …, by the recursion of Faddeev and LeVerrier."""
     if size == 1:
         return list(values)

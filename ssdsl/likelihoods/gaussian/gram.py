@@ -72,7 +72,8 @@ class Gram(Objective):
         rows = np.flatnonzero(age >= order)
         table = np.hstack([data.y[rows - lag] for lag in range(order + 1)])
         self._firsts, self._count = table[age[rows] == order, self._size :], len(rows)
-        self._root = np.linalg.qr(table, mode="r")  # it keeps the digits that X′X would lose
+        # A triangular root keeps the digits that X′X would lose.
+        self._root = np.asarray(np.linalg.qr(table, mode="r"))
         self.cost = Objective.cost + len(position) ** 3
 
     def starts(self, given: Given) -> Starts:

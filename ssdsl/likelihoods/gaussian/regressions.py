@@ -93,8 +93,9 @@ class Regressed(Starts):
         is_alone = len(space.variances) <= sum(len(x.states) for x in joint)
         is_seen = is_alone or all(len(_loaded(x)) >= _MANY_SERIES for x in joint)
         fields = {f.name: getattr(starts, f.name) for f in attrs.fields(Starts) if f.init}
+        fields["alternatives"] = alternatives
         return Regressed(
-            **fields | {"alternatives": alternatives},
+            **fields,
             dynamics=(*places(x.phi for x in joint), *moving),
             consistent=is_seen and len(found) == len(space.params),
             factors=structure.derived(_factors),
