@@ -192,7 +192,7 @@ def _without(block: Block, states: set[int], d: Sparse, H: Sparse) -> Block:
     owner = block.term_of(min(states))
     lags = tuple(range(sum(len(term.states) for term in terms), len(kept)))
     terms.append(attrs.evolve(owner, states=lags, d=d, H=H, S={}))
-    shapes = dict.fromkeys(("T", "Q", "cov"), (kept, kept))
+    shapes: dict[str, Any] = dict.fromkeys(("T", "Q", "cov"), (kept, kept))
     shapes |= {"Z": (series, kept), "S": (kept, series), "c": (kept, [0]), "mean": (kept, [0])}
     shapes |= {"coefficient_map": (range(len(block.coefficients)), kept)}
     cut: dict[str, Any] = {x: sparse.submatrix(getattr(block, x), *shapes[x]) for x in shapes}
