@@ -49,25 +49,31 @@ def _machinery() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-@functools.cache
-def _digest(function: Any) -> str:
-    parts = _ingredients(function.__code__, function.__globals__)
-    return hashlib.sha256(repr([function.__defaults__, *parts]).encode()).hexdigest()
+def _digest(kernel: Any) -> str:
+    """Of a kernel and of all that it reaches. A name may lead back to a function that was met."""
+    functions, parts = [kernel], []
+    for function in functions:  # it grows
+        code = function.__code__
+        parts += [function.__defaults__, code.co_code, code.co_names, code.co_consts]
+        for value in _named(code, function.__globals__):
+            parts.append(_described(value))
+            if hasattr(value, "py_func") and value.py_func not in functions:
+                functions.append(value.py_func)
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _ingredients(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
-    """The code, and the compiled functions and constants that it names, in modules too."""
-    yield code.co_code, code.co_names, code.co_consts
+def _named(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
+    """The values that the code may name, in the package's modules too."""
     for value in (namespace[name] for name in code.co_names if name in namespace):
         if isinstance(value, ModuleType) and value.__name__.startswith(_PACKAGE):
-            yield [_described(getattr(value, name, None)) for name in code.co_names]
+            yield from (getattr(value, name, None) for name in code.co_names)
         else:
-            yield _described(value)
+            yield value
 
 
 def _described(value: Any) -> Any:
     if hasattr(value, "py_func"):
-        return _digest(value.py_func), value.targetoptions.get("forceinline")
+        return value.py_func.__qualname__, value.targetoptions.get("forceinline")
     if isinstance(value, np.ndarray):
         return value.tobytes()
     return value if isinstance(value, int | float | tuple | np.generic) else None
