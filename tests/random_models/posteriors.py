@@ -13,6 +13,7 @@ from tests.random_models.cases import Case
 from tests.random_models.checks import REGULAR
 
 STEP = 1e-5
+OFF_EDGE = -4  # a true covariance may be singular, where differences would be rounding
 
 
 def _density(case):
@@ -38,6 +39,8 @@ def check_posterior(seed):
         (density, z), (unscaled, same) = _density(case), _density(plain)
     except ss.DataError:
         return False
+    assert same == approx(z, abs=1e-6)
+    z = np.maximum(z, OFF_EDGE)
     status, _, gradient = density.evaluate(z)
     assert status == FINE
     names = case.model._bound_to(case.data).parameters
@@ -48,6 +51,5 @@ def check_posterior(seed):
     move = STEP * np.random.default_rng(seed).normal(size=len(z))
     change = (density.evaluate(z + move)[1] - density.evaluate(z - move)[1]) / 2
     assert gradient @ move == approx(change, rel=1e-4, abs=1e-3 * STEP)
-    assert same == approx(z, abs=1e-6)
     assert unscaled.evaluate(z)[2] == approx(gradient, rel=1e-4, abs=1e-4)
     return True
