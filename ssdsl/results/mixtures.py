@@ -54,7 +54,7 @@ def mixture(parts: Iterator[Estimate], count: int) -> Estimate:
     return attrs.evolve(first, mean=mean, var=var, quantile=quantile)
 
 
-def shaped_as(like: Any, values: np.ndarray) -> Any:
+def shaped_as(like: Any, values: Any) -> Any:
     found = like.astype(float)
     found.iloc[:] = values
     return found

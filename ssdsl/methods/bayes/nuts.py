@@ -118,7 +118,7 @@ def _model(callbacks: _Callbacks, task: Task, start: np.ndarray) -> Any:
     return extra("nutpie.compile_pymc").CompiledPyMCModel(
         compiled_logp_func=SimpleNamespace(address=log_density),
         compiled_expand_func=SimpleNamespace(address=record),
-        user_data=np.frombuffer(ctypes.c_char.from_address(task.address), np.uint8),
+        user_data=np.ctypeslib.as_array((ctypes.c_uint8 * 1).from_address(task.address)),
         initial_point_func=lambda seed: start.copy(),
         shape_info=(["kept"], [slice(size + 1)], [(size + 1,)]),
         n_expanded=size + 1,
