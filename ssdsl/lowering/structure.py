@@ -70,7 +70,12 @@ class Structure:
     @cached_property
     def at_unit_spacing(self) -> Block:
         """The block for periods of length one, which is what its moments describe."""
-        self.block.require_gaussian("Deriving moments, responses or a stacked form")
+        self.block.require_gaussian("Deriving moments or a stacked form")
+        return self.signal_at_unit_spacing
+
+    @property
+    def signal_at_unit_spacing(self) -> Block:
+        """The same where a distribution may stand between the matrices and the data."""
         return self.block.substituted({ELAPSED: sp.S.One} if ELAPSED.name in self.inputs else {})
 
     @cached_property

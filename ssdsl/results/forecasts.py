@@ -49,17 +49,24 @@ class SimulatedTotals:
 
     @functools.cached_property
     def draws(self) -> np.ndarray:
-        return running(self.future, self.sampler(_DRAWS, generator(_SEED)))
+        """Of each period."""
+        return self.sampler(_DRAWS, generator(_SEED))
 
     def quantile(self, q: float) -> Any:
-        found = np.quantile(self.draws, q, axis=2, method="inverted_cdf")
+        found = np.quantile(running(self.future, self.draws), q, axis=2, method="inverted_cdf")
         unknown = np.inf if q > 0.5 else -np.inf
         return labels.by_observation(self.future, np.where(np.isnan(found), unknown, found))
 
-    def moments(self, means: np.ndarray) -> Normal:
-        """From the exact mean of each period."""
-        mean = running(self.future, means)
-        return Normal(mean, np.where(np.isnan(mean), np.inf, self.draws.var(axis=2)))
+    def moments(self, each: Normal) -> Normal:
+        """From the exact moments of each period. The draws give only the correlations, since they
+        miss most of a long tail's variance."""
+        with np.errstate(all="ignore"):
+            scaled = self.draws * np.sqrt(each.var / self.draws.var(axis=2))[..., None]
+            scaled[~np.isfinite(scaled)] = 0
+            missed = running(self.future, each.var - scaled.var(axis=2))
+            var = running(self.future, scaled).var(axis=2) + missed
+        mean = running(self.future, each.mean)
+        return Normal(mean, np.where(np.isnan(mean + var), np.inf, var))
 
 
 def of_totals(future: Observations, moments: Normal, simulated: SimulatedTotals | None) -> Estimate:

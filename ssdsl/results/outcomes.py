@@ -172,7 +172,7 @@ class ConditionedOutcomes(ConditionedStates):
     def totals(self, future: Observations) -> Estimate:
         forecasts.require_one_row_a_period(future)
         simulated = forecasts.SimulatedTotals(future, partial(self.paths, future))
-        return forecasts.of_totals(future, simulated.moments(self.forecast(future).mean), simulated)
+        return forecasts.of_totals(future, simulated.moments(self.forecast(future)), simulated)
 
     def scores_of_forecasts(self, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         signals, y = self.signals, self.data.y

@@ -52,7 +52,7 @@ class Propagation:
     """The part of a system that its shocks reach, as a function of the parameters."""
 
     def __init__(self, structure: Structure) -> None:
-        block, self._space = structure.at_unit_spacing, structure.space
+        block, self._space = structure.signal_at_unit_spacing, structure.space
         shocked = shocked_states(block.Q)
         states = sorted(sparse.reachable({i for i, _ in block.Q}, block.T))
         self.shocks = [block.states[i] for i in shocked]
@@ -166,6 +166,7 @@ def impulse_responses(
 
 
 def variance_decomposition(own: ConditionedStates, steps: int) -> pd.DataFrame:
+    own.structure.block.require_gaussian("A variance decomposition")
     steps, propagation = require_count("`steps`", steps, 1), _propagation(own)
     parts = (propagation.responses(own.theta, steps - 1, True) ** 2).cumsum(axis=0).swapaxes(1, 2)
     shocks = list(propagation.shocks)

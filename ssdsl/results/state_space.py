@@ -182,7 +182,7 @@ class ConditionedStates(Conditioned):
             return (quick.mean[:, None] + quick.loadings.T @ shocks)[:, None]
         signals, rows, each = self._ahead(future)
         found = self._paths(signals, rows, draws, rng)
-        found[np.isinf(each.var)] = np.nan
+        found[np.isnan(each.mean)] = np.nan  # a heavy tail has paths, though its variance is inf
         return found
 
     _paths = staticmethod(joint.paths)
@@ -193,7 +193,7 @@ class ConditionedStates(Conditioned):
         (signals, rows, each), power = self._ahead(future), self.structure.power
         simulated = forecasts.SimulatedTotals(future, partial(self.paths, future))
         if signals.posterior.regimes:
-            moments = simulated.moments(original.moments(each, power).mean)
+            moments = simulated.moments(original.moments(each, power))
             return forecasts.of_totals(future, moments, simulated)
         moments = joint.totals(signals, rows, future, each)
         return forecasts.of_totals(future, moments, None if power is None else simulated)

@@ -231,6 +231,7 @@ COUNTS, Y, AT = LEVEL + ss.Poisson(), VANS.killed, {"level.var": 0.001}
         (lambda: ss.Switching(COUNTS, {0: {}}, [[1]]), "linear and Gaussian"),
         (lambda: COUNTS.condition(Y, AT).weights("level", "1970-01"), "linear and Gaussian"),
         (lambda: COUNTS.condition(Y, AT).autocovariances(2), "linear and Gaussian"),
+        (lambda: COUNTS.condition(Y, AT).variance_decomposition(2), "linear and Gaussian"),
     ],
 )
 def test_what_has_no_meaning_says_why(call, cause):

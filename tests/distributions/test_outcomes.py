@@ -150,3 +150,28 @@ def test_a_backtest_and_a_scenario_forecast_as_their_own_data_would():
     assert tested[columns].to_numpy() == approx(expected[columns].to_numpy())
     scenario = past.forecast(2, given=[9, np.nan]).mean
     assert scenario.tolist() == approx([9, past.update([9]).forecast(1).mean.iloc[0]])
+
+
+def test_totals_keep_the_variance_of_a_long_tail():
+    result = (ss.LocalLevel(4) + ss.Poisson()).condition([3, 5, 4, 6], {})
+    each, totals = result.forecast(3).var, result.forecast(3, cumulative=True).var
+    assert totals.iloc[0] == approx(each.iloc[0])
+    assert each.sum() < totals.iloc[-1] < np.sqrt(each).sum() ** 2
+
+
+def test_a_tail_with_no_variance_has_paths_and_totals():
+    result = conditioned(ss.StudentNoise(0.1, 1.5))
+    assert np.isfinite(result.sample_forecasts(2, 10, seed=0)).all()
+    totals = result.forecast(2, cumulative=True)
+    assert np.isinf(totals.var).all()
+    assert totals.quantile(0.9).iloc[0] == approx(
+        result.forecast(1).quantile(0.9).iloc[0], abs=0.05
+    )
+
+
+def test_impulse_responses_are_those_of_the_signal():
+    model = ss.AR(1, var=0.25) + ss.Poisson(5)
+    fit = model.fit(model.simulate(200, {"ar.phi1": 0.7}, seed=0))
+    responses = fit.impulse_responses(3)
+    assert responses.mean.to_numpy().ravel() == approx(0.5 * fit.params.iloc[0] ** np.arange(4))
+    assert responses.var.iloc[1, 0] == approx(0.25 * fit.std_errors.iloc[0] ** 2)

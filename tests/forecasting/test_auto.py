@@ -223,3 +223,13 @@ def test_refusals():
         ss.Auto().fit(ss.Data(frame, target=["a", "b"]))
     with pytest.raises(ss.ModelError, match="no option 'method'"):
         ss.fit_many(ss.Auto(), frame, method="em")
+
+
+def test_update_fills_gaps_and_changes_no_value():
+    y = quarterly()
+    first = ss.Auto().fit(y[:60].mask(QUARTERS[:60] == QUARTERS[58]))
+    expected = first.best.model.condition(y, first.best.params).forecast(2)
+    for later in (first.update(y[57:]), first.update(y[58:59]).update(y[60:].tolist())):
+        assert table(later.best.forecast(2)) == approx(table(expected))
+    with pytest.raises(ss.DataError, match="cannot change"):
+        first.update(y[59:] + 1)

@@ -127,3 +127,11 @@ def test_refusals(y):
     with pytest.raises(ss.DataError, match=r"-2 at 2000-03"):
         LEVEL.transformed(0).fit(y.mask(y.index >= "2000-03", -2))
     assert repr(LEVEL.transformed(0) + ss.AR(1)).endswith("AR(p=1)).transformed('log')")
+
+
+def test_a_fit_of_logarithms_is_not_tested_against_a_transformed_model(y):
+    restricted = ss.LocalLevel().transformed("log").fit(y)
+    with pytest.raises(ss.DataError, match="their transform"):
+        LEVEL.fit(np.log(y)).lr_test(restricted)
+    by_hand = LEVEL.fit(np.log(y)).lr_test(ss.LocalLevel().fit(np.log(y)))
+    assert LEVEL.transformed("log").fit(y).lr_test(restricted) == approx(by_hand)

@@ -79,7 +79,7 @@ class AutoFit:
             return self._forecast(future, labels.lead_in(self._data, steps))
         pooled = self._pool(future)
         totals = forecasts.SimulatedTotals(future, pooled.paths)
-        return forecasts.of_totals(future, totals.moments(pooled.moments.mean), totals)
+        return forecasts.of_totals(future, totals.moments(pooled.moments), totals)
 
     def sample_forecasts(
         self, steps: int, draws: int, exog: Any = None, seed: Any = None
@@ -118,13 +118,14 @@ class AutoFit:
         Parameters
         ----------
         data : Series, DataFrame, array or Data
-            The observations that follow. If one is not positive, the models of logarithms leave.
+            As in `Result.update`. If a value is not positive, the models of logarithms leave.
 
         Returns
         -------
         AutoFit
         """
-        return self._on(reading.join([self._data, reading.later(self._data, data)]))
+        earlier, later = reading.filled(self._data, data)
+        return self._on(earlier if later is None else reading.join([earlier, later]))
 
     def _on(self, data: Observations) -> "AutoFit":
         cleaned = without_outliers(data, self._periods)
