@@ -212,6 +212,13 @@ def test_periods_that_dates_suggest(freq, periods):
     assert suggested_periods(ss.Auto()._read(y)[1].axis) == approx(periods, rel=1e-3)
 
 
+def test_a_strong_daily_wave_does_not_hide_the_week():
+    rng, t = np.random.default_rng(0), np.arange(798)
+    truth = 9 * np.sin(2 * np.pi * t / 24) * (1 + 0.5 * (t % 168 < 48))
+    fit = ss.Auto([24, 168]).fit(truth[:750] + rng.normal(size=750))
+    assert np.abs(fit.forecast(48).mean - truth[750:]).mean() < 0.6
+
+
 def test_refusals():
     for periods in (0, 1.5, "12", [4, None], True):
         with pytest.raises(ss.ModelError, match="seasonal period"):
@@ -223,3 +230,13 @@ def test_refusals():
         ss.Auto().fit(ss.Data(frame, target=["a", "b"]))
     with pytest.raises(ss.ModelError, match="no option 'method'"):
         ss.fit_many(ss.Auto(), frame, method="em")
+
+
+def test_update_fills_gaps_and_changes_no_value():
+    y = quarterly()
+    first = ss.Auto().fit(y[:60].mask(QUARTERS[:60] == QUARTERS[58]))
+    expected = first.best.model.condition(y, first.best.params).forecast(2)
+    for later in (first.update(y[57:]), first.update(y[58:59]).update(y[60:].tolist())):
+        assert table(later.best.forecast(2)) == approx(table(expected))
+    with pytest.raises(ss.DataError, match="cannot change"):
+        first.update(y[59:] + 1)
