@@ -61,7 +61,12 @@ class SolvedDisturbances:
         """It only guides steps, so the filter's digits are enough."""
         filtered = FilteredDisturbances(self._system)
         fill = filtered.informer(tangents, matrix)
-        return python_call(lambda: (filtered.solve(), fill()))
+
+        def solve_and_fill() -> None:
+            filtered.solve()
+            fill()
+
+        return python_call(solve_and_fill)
 
     def gradient(self) -> Gradient:
         return self.terms.gradient()

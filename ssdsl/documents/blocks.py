@@ -175,7 +175,11 @@ def _to_block(saved: Any, expressions: Expressions) -> Block:
     }
     roles = tuple(to_role(role, expressions) for role in typed(saved.get("roles", []), list))
     densities = tuple(_to_density(x, expressions) for x in typed(saved.get("densities", []), list))
-    parts = {"coefficients": coefficients, "constraints": roles, "densities": densities}
+    parts: dict[str, Any] = {
+        "coefficients": coefficients,
+        "constraints": roles,
+        "densities": densities,
+    }
     return Block(states, series, starts, **parts | matrices)
 
 

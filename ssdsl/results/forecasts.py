@@ -71,4 +71,4 @@ class SimulatedTotals:
 
 def of_totals(future: Observations, moments: Normal, simulated: SimulatedTotals | None) -> Estimate:
     found = labels.observation_estimate(future, moments, "Forecast of running totals")
-    return attrs.evolve(found, quantile=simulated and simulated.quantile)
+    return attrs.evolve(found, quantile=simulated.quantile if simulated else None)

@@ -50,7 +50,7 @@ def _require_comparable(*fits: "Fit") -> None:
         np.array_equal(ours[k], theirs[k], True) for k in ours
     ):
         raise DataError("The fits are of different data, so their likelihoods do not compare.")
-    if not np.isclose(*(fit._conditioned.log_jacobian for fit in fits)):
+    if not np.isclose(fits[0]._conditioned.log_jacobian, fits[1]._conditioned.log_jacobian):
         raise DataError(
             "One fit is of the data and the other of their transform, so their likelihoods do not "
             "compare. Give both models the same data and the same `transformed`."

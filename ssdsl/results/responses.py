@@ -86,7 +86,7 @@ class Propagation:
         where C holds their covariances with the shocks, and LL′ is that of the shocks."""
         Q = self._at("Q", theta)
         joint = np.vstack([Q, self._at("S", theta).T])
-        impacts = np.zeros(joint.shape)
+        impacts: np.ndarray = np.zeros(joint.shape)
         for k, row in enumerate(self._own):
             column = joint[:, k] - impacts @ impacts[row]
             if column[row] > _VANISHED * joint[row, k]:
@@ -161,8 +161,9 @@ def impulse_responses(
             var[responses(moved) != mean] = np.nan
     names = [propagation.shocks, own.data.series]
     columns = pd.MultiIndex.from_product(names, names=["shock", "series"])
-    frames = (pd.DataFrame(x, pd.RangeIndex(steps + 1, name="step"), columns) for x in (mean, var))
-    return Estimate(*frames, "Orthogonal impulse responses" if orthogonal else "Impulse responses")
+    index = pd.RangeIndex(steps + 1, name="step")
+    title = "Orthogonal impulse responses" if orthogonal else "Impulse responses"
+    return Estimate(pd.DataFrame(mean, index, columns), pd.DataFrame(var, index, columns), title)
 
 
 def variance_decomposition(own: ConditionedStates, steps: int) -> pd.DataFrame:

@@ -54,6 +54,8 @@ class Given:
     def conditioning(self, kind):
         """The least singular value of the shocks' effect on what the likelihood is a density of."""
         effect = self.G if kind == "profile" else self._contrasts @ self.G
+        if not len(effect):  # the diffuse effects take every observation
+            return 1.0
         if len(effect) > effect.shape[1] or not self.G.any():
             return 0.0
         return np.linalg.svd(effect, compute_uv=False).min(initial=1) / np.linalg.norm(self.G, 2)

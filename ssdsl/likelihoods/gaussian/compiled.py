@@ -88,7 +88,7 @@ class CompiledGaussian(CompiledObjective):
             task = self._new_task()
             return task, bind(_evaluate, task)
         spare, key = lowered.structure.derived(_spare_task), (lowered.program, pattern_of(system))
-        if task := spare.pop(key, None):
+        if task := spare.pop(key, None):  # type: ignore[arg-type]
             lowered.refill(task.lowering, system)
             task.dropped, task.precise, task.evaluator.value = self._dropped, True, 0.0
         else:

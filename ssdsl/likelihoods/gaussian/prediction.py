@@ -95,7 +95,7 @@ def _memory(structure: Structure) -> threading.local:
 
 def _task(structure: Structure, form: ArmaRegression, width: int) -> tuple[_Task, Call]:
     """This thread's memory for the form, which spares a batch its allocations."""
-    kept = structure.derived(_memory).__dict__
+    kept: dict[Any, Any] = structure.derived(_memory).__dict__
     if width not in kept:
         lags = np.flatnonzero(form.operator)[1:]
         prediction = Prediction(

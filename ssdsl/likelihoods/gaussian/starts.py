@@ -56,11 +56,11 @@ def _correlate(
     loads, series = roles.scales(input_sizes) > 0, {}
     for name, i, variance in roles.diagonal:
         reached = [i] if name == "H" else np.flatnonzero(loads[:, i]).tolist()
-        series[variance] = reached[0] if len(reached) == 1 else None
+        series[variance] = reached[0] if len(reached) == 1 else -1
     correlations = _correlations(np.diff(data.y, axis=0))[1]
     for matrix in matrices:
-        own = [series.get(roles.space.params[i]) for i in matrix.diagonal]
-        if None not in own and len(set(own)) == len(own):
+        own = [series.get(roles.space.params[i], -1) for i in matrix.diagonal]
+        if min(own) >= 0 and len(set(own)) == len(own):
             sizes = np.sqrt(starts.theta[matrix.diagonal])
             shrunk = _CORRELATED * correlations[np.ix_(own, own)]
             np.fill_diagonal(shrunk, 1)

@@ -70,8 +70,10 @@ def _rmsea(test: ChiSquare, rows_a_group: float) -> dict[str, float]:
     return {k: math.sqrt(x / test.df / rows_a_group) if test.df else 0 for k, x in shifts.items()}
 
 
-def _srmr(group: GroupLikelihood, theta: np.ndarray, sample: Regression) -> float:
+def _srmr(group: GroupLikelihood, theta: np.ndarray, sample: Regression | None) -> float:
     """The root mean square of the standardised residuals, those of x and of the means included."""
+    if sample is None:
+        return math.nan
     (slopes, cov), m = implied(group, theta)[0], group.numeric.m
     x_moments = exogenous_moments(group)
     mean, cov = Regression(slopes[m:], cov[m:, m:]).joint(*x_moments)

@@ -142,7 +142,8 @@ class AutoFit:
         """What was chosen and why, which prints as text and as HTML."""
         data, table = self._data, self.models
         used = self._members[0].result._with_states.data.y
-        outliers = [data.label(row) for row in np.flatnonzero(np.isnan(used) & ~np.isnan(data.y))]
+        left_out = np.flatnonzero(np.isnan(used) & ~np.isnan(data.y))
+        outliers = [data.label(row) for row in left_out.tolist()]
         ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
         facts = {
             "Series": data.series[0],

@@ -46,6 +46,10 @@ def _periods(periods: Any) -> tuple[float, ...] | None:
     return tuple(int(x) if x.is_integer() else x for x in sorted(numbers))
 
 
+def _regressors(X: Any) -> Any:
+    return None if X is None else Regression(X).X
+
+
 @attrs.frozen(slots=False)
 class Auto:
     """Chooses and combines models for one series.
@@ -62,7 +66,7 @@ class Auto:
     """
 
     periods: tuple[float, ...] | None = attrs.field(default=None, converter=_periods)
-    X: Any = attrs.field(default=None, converter=lambda X: None if X is None else Regression(X).X)
+    X: Any = attrs.field(default=None, converter=_regressors)
     _levels: tuple[Any, ...] = attrs.field(default=(), kw_only=True, repr=False)
 
     def fit(self, data: Any, progress: bool | None = None) -> AutoFit:

@@ -29,7 +29,9 @@ def without_outliers(data: Observations, periods: Sequence[float]) -> Observatio
     spikes[seen[:-1]] = np.where(rise * fall > 0, np.minimum(np.abs(rise), np.abs(fall)), 0)
     spikes[seen[0]] -= spikes[seen[1]]  # which the first value's only change may be part of
     limit = _FAR * usual + _ROUNDING * np.abs(y).max()
-    found = [at for at in np.flatnonzero(spikes > limit) if not _recurs(spikes, at, periods)]
+    found = [
+        at for at in np.flatnonzero(spikes > limit).tolist() if not _recurs(spikes, at, periods)
+    ]
     if not 0 < len(found) <= max(_RARE * len(y), 1):
         return data
     cleaned = data.y.copy()

@@ -81,7 +81,7 @@ def pooled(
 ) -> "Pool":
     """A seasonal model has no forecast for a season that was never observed, but others do."""
     at = np.flatnonzero(weights >= _NEGLIGIBLE)
-    pool = Pool([members[i] for i in at], weights[at], future, season)
+    pool = Pool([members[i] for i in at.tolist()], weights[at], future, season)
     return Pool(members, weights, future, season) if np.isnan(pool.moments.mean).any() else pool
 
 
