@@ -43,7 +43,8 @@ class Estimate:
         if self._quantile is not None:
             return self._quantile(q)
         mean, var = self.mean.to_numpy(), self.var.to_numpy()
-        values = np.where(var == np.inf, 0, mean) + NormalDist().inv_cdf(q) * np.sqrt(var)
+        with np.errstate(invalid="ignore"):  # an infinite variance has no median
+            values = np.where(var == np.inf, 0, mean) + NormalDist().inv_cdf(q) * np.sqrt(var)
         if isinstance(self.mean, pd.Series):
             return pd.Series(values, self.mean.index, name=self.mean.name, copy=False)
         return pd.DataFrame(values, self.mean.index, self.mean.columns, copy=False)

@@ -15,6 +15,10 @@ def test_models_agree_with_dense_algebra(first):
     assert sum(map(check_model, range(first, first + BATCH))) >= BATCH / 2
 
 
+def test_a_model_whose_diffuse_states_take_every_observation():
+    assert check_model(4866)
+
+
 @pytest.mark.parametrize("first", range(0, 20, BATCH))
 def test_fits_agree_with_dense_algebra(first):
     assert sum(map(check_fit, range(first, first + BATCH))) >= BATCH / 2
@@ -23,6 +27,10 @@ def test_fits_agree_with_dense_algebra(first):
 @pytest.mark.parametrize("seed", range(8))
 def test_joint_models_agree_with_dense_algebra(seed):
     assert check_joint(seed)
+
+
+def test_a_model_whose_diffuse_states_take_every_observation():
+    assert check_model(4866)
 
 
 @pytest.mark.parametrize("first", range(0, 20, BATCH))

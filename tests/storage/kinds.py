@@ -11,6 +11,7 @@ import sympy as sp
 from scipy import stats
 
 import ssdsl as ss
+from ssdsl.storage.files import VERSION
 from tests.cases import NOISE, drawn, frame, random_params
 from tests.storage.answers import DampedTrend, market
 
@@ -194,6 +195,6 @@ def _listed(found):
 
 if __name__ == "__main__":
     for kind, make in KINDS.items():
-        if not (path := KEPT / f"v1_{kind}.json").exists():
+        if not (path := KEPT / f"v{VERSION}_{kind}.json").exists():
             (result := make()).save(path)
             path.with_suffix(".expected").write_text(json.dumps(numbers_of(result)) + "\n")

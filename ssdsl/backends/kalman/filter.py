@@ -232,6 +232,8 @@ def _precision_loss(run: Filter) -> float:
     worst = 0.0
     for series in range(len(run.largest)):
         usual = step.fresh_variance(run.system, 0, series)
+        if usual == 0 and series < len(run.largest) - run.system.n_drifting:
+            usual = run.system.difference_var[series]
         if usual > 0:
             worst = max(worst, run.largest[series] / usual, usual / run.smallest[series])
     return worst

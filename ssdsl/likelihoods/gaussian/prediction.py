@@ -1,7 +1,7 @@
 """One-step errors and forecasts at the cost of one Toeplitz likelihood, where a model has one."""
 
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
