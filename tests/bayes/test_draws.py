@@ -121,12 +121,19 @@ def test_a_density_in_python_gives_the_same_posterior():
     assert fits[1].params.iloc[0] == approx(fits[0].params.iloc[0], rel=0.08)
 
 
-def test_draws_depend_on_the_seed_and_not_on_the_cores(monkeypatch):
-    first = LEVEL.fit(WALK, QUICK).draws
+@pytest.mark.parametrize("kind", ["toeplitz", "filter", "sem"])
+def test_draws_depend_on_the_seed_and_not_on_the_cores(monkeypatch, kind):
+    model, data = {
+        "toeplitz": (LEVEL, WALK),
+        "filter": (ss.AR(0).on("a", "b", correlated=True), TABLE),
+        "sem": (ss.SEM.from_text("b ~ a"), TABLE),
+    }[kind]
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    first = model.fit(data, QUICK).draws
     monkeypatch.setattr(os, "cpu_count", lambda: 1)
-    assert LEVEL.fit(WALK, QUICK).draws.equals(first)
+    assert model.fit(data, QUICK).draws.equals(first)
     assert not first.loc[0].equals(first.loc[1])
-    assert not LEVEL.fit(WALK, ss.Bayes(draws=500, chains=2, seed=1)).draws.equals(first)
+    assert not model.fit(data, ss.Bayes(draws=500, chains=2, seed=1)).draws.equals(first)
 
 
 def test_averages_are_mixtures_of_conditioned_results(few):

@@ -1,7 +1,6 @@
 """Runs the chains of a posterior: where they begin, on which threads, and with what step size."""
 
 import contextlib
-import itertools
 import math
 import os
 from collections.abc import Sequence
@@ -102,8 +101,9 @@ class Chains:
                     density.task.stopped = True
 
     def _density(self, stage: int) -> Density:
-        own = next(itertools.islice(_stages(self._likelihood.without_memory()), stage, None))
-        return Density(own, self._prior, self._coordinates)
+        # A subclass may keep its memory for a result's sake, but chains must share none.
+        own = Likelihood.without_memory(self._likelihood)
+        return Density(_stages(own)[stage], self._prior, self._coordinates)
 
     def _start(self, density: Density, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Some way from a maximum, so that R̂ can tell whether the chains have met."""
