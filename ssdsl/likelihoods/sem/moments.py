@@ -25,7 +25,7 @@ class Regression(NamedTuple):
 def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[Regression, np.ndarray]:
     """(η, y) given x, and Ω. What depends on an `Input` is NaN."""
     numeric, n = group.numeric, group.numeric.n_equations
-    values = numeric.function(theta, [np.float64("nan")] * len(group.form.inputs))
+    values = numeric.function(theta, [np.array(np.nan)] * len(group.form.inputs))
 
     def dense(entries: Entries, width: int) -> np.ndarray:
         matrix = np.zeros((n, width))

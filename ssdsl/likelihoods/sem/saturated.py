@@ -1,7 +1,7 @@
 """The models that an SEM is judged against. The saturated one is y = C x + e, with C and Var e
 free; in the baseline, the observed variables are independent of x and of one another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 2000
 class Rival(NamedTuple):
     loglike: float
     size: int  # its free parameters
-    moments: Regression | None = None
+    moments: Any = None  # a `Regression`, for the saturated model
 
 
 def has_constant(group: GroupLikelihood) -> bool:

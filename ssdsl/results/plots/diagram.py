@@ -163,7 +163,7 @@ def _route(arrow: Arrow, boxes: dict[int, Box], arrows: list[Arrow]) -> np.ndarr
     is_mutual = any(
         {*x[:2]} == {*arrow[:2]} and x.is_covariance <= arrow.is_covariance for x in rivals
     )
-    starts, ends = (np.array([boxes[x[k]].centre for x in rivals])[:, None] for k in (0, 1))
+    starts, ends = (np.array([boxes[x[:2][k]].centre for x in rivals])[:, None] for k in (0, 1))
 
     def cost(curve: np.ndarray) -> float:
         seen_along = (curve - starts) / (ends - starts)
