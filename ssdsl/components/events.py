@@ -14,7 +14,7 @@ from ssdsl.components.arguments import Frozen
 from ssdsl.components.base import Component
 from ssdsl.data import Observations
 from ssdsl.data.alignment.targets import needed_rows
-from ssdsl.data.timed import Clock, Event, Time, Timed
+from ssdsl.data.timed import Event, Time, Timed, TimeSinceStart
 from ssdsl.errors import DataError, ModelError, listing, require_choice, require_count
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope
@@ -63,7 +63,7 @@ class Drift(CalendarRegression):
     default_name = "drift"
 
     def _regressors(self) -> dict[str, Timed]:
-        return {self.name or self.default_name: Clock()}
+        return {self.name or self.default_name: TimeSinceStart()}
 
 
 def _time(time: Any, name: str) -> Time:

@@ -20,7 +20,7 @@ _ROUNDING = 1e-9  # of a decimal time
 
 
 @attrs.frozen
-class Clock:
+class TimeSinceStart:
     """The periods since the first; on uneven times, the time since then."""
 
     def values(self, axis: Axis, periods: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ class Event:
         return begun * (at + rise) - np.append(0.0, first.cumsum())[begun]
 
 
-Timed = Clock | Event
+Timed = TimeSinceStart | Event
 
 
 class _Extents(NamedTuple):

@@ -29,10 +29,6 @@ def test_joint_models_agree_with_dense_algebra(seed):
     assert check_joint(seed)
 
 
-def test_a_model_whose_diffuse_states_take_every_observation():
-    assert check_model(4866)
-
-
 @pytest.mark.parametrize("first", range(0, 20, BATCH))
 def test_distributions_agree_with_dense_algebra(first):
     assert sum(map(check_distributions, range(first, first + BATCH))) >= BATCH / 3

@@ -89,12 +89,14 @@ class Oracle:
             frame["u_lag1"] = frame.groupby("_unit")["u"].shift()
             frame["x_lag1"] = frame.groupby("_unit")["x"].shift()
             frame.loc[frame["x_lag1"].isna(), list(table.target)] = np.nan
-        self._conditioneds = frame.to_dict("records")
+        frame["drift.t"] = frame["t"] - frame["t"].min()
+        frame["events.e"] = frame["t"].isin([5, 6, 9, 10, 25, 26]).astype(float)  # of one case
+        self._records = frame.to_dict("records")
         return frame
 
     def _read(self, entries, down, across, row, elapsed=1.0):
         """An absent input is an unknown of its own to whatever reads it, so it gives NaN."""
-        values = self._conditioneds[row] | self.params | {ELAPSED.name: elapsed}
+        values = self._records[row] | self.params | {ELAPSED.name: elapsed}
         return evaluated(entries, (down, across), values)
 
     def _draw(self, cov):
@@ -115,7 +117,7 @@ class Oracle:
             for t in range(times.min(), times.max() + 1) if self.even else np.unique(times):
                 rows = np.flatnonzero((owners == owner) & (self.t == t))
                 elapsed, before = 1.0 if before is None else t - before, t
-                row = max(rows, key=lambda r: self._conditioneds[r]["_given"], default=0)
+                row = max(rows, key=lambda r: self._records[r]["_given"], default=0)
                 alpha, shock, noise = self._step(term, owner, alpha, row, elapsed)
                 for other in rows:
                     fresh = other != row and not term.shared

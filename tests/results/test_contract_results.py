@@ -159,7 +159,7 @@ def test_forecast(name):
     oracle = Oracle(model, whole, params)
     rows = np.flatnonzero(oracle.rows["_given"] >= len(table.frame))
     expected = oracle.given(oracle.signal[rows])
-    needed = model._structure.inputs or table.repeated
+    needed = model._structure.needs.inputs or table.repeated
     for result in results(name):
         found = result.forecast(3, ahead if needed else None)
         assert_close(found, expected)
@@ -226,7 +226,7 @@ def test_updates_equal_conditioning_on_all(name, kind):
     assert_close(result.loglike, expected)
     assert result.nobs == whole.nobs
     if kind == "diffuse":
-        ahead = with_future(table, 2)[1] if model._structure.inputs or table.repeated else None
+        ahead = with_future(table, 2)[1] if model._structure.needs.inputs or table.repeated else None
         for ask in (ss.Result.states, ss.Result.predict, lambda r: r.forecast(2, ahead)):
             pd.testing.assert_frame_equal(
                 ask(result).to_frame(), ask(whole).to_frame(), check_like=True, atol=1e-8
