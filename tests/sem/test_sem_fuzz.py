@@ -11,6 +11,8 @@ import sys
 import time
 from pathlib import Path
 
+from pytest import approx
+
 import ssdsl as ss
 
 TEXTS = [
@@ -59,6 +61,11 @@ def is_accepted(seed):
 
 def test_only_model_errors():
     assert 50 < sum(map(is_accepted, range(500))) < 450
+
+
+def test_a_later_constraint_settles_an_implicit_one():
+    sem = ss.SEM.from_text("y ~ a*x1 + b*x2; a^3 + a == b^3 + b + 8; b == 1")
+    assert [float(x) for x in sem.tau[0, 1:]] == approx([2, 1])
 
 
 if __name__ == "__main__":

@@ -56,7 +56,8 @@ def root_of(gap: sp.Expr, unknown: Param, guess: float | None) -> sp.Expr | None
     """The solution of gap = 0. Without a guess, None unless trials find it to be the only one."""
     others = [x for x in params_in(gap) if x != unknown]
     settings = {"gap": Function([gap], [unknown, *others]), "unknown": unknown, "others": others}
-    kind: Any = type("root", (Root,), settings | {"guess": guess or 0.0})
+    # sympy would take the name "root" for mpmath's function.
+    kind: Any = type("solution", (Root,), settings | {"guess": guess or 0.0})
     trials = (np.roll(_PROBES, 5 * k) for k in range(len(others)))
     if guess is None and kind.crossings(*trials).sum(axis=-1).max() != 1:
         return None
