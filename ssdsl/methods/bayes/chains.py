@@ -121,4 +121,5 @@ class Chains:
 
 
 def _stages(likelihood: Likelihood) -> list[Objective]:
-    return [*likelihood.approximations(), likelihood]
+    """By their cost, since one that suits a search may be slow in Python for a small model."""
+    return [*sorted(likelihood.approximations(), key=lambda x: x.cost), likelihood]
