@@ -31,6 +31,10 @@ class Likelihood(Objective):
         """Parameters as a message should name them."""
         return names
 
+    def oriented(self, theta: np.ndarray) -> np.ndarray:
+        """Of the mirror images of `theta`, which all fit as well, the one to report."""
+        return theta
+
     def sampled(self, draws: int) -> "Likelihood":
         """The likelihood as importance sampling with this many draws corrects it."""
         raise ModelError(

@@ -14,8 +14,8 @@ from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import read_sample
-from ssdsl.likelihoods.sem.signs import oriented
 from ssdsl.methods import Method
+from ssdsl.methods.bayes.posterior import PosteriorOptimum
 from ssdsl.models import sem_implied as implied
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.optimize.objective import Optimum
@@ -99,7 +99,7 @@ class SEM(Estimable):
             With several groups, its matrices are those of the first.
         """
         script = Script(text, group, equal)
-        return cls._of(script.specification(script.numbered_groups))._require_valid()
+        return cls._of(script.specification(None))._require_valid()
 
     def _require_valid(self) -> "SEM":
         self._specification.space  # noqa: B018 (refuses bounds that make a variance negative)
@@ -117,7 +117,7 @@ class SEM(Estimable):
         return SEM._of, (self._specification,)
 
     def _with_groups(self, groups: tuple[str, ...]) -> "SEM":
-        if groups == self._specification.groups:
+        if groups == self._specification.groups and not self._specification.awaits_groups:
             return self
         return SEM._of(self._specification.script.specification(groups))._require_valid()
 
@@ -182,8 +182,8 @@ class SEM(Estimable):
         return model, SEMLikelihood(model._specification, model._numerics, sample)
 
     def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> Fit:
-        if not getattr(method, "priors", None):  # a prior may tell a factor from its mirror image
-            optimum = attrs.evolve(optimum, theta=oriented(self._specification, optimum.theta))
+        if not isinstance(optimum, PosteriorOptimum):  # priors may tell mirror images apart
+            optimum = attrs.evolve(optimum, theta=likelihood.oriented(optimum.theta))
         # Among the many information matrices of a search, rounding gives some a full rank.
         return super()._fit_at(likelihood, attrs.evolve(optimum, identified=False), method)
 
@@ -219,7 +219,7 @@ class SEM(Estimable):
         ----------
         frame : DataFrame
             A row for each unit, with the observed and exogenous columns. NaN is missing.
-        method : "ml" or ML
+        method : {"ml", "bayes"}, ML or Bayes
             The method, with or without options.
         start, progress
             As in `Model.fit`.
@@ -255,7 +255,7 @@ class SEM(Estimable):
             n = pd.DataFrame(index=range(require_count("`n`", n, 1)))
         sample = read_sample(self._specification, n, with_observed=False)
         model, rng = self, generator(seed)
-        if not set(sample.labels) <= set(self._specification.groups):
+        if not set(sample.labels) < set(self._specification.groups):
             model = self._with_groups(sample.labels)
         space = model._specification.space
         theta, columns = space.vector(params), np.nan_to_num(sample.values)

@@ -15,6 +15,7 @@ from ssdsl.optimize.constants import (
     FLAT,
     INFLATED,
     INVOLVED,
+    LEAST_CURVATURE,
     LONGEST_STEP,
     NO_INFORMATION,
     SHARP,
@@ -161,10 +162,22 @@ def _uncorrelated(
         information = axes @ approximation.evaluate(theta, True).information @ axes.T
         if np.isfinite(information).all():
             root, level = _inverse_root(information, NO_INFORMATION)
+            if level.any() and objective.is_far_from_zero:
+                # Rounding spares the directions, so the Hessian along them can tell.
+                lifted = information + NO_INFORMATION * np.diag(information.diagonal())
+                whole, left = _inverse_root(lifted, 0)
+                if _curves_along(approximation, theta, whole.T @ axes):
+                    return whole.T, left
             return root.T, level
     with contextlib.suppress(NotApplicable):
         return _by_scores(objective, theta, axes, flat, limits)
     return axes[:0], flat
+
+
+def _curves_along(objective: Objective, theta: np.ndarray, directions: np.ndarray) -> bool:
+    """Whether it clearly does along every combination of these, which are about standard errors."""
+    found = np.nan_to_num(along(objective, theta, SHORT_STEP * directions)) / SHORT_STEP**2
+    return bool(np.linalg.eigvalsh(found)[0] > LEAST_CURVATURE)
 
 
 def _by_scores(

@@ -63,6 +63,11 @@ class Objective:
         for."""
         return len(self.space.params) > MOST_MEASURED
 
+    @property
+    def is_far_from_zero(self) -> bool:
+        """Whether the data lie so far out that rounding can make the information look singular."""
+        return False
+
     def value(self, theta: np.ndarray) -> float:
         """It raises `Infeasible` where there is none."""
         raise NotImplementedError

@@ -139,6 +139,7 @@ class Specification:
     defined: Mapping[str, sp.Expr] = attrs.field(factory=dict)  # in a `Param` for each label
     walls: tuple[Bound, ...] = ()  # inequalities, each named by its place in the text
     script: Any = None  # the text and options that gave it
+    awaits_groups: bool = False  # whether `groups` only number those that data will tell
 
     @cached_property
     def space(self) -> Space:
@@ -150,7 +151,7 @@ class Specification:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.script is not None:
-            return self.script.specification, (self.groups,)
+            return self.script.specification, (None if self.awaits_groups else self.groups,)
         return Specification, (self.forms,)
 
 

@@ -178,6 +178,18 @@ def test_an_sem_averages_its_defined_paths_and_scores(few):
     assert "rhat" in str(fit.summary())
 
 
+def test_an_sems_chains_share_no_memory_and_keep_the_first_loading_positive(monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(200, 1)) + rng.normal(size=(200, 3)), columns=[*"abc"])
+    sem = ss.SEM.from_text("f =~ NA*start(-1)*a + start(-1)*b + start(-1)*c; f ~~ 1*f")
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    fit = sem.fit(rows, ss.Bayes(chains=2))
+    best = sem.fit(rows)
+    assert (abs(fit.params - best.params) < best.std_errors).all()
+    monkeypatch.setattr(os, "cpu_count", lambda: 1)
+    assert sem.fit(rows, ss.Bayes(chains=2)).draws.equals(fit.draws)
+
+
 def test_saving_keeps_draws_and_priors(tmp_path, few):
     fit = LEVEL.fit(WALK, ss.Bayes({"level.var": stats.truncnorm(0, np.inf)}, 500, 2))
     fit.save(tmp_path / "fit.json")

@@ -130,6 +130,26 @@ def test_groups_without_ties_are_separate_fits():
     assert fit.model.loglike(frame[::-1], fit.params) == approx(fit.loglike)
 
 
+def test_numbered_groups_come_in_the_order_of_the_data():
+    sem = read("f =~ x1 + c(0.7, 0.9)*x2 + x3", "school", ["intercepts"])
+    frame = PUPILS.assign(school=np.where(PUPILS.school == PUPILS.school[0], 2, 1))
+    named, numbered = sem.fit(PUPILS), pickle.loads(pickle.dumps(sem)).fit(frame)
+    assert numbered.table.group.unique().tolist() == ["2", "1"]
+    assert numbered.params.tolist() == approx(named.params.tolist())
+    drawn = sem.simulate(frame, numbered.params, seed=0)
+    assert drawn.x2.tolist() == approx(sem.simulate(PUPILS, named.params, seed=0).x2.tolist())
+
+
+def test_columns_far_from_zero_change_no_error():
+    frame = PUPILS[["x1", "x2", "x3", "x4"]]
+    sem = read(ONE + "; x1 ~ 0*1; f ~ 1 + x4")
+    near, far = (sem.fit(frame + x).std_errors.filter(regex="[^1]$|~ x1") for x in (0, 1e6))
+    assert far.tolist() == approx(near.tolist(), rel=1e-2)
+    for text in (ONE + "; f ~ 1", "f =~ NA*x1 + x2 + x3; x1 ~ 0*1; f ~ 1"):
+        with pytest.warns(UserWarning, match="does not identify"):
+            read(text).fit(frame + 1e6)
+
+
 def test_simulates_saves_and_pickles(tmp_path):
     sem = read(ONE + "; x4 ~ f + age; x5 ~ c(a, b)*x4; d := a - b", "school", ["intercepts"])
     fit = sem.fit(PUPILS)

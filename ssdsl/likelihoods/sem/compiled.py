@@ -1,8 +1,8 @@
 """One group's likelihood as a kernel, for Fisher scoring that never returns to Python."""
 
 import contextlib
+import threading
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -63,6 +63,7 @@ class CompiledSEM(CompiledObjective):
 
     def __init__(self, exact: GroupLikelihood, starts: Callable[[Given], Starts]) -> None:
         self._exact, self._starts = exact, starts
+        self._memory = threading.local()  # the chains of a posterior share this objective
         self.space, self.nobs = exact.space, exact.nobs
         patterns, n = len(self._task.normal.counts), exact.numeric.n_equations
         self.cost = patterns * (8 * n**3 + 8 * len(self._task.places) ** 2)
@@ -73,8 +74,14 @@ class CompiledSEM(CompiledObjective):
         is_plain = not (form.inputs or form.constraints) and exact.numeric.function.tape.is_compiled
         return is_plain and exact.n_rows > 1 and len(form.equations) <= MOST_VARIABLES
 
-    @cached_property
+    @property
     def _task(self) -> _Task:
+        if not hasattr(self._memory, "task"):
+            self._memory.task = task = self._new_task()
+            self._memory.call = bind(_evaluate, task)
+        return self._memory.task
+
+    def _new_task(self) -> _Task:
         numeric, size = self._exact.numeric, len(self.space.params)
         terms, places = terms_of(numeric)
         return _Task(
@@ -84,12 +91,8 @@ class CompiledSEM(CompiledObjective):
             normal=new_normal(numeric, self._exact.moments, terms),
         )
 
-    @cached_property
-    def _compiled(self) -> tuple[Evaluator, Call]:
-        return self._task.evaluator, bind(_evaluate, self._task)
-
     def compiled(self) -> tuple[Evaluator, Call]:
-        return self._compiled
+        return self._task.evaluator, self._memory.call
 
     def starts(self, given: Given) -> Starts:
         return self._starts(given)

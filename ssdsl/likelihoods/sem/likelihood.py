@@ -13,6 +13,7 @@ from ssdsl.likelihoods.sem.compiled import CompiledSEM
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample, split
+from ssdsl.likelihoods.sem.signs import oriented
 from ssdsl.likelihoods.sem.starts import pooled_starts
 from ssdsl.optimize.constants import FLAT, NO_INFORMATION, SHARP
 from ssdsl.optimize.hessian import curved_inverse
@@ -178,7 +179,16 @@ class SEMLikelihood(Sum, Likelihood):
         information: Any = self._quick.evaluate(estimate, True).information
         if not (doubtful := curved_inverse(information, FLAT)[1]).any():
             return doubtful
-        return flat if (flat := curved_inverse(information, NO_INFORMATION)[1]).any() else None
+        flat = curved_inverse(information, NO_INFORMATION)[1]
+        return flat if flat.any() and not self.is_far_from_zero else None
+
+    @cached_property
+    def is_far_from_zero(self) -> bool:  # type: ignore[override]
+        columns = (x[x == x] for x in self.sample.values.T)
+        return any(x.var() < FLAT * x.mean() ** 2 for x in columns if (x != x[:1]).any())
+
+    def oriented(self, theta: np.ndarray) -> np.ndarray:
+        return oriented(self.specification, theta)
 
     def described(self, names: list[str]) -> list[str]:
         if not names:

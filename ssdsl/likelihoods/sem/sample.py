@@ -114,7 +114,8 @@ def _grouped(specification: Specification, table: Table, values: np.ndarray) -> 
             "group, or drop it."
         )
     found = tuple(labels[code] for code in pd.unique(codes[is_used]))
-    found = specification.groups if set(found) == set(specification.groups) else found
+    if set(found) == set(specification.groups) and not specification.awaits_groups:
+        found = specification.groups
     position = {label: k for k, label in enumerate(found)}
     codes = np.array([*(position.get(label, -1) for label in labels), -1])[codes]
     return Sample(values[codes >= 0], table.labels()[codes >= 0], codes[codes >= 0], found)

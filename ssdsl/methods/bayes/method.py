@@ -78,6 +78,8 @@ class Bayes(Method):
         maxima = _maxima(
             Posterior(likelihood, JointPrior(space, priors)) if priors else likelihood, start
         )
+        if not priors:  # one may tell a maximum from its mirror image
+            maxima = [likelihood.oriented(theta) for theta in maxima]
         others = [at for at in range(len(space.names)) if at not in priors]
         priors = priors | default_priors(likelihood, maxima[0], others)
         joint = JointPrior(space, priors)

@@ -47,12 +47,14 @@ class Script:
         return Script, (self.text, self.group, self.equal)
 
     @property
-    def numbered_groups(self) -> tuple[str, ...]:
+    def _numbered_groups(self) -> tuple[str, ...]:
         """Labels for as many groups as the modifiers imply, until data tell the real ones."""
         count = max((len(x) for e in self.elements for x in e.modifiers.values()), default=1)
         return tuple(str(k + 1) for k in range(count)) if self.group and count > 1 else ("",)
 
-    def specification(self, groups: tuple[str, ...]) -> Specification:
+    def specification(self, groups: tuple[str, ...] | None) -> Specification:
+        awaits_groups = groups is None and self.group is not None
+        groups = groups or self._numbered_groups
         require_few(len(groups) * len(self.elements))
         cells = [
             _Cell(element, k, groups, self._is_tied(element), self._default(element, k))
@@ -69,7 +71,7 @@ class Script:
             form_of_paths(paths[at : at + size], factors, observed, exogenous)
             for at in range(0, len(paths), size)
         )
-        return Specification(forms, groups, defined, walls, self)
+        return Specification(forms, groups, defined, walls, self, awaits_groups)
 
     def _is_tied(self, element: Element) -> bool:
         left, operator, right = element.key
