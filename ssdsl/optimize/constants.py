@@ -84,7 +84,6 @@ CLEAR = 10  # times its own change with the step, for a difference to count as m
 DOUBTFUL = 1e3  # a variance inflation at which the last of the gradient may pass for curvature
 FLAT = 1e-7  # an eigenvalue of a standardised Hessian that differences cannot tell from zero
 INFLATED = 1e6  # a variance inflation past which rounding shows in differences by axis
-LEAST_CURVATURE = 1e-3  # of that expected, which a search's leftover gradient cannot feign
 NO_INFORMATION = 1e-13  # an eigenvalue of a standardised information matrix that is rounding
 LEVEL = 1e-9  # a gradient in units of scale that is rounding, away from an optimum
 INVOLVED = 1e-3  # a parameter's part in a flat direction that is more than rounding

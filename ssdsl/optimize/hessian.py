@@ -15,7 +15,6 @@ from ssdsl.optimize.constants import (
     FLAT,
     INFLATED,
     INVOLVED,
-    LEAST_CURVATURE,
     LONGEST_STEP,
     NO_INFORMATION,
     SHARP,
@@ -163,10 +162,9 @@ def _uncorrelated(
         if np.isfinite(information).all():
             root, level = _inverse_root(information, NO_INFORMATION)
             if level.any() and objective.is_far_from_zero:
-                # Rounding spares the directions, so the Hessian along them can tell.
-                lifted = information + NO_INFORMATION * np.diag(information.diagonal())
-                whole, left = _inverse_root(lifted, 0)
-                if _curves_along(approximation, theta, whole.T @ axes):
+                # What looks like rounding is information if the Hessian bears it out.
+                whole, left = _inverse_root(information, NO_INFORMATION / CLEAR**2)
+                if len(whole.T) and _are_errors(approximation, theta, whole.T @ axes):
                     return whole.T, left
             return root.T, level
     with contextlib.suppress(NotApplicable):
@@ -174,10 +172,11 @@ def _uncorrelated(
     return axes[:0], flat
 
 
-def _curves_along(objective: Objective, theta: np.ndarray, directions: np.ndarray) -> bool:
-    """Whether it clearly does along every combination of these, which are about standard errors."""
+def _are_errors(objective: Objective, theta: np.ndarray, directions: np.ndarray) -> bool:
+    """Whether the Hessian, too, makes these about uncorrelated and one standard error long."""
     found = np.nan_to_num(along(objective, theta, SHORT_STEP * directions)) / SHORT_STEP**2
-    return bool(np.linalg.eigvalsh(found)[0] > LEAST_CURVATURE)
+    values = np.linalg.eigvalsh(found)
+    return bool(values[0] > 1 / CLEAR and values[-1] < CLEAR)
 
 
 def _by_scores(
