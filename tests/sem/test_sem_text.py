@@ -131,13 +131,13 @@ def test_groups_without_ties_are_separate_fits():
 
 
 def test_numbered_groups_come_in_the_order_of_the_data():
-    sem = read("f =~ x1 + c(0.7, 0.9)*x2 + x3", "school", ["intercepts"])
+    sem = read("f =~ x4 + c(1.1, 1.2)*x5 + x6", "school", ["intercepts"])
     frame = PUPILS.assign(school=np.where(PUPILS.school == PUPILS.school[0], 2, 1))
     named, numbered = sem.fit(PUPILS), pickle.loads(pickle.dumps(sem)).fit(frame)
     assert numbered.table.group.unique().tolist() == ["2", "1"]
     assert numbered.params.tolist() == approx(named.params.tolist())
     drawn = sem.simulate(frame, numbered.params, seed=0)
-    assert drawn.x2.tolist() == approx(sem.simulate(PUPILS, named.params, seed=0).x2.tolist())
+    assert drawn.x5.tolist() == approx(sem.simulate(PUPILS, named.params, seed=0).x5.tolist())
 
 
 def test_columns_far_from_zero_change_no_error():
