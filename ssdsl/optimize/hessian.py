@@ -161,10 +161,22 @@ def _uncorrelated(
         information = axes @ approximation.evaluate(theta, True).information @ axes.T
         if np.isfinite(information).all():
             root, level = _inverse_root(information, NO_INFORMATION)
+            if level.any() and objective.is_far_from_zero:
+                # What looks like rounding is information if the Hessian bears it out.
+                whole, left = _inverse_root(information, NO_INFORMATION / CLEAR**2)
+                if len(whole.T) and _are_errors(approximation, theta, whole.T @ axes):
+                    return whole.T, left
             return root.T, level
     with contextlib.suppress(NotApplicable):
         return _by_scores(objective, theta, axes, flat, limits)
     return axes[:0], flat
+
+
+def _are_errors(objective: Objective, theta: np.ndarray, directions: np.ndarray) -> bool:
+    """Whether the Hessian, too, makes these about uncorrelated and one standard error long."""
+    found = np.nan_to_num(along(objective, theta, SHORT_STEP * directions)) / SHORT_STEP**2
+    values = np.linalg.eigvalsh(found)
+    return bool(values[0] > 1 / CLEAR and values[-1] < CLEAR)
 
 
 def _by_scores(
