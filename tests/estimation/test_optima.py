@@ -106,3 +106,9 @@ def test_a_tiny_shared_variance_counts_on_both_backends():
     model = ss.SmoothTrend().shared() + ss.MeasurementNoise(var=1)
     given = ss.Data(table, "y", "t", "unit"), {"trend.var": 1e-9}
     assert model.loglike(*given, "sem") == approx(model.loglike(*given), abs=1e-4)
+
+
+def test_a_start_far_too_large_is_no_perfect_fit():
+    y, model = np.random.default_rng(0).normal(size=80).cumsum(), ss.AR(1).on("a", "b")
+    table, start = pd.DataFrame({"a": y, "b": y[::-1]}), {"ar.var[a]": 1e40, "ar.var[b]": 1e40}
+    assert model.fit(table, start=start).loglike == approx(model.fit(table).loglike)

@@ -11,6 +11,7 @@ from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
 from tests.random_models.forecasts import check_forecasts
 from tests.random_models.joint import check_joint
+from tests.random_models.posteriors import check_posterior
 
 
 def outcome(check, seed):
@@ -27,7 +28,7 @@ def main(models=5000, fits=500, first=0):
     failed = 0
     with ProcessPoolExecutor() as pool:
         counts = {check_model: models} | dict.fromkeys(
-            (check_fit, check_distributions, check_joint, check_forecasts), fits
+            (check_fit, check_distributions, check_joint, check_forecasts, check_posterior), fits
         )
         for check, count in counts.items():
             seeds = range(first, first + count)

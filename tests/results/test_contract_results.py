@@ -153,13 +153,17 @@ def with_future(table, steps):
     return replace(table, frame=pd.concat([frame, ahead])), ahead.drop(columns=list(table.target))
 
 
+def needs_exog(model, table):
+    return set(model._structure.inputs) - set(model._structure.timed) or table.repeated
+
+
 def test_forecast(name):
     model, table, params = situation(name)
     whole, ahead = with_future(table, 3)
     oracle = Oracle(model, whole, params)
     rows = np.flatnonzero(oracle.rows["_given"] >= len(table.frame))
     expected = oracle.given(oracle.signal[rows])
-    needed = model._structure.needs.inputs or table.repeated
+    needed = needs_exog(model, table)
     for result in results(name):
         found = result.forecast(3, ahead if needed else None)
         assert_close(found, expected)
@@ -226,7 +230,7 @@ def test_updates_equal_conditioning_on_all(name, kind):
     assert_close(result.loglike, expected)
     assert result.nobs == whole.nobs
     if kind == "diffuse":
-        ahead = with_future(table, 2)[1] if model._structure.needs.inputs or table.repeated else None
+        ahead = with_future(table, 2)[1] if needs_exog(model, table) else None
         for ask in (ss.Result.states, ss.Result.predict, lambda r: r.forecast(2, ahead)):
             pd.testing.assert_frame_equal(
                 ask(result).to_frame(), ask(whole).to_frame(), check_like=True, atol=1e-8

@@ -287,7 +287,9 @@ class Gaussian(Likelihood):
             )
         y = self.data.y
         require_variation(self.data, bool(starts.power.any()))
-        left = terms.quad / terms.count * self.lowered.stream.difference_var[: y.shape[1]]
+        at = starts.power > 0  # a start far above the data's scale makes any residuals look small
+        excess = (np.abs(starts.theta / starts.scale)[at] ** (1 / starts.power[at])).max(initial=1)
+        left = excess * terms.quad / terms.count * self.lowered.stream.difference_var[: y.shape[1]]
         is_perfect = (left < _PERFECT * np.fmax.reduce(y * y)).all()
         if is_perfect and self.structure.derived(roles.scale_powers) is not None:
             raise DataError(
