@@ -275,3 +275,11 @@ def test_no_label_of_a_diagram_overlaps_another(text):
     assert {*sem.observed, *sem.exogenous[1:]} <= {text.get_text() for text in texts}
     boxes = [text.get_window_extent() for text in texts]
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_a_singular_point_does_not_spoil_later_ones():
+    fit = read(ONE).fit(PUPILS)
+    quick, theta = next(fit._conditioned.likelihood.approximations()), fit.params.to_numpy()
+    with pytest.raises(ss.SSDSLError):
+        quick.value(np.array([float("~~" not in x or x == "f ~~ f") for x in fit.params.index]))
+    assert quick.value(theta) == approx(fit.loglike)

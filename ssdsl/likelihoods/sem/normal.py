@@ -156,6 +156,7 @@ def _imply(normal: Normal) -> bool:
 def _add_pattern(normal: Normal, pattern: int, first: int) -> float:
     """Gives its deviance. For the precision P and w = P (y − E y): G += w w′ − P, H += x w′."""
     P, seen, half, n = normal.precision, normal.seen[pattern], normal.half, len(normal.F)
+    rows.clear(P)  # a pivot of zero leaves NaN in the padding
     for i in range(n):
         for j in range(n):
             P[i, j] = normal.directions[i, j] * seen[i] * seen[j]
