@@ -66,9 +66,10 @@ class _Indexing(lowering.Lower):
 
 
 def entry_pointer(context: Any, builder: Any, kind: Any, array: Any, indices: list[Any]) -> Any:
-    """The address of an entry of a contiguous array, or of the first with these leading indices."""
+    """The address of an entry of an array, or of the first with these leading indices."""
     if kind.layout != "C":
-        raise TypeError("Kernels take vectors only from contiguous arrays.")
+        view = context.make_array(kind)(context, builder, array)
+        return cgutils.get_item_pointer(context, builder, kind, view, indices)
     field = context.data_model_manager[kind].get_field_position
     offset = indices[0]
     for axis in range(1, kind.ndim):

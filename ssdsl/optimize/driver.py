@@ -41,6 +41,7 @@ class Settings(NamedTuple):
     tol: float = 1e-8
     starts: int | None = None  # by default, as many as the model calls for
     progress: Progress = SILENT
+    thorough: bool = False  # whether the spare starts are tried even where the first ones agree
 
 
 def transform_for(objective: Objective, starts: Starts) -> Transform:
@@ -58,11 +59,12 @@ def from_starts(objective: Objective, starts: Starts, settings: Settings) -> lis
         affordable = int(WORK_FOR_STARTS / (evaluations * objective.cost))
         quota = min(usual, max(affordable, 2))
         most = min(SPARE_STARTS * usual, max(affordable, SPARE_STARTS))
+        quota = most if settings.thorough else quota
 
     own, cycles = 1 + len(starts.alternatives), most > 1 and can_cycle(transform.layout)
     may_stop = (
         (quota - own) * EVALUATIONS_A_START * objective.cost > UNNOTICED_WORK
-        and not (settings.starts or roots or cycles)
+        and not (settings.starts or settings.thorough or roots or cycles)
         and starts.may_have_one_peak(roots)
     )
 

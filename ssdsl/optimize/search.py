@@ -36,6 +36,8 @@ def maximize(
     begins only there, unless the settings ask for more starts."""
     if given and not settings.starts:
         settings = settings._replace(starts=1)
+    if interior:  # the maximum that is wanted may be far below the best
+        settings = settings._replace(thorough=True)
     optima, error = list[Optimum](), 0.0
     for stage in itertools.chain(objective.approximations(), [objective]):
         if optima and error < SHARP and optima[0].converged and stage is not objective:

@@ -233,3 +233,12 @@ def test_a_large_first_variance_is_not_taken_for_singularity():
     model = ss.LocalLevel(var=1, initial=ss.Known([0], [[1e20]]))
     expected = -(20 * np.log(2 * np.pi) + np.log(1e20) + (np.diff(y) ** 2).sum()) / 2
     assert loglike_of(Stacked(lowered(model, y))) == approx(expected, rel=1e-12)
+
+
+def test_a_long_regression_agrees_with_the_filter():
+    rng = np.random.default_rng(0)
+    model = (
+        ss.LocalLevel(0.1) + ss.Regression(rng.normal(size=(20_000, 2))) + ss.MeasurementNoise(1)
+    )
+    y = rng.normal(size=20_000)
+    assert model.loglike(y, {}, "sem") == pytest.approx(model.loglike(y, {}))

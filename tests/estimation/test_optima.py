@@ -32,7 +32,7 @@ def test_the_optima_are_listed_and_an_interior_one_can_be_asked_for():
     y = ss.AR(2).simulate(200, {"ar.phi1": 1.5, "ar.phi2": -0.7, "ar.var": 0.3}, seed=rng)
     y += 2 * np.sin(2 * np.pi * t / 3.3) + rng.normal(size=200)
     model = ss.LocalLevel() + ss.Cycle() + NOISE
-    fit, inside = model.fit(y), model.fit(y, ss.ML(interior=True, starts=40))
+    fit, inside = model.fit(y), model.fit(y, ss.ML(interior=True))
     assert fit.optima.loglike.is_monotonic_decreasing
     assert (fit.optima.loglike[0], fit.optima.interior[0]) == (approx(fit.loglike), False)
     assert inside.params["cycle.damping"] < 0.99 and inside.loglike < fit.loglike
