@@ -8,13 +8,14 @@ LONGEST_BACKTRACK = 0.5  # and a failed step is at least halved
 DAMPING = 0.2  # Powell's: the least share of its curvature that a secant update leaves
 NEAR = 0.1  # a gain for each parameter, below which the information hardly changes any more
 LEAST_PIVOT = 1e-13  # of its diagonal entry: just above rounding, so that ridges are followed
-LEAST_CURVATURE = 1e-6  # in units of scale, so that rounding moves no parameter that has no effect
+LEAST_CURVATURE = 1e-9  # in units of scale, so that rounding moves no parameter that has no effect
 ROUNDING = 1e-14  # of a log-likelihood; a smaller gain cannot be seen
 CLOSE_ENOUGH = 1e-4  # a predicted gain that rounding may hide from a line search, and nobody needs
 TO_OPEN_BOUND = 0.6  # of the way; the gradient vanishes there by symmetry, and would hold a step
 TO_FAR_BOUND = 0.9  # of the way, if the last step was held too, or a closed bound is far away:
 FAR = 0.5  # more squared standard errors than this, where the quadratic model is not trusted
 FIRST_RADIUS = 0.5  # in units of scale, for steps that know nothing of the curvature yet
+LEAST_SHARES, SHARES_A_PARAMETER = 8, 0.25  # that divide the observations, as a first curvature
 MOST_EVALUATIONS = 4  # for each iteration allowed, which ends line searches that go nowhere
 
 # Several starts.

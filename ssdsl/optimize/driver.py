@@ -15,6 +15,8 @@ from ssdsl.optimize.constants import (
     CLOSE_ENOUGH,
     EVALUATIONS_A_START,
     FIRST_RADIUS,
+    LEAST_SHARES,
+    SHARES_A_PARAMETER,
     SPARE_STARTS,
     UNNOTICED_WORK,
     WELL_DETERMINED,
@@ -164,6 +166,16 @@ def _take_memory(layout: Layout) -> Search:
     return searches.pop(layout) if layout in searches else new_search(layout)
 
 
+def _set_scales(search: Search, starts: Starts, transform: Transform) -> None:
+    optimiser, box, n = search.optimiser, transform.layout.box, len(starts.theta)
+    optimiser.lower[:], optimiser.upper[:] = transform.lower, transform.upper
+    optimiser.is_open[:] = box.is_open
+    if starts.open_bounds:
+        optimiser.is_open[starts.open_bounds] = True
+    search.transform.registers[n : 2 * n] = starts.scale
+    np.multiply(starts.scale[box.owner], 2 * box.is_root, search.squares)
+
+
 def _prepare(
     search: Search,
     objective: Objective,
@@ -171,21 +183,19 @@ def _prepare(
     settings: Settings,
     curvature: np.ndarray | None,
 ) -> None:
-    transform, optimiser, n = transform_for(objective, starts), search.optimiser, len(starts.theta)
-    box = transform.layout.box
-    optimiser.lower[:], optimiser.upper[:] = transform.lower, transform.upper
-    optimiser.is_open[:], optimiser.tolerance = box.is_open, settings.tol
-    if starts.open_bounds:
-        optimiser.is_open[starts.open_bounds] = True
-    search.transform.registers[n : 2 * n] = starts.scale
-    np.multiply(starts.scale[box.owner], 2 * box.is_root, search.squares)
+    n, search.optimiser.tolerance = len(starts.theta), settings.tol
+    if vars(search).get("last_starts") is not starts:  # many series may share theirs
+        _set_scales(search, starts, transform_for(objective, starts))
+        vars(search)["last_starts"] = starts
     search.has_information = objective.has_information and curvature is None
     search.first_radius = (
         np.inf if objective.has_information or curvature is not None else FIRST_RADIUS
     )
     if curvature is None:  # the observations share their information among the parameters
         search.first_B.fill(0)
-        search.first_B.flat[:: search.first_B.shape[1] + 1] = objective.nobs / max(8, n / 4)
+        search.first_B.flat[:: search.first_B.shape[1] + 1] = objective.nobs / max(
+            LEAST_SHARES, n * SHARES_A_PARAMETER
+        )
     else:
         search.first_B[:, :n] = curvature
     search.max_iter = min(settings.max_iter, _LONGEST)

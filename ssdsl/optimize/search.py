@@ -156,7 +156,7 @@ def finished(objective: Objective, starts: Starts, optimum: Optimum, settings: S
         if measured and gain < max(NEGLIGIBLE_GAIN, settings.tol):
             break
         measured = True
-    at = [*starts.open_bounds, *np.flatnonzero(transform.layout.box.is_root).tolist()]
+    at = [*starts.open_bounds, *transform.layout.box.is_root.nonzero()[0].tolist()]
     return _onto_bounds(objective, starts, optimum, at) if at else optimum
 
 

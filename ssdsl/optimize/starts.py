@@ -62,6 +62,11 @@ class Starts:
 
     def usual_count(self, roots: bool) -> int:
         """How many starts the form of a model calls for, if they all end at one maximum."""
+        if (key := ("count", roots)) not in self._kept:
+            self._kept[key] = self._usual_count(roots)
+        return self._kept[key]
+
+    def _usual_count(self, roots: bool) -> int:
         n_sizes = int(np.count_nonzero(self.power))
         polynomials = self.transform(roots).layout.of_kind(Polynomial)
         n_shapes = len(self.power) - n_sizes

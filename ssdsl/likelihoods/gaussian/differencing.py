@@ -31,6 +31,11 @@ class Differenced(NamedTuple):
     columns: np.ndarray  # orthonormal regressors, and last what they leave of the target
     logdet: float
 
+    @property
+    def n_free(self) -> int:
+        """The periods that the regressors leave, less one for the scale."""
+        return self.columns.shape[1] - self.columns.shape[0]
+
 
 @attrs.frozen(eq=False)
 class ArmaRegression:

@@ -44,7 +44,7 @@ def toeplitz_likelihood(
     if form is None or (kind == "profile" and len(form.operator) > 1):
         return None
     differenced = form.differenced(data, kind != "profile")
-    if differenced is None or np.diff(differenced.columns.shape)[0] < len(structure.space.params):
+    if differenced is None or differenced.n_free < len(structure.space.params):
         return None
     likelihood = Toeplitz(structure, form, data, differenced, kind != "profile")
     if kind == "marginal":  # here it differs from the diffuse one by a constant
