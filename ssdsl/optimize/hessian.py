@@ -163,7 +163,10 @@ def _uncorrelated(
             root, level = _inverse_root(information, NO_INFORMATION)
             if level.any() and objective.is_far_from_zero:
                 # What looks like rounding is information if the Hessian bears it out.
-                whole, left = _inverse_root(information, NO_INFORMATION / CLEAR**2)
+                # Beside the means' parts in a flat direction, that of a variance is faint.
+                faint = INVOLVED / CLEAR**2
+                level = _inverse_root(information, NO_INFORMATION, faint)[1]
+                whole, left = _inverse_root(information, NO_INFORMATION / CLEAR**2, faint)
                 if len(whole.T) and _are_errors(approximation, theta, whole.T @ axes):
                     return whole.T, left
             return root.T, level
@@ -214,12 +217,14 @@ def _by_scores(
     return directions[real] / values[real, None], (parts > np.minimum(doubt, INVOLVED)).any(axis=1)
 
 
-def _inverse_root(information: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+def _inverse_root(
+    information: np.ndarray, least: float, involved: float = INVOLVED
+) -> tuple[np.ndarray, np.ndarray]:
     standard, sizes = linalg.standardized(np.nan_to_num(information + information.T) / 2)
     values, vectors = np.linalg.eigh(standard)
     curved = values > least
     root = vectors[:, curved] / np.sqrt(values[curved]) / sizes[:, None]
-    return root, (np.abs(vectors[:, ~curved]) > INVOLVED).any(axis=1)
+    return root, (np.abs(vectors[:, ~curved]) > involved).any(axis=1)
 
 
 def curved_inverse(information: np.ndarray, least: float = FLAT) -> tuple[np.ndarray, np.ndarray]:
