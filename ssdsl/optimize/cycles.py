@@ -20,8 +20,8 @@ def can_cycle(layout: Layout) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def least_starts(layout: Layout) -> int:
-    """An ARMA model can put its peak at any frequency, and no maximum betrays the others."""
-    return 1 + 4 * AIMED_BLOCK if _cancelling(layout) else 1
+    """An autoregression beside other dynamics has maxima that give no sign of each other."""
+    return 1 + 4 * AIMED_BLOCK if _cancelling(layout) or _waves(layout) else 1
 
 
 def _waves(layout: Layout) -> list[Polynomial]:

@@ -139,7 +139,7 @@ class CompiledGaussian(CompiledObjective):
         call()
         terms = self._task.own.terms
         is_regular = np.isfinite(evaluator.value) and terms.precise and terms.determined
-        return terms if is_regular and not self._dropped.any() else None
+        return terms if is_regular and terms.count >= len(theta) else None  # condensing drops rows
 
     def frequencies(self) -> np.ndarray:
         return self._exact.frequencies()

@@ -234,9 +234,11 @@ class Gaussian(Likelihood):
 
     def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
         errors, variances = StatePosterior(self.lowered.at(theta)).innovations
-        return frequencies_in(
-            (errors / np.sqrt(variances))[: len(self.data.y), : len(self.data.series)]
-        )
+        residuals = (errors / np.sqrt(variances))[: len(self.data.y), : len(self.data.series)]
+        if self.data.repeated:
+            firsts = np.flatnonzero(self.lowered.stream.opens_period[: len(residuals)])
+            residuals = np.add.reduceat(np.nan_to_num(residuals), firsts)
+        return frequencies_in(residuals)
 
     def unidentified(self) -> np.ndarray:
         """On white noise, since a level far from zero makes ridges that would pass for flat."""

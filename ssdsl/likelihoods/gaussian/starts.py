@@ -29,6 +29,7 @@ _COUPLING = 0.02  # off it, in the states' scales: small, but it hides no parame
 _DAMPING = 0.8  # of the range of a bounded parameter of T
 _WEAK = 0.02  # a share of the first principal component too small to take the factor's scale from
 _CORRELATED = 0.95  # of the data's correlations, which keeps a start from being singular
+_LONGEST = 1 << 14  # periods, which place a peak well enough for a start
 _SMOOTHING = 200  # periods for each further ordinate that the periodogram is averaged over
 _SLOW_CYCLES = 3  # that must fit in the data, for a peak of the periodogram to be no trend
 
@@ -270,6 +271,7 @@ def _correlations(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def frequencies_in(series: np.ndarray) -> np.ndarray:
     """The peaks of the periodogram, or of the sum of each column's, the highest first."""
+    series = series[-_LONGEST:]
     series, size = np.array(series.T, ndmin=2), max(len(series), 8)
     seen = series == series
     series[~seen] = 0
