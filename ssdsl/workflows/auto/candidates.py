@@ -26,6 +26,12 @@ class Candidate(NamedTuple):
     label: str
     model: Model  # without its fixed harmonics
     harmonics: tuple[Harmonic, ...] = ()
+    period: int | None = None  # of its changing season
+
+    @property
+    def version(self) -> tuple[int | None, float | None]:
+        """What it shares with one candidate of each other family: its season and its transform."""
+        return self.period, self.model._structure.power
 
     @property
     def whole(self) -> Model:
@@ -45,7 +51,8 @@ def candidates(seasons: Seasons, positive: bool) -> tuple[Candidate, ...]:
         fixed = seasons.fixed_beside(period)
         versions = [Candidate(family, family + " + harmonics" * bool(fixed), plain, fixed)]
         if period:
-            versions.append(Candidate(family, f"{versions[0].label} + season", seasonal, fixed))
+            label = f"{versions[0].label} + season"
+            versions.append(Candidate(family, label, seasonal, fixed, period))
         found += versions
         if positive and (period or fixed):
             last = versions[-1]

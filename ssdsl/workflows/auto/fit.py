@@ -164,6 +164,8 @@ class AutoFit:
             notes = [
                 "Each family of models has the same weight, since an average forecasts better than "
                 f"the best fit. Within one, weights fall as exp(-AIC / {pool.TEMPERATURE:g}).",
+                "The drift family tries every version: plain, seasonal and in logarithms. Another "
+                f"may lack those that were more than {pool.TEMPERATURE:g} above its lowest AIC.",
                 "Intervals are those of the mixture of the models, whose variances are widened for "
                 "the uncertainty of their parameters.",
             ]

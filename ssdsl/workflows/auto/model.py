@@ -22,16 +22,17 @@ from ssdsl.workflows import jobs
 from ssdsl.workflows.auto.candidates import Candidate, candidates, exact, random_walk
 from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.auto.outliers import without_outliers
-from ssdsl.workflows.auto.pool import Member, rows_for
+from ssdsl.workflows.auto.pool import TEMPERATURE, Member, rows_for
 from ssdsl.workflows.auto.seasons import adjusted, seasons_of
 from ssdsl.workflows.batch import job_for
 
-_METHOD = ML(starts=2, tol=1e-4)  # an average gains nothing from the last digits of its parts
+_METHOD = ML(starts=1, tol=1e-4)  # an average gains nothing from a finer search for its parts
 _SPARE = 2  # one-step errors that a model needs beyond one for each parameter
 _LONG = 1000  # periods from which fits spend their time in kernels, and so gain from threads
 _IN_TWO_STEPS = "The estimates are those of the series less its least-squares harmonics."
 
 Runner = Callable[[jobs.Job, Sequence[Any]], list[jobs.Outcome]]
+Chosen = tuple[list[Member], dict[str, str]]  # and by label, why others have no fit
 
 
 def _periods(periods: Any) -> tuple[float, ...] | None:
@@ -106,9 +107,9 @@ class Auto:
             raise ModelError("Auto takes one value a period, without repeated rows or spans.")
         if np.isnan(rows.y).all():
             raise DataError("There are no observations: every value of the target is missing.")
-        return self if reader is self._reader else attrs.evolve(
-            self, levels=reader._sum.levels
-        ), rows
+        if reader is self._reader:
+            return self, rows
+        return attrs.evolve(self, levels=reader._sum.levels), rows
 
     def _fit(self, data: Observations, run: Runner, optima: Mapping | None = None) -> AutoFit:
         periods = suggested_periods(data.axis) if self.periods is None else self.periods
@@ -117,12 +118,8 @@ class Auto:
         seasons = seasons_of(y, periods)
         walk = exact(y, [lag for lag in (seasons.short, seasons.lag) if lag])
         tried = () if walk else candidates(seasons, not (y <= 0).any())
-        members, failures = _sorted_out(tried, run(job, tried))
-        members = _with_criteria(members, cleaned)
-        if any(x.harmonics for x in tried):
-            best = _best_of_each_family(members, {x.label: x for x in tried})
-            members, late = _sorted_out([x for x, _ in best], run(_WholeJob(self, cleaned), best))
-            failures |= late
+        choose = _with_harmonics if seasons.harmonics else _after_pilot
+        members, failures = choose(job, tried, run) if tried else ([], {})
         members = members or [job.member(walk or random_walk(), None)]
         return AutoFit(self, data, periods, members, failures)
 
@@ -131,9 +128,32 @@ def _in_turn(job: jobs.Job, pieces: Sequence[Any], stop: Any = None) -> list[job
     return [job.outcome(piece, stop=stop) for piece in pieces]
 
 
-def _sorted_out(
-    tried: Sequence[Candidate], outcomes: Sequence[jobs.Outcome]
-) -> tuple[list[Member], dict[str, str]]:
+def _after_pilot(job: "_CandidateJob", tried: Sequence[Candidate], run: Runner) -> Chosen:
+    """The first family tries every version. The others agree with it about a season and a
+    logarithm, as a rule, so they skip the versions that it finds far worse than its best."""
+    first = [x for x in tried if x.family == tried[0].family]
+    pilots, failures = _sorted_out(first, run(job, first))
+    aic = {x.label: x.aic for x in _with_criteria(pilots, job.data)}
+    limit = min(aic.values(), default=0) + TEMPERATURE
+    outdone = {x.version for x in first if aic.get(x.label, limit) > limit}
+    rest = [x for x in tried[len(first) :] if x.version not in outdone]
+    others, late = _sorted_out(rest, run(job, rest))
+    return _with_criteria(pilots + others, job.data), failures | late
+
+
+def _with_harmonics(job: "_CandidateJob", tried: Sequence[Candidate], run: Runner) -> Chosen:
+    """Harmonics make a model slow to filter, so only the best of each family gets them."""
+    members, failures = _sorted_out(tried, run(job, tried))
+    best: dict[str, Member] = {}
+    for member in sorted(_with_criteria(members, job.data), key=lambda x: x.aic):
+        best.setdefault(member.family, member)
+    by_label = {x.label: x for x in tried}
+    pairs = [(by_label[x.label], x) for x in members if x is best[x.family]]
+    members, late = _sorted_out([x for x, _ in pairs], run(_WholeJob(job.auto, job.data), pairs))
+    return members, failures | late
+
+
+def _sorted_out(tried: Sequence[Candidate], outcomes: Sequence[jobs.Outcome]) -> Chosen:
     found = {x.label: outcome.fit for x, outcome in zip(tried, outcomes, strict=True)}
     failures = {label: str(x) for label, x in found.items() if isinstance(x, Exception)}
     return [x for label, x in found.items() if label not in failures], failures
@@ -147,16 +167,6 @@ def _with_criteria(members: Sequence[Member], data: Observations) -> list[Member
     for member, loglike in zip(members, densities[:, scored].sum(axis=1).tolist(), strict=True):
         member.aic = 2 * (len(member.result.model.parameters) + unscored - loglike)
     return list(members)
-
-
-def _best_of_each_family(
-    members: Sequence[Member], tried: Mapping[str, Candidate]
-) -> list[tuple[Candidate, Member]]:
-    """Harmonics make a model slow to filter, so no more than these get them."""
-    best: dict[str, Member] = {}
-    for member in sorted(members, key=lambda x: x.aic):
-        best.setdefault(member.family, member)
-    return [(tried[x.label], x) for x in members if x is best[x.family]]
 
 
 @attrs.frozen
