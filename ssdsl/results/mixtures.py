@@ -1,22 +1,24 @@
-"""One estimate from those at many draws of the parameters: their mixture, with equal weights."""
+"""Mixtures: their quantiles, and one estimate from those at many draws of the parameters."""
 
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import attrs
 import numpy as np
 
 from ssdsl.backends.system import Normal
+from ssdsl.compiled import Array, kernel, routine
 from ssdsl.results.estimate import Estimate
 
 _MOST_KEPT = 2_000_000  # cells of the parts, for their quantiles
 _MOST_SKEWED = 128  # parts that are not normal, whose quantiles are slow
 _SCORES = np.arange(-4.5, 4.5, 0.75)  # normal scores at which each of those is read,
 _GOLDEN = (5**0.5 - 1) / 2  # shifted by multiples of this, which spread evenly
-_NEWTON_STEPS = 60  # enough for bisection alone
-_TOLERANCE = 1e-9  # in standard deviations
+_MOST_STEPS = 120  # enough where every other one is a bisection
+_TOLERANCE = 1e-10  # of the probability in the nearer tail
 
 
 class Moments:
@@ -65,37 +67,19 @@ class _OfNormals:
 
     def __init__(self, parts: Sequence[Estimate], total: Normal) -> None:
         self._like, self._total = parts[0].mean, total
-        self._means = np.array([part.mean.to_numpy() for part in parts], float)
-        self._vars = np.array([part.var.to_numpy() for part in parts], float)
+        self._means = np.array([part.mean.to_numpy().ravel() for part in parts], float)
+        self._vars = np.array([part.var.to_numpy().ravel() for part in parts], float)
 
     def __call__(self, q: float) -> Any:
-        from scipy.special import ndtri
-
+        means, count = self._means, len(self._means)
+        weights, is_log = np.broadcast_to(1 / count, means.shape), np.zeros(count, bool)
         with np.errstate(all="ignore"):
-            spread = np.sqrt(self._vars.mean(axis=0) + self._means.var(axis=0))
-            means = (self._means - self._means.mean(axis=0)) / spread
-            score = _solved(means, np.sqrt(self._vars) / spread, q)
-            score = np.where(np.isfinite(score), score, ndtri(q))
+            spread = np.sqrt(self._vars.mean(axis=0) + means.var(axis=0))
+            centres, stds = (means - means.mean(axis=0)) / spread, np.sqrt(self._vars) / spread
+            score = quantiles(weights, centres, stds, is_log, q).reshape(self._like.shape)
+            score[np.isnan(score)] = NormalDist().inv_cdf(q)
             mean, var = self._total
             return shaped_as(self._like, np.where(np.isinf(var), 0, mean) + score * np.sqrt(var))
-
-
-def _solved(means: np.ndarray, stds: np.ndarray, q: float) -> np.ndarray:
-    """Newton's steps on the distribution function, kept between the parts' own quantiles."""
-    from scipy.special import ndtr, ndtri
-
-    own, stds = means + ndtri(q) * stds, np.maximum(stds, _TOLERANCE)
-    low, high, x = own.min(axis=0), own.max(axis=0), own.mean(axis=0)
-    for _ in range(_NEWTON_STEPS):
-        z = (x - means) / stds
-        excess = ndtr(z).mean(axis=0) - q
-        density = (np.exp(-z * z / 2) / stds).mean(axis=0) / math.sqrt(2 * math.pi)
-        low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
-        last, x = x, x - excess / density
-        x = np.where((x >= low) & (x <= high), x, (low + high) / 2)
-        if not (np.abs(x - last) > _TOLERANCE).any():
-            break
-    return x
 
 
 class _OfOthers:
@@ -122,3 +106,61 @@ class _OfOthers:
         values, below = self._pooled
         at = np.minimum((below < q).sum(axis=0, keepdims=True), len(values) - 1)
         return shaped_as(self._parts[0].mean, np.take_along_axis(values, at, 0)[0])
+
+
+def quantiles(
+    weights: np.ndarray, centres: np.ndarray, stds: np.ndarray, is_log: np.ndarray, q: float
+) -> np.ndarray:
+    """Of a mixture in each column of arrays (parts, cells), or NaN where it is not known. A part is
+    normal, or its logarithm is."""
+    found = np.empty(centres.shape[1])
+    by_cell = (np.array(x.T, float, order="C") for x in (weights, centres, stds))
+    _quantiles(*by_cell, is_log, q, NormalDist().inv_cdf(q), found)
+    return found
+
+
+@kernel
+def _quantiles(
+    weights: Array, centres: Array, stds: Array, is_log: Array, q: float, score: float, out: Array
+) -> None:
+    """Newton's steps on the distribution function. They are kept between the parts' own quantiles,
+    which have this normal `score`, and give way to bisection where they do not shrink."""
+    for cell in range(len(out)):
+        low, high, x = np.inf, -np.inf, 0.0
+        for i in range(len(is_log)):
+            if weights[cell, i] > 0:
+                own = centres[cell, i] + score * stds[cell, i]
+                own = np.exp(own) if is_log[i] else own
+                low, high, x = min(low, own), max(high, own), x + weights[cell, i] * own
+        if not (low <= high and np.isfinite(x)):
+            out[cell] = np.nan
+            continue
+        x, step = min(max(x, low), high), np.inf
+        for _ in range(_MOST_STEPS):
+            below, density = _distribution(x, weights[cell], centres[cell], stds[cell], is_log)
+            if step == 0 or abs(below - q) < _TOLERANCE * min(q, 1 - q):
+                break
+            low, high = (x, high) if below < q else (low, x)
+            after = x - (below - q) / density if density > 0 else np.inf
+            if not (low <= after <= high and 2 * abs(after - x) < step):
+                after = (low + high) / 2
+            x, step = after, abs(after - x)
+        out[cell] = x
+
+
+@routine
+def _distribution(
+    x: float, weights: Array, centres: Array, stds: Array, is_log: Array
+) -> tuple[float, float]:
+    """A mixture's probability up to x, and its density there."""
+    below, density = 0.0, 0.0
+    for i in range(len(weights)):
+        if weights[i] > 0 and (x > 0 or not is_log[i]):
+            gap = (math.log(x) if is_log[i] else x) - centres[i]
+            if stds[i] > 0:
+                z = gap / stds[i]
+                below += weights[i] * math.erfc(-z / math.sqrt(2)) / 2
+                density += weights[i] * math.exp(-z * z / 2) / stds[i] / (x if is_log[i] else 1.0)
+            elif gap >= 0:
+                below += weights[i]
+    return below, density / math.sqrt(2 * math.pi)

@@ -11,6 +11,7 @@ from scipy import stats
 import ssdsl as ss
 from ssdsl.data.calendars.seasons import suggested_periods
 from ssdsl.errors import EstimationError
+from ssdsl.results.mixtures import quantiles
 from ssdsl.workflows.auto import model as auto_model
 
 QUARTERS = pd.period_range("2000Q1", periods=64, freq="Q")
@@ -240,3 +241,33 @@ def test_update_fills_gaps_and_changes_no_value():
         assert table(later.best.forecast(2)) == approx(table(expected))
     with pytest.raises(ss.DataError, match="cannot change"):
         first.update(y[59:] + 1)
+
+
+def test_other_families_skip_the_versions_that_the_first_finds_far_worse(fit):
+    assert fit.models.family.value_counts().to_dict() == {
+        "drift": 3, "damped": 1, "arima": 1, "arima with drift": 1,
+    }  # fmt: skip
+    noise = ss.Auto(4).fit(100 + np.random.default_rng(0).normal(size=64)).models
+    close = noise.aic[noise.family == "drift"].pipe(lambda aic: aic[aic <= aic.min() + 6])
+    assert {*noise.index[noise.family == "damped"]} == {*close.index.str.replace("drift", "damped")}
+
+
+@pytest.mark.parametrize("q", [1e-6, 0.025, 0.3, 0.5, 0.975])
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_quantiles_of_mixtures(q, unit):
+    rng, is_log = np.random.default_rng(0), np.array([False, False, True])
+    weights, centres = rng.dirichlet([0.5] * 3, 200).T, rng.normal(0, 3, (3, 200))
+    stds = rng.lognormal(-1, 1, (3, 200))
+    centres[:2], centres[2], stds[:2] = (
+        centres[:2] * unit,
+        centres[2] + np.log(unit),
+        stds[:2] * unit,
+    )
+    x = quantiles(weights, centres, stds, is_log, q)
+    below = [
+        *stats.norm.cdf(x, centres[:2], stds[:2]),
+        stats.lognorm.cdf(x, stds[2], 0, np.exp(centres[2])),
+    ]
+    assert (weights * below).sum(axis=0) == approx(q, rel=1e-8)
+    atoms = np.array([[0.4], [0.6]]), np.array([[unit], [2 * unit]]), np.zeros((2, 1))
+    assert quantiles(*atoms, is_log[:2], q) / unit == approx(1 + (q > 0.4))

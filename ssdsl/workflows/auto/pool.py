@@ -1,17 +1,15 @@
 """The members of a combination, their weights, and the mixture of their forecasts."""
 
 import functools
-import math
 from collections.abc import Sequence
-from statistics import NormalDist
 
 import attrs
 import numpy as np
 
 from ssdsl.backends.system import LOG_2PI, Normal
-from ssdsl.compiled import Array, kernel, routine
 from ssdsl.data import Observations, boxcox
 from ssdsl.models.model import Model
+from ssdsl.results import mixtures
 from ssdsl.results.result import Result
 
 # These four were set on the M3 competition's series.
@@ -22,7 +20,6 @@ _RECENT = 8  # errors, or a season's if that is more, which count as much as all
 _WIDEST = 4.0  # the variance of a logarithm past which, at a given mean, its upper bounds fall
 _NEGLIGIBLE = 1e-3  # a weight that counts only where no other member has a forecast
 _LEAST_WEIGHT = 1e-9
-_BISECTIONS = 32
 
 
 def rows_for(model: Model, data: Observations) -> Observations:
@@ -63,7 +60,8 @@ class Member:
         squares = self.squares
         if not len(squares):  # of a single value, the size is all that is known
             return np.full(steps, np.nansum(self.result._with_states.data.y**2))
-        scale = (squares.mean() + squares[-max(season, _RECENT) :].mean()) / 2
+        recent = squares[-max(season, _RECENT) :]
+        scale = (squares.sum() / len(squares) + recent.sum() / len(recent)) / 2
         return scale * (1 + (WIDENING + WIDENING_A_STEP * np.arange(1, steps + 1)) / len(squares))
 
 
@@ -117,8 +115,7 @@ class Pool:
         return (self._shares * np.where(self._known, values, 0)).sum(axis=0)
 
     def quantile(self, q: float) -> np.ndarray:
-        score, found = NormalDist().inv_cdf(q), np.empty(self._shares.shape[1])
-        _quantiles(self._shares, self._centres, self._stds, self._is_log[:, 0], q, score, found)
+        found = mixtures.quantiles(self._shares, self._centres, self._stds, self._is_log[:, 0], q)
         return np.where(np.isfinite(found), found, np.inf if q > 0.5 else -np.inf)[:, None]
 
     def paths(self, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -137,34 +134,3 @@ class Pool:
         drawn = states.model_paths(self._futures[at], draws, rng)[:, 0].T
         scores = (drawn - self._own.mean[at]) / np.sqrt(self._own.var[at])
         return boxcox.inverse(self._centres[at] + self._stds[at] * scores, power).T
-
-
-@routine
-def _below(x: float, centre: float, std: float, is_log: bool) -> float:
-    """A member's distribution function."""
-    if is_log and x <= 0:
-        return 0.0
-    gap = (math.log(x) if is_log else x) - centre
-    return math.erfc(-gap / std / math.sqrt(2)) / 2 if std > 0 else 1.0 * (gap >= 0)
-
-
-@kernel
-def _quantiles(
-    shares: Array, centres: Array, stds: Array, is_log: Array, q: float, score: float, out: Array
-) -> None:
-    """By bisection between the members' own, which have this normal `score`."""
-    for step in range(len(out)):
-        low, high = np.inf, -np.inf
-        for i in range(len(shares)):
-            if shares[i, step] > 0:
-                own = centres[i, step] + score * stds[i, step]
-                own = np.exp(own) if is_log[i] else own
-                low, high = min(low, own), max(high, own)
-        for _ in range(_BISECTIONS):
-            middle, total = (low + high) / 2, 0.0
-            for i in range(len(shares)):
-                if shares[i, step] > 0:
-                    below = _below(middle, centres[i, step], stds[i, step], is_log[i])
-                    total += shares[i, step] * below
-            low, high = (middle, high) if total < q else (low, middle)
-        out[step] = high
