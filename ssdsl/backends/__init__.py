@@ -4,7 +4,7 @@ The layers above never look into the folders `kalman` and `sem`.
 """
 
 from ssdsl.backends.kalman.information import is_cheap as information_is_cheap
-from ssdsl.backends.kalman.solver import Solver, new_solver, no_solver
+from ssdsl.backends.kalman.solver import Solver, new_solver, no_solver, solver_has_information
 from ssdsl.backends.posterior import ALL, PAST, Backend, Horizon, StatePosterior
 from ssdsl.backends.sem import Stacked
 from ssdsl.errors import require_choice
@@ -29,4 +29,5 @@ __all__ = [
     "information_is_cheap",
     "new_solver",
     "no_solver",
+    "solver_has_information",
 ]

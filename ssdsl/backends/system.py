@@ -21,6 +21,7 @@ import attrs
 import numpy as np
 
 from ssdsl.compiled import (
+    WIDTH,
     Array,
     Cube,
     Entries,
@@ -35,6 +36,7 @@ from ssdsl.compiled import (
 
 ZERO, ONE = 0, 1  # the places in `values` that hold these numbers
 LOG_2PI = float(np.log(2 * np.pi))
+_MOST_TANGENTS = 1 << 25  # numbers that hold a system's derivatives
 
 
 @struct
@@ -110,6 +112,10 @@ def new_tangents(system: NumericSystem, n_params: int) -> Tangents:
         mean=padded(starts, m, n_params),
         cov=padded(starts * m, m, n_params),
     )
+
+
+def tangents_fit(system: NumericSystem, n_params: int) -> bool:
+    return (system.n_dependent + system.cov.size) * max(n_params, WIDTH) <= _MOST_TANGENTS
 
 
 class Normal(NamedTuple):

@@ -115,6 +115,24 @@ def absorb(effects: DiffuseEffects, unit: int, usual_var: float) -> bool:
 
 
 @routine
+def absorb_beside(
+    effects: DiffuseEffects, unit: int, usual_var: float, e: Array, at: int, responses: Array
+) -> bool:
+    """`absorb` for the row e[at], which also takes the effects out of one row of `responses`."""
+    first = e.shape[1]
+    if effects.n_own + effects.n_common == 0:
+        return False
+    for i in range(0, first, WIDTH):
+        store(effects.row, (0, i), load(e, (at, i)))
+    for i in range(0, responses.shape[1], WIDTH):
+        store(effects.row, (0, first + i), load(responses, (0, i)))
+    is_diffuse = absorb(effects, unit, usual_var)
+    for i in range(0, responses.shape[1], WIDTH):
+        store(responses, (0, i), load(effects.row, (0, first + i)))
+    return is_diffuse
+
+
+@routine
 def solve_for(
     effects: DiffuseEffects, unit: int, W: Array, random: bool, scale: float, only_own: bool
 ) -> None:

@@ -57,7 +57,7 @@ class FilteredDisturbances:
         )
         self.terms.with_logdet, self.terms.quad_weight = True, 1.0
         self.solve = bind(_solve, self._task)
-        self._score = score.new_score(run, self._task.run_filter)
+        self._score = bind(score.run_score, score.new_score(run, self._task.run_filter))
 
     @property
     def precise(self) -> bool:

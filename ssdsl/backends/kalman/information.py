@@ -9,11 +9,17 @@ ones are projected out of dv, so that neither passes for information on the para
 import numpy as np
 
 from ssdsl.backends.kalman import sensitivity, step
-from ssdsl.backends.kalman.diffuse import DiffuseEffects, absorb, new_effects, reset, solve_for
+from ssdsl.backends.kalman.diffuse import (
+    DiffuseEffects,
+    absorb_beside,
+    new_effects,
+    reset,
+    solve_for,
+)
 from ssdsl.backends.kalman.filter import Filter
 from ssdsl.backends.kalman.sensitivity import Sensitivity, new_sensitivity
 from ssdsl.backends.kalman.step import FilterState
-from ssdsl.backends.system import NumericSystem, Tangents
+from ssdsl.backends.system import NumericSystem, Tangents, tangents_fit
 from ssdsl.compiled import (
     WIDTH,
     Call,
@@ -28,11 +34,9 @@ from ssdsl.compiled import (
     struct,
 )
 from ssdsl.compiled.gram import Gram, add_to_gram, begin_gram, finish_gram, new_gram
-from ssdsl.compiled.vectors import load, store
 
 _LARGE = 1e6  # typical variances: diffuse enough for a step, and it leaves ten digits
 _MOST_DERIVATIVES = 1 << 18  # in dP. More leave the cache, and secant updates are then quicker
-_MOST_TANGENTS = 1 << 25  # numbers that hold the system's own derivatives
 
 
 @struct
@@ -50,11 +54,8 @@ class _Information(Struct):
 
 def is_cheap(system: NumericSystem, n_params: int) -> bool:
     """Shared processes are held fixed like coefficients, which overstates their information."""
-    lanes, m = max(n_params, WIDTH), system.n_states
-    tangents = (system.n_dependent + system.cov.size) * lanes
-    return (
-        not system.n_drifting and m * m * lanes <= _MOST_DERIVATIVES and tangents <= _MOST_TANGENTS
-    )
+    is_small = system.n_states**2 * max(n_params, WIDTH) <= _MOST_DERIVATIVES
+    return is_small and tangents_fit(system, n_params) and not system.n_drifting
 
 
 def new_information(filtered: Filter, tangents: Tangents, matrix: Matrix) -> Call:
@@ -93,17 +94,10 @@ def _begin(task: _Information, state: FilterState, unit: int) -> None:
 
 @routine
 def _add_innovation(task: _Information, state: FilterState, unit: int, series: int) -> None:
-    effects, d, first = task.effects, task.d, state.e.shape[1]
+    effects, d, usual_var = task.effects, task.d, task.run.system.difference_var[series]
     effects.F = state.F
-    if effects.n_common:
-        for at in range(0, first, WIDTH):
-            store(effects.row, (0, at), load(state.e, (0, at)))
-        for at in range(0, d.de.shape[1], WIDTH):
-            store(effects.row, (0, first + at), load(d.de, (0, at)))
-        if absorb(effects, unit, task.run.system.difference_var[series]):
-            return
-        for at in range(0, d.de.shape[1], WIDTH):
-            store(d.de, (0, at), load(effects.row, (0, first + at)))
+    if effects.n_common and absorb_beside(effects, unit, usual_var, state.e, 0, d.de):
+        return
     add_to_gram(task.gram, np.sqrt(task.run.terms.quad_weight / effects.F), d.de, 0)
 
 

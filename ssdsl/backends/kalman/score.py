@@ -16,7 +16,27 @@ from ssdsl.backends.kalman.smoother import (
     smooth_state,
 )
 from ssdsl.backends.system import ONE, NumericSystem, is_dependent
-from ssdsl.compiled import Array, Call, Struct, bind, inlined, invoke, kernel, routine, rows, struct
+from ssdsl.compiled import (
+    Array,
+    Call,
+    Matrix,
+    Struct,
+    Vector,
+    inlined,
+    invoke,
+    kernel,
+    routine,
+    rows,
+    struct,
+)
+
+
+@struct
+class Score(Struct):
+    back: Smoother
+    refilter: Call
+    r: Matrix  # by period, at the estimates of the diffuse effects, if it is wanted
+    u: Vector  # likewise by observation
 
 
 @routine
@@ -73,8 +93,9 @@ def _score_start(back: Smoother, unit: int) -> None:
 
 
 @routine
-def _score_observations(back: Smoother, period: int) -> None:
-    run, system = back.run, back.run.system
+def _score_observations(task: Score, period: int) -> None:
+    back, run, system = task.back, task.back.run, task.back.run.system
+    last = len(back.W) - 1
     for row in range(system.periods[period + 1] - 1, system.periods[period] - 1, -1):
         for series in range(system.y.shape[1] - 1, -1, -1):
             if not is_seen(run, row, series):
@@ -86,21 +107,19 @@ def _score_observations(back: Smoother, period: int) -> None:
                 run.terms.by_values[noise.at + noise.stride * row] += derivative
             if back.by_Z:
                 _score_loadings(back, row, series)
+            if len(task.u):
+                task.u[row * run.stride + series] = back.u[0, last]
             pass_observation(back, row, series)
+    for i in range(task.r.shape[1]):
+        task.r[period, i] = back.r[i, last]
 
 
-@struct
-class Score(Struct):
-    back: Smoother
-    refilter: Call
-
-
-def new_score(filtered: Filter, refilter: Call) -> Call:
-    """The call that puts the derivatives into the filter's `terms`."""
+def new_score(filtered: Filter, refilter: Call) -> Score:
+    """What `run_score` needs to put the derivatives into the filter's `terms`."""
     system, terms = filtered.system, filtered.terms
     terms.by_values = np.zeros(system.n_dependent)
     terms.by_mean, terms.by_cov = np.zeros(system.mean.shape), np.zeros(system.cov.shape)
-    return bind(_run_score, Score(back=new_smoother(filtered), refilter=refilter))
+    return Score(back=new_smoother(filtered), refilter=refilter)
 
 
 def score_needs_states(system: NumericSystem) -> bool:
@@ -121,7 +140,7 @@ def _clear_score(filtered: Filter) -> None:
 
 
 @kernel
-def _run_score(task: Score) -> None:
+def run_score(task: Score) -> None:
     back, filtered = task.back, task.back.run
     system, terms = filtered.system, filtered.terms
     if filtered.n_exact:
@@ -141,7 +160,7 @@ def _run_score(task: Score) -> None:
                     _score_transition(back, period + 1, filtered.kept_P[at])
                 if back.by_Z:
                     rows.copy(back.P, filtered.kept_P[at])
-            _score_observations(back, period)
+            _score_observations(task, period)
             if period == first:
                 _score_start(back, unit)
             else:

@@ -80,7 +80,7 @@ class KalmanSolution:
     def gradient(self, weight: float = 1.0) -> Gradient:
         run = self._filtered(True) if self._run.n_exact else self._history  # it is run again
         run.terms.with_logdet, run.terms.quad_weight = True, weight
-        score.new_score(run, bind(run_filter, run) if run.n_exact else Call())()
+        score.run_score(score.new_score(run, bind(run_filter, run) if run.n_exact else Call()))
         return Gradient(run.terms.by_values, run.terms.by_mean, run.terms.by_cov)
 
     def smooth(self) -> Smoothed:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ssdsl.backends import Solver, information_is_cheap, new_solver, no_solver
+from ssdsl.backends import Solver, new_solver, no_solver, solver_has_information
 from ssdsl.backends.system import (
     LOG_2PI,
     NumericSystem,
@@ -68,7 +68,7 @@ class CompiledGaussian(CompiledObjective):
     def __init__(self, exact: "Gaussian") -> None:
         self._exact, self.space, self.nobs = exact, exact.space, exact.nobs
         self._system, self._dropped = condensed(exact.lean)
-        self.has_information = information_is_cheap(self._system, len(self.space.params))
+        self.has_information = solver_has_information(self._system, len(self.space.params))
         self.may_be_unbounded = exact.may_be_unbounded
         self.cost = self.cost_of(self._system, len(self.space.params))
         if self.has_information:  # secant updates would be lost along the scale
@@ -175,7 +175,7 @@ def _add_derivatives(total: Terms, sign: float, other: Terms, with_start: bool) 
 
 @routine
 def _add_dropped_rows(task: _Task, with_information: bool) -> None:
-    """Each adds log H to logdet."""
+    """Each adds log H to logdet. The average information has theirs in the sum of squares."""
     system, tangents = task.lowering.system, task.lowering.tangents.values
     for series in range(len(task.dropped)):
         at, count = system.H[series].at, task.dropped[series]
@@ -227,5 +227,5 @@ def _evaluate(task: _Task) -> None:
         _add_derivatives(own, task.sign, other, not task.keeps_own)
     if evaluator.informed:
         invoke(task.own.information)
-    _add_dropped_rows(task, evaluator.informed)
+    _add_dropped_rows(task, evaluator.informed and not task.own.is_average)
     invoke(task.pull_back)
