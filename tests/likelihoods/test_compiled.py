@@ -56,6 +56,27 @@ def test_the_information_is_harveys():
     assert likelihood.evaluate(theta, True).information == approx(expected, rel=1e-6, abs=1e-7)
 
 
+def test_the_average_information():
+    """½ w′ P w, where w = dV P y and P is the precision of a panel's contrasts."""
+    rng, n, units = np.random.default_rng(0), 7, 3
+    unit, t = np.divmod(np.arange(units * n), n)
+    x, y = rng.normal(size=(2, units * n))
+    frame = pd.DataFrame({"unit": unit, "t": t, "x": x, "y": y}).drop([3, 8, 9])
+    model = ss.LocalLevel() + ss.RandomEffect("x") + ss.Regression("x") + NOISE
+    data = ss.Data(frame, target="y", time="t", unit="unit")
+    likelihood = model._likelihood(data, "kalman", None)[1]
+    unit, t, x, y = frame.to_numpy().T
+    same = unit[:, None] == unit
+    parts = [same * np.minimum.outer(t, t), same * np.outer(x, x), np.eye(len(y))]
+    theta = np.array([0.3, 0.7, 1.2])
+    W = np.linalg.inv(np.tensordot(theta, parts, 1))
+    effects = np.column_stack([unit[:, None] == np.arange(units), x])
+    precision = W - W @ effects @ np.linalg.solve(effects.T @ W @ effects, effects.T @ W)
+    variates = np.array(parts) @ precision @ y
+    expected = variates @ precision @ variates.T / 2
+    assert likelihood.evaluate(theta, True).information == approx(expected, rel=1e-9)
+
+
 def chain(k):
     rows = [[P(f"p{i}{j}", lower=0, upper=0.3) for j in range(k - 1)] for i in range(k)]
     return [[*row, 1 - sum(row)] for row in rows]
