@@ -35,7 +35,7 @@ def test_a_stroke_is_an_accent(usual, slip):
         assert levels([usual, usual, slip]) == (usual,)
 
 
-@pytest.mark.parametrize("pattern", ["${}k", "~{}", "{} ± 0.5", "{} µg/m3", "{}*"])
+@pytest.mark.parametrize("pattern", ["${}k", "~{}", "{} ± 0.5", "{} µg/m3", "{}#"])
 def test_measurements_are_no_levels(pattern):
     with pytest.raises(DataError, match="not a number"):
         levels([pattern.format(x) for x in (10, 20, 35)] * 3)

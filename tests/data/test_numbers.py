@@ -30,6 +30,7 @@ def numbers(cells):
         (["Fr. 12.–", "Fr. 3.50"], [12, 3.5]),
         (["３１７．６", "٣"], [317.6, 3]),
         (["\u200e4.5", "7\u200b"], [4.5, 7]),
+        (["٣٫٥", "١٬٢٠٠"], [3.5, 1200]),
         (["Rs.99", "Rs.5"], [99, 5]),
     ],
 )
@@ -64,13 +65,15 @@ def test_refused(cells, cause):
         numbers(cells)
 
 
-@pytest.mark.parametrize("cells", [["12.5 p", "7"], ["12,5 (e)", "7"], ["12.5 kg", "7 kg"]])
+@pytest.mark.parametrize(
+    "cells", [["12.5 p", "7"], ["12,5 (e)", "7"], ["12.5*", "7"], ["12.5 $/t", "7 $/t"]]
+)
 def test_flags_and_units_are_left_out_with_a_warning(cells):
-    with pytest.warns(UserWarning, match="'x' has letters after its numbers, as in '12"):
+    with pytest.warns(UserWarning, match="'x' has letters or marks after its numbers, as in '12"):
         assert numbers(cells) == [12.5, 7]
 
 
-@pytest.mark.parametrize("mark", ["*", "ND", "no data", "#NAME?"])
+@pytest.mark.parametrize("mark", ["*", "x", "ND", "None", "no data", "#NAME?", "#¡DIV/0!", "####"])
 def test_marks_for_a_withheld_number(mark):
     assert numbers(["1", mark]) == pytest.approx([1, float("nan")], nan_ok=True)
 

@@ -94,7 +94,7 @@ def test_later_changes_to_the_callers_data_change_nothing():
     assert again.y.sum() == 3 and again.inputs["x"].sum() == 7 and rows.y.sum() == 2
 
 
-@pytest.mark.parametrize("cells", [["1", "none"], ["3*", "4*"], ["5kg", "6kg"], ["<3", "4"]])
+@pytest.mark.parametrize("cells", [["1", "none"], ["3#", "4#"], ["5kg", "6kg"], ["<3", "4"]])
 def test_badly_written_numbers_do_not_become_dummies(cells):
     assert categories(pd.DataFrame({"x": cells}), ["x"]) == {}
     with pytest.raises(DataError, match="not a number"):
@@ -130,8 +130,8 @@ def test_the_wrong_separator_is_named(text):
 @pytest.mark.parametrize("rows", [[0, 1, 2], [3, 0, 1]])
 def test_one_bad_column_fails_alone(rows):
     index = pd.period_range("2000", periods=4, freq="Y")[rows]
-    frame = pd.DataFrame({"a": [1.0, 2, 3], 7: [1, "x", 3]}, index)
+    frame = pd.DataFrame({"a": [1.0, 2, 3], 7: [1, "two", 3]}, index)
     pieces = pickle.loads(pickle.dumps(split(frame, PLAIN)))
     np.testing.assert_array_equal(read(pieces["a"], PLAIN).y, read(frame.a, PLAIN).y)
-    with pytest.raises(DataError, match="'7' has 'x'"):
+    with pytest.raises(DataError, match="'7' has 'two'"):
         read(pieces[7], PLAIN)

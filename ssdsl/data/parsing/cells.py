@@ -11,10 +11,10 @@ import pandas as pd
 Column = Any  # a one-dimensional numpy or pandas array
 Where = Callable[[int], str]  # describes a row for a message
 
-# Punctuation, the abbreviations of "not available", and the errors of spreadsheets.
+# Punctuation, the abbreviations of "not available", and the errors of spreadsheets in any language.
 MISSING_MARK = re.compile(
-    r"[-–—−.…:?/_\s]*|[(\[<]?(n/?a|n\.\s?[ad]\.?|n/d|k\.\s?a\.?|nan|null|missing)[)\]>]?"
-    r"|#(n/?[av]|div/0!|value!|num!|name\?|ref!|null!)|\\n",
+    r"[-–—−－.·•…:?/_\s]*|[(\[<]?(n/?a|n\.\s?[ad]\.?|n/d|н/д|k\.\s?a\.?|nan|null|missing)[)\]>]?"
+    r"|#(n/?[avdb]|н/д|i/t|[¡¿]?[^\W\d_]+(/0)?[!?])|###+|err:\d{3}|\\n",
     re.IGNORECASE,
 )
 _ACCENTS: dict[int, int | None] = dict.fromkeys(range(0x300, 0x370))  # the combining marks

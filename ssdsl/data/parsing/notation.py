@@ -22,16 +22,22 @@ _BODIES = {
     for mark, other in [(".", ","), (",", ".")]
 }
 # The letters with which offices mark a value as provisional, estimated, revised and so on.
-_FLAG = re.compile(r"\s+[bcdefnprsuz]{1,3}\s*$|\s*[(\[][a-zA-Z]{1,2}[)\]]\s*$")
+_FLAG = re.compile(
+    r"(?:\s+(?:[bcdefnprsuz]{1,3}|[EPR])|^[epr]|\s*[(\[][a-zA-Z]{1,2}[)\]]|\s*[*†‡]+)\s*$"
+)
 # Among numbers these can only mark a gap, though among labels they could be one.
 _SUPPRESSED = re.compile(
-    r":\s*[a-z]{1,3}|[(\[][a-z]{1,2}[)\]]|\*+|n[dpr]|no data|not available", re.IGNORECASE
+    r"(?::|\.\.)\s*[a-z]{1,3}|[(\[][a-z]{1,2}[)\]]|\*+|x|n\.?[cdpr]\.?|n\.v\.(?:t\.?)?|s[./][do]\.?"
+    r"|nan\s?%|unknown|suppressed|confidential|no data|not (?:available|applicable)"
+    r"|(?-i:None)",  # Python's; a person's "none" is zero
+    re.IGNORECASE,
 )
-_UNIT = re.compile(r"°?[^\W\d_](?:[^\W\d_]|[/. ])*|°")
+_UNIT = re.compile(r"(?:°?[^\W\d_]|[$€£](?=/))(?:[^\W\d_]|[/. $€£])*|°")
 _PER_CENT = ("%", "‰")
 _CURRENCY_NAMES = (
     "aud brl cad chf cny czk dkk eur gbp hkd huf inr jpy krw mxn nok nzd pln ron rub sek sgd try "
-    "usd zar fr ft kč kr lei r rp rs zł руб 円 元"
+    "usd zar aed ars clp cop idr ils myr ngn php sar thb twd uah vnd fr ft kč kr lei r rm rp rs s/ "
+    "tl zł грн лв руб 円 元 원"
 )
 
 

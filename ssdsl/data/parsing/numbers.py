@@ -127,8 +127,9 @@ def _from_texts(texts: list[str], name: str, cite: Cite, has_fractions: bool = F
         values[group.shape.rows] = _values(group, mark)
     if worded := [group for group in groups if group.notation.has_words]:
         warn(
-            f"Column {name!r} has letters after its numbers, as in {cite(worded[0].first)}, which "
-            "are left out. If the column holds categories, make it a pandas Categorical."
+            f"Column {name!r} has letters or marks after its numbers, as in "
+            f"{cite(worded[0].first)}, which are left out. If the column holds categories, make it "
+            "a pandas Categorical."
         )
     return values
 

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 _ZERO, _NINE = np.uint8(ord("0")), np.uint8(ord("9"))
+_ARABIC_MARKS = {"\N{ARABIC DECIMAL SEPARATOR}": ".", "\N{ARABIC THOUSANDS SEPARATOR}": "'"}
 _CODE_POINTS = sys.maxunicode + 1
 
 
@@ -70,6 +71,8 @@ def _code_points(text: str) -> np.ndarray:
 def _plain(character: str) -> str:
     if character.isdecimal():
         return str(unicodedata.decimal(character))
+    if character in _ARABIC_MARKS:
+        return _ARABIC_MARKS[character]
     if unicodedata.category(character) == "Cf":  # invisible, and copied from web pages
         return " "
     # Normalising every character would turn the footnote of 315² into a digit.
