@@ -11,6 +11,7 @@ from ssdsl.data.calendars.axis import Axis, Grid, Uneven
 from ssdsl.data.keyed import KeyedColumn, Store
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
+from ssdsl.data.parsing.weeks import NUMBERINGS
 from ssdsl.data.tables.layout import Layout, checked_span
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 from ssdsl.storage import plain
@@ -148,7 +149,7 @@ def _stated(entries: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_axis(axis: Axis) -> dict[str, Any]:
-    saved = {"name": axis.name, "day_first": axis.day_first}
+    saved = {"name": axis.name, "day_first": axis.day_first, "weeks": axis.numbering}
     if isinstance(axis, Uneven):
         return _stated({"uneven": plain.from_index(axis.times)} | saved)
     calendar = _from_calendar(axis.calendar)
@@ -160,11 +161,12 @@ def _from_axis(axis: Axis) -> dict[str, Any]:
 
 def _to_axis(saved: Any) -> Axis:
     name, day_first = typed(saved.get("name"), str, None), typed(saved.get("day_first"), bool, None)
+    require((weeks := typed(saved.get("weeks"), str, None)) in (None, *NUMBERINGS), "weeks")
     if "uneven" in saved:
         times = plain.to_index(saved["uneven"])
         ordered = times.is_monotonic_increasing and times.is_unique
         require(times.dtype.kind in "ifmM" and ordered, "times")
-        return Uneven(times, name, day_first)
+        return Uneven(times, name, day_first, weeks)
     origin, step = to_integers([saved["origin"], saved["step"]]).tolist()
     require(step > 0, "time axis")
     freq, bare = typed(saved.get("freq"), str, None), typed(saved.get("positions", False), bool)
@@ -172,7 +174,8 @@ def _to_axis(saved: Any) -> Axis:
     slack = typed(calendar.get("slack", 0), int, float)
     require(0 <= slack < np.inf, "slack")
     moved = tuple(map(tuple, to_integers(calendar.get("moved", [])).reshape(-1, 2).tolist()))
-    return Grid(_to_calendar(calendar), origin, step, name, freq, day_first, bare, slack, moved)
+    clock = _to_calendar(calendar)
+    return Grid(clock, origin, step, name, freq, day_first, bare, slack, moved, weeks)
 
 
 def _from_calendar(calendar: kinds.Calendar) -> dict[str, Any]:

@@ -15,6 +15,7 @@ HEADER = "month,sales,price,kind\n"
 BODY = "".join(f"2020-{k + 1:02},{k * k % 7},{k % 5}.5,{'ab'[k % 2]}\n" for k in range(12))
 FILES = {
     "title": "Sales by month,,,\n,,,\n" + HEADER + BODY,
+    "subtitle": "Sales,,,\n2020-01 to 2020-12,,,\n" + HEADER + BODY,
     "details": "Report,Sales,,\nExported,2021-03-04,,\n" + HEADER + BODY,
     "units": HEADER + ",1000 t,EUR,type\n" + BODY,
     "footer": HEADER + BODY + ",,,\nSource: the office (2021),,,\n1) Provisional,,,see 2\n",
@@ -87,6 +88,12 @@ def test_times_in_two_columns_serve_forecasts_and_updates_after_saving(tmp_path)
     assert own_forecast.to_dict() == forecast.to_dict()
 
 
+def test_a_year_in_merged_cells_serves_the_rows_below():
+    text = "year,quarter,y\n2019,3,1\n,4,2\n2020,1,3\n,2,4\n,4,5\nSource: us,,\n"
+    data = ss.Data(pd.read_csv(io.StringIO(text)), time=["year", "quarter"])
+    assert LEVEL.loglike(data, {}) == LEVEL.loglike([1, 2, 3, 4, None, 5], {})
+
+
 def test_each_unit_keeps_its_own_calendar():
     calendars = {
         "mondays": pd.date_range("2020-01-06", periods=20, freq="7D"),
@@ -118,6 +125,8 @@ def test_the_header_is_found_under_another_line(above):
     [
         (["1990 [YR1990]", "1991 [YR1991]", "1992 [YR1992]"], "1993"),
         (["1990", "1991 [note 3]", "1992 1)", "1993²"], "1994"),
+        (["1950-54", "1955-59", "1960-64"], "1965"),
+        (["1990-1992", "1991-1993", "1992-1994"], "1993"),
         (["X1990", "X1991", "X1992"], "1993"),
         (["Mid-1990", "Mid-1991", "Mid-1992"], "1993"),
         (["VIII 1990", "IX 1990", "X 1990"], "1990-11"),

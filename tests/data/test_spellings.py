@@ -7,6 +7,7 @@ from babel.dates import format_date
 from babel.numbers import format_currency, format_decimal
 from numpy.testing import assert_array_equal
 
+import ssdsl as ss
 from ssdsl.data import Data, Needs, future, later, read
 
 SEEDS = range(6)
@@ -29,6 +30,7 @@ def spellings(freq, texts="", integers="", floats="", **others):
 
 
 LOCALES = ["de", "de_AT", "fr", "es", "pt", "it", "nl", "sv", "fi", "hu", "cs", "ru", "el", "tr"]
+LOCALES += ["lv", "ja", "vi", "ar"]
 TIMES = {
     **spellings(
         "Y",
@@ -47,18 +49,19 @@ TIMES = {
     **spellings(
         "Q",
         "%YQ%q|%Y-%q|%Y:%q|%Y.%q|Q%q %Y|%qQ%y|Q%q-%y|%q. Quartal %Y|T%q %Y|%YK%q|%YKW0%q|"
-        "%qº trimestre de %Y|%Y年第%q季度|%Y-%m-%d",
+        "%qº trimestre de %Y|%Y年第%q季度|%Y-%m-%d|%Y %q/4|Q%q FY%Y|%B quarter %Y",
         integers="%Y%q",
         floats="%Y.%q",
         roman=lambda p: f"{ROMAN[p.quarter - 1]}/{p.year}",
         months=lambda p: f"{p.start_time:%b}-{p.end_time:%b %Y}",
         rounded=lambda p: round(p.year + (p.quarter - 1) / 4, 1),
+        **{f"{locale} named": local("QQQQ y", locale) for locale in ["pl", "tr", "zh", "es"]},
     ),
     **spellings(
         "M",
         "%Y-%m|%m.%Y|%Y.%m|%m/%y|%y-%m|%YM%m|%Y M%m|%YMM%m|%Y%m|%b-%y|%b%Y|%Y %b|%B %Y|%b '%y|"
-        "%Y年%m月|%d/%m/%y|%m/%d/%y|%d%b%Y",
-        integers="%Y%m %m%Y %Y%m%d %y%m%d",
+        "%Y年%m月|%d/%m/%y|%m/%d/%y|%d%b%Y|%Y-%m (provisional)",
+        integers="%Y%m %Y%m00 %m%Y %Y%m%d %y%m%d",
         floats="%Y.%m %m.%Y",
         unpadded=lambda p: f"{p.year}.{p.month}",
         roman=lambda p: f"{ROMAN[p.month - 1]} {p.year}",
@@ -72,7 +75,12 @@ TIMES = {
         **{f"{locale} long": local("LLLL yyyy", locale) for locale in LOCALES},
     ),
     **spellings(
-        "W", "%G-W%V|%GW%V|%G-%V|KW %V/%G|Week %V, %G|%G-W%V-%u|%GW%V%u", "%G%V", pandas=str
+        "W",
+        "%G-W%V|%GW%V|%G-%V|KW %V/%G|Week %V, %G|%G-W%V-%u|%GW%V%u",
+        integers="%G%V",
+        pandas=str,
+        span=lambda p: f"{p.start_time:%d/%m/%Y}-{p.end_time:%d/%m/%Y}",
+        short_span=lambda p: f"{p.start_time:%b %d} – {p.end_time:%b %d, %Y}",
     ),
     **spellings(
         "D",
@@ -86,8 +94,10 @@ TIMES = {
     **spellings(
         "h",
         "%Y-%m-%dT%H:%M:%S.000|%Y%m%dT%H%M%S|%d.%m.%Y %H:%M Uhr|%b %d, %Y %I %p|%Y-%m-%d %H:%M UTC|"
-        "%m/%d/%Y %I:%M %p|%d/%m/%Y %Hh%M",
+        "%m/%d/%Y %I:%M %p|%d/%m/%Y %Hh%M|%a %b %d %H:%M:%S EST %Y|%H:%M %d/%m/%Y|%Y-%m-%d %H|"
+        "%Y-%m-%d_%H-%M|%Y年%m月%d日%H时",
         integers="%Y%m%d%H %Y%m%d%H%M",
+        span=lambda p: f"{p.start_time:%d.%m.%Y %H:%M}-{(p + 1).start_time:%H:%M}",
     ),
 }
 
@@ -118,6 +128,27 @@ def test_times_are_read_back(spelling):
         else:
             moment = label.start_time if isinstance(label, pd.Period) else label.tz_localize(None)
             assert last.start_time <= moment <= last.end_time
+
+
+@pytest.mark.parametrize(("pattern", "freq"), [("%Y-W%U", "W-SAT"), ("%Y%W", "W-SUN")])
+def test_weeks_that_cannot_be_isos_are_read_with_a_warning(pattern, freq, tmp_path):
+    weeks = pd.period_range("2011-06-01", "2019-03-01", freq=freq)
+    y = pd.Series(np.arange(len(weeks)) % 5, weeks.start_time.strftime(pattern))
+    with pytest.warns(UserWarning, match=f"not ISO's.*as {pattern[-2:]} does"):
+        result = (ss.LocalLevel(1) + ss.MeasurementNoise(1)).condition(y[:-20], {})
+    result.save(tmp_path / "weeks.json")
+    assert ss.load(tmp_path / "weeks.json").update(y[-20:]).states().mean.index.equals(weeks)
+
+
+def test_a_week_that_only_iso_would_miss_is_questioned():
+    mondays = pd.date_range("2015-06-01", periods=60, freq="7D")
+    with pytest.warns(UserWarning, match="taken to be ISO's.*%W"):
+        assert read(pd.Series(1.0, mondays.strftime("%Y-%W")), Needs()).n_periods == 61
+
+
+def test_a_half_of_the_day_that_is_not_known_is_not_left_out():
+    with pytest.raises(ss.DataError, match="not a date"):
+        read(pd.Series(1.0, ["10.11.2019 11:00 p.d.", "11.11.2019 12:00 p.d."]), Needs())
 
 
 PARTS = {

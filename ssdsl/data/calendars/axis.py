@@ -36,6 +36,7 @@ class Grid:
     bare: bool = False  # the data had no index, only positions
     slack: float = 0  # by how much a label may miss its period's, on the scale of `measure`
     moved: tuple[tuple[int, int], ...] = ()  # ticks whose date did, with its local clock
+    numbering: str | None = None  # how weeks given as text were read, if not as ISO's
 
     def places(self, times: pd.Index) -> np.ndarray:
         """Where labels lie, as floats that order them: period numbers, or NaN off the grid."""
@@ -130,6 +131,7 @@ class Uneven:
     times: pd.Index
     name: str | None = None
     day_first: bool | None = None
+    numbering: str | None = None
     bare = False
 
     def places(self, times: pd.Index) -> np.ndarray:

@@ -10,7 +10,8 @@ from ssdsl.data.calendars.tolerance import loose_grid
 from ssdsl.data.parsing.cells import quoted
 from ssdsl.data.parsing.reading import Reading, Support
 from ssdsl.data.parsing.times import readings
-from ssdsl.errors import DataError
+from ssdsl.data.parsing.weeks import NUMBERINGS
+from ssdsl.errors import DataError, held_warnings, warn
 
 # One reading is far better if another leaves this many times as many absent, and this many more.
 _FAR_TIMES, _FAR_MORE = 5, 10
@@ -20,11 +21,45 @@ _FEWEST = 5  # fewer numbers fit some spelling of dates by chance
 def read_times(labels: pd.Index) -> Reading:
     """What a column of complete time labels means."""
     found = readings(labels)
+    renumbered = _fullest([reading for reading in found if reading.numbering])
+    found = [reading for reading in found if not reading.numbering]
+    if renumbered and not any(_is_iso(reading) and not reading.objection for reading in found):
+        found = [r for r in found if not _is_iso(r)] + renumbered[:1]
     if len(found) == 1:
-        return found[0]
-    if kind_of(found[0].times) == "numbers":
-        return _dates_or_numbers(found[0], found[1:], labels)
-    return _settle(found, labels)
+        best = found[0]
+    elif kind_of(found[0].times) == "numbers":
+        best = _dates_or_numbers(found[0], found[1:], labels)
+    else:
+        best = _settle(found, labels)
+    if renumbered and "w" in best.order:
+        _question_weeks(best, renumbered)
+    return best
+
+
+def _is_iso(reading: Reading) -> bool:
+    return sorted(reading.order) == ["w", "y"] and not reading.numbering
+
+
+def _fullest(found: list[Reading]) -> list[Reading]:
+    absent = [_absent(reading.times) for reading in found]
+    return [reading for reading, count in zip(found, absent, strict=True) if count == min(absent)]
+
+
+def _question_weeks(taken: Reading, others: list[Reading]) -> None:
+    """Numberings differ by the years in which they have a week 53, so labels may leave a doubt."""
+    names = [str(other.numbering) for other in others]
+    cure = "convert them to dates with pandas.to_datetime(format=)"
+    if taken.numbering:
+        doubt = f" They suit {' and '.join(names[1:])} as well." if names[1:] else ""
+        warn(
+            "The weeks are not ISO's, and are taken to be numbered "
+            f"{NUMBERINGS[names[0]].description}.{doubt} If that is wrong, {cure}."
+        )
+    elif _absent(others[0].times) < _absent(taken.times):
+        warn(
+            "The weeks are taken to be ISO's, so a week at the turn of a year is missing. It is "
+            f"not if they are numbered as by {' or '.join(names)}. In that case, {cure}."
+        )
 
 
 def times_on(axis: Axis, labels: pd.Index) -> pd.Index:
@@ -33,6 +68,7 @@ def times_on(axis: Axis, labels: pd.Index) -> pd.Index:
         return labels
     first = axis.labels(np.zeros(1, np.int64))
     found = readings(labels, getattr(first[0], "year", None))
+    found = [r for r in found if "w" not in r.order or r.numbering == axis.numbering]
     suited = [reading for reading in found if kind_of(reading.times) == kind_of(first)]
     if isinstance(getattr(axis, "calendar", None), Periods):
         dates = [r for r in found if r.times.dtype.kind == "M" and r.support != Support.WEAK]
@@ -43,7 +79,16 @@ def times_on(axis: Axis, labels: pd.Index) -> pd.Index:
         suited = [r for r in suited if r.day_first == axis.day_first] or suited
     if len(suited) > 1:
         return _settle(suited, labels).times
-    return suited[0].times if suited else read_times(labels).times
+    if suited:
+        return suited[0].times
+    with held_warnings():
+        reading = read_times(labels)
+    if "w" in reading.order and reading.numbering != axis.numbering:
+        raise DataError(
+            f"The weeks from {quoted(labels[0])} on are not numbered as the data's own are. "
+            "Correct them, or give dates."
+        )
+    return reading.times
 
 
 def _dates_or_numbers(plain: Reading, dates: list[Reading], labels: pd.Index) -> Reading:

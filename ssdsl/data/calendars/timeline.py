@@ -60,7 +60,7 @@ def _find_gapless(index: pd.Index, ticks: np.ndarray) -> Grid | None:
     found = coarsest_grid(reading.times)  # None if packed dates turn out not to be in order
     if found is None or found[1][-1] != len(index) - 1:
         return None
-    return attrs.evolve(found[0], name=name_of(index), day_first=reading.day_first)
+    return attrs.evolve(found[0], name=name_of(index), **reading.conventions)
 
 
 def name_of(index: pd.Index) -> str | None:
@@ -83,10 +83,10 @@ def find_timeline(
         if exact is None or exact[1][-1] >= len(distinct):
             axis = _with_gaps(times, units, distinct, exact, uneven)
         elif ordered:
-            return attrs.evolve(exact[0], name=name, day_first=reading.day_first), exact[1]
+            return attrs.evolve(exact[0], name=name, **reading.conventions), exact[1]
         else:
             axis = exact[0]
-    axis, periods = attrs.evolve(axis, name=name, day_first=reading.day_first).admit(times)
+    axis, periods = attrs.evolve(axis, name=name, **reading.conventions).admit(times)
     check_length(axis, int(periods.max()) + 1, times)
     return axis, periods
 

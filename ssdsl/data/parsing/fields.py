@@ -1,8 +1,8 @@
 """The fields of dates, such as year and month, checked and put together into an index.
 
-Each field has a letter: y year, f the year in which a fiscal year ends, h half-year, q quarter,
-m month, d day of the month, w ISO week, u day of that week, j day of the year, and t the time of
-day in nanoseconds.
+Each field has a letter: y year, f the year in which a fiscal year or a span ends, h half-year,
+q quarter, m month, d day of the month, w ISO week, u day of that week, j day of the year, and t
+the time of day in nanoseconds.
 """
 
 import datetime
@@ -14,7 +14,8 @@ Fields = dict[str, np.ndarray]
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
-_EPOCH = 1970
+ISO = (0, 4)  # weeks begin on Monday, and the first holds 4 January
+_EPOCH, _EPOCH_WEEKDAY = 1970, 3
 _LARGEST = {"y": 9999, "h": 2, "q": 4, "m": 12, "d": 31, "w": 53, "u": 7, "j": 366}
 _NANOSECOND_YEARS = (1678, 2261)  # all that pandas can count so finely
 
@@ -26,18 +27,26 @@ def invalid(fields: Fields) -> np.ndarray:
     for letter in fields.keys() & _LARGEST.keys():
         bad |= (fields[letter] < 1) | (fields[letter] > _LARGEST[letter])
     if "f" in fields:
-        bad |= (fields["f"] != year + 1) & (fields["f"] != (year + 1) % 100)
+        last = year + _years_ahead(year, fields["f"])
+        bad |= (fields["f"] != last) & (fields["f"] != last % 100)
     if "t" in fields:
         bad |= (fields["t"] < 0) | (fields["t"] > DAY)
     # Only the last days and weeks can run over into the next month or year.
     for letter, always in [("d", 28), ("w", 52), ("j", 365)]:
         if letter in fields:
             rows = np.flatnonzero(~bad & (fields[letter] > always))
-            last = {name: values[rows] for name, values in fields.items()}
+            late = {name: values[rows] for name, values in fields.items()}
             bigger = "m" if letter == "d" else "y"
-            following = last | {bigger: last[bigger] + 1, letter: np.ones(len(rows), int)}
-            bad[rows] = _days(last) >= _days(following)
+            following = late | {bigger: late[bigger] + 1, letter: np.ones(len(rows), int)}
+            bad[rows] = _days(late) >= _days(following)
     return bad
+
+
+def _years_ahead(first: np.ndarray, last: np.ndarray) -> int:
+    """1 for fiscal years, and 4 for 1950-54 beside 1955-59. Alone, 2005-09 is a month."""
+    if last.max() < 100 and not np.ptp(first):
+        return 1
+    return max(int(np.median((last - first) % 100)), 1)
 
 
 def is_plausible(fields: Fields) -> bool:
@@ -97,19 +106,27 @@ def with_century(years: np.ndarray, since: int | None) -> np.ndarray:
     return run - (run.max() - since) // 100 * 100
 
 
+def new_year(years: np.ndarray) -> np.ndarray:
+    """The day on which each year begins, counted from 1970."""
+    return _days({"y": years})
+
+
+def first_week(years: np.ndarray, weekday: int, day: int) -> np.ndarray:
+    """The start of the week that holds a `day` of January, where weeks begin on a `weekday`."""
+    held = new_year(years) + day - 1
+    return held - (held + _EPOCH_WEEKDAY - weekday) % 7
+
+
 def _days(fields: Fields) -> np.ndarray:
     """Days since 1970."""
+    if "w" in fields:
+        return first_week(fields["y"], *ISO) + 7 * (fields["w"] - 1) + fields.get("u", 1) - 1
     months = 12 * (fields["y"] - _EPOCH) + fields.get("m", 1) - 1
     if not len(months):
         return months
     every_month = np.arange(months.min(), months.max() + 1)  # converting each row is slow
     first = every_month.astype("M8[M]").astype("M8[D]").astype(np.int64)[months - every_month[0]]
-    if "w" not in fields:
-        return first + fields.get("d", fields.get("j", 1)) - 1
-    # The first ISO week holds 4 January, and 1 January 1970 was the fourth day of its week.
-    fourth = first + 3
-    monday = fourth - (fourth + 3) % 7
-    return monday + 7 * (fields["w"] - 1) + fields.get("u", 1) - 1
+    return first + fields.get("d", fields.get("j", 1)) - 1
 
 
 def _dates(fields: Fields) -> pd.Index:

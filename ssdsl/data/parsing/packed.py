@@ -9,6 +9,7 @@ import pandas as pd
 from ssdsl.data.parsing import fields as date_fields
 from ssdsl.data.parsing.fields import SECOND, Fields
 from ssdsl.data.parsing.reading import Reading, Support
+from ssdsl.data.parsing.weeks import other_numberings
 
 # A letter for each digit, as in `fields.py`, with H, M and S for the time of day. Of two
 # spellings that fit equally well, the earlier is taken.
@@ -16,6 +17,7 @@ _SPELLINGS = {
     "yyyyff": Support.CERTAIN,
     "yyyymm": Support.CERTAIN,
     "yyyymmdd": Support.CERTAIN,
+    "yyyymm00": Support.LIKELY,
     "yyyymmddHH": Support.CERTAIN,
     "yyyymmddHHMM": Support.CERTAIN,
     "yyyymmddHHMMSS": Support.CERTAIN,
@@ -110,9 +112,12 @@ def _unpacked(
     bad = _invalid(fields)
     # Three digits after the year can only be its day.
     plausible = since is not None or "j" in fields or date_fields.is_plausible(fields)
+    support, objection, shown = _SPELLINGS[spelling], "", spelling.upper().replace("J", "D")
+    order = "".join(letter for letter, _ in itertools.groupby(spelling))
+    if plausible and spelling not in _DOUBTFUL and bad.mean() < 1:
+        yield from other_numberings(fields, order, support)
     if bad.mean() > _MOST_FAULTS or not plausible:
         return
-    support, objection, shown = _SPELLINGS[spelling], "", spelling.upper().replace("J", "D")
     if spelling in _DOUBTFUL:
         objection = (
             f"Times such as {labels[0]} look like {shown}, but could be plain numbers with gaps. "
@@ -128,7 +133,6 @@ def _unpacked(
         return
     fields = {letter: values[~bad] for letter, values in fields.items()}
     times = date_fields.as_times(fields) if "y" in fields else pd.Index(fields["t"].view("m8[ns]"))
-    order = "".join(letter for letter, _ in itertools.groupby(spelling))
     yield Reading(times, order, support, objection)
 
 
@@ -150,4 +154,5 @@ def _fields(packed: np.ndarray, spelling: str, since: int | None) -> Fields:
 def _invalid(fields: Fields) -> np.ndarray:
     if "y" not in fields:
         return (fields["t"] < 0) | (fields["t"] > date_fields.DAY)
-    return date_fields.invalid(fields) | (fields["y"] < _YEARS[0]) | (fields["y"] > _YEARS[1])
+    far = (fields["y"] < _YEARS[0]) | (fields["y"] > _YEARS[1])
+    return date_fields.invalid(fields) | far | (fields.get("0", 0) > 0)

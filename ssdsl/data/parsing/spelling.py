@@ -1,45 +1,33 @@
 """How one shape of text writes a time: its tokens, and the fields that each could be."""
 
+import enum
 import functools
 import re
 from typing import NamedTuple
 
 import attrs
-import numpy as np
 
+from ssdsl.data.parsing.asides import blanked, ends_of_span, without_asides, without_remarks
 from ssdsl.data.parsing.cells import fold
-from ssdsl.data.parsing.fields import SECOND, time_of_day
-from ssdsl.data.parsing.shapes import Shape
-from ssdsl.data.parsing.words import MARKERS, ORDINALS, ROMAN, Language, is_neutral
+from ssdsl.data.parsing.clocks import Clock, clock_in
+from ssdsl.data.parsing.words import NUMERALS, TOKEN, Language
 
 # The orders in which fields are written. Those with the same fields compete. Otherwise the first
 # that suits the whole column is taken, so 2005-1 is a quarter unless there is a 2005-5.
 _ORDERS = "yf yfq qyf yh hy yq qy my ym yw wy ywu yj y dmy mdy ymd"
 ORDERS = tuple(_ORDERS.split())
-_LONGEST = 80
+_LONGEST = 100
 _FIELDS_BY_DIGITS = {1: "hqmdwuj", 2: "yfmdwj", 3: "j", 4: "yf"}
-_TOKEN = re.compile(r"9+|[年月日季周週第度]|(?:(?![年月日季周週第度])[^\W\d_])+")
 _NO_DATE = re.compile(r"[;\t|<>=+%?©®$€£]")
-# What stands around a time and says nothing of it: footnote marks, a repeat in brackets, "week
-# ending", and the X that R puts before a name that is a number.
-_ASIDE = re.compile(
-    r"(?<=9)(?:\s*\[(?:yr|note)[^\]]*\]|\s*\[9{1,2}\]|\s9\)|[¹²³⁴⁵⁶⁷⁸⁹]+⁾?)\s*$"
-    r"|^\s*(?:w/[ce]|week (?:of|end(?:ing|ed)|beginning|commencing)|x(?=9999))",
-    re.IGNORECASE,
-)
-_ZONE = r"\s*(?P<zone>z|utc|gmt)?\s*(?:(?P<sign>[-+−])(?P<hours>99)(?::?(?P<minutes>99))?)?\s*$"
-_FRACTION = r"(?:[.,](?P<fraction>9+))?"
-_HALF_DAY = r"(?P<half>[ap])\.?\s?m\.?"
-_CLOCKS = [
-    re.compile(clock + _ZONE, re.IGNORECASE)
-    for clock in (
-        rf"(?:(?<=9)t|(?<=[^\W\d]9999:)|(?<![9:]))(?P<hour>99?):(?P<minute>99)(?::(?P<second>99){_FRACTION})?"
-        rf"\s*(?:{_HALF_DAY}|uhr|h)?",
-        rf"(?:(?<=-99)t|(?<=9{{8}})[t\s])(?P<hour>99)(?P<minute>99)?(?P<second>99)?{_FRACTION}",
-        r"(?<=9{4}\s)(?P<hour>99?)[h.](?P<minute>99)(?:\.(?P<second>99))?",
-        rf"(?<=\s)(?P<hour>99?)\s*{_HALF_DAY}",
-    )
-]
+
+
+class Part(enum.Enum):
+    """What of a label is its time. The first that serves a whole column is taken."""
+
+    WHOLE = enum.auto()
+    OUTSIDE_BRACKETS = enum.auto()
+    START_OF_SPAN = enum.auto()
+    END_OF_SPAN = enum.auto()  # where only that has the year, as in 26.09. - 02.10.2022
 
 
 class Token(NamedTuple):
@@ -50,6 +38,10 @@ class Token(NamedTuple):
     stop: int = 0
     value: int = 0
 
+    @property
+    def digits(self) -> int:
+        return self.stop - self.start
+
 
 @attrs.frozen(eq=False)
 class Spelling:
@@ -58,68 +50,69 @@ class Spelling:
     tokens: tuple[Token, ...]
     marked: str  # the fields that words announce
     orders: frozenset[str]  # those that the tokens could be in
-    clock: re.Match[str] | None
+    clock: Clock | None
 
     @property
-    def has_zone(self) -> bool:
-        """Whether the time of day comes with its offset from UTC."""
-        return self.clock is not None and bool(self.clock["zone"] or self.clock["sign"])
-
-    def times_of_day(self, shape: Shape) -> np.ndarray:
-        """Nanoseconds since midnight; negative where the text is no time."""
-        hour, minute, second = (self._digits(shape, part) for part in ("hour", "minute", "second"))
-        parts = {} if self.clock is None else self.clock.groupdict()
-        nanoseconds = second * SECOND
-        if self.clock is not None and parts.get("fraction"):
-            start, stop = self.clock.span("fraction")
-            stop = min(stop, start + 9)
-            nanoseconds += shape.number(start, stop) * 10 ** (9 - (stop - start))
-        if half := parts.get("half"):
-            hour = np.where(hour > 12, hour, hour % 12 + (12 if half in "pP" else 0))
-        return time_of_day(hour, minute, nanoseconds)
-
-    def offsets(self, shape: Shape) -> np.ndarray:
-        """Minutes ahead of UTC."""
-        minutes = 60 * self._digits(shape, "hours") + self._digits(shape, "minutes")
-        return minutes if self.clock is None or self.clock["sign"] == "+" else -minutes
-
-    def _digits(self, shape: Shape, part: str) -> np.ndarray:
-        if self.clock is None or not self.clock.groupdict().get(part):
-            return np.zeros(len(shape.rows), np.int64)
-        return shape.number(*self.clock.span(part))
+    def is_time(self) -> bool:
+        """Whether it is a date, or else a time of day alone."""
+        return bool(self.orders) or (self.clock is not None and not self.tokens and not self.marked)
 
 
 @functools.lru_cache(maxsize=4096)
-def spelling_of(shape: str, language: Language) -> Spelling | None:
+def spelling_of(shape: str, language: Language, part: Part) -> Spelling | None:
     """How a shape writes a time in a language, or None if it does not."""
     if len(shape) > _LONGEST:
         return None
-    shape = _ASIDE.sub(lambda aside: " " * len(aside[0]), shape)
-    clock = next((found for pattern in _CLOCKS if (found := pattern.search(shape))), None)
-    date = shape if clock is None else shape[: clock.start()]
+    shape = shape if part is Part.WHOLE else without_remarks(shape)
+    if part in (Part.WHOLE, Part.OUTSIDE_BRACKETS):
+        found = _spelling(shape, language)
+    else:
+        found = _end_of_span(shape, language, part)
+    return found if found and found.is_time else None
+
+
+def _end_of_span(shape: str, language: Language, part: Part) -> Spelling | None:
+    start, end = (_spelling(half, language) for half in ends_of_span(shape) or ("", ""))
+    if start is None or end is None or not end.is_time:
+        return None
+    if part is Part.END_OF_SPAN:
+        return end if start.tokens and any("d" in order for order in end.orders) else None
+    # Sep 26 has an order in common with 30, 2022, but no year.
+    years = {any(token.digits == len("yyyy") for token in x.tokens) for x in (start, end)}
+    return start if not end.tokens or (start.orders & end.orders and len(years) == 1) else None
+
+
+def _spelling(shape: str, language: Language) -> Spelling | None:
+    """None where a word or a sign has no place in a date."""
+    date = without_asides(shape)
+    if (clock := clock_in(date)) is not None:
+        date = blanked(date, *clock.found.span())
     if _NO_DATE.search(date.strip()):
         return None
-    matches = list(_TOKEN.finditer(date))
+    matches = list(TOKEN.finditer(date))
     words = [fold(match[0]) for match in matches]
     months = [k for k, word in enumerate(words) if word[:1] != "9" and language.month(word)]
-    markers = [MARKERS[word] for k, word in enumerate(words) if word in MARKERS and k not in months]
-    marked, tokens = "".join(markers), []
+    announced = {k: language.marks(word) for k, word in enumerate(words) if k not in months}
+    marked, markers, tokens = "".join(announced.values()), [], []
     for k, (match, word) in enumerate(zip(matches, words, strict=True)):
         if match[0][0] == "9":
             tokens += _numbers(*match.span(), marked)
-        elif k in months[-1:]:  # an earlier one is a weekday, or begins a span such as Jan-Mar
-            tokens.append(Token("m", value=language.month(word) or 0))
-        elif word in ROMAN:
-            tokens.append(Token("hqm", value=ROMAN[word]))
-        elif word in ORDINALS:
-            tokens.append(Token("hq", value=ORDINALS[word]))
-        elif k not in months and not is_neutral(word):
+        elif k in months:  # all but the last are weekdays, or begin a span such as Jan-Mar
+            tokens += [Token("m", value=language.month(word) or 0)] * (k == months[-1])
+        elif announced[k]:  # "June quarter" names a quarter by its last month
+            markers.append(announced[k] + "m" * bool(months) + "du" * language.is_weekday(word))
+        elif word in NUMERALS:
+            tokens.append(Token("hqm", value=NUMERALS[word]))
+        elif word in language.ordinals:
+            tokens.append(Token("hq", value=language.ordinals[word]))
+        elif word not in language.fillers:
             if not language.is_weekday(word):
                 return None
             markers.append("du")
+    if [bool(token.value) for token in tokens] == [False, False, True] and tokens[0].digits == 4:
+        tokens[1:] = tokens[:0:-1]  # the day before a month's name, as in 2020. gada 24. dec.
     orders = frozenset(order for order in ORDERS if _fits(order, tokens, markers, clock))
-    only_clock = clock is not None and not matches
-    return Spelling(tuple(tokens), marked, orders, clock) if orders or only_clock else None
+    return Spelling(tuple(tokens), marked, orders, clock)
 
 
 def _numbers(start: int, stop: int, marked: str) -> list[Token]:
@@ -135,7 +128,7 @@ def _numbers(start: int, stop: int, marked: str) -> list[Token]:
     return [Token(fields, start, stop)]
 
 
-def _fits(order: str, tokens: list[Token], markers: list[str], clock: object) -> bool:
+def _fits(order: str, tokens: list[Token], markers: list[str], clock: Clock | None) -> bool:
     if len(order) != len(tokens) or (clock is not None and not set(order) & set("duj")):
         return False
     if "u" in order and not markers:

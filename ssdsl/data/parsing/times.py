@@ -23,6 +23,7 @@ _THOUSANDS = re.compile(r"\s*\d{1,3},\d{3}\s*")
 _WEEK = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")
 _DURATION = re.compile(r"-?\d{1,4} days \+?\d\d:\d\d:\d\d(\.\d{1,9})?", re.ASCII)
 _COUNTED = re.compile(r"\s*(?:day|week|month|period|wave|round|t)[\s_]*(\d{1,3})\s*", re.IGNORECASE)
+_OF_FOUR = re.compile(r"\s*(\d{4})[ .년]+([1-4])/4(?:\s*분기)?\s*")  # Korea's quarters
 _LARGEST = 2**62  # leaves room for differences
 
 
@@ -90,6 +91,8 @@ def _from_texts(texts: list[str], since: int | None) -> list[Reading]:
         return [Reading(pd.to_timedelta(texts), "t")]
     if all(map(_COUNTED.fullmatch, texts)) and len({fold(x).strip(digits) for x in texts}) == 1:
         return [Reading(pd.Index([int(_COUNTED.sub(r"\1", text)) for text in texts]))]
+    if all(map(_OF_FOUR.fullmatch, texts)):
+        return written_readings([_OF_FOUR.sub(r"\1Q\2", text) for text in texts], since)
     if not all(map(_NUMBER.fullmatch, texts)):
         return written_readings(texts, since)
     if all(map(_THOUSANDS.fullmatch, texts)):

@@ -9,14 +9,16 @@ import pandas as pd
 from ssdsl.data.parsing import fields as date_fields
 from ssdsl.data.parsing.cells import quoted, separator_advice
 from ssdsl.data.parsing.fields import Fields
-from ssdsl.data.parsing.reading import Reading
+from ssdsl.data.parsing.reading import Reading, Support
 from ssdsl.data.parsing.shapes import Shape, shapes_of
-from ssdsl.data.parsing.spelling import ORDERS, Spelling, spelling_of
-from ssdsl.data.parsing.words import ENGLISH, languages
+from ssdsl.data.parsing.spelling import ORDERS, Part, Spelling, spelling_of
+from ssdsl.data.parsing.weeks import other_numberings
+from ssdsl.data.parsing.words import ENGLISH, Language, languages
 from ssdsl.errors import DataError
 
 _CONVERT = "Convert the labels with pandas.to_datetime(format=)"
 _MINUTES_A_DAY = 24 * 60
+_WESTERNMOST, _LONGEST_SPAN = -12 * 60, 3 * 60  # in minutes
 
 
 @attrs.frozen(eq=False)
@@ -53,47 +55,68 @@ def written_readings(texts: list[str], since: int | None) -> list[Reading]:
             raise _unreadable(texts[int((clock < 0).argmax())])
         return [Reading(pd.to_timedelta(clock, unit="ns"), "t")]
     found: list[Reading] = []
+    renumbered: list[Reading] = []
     faults = np.ones(len(texts), bool)
     written = frozenset().union(*(group.spelling.orders for group in groups))
     for order in (order for order in ORDERS if order in written):
-        if found and since is None and sorted(order) != sorted(found[0].order):
+        if since is None and any(sorted(order) != sorted(r.order) for r in found + renumbered):
             break
         fields, short = _fields(groups, order, len(texts), since)
         if clock is not None and set(order) & set("duj"):
             fields["t"] = clock
-        explained = since is not None or _is_explained(groups, order)
+        explained = since is not None or _is_explained(groups, order, fields)
         if not (explained or date_fields.is_plausible(fields)):
             continue
+        if not short:
+            renumbered += other_numberings(fields, order, Support.CERTAIN)
         if (bad := date_fields.invalid(fields)).any():
             faults = bad if bad.sum() < faults.sum() else faults
             continue
         if short and since is None:
             _refuse_days_without_year(fields, texts)
-        times = _in_zone(date_fields.as_times(fields), groups, texts)
-        same = next((k for k, other in enumerate(found) if other.times.equals(times)), None)
-        if same is None:
-            found.append(Reading(times, order))
-        else:  # the labels say nothing about which comes first
-            found[same] = Reading(times, "".join(sorted(order, key="yfhqmwduj".index)))
-    if not found:
+        for times in _with_offsets(date_fields.as_times(fields), groups, texts, since is not None):
+            same = next((k for k, other in enumerate(found) if other.times.equals(times)), None)
+            if same is None:
+                found.append(Reading(times, order))
+            else:  # the labels say nothing about which comes first
+                found[same] = Reading(times, "".join(sorted(order, key="yfhqmwduj".index)))
+    if not found and not renumbered:
         raise _unreadable(texts[int(faults.argmax())], texts[int(faults.argmin())])
-    return found
+    return found + renumbered
 
 
 def _spellings(texts: list[str]) -> list[tuple[Shape, Spelling]]:
     """The spelling of each shape, in a language that knows all their words."""
-    shapes, candidates = [], [ENGLISH]
-    for shape in shapes_of(texts):
-        shapes.append(shape)
-        candidates = [one for one in candidates if spelling_of(shape.text, one)]
+    shapes, furthest = list(shapes_of(texts)), 0
+    for part in Part:
+        candidates, read = _languages_of(shapes, part)
+        if candidates:
+            return _agreed(shapes, candidates, part, texts)
+        furthest = max(furthest, read)
+    raise _unreadable(texts[shapes[furthest].rows[0]], texts[0])
+
+
+def _languages_of(shapes: list[Shape], part: Part) -> tuple[list[Language], int]:
+    """The languages in which all the shapes are times, and how many shapes are so in any."""
+    candidates = [ENGLISH]
+    for k, shape in enumerate(shapes):
+        known = [one for one in candidates if spelling_of(shape.text, one, part)]
         # A foreign date has a word and a year; other text is not worth loading languages for.
-        if not candidates and "99" in shape.text and any(map(str.isalpha, shape.text)):
-            candidates = [x for x in languages() if all(spelling_of(s.text, x) for s in shapes)]
-        if not candidates:
-            raise _unreadable(texts[shape.rows[0]], texts[0])
+        foreign = "99" in shape.text and any(map(str.isalpha, shape.text))
+        if not known and foreign and candidates == [ENGLISH]:
+            so_far = shapes[k::-1]
+            known = [x for x in languages() if all(spelling_of(s.text, x, part) for s in so_far)]
+        if not (candidates := known):
+            return [], k
+    return candidates, len(shapes)
+
+
+def _agreed(
+    shapes: list[Shape], candidates: list[Language], part: Part, texts: list[str]
+) -> list[tuple[Shape, Spelling]]:
     pairs = []
     for shape in shapes:
-        spelling, *others = filter(None, (spelling_of(shape.text, one) for one in candidates))
+        spelling, *others = filter(None, (spelling_of(shape.text, x, part) for x in candidates))
         if candidates[0] is not ENGLISH and any(x.tokens != spelling.tokens for x in others):
             raise DataError(
                 f"The month in {quoted(texts[shape.rows[0]])} is another in another language, and "
@@ -113,7 +136,7 @@ def _fields(groups: list[_Group], order: str, n: int, since: int | None) -> tupl
             for letter, values in zip(own, group.values, strict=True):
                 fields[letter][rows] = values
             year = group.spelling.tokens[own.index("y")]
-            short[rows] = year.stop - year.start == 2
+            short[rows] = year.digits == 2
     if short.any():
         full = fields["y"][~short & (fields["y"] > 0)]
         since = int(full.min()) if len(full) and since is None else since
@@ -121,11 +144,13 @@ def _fields(groups: list[_Group], order: str, n: int, since: int | None) -> tupl
     return fields, bool(short.any())
 
 
-def _is_explained(groups: list[_Group], order: str) -> bool:
+def _is_explained(groups: list[_Group], order: str, fields: Fields) -> bool:
     """Whether a word, or the number of digits, says what the number beside the year counts."""
     spelling = groups[0].spelling
     if "f" in order:
-        return len(order) > 2 or all(token.stop - token.start == 4 for token in spelling.tokens)
+        return len(order) > 2 or all(token.digits == 4 for token in spelling.tokens)
+    if "w" in order and set(spelling.marked) & set("hq") and np.ptp(fields["y"]):
+        return False  # 2005-S3 among halves is a slip
     announced = set(spelling.marked) & set(order) - {"y"}
     return bool(announced) or any(token.fields == "j" for token in spelling.tokens)
 
@@ -144,22 +169,35 @@ def _refuse_days_without_year(fields: Fields, texts: list[str]) -> None:
 def _times_of_day(groups: list[_Group], n: int) -> np.ndarray | None:
     if not any(group.spelling.clock for group in groups):
         return None
-    times = np.empty(n, np.int64)
+    times = np.zeros(n, np.int64)
     for group in groups:
-        times[group.shape.rows] = group.spelling.times_of_day(group.shape)
+        if clock := group.spelling.clock:
+            times[group.shape.rows] = clock.times_of_day(group.shape)
     return times
 
 
-def _in_zone(local: pd.Index, groups: list[_Group], texts: list[str]) -> pd.Index:
-    """Dates with the offsets from UTC that their labels state."""
-    zoned = [group.spelling.has_zone for group in groups]
-    if not any(zoned):
-        return local
-    if not all(zoned):
+def _with_offsets(
+    local: pd.Index, groups: list[_Group], texts: list[str], are_later: bool
+) -> list[pd.Index]:
+    """Dates with the offsets from UTC that their labels state, unless 03:00-04:00 is a span."""
+    zoned = [(g.shape, clock) for g in groups if (clock := g.spelling.clock) and clock.has_zone]
+    if not zoned:
+        return [local]
+    if len(zoned) < len(groups):
         raise DataError("Some time labels have a time zone and some do not. Give all or none one.")
     offsets = np.empty(len(local), np.int64)
-    for group in groups:
-        offsets[group.shape.rows] = group.spelling.offsets(group.shape)
+    for shape, clock in zoned:
+        offsets[shape.rows] = clock.offsets(shape)
+    lengths = (-offsets - 60 * local.hour - local.minute) % _MINUTES_A_DAY
+    if all(clock.found["sign"] == "-" for _, clock in zoned) and not np.ptp(lengths):
+        if np.ptp(offsets) or offsets[0] < _WESTERNMOST:
+            return [local]
+        if are_later and lengths[0] <= _LONGEST_SPAN:
+            return [_in_zone(local, offsets, texts), local]
+    return [_in_zone(local, offsets, texts)]
+
+
+def _in_zone(local: pd.Index, offsets: np.ndarray, texts: list[str]) -> pd.Index:
     if (bad := np.abs(offsets) >= _MINUTES_A_DAY).any():
         raise _unreadable(texts[int(bad.argmax())])
     if not np.ptp(offsets):

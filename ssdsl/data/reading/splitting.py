@@ -168,7 +168,7 @@ def _shared_grid(reading: Reading, name: str | None) -> tuple[Grid | None, np.nd
         grid = found[0]
     if grid is None:
         return None, np.zeros(len(reading.times), np.int64)
-    return attrs.evolve(grid, name=name, day_first=reading.day_first).admit(reading.times)
+    return attrs.evolve(grid, name=name, **reading.conventions).admit(reading.times)
 
 
 def _groups(codes: np.ndarray, count: int) -> list[np.ndarray]:

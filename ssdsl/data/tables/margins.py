@@ -87,7 +87,7 @@ def _notes_beside_times(columns: list[Column], times: Column, rows: Iterable[int
             return count
         if label == Cell.DIGITS and kinds - {Cell.EMPTY}:  # a mistyped row, and not a note
             return count
-        if label != Cell.EMPTY and _is_time(times[row]):
+        if label != Cell.EMPTY and _is_like(times[row], times[len(times) // 2]):
             return count
     return 0
 
@@ -106,8 +106,13 @@ def _notes_among_numbers(columns: list[Column], rows: Iterable[int]) -> int:
     return 0
 
 
-def _is_time(label: object) -> bool:
+def _is_like(label: object, usual: object) -> bool:
+    """Whether a label is a time like a `usual` one. A subtitle may be a time of another kind."""
+    return _are_times(label) and (_are_times(label, usual) or not _are_times(usual))
+
+
+def _are_times(*labels: object) -> bool:
     try:
-        return bool(readings(pd.Index([label]), since=2000))
+        return bool(readings(pd.Index(labels, tupleize_cols=False), since=2000))
     except DataError:
         return False

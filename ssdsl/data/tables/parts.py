@@ -25,6 +25,7 @@ def with_joined_times(table: Table, layout: Layout) -> Table:
     if all(fields.values()):
         parts = tuple(sorted(parts, key=lambda name: _LARGEST_FIRST.index(fields[name])))
     columns = [_texts(table.get(name)) for name in parts]
+    columns[:-1] = [_filled_down(*column, columns[-1]) for column in columns[:-1]]
     codes = np.zeros(table.length, np.int64)
     for own, texts in columns:
         codes = pd.factorize(codes * len(texts) + own % len(texts))[0]
@@ -47,6 +48,20 @@ def _texts(column: Column) -> tuple[np.ndarray, list[str]]:
     codes, cells = distinct(column)
     texts = [str(cell).strip().removesuffix(".0").removesuffix(" 00:00:00") for cell in cells]
     return codes, [*texts, ""]
+
+
+def _filled_down(
+    codes: np.ndarray, texts: list[str], finest: tuple[np.ndarray, list[str]]
+) -> tuple[np.ndarray, list[str]]:
+    """A column that gives each year only beside its first month, as merged cells are saved."""
+    blank, is_note = (
+        np.array([not text for text in each])[at] for at, each in [(codes, texts), finest]
+    )
+    written = codes[~blank & ~is_note]
+    if not len(written) or (written[1:] == written[:-1]).any():
+        return codes, texts
+    above = np.maximum.accumulate(np.where(blank | is_note, 0, np.arange(len(codes))))
+    return np.where(blank & ~is_note, codes[above], codes), texts
 
 
 def _label(texts: list[str], fields: list[str]) -> str:
