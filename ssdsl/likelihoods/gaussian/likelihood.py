@@ -97,6 +97,11 @@ class Gaussian(Likelihood):
     def _compiled(self) -> CompiledGaussian | None:
         return CompiledGaussian(self) if self.lean.is_compiled else None
 
+    @property
+    def on_filter(self) -> Objective:
+        """The same likelihood, in its compiled form if it has one."""
+        return self._compiled or self
+
     def without_memory(self) -> Self:
         vars(self).pop("_compiled", None)  # it refers back to this, and would wait to be collected
         return super().without_memory()
@@ -272,7 +277,7 @@ class Gaussian(Likelihood):
             terms = self.terms(starts.theta)
         self._require_something_to_estimate(starts, terms)
         if at := [i for i in self.structure.derived(roles.Roles).locations if i not in given]:
-            starts = with_best_locations(self._compiled or self, starts, at)
+            starts = with_best_locations(self.on_filter, starts, at)
         if self.may_be_unbounded and not given:  # an interior maximum lies near the diffuse one's
             with contextlib.suppress(EstimationError):
                 diffuse = Gaussian(self.structure, self.data, self.backend, "diffuse")

@@ -1,6 +1,7 @@
 """Start values for vector autoregressions and their loadings, by principal components and least
 squares."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 
@@ -23,6 +24,7 @@ _LARGEST_ROOT = 0.995  # of a start; least squares may find an explosive one
 _LARGEST_MA_ROOT = 0.9
 _LEAST_SHARE = 0.02  # of a series' variance that is left to its own terms
 _RIDGE = 1e-6  # of a factor's variance, which keeps a covariance matrix regular
+_COLLINEAR = 1e-12  # a ridge on the regressors' correlations, a little above their rounding
 
 Found = dict[int, tuple[float, float]]  # values and scales by position
 
@@ -41,7 +43,9 @@ def joint_processes(structure: Structure) -> list[Process]:
 
 
 def _loaded(process: Process) -> np.ndarray:
-    return np.flatnonzero([any(x is not sp.S.Zero for x in row) for row in process.loadings])
+    return np.flatnonzero(
+        [any(x is not sp.S.Zero for x in row) for row in process.loadings.tolist()]
+    )
 
 
 def _factors(structure: Structure) -> tuple[Factors, ...]:
@@ -66,7 +70,7 @@ def regression_starts(structure: Structure, data: Observations) -> Found:
         for process in sorted(joint, key=lambda x: -len(_loaded(x))):
             estimator.fit_dynamics(process, estimator.extract(process))
         estimator.fit_own_terms()
-    return {i: pair for i, pair in estimator.found.items() if np.isfinite(pair).all() and pair[1]}
+    return {i: x for i, x in estimator.found.items() if math.isfinite(x[0] + x[1]) and x[1]}
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -169,18 +173,15 @@ class _Estimator:
             loadings = _rotated(vectors, fixed / sizes)
             path = linalg.least_squares(loadings, y.T).T
             path *= _wanted_sizes(process, fixed, path, self.age)
-        spread = [self.data.aggregated(ones * column[:, None]) for column in path.T]
-        for series, row, known in zip(rows, entries, fixed, strict=True):
-            X = np.array([each[:, series] for each in spread]).T
-            values, self.left[:, series] = _regression(X, self.left[:, series], known)
-            noise = self._unexplained(series)
-            self._keep(row, values, noise / _root_mean_square(X))
+        X = np.array([self.data.aggregated(ones * column[:, None])[:, rows] for column in path.T]).T
+        values, self.left[:, rows] = _regressions(X, self.left[:, rows], fixed)
+        scales = self._unexplained()[rows, None] / _root_mean_square(X.swapaxes(0, 1))
+        self._keep(entries, values, scales)
         self.explained[rows] = True
         return path
 
-    def _unexplained(self, series: int) -> float:
-        size = _root_mean_square(self.left[:, [series]])[0]
-        return max(size, self.sizes[series] * _LEAST_SHARE**0.5)
+    def _unexplained(self) -> np.ndarray:
+        return np.maximum(_root_mean_square(self.left), self.sizes * _LEAST_SHARE**0.5)
 
     def fit_dynamics(self, process: Process, path: np.ndarray, share: float = 1.0) -> None:
         """A long autoregression first gives the shocks of a moving average (Hannan and Rissanen,
@@ -190,18 +191,15 @@ class _Estimator:
         X = self._lags(filled, p)
         if q:
             long = self._lags(filled, max(p + q, int(np.log(len(path)))))
-            free = np.full(long.shape[1], np.nan)
-            shocks = np.array([_regression(long, y, free)[1] for y in path.T]).T
+            shocks = _regressions([long] * size, path, np.full((size, long.shape[1]), np.nan))[1]
             X = np.hstack([X, self._lags(np.nan_to_num(shocks), q)])
         entries = np.concatenate([process.phi, process.theta])
         rows = _numbers(entries).swapaxes(0, 1).reshape(size, -1)
-        values, errors = map(
-            np.array, zip(*map(_regression, [X] * size, path.T, rows), strict=True)
-        )
+        values, errors = _regressions([X] * size, path, rows)
         phi, theta = np.split(values.reshape(size, -1, size).swapaxes(0, 1), [p])
-        sizes = np.maximum(_root_mean_square(errors.T), _RIDGE * _root_mean_square(path))
-        errors = np.nan_to_num(errors) / sizes[:, None]
-        correlations = linalg.standardized(errors @ errors.T)[0] * (1 - _RIDGE)
+        sizes = np.maximum(_root_mean_square(errors), _RIDGE * _root_mean_square(path))
+        errors = np.nan_to_num(errors) / sizes
+        correlations = linalg.standardized(errors.T @ errors)[0] * (1 - _RIDGE)
         np.fill_diagonal(correlations, 1)
         units, products = np.divide.outer(sizes, sizes), share * np.outer(sizes, sizes)
         self._keep(process.phi, linalg.damped(phi, _LARGEST_ROOT), units)
@@ -227,16 +225,15 @@ class _Estimator:
         ]
         noise = {s: x for (s, other), x in self.block.H.items() if s == other}
         terms = Counter([*noise, *(series for series, _ in own)])
+        sizes = self._unexplained()
         for series, process in own:
             if self.explained[series]:
                 path = self.left[:, [series]]
-                path = path * self._unexplained(series) / _root_mean_square(path)
+                path = path * sizes[series] / _root_mean_square(path)
                 self.fit_dynamics(process, path, 1 / terms[series])
         for series, entry in noise.items():
             if self.explained[series] and entry in self.position:
-                self.found[self.position[entry]] = (
-                    self._unexplained(series) ** 2 / terms[series],
-                ) * 2
+                self.found[self.position[entry]] = (sizes[series] ** 2 / terms[series],) * 2
 
 
 def _numbers(entries: np.ndarray) -> np.ndarray:
@@ -259,14 +256,28 @@ def _interpolated(y: np.ndarray) -> np.ndarray:
     return filled
 
 
-def _regression(X: np.ndarray, y: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients, of which those that are not NaN are `fixed`, and the residuals."""
+def _regressions(
+    regressors: np.ndarray | list[np.ndarray], y: np.ndarray, fixed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each column of y on its own regressors: a row of coefficients, of which those that are not
+    NaN are `fixed`, and a column of residuals. Normal equations are accurate enough for a start."""
+
+    def residuals() -> np.ndarray:
+        return y - np.array([X @ row for X, row in zip(regressors, values, strict=True)]).T
+
     free, values = np.isnan(fixed), np.nan_to_num(fixed)
-    target = y - X @ values
-    whole = np.isfinite(target)
-    if free.any() and whole.sum() > free.sum():
-        values[free] = linalg.least_squares(X[whole][:, free], target[whole])
-    return values, y - X @ values
+    targets = residuals().T
+    whole, size = np.isfinite(targets), fixed.shape[1]
+    free &= (whole.sum(axis=1) > free.sum(axis=1))[:, None]
+    grams, moments = np.zeros((len(fixed), size, size)), np.zeros(fixed.shape)
+    for i, X in enumerate(regressors):
+        X = X[whole[i]]
+        grams[i], moments[i] = X.T @ X, targets[i, whole[i]] @ X
+    squares = grams.diagonal(axis1=1, axis2=2)
+    units = np.where(free & (squares > 0), squares**-0.5, 0)
+    grams = grams * units[:, :, None] * units[:, None, :] + _COLLINEAR * np.eye(size)
+    values += np.linalg.solve(grams, (moments * units)[..., None])[..., 0] * units
+    return values, residuals()
 
 
 def _rotated(vectors: np.ndarray, fixed: np.ndarray) -> np.ndarray:

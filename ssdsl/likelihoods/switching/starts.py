@@ -49,7 +49,7 @@ def _base_starts(plain: Gaussian) -> Starts:
     """The base model's start, at the scale of the usual changes and not of the largest."""
     starts, ratios = base_values(plain.structure, plain.data, {}), []
     if at := plain.structure.derived(Roles).locations:
-        starts = with_best_locations(plain, starts, at)
+        starts = with_best_locations(plain.on_filter, starts, at)
     for column, variance in zip(plain.data.y.T, plain.lowered.stream.difference_var, strict=True):
         if len(changes := np.diff(column[column == column])) > 4:
             usual = (_MAD_TO_SD * np.median(np.abs(changes - np.median(changes)))) ** 2
