@@ -158,8 +158,9 @@ class Fit(Result):
     def table(self) -> pd.DataFrame:
         """An SEM's paths, fixed and defined ones too: `path`, `group`, `estimate`, `std_error`,
         `z`, `p_value` and `standardized`. After `Bayes` they are over the draws, with no test."""
-        own, none = self._of_sem, np.zeros((len(self.params),) * 2)
+        own = self._of_sem
         if self._draws is not None:
+            none = np.zeros((len(own.theta),) * 2)
             return posterior.paths(at_each(self, self._draws, lambda x: x._conditioned.table(none)))
         return own.table(self._cov("hessian"))
 

@@ -114,6 +114,8 @@ class Form:
     @cached_property
     def inputs(self) -> tuple[Input, ...]:
         """The data columns that stand inside entries."""
+        if self.written:  # a text has none
+            return ()
         found = (s for s in symbols_of(self.matrices.values()) if isinstance(s, Input))
         return tuple(sorted(found, key=lambda s: s.name))
 

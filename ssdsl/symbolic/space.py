@@ -45,6 +45,8 @@ class Space:
 
     def positions(self, values: Sequence[sp.Expr]) -> list[int] | None:
         """Where the values stand, if each is a different free parameter."""
+        if values is self.params:
+            return list(range(len(values)))
         found = [self._by_symbol[value] for value in values if value in self._by_symbol]
         return found if len(set(found)) == len(values) else None
 
@@ -104,6 +106,10 @@ def space_for(
     variances, bounds = set(), [h for h in constraints if isinstance(h, Bound)]
     for name, matrix in covariances.items():
         for value in {x for (i, j), x in matrix.items() if i == j}:
+            if isinstance(value, Param) and value not in spoken_for:
+                variances.add(at := position[value])
+                lower[at] = max(lower[at], 0)
+                continue
             if (scale := _scale_of(value, spoken_for)) is not None:
                 variances.add(position[scale])
                 lower[position[scale]] = max(lower[position[scale]], 0)
@@ -118,7 +124,7 @@ def space_for(
             rest = sp.Mul(*(x for x in bound.values[0].args if x not in signed))
             if signed and not rest.is_number:
                 _tighten(attrs.evolve(bound, values=(rest,)), position, lower, upper)
-    for param, low, high in zip(params, lower, upper, strict=True):
+    for param, low, high in zip(params, lower.tolist(), upper.tolist(), strict=True):
         _require_room(param, low, high)
     found = [*constraints, *(h for matrix in covariances.values() for h in _free_blocks(matrix))]
     names = tuple(param.name for param in params)
@@ -169,7 +175,8 @@ def _tighten(
 
 def _free_blocks(matrix: Sparse) -> Iterator[Covariance]:
     """The blocks of a covariance matrix in which every entry is a parameter."""
-    for group in sparse.linked_groups(sorted({i for i, _ in matrix}), matrix):
+    links = [(i, j) for i, j in matrix if i != j]
+    for group in sparse.linked_groups(sorted({i for i, _ in links}), links):
         values = [matrix.get((i, j)) for k, i in enumerate(group) for j in group[: k + 1]]
         if len(group) > 1 and all(isinstance(value, Param) for value in values):
             yield Covariance(tuple(values))

@@ -218,6 +218,8 @@ def symbols_in(value: sp.Expr) -> frozenset[sp.Symbol]:
 
 def params_in(value: sp.Expr) -> list[Param]:
     """The parameters of an expression, by name."""
+    if value.is_Atom:
+        return [value] if isinstance(value, Param) else []
     return sorted([s for s in symbols_in(value) if isinstance(s, Param)], key=_NAME)
 
 
