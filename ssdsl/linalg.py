@@ -24,6 +24,7 @@ _DOUBLINGS = 47  # enough for a root of 1 − 1e-12
 _VANISHED = 1e-20  # the first power left out is the square of this, which suits any units
 _INDEFINITE = 1e-9  # a negative eigenvalue of a correlation matrix that is more than rounding
 _NO_RANK = 1e-11  # an eigenvalue of a correlation matrix that is only rounding
+_LARGEST_UNBLOCKED = 300  # rows of a matrix that stays in the cache, so that LAPACK is no quicker
 
 
 @routine
@@ -207,6 +208,47 @@ def is_semidefinite(matrices: Array) -> Array:
     return found
 
 
+@routine
+def invert(matrix: Array, sizes: Array) -> tuple[float, float]:
+    """In place, by Gauss and Jordan, on the rows that have a size. It gives the logarithm of the
+    determinant, which is NaN after a negative pivot, and the least pivot as a share of its size."""
+    logdet, least = 0.0, 1.0
+    for k in range(len(matrix)):
+        if sizes[k] == 0:
+            continue
+        pivot, matrix[k, k] = matrix[k, k], 1.0
+        logdet, least = logdet + np.log(pivot), min(least, abs(pivot) / sizes[k])
+        rows.set_row(matrix, k, 1 / pivot, matrix, k)
+        for i in range(len(matrix)):
+            if i != k and matrix[i, k] != 0:
+                factor, matrix[i, k] = matrix[i, k], 0.0
+                rows.add_row(matrix, i, -factor, matrix, k)
+    return logdet, least
+
+
+@kernel
+def _inverse_trace(matrix: Array, diagonal: Array) -> float:
+    """Inverts a positive definite matrix, and gives the trace of its correlations' inverse."""
+    trace = 0.0 if np.isfinite(invert(matrix, diagonal)[0]) else np.nan
+    for i in range(len(matrix)):
+        trace += matrix[i, i] * diagonal[i] if diagonal[i] > 0 else np.nan
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+    return trace
+
+
+def clear_inverse(matrix: Array, least: float) -> Array | None:
+    """The inverse of a symmetric matrix, if a bound shows that the eigenvalues of its correlations
+    all exceed `least`. That spares most matrices a decomposition."""
+    size = len(matrix)
+    if size > _LARGEST_UNBLOCKED:
+        return None
+    inverse = padded(size, size)
+    inverse[:, :size] = matrix
+    trace = _inverse_trace(inverse, matrix.diagonal().copy())
+    return inverse[:, :size] if trace * least < 1 else None
+
+
 def standardized(covariances: Array, sizes: Any = None) -> tuple[Array, Array]:
     """Correlation matrices, and the standard deviations (or other `sizes`), with 1 for 0."""
     if sizes is None:
@@ -238,5 +280,7 @@ def least_squares(X: Array, y: Array) -> Array:
 
 def solve_semidefinite(matrix: Array, right: Array) -> Array:
     """A solution of normal equations, whatever the units."""
+    if (inverse := clear_inverse(matrix, _NO_RANK**0.5)) is not None:
+        return inverse @ right
     standard, sizes = standardized(matrix)
     return np.linalg.lstsq(standard, right / sizes, rcond=_NO_RANK / 100)[0] / sizes

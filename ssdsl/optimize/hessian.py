@@ -1,4 +1,4 @@
-"""The one Hessian, by differences of the exact gradient, and the covariances of estimates."""
+"""The one Hessian, mostly by differences of the gradient, and the covariances of estimates."""
 
 import contextlib
 from typing import NamedTuple
@@ -29,10 +29,28 @@ from ssdsl.optimize.transform import Transform, on_bound
 
 KINDS = ("hessian", "opg", "sandwich")
 
+_MEASUREMENTS = 3  # of a curvature: along the axes, along a ridge, and along what that showed
+_LEAST_SIZE = SHORT_STEP * DIFFERENCE  # the root of a curvature over one difference that is none
+_LONGEST_MOVE = 1 / SHORT_STEP  # in coordinates, for a direction that hardly curves
+_FAINT = INVOLVED / CLEAR**2  # a variance's part in a flat direction, beside those of far means
+_LAST_DIGITS = NO_INFORMATION / CLEAR**2  # an eigenvalue that no Hessian could bear out
+_SCORE_STEP = 3 * CLEAR * SHORT_STEP  # in standard errors; each score is a small part of the whole
+_ROUGHER = 3  # times that step, for a second difference that shows the error of the first
+_LEAST_NOISE = FLAT / CLEAR  # in a singular value of standardised scores
+_LARGE_PART = 1 / CLEAR  # of an axis in a direction
+
 
 class Covariance(NamedTuple):
     matrix: np.ndarray  # NaN for the parameters on a bound, and for those that are `flat`
     flat: np.ndarray  # which parameters the objective does not curve in
+
+
+class Curved(Objective):
+    """An objective that may know its second derivatives."""
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray | None:
+        """None where it takes differences."""
+        raise NotImplementedError
 
 
 def along(objective: Objective, theta: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -76,16 +94,16 @@ def curvature(objective: Objective, transform: Transform, theta: np.ndarray) -> 
     inner, x = _InCoordinates(objective, transform), transform.coordinates(theta)
     moves = np.eye(len(x)) * DIFFERENCE
     with np.errstate(all="ignore"), contextlib.suppress(Infeasible):
-        for _ in range(3):
+        for _ in range(_MEASUREMENTS):
             if not np.isfinite(found := along(inner, x, moves)).all():
                 return None
-            sizes = np.sqrt(np.maximum(np.abs(found.diagonal()), (SHORT_STEP * DIFFERENCE) ** 2))
+            sizes = np.sqrt(np.maximum(np.abs(found.diagonal()), _LEAST_SIZE**2))
             values, vectors = np.linalg.eigh(linalg.standardized(found, sizes)[0])
             widths = np.sqrt(np.maximum(np.abs(values), FLAT))
             moves = SHORT_STEP * (vectors / widths).T / sizes @ moves
             if np.abs(values).min() > 1 / INFLATED and sizes.max() < CLEAR * SHORT_STEP:
                 break
-            moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True) * SHORT_STEP, 1)
+            moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True) / _LONGEST_MOVE, 1)
         root = SHORT_STEP * np.linalg.pinv(moves, 0)
         return root @ root.T
     return None
@@ -96,22 +114,39 @@ def covariance(objective: Objective, theta: np.ndarray, kind: str) -> Covariance
     exact = (x for x in objective.approximations() if x.error(theta) < SHARP * DIFFERENCE)
     approximation = objective if objective.needs_confirming else next(exact, objective)
     free = np.flatnonzero(~on_bound(objective.space, theta))
+    matrix = _in_closed_form(approximation, theta, free) if kind == "hessian" else None
+    if matrix is not None:
+        return _among_all(matrix, np.zeros(len(free), bool), free, len(theta))
     starts, axes = _at_the_scale_of(theta, approximation), np.eye(len(theta))[free]
     fine, longest = (starts.steps(theta, share)[free] for share in (DIFFERENCE, LONGEST_STEP))
     matrix, flat = _estimate(objective, approximation, kind, theta, axes * fine[:, None])
     matrix *= np.outer(fine, fine)
-    if flat.any() or _inflation(matrix) > DOUBTFUL:
+    if flat.any() or _is_inflated(matrix, DOUBTFUL):
         # Parameters may only be strongly correlated, as a slope and an intercept are when the
         # data lie far from zero. Along uncorrelated directions rounding does not hide that.
         directions, level = _uncorrelated(
             objective, approximation, theta, axes, flat, (fine, longest)
         )
-        if len(directions) and (flat.any() or level.any() or _inflation(matrix) > INFLATED):
+        if len(directions) and (flat.any() or level.any() or _is_inflated(matrix, INFLATED)):
             directions *= SHORT_STEP
             inner, lost = _estimate(objective, approximation, kind, theta, directions @ axes)
             if not lost.any():
                 matrix, flat = directions.T @ inner @ directions, level
-    found = Covariance(np.full((len(theta), len(theta)), np.nan), np.zeros(len(theta), bool))
+    return _among_all(matrix, flat, free, len(theta))
+
+
+def _in_closed_form(objective: Objective, theta: np.ndarray, free: np.ndarray) -> np.ndarray | None:
+    """The covariance from the objective's own Hessian, if it has one that leaves no doubt."""
+    if not isinstance(objective, Curved) or (known := objective.hessian(theta)) is None:
+        return None
+    matrix, flat = curved_inverse(-known[free][:, free])
+    return None if flat.any() or _is_inflated(matrix, DOUBTFUL) else matrix
+
+
+def _among_all(matrix: np.ndarray, flat: np.ndarray, free: np.ndarray, size: int) -> Covariance:
+    if len(free) == size and not flat.any():
+        return Covariance(matrix, flat)
+    found = Covariance(np.full((size, size), np.nan), np.zeros(size, bool))
     found.matrix[np.ix_(free, free)] = matrix
     found.flat[free] = flat
     found.matrix[found.flat], found.matrix[:, found.flat] = np.nan, np.nan
@@ -127,10 +162,9 @@ def _at_the_scale_of(theta: np.ndarray, objective: Objective) -> Starts:
     return attrs.evolve(starts, scale=starts.scale * factor**powers)
 
 
-def _inflation(matrix: np.ndarray) -> float:
-    """The inverse of the least eigenvalue of the estimates' correlations."""
-    least = np.linalg.eigvalsh(np.nan_to_num(linalg.standardized(matrix)[0])).min(initial=1)
-    return 1 / max(least, NO_INFORMATION)
+def _is_inflated(matrix: np.ndarray, most: float) -> bool:
+    """Whether the inverse of the estimates' correlations has an eigenvalue above `most`."""
+    return bool(curved_inverse(matrix, 1 / most)[1].any())
 
 
 def _estimate(
@@ -163,10 +197,8 @@ def _uncorrelated(
             root, level = _inverse_root(information, NO_INFORMATION)
             if level.any() and objective.is_far_from_zero:
                 # What looks like rounding is information if the Hessian bears it out.
-                # Beside the means' parts in a flat direction, that of a variance is faint.
-                faint = INVOLVED / CLEAR**2
-                level = _inverse_root(information, NO_INFORMATION, faint)[1]
-                whole, left = _inverse_root(information, NO_INFORMATION / CLEAR**2, faint)
+                level = _inverse_root(information, NO_INFORMATION, _FAINT)[1]
+                whole, left = _inverse_root(information, _LAST_DIGITS, _FAINT)
                 if len(whole.T) and _are_errors(approximation, theta, whole.T @ axes):
                     return whole.T, left
             return root.T, level
@@ -202,16 +234,16 @@ def _by_scores(
         return axes[:0], flat
     sizes = np.linalg.norm(scores, axis=1)
     sizes[sizes == 0] = 1
-    steps = np.minimum(3 * CLEAR * SHORT_STEP / sizes, longest)
-    scores, rougher = scores_by(steps), scores_by(3 * steps)
+    steps = np.minimum(_SCORE_STEP / sizes, longest)
+    scores, rougher = scores_by(steps), scores_by(_ROUGHER * steps)
     vectors, values, _ = np.linalg.svd(scores / sizes[:, None], full_matrices=False)
     directions = vectors.T / sizes
     noise = np.maximum(
-        CLEAR * np.linalg.norm(directions @ (scores - rougher), axis=1), FLAT / CLEAR
+        CLEAR * np.linalg.norm(directions @ (scores - rougher), axis=1), _LEAST_NOISE
     )
     real = values > noise
     parts = np.abs(vectors[:, ~real])
-    if (parts[~flat] > 1 / CLEAR).any() and flat.any():
+    if (parts[~flat] > _LARGE_PART).any() and flat.any():
         return axes[:0], flat
     doubt = np.outer(np.linalg.norm(vectors[:, real] / values[real], axis=1), noise[~real])
     return directions[real] / values[real, None], (parts > np.minimum(doubt, INVOLVED)).any(axis=1)
@@ -229,5 +261,7 @@ def _inverse_root(
 
 def curved_inverse(information: np.ndarray, least: float = FLAT) -> tuple[np.ndarray, np.ndarray]:
     """The inverse on the directions that curve, and which parameters the others involve."""
+    if (inverse := linalg.clear_inverse((information + information.T) / 2, least)) is not None:
+        return inverse, np.zeros(len(inverse), bool)
     root, flat = _inverse_root(information, least)
     return root @ root.T, flat
