@@ -183,3 +183,19 @@ def test_fits_through_complex_roots():
     fit = sem.fit(frame, ss.ML(starts=1))
     assert fit.params["a"] == approx(frame.q.mean())
     assert fit.std_errors["a"] == approx(0.01 / 50**0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("group", [None, "half"])
+def test_hessian_in_closed_form_away_from_the_maximum(group):
+    text = "f =~ p + k*q + r; g =~ k*u + w; f ~ g + x; g ~ f; p ~~ q + f; u ~ x; g ~ 1; w ~ m*1"
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(40, 5)), columns=[*"pqruw"])
+    frame = frame.mask(rng.random(frame.shape) < 0.2).assign(x=np.arange(40) % 3, half=[0, 1] * 20)
+    exact = ss.SEM.from_text(text, group)._likelihood(frame, "", None)[1]
+    theta = rng.uniform(0.1, 0.4, len(exact.space.params))
+    theta[list(exact.space.variances)] += 1
+    differences = [
+        (exact.evaluate(theta + step).gradient - exact.evaluate(theta - step).gradient) / 2e-5
+        for step in 1e-5 * np.eye(len(theta))
+    ]
+    assert next(exact.approximations()).hessian(theta) == approx(np.array(differences), abs=1e-6)

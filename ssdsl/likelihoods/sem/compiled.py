@@ -11,7 +11,8 @@ from ssdsl.compiled.machine import Machine
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.normal import Normal, Terms, new_normal, score
-from ssdsl.likelihoods.sem.numeric import Numeric
+from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, ERRORS, Numeric
+from ssdsl.optimize.hessian import Curved
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
 from ssdsl.optimize.starts import Starts
 
@@ -43,19 +44,16 @@ def _evaluate(task: _Task) -> None:
 def terms_of(numeric: Numeric) -> tuple[Terms, np.ndarray]:
     """A term for each parameter in each entry, and the places of those entries."""
     found = []
-    for entries in (numeric.paths, numeric.errors, numeric.effects):
-        is_error, first = (
-            entries is numeric.errors,
-            numeric.n_equations * (entries is numeric.effects),
-        )
-        for i, j, place in zip(*(x.tolist() for x in entries), strict=True):
-            if i <= j or not is_error:
-                found += [(i, first + j, is_error, k, place) for k in numeric.params_at[place]]
+    for kind, i, j, place in numeric.listed:
+        if i <= j or kind != COVARIANCE:
+            source, is_error = j + numeric.n_equations * (kind == EFFECT), kind in ERRORS
+            for k in numeric.params_at[place]:
+                found.append((i, source, is_error, k, place))
     *columns, places = np.array(found, int).reshape(-1, 5).T.copy()
     return Terms(*columns), places
 
 
-class CompiledSEM(CompiledObjective):
+class CompiledSEM(CompiledObjective, Curved):
     """It forms Var(y), so it loses digits where that is nearly singular."""
 
     has_information = True
@@ -93,6 +91,19 @@ class CompiledSEM(CompiledObjective):
 
     def compiled(self) -> tuple[Evaluator, Call]:
         return self._task.evaluator, self._memory.call
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray | None:
+        """The kernel leaves out the second derivatives of the entries themselves."""
+        if not all(x.is_Atom for x in self._exact.numeric.expressions):
+            return None
+        normal = self._task.normal
+        normal.is_observed = True
+        try:
+            return -self.evaluate(theta, True).information  # type: ignore[operator]
+        except Infeasible:
+            return None
+        finally:
+            normal.is_observed = False
 
     def starts(self, given: Given) -> Starts:
         return self._starts(given)

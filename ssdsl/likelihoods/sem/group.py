@@ -133,7 +133,9 @@ class GroupLikelihood(Likelihood):
         self.space, self._rank = self.form.space, -1
         self.x, self.y, self.inputs = split(self.form, values)
         self.seen = self.y == self.y
-        self.nobs, self.n_rows = int(self.seen.sum()), int(self.seen.any(axis=1).sum())
+        self.nobs = int(np.count_nonzero(self.seen))
+        self.is_complete = self.nobs == self.y.size
+        self.n_rows = len(values) if self.is_complete else int(self.seen.any(axis=1).sum())
 
     @cached_property
     def moments(self) -> list[Batch]:

@@ -16,7 +16,7 @@ from ssdsl.likelihoods.sem.sample import Sample, split
 from ssdsl.likelihoods.sem.signs import oriented
 from ssdsl.likelihoods.sem.starts import pooled_starts
 from ssdsl.optimize.constants import FLAT, NO_INFORMATION, SHARP
-from ssdsl.optimize.hessian import curved_inverse
+from ssdsl.optimize.hessian import Curved, curved_inverse
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.starts import Starts
@@ -87,14 +87,22 @@ class Sum(Objective):
         return self.parts[0].why_unbounded(names)
 
 
-class _CompiledSum(Sum):
-    def __init__(self, exact: "SEMLikelihood", parts: Sequence[Objective]) -> None:
+class _CompiledSum(Sum, Curved):
+    def __init__(self, exact: "SEMLikelihood", parts: Sequence[CompiledSEM]) -> None:
         super().__init__(exact.specification, parts)
         self._starts = exact.starts
         self.cost = sum(part.cost + _CALL for part in parts)
 
     def starts(self, given: Given) -> Starts:
         return self._starts(given)
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray | None:
+        total = np.zeros((len(theta),) * 2)
+        for (part, own), at in zip(self.each(theta), self.positions, strict=True):
+            if (found := part.hessian(own)) is None:
+                return None
+            total[np.ix_(at, at)] += found
+        return total
 
 
 class SEMLikelihood(Sum, Likelihood):
@@ -118,7 +126,7 @@ class SEMLikelihood(Sum, Likelihood):
         parts = [CompiledSEM(part, self.starts) for part in self.parts]
         quick = _CompiledSum(self, parts) if parts[1:] or self.specification.walls else parts[0]
         with contextlib.suppress(Infeasible):  # as it is everywhere if Var(y) is singular
-            _feasible(quick, pooled_starts(self, {}))
+            _feasible(quick, self._typical_starts)
             return quick
         return None
 
@@ -129,6 +137,10 @@ class SEMLikelihood(Sum, Likelihood):
         return self._starts(given) if given else self._usual_starts
 
     @cached_property
+    def _typical_starts(self) -> Starts:
+        return pooled_starts(self, {})
+
+    @cached_property
     def _usual_starts(self) -> Starts:
         return self._starts({})
 
@@ -137,7 +149,8 @@ class SEMLikelihood(Sum, Likelihood):
             raise DataError(
                 f"Too few observations: {self.nobs}, for {len(self.space.params)} parameters."
             )
-        starts, objective = pooled_starts(self, given), self._quick or self
+        starts = pooled_starts(self, given) if given else self._typical_starts
+        objective = self._quick or self
         if len(given) < len(starts.theta):
             starts = _feasible(objective, starts)
         if at := [i for i in self._locations if i not in given]:
@@ -149,10 +162,10 @@ class SEMLikelihood(Sum, Likelihood):
     @cached_property
     def _locations(self) -> list[int]:
         """The parameters of Γ and τ alone, in which the likelihood is quadratic."""
-        found = np.array([param.start is None for param in self.space.params], bool)
+        found = {i for i, param in enumerate(self.space.params) if param.start is None}
         for part, at in zip(self.parts, self.positions, strict=True):
-            found[at] &= np.array(part.typicals.is_location, bool)
-        return np.flatnonzero(found).tolist()
+            found.difference_update(at[part.numeric.shapes].tolist())
+        return sorted(found)
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
         """By row or, with no more rows than parameters, by each cell given those before it."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.likelihoods.sem.group import GroupLikelihood
-from ssdsl.likelihoods.sem.numeric import Entries
+from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE
 
 
 class Regression(NamedTuple):
@@ -26,15 +26,12 @@ def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[Regression, np.n
     """(η, y) given x, and Ω. What depends on an `Input` is NaN."""
     numeric, n = group.numeric, group.numeric.n_equations
     values = numeric.function(theta, [np.array(np.nan)] * len(group.form.inputs))
-
-    def dense(entries: Entries, width: int) -> np.ndarray:
-        matrix = np.zeros((n, width))
-        matrix[entries.rows, entries.columns] = values[entries.places]
-        return matrix
-
-    paths, errors = dense(numeric.paths, n), dense(numeric.errors, n)
+    kinds, rows, columns, places = numeric.entries.T
+    dense = np.zeros((EFFECT + 1, n, max(n, q := group.x.shape[1])))
+    dense[kinds, rows, columns] = values[places]
+    paths, errors = dense[PATH, :, :n], (dense[VARIANCE] + dense[COVARIANCE])[:, :n]
     total = np.linalg.inv(np.eye(n) - paths) if np.isfinite(paths).all() else paths * np.nan
-    slopes = total @ dense(numeric.effects, group.x.shape[1])
+    slopes = total @ dense[EFFECT, :, :q]
     return Regression(slopes, total @ errors @ total.T), errors
 
 

@@ -1,4 +1,4 @@
-"""The normal density of an SEM from its implied moments, with the score and expected information.
+"""The normal density of an SEM from its implied moments, with the score and the information.
 
 Over all the variables v = (η, y), the equations are v = A v + E x + u, with Var u = Ω. So for
 F = (I − A)⁻¹, Var v = F Ω F′ and E v = F E x. Any one entry moves the moments by
@@ -31,7 +31,7 @@ from ssdsl.compiled import (
     square,
     struct,
 )
-from ssdsl.likelihoods.sem.numeric import Numeric
+from ssdsl.likelihoods.sem.numeric import EFFECT, PATH, Numeric
 from ssdsl.likelihoods.sem.sample import Batch
 from ssdsl.optimize.objective import Evaluator
 
@@ -53,9 +53,7 @@ class Normal(Struct):
 
     values: Vector
     slopes: Vector
-    paths: IndexMatrix  # rows of: a row, a column, and a place among the values
-    errors: IndexMatrix
-    effects: IndexMatrix
+    entries: IndexMatrix  # as in `Numeric`
     terms: IndexMatrix  # rows of: the rows of a and of b in `directions`, and the parameter
     seen: Matrix  # by pattern, 1 for each variable that is observed
     counts: Vector
@@ -71,9 +69,10 @@ class Normal(Struct):
     H: Matrix  # and that by the coefficients of x in E v
     half: Matrix
     products: Matrix  # of the directions, in the precision
-    mean_products: Matrix
+    squares: Matrix  # the sums of r r′ over a pattern's rows, or their expectations
     scratch: Matrix
     least_pivot: float  # as a share of its diagonal entry
+    is_observed: bool  # whether the information is that, rather than the expected one
 
 
 def new_normal(numeric: Numeric, batches: list[Batch], terms: Terms) -> Normal:
@@ -90,8 +89,8 @@ def new_normal(numeric: Numeric, batches: list[Batch], terms: Terms) -> Normal:
     return Normal(
         values=np.zeros(len(numeric.expressions)),
         slopes=np.zeros(len(terms.params)),
-        **{k: np.column_stack(getattr(numeric, k)) for k in ("paths", "errors", "effects")},
-        terms=np.column_stack([*ends, terms.params]),
+        entries=numeric.entries,
+        terms=np.array([*ends, terms.params]).T.copy(),
         seen=seen,
         counts=counts,
         ends=np.concatenate([kept.sum(axis=1) for kept in filled]).cumsum(),
@@ -99,7 +98,7 @@ def new_normal(numeric: Numeric, batches: list[Batch], terms: Terms) -> Normal:
         y=y,
         **{name: square(n) for name in ("F", "omega", "precision", "G")},
         **{name: padded(size, n) for name in ("directions", "half")},
-        **{name: padded(size, size) for name in ("products", "mean_products")},
+        **{name: padded(size, size) for name in ("products", "squares")},
         means=padded(q, size),
         H=padded(q, n),
         scratch=padded(1, size),
@@ -107,54 +106,56 @@ def new_normal(numeric: Numeric, batches: list[Batch], terms: Terms) -> Normal:
 
 
 @routine
-def _invert(normal: Normal, matrix: Array, sizes: Array) -> float:
-    """In place, by Gauss and Jordan, on the rows that have a diagonal entry. Gives log|det|."""
-    logdet = 0.0
-    for k in range(len(matrix)):
-        if sizes[k] == 0:
-            continue
-        pivot, matrix[k, k] = matrix[k, k], 1.0
-        normal.least_pivot = min(normal.least_pivot, abs(pivot) / sizes[k])
-        logdet += np.log(pivot)
-        rows.set_row(matrix, k, 1 / pivot, matrix, k)
-        for i in range(len(matrix)):
-            if i != k and matrix[i, k] != 0:
-                factor, matrix[i, k] = matrix[i, k], 0.0
-                rows.add_row(matrix, i, -factor, matrix, k)
+def _invert(normal: Normal, matrix: Array) -> float:
+    """Its rows have their sizes in the scratch space. Gives log det."""
+    logdet, least = linalg.invert(matrix, normal.scratch[0])
+    normal.least_pivot = min(normal.least_pivot, least)
     return logdet
 
 
 @routine
 def _imply(normal: Normal) -> bool:
     """Sets the directions and the means. False if Ω is no covariance matrix."""
-    F, n, q, values = normal.F, len(normal.F), len(normal.H), normal.values
+    F, n, q, entries = normal.F, len(normal.F), len(normal.H), normal.entries
     rows.clear(F)
+    rows.clear(normal.omega)
     for i in range(n):
         F[i, i] = normal.scratch[0, i] = 1.0
-    for at in range(len(normal.paths)):
-        F[normal.paths[at, 0], normal.paths[at, 1]] -= values[normal.paths[at, 2]]
-    _invert(normal, F, normal.scratch[0])
-    rows.clear(normal.omega)
-    for at in range(len(normal.errors)):
-        normal.omega[normal.errors[at, 0], normal.errors[at, 1]] = values[normal.errors[at, 2]]
+    for at in range(len(entries)):
+        i, j, value = entries[at, 1], entries[at, 2], normal.values[entries[at, 3]]
+        if entries[at, 0] == PATH:
+            F[i, j] -= value
+        elif entries[at, 0] != EFFECT:
+            normal.omega[i, j] = value
+    _invert(normal, F)
     for i in range(n):
         for j in range(n):
             normal.directions[n + q + j, i] = F[i, j]
     rows.multiply_dense(normal.half[:n], normal.omega, normal.directions[n + q :])
     rows.multiply_dense(normal.directions[:n], F, normal.half[:n])
     rows.clear(normal.means)
-    for at in range(len(normal.effects)):
-        i, j, value = normal.effects[at, 0], normal.effects[at, 1], values[normal.effects[at, 2]]
-        for k in range(n):
-            normal.means[j, k] += value * F[k, i]
+    for at in range(len(entries)):
+        if entries[at, 0] == EFFECT:
+            i, j, value = entries[at, 1], entries[at, 2], normal.values[entries[at, 3]]
+            for k in range(n):
+                normal.means[j, k] += value * F[k, i]
     for j in range(q):
         normal.means[j, n + j] = 1.0
     return linalg.semidefinite(normal.omega)
 
 
 @routine
+def _set_residuals(normal: Normal, row: int) -> None:
+    """The first rows of `half` become e = y − E y and w = P e, for the precision P."""
+    rows.set_row(normal.half, 0, 1.0, normal.y, row)
+    for j in range(len(normal.H)):
+        rows.add_row(normal.half, 0, -normal.x[row, j], normal.means, j)
+    rows.combine_rows(normal.half, 1, normal.half, 0, normal.precision)
+
+
+@routine
 def _add_pattern(normal: Normal, pattern: int, first: int) -> float:
-    """Gives its deviance. For the precision P and w = P (y − E y): G += w w′ − P, H += x w′."""
+    """Gives its deviance. For each row, G += w w′ − P and H += x w′."""
     P, seen, half, n = normal.precision, normal.seen[pattern], normal.half, len(normal.F)
     rows.clear(P)  # a pivot of zero leaves NaN in the padding
     for i in range(n):
@@ -163,13 +164,10 @@ def _add_pattern(normal: Normal, pattern: int, first: int) -> float:
         normal.scratch[0, i] = P[i, i]
         if seen[i] and not P[i, i] > 0:
             return np.inf
-    deviance = normal.counts[pattern] * _invert(normal, P, normal.scratch[0])
+    deviance = normal.counts[pattern] * _invert(normal, P)
     rows.add(normal.G, -normal.counts[pattern], P)
     for row in range(first, normal.ends[pattern]):
-        rows.set_row(half, 0, 1.0, normal.y, row)
-        for j in range(len(normal.H)):
-            rows.add_row(half, 0, -normal.x[row, j], normal.means, j)
-        rows.combine_rows(half, 1, half, 0, P)
+        _set_residuals(normal, row)
         deviance += rows.dot_rows(half, 0, half, 1)
         rows.add_outer(normal.G, 1.0, half, 1, half, 1)
         rows.add_outer(normal.H, 1.0, normal.x, row, half, 1)
@@ -179,28 +177,63 @@ def _add_pattern(normal: Normal, pattern: int, first: int) -> float:
 
 
 @routine
-def _add_information(normal: Normal, pattern: int, first: int, information: Array) -> None:
-    """Of two terms, from each row: (a′P a)(b′P b) + (a′P b)(b′P a) + (a′P a)(d′x)(d′x)."""
-    Q, Z, terms = normal.products, normal.mean_products, normal.terms
+def _set_products(normal: Normal, pattern: int, first: int) -> None:
+    """In a row of the data, each direction b has the residual r = b′w + d′x."""
+    Q, Z, r = normal.products, normal.squares, normal.scratch
     rows.multiply_dense(normal.half, normal.directions, normal.precision)
     for i in range(len(Q)):
         for j in range(i + 1):
             Q[i, j] = Q[j, i] = rows.dot_rows(normal.half, i, normal.directions, j)
-    rows.clear(Z)
+    for i in range(len(Z)):
+        rows.set_row(Z, i, 0.0 if normal.is_observed else normal.counts[pattern], Q, i)
     for row in range(first, normal.ends[pattern]):
-        rows.combine_rows(normal.scratch, 0, normal.x, row, normal.means)
+        rows.combine_rows(r, 0, normal.x, row, normal.means)
+        if normal.is_observed:
+            _set_residuals(normal, row)
+            for i in range(len(Z)):
+                r[0, i] += rows.dot_rows(normal.directions, i, normal.half, 1)
         for i in range(len(Z)):
-            if normal.scratch[0, i] != 0:
-                rows.add_row(Z, i, normal.scratch[0, i], normal.scratch, 0)
-    count = normal.counts[pattern]
+            if r[0, i] != 0:
+                rows.add_row(Z, i, r[0, i], r, 0)
+
+
+@routine
+def _add_information(normal: Normal, count: float, information: Array) -> None:
+    """Of two terms, from each row: u′P u − ½ tr(P dV P dV), where u = dV w + d E v."""
+    Q, Z, terms = normal.products, normal.squares, normal.terms
     for s in range(len(terms)):
         a, b, slope = terms[s, 0], terms[s, 1], normal.slopes[s] * _share(terms, s)
         for t in range(len(terms)):
             c, d = terms[t, 0], terms[t, 1]
-            both = count * (Q[a, c] * Q[b, d] + Q[a, d] * Q[b, c]) + Q[a, c] * Z[b, d]
+            both = Q[a, c] * (Z[b, d] - count * Q[b, d]) + Q[b, d] * Z[a, c]
+            both += Q[a, d] * (Z[b, c] - count * Q[b, c]) + Q[b, c] * Z[a, d]
             information[terms[s, 2], terms[t, 2]] += (
                 both * slope * normal.slopes[t] * _share(terms, t)
             )
+
+
+@routine
+def _add_bending(normal: Normal, information: Array) -> None:
+    """The rest of the observed information: one term (c, d) also turns another's a, b and mean."""
+    K, terms = normal.products, normal.terms
+    for i in range(len(K)):
+        for j in range(len(K)):
+            K[i, j] = rows.dot_rows(normal.directions, i, normal.half, j)
+    for s in range(len(terms)):
+        a, b, slope = terms[s, 0], terms[s, 1], normal.slopes[s] * _share(terms, s)
+        for t in range(len(terms)):
+            c, d = terms[t, 0], terms[t, 1]
+            both = _element(normal, a, d) * K[c, b] + _element(normal, b, d) * K[a, c]
+            both += _element(normal, b, c) * K[a, d]
+            information[terms[s, 2], terms[t, 2]] -= (
+                both * slope * normal.slopes[t] * _share(terms, t)
+            )
+
+
+@routine
+def _element(normal: Normal, i: int, j: int) -> float:
+    """Where one of two directions is a variable's, the other's element for that variable."""
+    return normal.directions[max(i, j), min(i, j)] if min(i, j) < len(normal.F) else 0.0
 
 
 @routine
@@ -225,7 +258,8 @@ def score(normal: Normal, evaluator: Evaluator) -> None:
         if not (deviance < np.inf and normal.least_pivot > _SINGULAR):
             return
         if evaluator.informed:
-            _add_information(normal, pattern, first, evaluator.information)
+            _set_products(normal, pattern, first)
+            _add_information(normal, normal.counts[pattern], evaluator.information)
         first = normal.ends[pattern]
     half, terms = normal.half, normal.terms
     rows.multiply_dense(half, normal.directions, normal.G)
@@ -236,4 +270,6 @@ def score(normal: Normal, evaluator: Evaluator) -> None:
     for at in range(len(terms)):
         by_entry = rows.dot_rows(normal.directions, terms[at, 0], half, terms[at, 1])
         evaluator.gradient[terms[at, 2]] += by_entry * normal.slopes[at] * _share(terms, at)
+    if evaluator.informed and normal.is_observed:
+        _add_bending(normal, evaluator.information)
     evaluator.value = -deviance / 2

@@ -1,6 +1,7 @@
 """`Numeric`: a form's entries as numbers, and the checks that they describe a model."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,10 @@ from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sem import Form
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import params_in
+
+PATH, VARIANCE, COVARIANCE, EFFECT = range(4)  # the kinds of entry
+ERRORS = (VARIANCE, COVARIANCE)
+_NO_ROOT = 1e-13  # an eigenvalue of I − B that is only rounding
 
 
 class Entries(NamedTuple):
@@ -33,28 +38,22 @@ class Squares(NamedTuple):
 
 class Numeric:
     """Each distinct expression has a place among the values, which have a row for each set of
-    inputs. With A = [B − I; Λ], `saddle` is K = [[Ω, A], [A′, 0]]."""
+    inputs. `entries` has the kind, row, column and place of each entry of the form."""
 
     def __init__(self, form: Form) -> None:
-        self.form, self._place = form, {sp.S.Zero: 0}
+        self.form, self._place = form, {sp.S.Zero: 0, sp.S.NegativeOne: 1}
         self.m = m = len(form.latent)
-        self.n_equations = n = m + len(form.observed)
-        A = sparse.add(form.paths, {(i, i): sp.S.NegativeOne for i in range(m)})
-        beside = sparse.shifted(A, 0, n)
-        self.saddle = self._entries(form.errors | beside | sparse.transpose(beside))
-        self.errors, self.paths = self._entries(form.errors), self._entries(form.paths)
-        self.effects = self._entries(form.effects)
-        self.variances = self._places([form.errors.get((i, i), sp.S.Zero) for i in range(n)])
-        groups = sparse.linked_groups(range(n), form.errors)
-        self.error_blocks = self._squares(form.errors, groups)
-        self._noise_is_separate = all(len(group) == 1 for group in groups if group[-1] >= m)
-        B = form.matrices["B"]
-        loops = [g for g in sparse.strong_groups(range(m), B) if len(g) > 1 or (g[0], g[0]) in B]
-        self.loops = self._squares(A, loops)
-        self._bounds = [
-            constraint for constraint in form.constraints if isinstance(constraint, Bound)
-        ]
-        self._bounded = self._places([constraint.values[0] for constraint in self._bounds])
+        self.n_equations = m + len(form.observed)
+        self.listed: list[tuple[int, int, int, int]] = []
+        for kind, matrix in ((PATH, form.paths), (COVARIANCE, form.errors), (EFFECT, form.effects)):
+            for (i, j), value in matrix.items():
+                own = VARIANCE if kind == COVARIANCE and i == j else kind
+                self.listed.append((own, i, j, self._place.setdefault(value, len(self._place))))
+        self.entries = np.array(self.listed, int).reshape(-1, 4)
+        self._error_groups = sparse.linked_groups(range(self.n_equations), form.errors)
+        self.loops = self._squares(self._A, _loops(form)) if form.matrices["B"] else []
+        self._bounds = [x for x in form.constraints if isinstance(x, Bound)]
+        self._bounded = self.places([constraint.values[0] for constraint in self._bounds])
         self.expressions = list(self._place)
         self.function = Function(self.expressions, form.params, form.inputs)
         at = {param: i for i, param in enumerate(form.params)}
@@ -64,19 +63,56 @@ class Numeric:
     def __reduce__(self) -> tuple:
         return Numeric, (self.form,)
 
-    def _places(self, values: Sequence[sp.Expr]) -> np.ndarray:
+    def places(self, values: Sequence[sp.Expr]) -> np.ndarray:
         return np.array([self._place.setdefault(x, len(self._place)) for x in values], int)
 
     def _entries(self, matrix: Sparse) -> Entries:
         rows, columns = np.array(list(matrix), int).reshape(-1, 2).T
-        return Entries(rows, columns, self._places(list(matrix.values())))
+        return Entries(rows, columns, self.places(list(matrix.values())))
+
+    @cached_property
+    def paths(self) -> Entries:
+        return self._entries(self.form.paths)
+
+    @cached_property
+    def errors(self) -> Entries:
+        return self._entries(self.form.errors)
+
+    @cached_property
+    def effects(self) -> Entries:
+        return self._entries(self.form.effects)
+
+    @property
+    def _A(self) -> Sparse:
+        return sparse.add(self.form.paths, {(i, i): sp.S.NegativeOne for i in range(self.m)})
+
+    @cached_property
+    def saddle(self) -> Entries:
+        """K = [[Ω, A], [A′, 0]], with A = [B − I; Λ]. A latent variable's path to itself is one of
+        the `loops`, so that all these have their places."""
+        beside = sparse.shifted(self._A, 0, self.n_equations)
+        return self._entries(self.form.errors | beside | sparse.transpose(beside))
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        errors = self.form.errors
+        return self.places([errors.get((i, i), sp.S.Zero) for i in range(self.n_equations)])
+
+    @cached_property
+    def error_blocks(self) -> list[Squares]:
+        return self._squares(self.form.errors, self._error_groups)
+
+    @property
+    def shapes(self) -> list[int]:
+        """The parameters that stand elsewhere than in Γ and τ."""
+        return [k for x in self.listed if x[0] != EFFECT for k in self.params_at[x[3]]]
 
     def _squares(self, matrix: Sparse, groups: list[list[int]]) -> list[Squares]:
         found = []
         for size in sorted({len(group) for group in groups}):
             alike = [group for group in groups if len(group) == size]
             cells = [matrix.get((i, j), sp.S.Zero) for group in alike for i in group for j in group]
-            found.append(Squares(np.array(alike), self._places(cells).reshape(-1, size, size)))
+            found.append(Squares(np.array(alike), self.places(cells).reshape(-1, size, size)))
         return found
 
     def values(self, theta: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -88,35 +124,42 @@ class Numeric:
         for bound, found in zip(self._bounds, values.T[self._bounded], strict=True):
             if found.min() < bound.lower or found.max() > bound.upper:
                 raise Infeasible(f"{bound.name!r} must lie in [{bound.lower:g}, {bound.upper:g}].")
-        self.require_valid(values, np.ones(len(self.expressions), bool))
+        self._require_valid(values, self.error_blocks, self.loops)
         return values
 
     def require_valid_numbers(self) -> None:
         """Refuses what is wrong whatever the parameters."""
-        known = np.array([x.is_number for x in self.expressions], bool)
-        values = [complex(x).real if x.is_number else 0.0 for x in self.expressions]
-        self.require_valid(np.array([values]), known)
+        errors, B = self.form.errors, self.form.matrices["B"]
+        fixed = _in_numbers(errors, self._error_groups)
+        loops = _in_numbers(B, [x for members, _ in self.loops for x in members.tolist()])
+        if fixed or loops:
+            values = [complex(x).real if x.is_number else 0.0 for x in self.expressions]
+            blocks = self._squares(errors, fixed), self._squares(self._A, loops)
+            self._require_valid(np.array([values]), *blocks)
 
-    def require_valid(self, values: np.ndarray, known: np.ndarray) -> None:
-        for members, places in self.error_blocks:
-            wrong = ~linalg.is_semidefinite(values[:, places]) & known[places].all(axis=(1, 2))
+    def _require_valid(
+        self, values: np.ndarray, error_blocks: list[Squares], loops: list[Squares]
+    ) -> None:
+        for members, places in error_blocks:
+            wrong = ~linalg.is_semidefinite(values[:, places])
             if wrong.any():
                 group = members[wrong.any(axis=0).argmax()]
                 kinds = {"zeta_cov" if i < self.m else "eps_cov" for i in group}
                 name = kinds.pop() if len(kinds) == 1 else "With cross_cov, the errors' covariance"
                 names = listing(self.form.equations[i] for i in group)
                 raise Infeasible(f"{name} is not positive semidefinite in {names}.")
-        for members, places in self.loops:
+        for members, places in loops:
             # Eigenvalues, unlike singular values, do not depend on the variables' units.
             roots = np.abs(np.linalg.eigvals(values[:, places]))
-            wrong = (roots.min(axis=-1) < 1e-13) & known[places].all(axis=(1, 2))
+            wrong = roots.min(axis=-1) < _NO_ROOT
             if wrong.any():
                 names = listing(self.form.latent[i] for i in members[wrong.any(axis=0).argmax()])
                 raise Infeasible(f"I − B is singular: the equations do not determine {names}.")
 
     def has_own_noise(self, values: np.ndarray) -> bool:
         """Whether each observed variable has an independent error, so that Var(y) is regular."""
-        return self._noise_is_separate and bool((values[:, self.variances[self.m :]] > 0).all())
+        is_separate = all(len(x) == 1 for x in self._error_groups if x[-1] >= self.m)
+        return is_separate and bool((values[:, self.variances[self.m :]] > 0).all())
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
         """A scale for each equation that follows its units, but not an explosive trend."""
@@ -128,3 +171,15 @@ class Numeric:
             usable = (sizes[columns] == 0) & (slopes > 0)
             np.maximum.at(sizes, columns[usable], sizes[rows[usable]] / slopes[usable])
         return np.where(sizes > 0, sizes, 1)
+
+
+def _loops(form: Form) -> list[list[int]]:
+    B = form.matrices["B"]
+    groups = sparse.strong_groups(range(len(form.latent)), B)
+    return [group for group in groups if len(group) > 1 or (group[0], group[0]) in B]
+
+
+def _in_numbers(matrix: Sparse, groups: list[list[int]]) -> list[list[int]]:
+    """Those of the groups whose diagonal blocks hold no symbol."""
+    zero = sp.S.Zero
+    return [x for x in groups if all(matrix.get((i, j), zero).is_number for i in x for j in x)]

@@ -1,19 +1,12 @@
 """Start values: the parameters at which an SEM's entries are about what the data suggest."""
 
-from functools import cached_property
 from statistics import median
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssdsl.likelihoods.sem.typical import (
-    COVARIANCE,
-    EFFECT,
-    PATH,
-    VARIANCE,
-    typical_entries,
-    typical_inputs,
-)
+from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE
+from ssdsl.likelihoods.sem.typical import typical_entries, typical_inputs
 from ssdsl.optimize.objective import Given
 from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
 
@@ -28,7 +21,7 @@ def pooled_starts(likelihood: "SEMLikelihood", given: Given) -> Starts:
     theta, scale, count = np.zeros((3, len(space.params)))
     for part, at in zip(likelihood.parts, likelihood.positions, strict=True):
         own = {i: given[k] for i, k in enumerate(at.tolist()) if k in given}
-        values, units = part.typicals.starts(own) if own else part.typicals.usual
+        values, units = part.typicals.starts(own)
         theta[at] += values
         scale[at] += units
         count[at] += 1
@@ -41,7 +34,8 @@ class Typicals:
     def __init__(self, likelihood: "GroupLikelihood") -> None:
         self._numeric = likelihood.numeric
         self._space = likelihood.form.space
-        self._typical, self._inputs = typical_entries(likelihood), list(typical_inputs(likelihood))
+        self._inputs = list(typical_inputs(likelihood))
+        self._typical = typical_entries(likelihood, self._inputs)
 
         self._uses: list[list[int]] = [[] for _ in self._space.params]  # each parameter's entries,
         self._alone: list[list[int]] = [[] for _ in self._space.params]  # and those that it is
@@ -51,13 +45,9 @@ class Typicals:
                 if self._numeric.expressions[place].is_Symbol:
                     self._alone[i].append(entry)
 
-    @cached_property
-    def usual(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.starts({})
-
     def _medians(self, by_entry: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """For each parameter, of the entries that are that parameter alone."""
-        values, pairs = by_entry.tolist(), zip(self._alone, otherwise, strict=True)
+        values, pairs = by_entry.tolist(), zip(self._alone, otherwise.tolist(), strict=True)
         return np.array([median([values[k] for k in at]) if at else x for at, x in pairs])
 
     def starts(self, given: Given) -> tuple[np.ndarray, np.ndarray]:
@@ -130,9 +120,3 @@ class Typicals:
             if (felt := np.isfinite(changes) & (changes > 1e-3)).any():
                 units[i] = steps[felt][0] / changes[felt][0]
         return np.minimum(units, self._space.upper - self._space.lower)
-
-    @property
-    def is_location(self) -> list[bool]:
-        """Which parameters stand only in Γ and τ."""
-        kinds = self._typical.kinds.tolist()
-        return [all(kinds[k] == EFFECT for k in entries) for entries in self._uses]
