@@ -195,6 +195,15 @@ def test_crowded_unit_roots_lose_nothing_against_ml(period, harmonics, n):
     assert "too close together" in str(fit.summary())
 
 
+def test_a_variance_too_small_for_the_lags_loses_nothing_against_ml():
+    model = TREND + ss.Seasonal(12)
+    y = model.simulate(6000, TRUTH | {"trend.slope_var": 1e-5, "seasonal.var": 1e-4}, seed=0)
+    best, fit = model.fit(y).loglike, model.fit(y, method="als")
+    assert model.fit(y, method=ss.ALS(window=13)).loglike < best - 10  # an option: no guard
+    assert fit.loglike == approx(best, abs=0.01)
+    assert "small variance" in str(fit.summary())
+
+
 @pytest.mark.parametrize("model", [TREND + ss.Seasonal(12), ss.SmoothTrend(4) + NOISE])
 def test_a_short_season_or_a_repeated_root_is_not_crowded(model):
     assert_near_ml(model, model.simulate(1500, dict.fromkeys(model.parameters, 1), seed=0), 0.8)

@@ -16,6 +16,7 @@ from ssdsl.linalg import least_squares
 from ssdsl.methods.als.matching import Matcher
 from ssdsl.methods.als.sampling import taper_length, without_gaps
 from ssdsl.methods.als.weights import Weights
+from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Optimum
 
 _MOST_CELLS = 150  # that are checked at each end, and that they are predicted from
@@ -23,6 +24,8 @@ _TOLERATED_LOSS = 2.0
 _REJECTED = 1e-6  # a p-value
 _LONG_SEASON = 30  # the degree of an operator
 _CROWDED = 5e-3  # a trend with a whole season of 12 has a shallowest peak of 0.017
+_RESOLVED = 4  # a sample of no more times the lags resolves little that they do not
+_FREQUENCIES = 16  # for each lag
 _SHORT = 5000  # observations; past that, only unusual ends are worth a second estimate
 
 
@@ -38,6 +41,8 @@ def reason_to_distrust(
         return "The unit roots lie too close together for the autocovariances to tell apart"
     if _hidden_loss(matcher, found.theta, w) > _TOLERATED_LOSS:
         return "The ends of the sample are unlike the rest, and a taper would hide that"
+    if _loss_to_lags(matcher, found.theta) > _TOLERATED_LOSS:
+        return "The data show a small variance much more precisely than the autocovariances do"
     if w.size > _SHORT:
         return None
     if test and test.p_value < _REJECTED:
@@ -49,6 +54,44 @@ def reason_to_distrust(
     if implied.overdifferences(typical):
         return "Differencing hides that a combination of the series has fewer unit roots"
     return None
+
+
+def _loss_to_lags(matcher: Matcher, theta: np.ndarray) -> float:
+    """The expected log-likelihood that is lost where the spectrum has a dip, at a unit root, that
+    is too narrow for the lags: (tr(I Var θ) − k)/2, with I the whole spectrum's information."""
+    implied, sampling = matcher.implied, matcher.sampling
+    if len(implied.operator) == 1 or sampling.n <= _RESOLVED * sampling.lags:
+        return 0.0
+    involved = implied.involved
+    weighted = matcher.weights(matcher.sequence(theta)) @ matcher.derivatives(theta)[:, involved]
+    cov, flat = curved_inverse(weighted.T @ weighted)
+    # At a variance of 0 the information has no bound. The truth may be a standard error away.
+    errors, variances = np.zeros(len(theta)), list(matcher.region.starts.space.variances)
+    errors[involved] = np.sqrt(np.abs(cov.diagonal()))
+    likely = theta.copy()
+    likely[variances] = np.maximum(theta, errors)[variances]
+    information = _whittle_information(matcher, likely)[np.ix_(involved, involved)]
+    return float(np.vdot(information, cov) - np.count_nonzero(~flat)) / 2
+
+
+def _whittle_information(matcher: Matcher, theta: np.ndarray) -> np.ndarray:
+    """n/2 times the mean over frequencies of tr(f⁻¹ ∂ᵢf f⁻¹ ∂ⱼf); NaN if f is singular."""
+    sampling, lags = matcher.sampling, matcher.memory(theta)
+    count = max(min(sampling.n, _FREQUENCIES * sampling.lags), lags + 1)
+    terms = np.concatenate(
+        [matcher.implied.at(theta, lags)[..., None], matcher.implied.derivatives(theta, lags)], -1
+    )
+    terms = np.moveaxis(terms, -1, 0) / matcher.scales
+    terms[:, 0] /= 2
+    half = np.fft.rfft(terms, count, axis=1)
+    spectra = half + half.conj().swapaxes(2, 3)
+    if sampling.n_series == 1:
+        with np.errstate(all="ignore"):
+            ratios = spectra[1:] / spectra[0]
+    else:
+        ratios = np.linalg.pinv(spectra[0], hermitian=True) @ spectra[1:]
+    mean = np.einsum("iwab,jwba->ij", ratios, ratios).real / half.shape[1]
+    return mean * sampling.count / sampling.n_series / 2
 
 
 def _loss_to_gaps(matcher: Matcher, theta: np.ndarray) -> float:
