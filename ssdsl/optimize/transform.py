@@ -5,6 +5,7 @@ moves neither a start nor a step.
 """
 
 import functools
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -34,6 +35,7 @@ from ssdsl.optimize.pieces import (
 from ssdsl.symbolic.constraints import Constraint, Covariance, Inverse, Period, Stable
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
+from ssdsl.symbolic.symbols import symbols_in
 from ssdsl.symbolic.tape import Tape
 
 Kind = TypeVar("Kind", bound=Piece)
@@ -50,7 +52,8 @@ class Ridge(NamedTuple):
 class Layout:
     """A transform apart from its scales, which are the last arguments of its tape.
 
-    With `roots`, variances go by their square roots; otherwise they can reach zero exactly.
+    With `roots`, variances go by their square roots; otherwise they can reach zero exactly. With
+    `plain_lags`, a vector autoregression goes by its own coefficients.
     The tape gives the parameters, and then the coefficients of the polynomials that no piece keeps
     stable, each from one of the `checks` to the next.
     """
@@ -61,8 +64,10 @@ class Layout:
         roots: bool,
         ridges: tuple[Ridge, ...],
         factors: tuple[Factors, ...] = (),
+        plain_lags: bool = False,
     ) -> None:
         self.space, self._taken, n = space, set[int](), len(space.params)
+        self._plain_lags = plain_lags
         self.pieces: list[Piece] = []
         rest = [constraint for constraint in space.constraints if not self._place(constraint)]
         tied = [piece for matrix in rest if (piece := self._correlations(matrix))]
@@ -116,7 +121,7 @@ class Layout:
         elif at and isinstance(constraint, Stable) and self._are_free(at):
             if constraint.size == 1:
                 self.pieces.append(Polynomial(at, space, constraint.sign))
-            elif is_recordable(constraint, space):
+            elif not self._plain_lags and is_recordable(constraint, space):
                 self.pieces.append(MatrixPolynomial(at, space, constraint.sign, constraint.size))
             else:
                 return False
@@ -131,11 +136,10 @@ class Layout:
         """For the covariances that are parameters of their own, if there are any."""
         if not isinstance(matrix, Covariance):
             return None
-        at = []
+        at, uses = [], Counter(x for value in matrix.values for x in symbols_in(value))
         for (i, j), value in zip(matrix.cells, matrix.values, strict=True):
             own = self.space.positions([value])
-            alone = sum(other.has(value) for other in matrix.values) == 1
-            if i != j and own and alone and self._are_free(own):
+            if i != j and own and uses[value] == 1 and self._are_free(own):
                 at += own
         if not at or not Function(matrix.values, self.space.params).tape.is_compiled:
             return None
@@ -184,8 +188,9 @@ def layout_of(
     roots: bool = False,
     ridges: tuple[Ridge, ...] = (),
     factors: tuple[Factors, ...] = (),
+    plain_lags: bool = False,
 ) -> Layout:
-    return Layout(space, roots, ridges, factors)
+    return Layout(space, roots, ridges, factors, plain_lags)
 
 
 class Transform:

@@ -6,12 +6,13 @@ lags. An evaluation then costs the same however long the data are.
 
 from typing import TYPE_CHECKING
 
+import attrs
 import numpy as np
 
 from ssdsl import linalg
 from ssdsl.backends.system import LOG_2PI
 from ssdsl.errors import Infeasible
-from ssdsl.likelihoods.gaussian.regressions import joint_processes
+from ssdsl.likelihoods.gaussian.regressions import Regressed, joint_processes
 from ssdsl.lowering.structure import Structure
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.starts import Starts
@@ -20,6 +21,8 @@ from ssdsl.symbolic.processes import Process
 
 if TYPE_CHECKING:
     from ssdsl.likelihoods.gaussian.likelihood import Gaussian
+
+_WELL_INSIDE = 0.99  # of the unit circle, for the largest root
 
 
 def plain_autoregression(structure: Structure) -> Process | None:
@@ -77,17 +80,28 @@ class Gram(Objective):
         self.cost = Objective.cost + len(position) ** 3
 
     def starts(self, given: Given) -> Starts:
-        return self._exact.starts(given)
+        """The likelihood is nearly quadratic in the coefficients themselves, and falls without
+        bound towards the unit circle. So only a search near that needs the transform."""
+        starts = self._exact.starts(given)
+        if isinstance(starts, Regressed):
+            radius = linalg.spectral_radius(self._matrices(starts.theta)[0])
+            return attrs.evolve(starts, plain_lags=True) if radius < _WELL_INSIDE else starts
+        return starts
+
+    def _matrices(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """T and Q of the companion form."""
+        k, m = self._size, self._firsts.shape[1]
+        entries, Q = self._fixed + self._slopes @ theta, np.zeros((m, m))
+        Q[:k, :k] = entries[k * m :].reshape(k, k)
+        return np.vstack([entries[: k * m].reshape(k, m), np.eye(m - k, m)]), Q
 
     def value(self, theta: np.ndarray) -> float:
         return self.evaluate(theta).value
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
         k, (n_units, m) = self._size, self._firsts.shape
-        entries = self._fixed + self._slopes @ theta
-        phi, cov = entries[: k * m].reshape(k, m), entries[k * m :].reshape(k, k)
-        T, Q = np.vstack([phi, np.eye(m - k, m)]), np.zeros((m, m))
-        Q[:k, :k] = cov
+        T, Q = self._matrices(theta)
+        phi, cov = T[:k], Q[:k, :k]
         P, X = linalg.lyapunov(T, Q), self._root[:, k:]
         errors = self._root[:, :k] - X @ phi.T
         later, by_cov, precision = _normal(errors, cov, self._count)

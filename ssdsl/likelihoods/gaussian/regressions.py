@@ -81,6 +81,7 @@ class Regressed(Starts):
     dynamics: tuple[int, ...] = ()
     consistent: bool = False
     factors: tuple[Factors, ...] = ()
+    plain_lags: bool = False
 
     @staticmethod
     def of(starts: Starts, structure: Structure, found: Found) -> "Regressed":
@@ -107,7 +108,7 @@ class Regressed(Starts):
 
     def transform(self, roots: bool) -> Transform:
         if roots not in self._kept:
-            layout = layout_of(self.space, roots, self.ridges, self.factors)
+            layout = layout_of(self.space, roots, self.ridges, self.factors, self.plain_lags)
             self._kept[roots] = Transform(layout, self.scale)
         return self._kept[roots]
 

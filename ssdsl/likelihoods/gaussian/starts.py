@@ -41,7 +41,8 @@ def start_values(structure: Structure, data: Observations, given: Given) -> Star
     found |= _principal_loadings(roles, structure.block, data, found)
     sizes = np.array([input_size(data, symbol) for symbol in roles.inputs])
     starts = neutral_values(structure, sizes, variance_of_changes(data.y), given, found)
-    if len(data.series) > 1 and len(data.y) > 2 and not with_declared(space, given):
+    is_open = len(found) < len(space.params) and not with_declared(space, given)
+    if is_open and len(data.series) > 1 and len(data.y) > 2:
         _correlate(starts, roles, sizes, data, found)
     return Regressed.of(starts, structure, regressed) if regressed else starts
 
@@ -101,7 +102,8 @@ def neutral_values(
     for process in structure.derived(joint_processes):
         sizes = state_scale[process.states]
         for (_, a, b), entry in np.ndenumerate(np.concatenate([process.phi, process.theta])):
-            scale[space.positions([entry]) or []] = sizes[a] / sizes[b]
+            if at := space.positions([entry]):
+                scale[at[0]] = sizes[a] / sizes[b]
     for i, (_, own) in found.items():
         scale[i] = own
     theta = inside(point[:n], space)
