@@ -18,6 +18,8 @@ from ssdsl.workflows.auto.seasons import Harmonic, Seasons
 
 # Below, a slope is hard to tell from noise; above, from one that lasts (Hyndman et al., 2008).
 _DAMPING = Param("trend.damping", lower=0.8, upper=0.98)
+# Nearer to one it forecasts the same, but its stationary variance costs the predictions digits.
+_PERSISTENCE = Param("arima.phi1", lower=-0.999, upper=0.999)
 _ROUNDING = 1e-13
 
 
@@ -67,7 +69,7 @@ def _families(seasons: Seasons) -> Iterator[tuple[str, Model, int | None, Model]
     drifting = LocalLevel() + Drift() + (AR(1) if seasons.harmonics else noise)
     for family, plain in {"drift": drifting, "damped": DampedTrend(_DAMPING) + noise}.items():
         yield family, plain, short, plain + Seasonal(short, form="trig") if short else plain
-    seasonal = ARIMA((1, 0, 1), (0, 1, 1, lag or 2))
+    seasonal = ARIMA((1, 0, 1), (0, 1, 1, lag or 2), phi=[_PERSISTENCE])
     yield "arima", ARIMA((1, 1, 1)), lag, seasonal
     yield "arima with drift", ARIMA((0, 1, 1)) + Drift(), lag, seasonal + Drift()
 
