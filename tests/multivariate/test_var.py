@@ -66,6 +66,18 @@ def test_cross_products_give_the_filters_likelihood(panel):
     assert_allclose(quick.gradient, exact.gradient, rtol=1e-8)
 
 
+@pytest.mark.parametrize("root", [0.5, 0.98, 1.0, 1.02])
+def test_a_var_ends_at_a_stationary_maximum_however_near_the_unit_circle(root):
+    y = np.random.default_rng(0).normal(size=(300, 2))
+    for t in range(1, len(y)):
+        y[t] += np.array([[root, 0.1], [0, 0.4]]) @ y[t - 1]
+    model, y = ss.VAR(["a", "b"], 2), pd.DataFrame(y, columns=["a", "b"])
+    fit = model.fit(y)
+    assert fit.converged
+    assert fit.loglike == approx(model.condition(y, fit.params, backend="sem").loglike, abs=1e-5)
+    assert fit.loglike >= model.fit(y, method=ss.ML(starts=5)).loglike - 1e-4
+
+
 @pytest.mark.parametrize("backend", ["kalman", "sem"])
 def test_quasi_differences_keep_the_likelihood_with_few_states(backend):
     model, rng = many(30, ss.AR(1) + ss.Regression("x").on("y3", "y4")), np.random.default_rng(0)
