@@ -23,11 +23,11 @@ def from_sample(sample: Sample) -> Document:
     }
 
 
-def to_sample(saved: Any, space: Space, order: list[int]) -> Sample | None:
-    """`order` gives each parameter's place in the file."""
+def to_sample(saved: Any, space: Space, order: list[int], size: int) -> Sample | None:
+    """`order` gives each parameter's place among the `size` in the file."""
     if saved is None:
         return None
-    n_chains, values, size = typed(saved["chains"], int), to_floats(saved["draws"]), len(order)
+    n_chains, values = typed(saved["chains"], int), to_floats(saved["draws"])
     require(0 < n_chains * size <= len(values) and len(values) % (n_chains * size) == 0, "draws")
     draws = np.ascontiguousarray(values.reshape(n_chains, -1, size)[..., order])
     require(((draws >= space.lower) & (draws <= space.upper)).all(), "draws")
@@ -52,8 +52,8 @@ def from_priors(priors: Mapping[str, Prior]) -> list[Document]:
 
 def to_priors(saved: Any, space: Space) -> dict[str, Prior]:
     priors = {typed(entry["parameter"], str): _to_prior(entry) for entry in typed(saved, list)}
-    require(priors and priors.keys() <= set(space.names), "priors")
-    return priors
+    require(priors and priors.keys() <= {*space.names, *space.spare}, "priors")
+    return {name: prior for name, prior in priors.items() if name not in space.spare}
 
 
 def _to_prior(saved: Document) -> Prior:

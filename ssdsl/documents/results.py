@@ -46,13 +46,13 @@ def register(
         require(len(values) == len(document["params"]), "parameters")
         theta, loglike = likelihood.space.vector(values), float(finite(document["loglike"]))
         conditioned = model._conditioned(likelihood, theta, loglike)
-        # The order of the file's parameters need not be the model's.
+        # The file may have its parameters in another order, and spare ones among them.
         order = [list(values).index(name) for name in likelihood.space.names]
-        sample = posteriors.to_sample(document.get("sample"), likelihood.space, order)
+        sample = posteriors.to_sample(document.get("sample"), likelihood.space, order, len(values))
         if "estimation" not in document:
             return Result(model, conditioned, sample)
         saved = typed(document["estimation"], dict)
-        optimum = _to_optimum(saved, theta, loglike, order)
+        optimum = _to_optimum(saved, theta, loglike, order, len(values))
         if "priors" in saved or sample is not None:
             priors = posteriors.to_priors(saved["priors"], likelihood.space)
             fields = attrs.asdict(optimum, recurse=False)
@@ -91,8 +91,10 @@ def _from_optimum(optimum: Optimum, method: str) -> Document:
     return {"method": method, "converged": bool(optimum.converged)} | without_empty(found)
 
 
-def _to_optimum(saved: Document, theta: np.ndarray, loglike: float, order: list[int]) -> Optimum:
-    cov, test, size = None, None, len(theta)
+def _to_optimum(
+    saved: Document, theta: np.ndarray, loglike: float, order: list[int], size: int
+) -> Optimum:
+    cov, test = None, None
     if "cov" in saved:
         cov = to_numbers(saved["cov"], size**2).reshape(size, size)[np.ix_(order, order)]
     if "overidentification" in saved:

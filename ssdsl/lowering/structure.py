@@ -30,6 +30,7 @@ class Structure:
     power: float | None = None  # of the Box–Cox transform of the data
     droppable: frozenset[str] = frozenset()  # the inputs of regressions that may lose columns
     dropped: tuple[str, ...] = ()  # the coefficients that they have lost
+    spare: frozenset[str] = frozenset()  # the parameters that went with those
     _derived: dict[Hashable, Any] = attrs.field(factory=dict, init=False)
 
     def derived(self, function: Callable[..., Derived], *options: Hashable) -> Derived:
@@ -41,7 +42,7 @@ class Structure:
 
     @cached_property
     def space(self) -> Space:
-        return space_of(self.block)
+        return attrs.evolve(space_of(self.block), spare=self.spare)
 
     @cached_property
     def inputs(self) -> dict[str, Input]:

@@ -53,11 +53,18 @@ def redundant_coefficients(structure: Structure, data: Observations) -> tuple[st
 
 
 def without_coefficients(structure: Structure, names: tuple[str, ...]) -> Structure:
-    """The structure in which these coefficients load on no series, so are undetermined."""
+    """The structure in which these coefficients load on no series, so are undetermined, and take
+    no steps, whose variances would be too."""
     block = structure.block
     states = {i for i, name in _droppable(structure).items() if name in names}
     Z = {at: x for at, x in block.Z.items() if at[1] not in states}
-    return attrs.evolve(structure, block=attrs.evolve(block, Z=Z), dropped=names)
+    Q = {at: x for at, x in block.Q.items() if states.isdisjoint(at)}
+    block = attrs.evolve(block, Z=Z, Q=Q)
+    spare = set(structure.space.params) - block.free_symbols()
+    # What is left of a free covariance matrix is found again from Q.
+    kept = [h for h in block.constraints if not any(x.free_symbols & spare for x in h.values)]
+    block = attrs.evolve(block, constraints=tuple(kept))
+    return attrs.evolve(structure, block=block, dropped=names, spare=frozenset(map(str, spare)))
 
 
 def _droppable(structure: Structure) -> dict[int, str]:

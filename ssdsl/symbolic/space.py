@@ -28,6 +28,7 @@ class Space:
     upper: np.ndarray
     variances: frozenset[int]  # those that a covariance's diagonal entry is proportional to
     constraints: tuple[Constraint, ...]
+    spare: frozenset[str] = frozenset()  # left out with a regressor: a value for one is ignored
 
     @cached_property
     def _by_symbol(self) -> dict[sp.Expr, int]:
@@ -56,7 +57,8 @@ class Space:
             raise ModelError(f"`{what}` must map parameter names to numbers, not {given!r}.")
         values = {}
         for key, value in given.items():
-            name = str(key)
+            if (name := str(key)) in self.spare:
+                continue
             if name not in self._by_name:
                 raise ModelError(f"{name!r} is not a free parameter. {hint(name, self.names)}")
             at, number = self._by_name[name], finite_number(value, f"Parameter {name!r}")

@@ -132,3 +132,52 @@ def test_a_level_that_only_the_future_has(coming):
     found = (LEVEL + ss.Regression(day)).condition(Y, {})
     assert_same(found, (LEVEL + ss.Regression(day[:42])).condition(Y, {}))
     assert found.forecast(3).mean.isna().tolist() == [False, False, True]
+
+
+DRIFTING = pd.Series(np.cumsum(RNG.normal(size=40)) * X.x[:40] + RNG.normal(size=40), name="y")
+FREE = [[ss.Param(f"q{min(i, j)}{max(i, j)}") for j in range(3)] for i in range(3)]
+
+
+@pytest.mark.parametrize(
+    ("var", "kept"), [(None, None), (FREE, [row[:2] for row in FREE[:2]]), (FREE[0][0],) * 2]
+)
+def test_a_varying_column_takes_its_variance_along(var, kept, tmp_path):
+    model = dropping(X.assign(spare=X.x), varying=True, var=var) + NOISE
+    clean = (ss.Regression(X, varying=True, var=kept) + NOISE).fit(DRIFTING)
+    given = dict.fromkeys(model.parameters, 0.0) | dict(clean.params)
+    with pytest.warns(UserWarning, match="leaves out 'spare':"):
+        fit, conditioned = model.fit(DRIFTING), model.condition(DRIFTING, given)
+    assert fit.model.parameters == clean.model.parameters
+    assert [fit.aic, conditioned.loglike] == approx([clean.aic, clean.loglike])
+    fit.save(tmp_path / "fit.json")
+    assert ss.load(tmp_path / "fit.json").aic == approx(clean.aic)
+
+
+def test_a_regime_may_set_the_variance_of_a_dropped_column():
+    def switching(term, *columns):
+        values = {f"regression.{x}_var": ss.Param(f"{x}_high") for x in columns}
+        return ss.Switching(term + NOISE, {0: {}, 1: values}, [0.8, 0.2])
+
+    model = switching(dropping(X.assign(spare=X.x), varying=["x", "spare"]), "x", "spare")
+    clean = switching(ss.Regression(X, varying=["x"]), "x")
+    with pytest.warns(UserWarning, match="'spare'"):
+        found = model.loglike(DRIFTING, dict.fromkeys(model.parameters, 0.3))
+    assert found == approx(clean.loglike(DRIFTING, dict.fromkeys(clean.parameters, 0.3)))
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_a_backtest_drops_what_is_spare_at_each_origin(refit):
+    level, table = ss.LocalLevel() + NOISE, X.assign(late=1.0 * (X.index >= 37))
+    with pytest.warns(UserWarning, match="'late'"):
+        found = ss.backtest(level + dropping(table), Y, 1, 3, refit=refit).forecasts["mean"]
+    without = ss.backtest(level + ss.Regression(X), Y, 1, 3, refit=refit).forecasts["mean"]
+    last = (level + ss.Regression(table)).fit(Y[:39]).forecast(1).mean if refit else without
+    assert [found.iloc[0], found.iloc[-1]] == approx([without.iloc[0], last.iloc[-1]], rel=1e-4)
+
+
+def test_a_model_of_counts_drops_them_too():
+    counts, level = np.exp(X.x[:40]).round().rename("y"), ss.LocalLevel(0.1) + ss.Poisson()
+    with pytest.warns(UserWarning, match="leaves out 'spare':"):
+        found = (level + dropping(X.assign(spare=X.x + 1))).condition(counts, {})
+    assert_same(found, (level + ss.Regression(X)).condition(counts, {}))
+    assert found.coefficients.loc["spare"].isna().all()

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
+import attrs
 import numpy as np
 import sympy as sp
 
@@ -49,9 +50,10 @@ class Scheme:
         # By regime, what stands for each parameter of the base.
         self.values = [[x.xreplace(merged) for x in row] for row in values]
         self.entries = [x.xreplace(merged) for x in entries]  # the transition matrix, and `initial`
-        self.space = _joined(
-            [*map(self._regime_space, self.labels, self.values), self._own_space()]
-        )
+        space = _joined([*map(self._regime_space, self.labels, self.values), self._own_space()])
+        named = {p.name for _, overrides in regimes for _, x in overrides for p in params_in(x)}
+        spare = base.spare and (base.spare | named).difference(space.names)
+        self.space = attrs.evolve(space, spare=spare)
         self.in_regimes = Function([x for row in self.values for x in row], self.space.params)
         self.probabilities = Function(self.entries, self.space.params)
         self._fixed_chain: tuple[np.ndarray, np.ndarray] | None = None
@@ -139,7 +141,8 @@ def _values_in(base: Structure, label: Hashable, overrides: Overrides) -> list[s
                 "Input in the model, times a parameter, and override that parameter."
             )
         copies = [f"[{series}]" for series in base.block.series if f"{name}[{series}]" in free]
-        if name not in free and not copies:
+        is_spare = any(x == name or x.startswith(f"{name}[") for x in base.spare)
+        if name not in free and not copies and not is_spare:
             raise ModelError(
                 f"Regime {str(label)!r} overrides {name!r}, which is not a free parameter of the "
                 f"model. {hint(name, free)}"

@@ -91,7 +91,7 @@ def _read(name: str, given: Any) -> Prior:
 
 def placed(priors: Mapping[str, Prior], space: Space) -> dict[int, Prior]:
     """The priors by position."""
-    for name in (name for name in priors if name not in space.names):
+    for name in (name for name in priors if name not in {*space.names, *space.spare}):
         raise ModelError(
             f"{name!r} has a prior, but is not a free parameter. {hint(name, space.names)}"
         )
