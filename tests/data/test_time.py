@@ -94,6 +94,17 @@ def test_stated_frequencies_continue(freq):
         rows = reloaded(read(series(part), PLAIN))
         assert rows.n_periods == 30 and future(rows, 10).row_index().equals(index[30:])
     assert (rows.elapsed() > 0).all()
+    axis, periods = read(series(index[24:]), PLAIN).axis, np.arange(-24, 16)
+    assert axis.labels(periods).equals(index) and (axis.places(index) == periods).all()
+
+
+@pytest.mark.parametrize("freq", ["bh", "cbh", "SMS", "CBME"])
+def test_a_far_period_is_found_without_stepping_there(freq):
+    axis = read(series(dates(freq)), PLAIN).axis
+    for far in np.array([[-2500], [2500]]) * (200 if "bh" in freq else 1):
+        assert axis.places(axis.labels(far)) == far
+    with pytest.raises(DataError, match="range"):
+        read(series(dates(freq).as_unit("ns")), PLAIN).axis.labels(np.array([10**6]))
 
 
 def test_the_stated_frequency_is_kept():

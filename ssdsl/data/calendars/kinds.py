@@ -1,6 +1,7 @@
 """Calendars that count time labels in whole ticks, and turn ticks back into labels."""
 
 import abc
+import bisect
 import datetime
 from typing import Any
 
@@ -13,6 +14,8 @@ from ssdsl.errors import DataError
 PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 EVERY_DAY, WEEKDAYS = "1111111", "1111100"
 _ZONED_SECONDS = np.array(["0001-01-03", "9999-12-30"], "M8[s]").astype(np.int64)  # as datetime
+# What pandas' offsets raise, each in its own way, past the range of dates.
+_BEYOND_DATES = (ValueError, OverflowError, NotImplementedError, TypeError)
 
 Ticks = tuple[np.ndarray, np.ndarray]  # the counts, and which labels fall on one
 
@@ -305,24 +308,45 @@ class Offsets(Dated):
             options |= {"start": hours[::2], "end": hours[1::2]}
         return type(named)(named.n, **options) if options else named
 
-    def _start(self) -> pd.Timestamp:
-        return self.from_wall(np.array([self.start]))[0]
+    def _label(self, tick: int, offset: pd.DateOffset) -> pd.Timestamp:
+        start = self.from_wall(np.array([self.start]))[0]
+        if tick < 0:  # a step back to an opening hour would land on the closing hour before it
+            return start + (tick - 1) * offset + offset
+        return start + tick * offset if tick else start
+
+    def _tick_until(self, time: pd.Timestamp, offset: pd.DateOffset) -> int:
+        """The last tick at or before a time. It is found by bisection, as pandas steps slowly."""
+
+        def is_later(tick: int) -> bool:
+            try:
+                return bool(self._label(tick, offset) > time)
+            except _BEYOND_DATES:
+                return tick > 0
+
+        reach = 1
+        while is_later(-reach) or not is_later(reach):
+            reach *= 2
+        return bisect.bisect(range(-reach, reach), False, key=is_later) - reach - 1
+
+    def _run(self, tick: int, offset: pd.DateOffset, **until: Any) -> pd.Index:
+        try:
+            return pd.date_range(self._label(tick, offset), freq=offset, **until).as_unit(self.unit)
+        except _BEYOND_DATES:
+            raise DataError(
+                f"The dates leave the range in which pandas can count steps of {self.freq!r}."
+            ) from None
 
     def ticks(self, times: pd.Index) -> Ticks:
-        times, start = self.own(times), self._start()
-        offset = self.offset
-        # Counted from the start in both directions, so that the time of day is the start's.
-        before = pd.date_range(start, min(times.min(), start), freq=-offset)[:0:-1]
-        after = pd.date_range(start, max(times.max(), start), freq=offset)
-        found = before.append(after).as_unit(self.unit).get_indexer(times)
-        return found - len(before), found >= 0
+        times, offset = self.own(times), self.offset
+        if not len(times):
+            return _whole(times, np.zeros(0, np.int64))
+        low = self._tick_until(times.min(), offset)
+        found = self._run(low, offset, end=times.max()).get_indexer(times)
+        return found + low, found >= 0
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
-        offset = self.offset
         low, high = (int(ticks.min()), int(ticks.max())) if len(ticks) else (0, 0)
-        first = self._start() + low * offset if low else self._start()
-        grid = pd.date_range(first, periods=high - low + 1, freq=offset)
-        return grid.as_unit(self.unit)[ticks - low]
+        return self._run(low, self.offset, periods=high - low + 1)[ticks - low]
 
     def describe(self, step: int) -> str:
         return _every(step, f"periods of {self.freq}", {1: self.freq})
