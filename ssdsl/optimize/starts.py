@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 import numpy as np
-from sympy import prime, primerange
+from sympy import sieve
 
 from ssdsl.optimize.constants import (
     DIFFERENCE,
@@ -90,8 +90,10 @@ class Starts:
         transform = self.transform(roots)
         own = [transform.coordinates(x, INSET) for x in (self.theta, *self.alternatives)]
         numbers = max(first - len(own), 0) + 1, max(end - len(own), 0) + 1
-        spread = _quasi_random(transform, own[0], tuple(self.power.tolist()), *numbers)
-        points = np.concatenate([np.reshape(own[first:end], (-1, len(self.theta))), spread])
+        points = np.reshape(own[first:end], (-1, len(self.theta)))
+        if end > len(own):
+            spread = _quasi_random(transform, own[0], tuple(self.power.tolist()), *numbers)
+            points = np.concatenate([points, spread])
         if first == 0:
             self._kept[roots, first, end] = points
         return points
@@ -154,7 +156,7 @@ def _design(
     names, box, powers = layout.space.names, layout.box, np.array(power)
     order, numbers = sorted(range(len(names)), key=names.__getitem__), np.arange(first, end)
     cube = np.empty((len(numbers), len(names)))
-    cube[:, order] = (0.5 + np.outer(numbers, np.sqrt(list(primerange(prime(len(names) + 1)))))) % 1
+    cube[:, order] = (0.5 + numbers[:, None] * np.sqrt(sieve[1 : len(names) + 1])) % 1
     factors, sizes = SHRUNK ** (cube**2), [i for i in order if power[i]]
     if 1 < len(sizes) < MOST_USUAL:
         for row in np.flatnonzero(numbers <= len(sizes)):

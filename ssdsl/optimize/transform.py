@@ -182,7 +182,9 @@ class Layout:
         return tape.close(theta + [c for each in compiled for c in each])
 
 
-@functools.lru_cache(maxsize=256)
+_layout = functools.lru_cache(maxsize=256)(Layout)
+
+
 def layout_of(
     space: Space,
     roots: bool = False,
@@ -190,7 +192,8 @@ def layout_of(
     factors: tuple[Factors, ...] = (),
     plain_lags: bool = False,
 ) -> Layout:
-    return Layout(space, roots, ridges, factors, plain_lags)
+    """One object, whether a caller states the defaults or leaves them out."""
+    return _layout(space, roots, ridges, factors, plain_lags)
 
 
 class Transform:

@@ -99,4 +99,5 @@ def _frame(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
     estimate, error, standardized = np.array([row[2:] for row in rows], float).reshape(-1, 3).T
     z = estimate / np.where(error > 0, error, np.nan)
     numbers = {"estimate": estimate, "std_error": error, "z": z, "p_value": erfc(abs(z) / 2**0.5)}
-    return pd.DataFrame({"path": paths, "group": groups, **numbers, "standardized": standardized})
+    columns = {"path": paths, "group": groups, **numbers, "standardized": standardized}
+    return pd.DataFrame(columns, copy=False)
