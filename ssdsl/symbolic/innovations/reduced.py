@@ -18,7 +18,7 @@ from ssdsl.symbolic.moments.values import Evaluated, Values
 from ssdsl.symbolic.printing import aligned_latex
 
 _CANCELLED = 1e-14  # a coefficient that is this small beside those of `ar` is zero
-_MISFIT = 1e-11  # of the variance: an error in the autocovariances that is more than rounding
+_MISFIT = 1e-13  # of the variance: an error in the autocovariances that is more than rounding
 _POLISHING_STEPS, _MOST_STEPS = 6, 200
 
 
