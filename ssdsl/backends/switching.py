@@ -77,7 +77,7 @@ def new_multistate(system: NumericSystem, k: int, adaptive: bool, information: A
     state, states = new_state(system), system.diffuse[0]
     varies = is_dependent(system, system.T) or is_dependent(system, system.Z)
     d = new_sensitivity(system, n_params, len(states) + 1 if varies else 1)
-    sizes = system.loading_scale.max(axis=0)[states]
+    sizes = effect_sizes(system)[states]
     scale, first = 1 / np.where(sizes > 0, sizes, 1), new_gaussians(k * len(system.mean), state, d)
     first.A[:, states, np.arange(len(states))] = scale
     first.A[:, -1, len(states)] = state.A[-1, len(states)] = 1
@@ -136,10 +136,11 @@ class SwitchingPosterior(StatePosterior):
         n, units = len(system.time), system.n_units
         with np.errstate(divide="ignore"):
             logs = [np.log(part).ravel() for part in self._chain]
-        start = {}
+        start: dict[str, Any] = {}
         if after := self._after:
             logs = [after.last_p, after.last_R]
-            start = {"first": after.last, "scale": after.scale, "resumed": True}
+            sized = run.system.replace(difference_var=after.system.difference_var)
+            start = {"system": sized, "first": after.last, "scale": after.scale, "resumed": True}
         run.first_p.logs, run.first_R.logs = logs
         run = run.replace(
             keep=keep,

@@ -11,7 +11,17 @@ from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
 from tests.random_models.forecasts import check_forecasts
 from tests.random_models.joint import check_joint
+from tests.random_models.methods import check_methods
 from tests.random_models.posteriors import check_posterior
+
+SLOWER = (
+    check_fit,
+    check_methods,
+    check_distributions,
+    check_joint,
+    check_forecasts,
+    check_posterior,
+)
 
 
 def outcome(check, seed):
@@ -27,9 +37,7 @@ def outcome(check, seed):
 def main(models=5000, fits=500, first=0):
     failed = 0
     with ProcessPoolExecutor() as pool:
-        counts = {check_model: models} | dict.fromkeys(
-            (check_fit, check_distributions, check_joint, check_forecasts, check_posterior), fits
-        )
+        counts = {check_model: models} | dict.fromkeys(SLOWER, fits)
         for check, count in counts.items():
             seeds = range(first, first + count)
             found = list(pool.map(partial(outcome, check), seeds, chunksize=10))

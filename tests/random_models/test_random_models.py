@@ -6,6 +6,7 @@ from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
 from tests.random_models.forecasts import check_forecasts
 from tests.random_models.joint import check_joint
+from tests.random_models.methods import check_methods
 
 BATCH = 10
 
@@ -22,6 +23,10 @@ def test_a_model_whose_diffuse_states_take_every_observation():
 @pytest.mark.parametrize("first", range(0, 20, BATCH))
 def test_fits_agree_with_dense_algebra(first):
     assert sum(map(check_fit, range(first, first + BATCH))) >= BATCH / 2
+
+
+def test_other_methods_agree_with_dense_algebra():
+    assert sum(map(check_methods, range(BATCH))) >= BATCH / 2
 
 
 @pytest.mark.parametrize("seed", range(8))

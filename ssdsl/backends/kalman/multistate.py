@@ -53,7 +53,7 @@ class Multistate(Struct):
     system: NumericSystem  # with no constants outside the state
     values: Matrix  # by regime
     dvalues: Cube
-    scale: Vector  # of each column of A, which makes its effect on the data about 1
+    scale: Vector  # of each column of A, which makes its effect about a usual change in the data
     adaptive: bool
     resumed: bool  # whether the first moments are those of the period before
     first: Gaussians  # by unit, or one for all, and regime
@@ -107,7 +107,7 @@ def set_regime(run: Multistate, j: int, system: NumericSystem, tangents: Tangent
 def _pivot(run: Multistate, values: Array, row: int, series: int) -> int:
     """The diffuse effect that enters the innovation most, or -1 if none does."""
     system, A, e = run.system, run.state.A, run.state.e
-    best, largest = -1, _NEGLIGIBLE
+    best, largest = -1, _NEGLIGIBLE * np.sqrt(system.difference_var[series])
     for j in range(len(run.scale)):
         if abs(e[0, j]) > largest * (1 + _NEGLIGIBLE):
             gross = 0.0
