@@ -17,6 +17,7 @@ FILES = {
     "title": "Sales by month,,,\n,,,\n" + HEADER + BODY,
     "subtitle": "Sales,,,\n2020-01 to 2020-12,,,\n" + HEADER + BODY,
     "details": "Report,Sales,,\nExported,2021-03-04,,\n" + HEADER + BODY,
+    "title and an empty column": ("Sales,,,\n" + HEADER + BODY).replace("\n", ",\n"),
     "units": HEADER + ",1000 t,EUR,type\n" + BODY,
     "footer": HEADER + BODY + ",,,\nSource: the office (2021),,,\n1) Provisional,,,see 2\n",
     "copyright": HEADER + BODY + "© 2021-03,,,\n",
@@ -44,6 +45,31 @@ def test_regressors_taken_from_such_a_frame():
         for frame in (pd.read_csv(io.StringIO(text)) for text in (FILES["units"], HEADER + BODY))
     )
     assert found == clean
+
+
+@pytest.mark.parametrize("top", ["Firms,,\nfirm,year,y\n", "firm,year,y\nnumber,,tonnes\n"])
+def test_a_note_does_not_turn_numbered_units_into_text(top):
+    body = "".join(f"{firm},{2000 + t},{firm * t}\n" for firm in (1, 2, 10) for t in range(3))
+    frames = (pd.read_csv(io.StringIO(head + body)) for head in (top, "firm,year,y\n"))
+    found, clean = (LEVEL.condition(ss.Data(x, "y", "year", "firm"), {}) for x in frames)
+    assert found.forecast(1).mean.equals(clean.forecast(1).mean)
+
+
+def test_a_row_of_totals_among_rows_without_times():
+    frame = pd.read_csv(io.StringIO(HEADER + BODY)).drop(columns="month")
+    model = ss.MeasurementNoise(1).on("sales", "price")
+    model.loglike(frame, {})
+    frame.loc[len(frame)] = [frame.sales.sum(), frame.price.sum(), "Summe"]
+    with pytest.warns(UserWarning, match="sum of the others"):
+        model.loglike(frame, {})
+    with pytest.warns(UserWarning, match="sum of the others"):
+        ss.SEM.from_text("sales ~ price").fit(frame)
+
+
+def test_the_header_is_the_row_with_the_names_asked_for():
+    frame = pd.read_csv(io.StringIO("Sales,,,\nWhen,Amount,Cost,Other\n" + HEADER + BODY))
+    model = LEVEL + ss.Regression(["price", "kind"])
+    assert model.loglike(ss.Data(frame, "sales", "month"), {}) == loglikes(HEADER + BODY)[0]
 
 
 def test_rows_without_times():

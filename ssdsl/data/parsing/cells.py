@@ -19,6 +19,7 @@ MISSING_MARK = re.compile(
 )
 _ACCENTS: dict[int, int | None] = dict.fromkeys(range(0x300, 0x370))  # the combining marks
 _ACCENTS |= str.maketrans("ØøŁłĐđı", "OoLlDdi")  # Unicode does not take these apart
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _LONGEST_SHOWN = 60
 _LONG, _SAMPLE = 20_000, 4_000  # rows
 _SELDOM = 0.95  # the share of a sample that is distinct
@@ -63,12 +64,25 @@ def is_blank(column: Column) -> np.ndarray:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = pd.Categorical(column)
         return np.append(is_blank(column.categories), True)[column.codes]
+    if getattr(column.dtype, "storage", None) == "pyarrow":  # spares making Python's strings
+        texts = pd.Series(column, copy=False).fillna("")
+        return (texts.str.isspace() | (texts == "")).to_numpy(bool)
     cells = np.asarray(column, object)
     all_text = pd.api.types.infer_dtype(cells, skipna=False) == "string"
     if all_text and all(map(str.strip, cells.tolist())):
         return np.zeros(len(cells), bool)
     spaces = [isinstance(cell, str) and not cell.strip() for cell in cells.tolist()]
     return pd.isna(cells) | np.array(spaces, bool)
+
+
+def as_integers(column: Column) -> Column:
+    """The integers that pandas would have read, had a note not made their column text."""
+    if not holds_objects(column) or not len(column) or not _INTEGER.fullmatch(str(column[0])):
+        return column
+    codes, cells = distinct(column)
+    if (codes < 0).any() or not all(isinstance(x, str) and _INTEGER.fullmatch(x) for x in cells):
+        return column
+    return np.array(list(map(int, cells)), np.int64)[codes]
 
 
 def fold(text: str) -> str:

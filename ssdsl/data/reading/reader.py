@@ -27,7 +27,7 @@ from ssdsl.data.reading.stray import question_row_order, question_unit_as_number
 from ssdsl.data.tables.data import as_table, with_names
 from ssdsl.data.tables.keys import check_row_labels, key, time_labels, unit_codes
 from ssdsl.data.tables.layout import Layout
-from ssdsl.data.tables.margins import data_rows
+from ssdsl.data.tables.margins import data_rows, question_total, without_notes
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, require_count
@@ -48,6 +48,7 @@ def read(
         table = with_names(table, table.layout, needs)
         question_unit_as_number(table, needs)
     table = only_data(table, [source.table for source in sources])
+    question_total(table)
     tables = table.sources or ()
     targets = choose_targets(table, needs) if target_required else {}
     series = tuple(targets) or needs.series or table.layout.target or ("y",)
@@ -140,7 +141,7 @@ def only_data(table: Table, sources: Sequence[Table]) -> Table:
     kept = data_rows(table) if table.timeline is None else None
     if kept is not None:
         tables = tuple(follow(source, table, kept) for source in tables)
-        table = table.take(kept)
+        table = without_notes(table, kept)
     if not table.length:
         raise DataError("The data have no rows, so there are no observations.")
     return attrs.evolve(table, sources=tables)

@@ -1,11 +1,11 @@
 """The names of a table's columns, where the file's first line did not give them cleanly."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import attrs
 import pandas as pd
 
-from ssdsl.data.parsing.cells import holds_objects
+from ssdsl.data.parsing.cells import Column, as_integers, holds_objects, is_blank
 from ssdsl.data.tables.margins import Cell, cell_kind
 from ssdsl.data.tables.table import Table, counts_rows
 
@@ -19,7 +19,9 @@ def below_title(table: Table, wanted: Iterable[str] = ()) -> Table:
 
     A title leaves most columns without a name, or leaves out those that are `wanted`.
     """
-    if not table.named or not table.columns or not all(map(holds_objects, table.columns.values())):
+    if not table.named or not any(map(holds_objects, table.columns.values())):
+        return table
+    if not all(holds_objects(x) or is_blank(x).all() for x in table.columns.values()):
         return table
     index = None if counts_rows(table.index) else table.index
     levels = [] if index is None else [index.get_level_values(k) for k in range(index.nlevels)]
@@ -29,26 +31,38 @@ def below_title(table: Table, wanted: Iterable[str] = ()) -> Table:
     absent = {name for name in wanted if not table.has(name)}
     if not is_title and not absent:
         return table
-    for row in range(min(table.length, _MOST_TITLE_ROWS)):
-        cells = [column[row] for column in (*levels, *table.columns.values())]
-        kinds = {cell_kind(cell) for cell in cells}
-        if Cell.NUMBER in kinds:
-            break
-        following = [column[row + 1 : row + 3] for column in table.columns.values()]
-        over_data = any(cell_kind(cell) == Cell.NUMBER for cells in following for cell in cells)
-        if kinds == {Cell.WORDS} and over_data and len(set(cells)) == len(cells):
-            header = [str(cell).strip() for cell in cells]
-            if is_title or absent <= set(header):
-                return _under(table, row, header, levels)
+    # A title with too few separators makes pandas put all columns but the last in the index.
+    parts = [*(level.to_numpy() for level in levels), *table.columns.values()]
+    found = list(_headers(parts, table.length))
+    fitting = [(row, header) for row, header in found if absent <= set(header)]
+    for row, header in fitting or found * is_title:
+        return _under(parts, row, header, len(levels) == 1)
     return table
 
 
-def _under(table: Table, row: int, header: list[str], levels: list[pd.Index]) -> Table:
-    # A title with too few separators makes pandas put all columns but the last in the index.
-    parts = [*(level.to_numpy() for level in levels), *table.columns.values()]
-    columns = {name: part[row + 1 :] for name, part in zip(header, parts, strict=True)}
-    length = table.length - row - 1
-    if len(levels) != 1:
+def _headers(columns: list[Column], length: int) -> Iterator[tuple[int, list[str]]]:
+    """The rows just above the first numbers that give each column a name of its own."""
+    for row in range(min(length, _MOST_TITLE_ROWS)):
+        kinds = [cell_kind(column[row]) for column in columns]
+        if Cell.NUMBER in kinds:
+            return
+        following = (cell for column in columns for cell in column[row + 1 : row + 3])
+        over_data = any(cell_kind(cell) == Cell.NUMBER for cell in following)
+        header = [
+            str(column[row]).strip() if kind == Cell.WORDS else f"{MADE_UP}{k}"
+            for k, (column, kind) in enumerate(zip(columns, kinds, strict=True))
+        ]
+        unnamed = (x for x, kind in zip(columns, kinds, strict=True) if kind != Cell.WORDS)
+        is_whole = over_data and all(is_blank(column[row:]).all() for column in unnamed)
+        if is_whole and len(set(header)) == len(header):
+            yield row, header
+
+
+def _under(parts: list[Column], row: int, header: list[str], indexed: bool) -> Table:
+    below = (as_integers(part[row + 1 :]) for part in parts)
+    columns = dict(zip(header, below, strict=True))
+    length = len(parts[0]) - row - 1
+    if not indexed:
         return Table(columns, length, pd.RangeIndex(length))
     return Table(columns, length, pd.Index(columns.pop(header[0]), name=header[0]))
 

@@ -1,19 +1,22 @@
 """Rows that are not data: empty ones anywhere, and titles, units and footers at either end."""
 
 import enum
+import math
 from collections.abc import Iterable
 
+import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing.cells import Column, holds_objects, is_blank, quoted
+from ssdsl.data.parsing.cells import Column, as_integers, holds_objects, is_blank, quoted
 from ssdsl.data.parsing.notation import marks_missing, notation_of_text
 from ssdsl.data.parsing.times import readings
 from ssdsl.data.tables.keys import time_labels
 from ssdsl.data.tables.table import Table, counts_rows
-from ssdsl.errors import DataError
+from ssdsl.errors import DataError, warn
 
 _MOST_NOTES = 1000  # rows at one end
+_FEWEST_SUMMED = 6  # rows, of which the last is no sum by chance
 
 
 class Cell(enum.Enum):
@@ -59,6 +62,30 @@ def data_rows(table: Table) -> np.ndarray | None:
                     f"{quoted(str(column[row]))} in column {name!r}. Label the row, or drop it."
                 )
     return np.delete(np.arange(start, stop), suspects - start)
+
+
+def without_notes(table: Table, kept: np.ndarray) -> Table:
+    """These rows of a table, with the units' labels as they would be without the others."""
+    taken, unit = table.take(kept), table.layout.unit
+    if unit is None or unit not in table.columns:
+        return taken
+    if is_blank(table.columns[unit][np.delete(np.arange(table.length), kept)]).all():
+        return taken
+    return attrs.evolve(taken, columns={**taken.columns, unit: as_integers(taken.columns[unit])})
+
+
+def question_total(table: Table) -> None:
+    """Warns of a last row that adds up the others. Among times, its label gives it away."""
+    if table.length < _FEWEST_SUMMED or table.layout.time or not counts_rows(table.labels()):
+        return
+    columns, sums = table.columns.values(), 0
+    if not any(holds_objects(x) and cell_kind(x[-1]) == Cell.WORDS for x in columns):
+        return
+    for column in (x for x in columns if x.dtype.kind in "iuf" and not pd.isna(x[-1])):
+        last, others = float(column[-1]), pd.Series(column[:-1]).astype(float)
+        sums += last > others.abs().max() and math.isclose(last, others.sum(), rel_tol=1e-3)
+    if sums > 1:
+        warn("The last row is the sum of the others. If it holds their totals, drop it.")
 
 
 def between_notes(table: Table) -> tuple[int, int]:

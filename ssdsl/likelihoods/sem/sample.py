@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssdsl.data import Table, as_numbers, snapshot
 from ssdsl.data.parsing.labels import as_labels
-from ssdsl.data.tables.margins import between_notes
+from ssdsl.data.tables.margins import between_notes, question_total
 from ssdsl.errors import DataError, listing, warn
 from ssdsl.symbolic.sem import INTERCEPT, Form, Specification
 from ssdsl.symbolic.text.script import Script
@@ -50,6 +50,7 @@ def read_sample(specification: Specification, frame: Any, with_observed: bool = 
     table = _without_notes(_table(form, frame))
     if not table.length:
         raise DataError("The data have no rows.")
+    question_total(attrs.evolve(table, index=None))
     if script is not None:
         _require_columns(script, table, form.exogenous[1:] + form.observed * with_observed)
     values = np.zeros((table.length, len(form.columns)), order="F")
