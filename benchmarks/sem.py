@@ -12,13 +12,13 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import re
+import resource
 import shutil
 import signal
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -69,13 +69,19 @@ def give_up(*_):
     raise TimeoutError
 
 
+def processor_time():
+    """While the timer of `LONGEST` runs, Linux rounds `time.process_time` to ticks of some ms."""
+    usage = resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_utime + usage.ru_stime
+
+
 def seconds(run, text, frame):
     run(text, frame.dropna().head(300))
     times = []
     while len(times) < REPEATS and sum(times) < SECONDS:
         suffix = f"_{len(frame)}_{len(times)}"
         arguments = re.sub(r"(\w+)", rf"\1{suffix}", text), frame.add_suffix(suffix)
-        before = time.process_time()
+        before = processor_time()
         signal.setitimer(signal.ITIMER_PROF, LONGEST)
         try:
             run(*arguments)
@@ -83,7 +89,7 @@ def seconds(run, text, frame):
             return np.inf
         finally:
             signal.setitimer(signal.ITIMER_PROF, 0)
-        times.append(time.process_time() - before)
+        times.append(processor_time() - before)
     return statistics.median(times)
 
 
