@@ -117,12 +117,26 @@ def random_term(rng, name):
     return ss.MeasurementNoise(name=name), values, [Process([], [1], [(var, [1])])]
 
 
+def nested(terms):
+    """The terms' processes, where a season leaves to shorter ones the frequencies they share."""
+    seasons = [(term.period, own) for term, _, own in terms if isinstance(term, ss.Seasonal)]
+    for term, values, own in terms:
+        if isinstance(term, ss.Seasonal):
+            taken = all_frequencies(x for s, other in seasons if s < term.period for x in other)
+            whole = all_frequencies(own)
+            kept = [f for f in whole if f not in taken]
+            if 0 < len(kept) < len(whole):
+                yield from (wave(f, values["var"]) for f in kept)
+                continue
+        yield from own
+
+
 @mp.workdps(DIGITS)
 def random_sum(seed):
     rng = np.random.default_rng(seed)
     terms = [random_term(rng, f"term{k}") for k in range(rng.integers(2, 5))]
     params = {f"{term.name}.{x}": float(v) for term, own, _ in terms for x, v in own.items()}
-    return sum(term for term, _, _ in terms), params, [x for _, _, own in terms for x in own]
+    return sum(term for term, _, _ in terms), params, list(nested(terms))
 
 
 def all_frequencies(processes):

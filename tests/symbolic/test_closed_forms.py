@@ -48,7 +48,7 @@ def vector_autoregression(size, order):
     )
 
 
-@pytest.mark.parametrize("seed", range(10, 22))
+@pytest.mark.parametrize("seed", range(10, 23))  # the last has nested seasons
 def test_moments_of_random_sums(seed):
     model, params, processes = sums.random_sum(seed)
     moments, expected = model.autocovariances(), sums.autocovariances(processes, 48)
