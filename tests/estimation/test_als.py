@@ -204,6 +204,13 @@ def test_a_variance_too_small_for_the_lags_loses_nothing_against_ml():
     assert "small variance" in str(fit.summary())
 
 
+def test_the_guard_sees_past_a_fixed_season_in_any_units():
+    model = TREND + ss.Seasonal(12, var=0)
+    y = model.simulate(6000, dict(zip(model.parameters, [1, 1e-5, 1], strict=True)), seed=0)
+    for unit in (1, 0.11, 0.7, 13, 1e-6):
+        assert "small variance" in str(model.fit(unit * y, method="als").summary())
+
+
 @pytest.mark.parametrize("model", [TREND + ss.Seasonal(12), ss.SmoothTrend(4) + NOISE])
 def test_a_short_season_or_a_repeated_root_is_not_crowded(model):
     assert_near_ml(model, model.simulate(1500, dict.fromkeys(model.parameters, 1), seed=0), 0.8)

@@ -26,6 +26,7 @@ _LONG_SEASON = 30  # the degree of an operator
 _CROWDED = 5e-3  # a trend with a whole season of 12 has a shallowest peak of 0.017
 _RESOLVED = 4  # a sample of no more times the lags resolves little that they do not
 _FREQUENCIES = 16  # for each lag
+_NO_POWER = 1e-12  # of the spectrum's peak
 _SHORT = 5000  # observations; past that, only unusual ends are worth a second estimate
 
 
@@ -75,7 +76,7 @@ def _loss_to_lags(matcher: Matcher, theta: np.ndarray) -> float:
 
 
 def _whittle_information(matcher: Matcher, theta: np.ndarray) -> np.ndarray:
-    """n/2 times the mean over frequencies of tr(f⁻¹ ∂ᵢf f⁻¹ ∂ⱼf); NaN if f is singular."""
+    """n/2 times the mean over frequencies of tr(f⁻¹ ∂ᵢf f⁻¹ ∂ⱼf)."""
     sampling, lags = matcher.sampling, matcher.memory(theta)
     count = max(min(sampling.n, _FREQUENCIES * sampling.lags), lags + 1)
     terms = np.concatenate(
@@ -85,11 +86,12 @@ def _whittle_information(matcher: Matcher, theta: np.ndarray) -> np.ndarray:
     terms[:, 0] /= 2
     half = np.fft.rfft(terms, count, axis=1)
     spectra = half + half.conj().swapaxes(2, 3)
+    # A fixed season or slope leaves f, and its derivatives, only rounding at its unit roots.
+    floor = _NO_POWER * np.abs(spectra[0]).max()
     if sampling.n_series == 1:
-        with np.errstate(all="ignore"):
-            ratios = spectra[1:] / spectra[0]
+        ratios = spectra[1:] / (spectra[0] + floor)
     else:
-        ratios = np.linalg.pinv(spectra[0], hermitian=True) @ spectra[1:]
+        ratios = np.linalg.solve(spectra[0] + floor * np.eye(sampling.n_series), spectra[1:])
     mean = np.einsum("iwab,jwba->ij", ratios, ratios).real / half.shape[1]
     return mean * sampling.count / sampling.n_series / 2
 
