@@ -16,9 +16,11 @@ HERE = Path(__file__).resolve().parent
 gdp = 100 * np.log(pd.read_csv(HERE / "data" / "us_macro.csv", index_col="quarter").gdp)
 
 model = ss.LocalLevel() + ss.Drift() + ss.AR(2)
+# At the independent model's highest maximum the AR(2) has a unit root, and is a second trend.
+cyclical = ss.ML(interior=True)
 fits = {
-    "independent": model.fit(gdp),
-    "correlated": model.correlate("level.value", "ar.value").fit(gdp),
+    "independent": model.fit(gdp, method=cyclical),
+    "correlated": model.correlate("level.value", "ar.value").fit(gdp, method=cyclical),
 }
 params = pd.DataFrame({name: fit.params for name, fit in fits.items()})
 print(params.round(3), end="\n\n")
