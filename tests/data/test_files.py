@@ -173,3 +173,11 @@ def test_months_that_pandas_read_as_tenths_get_their_cure():
         LEVEL.loglike(pd.read_csv(io.StringIO(text), index_col=0), {})
     as_text = ss.Data(pd.read_csv(io.StringIO(text), dtype=str), time="t")
     assert LEVEL.loglike(as_text, {}) == pytest.approx(LEVEL.loglike(np.arange(1, 13), {}))
+
+
+@pytest.mark.parametrize("name", ["x", "X", "nc"])
+def test_a_column_under_a_title_may_be_named_like_a_gap(name):
+    body = f"t,y,{name}\n" + "".join(f"{2000 + t},{t * t % 7},{t % 3}\n" for t in range(12))
+    frames = (pd.read_csv(io.StringIO(top + body)) for top in ("A title,,\n", ""))
+    found, clean = ((LEVEL + ss.Regression(name)).loglike(ss.Data(x, "y", "t"), {}) for x in frames)
+    assert found == clean

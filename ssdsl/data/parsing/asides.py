@@ -13,6 +13,10 @@ _ASIDE = re.compile(
     re.IGNORECASE,
 )
 _REMARK = re.compile(r"[(\[][^()\[\]]*[^\W\d_][^()\[\]]*[)\]]")
+_OF_THE_TIME = re.compile(
+    r"\b(?:[ap]\.?\s?m|b\.?c\.?e?|spring|summer|autumn|fall|winter)\b|(?:utc|gmt)\s*[-+−]9",
+    re.IGNORECASE,
+)
 # From the surest sign of a span to the least sure.
 _SPAN_MARKS = [
     re.compile(mark, re.IGNORECASE)
@@ -31,8 +35,8 @@ def without_asides(shape: str) -> str:
 
 
 def without_remarks(shape: str) -> str:
-    """A shape without the words in brackets, as in 2005 (provisional)."""
-    return _REMARK.sub(_blanks, shape)
+    """A shape without the words in brackets, as in 2005 (provisional), but for such as (PM)."""
+    return _REMARK.sub(_without_remark, shape)
 
 
 def ends_of_span(shape: str) -> tuple[str, str] | None:
@@ -43,6 +47,10 @@ def ends_of_span(shape: str) -> tuple[str, str] | None:
     if (cut := next((found[0] for found in marks if len(found) == 1), halves)) is None:
         return None
     return blanked(shape, cut[0], len(shape)), blanked(shape, 0, cut[1])
+
+
+def _without_remark(found: re.Match[str]) -> str:
+    return f" {found[0][1:-1]} " if _OF_THE_TIME.search(found[0]) else _blanks(found)
 
 
 def _blanks(found: re.Match[str]) -> str:

@@ -189,12 +189,22 @@ def _with_offsets(
     for shape, clock in zoned:
         offsets[shape.rows] = clock.offsets(shape)
     lengths = (-offsets - 60 * local.hour - local.minute) % _MINUTES_A_DAY
-    if all(clock.found["sign"] == "-" for _, clock in zoned) and not np.ptp(lengths):
-        if np.ptp(offsets) or offsets[0] < _WESTERNMOST:
+    if all(clock.found["sign"] == "-" for _, clock in zoned) and -offsets.min() <= _MINUTES_A_DAY:
+        if offsets.min() < _WESTERNMOST or (np.ptp(offsets) and _are_spans(local, lengths)):
             return [local]
-        if are_later and lengths[0] <= _LONGEST_SPAN:
+        if are_later and not np.ptp(lengths) and lengths[0] <= _LONGEST_SPAN:
             return [_in_zone(local, offsets, texts), local]
     return [_in_zone(local, offsets, texts)]
+
+
+def _are_spans(starts: pd.Index, minutes: pd.Index) -> bool:
+    """Whether these would be spans of one length, or ones that never overlap and often meet."""
+    if not np.ptp(minutes):
+        return True
+    begins, first = np.unique(starts.to_numpy(), return_index=True)
+    ends = begins + minutes.to_numpy()[first].astype("m8[m]")
+    meeting = np.count_nonzero(ends[:-1] == begins[1:])
+    return bool((ends[:-1] <= begins[1:]).all() and 3 * meeting >= len(begins))
 
 
 def _in_zone(local: pd.Index, offsets: np.ndarray, texts: list[str]) -> pd.Index:

@@ -35,27 +35,31 @@ def below_title(table: Table, wanted: Iterable[str] = ()) -> Table:
     parts = [*(level.to_numpy() for level in levels), *table.columns.values()]
     found = list(_headers(parts, table.length))
     fitting = [(row, header) for row, header in found if absent <= set(header)]
-    for row, header in fitting or found * is_title:
-        return _under(parts, row, header, len(levels) == 1)
+    if fitting or (found and is_title):
+        return _under(parts, *(fitting or found)[0], len(levels) == 1)
     return table
 
 
 def _headers(columns: list[Column], length: int) -> Iterator[tuple[int, list[str]]]:
     """The rows just above the first numbers that give each column a name of its own."""
     for row in range(min(length, _MOST_TITLE_ROWS)):
-        kinds = [cell_kind(column[row]) for column in columns]
-        if Cell.NUMBER in kinds:
+        if any(cell_kind(column[row]) == Cell.NUMBER for column in columns):
             return
         following = (cell for column in columns for cell in column[row + 1 : row + 3])
         over_data = any(cell_kind(cell) == Cell.NUMBER for cell in following)
         header = [
-            str(column[row]).strip() if kind == Cell.WORDS else f"{MADE_UP}{k}"
-            for k, (column, kind) in enumerate(zip(columns, kinds, strict=True))
+            str(column[row]).strip() if _is_name(column[row]) else f"{MADE_UP}{k}"
+            for k, column in enumerate(columns)
         ]
-        unnamed = (x for x, kind in zip(columns, kinds, strict=True) if kind != Cell.WORDS)
+        unnamed = (column for column in columns if not _is_name(column[row]))
         is_whole = over_data and all(is_blank(column[row:]).all() for column in unnamed)
         if is_whole and len(set(header)) == len(header):
             yield row, header
+
+
+def _is_name(cell: object) -> bool:
+    """Whether a cell could name a column. So can x, though among numbers it marks a gap."""
+    return cell_kind(cell) == Cell.WORDS or (isinstance(cell, str) and cell.strip().isalpha())
 
 
 def _under(parts: list[Column], row: int, header: list[str], indexed: bool) -> Table:
