@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-from pytest import approx
+from pytest import approx, raises
 
 import ssdsl as ss
 
@@ -66,6 +66,12 @@ def test_only_model_errors():
 def test_a_later_constraint_settles_an_implicit_one():
     sem = ss.SEM.from_text("y ~ a*x1 + b*x2; a^3 + a == b^3 + b + 8; b == 1")
     assert [float(x) for x in sem.tau[0, 1:]] == approx([2, 1])
+
+
+def test_a_later_constraint_cannot_overflow_an_implicit_one():
+    text = "y ~ a*x1 + b*x2 + c*x3; a^3 + a == exp(1e200^(b*c)) + b; b*c == 1"
+    with raises(ss.ModelError, match="finite"):
+        ss.SEM.from_text(text)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import sympy as sp
 
 from ssdsl.errors import hint
 from ssdsl.symbolic.symbols import expression
+from ssdsl.symbolic.text.roots import Root
 from ssdsl.symbolic.text.syntax import CALL, MAX_DEPTH, NEGATIVE, POWER, PRODUCT, SUM, Node
 from ssdsl.symbolic.text.tokens import NAME, NUMBER, Token
 
@@ -63,7 +64,11 @@ def substituted(value: sp.Expr, known: Mapping[sp.Expr, sp.Expr], where: Token) 
     if not value.args:
         return known.get(value, value)
     parts = [substituted(part, known, where) for part in value.args]
-    return value if tuple(parts) == value.args else applied(value.func, parts, where)
+    if tuple(parts) == value.args:
+        return value
+    if isinstance(value, Root):  # its derivative writes the equation out, so the limits hold there
+        substituted(value.gap.expressions[0], dict(zip(value.others, parts, strict=True)), where)
+    return applied(value.func, parts, where)
 
 
 def applied(function: Any, parts: list[sp.Expr], where: Token) -> sp.Expr:
