@@ -58,6 +58,7 @@ FIXED_WAVE = 1 - 1e-5  # the nearest that a process in a sum comes to one; past 
 PERFECT_CORRELATION = 1 - 1e-12  # the root of 1 − r² must keep a derivative
 LONGEST_PERIOD = 1e7  # longer than any data
 ON_UNIT_CIRCLE = 1 - 1e-4  # a root that would take 10,000 periods to tell from one on it
+WELL_INSIDE = 0.99  # a root from which a search seldom steps across the unit circle
 SINGULAR = 1e-7  # the share of a variance that the others leave, where a matrix is on its edge
 
 # Finishing.

@@ -98,9 +98,11 @@ def _spelling(shape: str, language: Language) -> Spelling | None:
         if match[0][0] == "9":
             tokens += _numbers(*match.span(), marked)
         elif k in months:  # all but the last are weekdays, or begin a span such as Jan-Mar
-            tokens += [Token("m", value=language.month(word) or 0)] * (k == months[-1])
+            if k == months[-1]:
+                tokens.append(Token("m", value=language.month(word) or 0))
         elif announced[k]:  # "June quarter" names a quarter by its last month
-            markers.append(announced[k] + "m" * bool(months) + "du" * language.is_weekday(word))
+            others = ("m" if months else "") + ("du" if language.is_weekday(word) else "")
+            markers.append(announced[k] + others)
         elif word in NUMERALS:
             tokens.append(Token("hqm", value=NUMERALS[word]))
         elif word in language.ordinals:
@@ -110,7 +112,7 @@ def _spelling(shape: str, language: Language) -> Spelling | None:
                 return None
             markers.append("du")
     if [bool(token.value) for token in tokens] == [False, False, True] and tokens[0].digits == 4:
-        tokens[1:] = tokens[:0:-1]  # the day before a month's name, as in 2020. gada 24. dec.
+        tokens[1:] = tokens[2], tokens[1]  # the day came first, as in 2020. gada 24. dec.
     orders = frozenset(order for order in ORDERS if _fits(order, tokens, markers, clock))
     return Spelling(tuple(tokens), marked, orders, clock)
 

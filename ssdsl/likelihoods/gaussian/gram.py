@@ -14,6 +14,7 @@ from ssdsl.backends.system import LOG_2PI
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.gaussian.regressions import Regressed, joint_processes
 from ssdsl.lowering.structure import Structure
+from ssdsl.optimize.constants import WELL_INSIDE
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.block import Start
@@ -21,8 +22,6 @@ from ssdsl.symbolic.processes import Process
 
 if TYPE_CHECKING:
     from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-
-_WELL_INSIDE = 0.99  # of the unit circle, for the largest root
 
 
 def plain_autoregression(structure: Structure) -> Process | None:
@@ -85,7 +84,7 @@ class Gram(Objective):
         starts = self._exact.starts(given)
         if isinstance(starts, Regressed):
             radius = linalg.spectral_radius(self._matrices(starts.theta)[0])
-            return attrs.evolve(starts, plain_lags=True) if radius < _WELL_INSIDE else starts
+            return attrs.evolve(starts, plain_lags=True) if radius < WELL_INSIDE else starts
         return starts
 
     def _matrices(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
