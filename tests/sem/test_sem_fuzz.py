@@ -74,6 +74,11 @@ def test_a_later_constraint_cannot_overflow_an_implicit_one():
         ss.SEM.from_text(text)
 
 
+def test_an_expression_that_sympy_rewrites_without_end():
+    with raises(ss.ModelError, match="too involved"):
+        ss.SEM.from_text(f"{LABELLED}; w/b == abs(c^(c/a)); 1e100^(2 - c) + d - 2 == 1e-200")
+
+
 if __name__ == "__main__":
     accepted, slowest, seeds = 0, (0.0, 0), itertools.count(first := random.randrange(10**9))
     while (before := time.process_time()) < float(sys.argv[1]):

@@ -84,6 +84,8 @@ def applied(function: Any, parts: list[sp.Expr], where: Token) -> sp.Expr:
         value = function(*parts)
     except ZeroDivisionError:
         value = sp.nan
+    except (OverflowError, RecursionError):  # sympy's own rewriting, which need not end
+        raise where.error("The expression is too involved, once it is written out.") from None
     _require_modest(value, where)
     return expression(float(value), "A number") if value.is_Number else value
 
