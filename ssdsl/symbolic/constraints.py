@@ -3,6 +3,7 @@
 Estimation reads these instead of asking which component it is looking at.
 """
 
+import math
 from collections.abc import Callable
 
 import attrs
@@ -75,6 +76,10 @@ class Slopes(Constraint):
     instruments: tuple[str | None, ...]
 
 
+def _real(number: sp.Expr) -> float:
+    return float(number) if number.is_extended_real else math.nan
+
+
 @attrs.frozen
 class Bound(Constraint):
     """The one value stands for the parameter `name`, and must keep within its bounds."""
@@ -88,7 +93,7 @@ class Bound(Constraint):
         (value,) = self.values
         if not value.is_number:
             return
-        number = float(value) if value.is_extended_real else float("nan")
+        number = _real(value)
         if not self.lower <= number <= self.upper:
             name = self.name if " " in self.name else repr(self.name)
             raise ModelError(
@@ -105,8 +110,10 @@ class Bound(Constraint):
             return symbol, self.lower, self.upper
         if value.is_Pow and value.base == symbol and value.exp.is_Number:
             return None
-        if not (slope := value.diff(symbol)).is_number or slope == 0:
+        if not (slope := value.diff(symbol)).is_number:
             return None
-        offset = float(value.subs(symbol, 0))
-        low, high = sorted((end - offset) / float(slope) + 0.0 for end in (self.lower, self.upper))
+        a, b = _real(slope), _real(value.subs(symbol, 0))
+        if a == 0 or not (math.isfinite(a) and math.isfinite(b)):
+            return None
+        low, high = sorted((end - b) / a + 0.0 for end in (self.lower, self.upper))
         return symbol, low, high

@@ -11,6 +11,8 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 from pytest import approx, raises
 
 import ssdsl as ss
@@ -77,6 +79,12 @@ def test_a_later_constraint_cannot_overflow_an_implicit_one():
 def test_an_expression_that_sympy_rewrites_without_end():
     with raises(ss.ModelError, match="too involved"):
         ss.SEM.from_text(f"{LABELLED}; w/b == abs(c^(c/a)); 1e100^(2 - c) + d - 2 == 1e-200")
+
+
+def test_an_inequality_that_is_never_real():
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["x", "y"])
+    with raises(ss.SSDSLError, match="not a finite number"):
+        ss.SEM.from_text("y ~ x; y ~~ v*y; log(-90/exp(v)) < 0").fit(rows)
 
 
 if __name__ == "__main__":
