@@ -225,7 +225,8 @@ def test_numbers_are_read_back(spelling):
 
 
 def states_at(labels):
-    return ss.LocalLevel(1).condition(pd.Series(np.arange(len(labels)), labels), {}).states().mean
+    result = ss.LocalLevel(1).condition(pd.Series(np.arange(len(labels)), labels), {})
+    return result.states().mean.to_dict()
 
 
 @pytest.mark.parametrize("hours", [(8, 12, 18, 8), (0, 1, 3, 4, 7), (6, 10, 12)])
@@ -233,11 +234,11 @@ def test_spans_of_unequal_length_are_no_offsets(hours):
     spans = [(day, a, b) for day in (1, 2, 3) for a, b in itertools.pairwise(hours)]
     written = [f"2020-01-0{day} {a:02}:00-{b:02}:00" for day, a, b in spans]
     starts = [pd.Timestamp(2020, 1, day, a) for day, a, _ in spans]
-    assert states_at(written).equals(states_at(starts))
+    assert states_at(written) == states_at(starts)
 
 
 def test_brackets_that_change_the_time_are_read_or_refused():
     starts = pd.date_range("2020-01-01 10:30", periods=5, freq="h")
-    assert states_at(starts.strftime("%Y-%m-%d %I:%M (%p)")).equals(states_at(starts))
+    assert states_at(starts.strftime("%Y-%m-%d %I:%M (%p)")) == states_at(starts)
     with pytest.raises(ss.DataError, match="Spring"):
         states_at(["2005 (Spring)", "2005 (Fall)", "2006 (Spring)"])

@@ -29,7 +29,7 @@ def test_several_columns_make_a_long_frame():
     estimate = ss.Estimate(MEAN, VAR)
     frame = estimate.to_frame(0.5)
     assert frame.index.tolist() == [(row, column) for row in "xxy" for column in "ab"]
-    assert frame.loc["y", "b"].tolist() == approx([6, 4, *stats.norm.interval(0.5, 6, 4)])
+    assert frame.iloc[-1].tolist() == approx([6, 4, *stats.norm.interval(0.5, 6, 4)])
     assert str(estimate.to_frame()) in repr(estimate)
     assert ss.Estimate(MEAN[["b"]], VAR[["b"]]).to_frame().index.equals(MEAN.index)
 

@@ -43,7 +43,8 @@ def extra(name: str) -> Any:
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version
             return importlib.import_module(name)
     except ImportError as error:
-        raise NoSampler("This needs nutpie and ArviZ: pip install 'ssdsl[bayes]'.") from error
+        advice = "This needs nutpie and ArviZ: pip install 'ssdsl[bayes]'."
+        raise NoSampler(f"{advice} Importing {name} failed: {error}") from error
 
 
 def run_chain(density: Density, start: np.ndarray, draws: int, seed: int, accept: float) -> Chain:

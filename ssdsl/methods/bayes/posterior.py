@@ -29,12 +29,12 @@ class Sample(NamedTuple):
         return self.draws.reshape(-1, self.draws.shape[2])
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False)
 class PosteriorOptimum(Optimum):
     """A posterior's mode, or the mean of its `sample`."""
 
-    priors: Mapping[str, Prior]
-    sample: Sample | None = None
+    priors: Mapping[str, Prior] = attrs.field(kw_only=True)
+    sample: Sample | None = attrs.field(default=None, kw_only=True)
 
 
 class Posterior(Objective):
