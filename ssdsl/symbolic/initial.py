@@ -13,6 +13,7 @@ from ssdsl import linalg
 from ssdsl.errors import ModelError, hint, listing, require_choice
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.factoring import careful_factoring
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.stability import can_be_stable
 
@@ -209,7 +210,10 @@ def _solve(matrix: sp.MatrixBase, right: sp.MatrixBase) -> list[sp.Expr]:
     numerators, denominator = both[:, :-1].solve_den(both[:, -1:])
     restore = {dummy: x for x, dummy in opaque.items()}
     below = both.domain.to_sympy(denominator)
-    return [sp.factor(x / below).xreplace(restore) for x in numerators.to_Matrix()]
+    above = list(numerators.to_Matrix())
+    with careful_factoring():
+        found = {x: sp.factor(x / below).xreplace(restore) for x in dict.fromkeys(above)}
+    return [found[x] for x in above]
 
 
 @lru_cache(maxsize=4096)

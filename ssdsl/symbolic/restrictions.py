@@ -10,6 +10,7 @@ import sympy as sp
 from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Bound
+from ssdsl.symbolic.factoring import careful_factoring
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import Param, expression, params_in
 
@@ -75,6 +76,7 @@ def _by_name(value: sp.Expr, free: Mapping[str, Param]) -> sp.Expr:
     return value.xreplace({param: free[param.name] for param in bare})
 
 
+@careful_factoring()
 def _eliminate(
     left: sp.Expr, right: sp.Expr, free: Mapping[str, tuple[float, float]]
 ) -> dict[Param, sp.Expr]:

@@ -8,6 +8,7 @@ import sympy as sp
 from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
+from ssdsl.symbolic.factoring import careful_factoring
 from ssdsl.symbolic.innovations.closed_form import Innovations, innovations_of, no_closed_form
 from ssdsl.symbolic.innovations.linear import linear_system
 from ssdsl.symbolic.innovations.riccati import lasts, limit_of, seen_part, shocked_part
@@ -107,4 +108,5 @@ def _from_forecast_errors(T: Any, Z: Any, Q: Any, S: Any, H: Any, form: Innovati
     inverse = observability.adjugate() / determinant if m else observability
     cov = inverse * sp.Matrix(m, m, from_the_state) * inverse.T
     known = {var: form.var} | dict(zip(ma[1:], form.ma[1:], strict=True))
-    return cov.applyfunc(lambda x: sp.factor(x).xreplace(known))
+    with careful_factoring():
+        return cov.applyfunc(lambda x: sp.factor(x).xreplace(known))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 import sympy as sp
 from sympy.polys.rings import PolyElement
 
+from ssdsl.symbolic.factoring import careful_factoring
 from ssdsl.symbolic.lags.numbers import has_floats
 from ssdsl.symbolic.lags.unit_roots import UnitRoots, primitive
 from ssdsl.symbolic.symbols import symbols_in
@@ -129,7 +130,8 @@ def _factored(value: PolyElement, thorough: bool) -> Factored:
     degrees = [degree for degree in rest.degrees() if degree]
     small = len(rest) <= _LONGEST_FACTORED and sum(degrees) <= _HIGHEST_FACTORED
     small &= len(degrees) <= _MOST_SYMBOLS
-    number, found = rest.factor_list() if small or thorough else (1, [(rest, 1)])
+    with careful_factoring():
+        number, found = rest.factor_list() if small or thorough else (1, [(rest, 1)])
     factors = []
     for base, power in found:
         sign = -1 if base.coeff(1) < 0 else 1
