@@ -44,7 +44,8 @@ EVENTS = {
 
 
 def assert_same(model, expected, y, tmp_path):
-    result, other = model.condition(y.head(-3), {}).update(y.tail(3)), expected.condition(y, {})
+    rows = getattr(y, "iloc", y)  # pandas 2 slices decimal times by label
+    result, other = model.condition(rows[:-3], {}).update(rows[-3:]), expected.condition(y, {})
     result.save(tmp_path / "r.json")
     for found in (result, ss.load(tmp_path / "r.json")):
         assert found.loglike == approx(other.loglike)
