@@ -242,3 +242,20 @@ def test_brackets_that_change_the_time_are_read_or_refused():
     assert states_at(starts.strftime("%Y-%m-%d %I:%M (%p)")) == states_at(starts)
     with pytest.raises(ss.DataError, match="Spring"):
         states_at(["2005 (Spring)", "2005 (Fall)", "2006 (Spring)"])
+
+
+@pytest.mark.parametrize("remark", ["PM", "UTC-5", "Spring Festival", "fall"])
+def test_such_words_after_a_date_are_remarks(remark):
+    days = pd.date_range("2020-01-10", periods=5)
+    assert states_at(days.strftime(f"%Y-%m-%d ({remark})")) == states_at(days)
+
+
+@pytest.mark.parametrize("zone", ["(UTC+1)", "(GMT+01:00)", "GMT+0100 (British Summer Time)"])
+def test_a_zone_and_its_name_in_brackets(zone):
+    hours = pd.date_range("2020-07-13 10:00", periods=5, freq="h", tz="Europe/London")
+    assert states_at(hours.strftime(f"%a %b %d %Y %H:%M:%S {zone}")) == states_at(hours)
+
+
+def test_a_mistyped_offset_is_refused():
+    with pytest.raises(ss.DataError, match="11:00-15:00"):
+        states_at([f"2020-01-13 {x}" for x in ("10:00-05:00", "11:00-15:00", "12:00-05:00")])

@@ -13,10 +13,9 @@ _ASIDE = re.compile(
     re.IGNORECASE,
 )
 _REMARK = re.compile(r"[(\[][^()\[\]]*[^\W\d_][^()\[\]]*[)\]]")
-_OF_THE_TIME = re.compile(
-    r"\b(?:[ap]\.?\s?m|b\.?c\.?e?|spring|summer|autumn|fall|winter)\b|(?:utc|gmt)\s*[-+−]9",
-    re.IGNORECASE,
-)
+_OF_THE_YEAR = re.compile(r"b\.?c\.?e?\.?|spring|summer|autumn|fall|winter", re.IGNORECASE)
+_OF_THE_CLOCK = re.compile(r"[ap]\.?\s?m\.?|(?:utc|gmt)[-+−][9:]+", re.IGNORECASE)
+_BARE_CLOCK = re.compile(r"(?<![-+−:9])99?(?::99){1,2}\s*$")
 # From the surest sign of a span to the least sure.
 _SPAN_MARKS = [
     re.compile(mark, re.IGNORECASE)
@@ -35,7 +34,8 @@ def without_asides(shape: str) -> str:
 
 
 def without_remarks(shape: str) -> str:
-    """A shape without the words in brackets, as in 2005 (provisional), but for such as (PM)."""
+    """A shape without the words in brackets, as in 2005 (provisional), unless they
+    complete the time, as in 1:30 (PM)."""
     return _REMARK.sub(_without_remark, shape)
 
 
@@ -50,7 +50,12 @@ def ends_of_span(shape: str) -> tuple[str, str] | None:
 
 
 def _without_remark(found: re.Match[str]) -> str:
-    return f" {found[0][1:-1]} " if _OF_THE_TIME.search(found[0]) else _blanks(found)
+    words, before = found[0][1:-1], found.string[: found.start()]
+    if _OF_THE_CLOCK.fullmatch(words) and _BARE_CLOCK.search(before):
+        return f" {words} "
+    if _OF_THE_YEAR.fullmatch(words) and before.strip() == "9999":
+        return f" {words} "
+    return _blanks(found)
 
 
 def _blanks(found: re.Match[str]) -> str:

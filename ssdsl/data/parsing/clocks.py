@@ -27,7 +27,7 @@ _ZONES_BY_OFFSET = {
 _HOURS_AHEAD = {name: hours for hours, names in _ZONES_BY_OFFSET.items() for name in names.split()}
 _ZONE = (
     rf"\s*(?P<zone>{'|'.join(_HOURS_AHEAD)})?"
-    r"\s*(?:(?P<sign>[-+−])(?P<hours>99)(?::?(?P<minutes>99))?(?:\s[a-z]{3,4}$)?)?"
+    r"\s*(?:(?P<sign>[-+−])(?P<hours>99|(?<=[ct].)9)(?::?(?P<minutes>99))?(?:\s[a-z]{3,4}$)?)?"
 )
 _FRACTION = r"(?:[.,](?P<fraction>9+))?"
 _HALF_DAY = r"(?P<half>[ap])\.?\s?m\.?"

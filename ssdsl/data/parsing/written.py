@@ -190,7 +190,8 @@ def _with_offsets(
         offsets[shape.rows] = clock.offsets(shape)
     lengths = (-offsets - 60 * local.hour - local.minute) % _MINUTES_A_DAY
     if all(clock.found["sign"] == "-" for _, clock in zoned) and -offsets.min() <= _MINUTES_A_DAY:
-        if offsets.min() < _WESTERNMOST or (np.ptp(offsets) and _are_spans(local, lengths)):
+        are_no_zones = (offsets < _WESTERNMOST).mean() > 1 / 3
+        if are_no_zones or (np.ptp(offsets) and _are_spans(local, lengths)):
             return [local]
         if are_later and not np.ptp(lengths) and lengths[0] <= _LONGEST_SPAN:
             return [_in_zone(local, offsets, texts), local]
@@ -208,7 +209,7 @@ def _are_spans(starts: pd.Index, minutes: pd.Index) -> bool:
 
 
 def _in_zone(local: pd.Index, offsets: np.ndarray, texts: list[str]) -> pd.Index:
-    if (bad := np.abs(offsets) >= _MINUTES_A_DAY).any():
+    if (bad := (offsets < _WESTERNMOST) | (offsets >= _MINUTES_A_DAY)).any():
         raise _unreadable(texts[int(bad.argmax())])
     if not np.ptp(offsets):
         return local.tz_localize(datetime.timezone(datetime.timedelta(minutes=int(offsets[0]))))

@@ -87,7 +87,7 @@ def _whittle_information(matcher: Matcher, theta: np.ndarray) -> np.ndarray:
     half = np.fft.rfft(terms, count, axis=1)
     spectra = half + half.conj().swapaxes(2, 3)
     # A fixed season or slope leaves f, and its derivatives, only rounding at its unit roots.
-    floor = _NO_POWER * np.abs(spectra[0]).max()
+    floor = _NO_POWER * (np.abs(spectra[0]).max() or 1.0)
     if sampling.n_series == 1:
         ratios = spectra[1:] / (spectra[0] + floor)
     else:
