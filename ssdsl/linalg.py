@@ -249,6 +249,13 @@ def clear_inverse(matrix: Array, least: float) -> Array | None:
     return inverse[:, :size] if trace * least < 1 else None
 
 
+def root_mean_squares(columns: Array) -> Array:
+    """Of the values that are not NaN, and 1 for a column with no size."""
+    seen = columns == columns
+    sizes = np.sqrt((columns**2).sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1))
+    return np.where(sizes > 0, sizes, 1)
+
+
 def standardized(covariances: Array, sizes: Any = None) -> tuple[Array, Array]:
     """Correlation matrices, and the standard deviations (or other `sizes`), with 1 for 0."""
     if sizes is None:

@@ -185,8 +185,7 @@ class Cholesky(Piece):
 
     def __init__(self, at: Sequence[int], space: Space) -> None:
         super().__init__(at, space)
-        cells = [(i, j) for i in range(int((2 * len(at)) ** 0.5)) for j in range(i + 1)]
-        self.rows, self.columns = np.array(cells).T
+        self.rows, self.columns = np.tril_indices(int((2 * len(at)) ** 0.5))
         self.diagonal = np.array(at)[self.rows == self.columns]
 
     def confine(self, box: Box) -> None:

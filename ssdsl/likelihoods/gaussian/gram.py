@@ -92,7 +92,7 @@ class Gram(Objective):
         k, m = self._size, self._firsts.shape[1]
         entries, Q = self._fixed + self._slopes @ theta, np.zeros((m, m))
         Q[:k, :k] = entries[k * m :].reshape(k, k)
-        return np.vstack([entries[: k * m].reshape(k, m), np.eye(m - k, m)]), Q
+        return linalg.companion(entries[: k * m].reshape(k, -1, k).swapaxes(0, 1)), Q
 
     def value(self, theta: np.ndarray) -> float:
         return self.evaluate(theta).value

@@ -135,7 +135,7 @@ class _Estimator:
         self.found: Found = {}
         self.age = np.arange(len(data.y)) - data.bounds[data.row_units()]  # within its unit
         self.left = self._without_levels(data.y)
-        self.sizes = _root_mean_square(self.left)
+        self.sizes = linalg.root_mean_squares(self.left)
         self.explained = np.zeros(data.y.shape[1], bool)
 
     def _without_levels(self, y: np.ndarray) -> np.ndarray:
@@ -176,13 +176,13 @@ class _Estimator:
             path *= _wanted_sizes(process, fixed, path, self.age)
         X = np.array([self.data.aggregated(ones * column[:, None])[:, rows] for column in path.T]).T
         values, self.left[:, rows] = _regressions(X, self.left[:, rows], fixed)
-        scales = self._unexplained()[rows, None] / _root_mean_square(X.swapaxes(0, 1))
+        scales = self._unexplained()[rows, None] / linalg.root_mean_squares(X.swapaxes(0, 1))
         self._keep(entries, values, scales)
         self.explained[rows] = True
         return path
 
     def _unexplained(self) -> np.ndarray:
-        return np.maximum(_root_mean_square(self.left), self.sizes * _LEAST_SHARE**0.5)
+        return np.maximum(linalg.root_mean_squares(self.left), self.sizes * _LEAST_SHARE**0.5)
 
     def fit_dynamics(self, process: Process, path: np.ndarray, share: float = 1.0) -> None:
         """A long autoregression first gives the shocks of a moving average (Hannan and Rissanen,
@@ -198,7 +198,9 @@ class _Estimator:
         rows = _numbers(entries).swapaxes(0, 1).reshape(size, -1)
         values, errors = _regressions([X] * size, path, rows)
         phi, theta = np.split(values.reshape(size, -1, size).swapaxes(0, 1), [p])
-        sizes = np.maximum(_root_mean_square(errors), _RIDGE * _root_mean_square(path))
+        sizes = np.maximum(
+            linalg.root_mean_squares(errors), _RIDGE * linalg.root_mean_squares(path)
+        )
         errors = np.nan_to_num(errors) / sizes
         correlations = linalg.standardized(errors.T @ errors)[0] * (1 - _RIDGE)
         np.fill_diagonal(correlations, 1)
@@ -230,7 +232,7 @@ class _Estimator:
         for series, process in own:
             if self.explained[series]:
                 path = self.left[:, [series]]
-                path = path * sizes[series] / _root_mean_square(path)
+                path = path * sizes[series] / linalg.root_mean_squares(path)
                 self.fit_dynamics(process, path, 1 / terms[series])
         for series, entry in noise.items():
             if self.explained[series] and entry in self.position:
@@ -241,12 +243,6 @@ def _numbers(entries: np.ndarray) -> np.ndarray:
     """NaN for an entry that is not fixed."""
     values = [float(x) if x.is_number else np.nan for x in entries.flat]
     return np.reshape(values, entries.shape)
-
-
-def _root_mean_square(y: np.ndarray) -> np.ndarray:
-    """By column, and 1 for one with no size."""
-    sizes = np.sqrt(np.nansum(y**2, axis=0) / np.maximum(np.isfinite(y).sum(axis=0), 1))
-    return np.where(sizes > 0, sizes, 1)
 
 
 def _interpolated(y: np.ndarray) -> np.ndarray:
@@ -302,5 +298,5 @@ def _wanted_sizes(
     no loading sets its scale."""
     later = np.flatnonzero(age > 0)
     errors = path[later] - path[later - 1] @ linalg.least_squares(path[later - 1], path[later])
-    wanted = np.sqrt(_numbers(process.cov.diagonal())) / _root_mean_square(errors)
+    wanted = np.sqrt(_numbers(process.cov.diagonal())) / linalg.root_mean_squares(errors)
     return np.where(np.nan_to_num(fixed).any(axis=0) | ~(wanted > 0), 1, wanted)

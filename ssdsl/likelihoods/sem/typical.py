@@ -16,6 +16,7 @@ from ssdsl.compiled import (
     struct,
 )
 from ssdsl.likelihoods.sem.numeric import EFFECT, PATH, VARIANCE
+from ssdsl.linalg import root_mean_squares
 from ssdsl.optimize.constants import NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
 
@@ -149,11 +150,11 @@ def _suggest(proxies: _Proxies) -> None:
 
 
 def typical_inputs(likelihood: "GroupLikelihood") -> np.ndarray:
-    return _root_mean_squares(likelihood.inputs)
+    return root_mean_squares(likelihood.inputs)
 
 
 def typical_entries(likelihood: "GroupLikelihood", inputs: list[np.ndarray]) -> Typical:
-    numeric, x_sizes = likelihood.numeric, _root_mean_squares(likelihood.x)
+    numeric, x_sizes = likelihood.numeric, root_mean_squares(likelihood.x)
     residuals, observed = _residuals(likelihood, x_sizes)
     m, n, count = numeric.m, numeric.n_equations, len(residuals)
     values = numeric.function(np.ones(len(numeric.form.params)), inputs)
@@ -169,14 +170,6 @@ def typical_entries(likelihood: "GroupLikelihood", inputs: list[np.ndarray]) -> 
     proxies.sizes[m:], proxies.columns[m:, :count] = observed, residuals.T / count**0.5
     _suggest(proxies)
     return Typical(numeric.entries[:, 3], numeric.entries[:, 0], proxies.values, proxies.units)
-
-
-def _root_mean_squares(columns: np.ndarray) -> np.ndarray:
-    if not columns.size:
-        return np.ones(columns.shape[1])
-    seen = columns == columns
-    sizes = np.sqrt((columns**2).sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1))
-    return np.where(sizes > 0, sizes, 1)
 
 
 def _some_rows(seen: np.ndarray) -> np.ndarray | slice:
@@ -222,5 +215,5 @@ def _pooled(likelihood: "GroupLikelihood") -> np.ndarray:
         cells = likelihood.y[:, stems == stem].ravel()
         cells = cells[cells == cells]
         changes = np.diff(cells) if len(np.unique(cells)) > 1 else cells
-        sizes[stems == stem] = _root_mean_squares(changes[:, None])[0]
+        sizes[stems == stem] = root_mean_squares(changes[:, None])[0]
     return sizes
