@@ -51,11 +51,9 @@ def ends_of_span(shape: str) -> tuple[str, str] | None:
 
 def _without_remark(found: re.Match[str]) -> str:
     words, before = found[0][1:-1], found.string[: found.start()]
-    if _OF_THE_CLOCK.fullmatch(words) and _BARE_CLOCK.search(before):
-        return f" {words} "
-    if _OF_THE_YEAR.fullmatch(words) and before.strip() == "9999":
-        return f" {words} "
-    return _blanks(found)
+    of_clock = _OF_THE_CLOCK.fullmatch(words) and _BARE_CLOCK.search(before)
+    of_year = _OF_THE_YEAR.fullmatch(words) and before.strip() == "9999"
+    return f" {words} " if of_clock or of_year else _blanks(found)
 
 
 def _blanks(found: re.Match[str]) -> str:

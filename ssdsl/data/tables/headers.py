@@ -46,13 +46,15 @@ def _headers(columns: list[Column], length: int) -> Iterator[tuple[int, list[str
         if any(cell_kind(column[row]) == Cell.NUMBER for column in columns):
             return
         following = (cell for column in columns for cell in column[row + 1 : row + 3])
-        over_data = any(cell_kind(cell) == Cell.NUMBER for cell in following)
+        if not any(cell_kind(cell) == Cell.NUMBER for cell in following):
+            continue
+        named = [_is_name(column[row]) for column in columns]
         header = [
-            str(column[row]).strip() if _is_name(column[row]) else f"{MADE_UP}{k}"
+            str(column[row]).strip() if named[k] else f"{MADE_UP}{k}"
             for k, column in enumerate(columns)
         ]
-        unnamed = (column for column in columns if not _is_name(column[row]))
-        is_whole = over_data and all(is_blank(column[row:]).all() for column in unnamed)
+        unnamed = (column for k, column in enumerate(columns) if not named[k])
+        is_whole = all(is_blank(column[row:]).all() for column in unnamed)
         if is_whole and len(set(header)) == len(header):
             yield row, header
 

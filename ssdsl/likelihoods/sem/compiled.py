@@ -44,7 +44,7 @@ def _evaluate(task: _Task) -> None:
 def terms_of(numeric: Numeric) -> tuple[Terms, np.ndarray]:
     """A term for each parameter in each entry, and the places of those entries."""
     found = []
-    for kind, i, j, place in numeric.listed:
+    for kind, i, j, place in numeric.entries.tolist():
         if i <= j or kind != COVARIANCE:
             source, is_error = j + numeric.n_equations * (kind == EFFECT), kind in ERRORS
             for k in numeric.params_at[place]:

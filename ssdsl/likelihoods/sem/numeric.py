@@ -44,16 +44,16 @@ class Numeric:
         self.form, self._place = form, {sp.S.Zero: 0, sp.S.NegativeOne: 1}
         self.m = m = len(form.latent)
         self.n_equations = m + len(form.observed)
-        self.listed: list[tuple[int, int, int, int]] = []
+        entries = []
         for kind, matrix in ((PATH, form.paths), (COVARIANCE, form.errors), (EFFECT, form.effects)):
             for (i, j), value in matrix.items():
                 own = VARIANCE if kind == COVARIANCE and i == j else kind
-                self.listed.append((own, i, j, self._place.setdefault(value, len(self._place))))
-        self.entries = np.array(self.listed, int).reshape(-1, 4)
+                entries.append((own, i, j, self._place.setdefault(value, len(self._place))))
+        self.entries = np.array(entries, int).reshape(-1, 4)
         self._error_groups = sparse.linked_groups(range(self.n_equations), form.errors)
         self.loops = self._squares(self._A, _loops(form)) if form.matrices["B"] else []
         self._bounds = [x for x in form.constraints if isinstance(x, Bound)]
-        self._bounded = self.places([constraint.values[0] for constraint in self._bounds])
+        self._bounded = self._places([constraint.values[0] for constraint in self._bounds])
         self.expressions = list(self._place)
         self.function = Function(self.expressions, form.params, form.inputs)
         at = {param: i for i, param in enumerate(form.params)}
@@ -63,12 +63,12 @@ class Numeric:
     def __reduce__(self) -> tuple:
         return Numeric, (self.form,)
 
-    def places(self, values: Sequence[sp.Expr]) -> np.ndarray:
+    def _places(self, values: Sequence[sp.Expr]) -> np.ndarray:
         return np.array([self._place.setdefault(x, len(self._place)) for x in values], int)
 
     def _entries(self, matrix: Sparse) -> Entries:
         rows, columns = np.array(list(matrix), int).reshape(-1, 2).T
-        return Entries(rows, columns, self.places(list(matrix.values())))
+        return Entries(rows, columns, self._places(list(matrix.values())))
 
     @cached_property
     def paths(self) -> Entries:
@@ -96,7 +96,7 @@ class Numeric:
     @cached_property
     def variances(self) -> np.ndarray:
         errors = self.form.errors
-        return self.places([errors.get((i, i), sp.S.Zero) for i in range(self.n_equations)])
+        return self._places([errors.get((i, i), sp.S.Zero) for i in range(self.n_equations)])
 
     @cached_property
     def error_blocks(self) -> list[Squares]:
@@ -105,14 +105,15 @@ class Numeric:
     @property
     def shapes(self) -> list[int]:
         """The parameters that stand elsewhere than in Γ and τ."""
-        return [k for x in self.listed if x[0] != EFFECT for k in self.params_at[x[3]]]
+        kinds, _, _, places = self.entries.T
+        return [k for place in places[kinds != EFFECT].tolist() for k in self.params_at[place]]
 
     def _squares(self, matrix: Sparse, groups: list[list[int]]) -> list[Squares]:
         found = []
         for size in sorted({len(group) for group in groups}):
             alike = [group for group in groups if len(group) == size]
             cells = [matrix.get((i, j), sp.S.Zero) for group in alike for i in group for j in group]
-            found.append(Squares(np.array(alike), self.places(cells).reshape(-1, size, size)))
+            found.append(Squares(np.array(alike), self._places(cells).reshape(-1, size, size)))
         return found
 
     def values(self, theta: np.ndarray, inputs: np.ndarray) -> np.ndarray:

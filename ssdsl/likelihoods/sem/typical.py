@@ -6,6 +6,7 @@ import numpy as np
 
 from ssdsl.compiled import (
     IndexMatrix,
+    Indices,
     Matrix,
     Struct,
     Vector,
@@ -53,7 +54,7 @@ class _Proxies(Struct):
     columns: Matrix
     own: Vector  # the size of an error that is fixed
     parents: Vector  # their number
-    leads: Vector  # the entry by which a variable is about to get its size, or else -1
+    leads: Indices  # the entry by which a variable is about to get its size, or else -1
     scratch: Matrix
     values: Vector  # by entry, the results
     units: Vector
@@ -70,8 +71,9 @@ def _choose_leads(proxies: _Proxies) -> bool:
         is_found = False
         for at in range(len(entries)):
             i, j, slope = entries[at, 1], entries[at, 2], proxies.fixed[entries[at, 3]]
-            if entries[at, 0] == PATH and sizes[i] > 0 == sizes[j] and (slope != 0) == is_fixed:
-                best, is_found = int(leads[j]), True
+            is_open = entries[at, 0] == PATH and sizes[i] > 0 and sizes[j] == 0
+            if is_open and (slope != 0) == is_fixed:
+                best, is_found = leads[j], True
                 if best < 0 or _implied_size(proxies, at) < _implied_size(proxies, best):
                     leads[j] = at
         if is_found:
@@ -109,12 +111,12 @@ def _spread(proxies: _Proxies) -> None:
     while _choose_leads(proxies):
         for j in range(len(leads)):
             if leads[j] >= 0:
-                _set_common_part(proxies, j, int(leads[j]))
+                _set_common_part(proxies, j, leads[j])
         for j in range(len(leads)):
             if leads[j] >= 0:
-                sizes[j] = _implied_size(proxies, int(leads[j]))
+                sizes[j] = _implied_size(proxies, leads[j])
                 if not 0 < sizes[j] < np.inf:
-                    sizes[j] = own[j] if own[j] else sizes[proxies.entries[int(leads[j]), 1]]
+                    sizes[j] = own[j] if own[j] else sizes[proxies.entries[leads[j], 1]]
     for j in range(len(sizes)):
         if sizes[j] == 0:
             sizes[j] = own[j] if own[j] else 1.0
@@ -164,7 +166,8 @@ def typical_entries(likelihood: "GroupLikelihood", inputs: list[np.ndarray]) -> 
         x_sizes=x_sizes,
         columns=padded(n, count),
         scratch=padded(1, count),
-        **{name: np.zeros(n) for name in ("sizes", "own", "parents", "leads")},
+        **{name: np.zeros(n) for name in ("sizes", "own", "parents")},
+        leads=np.zeros(n, np.int64),
         **{name: np.zeros(len(numeric.entries)) for name in ("values", "units")},
     )
     proxies.sizes[m:], proxies.columns[m:, :count] = observed, residuals.T / count**0.5
