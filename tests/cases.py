@@ -6,6 +6,7 @@ import sympy as sp
 
 import ssdsl as ss
 from ssdsl import Input, Param
+from ssdsl.models.binding import bound_to
 
 NOISE = ss.MeasurementNoise()
 
@@ -130,5 +131,5 @@ def drawn(case, seed=0):
     rng = np.random.default_rng(seed)
     model, make = CASES[case]
     data = make(rng)
-    model = model._bound_to(data)
+    model = bound_to(model, data)
     return model, data, random_params(model, rng)

@@ -8,6 +8,7 @@ from pytest import approx
 from scipy import stats
 
 import ssdsl as ss
+from ssdsl.models.binding import bound_to
 from ssdsl.results.ahead import predictions
 from tests import cases
 from tests.dense import dense
@@ -58,7 +59,7 @@ def test_predictions_from_every_origin_equal_dense_algebra(case):
 def test_predictions_where_features_meet(make):
     rng = np.random.default_rng(1)
     model, data = make(rng)
-    params = cases.random_params(model._bound_to(data), rng)
+    params = cases.random_params(bound_to(model, data), rng)
     assert_dense_predictions(model.condition(data, params, backend="sem"), 3)
 
 

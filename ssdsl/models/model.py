@@ -1,6 +1,5 @@
 """`Model`: the front that users call."""
 
-import contextlib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,12 +10,12 @@ import sympy as sp
 
 from ssdsl import data as reading
 from ssdsl.data import boxcox
-from ssdsl.errors import ModelError, held_warnings, listing, warn
+from ssdsl.errors import ModelError
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.laplace.likelihood import Laplace
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
-from ssdsl.models import regressors
+from ssdsl.models import binding, regressors
 from ssdsl.models.composition import Restriction, compose, term_names, unnamed_columns
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.models.stacking import stacked
@@ -364,20 +363,6 @@ class Model(Estimable):
         parent = attrs.evolve(whole, restrictions=()) if whole.restrictions else whole
         return whole.likelihood or parent._structure.default_likelihood
 
-    def _bound_to(self, data: Any) -> "Model":
-        """The model with what only the data can tell: its series, and the levels of regressors."""
-        structure = self._structure
-        levels = reading.categories(data, structure.open_columns) if structure.open_columns else {}
-        target = data.target if isinstance(data, reading.Data) else None
-        named = tuple(map(str, target)) if isinstance(target, list | tuple) else ()
-        targets = named if len(named) > 1 and not structure.block.series else ()
-        if not levels and not targets:
-            return self
-        whole = self._sum
-        return attrs.evolve(
-            whole, levels=(*whole.levels, *levels.items()), targets=targets or whole.targets
-        )
-
     @cached_property
     def _sources(self) -> list[reading.Source]:
         names = self._structure.source_names
@@ -386,42 +371,7 @@ class Model(Estimable):
         return [table.renamed(columns) for table, columns in zip(tables, names, strict=True)]
 
     def _read(self, data: Any, target_required: bool = True) -> tuple["Model", Any]:
-        model, rows = self, data
-        if not isinstance(data, reading.Observations):  # which a workflow has read for this model
-            model = self._bound_to(data)
-            needs = model._structure.needs
-            rows = reading.read(data, needs, model._sources, target_required=target_required)
-            if target_required and (rebased := model._with_observed_references(rows)):
-                with held_warnings():  # they have been given
-                    model, rows = (
-                        rebased,
-                        reading.read(data, rebased._structure.needs, model._sources),
-                    )
-        if not target_required:
-            return model, rows
-        for term in model._plain_terms or model._sum.terms:
-            term._question(rows)
-        return (model._without_collinear(rows) if model._structure.droppable else model), rows
-
-    def _with_observed_references(self, rows: reading.Observations) -> "Model | None":
-        """The model with other reference levels, if it needs any and keeps its parameters."""
-        if not rows.needs.levels or not (orders := regressors.observed_references(rows)):
-            return None
-        model = attrs.evolve(self._sum, levels=tuple((dict(self._sum.levels) | orders).items()))
-        with contextlib.suppress(ModelError):  # an argument names the dummy that would go
-            if model.parameters == self.parameters:
-                return model
-        return None
-
-    def _without_collinear(self, rows: reading.Observations) -> "Model":
-        whole = attrs.evolve(self._sum, dropped=()) if self._structure.dropped else self
-        if not (names := regressors.redundant_coefficients(whole._structure, rows)):
-            return whole
-        warn(
-            f"The regression leaves out {listing(names)}: zero, or collinear with other terms, "
-            "wherever the target is observed."
-        )
-        return attrs.evolve(whole._sum, dropped=names)
+        return binding.read(self, data, target_required)
 
 
 @attrs.frozen(repr=False, eq=False)

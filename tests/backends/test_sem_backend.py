@@ -11,13 +11,14 @@ from ssdsl.backends.kalman.solution import KalmanSolution
 from ssdsl.backends.sem import Stacked, band
 from ssdsl.backends.system import ONE, loglike_of, whitened
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
+from ssdsl.models.binding import bound_to
 from tests.cases import CASES, NOISE, drawn, frame, random_params
 
 STRUCTURAL = ss.LocalLinearTrend() + ss.Seasonal(4) + NOISE
 
 
 def lowered(model, data, params=None):
-    model = model._bound_to(data)
+    model = bound_to(model, data)
     params = random_params(model, np.random.default_rng(0)) | (params or {})
     likelihood = Gaussian(model._structure, model._read(data)[1], "sem", "diffuse")
     return likelihood.lowered.at(model._structure.space.vector(params))

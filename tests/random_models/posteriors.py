@@ -9,6 +9,7 @@ import ssdsl as ss
 from ssdsl.methods.bayes.defaults import default_priors
 from ssdsl.methods.bayes.density import FINE, Coordinates, Density
 from ssdsl.methods.bayes.priors import JointPrior
+from ssdsl.models.binding import bound_to
 from tests.random_models.cases import Case
 from tests.random_models.checks import REGULAR
 
@@ -43,7 +44,7 @@ def check_posterior(seed):
     z = np.maximum(z, OFF_EDGE)
     status, _, gradient = density.evaluate(z)
     assert status == FINE
-    names = case.model._bound_to(case.data).parameters
+    names = bound_to(case.model, case.data).parameters
     params = dict(zip(names, density.task.evaluator.theta, strict=True))
     given = case.given(*case.variables(case.in_units(params, -1))[:2])
     expected = given.loglike("diffuse") + case.log_jacobian(truth, "diffuse")

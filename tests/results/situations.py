@@ -9,6 +9,7 @@ import sympy as sp
 
 import ssdsl as ss
 from ssdsl import Input, Param
+from ssdsl.models.binding import bound_to
 from tests import cases
 from tests.cases import NOISE
 from tests.results.oracle import Oracle, Table
@@ -140,7 +141,7 @@ def situation(name):
     model, make = (cases.CASES | MORE)[name]
     table = make(rng)
     table = table if isinstance(table, Table) else table_of(table)
-    model = model._bound_to(table.data())
+    model = bound_to(model, table.data())
     return model, table, cases.random_params(model, rng)
 
 

@@ -11,6 +11,7 @@ import sympy as sp
 from scipy import stats
 
 import ssdsl as ss
+from ssdsl.models.binding import bound_to
 from ssdsl.storage.files import VERSION
 from tests.cases import NOISE, drawn, frame, random_params
 from tests.storage.answers import DampedTrend, market
@@ -31,7 +32,7 @@ def table(index=None):
 
 
 def conditioned(model, data):
-    return model.condition(data, random_params(model._bound_to(data), np.random.default_rng(0)))
+    return model.condition(data, random_params(bound_to(model, data), np.random.default_rng(0)))
 
 
 def of_case(name):
