@@ -39,8 +39,8 @@ class ConvergenceWarning(UserWarning):
     """A fit stopped before it reached an optimum."""
 
 
-Doubt = tuple[str, type[Warning]]
-_HELD: ContextVar[list[Doubt] | None] = ContextVar("held", default=None)
+HeldWarning = tuple[str, type[Warning]]
+_HELD: ContextVar[list[HeldWarning] | None] = ContextVar("held", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -55,9 +55,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 @contextlib.contextmanager
-def held_warnings() -> Iterator[list[Doubt]]:
+def held_warnings() -> Iterator[list[HeldWarning]]:
     """Collects what this thread would `warn` of. Python's own filters are common to all threads."""
-    held: list[Doubt] = []
+    held: list[HeldWarning] = []
     token = _HELD.set(held)
     try:
         yield held

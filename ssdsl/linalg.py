@@ -12,6 +12,7 @@ from ssdsl.compiled import (
     Cube,
     Matrix,
     Struct,
+    interpreted,
     kernel,
     padded,
     routine,
@@ -43,7 +44,7 @@ def step_down(coefficients: Any, most: float) -> bool:
     return inside
 
 
-_step_down = getattr(step_down, "py_func", step_down)  # a few numbers are not worth compiling for
+_step_down = interpreted(step_down)  # a few numbers are not worth compiling for
 
 
 def reflections(coefficients: Array, most: float) -> Array:

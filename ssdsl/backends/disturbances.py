@@ -7,9 +7,9 @@ import numpy as np
 from ssdsl.backends.kalman.disturbances import FilteredDisturbances
 from ssdsl.backends.posterior import Backend, StatePosterior
 from ssdsl.backends.system import Gradient, NumericSystem, Tangents
-from ssdsl.compiled import Array, Call
+from ssdsl.compiled import Array, Call, python_call
 
-__all__ = ["Disturbances", "FilteredDisturbances", "SolvedDisturbances", "python_call"]
+__all__ = ["Disturbances", "FilteredDisturbances", "SolvedDisturbances"]
 
 
 class Disturbances(Protocol):
@@ -31,13 +31,6 @@ class Disturbances(Protocol):
 
     def gradient(self) -> Gradient:
         """That of the diffuse log-likelihood."""
-
-
-def python_call(function: Any) -> Call:
-    """A call that only Python can make, so its `code` is 0."""
-    call: Any = Call()
-    call.bound = function
-    return call
 
 
 class SolvedDisturbances:

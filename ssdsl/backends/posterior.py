@@ -9,7 +9,14 @@ from ssdsl.backends.kalman.solution import KalmanSolution
 from ssdsl.backends.projection import new_projection, project_moments
 from ssdsl.backends.sem import Stacked
 from ssdsl.backends.simulation import smoothed_draws
-from ssdsl.backends.system import Moments, Normal, NumericSystem, Smoothed, Solution, loglike_of
+from ssdsl.backends.system import (
+    Normal,
+    NumericSystem,
+    Smoothed,
+    Solution,
+    StateMoments,
+    loglike_of,
+)
 from ssdsl.compiled import Array
 from ssdsl.errors import warn
 
@@ -104,7 +111,7 @@ class StatePosterior:
         """Whole covariances of states and disturbances, which take periods × states² numbers."""
         return self._smoother.smooth()
 
-    def moments(self, periods: Array, horizon: int) -> Moments:
+    def moments(self, periods: Array, horizon: int) -> StateMoments:
         """The state in these periods, given the data up to `horizon` periods past each."""
         return self._filter.moments_as_of(periods, horizon)
 

@@ -5,7 +5,7 @@ They are all that most results need, and take far less memory than the state's c
 
 import numpy as np
 
-from ssdsl.backends.system import Moments, Normal, NumericSystem, effect_sizes
+from ssdsl.backends.system import Normal, NumericSystem, StateMoments, effect_sizes
 from ssdsl.compiled import (
     Array,
     Cube,
@@ -154,7 +154,7 @@ def _project_stored(job: _Stored) -> None:
         project(task, at, A, P, job.W, P[:0], P[:0])
 
 
-def project_moments(task: Projection, moments: Moments, which: Array) -> Normal:
+def project_moments(task: Projection, moments: StateMoments, which: Array) -> Normal:
     """Answers from stored moments. `which` gives the one for each of the task's rows."""
     _, extended, width = moments.columns.shape
     A, W, m = padded(extended + 1, width), padded(width, width), moments.cov.shape[1]

@@ -23,16 +23,16 @@ from ssdsl.backends.posterior import ALL, PAST, Horizon, StatePosterior
 from ssdsl.backends.projection import new_projection, project_moments
 from ssdsl.backends.system import (
     ONE,
-    Moments,
     Normal,
     NumericSystem,
+    StateMoments,
     Tangents,
     effect_sizes,
     is_dependent,
     new_tangents,
 )
 from ssdsl.compiled import ENTRY, Array, kernel, padded
-from ssdsl.compiled.gram import new_gram
+from ssdsl.compiled.products import new_gram
 from ssdsl.errors import ModelError
 
 __all__ = [
@@ -202,14 +202,16 @@ class _InRegime(StatePosterior):
         super().__init__(whole.run.system.replace(values=whole.run.values[j]))
         self._whole, self._j = whole, j
 
-    def _all_moments(self, horizon: Horizon) -> Moments:
+    def _all_moments(self, horizon: Horizon) -> StateMoments:
         run, system = self._whole._keeping(horizon), self.system
         own, m = slice(self._j, None, len(run.values)), system.n_states
         columns = run.kept.A[own, :m, : system.n_effects + 1]
-        return Moments(columns, run.kept.P[own, :, :m], np.asarray(columns[..., :-1].any(axis=1)))
+        return StateMoments(
+            columns, run.kept.P[own, :, :m], np.asarray(columns[..., :-1].any(axis=1))
+        )
 
-    def moments(self, periods: Array, horizon: int) -> Moments:
-        return Moments(*(part[periods] for part in self._all_moments(horizon)))
+    def moments(self, periods: Array, horizon: int) -> StateMoments:
+        return StateMoments(*(part[periods] for part in self._all_moments(horizon)))
 
     def linear(self, M: Array, size: int, rows: Array, horizon: Horizon) -> Normal:
         task = new_projection(self.system, M, size, rows)

@@ -125,7 +125,7 @@ class Normal(NamedTuple):
     var: Array
 
 
-class Moments(NamedTuple):
+class StateMoments(NamedTuple):
     """Distributions of (α, b), one on each first index.
 
     (α, b) = columns[..., -1] + columns[..., :-1] @ ξ + (ν, 0), with ξ standard normal and
@@ -142,7 +142,7 @@ class Smoothed:
     """All that is known given all the data. The periods of one unit have the same ξ, and all
     units agree in the part of it that belongs to the common effects."""
 
-    states: Moments  # by period
+    states: StateMoments  # by period
     lag_cov: Array  # (periods, m, m): Cov(ν[period], ν[period-1]); zero where a unit begins
     r: Array  # (periods, m): E[η] = Q r
     N: Array  # (periods, m, m): Var η = Q − Q N Q

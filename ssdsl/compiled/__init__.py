@@ -1,6 +1,15 @@
 """All contact with numba: decorators, structs, vectors and the kernel cache."""
 
-from ssdsl.compiled.kernels import Call, bind, inlined, invoke, kernel, routine
+from ssdsl.compiled.kernels import (
+    Call,
+    bind,
+    inlined,
+    interpreted,
+    invoke,
+    kernel,
+    python_call,
+    routine,
+)
 from ssdsl.compiled.structs import (
     ENTRY,
     Array,
@@ -35,9 +44,11 @@ __all__ = [
     "Vector",
     "bind",
     "inlined",
+    "interpreted",
     "invoke",
     "kernel",
     "padded",
+    "python_call",
     "routine",
     "square",
     "struct",

@@ -2,36 +2,43 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from types import FunctionType
+from typing import TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
 from numba import config, njit, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.dispatcher import Dispatcher
 from numba.core.imputils import lower_builtin
+from numba.core.typing import Signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
 
 from ssdsl.compiled.cache import KernelCache
 from ssdsl.compiled.pipeline import KernelPipeline, RoutinePipeline
 from ssdsl.compiled.structs import Struct, struct
 
-Function = Callable[..., Any]
+Function = TypeVar("Function", bound=Callable[..., object])
+Generator = Callable[[BaseContext, ir.IRBuilder, Signature, list[ir.Value]], ir.Value]
+
+Argument = TypeVar("Argument", bound=Struct)
 
 # Kernels allocate nothing, so they need no reference counts, which would dominate short loops.
 # Nor do they have array expressions to rewrite.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_rewrites": True}
 
 
-def kernel(function: Function) -> Any:
+def kernel(function: Function) -> Function:
     """Compiles a function that Python calls, on first use, and keeps it on disk."""
     if config.DISABLE_JIT:
         return np.errstate(all="ignore")(function)
     compiled = njit(pipeline_class=KernelPipeline, **_OPTIONS)(function)
-    compiled._cache = KernelCache(function)
+    compiled._cache = KernelCache(cast(FunctionType, function))
     return compiled
 
 
-def routine(function: Function, forceinline: bool = False) -> Any:
+def routine(function: Function, forceinline: bool = False) -> Function:
     """Compiles a function that only kernels call."""
     if config.DISABLE_JIT:
         return function
@@ -43,17 +50,19 @@ def routine(function: Function, forceinline: bool = False) -> Any:
     return compiled
 
 
-def inlined(function: Function) -> Any:
+def inlined(function: Function) -> Function:
     """Compiles a function that only kernels call, into its callers."""
     return routine(function, forceinline=True)
 
 
-def instruction(function: Function, returns: Any) -> Callable[[Function], None]:
+def instruction(
+    function: Callable[..., object], returns: types.Type
+) -> Callable[[Generator], None]:
     """Decorates the code generator that stands for a Python function inside kernels."""
 
     @infer_global(function)
-    class Typing(AbstractTemplate):
-        def generic(self, args: Any, kws: Any) -> Any:
+    class _Typing(AbstractTemplate):
+        def generic(self, args: tuple[types.Type, ...], kws: dict[str, types.Type]) -> Signature:
             return returns(*args)
 
     return lower_builtin(function, types.VarArg(types.Any))
@@ -68,18 +77,30 @@ class Call(Struct):
     argument: int
 
     def __call__(self) -> None:
-        self.bound()  # type: ignore[attr-defined]
+        vars(self)["function"]()
 
 
-def bind(function: Any, argument: Struct) -> Call:
+def bind(function: Callable[[Argument], object], argument: Argument) -> Call:
     """The call of a kernel that takes one struct and returns nothing."""
-    call: Any = Call(code=_address(function, argument._numba_type_), argument=argument.address)
-    call.bound = functools.partial(function, argument)
+    call = Call(code=_address(function, argument._numba_type_), argument=argument.address)
+    vars(call)["function"] = functools.partial(function, argument)
     return call
 
 
+def python_call(function: Callable[[], object]) -> Call:
+    """A call that only Python can make, so its `code` is 0."""
+    call = Call()
+    vars(call)["function"] = function
+    return call
+
+
+def interpreted(function: Function) -> Function:
+    """A kernel or routine as plain Python."""
+    return getattr(function, "py_func", function)
+
+
 @functools.cache
-def _address(function: Any, kind: Any) -> int:
+def _address(function: Dispatcher, kind: types.Type) -> int:
     if config.DISABLE_JIT:
         return -1
     compiled = function.get_compile_result(types.none(kind))
@@ -92,7 +113,9 @@ def invoke(call: Call) -> None:
 
 
 @instruction(invoke, types.none)
-def _invoke(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _invoke(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     kind = ir.FunctionType(cgutils.voidptr_t, [cgutils.voidptr_t])
     code, argument = (
         context.get_getattr(signature.args[0], name)(

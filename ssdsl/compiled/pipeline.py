@@ -1,20 +1,22 @@
 """A numba pipeline for kernels, which takes about half of the usual time to compile them.
 
-It reaches into numba, so it serves only the versions that it was tried on.
+It uses private parts of numba, so `pyproject.toml` allows only the versions that it was tried on.
 """
 
 import gc
-from typing import Any
+from types import FunctionType
 
-import numba
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils, lowering, typed_passes
-from numba.core.compiler import Compiler
-from numba.core.compiler_machinery import register_pass
+from numba.core.base import BaseContext
+from numba.core.codegen import CodeLibrary
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler_machinery import PassManager, register_pass
+from numba.core.ir import Expr, Var
+from numba.core.typing import Signature
 from numba.np import arrayobj
 
-_TRIED = ((0, 60), (0, 68))
 # Kernels have no closures, `with` blocks, unrolled tuples or functions that numba must inline.
 _NEEDLESS = {
     "with_lifting",
@@ -30,7 +32,9 @@ class _Indexing(lowering.Lower):
     """Reads and writes an entry of an array in a few instructions. numba's own way allows for
     negative indices at every access, which kernels may have only as a written-out number."""
 
-    def lower_getitem(self, resty: Any, expr: Any, value: Any, index: Any, signature: Any) -> Any:
+    def lower_getitem(
+        self, resty: types.Type, expr: Expr, value: Var, index: Var, signature: Signature
+    ) -> ir.Value:
         kind, place = self.typeof(value.name), self.typeof(index.name)
         if isinstance(kind, types.UniTuple) and isinstance(place, types.IntegerLiteral):
             item = self.builder.extract_value(
@@ -42,7 +46,7 @@ class _Indexing(lowering.Lower):
             return super().lower_getitem(resty, expr, value, index, signature)
         return self.context.cast(self.builder, item, kind.dtype, resty)
 
-    def lower_setitem(self, target: Any, index: Any, value: Any, signature: Any) -> Any:
+    def lower_setitem(self, target: Var, index: Var, value: Var, signature: Signature) -> None:
         if not (pointer := self._pointer(target, index)):
             return super().lower_setitem(target, index, value, signature)
         kind = self.typeof(target.name)
@@ -50,7 +54,7 @@ class _Indexing(lowering.Lower):
             self.context, self.builder, kind, self._cast_var(value, kind.dtype), pointer
         )
 
-    def _pointer(self, array: Any, index: Any) -> Any:
+    def _pointer(self, array: Var, index: Var) -> ir.Value | None:
         kind, place = self.typeof(array.name), self.typeof(index.name)
         is_tuple = isinstance(place, types.BaseTuple)
         places = tuple(place) if is_tuple else (place,)
@@ -65,7 +69,13 @@ class _Indexing(lowering.Lower):
         return entry_pointer(self.context, self.builder, kind, self.loadvar(array.name), indices)
 
 
-def entry_pointer(context: Any, builder: Any, kind: Any, array: Any, indices: list[Any]) -> Any:
+def entry_pointer(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    kind: types.Type,
+    array: ir.Value,
+    indices: list[ir.Value],
+) -> ir.Value:
     """The address of an entry of an array, or of the first with these leading indices."""
     if kind.layout != "C":
         view = context.make_array(kind)(context, builder, array)
@@ -85,8 +95,8 @@ class _Lowering(typed_passes.NativeLowering):
     lowering_class = _Indexing
 
 
-class _ForKernels(Compiler):
-    def define_pipelines(self) -> Any:
+class KernelPipeline(Compiler):
+    def define_pipelines(self) -> list[PassManager]:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [
             (_Lowering if step is typed_passes.NativeLowering else step, description)
@@ -96,7 +106,7 @@ class _ForKernels(Compiler):
         pipeline.finalize()
         return [pipeline]
 
-    def compile_extra(self, function: Any) -> Any:
+    def compile_extra(self, function: FunctionType) -> CompileResult:
         """The collector would go through all that sympy and pandas hold, again and again."""
         collects = gc.isenabled()
         gc.disable()
@@ -107,11 +117,11 @@ class _ForKernels(Compiler):
                 gc.enable()
 
 
-class _ForRoutines(_ForKernels):
+class RoutinePipeline(KernelPipeline):
     """numba optimises a function and makes machine code of it, and does both again in each
     caller. For a function that only kernels call, this skips the first round."""
 
-    def compile_extra(self, function: Any) -> Any:
+    def compile_extra(self, function: FunctionType) -> CompileResult:
         library = self.state.targetctx.codegen().create_library(function.__qualname__)
         library.enable_object_caching()
         library._optimize_final_module = lambda: _set_aside(library)
@@ -119,7 +129,7 @@ class _ForRoutines(_ForKernels):
         return super().compile_extra(function)
 
 
-def _set_aside(library: Any) -> None:
+def _set_aside(library: CodeLibrary) -> None:
     """Keeps the code for callers, and leaves the engine only the variables that numba sets."""
     code = library._shared_module = library._final_module
     for function in code.functions:
@@ -128,8 +138,3 @@ def _set_aside(library: Any) -> None:
     kept = (str(v) for v in code.global_variables if v.linkage == binding.Linkage.common)
     library._final_module = binding.parse_assembly("\n".join(kept))
     library._final_module.name = code.name
-
-
-_IS_TRIED = _TRIED[0] <= numba.version_info.short <= _TRIED[1]
-KernelPipeline = _ForKernels if _IS_TRIED else Compiler
-RoutinePipeline = _ForRoutines if _IS_TRIED else Compiler

@@ -21,6 +21,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.pythonapi import _UnboxContext
+from numba.core.typing import Signature
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -66,7 +69,7 @@ class Struct:
     _arrays: ClassVar[dict[str, np.ndarray]]  # each with an empty one of its kind
     _nested: ClassVar[list[str]]
     _names: ClassVar[tuple[str, ...]]
-    _numba_type_: ClassVar[Any]
+    _numba_type_: ClassVar[types.Type]
 
     def __init__(self, **fields: Any) -> None:
         for name, empty in self._arrays.items():
@@ -96,7 +99,7 @@ def struct(declared: type[Declared]) -> type[Declared]:
     """
     hints = get_type_hints(declared, include_extras=True)
     hints = {name: hints[name] for name in declared.__annotations__}
-    layout: list[tuple[str, Any]] = []
+    layout: list[tuple[str, type]] = []
     arrays, nested, kinds = {}, [], {}
     for name, hint in hints.items():
         if hint in _NUMBERS:
@@ -122,7 +125,7 @@ def struct(declared: type[Declared]) -> type[Declared]:
 class _StructType(types.Type):
     """Its name holds a checksum of the layout, so a cached kernel never meets another."""
 
-    def __init__(self, name: str, fields: dict[str, tuple[int, Any]]) -> None:
+    def __init__(self, name: str, fields: dict[str, tuple[int, types.Type]]) -> None:
         self.fields = fields
         super().__init__(f"{name}_{zlib.crc32(str(fields).encode()):08x}")
 
@@ -135,34 +138,36 @@ typeof_impl.register(Struct)(lambda instance, context: instance._numba_type_)
 class _Fields(AttributeTemplate):
     key = _StructType
 
-    def generic_resolve(self, owner: _StructType, name: str) -> Any:
+    def generic_resolve(self, owner: _StructType, name: str) -> types.Type | None:
         return owner.fields[name][1] if name in owner.fields else None
 
 
 @unbox(_StructType)
-def _unbox(kind: Any, instance: Any, c: Any) -> Any:
+def _unbox(kind: types.Type, instance: ir.Value, c: _UnboxContext) -> NativeValue:
     address = c.pyapi.object_getattr_string(instance, "address")
     pointer = c.pyapi.long_as_voidptr(address)
     c.pyapi.decref(address)
     return NativeValue(pointer)
 
 
-def _pointer(builder: Any, base: Any, offset: int, kind: Any) -> Any:
+def _pointer(builder: ir.IRBuilder, base: ir.Value, offset: int, kind: ir.Type) -> ir.Value:
     return builder.bitcast(builder.gep(base, [cgutils.intp_t(offset)]), kind.as_pointer())
 
 
-def _unchanging(builder: Any, pointer: Any) -> Any:
+def _unchanging(builder: ir.IRBuilder, pointer: ir.Value) -> ir.Value:
     """Loads what no kernel changes, so that LLVM need not load it again after every store."""
     value = builder.load(pointer)
     value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value
 
 
-def _constant(builder: Any, base: Any, offset: int, kind: Any) -> Any:
+def _constant(builder: ir.IRBuilder, base: ir.Value, offset: int, kind: ir.Type) -> ir.Value:
     return _unchanging(builder, _pointer(builder, base, offset, kind))
 
 
-def _array_at(context: Any, builder: Any, kind: Any, instance: Any) -> Any:
+def _array_at(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, instance: ir.Value
+) -> ir.Value:
     """numba's array for an ndarray object. It has no owner, as kernels count no references."""
     model = context.data_model_manager[kind]
     item, field = context.get_data_type(kind.dtype), model.get_field_position
@@ -181,7 +186,9 @@ def _array_at(context: Any, builder: Any, kind: Any, instance: Any) -> Any:
 
 
 @lower_getattr_generic(_StructType)
-def _get(context: Any, builder: Any, owner: _StructType, base: Any, name: str) -> Any:
+def _get(
+    context: BaseContext, builder: ir.IRBuilder, owner: _StructType, base: ir.Value, name: str
+) -> ir.Value:
     offset, kind = owner.fields[name]
     if isinstance(kind, types.Array):
         return _array_at(
@@ -194,7 +201,13 @@ def _get(context: Any, builder: Any, owner: _StructType, base: Any, name: str) -
 
 
 @lower_setattr_generic(_StructType)
-def _set(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+def _set(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    args: list[ir.Value],
+    name: str,
+) -> None:
     offset, kind = signature.args[0].fields[name]
     if isinstance(kind, types.Array | _StructType):
         raise TypeError(f"A kernel cannot replace {name!r}.")

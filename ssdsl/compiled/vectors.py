@@ -11,13 +11,16 @@ import ctypes
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
 from numba.core.imputils import lower_builtin
+from numba.core.typing import Signature
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import models, register_model
 
@@ -25,7 +28,8 @@ from ssdsl.compiled.kernels import instruction
 from ssdsl.compiled.pipeline import entry_pointer
 from ssdsl.compiled.structs import Array
 
-Lanes: TypeAlias = Any
+Lanes: TypeAlias = np.ndarray  # of `WIDTH` floats, as Python sees a vector
+Index: TypeAlias = int | tuple[int, ...]
 
 WIDTH = 8
 
@@ -55,16 +59,22 @@ _INDEX = ir.IntType(32)
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Any) -> None:
+    def __init__(self, manager: DataModelManager, lanes: types.Type) -> None:
         super().__init__(manager, lanes, _VECTOR)
 
 
-def _lanes_at(array: Array, index: Any) -> Array:
+def _lanes_at(array: Array, index: Index) -> Array:
     index = index if isinstance(index, tuple) else (index,)
     return array[index] if len(index) < array.ndim else array[index[:-1]][index[-1] :][:WIDTH]
 
 
-def _address(context: Any, builder: Any, kind: Any, value: Any, index: list[Any]) -> Any:
+def _address(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    kind: types.Type,
+    value: ir.Value,
+    index: list[ir.Value],
+) -> ir.Value:
     if len(index) < kind.ndim:  # a constant length spares the loops a stride
         shape = context.data_model_manager[kind].get_field_position("shape")
         value = builder.insert_value(value, cgutils.intp_t(WIDTH), [shape, kind.ndim - 1])
@@ -72,7 +82,9 @@ def _address(context: Any, builder: Any, kind: Any, value: Any, index: list[Any]
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
-def _indexed(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _indexed(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     """The address of the lanes in the first argument, at the index in the second."""
     kind = signature.args[1]
     if isinstance(kind, types.BaseTuple):
@@ -84,13 +96,15 @@ def _indexed(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return _address(context, builder, signature.args[0], args[0], index)
 
 
-def _keep_rolled(builder: Any) -> None:
+def _keep_rolled(builder: ir.IRBuilder) -> None:
     """An empty instruction, which stops LLVM from unrolling the loop that it is in. For rows this
     short the unrolled forms are slower, and take long to compile."""
     builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
-def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _broadcast(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type
+) -> ir.Value:
     if kind == _LANES:
         return value
     value = context.cast(builder, value, kind, types.float64)
@@ -98,28 +112,34 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     return _shuffled(builder, one, one, [0] * WIDTH)
 
 
-def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+def _shuffled(
+    builder: ir.IRBuilder, first: ir.Value, second: ir.Value, order: list[int]
+) -> ir.Value:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), order))
 
 
-def load(array: Array, index: Any) -> Lanes:
+def load(array: Array, index: Index) -> Lanes:
     """The `WIDTH` entries of `array` from `index` on. A last axis of just that length may be
     left out of the index."""
     return _lanes_at(array, index).copy()
 
 
 @instruction(load, _LANES)
-def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _load(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     return builder.load(_indexed(context, builder, signature, args), align=8)
 
 
-def store(array: Array, index: Any, value: Any) -> None:
+def store(array: Array, index: Index, value: Lanes | float) -> None:
     """Writes lanes, or one number in every lane, to `array` from `index` on."""
     _lanes_at(array, index)[:] = value
 
 
 @instruction(store, types.none)
-def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _store(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     lanes = _broadcast(context, builder, args[2], signature.args[2])
     builder.store(lanes, _indexed(context, builder, signature, args), align=8)
     return context.get_dummy_value()
@@ -131,7 +151,9 @@ def splat(value: float) -> Lanes:
 
 
 @instruction(splat, _LANES)
-def _splat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _splat(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     return _broadcast(context, builder, args[0], signature.args[0])
 
 
@@ -141,7 +163,9 @@ def first(lanes: Lanes) -> float:
 
 
 @instruction(first, types.float64)
-def _first(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _first(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     return builder.extract_element(args[0], _INDEX(0))
 
 
@@ -151,7 +175,9 @@ def with_first(lanes: Lanes, value: float) -> Lanes:
 
 
 @instruction(with_first, _LANES)
-def _with_first(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _with_first(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     return builder.insert_element(args[0], args[1], _INDEX(0))
 
 
@@ -161,7 +187,9 @@ def total(lanes: Lanes) -> float:
 
 
 @instruction(total, types.float64)
-def _total(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _total(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     (value,), shift = args, WIDTH // 2
     while shift:
         order = [(i + shift) % WIDTH for i in range(WIDTH)]
@@ -170,13 +198,15 @@ def _total(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.extract_element(value, _INDEX(0))
 
 
-def muladd(a: Any, b: Any, c: Any) -> Lanes:
+def muladd(a: Lanes | float, b: Lanes | float, c: Lanes | float) -> Lanes:
     """a·b + c, in one instruction where the machine has it. Any of them may be a number."""
-    return a * b + c
+    return np.asarray(a * b + c)
 
 
 @instruction(muladd, _LANES)
-def _muladd(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _muladd(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
     kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
     fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{WIDTH}f64")
     pairs = zip(args, signature.args, strict=True)
@@ -191,8 +221,10 @@ def transpose_tile(target: Array, source: Array, i: int, j: int) -> None:
 
 
 @instruction(transpose_tile, types.none)
-def _transpose_tile(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    def row(matrix: Any, top: Any, left: Any, down: int) -> Any:
+def _transpose_tile(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
+    def row(matrix: ir.Value, top: ir.Value, left: ir.Value, down: int) -> ir.Value:
         index = [builder.add(top, cgutils.intp_t(down)), left]
         return _address(context, builder, signature.args[0], matrix, index)
 
@@ -209,14 +241,16 @@ def _transpose_tile(context: Any, builder: Any, signature: Any, args: Any) -> An
     return context.get_dummy_value()
 
 
-def _define(operation: Callable[..., Any], name: str) -> None:
+def _define(operation: Callable[[Lanes, Lanes], Lanes], name: str) -> None:
     operands = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
 
     @infer_global(operation)
-    class Typing(ConcreteTemplate):
+    class _Typing(ConcreteTemplate):
         cases = [_LANES(*pair) for pair in operands]  # noqa: RUF012
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> ir.Value:
         pairs = zip(args, signature.args, strict=True)
         return getattr(builder, name)(*(_broadcast(context, builder, *pair) for pair in pairs))
 

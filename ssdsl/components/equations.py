@@ -15,7 +15,7 @@ from ssdsl.symbolic.constraints import Slopes
 from ssdsl.symbolic.equations import (
     INTERCEPT,
     Cell,
-    ReducedForm,
+    EquationsReducedForm,
     Restrictions,
     Structural,
     from_structural,
@@ -183,7 +183,7 @@ class SimultaneousEquations(Component):
         return tuple(_split(name, eq, self.endogenous) for name, eq in self.equations.items())
 
     @property
-    def _form(self) -> ReducedForm:
+    def _form(self) -> EquationsReducedForm:
         return reduced_form(self._structural, self.endogenous, self.free)
 
     def _require_distinct_names(self) -> None:
@@ -196,14 +196,14 @@ class SimultaneousEquations(Component):
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ModelError(f"{listing(twice)} would name two things. Rename a column.")
 
-    def _design(self, form: ReducedForm) -> Sparse:
+    def _design(self, form: EquationsReducedForm) -> Sparse:
         """The matrix that takes vec Π to the series."""
         return {
             (self.endogenous.index(y), row): sp.S.One if x == INTERCEPT else Input(x)
             for row, (y, x) in enumerate(form.rows)
         }
 
-    def _transition(self, form: ReducedForm) -> tuple[Sparse, Sparse]:
+    def _transition(self, form: EquationsReducedForm) -> tuple[Sparse, Sparse]:
         size = len(form.columns)
         if self.dynamics == "var":
             cells = [(i, j) for i in range(size) for j in range(size)]
@@ -212,7 +212,7 @@ class SimultaneousEquations(Component):
         identity = {(i, i): sp.S.One for i in range(size)}
         return identity, self._drift(form) if self.dynamics == "random_walk" else {}
 
-    def _drift(self, form: ReducedForm) -> Sparse:
+    def _drift(self, form: EquationsReducedForm) -> Sparse:
         """The covariance of the states' steps when the structural steps are independent."""
         effect = from_structural(self._structural, self.endogenous, form)
         steps = {(k, k): Param(f"{name}_var", lower=0) for k, name in enumerate(form.coefficients)}

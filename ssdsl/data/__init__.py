@@ -10,14 +10,14 @@ from ssdsl.data.reading.reader import later, read
 from ssdsl.data.reading.splitting import split, split_exog
 from ssdsl.data.reading.vintages import filled, scenario, with_roles
 from ssdsl.data.tables.data import Data, layout_of
-from ssdsl.data.tables.layout import NO_ROLES, Layout
+from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.data.tables.source import Source, categories
 from ssdsl.data.tables.table import Table, snapshot
 
 __all__ = [
     "NO_ROLES",
+    "ColumnRoles",
     "Data",
-    "Layout",
     "Needs",
     "NotLater",
     "Observations",

@@ -11,7 +11,7 @@ from ssdsl.data.calendars.choice import read_times, times_on
 from ssdsl.data.calendars.kinds import as_dates
 from ssdsl.data.keyed import NOTHING_STORED, Store
 from ssdsl.data.needs import Needs
-from ssdsl.data.tables.layout import NO_ROLES, Layout
+from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.errors import DataError
 
 
@@ -31,7 +31,7 @@ class Observations:
     axis: Axis
     needs: Needs
     inputs: dict[str, np.ndarray]
-    layout: Layout = NO_ROLES
+    layout: ColumnRoles = NO_ROLES
     units: pd.Index | None = None
     span: np.ndarray | None = None
     given: np.ndarray | None = None  # None where the rows are the user's, in the user's order

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssdsl.methods.bayes.posterior import Sample
+from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.methods.bayes.priors import Prior
 from ssdsl.storage import Document
 from ssdsl.storage.checks import from_numbers, require, to_numbers
@@ -13,7 +13,7 @@ from ssdsl.storage.plain import to_floats, to_integers, typed
 from ssdsl.symbolic.space import Space
 
 
-def from_sample(sample: Sample) -> Document:
+def from_sample(sample: PosteriorSample) -> Document:
     return {
         "chains": len(sample.draws),
         "draws": sample.draws.ravel().tolist(),
@@ -23,7 +23,7 @@ def from_sample(sample: Sample) -> Document:
     }
 
 
-def to_sample(saved: Any, space: Space, order: list[int], size: int) -> Sample | None:
+def to_sample(saved: Any, space: Space, order: list[int], size: int) -> PosteriorSample | None:
     """`order` gives each parameter's place among the `size` in the file."""
     if saved is None:
         return None
@@ -34,7 +34,9 @@ def to_sample(saved: Any, space: Space, order: list[int], size: int) -> Sample |
     diverging, at = np.zeros(draws.shape[:2], bool), to_integers(saved["diverging"])
     require(((at >= 0) & (at < diverging.size)).all(), "divergences")
     diverging.flat[at] = True
-    return Sample(draws, diverging, *(to_numbers(saved[x], size)[order] for x in ("rhat", "ess")))
+    return PosteriorSample(
+        draws, diverging, *(to_numbers(saved[x], size)[order] for x in ("rhat", "ess"))
+    )
 
 
 def from_priors(priors: Mapping[str, Prior]) -> list[Document]:

@@ -5,7 +5,7 @@ import numpy as np
 from ssdsl.errors import listing
 from ssdsl.optimize.constants import ON_UNIT_CIRCLE
 from ssdsl.optimize.matrix_polynomial import MatrixPolynomial
-from ssdsl.optimize.pieces import Cholesky, Polynomial
+from ssdsl.optimize.pieces import Cholesky, PolynomialPiece
 from ssdsl.optimize.transform import Ridge, layout_of
 from ssdsl.symbolic.space import Space
 
@@ -15,7 +15,7 @@ _NEAR_ONE = 1e-2  # the distance within which a root on the unit circle is taken
 
 def edge_notes(space: Space, theta: np.ndarray, ridges: tuple[Ridge, ...] = ()) -> list[str]:
     """A sentence for each lag polynomial, cycle and covariance matrix that is degenerate."""
-    polynomials, notes = layout_of(space).of_kind(Polynomial), []
+    polynomials, notes = layout_of(space).of_kind(PolynomialPiece), []
     for piece in polynomials:
         if piece.is_on_edge(theta) and (
             note := _about_roots(piece.sign * theta[piece.at], piece.sign)

@@ -26,7 +26,7 @@ FIRST_SCALAR = ONE + 1  # the place of the first value that depends on parameter
 
 
 @struct
-class Start(Struct):
+class StartNode(Struct):
     """The entries that make the first state's moments, and the states that begin stationary.
     Their own T, c and Q have rows and columns numbered among them."""
 
@@ -47,7 +47,7 @@ class Lowering(Struct):
     """A system whose values and start follow the parameters `theta`."""
 
     system: NumericSystem
-    start: Start
+    start: StartNode
     theta: Vector
     scalars: Machine  # the values in parameters alone
     varying: Machine  # those in parameters and inputs

@@ -18,9 +18,9 @@ from ssdsl.compiled.machine import Machine
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, Infeasible, listing
 from ssdsl.lowering import evaluation
-from ssdsl.lowering.evaluation import FIRST_SCALAR, Lowering, Start
-from ssdsl.lowering.program import Program
-from ssdsl.lowering.stream import Stream, layout_of
+from ssdsl.lowering.evaluation import FIRST_SCALAR, Lowering, StartNode
+from ssdsl.lowering.program import program_of
+from ssdsl.lowering.stream import Stream, shape_of
 from ssdsl.lowering.structure import Structure
 
 
@@ -29,7 +29,7 @@ class Lowered:
 
     def __init__(self, structure: Structure, data: Observations, resumed: bool = False) -> None:
         self.structure, self.data, self._resumed = structure, data, resumed
-        self.program = program = structure.derived(Program, layout_of(data))
+        self.program = program = program_of(structure, shape_of(data))
         self.stream = Stream(data, program.plan)
         self.n_rows = len(self.stream.y)
         self.columns = [self.stream.column(symbol) for symbol in program.inputs]
@@ -99,7 +99,7 @@ class Lowered:
         system = blank.replace(
             values=blank.values.copy(), mean=blank.mean.copy(), cov=blank.cov.copy()
         )
-        start = Start(
+        start = StartNode(
             **{name: self.entries(name) for name in ("mean", "cov")},
             **{name: self.entries(f"stationary {name}") for name in "TcQ"},
             stationary=program.stationary,

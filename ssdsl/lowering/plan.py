@@ -22,7 +22,7 @@ _ONE = -1  # the column of the constants, until the columns get their final numb
 CUMULATED = -1
 
 
-class Layout(NamedTuple):
+class DataShape(NamedTuple):
     """What the form of the data means for the system."""
 
     panel: bool = False
@@ -87,7 +87,7 @@ class Plan:
         return symbol
 
 
-def plan_for(block: Block, layout: Layout) -> Plan:
+def plan_for(block: Block, layout: DataShape) -> Plan:
     declared = block.n_states
     block = _with_noise_states(block, layout)
     block = _with_white_starts(at_first_period(block))
@@ -119,7 +119,7 @@ def _constants(vector: Sparse) -> Sparse:
     return {(i, _ONE): x for (i, _), x in vector.items()}
 
 
-def _with_noise_states(block: Block, layout: Layout) -> Block:
+def _with_noise_states(block: Block, layout: DataShape) -> Block:
     """Backends take independent noise, new in each row. Any other becomes white states, and so
     does noise within the signal of a distribution."""
     signals = {density.series for density in block.densities}

@@ -11,8 +11,9 @@ import sympy as sp
 from ssdsl.compiled import ENTRY
 from ssdsl.errors import listing
 from ssdsl.lowering.loadings import LoadingScales
-from ssdsl.lowering.plan import Layout, plan_for, renumber
+from ssdsl.lowering.plan import DataShape, plan_for, renumber
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.constraints import Bound
@@ -48,7 +49,7 @@ class Program:
     in parameters, those in parameters and inputs, other numbers, and those in inputs. One that
     has inputs takes as many places as there are rows."""
 
-    def __init__(self, structure: Structure, layout: Layout) -> None:
+    def __init__(self, structure: Structure, layout: DataShape) -> None:
         self.plan = plan = plan_for(structure.block, layout)
         block, column = plan.block, plan.column
         self.params = structure.space.params
@@ -178,3 +179,6 @@ class Program:
             set(itertools.product(range(self.n_series), sums)) & plan.Z.keys(), sp.S.One
         )
         return LoadingScales(plan.T, Z, self.n_series, self.n_states, [*self.params, *self.inputs])
+
+
+program_of = remembered(Program)

@@ -18,6 +18,7 @@ import sympy as sp
 from ssdsl.data import Observations
 from ssdsl.lowering.plan import constant_coefficients
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.constraints import Bound
@@ -42,7 +43,7 @@ def quasi_differenced(
     series stays as it is."""
     if structure.block.n_series < _LEAST_SAVING or data.repeated:
         return None
-    own = {s: x for s, x in structure.derived(_own_autoregressions).items() if s != kept}
+    own = {s: x for s, x in _own_autoregressions(structure).items() if s != kept}
     single = (s for s in own if data.span is None or (data.span[:, s] == 1).all())
     previous = {series: _previous_rows(data, series) for series in single}
     rows = np.arange(len(data.y))
@@ -59,7 +60,7 @@ def quasi_differenced(
             values = data.input(symbol.name)
             inputs[_earlier(series, symbol).name] = np.where(seen, values[before], values)
     form = tuple((series, tuple(np.unique(gaps[series]).tolist())) for series in chosen)
-    return structure.derived(_differenced, form), attrs.evolve(data, inputs=inputs)
+    return _differenced(structure, form), attrs.evolve(data, inputs=inputs)
 
 
 # Only a tape reads these expressions, and simplifying them would take longer than a fit.
@@ -92,6 +93,7 @@ def _previous_rows(data: Observations, series: int) -> np.ndarray:
     return found
 
 
+@remembered
 def _own_autoregressions(structure: Structure) -> dict[int, _Own]:
     """By series with no noise: a stationary AR(1) that is independent of all else."""
     block = structure.block
@@ -127,9 +129,10 @@ def _worth_it(block: Block, own: dict[int, _Own], gaps: dict[int, np.ndarray]) -
     return best
 
 
+@remembered
 def _differenced(structure: Structure, form: tuple[tuple[int, tuple[int, ...]], ...]) -> Structure:
     """`form` has the series to difference, each with the gaps that occur in it."""
-    block, own = structure.block, structure.derived(_own_autoregressions)
+    block, own = structure.block, _own_autoregressions(structure)
     constant, lags = set(constant_coefficients(block)), dict[tuple[int, int], int]()
 
     def lagged(state: int, gap: int) -> int:

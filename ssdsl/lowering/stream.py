@@ -7,15 +7,15 @@ import sympy as sp
 
 from ssdsl.data import Observations
 from ssdsl.errors import DataError
-from ssdsl.lowering.plan import CUMULATED, Flag, Layout, Plan
+from ssdsl.lowering.plan import CUMULATED, DataShape, Flag, Plan
 from ssdsl.symbolic.symbols import ELAPSED
 
 _ENOUGH = 1 << 16  # rows to judge a series' scale by
 
 
-def layout_of(data: Observations) -> Layout:
+def shape_of(data: Observations) -> DataShape:
     spans = () if data.span is None else tuple(_past(data, s) for s in range(data.y.shape[1]))
-    return Layout(data.units is not None, bool(data.repeated), spans if any(spans) else ())
+    return DataShape(data.units is not None, bool(data.repeated), spans if any(spans) else ())
 
 
 def _spans(data: Observations, series: int) -> np.ndarray:

@@ -1,8 +1,7 @@
 """`Structure`: all that follows from a model's form, whatever its data and parameters."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, TypeVar
 
 import attrs
 import sympy as sp
@@ -13,8 +12,6 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.space import Space, space_of
 from ssdsl.symbolic.symbols import ELAPSED, Input, params_in
-
-Derived = TypeVar("Derived")
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -31,14 +28,6 @@ class Structure:
     droppable: frozenset[str] = frozenset()  # the inputs of regressions that may lose columns
     dropped: tuple[str, ...] = ()  # the coefficients that they have lost
     spare: frozenset[str] = frozenset()  # the parameters that went with those
-    _derived: dict[Hashable, Any] = attrs.field(factory=dict, init=False)
-
-    def derived(self, function: Callable[..., Derived], *options: Hashable) -> Derived:
-        """`function(self, *options)`, computed once."""
-        key = (function, *options)
-        if key not in self._derived:
-            self._derived[key] = function(self, *options)
-        return self._derived[key]
 
     @cached_property
     def space(self) -> Space:
@@ -89,8 +78,8 @@ class Structure:
         entries = (x for matrix in (block.T, block.Z) for (_, j), x in matrix.items() if j in moved)
         return "marginal" if any(map(params_in, entries)) else "diffuse"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Structure, tuple(getattr(self, f.name) for f in attrs.fields(Structure) if f.init)
+    def __reduce__(self) -> tuple[type["Structure"], tuple[object, ...]]:
+        return Structure, tuple(getattr(self, f.name) for f in attrs.fields(Structure))
 
 
 def _runs_in_continuous_time(block: Block) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ssdsl.errors import ConvergenceWarning, Doubt, listing, warn
+from ssdsl.errors import ConvergenceWarning, HeldWarning, listing, warn
 from ssdsl.likelihoods.edges import singular_covariances
 from ssdsl.likelihoods.gaussian.spike import NO_MAXIMUM, has_spike
 from ssdsl.likelihoods.likelihood import Likelihood
@@ -173,9 +173,9 @@ def estimate(
         return method._estimate(likelihood, given, bar)
 
 
-def doubts(fit: Fit) -> list[Doubt]:
+def doubts(fit: Fit) -> list[HeldWarning]:
     """What the user should be warned of."""
-    likelihood, found = fit._conditioned.likelihood, list[Doubt]()
+    likelihood, found = fit._conditioned.likelihood, list[HeldWarning]()
     if fit._sample is not None:
         if problems := complaints(fit._sample, likelihood.space.names):
             found.append((" ".join(problems), ConvergenceWarning))

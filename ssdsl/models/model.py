@@ -15,6 +15,7 @@ from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.laplace.likelihood import Laplace
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.models import binding, regressors
 from ssdsl.models.composition import Restriction, compose, term_names, unnamed_columns
 from ssdsl.models.estimable import Estimable, Params
@@ -35,6 +36,7 @@ _STRUCTURES: dict[Hashable, Structure] = {}
 _MOST_STRUCTURES = 256
 
 
+@remembered
 def _moments(structure: Structure) -> Moments:
     return Moments(structure.at_unit_spacing)
 
@@ -279,7 +281,7 @@ class Model(Estimable):
         Moments
             ``moments[k]`` is a closed form, and ``moments.at(params, lags)`` gives numbers.
         """
-        return self._structure.derived(_moments)
+        return _moments(self._structure)
 
     def spectrum(self) -> Any:
         """The spectral density of the differenced series.

@@ -14,6 +14,7 @@ from ssdsl.likelihoods.switching import markov
 from ssdsl.likelihoods.switching.likelihood import SwitchingLikelihood
 from ssdsl.likelihoods.switching.scheme import Scheme
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.models.estimable import Estimable
 from ssdsl.models.model import Model
 from ssdsl.results.switching import ConditionedRegimes
@@ -79,7 +80,7 @@ class Switching(Estimable):
         regimes = tuple((label, tuple(x.items())) for label, x in self.regimes.items())
         # Equal labels of different types, such as 0 and False, must not share a scheme.
         key = regimes, self.transition, self.initial, self.adaptive, tuple(map(repr, self.regimes))
-        return self.model._structure.derived(_scheme_of, *key)
+        return _scheme_of(self.model._structure, *key)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -131,6 +132,7 @@ class Switching(Estimable):
         return f"Switching({', '.join(given + ['adaptive=True'] * self.adaptive)})"
 
 
+@remembered
 def _scheme_of(structure: Structure, *arguments: Any) -> Scheme:
     return Scheme(structure, *arguments[:-1])
 

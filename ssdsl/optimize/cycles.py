@@ -8,35 +8,35 @@ import functools
 import numpy as np
 
 from ssdsl.optimize.constants import AIMED_BLOCK, INSET, SHARP_CYCLE, SMALL_WAVE, WIDE_CYCLE
-from ssdsl.optimize.pieces import Frequency, Polynomial, Wave
-from ssdsl.optimize.transform import Layout, Transform
+from ssdsl.optimize.pieces import FrequencyPiece, PolynomialPiece, Wave
+from ssdsl.optimize.transform import Transform, TransformLayout
 
 
 @functools.lru_cache(maxsize=256)
-def can_cycle(layout: Layout) -> bool:
+def can_cycle(layout: TransformLayout) -> bool:
     """Whether `aimed` has anything to aim."""
-    return bool(layout.of_kind(Frequency) or _waves(layout) or _cancelling(layout))
+    return bool(layout.of_kind(FrequencyPiece) or _waves(layout) or _cancelling(layout))
 
 
 @functools.lru_cache(maxsize=256)
-def least_starts(layout: Layout) -> int:
+def least_starts(layout: TransformLayout) -> int:
     """An autoregression beside other dynamics has maxima that give no sign of each other."""
     return 1 + 4 * AIMED_BLOCK if _cancelling(layout) or _waves(layout) else 1
 
 
-def _waves(layout: Layout) -> list[Polynomial]:
+def _waves(layout: TransformLayout) -> list[PolynomialPiece]:
     """The autoregressions in a sum that can have complex roots."""
     shapes = {i for piece in layout.of_kind(Wave) for i in piece.at}
-    return [x for x in layout.of_kind(Polynomial) if shapes.intersection(x.at)]
+    return [x for x in layout.of_kind(PolynomialPiece) if shapes.intersection(x.at)]
 
 
-def _cancelling(layout: Layout) -> list[Polynomial]:
+def _cancelling(layout: TransformLayout) -> list[PolynomialPiece]:
     """An autoregression and a moving average whose roots, by nearly cancelling, can make a peak."""
-    long = {x.sign: x for x in reversed(layout.of_kind(Polynomial)) if len(x.at) > 1}
+    long = {x.sign: x for x in reversed(layout.of_kind(PolynomialPiece)) if len(x.at) > 1}
     return [long[-1], long[1]] if len(long) == 2 else []
 
 
-def with_small_waves(x: np.ndarray, layout: Layout, is_size: np.ndarray) -> np.ndarray:
+def with_small_waves(x: np.ndarray, layout: TransformLayout, is_size: np.ndarray) -> np.ndarray:
     """An optimum's coordinates, with its waves made small and sharp so that they can be moved."""
     x, largest = x.copy(), np.abs(x[is_size]).max(initial=0)
     x[is_size & (np.abs(x) < INSET * largest)] = INSET * largest
@@ -54,7 +54,7 @@ def aimed(
     rows = points[::2]
     if beside is not None and layout.of_kind(Wave):
         rows[:] = np.clip(beside, transform.lower, transform.upper)
-    for order, piece in enumerate(layout.of_kind(Frequency)):
+    for order, piece in enumerate(layout.of_kind(FrequencyPiece)):
         (i,) = piece.at
         allowed = (frequencies > transform.lower[i]) & (frequencies < transform.upper[i])
         own = frequencies[allowed][order:][: len(rows)]
@@ -68,7 +68,9 @@ def aimed(
     return points
 
 
-def _place_roots(rows: np.ndarray, lags: Polynomial, frequencies: np.ndarray, r: float) -> None:
+def _place_roots(
+    rows: np.ndarray, lags: PolynomialPiece, frequencies: np.ndarray, r: float
+) -> None:
     """The partial autocorrelations of 1 − 2r cos(λ) L + r² L²."""
     angles = 2 * np.pi * frequencies[: len(rows)]
     rows[: len(angles), lags.at] = 0

@@ -1,6 +1,6 @@
 """Sets up the compiled multi-start for an objective, and serves it until it ends."""
 
-import threading
+import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -28,12 +28,12 @@ from ssdsl.optimize.multistart import Search, new_search, run_search
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, Optimum, new_evaluator
 from ssdsl.optimize.progress import SILENT, Progress
 from ssdsl.optimize.starts import Starts
-from ssdsl.optimize.transform import Layout, Transform
+from ssdsl.optimize.transform import Transform
+from ssdsl.workspace import Workspace
 
 _NO_CALL = Call()
 _LONGEST = 1 << 60  # iterations, as a kernel can count them
-_memory = threading.local()  # each thread's latest searches, which spare a batch its allocations
-_MOST_KEPT = 32  # of them: enough for the models that are tried in turn on each series
+_SEARCHES = Workspace[Search](32)  # enough for the models that are tried in turn on each series
 
 
 class Settings(NamedTuple):
@@ -139,31 +139,24 @@ def _run(
     curvature: np.ndarray | None = None,
 ) -> list[Optimum]:
     transform = transform_for(objective, starts)
-    search = _take_memory(transform.layout)
-    _prepare(search, objective, starts, settings, curvature)
-    search.quota, search.patience = quota, patience
+    layout, size = transform.layout, len(starts.theta)
     if isinstance(objective, CompiledObjective):
-        (evaluator, call), powers = objective.compiled(), objective.powers
+        memory, powers = objective.compiled(), objective.powers
     else:
-        evaluator, call, powers = new_evaluator(len(starts.theta)), _NO_CALL, None
-    evaluator.concentrated = powers is not None and curvature is None
-    search.powers[:] = powers if evaluator.concentrated else 0
-    np.multiply(search.powers[search.owner], transform.layout.box.degree, search.x_powers)
-    for block in blocks(search):
-        search.starts, search.position = block, 0
-        _serve(search, objective, transform, evaluator, call, settings.progress)
-        if search.quota <= 0:
-            break
-    optima = _optima(search, settings)
-    _memory.searches[transform.layout] = search
-    return optima
-
-
-def _take_memory(layout: Layout) -> Search:
-    searches = _memory.__dict__.setdefault("searches", {})
-    if len(searches) > _MOST_KEPT:
-        del searches[next(iter(searches))]
-    return searches.pop(layout) if layout in searches else new_search(layout)
+        memory, powers = contextlib.nullcontext((new_evaluator(size), _NO_CALL)), None
+    with _SEARCHES.borrowed(lambda: new_search(layout), layout) as search, memory as lent:
+        evaluator, call = lent
+        _prepare(search, objective, starts, settings, curvature)
+        search.quota, search.patience = quota, patience
+        evaluator.concentrated = powers is not None and curvature is None
+        search.powers[:] = powers if evaluator.concentrated else 0
+        np.multiply(search.powers[search.owner], layout.box.degree, search.x_powers)
+        for block in blocks(search):
+            search.starts, search.position = block, 0
+            _serve(search, objective, transform, evaluator, call, settings.progress)
+            if search.quota <= 0:
+                break
+        return _optima(search, settings)
 
 
 def _set_scales(search: Search, starts: Starts, transform: Transform) -> None:

@@ -40,7 +40,7 @@ _LEAST_NOISE = FLAT / CLEAR  # in a singular value of standardised scores
 _LARGE_PART = 1 / CLEAR  # of an axis in a direction
 
 
-class Covariance(NamedTuple):
+class EstimateCovariance(NamedTuple):
     matrix: np.ndarray  # NaN for the parameters on a bound, and for those that are `flat`
     flat: np.ndarray  # which parameters the objective does not curve in
 
@@ -109,7 +109,7 @@ def curvature(objective: Objective, transform: Transform, theta: np.ndarray) -> 
     return None
 
 
-def covariance(objective: Objective, theta: np.ndarray, kind: str) -> Covariance:
+def covariance(objective: Objective, theta: np.ndarray, kind: str) -> EstimateCovariance:
     """Of the estimate `theta`: from the Hessian, from outer products of scores, or from both."""
     exact = (x for x in objective.approximations() if x.error(theta) < SHARP * DIFFERENCE)
     approximation = objective if objective.needs_confirming else next(exact, objective)
@@ -143,10 +143,12 @@ def _in_closed_form(objective: Objective, theta: np.ndarray, free: np.ndarray) -
     return None if flat.any() or _is_inflated(matrix, DOUBTFUL) else matrix
 
 
-def _among_all(matrix: np.ndarray, flat: np.ndarray, free: np.ndarray, size: int) -> Covariance:
+def _among_all(
+    matrix: np.ndarray, flat: np.ndarray, free: np.ndarray, size: int
+) -> EstimateCovariance:
     if len(free) == size and not flat.any():
-        return Covariance(matrix, flat)
-    found = Covariance(np.full((size, size), np.nan), np.zeros(size, bool))
+        return EstimateCovariance(matrix, flat)
+    found = EstimateCovariance(np.full((size, size), np.nan), np.zeros(size, bool))
     found.matrix[np.ix_(free, free)] = matrix
     found.flat[free] = flat
     found.matrix[found.flat], found.matrix[:, found.flat] = np.nan, np.nan

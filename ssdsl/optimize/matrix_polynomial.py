@@ -59,7 +59,7 @@ class MatrixPolynomial(Piece):
         return np.divide.outer(sizes * -self.sign, sizes)
 
 
-class Factors(NamedTuple):
+class PolynomialFactors(NamedTuple):
     """Positions of the free parameters of some factors, each matrix row by row."""
 
     cov: tuple[int, ...]  # the lower triangle
@@ -74,7 +74,7 @@ class Orthogonal(Piece):
     pieces record the orthogonal form first, and get it to invert.
     """
 
-    def __init__(self, factors: Factors, cov: Cholesky) -> None:
+    def __init__(self, factors: PolynomialFactors, cov: Cholesky) -> None:
         super().__init__(factors.loadings, cov.space)
         self.cov, size = cov, len(cov.diagonal)
         self.loadings = np.reshape(factors.loadings, (-1, size))

@@ -39,7 +39,7 @@ from ssdsl.optimize.constants import (
 )
 from ssdsl.optimize.newton import Optimiser, new_optimiser
 from ssdsl.optimize.objective import Evaluator
-from ssdsl.optimize.transform import Layout
+from ssdsl.optimize.transform import TransformLayout
 
 FINISHED, PAUSED, EVALUATE = range(3)
 
@@ -68,7 +68,7 @@ class Search(Struct):
     transform: Machine
     lower: Vector  # of the parameters
     upper: Vector
-    checks: Indices  # as in the transform's `Layout`
+    checks: Indices  # as in the transform's `TransformLayout`
     owner: Indices  # as in its `Box`
     squares: Vector  # by coordinate: the second derivative of its owner, where that is a square
     powers: Vector  # of a concentrated scale, in each parameter
@@ -94,7 +94,7 @@ class Search(Struct):
     coefficients: Vector
 
 
-def new_search(layout: Layout) -> Search:
+def new_search(layout: TransformLayout) -> Search:
     n, tape = len(layout.space.params), layout.tape
     optima = Optima(
         **{name: np.zeros((MOST_OPTIMA, n)) for name in ("x", "theta")},

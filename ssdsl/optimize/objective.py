@@ -1,6 +1,7 @@
 """`Objective`: what every search maximises, and `Optimum`: what it finds."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import attrs
@@ -118,12 +119,18 @@ class CompiledObjective(Objective):
 
     powers: np.ndarray | None = None  # of the scale in each parameter, if it can be concentrated
 
-    def compiled(self) -> tuple[Evaluator, Call]:
-        """The call that fills the evaluator. They are the caller's until it asks again."""
+    def compiled(self) -> AbstractContextManager[tuple[Evaluator, Call]]:
+        """Lends an evaluator and the call that fills it. No other caller has them meanwhile."""
         raise NotImplementedError
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
-        evaluator, call = self.compiled()
+        with self.compiled() as (evaluator, call):
+            return self.evaluate_in(evaluator, call, theta, informed)
+
+    def evaluate_in(
+        self, evaluator: Evaluator, call: Call, theta: np.ndarray, informed: bool = False
+    ) -> Evaluation:
+        """One evaluation in memory that the caller has borrowed."""
         evaluator.theta[:], evaluator.concentrated, evaluator.least = theta, False, -np.inf
         evaluator.informed = informed = informed and self.has_information
         if ((theta >= self.space.lower) & (theta <= self.space.upper)).all():

@@ -100,7 +100,7 @@ class Loadings(Piece):
         x[self.at] = np.append(1, shares[1:]) * size
 
 
-class Frequency(Piece):
+class FrequencyPiece(Piece):
     """A cycle's period by its inverse."""
 
     def confine(self, box: Box) -> None:
@@ -133,7 +133,7 @@ class Reciprocal(Piece):
         return bool(theta[self.at[0]] > NEARLY_INFINITE / 2)
 
 
-class Polynomial(Piece):
+class PolynomialPiece(Piece):
     """1 + sign·(θ₁L + θ₂L² + …), kept stable by its partial autocorrelations."""
 
     def __init__(self, at: Sequence[int], space: Space, sign: int) -> None:

@@ -15,8 +15,8 @@ from ssdsl.optimize.constants import (
     MOST_USUAL_ARMA,
     SHRUNK,
 )
-from ssdsl.optimize.pieces import Cholesky, Polynomial, Reciprocal
-from ssdsl.optimize.transform import Layout, Ridge, Transform, layout_of
+from ssdsl.optimize.pieces import Cholesky, PolynomialPiece, Reciprocal
+from ssdsl.optimize.transform import Ridge, Transform, TransformLayout, layout_of
 from ssdsl.symbolic.space import Space
 
 # Sizes in any units, and their logarithms, for a parameter that stands in an exponent.
@@ -68,7 +68,7 @@ class Starts:
 
     def _usual_count(self, roots: bool) -> int:
         n_sizes = int(np.count_nonzero(self.power))
-        polynomials = self.transform(roots).layout.of_kind(Polynomial)
+        polynomials = self.transform(roots).layout.of_kind(PolynomialPiece)
         n_shapes = len(self.power) - n_sizes
         ar, ma = (sum(len(x.at) for x in polynomials if x.sign == sign) for sign in (-1, 1))
         if n_sizes > 1:
@@ -81,7 +81,7 @@ class Starts:
 
     def may_have_one_peak(self, roots: bool) -> bool:
         """A moving average can have a sharp maximum that is not the highest."""
-        return not any(x.sign > 0 for x in self.transform(roots).layout.of_kind(Polynomial))
+        return not any(x.sign > 0 for x in self.transform(roots).layout.of_kind(PolynomialPiece))
 
     def points(self, roots: bool, first: int, end: int) -> np.ndarray:
         """The starts with these numbers, in the transform's coordinates; number 0 is `theta`."""
@@ -145,7 +145,7 @@ def _quasi_random(
 
 @functools.lru_cache(maxsize=256)
 def _design(
-    layout: Layout, power: tuple[float, ...], first: int, end: int
+    layout: TransformLayout, power: tuple[float, ...], first: int, end: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Factors on the variances' coordinates, points of the unit cube, and which coordinates take
     those. Parameters count in the order of their names, so that the order of terms has no say.
@@ -166,6 +166,6 @@ def _design(
     for matrix in layout.of_kind(Cholesky):
         shapes[matrix.at] = False
     # Roots near the unit circle make sharp maxima, so partial autocorrelations crowd towards ±1.
-    partials = [i for piece in layout.of_kind(Polynomial) for i in piece.at]
+    partials = [i for piece in layout.of_kind(PolynomialPiece) for i in piece.at]
     cube[:, partials] = np.sin(np.pi * cube[:, partials] / 2) ** 2
     return factors[:, box.owner] ** (powers[box.owner] * box.degree), cube, shapes

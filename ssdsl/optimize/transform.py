@@ -14,9 +14,9 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.optimize.constants import ON_UNIT_CIRCLE
 from ssdsl.optimize.matrix_polynomial import (
-    Factors,
     MatrixPolynomial,
     Orthogonal,
+    PolynomialFactors,
     determinant,
     is_recordable,
 )
@@ -24,10 +24,10 @@ from ssdsl.optimize.pieces import (
     Box,
     Cholesky,
     Correlations,
-    Frequency,
+    FrequencyPiece,
     Loadings,
     Piece,
-    Polynomial,
+    PolynomialPiece,
     Reciprocal,
     SquareRoots,
     Wave,
@@ -49,7 +49,7 @@ class Ridge(NamedTuple):
     loadings: tuple[int, ...]
 
 
-class Layout:
+class TransformLayout:
     """A transform apart from its scales, which are the last arguments of its tape.
 
     With `roots`, variances go by their square roots; otherwise they can reach zero exactly. With
@@ -63,7 +63,7 @@ class Layout:
         space: Space,
         roots: bool,
         ridges: tuple[Ridge, ...],
-        factors: tuple[Factors, ...] = (),
+        factors: tuple[PolynomialFactors, ...] = (),
         plain_lags: bool = False,
     ) -> None:
         self.space, self._taken, n = space, set[int](), len(space.params)
@@ -115,12 +115,12 @@ class Layout:
             and space.lower[at[0]] > 0
             and at[0] not in self._taken
         ):
-            self.pieces.append(Frequency(at, space))
+            self.pieces.append(FrequencyPiece(at, space))
         elif at and isinstance(constraint, Inverse) and self._is_positive(at[0]):
             self.pieces.append(Reciprocal(at, space))
         elif at and isinstance(constraint, Stable) and self._are_free(at):
             if constraint.size == 1:
-                self.pieces.append(Polynomial(at, space, constraint.sign))
+                self.pieces.append(PolynomialPiece(at, space, constraint.sign))
             elif not self._plain_lags and is_recordable(constraint, space):
                 self.pieces.append(MatrixPolynomial(at, space, constraint.sign, constraint.size))
             else:
@@ -147,7 +147,7 @@ class Layout:
         return Correlations(at, self.space, matrix)
 
     def _waves(self, ridges: tuple[Ridge, ...]) -> Iterator[Wave]:
-        partials = {i for piece in self.of_kind(Polynomial) for i in piece.at}
+        partials = {i for piece in self.of_kind(PolynomialPiece) for i in piece.at}
         matrices = (c for c in self.space.constraints if isinstance(c, Covariance))
         correlated = {x for c in matrices if len(c.values) > 1 for x in c.values}
         for variance, shapes, _ in ridges:
@@ -156,7 +156,7 @@ class Layout:
             if shapes and all(i in partials or self.space.upper[i] == 1 for i in shapes):
                 yield Wave(variance, shapes, self.space)
 
-    def _orthogonal(self, factors: tuple[Factors, ...]) -> Iterator[Orthogonal]:
+    def _orthogonal(self, factors: tuple[PolynomialFactors, ...]) -> Iterator[Orthogonal]:
         matrices = {tuple(piece.at): piece for piece in self.of_kind(Cholesky)}
         whole = {i for piece in self.of_kind(MatrixPolynomial) for i in piece.at}
         for each in factors:
@@ -182,22 +182,22 @@ class Layout:
         return tape.close(theta + [c for each in compiled for c in each])
 
 
-_layout = functools.lru_cache(maxsize=256)(Layout)
+_layout = functools.lru_cache(maxsize=256)(TransformLayout)
 
 
 def layout_of(
     space: Space,
     roots: bool = False,
     ridges: tuple[Ridge, ...] = (),
-    factors: tuple[Factors, ...] = (),
+    factors: tuple[PolynomialFactors, ...] = (),
     plain_lags: bool = False,
-) -> Layout:
+) -> TransformLayout:
     """One object, whether a caller states the defaults or leaves them out."""
     return _layout(space, roots, ridges, factors, plain_lags)
 
 
 class Transform:
-    def __init__(self, layout: Layout, scale: np.ndarray) -> None:
+    def __init__(self, layout: TransformLayout, scale: np.ndarray) -> None:
         self.layout, self.space, self.scale, box = layout, layout.space, scale, layout.box
         self._divisors = np.where(box.scaled, scale, 1.0)
         self.lower, self.upper = box.lower / self._divisors, box.upper / self._divisors

@@ -4,7 +4,7 @@ import numpy as np
 
 from ssdsl.backends import PAST
 from ssdsl.backends.projection import new_projection, project_moments
-from ssdsl.backends.system import Moments, Normal, entry_values
+from ssdsl.backends.system import Normal, StateMoments, entry_values
 from ssdsl.compiled import ENTRY
 from ssdsl.results.signals import Signals
 
@@ -39,7 +39,7 @@ def predictions(signals: Signals, horizon: int) -> Normal:
     return found
 
 
-def _predicted_states(signals: Signals) -> Moments:
+def _predicted_states(signals: Signals) -> StateMoments:
     """The state of each unit in each period given the past, with the shared processes put in."""
     firsts, system = signals.period_rows, signals.system
     own = signals.predicted(firsts)
@@ -52,10 +52,12 @@ def _predicted_states(signals: Signals) -> Moments:
     columns = np.pad(own.columns, [(0, 0), (0, 0), (n_own, 0)])
     columns[:, at] = np.insert(common.columns[:, at], [n_own] * n_own, 0, axis=2)
     cov = np.where(np.outer(shared, shared), common.cov, own.cov)
-    return Moments(columns, cov, np.hstack([common.undetermined[:, :n_own], own.undetermined]))
+    return StateMoments(columns, cov, np.hstack([common.undetermined[:, :n_own], own.undetermined]))
 
 
-def _combination(signals: Signals, moments: Moments, at: np.ndarray, weights: np.ndarray) -> Normal:
+def _combination(
+    signals: Signals, moments: StateMoments, at: np.ndarray, weights: np.ndarray
+) -> Normal:
     """The distribution of each row of weights times the extended state."""
     n, places = len(at), np.flatnonzero(weights.any(axis=0))
     entries = np.array([(0, place, k * n, 1) for k, place in enumerate(places)], ENTRY)

@@ -15,7 +15,7 @@ import pandas as pd
 from ssdsl.errors import held_warnings, require_count, warn
 from ssdsl.optimize.progress import Progress
 from ssdsl.results.estimate import Estimate
-from ssdsl.results.mixtures import Moments, mixture, shaped_as
+from ssdsl.results.mixtures import RunningMoments, mixture, shaped_as
 from ssdsl.results.simulation import generator
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -64,7 +64,7 @@ def average(result: Any, function: Callable[[Any], Any]) -> Any:
 
 
 def mixed(parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> Any:
-    moments = Moments()
+    moments = RunningMoments()
     for mean, var in parts:
         moments.add(mean, var)
     return moments.total

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.errors import NotApplicable, require_choice
-from ssdsl.methods.bayes.posterior import PosteriorOptimum, Sample
+from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
 from ssdsl.optimize import hessian
 from ssdsl.optimize.objective import ChiSquare, Optimum
 from ssdsl.optimize.search import all_maxima
@@ -29,14 +29,14 @@ class Fit(Result):
     def __init__(self, model: Any, conditioned: Conditioned, optimum: Optimum, method: str) -> None:
         super().__init__(model, conditioned, getattr(optimum, "sample", None))
         self._optimum, self._method = optimum, method
-        self._covariances: dict[str, hessian.Covariance] = {}
+        self._covariances: dict[str, hessian.EstimateCovariance] = {}
 
     @property
     def converged(self) -> bool:
         """Whether the method reached an optimum, or its draws pass their checks."""
         return bool(self._optimum.converged)
 
-    def _covariance(self, kind: str) -> hessian.Covariance:
+    def _covariance(self, kind: str) -> hessian.EstimateCovariance:
         if kind not in self._covariances:
             own = self._conditioned
             self._covariances[kind] = hessian.covariance(own.likelihood, own.theta, kind)
@@ -199,7 +199,7 @@ class Fit(Result):
         return likelihood_ratio(self, restricted_fit)
 
     @property
-    def _drawn(self) -> Sample:
+    def _drawn(self) -> PosteriorSample:
         if self._sample is None:
             raise NotApplicable(f"A fit by {self._method} has no draws. Use method='bayes'.")
         return self._sample

@@ -21,7 +21,7 @@ _MOST_STEPS = 120  # enough where every other one is a bisection
 _TOLERANCE = 1e-10  # of the probability in the nearer tail
 
 
-class Moments:
+class RunningMoments:
     """The running mean and variance of a mixture (Welford, 1962): E[var] + Var[mean]."""
 
     def __init__(self) -> None:
@@ -42,7 +42,7 @@ class Moments:
 
 def mixture(parts: Iterator[Estimate], count: int) -> Estimate:
     """Of `count` estimates of one shape, which need not fit in memory together."""
-    first, moments = next(parts), Moments()
+    first, moments = next(parts), RunningMoments()
     most = _MOST_KEPT // max(first.mean.size, 1)
     if first._quantile is not None:
         most = min(most, _MOST_SKEWED)

@@ -10,7 +10,7 @@ from ssdsl.backends import ALL
 from ssdsl.backends.simulation import propagate
 from ssdsl.backends.system import entry_values
 from ssdsl.errors import DataError, ModelError, NotApplicable, require_count
-from ssdsl.lowering.stream import layout_of
+from ssdsl.lowering.stream import shape_of
 from ssdsl.results.signals import Signals
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.moments.dynamics import dynamics_of
@@ -121,7 +121,7 @@ def _evenly_spaced(signals: Signals) -> Block:
     is_timed = ELAPSED.name in structure.inputs and len(steps) > 0
     obstacles = {
         "repeated rows": data.repeated,
-        "spans": bool(layout_of(data).spans),
+        "spans": bool(shape_of(data).spans),
         "uneven times": is_timed and np.ptp(steps) > _EVEN * steps.max(),
         "a process that the units share": bool(signals.plan.shared),
     }

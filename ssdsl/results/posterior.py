@@ -8,18 +8,18 @@ import pandas as pd
 
 from ssdsl.methods.bayes.convergence import complaints
 from ssdsl.methods.bayes.nuts import extra
-from ssdsl.methods.bayes.posterior import Sample
+from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.methods.bayes.priors import Prior
 from ssdsl.results.summary import Sections
 
 
-def draws(sample: Sample, names: Sequence[str]) -> pd.DataFrame:
+def draws(sample: PosteriorSample, names: Sequence[str]) -> pd.DataFrame:
     levels = [range(size) for size in sample.diverging.shape]
     index = pd.MultiIndex.from_product(levels, names=["chain", "draw"])
     return pd.DataFrame(sample.pooled.copy(), index, list(names))
 
 
-def convergence(sample: Sample, names: Sequence[str]) -> pd.DataFrame:
+def convergence(sample: PosteriorSample, names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame({"rhat": sample.rhat, "ess": sample.ess}, list(names))
 
 
@@ -33,14 +33,14 @@ def paths(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
     return first.assign(estimate=estimate, std_error=errors, standardized=standardized)
 
 
-def to_arviz(sample: Sample, names: Sequence[str]) -> Any:
+def to_arviz(sample: PosteriorSample, names: Sequence[str]) -> Any:
     return extra("arviz").from_dict(
         posterior=dict(zip(names, np.moveaxis(sample.draws, 2, 0).copy(), strict=True)),
         sample_stats={"diverging": sample.diverging.copy()},
     )
 
 
-def describe_sample(sample: Sample, names: Sequence[str], sections: Sections) -> None:
+def describe_sample(sample: PosteriorSample, names: Sequence[str], sections: Sections) -> None:
     values, (n_chains, n_draws) = draws(sample, names), sample.diverging.shape
     sections.facts["Draws"] = f"{n_chains} × {n_draws} (chains × draws)"
     sections.facts["Divergences"] = int(sample.diverging.sum())

@@ -11,6 +11,7 @@ from ssdsl import linalg
 from ssdsl.errors import ModelError, listing, require_count, require_flag
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.optimize.constants import SHORT_STEP
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.results import plots
@@ -40,7 +41,7 @@ class Responses(Estimate):
         return plots.responses(self) if ax is None else Estimate.plot(self, ax)
 
 
-class Shares(pd.DataFrame):
+class VarianceShares(pd.DataFrame):
     """A variance decomposition. Called with no arguments, `plot` stacks each series' shares."""
 
     @property
@@ -126,13 +127,16 @@ class Propagation:
         return np.maximum(self._at("H", theta)[:, 0] - explained, 0)
 
 
+propagation_of = remembered(Propagation)
+
+
 def _propagation(own: ConditionedStates) -> Propagation:
     if own.usual_kind != "smoothed":
         raise ModelError(
             "The effect of a shock depends on the regimes that follow it. Condition on one "
             "regime's model instead."
         )
-    return own.structure.derived(Propagation)
+    return propagation_of(own.structure)
 
 
 def impulse_responses(

@@ -12,7 +12,7 @@ from ssdsl import data as reading
 from ssdsl import storage
 from ssdsl.backends import PAST
 from ssdsl.errors import ModelError, NotApplicable, require_choice, require_count, require_flag
-from ssdsl.methods.bayes.posterior import Sample
+from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.results import forecasts, labels, news, plots, residuals, responses, simulation
 from ssdsl.results.averaging import average, averaged, averaged_plot, representatives, sampled
 from ssdsl.results.conditioned import Conditioned
@@ -34,7 +34,9 @@ class Result:
     nothing that needs states. After `Bayes`, estimates and paths are averaged over the draws.
     """
 
-    def __init__(self, model: Any, conditioned: Conditioned, sample: Sample | None = None) -> None:
+    def __init__(
+        self, model: Any, conditioned: Conditioned, sample: PosteriorSample | None = None
+    ) -> None:
         self._model, self._conditioned, self._sample = model, conditioned, sample
 
     @cached_property
@@ -386,7 +388,7 @@ class Result:
             `plot()` stacks them.
         """
         found = self._averaged(lambda x: responses.variance_decomposition(x._with_states, steps))
-        return responses.Shares(found)
+        return responses.VarianceShares(found)
 
     def residuals(self, kind: str = "standardized") -> Any:
         """The one-step errors, or the smoothed disturbances.

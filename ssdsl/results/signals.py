@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ssdsl.backends import ALL, PAST, Horizon, StatePosterior
-from ssdsl.backends.system import Moments, Normal, entry_values
+from ssdsl.backends.system import Normal, StateMoments, entry_values
 from ssdsl.errors import require_choice
 from ssdsl.lowering.lowered import Lowered
 
@@ -37,7 +37,7 @@ class Signals:
         """The first row of each period of each unit."""
         return np.flatnonzero(self.stream.opens_period[: self.stream.n_given])
 
-    def predicted(self, rows: np.ndarray) -> Moments:
+    def predicted(self, rows: np.ndarray) -> StateMoments:
         """The whole distribution of the state in these rows, given earlier periods."""
         return self.posterior.moments(self.system.period_of(rows), PAST)
 

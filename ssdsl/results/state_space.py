@@ -16,8 +16,8 @@ from ssdsl.likelihoods.gaussian.compiled import COMPANIONS
 from ssdsl.likelihoods.gaussian.prediction import Predictions, predictions
 from ssdsl.likelihoods.gaussian.roles import ridges
 from ssdsl.lowering.lowered import Lowered
-from ssdsl.lowering.program import Program
-from ssdsl.lowering.stream import layout_of
+from ssdsl.lowering.program import program_of
+from ssdsl.lowering.stream import shape_of
 from ssdsl.results import ahead, forecasts, joint, original, plots
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.diagnostics import FEWEST
@@ -100,8 +100,7 @@ class ConditionedStates(Conditioned):
         if first.span is not None or len(later.bounds) != len(self.parts[-1].bounds):
             return False
         return (
-            not self.structure.derived(Program, layout_of(first)).plan.shared
-            and self.latest.can_continue
+            not program_of(self.structure, shape_of(first)).plan.shared and self.latest.can_continue
         )
 
     def _continued(self, later: Observations) -> Signals:
@@ -262,7 +261,7 @@ class ConditionedStates(Conditioned):
                 )
 
     def edge_notes(self) -> list[str]:
-        return edge_notes(self.structure.space, self.theta, self.structure.derived(ridges))
+        return edge_notes(self.structure.space, self.theta, ridges(self.structure))
 
     def plot(self) -> Any:
         return plots.components(self.signals)

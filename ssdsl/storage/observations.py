@@ -12,7 +12,7 @@ from ssdsl.data.keyed import KeyedColumn, Store
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
 from ssdsl.data.parsing.weeks import NUMBERINGS
-from ssdsl.data.tables.layout import Layout, checked_span
+from ssdsl.data.tables.layout import ColumnRoles, checked_span
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 from ssdsl.storage import plain
 from ssdsl.storage.plain import require, texts, to_floats, to_integers, typed
@@ -234,19 +234,19 @@ def _to_needs(saved: Any) -> Needs:
     )
 
 
-def _from_layout(layout: Layout) -> dict[str, Any]:
+def _from_layout(layout: ColumnRoles) -> dict[str, Any]:
     roles = {"target": list(layout.target) or None, "time": layout.time, "unit": layout.unit}
     roles |= {"repeated": layout.repeated or None, "span": layout.span}  # type: ignore[dict-item]
     roles["time_parts"] = list(layout.time_parts) or None
     return _stated(roles | {"aggregate": None if layout.aggregate == "sum" else layout.aggregate})
 
 
-def _to_layout(saved: Any) -> Layout:
+def _to_layout(saved: Any) -> ColumnRoles:
     require((aggregate := saved.get("aggregate", "sum")) in ("sum", "mean"), "aggregate")
     time, unit = (typed(saved.get(role), str, None) for role in ("time", "unit"))
     repeated, span = typed(saved.get("repeated", False), bool), checked_span(saved.get("span"))
     target, parts = (texts(saved.get(role, [])) for role in ("target", "time_parts"))
-    return Layout(target, time, unit, repeated, span, aggregate, parts)
+    return ColumnRoles(target, time, unit, repeated, span, aggregate, parts)
 
 
 def _from_keyed(keyed: KeyedColumn) -> dict[str, Any]:

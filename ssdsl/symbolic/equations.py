@@ -69,7 +69,7 @@ class Restrictions:
 
 
 @attrs.frozen(eq=False)
-class ReducedForm:
+class EquationsReducedForm:
     """The free coefficients of Π as states, and their links to the rest of Π and to C."""
 
     exogenous: tuple[str, ...]
@@ -87,7 +87,7 @@ def label(cell: Cell) -> str:
 @lru_cache(maxsize=64)
 def reduced_form(
     equations: tuple[Structural, ...], endogenous: tuple[str, ...], free: tuple[Cell, ...] | None
-) -> ReducedForm:
+) -> EquationsReducedForm:
     """Solves identified equations in terms of the `free` coefficients, or of a default choice."""
     exogenous = _exogenous(equations)
     columns = _default_free(equations, endogenous) if free is None else free
@@ -105,11 +105,13 @@ def reduced_form(
             for eq in (eq for eq in equations if x in eq.exogenous):
                 terms = (weight * effects.get(other, 0) for other, weight in eq.row.items())
                 to_structural[coefficients.index(f"{eq.name}.{x}"), state] = sp.Add(*terms)
-    return ReducedForm(exogenous, rows, columns, coefficients, theta, sparse.nonzero(to_structural))
+    return EquationsReducedForm(
+        exogenous, rows, columns, coefficients, theta, sparse.nonzero(to_structural)
+    )
 
 
 def from_structural(
-    equations: tuple[Structural, ...], endogenous: tuple[str, ...], form: ReducedForm
+    equations: tuple[Structural, ...], endogenous: tuple[str, ...], form: EquationsReducedForm
 ) -> Sparse:
     """The matrix that gives the states from the structural coefficients: entries of B⁻¹."""
     inverse = _solved(_matrix(equations, endogenous), sp.eye(len(equations)).as_immutable())

@@ -10,11 +10,11 @@ import attrs
 import pandas as pd
 
 from ssdsl.backends import backend_named
-from ssdsl.data import NO_ROLES, Layout, Observations, layout_of, split, split_exog
+from ssdsl.data import NO_ROLES, ColumnRoles, Observations, layout_of, split, split_exog
 from ssdsl.errors import (
     ConvergenceWarning,
-    Doubt,
     EstimationError,
+    HeldWarning,
     ModelError,
     NotApplicable,
     held_warnings,
@@ -40,7 +40,7 @@ class Fits(Mapping[Hashable, Fit]):
     """A mapping from label to `Fit`. `errors` maps the labels that have none to the reason."""
 
     def __init__(
-        self, outcomes: Mapping[Hashable, Fit | Exception], layout: Layout = NO_ROLES
+        self, outcomes: Mapping[Hashable, Fit | Exception], layout: ColumnRoles = NO_ROLES
     ) -> None:
         self._layout = layout
         self._fits = {k: fit for k, fit in outcomes.items() if not isinstance(fit, Exception)}
@@ -136,8 +136,8 @@ class _Job(Job):
     def estimates_of(self, fit: Fit) -> Optimum:
         return fit._optimum
 
-    def doubts(self, fits: Mapping[Any, Fit]) -> list[Doubt]:
-        found: list[Doubt] = []
+    def doubts(self, fits: Mapping[Any, Fit]) -> list[HeldWarning]:
+        found: list[HeldWarning] = []
         if short := [label for label, fit in fits.items() if not fit.converged]:
             found.append((f"The fits of {listing(short)} did not converge.", ConvergenceWarning))
         for fit in itertools.islice((x for x in fits.values() if not x._optimum.identified), 1):
@@ -202,7 +202,7 @@ def fit_each(
     workers: int | None,
     client: Any,
     progress: bool | None,
-    layout: Layout = NO_ROLES,
+    layout: ColumnRoles = NO_ROLES,
 ) -> Fits:
     job.check(pieces.values())
     outcomes = run(job, list(pieces.values()), workers, client, progress)
@@ -213,9 +213,9 @@ def fit_each(
     return fits
 
 
-def _shared_warnings(outcomes: Mapping[Hashable, Outcome]) -> list[Doubt]:
+def _shared_warnings(outcomes: Mapping[Hashable, Outcome]) -> list[HeldWarning]:
     """Each warning once, with the series that it is about."""
-    about: dict[Doubt, list[Hashable]] = {}
+    about: dict[HeldWarning, list[Hashable]] = {}
     for label, outcome in outcomes.items():
         for doubt in dict.fromkeys(outcome.warnings):
             about.setdefault(doubt, []).append(label)

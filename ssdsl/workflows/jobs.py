@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssdsl.errors import Doubt, ModelError, SSDSLError, held_warnings, require_count
+from ssdsl.errors import HeldWarning, ModelError, SSDSLError, held_warnings, require_count
 from ssdsl.optimize.progress import Progress
 
 _LARGEST_CHUNK = 100  # fits in one task
@@ -17,7 +17,7 @@ _GLANCE = 0.1  # seconds between looks for Ctrl-C, which not every system delive
 
 class Outcome(NamedTuple):
     fit: Any  # or the exception that stands for it
-    warnings: Sequence[Doubt] = ()
+    warnings: Sequence[HeldWarning] = ()
 
 
 class Job:
@@ -34,7 +34,7 @@ class Job:
     def check(self, pieces: Iterable[Any]) -> None:
         """Refuses options that suit no piece."""
 
-    def doubts(self, fits: Mapping[Any, Any]) -> list[Doubt]:
+    def doubts(self, fits: Mapping[Any, Any]) -> list[HeldWarning]:
         """What the user should be warned of, once all are done."""
         return []
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ssdsl as ss
 from ssdsl.methods.bayes.defaults import default_priors
-from ssdsl.methods.bayes.density import FINE, Coordinates, Density
+from ssdsl.methods.bayes.density import FINE, Coordinates, UnboundedDensity
 from ssdsl.methods.bayes.families import LOG_DENSITIES
 from ssdsl.methods.bayes.priors import JointPrior, placed, read_priors
 from ssdsl.symbolic.space import space_for
@@ -94,7 +94,7 @@ def test_the_density_is_likelihood_times_priors_times_jacobian(name):
     joint = JointPrior(space, priors)
     coordinates = Coordinates(joint.space, starts.scale)
     own = likelihood.without_memory()
-    density = Density(next(own.approximations(), own), joint, coordinates)
+    density = UnboundedDensity(next(own.approximations(), own), joint, coordinates)
     assert density.is_compiled == (name != "other family")
 
     def at(z):

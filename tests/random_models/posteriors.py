@@ -7,7 +7,7 @@ from pytest import approx
 
 import ssdsl as ss
 from ssdsl.methods.bayes.defaults import default_priors
-from ssdsl.methods.bayes.density import FINE, Coordinates, Density
+from ssdsl.methods.bayes.density import FINE, Coordinates, UnboundedDensity
 from ssdsl.methods.bayes.priors import JointPrior
 from ssdsl.models.binding import bound_to
 from tests.random_models.cases import Case
@@ -27,7 +27,7 @@ def _density(case):
     prior = JointPrior(space, default_priors(likelihood, theta, list(range(len(theta)))))
     coordinates = Coordinates(space, scale)
     compiled = [likelihood, *likelihood.approximations()][-1]
-    return Density(compiled, prior, coordinates), coordinates.of(theta)
+    return UnboundedDensity(compiled, prior, coordinates), coordinates.of(theta)
 
 
 def check_posterior(seed):

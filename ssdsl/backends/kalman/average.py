@@ -15,7 +15,7 @@ from ssdsl.backends.kalman.score import Score
 from ssdsl.backends.kalman.smoother import is_seen
 from ssdsl.backends.system import ONE, Tangents
 from ssdsl.compiled import Call, Matrix, Struct, Vector, bind, kernel, padded, routine, rows, struct
-from ssdsl.compiled.gram import Gram, add_to_gram, begin_gram, finish_gram, new_gram
+from ssdsl.compiled.products import Gram, add_to_gram, begin_gram, finish_gram, new_gram
 
 
 @struct

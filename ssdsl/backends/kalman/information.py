@@ -33,7 +33,7 @@ from ssdsl.compiled import (
     rows,
     struct,
 )
-from ssdsl.compiled.gram import Gram, add_to_gram, begin_gram, finish_gram, new_gram
+from ssdsl.compiled.products import Gram, add_to_gram, begin_gram, finish_gram, new_gram
 
 _LARGE = 1e6  # typical variances: diffuse enough for a step, and it leaves ten digits
 _MOST_DERIVATIVES = 1 << 18  # in dP. More leave the cache, and secant updates are then quicker

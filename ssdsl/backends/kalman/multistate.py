@@ -29,7 +29,7 @@ from ssdsl.compiled import (
     rows,
     struct,
 )
-from ssdsl.compiled.gram import Gram, add_to_gram, begin_gram, finish_gram
+from ssdsl.compiled.products import Gram, add_to_gram, begin_gram, finish_gram
 
 _NEGLIGIBLE = 1e-9  # of the typical effect of a diffuse state; less than this is rounding
 _ROUNDING = 1e-14  # of the value that an innovation is the error in

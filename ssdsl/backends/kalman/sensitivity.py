@@ -6,7 +6,7 @@ Each d-array is its namesake in `FilterState`, with the parameters on one more, 
 from ssdsl.backends.kalman.step import FilterState
 from ssdsl.backends.system import ONE, NumericSystem
 from ssdsl.compiled import WIDTH, Array, Cube, Matrix, Struct, padded, routine, rows, struct
-from ssdsl.compiled.congruence import Congruence
+from ssdsl.compiled.products import Congruence
 from ssdsl.compiled.vectors import load, muladd, store
 
 

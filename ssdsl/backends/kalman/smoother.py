@@ -19,16 +19,16 @@ from ssdsl.compiled import (
     Matrix,
     Struct,
     Vector,
-    congruence,
     inlined,
     kernel,
     padded,
+    products,
     routine,
     rows,
     square,
     struct,
 )
-from ssdsl.compiled.congruence import Congruence, new_congruence
+from ssdsl.compiled.products import Congruence, new_congruence
 from ssdsl.compiled.vectors import load, muladd, store
 
 # The backward pass divides by F. For an exact observation this share of a typical variance stands
@@ -165,7 +165,7 @@ def pass_transition(back: Smoother, period: int) -> None:
     values, row = back.run.system.values, back.run.system.periods[period]
     rows.copy(back.r_later, back.r)
     rows.multiply(back.r, back.T.entries, values, row, back.r_later)
-    congruence.transform(back.T, values, row, back.N)
+    products.transform(back.T, values, row, back.N)
 
 
 @inlined

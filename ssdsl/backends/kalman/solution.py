@@ -9,7 +9,7 @@ from ssdsl.backends.kalman.diffuse import LOST, DiffuseEffects, new_effects
 from ssdsl.backends.kalman.filter import Filter, new_filter, run_filter
 from ssdsl.backends.kalman.step import new_state
 from ssdsl.backends.projection import Projection
-from ssdsl.backends.system import Gradient, Moments, Normal, NumericSystem, Smoothed
+from ssdsl.backends.system import Gradient, Normal, NumericSystem, Smoothed, StateMoments
 from ssdsl.compiled import Array, Call, bind, padded, square
 
 
@@ -93,7 +93,7 @@ class KalmanSolution:
         undetermined = np.repeat(by_unit, np.diff(system.units), axis=0)
         r, u = out.r[..., :k], out.u[:, :k]
         return Smoothed(
-            Moments(out.columns[:, :-1, : k + 1], out.cov[..., :m], undetermined),
+            StateMoments(out.columns[:, :-1, : k + 1], out.cov[..., :m], undetermined),
             out.lag_cov[..., :m],
             out.r[..., k].copy(),
             out.N[..., :m] - r @ r.swapaxes(1, 2),
@@ -126,7 +126,7 @@ class KalmanSolution:
         back = np.argsort(order)
         return Normal(task.mean[back], task.var[back])
 
-    def moments_as_of(self, periods: Array, horizon: int) -> Moments:
+    def moments_as_of(self, periods: Array, horizon: int) -> StateMoments:
         """Likewise, the whole distribution of the state in these periods."""
         system, n, m, k = self.system, len(periods), self.system.n_states, self.system.n_effects
         asked, order = self._questions(periods, horizon)
@@ -134,7 +134,9 @@ class KalmanSolution:
         asked.undetermined = np.zeros(n * k, bool)
         sequential.run_questions(self._timetable(), asked, Projection())
         back, undetermined = np.argsort(order), asked.undetermined.reshape(n, k)
-        return Moments(asked.columns[back, :, : k + 1], asked.cov[back, :, :m], undetermined[back])
+        return StateMoments(
+            asked.columns[back, :, : k + 1], asked.cov[back, :, :m], undetermined[back]
+        )
 
     def _questions(
         self, periods: Array, horizon: int | Array

@@ -10,15 +10,15 @@ from ssdsl.compiled import (
     Array,
     Matrix,
     Struct,
-    congruence,
     inlined,
     padded,
+    products,
     routine,
     rows,
     square,
     struct,
 )
-from ssdsl.compiled.congruence import Congruence, new_congruence
+from ssdsl.compiled.products import Congruence, new_congruence
 
 _ROUNDING = 1e-14  # a variance that one update shrinks by this much has become zero
 _NOISELESS = 1e-8  # noise below this share of F may leave a state exactly known
@@ -129,7 +129,7 @@ def predict_mean(system: NumericSystem, values: Array, row: int, state: FilterSt
 def predict_cov(system: NumericSystem, values: Array, row: int, state: FilterState) -> None:
     """P ← T P T′ + Q"""
     P = state.P
-    congruence.transform(state.T, values, row, P)
+    products.transform(state.T, values, row, P)
     for index in range(len(system.Q)):
         e = system.Q[index]
         P[e.row, e.col] += values[e.at + e.stride * row]

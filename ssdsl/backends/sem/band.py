@@ -15,7 +15,7 @@ from ssdsl.compiled.vectors import load, store
 _FADED = 1e-250  # effects that decay below this are dropped before they slow the arithmetic
 
 
-class Factors(NamedTuple):
+class BandFactors(NamedTuple):
     """Column j of `band` holds U down to the diagonal, and then the multipliers of step j."""
 
     band: Array
@@ -24,21 +24,21 @@ class Factors(NamedTuple):
     width: int
 
 
-def factored(band: Array, scale: Array, least: Array) -> Factors:
+def factored(band: Array, scale: Array, least: Array) -> BandFactors:
     """Factors a matrix in place. Pivots are compared in the units that `scale` gives, and a
     column whose pivot would be below its `least` is mended."""
     size, height = band.shape
-    factors = Factors(band, np.empty(size, np.int64), np.zeros(size, bool), height // 3)
+    factors = BandFactors(band, np.empty(size, np.int64), np.zeros(size, bool), height // 3)
     _factor(factors, scale, scale.copy(), least, np.empty(height))
     return factors
 
 
-def log_determinant(factors: Factors) -> float:
+def log_determinant(factors: BandFactors) -> float:
     """Of the absolute value."""
     return float(np.log(np.abs(factors.band[:, 2 * factors.width])).sum())
 
 
-def inverse_band(factors: Factors, width: int) -> Array:
+def inverse_band(factors: BandFactors, width: int) -> Array:
     """The inverse of a symmetric matrix, with entry (i, j ≥ i) at [j, j − i], up to j − i = width,
     which is no less than the matrix's own."""
     side = max(WIDTH, 1 << max(2 * factors.width, width).bit_length())
@@ -48,7 +48,7 @@ def inverse_band(factors: Factors, width: int) -> Array:
 
 
 @inlined
-def _catch_up(factors: Factors, j: int, column: Array) -> None:
+def _catch_up(factors: BandFactors, j: int, column: Array) -> None:
     """Applies the steps before j to a column that is stored like column j."""
     w = factors.width
     for i in range(max(0, j - 2 * w), j):
@@ -72,7 +72,7 @@ def _best_pivot(candidates: Array, row_scale: Array) -> tuple[int, float]:
 
 
 @routine
-def _mend(factors: Factors, j: int, amount: float, change: Array) -> None:
+def _mend(factors: BandFactors, j: int, amount: float, change: Array) -> None:
     """Makes column j what it would be by now, had its diagonal been larger by `amount`."""
     for at in range(len(change)):
         change[at] = amount if at == 2 * factors.width else 0.0
@@ -83,7 +83,9 @@ def _mend(factors: Factors, j: int, amount: float, change: Array) -> None:
 
 
 @kernel
-def _factor(factors: Factors, scale: Array, row_scale: Array, least: Array, work: Array) -> None:
+def _factor(
+    factors: BandFactors, scale: Array, row_scale: Array, least: Array, work: Array
+) -> None:
     """Column by column: catch up with the steps so far, exchange rows, and divide by the pivot."""
     w = factors.width
     for j in range(len(scale)):
@@ -104,7 +106,7 @@ def _factor(factors: Factors, scale: Array, row_scale: Array, least: Array, work
 
 
 @kernel
-def solve_in_place(factors: Factors, sides: Array) -> None:
+def solve_in_place(factors: BandFactors, sides: Array) -> None:
     """Forward and back substitution, for all the columns of the padded `sides` at once."""
     band, w, size = factors.band, factors.width, len(factors.band)
     for j in range(size):
@@ -125,7 +127,7 @@ def solve_in_place(factors: Factors, sides: Array) -> None:
 
 
 @inlined
-def _undo_step(factors: Factors, j: int, X: Array) -> None:
+def _undo_step(factors: BandFactors, j: int, X: Array) -> None:
     """With pivot d, its row u and its multipliers l, the inverse X of what step j left grows by
 
         X[j, j+1:] = −u X / d        X[j:, j] = e₀ / d − X[j:, j+1:] l
@@ -153,7 +155,7 @@ def _undo_step(factors: Factors, j: int, X: Array) -> None:
 
 
 @kernel
-def _invert(factors: Factors, window: Array, inverse: Array) -> None:
+def _invert(factors: BandFactors, window: Array, inverse: Array) -> None:
     """Undoes the steps from the last. A column is final once no earlier exchange can reach it."""
     size, width, wrap = len(inverse), inverse.shape[1] - 1, len(window) - 1
     for j in range(size - 1, -width - 1, -1):

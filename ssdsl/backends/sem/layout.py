@@ -15,7 +15,7 @@ from ssdsl.compiled import Array, inlined
 _FEW_OBSERVATIONS = 4  # a node takes this many, or one for each state if that is more
 
 
-class Layout(NamedTuple):
+class BandLayout(NamedTuple):
     """Where everything stands. The places from `size` on are those of the common effects and 1."""
 
     observations: Array  # the observed ones, as indexes into the flattened data
@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     series_scale: Array
 
 
-def layout_of(system: NumericSystem) -> Layout:
+def layout_of(system: NumericSystem) -> BandLayout:
     m = system.n_states
     observations = np.flatnonzero(system.y == system.y)
     period_obs = observations.searchsorted(system.periods * system.y.shape[1])
@@ -41,7 +41,7 @@ def layout_of(system: NumericSystem) -> Layout:
     lag = int((system.T["row"] - system.T["col"]).max(initial=0))
     width = m + max(capacity, lag) if m else 0
     size = 2 * m * (len(node_obs) - 1) + len(observations)
-    return Layout(observations, node_obs, period_nodes, m, size, width, *_scales(system))
+    return BandLayout(observations, node_obs, period_nodes, m, size, width, *_scales(system))
 
 
 def _split(period_obs: Array, capacity: int) -> tuple[Array, Array]:
@@ -94,23 +94,23 @@ def _root_as_power_of_two(variances: Array) -> Array:
 
 
 @inlined
-def r_place(layout: Layout, node: int) -> int:
+def r_place(layout: BandLayout, node: int) -> int:
     return 2 * layout.m * node + layout.node_obs[node]
 
 
 @inlined
-def u_place(layout: Layout, node: int, index: int) -> int:
+def u_place(layout: BandLayout, node: int, index: int) -> int:
     """The place of `observations[index]`."""
     return 2 * layout.m * node + layout.m + index
 
 
 @inlined
-def state_place(layout: Layout, node: int) -> int:
+def state_place(layout: BandLayout, node: int) -> int:
     return 2 * layout.m * node + layout.m + layout.node_obs[node + 1]
 
 
 @inlined
-def place_read(system: NumericSystem, layout: Layout, period: int, node: int, col: int) -> int:
+def place_read(system: NumericSystem, layout: BandLayout, period: int, node: int, col: int) -> int:
     """The place of entry `col` of the extended state at a node of a period."""
     if col < layout.m:
         return state_place(layout, node) + col
@@ -122,15 +122,15 @@ def place_read(system: NumericSystem, layout: Layout, period: int, node: int, co
     return layout.size + len(system.known)
 
 
-def r_places(layout: Layout, nodes: Array) -> Array:
+def r_places(layout: BandLayout, nodes: Array) -> Array:
     """The places (nodes, m) of the multipliers of the state equations."""
     return (2 * layout.m * nodes + layout.node_obs[nodes])[:, None] + np.arange(layout.m)
 
 
-def state_places(layout: Layout, nodes: Array) -> Array:
+def state_places(layout: BandLayout, nodes: Array) -> Array:
     return r_places(layout, nodes + 1) - layout.m
 
 
-def u_places(layout: Layout) -> Array:
+def u_places(layout: BandLayout) -> Array:
     nodes = np.repeat(np.arange(len(layout.node_obs) - 1), np.diff(layout.node_obs))
     return layout.m * (2 * nodes + 1) + np.arange(len(layout.observations))

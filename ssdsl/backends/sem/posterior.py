@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.sem.band import Factors, solve_in_place
+from ssdsl.backends.sem.band import BandFactors, solve_in_place
 from ssdsl.backends.sem.common import Common
 from ssdsl.compiled import Array, padded
 
@@ -34,7 +34,7 @@ def border_of(solved: Array, n_own: int, common: Common, repeats: Array) -> Bord
     return border
 
 
-def null_vectors(factors: Factors, places: Array, scale: Array) -> Array:
+def null_vectors(factors: BandFactors, places: Array, scale: Array) -> Array:
     """For each mended observation, the combination of equations that shows it to repeat others."""
     if not len(places):
         return np.zeros((len(scale), 0))

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.sem.layout import Layout, place_read, r_place, u_place
+from ssdsl.backends.sem.layout import BandLayout, place_read, r_place, u_place
 from ssdsl.backends.sem.posterior import Border
 from ssdsl.backends.system import ONE, Gradient, NumericSystem
 from ssdsl.compiled import Array, inlined, kernel, routine
 
 
-class Derivatives(NamedTuple):
+class EntryDerivatives(NamedTuple):
     """weight·z z′ − K⁻¹, as columns·diag(weights)·columns′ less the inverse of the band."""
 
     columns: Array
@@ -20,19 +20,19 @@ class Derivatives(NamedTuple):
 
 
 def score_of(
-    system: NumericSystem, layout: Layout, border: Border, inverse: Array, weight: float
+    system: NumericSystem, layout: BandLayout, border: Border, inverse: Array, weight: float
 ) -> Gradient:
     weights = border.weights.copy()
     weights[system.n_effects] = weight
     score = Gradient(
         np.zeros(system.n_dependent), np.zeros_like(system.mean), np.zeros_like(system.cov)
     )
-    _score(system, layout, Derivatives(border.columns, weights, inverse), score)
+    _score(system, layout, EntryDerivatives(border.columns, weights, inverse), score)
     return score
 
 
 @routine
-def _derivative(derivatives: Derivatives, i: int, j: int) -> float:
+def _derivative(derivatives: EntryDerivatives, i: int, j: int) -> float:
     total, last = 0.0, max(i, j)
     for c in range(len(derivatives.weights)):
         total += derivatives.weights[c] * derivatives.columns[i, c] * derivatives.columns[j, c]
@@ -43,7 +43,11 @@ def _derivative(derivatives: Derivatives, i: int, j: int) -> float:
 
 @inlined
 def _score_start(
-    system: NumericSystem, layout: Layout, derivatives: Derivatives, unit: int, score: Gradient
+    system: NumericSystem,
+    layout: BandLayout,
+    derivatives: EntryDerivatives,
+    unit: int,
+    score: Gradient,
 ) -> None:
     r, one = r_place(layout, layout.period_nodes[system.units[unit]]), len(derivatives.columns) - 1
     for i in range(layout.m):
@@ -54,7 +58,11 @@ def _score_start(
 
 @inlined
 def _score_move(
-    system: NumericSystem, layout: Layout, derivatives: Derivatives, period: int, score: Array
+    system: NumericSystem,
+    layout: BandLayout,
+    derivatives: EntryDerivatives,
+    period: int,
+    score: Array,
 ) -> None:
     node, row = layout.period_nodes[period], system.periods[period]
     r = r_place(layout, node)
@@ -72,8 +80,8 @@ def _score_move(
 @inlined
 def _score_observations(
     system: NumericSystem,
-    layout: Layout,
-    derivatives: Derivatives,
+    layout: BandLayout,
+    derivatives: EntryDerivatives,
     period: int,
     node: int,
     score: Array,
@@ -92,7 +100,7 @@ def _score_observations(
 
 @kernel
 def _score(
-    system: NumericSystem, layout: Layout, derivatives: Derivatives, score: Gradient
+    system: NumericSystem, layout: BandLayout, derivatives: EntryDerivatives, score: Gradient
 ) -> None:
     for unit in range(len(system.units) - 1):
         for period in range(system.units[unit], system.units[unit + 1]):

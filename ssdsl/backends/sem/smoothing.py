@@ -5,15 +5,19 @@ The states' block of the inverse is minus their covariance, and the multipliers'
 
 import numpy as np
 
-from ssdsl.backends.sem.band import Factors, inverse_band
-from ssdsl.backends.sem.layout import Layout, r_places, state_places, u_places
+from ssdsl.backends.sem.band import BandFactors, inverse_band
+from ssdsl.backends.sem.layout import BandLayout, r_places, state_places, u_places
 from ssdsl.backends.sem.posterior import Border
-from ssdsl.backends.system import Moments, NumericSystem, Smoothed
+from ssdsl.backends.system import NumericSystem, Smoothed, StateMoments
 from ssdsl.compiled import Array
 
 
 def smoothed(
-    system: NumericSystem, layout: Layout, factors: Factors, border: Border, undetermined: Array
+    system: NumericSystem,
+    layout: BandLayout,
+    factors: BandFactors,
+    border: Border,
+    undetermined: Array,
 ) -> Smoothed:
     """`undetermined` has a row for each unit."""
     k, nodes = system.n_effects, layout.period_nodes[:-1]
@@ -21,7 +25,7 @@ def smoothed(
     inverse = inverse_band(factors, layout.width + 2 * layout.m)
     r, states = r_places(layout, nodes), state_places(layout, nodes)
     extended = np.hstack([states, _common_places(system, layout)])
-    moments = Moments(
+    moments = StateMoments(
         border.columns[:, : k + 1][extended],
         -_blocks(inverse, states, states),
         np.repeat(undetermined, np.diff(system.units), axis=0),
@@ -40,14 +44,14 @@ def _blocks(inverse: Array, down: Array, across: Array) -> Array:
     return inverse[np.maximum(i, j), np.abs(i - j)]
 
 
-def _common_places(system: NumericSystem, layout: Layout) -> Array:
+def _common_places(system: NumericSystem, layout: BandLayout) -> Array:
     entries = np.arange(system.n_constant + system.n_drifting)
     stride = system.n_drifting * (entries >= system.n_constant)
     return layout.size + entries + system.time[:, None] * stride
 
 
 def _noise(
-    system: NumericSystem, layout: Layout, border: Border, inverse: Array
+    system: NumericSystem, layout: BandLayout, border: Border, inverse: Array
 ) -> tuple[Array, Array]:
     places, (u, D) = u_places(layout), np.zeros((2, system.y.size))
     at_u = border.columns[places]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.sem.layout import Layout, place_read, r_place, state_place, u_place
+from ssdsl.backends.sem.layout import BandLayout, place_read, r_place, state_place, u_place
 from ssdsl.backends.system import NumericSystem
 from ssdsl.compiled import Array, inlined, kernel, padded, routine
 
@@ -25,7 +25,7 @@ class Equations(NamedTuple):
     noiseless: Array  # marks the observations with H = 0
 
 
-def stacked(system: NumericSystem, layout: Layout) -> Equations:
+def stacked(system: NumericSystem, layout: BandLayout) -> Equations:
     size = layout.size
     band, sides = np.zeros((size, 3 * layout.width + 1)), padded(size, system.n_effects + 1)
     equations = Equations(band, sides, np.empty(size), np.zeros(size, bool))
@@ -34,13 +34,13 @@ def stacked(system: NumericSystem, layout: Layout) -> Equations:
 
 
 @inlined
-def _add(layout: Layout, equations: Equations, i: int, j: int, value: float) -> None:
+def _add(layout: BandLayout, equations: Equations, i: int, j: int, value: float) -> None:
     equations.band[j, 2 * layout.width + i - j] += value
 
 
 @inlined
 def _add_term(
-    system: NumericSystem, layout: Layout, equations: Equations, i: int, j: int, value: float
+    system: NumericSystem, layout: BandLayout, equations: Equations, i: int, j: int, value: float
 ) -> None:
     """Adds to equation i a multiple of what stands at place j."""
     if j < layout.size:
@@ -51,7 +51,9 @@ def _add_term(
 
 
 @routine
-def _stack_start(system: NumericSystem, layout: Layout, equations: Equations, unit: int) -> None:
+def _stack_start(
+    system: NumericSystem, layout: BandLayout, equations: Equations, unit: int
+) -> None:
     """A diffuse state also gets a variance. The flat prior of its unknown absorbs that, so no
     result changes, but K is then regular however little the unit tells of the state."""
     r, n_own = r_place(layout, layout.period_nodes[system.units[unit]]), system.diffuse.shape[1]
@@ -68,7 +70,9 @@ def _stack_start(system: NumericSystem, layout: Layout, equations: Equations, un
 
 
 @inlined
-def _stack_move(system: NumericSystem, layout: Layout, equations: Equations, period: int) -> None:
+def _stack_move(
+    system: NumericSystem, layout: BandLayout, equations: Equations, period: int
+) -> None:
     node, row = layout.period_nodes[period], system.periods[period]
     r = r_place(layout, node)
     for index in range(len(system.Q)):
@@ -83,7 +87,12 @@ def _stack_move(system: NumericSystem, layout: Layout, equations: Equations, per
 
 @inlined
 def _stack_observation(
-    system: NumericSystem, layout: Layout, equations: Equations, period: int, node: int, index: int
+    system: NumericSystem,
+    layout: BandLayout,
+    equations: Equations,
+    period: int,
+    node: int,
+    index: int,
 ) -> None:
     row, series = divmod(layout.observations[index], system.y.shape[1])
     u, noise = u_place(layout, node, index), system.H[series]
@@ -99,7 +108,7 @@ def _stack_observation(
 
 @inlined
 def _stack_states(
-    system: NumericSystem, layout: Layout, equations: Equations, node: int, copied: bool
+    system: NumericSystem, layout: BandLayout, equations: Equations, node: int, copied: bool
 ) -> None:
     r, state = r_place(layout, node), state_place(layout, node)
     for i in range(layout.m):
@@ -111,7 +120,7 @@ def _stack_states(
 
 
 @kernel
-def _stack(system: NumericSystem, layout: Layout, equations: Equations) -> None:
+def _stack(system: NumericSystem, layout: BandLayout, equations: Equations) -> None:
     for unit in range(len(system.units) - 1):
         for period in range(system.units[unit], system.units[unit + 1]):
             if period == system.units[unit]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.sem.layout import Layout, r_place, u_place
+from ssdsl.backends.sem.layout import BandLayout, r_place, u_place
 from ssdsl.backends.system import NumericSystem
 from ssdsl.compiled import Array, inlined, kernel, padded, routine
 from ssdsl.compiled.rows import add_row, clear_row
@@ -35,7 +35,7 @@ class Work(NamedTuple):
     squares: Array  # of each column of the rows, before anything was projected out
 
 
-def whitened(system: NumericSystem, layout: Layout, solved: Array) -> tuple[Own, Array, Array]:
+def whitened(system: NumericSystem, layout: BandLayout, solved: Array) -> tuple[Own, Array, Array]:
     """The own diffuse effects, the rows (·, common + 1) that are left when they are projected out,
     and the squared lengths of these columns before that."""
     m, n_own, n_units, k = layout.m, system.diffuse.shape[1], system.n_units, system.n_effects
@@ -77,7 +77,7 @@ def _take_root(work: Work) -> None:
 
 
 @routine
-def _root_of_start(system: NumericSystem, layout: Layout, unit: int, work: Work) -> None:
+def _root_of_start(system: NumericSystem, layout: BandLayout, unit: int, work: Work) -> None:
     for i in range(layout.m):
         for j in range(layout.m):
             work.root[i, j] = system.cov[unit % len(system.cov), i, j]
@@ -101,7 +101,7 @@ def _root_of_shocks(system: NumericSystem, row: int, work: Work) -> None:
 
 @inlined
 def _whiten_period(
-    system: NumericSystem, layout: Layout, solved: Array, period: int, work: Work, count: int
+    system: NumericSystem, layout: BandLayout, solved: Array, period: int, work: Work, count: int
 ) -> int:
     """Writes a row for each shock and noise that has a variance, and gives the new count."""
     r = r_place(layout, layout.period_nodes[period])
@@ -155,7 +155,7 @@ def _triangulate(rows: Array, chunk: int, first: int, triangles: Array) -> None:
 @kernel
 def _whiten(
     system: NumericSystem,
-    layout: Layout,
+    layout: BandLayout,
     solved: Array,
     shocks_vary: bool,
     own: Own,

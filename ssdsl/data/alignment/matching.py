@@ -10,7 +10,7 @@ from ssdsl.data.calendars.kinds import Decimals, Integers
 from ssdsl.data.observations import Observations
 from ssdsl.data.parsing.cells import is_blank
 from ssdsl.data.tables.keys import key, unit_codes
-from ssdsl.data.tables.layout import Layout
+from ssdsl.data.tables.layout import ColumnRoles
 from ssdsl.data.tables.parts import with_joined_times
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, listing
@@ -138,7 +138,7 @@ def _by_row_label(source: Table, table: Table) -> ByRow:
     return ByRow(found, waiting=unused)
 
 
-def keys_of(source: Table, layout: Layout) -> tuple[pd.Index | None, pd.Index]:
+def keys_of(source: Table, layout: ColumnRoles) -> tuple[pd.Index | None, pd.Index]:
     """The unit labels, if it has them, and the time labels of a table of inputs."""
     source, units, times = with_joined_times(source, layout), None, None
     if layout.unit is not None and source.has(layout.unit):

@@ -9,7 +9,7 @@ import pandas as pd
 from ssdsl.data.calendars.axis import Axis, Uneven
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.tables.layout import Layout
+from ssdsl.data.tables.layout import ColumnRoles
 from ssdsl.errors import DataError
 from ssdsl.limits import MAX_PERIODS
 
@@ -41,7 +41,7 @@ def lay_out(
     placed: Placed,
     series: tuple[str, ...],
     needs: Needs,
-    layout: Layout,
+    layout: ColumnRoles,
     before: Observations | None = None,
 ) -> Observations:
     """Observations with a row for each of the user's and for each gap, all still empty."""

@@ -21,7 +21,7 @@ _FIELDS_BY_DIGITS = {1: "hqmdwuj", 2: "yfmdwj", 3: "j", 4: "yf"}
 _NO_DATE = re.compile(r"[;\t|<>=+%?©®$€£]")
 
 
-class Part(enum.Enum):
+class DatePart(enum.Enum):
     """What of a label is its time. The first that serves a whole column is taken."""
 
     WHOLE = enum.auto()
@@ -30,7 +30,7 @@ class Part(enum.Enum):
     END_OF_SPAN = enum.auto()  # where only that has the year, as in 26.09. - 02.10.2022
 
 
-class Token(NamedTuple):
+class DateToken(NamedTuple):
     """Digits at some positions, or a word that has one value in every row."""
 
     fields: str
@@ -47,7 +47,7 @@ class Token(NamedTuple):
 class Spelling:
     """What the rows of a shape have in common."""
 
-    tokens: tuple[Token, ...]
+    tokens: tuple[DateToken, ...]
     marked: str  # the fields that words announce
     orders: frozenset[str]  # those that the tokens could be in
     clock: Clock | None
@@ -59,23 +59,23 @@ class Spelling:
 
 
 @functools.lru_cache(maxsize=4096)
-def spelling_of(shape: str, language: Language, part: Part) -> Spelling | None:
+def spelling_of(shape: str, language: Language, part: DatePart) -> Spelling | None:
     """How a shape writes a time in a language, or None if it does not."""
     if len(shape) > _LONGEST:
         return None
-    shape = shape if part is Part.WHOLE else without_remarks(shape)
-    if part in (Part.WHOLE, Part.OUTSIDE_BRACKETS):
+    shape = shape if part is DatePart.WHOLE else without_remarks(shape)
+    if part in (DatePart.WHOLE, DatePart.OUTSIDE_BRACKETS):
         found = _spelling(shape, language)
     else:
         found = _end_of_span(shape, language, part)
     return found if found and found.is_time else None
 
 
-def _end_of_span(shape: str, language: Language, part: Part) -> Spelling | None:
+def _end_of_span(shape: str, language: Language, part: DatePart) -> Spelling | None:
     start, end = (_spelling(half, language) for half in ends_of_span(shape) or ("", ""))
     if start is None or end is None or not end.is_time:
         return None
-    if part is Part.END_OF_SPAN:
+    if part is DatePart.END_OF_SPAN:
         return end if start.tokens and any("d" in order for order in end.orders) else None
     # Sep 26 has an order in common with 30, 2022, but no year.
     years = {any(token.digits == len("yyyy") for token in x.tokens) for x in (start, end)}
@@ -99,14 +99,14 @@ def _spelling(shape: str, language: Language) -> Spelling | None:
             tokens += _numbers(*match.span(), marked)
         elif k in months:  # all but the last are weekdays, or begin a span such as Jan-Mar
             if k == months[-1]:
-                tokens.append(Token("m", value=language.month(word) or 0))
+                tokens.append(DateToken("m", value=language.month(word) or 0))
         elif announced[k]:  # "June quarter" names a quarter by its last month
             others = ("m" if months else "") + ("du" if language.is_weekday(word) else "")
             markers.append(announced[k] + others)
         elif word in NUMERALS:
-            tokens.append(Token("hqm", value=NUMERALS[word]))
+            tokens.append(DateToken("hqm", value=NUMERALS[word]))
         elif word in language.ordinals:
-            tokens.append(Token("hq", value=language.ordinals[word]))
+            tokens.append(DateToken("hq", value=language.ordinals[word]))
         elif word not in language.fillers:
             if not language.is_weekday(word):
                 return None
@@ -117,20 +117,20 @@ def _spelling(shape: str, language: Language) -> Spelling | None:
     return Spelling(tuple(tokens), marked, orders, clock)
 
 
-def _numbers(start: int, stop: int, marked: str) -> list[Token]:
+def _numbers(start: int, stop: int, marked: str) -> list[DateToken]:
     digits = stop - start
     if digits == len("yyyymmdd"):
         month, day = start + 4, start + 6
-        return [Token("y", start, month), Token("m", month, day), Token("d", day, stop)]
+        return [DateToken("y", start, month), DateToken("m", month, day), DateToken("d", day, stop)]
     if digits == len("wwu") and "w" in marked:
-        return [Token("w", start, stop - 1), Token("u", stop - 1, stop)]
+        return [DateToken("w", start, stop - 1), DateToken("u", stop - 1, stop)]
     fields = _FIELDS_BY_DIGITS.get(digits, "")
     if digits == 2:  # 01 is a quarter only where a word says so
         fields += "".join(field for field in "hq" if field in marked)
-    return [Token(fields, start, stop)]
+    return [DateToken(fields, start, stop)]
 
 
-def _fits(order: str, tokens: list[Token], markers: list[str], clock: Clock | None) -> bool:
+def _fits(order: str, tokens: list[DateToken], markers: list[str], clock: Clock | None) -> bool:
     if len(order) != len(tokens) or (clock is not None and not set(order) & set("duj")):
         return False
     if "u" in order and not markers:

@@ -11,7 +11,7 @@ from ssdsl.data.parsing.cells import quoted, separator_advice
 from ssdsl.data.parsing.fields import Fields
 from ssdsl.data.parsing.reading import Reading, Support
 from ssdsl.data.parsing.shapes import Shape, shapes_of
-from ssdsl.data.parsing.spelling import ORDERS, Part, Spelling, spelling_of
+from ssdsl.data.parsing.spelling import ORDERS, DatePart, Spelling, spelling_of
 from ssdsl.data.parsing.weeks import other_numberings
 from ssdsl.data.parsing.words import ENGLISH, Language, languages
 from ssdsl.errors import DataError
@@ -88,7 +88,7 @@ def written_readings(texts: list[str], since: int | None) -> list[Reading]:
 def _spellings(texts: list[str]) -> list[tuple[Shape, Spelling]]:
     """The spelling of each shape, in a language that knows all their words."""
     shapes, furthest = list(shapes_of(texts)), 0
-    for part in Part:
+    for part in DatePart:
         candidates, read = _languages_of(shapes, part)
         if candidates:
             return _agreed(shapes, candidates, part, texts)
@@ -96,7 +96,7 @@ def _spellings(texts: list[str]) -> list[tuple[Shape, Spelling]]:
     raise _unreadable(texts[shapes[furthest].rows[0]], texts[0])
 
 
-def _languages_of(shapes: list[Shape], part: Part) -> tuple[list[Language], int]:
+def _languages_of(shapes: list[Shape], part: DatePart) -> tuple[list[Language], int]:
     """The languages in which all the shapes are times, and how many shapes are so in any."""
     candidates = [ENGLISH]
     for k, shape in enumerate(shapes):
@@ -112,7 +112,7 @@ def _languages_of(shapes: list[Shape], part: Part) -> tuple[list[Language], int]
 
 
 def _agreed(
-    shapes: list[Shape], candidates: list[Language], part: Part, texts: list[str]
+    shapes: list[Shape], candidates: list[Language], part: DatePart, texts: list[str]
 ) -> list[tuple[Shape, Spelling]]:
     pairs = []
     for shape in shapes:

@@ -26,7 +26,7 @@ from ssdsl.data.reading.quick import read_quickly
 from ssdsl.data.reading.stray import question_row_order, question_unit_as_number
 from ssdsl.data.tables.data import as_table, with_names
 from ssdsl.data.tables.keys import check_row_labels, key, time_labels, unit_codes
-from ssdsl.data.tables.layout import Layout
+from ssdsl.data.tables.layout import ColumnRoles
 from ssdsl.data.tables.margins import data_rows, question_total, without_notes
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
@@ -124,11 +124,11 @@ def inheriting(table: Table, before: Observations) -> Table:
     target = new.target or (old.target if all(map(table.has, old.target)) else ())
     span = old.span if new.span is None else new.span
     parts = new.time_parts or (old.time_parts if time == old.time else ())
-    layout = Layout(target, time, unit, old.repeated, span, old.aggregate, parts)
+    layout = ColumnRoles(target, time, unit, old.repeated, span, old.aggregate, parts)
     return attrs.evolve(table, layout=layout)
 
 
-def _spans_agree(new: Layout, old: Layout, series: Sequence[str]) -> bool:
+def _spans_agree(new: ColumnRoles, old: ColumnRoles, series: Sequence[str]) -> bool:
     """Their lengths may change, but not their weights."""
     pairs = ((new.span_of(name), old.span_of(name)) for name in series)
     same_weights = all(a == b or tuple not in (type(a), type(b)) for a, b in pairs)

@@ -22,7 +22,7 @@ from ssdsl.data.reading.reader import only_data, place, times_of
 from ssdsl.data.reading.stray import refuse_dates_among_series
 from ssdsl.data.tables.data import as_table, with_names
 from ssdsl.data.tables.keys import key, time_labels, unit_codes
-from ssdsl.data.tables.layout import NO_ROLES, Layout
+from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError, listing
@@ -51,13 +51,13 @@ def split(data: Any, needs: Needs, sources: Sequence[Source] = ()) -> dict[Hasha
     return {name if table.named else int(name): piece for name, piece in pieces.items()}
 
 
-def split_exog(exog: Any, layout: Layout, units: Sequence[Hashable]) -> list[Any]:
+def split_exog(exog: Any, layout: ColumnRoles, units: Sequence[Hashable]) -> list[Any]:
     """Each unit's rows of `exog`, for data that had this layout; all of it if it names no units."""
     if layout.unit is None or exog is None or isinstance(exog, numbers.Real | pd.Index):
         return [exog] * len(units)
     table = with_names(as_table(exog), layout)
     time = table.layout.time or layout.time
-    layout = Layout(time=time, unit=table.layout.unit or layout.unit)
+    layout = ColumnRoles(time=time, unit=table.layout.unit or layout.unit)
     labels, times = keys_of(table, layout)
     if labels is None:
         return [exog] * len(units)
@@ -67,7 +67,7 @@ def split_exog(exog: Any, layout: Layout, units: Sequence[Hashable]) -> list[Any
     rows = pd.Series(named).groupby(codes).indices
     if absent := [unit for k, unit in enumerate(units) if k not in rows]:
         raise DataError(f"exog has no rows for {listing(absent)} in {layout.unit!r}.")
-    table.layout = Layout(time=table.layout.time)
+    table.layout = ColumnRoles(time=table.layout.time)
     return [table.take(named[rows[k]]) for k in range(len(units))]
 
 

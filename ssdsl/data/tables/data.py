@@ -10,7 +10,7 @@ import pandas as pd
 from ssdsl.data.needs import Needs
 from ssdsl.data.tables.frequencies import on_fastest_rows
 from ssdsl.data.tables.headers import answering_to, below_title
-from ssdsl.data.tables.layout import NO_ROLES, Layout, Span, checked_span
+from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles, Span, checked_span
 from ssdsl.data.tables.parts import with_joined_times
 from ssdsl.data.tables.table import Table, snapshot, unique_names
 from ssdsl.errors import DataError, require_choice
@@ -66,7 +66,7 @@ class Data:
         if repeated and spans is not None:
             raise DataError("span cannot be combined with repeated=True.")
         times = _names("time", time)
-        layout = Layout(
+        layout = ColumnRoles(
             target=_names("target", target),
             time=", ".join(times) if times else None,
             unit=_name("unit", unit),
@@ -128,7 +128,7 @@ class Data:
         return f"Data(<{self._table.length} rows>{''.join(roles)})"
 
 
-def as_table(data: Any, earlier: Layout = NO_ROLES) -> Table:
+def as_table(data: Any, earlier: ColumnRoles = NO_ROLES) -> Table:
     """Any data as a table. Series of different frequencies keep the spans of `earlier` data."""
     if isinstance(data, Data):
         return data._table
@@ -140,7 +140,7 @@ def as_table(data: Any, earlier: Layout = NO_ROLES) -> Table:
     return Data(frame, span=span, aggregate=earlier.aggregate)._table
 
 
-def with_names(table: Table, layout: Layout, needs: Needs | None = None) -> Table:
+def with_names(table: Table, layout: ColumnRoles, needs: Needs | None = None) -> Table:
     """The table with its columns under the names that a layout and a model ask for."""
     wanted = [*layout.target, *layout.key_columns()]
     if needs is not None:
@@ -148,7 +148,7 @@ def with_names(table: Table, layout: Layout, needs: Needs | None = None) -> Tabl
     return with_joined_times(answering_to(table, wanted), layout)
 
 
-def layout_of(data: Any) -> Layout:
+def layout_of(data: Any) -> ColumnRoles:
     """The roles that `data` gives its columns."""
     return data._table.layout if isinstance(data, Data) else NO_ROLES
 

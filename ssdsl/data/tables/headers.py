@@ -6,7 +6,7 @@ import attrs
 import pandas as pd
 
 from ssdsl.data.parsing.cells import Column, as_integers, holds_objects, is_blank
-from ssdsl.data.tables.margins import Cell, cell_kind
+from ssdsl.data.tables.margins import CellKind, cell_kind
 from ssdsl.data.tables.table import Table, counts_rows
 
 MADE_UP = "Unnamed: "  # how pandas begins the name of a column that has none
@@ -43,10 +43,10 @@ def below_title(table: Table, wanted: Iterable[str] = ()) -> Table:
 def _headers(columns: list[Column], length: int) -> Iterator[tuple[int, list[str]]]:
     """The rows just above the first numbers that give each column a name of its own."""
     for row in range(min(length, _MOST_TITLE_ROWS)):
-        if any(cell_kind(column[row]) == Cell.NUMBER for column in columns):
+        if any(cell_kind(column[row]) == CellKind.NUMBER for column in columns):
             return
         following = (cell for column in columns for cell in column[row + 1 : row + 3])
-        if not any(cell_kind(cell) == Cell.NUMBER for cell in following):
+        if not any(cell_kind(cell) == CellKind.NUMBER for cell in following):
             continue
         named = [_is_name(column[row]) for column in columns]
         header = [
@@ -61,7 +61,7 @@ def _headers(columns: list[Column], length: int) -> Iterator[tuple[int, list[str
 
 def _is_name(cell: object) -> bool:
     """Whether a cell could name a column. So can x, though among numbers it marks a gap."""
-    return cell_kind(cell) == Cell.WORDS or (isinstance(cell, str) and cell.strip().isalpha())
+    return cell_kind(cell) == CellKind.WORDS or (isinstance(cell, str) and cell.strip().isalpha())
 
 
 def _under(parts: list[Column], row: int, header: list[str], indexed: bool) -> Table:

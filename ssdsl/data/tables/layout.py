@@ -13,7 +13,7 @@ Span = OneSpan | dict[str, OneSpan] | None
 
 
 @attrs.frozen
-class Layout:
+class ColumnRoles:
     """Which columns hold what."""
 
     target: tuple[str, ...] = ()
@@ -39,7 +39,7 @@ class Layout:
         return [*keys, *self.time_parts, *self.span_columns()]
 
 
-NO_ROLES = Layout()
+NO_ROLES = ColumnRoles()
 
 
 def checked_span(span: object) -> Span:

@@ -19,7 +19,7 @@ _MOST_NOTES = 1000  # rows at one end
 _FEWEST_SUMMED = 6  # rows, of which the last is no sum by chance
 
 
-class Cell(enum.Enum):
+class CellKind(enum.Enum):
     """What a cell holds, taken alone."""
 
     EMPTY = enum.auto()
@@ -28,17 +28,21 @@ class Cell(enum.Enum):
     WORDS = enum.auto()
 
 
-def cell_kind(cell: object) -> Cell:
+def cell_kind(cell: object) -> CellKind:
     """What one cell holds."""
     if not isinstance(cell, str):
-        return Cell.EMPTY if pd.isna(cell) is True or pd.isna(cell) is np.True_ else Cell.NUMBER
+        return (
+            CellKind.EMPTY
+            if pd.isna(cell) is True or pd.isna(cell) is np.True_
+            else CellKind.NUMBER
+        )
     if marks_missing(cell):
-        return Cell.EMPTY
+        return CellKind.EMPTY
     notation = notation_of_text(cell)
     if notation is not None and (notation.flag or not notation.has_words):
-        return Cell.NUMBER
+        return CellKind.NUMBER
     digits, letters = sum(map(str.isdigit, cell)), sum(map(str.isalpha, cell))
-    return Cell.DIGITS if digits > letters else Cell.WORDS
+    return CellKind.DIGITS if digits > letters else CellKind.WORDS
 
 
 def data_rows(table: Table) -> np.ndarray | None:
@@ -55,7 +59,7 @@ def data_rows(table: Table) -> np.ndarray | None:
     suspects = suspects[(suspects >= start) & (suspects < stop)].astype(np.int64)
     for name, column in table.columns.items():
         for row in suspects[~is_blank(column[suspects])]:
-            if cell_kind(column[row]) != Cell.EMPTY:
+            if cell_kind(column[row]) != CellKind.EMPTY:
                 role = next(role for role, blank in blanks.items() if blank[row])
                 raise DataError(
                     f"The row at position {row} has no {role} label, but has "
@@ -79,7 +83,7 @@ def question_total(table: Table) -> None:
     if table.length < _FEWEST_SUMMED or table.layout.time or not counts_rows(table.labels()):
         return
     columns, sums = table.columns.values(), 0
-    if not any(holds_objects(x) and cell_kind(x[-1]) == Cell.WORDS for x in columns):
+    if not any(holds_objects(x) and cell_kind(x[-1]) == CellKind.WORDS for x in columns):
         return
     for column in (x for x in columns if x.dtype.kind in "iuf" and not pd.isna(x[-1])):
         last, others = float(column[-1]), pd.Series(column[:-1]).astype(float)
@@ -110,11 +114,11 @@ def _notes_beside_times(columns: list[Column], times: Column, rows: Iterable[int
     """How many of these rows come before the first that has a time or a number."""
     for count, row in enumerate(rows):
         kinds, label = {cell_kind(column[row]) for column in columns}, cell_kind(times[row])
-        if Cell.NUMBER in kinds or label == Cell.NUMBER:
+        if CellKind.NUMBER in kinds or label == CellKind.NUMBER:
             return count
-        if label == Cell.DIGITS and kinds - {Cell.EMPTY}:  # a mistyped row, and not a note
+        if label == CellKind.DIGITS and kinds - {CellKind.EMPTY}:  # a mistyped row, and not a note
             return count
-        if label != Cell.EMPTY and _is_like(times[row], times[len(times) // 2]):
+        if label != CellKind.EMPTY and _is_like(times[row], times[len(times) // 2]):
             return count
     return 0
 
@@ -127,9 +131,11 @@ def _notes_among_numbers(columns: list[Column], rows: Iterable[int]) -> int:
     worded: set[int] = set()
     for count, row in enumerate(rows if len(columns) > 1 else ()):
         kinds = [cell_kind(column[row]) for column in columns]
-        if values := {j for j, kind in enumerate(kinds) if kind in (Cell.NUMBER, Cell.DIGITS)}:
+        if values := {
+            j for j, kind in enumerate(kinds) if kind in (CellKind.NUMBER, CellKind.DIGITS)
+        }:
             return count if worded & values else 0
-        worded |= {j for j, kind in enumerate(kinds) if kind == Cell.WORDS}
+        worded |= {j for j, kind in enumerate(kinds) if kind == CellKind.WORDS}
     return 0
 
 

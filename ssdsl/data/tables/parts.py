@@ -6,14 +6,14 @@ import pandas as pd
 
 from ssdsl.data.parsing.cells import Column, distinct, fold
 from ssdsl.data.parsing.words import MARKERS
-from ssdsl.data.tables.layout import Layout
+from ssdsl.data.tables.layout import ColumnRoles
 from ssdsl.data.tables.table import Table
 
 _CLOCK_NAMES = {"hour": "H", "hr": "H", "minute": "M", "min": "M", "second": "S", "sec": "S"}
 _LARGEST_FIRST = "yhqmwdj HMS"
 
 
-def with_joined_times(table: Table, layout: Layout) -> Table:
+def with_joined_times(table: Table, layout: ColumnRoles) -> Table:
     """The table with the column `layout.time`, if it has all the parts of that.
 
     The parts are written out as text, such as "2005 m1", for the one reader of times.

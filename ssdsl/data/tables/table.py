@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssdsl.data.calendars.timeline import Timeline
 from ssdsl.data.parsing.cells import Column, fold, separator_advice
-from ssdsl.data.tables.layout import NO_ROLES, Layout
+from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.errors import DataError, hint, listing
 
 _FEW_COLUMNS = 5  # asking pandas for the types costs as much as copying these
@@ -25,7 +25,7 @@ class Table:
     index: pd.Index | None = None  # None where rows have only positions
     named: bool = True  # False where the names are only column numbers
     lone: bool = False  # a Series, whose one column is meant whatever its name
-    layout: Layout = NO_ROLES
+    layout: ColumnRoles = NO_ROLES
     timeline: Timeline | None = None  # of a piece, whose times were read with the whole
     sources: "tuple[Table, ...] | None" = None  # where the model's own were cut to these rows
 

@@ -9,6 +9,7 @@ from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, listing
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Covariance
 from ssdsl.symbolic.rotations import require_identified_factors
@@ -82,6 +83,7 @@ def why_singular(data: Observations, solution: Solution, kind: str) -> str:
     )
 
 
+@remembered
 def require_identified(structure: Structure) -> None:
     require_identified_factors(structure.block)
 

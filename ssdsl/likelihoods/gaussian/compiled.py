@@ -1,7 +1,8 @@
 """The Gaussian likelihood as one kernel: lowering, filter, score and information."""
 
+import contextlib
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -23,6 +24,7 @@ from ssdsl.lowering import evaluation
 from ssdsl.lowering.condensed import condensed
 from ssdsl.lowering.evaluation import VALID, Lowering
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
 from ssdsl.optimize.starts import Starts
 
@@ -72,7 +74,7 @@ class CompiledGaussian(CompiledObjective):
         self.may_be_unbounded = exact.may_be_unbounded
         self.cost = self.cost_of(self._system, len(self.space.params))
         if self.has_information:  # secant updates would be lost along the scale
-            self.powers = exact.structure.derived(scale_powers)
+            self.powers = scale_powers(exact.structure)
 
     @staticmethod
     def cost_of(system: NumericSystem, n_params: int) -> float:
@@ -87,7 +89,7 @@ class CompiledGaussian(CompiledObjective):
         if self._exact.kind in COMPANIONS or self.cost > _MOST_KEPT:
             task = self._new_task()
             return task, bind(_evaluate, task)
-        spare, key = lowered.structure.derived(_spare_task), (lowered.program, pattern_of(system))
+        spare, key = _spare_task(lowered.structure), (lowered.program, pattern_of(system))
         if task := spare.pop(key, None):  # type: ignore[arg-type]
             lowered.refill(task.lowering, system)
             task.dropped, task.precise, task.evaluator.value = self._dropped, True, 0.0
@@ -125,15 +127,16 @@ class CompiledGaussian(CompiledObjective):
             precise=True,
         )
 
-    def compiled(self) -> tuple[Evaluator, Call]:
-        return self._task.evaluator, self._memory[1]
+    @contextlib.contextmanager
+    def compiled(self) -> Iterator[tuple[Evaluator, Call]]:
+        yield self._task.evaluator, self._memory[1]
 
     def starts(self, given: Given) -> Starts:
         return self._exact.starts(given)
 
     def regular_terms(self, theta: np.ndarray) -> Terms | None:
         """The filter's terms, if it finds nothing amiss that an error would have to name."""
-        evaluator, call = self.compiled()
+        evaluator, call = self._task.evaluator, self._memory[1]
         evaluator.theta[:], evaluator.concentrated, evaluator.least = theta, False, np.inf
         evaluator.informed = False
         call()
@@ -158,6 +161,7 @@ class CompiledGaussian(CompiledObjective):
         return 0.0 if self._task.precise else np.inf
 
 
+@remembered
 def _spare_task(structure: Structure) -> dict[Hashable, _Task]:
     return {}
 

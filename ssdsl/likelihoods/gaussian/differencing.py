@@ -11,6 +11,7 @@ from ssdsl.data import Observations
 from ssdsl.errors import ModelError
 from ssdsl.lowering.plan import constant_coefficients
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.constraints import Bound
@@ -106,6 +107,7 @@ def _orthonormal(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return basis, np.abs(triangle.diagonal())
 
 
+@remembered
 def arma_regression(structure: Structure) -> ArmaRegression | None:
     """The form, if the diffuse states are just what differencing and the regressors remove."""
     block = structure.block

@@ -14,6 +14,7 @@ from ssdsl.backends.system import LOG_2PI
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.gaussian.regressions import Regressed, joint_processes
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.optimize.constants import WELL_INSIDE
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.starts import Starts
@@ -24,9 +25,10 @@ if TYPE_CHECKING:
     from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 
 
+@remembered
 def plain_autoregression(structure: Structure) -> Process | None:
     """The vector autoregression that the series are, if each entry is a number or a parameter."""
-    block, joint = structure.block, structure.derived(joint_processes)
+    block, joint = structure.block, joint_processes(structure)
     if len(joint) != 1 or block.H or block.c or block.d or structure.inputs:
         return None
     (process,) = joint
@@ -44,17 +46,17 @@ def plain_autoregression(structure: Structure) -> Process | None:
     return process if is_plain and not any(term.shared for term in block.terms) else None
 
 
-def gram_likelihood(exact: "Gaussian") -> "Gram | None":
+def gram_likelihood(exact: "Gaussian") -> "GramLikelihood | None":
     data = exact.data
     if len(data.series) < 2 or data.repeated or data.span is not None or exact.nobs < data.y.size:
         return None
-    process = exact.structure.derived(plain_autoregression)
+    process = plain_autoregression(exact.structure)
     if process is None or np.diff(data.bounds).min() <= len(process.phi):
         return None
-    return Gram(exact, process)
+    return GramLikelihood(exact, process)
 
 
-class Gram(Objective):
+class GramLikelihood(Objective):
     """Its information is that of the regression, with the first periods counted in Σ's."""
 
     has_information = True

@@ -14,7 +14,7 @@ from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible, require_choice
 from ssdsl.likelihoods.gaussian import checks, roles
 from ssdsl.likelihoods.gaussian.compiled import COMPANIONS, CompiledGaussian
-from ssdsl.likelihoods.gaussian.gram import Gram, gram_likelihood
+from ssdsl.likelihoods.gaussian.gram import GramLikelihood, gram_likelihood
 from ssdsl.likelihoods.gaussian.starts import frequencies_in, start_values
 from ssdsl.likelihoods.gaussian.toeplitz import Toeplitz, toeplitz_likelihood
 from ssdsl.likelihoods.likelihood import (
@@ -42,7 +42,7 @@ _NOISE_SEED = 731_509_862_417  # not a small one, from which a user may have dra
 _PYTHON = 1e6  # operations that would fit in the time that Python adds to an evaluation
 
 
-class Terms(NamedTuple):
+class LoglikeParts(NamedTuple):
     """A log-likelihood in parts; `gradient(w)` differentiates −(logdet + w·quad) / 2."""
 
     count: int  # type: ignore[assignment]
@@ -86,7 +86,7 @@ class Gaussian(Likelihood):
         return self.lowered if found is None else Lowered(*found)
 
     @cached_property
-    def _gram(self) -> Gram | None:
+    def _gram(self) -> GramLikelihood | None:
         return gram_likelihood(self)
 
     @cached_property
@@ -146,12 +146,12 @@ class Gaussian(Likelihood):
                 information = next(self.approximations()).evaluate(theta, True).information
         return Evaluation(terms.loglike, terms.gradient(1.0), information)
 
-    def terms(self, theta: np.ndarray, history: bool = False) -> Terms:
+    def terms(self, theta: np.ndarray, history: bool = False) -> LoglikeParts:
         """`history` says that the gradient will be asked for."""
         point = self.lean.point(theta)
         own = self.solved(point.system, history).solution
         if self.kind == "diffuse":
-            return Terms(
+            return LoglikeParts(
                 own.count, own.logdet, own.quad,
                 lambda weight: self.lean.pull_back(theta, point, own.gradient(weight)),
             )  # fmt: skip
@@ -169,7 +169,7 @@ class Gaussian(Likelihood):
             return self.lean.pull_back(theta, point, found)
 
         logdet = keeps_own * own.logdet + sign * other.logdet
-        return Terms(own.count if keeps_own else other.count, logdet, own.quad, gradient)
+        return LoglikeParts(own.count if keeps_own else other.count, logdet, own.quad, gradient)
 
     def posterior(self, theta: np.ndarray) -> StatePosterior:
         return self.solved(self.lowered.at(theta), self.data.y.size <= _SHORT)
@@ -263,7 +263,7 @@ class Gaussian(Likelihood):
 
     def _new_starts(self, given: Given) -> Starts:
         checks.require_room_for_covariances(self.space)
-        self.structure.derived(checks.require_identified)
+        checks.require_identified(self.structure)
         starts = start_values(self.structure, self.data, given)
         try:
             if not given and not starts.transform(False).admits(starts.theta):
@@ -276,7 +276,7 @@ class Gaussian(Likelihood):
             starts = feasible(self, starts)
             terms = self.terms(starts.theta)
         self._require_something_to_estimate(starts, terms)
-        if at := [i for i in self.structure.derived(roles.Roles).locations if i not in given]:
+        if at := [i for i in roles.roles_of(self.structure).locations if i not in given]:
             starts = with_best_locations(self.on_filter, starts, at)
         if self.may_be_unbounded and not given:  # an interior maximum lies near the diffuse one's
             with contextlib.suppress(EstimationError):
@@ -298,7 +298,7 @@ class Gaussian(Likelihood):
         excess = (np.abs(starts.theta / starts.scale)[at] ** (1 / starts.power[at])).max(initial=1)
         left = excess * terms.quad / terms.count * self.lowered.stream.difference_var[: y.shape[1]]
         is_perfect = (left < _PERFECT * np.fmax.reduce(y * y)).all()
-        if is_perfect and self.structure.derived(roles.scale_powers) is not None:
+        if is_perfect and roles.scale_powers(self.structure) is not None:
             raise DataError(
                 "The model fits the data perfectly with no disturbances, so its variances are zero "
                 "and the likelihood has no maximum."

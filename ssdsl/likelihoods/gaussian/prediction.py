@@ -13,6 +13,7 @@ from ssdsl.compiled.machine import Machine
 from ssdsl.data import Observations
 from ssdsl.likelihoods.gaussian.differencing import MOST_REGRESSORS, ArmaRegression, arma_regression
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 
 _MOST_STEPS = 2000  # the joint distribution takes their square
 _MOST_PERIODS = 100_000  # past this, the filter's last state is worth keeping
@@ -41,7 +42,7 @@ def predictions(
 ) -> Predictions | None:
     """None where the filter must do the work."""
     plain = data.units is None and data.span is None and not data.repeated
-    form = structure.derived(arma_regression) if plain and len(data.y) <= _MOST_PERIODS else None
+    form = arma_regression(structure) if plain and len(data.y) <= _MOST_PERIODS else None
     if form is None:
         return None
     y, steps = data.y[:, 0], 0 if future is None else len(future.y)
@@ -89,13 +90,14 @@ def _levels(
     return levels
 
 
+@remembered
 def _memory(structure: Structure) -> threading.local:
     return threading.local()
 
 
 def _task(structure: Structure, form: ArmaRegression, width: int) -> tuple[_Task, Call]:
     """This thread's memory for the form, which spares a batch its allocations."""
-    kept: dict[Any, Any] = structure.derived(_memory).__dict__
+    kept: dict[Any, Any] = _memory(structure).__dict__
     if width not in kept:
         lags = np.flatnonzero(form.operator)[1:]
         prediction = Prediction(

@@ -13,7 +13,8 @@ from ssdsl import linalg
 from ssdsl.data import Observations
 from ssdsl.lowering.plan import constant_coefficients
 from ssdsl.lowering.structure import Structure
-from ssdsl.optimize.matrix_polynomial import Factors
+from ssdsl.memo import remembered
+from ssdsl.optimize.matrix_polynomial import PolynomialFactors
 from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Transform, layout_of
 from ssdsl.symbolic.block import Start
@@ -29,15 +30,17 @@ _COLLINEAR = 1e-12  # a ridge on the regressors' correlations, a little above th
 Found = dict[int, tuple[float, float]]  # values and scales by position
 
 
+@remembered
 def _processes(structure: Structure) -> list[Process]:
     return processes(structure.block)
 
 
+@remembered
 def joint_processes(structure: Structure) -> list[Process]:
     """The vector autoregressions, and the single factors of many series."""
     return [
         process
-        for process in structure.derived(_processes)
+        for process in _processes(structure)
         if len(process.states) > 1 or len(_loaded(process)) >= _MANY_SERIES
     ]
 
@@ -48,22 +51,23 @@ def _loaded(process: Process) -> np.ndarray:
     )
 
 
-def _factors(structure: Structure) -> tuple[Factors, ...]:
+@remembered
+def _factors(structure: Structure) -> tuple[PolynomialFactors, ...]:
     """Those of many series, with the rows of loadings that are all free."""
     space, found = structure.space, []
-    for process in structure.derived(joint_processes):
+    for process in joint_processes(structure):
         rows = [row for row in process.loadings.tolist() if space.positions(row)]
         cov = space.positions(list(process.cov[np.tril_indices(len(process.states))]))
         loadings = space.positions([x for row in rows for x in row])
         if cov and loadings and len(rows) >= _MANY_SERIES:
             lags = space.positions([*process.phi.flat, *process.theta.flat]) or ()
-            found.append(Factors(tuple(cov), tuple(lags), tuple(loadings)))
+            found.append(PolynomialFactors(tuple(cov), tuple(lags), tuple(loadings)))
     return tuple(found)
 
 
 def regression_starts(structure: Structure, data: Observations) -> Found:
     """Each joint process takes what it can of the series, and their own terms share the rest."""
-    if not (joint := structure.derived(joint_processes)):
+    if not (joint := joint_processes(structure)):
         return {}
     estimator = _Estimator(structure, data)
     with np.errstate(all="ignore"):
@@ -80,12 +84,12 @@ class Regressed(Starts):
 
     dynamics: tuple[int, ...] = ()
     consistent: bool = False
-    factors: tuple[Factors, ...] = ()
+    factors: tuple[PolynomialFactors, ...] = ()
     plain_lags: bool = False
 
     @staticmethod
     def of(starts: Starts, structure: Structure, found: Found) -> "Regressed":
-        joint, space = structure.derived(joint_processes), structure.space
+        joint, space = joint_processes(structure), structure.space
 
         def places(matrices: Iterable[np.ndarray]) -> list[int]:
             entries = {x for matrix in matrices for x in matrix.flat}
@@ -103,7 +107,7 @@ class Regressed(Starts):
             **fields,
             dynamics=(*places(x.phi for x in joint), *moving),
             consistent=is_seen and len(found) == len(space.params),
-            factors=structure.derived(_factors),
+            factors=_factors(structure),
         )
 
     def transform(self, roots: bool) -> Transform:
@@ -223,7 +227,7 @@ class _Estimator:
         """The noise and the autoregressions of single series."""
         own = [
             (int(_loaded(x)[0]), x)
-            for x in self.structure.derived(_processes)
+            for x in _processes(self.structure)
             if len(x.states) == len(_loaded(x)) == 1 and x.loadings[_loaded(x)[0], 0] == 1
         ]
         noise = {s: x for (s, other), x in self.block.H.items() if s == other}

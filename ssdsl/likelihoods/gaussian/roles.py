@@ -8,6 +8,7 @@ import sympy as sp
 
 from ssdsl.lowering.loadings import LoadingScales
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.optimize.transform import Ridge
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
@@ -18,6 +19,7 @@ from ssdsl.symbolic.symbols import Param, symbols_in
 _EXTREME = 1e60
 
 
+@remembered
 def scale_powers(structure: Structure) -> np.ndarray | None:
     """The p for which θᵢ → sᵖⁱ θᵢ multiplies every covariance by s, if the model has a scale.
 
@@ -68,6 +70,7 @@ def _is_cone(lower: float, upper: float) -> bool:
     return {lower, upper} <= {-np.inf, 0, np.inf}
 
 
+@remembered
 def ridges(structure: Structure) -> tuple[Ridge, ...]:
     """The processes that one variance alone drives, where the likelihood has a ridge along it.
 
@@ -160,3 +163,6 @@ class Roles:
             for (a, b), x in value.items():
                 if a != b and (at := self.space.positions([x])):
                     yield at[0], value[a, a], value[b, b]
+
+
+roles_of = remembered(Roles)

@@ -12,7 +12,7 @@ from ssdsl.likelihoods.gaussian.regressions import (
     joint_processes,
     regression_starts,
 )
-from ssdsl.likelihoods.gaussian.roles import Roles, ridges
+from ssdsl.likelihoods.gaussian.roles import Roles, ridges, roles_of
 from ssdsl.lowering.stream import input_size, variance_of_changes
 from ssdsl.lowering.structure import Structure
 from ssdsl.optimize.objective import Given
@@ -36,7 +36,7 @@ _SLOW_CYCLES = 3  # that must fit in the data, for a peak of the periodogram to 
 
 def start_values(structure: Structure, data: Observations, given: Given) -> Starts:
     """Neutral values at the data's scale, improved wherever a simple estimator applies."""
-    roles, space = structure.derived(Roles), structure.space
+    roles, space = roles_of(structure), structure.space
     found = _two_stage_slopes(space, data) | (regressed := regression_starts(structure, data))
     found |= _principal_loadings(roles, structure.block, data, found)
     sizes = np.array([input_size(data, symbol) for symbol in roles.inputs])
@@ -77,7 +77,7 @@ def neutral_values(
     found: Found | None = None,
 ) -> Starts:
     """For inputs of these sizes, and series whose changes have these variances."""
-    roles, space, n = structure.derived(Roles), structure.space, len(structure.space.params)
+    roles, space, n = roles_of(structure), structure.space, len(structure.space.params)
     found, given = found or {}, with_declared(space, given)
     fixed = {i: value for i, (value, _) in found.items()} | given
     theta, scale, power = np.zeros(n), np.ones(n), np.zeros(n)
@@ -99,7 +99,7 @@ def neutral_values(
     for i in roles.locations:
         name, row = roles.mean_rows[i]
         scale[i] = series_scale[row] if name == "d" else state_scale[row]
-    for process in structure.derived(joint_processes):
+    for process in joint_processes(structure):
         sizes = state_scale[process.states]
         for (_, a, b), entry in np.ndenumerate(np.concatenate([process.phi, process.theta])):
             if at := space.positions([entry]):
@@ -109,7 +109,7 @@ def neutral_values(
     theta = inside(point[:n], space)
     theta[list(fixed)] = list(fixed.values())
     theta = np.minimum(np.maximum(theta, space.lower), space.upper)
-    return Starts(space, theta, scale, power, structure.derived(ridges))
+    return Starts(space, theta, scale, power, ridges(structure))
 
 
 def _is_positive(value: object) -> bool:

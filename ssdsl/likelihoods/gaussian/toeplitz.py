@@ -1,7 +1,8 @@
 """`Toeplitz`: the likelihood of the differenced data, by the Schur recursion."""
 
+import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from ssdsl.compiled.duals import TANGENTS
 from ssdsl.compiled.machine import Machine
 from ssdsl.data import Observations
 from ssdsl.likelihoods.gaussian.differencing import ArmaRegression, Differenced, arma_regression
-from ssdsl.likelihoods.gaussian.roles import Roles, scale_powers
+from ssdsl.likelihoods.gaussian.roles import roles_of, scale_powers
 from ssdsl.likelihoods.gaussian.starts import frequencies_in, neutral_values
 from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
 from ssdsl.optimize.starts import Starts, with_declared
 
@@ -40,7 +42,7 @@ def toeplitz_likelihood(
 ) -> "Toeplitz | None":
     """None where the filter must do the work, or name what is wrong. `log_gram` gives log|X′X|."""
     plain = data.units is None and data.span is None and not data.repeated
-    form = structure.derived(arma_regression) if plain else None
+    form = arma_regression(structure) if plain else None
     if form is None or (kind == "profile" and len(form.operator) > 1):
         return None
     differenced = form.differenced(data, kind != "profile")
@@ -71,7 +73,7 @@ class Toeplitz(CompiledObjective):
         )
         self._columns, self.logdet = differenced
         self.space, self.nobs = structure.space, self._columns.shape[1]
-        self.powers = structure.derived(scale_powers)
+        self.powers = scale_powers(structure)
         self.n_diffuse = len(form.operator) - 1 + len(form.regressors.expressions)
         lags = len(form.moments.expressions) + _OVERHEAD
         self.cost = (
@@ -80,7 +82,7 @@ class Toeplitz(CompiledObjective):
 
     def _task(self) -> tuple[_Task, Call]:
         """This thread's memory for the form, which spares a batch its allocations."""
-        kept, width = self._structure.derived(_memory).__dict__, len(self._columns)
+        kept, width = _memory(self._structure).__dict__, len(self._columns)
         if kept.get("width") != width:
             form, n = self._form, len(self.space.params)
             work = new_schur(form.p, len(form.moments.expressions) - form.p - 1, n, width)
@@ -93,9 +95,10 @@ class Toeplitz(CompiledObjective):
         task.probe = False
         return task, kept["call"]
 
-    def compiled(self) -> tuple[Evaluator, Call]:
+    @contextlib.contextmanager
+    def compiled(self) -> Iterator[tuple[Evaluator, Call]]:
         task, call = self._task()
-        return task.evaluator, call
+        yield task.evaluator, call
 
     def error(self, theta: np.ndarray) -> float:
         task, call = self._task()
@@ -104,7 +107,7 @@ class Toeplitz(CompiledObjective):
         return abs(task.evaluator.value)
 
     def starts(self, given: Given) -> Starts:
-        if not given and (starts := self._structure.derived(_starts_for_any_data)):
+        if not given and (starts := _starts_for_any_data(self._structure)):
             return starts
         return _starts(self._structure, variance_of_changes(self._data.y), given)
 
@@ -120,18 +123,20 @@ class Toeplitz(CompiledObjective):
         return frequencies_in(e - linalg.least_squares(np.transpose(X), e) @ X if X else e)
 
 
+@remembered
 def _memory(structure: Structure) -> threading.local:
     return threading.local()
 
 
 def _starts(structure: Structure, difference_var: np.ndarray, given: Given) -> Starts:
-    sizes = np.ones(len(structure.derived(Roles).inputs))  # they enter no variance
+    sizes = np.ones(len(roles_of(structure).inputs))  # they enter no variance
     return neutral_values(structure, sizes, difference_var, given)
 
 
+@remembered
 def _starts_for_any_data(structure: Structure) -> Starts | None:
     """With the scale concentrated out, the starts need not know the data."""
-    if structure.derived(scale_powers) is None or with_declared(structure.space, {}):
+    if scale_powers(structure) is None or with_declared(structure.space, {}):
         return None
     return _starts(structure, np.ones(1), {})
 

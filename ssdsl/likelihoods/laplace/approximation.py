@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.disturbances import Disturbances, python_call
+from ssdsl.backends.disturbances import Disturbances
 from ssdsl.backends.system import LOG_2PI, Gradient, NumericSystem, loglike_of
-from ssdsl.compiled import Call, bind, padded
+from ssdsl.compiled import Call, bind, padded, python_call
 from ssdsl.compiled.machine import Machine
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.laplace import mode
-from ssdsl.likelihoods.laplace.densities import Formulas, SeriesDensity
+from ssdsl.likelihoods.laplace.densities import SeriesDensity, formulas_of
 from ssdsl.likelihoods.laplace.mode import CURVATURE, SLOPE, Mode
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.lowered import Lowered
@@ -63,7 +63,7 @@ class Approximation:
         blank = with_noise_by_row(blank, self._series)
         self._lowering = lowered.lowering(blank, n_tangents if lowered.is_compiled else None)
         self.system = self._lowering.system
-        self.solver, self._tape = solver(self.system), lowered.structure.derived(Formulas).tape
+        self.solver, self._tape = solver(self.system), formulas_of(lowered.structure).tape
         y, inputs = np.ascontiguousarray(self._data.y[:, self._series]), densities[0].inputs
         self._seen = y == y
         is_all = self._series == list(range(len(densities)))  # a slice is quicker than a list

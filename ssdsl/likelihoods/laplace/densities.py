@@ -10,6 +10,7 @@ import sympy as sp
 from ssdsl.errors import DataError, ModelError
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.symbolic.density import Density, derivatives
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import inputs_in, params_in
@@ -56,6 +57,9 @@ class Formulas:
         return tape.close(results)
 
 
+formulas_of = remembered(Formulas)
+
+
 class _Functions(NamedTuple):
     expansion: Function  # the first four `Derivatives`
     varying: Function
@@ -68,7 +72,7 @@ class SeriesDensity:
     """One series and its density. Arrays have the chosen `rows` on their last axis."""
 
     def __init__(self, lowered: Lowered, at: int) -> None:
-        formulas, self.data = lowered.structure.derived(Formulas), lowered.data
+        formulas, self.data = formulas_of(lowered.structure), lowered.data
         self.density, self._functions = lowered.structure.block.densities[at], formulas.each[at]
         self.series, self.source = self.density.series, self.density.source
         self.y, n = self.data.y[:, self.series], len(self.data.y)

@@ -15,7 +15,7 @@ from ssdsl.errors import DataError, Infeasible, ModelError, listing, require_cho
 from ssdsl.likelihoods.gaussian import checks
 from ssdsl.likelihoods.gaussian.compiled import CompiledGaussian
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.likelihoods.gaussian.roles import Roles
+from ssdsl.likelihoods.gaussian.roles import roles_of
 from ssdsl.likelihoods.gaussian.starts import frequencies_in
 from ssdsl.likelihoods.laplace.approximation import Approximation, First, with_noise_by_row
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, densities_of
@@ -218,7 +218,7 @@ class Laplace(Likelihood):
 
     def _new_starts(self, given: Given) -> Starts:
         checks.require_room_for_covariances(self.space)
-        self.structure.derived(checks.require_identified)
+        checks.require_identified(self.structure)
         if empty := [
             x for x, y in zip(self.data.series, self.data.y.T, strict=True) if np.isnan(y).all()
         ]:
@@ -238,7 +238,7 @@ class Laplace(Likelihood):
                 f"Too few observations: {self.nobs}, of which the diffuse states leave {count} "
                 f"for {len(starts.theta)} parameters."
             )
-        if at := [i for i in self.structure.derived(Roles).locations if i not in given]:
+        if at := [i for i in roles_of(self.structure).locations if i not in given]:
             starts = with_best_locations(self, starts, at)
         return starts
 

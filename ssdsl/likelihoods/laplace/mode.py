@@ -16,6 +16,7 @@ from ssdsl.compiled import (
     Matrix,
     Struct,
     Vector,
+    interpreted,
     invoke,
     kernel,
     machine,
@@ -211,4 +212,4 @@ def find_mode(task: Mode) -> None:
     """From the signal at hand. The same search runs in Python if one of its calls must."""
     is_compiled = task.expand.code and task.solve.code
     with np.errstate(all="ignore"):
-        (_search if is_compiled else getattr(_search, "py_func", _search))(task)
+        (_search if is_compiled else interpreted(_search))(task)

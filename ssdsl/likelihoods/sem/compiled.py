@@ -1,8 +1,7 @@
 """One group's likelihood as a kernel, for Fisher scoring that never returns to Python."""
 
 import contextlib
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,11 +9,12 @@ from ssdsl.compiled import Call, Indices, Struct, bind, kernel, machine, struct
 from ssdsl.compiled.machine import Machine
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.sem.group import GroupLikelihood
-from ssdsl.likelihoods.sem.normal import Normal, Terms, new_normal, score
+from ssdsl.likelihoods.sem.normal import NormalDensity, ParameterTerms, new_normal, score
 from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, ERRORS, Numeric
 from ssdsl.optimize.hessian import Curved
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
 from ssdsl.optimize.starts import Starts
+from ssdsl.workspace import Workspace
 
 MOST_VARIABLES = 600  # past this, dense matrices lose to the sparse saddle-point system
 _WELL_CONDITIONED = 1e-4  # a least pivot at which Var(y) loses no digit that matters
@@ -26,7 +26,7 @@ class _Task(Struct):
     evaluator: Evaluator
     entries: Machine
     places: Indices  # of each term, among the entries
-    normal: Normal
+    normal: NormalDensity
 
 
 @kernel
@@ -41,7 +41,7 @@ def _evaluate(task: _Task) -> None:
     score(normal, task.evaluator)
 
 
-def terms_of(numeric: Numeric) -> tuple[Terms, np.ndarray]:
+def terms_of(numeric: Numeric) -> tuple[ParameterTerms, np.ndarray]:
     """A term for each parameter in each entry, and the places of those entries."""
     found = []
     for kind, i, j, place in numeric.entries.tolist():
@@ -50,7 +50,7 @@ def terms_of(numeric: Numeric) -> tuple[Terms, np.ndarray]:
             for k in numeric.params_at[place]:
                 found.append((i, source, is_error, k, place))
     *columns, places = np.array(found, int).reshape(-1, 5).T.copy()
-    return Terms(*columns), places
+    return ParameterTerms(*columns), places
 
 
 class CompiledSEM(CompiledObjective, Curved):
@@ -61,10 +61,11 @@ class CompiledSEM(CompiledObjective, Curved):
 
     def __init__(self, exact: GroupLikelihood, starts: Callable[[Given], Starts]) -> None:
         self._exact, self._starts = exact, starts
-        self._memory = threading.local()  # the chains of a posterior share this objective
+        self._workspace = Workspace[tuple[_Task, Call]]()
         self.space, self.nobs = exact.space, exact.nobs
-        patterns, n = len(self._task.normal.counts), exact.numeric.n_equations
-        self.cost = patterns * (8 * n**3 + 8 * len(self._task.places) ** 2)
+        with self._workspace.borrowed(self._new_task) as (task, _):
+            patterns, n = len(task.normal.counts), exact.numeric.n_equations
+            self.cost = patterns * (8 * n**3 + 8 * len(task.places) ** 2)
 
     @staticmethod
     def serves(exact: GroupLikelihood) -> bool:
@@ -72,46 +73,44 @@ class CompiledSEM(CompiledObjective, Curved):
         is_plain = not (form.inputs or form.constraints) and exact.numeric.function.tape.is_compiled
         return is_plain and exact.n_rows > 1 and len(form.equations) <= MOST_VARIABLES
 
-    @property
-    def _task(self) -> _Task:
-        if not hasattr(self._memory, "task"):
-            self._memory.task = task = self._new_task()
-            self._memory.call = bind(_evaluate, task)
-        return self._memory.task
-
-    def _new_task(self) -> _Task:
+    def _new_task(self) -> tuple[_Task, Call]:
         numeric, size = self._exact.numeric, len(self.space.params)
         terms, places = terms_of(numeric)
-        return _Task(
+        task = _Task(
             evaluator=new_evaluator(size),
             entries=numeric.function.tape.machine(size),
             places=places,
             normal=new_normal(numeric, self._exact.moments, terms),
         )
+        return task, bind(_evaluate, task)
 
-    def compiled(self) -> tuple[Evaluator, Call]:
-        return self._task.evaluator, self._memory.call
+    @contextlib.contextmanager
+    def compiled(self) -> Iterator[tuple[Evaluator, Call]]:
+        with self._workspace.borrowed(self._new_task) as (task, call):
+            yield task.evaluator, call
 
     def hessian(self, theta: np.ndarray) -> np.ndarray | None:
         """The kernel leaves out the second derivatives of the entries themselves."""
         if not all(x.is_Atom for x in self._exact.numeric.expressions):
             return None
-        normal = self._task.normal
-        normal.is_observed = True
-        try:
-            return -self.evaluate(theta, True).information  # type: ignore[operator]
-        except Infeasible:
-            return None
-        finally:
-            normal.is_observed = False
+        with self._workspace.borrowed(self._new_task) as (task, call):
+            task.normal.is_observed = True
+            try:
+                information = self.evaluate_in(task.evaluator, call, theta, True).information
+            except Infeasible:
+                return None
+            finally:
+                task.normal.is_observed = False
+        return None if information is None else -information
 
     def starts(self, given: Given) -> Starts:
         return self._starts(given)
 
     def error(self, theta: np.ndarray) -> float:
-        with contextlib.suppress(Infeasible):
-            self.value(theta)
-            pivot = self._task.normal.least_pivot
+        with contextlib.suppress(Infeasible), self._workspace.borrowed(self._new_task) as lent:
+            task, call = lent
+            self.evaluate_in(task.evaluator, call, theta)
+            pivot = task.normal.least_pivot
             return 0.0 if pivot > _WELL_CONDITIONED else _EPSILON * self.nobs / pivot
         return np.inf
 

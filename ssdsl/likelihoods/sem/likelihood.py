@@ -34,7 +34,7 @@ def _feasible(objective: Objective, starts: Starts) -> Starts:
     return feasible(objective, starts)
 
 
-class Sum(Objective):
+class GroupSum(Objective):
     """Objectives that each take some of a specification's parameters, within its inequalities."""
 
     may_be_unbounded = True
@@ -87,7 +87,7 @@ class Sum(Objective):
         return self.parts[0].why_unbounded(names)
 
 
-class _CompiledSum(Sum, Curved):
+class _CompiledSum(GroupSum, Curved):
     def __init__(self, exact: "SEMLikelihood", parts: Sequence[CompiledSEM]) -> None:
         super().__init__(exact.specification, parts)
         self._starts = exact.starts
@@ -105,7 +105,7 @@ class _CompiledSum(Sum, Curved):
         return total
 
 
-class SEMLikelihood(Sum, Likelihood):
+class SEMLikelihood(GroupSum, Likelihood):
     """The likelihood of one SEM on one sample, as a function of the parameters."""
 
     advice = "Fix or tie some; each latent variable needs a fixed loading or a fixed variance."

@@ -11,7 +11,7 @@ from ssdsl.errors import NotApplicable
 from ssdsl.likelihoods.sem.compiled import MOST_VARIABLES, terms_of
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
-from ssdsl.likelihoods.sem.normal import Terms, new_normal, score
+from ssdsl.likelihoods.sem.normal import ParameterTerms, new_normal, score
 from ssdsl.optimize.objective import Evaluator, new_evaluator
 from ssdsl.optimize.transform import on_bound
 from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEASURES, REGRESSES, Form, Path
@@ -53,7 +53,7 @@ def _scored(group: GroupLikelihood, theta: np.ndarray, paths: list[Path]) -> Eva
     numeric, k = group.numeric, len(theta)
     own, places = terms_of(numeric)
     more = [(x.target, x.source, x.operator == COVARIES, k + i) for i, x in enumerate(paths)]
-    terms = Terms(*np.hstack([own, np.array(more, int).reshape(-1, 4).T]))
+    terms = ParameterTerms(*np.hstack([own, np.array(more, int).reshape(-1, 4).T]))
     normal, evaluator = new_normal(numeric, group.moments, terms), new_evaluator(k + len(paths))
     normal.values[:], normal.slopes[:], evaluator.informed = numeric.function(theta), 1, True
     if k:

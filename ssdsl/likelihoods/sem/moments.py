@@ -8,7 +8,7 @@ from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE
 
 
-class Regression(NamedTuple):
+class ImpliedRegression(NamedTuple):
     """Variables that are `slopes` @ x, plus errors with the covariance `cov`."""
 
     slopes: np.ndarray
@@ -22,7 +22,7 @@ class Regression(NamedTuple):
         return slopes @ x_mean, cov
 
 
-def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[Regression, np.ndarray]:
+def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[ImpliedRegression, np.ndarray]:
     """(η, y) given x, and Ω. What depends on an `Input` is NaN."""
     numeric, n = group.numeric, group.numeric.n_equations
     values = numeric.function(theta, [np.array(np.nan)] * len(group.form.inputs))
@@ -32,7 +32,7 @@ def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[Regression, np.n
     paths, errors = dense[PATH, :, :n], (dense[VARIANCE] + dense[COVARIANCE])[:, :n]
     total = np.linalg.inv(np.eye(n) - paths) if np.isfinite(paths).all() else paths * np.nan
     slopes = total @ dense[EFFECT, :, :q]
-    return Regression(slopes, total @ errors @ total.T), errors
+    return ImpliedRegression(slopes, total @ errors @ total.T), errors
 
 
 def exogenous_moments(group: GroupLikelihood) -> tuple[np.ndarray, np.ndarray]:

@@ -38,7 +38,7 @@ from ssdsl.optimize.objective import Evaluator
 _SINGULAR = 1e-12  # the share of a variance that the other variables leave
 
 
-class Terms(NamedTuple):
+class ParameterTerms(NamedTuple):
     """The entries that parameters move; a covariance comes once. Ends count in (η, y, x)."""
 
     targets: np.ndarray
@@ -48,7 +48,7 @@ class Terms(NamedTuple):
 
 
 @struct
-class Normal(Struct):
+class NormalDensity(Struct):
     """The caller sets the `values` of the model's expressions, and the terms' `slopes`."""
 
     values: Vector
@@ -75,7 +75,7 @@ class Normal(Struct):
     is_observed: bool  # whether the information is that, rather than the expected one
 
 
-def new_normal(numeric: Numeric, batches: list[Batch], terms: Terms) -> Normal:
+def new_normal(numeric: Numeric, batches: list[Batch], terms: ParameterTerms) -> NormalDensity:
     m, n, q = numeric.m, numeric.n_equations, len(numeric.form.exogenous)
     size = 2 * n + q
     filled = [b.x.any(axis=1) | b.y.any(axis=1) for b in batches]
@@ -86,7 +86,7 @@ def new_normal(numeric: Numeric, batches: list[Batch], terms: Terms) -> Normal:
     y[:, m:n] = np.concatenate([b.y.swapaxes(1, 2)[kept] for b, kept in pairs])
     seen[:, m:] = np.concatenate([b.seen for b in batches])
     ends = terms.targets + n + q, terms.sources + (n + q) * terms.is_error
-    return Normal(
+    return NormalDensity(
         values=np.zeros(len(numeric.expressions)),
         slopes=np.zeros(len(terms.params)),
         entries=numeric.entries,
@@ -106,7 +106,7 @@ def new_normal(numeric: Numeric, batches: list[Batch], terms: Terms) -> Normal:
 
 
 @routine
-def _invert(normal: Normal, matrix: Array) -> float:
+def _invert(normal: NormalDensity, matrix: Array) -> float:
     """Its rows have their sizes in the scratch space. Gives log det."""
     logdet, least = linalg.invert(matrix, normal.scratch[0])
     normal.least_pivot = min(normal.least_pivot, least)
@@ -114,7 +114,7 @@ def _invert(normal: Normal, matrix: Array) -> float:
 
 
 @routine
-def _imply(normal: Normal) -> bool:
+def _imply(normal: NormalDensity) -> bool:
     """Sets the directions and the means. False if Ω is no covariance matrix."""
     F, n, q, entries = normal.F, len(normal.F), len(normal.H), normal.entries
     rows.clear(F)
@@ -145,7 +145,7 @@ def _imply(normal: Normal) -> bool:
 
 
 @routine
-def _set_residuals(normal: Normal, row: int) -> None:
+def _set_residuals(normal: NormalDensity, row: int) -> None:
     """The first rows of `half` become e = y − E y and w = P e, for the precision P."""
     rows.set_row(normal.half, 0, 1.0, normal.y, row)
     for j in range(len(normal.H)):
@@ -154,7 +154,7 @@ def _set_residuals(normal: Normal, row: int) -> None:
 
 
 @routine
-def _add_pattern(normal: Normal, pattern: int, first: int) -> float:
+def _add_pattern(normal: NormalDensity, pattern: int, first: int) -> float:
     """Gives its deviance. For each row, G += w w′ − P and H += x w′."""
     P, seen, half, n = normal.precision, normal.seen[pattern], normal.half, len(normal.F)
     rows.clear(P)  # a pivot of zero leaves NaN in the padding
@@ -177,7 +177,7 @@ def _add_pattern(normal: Normal, pattern: int, first: int) -> float:
 
 
 @routine
-def _set_products(normal: Normal, pattern: int, first: int) -> None:
+def _set_products(normal: NormalDensity, pattern: int, first: int) -> None:
     """In a row of the data, each direction b has the residual r = b′w + d′x."""
     Q, Z, r = normal.products, normal.squares, normal.scratch
     rows.multiply_dense(normal.half, normal.directions, normal.precision)
@@ -198,7 +198,7 @@ def _set_products(normal: Normal, pattern: int, first: int) -> None:
 
 
 @routine
-def _add_information(normal: Normal, count: float, information: Array) -> None:
+def _add_information(normal: NormalDensity, count: float, information: Array) -> None:
     """Of two terms, from each row: u′P u − ½ tr(P dV P dV), where u = dV w + d E v."""
     Q, Z, terms = normal.products, normal.squares, normal.terms
     for s in range(len(terms)):
@@ -213,7 +213,7 @@ def _add_information(normal: Normal, count: float, information: Array) -> None:
 
 
 @routine
-def _add_bending(normal: Normal, information: Array) -> None:
+def _add_bending(normal: NormalDensity, information: Array) -> None:
     """The rest of the observed information: one term (c, d) also turns another's a, b and mean."""
     K, terms = normal.products, normal.terms
     for i in range(len(K)):
@@ -231,7 +231,7 @@ def _add_bending(normal: Normal, information: Array) -> None:
 
 
 @routine
-def _element(normal: Normal, i: int, j: int) -> float:
+def _element(normal: NormalDensity, i: int, j: int) -> float:
     """Where one of two directions is a variable's, the other's element for that variable."""
     return normal.directions[max(i, j), min(i, j)] if min(i, j) < len(normal.F) else 0.0
 
@@ -243,7 +243,7 @@ def _share(terms: Array, at: int) -> float:
 
 
 @kernel
-def score(normal: Normal, evaluator: Evaluator) -> None:
+def score(normal: NormalDensity, evaluator: Evaluator) -> None:
     """Fills the evaluator; the derivative by a term is a′(G b + H′d)."""
     evaluator.value, normal.least_pivot = -np.inf, 1.0
     if not _imply(normal):

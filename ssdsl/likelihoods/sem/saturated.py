@@ -8,7 +8,7 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.backends.system import LOG_2PI
 from ssdsl.likelihoods.sem.group import GroupLikelihood
-from ssdsl.likelihoods.sem.moments import Regression
+from ssdsl.likelihoods.sem.moments import ImpliedRegression
 from ssdsl.likelihoods.sem.sample import Batch, batches
 
 _MOST_ITERATIONS = 2000
@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 2000
 class Rival(NamedTuple):
     loglike: float
     size: int  # its free parameters
-    moments: Any = None  # a `Regression`, for the saturated model
+    moments: Any = None  # a `ImpliedRegression`, for the saturated model
 
 
 def has_constant(group: GroupLikelihood) -> bool:
@@ -46,7 +46,7 @@ def saturated(group: GroupLikelihood) -> Rival | None:
     # A covariance counts only if some row has both of its variables.
     patterns = np.concatenate([batch.seen for batch in group.moments])
     size = int(np.tril(patterns.T @ patterns).sum()) + basis.shape[1] * y.shape[1]
-    return Rival(loglike, size, Regression(slopes @ linalg.least_squares(x, basis).T, cov))
+    return Rival(loglike, size, ImpliedRegression(slopes @ linalg.least_squares(x, basis).T, cov))
 
 
 def _orthonormal(x: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ def _orthonormal(x: np.ndarray) -> np.ndarray:
 
 def _by_em(
     group: GroupLikelihood, basis: np.ndarray, y: np.ndarray
-) -> tuple[float, Regression] | None:
+) -> tuple[float, ImpliedRegression] | None:
     """On standardised residuals; with no cell missing, the first step is the answer."""
     seen, y, first = y == y, y.copy(), np.zeros((y.shape[1], basis.shape[1]))
     for column, rows, slopes in zip(y.T, seen.T, first, strict=True):
@@ -77,7 +77,7 @@ def _by_em(
         loglike, cross, squares = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
         if loglike - before < 1e-8:
             slopes = first + sizes[:, None] * C[:, : basis.shape[1]]
-            moments = Regression(slopes, V * np.outer(sizes, sizes))
+            moments = ImpliedRegression(slopes, V * np.outer(sizes, sizes))
             return float(loglike - seen.sum(axis=0) @ np.log(sizes)), moments
         C, V, before = C + cross, (squares - cross @ cross.T) / len(y), loglike
         if np.linalg.eigvalsh(V)[0] < 1e-11:

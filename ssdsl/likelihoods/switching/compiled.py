@@ -1,5 +1,7 @@
 """The switching likelihood as one kernel, with its exact gradient and outer product of scores."""
 
+import contextlib
+from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -76,8 +78,9 @@ class CompiledSwitching(CompiledObjective):
             white=new_solver(whitened(lowering.system)) if is_marginal else no_solver(),
         )
 
-    def compiled(self) -> tuple[Evaluator, Call]:
-        return self._task.evaluator, bind(_evaluate, self._task)
+    @contextlib.contextmanager
+    def compiled(self) -> Iterator[tuple[Evaluator, Call]]:
+        yield self._task.evaluator, bind(_evaluate, self._task)
 
     def starts(self, given: Given) -> Starts:
         return self._exact.starts(given)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.likelihoods.gaussian.roles import Roles
+from ssdsl.likelihoods.gaussian.roles import roles_of
 from ssdsl.likelihoods.gaussian.starts import start_values as base_values
 from ssdsl.likelihoods.switching.scheme import Scheme
 from ssdsl.optimize.objective import Given
@@ -48,7 +48,7 @@ def start_values(scheme: Scheme, plain: Gaussian, given: Given) -> tuple[Starts,
 def _base_starts(plain: Gaussian) -> Starts:
     """The base model's start, at the scale of the usual changes and not of the largest."""
     starts, ratios = base_values(plain.structure, plain.data, {}), []
-    if at := plain.structure.derived(Roles).locations:
+    if at := roles_of(plain.structure).locations:
         starts = with_best_locations(plain.on_filter, starts, at)
     for column, variance in zip(plain.data.y.T, plain.lowered.stream.difference_var, strict=True):
         if len(changes := np.diff(column[column == column])) > 4:

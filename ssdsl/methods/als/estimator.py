@@ -9,15 +9,16 @@ import numpy as np
 
 from ssdsl.errors import DataError, EstimationError, ModelError, SSDSLError, listing
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.likelihoods.gaussian.roles import Roles, scale_powers
+from ssdsl.likelihoods.gaussian.roles import roles_of, scale_powers
 from ssdsl.likelihoods.gaussian.starts import neutral_values, start_values
-from ssdsl.lowering.plan import Layout
-from ssdsl.lowering.program import Program
+from ssdsl.lowering.plan import DataShape
+from ssdsl.lowering.program import program_of
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.methods.als import stacked
 from ssdsl.methods.als.guard import reason_to_distrust
-from ssdsl.methods.als.implied import Implied
-from ssdsl.methods.als.matching import Match, Matcher, Settings
+from ssdsl.methods.als.implied import Implied, implied_of
+from ssdsl.methods.als.matching import Match, Matcher, MatchingSettings
 from ssdsl.methods.als.region import Region, among_all
 from ssdsl.methods.als.remainder import with_the_rest
 from ssdsl.methods.als.rounds import iterated
@@ -35,14 +36,14 @@ _MOST_MOMENTS = 3000
 _USUAL_MOMENTS = 400
 _GLS_ROUNDS = 3
 _SHORT_STRETCH = 1000  # periods
-_DEFAULTS = Settings(None, "model", None, True)
+_DEFAULTS = MatchingSettings(None, "model", None, True)
 
 
 def from_autocovariances(
-    likelihood: Gaussian, settings: Settings, start: Given, progress: Progress
+    likelihood: Gaussian, settings: MatchingSettings, start: Given, progress: Progress
 ) -> Optimum:
     spacing = spacing_of(likelihood)
-    implied = likelihood.structure.derived(Implied, spacing)
+    implied = implied_of(likelihood.structure, spacing)
     stationary = Stationary(likelihood, spacing)
     w = stationary.by_least_squares
     sampling = _sampling(implied, w, settings)
@@ -78,7 +79,7 @@ def from_autocovariances(
     return with_the_rest(likelihood, found, implied.involved, likelihood.starts(start))
 
 
-def _sampling(implied: Implied, w: np.ndarray, settings: Settings) -> Sampling:
+def _sampling(implied: Implied, w: np.ndarray, settings: MatchingSettings) -> Sampling:
     n, p = w.shape
     lags = _default_lags(implied, w, settings) if settings.lags is None else int(settings.lags)
     if lags >= n:
@@ -101,7 +102,7 @@ def _sampling(implied: Implied, w: np.ndarray, settings: Settings) -> Sampling:
     return sampling
 
 
-def _default_lags(implied: Implied, w: np.ndarray, settings: Settings) -> int:
+def _default_lags(implied: Implied, w: np.ndarray, settings: MatchingSettings) -> int:
     """Enough to resolve the spectrum near its unit roots, where the small variances show."""
     n, p = w.shape
     order = implied.ma_order + implied.ar_order
@@ -117,11 +118,11 @@ def _scaled_starts(
     likelihood: Gaussian, implied: Implied, start: Given, sizes: np.ndarray
 ) -> Starts:
     """The usual start values, brought to the variance of the differenced data."""
-    structure, powers = likelihood.structure, likelihood.structure.derived(scale_powers)
+    structure, powers = likelihood.structure, scale_powers(likelihood.structure)
     if powers is None or with_declared(structure.space, start):
         return start_values(structure, likelihood.data, start)
     if len(sizes) == 1 and implied.is_linear:
-        starts = structure.derived(_starts_in_any_units)
+        starts = _starts_in_any_units(structure)
     else:
         starts = start_values(structure, likelihood.data, start)
     with np.errstate(all="ignore"):
@@ -131,18 +132,19 @@ def _scaled_starts(
     return attrs.evolve(starts, theta=starts.theta * factors, scale=starts.scale * factors)
 
 
+@remembered
 def _starts_in_any_units(structure: Structure) -> Starts:
-    return neutral_values(structure, np.ones(len(structure.derived(Roles).inputs)), np.ones(1), {})
+    return neutral_values(structure, np.ones(len(roles_of(structure).inputs)), np.ones(1), {})
 
 
 def _region(likelihood: Gaussian, starts: Starts, nonnegative: bool) -> Region:
     if not nonnegative:
         return Region(starts).signed()
-    program = likelihood.structure.derived(Program, Layout())
+    program = program_of(likelihood.structure, DataShape())
     return Region(starts, likelihood.lowered if program.bounds or program.joint_blocks else None)
 
 
-def _fixed_weights(matcher: Matcher, w: np.ndarray, settings: Settings) -> Weights | None:
+def _fixed_weights(matcher: Matcher, w: np.ndarray, settings: MatchingSettings) -> Weights | None:
     """None for the weights that the model gives."""
     sampling, implied = matcher.sampling, matcher.implied
     if settings.weights == "model":
@@ -187,7 +189,9 @@ def _best(matcher: Matcher, W: Weights | None, theta: np.ndarray, widely: bool) 
     return best
 
 
-def _inference(matcher: Matcher, match: Match, W: Weights | None, settings: Settings) -> Optimum:
+def _inference(
+    matcher: Matcher, match: Match, W: Weights | None, settings: MatchingSettings
+) -> Optimum:
     """Var θ = (K′Ω⁻¹K)⁻¹, or a sandwich without weights, and the χ² of what K cannot explain."""
     theta, sampling, space = match.theta, matcher.sampling, matcher.region.starts.space
     free = matcher.implied.involved & matcher.region.is_free(theta)

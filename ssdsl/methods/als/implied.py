@@ -8,6 +8,7 @@ import sympy as sp
 
 from ssdsl.errors import ModelError, listing
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.moments import arma_form, autocovariance_sequence
 from ssdsl.symbolic.symbols import ELAPSED, params_in
@@ -110,6 +111,9 @@ class Implied:
 
     def _sequence(self, ar: np.ndarray, ma: np.ndarray, lags: int) -> np.ndarray:
         return autocovariance_sequence(ar, ma, lags) if self.ar_order else padded(ma, lags + 1)
+
+
+implied_of = remembered(Implied)
 
 
 def padded(sequence: np.ndarray, length: int) -> np.ndarray:

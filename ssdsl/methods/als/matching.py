@@ -19,7 +19,7 @@ SETTLED = 1e-4  # standard errors between the estimate and the one that gave its
 _memory = threading.local()  # each thread's last optimiser, which spares a batch its allocations
 
 
-class Settings(NamedTuple):
+class MatchingSettings(NamedTuple):
     """The options of ALS from autocovariances."""
 
     lags: int | None

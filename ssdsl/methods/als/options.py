@@ -8,7 +8,7 @@ from ssdsl.errors import ModelError, require_choice, require_count
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.als import stacked
 from ssdsl.methods.als.estimator import from_autocovariances
-from ssdsl.methods.als.matching import Settings
+from ssdsl.methods.als.matching import MatchingSettings
 from ssdsl.methods.method import Method, a_flag
 from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.progress import Progress
@@ -60,5 +60,5 @@ class ALS(Method):
         if self.stacked:
             estimator = stacked.weighted if self.weights == "model" else stacked.unweighted
             return estimator(likelihood, start, self.nonnegative, progress)
-        settings = Settings(self.lags, self.weights, self.window, self.nonnegative)
+        settings = MatchingSettings(self.lags, self.weights, self.window, self.nonnegative)
         return from_autocovariances(likelihood, settings, start, progress)

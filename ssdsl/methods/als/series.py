@@ -5,9 +5,10 @@ import sympy as sp
 
 from ssdsl.errors import DataError, Infeasible, ModelError, listing
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.lowering.stream import layout_of
+from ssdsl.lowering.stream import shape_of
 from ssdsl.lowering.structure import Structure
-from ssdsl.methods.als.implied import USE_STACKED, Implied
+from ssdsl.memo import remembered
+from ssdsl.methods.als.implied import USE_STACKED, implied_of
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import ELAPSED, inputs_in, params_in
 
@@ -22,7 +23,7 @@ def spacing_of(likelihood: Gaussian) -> float:
     obstacles = {
         "form a panel": data.units is not None,
         "have repeated rows": data.repeated,
-        "have spans": bool(layout_of(data).spans),
+        "have spans": bool(shape_of(data).spans),
         "are unevenly spaced": steps is not None and np.ptp(steps) > 1e-6 * steps.max(),
     }
     for obstacle, is_there in obstacles.items():
@@ -42,7 +43,7 @@ class Regressors:
     """
 
     def __init__(self, structure: Structure, spacing: float) -> None:
-        implied = structure.derived(Implied, spacing)
+        implied = implied_of(structure, spacing)
         block = implied.block
         if driving := [u for x in block.c.values() for u in inputs_in(x)]:
             raise ModelError(
@@ -73,6 +74,9 @@ class Regressors:
         return columns
 
 
+regressors_of = remembered(Regressors)
+
+
 def _terms(mean: sp.Expr) -> list[sp.Expr]:
     """The functions of the inputs of which `mean` is a combination."""
     if not (inputs := inputs_in(mean)):
@@ -88,8 +92,8 @@ class Stationary:
 
     def __init__(self, likelihood: Gaussian, spacing: float) -> None:
         self._likelihood = likelihood
-        self._operator = likelihood.structure.derived(Implied, spacing).operator
-        regressors = likelihood.structure.derived(Regressors, spacing)
+        self._operator = implied_of(likelihood.structure, spacing).operator
+        regressors = regressors_of(likelihood.structure, spacing)
         self._states, y = regressors.states, likelihood.data.y
         offset, *raw = regressors.on(likelihood)
         w = self._differenced(y - offset)

@@ -17,6 +17,7 @@ from ssdsl import linalg
 from ssdsl.errors import EstimationError, ModelError, listing
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.methods.als.implied import all_affine
 from ssdsl.methods.als.region import Region, among_all
 from ssdsl.optimize.differences import derivatives_along
@@ -34,6 +35,7 @@ _DEPTH = 1e4  # to which a quadratic is scaled, since the search's tolerances ar
 Traces = Callable[[np.ndarray], np.ndarray]
 
 
+@remembered
 def nonlinear_parameters(structure: Structure) -> list[str]:
     """The parameters that keep V from being linear, or that move the mean."""
     block = structure.block
@@ -48,7 +50,7 @@ def weighted(likelihood: Gaussian, start: Given, nonnegative: bool, progress: Pr
     equations, so it is found as ML's is. A linear model's errors are from the normal equations."""
     found = maximize(likelihood, start, Settings(progress=progress))
     found = attrs.evolve(found, notes=("Stacked ALS, with iterated model weights.",))
-    if likelihood.structure.derived(nonlinear_parameters):
+    if nonlinear_parameters(likelihood.structure):
         return found
     region, theta = Region(likelihood.starts(start)), found.theta
     information = _normal_matrix(lambda x: -likelihood.terms(x, True).gradient(0.0), theta, region)
@@ -134,7 +136,7 @@ def unweighted(
 
 
 def _require_a_linear_covariance(likelihood: Gaussian) -> None:
-    if names := likelihood.structure.derived(nonlinear_parameters):
+    if names := nonlinear_parameters(likelihood.structure):
         raise ModelError(
             f"Stacked ALS without weights needs a covariance that is linear in the parameters, "
             f"which {listing(names)} prevent. Fix them, or use weights='model'."

@@ -10,9 +10,9 @@ import numpy as np
 
 from ssdsl.errors import EstimationError, Infeasible
 from ssdsl.likelihoods.likelihood import Likelihood
-from ssdsl.methods.bayes.density import FINE, Coordinates, Density
+from ssdsl.methods.bayes.density import FINE, Coordinates, UnboundedDensity
 from ssdsl.methods.bayes.nuts import WARM_UP, Chain, diagnostics, extra, run_chain
-from ssdsl.methods.bayes.posterior import Sample
+from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.methods.bayes.priors import JointPrior
 from ssdsl.optimize.constants import SAME_HEIGHT
 from ssdsl.optimize.objective import Objective
@@ -44,7 +44,7 @@ class Chains:
         self._seeds = np.random.SeedSequence(seed).spawn(n_chains)
         self._coordinates = Coordinates(prior.space, likelihood.starts({}).scale)
 
-    def sample(self) -> Sample:
+    def sample(self) -> PosteriorSample:
         """On the quickest approximation that gives the likelihood's values wherever they go."""
         for number, stage in enumerate(_stages(self._likelihood)):
             if not self._agrees(stage, self._maxima):
@@ -57,7 +57,7 @@ class Chains:
             if self._agrees(stage, pooled[:: math.ceil(len(pooled) / _CHECKED)]):
                 break
         draws = np.clip(draws, self._prior.space.lower, self._prior.space.upper)  # of rounding
-        return Sample(draws, diverging, *diagnostics(draws))
+        return PosteriorSample(draws, diverging, *diagnostics(draws))
 
     def _agrees(self, stage: Objective, points: Sequence[np.ndarray] | np.ndarray) -> bool:
         if stage is self._likelihood:
@@ -69,7 +69,7 @@ class Chains:
         return False
 
     def _run(self, stage: int, accept: float) -> list[Chain]:
-        running: list[Density] = []
+        running: list[UnboundedDensity] = []
         stopped, shown = False, 0
 
         def chain(number: int) -> Chain:
@@ -100,12 +100,14 @@ class Chains:
                 for density in running:
                     density.task.stopped = True
 
-    def _density(self, stage: int) -> Density:
+    def _density(self, stage: int) -> UnboundedDensity:
         # A subclass may keep its memory for a result's sake, but chains must share none.
         own = Likelihood.without_memory(self._likelihood)
-        return Density(_stages(own)[stage], self._prior, self._coordinates)
+        return UnboundedDensity(_stages(own)[stage], self._prior, self._coordinates)
 
-    def _start(self, density: Density, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _start(
+        self, density: UnboundedDensity, theta: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         """Some way from a maximum, so that R̂ can tell whether the chains have met."""
         centre, distance = self._coordinates.of(theta), _APART / self._likelihood.nobs**0.5
         least = density.evaluate(centre)[1] - _LOWER * len(centre)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssdsl.errors import listing
-from ssdsl.methods.bayes.posterior import Sample
+from ssdsl.methods.bayes.posterior import PosteriorSample
 
 MOST_RHAT = 1.01
 LEAST_ESS = 100  # for each chain
 
 
-def complaints(sample: Sample, names: Sequence[str]) -> list[str]:
+def complaints(sample: PosteriorSample, names: Sequence[str]) -> list[str]:
     """A sentence for each check that fails."""
     found, least, labels = [], LEAST_ESS * len(sample.draws), np.array(names, object)
     if (apart := sample.rhat > MOST_RHAT).any():

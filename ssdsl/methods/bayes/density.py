@@ -1,10 +1,12 @@
 """The posterior in coordinates z without bounds, as kernels that a sampler calls.
 
 Each z goes by an exponential or a logistic function into the box of the search's `Transform`, and
+import contextlib
 from there to θ. The density of z is that of θ times |det ∂θ/∂z|. That Jacobian comes from the
 transform's own tape, so it holds for every piece.
 """
 
+import contextlib
 import functools
 
 import numpy as np
@@ -30,7 +32,7 @@ from ssdsl.errors import Infeasible
 from ssdsl.methods.bayes.priors import JointPrior
 from ssdsl.methods.bayes.shares import add_shares
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, new_evaluator
-from ssdsl.optimize.transform import Layout, Transform
+from ssdsl.optimize.transform import Transform, TransformLayout
 from ssdsl.symbolic.space import Space
 
 # What a kernel tells the sampler, which goes on after a positive number and stops at a negative.
@@ -46,7 +48,7 @@ class Task(Struct):
     prior: Machine
     transform: Machine  # its results: θ, lag coefficients to check, and its partial derivatives
     first_order: Machine  # the same, without the links of those derivatives
-    checks: Indices  # as in the transform's `Layout`
+    checks: Indices  # as in the transform's `TransformLayout`
     lower: Vector  # of the box
     upper: Vector
     x: Vector
@@ -62,9 +64,9 @@ class Task(Struct):
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(space: Space) -> tuple[Layout, int]:
+def _layout(space: Space) -> tuple[TransformLayout, int]:
     """One of its own, since its tape grows. And how many links that had before."""
-    layout = Layout(space, False, ())
+    layout = TransformLayout(space, False, ())
     add_shares(layout)
     return layout, layout.tape.close_on_partials()
 
@@ -87,7 +89,7 @@ class Coordinates:
         return np.where(np.isinf(above) & np.isinf(below), x, logs[0] - logs[1])
 
 
-class Density:
+class UnboundedDensity:
     """One chain's memory for it. The likelihood is the chain's alone, too."""
 
     def __init__(self, likelihood: Objective, prior: JointPrior, coordinates: Coordinates) -> None:
@@ -100,7 +102,8 @@ class Density:
         )
         evaluator, call = new_evaluator(n), Call()
         if self.is_compiled and isinstance(likelihood, CompiledObjective):
-            evaluator, call = likelihood.compiled()
+            self._loan = contextlib.ExitStack()  # the chain keeps the memory for its whole life
+            evaluator, call = self._loan.enter_context(likelihood.compiled())
             evaluator.least = -np.inf  # a sampler needs the gradient however low the value
         transform = layout.tape.machine(n)
         transform.registers[n : 2 * n] = coordinates.transform.scale

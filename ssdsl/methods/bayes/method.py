@@ -12,7 +12,7 @@ from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.bayes.chains import Chains
 from ssdsl.methods.bayes.convergence import complaints
 from ssdsl.methods.bayes.defaults import default_priors
-from ssdsl.methods.bayes.posterior import Posterior, PosteriorOptimum, Sample
+from ssdsl.methods.bayes.posterior import Posterior, PosteriorOptimum, PosteriorSample
 from ssdsl.methods.bayes.priors import JointPrior, Prior, placed, read_priors
 from ssdsl.methods.method import Method, a_count
 from ssdsl.optimize.constants import RIVALS
@@ -107,7 +107,7 @@ def _maxima(objective: Objective, start: Given) -> list[np.ndarray]:
     return [theta for value, theta in found if value > found[0][0] - RIVALS]
 
 
-def _centre(likelihood: Likelihood, sample: Sample) -> tuple[np.ndarray, tuple[str, ...]]:
+def _centre(likelihood: Likelihood, sample: PosteriorSample) -> tuple[np.ndarray, tuple[str, ...]]:
     """The mean, unless that is no model: stationary autoregressions are not a convex set."""
     draws = sample.pooled
     mean = draws.mean(axis=0)

@@ -15,7 +15,7 @@ from numba import types
 
 from ssdsl.errors import EstimationError, SSDSLError
 from ssdsl.methods.bayes import density as kernels
-from ssdsl.methods.bayes.density import FINE, STOP, Density, Task
+from ssdsl.methods.bayes.density import FINE, STOP, Task, UnboundedDensity
 
 WARM_UP = 500  # draws in which a chain tunes its steps, and which are left out
 _FEWEST = 4  # draws in a chain, for which ArviZ has diagnostics
@@ -47,7 +47,9 @@ def extra(name: str) -> Any:
         raise NoSampler(f"{advice} Importing {name} failed: {error}") from error
 
 
-def run_chain(density: Density, start: np.ndarray, draws: int, seed: int, accept: float) -> Chain:
+def run_chain(
+    density: UnboundedDensity, start: np.ndarray, draws: int, seed: int, accept: float
+) -> Chain:
     """`accept` is the mean acceptance probability that the step size is tuned to."""
     nutpie, callbacks = extra("nutpie"), _Callbacks(density)
     try:
@@ -82,7 +84,7 @@ def run_chain(density: Density, start: np.ndarray, draws: int, seed: int, accept
 class _Callbacks:
     """The two C functions of a chain: kernels where the density is compiled, or else Python."""
 
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: UnboundedDensity) -> None:
         self._density = density
         self.error: BaseException | None = None
         self._kept = _LogDensity(self._log_density), _Record(self._record)

@@ -16,7 +16,7 @@ from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, inside
 
 
-class Sample(NamedTuple):
+class PosteriorSample(NamedTuple):
     """The draws of a posterior, and how far they can be trusted."""
 
     draws: np.ndarray  # (chains, draws, parameters)
@@ -34,7 +34,7 @@ class PosteriorOptimum(Optimum):
     """A posterior's mode, or the mean of its `sample`."""
 
     priors: Mapping[str, Prior] = attrs.field(kw_only=True)
-    sample: Sample | None = attrs.field(default=None, kw_only=True)
+    sample: PosteriorSample | None = attrs.field(default=None, kw_only=True)
 
 
 class Posterior(Objective):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssdsl.optimize.constants import ROUNDING
 from ssdsl.optimize.pieces import Box, Piece
-from ssdsl.optimize.transform import Layout
+from ssdsl.optimize.transform import TransformLayout
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.tape import Tape
@@ -37,7 +37,7 @@ class Shares(Piece):
         x[self.at] = taken / np.maximum(1 - taken.cumsum() + taken, ROUNDING)
 
 
-def add_shares(layout: Layout) -> None:
+def add_shares(layout: TransformLayout) -> None:
     """Gives the layout such a piece for each total whose parameters have none yet."""
     for piece in _totals(layout.space):
         if not any(set(piece.at) & set(other.at) for other in layout.pieces):

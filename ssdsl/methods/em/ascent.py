@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.errors import Infeasible
-from ssdsl.likelihoods.gaussian.likelihood import Gaussian, Terms
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian, LoglikeParts
 from ssdsl.linalg import is_stable_polynomial
 from ssdsl.methods.em.closed import ClosedForms
 from ssdsl.optimize.conditional import Conditional
 from ssdsl.optimize.driver import Settings, from_points
 from ssdsl.optimize.matrix_polynomial import MatrixPolynomial
-from ssdsl.optimize.pieces import Polynomial
+from ssdsl.optimize.pieces import PolynomialPiece
 from ssdsl.optimize.starts import Starts
 
 _HALVINGS = 8
@@ -23,7 +23,7 @@ _GROWTH = 16.0  # of the longest extrapolation, each time that it succeeds
 
 class Iterate(NamedTuple):
     theta: np.ndarray
-    found: Terms
+    found: LoglikeParts
 
     @property
     def loglike(self) -> float:
@@ -45,7 +45,7 @@ class Ascent:
 
     def at(self, theta: np.ndarray) -> Iterate | None:
         """None outside the parameter space."""
-        polynomials = self._transform.layout.of_kind(Polynomial)
+        polynomials = self._transform.layout.of_kind(PolynomialPiece)
         stable = [is_stable_polynomial(np.append(1, x.sign * theta[x.at])) for x in polynomials]
         stable += [x.radius(theta) < 1 for x in self._transform.layout.of_kind(MatrixPolynomial)]
         with contextlib.suppress(Infeasible):

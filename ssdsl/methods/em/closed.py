@@ -10,13 +10,14 @@ log-likelihood, so its maximum in each group, given the other groups, lies at
 
 import numpy as np
 
-from ssdsl.backends.system import Moments, at_estimates
+from ssdsl.backends.system import StateMoments, at_estimates
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.lowering.plan import Layout
-from ssdsl.lowering.stream import layout_of
+from ssdsl.lowering.plan import DataShape
+from ssdsl.lowering.stream import shape_of
 from ssdsl.lowering.structure import Structure
-from ssdsl.methods.em.groups import MEAN_OF, Groups
-from ssdsl.methods.em.information import Regression, inverse, occasions_in
+from ssdsl.memo import remembered
+from ssdsl.methods.em.groups import MEAN_OF, groups_of
+from ssdsl.methods.em.information import CompleteDataRegression, inverse, occasions_in
 from ssdsl.symbolic.functions import Function
 
 
@@ -24,11 +25,11 @@ class ClosedForms:
     """The M-steps of one likelihood."""
 
     def __init__(self, likelihood: Gaussian) -> None:
-        structure, layout = likelihood.structure, layout_of(likelihood.data)
+        structure, layout = likelihood.structure, shape_of(likelihood.data)
         self._likelihood, self._occasions = likelihood, occasions_in(likelihood.lowered)
-        self.groups = structure.derived(Groups, layout)
-        self._regressions = structure.derived(_regressions, layout)
-        self._counts = self._count_shocks(structure.derived(_loadings, layout))
+        self.groups = groups_of(structure, layout)
+        self._regressions = _regressions(structure, layout)
+        self._counts = self._count_shocks(_loadings(structure, layout))
 
     def _count_shocks(self, loadings: Function) -> np.ndarray:
         """For each variance, the number of disturbances that it scales in these data."""
@@ -64,7 +65,7 @@ class ClosedForms:
         ]
         return np.sum(shares, axis=0)
 
-    def _smoothed(self, theta: np.ndarray) -> Moments:
+    def _smoothed(self, theta: np.ndarray) -> StateMoments:
         likelihood = self._likelihood
         system = likelihood.lowered.at(theta)
         if likelihood.kind == "profile":
@@ -81,12 +82,14 @@ def _covariance_move(triangle: np.ndarray, score: np.ndarray, count: float) -> n
     return (cov @ (half + half.T) @ cov)[rows, columns] / count
 
 
-def _regressions(structure: Structure, layout: Layout) -> list[Regression]:
-    groups = structure.derived(Groups, layout)
-    return [found for name in MEAN_OF.values() if (found := Regression(groups, name))]
+@remembered
+def _regressions(structure: Structure, layout: DataShape) -> list[CompleteDataRegression]:
+    groups = groups_of(structure, layout)
+    return [found for name in MEAN_OF.values() if (found := CompleteDataRegression(groups, name))]
 
 
-def _loadings(structure: Structure, layout: Layout) -> Function:
-    groups = structure.derived(Groups, layout)
+@remembered
+def _loadings(structure: Structure, layout: DataShape) -> Function:
+    groups = groups_of(structure, layout)
     loadings = [shocks.loading for shocks in groups.shocks]
     return Function(loadings, structure.space.params, groups.program.inputs)

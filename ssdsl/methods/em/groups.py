@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ssdsl.lowering.plan import Layout
-from ssdsl.lowering.program import Program
+from ssdsl.lowering.plan import DataShape
+from ssdsl.lowering.program import program_of
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.optimize.starts import inside
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Covariance, Stable
@@ -36,8 +37,8 @@ class Groups:
     Ranks are those at a `generic` point, which hold almost everywhere.
     """
 
-    def __init__(self, structure: Structure, layout: Layout) -> None:
-        self.program = program = structure.derived(Program, layout)
+    def __init__(self, structure: Structure, layout: DataShape) -> None:
+        self.program = program = program_of(structure, layout)
         self.space = space = structure.space
         rng = np.random.default_rng(0)
         self.generic = inside(rng.uniform(0.3, 0.7, len(space.params)), space)
@@ -174,6 +175,9 @@ class Groups:
             if isinstance(constraint, Stable) and not params <= chosen:
                 chosen -= params
         return sorted(self._position[param] for param in chosen)
+
+
+groups_of = remembered(Groups)
 
 
 def blocks_of(covariance: Sparse) -> list[list[int]]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ssdsl.backends.system import Moments
+from ssdsl.backends.system import StateMoments
 from ssdsl.lowering.lowered import Lowered
 from ssdsl.methods.em.groups import Groups
 from ssdsl.symbolic.functions import Function
@@ -45,7 +45,7 @@ def occasions_in(lowered: Lowered) -> dict[str, Occasions]:
     }
 
 
-class Regression:
+class CompleteDataRegression:
     """One equation's share of the information, as a sum over pairs of entries of ∂A/∂θ."""
 
     def __init__(self, groups: Groups, name: str) -> None:
@@ -89,7 +89,11 @@ class Regression:
         return np.array(blocks), np.array(places)
 
     def information(
-        self, theta: np.ndarray, inputs: Sequence[np.ndarray], where: Occasions, states: Moments
+        self,
+        theta: np.ndarray,
+        inputs: Sequence[np.ndarray],
+        where: Occasions,
+        states: StateMoments,
     ) -> np.ndarray:
         weight, k, column_k, slope_k, other, column_other, slope_other = self._pairs
         values = self._values(theta, [column[where.rows] for column in inputs])
@@ -113,7 +117,7 @@ class Regression:
             found.append(inverse(noise).reshape(len(values), -1))
         return np.hstack(found)
 
-    def _second_moments(self, states: Moments, periods: np.ndarray) -> np.ndarray:
+    def _second_moments(self, states: StateMoments, periods: np.ndarray) -> np.ndarray:
         """E[x x′] for the columns in use. The column after the last stands for 1."""
         if self.name == "mean":
             return np.ones((len(periods), 1, 1))

@@ -21,7 +21,7 @@ _COVARIANCE = "C1"
 _SIGNS = {MEAN: "α", COVARIES: "σ²"}
 
 
-class Box(NamedTuple):
+class DiagramBox(NamedTuple):
     centre: complex
     size: complex
     is_round: bool = False
@@ -121,7 +121,7 @@ def _heights(form: Form, columns: list[list[int]], arrows: list[Arrow]) -> dict[
     return found
 
 
-def _boxes(form: Form, notes: dict[int, list[str]], arrows: list[Arrow]) -> dict[int, Box]:
+def _boxes(form: Form, notes: dict[int, list[str]], arrows: list[Arrow]) -> dict[int, DiagramBox]:
     columns = _columns(form, list(notes), arrows)
     heights, boxes, left = _heights(form, columns, arrows), {}, 0.0
     for column in columns:
@@ -131,7 +131,7 @@ def _boxes(form: Form, notes: dict[int, list[str]], arrows: list[Arrow]) -> dict
         widest = width * (1.25 if set(column) & set(form.factors) else 1)
         for i in column:
             is_round = i in form.factors
-            boxes[i] = Box(
+            boxes[i] = DiagramBox(
                 complex(left + widest / 2, -heights[i]), size * (1.25 if is_round else 1), is_round
             )
         leaving = sum(x.source in column and not x.is_covariance for x in arrows)
@@ -139,7 +139,7 @@ def _boxes(form: Form, notes: dict[int, list[str]], arrows: list[Arrow]) -> dict
     return boxes
 
 
-def _curves(arrow: Arrow, boxes: dict[int, Box], is_mutual: bool) -> Iterator[np.ndarray]:
+def _curves(arrow: Arrow, boxes: dict[int, DiagramBox], is_mutual: bool) -> Iterator[np.ndarray]:
     """Ways from the source to the target, the straightest first."""
     first, last = boxes[arrow.source], boxes[arrow.target]
     a, b, t = first.centre, last.centre, _ALONG
@@ -156,7 +156,7 @@ def _curves(arrow: Arrow, boxes: dict[int, Box], is_mutual: bool) -> Iterator[np
         yield curve[~(first.holds(curve) | last.holds(curve))]
 
 
-def _route(arrow: Arrow, boxes: dict[int, Box], arrows: list[Arrow]) -> np.ndarray:
+def _route(arrow: Arrow, boxes: dict[int, DiagramBox], arrows: list[Arrow]) -> np.ndarray:
     """It keeps clear of variables. One that has to bend does so to the side with fewer arrows."""
     others = [box for i, box in boxes.items() if i not in arrow[:2]]
     rivals = [x for x in arrows if x is not arrow]
@@ -176,18 +176,22 @@ def _route(arrow: Arrow, boxes: dict[int, Box], arrows: list[Arrow]) -> np.ndarr
     return straightest if cost(straightest) < 1 else min([straightest, *bent], key=cost)
 
 
-def _label_box(label: str, curve: np.ndarray, taken: list[Box], lines: np.ndarray) -> Box:
+def _label_box(
+    label: str, curve: np.ndarray, taken: list[DiagramBox], lines: np.ndarray
+) -> DiagramBox:
     """The place on a curve that is clear of boxes, far from other lines, and near the middle."""
     size = complex(_DIGIT * len(label) + 0.06, _LABEL_HEIGHT)
     cost = np.abs(np.linspace(-0.6, 0.4, len(curve)))
-    cost += 3 * np.array([Box(x, size).holds(lines).any() for x in curve])
+    cost += 3 * np.array([DiagramBox(x, size).holds(lines).any() for x in curve])
     for box in taken:
         cost += 100 * box.holds(curve, size)
     if cost.min() < 100:
-        return Box(curve[cost.argmin()], size)
+        return DiagramBox(curve[cost.argmin()], size)
     turns = np.arange(4000) ** 0.5  # a crowded curve has its label at the nearest free place
     around = curve[len(curve) // 2] + 0.05 * turns * np.exp(2.4j * turns**2)
-    return Box(around[np.any([box.holds(around, size) for box in taken], axis=0).argmin()], size)
+    return DiagramBox(
+        around[np.any([box.holds(around, size) for box in taken], axis=0).argmin()], size
+    )
 
 
 def _draw(ax: Any, form: Form, values: np.ndarray, title: str) -> complex:
@@ -211,7 +215,7 @@ def _draw(ax: Any, form: Form, values: np.ndarray, title: str) -> complex:
     return high - low
 
 
-def _draw_variable(ax: Any, box: Box, name: str, note: str) -> None:
+def _draw_variable(ax: Any, box: DiagramBox, name: str, note: str) -> None:
     from matplotlib.patches import Ellipse, Rectangle
 
     x, y, width, height = box.centre.real, box.centre.imag, box.size.real, box.size.imag

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssdsl.methods.bayes.posterior import Sample
+from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.results.plots import drawing
 
 _MOST_PARAMETERS = 24
@@ -14,7 +14,7 @@ _SHOWN = (0.002, 0.998)  # quantiles between which a density is drawn, since tai
 _BINS = 40
 
 
-def posterior(sample: Sample, names: Sequence[str]) -> Any:
+def posterior(sample: PosteriorSample, names: Sequence[str]) -> Any:
     shown = names[:_MOST_PARAMETERS]
     title = "Posterior densities and traces"
     title += drawing.first_of(len(shown), len(names), "parameters")

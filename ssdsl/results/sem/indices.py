@@ -8,7 +8,7 @@ import pandas as pd
 
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
-from ssdsl.likelihoods.sem.moments import Regression, exogenous_moments, implied
+from ssdsl.likelihoods.sem.moments import ImpliedRegression, exogenous_moments, implied
 from ssdsl.likelihoods.sem.saturated import Rival, baseline, has_constant
 from ssdsl.optimize.objective import ChiSquare, chi_square
 from ssdsl.symbolic.sem import INTERCEPT
@@ -70,13 +70,13 @@ def _rmsea(test: ChiSquare, rows_a_group: float) -> dict[str, float]:
     return {k: math.sqrt(x / test.df / rows_a_group) if test.df else 0 for k, x in shifts.items()}
 
 
-def _srmr(group: GroupLikelihood, theta: np.ndarray, sample: Regression | None) -> float:
+def _srmr(group: GroupLikelihood, theta: np.ndarray, sample: ImpliedRegression | None) -> float:
     """The root mean square of the standardised residuals, those of x and of the means included."""
     if sample is None:
         return math.nan
     (slopes, cov), m = implied(group, theta)[0], group.numeric.m
     x_moments = exogenous_moments(group)
-    mean, cov = Regression(slopes[m:], cov[m:, m:]).joint(*x_moments)
+    mean, cov = ImpliedRegression(slopes[m:], cov[m:, m:]).joint(*x_moments)
     sample_mean, sample_cov = sample.joint(*x_moments)
     kept = np.append(np.ones(len(sample.cov), bool), x_moments[1].diagonal() > 0)
     sizes, cells = np.sqrt(sample_cov.diagonal()[kept]), np.ix_(kept, kept)

@@ -18,7 +18,7 @@ Lags = dict[int, sp.Expr]  # the coefficients that are not zero; a lead is a neg
 
 
 @attrs.frozen(cache_hash=True)
-class Factor:
+class LagFactor:
     """A factor of a determinant, other than its roots of unity."""
 
     coefficients: Coefficients
@@ -28,7 +28,7 @@ class Factor:
 
 def split(
     algebra: Algebra, determinant: Polynomial, rounded: bool
-) -> tuple[UnitRoots, list[Factor]]:
+) -> tuple[UnitRoots, list[LagFactor]]:
     """The roots of unity that a determinant has whatever its parameters, and what is left."""
     rows = determinant.rows
     roots = unit_roots.unit_roots_of(tuple(sorted(rows[()].items())))
@@ -60,10 +60,10 @@ def _by_stability(numeric: Polynomial) -> list[Polynomial]:
     ]
 
 
-def _factor(algebra: Algebra, polynomial: Polynomial, rounded: bool) -> Factor:
+def _factor(algebra: Algebra, polynomial: Polynomial, rounded: bool) -> LagFactor:
     by_lag = polynomial.by_lag()
     coefficients = coefficients_of({k: algebra.expression(x, rounded) for k, x in by_lag.items()})
-    return Factor(coefficients, can_be_stable_polynomial(coefficients[1:]), polynomial)
+    return LagFactor(coefficients, can_be_stable_polynomial(coefficients[1:]), polynomial)
 
 
 def can_be_stable_polynomial(tail: Sequence[sp.Expr]) -> bool:
@@ -75,7 +75,7 @@ def can_be_stable_polynomial(tail: Sequence[sp.Expr]) -> bool:
     return can_be_stable(companion, len(tail))
 
 
-def of_kind(factors: Counter[Factor], stable: bool) -> Counter[Factor]:
+def of_kind(factors: Counter[LagFactor], stable: bool) -> Counter[LagFactor]:
     return Counter({factor: n for factor, n in factors.items() if factor.stable == stable})
 
 
@@ -96,13 +96,13 @@ def convolved(left: Mapping[int, sp.Expr], right: Mapping[int, sp.Expr]) -> Lags
     return {lag: total for lag, parts in terms.items() if (total := sp.Add(*parts)) != 0}
 
 
-def product_of(factors: Counter[Factor]) -> Lags:
+def product_of(factors: Counter[LagFactor]) -> Lags:
     product = {0: sp.S.One}
     for factor in factors.elements():
         product = convolved(product, lags_of(factor.coefficients))
     return product
 
 
-def two_sided(left: Counter[Factor], right: Counter[Factor]) -> Lags:
+def two_sided(left: Counter[LagFactor], right: Counter[LagFactor]) -> Lags:
     """left(L) right(1/L)."""
     return convolved(product_of(left), {-lag: x for lag, x in product_of(right).items()})

@@ -15,7 +15,12 @@ from ssdsl.symbolic.lags.factors import (
     two_sided,
 )
 from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
+from ssdsl.symbolic.moments.generating import (
+    GeneratingFunction,
+    GeneratingTerm,
+    alike,
+    generating_function,
+)
 from ssdsl.symbolic.sparse import Sparse
 
 
@@ -55,7 +60,7 @@ def arma_form(block: Block) -> ArmaForm:
     return ArmaForm(function.operator, ar, moments, function.dynamics.effects)
 
 
-def _numerator(function: GeneratingFunction, pieces: Sequence[Piece]) -> Lags:
+def _numerator(function: GeneratingFunction, pieces: Sequence[GeneratingTerm]) -> Lags:
     """By lag, with the leaves that all the monomials share, such as one variance, taken out."""
     weights = function.weights(pieces)
     shared = tuple(set.intersection(*map(set, weights))) if weights else ()

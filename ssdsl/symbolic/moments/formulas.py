@@ -30,7 +30,12 @@ from ssdsl.symbolic.moments.autoregression import covariance
 from ssdsl.symbolic.moments.caching import per_block
 from ssdsl.symbolic.moments.dynamics import dynamics_of
 from ssdsl.symbolic.moments.explicit import explicit_covariances, order_and_step
-from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
+from ssdsl.symbolic.moments.generating import (
+    GeneratingFunction,
+    GeneratingTerm,
+    alike,
+    generating_function,
+)
 from ssdsl.symbolic.shapes import rotation_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.symbols import Param, symbols_in
@@ -167,7 +172,7 @@ def require_few_parts(function: GeneratingFunction) -> None:
 @per_block
 def shares_of(block: Block) -> tuple[Share, ...]:
     function, linear = writable_function(block), linear_parameters(block)
-    by_term: dict[str, list[Piece]] = {}
+    by_term: dict[str, list[GeneratingTerm]] = {}
     shares = []
     for piece in function.pieces:
         if (cycle := _cycle_share(function, piece, linear)) is not None:
@@ -178,7 +183,9 @@ def shares_of(block: Block) -> tuple[Share, ...]:
     return (*shares, *(_share(function, group, linear) for group in groups))
 
 
-def _share(function: GeneratingFunction, pieces: Sequence[Piece], linear: Sequence[Param]) -> Share:
+def _share(
+    function: GeneratingFunction, pieces: Sequence[GeneratingTerm], linear: Sequence[Param]
+) -> Share:
     first = pieces[0]
     left, right = first.left.factors, first.right.factors
     unstable = of_kind(function.factors, stable=False)
@@ -191,7 +198,7 @@ def _share(function: GeneratingFunction, pieces: Sequence[Piece], linear: Sequen
 
 
 def _cycle_share(
-    function: GeneratingFunction, piece: Piece, linear: Sequence[Param]
+    function: GeneratingFunction, piece: GeneratingTerm, linear: Sequence[Param]
 ) -> Share | None:
     """If both series read a pair of states that turn alike, under shocks with no direction."""
     part, (i, j) = piece.part, piece.cell

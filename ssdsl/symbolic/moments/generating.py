@@ -12,7 +12,7 @@ from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.lags import unit_roots
 from ssdsl.symbolic.lags.factors import (
     Coefficients,
-    Factor,
+    LagFactor,
     Lags,
     coefficients_of,
     convolved,
@@ -31,17 +31,17 @@ from ssdsl.symbolic.symbols import symbols_in
 
 
 @attrs.frozen(eq=False)
-class Filter:
+class LagFilter:
     """The way from the shocks of one part to one series, over a common denominator."""
 
     numerators: dict[int, Polynomial]
     roots: UnitRoots
-    factors: Counter[Factor]
+    factors: Counter[LagFactor]
     cancelled: UnitRoots  # roots that the denominator has lost, but the numerators still have
 
 
 @attrs.frozen(eq=False)
-class Piece:
+class GeneratingTerm:
     """What one part adds to one entry: numerator(L) / (left(L) right(1/L)).
 
     `left` and `right` stand for the filters' denominators, with their cancelled roots.
@@ -49,8 +49,8 @@ class Piece:
 
     cell: tuple[int, int]
     part: Dynamics
-    left: Filter
-    right: Filter
+    left: LagFilter
+    right: LagFilter
     numerator: Polynomial
 
 
@@ -62,9 +62,9 @@ class GeneratingFunction:
     algebra: Algebra
     rounded: bool  # whether the model holds floats
     roots: UnitRoots
-    factors: Counter[Factor]  # with the roots, the least common multiple of the denominators
+    factors: Counter[LagFactor]  # with the roots, the least common multiple of the denominators
     operator: Coefficients  # has the roots and the unstable factors
-    pieces: tuple[Piece, ...]
+    pieces: tuple[GeneratingTerm, ...]
 
     @property
     def ma_order(self) -> int:
@@ -78,7 +78,7 @@ class GeneratingFunction:
         )
         return max(orders, default=0)
 
-    def differenced(self, pieces: Sequence[Piece], roots: UnitRoots) -> Polynomial:
+    def differenced(self, pieces: Sequence[GeneratingTerm], roots: UnitRoots) -> Polynomial:
         """The sum of the numerators once `roots` have been differenced away."""
         own = (side.roots for piece in pieces for side in (piece.left, piece.right) if side.roots)
         with unit_roots.precision_for(roots, *own):
@@ -86,7 +86,7 @@ class GeneratingFunction:
             return dot(_differenced(piece, gain) for piece in pieces)
 
     def weights(
-        self, pieces: Sequence[Piece], roots: UnitRoots | None = None
+        self, pieces: Sequence[GeneratingTerm], roots: UnitRoots | None = None
     ) -> dict[Monomial, Lags]:
         """That sum in sympy's numbers; by default for all the roots."""
         weights = {}
@@ -99,9 +99,9 @@ class GeneratingFunction:
         return weights
 
 
-def alike(pieces: Iterable[Piece]) -> Iterable[Sequence[Piece]]:
+def alike(pieces: Iterable[GeneratingTerm]) -> Iterable[Sequence[GeneratingTerm]]:
     """The pieces in groups that have one cell, and the same denominators once differenced."""
-    groups: dict[object, list[Piece]] = {}
+    groups: dict[object, list[GeneratingTerm]] = {}
     for piece in pieces:
         sides = (frozenset(side.factors.items()) for side in (piece.left, piece.right))
         groups.setdefault((piece.cell, *sides), []).append(piece)
@@ -113,8 +113,8 @@ def generating_function(block: Block) -> GeneratingFunction:
     dynamics, algebra = dynamics_of(block), Algebra()
     rounded = has_floats(dynamics.entries)
     roots: UnitRoots = Counter()
-    factors: Counter[Factor] = Counter()
-    pieces: list[Piece] = []
+    factors: Counter[LagFactor] = Counter()
+    pieces: list[GeneratingTerm] = []
     for part in dynamics.independent_parts():
         with unit_roots.precision(len(part.owners)):
             series = sorted({i for i, _ in part.Z})
@@ -132,7 +132,7 @@ def generating_function(block: Block) -> GeneratingFunction:
     return GeneratingFunction(dynamics, algebra, rounded, roots, factors, operator, tuple(pieces))
 
 
-def _filter(algebra: Algebra, part: Dynamics, series: int, rounded: bool) -> Filter:
+def _filter(algebra: Algebra, part: Dynamics, series: int, rounded: bool) -> LagFilter:
     loadings = {j: x for (i, j), x in part.Z.items() if i == series}
     shocked = {i for i, _ in part.cov}
     responses = responses_of(algebra, part.T, loadings)
@@ -140,7 +140,7 @@ def _filter(algebra: Algebra, part: Dynamics, series: int, rounded: bool) -> Fil
     common = common_denominator(responses.values())
     numerators = {j: x.over(algebra, common) for j, x in responses.items()}
     roots: UnitRoots = Counter()
-    factors: Counter[Factor] = Counter()
+    factors: Counter[LagFactor] = Counter()
     for determinant in common.elements():
         its_roots, its_factors = split(algebra, determinant, rounded)
         roots.update(its_roots)
@@ -151,13 +151,13 @@ def _filter(algebra: Algebra, part: Dynamics, series: int, rounded: bool) -> Fil
     # What a start adds through stable roots dies away, so only the shocks count for those.
     numerators = {j: x for j, x in numerators.items() if j in shocked}
     numerators, stable = _lowest_terms(algebra, numerators, of_kind(factors, stable=True))
-    return Filter(numerators, roots - cancelled, unstable + stable, cancelled)
+    return LagFilter(numerators, roots - cancelled, unstable + stable, cancelled)
 
 
 def _lowest_terms(
-    algebra: Algebra, numerators: dict[int, Polynomial], factors: Counter[Factor]
-) -> tuple[dict[int, Polynomial], Counter[Factor]]:
-    kept: Counter[Factor] = Counter()
+    algebra: Algebra, numerators: dict[int, Polynomial], factors: Counter[LagFactor]
+) -> tuple[dict[int, Polynomial], Counter[LagFactor]]:
+    kept: Counter[LagFactor] = Counter()
     for factor in factors.elements():
         quotients = {}
         for j in sorted(numerators, key=lambda j: len(numerators[j])):
@@ -170,7 +170,9 @@ def _lowest_terms(
     return numerators, kept
 
 
-def _pieces(algebra: Algebra, part: Dynamics, filters: Mapping[int, Filter]) -> Iterator[Piece]:
+def _pieces(
+    algebra: Algebra, part: Dynamics, filters: Mapping[int, LagFilter]
+) -> Iterator[GeneratingTerm]:
     # Fractions are exact, which only the cancelling of monomials needs, and they grow long.
     is_numeric = not any(map(symbols_in, part.entries))
 
@@ -191,10 +193,10 @@ def _pieces(algebra: Algebra, part: Dynamics, filters: Mapping[int, Filter]) -> 
     leads = {j: {b: x.reflected() for b, x in own.items()} for j, own in lags.items()}
     for i, j in itertools.product(filters, repeat=2):
         if numerator := algebra.dot([(weighted[i][b], x) for b, x in leads[j].items()]):
-            yield Piece((i, j), part, filters[i], filters[j], numerator)
+            yield GeneratingTerm((i, j), part, filters[i], filters[j], numerator)
 
 
-def _differenced(piece: Piece, gain: np.ndarray) -> tuple[Polynomial, Polynomial]:
+def _differenced(piece: GeneratingTerm, gain: np.ndarray) -> tuple[Polynomial, Polynomial]:
     """The piece's numerator in lowest terms, and what its own roots leave of the gain."""
     left, right = piece.left, piece.right
     kept, kept_leads = _two_sided(left.roots, right.roots)

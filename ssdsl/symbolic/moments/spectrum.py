@@ -10,13 +10,18 @@ import sympy as sp
 
 from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.lags.factors import Factor, Lags, lags_of, of_kind, two_sided
+from ssdsl.symbolic.lags.factors import LagFactor, Lags, lags_of, of_kind, two_sided
 from ssdsl.symbolic.lags.polynomial import require_short
 from ssdsl.symbolic.lags.unit_roots import Frequency, UnitRoots
 from ssdsl.symbolic.lags.writing import differences_in, omega, ratio, roots_of_difference
 from ssdsl.symbolic.moments.caching import per_block
 from ssdsl.symbolic.moments.formulas import Cell, collected, linear_parameters, writable_function
-from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
+from ssdsl.symbolic.moments.generating import (
+    GeneratingFunction,
+    GeneratingTerm,
+    alike,
+    generating_function,
+)
 from ssdsl.symbolic.symbols import Param
 
 _LONGEST_SPELT_OUT = 4  # the longest sum 1 + L + … whose gain is written root by root
@@ -28,7 +33,7 @@ _TREND = Counter([Frequency(0, 1)])
 def spectra_of(block: Block) -> dict[tuple[str, Cell], sp.Expr]:
     """2π times the spectral density of w, by term and entry."""
     function, linear = writable_function(block), linear_parameters(block)
-    by_term: dict[tuple[str, Cell], list[Piece]] = {}
+    by_term: dict[tuple[str, Cell], list[GeneratingTerm]] = {}
     for piece in function.pieces:
         by_term.setdefault((piece.part.name, piece.cell), []).append(piece)
     return {
@@ -60,7 +65,7 @@ def frequency_response(block: Block, name: str) -> sp.Expr:
 
 
 def _terms(
-    function: GeneratingFunction, pieces: Sequence[Piece], linear: Sequence[Param]
+    function: GeneratingFunction, pieces: Sequence[GeneratingTerm], linear: Sequence[Param]
 ) -> Iterator[sp.Expr]:
     first = pieces[0]
     on_diagonal = first.cell[0] == first.cell[1]
@@ -85,13 +90,13 @@ def _terms(
         yield sp.Mul(key, _on_circle(row, on_diagonal), *differences, above, 1 / below)
 
 
-def _gain(left: Counter[Factor], right: Counter[Factor], is_real: bool) -> sp.Expr:
+def _gain(left: Counter[LagFactor], right: Counter[LagFactor], is_real: bool) -> sp.Expr:
     if not is_real:
         return _on_circle(two_sided(left, right), is_real)
     return sp.Mul(*map(_squared_modulus, left.elements()))
 
 
-def _squared_modulus(factor: Factor) -> sp.Expr:
+def _squared_modulus(factor: LagFactor) -> sp.Expr:
     lags = lags_of(factor.coefficients)
     if len(lags) <= _LONGEST_MULTIPLIED_OUT:
         return _on_circle(two_sided(Counter([factor]), Counter([factor])), is_real=True)

@@ -11,12 +11,17 @@ import sympy as sp
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.lags import unit_roots
-from ssdsl.symbolic.lags.factors import Factor, of_kind
+from ssdsl.symbolic.lags.factors import LagFactor, of_kind
 from ssdsl.symbolic.lags.numbers import DIGITS, decimal_of, whole_or_decimal
 from ssdsl.symbolic.lags.polynomial import Polynomial, Row, TooLarge, of_row
 from ssdsl.symbolic.moments.autoregression import autoregression
 from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.generating import GeneratingFunction, Piece, alike, generating_function
+from ssdsl.symbolic.moments.generating import (
+    GeneratingFunction,
+    GeneratingTerm,
+    alike,
+    generating_function,
+)
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.stability import near_zero
 from ssdsl.symbolic.symbols import Param, params_in
@@ -66,7 +71,7 @@ class Evaluated:
         """The operator times the stable factors."""
         return self._differences_times(self.function.factors)
 
-    def _differences_times(self, factors: Counter[Factor]) -> np.ndarray:
+    def _differences_times(self, factors: Counter[LagFactor]) -> np.ndarray:
         with unit_roots.precision_for(self.function.roots):
             differences = unit_roots.polynomial_of(self.function.roots)
             return np.convolve(differences, self._product(factors)).astype(float)
@@ -103,7 +108,9 @@ class Evaluated:
             found = [sum((row.get(lag, 0) for row in rows), Decimal(0)) for lag in lags]
         return np.array(found[: 1 + max((lag for lag in lags if found[lag]), default=0)])
 
-    def _weights(self, pieces: Sequence[Piece], cleared: Counter[Factor] | None = None) -> Row:
+    def _weights(
+        self, pieces: Sequence[GeneratingTerm], cleared: Counter[LagFactor] | None = None
+    ) -> Row:
         """By lag, the differenced numerator once some factors are `cleared`: by default the
         unstable ones."""
         function, sides = self.function, (pieces[0].left.factors, pieces[0].right.factors)
@@ -112,7 +119,7 @@ class Evaluated:
         numerator = of_row(self._row(function.differenced(pieces, function.roots)))
         return (numerator * left * right.reflected()).rows.get((), {})
 
-    def _share(self, pieces: Sequence[Piece], lags: int) -> np.ndarray:
+    def _share(self, pieces: Sequence[GeneratingTerm], lags: int) -> np.ndarray:
         weights = self._weights(pieces)
         stable = [of_kind(x.factors, stable=True) for x in (pieces[0].left, pieces[0].right)]
         if not weights or not any(stable):
@@ -134,7 +141,7 @@ class Evaluated:
                 total[lag] = total.get(lag, 0) + value * whole_or_decimal(x)
         return total
 
-    def _product(self, factors: Counter[Factor]) -> np.ndarray:
+    def _product(self, factors: Counter[LagFactor]) -> np.ndarray:
         product = np.array([Decimal(1)])
         for factor in factors.elements():
             product = np.convolve(product, unit_roots.dense(self._row(factor.polynomial)))
@@ -152,7 +159,7 @@ def _operator_degree(function: GeneratingFunction) -> int:
     return unit_roots.degree(function.roots) + sum(x.polynomial.degree for x in unstable)
 
 
-def _not_stationary(factors: list[Factor]) -> ModelError:
+def _not_stationary(factors: list[LagFactor]) -> ModelError:
     params = dict.fromkeys(
         p for factor in factors for x in factor.coefficients for p in params_in(x)
     )

@@ -64,7 +64,7 @@ def read_relations(
     return defined, relations
 
 
-class Solution:
+class SolvedLabels:
     """What the relations make of the parameters. `known` begins with the labels of fixed paths."""
 
     def __init__(

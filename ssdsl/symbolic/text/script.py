@@ -19,7 +19,7 @@ from ssdsl.symbolic.sem import (
 from ssdsl.symbolic.symbols import Param, params_in
 from ssdsl.symbolic.text.arithmetic import substituted
 from ssdsl.symbolic.text.elements import Element, elements_of, require_few
-from ssdsl.symbolic.text.relations import Relation, Solution, read_relations
+from ssdsl.symbolic.text.relations import Relation, SolvedLabels, read_relations
 from ssdsl.symbolic.text.syntax import statements_of
 from ssdsl.symbolic.text.tokens import PATHS
 
@@ -146,7 +146,7 @@ def _values(
         return values, ()
     variances = {values[x.name] for x in free if x.element.key[::2] == x.element.key[:1] * 2}
     guesses = {name: float(cell.settings["start"]) for name, cell in starts.items()}
-    solution = Solution(relations, fixed, variances, guesses)
+    solution = SolvedLabels(relations, fixed, variances, guesses)
     values = {name: solution.known.get(value, value) for name, value in values.items()}
     params = {param for value in values.values() for param in params_in(value)}
     final = {x: _declared(x, starts.get(x.name), solution.bounds) for x in params}

@@ -1,0 +1,28 @@
+"""`remembered`: what `functools.cached_property` is to a method, for a function of one object."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Concatenate, ParamSpec, TypeVar
+
+Owner = TypeVar("Owner")
+Options = ParamSpec("Options")
+Value = TypeVar("Value")
+
+
+def remembered(
+    function: Callable[Concatenate[Owner, Options], Value],
+) -> Callable[Concatenate[Owner, Options], Value]:
+    """Computes a function once for each first argument, and keeps the value on that object.
+
+    Further arguments must be hashable. Threads that ask at the same time all get the same value.
+    """
+
+    @functools.wraps(function, updated=())
+    def wrapper(owner: Owner, /, *options: Options.args, **named: Options.kwargs) -> Value:
+        kept: dict[Hashable, Value] = vars(owner).setdefault("_remembered", {})
+        key = (function, *options, *named.items())
+        if key not in kept:
+            kept.setdefault(key, function(owner, *options, **named))
+        return kept[key]
+
+    return wrapper

@@ -1,0 +1,41 @@
+"""`Workspace`: the memory that kernels work in, lent to one call at a time."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Generic, TypeVar
+
+Memory = TypeVar("Memory")
+
+
+class Workspace(Generic[Memory]):
+    """Keeps memory between calls, since for short data laying it out takes as long as a search.
+
+    Nothing else in the library is written to after it is built, apart from caches of values. So any
+    model or result may be read from any thread. Idle memory is kept for the latest `most_keys`
+    keys, and is freed with the workspace. A pickled workspace is empty.
+    """
+
+    def __init__(self, most_keys: int = 1) -> None:
+        self._most_keys, self._lock = most_keys, threading.RLock()
+        self._idle: dict[Hashable, list[Memory]] = {}
+
+    @contextlib.contextmanager
+    def borrowed(self, build: Callable[[], Memory], key: Hashable = None) -> Iterator[Memory]:
+        """Idle memory that was built for this key, or else new memory. It holds whatever its last
+        borrower left in it."""
+        with self._lock:
+            idle = self._idle.get(key)
+            memory = idle.pop() if idle else None
+        if memory is None:
+            memory = build()
+        try:
+            yield memory
+        finally:
+            with self._lock:
+                self._idle[key] = [*self._idle.pop(key, ()), memory]
+                if len(self._idle) > self._most_keys:
+                    del self._idle[next(iter(self._idle))]
+
+    def __reduce__(self) -> tuple[type["Workspace[Memory]"], tuple[int]]:
+        return Workspace, (self._most_keys,)
