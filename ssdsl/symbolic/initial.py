@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
@@ -64,6 +64,10 @@ class Known:
     def __repr__(self) -> str:
         options = f", diffuse={self.diffuse}" * bool(self.diffuse) + ", at=0" * (not self.at)
         return f"Known({list(self.mean)}, {self.cov.tolist()}{options})"
+
+
+InitialLike: TypeAlias = Literal["diffuse", "stationary"] | Known | None
+"""What the argument `initial` takes. None leaves the choice to the model."""
 
 
 def with_initial(block: Block, initial: Any, owner: str = "") -> Block:

@@ -3,9 +3,9 @@
 import functools
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from operator import attrgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -13,6 +13,14 @@ from sympy.core.function import AppliedUndef
 
 from ssdsl.errors import ModelError
 
+ExprLike: TypeAlias = float | np.integer | np.floating | sp.Expr
+"""A number, or a sympy expression in `Param`s and `Input`s."""
+VectorLike: TypeAlias = Sequence[ExprLike] | np.ndarray | sp.MatrixBase
+"""A list, array or sympy matrix of numbers and expressions."""
+MatrixLike: TypeAlias = ExprLike | VectorLike | Sequence[VectorLike]
+"""A matrix given by its rows, or a vector or scalar where the shape is clear."""
+
+_LONGEST_IN_A_MESSAGE = 120  # characters
 _LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "_{}$&#% "}
     | {"\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", "<": "{<}", ">": "{>}"}
@@ -30,6 +38,15 @@ def plain_text(name: str) -> str:
 def latex_text(name: str) -> str:
     """A user's name as upright LaTeX in which no character has a special meaning."""
     return rf"\mathrm{{{plain_text(name.translate(_BREAKS)).translate(_LATEX_ESCAPES)}}}"
+
+
+def in_brief(value: object) -> str:
+    """An expression as text for a message, with the middle of a long one left out."""
+    text = str(value)
+    if len(text) <= _LONGEST_IN_A_MESSAGE:
+        return text
+    half = _LONGEST_IN_A_MESSAGE // 2
+    return f"{text[:half]} … {text[-half:]}"
 
 
 def _require_name(kind: type, name: Any) -> None:
