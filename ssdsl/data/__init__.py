@@ -9,21 +9,24 @@ from ssdsl.data.reading.joining import join
 from ssdsl.data.reading.reader import later, read
 from ssdsl.data.reading.splitting import split, split_exog
 from ssdsl.data.reading.vintages import filled, scenario, with_roles
-from ssdsl.data.tables.data import Data, layout_of
+from ssdsl.data.tables.data import Data, DataLike, layout_of
 from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.data.tables.source import Source, categories
-from ssdsl.data.tables.table import Table, snapshot
+from ssdsl.data.tables.table import Label, Table, TableLike, snapshot
 
 __all__ = [
     "NO_ROLES",
     "ColumnRoles",
     "Data",
+    "DataLike",
+    "Label",
     "Needs",
     "NotLater",
     "Observations",
     "Recipe",
     "Source",
     "Table",
+    "TableLike",
     "as_numbers",
     "categories",
     "filled",

@@ -1,7 +1,7 @@
 """`Data`: a table together with the roles of its columns."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -12,7 +12,7 @@ from ssdsl.data.tables.frequencies import on_fastest_rows
 from ssdsl.data.tables.headers import answering_to, below_title
 from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles, Span, checked_span
 from ssdsl.data.tables.parts import with_joined_times
-from ssdsl.data.tables.table import Table, snapshot, unique_names
+from ssdsl.data.tables.table import Table, TableLike, snapshot, unique_names
 from ssdsl.errors import DataError, require_choice
 
 
@@ -126,6 +126,10 @@ class Data:
             if getattr(self._table.layout, name) != getattr(NO_ROLES, name)
         ]
         return f"Data(<{self._table.length} rows>{''.join(roles)})"
+
+
+# Whatever may be passed as data. A `Table` is a piece that the library cut from the user's data.
+DataLike: TypeAlias = Data | TableLike | Table
 
 
 def as_table(data: Any, earlier: ColumnRoles = NO_ROLES) -> Table:

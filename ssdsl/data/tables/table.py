@@ -1,8 +1,8 @@
 """A private copy of whatever the user passed, as named columns and an optional index."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import attrs
 import numpy as np
@@ -14,6 +14,26 @@ from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.errors import DataError, hint, listing
 
 _FEW_COLUMNS = 5  # asking pandas for the types costs as much as copying these
+
+
+class ForeignTable(Protocol):
+    """A frame or column of another library, such as Polars or Arrow, that numpy can convert."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+# A table whose columns have no roles yet.
+TableLike: TypeAlias = (
+    pd.Series
+    | pd.DataFrame
+    | pd.Index
+    | np.ndarray
+    | Sequence[object]
+    | Mapping[str, object]
+    | ForeignTable
+)
+# The label of a time or a unit: text, a number, a date, a pandas Period, or a tuple of these.
+Label: TypeAlias = Hashable
 
 
 @attrs.define(eq=False)
