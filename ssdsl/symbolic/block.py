@@ -16,6 +16,8 @@ from ssdsl.symbolic.sparse import Sparse, add, mapped, shifted
 from ssdsl.symbolic.symbols import merge_by_name, symbols_in
 
 MATRICES = ("T", "Z", "c", "d", "Q", "H", "S", "mean", "cov")
+# What runs down and across each matrix: the states (m), the series (p) or a single column.
+AXES = dict(zip(MATRICES, ("mm", "pm", "m1", "p1", "mm", "pp", "mp", "m1", "mm"), strict=True))
 _EVERYTHING = (*MATRICES, "arguments")
 
 
@@ -26,7 +28,7 @@ class Start(enum.StrEnum):
     DIFFUSE = "diffuse"
     STATIONARY = "stationary"
     KNOWN = "known"  # `mean` and `cov` describe the first period
-    BEFORE = "before"  # they describe the period before the first
+    BEFORE = "before"  # `mean` and `cov` describe the period before the first
     DIFFUSE_BEFORE = "diffuse_before"
 
 
@@ -42,7 +44,7 @@ class Term:
     shared: bool = False  # one process for all the units of a panel
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Block:
     """α[t] = T α[t-1] + c + η[t] and y[t] = Z α[t] + d + ε[t], by their non-zero entries."""
 
@@ -62,7 +64,11 @@ class Block:
     coefficient_map: Sparse = attrs.field(factory=dict)  # the coefficients are this times α
     constraints: tuple[Constraint, ...] = ()
     terms: tuple[Term, ...] = ()
-    densities: tuple[Density, ...] = ()  # for these series, what is called y above is the signal
+    densities: tuple[Density, ...] = ()  # for a series with a density, Z α + d + ε is its signal
+
+    def __getstate__(self) -> dict[str, object]:
+        """The fields alone, without the derivations that `remembered` keeps on the block."""
+        return attrs.asdict(self, recurse=False)
 
     @property
     def n_states(self) -> int:
@@ -74,7 +80,7 @@ class Block:
 
     @property
     def arguments(self) -> Sparse:
-        """The values in the densities, by series."""
+        """The arguments of each series' density, as a matrix with a row for each series."""
         return {(x.series, k): value for x in self.densities for k, value in enumerate(x.values)}
 
     def require_gaussian(self, what: str) -> None:

@@ -41,12 +41,12 @@ class Stable(Constraint):
 
 @attrs.frozen
 class Period(Constraint):
-    """The one value is the period of a cycle."""
+    """The value is the period of a cycle."""
 
 
 @attrs.frozen
 class Inverse(Constraint):
-    """The one value gives a simpler model as it goes to infinity, as degrees of freedom do."""
+    """The value gives a simpler model as it goes to infinity, as degrees of freedom do."""
 
 
 @attrs.frozen
@@ -82,7 +82,7 @@ def _real(number: sp.Expr) -> float:
 
 @attrs.frozen
 class Bound(Constraint):
-    """The one value stands for the parameter `name`, and must keep within its bounds."""
+    """The value stands for the parameter `name`, and must keep within that parameter's bounds."""
 
     name: str
     lower: float
@@ -101,7 +101,7 @@ class Bound(Constraint):
             )
 
     def on_symbol(self) -> tuple[sp.Symbol, float, float] | None:
-        """The same bounds as ones on θ, where the value is a·θ + b."""
+        """The symbol θ with its lower and upper bound, if the value has the form a·θ + b."""
         (value,) = self.values
         if len(symbols_in(value)) != 1:
             return None

@@ -15,8 +15,11 @@ Y, SIGNAL = Input("y"), Input("signal")
 
 @attrs.frozen
 class Density:
-    """The `formula` is the log density in Y, SIGNAL and the `slots`, which stand for the `values`.
-    Only those follow the block through restrictions and copies."""
+    """The density of a series: `formula` is its logarithm in Y, SIGNAL and the `slots`.
+
+    The slots are placeholders for the `values`, so that restricting or copying a block changes the
+    values and never the formula.
+    """
 
     formula: sp.Expr
     slots: tuple[Param, ...]
@@ -32,9 +35,9 @@ class Density:
         return attrs.evolve(self, values=tuple(map(function, self.values)))
 
     def at(self, formula: sp.Expr, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
-        """A formula in the slots, as one in the model's own parameters and inputs."""
-        own = dict(zip(self.slots, self.values, strict=True))
-        return formula.xreplace(own | {Y: y, SIGNAL: signal})
+        """A formula with the slots, Y and SIGNAL replaced by the values, `y` and `signal`."""
+        values = dict(zip(self.slots, self.values, strict=True))
+        return formula.xreplace(values | {Y: y, SIGNAL: signal})
 
 
 class Derivatives(NamedTuple):
@@ -61,16 +64,17 @@ class _Logistic(sp.Function):
 
 @functools.lru_cache(maxsize=64)
 def derivatives(formula: sp.Expr) -> Derivatives:
+    """A log density split at the signal, with its first three derivatives by the signal."""
     constant, varying = formula.as_independent(SIGNAL, as_Add=True)
-    found = [varying.replace(sp.log, _logarithm)]
+    orders = [varying.replace(sp.log, _logarithm)]
     for sign in (1, -1, 1):
-        found.append(sign * found[-1].diff(SIGNAL))
-    if any(x.has(sp.DiracDelta, sp.Derivative) for x in found) or found[2] == 0:
+        orders.append(sign * orders[-1].diff(SIGNAL))
+    if any(x.has(sp.DiracDelta, sp.Derivative) for x in orders) or orders[2] == 0:
         raise ModelError(
             "Laplace's approximation needs a log density that curves in the signal, and has three "
             f"derivatives by it. {formula} is not one."
         )
-    return Derivatives._make([*map(_spelt_out, found), constant])
+    return Derivatives._make([*map(_spelt_out, orders), constant])
 
 
 def _logarithm(argument: sp.Expr) -> sp.Expr:

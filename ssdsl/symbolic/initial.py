@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import attrs
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 from sympy.polys.matrices import DomainMatrix
+from sympy.printing.printer import Printer
 
 from ssdsl import linalg
 from ssdsl.errors import ModelError, hint, listing, require_choice
@@ -16,8 +18,9 @@ from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.factoring import careful_factoring
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.stability import can_be_stable
+from ssdsl.symbolic.symbols import ExprLike, MatrixLike, VectorLike
 
-_VALUE = -1  # in the place of an entry to differentiate by
+_VALUE = -1  # as the entry to differentiate by, asks for the value itself
 _LARGEST_CLOSED_FORM = 3  # states; the Lyapunov solution of more is left unevaluated
 
 
@@ -30,9 +33,9 @@ class Known:
     mean, cov : vector and matrix
         Of numbers or expressions.
     diffuse : sequence of str
-        The states that are diffuse all the same.
+        The states that start diffuse, whatever `mean` and `cov` say of them.
     at : {1, 0}
-        Whether they describe the first period, or the one before.
+        Whether `mean` and `cov` describe the first period, or the one before.
     """
 
     mean: sp.ImmutableMatrix
@@ -40,7 +43,9 @@ class Known:
     diffuse: tuple[str, ...]
     at: int
 
-    def __init__(self, mean: Any, cov: Any, diffuse: Sequence[str] = (), at: int = 1) -> None:
+    def __init__(
+        self, mean: VectorLike | ExprLike, cov: MatrixLike, diffuse: Sequence[str] = (), at: int = 1
+    ) -> None:
         names = tuple(diffuse) if isinstance(diffuse, Iterable) else (diffuse,)
         names = (diffuse,) if isinstance(diffuse, str) else names
         if not all(isinstance(name, str) for name in names):
@@ -62,7 +67,9 @@ class Known:
                 raise ModelError(f"cov[{i}, {i}] is a variance and cannot be {float(value):g}.")
 
     def __repr__(self) -> str:
-        options = f", diffuse={self.diffuse}" * bool(self.diffuse) + ", at=0" * (not self.at)
+        options = f", diffuse={self.diffuse}" if self.diffuse else ""
+        if self.at == 0:
+            options += ", at=0"
         return f"Known({list(self.mean)}, {self.cov.tolist()}{options})"
 
 
@@ -70,7 +77,7 @@ InitialLike: TypeAlias = Literal["diffuse", "stationary"] | Known | None
 """What the argument `initial` takes. None leaves the choice to the model."""
 
 
-def with_initial(block: Block, initial: Any, owner: str = "") -> Block:
+def with_initial(block: Block, initial: InitialLike, owner: str = "") -> Block:
     """The block with the start that a user gave. None keeps the block's own."""
     if initial is None:
         return block
@@ -94,7 +101,7 @@ def with_initial(block: Block, initial: Any, owner: str = "") -> Block:
     )
 
 
-def _state_number(block: Block, name: Any, owner: str) -> int:
+def _state_number(block: Block, name: str, owner: str) -> int:
     for spelling in (name, str(name).removeprefix(f"{owner}.")):
         if spelling in block.states:
             return block.states.index(spelling)
@@ -102,7 +109,11 @@ def _state_number(block: Block, name: Any, owner: str) -> int:
 
 
 def with_default_starts(block: Block) -> Block:
-    """Decides each automatic start: diffuse if unstable whatever the parameters, or so driven."""
+    """The block with each automatic start decided.
+
+    A state starts diffuse if it is unstable whatever the parameters, or is driven by such a state.
+    The others start stationary.
+    """
     automatic = block.starting(Start.AUTO)
     groups = sparse.strong_groups(automatic, block.T)
     unstable = [
@@ -146,7 +157,7 @@ def at_first_period(block: Block) -> Block:
     )
     cov = sparse.add(
         {at: x for at, x in block.cov.items() if at[0] not in moved},
-        sparse.product(sparse.product(step, block.cov), sparse.transpose(step)),
+        sparse.sandwich(step, block.cov),
         shocks,
     )
     later = {Start.BEFORE: Start.KNOWN, Start.DIFFUSE_BEFORE: Start.DIFFUSE}
@@ -175,9 +186,9 @@ def initial_condition(block: Block) -> Known:
                 sp.eye(size) - sparse.dense(T, size, size), sparse.dense(constant, size, 1)
             )
             mean |= {(state, 0): x for state, x in zip(group, level, strict=True)}
-    size = block.n_states
+    size, at = block.n_states, 0 if before else 1
     diffuse = [block.states[i] for i in block.starting(Start.DIFFUSE)]
-    return Known(sparse.dense(mean, size, 1), sparse.dense(cov, size, size), diffuse, 1 - before)
+    return Known(sparse.dense(mean, size, 1), sparse.dense(cov, size, size), diffuse, at)
 
 
 def stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
@@ -186,10 +197,7 @@ def stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
     if acyclic:
         total: Sparse = {}
         while Q:
-            total, Q = (
-                sparse.add(total, Q),
-                sparse.product(sparse.product(T, Q), sparse.transpose(T)),
-            )
+            total, Q = sparse.add(total, Q), sparse.sandwich(T, Q)
         return total
     step, shocks = sparse.dense(T, size, size), sparse.dense(Q, size, size)
     cells = [(i, j) for i in range(size) for j in range(size)]
@@ -216,8 +224,8 @@ def _solve(matrix: sp.MatrixBase, right: sp.MatrixBase) -> list[sp.Expr]:
     below = both.domain.to_sympy(denominator)
     above = list(numerators.to_Matrix())
     with careful_factoring():
-        found = {x: sp.factor(x / below).xreplace(restore) for x in dict.fromkeys(above)}
-    return [found[x] for x in above]
+        factored = {x: sp.factor(x / below).xreplace(restore) for x in dict.fromkeys(above)}
+    return [factored[x] for x in above]
 
 
 @lru_cache(maxsize=4096)
@@ -232,14 +240,14 @@ def _solution(by: int, entries: tuple[float, ...]) -> np.ndarray:
     return linalg.lyapunov(T, Q)
 
 
-def _entry(by: int, i: int, j: int, *entries: Any) -> np.ndarray:
+def _entry(by: int, i: int, j: int, *entries: ArrayLike) -> np.ndarray:
     points = np.stack(np.broadcast_arrays(*entries), axis=-1).real.astype(float)
     rows = points.reshape(-1, len(entries)).tolist()
     return np.reshape([_solution(by, tuple(x))[int(i), int(j)] for x in rows], points.shape[:-1])
 
 
 class _StationaryDerivative(sp.Function):
-    """The arguments of `StationaryCov`, after the number of the entry to differentiate by."""
+    """The derivative of `StationaryCov` by the entry whose number is the first argument."""
 
     _imp_ = staticmethod(_entry)
 
@@ -250,20 +258,19 @@ class StationaryCov(sp.Function):
     @classmethod
     def eval(cls, *args: sp.Expr) -> sp.Expr | None:
         if all(arg.is_number for arg in args):
-            return sp.Float(cls._imp_(*map(float, args)))
+            return sp.Float(cls._imp_(int(args[0]), int(args[1]), *map(float, args[2:])))
         return None
 
     @staticmethod
-    def _imp_(*args: Any) -> Any:
-        return _entry(_VALUE, *args)[()]
+    def _imp_(i: int, j: int, *entries: ArrayLike) -> np.ndarray:
+        return _entry(_VALUE, i, j, *entries)[()]
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return _StationaryDerivative(argindex - 3, *self.args)
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"StationaryCov({self.args[0]}, {self.args[1]})"
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
-        return rf"P^{{\infty}}_{{{self.args[0]},{self.args[1]}}}" + (
-            f"{{}}^{{{exp}}}" if exp else ""
-        )
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
+        power = f"{{}}^{{{exp}}}" if exp else ""
+        return rf"P^{{\infty}}_{{{self.args[0]},{self.args[1]}}}{power}"

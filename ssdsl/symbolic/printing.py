@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 import attrs
 import sympy as sp
 
-from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.block import AXES, Block, Start
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import latex_text, plain_text
 
 _WIDTH = 100
 _LARGEST_GRID = 16  # rows or columns; a larger matrix is listed by its entries
 _LONGEST_LIST = 40
+_MOST_NAMES = 8
 START_WORDS = {
     Start.BEFORE: "known before the first period",
     Start.DIFFUSE_BEFORE: "diffuse before the first period",
@@ -45,7 +46,9 @@ class Labelled:
         if not self._is_small():
             cells = self._cells(latex_text, sp.latex)
             rows = [f"{label} & {value}" for label, value in cells[:_LONGEST_LIST]]
-            return _array("ll", rows + [r"\vdots &"] * (len(cells) > _LONGEST_LIST))
+            if len(cells) > _LONGEST_LIST:
+                rows.append(r"\vdots &")
+            return _array("ll", rows)
         body = _array("c" * len(self.columns), [" & ".join(r) for r in self._body(sp.latex, "0")])
         return rf"\left[{body}\right]"
 
@@ -66,11 +69,9 @@ class Labelled:
         return square and all(i == j for i, j in self.entries)
 
     def _body(self, show: Callable[[sp.Expr], str], zero: str) -> list[list[str]]:
-        return [
-            [show(self.entries[i, j]) if (i, j) in self.entries else zero for j in range(width)]
-            for width in [len(self.columns)]
-            for i in range(len(self.rows))
-        ]
+        shown = {at: show(value) for at, value in self.entries.items()}
+        columns = range(len(self.columns))
+        return [[shown.get((i, j), zero) for j in columns] for i in range(len(self.rows))]
 
     def _grid(self, header: Sequence[str]) -> list[str]:
         body = self._body(_entry_text, "·")
@@ -104,27 +105,18 @@ def _array(alignment: str, rows: Sequence[str]) -> str:
 
 
 def _matrices(block: Block) -> Iterator[Labelled]:
-    states, series, one = block.states, block.series or ("y",), ("",)
-    for name, field, rows, columns in [
-        ("T", "T", states, states),
-        ("c", "c", states, one),
-        ("Q", "Q", states, states),
-        ("Z", "Z", series, states),
-        ("d", "d", series, one),
-        ("H", "H", series, series),
-        ("S", "S", states, series),
-        ("initial mean", "mean", states, one),
-        ("initial cov", "cov", states, states),
-    ]:
-        if entries := getattr(block, field):
-            yield Labelled(name, entries, rows, columns)
+    labels = {"m": block.states, "p": block.series or ("y",), "1": ("",)}
+    for name in ("T", "c", "Q", "Z", "d", "H", "S", "mean", "cov"):
+        if entries := getattr(block, name):
+            title = name if len(name) == 1 else f"initial {name}"
+            yield Labelled(title, entries, *(labels[axis] for axis in AXES[name]))
 
 
 def _starts(block: Block) -> Iterator[tuple[str, str]]:
     for start in dict.fromkeys(block.starts):
         names = [block.states[i] for i in block.starting(start)]
-        if len(names) > 8:
-            names = [*names[:6], "…", names[-1]]
+        if len(names) > _MOST_NAMES:
+            names = [*names[: _MOST_NAMES - 2], "…", names[-1]]
         yield START_WORDS.get(start, start.value), ", ".join(names)
 
 
@@ -137,7 +129,7 @@ def system_text(block: Block) -> str:
         ["Start", *(f"  {kind}: {plain_text(names)}" for kind, names in _starts(block))]
     )
     parts = [equations, *(matrix.text() for matrix in _matrices(block))]
-    return "\n\n".join(parts + [starts] * bool(block.states))
+    return "\n\n".join([*parts, starts] if block.states else parts)
 
 
 def aligned_latex(lines: Sequence[str]) -> str:

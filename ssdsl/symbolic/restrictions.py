@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import attrs
 import sympy as sp
@@ -12,12 +11,12 @@ from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.factoring import careful_factoring
 from ssdsl.symbolic.space import Space
-from ssdsl.symbolic.symbols import Param, expression, params_in
+from ssdsl.symbolic.symbols import Param, expression, in_brief, params_in
 
 Replacements = dict[str, sp.Expr]
 
 
-def solve_restrictions(given: Any, space: Space) -> Replacements:
+def solve_restrictions(given: object, space: Space) -> Replacements:
     """What replaces each restricted parameter, in terms of those that stay free."""
     free = dict(zip(space.names, space.params, strict=True))
     bounds = dict(zip(space.names, zip(space.lower, space.upper, strict=True), strict=True))
@@ -34,36 +33,34 @@ def solve_restrictions(given: Any, space: Space) -> Replacements:
         if step := _eliminate(left, right, bounds):
             solved = {param: value.xreplace(step) for param, value in solved.items()} | step
     for param, value in solved.items():
-        if bounds[param.name] == (
-            0,
-            math.inf,
-        ):  # others are named by the constraints that hold them
+        if bounds[param.name] == (0, math.inf):  # `restricted` checks all other bounds
             Bound((value,), param.name, 0, math.inf).require_met()
     return {param.name: value for param, value in solved.items()}
 
 
-def _equations(given: Any) -> Sequence[Any]:
-    """sympy settles at once an equation that always or never holds."""
+def _equations(given: object) -> Sequence[object]:
+    """The equations as a list, without those that sympy has already found to be true."""
     equations = given if isinstance(given, list | tuple) else [given]
     if any(equation is sp.false for equation in equations):
         raise ModelError("One of the restrictions can never hold: sympy.Eq made it False.")
     return [equation for equation in equations if equation is not sp.true]
 
 
-def _parameter(key: Any, free: Mapping[str, Param]) -> Param:
+def _parameter(key: object, free: Mapping[str, Param]) -> Param:
     name = str(key)
     if name not in free:
         raise ModelError(f"{name!r} is not a free parameter of the model. {hint(name, free)}")
     return free[name]
 
 
-def _sides(equation: Any, free: Mapping[str, Param]) -> tuple[sp.Expr, sp.Expr]:
+def _sides(equation: object, free: Mapping[str, Param]) -> tuple[sp.Expr, sp.Expr]:
     if not isinstance(equation, sp.Equality):
         raise ModelError(
             f"Restrictions are a mapping from names to values, or a list of sympy.Eq, not "
-            f"{equation!r}."
+            f"{in_brief(repr(equation))}."
         )
-    left, right = (expression(side, f"The restriction {equation}") for side in equation.args)
+    what = f"The restriction {in_brief(equation)}"
+    left, right = (expression(side, what) for side in equation.args)
     params = params_in(left - right)
     if params and not any(param.name in free for param in params):
         _parameter(params[0], free)
@@ -96,23 +93,23 @@ def _eliminate(
         if len(roots) == 1:
             return {param: roots[0]}
     raise ModelError(
-        f"The restriction {left} = {right} has no single solution for a free parameter: it "
-        "contradicts another, or has several roots."
+        f"The restriction {in_brief(left)} = {in_brief(right)} has no single solution for a free "
+        "parameter: it contradicts another, or has several roots."
     )
 
 
 def restricted(block: Block, replacements: Mapping[str, sp.Expr]) -> Block:
-    """The block with the named parameters replaced. What replaces one keeps its bounds."""
-    found = sorted(
+    """The block with the named parameters replaced. A replacement keeps the parameter's bounds."""
+    params = sorted(
         (s for s in block.free_symbols() if isinstance(s, Param) and s.name in replacements),
         key=str,
     )
-    bounds = [Bound((p,), p.name, *p.bounds) for p in found if (p.lower, p.upper) != (None, None)]
+    bounds = [Bound((p,), p.name, *p.bounds) for p in params if (p.lower, p.upper) != (None, None)]
     block = attrs.evolve(block, constraints=(*block.constraints, *bounds))
-    block = block.substituted({param: replacements[param.name] for param in found})
+    block = block.substituted({param: replacements[param.name] for param in params})
     for bound in block.constraints:
         if isinstance(bound, Bound):
             bound.require_met()
-    if found and any(x.has(sp.nan, sp.zoo) for x in set(block.expressions())):
-        raise ModelError(f"Restricting {listing(found)} so leaves an entry of the model undefined.")
+    if params and any(x.has(sp.nan, sp.zoo) for x in set(block.expressions())):
+        raise ModelError(f"Restricting {listing(params)} leaves an entry of the model undefined.")
     return block

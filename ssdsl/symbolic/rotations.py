@@ -21,7 +21,7 @@ def require_identified_factors(block: Block) -> None:
     order nor their orthogonal shocks. That is left to the warning that any flat likelihood gets.
     """
     for process in (x for x in processes(block) if len(x.states) > 1):
-        if any(map(params_in, process.loadings.flat)) and _can_turn(process):
+        if any(map(params_in, process.loadings.flat)) and _can_rotate(process):
             raise ModelError(
                 f"The loadings do not identify the factors "
                 f"{listing(block.states[i] for i in process.states)}: rescaled or mixed, they "
@@ -30,9 +30,12 @@ def require_identified_factors(block: Block) -> None:
             )
 
 
-def _can_turn(process: Process) -> bool:
-    """Taking f to (I + D) f adds DΦ − ΦD to Φ, DΣ + ΣD′ to Σ and −ΛD to Λ. It goes unnoticed if
-    the parameters can make those changes. Is there such a D with an eigenvalue other than 0?"""
+def _can_rotate(process: Process) -> bool:
+    """Whether the factors f can be rescaled or rotated with no change to the likelihood.
+
+    Taking f to (I + D) f adds DΦ − ΦD to Φ, DΣ + ΣD′ to Σ and −ΛD to Λ. The data cannot tell if the
+    free parameters can make those changes. A D whose eigenvalues are all 0 does not count.
+    """
     size, rng = len(process.states), np.random.default_rng(0)
     lags, upper = np.concatenate([process.phi, process.theta]), np.triu_indices(size)
     entries = [*lags.flat, *process.cov[upper], *process.loadings.flat]
@@ -50,10 +53,10 @@ def _can_turn(process: Process) -> bool:
             for D in np.eye(size**2).reshape(-1, size, size)
         ]
     ).T
-    held = [at for at, x in enumerate(entries) if not (isinstance(x, Param) and uses[x] == 1)]
-    changes = changes[held]
-    if held:
-        slopes = Function([entries[at] for at in held], symbols).jacobian(point)
+    restricted = [at for at, x in enumerate(entries) if not (isinstance(x, Param) and uses[x] == 1)]
+    changes = changes[restricted]
+    if restricted:
+        slopes = Function([entries[at] for at in restricted], symbols).jacobian(point)
         slopes = slopes[:, [isinstance(symbol, Param) for symbol in symbols]]
         sizes = np.linalg.norm(np.hstack([changes, slopes]), axis=1, keepdims=True)
         changes, slopes = (x / np.where(sizes > 0, sizes, 1) for x in (changes, slopes))

@@ -10,11 +10,12 @@ from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, require_size, stack
 from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.shocks import shocks_of
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import ELAPSED, Param, params_in, renamed
 
 Renaming = dict[sp.Symbol, sp.Expr]
-Cross = dict[tuple[int, int, int, int], sp.Expr]
+Cross = dict[tuple[int, int, int, int], sp.Expr]  # by (copy, row, other copy, its row)
 
 
 def copies(
@@ -25,16 +26,21 @@ def copies(
     correlated: bool,
     all_series: Sequence[str],
 ) -> Block:
-    """A copy of `block` for each series. Parameters of the `copied` terms get its suffix,
-    unless they are already those of one of `all_series`."""
+    """A copy of `block` for each series.
+
+    The parameters of the `copied` terms get the suffix "[series]", unless they already have the
+    suffix of one of `all_series`.
+    """
     require_size(block.n_states * len(series), repr(name))
     if correlated:
         shocked = len(block.Q) + len(block.H) + len(block.cov)
         sparse.require_entries(shocked * len(series) ** 2, f"The covariance of {name!r}")
     prefixes, suffixes = tuple(f"{t}." for t in copied), tuple(f"[{s}]" for s in all_series)
     params = (symbol for symbol in block.free_symbols() if isinstance(symbol, Param))
-    own = [p for p in params if p.name.startswith(prefixes) and not p.name.endswith(suffixes)]
-    renamings = [{p: renamed(p, f"{p.name}[{label}]") for p in own} for label in series]
+    per_series = [
+        p for p in params if p.name.startswith(prefixes) and not p.name.endswith(suffixes)
+    ]
+    renamings = [{p: renamed(p, f"{p.name}[{label}]") for p in per_series} for label in series]
     parts = [
         attrs.evolve(
             block.substituted(renaming),
@@ -57,7 +63,7 @@ def _correlated(stacked: Block, block: Block, name: str, renamings: Sequence[Ren
         sparse.shifted(block.S, 0, m),
         sparse.shifted(sparse.transpose(block.S), m, 0),
     )
-    shocks = sparse.shocks_of(joint or block.cov)  # a random effect has only its one draw
+    shocks = shocks_of(joint or block.cov)  # a random effect has only its one draw
     if not shocks:
         raise ModelError(f"{name!r} has no disturbances, so it cannot be correlated.")
     exclude = block.free_symbols(("T", "Z"))
@@ -114,13 +120,13 @@ def _diffusions(
 
 
 def _variance_in(pivot: sp.Expr, exclude: Collection[sp.Symbol]) -> sp.Expr:
-    """The one parameter that a shock's variance is proportional to, or else all of it."""
+    """The one parameter that a shock's variance is proportional to, or else the whole variance."""
     scales = [p for p in params_in(pivot) if p not in exclude and not (pivot / p).has(p)]
     return scales[0] if len(scales) == 1 else pivot
 
 
 def _covariance_names(variances: Collection[sp.Expr], name: str) -> list[str]:
-    """`trend.level_var` gives `trend.level_cov`; a variance with no name of its own, `cov`."""
+    """Names for covariances: `trend.level_var` gives `trend.level_cov`, an expression `cov`."""
     names: list[str] = []
     for variance in variances:
         label = f"{name}.cov"
@@ -148,7 +154,7 @@ def _cross_covariances(
 ) -> Cross:
     """The covariance of row i in copy a with row j in copy b, by (a, i, b, j)."""
     cross: Cross = {}
-    for pivot, loading in sparse.shocks_of(cov):
+    for pivot, loading in shocks_of(cov):
         variance = _variance_in(pivot, exclude)
         if variance not in matrices:
             continue
@@ -165,15 +171,14 @@ def _cross_covariances(
 def loaded(block: Block, loadings: Mapping[str, Sequence[sp.Expr]]) -> Block:
     """The processes of `block`, which enter each series with a loading for each of them."""
     if block.densities:
-        raise ModelError("A distribution is no process, so no factor. Put it on series by `.on`.")
+        raise ModelError("A distribution cannot be a factor. Put it on series by `.on`.")
     rows = enumerate(loadings.values())
     matrix = sparse.nonzero({(i, j): value for i, row in rows for j, value in enumerate(row)})
-    transposed = sparse.transpose(matrix)
     return attrs.evolve(
         block,
         series=tuple(loadings),
         Z=sparse.product(matrix, block.Z),
         d=sparse.product(matrix, block.d),
-        H=sparse.product(sparse.product(matrix, block.H), transposed),
-        S=sparse.product(block.S, transposed),
+        H=sparse.sandwich(matrix, block.H),
+        S=sparse.product(block.S, sparse.transpose(matrix)),
     )

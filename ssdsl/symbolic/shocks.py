@@ -1,7 +1,7 @@
 """A block's distinct disturbances, and free covariances between them.
 
-A disturbance goes by the first state that it enters. Later states may only repeat it, as those of
-a moving average do.
+A disturbance is named after the first state that it enters. Later states may receive a multiple of
+it, as those of a moving average do.
 """
 
 import itertools
@@ -19,21 +19,21 @@ from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, inputs_in, symbols_in
 
-_ROUNDING = 1e-10  # the share of a variance that is left of a state which only repeats others
+_ROUNDING = 1e-10  # a conditional variance below this share of the variance counts as zero
+_EQUAL = 1e-14  # the relative difference at which two coefficients count as equal
 
 
 def shocked_states(cov: Sparse) -> list[int]:
-    """The rows of a covariance matrix that those before them do not determine, whatever the
-    parameters."""
-    found = []
+    """The rows of a covariance matrix that are not combinations of earlier rows."""
+    states = []
     groups = sparse.linked_groups(sorted({i for i, _ in cov}), cov)
     for group, part in zip(groups, sparse.diagonal_blocks(cov, groups), strict=True):
-        found += [group[i] for i in _pivots(_generic(part, len(group)))] if group[1:] else group
-    return sorted(found)
+        states += [group[i] for i in _pivots(_generic(part, len(group)))] if group[1:] else group
+    return sorted(states)
 
 
 def _generic(matrix: Sparse, size: int) -> np.ndarray:
-    """The matrix at values at which nothing cancels."""
+    """A symbolic matrix in numbers, at random values of its symbols, where nothing cancels."""
     symbols = sorted(set().union(*map(symbols_in, matrix.values())), key=lambda s: s.name)
     point = np.random.default_rng(0).uniform(0.3, 0.7, len(symbols))
     numbers = np.zeros((size, size))
@@ -42,32 +42,90 @@ def _generic(matrix: Sparse, size: int) -> np.ndarray:
 
 
 def _pivots(matrix: np.ndarray) -> list[int]:
-    found, least = [], _ROUNDING * np.abs(matrix.diagonal())
+    pivots, least = [], _ROUNDING * np.abs(matrix.diagonal())
     for i in range(len(matrix)):
         if not abs(matrix[i, i]) <= least[i]:
-            found.append(i)
+            pivots.append(i)
             matrix = matrix - np.outer(matrix[i], matrix[i] / matrix[i, i])
-    return found
+    return pivots
 
 
 def _loadings(cov: Sparse, shocked: Sequence[int], state: int) -> dict[int, sp.Expr]:
     """The multiple of this state's disturbance that each state gets."""
     group = sorted(sparse.reachable([state], cov))
-    own = [at for at, i in enumerate(group) if i in shocked]
-    if len(own) == len(group):
+    independent = [at for at, i in enumerate(group) if i in shocked]
+    if len(independent) == len(group):
         return {state: sp.S.One}
     numbers = _generic(sparse.submatrix(cov, group, group), len(group))
     sizes = np.sqrt(np.abs(numbers.diagonal()))
     numbers /= np.outer(sizes, sizes)
-    enters = np.abs(np.linalg.solve(numbers[np.ix_(own, own)], numbers[own])) > _ROUNDING**0.5
-    found = {}
+    enters = (
+        np.abs(np.linalg.solve(numbers[np.ix_(independent, independent)], numbers[independent]))
+        > _ROUNDING**0.5
+    )
+    loadings = {}
     for i, row in zip(group, enters.T, strict=True):
-        if state in (sources := [group[at] for at in itertools.compress(own, row)]):
+        if state in (sources := [group[at] for at in itertools.compress(independent, row)]):
             n = len(sources)
             among = sparse.dense(sparse.submatrix(cov, sources, sources), n, n)
             weights = among.LUsolve(sparse.dense(sparse.submatrix(cov, sources, [i]), n, 1))
-            found[i] = sp.cancel(weights[sources.index(state)])
-    return found
+            loadings[i] = sp.cancel(weights[sources.index(state)])
+    return loadings
+
+
+def shocks_of(cov: Sparse) -> list[tuple[sp.Expr, dict[int, sp.Expr]]]:
+    """Independent shocks (variance, loading by row) that add up to `cov`: its LDL′ factors."""
+    shocks = []
+    rest = dict(cov)
+    for k in sorted({i for i, _ in cov}):
+        if (pivot := rest.get((k, k))) is None:
+            continue
+        column = {i: value for (i, j), value in rest.items() if j == k}
+        loading = {i: _ratio(value, pivot) for i, value in column.items()}
+        shocks.append((pivot, loading))
+        for i, value in column.items():
+            for j, weight in loading.items():
+                left = rest.pop((i, j), sp.S.Zero) - value * weight
+                if k not in (i, j) and left != 0 and (left := sp.cancel(left)) != 0:
+                    rest[i, j] = left
+    return shocks
+
+
+def shock_loadings(cov: Sparse) -> dict[int, tuple[int, sp.Expr]]:
+    """For each disturbed state, (first, weight): its disturbance is weight times that of `first`.
+
+    So the disturbances of an ARMA's states are one shock, with the weights 1, θ₁, θ₂, ….
+    """
+    rows: dict[int, list[int]] = {}
+    for i, j in sorted(cov):
+        rows.setdefault(i, []).append(j)
+    loadings: dict[int, tuple[int, sp.Expr]] = {}
+    for i, row in rows.items():
+        firsts = (j for j in row if j < i and loadings[j][0] == j)
+        first = next((j for j in firsts if _perfectly_correlated(cov, i, j)), i)
+        loadings[i] = (first, sp.S.One if first == i else _ratio(cov[i, first], cov[first, first]))
+    return loadings
+
+
+def _perfectly_correlated(cov: Sparse, i: int, j: int) -> bool:
+    """Whether disturbances i and j have the correlation ±1 whatever the parameters."""
+    if (i, i) not in cov or (j, j) not in cov:
+        return False
+    if symbols_in(cov[i, j]) - symbols_in(cov[i, i]) - symbols_in(cov[j, j]):
+        return False
+    whole, shared = cov[i, i] * cov[j, j], cov[i, j] ** 2
+    if whole == shared:
+        return True
+    terms = sp.expand(whole).as_coefficients_dict()
+    return all(
+        abs(x) <= _EQUAL * abs(terms.get(term, 0))
+        for term, x in sp.expand(whole - shared).as_coefficients_dict().items()
+    )
+
+
+def _ratio(value: sp.Expr, variance: sp.Expr) -> sp.Expr:
+    ratio = value / variance
+    return ratio if sp.denom(sp.together(ratio)).is_number else sp.cancel(ratio)
 
 
 def disturbed(block: Block) -> list[list[str]]:
@@ -79,7 +137,10 @@ def disturbed(block: Block) -> list[list[str]]:
 
 
 def _sources(block: Block) -> dict[int, str]:
-    """By state, the matrix with its disturbance's variance. A constant has only its one draw."""
+    """For each state with a disturbance, the matrix that holds its variance.
+
+    That is "Q", or "cov" for a constant state, which is drawn only at the start.
+    """
     moving = {i for (i, j), x in block.T.items() if i != j or x != 1} | {i for i, _ in block.Q}
     draws = {at: x for at, x in block.cov.items() if moving.isdisjoint(at)}
     return dict.fromkeys(shocked_states(block.Q), "Q") | dict.fromkeys(shocked_states(draws), "cov")

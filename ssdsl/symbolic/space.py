@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
 
 import attrs
 import numpy as np
@@ -26,9 +25,9 @@ class Space:
     names: tuple[str, ...]
     lower: np.ndarray
     upper: np.ndarray
-    variances: frozenset[int]  # those that a covariance's diagonal entry is proportional to
+    variances: frozenset[int]  # the positions of the parameters that scale a variance
     constraints: tuple[Constraint, ...]
-    spare: frozenset[str] = frozenset()  # left out with a regressor: a value for one is ignored
+    spare: frozenset[str] = frozenset()  # parameters of dropped regressors, accepted and ignored
 
     @cached_property
     def _by_symbol(self) -> dict[sp.Expr, int]:
@@ -40,19 +39,19 @@ class Space:
 
     @property
     def has_zero_inside(self) -> np.ndarray:
-        """Which parameters may take either sign. For no other is the z test of 0 valid."""
+        """Which parameters may take either sign, so that a z test against 0 is valid."""
         is_variance = np.isin(np.arange(len(self.names)), list(self.variances))
         return (self.lower < 0) & (self.upper > 0) & ~is_variance
 
     def positions(self, values: Sequence[sp.Expr]) -> list[int] | None:
-        """Where the values stand, if each is a different free parameter."""
+        """The positions of these expressions, or None unless each is a different free parameter."""
         if values is self.params:
             return list(range(len(values)))
-        found = [self._by_symbol[value] for value in values if value in self._by_symbol]
-        return found if len(set(found)) == len(values) else None
+        positions = [self._by_symbol[value] for value in values if value in self._by_symbol]
+        return positions if len(set(positions)) == len(values) else None
 
-    def partial(self, given: Any, what: str) -> dict[int, float]:
-        """The values that a user gave by name, checked against their bounds."""
+    def partial(self, given: object, what: str) -> dict[int, float]:
+        """By position, the values that a user gave by name, checked against their bounds."""
         if not hasattr(given, "items"):
             raise ModelError(f"`{what}` must map parameter names to numbers, not {given!r}.")
         values = {}
@@ -67,22 +66,23 @@ class Space:
             values[at] = number
         return values
 
-    def complaint(self, at: Any, values: Any) -> str:
-        """Why the value at this position is refused."""
+    def complaint(self, at: int | np.integer, values: np.ndarray | Mapping[int, float]) -> str:
+        """The message for a value at position `at` that lies outside its bounds."""
+        at = int(at)
         reason = "a variance" if at in self.variances and values[at] < 0 else "bounded"
         return (
             f"{self.names[at]!r} is {reason} and must lie in [{self.lower[at]:g}, "
             f"{self.upper[at]:g}], not {values[at]:g}."
         )
 
-    def vector(self, given: Any) -> np.ndarray:
+    def vector(self, given: object) -> np.ndarray:
         """The values of all the parameters, in order."""
         values = self.partial({} if given is None else given, "params")
         if absent := [name for at, name in enumerate(self.names) if at not in values]:
             raise ModelError(f"`params` has no value for {listing(absent)}.")
         return np.array([values[at] for at in range(len(self.names))], float)
 
-    def by_symbol(self, given: Any) -> dict[Param, float]:
+    def by_symbol(self, given: object) -> dict[Param, float]:
         return dict(zip(self.params, self.vector(given).tolist(), strict=True))
 
 
@@ -90,8 +90,9 @@ def space_of(block: Block) -> Space:
     covariances = {"Q": block.Q, "the initial cov": block.cov}
     covariances |= {f"H of {term.name!r}": term.H for term in block.terms}
     for x in block.densities:
-        own = (value for slot, value in zip(x.slots, x.values, strict=True) if slot.name == "var")
-        covariances |= {f"{x.term!r}, for series {x.series + 1},": {(0, 0): value} for value in own}
+        for slot, value in zip(x.slots, x.values, strict=True):
+            if slot.name == "var":
+                covariances[f"{x.term!r}, for series {x.series + 1},"] = {(0, 0): value}
     return space_for(_in_order(block), covariances, block.constraints)
 
 
@@ -104,19 +105,19 @@ def space_for(
     lower, upper = np.array([param.bounds for param in params], float).reshape(-1, 2).T.copy()
     position = {param: at for at, param in enumerate(params)}
     structural = [h for h in constraints if not isinstance(h, Bound | Covariance)]
-    spoken_for = {value for h in structural for value in h.values}
+    constrained = {value for h in structural for value in h.values}
     variances, bounds = set(), [h for h in constraints if isinstance(h, Bound)]
     for name, matrix in covariances.items():
         for value in {x for (i, j), x in matrix.items() if i == j}:
-            if isinstance(value, Param) and value not in spoken_for:
+            if isinstance(value, Param) and value not in constrained:
                 variances.add(at := position[value])
                 lower[at] = max(lower[at], 0)
                 continue
-            if (scale := _scale_of(value, spoken_for)) is not None:
+            if (scale := _scale_of(value, constrained)) is not None:
                 variances.add(position[scale])
                 lower[position[scale]] = max(lower[position[scale]], 0)
             summed = (p for p in params_in(value) if p.lower == 0 and _is_linear(value, p))
-            variances |= {position[p] for p in summed if p not in spoken_for}
+            variances |= {position[p] for p in summed if p not in constrained}
             bounds.append(Bound((value,), f"A variance in {name}", 0, math.inf))
     for bound in bounds:
         _tighten(bound, position, lower, upper)
@@ -128,10 +129,10 @@ def space_for(
                 _tighten(attrs.evolve(bound, values=(rest,)), position, lower, upper)
     for param, low, high in zip(params, lower.tolist(), upper.tolist(), strict=True):
         _require_room(param, low, high)
-    found = [*constraints, *(h for matrix in covariances.values() for h in _free_blocks(matrix))]
+    joint = [*constraints, *(h for matrix in covariances.values() for h in _free_blocks(matrix))]
     names = tuple(param.name for param in params)
     return Space(
-        tuple(params), names, lower, upper, frozenset(variances), tuple(dict.fromkeys(found))
+        tuple(params), names, lower, upper, frozenset(variances), tuple(dict.fromkeys(joint))
     )
 
 
@@ -170,9 +171,10 @@ def _tighten(
 ) -> None:
     """Turns a bound on a·θ + b into one on θ; a bound on a number is checked at once."""
     bound.require_met()
-    if (found := bound.on_symbol()) and found[0] in position:
-        at = position[found[0]]
-        lower[at], upper[at] = max(lower[at], found[1]), min(upper[at], found[2])
+    if (on_symbol := bound.on_symbol()) and on_symbol[0] in position:
+        symbol, low, high = on_symbol
+        at = position[symbol]
+        lower[at], upper[at] = max(lower[at], low), min(upper[at], high)
 
 
 def _free_blocks(matrix: Sparse) -> Iterator[Covariance]:
@@ -185,23 +187,25 @@ def _free_blocks(matrix: Sparse) -> Iterator[Covariance]:
 
 
 def _in_order(block: Block) -> list[Param]:
-    """Term by term: the constrained parameters, the others as they come, variances last."""
+    """A block's parameters term by term: constrained ones first, and variances last."""
     constrained = [
         x for h in block.constraints if not isinstance(h, Covariance | Bound) for x in h.values
     ]
     rank = {value: at for at, value in reversed(list(enumerate(constrained)))}
     ordered: dict[Param, None] = {}
     for term in block.terms:
-        own = set(term.states)
+        states = set(term.states)
         rows = {
-            name: {at: x for at, x in getattr(block, name).items() if at[name == "Z"] in own}
+            name: {at: x for at, x in getattr(block, name).items() if at[name == "Z"] in states}
             for name in ("T", "Z", "c", "Q", "mean", "cov")
         }
         means = _params(rows["T"], rows["Z"], rows["c"], term.d, rows["mean"])
         covariances = (rows["Q"], term.H, rows["cov"])
         diagonals = [{at: x for at, x in cov.items() if at[0] == at[1]} for cov in covariances]
-        found = [*means, *_params(*diagonals), *_params(*covariances, term.S)]
-        ordered |= dict.fromkeys(sorted(found, key=lambda param: rank.get(param, len(constrained))))
+        params = [*means, *_params(*diagonals), *_params(*covariances, term.S)]
+        ordered |= dict.fromkeys(
+            sorted(params, key=lambda param: rank.get(param, len(constrained)))
+        )
         values = (value for x in block.densities if x.term == term.name for value in x.values)
         ordered |= dict.fromkeys(param for value in values for param in params_in(value))
     return list(ordered)

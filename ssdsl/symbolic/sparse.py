@@ -1,14 +1,13 @@
 """Symbolic matrices as dictionaries of their non-zero entries."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError
 from ssdsl.limits import MAX_ENTRIES, MAX_STATES
-from ssdsl.symbolic.symbols import expression, is_plain
+from ssdsl.symbolic.symbols import expression, in_brief, is_plain
 
 Sparse = dict[tuple[int, int], sp.Expr]
 Shape = tuple[int, int]
@@ -21,7 +20,7 @@ def require_entries(count: int, what: str) -> None:
         raise ModelError(f"{what} needs {count:,} symbolic entries; the limit is {MAX_ENTRIES:,}.")
 
 
-def require_shape(value: Any, what: str) -> None:
+def require_shape(value: object, what: str) -> None:
     """Refuses an array or a list that no model has room for, before it is copied."""
     if isinstance(value, list | tuple | range):
         too_long = bool(value[MAX_STATES : MAX_STATES + 1])
@@ -34,36 +33,37 @@ def require_shape(value: Any, what: str) -> None:
         raise ModelError(f"{what} has more rows or columns than the limit of {MAX_STATES:,}.")
 
 
-def read_matrix(value: Any, name: str) -> tuple[Sparse, Shape | None]:
+def read_matrix(value: object, name: str) -> tuple[Sparse, Shape | None]:
     """The entries and shape of a user's matrix. A flat list is a column; a dict has no shape."""
     if value is None:
         return {}, None
     require_shape(value, name)
     shape: Shape | None = None
-    if isinstance(value, sp.MatrixExpr) and not isinstance(value, sp.MatrixBase):
-        value = value.as_explicit()
     if isinstance(value, sp.MatrixBase):
-        value, shape = value.todok(), value.shape
+        entries, shape = value.todok(), value.shape
+    elif isinstance(value, sp.MatrixExpr):
+        entries, shape = value.as_explicit().todok(), value.shape
     elif not isinstance(value, Mapping):
         cells = np.asarray(value, dtype=object)
         if cells.ndim > 2 or any(isinstance(x, list | tuple | np.ndarray) for x in cells.flat):
             raise ModelError(f"{name} is not a matrix: give rows of equal length.")
         cells = cells if cells.ndim == 2 else cells.reshape(-1, 1)
-        value, shape = dict(np.ndenumerate(cells)), (cells.shape[0], cells.shape[1])
+        entries, shape = dict(np.ndenumerate(cells)), (cells.shape[0], cells.shape[1])
     else:
+        entries = value
         for at in value:
             pair = isinstance(at, tuple) and len(at) == 2
             if not (pair and _is_index(at[0]) and _is_index(at[1])):
                 raise ModelError(f"The keys of {name} must be (row, column) from 0, not {at!r}.")
     read = {
         (int(i), int(j)): x if is_plain(x) else expression(x, f"{name}[{i}, {j}]")
-        for (i, j), x in value.items()
+        for (i, j), x in entries.items()
         if type(x) not in (int, float) or x != 0
     }
     return nonzero(read), shape
 
 
-def _is_index(value: Any) -> bool:
+def _is_index(value: object) -> bool:
     return isinstance(value, _WHOLE) and int(value) >= 0
 
 
@@ -96,8 +96,8 @@ def require_symmetric(matrix: Sparse, name: str) -> Sparse:
             agree = sp.simplify(value - other) == 0
         if not agree:
             raise ModelError(
-                f"{name} is a covariance and must be symmetric, but {name}[{i}, {j}] is {value} "
-                f"and {name}[{j}, {i}] is {other}."
+                f"{name} is a covariance and must be symmetric, but {name}[{i}, {j}] is "
+                f"{in_brief(value)} and {name}[{j}, {i}] is {in_brief(other)}."
             )
     upper = {(i, j): value for (i, j), value in matrix.items() if i <= j}
     return upper | transpose(upper)
@@ -137,6 +137,11 @@ def product(left: Sparse, right: Sparse) -> Sparse:
     return add(*({(i, j): a * b} for (i, k), a in left.items() for j, b in rows.get(k, ())))
 
 
+def sandwich(outer: Sparse, inner: Sparse) -> Sparse:
+    """outer · inner · outer′"""
+    return product(product(outer, inner), transpose(outer))
+
+
 def submatrix(matrix: Sparse, rows: Iterable[int], columns: Iterable[int]) -> Sparse:
     """The given rows and columns, numbered from zero."""
     row, column = ({old: new for new, old in enumerate(kept)} for kept in (rows, columns))
@@ -162,16 +167,16 @@ def reachable(sources: Iterable[int], transition: Iterable[tuple[int, int]]) -> 
     drives: dict[int, list[int]] = {}
     for driven, driver in transition:
         drives.setdefault(driver, []).append(driven)
-    found, pending = set(sources), list(sources)
+    reached, pending = set(sources), list(sources)
     while pending:
-        new = set(drives.get(pending.pop(), ())) - found
-        found |= new
+        new = set(drives.get(pending.pop(), ())) - reached
+        reached |= new
         pending += new
-    return found
+    return reached
 
 
 def linked_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> list[list[int]]:
-    """The nodes in groups that no link joins, in order."""
+    """The connected components of the graph with these nodes and links, in order."""
     group = {node: [node] for node in nodes}
     for a, b in links:
         if a in group and b in group and group[a] is not group[b]:
@@ -182,7 +187,7 @@ def linked_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> lis
 
 
 def strong_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> list[list[int]]:
-    """The strongly connected groups of the nodes, each after those that it links to (Kosaraju)."""
+    """A graph's strongly connected components, each after those that it links to (Kosaraju)."""
     forward: dict[int, list[int]] = {node: [] for node in nodes}
     backward: dict[int, list[int]] = {node: [] for node in nodes}
     for i, j in links:
@@ -205,26 +210,3 @@ def _depth_first(start: int, links: dict[int, list[int]]) -> list[int]:
         elif (following := onward.pop()) in links:
             path.append((following, links.pop(following)))
     return finished
-
-
-def shocks_of(cov: Sparse) -> list[tuple[sp.Expr, dict[int, sp.Expr]]]:
-    """Independent shocks (variance, loading by row) that add up to `cov`: its LDL′ factors."""
-    shocks = []
-    rest = dict(cov)
-    for k in sorted({i for i, _ in cov}):
-        if (pivot := rest.get((k, k))) is None:
-            continue
-        column = {i: value for (i, j), value in rest.items() if j == k}
-        loading = {i: _ratio(value, pivot) for i, value in column.items()}
-        shocks.append((pivot, loading))
-        for i, value in column.items():
-            for j, weight in loading.items():
-                left = rest.pop((i, j), sp.S.Zero) - value * weight
-                if k not in (i, j) and left != 0 and (left := sp.cancel(left)) != 0:
-                    rest[i, j] = left
-    return shocks
-
-
-def _ratio(value: sp.Expr, pivot: sp.Expr) -> sp.Expr:
-    ratio = value / pivot
-    return sp.cancel(ratio) if pivot.is_Add else ratio

@@ -22,9 +22,9 @@ _WORK = 4e8  # the cubes of the sizes of all the matrices that a search may try
 
 
 def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constraint] = ()) -> bool:
-    """Tries the given starts and values near zero, then searches for a small spectral radius.
+    """Whether a strongly connected matrix is stable for some values of its symbols.
 
-    The matrix is strongly connected.
+    Start values and values near zero are tried first, and then a seeded random search.
     """
     if not transition:
         return True
@@ -35,19 +35,19 @@ def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constrain
     zeros = set(itertools.compress(symbols, (lower <= 0) & (upper >= 0)))
     if _is_nilpotent_at_zero(transition, size, zeros):
         return True
-    radii = _radii_function(transition, size, symbols)
+    radius = _radius_function(transition, size, symbols)
     rng, best = np.random.default_rng(0), near_zero(lower, upper, min(_FIRST_STEP, 0.5 / size))
     given = np.array([getattr(symbol, "start", None) for symbol in symbols], float)
     for point in (best, np.where(np.isnan(given), best, given)):
-        if radii(point[None])[0] < 1 - _ROUNDING:
+        if radius(point) < 1 - _ROUNDING:
             return True
     least, draws = np.inf, int(np.clip(_WORK / _ROUNDS / size**3, 1, _DRAWS))
     for turn in range(_ROUNDS if size < 500 else 1):
         powers = rng.uniform(*((-9, 9) if turn % 4 == 1 else (-3, 1)), (draws, 1))
         points = np.clip(best + 10**powers * rng.normal(size=(draws, len(best))), lower, upper)
-        found = radii(points)
-        if found.min() < least:
-            least, best = found.min(), points[found.argmin()]
+        radii = np.array([radius(point) for point in points])
+        if radii.min() < least:
+            least, best = radii.min(), points[radii.argmin()]
         if least < 1 - _MARGIN:
             return True
     return False
@@ -62,17 +62,15 @@ def near_zero(lower: np.ndarray, upper: np.ndarray, step: float) -> np.ndarray:
 
 def _bounds(symbols: Sequence[sp.Symbol], constraints: Sequence[Constraint]) -> np.ndarray:
     ends = {s: s.bounds if isinstance(s, Param) else (-np.inf, np.inf) for s in symbols}
-    for constraint in (constraint for constraint in constraints if isinstance(constraint, Bound)):
-        if not constraint.values[0].free_symbols.isdisjoint(ends) and (
-            found := constraint.on_symbol()
-        ):
-            symbol, low, high = found
+    for bound in (x for x in constraints if isinstance(x, Bound)):
+        if not symbols_in(bound.values[0]).isdisjoint(ends) and (on_symbol := bound.on_symbol()):
+            symbol, low, high = on_symbol
             ends[symbol] = max(ends[symbol][0], low), min(ends[symbol][1], high)
     return np.array(list(ends.values()), float).T
 
 
 def _is_nilpotent_at_zero(transition: Sparse, size: int, zeros: Collection[sp.Symbol]) -> bool:
-    """Whether no loop is left once these parameters are 0. Then small values are stable."""
+    """Whether the matrix is nilpotent when `zeros` are 0, so that small values are stable."""
 
     def vanishes(value: sp.Expr) -> bool:
         if value.is_Add:
@@ -85,10 +83,10 @@ def _is_nilpotent_at_zero(transition: Sparse, size: int, zeros: Collection[sp.Sy
     return all(i != j for i, j in links) and len(strong_groups(range(size), links)) == size
 
 
-def _radii_function(
+def _radius_function(
     transition: Sparse, size: int, symbols: Sequence[sp.Symbol]
-) -> Callable[[np.ndarray], np.ndarray]:
-    """From points to the spectral radius at each, or a number on the same side of 1."""
+) -> Callable[[np.ndarray], float]:
+    """The function from the symbols' values to the `_radius` of the matrix."""
     distinct = {x: k for k, x in enumerate(dict.fromkeys(transition.values()))}
     cells = tuple(np.array(list(transition)).T)
     which = [distinct[x] for x in transition.values()]
@@ -100,12 +98,12 @@ def _radii_function(
         with np.errstate(all="ignore"):
             return _radius(matrix)
 
-    return lambda points: np.array([radius(point) for point in points])
+    return radius
 
 
 @functools.lru_cache(maxsize=256)
 def _is_stable(entries: frozenset[tuple[tuple[int, int], sp.Expr]], size: int) -> bool:
-    """For numbers. Many forms of model share their trend's or their season's matrix."""
+    """Whether a numeric matrix is stable. Cached, since many models share a trend or a season."""
     matrix = np.zeros((size, size))
     numbers = {x: complex(x).real for x in {x for _, x in entries}}
     for at, x in entries:
@@ -115,6 +113,7 @@ def _is_stable(entries: frozenset[tuple[tuple[int, int], sp.Expr]], size: int) -
 
 
 def _radius(matrix: np.ndarray) -> float:
+    """The spectral radius, or a cheaper number on the same side of 1."""
     sums = np.abs(matrix).sum(axis=1)
     if not np.isfinite(sums).all():
         return np.inf

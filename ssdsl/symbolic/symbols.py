@@ -3,13 +3,14 @@
 import functools
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
+from sympy.printing.latex import LatexPrinter
 
 from ssdsl.errors import ModelError
 
@@ -17,8 +18,10 @@ ExprLike: TypeAlias = float | np.integer | np.floating | sp.Expr
 """A number, or a sympy expression in `Param`s and `Input`s."""
 VectorLike: TypeAlias = Sequence[ExprLike] | np.ndarray | sp.MatrixBase
 """A list, array or sympy matrix of numbers and expressions."""
-MatrixLike: TypeAlias = ExprLike | VectorLike | Sequence[VectorLike]
-"""A matrix given by its rows, or a vector or scalar where the shape is clear."""
+MatrixLike: TypeAlias = (
+    ExprLike | VectorLike | Sequence[VectorLike] | Mapping[tuple[int, int], ExprLike]
+)
+"""A matrix by its rows or by (row, column); or a vector or scalar where the shape is clear."""
 
 _LONGEST_IN_A_MESSAGE = 120  # characters
 _LATEX_ESCAPES = str.maketrans(
@@ -49,14 +52,14 @@ def in_brief(value: object) -> str:
     return f"{text[:half]} … {text[-half:]}"
 
 
-def _require_name(kind: type, name: Any) -> None:
+def _require_name(kind: type, name: object) -> None:
     if not isinstance(name, str) or not name:
         raise ModelError(f"The name of a {kind.__name__} must be text, not {name!r}.")
 
 
 @functools.lru_cache(maxsize=_MOST_REMEMBERED)
-def _symbol(kind: Any, name: str, **settings: float | None) -> Any:
-    """Equal symbols are mostly one object, which dictionaries and sympy's cache find at once."""
+def _symbol(kind: type, name: str, **settings: float | None) -> sp.Symbol:
+    """A symbol with these settings, cached so that equal symbols compare by identity."""
     symbol = sp.Symbol.__xnew__(kind, name, real=True)
     for field, value in settings.items():
         object.__setattr__(symbol, field, value)
@@ -69,22 +72,22 @@ class _Named(sp.Symbol):
     __slots__ = ("_content",)
     _content: tuple[str, str]
 
-    def __new__(cls: Any, name: str) -> Any:
+    def __new__(cls: Any, name: str) -> Self:
         _require_name(cls, name)
         return _symbol(cls, name)
 
     def _hashable_content(self) -> tuple[str, str]:
         return self._content
 
-    def __setattr__(self, field: str, value: Any) -> None:
+    def __setattr__(self, field: str, value: object) -> None:
         if field in ("name", "start", "lower", "upper") and hasattr(self, field):
             raise AttributeError(f"The `{field}` of {self.name!r} cannot be changed.")
         object.__setattr__(self, field, value)
 
-    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    def __getnewargs_ex__(self) -> tuple[tuple[object, ...], dict[str, object]]:
         return (self.name,), {}
 
-    def _latex(self, printer: Any) -> str:
+    def _latex(self, printer: LatexPrinter) -> str:
         return latex_text(self.name)
 
 
@@ -124,7 +127,7 @@ class Param(_Named):
         start: float | None = None,
         lower: float | None = None,
         upper: float | None = None,
-    ) -> Any:
+    ) -> Self:
         _require_name(cls, name)
         self = _symbol(
             cls,
@@ -148,26 +151,28 @@ class Param(_Named):
             math.inf if self.upper is None else self.upper,
         )
 
-    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    def __getnewargs_ex__(self) -> tuple[tuple[object, ...], dict[str, object]]:
         return (self.name, self.start, self.lower, self.upper), {}
 
 
 ELAPSED = Input("Δt")
-"""The time since the period before. It comes from the time axis, not from a column."""
+"""The time since the period before, which comes from the time axis and not from a column."""
 
 
-def finite_number(value: Any, what: str) -> float:
+def finite_number(value: object, what: str) -> float:
     """`value` as a float, refusing text, NaN and infinities."""
-    try:
-        number = math.nan if isinstance(value, str | bytes | np.complexfloating) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
+    number = math.nan
+    if hasattr(value, "__float__") and not isinstance(value, str | bytes | np.complexfloating):
+        try:
+            number = float(value)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
     if not math.isfinite(number):
-        raise ModelError(f"{what} must be a finite number, not {value!r}.")
+        raise ModelError(f"{what} must be a finite number, not {in_brief(repr(value))}.")
     return number
 
 
-def _bound(value: Any, unbounded: float, what: str) -> float | None:
+def _bound(value: float | None, unbounded: float, what: str) -> float | None:
     is_open = value is None or (isinstance(value, numbers.Real) and value == unbounded)
     return None if is_open else finite_number(value, what) + 0.0
 
@@ -177,7 +182,7 @@ def renamed(param: Param, name: str) -> Param:
     return Param(name, param.start, param.lower, param.upper)
 
 
-def expression(value: Any, what: str) -> sp.Expr:
+def expression(value: object, what: str) -> sp.Expr:
     """A number or an expression in `Param`s and `Input`s. Text is never parsed."""
     if is_plain(value):
         return value
@@ -188,7 +193,7 @@ def expression(value: Any, what: str) -> sp.Expr:
         whole = number.is_integer() and abs(number) < 2**53
         return sp.Integer(int(number)) if whole else sp.Float(number)
     if value.is_Matrix or value.has(sp.nan, sp.zoo) or _is_infinite(value):
-        raise ModelError(f"{what} must be a finite scalar, not {value}.")
+        raise ModelError(f"{what} must be a finite scalar, not {in_brief(value)}.")
     for symbol in value.free_symbols:
         if not isinstance(symbol, _Named):
             name = str(symbol)
@@ -197,20 +202,19 @@ def expression(value: Any, what: str) -> sp.Expr:
                 f"parameter, or Input({name!r}) for a data column."
             )
     if value.has(AppliedUndef) and not all(hasattr(f, "_imp_") for f in value.atoms(AppliedUndef)):
-        raise ModelError(f"{what} uses a function with no numeric form: {value}.")
+        raise ModelError(f"{what} uses a function with no numeric form: {in_brief(value)}.")
     if _is_complex(value):
-        raise ModelError(f"{what} must be real, not {value}.")
+        raise ModelError(f"{what} must be real, not {in_brief(value)}.")
     return value
 
 
-def is_plain(value: Any) -> bool:
-    """Whether it is made of rationals, `Param`s and `Input`s by sums, products and squares."""
+def is_plain(value: sp.Expr) -> bool:
+    """Whether a value has only rationals, `Param`s and `Input`s in sums, products and squares."""
     if isinstance(value, _Named | sp.Rational):
         return True
-    kind = type(value)
-    if kind is sp.Pow:
+    if type(value) is sp.Pow:
         return value.exp == 2 and is_plain(value.base)
-    return (kind is sp.Mul or kind is sp.Add) and all(map(is_plain, value.args))
+    return (type(value) is sp.Mul or type(value) is sp.Add) and all(map(is_plain, value.args))
 
 
 def _is_complex(value: sp.Expr) -> bool:
@@ -227,21 +231,21 @@ def _is_infinite(value: sp.Expr) -> bool:
 
 @functools.lru_cache(maxsize=_MOST_REMEMBERED)
 def symbols_in(value: sp.Expr) -> frozenset[sp.Symbol]:
-    """`free_symbols`, which sympy works out anew each time."""
+    """An expression's `free_symbols`, cached because sympy works them out anew each time."""
     if value.is_Add or value.is_Mul:
         return frozenset().union(*map(symbols_in, value.args))
     return frozenset(value.free_symbols)
 
 
 def params_in(value: sp.Expr) -> list[Param]:
-    """The parameters of an expression, by name."""
+    """The parameters of an expression, sorted by name."""
     if value.is_Atom:
         return [value] if isinstance(value, Param) else []
     return sorted([s for s in symbols_in(value) if isinstance(s, Param)], key=_NAME)
 
 
 def inputs_in(value: sp.Expr) -> list[Input]:
-    """The inputs of an expression, by name."""
+    """The inputs of an expression, sorted by name."""
     return sorted([s for s in symbols_in(value) if isinstance(s, Input)], key=_NAME)
 
 

@@ -1,4 +1,4 @@
-"""`System`: the public face of a symbolic block."""
+"""`System`: a block's matrices in sympy, as users write and read them."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -9,17 +9,21 @@ import sympy as sp
 
 from ssdsl.errors import ModelError
 from ssdsl.symbolic import printing, sparse
-from ssdsl.symbolic.block import Block, Start, require_size
-from ssdsl.symbolic.initial import Known, initial_condition, with_default_starts, with_initial
+from ssdsl.symbolic.block import AXES, Block, Start, require_size
+from ssdsl.symbolic.initial import (
+    InitialLike,
+    Known,
+    initial_condition,
+    with_default_starts,
+    with_initial,
+)
+from ssdsl.symbolic.symbols import MatrixLike
 
-# The dimension, states (m), series (p) or one, that runs down and across each matrix.
-_SHAPES = {"T": "mm", "Z": "pm", "Q": "mm", "H": "pp", "c": "m1", "d": "p1", "S": "mp"}
 
-
-def _matrix(name: str, doc: str) -> Any:
+def _matrix(name: str, doc: str) -> cached_property[sp.ImmutableMatrix]:
     def build(self: "System") -> sp.ImmutableMatrix:
         sizes = {"m": self._block.n_states, "p": self._block.n_series, "1": 1}
-        return sparse.dense(getattr(self._block, name), *(sizes[axis] for axis in _SHAPES[name]))
+        return sparse.dense(getattr(self._block, name), *(sizes[axis] for axis in AXES[name]))
 
     build.__doc__ = doc
     return cached_property(build)
@@ -47,14 +51,14 @@ class System:
 
     def __init__(
         self,
-        T: Any = None,
-        Z: Any = None,
-        Q: Any = None,
-        H: Any = None,
-        c: Any = None,
-        d: Any = None,
-        S: Any = None,
-        initial: Any = None,
+        T: MatrixLike | None = None,
+        Z: MatrixLike | None = None,
+        Q: MatrixLike | None = None,
+        H: MatrixLike | None = None,
+        c: MatrixLike | None = None,
+        d: MatrixLike | None = None,
+        S: MatrixLike | None = None,
+        initial: InitialLike = None,
         states: Sequence[str] | None = None,
         series: Sequence[str] | None = None,
     ) -> None:
@@ -66,8 +70,8 @@ class System:
         require_size(m, "The system")
         sizes, why = {"m": m, "p": p, "1": 1}, f"{m} states and {p} series"
         matrices = {
-            name: sparse.conform(read[name], (sizes[down], sizes[across]), name, why)
-            for name, (down, across) in ((name, tuple(axes)) for name, axes in _SHAPES.items())
+            name: sparse.conform(matrix, (sizes[AXES[name][0]], sizes[AXES[name][1]]), name, why)
+            for name, matrix in read.items()
         }
         for name in "QH":
             matrices[name] = sparse.require_symmetric(matrices[name], name)
@@ -102,7 +106,7 @@ class System:
         """The initial condition, with the moments of stationary states derived."""
         return initial_condition(with_default_starts(self._block))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise attrs.exceptions.FrozenInstanceError
 
     def __eq__(self, other: object) -> bool:
@@ -131,7 +135,7 @@ def block_of(system: System) -> Block:
 
 
 def annotated(system: System, **fields: Any) -> System:
-    """The system with constraints or coefficients added to its block."""
+    """The system with constraints, densities or regression coefficients set on its block."""
     return system_of(attrs.evolve(system._block, **fields))
 
 

@@ -20,7 +20,7 @@ from ssdsl.symbolic.description.notation import (
     variance_of,
 )
 from ssdsl.symbolic.description.recursions import SHOCK, STATE, Recursions, Variable
-from ssdsl.symbolic.shapes import rotation_of
+from ssdsl.symbolic.processes import rotation_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.symbols import Param, inputs_in
 

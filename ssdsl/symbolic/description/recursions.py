@@ -9,7 +9,8 @@ import sympy as sp
 
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Term
-from ssdsl.symbolic.shapes import rotation_of, shock_loadings
+from ssdsl.symbolic.processes import rotation_of
+from ssdsl.symbolic.shocks import shock_loadings
 from ssdsl.symbolic.symbols import inputs_in
 
 STATE, CONSTANT, SHOCK = range(3)  # the kinds of variable, in the order of writing

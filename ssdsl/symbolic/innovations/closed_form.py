@@ -19,7 +19,7 @@ from ssdsl.symbolic.lags.writing import ratio
 from ssdsl.symbolic.moments.arma import arma_form
 from ssdsl.symbolic.moments.formulas import linear_parameters
 from ssdsl.symbolic.moments.generating import GeneratingFunction, generating_function
-from ssdsl.symbolic.shapes import shock_loadings
+from ssdsl.symbolic.shocks import shock_loadings
 from ssdsl.symbolic.symbols import symbols_in
 
 _HIGHEST_ORDER = 2  # of a moving average that square roots give from its autocovariances

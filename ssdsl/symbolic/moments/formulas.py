@@ -36,7 +36,7 @@ from ssdsl.symbolic.moments.generating import (
     alike,
     generating_function,
 )
-from ssdsl.symbolic.shapes import rotation_of
+from ssdsl.symbolic.processes import rotation_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.symbols import Param, symbols_in
 
