@@ -1,13 +1,14 @@
 """Autoregressions, moving averages, and their integrated and seasonal forms."""
 
+# ruff: noqa: RUF009  (`copied` makes an attrs field)
+
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 import sympy as sp
 
-from ssdsl.components.arguments import Value, by_name, one_each, snapshot
+from ssdsl.components.arguments import Value, Values, by_name, copied, one_each, snapshot
 from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, require_count
 from ssdsl.symbolic import sparse
@@ -19,12 +20,13 @@ Polynomial = dict[int, sp.Expr]  # coefficients by power of the lag operator
 
 
 def _lag_part(owner: Component, field: str, order: int, sign: int) -> Stable:
+    """The coefficients that the argument `field` gives to one lag polynomial."""
     given = getattr(owner, field)
     if isinstance(given, dict) and list(given) == list(range(order)):  # a Series without labels
         given = tuple(given.values())
     elif isinstance(given, dict):  # as "phi2", or in full as a fit's `params` have it
-        own = {str(key).removeprefix(f"{owner.name}."): x for key, x in given.items()}
-        given = by_name(own, [f"{field}{k + 1}" for k in range(order)], f"`{field}`")
+        by_label = {str(key).removeprefix(f"{owner.name}."): x for key, x in given.items()}
+        given = by_name(by_label, [f"{field}{k + 1}" for k in range(order)], f"`{field}`")
     given = one_each(given, order, f"`{field}`")
     return Stable(tuple(owner._value(x, f"{field}{k}") for k, x in enumerate(given, 1)), sign)
 
@@ -81,7 +83,7 @@ class AR(Component):
 
     default_name = "ar"
     p: int
-    phi: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
+    phi: Values = copied(None)
     var: Value = None
 
     def _check(self) -> None:
@@ -107,7 +109,7 @@ class ARMA(Component):
     phi : sequence, optional
         The autoregressive coefficients, by lag. None, or an entry of None, is estimated.
     theta : sequence, optional
-        Likewise the moving-average coefficients.
+        The moving-average coefficients, in the form of `phi`.
     var : number, Param or expression, optional
         The variance of the disturbance. By default it is estimated.
     name, initial
@@ -117,8 +119,8 @@ class ARMA(Component):
     default_name = "arma"
     p: int
     q: int
-    phi: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
-    theta: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
+    phi: Values = copied(None)
+    theta: Values = copied(None)
     var: Value = None
 
     def _check(self) -> None:
@@ -133,7 +135,11 @@ class ARMA(Component):
         return annotated(system, constraints=(ar, ma))
 
 
-def _orders(given: Any, letters: str, what: str) -> list[int]:
+def _order(given: Sequence[int]) -> object:
+    return snapshot(given)
+
+
+def _orders(given: object, letters: str, what: str) -> list[int]:
     if not isinstance(given, tuple) or len(given) != len(letters):
         raise ModelError(f"`{what}` must be ({', '.join(letters)}), not {given!r}.")
     return [require_count(f"`{x}` in `{what}`", k) for x, k in zip(letters, given, strict=True)]
@@ -148,13 +154,13 @@ class ARIMA(Component):
     order : (int, int, int)
         The orders of the autoregression, the differences and the moving average.
     seasonal : (int, int, int, int), optional
-        The same at the seasonal lag, and that lag.
+        The three orders at the seasonal lag, and then that lag.
     phi : sequence, optional
         The autoregressive coefficients, by lag. None, or an entry of None, is estimated.
     theta : sequence, optional
-        Likewise the moving-average coefficients.
+        The moving-average coefficients, in the form of `phi`.
     seasonal_phi, seasonal_theta : sequence, optional
-        Likewise at the seasonal lags.
+        The coefficients at the seasonal lags, in the form of `phi`.
     var : number, Param or expression, optional
         The variance of the disturbance. By default it is estimated.
     name, initial
@@ -162,12 +168,12 @@ class ARIMA(Component):
     """
 
     default_name = "arima"
-    order: tuple[int, int, int] = attrs.field(converter=snapshot)
-    seasonal: tuple[int, int, int, int] | None = attrs.field(default=None, converter=snapshot)
-    phi: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
-    theta: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
-    seasonal_phi: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
-    seasonal_theta: Sequence[Value] | None = attrs.field(default=None, converter=snapshot)
+    order: tuple[int, int, int] = attrs.field(converter=_order)
+    seasonal: Sequence[int] | None = copied(None)
+    phi: Values = copied(None)
+    theta: Values = copied(None)
+    seasonal_phi: Values = copied(None)
+    seasonal_theta: Values = copied(None)
     var: Value = None
 
     def _check(self) -> None:

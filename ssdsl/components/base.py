@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from operator import attrgetter
 from types import MemberDescriptorType
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
@@ -13,20 +13,19 @@ import sympy as sp
 
 from ssdsl.data import Observations, Source
 from ssdsl.errors import ModelError, listing, require_flag
-from ssdsl.models.composition import Placement, Scope
+from ssdsl.models.composition import Part, Placement, Scope
 from ssdsl.models.model import Model, Sum
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Bound
-from ssdsl.symbolic.initial import with_initial
+from ssdsl.symbolic.initial import InitialLike, with_initial
 from ssdsl.symbolic.symbols import Param, expression
 from ssdsl.symbolic.system import System, block_of
 
 _CACHES = ("_structure", "_sources", "system", "_settled_key")
-_CHECKED: set[Hashable] = set()  # the keys of components whose arguments were found to be good
+_CHECKED: set[Hashable] = set()  # the keys of components whose arguments have passed the checks
 _MOST_CHECKED = 1024
-_BLOCKS: dict[Hashable, Block] = {}  # of the latest components
+_BLOCKS: dict[Hashable, Block] = {}  # by key, for the latest components
 _MOST_BLOCKS = 64
-_READERS: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
 _UNSET = object()
 _COMPARABLE = (float, int, str, np.generic, sp.Basic)
 _PLAIN = frozenset({type(None), str, int, Placement})
@@ -39,12 +38,18 @@ def _slots(kind: type) -> tuple[str, ...]:
     return tuple(name for name, member in members if isinstance(member, MemberDescriptorType))
 
 
-def fingerprint(value: Any, unknown: Callable[[], Hashable] = object) -> Hashable:
+@functools.lru_cache(maxsize=_MOST_CHECKED)
+def _field_reader(kind: type[attrs.AttrsInstance]) -> Callable[[object], object]:
+    """A function that gives the values of all the fields of an instance."""
+    return attrgetter(*(field.name for field in attrs.fields(kind)))
+
+
+def fingerprint(value: object, unknown: Callable[[], Hashable] = object) -> Hashable:
     """A key that is equal only for equal values of one type, so that True is not 1.
 
     `unknown` makes the key of a value that cannot be compared; by default it equals nothing.
     """
-    kind: Any = type(value)
+    kind: type = type(value)
     if kind in _PLAIN:
         return value
     if isinstance(value, (list, tuple)):
@@ -58,7 +63,7 @@ def fingerprint(value: Any, unknown: Callable[[], Hashable] = object) -> Hashabl
     if isinstance(value, Mapping):
         return dict, fingerprint([*value.keys(), *value.values()], unknown)
     if attrs.has(kind):
-        return kind, fingerprint(attrs.astuple(value, recurse=False), unknown)
+        return kind, fingerprint([getattr(value, x.name) for x in attrs.fields(kind)], unknown)
     return unknown()
 
 
@@ -77,10 +82,10 @@ class Component(Model):
     default_name: ClassVar[str] = "custom"
     _is_built_in: ClassVar[bool] = False
     name: str | None = attrs.field(default=None, kw_only=True)
-    initial: Any = attrs.field(default=None, kw_only=True)
+    initial: InitialLike = attrs.field(default=None, kw_only=True)
     _placement: Placement = attrs.field(default=Placement(), init=False, repr=False)
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         cls._is_built_in = cls.__module__.startswith("ssdsl.components.")
         # attrs leaves alone the methods that a class has of its own.
@@ -89,12 +94,12 @@ class Component(Model):
                 setattr(cls, method, getattr(cls, method))
 
     def __attrs_post_init__(self) -> None:
-        """Refuses bad arguments at once. Those that have passed before cost one look-up."""
+        """Refuses bad arguments at once. Arguments that have passed before cost one look-up."""
         if not self._is_built_in:
             self._check()
         elif (key := self._key()) not in _CHECKED:
             self._check()
-            self._rehearse()
+            self._validate_block()
             if len(_CHECKED) >= _MOST_CHECKED:
                 _CHECKED.clear()
             _CHECKED.add(key)
@@ -154,11 +159,11 @@ class Component(Model):
         return (self,)
 
     def _key(self) -> Hashable:
+        """A value that is equal for components with the same block and placement."""
         if (key := self.__dict__.get("_settled_key")) is not None:
             return key
-        kind: Any = type(self)
-        if (read := _READERS.get(kind)) is None:
-            read = _READERS[kind] = attrgetter(*(field.name for field in attrs.fields(kind)))
+        kind: type = type(self)
+        read = _field_reader(kind)
         if not self._is_built_in:
             # A user's block may depend on anything: a closure, a global, a list since changed.
             fields = fingerprint(read(self), unknown=tuple)
@@ -171,7 +176,7 @@ class Component(Model):
     def _block_key(self) -> Hashable:
         try:
             return self._with(name=self.name or self.default_name)._own_block().key()
-        except ModelError:  # composing tells, with the names that it has in the sum
+        except ModelError:  # raised again when the sum is built, with the names that it has there
             return object()
 
     def _check(self) -> None:
@@ -179,13 +184,14 @@ class Component(Model):
         if self.name is not None and not (isinstance(self.name, str) and self.name):
             raise ModelError(f"A component's `name` must be text, not {self.name!r}.")
 
-    def _rehearse(self) -> None:
+    def _validate_block(self) -> None:
         """Builds the block once, for the errors that it may raise."""
         self._resolved(Scope((self,), {}))._named_block()
 
     def _value(
-        self, given: Any, label: str, lower: float | None = None, upper: float | None = None
+        self, given: object, label: str, lower: float | None = None, upper: float | None = None
     ) -> sp.Expr:
+        """The value given, held to the bounds, or for None the free parameter `<name>.<label>`."""
         name = f"{self.name or self.default_name}.{label}"
         free = Param(name, lower=lower, upper=upper)
         if given is None:
@@ -198,13 +204,15 @@ class Component(Model):
             self.__dict__.get("_bounds", []).append(bound)
         return bound.values[0]
 
-    def _variance(self, given: Any, label: str) -> sp.Expr:
+    def _variance(self, given: object, label: str) -> sp.Expr:
+        """A variance as given, or a free one. A negative number is refused."""
         value = self._value(given, label)
         return self._value(value, label, lower=0) if value.is_number else value
 
-    def _with(self, **fields: Any) -> Self:
-        kind: Any = type(self)
-        changed = object.__new__(kind)
+    def _with(self, **fields: object) -> Self:
+        """A copy with these attributes replaced, made without the checks of the constructor."""
+        kind: type = type(self)
+        changed = object.__new__(type(self))
         for field in _slots(kind):
             if (value := getattr(self, field, _UNSET)) is not _UNSET:
                 object.__setattr__(changed, field, value)
@@ -227,7 +235,7 @@ class Component(Model):
         """The component with the names that it has in a sum."""
         return self._with(name=self.name or scope.numbered(self.default_name))
 
-    def _beside(self, terms: Sequence[Any], series: tuple[str, ...]) -> Sequence["Component"]:
+    def _beside(self, terms: Sequence[Part], series: tuple[str, ...]) -> Sequence["Component"]:
         """What the component becomes among the terms of a sum on these series."""
         return (self,)
 
@@ -244,7 +252,7 @@ class Component(Model):
         return attrs.evolve(block, constraints=(*block.constraints, *bounds))
 
     def _named_block(self) -> Block:
-        """The block with its start and its full names. A sum reuses that of the rehearsal."""
+        """The block with its start and its full names. A built-in one is built only once."""
         if not self._is_built_in:
             return self._started_block()
         key = self._key()

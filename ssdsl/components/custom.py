@@ -1,12 +1,18 @@
 """A component given by its matrices."""
 
-from typing import Any
+# ruff: noqa: RUF009  (`copied` makes an attrs field)
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import attrs
 
-from ssdsl.components.arguments import snapshot
+from ssdsl.components.arguments import copied
 from ssdsl.components.base import Component
+from ssdsl.symbolic.symbols import ExprLike, MatrixLike
 from ssdsl.symbolic.system import System
+
+_Matrix: TypeAlias = MatrixLike | Mapping[tuple[int, int], ExprLike] | None
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -28,15 +34,15 @@ class StateSpace(Component):
         As in `Component`.
     """
 
-    T: Any = attrs.field(default=None, converter=snapshot)
-    Z: Any = attrs.field(default=None, converter=snapshot)
-    Q: Any = attrs.field(default=None, converter=snapshot)
-    H: Any = attrs.field(default=None, converter=snapshot)
-    c: Any = attrs.field(default=None, converter=snapshot)
-    d: Any = attrs.field(default=None, converter=snapshot)
-    S: Any = attrs.field(default=None, converter=snapshot)
-    states: Any = attrs.field(default=None, converter=snapshot)
-    series: Any = attrs.field(default=None, converter=snapshot)
+    T: _Matrix = copied(None)
+    Z: _Matrix = copied(None)
+    Q: _Matrix = copied(None)
+    H: _Matrix = copied(None)
+    c: _Matrix = copied(None)
+    d: _Matrix = copied(None)
+    S: _Matrix = copied(None)
+    states: Sequence[str] | None = copied(None)
+    series: Sequence[str] | None = copied(None)
 
     def block(self) -> System:
         matrices = (self.T, self.Z, self.Q, self.H, self.c, self.d, self.S)

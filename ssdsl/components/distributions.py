@@ -2,23 +2,57 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import attrs
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from ssdsl.components.arguments import Value, column_input
 from ssdsl.components.base import Component
 from ssdsl.errors import ModelError
 from ssdsl.symbolic.constraints import Constraint, Inverse
 from ssdsl.symbolic.density import SIGNAL, Density, Y, derivatives
-from ssdsl.symbolic.symbols import Param, expression, inputs_in, params_in
+from ssdsl.symbolic.symbols import Param, expression, in_brief, inputs_in, params_in
 from ssdsl.symbolic.system import System, annotated
 
-Faults = Iterator[tuple[Any, str]]  # where each rule is broken, and a template that says how
-Words = tuple[str, dict[str, sp.Expr]]
+Faults = Iterator[tuple[np.ndarray, str]]  # the rows that break a rule, and a message's template
+Words = tuple[str, dict[str, sp.Expr]]  # the name of a distribution, and its arguments by label
 _USUAL_DF = 8  # between the tails of daily returns and those of a normal
+
+
+class _ScipyDistribution:
+    """A distribution of scipy.stats with its arguments; scipy takes a millisecond to freeze one."""
+
+    def __init__(self, name: str, *arguments: ArrayLike) -> None:
+        from scipy import stats  # importing it takes half a second
+
+        self.dist, self._arguments = getattr(stats, name), arguments
+
+    def mean(self) -> np.ndarray:
+        return self.dist.mean(*self._arguments)
+
+    def stats(self, moments: str) -> tuple[np.ndarray, ...]:
+        return self.dist.stats(*self._arguments, moments=moments)
+
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.dist.support(*self._arguments)
+
+    def pmf(self, y: np.ndarray) -> np.ndarray:
+        return self.dist.pmf(y, *self._arguments)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        return self.dist.cdf(y, *self._arguments)
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        return self.dist.sf(y, *self._arguments)
+
+    def ppf(self, q: np.ndarray) -> np.ndarray:
+        return self.dist.ppf(q, *self._arguments)
+
+    def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
+        return self.dist.rvs(*self._arguments, size=size, random_state=random_state)
 
 
 @attrs.frozen(repr=False, eq=False, slots=False)
@@ -48,7 +82,9 @@ class Distribution(Component):
         """The log of the density or probability of `y` given the `signal`, in sympy."""
         raise ModelError(f"{type(self).__name__} must define `log_density(y, signal)`.")
 
-    def draw(self, rng: np.random.Generator, signal: np.ndarray, **params: Any) -> np.ndarray:
+    def draw(
+        self, rng: np.random.Generator, signal: np.ndarray, **params: np.ndarray
+    ) -> np.ndarray:
         """A random y for each entry of `signal`."""
         if (law := self._law(signal, **params)) is None:
             raise ModelError(
@@ -74,16 +110,17 @@ class Distribution(Component):
     def block(self) -> System:
         slots: dict[str, tuple[sp.Expr, Param, sp.Expr]] = {}
         y, signal = sp.Dummy(real=True), sp.Dummy(real=True)
-        stated = self._with(_slots=slots).log_density(y, signal)
+        log_density = self._with(_slots=slots).log_density(y, signal)
         what = f"`log_density` of {type(self).__name__}"
-        if not isinstance(stated, sp.Expr) or not stated.has(signal):
-            raise ModelError(f"{what} must give a sympy expression in the signal, not {stated!r}.")
-        for symbol in (*params_in(stated), *inputs_in(stated)):
-            name = symbol.name + "_" * (symbol.name in slots)
+        if not isinstance(log_density, sp.Expr) or not log_density.has(signal):
+            given = in_brief(repr(log_density))
+            raise ModelError(f"{what} must give a sympy expression in the signal, not {given}.")
+        for symbol in (*params_in(log_density), *inputs_in(log_density)):
+            name = f"{symbol.name}_" if symbol.name in slots else symbol.name
             slots[name] = symbol, Param(name, None, getattr(symbol, "lower", None)), symbol
         placed = {symbol: slot for symbol, slot, _ in slots.values()}
-        formula = expression(stated.xreplace(placed | {y: Y, signal: SIGNAL}), what)
-        derivatives(formula)  # for its errors
+        formula = expression(log_density.xreplace(placed | {y: Y, signal: SIGNAL}), what)
+        derivatives(formula)  # raises if it cannot be differentiated
         values = {name: value for name, (_, _, value) in slots.items()}
         density = Density(formula, tuple(placed.values()), tuple(values.values()), self)
         return annotated(System(), densities=(density,), constraints=self._constraints(values))
@@ -95,16 +132,16 @@ class Distribution(Component):
     def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
         return ()
 
-    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
-        """Its usual name, and its arguments by their labels, for `describe`."""
+    def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
+        """The distribution's usual name, and its arguments by their labels, for `describe`."""
         return None
 
-    def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        """The same distribution in scipy.stats, whose moments and quantiles need no draws."""
+    def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution | None:
+        """The equivalent in scipy.stats, if any, whose moments and quantiles need no draws."""
         return None
 
-    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
-        """The rules for the data. A template can name `y` and the `params`."""
+    def _faults(self, y: np.ndarray, **params: np.ndarray) -> Faults:
+        """The rows that break each rule for the data. A message can name `y` and the `params`."""
         return iter(())
 
     def _require_positive(self, *fields: str) -> None:
@@ -122,24 +159,12 @@ class Distribution(Component):
             )
 
 
-class _Law:
-    """A distribution of scipy.stats with its arguments; scipy takes a millisecond to freeze one."""
-
-    def __init__(self, name: str, *arguments: Any) -> None:
-        from scipy import stats  # it takes half a second
-
-        self.dist, self._arguments = getattr(stats, name), arguments
-
-    def __getattr__(self, method: str) -> Any:
-        return lambda *at, **options: getattr(self.dist, method)(*at, *self._arguments, **options)
-
-
 def _count_faults(y: np.ndarray) -> Faults:
     yield y < 0, "{y} is negative, and no count"
     yield y % 1 > 0, "{y} is not a whole number, and no count"
 
 
-def _exposure_faults(exposure: Any) -> Faults:
+def _exposure_faults(exposure: np.ndarray) -> Faults:
     yield exposure <= 0, "the exposure is {exposure}, and must be positive"
 
 
@@ -160,13 +185,13 @@ class Poisson(Distribution):
         exposure = self.param("exposure", lower=0)
         return y * signal + y * sp.log(exposure) - exposure * sp.exp(signal) - sp.loggamma(y + 1)
 
-    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+    def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         return "Poisson", {"mean": params["exposure"] * sp.exp(signal)}
 
-    def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _Law("poisson", params["exposure"] * np.exp(signal))
+    def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
+        return _ScipyDistribution("poisson", params["exposure"] * np.exp(signal))
 
-    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
+    def _faults(self, y: np.ndarray, **params: np.ndarray) -> Faults:
         yield from _count_faults(y)
         yield from _exposure_faults(params["exposure"])
 
@@ -195,21 +220,21 @@ class NegativeBinomial(Distribution):
     def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
         size = self.param("size", lower=0)
         odds = self.param("exposure", lower=0) * sp.exp(signal) / size
-        ways = sp.loggamma(y + size) - sp.loggamma(size) - sp.loggamma(y + 1)
-        return ways - y * sp.log(1 + 1 / odds) - size * sp.log(1 + odds)
+        log_coefficient = sp.loggamma(y + size) - sp.loggamma(size) - sp.loggamma(y + 1)
+        return log_coefficient - y * sp.log(1 + 1 / odds) - size * sp.log(1 + odds)
 
     def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
         return (Inverse((values["size"],)),)
 
-    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+    def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         mean = params["exposure"] * sp.exp(signal)
         return "NegativeBinomial", {"mean": mean, "size": params["size"]}
 
-    def _law(self, signal: np.ndarray, **params: Any) -> Any:
+    def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
         size, mean = params["size"], params["exposure"] * np.exp(signal)
-        return _Law("nbinom", size, size / (size + mean))
+        return _ScipyDistribution("nbinom", size, size / (size + mean))
 
-    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
+    def _faults(self, y: np.ndarray, **params: np.ndarray) -> Faults:
         yield from _count_faults(y)
         yield from _exposure_faults(params["exposure"])
 
@@ -234,16 +259,20 @@ class Binomial(Distribution):
 
     def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
         n = self.param("trials", lower=0)
-        ways = sp.loggamma(n + 1) - sp.loggamma(y + 1) - sp.loggamma(n - y + 1)
-        return ways - y * sp.log(1 + sp.exp(-signal)) - (n - y) * sp.log(1 + sp.exp(signal))
+        log_coefficient = sp.loggamma(n + 1) - sp.loggamma(y + 1) - sp.loggamma(n - y + 1)
+        return (
+            log_coefficient - y * sp.log(1 + sp.exp(-signal)) - (n - y) * sp.log(1 + sp.exp(signal))
+        )
 
-    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+    def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         return "Binomial", {"trials": params["trials"], "logit": signal}
 
-    def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _Law("binom", np.asarray(params["trials"], int), 1 / (1 + np.exp(-signal)))
+    def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
+        return _ScipyDistribution(
+            "binom", np.asarray(params["trials"], int), 1 / (1 + np.exp(-signal))
+        )
 
-    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
+    def _faults(self, y: np.ndarray, **params: np.ndarray) -> Faults:
         trials = params["trials"]
         yield (trials < 0) | (trials % 1 > 0), "{trials} is no number of trials"
         yield y < 0, "{y} is negative, and no count"
@@ -279,13 +308,13 @@ class Gamma(Distribution):
     def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
         return (Inverse((values["shape"],)),)
 
-    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+    def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         return "Gamma", {"mean": sp.exp(signal), "shape": params["shape"]}
 
-    def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _Law("gamma", params["shape"], 0, np.exp(signal) / params["shape"])
+    def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
+        return _ScipyDistribution("gamma", params["shape"], 0, np.exp(signal) / params["shape"])
 
-    def _faults(self, y: np.ndarray, **params: Any) -> Faults:
+    def _faults(self, y: np.ndarray, **params: np.ndarray) -> Faults:
         yield y <= 0, "{y} is not positive"
 
     def _check(self) -> None:
@@ -311,11 +340,13 @@ class StudentNoise(Distribution):
 
     def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
         var, df = self.param("var", lower=0), self.param("df", lower=0)
-        height = sp.loggamma((df + 1) / 2) - sp.loggamma(df / 2) - sp.log(sp.pi * df * var) / 2
-        return height - (df + 1) * sp.log(1 + (y - signal) ** 2 / (df * var)) / 2
+        log_constant = (
+            sp.loggamma((df + 1) / 2) - sp.loggamma(df / 2) - sp.log(sp.pi * df * var) / 2
+        )
+        return log_constant - (df + 1) * sp.log(1 + (y - signal) ** 2 / (df * var)) / 2
 
     def _value(
-        self, given: Any, label: str, lower: float | None = None, upper: float | None = None
+        self, given: object, label: str, lower: float | None = None, upper: float | None = None
     ) -> sp.Expr:
         value = Distribution._value(self, given, label, lower, upper)
         return Param(value.name, _USUAL_DF, lower) if (given, label) == (None, "df") else value
@@ -323,11 +354,11 @@ class StudentNoise(Distribution):
     def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
         return (Inverse((values["df"],)),)
 
-    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+    def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         return "t", {"centre": signal, "scale": sp.sqrt(params["var"]), "df": params["df"]}
 
-    def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _Law("t", params["df"], signal, np.sqrt(params["var"]))
+    def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
+        return _ScipyDistribution("t", params["df"], signal, np.sqrt(params["var"]))
 
     def _check(self) -> None:
         Distribution._check(self)
@@ -343,8 +374,8 @@ class Volatility(Distribution):
     def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
         return -(math.log(2 * math.pi) + signal + y**2 * sp.exp(-signal)) / 2
 
-    def _in_words(self, signal: sp.Expr, **params: Any) -> Words | None:
+    def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         return "N", {"mean": sp.S.Zero, "variance": sp.exp(signal)}
 
-    def _law(self, signal: np.ndarray, **params: Any) -> Any:
-        return _Law("norm", 0, np.exp(signal / 2))
+    def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
+        return _ScipyDistribution("norm", 0, np.exp(signal / 2))

@@ -1,12 +1,12 @@
 """Structural equations, whose reduced form's free coefficients are states."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Literal, get_args
 
 import attrs
 import sympy as sp
 
-from ssdsl.components.arguments import Frozen
+from ssdsl.components.arguments import Frozen, identity
 from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, hint, listing, require_choice
 from ssdsl.symbolic import sparse
@@ -28,10 +28,10 @@ from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System, annotated
 
-DYNAMICS = ("constant", "random_walk", "var")
+Dynamics = Literal["constant", "random_walk", "var"]
 
 
-def _columns(given: Any, what: str) -> tuple[str, ...]:
+def _columns(given: Iterable[str], what: str) -> tuple[str, ...]:
     """Distinct names of data columns, in a fixed order; one may come alone."""
     listed = isinstance(given, Iterable) and not isinstance(given, str)
     if isinstance(given, set | frozenset):
@@ -50,7 +50,7 @@ def _columns(given: Any, what: str) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-def _regressors(given: Any) -> tuple[str, ...]:
+def _regressors(given: Iterable[str]) -> tuple[str, ...]:
     return _columns(given, "An equation's list of regressors")
 
 
@@ -65,7 +65,7 @@ class Equation:
     regressors : sequence of str
         The series and inputs on its right.
     intercept : bool
-        Whether it has one.
+        Whether the equation has an intercept.
     """
 
     target: str
@@ -81,7 +81,7 @@ class Equation:
             raise ModelError(f"`intercept` must be True or False, not {self.intercept!r}.")
 
 
-def _equations(given: Any) -> dict[str, Equation]:
+def _equations(given: Mapping[str, Equation]) -> dict[str, Equation]:
     items = dict(given) if isinstance(given, Mapping) else {}
     if not items or not all(
         isinstance(name, str) and name and isinstance(equation, Equation)
@@ -94,11 +94,11 @@ def _equations(given: Any) -> dict[str, Equation]:
     return Frozen(items)
 
 
-def _endogenous(given: Any) -> tuple[str, ...]:
+def _endogenous(given: Iterable[str]) -> tuple[str, ...]:
     return _columns(given, "`endogenous`")
 
 
-def _free(given: Any) -> tuple[Cell, ...] | None:
+def _free(given: Iterable[Sequence[str]] | None) -> tuple[Cell, ...] | None:
     if given is None:
         return None
     cells = list(given) if isinstance(given, Iterable) else [given]
@@ -118,7 +118,7 @@ class SimultaneousEquations(Component):
     equations : mapping
         An `Equation` for each name.
     endogenous : sequence of str
-        The series that they determine.
+        The series that the equations determine.
     dynamics : {"constant", "random_walk", "var"}
         How the coefficients move: not at all, each structural one by a random walk, or the states
         by an unconstrained autoregression.
@@ -131,15 +131,15 @@ class SimultaneousEquations(Component):
     default_name = "equations"
     equations: Mapping[str, Equation] = attrs.field(converter=_equations)
     endogenous: tuple[str, ...] = attrs.field(converter=_endogenous)
-    dynamics: str = "constant"
+    dynamics: Dynamics = "constant"
     free: tuple[Cell, ...] | None = attrs.field(default=None, converter=_free)
 
-    def _rehearse(self) -> None:
-        """The checks suffice, and deriving the block takes long."""
+    def _validate_block(self) -> None:
+        """Does nothing: `_check` finds every error, and deriving the block is slow."""
 
     def _check(self) -> None:
         super()._check()
-        require_choice("dynamics", self.dynamics, DYNAMICS)
+        require_choice("dynamics", self.dynamics, get_args(Dynamics))
         for name, equation in self.equations.items():
             if equation.target not in self.endogenous:
                 raise ModelError(
@@ -187,7 +187,7 @@ class SimultaneousEquations(Component):
         return reduced_form(self._structural, self.endogenous, self.free)
 
     def _require_distinct_names(self) -> None:
-        """Two parameters that happened to spell the same would be tied without a word."""
+        """Refuses two parameters with one name, which would silently be tied."""
         names = [slope.name for eq in self._structural for slope in eq.slopes]
         coefficients = [f"{eq.name}.{x}" for eq in self._structural for x in eq.exogenous]
         names += coefficients
@@ -209,8 +209,7 @@ class SimultaneousEquations(Component):
             cells = [(i, j) for i in range(size) for j in range(size)]
             phi = {(i, j): self._value(None, f"phi[{i + 1},{j + 1}]") for i, j in cells}
             return phi, {(i, j): self._value(None, _covariance_label(i, j)) for i, j in cells}
-        identity = {(i, i): sp.S.One for i in range(size)}
-        return identity, self._drift(form) if self.dynamics == "random_walk" else {}
+        return identity(size), self._drift(form) if self.dynamics == "random_walk" else {}
 
     def _drift(self, form: EquationsReducedForm) -> Sparse:
         """The covariance of the states' steps when the structural steps are independent."""

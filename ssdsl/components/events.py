@@ -2,15 +2,14 @@
 
 import datetime
 import numbers
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from typing import Literal, Self, TypeAlias, get_args
 
 import attrs
 import numpy as np
 import pandas as pd
-import sympy as sp
 
-from ssdsl.components.arguments import Frozen
+from ssdsl.components.arguments import Frozen, identity, names_in
 from ssdsl.components.base import Component
 from ssdsl.data import Observations
 from ssdsl.data.alignment.targets import needed_rows
@@ -22,12 +21,15 @@ from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.symbols import Input
 from ssdsl.symbolic.system import System, annotated
 
+EventKind = Literal["pulse", "level", "slope"]
+TimeLike: TypeAlias = str | float | datetime.date | datetime.timedelta | np.datetime64 | pd.Period
+
 
 class CalendarRegression(Component):
     """Constant coefficients of inputs that need no column of data."""
 
     def _regressors(self) -> dict[str, Timed]:
-        """By the name of the coefficient."""
+        """The regressors, by the names of their coefficients."""
         raise NotImplementedError
 
     def _inputs(self) -> dict[str, Timed]:
@@ -41,11 +43,11 @@ class CalendarRegression(Component):
 
     def block(self) -> System:
         regressors = self._regressors()
-        identity = {(i, i): sp.S.One for i in range(len(regressors))}
+        T = identity(len(regressors))
         Z = {(0, j): Input(name) for j, name in enumerate(self._inputs())}
         states = [getattr(x, "name", "value") for x in regressors.values()]
-        system = System(T=identity, Z=Z, states=states)
-        return annotated(system, coefficients=tuple(regressors), coefficient_map=identity)
+        system = System(T=T, Z=Z, states=states)
+        return annotated(system, coefficients=tuple(regressors), coefficient_map=T)
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -66,8 +68,8 @@ class Drift(CalendarRegression):
         return {self.name or self.default_name: TimeSinceStart()}
 
 
-def _time(time: Any, name: str) -> Time:
-    """As text or a number, which a saved file can hold."""
+def _time(time: object, name: str) -> Time:
+    """The time of an event as text or a number, which a saved file can hold."""
     time = pd.Timestamp(time) if isinstance(time, np.datetime64) else time
     if pd.api.types.is_scalar(time) and not pd.isna(time) and not isinstance(time, bool | np.bool_):
         if isinstance(time, numbers.Real) and np.isfinite(float(time)):
@@ -77,20 +79,22 @@ def _time(time: Any, name: str) -> Time:
     raise ModelError(f"The event {name!r} takes a time or a list of times, not {time!r:.60}.")
 
 
-def _dates(dates: Any) -> dict[str, tuple[Time, ...]]:
-    names = list(dates.keys()) if hasattr(dates, "keys") else []
-    if not names or not all(isinstance(name, str) and name for name in names):
+def _dates(dates: Mapping[str, TimeLike | Iterable[TimeLike]]) -> dict[str, tuple[Time, ...]]:
+    if not (names := names_in(dates)):
         raise ModelError(
             "`dates` must map names to times, as {'strike': '2020-03', 'sale': [...]}, not "
             f"{dates!r:.60}."
         )
-    found = {}
+    events = {}
     for name in names:
-        times = dates[name] if pd.api.types.is_list_like(dates[name]) else [dates[name]]
-        found[name] = tuple(sorted({_time(time, name) for time in times}, key=str))
-        if not found[name]:
+        given = dates[name]
+        times = (
+            given if isinstance(given, Iterable) and pd.api.types.is_list_like(given) else [given]
+        )
+        events[name] = tuple(sorted({_time(time, name) for time in times}, key=str))
+        if not events[name]:
             raise ModelError(f"The event {name!r} has no times.")
-    return Frozen(found)
+    return Frozen(events)
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -110,14 +114,14 @@ class Events(CalendarRegression):
     """
 
     default_name = "events"
-    dates: Mapping[str, Any] = attrs.field(converter=_dates)
-    kind: str = "pulse"
+    dates: Mapping[str, tuple[Time, ...]] = attrs.field(converter=_dates)
+    kind: EventKind = "pulse"
     before: int = 0
     after: int = 0
 
     def _check(self) -> None:
         super()._check()
-        require_choice("kind of event", self.kind, ("pulse", "level", "slope"))
+        require_choice("kind of event", self.kind, get_args(EventKind))
         require_size(len(self.dates), "Events")
         width = require_count("`before`", self.before) + require_count("`after`", self.after)
         if width > MAX_PERIODS:

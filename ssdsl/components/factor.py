@@ -1,12 +1,12 @@
 """Processes that load on several series."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import attrs
 import sympy as sp
 
-from ssdsl.components.arguments import Frozen, by_name, snapshot
+from ssdsl.components.arguments import Frozen, Values, by_name, names_in, snapshot
 from ssdsl.components.base import Component
 from ssdsl.components.var import VAR
 from ssdsl.errors import ModelError, listing
@@ -16,9 +16,8 @@ from ssdsl.symbolic.series import loaded
 from ssdsl.symbolic.system import System, system_of
 
 
-def _loadings(given: Any) -> dict[str, Any]:
-    names = list(given.keys()) if hasattr(given, "keys") else []
-    if not names or not all(isinstance(name, str) and name for name in names):
+def _loadings(given: Mapping[str, Values]) -> dict[str, object]:
+    if not (names := names_in(given)):
         raise ModelError(
             f"`loadings` must map series to loadings, as {{'a': 1, 'b': None}}, not {given!r}."
         )
@@ -41,7 +40,7 @@ class Factor(Component):
 
     default_name = "factor"
     component: Component
-    loadings: Mapping[str, Any] = attrs.field(converter=_loadings)
+    loadings: Mapping[str, Values] = attrs.field(converter=_loadings)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.component, Component) or self.component._placement.series:
@@ -55,7 +54,7 @@ class Factor(Component):
     def _resolved(self, scope: Scope) -> Self:
         return super()._resolved(scope)._with(component=self.component._resolved(scope))
 
-    def _rehearse(self) -> None:
+    def _validate_block(self) -> None:
         """The component inside may need the rest of the sum, so only the loadings are tried."""
         if isinstance(self.component, VAR):
             self._loaded_by(self.component.series)
@@ -65,8 +64,8 @@ class Factor(Component):
     def _loaded_by(self, factors: Sequence[str]) -> dict[str, list[sp.Expr]]:
         return {series: self._row(series, x, factors) for series, x in self.loadings.items()}
 
-    def _row(self, series: str, given: Any, factors: Sequence[str]) -> list[sp.Expr]:
-        """A lone loading is named by its series, and one in a list by its factor too."""
+    def _row(self, series: str, given: object, factors: Sequence[str]) -> list[sp.Expr]:
+        """The loadings of one series. Loadings in a list are named by their factors too."""
         if isinstance(given, dict):
             given = by_name(given, factors, f"The loadings of {series!r}")
         if len(factors) < 2 and not isinstance(given, tuple):
@@ -83,7 +82,7 @@ class Factor(Component):
 
     def _named_block(self) -> Block:
         inner = self.component
-        block = (
-            inner if self.initial is None else inner._with(initial=self.initial)
-        )._named_block()
+        if self.initial is not None:
+            inner = inner._with(initial=self.initial)
+        block = inner._named_block()
         return loaded(block, self._loaded_by(block.series))

@@ -1,13 +1,11 @@
 """Harrison and Stevens' (1976) monitor: a ready-made switching model."""
 
-from typing import Any
-
 from ssdsl.components.noise import MeasurementNoise
 from ssdsl.components.trend import LocalLinearTrend
 from ssdsl.errors import ModelError
 from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching, spelling
-from ssdsl.symbolic.symbols import Param
+from ssdsl.symbolic.symbols import MatrixLike, Param
 
 
 class HarrisonStevens(Switching):
@@ -28,7 +26,9 @@ class HarrisonStevens(Switching):
     Switching
     """
 
-    def __init__(self, *extra_components: Model, transition: Any = (0.9, 0.01, 0.01, 0.08)) -> None:
+    def __init__(
+        self, *extra_components: Model, transition: MatrixLike | None = (0.9, 0.01, 0.01, 0.08)
+    ) -> None:
         model: Model = LocalLinearTrend(name="trend") + MeasurementNoise(name="noise")
         for extra in extra_components:
             if not isinstance(extra, Model):

@@ -1,27 +1,32 @@
 """Seasonal patterns and cycles."""
 
+# ruff: noqa: RUF009  (`copied` makes an attrs field)
+
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Literal, Self, get_args
 
 import attrs
+import numpy as np
 import sympy as sp
 
-from ssdsl.components.arguments import Value, snapshot
+from ssdsl.components.arguments import Value, copied
 from ssdsl.components.base import Component
 from ssdsl.data import Observations
 from ssdsl.errors import ModelError, require_choice, require_count, warn
+from ssdsl.models.composition import Part
 from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.constraints import Period
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import finite_number
 from ssdsl.symbolic.system import System, annotated
 
+SeasonalForm = Literal["dummy", "trig"]
 _SAME_FREQUENCY = 1e-12  # periods such as 365.25 / 7 are rounded
 
 
 def _cos_sin(share: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """Of π·share. sympy is slow to find that a large denominator has no closed form."""
+    """cos and sin of π·share. sympy is slow to find that a large denominator has no closed form."""
     if not (share.is_Rational and share.q > 120 and 0 < share < 1):
         return sp.cos(sp.pi * share), sp.sin(sp.pi * share)
     sign, acute = (1, share) if 2 * share.p < share.q else (-1, 1 - share)
@@ -29,7 +34,7 @@ def _cos_sin(share: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
 
 
 def _rotation(share: sp.Expr, at: int = 0) -> Sparse:
-    """By the angle π·share."""
+    """The rotation of the states `at` and `at + 1` by the angle π·share."""
     cos, sin = _cos_sin(share)
     return {(at, at): cos, (at, at + 1): sin, (at + 1, at): -sin, (at + 1, at + 1): cos}
 
@@ -56,8 +61,8 @@ class Seasonal(Component):
     default_name = "seasonal"
     period: float
     var: Value = None
-    form: str | None = None
-    harmonics: int | Sequence[int] | None = attrs.field(default=None, converter=snapshot)
+    form: SeasonalForm | None = None
+    harmonics: int | Sequence[int] | np.ndarray | None = copied(None)
 
     def _check(self) -> None:
         super()._check()
@@ -65,7 +70,7 @@ class Seasonal(Component):
         if period < 2:
             raise ModelError(f"A seasonal period must be at least 2, not {self.period}.")
         if self.form is not None:
-            require_choice("seasonal form", self.form, ("dummy", "trig"))
+            require_choice("seasonal form", self.form, get_args(SeasonalForm))
         if self.form == "dummy" and self._needs_trig:
             raise ModelError("A fractional period or `harmonics` needs form='trig'.")
         kept = () if self.harmonics is None else self._harmonics
@@ -80,7 +85,7 @@ class Seasonal(Component):
     @property
     def _harmonics(self) -> Sequence[int]:
         most = int(self.period // 2)
-        given: Any = most if self.harmonics is None else self.harmonics
+        given = most if self.harmonics is None else self.harmonics
         listed = given if isinstance(given, tuple) else (given,)
         kept = [require_count("`harmonics`", k, 1) for k in listed]
         if not kept or max(kept) > most or len(set(kept)) < len(kept):
@@ -91,15 +96,16 @@ class Seasonal(Component):
     def _is_diffuse(self) -> bool:
         return self.initial in (None, "diffuse")
 
-    def _beside(self, terms: Sequence[Any], series: tuple[str, ...]) -> Sequence[Self]:
-        """Two diffuse waves of one frequency cannot be told apart, so the shorter season has it."""
+    def _beside(self, terms: Sequence[Part], series: tuple[str, ...]) -> Sequence[Self]:
+        """The season without the frequencies of shorter ones on the same series, since two diffuse
+        harmonics of one frequency cannot be told apart."""
         seasons = (x for x in terms if isinstance(x, Seasonal) and x._is_diffuse)
         if not self._is_diffuse or not (shorter := [x for x in seasons if x.period < self.period]):
             return (self,)
         placement, groups = self._placement, dict[tuple[int, ...], list[str]]()
         for name in placement.series or series or ("",):
-            rivals = [x for x in shorter if name in (x._placement.series or (name,))]
-            groups.setdefault(self._harmonics_beside(rivals), []).append(name)
+            on_series = [x for x in shorter if name in (x._placement.series or (name,))]
+            groups.setdefault(self._harmonics_beside(on_series), []).append(name)
         if len(groups) == 1:
             return (self._keeping(*groups),)
         if placement.correlated:  # its copies must be alike, so the fit will name the duplicates
@@ -110,12 +116,13 @@ class Seasonal(Component):
         ]
 
     def _harmonics_beside(self, shorter: Sequence["Seasonal"]) -> tuple[int, ...]:
+        """The harmonics whose frequencies none of the shorter seasons has."""
         places = (k * self.period / x.period for x in shorter for k in x._harmonics)
         taken = {round(k) for k in places if math.isclose(k, round(k), rel_tol=_SAME_FREQUENCY)}
         return tuple(k for k in self._harmonics if k not in taken)
 
     def _keeping(self, harmonics: tuple[int, ...]) -> Self:
-        """A season with nothing of its own stays whole, and is refused as a duplicate."""
+        """The season with only these harmonics. With none it stays whole, to be refused later."""
         if len(harmonics) in (0, len(self._harmonics)):
             return self
         return self._with(form="trig", harmonics=harmonics)
@@ -159,7 +166,7 @@ class Cycle(Component):
     Parameters
     ----------
     period, damping : number, Param or expression, optional
-        Of at least 2, and between 0 and 1. By default they are estimated.
+        The period is at least 2, and the damping between 0 and 1. By default both are estimated.
     var : number, Param or expression, optional
         The variance of each state's disturbance. By default it is estimated.
     name, initial

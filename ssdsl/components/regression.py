@@ -1,13 +1,27 @@
 """Intercepts and regressors, whose coefficients are states."""
 
+# ruff: noqa: RUF009  (`copied` makes an attrs field)
+
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Literal, Self, get_args
 
 import attrs
+import numpy as np
+import pandas as pd
 import sympy as sp
+from numpy.typing import ArrayLike
 
-from ssdsl.components.arguments import Frozen, by_name, one_each, snapshot
+from ssdsl.components.arguments import (
+    ValueMatrix,
+    Values,
+    by_name,
+    copied,
+    identity,
+    matrix_snapshot,
+    one_each,
+    snapshot,
+)
 from ssdsl.components.base import Component
 from ssdsl.data import Recipe, Source
 from ssdsl.errors import ModelError, hint, listing, require_choice, require_count, require_flag
@@ -17,6 +31,8 @@ from ssdsl.symbolic.block import require_size
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input
 from ssdsl.symbolic.system import System, annotated
+
+OnCollinear = Literal["refuse", "drop"]
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -39,25 +55,23 @@ class Intercept(Component):
         )
 
 
-def _regressors(X: Any) -> Source | tuple[str, ...]:
+def _regressors(
+    X: str | Sequence[str] | pd.DataFrame | pd.Series | ArrayLike | Source,
+) -> Source | tuple[str, ...]:
     if isinstance(X, str):
         return (X,)
-    if isinstance(X, list | tuple) or getattr(X, "inferred_type", None) == "string":
+    if isinstance(X, list | tuple) or (isinstance(X, pd.Index) and X.inferred_type == "string"):
         if len(X) == 0:
             raise ModelError("Regression needs at least one column.")
-        if all(isinstance(name, str) for name in X):
-            return tuple(X)
+        if len(names := tuple(name for name in X if isinstance(name, str))) == len(X):
+            return names
     if X is None or isinstance(X, set | frozenset | int | float):
         raise ModelError(f"`X` must be a table of regressors or a list of names, not {X!r}.")
     return X if isinstance(X, Source) else Source.of(X)
 
 
-def _variances(var: Any) -> Any:
-    """A DataFrame whose rows and columns have names is read by them."""
-    labelled = getattr(var, "ndim", 0) == 2 and hasattr(var, "iterrows")
-    if labelled and all(isinstance(name, str) for name in (*var.index, *var.columns)):
-        return Frozen({name: snapshot(row) for name, row in var.iterrows()})
-    return snapshot(var)
+def _variances(var: Values | ValueMatrix) -> object:
+    return matrix_snapshot(var)
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -80,16 +94,16 @@ class Regression(Component):
     """
 
     default_name = "regression"
-    X: Any = attrs.field(converter=_regressors)
-    varying: bool | Sequence[str] = attrs.field(default=False, converter=snapshot)
-    lags: Sequence[int] | None = attrs.field(default=None, converter=snapshot)
-    var: Any = attrs.field(default=None, converter=_variances)
-    collinear: str = "refuse"
+    X: Source | tuple[str, ...] = attrs.field(converter=_regressors)
+    varying: bool | Sequence[str] = copied(False)
+    lags: Sequence[int] | np.ndarray | None = copied(None)
+    var: Values | ValueMatrix = attrs.field(default=None, converter=_variances)
+    collinear: OnCollinear = "refuse"
     _columns: tuple[tuple[str, Recipe], ...] = attrs.field(default=(), init=False, repr=False)
 
     def _check(self) -> None:
         super()._check()
-        require_choice("value of `collinear`", self.collinear, ("refuse", "drop"))
+        require_choice("value of `collinear`", self.collinear, get_args(OnCollinear))
         if max(self._lags) > MAX_PERIODS:
             raise ModelError(f"A lag must be at most {MAX_PERIODS:,}, not {max(self._lags):,}.")
         names = self.X.names if isinstance(self.X, Source) else self.X
@@ -97,11 +111,11 @@ class Regression(Component):
         if not isinstance(self.varying, str | tuple):
             require_flag("`varying`, unless it lists columns,", self.varying)
 
-    def _rehearse(self) -> None:
+    def _validate_block(self) -> None:
         # The columns of an array get their names only in the sum.
         unnamed = isinstance(self.X, Source) and None in self.X.names
         if not unnamed or (isinstance(self.varying, bool) and not isinstance(self.var, dict)):
-            super()._rehearse()
+            super()._validate_block()
 
     def _tables(self) -> Sequence[Source]:
         return (self.X,) if isinstance(self.X, Source) else ()
@@ -139,20 +153,21 @@ class Regression(Component):
         names = [name for name, _ in self._columns]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise ModelError(f"The regression has two columns named {listing(twice)}.")
-        identity = {(i, i): sp.S.One for i in range(len(names))}
+        T = identity(len(names))
         Z = {(0, j): Input(name) for j, name in enumerate(names)}
-        system = System(T=identity, Z=Z, Q=self._drift(names), states=names)
-        return annotated(system, coefficients=tuple(names), coefficient_map=identity)
+        system = System(T=T, Z=Z, Q=self._drift(names), states=names)
+        return annotated(system, coefficients=tuple(names), coefficient_map=T)
 
     def _drift(self, names: Sequence[str]) -> Sparse:
         """The covariance of the steps that the varying coefficients take."""
-        moving, var = self._moving(), self.var
+        moving = self._moving()
+        var: object = self.var
         if var is not None and not moving:
             raise ModelError("`var` is for varying coefficients. Set `varying` too.")
         if isinstance(var, dict):
             varying = [names[i] for i in moving]
-            rows = by_name(var, varying, "`var`, which is for varying columns,")
-            var = tuple(by_name(x, varying, "`var`") if isinstance(x, dict) else x for x in rows)
+            given = by_name(var, varying, "`var`, which is for varying columns,")
+            var = tuple(by_name(x, varying, "`var`") if isinstance(x, dict) else x for x in given)
         rows = snapshot(var.tolist()) if isinstance(var, sp.MatrixBase) and var.is_square else var
         if isinstance(rows, tuple) and rows and isinstance(rows[0], tuple):
             return self._covariance(rows, moving, names)
@@ -163,7 +178,7 @@ class Regression(Component):
             for i, value in zip(moving, each, strict=True)
         }
 
-    def _covariance(self, rows: Any, moving: Sequence[int], names: Sequence[str]) -> Sparse:
+    def _covariance(self, rows: object, moving: Sequence[int], names: Sequence[str]) -> Sparse:
         matrix = {}
         for i, row in zip(moving, one_each(rows, len(moving), "`var`"), strict=True):
             for j, value in zip(moving, one_each(row, len(moving), "A row of `var`"), strict=True):
@@ -178,11 +193,13 @@ class Regression(Component):
             return list(range(len(self._columns))) if self.varying else []
         moving = []
         for wanted in (self.varying,) if isinstance(self.varying, str) else self.varying:
-            found = [i for i, (name, r) in enumerate(self._columns) if wanted in (name, r.column)]
-            if not found:
+            matching = [
+                i for i, (name, r) in enumerate(self._columns) if wanted in (name, r.column)
+            ]
+            if not matching:
                 known = (name for name, _ in self._columns)
                 raise ModelError(f"`varying` names no regressor {wanted!r}. {hint(wanted, known)}")
-            moving += found
+            moving += matching
         return list(dict.fromkeys(moving))
 
 

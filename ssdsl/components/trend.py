@@ -35,7 +35,7 @@ class LocalLinearTrend(Component):
     Parameters
     ----------
     level_var, slope_var : number, Param or expression, optional
-        The variance of each one's steps. By default it is estimated.
+        The variances of the steps of the level and the slope. By default they are estimated.
     name, initial
         As in `Component`.
     """
@@ -60,7 +60,7 @@ class DampedTrend(Component):
     damping : number, Param or expression, optional
         Between 0 and 1. By default it is estimated.
     level_var, slope_var : number, Param or expression, optional
-        The variance of each one's steps. By default it is estimated.
+        The variances of the steps of the level and the slope. By default they are estimated.
     name, initial
         As in `Component`.
     """

@@ -1,14 +1,13 @@
 """Vector autoregressions, with moving-average terms."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import attrs
 import numpy as np
 import sympy as sp
 
-from ssdsl.components.arguments import Frozen, by_name, snapshot
+from ssdsl.components.arguments import ValueMatrix, by_name, identity, matrix_snapshot, snapshot
 from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, require_count
 from ssdsl.symbolic import sparse
@@ -18,7 +17,7 @@ from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.system import System, annotated
 
 
-def _names(series: Any) -> tuple[str, ...]:
+def _names(series: Iterable[str]) -> tuple[str, ...]:
     listed = hasattr(series, "__iter__") and not isinstance(series, str | set | frozenset)
     names = tuple(series) if listed else ()
     if not names or not all(isinstance(x, str) and x for x in names) or len({*names}) < len(names):
@@ -26,16 +25,14 @@ def _names(series: Any) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-def _matrices(value: Any) -> Any:
-    """As nested tuples. A DataFrame whose rows and columns have names is read by them."""
-    if hasattr(value, "iterrows") and all(isinstance(x, str) for x in (*value.index, *value)):
-        return Frozen({name: snapshot(row) for name, row in value.iterrows()})
+def _matrices(value: ValueMatrix | Sequence[ValueMatrix]) -> object:
+    """A matrix, or a list of matrices, as nested tuples and mappings."""
     if isinstance(value, sp.MatrixBase):
         return snapshot(value.tolist())
     if isinstance(value, list | tuple):
         sparse.require_shape(value, "An argument")
         return tuple(map(_matrices, value))
-    return snapshot(value)
+    return matrix_snapshot(value)
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -53,7 +50,7 @@ class VAR(Component):
     phi, theta : list of matrices, optional
         One for each lag. Row a, column b is the effect of b's lag on a, and None is free.
     cov : matrix, optional
-        The covariance of η, likewise.
+        The covariance of η, in which None is free.
     name, initial
         As in `Component`.
     """
@@ -62,9 +59,9 @@ class VAR(Component):
     series: Sequence[str] = attrs.field(converter=_names)
     p: int = 1
     q: int = 0
-    phi: Any = attrs.field(default=None, converter=_matrices)
-    theta: Any = attrs.field(default=None, converter=_matrices)
-    cov: Any = attrs.field(default=None, converter=_matrices)
+    phi: Sequence[ValueMatrix] | None = attrs.field(default=None, converter=_matrices)
+    theta: Sequence[ValueMatrix] | None = attrs.field(default=None, converter=_matrices)
+    cov: ValueMatrix = attrs.field(default=None, converter=_matrices)
 
     def _check(self) -> None:
         super()._check()
@@ -91,17 +88,19 @@ class VAR(Component):
         cov, shocked = self._covariance(), [0, n_lags * k] if self.q else [0]
         Q = sparse.add(*(sparse.shifted(cov, i, j) for i in shocked for j in shocked))
         states = [f"{kind}[{name}]" for kind in kinds for name in self.series]
-        system = System(T, {(a, a): 1 for a in range(k)}, Q, states=states, series=self.series)
+        system = System(T, identity(k), Q, states=states, series=self.series)
         lower = tuple(cov[a, b] for a in range(k) for b in range(a + 1))
-        is_joint = any(a != b and x != 0 for (a, b), x in cov.items())
-        return annotated(system, constraints=(ar, ma, *[Covariance(lower)] * is_joint))
+        if any(a != b and x != 0 for (a, b), x in cov.items()):
+            return annotated(system, constraints=(ar, ma, Covariance(lower)))
+        return annotated(system, constraints=(ar, ma))
 
     def _lag_part(self, field: str, order: int, sign: int) -> Stable:
         given = getattr(self, field)
         given = (None,) * order if given is None else given
         if not isinstance(given, tuple) or len(given) != order:
+            letter = "p" if field == "phi" else "q"
             raise ModelError(
-                f"`{field}` must list a matrix for each lag, and {'qp'[sign < 0]} is {order}. "
+                f"`{field}` must list a matrix for each lag, and {letter} is {order}. "
                 f"For one lag write {field}=[matrix]."
             )
         pairs = [f"[{a},{b}]" for a, b in itertools.product(self.series, repeat=2)]
@@ -122,10 +121,10 @@ class VAR(Component):
                 cov[a, b] = self._value(x, f"cov[{names[min(a, b)]},{names[max(a, b)]}]")
         return sparse.require_symmetric(cov, "cov")
 
-    def _entries(self, matrix: Any, what: str) -> list[Any]:
-        """Row by row. None stands for a free entry, row or matrix."""
+    def _entries(self, matrix: object, what: str) -> list[object]:
+        """The entries of a matrix, row by row. None stands for a free entry, row or matrix."""
 
-        def each(given: Any) -> tuple[Any, ...]:
+        def each(given: object) -> tuple[object, ...]:
             if isinstance(given, dict):
                 return by_name(given, self.series, what)
             if given is None:

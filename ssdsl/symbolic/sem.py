@@ -1,9 +1,9 @@
 """`Form`: the matrices of an SEM by their non-zero entries, and the reading of a user's."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import attrs
 import sympy as sp
@@ -33,7 +33,7 @@ def path_text(left: str, operator: str, right: str) -> str:
 
 
 class Path(NamedTuple):
-    """An entry of the matrices. Its ends count in `Form.variables`."""
+    """An entry of the matrices. `target` and `source` are positions in `Form.variables`."""
 
     text: str
     operator: str
@@ -87,11 +87,11 @@ class Form:
             return self.written
         m, n = len(self.latent), len(self.equations)
         loadings = sorted(self.matrices["Lambda"].items(), key=lambda x: x[0][::-1])
-        found = [(MEASURES, m + i, j, x) for (i, j), x in loadings]
-        found += [(REGRESSES, i, j, x) for (i, j), x in sorted(self.matrices["B"].items())]
-        found += [(COVARIES, i, j, x) for (i, j), x in sorted(self.errors.items()) if i <= j]
-        found += [(REGRESSES, i, n + j, x) for (i, j), x in sorted(self.effects.items())]
-        return tuple(self.path(*entry) for entry in found)
+        entries = [(MEASURES, m + i, j, x) for (i, j), x in loadings]
+        entries += [(REGRESSES, i, j, x) for (i, j), x in sorted(self.matrices["B"].items())]
+        entries += [(COVARIES, i, j, x) for (i, j), x in sorted(self.errors.items()) if i <= j]
+        entries += [(REGRESSES, i, n + j, x) for (i, j), x in sorted(self.effects.items())]
+        return tuple(self.path(*entry) for entry in entries)
 
     @cached_property
     def errors(self) -> Sparse:
@@ -116,8 +116,8 @@ class Form:
         """The data columns that stand inside entries."""
         if self.written:  # a text has none
             return ()
-        found = (s for s in symbols_of(self.matrices.values()) if isinstance(s, Input))
-        return tuple(sorted(found, key=lambda s: s.name))
+        inputs = (s for s in symbols_of(self.matrices.values()) if isinstance(s, Input))
+        return tuple(sorted(inputs, key=lambda s: s.name))
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -128,20 +128,32 @@ class Form:
     def space(self) -> Space:
         return space_for(self.params, {"zeta_cov or eps_cov": self.errors}, self.constraints)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         return Form, attrs.astuple(self, recurse=False)
+
+
+class ModelText(Protocol):
+    """The text and options of an SEM, which give its specification for any groups."""
+
+    text: str
+    group: str | None
+    equal: tuple[str, ...]
+
+    def specification(self, groups: tuple[str, ...] | None) -> "Specification": ...
+
+    def place_of(self, variable: str) -> str: ...
 
 
 @attrs.frozen(eq=False, slots=False)
 class Specification:
-    """An SEM: a form for each group. They have the same variables, and may share parameters."""
+    """An SEM as a form for each group. All have the same variables, and may share parameters."""
 
     forms: tuple[Form, ...]
     groups: tuple[str, ...] = ("",)
     defined: Mapping[str, sp.Expr] = attrs.field(factory=dict)  # in a `Param` for each label
-    walls: tuple[Bound, ...] = ()  # inequalities, each named by its place in the text
-    script: Any = None  # the text and options that gave it
-    awaits_groups: bool = False  # whether `groups` only number those that data will tell
+    inequalities: tuple[Bound, ...] = ()  # each is named by its place in the text
+    script: ModelText | None = None  # None for a model that was given by matrices
+    awaits_groups: bool = False  # whether `groups` are placeholders until data name them
 
     @cached_property
     def space(self) -> Space:
@@ -151,7 +163,7 @@ class Specification:
         pairs = zip(self.groups, self.forms, strict=True)
         return space_for(list(params), {f"group {x!r}": form.errors for x, form in pairs})
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         if self.script is not None:
             return self.script.specification, (None if self.awaits_groups else self.groups,)
         return Specification, (self.forms,)
@@ -167,7 +179,7 @@ def form_of_paths(
     observed: tuple[str, ...],
     exogenous: tuple[str, ...],
 ) -> Form:
-    """From the left, operator, right, value and label of each path. An observed variable that
+    """The form of paths given as (left, operator, right, value, label). An observed variable that
     explains another is a latent one too, which it measures without error."""
     predictors = {right for _, operator, right, *_ in paths if operator == REGRESSES}
     latent = factors + tuple(name for name in observed if name in predictors)
@@ -189,8 +201,11 @@ def _matrices_of(paths: Iterable[Path], m: int, n: int) -> dict[str, Sparse]:
     matrices: dict[str, Sparse] = {name: {} for name in AXES}
     for _, operator, i, j, value, _ in (x for x in paths if x.value is not sp.S.Zero):
         if operator != COVARIES:
-            name = (("B", "Gamma"), ("Lambda", "tau"))[i >= m][j >= n]
-            matrices[name][i - m * (i >= m), j - n * (j >= n)] = value
+            row, (on_latent, on_exogenous) = (
+                (i, ("B", "Gamma")) if i < m else (i - m, ("Lambda", "tau"))
+            )
+            name, column = (on_latent, j) if j < n else (on_exogenous, j - n)
+            matrices[name][row, column] = value
         elif (i < m) != (j < m):
             matrices["cross_cov"][min(i, j), max(i, j) - m] = value
         else:
@@ -199,7 +214,9 @@ def _matrices_of(paths: Iterable[Path], m: int, n: int) -> dict[str, Sparse]:
     return matrices
 
 
-def read_form(given: Mapping[str, Any], observed: Any, exogenous: Any, latent: Any) -> Form:
+def read_form(
+    given: Mapping[str, object], observed: object, exogenous: object, latent: object
+) -> Form:
     """The form that a user's matrices and names state."""
     read = {name: sparse.read_matrix(given[name], name) for name in AXES}
     names = {"observed": _names(observed, "observed"), "exogenous": _names(exogenous, "exogenous")}
@@ -219,11 +236,12 @@ def read_form(given: Mapping[str, Any], observed: Any, exogenous: Any, latent: A
     matrices = {n: sparse.mapped(m, lambda x: x.xreplace(merged)) for n, m in matrices.items()}
     for name in ("zeta_cov", "eps_cov"):
         matrices[name] = sparse.require_symmetric(matrices[name], name)
-    found = (p for m in matrices.values() for at in sorted(m) for p in params_in(m[at]))
-    return Form(matrices, *names.values(), tuple(dict.fromkeys(found)))  # type: ignore[call-arg, arg-type]
+    params = (p for m in matrices.values() for at in sorted(m) for p in params_in(m[at]))
+    variables = names["observed"], names["exogenous"], names["latent"]
+    return Form(matrices, *variables, tuple(dict.fromkeys(params)))
 
 
-def _names(given: Any, role: str) -> tuple[str, ...]:
+def _names(given: object, role: str) -> tuple[str, ...]:
     if not isinstance(given, Iterable | None) or isinstance(given, set | frozenset):
         raise ModelError(f"`{role}` must be a list of names, not {given!r}.")
     listed = () if given is None else [given] if isinstance(given, str) else given
@@ -234,7 +252,7 @@ def _names(given: Any, role: str) -> tuple[str, ...]:
 
 
 def _count_latent(read: Mapping[str, tuple[Sparse, sparse.Shape | None]], n_observed: int) -> int:
-    """From the first matrix that tells; `conform` then names any that disagrees."""
+    """The number of latent variables, from the first matrix whose shape shows it."""
     for name in ("B", "zeta_cov", "Lambda", "Gamma", "cross_cov"):
         if shape := read[name][1]:
             is_flat_row = name == "Lambda" and n_observed == 1 and shape[1] == 1

@@ -43,19 +43,21 @@ class GroupSum(Objective):
         self.specification, self.space, self.parts = specification, specification.space, parts
         self.positions = [np.array(self.space.positions(x.space.params), int) for x in parts]
         self.nobs, self.has_information = sum(x.nobs for x in parts), parts[0].has_information
-        self._walls = Function([x.values[0] for x in specification.walls], self.space.params)
+        self._walls = Function([x.values[0] for x in specification.inequalities], self.space.params)
 
     def each(self, theta: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
         """The parts, each with its own parameters."""
         return zip(self.parts, (theta[at] for at in self.positions), strict=True)
 
     def _require_inequalities(self, theta: np.ndarray) -> None:
-        if (walls := self.specification.walls) and not (met := self._walls(theta) >= 0).all():
+        if (walls := self.specification.inequalities) and not (
+            met := self._walls(theta) >= 0
+        ).all():
             raise Infeasible(f"The inequality at {walls[met.argmin()].name} does not hold.")
 
     def walls_met(self, theta: np.ndarray) -> list[str]:
         """The inequalities that a step of a difference would break."""
-        if not (walls := self.specification.walls):
+        if not (walls := self.specification.inequalities):
             return []
         reach = np.abs(self._walls.jacobian(theta)) @ self.starts({}).steps(theta)
         return [x.name for x, met in zip(walls, self._walls(theta) < reach, strict=True) if met]
@@ -124,7 +126,9 @@ class SEMLikelihood(GroupSum, Likelihood):
         if not all(map(CompiledSEM.serves, self.parts)):
             return None
         parts = [CompiledSEM(part, self.starts) for part in self.parts]
-        quick = _CompiledSum(self, parts) if parts[1:] or self.specification.walls else parts[0]
+        quick = (
+            _CompiledSum(self, parts) if parts[1:] or self.specification.inequalities else parts[0]
+        )
         with contextlib.suppress(Infeasible):  # as it is everywhere if Var(y) is singular
             _feasible(quick, self._typical_starts)
             return quick

@@ -11,8 +11,7 @@ from ssdsl.data import Table, as_numbers, snapshot
 from ssdsl.data.parsing.labels import as_labels
 from ssdsl.data.tables.margins import between_notes, question_total
 from ssdsl.errors import DataError, listing, warn
-from ssdsl.symbolic.sem import INTERCEPT, Form, Specification
-from ssdsl.symbolic.text.script import Script
+from ssdsl.symbolic.sem import INTERCEPT, Form, ModelText, Specification
 
 _BATCH_CELLS = 2_000_000  # of the dense matrices of one batch
 
@@ -52,7 +51,7 @@ def read_sample(specification: Specification, frame: Any, with_observed: bool = 
         raise DataError("The data have no rows.")
     question_total(attrs.evolve(table, index=None))
     if script is not None:
-        _require_columns(script, table, form.exogenous[1:] + form.observed * with_observed)
+        _require_columns(script, form, table, with_observed)
     values = np.zeros((table.length, len(form.columns)), order="F")
     observed = range(len(form.exogenous), len(form.exogenous) + len(form.observed))
     for j, name in enumerate(form.columns):
@@ -65,7 +64,7 @@ def read_sample(specification: Specification, frame: Any, with_observed: bool = 
     _require_given(form, values, table)
     if script is None or script.group is None:
         return Sample(values, table.labels())
-    return _grouped(specification, table, values)
+    return _grouped(specification, script.group, table, values)
 
 
 def _without_notes(table: Table) -> Table:
@@ -74,13 +73,14 @@ def _without_notes(table: Table) -> Table:
     return table if stop - start == table.length else _rows_of(table, np.arange(start, stop))
 
 
-def _require_columns(script: Script, table: Table, names: tuple[str, ...]) -> None:
-    factors, *_, tokens = script.variables
+def _require_columns(script: ModelText, form: Form, table: Table, with_observed: bool) -> None:
+    factors = [form.latent[i] for i in form.factors]
+    names = form.exogenous[1:] + (form.observed if with_observed else ())
     for name in (name for name in names if not table.has(name)):
         try:
             attrs.evolve(table, columns=table.columns | dict.fromkeys(factors)).get(name)
         except DataError as error:
-            raise DataError(f"The model text, at {tokens[name].place}: {error}") from None
+            raise DataError(f"The model text, at {script.place_of(name)}: {error}") from None
     if both := [name for name in factors if name in table.columns]:
         warn(f"The text makes {listing(both)} latent, so the data's column of that name is unused.")
 
@@ -104,9 +104,8 @@ def _rows_of(table: Table, rows: np.ndarray) -> Table:
     return attrs.evolve(table, index=table.labels()).take(rows)
 
 
-def _grouped(specification: Specification, table: Table, values: np.ndarray) -> Sample:
-    """A row with nothing observed needs no group, and makes none."""
-    name = specification.script.group
+def _grouped(specification: Specification, name: str, table: Table, values: np.ndarray) -> Sample:
+    """The sample, grouped by the column `name`. A row with nothing observed needs no group."""
     codes, labels = as_labels(table.get(name, "column of groups"), name, table.label)
     is_used = ~np.isnan(split(specification.forms[0], values)[1]).all(axis=1)
     if (lost := is_used & (codes < 0)).any():

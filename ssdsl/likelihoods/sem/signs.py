@@ -40,7 +40,7 @@ def _mirrored(
     turned = {x.value for (_, x), turn in zip(paths, turns, strict=True) if turn}
     mirror = np.where([param in turned for param in space.params], -theta, theta)
     values = Function([path.value for _, path in paths], space.params)
-    walls = Function([wall.values[0] for wall in specification.walls], space.params)
+    walls = Function([wall.values[0] for wall in specification.inequalities], space.params)
     is_valid = (mirror >= space.lower).all() and (mirror <= space.upper).all()
     is_same = np.allclose(values(mirror), np.where(turns, -1, 1) * values(theta), 1e-12, 0)
     return mirror if is_valid and is_same and (walls(mirror) >= 0).all() else theta

@@ -1,15 +1,99 @@
 """The text's arithmetic as sympy expressions, each step of which is kept small and finite."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 import sympy as sp
 
 from ssdsl.errors import hint
-from ssdsl.symbolic.symbols import expression
-from ssdsl.symbolic.text.roots import Root
-from ssdsl.symbolic.text.syntax import CALL, MAX_DEPTH, NEGATIVE, POWER, PRODUCT, SUM, Node
-from ssdsl.symbolic.text.tokens import NAME, NUMBER, Token
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.symbols import Param, expression, params_in
+from ssdsl.symbolic.text.syntax import (
+    CALL,
+    MAX_DEPTH,
+    NAME,
+    NEGATIVE,
+    NUMBER,
+    POWER,
+    PRODUCT,
+    SUM,
+    Node,
+    Token,
+)
+
+_DISTANCES = np.geomspace(1e-12, 1e12, 241)  # from the guess, in any units
+_OFFSETS = np.concatenate([-_DISTANCES[::-1], _DISTANCES])
+_SHARES, _ROUNDS = np.linspace(0, 1, 65), 9  # each round gains six bits
+_PROBES = np.geomspace(0.01, 30, 12)
+
+
+class Root(sp.Function):
+    """A label that an equation determines, though no rearranging gets it alone on one side.
+
+    A subclass states the equation as `residual` = 0. The value is the solution for `unknown` that
+    is nearest to `guess`, or NaN where there is none. The arguments stand for the `others`.
+    """
+
+    residual: Function
+    unknown: Param
+    others: list[Param]
+    guess: float
+
+    @classmethod
+    def _residuals(cls, points: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
+        return cls.residual(np.array(np.broadcast_arrays(points, *(x[..., None] for x in others))))[
+            0
+        ]
+
+    @classmethod
+    def crossings(cls, *others: np.ndarray) -> np.ndarray:
+        """Whether the residual changes its sign between each two neighbouring offsets."""
+        residuals = cls._residuals(cls.guess + _OFFSETS, others)
+        return (
+            np.diff(residuals > 0)
+            & np.isfinite(residuals[..., 1:])
+            & np.isfinite(residuals[..., :-1])
+        )
+
+    @classmethod
+    def _imp_(cls, *given: float | np.ndarray) -> np.ndarray:
+        others = np.broadcast_arrays(*(np.asarray(np.real(x), float) for x in given))
+        crossings = cls.crossings(*others)
+        at = np.where(crossings, np.abs(_OFFSETS[1:]), np.inf).argmin(axis=-1)
+        low, width = cls.guess + _OFFSETS[at], np.diff(_OFFSETS)[at]
+        for _ in range(_ROUNDS):
+            signs = cls._residuals(low[..., None] + width[..., None] * _SHARES, others) > 0
+            width = width * _SHARES[1]
+            low = low + width * (signs[..., 1:] != signs[..., :1]).argmax(axis=-1)
+        return np.where(crossings.any(axis=-1), low, np.nan)[()]
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """The derivative by an argument, from the implicit function theorem."""
+        (residual,), here = (
+            self.residual.expressions,
+            dict(zip(self.others, self.args, strict=True)),
+        )
+        slope = -residual.diff(self.others[argindex - 1]) / residual.diff(self.unknown)
+        return slope.xreplace(here | {self.unknown: self})
+
+
+def root_of(residual: sp.Expr, unknown: Param, guess: float | None) -> sp.Expr | None:
+    """The solution of residual = 0. Without a guess, None unless trials find no other."""
+    others = [x for x in params_in(residual) if x != unknown]
+    settings = {
+        "residual": Function([residual], [unknown, *others]),
+        "unknown": unknown,
+        "others": others,
+    }
+    # sympy would take the name "root" for mpmath's function.
+    kind: type[Root] = type("solution", (Root,), settings | {"guess": guess or 0.0})
+    trials = (np.roll(_PROBES, 5 * k) for k in range(len(others)))
+    if guess is None and kind.crossings(*trials).sum(axis=-1).max() != 1:
+        return None
+    if others:
+        return kind(*others)
+    return sp.Float(value) if np.isfinite(value := kind._imp_()) else None
+
 
 _MOST_PARTS = 500  # of one expression, with definitions and constraints written out
 _MOST_CALLS = 4  # functions and powers within one another; sympy takes exponential time over them
@@ -60,18 +144,21 @@ def inverse(value: sp.Expr, where: Token) -> sp.Expr:
 
 
 def substituted(value: sp.Expr, known: Mapping[sp.Expr, sp.Expr], where: Token) -> sp.Expr:
-    """As `xreplace`, which would set out to compute 9^9^9^9 for a^a^a^a."""
+    """`xreplace` with a check of each step, so that a^a^a^a never computes 9^9^9^9."""
     if not value.args:
         return known.get(value, value)
     parts = [substituted(part, known, where) for part in value.args]
     if tuple(parts) == value.args:
         return value
     if isinstance(value, Root):  # its derivative writes the equation out, so the limits hold there
-        substituted(value.gap.expressions[0], dict(zip(value.others, parts, strict=True)), where)
+        substituted(
+            value.residual.expressions[0], dict(zip(value.others, parts, strict=True)), where
+        )
     return applied(value.func, parts, where)
 
 
-def applied(function: Any, parts: list[sp.Expr], where: Token) -> sp.Expr:
+def applied(function: Callable[..., sp.Expr], parts: list[sp.Expr], where: Token) -> sp.Expr:
+    """function(*parts), refused at `where` if the result is too large or not a finite number."""
     if len(parts) > _MOST_PARTS:
         raise where.error(f"The expression has more than {_MOST_PARTS} parts.")
     if all(part.is_Number for part in parts):
@@ -86,22 +173,22 @@ def applied(function: Any, parts: list[sp.Expr], where: Token) -> sp.Expr:
         value = sp.nan
     except (OverflowError, RecursionError):  # sympy's own rewriting, which need not end
         raise where.error("The expression is too involved, once it is written out.") from None
-    _require_modest(value, where)
+    _require_within_limits(value, where)
     return expression(float(value), "A number") if value.is_Number else value
 
 
-def _require_modest(value: sp.Expr, where: Token) -> None:
-    left = [(value, 0, 0)]
+def _require_within_limits(value: sp.Expr, where: Token) -> None:
+    pending = [(value, 0, 0)]
     for _ in range(_MOST_PARTS + 1):
-        if not left:
+        if not pending:
             return
-        part, depth, calls = left.pop()
+        part, depth, calls = pending.pop()
         if not (part.args or part.is_Symbol or _is_ordinary(part)):
             raise where.error("The expression is not a finite real number.")
         calls += bool(part.is_Function or (part.is_Pow and not part.exp.is_Integer))
         if depth > MAX_DEPTH or calls > _MOST_CALLS:
             raise where.error("The expression is nested too deeply, once it is written out.")
-        left += [(x, depth + 1, calls) for x in part.args]
+        pending += [(x, depth + 1, calls) for x in part.args]
     raise where.error(f"The expression has more than {_MOST_PARTS} parts, once it is written out.")
 
 

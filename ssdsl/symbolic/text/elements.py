@@ -2,24 +2,35 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 import sympy as sp
 
 from ssdsl.errors import ModelError, hint
 from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEAN, MEASURES, REGRESSES, path_text
 from ssdsl.symbolic.text.arithmetic import evaluated
-from ssdsl.symbolic.text.syntax import CALL, PRODUCT, SUM, Node, Statement
-from ssdsl.symbolic.text.tokens import NAME, NUMBER, QUOTED, Token
+from ssdsl.symbolic.text.syntax import (
+    CALL,
+    NAME,
+    NUMBER,
+    PRODUCT,
+    QUOTED,
+    SUM,
+    Node,
+    Statement,
+    Token,
+)
 
 MAX_PATHS = 20_000  # in all groups together
 MAX_VARIABLES = 500
 _NUMERIC = ("start", "lower", "upper")
 _LABELLING = ("label", "equal")
-_LACKING = {"efa": "Exploratory blocks", "rv": "Random slopes", "prior": "Priors in the text"}
+_UNSUPPORTED = {"efa": "Exploratory blocks", "rv": "Random slopes", "prior": "Priors in the text"}
 
 Key = tuple[str, str, str]  # left, operator, right
+Setting: TypeAlias = sp.Expr | str | None  # a number, a label, or NA
+Modifiers: TypeAlias = dict[str, list[Setting]]
 
 
 class Element(NamedTuple):
@@ -28,7 +39,7 @@ class Element(NamedTuple):
 
     key: Key
     token: Token
-    modifiers: dict[str, list[Any]]
+    modifiers: Modifiers
     default: sp.Expr | None = None  # the value where no modifier gives one
     is_stated: bool = True
 
@@ -55,24 +66,24 @@ def elements_of(statements: list[Statement]) -> tuple[list[Element], Variables]:
                     f"The path {element.text!r} is already stated at {earlier.token.place}."
                 )
             stated[key] = element
-            require_few(len(stated))
+            require_path_limit(len(stated))
     factors = [x.token.text for s in statements if s.operator.kind == MEASURES for x in _left(s)]
     variables = _variables(list(stated.values()), tuple(dict.fromkeys(factors)), tokens)
     elements = _with_markers(list(stated.values()))
     for key, default in _defaults(elements, variables):
         if _unordered(key) not in stated:
             elements.append(Element(key, tokens[key[0]], {}, default, False))
-            require_few(len(elements))
+            require_path_limit(len(elements))
     return elements, variables
 
 
-def require_few(paths: int) -> None:
+def require_path_limit(paths: int) -> None:
     if paths > MAX_PATHS:
         raise ModelError(f"The model text gives more than {MAX_PATHS:,} paths, which is the limit.")
 
 
 def _unordered(key: Key) -> Key:
-    """The same for each way to write one path."""
+    """A key that is equal for all the ways to write one path."""
     left, operator, right = key
     if operator == MEASURES:
         return right, REGRESSES, left
@@ -96,13 +107,13 @@ def _left(statement: Statement) -> tuple[Node, ...]:
 
 
 def _require_supported(token: Token) -> None:
-    if token.text in _LACKING:
-        raise token.error(f"{_LACKING[token.text]} (`{token.text}`) are not supported.")
+    if token.text in _UNSUPPORTED:
+        raise token.error(f"{_UNSUPPORTED[token.text]} (`{token.text}`) are not supported.")
 
 
 def _stated_in(statement: Statement, tokens: dict[str, Token]) -> Iterator[Element]:
-    """A variable may come twice on the right, to take a second modifier."""
-    lefts, rights = _left(statement), dict[tuple[str, str], tuple[Token, dict[str, list[Any]]]]()
+    """The paths of a statement. A variable may come twice on the right, for a second modifier."""
+    lefts, rights = _left(statement), dict[tuple[str, str], tuple[Token, Modifiers]]()
     for node in lefts:
         tokens.setdefault(node.token.text, node.token)
     for term in _terms(statement.right):
@@ -124,28 +135,28 @@ def _stated_in(statement: Statement, tokens: dict[str, Token]) -> Iterator[Eleme
         yield Element((node.token.text, operator, right), token, modifiers)
 
 
-def _add(modifiers: dict[str, list[Any]], more: dict[str, list[Any]], where: Token) -> None:
+def _add(modifiers: Modifiers, more: Modifiers, where: Token) -> None:
     for kind, settings in more.items():
         if modifiers.setdefault(kind, settings) != settings:
             raise where.error(f"The path is given more than one {kind}.")
 
 
-def _modifiers(term: Node) -> dict[str, list[Any]]:
+def _modifiers(term: Node) -> Modifiers:
     if term.kind != PRODUCT:
         return {}
     if term.signs[-1] == "/":
         raise term.parts[-1].token.error("Put the number before the variable, as in 1/2*x.")
-    found: dict[str, list[Any]] = {}
+    modifiers: Modifiers = {}
     if "/" in term.signs:
         factors = Node(PRODUCT, term.token, term.parts[:-1], term.signs[:-1])
         term = Node(PRODUCT, term.token, (factors, term.parts[-1]), ("*", term.signs[-1]))
     for node, sign in zip(term.parts, term.signs[1:], strict=False):
         more = {"start": _each(node, _number)} if sign == "?" else _modifier(node)
-        _add(found, more, node.token)
-    return found
+        _add(modifiers, more, node.token)
+    return modifiers
 
 
-def _modifier(node: Node) -> dict[str, list[Any]]:
+def _modifier(node: Node) -> Modifiers:
     name = node.token.text
     if node.kind == CALL and name in _NUMERIC + _LABELLING:
         kind, read = (name, _number) if name in _NUMERIC else ("label", _label)
@@ -153,14 +164,14 @@ def _modifier(node: Node) -> dict[str, list[Any]]:
     if node.kind == CALL:
         _require_supported(node.token)
     settings = _each(node, lambda x: _label(x) if x.kind in (NAME, QUOTED) else _number(x))
-    labels = [x if isinstance(x, str) else None for x in settings]
-    values = [None if isinstance(x, str) else x for x in settings]
+    labels: list[Setting] = [x if isinstance(x, str) else None for x in settings]
+    values: list[Setting] = [None if isinstance(x, str) else x for x in settings]
     if all(isinstance(x, str) for x in settings):
         return {"label": labels}
     return {"value": values} | ({"label": labels} if any(labels) else {})
 
 
-def _each(node: Node, read: Any) -> list[Any]:
+def _each(node: Node, read: Callable[[Node], Setting]) -> list[Setting]:
     """The settings in c(…), or the one setting. NA is None."""
     nodes = node.parts if (node.kind, node.token.text) == (CALL, "c") else (node,)
     return [None if (x.kind, x.token.text) == (NAME, "NA") else read(x) for x in nodes]
@@ -204,14 +215,15 @@ def _variables(
 
 
 def _with_markers(elements: list[Element]) -> list[Element]:
-    """Each factor's first loading is 1."""
+    """The paths, with 1 as the default of each factor's first loading."""
     first = {x.key[0]: x for x in reversed(elements) if x.key[1] == MEASURES}
     return [x._replace(default=sp.S.One) if first.get(x.key[0]) is x else x for x in elements]
 
 
 def _defaults(stated: list[Element], variables: Variables) -> Iterator[tuple[Key, sp.Expr | None]]:
-    """Variances; covariances among the factors that nothing explains, and among the outcomes that
-    explain nothing; intercepts. A factor's only indicator has no error of its own."""
+    """The paths that lavaan adds: variances, intercepts, and covariances among the factors that
+    nothing explains and among the outcomes that explain nothing. A factor's only indicator has no
+    error."""
     factors, observed, *_ = variables
     measured, indicators = (Counter(_ends(stated, MEASURES, end)) for end in (0, 2))
     outcomes, predictors = (set(_ends(stated, REGRESSES, end)) for end in (0, 2))

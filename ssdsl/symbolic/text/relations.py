@@ -2,8 +2,8 @@
 
 An equality is solved for one label, which is then no longer free. An inequality in one label
 becomes its bound; any other is solved like an equality, with a new parameter for the margin by
-which it holds. So the search meets only bounds, and the rare wall: an inequality that cannot be
-solved for an unbounded label.
+which it holds. So the search meets only bounds, unless an inequality cannot be solved for an
+unbounded label: then the likelihood checks it at each point.
 """
 
 import math
@@ -15,10 +15,8 @@ import sympy as sp
 from ssdsl.errors import hint
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.symbols import Param, params_in
-from ssdsl.symbolic.text.arithmetic import applied, evaluated, inverse, substituted
-from ssdsl.symbolic.text.roots import Root, root_of
-from ssdsl.symbolic.text.syntax import Statement
-from ssdsl.symbolic.text.tokens import NAME, Token
+from ssdsl.symbolic.text.arithmetic import Root, applied, evaluated, inverse, root_of, substituted
+from ssdsl.symbolic.text.syntax import NAME, Statement, Token
 
 MAX_RELATIONS = 500
 _ROUNDING = 1e-12
@@ -76,14 +74,14 @@ class SolvedLabels:
     ) -> None:
         self.known, self._variances, self._starts = dict(known), variances, starts
         self.bounds: dict[sp.Expr, tuple[float, float]] = {}
-        self.walls: list[Relation] = []  # inequalities that the search can only keep clear of
+        self.inequalities: list[Relation] = []  # unsolved, so checked at each point
         for relation in (x for x in relations if x.is_equality):
             self._equate(self._current(relation))
         joint = [x for x in relations if not x.is_equality and not self._bound(self._current(x))]
         for relation in joint:
             if not self._bound(relation := self._current(relation)):
                 self._give_margin(relation)
-        self.walls = [self._current(wall) for wall in self.walls]
+        self.inequalities = [self._current(x) for x in self.inequalities]
 
     def _current(self, relation: Relation) -> Relation:
         left, right = (substituted(x, self.known, relation.token) for x in relation[:2])
@@ -91,10 +89,10 @@ class SolvedLabels:
 
     def _equate(self, relation: Relation) -> None:
         left, right, _, token = relation
-        if (gap := applied(sp.Add, [left, -right], token)).is_Number:
-            if abs(gap) > _ROUNDING * (abs(left) if left.is_Number else 0):
+        if (residual := applied(sp.Add, [left, -right], token)).is_Number:
+            if abs(residual) > _ROUNDING * (abs(left) if left.is_Number else 0):
                 raise token.error("The constraint contradicts the fixed values or earlier ones.")
-        elif not self._solve(gap, relation):
+        elif not self._solve(residual, relation):
             raise token.error(
                 "The constraint does not determine one label from the others. Put one alone on a "
                 "side, or give one a start() near the solution that you mean."
@@ -103,13 +101,15 @@ class SolvedLabels:
     def _bound(self, relation: Relation) -> bool:
         """Takes an inequality as a bound, if it is linear in one label or holds in any case."""
         left, right, _, token = relation
-        if (gap := applied(sp.Add, [left, -right], token)).is_Number:
-            if gap < 0:
+        if (residual := applied(sp.Add, [left, -right], token)).is_Number:
+            if residual < 0:
                 raise token.error("The constraint contradicts the fixed values or the others.")
             return True
-        if not _is_affine(gap) or not (found := Bound((gap,), "", 0, math.inf).on_symbol()):
+        if not _is_affine(residual) or not (
+            interval := Bound((residual,), "", 0, math.inf).on_symbol()
+        ):
             return False
-        param, *new = found
+        param, *new = interval
         old = self.bounds.get(param, (0 if param in self._variances else -math.inf, math.inf))
         lower, upper = self.bounds[param] = max(old[0], new[0]), min(old[1], new[1])
         if lower >= upper:
@@ -118,19 +118,20 @@ class SolvedLabels:
 
     def _give_margin(self, relation: Relation) -> None:
         margin = Param(f"{_written(relation.left)} > {_written(relation.right)}")
-        gap = applied(sp.Add, [relation.left, -relation.right, -margin], relation.token)
-        if self._solve(gap, relation):
+        residual = applied(sp.Add, [relation.left, -relation.right, -margin], relation.token)
+        if self._solve(residual, relation):
             self.bounds[margin] = 0, math.inf
         else:
-            self.walls.append(relation)
+            self.inequalities.append(relation)
 
-    def _solve(self, gap: sp.Expr, relation: Relation) -> bool:
-        """Variances are the last to go, since only as parameters can they end on zero."""
+    def _solve(self, residual: sp.Expr, relation: Relation) -> bool:
+        """Eliminates one label by residual = 0, if it can. Variances are tried last, since only a
+        free parameter can be estimated at its bound of zero."""
         labels = dict.fromkeys(params_in(relation.left) + params_in(relation.right))
         free = [x for x in labels if x not in self.bounds]
         free.sort(key=lambda x: (x not in relation[:2], x in self._variances))
         guesses = self._starts if relation.is_equality else {}
-        for param, value in _solutions(gap, free, guesses, relation.token):
+        for param, value in _solutions(residual, free, guesses, relation.token):
             step = {param: value}
             self.known = {k: substituted(x, step, relation.token) for k, x in self.known.items()}
             self.known |= step
@@ -147,18 +148,18 @@ def _is_affine(value: sp.Expr) -> bool:
 
 
 def _solutions(
-    gap: sp.Expr, labels: list[Param], guesses: Mapping[str, float], where: Token
+    residual: sp.Expr, labels: list[Param], guesses: Mapping[str, float], where: Token
 ) -> Iterator[tuple[Param, sp.Expr]]:
-    """The labels that gap = 0 determines, with their values, the simplest first."""
-    slopes = {x: slope for x in labels if (slope := _slope(gap, x, where)) not in (None, 0)}
+    """The labels that residual = 0 determines, with their values, the simplest first."""
+    slopes = {x: slope for x in labels if (slope := _slope(residual, x, where)) not in (None, 0)}
     for param in sorted(slopes, key=lambda x: not slopes[x].is_Number):
-        rest = substituted(gap, {param: sp.S.Zero}, where)
+        rest = substituted(residual, {param: sp.S.Zero}, where)
         yield param, applied(sp.Mul, [-rest, inverse(slopes[param], where)], where)
     for param in labels:
-        if (value := _unwrapped(gap, sp.S.Zero, param, where)) is not None:
+        if (value := _isolated(residual, sp.S.Zero, param, where)) is not None:
             yield param, value
-    for param in () if gap.has(Root) else (x for x in labels[:_MOST_TRIED] if gap.has(x)):
-        if (value := root_of(gap, param, guesses.get(param.name))) is not None:
+    for param in () if residual.has(Root) else (x for x in labels[:_MOST_TRIED] if residual.has(x)):
+        if (value := root_of(residual, param, guesses.get(param.name))) is not None:
             yield param, value
 
 
@@ -166,23 +167,23 @@ def _slope(value: sp.Expr, param: Param, where: Token) -> sp.Expr | None:
     """The coefficient of a parameter in which the value is linear."""
     if value == param or not value.has(param):
         return sp.Integer(int(value == param))
-    held = [x for x in value.args if x.has(param)]
-    if not (value.is_Add or (value.is_Mul and len(held) == 1)):
+    with_param = [x for x in value.args if x.has(param)]
+    if not (value.is_Add or (value.is_Mul and len(with_param) == 1)):
         return None
-    if None in (slopes := [_slope(x, param, where) for x in held]):
+    if None in (slopes := [_slope(x, param, where) for x in with_param]):
         return None
-    others = [x for x in value.args if x not in held] if value.is_Mul else []
+    others = [x for x in value.args if x not in with_param] if value.is_Mul else []
     return applied(value.func, slopes + others, where)
 
 
-def _unwrapped(value: sp.Expr, target: sp.Expr, param: Param, where: Token) -> sp.Expr | None:
+def _isolated(value: sp.Expr, target: sp.Expr, param: Param, where: Token) -> sp.Expr | None:
     """Solves value = target for a parameter that stands once, within one-to-one functions."""
     if value == param:
         return target
-    held = [x for x in value.args if x.has(param)]
-    if len(held) != 1:
+    with_param = [x for x in value.args if x.has(param)]
+    if len(with_param) != 1:
         return None
-    others = [x for x in value.args if x is not held[0]]
+    others = [x for x in value.args if x is not with_param[0]]
     if value.is_Add:
         target = applied(sp.Add, [target, *(-x for x in others)], where)
     elif value.is_Mul:
@@ -193,4 +194,4 @@ def _unwrapped(value: sp.Expr, target: sp.Expr, param: Param, where: Token) -> s
         target = applied(_INVERSES[value.func], [target], where)
     else:
         return None
-    return _unwrapped(held[0], target, param, where)
+    return _isolated(with_param[0], target, param, where)

@@ -1,4 +1,4 @@
-"""The grammar of a model's text:
+"""The tokens of a model's text, and its grammar:
 
 statement = sum operator sum
 sum       = product {("+" | "-") product}
@@ -7,20 +7,109 @@ signed    = "-" signed | atom ["^" signed]
 atom      = number | quoted | name ["(" sum {"," sum} ")"] | "(" sum ")"
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from ssdsl.errors import ModelError
-from ssdsl.symbolic.text.tokens import (
-    BREAK,
-    NAME,
-    NUMBER,
-    PATHS,
-    QUOTED,
-    RELATIONS,
-    Token,
-    tokens_of,
+
+MAX_CHARACTERS = 100_000
+PATHS = ("=~", "~~", "~")
+RELATIONS = (":=", "==", "<", ">")
+NAME, NUMBER, QUOTED, BREAK = "name", "number", "quoted", "break"
+
+# What typesetting makes of a tilde, a minus and quotes, in text that was copied from a paper.
+_PLAIN = str.maketrans("˜∼−“”‘’\ufeff", "~~-\"\"'' ")
+_LETTER = r"[^\x00-\x40\x5b-\x5e\x60\x7b-\xa0\s]"  # marks too, which \w leaves out
+_TOKEN = re.compile(
+    rf"""(?:\s|[#!].*)*+(?:
+        (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+        | (?P<name>(?:{_LETTER}|\.)(?:{_LETTER}|[.0-9])*|`[^`]+`)
+        | (?P<quoted>"[^"]*"|'[^']*')
+        | (?P<sign>=\s*~|~\*~|~~|:=|==|<~|[<>]=|\*\*|.)
+    )""",
+    re.VERBOSE,
 )
+_SYNONYMS = {"<=": "<", ">=": ">", "**": "^"}
+_UNSUPPORTED = {
+    "|": "Thresholds (`|`), for ordinal variables,",
+    "~*~": "Scaling factors (`~*~`), for ordinal variables,",
+    "<~": "Formative factors (`<~`)",
+    "%": "Group weights (`%`)",
+}
+_BLOCKS = {
+    "level": "Multilevel models (`level:`) are not supported.",
+    "group": "Blocks (`group:`) are not supported. Pass `group=`, and write c(a, b)* for a path.",
+    "class": "Latent classes (`class:`) are not supported.",
+}
+_INTERACTION = "Interactions (`a:b`) are not supported. Add the product to the data as a column."
+_ENDINGS = (NAME, NUMBER, QUOTED, ")")
+
+
+class Token(NamedTuple):
+    """A piece of text and its place. `kind` is NAME, NUMBER, QUOTED, BREAK, or the sign itself."""
+
+    kind: str
+    text: str
+    line: int
+    column: int
+
+    @property
+    def place(self) -> str:
+        return f"line {self.line}, column {self.column}"
+
+    def error(self, message: str) -> ModelError:
+        near = f", near {self.text[:40]!r}" if self.text else ""
+        return ModelError(f"The model text, at {self.place}{near}: {message}")
+
+
+def tokens_of(text: str) -> list[Token]:
+    """The tokens, with a BREAK after each statement. A line continues the one before it, unless
+    that one is complete and this one has an operator with something on its left."""
+    if len(text) > MAX_CHARACTERS:
+        raise ModelError(
+            f"The model text has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}."
+        )
+    stream: list[Token] = []
+    has_operator = False
+    for number, line in enumerate(text.translate(_PLAIN).splitlines(), 1):
+        for at, token in enumerate(tokens := list(_in_line(line, number))):
+            is_complete = has_operator and stream[-1].kind in _ENDINGS
+            if at == 0 and is_complete and _begins_statement(tokens):
+                stream.append(_break_after(stream[-1]))
+            stream.append(token)
+            has_operator = token.kind in PATHS + RELATIONS or (has_operator and token.kind != BREAK)
+    return [*stream, _break_after(stream[-1])] if stream else []
+
+
+def _break_after(token: Token) -> Token:
+    return token._replace(kind=BREAK, column=token.column + len(token.text))
+
+
+def _begins_statement(tokens: list[Token]) -> bool:
+    for token in tokens:
+        if token.kind in (BREAK, *PATHS, *RELATIONS):
+            return token.kind != BREAK
+    return tokens[0].kind == NAME
+
+
+def _in_line(line: str, number: int) -> Iterator[Token]:
+    end, before = 0, ""
+    while match := _TOKEN.match(line, end):
+        kind, end = str(match.lastgroup), match.end()
+        text, column = match[kind], match.start(kind) + 1
+        if kind == "sign":
+            kind = BREAK if text == ";" else _SYNONYMS.get(text) or "".join(text.split())
+        elif kind == QUOTED or text[0] == "`":
+            text = text[1:-1]
+        token = Token(kind, text, number, column)
+        if kind in _UNSUPPORTED:
+            raise token.error(f"{_UNSUPPORTED[kind]} are not supported.")
+        if kind == ":":
+            raise token.error(_BLOCKS.get(before.lower(), _INTERACTION))
+        yield token
+        before = text
+
 
 MAX_DEPTH = 20
 SUM, PRODUCT, POWER, NEGATIVE, CALL = "sum", "product", "power", "negative", "call"
@@ -42,41 +131,41 @@ class Statement(NamedTuple):
 
 
 def statements_of(text: str) -> list[Statement]:
-    if not (found := _Parser(tokens_of(text)).statements()):
+    if not (statements := _Parser(tokens_of(text)).statements()):
         raise ModelError("The model text is empty. Write paths, such as 'f =~ x1 + x2 + x3'.")
-    return found
+    return statements
 
 
 class _Parser:
     def __init__(self, tokens: list[Token]) -> None:
-        self._left, self._depth = tokens[::-1], 0
+        self._remaining, self._depth = tokens[::-1], 0
 
     def _takes(self, *kinds: str) -> Token | None:
-        return self._left.pop() if self._left[-1].kind in kinds else None
+        return self._remaining.pop() if self._remaining[-1].kind in kinds else None
 
     def _needs(self, what: str, *kinds: str) -> Token:
         if token := self._takes(*kinds):
             return token
-        found = self._left[-1]
-        ends = ", but the statement ends" if found.kind == BREAK else " here"
-        raise found.error(f"Expected {what}{ends}.")
+        following = self._remaining[-1]
+        ends = ", but the statement ends" if following.kind == BREAK else " here"
+        raise following.error(f"Expected {what}{ends}.")
 
     def statements(self) -> list[Statement]:
-        found = []
-        while self._left:
+        statements = []
+        while self._remaining:
             if not self._takes(BREAK):
                 left = self._sum()
                 operator = self._needs("one of =~, ~, ~~, :=, ==, < or >", *PATHS, *RELATIONS)
-                found.append(Statement(left, operator, self._sum()))
+                statements.append(Statement(left, operator, self._sum()))
                 self._needs("`+`, `;` or a new line", BREAK)
-        return found
+        return statements
 
     def _chain(self, kind: str, part: Callable[[], Node], *signs: str) -> Node:
-        parts, found = [part()], [signs[0]]
+        parts, operators = [part()], [signs[0]]
         while sign := self._takes(*signs):
             parts.append(part())
-            found.append(sign.kind)
-        return Node(kind, parts[0].token, (*parts,), (*found,)) if parts[1:] else parts[0]
+            operators.append(sign.kind)
+        return Node(kind, parts[0].token, (*parts,), (*operators,)) if parts[1:] else parts[0]
 
     def _sum(self) -> Node:
         return self._chain(SUM, self._product, "+", "-")
@@ -87,7 +176,7 @@ class _Parser:
     def _signed(self) -> Node:
         self._depth += 1
         if self._depth > MAX_DEPTH:
-            raise self._left[-1].error(f"The expression is nested more than {MAX_DEPTH} deep.")
+            raise self._remaining[-1].error(f"The expression is nested more than {MAX_DEPTH} deep.")
         node = (
             Node(NEGATIVE, sign, (self._signed(),)) if (sign := self._takes("-")) else self._atom()
         )
