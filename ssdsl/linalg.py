@@ -3,8 +3,6 @@
 None depends on the variables' units. The routines serve kernels, on padded matrices.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ssdsl.compiled import (
@@ -29,10 +27,10 @@ _LARGEST_UNBLOCKED = 300  # rows of a matrix that stays in the cache, so that LA
 
 
 @routine
-def step_down(coefficients: Any, most: float) -> bool:
+def step_down(coefficients: Array | list[float], most: float) -> bool:
     """Turns a₁ … aₚ of 1 + a₁L + … into their reflection coefficients, by Levinson's recursion run
-    backwards. The roots are stable if all lie inside ±1. It tells whether they lie inside ±`most`,
-    and moves the others there."""
+    backwards. The roots are stable if all lie inside ±1. Gives whether they lie inside ±`most`,
+    and clips the others to that range."""
     inside = True
     for order in range(len(coefficients) - 1, -1, -1):
         inside &= abs(coefficients[order]) < most
@@ -48,7 +46,7 @@ _step_down = interpreted(step_down)  # a few numbers are not worth compiling for
 
 
 def reflections(coefficients: Array, most: float) -> Array:
-    """What `step_down` makes of a₁ … aₚ."""
+    """The reflection coefficients of 1 + a₁L + … + aₚLᵖ, clipped to ±`most`."""
     _step_down(values := coefficients.tolist(), most)
     return np.array(values)
 
@@ -59,7 +57,7 @@ def is_stable_polynomial(coefficients: Array) -> bool:
 
 
 def spectral_radius(matrix: Array) -> float:
-    """Infinite for a matrix that is not finite."""
+    """The largest modulus of an eigenvalue; infinite for a matrix that is not finite."""
     finite = np.isfinite(matrix).all()
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) if finite else np.inf
 
@@ -156,7 +154,7 @@ def lyapunov(T: Array, Q: Array) -> Array:
 @routine
 def cholesky_rank(matrix: Array, least: float) -> int:
     """The rank of a symmetric matrix, or -1 if it is indefinite, by pivoted Cholesky.
-    A variance that falls to the share `least` of what it was counts as zero. The matrix is lost."""
+    A variance that falls to the share `least` of what it was is zero. Overwrites the matrix."""
     size = len(matrix)
     for i in range(size):
         if not matrix[i, i] > 0:
@@ -190,28 +188,28 @@ def cholesky_rank(matrix: Array, least: float) -> int:
 
 @routine
 def semidefinite(matrix: Array) -> bool:
-    """The matrix is lost."""
+    """Whether a symmetric matrix is positive semidefinite. The matrix is overwritten."""
     return cholesky_rank(matrix, _NO_RANK) >= 0
 
 
 @kernel
-def _are_semidefinite(matrices: Array, found: Array) -> None:
+def _are_semidefinite(matrices: Array, answers: Array) -> None:
     for at in range(len(matrices)):
-        found[at] = semidefinite(matrices[at])
+        answers[at] = semidefinite(matrices[at])
 
 
 def is_semidefinite(matrices: Array) -> Array:
-    """Of a symmetric matrix, or of each in a batch."""
-    size, found = matrices.shape[-1], np.zeros(matrices.shape[:-2], bool)
-    copies = padded(found.size, size, size)
-    copies[..., :size] = matrices.reshape(found.size, size, size)
-    _are_semidefinite(copies, found.reshape(-1))
-    return found
+    """Whether a symmetric matrix, or each in a batch, is positive semidefinite."""
+    size, answers = matrices.shape[-1], np.zeros(matrices.shape[:-2], bool)
+    copies = padded(answers.size, size, size)
+    copies[..., :size] = matrices.reshape(answers.size, size, size)
+    _are_semidefinite(copies, answers.reshape(-1))
+    return answers
 
 
 @routine
 def invert(matrix: Array, sizes: Array) -> tuple[float, float]:
-    """In place, by Gauss and Jordan, on the rows that have a size. It gives the logarithm of the
+    """Inverts in place, by Gauss and Jordan, on the rows whose size is not 0. Gives the log of the
     determinant, which is NaN after a negative pivot, and the least pivot as a share of its size."""
     logdet, least = 0.0, 1.0
     for k in range(len(matrix)):
@@ -251,13 +249,13 @@ def clear_inverse(matrix: Array, least: float) -> Array | None:
 
 
 def root_mean_squares(columns: Array) -> Array:
-    """Of the values that are not NaN, and 1 for a column with no size."""
+    """Each column's root mean square, ignoring NaN; 1 where that would be 0."""
     seen = columns == columns
     sizes = np.sqrt((columns**2).sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1))
     return np.where(sizes > 0, sizes, 1)
 
 
-def standardized(covariances: Array, sizes: Any = None) -> tuple[Array, Array]:
+def standardized(covariances: Array, sizes: Array | None = None) -> tuple[Array, Array]:
     """Correlation matrices, and the standard deviations (or other `sizes`), with 1 for 0."""
     if sizes is None:
         sizes = np.sqrt(np.abs(np.diagonal(covariances, axis1=-2, axis2=-1)))
@@ -266,7 +264,7 @@ def standardized(covariances: Array, sizes: Any = None) -> tuple[Array, Array]:
 
 
 def root(
-    covariances: Array, sizes: Any = None, inverse: bool = False, continuous: bool = False
+    covariances: Array, sizes: Array | None = None, inverse: bool = False, continuous: bool = False
 ) -> Array:
     """R with R R′ = the covariance, or its generalised inverse, for a matrix or a batch of them.
     What is small beside the `sizes`, by default the standard deviations, counts as zero.
@@ -275,12 +273,12 @@ def root(
     values, vectors = np.linalg.eigh(correlations)
     kept, power = values > _NO_RANK, -1 if inverse else 1
     scales = kept * np.where(kept, values, 1) ** (power / 2)
-    found = sizes[..., None] ** power * vectors * scales[..., None, :]
-    return found @ vectors.swapaxes(-1, -2) if continuous else found
+    factor = sizes[..., None] ** power * vectors * scales[..., None, :]
+    return factor @ vectors.swapaxes(-1, -2) if continuous else factor
 
 
 def least_squares(X: Array, y: Array) -> Array:
-    """The solution whatever the columns' units; the shortest one if they are dependent."""
+    """Least squares, whatever the columns' units; the shortest solution if they are dependent."""
     sizes = np.linalg.norm(X, axis=0)
     sizes[sizes == 0] = 1
     return (np.linalg.lstsq(X / sizes, y, rcond=_NO_RANK)[0].T / sizes).T

@@ -1,23 +1,25 @@
 """`Disturbances`: the smoothed noise of a system whose arrays change from one solve to the next."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from ssdsl.backends.kalman.disturbances import FilteredDisturbances
+from ssdsl.backends.kalman.solver import FilteredDisturbances
 from ssdsl.backends.posterior import Backend, StatePosterior
-from ssdsl.backends.system import Gradient, NumericSystem, Tangents
+from ssdsl.backends.system import Gradient, LikelihoodTerms, NumericSystem, Tangents
 from ssdsl.compiled import Array, Call, python_call
 
 __all__ = ["Disturbances", "FilteredDisturbances", "SolvedDisturbances"]
 
 
 class Disturbances(Protocol):
-    """All is as of the last call of `solve`."""
+    """The smoothed noise of a system, and its likelihood, as of the last call of `solve`."""
 
     solve: Call
     u: Array  # (rows, series): E[ε] = H u
-    terms: Any  # the count, logdet and quad of a `Solution`
+
+    @property
+    def terms(self) -> LikelihoodTerms: ...
 
     @property
     def precise(self) -> bool:
@@ -30,11 +32,11 @@ class Disturbances(Protocol):
         """The call that puts the information into a padded matrix."""
 
     def gradient(self) -> Gradient:
-        """That of the diffuse log-likelihood."""
+        """The gradient of the diffuse log-likelihood."""
 
 
 class SolvedDisturbances:
-    """On any backend, from Python."""
+    """`Disturbances` on any backend, solved from Python."""
 
     precise = True
 
@@ -44,14 +46,14 @@ class SolvedDisturbances:
 
     def _solve(self) -> None:
         self._posterior = StatePosterior(self._system, self._backend)
-        self.terms: Any = self._posterior.solution
+        self.terms = self._posterior.solution
         self.u[:] = self._posterior.smoothed.u if np.isfinite(self.terms.quad) else np.nan
 
     def variances(self) -> Array:
         return self._posterior.smoothed.D
 
     def informer(self, tangents: Tangents, matrix: Array) -> Call:
-        """It only guides steps, so the filter's digits are enough."""
+        """The information only guides steps, so the filter's digits are enough for it."""
         filtered = FilteredDisturbances(self._system)
         fill = filtered.informer(tangents, matrix)
 

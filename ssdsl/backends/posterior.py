@@ -54,31 +54,30 @@ class StatePosterior:
 
     @cached_property
     def solution(self) -> Solution:
-        """A factorisation with pivoting keeps the digits that a recursion may lose."""
+        """The backend's solution. The stacked one stands in for a filter that has lost digits."""
         if self._backend:
             return self._backend(self.system)
         return self._filter if self._filter.precise or self._resumed else Stacked(self.system)
 
     @cached_property
     def _smoother(self) -> Solution:
-        system = self.system
-        if self.solution is not self.__dict__.get("_filter"):
-            return self.solution
-        if not (error := self._filter.smoothing_error) > _PRECISE:
-            return self.solution
+        """The solution to smooth with, since smoothing loses more digits than the likelihood."""
+        system, solution = self.system, self.solution
+        if not isinstance(solution, KalmanSolution) or not solution.smoothing_error > _PRECISE:
+            return solution
         size = len(system.time) * system.n_extended * (system.n_states + system.n_effects)
-        if size <= _MOST_STACKED:
+        if size <= _MOST_STACKED and not self._resumed:
             return Stacked(system)
-        if error > _TOLERABLE:
+        if solution.smoothing_error > _TOLERABLE:
             warn(
                 "Beside a long gap, the filter's smoothed variances may have lost most of their "
                 "digits. backend='sem' keeps them, but needs more memory."
             )
-        return self.solution
+        return solution
 
     @property
     def loglike(self) -> float:
-        """The diffuse one; for a system that goes on after another, what its own data add."""
+        """The diffuse log-likelihood, or what this system adds to the one that it goes on from."""
         return loglike_of(self.solution)
 
     @property
@@ -92,7 +91,7 @@ class StatePosterior:
         return []
 
     def probabilities(self, horizon: Horizon) -> Array:
-        """Those of the `regimes`, by period."""
+        """The probabilities of the `regimes`, by period."""
         return np.ones((len(self.system.time), 0))
 
     def continued(self, system: NumericSystem) -> "StatePosterior":
@@ -116,12 +115,12 @@ class StatePosterior:
         return self._filter.moments_as_of(periods, horizon)
 
     def linear(self, M: Array, size: int, rows: Array, horizon: Horizon) -> Normal:
-        """The entries M of a matrix with `size` rows, times the extended state in these rows."""
+        """The moments of M x at these `rows` of the data, for the sparse M with `size` rows."""
         if horizon is not ALL:
             return self._filter.as_of(rows, horizon, new_projection(self.system, M, size, rows))
         if not isinstance(self._smoother, KalmanSolution):
-            task = new_projection(self.system, M, size, rows)
-            return project_moments(task, self.smoothed.states, self.system.period_of(rows))
+            projection = new_projection(self.system, M, size, rows)
+            return project_moments(projection, self.smoothed.states, self.system.period_of(rows))
         if (rows[1:] >= rows[:-1]).all():
             return self._smoother.smoothed(new_projection(self.system, M, size, rows))
         ordered, back = np.unique(rows, return_inverse=True)

@@ -16,10 +16,10 @@ _ROUNDING = 1e-9  # of a regressor's size so far: what the others leave of it, w
 
 @struct
 class Prediction(Struct):
-    """The target is the last column, and is 0 in the periods to forecast."""
+    """The data and results of `predict`. The target is the last column, and 0 in the future."""
 
     work: Schur
-    lags: Indices  # those of the differencing operator, from the first on, whose weight is not 0
+    lags: Indices  # the positive lags at which the differencing operator has a weight
     weights: Vector
     levels: Matrix  # (columns, periods); the future is overwritten by its forecast
     w: Matrix  # (columns, 1): one period's differences
@@ -104,7 +104,7 @@ def _forecast(task: Prediction, step: int) -> bool:
 
 @routine
 def predict(task: Prediction) -> None:
-    """The caller has set the moments in `work`."""
+    """Fills in the innovations and forecasts, once the caller has set the moments in `work`."""
     task.error = np.inf
     for j in range(len(task.x)):
         task.sizes[j] = 0.0

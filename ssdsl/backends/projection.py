@@ -38,8 +38,8 @@ class Projection(Struct):
     least: Vector  # by diffuse effect: its size in its own period, if it has one
     undetermined: Flags  # by diffuse effect
     largest: Matrix  # two rows of scratch space
-    MA: Matrix  # likewise, three
-    MP: Matrix  # two
+    MA: Matrix  # three rows of scratch space
+    MP: Matrix  # two rows of scratch space
 
 
 def new_projection(system: NumericSystem, M: Array, size: int, at: Array) -> Projection:
@@ -92,12 +92,13 @@ def _is_undetermined(task: Projection, first: int, end: int, row: int) -> bool:
 
 @routine
 def project(task: Projection, at: int, A: Array, P: Array, W: Array, r: Array, N: Array) -> None:
-    """Answers for x = (A W + P r)(ξ, 1) + ν with Var ν = P − P N P. r and N may be empty."""
+    """The moments of M x, for x = (A W + P r)(ξ, 1) + ν with Var ν = P − P N P.
+    r and N may be empty."""
     MA, MP, row, last = task.MA, task.MP, task.rows[at], len(W) - 1
-    in_doubt, end = False, 0
+    any_undetermined, end = False, 0
     for j in range(last):
-        in_doubt |= task.undetermined[j]
-    if in_doubt:
+        any_undetermined |= task.undetermined[j]
+    if any_undetermined:
         _measure_directions(task, A, W)
     while end < len(task.M):
         first, i = end, task.M[end].row
@@ -110,7 +111,7 @@ def project(task: Projection, at: int, A: Array, P: Array, W: Array, r: Array, N
                 rows.add_row(MP, 0, task.values[e.at + e.stride * row], P, e.col)
             end += 1
         rows.combine_rows(MA, 1, MA, 0, W)
-        if in_doubt and _is_undetermined(task, first, end, row):
+        if any_undetermined and _is_undetermined(task, first, end, row):
             task.mean[at, i], task.var[at, i] = np.nan, np.inf
             continue
         rows.combine_rows(MA, 2, MP, 0, r)
@@ -155,7 +156,7 @@ def _project_stored(job: _Stored) -> None:
 
 
 def project_moments(task: Projection, moments: StateMoments, which: Array) -> Normal:
-    """Answers from stored moments. `which` gives the one for each of the task's rows."""
+    """Projects stored moments. `which` gives their index for each of the projection's rows."""
     _, extended, width = moments.columns.shape
     A, W, m = padded(extended + 1, width), padded(width, width), moments.cov.shape[1]
     A[-1, width - 1], W[:, :width] = 1, np.eye(width)

@@ -26,19 +26,15 @@ def smoothed_draws(
 ) -> Array:
     """Draws the diffuse effects, and then the states forward: given the data they are Markov.
     With one seed, `continuous` draws change smoothly with the system."""
-    (columns, cov, undetermined), m, n_own = (
-        smoothed.states,
-        system.n_states,
-        system.diffuse.shape[1],
-    )
+    columns, cov, undetermined = smoothed.states
+    m, n_own = system.n_states, system.diffuse.shape[1]
     gain, root = backward_regressions(smoothed, continuous)
     paths = np.empty((len(cov), columns.shape[1], draws))
     xi = np.vstack([rng.standard_normal((system.n_effects, draws)), np.ones(draws)])
     for first, end in zip(system.units, system.units[1:], strict=False):
         xi[:n_own], nu = rng.standard_normal((n_own, draws)), np.zeros((m, draws))
-        paths[first:end] = columns[first:end] @ (
-            xi * np.append(~undetermined[first], True)[:, None]
-        )
+        determined = np.append(~undetermined[first], True)
+        paths[first:end] = columns[first:end] @ (xi * determined[:, None])
         for period in range(first, end):
             nu = gain[period] @ nu + root[period] @ rng.standard_normal((m, draws))
             paths[period, :m] += nu
@@ -49,10 +45,8 @@ def disturbances(system: NumericSystem, rng: np.random.Generator) -> Array:
     """By period, a draw of η, or of the first state where a unit begins, as an extended state."""
     paths, firsts = np.zeros((len(system.time), system.n_extended + 1)), system.units[:-1]
     paths[:, -1] = 1
-    shocked, rows = (
-        np.unique(system.Q["row"]),
-        system.periods[: -1 if system.Q["stride"].any() else 1],
-    )
+    shocked = np.unique(system.Q["row"])
+    rows = system.periods[: -1 if system.Q["stride"].any() else 1]
     Q = np.zeros((len(rows), len(shocked), len(shocked)))
     where = shocked.searchsorted(system.Q["row"]), shocked.searchsorted(system.Q["col"])
     Q[:, *where] = entry_values(system, system.Q, rows)

@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 
 from ssdsl.backends.kalman import multistate
-from ssdsl.backends.kalman.collapse import new_gaussians
 from ssdsl.backends.kalman.multistate import (
     FINE,
-    SINGULAR,
     UNALIGNED,
     Multistate,
     Probabilities,
+    new_gaussians,
     run_multistate,
     set_regime,
 )
@@ -37,7 +36,6 @@ from ssdsl.errors import ModelError
 
 __all__ = [
     "FINE",
-    "SINGULAR",
     "UNALIGNED",
     "Multistate",
     "SwitchingPosterior",
@@ -72,7 +70,7 @@ def _with_constants_as_states(system: NumericSystem) -> NumericSystem:
 
 
 def new_multistate(system: NumericSystem, k: int, adaptive: bool, information: Array) -> Multistate:
-    """For k regimes, and as many parameters as the padded `information` has rows."""
+    """A run for k regimes, and for as many parameters as the padded `information` has rows."""
     system, n_params = _with_constants_as_states(system), len(information)
     state, states = new_state(system), system.diffuse[0]
     varies = is_dependent(system, system.T) or is_dependent(system, system.Z)
@@ -136,11 +134,10 @@ class SwitchingPosterior(StatePosterior):
         n, units = len(system.time), system.n_units
         with np.errstate(divide="ignore"):
             logs = [np.log(part).ravel() for part in self._chain]
-        start: dict[str, Any] = {}
         if after := self._after:
             logs = [after.last_p, after.last_R]
             sized = run.system.replace(difference_var=after.system.difference_var)
-            start = {"system": sized, "first": after.last, "scale": after.scale, "resumed": True}
+            run = run.replace(system=sized, first=after.last, scale=after.scale, resumed=True)
         run.first_p.logs, run.first_R.logs = logs
         run = run.replace(
             keep=keep,
@@ -149,10 +146,9 @@ class SwitchingPosterior(StatePosterior):
             last_p=np.zeros(units * k),
             last_R=np.zeros(units * k * k),
             **{name: np.zeros((n, k)) for name in ("predicted", "filtered", "previous")},
-            **start,
         )
-        for j, own in enumerate(self._systems):
-            _set_regime(run, j, own, new_tangents(own, 0))
+        for j, regime in enumerate(self._systems):
+            _set_regime(run, j, regime, new_tangents(regime, 0))
         run_multistate(run)
         return run
 
@@ -165,7 +161,7 @@ class SwitchingPosterior(StatePosterior):
         return self._kept[keep]
 
     @property
-    def _filter(self) -> Any:  # type: ignore[override]
+    def _filter(self) -> NoReturn:
         raise ModelError(NO_SMOOTHER)
 
     @property
@@ -187,27 +183,29 @@ class SwitchingPosterior(StatePosterior):
         return [_InRegime(self, j) for j in range(len(self._systems))]
 
     def probabilities(self, horizon: Horizon) -> Array:
-        """With a horizon of 1, each period but a unit's last also uses the next."""
+        """The regimes' probabilities. With a horizon of 1 they also use the next period's data."""
         if horizon is ALL or np.ndim(horizon) or horizon == PAST:
             return self._keeping(horizon).predicted
-        found = self.run.filtered.copy()
+        shares = self.run.filtered.copy()
         if horizon:
             lasts = self.system.units[1:] - 1
-            found[:-1], found[lasts] = self.run.previous[1:], self.run.filtered[lasts]
-        return found / found.sum(axis=1, keepdims=True)
+            shares[:-1], shares[lasts] = self.run.previous[1:], self.run.filtered[lasts]
+        return shares / shares.sum(axis=1, keepdims=True)
 
 
 class _InRegime(StatePosterior):
+    """The distribution of the states given that regime j holds."""
+
     def __init__(self, whole: SwitchingPosterior, j: int) -> None:
         super().__init__(whole.run.system.replace(values=whole.run.values[j]))
         self._whole, self._j = whole, j
 
     def _all_moments(self, horizon: Horizon) -> StateMoments:
         run, system = self._whole._keeping(horizon), self.system
-        own, m = slice(self._j, None, len(run.values)), system.n_states
-        columns = run.kept.A[own, :m, : system.n_effects + 1]
+        regime, m = slice(self._j, None, len(run.values)), system.n_states
+        columns = run.kept.A[regime, :m, : system.n_effects + 1]
         return StateMoments(
-            columns, run.kept.P[own, :, :m], np.asarray(columns[..., :-1].any(axis=1))
+            columns, run.kept.P[regime, :, :m], np.asarray(columns[..., :-1].any(axis=1))
         )
 
     def moments(self, periods: Array, horizon: int) -> StateMoments:

@@ -15,7 +15,8 @@ The *diffuse effects*, which have a flat prior, are ordered as: the unit's own d
 states, the constant part of b, and the drifting part time by time.
 """
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Hashable
+from typing import NamedTuple, Protocol
 
 import attrs
 import numpy as np
@@ -55,8 +56,8 @@ class NumericSystem(Struct):
     Z_starts: Indices  # where each series' entries begin in Z, and their number
     H: Entries  # one for each series
     mean: Matrix  # (units, m) of the first state; one row serves all units
-    cov: Cube  # (units, m, m), likewise
-    diffuse: IndexMatrix  # (units, own effects), likewise: the state that each adds to, or -1
+    cov: Cube  # (units, m, m), or one for all units
+    diffuse: IndexMatrix  # (units or 1, own effects): the state that each adds to, or -1
     n_constant: int  # entries of b
     n_drifting: int
     known: Vector  # for each common effect, NaN, or the value that it is fixed at
@@ -150,19 +151,23 @@ class Smoothed:
     D: Array  # (rows, series): Var ε = H − H D H
 
 
-class Solution(Protocol):
-    """What a backend makes of a system. The diffuse log-likelihood is
-    −(count·log 2π + logdet + quad) / 2.
+class LikelihoodTerms(Protocol):
+    """The diffuse log-likelihood is −(count·log 2π + logdet + quad) / 2.
 
     With V the covariance of the data and X the effect of the diffuse states, logdet is
     log|V| + log|X′V⁻¹X| and quad the generalised sum of squares. Both are NaN where the data
-    have no density; `singular` then gives a (row, series) at fault, if it can.
+    have no density.
     """
 
     count: int  # observations, less the diffuse effects that they determine
     logdet: float
     quad: float
-    singular: tuple[int, int] | None
+
+
+class Solution(LikelihoodTerms, Protocol):
+    """What a backend makes of a system."""
+
+    singular: tuple[int, int] | None  # a (row, series) that has no density, if one is known
 
     def undetermined(self) -> Array:
         """Which diffuse effects no unit tells apart from those before them."""
@@ -194,8 +199,8 @@ class Terms(Struct):
     by_cov: Cube
 
 
-def loglike_of(solution: Solution) -> float:
-    return -(solution.count * LOG_2PI + solution.logdet + solution.quad) / 2
+def loglike_of(terms: LikelihoodTerms) -> float:
+    return -(terms.count * LOG_2PI + terms.logdet + terms.quad) / 2
 
 
 def entry_values(system: NumericSystem, entries: Array, rows: Array) -> Array:
@@ -211,8 +216,8 @@ def dense(system: NumericSystem, entries: Array, rows: Array, shape: tuple[int, 
     return matrices
 
 
-def pattern_of(system: NumericSystem) -> tuple[Any, ...]:
-    """All of a system but its real numbers."""
+def pattern_of(system: NumericSystem) -> tuple[Hashable, ...]:
+    """A key for a system's sizes and the places of its entries, whatever their values."""
     places = (system.periods, system.units, system.time, system.T, system.Q, system.Z, system.H)
     return system.y.shape, len(system.values), *(array.tobytes() for array in places)
 
@@ -236,7 +241,7 @@ def effect_sizes(system: NumericSystem, n_series: int | None = None) -> Array:
 
 
 def with_shared_units(system: NumericSystem) -> NumericSystem:
-    """The last series each observe a shared state, so they take their scale from its effect."""
+    """Sets the scale of the last series, which each observe a shared state, from its effect."""
     if count := system.n_drifting:
         sizes = effect_sizes(system, len(system.H) - count)[-1 - count : -1]
         np.divide(1, sizes**2, out=system.difference_var[-count:], where=sizes > 0)

@@ -57,7 +57,7 @@ class Schur(Struct):
 def new_schur(p: int, q: int, n_params: int, n_columns: int) -> Schur:
     r, bundles = max(p, q), max(-(-n_params // TANGENTS), 1)
     shared = {"levinson": (p + 1, p + 1), "rho": (2 * r + q + 2,), "gains": (r + 1,)}
-    own: dict[str, tuple[int, ...]] = {
+    by_bundle: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("a", "U", "V"), (r + 2,)),
         **dict.fromkeys(("e", "scaled"), (n_columns, _BLOCK)),
         "moments": (p + q + 1,),
@@ -72,7 +72,7 @@ def new_schur(p: int, q: int, n_params: int, n_columns: int) -> Schur:
         q=q,
         n_params=n_params,
         **{name: padded(*shape, WIDTH) for name, shape in shared.items()},
-        **{name: padded(bundles, *shape, WIDTH) for name, shape in own.items()},
+        **{name: padded(bundles, *shape, WIDTH) for name, shape in by_bundle.items()},
     )
 
 
@@ -208,8 +208,8 @@ def run_period(w: Array, work: Schur) -> bool:
 
 @routine
 def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
-    """The same once U has settled. The gains U/F are then known ahead, so that one period need
-    not wait for the division in the one before."""
+    """The innovations of `count` periods once U has settled. The gains U/F are then known ahead,
+    so that one period need not wait for the division in the one before."""
     a, U, gains = work.a[bundle], work.U[bundle], work.gains
     precision = inverse(load(U, 0))
     relative = load(U, 0) * first(precision)
@@ -328,7 +328,7 @@ def run_schur(data: Array, integrated: bool, task: int, work: Schur) -> bool:
 def rounding_error(work: Schur) -> float:
     """After a probe: about how far rounding in the autocovariances moves the log-likelihood.
 
-    It acts like white noise of variance ε·c₀ in u, and ρ₀ times that in w. That matters where a
-    spectrum nearly vanishes.
+    Rounding acts like white noise of variance ε·c₀ in u, and ρ₀ times that in w. It matters where
+    a spectrum nearly vanishes.
     """
     return 2.0**-52 * (abs(work.logdet[0, 1]) + work.rho[0, 0] * abs(work.logdet[0, 2]))

@@ -13,8 +13,8 @@ from ssdsl.backends.system import loglike_of
 from tests.cases import NOISE
 
 
-def system_of(model, y):
-    return model._likelihood(y, "kalman", None)[1].lowered.at(np.zeros(0))
+def system_of(model, y, theta=()):
+    return model._likelihood(y, "kalman", None)[1].lowered.at(np.array(theta, float))
 
 
 def test_entering_and_leaving_the_steady_state_changes_nothing():

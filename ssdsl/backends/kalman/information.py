@@ -1,9 +1,19 @@
-"""The information matrix from the innovations v and their variances F (Harvey, 1989, 3.4.69):
+"""Two information matrices from a run of the filter, whose innovations v have variances F.
+
+Harvey's (1989, 3.4.69) serves every parameter, and carries the derivatives of P:
 
     I = Σ dv dv′ / F + dF dF′ / (2 F²)
 
 The diffuse effects are held at their estimates. A unit's own get a large variance, and the common
 ones are projected out of dv, so that neither passes for information on the parameters.
+
+The average information (Gilmour, Thompson and Cullis, 1995) serves parameters that are in neither T
+nor Z. It is the mean of the observed and the expected information, and needs no derivative of P:
+
+    I = Σ w w′ / (2 F)
+
+Here w are the innovations of the *working variates* dV V⁻¹ (y − E y). The system makes these from
+the disturbances dQ r and the noise dH u, and the filter's gains serve them as they serve y.
 """
 
 import numpy as np
@@ -18,14 +28,16 @@ from ssdsl.backends.kalman.diffuse import (
 )
 from ssdsl.backends.kalman.filter import Filter
 from ssdsl.backends.kalman.sensitivity import Sensitivity, new_sensitivity
+from ssdsl.backends.kalman.smoother import Score, is_seen
 from ssdsl.backends.kalman.step import FilterState
-from ssdsl.backends.system import NumericSystem, Tangents, tangents_fit
+from ssdsl.backends.system import ONE, NumericSystem, Tangents, tangents_fit
 from ssdsl.compiled import (
     WIDTH,
     Call,
     Cube,
     Matrix,
     Struct,
+    Vector,
     bind,
     kernel,
     padded,
@@ -40,7 +52,7 @@ _MOST_DERIVATIVES = 1 << 18  # in dP. More leave the cache, and secant updates a
 
 
 @struct
-class _Information(Struct):
+class _Harvey(Struct):
     run: Filter
     tangents: Tangents
     d: Sensitivity
@@ -53,15 +65,16 @@ class _Information(Struct):
 
 
 def is_cheap(system: NumericSystem, n_params: int) -> bool:
-    """Shared processes are held fixed like coefficients, which overstates their information."""
+    """Whether Harvey's information is worth its cost. With shared processes it is not: it holds
+    them fixed like coefficients, and so overstates the information."""
     is_small = system.n_states**2 * max(n_params, WIDTH) <= _MOST_DERIVATIVES
     return is_small and tangents_fit(system, n_params) and not system.n_drifting
 
 
 def new_information(filtered: Filter, tangents: Tangents, matrix: Matrix) -> Call:
-    """The call that fills the padded `matrix`, after the filter has run."""
+    """A call that puts Harvey's information into the padded `matrix`, after the filter has run."""
     system, width = filtered.system, filtered.system.n_effects + 1
-    task = _Information(
+    task = _Harvey(
         run=filtered,
         tangents=tangents,
         d=new_sensitivity(system, len(matrix), 1),
@@ -72,11 +85,11 @@ def new_information(filtered: Filter, tangents: Tangents, matrix: Matrix) -> Cal
         b=padded(1, width),
         gram=new_gram(matrix),
     )
-    return bind(_run, task)
+    return bind(_run_harvey, task)
 
 
 @routine
-def _begin(task: _Information, state: FilterState, unit: int) -> None:
+def _begin_derivatives(task: _Harvey, state: FilterState, unit: int) -> None:
     system, d, A, last = task.run.system, task.d, state.A, len(task.W) - 1
     step.begin(system, unit, state, _LARGE)
     solve_for(task.run.effects, unit, task.W, False, 1.0, unit > 0)
@@ -93,7 +106,7 @@ def _begin(task: _Information, state: FilterState, unit: int) -> None:
 
 
 @routine
-def _add_innovation(task: _Information, state: FilterState, unit: int, series: int) -> None:
+def _add_innovation(task: _Harvey, state: FilterState, unit: int, series: int) -> None:
     effects, d, usual_var = task.effects, task.d, task.run.system.difference_var[series]
     effects.F = state.F
     if effects.n_common and absorb_beside(effects, unit, usual_var, state.e, 0, d.de):
@@ -102,7 +115,7 @@ def _add_innovation(task: _Information, state: FilterState, unit: int, series: i
 
 
 @routine
-def _observe(task: _Information, unit: int, row: int, series: int, steady: bool) -> None:
+def _observe_derivatives(task: _Harvey, unit: int, row: int, series: int, steady: bool) -> None:
     """In the steady state the gain and the variance repeat, and so do their derivatives."""
     run, system, state, d = task.run, task.run.system, task.run.state, task.d
     values, dvalues, at = system.values, task.tangents.values, row * run.stride + series
@@ -128,13 +141,13 @@ def _observe(task: _Information, unit: int, row: int, series: int, steady: bool)
 
 
 @kernel
-def _run(task: _Information) -> None:
+def _run_harvey(task: _Harvey) -> None:
     system, state, d = task.run.system, task.run.state, task.d
     values, dvalues = system.values, task.tangents.values
     reset(task.effects, system.known)
     begin_gram(task.gram)
     for unit in range(len(system.units) - 1):
-        _begin(task, state, unit)
+        _begin_derivatives(task, state, unit)
         for period in range(system.units[unit], system.units[unit + 1]):
             first, steady = system.periods[period], task.run.steady[period]
             if period > system.units[unit]:
@@ -146,5 +159,97 @@ def _run(task: _Information) -> None:
             for row in range(first, system.periods[period + 1]):
                 for series in range(system.y.shape[1]):
                     if not np.isnan(system.y[row, series]):
-                        _observe(task, unit, row, series, steady)
+                        _observe_derivatives(task, unit, row, series, steady)
+    finish_gram(task.gram)
+
+
+@struct
+class _Average(Struct):
+    run: Filter
+    r: Matrix  # by period
+    u: Vector  # by observation
+    tangents: Tangents
+    error: Matrix  # (m, parameters): the variates' states, less their filtered means
+    moved: Matrix  # scratch space of the same shape
+    v: Matrix  # one row: the variates' innovations
+    effects: DiffuseEffects  # with v as further responses
+    gram: Gram
+
+
+def new_average(score: Score, tangents: Tangents, matrix: Matrix) -> Call:
+    """A call that puts the average information into the padded `matrix`, after the score."""
+    run = score.back.run
+    system, n_params = run.system, len(matrix)
+    score.r, score.u = np.zeros((len(system.time), system.n_states)), np.zeros(system.y.size)
+    task = _Average(
+        run=run,
+        r=score.r,
+        u=score.u,
+        tangents=tangents,
+        error=padded(system.n_states, n_params),
+        moved=padded(system.n_states, n_params),
+        v=padded(1, n_params),
+        effects=new_effects(system, run.e.shape[1] + n_params),
+        gram=new_gram(matrix),
+    )
+    return bind(_run_average, task)
+
+
+@routine
+def _begin_variates(task: _Average, unit: int, period: int) -> None:
+    """error = dP r + √2 da, since a mean's part in the information is not halved."""
+    tangents, m = task.tangents, len(task.error)
+    start, weight = unit % len(tangents.mean), np.sqrt(2 * task.run.terms.quad_weight)
+    for i in range(m):
+        rows.combine_rows(task.error, i, task.r, period, tangents.cov[start * m + i])
+    rows.add(task.error, weight, tangents.mean[start])
+
+
+@routine
+def _predict_variates(task: _Average, period: int) -> None:
+    """error ← T error + dQ r"""
+    system = task.run.system
+    row = system.periods[period]
+    rows.multiply(task.moved, system.T, system.values, row, task.error)
+    rows.copy(task.error, task.moved)
+    for index in range(len(system.Q)):
+        e = system.Q[index]
+        if ONE < e.at < system.n_dependent:
+            at = e.at + e.stride * row
+            rows.add_row(task.error, e.row, task.r[period, e.col], task.tangents.values, at)
+
+
+@routine
+def _observe_variates(task: _Average, unit: int, row: int, series: int) -> None:
+    """v = z error + dh u,  error ← error − K v"""
+    run, system, v, at = task.run, task.run.system, task.v, row * task.run.stride + series
+    noise = system.H[series]
+    rows.clear_row(v, 0)
+    if ONE < noise.at < system.n_dependent:
+        rows.set_row(v, 0, task.u[at], task.tangents.values, noise.at + noise.stride * row)
+    for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
+        z = system.Z[index]
+        if z.col < len(task.error):
+            rows.add_row(v, 0, system.values[z.at + z.stride * row], task.error, z.col)
+    rows.add_outer(task.error, -1.0, run.K, at, v, 0)
+    task.effects.F = run.F[at]
+    if not absorb_beside(task.effects, unit, system.difference_var[series], run.e, at, v):
+        add_to_gram(task.gram, np.sqrt(0.5 / task.effects.F), v, 0)
+
+
+@kernel
+def _run_average(task: _Average) -> None:
+    system = task.run.system
+    reset(task.effects, system.known)
+    begin_gram(task.gram)
+    for unit in range(len(system.units) - 1):
+        for period in range(system.units[unit], system.units[unit + 1]):
+            if period == system.units[unit]:
+                _begin_variates(task, unit, period)
+            else:
+                _predict_variates(task, period)
+            for row in range(system.periods[period], system.periods[period + 1]):
+                for series in range(system.y.shape[1]):
+                    if is_seen(task.run, row, series):
+                        _observe_variates(task, unit, row, series)
     finish_gram(task.gram)

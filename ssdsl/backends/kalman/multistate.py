@@ -13,29 +13,157 @@ of A. Collapsing leaves no backward pass, so derivatives are carried forward bes
 import numpy as np
 
 from ssdsl.backends.kalman import sensitivity, step
-from ssdsl.backends.kalman.collapse import Gaussians, collapse, is_aligned, log_sum, recall, save
 from ssdsl.backends.kalman.sensitivity import Sensitivity
 from ssdsl.backends.kalman.step import FilterState
 from ssdsl.backends.system import LOG_2PI, NumericSystem, Tangents
 from ssdsl.compiled import (
     Array,
+    Array4,
     Cube,
     Indices,
     Matrix,
     Struct,
     Vector,
     kernel,
+    padded,
     routine,
     rows,
     struct,
 )
 from ssdsl.compiled.products import Gram, add_to_gram, begin_gram, finish_gram
 
+_MISALIGNMENT = 1e-9  # a relative difference in the effect of a diffuse state that is not rounding
 _NEGLIGIBLE = 1e-9  # of the typical effect of a diffuse state; less than this is rounding
 _ROUNDING = 1e-14  # of the value that an innovation is the error in
 
 NOTHING, PREDICTED, FILTERED = range(3)  # which moments a run keeps
 FINE, SINGULAR, UNALIGNED = range(3)  # how a run ends
+
+
+@struct
+class Gaussians(Struct):
+    """The moments of `FilterState` and `Sensitivity`, one set on each first index."""
+
+    A: Cube
+    P: Cube
+    dA: Array4
+    dP: Array4
+
+
+def new_gaussians(count: int, state: FilterState, d: Sensitivity) -> Gaussians:
+    parts = {"A": state.A, "P": state.P, "dA": d.dA, "dP": d.dP}
+    return Gaussians(**{name: padded(count, *part.shape) for name, part in parts.items()})
+
+
+@routine
+def _copy_each(target: Array, source: Array) -> None:
+    for i in range(len(source)):
+        rows.copy(target[i], source[i])
+
+
+@routine
+def _recall(stored: Gaussians, at: int, state: FilterState, d: Sensitivity) -> None:
+    rows.copy(state.A, stored.A[at])
+    rows.copy(state.P, stored.P[at])
+    _copy_each(d.dA, stored.dA[at])
+    _copy_each(d.dP, stored.dP[at])
+
+
+@routine
+def _save(stored: Gaussians, at: int, state: FilterState, d: Sensitivity) -> None:
+    rows.copy(stored.A[at], state.A)
+    rows.copy(stored.P[at], state.P)
+    _copy_each(stored.dA[at], d.dA)
+    _copy_each(stored.dP[at], d.dP)
+
+
+@routine
+def _log_sum(
+    logs: Array, dlogs: Array, first: int, stride: int, weights: Array, dsum: Array, at: int
+) -> float:
+    """log Σ exp(logs[first + stride·i]), over as many terms as there are `weights`. Each term's
+    share goes to `weights`, and the derivatives of the result to dsum[at]."""
+    largest, total = -np.inf, 0.0
+    for i in range(len(weights)):
+        largest = max(largest, logs[first + stride * i])
+    for i in range(len(weights)):
+        log = logs[first + stride * i]
+        if log == -np.inf:
+            weights[i] = 0.0
+        else:
+            weights[i] = 1.0 if log == largest else np.exp(log - largest)
+        total += weights[i]
+    rows.clear_row(dsum, at)
+    for i in range(len(weights)):
+        if weights[i] > 0:
+            weights[i] /= total
+            rows.add_row(dsum, at, weights[i], dlogs, first + stride * i)
+    return largest + np.log(total)
+
+
+@routine
+def _collapse(
+    parts: Gaussians,
+    weights: Array,
+    dlogs: Array,
+    dsum: Array,
+    target: Gaussians,
+    at: int,
+    state: FilterState,
+    d: Sensitivity,
+) -> None:
+    """A = Σ wᵢ Aᵢ,  P = Σ wᵢ (Pᵢ + δᵢ δᵢ′), where δᵢ is the mean of part i less that of the whole.
+
+    The derivatives of the weights are dwᵢ = wᵢ (dlogs[i] − dsum[0]). `state` and `d` are scratch.
+    """
+    A, P, dA, dP = target.A[at], target.P[at], target.dA[at], target.dP[at]
+    m, last, delta, dw = len(P), d.first + len(dA) - 1, state.Pz, d.dF
+    rows.clear(A)
+    rows.clear(P)
+    for column in range(len(dA)):
+        rows.clear(dA[column])
+    for row in range(m):
+        rows.clear(dP[row])
+    for i in range(len(weights)):
+        if weights[i] > 0:
+            rows.add(A[:m], weights[i], parts.A[i])
+    A[m, last] = 1
+    for i in range(len(weights)):
+        if not weights[i] > 0:
+            continue
+        rows.set_row(dw, 0, weights[i], dlogs, i)
+        rows.add_row(dw, 0, -weights[i], dsum, 0)
+        for row in range(m):
+            delta[0, row] = parts.A[i, row, last] - A[row, last]
+        rows.copy(state.scratch, parts.P[i])
+        rows.add_outer(state.scratch, 1.0, delta, 0, delta, 0)
+        rows.add(P, weights[i], state.scratch)
+        for column in range(len(dA)):
+            rows.add(dA[column], weights[i], parts.dA[i, column])
+            for row in range(m):
+                j = d.first + column
+                rows.add_row(dA[column], row, parts.A[i, row, j] - A[row, j], dw, 0)
+        for row in range(m):
+            rows.add(dP[row], weights[i], parts.dP[i, row])
+            rows.add_outer(dP[row], 1.0, state.scratch, row, dw, 0)
+        rows.set_row(delta, 0, -weights[i], delta, 0)
+        sensitivity.subtract_symmetric(dP, delta, parts.dA[i, len(dA) - 1])
+
+
+@routine
+def _is_aligned(parts: Gaussians, weights: Array, A: Array, count: int) -> bool:
+    """Whether the parts just collapsed to A agree in the effect of the undetermined states.
+    If they do not, their means differ by an infinite amount, and no Gaussian stands for them."""
+    for j in range(count):
+        size = 0.0
+        for row in range(len(A)):
+            size = max(size, abs(A[row, j]))
+        for i in range(len(weights)):
+            if weights[i] > 0 and size > 0:
+                for row in range(len(A)):
+                    if abs(parts.A[i, row, j] - A[row, j]) > _MISALIGNMENT * size:
+                        return False
+    return True
 
 
 @struct
@@ -59,13 +187,13 @@ class Multistate(Struct):
     first: Gaussians  # by unit, or one for all, and regime
     first_p: Probabilities
     first_R: Probabilities  # (units or one, from, to)
-    last: Gaussians  # likewise, if they are wanted
+    last: Gaussians  # by unit and regime, if they are wanted
     last_p: Vector
     last_R: Vector
     state: FilterState
     d: Sensitivity
     current: Gaussians
-    branches: Gaussians  # those that end in one regime
+    branches: Gaussians  # the paths from each regime into the one at hand
     collapsed: Gaussians
     p: Probabilities
     R: Probabilities
@@ -75,15 +203,15 @@ class Multistate(Struct):
     keep: int
     kept: Gaussians  # by period and regime
     predicted: Matrix  # (periods, regimes): the probabilities before the period's data
-    filtered: Matrix  # and after them
-    previous: Matrix  # those of the period before, after this period's data
+    filtered: Matrix  # after the period's data
+    previous: Matrix  # of the period before, after this period's data
     loglikes: Vector  # by period
     n_diffuse: Indices  # by period: the observations in the diffuse phase
     loglike: float
     gradient: Matrix  # one row
     outer: Gram  # of the periods' scores
     status: int
-    row: int  # at fault
+    row: int  # of the data, where a run that failed stopped
 
 
 @routine
@@ -199,7 +327,7 @@ def _branch_out(run: Multistate, period: int, j: int, i: int, opening: bool) -> 
     elif i != j:
         q.logs[j * k + i] = -np.inf
     if len(state.P):
-        recall(run.current, i, state, run.d)
+        _recall(run.current, i, state, run.d)
         if not opening:
             system, values, dvalues = run.system, run.values[j], run.dvalues[j]
             sensitivity.predict_mean(system, values, dvalues, row, state.A, run.d)
@@ -221,8 +349,8 @@ def _weigh(run: Multistate, period: int, j: int, i: int) -> int:
 
 @routine
 def _weigh_once(run: Multistate, period: int, j: int) -> None:
-    """With no states, the data's density is the same on every way into j (Hamilton, 1989). It
-    waits in j's place among the sums."""
+    """With no states, the data's density is the same on every path into regime j (Hamilton, 1989).
+    So it is computed once, and kept in `sums` until each branch has taken it."""
     q, branch = run.q, j * len(run.values)
     q.logs[branch] = 0.0
     rows.clear_row(q.d, branch)
@@ -244,19 +372,19 @@ def _add_density(run: Multistate, j: int, i: int) -> int:
 def _merge(run: Multistate, j: int, target: Gaussians, at: int) -> None:
     """Sums the branches that end in regime j, and collapses them."""
     k, q, sums = len(run.values), run.q, run.sums
-    sums.logs[j] = log_sum(q.logs, q.d, j * k, 1, run.weights, sums.d, j)
+    sums.logs[j] = _log_sum(q.logs, q.d, j * k, 1, run.weights, sums.d, j)
     if len(run.state.P):
-        collapse(run.branches, run.weights, q.d[j * k :], sums.d[j:], target, at, run.state, run.d)
+        _collapse(run.branches, run.weights, q.d[j * k :], sums.d[j:], target, at, run.state, run.d)
 
 
 @routine
 def _enter(run: Multistate, period: int, j: int, opening: bool) -> None:
-    """All the ways into regime j."""
+    """Takes each regime of the period before into regime j, and collapses the results."""
     k = len(run.values)
     if run.keep == PREDICTED:
         for i in range(k):
             _branch_out(run, period, j, i, opening)
-            save(run.branches, i, run.state, run.d)
+            _save(run.branches, i, run.state, run.d)
         _merge(run, j, run.kept, period * k + j)
         run.predicted[period, j] = np.exp(run.sums.logs[j])
     if not len(run.state.P):
@@ -271,9 +399,9 @@ def _enter(run: Multistate, period: int, j: int, opening: bool) -> None:
                 run.status = UNALIGNED
             run.n_diffuse[period] = n_diffuse
         if len(run.state.P):
-            save(run.branches, i, run.state, run.d)
+            _save(run.branches, i, run.state, run.d)
     _merge(run, j, run.collapsed, j)
-    if not is_aligned(run.branches, run.weights, run.collapsed.A[j], len(run.scale)):
+    if not _is_aligned(run.branches, run.weights, run.collapsed.A[j], len(run.scale)):
         run.status = UNALIGNED
     if run.keep == FILTERED:
         _merge(run, j, run.kept, period * k + j)
@@ -284,7 +412,7 @@ def _learn(run: Multistate) -> None:
     """Lawson's scheme: R(i, j) ← (R(i, j) + Σₖ q(j, k)) / 2, as both terms sum to 1 over j."""
     k, R, sums = len(run.values), run.R, run.sums
     for j in range(k):
-        seen = log_sum(run.q.logs, run.q.d, j, k, run.weights, sums.d, j) - sums.logs[k]
+        seen = _log_sum(run.q.logs, run.q.d, j, k, run.weights, sums.d, j) - sums.logs[k]
         rows.add_row(sums.d, j, -1.0, sums.d, k)
         for at in range(j, k * k, k):
             both = np.logaddexp(R.logs[at], seen)
@@ -298,7 +426,7 @@ def _learn(run: Multistate) -> None:
 def _conclude(run: Multistate, period: int) -> None:
     """Normalises the period's probabilities, and makes the collapsed states the current ones."""
     k, sums = len(run.values), run.sums
-    total = sums.logs[k] = log_sum(sums.logs, sums.d, 0, 1, run.weights, sums.d, k)
+    total = sums.logs[k] = _log_sum(sums.logs, sums.d, 0, 1, run.weights, sums.d, k)
     run.loglikes[period] = total
     run.loglike += total
     rows.add_row(run.gradient, 0, 1.0, sums.d, k)
@@ -308,8 +436,8 @@ def _conclude(run: Multistate, period: int) -> None:
         rows.set_row(run.p.d, j, 1.0, sums.d, j)
         rows.add_row(run.p.d, j, -1.0, sums.d, k)
         if len(run.state.P):
-            recall(run.collapsed, j, run.state, run.d)
-            save(run.current, j, run.state, run.d)
+            _recall(run.collapsed, j, run.state, run.d)
+            _save(run.current, j, run.state, run.d)
         if len(run.filtered):
             run.filtered[period, j] = run.weights[j]
             for i in range(k):
@@ -329,8 +457,8 @@ def _n_seen(system: NumericSystem, period: int) -> int:
 def _begin_unit(run: Multistate, unit: int) -> None:
     k = len(run.values)
     for j in range(k):
-        recall(run.first, (unit * k + j) % len(run.first.A), run.state, run.d)
-        save(run.current, j, run.state, run.d)
+        _recall(run.first, (unit * k + j) % len(run.first.A), run.state, run.d)
+        _save(run.current, j, run.state, run.d)
         run.p.logs[j] = run.first_p.logs[(unit * k + j) % len(run.first_p.logs)]
     for at in range(k * k):
         run.R.logs[at] = run.first_R.logs[(unit * k * k + at) % len(run.first_R.logs)]
@@ -342,8 +470,8 @@ def _begin_unit(run: Multistate, unit: int) -> None:
 def _end_unit(run: Multistate, unit: int) -> None:
     k = len(run.values)
     for j in range(k):
-        recall(run.current, j, run.state, run.d)
-        save(run.last, unit * k + j, run.state, run.d)
+        _recall(run.current, j, run.state, run.d)
+        _save(run.last, unit * k + j, run.state, run.d)
         run.last_p[unit * k + j] = run.p.logs[j]
     for at in range(k * k):
         run.last_R[unit * k * k + at] = run.R.logs[at]

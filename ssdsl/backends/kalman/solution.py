@@ -1,16 +1,195 @@
-"""The Kalman backend's answer to a numeric system."""
+"""The Kalman backend's `Solution`, and its answers about what was known when.
+
+The filter runs unit by unit, but the units of a panel learn of their common effects together. So
+innovations and filtered states come from replaying the filter's history in order of time.
+"""
 
 from functools import cached_property
 
 import numpy as np
 
-from ssdsl.backends.kalman import score, sequential, smoother
-from ssdsl.backends.kalman.diffuse import LOST, DiffuseEffects, new_effects
-from ssdsl.backends.kalman.filter import Filter, new_filter, run_filter
-from ssdsl.backends.kalman.step import new_state
-from ssdsl.backends.projection import Projection
-from ssdsl.backends.system import Gradient, Normal, NumericSystem, Smoothed, StateMoments
-from ssdsl.compiled import Array, Call, bind, padded, square
+from ssdsl.backends.kalman import smoother
+from ssdsl.backends.kalman.diffuse import (
+    LOST,
+    DiffuseEffects,
+    absorb,
+    new_effects,
+    place_of,
+    reset,
+    solve_for,
+)
+from ssdsl.backends.kalman.filter import Filter, new_filter, predict, repeat_period, run_filter
+from ssdsl.backends.kalman.step import FilterState, new_state
+from ssdsl.backends.projection import Projection, project
+from ssdsl.backends.system import Gradient, Normal, NumericSystem, Smoothed, StateMoments, Terms
+from ssdsl.compiled import (
+    Array,
+    Call,
+    Cube,
+    Flags,
+    Indices,
+    Matrix,
+    Struct,
+    bind,
+    kernel,
+    padded,
+    routine,
+    rows,
+    square,
+    struct,
+)
+
+
+@struct
+class Schedule(Struct):
+    """When the observations of each period become known, and the effects as of some time."""
+
+    run: Filter
+    order: Indices  # the periods in that order
+    time: Indices  # by period
+    unit: Indices  # by period
+    effects: DiffuseEffects
+    innovations: Matrix  # by observation, if wanted: the error and its variance
+
+
+@struct
+class Queries(Struct):
+    """Each query asks for the state in the period `about`, given its own unit's data up to the
+    period `through` and all units' up to `time`. Queries are sorted by `time`."""
+
+    about: Indices
+    through: Indices
+    time: Indices
+    state: FilterState  # the state in question, as later observations revise it
+    C: Matrix  # its covariance with the current state
+    W: Matrix
+    reached: Indices  # by unit: the period of its filtered moments below
+    A: Cube
+    P: Cube
+    columns: Cube  # by query, if whole moments are wanted
+    cov: Cube
+    undetermined: Flags
+
+
+@routine
+def _absorb_period(schedule: Schedule, period: int) -> None:
+    run, effects, out = schedule.run, schedule.effects, schedule.innovations
+    first, end = run.system.periods[period], run.system.periods[period + 1]
+    for row in range(first, end):
+        for series in range(run.stride):
+            if np.isnan(run.system.y[row, series]):
+                continue
+            at = row * run.stride + series
+            rows.set_row(effects.row, 0, 1.0, run.e, at)
+            effects.F = run.F[at]
+            is_diffuse = absorb(effects, schedule.unit[period], run.system.difference_var[series])
+            if len(out):
+                error = effects.row[0, effects.n_own + effects.n_common]
+                out[at, 0], out[at, 1] = np.nan if is_diffuse else error, effects.F
+
+
+@kernel
+def run_innovations(schedule: Schedule) -> None:
+    """In the diffuse phase the error is NaN, and the variance is that row's factor in logdet."""
+    if not len(schedule.run.first_A):
+        reset(schedule.effects, schedule.run.system.known)
+    for index in range(len(schedule.order)):
+        _absorb_period(schedule, schedule.order[index])
+
+
+@routine
+def _recall(run: Filter, queries: Queries, unit: int, period: int) -> None:
+    """Sets the state to the filtered one of a period, going on from the unit's last if it can."""
+    state, first = queries.state, run.system.units[unit]
+    if first <= queries.reached[unit] <= period:
+        first = queries.reached[unit] + 1
+        rows.copy(state.A, queries.A[unit])
+        rows.copy(state.P, queries.P[unit])
+    for later in range(first, period + 1):
+        repeat_period(run, state, unit, later)
+    queries.reached[unit] = period
+    rows.copy(queries.A[unit], state.A)
+    rows.copy(queries.P[unit], state.P)
+    rows.copy(queries.C, state.P)
+
+
+@routine
+def _revise(run: Filter, queries: Queries, period: int) -> None:
+    """The fixed-point smoother: C ← T C, and then for each observation, with w = z C,
+
+    A += w′e / F        P −= w′w / F        C −= K w
+    """
+    system, state, C, w = run.system, queries.state, queries.C, queries.state.Pz
+    rows.multiply(state.scratch, system.T, system.values, system.periods[period], C)
+    rows.copy(C, state.scratch)
+    for row in range(system.periods[period], system.periods[period + 1]):
+        for series in range(run.stride):
+            at = row * run.stride + series
+            if run.F[at] == 0:
+                continue
+            rows.clear_row(w, 0)
+            for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
+                z = system.Z[index]
+                if z.col < len(C):
+                    rows.add_row(w, 0, system.values[z.at + z.stride * row], C, z.col)
+            rows.add_outer(state.A[: len(C)], 1 / run.F[at], w, 0, run.e, at)
+            rows.add_outer(state.P, -1 / run.F[at], w, 0, w, 0)
+            rows.add_outer(C, -1.0, run.K, at, w, 0)
+
+
+@routine
+def _answer(schedule: Schedule, queries: Queries, projection: Projection, at: int) -> None:
+    state, W, unit = queries.state, queries.W, schedule.unit[queries.about[at]]
+    same_time = at > 0 and queries.time[at] == queries.time[at - 1]
+    solve_for(schedule.effects, unit, W, True, 1.0, same_time)
+    undetermined = (
+        queries.undetermined[at * (len(W) - 1) :] if len(queries.cov) else projection.undetermined
+    )
+    for j in range(len(W) - 1):
+        undetermined[j] = schedule.effects.V[place_of(schedule.effects, unit, j)] == np.inf
+    if len(queries.cov):
+        rows.multiply_dense(queries.columns[at], state.A, W)
+        rows.copy(queries.cov[at], state.P)
+    else:
+        project(projection, at, state.A, state.P, W, W[:0], W[:0])
+
+
+@kernel
+def run_queries(schedule: Schedule, queries: Queries, projection: Projection) -> None:
+    """Answers the queries. One that follows another about the same state goes on from it."""
+    run, absorbed, fixed, reached = schedule.run, 0, -1, -1
+    if not len(run.first_A):
+        reset(schedule.effects, run.system.known)
+    for at in range(len(queries.about)):
+        while (
+            absorbed < len(schedule.order)
+            and schedule.time[schedule.order[absorbed]] <= queries.time[at]
+        ):
+            _absorb_period(schedule, schedule.order[absorbed])
+            absorbed += 1
+        about, through = queries.about[at], queries.through[at]
+        if through < about:
+            _recall(run, queries, schedule.unit[about], through)
+            predict(run, queries.state, schedule.unit[about], through + 1, False)
+            if about > through + 1:  # a later row of the same time, which draws its own noise
+                predict(run, queries.state, schedule.unit[about], about, False)
+            fixed = -1
+        else:
+            if about != fixed or through < reached:
+                _recall(run, queries, schedule.unit[about], about)
+                fixed, reached = about, about
+            for period in range(reached + 1, through + 1):
+                _revise(run, queries, period)
+            reached = through
+        _answer(schedule, queries, projection, at)
+
+
+def _unshared(run: Filter) -> Filter:
+    """A run for one backward pass, which overwrites the moments between checkpoints."""
+    if run.spacing == 1:
+        return run
+    state = new_state(run.system)
+    return run.replace(state=state, kept_A=run.kept_A.copy(), kept_P=run.kept_P.copy())
 
 
 class KalmanSolution:
@@ -34,10 +213,8 @@ class KalmanSolution:
 
     def _filtered(self, history: bool, floor: float = 0.0) -> Filter:
         run, units = new_filter(self.system, history, history), self.system.n_units
-        run.last_A, run.last_P = (
-            padded(units, *run.state.A.shape),
-            padded(units, *run.state.P.shape),
-        )
+        run.last_A = padded(units, *run.state.A.shape)
+        run.last_P = padded(units, *run.state.P.shape)
         run.floor = floor
         if self._start:
             run.first_A, run.first_P, _ = self._start
@@ -64,11 +241,8 @@ class KalmanSolution:
         return np.concatenate([own & (system.diffuse >= 0).any(axis=0), lost[first_common:]])
 
     def estimates(self) -> tuple[Array, Array]:
-        U, n_own, n_common = (
-            self._run.effects.U,
-            self.system.diffuse.shape[1],
-            len(self.system.known),
-        )
+        effects = self._run.effects
+        U, n_own, n_common = effects.U, effects.n_own, effects.n_common
         own = U[: len(U) - n_common].reshape(self.system.n_units, n_own, U.shape[1])
         b = np.zeros((self.system.n_units, n_own + n_common + 1))
         b[:, -1] = 1
@@ -78,9 +252,12 @@ class KalmanSolution:
         return b[:, :n_own], b[0, n_own:-1]
 
     def gradient(self, weight: float = 1.0) -> Gradient:
-        run = self._filtered(True) if self._run.n_exact else self._history  # it is run again
-        run.terms.with_logdet, run.terms.quad_weight = True, weight
-        score.run_score(score.new_score(run, bind(run_filter, run) if run.n_exact else Call()))
+        # With exact observations the score filters again, which would overwrite the history.
+        run = self._filtered(True) if self._run.n_exact else _unshared(self._history)
+        run = run.replace(terms=Terms(with_logdet=True, quad_weight=weight))
+        smoother.run_score(
+            smoother.new_score(run, bind(run_filter, run) if run.n_exact else Call())
+        )
         return Gradient(run.terms.by_values, run.terms.by_mean, run.terms.by_cov)
 
     def smooth(self) -> Smoothed:
@@ -102,56 +279,50 @@ class KalmanSolution:
         )
 
     def _smoother(self, run: Filter) -> smoother.Smoother:
-        if run.spacing > 1:  # it writes between the checkpoints, and threads may share a result
-            kept = {"kept_A": run.kept_A.copy(), "kept_P": run.kept_P.copy()}
-            run = run.replace(state=new_state(self.system), **kept)
-        return smoother.new_smoother(run, np.arange(self.system.n_extended + 1))
+        return smoother.new_smoother(_unshared(run), np.arange(self.system.n_extended + 1))
 
-    def smoothed(self, task: Projection) -> Normal:
-        """The answers given all the data, for rows in ascending order."""
-        smoother.run_smoother(self._smoother(self._history), task, smoother.Output())
-        return Normal(task.mean, task.var)
+    def smoothed(self, projection: Projection) -> Normal:
+        """The projection given all the data, for rows in ascending order."""
+        smoother.run_smoother(self._smoother(self._history), projection, smoother.Output())
+        return Normal(projection.mean, projection.var)
 
     @cached_property
     def innovations(self) -> Normal:
         """Each observation's error given those before it, and that error's variance."""
         out, shape = np.full((self.system.y.size, 2), np.nan), self.system.y.shape
-        sequential.run_innovations(self._timetable(out))
+        run_innovations(self._schedule(out))
         return Normal(out[:, 0].reshape(shape), out[:, 1].reshape(shape))
 
-    def as_of(self, rows: Array, horizon: int | Array, task: Projection) -> Normal:
-        """The answers given the data up to `horizon` periods past each row's own."""
-        asked, order = self._questions(self.system.period_of(rows), horizon)
-        sequential.run_questions(self._timetable(), asked, task.replace(rows=task.rows[order]))
+    def as_of(self, rows: Array, horizon: int | Array, projection: Projection) -> Normal:
+        """The projection given the data up to `horizon` periods past each row's own."""
+        queries, order = self._queries(self.system.period_of(rows), horizon)
+        run_queries(self._schedule(), queries, projection.replace(rows=projection.rows[order]))
         back = np.argsort(order)
-        return Normal(task.mean[back], task.var[back])
+        return Normal(projection.mean[back], projection.var[back])
 
     def moments_as_of(self, periods: Array, horizon: int) -> StateMoments:
-        """Likewise, the whole distribution of the state in these periods."""
+        """The state's distribution in these periods, given the data up to `horizon` past each."""
         system, n, m, k = self.system, len(periods), self.system.n_states, self.system.n_effects
-        asked, order = self._questions(periods, horizon)
-        asked.columns, asked.cov = padded(n, system.n_extended, k + 1), padded(n, m, m)
-        asked.undetermined = np.zeros(n * k, bool)
-        sequential.run_questions(self._timetable(), asked, Projection())
-        back, undetermined = np.argsort(order), asked.undetermined.reshape(n, k)
+        queries, order = self._queries(periods, horizon)
+        queries.columns, queries.cov = padded(n, system.n_extended, k + 1), padded(n, m, m)
+        queries.undetermined = np.zeros(n * k, bool)
+        run_queries(self._schedule(), queries, Projection())
+        back, undetermined = np.argsort(order), queries.undetermined.reshape(n, k)
         return StateMoments(
-            asked.columns[back, :, : k + 1], asked.cov[back, :, :m], undetermined[back]
+            queries.columns[back, :, : k + 1], queries.cov[back, :, :m], undetermined[back]
         )
 
-    def _questions(
-        self, periods: Array, horizon: int | Array
-    ) -> tuple[sequential.Questions, Array]:
-        """In order of time, and that order."""
+    def _queries(self, periods: Array, horizon: int | Array) -> tuple[Queries, Array]:
+        """A query for each period, sorted by time, and the order that sorts the periods so."""
         system, state = self.system, new_state(self.system)
         unit, size = self._unit_by_period, system.time.max() + 2
         until = np.minimum(system.time[periods] + horizon, size - 2)
-        through = (unit * size + system.time).searchsorted(
-            unit[periods] * size + until, "right"
-        ) - 1
+        keys = unit * size + system.time
+        through = keys.searchsorted(unit[periods] * size + until, "right") - 1
         ahead = until < system.time[periods]
         time = 2 * until + 1 + ahead
         order = np.argsort(time, kind="stable")
-        asked = sequential.Questions(
+        queries = Queries(
             about=periods[order],
             through=through[order],
             time=time[order],
@@ -162,19 +333,19 @@ class KalmanSolution:
             A=padded(system.n_units, *state.A.shape),
             P=padded(system.n_units, *state.P.shape),
         )
-        return asked, order
+        return queries, order
 
     @cached_property
     def _unit_by_period(self) -> Array:
         return np.repeat(np.arange(self.system.n_units), np.diff(self.system.units))
 
-    def _timetable(self, innovations: Array | None = None) -> sequential.Timetable:
-        """At each time, the shared processes move before the data arrive."""
+    def _schedule(self, innovations: Array | None = None) -> Schedule:
+        """The periods in order of time; the shared processes move before a time's data arrive."""
         system, unit = self.system, self._unit_by_period
         time = 2 * system.time + 1
         if system.n_drifting:
             time -= unit == system.n_units - 1
-        return sequential.Timetable(
+        return Schedule(
             run=self._history,
             order=np.argsort(time, kind="stable"),
             time=time,

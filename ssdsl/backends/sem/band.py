@@ -34,7 +34,7 @@ def factored(band: Array, scale: Array, least: Array) -> BandFactors:
 
 
 def log_determinant(factors: BandFactors) -> float:
-    """Of the absolute value."""
+    """The logarithm of the determinant's absolute value."""
     return float(np.log(np.abs(factors.band[:, 2 * factors.width])).sum())
 
 

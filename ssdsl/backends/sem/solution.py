@@ -1,17 +1,11 @@
-"""The SEM backend's answer to a numeric system."""
-
-from functools import cached_property
+"""The SEM backend's `Solution`."""
 
 import numpy as np
 
 from ssdsl.backends.sem import band
-from ssdsl.backends.sem.common import Common
-from ssdsl.backends.sem.layout import layout_of, r_places, shared_shocks, u_places
-from ssdsl.backends.sem.posterior import Border, border_of, null_vectors
-from ssdsl.backends.sem.score import score_of
-from ssdsl.backends.sem.smoothing import smoothed
-from ssdsl.backends.sem.stacking import stacked
-from ssdsl.backends.sem.whitening import standardise_own, whitened
+from ssdsl.backends.sem.effects import Common, standardise_own, whitened
+from ssdsl.backends.sem.inverse import Border, border_of, null_vectors, score_of, smoothed
+from ssdsl.backends.sem.stacking import layout_of, r_places, shared_shocks, stacked, u_places
 from ssdsl.backends.system import Gradient, NumericSystem, Smoothed
 from ssdsl.compiled import Array
 
@@ -21,7 +15,7 @@ _AS_GOOD_AS_EXACT = 1e-8
 
 
 class Stacked:
-    """The factored equations.
+    """The stacked equations, factored and solved.
 
     A noiseless observation that repeats others, given the diffuse effects, would make the band
     singular. It is *mended* with a variance, and what it says of the common diffuse effects becomes
@@ -53,6 +47,9 @@ class Stacked:
         self._mended = np.flatnonzero(self._factors.mended)[: n_common + 1]
         exact = common[self._mended] / self._scale[self._mended, None]
         self._common = Common(rows, exact, np.sqrt(given + squares[:-1]), system.known)
+        if self._n_own:
+            bounds = r_places(self._layout, self._layout.period_nodes[system.units])[:, 0].copy()
+            standardise_own(self._own, bounds, self._solved)
 
     def _least_pivots(self, noiseless: Array) -> Array:
         system, least = self.system, noiseless * _ROUNDING
@@ -86,23 +83,17 @@ class Stacked:
             x[:, j] = -(self._own.U[:, j, : x.shape[1]] * x).sum(axis=1)
         return x[:, : self._n_own], self._common.W[:-1, -1].copy()
 
-    @cached_property
     def _border(self) -> Border:
-        solved, layout = self._solved, self._layout
-        del self._solved  # it changes in place, and the border then holds all of it
-        if self._n_own:
-            bounds = r_places(layout, layout.period_nodes[self.system.units])[:, 0].copy()
-            standardise_own(self._own, bounds, solved)
         places = self._mended[:0] if self.singular else self._mended
         repeats = null_vectors(self._factors, places, self._scale)
-        return border_of(solved, self._n_own, self._common, repeats)
+        return border_of(self._solved, self._n_own, self._common, repeats)
 
     def gradient(self, weight: float = 1.0) -> Gradient:
-        border = self._border
+        border = self._border()
         inverse = band.inverse_band(self._factors, self._layout.width)
         return score_of(self.system, self._layout, border, inverse, weight)
 
     def smooth(self) -> Smoothed:
         common = np.tile(self._common.undetermined, (self.system.n_units, 1))
         undetermined = np.hstack([self._own.length == 0, common])
-        return smoothed(self.system, self._layout, self._factors, self._border, undetermined)
+        return smoothed(self.system, self._layout, self._factors, self._border(), undetermined)

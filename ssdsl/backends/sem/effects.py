@@ -1,20 +1,22 @@
-"""Reduces the solved equations to ordinary least squares in the common diffuse effects.
+"""Least squares for the diffuse effects: first each unit's own, and then the common ones.
 
 With Σ = L L′ and λ = (r, u), the sum of squares is |L′λ|², and λ is linear in the diffuse effects.
 Working on the rows L′λ rather than on their cross products keeps nearly collinear terms apart.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.sem.layout import BandLayout, r_place, u_place
+from ssdsl.backends.sem.stacking import BandLayout, r_place, u_place
 from ssdsl.backends.system import NumericSystem
 from ssdsl.compiled import Array, inlined, kernel, padded, routine
 from ssdsl.compiled.rows import add_row, clear_row
 
-NEGLIGIBLE = 1e-11  # what is left of a column is rounding, if it is this share of its length
-_ROUNDING = 1e-14  # likewise for what is left of a variance
+_NEGLIGIBLE = 1e-11  # what is left of a column is rounding, if it is this share of its length
+_ROUNDING = 1e-14  # what is left of a variance is rounding, if it is this share of it
+_LEAST_PIVOT = 1e-8  # of an exact row: ignoring less errs by no more than dividing by it would
 _CHUNK = 256  # rows that stay in the cache while they are triangulated
 
 
@@ -178,7 +180,7 @@ def _whiten(
         for j in range(n_own):
             state = system.diffuse[unit % len(system.diffuse), j]
             if state >= 0:
-                floor = NEGLIGIBLE / layout.state_scale[state]
+                floor = _NEGLIGIBLE / layout.state_scale[state]
                 own.length[unit, j] = _project_out(rows, j, floor, own.U[unit])
     total[0] = count
 
@@ -194,3 +196,79 @@ def standardise_own(own: Own, bounds: Array, solved: Array) -> None:
                 add_row(solved, i, -solved[i, j], U, j)
                 if own.length[unit, j] > 0:
                     solved[i, j] /= own.length[unit, j]
+
+
+class Common:
+    """The common effects b, which minimise |rows·(b, 1)|² subject to exact·(b, 1) = 0.
+
+    What is learnt is U[j]·(b, 1) ~ N(0, sd[j]²), with U unit upper triangular. An effect is
+    `undetermined` if those before it leave nothing of its column, relative to its entry of `sizes`.
+    """
+
+    def __init__(self, rows: Array, exact: Array, sizes: Array, known: Array) -> None:
+        k = len(known)
+        self.rows, self.exact = rows, exact
+        self.U, self.sd, self.undetermined = np.eye(k + 1), np.zeros(k + 1), np.zeros(k, bool)
+        self.logdet, self.n_identified = 0.0, 0
+        self._weights = np.divide(1, sizes, out=np.zeros(k), where=sizes > 0)
+        self.pinned: list[int] = []
+        self.unused = list(range(len(exact)))  # the exact rows that have not pinned an unknown
+        self._left = np.concatenate([exact, self.rows])
+        for j, value in enumerate(known.tolist()):
+            if value == value:
+                self.U[j, -1] = -value
+                self._left[:, -1] += value * self._left[:, j]
+                self._left[:, j] = 0
+        for j in np.flatnonzero(known != known).tolist():
+            self._eliminate(j, _NEGLIGIBLE * sizes[j])
+        self.residual = self._left[len(exact) :, -1]
+        self.quad = float(self.residual @ self.residual)
+
+    def _eliminate(self, j: int, floor: float) -> None:
+        left = self._left[:, j:]
+        pivot = self._by_exact_row(j, floor) or self._by_projection(j, floor)
+        if pivot is None:
+            self.undetermined[j], self.sd[j] = True, 1
+            return
+        self.U[j, j:], square = pivot
+        left -= left[:, :1] * self.U[j, j:]
+        self.logdet += np.log(square)
+        self.n_identified += 1
+
+    def _by_exact_row(self, j: int, floor: float) -> tuple[Array, float] | None:
+        if not self.unused:
+            return None
+        left = np.abs(self._left[self.unused, :-1])
+        entries, largest = left[:, j], (left * self._weights).max(axis=1)
+        entries[entries * self._weights[j] <= _LEAST_PIVOT * largest] = 0
+        if not entries.max() > floor:
+            return None
+        # The earliest of the large ones, so that a row that is left over repeats earlier rows.
+        row = self._left[self.unused.pop(int(np.argmax(entries >= entries.max() / 8))), j:]
+        self.pinned.append(j)
+        return row / row[0], row[0] ** 2
+
+    def _by_projection(self, j: int, floor: float) -> tuple[Array, float] | None:
+        left = self._left[len(self.exact) :, j:]
+        products = left[:, 0] @ left
+        if products[0] <= floor * floor:
+            return None
+        self.sd[j] = products[0] ** -0.5
+        return products / products[0], products[0]
+
+    @cached_property
+    def W(self) -> Array:
+        """(b, 1) = W (ξ, 1), with ξ standard normal."""
+        W = np.diag(self.sd)
+        W[-1, -1] = 1
+        for j in reversed(range(len(W) - 1)):
+            W[j] -= self.U[j, j + 1 :] @ W[j + 1 :]
+        return W
+
+    def responses(self) -> Array:
+        """The changes (common + 1, exact rows) in (b, 1) that move one exact row by 1 and the
+        others not at all, at the least cost in the sum of squares."""
+        G = np.zeros(self.exact.shape[::-1])
+        G[self.pinned] = np.linalg.inv(self.exact[:, self.pinned])
+        free = self.W[:, :-1][:, ~self.undetermined]
+        return G - free @ ((self.rows @ free).T @ (self.rows @ G))
