@@ -5,7 +5,7 @@ Each kind of model registers how its results are written and read.
 
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from ssdsl.errors import DataError, ModelError, SSDSLError
 from ssdsl.storage import files
@@ -13,26 +13,30 @@ from ssdsl.storage.plain import COMPLAINTS
 
 __all__ = ["document_of", "load", "register", "result_in", "save"]
 
-Document = dict[str, Any]
+Document = dict[str, Any]  # a JSON object, whose entries a reader checks by `plain.typed`
+Saved = TypeVar("Saved")
 
 
 class _Kind(NamedTuple):
     model_class: type
-    write: Callable[[Any], Document]
-    read: Callable[[Document], Any]
+    write: Callable[..., Document]
+    read: Callable[[Document], object]
 
 
 _KINDS: dict[str, _Kind] = {}
 
 
 def register(
-    kind: str, model_class: type, write: Callable[[Any], Document], read: Callable[[Document], Any]
+    kind: str,
+    model_class: type,
+    write: Callable[[Saved], Document],
+    read: Callable[[Document], Saved],
 ) -> None:
     """`write` makes a document of a result of such a model, and `read` makes the result again."""
     _KINDS[kind] = _Kind(model_class, write, read)
 
 
-def save(result: Any, path: str | os.PathLike[str]) -> None:
+def save(result: object, path: str | os.PathLike[str]) -> None:
     """Writes a result to `path`, which keeps what it held until the new file is complete."""
     name = files.name_of(path)
     try:
@@ -70,7 +74,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise DataError(f"Cannot load '{name}'. The file is damaged: {cause}.") from error
 
 
-def document_of(result: Any) -> Document:
+def document_of(result: object) -> Document:
     for name, kind in _KINDS.items():
         if isinstance(getattr(result, "model", None), kind.model_class):
             return {"kind": name} | kind.write(result)

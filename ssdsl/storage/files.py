@@ -5,7 +5,6 @@ import json
 import os
 import stat
 import zlib
-from typing import Any
 
 import numpy as np
 
@@ -25,13 +24,13 @@ class NoSuchFile(FileError, FileNotFoundError):
     """The file, or its folder, does not exist."""
 
 
-def name_of(path: Any) -> str:
+def name_of(path: object) -> str:
     if not isinstance(path, str | os.PathLike) or "\0" in (name := os.fsdecode(path)):
         raise DataError(f"`path` must be the name of a file, not {path!r}.")
     return os.path.expanduser(name)
 
 
-def encoded(body: dict[str, Any]) -> bytes:
+def encoded(body: dict[str, object]) -> bytes:
     """The file that holds `body`."""
     document = {"format": FORMAT, "version": VERSION} | body
     content = (_compact(document | {"checksum": _checksum(document)}) + "\n").encode("ascii")
@@ -39,7 +38,7 @@ def encoded(body: dict[str, Any]) -> bytes:
     return content
 
 
-def decoded(content: bytes) -> dict[str, Any]:
+def decoded(content: bytes) -> dict[str, object]:
     """The document in a file, once it is known to be whole and of a known version."""
     _require_limits(content)
     try:
@@ -61,12 +60,12 @@ def decoded(content: bytes) -> dict[str, Any]:
     return document
 
 
-def _compact(document: dict[str, Any], sort_keys: bool = False) -> str:
+def _compact(document: dict[str, object], sort_keys: bool = False) -> str:
     return json.dumps(document, separators=(",", ":"), allow_nan=False, sort_keys=sort_keys)
 
 
-def _checksum(document: dict[str, Any]) -> str:
-    """Of the content rather than the bytes, so that indenting a file does not damage it."""
+def _checksum(document: dict[str, object]) -> str:
+    """A checksum of the content rather than the bytes, so that a file may be indented."""
     return f"{zlib.crc32(_compact(document, sort_keys=True).encode('ascii')):08x}"
 
 

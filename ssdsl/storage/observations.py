@@ -1,6 +1,6 @@
 """Observations as JSON can hold them. What is read back is checked, since kernels trust it."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,12 @@ from ssdsl.data.parsing.weeks import NUMBERINGS
 from ssdsl.data.tables.layout import ColumnRoles, checked_span
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 from ssdsl.storage import plain
+from ssdsl.storage.checks import finite
 from ssdsl.storage.plain import require, texts, to_floats, to_integers, typed
 
 # Saved files hold these names for good, so they are spelt out rather than read off the classes.
-_DATED = {"unit": str, "zone": None}
-_CALENDARS: dict[str, tuple[Any, dict[str, Any]]] = {
+_DATED: dict[str, type | None] = {"unit": str, "zone": None}  # None marks a time zone
+_CALENDARS: dict[str, tuple[Callable[..., kinds.Calendar], Mapping[str, type | None]]] = {
     "integers": (kinds.Integers, {}),
     "decimals": (kinds.Decimals, {"start": float, "width": float}),
     "periods": (kinds.Periods, {"freq": str}),
@@ -36,7 +37,7 @@ _CALENDARS: dict[str, tuple[Any, dict[str, Any]]] = {
 _OPTIONAL = {"offsets": {"week": kinds.WEEKDAYS, "holidays": [], "hours": []}}
 
 
-def from_observations(rows: Observations) -> dict[str, Any]:
+def from_observations(rows: Observations) -> dict[str, object]:
     """The observations, leaving out what is at its default."""
     consecutive = np.array_equal(rows.period, np.arange(len(rows.y)))
     saved = {
@@ -61,9 +62,10 @@ def from_observations(rows: Observations) -> dict[str, Any]:
     return {name: value for name, value in saved.items() if value}
 
 
-def to_observations(saved: Any, needs: Needs | None = None) -> Observations:
+def to_observations(saved: object, needs: Needs | None = None) -> Observations:
     """The observations that `from_observations` described, for a model with these `needs`."""
-    series = texts(typed(saved, dict)["series"])
+    saved = typed(saved, dict)
+    series = texts(saved["series"])
     y = to_floats(saved["y"]).reshape(-1, len(series))
     n = len(y)
     rows = Observations(
@@ -144,22 +146,23 @@ def _check_cells(rows: Observations) -> None:
     check_observed(rows)
 
 
-def _stated(entries: dict[str, Any]) -> dict[str, Any]:
+def _without_none(entries: Mapping[str, object]) -> dict[str, object]:
     return {name: value for name, value in entries.items() if value is not None}
 
 
-def _from_axis(axis: Axis) -> dict[str, Any]:
+def _from_axis(axis: Axis) -> dict[str, object]:
     saved = {"name": axis.name, "day_first": axis.day_first, "weeks": axis.numbering}
     if isinstance(axis, Uneven):
-        return _stated({"uneven": plain.from_index(axis.times)} | saved)
+        return _without_none({"uneven": plain.from_index(axis.times)} | saved)
     calendar = _from_calendar(axis.calendar)
     if axis.slack or isinstance(axis.calendar, kinds.Months):
         calendar |= {"slack": axis.slack, "moved": np.ravel(axis.moved).tolist()}
     grid = {"clock": calendar, "origin": axis.origin, "step": axis.step}
-    return _stated(grid | saved | {"freq": axis.freq, "positions": axis.bare or None})
+    return _without_none(grid | saved | {"freq": axis.freq, "positions": axis.bare or None})
 
 
-def _to_axis(saved: Any) -> Axis:
+def _to_axis(saved: object) -> Axis:
+    saved = typed(saved, dict)
     name, day_first = typed(saved.get("name"), str, None), typed(saved.get("day_first"), bool, None)
     require((weeks := typed(saved.get("weeks"), str, None)) in (None, *NUMBERINGS), "weeks")
     if "uneven" in saved:
@@ -178,37 +181,38 @@ def _to_axis(saved: Any) -> Axis:
     return Grid(clock, origin, step, name, freq, day_first, bare, slack, moved, weeks)
 
 
-def _from_calendar(calendar: kinds.Calendar) -> dict[str, Any]:
+def _from_calendar(calendar: kinds.Calendar) -> dict[str, object]:
     kind = next(name for name, (known, _) in _CALENDARS.items() if known is type(calendar))
-    saved: dict[str, Any] = {"kind": kind}
+    saved: dict[str, object] = {"kind": kind}
     for name, form in _CALENDARS[kind][1].items():
         value = getattr(calendar, name)
-        if name == "zone":
+        if form is None:
             saved[name] = plain.from_zone(value)
         else:
             saved[name] = np.ravel(value).tolist() if form is list else form(value)
     return saved
 
 
-def _to_calendar(saved: Any) -> kinds.Calendar:
-    (kind, forms), fields = _CALENDARS[saved["kind"]], {}
+def _to_calendar(saved: object) -> kinds.Calendar:
+    saved = typed(saved, dict)
+    kind, forms = _CALENDARS[saved["kind"]]
+    fields: dict[str, object] = {}
     saved = _OPTIONAL.get(saved["kind"], {}) | saved
     for name, form in forms.items():
         value = saved[name]
-        if name == "zone":
+        if form is None:
             fields[name] = plain.to_zone(value)
         elif form is list:
             fields[name] = tuple(to_integers(value).tolist())
         else:
             fields[name] = float(typed(value, float, int)) if form is float else typed(value, form)
     require(fields.get("unit", "s") in kinds.PER_SECOND, "time unit")
-    require(
-        0 < fields.get("width", 1) < np.inf and np.isfinite(float(fields.get("start", 0))), "step"
-    )
+    require(finite(fields.get("width", 1)) > 0, "step")
+    finite(fields.get("start", 0))
     return kind(**fields)
 
 
-def _from_needs(needs: Needs) -> dict[str, Any]:
+def _from_needs(needs: Needs) -> dict[str, object]:
     return {
         "series": list(needs.series),
         "inputs": [[name, r.column, r.lag, r.level] for name, r in needs.inputs.items()],
@@ -219,12 +223,13 @@ def _from_needs(needs: Needs) -> dict[str, Any]:
     }
 
 
-def _to_needs(saved: Any) -> Needs:
+def _to_needs(saved: object) -> Needs:
+    saved = typed(saved, dict)
     inputs = {
         typed(name, str): Recipe(typed(column, str), typed(lag, int), typed(level, str, None))
         for name, column, lag, level in saved["inputs"]
     }
-    levels = {name: texts(found) for name, found in saved["levels"].items()}
+    levels = {name: texts(names) for name, names in saved["levels"].items()}
     for recipe in inputs.values():
         require(0 <= recipe.lag <= MAX_PERIODS, "lag")
         require(recipe.level is None or recipe.column in levels, "levels")
@@ -234,14 +239,21 @@ def _to_needs(saved: Any) -> Needs:
     )
 
 
-def _from_layout(layout: ColumnRoles) -> dict[str, Any]:
-    roles = {"target": list(layout.target) or None, "time": layout.time, "unit": layout.unit}
-    roles |= {"repeated": layout.repeated or None, "span": layout.span}  # type: ignore[dict-item]
+def _from_layout(layout: ColumnRoles) -> dict[str, object]:
+    roles: dict[str, object] = {
+        "target": list(layout.target) or None,
+        "time": layout.time,
+        "unit": layout.unit,
+    }
+    roles |= {"repeated": layout.repeated or None, "span": layout.span}
     roles["time_parts"] = list(layout.time_parts) or None
-    return _stated(roles | {"aggregate": None if layout.aggregate == "sum" else layout.aggregate})
+    return _without_none(
+        roles | {"aggregate": None if layout.aggregate == "sum" else layout.aggregate}
+    )
 
 
-def _to_layout(saved: Any) -> ColumnRoles:
+def _to_layout(saved: object) -> ColumnRoles:
+    saved = typed(saved, dict)
     require((aggregate := saved.get("aggregate", "sum")) in ("sum", "mean"), "aggregate")
     time, unit = (typed(saved.get(role), str, None) for role in ("time", "unit"))
     repeated, span = typed(saved.get("repeated", False), bool), checked_span(saved.get("span"))
@@ -249,7 +261,7 @@ def _to_layout(saved: Any) -> ColumnRoles:
     return ColumnRoles(target, time, unit, repeated, span, aggregate, parts)
 
 
-def _from_keyed(keyed: KeyedColumn) -> dict[str, Any]:
+def _from_keyed(keyed: KeyedColumn) -> dict[str, object]:
     keys = keyed.keys
     return {
         "units": keys.real.astype(int).tolist() if keyed.by_unit else None,
@@ -258,7 +270,8 @@ def _from_keyed(keyed: KeyedColumn) -> dict[str, Any]:
     }
 
 
-def _to_keyed(saved: Any, rows: Observations) -> KeyedColumn:
+def _to_keyed(saved: object, rows: Observations) -> KeyedColumn:
+    saved = typed(saved, dict)
     places = to_floats(saved["places"])
     require(not np.isnan(places).any(), "times")
     units = None if saved["units"] is None else to_integers(saved["units"], len(places))

@@ -4,7 +4,7 @@ import datetime
 import math
 import re
 import zoneinfo
-from typing import Any
+from typing import TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -25,27 +25,35 @@ COMPLAINTS = (
     TypeError,
     ValueError,
 )
+Kind = TypeVar("Kind")
+OtherKind = TypeVar("OtherKind")
 _ZONE_NAME = re.compile(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+){0,2}", re.ASCII)
 
 
 def require(condition: object, what: str) -> None:
     """Refuse saved data that do not meet a condition."""
     if not condition:
-        raise DataError(f"The saved data are damaged: bad {what}.")
+        raise DataError(f"The file is damaged: bad {what}.")
 
 
-def typed(value: Any, *kinds: type | None) -> Any:
-    """`value`, if it is of one of these very types."""
+@overload
+def typed(value: object, kind: type[Kind], /) -> Kind: ...
+@overload
+def typed(value: object, kind: type[Kind], none: None, /) -> Kind | None: ...
+@overload
+def typed(value: object, kind: type[Kind], other: type[OtherKind], /) -> Kind | OtherKind: ...
+def typed(value: object, *kinds: type | None) -> object:
+    """`value`, refused unless it has exactly one of these types. None allows a missing value."""
     kind = None if value is None else type(value)
     require(kind in kinds, f"value of type {type(value).__name__}")
     return value
 
 
-def texts(saved: Any) -> tuple[str, ...]:
+def texts(saved: object) -> tuple[str, ...]:
     """A list of distinct texts."""
-    found = tuple(typed(text, str) for text in typed(saved, list))
-    require(len(set(found)) == len(found), "names")
-    return found
+    names = tuple(typed(text, str) for text in typed(saved, list))
+    require(len(set(names)) == len(names), "names")
+    return names
 
 
 def from_floats(values: np.ndarray) -> list[float | None]:
@@ -53,7 +61,7 @@ def from_floats(values: np.ndarray) -> list[float | None]:
     return [None if math.isnan(value) else value for value in values.ravel().tolist()]
 
 
-def to_floats(saved: Any, length: int | None = None) -> np.ndarray:
+def to_floats(saved: object, length: int | None = None) -> np.ndarray:
     """The array that `from_floats` described."""
     require(set(map(type, typed(saved, list))) <= {float, int, type(None)}, "numbers")
     values = np.array(saved, float)
@@ -61,14 +69,15 @@ def to_floats(saved: Any, length: int | None = None) -> np.ndarray:
     return values
 
 
-def to_integers(saved: Any, length: int | None = None) -> np.ndarray:
+def to_integers(saved: object, length: int | None = None) -> np.ndarray:
     """A list of whole numbers as an array."""
-    require(set(map(type, typed(saved, list))) <= {int}, "whole numbers")
-    require(length in (None, len(saved)), "length")
-    return np.array(saved, np.int64)
+    numbers = typed(saved, list)
+    require(set(map(type, numbers)) <= {int}, "whole numbers")
+    require(length in (None, len(numbers)), "length")
+    return np.array(numbers, np.int64)
 
 
-def from_zone(zone: Any) -> str | int | None:
+def from_zone(zone: datetime.tzinfo | None) -> str | int | None:
     """A time zone's name, or its offset in seconds."""
     if zone is None:
         return None
@@ -81,12 +90,13 @@ def from_zone(zone: Any) -> str | int | None:
     return int(offset.total_seconds())
 
 
-def to_zone(saved: Any) -> Any:
+def to_zone(saved: object) -> datetime.tzinfo | None:
     """The time zone that `from_zone` described."""
-    if typed(saved, str, int, None) is None:
+    if saved is None:
         return None
-    if isinstance(saved, int):
+    if type(saved) is int:
         return datetime.timezone(datetime.timedelta(seconds=saved))
+    saved = typed(saved, str)
     require(_ZONE_NAME.fullmatch(saved), "time zone")
     try:
         zoneinfo.ZoneInfo(saved)
@@ -95,12 +105,12 @@ def to_zone(saved: Any) -> Any:
     return pd.DatetimeTZDtype(tz=saved).tz
 
 
-def from_index(index: pd.Index) -> dict[str, Any]:
+def from_index(index: pd.Index) -> dict[str, object]:
     """An index of any kind. Labels that JSON lacks are kept as text."""
     if isinstance(index, pd.MultiIndex):
         levels = [from_index(index.get_level_values(k)) for k in range(index.nlevels)]
         return {"kind": "levels", "levels": levels}
-    saved: dict[str, Any] = {"name": None if index.name is None else str(index.name)}
+    saved: dict[str, object] = {"name": None if index.name is None else str(index.name)}
     if isinstance(index, pd.RangeIndex):
         return saved | {"kind": "range", "values": [index.start, index.stop, index.step]}
     if isinstance(index, pd.PeriodIndex):
@@ -114,23 +124,26 @@ def from_index(index: pd.Index) -> dict[str, Any]:
     return saved | {"unit": index.unit, "values": index.asi8.tolist()}
 
 
-def _label(cell: Any) -> str | float | None:
+def _label(cell: object) -> str | float | None:
     cell = cell.item() if isinstance(cell, np.number | np.bool_) else cell
     if pd.isna(cell) is True:
         return None
-    finite = isinstance(cell, int) or (isinstance(cell, float) and math.isfinite(cell))
-    return cell if finite else str(cell)
+    if isinstance(cell, int) or (isinstance(cell, float) and math.isfinite(cell)):
+        return cell
+    return str(cell)
 
 
-def to_index(saved: Any) -> pd.Index:
+def to_index(saved: object) -> pd.Index:
     """The index that `from_index` described."""
+    saved = typed(saved, dict)
     kind = saved["kind"]
     if kind == "levels":
         require(all(level["kind"] != "levels" for level in saved["levels"]), "index")
         return pd.MultiIndex.from_arrays([to_index(level) for level in saved["levels"]])
     name, values = typed(saved["name"], str, None), typed(saved["values"], list)
     if kind == "labels":
-        return pd.Index([typed(cell, str, int, float, bool, None) for cell in values], name=name)
+        require(set(map(type, values)) <= {str, int, float, bool, type(None)}, "labels")
+        return pd.Index(values, name=name)
     ticks = to_integers(values, 3 if kind == "range" else None)
     if kind == "range":
         require(len(range(*values)) <= MAX_PERIODS, "index")
@@ -145,7 +158,7 @@ def to_index(saved: Any) -> pd.Index:
     return dates if zone is None else dates.tz_localize("UTC").tz_convert(zone)
 
 
-def from_table(table: Table) -> dict[str, Any]:
+def from_table(table: Table) -> dict[str, object]:
     """A table whose columns are floats or categorical."""
     columns = [
         {"name": name, "values": from_floats(column)}
@@ -157,8 +170,9 @@ def from_table(table: Table) -> dict[str, Any]:
     return {"columns": columns, "index": index, "named": table.named}
 
 
-def to_table(saved: Any) -> Table:
+def to_table(saved: object) -> Table:
     """The table that `from_table` described."""
+    saved = typed(saved, dict)
     names = texts([column["name"] for column in typed(saved["columns"], list)])
     length = len(saved["columns"][0]["values"])
     columns = [
@@ -172,11 +186,11 @@ def to_table(saved: Any) -> Table:
     return Table(dict(zip(names, columns, strict=True)), length, index, typed(saved["named"], bool))
 
 
-def from_source(source: Source) -> dict[str, Any]:
+def from_source(source: Source) -> dict[str, object]:
     """A model's own regressors."""
     return from_table(source.table)
 
 
-def to_source(saved: Any) -> Source:
+def to_source(saved: object) -> Source:
     """The regressors that `from_source` described."""
     return Source(to_table(saved))

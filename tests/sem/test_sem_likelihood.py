@@ -12,7 +12,6 @@ from scipy.stats import multivariate_normal
 
 import ssdsl as ss
 from ssdsl import Input, Param
-from ssdsl.likelihoods.sem import saddle
 
 a, b, g, k, v, s = (Param(name) for name in "abgkvs")
 PARAMS = {"a": 0.4, "b": -0.7, "g": 1.2, "k": 0.8, "v": 0.9, "s": 0.2}
@@ -66,7 +65,7 @@ def likelihood_of(sem, frame):
 @pytest.mark.parametrize("largest_dense", [150, 0])
 @pytest.mark.parametrize("loading", [k, k * Input("w")])
 def test_equals_the_dense_formulas(monkeypatch, loading, largest_dense):
-    monkeypatch.setattr(saddle, "_LARGEST_DENSE", largest_dense)
+    monkeypatch.setattr("ssdsl.likelihoods.sem.group._LARGEST_DENSE", largest_dense)
     sem, frame = feedback(loading), data()
     loglikes, means, variances = zip(*(dense(sem, row) for _, row in frame.iterrows()), strict=True)
     likelihood, theta = likelihood_of(sem, frame), sem._form.space.vector(PARAMS)

@@ -17,12 +17,110 @@ from ssdsl.backends.system import LOG_2PI
 from ssdsl.errors import Infeasible, listing
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
-from ssdsl.likelihoods.sem.saddle import Saddles, Singular
 from ssdsl.likelihoods.sem.sample import Batch, batches, split
-from ssdsl.likelihoods.sem.starts import Typicals
 from ssdsl.optimize.objective import Evaluation
 
-_PYTHON = 1e6  # operations that would fit in the time that Python adds to an evaluation
+_LARGEST_DENSE = 150
+_LARGEST_SINGULAR = 1000  # the size up to which a null space is sought
+_COLUMNS_AT_ONCE = 128
+
+
+class Singular(Exception):
+    """A matrix of the batch has no inverse."""
+
+
+class DenseFactors:
+    """The inverses of small matrices, computed together."""
+
+    def __init__(self, matrices: np.ndarray) -> None:
+        self.logdet = np.linalg.slogdet(matrices)[1]
+        if not np.isfinite(self.logdet).all():
+            raise Singular
+        self._inverse = np.linalg.inv(matrices)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self._inverse @ right
+
+    def inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._inverse[:, rows, columns]
+
+
+class SparseFactors:
+    """A sparse LU factorisation of each large matrix."""
+
+    def __init__(self, matrices: "Saddles") -> None:
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        self._size, self._factors = matrices.size, []
+        for entries in matrices.entries:
+            matrix = csc_array((entries, matrices.where), shape=(self._size, self._size))
+            try:
+                self._factors.append(splu(matrix))
+            except RuntimeError:
+                raise Singular from None
+        self.logdet = np.log(np.abs([lu.U.diagonal() for lu in self._factors])).sum(axis=1)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return np.array([lu.solve(part) for lu, part in zip(self._factors, right, strict=True)])
+
+    def inverse_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
+        needed, rank = np.unique(columns, return_inverse=True)
+        inverse = np.empty((len(self._factors), len(rows)))
+        for first in range(0, len(needed), _COLUMNS_AT_ONCE):
+            some = needed[first : first + _COLUMNS_AT_ONCE]
+            wanted = (rank >= first) & (rank < first + len(some))
+            units = (np.arange(self._size) == some[:, None]).T.astype(float)
+            for target, lu in zip(inverse, self._factors, strict=True):
+                target[wanted] = lu.solve(units)[rows[wanted], rank[wanted] - first]
+        return inverse
+
+
+class Saddles:
+    """Equilibrated matrices with one pattern. `observed` are the rows of the measurements."""
+
+    def __init__(
+        self, entries: np.ndarray, where: tuple[np.ndarray, np.ndarray], size: int, observed: slice
+    ) -> None:
+        self.entries, self.where, self.size, self._observed = entries, where, size, observed
+        self.null_spaces: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        count, cells = len(self.entries), self.size**2
+        places = self.where[0] * self.size + self.where[1] + cells * np.arange(count)[:, None]
+        flat = np.bincount(places.ravel(), self.entries.ravel(), count * cells)
+        return flat.reshape(count, self.size, self.size)
+
+    def factored(self, is_regular: bool) -> DenseFactors | SparseFactors:
+        """The factors of the matrices; those for Var(y) + N N′ if Var(y) has the null space N."""
+        try:
+            is_small = self.size <= _LARGEST_DENSE
+            factors = DenseFactors(self._dense) if is_small else SparseFactors(self)
+            if is_regular or not self._nearly_singular(factors).any():
+                return factors
+            if self.size > _LARGEST_SINGULAR:
+                raise Singular
+        except Singular:
+            if is_regular or self.size > _LARGEST_SINGULAR:
+                raise
+        roots, vectors = np.linalg.eigh(self._dense)
+        null = np.abs(roots) < 1e-14 * np.abs(roots).max(axis=1, keepdims=True)
+        for group in np.flatnonzero(null.any(axis=1)).tolist():
+            basis, lengths, _ = np.linalg.svd(vectors[group, self._observed][:, null[group]], False)
+            self.null_spaces[group] = basis = basis[:, lengths > 1e-6]
+            self._dense[group, self._observed, self._observed] += basis @ basis.T
+        return DenseFactors(self._dense)
+
+    def _nearly_singular(self, factors: DenseFactors | SparseFactors) -> np.ndarray:
+        """Whether Var(y)⁻¹ blows up a vector of no special direction."""
+        probe = np.zeros((len(self.entries), self.size, 1))
+        probe[:, self._observed, 0] = np.sin(np.arange(1, self.size + 1) ** 2)[self._observed]
+        return ~(np.abs(factors.solve(probe)[:, self._observed]).max(axis=(1, 2)) < 1e11)
+
+
+_PYTHON_OVERHEAD = 1e6  # operations that would fit in the time that Python adds to an evaluation
 
 
 class Solved:
@@ -38,7 +136,7 @@ class Solved:
         self.scale[:, m:n] *= batch.seen
         saddles = self._saddles()
         try:
-            self.factors = saddles.factored(numeric.has_own_noise(values))
+            self.factors = saddles.factored(numeric.has_independent_noise(values))
         except Singular:
             raise Infeasible(
                 "Var(y) is singular, and too large or ill-conditioned for the singular normal "
@@ -60,11 +158,8 @@ class Solved:
         self.quads = (values[:, places, None] * self.z[:, rows] * self.z[:, columns]).sum(axis=1)
 
     def _saddles(self) -> Saddles:
-        (rows, columns, places), m, n = (
-            self.numeric.saddle,
-            self.numeric.m,
-            self.numeric.n_equations,
-        )
+        rows, columns, places = self.numeric.saddle
+        m, n = self.numeric.m, self.numeric.n_equations
         entries = self.values[:, places] * self.scale[:, rows] * self.scale[:, columns]
         where = np.append(rows, np.arange(m, n)), np.append(columns, np.arange(m, n))
         return Saddles(np.hstack([entries, ~self.batch.seen]), where, n + m, slice(m, n))
@@ -88,7 +183,7 @@ class Solved:
             )
 
     def gradient(self) -> np.ndarray:
-        """Of −(logdet + quad) / 2, where d logdet = tr K⁻¹dK and d quad = 2z′dr − z′dK z."""
+        """The gradient of −(logdet + quad) / 2: d logdet = tr K⁻¹dK, d quad = 2z′dr − z′dK z."""
         numeric, z, counts = self.numeric, self.z, self.batch.counts[:, None]
         total = np.zeros((len(z), len(numeric.expressions)))
         rows, columns, places = (
@@ -178,15 +273,12 @@ class GroupLikelihood(Likelihood):
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
         groups = sum(len(batch.counts) for batch in self.moments)
-        return _PYTHON + groups * (self.numeric.n_equations + self.numeric.m) ** 3
+        return _PYTHON_OVERHEAD + groups * (self.numeric.n_equations + self.numeric.m) ** 3
 
     def keep_rank(self, theta: np.ndarray | None) -> None:
-        """A search keeps to the dimension of its start: that at `theta`, or else the full one."""
+        """From now on refuses points where the rank of Var(y) differs from that at `theta`, or
+        with None from the full rank. Densities of different dimensions do not compare."""
         self._rank = self.nobs if theta is None else self._value(theta)[1]
-
-    @cached_property
-    def typicals(self) -> Typicals:
-        return Typicals(self)
 
     def why_unbounded(self, names: list[str]) -> str:
         return (
@@ -197,26 +289,26 @@ class GroupLikelihood(Likelihood):
 
     def by_row(self, theta: np.ndarray) -> np.ndarray:
         """The log-likelihood of each row."""
-        found = np.empty(len(self.y))
+        loglikes = np.empty(len(self.y))
         for solved in self._solved(self._rows, theta):
             terms = solved.quads + (solved.ranks * LOG_2PI + solved.logdets)[:, None]
             for rows, term in zip(solved.batch.members, terms, strict=True):
-                found[rows] = -term[: len(rows)] / 2
-        return found
+                loglikes[rows] = -term[: len(rows)] / 2
+        return loglikes
 
     @cached_property
-    def _beginnings(self) -> list["GroupLikelihood"]:
+    def _leading_columns(self) -> list["GroupLikelihood"]:
         """The likelihoods of the first observed column, of the first two, and so on."""
-        found, q, p = [], self.x.shape[1], self.y.shape[1]
+        likelihoods, q, p = [], self.x.shape[1], self.y.shape[1]
         for last in np.flatnonzero(self.seen.any(axis=0)):
             values = self.values.copy()
             values[:, q + last + 1 : q + p] = np.nan
-            found.append(GroupLikelihood(self.numeric, values))
-        return found
+            likelihoods.append(GroupLikelihood(self.numeric, values))
+        return likelihoods
 
     def by_cell(self, theta: np.ndarray) -> np.ndarray:
         """The log-density of each cell given those before it in its row."""
-        return np.diff([part.by_row(theta) for part in self._beginnings], 1, 0, 0).ravel()
+        return np.diff([part.by_row(theta) for part in self._leading_columns], 1, 0, 0).ravel()
 
     def latent(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of η given each row."""
@@ -225,6 +317,6 @@ class GroupLikelihood(Likelihood):
             means, variances = solved.z[:, self.numeric.n_equations :], solved.latent_variances()
             for group, rows in enumerate(solved.batch.members):
                 mean[rows], var[rows] = means[group, :, : len(rows)].T, variances[group]
-        blank = np.isnan(np.hstack([self.x, self.inputs])).any(axis=1) & ~self.seen.any(axis=1)
-        mean[blank], var[blank] = np.nan, np.inf
+        is_empty = np.isnan(np.hstack([self.x, self.inputs])).any(axis=1) & ~self.seen.any(axis=1)
+        mean[is_empty], var[is_empty] = np.nan, np.inf
         return mean, var

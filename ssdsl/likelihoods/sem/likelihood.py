@@ -1,9 +1,9 @@
-"""The likelihood of an SEM: the sum of those of its groups, of which it mostly has one."""
+"""The likelihood of an SEM: the sum of those of its groups, of which there is usually one."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
@@ -13,18 +13,25 @@ from ssdsl.likelihoods.sem.compiled import CompiledSEM
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample, split
-from ssdsl.likelihoods.sem.signs import oriented
-from ssdsl.likelihoods.sem.starts import pooled_starts
+from ssdsl.likelihoods.sem.starts import GroupStarts, pooled_starts
 from ssdsl.optimize.constants import FLAT, NO_INFORMATION, SHARP
 from ssdsl.optimize.hessian import Curved, curved_inverse
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.sem import Specification
+from ssdsl.symbolic.sem import MEASURES, Path, Specification
 from ssdsl.symbolic.symbols import params_in
 
-_CALL = 3e5  # operations that would fit in the time that Python adds to a kernel's evaluation
+Part = TypeVar("Part", bound=Objective)
+_PYTHON_CALL = (
+    3e5  # operations that would fit in the time that Python adds to a kernel's evaluation
+)
+
+
+def _margins_of(specification: Specification) -> Function:
+    """The amount by which each inequality constraint holds, which is negative if it is broken."""
+    return Function([x.values[0] for x in specification.inequalities], specification.space.params)
 
 
 def _feasible(objective: Objective, starts: Starts) -> Starts:
@@ -34,52 +41,52 @@ def _feasible(objective: Objective, starts: Starts) -> Starts:
     return feasible(objective, starts)
 
 
-class GroupSum(Objective):
-    """Objectives that each take some of a specification's parameters, within its inequalities."""
+class GroupSum(Objective, Generic[Part]):
+    """A sum of objectives that each take some of the parameters, under inequality constraints."""
 
     may_be_unbounded = True
 
-    def __init__(self, specification: Specification, parts: Sequence[Objective]) -> None:
+    def __init__(self, specification: Specification, parts: Sequence[Part]) -> None:
         self.specification, self.space, self.parts = specification, specification.space, parts
         self.positions = [np.array(self.space.positions(x.space.params), int) for x in parts]
         self.nobs, self.has_information = sum(x.nobs for x in parts), parts[0].has_information
-        self._walls = Function([x.values[0] for x in specification.inequalities], self.space.params)
+        self._margins = _margins_of(specification)
 
-    def each(self, theta: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+    def each(self, theta: np.ndarray) -> Iterator[tuple[Part, np.ndarray]]:
         """The parts, each with its own parameters."""
         return zip(self.parts, (theta[at] for at in self.positions), strict=True)
 
     def _require_inequalities(self, theta: np.ndarray) -> None:
-        if (walls := self.specification.inequalities) and not (
-            met := self._walls(theta) >= 0
-        ).all():
-            raise Infeasible(f"The inequality at {walls[met.argmin()].name} does not hold.")
+        inequalities = self.specification.inequalities
+        if inequalities and not (holds := self._margins(theta) >= 0).all():
+            place = inequalities[holds.argmin()].name
+            raise Infeasible(f"The inequality at {place} does not hold.")
 
     def walls_met(self, theta: np.ndarray) -> list[str]:
-        """The inequalities that a step of a difference would break."""
-        if not (walls := self.specification.inequalities):
+        """The active inequality constraints: those that a finite difference would break."""
+        if not (inequalities := self.specification.inequalities):
             return []
-        reach = np.abs(self._walls.jacobian(theta)) @ self.starts({}).steps(theta)
-        return [x.name for x, met in zip(walls, self._walls(theta) < reach, strict=True) if met]
+        reach = np.abs(self._margins.jacobian(theta)) @ self.starts({}).steps(theta)
+        return [inequalities[k].name for k in np.flatnonzero(self._margins(theta) < reach)]
 
     def value(self, theta: np.ndarray) -> float:
         self._require_inequalities(theta)
-        return sum(part.value(own) for part, own in self.each(theta))
+        return sum(part.value(part_theta) for part, part_theta in self.each(theta))
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
         self._require_inequalities(theta)
         value, gradient = 0.0, np.zeros(len(theta))
         information = np.zeros((len(theta),) * 2) if informed and self.has_information else None
         for part, at in zip(self.parts, self.positions, strict=True):
-            found = part.evaluate(theta[at], informed)
-            value += found.value
-            gradient[at] += found.gradient
+            term = part.evaluate(theta[at], informed)
+            value += term.value
+            gradient[at] += term.gradient
             if information is not None:
-                information[np.ix_(at, at)] += found.information
+                information[np.ix_(at, at)] += term.information
         return Evaluation(value, gradient, information)
 
     def error(self, theta: np.ndarray) -> float:
-        return sum(part.error(own) for part, own in self.each(theta))
+        return sum(part.error(part_theta) for part, part_theta in self.each(theta))
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
@@ -89,29 +96,28 @@ class GroupSum(Objective):
         return self.parts[0].why_unbounded(names)
 
 
-class _CompiledSum(GroupSum, Curved):
+class _CompiledSum(GroupSum[CompiledSEM], Curved):
     def __init__(self, exact: "SEMLikelihood", parts: Sequence[CompiledSEM]) -> None:
         super().__init__(exact.specification, parts)
         self._starts = exact.starts
-        self.cost = sum(part.cost + _CALL for part in parts)
+        self.cost = sum(part.cost + _PYTHON_CALL for part in parts)
 
     def starts(self, given: Given) -> Starts:
         return self._starts(given)
 
     def hessian(self, theta: np.ndarray) -> np.ndarray | None:
         total = np.zeros((len(theta),) * 2)
-        for (part, own), at in zip(self.each(theta), self.positions, strict=True):
-            if (found := part.hessian(own)) is None:
+        for (part, part_theta), at in zip(self.each(theta), self.positions, strict=True):
+            if (hessian := part.hessian(part_theta)) is None:
                 return None
-            total[np.ix_(at, at)] += found
+            total[np.ix_(at, at)] += hessian
         return total
 
 
-class SEMLikelihood(GroupSum, Likelihood):
+class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
     """The likelihood of one SEM on one sample, as a function of the parameters."""
 
     advice = "Fix or tie some; each latent variable needs a fixed loading or a fixed variance."
-    parts: Sequence[GroupLikelihood]
 
     def __init__(
         self, specification: Specification, numerics: Sequence[Numeric], sample: Sample
@@ -126,10 +132,9 @@ class SEMLikelihood(GroupSum, Likelihood):
         if not all(map(CompiledSEM.serves, self.parts)):
             return None
         parts = [CompiledSEM(part, self.starts) for part in self.parts]
-        quick = (
-            _CompiledSum(self, parts) if parts[1:] or self.specification.inequalities else parts[0]
-        )
-        with contextlib.suppress(Infeasible):  # as it is everywhere if Var(y) is singular
+        is_sum = len(parts) > 1 or self.specification.inequalities
+        quick = _CompiledSum(self, parts) if is_sum else parts[0]
+        with contextlib.suppress(Infeasible):  # raised everywhere if Var(y) is singular
             _feasible(quick, self._typical_starts)
             return quick
         return None
@@ -141,8 +146,15 @@ class SEMLikelihood(GroupSum, Likelihood):
         return self._starts(given) if given else self._usual_starts
 
     @cached_property
+    def _group_starts(self) -> list[GroupStarts]:
+        return [GroupStarts(part) for part in self.parts]
+
+    def _pooled_starts(self, given: Given) -> Starts:
+        return pooled_starts(self.space, self._group_starts, self.positions, given)
+
+    @cached_property
     def _typical_starts(self) -> Starts:
-        return pooled_starts(self, {})
+        return self._pooled_starts({})
 
     @cached_property
     def _usual_starts(self) -> Starts:
@@ -153,7 +165,7 @@ class SEMLikelihood(GroupSum, Likelihood):
             raise DataError(
                 f"Too few observations: {self.nobs}, for {len(self.space.params)} parameters."
             )
-        starts = pooled_starts(self, given) if given else self._typical_starts
+        starts = self._pooled_starts(given) if given else self._typical_starts
         objective = self._quick or self
         if len(given) < len(starts.theta):
             starts = _feasible(objective, starts)
@@ -166,34 +178,33 @@ class SEMLikelihood(GroupSum, Likelihood):
     @cached_property
     def _locations(self) -> list[int]:
         """The parameters of Γ and τ alone, in which the likelihood is quadratic."""
-        found = {i for i, param in enumerate(self.space.params) if param.start is None}
+        locations = {i for i, param in enumerate(self.space.params) if param.start is None}
         for part, at in zip(self.parts, self.positions, strict=True):
-            found.difference_update(at[part.numeric.shapes].tolist())
-        return sorted(found)
+            locations.difference_update(at[part.numeric.covariance_params].tolist())
+        return sorted(locations)
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
-        """By row or, with no more rows than parameters, by each cell given those before it."""
-        by: Callable = (
-            GroupLikelihood.by_row if self.n_rows > len(theta) else GroupLikelihood.by_cell
-        )
-        return np.concatenate([by(part, own) for part, own in self.each(theta)])
+        """The log-likelihood by row or, with no more rows than parameters, by cell."""
+        by = GroupLikelihood.by_row if self.n_rows > len(theta) else GroupLikelihood.by_cell
+        return np.concatenate([by(part, part_theta) for part, part_theta in self.each(theta)])
 
-    def observed(self) -> dict[str, Any]:
+    def observed(self) -> dict[str, np.ndarray]:
         y = split(self.form, self.sample.values)[1]
         return dict(zip(self.form.observed, y.T, strict=True))
 
     def latent(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of η given each row."""
         mean, var = np.empty((2, len(self.sample.values), len(self.form.latent)))
-        for rows, (part, own) in zip(self.members, self.each(theta), strict=True):
-            mean[rows], var[rows] = part.latent(own)
+        for rows, (part, part_theta) in zip(self.members, self.each(theta), strict=True):
+            mean[rows], var[rows] = part.latent(part_theta)
         return mean, var
 
     def flat_at(self, estimate: np.ndarray) -> np.ndarray | None:
-        """By the expected information, unless rounding may be all that is left of it."""
+        """The parameters without expected information, or None if rounding may hide the answer."""
         if self._quick is None or self._quick.error(estimate) > SHARP:
             return None
-        information: Any = self._quick.evaluate(estimate, True).information
+        if (information := self._quick.evaluate(estimate, True).information) is None:
+            return None
         if not (doubtful := curved_inverse(information, FLAT)[1]).any():
             return doubtful
         flat = curved_inverse(information, NO_INFORMATION)[1]
@@ -205,7 +216,7 @@ class SEMLikelihood(GroupSum, Likelihood):
         return any(x.var() < FLAT * x.mean() ** 2 for x in columns if (x != x[:1]).any())
 
     def oriented(self, theta: np.ndarray) -> np.ndarray:
-        return oriented(self.specification, theta)
+        return _oriented(self.specification, theta)
 
     def described(self, names: list[str]) -> list[str]:
         if not names:
@@ -216,7 +227,7 @@ class SEMLikelihood(GroupSum, Likelihood):
                 paths.get(name, {})[path.text] = None
         return [f"{name} ({', '.join(paths[name])})" if paths[name] else name for name in names]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "SEMLikelihood"], tuple[Specification, Sample]]:
         return _restored, (self.specification, self.sample)
 
     def without_memory(self) -> Self:
@@ -225,3 +236,45 @@ class SEMLikelihood(GroupSum, Likelihood):
 
 def _restored(specification: Specification, sample: Sample) -> SEMLikelihood:
     return SEMLikelihood(specification, [Numeric(form) for form in specification.forms], sample)
+
+
+def _oriented(specification: Specification, theta: np.ndarray) -> np.ndarray:
+    """Parameters that fit as well as `theta`, with each factor's first loading positive.
+
+    The likelihood leaves open the sign of a factor that has no fixed loading. A factor stays as it
+    is where constraints tell it from its mirror image.
+    """
+    forms = specification.forms
+    loadings = [
+        (k, path)
+        for k, form in enumerate(forms)
+        for path in {x.source: x for x in form.written[::-1] if _is_loading(x)}.values()
+    ]
+    for k, first in (x for x in loadings if not x[1].value.is_Number):
+        if Function([first.value], specification.space.params)(theta)[0] < 0:
+            theta = _mirrored(specification, theta, {(k, first.source)})
+    return theta
+
+
+def _is_loading(path: Path) -> bool:
+    return path.operator == MEASURES and path.value != 0
+
+
+def _mirrored(
+    specification: Specification, theta: np.ndarray, factors: set[tuple[int, int]]
+) -> np.ndarray:
+    """Changes the signs of these (group, factor) pairs, and of all that share their loadings."""
+    space = specification.space
+    paths = [(k, path) for k, form in enumerate(specification.forms) for path in form.written]
+    loadings = [((k, x.source), {*params_in(x.value)}) for k, x in paths if x.operator == MEASURES]
+    shared = set().union(*(params for factor, params in loadings if factor in factors))
+    if more := {factor for factor, params in loadings if params & shared} - factors:
+        return _mirrored(specification, theta, factors | more)
+    turns = [((k, x.target) in factors) != ((k, x.source) in factors) for k, x in paths]
+    turned = {x.value for (_, x), turn in zip(paths, turns, strict=True) if turn}
+    mirror = np.where([param in turned for param in space.params], -theta, theta)
+    values = Function([path.value for _, path in paths], space.params)
+    margins = _margins_of(specification)
+    is_valid = (mirror >= space.lower).all() and (mirror <= space.upper).all()
+    is_same = np.allclose(values(mirror), np.where(turns, -1, 1) * values(theta), 1e-12, 0)
+    return mirror if is_valid and is_same and (margins(mirror) >= 0).all() else theta

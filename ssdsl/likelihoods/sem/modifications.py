@@ -8,10 +8,15 @@ import sympy as sp
 
 from ssdsl import linalg
 from ssdsl.errors import NotApplicable
-from ssdsl.likelihoods.sem.compiled import MOST_VARIABLES, terms_of
+from ssdsl.likelihoods.sem.compiled import (
+    MOST_VARIABLES,
+    ParameterTerms,
+    new_normal,
+    score,
+    terms_of,
+)
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
-from ssdsl.likelihoods.sem.normal import ParameterTerms, new_normal, score
 from ssdsl.optimize.objective import Evaluator, new_evaluator
 from ssdsl.optimize.transform import on_bound
 from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEASURES, REGRESSES, Form, Path
@@ -30,34 +35,34 @@ def modifications(
             "variables."
         )
     total, gradient = np.zeros((len(theta),) * 2), np.zeros(len(theta))
-    for (part, own), at in zip(likelihood.each(theta), likelihood.positions, strict=True):
-        found = _scored(part, own, [])
-        total[np.ix_(at, at)] += found.information[:, : len(at)]
-        gradient[at] += found.gradient
+    for (part, part_theta), at in zip(likelihood.each(theta), likelihood.positions, strict=True):
+        scored = _scored(part, part_theta, [])
+        total[np.ix_(at, at)] += scored.information[:, : len(at)]
+        gradient[at] += scored.gradient
     free = ~on_bound(likelihood.space, theta)
     root = linalg.root(total * np.outer(free, free), inverse=True)
     groups = zip(likelihood.specification.groups, likelihood.positions, strict=True)
-    for (part, own), (label, at) in zip(likelihood.each(theta), groups, strict=True):
+    for (part, part_theta), (label, at) in zip(likelihood.each(theta), groups, strict=True):
         absent, k = _absent(part.form), len(at)
         for paths in (absent[i : i + _AT_ONCE] for i in range(0, len(absent), _AT_ONCE)):
-            found = _scored(part, own, paths)
-            shared, whole = found.information[k:, :k] @ root[at], found.information.diagonal()[k:]
+            scored = _scored(part, part_theta, paths)
+            shared, whole = scored.information[k:, :k] @ root[at], scored.information.diagonal()[k:]
             left = whole - (shared**2).sum(axis=1)
-            scores = found.gradient[k:] - shared @ (root.T @ gradient)
+            scores = scored.gradient[k:] - shared @ (root.T @ gradient)
             for i in np.flatnonzero(left > _REDUNDANT * whole):
                 yield paths[i].text, label, scores[i] ** 2 / left[i], scores[i] / left[i]
 
 
 def _scored(group: GroupLikelihood, theta: np.ndarray, paths: list[Path]) -> Evaluator:
-    """By the parameters and then by the paths."""
+    """The score and information of the parameters, followed by those of the absent `paths`."""
     numeric, k = group.numeric, len(theta)
-    own, places = terms_of(numeric)
+    free, places = terms_of(numeric)
     more = [(x.target, x.source, x.operator == COVARIES, k + i) for i, x in enumerate(paths)]
-    terms = ParameterTerms(*np.hstack([own, np.array(more, int).reshape(-1, 4).T]))
+    terms = ParameterTerms(*np.hstack([free, np.array(more, int).reshape(-1, 4).T]))
     normal, evaluator = new_normal(numeric, group.moments, terms), new_evaluator(k + len(paths))
     normal.values[:], normal.slopes[:], evaluator.informed = numeric.function(theta), 1, True
     if k:
-        normal.slopes[: len(places)] = numeric.function.jacobian(theta)[places, own.params]
+        normal.slopes[: len(places)] = numeric.function.jacobian(theta)[places, free.params]
     score(normal, evaluator)
     if not np.isfinite(evaluator.value):
         raise NotApplicable("Var(y) is singular, so there are no modification indices.")
@@ -65,21 +70,23 @@ def _scored(group: GroupLikelihood, theta: np.ndarray, paths: list[Path]) -> Eva
 
 
 def _absent(form: Form) -> list[Path]:
-    """As lavaan chooses them: loadings, covariances among factors and among observed variables,
-    paths among the variables of regressions, intercepts, and whatever the text fixes at zero."""
+    """The absent paths that lavaan tests: loadings, covariances among factors and among observed
+    variables, paths among the variables of regressions, intercepts, and paths fixed at zero."""
     m, n, factors = len(form.latent), len(form.equations), form.factors
     stand_ins = {form.latent[i]: i for i in range(m) if i not in factors}
     observed = [stand_ins.get(name, m + i) for i, name in enumerate(form.observed)]
     ones = [n + j for j, name in enumerate(form.exogenous) if name == INTERCEPT]
     regressions = (x for x in form.listed if x.operator == REGRESSES)
     structural = sorted({end for x in regressions for end in (x.target, x.source)})
-    found = [(x.operator, x.target, x.source) for x in form.listed]
-    found += [(MEASURES, i, j) for j in factors for i in observed if i not in structural]
+    candidates = [(x.operator, x.target, x.source) for x in form.listed]
+    candidates += [(MEASURES, i, j) for j in factors for i in observed if i not in structural]
     for ends in (observed, factors):
-        found += [(COVARIES, *pair) for pair in itertools.combinations_with_replacement(ends, 2)]
-    found += [(REGRESSES, i, j) for i, j in itertools.permutations(structural, 2) if i < n]
-    found += [(REGRESSES, i, j) for i in observed + factors for j in ones]
-    paths = {_place(*x): form.path(*x, sp.S.Zero) for x in reversed(found)}
+        candidates += [
+            (COVARIES, *pair) for pair in itertools.combinations_with_replacement(ends, 2)
+        ]
+    candidates += [(REGRESSES, i, j) for i, j in itertools.permutations(structural, 2) if i < n]
+    candidates += [(REGRESSES, i, j) for i in observed + factors for j in ones]
+    paths = {_place(*x): form.path(*x, sp.S.Zero) for x in reversed(candidates)}
     taken = {_place(x.operator, x.target, x.source) for x in form.listed if x.value != 0}
     return [paths[place] for place in reversed(paths) if place not in taken]
 

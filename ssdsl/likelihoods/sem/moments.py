@@ -23,7 +23,7 @@ class ImpliedRegression(NamedTuple):
 
 
 def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[ImpliedRegression, np.ndarray]:
-    """(η, y) given x, and Ω. What depends on an `Input` is NaN."""
+    """The moments of (η, y) given x, and Ω. What depends on an `Input` is NaN."""
     numeric, n = group.numeric, group.numeric.n_equations
     values = numeric.function(theta, [np.array(np.nan)] * len(group.form.inputs))
     kinds, rows, columns, places = numeric.entries.T

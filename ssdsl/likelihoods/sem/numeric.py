@@ -14,7 +14,7 @@ from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sem import Form
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import params_in
+from ssdsl.symbolic.symbols import in_brief, params_in
 
 PATH, VARIANCE, COVARIANCE, EFFECT = range(4)  # the kinds of entry
 ERRORS = (VARIANCE, COVARIANCE)
@@ -29,7 +29,7 @@ class Entries(NamedTuple):
     places: np.ndarray
 
 
-class Squares(NamedTuple):
+class DiagonalBlocks(NamedTuple):
     """Diagonal blocks of one size."""
 
     members: np.ndarray  # (blocks, size)
@@ -37,8 +37,11 @@ class Squares(NamedTuple):
 
 
 class Numeric:
-    """Each distinct expression has a place among the values, which have a row for each set of
-    inputs. `entries` has the kind, row, column and place of each entry of the form."""
+    """The matrices of a `Form` as places in an array of values.
+
+    Each distinct expression has one place, and the values have a row for each set of inputs.
+    `entries` has the kind, row, column and place of each entry of the form.
+    """
 
     def __init__(self, form: Form) -> None:
         self.form, self._place = form, {sp.S.Zero: 0, sp.S.NegativeOne: 1}
@@ -47,11 +50,11 @@ class Numeric:
         entries = []
         for kind, matrix in ((PATH, form.paths), (COVARIANCE, form.errors), (EFFECT, form.effects)):
             for (i, j), value in matrix.items():
-                own = VARIANCE if kind == COVARIANCE and i == j else kind
-                entries.append((own, i, j, self._place.setdefault(value, len(self._place))))
+                place = self._place.setdefault(value, len(self._place))
+                entries.append((VARIANCE if kind == COVARIANCE and i == j else kind, i, j, place))
         self.entries = np.array(entries, int).reshape(-1, 4)
         self._error_groups = sparse.linked_groups(range(self.n_equations), form.errors)
-        self.loops = self._squares(self._A, _loops(form)) if form.matrices["B"] else []
+        self.loops = self._blocks(self._A, _loops(form)) if form.matrices["B"] else []
         self._bounds = [x for x in form.constraints if isinstance(x, Bound)]
         self._bounded = self._places([constraint.values[0] for constraint in self._bounds])
         self.expressions = list(self._place)
@@ -60,27 +63,26 @@ class Numeric:
         self.params_at = [[at[param] for param in params_in(x)] for x in self.expressions]
         self.is_dependent = np.array(list(map(bool, self.params_at)))
 
-    def __reduce__(self) -> tuple:
+    def __reduce__(self) -> tuple[type, tuple[Form]]:
         return Numeric, (self.form,)
 
     def _places(self, values: Sequence[sp.Expr]) -> np.ndarray:
         return np.array([self._place.setdefault(x, len(self._place)) for x in values], int)
 
-    def _entries(self, matrix: Sparse) -> Entries:
-        rows, columns = np.array(list(matrix), int).reshape(-1, 2).T
-        return Entries(rows, columns, self._places(list(matrix.values())))
+    def _of_kind(self, *kinds: int) -> Entries:
+        return Entries(*self.entries[np.isin(self.entries[:, 0], kinds), 1:].T)
 
     @cached_property
     def paths(self) -> Entries:
-        return self._entries(self.form.paths)
+        return self._of_kind(PATH)
 
     @cached_property
     def errors(self) -> Entries:
-        return self._entries(self.form.errors)
+        return self._of_kind(*ERRORS)
 
     @cached_property
     def effects(self) -> Entries:
-        return self._entries(self.form.effects)
+        return self._of_kind(EFFECT)
 
     @property
     def _A(self) -> Sparse:
@@ -91,7 +93,9 @@ class Numeric:
         """K = [[Ω, A], [A′, 0]], with A = [B − I; Λ]. A latent variable's path to itself is one of
         the `loops`, so that all these have their places."""
         beside = sparse.shifted(self._A, 0, self.n_equations)
-        return self._entries(self.form.errors | beside | sparse.transpose(beside))
+        K = self.form.errors | beside | sparse.transpose(beside)
+        rows, columns = np.array(list(K), int).reshape(-1, 2).T
+        return Entries(rows, columns, self._places(list(K.values())))
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -99,31 +103,33 @@ class Numeric:
         return self._places([errors.get((i, i), sp.S.Zero) for i in range(self.n_equations)])
 
     @cached_property
-    def error_blocks(self) -> list[Squares]:
-        return self._squares(self.form.errors, self._error_groups)
+    def error_blocks(self) -> list[DiagonalBlocks]:
+        return self._blocks(self.form.errors, self._error_groups)
 
     @property
-    def shapes(self) -> list[int]:
-        """The parameters that stand elsewhere than in Γ and τ."""
+    def covariance_params(self) -> list[int]:
+        """The parameters that move Var(y): all that stand elsewhere than in Γ and τ."""
         kinds, _, _, places = self.entries.T
         return [k for place in places[kinds != EFFECT].tolist() for k in self.params_at[place]]
 
-    def _squares(self, matrix: Sparse, groups: list[list[int]]) -> list[Squares]:
-        found = []
+    def _blocks(self, matrix: Sparse, groups: list[list[int]]) -> list[DiagonalBlocks]:
+        blocks = []
         for size in sorted({len(group) for group in groups}):
             alike = [group for group in groups if len(group) == size]
             cells = [matrix.get((i, j), sp.S.Zero) for group in alike for i in group for j in group]
-            found.append(Squares(np.array(alike), self._places(cells).reshape(-1, size, size)))
-        return found
+            blocks.append(
+                DiagonalBlocks(np.array(alike), self._places(cells).reshape(-1, size, size))
+            )
+        return blocks
 
     def values(self, theta: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The values for each row of `inputs`, or one row if the form has none."""
         values = np.atleast_2d(self.function(theta, list(inputs.T)).T)
         if not (finite := np.isfinite(values).all(axis=0)).all():
-            entry = str(self.expressions[finite.argmin()])[:200]
+            entry = in_brief(self.expressions[finite.argmin()])
             raise Infeasible(f"The entry {entry} is not a finite number at these values.")
-        for bound, found in zip(self._bounds, values.T[self._bounded], strict=True):
-            if found.min() < bound.lower or found.max() > bound.upper:
+        for bound, bounded in zip(self._bounds, values.T[self._bounded], strict=True):
+            if bounded.min() < bound.lower or bounded.max() > bound.upper:
                 raise Infeasible(f"{bound.name!r} must lie in [{bound.lower:g}, {bound.upper:g}].")
         self._require_valid(values, self.error_blocks, self.loops)
         return values
@@ -135,11 +141,11 @@ class Numeric:
         loops = _in_numbers(B, [x for members, _ in self.loops for x in members.tolist()])
         if fixed or loops:
             values = [complex(x).real if x.is_number else 0.0 for x in self.expressions]
-            blocks = self._squares(errors, fixed), self._squares(self._A, loops)
+            blocks = self._blocks(errors, fixed), self._blocks(self._A, loops)
             self._require_valid(np.array([values]), *blocks)
 
     def _require_valid(
-        self, values: np.ndarray, error_blocks: list[Squares], loops: list[Squares]
+        self, values: np.ndarray, error_blocks: list[DiagonalBlocks], loops: list[DiagonalBlocks]
     ) -> None:
         for members, places in error_blocks:
             wrong = ~linalg.is_semidefinite(values[:, places])
@@ -157,7 +163,7 @@ class Numeric:
                 names = listing(self.form.latent[i] for i in members[wrong.any(axis=0).argmax()])
                 raise Infeasible(f"I − B is singular: the equations do not determine {names}.")
 
-    def has_own_noise(self, values: np.ndarray) -> bool:
+    def has_independent_noise(self, values: np.ndarray) -> bool:
         """Whether each observed variable has an independent error, so that Var(y) is regular."""
         is_separate = all(len(x) == 1 for x in self._error_groups if x[-1] >= self.m)
         return is_separate and bool((values[:, self.variances[self.m :]] > 0).all())
@@ -181,6 +187,6 @@ def _loops(form: Form) -> list[list[int]]:
 
 
 def _in_numbers(matrix: Sparse, groups: list[list[int]]) -> list[list[int]]:
-    """Those of the groups whose diagonal blocks hold no symbol."""
+    """The groups whose diagonal blocks hold no symbol."""
     zero = sp.S.Zero
     return [x for x in groups if all(matrix.get((i, j), zero).is_number for i in x for j in x)]

@@ -1,13 +1,13 @@
 """An SEM's data: read from a frame, and grouped by their pattern of missing cells."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import Table, as_numbers, snapshot
+from ssdsl.data import DataLike, Table, as_numbers, snapshot
 from ssdsl.data.parsing.labels import as_labels
 from ssdsl.data.tables.margins import between_notes, question_total
 from ssdsl.errors import DataError, listing, warn
@@ -25,7 +25,7 @@ class Sample:
     groups: np.ndarray | None = None  # each row's position among the `labels`
     labels: tuple[str, ...] = ("",)
 
-    def members(self) -> list[Any]:
+    def members(self) -> list[slice | np.ndarray]:
         """The rows of each group."""
         if self.groups is None:
             return [slice(None)]
@@ -33,7 +33,7 @@ class Sample:
 
 
 class Batch(NamedTuple):
-    """Groups of rows. Those of a group share their inputs and their pattern."""
+    """Groups of rows, each of which has one set of inputs and one pattern of missing cells."""
 
     x: np.ndarray  # (groups, exogenous, rows), padded with zeros
     y: np.ndarray  # (groups, observed, rows), with zeros where missing
@@ -43,8 +43,10 @@ class Batch(NamedTuple):
     members: list[np.ndarray]  # each group's rows in the sample
 
 
-def read_sample(specification: Specification, frame: Any, with_observed: bool = True) -> Sample:
-    """Groups come in the specification's order if it has the same ones, or else in the data's."""
+def read_sample(
+    specification: Specification, frame: DataLike, with_observed: bool = True
+) -> Sample:
+    """The data that an SEM needs. Groups keep the specification's order if they are its groups."""
     form, script = specification.forms[0], specification.script
     table = _without_notes(_table(form, frame))
     if not table.length:
@@ -68,7 +70,7 @@ def read_sample(specification: Specification, frame: Any, with_observed: bool = 
 
 
 def _without_notes(table: Table) -> Table:
-    """Without the titles, units and footers that a spreadsheet leaves at either end."""
+    """The table without the titles, units and footers that a spreadsheet leaves at either end."""
     start, stop = between_notes(attrs.evolve(table, index=None))
     return table if stop - start == table.length else _rows_of(table, np.arange(start, stop))
 
@@ -113,22 +115,24 @@ def _grouped(specification: Specification, name: str, table: Table, values: np.n
             f"Column {name!r} is missing at {table.label(int(lost.argmax()))}. Give the row a "
             "group, or drop it."
         )
-    found = tuple(labels[code] for code in pd.unique(codes[is_used]))
-    if set(found) == set(specification.groups) and not specification.awaits_groups:
-        found = specification.groups
-    position = {label: k for k, label in enumerate(found)}
+    groups = tuple(labels[code] for code in pd.unique(codes[is_used]))
+    if set(groups) == set(specification.groups) and not specification.awaits_groups:
+        groups = specification.groups
+    position = {label: k for k, label in enumerate(groups)}
     codes = np.array([*(position.get(label, -1) for label in labels), -1])[codes]
-    return Sample(values[codes >= 0], table.labels()[codes >= 0], codes[codes >= 0], found)
+    return Sample(values[codes >= 0], table.labels()[codes >= 0], codes[codes >= 0], groups)
 
 
-def _table(form: Form, frame: Any) -> Table:
-    """One row may come alone, and columns without names are the observed ones in order."""
+def _table(form: Form, frame: DataLike) -> Table:
+    """The data as a table. One row may come alone; unnamed columns are the observed ones."""
     if isinstance(frame, pd.Series) and form.observed[0] in frame.index:
         frame = frame.to_frame().T
-    elif isinstance(frame, Mapping) and all(np.ndim(cell) == 0 for cell in frame.values()):
-        frame = pd.DataFrame([frame])
-    elif isinstance(frame, Mapping) and len({np.size(column) for column in frame.values()}) > 1:
-        raise DataError("The columns of the data differ in length.")
+    elif isinstance(frame, Mapping):
+        columns = [np.asarray(column) for column in frame.values()]
+        if all(column.ndim == 0 for column in columns):
+            frame = pd.DataFrame([frame])
+        elif len({column.size for column in columns}) > 1:
+            raise DataError("The columns of the data differ in length.")
     table, p = snapshot(frame), len(form.observed)
     if not table.named and (len(table.columns), table.length) == (1, p) and p > 1:
         table = snapshot(np.asarray(table.columns["0"])[None])
@@ -177,20 +181,20 @@ def rows_alike(keys: np.ndarray) -> list[np.ndarray]:
 
 
 def batches(form: Form, values: np.ndarray, compressed: bool) -> Iterator[Batch]:
-    """With `compressed`, a group's rows give way to the triangular root of their moment matrix,
-    which has the same sums of squares and products in at most as many rows as columns."""
+    """The rows in batches. With `compressed`, a group's rows give way to the triangular root of
+    their moment matrix, which has the same cross products in at most as many rows as columns."""
     x, y, inputs = split(form, values)
     seen, data, q = y == y, values[:, : x.shape[1] + y.shape[1]].T, x.shape[1]
     keys, inputs = np.packbits(seen, axis=1), _filled(inputs)
-    by_height: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+    by_size: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for rows in rows_alike(np.hstack([keys, inputs]) if inputs.size else keys):
-        block: Any = data[:, rows].T
+        block = data[:, rows].T
         block[block != block] = 0
         if compressed and len(rows) > len(data):
-            block = np.linalg.qr(block, mode="r")
-        by_height.setdefault(len(block).bit_length() // 2, []).append((rows, block))
+            block = np.asarray(np.linalg.qr(block, mode="r"))
+        by_size.setdefault(len(block).bit_length() // 2, []).append((rows, block))
     most = max(1, _BATCH_CELLS // (2 * len(form.latent) + len(form.observed)) ** 2)
-    for groups in by_height.values():
+    for groups in by_size.values():
         for first in range(0, len(groups), most):
             members, blocks = zip(*groups[first : first + most], strict=True)
             padded = np.zeros((len(blocks), len(data), max(map(len, blocks))))
@@ -203,7 +207,7 @@ def batches(form: Form, values: np.ndarray, compressed: bool) -> Iterator[Batch]
 
 
 def _filled(inputs: np.ndarray) -> np.ndarray:
-    """Inputs that nothing needs still have to give finite entries."""
+    """The inputs with missing cells filled in: nothing needs them, but entries must be finite."""
     if not inputs.size:
         return inputs
     largest = np.fmax.reduce(inputs, axis=0)

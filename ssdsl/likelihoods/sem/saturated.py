@@ -1,7 +1,7 @@
 """The models that an SEM is judged against. The saturated one is y = C x + e, with C and Var e
 free; in the baseline, the observed variables are independent of x and of one another."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,11 @@ _MOST_ITERATIONS = 2000
 
 
 class Rival(NamedTuple):
+    """The maximum of the saturated or the baseline model."""
+
     loglike: float
     size: int  # its free parameters
-    moments: Any = None  # a `ImpliedRegression`, for the saturated model
+    moments: ImpliedRegression | None = None  # only for the saturated model
 
 
 def has_constant(group: GroupLikelihood) -> bool:
@@ -30,19 +32,19 @@ def baseline(group: GroupLikelihood) -> Rival:
     has_means, counts = has_constant(group), group.seen.sum(axis=0)
     variances = np.nanvar(group.y, axis=0) if has_means else np.nanmean(group.y**2, axis=0)
     loglike = -counts @ (LOG_2PI + np.log(variances) + 1) / 2
-    return Rival(float(loglike), len(counts) * (1 + has_means))
+    return Rival(float(loglike), 2 * len(counts) if has_means else len(counts))
 
 
 def saturated(group: GroupLikelihood) -> Rival | None:
-    """None where it has no maximum, or does not contain the SEM."""
+    """The saturated model, or None where it has no maximum or does not contain the SEM."""
     form, seen = group.form, group.seen
     if form.inputs or group.n_rows < len(form.observed) or not seen.any(axis=0).all():
         return None
     x, y = (part[seen.any(axis=1)] for part in (np.nan_to_num(group.x), group.y))
     basis = _orthonormal(x)
-    if (found := _by_em(group, basis, y)) is None:
+    if (maximum := _by_em(group, basis, y)) is None:
         return None
-    loglike, (slopes, cov) = found
+    loglike, (slopes, cov) = maximum
     # A covariance counts only if some row has both of its variables.
     patterns = np.concatenate([batch.seen for batch in group.moments])
     size = int(np.tril(patterns.T @ patterns).sum()) + basis.shape[1] * y.shape[1]
@@ -59,7 +61,7 @@ def _orthonormal(x: np.ndarray) -> np.ndarray:
 def _by_em(
     group: GroupLikelihood, basis: np.ndarray, y: np.ndarray
 ) -> tuple[float, ImpliedRegression] | None:
-    """On standardised residuals; with no cell missing, the first step is the answer."""
+    """The saturated maximum by EM on standardised residuals. Complete data need one step."""
     seen, y, first = y == y, y.copy(), np.zeros((y.shape[1], basis.shape[1]))
     for column, rows, slopes in zip(y.T, seen.T, first, strict=True):
         if rows.sum() <= basis.shape[1]:
