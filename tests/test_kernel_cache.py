@@ -1,4 +1,10 @@
-"""The key of a kernel on disk follows all that the kernel is made from."""
+"""The cache on disk serves a kernel only the code that was made from it, for its signature."""
+
+import os
+import subprocess
+import sys
+
+import pytest
 
 from ssdsl.compiled.cache import _digest
 
@@ -25,3 +31,71 @@ def key(factor=2.0, operation="*"):
 def test_a_change_to_a_helper_or_its_constants_changes_the_key():
     assert key() == key()
     assert len({key(), key(factor=3.0), key(operation="+")}) == 3
+
+
+# Prints, for each argument, the kernel's value and how many signatures have come from the cache.
+PROGRAM = """
+import ast, sys
+from ssdsl.compiled import kernel
+FACTOR = {factor}
+
+@kernel
+def scaled(x):
+    return x * FACTOR
+
+{before}
+for x in map(ast.literal_eval, sys.argv[1:]):
+    print(scaled(x), len(scaled.stats.cache_hits))
+"""
+FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))"
+WAIT_FOR_OTHERS = "print('ready', flush=True); sys.stdin.read()"
+
+
+def write_program(folder, factor, before=""):
+    (folder / "program.py").write_text(PROGRAM.format(factor=factor, before=before))
+
+
+def start(folder, *arguments):
+    settings = {"NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_DISABLE_JIT": "0"}
+    return subprocess.Popen(
+        [sys.executable, "-B", folder / "program.py", *arguments],
+        env=os.environ | settings | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output(process):
+    with process:
+        return process.stdout.read().splitlines()
+
+
+def cached_files(folder):
+    return {path for path in (folder / "cache").rglob("*") if path.is_file()}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="The test limits the size of files.")
+def test_a_failed_write_after_an_upgrade_leaves_no_old_code_in_use(tmp_path):
+    write_program(tmp_path, factor=2)
+    assert output(start(tmp_path, "5")) == ["10 0"]
+    assert (old_files := cached_files(tmp_path))
+
+    write_program(tmp_path, factor=3, before=FULL_DISK)
+    assert output(start(tmp_path, "5")) == ["15 0"]
+    assert cached_files(tmp_path) == old_files
+
+    write_program(tmp_path, factor=3)
+    assert output(start(tmp_path, "5")) == ["15 0"]
+
+
+def test_two_writers_keep_their_signatures_apart(tmp_path):
+    write_program(tmp_path, factor=2, before=WAIT_FOR_OTHERS)
+    writers = [start(tmp_path, "5"), start(tmp_path, "0.25")]
+    assert [writer.stdout.readline() for writer in writers] == ["ready\n"] * 2
+    for writer in writers:
+        writer.stdin.close()
+    assert [output(writer) for writer in writers] == [["10 0"], ["0.5 0"]]
+
+    write_program(tmp_path, factor=2)
+    assert output(start(tmp_path, "0.25", "5")) == ["0.5 1", "10 2"]

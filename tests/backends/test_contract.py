@@ -45,10 +45,10 @@ def test_likelihood(case, backend, seed):
 @every_case
 def test_marginal_and_profile(case, backend):
     likelihood, theta = prepared(case, backend, kind="marginal")
+    if likelihood.lowered.program.plan.shared:
+        pytest.skip("The tests of panels check a shared process against its definition.")
     oracle = dense(likelihood.lowered.at(theta))
     X, G, y = oracle.observed()
-    if likelihood.lowered.program.plan.shared:
-        return  # tested from the definition of the model, in the tests of panels
     marginal = oracle.loglike() + np.linalg.slogdet(X.T @ X)[1] / 2
     assert likelihood.terms(theta).loglike == approx(marginal, rel=1e-9)
     if case not in SINGULAR_GIVEN_THE_START:

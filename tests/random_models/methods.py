@@ -22,37 +22,42 @@ def _dense(case, params):
 
 
 def check_methods(seed):
+    """Whether every method was compared with the oracle on this seed's model."""
     case = Case(seed, (25, 35))
     expected = _dense(case, case.params)
     if not case.params or expected is None:
         return False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        _check_em(case, expected)
-        _check_als(case)
         _check_expression(case, expected)
         _check_regimes(case, expected)
+        return all([_check_em(case, expected), _check_als(case)])
+
+
+def _check_loglike(case, fit):
+    """False if the oracle has no value at the estimates."""
+    if (expected := _dense(case, case.in_units(fit.params, -1))) is None:
+        return False
+    assert fit.loglike == pytest.approx(expected, abs=1e-5)
     return True
-
-
-def _assert_own_likelihood(case, fit):
-    expected = _dense(case, case.in_units(fit.params, -1))
-    assert expected is None or fit.loglike == pytest.approx(expected, abs=1e-5)
 
 
 def _check_em(case, expected):
     fit = case.model.fit(case.data, method=ss.EM(max_iter=20), start=case.in_units(case.params))
     assert fit.loglike > expected - 1e-6
-    _assert_own_likelihood(case, fit)
+    return _check_loglike(case, fit)
 
 
 def _check_als(case):
-    """It refuses many layouts, and models that their moments do not identify."""
-    try:
-        fit = case.model.fit(case.data, method="als")
-    except ss.SSDSLError:
-        return
-    _assert_own_likelihood(case, fit)
+    """From autocovariances where the data have them, and otherwise stacked. False if both refuse,
+    as they do where the moments do not identify the model."""
+    for method in (ss.ALS(), ss.ALS(stacked=True)):
+        try:
+            fit = case.model.fit(case.data, method=method)
+        except ss.SSDSLError:
+            continue
+        return _check_loglike(case, fit)
+    return False
 
 
 def _check_expression(case, expected):

@@ -190,7 +190,8 @@ def assert_draws_follow(draws, mean, R):
 def test_sample_states(name):
     oracle = oracle_of(name)
     # Where a cell fixes an unknown exactly, the Kalman smoother leaves it 1e-9 of a variance.
-    for result in results(name)[name == "exact start" :]:
+    for backend in ("sem",) if name == "exact start" else BACKENDS:
+        result = result_of(name, backend)
         assert_draws_follow(
             result.sample_states(3000, 0), *oracle.spread(oracle.states[oracle.opens])
         )
@@ -200,7 +201,7 @@ def test_simulate(name):
     """A draw lies where the model puts it, and its shocks are as large as they should be."""
     model, table, params = situation(name)
     if "absent" in name:
-        return
+        pytest.skip("Nothing can be drawn for rows whose inputs are missing.")
     oracle, squares, count = oracle_of(name), 0, 0
     cells = oracle.shown(oracle.cells[None])[0]
     seen = oracle.shown(oracle.seen[None])[0]
@@ -220,7 +221,7 @@ def test_simulate(name):
 def test_updates_equal_conditioning_on_all(name, kind):
     model, table, params = situation(name)
     if (expected := oracle_of(name).loglike(kind)) is None:
-        return
+        pytest.skip(f"The model has no {kind} likelihood; test_likelihoods checks the refusal.")
     t, whole = table.frame["t"], result_of(name)
     first, second = np.unique(t)[[len(set(t)) * 6 // 10, len(set(t)) * 8 // 10]]
     backend = "sem" if kind == "marginal" else "kalman"

@@ -1,6 +1,5 @@
 """Whatever is in a file, only an SSDSLError or a result that can be used comes out."""
 
-import contextlib
 import copy
 import os
 
@@ -26,6 +25,7 @@ fuzz = settings(
 PATHS = sorted(KEPT.glob("*.json"))
 DOCUMENTS = {path.stem: document_of(path) for path in PATHS}
 NUMBERS = st.integers(-3, 9) | st.sampled_from([10**9, -(2**63), 10**30, 0.5, 1e-300, 1e300, 30.0])
+PLACES = st.integers(0, 10**6)
 WORDS = st.sampled_from([*BUILT_IN, "custom", "a", "x", "", "diffuse", "sem", "level.var", "days"])
 JUNK = st.recursive(
     st.none() | st.booleans() | NUMBERS | WORDS,
@@ -71,40 +71,62 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("fuzz")
 
 
-@fuzz
-@given(st.sampled_from(list(DOCUMENTS)), st.integers(0, 10**6), st.booleans(), NUMBERS | JUNK)
-def test_any_entry_changed_or_dropped(folder, name, place, dropped, junk):
-    document = copy.deepcopy(DOCUMENTS[name])
-    every = list(places(document))
-    node, key = every[place % len(every)]
-    node[key] = junk
-    if dropped:
-        del node[key]
-    with contextlib.suppress(ss.SSDSLError):
+def share_accepted(attempt, *strategies):
+    """The share of the examples on which `attempt` raises no SSDSLError. Other errors pass on."""
+    outcomes = []
+
+    @fuzz
+    @given(st.tuples(*strategies))
+    def record(arguments):
+        try:
+            attempt(*arguments)
+        except ss.SSDSLError:
+            outcomes.append(False)
+        else:
+            outcomes.append(True)
+
+    record()
+    return sum(outcomes) / len(outcomes)
+
+
+def test_any_entry_changed_or_dropped(folder):
+    def attempt(name, place, change, junk):
+        document = copy.deepcopy(DOCUMENTS[name])
+        every = list(places(document))
+        if change == "nudged":  # such a file often still loads, and must then be usable
+            every = [(node, key) for node, key in every if type(node[key]) in (int, float)]
+        node, key = every[place % len(every)]
+        if change == "dropped":
+            del node[key]
+        else:
+            node[key] = node[key] + 1 if change == "nudged" else junk
         use(loaded_from(document, folder))
 
+    names = st.sampled_from(list(DOCUMENTS))
+    changes = st.sampled_from(["nudged", "replaced", "dropped"])
+    assert 0.05 < share_accepted(attempt, names, PLACES, changes, NUMBERS | JUNK) < 0.95
 
-@fuzz
-@given(TREES)
-def test_any_expression(folder, tree):
-    document = copy.deepcopy(DOCUMENTS["v1_fit_ml"])
-    document["model"]["terms"].append({"component": "AR", "p": 1, "phi": [tree], "var": 1})
-    with contextlib.suppress(ss.SSDSLError):
+
+def test_any_expression(folder):
+    def attempt(tree):
+        document = copy.deepcopy(DOCUMENTS["v1_fit_ml"])
+        document["model"]["terms"].append({"component": "AR", "p": 1, "phi": [tree], "var": 1})
         loaded_from(document, folder)
 
+    assert 0.2 < share_accepted(attempt, TREES) < 1
 
-@fuzz
-@given(st.sampled_from(PATHS), st.integers(0, 10**6), st.integers(0, 3), st.binary(max_size=3))
-def test_damaged_bytes_never_give_other_numbers(folder, path, place, lost, inserted):
-    content = path.read_bytes()
-    place %= len(content)
-    (damaged := folder / "damaged.json").write_bytes(
-        content[:place] + inserted + content[place + lost :]
-    )
-    with contextlib.suppress(ss.SSDSLError):
+
+def test_damaged_bytes_never_give_other_numbers(folder):
+    def attempt(path, place, lost, inserted):
+        content, damaged, whole = path.read_bytes(), folder / "damaged.json", folder / "whole.json"
+        place %= len(content)
+        damaged.write_bytes(content[:place] + inserted + content[place + lost :])
         ss.load(damaged).save(damaged)
-        ss.load(path).save(whole := folder / "whole.json")
+        ss.load(path).save(whole)
         assert damaged.read_bytes() == whole.read_bytes()
+
+    damage = PLACES, st.integers(0, 3), st.binary(max_size=3)
+    assert 0 < share_accepted(attempt, st.sampled_from(PATHS), *damage) < 1
 
 
 def test_periods_moved_past_the_last_date(folder):
