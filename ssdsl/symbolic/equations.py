@@ -47,7 +47,7 @@ class Structural(NamedTuple):
 
 @attrs.frozen(repr=False)
 class Restrictions:
-    """vec Π = `theta` · state. Its `rows` and `columns` are (endogenous, exogenous) pairs."""
+    """vec Π = `theta` · state, with (endogenous, exogenous) pairs as `rows` and `columns`."""
 
     theta: sp.ImmutableMatrix
     rows: list[Cell]
@@ -244,7 +244,7 @@ def _matrix(equations: Sequence[Structural], variables: Sequence[str]) -> sp.Imm
 
 @lru_cache(maxsize=256)
 def _solved(matrix: sp.ImmutableMatrix, right: sp.ImmutableMatrix) -> Sparse:
-    """matrix⁻¹ · right in lowest terms. Polynomial arithmetic is far quicker than `Matrix.inv`."""
+    """matrix⁻¹ · right in lowest terms, by polynomial arithmetic: `Matrix.inv` is far slower."""
     both = DomainMatrix.from_Matrix(matrix.row_join(right))
     ring, size = both.domain, matrix.cols
     adjugate, determinant = both[:, :size].adj_det()

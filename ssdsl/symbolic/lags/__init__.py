@@ -1,1 +1,1 @@
-"""Polynomials in the lag operator: their arithmetic, their roots, and how they are written."""
+"""Polynomials in the lag operator: their arithmetic and their factors."""

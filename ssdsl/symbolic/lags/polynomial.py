@@ -1,23 +1,88 @@
 """Lag polynomials whose coefficients are polynomials in a model's parameters.
 
-sympy's trees, and the setting up of its rings, take longer than all the arithmetic that a
-usual model needs.
+sympy's trees, and the setting up of its rings, take longer than all the arithmetic that a usual
+model needs. Irrational numbers are carried to many digits, and exact results are recognised
+afterwards: sympy cannot tell in good time that a sum over harmonics is a whole number.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from decimal import Decimal
 from fractions import Fraction
+from typing import Any
 
 import sympy as sp
 
 from ssdsl.errors import ModelError
 from ssdsl.limits import MAX_FORMULA_TERMS, MAX_PRODUCTS
-from ssdsl.symbolic.lags.numbers import Number, rational, tidy, whole_or_decimal
+
+Number = int | Fraction | Decimal
+
+DIGITS = 45
+MPMATH_LOCK = threading.RLock()
+"""sympy evaluates most functions by changing mpmath's precision, which all threads share."""
+
+_ERROR_OF_FLOATS = Decimal("1e-14")
+_ERROR_OF_DIGITS = Decimal("1e-32")
+_LARGEST_DENOMINATOR = 10**9
 
 Monomial = tuple[int, ...]  # the numbers of its leaves, in order and with repeats
-Row = dict[int, Number]  # the coefficients that are not zero, by lag; a lead is a negative lag
+# The `Number`s that are not zero, by lag; a lead is a negative lag. Whole numbers mix with either
+# fractions or decimals, which no static type can say.
+Row = dict[int, Any]
 
 
-_HIGHEST_POWER = 16  # that is multiplied out; a higher one is a leaf
+_HIGHEST_POWER = 16  # a higher power is kept as a leaf, not multiplied out
+
+
+def rational(number: sp.Expr) -> int | Fraction:
+    """A sympy number as a rational. A float counts as the decimal that it prints as."""
+    if number.is_Rational:
+        return number.p if number.q == 1 else Fraction(number.p, number.q)
+    with MPMATH_LOCK:
+        digits = repr(float(number)) if number.is_Float else str(sp.re(number.evalf(DIGITS)))
+    return Fraction(Decimal(digits))
+
+
+def whole_or_decimal(value: Number) -> int | Decimal:
+    """The number in a type that mixes with decimals. Whole numbers stay exact and quick."""
+    if isinstance(value, (int, Decimal)):
+        return value
+    above, below = value.as_integer_ratio()
+    return above if below == 1 else Decimal(above) / below
+
+
+def decimal_of(number: sp.Expr) -> Decimal:
+    """A sympy number to many digits. A float counts as the binary number that it is."""
+    with MPMATH_LOCK:
+        value = sp.Float(number, DIGITS) if number.is_Float else number.evalf(DIGITS)
+    if not (value.is_Number and value.is_finite):
+        raise ModelError("The model's matrices are not finite and real at these parameter values.")
+    return Decimal(str(value))
+
+
+def tidy(values: Sequence[Number], rounded: bool) -> list[sp.Expr]:
+    """The values as sympy numbers: whole or rational where they are that up to rounding.
+
+    If `rounded`, the values come from floats, and only whole numbers are recognised.
+    """
+    if all(type(x) is int for x in values):
+        return [sp.Integer(x) for x in values]
+    largest = max(abs(whole_or_decimal(x)) for x in values)
+    error = Fraction(largest * (_ERROR_OF_FLOATS if rounded else _ERROR_OF_DIGITS))
+    return [_recognised(Fraction(x), error, rounded) for x in values]
+
+
+def _recognised(value: Fraction, error: Fraction, rounded: bool) -> sp.Expr:
+    if abs(value) <= error:
+        return sp.S.Zero
+    if abs(value - round(value)) <= error < 1e-3:
+        return sp.Integer(round(value))
+    if not rounded:
+        near = value.limit_denominator(_LARGEST_DENOMINATOR)
+        if abs(value - near) <= error:
+            return sp.Rational(near.numerator, near.denominator)
+    return sp.Float(float(value))
 
 
 class TooLarge(ModelError):
@@ -36,7 +101,7 @@ def require_short(terms: int) -> None:
 
 
 class Polynomial:
-    """For each monomial in the leaves of an `Algebra`, its row of numbers. Immutable."""
+    """An immutable lag polynomial: for each monomial in an `Algebra`'s leaves, numbers by lag."""
 
     __slots__ = ("rows",)
 
@@ -86,7 +151,7 @@ class Polynomial:
         return self * of_row({0: number})
 
     def divided_by(self, whole: int) -> "Polynomial":
-        def share(x: Number) -> Number:
+        def share(x: int | Fraction) -> int | Fraction:
             return x // whole if x % whole == 0 else Fraction(x, whole)
 
         return Polynomial({m: {k: share(x) for k, x in r.items()} for m, r in self.rows.items()})
@@ -96,12 +161,12 @@ class Polynomial:
         return Polynomial({m: {k: whole_or_decimal(x) for k, x in r.items()} for m, r in rows})
 
     def by_lag(self) -> dict[int, "Polynomial"]:
-        """The coefficients that are not zero."""
-        found: dict[int, dict[Monomial, Row]] = {}
+        """The non-zero coefficients by lag, each a polynomial in the leaves alone."""
+        by_lag: dict[int, dict[Monomial, Row]] = {}
         for monomial, row in self.rows.items():
             for lag, x in row.items():
-                found.setdefault(lag, {})[monomial] = {0: x}
-        return {lag: Polynomial(rows) for lag, rows in found.items()}
+                by_lag.setdefault(lag, {})[monomial] = {0: x}
+        return {lag: Polynomial(rows) for lag, rows in by_lag.items()}
 
 
 ZERO, ONE, _MINUS_ONE = Polynomial({}), Polynomial({(): {0: 1}}), Polynomial({(): {0: -1}})
@@ -141,10 +206,18 @@ class Algebra:
         self._cosines: dict[int, int] = {}  # the leaf that goes with each sine
         self._products = 0
 
+    def copy(self) -> "Algebra":
+        """An algebra with the same leaves, for work that must not change a shared one."""
+        other = Algebra()
+        other.leaves += self.leaves
+        other._known |= self._known
+        other._cosines |= self._cosines
+        return other
+
     def polynomial(self, value: sp.Expr) -> Polynomial:
-        if (found := self._known.get(value)) is None:
-            found = self._known[value] = self._converted(value)
-        return found
+        if (converted := self._known.get(value)) is None:
+            converted = self._known[value] = self._converted(value)
+        return converted
 
     def _converted(self, value: sp.Expr) -> Polynomial:
         if value.is_number:
@@ -181,18 +254,18 @@ class Algebra:
         return total
 
     def quotient(self, dividend: Polynomial, divisor: Polynomial) -> Polynomial | None:
-        """The quotient by a lag polynomial that begins with 1, if it leaves no remainder."""
+        """The quotient by a lag polynomial that begins with 1, or None if there is a remainder."""
         if dividend and (dividend.degree < divisor.degree or divisor.leaves - dividend.leaves):
             return None
         given, weights = dividend.by_lag(), (ONE - divisor).by_lag()
-        found: dict[int, Polynomial] = {}
+        result: dict[int, Polynomial] = {}
         for lag in range(dividend.degree + 1):
-            earlier = [(x, found[lag - k]) for k, x in weights.items() if lag - k in found]
+            earlier = [(x, result[lag - k]) for k, x in weights.items() if lag - k in result]
             if value := self.dot([(given.get(lag, ZERO), ONE), *earlier]):
                 if lag > dividend.degree - divisor.degree:
                     return None
-                found[lag] = value
-        return dot((x.lagged(lag), ONE) for lag, x in found.items())
+                result[lag] = value
+        return dot((x.lagged(lag), ONE) for lag, x in result.items())
 
     def factors(self, monomial: Monomial) -> list[sp.Expr]:
         return [self.leaves[leaf] for leaf in monomial]

@@ -1,28 +1,98 @@
-"""`ARCov`: Cov(u[t], v[t−k]), where left(L) u = right(L) v is noise of variance 1."""
+"""The autocovariances of autoregressions: as formulas, in long decimals and in floats."""
 
 import functools
 import math
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.polys.matrices import DomainMatrix
+from sympy.printing.printer import Printer
 
+from ssdsl import linalg
 from ssdsl.errors import ModelError
-from ssdsl.symbolic.lags.factors import Coefficients
-from ssdsl.symbolic.lags.numbers import decimal_of
-from ssdsl.symbolic.lags.unit_roots import precision
-from ssdsl.symbolic.lags.writing import printed_in_lags, ratio
-from ssdsl.symbolic.moments.explicit import Explicit, explicit_covariances
+from ssdsl.symbolic.factoring import ratio
+from ssdsl.symbolic.lags.factors import Coefficients, long_decimals, printed_in_lags
+from ssdsl.symbolic.lags.polynomial import decimal_of
+
+# Past these sizes a formula takes long to derive.
+_HIGHEST_ORDER = 5  # of one polynomial, or of two different ones together
+_MOST_TERMS = 300
+_MOST_LAGS = 1_000
 
 _LONGEST_RECURSION = 10_000  # lags; beyond, powers by squaring take fewer steps
 _DIGITS_OF_FLOATS = 15
-_SPARE_DIGITS = 3  # that a sum of covariances may lose
+_SPARE_DIGITS = 3  # the digits that a sum of covariances may lose
+
+
+class YuleWalker:
+    """The Yule–Walker equations of polynomials in L^step, solved symbolically.
+
+    Each lag has a numerator, and all have one denominator.
+    """
+
+    def __init__(self, left: Coefficients, right: Coefficients, step: int) -> None:
+        self.step, self.is_symmetric = step, left == right
+        self.order = len(left) - 1 if self.is_symmetric else len(left) + len(right) - 2
+        values = [x for x in dict.fromkeys(left + right) if not x.is_Integer]
+        ring, *stand_ins = sp.ring([sp.Dummy() for _ in values], sp.ZZ)
+        known = dict(zip(values, stand_ins, strict=True))
+        self._values, self._given = values, (left, right)
+        self._left, self._right = (
+            [known[x] if x in known else ring(int(x)) for x in side] for side in (left, right)
+        )
+        p, q = len(left) - 1, len(right) - 1
+        lags = range(0 if self.is_symmetric else -p, q + 1)
+        equations = [[(k - i, x) for i, x in enumerate(self._left)] for k in range(q + 1)]
+        if not self.is_symmetric:
+            equations += [[(k + j, x) for j, x in enumerate(self._right)] for k in range(-p, 0)]
+        rows = [[ring.zero] * len(lags) for _ in lags]
+        for row, equation in zip(rows, equations, strict=True):
+            for lag, x in equation:
+                row[lags.index(abs(lag) if self.is_symmetric else lag)] += x
+        matrix = DomainMatrix(rows, (len(rows), len(rows)), ring.to_domain())
+        first = DomainMatrix.eye(len(rows), ring.to_domain()).to_dense()[:, :1]
+        numerators, denominator = matrix.solve_den(first)
+        self._known = dict(zip(lags, numerators.to_list_flat(), strict=True))
+        self.denominator = denominator.as_expr(*values)
+
+    def numerator(self, lag: int) -> sp.Expr | None:
+        """The numerator of the covariance at a lag, or None if it would be too long."""
+        if lag % self.step:
+            return sp.S.Zero
+        lag = abs(lag // self.step) if self.is_symmetric else lag // self.step
+        sign, side = (1, self._left) if lag >= 0 else (-1, self._right)
+        if len(side) <= 2:
+            root = -sum(self._given[lag < 0][1:], sp.S.Zero)
+            return self._known[0].as_expr(*self._values) * root ** abs(lag)
+        if abs(lag) > _MOST_LAGS:
+            return None
+        for k in range(sign, lag + sign, sign):
+            if k not in self._known:
+                if len(self._known[k - sign]) > _MOST_TERMS:
+                    return None
+                self._known[k] = -sum(
+                    x * self._known[k - sign * i] for i, x in enumerate(side) if i
+                )
+        return self._known[lag].as_expr(*self._values)
+
+
+def order_and_step(left: Coefficients, right: Coefficients) -> tuple[int, int]:
+    """The order in L^step, and the step: a seasonal polynomial is a short one in a power of L."""
+    step = math.gcd(*(k for side in (left, right) for k, x in enumerate(side) if x != 0)) or 1
+    degree = len(left) - 1 if left == right else len(left) + len(right) - 2
+    return degree // step, step
+
+
+@functools.lru_cache(maxsize=64)
+def yule_walker(left: Coefficients, right: Coefficients) -> YuleWalker | None:
+    order, step = order_and_step(left, right)
+    return YuleWalker(left[::step], right[::step], step) if order <= _HIGHEST_ORDER else None
 
 
 class Autoregression:
-    """The covariances for numeric polynomials, in the long decimals of the current context."""
+    """Cov(u[t], v[t−lag]) by lag for numeric polynomials, in the current decimal context."""
 
     def __init__(self, left: np.ndarray, right: np.ndarray) -> None:
         # 1 / (l(L) r(1/L)) is r(L) l(1/L) times the function of the one autoregression l r.
@@ -38,15 +108,21 @@ class Autoregression:
         return bool(self._known)
 
     def __getitem__(self, lag: int) -> Decimal:
-        return sum((x * self._own(abs(lag - k)) for k, x in self._weights.items()), Decimal(0))
+        return sum(
+            (x * self._autocovariance(abs(lag - k)) for k, x in self._weights.items()), Decimal(0)
+        )
 
-    def _own(self, lag: int) -> Decimal:
+    def _autocovariance(self, lag: int) -> Decimal:
         known = self._known
         if lag > len(known) + _LONGEST_RECURSION:
             weights = _power_of_shift(self._ar, lag)
             return weights @ np.array(known[: len(weights)])
-        while len(known) <= lag:
-            known.append(sum((x * known[-k] for k, x in self._recursion), Decimal(0)))
+        if len(known) <= lag:
+            # Other threads may be reading the list, so a longer copy replaces it.
+            known, length = known.copy(), max(lag + 1, 2 * len(known))
+            while len(known) < length:
+                known.append(sum((x * known[-k] for k, x in self._recursion), Decimal(0)))
+            self._known = known
         return known[lag]
 
 
@@ -65,7 +141,7 @@ def _by_levinson(ar: np.ndarray) -> list[Decimal]:
 
 
 def _power_of_shift(ar: np.ndarray, lag: int) -> np.ndarray:
-    """The weights of the first autocovariances in that at `lag`."""
+    """The weights that give the autocovariance at `lag` from the first few autocovariances."""
     order, power = len(ar) - 1, np.ones(1, object)
     for bit in f"{lag:b}":
         power = np.concatenate([np.zeros(int(bit), object), np.convolve(power, power)])
@@ -81,7 +157,7 @@ def autoregression(left: tuple[Decimal, ...], right: tuple[Decimal, ...]) -> Aut
 
 
 def _value(lag: int, length: int, coefficients: Sequence[Decimal]) -> sp.Expr:
-    with precision(0):
+    with long_decimals(0):
         ar = autoregression(tuple(coefficients[:length]), tuple(coefficients[length:]))
         if not ar.is_stable:
             return sp.nan
@@ -90,15 +166,16 @@ def _value(lag: int, length: int, coefficients: Sequence[Decimal]) -> sp.Expr:
         return sp.Float(str(ar[lag]), _DIGITS_OF_FLOATS + extra)
 
 
-def covariance(lag: Any, left: Coefficients, right: Coefficients) -> sp.Expr:
+def covariance(lag: int | sp.Expr, left: Coefficients, right: Coefficients) -> sp.Expr:
     return ARCov(abs(lag) if left == right else lag, len(left), *left, *right)
 
 
 class ARCov(sp.Function):
-    """The covariance at a lag, left unevaluated until its arguments are numbers.
+    """Cov(u[t], v[t−k]), where left(L) u = right(L) v is noise of variance 1.
 
-    They are the lag, the length of the left polynomial, and the coefficients of both. `doit`
-    writes it out in the coefficients, where that formula is of a size to derive.
+    The arguments are the lag k, the length of the left polynomial, and the coefficients of both.
+    The function stays unevaluated until they are numbers. `doit` writes it out in the coefficients,
+    if that formula is short enough.
     """
 
     is_real = True
@@ -109,7 +186,7 @@ class ARCov(sp.Function):
             return None
         if not float(lag).is_integer():
             raise ModelError(f"The lag of an autocovariance must be a whole number, not {lag}.")
-        with precision(0):
+        with long_decimals(0):
             numbers = [decimal_of(x) for x in coefficients]
         return _value(int(lag), int(length), numbers)
 
@@ -129,12 +206,12 @@ class ARCov(sp.Function):
         cut = 2 + int(self.args[1])
         return self.args[2:cut], self.args[cut:]
 
-    def doit(self, **hints: Any) -> sp.Expr:
-        found: Explicit | None = explicit_covariances(*self.sides)
-        numerator = (
-            found.numerator(int(self.args[0])) if found and self.args[0].is_Integer else None
-        )
-        return self if found is None or numerator is None else ratio(numerator, found.denominator)
+    def doit(self, **hints: object) -> sp.Expr:
+        lag, equations = self.args[0], yule_walker(*self.sides)
+        if equations is None or not lag.is_Integer:
+            return self
+        numerator = equations.numerator(int(lag))
+        return self if numerator is None else ratio(numerator, equations.denominator)
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         """The derivative of 1 / left(L) by a coefficient is −Lᵏ / left(L)²."""
@@ -145,11 +222,47 @@ class ARCov(sp.Function):
             return -covariance(self.args[0] - power, tuple(np.convolve(left, left)), right)
         return -covariance(self.args[0] + power - len(left), left, tuple(np.convolve(right, right)))
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         sides = [printed_in_lags(x, printer._print) for x in dict.fromkeys(self.sides)]
         return f"ARCov({', '.join([printer._print(self.args[0]), *sides])})"
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         sides = [printed_in_lags(x, printer._print) for x in dict.fromkeys(self.sides)]
         lag, power = printer._print(self.args[0]), f"^{{{exp}}}" if exp else ""
         return rf"\operatorname{{ARCov}}_{{{lag}}}{power}\left({', '.join(sides)}\right)"
+
+
+def autocovariance_sequence(
+    ar: np.ndarray, ma_autocovariances: np.ndarray, lags: int
+) -> np.ndarray:
+    """γ[0] … γ[lags] of w, where ar(L) w has the given autocovariances. NaN unless ar is stable.
+
+    Nothing is conjugated, so complex-step derivatives pass through.
+    """
+    ar, c = np.asarray(ar) * 1.0, np.asarray(ma_autocovariances)
+    q = len(c) - 1
+    if not linalg.is_stable_polynomial(ar):
+        return np.full((lags + 1, *c.shape[1:]), np.nan, np.result_type(ar, c))
+    both_ways = np.concatenate([c[:0:-1].swapaxes(1, 2), c])
+    distance = np.abs(np.arange(lags + 1)[:, None] - np.arange(-q, q + 1))
+    return np.tensordot(_unit_autocovariances(ar, lags + q)[distance], both_ways, 1)
+
+
+def _unit_autocovariances(ar: np.ndarray, lags: int) -> np.ndarray:
+    """The autocovariances of x, where ar(L) x is noise of variance 1."""
+    p = len(ar) - 1
+    k = np.arange(p + 1)
+    equations = np.zeros((p + 1, p + 1), ar.dtype)
+    np.add.at(equations, (k[:, None], np.abs(k[:, None] - k)), ar[None, :].repeat(p + 1, 0))
+    gamma = np.zeros(max(p, lags) + 1, ar.dtype)
+    try:
+        gamma[: p + 1] = np.linalg.solve(equations, (k == 0).astype(ar.dtype))
+    except np.linalg.LinAlgError:  # a root within rounding of the circle
+        return gamma + np.nan
+    # The recursion goes a stride at a time: row s of `ahead` gives the value s + 1 lags on.
+    ahead = np.vstack([np.eye(p), np.zeros((int(lags**0.5) + 1, p), ar.dtype)])
+    for row in range(p, len(ahead)):
+        ahead[row] = -ar[:0:-1] @ ahead[row - p : row]
+    for lag in range(p + 1, lags + 1, stride := len(ahead) - p):
+        gamma[lag : lag + stride] = (ahead[p:] @ gamma[lag - p : lag])[: lags + 1 - lag]
+    return gamma

@@ -1,6 +1,8 @@
-"""The part of a block that has autocovariances: no regression effects and no inputs."""
+"""The part of a block that has autocovariances, and its transfer functions Z (I − T L)⁻¹."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import attrs
 import sympy as sp
@@ -8,6 +10,7 @@ import sympy as sp
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.lags.polynomial import ONE, ZERO, Algebra, Polynomial
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import inputs_in
 
@@ -15,6 +18,10 @@ _NO_MOMENTS = (
     "The model has no fixed autocovariances: {cause}. To estimate it from its moments, use "
     "`ALS(stacked=True)`."
 )
+
+Equation = dict[int, Polynomial]  # an unknown is the sum of these multiples of the others
+PolynomialMatrix = dict[tuple[int, int], Polynomial]
+_GIVEN = -1  # the key of an equation's constant term
 
 
 @attrs.frozen(eq=False)
@@ -34,7 +41,7 @@ class Dynamics:
 
     @property
     def name(self) -> str:
-        """That of its term, or of all those that it joins."""
+        """The names of the terms that own the states, joined by plus signs."""
         return " + ".join(dict.fromkeys(self.owners.values()))
 
     def seen_by(self, series: int) -> list[int]:
@@ -57,7 +64,10 @@ class Dynamics:
 
 
 def dynamics_of(block: Block, refusal: str = _NO_MOMENTS) -> Dynamics:
-    """`refusal` is the message, with a place for the cause, if the matrices vary over time."""
+    """A block without its regression effects, and with its measurement noise as states.
+
+    `refusal` is the message, with a place for the cause, if the matrices vary over time.
+    """
     effects = _regression_effects(block)
     T, Z = (
         {at: x for at, x in part.items() if at[1] not in effects} for part in (block.T, block.Z)
@@ -99,3 +109,117 @@ def _require_time_invariance(dynamics: Dynamics, n_states: int, refusal: str) ->
                     "changes over time"
                 )
                 raise ModelError(refusal.format(cause=cause))
+
+
+class Response(NamedTuple):
+    """A ratio of polynomials in the lag. The denominator is a product of determinants."""
+
+    numerator: Polynomial
+    determinants: Counter[Polynomial]
+
+    def over(self, algebra: Algebra, common: Counter[Polynomial]) -> Polynomial:
+        """The numerator when the denominator is extended to `common`, a multiple of it."""
+        if common is self.determinants:
+            return self.numerator
+        return algebra.product([self.numerator, *(common - self.determinants).elements()])
+
+
+def common_denominator(responses: Iterable[Response]) -> Counter[Polynomial]:
+    common: Counter[Polynomial] = Counter()
+    for response in responses:
+        if response.determinants is not common:
+            common = common | response.determinants if common else response.determinants
+    return common
+
+
+def responses_of(algebra: Algebra, T: Sparse, z: Mapping[int, sp.Expr]) -> dict[int, Response]:
+    """How the series with loadings `z` responds to an impulse in each state that reaches it."""
+    seen = sparse.reachable(list(z), sparse.transpose(T))
+    drives: dict[int, Equation] = {state: {} for state in seen}
+    for (driven, driver), value in T.items():
+        if driven in seen:
+            drives[driver][driven] = algebra.polynomial(value).lagged(1)
+    known: dict[int, Response] = {}
+    # A group's response needs those of the groups that it drives.
+    for group in reversed(sparse.strong_groups(sorted(seen), T)):
+        common = common_denominator(known[i] for j in group for i in drives[j] if i in known)
+        equations = {}
+        for j in group:
+            solved = [i for i in drives[j] if i in known]
+            terms = [(drives[j][i], known[i].over(algebra, common)) for i in solved]
+            if j in z:
+                terms.append((algebra.polynomial(z[j]), algebra.product(common.elements())))
+            equations[j] = {i: x for i, x in drives[j].items() if i not in known}
+            equations[j][_GIVEN] = algebra.dot(terms) if terms else ZERO
+        numerators, determinant = _solve(algebra, equations)
+        below = common if determinant == ONE else common + Counter([determinant])
+        known |= {j: Response(numerators[j], below) for j in group}
+    return known
+
+
+def _solve(algebra: Algebra, equations: dict[int, Equation]) -> tuple[Equation, Polynomial]:
+    """The numerators of the unknowns, and their denominator."""
+    # An unknown that does not depend on itself is substituted away, with no division. Of a
+    # companion matrix, however large, that leaves one unknown.
+    size, substituted = len(equations), []
+    for state in reversed(list(equations)):
+        if state not in equations[state] and len(equations) > 1:
+            substituted.append((state, equations.pop(state)))
+            _substitute(algebra, *substituted[-1], equations.values())
+    solved = _by_cramers_rule(algebra, equations, size)
+    for state, equation in reversed(substituted):
+        solved[state] = algebra.dot([(x, solved[i]) for i, x in equation.items()])
+    return solved, solved.pop(_GIVEN)
+
+
+def _substitute(
+    algebra: Algebra, state: int, value: Equation, equations: Iterable[Equation]
+) -> None:
+    for equation in equations:
+        if (weight := equation.pop(state, None)) is not None:
+            for i, x in value.items():
+                if x:
+                    equation[i] = algebra.dot([(equation.get(i, ZERO), ONE), (weight, x)])
+
+
+def _by_cramers_rule(algebra: Algebra, equations: Mapping[int, Equation], degree: int) -> Equation:
+    """The numerators, with the determinant under the constant term's key."""
+    if len(equations) == 1:
+        ((j, equation),) = equations.items()
+        return {j: equation[_GIVEN], _GIVEN: ONE - equation[j] if j in equation else ONE}
+    adjugate, determinant = _adjugate(algebra, equations, degree)
+    return {_GIVEN: determinant} | {
+        i: algebra.dot([(adjugate[i, j], equations[j][_GIVEN]) for j in equations])
+        for i in equations
+    }
+
+
+def _adjugate(
+    algebra: Algebra, equations: Mapping[int, Equation], degree: int
+) -> tuple[PolynomialMatrix, Polynomial]:
+    """The adjugate and determinant of I − A(L), by Faddeev and LeVerrier's recursion."""
+    columns = {
+        j: [(i, k, x) for i, row in equations.items() for k, x in row.get(j, ZERO).by_lag().items()]
+        for j in equations
+    }
+    cells = [(i, j) for i in equations for j in equations]
+    B, d = [{(i, j): ONE if i == j else ZERO for i, j in cells}], [ONE]
+    for lag in range(1, degree + 1):
+        trace = algebra.dot(
+            (B[lag - k][j, i], x.times(-k))
+            for j, column in columns.items()
+            for i, k, x in column
+            if k <= lag
+        )
+        d.append(trace.divided_by(lag))
+        if lag < degree:
+            products = {
+                (row, j): algebra.dot((B[lag - k][row, i], x) for i, k, x in columns[j] if k <= lag)
+                for row, j in cells
+            }
+            B.append(products | {(i, i): products[i, i] + d[lag] for i in equations})
+
+    def summed(coefficients: Iterable[Polynomial]) -> Polynomial:
+        return algebra.dot((x.lagged(lag), ONE) for lag, x in enumerate(coefficients))
+
+    return {cell: summed(matrix[cell] for matrix in B) for cell in cells}, summed(d)

@@ -1,51 +1,64 @@
-"""Each term's autocovariances as a weighted sum of those of a simple process.
+"""Each term's autocovariances and spectrum, as formulas.
 
-White noise, a first-order autoregression and a cycle have theirs in elementary functions. A longer
-autoregression is written out only while that is short: its polynomials grow with the lag, and
-lose their digits.
+The autocovariances are a weighted sum of those of a simple process. White noise, a first-order
+autoregression and a cycle have theirs in elementary functions. A longer autoregression is written
+out only at short lags: its polynomials grow with the lag, and lose their digits.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import attrs
 import sympy as sp
 
+from ssdsl.errors import ModelError, hint, listing
 from ssdsl.limits import MAX_PRODUCTS
+from ssdsl.memo import remembered
 from ssdsl.symbolic.block import Block
+from ssdsl.symbolic.factoring import has_floats, is_algebraic, length_of, product, ratio
 from ssdsl.symbolic.lags.factors import (
     Coefficients,
+    Frequency,
+    LagFactor,
     Lags,
+    UnitRoots,
     coefficients_of,
     convolved,
+    differences_in,
     lags_of,
     of_kind,
     product_of,
+    roots_of_difference,
     two_sided,
 )
-from ssdsl.symbolic.lags.numbers import has_floats
 from ssdsl.symbolic.lags.polynomial import Algebra, Monomial, TooLarge, require_short
-from ssdsl.symbolic.lags.writing import is_algebraic, length_of, product, ratio
-from ssdsl.symbolic.moments.autoregression import covariance
-from ssdsl.symbolic.moments.caching import per_block
+from ssdsl.symbolic.moments.autoregression import covariance, order_and_step, yule_walker
 from ssdsl.symbolic.moments.dynamics import dynamics_of
-from ssdsl.symbolic.moments.explicit import explicit_covariances, order_and_step
 from ssdsl.symbolic.moments.generating import (
     GeneratingFunction,
     GeneratingTerm,
-    alike,
     generating_function,
+    grouped_by_denominator,
 )
 from ssdsl.symbolic.processes import rotation_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.symbols import Param, symbols_in
 
 Cell = tuple[int, int]
+Lag: TypeAlias = int | sp.Expr
 Collected = dict[sp.Expr, sp.Expr]  # by linear parameter; 1 holds what is free of them
 
 # An autoregression of more than the first order is written out within these sizes.
 _HIGHEST_WRITTEN = 3
 _FURTHEST_WRITTEN = 4  # lags
+
+omega = sp.Symbol("omega", real=True)
+"""The frequency, in radians per period."""
+
+_LONGEST_SPELT_OUT = 4  # the longest sum 1 + L + … whose gain is written root by root
+_LONGEST_MULTIPLIED_OUT = 3  # terms of an autoregression whose gain is a sum of cosines
+_TREND = Counter([Frequency(0, 1)])
 
 
 class Share(NamedTuple):
@@ -54,32 +67,27 @@ class Share(NamedTuple):
     term: str
     cell: Cell
     weights: dict[sp.Expr, Lags]
-    weighted: Callable[[Lags, Any], sp.Expr]  # Σ weight[j] γ[lag − j] of the process
+    weighted: Callable[[Lags, Lag], sp.Expr]  # Σ weight[j] γ[lag − j] of the process
 
-    def size(self, lag: Any) -> int:
-        """How many terms its formula has at a lag, about."""
+    def size(self, lag: Lag) -> int:
+        """About how many terms the formula has at a lag."""
         rows = self.weights.values()
         if self.weighted is _white_noise and isinstance(lag, int):
             return sum(length_of(row[lag]) for row in rows if lag in row)
         return sum(length_of(x) for row in rows for x in row.values())
 
-    def at(self, lag: Any) -> Collected:
+    def at(self, lag: Lag) -> Collected:
         return {key: self.weighted(row, lag) for key, row in self.weights.items()}
 
 
-def _white_noise(weights: Lags, lag: Any) -> sp.Expr:
+def _white_noise(weights: Lags, lag: Lag) -> sp.Expr:
     if isinstance(lag, int):
         return ratio(weights.get(lag, sp.S.Zero))
-    return sp.Add(
-        *(
-            ratio(x) * sp.KroneckerDelta(j, lag, evaluate=False)
-            for j, x in weights.items()
-            if j >= 0
-        )
-    )
+    deltas = {j: sp.KroneckerDelta(j, lag, evaluate=False) for j in weights if j >= 0}
+    return sp.Add(*(ratio(weights[j]) * delta for j, delta in deltas.items()))
 
 
-def _distance(lag: Any, j: int) -> Any:
+def _distance(lag: Lag, j: int) -> Lag:
     """|lag − j|, for a lag that is not negative."""
     return lag - j if j <= 0 else abs(lag - j)
 
@@ -93,7 +101,7 @@ class _Cycle:
     even: sp.Expr
     odd: sp.Expr
 
-    def __call__(self, weights: Lags, lag: Any) -> sp.Expr:
+    def __call__(self, weights: Lags, lag: Lag) -> sp.Expr:
         terms = (
             x * self.modulus ** _distance(lag, j) * self._wave(self.angle * (lag - j))
             for j, x in weights.items()
@@ -110,23 +118,19 @@ class _Autoregression:
     left: Coefficients
     right: Coefficients
 
-    def __call__(self, weights: Lags, lag: Any) -> sp.Expr:
+    def __call__(self, weights: Lags, lag: Lag) -> sp.Expr:
         if isinstance(lag, int) and (written := self._written_out(weights, lag)) is not None:
             return written
         if max(len(self.left), len(self.right)) == 2:
             return self._first_order(weights, lag)
-        grouped: dict[Any, list[sp.Expr]] = {}
+        grouped: dict[Lag, list[sp.Expr]] = {}
         for j, x in weights.items():
-            own_lag = _distance(lag, j) if self.left == self.right else lag - j
-            grouped.setdefault(own_lag, []).append(x)
+            distance = _distance(lag, j) if self.left == self.right else lag - j
+            grouped.setdefault(distance, []).append(x)
         step = order_and_step(self.left, self.right)[1]
-        return sp.Add(
-            *(
-                ratio(sp.Add(*parts)) * covariance(k, self.left, self.right)
-                for k, parts in grouped.items()
-                if not isinstance(k, int) or k % step == 0
-            )
-        )
+        nonzero = [k for k in grouped if not isinstance(k, int) or k % step == 0]
+        terms = (ratio(sp.Add(*grouped[k])) * covariance(k, self.left, self.right) for k in nonzero)
+        return sp.Add(*terms)
 
     def _written_out(self, weights: Lags, lag: int) -> sp.Expr | None:
         order, step = order_and_step(self.left, self.right)
@@ -134,14 +138,14 @@ class _Autoregression:
             far = max(abs(lag - j) for j in weights) > _FURTHEST_WRITTEN * step
             if far or order > _HIGHEST_WRITTEN or has_floats(self.left + self.right):
                 return None
-        found = explicit_covariances(self.left, self.right)
-        assert found is not None
-        numerator = sp.Add(*(x * found.numerator(lag - j) for j, x in weights.items()))
-        if order > 1 and not (is_algebraic(numerator) and is_algebraic(found.denominator)):
+        equations = yule_walker(self.left, self.right)
+        assert equations is not None
+        numerator = sp.Add(*(x * equations.numerator(lag - j) for j, x in weights.items()))
+        if order > 1 and not (is_algebraic(numerator) and is_algebraic(equations.denominator)):
             return None
-        return ratio(numerator, found.denominator)
+        return ratio(numerator, equations.denominator)
 
-    def _first_order(self, weights: Lags, lag: Any) -> sp.Expr:
+    def _first_order(self, weights: Lags, lag: Lag) -> sp.Expr:
         a, b = (-sum(side[1:], sp.S.Zero) for side in (self.left, self.right))
 
         def power(j: int) -> sp.Expr:
@@ -157,7 +161,7 @@ class _Autoregression:
 
 
 def writable_function(block: Block) -> GeneratingFunction:
-    """The generating function, if its formulas are of a size to write."""
+    """The generating function. Raises `TooLarge` if its formulas would be too long to write."""
     function = generating_function(block)
     require_short(sum(len(piece.numerator) for piece in function.pieces))
     require_few_parts(function)
@@ -169,7 +173,7 @@ def require_few_parts(function: GeneratingFunction) -> None:
         raise TooLarge(f"differencing its parts takes over {MAX_PRODUCTS:,} products")
 
 
-@per_block
+@remembered
 def shares_of(block: Block) -> tuple[Share, ...]:
     function, linear = writable_function(block), linear_parameters(block)
     by_term: dict[str, list[GeneratingTerm]] = {}
@@ -179,7 +183,7 @@ def shares_of(block: Block) -> tuple[Share, ...]:
             shares.append(cycle)
         else:
             by_term.setdefault(piece.part.name, []).append(piece)
-    groups = [group for pieces in by_term.values() for group in alike(pieces)]
+    groups = [group for pieces in by_term.values() for group in grouped_by_denominator(pieces)]
     return (*shares, *(_share(function, group, linear) for group in groups))
 
 
@@ -200,7 +204,7 @@ def _share(
 def _cycle_share(
     function: GeneratingFunction, piece: GeneratingTerm, linear: Sequence[Param]
 ) -> Share | None:
-    """If both series read a pair of states that turn alike, under shocks with no direction."""
+    """A share in sines and cosines, if both series read cycles with one rotation and variance."""
     part, (i, j) = piece.part, piece.cell
     if not (of_kind(piece.left.factors, stable=True) and len(piece.left.numerators) == 2):
         return None
@@ -225,7 +229,7 @@ def _cycle_share(
 def collected(
     algebra: Algebra, weights: Mapping[Monomial, Lags], linear: Sequence[Param]
 ) -> dict[sp.Expr, Lags]:
-    """The weights by the linear parameter in their monomial, times the rest of it."""
+    """The weights grouped by the linear parameter that multiplies them."""
     rows: dict[sp.Expr, dict[int, list[sp.Expr]]] = {}
     for monomial, lags in weights.items():
         factors = algebra.factors(monomial)
@@ -240,9 +244,9 @@ def joined(parts: Sequence[Collected]) -> sp.Expr:
     return sp.Add(*(key * value for part in parts for key, value in part.items()))
 
 
-@per_block
+@remembered
 def linear_parameters(block: Block) -> tuple[Param, ...]:
-    """The parameters that only scale terms of the covariances, no two of them the same term."""
+    """The parameters in which the covariances are jointly linear, and that enter nothing else."""
     dynamics = dynamics_of(block)
     algebra, terms = Algebra(), dict[sp.Expr, list[list[sp.Expr]]]()
     for value in set(dynamics.cov.values()):
@@ -255,7 +259,118 @@ def linear_parameters(block: Block) -> tuple[Param, ...]:
     space, chosen = space_of(block), set[Param]()
     # Where two parameters multiply each other, the variance is the one to take.
     for _, param in sorted(enumerate(space.params), key=lambda x: x[0] not in space.variances):
-        own = terms.get(param, []) if param not in barred else []
-        if own and all(term.count(param) == 1 and chosen.isdisjoint(term) for term in own):
+        scaled = terms.get(param, []) if param not in barred else []
+        if scaled and all(term.count(param) == 1 and chosen.isdisjoint(term) for term in scaled):
             chosen.add(param)
     return tuple(param for param in space.params if param in chosen)
+
+
+@remembered
+def spectra_of(block: Block) -> dict[tuple[str, Cell], sp.Expr]:
+    """2π times the spectral density of w, by term and entry."""
+    function, linear = writable_function(block), linear_parameters(block)
+    by_term: dict[tuple[str, Cell], list[GeneratingTerm]] = {}
+    for piece in function.pieces:
+        by_term.setdefault((piece.part.name, piece.cell), []).append(piece)
+    return {
+        key: sp.Add(
+            *(
+                x
+                for group in grouped_by_denominator(pieces)
+                for x in _spectral_terms(function, group, linear)
+            )
+        )
+        for key, pieces in by_term.items()
+    }
+
+
+def frequency_response(block: Block, name: str) -> sp.Expr:
+    """Wiener and Kolmogorov's filter: a component's share of the spectrum."""
+    if block.n_series > 1:
+        raise ModelError(
+            f"A frequency response is for one series, but the model has {listing(block.series)}. "
+            "See `result.weights` for several."
+        )
+    names = [term.name for term in block.terms]
+    if name not in names:
+        raise ModelError(f"The model has no component {name!r}. {hint(name, names)}")
+    spectra = {term: x for (term, _), x in spectra_of(block).items()}
+    for part in (piece.part for piece in generating_function(block).pieces):
+        if name in part.owners.values() and name != part.name:
+            raise ModelError(
+                f"The shocks of {part.name} are correlated, so the filter for {name!r} shifts "
+                "the phase and has no real gain. See `result.weights`."
+            )
+    if not spectra:
+        raise ModelError("The model has no shocks, so there is no spectrum to share out.")
+    return spectra.get(name, sp.S.Zero) / sp.Add(*spectra.values())
+
+
+def _spectral_terms(
+    function: GeneratingFunction, pieces: Sequence[GeneratingTerm], linear: Sequence[Param]
+) -> Iterator[sp.Expr]:
+    """The terms that some pieces add to the spectrum, with each unit root's gain as a factor.
+
+    Multiplied out, those factors would lose their digits at the very frequencies that matter.
+    """
+    first = pieces[0]
+    on_diagonal = first.cell[0] == first.cell[1]
+    removed = function.roots
+    if on_diagonal:
+        removed = Counter()
+        for piece in pieces:
+            removed |= piece.left.roots
+    weights = function.weights(pieces, removed)
+    exact = all(x.is_Rational for row in weights.values() for x in row.values())
+    if on_diagonal and len(pieces) > 1 and not exact:  # some harmonics of a season, one by one
+        require_short(len(pieces) * len(function.roots))
+        for piece in pieces:
+            yield from _spectral_terms(function, [piece], linear)
+        return
+    left, right = first.left.factors, first.right.factors
+    unstable = of_kind(function.factors, stable=False)
+    above = _gain(unstable - left, unstable - right, on_diagonal)
+    below = _gain(of_kind(left, stable=True), of_kind(right, stable=True), on_diagonal)
+    differences = list(_gains_of_roots(function.roots - removed))
+    for key, row in collected(function.algebra, weights, linear).items():
+        yield sp.Mul(key, _on_circle(row, on_diagonal), *differences, above, 1 / below)
+
+
+def _gain(left: Counter[LagFactor], right: Counter[LagFactor], is_real: bool) -> sp.Expr:
+    if not is_real:
+        return _on_circle(two_sided(left, right), is_real)
+    return sp.Mul(*map(_squared_modulus, left.elements()))
+
+
+def _squared_modulus(factor: LagFactor) -> sp.Expr:
+    lags = lags_of(factor.coefficients)
+    if len(lags) <= _LONGEST_MULTIPLIED_OUT:
+        return _on_circle(two_sided(Counter([factor]), Counter([factor])), is_real=True)
+    parts = (sp.Add(*(x * wave(k * omega) for k, x in lags.items())) for wave in (sp.cos, sp.sin))
+    return sp.Add(*(part**2 for part in parts))
+
+
+def _on_circle(lags: Lags, is_real: bool) -> sp.Expr:
+    """The polynomial at L = exp(−iω)."""
+    if is_real:
+        waves = {k: 2 * sp.cos(k * omega) if k else 1 for k in lags if k >= 0}
+    else:
+        waves = {k: sp.exp(-sp.I * k * omega) for k in lags}
+    return sp.Add(*(ratio(lags[k]) * wave for k, wave in waves.items()))
+
+
+def _gains_of_roots(roots: UnitRoots) -> Iterator[sp.Expr]:
+    periods, roots = differences_in(roots)
+    yield from (2 - 2 * sp.cos(period * omega) for period in periods)
+    for period in sorted({f.period for f in roots if f.period > _LONGEST_SPELT_OUT}, reverse=True):
+        while period <= 2 * len(roots) + 1:
+            if not (seasonal := roots_of_difference(period) - _TREND) <= roots:
+                break
+            roots = roots - seasonal
+            # This is sin(sω/2) / sin(ω/2), in a form that has a value at ω = 0.
+            yield (period * sp.sinc(period * omega / 2) / sp.sinc(omega / 2)) ** 2
+    for frequency in roots.elements():
+        if frequency.period == 2:
+            yield 2 + 2 * sp.cos(omega)
+        else:
+            yield (2 * sp.cos(omega) - 2 * sp.cos(2 * sp.pi * sp.Rational(*frequency))) ** 2

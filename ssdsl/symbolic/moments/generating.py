@@ -1,4 +1,4 @@
-"""The autocovariance generating function Σ γ[k] Lᵏ of y, as a sum over independent parts."""
+"""The autocovariance generating function Σ γ[k] Lᵏ of y, and the ARIMA form that it gives."""
 
 import itertools
 from collections import Counter
@@ -8,31 +8,49 @@ import attrs
 import numpy as np
 import sympy as sp
 
+from ssdsl.memo import remembered
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.lags import unit_roots
+from ssdsl.symbolic.factoring import has_floats
 from ssdsl.symbolic.lags.factors import (
     Coefficients,
     LagFactor,
     Lags,
+    UnitRoots,
+    as_array,
     coefficients_of,
+    common_roots,
     convolved,
+    degree_of,
+    degree_of_factors,
+    exact_quotient,
     lags_of,
+    long_decimals,
+    long_decimals_for,
     of_kind,
+    polynomial_of,
     product_of,
     split,
+    two_sided,
 )
-from ssdsl.symbolic.lags.numbers import has_floats, tidy, whole_or_decimal
-from ssdsl.symbolic.lags.polynomial import Algebra, Monomial, Polynomial, Row, dot, of_row
-from ssdsl.symbolic.lags.transfer import common_denominator, responses_of
-from ssdsl.symbolic.lags.unit_roots import UnitRoots, polynomial_of, quotient
-from ssdsl.symbolic.moments.caching import per_block
-from ssdsl.symbolic.moments.dynamics import Dynamics, dynamics_of
+from ssdsl.symbolic.lags.polynomial import (
+    Algebra,
+    Monomial,
+    Polynomial,
+    Row,
+    TooLarge,
+    dot,
+    of_row,
+    tidy,
+    whole_or_decimal,
+)
+from ssdsl.symbolic.moments.dynamics import Dynamics, common_denominator, dynamics_of, responses_of
+from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import symbols_in
 
 
 @attrs.frozen(eq=False)
 class LagFilter:
-    """The way from the shocks of one part to one series, over a common denominator."""
+    """The transfer functions from one part's shocks to one series, over a common denominator."""
 
     numerators: dict[int, Polynomial]
     roots: UnitRoots
@@ -56,7 +74,10 @@ class GeneratingTerm:
 
 @attrs.frozen(eq=False)
 class GeneratingFunction:
-    """That of w is the sum of the pieces, times operator(L) operator(1/L)."""
+    """Σ γ[k] Lᵏ for y, as a sum of `pieces`.
+
+    The function of the differenced series w is that sum times operator(L) operator(1/L).
+    """
 
     dynamics: Dynamics
     algebra: Algebra
@@ -68,29 +89,31 @@ class GeneratingFunction:
 
     @property
     def ma_order(self) -> int:
-        """Of the moving average that is left once every denominator is cleared."""
+        """The order of the moving average that is left once every denominator is cleared."""
         orders = (
             piece.numerator.degree
-            + unit_roots.degree(self.roots - piece.left.roots)
-            - unit_roots.degree(piece.left.cancelled)
-            + sum(x.polynomial.degree for x in (self.factors - piece.left.factors).elements())
+            + degree_of(self.roots - piece.left.roots)
+            - degree_of(piece.left.cancelled)
+            + degree_of_factors(self.factors - piece.left.factors)
             for piece in self.pieces
         )
         return max(orders, default=0)
 
     def differenced(self, pieces: Sequence[GeneratingTerm], roots: UnitRoots) -> Polynomial:
         """The sum of the numerators once `roots` have been differenced away."""
-        own = (side.roots for piece in pieces for side in (piece.left, piece.right) if side.roots)
-        with unit_roots.precision_for(roots, *own):
+        removed = (
+            side.roots for piece in pieces for side in (piece.left, piece.right) if side.roots
+        )
+        with long_decimals_for(roots, *removed):
             gain, _ = _two_sided(roots, roots)
             return dot(_differenced(piece, gain) for piece in pieces)
 
     def weights(
         self, pieces: Sequence[GeneratingTerm], roots: UnitRoots | None = None
     ) -> dict[Monomial, Lags]:
-        """That sum in sympy's numbers; by default for all the roots."""
+        """The `differenced` numerator in sympy's numbers. By default all unit roots are removed."""
         weights = {}
-        with unit_roots.precision(0):
+        with long_decimals(0):
             total = self.differenced(pieces, self.roots if roots is None else roots)
             for monomial, row in total.rows.items():
                 values = zip(row, tidy([*row.values()], self.rounded), strict=True)
@@ -99,7 +122,7 @@ class GeneratingFunction:
         return weights
 
 
-def alike(pieces: Iterable[GeneratingTerm]) -> Iterable[Sequence[GeneratingTerm]]:
+def grouped_by_denominator(pieces: Iterable[GeneratingTerm]) -> Iterable[Sequence[GeneratingTerm]]:
     """The pieces in groups that have one cell, and the same denominators once differenced."""
     groups: dict[object, list[GeneratingTerm]] = {}
     for piece in pieces:
@@ -108,23 +131,38 @@ def alike(pieces: Iterable[GeneratingTerm]) -> Iterable[Sequence[GeneratingTerm]
     return groups.values()
 
 
-@per_block
 def generating_function(block: Block) -> GeneratingFunction:
+    """A block's generating function, derived once. Raises `TooLarge` if that takes too long."""
+    if isinstance(function := _function_or_refusal(block), str):
+        raise TooLarge(function)
+    return function
+
+
+@remembered
+def _function_or_refusal(block: Block) -> GeneratingFunction | str:
+    """A refusal is remembered too, since it comes only after much of the work."""
+    try:
+        return _derived(block)
+    except TooLarge as error:
+        return error.args[0]
+
+
+def _derived(block: Block) -> GeneratingFunction:
     dynamics, algebra = dynamics_of(block), Algebra()
     rounded = has_floats(dynamics.entries)
     roots: UnitRoots = Counter()
     factors: Counter[LagFactor] = Counter()
     pieces: list[GeneratingTerm] = []
     for part in dynamics.independent_parts():
-        with unit_roots.precision(len(part.owners)):
+        with long_decimals(len(part.owners)):
             series = sorted({i for i, _ in part.Z})
             filters = {i: _filter(algebra, part, i, rounded) for i in series}
             pieces += _pieces(algebra, part, filters)
-        for way in filters.values():
-            for root, count in way.roots.items():  # `|=` would go over all the roots each time
+        for transfer in filters.values():
+            for root, count in transfer.roots.items():  # `|=` would go over all the roots each time
                 roots[root] = max(roots[root], count)
-            factors |= way.factors
-    with unit_roots.precision_for(roots):
+            factors |= transfer.factors
+    with long_decimals_for(roots):
         differences = lags_of(tidy(list(polynomial_of(roots)), rounded))
     if unstable := of_kind(factors, stable=False):
         differences = convolved(differences, product_of(unstable))
@@ -142,11 +180,11 @@ def _filter(algebra: Algebra, part: Dynamics, series: int, rounded: bool) -> Lag
     roots: UnitRoots = Counter()
     factors: Counter[LagFactor] = Counter()
     for determinant in common.elements():
-        its_roots, its_factors = split(algebra, determinant, rounded)
-        roots.update(its_roots)
-        factors.update(its_factors)
+        unit_roots, other_factors = split(algebra, determinant, rounded)
+        roots.update(unit_roots)
+        factors.update(other_factors)
     rows = [row for x in numerators.values() for row in x.rows.values()]
-    cancelled = unit_roots.common_roots(roots, rows)
+    cancelled = common_roots(roots, rows)
     numerators, unstable = _lowest_terms(algebra, numerators, of_kind(factors, stable=False))
     # What a start adds through stable roots dies away, so only the shocks count for those.
     numerators = {j: x for j, x in numerators.items() if j in shocked}
@@ -161,10 +199,10 @@ def _lowest_terms(
     for factor in factors.elements():
         quotients = {}
         for j in sorted(numerators, key=lambda j: len(numerators[j])):
-            if (found := algebra.quotient(numerators[j], factor.polynomial)) is None:
+            if (quotient := algebra.quotient(numerators[j], factor.polynomial)) is None:
                 kept[factor] += 1
                 break
-            quotients[j] = found
+            quotients[j] = quotient
         else:
             numerators = quotients
     return numerators, kept
@@ -176,21 +214,24 @@ def _pieces(
     # Fractions are exact, which only the cancelling of monomials needs, and they grow long.
     is_numeric = not any(map(symbols_in, part.entries))
 
-    def ready(polynomial: Polynomial) -> Polynomial:
+    def converted(polynomial: Polynomial) -> Polynomial:
         return polynomial.in_decimals() if is_numeric else polynomial
 
     columns: dict[int, list[tuple[int, Polynomial]]] = {}
     for (a, b), cov in part.cov.items():
-        columns.setdefault(b, []).append((a, ready(algebra.polynomial(cov))))
-    lags = {i: {a: ready(x) for a, x in way.numerators.items()} for i, way in filters.items()}
+        columns.setdefault(b, []).append((a, converted(algebra.polynomial(cov))))
+    lags = {
+        i: {a: converted(x) for a, x in transfer.numerators.items()}
+        for i, transfer in filters.items()
+    }
     weighted = {
         i: {
-            b: algebra.dot([(own[a], cov) for a, cov in column if a in own])
+            b: algebra.dot([(numerators[a], cov) for a, cov in column if a in numerators])
             for b, column in columns.items()
         }
-        for i, own in lags.items()
+        for i, numerators in lags.items()
     }
-    leads = {j: {b: x.reflected() for b, x in own.items()} for j, own in lags.items()}
+    leads = {j: {b: x.reflected() for b, x in numerators.items()} for j, numerators in lags.items()}
     for i, j in itertools.product(filters, repeat=2):
         if numerator := algebra.dot([(weighted[i][b], x) for b, x in leads[j].items()]):
             yield GeneratingTerm((i, j), part, filters[i], filters[j], numerator)
@@ -204,10 +245,10 @@ def _differenced(piece: GeneratingTerm, gain: np.ndarray) -> tuple[Polynomial, P
     rows: dict[Monomial, Row] = {}
     for monomial, row in piece.numerator.rows.items():
         if len(cancelled) > 1:
-            reduced = quotient(unit_roots.dense(row, min(row)), cancelled)
+            reduced = exact_quotient(as_array(row, min(row)), cancelled)
             row = dict(enumerate(reduced, min(row) + cancelled_leads))
         rows[monomial] = {lag: whole_or_decimal(x) for lag, x in row.items()}
-    cofactor = dict(enumerate(quotient(gain, kept), kept_leads - len(gain) // 2))
+    cofactor = dict(enumerate(exact_quotient(gain, kept), kept_leads - len(gain) // 2))
     return Polynomial(rows), of_row(cofactor)
 
 
@@ -215,3 +256,60 @@ def _two_sided(left: UnitRoots, right: UnitRoots) -> tuple[np.ndarray, int]:
     """left(L) right(1/L), and its number of leads."""
     leads = polynomial_of(right)[::-1]
     return np.convolve(polynomial_of(left), leads), len(leads) - 1
+
+
+@attrs.frozen(eq=False)
+class ArmaForm:
+    """An ARIMA form: u = ar(L) operator(L) (y − effects) is a moving average.
+
+    The roots of T decide what goes into `operator`, not the starts. So the differenced data carry
+    the whole diffuse likelihood only if the operator's degree is the number of diffuse states that
+    are not effects. The autocovariances are left as unevaluated sums and products, since sympy
+    takes longer to put them in order than a fit takes.
+    """
+
+    operator: Coefficients
+    ar: Coefficients
+    ma_autocovariances: tuple[Sparse, ...]  # entry (i, j) at lag k is Cov(u[t, i], u[t−k, j])
+    effects: tuple[int, ...]
+
+
+@remembered
+def arma_form(block: Block) -> ArmaForm:
+    """The ARIMA form of a block, with one scalar `operator` and `ar` for all its series."""
+    function = generating_function(block)
+    terms: dict[int, dict[tuple[int, int], list[sp.Expr]]] = {0: {}}
+    for pieces in grouped_by_denominator(function.pieces):
+        cell, left, right = pieces[0].cell, pieces[0].left.factors, pieces[0].right.factors
+        others = two_sided(function.factors - left, function.factors - right)
+        for i, x in _numerator(function, pieces).items():
+            for j, y in others.items():
+                if i + j >= 0:
+                    terms.setdefault(i + j, {}).setdefault(cell, []).append(_product([x, y]))
+    moments = tuple(
+        {cell: sp.Add(*parts, evaluate=False) for cell, parts in terms.get(lag, {}).items()}
+        for lag in range(max(terms) + 1)
+    )
+    ar = coefficients_of(product_of(of_kind(function.factors, stable=True)))
+    return ArmaForm(function.operator, ar, moments, function.dynamics.effects)
+
+
+def _numerator(function: GeneratingFunction, pieces: Sequence[GeneratingTerm]) -> Lags:
+    """The pieces' numerator by lag, with common factors, such as one variance, taken out."""
+    weights = function.weights(pieces)
+    shared = tuple(set.intersection(*map(set, weights))) if weights else ()
+    terms: dict[int, list[sp.Expr]] = {}
+    for monomial, lags in weights.items():
+        rest = list(monomial)
+        for leaf in shared:
+            rest.remove(leaf)
+        product = _product(function.algebra.factors(tuple(rest)))
+        for lag, weight in lags.items():
+            terms.setdefault(lag, []).append(_product([weight, product]))
+    scale = function.algebra.factors(shared)
+    return {lag: _product([*scale, sp.Add(*x, evaluate=False)]) for lag, x in terms.items()}
+
+
+def _product(factors: Sequence[sp.Expr]) -> sp.Expr:
+    kept = [x for x in factors if x is not sp.S.One]
+    return kept[0] if len(kept) == 1 else sp.Mul(*kept, evaluate=False)

@@ -12,12 +12,11 @@ import attrs
 import numpy as np
 
 from ssdsl.errors import ModelError
+from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.moments.caching import per_block
 from ssdsl.symbolic.moments.dynamics import Dynamics, dynamics_of
-from ssdsl.symbolic.moments.resolvent import Resolvent
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.stability import can_be_stable
 from ssdsl.symbolic.symbols import Param, symbols_in
@@ -36,9 +35,10 @@ _CROWDED = 0.1  # poles this close, in radians, look alike from most frequencies
 _BESIDE = 1e-2  # the distance from a pole off the circle, as a share of its own size
 _SAME_POLE = 1e-9
 _SCATTER = (1e-7, 1e-5)  # how far rounding moves two copies of a pole apart, and more than two
-_POWERS = np.array(
-    [0.25, 0.5, 0.75, 1, 1.5, 2]
-)  # of a gap: the distances to look at its poles from
+# The spectrum is evaluated at these powers of the gap between two poles away from them.
+_POWERS = np.array([0.25, 0.5, 0.75, 1, 1.5, 2])
+
+_LARGEST_DENSE = 24  # states; past this, sparse factors repay the import of scipy's
 
 
 @attrs.frozen(repr=False)
@@ -72,7 +72,7 @@ class Identification:
         return "\n".join(lines)
 
 
-@per_block
+@remembered
 def identify(block: Block) -> Identification:
     """The parameters of a time-invariant block that its second moments leave open."""
     dynamics, space = dynamics_of(block), space_of(block)
@@ -88,11 +88,11 @@ def identify(block: Block) -> Identification:
         theta = [_draw(space.params[k], space.lower[k], space.upper[k], draw, rng) for k in checked]
         # A frequency may fall on a pole.
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            found = spectrum.jacobian(np.array(theta), rng, near_poles=bool(flat))
-            if found is not None and np.isfinite(found).all():
-                flat.append(_flat_directions(*found))
+            derivatives = spectrum.jacobian(np.array(theta), rng, near_poles=bool(flat))
+            if derivatives is not None and np.isfinite(derivatives).all():
+                flat.append(_flat_directions(*derivatives))
                 if len(flat[-1]) and len(params) <= _MOST_ELIMINATED:
-                    flat[-1] = min(flat[-1], _by_elimination(*found, rng), key=len)
+                    flat[-1] = min(flat[-1], _by_elimination(*derivatives, rng), key=len)
         if len(flat) == _POINTS or (flat and not len(flat[-1])):
             break
     if not flat:
@@ -104,7 +104,7 @@ def identify(block: Block) -> Identification:
 
 
 def _draw(param: Param, lower: float, upper: float, draw: int, rng: np.random.Generator) -> float:
-    """A value with nothing special about it. Every second one lies near the user's start."""
+    """A random value within the bounds. Every second draw lies near the user's start."""
     share = rng.uniform(0.2, 0.8)
     if param.start and draw % 2 and lower < (near := param.start * (0.9 + share / 5)) < upper:
         return near
@@ -131,6 +131,7 @@ class _Spectrum:
         self._ends = np.cumsum([len(matrix) for matrix in matrices])[:-1]
         self._n_series = 1 + self._cells[1][0].max(initial=0)
         self._size = len(dynamics.owners)
+        self._place = {cell: at for at, cell in enumerate(dynamics.T)}
 
     def jacobian(
         self, theta: np.ndarray, rng: np.random.Generator, near_poles: bool
@@ -150,10 +151,10 @@ class _Spectrum:
         mixes = rng.normal(size=(len(z), self._n_series, 2))
         jittered = values * (1 + _JITTER * rng.normal(size=len(values)))
         by_entry = self._by_entry(values, z, mixes)
-        doubt = np.abs(self._by_entry(jittered, z, mixes) - by_entry)
-        by_entry = np.vstack([by_entry, *self._by_fixed_waves(values, z)])
+        rounding = np.abs(self._by_entry(jittered, z, mixes) - by_entry)
+        by_entry = np.vstack([by_entry, *self._by_deterministic_cycles(values, z)])
         error = _JITTER * np.abs(by_entry)
-        error[: len(z)] += doubt
+        error[: len(z)] += rounding
         jacobian, error = by_entry @ slopes, error @ np.abs(slopes)
         return np.vstack([jacobian.real, jacobian.imag]), np.vstack([error, error])
 
@@ -172,32 +173,34 @@ class _Spectrum:
         by_Z = mixes[:, s, 0] * x[:, k] + mixes[:, s, 1] * y[:, k]
         return np.hstack([by_T, by_Z, a[:, in_cov[0]] * b[:, in_cov[1]]])
 
-    def _by_fixed_waves(self, values: np.ndarray, z: np.ndarray) -> Iterator[np.ndarray]:
-        """Lasting states that no shock reaches show only in the operator: these are the
-        derivatives of the logarithm of their determinant."""
+    def _by_deterministic_cycles(self, values: np.ndarray, z: np.ndarray) -> Iterator[np.ndarray]:
+        """The derivatives of log det(I − T z) for the unstable states that no shock reaches.
+
+        Such states are missing from the spectrum, and show only in the differencing operator.
+        """
         dynamics = self._dynamics
         quiet = dynamics.started - sparse.reachable({i for i, _ in dynamics.cov}, dynamics.T)
         if not any(symbols_in(x) for (i, _), x in dynamics.T.items() if i in quiet):
             return
         quiet &= sparse.reachable({j for _, j in dynamics.Z}, sparse.transpose(dynamics.T))
-        rows, place = np.zeros((len(z), len(values)), complex), self._places()
+        rows = np.zeros((len(z), len(values)), complex)
         for group in sparse.strong_groups(sorted(quiet), dynamics.T):
             part = sparse.submatrix(dynamics.T, group, group)
             if any(map(symbols_in, part.values())) and not can_be_stable(part, len(group)):
-                step = z[:, None, None] * self._transition(values, group, place)
+                step = z[:, None, None] * self._transition(values, group)
                 inverse = np.linalg.inv(np.eye(len(group)) - step)
                 for i, j in part:
-                    rows[:, place[group[i], group[j]]] = -z * inverse[:, j, i]
+                    rows[:, self._place[group[i], group[j]]] = -z * inverse[:, j, i]
         yield rows
 
     def _poles(self, values: np.ndarray) -> np.ndarray:
-        found, place = [np.zeros(0, complex)], self._places()
+        means = [np.zeros(0, complex)]
         for group in sparse.strong_groups(range(self._size), self._dynamics.T):
             if len(group) <= _LARGEST_GROUP:
-                poles = np.linalg.eigvals(self._transition(values, group, place))
+                poles = np.linalg.eigvals(self._transition(values, group))
                 copies = np.abs(poles[:, None] - poles) < _SCATTER[len(group) > 2]
-                found.append(copies @ poles / copies.sum(axis=1))
-        return np.concatenate(found)
+                means.append(copies @ poles / copies.sum(axis=1))
+        return np.concatenate(means)
 
     def _near_inner_poles(self, poles: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Points that tell many autoregressions apart. From the circle they all look smooth."""
@@ -216,15 +219,10 @@ class _Spectrum:
         between = ordered[crowded, None] + distances[:, _POWERS >= 1]
         return np.concatenate([between.ravel(), (ordered[crowded + 1, None] + distances).ravel()])
 
-    def _places(self) -> dict[tuple[int, int], int]:
-        return {cell: at for at, cell in enumerate(self._dynamics.T)}
-
-    def _transition(
-        self, values: np.ndarray, group: Sequence[int], place: dict[tuple[int, int], int]
-    ) -> np.ndarray:
-        return np.array(
-            [[values[place[i, j]] if (i, j) in place else 0 for j in group] for i in group]
-        )
+    def _transition(self, values: np.ndarray, group: Sequence[int]) -> np.ndarray:
+        place = self._place
+        rows = [[values[place[i, j]] if (i, j) in place else 0 for j in group] for i in group]
+        return np.array(rows)
 
 
 def _flat_directions(jacobian: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -242,15 +240,15 @@ def _flat_directions(jacobian: np.ndarray, error: np.ndarray) -> np.ndarray:
 def _by_elimination(
     jacobian: np.ndarray, error: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The same by Gauss and Jordan, for entries so graded that no scaling evens them out.
+    """The flat directions by Gauss–Jordan elimination, for entries that no scaling evens out.
 
     Copies with errors go through the same steps, and show which entries are more than rounding.
     """
     copies = np.stack([jacobian, *jacobian + error * rng.normal(size=(_COPIES, *error.shape))])
     pivots: dict[int, int] = {}  # columns by row
     while True:
-        doubt = np.abs(copies[1:] - copies[0]).max(axis=0)
-        signal = np.abs(copies[0]) / np.maximum(doubt, np.finfo(float).tiny)
+        rounding = np.abs(copies[1:] - copies[0]).max(axis=0)
+        signal = np.abs(copies[0]) / np.maximum(rounding, np.finfo(float).tiny)
         left = signal.copy()
         left[list(pivots)] = 0
         row, column = map(int, np.unravel_index(left.argmax(), left.shape))
@@ -262,3 +260,42 @@ def _by_elimination(
     moves = np.eye(jacobian.shape[1], dtype=bool)
     moves[:, list(pivots.values())] = signal[list(pivots)].T > _LEAST_SIGNAL
     return np.delete(moves, list(pivots.values()), axis=0)
+
+
+class Resolvent:
+    """(I − T z)⁻¹ at many points z, which multiplies arrays of shape (points, states, columns).
+
+    `cells` holds the rows and columns of T's non-zero `values`.
+    """
+
+    def __init__(self, cells: np.ndarray, values: np.ndarray, size: int, z: np.ndarray) -> None:
+        self._is_dense = size <= _LARGEST_DENSE
+        if self._is_dense:
+            T = np.zeros((size, size))
+            T[tuple(cells)] = values
+            self._matrices = np.eye(size) - z[:, None, None] * T
+        else:
+            from scipy.sparse import csc_array, identity
+            from scipy.sparse.linalg import splu
+
+            rows, columns = (cells[:, None] + size * np.arange(len(z))[:, None]).reshape(2, -1)
+            total = size * len(z)
+            steps = csc_array((np.outer(z, values).ravel(), (rows, columns)), (total, total))
+            try:
+                self._factors = splu(identity(total, format="csc") - steps)
+            except RuntimeError as error:
+                raise np.linalg.LinAlgError(str(error)) from error
+
+    def times(self, right: np.ndarray) -> np.ndarray:
+        if self._is_dense:
+            return np.linalg.solve(self._matrices, right)
+        return self._sparsely(right, "N")
+
+    def transposed_times(self, right: np.ndarray) -> np.ndarray:
+        if self._is_dense:
+            return np.linalg.solve(self._matrices.swapaxes(1, 2), right)
+        return self._sparsely(right, "T")
+
+    def _sparsely(self, right: np.ndarray, how: str) -> np.ndarray:
+        stacked = right.reshape(-1, right.shape[-1]).astype(complex)
+        return self._factors.solve(stacked, how).reshape(right.shape)

@@ -9,18 +9,33 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError, listing
+from ssdsl.memo import remembered
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.lags import unit_roots
-from ssdsl.symbolic.lags.factors import LagFactor, of_kind
-from ssdsl.symbolic.lags.numbers import DIGITS, decimal_of, whole_or_decimal
-from ssdsl.symbolic.lags.polynomial import Polynomial, Row, TooLarge, of_row
+from ssdsl.symbolic.lags.factors import (
+    LagFactor,
+    as_array,
+    degree_of,
+    degree_of_factors,
+    long_decimals_for,
+    of_kind,
+    polynomial_of,
+)
+from ssdsl.symbolic.lags.polynomial import (
+    DIGITS,
+    MPMATH_LOCK,
+    Polynomial,
+    Row,
+    TooLarge,
+    decimal_of,
+    of_row,
+    whole_or_decimal,
+)
 from ssdsl.symbolic.moments.autoregression import autoregression
-from ssdsl.symbolic.moments.caching import per_block
 from ssdsl.symbolic.moments.generating import (
     GeneratingFunction,
     GeneratingTerm,
-    alike,
     generating_function,
+    grouped_by_denominator,
 )
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.stability import near_zero
@@ -31,10 +46,12 @@ Values = Mapping[Param, float]
 _DECIMALS = 5  # of a typical value; more would make long fractions
 
 
-@per_block
+@remembered
 def typical_function(block: Block) -> GeneratingFunction:
-    """The block's own function. If that is too large, the one at values with nothing special
-    about them, which has the same unit roots and degrees."""
+    """A block's generating function, or if that is too large, the function at generic values.
+
+    Both have the same unit roots and degrees.
+    """
     try:
         return generating_function(block)
     except TooLarge:
@@ -52,17 +69,17 @@ def _substituted(block: Block, values: Values) -> GeneratingFunction:
 
 
 class Evaluated:
-    """A block's function, with its leaves as numbers."""
+    """A block's operator, autocovariances and spectra at given parameter values."""
 
     def __init__(self, block: Block, values: Values) -> None:
         self._n_series = block.n_series
         self.function = self._typical = typical_function(block)
         if values and not self._typical.algebra.leaves:
-            own = _substituted(block, values)
-            self.function = attrs.evolve(own, roots=self._typical.roots | own.roots)
+            numeric = _substituted(block, values)
+            self.function = attrs.evolve(numeric, roots=self._typical.roots | numeric.roots)
         floats = {param: sp.Float(value, DIGITS) for param, value in values.items()}
-        leaves = [leaf.xreplace(floats) for leaf in self.function.algebra.leaves]
-        self._leaves = [decimal_of(leaf) for leaf in leaves]
+        with MPMATH_LOCK:
+            self._leaves = [decimal_of(x.xreplace(floats)) for x in self.function.algebra.leaves]
 
     def operator(self) -> np.ndarray:
         return self._differences_times(of_kind(self.function.factors, stable=False))
@@ -72,19 +89,20 @@ class Evaluated:
         return self._differences_times(self.function.factors)
 
     def _differences_times(self, factors: Counter[LagFactor]) -> np.ndarray:
-        with unit_roots.precision_for(self.function.roots):
-            differences = unit_roots.polynomial_of(self.function.roots)
+        with long_decimals_for(self.function.roots):
+            differences = polynomial_of(self.function.roots)
             return np.convolve(differences, self._product(factors)).astype(float)
 
     def spectra(self, omega: np.ndarray) -> np.ndarray:
         """Each series' own spectral density, as (frequencies, series), to 1e-16 of its variance."""
         total = np.zeros((len(omega), self._n_series))
-        with unit_roots.precision_for(self.function.roots):
-            for pieces in alike(p for p in self.function.pieces if p.cell[0] == p.cell[1]):
+        with long_decimals_for(self.function.roots):
+            for pieces in grouped_by_denominator(
+                p for p in self.function.pieces if p.cell[0] == p.cell[1]
+            ):
                 weights = self._weights(pieces)
-                above = np.cos(np.outer(omega, list(weights))) @ np.array(
-                    [*weights.values()], float
-                )
+                cosines = np.cos(np.outer(omega, list(weights)))
+                above = cosines @ np.array([*weights.values()], float)
                 ar = self._product(of_kind(pieces[0].left.factors, stable=True)).astype(float)
                 total[:, pieces[0].cell[0]] += above / abs(np.polyval(ar, np.exp(1j * omega))) ** 2
         return total / (2 * np.pi)
@@ -95,24 +113,29 @@ class Evaluated:
         if _needs_more_differences(function, self._typical):
             raise _not_stationary([])
         total = np.zeros((lags + 1, self._n_series, self._n_series))
-        with unit_roots.precision_for(function.roots):
-            for pieces in alike(p for p in function.pieces if term in (None, p.part.name)):
+        with long_decimals_for(function.roots):
+            for pieces in grouped_by_denominator(
+                p for p in function.pieces if term in (None, p.part.name)
+            ):
                 total[(slice(None), *pieces[0].cell)] += self._share(pieces, lags)
         return total
 
     def ma_autocovariances(self) -> np.ndarray:
-        """Those of ar(L) y for one series, in decimals, as far as they are not zero."""
-        with unit_roots.precision_for(self.function.roots):
-            rows = [self._weights(x, self.function.factors) for x in alike(self.function.pieces)]
+        """The autocovariances of ar(L) y for one series, in decimals, up to the last non-zero
+        one."""
+        with long_decimals_for(self.function.roots):
+            rows = [
+                self._weights(x, self.function.factors)
+                for x in grouped_by_denominator(self.function.pieces)
+            ]
             lags = range(self.function.ma_order + 1)
-            found = [sum((row.get(lag, 0) for row in rows), Decimal(0)) for lag in lags]
-        return np.array(found[: 1 + max((lag for lag in lags if found[lag]), default=0)])
+            moments = [sum((row.get(lag, 0) for row in rows), Decimal(0)) for lag in lags]
+        return np.array(moments[: 1 + max((lag for lag in lags if moments[lag]), default=0)])
 
     def _weights(
         self, pieces: Sequence[GeneratingTerm], cleared: Counter[LagFactor] | None = None
     ) -> Row:
-        """By lag, the differenced numerator once some factors are `cleared`: by default the
-        unstable ones."""
+        """The differenced numerator by lag, times the `cleared` factors (default: the unstable)."""
         function, sides = self.function, (pieces[0].left.factors, pieces[0].right.factors)
         cleared = of_kind(function.factors, stable=False) if cleared is None else cleared
         left, right = (of_row(dict(enumerate(self._product(cleared - x)))) for x in sides)
@@ -128,8 +151,8 @@ class Evaluated:
         if not process.is_stable:
             raise _not_stationary(list(stable[0] + stable[1]))
         last = max(weights)
-        own = np.array([process[k] for k in range(-last, lags + 1 - min(weights))])
-        return np.array(sum(x * own[last - j :][: lags + 1] for j, x in weights.items()), float)
+        gamma = np.array([process[k] for k in range(-last, lags + 1 - min(weights))])
+        return np.array(sum(x * gamma[last - j :][: lags + 1] for j, x in weights.items()), float)
 
     def _row(self, polynomial: Polynomial) -> dict[int, Decimal]:
         total: dict[int, Decimal] = {}
@@ -144,7 +167,7 @@ class Evaluated:
     def _product(self, factors: Counter[LagFactor]) -> np.ndarray:
         product = np.array([Decimal(1)])
         for factor in factors.elements():
-            product = np.convolve(product, unit_roots.dense(self._row(factor.polynomial)))
+            product = np.convolve(product, as_array(self._row(factor.polynomial)))
         return product
 
 
@@ -155,8 +178,7 @@ def _needs_more_differences(function: GeneratingFunction, typical: GeneratingFun
 
 
 def _operator_degree(function: GeneratingFunction) -> int:
-    unstable = of_kind(function.factors, stable=False).elements()
-    return unit_roots.degree(function.roots) + sum(x.polynomial.degree for x in unstable)
+    return degree_of(function.roots) + degree_of_factors(of_kind(function.factors, stable=False))
 
 
 def _not_stationary(factors: list[LagFactor]) -> ModelError:

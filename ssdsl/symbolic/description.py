@@ -9,8 +9,7 @@ import sympy as sp
 
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.density import SIGNAL, Density, Y
-from ssdsl.symbolic.description.lettering import lettering_of
-from ssdsl.symbolic.description.notation import (
+from ssdsl.symbolic.lettering import (
     Letter,
     as_text,
     in_latex,
@@ -18,16 +17,10 @@ from ssdsl.symbolic.description.notation import (
     key_in_latex,
     key_in_text,
     letter,
-)
-from ssdsl.symbolic.description.recursions import (
-    CONSTANT,
-    SHOCK,
-    STATE,
-    Harmonics,
-    Side,
-    recursions_of,
+    lettering_of,
 )
 from ssdsl.symbolic.printing import START_WORDS, aligned_latex
+from ssdsl.symbolic.recursions import CONSTANT, SHOCK, STATE, Harmonics, Side, recursions_of
 from ssdsl.symbolic.symbols import latex_text
 
 _T, _J = sp.symbols("t j", integer=True)
@@ -51,8 +44,8 @@ class Summand(NamedTuple):
     def letter(self) -> Letter | None:
         if self.variable is None:
             return None
-        found = self.variable.numbered("j") if self.is_harmonic else self.variable
-        return found if self.time is None else found.at(_time(self.time))
+        variable = self.variable.numbered("j") if self.is_harmonic else self.variable
+        return variable if self.time is None else variable.at(_time(self.time))
 
     @property
     def expression(self) -> sp.Expr:
@@ -107,7 +100,8 @@ _LATEX = Style(
 class Description:
     """A model's equations in Greek letters, with a key to the names that they stand for.
 
-    It prints as text, and as LaTeX in a notebook. States that only carry lags are written as lags.
+    A description prints as text, and as LaTeX in a notebook. States that only carry lags are
+    written as lags.
     """
 
     def __init__(self, block: Block) -> None:
@@ -118,8 +112,10 @@ class Description:
 
     @cached_property
     def equations(self) -> tuple[sp.Eq, ...]:
-        """One for each series and each state recursion, in the model's own `symbols`. A series
-        with a distribution has one for its log density, and one for its signal."""
+        """The equations in sympy, in the model's own `symbols`: one for each series and state.
+
+        A series with a distribution has one for its log density, and one for its signal.
+        """
         return tuple(map(self._log_density, self._block.densities)) + tuple(
             sp.Eq(line.left.expression, sp.Add(*(x.expression for x in line.right)), evaluate=False)
             for line in self._lines
@@ -135,7 +131,7 @@ class Description:
         return sp.Eq(left, density.at(density.formula, y, signal), evaluate=False)
 
     def _distribution(self, density: Density, style: Style) -> str:
-        """By its name if it has a usual one, and otherwise by its log density."""
+        """A distribution written by its usual name, or else by its log density."""
 
         def show(formula: sp.Expr) -> str:
             return style.formula(density.at(formula, y, signal), self._letters)
@@ -193,7 +189,7 @@ class Description:
     def _pair(self, family: Harmonics) -> Iterator[Line]:
         cos, sin = sp.cos(family.angle * _J), sp.sin(family.angle * _J)
         pair = [self._lettering.states[state] for state in family.states[:2]]
-        for state, own, weights in zip(
+        for state, variable, weights in zip(
             family.states, pair, ((cos, sin), (-sin, cos)), strict=False
         ):
             right = [Summand(x, of, _T - 1, True) for x, of in zip(weights, pair, strict=True)]
@@ -201,7 +197,7 @@ class Description:
             if (shock := self._lettering.shocks.get(state)) is not None:
                 right.append(Summand(sp.S.One, shock, _T, True))
                 shocks.append((shock.numbered("j"), self._block.Q[state, state]))
-            yield Line(Summand(sp.S.One, own, _T, True), right, shocks, family.count)
+            yield Line(Summand(sp.S.One, variable, _T, True), right, shocks, family.count)
 
     def _moments(self) -> Iterator[tuple[str, list[Letter], sp.Expr]]:
         """The covariances between shocks, and what is known of the start."""
@@ -226,11 +222,11 @@ class Description:
 
     def _at_start(self, state: int) -> Letter:
         in_family = any(state in x.states for x in self._recursions.harmonics.values())
-        found = None if in_family else self._lettering.states.get(state)
-        if found is not None and self._recursions.is_constant(state):
-            return found
+        variable = None if in_family else self._lettering.states.get(state)
+        if variable is not None and self._recursions.is_constant(state):
+            return variable
         time = "0" if self._block.starts[state] == Start.BEFORE else "1"
-        return (as_text(self._block.states[state]) if found is None else found).at(time)
+        return (as_text(self._block.states[state]) if variable is None else variable).at(time)
 
     def _groups(self) -> Iterator[tuple[str, list[Letter]]]:
         """The states by how they start, and those that a panel's units have in common."""
@@ -327,7 +323,7 @@ def _over_lags(variable: Letter, lags: list[tuple[int, sp.Expr]]) -> Iterator[Su
 
 
 def _sum(summands: list[Summand], style: Style, show: Callable[[sp.Expr], str]) -> str:
-    """In the given order, which sympy would not keep."""
+    """The summands printed in the given order, which sympy would not keep."""
     written = [_signed(summand, style, show) for summand in summands[:_MOST_TERMS]]
     if len(summands) > _MOST_TERMS:
         written[-1:] = [f"+ {style.dots}", _signed(summands[-1], style, show)]

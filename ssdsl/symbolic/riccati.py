@@ -10,35 +10,39 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl import linalg
-from ssdsl.errors import ModelError
+from ssdsl.errors import ModelError, listing
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.moments.dynamics import Dynamics
+from ssdsl.symbolic.moments.values import Values
 from ssdsl.symbolic.sparse import linked_groups
 
 _DOUBLINGS = 100
-_LAST_STEPS = 3  # of the plain recursion, which take out the trace of noise
+_LAST_STEPS = 3  # of the plain recursion, which remove the effect of the added noise
 _MOST_STEPS = 2000  # of the recursion in square roots
-_STILL = 1e-10  # their last change in a covariance, on the scale of correlations
+_STILL = 1e-10  # that recursion's last change in a covariance, on the scale of correlations
 _SETTLED = 1e-13  # a doubling's change in a variance, as a share of it
 _MISFIT = 1e-6  # the last step's change in a covariance, on the scale of correlations
 _KNOWN = 1e-8  # a variance, as a share of that which one shock gives the state
-_TRACE = 1e-13  # of noise, as a share of the first variance to reach a series
+_TRACE = 1e-13  # the noise added to a singular system, as a share of a series' variance
 _NOTHING_NEW = 1e-10  # the share of a vector that lies outside a span
 _ROUNDING = 1e-12
 _ON_THE_CIRCLE = 1e-9
 _CLUSTERS = (1e-7, 1e-5, 1e-4, 1e-3)  # how far rounding scatters a root that repeats 2 to 5 times
 
 
-class Linear(NamedTuple):
+class WhiteNoiseSystem(NamedTuple):
     """A system with white shocks of variance 1, whose measurement noise is among its states."""
 
     T: np.ndarray
     B: np.ndarray
     Z: np.ndarray
 
-    def transposed(self) -> "Linear":
-        return Linear(self.T.T, self.Z.T, self.B.T)
+    def transposed(self) -> "WhiteNoiseSystem":
+        return WhiteNoiseSystem(self.T.T, self.Z.T, self.B.T)
 
 
-class Limit(NamedTuple):
+class FilterLimit(NamedTuple):
     """The covariance of the predicted state, the gain, and the covariance of the innovation."""
 
     cov: np.ndarray
@@ -47,22 +51,22 @@ class Limit(NamedTuple):
     is_singular: bool  # whether some combination of the series is predicted without error
 
 
-class Reduction(NamedTuple):
-    system: Linear
+class Subsystem(NamedTuple):
+    system: WhiteNoiseSystem
     projection: np.ndarray  # from the states to those that are kept
     lost_roots: np.ndarray
 
 
-def seen_part(system: Linear) -> Reduction:
-    """The system without the lasting directions of its state that never reach the series."""
+def detectable_part(system: WhiteNoiseSystem) -> Subsystem:
+    """The system without the unstable directions of its state that never reach the series."""
     sizes = np.sqrt(_first_variances(system))
     return _reduced(system, system.Z / sizes[:, None])
 
 
-def shocked_part(system: Linear) -> tuple[Linear, np.ndarray]:
-    """The system without the lasting directions that no shock reaches, and the map back.
+def stabilizable_part(system: WhiteNoiseSystem) -> tuple[WhiteNoiseSystem, np.ndarray]:
+    """The system without the unstable directions that no shock reaches, and the map back.
 
-    Those come to be known exactly, unless they explode.
+    Such directions come to be known exactly, unless they explode.
     """
     dual = _reduced(system.transposed(), system.B.T)
     if _is_explosive(dual.lost_roots, dual.lost_roots).any():
@@ -70,13 +74,16 @@ def shocked_part(system: Linear) -> tuple[Linear, np.ndarray]:
     return dual.system.transposed(), dual.projection.T
 
 
-def lasts(roots: np.ndarray) -> bool:
+def has_unstable_root(roots: np.ndarray) -> bool:
     return bool((np.abs(roots) > 1 - _ON_THE_CIRCLE).any())
 
 
-def _reduced(system: Linear, rows: np.ndarray) -> Reduction:
-    """Drops the states that never reach `rows`, and one more for each lasting direction that does
-    not, which it folds into the others. Unlike a rotation, that keeps T's exact zeros and ones."""
+def _reduced(system: WhiteNoiseSystem, rows: np.ndarray) -> Subsystem:
+    """The system without the states, and the unstable directions, that never reach `rows`.
+
+    Each such direction costs one state, which is folded into the others. Unlike a rotation, that
+    keeps T's exact zeros and ones.
+    """
     from scipy.linalg import qr
 
     T, B, Z = system
@@ -84,7 +91,7 @@ def _reduced(system: Linear, rows: np.ndarray) -> Reduction:
     reached = np.flatnonzero(sizes)
     scale = sizes[reached]
     scaled = T[np.ix_(reached, reached)] * scale[:, None] / scale
-    unseen = _lasting_and_unseen(scaled, rows[:, reached] / scale)
+    unseen = _undetectable_directions(scaled, rows[:, reached] / scale)
     folded, dropped = np.eye(len(reached)), np.zeros(0, int)
     if count := unseen.shape[1]:
         dropped = qr(unseen.T, mode="r", pivoting=True)[1][:count]
@@ -95,31 +102,33 @@ def _reduced(system: Linear, rows: np.ndarray) -> Reduction:
     kept = np.delete(reached, dropped)
     lost = np.setdiff1d(np.arange(len(T)), kept)
     hidden = T[np.ix_(lost, lost)] - T[np.ix_(lost, kept)] @ projection[:, lost]
-    smaller = Linear(projection @ T[:, kept], projection @ B, Z[:, kept])
-    return Reduction(smaller, projection, np.linalg.eigvals(hidden))
+    smaller = WhiteNoiseSystem(projection @ T[:, kept], projection @ B, Z[:, kept])
+    return Subsystem(smaller, projection, np.linalg.eigvals(hidden))
 
 
-def _lasting_and_unseen(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Columns that span such directions. They are sought at one root at a time, since rounding
-    blurs the rank of many powers of T."""
+def _undetectable_directions(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Columns that span the unstable directions of T that never reach `rows`.
+
+    They are sought at one root at a time, since rounding blurs the rank of many powers of T.
+    """
     from scipy.linalg import lapack, schur
 
-    found = [np.zeros((len(T), 0))]
+    columns = [np.zeros((len(T), 0))]
     if not len(T):
-        return found[0]
+        return columns[0]
     form, vectors = schur(T)
     # Of a complex pair in the real form, both stand for the root above the axis.
     heights = np.sqrt(np.abs(form.diagonal(1) * form.diagonal(-1)))
     roots = form.diagonal() + 1j * (np.pad(heights, (0, 1)) + np.pad(heights, (1, 0)))
-    lasting = np.flatnonzero(np.abs(roots) > 1 - _CLUSTERS[-1])
-    near = np.argwhere(np.abs(roots[lasting, None] - roots[lasting]) < 2 * _CLUSTERS[-1])
+    unstable = np.flatnonzero(np.abs(roots) > 1 - _CLUSTERS[-1])
+    near = np.argwhere(np.abs(roots[unstable, None] - roots[unstable]) < 2 * _CLUSTERS[-1])
     lengths = np.linalg.norm(rows, axis=1)
-    for cluster in linked_groups(lasting.tolist(), lasting[near].tolist()):
+    for cluster in linked_groups(unstable.tolist(), unstable[near].tolist()):
         chosen = np.isin(np.arange(len(T)), cluster).astype(np.int32)
         ordered, basis, _, _, count, *_ = lapack.dtrsen(chosen, form, vectors, job="N")
         seen = _span(ordered[:count, :count], rows @ basis[:, :count], lengths)
-        found.append(basis[:, :count] @ np.linalg.qr(seen.T, mode="complete")[0][:, len(seen) :])
-    return np.hstack(found)
+        columns.append(basis[:, :count] @ np.linalg.qr(seen.T, mode="complete")[0][:, len(seen) :])
+    return np.hstack(columns)
 
 
 def _sizes(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -152,8 +161,8 @@ def _span(T: np.ndarray, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return basis[:count]
 
 
-def limit_of(system: Linear) -> Limit:
-    """P = T (P − P Z′(Z P Z′)⁻¹ Z P) T′ + B B′, for a system that hides no lasting root."""
+def limit_of(system: WhiteNoiseSystem) -> FilterLimit:
+    """P = T (P − P Z′(Z P Z′)⁻¹ Z P) T′ + B B′, for a system that is detectable."""
     T, B, Z = system
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         # The variance of a state that is known exactly is all rounding, and never settles.
@@ -164,8 +173,8 @@ def limit_of(system: Linear) -> Limit:
             before, P = P, left @ P @ left.T + B @ B.T
         if _is_near(P, before, floor, _MISFIT):
             return _with_gain((P + P.T) / 2, Z)
-        if np.isfinite(P).all() and (found := _by_square_roots(system, P, floor)) is not None:
-            return _with_gain(found, Z)
+        if np.isfinite(P).all() and (settled := _by_square_roots(system, P, floor)) is not None:
+            return _with_gain(settled, Z)
     raise ModelError("The filter's limit could not be found to working precision at these values.")
 
 
@@ -174,8 +183,10 @@ def _is_near(P: np.ndarray, other: np.ndarray, floor: np.ndarray, share: float) 
     return bool((np.abs(P - other) <= share * np.outer(sizes, sizes)).all())
 
 
-def _by_square_roots(system: Linear, P: np.ndarray, floor: np.ndarray) -> np.ndarray | None:
-    """The recursion on a root of P, which keeps the digits that many differences take from P."""
+def _by_square_roots(
+    system: WhiteNoiseSystem, P: np.ndarray, floor: np.ndarray
+) -> np.ndarray | None:
+    """The Riccati recursion on a square root of P, which keeps more digits than P does."""
     (T, B, Z), root = system, linalg.root(P)
     for _ in range(_MOST_STEPS):
         updated = root - _with_gain(P, Z).gain @ (Z @ root)
@@ -186,19 +197,19 @@ def _by_square_roots(system: Linear, P: np.ndarray, floor: np.ndarray) -> np.nda
     return None
 
 
-def _with_gain(P: np.ndarray, Z: np.ndarray) -> Limit:
+def _with_gain(P: np.ndarray, Z: np.ndarray) -> FilterLimit:
     F = Z @ P @ Z.T
     inverse, is_singular = _inverse(F)
-    return Limit(P, P @ Z.T @ inverse, F, is_singular)
+    return FilterLimit(P, P @ Z.T @ inverse, F, is_singular)
 
 
 def _inverse(cov: np.ndarray) -> tuple[np.ndarray, bool]:
-    """A generalised inverse, and whether it had to be one."""
+    """A generalised inverse of a covariance matrix, and whether the matrix is singular."""
     root = linalg.root(cov, inverse=True)
     return root @ root.T, not root.any(axis=0).all()
 
 
-def _by_doubling(system: Linear, floor: np.ndarray) -> np.ndarray:
+def _by_doubling(system: WhiteNoiseSystem, floor: np.ndarray) -> np.ndarray:
     """Anderson's (1978) algorithm. NaN if it does not settle.
 
     The filtered covariance X solves the same equation for the observation Z T x + Z B e, whose
@@ -214,7 +225,7 @@ def _by_doubling(system: Linear, floor: np.ndarray) -> np.ndarray:
     unexplained = B - gain @ Z @ B
     A, G = (T - gain @ Z @ T).T, (Z @ T).T @ precision @ Z @ T
     X = unexplained @ unexplained.T + gain @ trace @ gain.T
-    base = _lasting_doubt(A.T, G)
+    base = _explosive_covariance(A.T, G)
     step = np.linalg.inv(identity + G @ base)
     A, G = step @ A, step @ G
     for _ in range(_DOUBLINGS):
@@ -227,19 +238,22 @@ def _by_doubling(system: Linear, floor: np.ndarray) -> np.ndarray:
     return np.full(T.shape, np.nan)
 
 
-def _first_variances(system: Linear) -> np.ndarray:
+def _first_variances(system: WhiteNoiseSystem) -> np.ndarray:
     """The variance of the first shock to reach each series, or 1 if none does."""
     T, B, Z = system
-    found = np.zeros(len(Z))
+    variances = np.zeros(len(Z))
     for _ in range(len(T)):
-        found, Z = np.where(found > 0, found, ((Z @ B) ** 2).sum(axis=1)), Z @ T
-        if (found > 0).all():
+        variances, Z = np.where(variances > 0, variances, ((Z @ B) ** 2).sum(axis=1)), Z @ T
+        if (variances > 0).all():
             break
-    return np.where(found > 0, found, 1)
+    return np.where(variances > 0, variances, 1)
 
 
 def _is_explosive(roots: np.ndarray, every: np.ndarray) -> np.ndarray:
-    """Rounding scatters a repeated root, but leaves the mean of its copies in place."""
+    """Which `roots` lie outside the unit circle, where `every` holds all roots of the matrix.
+
+    Rounding scatters a repeated root, but leaves the mean of its copies in place.
+    """
     outside = np.abs(roots) > 1 + _ON_THE_CIRCLE
     for radius in _CLUSTERS:
         near = np.abs(roots[:, None] - every) <= radius
@@ -247,11 +261,11 @@ def _is_explosive(roots: np.ndarray, every: np.ndarray) -> np.ndarray:
     return outside
 
 
-def _lasting_doubt(A: np.ndarray, G: np.ndarray) -> np.ndarray:
+def _explosive_covariance(A: np.ndarray, G: np.ndarray) -> np.ndarray:
     """The largest solution of X = A X (I + G X)⁻¹ A′.
 
     Doubling starts from a known state. In the directions that A expands, such as those of a
-    non-invertible moving average, any doubt at the start lasts even without new shocks.
+    non-invertible moving average, any uncertainty at the start lasts even without new shocks.
     """
     from scipy.linalg import schur
 
@@ -264,3 +278,28 @@ def _lasting_doubt(A: np.ndarray, G: np.ndarray) -> np.ndarray:
     U, back = vectors[:, :count], np.linalg.inv(form[:count, :count]).T
     information = linalg.lyapunov(back, back @ U.T @ G @ U @ back.T)
     return U @ np.linalg.solve(information, U.T)
+
+
+def linear_system(dynamics: Dynamics, n_series: int, values: Values) -> WhiteNoiseSystem:
+    """A block's dynamics in numbers, with the shocks' covariance factored as B B′."""
+    size = len(dynamics.owners)
+    distinct = list(dict.fromkeys(dynamics.entries))
+    numbers = Function(distinct, list(values))(np.array(list(values.values()), float))
+    if not np.isfinite(numbers).all():
+        raise ModelError("The model's matrices are not finite and real at these parameter values.")
+    value_of = dict(zip(distinct, numbers, strict=True))
+    T, Z, cov = np.zeros((size, size)), np.zeros((n_series, size)), np.zeros((size, size))
+    for matrix, entries in ((T, dynamics.T), (Z, dynamics.Z), (cov, dynamics.cov)):
+        for at, x in entries.items():
+            matrix[at] = value_of[x]
+    B = np.zeros((size, size))
+    for group in sparse.linked_groups(np.flatnonzero(cov.any(axis=0)).tolist(), dynamics.cov):
+        part = cov[np.ix_(group, group)]
+        if not linalg.is_semidefinite(part):
+            names = dict.fromkeys(dynamics.owners[state] for state in group)
+            raise ModelError(
+                f"The covariance of the shocks of {listing(names)} is not positive semidefinite "
+                "at these parameter values."
+            )
+        B[np.ix_(group, group)] = linalg.root(part)
+    return WhiteNoiseSystem(T, B[:, B.any(axis=0)], Z)

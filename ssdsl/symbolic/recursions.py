@@ -7,7 +7,6 @@ from typing import NamedTuple
 import attrs
 import sympy as sp
 
-from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Term
 from ssdsl.symbolic.processes import rotation_of
 from ssdsl.symbolic.shocks import shock_loadings
@@ -38,8 +37,8 @@ class Harmonics(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Recursions:
-    series: list[Side]  # without their noise
-    states: dict[int, Side]  # of those that are kept
+    series: list[Side]  # the right side of each series, without its noise
+    states: dict[int, Side]  # the right side of each state that is kept
     harmonics: dict[int, Harmonics]  # by their first state
 
     def is_constant(self, state: int) -> bool:
@@ -67,12 +66,12 @@ def recursions_of(block: Block) -> Recursions:
         state for i, j in block.T if j == i + 1 and rotation_of(block.T, i, j) for state in (i, j)
     }
     _drop_lags(states, series, named)
-    _drop_feeders(states, series, named)
+    _drop_intermediates(states, series, named)
     return Recursions(series, states, harmonics)
 
 
 def _share_right_sides(states: dict[int, Side]) -> None:
-    """Where one recursion holds all of another, as an ARIMA's does its ARMA's, it names that."""
+    """Shortens a recursion that contains another, as an ARIMA's contains its ARMA's."""
     by_shock: dict[Variable, list[int]] = {}
     for state, side in states.items():
         for shock in (variable for variable in side if variable.kind == SHOCK):
@@ -103,7 +102,7 @@ def _drop_lags(states: dict[int, Side], series: list[Side], named: set[int]) -> 
             _substitute(side, old, {lags[old.number]: sp.S.One})
 
 
-def _drop_feeders(states: dict[int, Side], series: list[Side], named: set[int]) -> None:
+def _drop_intermediates(states: dict[int, Side], series: list[Side], named: set[int]) -> None:
     """Substitutes each state that only passes its terms on to one other, as an ARMA's do."""
     users: dict[int, set[int]] = {state: set() for state in states}
     for user, side in states.items():
@@ -137,11 +136,11 @@ def _substitute(user: Side, old: Variable, side: Side) -> None:
 
 def _harmonics(block: Block, term: Term) -> Iterable[Harmonics]:
     """One family for each series that the term has a trigonometric seasonal in."""
-    own = set(term.states)
+    states = set(term.states)
     for series in sorted(block.series_of(term)):
-        loaded = sorted(j for i, j in block.Z if i == series and j in own)
-        if len(loaded) > 1 and (found := _family(block, series, loaded)) is not None:
-            yield found
+        loaded = sorted(j for i, j in block.Z if i == series and j in states)
+        if len(loaded) > 1 and (family := _family(block, series, loaded)) is not None:
+            yield family
 
 
 def _family(block: Block, series: int, loaded: list[int]) -> Harmonics | None:
@@ -159,21 +158,14 @@ def _family(block: Block, series: int, loaded: list[int]) -> Harmonics | None:
         turns |= {(state, state): cos, (state, state + 1): sin}
         turns |= {(state + 1, state): -sin, (state + 1, state + 1): cos}
     inside = set(states)
-    T, Z, Q, S, c = (
-        {at: x for at, x in matrix.items() if at[0] in inside or (is_square and at[1] in inside)}
-        for matrix, is_square in (
-            (block.T, True),
-            (sparse.transpose(block.Z), False),
-            (block.Q, True),
-            (block.S, False),
-            (block.c, False),
-        )
-    )
+    T, Q = ({at: x for at, x in part.items() if inside & set(at)} for part in (block.T, block.Q))
+    loads_once = sum(j in inside for _, j in block.Z) == len(loaded)
+    has_other_terms = any(i in inside for i, _ in (*block.S, *block.c))
     expected = {at: x for at, x in turns.items() if at[0] in inside}
     alike = all(x.is_number for x in T.values()) and all(
         abs(float(T.get(at, 0)) - expected.get(at, 0)) < _ROUNDING for at in {*T, *expected}
     )
     equal_shocks = not Q or {(i, i): Q.get((first, first)) for i in states} == Q
-    if alike and equal_shocks and len(Z) == len(loaded) and not (S or c):
+    if alike and equal_shocks and loads_once and not has_other_terms:
         return Harmonics(states, len(loaded), rotation.angle)
     return None
