@@ -22,8 +22,8 @@ DIGITS = 45
 MPMATH_LOCK = threading.RLock()
 """sympy evaluates most functions by changing mpmath's precision, which all threads share."""
 
-_ERROR_OF_FLOATS = Decimal("1e-14")
-_ERROR_OF_DIGITS = Decimal("1e-32")
+_ERROR_OF_FLOATS = Fraction("1e-14")
+_ERROR_OF_DIGITS = Fraction("1e-32")
 _LARGEST_DENOMINATOR = 10**9
 
 Monomial = tuple[int, ...]  # the numbers of its leaves, in order and with repeats
@@ -68,9 +68,9 @@ def tidy(values: Sequence[Number], rounded: bool) -> list[sp.Expr]:
     """
     if all(type(x) is int for x in values):
         return [sp.Integer(x) for x in values]
-    largest = max(abs(whole_or_decimal(x)) for x in values)
-    error = Fraction(largest * (_ERROR_OF_FLOATS if rounded else _ERROR_OF_DIGITS))
-    return [_recognised(Fraction(x), error, rounded) for x in values]
+    exact = [Fraction(x) for x in values]
+    error = max(map(abs, exact)) * (_ERROR_OF_FLOATS if rounded else _ERROR_OF_DIGITS)
+    return [_recognised(x, error, rounded) for x in exact]
 
 
 def _recognised(value: Fraction, error: Fraction, rounded: bool) -> sp.Expr:
