@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Concatenate, ParamSpec, TypeVar
 
+REMEMBERED = "_remembered"  # the attribute that holds the values
+
 Owner = TypeVar("Owner")
 Options = ParamSpec("Options")
 Value = TypeVar("Value")
@@ -19,7 +21,7 @@ def remembered(
 
     @functools.wraps(function, updated=())
     def wrapper(owner: Owner, /, *options: Options.args, **named: Options.kwargs) -> Value:
-        kept: dict[Hashable, Value] = vars(owner).setdefault("_remembered", {})
+        kept: dict[Hashable, Value] = vars(owner).setdefault(REMEMBERED, {})
         key = (function, *options, *named.items())
         if key not in kept:
             kept.setdefault(key, function(owner, *options, **named))

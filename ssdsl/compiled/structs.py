@@ -64,10 +64,11 @@ Declared = TypeVar("Declared")
 
 
 class Struct:
-    """The base of a class that `struct` decorates. Numbers default to 0, arrays to empty."""
+    """The base of a class that `struct` decorates. Numbers default to 0, arrays to empty, and
+    nested structs to their own defaults."""
 
     _arrays: ClassVar[dict[str, np.ndarray]]  # each with an empty one of its kind
-    _nested: ClassVar[list[str]]
+    _nested: ClassVar[dict[str, type["Struct"]]]
     _names: ClassVar[tuple[str, ...]]
     _numba_type_: ClassVar[types.Type]
 
@@ -79,7 +80,9 @@ class Struct:
                 raise TypeError(f"{name!r} must have {empty.ndim} axes of {empty.dtype}.")
             if not array.flags.c_contiguous:
                 raise TypeError(f"{name!r} must be contiguous.")
-        for name in self._nested:
+        for name, kind in self._nested.items():
+            if name not in fields:
+                fields[name] = kind()
             fields[f"{name}_address"] = ctypes.addressof(fields[name])
             fields[name] = ctypes.py_object(fields[name])
         super().__init__(**fields)
@@ -100,7 +103,7 @@ def struct(declared: type[Declared]) -> type[Declared]:
     hints = get_type_hints(declared, include_extras=True)
     hints = {name: hints[name] for name in declared.__annotations__}
     layout: list[tuple[str, type]] = []
-    arrays, nested, kinds = {}, [], {}
+    arrays, nested, kinds = {}, {}, {}
     for name, hint in hints.items():
         if hint in _NUMBERS:
             layout.append((name, _NUMBERS[hint][0]))
@@ -112,7 +115,7 @@ def struct(declared: type[Declared]) -> type[Declared]:
             kinds[name] = name, types.Array(from_dtype(np.dtype(dtype)), ndim, "C")
         else:
             layout += [(name, ctypes.py_object), (f"{name}_address", ctypes.c_void_p)]
-            nested.append(name)
+            nested[name] = hint
             kinds[name] = f"{name}_address", hint._numba_type_
     namespace = {name: value for name, value in vars(declared).items() if name not in hints}
     namespace |= {"_fields_": layout, "_arrays": arrays, "_nested": nested, "_names": (*hints,)}

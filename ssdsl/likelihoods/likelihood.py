@@ -1,29 +1,30 @@
 """`Likelihood`: an objective that a `Fit` can report on."""
 
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Literal, Self, get_args
 
 import numpy as np
 
-from ssdsl.data import Observations
-from ssdsl.errors import DataError, Infeasible, ModelError
+from ssdsl.errors import Infeasible, ModelError
+from ssdsl.memo import REMEMBERED
 from ssdsl.optimize.constants import LEVEL, NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Objective
 
-KINDS = ("diffuse", "marginal", "profile")
+LikelihoodKind = Literal["diffuse", "marginal", "profile"]
+KINDS: tuple[str, ...] = get_args(LikelihoodKind)
 _GENERIC_STARTS = range(9, 13)  # past those that set variances to next to nothing
 
 
 class Likelihood(Objective):
     """The log-likelihood of a model's parameters on some data. A subclass sets `space` and `nobs`,
-    and keeps whatever is large or cannot be pickled in cached properties."""
+    and keeps whatever is large or cannot be pickled in cached properties or `remembered` values."""
 
     kind = "exact"
     draws: int | None = None  # of importance sampling
     advice = "Fix or tie some of them."  # on parameters that are not identified
 
-    def observed(self) -> dict[str, Any]:
+    def observed(self) -> dict[str, np.ndarray]:
         """The arrays that it is the density of, by name. Only fits of the same ones compare."""
         raise ModelError(f"{type(self).__name__} does not say what data it is the likelihood of.")
 
@@ -46,8 +47,9 @@ class Likelihood(Objective):
         """The diffuse states that the data determine, which criteria count like parameters."""
         return 0
 
-    def diffuse_part(self, theta: np.ndarray) -> tuple[Any, float]:
-        """A label and a number that are the same for likelihoods with the same flat prior."""
+    def diffuse_part(self, theta: np.ndarray) -> tuple[int | None, float]:
+        """The number of diffuse states and a measure of their effect on the data. Both are the same
+        for likelihoods with the same flat prior."""
         return None, 0.0
 
     def unidentified(self) -> np.ndarray:
@@ -73,7 +75,11 @@ class Likelihood(Objective):
         """The parameters that are left open at this point, if that is clear without a Hessian."""
         return None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def why_no_maximum(self, theta: np.ndarray) -> str | None:
+        """The reason, if a search that stopped at `theta` could never have reached a maximum."""
+        return None
+
+    def __getstate__(self) -> dict[str, object]:
         cached = _cached_properties(type(self))  # type: ignore[arg-type]
         return {name: value for name, value in vars(self).items() if name not in cached}
 
@@ -86,30 +92,5 @@ class Likelihood(Objective):
 
 @cache
 def _cached_properties(kind: type) -> frozenset[str]:
-    return frozenset(name for name in dir(kind) if isinstance(getattr(kind, name), cached_property))
-
-
-def observed_in(data: Observations) -> dict[str, Any]:
-    """For `Likelihood.observed`: each series' values, and the spans that they cover."""
-    found = {}
-    for at, name in enumerate(data.series):
-        seen = ~np.isnan(data.y[:, at])
-        span = np.ones(seen.sum()) if data.span is None else data.span[seen, at]
-        found[name if len(data.series) > 1 else ""] = np.array([data.y[seen, at], span])
-    return found
-
-
-def can_cluster(data: Observations, theta: np.ndarray) -> bool:
-    """The scores sum to zero, so no more units than parameters could not give their covariance."""
-    return data.units is not None and len(data.units) > max(len(theta), 1)
-
-
-def require_variation(data: Observations, has_variances: bool) -> None:
-    """Refuses series that leave nothing to estimate."""
-    lowest, highest = np.fmin.reduce(data.y), np.fmax.reduce(data.y)
-    for at in np.flatnonzero(~(lowest < highest)):
-        name, count = data.series[at], np.count_nonzero(~np.isnan(data.y[:, at]))
-        if not count:
-            raise DataError(f"Series {name!r} has no observations: every value is missing.")
-        if has_variances and count > 1:
-            raise DataError(f"Series {name!r} is constant, so there is no variance to estimate.")
+    names = (name for name in dir(kind) if isinstance(getattr(kind, name), cached_property))
+    return frozenset([*names, REMEMBERED])

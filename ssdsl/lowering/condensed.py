@@ -9,26 +9,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.backends.system import NumericSystem, is_dependent
-from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.system_map import SystemMap
 
 _LEAST_SAVING = 3  # times fewer rows
 
 
 class Condensed(NamedTuple):
-    blank: NumericSystem
+    template: NumericSystem
     dropped: np.ndarray  # by series: the rows of zeros, which each add log H to logdet
 
 
-def condensed(lowered: Lowered) -> Condensed:
-    """Nothing is dropped where little would be, or where other matrices differ by row."""
-    system, n_places = lowered.blank, len(lowered.blank.Z) + lowered.program.n_series
-    whole = Condensed(system, np.zeros(0))
+def condensed(lowered: SystemMap) -> Condensed | None:
+    """None where few rows would be dropped, or where matrices other than Z differ by row."""
+    system, n_places = lowered.template, len(lowered.template.Z) + lowered.program.n_series
     if len(system.y) < _LEAST_SAVING * n_places * len(system.time):
-        return whole
+        return None
     others = (lowered.entries(name) for name in ("T", "Q", "H", "mean", "cov", "bounds"))
     varies = lowered.program.varying.expressions or any(e["stride"].any() for e in others)
     if varies or is_dependent(system, system.Z):
-        return whole
+        return None
     blocks = [
         [_triangle(system, series, *rows) for series in range(system.y.shape[1])]
         for rows in zip(system.periods, system.periods[1:], strict=False)

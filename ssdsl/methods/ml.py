@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import attrs
 
 from ssdsl.errors import EstimationError, ModelError
-from ssdsl.likelihoods.gaussian.spike import NO_MAXIMUM, has_spike
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.bayes.posterior import posterior_mode
 from ssdsl.methods.bayes.priors import Prior, placed, read_priors
@@ -73,9 +72,11 @@ class ML(Method):
         if self.priors:
             return posterior_mode(likelihood, self.priors, start, settings, self.interior)
         found = maximize(likelihood, start, settings, self.interior)
-        ran_its_course = (
-            self.max_iter >= _MAX_ITER
-        )  # a fit that is stopped early is wanted as it is
-        if not found.converged and ran_its_course and has_spike(likelihood, found.theta):
-            raise EstimationError(NO_MAXIMUM)
+        ran_its_course = self.max_iter >= _MAX_ITER  # a fit stopped early is wanted as it is
+        if (
+            not found.converged
+            and ran_its_course
+            and (why := likelihood.why_no_maximum(found.theta))
+        ):
+            raise EstimationError(why)
         return found

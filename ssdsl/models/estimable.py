@@ -8,7 +8,6 @@ import numpy as np
 
 from ssdsl.errors import ConvergenceWarning, HeldWarning, listing, warn
 from ssdsl.likelihoods.edges import singular_covariances
-from ssdsl.likelihoods.gaussian.spike import NO_MAXIMUM, has_spike
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods import Method, method_named
 from ssdsl.methods.bayes.convergence import complaints
@@ -187,8 +186,7 @@ def doubts(fit: Fit) -> list[HeldWarning]:
                 "identity ties the series to each other or to the regressors, the likelihood has "
                 f"no maximum: substitute one of them out. Otherwise: {advice}"
             )
-        if has_spike(likelihood, fit._optimum.theta):
-            advice = NO_MAXIMUM
+        advice = likelihood.why_no_maximum(fit._optimum.theta) or advice
         found.append((f"{fit._method} stopped short of an optimum. {advice}", ConvergenceWarning))
     if names := likelihood.described(fit._unidentified):
         message = f"The model does not identify {listing(names)}: other values fit exactly as well."

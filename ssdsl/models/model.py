@@ -13,8 +13,8 @@ from ssdsl.data import boxcox
 from ssdsl.errors import ModelError
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.laplace.likelihood import Laplace
-from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.models import binding, regressors
 from ssdsl.models.composition import Restriction, compose, term_names, unnamed_columns
@@ -227,7 +227,7 @@ class Model(Estimable):
         Series or DataFrame, or a pair of that and the states
         """
         model, data = self._read(n, target_required=False)
-        lowered, theta = Lowered(model._structure, data), model._structure.space.vector(params)
+        lowered, theta = SystemMap(model._structure, data), model._structure.space.vector(params)
         draw = Simulation(lowered, theta, generator(seed), initial)
         series = by_observation(data, boxcox.inverse(draw.series(), data.needs.power))
         if not states:

@@ -9,8 +9,8 @@ from ssdsl.backends import StatePosterior
 from ssdsl.backends.system import ZERO, NumericSystem, Solution, whitened
 from ssdsl.data import Observations
 from ssdsl.likelihoods.gaussian.starts import start_values
-from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.symbols import inputs_in
 
@@ -37,7 +37,7 @@ def redundant_coefficients(structure: Structure, data: Observations) -> tuple[st
     Of columns that repeat each other, the first stays."""
     if np.isnan(data.y).all():
         return ()
-    block, lowered = structure.block, Lowered(structure, data)
+    block, lowered = structure.block, SystemMap(structure, data)
     system = whitened(lowered.at(start_values(structure, data, {}).theta))
     whole = _solved(system)
     lost = {name for name, x in zip(lowered.effect_names(), whole.undetermined(), strict=True) if x}
@@ -83,7 +83,7 @@ def _solved(system: NumericSystem) -> Solution:
     return StatePosterior(system, history=False).solution
 
 
-def _unloaded(lowered: Lowered, system: NumericSystem, states: Collection[int]) -> NumericSystem:
+def _unloaded(lowered: SystemMap, system: NumericSystem, states: Collection[int]) -> NumericSystem:
     plan, Z = lowered.program.plan, system.Z.copy()
     through = dict(zip(plan.carried, plan.drifting, strict=True))
     gone = np.isin(Z["col"], [plan.column[through.get(i, i)] for i in states])

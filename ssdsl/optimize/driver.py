@@ -23,7 +23,6 @@ from ssdsl.optimize.constants import (
     WORK_BETWEEN_PAUSES,
     WORK_FOR_STARTS,
 )
-from ssdsl.optimize.cycles import aimed, can_cycle, least_starts, with_small_waves
 from ssdsl.optimize.multistart import Search, new_search, run_search
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, Optimum, new_evaluator
 from ssdsl.optimize.progress import SILENT, Progress
@@ -53,9 +52,10 @@ def transform_for(objective: Objective, starts: Starts) -> Transform:
 def from_starts(objective: Objective, starts: Starts, settings: Settings) -> list[Optimum]:
     """The distinct maxima that the starts lead to, the highest first."""
     roots, transform = not objective.has_information, transform_for(objective, starts)
-    quota = most = settings.starts or 0
+    guide, quota = objective.guide(starts, transform), settings.starts or 0
+    most = quota
     if not quota:
-        usual = max(starts.usual_count(roots), least_starts(transform.layout))
+        usual = max(starts.usual_count(roots), guide.least_starts if guide else 1)
         # Secant updates take about two more evaluations for each parameter.
         evaluations = EVALUATIONS_A_START + 2 * len(starts.theta) * roots
         affordable = int(WORK_FOR_STARTS / (evaluations * objective.cost))
@@ -63,41 +63,31 @@ def from_starts(objective: Objective, starts: Starts, settings: Settings) -> lis
         most = min(SPARE_STARTS * usual, max(affordable, SPARE_STARTS))
         quota = most if settings.thorough else quota
 
-    own, cycles = 1 + len(starts.alternatives), most > 1 and can_cycle(transform.layout)
+    own, guide = 1 + len(starts.alternatives), guide if most > 1 else None
     may_stop = (
         (quota - own) * EVALUATIONS_A_START * objective.cost > UNNOTICED_WORK
-        and not (settings.starts or settings.thorough or roots or cycles)
+        and not (settings.starts or settings.thorough or roots or guide)
         and starts.may_have_one_peak(roots)
     )
 
     def blocks(search: Search) -> Iterator[np.ndarray]:
-        first = own if may_stop or cycles else 0
+        first = own if may_stop or guide else 0
         if first:
             yield starts.points(roots, 0, own)
         if may_stop and _least_distance(search, transform, starts.power) > WELL_DETERMINED:
             return
-        size, tried = AIMED_BLOCK if cycles else BLOCK, list[float]()
-        end = (most + first + 1) // 2 if cycles else most  # there each is also tried aimed
+        size = AIMED_BLOCK if guide else BLOCK
+        end = (most + first + 1) // 2 if guide else most  # there each is also tried aimed
         for begin in range(first, end, size):
             points = starts.points(roots, begin, min(begin + size, end))
-            yield _aimed(points, objective, starts, search, tried) if cycles else points
+            yield guide.aimed(points, _best_so_far(search)) if guide else points
 
     return _run(objective, starts, blocks, quota, quota if quota < most else 0, settings)
 
 
-def _aimed(
-    points: np.ndarray, objective: Objective, starts: Starts, search: Search, tried: list[float]
-) -> np.ndarray:
-    """At the frequencies that the best optimum so far has missed, unless they have been `tried`."""
-    optima, transform, beside = search.optima, transform_for(objective, starts), None
-    if optima.count:
-        found = objective.missed_frequencies(optima.theta[optima.best])
-        beside = with_small_waves(optima.best_x, transform.layout, starts.power > 0)
-    else:
-        found = objective.frequencies()
-    found = found[(np.abs(found[:, None] - tried) * objective.nobs > 1).all(axis=1)]
-    tried += found[: len(points)].tolist()
-    return aimed(points, transform, found, beside)
+def _best_so_far(search: Search) -> tuple[np.ndarray, np.ndarray] | None:
+    optima = search.optima
+    return (optima.theta[optima.best], optima.best_x) if optima.count else None
 
 
 def _least_distance(search: Search, transform: Transform, power: np.ndarray) -> float:

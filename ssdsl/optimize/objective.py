@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import attrs
 import numpy as np
@@ -12,6 +12,7 @@ from ssdsl.errors import Infeasible, NotApplicable, listing
 from ssdsl.optimize.constants import MOST_MEASURED
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.starts import Starts
+from ssdsl.optimize.transform import Transform
 from ssdsl.symbolic.space import Space
 
 Given = Mapping[int, float]  # start values by position
@@ -43,6 +44,16 @@ class Evaluator(Struct):
 def new_evaluator(size: int) -> Evaluator:
     vectors = {"theta": np.zeros(size), "gradient": np.zeros(size)}
     return Evaluator(information=padded(size, size), scale=1.0, least=-np.inf, **vectors)
+
+
+class Guide(Protocol):
+    """Knows where an objective's narrow maxima may lie, and aims the starts of one search there."""
+
+    least_starts: int
+
+    def aimed(self, points: np.ndarray, best: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
+        """Each start after an aimed copy of it, in the transform's coordinates. `best` has the
+        parameters and the coordinates of the highest maximum so far."""
 
 
 class Objective:
@@ -98,13 +109,9 @@ class Objective:
         """For an approximation, about how far its value is from the true one."""
         return 0.0
 
-    def frequencies(self) -> np.ndarray:
-        """Where the data suggest cycles, in turns a period, the likeliest first."""
-        return np.zeros(0)
-
-    def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
-        """Likewise for the cycles that the model leaves in its residuals."""
-        return self.frequencies()
+    def guide(self, starts: Starts, transform: Transform) -> Guide | None:
+        """What aims further starts at maxima that evenly spread starts would miss, if anything."""
+        return None
 
     def is_interior(self, theta: np.ndarray) -> bool:
         """Whether no stationary part of the model has a root on the unit circle."""
@@ -142,6 +149,22 @@ class CompiledObjective(Objective):
 
     def value(self, theta: np.ndarray) -> float:
         return self.evaluate(theta).value
+
+
+class StandIn(Objective):
+    """An objective that is quicker than the `exact` one, and leaves to that all but evaluation."""
+
+    def __init__(self, exact: Objective) -> None:
+        self.exact, self.space, self.nobs = exact, exact.space, exact.nobs
+
+    def starts(self, given: Given) -> Starts:
+        return self.exact.starts(given)
+
+    def guide(self, starts: Starts, transform: Transform) -> Guide | None:
+        return self.exact.guide(starts, transform)
+
+    def why_unbounded(self, names: list[str]) -> str:
+        return self.exact.why_unbounded(names)
 
 
 class ChiSquare(NamedTuple):

@@ -114,8 +114,8 @@ def quantiles(
     """Of a mixture in each column of arrays (parts, cells), or NaN where it is not known. A part is
     normal, or its logarithm is."""
     found = np.empty(centres.shape[1])
-    by_cell = (np.array(x.T, float, order="C") for x in (weights, centres, stds))
-    _quantiles(*by_cell, is_log, q, NormalDist().inv_cdf(q), found)
+    weights, centres, stds = (np.array(x.T, float, order="C") for x in (weights, centres, stds))
+    _quantiles(weights, centres, stds, is_log, q, NormalDist().inv_cdf(q), found)
     return found
 
 

@@ -16,8 +16,8 @@ from ssdsl.backends.system import dense, entry_values
 from ssdsl.data import Observations, boxcox
 from ssdsl.data.reading.vintages import Cell, as_vintage, with_cell
 from ssdsl.errors import DataError, ModelError
-from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.quasi_differences import quasi_differenced, undifferenced
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.results import labels, plots
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.signals import Signals
@@ -36,7 +36,7 @@ class News(pd.DataFrame):
 def _signals(own: ConditionedStates, data: Observations, asked: np.ndarray) -> Signals:
     """Given the data, with the spans of the `asked` cells laid out as if they had values too."""
     own.structure.block.require_gaussian("A nowcast from data with spans")
-    lowered = Lowered(own.structure, attrs.evolve(data, y=np.where(asked, 0, data.y)))
+    lowered = SystemMap(own.structure, attrs.evolve(data, y=np.where(asked, 0, data.y)))
     system = lowered.at(own.theta)
     y = system.y.copy()
     y[: len(data.y), : len(data.series)] = data.y
@@ -139,7 +139,7 @@ def _weights(own: ConditionedStates, data: Observations, y: np.ndarray, cell: Ce
         return _only(data, cell) * 1.0
     ones = attrs.evolve(data, y=np.where(_only(data, cell), 1, 0 * y + 1))
     lean = quasi_differenced(own.structure, ones, cell.series) or (own.structure, ones)
-    system, (n, p) = Lowered(*lean).at(own.theta), y.shape
+    system, (n, p) = SystemMap(*lean).at(own.theta), y.shape
     values = system.y.copy()
     values[cell] = np.nan
     loadings = dense(system, system.Z, np.array([cell.row]), (p, system.n_extended))[0, cell.series]

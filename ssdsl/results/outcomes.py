@@ -14,7 +14,7 @@ from ssdsl.errors import NotApplicable
 from ssdsl.likelihoods.laplace.densities import densities_of
 from ssdsl.likelihoods.laplace.predictive import Predictive, predictive
 from ssdsl.likelihoods.laplace.sampling import Weighted
-from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.results import ahead, forecasts, joint, original
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.original import Skewed
@@ -32,7 +32,7 @@ Cells = tuple[np.ndarray, int]  # places among some rows, and a series
 class Outcomes(Signals):
     """Its series are y itself, and their innovations are quantile residuals."""
 
-    def __init__(self, lowered: Lowered, posterior: StatePosterior, theta: np.ndarray) -> None:
+    def __init__(self, lowered: SystemMap, posterior: StatePosterior, theta: np.ndarray) -> None:
         super().__init__(lowered, posterior)
         self.laws = [predictive(density, theta) for density in densities_of(lowered)]
 
@@ -156,7 +156,7 @@ class ConditionedOutcomes(ConditionedStates):
         return Outcomes(found.lowered, found.posterior, self.theta)
 
     def _ahead(self, future: Observations) -> tuple[Signals, np.ndarray, Normal]:
-        for density in densities_of(Lowered(self.structure, future, resumed=True)):
+        for density in densities_of(SystemMap(self.structure, future, resumed=True)):
             density.require_valid(self.theta, np.flatnonzero(density.is_known))
         return super()._ahead(future)
 

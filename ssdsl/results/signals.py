@@ -8,7 +8,7 @@ import numpy as np
 from ssdsl.backends import ALL, PAST, Horizon, StatePosterior
 from ssdsl.backends.system import Normal, StateMoments, entry_values
 from ssdsl.errors import require_choice
-from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.system_map import SystemMap
 
 _HORIZONS = {"smoothed": ALL, "filtered": 0, "predicted": PAST}
 _SMALL = ("Z", "signal", "components", "others")  # matrices with a few rows
@@ -20,14 +20,14 @@ def horizon_of(kind: str) -> int | None:
     return _HORIZONS[kind]
 
 
-def signals_of(lowered: Lowered, posterior: StatePosterior) -> "Signals":
+def signals_of(lowered: SystemMap, posterior: StatePosterior) -> "Signals":
     return (MixedSignals if posterior.regimes else Signals)(lowered, posterior)
 
 
 class Signals:
     """A posterior in the model's own terms. Arrays have a row for each one asked for."""
 
-    def __init__(self, lowered: Lowered, posterior: StatePosterior) -> None:
+    def __init__(self, lowered: SystemMap, posterior: StatePosterior) -> None:
         self.lowered, self.posterior, self.system = lowered, posterior, posterior.system
         self.stream, self.data, self.plan = lowered.stream, lowered.data, lowered.program.plan
         self.rows = np.arange(self.stream.n_given)

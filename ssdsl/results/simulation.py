@@ -9,7 +9,7 @@ from ssdsl.backends.simulation import disturbances, propagate
 from ssdsl.backends.system import NumericSystem, entry_values
 from ssdsl.errors import ModelError, hint
 from ssdsl.likelihoods.laplace.densities import densities_of
-from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.results.signals import Signals
 from ssdsl.symbolic.symbols import finite_number
 
@@ -39,13 +39,13 @@ def smoothed_draws(signals: Signals, draws: int, rng: np.random.Generator) -> np
     return np.ascontiguousarray(np.moveaxis(found, 2, 0))
 
 
-def _declared_states(lowered: Lowered, paths: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _declared_states(lowered: SystemMap, paths: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The model's own states in these rows, from extended states by period."""
     plan, size = lowered.program.plan, lowered.structure.block.n_states
     column = np.array([plan.column[i] for i in range(size)], int)
-    found = paths[lowered.blank.period_of(rows)[:, None], column]
+    found = paths[lowered.template.period_of(rows)[:, None], column]
     if shared := [i for i in plan.shared if i < size]:
-        twins = lowered.blank.period_of(lowered.stream.n_given + lowered.data.period[rows])
+        twins = lowered.template.period_of(lowered.stream.n_given + lowered.data.period[rows])
         found[:, shared] = paths[twins[:, None], column[shared]]
     return found
 
@@ -54,7 +54,7 @@ class Simulation:
     """One draw of a model on the rows of some data."""
 
     def __init__(
-        self, lowered: Lowered, theta: np.ndarray, rng: np.random.Generator, initial: Any
+        self, lowered: SystemMap, theta: np.ndarray, rng: np.random.Generator, initial: Any
     ) -> None:
         self._lowered, self._theta, self._rng = lowered, theta, rng
         self._system = system = lowered.at(theta)

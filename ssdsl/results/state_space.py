@@ -12,12 +12,10 @@ from ssdsl.backends.system import LOG_2PI, Normal
 from ssdsl.data import Observations, boxcox, filled, join
 from ssdsl.errors import NotApplicable
 from ssdsl.likelihoods.edges import edge_notes
-from ssdsl.likelihoods.gaussian.compiled import COMPANIONS
-from ssdsl.likelihoods.gaussian.prediction import Predictions, predictions
-from ssdsl.likelihoods.gaussian.roles import ridges
-from ssdsl.lowering.lowered import Lowered
+from ssdsl.likelihoods.state_space import Predictions
 from ssdsl.lowering.program import program_of
 from ssdsl.lowering.stream import shape_of
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.results import ahead, forecasts, joint, original, plots
 from ssdsl.results.conditioned import Conditioned
 from ssdsl.results.diagnostics import FEWEST
@@ -92,7 +90,9 @@ class ConditionedStates(Conditioned):
     @cached_property
     def _companion(self) -> StatePosterior:
         """Likewise for the system that adds log|X′X| or log|V| to the likelihood."""
-        return StatePosterior(COMPANIONS[self.kind].system(self.posterior.system), history=False)
+        return StatePosterior(
+            self._first.correction.companion(self.posterior.system), history=False
+        )
 
     def _resumes(self, later: Observations) -> bool:
         """Shared processes add diffuse effects, and spans and new units change the system."""
@@ -104,20 +104,16 @@ class ConditionedStates(Conditioned):
         )
 
     def _continued(self, later: Observations) -> Signals:
-        lowered = Lowered(self.structure, later, resumed=True)
+        lowered = SystemMap(self.structure, later, resumed=True)
         return signals_of(lowered, self._first.continued(self.theta, self.latest, lowered))
 
     def extended(self, later: Observations) -> Self:
         whole = type(self)(self._first, self.theta, None, (*self.parts[1:], later))
         if self._resumes(later) and (latest := self._continued(later).posterior).can_continue:
             added = latest.loglike
-            if companion := COMPANIONS.get(self.kind):
-                whole._companion = self._companion.continued(companion.system(latest.system))
-                other = whole._companion.solution
-                if companion.keeps_own:
-                    added += other.logdet / 2
-                else:
-                    added = -(other.count * LOG_2PI + other.logdet + latest.solution.quad) / 2
+            if correction := self._first.correction:
+                whole._companion = self._companion.continued(correction.companion(latest.system))
+                added = correction.loglike(latest, whole._companion.solution)
             whole.latest, whole._loglike = (
                 latest,
                 self.loglike + added if np.isfinite(added) else None,
@@ -144,10 +140,8 @@ class ConditionedStates(Conditioned):
 
     def _by_schur(self, future: Observations | None) -> Predictions | None:
         """Far quicker than the filter, where there is a Toeplitz likelihood. Updated results have
-        the filter's last state, and subclasses other likelihoods."""
-        if type(self) is not ConditionedStates or len(self.parts) > 1:
-            return None
-        return predictions(self.structure, self.theta, self.parts[0], future)
+        the filter's last state."""
+        return self._first.predictions(self.theta, future) if len(self.parts) == 1 else None
 
     def innovations(self) -> Normal:
         """Each observation's error given those before it, and that error's variance."""
@@ -261,7 +255,7 @@ class ConditionedStates(Conditioned):
                 )
 
     def edge_notes(self) -> list[str]:
-        return edge_notes(self.structure.space, self.theta, ridges(self.structure))
+        return edge_notes(self._first.space, self.theta, self._first.ridges)
 
     def plot(self) -> Any:
         return plots.components(self.signals)

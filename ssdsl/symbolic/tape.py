@@ -7,7 +7,7 @@ here, on numbers or arrays, and kernels run it by `compiled.machine`.
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -81,6 +81,9 @@ class Traced:
         return self.tape.apply(POW, base, self)
 
     __radd__, __rmul__ = __add__, __mul__
+
+
+Number: TypeAlias = Traced | float  # for arithmetic that runs on floats, or is recorded
 
 
 class Tape:

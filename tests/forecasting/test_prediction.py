@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import ssdsl as ss
-from ssdsl.likelihoods.gaussian.prediction import predictions
+from ssdsl.likelihoods.gaussian.prediction import toeplitz_predictions as predictions
 from tests.cases import NOISE, random_params
 from tests.forecasting.test_joint import STEPS, inputs_for, joint_of
 

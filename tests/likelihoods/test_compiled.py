@@ -20,7 +20,7 @@ P = ss.Param
 )
 def test_the_gaussian_kernel(case, kind):
     likelihood, theta = prepared(case, "sem", kind=kind)
-    found, expected = likelihood._compiled.evaluate(theta, True), likelihood.evaluate(theta)
+    found, expected = likelihood.on_filter.evaluate(theta, True), likelihood.evaluate(theta)
     assert found.value == approx(expected.value, rel=1e-10)
     assert found.gradient == approx(expected.gradient, rel=1e-5, abs=1e-6)
 
@@ -107,7 +107,7 @@ def test_the_switching_gradient_is_exact(case):
         0.5, 1, len(space.lower)
     )
     theta += np.where(space.lower > 0, 2 * space.lower, 0)
-    found, steps = likelihood._compiled.evaluate(theta), 1e-6 * np.eye(len(theta))
+    found, steps = next(likelihood.approximations()).evaluate(theta), 1e-6 * np.eye(len(theta))
     expected = [(likelihood.value(theta + h) - likelihood.value(theta - h)) / 2e-6 for h in steps]
     assert found.value == approx(likelihood.value(theta), rel=1e-11)
     assert found.gradient == approx(expected, rel=1e-6, abs=1e-6)
@@ -116,7 +116,7 @@ def test_the_switching_gradient_is_exact(case):
 def test_a_function_that_kernels_lack_is_fitted_all_the_same():
     y = (ss.AR(1) + NOISE).simulate(150, {"ar.phi1": 0.6, "ar.var": 1, "noise.var": 0.5}, seed=0)
     model = ss.AR(1, [sp.erf(P("a"))]) + NOISE
-    assert model._likelihood(y, "kalman", None)[1]._compiled is None
+    assert not list(model._likelihood(y, "kalman", None)[1].approximations())
     assert model.fit(y).loglike == approx((ss.AR(1) + NOISE).fit(y).loglike, abs=1e-6)
     mixture = ss.Switching(model, {"a": {}, "b": {}}, [0.5, 0.5])
     start = random_params(model, np.random.default_rng(0))

@@ -61,7 +61,7 @@ def test_cross_products_give_the_filters_likelihood(panel):
     data = ss.Data(y.assign(u=y.index // 20, t=y.index % 20), time="t", unit="u") if panel else y
     likelihood = model._likelihood(data, "kalman", None)[1]
     theta = likelihood.space.vector(params)
-    quick, exact = likelihood._gram.evaluate(theta), likelihood.evaluate(theta)
+    quick, exact = next(likelihood.approximations()).evaluate(theta), likelihood.evaluate(theta)
     assert quick.value == approx(exact.value, rel=1e-12)
     assert_allclose(quick.gradient, exact.gradient, rtol=1e-8)
 
@@ -86,8 +86,8 @@ def test_quasi_differences_keep_the_likelihood_with_few_states(backend):
     data = ss.Data(y.assign(x=rng.normal(size=24)), span={"y8": 3})
     lean = model._likelihood(data, backend, None)[1]
     full = Gaussian(lean.structure, lean.data, backend, lean.kind)
-    full.lean = full.lowered
-    assert lean.lean.blank.n_states < 16 < 32 < full.lean.blank.n_states
+    full._reduced_map = full.lowered
+    assert lean._reduced_map.template.n_states < 16 < 32 < full._reduced_map.template.n_states
     theta = lean.space.vector(random_params(model, rng))
     found, expected = lean.evaluate(theta), full.evaluate(theta)
     assert found.value == approx(expected.value, rel=1e-10)

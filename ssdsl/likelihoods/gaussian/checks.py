@@ -6,18 +6,33 @@ import sympy as sp
 from ssdsl.backends import StatePosterior
 from ssdsl.backends.system import Solution, whitened
 from ssdsl.data import Observations
-from ssdsl.errors import DataError, ModelError, listing
-from ssdsl.lowering.lowered import Lowered
+from ssdsl.errors import DataError, Infeasible, ModelError, listing
+from ssdsl.likelihoods.gaussian.starts import start_values
+from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.rotations import require_identified_factors
 from ssdsl.symbolic.space import Space
-from ssdsl.symbolic.symbols import inputs_in
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import Param, inputs_in
+
+_SHARES = (1e-8, 1e-9)  # that are left of the vanishing variances
+_GAIN = np.log(10) / 2  # of one exact observation, from one share to the next
+_TOLERANCE = 0.1
+
+PREDICTS_A_ROW = (
+    "The likelihood has no maximum on these data. With free dynamics and a free covariance matrix "
+    "for the coefficients, the model can predict one row exactly, and the likelihood grows without "
+    "bound as the variance of that prediction vanishes. Use dynamics='random_walk', or hold the "
+    "noise's variances above zero, or stop early with a small `max_iter`."
+)
 
 
-def require_distinct_terms(lowered: Lowered, nobs: int, posterior: StatePosterior) -> None:
+def require_distinct_terms(lowered: SystemMap, nobs: int, posterior: StatePosterior) -> None:
     """A diffuse direction may be left undetermined by gaps, as a season that is never observed is.
     So may one that loads on nothing. One that repeats others even in complete data is an error,
     and so is a numeric regressor."""
@@ -46,7 +61,7 @@ def require_distinct_terms(lowered: Lowered, nobs: int, posterior: StatePosterio
         )
 
 
-def _loaded_states(lowered: Lowered) -> list[str]:
+def _loaded_states(lowered: SystemMap) -> list[str]:
     """The states that reach a series, at once or through others."""
     block, inputs = lowered.structure.block, lowered.program.inputs
     zeros = {u: sp.S.Zero for u, size in zip(inputs, lowered.input_sizes, strict=True) if not size}
@@ -54,19 +69,12 @@ def _loaded_states(lowered: Lowered) -> list[str]:
     return [block.states[j] for j in sparse.reachable(loaded, sparse.transpose(block.T))]
 
 
-def _numeric_regressors(lowered: Lowered) -> list[str]:
+def _numeric_regressors(lowered: SystemMap) -> list[str]:
     """The states that load through an input, unless that marks a level of a category."""
     block, recipes = lowered.structure.block, lowered.structure.needs.inputs
     numeric = {name for name, recipe in recipes.items() if recipe.level is None}
     loadings = block.Z.items()
     return [block.states[j] for (_, j), x in loadings if numeric & {u.name for u in inputs_in(x)}]
-
-
-def diffuse_inputs(lowered: Lowered) -> list[int]:
-    """The places of the inputs through which diffuse states load."""
-    block, diffuse = lowered.structure.block, set(lowered.effect_names())
-    used = {u for (_, j), x in block.Z.items() if block.states[j] in diffuse for u in inputs_in(x)}
-    return [at for at, symbol in enumerate(lowered.program.inputs) if symbol in used]
 
 
 def why_singular(data: Observations, solution: Solution, kind: str) -> str:
@@ -84,11 +92,13 @@ def why_singular(data: Observations, solution: Solution, kind: str) -> str:
 
 
 @remembered
-def require_identified(structure: Structure) -> None:
+def require_estimable(structure: Structure) -> None:
+    """Refuses a model whose form alone leaves parameters with no estimate."""
+    _require_room_for_covariances(structure.space)
     require_identified_factors(structure.block)
 
 
-def require_room_for_covariances(space: Space) -> None:
+def _require_room_for_covariances(space: Space) -> None:
     for matrix in (x for x in space.constraints if isinstance(x, Covariance)):
         value = dict(zip(matrix.cells, matrix.values, strict=True))
         fixed = {a for (a, b), x in value.items() if a == b and x.is_Number and not x}
@@ -97,3 +107,58 @@ def require_room_for_covariances(space: Space) -> None:
                 f"{listing(stuck)} can only be 0, as the covariance with something whose variance "
                 "is fixed at 0. Restrict it to 0 too."
             )
+
+
+def can_predict_a_row(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> bool:
+    """Whether the likelihood of coefficients with a free VAR grows without bound.
+
+    Take T = 0, and a combination a of the series that is on its mean in the last row. As the noise
+    vanishes, and the shocks too in the direction Z′a, that row is predicted exactly. The other rows
+    have other loadings Z, so their densities stay finite. Other parameters are as in `theta`.
+    """
+    structure, y = likelihood.structure, likelihood.data.y
+    block, space = structure.block, structure.space
+    whole = np.flatnonzero((y == y).all(axis=1))
+    entries = [*block.T.values(), *block.Q.values(), *block.H.values()]
+    is_free = len(block.Q) == block.n_states**2 and all(isinstance(x, Param) for x in entries)
+    if not (is_free and block.n_states > block.n_series > 1 and len(whole)):
+        return False
+    T, Q, H = (
+        {cell: space.params.index(x) for cell, x in matrix.items()}
+        for matrix in (block.T, block.Q, block.H)
+    )
+    lowered = likelihood.lowered
+    typical, theta = start_values(structure, lowered.data, {}).theta, theta.copy()
+    theta[list(T.values())] = 0
+    Z = _in_row(lowered, block.Z, block.n_states, theta, whole[-1])
+    first, second = (y[whole[-1]] - _in_row(lowered, block.d, 1, theta, whole[-1])[:, 0])[:2]
+    sizes = np.sqrt([typical[Q[i, i]] for i in range(block.n_states)])
+    direction = (second * Z[0] - first * Z[1]) * sizes
+
+    def loglike(share: float) -> float:
+        lost = (1 - share) * np.outer(direction, direction) / (direction @ direction)
+        cov = (np.eye(len(sizes)) - lost) * np.outer(sizes, sizes)
+        theta[list(Q.values())] = [cov[max(cell), min(cell)] for cell in Q]
+        theta[list(H.values())] = share * typical[list(H.values())]
+        if not ((theta >= space.lower) & (theta <= space.upper)).all():
+            raise Infeasible("The bounds keep the variances from vanishing.")
+        return likelihood.value(theta)
+
+    try:
+        with np.errstate(invalid="ignore"):
+            return bool(abs(loglike(_SHARES[1]) - loglike(_SHARES[0]) - _GAIN) < _TOLERANCE)
+    except Infeasible:
+        return False
+
+
+def _in_row(
+    lowered: SystemMap, matrix: Sparse, width: int, theta: np.ndarray, row: int
+) -> np.ndarray:
+    """A matrix of the observation equation at one row of the data."""
+    structure, dense = lowered.structure, np.zeros((lowered.data.y.shape[1], width))
+    inputs = list(structure.inputs.values())
+    function = Function(list(matrix.values()), structure.space.params, inputs)
+    values = function(theta, [lowered.stream.column(u)[row] for u in inputs])
+    for cell, value in zip(matrix, values, strict=True):
+        dense[cell] = value
+    return dense

@@ -49,6 +49,11 @@ class ArmaRegression:
     inputs: tuple[str, ...]
     start_logdet: float  # from the diffuse states' effect on the periods that differencing takes
 
+    @property
+    def q(self) -> int:
+        """The order of the moving average."""
+        return len(self.moments.expressions) - self.p - 1
+
     def differenced(self, data: Observations, integrated: bool) -> Differenced | None:
         """None where the filter must do the work, or name what is wrong. A gap is a regressor that
         is 1 there alone, since integrating out its coefficient integrates out the observation."""
@@ -105,6 +110,11 @@ def _orthonormal(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return X / length, length
     basis, triangle = np.linalg.qr(X)
     return basis, np.abs(triangle.diagonal())
+
+
+def is_one_series(data: Observations) -> bool:
+    """Whether the data have one unit, one row a period and no spans."""
+    return data.units is None and data.span is None and not data.repeated
 
 
 @remembered

@@ -4,7 +4,7 @@ The first p periods have the stationary density, and each later one that of a re
 lags. An evaluation then costs the same however long the data are.
 """
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -13,16 +13,14 @@ from ssdsl import linalg
 from ssdsl.backends.system import LOG_2PI
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.gaussian.regressions import Regressed, joint_processes
+from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.optimize.constants import WELL_INSIDE
-from ssdsl.optimize.objective import Evaluation, Given, Objective
+from ssdsl.optimize.objective import Evaluation, Given, Objective, StandIn
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.processes import Process
-
-if TYPE_CHECKING:
-    from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 
 
 @remembered
@@ -46,44 +44,60 @@ def plain_autoregression(structure: Structure) -> Process | None:
     return process if is_plain and not any(term.shared for term in block.terms) else None
 
 
-def gram_likelihood(exact: "Gaussian") -> "GramLikelihood | None":
-    data = exact.data
+class _CrossProducts(NamedTuple):
+    """The entries of (Φ, Σ) are `fixed` + `slopes` θ."""
+
+    size: int
+    fixed: np.ndarray
+    slopes: np.ndarray
+    firsts: np.ndarray  # each unit's first p periods, the latest first
+    count: int  # type: ignore[assignment]
+    root: np.ndarray  # of the later periods beside their lags; it keeps digits that X′X would lose
+
+
+@remembered
+def _cross_products(exact: StateSpaceLikelihood) -> _CrossProducts | None:
+    data, params = exact.data, exact.space.params
     if len(data.series) < 2 or data.repeated or data.span is not None or exact.nobs < data.y.size:
         return None
     process = plain_autoregression(exact.structure)
     if process is None or np.diff(data.bounds).min() <= len(process.phi):
         return None
-    return GramLikelihood(exact, process)
+    order, size, _ = process.phi.shape
+    entries = [*np.hstack(list(process.phi)).flat, *process.cov.flat]
+    position = {param: i for i, param in enumerate(params)}
+    fixed = np.array([0.0 if x in position else float(x) for x in entries])
+    slopes = np.zeros((len(entries), len(position)))
+    for row, entry in zip(slopes, entries, strict=True):
+        if entry in position:
+            row[position[entry]] = 1
+
+    age = np.arange(len(data.y)) - data.bounds[data.row_units()]
+    rows = np.flatnonzero(age >= order)
+    table = np.hstack([data.y[rows - lag] for lag in range(order + 1)])
+    firsts, root = table[age[rows] == order, size:], np.asarray(np.linalg.qr(table, mode="r"))
+    return _CrossProducts(size, fixed, slopes, firsts, len(rows), root)
 
 
-class GramLikelihood(Objective):
-    """Its information is that of the regression, with the first periods counted in Σ's."""
+def gram_likelihood(exact: StateSpaceLikelihood) -> "GramLikelihood | None":
+    products = _cross_products(exact)
+    return None if products is None else GramLikelihood(exact, products)
+
+
+class GramLikelihood(StandIn):
+    """The information is that of the regression, with the first periods counted in Σ's."""
 
     has_information = True
 
-    def __init__(self, exact: "Gaussian", process: Process) -> None:
-        self._exact, self.space, self.nobs = exact, exact.space, exact.nobs
-        (order, self._size, _), data = process.phi.shape, exact.data
-        entries = [*np.hstack(list(process.phi)).flat, *process.cov.flat]
-        position = {param: i for i, param in enumerate(self.space.params)}
-        self._fixed = np.array([0.0 if x in position else float(x) for x in entries])
-        self._slopes = np.zeros((len(entries), len(position)))
-        for row, entry in zip(self._slopes, entries, strict=True):
-            if entry in position:
-                row[position[entry]] = 1
-
-        age = np.arange(len(data.y)) - data.bounds[data.row_units()]
-        rows = np.flatnonzero(age >= order)
-        table = np.hstack([data.y[rows - lag] for lag in range(order + 1)])
-        self._firsts, self._count = table[age[rows] == order, self._size :], len(rows)
-        # A triangular root keeps the digits that X′X would lose.
-        self._root = np.asarray(np.linalg.qr(table, mode="r"))
-        self.cost = Objective.cost + len(position) ** 3
+    def __init__(self, exact: StateSpaceLikelihood, products: _CrossProducts) -> None:
+        super().__init__(exact)
+        self._size, self._fixed, self._slopes, self._firsts, self._count, self._root = products
+        self.cost = Objective.cost + len(self.space.params) ** 3
 
     def starts(self, given: Given) -> Starts:
         """The likelihood is nearly quadratic in the coefficients themselves, and falls without
         bound towards the unit circle. So only a search near that needs the transform."""
-        starts = self._exact.starts(given)
+        starts = self.exact.starts(given)
         if isinstance(starts, Regressed):
             radius = linalg.spectral_radius(self._matrices(starts.theta)[0])
             return attrs.evolve(starts, plain_lags=True) if radius < WELL_INSIDE else starts

@@ -1,45 +1,60 @@
-"""The diffuse, marginal and profile likelihoods, from a backend's diffuse one."""
+"""`Gaussian`: the diffuse, marginal or profile likelihood of a linear Gaussian model."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
 from ssdsl.backends import StatePosterior, backend_named
-from ssdsl.backends.system import LOG_2PI, Gradient, NumericSystem, at_estimates, whitened
+from ssdsl.backends.system import LOG_2PI, NumericSystem, at_estimates
 from ssdsl.data import Observations
-from ssdsl.errors import DataError, EstimationError, Infeasible, require_choice
+from ssdsl.errors import DataError, EstimationError, Infeasible
+from ssdsl.likelihoods.correction import MARGINAL
 from ssdsl.likelihoods.gaussian import checks, roles
-from ssdsl.likelihoods.gaussian.compiled import COMPANIONS, CompiledGaussian
-from ssdsl.likelihoods.gaussian.gram import GramLikelihood, gram_likelihood
-from ssdsl.likelihoods.gaussian.starts import frequencies_in, start_values
-from ssdsl.likelihoods.gaussian.toeplitz import Toeplitz, toeplitz_likelihood
-from ssdsl.likelihoods.likelihood import (
-    KINDS,
-    Likelihood,
-    can_cluster,
-    observed_in,
-    require_variation,
+from ssdsl.likelihoods.gaussian.filter import (
+    FilterLikelihood,
+    on_all_states,
+    on_condensed_rows,
+    on_quasi_differences,
+    quasi_differenced_map,
 )
-from ssdsl.linalg import spectral_radius
-from ssdsl.lowering.lowered import Lowered
-from ssdsl.lowering.quasi_differences import quasi_differenced
-from ssdsl.lowering.structure import Structure
-from ssdsl.optimize.constants import EXACT, ON_UNIT_CIRCLE
+from ssdsl.likelihoods.gaussian.gram import gram_likelihood
+from ssdsl.likelihoods.gaussian.prediction import toeplitz_predictions
+from ssdsl.likelihoods.gaussian.starts import start_values
+from ssdsl.likelihoods.gaussian.toeplitz import toeplitz_likelihood
+from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.likelihoods.state_space import (
+    PYTHON_COST,
+    Predictions,
+    StateSpaceLikelihood,
+    filter_cost,
+)
+from ssdsl.lowering.system_map import SystemMap
+from ssdsl.optimize.constants import EXACT
 from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, inside
-from ssdsl.symbolic.space import Space
+from ssdsl.optimize.transform import Ridge
 
 _PERFECT = 1e-27  # the share of the data's mean square that rounding alone leaves unexplained
 _SHORT = 100_000  # observations whose history is kept at once, since most results need it
 _NOISE_SEED = 731_509_862_417  # not a small one, from which a user may have drawn a regressor
-_PYTHON = 1e6  # operations that would fit in the time that Python adds to an evaluation
+
+# A reduction gives None where it does not apply, and otherwise a quicker objective, whose value it
+# maps back to the likelihood's own. The quickest come first; the first on the filter is the last.
+Reduction = Callable[[StateSpaceLikelihood], Objective | None]
+REDUCTIONS: tuple[Reduction, ...] = (
+    toeplitz_likelihood,
+    gram_likelihood,
+    on_quasi_differences,
+    on_condensed_rows,
+    on_all_states,
+)
 
 
 class LoglikeParts(NamedTuple):
@@ -55,66 +70,30 @@ class LoglikeParts(NamedTuple):
         return -float(self.count * LOG_2PI + self.logdet + self.quad) / 2
 
 
-class Gaussian(Likelihood):
-    """One likelihood of a structure on some data."""
+class Gaussian(StateSpaceLikelihood):
+    """Its own evaluation runs either backend from Python. Searches run on its reductions."""
 
     advice = "See model.identification(), and fix or tie some with `restrict`."
+    _has_distinct_terms = False  # known once a system has been solved
 
-    def __init__(self, structure: Structure, data: Observations, backend: str, kind: str) -> None:
-        require_choice("likelihood", kind, KINDS)
-        self.structure, self.data, self.backend, self.kind = structure, data, backend, kind
-        self.needs_confirming = backend_named(backend) is not None  # searches run on the filter
-        self.nobs = int(np.count_nonzero(data.y == data.y))
-        self._checked = False
-
-    @property
-    def space(self) -> Space:  # type: ignore[override]
-        return self.structure.space
-
-    def on(self, data: Observations) -> "Gaussian":
-        """The same likelihood of other data."""
-        return Gaussian(self.structure, data, self.backend, self.kind)
-
-    @cached_property
-    def lowered(self) -> Lowered:
-        return Lowered(self.structure, self.data)
-
-    @cached_property
-    def lean(self) -> Lowered:
-        """A system with the same likelihood, and fewer states if that can be."""
-        found = None if self.kind == "marginal" else quasi_differenced(self.structure, self.data)
-        return self.lowered if found is None else Lowered(*found)
-
-    @cached_property
-    def _gram(self) -> GramLikelihood | None:
-        return gram_likelihood(self)
-
-    @cached_property
-    def _toeplitz(self) -> Toeplitz | None:
-        return toeplitz_likelihood(self.structure, self.data, self.kind, self._log_gram)
-
-    @cached_property
-    def _compiled(self) -> CompiledGaussian | None:
-        return CompiledGaussian(self) if self.lean.is_compiled else None
+    def approximations(self) -> Iterator[Objective]:
+        for reduction in REDUCTIONS:
+            if (objective := reduction(self)) is not None:
+                yield objective
+                if isinstance(objective, FilterLikelihood):
+                    return
 
     @property
     def on_filter(self) -> Objective:
-        """The same likelihood, in its compiled form if it has one."""
-        return self._compiled or self
+        """This likelihood on the compiled filter, or itself where kernels lack a function."""
+        return next((x for x in self.approximations() if isinstance(x, FilterLikelihood)), self)
 
-    def without_memory(self) -> Self:
-        vars(self).pop("_compiled", None)  # it refers back to this, and would wait to be collected
-        return super().without_memory()
+    @cached_property
+    def _reduced_map(self) -> SystemMap:
+        """The system with the fewest states that has this likelihood."""
+        return quasi_differenced_map(self) or self.lowered
 
-    def approximations(self) -> Iterator[Objective]:
-        if self._toeplitz:
-            yield self._toeplitz
-        if self._gram:
-            yield self._gram
-        if self._compiled:
-            yield self._compiled
-
-    @property
+    @cached_property
     def has_information(self) -> bool:  # type: ignore[override]
         return any(objective.has_information for objective in self.approximations())
 
@@ -124,7 +103,11 @@ class Gaussian(Likelihood):
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return _PYTHON + CompiledGaussian.cost_of(self.lean.blank, len(self.space.params))
+        return PYTHON_COST + filter_cost(self._reduced_map.template, len(self.space.params))
+
+    @property
+    def ridges(self) -> tuple[Ridge, ...]:
+        return roles.ridges(self.structure)
 
     def why_unbounded(self, names: list[str]) -> str:
         return (
@@ -132,11 +115,14 @@ class Gaussian(Likelihood):
             "maximum inside. Use likelihood='diffuse'."
         )
 
+    def why_no_maximum(self, theta: np.ndarray) -> str | None:
+        return checks.PREDICTS_A_ROW if checks.can_predict_a_row(self, theta) else None
+
     def value(self, theta: np.ndarray) -> float:
-        if not self.needs_confirming and (faster := self._toeplitz):
+        if not self.needs_confirming and (toeplitz := toeplitz_likelihood(self)):
             with contextlib.suppress(Infeasible):  # the filter says why
-                if faster.error(theta) < EXACT * self.nobs:
-                    return faster.value(theta)
+                if toeplitz.error(theta) < EXACT * self.nobs:
+                    return toeplitz.value(theta)
         return self.terms(theta).loglike
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
@@ -148,37 +134,26 @@ class Gaussian(Likelihood):
 
     def terms(self, theta: np.ndarray, history: bool = False) -> LoglikeParts:
         """`history` says that the gradient will be asked for."""
-        point = self.lean.point(theta)
-        own = self.solved(point.system, history).solution
-        if self.kind == "diffuse":
-            return LoglikeParts(
-                own.count, own.logdet, own.quad,
-                lambda weight: self.lean.pull_back(theta, point, own.gradient(weight)),
-            )  # fmt: skip
-        changed, keeps_own, sign = COMPANIONS[self.kind]
-        other = self.solved(changed(point.system), history, self.kind).solution
+        point, correction = self._reduced_map.point(theta), self.correction
+        solution = self.solved(point.system, history).solution
+        count, logdet = solution.count, solution.logdet
+        if correction:
+            companion = self.solved(correction.companion(point.system), history, self.kind).solution
+            count, logdet = correction.terms(solution, companion)
 
         def gradient(weight: float) -> np.ndarray:
-            found, added = own.gradient(weight), other.gradient(0.0)
-            if keeps_own:  # the companion has a start of its own
-                found = found._replace(values=found.values + sign * added.values)
-            else:
-                found = Gradient(
-                    *(a - b + c for a, b, c in zip(found, own.gradient(0.0), added, strict=True))
-                )
-            return self.lean.pull_back(theta, point, found)
+            by_system = solution.gradient(weight)
+            if correction:
+                by_system = correction.gradient(by_system, solution, companion)
+            return point.pull_back(by_system)
 
-        logdet = keeps_own * own.logdet + sign * other.logdet
-        return LoglikeParts(own.count if keeps_own else other.count, logdet, own.quad, gradient)
+        return LoglikeParts(count, logdet, solution.quad, gradient)
 
     def posterior(self, theta: np.ndarray) -> StatePosterior:
         return self.solved(self.lowered.at(theta), self.data.y.size <= _SHORT)
 
-    def continued(
-        self, theta: np.ndarray, earlier: StatePosterior, later: Lowered
-    ) -> StatePosterior:
-        """The posterior of data that follow."""
-        return earlier.continued(later.at(theta))
+    def predictions(self, theta: np.ndarray, future: Observations | None) -> Predictions | None:
+        return toeplitz_predictions(self.structure, theta, self.data, future)
 
     def solved(
         self, system: NumericSystem, history: bool = False, kind: str = "diffuse"
@@ -186,19 +161,15 @@ class Gaussian(Likelihood):
         """The system's posterior, or an error that says why there is none."""
         posterior = StatePosterior(system, backend_named(self.backend), history)
         solution = posterior.solution
-        if not self._checked:
+        if not self._has_distinct_terms:
             checks.require_distinct_terms(self.lowered, self.nobs, posterior)
         if np.isfinite(solution.logdet + solution.quad):
-            self._checked = True
+            self._has_distinct_terms = True
             return posterior
         raise Infeasible(checks.why_singular(self.data, solution, kind))
 
-    def _log_gram(self, theta: np.ndarray) -> float:
-        """log|X′X|"""
-        return StatePosterior(whitened(self.lowered.at(theta)), history=False).solution.logdet
-
     def contributions(self, theta: np.ndarray) -> np.ndarray:
-        """By row, or in a panel by unit if there are enough."""
+        """The log-likelihood by row, or in a panel by unit if there are enough."""
 
         def parts(system: NumericSystem) -> tuple[np.ndarray, np.ndarray]:
             errors, variances = StatePosterior(system).innovations
@@ -209,75 +180,48 @@ class Gaussian(Likelihood):
             system = at_estimates(system, self.solved(system).solution)
         logdet, quad = parts(system)
         if self.kind == "marginal":
-            logdet -= parts(whitened(system))[0]
-        by_row = -(logdet + quad)[: len(data.y)].sum(axis=1) / 2
-        return np.bincount(data.row_units(), by_row) if can_cluster(data, theta) else by_row
-
-    def observed(self) -> dict[str, Any]:
-        return observed_in(self.data)
+            logdet -= parts(MARGINAL.companion(system))[0]
+        return self._clustered(-(logdet + quad)[: len(data.y)].sum(axis=1) / 2, data.row_units())
 
     def n_diffuse(self, theta: np.ndarray) -> int:
-        if self._toeplitz:
-            return self._toeplitz.n_diffuse
-        return self.nobs - self.solved(self.lean.at(theta)).solution.count
+        if toeplitz := toeplitz_likelihood(self):
+            return toeplitz.n_diffuse
+        return self.nobs - self.solved(self._reduced_map.at(theta)).solution.count
 
-    def diffuse_part(self, theta: np.ndarray) -> tuple[Any, float]:
-        if self.kind == "profile":
-            return None, 0.0
-        if self.kind == "marginal":  # it allows for the parameters in X, but not for other inputs
-            sizes = self.lowered.input_sizes[checks.diffuse_inputs(self.lowered)]
-            return self.n_diffuse(theta), float(np.log1p(sizes).sum())
-        return self.n_diffuse(theta), self._log_gram(theta)
-
-    def is_interior(self, theta: np.ndarray) -> bool:
-        T = self.lowered.point(theta).start.solver.T
-        return spectral_radius(T[:, : len(T)]) < ON_UNIT_CIRCLE
-
-    def frequencies(self) -> np.ndarray:
-        y = self.data.y
-        return frequencies_in(y[1:] - y[:-1] if len(self.lowered.program.diffuse) else y)
-
-    def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
+    def _unexplained(self, theta: np.ndarray | None) -> np.ndarray:
+        if theta is None:
+            return super()._unexplained(theta)
         errors, variances = StatePosterior(self.lowered.at(theta)).innovations
         residuals = (errors / np.sqrt(variances))[: len(self.data.y), : len(self.data.series)]
         if self.data.repeated:
             firsts = np.flatnonzero(self.lowered.stream.opens_period[: len(residuals)])
             residuals = np.add.reduceat(np.nan_to_num(residuals), firsts)
-        return frequencies_in(residuals)
+        return residuals
 
     def unidentified(self) -> np.ndarray:
-        """On white noise, since a level far from zero makes ridges that would pass for flat."""
+        """Judged on white noise: a level far from zero makes ridges that would pass for flat."""
         y, sizes = self.data.y, np.sqrt(self.lowered.stream.difference_var)
         noise = np.random.default_rng(_NOISE_SEED).standard_normal(y.shape) * sizes[: y.shape[1]]
         return Likelihood.unidentified(self.on(attrs.evolve(self.data, y=noise + 0 * y)))
 
-    @cached_property
-    def _starts(self) -> dict[tuple, Starts]:
-        return {}
-
-    def starts(self, given: Given) -> Starts:
-        """Start values that have a likelihood, for data that leave something to estimate."""
-        if (key := tuple(given.items())) not in self._starts:
-            self._starts[key] = self._new_starts(given)
-        return self._starts[key]
-
     def _new_starts(self, given: Given) -> Starts:
-        checks.require_room_for_covariances(self.space)
-        checks.require_identified(self.structure)
-        starts = start_values(self.structure, self.data, given)
+        checks.require_estimable(self.structure)
+        starts, quick = start_values(self.structure, self.data, given), self.on_filter
         try:
             if not given and not starts.transform(False).admits(starts.theta):
                 raise Infeasible("A lag polynomial has a root inside the unit circle.")
-            faster = self._compiled and self._compiled.regular_terms(starts.theta)
-            terms = faster or self.terms(starts.theta)
+            regular = isinstance(quick, FilterLikelihood) and quick.regular_terms(starts.theta)
+            count, _, quad, *_ = regular or self.terms(starts.theta)
         except Infeasible:
             if len(given) == len(starts.theta) or self.kind == "profile":
                 raise
             starts = feasible(self, starts)
-            terms = self.terms(starts.theta)
-        self._require_something_to_estimate(starts, terms)
+            count, _, quad, _ = self.terms(starts.theta)
+        self._require_enough(count)
+        self._require_variation(bool(starts.power.any()))
+        self._require_residuals(starts, quad / count)
         if at := [i for i in roles.roles_of(self.structure).locations if i not in given]:
-            starts = with_best_locations(self.on_filter, starts, at)
+            starts = with_best_locations(quick, starts, at)
         if self.may_be_unbounded and not given:  # an interior maximum lies near the diffuse one's
             with contextlib.suppress(EstimationError):
                 diffuse = Gaussian(self.structure, self.data, self.backend, "diffuse")
@@ -286,17 +230,12 @@ class Gaussian(Likelihood):
                 starts = attrs.evolve(starts, alternatives=(inside(theta, self.space),))
         return starts
 
-    def _require_something_to_estimate(self, starts: Starts, terms: Any) -> None:
-        if terms.count < len(starts.theta):
-            raise DataError(
-                f"Too few observations: {self.nobs}, of which the diffuse states leave "
-                f"{terms.count} for {len(starts.theta)} parameters."
-            )
-        y = self.data.y
-        require_variation(self.data, bool(starts.power.any()))
-        at = starts.power > 0  # a start far above the data's scale makes any residuals look small
+    def _require_residuals(self, starts: Starts, mean_square: float) -> None:
+        """Refuses a perfect fit, from the mean square of the standardized errors at the start."""
+        y, at = self.data.y, starts.power > 0
+        # A start far above the data's scale makes any residuals look small.
         excess = (np.abs(starts.theta / starts.scale)[at] ** (1 / starts.power[at])).max(initial=1)
-        left = excess * terms.quad / terms.count * self.lowered.stream.difference_var[: y.shape[1]]
+        left = excess * mean_square * self.lowered.stream.difference_var[: y.shape[1]]
         is_perfect = (left < _PERFECT * np.fmax.reduce(y * y)).all()
         if is_perfect and roles.scale_powers(self.structure) is not None:
             raise DataError(

@@ -1,8 +1,5 @@
 """One-step errors and forecasts at the cost of one Toeplitz likelihood, where a model has one."""
 
-import threading
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from ssdsl.backends.prediction import Prediction, predict
@@ -11,23 +8,21 @@ from ssdsl.backends.toeplitz import new_schur
 from ssdsl.compiled import Call, Struct, Vector, bind, kernel, machine, struct
 from ssdsl.compiled.machine import Machine
 from ssdsl.data import Observations
-from ssdsl.likelihoods.gaussian.differencing import MOST_REGRESSORS, ArmaRegression, arma_regression
+from ssdsl.likelihoods.gaussian.differencing import (
+    MOST_REGRESSORS,
+    ArmaRegression,
+    arma_regression,
+    is_one_series,
+)
+from ssdsl.likelihoods.state_space import Predictions
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
+from ssdsl.workspace import Workspace
 
 _MOST_STEPS = 2000  # the joint distribution takes their square
 _MOST_PERIODS = 100_000  # past this, the filter's last state is worth keeping
+_MOST_WIDTHS = 8  # numbers of gaps and regressors whose memory is kept
 _PRECISE = 1e-8  # the rounding in the log-likelihood, and about that of a standardised forecast
-
-
-class Predictions(NamedTuple):
-    innovations: Normal  # by row of the data; NaN at gaps and in the diffuse phase
-    mean: np.ndarray  # by step
-    loadings: np.ndarray  # (independent standard normal shocks, steps)
-
-    @property
-    def forecast(self) -> Normal:
-        return Normal(self.mean[:, None], np.square(self.loadings).sum(axis=0)[:, None])
 
 
 @struct
@@ -37,12 +32,12 @@ class _Task(Struct):
     theta: Vector
 
 
-def predictions(
+def toeplitz_predictions(
     structure: Structure, theta: np.ndarray, data: Observations, future: Observations | None = None
 ) -> Predictions | None:
     """None where the filter must do the work."""
-    plain = data.units is None and data.span is None and not data.repeated
-    form = arma_regression(structure) if plain and len(data.y) <= _MOST_PERIODS else None
+    is_suitable = is_one_series(data) and len(data.y) <= _MOST_PERIODS
+    form = arma_regression(structure) if is_suitable else None
     if form is None:
         return None
     y, steps = data.y[:, 0], 0 if future is None else len(future.y)
@@ -54,17 +49,18 @@ def predictions(
     if ahead > _MOST_STEPS or n_gaps + len(form.regressors.expressions) > MOST_REGRESSORS:
         return None
     levels = _levels(form, data, future, seen, ahead)
-    task, call = _task(structure, form, len(levels))
-    own = task.prediction
-    found = np.full((len(y), 2), np.nan)
-    own.loadings = loadings = np.zeros((len(levels) - 1 + ahead, ahead))
-    own.mean = mean = np.empty(ahead)
-    task.theta, own.levels, own.innovations = theta.copy(), levels, found[first:end]
-    call()
-    if not own.error < _PRECISE:
-        return None
+    errors, mean = np.full((len(y), 2), np.nan), np.empty(ahead)
+    loadings = np.zeros((len(levels) - 1 + ahead, ahead))
+    with _memory(structure).borrowed(lambda: _new_task(form, len(levels)), len(levels)) as lent:
+        task, call = lent
+        task.prediction.loadings, task.prediction.mean = loadings, mean
+        task.prediction.levels, task.prediction.innovations = levels, errors[first:end]
+        task.theta = theta.copy()
+        call()
+        if not task.prediction.error < _PRECISE:
+            return None
     wanted = slice(ahead - steps, None)
-    return Predictions(Normal(found[:, :1], found[:, 1:]), mean[wanted], loadings[:, wanted])
+    return Predictions(Normal(errors[:, :1], errors[:, 1:]), mean[wanted], loadings[:, wanted])
 
 
 def _levels(
@@ -91,27 +87,23 @@ def _levels(
 
 
 @remembered
-def _memory(structure: Structure) -> threading.local:
-    return threading.local()
+def _memory(structure: Structure) -> Workspace[tuple[_Task, Call]]:
+    return Workspace(_MOST_WIDTHS)
 
 
-def _task(structure: Structure, form: ArmaRegression, width: int) -> tuple[_Task, Call]:
-    """This thread's memory for the form, which spares a batch its allocations."""
-    kept: dict[Any, Any] = _memory(structure).__dict__
-    if width not in kept:
-        lags = np.flatnonzero(form.operator)[1:]
-        prediction = Prediction(
-            work=new_schur(form.p, len(form.moments.expressions) - form.p - 1, 0, width),
-            lags=lags,
-            weights=form.operator[lags],
-            w=np.zeros((width, 1)),
-            x=np.zeros(width),
-            R=np.zeros((width, width)),
-            sizes=np.zeros(width),
-        )
-        task = _Task(prediction=prediction, moments=form.moments.tape.machine(0))
-        kept[width] = task, bind(_run, task)
-    return kept[width]
+def _new_task(form: ArmaRegression, width: int) -> tuple[_Task, Call]:
+    lags = np.flatnonzero(form.operator)[1:]
+    prediction = Prediction(
+        work=new_schur(form.p, form.q, 0, width),
+        lags=lags,
+        weights=form.operator[lags],
+        w=np.zeros((width, 1)),
+        x=np.zeros(width),
+        R=np.zeros((width, width)),
+        sizes=np.zeros(width),
+    )
+    task = _Task(prediction=prediction, moments=form.moments.tape.machine(0))
+    return task, bind(_run, task)
 
 
 @kernel

@@ -29,9 +29,6 @@ _COUPLING = 0.02  # off it, in the states' scales: small, but it hides no parame
 _DAMPING = 0.8  # of the range of a bounded parameter of T
 _WEAK = 0.02  # a share of the first principal component too small to take the factor's scale from
 _CORRELATED = 0.95  # of the data's correlations, which keeps a start from being singular
-_LONGEST = 1 << 14  # periods, which place a peak well enough for a start
-_SMOOTHING = 200  # periods for each further ordinate that the periodogram is averaged over
-_SLOW_CYCLES = 3  # that must fit in the data, for a peak of the periodogram to be no trend
 
 
 def start_values(structure: Structure, data: Observations, given: Given) -> Starts:
@@ -269,18 +266,3 @@ def _correlations(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sizes = np.sqrt((centred**2).sum(axis=0) / counts)
     sizes[sizes == 0] = 1
     return sizes, centred.T @ centred / np.outer(sizes, sizes) / len(y)
-
-
-def frequencies_in(series: np.ndarray) -> np.ndarray:
-    """The peaks of the periodogram, or of the sum of each column's, the highest first."""
-    series = series[-_LONGEST:]
-    series, size = np.array(series.T, ndmin=2), max(len(series), 8)
-    seen = series == series
-    series[~seen] = 0
-    series -= seen * (series.sum(axis=1) / np.maximum(seen.sum(axis=1), 1))[:, None]
-    each = np.abs(np.fft.rfft(series, 2 * size)) ** 2
-    power = (each / np.maximum(each.sum(axis=1, keepdims=True), np.finfo(float).tiny)).sum(axis=0)
-    power = np.convolve(power, np.hanning(2 * (size // _SMOOTHING) + 5), "same")
-    peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
-    peaks = peaks[peaks >= 2 * _SLOW_CYCLES]
-    return peaks[np.argsort(-power[peaks])] / (2 * size)

@@ -1,8 +1,8 @@
 """`Toeplitz`: the likelihood of the differenced data, by the Schur recursion."""
 
 import contextlib
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -13,15 +13,23 @@ from ssdsl.backends.toeplitz import Schur, new_schur, rounding_error, run_schur
 from ssdsl.compiled import Call, Matrix, Struct, bind, kernel, machine, routine, struct
 from ssdsl.compiled.duals import TANGENTS
 from ssdsl.compiled.machine import Machine
-from ssdsl.data import Observations
-from ssdsl.likelihoods.gaussian.differencing import ArmaRegression, Differenced, arma_regression
+from ssdsl.likelihoods.cycles import cycle_guide
+from ssdsl.likelihoods.gaussian.differencing import (
+    ArmaRegression,
+    Differenced,
+    arma_regression,
+    is_one_series,
+)
 from ssdsl.likelihoods.gaussian.roles import roles_of, scale_powers
-from ssdsl.likelihoods.gaussian.starts import frequencies_in, neutral_values
+from ssdsl.likelihoods.gaussian.starts import neutral_values
+from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
-from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
+from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, Guide, new_evaluator
 from ssdsl.optimize.starts import Starts, with_declared
+from ssdsl.optimize.transform import Transform
+from ssdsl.workspace import Workspace
 
 _OVERHEAD = 8  # operations that a period takes, in lags
 
@@ -37,95 +45,95 @@ class _Task(Struct):
     probe: bool  # whether to find the rounding error, in place of the value
 
 
-def toeplitz_likelihood(
-    structure: Structure, data: Observations, kind: str, log_gram: Callable[[np.ndarray], float]
-) -> "Toeplitz | None":
-    """None where the filter must do the work, or name what is wrong. `log_gram` gives log|X′X|."""
-    plain = data.units is None and data.span is None and not data.repeated
-    form = arma_regression(structure) if plain else None
+@remembered
+def _differenced(exact: StateSpaceLikelihood) -> tuple[ArmaRegression, Differenced] | None:
+    """None where the filter must do the work, or name what is wrong."""
+    structure, data, kind = exact.structure, exact.data, exact.kind
+    form = arma_regression(structure) if is_one_series(data) else None
     if form is None or (kind == "profile" and len(form.operator) > 1):
         return None
     differenced = form.differenced(data, kind != "profile")
     if differenced is None or differenced.n_free < len(structure.space.params):
         return None
-    likelihood = Toeplitz(structure, form, data, differenced, kind != "profile")
-    if kind == "marginal":  # here it differs from the diffuse one by a constant
-        likelihood.logdet -= log_gram(likelihood.starts({}).theta)
-    return likelihood
+    if kind == "marginal":  # here the correction is a constant
+        log_gram = exact.log_gram(_starts(structure, variance_of_changes(data.y), {}).theta)
+        differenced = differenced._replace(logdet=differenced.logdet - log_gram)
+    return form, differenced
+
+
+def toeplitz_likelihood(exact: StateSpaceLikelihood) -> "Toeplitz | None":
+    reduced = _differenced(exact)
+    return None if reduced is None else Toeplitz(exact, *reduced)
+
+
+@remembered
+def _memory(structure: Structure) -> Workspace[tuple[_Task, Call]]:
+    return Workspace()
 
 
 class Toeplitz(CompiledObjective):
     has_information = True
 
     def __init__(
-        self,
-        structure: Structure,
-        form: ArmaRegression,
-        data: Observations,
-        differenced: Differenced,
-        integrated: bool,
+        self, exact: StateSpaceLikelihood, form: ArmaRegression, differenced: Differenced
     ) -> None:
-        self._structure, self._form, self._data, self._integrated = (
-            structure,
-            form,
-            data,
-            integrated,
-        )
-        self._columns, self.logdet = differenced
-        self.space, self.nobs = structure.space, self._columns.shape[1]
-        self.powers = scale_powers(structure)
+        self._structure, self._data, self._form = exact.structure, exact.data, form
+        self._integrated = exact.kind != "profile"
+        self._columns, self._logdet = differenced
+        self.space, self.nobs = exact.space, self._columns.shape[1]
+        self.powers = scale_powers(exact.structure)
         self.n_diffuse = len(form.operator) - 1 + len(form.regressors.expressions)
         lags = len(form.moments.expressions) + _OVERHEAD
-        self.cost = (
-            (self._columns.size + self.nobs) * lags * (1 + len(self.space.params) // TANGENTS)
-        )
+        bundles = 1 + len(self.space.params) // TANGENTS
+        self.cost = (self._columns.size + self.nobs) * lags * bundles
 
-    def _task(self) -> tuple[_Task, Call]:
-        """This thread's memory for the form, which spares a batch its allocations."""
-        kept, width = _memory(self._structure).__dict__, len(self._columns)
-        if kept.get("width") != width:
-            form, n = self._form, len(self.space.params)
-            work = new_schur(form.p, len(form.moments.expressions) - form.p - 1, n, width)
-            task = _Task(
-                evaluator=new_evaluator(n), moments=form.moments.tape.machine(n), work=work
-            )
-            kept.update(width=width, task=task, call=bind(_evaluate, task))
-        task = kept["task"]
-        task.data, task.integrated, task.logdet = self._columns, self._integrated, self.logdet
-        task.probe = False
-        return task, kept["call"]
+    def _new_task(self) -> tuple[_Task, Call]:
+        form, n = self._form, len(self.space.params)
+        work = new_schur(form.p, form.q, n, len(self._columns))
+        task = _Task(evaluator=new_evaluator(n), moments=form.moments.tape.machine(n), work=work)
+        return task, bind(_evaluate, task)
+
+    def _borrowed(self) -> AbstractContextManager[tuple[_Task, Call]]:
+        return _memory(self._structure).borrowed(self._new_task, len(self._columns))
+
+    def _load(self, task: _Task, probe: bool = False) -> None:
+        task.data, task.integrated, task.logdet = self._columns, self._integrated, self._logdet
+        task.probe = probe
 
     @contextlib.contextmanager
     def compiled(self) -> Iterator[tuple[Evaluator, Call]]:
-        task, call = self._task()
-        yield task.evaluator, call
+        with self._borrowed() as (task, call):
+            self._load(task)
+            yield task.evaluator, call
 
     def error(self, theta: np.ndarray) -> float:
-        task, call = self._task()
-        task.evaluator.theta[:], task.probe = theta, True
-        call()
-        return abs(task.evaluator.value)
+        with self._borrowed() as (task, call):
+            self._load(task, probe=True)
+            task.evaluator.theta[:] = theta
+            call()
+            return abs(task.evaluator.value)
 
     def starts(self, given: Given) -> Starts:
         if not given and (starts := _starts_for_any_data(self._structure)):
             return starts
         return _starts(self._structure, variance_of_changes(self._data.y), given)
 
-    def frequencies(self) -> np.ndarray:
-        return frequencies_in(self._columns[-1])
+    def guide(self, starts: Starts, transform: Transform) -> Guide | None:
+        return cycle_guide(starts, transform, self.nobs, self._unexplained)
 
-    def missed_frequencies(self, theta: np.ndarray) -> np.ndarray:
-        task, call = self._task()
-        task.evaluator.theta[:], task.evaluator.informed = theta, False
-        *X, e = task.work.standardized = np.zeros(self._columns.shape)
-        call()
-        task.work.standardized = np.zeros((0, 0))
-        return frequencies_in(e - linalg.least_squares(np.transpose(X), e) @ X if X else e)
-
-
-@remembered
-def _memory(structure: Structure) -> threading.local:
-    return threading.local()
+    def _unexplained(self, theta: np.ndarray | None) -> np.ndarray:
+        """The differenced series, or its standardized residuals at these parameters."""
+        if theta is None:
+            return self._columns[-1]
+        with self._borrowed() as (task, call):
+            self._load(task)
+            task.evaluator.theta[:], task.evaluator.informed = theta, False
+            *X, e = task.work.standardized = np.zeros(self._columns.shape)
+            try:
+                call()
+            finally:
+                task.work.standardized = np.zeros((0, 0))
+        return e - linalg.least_squares(np.transpose(X), e) @ X if X else e
 
 
 def _starts(structure: Structure, difference_var: np.ndarray, given: Given) -> Starts:
@@ -166,7 +174,8 @@ def _evaluate(task: _Task) -> None:
     if task.probe:
         evaluator.value = rounding_error(work)
         return
-    count, quad = task.data.shape[1] - last * task.integrated, work.products[0, last, last, 0]
+    count = task.data.shape[1] - last if task.integrated else task.data.shape[1]
+    quad = work.products[0, last, last, 0]
     scale = evaluator.scale = quad / count if evaluator.concentrated else 1.0
     logdet = work.logdet[0, 0] + task.logdet
     evaluator.value = -(count * (LOG_2PI + np.log(scale)) + logdet + quad / scale) / 2

@@ -19,8 +19,7 @@ from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.laplace import mode
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, formulas_of
 from ssdsl.likelihoods.laplace.mode import CURVATURE, SLOPE, Mode
-from ssdsl.lowering import evaluation
-from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.system_map import SystemMap, SystemPoint
 
 _WARM_STEPS = 15  # from the last mode, before the search begins afresh
 _COLD_STEPS = 200  # far above an exponential's mode, a step gains 1
@@ -46,23 +45,25 @@ def with_noise_by_row(system: NumericSystem, series: Sequence[int]) -> NumericSy
 
 
 class Approximation:
-    """The memory that one thread works in. All is as of the last call of `find`."""
+    """The memory in which one call finds the mode. All is as of the last call of `find`."""
 
     def __init__(
         self,
-        lowered: Lowered,
+        lowered: SystemMap,
         densities: list[SeriesDensity],
         first: First,
         solver: Callable[[NumericSystem], Disturbances],
         n_tangents: int,
     ) -> None:
         self.densities, self._first, self._data = densities, first, lowered.data
-        self._lowered = lowered
         self._series = [density.series for density in densities]
-        blank = lowered.blank.replace(difference_var=first.difference_var)
-        blank = with_noise_by_row(blank, self._series)
-        self._lowering = lowered.lowering(blank, n_tangents if lowered.is_compiled else None)
-        self.system = self._lowering.system
+        template = lowered.template.replace(difference_var=first.difference_var)
+        template = with_noise_by_row(template, self._series)
+        if lowered.is_compiled:
+            self.point = SystemPoint(lowered, lowered.compiled_lowering(template, n_tangents))
+        else:
+            self.point = SystemPoint(lowered, lowered.lowering(template))
+        self.system = self.point.system
         self.solver, self._tape = solver(self.system), formulas_of(lowered.structure).tape
         y, inputs = np.ascontiguousarray(self._data.y[:, self._series]), densities[0].inputs
         self._seen = y == y
@@ -93,32 +94,10 @@ class Approximation:
         for at, value in enumerate(self._tape.values([*task.theta, *task.inputs, *own])):
             task.expansion[at % 4, :, at // 4] = value
 
-    def _lower(self, theta: np.ndarray) -> None:
-        """In a kernel where that can be done. Python also says what is wrong with parameters."""
-        lowering, space, own = self._lowering, self._lowered.structure.space, self.system
-        if len(lowering.theta) and ((space.lower <= theta) & (theta <= space.upper)).all():
-            lowering.theta[:], lowering.with_tangents = theta, False
-            evaluation.lower(lowering)
-            if lowering.status == evaluation.VALID:
-                return
-        self._point = self._lowered.point(theta)
-        system = self._point.system
-        own.values[: system.n_dependent] = system.values[: system.n_dependent]
-        own.mean[:], own.cov[:] = system.mean, system.cov
-
-    def pull_back(self, gradient: Gradient) -> np.ndarray:
-        """The derivatives by the parameters, from those by the system."""
-        lowering, terms = self._lowering, self._lowering.terms
-        if not len(lowering.theta):
-            return self._lowered.pull_back(self.mode.theta, self._point, gradient)
-        terms.by_values, terms.by_mean, terms.by_cov = map(np.ascontiguousarray, gradient)
-        evaluation.pull_back(lowering)
-        return lowering.gradient.copy()
-
     def find(self, theta: np.ndarray) -> None:
         """Finds the mode. Where there may be several, the search does not begin from the last
         one, so that the same parameters always give the same likelihood."""
-        self._lower(theta)
+        self.point.move_to(theta)
         task = self.mode
         task.theta[:] = theta
         if task.status == mode.FOUND and self._first.is_concave.all():
@@ -177,16 +156,16 @@ class Approximation:
         return value
 
     def information(self) -> np.ndarray:
-        """The approximating model's, on the parameters of the system."""
-        (matrix, fill), self._lowering.with_tangents = self._informer, True
-        evaluation.lower(self._lowering)
+        """The approximating model's information on the parameters of the system."""
+        matrix, fill = self._informer
+        self.point.set_tangents()
         fill()
         return matrix[:, : len(matrix)].copy()
 
     @cached_property
     def _informer(self) -> tuple[np.ndarray, Call]:
         matrix = padded(len(self.mode.theta), len(self.mode.theta))
-        return matrix, self.solver.informer(self._lowering.tangents, matrix)
+        return matrix, self.solver.informer(self.point.lowering.tangents, matrix)
 
     def gradient(self) -> tuple[Gradient, np.ndarray]:
         """The derivatives by the system, and those by the parameters in the densities.

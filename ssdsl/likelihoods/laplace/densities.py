@@ -8,8 +8,8 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import DataError, ModelError
-from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.symbolic.density import Density, derivatives
 from ssdsl.symbolic.functions import Function
@@ -71,7 +71,7 @@ class _Functions(NamedTuple):
 class SeriesDensity:
     """One series and its density. Arrays have the chosen `rows` on their last axis."""
 
-    def __init__(self, lowered: Lowered, at: int) -> None:
+    def __init__(self, lowered: SystemMap, at: int) -> None:
         formulas, self.data = formulas_of(lowered.structure), lowered.data
         self.density, self._functions = lowered.structure.block.densities[at], formulas.each[at]
         self.series, self.source = self.density.series, self.density.source
@@ -214,5 +214,5 @@ class SeriesDensity:
         return not (curvature < -_ROUNDING * np.abs(top)).any()
 
 
-def densities_of(lowered: Lowered) -> list[SeriesDensity]:
+def densities_of(lowered: SystemMap) -> list[SeriesDensity]:
     return [SeriesDensity(lowered, at) for at in range(len(lowered.structure.block.densities))]

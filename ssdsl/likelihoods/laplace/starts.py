@@ -7,9 +7,9 @@ from ssdsl.likelihoods.gaussian.starts import Found, neutral_values
 from ssdsl.likelihoods.laplace.approximation import First
 from ssdsl.likelihoods.laplace.densities import SeriesDensity
 from ssdsl.limits import NEARLY_INFINITE
-from ssdsl.lowering.lowered import Lowered
 from ssdsl.lowering.stream import input_size, variance_of_changes
 from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.optimize.objective import Given
 from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
 from ssdsl.symbolic.block import MATRICES
@@ -28,7 +28,7 @@ def neutral(space: Space) -> np.ndarray:
     return inside(np.ones(len(space.params)), space)
 
 
-def first_signals(lowered: Lowered, densities: list[SeriesDensity]) -> First:
+def first_signals(lowered: SystemMap, densities: list[SeriesDensity]) -> First:
     theta = neutral(lowered.structure.space)
     for density in densities:
         density.require_valid(theta, density.seen)

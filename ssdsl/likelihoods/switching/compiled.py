@@ -1,15 +1,11 @@
 """The switching likelihood as one kernel, with its exact gradient and outer product of scores."""
 
-import contextlib
-from collections.abc import Iterator
-from functools import cached_property
-from typing import TYPE_CHECKING
+from contextlib import AbstractContextManager
 
 import numpy as np
 
-from ssdsl.backends import Solver, new_solver, no_solver
+from ssdsl.backends import Solver, new_solver
 from ssdsl.backends.switching import FINE, Multistate, new_multistate, run_multistate, set_regime
-from ssdsl.backends.system import whitened
 from ssdsl.compiled import (
     Array,
     Call,
@@ -24,15 +20,15 @@ from ssdsl.compiled import (
     struct,
 )
 from ssdsl.compiled.machine import Machine
-from ssdsl.likelihoods.gaussian.compiled import CompiledGaussian
+from ssdsl.likelihoods.correction import differentiate_logdet
+from ssdsl.likelihoods.state_space import StateSpaceLikelihood, filter_cost
 from ssdsl.likelihoods.switching.markov import ROUNDING
+from ssdsl.likelihoods.switching.scheme import Scheme
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.evaluation import VALID, Lowering
-from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
-from ssdsl.optimize.starts import Starts
-
-if TYPE_CHECKING:
-    from ssdsl.likelihoods.switching.likelihood import SwitchingLikelihood
+from ssdsl.memo import remembered
+from ssdsl.optimize.objective import CompiledObjective, Evaluator, StandIn, new_evaluator
+from ssdsl.workspace import Workspace
 
 
 @struct
@@ -45,28 +41,36 @@ class _Task(Struct):
     lower: Call
     run: Multistate
     filter: Call
-    white: Solver  # for log|X′X|, in the marginal likelihood
+    companion: Solver  # for log|X′X|, in the marginal likelihood
 
 
-class CompiledSwitching(CompiledObjective):
+@remembered
+def _memory(likelihood: StateSpaceLikelihood) -> Workspace[tuple[Evaluator, Call]]:
+    return Workspace()
+
+
+class CompiledSwitching(StandIn, CompiledObjective):
     has_information = True
     may_be_unbounded = True
 
-    def __init__(self, exact: "SwitchingLikelihood") -> None:
-        self._exact, self.space, self.nobs = exact, exact.space, exact.nobs
-        one = CompiledGaussian.cost_of(exact.lowered.blank, len(self.space.params))
-        self.cost = len(exact.scheme.labels) ** 2 * one
+    def __init__(self, exact: StateSpaceLikelihood, scheme: Scheme) -> None:
+        super().__init__(exact)
+        self._likelihood, self._scheme = exact, scheme
+        self.cost = len(scheme.labels) ** 2 * filter_cost(
+            exact.lowered.template, len(self.space.params)
+        )
 
-    @cached_property
-    def _task(self) -> _Task:
-        scheme, lowered, n = self._exact.scheme, self._exact.lowered, len(self.space.params)
-        evaluator, lowering = new_evaluator(n), lowered.lowering(lowered.blank, n)
-        lowering.with_tangents = True
+    def compiled(self) -> AbstractContextManager[tuple[Evaluator, Call]]:
+        return _memory(self._likelihood).borrowed(self._new_task)
+
+    def _new_task(self) -> tuple[Evaluator, Call]:
+        scheme, lowered, n = self._scheme, self._likelihood.lowered, len(self.space.params)
+        evaluator, lowering = new_evaluator(n), lowered.compiled_lowering(lowered.template, n)
+        lowering.with_tangents, correction = True, self._likelihood.correction
         run = new_multistate(
             lowering.system, len(scheme.labels), scheme.adaptive, evaluator.information
         )
-        is_marginal = self._exact.kind == "marginal"
-        return _Task(
+        task = _Task(
             evaluator=evaluator,
             scheme=scheme.tape.machine(n),
             lower_bounds=scheme.base.space.lower,
@@ -75,15 +79,9 @@ class CompiledSwitching(CompiledObjective):
             lower=bind(evaluation.lower, lowering),
             run=run,
             filter=bind(run_multistate, run),
-            white=new_solver(whitened(lowering.system)) if is_marginal else no_solver(),
+            companion=new_solver(correction.companion(lowering.system)) if correction else Solver(),
         )
-
-    @contextlib.contextmanager
-    def compiled(self) -> Iterator[tuple[Evaluator, Call]]:
-        yield self._task.evaluator, bind(_evaluate, self._task)
-
-    def starts(self, given: Given) -> Starts:
-        return self._exact.starts(given)
+        return evaluator, bind(_evaluate, task)
 
 
 @routine
@@ -116,10 +114,9 @@ def _take_logs(scheme: Machine, first: int, logs: Array, dlogs: Array) -> bool:
 @routine
 def _add_log_gram(task: _Task) -> None:
     """X is the same in every regime, so the last one serves."""
-    terms, tangents = task.white.terms, task.lowering.tangents.values
-    invoke(task.white.solve)
-    terms.with_logdet, terms.quad_weight = True, 0.0
-    invoke(task.white.score)
+    terms, tangents = task.companion.terms, task.lowering.tangents.values
+    invoke(task.companion.solve)
+    differentiate_logdet(task.companion)
     task.run.loglike += terms.logdet / 2
     for at in range(len(tangents)):
         rows.add_row(task.run.gradient, 0, -terms.by_values[at], tangents, at)
@@ -140,7 +137,7 @@ def _evaluate(task: _Task) -> None:
     invoke(task.filter)
     if run.status != FINE:
         return
-    if task.white.solve.code:
+    if task.companion.solve.code:
         _add_log_gram(task)
     evaluator.value = run.loglike
     for i in range(len(evaluator.theta)):

@@ -2,43 +2,36 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 
 from ssdsl.backends import StatePosterior
 from ssdsl.backends.switching import FINE, UNALIGNED, SwitchingPosterior
-from ssdsl.backends.system import whitened
+from ssdsl.backends.system import NumericSystem
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, Infeasible, ModelError, listing
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.likelihoods.likelihood import Likelihood, can_cluster, observed_in, require_variation
+from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.likelihoods.switching.compiled import CompiledSwitching
 from ssdsl.likelihoods.switching.scheme import Scheme
 from ssdsl.likelihoods.switching.starts import start_values
-from ssdsl.lowering.lowered import Lowered
-from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap, require_within_bounds
 from ssdsl.optimize.objective import Given, Objective
 from ssdsl.optimize.starts import Starts
 
 
-class SwitchingLikelihood(Likelihood):
-    """Its gradient is exact in the compiled form, and by differences where there is none."""
+class SwitchingLikelihood(StateSpaceLikelihood):
+    """The gradient is exact in the compiled form, and by differences where there is none."""
 
     may_be_unbounded = True
-    backend = "kalman"
 
     def __init__(self, scheme: Scheme, data: Observations, kind: str) -> None:
-        self.scheme, self.data, self.kind, self.space = scheme, data, kind, scheme.space
-        self.nobs = int(np.count_nonzero(data.y == data.y))
+        super().__init__(scheme.base, data, "kalman", kind)
+        self.scheme, self.space = scheme, scheme.space
 
-    @property
-    def structure(self) -> Structure:
-        return self.scheme.base
-
-    def on(self, data: Observations) -> "SwitchingLikelihood":
-        """The same likelihood of other data."""
-        return SwitchingLikelihood(self.scheme, data, self.kind)
+    def on(self, data: Observations) -> Self:
+        return type(self)(self.scheme, data, self.kind)
 
     @cached_property
     def _plain(self) -> Gaussian:
@@ -46,7 +39,7 @@ class SwitchingLikelihood(Likelihood):
         return Gaussian(self.scheme.base, self.data, self.backend, "diffuse")
 
     @cached_property
-    def lowered(self) -> Lowered:
+    def lowered(self) -> SystemMap:
         plan, block = self._plain.lowered.program.plan, self.scheme.base.block
         if self.data.units is not None and (common := [*plan.constants, *sorted(plan.shared)]):
             raise ModelError(
@@ -64,20 +57,13 @@ class SwitchingLikelihood(Likelihood):
             )
         return self._plain.lowered
 
-    @cached_property
-    def _compiled(self) -> CompiledSwitching | None:
-        return (
-            CompiledSwitching(self)
-            if self.lowered.is_compiled and self.scheme.tape.is_compiled
-            else None
-        )
-
-    def approximations(self) -> Iterator[Objective]:
-        return iter([self._compiled] if self._compiled else [])
-
     @property
     def has_information(self) -> bool:  # type: ignore[override]
-        return self._compiled is not None
+        return self.lowered.is_compiled and self.scheme.tape.is_compiled
+
+    def approximations(self) -> Iterator[Objective]:
+        if self.has_information:
+            yield CompiledSwitching(self, self.scheme)
 
     def posterior(self, theta: np.ndarray) -> SwitchingPosterior:
         """The filter's run, or an error that says why there is none."""
@@ -86,11 +72,13 @@ class SwitchingLikelihood(Likelihood):
             self._plain.solved(posterior.system)  # it names a state that the data leave open
         return posterior
 
-    def continued(self, theta: np.ndarray, earlier: Any, later: Lowered) -> SwitchingPosterior:
+    def continued(
+        self, theta: np.ndarray, earlier: StatePosterior | None, later: SystemMap
+    ) -> SwitchingPosterior:
         """The posterior of data that follow those of an `earlier` one, if there is one."""
-        scheme, space, systems = self.scheme, self.space, []
-        if (outside := (theta < space.lower) | (theta > space.upper)).any():
-            raise Infeasible(f"The model is not valid: {space.complaint(outside.argmax(), theta)}")
+        assert earlier is None or isinstance(earlier, SwitchingPosterior)
+        scheme, systems = self.scheme, []
+        require_within_bounds(self.space, theta)
         for label, values in zip(scheme.labels, scheme.regimes_at(theta), strict=True):
             try:
                 systems.append(later.at(values))
@@ -111,27 +99,21 @@ class SwitchingLikelihood(Likelihood):
             "exactly, or overflows. Give it a positive variance, such as MeasurementNoise."
         )
 
-    def _log_gram(self, posterior: StatePosterior) -> float:
-        return StatePosterior(whitened(posterior.system), history=False).solution.logdet
+    def system_at(self, theta: np.ndarray) -> NumericSystem:
+        """X is the same in every regime, so the first one serves."""
+        return self.lowered.at(self.scheme.regimes_at(theta)[0])
 
     def value(self, theta: np.ndarray) -> float:
-        posterior = self.posterior(theta)
-        return posterior.loglike + (self._log_gram(posterior) / 2 if self.kind == "marginal" else 0)
+        return self.posterior(theta).loglike + (self.log_gram(theta) / 2 if self.correction else 0)
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
         """The diffuse log-likelihood by period, or in a panel by unit if there are enough."""
-        loglikes, units = self.posterior(theta).run.loglikes, self.lowered.stream.units
-        return np.add.reduceat(loglikes, units[:-1]) if can_cluster(self.data, theta) else loglikes
-
-    def observed(self) -> dict[str, Any]:
-        return observed_in(self.data)
+        posterior = self.posterior(theta)
+        by_period = posterior.run.loglikes
+        return self._clustered(by_period, posterior.system.unit_of(np.arange(len(by_period))))
 
     def n_diffuse(self, theta: np.ndarray) -> int:
         return int(self.posterior(theta).run.n_diffuse.sum())
-
-    def diffuse_part(self, theta: np.ndarray) -> tuple[Any, float]:
-        size = self._log_gram(self.posterior(theta)) if self.kind == "diffuse" else 0.0
-        return self.n_diffuse(theta), size
 
     def is_interior(self, theta: np.ndarray) -> bool:
         return all(map(self._plain.is_interior, self.scheme.regimes_at(theta)))
@@ -142,14 +124,14 @@ class SwitchingLikelihood(Likelihood):
             f"{listing(names)} vanishes. Fix that variance, or give it a `lower` bound."
         )
 
-    def starts(self, given: Given) -> Starts:
+    def _new_starts(self, given: Given) -> Starts:
         n_diffuse, n_params = len(self.lowered.effect_names()), len(self.space.params)
         if self.nobs < n_diffuse + n_params:
             raise DataError(
                 f"Too few observations: {self.nobs}, for {n_diffuse} diffuse states and "
                 f"{n_params} parameters."
             )
-        require_variation(self.data, bool(self.space.variances))
+        self._require_variation(bool(self.space.variances))
         starts, base = start_values(self.scheme, self._plain, given)
         if n_diffuse:
             self._plain.terms(base)  # it names terms that duplicate each other

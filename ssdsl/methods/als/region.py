@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ssdsl.errors import Infeasible
-from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.optimize.constants import INSET
 from ssdsl.optimize.driver import Settings, from_points, from_starts
 from ssdsl.optimize.objective import Evaluation, Objective, Optimum
@@ -25,7 +25,7 @@ class Region:
     """The space of `starts`, and their scales. `lowered` judges what a transform cannot."""
 
     starts: Starts
-    lowered: Lowered | None = None
+    lowered: SystemMap | None = None
 
     @cached_property
     def is_box(self) -> bool:

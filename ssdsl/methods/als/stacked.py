@@ -165,7 +165,7 @@ def _with_noise(
         found = solution.gradient(weight)
         total, by_noise = np.split(found.values.copy(), [len(system.values)])
         np.add.at(total, places.ravel(), by_noise)
-        return lowered.pull_back(theta, point, found._replace(values=total[: system.n_dependent]))
+        return point.pull_back(found._replace(values=total[: system.n_dependent]))
 
     # A large weight keeps the digits of the quadratic forms, which the noise makes small.
     weight = max(1.0, solution.count / max(solution.quad, 1e-100))

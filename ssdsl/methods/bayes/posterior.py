@@ -10,10 +10,11 @@ from ssdsl.errors import Infeasible, ModelError, listing
 from ssdsl.methods.bayes.priors import JointPrior, Prior, placed
 from ssdsl.optimize import hessian
 from ssdsl.optimize.driver import Settings
-from ssdsl.optimize.objective import Evaluation, Given, Objective, Optimum
+from ssdsl.optimize.objective import Evaluation, Given, Guide, Objective, Optimum
 from ssdsl.optimize.preparation import feasible
 from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, inside
+from ssdsl.optimize.transform import Transform
 
 
 class PosteriorSample(NamedTuple):
@@ -90,8 +91,8 @@ class Posterior(Objective):
     def error(self, theta: np.ndarray) -> float:
         return self.likelihood.error(theta)
 
-    def frequencies(self) -> np.ndarray:
-        return self.likelihood.frequencies()
+    def guide(self, starts: Starts, transform: Transform) -> Guide | None:
+        return self.likelihood.guide(starts, transform)
 
     def is_interior(self, theta: np.ndarray) -> bool:
         return self._exact.is_interior(theta)

@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.backends.system import StateMoments
-from ssdsl.lowering.lowered import Lowered
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.methods.em.groups import Groups
 from ssdsl.symbolic.functions import Function
 
@@ -30,7 +30,7 @@ class Occasions(NamedTuple):
     drawn: np.ndarray  # (occasions, states or series): which of its rows count
 
 
-def occasions_in(lowered: Lowered) -> dict[str, Occasions]:
+def occasions_in(lowered: SystemMap) -> dict[str, Occasions]:
     """Missing cells are no part of the complete data, nor are states outside their own unit."""
     stream, plan = lowered.stream, lowered.program.plan
     rows, starts = np.arange(lowered.n_rows), stream.periods[:-1]

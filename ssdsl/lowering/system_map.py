@@ -1,4 +1,4 @@
-"""`Lowered`: a structure joined to data, as a function from parameters to a numeric system."""
+"""`SystemMap`: the numeric system at any parameters, and gradients pulled back through it."""
 
 from functools import cached_property
 
@@ -8,24 +8,26 @@ from ssdsl import linalg
 from ssdsl.backends.system import (
     Gradient,
     NumericSystem,
-    Tangents,
-    Terms,
     new_tangents,
     with_shared_units,
 )
 from ssdsl.compiled import padded, square
-from ssdsl.compiled.machine import Machine
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, Infeasible, listing
 from ssdsl.lowering import evaluation
-from ssdsl.lowering.evaluation import FIRST_SCALAR, Lowering, StartNode
+from ssdsl.lowering.evaluation import FIRST_SCALAR, Lowering
 from ssdsl.lowering.program import program_of
+from ssdsl.lowering.start import StartNode
 from ssdsl.lowering.stream import Stream, shape_of
 from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic.space import Space
 
 
-class Lowered:
-    """`resumed` data follow others, whose filter supplies the start."""
+class SystemMap:
+    """A structure joined to data. `resumed` data follow others, whose filter supplies the start.
+
+    Its `template` is the system with zeros for all that depends on parameters.
+    """
 
     def __init__(self, structure: Structure, data: Observations, resumed: bool = False) -> None:
         self.structure, self.data, self._resumed = structure, data, resumed
@@ -34,21 +36,20 @@ class Lowered:
         self.n_rows = len(self.stream.y)
         self.columns = [self.stream.column(symbol) for symbol in program.inputs]
         self._offsets, self._entries = program.placed(self.n_rows)
-        self._n_scalar = FIRST_SCALAR + len(program.scalars.expressions)
-        self._n_dependent = self._n_scalar + len(program.varying.expressions) * self.n_rows
+        self.n_scalar = FIRST_SCALAR + len(program.scalars.expressions)
+        self.n_dependent = self.n_scalar + len(program.varying.expressions) * self.n_rows
         given = program.given(np.zeros(0), self.columns).ravel()
-        values = np.concatenate([np.zeros(self._n_dependent), program.numbers, given])
+        values = np.concatenate([np.zeros(self.n_dependent), program.numbers, given])
         values[1] = 1
         if not (finite := np.isfinite(values)).all():
             raise DataError(self._not_finite(int(finite.argmin())))
-        self.blank = self._blank_system(values)
+        self.template = self._template(values)
 
     def entries(self, name: str) -> np.ndarray:
-        """Those of one of the program's matrices."""
+        """The non-zero entries of one of the program's matrices."""
         return self._entries[self.program.slices[name]]
 
-    def _blank_system(self, values: np.ndarray) -> NumericSystem:
-        """The system with zeros for all that depends on parameters."""
+    def _template(self, values: np.ndarray) -> NumericSystem:
         program, plan, stream = self.program, self.program.plan, self.stream
         T, Q, Z, H = map(self.entries, "TQZH")
         diffuse, n_units = program.diffuse[None], len(stream.units) - 1
@@ -65,7 +66,7 @@ class Lowered:
             units=stream.units,
             time=stream.time,
             values=values,
-            n_dependent=self._n_dependent,
+            n_dependent=self.n_dependent,
             T=T,
             Q=Q,
             Z=Z,
@@ -92,33 +93,22 @@ class Lowered:
         """Whether kernels have every function that the model uses."""
         return self.program.scalars.tape.is_compiled and self.program.varying.tape.is_compiled
 
-    def lowering(self, blank: NumericSystem, n_tangents: int | None = None) -> Lowering:
-        """Memory in which a kernel fills a copy of the blank system: from its parameters if a
-        number of tangents is given, and else from its values."""
+    def lowering(self, template: NumericSystem) -> Lowering:
+        """New memory in which kernels fill a copy of the template."""
         program, size = self.program, len(self.program.stationary)
-        system = blank.replace(
-            values=blank.values.copy(), mean=blank.mean.copy(), cov=blank.cov.copy()
+        system = template.replace(
+            values=template.values.copy(), mean=template.mean.copy(), cov=template.cov.copy()
         )
         start = StartNode(
             **{name: self.entries(name) for name in ("mean", "cov")},
             **{name: self.entries(f"stationary {name}") for name in "TcQ"},
+            system=system,
             stationary=program.stationary,
             solver=linalg.new_lyapunov(size),
             vector=padded(1, size),
             matrix=square(size),
             product=square(size),
         )
-        compiled: dict = {"scalars": Machine(), "varying": Machine(), "tangents": Tangents()}
-        if n_tangents is not None:
-            compiled = {
-                "theta": np.zeros(len(program.params)),
-                "gradient": np.zeros(len(program.params)),
-                "scalars": program.scalars.tape.machine(n_tangents),
-                "varying": program.varying.tape.machine(n_tangents),
-                "tangents": new_tangents(system, n_tangents),
-            }
-            if program.varying.expressions:
-                compiled["inputs"] = np.array(self.columns)
         largest = max((len(block.states) for block in program.joint_blocks), default=0)
         return Lowering(
             system=system,
@@ -129,59 +119,56 @@ class Lowered:
             blocks=self.entries("blocks"),
             block_starts=program.block_starts,
             block=padded(largest, largest),
-            terms=Terms(),
-            **compiled,
         )
 
-    def refill(self, lowering: Lowering, blank: NumericSystem) -> None:
+    def compiled_lowering(self, template: NumericSystem, n_tangents: int) -> Lowering:
+        """A `lowering` whose kernels also run the tapes, with tangents by the first parameters."""
+        program, lowering = self.program, self.lowering(template)
+        return lowering.replace(
+            runs_tapes=True,
+            theta=np.zeros(len(program.params)),
+            gradient=np.zeros(len(program.params)),
+            scalars=program.scalars.tape.machine(n_tangents),
+            varying=program.varying.tape.machine(n_tangents),
+            inputs=self._varying_inputs,
+            tangents=new_tangents(lowering.system, n_tangents),
+        )
+
+    @cached_property
+    def _varying_inputs(self) -> np.ndarray:
+        return np.array(self.columns) if self.program.varying.expressions else np.zeros((0, 0))
+
+    def refill(self, lowering: Lowering, template: NumericSystem) -> None:
         """Makes memory that served other data of the same pattern serve these."""
         system = lowering.system
-        system.y, system.values[:] = blank.y, blank.values
-        system.loading_scale, system.difference_var = blank.loading_scale, blank.difference_var
-        if self.program.varying.expressions:
-            lowering.inputs = np.array(self.columns)
+        system.y, system.values[:] = template.y, template.values
+        system.loading_scale, system.difference_var = (
+            template.loading_scale,
+            template.difference_var,
+        )
+        lowering.inputs = self._varying_inputs
 
-    def point(self, theta: np.ndarray) -> Lowering:
+    def point(self, theta: np.ndarray) -> "SystemPoint":
         """The system at `theta` with what its derivatives need, or `Infeasible` with the reason."""
-        program, space = self.program, self.structure.space
-        if (outside := (theta < space.lower) | (theta > space.upper)).any():
-            raise Infeasible(f"The model is not valid: {space.complaint(outside.argmax(), theta)}")
-        point = self.lowering(self.blank)
-        values = point.system.values
-        values[FIRST_SCALAR : self._n_scalar] = program.scalars(theta)
-        if program.varying.expressions:
-            values[self._n_scalar : self._n_dependent] = program.varying(
-                theta, self.columns
-            ).ravel()
-        evaluation.lower(point)
-        if point.status != evaluation.VALID:
-            raise Infeasible(self._complaint(point))
+        point = SystemPoint(self, self.lowering(self.template))
+        point.move_to(theta)
         return point
 
     def at(self, theta: np.ndarray) -> NumericSystem:
+        """The system at `theta`, or `Infeasible` with the reason."""
         return self.point(theta).system
 
-    def pull_back(self, theta: np.ndarray, point: Lowering, gradient: Gradient) -> np.ndarray:
-        """The derivatives by the parameters, from those by the numeric system."""
-        terms, program = point.terms, self.program
-        terms.by_values, terms.by_mean, terms.by_cov = (np.array(x, order="C") for x in gradient)
-        evaluation.pull_back(point)
-        found = program.scalars.pull_back(terms.by_values[FIRST_SCALAR : self._n_scalar], theta)
-        if program.varying.expressions:
-            by_row = terms.by_values[self._n_scalar :].reshape(-1, self.n_rows)
-            found = found + program.varying.pull_back(by_row, theta, self.columns)
-        return found
-
-    def _complaint(self, point: Lowering) -> str:
+    def why_invalid(self, point: Lowering) -> str:
+        """The message for the status with which the kernel refused a point."""
         program = self.program
         if point.status == evaluation.NOT_FINITE:
             return self._not_finite(point.at)
         if point.status == evaluation.OUT_OF_BOUNDS:
             bound, entry = program.bounds[point.at], point.bounded[point.at]
-            found = point.system.values[entry["at"] + point.row]
+            value = point.system.values[entry["at"] + point.row]
             return (
                 f"{bound.name} must lie in [{bound.lower:g}, {bound.upper:g}], but is "
-                f"{found:g}{self._at(point.row) if entry['stride'] else ''}."
+                f"{value:g}{self._at(point.row) if entry['stride'] else ''}."
             )
         if point.status == evaluation.INDEFINITE:
             label = program.joint_blocks[point.at].label
@@ -209,3 +196,65 @@ class Lowered:
         own = [plan.states[i] for i in self.program.diffuse]
         numbers = [*own, *plan.constants, *plan.carried * self.stream.n_shared]
         return [plan.block.states[number] for number in numbers]
+
+
+class SystemPoint:
+    """A `SystemMap`'s system at the parameters that it was last moved to. It has one owner."""
+
+    def __init__(self, system_map: SystemMap, lowering: Lowering) -> None:
+        self._map, self.lowering, self.system = system_map, lowering, lowering.system
+        self._is_compiled = lowering.runs_tapes
+
+    def move_to(self, theta: np.ndarray) -> None:
+        """Raises `Infeasible` with the reason if the model is not valid at `theta`."""
+        lowering, self._theta = self.lowering, theta
+        require_within_bounds(self._map.structure.space, theta)
+        lowering.with_tangents, lowering.runs_tapes = False, self._is_compiled
+        if self._is_compiled:
+            lowering.theta[:] = theta
+            evaluation.lower(lowering)
+        # Python also has the functions that kernels lack, and complex roots on the way to a value.
+        if not self._is_compiled or lowering.status == evaluation.NOT_FINITE:
+            self._set_values(theta)
+            evaluation.lower(lowering)
+        if lowering.status != evaluation.VALID:
+            raise Infeasible(self._map.why_invalid(lowering))
+
+    def _set_values(self, theta: np.ndarray) -> None:
+        program, values, n_scalar = self._map.program, self.system.values, self._map.n_scalar
+        self.lowering.runs_tapes = False
+        values[FIRST_SCALAR:n_scalar] = program.scalars(theta)
+        if program.varying.expressions:
+            by_row = program.varying(theta, self._map.columns)
+            values[n_scalar : self.system.n_dependent] = by_row.ravel()
+
+    def pull_back(self, gradient: Gradient) -> np.ndarray:
+        """The derivatives by the parameters, from those by the system."""
+        terms, program, n_scalar = self.lowering.terms, self._map.program, self._map.n_scalar
+        terms.by_values, terms.by_mean, terms.by_cov = (np.array(x, order="C") for x in gradient)
+        evaluation.pull_back(self.lowering)
+        if self.lowering.runs_tapes:
+            return self.lowering.gradient.copy()
+        by_params = program.scalars.pull_back(terms.by_values[FIRST_SCALAR:n_scalar], self._theta)
+        if program.varying.expressions:
+            by_row = terms.by_values[n_scalar:].reshape(-1, self._map.n_rows)
+            by_params = by_params + program.varying.pull_back(
+                by_row, self._theta, self._map.columns
+            )
+        return by_params
+
+    def set_tangents(self) -> None:
+        """Fills the derivatives of the system by the parameters, in a compiled lowering."""
+        self.lowering.with_tangents = True
+        evaluation.lower(self.lowering)
+
+    @property
+    def largest_root(self) -> float:
+        """The modulus of the largest root of T among the states that begin stationary."""
+        T = self.lowering.start.solver.T
+        return linalg.spectral_radius(T[:, : len(T)])
+
+
+def require_within_bounds(space: Space, theta: np.ndarray) -> None:
+    if (outside := (theta < space.lower) | (theta > space.upper)).any():
+        raise Infeasible(f"The model is not valid: {space.complaint(int(outside.argmax()), theta)}")

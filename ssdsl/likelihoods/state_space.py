@@ -1,0 +1,170 @@
+"""`StateSpaceLikelihood`: what the Gaussian, Laplace and switching likelihoods have in common."""
+
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ssdsl.backends import StatePosterior, backend_named
+from ssdsl.backends.system import Normal, NumericSystem
+from ssdsl.compiled import WIDTH
+from ssdsl.data import Observations
+from ssdsl.errors import DataError, require_choice
+from ssdsl.likelihoods.correction import MARGINAL, PROFILE, Correction
+from ssdsl.likelihoods.cycles import cycle_guide
+from ssdsl.likelihoods.likelihood import KINDS, Likelihood
+from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
+from ssdsl.optimize.constants import ON_UNIT_CIRCLE
+from ssdsl.optimize.objective import Given, Guide
+from ssdsl.optimize.starts import Starts
+from ssdsl.optimize.transform import Ridge, Transform
+from ssdsl.symbolic.symbols import inputs_in
+
+PYTHON_COST = 1e6  # operations that would fit in the time that Python adds to an evaluation
+_OVERHEAD = 1000  # operations that an observation takes however small the model
+_PASSES = 4  # over the covariance of the states, forwards and backwards
+
+
+class Predictions(NamedTuple):
+    """One series' one-step errors, and the joint distribution of its forecasts."""
+
+    innovations: Normal  # by row of the data; NaN at gaps and in the diffuse phase
+    mean: np.ndarray  # by step
+    loadings: np.ndarray  # (independent standard normal shocks, steps)
+
+    @property
+    def forecast(self) -> Normal:
+        return Normal(self.mean[:, None], np.square(self.loadings).sum(axis=0)[:, None])
+
+
+class StateSpaceLikelihood(Likelihood):
+    """One kind of likelihood of a structure on some data. Its `SystemMap` gives the system at any
+    parameters, and a subclass says how that system is observed."""
+
+    def __init__(self, structure: Structure, data: Observations, backend: str, kind: str) -> None:
+        require_choice("likelihood", kind, KINDS)
+        self.structure, self.data, self.backend, self.kind = structure, data, backend, kind
+        self.space, self.nobs = structure.space, int(np.count_nonzero(data.y == data.y))
+        self.needs_confirming = backend_named(backend) is not None  # searches run on the filter
+
+    def on(self, data: Observations) -> Self:
+        """This likelihood of other data."""
+        return type(self)(self.structure, data, self.backend, self.kind)
+
+    @cached_property
+    def lowered(self) -> SystemMap:
+        return SystemMap(self.structure, self.data)
+
+    @property
+    def correction(self) -> Correction | None:
+        """What turns the diffuse likelihood into this kind."""
+        return {"marginal": MARGINAL, "profile": PROFILE}.get(self.kind)
+
+    @property
+    def ridges(self) -> tuple[Ridge, ...]:
+        """The variances that trade off against other parameters along a ridge."""
+        return ()
+
+    def posterior(self, theta: np.ndarray) -> StatePosterior:
+        """The states given the data, or an error that says why they have no distribution."""
+        raise NotImplementedError
+
+    def continued(
+        self, theta: np.ndarray, earlier: StatePosterior, later: SystemMap
+    ) -> StatePosterior:
+        """The posterior of the periods that follow those of an `earlier` one."""
+        return earlier.continued(later.at(theta))
+
+    def predictions(self, theta: np.ndarray, future: Observations | None) -> Predictions | None:
+        """One-step errors and forecasts, where there is a quicker way to them than the filter."""
+        return None
+
+    def system_at(self, theta: np.ndarray) -> NumericSystem:
+        """A system at these parameters that has the diffuse states' effect X on the data."""
+        return self.lowered.at(theta)
+
+    def log_gram(self, theta: np.ndarray) -> float:
+        """log|X′X|"""
+        return StatePosterior(
+            MARGINAL.companion(self.system_at(theta)), None, False
+        ).solution.logdet
+
+    def diffuse_part(self, theta: np.ndarray) -> tuple[int | None, float]:
+        if self.kind == "profile":
+            return None, 0.0
+        if self.kind == "diffuse":
+            return self.n_diffuse(theta), self.log_gram(theta)
+        # The marginal likelihood allows for the parameters in X, but not for other inputs.
+        block, diffuse = self.structure.block, set(self.lowered.effect_names())
+        loadings = (x for (_, j), x in block.Z.items() if block.states[j] in diffuse)
+        used = {symbol for x in loadings for symbol in inputs_in(x)}
+        sizes = self.lowered.input_sizes[[x in used for x in self.lowered.program.inputs]]
+        return self.n_diffuse(theta), float(np.log1p(sizes).sum())
+
+    def is_interior(self, theta: np.ndarray) -> bool:
+        return self.lowered.point(theta).largest_root < ON_UNIT_CIRCLE
+
+    def observed(self) -> dict[str, np.ndarray]:
+        """Each series' values, and the spans that they cover."""
+        data, arrays = self.data, {}
+        for at, name in enumerate(data.series):
+            seen = ~np.isnan(data.y[:, at])
+            span = np.ones(seen.sum()) if data.span is None else data.span[seen, at]
+            arrays[name if len(data.series) > 1 else ""] = np.array([data.y[seen, at], span])
+        return arrays
+
+    def _clustered(self, terms: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """The terms of the likelihood summed by unit, in a panel with more units than parameters.
+        The scores sum to zero, so fewer units could not give their covariance."""
+        labels, n_params = self.data.units, len(self.space.params)
+        can_cluster = labels is not None and len(labels) > max(n_params, 1)
+        return np.bincount(units, terms) if can_cluster else terms
+
+    def guide(self, starts: Starts, transform: Transform) -> Guide | None:
+        return cycle_guide(starts, transform, self.nobs, self._unexplained)
+
+    def _unexplained(self, theta: np.ndarray | None) -> np.ndarray:
+        """The series in which to look for cycles; by default the data, without a trend."""
+        return self._without_trend(self.data.y)
+
+    def _without_trend(self, y: np.ndarray) -> np.ndarray:
+        return y[1:] - y[:-1] if len(self.lowered.program.diffuse) else y
+
+    @cached_property
+    def _starts(self) -> dict[tuple[tuple[int, float], ...], Starts]:
+        return {}
+
+    def starts(self, given: Given) -> Starts:
+        """Start values that have a likelihood, for data that leave something to estimate."""
+        if (key := tuple(given.items())) not in self._starts:
+            self._starts[key] = self._new_starts(given)
+        return self._starts[key]
+
+    def _new_starts(self, given: Given) -> Starts:
+        raise NotImplementedError
+
+    def _require_enough(self, count: int) -> None:
+        """`count` is the number of observations that the diffuse states leave."""
+        if count < len(self.space.params):
+            raise DataError(
+                f"Too few observations: {self.nobs}, of which the diffuse states leave {count} "
+                f"for {len(self.space.params)} parameters."
+            )
+
+    def _require_variation(self, has_spread: bool | np.ndarray, what: str = "variance") -> None:
+        """Refuses an empty series, and a constant one if it `has_spread` to be estimated."""
+        data = self.data
+        lowest, highest = np.fmin.reduce(data.y), np.fmax.reduce(data.y)
+        for at in np.flatnonzero(~(lowest < highest)):
+            name, count = data.series[at], np.count_nonzero(~np.isnan(data.y[:, at]))
+            if not count:
+                raise DataError(f"Series {name!r} has no observations: every value is missing.")
+            if np.broadcast_to(has_spread, lowest.shape)[at] and count > 1:
+                raise DataError(f"Series {name!r} is constant, so there is no {what} to estimate.")
+
+
+def filter_cost(system: NumericSystem, n_params: int) -> float:
+    """The operations that the filter takes for a likelihood and its derivatives."""
+    size = system.n_states + system.n_effects
+    return system.y.size * (_OVERHEAD + _PASSES * size**2 * (WIDTH + n_params) / WIDTH)
