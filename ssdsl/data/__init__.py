@@ -1,14 +1,12 @@
 """Data as people have it, turned into the validated arrays that estimation needs."""
 
-from ssdsl.data.alignment.rows import NotLater
 from ssdsl.data.needs import Needs, Recipe
-from ssdsl.data.observations import Observations
+from ssdsl.data.observations import NotLater, Observations
 from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.reading.future import future
-from ssdsl.data.reading.joining import join
 from ssdsl.data.reading.reader import later, read
-from ssdsl.data.reading.splitting import split, split_exog
 from ssdsl.data.reading.vintages import filled, scenario, with_roles
+from ssdsl.data.reading.windows import join, split, split_exog
 from ssdsl.data.tables.data import Data, DataLike, layout_of
 from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.data.tables.source import Source, categories

@@ -8,14 +8,14 @@ from ssdsl.errors import DataError, ModelError
 
 
 def forward(y: np.ndarray, power: float | None) -> np.ndarray:
-    """A power of None leaves the values as they are."""
+    """The transform of y. A power of None leaves the values as they are."""
     if power is None:
         return y
     return np.expm1(power * np.log(y)) / power if power else np.log(y)
 
 
 def inverse(z: np.ndarray, power: float | None) -> np.ndarray:
-    """Past the range of the transform, y is 0 for a positive power and inf for a negative one."""
+    """y from z. Past the transform's range, y is 0 for a positive power, and otherwise inf."""
     if power is None:
         return z
     with np.errstate(divide="ignore", over="ignore"):

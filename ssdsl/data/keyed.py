@@ -20,7 +20,7 @@ class KeyedColumn:
 
     @classmethod
     def of(cls, units: np.ndarray | None, places: np.ndarray, values: np.ndarray) -> "KeyedColumn":
-        """The keyed column of those values that are not missing."""
+        """A keyed column of the values that are not missing."""
         known = ~np.isnan(values)
         return cls._sorted(_keys(units, places)[known], values[known])
 
@@ -41,8 +41,8 @@ class KeyedColumn:
         if not len(self.keys):
             return np.full(len(places), np.nan)
         keys = _keys(units if self.by_unit else None, places)
-        found = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        return np.where(self.keys[found] == keys, self.values[found], np.nan)
+        nearest = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[nearest] == keys, self.values[nearest], np.nan)
 
     def has_begun(self, units: np.ndarray | None, places: np.ndarray) -> np.ndarray:
         """Whether the unit has any value up to each place."""

@@ -1,18 +1,43 @@
 """The validated arrays that a model gets from its data."""
 
-from typing import Any
+import contextlib
+import re
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.axis import Axis, Uneven
-from ssdsl.data.calendars.choice import read_times, times_on
-from ssdsl.data.calendars.kinds import as_dates
+from ssdsl.data.calendars.timeline import periods_within, times_on
 from ssdsl.data.keyed import NOTHING_STORED, Store
 from ssdsl.data.needs import Needs
 from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
+from ssdsl.data.tables.table import Label
 from ssdsl.errors import DataError
+from ssdsl.limits import MAX_PERIODS
+
+_AS_TEXT = " If pandas has made one number of 2005.1 and 2005.10, read the file with dtype=str."
+
+
+class NotLater(DataError):
+    """Rows that were to follow the data lie among them."""
+
+
+@attrs.frozen(eq=False)
+class PlacedRows:
+    """The period and unit of each of the user's rows."""
+
+    axis: Axis
+    periods: np.ndarray
+    codes: np.ndarray  # positions among `units`; zeros for a single series
+    units: pd.Index | None = None
+
+    def label(self, row: int) -> str:
+        """A row in the words of a message."""
+        time = self.axis.text(int(self.periods[row]))
+        if self.units is None:
+            return f"row {time}" if self.axis.bare else time
+        return f"{time} of unit {str(self.units[self.codes[row]])!r}"
 
 
 @attrs.define(eq=False, repr=False)
@@ -21,6 +46,7 @@ class Observations:
 
     A unit has a row in every period from its first to its last; those that the user did not
     give are fillers, with no target. The exception is an uneven axis under `Needs.own_times`.
+    Only the function that builds an instance assigns to it, so threads may share it afterwards.
     """
 
     y: np.ndarray  # (rows, series)
@@ -55,7 +81,7 @@ class Observations:
         return np.arange(len(self.y)) if self.given is None else self.given
 
     def weight(self, series: int, lag: int, spans: np.ndarray) -> np.ndarray:
-        """That of the period this far back, in a series' observations with these spans."""
+        """The weight of the period `lag` steps back in each aggregated observation."""
         stated = self.layout.span_of(self.series[series])
         if isinstance(stated, tuple):
             weights = np.where(spans > 1, stated[-1 - lag], 1.0)
@@ -120,6 +146,16 @@ class Observations:
         extent[1, present] = self.period[self.bounds[1:][present] - 1]
         return extent
 
+    def periods_so_far(self) -> np.ndarray:
+        """For each row, the number of periods from its unit's first up to its own."""
+        return self.period - self.extent()[0, self.row_units()] + 1
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A new array with a value for each of the user's rows, and NaN in the fillers."""
+        result = np.full(len(self.y), np.nan)
+        result[self.given_rows] = values
+        return result
+
     def opens_period(self) -> np.ndarray:
         """Which rows are the first of their unit's period."""
         opens = np.append(True, self.period[1:] != self.period[:-1])
@@ -149,7 +185,7 @@ class Observations:
         """The label of every period."""
         return self.axis.between(0, self.n_periods)
 
-    def row_index(self, rows: Any = None) -> pd.Index:
+    def row_index(self, rows: np.ndarray | slice | None = None) -> pd.Index:
         """The labels of these rows, or of all: times, or in a panel (unit, time) pairs."""
         rows = slice(None) if rows is None else rows
         periods = self.period[rows]
@@ -158,50 +194,128 @@ class Observations:
                 return self.axis.between(int(periods[0]), int(periods[-1]) + 1)
             return self.axis.labels(periods)
         return pd.MultiIndex(
-            levels=[self.units, self.time_index()],
+            levels=[self.units.copy(deep=True), self.time_index()],
             codes=[self.row_units()[rows], periods],
             names=[self.units.name, self.axis.name],
         )
 
     def label(self, row: int) -> str:
         """A row in the words of a message."""
-        time = self.axis.text(int(self.period[row]))
-        if self.axis.bare:
-            return f"row {time}"
-        if self.units is None:
-            return time
-        unit = self.units[np.searchsorted(self.bounds, row % len(self.y), "right") - 1]
-        return f"{time} of unit {str(unit)!r}"
+        return PlacedRows(self.axis, self.period, self.row_units(), self.units).label(row)
 
-    def locate(self, label: Any) -> int:
+    def given_label(self, row: int) -> str:
+        """One of the user's rows, counted in the user's order, in the words of a message."""
+        return self.label(int(self.given_rows[row]))
+
+    def locate(self, label: Label) -> int:
         """The number of the period with this time label."""
         is_time = pd.api.types.is_scalar(label) and not pd.isna(label)
-        for search in (self._find_exactly, self._find_within) if is_time else ():
-            try:
-                found = search(label)
-            except DataError:
-                continue
-            if len(found) == 1 and 0 <= found[0] < self.n_periods:
-                return int(found[0])
+        for search in (self._period_labelled, self.periods_within) if is_time else ():
+            with contextlib.suppress(DataError):
+                periods = search(label)
+                if len(periods) == 1 and 0 <= periods[0] < self.n_periods:
+                    return int(periods[0])
         raise DataError(
             f"{label!r} is not one of the data's times, which run from {self.axis.text(0)} to "
             f"{self.axis.text(self.n_periods - 1)} ({self.axis.describe()})."
         )
 
-    def _find_exactly(self, label: Any) -> np.ndarray:
+    def periods_within(self, label: Label) -> np.ndarray:
+        """The periods inside the year, quarter or month that a label names, if it names one."""
+        return periods_within(self.axis, label, self.n_periods)
+
+    def _period_labelled(self, label: Label) -> np.ndarray:
         exact = label.asm8 if isinstance(label, pd.Timestamp) and label.tz is None else None
         labels = pd.Index([label] if exact is None else np.array([exact]))  # keeps the unit
         return self.axis.admit(times_on(self.axis, labels))[1]
 
-    def _find_within(self, label: Any) -> np.ndarray:
-        """The periods inside a year, quarter or month."""
-        times, within = self.time_index(), read_times(pd.Index([str(label)])).times
-        if within.dtype.kind == "i":
-            within = pd.PeriodIndex.from_ordinals(within - 1970, freq="Y")
-        dates = as_dates(times)
-        if not isinstance(within, pd.PeriodIndex) or not isinstance(dates, pd.DatetimeIndex):
-            return np.empty(0)
-        return np.flatnonzero(dates.tz_localize(None).to_period(within.freq) == within[0])
-
     def __repr__(self) -> str:
         return f"<{len(self.y)} rows of {list(self.series)}: {self.description}>"
+
+
+def lay_out(
+    placed: PlacedRows,
+    series: tuple[str, ...],
+    needs: Needs,
+    layout: ColumnRoles,
+    before: Observations | None = None,
+) -> Observations:
+    """Observations with a row for each of the user's and for each gap, all still empty."""
+    n_units = 1 if placed.units is None else len(placed.units)
+    codes, earlier = placed.codes, np.full((2, n_units), -1)
+    if before is not None:
+        earlier[:, : len(before.bounds) - 1] = before.extent()
+        _require_later(placed, earlier[1, codes])
+    n_periods = max(int(placed.periods.max()) + 1, before.n_periods if before else 0)
+    if n_periods > MAX_PERIODS:
+        raise _too_long(n_periods)
+    keys = codes * n_periods + placed.periods
+    order = np.argsort(keys, kind="stable") if (keys[1:] < keys[:-1]).any() else None
+    periods = placed.periods if order is None else placed.periods[order]
+    starts = np.append(0, np.cumsum(np.bincount(codes, minlength=n_units)))
+    steps = _steps(periods, starts, earlier[1])
+    if not layout.repeated and not steps.all():
+        row = int(steps.argmin())
+        label = placed.label(row if order is None else order[row])
+        raise DataError(
+            f"More than one row is at {label}. Drop the copies, or use Data(repeated=True) for "
+            "several observations a period, or Data(unit=) for a panel."
+            + (_AS_TEXT if re.fullmatch(r"\d{4}\.1", label) else "")
+        )
+    skipping = needs.own_times and isinstance(placed.axis, Uneven)
+    period, ends = _with_fillers(periods, steps.clip(1, 1 if skipping else None))
+    given = None if order is None and len(period) == len(periods) else ends - 1
+    if order is not None and given is not None:
+        given[order] = ends - 1
+    return Observations(
+        y=np.full((len(period), len(series)), np.nan),
+        series=series,
+        period=period,
+        n_periods=n_periods,
+        bounds=np.append(0, ends)[starts],
+        axis=placed.axis,
+        needs=needs,
+        inputs={},
+        layout=layout,
+        units=placed.units,
+        given=given,
+        earlier=None if before is None else earlier,
+        store=NOTHING_STORED if before is None else before.store,
+    )
+
+
+def _steps(periods: np.ndarray, starts: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """How many periods each sorted row lies after the one before it in its unit."""
+    steps = np.diff(periods, prepend=0)
+    present = np.diff(starts) > 0
+    first_rows, last = starts[:-1][present], last[present]
+    steps[first_rows] = np.where(last < 0, 1, periods[first_rows] - last)
+    return steps
+
+
+def _with_fillers(periods: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The periods with `counts - 1` fillers before each row, and where each such run ends."""
+    ends = np.cumsum(counts)
+    total = int(ends[-1])
+    if total == len(periods):
+        return periods.astype(np.int64), ends
+    if total > max(MAX_PERIODS, 2 * len(periods)):
+        raise _too_long(total)
+    return np.repeat(periods - ends + 1, counts) + np.arange(total), ends
+
+
+def _too_long(count: int) -> DataError:
+    return DataError(
+        f"With their gaps the data span {count:,} periods, and the limit is {MAX_PERIODS:,}. "
+        "Is a time mistyped?"
+    )
+
+
+def _require_later(placed: PlacedRows, last: np.ndarray) -> None:
+    if (early := placed.periods <= last).any():
+        row = int(early.argmax())
+        limit = "the first period is" if last[row] < 0 else "the data already run to"
+        raise NotLater(
+            f"New rows must be later, but one is at {placed.label(row)} and {limit} "
+            f"{placed.axis.text(max(int(last[row]), 0))}."
+        )

@@ -2,15 +2,14 @@
 
 import functools
 import re
-from typing import NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.axis import Axis, Grid, Uneven, measure
-from ssdsl.data.calendars.choice import read_times
 from ssdsl.data.calendars.kinds import Days, Months, as_dates, kind_of
+from ssdsl.data.calendars.timeline import read_times
 from ssdsl.errors import DataError
 
 Time = str | int | float
@@ -51,10 +50,10 @@ class Event:
     def _on_uneven(self, labels: pd.Index) -> np.ndarray:
         if self.before or self.after:
             raise DataError("`before` and `after` count periods, but the times are uneven.")
-        return self._shape(_on_the_wall(labels), *_extents(self.times, labels), 0)
+        return self._shape(_local_days(labels), *_extents(self.times, labels), 0)
 
     def _shape(self, at: np.ndarray, first: np.ndarray, last: np.ndarray, rise: int) -> np.ndarray:
-        """`rise` is what a slope has gained at its first time."""
+        """A pulse, level shift or slope at the times `at`. A slope is `rise` at its first time."""
         first, last = np.sort(first), np.sort(last)
         begun = first.searchsorted(at, "right")
         if self.kind == "pulse":
@@ -67,14 +66,7 @@ class Event:
 Timed = TimeSinceStart | Event
 
 
-class _Extents(NamedTuple):
-    """The first and last instant of each time, on the scale of `_on_the_wall`."""
-
-    start: np.ndarray
-    end: np.ndarray
-
-
-def _on_the_wall(labels: pd.Index) -> np.ndarray:
+def _local_days(labels: pd.Index) -> np.ndarray:
     """Labels as numbers; dates in days by the local clock."""
     labels = as_dates(labels)
     if isinstance(labels, pd.DatetimeIndex):
@@ -82,22 +74,23 @@ def _on_the_wall(labels: pd.Index) -> np.ndarray:
     return measure(labels)
 
 
-def _extents(times: tuple[Time, ...], like: pd.Index) -> _Extents:
+def _extents(times: tuple[Time, ...], like: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last instant of each time, on the scale of `_local_days`."""
     try:
         if isinstance(like, pd.PeriodIndex | pd.DatetimeIndex):
-            dates = zip(*(_dates_of(str(time), like) for time in times), strict=True)
-            return _Extents(*(_on_the_wall(pd.DatetimeIndex(part)) for part in dates))
+            starts, ends = zip(*(_dates_of(str(time), like) for time in times), strict=True)
+            return _local_days(pd.DatetimeIndex(starts)), _local_days(pd.DatetimeIndex(ends))
         if isinstance(like, pd.TimedeltaIndex):
             instants = measure(pd.to_timedelta([str(time) for time in times]))
         else:
             instants = np.array([float(time) for time in times])
     except ValueError as error:
         raise DataError(f"The data's times are {kind_of(like)}: {error}") from None
-    return _Extents(instants, instants)
+    return instants, instants
 
 
 def _dates_of(text: str, like: pd.Index) -> tuple[pd.Timestamp, pd.Timestamp]:
-    """A time lasts as long as its spelling says: "2020-03" is all of March."""
+    """The first and last instant of a time, by its spelling: "2020-03" is all of March."""
     if not _YEAR_FIRST.match(text):
         read = read_times(pd.Index([text])).times
         if not isinstance(read, pd.PeriodIndex | pd.DatetimeIndex):
@@ -143,8 +136,8 @@ def _openings(axis: Grid, periods: np.ndarray) -> np.ndarray:
     labels, calendar = axis.labels(periods), axis.calendar
     if isinstance(calendar, Months):
         months_before = axis.step - 1 if calendar.day_of_month >= _MONTH_END else 0
-        return _on_the_wall(labels.tz_localize(None).to_period("M") - months_before)
+        return _local_days(labels.tz_localize(None).to_period("M") - months_before)
     if isinstance(calendar, Days):
         ends_its_week = axis.step == len(calendar.week) and labels[0].day_of_week >= _FRIDAY
-        return np.floor(_on_the_wall(labels)) - (axis.step - 1) * ends_its_week
-    return _on_the_wall(labels) - _ROUNDING * (labels.dtype.kind == "f")
+        return np.floor(_local_days(labels)) - (axis.step - 1) * ends_its_week
+    return _local_days(labels) - _ROUNDING * (labels.dtype.kind == "f")

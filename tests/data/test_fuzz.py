@@ -1,9 +1,11 @@
-"""Whatever goes in, only a DataError or sound observations come out."""
+"""Whatever goes in, only a DataError or sound observations come out, and not just errors."""
 
 import contextlib
 import copy
+import datetime
 import json
 import os
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ssdsl.data import Data, Needs, Recipe, Source, future, join, later, read, split
-from ssdsl.data.calendars.choice import read_times
+from ssdsl.data.calendars.timeline import read_times
 from ssdsl.errors import DataError
 from ssdsl.storage.observations import from_observations, to_observations
 from ssdsl.storage.plain import COMPLAINTS, from_source, to_source
@@ -60,26 +62,50 @@ def assert_sound(rows):
     assert (rows.elapsed() > 0).all()
 
 
-@fuzz
-@given(frames(), st.sampled_from(NEEDS), st.sampled_from([None, "u"]), st.booleans())
-def test_any_frame(frame, needs, unit, repeated):
-    with contextlib.suppress(DataError):
-        data = Data(frame.iloc[:4], "y", "t", unit, repeated)
-        rows = read(data, needs)
-        if len(rows.y) > 5000:
-            return
-        assert_sound(rows)
-        try:
-            saved = to_observations(
-                json.loads(json.dumps(from_observations(rows), allow_nan=False))
-            )
-        except DataError as error:
-            pytest.fail(f"what was saved does not load: {error}")
-        assert saved.row_index().tolist() == rows.row_index().tolist()
-        for piece in split(data, needs).values():
-            assert_sound(read(piece, needs))
-        assert_sound(join([saved, later(saved, frame.iloc[4:])]))
-        assert_sound(join([saved, future(saved, 2, frame if needs.inputs else None)]))
+def assert_has_the_frames_values(rows, frame):
+    """Plain values must stand in their own rows, at the times that the frame gave them."""
+    values = rows.y[rows.given_rows, 0]
+    if frame.y.dtype.kind == "i":
+        dropped = np.isnan(values) & bool(rows.needs.inputs)  # where a lag precedes the data
+        assert ((values == frame.y) | dropped).all()
+    times = rows.row_index().get_level_values(-1)[rows.given_rows]
+    if isinstance(frame.t.iloc[0], datetime.date):
+        assert times.date.tolist() == frame.t.tolist()
+    elif isinstance(frame.t.dtype, pd.PeriodDtype) or frame.t.isin(range(13)).all():
+        assert times.tolist() == frame.t.tolist()
+
+
+def test_any_frame():
+    counts = Counter()
+
+    @fuzz
+    @given(frames(), st.sampled_from(NEEDS), st.sampled_from([None, "u"]), st.booleans())
+    def check(frame, needs, unit, repeated):
+        counts["tried"] += 1
+        with contextlib.suppress(DataError):
+            data = Data(frame.iloc[:4], "y", "t", unit, repeated)
+            rows = read(data, needs)
+            if len(rows.y) > 5000:
+                return
+            assert_sound(rows)
+            if len(rows.given_rows) == len(frame[:4]):  # no row was dropped as empty
+                assert_has_the_frames_values(rows, frame[:4])
+                counts["read"] += 1
+            try:
+                saved = to_observations(
+                    json.loads(json.dumps(from_observations(rows), allow_nan=False))
+                )
+            except DataError as error:
+                pytest.fail(f"what was saved does not load: {error}")
+            assert saved.row_index().tolist() == rows.row_index().tolist()
+            for piece in split(data, needs).values():
+                assert_sound(read(piece, needs))
+            assert_sound(join([saved, later(saved, frame.iloc[4:])]))
+            assert_sound(join([saved, future(saved, 2, frame if needs.inputs else None)]))
+            counts["continued"] += 1
+
+    check()
+    assert counts["read"] > counts["tried"] / 5 and counts["continued"]
 
 
 PIECES = "2019 19 1 01 12 13 31 366 0 999999999999 q w m t z Jan févr mar IV kw 年 am utc p kg e"
@@ -100,6 +126,26 @@ def test_any_text(texts):
         assert len(read_times(pd.Index(texts)).times) == len(texts)
 
 
+@fuzz
+@given(
+    st.lists(st.integers(-(10**9), 10**9), min_size=1, max_size=4),
+    st.sampled_from([",.", ".,", " ,", "'."]),
+)
+def test_any_written_number_is_read_rightly(cents, marks):
+    texts = [f"{cent / 100:,.2f}".translate(str.maketrans(",.", marks)) for cent in cents]
+    assert read(pd.Series(texts), NEEDS[0]).y[:, 0].tolist() == [cent / 100 for cent in cents]
+
+
+@fuzz
+@given(
+    st.lists(DAYS, min_size=1, max_size=4),
+    st.sampled_from(["%Y-%m-%d", "%d %b %Y", "%B %d, %Y", "%Y%m%d"]),
+)
+def test_any_written_date_is_read_rightly(days, spelling):
+    times = read_times(pd.Index([day.strftime(spelling) for day in days])).times
+    assert times.date.tolist() == days
+
+
 def example():
     days = pd.date_range("2020-01-31", periods=6, freq="ME", tz="Europe/Paris")
     frame = pd.DataFrame({"u": list("aaabbb"), "t": days, "y": 1.0, "x": 2.0, "kind": "k"})
@@ -116,21 +162,29 @@ JUNK = st.recursive(
 )
 
 
-@fuzz
-@given(st.data())
-def test_any_damage_to_what_was_saved(data):
-    saved = copy.deepcopy(SAVED)
-    parent, name = saved, data.draw(st.sampled_from(["rows", "rows", "source"]))
-    for _ in range(data.draw(st.integers(1, 5))):
-        if isinstance(node := parent[name], dict | list) and node:
-            names = list(node) if isinstance(node, dict) else range(len(node))
-            parent, name = node, data.draw(st.sampled_from(names))
-    parent[name] = data.draw(JUNK)
-    with contextlib.suppress(DataError):
-        try:
-            source, rows = to_source(saved["source"]), to_observations(saved["rows"])
-        except COMPLAINTS:  # `load` reports these as damage
-            return
-        assert source.names
-        assert_sound(rows)
-        future(rows, 1)
+def test_any_damage_to_what_was_saved():
+    counts = Counter()
+
+    @fuzz
+    @given(st.data())
+    def check(data):
+        saved = copy.deepcopy(SAVED)
+        parent, name = saved, data.draw(st.sampled_from(["rows", "rows", "source"]))
+        for _ in range(data.draw(st.integers(1, 5))):
+            if isinstance(node := parent[name], dict | list) and node:
+                names = list(node) if isinstance(node, dict) else range(len(node))
+                parent, name = node, data.draw(st.sampled_from(names))
+        parent[name] = data.draw(JUNK)
+        with contextlib.suppress(DataError):
+            try:
+                source, rows = to_source(saved["source"]), to_observations(saved["rows"])
+            except COMPLAINTS:  # `load` reports these as damage
+                counts["refused"] += 1
+                return
+            assert source.names
+            assert_sound(rows)
+            counts["loaded"] += 1
+            future(rows, 1)
+
+    check()
+    assert counts["loaded"] and counts["refused"]

@@ -1,171 +1,147 @@
-"""Making the model's inputs from columns: lags, dummies, and the check for missing values."""
+"""The model's inputs: regressors matched to the rows, then lagged or turned into dummies."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
+import pandas as pd
 
-from ssdsl.data.alignment.matching import ByRow, ByTime, match
-from ssdsl.data.alignment.rows import spread
-from ssdsl.data.alignment.targets import forget, needed_rows
-from ssdsl.data.calendars.axis import Uneven
+from ssdsl.data.alignment.targets import needed_rows
+from ssdsl.data.calendars.axis import Uneven, show
+from ssdsl.data.calendars.kinds import Decimals, Integers
+from ssdsl.data.calendars.timeline import times_on
 from ssdsl.data.keyed import KeyedColumn, Store
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.cells import Column, Where
+from ssdsl.data.parsing.cells import Where, is_blank
 from ssdsl.data.parsing.labels import as_codes
 from ssdsl.data.parsing.numbers import as_numbers
-from ssdsl.data.tables.table import Table
-from ssdsl.errors import DataError
+from ssdsl.data.tables.keys import keys_of, unit_codes
+from ssdsl.data.tables.table import Table, counts_rows
+from ssdsl.errors import DataError, listing
+
+Columns = dict[str, np.ndarray]  # numbers, or positions among levels, with NaN where unknown
+_NO_ROWS = np.empty(0, np.int64)
 
 
-def encode(column: Column, name: str, needs: Needs, where: Where) -> np.ndarray:
-    """A column as floats: its numbers, or the positions of its levels."""
-    if name in needs.levels:
-        return as_codes(column, needs.levels[name], name, where)
-    return as_numbers(column, name, where)
+class RowMatch(NamedTuple):
+    """How the rows of a table of regressors, a source, line up with the observations."""
+
+    by_row: np.ndarray | None = None  # the source's row for each of the user's, or -1
+    by_time: np.ndarray = _NO_ROWS  # the source's rows that lie at `units` and `places`
+    units: np.ndarray | None = None
+    places: np.ndarray = np.empty(0)
+    waiting: np.ndarray = _NO_ROWS  # the source's rows whose unit or row label is yet to come
+
+    def keyed(self, values: np.ndarray) -> KeyedColumn:
+        """The values of a column of the source, by unit and time."""
+        return KeyedColumn.of(self.units, self.places, values[self.by_time])
 
 
-@attrs.define(eq=False)
-class Inputs:
-    """Everything known about the input columns while some rows are being read."""
+def encoded(table: Table, needs: Needs, where: Where, but: Iterable[str] = ()) -> Columns:
+    """Each input column that a table has, as floats."""
+    return {
+        name: as_codes(table.get(name), needs.levels[name], name, where)
+        if name in needs.levels
+        else as_numbers(table.get(name), name, where)
+        for name in needs.columns()
+        if table.has(name) and name not in but
+    }
 
-    rows: Observations
-    units: np.ndarray | None
-    places: np.ndarray
-    ahead: dict[str, KeyedColumn]
-    past: dict[str, KeyedColumn]
-    own: dict[str, np.ndarray] = attrs.field(factory=dict)  # a value for each of the rows
-    waiting: list[Table] = attrs.field(factory=list)
 
-    @classmethod
-    def of(cls, rows: Observations, store: Store) -> "Inputs":
-        """The inputs that earlier rows left."""
-        units = None if rows.units is None else rows.row_units()
-        places = rows.axis.places_of(rows.period)
-        return cls(rows, units, places, dict(store.ahead), dict(store.past))
+def from_table(rows: Observations, table: Table, but: Iterable[str] = ()) -> Columns:
+    """The input columns of the user's table, in the rows that were laid out for that table."""
+    columns = encoded(table, rows.needs, rows.given_label, but)
+    return {name: rows.spread(values) for name, values in columns.items()}
 
-    def add_sources(self, sources: Iterable[Table], table: Table) -> None:
-        """Draw on the model's own regressors, for the rows of the user's `table`."""
-        wanted = self.rows.needs.columns()
-        for source in sources:
-            columns = {name: column for name, column in source.columns.items() if name in wanted}
-            if not columns:
-                continue
-            source = attrs.evolve(source, columns=columns)
-            matched = match(source, table, self.rows)
-            for name, column in columns.items():
-                self._add(name, encode(column, name, self.rows.needs, source.label), matched)
-            if matched.waiting is not None and len(matched.waiting):
-                self.waiting.append(source.take(matched.waiting))
 
-    def _add(self, name: str, values: np.ndarray, matched: ByRow | ByTime) -> None:
-        if isinstance(matched, ByTime):
-            keyed = KeyedColumn.of(matched.units, matched.places, values[matched.kept])
-            self.ahead[name] = keyed.merged(self.ahead.get(name))
-            return
-        self.own[name] = spread(self.rows, np.append(values, np.nan)[matched.found])
-        if matched.onward:
-            places = self.places[-1] + np.arange(1, matched.onward + 1)
-            self.ahead[name] = KeyedColumn.of(None, places, values[-matched.onward :])
+def from_keyed(rows: Observations, columns: dict[str, KeyedColumn]) -> Columns:
+    """The values of keyed columns at the rows' units and times."""
+    return {name: keyed.at(*_keys(rows)) for name, keyed in columns.items()}
 
-    def add_columns(self, table: Table, names: Iterable[str], where: Where) -> None:
-        """Draw on columns of the user's table, where no source has given a value."""
-        for name in names:
-            values = encode(table.get(name, "input column"), name, self.rows.needs, where)
-            self.own[name] = _first_known([self.own.get(name), spread(self.rows, values)])
 
-    def override(self, name: str, values: np.ndarray) -> None:
-        """Put a value for each row before anything that a source has."""
-        self.own[name] = self.current(name, values)
-        if (ahead := self.ahead.pop(name, None)) is not None and self.rows.needs.columns()[name]:
-            keyed = KeyedColumn.of(self.units, self.places, self.own[name])
-            self.past[name] = keyed.merged(self._per_unit(ahead)).merged(self.past.get(name))
+def from_sources(rows: Observations, sources: Iterable[Table], table: Table) -> list[Columns]:
+    """The model's own regressors in the rows. Values for other times go to the rows' store."""
+    by_row, ahead, waiting = {}, dict(rows.store.ahead), []
+    for whole in sources:
+        wanted = {name: x for name, x in whole.columns.items() if name in rows.needs.columns()}
+        if not wanted:
+            continue
+        source = attrs.evolve(whole, columns=wanted)
+        matched = match(source, table, rows)
+        for name, values in encoded(source, rows.needs, source.label, source.level_names()).items():
+            if matched.by_row is not None:
+                by_row[name] = rows.spread(np.append(values, np.nan)[matched.by_row])
+            if len(matched.by_time):
+                ahead[name] = matched.keyed(values).merged(ahead.get(name))
+        if len(matched.waiting):
+            waiting.append(source.take(matched.waiting))
+    rows.store = Store(ahead, rows.store.past, tuple(waiting))
+    return [from_keyed(rows, ahead), by_row]
 
-    def _per_unit(self, keyed: KeyedColumn) -> KeyedColumn:
-        """A keyed column that all units share, as far as the rows' lags can see it."""
-        if self.units is None or keyed.by_unit:
-            return keyed
-        lags = {recipe.lag for recipe in self.rows.needs.inputs.values()}
-        units = np.tile(self.units, len(lags))
-        places = np.concatenate([self.places - lag for lag in lags])
-        return KeyedColumn.of(units, places, keyed.at(None, places))
 
-    def current(self, name: str, preferred: np.ndarray | None = None) -> np.ndarray:
-        """A column's value at each row."""
-        keyed = self.ahead.get(name)
-        ahead = None if keyed is None else keyed.at(self.units, self.places)
-        known = [values for values in (preferred, ahead, self.own.get(name)) if values is not None]
-        return _first_known(known) if known else np.full(len(self.places), np.nan)
+def fill_inputs(rows: Observations, *candidates: Columns) -> np.ndarray:
+    """Set the rows' inputs and store, taking each value from the first candidate that has it.
 
-    def history(self, name: str) -> list[KeyedColumn]:
-        """The keyed columns in which a column's lags are found."""
-        if isinstance(self.rows.axis, Uneven):
-            raise DataError(f"Lags of {name!r} need a regular grid, but the times are uneven.")
-        values = self.current(name)
-        if self.rows.repeated:
-            values = _one_per_period(self.rows, name, values)
-        recent = KeyedColumn.of(self.units, self.places, values).merged(self.past.get(name))
-        return [self.ahead[name], recent] if name in self.ahead else [recent]
-
-    def make_inputs(self) -> np.ndarray:
-        """Set the rows' inputs and store. Gives the rows whose lags lie before a column begins."""
-        rows, longest = self.rows, self.rows.needs.columns()
-        histories = {name: self.history(name) for name, lag in longest.items() if lag}
-        too_early = np.zeros(len(rows.y), bool)
-        made: dict[tuple[str, int], np.ndarray] = {}
-        for name, recipe in rows.needs.inputs.items():
-            column, lag = recipe.column, recipe.lag
-            if (column, lag) not in made and lag:
-                lagged = [keyed.at(self.units, self.places - lag) for keyed in histories[column]]
-                made[column, lag] = _first_known(lagged)
-                too_early |= self._before_start(histories[column], lag)
-            elif (column, lag) not in made:
-                made[column, lag] = self.current(column)
-            rows.inputs[name] = make_input(made[column, lag], recipe, rows.needs)
-        self._keep(longest, histories)
-        return too_early
-
-    def _before_start(self, keyed_columns: list[KeyedColumn], lag: int) -> np.ndarray:
-        rows = self.rows
-        early = ~np.logical_or.reduce(
-            [t.has_begun(self.units, self.places - lag) for t in keyed_columns]
-        )
-        if not any(len(keyed.keys) for keyed in keyed_columns):
-            return np.zeros_like(early)
-        if rows.earlier is None:
-            return early
-        # Only the end of the past is kept, so its absence says nothing about where it began.
-        return early & (rows.period - lag < rows.extent()[0, rows.row_units()])
-
-    def _keep(self, longest: dict[str, int], histories: dict[str, list[KeyedColumn]]) -> None:
-        rows, ahead = self.rows, self.ahead
-        last = rows.axis.places_of(rows.extent()[1])
-        if rows.earlier is None:
+    Returns which rows have a lag that lies before its column begins.
+    """
+    needs, (units, places), unknown = rows.needs, _keys(rows), np.full(len(rows.y), np.nan)
+    last, too_early = rows.axis.places_of(rows.extent()[1]), np.zeros(len(rows.y), bool)
+    inputs: Columns = {}
+    ahead, past = {}, {}
+    for column, longest in needs.columns().items():
+        current = _first_known([x[column] for x in candidates if column in x] or [unknown])
+        recipes = {name: x for name, x in needs.inputs.items() if x.column == column}
+        history, lagged = [], {0: current}
+        if longest:
+            history.append(_recent(rows, column, current))
+            past[column] = history[0].after(last - longest)
+        if (stored := rows.store.ahead.get(column)) is not None:
+            history.append(stored)
             # A unit that joins a panel later may start at any time, so shared values all stay.
-            ahead = {
-                name: keyed
-                if rows.units is not None and not keyed.by_unit
-                else keyed.after(last - longest[name])
-                for name, keyed in ahead.items()
-            }
-        past = {
-            name: keyed_columns[-1].after(last - longest[name])
-            for name, keyed_columns in histories.items()
-        }
-        ahead = {name: keyed for name, keyed in ahead.items() if len(keyed.keys)}
-        rows.store = Store(ahead, past, tuple(self.waiting))
+            keeps_all = rows.earlier is not None or (units is not None and not stored.by_unit)
+            ahead[column] = stored if keeps_all else stored.after(last - longest)
+        for lag in {recipe.lag for recipe in recipes.values()} - {0}:
+            lagged[lag] = _first_known([keyed.at(units, places - lag) for keyed in history])
+            too_early |= _before_start(rows, history, lag)
+        inputs |= {name: _made(lagged[x.lag], x, needs) for name, x in recipes.items()}
+    rows.inputs = {name: inputs[name] for name in needs.inputs}
+    rows.store = Store({k: x for k, x in ahead.items() if len(x.keys)}, past, rows.store.waiting)
+    return too_early
 
 
-def _first_known(candidates: Iterable[np.ndarray | None]) -> np.ndarray:
-    result, *others = (values for values in candidates if values is not None)
+def _keys(rows: Observations) -> tuple[np.ndarray | None, np.ndarray]:
+    return None if rows.units is None else rows.row_units(), rows.axis.places_of(rows.period)
+
+
+def _recent(rows: Observations, column: str, current: np.ndarray) -> KeyedColumn:
+    """A column's values in the rows and in the periods just before them."""
+    if isinstance(rows.axis, Uneven):
+        raise DataError(f"Lags of {column!r} need a regular grid, but the times are uneven.")
+    if rows.repeated:
+        _require_one_per_period(rows, column, current)
+    return KeyedColumn.of(*_keys(rows), current).merged(rows.store.past.get(column))
+
+
+def _before_start(rows: Observations, history: list[KeyedColumn], lag: int) -> np.ndarray:
+    """Which rows lie fewer than `lag` periods after a column's first value, if it has any."""
+    units, places = _keys(rows)
+    early = ~np.logical_or.reduce([keyed.has_begun(units, places - lag) for keyed in history])
+    if rows.earlier is not None:  # only the end of the past is kept, not where it began
+        early &= rows.periods_so_far() <= lag
+    return early & any(len(keyed.keys) for keyed in history)
+
+
+def _first_known(candidates: list[np.ndarray]) -> np.ndarray:
+    result, *others = candidates
     for values in others:
         result = np.where(np.isnan(result), values, result)
     return result
 
 
-def make_input(values: np.ndarray, recipe: Recipe, needs: Needs) -> np.ndarray:
-    """From a column's numbers or codes: the same, or the dummy of a level."""
+def _made(values: np.ndarray, recipe: Recipe, needs: Needs) -> np.ndarray:
+    """An input from its column: the numbers themselves, or the dummy of a level."""
     if recipe.level is None and recipe.column in needs.levels:
         raise DataError(f"Column {recipe.column!r} is categorical, but the model needs numbers.")
     if recipe.level is None:
@@ -175,8 +151,7 @@ def make_input(values: np.ndarray, recipe: Recipe, needs: Needs) -> np.ndarray:
     return np.where(np.isnan(values), np.nan, values == code)
 
 
-def _one_per_period(rows: Observations, name: str, values: np.ndarray) -> np.ndarray:
-    """`values`, once it is certain that the rows of a period agree."""
+def _require_one_per_period(rows: Observations, name: str, values: np.ndarray) -> None:
     known = ~np.isnan(values)
     groups, present = np.cumsum(rows.opens_period())[known], values[known]
     if (differ := (groups[1:] == groups[:-1]) & (present[1:] != present[:-1])).any():
@@ -186,7 +161,6 @@ def _one_per_period(rows: Observations, name: str, values: np.ndarray) -> np.nda
             f"{rows.label(int(np.flatnonzero(known)[at]))} disagree: "
             f"{present[at]:g} and {present[at + 1]:g}."
         )
-    return values
 
 
 def check_inputs(rows: Observations, needed: np.ndarray, advice: str) -> None:
@@ -206,20 +180,140 @@ def check_inputs(rows: Observations, needed: np.ndarray, advice: str) -> None:
                 + why
             )
         if per_period and rows.repeated:
-            _one_per_period(rows, recipe.column, values)
-
-
-def complete(inputs: Inputs, every_row: bool) -> None:
-    """Give observed rows their inputs, or all the user's rows if `every_row`."""
-    rows = inputs.rows
-    too_early = inputs.make_inputs()
-    if every_row:
-        check_inputs(rows, rows.is_given() & ~too_early, "Every row needs it.")
-    else:
-        forget(rows, too_early)
-        check_observed(rows)
+            _require_one_per_period(rows, recipe.column, values)
 
 
 def check_observed(rows: Observations) -> None:
     """Refuse inputs that are missing where an observation needs them."""
     check_inputs(rows, needed_rows(rows), "Supply it, or make the target missing there too.")
+
+
+def shares_rows(source: Table, table: Table) -> bool:
+    """Whether a source begins with the table's own rows, in their order."""
+    layout = table.layout
+    if source.index is None or (table.index is None and counts_rows(source.index)):
+        return layout.time is None or layout.time not in source.level_names()
+    if table.index is None or (
+        layout.time in table.columns and layout.time in source.level_names()
+    ):
+        return False
+    if isinstance(table.index, pd.MultiIndex) and source.index.names != table.index.names:
+        return False
+    return source.index.equals(table.index)
+
+
+def follow(source: Table, table: Table, kept: np.ndarray) -> Table:
+    """A source without the rows that were dropped from the table, if it shares its rows."""
+    if not shares_rows(source, table):
+        return source
+    if source.length < table.length:
+        raise wrong_length(source, table.length)
+    taken = source.take(np.append(kept, np.arange(table.length, source.length)))
+    return attrs.evolve(taken, index=None)
+
+
+def match(source: Table, table: Table, rows: Observations) -> RowMatch:
+    """How a source lines up with the user's table, whose rows are laid out as `rows`."""
+    if rows.earlier is None and shares_rows(source, table):
+        return _by_position(source, table, rows)
+    if rows.axis.bare:
+        raise DataError(
+            f"The regressors {listing(source.columns)} have an index but the data have none, so "
+            "their rows cannot be matched. Give the data that index too, or pass both as arrays."
+        )
+    if _holds_row_labels(source, table, rows):
+        return _by_row_label(source, table)
+    return by_time(source, rows)
+
+
+def wrong_length(source: Table, length: int, why: str = "") -> DataError:
+    """The error for regressors without an index that do not match the data row for row."""
+    return DataError(
+        f"The regressors {listing(source.columns)} have {source.length} rows and the data have "
+        f"{length}. Without an index they are matched by position{why}."
+    )
+
+
+def _by_position(source: Table, table: Table, rows: Observations) -> RowMatch:
+    onward = source.length - table.length
+    if onward < 0:
+        raise wrong_length(source, table.length)
+    simple = rows.given is None and rows.units is None and not rows.repeated
+    if onward and (not simple or isinstance(rows.axis, Uneven)):
+        why = ", and may run on only past one series with a row for each period, in order"
+        raise wrong_length(source, table.length, why)
+    places = rows.period[-1] + np.arange(1.0, onward + 1)  # further rows continue the series
+    return RowMatch(np.arange(table.length), np.arange(table.length, source.length), None, places)
+
+
+def _holds_row_labels(source: Table, table: Table, rows: Observations) -> bool:
+    """Whether a source's index labels the table's rows, where a column holds the times."""
+    index, data_index, time = source.index, table.index, rows.layout.time
+    if (
+        index is None
+        or data_index is None
+        or time not in table.columns
+        or time in source.level_names()
+    ):
+        return False
+    if index.names != data_index.names:
+        return False
+    integers = index.dtype.kind in "iu" and data_index.dtype.kind in "iu"
+    if integers and (rows.earlier is not None or not _is_numbered(rows)):
+        return True
+    return (integers or index.dtype == data_index.dtype) and bool(data_index.isin(index).any())
+
+
+def _is_numbered(rows: Observations) -> bool:
+    if isinstance(rows.axis, Uneven):
+        return rows.axis.times.dtype.kind in "if"
+    return isinstance(rows.axis.calendar, Integers | Decimals)
+
+
+def _by_row_label(source: Table, table: Table) -> RowMatch:
+    labels = source.labels().copy(deep=True)  # with its own lookup table, for threads
+    if not labels.is_unique or not table.labels().is_unique:
+        raise DataError(
+            f"The regressors {listing(source.columns)} are matched to the data by row label, but "
+            "the labels are not unique. Give both the same index."
+        )
+    positions = labels.get_indexer(table.labels())
+    unused = np.setdiff1d(np.arange(source.length), positions)
+    if labels.dtype.kind in "iu":  # lower numbers would match new rows that count from 0 again
+        unused = unused[labels[unused] > table.labels().max()]
+    return RowMatch(positions, waiting=unused)
+
+
+def by_time(source: Table, rows: Observations) -> RowMatch:
+    """Place a source's rows on the time axis. Those off the grid are left out."""
+    try:
+        return _on_axis(*keys_of(source, rows.layout), rows)
+    except DataError as error:
+        names = listing(name for name in source.columns if name not in rows.layout.key_columns())
+        raise DataError(f"The regressors {names} cannot be aligned. {error}") from None
+
+
+def _on_axis(units: pd.Index | None, labels: pd.Index, rows: Observations) -> RowMatch:
+    if labels.nlevels > 1:
+        raise DataError("Their index has levels that are not the data's unit and time.")
+    kept = np.flatnonzero(~(is_blank(labels) | (False if units is None else is_blank(units))))
+    if not len(kept):
+        return RowMatch()
+    times = times_on(rows.axis, labels if len(kept) == len(labels) else labels[kept])
+    places = rows.axis.places(times)
+    usable, codes, waiting = ~np.isnan(places), None, _NO_ROWS
+    if not usable.any():
+        raise DataError(
+            f"Their times, such as {show(times[0])}, are not on the data's grid "
+            f"({rows.axis.describe()}, from {rows.axis.text(0)})."
+        )
+    if units is not None and rows.units is not None:
+        codes = unit_codes(units[kept], rows.units)[0]
+        waiting = kept[usable & (codes >= len(rows.units))]
+        usable &= codes < len(rows.units)
+        codes = codes[usable]
+    pairs = pd.Index(places[usable]) if codes is None else pd.Index(codes + 1j * places[usable])
+    if not pairs.is_unique:
+        twice = show(times[usable][pairs.duplicated().argmax()])
+        raise DataError(f"More than one of their rows falls in the period of {twice}.")
+    return RowMatch(None, kept[usable], codes, places[usable], waiting)

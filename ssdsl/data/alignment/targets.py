@@ -1,15 +1,25 @@
-"""Which columns are the observed series, and the spans that their values cover."""
+"""Which columns are the observed series, what their values span, and which look misplaced."""
+
+import re
 
 import numpy as np
+import pandas as pd
 
-from ssdsl.data.alignment.rows import spread
+from ssdsl.data.calendars.timeline import gapless_grid
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.cells import Where, is_blank, separator_advice
+from ssdsl.data.parsing.cells import Column, is_blank, separator_advice
+from ssdsl.data.parsing.labels import levels_of
 from ssdsl.data.parsing.numbers import as_numbers
-from ssdsl.data.tables.headers import MADE_UP
-from ssdsl.data.tables.table import Table
-from ssdsl.errors import DataError, hint, listing
+from ssdsl.data.parsing.times import readings
+from ssdsl.data.parsing.weeks import Support
+from ssdsl.data.tables.layout import periods_in
+from ssdsl.data.tables.margins import MADE_UP
+from ssdsl.data.tables.table import Table, counts_rows
+from ssdsl.errors import DataError, hint, listing, warn
+
+_NO_DATE = re.compile(r"\d\d?\W+\d\d?|\d*[.,]?\d*")  # a range, or a number
+_ADVICE = "Name it with Data(time=), or make it the index."
 
 
 def choose_targets(table: Table, needs: Needs) -> dict[str, str]:
@@ -66,34 +76,38 @@ def _no_single_target(table: Table, left: list[str]) -> DataError:
     )
 
 
-def read_spans(rows: Observations, table: Table, where: Where, strict: bool) -> np.ndarray | None:
+def fill_targets(rows: Observations, table: Table, columns: dict[str, str]) -> None:
+    """Put the values and spans of the table's `columns`, named by series, into empty rows."""
+    for series, column in columns.items():
+        name = column if table.named else series
+        values = as_numbers(table.get(column, "target"), name, rows.given_label)
+        rows.y[rows.given_rows, rows.series.index(series)] = values
+    rows.span = None if rows.layout.span is None else _spans(rows, table, bool(columns))
+    if rows.repeated:
+        rows.given_labels = table.labels()
+
+
+def _spans(rows: Observations, table: Table, has_targets: bool) -> np.ndarray:
     """The span of each cell; 1 where nothing is observed.
 
-    Unless `strict`, every given row counts as observed where its span can be used, and the
-    others get 0.
+    Without targets, a given row counts as observed if its span can be used, and others get 0.
     """
-    spans = rows.layout.span
-    if spans is None:
-        return None
-    if not isinstance(spans, dict):
-        spans = dict.fromkeys(rows.series, spans)
-    result = np.ones(rows.y.shape, np.int64)
-    room = rows.period - rows.extent()[0, rows.row_units()] + 1
-    for name, span in spans.items():
+    stated, room = rows.layout.span, rows.periods_so_far()
+    spans = np.ones(rows.y.shape, np.int64)
+    for name in stated if isinstance(stated, dict) else rows.series:
         if name not in rows.series:
             raise DataError(f"span names {name!r}, which is no series. {hint(name, rows.series)}")
-        j = rows.series.index(name)
+        j, span = rows.series.index(name), rows.layout.span_of(name)
         if isinstance(span, str):
-            values = spread(rows, as_numbers(table.get(span, "span column"), span, where))
+            values = rows.spread(as_numbers(table.get(span, "span column"), span, rows.given_label))
         else:
-            count = len(span) if isinstance(span, tuple) else span
-            values = spread(rows, np.full(table.length, float(count)))
+            values = rows.spread(np.full(table.length, periods_in(span)))
         usable = (values >= 1) & (values % 1 == 0) & (values <= room)
-        used = ~np.isnan(rows.y[:, j]) if strict else usable
+        used = ~np.isnan(rows.y[:, j]) if has_targets else usable
         if (bad := used & ~usable).any():
             raise _bad_span(rows, name, int(bad.argmax()), float(values[bad.argmax()]))
-        result[:, j] = np.where(used, values, int(strict))
-    return result
+        spans[:, j] = np.where(used, values, int(has_targets))
+    return spans
 
 
 def _bad_span(rows: Observations, series: str, row: int, span: float) -> DataError:
@@ -125,3 +139,55 @@ def forget(rows: Observations, unknown: np.ndarray) -> None:
     starts = np.maximum(ends - rows.span, rows.bounds[rows.row_units()][:, None])
     involved = count[ends] > count[starts]
     rows.y[involved], rows.span[involved] = np.nan, 1
+
+
+def refuse_dates_among_series(table: Table, needs: Needs) -> None:
+    """Refuse a column of dates among series that would otherwise be fitted in row order."""
+    if not table.layout.target and (dates := _unused_dates(table, needs)):
+        raise DataError(f"Column {next(iter(dates))!r} holds times, not a series. {_ADVICE}")
+
+
+def question_row_order(table: Table, needs: Needs) -> None:
+    """Warn where rows count as consecutive periods, though the dates beside them are not."""
+    dates = _unused_dates(table, needs)
+    if dates and not any(gapless_grid(times) for ways in dates.values() for times in ways):
+        warn(
+            f"The rows are taken as consecutive periods, but the dates in {next(iter(dates))!r} "
+            f"have gaps or are out of order. {_ADVICE} To keep the rows as they are, drop it."
+        )
+
+
+def question_unit_as_number(table: Table, needs: Needs) -> None:
+    """Warn of RandomEffect("firm"), which is a slope on the firm's number and no effect of each."""
+    unit = table.layout.unit
+    if unit is None or unit in needs.levels or unit not in needs.columns():
+        return
+    message = (
+        f"Column {unit!r} names the units, but the model takes it as a number to multiply by. "
+        "For an effect of each unit, use RandomEffect() with no column; for dummies, make the "
+        "column a pandas Categorical."
+    )
+    if levels_of(table.get(unit), unit) is not None:
+        raise DataError(message)
+    warn(message)
+
+
+def _unused_dates(table: Table, needs: Needs) -> dict[str, list[pd.Index]]:
+    """The readings of each spare column of dates, where nothing else gives the times."""
+    if len(table.columns) < 2 or table.layout.time or table.timeline is not None:
+        return {}
+    names = spare_columns(table, needs) if counts_rows(table.index) else []
+    return {name: ways for name in names if (ways := _as_dates(table.columns[name]))}
+
+
+def _as_dates(column: Column) -> list[pd.Index]:
+    if column.dtype.kind in "biufmScV" or not np.any(filled := ~is_blank(column)):
+        return []
+    if _NO_DATE.fullmatch(str(column[filled.argmax()])):
+        return []
+    try:
+        ways = readings(pd.Index(column, tupleize_cols=False)[filled])
+    except DataError:
+        return []
+    dates = [way.times for way in ways if way.support == Support.CERTAIN]
+    return [times for times in dates if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex)]

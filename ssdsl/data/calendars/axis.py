@@ -35,7 +35,7 @@ class Grid:
     day_first: bool | None = None  # how dates given as text were read
     bare: bool = False  # the data had no index, only positions
     slack: float = 0  # by how much a label may miss its period's, on the scale of `measure`
-    moved: tuple[tuple[int, int], ...] = ()  # ticks whose date did, with its local clock
+    moved: tuple[tuple[int, int], ...] = ()  # (tick, local clock) of dates off their usual day
     numbering: str | None = None  # how weeks given as text were read, if not as ISO's
 
     def places(self, times: pd.Index) -> np.ndarray:
@@ -71,7 +71,7 @@ class Grid:
         return self._keeping(times, periods) if self.slack else self, periods
 
     def _keeping(self, times: pd.Index, periods: np.ndarray) -> "Grid":
-        """The grid that gives back those dates that a holiday or a clock change has moved."""
+        """This grid, remembering the dates that a holiday or a clock change has moved."""
         if not isinstance(self.calendar, Days | Months):
             return self
         ticks = self.origin + self.step * periods
@@ -120,7 +120,7 @@ class Grid:
         return self.calendar.describe(self.step)
 
     def from_period(self, period: int) -> "Grid":
-        """The same grid, with this period as its first."""
+        """This grid, shifted so that `period` is its first."""
         return attrs.evolve(self, origin=self.origin + self.step * period) if period else self
 
 
@@ -155,7 +155,7 @@ class Uneven:
             times, _ = in_unit(times, finer), in_unit(self.times, finer)  # both must fit in it
         new = times[times > self.times[-1]].unique().sort_values()
         known = self.times.append(new) if len(new) else self.times
-        periods = known.get_indexer(times)
+        periods = known.copy(deep=True).get_indexer(times)  # its own lookup table, for threads
         if (periods < 0).any():
             raise DataError(
                 f"The time {show(times[periods.argmin()])} is not later than the data's last, "

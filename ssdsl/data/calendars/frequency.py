@@ -1,12 +1,17 @@
-"""Finding the grid that time labels lie on: the stated one, or else the coarsest that fits."""
+"""Finding the grid that time labels lie on.
+
+The grid is the one that the index states, or else the coarsest that fits: exactly, or but for
+rounding, holidays, clock changes or a stray row.
+"""
 
 from collections.abc import Iterator
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars import kinds
-from ssdsl.data.calendars.axis import Grid, show
+from ssdsl.data.calendars.axis import JITTER, Grid, measure, show
 from ssdsl.errors import DataError, warn
 
 # Months in a period, day of the month and roll from a weekend, by the name of a pandas offset.
@@ -34,9 +39,9 @@ def stated_grid(times: pd.Index) -> Grid | None:
         return Grid(kinds.Periods(times.freqstr), origin, offset.n if on_grid else 1)
     first = times[-1:] if offset.n < 0 else times[:1]
     offset = -offset if offset.n < 0 else offset
-    if not offset.n or (found := _offset_calendar(offset, first)) is None:
+    if not offset.n or (counted := _offset_calendar(offset, first)) is None:
         return None
-    calendar, step = found
+    calendar, step = counted
     grid = Grid(calendar, int(calendar.ticks(first)[0][0]), step, freq=offset.freqstr)
     ends = np.sort(grid.places(times[[0, -1]]))
     return grid if ends.tolist() == [0, len(times) - 1] else None
@@ -194,3 +199,191 @@ def uneven_times(times: pd.Index) -> DataError:
         f"The times ({sample}, ...) are uneven, but the model needs a regular grid. Round them "
         "to one, or use only components that take uneven times, such as OrnsteinUhlenbeck."
     )
+
+
+# How far a date may miss its period's own, in days.
+_CLOCK_CHANGE = 1 / 24 + JITTER
+_LONG_WEEKEND = 3 + _CLOCK_CHANGE  # also covers the drift of a month's midpoint
+_MONTH = 365.25 / 12
+
+_FEWEST = 4  # times that show a grid which they nearly lie on
+_FEWEST_WIDE = 8  # where the slack is so much of a step that fewer would fit by chance
+_FEWEST_BESIDE_STRAY = 10
+_ROWS_PER_STRAY = 25  # where more rows are off the grid, they are part of the design
+# A grid is not just finer than the true one if this much is filled, and this many times adjoin.
+_SPARSE, _ADJACENT = 0.4, 0.3
+_STRAY_COST = 1.15  # by how much strays must lengthen the grid; a working week's is 7/5
+_PUNCTUAL = 0.7  # the share of weekly dates that keep their weekday
+_FULL = 0.9  # tenths with many gaps can look like anything rounded
+_ROUND_SECONDS = (3600, 60, 10, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
+_YEAR_RANGE = (1000, 3000)
+
+
+@attrs.frozen(eq=False)
+class ApproximateGrid:
+    """A grid that labels may miss by a little, and the times that are off it even so."""
+
+    grid: Grid
+    n_periods: int
+    strays: pd.Index
+    miss: float  # of monthly dates, on average
+
+
+def approximate_grid(
+    times: pd.Index, units: np.ndarray | None, exact: tuple[Grid, np.ndarray] | None
+) -> ApproximateGrid | None:
+    """A grid coarser than the `exact` one that all or nearly all the rows are close to."""
+    if exact is not None and not _may_be_too_fine(times, *exact):
+        return None
+    rows = pd.DataFrame({"unit": 0 if units is None else units, "time": times}).drop_duplicates()
+    times, units = pd.Index(rows["time"]), rows["unit"].to_numpy()
+    longest = times[units == _mode(units)].sort_values()
+    if len(longest) < _FEWEST:
+        return None
+    as_exact = np.inf if exact is None else exact[1][-1] + 1
+    fits = [_fit(grid, times, units) for grid in _proposals(longest)]
+    useful = [
+        fit
+        for fit in fits
+        if fit is not None and fit.n_periods * (_STRAY_COST if len(fit.strays) else 1) < as_exact
+    ]
+    return min(useful, key=lambda fit: (fit.n_periods, len(fit.strays), fit.miss), default=None)
+
+
+def _may_be_too_fine(times: pd.Index, grid: Grid, periods: np.ndarray) -> bool:
+    filled = len(periods) / (periods[-1] + 1)
+    if filled <= _SPARSE or np.count_nonzero(np.diff(periods) == 1) < _ADJACENT * len(periods):
+        return True
+    if filled * _STRAY_COST > 1 or not isinstance(grid.calendar, kinds.Days):
+        return False
+    return np.sort(weekday_counts(times))[:2].sum() <= _most_strays(len(times))
+
+
+def _most_strays(rows: int) -> int:
+    return 0 if rows < _FEWEST_BESIDE_STRAY else max(1, rows // _ROWS_PER_STRAY)
+
+
+def _fit(grid: Grid, times: pd.Index, units: np.ndarray) -> ApproximateGrid | None:
+    periods, miss = grid.nearest(times)
+    # Of a unit's rows in one period, all but the nearest are strays.
+    order = np.lexsort((miss, periods, units))
+    stray = miss > grid.slack
+    stray[order[1:]] |= (np.diff(periods[order]) == 0) & (np.diff(units[order]) == 0)
+    if stray.sum() > _most_strays(len(times)):
+        return None
+    weekly = isinstance(grid.calendar, kinds.Days) and grid.slack == _LONG_WEEKEND
+    if weekly and (miss > _CLOCK_CHANGE).any():
+        punctual = (miss <= _CLOCK_CHANGE).mean() >= _PUNCTUAL
+        if not punctual or len(times) < _FEWEST_WIDE:
+            return None
+    first, last = int(periods[~stray].min()), int(periods[~stray].max())
+    # Only a month's day is chosen by the miss. Otherwise the first and roundest grid is wanted.
+    usual_miss = float(miss[~stray].mean()) if isinstance(grid.calendar, kinds.Months) else 0.0
+    return ApproximateGrid(
+        grid.from_period(first), last - first + 1, times[stray].sort_values(), usual_miss
+    )
+
+
+def _proposals(times: pd.Index) -> Iterator[Grid]:
+    """The grids that most of these distinct, ordered times suggest."""
+    if isinstance(times, pd.PeriodIndex):
+        yield _usual_grid(kinds.Periods(times.freqstr), times, _mode(np.diff(times.asi8)), 0)
+    elif times.dtype.kind == "i":
+        yield _usual_grid(kinds.Integers(), times, _mode(np.diff(times)), 0)
+    elif times.dtype.kind == "f":
+        yield from _rounded_fractions(times.to_numpy())
+    else:
+        days = float(np.median(np.diff(measure(times))))
+        if times.dtype.kind == "M" and days >= 1 - _CLOCK_CHANGE:
+            yield from _whole_days(times, days)
+        if times.dtype.kind == "m" or abs(days - max(round(days), 1)) > _CLOCK_CHANGE:
+            yield from _fixed_lengths(times)
+
+
+def _usual_grid(calendar: kinds.Calendar, times: pd.Index, step: int, slack: float) -> Grid:
+    ticks = calendar.ticks(times)[0]
+    usual = ticks % step == _mode(ticks % step)
+    return Grid(calendar, int(ticks[usual][0]), step, slack=slack)
+
+
+def _whole_days(times: pd.Index, days: float) -> Iterator[Grid]:
+    unit, zone = times.unit, times.tz
+    clock = kinds.Instants(unit, zone)
+    time = _usual_phase(clock.wall(times), clock.day, JITTER * clock.day, unit)
+    months = round(days / _MONTH)
+    if months and abs(days - months * _MONTH) <= 2 * _LONG_WEEKEND:
+        # East of Greenwich, a month's last midnight falls on the day before in UTC.
+        dates = [(time, 31), (time, _mode(times.day)), (time, int(np.median(times.day)))]
+        for hour, day in dict.fromkeys([*dates, (time - clock.day, 31)]):
+            for step in dict.fromkeys([months, 1]):
+                yield _usual_grid(kinds.Months(unit, zone, hour, day), times, step, _LONG_WEEKEND)
+    step = round(days)
+    slack = _CLOCK_CHANGE if step % 7 else _LONG_WEEKEND
+    yield _usual_grid(kinds.Days(unit, zone, time), times, step, slack)
+    if step == 1:
+        for week, fewest in WORKING_WEEKS.items():
+            if len(times) >= fewest:
+                yield _usual_grid(kinds.Days(unit, zone, time, week), times, 1, _CLOCK_CHANGE)
+
+
+def _fixed_lengths(times: pd.Index) -> Iterator[Grid]:
+    unit, ticks = times.unit, times.asi8
+    calendar = kinds.Durations(unit) if times.dtype.kind == "m" else kinds.Instants(unit, times.tz)
+    day, usual = kinds.Instants(unit).day, max(1, round(np.median(np.diff(ticks))))
+    for step in dict.fromkeys([_roundest(usual, min(usual / 10, JITTER * day), unit), usual]):
+        slack = min(step / 5, JITTER * day)
+        phase = _usual_phase(ticks, step, slack, unit)
+        origin = int(ticks[0]) - (int(ticks[0]) - phase) % step
+        yield Grid(calendar, origin, step, slack=slack / day)
+
+
+def _usual_phase(ticks: np.ndarray, step: int, slack: float, unit: str) -> int:
+    """Where in a step most ticks fall, as round a time as their scatter allows."""
+    trials = ticks[:: max(1, len(ticks) // _FEWEST_BESIDE_STRAY)]
+    misses = {int(t): (ticks - t + step // 2) % step - step // 2 for t in trials}
+    near = {t: miss[np.abs(miss) <= 2 * slack] for t, miss in misses.items()}
+    trial = max(near, key=lambda t: len(near[t]))
+    middle = round(np.median(near[trial]))
+    scatter = 4 * np.median(np.abs(near[trial] - middle))
+    return _roundest((trial + middle) % step, min(float(scatter), slack), unit) % step
+
+
+def _roundest(ticks: int, within: float, unit: str) -> int:
+    for seconds in _ROUND_SECONDS:
+        size = round(seconds * kinds.PER_SECOND[unit])
+        if size and abs((rounded := (ticks + size // 2) // size * size) - ticks) <= within:
+            return rounded
+    return ticks
+
+
+def _rounded_fractions(values: np.ndarray) -> Iterator[Grid]:
+    """Grids of fractions that were rounded, such as 1995.08 and 1995.17 for twelfths."""
+    in_years = _YEAR_RANGE[0] < values[0] < _YEAR_RANGE[1]
+    steps = np.diff(values)
+    middle = np.sort(steps)[len(steps) // 2]
+    usual = steps[np.abs(steps - middle) <= 0.6 * middle].mean()
+    if values[-1] - values[0] > 2 * len(values) * usual:
+        return
+    counts = np.append(0, np.cumsum(np.rint(steps / usual)))
+    fitted = float(np.polyfit(counts, values - values[0], 1)[0])
+    digit = next((10.0**-k for k in range(1, 9) if np.array_equal(values.round(k), values)), 0)
+    nearly_full = counts[-1] < len(values) / _FULL
+    if len(values) < _FEWEST_WIDE and not (in_years and nearly_full):
+        return
+    # A stray upsets the count of steps, but not the usual one.
+    for width in dict.fromkeys([1 / max(round(1 / fitted), 1), float(middle), fitted]):
+        in_months = in_years and 12 * width > 0.9  # which are not quite of one length
+        slack = max(width / 100, _LONG_WEEKEND / 365 if in_months else 0)
+        needs_rounding = digit and abs(width / digit - round(width / digit)) > 1e-3
+        if needs_rounding and (in_years or (nearly_full and width > 2 * digit)):
+            slack = max(slack, 0.75 * digit)  # covers labels that were cut off, too
+        slack = min(slack, 0.3 * width)
+        phase = np.angle(np.exp(2j * np.pi * values / width).sum()) / (2 * np.pi)
+        for share in dict.fromkeys([round(2 * phase) / 2, phase]):
+            start = (round(values[0] / width - share) + share) * width
+            yield Grid(kinds.Decimals(float(start), width), slack=slack)
+
+
+def _mode(values: np.ndarray) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[counts.argmax()])

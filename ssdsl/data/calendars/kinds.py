@@ -3,7 +3,6 @@
 import abc
 import bisect
 import datetime
-from typing import Any
 
 import attrs
 import numpy as np
@@ -62,10 +61,6 @@ def _out_of_range(unit: str) -> DataError:
 
 def _every(count: float, unit: str, names: dict[int, str]) -> str:
     return names.get(int(count), f"every {count} {unit}")
-
-
-def _whole(times: pd.Index, ticks: np.ndarray) -> Ticks:
-    return ticks, np.ones(len(times), bool)
 
 
 class Calendar(abc.ABC):
@@ -133,7 +128,7 @@ class Periods(Calendar):
         if isinstance(times, pd.DatetimeIndex):
             times = times.tz_localize(None).to_period(self.freq)
         require_kind(times, f"periods of frequency {self.freq}")
-        return _whole(times, times.asi8)
+        return times.asi8, np.ones(len(times), bool)
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
         return pd.PeriodIndex.from_ordinals(ticks, freq=self.freq)
@@ -170,14 +165,14 @@ class Dated(Calendar):
     """What calendars of dates share: a resolution and a time zone."""
 
     unit: str = "us"
-    zone: Any = None
+    zone: datetime.tzinfo | None = None
 
     @property
     def day(self) -> int:
         """The length of a day, in the calendar's unit."""
         return 86_400 * PER_SECOND[self.unit]
 
-    def own(self, times: pd.Index) -> pd.Index:
+    def converted(self, times: pd.Index) -> pd.Index:
         """Dates in the calendar's unit and time zone."""
         require_kind(times, "dates" if self.zone is None else "dates with a time zone")
         times = in_unit(times, self.unit)
@@ -185,7 +180,7 @@ class Dated(Calendar):
 
     def wall(self, times: pd.Index) -> np.ndarray:
         """What the local clock shows at these dates."""
-        times = self.own(times)
+        times = self.converted(times)
         return (times if self.zone is None else times.tz_localize(None)).asi8
 
     def from_wall(self, wall: np.ndarray) -> pd.Index:
@@ -213,7 +208,8 @@ class Instants(Dated):
     local: bool = False
 
     def ticks(self, times: pd.Index) -> Ticks:
-        return _whole(times, self.wall(times) if self.local else self.own(times).asi8)
+        ticks = self.wall(times) if self.local else self.converted(times).asi8
+        return ticks, np.ones(len(times), bool)
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
         if self.local or self.zone is None:
@@ -247,7 +243,7 @@ class Days(Dated):
         if self.week != EVERY_DAY or self.holidays:
             calendar, epoch = self._working_days(), np.datetime64("0001-01-01")
             days = np.busday_count(epoch, days.astype("M8[D]"), busdaycal=calendar)
-        return days, self.labels(days).asi8 == self.own(times).asi8
+        return days, self.labels(days).asi8 == self.converted(times).asi8
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
         if self.week != EVERY_DAY or self.holidays:
@@ -271,7 +267,7 @@ class Months(Dated):
 
     def ticks(self, times: pd.Index) -> Ticks:
         months = (self.wall(times) // self.day).astype("M8[D]").astype("M8[M]").astype(np.int64)
-        return months, self.labels(months).asi8 == self.own(times).asi8
+        return months, self.labels(months).asi8 == self.converted(times).asi8
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
         first, following = ((ticks + k).astype("M8[M]").astype("M8[D]") for k in (0, 1))
@@ -300,7 +296,7 @@ class Offsets(Dated):
     def offset(self) -> pd.DateOffset:
         """The step from one tick to the next."""
         named = pd.tseries.frequencies.to_offset(self.freq)
-        options: dict[str, Any] = {}
+        options: dict[str, object] = {}
         if type(named).__name__.startswith("Custom"):
             options |= {"weekmask": self.week, "holidays": list(np.array(self.holidays, "M8[D]"))}
         if self.hours:
@@ -315,7 +311,7 @@ class Offsets(Dated):
         return start + tick * offset if tick else start
 
     def _tick_until(self, time: pd.Timestamp, offset: pd.DateOffset) -> int:
-        """The last tick at or before a time. It is found by bisection, as pandas steps slowly."""
+        """The last tick at or before a time, found by bisection because pandas steps slowly."""
 
         def is_later(tick: int) -> bool:
             try:
@@ -328,7 +324,7 @@ class Offsets(Dated):
             reach *= 2
         return bisect.bisect(range(-reach, reach), False, key=is_later) - reach - 1
 
-    def _run(self, tick: int, offset: pd.DateOffset, **until: Any) -> pd.Index:
+    def _run(self, tick: int, offset: pd.DateOffset, **until: int | pd.Timestamp) -> pd.Index:
         try:
             return pd.date_range(self._label(tick, offset), freq=offset, **until).as_unit(self.unit)
         except _BEYOND_DATES:
@@ -337,12 +333,12 @@ class Offsets(Dated):
             ) from None
 
     def ticks(self, times: pd.Index) -> Ticks:
-        times, offset = self.own(times), self.offset
+        times, offset = self.converted(times), self.offset
         if not len(times):
-            return _whole(times, np.zeros(0, np.int64))
+            return np.zeros(0, np.int64), np.zeros(0, bool)
         low = self._tick_until(times.min(), offset)
-        found = self._run(low, offset, end=times.max()).get_indexer(times)
-        return found + low, found >= 0
+        positions = self._run(low, offset, end=times.max()).get_indexer(times)
+        return positions + low, positions >= 0
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
         low, high = (int(ticks.min()), int(ticks.max())) if len(ticks) else (0, 0)

@@ -15,7 +15,7 @@ _HALF_MONTH = 15  # days; longer steps are parts of a year, and shorter ones mul
 
 
 def suggested_periods(axis: Axis) -> tuple[float, ...]:
-    """The steps in a day, a week and a year, as far as there are at least two."""
+    """The numbers of periods in a day, a week and a year, where those are at least two."""
     return _of_grid(axis) if isinstance(axis, Grid) else ()
 
 

@@ -1,14 +1,21 @@
-"""What the readers of times, numbers and labels share: distinct cells, and marks for missing."""
+"""The cells of a column, as the readers of times, numbers and labels see them.
+
+The shape of a text is that text with a 9 for every digit. A million dates or numbers have a handful
+of shapes, so Python parses each shape once, and numpy then reads the digits of all its rows.
+"""
 
 import re
+import sys
 import unicodedata
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
+import attrs
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
-Column = Any  # a one-dimensional numpy or pandas array
+Column: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray | pd.Index
 Where = Callable[[int], str]  # describes a row for a message
 
 # Punctuation, the abbreviations of "not available", and the errors of spreadsheets in any language.
@@ -30,7 +37,7 @@ def holds_objects(column: Column) -> bool:
     return column.dtype.kind in "OUT" and not isinstance(column.dtype, pd.PeriodDtype)
 
 
-def distinct(column: Column) -> tuple[np.ndarray, list[Any]]:
+def distinct(column: Column) -> tuple[np.ndarray, list[object]]:
     """Codes into the distinct cells, with -1 for a missing one."""
     if getattr(column.dtype, "storage", None) == "python":
         column = np.asarray(column)  # spares a copy of the text
@@ -41,8 +48,8 @@ def distinct(column: Column) -> tuple[np.ndarray, list[Any]]:
     return codes, np.asarray(cells).tolist() if holds_objects(column) else list(cells)
 
 
-def worth_reading(column: Column) -> tuple[np.ndarray, list[Any]]:
-    """As `distinct`, but long columns of text that seldom repeats are not searched for repeats."""
+def worth_reading(column: Column) -> tuple[np.ndarray, list[object]]:
+    """Codes into the cells to parse: the distinct ones, or all if repeats are rare."""
     if len(column) > _LONG and holds_objects(column):
         sample = column[np.random.default_rng(0).choice(len(column), _SAMPLE, replace=False)]
         codes, cells = distinct(sample)
@@ -82,7 +89,7 @@ def as_integers(column: Column) -> Column:
     codes, cells = distinct(column)
     if (codes < 0).any() or not all(isinstance(x, str) and _INTEGER.fullmatch(x) for x in cells):
         return column
-    return np.array(list(map(int, cells)), np.int64)[codes]
+    return np.array(cells, np.int64)[codes]
 
 
 def fold(text: str) -> str:
@@ -100,7 +107,75 @@ def quoted(cell: object) -> str:
 
 
 def separator_advice(*texts: object) -> str | None:
-    """The cure, where names or cells look like whole lines of a file."""
+    """Advice for a message, if names or cells look like whole lines of a file."""
     if any(isinstance(text, str) and re.search(r"[;\t|]", text) for text in texts):
         return "The file seems to have been read with the wrong separator (sep=)."
     return None
+
+
+_ZERO, _NINE = np.uint8(ord("0")), np.uint8(ord("9"))
+_ARABIC_MARKS = {"\N{ARABIC DECIMAL SEPARATOR}": ".", "\N{ARABIC THOUSANDS SEPARATOR}": "'"}
+_CODE_POINTS = sys.maxunicode + 1
+
+
+@attrs.frozen(eq=False)
+class Shape:
+    """The rows of a column that differ only in their digits."""
+
+    text: str
+    rows: np.ndarray
+    characters: np.ndarray  # code points, a line for each row
+
+    def number(self, start: int, stop: int) -> np.ndarray:
+        """The whole number that each row has at these positions."""
+        digits = self.characters[:, start:stop] - _ZERO
+        return np.einsum("ij,j->i", digits, 10 ** np.arange(stop - start - 1, -1, -1))
+
+
+def shapes_of(texts: list[str]) -> Iterator[Shape]:
+    """The shapes of some texts, in the order in which they first occur."""
+    characters = _code_points("".join(texts))
+    lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+    starts = np.cumsum(lengths) - lengths
+    shapes = []
+    for rows in _alike(pd.factorize(lengths)[0]):
+        lines = sliding_window_view(characters, lengths[rows[0]])[starts[rows]]
+        masked = np.maximum(lines, (lines - _ZERO < 10) * _NINE)  # unsigned, so "/" wraps round
+        codes = np.zeros(len(rows), np.int64)
+        for position in np.flatnonzero((masked != masked[0]).any(axis=0)):
+            codes = pd.factorize(codes * _CODE_POINTS + masked[:, position])[0]
+        shapes += [(rows[same], lines[same], masked[same[0]]) for same in _alike(codes)]
+    for rows, lines, first in sorted(shapes, key=lambda shape: shape[0][0]):
+        yield Shape("".join(map(chr, first.tolist())), rows, lines)
+
+
+def _alike(codes: np.ndarray) -> list[np.ndarray]:
+    """The positions of each code."""
+    counts = np.bincount(codes)
+    # numpy sorts small types in linear time.
+    order = np.argsort(codes.astype(np.min_scalar_type(len(counts))), kind="stable")
+    return np.split(order, np.cumsum(counts))[:-1]
+
+
+def _code_points(text: str) -> np.ndarray:
+    """The characters as numbers, with ASCII for full-width ones and other scripts' digits."""
+    if text.isascii():
+        return np.frombuffer(text.encode(), np.uint8)
+    characters = np.frombuffer(text.encode("utf-32-le", "replace"), np.uint32)
+    for code in pd.unique(characters[characters > 127]).tolist():
+        if (plain := _plain(chr(code))) != chr(code):
+            characters = np.where(characters == code, np.uint32(ord(plain)), characters)
+    return characters.astype(np.min_scalar_type(characters.max()))
+
+
+def _plain(character: str) -> str:
+    if character.isdecimal():
+        return str(unicodedata.decimal(character))
+    if character in _ARABIC_MARKS:
+        return _ARABIC_MARKS[character]
+    if unicodedata.category(character) == "Cf":  # invisible, and copied from web pages
+        return " "
+    # Normalising every character would turn the footnote of 315² into a digit.
+    if unicodedata.decomposition(character).startswith("<wide>"):
+        return unicodedata.normalize("NFKC", character)[0]
+    return character

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.parsing.cells import MISSING_MARK, Column, Where, distinct, fold, holds_objects
-from ssdsl.data.parsing.notation import notation_of_text
+from ssdsl.data.parsing.numbers import notation_of_text
 from ssdsl.errors import DataError, listing, warn
 
 # Codes as short as this may well differ by case alone, as the genotypes AA and Aa do.
@@ -31,9 +31,9 @@ def levels_of(column: Column, name: str) -> tuple[str, ...] | None:
     if not holds_objects(column):
         return None
     codes, cells = distinct(column)
-    if not all(isinstance(cell, str) for cell in cells):
+    texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+    if len(texts) < len(cells):
         return None
-    texts = [cell.strip() for cell in cells]
     present = list(set(texts) - missing_marks(texts))
     if not present or _are_numbers_in_disguise(present, len(column)):
         return None
@@ -78,7 +78,7 @@ def positions_among(texts: list[str], known: Iterable[str]) -> np.ndarray:
 
 
 def missing_marks(texts: list[str]) -> set[str]:
-    """Those of a column's texts that stand for a missing label."""
+    """The texts of a column that stand for a missing label."""
     marks = set(filter(MISSING_MARK.fullmatch, texts))
     others = [text for text in texts if text not in marks] if marks else []
     if others and all(len(text) == 2 and text.isupper() for text in others):

@@ -1,20 +1,159 @@
 """Times written as text, read in each order of fields that suits the whole column."""
 
 import datetime
+import enum
+import functools
+import re
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing import fields as date_fields
-from ssdsl.data.parsing.cells import quoted, separator_advice
-from ssdsl.data.parsing.fields import Fields
-from ssdsl.data.parsing.reading import Reading, Support
-from ssdsl.data.parsing.shapes import Shape, shapes_of
-from ssdsl.data.parsing.spelling import ORDERS, DatePart, Spelling, spelling_of
-from ssdsl.data.parsing.weeks import other_numberings
-from ssdsl.data.parsing.words import ENGLISH, Language, languages
+from ssdsl.data.parsing import weeks as date_fields
+from ssdsl.data.parsing.cells import Shape, fold, quoted, separator_advice, shapes_of
+from ssdsl.data.parsing.weeks import Fields, Reading, Support, other_numberings
+from ssdsl.data.parsing.words import (
+    ENGLISH,
+    NUMERALS,
+    TOKEN,
+    Clock,
+    Language,
+    blanked,
+    clock_in,
+    ends_of_span,
+    languages,
+    without_asides,
+    without_remarks,
+)
 from ssdsl.errors import DataError
+
+# The orders in which fields are written. Those with the same fields compete. Otherwise the first
+# that suits the whole column is taken, so 2005-1 is a quarter unless there is a 2005-5.
+_ORDERS = "yf yfq qyf yh hy yq qy my ym yw wy ywu yj y dmy mdy ymd"
+ORDERS = tuple(_ORDERS.split())
+_LONGEST = 100
+_FIELDS_BY_DIGITS = {1: "hqmdwuj", 2: "yfmdwj", 3: "j", 4: "yf"}
+_NO_DATE = re.compile(r"[;\t|<>=+%?©®$€£]")
+
+
+class DatePart(enum.Enum):
+    """Which part of a label is its time. The first that serves a whole column is taken."""
+
+    WHOLE = enum.auto()
+    OUTSIDE_BRACKETS = enum.auto()
+    START_OF_SPAN = enum.auto()
+    END_OF_SPAN = enum.auto()  # where only that has the year, as in 26.09. - 02.10.2022
+
+
+class DateToken(NamedTuple):
+    """Digits at some positions, or a word that has one value in every row."""
+
+    fields: str
+    start: int = 0
+    stop: int = 0
+    value: int = 0
+
+    @property
+    def digits(self) -> int:
+        return self.stop - self.start
+
+
+@attrs.frozen(eq=False)
+class Spelling:
+    """How the texts of one shape write a time: its tokens, and the fields that each could be."""
+
+    tokens: tuple[DateToken, ...]
+    marked: str  # the fields that words announce
+    orders: frozenset[str]  # those that the tokens could be in
+    clock: Clock | None
+
+    @property
+    def is_time(self) -> bool:
+        """Whether the shape is a date, or else a time of day alone."""
+        return bool(self.orders) or (self.clock is not None and not self.tokens and not self.marked)
+
+
+@functools.lru_cache(maxsize=4096)
+def spelling_of(shape: str, language: Language, part: DatePart) -> Spelling | None:
+    """How a shape writes a time in a language, or None if it does not."""
+    if len(shape) > _LONGEST:
+        return None
+    shape = shape if part is DatePart.WHOLE else without_remarks(shape)
+    if part in (DatePart.WHOLE, DatePart.OUTSIDE_BRACKETS):
+        spelling = _spelling(shape, language)
+    else:
+        spelling = _end_of_span(shape, language, part)
+    return spelling if spelling and spelling.is_time else None
+
+
+def _end_of_span(shape: str, language: Language, part: DatePart) -> Spelling | None:
+    start, end = (_spelling(half, language) for half in ends_of_span(shape) or ("", ""))
+    if start is None or end is None or not end.is_time:
+        return None
+    if part is DatePart.END_OF_SPAN:
+        return end if start.tokens and any("d" in order for order in end.orders) else None
+    # Sep 26 has an order in common with 30, 2022, but no year.
+    years = {any(token.digits == len("yyyy") for token in x.tokens) for x in (start, end)}
+    return start if not end.tokens or (start.orders & end.orders and len(years) == 1) else None
+
+
+def _spelling(shape: str, language: Language) -> Spelling | None:
+    """The spelling of a whole shape, or None if a word or a sign has no place in a date."""
+    date = without_asides(shape)
+    if (clock := clock_in(date)) is not None:
+        date = blanked(date, *clock.match.span())
+    if _NO_DATE.search(date.strip()):
+        return None
+    matches = list(TOKEN.finditer(date))
+    words = [fold(match[0]) for match in matches]
+    months = [k for k, word in enumerate(words) if word[:1] != "9" and language.month(word)]
+    announced = {k: language.marks(word) for k, word in enumerate(words) if k not in months}
+    marked, markers, tokens = "".join(announced.values()), [], []
+    for k, (match, word) in enumerate(zip(matches, words, strict=True)):
+        if match[0][0] == "9":
+            tokens += _numbers(*match.span(), marked)
+        elif k in months:  # all but the last are weekdays, or begin a span such as Jan-Mar
+            if k == months[-1]:
+                tokens.append(DateToken("m", value=language.month(word) or 0))
+        elif announced[k]:  # "June quarter" names a quarter by its last month
+            others = ("m" if months else "") + ("du" if language.is_weekday(word) else "")
+            markers.append(announced[k] + others)
+        elif word in NUMERALS:
+            tokens.append(DateToken("hqm", value=NUMERALS[word]))
+        elif word in language.ordinals:
+            tokens.append(DateToken("hq", value=language.ordinals[word]))
+        elif word not in language.fillers:
+            if not language.is_weekday(word):
+                return None
+            markers.append("du")
+    if [bool(token.value) for token in tokens] == [False, False, True] and tokens[0].digits == 4:
+        tokens[1:] = tokens[2], tokens[1]  # the day came first, as in 2020. gada 24. dec.
+    orders = frozenset(order for order in ORDERS if _fits(order, tokens, markers, clock))
+    return Spelling(tuple(tokens), marked, orders, clock)
+
+
+def _numbers(start: int, stop: int, marked: str) -> list[DateToken]:
+    digits = stop - start
+    if digits == len("yyyymmdd"):
+        month, day = start + 4, start + 6
+        return [DateToken("y", start, month), DateToken("m", month, day), DateToken("d", day, stop)]
+    if digits == len("wwu") and "w" in marked:
+        return [DateToken("w", start, stop - 1), DateToken("u", stop - 1, stop)]
+    fields = _FIELDS_BY_DIGITS.get(digits, "")
+    if digits == 2:  # 01 is a quarter only where a word says so
+        fields += "".join(field for field in "hq" if field in marked)
+    return [DateToken(fields, start, stop)]
+
+
+def _fits(order: str, tokens: list[DateToken], markers: list[str], clock: Clock | None) -> bool:
+    if len(order) != len(tokens) or (clock is not None and not set(order) & set("duj")):
+        return False
+    if "u" in order and not markers:
+        return False
+    announced = all(set(marker) & set(order) for marker in markers)
+    return announced and all(f in token.fields for f, token in zip(order, tokens, strict=True))
+
 
 _CONVERT = "Convert the labels with pandas.to_datetime(format=)"
 _MINUTES_A_DAY = 24 * 60
@@ -34,7 +173,7 @@ class _Group:
         values = [t.value or shape.number(t.start, t.stop) for t in spelling.tokens]
         return cls(shape, spelling, values)
 
-    def own_order(self, order: str) -> str | None:
+    def order_like(self, order: str) -> str | None:
         """`order`, or the only one with its fields that the shape allows, as an ISO date does."""
         if order in self.spelling.orders:
             return order
@@ -54,12 +193,12 @@ def written_readings(texts: list[str], since: int | None) -> list[Reading]:
         if clock is not None and (clock < 0).any():
             raise _unreadable(texts[int((clock < 0).argmax())])
         return [Reading(pd.to_timedelta(clock, unit="ns"), "t")]
-    found: list[Reading] = []
+    ways: list[Reading] = []
     renumbered: list[Reading] = []
     faults = np.ones(len(texts), bool)
     written = frozenset().union(*(group.spelling.orders for group in groups))
     for order in (order for order in ORDERS if order in written):
-        if since is None and any(sorted(order) != sorted(r.order) for r in found + renumbered):
+        if since is None and any(sorted(order) != sorted(r.order) for r in ways + renumbered):
             break
         fields, short = _fields(groups, order, len(texts), since)
         if clock is not None and set(order) & set("duj"):
@@ -75,14 +214,14 @@ def written_readings(texts: list[str], since: int | None) -> list[Reading]:
         if short and since is None:
             _refuse_days_without_year(fields, texts)
         for times in _with_offsets(date_fields.as_times(fields), groups, texts, since is not None):
-            same = next((k for k, other in enumerate(found) if other.times.equals(times)), None)
+            same = next((k for k, other in enumerate(ways) if other.times.equals(times)), None)
             if same is None:
-                found.append(Reading(times, order))
+                ways.append(Reading(times, order))
             else:  # the labels say nothing about which comes first
-                found[same] = Reading(times, "".join(sorted(order, key="yfhqmwduj".index)))
-    if not found and not renumbered:
+                ways[same] = Reading(times, "".join(sorted(order, key="yfhqmwduj".index)))
+    if not ways and not renumbered:
         raise _unreadable(texts[int(faults.argmax())], texts[int(faults.argmin())])
-    return found + renumbered
+    return ways + renumbered
 
 
 def _spellings(texts: list[str]) -> list[tuple[Shape, Spelling]]:
@@ -131,11 +270,11 @@ def _fields(groups: list[_Group], order: str, n: int, since: int | None) -> tupl
     fields = {letter: np.zeros(n, np.int64) for letter in order}
     short = np.zeros(n, bool)
     for group in groups:
-        if own := group.own_order(order):
+        if its_order := group.order_like(order):
             rows = group.shape.rows if len(groups) > 1 else slice(None)
-            for letter, values in zip(own, group.values, strict=True):
+            for letter, values in zip(its_order, group.values, strict=True):
                 fields[letter][rows] = values
-            year = group.spelling.tokens[own.index("y")]
+            year = group.spelling.tokens[its_order.index("y")]
             short[rows] = year.digits == 2
     if short.any():
         full = fields["y"][~short & (fields["y"] > 0)]
@@ -189,7 +328,7 @@ def _with_offsets(
     for shape, clock in zoned:
         offsets[shape.rows] = clock.offsets(shape)
     lengths = (-offsets - 60 * local.hour - local.minute) % _MINUTES_A_DAY
-    if all(clock.found["sign"] == "-" for _, clock in zoned) and -offsets.min() <= _MINUTES_A_DAY:
+    if all(clock.match["sign"] == "-" for _, clock in zoned) and -offsets.min() <= _MINUTES_A_DAY:
         are_no_zones = (offsets < _WESTERNMOST).mean() > 1 / 3
         if are_no_zones or (np.ptp(offsets) and _are_spans(local, lengths)):
             return [local]
@@ -199,7 +338,7 @@ def _with_offsets(
 
 
 def _are_spans(starts: pd.Index, minutes: pd.Index) -> bool:
-    """Whether these would be spans of one length, or ones that never overlap and often meet."""
+    """Whether spans of these lengths are all equal, or never overlap and often meet."""
     if not np.ptp(minutes):
         return True
     begins, first = np.unique(starts.to_numpy(), return_index=True)

@@ -2,22 +2,26 @@
 
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.alignment.inputs import Inputs, check_inputs, encode
-from ssdsl.data.alignment.matching import ByTime, by_time, refuse_row_numbers
-from ssdsl.data.alignment.rows import Placed, lay_out, spread
+from ssdsl.data.alignment.inputs import (
+    Columns,
+    by_time,
+    check_inputs,
+    encoded,
+    fill_inputs,
+    from_keyed,
+    from_table,
+)
 from ssdsl.data.calendars.axis import Uneven
-from ssdsl.data.keyed import KeyedColumn
 from ssdsl.data.needs import Recipe
-from ssdsl.data.observations import Observations
-from ssdsl.data.reading.reader import inheriting, only_data, place_later
-from ssdsl.data.tables.data import as_table, with_names
-from ssdsl.data.tables.keys import key, unit_codes
+from ssdsl.data.observations import Observations, PlacedRows, lay_out
+from ssdsl.data.reading.reader import later_table, place_later, refuse_row_numbers, time_name
+from ssdsl.data.tables.data import DataLike, as_table, with_names
+from ssdsl.data.tables.keys import units_of
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, hint, listing, require_count
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
@@ -29,7 +33,10 @@ _BY_POSITION = (
 
 
 def future(
-    before: Observations, steps: int, exog: Any = None, regressors: Iterable[Recipe] = ()
+    before: Observations,
+    steps: int,
+    exog: DataLike | float | None = None,
+    regressors: Iterable[Recipe] = (),
 ) -> Observations:
     """The `steps` periods after each unit's last, or the items of `exog` within them.
 
@@ -40,15 +47,20 @@ def future(
         raise DataError(f"A forecast of {steps:,} steps is past the limit of {MAX_HORIZON:,}.")
     order = list(dict.fromkeys(recipe.column for recipe in regressors))
     table = None if exog is None else _as_exog(exog, before, steps, order)
-    if table is not None and (before.repeated or isinstance(before.axis, Uneven)):
-        inputs = _at_given_rows(before, steps, table)
+    items = table if before.repeated or isinstance(before.axis, Uneven) else None
+    if items is None:
+        placed = _next_periods(before, steps, np.arange(len(before.bounds) - 1), before.units)
     else:
-        inputs = Inputs.of(_lay_out(before, _next_periods(before, steps)), before.store)
-        if table is not None:
-            _add_exog(inputs, table, before)
-    rows = inputs.rows
-    inputs.waiting = list(before.store.waiting)
-    inputs.make_inputs()
+        items, placed, labels = _place_items(before, steps, items)
+    rows = lay_out(placed, before.series, before.needs, before.layout, before)
+    rows.span = None if before.span is None else np.ones(rows.y.shape, np.int64)
+    if items is None:
+        given = {} if table is None else _exog_by_period(rows, table, before)
+    else:
+        _require_within(rows, steps)
+        rows.given_labels, given = labels if rows.repeated else None, from_table(rows, items)
+    if rows.needs.inputs:
+        fill_inputs(rows, given, from_keyed(rows, rows.store.ahead))
     check_inputs(rows, rows.is_given(), _advice(rows, table))
     return rows
 
@@ -65,13 +77,12 @@ def _advice(rows: Observations, table: Table | None) -> str:
 
 def _only_counts(table: Table, rows: Observations) -> bool:
     """Whether exog, for one series, has pandas' default index and no column of times."""
-    time = table.layout.time or rows.layout.time or rows.axis.name
-    timed = time is not None and table.has(time)
+    timed = (time := time_name(table, rows)) is not None and table.has(time)
     indexed = table.index is not None and counts_rows(table.index)
     return indexed and not (timed or rows.units is not None or rows.repeated)
 
 
-def _as_exog(exog: Any, before: Observations, steps: int, order: Sequence[str]) -> Table:
+def _as_exog(exog: object, before: Observations, steps: int, order: Sequence[str]) -> Table:
     """`exog` as a table whose columns have the inputs' names. Unnamed ones come in `order`."""
     if isinstance(exog, pd.Index):
         return Table({}, len(exog), exog if exog.nlevels > 1 else exog.rename(before.axis.name))
@@ -99,34 +110,25 @@ def _as_exog(exog: Any, before: Observations, steps: int, order: Sequence[str]) 
     return Table(named, len(columns[0]), table.index, layout=table.layout)
 
 
-def _next_periods(before: Observations, steps: int) -> Placed:
+def _next_periods(
+    before: Observations, steps: int, codes: np.ndarray, units: pd.Index | None
+) -> PlacedRows:
+    """Rows in the next `steps` periods of each unit in `codes`."""
     if isinstance(before.axis, Uneven):
         raise DataError(
             "The times are uneven, so there is no next one. Pass the times to forecast as exog: "
             "an Index, or a DataFrame laid out like the data."
         )
-    last = before.extent()[1]
-    _require_size(len(last) * steps)
-    periods = (last[:, None] + np.arange(1, steps + 1)).ravel()
-    codes = None if before.units is None else np.repeat(np.arange(len(last)), steps)
-    return Placed(before.axis, periods, codes, before.units)
-
-
-def _require_size(rows: int) -> None:
-    if rows > MAX_PERIODS:
-        raise DataError(f"The forecast has {rows:,} rows, and the limit is {MAX_PERIODS:,}.")
-
-
-def _lay_out(before: Observations, placed: Placed) -> Observations:
-    rows = lay_out(placed, before.series, before.needs, before.layout, before)
-    rows.span = None if before.span is None else np.ones(rows.y.shape, np.int64)
-    return rows
+    if (count := len(codes) * steps) > MAX_PERIODS:
+        raise DataError(f"The forecast has {count:,} rows, and the limit is {MAX_PERIODS:,}.")
+    last = np.append(before.extent()[1], before.n_periods - 1)  # a new unit starts after the data
+    periods = last.take(codes, mode="clip")[:, None] + np.arange(1, steps + 1)
+    return PlacedRows(before.axis, periods.ravel(), np.repeat(codes, steps), units)
 
 
 def _has_times(table: Table, before: Observations) -> bool:
     """Whether exog says when its rows are, rather than merely counting them."""
-    time = table.layout.time or before.layout.time or before.axis.name
-    if time is not None and table.has(time):
+    if (time := time_name(table, before)) is not None and table.has(time):
         return True
     if table.index is None or (before.axis.bare and counts_rows(table.index)):
         return False
@@ -136,13 +138,11 @@ def _has_times(table: Table, before: Observations) -> bool:
     return True
 
 
-def _add_exog(inputs: Inputs, table: Table, before: Observations) -> None:
-    rows = inputs.rows
-    names = [name for name in rows.needs.columns() if table.has(name)]
-    if not names:
+def _exog_by_period(rows: Observations, table: Table, before: Observations) -> Columns:
+    """The columns of exog in the rows of a forecast that has one for each unit and step."""
+    if not (columns := encoded(table, rows.needs, table.label)):
         wanted = listing(rows.needs.columns())
         raise DataError(f"exog has none of the model's inputs, which are {wanted}.")
-    columns = {name: encode(table.get(name), name, rows.needs, table.label) for name in names}
     if not _has_times(table, before):
         if rows.units is not None:
             raise DataError("For a panel, exog needs its rows' times, as the data had them.")
@@ -151,66 +151,37 @@ def _add_exog(inputs: Inputs, table: Table, before: Observations) -> None:
                 f"exog has {table.length} rows for {len(rows.y)} steps. Without an index it is "
                 "matched by position, so give a row for each step."
             )
-    else:
-        at = _aligned(table, rows, before)
-        keyed_columns = {
-            name: KeyedColumn.of(at.units, at.places, v[at.kept]) for name, v in columns.items()
-        }
-        columns = {
-            name: keyed.at(inputs.units, inputs.places) for name, keyed in keyed_columns.items()
-        }
-    for name, values in columns.items():
-        inputs.override(name, values)
-
-
-def _aligned(table: Table, rows: Observations, before: Observations) -> ByTime:
-    time = table.layout.time or rows.layout.time or rows.axis.name
-    layout = attrs.evolve(rows.layout, time=time, unit=table.layout.unit or rows.layout.unit)
+        return columns
+    unit = table.layout.unit or rows.layout.unit
+    layout = attrs.evolve(rows.layout, time=time_name(table, rows), unit=unit)
     try:
         if table.layout.time is None:
             refuse_row_numbers(table, before)
-        return by_time(table, attrs.evolve(rows, layout=layout))
+        matched = by_time(table, attrs.evolve(rows, layout=layout))
     except DataError as error:
         if _only_counts(table, rows):
             raise DataError(f"{error} {_BY_POSITION}") from None
         raise
+    return from_keyed(rows, {name: matched.keyed(values) for name, values in columns.items()})
 
 
-def _at_given_rows(before: Observations, steps: int, table: Table) -> Inputs:
-    """The inputs where each row of exog is a row to forecast."""
-    if _has_times(table, before):
-        table = only_data(inheriting(table, before), [])
-        placed = place_later(table, before)
-        labels = table.labels()
-    else:
-        table, placed, labels = _in_every_period(before, steps, table)
-    rows = _lay_out(before, placed)
-    _require_within(rows, steps)
-    rows.given_labels = labels if rows.repeated else None
-    inputs = Inputs.of(rows, before.store)
-    for name in filter(table.has, rows.needs.columns()):
-        inputs.override(name, spread(rows, encode(table.get(name), name, rows.needs, table.label)))
-    return inputs
-
-
-def _in_every_period(
+def _place_items(
     before: Observations, steps: int, items: Table
-) -> tuple[Table, Placed, pd.Index]:
-    """Items that have no times, once for each step."""
+) -> tuple[Table, PlacedRows, pd.Index]:
+    """The rows to forecast, where each row of exog is one. Rows with no times are in every step."""
+    if _has_times(items, before):
+        items = later_table(before, items)
+        return items, place_later(items, before), items.labels()
     if isinstance(before.axis, Uneven) or not items.length:
         raise DataError("exog must have a row, with its time, for each value to forecast.")
-    _require_size(items.length * steps)
-    table = items.take(np.tile(np.arange(items.length), steps))
-    codes, units, last = None, None, before.extent()[1]
-    if before.layout.unit is not None:
-        codes, units = unit_codes(key(table, before.layout.unit, "unit"), before.units)
-        last = np.append(last, np.full(len(units) - len(last), before.n_periods - 1))[codes]
-    periods = last + np.repeat(np.arange(1, steps + 1), items.length)
-    labels = items.labels()
+    units = units_of(attrs.evolve(items, layout=before.layout), before.units)
+    by_item, labels = _next_periods(before, steps, *units), items.labels()
+    order = np.arange(items.length * steps).reshape(-1, steps).T.ravel()  # step by step
+    placed = attrs.evolve(by_item, periods=by_item.periods[order], codes=by_item.codes[order])
     if steps > 1:
         item = np.tile(labels.to_flat_index(), steps)
-        labels = pd.MultiIndex.from_arrays([before.axis.labels(periods), item])
-    return table, Placed(before.axis, periods, codes, units), labels
+        labels = pd.MultiIndex.from_arrays([before.axis.labels(placed.periods), item])
+    return items.take(order // steps), placed, labels
 
 
 def _require_within(rows: Observations, steps: int) -> None:

@@ -1,47 +1,65 @@
-"""Reading data into observations, at first and when more arrive."""
+"""The one route from a table to observations.
+
+`place` finds the unit and period of each row of a table, `lay_out` makes empty rows for them, and
+`fill_targets` and `fill_inputs` put the values in. First and later rows take all these steps here.
+Future rows (`future.py`) have no targets, and revised ones (`vintages.py`) are laid out already.
+"""
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.data import boxcox
-from ssdsl.data.alignment.inputs import Inputs, complete
-from ssdsl.data.alignment.matching import follow, keys_of, refuse_row_numbers
-from ssdsl.data.alignment.rows import Placed, lay_out, spread
-from ssdsl.data.alignment.targets import choose_targets, read_spans
-from ssdsl.data.calendars.axis import POSITIONS, Uneven
-from ssdsl.data.calendars.choice import read_times, times_on
-from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, name_of
-from ssdsl.data.keyed import NOTHING_STORED
+from ssdsl.data.alignment.inputs import (
+    Columns,
+    check_inputs,
+    check_observed,
+    fill_inputs,
+    follow,
+    from_sources,
+    from_table,
+)
+from ssdsl.data.alignment.targets import (
+    choose_targets,
+    fill_targets,
+    forget,
+    question_row_order,
+    question_unit_as_number,
+)
+from ssdsl.data.calendars.axis import POSITIONS, Axis, Grid, Uneven
+from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, name_of, read_times, times_on
 from ssdsl.data.needs import Needs
-from ssdsl.data.observations import Observations
+from ssdsl.data.observations import Observations, PlacedRows, lay_out
 from ssdsl.data.parsing.labels import levels_of
-from ssdsl.data.parsing.numbers import as_numbers
-from ssdsl.data.parsing.reading import Reading
-from ssdsl.data.reading.quick import read_quickly
-from ssdsl.data.reading.stray import question_row_order, question_unit_as_number
-from ssdsl.data.tables.data import as_table, with_names
-from ssdsl.data.tables.keys import check_row_labels, key, time_labels, unit_codes
+from ssdsl.data.parsing.numbers import has_lost_thousands
+from ssdsl.data.parsing.weeks import Reading
+from ssdsl.data.tables.data import DataLike, as_table, with_names
+from ssdsl.data.tables.keys import check_row_labels, keys_of, time_labels, units_of
 from ssdsl.data.tables.layout import ColumnRoles
-from ssdsl.data.tables.margins import data_rows, question_total, without_notes
+from ssdsl.data.tables.margins import MADE_UP, data_rows, question_total, without_notes
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, require_count
 from ssdsl.limits import MAX_PERIODS
 
+_MOST_QUICK_CELLS = 100_000  # past this the short cut saves nothing, and copying text costs much
+
 
 def read(
-    data: Any, needs: Needs, sources: Sequence[Source] = (), *, target_required: bool = True
+    data: DataLike | int,
+    needs: Needs,
+    sources: Sequence[Source] = (),
+    *,
+    target_required: bool = True,
 ) -> Observations:
     """The observations that a model with these needs and regressors finds in `data`.
 
     Without `target_required`, `data` gives only times, units and inputs, or just a length.
     """
-    if target_required and (quick := read_quickly(data, needs, sources)) is not None:
+    if target_required and (quick := _read_quickly(data, needs, sources)) is not None:
         return boxcox.transformed(quick)
     table = as_table(data) if target_required else _without_target(data, sources)
     if needs.series or needs.inputs:
@@ -54,50 +72,61 @@ def read(
     series = tuple(targets) or needs.series or table.layout.target or ("y",)
     placed = place(table, needs.uneven)
     question_row_order(table, needs)
+    served = [name for source in tables for name in source.columns]
+    for name in needs.columns():
+        if name not in served:
+            table.get(name, "input column")  # refuses a column that is absent
     rows = lay_out(placed, series, _with_levels(needs, [*tables, table]), table.layout)
-    _fill(rows, table, targets, placed)
-    if needs.inputs:
-        inputs = Inputs.of(rows, NOTHING_STORED)
-        inputs.add_sources(tables, table)
-        served = {name for source in tables for name in source.columns}
-        inputs.add_columns(table, [c for c in needs.columns() if c not in served], placed.label)
-        complete(inputs, every_row=not target_required)
-    return boxcox.transformed(rows) if target_required else rows
+    return _filled(rows, table, targets, tables, served)
 
 
-def later(before: Observations, new: Any) -> Observations:
+def later(before: Observations, new: DataLike | float) -> Observations:
     """The rows that the `new` data add to those read `before`."""
-    table, needs = later_table(before, new), before.needs
+    table = later_table(before, new)
     targets = later_targets(table, before)
-    placed = place_later(table, before)
-    rows = lay_out(placed, before.series, needs, table.layout, before)
-    _fill(rows, table, targets, placed)
-    if needs.inputs:
-        inputs = Inputs.of(rows, before.store)
-        inputs.add_sources(before.store.waiting, table)
-        inputs.add_columns(table, filter(table.has, needs.columns()), placed.label)
-        complete(inputs, every_row=False)
-    # Roles that only this table has would not suit the next.
-    rows.layout = before.layout
-    return boxcox.transformed(rows)
+    rows = lay_out(place_later(table, before), before.series, before.needs, table.layout, before)
+    rows = _filled(rows, table, targets, before.store.waiting)
+    rows.layout = before.layout  # roles that only this table has would not suit the next
+    return rows
 
 
-def later_table(before: Observations, new: Any) -> Table:
+def _filled(
+    rows: Observations,
+    table: Table,
+    targets: dict[str, str],
+    sources: Sequence[Table],
+    served: Sequence[str] = (),
+) -> Observations:
+    """Empty rows with their values. The `served` columns come from the sources alone."""
+    fill_targets(rows, table, targets)
+    if rows.needs.inputs:
+        regressors = from_sources(rows, sources, table)
+        too_early = fill_inputs(rows, *regressors, from_table(rows, table, served))
+        if targets:
+            forget(rows, too_early)
+            check_observed(rows)
+        else:
+            check_inputs(rows, rows.is_given() & ~too_early, "Every row needs it.")
+    return boxcox.transformed(rows) if targets else rows
+
+
+def later_table(before: Observations, new: object) -> Table:
     """New data as a table with the roles of the earlier ones."""
     table = as_table([new] if isinstance(new, numbers.Real) else new, before.layout)
     return only_data(inheriting(table, before), [])
 
 
 def later_targets(table: Table, before: Observations) -> dict[str, str]:
-    """The column of each of the earlier series."""
-    needs = attrs.evolve(before.needs, series=_series_wanted(table, before))
-    return dict(zip(before.series, choose_targets(table, needs).values(), strict=True))
-
-
-def _series_wanted(table: Table, before: Observations) -> tuple[str, ...]:
-    """The series to look for by name, or none where the first data did not name theirs."""
+    """The column of each of the earlier series: by name, if the first data named theirs."""
     unnamed = before.series == ("y",) and not before.needs.series and not table.has("y")
-    return () if unnamed and len(table.layout.target) < 2 else before.series
+    wanted = () if unnamed and len(table.layout.target) < 2 else before.series
+    columns = choose_targets(table, attrs.evolve(before.needs, series=wanted)).values()
+    return dict(zip(before.series, columns, strict=True))
+
+
+def time_name(table: Table, before: Observations) -> str | None:
+    """The name under which a table of new rows may hold its times."""
+    return table.layout.time or before.layout.time or before.axis.name
 
 
 def inheriting(table: Table, before: Observations) -> Table:
@@ -110,7 +139,7 @@ def inheriting(table: Table, before: Observations) -> Table:
         raise DataError("The new data have repeated=True, but the earlier data did not.")
     if new.span is not None and not _spans_agree(new, old, before.series):
         raise DataError("The new data's span and aggregate do not suit the earlier data's.")
-    time, unit = new.time or old.time or before.axis.name, new.unit or old.unit
+    time, unit = time_name(table, before), new.unit or old.unit
     if time is not None and not table.has(time):
         refuse_row_numbers(table, before)
         if old.time is not None and table.index is None and table.named and not table.lone:
@@ -128,8 +157,21 @@ def inheriting(table: Table, before: Observations) -> Table:
     return attrs.evolve(table, layout=layout)
 
 
+def refuse_row_numbers(table: Table, before: Observations) -> None:
+    """Refuse to take row numbers for times, where the data had their times under a name."""
+    time, index = before.layout.time, table.index
+    if time is None or table.has(time) or index is None or not len(index):
+        return
+    unnamed_integers = index.name is None and index.dtype.kind in "iu"
+    if unnamed_integers and index.min() <= 2 * (before.n_periods + len(index)):
+        raise DataError(
+            f"The new rows have no {time!r}, and their index could be times or row labels. "
+            f"Add the column {time!r}, or give the index that name."
+        )
+
+
 def _spans_agree(new: ColumnRoles, old: ColumnRoles, series: Sequence[str]) -> bool:
-    """Their lengths may change, but not their weights."""
+    """Whether new spans suit the old ones: lengths may change, but not weights."""
     pairs = ((new.span_of(name), old.span_of(name)) for name in series)
     same_weights = all(a == b or tuple not in (type(a), type(b)) for a, b in pairs)
     return old.span is not None and new.aggregate == old.aggregate and same_weights
@@ -147,25 +189,22 @@ def only_data(table: Table, sources: Sequence[Table]) -> Table:
     return attrs.evolve(table, sources=tables)
 
 
-def place(table: Table, uneven: bool) -> Placed:
+def place(table: Table, uneven: bool) -> PlacedRows:
     """The period and unit of each row."""
-    layout = table.layout
+    (codes, units), in_order = units_of(table), np.arange(table.length)
     if table.timeline is not None:
         axis, periods = table.timeline
-        return Placed(axis, np.arange(table.length) if periods is None else periods)
-    codes = units = None
-    if layout.unit is not None:
-        codes, units = unit_codes(key(table, layout.unit, "unit"))
+        return PlacedRows(axis, in_order if periods is None else periods, codes)
     labels = time_labels(table)
     if labels is None and units is None:
-        return Placed(POSITIONS, np.arange(table.length))
-    labels = table.labels() if labels is None else labels
+        return PlacedRows(POSITIONS, in_order, codes)
+    labels, panel = table.labels() if labels is None else labels, None if units is None else codes
     if (grid := gapless_grid(labels)) is not None and units is None:
-        return Placed(grid, np.arange(table.length))
-    reading = times_of(table, labels, codes)
+        return PlacedRows(grid, in_order, codes)
+    reading = times_of(table, labels, panel)
     if grid is not None:
-        return Placed(grid, np.arange(table.length), codes, units)
-    return Placed(*find_timeline(reading, name_of(labels), uneven, codes), codes, units)
+        return PlacedRows(grid, in_order, codes, units)
+    return PlacedRows(*find_timeline(reading, name_of(labels), uneven, panel), codes, units)
 
 
 def times_of(table: Table, labels: pd.Index, units: np.ndarray | None) -> Reading:
@@ -176,41 +215,26 @@ def times_of(table: Table, labels: pd.Index, units: np.ndarray | None) -> Readin
     return reading
 
 
-def place_later(table: Table, before: Observations) -> Placed:
+def place_later(table: Table, before: Observations) -> PlacedRows:
     """The period and unit of each later row, on the axis of the earlier ones."""
-    layout = table.layout
-    labels = time_labels(table)
-    if labels is None or (before.axis.bare and counts_rows(labels)):
-        if not _takes_bare_rows(before):
+    labels, axis = time_labels(table), before.axis
+    # Whether rows without times can only be the next periods.
+    follows = before.units is None and not before.repeated and not isinstance(axis, Uneven)
+    if labels is None or (axis.bare and counts_rows(labels)):
+        if not follows:
             raise DataError("The new rows need their times. Give them as the earlier data did.")
-        return Placed(before.axis, before.n_periods + np.arange(table.length))
-    codes = units = None
-    if layout.unit is not None:
-        codes, units = unit_codes(key(table, layout.unit, "unit"), before.units)
+        return PlacedRows(axis, before.n_periods + np.arange(table.length), *units_of(table))
+    codes, units = units_of(table, before.units)
     try:
-        axis, periods = before.axis.admit(times_on(before.axis, labels))
+        axis, periods = axis.admit(times_on(axis, labels))
     except DataError as error:
-        if counts_rows(labels) and _takes_bare_rows(before):
+        if counts_rows(labels) and follows:
             raise DataError(f"{error} A list or array is taken as the next periods.") from None
         raise
-    return Placed(axis, periods, codes, units)
+    return PlacedRows(axis, periods, codes, units)
 
 
-def _takes_bare_rows(before: Observations) -> bool:
-    """Whether rows without times can only be the next periods."""
-    return before.units is None and not before.repeated and not isinstance(before.axis, Uneven)
-
-
-def _fill(rows: Observations, table: Table, targets: dict[str, str], placed: Placed) -> None:
-    for j, (series, column) in enumerate(targets.items()):
-        name = column if table.named else series
-        rows.y[:, j] = spread(rows, as_numbers(table.get(column, "target"), name, placed.label))
-    rows.span = read_spans(rows, table, placed.label, strict=bool(targets))
-    if rows.repeated:
-        rows.given_labels = table.labels()
-
-
-def _without_target(data: Any, sources: Sequence[Source]) -> Table:
+def _without_target(data: object, sources: Sequence[Source]) -> Table:
     if isinstance(data, pd.Index):
         return Table({}, len(data), data.copy())
     if not isinstance(data, numbers.Number):
@@ -236,3 +260,81 @@ def _with_levels(needs: Needs, tables: Sequence[Table]) -> Needs:
         table = next((table for table in tables if table.has(name)), tables[-1])
         levels[name] = levels_of(table.get(name, "input column"), name) or ()
     return attrs.evolve(needs, levels=levels)
+
+
+def _read_quickly(
+    data: DataLike | int, needs: Needs, sources: Sequence[Source]
+) -> Observations | None:
+    """A short cut for plain numbers with a row for each period, in order; None for other data."""
+    if type(data) is list and set(map(type, data)) <= {float, int}:
+        data = np.array(data)
+    columns: Columns = {}
+    grid: Axis | None
+    if type(data) is np.ndarray:
+        values, name, grid, index = data, None, POSITIONS, None
+    elif isinstance(data, pd.Series):
+        values, name, grid, index = data.values, data.name, gapless_grid(data.index), data.index
+    elif isinstance(data, pd.DataFrame) and (plain := _plain_frame(data, needs, sources)):
+        (values, name, columns), grid, index = plain, gapless_grid(data.index), data.index
+    elif type(data) is Table and data.timeline is not None and data.timeline[1] is None:
+        ((name, values),), grid, index = data.columns.items(), data.timeline[0], data.index
+    else:
+        return None
+    if type(values) is not np.ndarray or values.dtype.kind not in "fiub" or type(grid) is not Grid:
+        return None
+    series = needs.series or ("y" if name is None else str(name),)
+    n = len(values) if values.ndim in (1, 2) else 0
+    if not n or values.size != n * len(series):
+        return None
+    y = values.astype(float, order="C").reshape(n, -1)
+    if np.count_nonzero(np.isinf(y)) or (index is not None and has_lost_thousands(y)):
+        return None
+    inputs = _plain_inputs(n, index, needs, sources, columns) if needs.inputs else {}
+    if inputs is None:
+        return None
+    return Observations(y, series, np.arange(n), n, np.array((0, n)), grid, needs, inputs)
+
+
+def _plain_frame(
+    frame: pd.DataFrame, needs: Needs, sources: Sequence[Source]
+) -> tuple[np.ndarray, str, Columns] | None:
+    """The series, the first one's name and the input columns, if a frame has nothing else."""
+    names = frame.columns.tolist()
+    inputs = needs.columns().keys() - {name for source in sources for name in source.table.columns}
+    series = list(needs.series) or [name for name in names if name not in inputs][:1]
+    if set(map(type, names)) != {str} or not series or sorted(names) != sorted([*series, *inputs]):
+        return None
+    if frame.size > _MOST_QUICK_CELLS or series[0].startswith(MADE_UP):
+        return None
+    values = frame.to_numpy()
+    if (
+        values.dtype.kind not in "fiub"
+        or np.isinf(values).any()
+        or any(map(has_lost_thousands, values.T))
+    ):
+        return None
+    columns = {name: values[:, names.index(name)].astype(float) for name in inputs}
+    return values[:, [names.index(name) for name in series]], series[0], columns
+
+
+def _plain_inputs(
+    n: int, index: pd.Index | None, needs: Needs, sources: Sequence[Source], columns: Columns
+) -> Columns | None:
+    """The inputs, if all are complete numeric columns on the data's own rows, with no lag."""
+    for source in sources:
+        table = source.table
+        by_position = table.index is None or index is None
+        if table.length != n or not (
+            counts_rows(table.index) if by_position else table.labels().equals(index)
+        ):
+            return None
+        columns |= table.columns
+    inputs = {}
+    for name, recipe in needs.inputs.items():
+        values = columns.get(recipe.column)
+        if recipe.lag or recipe.level is not None or type(values) is not np.ndarray:
+            return None
+        if recipe.column in needs.levels or np.count_nonzero(np.isnan(values)):
+            return None
+        inputs[name] = values.copy()
+    return inputs

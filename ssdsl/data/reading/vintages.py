@@ -1,29 +1,31 @@
 """Values for periods that the data have or will have: ragged edges, scenarios and vintages."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.data import boxcox
-from ssdsl.data.alignment.inputs import check_observed, encode, make_input
-from ssdsl.data.alignment.rows import Placed
-from ssdsl.data.alignment.targets import forget, read_spans
+from ssdsl.data.alignment.inputs import check_observed, fill_inputs, from_table
+from ssdsl.data.alignment.targets import fill_targets, forget
 from ssdsl.data.calendars.axis import Uneven
-from ssdsl.data.calendars.choice import read_times
+from ssdsl.data.calendars.timeline import times_on
+from ssdsl.data.keyed import NOTHING_STORED
 from ssdsl.data.observations import Observations
 from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.reading.future import future
-from ssdsl.data.reading.joining import join
 from ssdsl.data.reading.reader import inheriting, later, later_table, later_targets, place_later
-from ssdsl.data.tables.data import as_table
-from ssdsl.data.tables.table import Table
+from ssdsl.data.reading.windows import join
+from ssdsl.data.tables.data import DataLike, as_table
+from ssdsl.data.tables.layout import periods_in
+from ssdsl.data.tables.table import Label, Table
 from ssdsl.errors import DataError, ModelError, hint, listing
 
 
 class Cell(NamedTuple):
+    """The position of one value in `Observations.y`."""
+
     row: int
     series: int
 
@@ -35,10 +37,6 @@ def rows_at(data: Observations, units: np.ndarray, periods: np.ndarray) -> np.nd
     return np.where((keys[rows] == wanted) & (periods >= 0) & (periods < data.n_periods), rows, -1)
 
 
-def _units(placed: Placed) -> np.ndarray:
-    return np.zeros(len(placed.periods), np.int64) if placed.codes is None else placed.codes
-
-
 def _require_one_row_a_period(data: Observations, what: str) -> None:
     if data.repeated:
         raise ModelError(f"{what} needs one observation a period, but the data are repeated.")
@@ -47,19 +45,14 @@ def _require_one_row_a_period(data: Observations, what: str) -> None:
 def _read_into(
     data: Observations, rows: np.ndarray, table: Table, columns: dict[str, str]
 ) -> Observations:
-    """The data's rows with only the table's values, in these rows, and their spans."""
+    """A copy of the data that has only the table's values and spans, at these `rows`."""
     if len(set(rows.tolist())) < len(rows):
         twice = int(np.bincount(rows).argmax())
         raise DataError(f"More than one row is at {data.label(twice)}. Drop the copies.")
-
-    def where(row: int) -> str:
-        return data.label(int(rows[row]))
-
-    found = attrs.evolve(data, y=np.full(data.y.shape, np.nan), given=rows, layout=table.layout)
-    for series, column in columns.items():
-        found.y[rows, data.series.index(series)] = as_numbers(table.get(column), series, where)
-    found.span = read_spans(found, table, where, strict=True)
-    return boxcox.transformed(found)
+    empty = np.full(data.y.shape, np.nan)
+    revised = attrs.evolve(data, y=empty, given=rows, layout=table.layout, store=NOTHING_STORED)
+    fill_targets(revised, table, columns)
+    return boxcox.transformed(revised)
 
 
 def _overlaid(data: Observations, new: Observations) -> Observations:
@@ -69,11 +62,11 @@ def _overlaid(data: Observations, new: Observations) -> Observations:
     return attrs.evolve(data, y=np.where(fills, new.y, data.y), span=span)
 
 
-def filled(data: Observations, new: Any) -> tuple[Observations, Observations | None]:
+def filled(data: Observations, new: DataLike | float) -> tuple[Observations, Observations | None]:
     """The data with the gaps that `new` fills, and the rows that it adds after them."""
     table = later_table(data, new)
     placed = place_later(table, data)
-    units, last = _units(placed), np.append(data.extent()[1], -1)
+    units, last = placed.codes, np.append(data.extent()[1], -1)
     is_later = placed.periods > last[units.clip(max=len(last) - 1)]
     rows = rows_at(data, units, placed.periods)
     columns = later_targets(table, data)
@@ -85,40 +78,25 @@ def filled(data: Observations, new: Any) -> tuple[Observations, Observations | N
                 "later. Condition on all the data instead."
             )
     early, rows = table.take(np.flatnonzero(rows >= 0)), rows[rows >= 0]
-    given = _read_into(data, rows, early, columns)
-    _require_unchanged(data, given)
-    data = _with_inputs(_overlaid(data, given), rows, early)
-    if data.given is not None:
-        data.given = np.append(data.given, np.setdiff1d(rows, data.given))
-    age = data.period - data.extent()[0, data.row_units()]
-    for name, recipe in data.needs.inputs.items():  # as at first, where a lag precedes the data
-        forget(data, np.isnan(data.inputs[name]) & (age < recipe.lag))
-    check_observed(data)
-    return data, later(data, table.take(np.flatnonzero(is_later))) if is_later.any() else None
-
-
-def _require_unchanged(data: Observations, new: Observations) -> None:
-    for row, series in np.argwhere(np.abs(new.y - data.y) > 0)[:1]:
-        known, other = (boxcox.original(x)[row, series] for x in (data, new))
+    revised = _read_into(data, rows, early, columns)
+    for row, series in np.argwhere(np.abs(revised.y - data.y) > 0)[:1]:
+        known, other = (boxcox.original(x)[row, series] for x in (data, revised))
         raise DataError(
             f"{data.series[series]!r} at {data.label(row)} is {known:.15g}, and an "
             f"update cannot change it to {other:.15g}. An update fills gaps and adds "
             "later rows; for revised data use `condition`, or `news`."
         )
-
-
-def _with_inputs(data: Observations, rows: np.ndarray, table: Table) -> Observations:
-    """The inputs of these rows, where they were missing too."""
-    inputs = dict(data.inputs)
-    for name, recipe in data.needs.inputs.items():
-        if recipe.lag or not table.has(recipe.column):
-            continue
-        column = encode(table.get(recipe.column), recipe.column, data.needs, table.label)
-        values = np.full(len(data.y), np.nan)
-        values[rows] = make_input(column, recipe, data.needs)
+    fill_inputs(revised, from_table(revised, early))
+    data = attrs.evolve(_overlaid(data, revised), inputs=dict(data.inputs))
+    if data.given is not None:
+        data.given = np.append(data.given, np.setdiff1d(rows, data.given))
+    for name, values in revised.inputs.items():
         _require_same_input(data, name, values)
-        inputs[name] = np.where(np.isnan(inputs[name]), values, inputs[name])
-    return attrs.evolve(data, inputs=inputs)
+        data.inputs[name] = values = np.where(np.isnan(values), data.inputs[name], values)
+        # As in the first reading, an observation is dropped if its lag precedes the data.
+        forget(data, np.isnan(values) & (data.periods_so_far() <= data.needs.inputs[name].lag))
+    check_observed(data)
+    return data, later(data, table.take(np.flatnonzero(is_later))) if is_later.any() else None
 
 
 def _require_same_input(data: Observations, name: str, values: np.ndarray) -> None:
@@ -129,7 +107,7 @@ def _require_same_input(data: Observations, name: str, values: np.ndarray) -> No
         )
 
 
-def scenario(data: Observations, ahead: Observations, given: Any) -> Observations:
+def scenario(data: Observations, ahead: Observations, given: DataLike) -> Observations:
     """The rows `ahead` of the data, with the `given` values of some of the series."""
     _require_one_row_a_period(data, "A scenario")
     table = as_table(given, data.layout)
@@ -140,7 +118,7 @@ def scenario(data: Observations, ahead: Observations, given: Any) -> Observation
         )
     table = later_table(data, table)
     placed = place_later(table, ahead if isinstance(data.axis, Uneven) else data)
-    rows = rows_at(ahead, _units(placed), placed.periods)
+    rows = rows_at(ahead, placed.codes, placed.periods)
     if (rows < 0).any():
         raise DataError(
             f"`given` has a row at {placed.label(int(rows.argmin()))}, outside the forecast's "
@@ -154,19 +132,30 @@ def scenario(data: Observations, ahead: Observations, given: Any) -> Observation
     else:
         columns = later_targets(table, data)
     if isinstance(spans := table.layout.span, dict):
-        own = {name: span for name, span in spans.items() if name in columns}
-        table = attrs.evolve(table, layout=attrs.evolve(table.layout, span=own))
+        of_given = {name: span for name, span in spans.items() if name in columns}
+        table = attrs.evolve(table, layout=attrs.evolve(table.layout, span=of_given))
     return _overlaid(ahead, _read_into(ahead, rows, table, columns))
 
 
-def with_cell(data: Observations, series: Any, at: Any, exog: Any) -> tuple[Observations, Cell]:
-    """The data as far as this time at least, with the cell there. If that is missing, it has the
-    span that an observation would have."""
+def with_cell(
+    data: Observations, series: str, at: Label, exog: DataLike | float | None
+) -> tuple[Observations, Cell]:
+    """The data, continued as far as the time `at` if need be, and the series' cell there.
+
+    A missing cell gets the span that an observation would have.
+    """
     _require_one_row_a_period(data, "A nowcast")
     if not isinstance(series, str) or series not in data.series:
         raise DataError(f"The model has no series {series!r}. {hint(series, data.series)}")
     unit, time = _unit_and_time(data, at)
-    axis, period, count = _period_at(data, time)
+    if not pd.api.types.is_scalar(time) or pd.isna(time):
+        raise DataError(f"`at` must be one time, not {time!r}.")
+    axis, periods = data.axis, np.empty(0)
+    if isinstance(time, str | pd.Period) and not isinstance(axis, Uneven):
+        periods = data.periods_within(time)
+    if not len(periods):
+        axis, periods = axis.admit(times_on(axis, pd.Index([time])))
+    period, count = int(periods[-1]), len(periods)
     if (steps := period - data.extent()[1, unit]) > 0:
         if isinstance(axis, Uneven):
             steps, exog = 1, axis.labels(np.array([period])) if exog is None else exog
@@ -186,63 +175,23 @@ def with_cell(data: Observations, series: Any, at: Any, exog: Any) -> tuple[Obse
     return data, cell
 
 
-def _unit_and_time(data: Observations, at: Any) -> tuple[int, Any]:
+def _unit_and_time(data: Observations, at: Label) -> tuple[int, Label]:
     if data.units is None:
         return 0, at
     if not isinstance(at, tuple) or len(at) != 2:
         raise DataError(f"In a panel `at` is a pair (unit, time), not {at!r}.")
-    if at[0] not in data.units:
+    if at[0] not in (units := data.units.copy(deep=True)):  # its own lookup table, for threads
         raise DataError(f"The panel has no unit {at[0]!r}. {hint(at[0], data.units)}")
-    return int(data.units.get_loc(at[0])), at[1]
-
-
-def _period_at(data: Observations, time: Any) -> tuple[Any, int, int]:
-    """An axis that has this time, its period, and 1; or for a time that is made of several
-    periods, as a quarter is of months, the last of them and their number."""
-    if not pd.api.types.is_scalar(time) or pd.isna(time):
-        raise DataError(f"`at` must be one time, not {time!r}.")
-    first, label = data.axis.labels(np.zeros(1, np.int64)), pd.Index([time])
-    is_dated = isinstance(first, pd.PeriodIndex | pd.DatetimeIndex)
-    if is_dated and not isinstance(data.axis, Uneven) and isinstance(time, str | pd.Period):
-        whole = read_times(label).times
-        if whole.dtype.kind == "i":
-            whole = pd.PeriodIndex.from_ordinals(whole - 1970, freq="Y")
-        if isinstance(whole, pd.PeriodIndex) and not _are_alike(whole, first):
-            return data.axis, *_periods_within(data, whole[0])
-    placed = place_later(Table({}, 1, label.rename(data.axis.name or "time")), _one_unit(data))
-    return placed.axis, int(placed.periods[0]), 1
-
-
-def _are_alike(periods: pd.PeriodIndex, times: pd.Index) -> bool:
-    """Years and quarters are the data's own, as fiscal ones are."""
-    return isinstance(times, pd.PeriodIndex) and periods.freqstr[:2] == times.freqstr[:2]
-
-
-def _one_unit(data: Observations) -> Observations:
-    return attrs.evolve(data, units=None)
-
-
-def _periods_within(data: Observations, whole: pd.Period) -> tuple[int, int]:
-    def dates(count: int) -> pd.DatetimeIndex:
-        times = data.axis.between(0, count)
-        return times.end_time if isinstance(times, pd.PeriodIndex) else times.tz_localize(None)
-
-    count = data.n_periods
-    while dates(count)[-1] <= whole.end_time:
-        count *= 2
-    inside = np.flatnonzero(dates(count).to_period(whole.freq) == whole)
-    if not len(inside):
-        raise DataError(f"No period of the data lies in {whole}; they begin at {data.label(0)}.")
-    return int(inside[-1]), len(inside)
+    return int(units.get_loc(at[0])), at[1]
 
 
 def _span_at(data: Observations, cell: Cell, count: int) -> int:
-    """`count` is the number of periods in the time that the user named."""
+    """The span that a missing cell would have, if its time was named as `count` periods."""
     assert data.span is not None
     name = data.series[cell.series]
     span = data.layout.span_of(name)
     if not isinstance(span, str):
-        return len(span) if isinstance(span, tuple) else span
+        return periods_in(span)
     known = data.span[~np.isnan(data.y[:, cell.series]), cell.series]
     if count > 1 or not len(known) or known[-1] == 1:
         return count
@@ -253,7 +202,7 @@ def _span_at(data: Observations, cell: Cell, count: int) -> int:
     return int(known[0])
 
 
-def with_roles(vintage: Any, old: Observations) -> Table:
+def with_roles(vintage: DataLike, old: Observations) -> Table:
     """A whole vintage as a table, with the roles of the earlier data where it states none."""
     table = inheriting(as_table(vintage, old.layout), old)
     if table.named and not table.lone and old.needs.series:
@@ -290,6 +239,7 @@ def as_vintage(old: Observations, new: Observations) -> Observations:
     return attrs.evolve(new, y=y)
 
 
-def _spans(data: Observations) -> Sequence[Any]:
+def _spans(data: Observations) -> list[object]:
+    """What two vintages must share for each series: its weights, or its way to aggregate."""
     spans = [data.layout.span_of(name) for name in data.series]
     return [x if isinstance(x, tuple) else data.aggregate if x != 1 else 1 for x in spans]

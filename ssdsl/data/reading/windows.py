@@ -1,10 +1,195 @@
-"""Observations as they stood at some period, and the rows that followed."""
+"""Data cut into pieces, by column, by unit or at a period, and pieces joined again."""
+
+import numbers
+from collections.abc import Iterable, Sequence
 
 import attrs
 import numpy as np
+import pandas as pd
 
+from ssdsl.data.alignment.inputs import check_observed, shares_rows, wrong_length
+from ssdsl.data.alignment.targets import refuse_dates_among_series, spare_columns
+from ssdsl.data.calendars.axis import Grid
+from ssdsl.data.calendars.frequency import coarsest_grid, stated_grid
+from ssdsl.data.calendars.timeline import Timeline, find_timeline, name_of, read_times
 from ssdsl.data.keyed import NOTHING_STORED
-from ssdsl.data.observations import Observations
+from ssdsl.data.needs import Needs
+from ssdsl.data.observations import Observations, PlacedRows
+from ssdsl.data.parsing.cells import is_blank
+from ssdsl.data.parsing.weeks import Reading
+from ssdsl.data.reading.reader import only_data, place, times_of
+from ssdsl.data.tables.data import DataLike, as_table, with_names
+from ssdsl.data.tables.keys import keys_of, time_labels, unit_codes, units_of
+from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
+from ssdsl.data.tables.source import Source
+from ssdsl.data.tables.table import Label, Table
+from ssdsl.errors import DataError, listing
+
+
+def split(data: DataLike, needs: Needs, sources: Sequence[Source] = ()) -> dict[Label, Table]:
+    """A piece that `read` accepts for each unit of a panel, or else for each column."""
+    whole = as_table(data)
+    whole = with_names(whole, whole.layout, needs)
+    table = only_data(whole, [source.table for source in sources])
+    if table.layout.unit is not None:
+        return _by_unit(table, *units_of(table), needs)
+    placed = place(table, needs.uneven)
+    if len(needs.series) > 1:
+        raise DataError(
+            f"The model has several series ({listing(needs.series)}), so it cannot be fitted "
+            "column by column. Give a panel, with Data(unit=)."
+        )
+    refuse_dates_among_series(table, needs)
+    if table.length == whole.length:  # no row was dropped, so the model's own sources still fit
+        table = attrs.evolve(table, sources=None)
+    pieces = _by_column(table, placed, needs)
+    if isinstance(data, pd.DataFrame):
+        labels = {str(label): label for label in data.columns.tolist()}
+        return {labels.get(name, name): piece for name, piece in pieces.items()}
+    return {name if table.named else int(name): piece for name, piece in pieces.items()}
+
+
+def split_exog(
+    exog: DataLike | float | None, layout: ColumnRoles, units: Sequence[Label]
+) -> list[DataLike | float | None]:
+    """Each unit's rows of `exog`, for data that had this layout; all of it if it names no units."""
+    if layout.unit is None or exog is None or isinstance(exog, numbers.Real | pd.Index):
+        return [exog] * len(units)
+    table = with_names(as_table(exog), layout)
+    time = table.layout.time or layout.time
+    layout = ColumnRoles(time=time, unit=table.layout.unit or layout.unit)
+    labels, times = keys_of(table, layout)
+    if labels is None:
+        return [exog] * len(units)
+    table = attrs.evolve(table, index=times if table.labels().nlevels > 1 else table.index)
+    named = np.flatnonzero(~is_blank(labels))
+    codes = unit_codes(labels[named], pd.Index(units, tupleize_cols=False))[0]
+    rows = pd.Series(named).groupby(codes).indices
+    if absent := [unit for k, unit in enumerate(units) if k not in rows]:
+        raise DataError(f"exog has no rows for {listing(absent)} in {layout.unit!r}.")
+    table = attrs.evolve(table, layout=ColumnRoles(time=table.layout.time))
+    return [table.take(named[rows[k]]) for k in range(len(units))]
+
+
+def _by_column(table: Table, placed: PlacedRows, needs: Needs) -> dict[str, Table]:
+    layout = table.layout
+    names = layout.target or spare_columns(table, needs)
+    if not names:
+        raise DataError("The data have no columns to fit.")
+    roles = {*layout.key_columns(), *needs.columns()}
+    shared = {name: column for name, column in table.columns.items() if name in roles}
+    gapless = np.array_equal(placed.periods, np.arange(table.length))
+    if gapless and layout == NO_ROLES and not shared and table.sources is None:
+        lone: Timeline = (placed.axis, None)
+        return {
+            name: Table(
+                {name: table.columns[name]}, table.length, table.index, lone=True, timeline=lone
+            )
+            for name in names
+        }
+    pieces = {}
+    for name in names:
+        span = layout.span.get(name, 1) if isinstance(layout.span, dict) else layout.span
+        roles_of_one = attrs.evolve(layout, target=(name,), span=span)
+        pieces[name] = Table(
+            shared | {name: table.get(name)},
+            table.length,
+            table.index,
+            layout=roles_of_one,
+            timeline=(placed.axis, placed.periods),
+            sources=table.sources,
+        )
+    return pieces
+
+
+def _by_unit(table: Table, codes: np.ndarray, units: pd.Index, needs: Needs) -> dict[Label, Table]:
+    layout, labels = table.layout, time_labels(table)
+    columns = {name: column for name, column in table.columns.items() if name != layout.unit}
+    index = labels if layout.time not in columns else table.index
+    whole = attrs.evolve(
+        table, columns=columns, index=index, layout=attrs.evolve(layout, unit=None)
+    )
+    groups = _groups(codes, len(units))
+    sources = [_cut(source, table, groups, units) for source in table.sources or ()]
+    timelines = _unit_timelines(table, codes, groups, needs.uneven)
+    return {
+        unit: whole.take(groups[k], timelines[k], tuple(cut[k] for cut in sources))
+        for k, unit in enumerate(units)
+    }
+
+
+def _unit_timelines(
+    table: Table, codes: np.ndarray, groups: list[np.ndarray], uneven: bool
+) -> list[Timeline | None]:
+    """Each unit's times on its own calendar; None where `read` is left to report an error."""
+    labels = time_labels(table)
+    labels = table.labels() if labels is None else labels
+    try:
+        reading = times_of(table, labels, codes)
+    except DataError:
+        # Units may spell their times in different ways, or one may have a slip.
+        if labels.dtype.kind in "iu" and labels.name is None:
+            raise
+        if not any(_is_readable(labels[rows]) for rows in groups):
+            raise
+        return [None] * len(groups)
+    shared, periods = _shared_grid(reading, name_of(labels))
+    timelines: list[Timeline | None] = []
+    for rows in groups:
+        unit_periods = periods[rows]
+        first = int(unit_periods.min())
+        # Most units fill a run of the shared grid, and then no coarser one can suit them.
+        if (
+            shared is not None
+            and unit_periods.max() - first == len(rows) - 1
+            and not table.layout.repeated
+        ):
+            timelines.append((shared.from_period(first), unit_periods - first))
+            continue
+        alone = attrs.evolve(reading, times=reading.times[rows])
+        try:
+            timelines.append(find_timeline(alone, name_of(labels), uneven))
+        except DataError:
+            timelines.append(None)
+    return timelines
+
+
+def _is_readable(labels: pd.Index) -> bool:
+    try:
+        read_times(labels)
+    except DataError:
+        return False
+    return True
+
+
+def _shared_grid(reading: Reading, name: str | None) -> tuple[Grid | None, np.ndarray]:
+    """The grid that all the units' times lie on exactly, if there is one, and their periods."""
+    grid = None if reading.order else stated_grid(reading.times)
+    if grid is None and (coarsest := coarsest_grid(reading.times.unique().sort_values())):
+        grid = coarsest[0]
+    if grid is None:
+        return None, np.zeros(len(reading.times), np.int64)
+    return attrs.evolve(grid, name=name, **reading.conventions).admit(reading.times)
+
+
+def _groups(codes: np.ndarray, count: int) -> list[np.ndarray]:
+    """The rows of each of the first `count` units, in their order."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.searchsorted(codes[order], np.arange(count) + 1))[:-1]
+
+
+def _cut(source: Table, table: Table, groups: list[np.ndarray], units: pd.Index) -> list[Table]:
+    """A source as each unit sees it."""
+    if shares_rows(source, table):
+        if source.length != table.length:
+            raise wrong_length(source, table.length)
+        bare = attrs.evolve(source, index=None)
+        return [bare.take(rows) for rows in groups]
+    labels, times = keys_of(source, table.layout)
+    if labels is None:
+        return [source] * len(units)
+    timed = attrs.evolve(source, index=times.rename(table.layout.time or times.name))
+    return [timed.take(rows) for rows in _groups(unit_codes(labels, units)[0], len(units))]
 
 
 def split_at(rows: Observations, last: int, horizon: int) -> tuple[Observations, Observations]:
@@ -33,3 +218,50 @@ def _taken(rows: Observations, units: np.ndarray, wanted: np.ndarray) -> Observa
         given_labels=None,
         store=NOTHING_STORED,
     )
+
+
+def join(parts: Iterable[Observations]) -> Observations:
+    """One set of observations from a first and what `later` or `future` gave in turn."""
+    parts = list(parts)
+    first, last = parts[0], parts[-1]
+    if len(parts) == 1:
+        return first
+    n_units = len(last.bounds) - 1
+    units = np.concatenate([part.row_units() for part in parts])
+    # Each unit's periods already rise from part to part.
+    order = np.argsort(units, kind="stable") if n_units > 1 else None
+
+    def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(arrays) if order is None else np.concatenate(arrays)[order]
+
+    spans = [part.span for part in parts if part.span is not None]
+    joined = attrs.evolve(
+        last,
+        y=stacked([part.y for part in parts]),
+        period=stacked([part.period for part in parts]),
+        bounds=np.append(0, np.cumsum(np.bincount(units, minlength=n_units))),
+        inputs={name: stacked([part.inputs[name] for part in parts]) for name in first.inputs},
+        span=stacked(spans) if spans else None,
+        given=_given(parts, order),
+        given_labels=None,
+        earlier=None,
+    )
+    if first.earlier is not None:
+        new_units = n_units - first.earlier.shape[1]
+        joined.earlier = np.pad(first.earlier, [(0, 0), (0, new_units)], constant_values=-1)
+    if first.repeated:
+        labels = [part.given_index() for part in parts]
+        if len({index.nlevels for index in labels}) > 1:
+            labels = [index.to_flat_index() for index in labels]
+        joined.given_labels = labels[0].append(labels[1:])
+    if spans and joined.inputs:  # a new span may reach back into periods that needed no inputs
+        check_observed(joined)
+    return joined
+
+
+def _given(parts: list[Observations], order: np.ndarray | None) -> np.ndarray | None:
+    if order is None and all(part.given is None for part in parts):
+        return None
+    starts = np.cumsum([0, *(len(part.y) for part in parts)])
+    given = np.concatenate([p.given_rows + start for p, start in zip(parts, starts, strict=False)])
+    return given if order is None else np.argsort(order)[given]

@@ -1,7 +1,7 @@
 """`Data`: a table together with the roles of its columns."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import attrs
 import numpy as np
@@ -9,9 +9,9 @@ import pandas as pd
 
 from ssdsl.data.needs import Needs
 from ssdsl.data.tables.frequencies import on_fastest_rows
-from ssdsl.data.tables.headers import answering_to, below_title
-from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles, Span, checked_span
-from ssdsl.data.tables.parts import with_joined_times
+from ssdsl.data.tables.keys import with_joined_times
+from ssdsl.data.tables.layout import NO_ROLES, Aggregate, ColumnRoles, Span, checked_span
+from ssdsl.data.tables.margins import answering_to, below_title
 from ssdsl.data.tables.table import Table, TableLike, snapshot, unique_names
 from ssdsl.errors import DataError, require_choice
 
@@ -51,18 +51,18 @@ class Data:
 
     def __init__(
         self,
-        frame: Any,
+        frame: TableLike,
         target: str | Sequence[str] | None = None,
         time: str | Sequence[str] | None = None,
         unit: str | None = None,
         repeated: bool = False,
-        span: int | str | Sequence[float] | Mapping[str, Any] | None = None,
-        aggregate: str = "sum",
+        span: int | str | Sequence[float] | Mapping[str, int | str | Sequence[float]] | None = None,
+        aggregate: Aggregate = "sum",
     ) -> None:
         require_choice("aggregate", aggregate, ("sum", "mean"), DataError)
         if not isinstance(repeated, bool | np.bool_):
             raise DataError(f"repeated must be True or False, not {repeated!r}.")
-        frame, spans = on_fastest_rows(frame, checked_span(span))
+        aligned, spans = on_fastest_rows(frame, checked_span(span))
         if repeated and spans is not None:
             raise DataError("span cannot be combined with repeated=True.")
         times = _names("time", time)
@@ -76,7 +76,7 @@ class Data:
             time_parts=times if len(times) > 1 else (),
         )
         named = [*layout.target, *times, *filter(None, [layout.unit])]
-        table = with_names(below_title(snapshot(frame), named), layout)
+        table = with_names(below_title(snapshot(aligned), named), layout)
         self._table = attrs.evolve(table, layout=layout)
         _check_roles(self._table)
 
@@ -115,7 +115,7 @@ class Data:
         return dict(span) if isinstance(span, dict) else span
 
     @property
-    def aggregate(self) -> str:
+    def aggregate(self) -> Aggregate:
         """Whether an observation is the "sum" or the "mean" over its span."""
         return self._table.layout.aggregate
 
@@ -132,7 +132,7 @@ class Data:
 DataLike: TypeAlias = Data | TableLike | Table
 
 
-def as_table(data: Any, earlier: ColumnRoles = NO_ROLES) -> Table:
+def as_table(data: object, earlier: ColumnRoles = NO_ROLES) -> Table:
     """Any data as a table. Series of different frequencies keep the spans of `earlier` data."""
     if isinstance(data, Data):
         return data._table
@@ -152,7 +152,7 @@ def with_names(table: Table, layout: ColumnRoles, needs: Needs | None = None) ->
     return with_joined_times(answering_to(table, wanted), layout)
 
 
-def layout_of(data: Any) -> ColumnRoles:
+def layout_of(data: object) -> ColumnRoles:
     """The roles that `data` gives its columns."""
     return data._table.layout if isinstance(data, Data) else NO_ROLES
 

@@ -1,15 +1,14 @@
 """Series of different frequencies, put on the rows of the fastest."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cache, cached_property
-from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.calendars.choice import read_times
-from ssdsl.data.tables.layout import OneSpan, Span
+from ssdsl.data.calendars.timeline import read_times
+from ssdsl.data.tables.layout import OneSpan, Span, periods_in
 from ssdsl.errors import DataError
 from ssdsl.limits import MAX_PERIODS
 
@@ -22,7 +21,7 @@ _FEWEST = 3  # dates from which a frequency can be told
 class _Timed:
     """A series' own times, and the periods that they stand for."""
 
-    times: Any
+    times: pd.Index
     periods: pd.PeriodIndex
 
     @cached_property
@@ -30,23 +29,25 @@ class _Timed:
         return (self.periods[0] + 1).start_time - self.periods[0].start_time
 
 
-def on_fastest_rows(columns: Any, span: Span, inherited: Span = None) -> tuple[Any, Span]:
-    """One frame, and its spans, for a mapping of Series of several frequencies; else the same.
+def on_fastest_rows(columns: object, span: Span, inherited: Span = None) -> tuple[object, Span]:
+    """One frame and its spans, for Series of several frequencies. Other data pass unchanged.
 
     A slower value stands at its last fast period, and spans its own periods unless `span` or else
     the `inherited` one says otherwise. Rows are added in front as far as the spans reach.
     """
-    timed = _times_of(columns) if isinstance(columns, Mapping) else {}
+    if not isinstance(columns, Mapping):
+        return columns, span
+    timed = _times_of(columns)
     if len({x.periods.dtype for x in timed.values()}) < 2:
         return columns, span
     fast = min(timed, key=lambda name: timed[name].length)
     slow = [name for name in timed if timed[name].periods.dtype != timed[fast].periods.dtype]
-    spans: dict[str, Any]
-    spans = dict(span) if isinstance(span, dict) else dict.fromkeys(map(str, slow), span)
+    spans: dict[str, OneSpan] = {}
     if isinstance(inherited, dict):
-        spans = {k: x for k, x in inherited.items() if not isinstance(x, str)} | _stated(spans)
-    spans = _stated(spans)
-    labels, periods = _grid(timed, fast, max(map(_reach, spans.values()), default=1))
+        spans |= {name: x for name, x in inherited.items() if not isinstance(x, str)}
+    if span is not None:
+        spans |= span if isinstance(span, dict) else dict.fromkeys(map(str, slow), span)
+    labels, periods = _grid(timed, fast, max(map(periods_in, spans.values()), default=1))
 
     frame, used, rows_of = {}, [], cache(lambda x: periods.get_indexer(x.periods))
     for name, series in columns.items():
@@ -55,8 +56,8 @@ def on_fastest_rows(columns: Any, span: Span, inherited: Span = None) -> tuple[A
             if str(name) not in spans and len(set(counts)) > 1:
                 spans[str(name)] = f"{name} span"
                 frame[f"{name} span"] = pd.Series(counts, ends)
-            own = spans.setdefault(str(name), int(counts[0]))
-            used += [ends - (counts if isinstance(own, str) else _reach(own)) + 1]
+            its_span = spans.setdefault(str(name), int(counts[0]))
+            used += [ends - (counts if isinstance(its_span, str) else periods_in(its_span)) + 1]
         else:
             ends = rows_of(timed[name])
         if (ends < 0).any() or len(np.unique(ends)) < len(ends):
@@ -67,16 +68,8 @@ def on_fastest_rows(columns: Any, span: Span, inherited: Span = None) -> tuple[A
     return pd.DataFrame(frame).reindex(rows).set_axis(labels[rows]), spans
 
 
-def _stated(spans: dict[str, Any]) -> dict[str, Any]:
-    return {name: span for name, span in spans.items() if span is not None}
-
-
-def _reach(span: OneSpan) -> int:
-    return len(span) if isinstance(span, tuple) else span if isinstance(span, int) else 1
-
-
-def _times_of(columns: Any) -> dict[Any, _Timed]:
-    """Nothing, unless all the columns are Series whose frequency can be told."""
+def _times_of(columns: Mapping[Hashable, pd.Series]) -> dict[Hashable, _Timed]:
+    """The times of each column, if all are Series whose frequency can be told; else nothing."""
     values = list(columns.values())
     if not all(isinstance(x, pd.Series) and len(x) and x.index.nlevels == 1 for x in values):
         return {}
@@ -99,7 +92,7 @@ def _times_of(columns: Any) -> dict[Any, _Timed]:
     return timed
 
 
-def _as_periods(times: Any) -> pd.PeriodIndex | None:
+def _as_periods(times: pd.Index) -> pd.PeriodIndex | None:
     if not isinstance(times, pd.DatetimeIndex):
         return times if isinstance(times, pd.PeriodIndex) else None
     dates = times.tz_localize(None)
@@ -126,28 +119,32 @@ def _in_months(dates: pd.DatetimeIndex, count: int, closing: bool) -> pd.PeriodI
     return firsts.asfreq(names.get(count, f"{count}M"), "start")
 
 
-def _grid(timed: dict[Any, _Timed], fast: Any, reach: int) -> tuple[pd.Index, pd.PeriodIndex]:
+def _grid(
+    timed: dict[Hashable, _Timed], fast: Hashable, reach: int
+) -> tuple[pd.Index, pd.PeriodIndex]:
     """Labels like the fastest series', and their periods, for all the data and `reach` more."""
-    times, own = timed[fast].times, timed[fast].periods
+    times, observed = timed[fast].times, timed[fast].periods
     first = min(x.periods.min().start_time for x in set(timed.values()))
     last = max((x.periods.max() + 1).start_time for x in set(timed.values()))
     if (last - first) / timed[fast].length + reach > MAX_PERIODS:
         raise DataError(f"On the rows of {fast!r} the data have over {MAX_PERIODS:,} periods.")
-    periods = pd.period_range(pd.Period(first, own.freq) - 2 * reach - 2, pd.Period(last, own.freq))
+    periods = pd.period_range(
+        pd.Period(first, observed.freq) - 2 * reach - 2, pd.Period(last, observed.freq)
+    )
     if isinstance(times, pd.PeriodIndex):
         return periods.rename(times.name), periods
     dates = times.tz_localize(None)
-    if own.freqstr == "D" and len(dates) > _FEWEST + 2 and (dates.day_of_week < 5).all():
+    if observed.freqstr == "D" and len(dates) > _FEWEST + 2 and (dates.day_of_week < 5).all():
         periods = periods[periods.day_of_week < 5]
     # The labels stand as far from the start of their periods, or the end, as the user's do.
     from_end = dates.is_month_end.all()
-    edges, known = ((x + from_end * 1).start_time for x in (periods, own))
+    edges, known = ((x + from_end * 1).start_time for x in (periods, observed))
     labels = (edges + (dates[0] - known[0])).as_unit(times.unit).rename(times.name)
     return labels.tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward"), periods
 
 
 def _places(
-    name: Any, slow: pd.PeriodIndex, periods: pd.PeriodIndex, fast: Any
+    name: Hashable, slow: pd.PeriodIndex, periods: pd.PeriodIndex, fast: Hashable
 ) -> tuple[np.ndarray, np.ndarray]:
     """The last row of each slow period, and its number of rows."""
     nests = periods.freq.n == 1 and all(

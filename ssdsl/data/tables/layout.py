@@ -1,6 +1,7 @@
 """The roles of a table's columns."""
 
 from collections.abc import Mapping
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -10,6 +11,7 @@ from ssdsl.limits import MAX_PERIODS, MAX_STATES
 
 OneSpan = int | str | tuple[float, ...]  # a count, a column of them, or the periods' weights
 Span = OneSpan | dict[str, OneSpan] | None
+Aggregate = Literal["sum", "mean"]
 
 
 @attrs.frozen
@@ -21,7 +23,7 @@ class ColumnRoles:
     unit: str | None = None
     repeated: bool = False
     span: Span = None
-    aggregate: str = "sum"
+    aggregate: Aggregate = "sum"
     time_parts: tuple[str, ...] = ()  # the columns that `time` is put together from, if several
 
     def span_of(self, series: str) -> OneSpan:
@@ -40,6 +42,11 @@ class ColumnRoles:
 
 
 NO_ROLES = ColumnRoles()
+
+
+def periods_in(span: OneSpan) -> int:
+    """The number of periods that a span covers, counting a column of spans as 1."""
+    return len(span) if isinstance(span, tuple) else 1 if isinstance(span, str) else span
 
 
 def checked_span(span: object) -> Span:

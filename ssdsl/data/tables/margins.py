@@ -1,15 +1,15 @@
-"""Rows that are not data: empty ones anywhere, and titles, units and footers at either end."""
+"""What surrounds the data in a table: titles, a misplaced header, units, footers and empty rows."""
 
 import enum
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.data.parsing.cells import Column, as_integers, holds_objects, is_blank, quoted
-from ssdsl.data.parsing.notation import marks_missing, notation_of_text
+from ssdsl.data.parsing.numbers import marks_missing, notation_of_text
 from ssdsl.data.parsing.times import readings
 from ssdsl.data.tables.keys import time_labels
 from ssdsl.data.tables.table import Table, counts_rows
@@ -31,11 +31,8 @@ class CellKind(enum.Enum):
 def cell_kind(cell: object) -> CellKind:
     """What one cell holds."""
     if not isinstance(cell, str):
-        return (
-            CellKind.EMPTY
-            if pd.isna(cell) is True or pd.isna(cell) is np.True_
-            else CellKind.NUMBER
-        )
+        is_missing = pd.api.types.is_scalar(cell) and pd.isna(cell)
+        return CellKind.EMPTY if is_missing else CellKind.NUMBER
     if marks_missing(cell):
         return CellKind.EMPTY
     notation = notation_of_text(cell)
@@ -69,7 +66,7 @@ def data_rows(table: Table) -> np.ndarray | None:
 
 
 def without_notes(table: Table, kept: np.ndarray) -> Table:
-    """These rows of a table, with the units' labels as they would be without the others."""
+    """A table's `kept` rows, with the units' labels as they would be without the other rows."""
     taken, unit = table.take(kept), table.layout.unit
     if unit is None or unit not in table.columns:
         return taken
@@ -79,7 +76,7 @@ def without_notes(table: Table, kept: np.ndarray) -> Table:
 
 
 def question_total(table: Table) -> None:
-    """Warns of a last row that adds up the others. Among times, its label gives it away."""
+    """Warn of a last row that adds up the others, where no time label would give it away."""
     if table.length < _FEWEST_SUMMED or table.layout.time or not counts_rows(table.labels()):
         return
     columns, sums = table.columns.values(), 0
@@ -93,11 +90,11 @@ def question_total(table: Table) -> None:
 
 
 def between_notes(table: Table) -> tuple[int, int]:
-    """Where the data start and stop."""
+    """The first row of data, and the row after the last, between any notes."""
     n, columns, time = table.length, list(table.columns.values()), table.layout.time
-    times = table.labels() if time is None else table.get(time)
-    if time is None and times.nlevels > 1:
-        times = times.get_level_values(-1 if str(times.names[-1]) != table.layout.unit else 0)
+    index = table.labels()
+    level = -1 if str(index.names[-1]) != table.layout.unit else 0
+    times = index.get_level_values(level) if time is None else table.get(time)
     if not n or not any(map(holds_objects, [*columns, times])):
         return 0, n
     if time is not None or not counts_rows(times):
@@ -149,3 +146,84 @@ def _are_times(*labels: object) -> bool:
         return bool(readings(pd.Index(labels, tupleize_cols=False), since=2000))
     except DataError:
         return False
+
+
+MADE_UP = "Unnamed: "  # how pandas begins the name of a column that has none
+_MOST_TITLE_ROWS = 30
+_PADDING = " \t\xa0\ufeff"
+
+
+def below_title(table: Table, wanted: Iterable[str] = ()) -> Table:
+    """The table under its true header, where pandas took a title for that.
+
+    A title leaves most columns without a name, or leaves out those that are `wanted`.
+    """
+    if not table.named or not any(map(holds_objects, table.columns.values())):
+        return table
+    if not all(holds_objects(x) or is_blank(x).all() for x in table.columns.values()):
+        return table
+    index = None if counts_rows(table.index) else table.index
+    levels = [] if index is None else [index.get_level_values(k) for k in range(index.nlevels)]
+    names = [level.name for level in levels] + list(table.columns)
+    given = [name is not None and not str(name).startswith(MADE_UP) for name in names]
+    is_title = not all(given) and sum(given) <= max(1, len(names) // 2)
+    absent = {name for name in wanted if not table.has(name)}
+    if not is_title and not absent:
+        return table
+    # A title with too few separators makes pandas put all columns but the last in the index.
+    parts = [*(level.to_numpy() for level in levels), *table.columns.values()]
+    headers = list(_headers(parts, table.length))
+    fitting = [(row, header) for row, header in headers if absent <= set(header)]
+    if fitting or (headers and is_title):
+        return _under(parts, *(fitting or headers)[0], len(levels) == 1)
+    return table
+
+
+def _headers(columns: list[Column], length: int) -> Iterator[tuple[int, list[str]]]:
+    """The rows just above the first numbers that give each column a name of its own."""
+    for row in range(min(length, _MOST_TITLE_ROWS)):
+        if any(cell_kind(column[row]) == CellKind.NUMBER for column in columns):
+            return
+        following = (cell for column in columns for cell in column[row + 1 : row + 3])
+        if not any(cell_kind(cell) == CellKind.NUMBER for cell in following):
+            continue
+        named = [_is_name(column[row]) for column in columns]
+        header = [
+            str(column[row]).strip() if named[k] else f"{MADE_UP}{k}"
+            for k, column in enumerate(columns)
+        ]
+        unnamed = (column for k, column in enumerate(columns) if not named[k])
+        is_whole = all(is_blank(column[row:]).all() for column in unnamed)
+        if is_whole and len(set(header)) == len(header):
+            yield row, header
+
+
+def _is_name(cell: object) -> bool:
+    """Whether a cell could name a column, as even x can, which among numbers marks a gap."""
+    return cell_kind(cell) == CellKind.WORDS or (isinstance(cell, str) and cell.strip().isalpha())
+
+
+def _under(parts: list[Column], row: int, header: list[str], indexed: bool) -> Table:
+    below = (as_integers(part[row + 1 :]) for part in parts)
+    columns = dict(zip(header, below, strict=True))
+    length = len(parts[0]) - row - 1
+    if not indexed:
+        return Table(columns, length, pd.RangeIndex(length))
+    return Table(columns, length, pd.Index(columns.pop(header[0]), name=header[0]))
+
+
+def answering_to(table: Table, wanted: Iterable[str]) -> Table:
+    """The table with the `wanted` names for columns whose names differ only by padding."""
+    absent = {name for name in wanted if not table.has(name)}
+    if not absent:
+        return table
+    names = [*table.columns, *table.level_names()]
+    bare = [name.strip(_PADDING) for name in names]
+    new = {n: b for n, b in zip(names, bare, strict=True) if b in absent and bare.count(b) == 1}
+    if not new:
+        return table
+    index = table.index
+    if index is not None:
+        index = index.set_names([new.get(str(name), name) for name in index.names])
+    columns = {new.get(name, name): column for name, column in table.columns.items()}
+    return attrs.evolve(table, columns=columns, index=index)

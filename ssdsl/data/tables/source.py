@@ -1,7 +1,6 @@
 """Regressors that the model carries, and the categorical ones among the data's columns."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -11,9 +10,8 @@ from ssdsl.data.parsing.cells import holds_objects
 from ssdsl.data.parsing.labels import as_codes, levels_of
 from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.tables.data import as_table
-from ssdsl.data.tables.headers import answering_to, below_title
-from ssdsl.data.tables.margins import between_notes
-from ssdsl.data.tables.table import Table, snapshot, unique_names
+from ssdsl.data.tables.margins import answering_to, below_title, between_notes
+from ssdsl.data.tables.table import Table, TableLike, snapshot, unique_names
 from ssdsl.errors import DataError
 
 
@@ -24,7 +22,7 @@ class Source:
     table: Table
 
     @classmethod
-    def of(cls, X: Any) -> "Source":
+    def of(cls, X: "TableLike | Source") -> "Source":
         """Copy a DataFrame, Series, array or list."""
         if isinstance(X, Source):
             return X
@@ -33,14 +31,15 @@ class Source:
             table = _without_notes(below_title(table))
         if not table.columns or not table.length:
             raise DataError("The regressors are empty. Give at least one row and one column.")
+        columns = {}
         for name, column in table.columns.items():
             shown = name if table.named else f"x{int(name) + 1}"
             if (levels := levels_of(column, shown)) is None:
-                table.columns[name] = as_numbers(column, shown, table.label)
+                columns[name] = as_numbers(column, shown, table.label)
             else:
                 codes = np.nan_to_num(as_codes(column, levels, shown, table.label), nan=-1)
-                table.columns[name] = pd.Categorical.from_codes(codes.astype(int), levels)
-        return cls(table)
+                columns[name] = pd.Categorical.from_codes(codes.astype(int), levels)
+        return cls(attrs.evolve(table, columns=columns))
 
     @property
     def names(self) -> tuple[str | None, ...]:
@@ -57,11 +56,11 @@ class Source:
         }
 
     def renamed(self, names: Sequence[str]) -> "Source":
-        """The same columns under these names."""
+        """A copy whose columns have these names."""
         columns = dict(zip(unique_names(names), self.table.columns.values(), strict=True))
         return Source(Table(columns, self.table.length, self.table.index))
 
-    def content(self) -> tuple[Any, ...]:
+    def content(self) -> tuple[object, ...]:
         """The names, cells and labels, in a form that `==` compares."""
         table, index = self.table, self.table.index
         cells = [
@@ -74,23 +73,27 @@ class Source:
         return f"<{self.table.length} rows of {list(self.names)}>"
 
 
-def categories(data: Any, columns: Iterable[str]) -> dict[str, tuple[str, ...]]:
-    """The levels of those of the named columns that are categorical."""
+def categories(data: object, columns: Iterable[str]) -> dict[str, tuple[str, ...]]:
+    """The levels of each of the named columns that is categorical."""
     if isinstance(data, np.ndarray | list | tuple | int | np.integer | pd.Series | pd.Index):
         return {}
     if not (wanted := list(columns)):
         return {}
-    plain = isinstance(data, pd.DataFrame) and data.index.names == [None]
-    if plain and all(dtype.kind in "biuf" for dtype in data.dtypes.tolist()):
+    frame: pd.DataFrame | None = data if isinstance(data, pd.DataFrame) else None
+    if (
+        frame is not None
+        and frame.index.names == [None]
+        and all(x.kind in "biuf" for x in frame.dtypes.tolist())
+    ):
         return {}
     table = answering_to(as_table(data), wanted)
     texts = [name for name in wanted if table.has(name) and holds_objects(table.get(name))]
     table = _without_notes(table) if texts else table
-    found = {name: levels_of(table.get(name), name) for name in texts}
-    return {name: levels for name, levels in found.items() if levels is not None}
+    by_column = {name: levels_of(table.get(name), name) for name in texts}
+    return {name: levels for name, levels in by_column.items() if levels is not None}
 
 
 def _without_notes(table: Table) -> Table:
-    """A unit or a footer must not become a level, or keep a column from being numbers."""
+    """A table without its rows of units and footers, which would become levels."""
     start, stop = between_notes(table)
     return table if stop - start == table.length else table.take(np.arange(start, stop))

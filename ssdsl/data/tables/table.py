@@ -36,9 +36,9 @@ TableLike: TypeAlias = (
 Label: TypeAlias = Hashable
 
 
-@attrs.define(eq=False)
+@attrs.frozen(eq=False)
 class Table:
-    """Columns of one length. Nothing writes to them, so tables may share them."""
+    """Columns of one length. Nothing writes to them, so tables and threads may share them."""
 
     columns: dict[str, Column]
     length: int
@@ -46,8 +46,8 @@ class Table:
     named: bool = True  # False where the names are only column numbers
     lone: bool = False  # a Series, whose one column is meant whatever its name
     layout: ColumnRoles = NO_ROLES
-    timeline: Timeline | None = None  # of a piece, whose times were read with the whole
-    sources: "tuple[Table, ...] | None" = None  # where the model's own were cut to these rows
+    timeline: Timeline | None = None  # of a piece, whose times were read with the whole table
+    sources: "tuple[Table, ...] | None" = None  # the model's regressors, cut to these rows
 
     def level_names(self) -> list[str]:
         """The names of the index levels that have one."""
@@ -82,11 +82,18 @@ class Table:
         """A row as the user would look it up."""
         return f"row {row if self.index is None else self.index[row]}"
 
-    def take(self, rows: np.ndarray) -> "Table":
-        """The rows at these positions."""
+    def take(
+        self,
+        rows: np.ndarray,
+        timeline: Timeline | None = None,
+        sources: "tuple[Table, ...] | None" = None,
+    ) -> "Table":
+        """The rows at these positions, with their `timeline` and `sources` if those are known."""
         columns = {name: column[rows] for name, column in self.columns.items()}
         index = None if self.index is None else self.index[rows]
-        return Table(columns, len(rows), index, self.named, self.lone, self.layout)
+        return Table(
+            columns, len(rows), index, self.named, self.lone, self.layout, timeline, sources
+        )
 
 
 def counts_rows(index: pd.Index | None) -> bool:
@@ -97,7 +104,7 @@ def counts_rows(index: pd.Index | None) -> bool:
     return unnamed_integers and index.equals(pd.RangeIndex(len(index)))
 
 
-def snapshot(data: Any) -> Table:
+def snapshot(data: object) -> Table:
     """Copy a list, array, mapping, pandas or Polars object."""
     if isinstance(data, np.ndarray):
         return _from_array(data)
@@ -137,7 +144,7 @@ def _copied(series: pd.Series) -> Column:
     return series.array.copy()
 
 
-def _as_frame(columns: Mapping[Any, Any]) -> pd.DataFrame:
+def _as_frame(columns: Mapping[Hashable, object]) -> pd.DataFrame:
     try:
         return pd.DataFrame(dict(columns))
     except (TypeError, ValueError) as error:  # only pandas runs here, on the user's own objects
@@ -147,7 +154,7 @@ def _as_frame(columns: Mapping[Any, Any]) -> pd.DataFrame:
         ) from None
 
 
-def _as_array(data: Any) -> np.ndarray:
+def _as_array(data: object) -> np.ndarray:
     try:
         array = np.asarray(data)
     except ValueError:
