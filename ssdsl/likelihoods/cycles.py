@@ -8,11 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ssdsl.optimize.constants import AIMED_BLOCK, INSET, SHARP_CYCLE, SMALL_WAVE, WIDE_CYCLE
-from ssdsl.optimize.pieces import FrequencyPiece, PolynomialPiece, Wave
+from ssdsl.optimize.constants import AIMED_BLOCK, INSET
+from ssdsl.optimize.pieces import DeterministicCycle, FrequencyPiece, PolynomialPiece
 from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Transform, TransformLayout
 
+_SHARP_CYCLE = 0.995  # the damping of a start at a peak of the periodogram, which is about as wide
+_WIDE_CYCLE = 0.85  # the damping of the moving average that cancels it away from the peak
+_SMALL_CYCLE = 0.1  # of the largest variance: the size of a sharp cycle beside other components
 _LONGEST = 1 << 14  # periods, which place a peak well enough for a start
 _SMOOTHING = 200  # periods for each further ordinate that the periodogram is averaged over
 _SLOW_CYCLES = 3  # that must fit in the data, for a peak of the periodogram to be no trend
@@ -44,7 +47,7 @@ class CycleGuide:
         peaks = peaks[(np.abs(peaks[:, None] - self._tried) * self._nobs > 1).all(axis=1)]
         self._tried += peaks[: len(points)].tolist()
         layout = self._transform.layout
-        beside = None if best is None else _with_small_waves(best[1], layout, self._is_size)
+        beside = None if best is None else _with_small_cycles(best[1], layout, self._is_size)
         return _aimed(points, self._transform, peaks, beside)
 
 
@@ -52,14 +55,14 @@ class CycleGuide:
 def _least_starts(layout: TransformLayout) -> int:
     """The starts that a model's cycles call for, or 0 if it can have none. An autoregression
     beside other dynamics has maxima that give no sign of each other."""
-    if _cancelling(layout) or _waves(layout):
+    if _cancelling(layout) or _cyclical(layout):
         return 1 + 4 * AIMED_BLOCK
     return 1 if layout.of_kind(FrequencyPiece) else 0
 
 
-def _waves(layout: TransformLayout) -> list[PolynomialPiece]:
+def _cyclical(layout: TransformLayout) -> list[PolynomialPiece]:
     """The autoregressions in a sum that can have complex roots."""
-    shapes = {i for piece in layout.of_kind(Wave) for i in piece.at}
+    shapes = {i for piece in layout.of_kind(DeterministicCycle) for i in piece.at}
     return [x for x in layout.of_kind(PolynomialPiece) if shapes.intersection(x.at)]
 
 
@@ -69,12 +72,12 @@ def _cancelling(layout: TransformLayout) -> list[PolynomialPiece]:
     return [long[-1], long[1]] if len(long) == 2 else []
 
 
-def _with_small_waves(x: np.ndarray, layout: TransformLayout, is_size: np.ndarray) -> np.ndarray:
-    """An optimum's coordinates, with its waves made small and sharp so that they can be moved."""
+def _with_small_cycles(x: np.ndarray, layout: TransformLayout, is_size: np.ndarray) -> np.ndarray:
+    """An optimum's coordinates, with its cycles made small and sharp so that they can be moved."""
     x, largest = x.copy(), np.abs(x[is_size]).max(initial=0)
     x[is_size & (np.abs(x) < INSET * largest)] = INSET * largest
-    for wave in layout.of_kind(Wave):
-        x[wave.variance], x[wave.at] = SMALL_WAVE * largest, SHARP_CYCLE**2
+    for cycle in layout.of_kind(DeterministicCycle):
+        x[cycle.variance], x[cycle.at] = _SMALL_CYCLE * largest, _SHARP_CYCLE**2
     return x
 
 
@@ -85,7 +88,7 @@ def _aimed(
     has the other components as they are in the point `beside`."""
     points, layout = points.repeat(2, axis=0), transform.layout
     rows = points[::2]
-    if beside is not None and layout.of_kind(Wave):
+    if beside is not None and layout.of_kind(DeterministicCycle):
         rows[:] = np.clip(beside, transform.lower, transform.upper)
     for order, piece in enumerate(layout.of_kind(FrequencyPiece)):
         (i,) = piece.at
@@ -94,9 +97,9 @@ def _aimed(
         rows[: len(chosen), i] = chosen
         if len(chosen):  # a trend can pass for a slow cycle, unless it starts with less variance
             points[1::2, i] = chosen.min()
-    for order, lags in enumerate(_waves(layout)):
-        _place_roots(rows, lags, frequencies[order:], SHARP_CYCLE)
-    for lags, modulus in zip(_cancelling(layout), (SHARP_CYCLE, WIDE_CYCLE), strict=False):
+    for order, lags in enumerate(_cyclical(layout)):
+        _place_roots(rows, lags, frequencies[order:], _SHARP_CYCLE)
+    for lags, modulus in zip(_cancelling(layout), (_SHARP_CYCLE, _WIDE_CYCLE), strict=False):
         _place_roots(rows, lags, frequencies, modulus)
     return points
 

@@ -10,7 +10,7 @@ from ssdsl.symbolic.symbols import params_in
 
 
 class Conditional(Objective):
-    """It is in the parameters `at` these positions; the others have their values in `theta`."""
+    """An objective in the parameters `at` these positions. The others are held at `theta`."""
 
     def __init__(self, whole: Objective, at: list[int], starts: Starts) -> None:
         self._whole, self._at, self._starts, self.theta = whole, at, starts, starts.theta
@@ -37,7 +37,7 @@ class Conditional(Objective):
 
 def _subspace(space: Space, at: list[int]) -> Space:
     params = tuple(space.params[i] for i in at)
-    own = (c for c in space.constraints if {p for x in c.values for p in params_in(x)} <= {*params})
+    kept = (c for c in space.constraints if all({*params_in(x)} <= {*params} for x in c.values))
     return attrs.evolve(
         space,
         params=params,
@@ -45,5 +45,5 @@ def _subspace(space: Space, at: list[int]) -> Space:
         lower=space.lower[at],
         upper=space.upper[at],
         variances=frozenset(k for k, i in enumerate(at) if i in space.variances),
-        constraints=tuple(own),
+        constraints=tuple(kept),
     )

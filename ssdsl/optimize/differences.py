@@ -1,19 +1,18 @@
 """The one numeric derivative."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ssdsl.errors import Infeasible
 
+Differentiable = Callable[[np.ndarray], np.ndarray | float]
 
-def derivatives_along(
-    function: Callable[[np.ndarray], Any], point: np.ndarray, moves: np.ndarray
-) -> np.ndarray:
+
+def derivatives_along(function: Differentiable, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """The function's change over each row of `moves`, to second order: by a central difference,
     or from the side on which the model is valid. It is zero where neither is."""
-    centre, changes = None, []
+    centre, changes = None, list[np.ndarray | float]()
     for move in moves:
         ahead, behind = (_attempt(function, point + sign * move) for sign in (1, -1))
         if ahead is not None and behind is not None:
@@ -30,7 +29,7 @@ def derivatives_along(
     return np.array(changes)
 
 
-def _attempt(function: Callable[[np.ndarray], Any], point: np.ndarray) -> Any:
+def _attempt(function: Differentiable, point: np.ndarray) -> np.ndarray | float | None:
     try:
         return function(point)
     except Infeasible:

@@ -8,36 +8,30 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.errors import Infeasible, NotApplicable
-from ssdsl.optimize.constants import (
-    CLEAR,
-    DIFFERENCE,
-    DOUBTFUL,
-    FLAT,
-    INFLATED,
-    INVOLVED,
-    LONGEST_STEP,
-    NO_INFORMATION,
-    SHARP,
-    SHORT_STEP,
-    STRETCHES,
-    SYMMETRIC,
-)
+from ssdsl.optimize.constants import DIFFERENCE, FLAT, NO_INFORMATION, SHARP, SHORT_STEP
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.objective import Evaluation, Objective
 from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Transform, on_bound
 
+_LONGEST_STEP = 1e-2  # of a parameter's scale, for one that the data say little about
+_SYMMETRIC = 1e-4  # a Hessian by differences whose triangles agree this well has digits enough
+_STRETCHES = (1, 30, 900)  # factors on the steps, for measuring an asymmetric Hessian again
+_CLEAR = 10  # times its own change with the step, for a difference to count as more than rounding
+_DOUBTFUL = 1e3  # a variance inflation at which the last of the gradient may pass for curvature
+_INFLATED = 1e6  # a variance inflation past which rounding shows in differences by axis
+_INVOLVED = 1e-3  # a parameter's part in a flat direction that is more than rounding
 KINDS = ("hessian", "opg", "sandwich")
 
 _MEASUREMENTS = 3  # of a curvature: along the axes, along a ridge, and along what that showed
 _LEAST_SIZE = SHORT_STEP * DIFFERENCE  # the root of a curvature over one difference that is none
 _LONGEST_MOVE = 1 / SHORT_STEP  # in coordinates, for a direction that hardly curves
-_FAINT = INVOLVED / CLEAR**2  # a variance's part in a flat direction, beside those of far means
-_LAST_DIGITS = NO_INFORMATION / CLEAR**2  # an eigenvalue that no Hessian could bear out
-_SCORE_STEP = 3 * CLEAR * SHORT_STEP  # in standard errors; each score is a small part of the whole
+_FAINT = _INVOLVED / _CLEAR**2  # a variance's part in a flat direction, beside those of far means
+_LAST_DIGITS = NO_INFORMATION / _CLEAR**2  # an eigenvalue that no Hessian could bear out
+_SCORE_STEP = 3 * _CLEAR * SHORT_STEP  # in standard errors; each score is a small part of the whole
 _ROUGHER = 3  # times that step, for a second difference that shows the error of the first
-_LEAST_NOISE = FLAT / CLEAR  # in a singular value of standardised scores
-_LARGE_PART = 1 / CLEAR  # of an axis in a direction
+_LEAST_NOISE = FLAT / _CLEAR  # in a singular value of standardised scores
+_LARGE_PART = 1 / _CLEAR  # of an axis in a direction
 
 
 class EstimateCovariance(NamedTuple):
@@ -49,7 +43,7 @@ class Curved(Objective):
     """An objective that may know its second derivatives."""
 
     def hessian(self, theta: np.ndarray) -> np.ndarray | None:
-        """None where it takes differences."""
+        """The Hessian, or None where it must be found by differences."""
         raise NotImplementedError
 
 
@@ -61,15 +55,14 @@ def along(objective: Objective, theta: np.ndarray, moves: np.ndarray) -> np.ndar
         return moves[:, moved] @ objective.evaluate(point).gradient[moved]
 
     best, least = np.full((len(moves), len(moves)), np.nan), np.inf
-    for stretch in STRETCHES:  # rounding in the gradient shows as asymmetry
-        found = -derivatives_along(gradient, theta, stretch * moves) / stretch
-        found = found.reshape(len(moves), len(moves))
-        standard = linalg.standardized(found, np.sqrt(np.abs(found.diagonal())))[0]
+    for stretch in _STRETCHES:  # rounding in the gradient shows as asymmetry
+        matrix = -derivatives_along(gradient, theta, stretch * moves).reshape(best.shape) / stretch
+        standard = linalg.standardized(matrix)[0]
         asymmetry = np.abs(np.nan_to_num(standard - standard.T)).max(initial=0)
-        if not asymmetry < least / CLEAR:
+        if not asymmetry < least / _CLEAR:
             break
-        best, least = (found + found.T) / 2, asymmetry
-        if asymmetry < SYMMETRIC:
+        best, least = (matrix + matrix.T) / 2, asymmetry
+        if asymmetry < _SYMMETRIC:
             break
     return best
 
@@ -89,19 +82,19 @@ class _InCoordinates(Objective):
 def curvature(objective: Objective, transform: Transform, theta: np.ndarray) -> np.ndarray | None:
     """Minus the Hessian in the coordinates, with its eigenvalues made positive.
 
-    It is measured along the axes, and again along its own eigenvectors if it shows a ridge.
+    The Hessian is measured along the axes, and again along its eigenvectors if it shows a ridge.
     """
     inner, x = _InCoordinates(objective, transform), transform.coordinates(theta)
     moves = np.eye(len(x)) * DIFFERENCE
     with np.errstate(all="ignore"), contextlib.suppress(Infeasible):
         for _ in range(_MEASUREMENTS):
-            if not np.isfinite(found := along(inner, x, moves)).all():
+            if not np.isfinite(matrix := along(inner, x, moves)).all():
                 return None
-            sizes = np.sqrt(np.maximum(np.abs(found.diagonal()), _LEAST_SIZE**2))
-            values, vectors = np.linalg.eigh(linalg.standardized(found, sizes)[0])
+            sizes = np.sqrt(np.maximum(np.abs(matrix.diagonal()), _LEAST_SIZE**2))
+            values, vectors = np.linalg.eigh(linalg.standardized(matrix, sizes)[0])
             widths = np.sqrt(np.maximum(np.abs(values), FLAT))
             moves = SHORT_STEP * (vectors / widths).T / sizes @ moves
-            if np.abs(values).min() > 1 / INFLATED and sizes.max() < CLEAR * SHORT_STEP:
+            if np.abs(values).min() > 1 / _INFLATED and sizes.max() < _CLEAR * SHORT_STEP:
                 break
             moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True) / _LONGEST_MOVE, 1)
         root = SHORT_STEP * np.linalg.pinv(moves, 0)
@@ -110,7 +103,7 @@ def curvature(objective: Objective, transform: Transform, theta: np.ndarray) -> 
 
 
 def covariance(objective: Objective, theta: np.ndarray, kind: str) -> EstimateCovariance:
-    """Of the estimate `theta`: from the Hessian, from outer products of scores, or from both."""
+    """The covariance of the estimate `theta`: from the Hessian, the scores, or both."""
     exact = (x for x in objective.approximations() if x.error(theta) < SHARP * DIFFERENCE)
     approximation = objective if objective.needs_confirming else next(exact, objective)
     free = np.flatnonzero(~on_bound(objective.space, theta))
@@ -118,16 +111,16 @@ def covariance(objective: Objective, theta: np.ndarray, kind: str) -> EstimateCo
     if matrix is not None:
         return _among_all(matrix, np.zeros(len(free), bool), free, len(theta))
     starts, axes = _at_the_scale_of(theta, approximation), np.eye(len(theta))[free]
-    fine, longest = (starts.steps(theta, share)[free] for share in (DIFFERENCE, LONGEST_STEP))
+    fine, longest = (starts.steps(theta, share)[free] for share in (DIFFERENCE, _LONGEST_STEP))
     matrix, flat = _estimate(objective, approximation, kind, theta, axes * fine[:, None])
     matrix *= np.outer(fine, fine)
-    if flat.any() or _is_inflated(matrix, DOUBTFUL):
+    if flat.any() or _is_inflated(matrix, _DOUBTFUL):
         # Parameters may only be strongly correlated, as a slope and an intercept are when the
         # data lie far from zero. Along uncorrelated directions rounding does not hide that.
         directions, level = _uncorrelated(
             objective, approximation, theta, axes, flat, (fine, longest)
         )
-        if len(directions) and (flat.any() or level.any() or _is_inflated(matrix, INFLATED)):
+        if len(directions) and (flat.any() or level.any() or _is_inflated(matrix, _INFLATED)):
             directions *= SHORT_STEP
             inner, lost = _estimate(objective, approximation, kind, theta, directions @ axes)
             if not lost.any():
@@ -140,7 +133,7 @@ def _in_closed_form(objective: Objective, theta: np.ndarray, free: np.ndarray) -
     if not isinstance(objective, Curved) or (known := objective.hessian(theta)) is None:
         return None
     matrix, flat = curved_inverse(-known[free][:, free])
-    return None if flat.any() or _is_inflated(matrix, DOUBTFUL) else matrix
+    return None if flat.any() or _is_inflated(matrix, _DOUBTFUL) else matrix
 
 
 def _among_all(
@@ -148,15 +141,15 @@ def _among_all(
 ) -> EstimateCovariance:
     if len(free) == size and not flat.any():
         return EstimateCovariance(matrix, flat)
-    found = EstimateCovariance(np.full((size, size), np.nan), np.zeros(size, bool))
-    found.matrix[np.ix_(free, free)] = matrix
-    found.flat[free] = flat
-    found.matrix[found.flat], found.matrix[:, found.flat] = np.nan, np.nan
-    return found
+    whole = EstimateCovariance(np.full((size, size), np.nan), np.zeros(size, bool))
+    whole.matrix[np.ix_(free, free)] = matrix
+    whole.flat[free] = flat
+    whole.matrix[whole.flat], whole.matrix[:, whole.flat] = np.nan, np.nan
+    return whole
 
 
 def _at_the_scale_of(theta: np.ndarray, objective: Objective) -> Starts:
-    """With the scale concentrated out, an objective's starts need not be in the data's units."""
+    """Starts rescaled to `theta`. With the scale concentrated out, they may be in other units."""
     starts, powers = objective.starts({}), getattr(objective, "powers", None)
     if powers is None or not (at := (powers > 0) & (theta != 0)).any():
         return starts
@@ -210,10 +203,10 @@ def _uncorrelated(
 
 
 def _are_errors(objective: Objective, theta: np.ndarray, directions: np.ndarray) -> bool:
-    """Whether the Hessian, too, makes these about uncorrelated and one standard error long."""
-    found = np.nan_to_num(along(objective, theta, SHORT_STEP * directions)) / SHORT_STEP**2
-    values = np.linalg.eigvalsh(found)
-    return bool(values[0] > 1 / CLEAR and values[-1] < CLEAR)
+    """Whether the Hessian makes the directions about uncorrelated and one standard error long."""
+    matrix = np.nan_to_num(along(objective, theta, SHORT_STEP * directions)) / SHORT_STEP**2
+    values = np.linalg.eigvalsh(matrix)
+    return bool(values[0] > 1 / _CLEAR and values[-1] < _CLEAR)
 
 
 def _by_scores(
@@ -223,8 +216,8 @@ def _by_scores(
     flat: np.ndarray,
     limits: tuple[np.ndarray, np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Outer products stand in for the information. In a tiny sample they are blind to axes that
-    are not `flat`, and then tell nothing."""
+    """`_uncorrelated` with the outer products of the scores for the information. In a tiny sample
+    these miss axes that are not `flat`, and then no directions are given."""
     fine, longest = limits
 
     def scores_by(steps: np.ndarray) -> np.ndarray:
@@ -241,18 +234,18 @@ def _by_scores(
     vectors, values, _ = np.linalg.svd(scores / sizes[:, None], full_matrices=False)
     directions = vectors.T / sizes
     noise = np.maximum(
-        CLEAR * np.linalg.norm(directions @ (scores - rougher), axis=1), _LEAST_NOISE
+        _CLEAR * np.linalg.norm(directions @ (scores - rougher), axis=1), _LEAST_NOISE
     )
     real = values > noise
     parts = np.abs(vectors[:, ~real])
     if (parts[~flat] > _LARGE_PART).any() and flat.any():
         return axes[:0], flat
-    doubt = np.outer(np.linalg.norm(vectors[:, real] / values[real], axis=1), noise[~real])
-    return directions[real] / values[real, None], (parts > np.minimum(doubt, INVOLVED)).any(axis=1)
+    error = np.outer(np.linalg.norm(vectors[:, real] / values[real], axis=1), noise[~real])
+    return directions[real] / values[real, None], (parts > np.minimum(error, _INVOLVED)).any(axis=1)
 
 
 def _inverse_root(
-    information: np.ndarray, least: float, involved: float = INVOLVED
+    information: np.ndarray, least: float, involved: float = _INVOLVED
 ) -> tuple[np.ndarray, np.ndarray]:
     standard, sizes = linalg.standardized(np.nan_to_num(information + information.T) / 2)
     values, vectors = np.linalg.eigh(standard)

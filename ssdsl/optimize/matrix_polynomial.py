@@ -5,8 +5,8 @@ matrices with singular values below 1; and those to free matrices A, by P = B⁻
 The matrices here hold numbers, or the traced numbers of a tape.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,14 @@ from ssdsl.optimize.constants import ON_UNIT_CIRCLE, SINGULAR, UNIT_ROOT_MARGIN
 from ssdsl.optimize.pieces import Box, Cholesky, Piece
 from ssdsl.symbolic.constraints import Stable
 from ssdsl.symbolic.space import Space
-from ssdsl.symbolic.tape import Tape
+from ssdsl.symbolic.tape import Number, Tape
 
 _MOST_DERIVATIVES = 1 << 24  # of the tape's steps by the parameters, which a search keeps
 
 
 def is_recordable(polynomial: Stable, space: Space) -> bool:
-    """A larger polynomial is left as it is, and the search turns back where it is not stable."""
+    """Whether a polynomial is small enough for a piece. A search in a larger one goes by its own
+    coefficients, and turns back where it is not stable."""
     steps = 4 * polynomial.order**2 * polynomial.size**3
     return steps * len(space.params) <= _MOST_DERIVATIVES
 
@@ -37,7 +38,7 @@ class MatrixPolynomial(Piece):
     def confine(self, box: Box) -> None:
         self._set(box, -np.inf, np.inf, False)
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
         units = self._units(np.array(scale, object))
         phi = _coefficients(np.array(x, object)[self.places]) * units
         for i, value in zip(self.at, phi.flat, strict=True):
@@ -84,28 +85,23 @@ class Orthogonal(Piece):
         box.owner[self.at], box.degree[self.at] = self.cov.diagonal[0], 0.5
 
     def _basis(self, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """M, which keeps the factors' units."""
-        sizes, basis = (
-            scale[self.cov.diagonal] ** 0.5,
-            np.zeros((len(self.cov.diagonal),) * 2, x.dtype),
-        )
+        """Cholesky's factor M, scaled so that the orthogonal factors keep their units."""
+        sizes = scale[self.cov.diagonal] ** 0.5
+        basis = np.zeros((len(sizes), len(sizes)), x.dtype)
         for at, i, j in zip(self.cov.at, self.cov.rows, self.cov.columns, strict=True):
             basis[i, j] = x[at] * sizes[i] / sizes[j]
         return basis
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
-        basis, values = (
-            self._basis(np.array(x, object), np.array(scale, object)),
-            np.array(theta, object),
-        )
-        inverse = _inverse(basis)
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
+        basis = self._basis(np.array(x, object), np.array(scale, object))
+        values, inverse = np.array(theta, object), _inverse(basis)
         values[self.loadings] = _product(values[self.loadings], inverse)
         for at in self.lags:
             values[at] = _product(_product(basis, values[at]), inverse)
         theta[:] = values
 
     def undone(self, theta: np.ndarray, scale: np.ndarray, inset: float) -> np.ndarray:
-        """The parameters with these in the orthogonal form."""
+        """The parameters, with the loadings and lag matrices in the orthogonal form."""
         x, theta = np.zeros(len(theta)), theta.copy()
         self.cov.invert(theta, scale, x, inset)
         basis = self._basis(x, scale)
@@ -136,7 +132,8 @@ def _coefficients(free: np.ndarray) -> np.ndarray:
 
 
 def _free_matrices(phi: np.ndarray) -> np.ndarray:
-    """The way back: P is the covariance of the two errors, and B⁻¹ the root of I − PP′."""
+    """The inverse of `_coefficients`. P is the covariance of the forward and backward errors, and
+    B⁻¹ the root of I − PP′."""
     order, size, _ = phi.shape
     T = linalg.companion(np.concatenate([phi, np.zeros((1, size, size))]))
     joint = linalg.lyapunov(T, np.diag(np.arange(len(T)) < size) * 1.0)
@@ -152,7 +149,7 @@ def _free_matrices(phi: np.ndarray) -> np.ndarray:
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:
-    """Cholesky's, also where rounding has taken a root onto the unit circle."""
+    """Cholesky's factor, also where rounding has taken a root onto the unit circle."""
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
     least = UNIT_ROOT_MARGIN**2 * max(values[-1], 1)
     upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, least))).T).R
@@ -165,8 +162,8 @@ def _aligned(forward: np.ndarray, backward: np.ndarray) -> tuple[np.ndarray, np.
     return np.hstack([forward, zeros]), np.hstack([zeros, backward])
 
 
-def _dot(left: Any, right: Any) -> Any:
-    """It leaves the zeros of triangles off the tape."""
+def _dot(left: Iterable[Number], right: Iterable[Number]) -> Number:
+    """An inner product that records no product with zero on the tape."""
     return sum(a * b for a, b in zip(left, right, strict=True) if a != 0 and b != 0)
 
 
@@ -193,15 +190,15 @@ def _inverse(lower: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def determinant(values: Sequence[Any] | np.ndarray, size: int) -> list[Any]:
+def determinant(values: Sequence[Number] | np.ndarray, size: int) -> list[Number]:
     """a₁, a₂, … of det(I + Θ₁L + …) = 1 + a₁L + …, by the recursion of Faddeev and LeVerrier."""
     if size == 1:
         return list(values)
     top = -np.hstack(list(np.array(values, object).reshape(-1, size, size)))
-    identity, found = np.eye(top.shape[1], dtype=object), []
+    identity, coefficients = np.eye(top.shape[1], dtype=object), []
     adjugate = identity
     for power in range(1, len(identity) + 1):
         adjugate = np.vstack([_product(top, adjugate), adjugate[:-size]])
-        found.append(adjugate.trace() * (-1 / power))
-        adjugate[identity == 1] += np.full(1, found[-1], object)
-    return found
+        coefficients.append(adjugate.trace() * (-1 / power))
+        adjugate[identity == 1] += np.full(1, coefficients[-1], object)
+    return coefficients

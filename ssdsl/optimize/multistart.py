@@ -1,7 +1,11 @@
 """The one multi-start loop, in compiled code: start after start through the local optimiser.
 
-It calls a compiled objective itself, and returns to Python for each evaluation of any other.
+The kernel calls a compiled objective itself, and returns to Python to evaluate any other.
 """
+
+import contextlib
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,27 +25,52 @@ from ssdsl.compiled import (
     struct,
 )
 from ssdsl.compiled.machine import Machine
+from ssdsl.errors import Infeasible
 from ssdsl.optimize import newton
 from ssdsl.optimize.constants import (
-    CAPTURED,
-    CONTENDER,
-    FIRST_HISTORY,
-    LEAST_CURVATURE,
+    CLOSE_ENOUGH,
     LEVEL,
-    MOST_EVALUATIONS,
     MOST_OPTIMA,
     NEAR,
     NO_INFORMATION,
-    QUADRATIC,
-    ROUGH,
     ROUNDING,
     SAME_HEIGHT,
 )
 from ssdsl.optimize.newton import Optimiser, new_optimiser
-from ssdsl.optimize.objective import Evaluator
-from ssdsl.optimize.transform import TransformLayout
+from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, Optimum, new_evaluator
+from ssdsl.optimize.progress import SILENT, Progress
+from ssdsl.optimize.starts import Starts
+from ssdsl.optimize.transform import Transform, TransformLayout
+from ssdsl.workspace import Workspace
 
-FINISHED, PAUSED, EVALUATE = range(3)
+_LEAST_CURVATURE = 1e-9  # in units of scale, so that rounding moves no parameter that has no effect
+_FIRST_RADIUS = 0.5  # in units of scale, for steps that know nothing of the curvature yet
+_LEAST_SHARES, _SHARES_A_PARAMETER = 8, 0.25  # nobs / shares is the first guess at a curvature
+_MOST_EVALUATIONS = 4  # for each iteration allowed, which ends line searches that go nowhere
+_ROUGH = 2e-3  # the predicted gain at which a start that cannot win is left; under SAME_HEIGHT / 2
+_BASIN = 0.1  # squared standard errors from a known maximum, within which a start ends there
+_QUADRATIC = 0.5  # a predicted gain that is small enough for the quadratic model to hold
+_CONTENDER = 10.0  # a new maximum within this of the best calls for more starts
+_WORK_BETWEEN_PAUSES = 2e8  # operations before Python may show progress or take a Ctrl-C
+_FIRST_HISTORY = 512  # iterations that there is room for, until more are needed
+_LONGEST = 1 << 60  # iterations, as a kernel can count them
+
+FINISHED, PAUSED, EVALUATE = range(3)  # why the kernel returns
+_NO_CALL = Call()
+
+
+class Settings(NamedTuple):
+    """A search ends when it expects to gain less than `tol`, or after `max_iter` iterations."""
+
+    max_iter: int = 500
+    tol: float = 1e-8
+    starts: int | None = None  # by default, as many as the model calls for
+    progress: Progress = SILENT
+    thorough: bool = False  # whether the spare starts are tried even where the first ones agree
+
+
+def transform_for(objective: Objective, starts: Starts) -> Transform:
+    return starts.transform(not objective.has_information)
 
 
 @struct
@@ -53,11 +82,11 @@ class Optima(Struct):
     x: Matrix
     theta: Matrix
     value: Vector
-    decrease: Vector  # that was still predicted
+    decrease: Vector  # the fall that the quadratic model still predicted
     iterations: Indices
-    history: Vector  # the values on the way to the best,
-    best_x: Vector  # where the optimiser left that,
-    best_B: Matrix  # and its curvature there
+    history: Vector  # the values on the way to the best
+    best_x: Vector  # the best one's coordinates, before its scale was applied
+    best_B: Matrix  # the curvature at the best
 
 
 @struct
@@ -72,15 +101,15 @@ class Search(Struct):
     owner: Indices  # as in its `Box`
     squares: Vector  # by coordinate: the second derivative of its owner, where that is a square
     powers: Vector  # of a concentrated scale, in each parameter
-    x_powers: Vector  # and in each coordinate
+    x_powers: Vector  # of that scale, in each coordinate
     has_information: bool
-    first_B: Matrix  # where that is not so,
-    first_radius: float  # and how far it is trusted
+    first_B: Matrix  # the first curvature, for an objective without information
+    first_radius: float  # how far the first curvature is trusted
     max_iter: int
     starts: Matrix  # the block at hand
     position: int  # in that block
-    quota: int  # the starts that are left to try,
-    patience: int  # and how many each further contender adds
+    quota: int  # the starts that are left to try
+    patience: int  # the starts that each new maximum near the best adds
     under_way: bool
     waiting: bool  # for the evaluator
     budget: int  # evaluations until the next pause
@@ -94,13 +123,13 @@ class Search(Struct):
     coefficients: Vector
 
 
-def new_search(layout: TransformLayout) -> Search:
+def _new_search(layout: TransformLayout) -> Search:
     n, tape = len(layout.space.params), layout.tape
     optima = Optima(
         **{name: np.zeros((MOST_OPTIMA, n)) for name in ("x", "theta")},
         **{name: np.zeros(MOST_OPTIMA) for name in ("value", "decrease")},
         iterations=np.zeros(MOST_OPTIMA, int),
-        history=np.zeros(FIRST_HISTORY),
+        history=np.zeros(_FIRST_HISTORY),
         best_x=np.zeros(n),
         best_B=padded(n, n),
     )
@@ -112,7 +141,7 @@ def new_search(layout: TransformLayout) -> Search:
         checks=layout.checks,
         owner=layout.box.owner,
         first_B=padded(n, n),
-        history=np.zeros(FIRST_HISTORY),
+        history=np.zeros(_FIRST_HISTORY),
         optima=optima,
         scratch=padded(n, n),
         coefficients=np.zeros(len(tape.outputs) - n),
@@ -158,7 +187,7 @@ def _transform_information(search: Search, evaluator: Evaluator) -> None:
                 rows.add_row(B, i, tape.tangents[tape.outputs[a], i], half, a)
     for i in range(len(B)):
         B[i, i] += max(-search.squares[i] * evaluator.gradient[search.owner[i]], 0.0)
-        B[i, i] += LEAST_CURVATURE / max(1.0, search.optimiser.trial[i] ** 2)
+        B[i, i] += _LEAST_CURVATURE / max(1.0, search.optimiser.trial[i] ** 2)
         search.optimiser.informed &= np.isfinite(B[i, i])
     if not search.identified:
         rows.copy(half, evaluator.information)
@@ -173,7 +202,7 @@ def _transform_information(search: Search, evaluator: Evaluator) -> None:
 
 @routine
 def _hand_over(search: Search, evaluator: Evaluator) -> None:
-    """The evaluation, as that of minus the objective in the coordinates."""
+    """Gives the optimiser the evaluation, negated and pulled back to the coordinates."""
     opt, tape = search.optimiser, search.transform
     opt.trial_value, opt.informed = -evaluator.value, evaluator.informed
     if not np.isfinite(evaluator.value):
@@ -191,14 +220,14 @@ def _hand_over(search: Search, evaluator: Evaluator) -> None:
 
 
 @routine
-def _captor(search: Search) -> int:
-    """The known minimum that the next step lands well within a standard error of, or -1."""
+def _basin(search: Search) -> int:
+    """The known minimum whose basin the next step enters, well within a standard error; or -1."""
     opt, optima, apart = search.optimiser, search.optima, search.optimiser.scratch[0]
-    if not opt.decrease < QUADRATIC:
+    if not opt.decrease < _QUADRATIC:
         return -1
     for at in range(optima.count):
         expected = opt.value - opt.decrease
-        if opt.value < optima.value[at] or abs(expected - optima.value[at]) > QUADRATIC * CAPTURED:
+        if opt.value < optima.value[at] or abs(expected - optima.value[at]) > _QUADRATIC * _BASIN:
             continue
         distance = 0.0
         for i in range(len(opt.x)):
@@ -207,7 +236,7 @@ def _captor(search: Search) -> int:
         for i in range(len(opt.x)):
             for j in range(len(opt.x)):
                 distance += apart[i] * opt.B[i, j] * apart[j]
-        if distance < CAPTURED:
+        if distance < _BASIN:
             return at
     return -1
 
@@ -216,9 +245,9 @@ def _captor(search: Search) -> int:
 def _cannot_win(search: Search) -> bool:
     """Whether a start has all but ended, and no better than the best before it."""
     opt, optima = search.optimiser, search.optima
-    if optima.count == 0 or not opt.decrease < ROUGH:
+    if optima.count == 0 or not opt.decrease < _ROUGH:
         return False
-    return opt.value - 2 * opt.decrease > optima.value[optima.best] - ROUGH
+    return opt.value - 2 * opt.decrease > optima.value[optima.best] - _ROUGH
 
 
 @routine
@@ -265,18 +294,17 @@ def _advance(search: Search, evaluator: Evaluator) -> None:
         search.history[before], search.scale = evaluator.value, evaluator.scale
         for i in range(len(opt.x)):
             search.theta[i] = evaluator.theta[i]
-        at = _captor(search)
+        at = _basin(search)
     limit = search.max_iter + 1
-    exhausted = opt.iterations >= limit or search.evaluations > MOST_EVALUATIONS * (
-        limit + len(opt.x)
-    )
+    most_evaluations = _MOST_EVALUATIONS * (limit + len(opt.x))
+    exhausted = opt.iterations >= limit or search.evaluations > most_evaluations
     if status != newton.INFEASIBLE and at < 0:
         if status == newton.GOING and not exhausted and not _cannot_win(search):
             return
         _record(search)
     search.under_way = False
     search.quota -= 1
-    if not optima.count or (optima.count > max(known, 1) and abs(opt.value - best) < CONTENDER):
+    if not optima.count or (optima.count > max(known, 1) and abs(opt.value - best) < _CONTENDER):
         search.quota += search.patience
 
 
@@ -311,3 +339,121 @@ def run_search(search: Search, evaluator: Evaluator, call: Call) -> int:
             invoke(call)
         else:
             return EVALUATE
+
+
+_SEARCHES = Workspace[Search](32)  # enough for the models that are tried in turn on each series
+
+
+def run_starts(
+    objective: Objective,
+    starts: Starts,
+    blocks: Callable[[Search], Iterable[np.ndarray]],
+    quota: int,
+    patience: int,
+    settings: Settings,
+    curvature: np.ndarray | None = None,
+) -> list[Optimum]:
+    """The distinct maxima, the highest first, from the first `quota` starts in the `blocks`. Each
+    new maximum near the best adds `patience` starts to the quota."""
+    transform = transform_for(objective, starts)
+    layout, size = transform.layout, len(starts.theta)
+    if isinstance(objective, CompiledObjective):
+        memory, powers = objective.compiled(), objective.powers
+    else:
+        memory, powers = contextlib.nullcontext((new_evaluator(size), _NO_CALL)), None
+    with _SEARCHES.borrowed(lambda: _new_search(layout), layout) as search, memory as lent:
+        evaluator, call = lent
+        _prepare(search, objective, starts, settings, curvature)
+        search.quota, search.patience = quota, patience
+        evaluator.concentrated = powers is not None and curvature is None
+        search.powers[:] = powers if evaluator.concentrated else 0
+        np.multiply(search.powers[search.owner], layout.box.degree, search.x_powers)
+        for block in blocks(search):
+            search.starts, search.position = block, 0
+            _serve(search, objective, transform, evaluator, call, settings.progress)
+            if search.quota <= 0:
+                break
+        return _optima(search, settings)
+
+
+def _prepare(
+    search: Search,
+    objective: Objective,
+    starts: Starts,
+    settings: Settings,
+    curvature: np.ndarray | None,
+) -> None:
+    """Clears borrowed memory for a new search, and gives it the scales and bounds."""
+    optimiser, transform, n = search.optimiser, transform_for(objective, starts), len(starts.theta)
+    box, optimiser.tolerance = transform.layout.box, settings.tol
+    optimiser.lower[:], optimiser.upper[:] = transform.lower, transform.upper
+    optimiser.is_open[:] = box.is_open
+    if starts.open_bounds:
+        optimiser.is_open[starts.open_bounds] = True
+    search.transform.registers[n : 2 * n] = starts.scale
+    np.multiply(starts.scale[box.owner], 2 * box.is_root, search.squares)
+    search.has_information = objective.has_information and curvature is None
+    knows_curvature = objective.has_information or curvature is not None
+    search.first_radius = np.inf if knows_curvature else _FIRST_RADIUS
+    if curvature is None:  # the observations share their information among the parameters
+        search.first_B.fill(0)
+        shares = max(_LEAST_SHARES, n * _SHARES_A_PARAMETER)
+        search.first_B.flat[:: search.first_B.shape[1] + 1] = objective.nobs / shares
+    else:
+        search.first_B[:, :n] = curvature
+    search.max_iter = min(settings.max_iter, _LONGEST)
+    search.under_way = search.waiting = search.identified = False
+    search.optima.count = search.optima.best = 0
+
+
+def _serve(
+    search: Search,
+    objective: Objective,
+    transform: Transform,
+    evaluator: Evaluator,
+    call: Call,
+    progress: Progress,
+) -> None:
+    """Runs one block of starts, and does the work for which the kernel returns to Python."""
+    budget, optimiser = 1 + int(_WORK_BETWEEN_PAUSES / objective.cost), search.optimiser
+    search.budget, shown = budget, 0
+    while (status := run_search(search, evaluator, call)) != FINISHED:
+        if optimiser.iterations not in (0, shown):
+            progress.tick(-optimiser.value)
+        search.budget, shown = budget, optimiser.iterations
+        if status == EVALUATE:
+            _evaluate(objective, transform, evaluator)
+        elif optimiser.iterations == len(search.history):
+            search.history = np.tile(search.history, 2)
+            search.optima.history = np.tile(search.optima.history, 2)
+    if search.optima.count:
+        progress.tick(-search.optima.value[search.optima.best])
+
+
+def _evaluate(objective: Objective, transform: Transform, evaluator: Evaluator) -> None:
+    theta, evaluator.value = evaluator.theta.copy(), -np.inf
+    try:
+        with np.errstate(all="ignore"):
+            if not transform.admits(theta):
+                return
+            evaluator.value, evaluator.gradient[:], information = objective.evaluate(
+                theta, evaluator.informed
+            )
+    except Infeasible:
+        return
+    evaluator.informed = information is not None
+    if information is not None:
+        evaluator.information[:, : len(theta)] = information
+
+
+def _optima(search: Search, settings: Settings) -> list[Optimum]:
+    optima, maxima = search.optima, []
+    values, decreases = optima.value.tolist(), optima.decrease.tolist()
+    for at in sorted(range(optima.count), key=lambda at: (at != optima.best, values[at])):
+        is_best = at == optima.best
+        history = optima.history[: optima.iterations[at]].copy() if is_best else -optima.value[[at]]
+        # The others were left early, so they count as converged only if they are sure to be.
+        converged = decreases[at] < (max(CLOSE_ENOUGH, settings.tol) if is_best else settings.tol)
+        theta = optima.theta[at].copy()
+        maxima.append(Optimum(theta, converged, history, -values[at], identified=search.identified))
+    return maxima

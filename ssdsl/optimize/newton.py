@@ -1,26 +1,22 @@
 """The one local optimiser: Newton-type steps within exact bounds, and a backtracking line search.
 
-It minimises, and its caller drives it one evaluation at a time. The curvature is the information
-where the objective has that and the optimum is still far, and otherwise follows damped BFGS
-updates.
+The optimiser minimises, and its caller drives it one evaluation at a time. The curvature is the
+information while the optimum is far, if the objective has one, and otherwise follows damped BFGS.
 """
 
 import numpy as np
 
 from ssdsl.compiled import Array, Flags, Matrix, Struct, Vector, padded, routine, rows, struct
-from ssdsl.optimize.constants import (
-    ARMIJO,
-    DAMPING,
-    FAR,
-    LEAST_PIVOT,
-    LONGEST_BACKTRACK,
-    NEAR,
-    ROUNDING,
-    SHORTEST_BACKTRACK,
-    TO_FAR_BOUND,
-    TO_OPEN_BOUND,
-)
+from ssdsl.optimize.constants import NEAR, ROUNDING
 
+_ARMIJO = 1e-4  # the share of the linear fall that a step must achieve (Nocedal and Wright, 3.1)
+_SHORTEST_BACKTRACK = 0.25  # of a failed step: a parabola through one trial is trusted this far
+_LONGEST_BACKTRACK = 0.5  # a failed step is at least halved
+_DAMPING = 0.2  # Powell's: the least share of its curvature that a secant update leaves
+_LEAST_PIVOT = 1e-13  # of its diagonal entry: just above rounding, so that ridges are followed
+_TO_OPEN_BOUND = 0.6  # of the way to a bound where the gradient vanishes by symmetry
+_TO_FAR_BOUND = 0.9  # of the way, if the last step was held too, or a closed bound is far away
+_FAR = 0.5  # squared standard errors, past which the quadratic model is not trusted
 GOING, CONVERGED, STALLED, INFEASIBLE = range(4)
 
 
@@ -69,7 +65,7 @@ def _solve_inactive(opt: Optimiser, right: Array) -> None:
     rows.copy(U, opt.B)
     for i in range(n):
         if opt.active[i] == 0:
-            U[i, i] = max(U[i, i], LEAST_PIVOT * opt.B[i, i]) if opt.B[i, i] > 0 else 1.0
+            U[i, i] = max(U[i, i], _LEAST_PIVOT * opt.B[i, i]) if opt.B[i, i] > 0 else 1.0
             for j in range(i + 1, n):
                 multiplier = U[i, j] / U[i, i]
                 rows.add_row(U, j, -multiplier, U, i)
@@ -109,8 +105,8 @@ def _room(opt: Optimiser, i: int, bound: float) -> float:
     """How far a step may go towards a bound."""
     distance = bound - opt.x[i]
     if opt.is_open[i]:
-        return distance * (TO_FAR_BOUND if opt.active[i] * distance > 0 else TO_OPEN_BOUND)
-    return TO_FAR_BOUND * distance if distance**2 * opt.B[i, i] > FAR else distance
+        return distance * (_TO_FAR_BOUND if opt.active[i] * distance > 0 else _TO_OPEN_BOUND)
+    return _TO_FAR_BOUND * distance if distance**2 * opt.B[i, i] > _FAR else distance
 
 
 @routine
@@ -147,20 +143,20 @@ def _plan_step(opt: Optimiser) -> None:
 @routine
 def _update_by_secant(opt: Optimiser) -> None:
     """B ← B − B d d′B / d′B d + y y′ / d′y, with y moved towards B d to keep B definite."""
-    Bd, y, expected, found = opt.scratch[0], opt.scratch[1], 0.0, 0.0
+    Bd, y, expected, actual = opt.scratch[0], opt.scratch[1], 0.0, 0.0
     for i in range(len(opt.x)):
         Bd[i] = (_model_gradient(opt, i) - opt.gradient[i]) * opt.length
         y[i] = opt.trial_gradient[i] - opt.gradient[i]
         expected += Bd[i] * opt.step[i] * opt.length
-        found += y[i] * opt.step[i] * opt.length
+        actual += y[i] * opt.step[i] * opt.length
     if not expected > 0:
         return
-    if found < DAMPING * expected:
-        share = (1 - DAMPING) * expected / (expected - found)
+    if actual < _DAMPING * expected:
+        share = (1 - _DAMPING) * expected / (expected - actual)
         rows.set_row(opt.scratch, 1, share, opt.scratch, 1)
         rows.add_row(opt.scratch, 1, 1 - share, opt.scratch, 0)
-        found = DAMPING * expected
-    rows.add_outer(opt.B, 1 / found, opt.scratch, 1, opt.scratch, 1)
+        actual = _DAMPING * expected
+    rows.add_outer(opt.B, 1 / actual, opt.scratch, 1, opt.scratch, 1)
     rows.add_outer(opt.B, -1 / expected, opt.scratch, 0, opt.scratch, 0)
 
 
@@ -190,7 +186,7 @@ def iterate(opt: Optimiser) -> int:
             value = np.inf
     if opt.iterations == 0 and value == np.inf:
         return INFEASIBLE
-    if opt.iterations == 0 or value <= opt.value - ARMIJO * linear_fall:
+    if opt.iterations == 0 or value <= opt.value - _ARMIJO * linear_fall:
         _accept(opt)
         _plan_step(opt)
         if not abs(opt.decrease) > max(opt.tolerance, ROUNDING * abs(value)):
@@ -199,7 +195,7 @@ def iterate(opt: Optimiser) -> int:
             return STALLED
     else:
         parabola = linear_fall / (2 * (value - opt.value + linear_fall))
-        opt.length *= min(max(parabola, SHORTEST_BACKTRACK), LONGEST_BACKTRACK)
+        opt.length *= min(max(parabola, _SHORTEST_BACKTRACK), _LONGEST_BACKTRACK)
         if linear_fall < max(opt.tolerance, ROUNDING * abs(opt.value)):
             return STALLED
     for i in range(len(opt.x)):

@@ -9,12 +9,12 @@ import numpy as np
 
 from ssdsl.compiled import Call, Matrix, Struct, Vector, padded, struct
 from ssdsl.errors import Infeasible, NotApplicable, listing
-from ssdsl.optimize.constants import MOST_MEASURED
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Transform
 from ssdsl.symbolic.space import Space
 
+_MOST_MEASURED = 150  # parameters, past which a search that converged is taken at its word
 Given = Mapping[int, float]  # start values by position
 
 
@@ -64,8 +64,8 @@ class Objective:
 
     space: Space
     nobs: int = 1  # observations, which is about the curvature in each parameter's own scale
-    has_information = False  # whether `evaluate` gives it
-    may_be_unbounded = False  # as a variance vanishes
+    has_information = False  # whether `evaluate` gives an information matrix
+    may_be_unbounded = False  # whether the value may grow for ever as a variance vanishes
     needs_confirming = False  # whether a maximum of an exact approximation is still refined here
     cost = 1e6  # operations in an evaluation
 
@@ -73,7 +73,7 @@ class Objective:
     def is_large(self) -> bool:
         """Whether a Hessian by differences costs so much more than a search that it must be asked
         for."""
-        return len(self.space.params) > MOST_MEASURED
+        return len(self.space.params) > _MOST_MEASURED
 
     @property
     def is_far_from_zero(self) -> bool:
@@ -81,7 +81,7 @@ class Objective:
         return False
 
     def value(self, theta: np.ndarray) -> float:
-        """It raises `Infeasible` where there is none."""
+        """The value at `theta`. Raises `Infeasible` where there is none."""
         raise NotImplementedError
 
     def starts(self, given: Given) -> Starts:
@@ -92,7 +92,7 @@ class Objective:
         """The value and its gradient, by default from differences. The information is wanted if
         `informed` is set."""
         steps = self.starts({}).steps(theta)
-        gradient = derivatives_along(lambda x: self.value(x), theta, np.diag(steps)) / steps
+        gradient = derivatives_along(self.value, theta, np.diag(steps)) / steps
         return Evaluation(self.value(theta), gradient)
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:

@@ -6,37 +6,35 @@ records the way from those to the parameters on a tape, and knows the way back.
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssdsl import linalg
 from ssdsl.limits import NEARLY_INFINITE
-from ssdsl.optimize.constants import (
-    FIXED_WAVE,
-    INSET,
-    LONGEST_PERIOD,
-    ON_UNIT_CIRCLE,
-    PERFECT_CORRELATION,
-    SINGULAR,
-    UNIT_ROOT_MARGIN,
-)
+from ssdsl.optimize.constants import INSET, ON_UNIT_CIRCLE, SINGULAR, UNIT_ROOT_MARGIN
 from ssdsl.symbolic.constraints import Covariance
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
-from ssdsl.symbolic.tape import Tape
+from ssdsl.symbolic.tape import Number, Tape
+
+_DETERMINISTIC = 1 - 1e-5  # the largest damping of a cycle in a sum; more would cost digits
+_PERFECT_CORRELATION = 1 - 1e-12  # the root of 1 − r² must keep a derivative
+_LONGEST_PERIOD = 1e7  # longer than any data
+Numbers = list[Number] | np.ndarray
 
 
 class Box(NamedTuple):
-    """By coordinate, all that a search must know of it. Pieces fill in their own."""
+    """The bounds and the nature of each coordinate. Pieces fill in their own."""
 
     lower: np.ndarray  # in the parameter's units where it is `scaled`
     upper: np.ndarray
     scaled: np.ndarray
     is_open: np.ndarray  # whether a step must stop short of the bounds
     is_root: np.ndarray  # whether its square is a term of its owner
-    owner: np.ndarray  # the coordinate is proportional to this parameter,
-    degree: np.ndarray  # to this power
+    owner: np.ndarray  # the parameter that the coordinate is proportional to a power of
+    degree: np.ndarray  # that power
 
 
 class Piece:
@@ -44,18 +42,20 @@ class Piece:
         self.at, self.space = list(at), space
 
     def confine(self, box: Box) -> None:
-        """Sets the box of its coordinates."""
+        """Sets the box of the piece's coordinates."""
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
-        """Sets its parameters, after those of earlier pieces."""
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
+        """Sets the piece's parameters in `theta`, which holds those of earlier pieces."""
 
     def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
-        """Sets its coordinates, at least `inset` away from where the gradient in them vanishes."""
+        """Sets the piece's coordinates, at least `inset` from where their gradient vanishes."""
 
     def is_on_edge(self, theta: np.ndarray) -> bool:
         return False
 
-    def _set(self, box: Box, lower: Any, upper: Any, is_open: bool, degree: float = 0) -> None:
+    def _set(
+        self, box: Box, lower: ArrayLike, upper: ArrayLike, is_open: bool, degree: float = 0
+    ) -> None:
         at = self.at
         box.lower[at], box.upper[at], box.scaled[at] = lower, upper, False
         box.is_open[at], box.degree[at] = is_open, degree
@@ -68,7 +68,7 @@ class SquareRoots(Piece):
         self._set(box, -np.inf, np.inf, False, 0.5)
         box.is_root[self.at] = True
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
         for i in self.at:
             theta[i] = x[i] * x[i] * scale[i] + float(self.space.lower[i])
 
@@ -88,7 +88,7 @@ class Loadings(Piece):
         self._set(box, -np.inf, np.inf, False, 0.5)
         box.owner[self.at] = self.at[0]
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
         variance, *loadings = self.at
         theta[variance] = x[variance] * x[variance] * scale[variance]
         for i in loadings:
@@ -104,10 +104,10 @@ class FrequencyPiece(Piece):
     """A cycle's period by its inverse."""
 
     def confine(self, box: Box) -> None:
-        longest = np.minimum(self.space.upper[self.at], LONGEST_PERIOD)
+        longest = np.minimum(self.space.upper[self.at], _LONGEST_PERIOD)
         self._set(box, 1 / longest, 1 / self.space.lower[self.at], True)
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
         theta[self.at[0]] = 1 / x[self.at[0]]
 
     def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
@@ -120,7 +120,7 @@ class Reciprocal(Piece):
     def confine(self, box: Box) -> None:
         self._set(box, 1 / NEARLY_INFINITE, np.inf, False)
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
         """x = 1/N + scale·(1/θ − 1/N), so that the box ends at θ = N whatever the scale."""
         (i,), least = self.at, 1 / NEARLY_INFINITE
         theta[i] = 1 / ((x[i] - least) / scale[i] + least)
@@ -143,9 +143,9 @@ class PolynomialPiece(Piece):
     def confine(self, box: Box) -> None:
         self._set(box, UNIT_ROOT_MARGIN - 1, 1 - UNIT_ROOT_MARGIN, True)
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
         """Levinson's recursion: φ ← (φ − k·reversed φ, k)."""
-        phi: list[Any] = []
+        phi: list[Number] = []
         for k in (x[i] for i in self.at):
             phi = [*(a - k * b for a, b in zip(phi, reversed(phi), strict=True)), k]
         for i, coefficient in zip(self.at, phi, strict=True):
@@ -161,23 +161,23 @@ class PolynomialPiece(Piece):
         return not linalg.is_stable_polynomial(np.append(1, stretched))
 
 
-class Wave(Piece):
-    """The variance of a process that becomes a fixed wave as its `shapes` k reach ±1. It goes by
-    the size of the wave, θ / Π(1 − k²), which straightens the ridge that leads there."""
+class DeterministicCycle(Piece):
+    """The disturbance variance θ of a cycle that becomes deterministic as its `shapes` k reach ±1.
+    The coordinate is the cycle's variance θ / Π(1 − k²), which straightens the ridge to there."""
 
     def __init__(self, variance: int, shapes: Sequence[int], space: Space) -> None:
         super().__init__(shapes, space)
         self.variance = variance
 
     def confine(self, box: Box) -> None:
-        self._set(box, np.maximum(box.lower[self.at], -FIXED_WAVE), FIXED_WAVE, True)
+        self._set(box, np.maximum(box.lower[self.at], -_DETERMINISTIC), _DETERMINISTIC, True)
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
         for i in self.at:
             theta[self.variance] = theta[self.variance] * (1 - x[i] * x[i])
 
     def share(self, x: np.ndarray) -> float:
-        return float(np.prod(1 - np.clip(x[self.at], -FIXED_WAVE, FIXED_WAVE) ** 2))
+        return float(np.prod(1 - np.clip(x[self.at], -_DETERMINISTIC, _DETERMINISTIC) ** 2))
 
 
 class Cholesky(Piece):
@@ -193,8 +193,8 @@ class Cholesky(Piece):
         box.is_root[self.at] = True
         box.owner[self.at] = self.diagonal[self.rows]
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
-        factor: list[list[Any]] = [[] for _ in self.diagonal]
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
+        factor: list[list[Number]] = [[] for _ in self.diagonal]
         for i, row in zip(self.at, self.rows, strict=True):
             factor[row].append(x[i] * scale[self.diagonal[row]] ** 0.5)
         for i, row, column in zip(self.at, self.rows, self.columns, strict=True):
@@ -229,16 +229,18 @@ class Correlations(Piece):
     def __init__(self, at: Sequence[int], space: Space, matrix: Covariance) -> None:
         super().__init__(at, space)
         self._entries, self._cells = Function(matrix.values, space.params), matrix.cells
-        own = {space.params[i]: i for i in at}
-        self._free = [own.get(value) for value in matrix.values]
+        places = {space.params[i]: i for i in at}
+        self._free = [places.get(value) for value in matrix.values]
 
     def confine(self, box: Box) -> None:
-        self._set(box, -PERFECT_CORRELATION, PERFECT_CORRELATION, False)
+        self._set(box, -_PERFECT_CORRELATION, _PERFECT_CORRELATION, False)
 
-    def _walk(self, entries: Any, x: Any, theta: Any, most: float | None = None) -> None:
+    def _walk(
+        self, entries: Numbers, x: Numbers, theta: Numbers, most: float | None = None
+    ) -> None:
         """Sets the covariances from x; or, with the `most` that a share may be, x from them."""
         sizes = [entry**0.5 for entry, (i, j) in zip(entries, self._cells, strict=True) if i == j]
-        factor: list[list[Any]] = [[] for _ in sizes]
+        factor: list[list[Number]] = [[] for _ in sizes]
         for (i, j), entry, at in zip(self._cells, entries, self._free, strict=True):
             left = (1 - sum(a * a for a in factor[i])) ** 0.5
             if i == j:
@@ -254,13 +256,13 @@ class Correlations(Piece):
             if at is not None and most is None:
                 theta[at] = sizes[i] * sizes[j] * (known + factor[i][j] * factor[j][j])
 
-    def record(self, tape: Tape, x: list[Any], scale: list[Any], theta: list[Any]) -> None:
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
         symbols = dict(zip(self.space.params, theta, strict=True))
         self._walk(tape.trace(self._entries.expressions, symbols), x, theta)
 
     def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
         with np.errstate(all="ignore"):
-            self._walk(self._entries(theta), x, theta, PERFECT_CORRELATION - inset)
+            self._walk(self._entries(theta), x, theta, _PERFECT_CORRELATION - inset)
 
     def is_on_edge(self, theta: np.ndarray) -> bool:
         x = np.zeros(len(theta))

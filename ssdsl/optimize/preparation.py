@@ -9,9 +9,12 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.errors import Infeasible
 from ssdsl.optimize import hessian
-from ssdsl.optimize.constants import FEASIBLE_TRIES, WIDER_DISTANCES, WIDER_VARIANCES
 from ssdsl.optimize.objective import Objective
 from ssdsl.optimize.starts import Starts, inside
+
+_FEASIBLE_TRIES = 200  # directions in which to look for a valid model, if the first start is none
+_WIDER_DISTANCES = (1, 2, 5, 20)  # multiples of the usual distance to look at
+_WIDER_VARIANCES = (1, 10, 1e3, 1e6)  # factors to try first: variances may be short of a covariance
 
 
 def feasible(objective: Objective, starts: Starts) -> Starts:
@@ -21,14 +24,10 @@ def feasible(objective: Objective, starts: Starts) -> Starts:
         if transform.admits(starts.theta):
             objective.value(starts.theta)
             return starts
-    centre, *others = starts.points(True, 0, FEASIBLE_TRIES)
-    wider = (transform.params(centre) * factor**starts.power for factor in WIDER_VARIANCES)
-    around = (
-        transform.params(
-            np.clip(centre + multiple * (other - centre), transform.lower, transform.upper)
-        )
-        for multiple, other in itertools.product(WIDER_DISTANCES, others)
-    )
+    centre, *others = starts.points(True, 0, _FEASIBLE_TRIES)
+    wider = (transform.params(centre) * factor**starts.power for factor in _WIDER_VARIANCES)
+    moves = (multiple * (other - centre) for multiple in _WIDER_DISTANCES for other in others)
+    around = (transform.params((centre + x).clip(transform.lower, transform.upper)) for x in moves)
     for theta in itertools.chain([starts.theta], wider, around):
         try:
             if transform.admits(theta):
@@ -46,18 +45,15 @@ def with_best_locations(objective: Objective, starts: Starts, at: list[int]) -> 
     try:
         here = objective.evaluate(theta, True)
         if here.information is None:
-            curvature = hessian.along(objective, theta, axes * scale) / np.outer(
-                scale[at], scale[at]
-            )
+            curvature = hessian.along(objective, theta, axes * scale)
+            curvature /= np.outer(scale[at], scale[at])
         else:
             curvature = here.information[np.ix_(at, at)]
         if not (np.isfinite(curvature).all() and (curvature.diagonal() > 0).all()):
             return starts
         theta[at] += linalg.solve_semidefinite(curvature, here.gradient[at])
-        theta[at], scale[at] = (
-            inside(theta, starts.space)[at],
-            np.sqrt(objective.nobs / curvature.diagonal()),
-        )
+        theta[at] = inside(theta, starts.space)[at]
+        scale[at] = np.sqrt(objective.nobs / curvature.diagonal())
         is_better = objective.value(theta) >= here.value
     except Infeasible:
         return starts

@@ -10,7 +10,7 @@ _PATIENCE = 2.0  # seconds
 
 
 class Progress:
-    """`wanted` is True, False, or None for: after a while, in a terminal or a notebook.
+    """A bar that shows if `wanted`; with None, after a while, in a terminal or a notebook.
 
     Ctrl-C reaches only the main thread. Work on another ends at its first tick after `stop` is set.
     """
@@ -24,7 +24,7 @@ class Progress:
     ) -> None:
         self._wanted, self._label, self._total, self._stop = wanted, label, total, stop
         self._began, self._done = time.monotonic(), 0
-        self._bar: Any = None
+        self._bar: Any = None  # tqdm has no types
 
     def __enter__(self) -> Self:
         return self

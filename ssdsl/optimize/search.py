@@ -9,24 +9,19 @@ import numpy as np
 
 from ssdsl.errors import EstimationError, Infeasible
 from ssdsl.optimize import hessian
-from ssdsl.optimize.constants import (
-    DIVERGING,
-    EXACT,
-    INSET,
-    NEARLY_ON_BOUND,
-    NEGLIGIBLE_GAIN,
-    RIVALS,
-    ROUND,
-    ROUNDING,
-    SAME_HEIGHT,
-    SHARP,
-    UNRELIABLE,
-    VANISHED,
-    VANISHING,
-)
-from ssdsl.optimize.driver import Settings, from_points, from_starts, transform_for
+from ssdsl.optimize.constants import EXACT, INSET, RIVALS, ROUNDING, SAME_HEIGHT, SHARP
+from ssdsl.optimize.driver import from_points, from_starts
+from ssdsl.optimize.multistart import Settings, transform_for
 from ssdsl.optimize.objective import Given, Objective, Optimum
 from ssdsl.optimize.starts import Starts
+
+_UNRELIABLE = 1.0  # with a larger error than this, an approximation may have missed a maximum
+_NEGLIGIBLE_GAIN = 1e-6  # ends the restarts from a measured Hessian
+_ROUND = 100  # secant updates between two measurements of the Hessian, which they drift from
+_NEARLY_ON_BOUND = 1e-4  # of its scale: a parameter that only nears its bound is tried on it
+_VANISHING = 1e-6  # of its scale: a variance that may be on the way to an infinite likelihood
+_VANISHED = 1e-14  # of its scale: a variance that is zero but for rounding
+_DIVERGING = 0.1  # the change when such variances shrink tenfold; one exact observation gives 1.15
 
 
 def maximize(
@@ -44,9 +39,8 @@ def maximize(
             continue
         starts = stage.starts(given)
         optima = _explored(stage, starts, optima, error, settings)
-        optima = _chosen(
-            stage, starts, optima, settings, objective if interior else None, stage is objective
-        )
+        judge = objective if interior else None
+        optima = _chosen(stage, starts, optima, settings, judge, stage is objective)
         if not optima or stage is objective:
             continue
         best, error = optima[0], stage.error(optima[0].theta)
@@ -56,9 +50,9 @@ def maximize(
                 optima[0] = attrs.evolve(best, loglike=None)
             break
     best, *others = optima
-    if given and not interior and (first := stage.value(starts.theta)) > _height(best):
+    if given and not interior and (first := stage.value(starts.theta)) > _value(best):
         # A search begins a little inside its bounds, and may not have got back.
-        converged = best.converged and first < _height(best) + SAME_HEIGHT
+        converged = best.converged and first < _value(best) + SAME_HEIGHT
         best = attrs.evolve(
             best, theta=starts.theta, converged=converged, history=np.array([first]), loglike=None
         )
@@ -71,27 +65,25 @@ def _explored(
     """The maxima from the start values, or from those of an approximation with this error."""
     if not earlier:
         return from_starts(objective, starts, settings)
-    reach = SAME_HEIGHT if error < SHARP else RIVALS + min(error, UNRELIABLE)
-    rivals = [x for x in earlier if _height(x) > _height(earlier[0]) - reach]
+    reach = SAME_HEIGHT if error < SHARP else RIVALS + min(error, _UNRELIABLE)
+    contenders = [x for x in earlier if _value(x) > _value(earlier[0]) - reach]
     inset = 0.0 if error < SHARP else INSET
-    optima = from_points(objective, starts, [x.theta for x in rivals], settings, inset)
+    optima = from_points(objective, starts, [x.theta for x in contenders], settings, inset)
     if optima:
         optima[0] = _after(earlier[0], optima[0])
-    if not optima or not error < UNRELIABLE:
-        optima = sorted(
-            optima + from_starts(objective, starts, settings), key=_height, reverse=True
-        )
-    return optima + earlier[len(rivals) :] if optima else []
+    if not optima or not error < _UNRELIABLE:
+        optima = sorted(optima + from_starts(objective, starts, settings), key=_value, reverse=True)
+    return optima + earlier[len(contenders) :] if optima else []
 
 
-def _height(optimum: Optimum) -> float:
+def _value(optimum: Optimum) -> float:
     return float(optimum.history[-1])
 
 
 def _after(earlier: Optimum, later: Optimum) -> Optimum:
     """The later optimum with the whole way to it, if it began where the earlier one ended."""
     history = later.history
-    if abs(history[0] - _height(earlier)) < SAME_HEIGHT:
+    if abs(history[0] - _value(earlier)) < SAME_HEIGHT:
         history = np.concatenate([np.minimum(earlier.history[:-1], history[0]), history])
     return attrs.evolve(later, history=history, identified=earlier.identified or later.identified)
 
@@ -104,15 +96,15 @@ def _chosen(
     judge: Objective | None,
     is_last: bool,
 ) -> list[Optimum]:
-    """The optima, with the one to report finished and first. A `judge` wants an interior one.
-    Where there is none, an approximation gives nothing, and the last objective an error."""
+    """The optima, with the one to report refined and first. It must be interior for the `judge`,
+    if there is one. Where none will do, an approximation gives [], and the last stage an error."""
     passed, vanishing = list[Optimum](), list[str]()
     for at, optimum in enumerate(optima):
         if names := _unbounded_in(objective, starts, optimum, settings):
             vanishing = names
             continue
         if judge is None or judge.is_interior(optimum.theta):
-            optimum = finished(objective, starts, optimum, settings)
+            optimum = _finished(objective, starts, optimum, settings)
             if names := _unbounded_in(objective, starts, optimum, settings):
                 vanishing = names
                 continue
@@ -134,8 +126,10 @@ def _chosen(
     raise EstimationError("No start has a likelihood and a gradient. Give other `start`s.")
 
 
-def finished(objective: Objective, starts: Starts, optimum: Optimum, settings: Settings) -> Optimum:
-    """An optimum taken to the top, and with parameters that belong on a bound exactly there.
+def _finished(
+    objective: Objective, starts: Starts, optimum: Optimum, settings: Settings
+) -> Optimum:
+    """An optimum refined until it converges, with parameters that belong on a bound exactly there.
 
     Secant updates can take a narrow ridge for the top, so a search without information, or one
     that stalled, starts again from the measured Hessian for as long as that gains anything.
@@ -148,12 +142,12 @@ def finished(objective: Objective, starts: Starts, optimum: Optimum, settings: S
         and (left := settings.max_iter + 1 - len(optimum.history)) > 0
     ):
         curvature = hessian.curvature(objective, transform, optimum.theta) if measured else None
-        one_round = settings._replace(max_iter=min(left, ROUND))
+        one_round = settings._replace(max_iter=min(left, _ROUND))
         again = from_points(objective, starts, [optimum.theta], one_round, curvature=curvature)
-        if not again or _height(again[0]) < _height(optimum) - NEGLIGIBLE_GAIN:
+        if not again or _value(again[0]) < _value(optimum) - _NEGLIGIBLE_GAIN:
             break
-        gain, optimum = _height(again[0]) - _height(optimum), _after(optimum, again[0])
-        if measured and gain < max(NEGLIGIBLE_GAIN, settings.tol):
+        gain, optimum = _value(again[0]) - _value(optimum), _after(optimum, again[0])
+        if measured and gain < max(_NEGLIGIBLE_GAIN, settings.tol):
             break
         measured = True
     at = [*starts.open_bounds, *transform.layout.box.is_root.nonzero()[0].tolist()]
@@ -161,21 +155,22 @@ def finished(objective: Objective, starts: Starts, optimum: Optimum, settings: S
 
 
 def _onto_bounds(objective: Objective, starts: Starts, optimum: Optimum, at: list[int]) -> Optimum:
-    """The coordinates of these parameters only ever come near their bounds."""
-    space, theta, height = starts.space, optimum.theta, _height(optimum)
+    """Tries the parameters `at` these places on their bounds, which a search can only approach."""
+    space, theta, value = starts.space, optimum.theta, _value(optimum)
     nearest = np.where(theta - space.lower < space.upper - theta, space.lower, space.upper)
     distance = np.abs(theta - nearest) / starts.scale
-    for i in sorted((i for i in at if 0 < distance[i] < NEARLY_ON_BOUND), key=distance.__getitem__):
+    for i in sorted(
+        (i for i in at if 0 < distance[i] < _NEARLY_ON_BOUND), key=distance.__getitem__
+    ):
         trial = np.where(np.arange(len(theta)) == i, nearest, theta)
         with contextlib.suppress(Infeasible):
-            if (found := objective.value(trial)) >= height - NEGLIGIBLE_GAIN - ROUNDING * abs(
-                height
-            ):
-                theta, height = trial, found
+            trial_value = objective.value(trial)
+            if trial_value >= value - _NEGLIGIBLE_GAIN - ROUNDING * abs(value):
+                theta, value = trial, trial_value
     if theta is optimum.theta:
         return optimum
-    history = np.minimum(np.append(optimum.history[:-1], height), height)
-    return attrs.evolve(optimum, theta=theta, history=history, loglike=height)
+    history = np.minimum(np.append(optimum.history[:-1], value), value)
+    return attrs.evolve(optimum, theta=theta, history=history, loglike=value)
 
 
 def _unbounded_in(
@@ -185,22 +180,22 @@ def _unbounded_in(
     if not objective.may_be_unbounded:
         return []
     space, shares = starts.space, optimum.theta / starts.scale
-    huge = [i for i in sorted(space.variances) if shares[i] * VANISHING > 1]
+    huge = [i for i in sorted(space.variances) if shares[i] * _VANISHING > 1]
     if huge and _rises_with(objective, optimum, huge):
         return [space.names[i] for i in huge]
-    at = [i for i in sorted(space.variances) if space.lower[i] == 0 < shares[i] < VANISHING]
+    at = [i for i in sorted(space.variances) if space.lower[i] == 0 < shares[i] < _VANISHING]
     if not at:
         return []
     shrunk = optimum.theta.copy()
     shrunk[at] /= 10
     try:
-        change = objective.value(shrunk) - _height(optimum)
+        change = objective.value(shrunk) - _value(optimum)
     except Infeasible:
         change = -np.inf
     # A search after a vanishing variance stalls, or finds a false top among rounding errors.
     stalled = not optimum.converged and 1 < len(optimum.history) <= settings.max_iter
-    is_doubtful = stalled or shares[at].min() < VANISHED
-    diverges = change > DIVERGING or (is_doubtful and change < -DIVERGING)
+    is_doubtful = stalled or shares[at].min() < _VANISHED
+    diverges = change > _DIVERGING or (is_doubtful and change < -_DIVERGING)
     return [space.names[i] for i in at] if diverges else []
 
 
@@ -211,7 +206,7 @@ def _rises_with(objective: Objective, optimum: Optimum, at: list[int]) -> bool:
     if (grown > objective.space.upper).any():
         return False
     try:
-        return objective.value(grown) > _height(optimum)
+        return objective.value(grown) > _value(optimum)
     except Infeasible:
         return True
 
@@ -219,11 +214,11 @@ def _rises_with(objective: Objective, optimum: Optimum, at: list[int]) -> bool:
 def all_maxima(objective: Objective, optimum: Optimum) -> list[tuple[float, np.ndarray]]:
     """The values and places of the optimum and of the others that its search found, each taken to
     its top, the highest first."""
-    found = [(objective.value(optimum.theta), optimum.theta)]
+    maxima = [(objective.value(optimum.theta), optimum.theta)]
     for theta in optimum.others:
         with contextlib.suppress(EstimationError, Infeasible):
             other = maximize(objective, dict(enumerate(theta.tolist())), Settings())
             value = objective.value(other.theta)
-            if other.converged and all(abs(value - known) >= SAME_HEIGHT for known, _ in found):
-                found.append((value, other.theta))
-    return sorted(found, key=lambda x: -x[0])
+            if other.converged and all(abs(value - known) >= SAME_HEIGHT for known, _ in maxima):
+                maxima.append((value, other.theta))
+    return sorted(maxima, key=lambda x: -x[0])

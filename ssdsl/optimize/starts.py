@@ -5,19 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 import numpy as np
-from sympy import sieve
+from sympy import Sieve
 
-from ssdsl.optimize.constants import (
-    DIFFERENCE,
-    INSET,
-    INSIDE,
-    MOST_USUAL,
-    MOST_USUAL_ARMA,
-    SHRUNK,
-)
+from ssdsl.optimize.constants import DIFFERENCE, INSET
 from ssdsl.optimize.pieces import Cholesky, PolynomialPiece, Reciprocal
 from ssdsl.optimize.transform import Ridge, Transform, TransformLayout, layout_of
 from ssdsl.symbolic.space import Space
+
+_SHRUNK = 1e-4  # the share of its start at which a variance is as good as absent
+_INSIDE = 0.01  # of a coordinate's range, which starts keep from its ends
+_MOST_USUAL = 8  # starts for a model with several variances, as long as they agree
+_MOST_USUAL_ARMA = 12  # starts for a model with a single variance, which are cheaper
 
 # Sizes in any units, and their logarithms, for a parameter that stands in an exponent.
 _MAGNITUDES = np.concatenate([10 ** np.arange(-30, 30, 0.2), np.arange(3, 70.0)])
@@ -40,7 +38,7 @@ class Starts:
     def near(
         space: Space, theta: np.ndarray, scale: np.ndarray, given: Mapping[int, float]
     ) -> "Starts":
-        """These values, moved inside their bounds, unless the user has `given` others."""
+        """Starts at `theta`, moved inside the bounds, except where the user has `given` values."""
         theta, given = inside(np.array(theta, float), space), with_declared(space, given)
         theta[list(given)] = list(given.values())
         power = np.array([i in space.variances for i in range(len(theta))], float)
@@ -52,7 +50,7 @@ class Starts:
         return self._kept[roots]
 
     def steps(self, theta: np.ndarray, share: float = DIFFERENCE) -> np.ndarray:
-        """For differences at `theta`. A variance's own size is its scale, unless that is zero."""
+        """Steps for differences at `theta`. A variance's own size is its scale, unless it is 0."""
         space, scale = self.space, np.maximum(self.scale, DIFFERENCE * np.abs(theta) / 10)
         room = np.minimum(theta - space.lower, space.upper - theta)
         inverted = (x.at[0] for x in layout_of(space).of_kind(Reciprocal))
@@ -72,15 +70,15 @@ class Starts:
         n_shapes = len(self.power) - n_sizes
         ar, ma = (sum(len(x.at) for x in polynomials if x.sign == sign) for sign in (-1, 1))
         if n_sizes > 1:
-            count = min(n_sizes + 1 + 2 * n_shapes, MOST_USUAL)
+            count = min(n_sizes + 1 + 2 * n_shapes, _MOST_USUAL)
         elif ar == n_shapes:  # an autoregression has one maximum
             count = 1
         else:
-            count = min(2 + ar * ma + n_shapes - ar - ma, MOST_USUAL_ARMA)
+            count = min(2 + ar * ma + n_shapes - ar - ma, _MOST_USUAL_ARMA)
         return count + len(self.alternatives)
 
     def may_have_one_peak(self, roots: bool) -> bool:
-        """A moving average can have a sharp maximum that is not the highest."""
+        """Whether a sharp maximum can be taken for the highest: not with a moving average."""
         return not any(x.sign > 0 for x in self.transform(roots).layout.of_kind(PolynomialPiece))
 
     def points(self, roots: bool, first: int, end: int) -> np.ndarray:
@@ -88,11 +86,11 @@ class Starts:
         if (roots, first, end) in self._kept:
             return self._kept[roots, first, end]
         transform = self.transform(roots)
-        own = [transform.coordinates(x, INSET) for x in (self.theta, *self.alternatives)]
-        numbers = max(first - len(own), 0) + 1, max(end - len(own), 0) + 1
-        points = np.reshape(own[first:end], (-1, len(self.theta)))
-        if end > len(own):
-            spread = _quasi_random(transform, own[0], tuple(self.power.tolist()), *numbers)
+        suggested = [transform.coordinates(x, INSET) for x in (self.theta, *self.alternatives)]
+        numbers = max(first - len(suggested), 0) + 1, max(end - len(suggested), 0) + 1
+        points = np.reshape(suggested[first:end], (-1, len(self.theta)))
+        if end > len(suggested):
+            spread = _quasi_random(transform, suggested[0], tuple(self.power.tolist()), *numbers)
             points = np.concatenate([points, spread])
         if first == 0:
             self._kept[roots, first, end] = points
@@ -118,7 +116,7 @@ def nearest(
     space: Space, point: np.ndarray, i: int, misses: Callable[[np.ndarray], np.ndarray]
 ) -> float:
     """The value of one parameter, of any magnitude, that `misses` finds the least fault with.
-    That takes a column for each trial of the point."""
+    `misses` takes a column for each trial of the point."""
     lower, upper = space.lower[i], space.upper[i]
     between = np.linspace(lower, upper, 12) if np.isfinite(upper - lower) else ()
     grid = np.concatenate(
@@ -138,7 +136,7 @@ def _quasi_random(
     points, width = centre * factors, transform.upper - transform.lower
     if shapes.any():
         with np.errstate(invalid="ignore"):
-            across = transform.lower + width * (INSIDE + (1 - 2 * INSIDE) * cube)
+            across = transform.lower + width * (_INSIDE + (1 - 2 * _INSIDE) * cube)
         points = np.where(shapes, np.where(width < np.inf, across, centre + cube - 0.5), points)
     return np.minimum(np.maximum(points, transform.lower), transform.upper)
 
@@ -155,13 +153,14 @@ def _design(
     """
     names, box, powers = layout.space.names, layout.box, np.array(power)
     order, numbers = sorted(range(len(names)), key=names.__getitem__), np.arange(first, end)
+    primes = Sieve()[1 : len(names) + 1]  # sympy's global sieve is not safe between threads
     cube = np.empty((len(numbers), len(names)))
-    cube[:, order] = (0.5 + numbers[:, None] * np.sqrt(sieve[1 : len(names) + 1])) % 1
-    factors, sizes = SHRUNK ** (cube**2), [i for i in order if power[i]]
-    if 1 < len(sizes) < MOST_USUAL:
+    cube[:, order] = (0.5 + numbers[:, None] * np.sqrt(primes)) % 1
+    factors, sizes = _SHRUNK ** (cube**2), [i for i in order if power[i]]
+    if 1 < len(sizes) < _MOST_USUAL:
         for row in np.flatnonzero(numbers <= len(sizes)):
             factors[row] = 1
-            factors[row, sizes[numbers[row] - 1]] = SHRUNK
+            factors[row, sizes[numbers[row] - 1]] = _SHRUNK
     shapes = powers == 0
     for matrix in layout.of_kind(Cholesky):
         shapes[matrix.at] = False

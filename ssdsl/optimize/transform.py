@@ -7,7 +7,7 @@ moves neither a start nor a step.
 import functools
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,25 +24,25 @@ from ssdsl.optimize.pieces import (
     Box,
     Cholesky,
     Correlations,
+    DeterministicCycle,
     FrequencyPiece,
     Loadings,
     Piece,
     PolynomialPiece,
     Reciprocal,
     SquareRoots,
-    Wave,
 )
 from ssdsl.symbolic.constraints import Constraint, Covariance, Inverse, Period, Stable
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import symbols_in
-from ssdsl.symbolic.tape import Tape
+from ssdsl.symbolic.tape import Number, Tape
 
 Kind = TypeVar("Kind", bound=Piece)
 
 
 class Ridge(NamedTuple):
-    """A variance that trades off against the `shapes` of a `Wave`, or a factor's `Loadings`."""
+    """A variance that trades off against the `shapes` of a cycle, or a factor's `loadings`."""
 
     variance: int
     shapes: tuple[int, ...]
@@ -80,7 +80,7 @@ class TransformLayout:
             matrices = (c for c in rest if isinstance(c, Covariance) and tied)
             variances &= {i for c in matrices for x in c.values for i in space.positions([x]) or ()}
         self.pieces += [SquareRoots(sorted(variances), space)] if variances else []
-        self.pieces += [*self._waves(ridges), *tied, *self._orthogonal(factors)]
+        self.pieces += [*self._cycles(ridges), *tied, *self._orthogonal(factors)]
         bounds = space.lower.copy(), space.upper.copy()
         flags = np.ones(n, bool), np.zeros(n, bool), np.zeros(n, bool)
         self.box = Box(*bounds, *flags, np.arange(n), np.ones(n))
@@ -102,7 +102,7 @@ class TransformLayout:
         return self._taken.isdisjoint(at) and list(usual) == list(bounds)
 
     def _is_positive(self, i: int) -> bool:
-        """Whether that is all that confines a parameter."""
+        """Whether being positive is all that confines a parameter."""
         space, is_free = self.space, i not in self._taken and i not in self.space.variances
         return is_free and (space.lower[i], space.upper[i]) == (0, np.inf)
 
@@ -133,20 +133,20 @@ class TransformLayout:
         return True
 
     def _correlations(self, matrix: Constraint) -> Correlations | None:
-        """For the covariances that are parameters of their own, if there are any."""
+        """A piece for the matrix's covariances that are parameters of their own, if any are."""
         if not isinstance(matrix, Covariance):
             return None
         at, uses = [], Counter(x for value in matrix.values for x in symbols_in(value))
         for (i, j), value in zip(matrix.cells, matrix.values, strict=True):
-            own = self.space.positions([value])
-            if i != j and own and uses[value] == 1 and self._are_free(own):
-                at += own
+            place = self.space.positions([value])
+            if i != j and place and uses[value] == 1 and self._are_free(place):
+                at += place
         if not at or not Function(matrix.values, self.space.params).tape.is_compiled:
             return None
         self._taken.update(at)
         return Correlations(at, self.space, matrix)
 
-    def _waves(self, ridges: tuple[Ridge, ...]) -> Iterator[Wave]:
+    def _cycles(self, ridges: tuple[Ridge, ...]) -> Iterator[DeterministicCycle]:
         partials = {i for piece in self.of_kind(PolynomialPiece) for i in piece.at}
         matrices = (c for c in self.space.constraints if isinstance(c, Covariance))
         correlated = {x for c in matrices if len(c.values) > 1 for x in c.values}
@@ -154,7 +154,7 @@ class TransformLayout:
             if self.space.params[variance] in correlated:  # its covariances would not follow it
                 continue
             if shapes and all(i in partials or self.space.upper[i] == 1 for i in shapes):
-                yield Wave(variance, shapes, self.space)
+                yield DeterministicCycle(variance, shapes, self.space)
 
     def _orthogonal(self, factors: tuple[PolynomialFactors, ...]) -> Iterator[Orthogonal]:
         matrices = {tuple(piece.at): piece for piece in self.of_kind(Cholesky)}
@@ -164,12 +164,18 @@ class TransformLayout:
                 lags = each.lags if whole.issuperset(each.lags) else ()
                 yield Orthogonal(each._replace(lags=lags), matrices[each.cov])
 
+    @property
+    def checks(self) -> np.ndarray:
+        compiled = [(f, size) for f, size in self.polynomials if f.tape.is_compiled]
+        degrees = (len(f.expressions) // size for f, size in compiled)
+        return np.cumsum([len(self.space.params), *degrees])
+
     @functools.cached_property
     def tape(self) -> Tape:
         n = len(self.space.params)
         tape = Tape(n, n)
-        x, scale = tape.arguments[:n], tape.arguments[n:]
-        theta: list[Any] = [x[i] * scale[i] if self.box.scaled[i] else x[i] for i in range(n)]
+        x, scale = list[Number](tape.arguments[:n]), list[Number](tape.arguments[n:])
+        theta: list[Number] = [x[i] * scale[i] if self.box.scaled[i] else x[i] for i in range(n)]
         for piece in self.pieces:
             piece.record(tape, x, scale, theta)
         symbols = dict(zip(self.space.params, theta, strict=True))
@@ -178,7 +184,6 @@ class TransformLayout:
             for f, size in self.polynomials
             if f.tape.is_compiled
         ]
-        self.checks = np.cumsum([n, *map(len, compiled)])
         return tape.close(theta + [c for each in compiled for c in each])
 
 
@@ -192,7 +197,7 @@ def layout_of(
     factors: tuple[PolynomialFactors, ...] = (),
     plain_lags: bool = False,
 ) -> TransformLayout:
-    """One object, whether a caller states the defaults or leaves them out."""
+    """The cached layout, which is one object whether the defaults are stated or left out."""
     return _layout(space, roots, ridges, factors, plain_lags)
 
 
@@ -221,7 +226,7 @@ class Transform:
         x, box = theta / self._divisors, self.layout.box
         for piece in self.layout.pieces:
             piece.invert(theta, self.scale, x, inset)
-            if isinstance(piece, Wave):
+            if isinstance(piece, DeterministicCycle):
                 x /= np.where(box.owner == piece.variance, piece.share(x) ** box.degree, 1)
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
