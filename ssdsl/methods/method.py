@@ -1,7 +1,8 @@
-"""What every method of estimation takes and gives."""
+"""The base of every method of estimation, and the validators of their options."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import attrs
 import numpy as np
 
 from ssdsl.errors import ModelError, require_count
@@ -26,7 +27,7 @@ class Method:
         return likelihood
 
     def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
-        """`start` holds the values that the user gave, by position."""
+        """The estimates, from the start values that the user gave by position, if any."""
         raise NotImplementedError
 
     def _gaussian(self, likelihood: Likelihood) -> Gaussian:
@@ -39,16 +40,19 @@ class Method:
         return likelihood
 
 
-def a_count(method: Any, field: Any, value: Any) -> None:
-    """Validates an option that counts something."""
+def check_count(method: Method, field: attrs.Attribute, value: object) -> None:
     require_count(f"`{field.name}`", value, 1)
 
 
-def a_tolerance(method: Any, field: Any, value: Any) -> None:
+def check_whole_number(method: Method, field: attrs.Attribute, value: object) -> None:
+    require_count(f"`{field.name}`", value)
+
+
+def check_tolerance(method: Method, field: attrs.Attribute, value: object) -> None:
     if finite_number(value, f"`{field.name}`") <= 0:
         raise ModelError(f"`{field.name}` must be positive, not {value!r}.")
 
 
-def a_flag(method: Any, field: Any, value: Any) -> None:
+def check_flag(method: Method, field: attrs.Attribute, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ModelError(f"`{field.name}` must be True or False, not {value!r}.")

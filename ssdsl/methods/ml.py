@@ -1,15 +1,16 @@
 """Maximum likelihood, and with priors the posterior mode."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import attrs
+from attrs.validators import optional
 
 from ssdsl.errors import EstimationError, ModelError
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.bayes.posterior import posterior_mode
-from ssdsl.methods.bayes.priors import Prior, placed, read_priors
-from ssdsl.methods.method import Method, a_count, a_flag, a_tolerance
+from ssdsl.methods.bayes.priors import Prior, by_position, read_priors
+from ssdsl.methods.method import Method, check_count, check_flag, check_tolerance
 from ssdsl.optimize.constants import MOST_STARTS
 from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.objective import Given, Optimum
@@ -19,11 +20,10 @@ from ssdsl.optimize.search import maximize
 _MAX_ITER = 500
 
 
-def _a_number_of_starts(method: Any, field: Any, value: Any) -> None:
-    if value is not None:
-        a_count(method, field, value)
-        if value > MOST_STARTS:
-            raise ModelError(f"`starts` is {value:,}; the limit is {MOST_STARTS:,}.")
+def _check_starts(method: Method, field: attrs.Attribute, value: int) -> None:
+    check_count(method, field, value)
+    if value > MOST_STARTS:
+        raise ModelError(f"`starts` is {value:,}; the limit is {MOST_STARTS:,}.")
 
 
 @attrs.frozen
@@ -51,32 +51,29 @@ class ML(Method):
     """
 
     label: ClassVar[str] = "ML"
-    starts: int | None = attrs.field(default=None, validator=_a_number_of_starts)
-    max_iter: int = attrs.field(default=_MAX_ITER, validator=a_count)
-    tol: float = attrs.field(default=1e-8, validator=a_tolerance)
-    interior: bool = attrs.field(default=False, validator=a_flag)
+    starts: int | None = attrs.field(default=None, validator=optional(_check_starts))
+    max_iter: int = attrs.field(default=_MAX_ITER, validator=check_count)
+    tol: float = attrs.field(default=1e-8, validator=check_tolerance)
+    interior: bool = attrs.field(default=False, validator=check_flag)
     priors: Mapping[str, Prior] | None = attrs.field(
         default=None, converter=read_priors, hash=False
     )
-    draws: int | None = attrs.field(default=None, validator=attrs.validators.optional(a_count))
+    draws: int | None = attrs.field(default=None, validator=optional(check_count))
 
     def _maximised(self, likelihood: Likelihood) -> Likelihood:
         return likelihood if self.draws is None else likelihood.sampled(self.draws)
 
     def _require_suitable(self, likelihood: Likelihood) -> None:
         if self.priors:
-            placed(self.priors, likelihood.space)
+            by_position(self.priors, likelihood.space)
 
     def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
         settings = Settings(int(self.max_iter), float(self.tol), self.starts, progress)
         if self.priors:
             return posterior_mode(likelihood, self.priors, start, settings, self.interior)
-        found = maximize(likelihood, start, settings, self.interior)
-        ran_its_course = self.max_iter >= _MAX_ITER  # a fit stopped early is wanted as it is
-        if (
-            not found.converged
-            and ran_its_course
-            and (why := likelihood.why_no_maximum(found.theta))
-        ):
+        optimum = maximize(likelihood, start, settings, self.interior)
+        # A fit that the user stops early is wanted as it is.
+        has_failed = not optimum.converged and self.max_iter >= _MAX_ITER
+        if has_failed and (why := likelihood.why_no_maximum(optimum.theta)):
             raise EstimationError(why)
-        return found
+        return optimum

@@ -7,10 +7,9 @@ from pytest import approx
 from scipy import stats
 
 import ssdsl as ss
-from ssdsl.methods.bayes.defaults import default_priors
 from ssdsl.methods.bayes.density import FINE, Coordinates, UnboundedDensity
-from ssdsl.methods.bayes.families import LOG_DENSITIES
-from ssdsl.methods.bayes.priors import JointPrior, placed, read_priors
+from ssdsl.methods.bayes.method import default_priors
+from ssdsl.methods.bayes.priors import LOG_DENSITIES, JointPrior, by_position, read_priors
 from ssdsl.symbolic.space import space_for
 
 NOISE = ss.MeasurementNoise()
@@ -25,7 +24,7 @@ def test_a_family_is_scipys(name):
     family = getattr(stats, name)
     frozen = family(*SHAPES.get(name, (2.5, 1.7)[: family.numargs]), loc=-0.5, scale=3)
     space = space_for([ss.Param("x")])
-    joint = JointPrior(space, placed(read_priors({"x": frozen}), space))
+    joint = JointPrior(space, by_position(read_priors({"x": frozen}), space))
     assert bool(joint.others) == (name == "rayleigh")
     points = frozen.ppf([0.02, 0.3, 0.6, 0.97])
     values, slopes = zip(*(joint.evaluate(np.array([x])) for x in points), strict=True)
@@ -89,18 +88,17 @@ def test_the_density_is_likelihood_times_priors_times_jacobian(name):
     model, data, given = CASES[name]
     likelihood = model._likelihood(data, "kalman", None)[1]
     space, starts = likelihood.space, likelihood.starts({})
-    priors, n = placed(read_priors(given), space), len(space.names)
+    priors, n = by_position(read_priors(given), space), len(space.names)
     priors |= default_priors(likelihood, starts.theta, [i for i in range(n) if i not in priors])
     joint = JointPrior(space, priors)
     coordinates = Coordinates(joint.space, starts.scale)
-    own = likelihood.without_memory()
-    density = UnboundedDensity(next(own.approximations(), own), joint, coordinates)
+    density = UnboundedDensity(next(likelihood.approximations(), likelihood), joint, coordinates)
     assert density.is_compiled == (name != "other family")
 
     def at(z):
         status, value, gradient = density.evaluate(z)
         assert status == FINE
-        return np.concatenate([[value], density.task.evaluator.theta, gradient])
+        return np.concatenate([[value], density.memory.evaluator.theta, gradient])
 
     centre, gaps = coordinates.of(starts.theta), []
     assert at(centre)[1 : n + 1] == approx(starts.theta, abs=1e-9)

@@ -15,7 +15,8 @@ from pytest import approx
 from scipy import stats
 
 import ssdsl as ss
-from ssdsl.methods.bayes import chains, nuts
+from ssdsl.methods.bayes import nuts
+from ssdsl.methods.bayes.method import default_priors
 from ssdsl.optimize.progress import Progress
 from ssdsl.results import averaging, mixtures
 
@@ -105,9 +106,7 @@ def test_a_distant_regressor_is_not_held_by_its_default_prior():
     entries = {"tau": [[ss.Param("mean"), ss.Param("slope")]], "eps_cov": [[ss.Param("var")]]}
     model = ss.SEM(**entries, observed=["y"], exogenous=["intercept", "x"])
     best = model.fit(rows)
-    priors = ss.methods.bayes.defaults.default_priors(
-        best._conditioned.likelihood, best.params.to_numpy(), [0, 1, 2]
-    )
+    priors = default_priors(best._conditioned.likelihood, best.params.to_numpy(), [0, 1, 2])
     for at, name in enumerate(best.params.index):
         assert priors[at].arguments["scale"] > 10 * best.std_errors[name]
 
@@ -232,7 +231,7 @@ def test_too_few_draws_warn(shape):
 
 
 def test_divergences_warn(monkeypatch):
-    monkeypatch.setattr(chains, "ACCEPTANCE", (0.15,))
+    monkeypatch.setattr(nuts, "_ACCEPTANCE", (0.15,))
     with pytest.warns(ss.ConvergenceWarning, match="divergence"):
         assert not LEVEL.fit(WALK, QUICK).converged
 

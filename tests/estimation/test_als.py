@@ -10,9 +10,8 @@ from scipy.optimize import nnls
 
 import ssdsl as ss
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.methods.als.implied import Implied
-from ssdsl.methods.als.sampling import Sampling, tukey
-from ssdsl.methods.als.weights import Weights, band_of, matrix_of
+from ssdsl.methods.als.sampling import SampleMoments, Weights, band_of, matrix_of, tukey
+from ssdsl.methods.als.series import ImpliedMoments
 from tests import cases
 
 NOISE = ss.MeasurementNoise()
@@ -91,7 +90,7 @@ def test_the_mean_and_covariance_of_matrix_moments_are_those_of_quadratic_forms(
     V = np.kron(np.eye(n), gamma[0]) + np.kron(np.eye(n, k=-1), gamma[1])
     V += np.kron(np.eye(n, k=1), gamma[1].T)
     seen = rng.random((n, 2)) >= missing
-    sampling, h = Sampling(seen, 2, True, 1), (tukey(n)[:, None] * seen).ravel()
+    sampling, h = SampleMoments(seen, 2, True, 1), (tukey(n)[:, None] * seen).ravel()
     forms = []
     for k, i, j in zip(*sampling.cells, strict=True):
         form = np.kron(np.eye(n, k=-k), np.outer(np.eye(2)[i], np.eye(2)[j])) * np.outer(h, h)
@@ -103,7 +102,7 @@ def test_the_mean_and_covariance_of_matrix_moments_are_those_of_quadratic_forms(
 
 
 def test_derivatives_of_the_moments():
-    implied = Implied((ss.LocalLevel() + ss.ARMA(1, 1) + ss.Cycle())._structure, 1.0)
+    implied = ImpliedMoments((ss.LocalLevel() + ss.ARMA(1, 1) + ss.Cycle())._structure, 1.0)
     theta = np.array([0.5, 0.6, 0.3, 1.0, 7.0, 0.8, 0.4])
     moves = [implied.at(theta + e, 9) - implied.at(theta - e, 9) for e in 1e-6 * np.eye(7)]
     assert implied.derivatives(theta, 9) == approx(np.stack(moves, -1) / 2e-6, abs=1e-6)
@@ -221,7 +220,7 @@ def test_a_short_season_or_a_repeated_root_is_not_crowded(model):
 def test_the_rounds_are_the_same_in_one_kernel_as_from_python(model, seed, monkeypatch):
     y = model.simulate(120, dict.fromkeys(model.parameters, 0.02) | {"noise.var": 1}, seed=seed)
     compiled = model.fit(y, method=ss.ALS(lags=30)).params
-    monkeypatch.setattr("ssdsl.methods.als.rounds._LARGEST_COMPILED", 0)
+    monkeypatch.setattr("ssdsl.methods.als.matching._LARGEST_COMPILED", 0)
     assert compiled.tolist() == approx(model.fit(y, method=ss.ALS(lags=30)).params.tolist())
 
 

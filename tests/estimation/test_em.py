@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 import ssdsl as ss
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.methods.em.closed import ClosedForms
+from ssdsl.methods.em.steps import ClosedForms
 from ssdsl.optimize.progress import Progress
 from tests.cases import CASES, NOISE, drawn
 

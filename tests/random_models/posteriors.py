@@ -6,8 +6,8 @@ import numpy as np
 from pytest import approx
 
 import ssdsl as ss
-from ssdsl.methods.bayes.defaults import default_priors
 from ssdsl.methods.bayes.density import FINE, Coordinates, UnboundedDensity
+from ssdsl.methods.bayes.method import default_priors
 from ssdsl.methods.bayes.priors import JointPrior
 from ssdsl.models.binding import bound_to
 from tests.random_models.cases import Case
@@ -45,10 +45,10 @@ def check_posterior(seed):
     status, _, gradient = density.evaluate(z)
     assert status == FINE
     names = bound_to(case.model, case.data).parameters
-    params = dict(zip(names, density.task.evaluator.theta, strict=True))
+    params = dict(zip(names, density.memory.evaluator.theta, strict=True))
     given = case.given(*case.variables(case.in_units(params, -1))[:2])
     expected = given.loglike("diffuse") + case.log_jacobian(truth, "diffuse")
-    assert density.task.evaluator.value == approx(expected, abs=1e-5)
+    assert density.memory.evaluator.value == approx(expected, abs=1e-5)
     move = STEP * np.random.default_rng(seed).normal(size=len(z))
     change = (density.evaluate(z + move)[1] - density.evaluate(z - move)[1]) / 2
     assert gradient @ move == approx(change, rel=1e-4, abs=1e-3 * STEP)

@@ -1,28 +1,36 @@
-"""Where ALS may put the parameters, and its least squares as an `Objective`."""
+"""The region where ALS may put the parameters, and least squares within it."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import attrs
 import numpy as np
 
+from ssdsl.compiled import Array, kernel, routine
 from ssdsl.errors import Infeasible
 from ssdsl.lowering.system_map import SystemMap
+from ssdsl.methods.als.sampling import dot
 from ssdsl.optimize.constants import INSET
 from ssdsl.optimize.driver import Settings, from_points, from_starts
+from ssdsl.optimize.newton import GOING, Optimiser, iterate, new_optimiser
 from ssdsl.optimize.objective import Evaluation, Objective, Optimum
 from ssdsl.optimize.pieces import Cholesky
 from ssdsl.optimize.starts import Starts
-from ssdsl.optimize.transform import on_bound
 from ssdsl.symbolic.constraints import Covariance
+from ssdsl.workspace import Workspace
 
-# The weighted residuals at some parameters, and on demand the derivatives of what they are from.
+_MOST_STEPS = 100  # one reaches the minimum, and each further one comes ten times nearer a bound
+_CHOLESKY_INSET = INSET / 10  # keeps a start off a singular factor, where the gradient vanishes
+_OPTIMISERS = Workspace[Optimiser](8)
+
+# The weighted residuals at some parameters, and a function that gives minus their derivatives.
 Residuals = Callable[[np.ndarray], tuple[np.ndarray, Callable[[], np.ndarray]]]
 
 
 @attrs.frozen(eq=False, slots=False)
 class Region:
-    """The space of `starts`, and their scales. `lowered` judges what a transform cannot."""
+    """The parameter space of `starts`; with `lowered`, only where that system is valid too."""
 
     starts: Starts
     lowered: SystemMap | None = None
@@ -43,10 +51,15 @@ class Region:
             return False
         return self.starts.transform(False).admits(theta)
 
-    def is_free(self, theta: np.ndarray) -> np.ndarray:
-        return ~on_bound(self.starts.space, theta)
+    @contextlib.contextmanager
+    def optimiser(self) -> Iterator[Optimiser]:
+        """Lends an optimiser that has the parameters' bounds."""
+        space, size = self.starts.space, len(self.starts.theta)
+        with _OPTIMISERS.borrowed(lambda: new_optimiser(size), size) as optimiser:
+            optimiser.lower[:], optimiser.upper[:] = space.lower, space.upper
+            yield optimiser
 
-    def signed(self) -> "Region":
+    def with_negative_variances(self) -> "Region":
         """The region in which variances may be negative, and covariance matrices indefinite."""
         space, lower = self.starts.space, self.starts.space.lower.copy()
         lower[[i for i in space.variances if lower[i] == 0]] = -np.inf
@@ -57,16 +70,14 @@ class Region:
     def minimum(
         self, residuals: Residuals, theta: np.ndarray | None, settings: Settings
     ) -> Optimum | None:
-        """Of the sum of squares, from `theta` or else from several starts, if there is one."""
+        """The least sum of squares, searched from `theta` or else from several starts, if any."""
         objective = _LeastSquares(self, residuals)
         if theta is None:
-            found = from_starts(objective, self.starts, settings)
+            minima = from_starts(objective, self.starts, settings)
         else:
-            has_factors = self.starts.transform(False).layout.of_kind(Cholesky)
-            found = from_points(
-                objective, self.starts, [theta], settings, INSET / 10 if has_factors else 0
-            )
-        return found[0] if found else None
+            inset = _CHOLESKY_INSET if self.starts.transform(False).layout.of_kind(Cholesky) else 0
+            minima = from_points(objective, self.starts, [theta], settings, inset)
+        return minima[0] if minima else None
 
 
 class _LeastSquares(Objective):
@@ -87,9 +98,45 @@ class _LeastSquares(Objective):
         return Evaluation(-misfit @ misfit / 2, misfit @ K, K.T @ K if informed else None)
 
 
-def among_all(cov: np.ndarray, flat: np.ndarray, free: np.ndarray) -> np.ndarray:
+def cov_of_all(cov: np.ndarray, flat: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The covariance of the `free` parameters, with NaN for the others and for the `flat` ones."""
-    known, whole = free.copy(), np.full((len(free), len(free)), np.nan)
+    known, padded = free.copy(), np.full((len(free), len(free)), np.nan)
     known[free] = ~flat
-    whole[known[:, None] & known] = cov[~(flat[:, None] | flat)]
-    return whole
+    padded[known[:, None] & known] = cov[~(flat[:, None] | flat)]
+    return padded
+
+
+@routine
+def _evaluate(opt: Optimiser, columns: Array) -> None:
+    """Sets |y − X θ|² / 2 and its gradient at the optimiser's trial point."""
+    size = len(opt.x)
+    opt.trial_value = 0.0
+    for i in range(size):
+        opt.trial_gradient[i] = 0.0
+    for row in range(columns.shape[1]):
+        misfit = columns[size, row]
+        for i in range(size):
+            misfit -= columns[i, row] * opt.trial[i]
+        opt.trial_value += misfit * misfit / 2
+        for i in range(size):
+            opt.trial_gradient[i] -= columns[i, row] * misfit
+
+
+@kernel
+def bounded_least_squares(opt: Optimiser, columns: Array, theta: Array) -> float:
+    """Moves θ to the minimum of |y − X θ|² within the optimiser's bounds, and gives that minimum.
+    `columns` has those of X, and then y, as its rows."""
+    for i in range(len(theta)):
+        opt.trial[i] = theta[i]
+        for j in range(i + 1):
+            opt.information[i, j] = opt.information[j, i] = dot(columns[i], columns[j])
+    opt.iterations, opt.informed, opt.radius = 0, True, np.inf
+    for _ in range(_MOST_STEPS):
+        _evaluate(opt, columns)
+        if iterate(opt) != GOING:
+            break
+    if not opt.iterations:
+        return np.inf
+    for i in range(len(theta)):
+        theta[i] = opt.x[i]
+    return 2 * opt.value

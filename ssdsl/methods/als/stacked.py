@@ -18,8 +18,8 @@ from ssdsl.errors import EstimationError, ModelError, listing
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
-from ssdsl.methods.als.implied import all_affine
-from ssdsl.methods.als.region import Region, among_all
+from ssdsl.methods.als.region import Region, cov_of_all
+from ssdsl.methods.als.series import all_affine
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.hessian import curved_inverse
@@ -27,46 +27,57 @@ from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.pieces import Cholesky
 from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.search import maximize
+from ssdsl.optimize.starts import Starts
+from ssdsl.optimize.transform import on_bound
 from ssdsl.symbolic.symbols import params_in
 
 _STEP = 1e-4  # the change in log|V| over which traces are differenced
+_OTHER_STEP = 1e-6  # for a parameter that is no variance, as a share of its scale
 _DEPTH = 1e4  # to which a quadratic is scaled, since the search's tolerances are absolute
-
-Traces = Callable[[np.ndarray], np.ndarray]
+_TO_ROUNDING = Settings(tol=1e-16)
+_MOST_TENFOLDS = 40  # of the added noise, until the traces are near their limit
+_NEAR_LIMIT = 1e-6  # the relative change in noise × traces when the noise doubles
+_TINY = 1e-100  # stands for a quadratic form of zero
 
 
 @remembered
-def nonlinear_parameters(structure: Structure) -> list[str]:
+def _nonlinear_parameters(structure: Structure) -> list[str]:
     """The parameters that keep V from being linear, or that move the mean."""
     block = structure.block
-    found = block.free_symbols(("T", "Z", "c", "d", "mean"))
+    nonlinear = block.free_symbols(("T", "Z", "c", "d", "mean"))
     for value in set(block.expressions(("Q", "H", "S", "cov"))):
-        found |= set() if all_affine([value]) else set(params_in(value))
-    return [param.name for param in structure.space.params if param in found]
+        if not all_affine([value]):
+            nonlinear |= set(params_in(value))
+    return [param.name for param in structure.space.params if param in nonlinear]
 
 
 def weighted(likelihood: Gaussian, start: Given, nonnegative: bool, progress: Progress) -> Optimum:
-    """Weights from the model, iterated. That is Fisher scoring, whose fixed point solves the score
-    equations, so it is found as ML's is. A linear model's errors are from the normal equations."""
-    found = maximize(likelihood, start, Settings(progress=progress))
-    found = attrs.evolve(found, notes=("Stacked ALS, with iterated model weights.",))
-    if nonlinear_parameters(likelihood.structure):
-        return found
-    region, theta = Region(likelihood.starts(start)), found.theta
-    information = _normal_matrix(lambda x: -likelihood.terms(x, True).gradient(0.0), theta, region)
-    if not nonnegative and not region.is_free(theta).all():
-        region = region.signed()  # the weights stay those of the valid estimate
-        theta = _solved(region, theta, -likelihood.evaluate(theta).gradient, information)
-    free = region.is_free(theta)
-    cov = among_all(*curved_inverse(information[np.ix_(free, free)]), free)
-    return attrs.evolve(found, theta=theta, history=np.zeros(0), loglike=None, cov=cov, others=())
+    """Stacked ALS with the model's weights, iterated. That is Fisher scoring, whose fixed point
+    is found as ML's is. A linear model's errors are from the normal equations."""
+    optimum = maximize(likelihood, start, Settings(progress=progress))
+    optimum = attrs.evolve(optimum, notes=("Stacked ALS, with iterated model weights.",))
+    if _nonlinear_parameters(likelihood.structure):
+        return optimum
+    starts, theta = likelihood.starts(start), optimum.theta
+    information = _normal_matrix(lambda x: -likelihood.terms(x, True).gradient(0.0), theta, starts)
+    if not nonnegative and on_bound(starts.space, theta).any():
+        region = Region(starts).with_negative_variances()  # with the valid estimate's weights
+        gradient = -likelihood.evaluate(theta).gradient
+        theta = _quadratic_minimum(region, theta, gradient, information, theta)
+        starts = region.starts
+    free = ~on_bound(starts.space, theta)
+    cov = cov_of_all(*curved_inverse(information[np.ix_(free, free)]), free)
+    return attrs.evolve(optimum, theta=theta, history=np.zeros(0), loglike=None, cov=cov, others=())
 
 
-def _normal_matrix(traces: Traces, theta: np.ndarray, region: Region) -> np.ndarray:
+def _normal_matrix(
+    traces: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, starts: Starts
+) -> np.ndarray:
     """Minus the derivatives of the traces, along directions that keep covariance matrices valid."""
-    centre, starts = traces(theta), region.starts
+    centre = traces(theta)
     is_variance = np.isin(np.arange(len(theta)), list(starts.space.variances)) & (centre > 0)
-    sizes = _STEP * np.where(is_variance, 1 / np.where(is_variance, centre, 1), starts.scale / 100)
+    sizes = _OTHER_STEP * starts.scale
+    sizes[is_variance] = _STEP / centre[is_variance]
     moves = np.diag(sizes)
     for piece in starts.transform(False).layout.of_kind(Cholesky):
         ends = zip(piece.at, piece.diagonal[piece.rows], piece.diagonal[piece.columns], strict=True)
@@ -74,30 +85,22 @@ def _normal_matrix(traces: Traces, theta: np.ndarray, region: Region) -> np.ndar
             if a != b:
                 sizes[i] = np.sqrt(sizes[a]) * np.sqrt(sizes[b])
                 moves[i, [i, a, b]] = sizes[[i, a, b]]
-    matrix = (
-        np.linalg.solve(moves / sizes, -derivatives_along(traces, theta, moves)) / sizes[:, None]
-    )
+    changes = derivatives_along(traces, theta, moves)
+    matrix = np.linalg.solve(moves / sizes, -changes) / sizes[:, None]
     return (matrix + matrix.T) / 2
 
 
-def _solved(
-    region: Region,
-    theta: np.ndarray,
-    gradient: np.ndarray,
-    matrix: np.ndarray,
-    at: np.ndarray | None = None,
+def _quadratic_minimum(
+    region: Region, theta: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, valid: np.ndarray
 ) -> np.ndarray:
-    """The minimum in the region of the quadratic with this `gradient` at `theta`; a search for it
-    begins `at` a valid point."""
-    step = linalg.solve_semidefinite(matrix, -gradient)
+    """The minimum in the region of the quadratic with this `gradient` at `theta`. If that takes a
+    search, it begins at the point `valid`."""
+    step = linalg.solve_semidefinite(hessian, -gradient)
     if region.holds(theta + step):
         return theta + step
-    K = linalg.root(matrix * _DEPTH / abs(step @ gradient)).T
-    first = theta if at is None else at
-    found = region.minimum(
-        lambda x: (K @ (theta + step - x), lambda: K), first, Settings(tol=1e-16)
-    )
-    return found.theta if found else first
+    K = linalg.root(hessian * _DEPTH / abs(step @ gradient)).T
+    best = region.minimum(lambda x: (K @ (theta + step - x), lambda: K), valid, _TO_ROUNDING)
+    return best.theta if best else valid
 
 
 def unweighted(
@@ -107,42 +110,34 @@ def unweighted(
 
     That P is the limit of c·P for the model with noise of a large variance c added.
     """
-    space = likelihood.structure.space
-    _require_a_linear_covariance(likelihood)
-    starts = likelihood.starts(start)
-    valid = Region(starts, likelihood.lowered)
-    base = np.clip(0.0, space.lower, space.upper)
-    base = base if valid.holds(base) else starts.theta
-    noise = float(likelihood.lowered.stream.difference_var.max())
-    for _ in range(40):
-        (traces, forms), (far_traces, far_forms) = (
-            _with_noise(likelihood, k * noise, base) for k in (1, 2)
-        )
-        if (
-            np.abs((2 * far_traces - traces) * starts.scale).sum()
-            <= 1e-6 * np.abs(traces) @ starts.scale
-        ):
-            break
-        noise *= 10
-    else:
-        raise EstimationError("The model's covariance overflows. Use weights='model'.")
-    # Each term is extrapolated to infinite noise, and all are left divided by its square.
-    gradient = 2 * (2 * far_traces - traces) - (8 * far_forms - forms)
-    matrix = _normal_matrix(lambda x: _with_noise(likelihood, noise, x)[0], base, valid)
-    region = valid if nonnegative else valid.signed()
-    theta = _solved(region, base, gradient, matrix, starts.theta)
-    note = "Stacked ALS without weights, which gives no standard errors."
-    return Optimum(theta, True, np.zeros(0), cov=np.full(matrix.shape, np.nan), notes=(note,))
-
-
-def _require_a_linear_covariance(likelihood: Gaussian) -> None:
-    if names := nonlinear_parameters(likelihood.structure):
+    if names := _nonlinear_parameters(likelihood.structure):
         raise ModelError(
             f"Stacked ALS without weights needs a covariance that is linear in the parameters, "
             f"which {listing(names)} prevent. Fix them, or use weights='model'."
         )
     if likelihood.lowered.program.plan.drifting:  # its traces lose their digits under much noise
         raise ModelError("Stacked ALS of a model with a shared process needs weights='model'.")
+    space, starts = likelihood.structure.space, likelihood.starts(start)
+    valid = Region(starts, likelihood.lowered)
+    base = np.clip(0.0, space.lower, space.upper)
+    base = base if valid.holds(base) else starts.theta
+    noise = float(likelihood.lowered.stream.difference_var.max())
+    for _ in range(_MOST_TENFOLDS):
+        traces, forms = _with_noise(likelihood, noise, base)
+        far_traces, far_forms = _with_noise(likelihood, 2 * noise, base)
+        change = np.abs(2 * far_traces - traces) @ starts.scale
+        if change <= _NEAR_LIMIT * np.abs(traces) @ starts.scale:
+            break
+        noise *= 10
+    else:
+        raise EstimationError("The model's covariance overflows. Use weights='model'.")
+    # Each term is extrapolated to infinite noise, and all are left divided by its square.
+    gradient = 2 * (2 * far_traces - traces) - (8 * far_forms - forms)
+    matrix = _normal_matrix(lambda x: _with_noise(likelihood, noise, x)[0], base, starts)
+    region = valid if nonnegative else valid.with_negative_variances()
+    theta = _quadratic_minimum(region, base, gradient, matrix, starts.theta)
+    note = "Stacked ALS without weights, which gives no standard errors."
+    return Optimum(theta, True, np.zeros(0), cov=np.full(matrix.shape, np.nan), notes=(note,))
 
 
 def _with_noise(
@@ -157,17 +152,16 @@ def _with_noise(
     added = system.values[places] + noise * (H["row"] < likelihood.data.y.shape[1])[:, None]
     H["at"], H["stride"] = len(system.values) + len(rows) * np.arange(len(H)), len(rows) > 1
     values = np.concatenate([system.values, added.ravel()])
-    solution = likelihood.solved(
-        system.replace(values=values, n_dependent=len(values), H=H), True
-    ).solution
+    noisy = system.replace(values=values, n_dependent=len(values), H=H)
+    solution = likelihood.solved(noisy, True).solution
 
     def gradient(weight: float) -> np.ndarray:
-        found = solution.gradient(weight)
-        total, by_noise = np.split(found.values.copy(), [len(system.values)])
+        adjoint = solution.gradient(weight)
+        total, by_noise = np.split(adjoint.values.copy(), [len(system.values)])
         np.add.at(total, places.ravel(), by_noise)
-        return point.pull_back(found._replace(values=total[: system.n_dependent]))
+        return point.pull_back(adjoint._replace(values=total[: system.n_dependent]))
 
     # A large weight keeps the digits of the quadratic forms, which the noise makes small.
-    weight = max(1.0, solution.count / max(solution.quad, 1e-100))
+    weight = max(1.0, solution.count / max(solution.quad, _TINY))
     traces = -2 * gradient(0.0)
     return traces, (2 * gradient(weight) + traces) / weight

@@ -1,13 +1,13 @@
 """The posterior in coordinates z without bounds, as kernels that a sampler calls.
 
 Each z goes by an exponential or a logistic function into the box of the search's `Transform`, and
-import contextlib
 from there to θ. The density of z is that of θ times |det ∂θ/∂z|. That Jacobian comes from the
 transform's own tape, so it holds for every piece.
 """
 
 import contextlib
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -30,10 +30,13 @@ from ssdsl.compiled import (
 from ssdsl.compiled.machine import Machine
 from ssdsl.errors import Infeasible
 from ssdsl.methods.bayes.priors import JointPrior
-from ssdsl.methods.bayes.shares import add_shares
+from ssdsl.optimize.constants import ROUNDING
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, new_evaluator
+from ssdsl.optimize.pieces import Box, Piece
 from ssdsl.optimize.transform import Transform, TransformLayout
+from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.space import Space
+from ssdsl.symbolic.tape import Tape, Traced
 
 # What a kernel tells the sampler, which goes on after a positive number and stops at a negative.
 FINE, NO_DENSITY, STOP = 0, 1, -1
@@ -42,12 +45,12 @@ _EXTREME = 30.0  # a coordinate beyond which a point with no density shows a div
 
 
 @struct
-class Task(Struct):
+class ChainMemory(Struct):
     evaluator: Evaluator
     likelihood: Call
     prior: Machine
     transform: Machine  # its results: θ, lag coefficients to check, and its partial derivatives
-    first_order: Machine  # the same, without the links of those derivatives
+    first_order: Machine  # the transform without the links of its partial derivatives
     checks: Indices  # as in the transform's `TransformLayout`
     lower: Vector  # of the box
     upper: Vector
@@ -63,16 +66,55 @@ class Task(Struct):
     stopped: bool
 
 
+class _Shares(Piece):
+    """Σ wᵢ(θᵢ − lowerᵢ) ≤ 1, as in a row of probabilities: each takes a share of what the others
+    left. A search needs no such piece, but a sampler would keep running into the edge."""
+
+    def __init__(self, at: list[int], space: Space, weights: np.ndarray) -> None:
+        super().__init__(at, space)
+        self._weights = weights
+
+    def confine(self, box: Box) -> None:
+        self._set(box, 0, 1, True)
+
+    def record(self, tape: Tape, x: list[Traced], scale: list[Traced], theta: list[Traced]) -> None:
+        left: Traced | float = 1
+        for i, weight in zip(self.at, self._weights.tolist(), strict=True):
+            theta[i] = x[i] * left / weight + float(self.space.lower[i])
+            left = (1 - x[i]) * left
+
+    def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
+        taken = (theta - self.space.lower)[self.at] * self._weights
+        x[self.at] = taken / np.maximum(1 - taken.cumsum() + taken, ROUNDING)
+
+
+def _totals(space: Space) -> Iterator[_Shares]:
+    """The bounds of the form c − Σ aᵢθᵢ ≥ 0 that imply the parameters' own upper bounds."""
+    for bound in (x for x in space.constraints if isinstance(x, Bound)):
+        (value,) = bound.values
+        at = sorted(space.positions(list(value.free_symbols)) or ())
+        slopes = [-value.diff(space.params[i]) for i in at]
+        if len(at) < 2 or not all(x.is_number and x > 0 for x in slopes):
+            continue
+        lower, upper, sizes = space.lower[at], space.upper[at], np.array(slopes, float)
+        room = float(value.subs({space.params[i]: 0 for i in at})) - bound.lower - sizes @ lower
+        if 0 < room < np.inf and (sizes * (upper - lower) >= room * (1 - ROUNDING)).all():
+            yield _Shares(at, space, sizes / room)
+
+
 @functools.lru_cache(maxsize=64)
 def _layout(space: Space) -> tuple[TransformLayout, int]:
-    """One of its own, since its tape grows. And how many links that had before."""
+    """A layout whose tape also gives its partial derivatives, and its number of links without."""
     layout = TransformLayout(space, False, ())
-    add_shares(layout)
+    for piece in _totals(space):
+        if not any(set(piece.at) & set(other.at) for other in layout.pieces):
+            layout.pieces.append(piece)
+            piece.confine(layout.box)
     return layout, layout.tape.close_on_partials()
 
 
 class Coordinates:
-    """The way from parameters to z, for those that have this `scale`."""
+    """The map from parameters of this `scale` to the coordinates z."""
 
     def __init__(self, space: Space, scale: np.ndarray) -> None:
         self.layout, self.n_links = _layout(space)
@@ -89,25 +131,21 @@ class Coordinates:
         return np.where(np.isinf(above) & np.isinf(below), x, logs[0] - logs[1])
 
 
-class UnboundedDensity:
-    """One chain's memory for it. The likelihood is the chain's alone, too."""
+class UnboundedDensity(contextlib.ExitStack):
+    """The log density of z for one chain, which borrows the likelihood's memory until closed."""
 
     def __init__(self, likelihood: Objective, prior: JointPrior, coordinates: Coordinates) -> None:
+        super().__init__()
         self._likelihood, self._prior, self._transform = likelihood, prior, coordinates.transform
         layout, n = coordinates.layout, len(prior.space.params)
-        self.is_compiled = (
-            isinstance(likelihood, CompiledObjective)
-            and not prior.others
-            and all(x.tape.is_compiled for x, _ in layout.polynomials)
-        )
-        evaluator, call = new_evaluator(n), Call()
-        if self.is_compiled and isinstance(likelihood, CompiledObjective):
-            self._loan = contextlib.ExitStack()  # the chain keeps the memory for its whole life
-            evaluator, call = self._loan.enter_context(likelihood.compiled())
+        is_on_tapes = not prior.others and all(x.tape.is_compiled for x, _ in layout.polynomials)
+        evaluator, call, self.is_compiled = new_evaluator(n), Call(), False
+        if is_on_tapes and isinstance(likelihood, CompiledObjective):
+            (evaluator, call), self.is_compiled = self.enter_context(likelihood.compiled()), True
             evaluator.least = -np.inf  # a sampler needs the gradient however low the value
         transform = layout.tape.machine(n)
         transform.registers[n : 2 * n] = coordinates.transform.scale
-        self.task = Task(
+        self.memory = ChainMemory(
             evaluator=evaluator,
             likelihood=call,
             prior=prior.tape.machine(0),
@@ -124,63 +162,61 @@ class UnboundedDensity:
 
     def evaluate(self, z: np.ndarray) -> tuple[int, float, np.ndarray]:
         """The status, the log density and its gradient, from Python."""
-        task, value, gradient = self.task, np.full(1, -np.inf), np.zeros(len(z))
-        if task.stopped:
+        memory, value, gradient = self.memory, np.full(1, -np.inf), np.zeros(len(z))
+        if memory.stopped:
             return STOP, value[0], gradient
-        if propose(task, z):
-            task.likelihood() if self.is_compiled else self._fill(task.evaluator)
-        return complete(task, z, gradient, value), value[0], gradient
+        if _set_theta(memory, z):
+            if self.is_compiled:
+                memory.likelihood()
+            else:
+                self._fill(memory.evaluator)
+        return _add_priors(memory, z, gradient, value), value[0], gradient
 
     def _fill(self, evaluator: Evaluator) -> None:
+        """Evaluates the likelihood, and the priors that no tape holds, in Python."""
         theta = evaluator.theta.copy()
-        try:
-            with np.errstate(all="ignore"):
-                if self._transform.admits(theta):
-                    own, others = (
-                        self._likelihood.evaluate(theta),
-                        self._prior.evaluate_others(theta),
-                    )
-                    evaluator.gradient[:] = own.gradient + others[1]
-                    evaluator.value = own.value + others[0]
-        except (Infeasible, np.linalg.LinAlgError):
-            return
+        with contextlib.suppress(Infeasible, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if self._transform.admits(theta):
+                loglike, score, _ = self._likelihood.evaluate(theta)
+                value, gradient = self._prior.evaluate_others(theta)
+                evaluator.value, evaluator.gradient[:] = loglike + value, score + gradient
 
 
 @kernel
-def propose(task: Task, z: Array) -> bool:
+def _set_theta(memory: ChainMemory, z: Array) -> bool:
     """Sets θ, and tells whether it is valid. `z` may be a pointer, which has no length."""
-    tape, evaluator, valid = task.transform, task.evaluator, True
-    for i in range(len(task.x)):
-        lower, upper = task.lower[i], task.upper[i]
+    tape, evaluator, valid = memory.transform, memory.evaluator, True
+    for i in range(len(memory.x)):
+        lower, upper = memory.lower[i], memory.upper[i]
         if lower > -np.inf and upper < np.inf:
             tail = 1 / (1 + np.exp(abs(z[i])))
             room = (upper - lower) * tail
-            task.x[i] = lower + room if z[i] < 0 else upper - room
-            task.slopes[i] = room * (1 - tail)
+            memory.x[i] = lower + room if z[i] < 0 else upper - room
+            memory.slopes[i] = room * (1 - tail)
         elif lower > -np.inf:
-            task.slopes[i] = np.exp(z[i])
-            task.x[i] = lower + task.slopes[i]
+            memory.slopes[i] = np.exp(z[i])
+            memory.x[i] = lower + memory.slopes[i]
         elif upper < np.inf:
-            task.slopes[i] = np.exp(-z[i])
-            task.x[i] = upper - task.slopes[i]
+            memory.slopes[i] = np.exp(-z[i])
+            memory.x[i] = upper - memory.slopes[i]
         else:
-            task.x[i], task.slopes[i] = z[i], 1.0
-    machine.evaluate(tape, task.x)
-    for i in range(len(task.x)):
+            memory.x[i], memory.slopes[i] = z[i], 1.0
+    machine.evaluate(tape, memory.x)
+    for i in range(len(memory.x)):
         evaluator.theta[i] = tape.registers[tape.outputs[i]]
         valid &= np.isfinite(evaluator.theta[i])
-    for check in range(len(task.checks) - 1):
-        first, order = task.checks[check], task.checks[check + 1] - task.checks[check]
+    for check in range(len(memory.checks) - 1):
+        first, order = memory.checks[check], memory.checks[check + 1] - memory.checks[check]
         for lag in range(order):
-            task.weights[lag] = tape.registers[tape.outputs[first + lag]]
-        valid &= linalg.step_down(task.weights[:order], 1.0)
+            memory.weights[lag] = tape.registers[tape.outputs[first + lag]]
+        valid &= linalg.step_down(memory.weights[:order], 1.0)
     evaluator.value, evaluator.informed, evaluator.concentrated = -np.inf, False, False
     return valid
 
 
 @routine
 def _invert(matrix: Array, inverse: Array) -> float:
-    """log|det|, by Gauss–Jordan elimination, which uses the matrix up. Most entries are zero."""
+    """Sets `inverse` and gives log|det|, by Gauss–Jordan elimination, which destroys the matrix."""
     rows.clear(inverse)
     for i in range(len(matrix)):
         inverse[i, i] = 1.0
@@ -203,71 +239,73 @@ def _invert(matrix: Array, inverse: Array) -> float:
 
 
 @routine
-def _log_jacobian(task: Task) -> float:
-    """log|det J| for J = ∂θ/∂x. It sets the weights of the tape's partial derivatives to its own
-    derivatives by them: d log|det J| = tr J⁻¹dJ, taken back through the sweep that made J."""
-    tape, back, n = task.first_order, task.by_tangents, len(task.x)
+def _log_jacobian(memory: ChainMemory) -> float:
+    """log|det J| for J = ∂θ/∂x. Its derivatives by the tape's partial derivatives go into the
+    weights: d log|det J| = tr J⁻¹dJ, taken back through the sweep that made J."""
+    tape, back, n = memory.first_order, memory.by_tangents, len(memory.x)
     machine.push_forward(tape)
     for i in range(n):
-        rows.set_row(task.jacobian, i, 1.0, tape.tangents, tape.outputs[i])
-    logdet = _invert(task.jacobian, task.inverse)
+        rows.set_row(memory.jacobian, i, 1.0, tape.tangents, tape.outputs[i])
+    logdet = _invert(memory.jacobian, memory.inverse)
     rows.clear(back)
     for i in range(n):
         for j in range(n):
-            back[tape.outputs[i], j] += task.inverse[j, i]
-    first = len(task.weights) - len(tape.links)
+            back[tape.outputs[i], j] += memory.inverse[j, i]
+    first = len(memory.weights) - len(tape.links)
     for at in range(len(tape.links) - 1, -1, -1):
         result, source = tape.links[at, 0], tape.links[at, 1]
-        task.weights[first + at] = rows.dot_rows(back, result, tape.tangents, source)
+        memory.weights[first + at] = rows.dot_rows(back, result, tape.tangents, source)
         rows.add_row(back, source, tape.registers[tape.links[at, 2]], back, result)
     return logdet
 
 
 @kernel
-def complete(task: Task, z: Array, gradient: Array, value: Array) -> int:
+def _add_priors(memory: ChainMemory, z: Array, gradient: Array, value: Array) -> int:
     """Adds the priors and the Jacobians to the likelihood that the evaluator holds."""
-    evaluator, weights, n = task.evaluator, task.weights, len(task.x)
-    task.at_edge = not evaluator.value > -np.inf
-    if task.at_edge:
+    evaluator, weights, n = memory.evaluator, memory.weights, len(memory.x)
+    memory.at_edge = not evaluator.value > -np.inf
+    if memory.at_edge:
         for i in range(n):
-            task.at_edge &= abs(np.log(task.slopes[i])) < _EXTREME
+            memory.at_edge &= abs(np.log(memory.slopes[i])) < _EXTREME
         return NO_DENSITY
-    machine.evaluate(task.prior, evaluator.theta)
+    machine.evaluate(memory.prior, evaluator.theta)
     weights[0] = 1.0
-    machine.pull_back(task.prior, weights, 0, 1, evaluator.gradient)
-    for i in range(task.checks[-1]):
+    machine.pull_back(memory.prior, weights, 0, 1, evaluator.gradient)
+    for i in range(memory.checks[-1]):
         weights[i] = evaluator.gradient[i] if i < n else 0.0
-    total = evaluator.value + task.prior.registers[task.prior.outputs[0]] + _log_jacobian(task)
+    total = (
+        evaluator.value + memory.prior.registers[memory.prior.outputs[0]] + _log_jacobian(memory)
+    )
     for i in range(n):
-        task.by_x[i] = 0.0
-    machine.pull_back(task.transform, weights, 0, 1, task.by_x)
+        memory.by_x[i] = 0.0
+    machine.pull_back(memory.transform, weights, 0, 1, memory.by_x)
     valid = True
     for i in range(n):
-        sides = int(task.lower[i] > -np.inf), int(task.upper[i] < np.inf)
+        sides = int(memory.lower[i] > -np.inf), int(memory.upper[i] < np.inf)
         bend = -np.tanh(z[i] / 2) if sides[0] and sides[1] else float(sides[0] - sides[1])
-        gradient[i] = task.by_x[i] * task.slopes[i] + bend
-        total += np.log(task.slopes[i])
+        gradient[i] = memory.by_x[i] * memory.slopes[i] + bend
+        total += np.log(memory.slopes[i])
         valid &= np.isfinite(gradient[i])
     value[0] = total
     return FINE if valid and np.isfinite(total) else NO_DENSITY
 
 
 @kernel
-def log_density(size: int, z: Array, gradient: Array, value: Array, task: Task) -> int:
-    """`Density.evaluate`, with the arguments that nutpie passes to a C function."""
-    if task.stopped:
+def log_density(size: int, z: Array, gradient: Array, value: Array, memory: ChainMemory) -> int:
+    """`UnboundedDensity.evaluate`, with the arguments that nutpie passes to a C function."""
+    if memory.stopped:
         return STOP
-    if propose(task, z):
-        invoke(task.likelihood)
-    return complete(task, z, gradient, value)
+    if _set_theta(memory, z):
+        invoke(memory.likelihood)
+    return _add_priors(memory, z, gradient, value)
 
 
 @kernel
-def record(size: int, n_kept: int, z: Array, kept: Array, task: Task) -> int:
-    """The parameters of a draw, and whether its path ended at an edge. nutpie calls it for each."""
-    propose(task, z)
-    for i in range(len(task.x)):
-        kept[i] = task.evaluator.theta[i]
-    kept[len(task.x)] = task.at_edge
-    task.n_draws += 1
+def record(size: int, n_kept: int, z: Array, kept: Array, memory: ChainMemory) -> int:
+    """Keeps the parameters of a draw, and whether its path ended at an edge, for nutpie."""
+    _set_theta(memory, z)
+    for i in range(len(memory.x)):
+        kept[i] = memory.evaluator.theta[i]
+    kept[len(memory.x)] = memory.at_edge
+    memory.n_draws += 1
     return FINE

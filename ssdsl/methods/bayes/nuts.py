@@ -1,43 +1,51 @@
-"""All contact with nutpie and ArviZ: one chain of the No-U-Turn sampler, and its diagnostics."""
+"""Runs chains of nutpie's No-U-Turn sampler. No other module knows nutpie."""
 
 import contextlib
 import ctypes
 import functools
 import importlib
-import threading
+import math
+import os
 import warnings
-from collections.abc import Iterator
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from concurrent import futures
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 from numba import types
+from numba.core.dispatcher import Dispatcher
 
-from ssdsl.errors import EstimationError, SSDSLError
+from ssdsl.errors import EstimationError, Infeasible, SSDSLError
+from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.bayes import density as kernels
-from ssdsl.methods.bayes.density import FINE, STOP, Task, UnboundedDensity
+from ssdsl.methods.bayes.density import FINE, STOP, ChainMemory, Coordinates, UnboundedDensity
+from ssdsl.methods.bayes.priors import JointPrior
+from ssdsl.optimize.constants import SAME_HEIGHT
+from ssdsl.optimize.objective import Objective
+from ssdsl.optimize.progress import Progress
 
-WARM_UP = 500  # draws in which a chain tunes its steps, and which are left out
-_FEWEST = 4  # draws in a chain, for which ArviZ has diagnostics
-_ARVIZ = threading.Lock()
+_WARM_UP = 500  # draws in which a chain tunes its steps, and which are left out
+_ACCEPTANCE = (0.9, 0.99)  # rates that steps are tuned to; the second, only after a divergence
+_APART = 2.0  # standard errors, roughly, by which chains begin away from a maximum
+_MOST_DROP = 10.0  # for each parameter, in the log density from the maximum to such a start
+_HALVINGS = 40  # of that distance, in search of such a start
+_CHECKED_DRAWS = 16  # at which an approximation is compared with the likelihood
+_PAUSE = 0.1  # seconds between looks at the progress
 
-_Doubles = ctypes.POINTER(ctypes.c_double)
-_LogDensity = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[_Doubles] * 3, ctypes.c_void_p)
-_Record = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_size_t] * 2, *[_Doubles] * 2, ctypes.c_void_p)
+# The C functions that nutpie calls take sizes and then addresses.
+_LogDensity = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
+_Record = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_size_t] * 2, *[ctypes.c_void_p] * 3)
+
+Draws = tuple[np.ndarray, np.ndarray]  # the parameters, and whether each draw diverged
 
 
 class NoSampler(SSDSLError, ImportError):
     """Draws were asked for without the `bayes` extra."""
 
 
-class Chain(NamedTuple):
-    draws: np.ndarray
-    diverging: np.ndarray
-
-
 @functools.cache
-def extra(name: str) -> Any:
-    """A module that the `bayes` extra brings."""
+def extra(name: str) -> ModuleType:
+    """Imports a module that the `bayes` extra brings."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version
@@ -47,16 +55,96 @@ def extra(name: str) -> Any:
         raise NoSampler(f"{advice} Importing {name} failed: {error}") from error
 
 
-def run_chain(
-    density: UnboundedDensity, start: np.ndarray, draws: int, seed: int, accept: float
-) -> Chain:
+class Chains:
+    """Chains that begin near the `maxima` in turn. The seed alone decides their draws."""
+
+    def __init__(
+        self, likelihood: Likelihood, prior: JointPrior, maxima: Sequence[np.ndarray], seed: int
+    ) -> None:
+        extra("nutpie")
+        self._likelihood, self._prior, self._maxima, self._seed = likelihood, prior, maxima, seed
+        self._coordinates = Coordinates(prior.space, likelihood.starts({}).scale)
+
+    def sample(self, n_chains: int, n_draws: int, progress: Progress) -> Draws:
+        """Samples on the quickest approximation that is accurate wherever the chains go."""
+        # By their cost, since one that suits a search may be slow in Python for a small model.
+        approximations = sorted(self._likelihood.approximations(), key=lambda x: x.cost)
+        for objective in (*approximations, self._likelihood):
+            if not self._is_accurate(objective, self._maxima):
+                continue
+            for acceptance in _ACCEPTANCE:
+                draws, diverging = self._run(objective, n_chains, n_draws, acceptance, progress)
+                if not diverging.any():
+                    break
+            pooled = draws.reshape(-1, draws.shape[2])
+            if self._is_accurate(objective, pooled[:: math.ceil(len(pooled) / _CHECKED_DRAWS)]):
+                break
+        space = self._prior.space
+        return np.clip(draws, space.lower, space.upper), diverging  # against rounding
+
+    def _is_accurate(self, objective: Objective, points: Iterable[np.ndarray]) -> bool:
+        errors = (abs(objective.value(x) - self._likelihood.value(x)) for x in points)
+        with contextlib.suppress(Infeasible):
+            return objective is self._likelihood or all(error < SAME_HEIGHT for error in errors)
+        return False
+
+    def _run(
+        self, objective: Objective, n_chains: int, n_draws: int, accept: float, progress: Progress
+    ) -> Draws:
+        def chain(number: int, density: UnboundedDensity) -> Draws:
+            rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=[number]))
+            start = self._start(density, self._maxima[number % len(self._maxima)], rng)
+            return _run_chain(density, start, n_draws, int(rng.integers(2**63)), accept)
+
+        progress.expect(n_chains * (_WARM_UP + n_draws))
+        with contextlib.ExitStack() as stack:
+            parts = objective, self._prior, self._coordinates
+            densities = [stack.enter_context(UnboundedDensity(*parts)) for _ in range(n_chains)]
+            # Python's lock would make several threads slower than one. No chain runs on this
+            # thread, where nutpie would take Ctrl-C for a wish for fewer draws.
+            workers = os.cpu_count() if densities[0].is_compiled else 1
+            pool = stack.enter_context(futures.ThreadPoolExecutor(workers))
+            for density in densities:
+                stack.callback(setattr, density.memory, "stopped", True)
+            chains = [pool.submit(chain, *numbered) for numbered in enumerate(densities)]
+            running, shown = set(chains), 0
+            while running:
+                done, running = futures.wait(running, _PAUSE, futures.FIRST_EXCEPTION)
+                for future in done:
+                    future.result()  # raises a chain's error at once
+                count = sum(density.memory.n_draws for density in densities)
+                progress.tick(done=count - shown)
+                shown = count
+        draws, diverging = zip(*(future.result() for future in chains), strict=True)
+        return np.array(draws), np.array(diverging)
+
+    def _start(
+        self, density: UnboundedDensity, theta: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A point some way from a maximum, so that R̂ can tell whether the chains have met."""
+        centre, distance = self._coordinates.of(theta), _APART / self._likelihood.nobs**0.5
+        least = density.evaluate(centre)[1] - _MOST_DROP * len(centre)
+        for halvings in range(_HALVINGS):
+            z = centre + distance / 2**halvings * rng.standard_normal(len(centre))
+            status, value, _ = density.evaluate(z)
+            if status == FINE and value > least:
+                return z
+        raise EstimationError(
+            "The posterior has no density around its start. See that the priors allow a valid "
+            "model, or give a `start`."
+        )
+
+
+def _run_chain(
+    density: UnboundedDensity, start: np.ndarray, n_draws: int, seed: int, accept: float
+) -> Draws:
     """`accept` is the mean acceptance probability that the step size is tuned to."""
-    nutpie, callbacks = extra("nutpie"), _Callbacks(density)
+    callbacks = _Callbacks(density)
     try:
-        trace = nutpie.sample(
-            _model(callbacks, density.task, start),
-            draws=draws,
-            tune=WARM_UP,
+        trace = extra("nutpie").sample(
+            callbacks.model(start),
+            draws=n_draws,
+            tune=_WARM_UP,
             chains=1,
             cores=1,
             seed=seed,
@@ -67,18 +155,12 @@ def run_chain(
     except RuntimeError as error:
         raise callbacks.error or EstimationError(f"The sampler failed: {error}") from None
     (values,), (statistics,) = trace.get_arrow_trace()
-    kept = (
-        extra("pyarrow")
-        .array(values.column("kept"))
-        .flatten()
-        .to_numpy()
-        .reshape(-1, len(start) + 1)[WARM_UP:]
-    )
-    if len(kept) != draws:
+    recorded = extra("pyarrow").array(values.column("kept")).flatten().to_numpy()
+    kept = recorded.reshape(-1, len(start) + 1)[_WARM_UP:]
+    if len(kept) != n_draws:
         raise callbacks.error or EstimationError("The sampler stopped before its last draw.")
     # nutpie also counts a path that ends at an edge of the space, which is harmless.
-    diverging = statistics.column("diverging").to_numpy()[WARM_UP:] & (kept[:, -1] == 0)
-    return Chain(kept[:, :-1], diverging)
+    return kept[:, :-1], statistics.column("diverging").to_numpy()[_WARM_UP:] & (kept[:, -1] == 0)
 
 
 class _Callbacks:
@@ -87,72 +169,48 @@ class _Callbacks:
     def __init__(self, density: UnboundedDensity) -> None:
         self._density = density
         self.error: BaseException | None = None
-        self._kept = _LogDensity(self._log_density), _Record(self._record)
-        self.addresses = [ctypes.cast(x, ctypes.c_void_p).value for x in self._kept]
-        if density.is_compiled and hasattr(kernels.record, "get_compile_result"):
-            self.addresses = [_address(kernels.log_density, 1, 3), _address(kernels.record, 2, 2)]
+        self._alive = _LogDensity(self._log_density), _Record(self._record)
+        self._addresses = [ctypes.cast(x, ctypes.c_void_p).value for x in self._alive]
+        if density.is_compiled and isinstance(kernels.record, Dispatcher):
+            self._addresses = [_address(kernels.log_density, 1, 3), _address(kernels.record, 2, 2)]
 
-    def _log_density(self, size: int, z: Any, gradient: Any, value: Any, _: Any) -> int:
+    def _log_density(self, size: int, z: int, gradient: int, value: int, _: int) -> int:
         try:
-            status, value[0], found = self._density.evaluate(np.array(z[:size]))
+            status, *results = self._density.evaluate(_doubles(z, size))
         except BaseException as error:  # it cannot pass through the sampler
             self.error = error
             return STOP
-        ctypes.memmove(gradient, found.ctypes.data, found.nbytes)
+        _doubles(value, 1)[:], _doubles(gradient, size)[:] = results
         return status
 
-    def _record(self, size: int, n_kept: int, z: Any, kept: Any, _: Any) -> int:
-        found = np.empty(n_kept)
-        kernels.record(size, n_kept, np.array(z[:size]), found, self._density.task)
-        ctypes.memmove(kept, found.ctypes.data, found.nbytes)
-        return FINE
+    def _record(self, size: int, n_kept: int, z: int, kept: int, _: int) -> int:
+        memory = self._density.memory
+        return kernels.record(size, n_kept, _doubles(z, size), _doubles(kept, n_kept), memory)
+
+    def model(self, start: np.ndarray) -> object:
+        """nutpie takes C functions through the class that it has for PyMC, which needs no PyMC."""
+        size, (log_density, record) = len(start), self._addresses
+        return extra("nutpie.compile_pymc").CompiledPyMCModel(
+            compiled_logp_func=SimpleNamespace(address=log_density),
+            compiled_expand_func=SimpleNamespace(address=record),
+            user_data=_doubles(self._density.memory.address, 1).view(np.uint8),
+            initial_point_func=lambda seed: start.copy(),
+            shape_info=(["kept"], [slice(size + 1)], [(size + 1,)]),
+            n_expanded=size + 1,
+            _n_dim=size,
+            _shapes={"kept": (size + 1,)},
+            shared_data={},
+            **dict.fromkeys(("dims", "_coords", "logp_func", "expand_func")),
+        )
+
+
+def _doubles(address: int, size: int) -> np.ndarray:
+    return np.ctypeslib.as_array((ctypes.c_double * size).from_address(address))
 
 
 @functools.cache
-def _address(kernel: Any, n_sizes: int, n_pointers: int) -> int:
+def _address(kernel: Dispatcher, n_sizes: int, n_pointers: int) -> int:
+    """The address of a kernel as a C function of sizes, pointers and a chain's memory."""
     arguments = [types.uintp] * n_sizes + [types.CPointer(types.float64)] * n_pointers
-    compiled = kernel.get_compile_result(types.int64(*arguments, Task._numba_type_))
+    compiled = kernel.get_compile_result(types.int64(*arguments, ChainMemory._numba_type_))
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
-
-
-def _model(callbacks: _Callbacks, task: Task, start: np.ndarray) -> Any:
-    """nutpie takes C functions through the class that it has for PyMC, which needs no PyMC."""
-    size, (log_density, record) = len(start), callbacks.addresses
-    return extra("nutpie.compile_pymc").CompiledPyMCModel(
-        compiled_logp_func=SimpleNamespace(address=log_density),
-        compiled_expand_func=SimpleNamespace(address=record),
-        user_data=np.ctypeslib.as_array((ctypes.c_uint8 * 1).from_address(task.address)),
-        initial_point_func=lambda seed: start.copy(),
-        shape_info=(["kept"], [slice(size + 1)], [(size + 1,)]),
-        n_expanded=size + 1,
-        _n_dim=size,
-        _shapes={"kept": (size + 1,)},
-        shared_data={},
-        **dict.fromkeys(("dims", "_coords", "logp_func", "expand_func")),
-    )
-
-
-def diagnostics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rank-normalised split R̂ and bulk effective sample size (Vehtari and others, 2021), for draws
-    (chains, draws, parameters). They are NaN for too few draws."""
-    arviz, half = extra("arviz"), draws.shape[1] // 2
-    if len(draws) == 1:  # ArviZ wants two chains
-        draws = np.stack([draws[0, :half], draws[0, half : 2 * half]])
-    if draws.shape[1] < _FEWEST:
-        return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
-    # ArviZ takes a range under 1e-15 for a constant, whatever the units.
-    columns = np.moveaxis(draws / np.abs(draws).max(axis=(0, 1)), 2, 0)
-    with np.errstate(all="ignore"), _without_numba(arviz):
-        rhat, ess = np.array([(arviz.rhat(x), arviz.ess(x)) for x in columns], float).T
-    return rhat, ess
-
-
-@contextlib.contextmanager
-def _without_numba(arviz: Any) -> Iterator[None]:
-    """ArviZ would spend seconds of every process on compiling a variance."""
-    with _ARVIZ:
-        before, arviz.Numba.numba_flag = arviz.Numba.numba_flag, False
-        try:
-            yield
-        finally:
-            arviz.Numba.numba_flag = before

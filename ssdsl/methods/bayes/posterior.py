@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ssdsl.errors import Infeasible, ModelError, listing
-from ssdsl.methods.bayes.priors import JointPrior, Prior, placed
+from ssdsl.methods.bayes.priors import JointPrior, Prior, by_position
 from ssdsl.optimize import hessian
 from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.objective import Evaluation, Given, Guide, Objective, Optimum
@@ -39,7 +39,7 @@ class PosteriorOptimum(Optimum):
 
 
 class Posterior(Objective):
-    """Its value is the log density up to a constant."""
+    """The log density of a posterior, up to a constant."""
 
     may_be_unbounded = True  # a prior may be, at a variance of zero
 
@@ -60,22 +60,21 @@ class Posterior(Objective):
         return self._log_prior(theta)[0] + self.likelihood.value(theta)
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
-        (value, gradient), own = self._log_prior(theta), self.likelihood.evaluate(theta)
-        return Evaluation(value + own.value, gradient + own.gradient)
+        (value, gradient), likelihood = self._log_prior(theta), self.likelihood.evaluate(theta)
+        return Evaluation(value + likelihood.value, gradient + likelihood.gradient)
 
     def starts(self, given: Given) -> Starts:
-        """The likelihood's own, and the same with the priors' medians."""
+        """The likelihood's start values, with the priors' medians as one more start."""
         self.space.partial({self.space.names[at]: x for at, x in given.items()}, "start")
-        own, space = self._exact.starts({}), self.space
-        first, medians = inside(own.theta, space).copy(), own.theta.copy()
+        usual, space = self._exact.starts({}), self.space
+        first, medians = inside(usual.theta, space).copy(), usual.theta.copy()
         first[list(given)] = list(given.values())
-        for at, prior in self.prior.priors.items():
-            medians[at] = prior.frozen.median()
+        medians[list(self.prior.medians)] = list(self.prior.medians.values())
         medians = np.where((medians > space.lower) & (medians < space.upper), medians, first)
-        others = (medians, *(inside(theta, space) for theta in own.alternatives))
-        open_bounds = sorted({*own.open_bounds, *self.prior.priors})
-        ridges = own.ridges if space is own.space else ()
-        starts = Starts(space, first, own.scale, own.power, ridges, others, open_bounds)
+        others = (medians, *(inside(theta, space) for theta in usual.alternatives))
+        open_bounds = sorted({*usual.open_bounds, *self.prior.priors})
+        ridges = usual.ridges if space is usual.space else ()
+        starts = Starts(space, first, usual.scale, usual.power, ridges, others, open_bounds)
         try:
             return feasible(self, starts)
         except Infeasible:
@@ -111,18 +110,13 @@ def posterior_mode(
     settings: Settings,
     interior: bool,
 ) -> PosteriorOptimum:
-    """With the covariance that the posterior's curvature gives. It has no history, since it is no
-    maximum of the likelihood."""
-    posterior = Posterior(
-        likelihood, JointPrior(likelihood.space, placed(priors, likelihood.space))
-    )
-    found = maximize(posterior, start, settings, interior)
-    cov = hessian.covariance(posterior, found.theta, "hessian").matrix
+    """The posterior's mode, with the covariance that its curvature gives. The history is empty,
+    since the search does not maximise the likelihood."""
+    space = likelihood.space
+    posterior = Posterior(likelihood, JointPrior(space, by_position(priors, space)))
+    mode = maximize(posterior, start, settings, interior)
+    cov = hessian.covariance(posterior, mode.theta, "hessian").matrix
+    identified = bool(np.isfinite(cov).all())
     return PosteriorOptimum(
-        found.theta,
-        found.converged,
-        np.zeros(0),
-        cov=cov,
-        identified=bool(np.isfinite(cov).all()),
-        priors=priors,
+        mode.theta, mode.converged, np.zeros(0), cov=cov, identified=identified, priors=priors
     )

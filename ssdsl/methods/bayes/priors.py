@@ -1,33 +1,82 @@
 """A prior for each parameter, and their joint density on the space that they leave."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 import sympy as sp
 
+from ssdsl.compiled.machine import ABS, EXP, LOG
 from ssdsl.errors import ModelError, hint
-from ssdsl.methods.bayes.families import LOG_DENSITIES, log
 from ssdsl.optimize.constants import DIFFERENCE
 from ssdsl.symbolic.constraints import Covariance, Stable
 from ssdsl.symbolic.space import Space
-from ssdsl.symbolic.tape import Tape
+from ssdsl.symbolic.tape import Tape, Traced
+
+if TYPE_CHECKING:  # scipy.stats takes most of a second to import
+    from scipy.stats.distributions import rv_frozen
 
 CORRELATION = "uniform correlation"  # a covariance's default prior, given its two variances
 _EXAMPLE = "such as scipy.stats.gamma(2, scale=100)"
 
 
+def _log(u: Traced) -> Traced:
+    return u.tape.apply(LOG, u)
+
+
+def _exp(u: Traced) -> Traced:
+    return u.tape.apply(EXP, u)
+
+
+def _abs(u: Traced) -> Traced:
+    return u.tape.apply(ABS, u)
+
+
+def _log_power(u: Traced, power: float) -> Traced | float:
+    """log uᵖ, which for p = 0 has a value at u = 0 too."""
+    return power * _log(u) if power else 0.0
+
+
+# Arithmetic that a tape can record, so that kernels run these families of scipy. Each is a log
+# density up to a constant, of u = (θ − loc) / scale and the family's shapes.
+LOG_DENSITIES: dict[str, Callable[..., Traced | float]] = {
+    "beta": lambda u, a, b: _log_power(u, a - 1) + _log_power(1 - u, b - 1),
+    "betaprime": lambda u, a, b: _log_power(u, a - 1) - (a + b) * _log(1 + u),
+    "cauchy": lambda u: -_log(1 + u * u),
+    "chi2": lambda u, df: _log_power(u, df / 2 - 1) - u / 2,
+    "expon": lambda u: -u,
+    "f": lambda u, dfn, dfd: _log_power(u, dfn / 2 - 1) - (dfn + dfd) / 2 * _log(dfd + dfn * u),
+    "gamma": lambda u, a: _log_power(u, a - 1) - u,
+    "halfcauchy": lambda u: -_log(1 + u * u),
+    "halfnorm": lambda u: -0.5 * u * u,
+    "invgamma": lambda u, a: -(a + 1) * _log(u) - 1 / u,
+    "laplace": lambda u: -_abs(u),
+    "logistic": lambda u: -_abs(u) - 2 * _log(1 + _exp(-_abs(u))),
+    "lognorm": lambda u, s: -0.5 * (_log(u) / s) ** 2 - _log(u),
+    "loguniform": lambda u, a, b: -_log(u),
+    "norm": lambda u: -0.5 * u * u,
+    "pareto": lambda u, b: -(b + 1) * _log(u),
+    "reciprocal": lambda u, a, b: -_log(u),
+    "t": lambda u, df: -(df + 1) / 2 * _log(1 + u * u / df),
+    "truncnorm": lambda u, a, b: -0.5 * u * u,
+    "uniform": lambda u: 0.0,
+    "weibull_min": lambda u, c: _log_power(u, c - 1) - _exp(c * _log(u)),
+}
+
+
 @attrs.frozen
 class Prior:
-    """A family by its name in scipy, and its arguments. That is all that a saved file keeps."""
+    """A family by its name in scipy, and its arguments, which are all that a saved file keeps."""
 
     family: str
     arguments: Mapping[str, float] = attrs.field(factory=dict, hash=False)
     is_default: bool = False
-    frozen: Any = attrs.field(default=None, eq=False, repr=False)  # the user's own object
+    frozen: "rv_frozen | None" = attrs.field(
+        default=None, eq=False, repr=False
+    )  # the user's own object
 
     def __str__(self) -> str:
         shown = (
@@ -39,20 +88,17 @@ class Prior:
 
     @property
     def is_compiled(self) -> bool:
+        """Whether a tape can hold the density, which it cannot for Student's t with infinite df."""
         from scipy import stats
 
         if self.frozen is None:
             return True
         is_scipys = type(self.frozen.dist) is type(getattr(stats, self.family, None))
-        return is_scipys and self.family in LOG_DENSITIES and all(map(math.isfinite, self._sizes))
-
-    @property
-    def _sizes(self) -> list[float]:
-        """The arguments, but for the ends of a truncation. Student's t may have infinite `df`."""
-        return [] if self.family == "truncnorm" else list(self.arguments.values())
+        is_finite = self.family == "truncnorm" or all(map(math.isfinite, self.arguments.values()))
+        return is_scipys and self.family in LOG_DENSITIES and is_finite
 
 
-def read_priors(priors: Any) -> dict[str, Prior] | None:
+def read_priors(priors: Mapping[str, object] | None) -> dict[str, Prior] | None:
     """The priors that a user gave, by name."""
     if priors is None:
         return None
@@ -63,7 +109,7 @@ def read_priors(priors: Any) -> dict[str, Prior] | None:
     return {str(name): _read(str(name), given) for name, given in priors.items()}
 
 
-def _read(name: str, given: Any) -> Prior:
+def _read(name: str, given: "rv_frozen | Prior") -> Prior:
     from scipy import stats
 
     if isinstance(given, Prior):
@@ -89,8 +135,8 @@ def _read(name: str, given: Any) -> Prior:
     return prior
 
 
-def placed(priors: Mapping[str, Prior], space: Space) -> dict[int, Prior]:
-    """The priors by position."""
+def by_position(priors: Mapping[str, Prior], space: Space) -> dict[int, Prior]:
+    """The priors by the positions of their parameters. Any other name is refused."""
     for name in (name for name in priors if name not in {*space.names, *space.spare}):
         raise ModelError(
             f"{name!r} has a prior, but is not a free parameter. {hint(name, space.names)}"
@@ -98,45 +144,42 @@ def placed(priors: Mapping[str, Prior], space: Space) -> dict[int, Prior]:
     return {at: priors[name] for at, name in enumerate(space.names) if name in priors}
 
 
-def reach(space: Space) -> tuple[np.ndarray, np.ndarray]:
+def implied_bounds(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """The bounds, with those that stable roots imply: the k-th of p lags lies within ±C(p, k)."""
     lower, upper = space.lower.copy(), space.upper.copy()
-    for at, most in lag_coefficients(space):
-        lower[at], upper[at] = max(lower[at], -most), min(upper[at], most)
-    return lower, upper
-
-
-def lag_coefficients(space: Space) -> Iterator[tuple[int, float]]:
     for polynomial in (x for x in space.constraints if type(x) is Stable and x.size == 1):
         for lag, value in enumerate(polynomial.values, 1):
-            for at in space.positions([value]) or ():
-                yield at, float(math.comb(len(polynomial.values), lag))
+            at, most = space.positions([value]) or [], math.comb(len(polynomial.values), lag)
+            lower[at], upper[at] = np.maximum(lower[at], -most), np.minimum(upper[at], most)
+    return lower, upper
 
 
 def covariances(space: Space) -> dict[int, tuple[sp.Expr, sp.Expr]]:
     """The parameters that are covariances, each with its two variances."""
-    found = {}
+    variances = {}
     for matrix in (x for x in space.constraints if isinstance(x, Covariance)):
         value = dict(zip(matrix.cells, matrix.values, strict=True))
         for (i, j), x in value.items():
             at, ends = space.positions([x]), (value[i, i], value[j, j])
             others = set(space.params) - {x}
             if at and i != j and all(end.free_symbols <= others for end in ends):
-                found[at[0]] = ends
-    return found
+                variances[at[0]] = ends
+    return variances
 
 
-def supported(space: Space, priors: Mapping[int, Prior]) -> Space:
-    """The space, within the supports of the user's priors. It is the same one if they cover it."""
-    lower, upper, (least, most) = space.lower.copy(), space.upper.copy(), reach(space)
-    for at, prior in ((at, x) for at, x in priors.items() if x.frozen is not None):
-        own, ends = prior.frozen, [least[at], most[at]]
-        if not (np.diff(own.cdf(ends))[0] > 0 or np.diff(own.sf(ends))[0] < 0):
+def _within_supports(space: Space, priors: Mapping[int, Prior]) -> Space:
+    """The space cut to the supports of the user's priors, or `space` itself if they cover it."""
+    lower, upper, (least, most) = space.lower.copy(), space.upper.copy(), implied_bounds(space)
+    for at, prior in priors.items():
+        if (frozen := prior.frozen) is None:
+            continue
+        ends = [least[at], most[at]]
+        if not (np.diff(frozen.cdf(ends))[0] > 0 or np.diff(frozen.sf(ends))[0] < 0):
             raise ModelError(
                 f"The prior of {space.names[at]!r}, {prior}, has no mass between the parameter's "
                 f"bounds, {least[at]:g} and {most[at]:g}."
             )
-        low, high = own.support()
+        low, high = frozen.support()
         if low > least[at] or high < most[at]:
             lower[at], upper[at] = max(low, least[at]), min(high, most[at])
     if (lower == space.lower).all() and (upper == space.upper).all():
@@ -145,12 +188,13 @@ def supported(space: Space, priors: Mapping[int, Prior]) -> Space:
 
 
 class JointPrior:
-    """The sum of the log densities, up to a constant. Those that the tape cannot hold are the
-    `others`, which scipy evaluates."""
+    """The sum of the priors' log densities, up to a constant. A tape holds the compiled families,
+    and scipy evaluates the `others`."""
 
     def __init__(self, space: Space, priors: Mapping[int, Prior]) -> None:
-        self.priors, self.space = priors, supported(space, priors)
-        self.others = {at: x.frozen for at, x in priors.items() if not x.is_compiled}
+        self.priors, self.space = priors, _within_supports(space, priors)
+        self.others = {at: x.frozen for at, x in priors.items() if x.frozen and not x.is_compiled}
+        self.medians = {at: x.frozen.median() for at, x in priors.items() if x.frozen}
         self._spreads = {at: np.diff(x.ppf([0.25, 0.75]))[0] for at, x in self.others.items()}
 
     @cached_property
@@ -160,7 +204,7 @@ class JointPrior:
         for at, prior in self.priors.items():
             if prior.family == CORRELATION:  # the density of c is 1 / 2√(v₁v₂)
                 moving = [x for x in variances[at] if x.free_symbols]
-                terms += [-0.5 * log(x) for x in tape.trace(moving, symbols)]
+                terms += [-0.5 * _log(x) for x in tape.trace(moving, symbols)]
             elif at not in self.others:
                 shapes = dict(prior.arguments)
                 u = (tape.arguments[at] - shapes.pop("loc", 0.0)) / shapes.pop("scale")
@@ -175,7 +219,7 @@ class JointPrior:
             return value, gradient + self.tape.pull_back(list(theta), [1.0])
 
     def evaluate_others(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """Their part of it, with derivatives by differences that stay inside the bounds."""
+        """The log density of the `others`, and its gradient by differences within the bounds."""
         value, gradient = 0.0, np.zeros(len(theta))
         for at, prior in self.others.items():
             x, lower, upper = theta[at], self.space.lower[at], self.space.upper[at]

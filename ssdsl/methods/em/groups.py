@@ -1,6 +1,5 @@
 """Sorts the parameters by the M-step that they have, from the symbolic matrices alone."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,14 +13,16 @@ from ssdsl.memo import remembered
 from ssdsl.optimize.starts import inside
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Covariance, Stable
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import params_in
 
-MEAN_OF = {"Q": "T", "H": "Z", "cov": "mean"}  # the three equations, by their two matrices
+MEAN_OF = {"Q": "T", "H": "Z", "cov": "mean"}  # each equation's covariance, and its coefficients
+_GENERIC = (0.3, 0.7)  # the range of the random parameters and inputs at which ranks are taken
 _ROUNDING = 1e-9  # in the eigenvalues of a matrix with a unit diagonal
 
 
-class Shocks(NamedTuple):
+class _Disturbances(NamedTuple):
     """Independent disturbances that a variance scales, wherever `loading` is not zero."""
 
     param: int
@@ -31,47 +32,42 @@ class Shocks(NamedTuple):
     loading: sp.Expr
 
 
-class Groups:
+class ParameterGroups:
     """The parameters with closed-form steps, and the `others`, by their positions in the space.
 
     Ranks are those at a `generic` point, which hold almost everywhere.
     """
 
-    def __init__(self, structure: Structure, layout: DataShape) -> None:
-        self.program = program = program_of(structure, layout)
+    def __init__(self, structure: Structure, shape: DataShape) -> None:
+        self.program = program = program_of(structure, shape)
         self.space = space = structure.space
-        rng = np.random.default_rng(0)
-        self.generic = inside(rng.uniform(0.3, 0.7, len(space.params)), space)
-        numbers = [*self.generic, *rng.uniform(0.3, 0.7, len(program.inputs))]
-        self._point = dict(
-            zip([*space.params, *program.inputs], map(sp.Float, numbers), strict=True)
-        )
+        rng, symbols = np.random.default_rng(0), [*space.params, *program.inputs]
+        self.generic = inside(rng.uniform(*_GENERIC, len(space.params)), space)
+        numbers = [*self.generic, *rng.uniform(*_GENERIC, len(program.inputs))]
+        self._point = dict(zip(symbols, map(sp.Float, numbers), strict=True))
         self._position = {param: i for i, param in enumerate(space.params)}
         self.derivatives = self._derivatives()
         self.noise = {equation: self._noise(name) for name, equation in MEAN_OF.items()}
         self.blocks = list(self._free_blocks())
         in_blocks = {i for at in self.blocks for i in at}
-        self.variances = [
-            i for i in self.derivatives if i not in in_blocks and self._is_variance(i)
-        ]
-        diagonals = sorted(in_blocks & space.variances)
-        self.shocks = [s for i in (*self.variances, *diagonals) for s in self._shocks(i)]
+        outside = set(range(len(space.params))) - in_blocks
+        self.variances = [i for i in sorted(outside) if self._is_variance(i)]
+        scaling = [*self.variances, *sorted(in_blocks & space.variances)]
+        self.disturbances = [x for i in scaling for x in self._disturbances(i)]
+        loadings = [x.loading for x in self.disturbances]
+        self.loadings = Function(loadings, space.params, program.inputs)
         self.regular = {name: self._regular_blocks(noise) for name, noise in self.noise.items()}
         self.coefficients = self._coefficients()
-        self.others = sorted(
-            {*self.derivatives} - {*in_blocks, *self.variances, *self.coefficients}
-        )
+        self.others = sorted(outside - {*self.variances, *self.coefficients})
 
-    def _derivatives(self) -> dict[int, dict[str, Sparse]]:
+    def _derivatives(self) -> list[dict[str, Sparse]]:
         """For each parameter, the derivatives of the matrices that it enters."""
-        derivatives: dict[int, dict[str, Sparse]] = {
-            i: defaultdict(dict) for i in self._position.values()
-        }
+        derivatives: list[dict[str, Sparse]] = [{} for _ in self.space.params]
         for name in (*MEAN_OF, *MEAN_OF.values()):
             for at, x in self.program.matrices[name].items():
                 for param in params_in(x):
-                    derivatives[self._position[param]][name][at] = x.diff(param)
-        return {i: dict(found) for i, found in derivatives.items()}
+                    derivatives[self._position[param]].setdefault(name, {})[at] = x.diff(param)
+        return derivatives
 
     def _eigenvalues(self, matrix: Sparse, rows: list[int]) -> np.ndarray:
         dense = np.zeros((len(rows), len(rows)))
@@ -83,13 +79,11 @@ class Groups:
 
     def _is_linear_covariance(self, i: int) -> bool:
         param, derivatives = self.space.params[i], self.derivatives[i]
-        linear = not any(
-            x.has(param) for derivative in derivatives.values() for x in derivative.values()
-        )
-        return linear and bool(derivatives) and derivatives.keys() <= MEAN_OF.keys()
+        is_linear = not any(x.has(param) for cells in derivatives.values() for x in cells.values())
+        return is_linear and bool(derivatives) and derivatives.keys() <= MEAN_OF.keys()
 
     def _is_variance(self, i: int) -> bool:
-        """Whether each covariance is v·A + B, with A and B covariances too."""
+        """Whether each covariance that v = θᵢ enters is v·A + B, with A and B covariances too."""
         if self.space.lower[i] < 0 or not self._is_linear_covariance(i):
             return False
         for name, derivative in self.derivatives[i].items():
@@ -103,60 +97,50 @@ class Groups:
 
     def _free_blocks(self) -> Iterator[list[int]]:
         """The lower triangles of the free covariance matrices that share no entry with another."""
-        constraints = [
-            constraint
-            for constraint in self.space.constraints
-            if isinstance(constraint, Covariance)
-        ]
-        for constraint in constraints:
-            at = self.space.positions(constraint.values)
-            shared = any(
-                {*constraint.values} & {*other.values}
-                for other in constraints
-                if other != constraint
-            )
-            if at and not shared and all(map(self._is_linear_covariance, at)):
+        matrices = [x for x in self.space.constraints if isinstance(x, Covariance)]
+        for matrix in matrices:
+            at = self.space.positions(matrix.values)
+            overlaps = any({*matrix.values} & {*x.values} for x in matrices if x != matrix)
+            if at and not overlaps and all(map(self._is_linear_covariance, at)):
                 yield at
 
-    def _shocks(self, i: int) -> Iterator[Shocks]:
+    def _disturbances(self, i: int) -> Iterator[_Disturbances]:
         for name, derivative in self.derivatives[i].items():
-            for rows in blocks_of(derivative):
+            for rows in _blocks_of(derivative):
                 rank = int((self._eigenvalues(derivative, rows) > _ROUNDING).sum())
                 trace = sp.Add(*(derivative.get((row, row), 0) for row in rows))
-                yield Shocks(i, MEAN_OF[name], rows[0], rank, trace)
+                yield _Disturbances(i, MEAN_OF[name], rows[0], rank, trace)
         # A stationary start has one more draw for each state that the disturbances reach.
         disturbed = [row for row, _ in self.derivatives[i].get("Q", ())]
         reached = sparse.reachable(disturbed, self.program.matrices["T"])
-        if settled := sorted(set(reached).intersection(self.program.stationary.tolist())):
-            yield Shocks(i, "mean", settled[0], len(settled), sp.S.One)
+        if stationary := sorted(set(reached).intersection(self.program.stationary.tolist())):
+            yield _Disturbances(i, "mean", stationary[0], len(stationary), sp.S.One)
 
     def _noise(self, name: str) -> Sparse:
         """An equation's covariance. States that only carry correlated noise go back into H."""
         matrices = self.program.matrices
         if name != "H":
             return matrices[name]
-        busy = {i for at in matrices["T"] for i in at} | {*self.program.diffuse.tolist()}
-        busy |= {j for (_, j), x in matrices["Z"].items() if params_in(x)}
-        white = {i for rows in blocks_of(matrices["Q"]) if busy.isdisjoint(rows) for i in rows}
+        dynamic = {i for at in matrices["T"] for i in at} | {*self.program.diffuse.tolist()}
+        dynamic |= {j for (_, j), x in matrices["Z"].items() if params_in(x)}
+        white = {i for rows in _blocks_of(matrices["Q"]) if dynamic.isdisjoint(rows) for i in rows}
         Z = {at: x for at, x in matrices["Z"].items() if at[1] in white}
         carried = sparse.product(sparse.product(Z, matrices["Q"]), sparse.transpose(Z))
         return sparse.add(matrices["H"], carried)
 
     def _regular_blocks(self, noise: Sparse) -> list[list[int]]:
-        return [
-            rows
-            for rows in blocks_of(noise)
-            if np.abs(self._eigenvalues(noise, rows)).min() > _ROUNDING
-        ]
+        """The independent blocks of a covariance matrix that are not singular."""
+        blocks = _blocks_of(noise)
+        return [rows for rows in blocks if np.abs(self._eigenvalues(noise, rows)).min() > _ROUNDING]
 
     def _coefficients(self) -> list[int]:
-        """Those in which T and Z are jointly linear, and that enter only rows with noise.
+        """The parameters in which T and Z are jointly linear, and that enter only rows with noise.
 
         In a row without noise the complete data would fix the parameter, and EM could not move it.
         """
-        noisy = {name: {i for rows in found for i in rows} for name, found in self.regular.items()}
+        noisy = {name: set().union(*blocks) for name, blocks in self.regular.items()}
         chosen: set[sp.Expr] = set()
-        for i, derivatives in self.derivatives.items():
+        for i, derivatives in enumerate(self.derivatives):
             param = self.space.params[i]
             names = derivatives.keys() & {"T", "Z"} or derivatives.keys() & {"mean"}
             usable = (
@@ -168,18 +152,16 @@ class Groups:
             )
             if names and derivatives.keys().isdisjoint({"Q", "H"}) and all(usable):
                 chosen.add(param)
-        for (
-            constraint
-        ) in self.space.constraints:  # a numerical search needs the whole of a polynomial
-            params = {param for x in constraint.values for param in params_in(x)}
-            if isinstance(constraint, Stable) and not params <= chosen:
+        for polynomial in (x for x in self.space.constraints if isinstance(x, Stable)):
+            params = {param for x in polynomial.values for param in params_in(x)}
+            if not params <= chosen:  # a numerical search needs the whole of a polynomial
                 chosen -= params
         return sorted(self._position[param] for param in chosen)
 
 
-groups_of = remembered(Groups)
+groups_of = remembered(ParameterGroups)
 
 
-def blocks_of(covariance: Sparse) -> list[list[int]]:
-    """The rows of each independent block."""
+def _blocks_of(covariance: Sparse) -> list[list[int]]:
+    """The rows of each independent block of a covariance matrix."""
     return sparse.linked_groups(sorted({i for i, _ in covariance}), covariance)
