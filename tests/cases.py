@@ -6,7 +6,7 @@ import sympy as sp
 
 import ssdsl as ss
 from ssdsl import Input, Param
-from ssdsl.models.binding import bound_to
+from ssdsl.models.model import bound_to
 
 NOISE = ss.MeasurementNoise()
 

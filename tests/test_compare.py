@@ -8,8 +8,8 @@ from pytest import approx
 from scipy import stats
 
 import ssdsl as ss
-from ssdsl.models.binding import bound_to
-from ssdsl.results.ahead import predictions
+from ssdsl.models.model import bound_to
+from ssdsl.posteriors.forecasts import predictions_at_horizon
 from tests import cases
 from tests.dense import dense
 
@@ -37,7 +37,11 @@ def shared_totals(rng):
 
 def assert_dense_predictions(result, horizon):
     signals = result._conditioned.signals
-    data, oracle, found = signals.data, dense(signals.system), predictions(signals, horizon)
+    data, oracle, found = (
+        signals.data,
+        dense(signals.system),
+        predictions_at_horizon(signals, horizon),
+    )
     n, p = data.y.shape
     for period in data.n_periods - np.array([1, 2]):
         seen, rows = np.ones(oracle.y.shape, bool), np.flatnonzero(data.period == period)

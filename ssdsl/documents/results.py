@@ -50,14 +50,14 @@ def register(
         order = [list(values).index(name) for name in likelihood.space.names]
         sample = posteriors.to_sample(document.get("sample"), likelihood.space, order, len(values))
         if "estimation" not in document:
-            return Result(model, conditioned, sample)
+            return model._result_class(model, conditioned, sample)
         saved = typed(document["estimation"], dict)
         optimum = _to_optimum(saved, theta, loglike, order, len(values))
         if "priors" in saved or sample is not None:
             priors = posteriors.to_priors(saved["priors"], likelihood.space)
             fields = attrs.asdict(optimum, recurse=False)
             optimum = PosteriorOptimum(**fields, priors=priors, sample=sample)
-        return Fit(model, conditioned, optimum, typed(saved["method"], str))
+        return model._fit_class(model, conditioned, optimum, typed(saved["method"], str))
 
     storage.register(kind, model_class, from_result, to_result)
 

@@ -35,7 +35,7 @@ from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.laplace.likelihood import Laplace
 from ssdsl.likelihoods.likelihood import KINDS, Likelihood
 from ssdsl.limits import MAX_STATES
-from ssdsl.models.composition import Placement, Restriction, Scope, term_names
+from ssdsl.models.composition import Part, Placement, Restriction, Scope, term_names
 from ssdsl.models.model import Model, Sum
 from ssdsl.storage import Document
 from ssdsl.storage.checks import finite, require, without_empty
@@ -138,7 +138,8 @@ def _built_in_kind(component: Component) -> type[Component] | None:
     return type(component) if type(component) in BUILT_IN.values() else None
 
 
-def _from_component(component: Component, resolved: Component) -> dict[str, Any]:
+def _from_component(component: Part, resolved: Part) -> dict[str, Any]:
+    assert isinstance(component, Component) and isinstance(resolved, Component)
     kind, placement = _built_in_kind(component), component._placement
     saved: dict[str, Any] = {"component": kind.__name__ if kind else _CUSTOM}
     if kind is None:

@@ -1,67 +1,100 @@
-"""Reads data for a model, and settles what only they can tell of it."""
+"""What only the data can tell of a model: its series, reference levels, and collinear columns."""
 
-import contextlib
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection
 
 import attrs
+import numpy as np
 
 from ssdsl import data as reading
-from ssdsl.errors import ModelError, held_warnings, listing, warn
-from ssdsl.models import regressors
+from ssdsl.backends import StatePosterior
+from ssdsl.backends.system import ZERO, NumericSystem, Solution, whitened
+from ssdsl.data import Observations
+from ssdsl.likelihoods.gaussian.starts import start_values
+from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
+from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.symbols import inputs_in
 
-if TYPE_CHECKING:
-    from ssdsl.models.model import Model
 
-
-def bound_to(model: "Model", data: Any) -> "Model":
-    """The model with the data's series, and the levels of their regressors."""
-    structure = model._structure
-    levels = reading.categories(data, structure.open_columns) if structure.open_columns else {}
+def named_targets(structure: Structure, data: object) -> tuple[str, ...]:
+    """The series that the data name, where they are several and the model names none."""
     target = data.target if isinstance(data, reading.Data) else None
     named = tuple(map(str, target)) if isinstance(target, list | tuple) else ()
-    targets = named if len(named) > 1 and not structure.block.series else ()
-    if not levels and not targets:
-        return model
-    whole = model._sum
-    return attrs.evolve(
-        whole, levels=(*whole.levels, *levels.items()), targets=targets or whole.targets
-    )
+    return named if len(named) > 1 and not structure.block.series else ()
 
 
-def read(model: "Model", data: Any, target_required: bool) -> tuple["Model", reading.Observations]:
-    rows = data
-    if not isinstance(data, reading.Observations):  # which a workflow has read for this model
-        model = bound_to(model, data)
-        needs = model._structure.needs
-        rows = reading.read(data, needs, model._sources, target_required=target_required)
-        if target_required and (rebased := _with_observed_references(model, rows)):
-            with held_warnings():  # they have been given
-                rows = reading.read(data, rebased._structure.needs, model._sources)
-            model = rebased
-    if not target_required:
-        return model, rows
-    for term in model._plain_terms or model._sum.terms:
-        term._question(rows)
-    return (_without_collinear(model, rows) if model._structure.droppable else model), rows
+def observed_references(data: Observations) -> dict[str, tuple[str, ...]]:
+    """New orders for the levels of columns whose first level no observation has. Effects that were
+    measured from it would all be undetermined."""
+    recipes, orders = data.needs.inputs, {}
+    seen = ~np.isnan(data.y).all(axis=1)
+    for column, levels in data.needs.levels.items():
+        dummies = [
+            (r, data.inputs[name][seen]) for name, r in recipes.items() if r.column == column
+        ]
+        lags = {recipe.lag for recipe, _ in dummies}
+        present = {recipe.level for recipe, values in dummies if values.any()}
+        if present and np.all(sum(values for _, values in dummies) == len(lags)):
+            first = next(level for level in levels if level in present)
+            orders[column] = (first, *(level for level in levels if level != first))
+    return orders
 
 
-def _with_observed_references(model: "Model", rows: reading.Observations) -> "Model | None":
-    """The model with other reference levels, if it needs any and keeps its parameters."""
-    if not rows.needs.levels or not (orders := regressors.observed_references(rows)):
-        return None
-    rebased = attrs.evolve(model._sum, levels=tuple((dict(model._sum.levels) | orders).items()))
-    with contextlib.suppress(ModelError):  # an argument names the dummy that would go
-        if rebased.parameters == model.parameters:
-            return rebased
-    return None
+def redundant_coefficients(structure: Structure, data: Observations) -> tuple[str, ...]:
+    """The droppable coefficients without which the diffuse states' design matrix keeps its rank.
+    Of columns that repeat each other, the first stays."""
+    if np.isnan(data.y).all():
+        return ()
+    block, lowered = structure.block, SystemMap(structure, data)
+    system = whitened(lowered.at(start_values(structure, data, {}).theta))
+    whole = _solved(system)
+    lost = {name for name, x in zip(lowered.effect_names(), whole.undetermined(), strict=True) if x}
+    candidates = _droppable(structure)
+    # An effect is lost if it repeats earlier ones. Where that one must stay, one of those goes.
+    spare = {i for i in candidates if block.states[i] in lost}
+    for i in sorted(candidates.keys() - spare, reverse=True):
+        if len(spare) >= len(lost):
+            break
+        if _solved(_unloaded(lowered, system, spare | {i})).count == whole.count:
+            spare.add(i)
+    return tuple(candidates[i] for i in sorted(spare))
 
 
-def _without_collinear(model: "Model", rows: reading.Observations) -> "Model":
-    whole = attrs.evolve(model._sum, dropped=()) if model._structure.dropped else model
-    if not (names := regressors.redundant_coefficients(whole._structure, rows)):
-        return whole
-    warn(
-        f"The regression leaves out {listing(names)}: zero, or collinear with other terms, "
-        "wherever the target is observed."
-    )
-    return attrs.evolve(whole._sum, dropped=names)
+def without_coefficients(structure: Structure, names: tuple[str, ...]) -> Structure:
+    """The structure in which these coefficients load on no series, so are undetermined, and take
+    no steps, whose variances would be too."""
+    block = structure.block
+    states = {i for i, name in _droppable(structure).items() if name in names}
+    Z = {at: x for at, x in block.Z.items() if at[1] not in states}
+    Q = {at: x for at, x in block.Q.items() if states.isdisjoint(at)}
+    block = attrs.evolve(block, Z=Z, Q=Q)
+    spare = set(structure.space.params) - block.free_symbols()
+    # What is left of a free covariance matrix is found again from Q.
+    kept = [h for h in block.constraints if not any(x.free_symbols & spare for x in h.values)]
+    block = attrs.evolve(block, constraints=tuple(kept))
+    return attrs.evolve(structure, block=block, dropped=names, spare=frozenset(map(str, spare)))
+
+
+def _droppable(structure: Structure) -> dict[int, str]:
+    """The name of each coefficient that may go, by its state."""
+    block = structure.block
+    loaded = {
+        i
+        for (_, i), x in block.Z.items()
+        if any(u.name in structure.droppable for u in inputs_in(x))
+    }
+    states = loaded.intersection(block.starting(Start.DIFFUSE))
+    return {i: block.coefficients[at] for at, i in block.coefficient_map if i in states}
+
+
+def _solved(system: NumericSystem) -> Solution:
+    return StatePosterior(system, history=False).solution
+
+
+def _unloaded(lowered: SystemMap, system: NumericSystem, states: Collection[int]) -> NumericSystem:
+    plan, Z = lowered.program.plan, system.Z.copy()
+    through = dict(zip(plan.carried, plan.drifting, strict=True))
+    gone = np.isin(Z["col"], [plan.column[through.get(i, i)] for i in states])
+    gone &= Z["row"] < plan.block.n_series
+    Z["at"][gone], Z["stride"][gone] = ZERO, 0
+    return system.replace(Z=Z)

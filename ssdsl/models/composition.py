@@ -3,19 +3,19 @@
 import itertools
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import attrs
 import sympy as sp
 
-from ssdsl.data import Recipe, Source
+from ssdsl.data import Observations, Recipe, Source
 from ssdsl.data.timed import Timed
 from ssdsl.errors import ModelError, listing
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.block import Block, Start, stack
-from ssdsl.symbolic.constraints import Bound, Stable
+from ssdsl.symbolic.constraints import Bound, Constraint, Stable
 from ssdsl.symbolic.initial import with_default_starts
 from ssdsl.symbolic.restrictions import restricted
 from ssdsl.symbolic.series import copies
@@ -34,8 +34,11 @@ class Placement(NamedTuple):
 
     def spelling(self) -> str:
         """The calls that place a component so."""
-        on = [*map(repr, self.series), *["correlated=True"] * self.correlated]
-        return f".on({', '.join(on)})" * bool(on) + ".shared()" * self.shared
+        arguments = list(map(repr, self.series))
+        if self.correlated:
+            arguments.append("correlated=True")
+        calls = f".on({', '.join(arguments)})" if arguments else ""
+        return f"{calls}.shared()" if self.shared else calls
 
 
 @attrs.frozen
@@ -51,9 +54,9 @@ class Restriction:
     def after(self, n_terms: int, n_columns: int, n_own_columns: int) -> "Restriction":
         """The restriction once other terms come first, whose array columns take x1, x2, …"""
 
-        def shifted(found: re.Match[str]) -> str:
-            number = int(found[1])
-            return f"x{number + n_columns}" if number <= n_own_columns else found[0]
+        def shifted(match: re.Match[str]) -> str:
+            number = int(match[1])
+            return f"x{number + n_columns}" if number <= n_own_columns else match[0]
 
         def rename(name: str) -> str:
             return re.sub(r"(?<=[.\[,])x(\d+)(?=[_,\[\]])", shifted, name)
@@ -68,11 +71,11 @@ class Restriction:
         return self._renamed(self._renaming(names))
 
     def states_under(self, names: Sequence[tuple[str, ...]]) -> list[str]:
-        """The `correlated` states, likewise."""
+        """The `correlated` states in a larger sum."""
         return list(map(self._renaming(names), self.correlated))
 
     def spelling(self, names: Sequence[tuple[str, ...]]) -> str:
-        """The call that makes it."""
+        """The call that makes the restriction."""
         if self.correlated:
             return f".correlate({', '.join(map(repr, self.states_under(names)))})"
         return f".restrict({self.under(names)})"
@@ -96,7 +99,7 @@ class Restriction:
 
 
 class Part(Protocol):
-    """What composition asks of a component."""
+    """What a sum asks of a component."""
 
     @property
     def name(self) -> str | None: ...
@@ -107,6 +110,10 @@ class Part(Protocol):
     def _resolved(self, scope: "Scope") -> "Part": ...
     def _beside(self, terms: Sequence["Part"], series: tuple[str, ...]) -> Sequence["Part"]: ...
     def _named_block(self) -> Block: ...
+    def _key(self) -> Hashable: ...
+    def _question(self, data: Observations) -> None: ...
+    def _spelling(self) -> str: ...
+    def on(self, *series: str, correlated: bool = False) -> "Part": ...
 
 
 class Scope:
@@ -167,8 +174,8 @@ def compose(
     names = [_names(term) for term in terms]
     replacements = [step.under(names) for step in restrictions]
     blocks = [term._named_block() for term in terms]
-    own = (term._placement.series or b.series for term, b in zip(terms, blocks, strict=True))
-    series = tuple(dict.fromkeys(_flat(own))) or targets
+    named = (term._placement.series or b.series for term, b in zip(terms, blocks, strict=True))
+    series = tuple(dict.fromkeys(_flat(named))) or targets
     parts = [part for term in terms for part in term._beside(terms, series)]
     if any(map(operator.is_not, parts, terms)):
         terms, blocks = parts, [part._named_block() for part in parts]
@@ -201,7 +208,7 @@ def _names(term: Part) -> tuple[str, ...]:
     return tuple(str(part.name) for part in term._family())
 
 
-def _flat(groups: Any) -> list[str]:
+def _flat(groups: Iterable[Iterable[str]]) -> list[str]:
     return [name for group in groups for name in group]
 
 
@@ -239,7 +246,7 @@ def _without_idle_constraints(block: Block) -> Block:
     bound = {p for (i, _), x in block.T.items() if i in stationary for p in params_in(x)}
     present = block.free_symbols()
 
-    def idle(constraint: Any) -> bool:
+    def idle(constraint: Constraint) -> bool:
         if isinstance(constraint, Bound):
             return not constraint.values[0].free_symbols <= present
         free = {p for value in constraint.values for p in params_in(value)}

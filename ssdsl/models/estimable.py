@@ -2,28 +2,42 @@
 
 import threading
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from ssdsl.errors import ConvergenceWarning, HeldWarning, listing, warn
+from ssdsl.data import DataLike, Observations
+from ssdsl.errors import ConvergenceWarning, HeldWarning, NotApplicable, listing, warn
 from ssdsl.likelihoods.edges import singular_covariances
 from ssdsl.likelihoods.likelihood import Likelihood
-from ssdsl.methods import Method, method_named
+from ssdsl.methods import Method, MethodName, method_named
 from ssdsl.methods.bayes.convergence import complaints
 from ssdsl.optimize.objective import Optimum
 from ssdsl.optimize.progress import Progress
-from ssdsl.results.conditioned import Conditioned
+from ssdsl.posteriors.conditioned import Conditioned
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result
 
-Params = Mapping[str, float]
+Params: TypeAlias = Mapping[str, float] | pd.Series
 
 
-class Estimable:
+LikelihoodKind: TypeAlias = Literal["diffuse", "marginal", "profile"]
+ResultType = TypeVar("ResultType", bound=Result, covariant=True)
+FitType = TypeVar("FitType", bound=Fit, covariant=True)
+
+
+class Estimable(Generic[ResultType, FitType]):
     """A kind of model. A subclass gives its `parameters`, and its likelihood on some data."""
 
-    _conditioned: ClassVar[type[Conditioned]] = Conditioned  # what its results read
+    # A kind of model with more to show names its subclasses of `Result` and `Fit`.
+    _result_class: ClassVar[type] = Result
+    _fit_class: ClassVar[type] = Fit
+
+    @property
+    def _conditioned(self) -> type[Conditioned]:
+        """The class of its likelihood at fixed parameters, which its results read."""
+        return Conditioned
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -31,20 +45,24 @@ class Estimable:
         raise NotImplementedError
 
     def _likelihood(
-        self, data: Any, backend: str, kind: str | None
-    ) -> tuple["Estimable", Likelihood]:
+        self, data: DataLike, backend: str, kind: str | None
+    ) -> tuple["Estimable[ResultType, FitType]", Likelihood]:
         """The model with what only the data can tell of it, and its likelihood on them."""
         raise NotImplementedError
+
+    def _observations(self, data: DataLike) -> Observations:
+        """The data as a model of series over time reads them."""
+        raise NotApplicable(f"{type(self).__name__} does not describe series over time.")
 
     def _in_brief(self) -> str:
         return repr(self)
 
     def loglike(
         self,
-        data: Any,
+        data: DataLike,
         params: Params,
         backend: str = "kalman",
-        likelihood: str | None = None,
+        likelihood: LikelihoodKind | None = None,
         draws: int | None = None,
     ) -> float:
         """The log-likelihood at given parameters.
@@ -64,12 +82,12 @@ class Estimable:
 
     def condition(
         self,
-        data: Any,
+        data: DataLike,
         params: Params,
         backend: str = "kalman",
-        likelihood: str | None = None,
+        likelihood: LikelihoodKind | None = None,
         draws: int | None = None,
-    ) -> Result:
+    ) -> ResultType:
         """States, forecasts and residuals given the data, at given parameters.
 
         Parameters
@@ -86,22 +104,24 @@ class Estimable:
         -------
         Result
         """
-        model, own = self._likelihood(data, backend, likelihood)
-        own, theta = own if draws is None else own.sampled(draws), own.space.vector(params)
-        conditioned = model._conditioned(own, theta, float(own.value(theta)))
-        for message in conditioned.doubts() if draws else ():
+        model, objective = self._likelihood(data, backend, likelihood)
+        if draws is not None:
+            objective = objective.sampled(draws)
+        theta = objective.space.vector(params)
+        conditioned = model._conditioned(objective, theta, float(objective.value(theta)))
+        for message in conditioned.warnings() if draws else ():
             warn(message, UserWarning)
-        return Result(model, conditioned)
+        return model._result_class(model, conditioned)
 
     def fit(
         self,
-        data: Any,
-        method: str | Method = "ml",
+        data: DataLike,
+        method: MethodName | Method = "ml",
         backend: str = "kalman",
-        likelihood: str | None = None,
+        likelihood: LikelihoodKind | None = None,
         start: Params | None = None,
         progress: bool | None = None,
-    ) -> Fit:
+    ) -> FitType:
         """Estimates the parameters.
 
         Parameters
@@ -135,30 +155,30 @@ class Estimable:
 
     def _fitted(
         self,
-        data: Any,
-        method: Any,
+        data: DataLike,
+        method: MethodName | Method,
         backend: str,
         kind: str | None,
-        start: Any,
+        start: Params | None,
         progress: bool | None,
-    ) -> Fit:
-        method = method_named(method)
+    ) -> FitType:
+        estimator = method_named(method)
         model, likelihood = self._likelihood(data, backend, kind)
-        fit = model._fit_at(likelihood, estimate(likelihood, method, start, progress), method)
-        for message, category in doubts(fit):
+        fit = model._fit_at(likelihood, estimate(likelihood, estimator, start, progress), estimator)
+        for message, category in fit_warnings(fit):
             warn(message, category)
         return fit
 
-    def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> Fit:
+    def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> FitType:
         kept = method._maximised(likelihood).without_memory()
         conditioned = self._conditioned(kept, optimum.theta, optimum.loglike)
-        return Fit(self, conditioned, optimum, method.label)
+        return self._fit_class(self, conditioned, optimum, method.label)
 
 
 def estimate(
     likelihood: Likelihood,
     method: Method,
-    start: Any,
+    start: Params | None,
     progress: bool | None,
     stop: threading.Event | None = None,
 ) -> Optimum:
@@ -172,12 +192,12 @@ def estimate(
         return method._estimate(likelihood, given, bar)
 
 
-def doubts(fit: Fit) -> list[HeldWarning]:
-    """What the user should be warned of."""
-    likelihood, found = fit._conditioned.likelihood, list[HeldWarning]()
+def fit_warnings(fit: Fit) -> list[HeldWarning]:
+    """What the user should be warned of after a fit."""
+    likelihood, warnings = fit._conditioned.likelihood, list[HeldWarning]()
     if fit._sample is not None:
         if problems := complaints(fit._sample, likelihood.space.names):
-            found.append((" ".join(problems), ConvergenceWarning))
+            warnings.append((" ".join(problems), ConvergenceWarning))
     elif not fit.converged:
         advice = "Raise `max_iter`, give a `start`, or simplify the model."
         for variances in singular_covariances(likelihood.space, fit._optimum.theta)[:1]:
@@ -187,8 +207,10 @@ def doubts(fit: Fit) -> list[HeldWarning]:
                 f"no maximum: substitute one of them out. Otherwise: {advice}"
             )
         advice = likelihood.why_no_maximum(fit._optimum.theta) or advice
-        found.append((f"{fit._method} stopped short of an optimum. {advice}", ConvergenceWarning))
+        warnings.append(
+            (f"{fit._method} stopped short of an optimum. {advice}", ConvergenceWarning)
+        )
     if names := likelihood.described(fit._unidentified):
         message = f"The model does not identify {listing(names)}: other values fit exactly as well."
-        found.append((f"{message} {likelihood.advice}", UserWarning))
-    return found + [(message, UserWarning) for message in fit._conditioned.doubts()]
+        warnings.append((f"{message} {likelihood.advice}", UserWarning))
+    return warnings + [(message, UserWarning) for message in fit._conditioned.warnings()]

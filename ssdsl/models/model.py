@@ -1,39 +1,48 @@
 """`Model`: the front that users call."""
 
+import contextlib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Literal, overload
 
 import attrs
 import numpy as np
+import pandas as pd
 import sympy as sp
 
 from ssdsl import data as reading
-from ssdsl.data import boxcox
-from ssdsl.errors import ModelError
+from ssdsl.data import DataLike, Observations, boxcox
+from ssdsl.errors import ModelError, held_warnings, listing, warn
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.laplace.likelihood import Laplace
+from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
-from ssdsl.models import binding, regressors
-from ssdsl.models.composition import Restriction, compose, term_names, unnamed_columns
+from ssdsl.models import binding
+from ssdsl.models.composition import Part, Restriction, compose, term_names, unnamed_columns
 from ssdsl.models.estimable import Estimable, Params
+from ssdsl.models.sem import SEM
 from ssdsl.models.stacking import stacked
+from ssdsl.posteriors.conditioned import ConditionedGaussian, ConditionedStates
+from ssdsl.posteriors.non_gaussian import ConditionedOutcomes
+from ssdsl.posteriors.simulation import Seed, Simulation, generator
+from ssdsl.results.estimate import SeriesOrFrame
+from ssdsl.results.fit import Fit
 from ssdsl.results.labels import by_observation, by_row
-from ssdsl.results.outcomes import ConditionedOutcomes
-from ssdsl.results.simulation import Simulation, generator
-from ssdsl.results.state_space import ConditionedStates
+from ssdsl.results.result import Result
 from ssdsl.symbolic.description import Description
 from ssdsl.symbolic.innovations import ReducedForm, SteadyState, reduced_form, steady_state
 from ssdsl.symbolic.moments import Identification, Moments, frequency_response, identify
 from ssdsl.symbolic.restrictions import solve_restrictions
 from ssdsl.symbolic.shocks import disturbed
-from ssdsl.symbolic.symbols import finite_number
+from ssdsl.symbolic.symbols import ExprLike, finite_number
 from ssdsl.symbolic.system import System, system_of
 
-_STRUCTURES: dict[Hashable, Structure] = {}
 _MOST_STRUCTURES = 256
+
+
+_STRUCTURES: dict[Hashable, Structure] = {}
 
 
 @remembered
@@ -41,19 +50,19 @@ def _moments(structure: Structure) -> Moments:
     return Moments(structure.at_unit_spacing)
 
 
-class Model(Estimable):
+class Model(Estimable[Result["Model"], Fit["Model"]]):
     """A sum of components. Models are immutable; build them with `+` or `sum`."""
 
     @property
-    def _conditioned(self) -> type[ConditionedStates]:  # type: ignore[override]
-        return ConditionedOutcomes if self._structure.block.densities else ConditionedStates
+    def _conditioned(self) -> type[ConditionedStates]:
+        return ConditionedOutcomes if self._structure.block.densities else ConditionedGaussian
 
     @property
     def _sum(self) -> "Sum":
         raise ModelError("A model is a component or a sum of them, as LocalLevel() + AR(1).")
 
     @property
-    def _plain_terms(self) -> tuple[Any, ...] | None:
+    def _plain_terms(self) -> tuple[Part, ...] | None:
         """The terms, if they are all that there is to the model."""
         return None
 
@@ -83,7 +92,7 @@ class Model(Estimable):
     def __hash__(self) -> int:
         return hash(self._key())
 
-    def _held(self) -> tuple[Any, ...]:
+    def _held(self) -> tuple[object, ...]:
         """What tells apart models of one structure."""
         whole = self._sum
         parts = (part for term in whole.terms for part in term._family())
@@ -99,10 +108,10 @@ class Model(Estimable):
             if whole.power is not None:
                 structure.block.require_gaussian("A transform of the data")
             if whole.dropped:
-                structure = regressors.without_coefficients(structure, whole.dropped)
+                structure = binding.without_coefficients(structure, whole.dropped)
             if len(_STRUCTURES) >= _MOST_STRUCTURES:
                 _STRUCTURES.clear()
-            _STRUCTURES[key] = structure
+            structure = _STRUCTURES.setdefault(key, structure)  # threads agree on one
         return structure
 
     @property
@@ -121,7 +130,7 @@ class Model(Estimable):
         """The system matrices, in sympy."""
         return system_of(self._structure.block)
 
-    def restrict(self, r: Mapping[str, Any] | Sequence[sp.Eq]) -> "Model":
+    def restrict(self, r: Mapping[str, ExprLike] | Sequence[sp.Eq]) -> "Model":
         """A new model in which parameters equal numbers or expressions, or satisfy equations.
 
         Parameters
@@ -189,24 +198,43 @@ class Model(Estimable):
         model.parameters  # noqa: B018 (a name that is no disturbed state is refused here)
         return model
 
-    def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["Model", Any]:
+    def _likelihood(
+        self, data: DataLike | Observations, backend: str, kind: str | None
+    ) -> tuple["Model", StateSpaceLikelihood]:
         model, observations = self._read(data)
         return model, model._likelihood_of(observations, backend, model._kind(kind))
 
-    def _likelihood_of(
-        self, data: reading.Observations, backend: str, kind: str
-    ) -> Gaussian | Laplace:
+    def _likelihood_of(self, data: Observations, backend: str, kind: str) -> StateSpaceLikelihood:
         structure = self._structure
         return (Laplace if structure.block.densities else Gaussian)(structure, data, backend, kind)
 
+    @overload
     def simulate(
         self,
-        n: Any,
+        n: DataLike | int,
         params: Params,
-        seed: Any = None,
+        seed: Seed = ...,
+        initial: Mapping[str, float] | None = ...,
+        states: Literal[False] = ...,
+    ) -> SeriesOrFrame: ...
+    @overload
+    def simulate(
+        self,
+        n: DataLike | int,
+        params: Params,
+        seed: Seed = ...,
+        initial: Mapping[str, float] | None = ...,
+        *,
+        states: Literal[True],
+    ) -> tuple[SeriesOrFrame, pd.DataFrame]: ...
+    def simulate(
+        self,
+        n: DataLike | int,
+        params: Params,
+        seed: Seed = None,
         initial: Mapping[str, float] | None = None,
         states: bool = False,
-    ) -> Any:
+    ) -> SeriesOrFrame | tuple[SeriesOrFrame, pd.DataFrame]:
         """A random draw of the series, or with `states` the pair (series, states).
 
         Parameters
@@ -283,7 +311,7 @@ class Model(Estimable):
         """
         return _moments(self._structure)
 
-    def spectrum(self) -> Any:
+    def spectrum(self) -> sp.Expr | sp.MatrixBase:
         """The spectral density of the differenced series.
 
         Returns
@@ -340,7 +368,7 @@ class Model(Estimable):
         values = None if params is None else self._structure.space.by_symbol(params)
         return reduced_form(self._structure.at_unit_spacing, values)
 
-    def to_sem(self, n: int) -> Any:
+    def to_sem(self, n: int) -> SEM:
         """The model over `n` periods, stacked as one structural equation model.
 
         Parameters
@@ -372,15 +400,35 @@ class Model(Estimable):
         tables = (table for part in parts for table in part._tables())
         return [table.renamed(columns) for table, columns in zip(tables, names, strict=True)]
 
-    def _read(self, data: Any, target_required: bool = True) -> tuple["Model", Any]:
-        return binding.read(self, data, target_required)
+    def _observations(self, data: DataLike) -> Observations:
+        return self._read(data)[1]
+
+    def _read(
+        self, data: DataLike | Observations | int, target_required: bool = True
+    ) -> tuple["Model", Observations]:
+        """The model with what only the data can tell of it, and the data's rows."""
+        if isinstance(data, Observations):  # which a workflow has read for this model
+            model, rows = self, data
+        else:
+            model = bound_to(self, data)
+            needs = model._structure.needs
+            rows = reading.read(data, needs, model._sources, target_required=target_required)
+            if target_required and (rebased := _with_observed_references(model, rows)):
+                with held_warnings():  # they have been given
+                    rows = reading.read(data, rebased._structure.needs, model._sources)
+                model = rebased
+        if not target_required:
+            return model, rows
+        for term in model._plain_terms or model._sum.terms:
+            term._question(rows)
+        return (_without_collinear(model, rows) if model._structure.droppable else model), rows
 
 
 @attrs.frozen(repr=False, eq=False)
 class Sum(Model):
     """Components side by side, with the restrictions put on them."""
 
-    terms: tuple[Any, ...]  # components
+    terms: tuple[Part, ...]
     restrictions: tuple[Restriction, ...] = ()
     likelihood: str | None = None  # the default of the model that this one restricts
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
@@ -393,7 +441,7 @@ class Sum(Model):
         return self
 
     @property
-    def _plain_terms(self) -> tuple[Any, ...] | None:
+    def _plain_terms(self) -> tuple[Part, ...] | None:
         plain = not (self.restrictions or self.likelihood or self.levels or self.targets)
         return self.terms if plain and self.power is None else None
 
@@ -425,3 +473,38 @@ class Sum(Model):
         calls = [step.spelling(names) for step in self.restrictions]
         calls += [] if self.power is None else [f".transformed({self.power or 'log'!r})"]
         return f"({text})" + "".join(calls) if calls else text
+
+
+def bound_to(model: Model, data: DataLike | int) -> Model:
+    """The model with the data's series, and the levels of their binding."""
+    structure = model._structure
+    levels = reading.categories(data, structure.open_columns) if structure.open_columns else {}
+    targets = binding.named_targets(structure, data)
+    if not levels and not targets:
+        return model
+    whole = model._sum
+    return attrs.evolve(
+        whole, levels=(*whole.levels, *levels.items()), targets=targets or whole.targets
+    )
+
+
+def _with_observed_references(model: Model, rows: Observations) -> Model | None:
+    """The model with other reference levels, if it needs any and keeps its parameters."""
+    if not rows.needs.levels or not (orders := binding.observed_references(rows)):
+        return None
+    rebased = attrs.evolve(model._sum, levels=tuple((dict(model._sum.levels) | orders).items()))
+    with contextlib.suppress(ModelError):  # an argument names the dummy that would go
+        if rebased.parameters == model.parameters:
+            return rebased
+    return None
+
+
+def _without_collinear(model: Model, rows: Observations) -> Model:
+    whole = attrs.evolve(model._sum, dropped=()) if model._structure.dropped else model
+    if not (names := binding.redundant_coefficients(whole._structure, rows)):
+        return whole
+    warn(
+        f"The regression leaves out {listing(names)}: zero, or collinear with other terms, "
+        "wherever the target is observed."
+    )
+    return attrs.evolve(whole._sum, dropped=names)

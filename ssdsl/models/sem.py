@@ -1,14 +1,15 @@
 """`SEM`: the front that users call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Literal, overload
 
 import attrs
 import numpy as np
 import pandas as pd
 import sympy as sp
 
+from ssdsl.data import DataLike
 from ssdsl.errors import listing, require_count
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
@@ -19,18 +20,19 @@ from ssdsl.methods.bayes.posterior import PosteriorOptimum
 from ssdsl.models import sem_implied as implied
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.optimize.objective import Optimum
-from ssdsl.results.fit import Fit
-from ssdsl.results.sem import ConditionedSEM
-from ssdsl.results.simulation import generator
+from ssdsl.posteriors.sem import ConditionedSEM
+from ssdsl.posteriors.simulation import Seed, generator
+from ssdsl.results.sem import SEMFit, SEMResult
 from ssdsl.symbolic.printing import Labelled, aligned_latex
 from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, Specification, read_form
+from ssdsl.symbolic.symbols import MatrixLike
 from ssdsl.symbolic.text.script import Script
 
 _LATEX_NAMES = ("B", r"\Gamma", r"\Lambda", r"\tau", r"\Sigma_\zeta", r"\Sigma_\varepsilon",
                 r"\Sigma_{\zeta\varepsilon}")  # fmt: skip
 
 
-def _matrix(name: str, doc: str) -> Any:
+def _matrix(name: str, doc: str) -> property:
     def read(self: "SEM") -> sp.ImmutableSparseMatrix:
         if name not in self._matrices:
             shape = map(len, self._form.labels(name))
@@ -40,7 +42,7 @@ def _matrix(name: str, doc: str) -> Any:
     return property(read, doc=doc)
 
 
-class SEM(Estimable):
+class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
     """The structural equation model η = B η + Γ x + ζ, y = Λ η + τ x + ε.
 
     Entries are numbers or expressions in `Param`s and `Input`s, and a matrix left out is zero.
@@ -59,17 +61,17 @@ class SEM(Estimable):
     """
 
     _specification: Specification
-    _conditioned = ConditionedSEM
+    _conditioned, _result_class, _fit_class = ConditionedSEM, SEMResult, SEMFit
 
     def __init__(
         self,
-        B: Any = None,
-        Gamma: Any = None,
-        Lambda: Any = None,
-        tau: Any = None,
-        zeta_cov: Any = None,
-        eps_cov: Any = None,
-        cross_cov: Any = None,
+        B: MatrixLike | None = None,
+        Gamma: MatrixLike | None = None,
+        Lambda: MatrixLike | None = None,
+        tau: MatrixLike | None = None,
+        zeta_cov: MatrixLike | None = None,
+        eps_cov: MatrixLike | None = None,
+        cross_cov: MatrixLike | None = None,
         observed: Sequence[str] = (),
         exogenous: Sequence[str] = (),
         latent: Sequence[str] | None = None,
@@ -113,12 +115,13 @@ class SEM(Estimable):
         sem._specification = Specification((stated,)) if isinstance(stated, Form) else stated
         return sem
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[Specification], "SEM"], tuple[Specification]]:
         return SEM._of, (self._specification,)
 
     def _with_groups(self, groups: tuple[str, ...]) -> "SEM":
         if groups == self._specification.groups and not self._specification.awaits_groups:
             return self
+        assert self._specification.script is not None  # only a text can have groups
         return SEM._of(self._specification.script.specification(groups))._require_valid()
 
     @property
@@ -176,12 +179,14 @@ class SEM(Estimable):
         """E[y | x] as a sympy column, in the `Input`s of the exogenous columns."""
         return implied.implied_mean(self._form)
 
-    def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple["SEM", SEMLikelihood]:
+    def _likelihood(
+        self, data: DataLike, backend: str, kind: str | None
+    ) -> tuple["SEM", SEMLikelihood]:
         sample = read_sample(self._specification, data)
         model = self._with_groups(sample.labels)
         return model, SEMLikelihood(model._specification, model._numerics, sample)
 
-    def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> Fit:
+    def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> SEMFit["SEM"]:
         if not isinstance(optimum, PosteriorOptimum):  # priors may tell mirror images apart
             optimum = attrs.evolve(optimum, theta=likelihood.oriented(optimum.theta))
         # Among the many information matrices of a search, rounding gives some a full rank.
@@ -190,7 +195,7 @@ class SEM(Estimable):
     def _in_brief(self) -> str:
         return f"an SEM of {listing(self.observed)}"
 
-    def loglike(self, frame: Any, params: Params) -> float:  # type: ignore[override]
+    def loglike(self, frame: DataLike, params: Params) -> float:  # type: ignore[override]
         """The log-likelihood of the cells of `frame` that are not missing, at `params`.
 
         Parameters
@@ -208,11 +213,11 @@ class SEM(Estimable):
 
     def fit(  # type: ignore[override]
         self,
-        frame: Any,
-        method: str | Method = "ml",
+        frame: DataLike,
+        method: Literal["ml", "bayes"] | Method = "ml",
         start: Params | None = None,
         progress: bool | None = None,
-    ) -> Fit:
+    ) -> SEMFit["SEM"]:
         """Estimates the parameters by full-information maximum likelihood.
 
         Parameters
@@ -231,7 +236,17 @@ class SEM(Estimable):
         """
         return self._fitted(frame, method, "", None, start, progress)
 
-    def simulate(self, n: Any, params: Params, seed: Any = None, states: bool = False) -> Any:
+    @overload
+    def simulate(
+        self, n: pd.DataFrame | int, params: Params, seed: Seed = ..., states: Literal[False] = ...
+    ) -> pd.DataFrame: ...
+    @overload
+    def simulate(
+        self, n: pd.DataFrame | int, params: Params, seed: Seed = ..., *, states: Literal[True]
+    ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+    def simulate(
+        self, n: pd.DataFrame | int, params: Params, seed: Seed = None, states: bool = False
+    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
         """A DataFrame of random rows, or with `states` the pair (rows, η).
 
         Parameters
@@ -262,12 +277,12 @@ class SEM(Estimable):
         y, latent = (np.empty((len(columns), len(x))) for x in (form.observed, form.latent))
         for label, rows in zip(sample.labels, sample.members(), strict=True):
             numeric = model._numerics[model._specification.groups.index(label)]
-            own = theta[space.positions(numeric.form.params) or []]
-            y[rows], latent[rows] = implied.draw(numeric, columns[rows], own, rng)
+            group_theta = theta[space.positions(numeric.form.params) or []]
+            y[rows], latent[rows] = implied.draw(numeric, columns[rows], group_theta, rng)
         given = dict(zip(form.columns, sample.values.T, strict=True))
         given.pop(INTERCEPT, None)
-        if sample.groups is not None:
-            given[self._specification.script.group] = np.array(sample.labels)[sample.groups]
+        if sample.groups is not None and (script := self._specification.script) and script.group:
+            given[script.group] = np.array(sample.labels)[sample.groups]
         drawn = dict(zip(form.observed, y.T, strict=True))
         frame = pd.DataFrame(drawn | given | drawn, sample.index)
         factors = pd.DataFrame(latent, sample.index, list(form.latent)).iloc[:, form.factors]

@@ -1,14 +1,15 @@
 """`Switching`: a model whose parameters change with a hidden regime."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
+import pandas as pd
 import sympy as sp
 
 from ssdsl.backends import backend_named
-from ssdsl.data import Observations
+from ssdsl.data import DataLike, Observations
 from ssdsl.errors import ModelError
 from ssdsl.likelihoods.switching import markov
 from ssdsl.likelihoods.switching.likelihood import SwitchingLikelihood
@@ -17,12 +18,16 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.models.estimable import Estimable
 from ssdsl.models.model import Model
-from ssdsl.results.switching import ConditionedRegimes
-from ssdsl.symbolic.symbols import expression
+from ssdsl.posteriors.regimes import ConditionedRegimes
+from ssdsl.results.switching import SwitchingFit, SwitchingResult
+from ssdsl.symbolic.symbols import ExprLike, MatrixLike, expression
+
+# A probability for each regime, in their order or by their labels.
+Probabilities: TypeAlias = MatrixLike | Mapping[Any, ExprLike] | pd.Series | pd.DataFrame
 
 
 @attrs.frozen(slots=False, init=False, repr=False, eq=False)
-class Switching(Estimable):
+class Switching(Estimable[SwitchingResult["Switching"], SwitchingFit["Switching"]]):
     """A model whose parameters switch between regimes that follow a Markov chain.
 
     Parameters
@@ -40,7 +45,7 @@ class Switching(Estimable):
         Learns the transition matrix by Lawson's scheme.
     """
 
-    _conditioned = ConditionedRegimes
+    _conditioned, _result_class, _fit_class = ConditionedRegimes, SwitchingResult, SwitchingFit
     model: Model
     regimes: dict[Hashable, dict[str, sp.Expr]]
     transition: tuple
@@ -50,9 +55,9 @@ class Switching(Estimable):
     def __init__(
         self,
         model: Model,
-        regimes: Mapping[Any, Mapping[Any, Any]],
-        transition: Any,
-        initial: Any = None,
+        regimes: Mapping[Any, Mapping[Any, ExprLike]],
+        transition: Probabilities | Sequence[Probabilities] | Mapping[Any, Probabilities],
+        initial: Probabilities | None = None,
         adaptive: bool = False,
     ) -> None:
         if not isinstance(model, Model):
@@ -106,12 +111,14 @@ class Switching(Estimable):
         return self._scheme.likelihood(chosen, self.model._kind(None))
 
     def _likelihood(
-        self, data: Any, backend: str, kind: str | None
+        self, data: DataLike | Observations, backend: str, kind: str | None
     ) -> tuple["Switching", SwitchingLikelihood]:
         model, observations = self._read(data, backend)
         return model, SwitchingLikelihood(model._scheme, observations, model._kind(kind))
 
-    def _read(self, data: Any, backend: str) -> tuple["Switching", Observations]:
+    def _read(
+        self, data: DataLike | Observations, backend: str
+    ) -> tuple["Switching", Observations]:
         if backend_named(backend) is not None:
             raise ModelError(
                 f"Switching runs on the filter alone (backend='kalman'), not on {backend!r}: a "
@@ -123,13 +130,15 @@ class Switching(Estimable):
         bound = Switching(model, self.regimes, self.transition, self.initial, self.adaptive)
         return bound, observations
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return attrs.asdict(self, recurse=False)
 
     def __repr__(self) -> str:
         given = [repr(self.model), repr(self.regimes), spelling(self.transition)]
         given += [f"initial={spelling(self.initial)}"] if self.initial else []
-        return f"Switching({', '.join(given + ['adaptive=True'] * self.adaptive)})"
+        if self.adaptive:
+            given.append("adaptive=True")
+        return f"Switching({', '.join(given)})"
 
 
 @remembered
@@ -137,7 +146,7 @@ def _scheme_of(structure: Structure, *arguments: Any) -> Scheme:
     return Scheme(structure, *arguments[:-1])
 
 
-def _read_overrides(label: Hashable, overrides: Any) -> dict[str, sp.Expr]:
+def _read_overrides(label: Hashable, overrides: Mapping[object, ExprLike]) -> dict[str, sp.Expr]:
     if not hasattr(overrides, "items"):
         raise ModelError(
             f"Regime {str(label)!r} must map parameter names to values, not {overrides!r}. "
@@ -149,7 +158,7 @@ def _read_overrides(label: Hashable, overrides: Any) -> dict[str, sp.Expr]:
     }
 
 
-def spelling(value: Any) -> str:
+def spelling(value: tuple | sp.Expr) -> str:
     if isinstance(value, tuple):
         return f"[{', '.join(map(spelling, value))}]"
     return f"{float(value):.12g}" if value.is_number else str(value)

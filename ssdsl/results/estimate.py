@@ -1,9 +1,11 @@
 """`Estimate`: means with their variances and quantiles."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import attrs
 import numpy as np
@@ -13,20 +15,27 @@ from ssdsl.errors import ModelError
 from ssdsl.results import plots
 from ssdsl.symbolic.symbols import finite_number
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+SeriesOrFrame: TypeAlias = pd.Series | pd.DataFrame
+
 
 @attrs.frozen(eq=False, repr=False)
 class Estimate:
     """A `mean` and a `var` of one shape. Where a variance is infinite, the mean is NaN."""
 
-    mean: pd.Series | pd.DataFrame
-    var: pd.Series | pd.DataFrame
+    mean: SeriesOrFrame
+    var: SeriesOrFrame
     _title: str = ""
-    _observed: pd.Series | pd.DataFrame | None = None  # the data, for a plot to show beside it
+    _observed: SeriesOrFrame | None = None  # the data, for a plot to show beside it
     _times: pd.Index | None = None  # where a plot puts rows whose labels are not their times
-    _quantile: Callable[[float], Any] | None = None  # shaped as `mean`; None for a normal
+    _quantile: Callable[[float], SeriesOrFrame] | None = None  # shaped as `mean`; None for a normal
     _is_ragged: bool = False  # whether the columns have only some of the rows each
 
-    def quantile(self, q: float) -> Any:
+    def quantile(self, q: float) -> SeriesOrFrame:
         """The values below which the outcomes lie with a given probability.
 
         Parameters
@@ -49,7 +58,7 @@ class Estimate:
             return pd.Series(values, self.mean.index, name=self.mean.name, copy=False)
         return pd.DataFrame(values, self.mean.index, self.mean.columns, copy=False)
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[SeriesOrFrame, SeriesOrFrame]:
         """The interval that leaves the same probability in each tail.
 
         Parameters
@@ -85,7 +94,7 @@ class Estimate:
         table = pd.DataFrame(columns, _long_index(pd.DataFrame(self.mean)))
         return table[table["std"].notna()] if self._is_ragged else table
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draws the means, with 95% bands.
 
         Parameters
@@ -97,13 +106,33 @@ class Estimate:
         -------
         matplotlib.figure.Figure
         """
-        return plots.estimate(self, ax)
+        parts = [self._in_time(part) for part in (self.mean, *self.interval())]
+        observed = None if self._observed is None else self._in_time(self._observed)
+        return plots.estimate(self._title, parts, observed, ax)
+
+    def _in_time(self, part: SeriesOrFrame) -> pd.DataFrame:
+        """Repeated rows go by their times, not by their own labels."""
+        frame = pd.DataFrame(part)
+        return (
+            frame if self._times is None else frame.set_axis(self._times).sort_index(kind="stable")
+        )
 
     def __repr__(self) -> str:
         return f"{self._title or 'Estimate'}\n{self.to_frame()}"
 
     def _repr_html_(self) -> str | None:
         return self.to_frame()._repr_html_()
+
+
+@attrs.frozen(eq=False, repr=False)
+class Responses(Estimate):
+    """An estimate with columns (shock, series), which plots as a grid of those."""
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """A matplotlib Figure with a row for each series and a column for each shock."""
+        if ax is not None:
+            return Estimate.plot(self, ax)
+        return plots.responses(self._title, self.mean, *self.interval())
 
 
 def side_by_side(estimates: Mapping[Hashable, Estimate], title: str) -> Estimate:
@@ -116,7 +145,7 @@ def side_by_side(estimates: Mapping[Hashable, Estimate], title: str) -> Estimate
     return Estimate(mean, var, title, quantile=quantile, is_ragged=True)
 
 
-def _joined(parts: Mapping[Hashable, Any]) -> pd.DataFrame:
+def _joined(parts: Mapping[Hashable, SeriesOrFrame]) -> pd.DataFrame:
     return pd.concat(parts, axis=1, sort=True)
 
 
@@ -124,7 +153,7 @@ def _joined_quantile(estimates: Mapping[Hashable, Estimate], q: float) -> pd.Dat
     return _joined({label: x.quantile(q) for label, x in estimates.items()})
 
 
-def require_probability(value: Any, what: str) -> float:
+def require_probability(value: object, what: str) -> float:
     if not 0 < (number := finite_number(value, what)) < 1:
         raise ModelError(f"{what} is a probability between 0 and 1, as 0.95, not {value}.")
     return number

@@ -1,32 +1,49 @@
 """`Fit`: a result at estimated parameters, for every kind of model."""
 
+from __future__ import annotations
+
 import math
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from ssdsl.errors import NotApplicable, require_choice
+from ssdsl.errors import DataError, EstimationError, ModelError, NotApplicable, require_choice
+from ssdsl.methods.bayes.nuts import extra
 from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
 from ssdsl.optimize import hessian
-from ssdsl.optimize.objective import ChiSquare, Optimum
+from ssdsl.optimize.constants import SAME_HEIGHT
+from ssdsl.optimize.objective import ChiSquare, Optimum, chi_square
 from ssdsl.optimize.search import all_maxima
-from ssdsl.results import plots, posterior
-from ssdsl.results.averaging import at_each
-from ssdsl.results.conditioned import Conditioned
-from ssdsl.results.nested import likelihood_ratio
-from ssdsl.results.result import Result
-from ssdsl.results.sem import ConditionedSEM
-from ssdsl.results.summary import Sections, bound_notes, estimates_table
+from ssdsl.posteriors.conditioned import Conditioned
+from ssdsl.posteriors.responses import ParameterCov
+from ssdsl.results import plots
+from ssdsl.results.result import ModelType, Result
+from ssdsl.results.summary import (
+    Sections,
+    bound_notes,
+    describe_priors,
+    describe_sample,
+    estimates_table,
+)
 
-_RIVAL = 2.0  # a maximum this near the best is as plausible, by Akaike's rule of thumb
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from matplotlib.figure import Figure
 
 
-class Fit(Result):
+_ONLY_SEM = "Only the fit of an SEM has `table`, `indices` and `modifications`."
+_PLAUSIBLE_GAP = 2.0  # a maximum this near the best is as plausible, by Akaike's rule
+_ROUNDING = 1e-6  # in log|X′X|
+
+
+class Fit(Result[ModelType]):
     """A `Result` at estimated parameters, with their uncertainty. Every model's `fit` gives one."""
 
-    def __init__(self, model: Any, conditioned: Conditioned, optimum: Optimum, method: str) -> None:
+    def __init__(
+        self, model: ModelType, conditioned: Conditioned, optimum: Optimum, method: str
+    ) -> None:
         super().__init__(model, conditioned, getattr(optimum, "sample", None))
         self._optimum, self._method = optimum, method
         self._covariances: dict[str, hessian.EstimateCovariance] = {}
@@ -38,11 +55,13 @@ class Fit(Result):
 
     def _covariance(self, kind: str) -> hessian.EstimateCovariance:
         if kind not in self._covariances:
-            own = self._conditioned
-            self._covariances[kind] = hessian.covariance(own.likelihood, own.theta, kind)
+            conditioned = self._conditioned
+            self._covariances[kind] = hessian.covariance(
+                conditioned.likelihood, conditioned.theta, kind
+            )
         return self._covariances[kind]
 
-    def cov(self, kind: str = "hessian") -> pd.DataFrame:
+    def cov(self, kind: Literal["hessian", "opg", "sandwich"] = "hessian") -> pd.DataFrame:
         """The covariance matrix of the estimates.
 
         Parameters
@@ -95,14 +114,16 @@ class Fit(Result):
             return []
         return [name for name, is_flat in zip(likelihood.space.names, flat, strict=True) if is_flat]
 
-    def _doubt(self) -> tuple[np.ndarray, np.ndarray]:
+    def _parameter_cov(self) -> ParameterCov:
         cov, lost = self._cov("hessian"), np.isin(self._model.parameters, self._unidentified)
-        return cov, lost | self._covariance("hessian").flat if self._optimum.cov is None else lost
+        if self._optimum.cov is None:
+            lost |= self._covariance("hessian").flat
+        return ParameterCov(cov, lost)
 
     @cached_property
     def _n_estimated(self) -> int:
-        own = self._conditioned
-        return len(own.theta) + own.likelihood.n_diffuse(own.theta)
+        conditioned = self._conditioned
+        return len(conditioned.theta) + conditioned.likelihood.n_diffuse(conditioned.theta)
 
     @property
     def aic(self) -> float:
@@ -124,9 +145,9 @@ class Fit(Result):
 
     @cached_property
     def _maxima(self) -> list[tuple[float, np.ndarray]]:
-        own = self._conditioned
-        maxima = all_maxima(own.likelihood, self._optimum)
-        return [(value + own.log_jacobian, theta) for value, theta in maxima]
+        conditioned = self._conditioned
+        maxima = all_maxima(conditioned.likelihood, self._optimum)
+        return [(value + conditioned.log_jacobian, theta) for value, theta in maxima]
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -147,28 +168,16 @@ class Fit(Result):
         return self._optimum.overidentification or self._conditioned.overidentification()
 
     @property
-    def _of_sem(self) -> ConditionedSEM:
-        if not isinstance(self._conditioned, ConditionedSEM):
-            raise NotApplicable(
-                "Only the fit of an SEM has `table`, `indices` and `modifications`."
-            )
-        return self._conditioned
-
-    @property
     def table(self) -> pd.DataFrame:
         """An SEM's paths, fixed and defined ones too: `path`, `group`, `estimate`, `std_error`,
         `z`, `p_value` and `standardized`. After `Bayes` they are over the draws, with no test."""
-        own = self._of_sem
-        if self._draws is not None:
-            none = np.zeros((len(own.theta),) * 2)
-            return posterior.paths(at_each(self, self._draws, lambda x: x._conditioned.table(none)))
-        return own.table(self._cov("hessian"))
+        raise NotApplicable(_ONLY_SEM)
 
     @property
     def indices(self) -> pd.Series:
         """An SEM's `chi2`, `df`, `p_value`, `cfi`, `tli`, `rmsea` with its 90% interval, `srmr`,
         and `aic` and `bic` that count rows."""
-        return self._of_sem.indices()
+        raise NotApplicable(_ONLY_SEM)
 
     def modifications(self) -> pd.DataFrame:
         """The paths that an SEM leaves out, by how much each would improve its fit.
@@ -179,9 +188,9 @@ class Fit(Result):
             `path`, `group`, the score test's `statistic`, which is χ² with one degree of freedom,
             and the expected `change` in the path. The largest statistic comes first.
         """
-        return self._of_sem.modifications()
+        raise NotApplicable(_ONLY_SEM)
 
-    def lr_test(self, restricted_fit: "Fit") -> ChiSquare:
+    def lr_test(self, restricted_fit: Fit) -> ChiSquare:
         """The likelihood ratio test of a model that is this one with restrictions.
 
         Parameters
@@ -196,7 +205,22 @@ class Fit(Result):
             Twice the gain in log-likelihood, the parameters that it took, and the χ² tail. That
             is too large where a restriction puts a parameter on its bound, as a variance of 0.
         """
-        return likelihood_ratio(self, restricted_fit)
+        if not isinstance(restricted_fit, Fit):
+            raise ModelError(
+                f"`lr_test` takes the fit of the restricted model, not {restricted_fit!r}."
+            )
+        _require_comparable(self, restricted_fit)
+        if (df := self._n_estimated - restricted_fit._n_estimated) < 1:
+            raise ModelError(
+                f"The restricted model must have fewer free parameters than this one, but has "
+                f"{-df} more. Call `lr_test` on the fit of the larger model."
+            )
+        if (gain := self.loglike - restricted_fit.loglike) < -SAME_HEIGHT:
+            raise EstimationError(
+                f"The restricted fit is higher, by {-gain:.3f}. Either the models are not nested, "
+                "or this fit missed its maximum; try the restricted estimates as its `start`."
+            )
+        return chi_square(2 * max(gain, 0.0), df)
 
     @property
     def _drawn(self) -> PosteriorSample:
@@ -207,20 +231,27 @@ class Fit(Result):
     @property
     def draws(self) -> pd.DataFrame:
         """After `Bayes`, the posterior's draws: a row for each (chain, draw)."""
-        return posterior.draws(self._drawn, self._model.parameters)
+        levels = [range(size) for size in self._drawn.diverging.shape]
+        index = pd.MultiIndex.from_product(levels, names=["chain", "draw"])
+        return pd.DataFrame(self._drawn.pooled.copy(), index, list(self._model.parameters))
 
     @property
     def convergence(self) -> pd.DataFrame:
         """After `Bayes`, each parameter's `rhat` and its bulk effective sample size, `ess`."""
-        return posterior.convergence(self._drawn, self._model.parameters)
+        columns = {"rhat": self._drawn.rhat, "ess": self._drawn.ess}
+        return pd.DataFrame(columns, list(self._model.parameters))
 
-    def plot_posterior(self) -> Any:
+    def plot_posterior(self) -> Figure:
         """After `Bayes`, a matplotlib Figure of each parameter's density and trace, by chain."""
         return plots.posterior(self._drawn, self._model.parameters)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> InferenceData:
         """After `Bayes`, the draws and their divergences as ArviZ's `InferenceData`."""
-        return posterior.to_arviz(self._drawn, self._model.parameters)
+        sample, names = self._drawn, self._model.parameters
+        return extra("arviz").from_dict(
+            posterior=dict(zip(names, np.moveaxis(sample.draws, 2, 0).copy(), strict=True)),
+            sample_stats={"diverging": sample.diverging.copy()},
+        )
 
     @property
     def _estimator(self) -> str:
@@ -231,9 +262,9 @@ class Fit(Result):
         if self._sample is None:
             self._describe_optimum(sections)
         else:
-            posterior.describe_sample(self._sample, self._model.parameters, sections)
+            describe_sample(self._sample, self.draws, sections)
         if isinstance(self._optimum, PosteriorOptimum):
-            posterior.describe_priors(self._optimum.priors, sections)
+            describe_priors(self._optimum.priors, sections)
         sections.facts["Converged"] = "yes" if self.converged else "no"
         sections.notes += self._optimum.notes
         if (test := self._optimum.overidentification) is not None:
@@ -244,22 +275,56 @@ class Fit(Result):
         sections.tables["Parameters"] = self.params.to_frame("estimate")
         with sections.attempt("standard errors"):
             errors = self.std_errors
-            lost = self._doubt()[1]
+            lost = self._parameter_cov().unidentified
             tested = self._conditioned.likelihood.space.has_zero_inside
             sections.tables["Parameters"] = estimates_table(self.params, errors.mask(lost), tested)
             sections.notes += bound_notes(errors.index[errors.isna() & ~lost], errors.index[lost])
-            sections.notes += self._conditioned.edge_notes() + self._rival_notes()
+            sections.notes += self._conditioned.edge_notes() + self._local_maxima_notes()
         if not self.converged:
             sections.notes.append(f"{self._method} stopped short of an optimum.")
 
-    def _rival_notes(self) -> list[str]:
+    def _local_maxima_notes(self) -> list[str]:
         maxima = self._maxima if self._optimum.others else []
         others = (value for value, theta in maxima if theta is not self._optimum.theta)
-        rivals = [f"{value:.3f}" for value in others if value > self.loglike - _RIVAL]
-        if not rivals:
+        close = [f"{value:.3f}" for value in others if value > self.loglike - _PLAUSIBLE_GAP]
+        if not close:
             return []
-        return [f"The likelihood has another maximum at {', '.join(rivals)}; see `optima`."]
+        return [f"The likelihood has another maximum at {', '.join(close)}; see `optima`."]
 
     def _describe_likelihood(self, sections: Sections) -> None:
         super()._describe_likelihood(sections)
         sections.facts.update(AIC=self.aic, BIC=self.bic)
+
+
+def _require_comparable(*fits: Fit) -> None:
+    for fit in fits:
+        if not len(fit._optimum.history):
+            raise ModelError(
+                f"A fit by {fit._estimator} is no maximum of the likelihood. Use ML or EM."
+            )
+    one, other = (fit._conditioned.likelihood for fit in fits)
+    if type(one) is not type(other):
+        raise ModelError("The fits are of different kinds of model, whose ratio is not χ².")
+    if one.kind != other.kind:
+        raise ModelError(
+            f"One fit has the {one.kind} likelihood and the other the {other.kind}, which do not "
+            "compare. Give both the same `likelihood`."
+        )
+    ours, theirs = one.observed(), other.observed()
+    if ours.keys() != theirs.keys() or not all(
+        np.array_equal(ours[k], theirs[k], True) for k in ours
+    ):
+        raise DataError("The fits are of different data, so their likelihoods do not compare.")
+    if not np.isclose(fits[0]._conditioned.log_jacobian, fits[1]._conditioned.log_jacobian):
+        raise DataError(
+            "One fit is of the data and the other of their transform, so their likelihoods do not "
+            "compare. Give both models the same data and the same `transformed`."
+        )
+    (label, size), (other_label, other_size) = (
+        fit._conditioned.likelihood.diffuse_part(fit._optimum.theta) for fit in fits
+    )
+    if label != other_label or not abs(size - other_size) < _ROUNDING:
+        raise ModelError(
+            f"The models differ in their diffuse states or regressors, so their {one.kind} "
+            "likelihoods do not compare. Use likelihood='profile' for both, or `compare`."
+        )

@@ -2,20 +2,28 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.backends.system import Normal
 from ssdsl.data import Observations, boxcox
-from ssdsl.results import original
-from ssdsl.results.estimate import Estimate
+from ssdsl.data.reading.vintages import Cell
+from ssdsl.errors import ModelError, require_count
+from ssdsl.posteriors.forecasts import Sampler
+from ssdsl.posteriors.marginals import Skewed, in_data_units
+from ssdsl.posteriors.news import Impacts
+from ssdsl.posteriors.simulation import Seed, generator
+from ssdsl.results import plots
+from ssdsl.results.estimate import Estimate, SeriesOrFrame
 from ssdsl.symbolic.block import Block
 
+_MOST_VALUES = 10**9
 
-def by_observation(data: Observations, values: np.ndarray, columns: Any = None) -> Any:
+
+def by_observation(
+    data: Observations, values: np.ndarray, columns: pd.Index | Sequence[str] | None = None
+) -> SeriesOrFrame:
     """A row for each period, or for each of the user's rows where they are repeated.
 
     Without `columns` they are the series, and one series gives a Series.
@@ -25,13 +33,18 @@ def by_observation(data: Observations, values: np.ndarray, columns: Any = None) 
     return by_row(data, values[rows], index, columns)
 
 
-def shown_rows(data: Observations) -> Any:
+def shown_rows(data: Observations) -> np.ndarray | slice:
     if data.repeated:
         return data.given_rows
     return np.sort(data.given_rows) if data.are_chosen_times else slice(None)
 
 
-def by_row(data: Observations, values: np.ndarray, index: pd.Index, columns: Any = None) -> Any:
+def by_row(
+    data: Observations,
+    values: np.ndarray,
+    index: pd.Index,
+    columns: pd.Index | Sequence[str] | None = None,
+) -> SeriesOrFrame:
     if columns is None and len(data.series) == 1:
         return pd.Series(values[:, 0], index, name=data.series[0])
     return pd.DataFrame(values, index, list(data.series) if columns is None else columns)
@@ -39,34 +52,49 @@ def by_row(data: Observations, values: np.ndarray, index: pd.Index, columns: Any
 
 def observation_estimate(
     data: Observations,
-    found: Sequence[np.ndarray],
+    moments: Normal,
     title: str,
-    columns: Any = None,
-    observed: Any = None,
+    columns: pd.Index | None = None,
+    observed: SeriesOrFrame | None = None,
 ) -> Estimate:
-    mean = by_observation(data, found[0], columns)
-    var = by_row(data, found[1][shown_rows(data)], mean.index, getattr(mean, "columns", None))
+    mean = by_observation(data, moments.mean, columns)
+    var = by_row(data, moments.var[shown_rows(data)], mean.index, getattr(mean, "columns", None))
     times = data.row_index(data.given_rows) if data.repeated and data.earlier is None else None
-    return Estimate(mean, var, title, observed, times)
+    quantile = partial(_quantile, data, moments) if isinstance(moments, Skewed) else None
+    return Estimate(mean, var, title, observed, times, quantile)
 
 
-def series_estimate(data: Observations, found: Normal, title: str, observed: Any) -> Estimate:
+def series_estimate(
+    data: Observations, predicted: Normal, title: str, observed: SeriesOrFrame | None
+) -> Estimate:
     """Predictions of the series, from the model's scale to the data's units."""
-    moments = original.moments(found, data.needs.power)
-    estimate = observation_estimate(data, moments, title, observed=observed)
-    if data.needs.power is None and not isinstance(found, original.Skewed):
-        return estimate
-    return attrs.evolve(estimate, quantile=partial(_original_quantile, data, found))
+    moments = in_data_units(predicted, data.needs.power)
+    return observation_estimate(data, moments, title, observed=observed)
 
 
-def _original_quantile(data: Observations, found: Normal, q: float) -> Any:
-    return by_observation(data, original.quantile(found, data.needs.power, q))
+def _quantile(data: Observations, skewed: Skewed, q: float) -> SeriesOrFrame:
+    return by_observation(data, skewed.quantile(q))
+
+
+def cell_estimate(data: Observations, moments: Normal, cell: Cell, title: str) -> Estimate:
+    """The estimate of one observation, from those of all."""
+    whole = observation_estimate(data, moments, title)
+    quantile = whole._quantile and partial(_cell_quantile, whole, cell)
+    return Estimate(_cell(whole.mean, cell), _cell(whole.var, cell), title, quantile=quantile)
+
+
+def _cell(part: SeriesOrFrame, cell: Cell) -> pd.Series:
+    return pd.DataFrame(part).iloc[[cell.row], cell.series]
+
+
+def _cell_quantile(whole: Estimate, cell: Cell, q: float) -> pd.Series:
+    return _cell(whole.quantile(q), cell)
 
 
 def period_estimate(
-    index: pd.Index, found: Sequence[np.ndarray], title: str, columns: Sequence[str]
+    index: pd.Index, moments: Sequence[np.ndarray], title: str, columns: Sequence[str]
 ) -> Estimate:
-    mean, var = (pd.DataFrame(part, index, list(columns)) for part in found)
+    mean, var = (pd.DataFrame(part, index, list(columns)) for part in moments)
     return Estimate(mean, var, title)
 
 
@@ -76,20 +104,20 @@ def component_estimate(
     """From moments (rows, terms, series), a column for each term in each of its series."""
     pairs = sorted((s, at) for at, term in enumerate(block.terms) for s in block.series_of(term))
     series, terms = np.array(pairs, int).reshape(-1, 2).T
-    columns: Any = [block.terms[at].name for at in terms]
+    columns = pd.Index([block.terms[at].name for at in terms])
     if block.n_series > 1:
         levels = [[data.series[s] for s in series], columns]
         columns = pd.MultiIndex.from_arrays(levels, names=["series", "component"])
-    chosen = [part[:, terms, series] for part in effects]
+    chosen = Normal(*(part[:, terms, series] for part in effects))
     return observation_estimate(data, chosen, f"{kind.title()} components", columns)
 
 
-def observed(data: Observations) -> Any:
+def observed(data: Observations) -> SeriesOrFrame:
     """The data, as far as a plot can show them beside estimates of single periods."""
     return by_observation(data, _unaggregated(data))
 
 
-def lead_in(data: Observations, steps: int) -> Any:
+def lead_in(data: Observations, steps: int) -> SeriesOrFrame | None:
     """The latest data, which a plot shows before a forecast of this many steps."""
     if data.repeated:
         return None
@@ -101,3 +129,40 @@ def lead_in(data: Observations, steps: int) -> Any:
 
 def _unaggregated(data: Observations) -> np.ndarray:
     return boxcox.original(data) if data.span is None else np.where(data.span == 1, data.y, np.nan)
+
+
+def sample_paths(future: Observations, sampler: Sampler, draws: int, seed: Seed) -> np.ndarray:
+    """Paths (draws, rows of the forecast), with a last axis for several series."""
+    draws = require_count("`draws`", draws, 1)
+    if draws * future.y.size > _MOST_VALUES:
+        raise ModelError(f"{draws:,} paths are past the limit of {_MOST_VALUES:,} values in all.")
+    paths = sampler(draws, generator(seed))
+    paths = np.moveaxis(paths[shown_rows(future)], 2, 0)
+    return np.ascontiguousarray(paths[..., 0] if len(future.series) == 1 else paths)
+
+
+def impact_table(impacts: Impacts) -> pd.DataFrame:
+    """A row for each changed cell, by (time, series) or in a panel by (unit, time, series)."""
+    data, rows = impacts.data, impacts.rows
+    levels = {"time": data.axis.labels(data.period[rows])}
+    if data.units is not None:
+        levels = {"unit": data.units[data.row_units()[rows]]} | levels
+    levels["series"] = pd.Index(data.series)[impacts.series]
+    index = pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
+    return pd.DataFrame(impacts.numbers, index)
+
+
+class News(pd.DataFrame):
+    """The changed cells of a vintage. Called with no arguments, `plot` draws bars by series."""
+
+    @property
+    def plot(self) -> plots.FramePlot:
+        return plots.FramePlot(self, plots.news)
+
+
+class VarianceShares(pd.DataFrame):
+    """A variance decomposition. Called with no arguments, `plot` stacks each series' shares."""
+
+    @property
+    def plot(self) -> plots.FramePlot:
+        return plots.FramePlot(self, plots.shares)

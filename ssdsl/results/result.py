@@ -1,9 +1,11 @@
 """`Result`: a model conditioned on data, at given parameters."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable
-from functools import cached_property, partial, wraps
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,31 +13,53 @@ import pandas as pd
 from ssdsl import data as reading
 from ssdsl import storage
 from ssdsl.backends import PAST
-from ssdsl.errors import ModelError, NotApplicable, require_choice, require_count, require_flag
+from ssdsl.backends.system import Normal
+from ssdsl.data import DataLike, Label, Observations
+from ssdsl.data.tables.table import TableLike
+from ssdsl.errors import ModelError, NotApplicable, require_count, require_flag
+from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.methods.bayes.posterior import PosteriorSample
-from ssdsl.results import forecasts, labels, news, plots, residuals, responses, simulation
-from ssdsl.results.averaging import average, averaged, averaged_plot, representatives, sampled
-from ssdsl.results.conditioned import Conditioned
-from ssdsl.results.diagnostics import diagnostics
-from ssdsl.results.estimate import Estimate
-from ssdsl.results.moments import Comparison
-from ssdsl.results.signals import horizon_of
-from ssdsl.results.state_space import ConditionedStates
-from ssdsl.results.summary import Sections, Summary
-from ssdsl.results.weights import weights
+from ssdsl.posteriors import forecasts, news, residuals, simulation
+from ssdsl.posteriors.conditioned import Conditioned, ConditionedStates
+from ssdsl.posteriors.residuals import ResidualKind, TestedResidual
+from ssdsl.posteriors.responses import ParameterCov
+from ssdsl.posteriors.signals import EstimateKind, Signals, horizon_of
+from ssdsl.posteriors.simulation import Seed
+from ssdsl.results import labels, plots
+from ssdsl.results.averaging import at_each, averaged, mixed_moments, pooled_paths, representatives
+from ssdsl.results.estimate import Estimate, Responses, SeriesOrFrame
+from ssdsl.results.summary import Sections, Summary, estimates_table
 from ssdsl.symbolic.system import System
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Result:
+
+TOTALS_TITLE = "Forecast of running totals"
+
+
+class ResultModel(Protocol):
+    """What a result asks of its model."""
+
+    @property
+    def parameters(self) -> tuple[str, ...]: ...
+    def _in_brief(self) -> str: ...
+    def _observations(self, data: DataLike) -> Observations: ...
+
+
+ModelType = TypeVar("ModelType", bound=ResultModel, covariant=True)
+
+
+class Result(Generic[ModelType]):
     """What the data say of a model at fixed parameters. All is computed on demand.
 
-    `Model.condition` gives one, and a `Fit` is one. That of a `Switching` model also has
-    `regime_probabilities` and `transition`, and no smoother. That of an `SEM` has `scores`, and
-    nothing that needs states. After `Bayes`, estimates and paths are averaged over the draws.
+    `Model.condition` gives one, and a `Fit` is one. The result of a `Switching` model also has
+    `regime_probabilities` and `transition`, and no smoother. The result of an `SEM` has `scores`,
+    and nothing that needs states. After `Bayes`, estimates and paths are averaged over the draws.
     """
 
     def __init__(
-        self, model: Any, conditioned: Conditioned, sample: PosteriorSample | None = None
+        self, model: ModelType, conditioned: Conditioned, sample: PosteriorSample | None = None
     ) -> None:
         self._model, self._conditioned, self._sample = model, conditioned, sample
 
@@ -44,32 +68,21 @@ class Result:
         """The parameters to average over."""
         return None if self._sample is None else representatives(self._sample.pooled)
 
-    def _at(self, theta: np.ndarray) -> "Result":
-        own = self._conditioned
-        return Result(self._model, type(own)(own.likelihood, theta, None))
+    def _with(self, conditioned: Conditioned, sample: PosteriorSample | None) -> Result[ModelType]:
+        """Another result of this model, of the class that suits it."""
+        return Result(self._model, conditioned, sample)
 
-    def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and name in self._conditioned.extras:
-            found = getattr(self._conditioned, name)
-            if self._sample is not None and name in self._conditioned.averaged:
-                return wraps(found)(partial(self._averaged_extra, name))
-            return found
-        return object.__getattribute__(self, name)  # for its error
-
-    def _averaged_extra(self, name: str, *args: Any, **options: Any) -> Any:
-        return average(self, lambda result: getattr(result, name)(*args, **options))
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self._conditioned.extras]
+    def _at(self, theta: np.ndarray) -> Result[ModelType]:
+        return self._with(self._conditioned.at(theta), None)
 
     @property
-    def _with_states(self) -> ConditionedStates:
-        if not isinstance(self._conditioned, ConditionedStates):
+    def _with_states(self) -> ConditionedStates[StateSpaceLikelihood]:
+        if (states := self._conditioned.over_time) is None:
             raise NotApplicable(f"A {self._conditioned.title.lower()} has no states over time.")
-        return self._conditioned
+        return states
 
     @property
-    def model(self) -> Any:
+    def model(self) -> ModelType:
         """The model."""
         return self._model
 
@@ -99,11 +112,16 @@ class Result:
         """The model's system, with the parameters replaced by their values."""
         return self._with_states.system
 
-    def _kind(self, kind: str | None) -> str:
-        return self._with_states.usual_kind if kind is None else kind
+    @property
+    def effective_draws(self) -> float:
+        """The effective sample size of importance sampling: 1 / Σ w² for weights that sum to 1."""
+        return self._conditioned.effective_draws
+
+    def _kind(self, kind: EstimateKind | None) -> EstimateKind:
+        return self._with_states.default_kind if kind is None else kind
 
     @averaged
-    def states(self, kind: str | None = None, lag: int | None = None) -> Estimate:
+    def states(self, kind: EstimateKind | None = None, lag: int | None = None) -> Estimate:
         """The states in each period.
 
         Parameters
@@ -129,7 +147,7 @@ class Result:
         return self._of_states(rows, signals.states(rows, horizon), f"{kind.title()} states")
 
     @averaged
-    def revisions(self, at: Any) -> Estimate:
+    def revisions(self, at: Label) -> Estimate:
         """The state at one time, as it is estimated then and later: the fixed-point smoother.
 
         Parameters
@@ -142,21 +160,15 @@ class Result:
         Estimate
             A row for each time from `at` on, and a column for each state.
         """
-        signals, data = self._with_states.signals, self._with_states.data
-        period, rows = data.locate(at), signals.period_rows
-        unit, fixed = data.row_units(), np.full(len(data.bounds) - 1, -1)
-        then = rows[data.period[rows] == period]
-        fixed[unit[then]] = then
-        rows = rows[(data.period[rows] >= period) & (fixed[unit[rows]] >= 0)]
-        found = signals.states(fixed[unit[rows]], data.period[rows] - period)
-        return self._of_states(rows, found, f"The state at {at}, as of each later time")
+        rows, moments = self._with_states.signals.revisions(self._with_states.data.locate(at))
+        return self._of_states(rows, moments, f"The state at {at}, as of each later time")
 
-    def _of_states(self, rows: np.ndarray, found: Any, title: str) -> Estimate:
+    def _of_states(self, rows: np.ndarray, moments: Normal, title: str) -> Estimate:
         index, block = self._with_states.data.row_index(rows), self._with_states.structure.block
-        return labels.period_estimate(index, found, title, block.states)
+        return labels.period_estimate(index, moments, title, block.states)
 
     @averaged
-    def components(self, kind: str | None = None) -> Estimate:
+    def components(self, kind: EstimateKind | None = None) -> Estimate:
         """What each component adds to the data, noise included.
 
         Parameters
@@ -169,11 +181,11 @@ class Result:
         Estimate
             A column for each component, or with several series for each (series, component).
         """
-        own, kind = self._with_states, self._kind(kind)
-        found = own.signals.components(horizon_of(kind))
-        return labels.component_estimate(own.data, own.structure.block, found, kind)
+        states, kind = self._with_states, self._kind(kind)
+        effects = states.signals.components(horizon_of(kind))
+        return labels.component_estimate(states.data, states.structure.block, effects, kind)
 
-    def weights(self, name: str | tuple[str, str], at: Any) -> Any:
+    def weights(self, name: str | tuple[str, str], at: Label) -> SeriesOrFrame:
         """The weight of each observation in a smoothed component.
 
         Parameters
@@ -189,17 +201,25 @@ class Result:
             Shaped as the data, and 0 at gaps. Where `name` is part of several series, a first level
             of columns says in which.
         """
-        return weights(self._with_states, name, at)
+        data, weights = self._with_states.data, self._with_states.weights(name, at)
+        by_series = {series: labels.by_observation(data, x) for series, x in weights.items()}
+        if len(by_series) == 1:
+            return by_series.popitem()[1]
+        return pd.concat(by_series, axis=1, names=["component of", "series"])
 
     @property
     @averaged
     def coefficients(self) -> pd.DataFrame:
         """Each regression coefficient at the last period, and its standard error given the
         parameters, or over their draws. Where they vary by unit, rows are (unit, coefficient)."""
-        return self._with_states.coefficients.copy()
+        states, index = self._with_states, list(self._with_states.structure.block.coefficients)
+        if states.coefficients_vary_by_unit:
+            index = pd.MultiIndex.from_product([states.data.units, index])
+        mean, var = states.coefficients
+        return pd.DataFrame({"estimate": mean.flatten(), "std_error": np.sqrt(var.ravel())}, index)
 
     @averaged
-    def coefficient_paths(self, kind: str | None = None) -> Estimate:
+    def coefficient_paths(self, kind: EstimateKind | None = None) -> Estimate:
         """The regression coefficients over time.
 
         Parameters
@@ -214,9 +234,9 @@ class Result:
         """
         signals, kind = self._with_states.signals, self._kind(kind)
         rows, names = signals.period_rows, self._with_states.structure.block.coefficients
-        found = signals.linear("coefficients", len(names), rows, horizon_of(kind))
+        moments = signals.linear("coefficients", len(names), rows, horizon_of(kind))
         title = f"{kind.title()} coefficients"
-        return labels.period_estimate(signals.data.row_index(rows), found, title, names)
+        return labels.period_estimate(signals.data.row_index(rows), moments, title, names)
 
     @averaged
     def predict(self) -> Estimate:
@@ -229,13 +249,18 @@ class Result:
         """The series given all the data: gaps are filled, and aggregates are split."""
         return self._of_series(self._with_states.signals.interpolated(), "Interpolated values")
 
-    def _of_series(self, found: Any, title: str) -> Estimate:
+    def _of_series(self, predicted: Normal, title: str) -> Estimate:
         data = self._with_states.data
-        return labels.series_estimate(data, found, title, labels.observed(data))
+        return labels.series_estimate(data, predicted, title, labels.observed(data))
 
     @averaged
     def forecast(
-        self, steps: int, exog: Any = None, *, cumulative: bool = False, given: Any = None
+        self,
+        steps: int,
+        exog: TableLike | None = None,
+        *,
+        cumulative: bool = False,
+        given: DataLike | None = None,
     ) -> Estimate:
         """The series in the periods after the data.
 
@@ -257,28 +282,38 @@ class Result:
         Estimate
             On the continued time index.
         """
-        own, future = self._with_states, self._future(steps, exog)
-        if given is not None:
-            if require_flag("`cumulative`", cumulative):
-                raise ModelError("A scenario has no running totals. Sum its means instead.")
-            own.require_smoother("A scenario")
-            future = reading.scenario(own.data, future, given)
-            return news.scenario(own, future, labels.lead_in(own.data, steps))
+        states, future = self._with_states, self._future(steps, exog)
         if require_flag("`cumulative`", cumulative):
-            return own.totals(future)
-        return self._forecast(future, labels.lead_in(own.parts[-1], steps))
+            if given is not None:
+                raise ModelError("A scenario has no running totals. Sum its means instead.")
+            forecasts.require_one_row_a_period(future)
+            return labels.observation_estimate(future, states.totals(future), TOTALS_TITLE)
+        if given is None:
+            return self._forecast(future, labels.lead_in(states.parts[-1], steps))
+        states.require_smoother("A scenario")
+        future, past = (
+            reading.scenario(states.data, future, given),
+            labels.lead_in(states.data, steps),
+        )
+        return labels.observation_estimate(
+            future, news.scenario(states, future), "Scenario", None, past
+        )
 
-    def _future(self, steps: int, exog: Any) -> reading.Observations:
-        own = self._with_states
-        return reading.future(own.parts[-1], steps, exog, own.structure.recipes.values())
+    @property
+    def _has_normal_forecasts(self) -> bool:
+        """Whether forecasts on the model's scale have the quantiles of a normal distribution."""
+        return self._draws is None and self._with_states.has_normal_forecasts
+
+    def _future(self, steps: int, exog: TableLike | None) -> Observations:
+        states = self._with_states
+        return reading.future(states.parts[-1], steps, exog, states.structure.recipes.values())
 
     @averaged
-    def _forecast(self, future: reading.Observations, past: Any = None) -> Estimate:
+    def _forecast(self, future: Observations, past: SeriesOrFrame | None = None) -> Estimate:
         return labels.series_estimate(future, self._with_states.forecast(future), "Forecast", past)
 
-    @sampled
     def sample_forecasts(
-        self, steps: int, draws: int, exog: Any = None, seed: Any = None
+        self, steps: int, draws: int, exog: TableLike | None = None, seed: Seed = None
     ) -> np.ndarray:
         """Joint paths of the series in the periods after the data, in the data's units.
 
@@ -298,10 +333,16 @@ class Result:
             data, the second axis has the rows of `forecast`.
         """
         future = self._future(steps, exog)
-        return forecasts.sample(future, partial(self._with_states.paths, future), draws, seed)
+
+        def paths(result: Result[ModelType], count: int, rng: np.random.Generator) -> np.ndarray:
+            return labels.sample_paths(
+                future, partial(result._with_states.paths, future), count, rng
+            )
+
+        return self._sampled(paths, draws, seed)
 
     @averaged
-    def nowcast(self, series: str, at: Any, exog: Any = None) -> Estimate:
+    def nowcast(self, series: str, at: Label, exog: TableLike | None = None) -> Estimate:
         """One observation, past or future, with its span, given all the data.
 
         Parameters
@@ -319,9 +360,12 @@ class Result:
         Estimate
             Of one row.
         """
-        return news.nowcast(self._with_states, series, at, exog)
+        data, cell, moments = news.nowcast(self._with_states, series, at, exog)
+        return labels.cell_estimate(data, moments, cell, "Nowcast")
 
-    def news(self, data: Any, series: str, at: Any, exog: Any = None) -> pd.DataFrame:
+    def news(
+        self, data: DataLike, series: str, at: Label, exog: TableLike | None = None
+    ) -> pd.DataFrame:
         """Why a nowcast moves on a later vintage of the data, at the same parameters.
 
         Parameters
@@ -338,11 +382,19 @@ class Result:
             `expected`, `weight` and `impact`. Revisions come first, and expect the old value. The
             impacts sum to the change, and `plot()` draws them.
         """
-        own = self._with_states
-        own.require_smoother("News")
-        vintage = self.model._read(reading.with_roles(data, own.data))[1]
-        table = self._averaged(lambda x: news.news(x._with_states, vintage, series, at, exog))
-        return news.labelled(table)
+        states = self._with_states
+        states.require_smoother("News")
+        table = self._impacts(
+            self._model._observations(reading.with_roles(data, states.data)), series, at, exog
+        )
+        table.insert(0, "kind", np.where(table.pop("is_new") > 0, "new", "revised"))
+        return labels.News(table)
+
+    @averaged
+    def _impacts(
+        self, vintage: Observations, series: str, at: Label, exog: TableLike | None
+    ) -> pd.DataFrame:
+        return labels.impact_table(news.impacts(self._with_states, vintage, series, at, exog))
 
     def impulse_responses(self, steps: int, orthogonal: bool = True) -> Estimate:
         """The effect of each state disturbance on each series, then and later.
@@ -361,18 +413,34 @@ class Result:
             With rows 0 … `steps` and columns (shock, series). A shock is named by the first state
             that it enters. A Fit's `var` is by the delta method, or over the draws of `Bayes`.
         """
-        found = self._averaged(
-            lambda x: responses.impulse_responses(x._with_states, steps, orthogonal, x._doubt)
+        return self._responses(
+            require_count("`steps`", steps), require_flag("`orthogonal`", orthogonal)
         )
-        return responses.Responses.of(found)
 
-    def _averaged(self, function: Callable[["Result"], Any]) -> Any:
-        return function(self) if self._draws is None else average(self, function)
+    @averaged
+    def _responses(self, steps: int, orthogonal: bool) -> Estimate:
+        states, propagation = self._with_states, self._with_states.propagation()
+        if not propagation.shocks:
+            raise ModelError(
+                "The model has no state disturbances, so there is nothing to respond to."
+            )
+        mean = propagation.responses(states.theta, steps, orthogonal).reshape(steps + 1, -1)
+        var = np.zeros(mean.shape)
+        if (cov := self._parameter_cov()) is not None:
+            var = propagation.response_variances(states.theta, steps, orthogonal, cov)
+        names = [propagation.shocks, states.data.series]
+        columns = pd.MultiIndex.from_product(names, names=["shock", "series"])
+        index = pd.RangeIndex(steps + 1, name="step")
+        title = "Orthogonal impulse responses" if orthogonal else "Impulse responses"
+        return Responses(
+            pd.DataFrame(mean, index, columns), pd.DataFrame(var, index, columns), title
+        )
 
-    def _doubt(self) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters' covariance, and which of them are not identified."""
-        return np.zeros((0, 0)), np.zeros(0, bool)
+    def _parameter_cov(self) -> ParameterCov | None:
+        """The uncertainty of the parameters, where they are estimates."""
+        return None
 
+    @averaged
     def variance_decomposition(self, steps: int) -> pd.DataFrame:
         """Each orthogonal shock's share of the variance of a forecast from a known state.
 
@@ -387,10 +455,16 @@ class Result:
             With rows 1 … `steps` and columns (series, shock), among them any measurement `noise`.
             `plot()` stacks them.
         """
-        found = self._averaged(lambda x: responses.variance_decomposition(x._with_states, steps))
-        return responses.VarianceShares(found)
+        states, steps = self._with_states, require_count("`steps`", steps, 1)
+        states.structure.block.require_gaussian("A variance decomposition")
+        sources, shares = states.propagation().variance_shares(states.theta, steps)
+        columns = pd.MultiIndex.from_product(
+            [states.data.series, sources], names=["series", "shock"]
+        )
+        index = pd.RangeIndex(1, steps + 1, name="step")
+        return labels.VarianceShares(shares.reshape(steps, -1), index, columns)
 
-    def residuals(self, kind: str = "standardized") -> Any:
+    def residuals(self, kind: ResidualKind = "standardized") -> SeriesOrFrame:
         """The one-step errors, or the smoothed disturbances.
 
         Parameters
@@ -404,14 +478,14 @@ class Result:
         Series or DataFrame
             NaN where an observation is missing or in the diffuse phase.
         """
-        require_choice("kind of residual", kind, residuals.KINDS)
-        data, found = self._with_states.data, getattr(residuals, kind)(self._with_states.signals)
+        data, signals = self._with_states.data, self._with_states.signals
         if kind != "auxiliary":
-            return labels.by_observation(data, found)
-        values = np.array(list(found.values())).reshape(len(found), len(data.y)).T
-        return labels.by_observation(data, values, list(found))
+            return labels.by_observation(data, residuals.of_observations(signals, kind))
+        by_name = residuals.auxiliary(signals)
+        values = np.array(list(by_name.values())).reshape(len(by_name), len(data.y)).T
+        return labels.by_observation(data, values, list(by_name))
 
-    def diagnostics(self, kind: str = "standardized") -> pd.DataFrame:
+    def diagnostics(self, kind: TestedResidual = "standardized") -> pd.DataFrame:
         """Tests of the residuals for serial correlation, normality and constant variance.
 
         Parameters
@@ -424,7 +498,11 @@ class Result:
         DataFrame
             A `statistic` and a `p_value` for each test, by series where there are several.
         """
-        return diagnostics(self._with_states.signals, kind)
+        series, index = self._with_states.data.series, pd.Index(residuals.TESTS)
+        rows = residuals.diagnostics(self._with_states.signals, kind)
+        if len(series) > 1:
+            index = pd.MultiIndex.from_product([series, index], names=["series", "test"])
+        return pd.DataFrame(rows, index, ["statistic", "p_value"], float)
 
     def autocovariances(self, lags: int) -> pd.DataFrame:
         """The autocovariances that the model implies, beside those of the differenced data.
@@ -440,10 +518,16 @@ class Result:
             By lag, or for several series by (lag, series, lagged): `implied`, `sample`, and the
             sample's `std_error` by Bartlett's formula under the model.
         """
-        return Comparison(self._with_states.signals, self._conditioned.theta).frame(lags)
+        comparison = self._with_states.moment_comparison()
+        values = np.reshape(comparison.autocovariances(lags), (3, -1)).T
+        index, series = pd.RangeIndex(lags + 1, name="lag"), comparison.series
+        if len(series) > 1:
+            index = pd.MultiIndex.from_product(
+                [index, series, series], names=["lag", "series", "lagged"]
+            )
+        return pd.DataFrame(values, index, ["implied", "sample", "std_error"])
 
-    @sampled
-    def sample_states(self, draws: int, seed: Any = None) -> np.ndarray:
+    def sample_states(self, draws: int, seed: Seed = None) -> np.ndarray:
         """Paths of the states from the smoothing distribution.
 
         Parameters
@@ -458,10 +542,27 @@ class Result:
         ndarray
             Of shape (draws, periods, states).
         """
-        draws, rng = require_count("`draws`", draws, 1), simulation.generator(seed)
-        return simulation.smoothed_draws(self._with_states.signals, draws, rng)
 
-    def update(self, data: Any) -> "Result":
+        def paths(result: Result[ModelType], count: int, rng: np.random.Generator) -> np.ndarray:
+            return simulation.smoothed_draws(result._with_states.signals, count, rng)
+
+        return self._sampled(paths, draws, seed)
+
+    def _sampled(
+        self,
+        paths: Callable[[Result[ModelType], int, np.random.Generator], np.ndarray],
+        count: int,
+        seed: Seed,
+    ) -> np.ndarray:
+        """Paths at the parameters, or pooled over their draws."""
+        count, rng = require_count("`draws`", count, 1), simulation.generator(seed)
+        if self._draws is None:
+            return paths(self, count, rng)
+        return pooled_paths(
+            self._draws, lambda theta, share: paths(self._at(theta), share, rng), count, rng
+        )
+
+    def update(self, data: DataLike) -> Result[ModelType]:
         """The result with later observations added, at the same parameters or draws.
 
         Parameters
@@ -474,52 +575,72 @@ class Result:
         -------
         Result
         """
-        own = self._with_states
-        try:
-            return self._extended(reading.later(own.parts[-1], data))
-        except reading.NotLater:
-            if own.parts[-1].repeated:
-                raise
-        return Result(self.model, own.filled(data), self._sample)
+        return self._with(self._with_states.updated(data), self._sample)
 
-    def _extended(self, later: reading.Observations) -> "Result":
-        return Result(self.model, self._with_states.extended(later), self._sample)
-
-    def _on(self, data: reading.Observations) -> "Result":
+    def _on(self, data: Observations) -> Result[ModelType]:
         """The result of other data, at the same parameters."""
-        own = self._with_states
-        return Result(self.model, type(own)(own.likelihood.on(data), own.theta, None), self._sample)
+        return self._with(self._with_states.on(data), self._sample)
 
     def summary(self) -> Summary:
         """Estimates, criteria and checks, which print as text and as HTML."""
         sections = Sections()
-        self._conditioned.describe_data(sections)
+        with sections.attempt("description of the data"):
+            sections.facts.update(self._conditioned.facts())
         title = self._describe_parameters(sections)
         with sections.attempt("likelihood, coefficients or diagnostics"):
             self._describe_likelihood(sections)
-            self._conditioned.describe_findings(self, sections)
+            self._describe_findings(sections)
         return Summary(title, sections.facts, sections.tables, tuple(sections.notes))
 
     def _describe_parameters(self, sections: Sections) -> str:
-        """Gives the summary's title."""
+        """Adds the table of parameters, and gives the summary's title."""
         sections.tables["Parameters"] = self.params.to_frame("value")
         return f"{self._conditioned.title} at given parameters"
 
     def _describe_likelihood(self, sections: Sections) -> None:
         sections.facts["Log-likelihood"] = f"{self.loglike:.3f} ({self.likelihood})"
 
-    def plot(self) -> Any:
-        """A matplotlib Figure of the data and their smoothed components, or their regimes."""
-        return self._conditioned.plot() if self._draws is None else averaged_plot(self)
+    def _describe_findings(self, sections: Sections) -> None:
+        """Adds the tables and notes that follow the parameters."""
+        sections.notes += self._conditioned.warnings()
+        if (states := self._conditioned.over_time) is None:
+            return
+        if states.structure.block.coefficients:
+            with sections.attempt("coefficients"):
+                table, note = self.coefficients, "Coefficients are those of the last period"
+                if self._draws is None:
+                    table = estimates_table(table.estimate, table.std_error)
+                    note += "; their errors take the parameters as known"
+                sections.tables["Coefficients"] = table
+                sections.notes.append(f"{note}.")
+        with sections.attempt("diagnostics"):
+            sections.tables["Diagnostics"] = tests = self.diagnostics()
+            if tests.statistic.isna().any():
+                sections.notes.append(
+                    f"A test is left out where a series has under {residuals.FEWEST} residuals, or "
+                    "where no unit has them in two periods."
+                )
 
-    def plot_diagnostics(self) -> Any:
+    def plot(self) -> Figure:
+        """A matplotlib Figure of the data and their smoothed components, or their regimes."""
+        if (states := self._conditioned.over_time) is None:
+            raise NotApplicable(f"A {self._conditioned.title.lower()} has no plot.")
+
+        def moments(ask: Callable[[Signals], Normal]) -> Normal:
+            if self._draws is None:
+                return ask(states.signals)
+            return mixed_moments(at_each(self._draws, lambda theta: ask(states.at(theta).signals)))
+
+        return plots.components(states.data, states.structure.block, moments)
+
+    def plot_diagnostics(self) -> Figure:
         """A matplotlib Figure of the residuals: over time, their density, QQ plot, correlogram."""
         return plots.diagnostics(self._with_states.signals)
 
-    def plot_moments(self) -> Any:
+    def plot_moments(self) -> Figure:
         """A matplotlib Figure of the implied against the sample autocovariances, with bands, and
         of the spectrum against the periodogram."""
-        return plots.moments(Comparison(self._with_states.signals, self._conditioned.theta))
+        return plots.moments(self._with_states.moment_comparison())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the model, data and estimates as JSON, which `ssdsl.load` reads.

@@ -1,16 +1,19 @@
-"""`Summary`: a report that prints as text and as HTML."""
+"""`Summary`: a report that prints as text and as HTML, and the tables that go into one."""
 
 import contextlib
 import html
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from ssdsl.errors import SSDSLError, listing
+from ssdsl.methods.bayes.convergence import complaints
+from ssdsl.methods.bayes.posterior import PosteriorSample
+from ssdsl.methods.bayes.priors import Prior
 
 _WIDTH = 88
 _MOST_ROWS = 120  # of a table; a panel can have coefficients for thousands of units
@@ -21,7 +24,7 @@ class Summary:
     """A title, facts by label, tables by heading, and notes. Empty tables are left out."""
 
     _title: str
-    _facts: Mapping[str, Any] = attrs.field(factory=dict)
+    _facts: Mapping[str, object] = attrs.field(factory=dict)
     _tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
     _notes: Sequence[str] = ()
 
@@ -51,11 +54,11 @@ class Summary:
         return [_grid(heading, table) for heading, table in self._tables.items() if len(table)]
 
 
-def _fact(value: Any) -> str:
+def _fact(value: object) -> str:
     return f"{value:.3f}" if isinstance(value, float) else str(value)
 
 
-def _cell(column: object, value: Any) -> str:
+def _cell(column: object, value: object) -> str:
     if not isinstance(value, float):
         return str(value)
     if math.isnan(value):
@@ -96,7 +99,7 @@ def _html_row(cells: list[str], align: str, tag: str = "td") -> str:
 
 
 def estimates_table(
-    estimates: pd.Series, std_errors: pd.Series, tested: Any = True
+    estimates: pd.Series, std_errors: pd.Series, tested: np.ndarray | bool = True
 ) -> pd.DataFrame:
     """Estimates with their errors, and for the `tested` ones the two-sided normal test of zero."""
     z = estimates / std_errors.where((std_errors > 0) & tested)
@@ -119,7 +122,7 @@ class Sections:
     """The parts of a summary so far."""
 
     def __init__(self) -> None:
-        self.facts: dict[str, Any] = {}
+        self.facts: dict[str, object] = {}
         self.tables: dict[str, pd.DataFrame] = {}
         self.notes: list[str] = []
 
@@ -130,3 +133,26 @@ class Sections:
             yield
         except SSDSLError as error:
             self.notes.append(f"No {what}. {error}")
+
+
+def describe_sample(sample: PosteriorSample, values: pd.DataFrame, sections: Sections) -> None:
+    n_chains, n_draws = sample.diverging.shape
+    sections.facts["Draws"] = f"{n_chains} × {n_draws} (chains × draws)"
+    sections.facts["Divergences"] = int(sample.diverging.sum())
+    sections.tables["Parameters"] = pd.DataFrame(
+        {
+            "mean": values.mean(),
+            "std": values.std(),
+            **{f"{q:.1%}": values.quantile(q) for q in (0.025, 0.975)},
+            "rhat": [f"{x:.3f}" for x in sample.rhat],
+            "ess": [f"{x:.0f}" for x in sample.ess],
+        }
+    )
+    sections.notes += complaints(sample, list(values.columns))
+    sections.notes.append("The log-likelihood, criteria and any tests are at the posterior means.")
+
+
+def describe_priors(priors: Mapping[str, Prior], sections: Sections) -> None:
+    rows = [(str(x), "default" if x.is_default else "given") for x in priors.values()]
+    sections.tables["Priors"] = pd.DataFrame(rows, list(priors), ["density", "source"])
+    sections.notes.append("Priors are named as in scipy.stats, and cut to the parameters' bounds.")

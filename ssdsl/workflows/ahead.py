@@ -11,9 +11,8 @@ from ssdsl.backends.system import Normal
 from ssdsl.data import Observations
 from ssdsl.data.calendars.axis import Grid
 from ssdsl.errors import SSDSLError
-from ssdsl.results import original
+from ssdsl.posteriors import marginals
 from ssdsl.results.estimate import Estimate, side_by_side
-from ssdsl.results.state_space import ConditionedStates
 
 _TITLE = "Forecasts"
 
@@ -50,10 +49,9 @@ def forecasts(
 
 
 def _is_plain(fit: Any) -> bool:
-    own = getattr(fit, "_conditioned", None)
-    if type(own) is not ConditionedStates or fit._sample is not None:
+    if not fit._has_normal_forecasts:
         return False
-    data = own.parts[0]
+    data = fit._with_states.parts[0]
     return type(data.axis) is Grid and len(data.series) == 1 and not data.repeated
 
 
@@ -72,14 +70,14 @@ class _Stacked:
         self._order = np.argsort(np.concatenate([x.places for x in groups]))
 
     def estimate(self) -> Estimate:
-        moments = map(original.moments, self._normals, self._powers)
+        moments = map(marginals.in_data_units, self._normals, self._powers)
         mean, var = map(self._frame, zip(*moments, strict=True))
         is_normal = all(power is None for power in self._powers)
         quantile = None if is_normal else self._quantile
         return Estimate(mean, var, _TITLE, quantile=quantile, is_ragged=True)
 
     def _quantile(self, q: float) -> pd.DataFrame:
-        quantile = functools.partial(original.quantile, q=q)
+        quantile = functools.partial(marginals.quantile, q=q)
         return self._frame(list(map(quantile, self._normals, self._powers)))
 
     def _frame(self, parts: Sequence[np.ndarray]) -> pd.DataFrame:

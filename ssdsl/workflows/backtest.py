@@ -10,8 +10,8 @@ from ssdsl.data import Observations, boxcox
 from ssdsl.data.calendars.seasons import suggested_periods
 from ssdsl.data.reading.windows import split_at
 from ssdsl.errors import DataError, SSDSLError, require_count, require_flag
+from ssdsl.results import plots
 from ssdsl.results.estimate import require_probability
-from ssdsl.results.plots import backtest as plots
 from ssdsl.workflows.batch import fit_each, job_for
 
 
@@ -36,7 +36,7 @@ class Backtest:
 
     def plot(self) -> Any:
         """A matplotlib Figure of the data with each origin's forecast, and of the scores."""
-        return plots.plot(self._data, self.forecasts, self._periods, self.scores, self._level)
+        return plots.backtest(self._data, self.forecasts, self._periods, self.scores, self._level)
 
     def __repr__(self) -> str:
         origins = self.forecasts.index.get_level_values("origin").nunique()

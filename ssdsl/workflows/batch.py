@@ -26,7 +26,7 @@ from ssdsl.errors import (
 )
 from ssdsl.likelihoods.likelihood import KINDS
 from ssdsl.methods import Method, method_named
-from ssdsl.models.estimable import doubts, estimate
+from ssdsl.models.estimable import estimate, fit_warnings
 from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching
 from ssdsl.optimize.objective import Optimum
@@ -142,7 +142,7 @@ class _Job(Job):
             found.append((f"The fits of {listing(short)} did not converge.", ConvergenceWarning))
         for fit in itertools.islice((x for x in fits.values() if not x._optimum.identified), 1):
             # Identification is the model's, so one fit speaks for all.
-            found += [doubt for doubt in doubts(fit) if doubt[1] is not ConvergenceWarning]
+            found += [held for held in fit_warnings(fit) if held[1] is not ConvergenceWarning]
         return found
 
 

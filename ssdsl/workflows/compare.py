@@ -124,7 +124,7 @@ def _require_same_data(fits: dict[Any, Fit], horizon: int) -> None:
 
 def _cells(fit: Fit, horizon: int, series: tuple[str, ...]) -> np.ndarray:
     """The arrays of `_Cells` for one model, with the series in this order."""
-    data, (density, *forecasts) = _data_of(fit), fit._with_states.scores_of_forecasts(horizon)
+    data, (density, *forecasts) = _data_of(fit), fit._with_states.forecast_scores(horizon)
     found = np.array([data.y, density, *forecasts])
     if data.series != series:  # in another order, only whole rows have the same density
         found[1, (np.isnan(density) & ~np.isnan(data.y)).any(axis=1)] = np.nan

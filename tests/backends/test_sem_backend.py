@@ -11,7 +11,7 @@ from ssdsl.backends.kalman.solution import KalmanSolution
 from ssdsl.backends.sem import Stacked, band
 from ssdsl.backends.system import ONE, loglike_of, whitened
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.models.binding import bound_to
+from ssdsl.models.model import bound_to
 from tests.cases import CASES, NOISE, drawn, frame, random_params
 
 STRUCTURAL = ss.LocalLinearTrend() + ss.Seasonal(4) + NOISE

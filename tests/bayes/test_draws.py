@@ -18,7 +18,7 @@ import ssdsl as ss
 from ssdsl.methods.bayes import nuts
 from ssdsl.methods.bayes.method import default_priors
 from ssdsl.optimize.progress import Progress
-from ssdsl.results import averaging, mixtures
+from ssdsl.results import averaging
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("nutpie"), reason="needs nutpie")
 LEVEL = ss.LocalLevel() + ss.MeasurementNoise()
@@ -157,7 +157,7 @@ def test_quantiles_of_skewed_and_discrete_mixtures():
             ss.Estimate(*map(pd.Series, x.stats()), quantile=lambda q, x=x: pd.Series(x.ppf(q)))
             for x in map(family, sizes)
         )
-        found = mixtures.mixture(parts, len(sizes))
+        found = averaging.mixture(parts, len(sizes))
         for q in (0.025, 0.5, 0.95):
             x = found.quantile(q).iloc[0]
             assert family(sizes).cdf(x * (1 - tolerance) - 1e-9).mean() < q

@@ -11,7 +11,7 @@ from scipy import stats
 import ssdsl as ss
 from ssdsl.data.calendars.seasons import suggested_periods
 from ssdsl.errors import EstimationError
-from ssdsl.results.mixtures import quantiles
+from ssdsl.posteriors.marginals import mixture_quantiles as quantiles
 from ssdsl.workflows.auto import model as auto_model
 
 QUARTERS = pd.period_range("2000Q1", periods=64, freq="Q")

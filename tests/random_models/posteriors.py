@@ -9,7 +9,7 @@ import ssdsl as ss
 from ssdsl.methods.bayes.density import FINE, Coordinates, UnboundedDensity
 from ssdsl.methods.bayes.method import default_priors
 from ssdsl.methods.bayes.priors import JointPrior
-from ssdsl.models.binding import bound_to
+from ssdsl.models.model import bound_to
 from tests.random_models.cases import Case
 from tests.random_models.checks import REGULAR
 

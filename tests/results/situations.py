@@ -9,7 +9,7 @@ import sympy as sp
 
 import ssdsl as ss
 from ssdsl import Input, Param
-from ssdsl.models.binding import bound_to
+from ssdsl.models.model import bound_to
 from tests import cases
 from tests.cases import NOISE
 from tests.results.oracle import Oracle, Table

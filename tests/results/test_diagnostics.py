@@ -5,7 +5,7 @@ from pytest import approx
 from scipy import stats
 
 import ssdsl as ss
-from ssdsl.results.diagnostics import correlogram
+from ssdsl.posteriors.residuals import correlogram
 
 WHITE = ss.MeasurementNoise(var=1)  # its residuals are the data
 

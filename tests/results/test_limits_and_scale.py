@@ -9,7 +9,7 @@ from pytest import approx
 
 import ssdsl as ss
 from ssdsl.backends.kalman import filter
-from ssdsl.results import state_space
+from ssdsl.posteriors import conditioned
 from tests.results.oracle import Oracle
 from tests.results.situations import LEVEL, NOISE, X, assert_close, result_of, situation
 
@@ -72,7 +72,7 @@ def test_updates_and_their_forecasts_do_not_read_the_past(kind, monkeypatch):
     y = model.simulate(40, {}, seed=0).to_numpy()
     whole = model.condition(y, {}, likelihood=kind)
     result = model.condition(y[:30], {}, likelihood=kind)
-    monkeypatch.delattr(state_space, "join")
+    monkeypatch.delattr(conditioned, "join")
     for value in y[30:]:
         result = result.update([value])
     assert result.loglike == approx(whole.loglike)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import ssdsl as ss
 from ssdsl.optimize.objective import ChiSquare, Optimum
-from ssdsl.results.state_space import ConditionedStates
+from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.results.summary import Summary, estimates_table
 from tests import cases
 

@@ -11,7 +11,7 @@ import sympy as sp
 from scipy import stats
 
 import ssdsl as ss
-from ssdsl.models.binding import bound_to
+from ssdsl.models.model import bound_to
 from ssdsl.storage.files import VERSION
 from tests.cases import NOISE, drawn, frame, random_params
 from tests.storage.answers import DampedTrend, market

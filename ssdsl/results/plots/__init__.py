@@ -1,19 +1,19 @@
 """Pictures of results. matplotlib is imported only when one is drawn."""
 
-from ssdsl.results.plots.checks import diagnostics
-from ssdsl.results.plots.draws import posterior
-from ssdsl.results.plots.moments import moments
-from ssdsl.results.plots.paths import components, estimate
-from ssdsl.results.plots.shocks import OwnPlot, news, responses, shares
+from ssdsl.results.plots.checks import diagnostics, moments, posterior
+from ssdsl.results.plots.paths import backtest, components, estimate, regimes
+from ssdsl.results.plots.shocks import FramePlot, news, responses, shares
 
 __all__ = [
-    "OwnPlot",
+    "FramePlot",
+    "backtest",
     "components",
     "diagnostics",
     "estimate",
     "moments",
     "news",
     "posterior",
+    "regimes",
     "responses",
     "shares",
 ]

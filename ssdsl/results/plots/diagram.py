@@ -1,14 +1,21 @@
 """The path diagram of an SEM. Causes stand to the left of their effects; lengths are in inches."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ssdsl.errors import ModelError
-from ssdsl.results.plots.drawing import _AS_TEXT, GREY, grid, name_of
+from ssdsl.results.plots.drawing import AS_TEXT, GREY, grid, name_of
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.sem import COVARIES, MEAN, MEASURES, Form, Specification
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 _MOST_VARIABLES = 150  # in all groups together
 _MOST_ARROWS = 1000
@@ -41,7 +48,7 @@ class Arrow(NamedTuple):
     is_fixed: bool
 
 
-def diagram(specification: Specification, values: np.ndarray) -> Any:
+def diagram(specification: Specification, values: np.ndarray) -> Figure:
     """A panel for each group. `values` are those of all their paths."""
     forms = specification.forms
     arrows = sum(x.operator != MEAN and x.target != x.source for f in forms for x in f.listed)
@@ -73,11 +80,11 @@ def _contents(form: Form, values: np.ndarray) -> tuple[dict[int, list[str]], lis
     notes, arrows = {i: list[str]() for i in form.factors}, []
     for path, value in zip(form.listed, values, strict=True):
         label = f"{value:.3g}" if path.value.is_Number else _number(value)
-        own = notes.setdefault(path.target, [])
+        target_notes = notes.setdefault(path.target, [])
         if path.value == 0:
             continue
         if path.operator == MEAN or path.source == path.target:
-            own.append(f"{_SIGNS.get(path.operator, '↻')} {label}")
+            target_notes.append(f"{_SIGNS.get(path.operator, '↻')} {label}")
         else:
             notes.setdefault(path.source, [])
             is_covariance = path.operator == COVARIES
@@ -101,24 +108,24 @@ def _columns(form: Form, nodes: list[int], arrows: list[Arrow]) -> list[list[int
 
 def _heights(form: Form, columns: list[list[int]], arrows: list[Arrow]) -> dict[int, float]:
     """From the right, each variable goes level with its indicators, or else with its effects."""
-    found: dict[int, float] = {}
+    heights: dict[int, float] = {}
     for column in reversed(columns):
         wanted = {}
         for k, i in enumerate(column):
             effects = [x.target for x in arrows if x.source == i and not x.is_covariance]
-            own = [x.target for x in form.listed if x.source == i and x.operator == MEASURES]
-            levels = [found[j] for j in own or effects if j in found]
+            indicators = [x.target for x in form.listed if x.source == i and x.operator == MEASURES]
+            levels = [heights[j] for j in indicators or effects if j in heights]
             wanted[i] = float(np.mean(levels)) if levels else k * _ROW
-            if not own and any(
-                j not in columns[columns.index(column) + 1] for j in effects if j in found
+            if not indicators and any(
+                j not in columns[columns.index(column) + 1] for j in effects if j in heights
             ):
                 wanted[i] += _ROW  # out of line with the variables that its arrows pass
         is_indicators = column is columns[-1] and len(columns) > 1 and len(column) > 2
         order, gap = sorted(column, key=wanted.__getitem__), _ROW * (1 if is_indicators else 1.8)
         steps = gap * np.arange(len(order))
         levels = np.maximum.accumulate([wanted[i] for i in order] - steps) + steps
-        found |= zip(order, levels - np.mean(levels - [wanted[i] for i in order]), strict=True)
-    return found
+        heights |= zip(order, levels - np.mean(levels - [wanted[i] for i in order]), strict=True)
+    return heights
 
 
 def _boxes(form: Form, notes: dict[int, list[str]], arrows: list[Arrow]) -> dict[int, DiagramBox]:
@@ -157,13 +164,15 @@ def _curves(arrow: Arrow, boxes: dict[int, DiagramBox], is_mutual: bool) -> Iter
 
 
 def _route(arrow: Arrow, boxes: dict[int, DiagramBox], arrows: list[Arrow]) -> np.ndarray:
-    """It keeps clear of variables. One that has to bend does so to the side with fewer arrows."""
+    """An arrow's curve, which avoids variables, and bends to the side with fewer arrows."""
     others = [box for i, box in boxes.items() if i not in arrow[:2]]
-    rivals = [x for x in arrows if x is not arrow]
+    other_arrows = [x for x in arrows if x is not arrow]
     is_mutual = any(
-        {*x[:2]} == {*arrow[:2]} and x.is_covariance <= arrow.is_covariance for x in rivals
+        {*x[:2]} == {*arrow[:2]} and x.is_covariance <= arrow.is_covariance for x in other_arrows
     )
-    starts, ends = (np.array([boxes[x[:2][k]].centre for x in rivals])[:, None] for k in (0, 1))
+    starts, ends = (
+        np.array([boxes[x[:2][k]].centre for x in other_arrows])[:, None] for k in (0, 1)
+    )
 
     def cost(curve: np.ndarray) -> float:
         seen_along = (curve - starts) / (ends - starts)
@@ -194,8 +203,8 @@ def _label_box(
     )
 
 
-def _draw(ax: Any, form: Form, values: np.ndarray, title: str) -> complex:
-    """Gives the panel's size."""
+def _draw(ax: Axes, form: Form, values: np.ndarray, title: str) -> complex:
+    """Draws one group, and gives the panel's size."""
     notes, arrows = _contents(form, values)
     boxes = _boxes(form, notes, arrows)
     curves, taken = [_route(arrow, boxes, arrows) for arrow in arrows], list(boxes.values())
@@ -209,13 +218,13 @@ def _draw(ax: Any, form: Form, values: np.ndarray, title: str) -> complex:
     low = complex(points.real.min(), points.imag.min()) - _MARGIN * (1 + 1j)
     high = complex(points.real.max(), points.imag.max()) + _MARGIN * (1 + 1j) + 0.3j * bool(title)
     if title:
-        ax.text(low.real + _MARGIN, high.imag - 0.25, name_of(title), weight="bold", **_AS_TEXT)
+        ax.text(low.real + _MARGIN, high.imag - 0.25, name_of(title), weight="bold", **AS_TEXT)
     ax.set(xlim=(low.real, high.real), ylim=(low.imag, high.imag))
     ax.set_axis_off()
     return high - low
 
 
-def _draw_variable(ax: Any, box: DiagramBox, name: str, note: str) -> None:
+def _draw_variable(ax: Axes, box: DiagramBox, name: str, note: str) -> None:
     from matplotlib.patches import Ellipse, Rectangle
 
     x, y, width, height = box.centre.real, box.centre.imag, box.size.real, box.size.imag
@@ -224,13 +233,13 @@ def _draw_variable(ax: Any, box: DiagramBox, name: str, note: str) -> None:
     else:
         corner = x - width / 2, y - height / 2
         ax.add_patch(Rectangle(corner, width, height, fc="white", ec=GREY, zorder=2))
-    centred = {"ha": "center", "va": "center", **_AS_TEXT}
+    centred = {"ha": "center", "va": "center", **AS_TEXT}
     ax.text(x, y + 0.08 * bool(note), name, size=10, **centred)
     if note:
         ax.text(x, y - 0.1, note, size=7, color=GREY, **centred)
 
 
-def _draw_arrow(ax: Any, arrow: Arrow, curve: np.ndarray, at: complex) -> None:
+def _draw_arrow(ax: Axes, arrow: Arrow, curve: np.ndarray, at: complex) -> None:
     from matplotlib.patches import FancyArrowPatch
 
     colour, points = _COVARIANCE if arrow.is_covariance else GREY, np.c_[curve.real, curve.imag]

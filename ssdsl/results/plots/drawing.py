@@ -1,14 +1,23 @@
 """What all the plots share: the grid of panels, the time axis, paths with bands, and labels."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from importlib import import_module
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from ssdsl.backends.system import Normal
 from ssdsl.data.calendars.kinds import as_dates
 from ssdsl.errors import SSDSLError
+from ssdsl.posteriors.marginals import Skewed
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 GREY = "0.3"
 MOST_SERIES = 12
@@ -16,7 +25,7 @@ _MOST_POINTS = 20_000  # more would only hide each other
 REACH = 1.959964  # standard deviations to the edge of a 95% band
 _EARLY = 0.25  # the share of a path in which it may be barely determined
 _WIDE = 2  # as it is where its band is this many times as wide as usual
-_AS_TEXT = {"parse_math": False, "usetex": False}
+AS_TEXT = {"parse_math": False, "usetex": False}
 
 
 class NoMatplotlib(SSDSLError, ImportError):
@@ -31,25 +40,27 @@ class Band(NamedTuple):
     upper: np.ndarray
 
     @classmethod
-    def normal(cls, mean: np.ndarray, var: np.ndarray) -> Self:
-        reach = REACH * np.sqrt(var)
-        return cls(mean, mean - reach, mean + reach)
+    def of(cls, moments: Normal) -> Self:
+        if isinstance(moments, Skewed):
+            return cls(moments.mean, moments.quantile(0.025), moments.quantile(0.975))
+        reach = REACH * np.sqrt(moments.var)
+        return cls(moments.mean, moments.mean - reach, moments.mean + reach)
 
-    def at(self, where: Any) -> "Band":
+    def at(self, where: np.ndarray | tuple[slice | int, ...]) -> Band:
         return Band(*(part[where] for part in self))
 
 
-def grid(rows: int, columns: int, title: str, height: float = 1.9) -> tuple[Any, np.ndarray]:
+def grid(rows: int, columns: int, title: str, height: float = 1.9) -> tuple[Figure, np.ndarray]:
     """A figure and its axes (rows, columns). `height` is that of a row, in inches."""
     try:
         import_module("matplotlib")
     except ImportError:
         raise NoMatplotlib("Plots need matplotlib: pip install 'ssdsl[plot]'.") from None
-    from ssdsl.results.plots.figure import Figure
+    from ssdsl.results.plots.figure import ShowableFigure
 
     size = max(8.5, 3.3 * columns), max(4.2, height * rows + 0.7)
-    figure = Figure(figsize=size, layout="constrained")
-    figure.suptitle(title, **_AS_TEXT)
+    figure = ShowableFigure(figsize=size, layout="constrained")
+    figure.suptitle(title, **AS_TEXT)
     axes = figure.subplots(rows, columns, squeeze=False)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
@@ -58,18 +69,18 @@ def grid(rows: int, columns: int, title: str, height: float = 1.9) -> tuple[Any,
     return figure, axes
 
 
-def name_of(label: Any, most: int = 36) -> str:
+def name_of(label: object, most: int = 36) -> str:
     """A column's label, with its middle cut out if it would run into the next panel."""
     text = ": ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     text = " ".join(text.split())
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def entitle(ax: Any, label: Any) -> None:
-    ax.set_title(name_of(label), fontsize="medium", **_AS_TEXT)
+def entitle(ax: Axes, label: object) -> None:
+    ax.set_title(name_of(label), fontsize="medium", **AS_TEXT)
 
 
-def legend(figure: Any, handles: Mapping[str, Any]) -> None:
+def legend(figure: Figure, handles: Mapping[str, Artist]) -> None:
     """One legend, below the panels."""
     blanks = [" "] * len(handles)  # matplotlib would skip a label that starts with "_"
     columns = 5 if max(map(len, handles)) < 15 else 3
@@ -77,7 +88,7 @@ def legend(figure: Any, handles: Mapping[str, Any]) -> None:
         list(handles.values()), blanks, loc="outside lower center", ncols=columns, frameon=False
     )
     for text, label in zip(box.get_texts(), handles, strict=True):
-        text.set(text=name_of(label, 24), **_AS_TEXT)
+        text.set(text=name_of(label, 24), **AS_TEXT)
 
 
 def first_of(shown: int, total: int, what: str) -> str:
@@ -95,18 +106,18 @@ def positions(index: pd.Index) -> np.ndarray:
     return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
 
 
-def items(ax: Any, labels: pd.Index, band: Band) -> None:
+def items(ax: Axes, labels: pd.Index, band: Band) -> None:
     """Rows that have names, not times: a point and a 95% bar for each."""
     places = np.arange(len(labels))
     _bars(ax, places, band, "C0")
     points(ax, places, band.mean, "C0")
     named = thinned(len(labels), 25)
     names = [name_of(label, 20) for label in labels[named]]
-    ax.set_xticks(named, names, rotation=90 if len(names) > 3 else 0, **_AS_TEXT)
+    ax.set_xticks(named, names, rotation=90 if len(names) > 3 else 0, **AS_TEXT)
     ax.set_xlim(-0.5, len(labels) - 0.5)
 
 
-def time_axis(ax: Any, times: np.ndarray, ticks: int) -> None:
+def time_axis(ax: Axes, times: np.ndarray, ticks: int) -> None:
     """Spans the times and all else that is drawn, with at most about `ticks` labels."""
     from matplotlib import dates, ticker
 
@@ -129,14 +140,14 @@ def thinned(n: int, most: int = _MOST_POINTS) -> np.ndarray:
     return np.linspace(0, n - 1, min(n, most)).round().astype(int)
 
 
-def points(ax: Any, times: np.ndarray, values: np.ndarray, color: str) -> Any:
+def points(ax: Axes, times: np.ndarray, values: np.ndarray, color: str) -> Artist:
     seen = np.flatnonzero(np.isfinite(values))
     seen, crowded = seen[thinned(len(seen))], len(seen) > 500
     style = {"markersize": 2 if crowded else 4, "alpha": 0.4 if crowded else 1}
     return ax.plot(times[seen], values[seen], ".", color=color, rasterized=crowded, **style)[0]
 
 
-def path(ax: Any, times: np.ndarray, band: Band, color: str, among: int = 1) -> Any:
+def path(ax: Axes, times: np.ndarray, band: Band, color: str, among: int = 1) -> Artist:
     """A line in its band, which is fainter `among` several in a panel. Its first, barely
     determined values are drawn, but may run off the axis."""
     before = ax.dataLim.intervaly.copy()
@@ -159,7 +170,7 @@ def _barely_determined(band: Band) -> np.ndarray:
     return undetermined
 
 
-def _line(ax: Any, times: np.ndarray, band: Band, color: str, among: int) -> Any:
+def _line(ax: Axes, times: np.ndarray, band: Band, color: str, among: int) -> Artist:
     """Values that differ within a period are points instead."""
     if (times[1:] <= times[:-1]).any():
         if not one_per_time(times, band.mean):
@@ -185,5 +196,5 @@ def one_per_time(times: np.ndarray, values: np.ndarray) -> bool:
     return np.allclose(values, values[firsts][period], rtol=0, atol=rounding, equal_nan=True)
 
 
-def _bars(ax: Any, times: np.ndarray, band: Band, color: str) -> None:
+def _bars(ax: Axes, times: np.ndarray, band: Band, color: str) -> None:
     ax.vlines(times, band.lower, band.upper, color=color, alpha=0.3, linewidth=3)

@@ -5,7 +5,7 @@ import io
 from matplotlib import figure
 
 
-class Figure(figure.Figure):
+class ShowableFigure(figure.Figure):
     """Shows itself in a notebook, and in a window on `show()`."""
 
     def _repr_png_(self) -> bytes:

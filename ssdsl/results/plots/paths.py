@@ -1,24 +1,35 @@
-"""Plots of estimates over time: an `Estimate`, and the components of a result."""
+"""Plots over time: an estimate, the components or regimes of a result, and a backtest."""
+
+from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ssdsl.backends import ALL
-from ssdsl.data import Observations
+from ssdsl.backends.system import Normal
+from ssdsl.data import Observations, boxcox
 from ssdsl.errors import ModelError, listing, warn
-from ssdsl.results.original import Skewed
+from ssdsl.posteriors.signals import Signals
 from ssdsl.results.plots import drawing
 from ssdsl.results.plots.drawing import GREY, MOST_SERIES, Band
-from ssdsl.results.signals import Signals
+from ssdsl.symbolic.block import Block
 
 if TYPE_CHECKING:
-    from ssdsl.results.estimate import Estimate
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 _MOST_PANELS = 24
 _MOST_LINES = 10  # as many as there are colours
+_MOST_REGIME_PANELS = 4  # of series, and of units
+_MOST_BACKTEST_PANELS = 6
+_MOST_ORIGINS = 20  # more would only hide each other
+
 
 _Past = dict[str, tuple[np.ndarray, np.ndarray]]
 
@@ -43,40 +54,36 @@ def _tracks(index: pd.Index, most: int) -> tuple[list[_Track], int]:
     return tracks, len(units)
 
 
-def _in_time(found: "Estimate", part: Any) -> pd.DataFrame:
-    """Repeated rows go by their times, not by their own labels."""
-    frame = pd.DataFrame(part)
-    return frame if found._times is None else frame.set_axis(found._times).sort_index(kind="stable")
-
-
-def estimate(found: "Estimate", ax: Any = None) -> Any:
+def estimate(
+    title: str, parts: Sequence[pd.DataFrame], observed: pd.DataFrame | None, ax: Axes | None
+) -> Figure:
     """A panel for each column, with a line for each unit; for one column, a panel for each unit.
-    The given axes are the one panel."""
-    mean, *ends = (_in_time(found, part) for part in (found.mean, *found.interval()))
+    The `parts` are the mean and the ends of its interval. The given axes are the one panel."""
+    mean, past = parts[0], _past(observed)
     if mean.empty:
-        raise ModelError(f"There is nothing to plot: {found._title or 'the estimate'} is empty.")
-    band = Band(*(part.to_numpy(float, na_value=np.nan) for part in (mean, *ends)))
+        raise ModelError(f"There is nothing to plot: {title or 'the estimate'} is empty.")
+    band = Band(*(part.to_numpy(float, na_value=np.nan) for part in parts))
     if ax is not None:
-        return _into(ax, found, mean, band)
+        return _into(ax, past, mean, band)
     by_unit = mean.shape[1] == 1 and mean.index.nlevels > 1
     tracks, n_units = _tracks(mean.index, MOST_SERIES if by_unit else _MOST_LINES)
     panels = [(label, at, tracks) for at, label in enumerate(mean.columns[:_MOST_PANELS])]
     if by_unit:
         panels = [((track.label, mean.columns[0]), 0, [track]) for track in tracks]
-    title = f"{found._title or 'Estimates'}, with 95% bands"
+    title = f"{title or 'Estimates'}, with 95% bands"
     title += drawing.first_of(len(tracks), n_units, "units")
     title += drawing.first_of(_MOST_PANELS, mean.shape[1], "columns")
     figure, axes, ticks = _panels(len(panels), title)
-    past, handles = _past(found), dict[str, Any]()
-    for panel, (label, column, own) in zip(axes, panels, strict=True):
+    handles: dict[str, Artist] = {}
+    for panel, (label, column, panel_tracks) in zip(axes, panels, strict=True):
         drawing.entitle(panel, label)
-        handles |= _column(panel, mean.index, band, column, own, past, ticks)
+        handles |= _column(panel, mean.index, band, column, panel_tracks, past, ticks)
     if len(handles) > 1:
         drawing.legend(figure, handles)
     return figure
 
 
-def _into(ax: Any, found: "Estimate", mean: pd.DataFrame, band: Band) -> Any:
+def _into(ax: Axes, past: _Past, mean: pd.DataFrame, band: Band) -> Figure:
     """Leaves titles and legends to the owner of the axes."""
     if not hasattr(ax, "fill_between"):
         raise ModelError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
@@ -88,14 +95,20 @@ def _into(ax: Any, found: "Estimate", mean: pd.DataFrame, band: Band) -> Any:
     tracks, n_units = _tracks(mean.index, _MOST_LINES)
     if n_units > len(tracks):
         warn(f"Only the first {len(tracks)} of {n_units} units are drawn.")
-    for label, line in _column(ax, mean.index, band, 0, tracks, _past(found), _ticks(2)).items():
+    for label, line in _column(ax, mean.index, band, 0, tracks, past, _ticks(2)).items():
         line.set_label(label.replace("$", r"\$"))
     return ax.figure
 
 
 def _column(
-    ax: Any, index: pd.Index, band: Band, column: int, tracks: list[_Track], past: _Past, ticks: int
-) -> dict[str, Any]:
+    ax: Axes,
+    index: pd.Index,
+    band: Band,
+    column: int,
+    tracks: list[_Track],
+    past: _Past,
+    ticks: int,
+) -> dict[str, Artist]:
     """One column of an estimate beside its data. Gives the lines, by their labels."""
     band = band.at(np.s_[:, column])
     if index.inferred_type in ("string", "categorical"):
@@ -114,7 +127,7 @@ def _column(
     return handles
 
 
-def _paths(ax: Any, tracks: list[_Track], band: Band) -> dict[str, Any]:
+def _paths(ax: Axes, tracks: list[_Track], band: Band) -> dict[str, Artist]:
     """A line for each track, by its label; one grey line if all the units agree."""
     if len(tracks) == 1:
         _, rows, times = tracks[0]
@@ -129,7 +142,7 @@ def _paths(ax: Any, tracks: list[_Track], band: Band) -> dict[str, Any]:
     }
 
 
-def _panels(count: int, title: str) -> tuple[Any, np.ndarray, int]:
+def _panels(count: int, title: str) -> tuple[Figure, np.ndarray, int]:
     """A figure, this many axes, and the number of ticks that fit on one."""
     columns = 1 if count <= 4 else 2 if count <= 10 else 3
     figure, axes = drawing.grid(math.ceil(count / columns), columns, title)
@@ -142,29 +155,35 @@ def _ticks(columns: int) -> int:
     return 9 if columns == 1 else 5
 
 
-def _past(found: "Estimate") -> _Past:
+def _past(observed: pd.DataFrame | None) -> _Past:
     """The times and values of the data that the estimate carries, by unit."""
-    if found._observed is None:
+    if observed is None:
         return {}
-    observed = _in_time(found, found._observed)
     values, (tracks, _) = observed.to_numpy(float), _tracks(observed.index, MOST_SERIES)
     return {label: (times, values[rows]) for label, rows, times in tracks}
 
 
-def _observed(ax: Any, times: np.ndarray, values: np.ndarray, color: str) -> Any:
+def _observed(ax: Axes, times: np.ndarray, values: np.ndarray, color: str) -> Artist:
     if (times[1:] > times[:-1]).all():
         ax.plot(times, values, color=color, linewidth=0.6, alpha=0.7)
     return drawing.points(ax, times, values, color)
 
 
-def components(signals: Signals) -> Any:
-    """The data and each smoothed component: in a stack, or in a row for each series."""
-    data, block = signals.data, signals.lowered.structure.block
+def components(
+    data: Observations, block: Block, moments: Callable[[Callable[[Signals], Normal]], Normal]
+) -> Figure:
+    """The data and each smoothed component: in a stack, or in a row for each series.
+
+    `moments` answers a question about the signals, averaged over any draws of the parameters.
+    """
     n_series = min(block.n_series, MOST_SERIES)
-    filled, effects = _filled(signals), Band.normal(*signals.components(ALL))
+    filled = Band(*np.full((3, *data.y.shape), np.nan))
+    if all(density.source._can_draw for density in block.densities):  # or else y has no known mean
+        filled = Band.of(moments(lambda signals: signals.interpolated()))
+    effects = Band.of(moments(lambda signals: signals.components(ALL)))
     latent = {density.series for density in block.densities}
     noisy = {at for at, term in enumerate(block.terms) if term.states and term.H}
-    without_noise = Band.normal(*signals.without_noise()) if noisy else effects
+    without_noise = Band.of(moments(Signals.without_noise)) if noisy else effects
     tracks, n_units = _tracks(data.row_index(), _MOST_LINES)
     title = "Smoothed components, with 95% bands" + drawing.first_of(len(tracks), n_units, "units")
     title += drawing.first_of(n_series, block.n_series, "series")
@@ -173,13 +192,18 @@ def components(signals: Signals) -> Any:
         for series in range(n_series)
     ]
     # A lone term with no noise to leave out would only repeat the data.
-    shown = (len(own) > 1 or noisy.intersection(own) or s in latent for s, own in enumerate(terms))
-    terms = [own if is_shown else [] for own, is_shown in zip(terms, shown, strict=True)]
+    shown = (
+        len(of_series) > 1 or noisy.intersection(of_series) or s in latent
+        for s, of_series in enumerate(terms)
+    )
+    terms = [
+        of_series if is_shown else [] for of_series, is_shown in zip(terms, shown, strict=True)
+    ]
     depth = 1 + max(map(len, terms))
     shape = (depth, 1) if n_series == 1 else (n_series, depth)
     figure, axes = drawing.grid(*shape, title, height=1.6)
     times = np.concatenate([track.times for track in tracks])
-    handles: dict[str, Any] = {}
+    handles: dict[str, Artist] = {}
     for series, (first, *rest) in enumerate(axes.reshape(n_series, depth)):
         drawing.entitle(first, name := data.series[series])
         handles |= _data(first, data, series, tracks, filled.at(np.s_[:, series]))
@@ -200,19 +224,9 @@ def components(signals: Signals) -> Any:
     return figure
 
 
-def _filled(signals: Signals) -> Band:
-    """The interpolated series. A distribution that cannot be drawn has no known mean."""
-    if not all(density.source._can_draw for density in signals.plan.block.densities):
-        return Band(*np.full((3, *signals.data.y.shape), np.nan))
-    found = signals.interpolated()
-    if not isinstance(found, Skewed):
-        return Band.normal(*found)
-    return Band(found.mean, found.quantile(0.025), found.quantile(0.975))
-
-
 def _data(
-    ax: Any, data: Observations, series: int, tracks: list[_Track], filled: Band
-) -> dict[str, Any]:
+    ax: Axes, data: Observations, series: int, tracks: list[_Track], filled: Band
+) -> dict[str, Artist]:
     """The data with their gaps filled. An aggregate is a bar at its mean over its span."""
     handles = {}
     for number, (label, rows, times) in enumerate(tracks):
@@ -227,3 +241,79 @@ def _data(
             level = y[ends] / data.aggregated(np.ones(data.y.shape))[rows[ends], series]
             ax.hlines(level, times[ends - span[ends] + 1], times[ends], color=f"C{number}")
     return handles
+
+
+def regimes(data: Observations, probabilities: pd.DataFrame, opening: np.ndarray) -> Figure:
+    """The series above the probability of each regime; in a panel, a column for each unit."""
+    n_units, n_series = len(data.bounds) - 1, min(len(data.series), _MOST_REGIME_PANELS)
+    title = "Regime probabilities, with one period of hindsight"
+    title += drawing.first_of(_MOST_REGIME_PANELS, n_units, "units")
+    title += drawing.first_of(_MOST_REGIME_PANELS, len(data.series), "series")
+    shape = n_series + probabilities.shape[1], min(n_units, _MOST_REGIME_PANELS)
+    figure, axes = drawing.grid(*shape, title, height=1.3)
+    times = drawing.positions(data.row_index().get_level_values(-1))
+    for unit, column in enumerate(axes.T):
+        rows = np.arange(data.bounds[unit], data.bounds[unit + 1])
+        periods = np.isin(opening, rows)
+        for ax, name, values in zip(column[:n_series], data.series, data.y.T, strict=False):
+            if not data.repeated:
+                ax.plot(times[rows], values[rows], color=GREY, linewidth=0.6)
+            drawing.points(ax, times[rows], values[rows], GREY)
+            drawing.entitle(ax, name if data.units is None else (data.units[unit], name))
+        for j, (label, chances) in enumerate(probabilities[periods].items()):
+            ax, when = column[n_series + j], times[opening[periods]]
+            ax.fill_between(when, chances.to_numpy(), step="mid", color=f"C{j}", linewidth=0.5)
+            ax.set_ylim(0, 1.02)
+            drawing.entitle(ax, label)
+        for ax in column:
+            drawing.time_axis(ax, times[rows], 9 if n_units == 1 else 5)
+            ax.tick_params(labelbottom=ax is column[-1])
+            ax.xaxis.get_offset_text().set_visible(ax is column[-1])
+    return figure
+
+
+def backtest(
+    data: Observations, table: pd.DataFrame, periods: np.ndarray, scores: pd.DataFrame, level: float
+) -> Figure:
+    """A panel for each unit and series, with each origin's forecast; then the errors by step."""
+    table, units = table.reset_index(), [None] if data.units is None else list(data.units)
+    tracks = [(u, s) for u in range(len(units)) for s in range(len(data.series))]
+    title = f"Forecasts from past origins, with {level:.0%} intervals"
+    title += drawing.first_of(_MOST_BACKTEST_PANELS, len(tracks), "series")
+    figure, axes = drawing.grid(len(tracks[:_MOST_BACKTEST_PANELS]) + 1, 1, title, height=2.4)
+    times, origins = drawing.positions(data.time_index()), periods - table.step.to_numpy()
+    shown = np.unique(origins)[drawing.thinned(len(np.unique(origins)), _MOST_ORIGINS)]
+    first = origins.min() - max(periods.max() - origins.min(), 20)
+    for ax, (u, s) in zip(axes[:-1, 0], tracks, strict=False):
+        drawing.entitle(ax, data.series[s] if data.units is None else (units[u], data.series[s]))
+        rows = (data.row_units() == u) & (data.period >= first)
+        when, y = times[data.period[rows]], boxcox.original(data)[rows, s]
+        ax.plot(when, y, "." if data.repeated else ".-", color=GREY, linewidth=0.8, markersize=3)
+        in_panel = np.ones(len(table), bool)
+        for key, label in {"unit": units[u], "series": data.series[s]}.items():
+            in_panel &= (table[key] == label).to_numpy() if key in table else True
+        for number, origin in enumerate(shown):
+            at = in_panel & (origins == origin)
+            _forecast(ax, times[periods[at]], table[at], f"C{number % 10}")
+        drawing.time_axis(ax, times[max(first, 0) :], 9)
+    _scores(axes[-1, 0], scores)
+    return figure
+
+
+def _forecast(ax: Axes, times: np.ndarray, forecast: pd.DataFrame, color: str) -> None:
+    if len(times) > 1 and (times[1:] > times[:-1]).all():
+        ax.fill_between(times, forecast.lower, forecast.upper, color=color, alpha=0.15, linewidth=0)
+        ax.plot(times, forecast["mean"], color=color, linewidth=1.3)
+    else:
+        ax.vlines(times, forecast.lower, forecast.upper, color=color, alpha=0.3, linewidth=3)
+        drawing.points(ax, times, forecast["mean"].to_numpy(), color)
+
+
+def _scores(ax: Axes, scores: pd.DataFrame) -> None:
+    by_step = scores.groupby("step").mean()
+    drawing.entitle(ax, "MASE and coverage, by step")
+    for name, label in {"mase": "MASE", "coverage": "coverage"}.items():
+        ax.plot(by_step.index, by_step[name], ".-", label=label)
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, fontsize="small")
+    drawing.time_axis(ax, by_step.index.to_numpy(), 9)

@@ -1,8 +1,10 @@
 """Plots of what moves the series: impulse responses, variance decompositions and news."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,37 +14,41 @@ from ssdsl.errors import ModelError
 from ssdsl.results.plots import drawing
 from ssdsl.results.plots.drawing import GREY, MOST_SERIES
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
 _MOST_SIDE = 6  # rows and columns of a grid of responses
 _MOST_COLOURS = 10
 _MOST_BARS = 20
 _OTHERS = "0.75"
 
 
-class OwnPlot(PlotAccessor):
+class FramePlot(PlotAccessor):
     """A frame's `plot`: its own picture if there are no arguments, and otherwise pandas'."""
 
-    def __init__(self, frame: pd.DataFrame, draw: Callable[[pd.DataFrame], Any]) -> None:
+    def __init__(self, frame: pd.DataFrame, draw: Callable[[pd.DataFrame], Figure]) -> None:
         super().__init__(frame)
         self._frame, self._draw = frame, draw
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __call__(self, *args: object, **options: object) -> Figure:
         return super().__call__(*args, **options) if args or options else self._draw(self._frame)
 
 
-def responses(found: Any) -> Any:
-    shocks, series = (found.mean.columns.unique(level) for level in range(2))
-    title = found._title + ", with 95% bands" * bool((found.var > 0).any(axis=None))
+def responses(title: str, mean: pd.DataFrame, lower: pd.DataFrame, upper: pd.DataFrame) -> Figure:
+    shocks, series = (mean.columns.unique(level) for level in range(2))
+    if (lower < upper).any(axis=None):
+        title += ", with 95% bands"
     title += drawing.first_of(_MOST_SIDE, len(shocks), "shocks")
     title += drawing.first_of(_MOST_SIDE, len(series), "series")
-    shocks, series, steps = shocks[:_MOST_SIDE], series[:_MOST_SIDE], found.mean.index.to_numpy()
+    shocks, series, steps = shocks[:_MOST_SIDE], series[:_MOST_SIDE], mean.index.to_numpy()
     figure, axes = drawing.grid(len(series), len(shocks), title)
-    lower, upper = found.interval()
     for (row, column), ax in np.ndenumerate(axes):
         pair = shocks[column], series[row]
         drawing.entitle(ax, f"{pair[0]} → {pair[1]}")
         ax.axhline(0, color=GREY, linewidth=0.6)
         ax.fill_between(steps, lower[pair], upper[pair], color="C0", alpha=0.2, linewidth=0)
-        ax.plot(steps, found.mean[pair], color="C0", linewidth=1.2, marker="." * (len(steps) < 2))
+        ax.plot(steps, mean[pair], color="C0", linewidth=1.2, marker="." if len(steps) < 2 else "")
         drawing.time_axis(ax, steps, 5)
         if column:
             ax.sharey(axes[row, 0])
@@ -50,7 +56,7 @@ def responses(found: Any) -> Any:
     return figure
 
 
-def shares(frame: pd.DataFrame) -> Any:
+def shares(frame: pd.DataFrame) -> Figure:
     series, steps = frame.columns.unique(0), frame.index.to_numpy()
     title = "Shares of the forecast variance, by periods ahead"
     title += drawing.first_of(MOST_SERIES, len(series), "series")
@@ -61,10 +67,10 @@ def shares(frame: pd.DataFrame) -> Any:
     figure, axes = drawing.grid(math.ceil(len(series) / columns), columns, title, height=2.4)
     handles = {}
     for ax, name in zip(axes.flat, series, strict=False):
-        own, below = frame[name].fillna(0), np.zeros(len(steps))
-        layers = [(shock, own[shock], f"C{k}") for k, shock in enumerate(shown)]
+        of_series, below = frame[name].fillna(0), np.zeros(len(steps))
+        layers = [(shock, of_series[shock], f"C{k}") for k, shock in enumerate(shown)]
         if len(weight) > len(shown):
-            layers.append(("others", own.drop(columns=shown).sum(axis=1), _OTHERS))
+            layers.append(("others", of_series.drop(columns=shown).sum(axis=1), _OTHERS))
         edges = np.append(steps - 0.5, steps[-1] + 0.5)
         for label, share, colour in layers:
             top = below + share.to_numpy()
@@ -80,7 +86,7 @@ def shares(frame: pd.DataFrame) -> Any:
     return figure
 
 
-def news(frame: pd.DataFrame) -> Any:
+def news(frame: pd.DataFrame) -> Figure:
     if frame.empty:
         raise ModelError("There is nothing to plot: the vintage has no news.")
     series = frame.index.get_level_values("series").to_numpy()

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -13,9 +13,11 @@ from ssdsl import data as reading
 from ssdsl import storage
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, listing, require_flag
-from ssdsl.results import forecasts, labels
+from ssdsl.posteriors.forecasts import SimulatedTotals
+from ssdsl.posteriors.marginals import Skewed
+from ssdsl.results import labels
 from ssdsl.results.estimate import Estimate
-from ssdsl.results.result import Result
+from ssdsl.results.result import TOTALS_TITLE, Result
 from ssdsl.results.summary import Summary
 from ssdsl.workflows.auto import pool
 from ssdsl.workflows.auto.outliers import without_outliers
@@ -37,6 +39,7 @@ class AutoFit:
     _periods: tuple[float, ...]
     _members: Sequence[Member]
     _failures: Mapping[str, str]  # by label
+    _has_normal_forecasts: ClassVar[bool] = False
 
     @functools.cached_property
     def _weights(self) -> np.ndarray:
@@ -78,8 +81,8 @@ class AutoFit:
         if not require_flag("`cumulative`", cumulative):
             return self._forecast(future, labels.lead_in(self._data, steps))
         pooled = self._pool(future)
-        totals = forecasts.SimulatedTotals(future, pooled.paths)
-        return forecasts.of_totals(future, totals.moments(pooled.moments), totals)
+        totals = SimulatedTotals(future, pooled.paths).distribution(pooled.moments)
+        return labels.observation_estimate(future, totals, TOTALS_TITLE)
 
     def sample_forecasts(
         self, steps: int, draws: int, exog: Any = None, seed: Any = None
@@ -97,7 +100,7 @@ class AutoFit:
             Of shape (draws, steps).
         """
         future = self._future(steps, exog)
-        return forecasts.sample(future, self._pool(future).paths, draws, seed)
+        return labels.sample_paths(future, self._pool(future).paths, draws, seed)
 
     def _future(self, steps: int, exog: Any) -> Observations:
         recipes = self._members[0].result._with_states.structure.recipes
@@ -109,8 +112,8 @@ class AutoFit:
 
     def _forecast(self, future: Observations, past: Any = None) -> Estimate:
         pooled = self._pool(future)
-        found = labels.observation_estimate(future, pooled.moments, "Forecast", observed=past)
-        return attrs.evolve(found, quantile=functools.partial(_quantile, future, pooled))
+        mixture = Skewed.of(pooled.moments, pooled.quantile)
+        return labels.observation_estimate(future, mixture, "Forecast", observed=past)
 
     def update(self, data: Any) -> "AutoFit":
         """The combination with later observations added, at the same parameters and weights.
@@ -189,7 +192,3 @@ class AutoFit:
     def __repr__(self) -> str:
         count = np.count_nonzero(~np.isnan(self._data.y))
         return f"<AutoFit of {len(self._members)} models on {count} observations>"
-
-
-def _quantile(future: Observations, pooled: Pool, q: float) -> Any:
-    return labels.by_observation(future, pooled.quantile(q))

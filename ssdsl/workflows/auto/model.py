@@ -17,6 +17,7 @@ from ssdsl.methods.ml import ML
 from ssdsl.models.estimable import estimate
 from ssdsl.models.model import Model
 from ssdsl.optimize.objective import Optimum
+from ssdsl.results.fit import Fit
 from ssdsl.symbolic.symbols import finite_number
 from ssdsl.workflows import jobs
 from ssdsl.workflows.auto.candidates import Candidate, candidates, exact, random_walk
@@ -233,7 +234,9 @@ class _AutoJob(jobs.Job):
         return _AutoJob(auto), rows
 
     def estimates_of(self, fit: AutoFit) -> dict[str, Optimum]:
-        return {label: found._optimum for label, found in fit.fits.items()}
+        return {
+            label: found._optimum for label, found in fit.fits.items() if isinstance(found, Fit)
+        }
 
     @property
     def reader(self) -> Model:

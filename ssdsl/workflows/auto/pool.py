@@ -9,7 +9,7 @@ import numpy as np
 from ssdsl.backends.system import LOG_2PI, Normal
 from ssdsl.data import Observations, boxcox
 from ssdsl.models.model import Model
-from ssdsl.results import mixtures
+from ssdsl.posteriors.marginals import mixture_quantiles
 from ssdsl.results.result import Result
 
 # These four were set on the M3 competition's series.
@@ -115,7 +115,7 @@ class Pool:
         return (self._shares * np.where(self._known, values, 0)).sum(axis=0)
 
     def quantile(self, q: float) -> np.ndarray:
-        found = mixtures.quantiles(self._shares, self._centres, self._stds, self._is_log[:, 0], q)
+        found = mixture_quantiles(self._shares, self._centres, self._stds, self._is_log[:, 0], q)
         return np.where(np.isfinite(found), found, np.inf if q > 0.5 else -np.inf)[:, None]
 
     def paths(self, draws: int, rng: np.random.Generator) -> np.ndarray:

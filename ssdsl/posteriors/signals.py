@@ -1,7 +1,7 @@
 """Signal extraction: the means and variances of a model's states and terms, as arrays."""
 
-from collections.abc import Callable
 from functools import cached_property
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -13,15 +13,13 @@ from ssdsl.lowering.system_map import SystemMap
 _HORIZONS = {"smoothed": ALL, "filtered": 0, "predicted": PAST}
 _SMALL = ("Z", "signal", "components", "others")  # matrices with a few rows
 
+EstimateKind: TypeAlias = Literal["smoothed", "filtered", "predicted"]
+
 
 def horizon_of(kind: str) -> int | None:
     """How many periods past its own an estimate of this kind sees."""
     require_choice("kind", kind, _HORIZONS)
     return _HORIZONS[kind]
-
-
-def signals_of(lowered: SystemMap, posterior: StatePosterior) -> "Signals":
-    return (MixedSignals if posterior.regimes else Signals)(lowered, posterior)
 
 
 class Signals:
@@ -46,15 +44,20 @@ class Signals:
         n, p = self.data.y.shape
         return Normal(*(part[:n, :p] for part in self.posterior.innovations))
 
+    def raw_errors(self) -> np.ndarray:
+        """The errors given earlier periods or, where that is too little, all earlier values."""
+        errors = self.data.y - self.series("Z", self.rows, PAST).mean
+        return np.where(np.isnan(errors), self.innovations().mean, errors)
+
     def linear(self, name: str, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
         """One of the program's matrices, of `size` rows, times the extended state in these rows."""
         if horizon is ALL and rows is self.rows and name in _SMALL:
-            found = Normal(*(part[:, :size].copy() for part in self._smoothed[name]))
+            moments = Normal(*(part[:, :size].copy() for part in self._smoothed[name]))
         elif len(entries := self._entries(name, size)):
-            found = self.posterior.linear(entries, size, rows, horizon)
+            moments = self.posterior.linear(entries, size, rows, horizon)
         else:
-            found = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
-        return self._without_unknown_inputs(found, name, rows)
+            moments = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
+        return self._without_unknown_inputs(moments, name, rows)
 
     def _entries(self, name: str, size: int) -> np.ndarray:
         entries = self.lowered.entries(name)
@@ -75,29 +78,40 @@ class Signals:
         ends = zip(_SMALL, firsts, firsts[1:], strict=False)
         return {name: Normal(mean[:, first:end], var[:, first:end]) for name, first, end in ends}
 
-    def _without_unknown_inputs(self, found: Normal, name: str, rows: np.ndarray) -> Normal:
+    def _without_unknown_inputs(self, moments: Normal, name: str, rows: np.ndarray) -> Normal:
         for symbol, absent in self.stream.unknown.items():
             for (i, _), value in self.lowered.program.matrices[name].items():
-                if i < found.mean.shape[1] and value.has(symbol):
-                    found.mean[absent[rows], i], found.var[absent[rows], i] = np.nan, np.inf
-        return found
+                if i < moments.mean.shape[1] and value.has(symbol):
+                    moments.mean[absent[rows], i], moments.var[absent[rows], i] = np.nan, np.inf
+        return moments
 
     def states(self, rows: np.ndarray, horizon: Horizon) -> Normal:
         """The model's own states. Those that units share are read from the shared unit."""
         size = self.lowered.structure.block.n_states
-        found = self.linear("states", size, rows, horizon)
+        moments = self.linear("states", size, rows, horizon)
         if shared := [i for i in self.plan.shared if i < size]:
             twins = self.stream.n_given + self.data.period[rows]
-            for own, common in zip(found, self.linear("states", size, twins, horizon), strict=True):
-                own[:, shared] = common[:, shared]
-        return found
+            for part, common in zip(
+                moments, self.linear("states", size, twins, horizon), strict=True
+            ):
+                part[:, shared] = common[:, shared]
+        return moments
+
+    def revisions(self, period: int) -> tuple[np.ndarray, Normal]:
+        """The rows from `period` on, and each unit's state in that period as of each of them."""
+        data, rows = self.data, self.period_rows
+        unit, fixed = data.row_units(), np.full(len(data.bounds) - 1, -1)
+        then = rows[data.period[rows] == period]
+        fixed[unit[then]] = then
+        rows = rows[(data.period[rows] >= period) & (fixed[unit[rows]] >= 0)]
+        return rows, self.states(fixed[unit[rows]], data.period[rows] - period)
 
     def noise(self, name: str, size: int, rows: np.ndarray) -> np.ndarray:
         """The variances in "H", by series, or in "noise", by term and series."""
         entries = self._entries(name, size)
-        found = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
-        found.var[:, entries["row"]] = entry_values(self.system, entries, rows)
-        return self._without_unknown_inputs(found, name, rows).var
+        moments = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
+        moments.var[:, entries["row"]] = entry_values(self.system, entries, rows)
+        return self._without_unknown_inputs(moments, name, rows).var
 
     def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Normal:
         """The series with fresh noise: as they are observed ("Z"), or unaggregated ("signal")."""
@@ -120,9 +134,9 @@ class Signals:
         size = len(plan.block.terms) * p
         entries = self._entries("components", size)
         entries = entries[~np.isin(entries["col"], [plan.column[i] for i in noise])]
-        found = self.posterior.linear(entries, size, self.rows, ALL)
-        found = self._without_unknown_inputs(found, "components", self.rows)
-        return Normal(*(part.reshape(n, -1, p) for part in found))
+        moments = self.posterior.linear(entries, size, self.rows, ALL)
+        moments = self._without_unknown_inputs(moments, "components", self.rows)
+        return Normal(*(part.reshape(n, -1, p) for part in moments))
 
     def components(self, horizon: int | None) -> Normal:
         """What each term adds to each series, as (rows, terms, series).
@@ -134,47 +148,17 @@ class Signals:
         (n, p), rows = self.data.y.shape, self.rows
         size = len(self.plan.block.terms) * p
         mean, var = (x.reshape(n, -1, p) for x in self.linear("components", size, rows, horizon))
-        own = self.noise("noise", size, rows).reshape(n, -1, p)
-        total = var + own
-        if horizon != PAST and own.any():
+        noise = self.noise("noise", size, rows).reshape(n, -1, p)
+        total = var + noise
+        if horizon != PAST and noise.any():
             signal, mixed = self.linear("Z", p, rows, horizon), np.zeros(size, bool)
             left, z = (self.data.y - signal.mean)[:, None], signal.var[:, None]
-            seen = np.isfinite(left) & (own > 0) & (var < np.inf)
+            seen = np.isfinite(left) & (noise > 0) & (var < np.inf)
             mixed[self.lowered.entries("components")["row"]] = True
             others = self.linear("others", size, rows, horizon).var.reshape(n, -1, p)
             with np.errstate(invalid="ignore"):
-                s = own / own.sum(axis=1, keepdims=True)
+                s = noise / noise.sum(axis=1, keepdims=True)
                 given = (1 - s) * (total - s * z) + s * np.where(mixed.reshape(-1, p), others, z)
             mean = mean + np.where(seen, s * left, 0)
             total = np.where(seen, np.maximum(given, 0), total)
         return Normal(np.where(total == np.inf, np.nan, mean), total)
-
-
-class MixedSignals(Signals):
-    """The moments over all regimes of what is found in each."""
-
-    def _mixed(
-        self, rows: np.ndarray, horizon: Horizon, ask: Callable[[Signals], Normal]
-    ) -> Normal:
-        parts = [ask(Signals(self.lowered, regime)) for regime in self.posterior.regimes]
-        means, variances = (np.array(part) for part in zip(*parts, strict=True))
-        chances = self.posterior.probabilities(horizon)[self.system.period_of(rows)]
-        weights = chances.T.reshape(*means.shape[:2], *[1] * (means.ndim - 2))
-        means, variances = np.where(weights > 0, means, 0), np.where(weights > 0, variances, 0)
-        mean = (weights * means).sum(axis=0)
-        var = (weights * (variances + (means - mean) ** 2)).sum(axis=0)
-        return Normal(mean, np.where(np.isnan(mean), np.inf, var))
-
-    def innovations(self) -> Normal:
-        """Given earlier periods, since the filter weighs a period's observations together."""
-        mean, var = self.series("Z", self.rows, PAST)
-        return Normal(self.data.y - mean, var)
-
-    def linear(self, name: str, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
-        return self._mixed(rows, horizon, lambda one: one.linear(name, size, rows, horizon))
-
-    def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Normal:
-        return self._mixed(rows, horizon, lambda one: one.series(name, rows, horizon))
-
-    def components(self, horizon: int | None) -> Normal:
-        return self._mixed(self.rows, horizon, lambda one: one.components(horizon))

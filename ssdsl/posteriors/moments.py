@@ -3,15 +3,14 @@
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import sympy as sp
 
 from ssdsl.backends import ALL
 from ssdsl.backends.simulation import propagate
 from ssdsl.backends.system import entry_values
-from ssdsl.errors import DataError, ModelError, NotApplicable, require_count
+from ssdsl.errors import DataError, ModelError, require_count
 from ssdsl.lowering.stream import shape_of
-from ssdsl.results.signals import Signals
+from ssdsl.posteriors.signals import Signals
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.moments.dynamics import dynamics_of
 from ssdsl.symbolic.moments.values import Evaluated
@@ -23,12 +22,10 @@ _DIED_AWAY = 1e-4  # an autocorrelation
 _EVEN = 1e-6  # the steps between times may differ by this share
 
 
-class Comparison:
+class MomentComparison:
     """The differenced series w of each unit, and the model's moments of it."""
 
     def __init__(self, signals: Signals, theta: np.ndarray) -> None:
-        if signals.posterior.regimes:
-            raise NotApplicable("A switching model has autocovariances only within a regime.")
         signals.plan.block.require_gaussian("Comparing autocovariances")
         self._signals, self.series = signals, signals.data.series
         block, params = _evenly_spaced(signals), signals.lowered.structure.space.params
@@ -40,14 +37,14 @@ class Comparison:
 
     @cached_property
     def _differences(self) -> list[np.ndarray]:
-        """By unit, (periods, series), NaN wherever a missing value enters."""
+        """Each unit's differences (periods, series), NaN wherever a missing value enters."""
         data, operator = self._signals.data, self.implied.operator()
-        degree, found = len(operator) - 1, []
+        degree, by_unit = len(operator) - 1, []
         for y in np.split(data.y - self._mean(), data.bounds[1:-1]):
             length = max(len(y) - degree, 0)
             lagged = (operator[k] * y[degree - k :][:length] for k in np.flatnonzero(operator))
-            found.append(sum(lagged, np.zeros((length, y.shape[1]))))
-        return found
+            by_unit.append(sum(lagged, np.zeros((length, y.shape[1]))))
+        return by_unit
 
     def _mean(self) -> np.ndarray:
         """What the constants make of the series, and the estimated regression effects."""
@@ -89,8 +86,11 @@ class Comparison:
         memory = max(_FIRST_MEMORY, 2 * self.implied.function.ma_order, 2 * len(self.implied.ar()))
         while True:
             gamma = self.implied.autocovariances(lags + min(memory, self.longest))
-            own = np.abs(np.diagonal(gamma, axis1=1, axis2=2))
-            if memory >= self.longest or (own[-memory // 2 :] <= _DIED_AWAY * own[0]).all():
+            diagonals = np.abs(np.diagonal(gamma, axis1=1, axis2=2))
+            if (
+                memory >= self.longest
+                or (diagonals[-memory // 2 :] <= _DIED_AWAY * diagonals[0]).all()
+            ):
                 return gamma
             memory *= 2
 
@@ -102,16 +102,6 @@ class Comparison:
         seen = sum(np.isfinite(w).sum(axis=0) for w in self._differences)
         power = np.sum([np.abs(x) ** 2 for x in transforms], axis=0) / np.maximum(seen, 1)
         return 2 * np.pi * np.fft.rfftfreq(self.longest)[1:], power[1:] / (2 * np.pi)
-
-    def frame(self, lags: int) -> pd.DataFrame:
-        found = dict(
-            zip(("implied", "sample", "std_error"), self.autocovariances(lags), strict=True)
-        )
-        index = pd.RangeIndex(lags + 1, name="lag")
-        if len(self.series) > 1:
-            levels = [index, self.series, self.series]
-            index = pd.MultiIndex.from_product(levels, names=["lag", "series", "lagged"])
-        return pd.DataFrame({name: values.ravel() for name, values in found.items()}, index)
 
 
 def _evenly_spaced(signals: Signals) -> Block:
@@ -139,9 +129,9 @@ def _evenly_spaced(signals: Signals) -> Block:
 def _bartlett(gamma: np.ndarray, lags: int) -> np.ndarray:
     """Σᵤ γᵢᵢ(u) γⱼⱼ(u) + γᵢⱼ(u + k) γⱼᵢ(u − k): the length times the variance of each moment."""
     both_ways = np.concatenate([gamma[:0:-1].swapaxes(1, 2), gamma])
-    own, size = np.diagonal(both_ways, axis1=1, axis2=2), len(both_ways)
+    diagonals, size = np.diagonal(both_ways, axis1=1, axis2=2), len(both_ways)
     crossed = [
         np.einsum("uij,uji->ij", both_ways[2 * k :], both_ways[: size - 2 * k])
         for k in range(lags + 1)
     ]
-    return np.maximum(own.T @ own + np.array(crossed), 0)
+    return np.maximum(diagonals.T @ diagonals + np.array(crossed), 0)

@@ -1,36 +1,35 @@
-"""What distributions add to a result: y itself, where the approximating model has its signal."""
+"""Models with a distribution: from the approximating Gaussian model's signal to y itself."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from statistics import NormalDist
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ssdsl.backends import ALL, PAST, StatePosterior
 from ssdsl.backends.system import Normal, entry_values
 from ssdsl.data import Observations
-from ssdsl.errors import NotApplicable
 from ssdsl.likelihoods.laplace.densities import densities_of
+from ssdsl.likelihoods.laplace.likelihood import Laplace
 from ssdsl.likelihoods.laplace.predictive import Predictive, predictive
 from ssdsl.likelihoods.laplace.sampling import Weighted
 from ssdsl.lowering.system_map import SystemMap
-from ssdsl.results import ahead, forecasts, joint, original
-from ssdsl.results.estimate import Estimate
-from ssdsl.results.original import Skewed
-from ssdsl.results.signals import Signals
-from ssdsl.results.state_space import ConditionedStates
-from ssdsl.results.summary import Sections
+from ssdsl.posteriors import forecasts, marginals
+from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores
+from ssdsl.posteriors.marginals import Skewed
+from ssdsl.posteriors.signals import Signals
 
 _SEED = 0  # of the residuals' places within the steps of a discrete distribution
 _SWAMPED = 1e-8  # a signal's share of an innovation's variance that subtraction would lose
 _POOR_SHARE, _PLENTY = 0.1, 1000  # effective draws are poor below both this share and this number
 
+
 Cells = tuple[np.ndarray, int]  # places among some rows, and a series
 
 
 class Outcomes(Signals):
-    """Its series are y itself, and their innovations are quantile residuals."""
+    """Signals whose series are y itself, and whose innovations are quantile residuals."""
 
     def __init__(self, lowered: SystemMap, posterior: StatePosterior, theta: np.ndarray) -> None:
         super().__init__(lowered, posterior)
@@ -44,21 +43,26 @@ class Outcomes(Signals):
         mean, var = _unknown(self.laws, signal)
         for law, cells, arguments in _each(self.laws, signal, rows):
             mean[cells], var[cells] = law.moments(*arguments)
-        return Skewed.of(mean, var, partial(_quantile, self.laws, signal, rows, _of_y))
+        return Skewed.of(Normal(mean, var), partial(_quantile, self.laws, signal, rows, _of_y))
 
     def interpolated(self) -> Skewed:
         """The mean of y given the signal: at the mode, or after sampling its posterior mean."""
         signal = Signals(self.lowered, self.posterior).interpolated()
         smoothed = super().series("signal", self.rows, ALL)
         for law in self.laws:
-            for own, whole in zip(signal, smoothed, strict=True):
-                own[:, law.density.series] = whole[:, law.density.series]
+            for part, whole in zip(signal, smoothed, strict=True):
+                part[:, law.density.series] = whole[:, law.density.series]
         mean, var = _unknown(self.laws, signal)
         for law, cells, arguments in _each(self.laws, signal, self.rows):
             mean[cells], var[cells] = law.moments_of_mean(*arguments)
             if not isinstance(self.posterior, Weighted):
                 mean[cells] = law.mean_given(*arguments[:2])
-        return Skewed.of(mean, var, partial(_quantile, self.laws, signal, self.rows, _of_mean))
+        return Skewed.of(
+            Normal(mean, var), partial(_quantile, self.laws, signal, self.rows, _of_mean)
+        )
+
+    def raw_errors(self) -> np.ndarray:
+        return self.data.y - self.series("Z", self.rows, PAST).mean
 
     def innovations(self) -> Normal:
         return Normal(*(part.copy() for part in self._innovations))
@@ -66,16 +70,16 @@ class Outcomes(Signals):
     @cached_property
     def _innovations(self) -> Normal:
         (errors, variances), (n, p) = super().innovations(), self.data.y.shape
-        own = variances - entry_values(self.system, self.system.H[:p], self.rows)
-        earlier, is_clear = super().series("Z", self.rows, PAST), own > _SWAMPED * variances
+        signal_var = variances - entry_values(self.system, self.system.H[:p], self.rows)
+        earlier, is_clear = super().series("Z", self.rows, PAST), signal_var > _SWAMPED * variances
         mean = np.where(is_clear, self.system.y[:n, :p] - errors, earlier.mean)
         signal = Normal(
-            mean, np.where(np.isnan(errors), np.inf, np.where(is_clear, own, earlier.var))
+            mean, np.where(np.isnan(errors), np.inf, np.where(is_clear, signal_var, earlier.var))
         )
-        found, shares = _unknown(self.laws, Normal(errors, variances)), _uniform(errors.shape)
+        scaled, shares = _unknown(self.laws, Normal(errors, variances)), _uniform(errors.shape)
         for law, cells, arguments in _each(self.laws, signal, self.rows):
-            found.mean[cells], found.var[cells] = law.residuals(*arguments, shares[cells]), 1
-        return found
+            scaled.mean[cells], scaled.var[cells] = law.residuals(*arguments, shares[cells]), 1
+        return scaled
 
 
 def _uniform(shape: tuple[int, ...]) -> np.ndarray:
@@ -85,9 +89,9 @@ def _uniform(shape: tuple[int, ...]) -> np.ndarray:
 
 def _unknown(laws: list[Predictive], given: Normal) -> Normal:
     """A copy in which the series that have a distribution are yet to be filled."""
-    found, series = Normal(given.mean.copy(), given.var.copy()), [x.density.series for x in laws]
-    found.mean[:, series], found.var[:, series] = np.nan, np.inf
-    return found
+    copy, series = Normal(given.mean.copy(), given.var.copy()), [x.density.series for x in laws]
+    copy.mean[:, series], copy.var[:, series] = np.nan, np.inf
+    return copy
 
 
 def _each(
@@ -101,42 +105,51 @@ def _each(
 
 
 def _quantile(
-    laws: list[Predictive], signal: Normal, rows: np.ndarray, kind: Callable, q: float
+    laws: list[Predictive],
+    signal: Normal,
+    rows: np.ndarray,
+    kind: Callable[..., np.ndarray],
+    q: float,
 ) -> np.ndarray:
-    found = original.quantile(_unknown(laws, signal), None, q)
+    quantiles = marginals.quantile(_unknown(laws, signal), None, q)
     for law, cells, arguments in _each(laws, signal, rows):
-        found[cells] = kind(law, *arguments, q)
-    return found
+        quantiles[cells] = kind(law, *arguments, q)
+    return quantiles
 
 
-def _of_y(law: Predictive, rows: np.ndarray, mean: Any, sd: Any, q: float) -> np.ndarray:
+def _of_y(
+    law: Predictive, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, q: float
+) -> np.ndarray:
     return law.quantile(rows, mean, sd, q)
 
 
-def _of_mean(law: Predictive, rows: np.ndarray, mean: Any, sd: Any, q: float) -> np.ndarray:
+def _of_mean(
+    law: Predictive, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, q: float
+) -> np.ndarray:
     """The mean may rise or fall with the signal."""
     z = NormalDist().inv_cdf(q)
     both = [law.mean_given(rows, mean + side * z * sd) for side in (-1, 1)]
     return np.maximum(*both) if z > 0 else np.minimum(*both)
 
 
-class ConditionedOutcomes(ConditionedStates):
+class ConditionedOutcomes(ConditionedStates[Laplace]):
     """The states are those of the approximating model, and the series are y itself."""
 
-    extras = ("effective_draws",)
+    has_normal_forecasts = False
 
-    @cached_property
-    def signals(self) -> Outcomes:
-        return Outcomes(self.likelihood.lowered, self.posterior, self.theta)
+    def _signals(self, lowered: SystemMap, posterior: StatePosterior) -> Outcomes:
+        return Outcomes(lowered, posterior, self.theta)
 
     @property
     def effective_draws(self) -> float:
-        """The effective sample size of importance sampling, 1 / Σ w² for weights that sum to 1."""
-        if not isinstance(self.posterior, Weighted):
-            raise NotApplicable("Only a result with `draws` has an effective sample size.")
-        return self.posterior.effective_draws
+        posterior = self.posterior
+        return (
+            posterior.effective_draws
+            if isinstance(posterior, Weighted)
+            else super().effective_draws
+        )
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         draws = self._first.draws
         if not draws or self.effective_draws >= min(_POOR_SHARE * draws, _PLENTY):
             return []
@@ -151,32 +164,26 @@ class ConditionedOutcomes(ConditionedStates):
         whole.loglike  # noqa: B018 (bad data are refused now)
         return whole
 
-    def _continued(self, later: Observations) -> Signals:
-        found = super()._continued(later)
-        return Outcomes(found.lowered, found.posterior, self.theta)
-
     def _ahead(self, future: Observations) -> tuple[Signals, np.ndarray, Normal]:
         for density in densities_of(SystemMap(self.structure, future, resumed=True)):
             density.require_valid(self.theta, np.flatnonzero(density.is_known))
         return super()._ahead(future)
 
-    def _paths(  # type: ignore[override]
-        self, signals: Outcomes, rows: np.ndarray, draws: int, rng: np.random.Generator
+    def _paths(
+        self, signals: Signals, rows: np.ndarray, draws: int, rng: np.random.Generator
     ) -> np.ndarray:
-        found = joint.paths(signals, rows, draws, rng)
-        for density in (law.density for law in signals.laws):
-            signal = found[:, density.series].T
-            found[:, density.series] = density.draw(self.theta, signal, rows, rng).T
-        return found
+        paths = forecasts.paths(signals, rows, draws, rng)
+        for density in densities_of(signals.lowered):
+            signal = paths[:, density.series].T
+            paths[:, density.series] = density.draw(self.theta, signal, rows, rng).T
+        return paths
 
-    def totals(self, future: Observations) -> Estimate:
-        forecasts.require_one_row_a_period(future)
-        simulated = forecasts.SimulatedTotals(future, partial(self.paths, future))
-        return forecasts.of_totals(future, simulated.moments(self.forecast(future)), simulated)
+    def totals(self, future: Observations) -> Skewed:
+        return self._simulated_totals(future)
 
-    def scores_of_forecasts(self, horizon: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        signals, y = self.signals, self.data.y
-        signal = ahead.predictions(Signals(signals.lowered, self.posterior), horizon)
+    def forecast_scores(self, horizon: int) -> ForecastScores:
+        signals, y = self._signals(self.likelihood.lowered, self.posterior), self.data.y
+        signal = forecasts.predictions_at_horizon(Signals(signals.lowered, self.posterior), horizon)
         errors, plain = y - signal.mean, _unknown(signals.laws, signal).var
         with np.errstate(all="ignore"):
             densities = -(np.log(2 * np.pi * plain) + errors**2 / plain) / 2
@@ -187,13 +194,11 @@ class ConditionedOutcomes(ConditionedStates):
             errors[cells] = (
                 y[cells] - law.moments(*arguments)[0] if law.density.can_draw else np.nan
             )
-        return self.likelihood.log_densities(self.theta), errors, densities
+        return ForecastScores(self.likelihood.log_densities(self.theta), errors, densities)
 
-    def describe_data(self, sections: Sections) -> None:
-        super().describe_data(sections)
-        sections.facts["Approximation"] = "Laplace"
+    def facts(self) -> dict[str, str]:
+        approximation = "Laplace"
         if draws := self._first.draws:
-            with sections.attempt("effective sample size"):
-                effective = f"{draws:,} draws, {self.effective_draws:,.0f} effective"
-                sections.facts["Approximation"] = f"importance sampling: {effective}"
-                sections.notes += self.doubts()
+            effective = f"{draws:,} draws, {self.effective_draws:,.0f} effective"
+            approximation = f"importance sampling: {effective}"
+        return super().facts() | {"Approximation": approximation}

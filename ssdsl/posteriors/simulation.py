@@ -1,6 +1,7 @@
 """Random draws: of states given the data, and of whole data sets."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from ssdsl.backends.system import NumericSystem, entry_values
 from ssdsl.errors import ModelError, hint
 from ssdsl.likelihoods.laplace.densities import densities_of
 from ssdsl.lowering.system_map import SystemMap
-from ssdsl.results.signals import Signals
+from ssdsl.posteriors.signals import Signals
 from ssdsl.symbolic.symbols import finite_number
 
 _MOST_DRAWN = 10**9  # values in one call
 
+Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
-def generator(seed: Any) -> np.random.Generator:
+
+def generator(seed: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
@@ -34,27 +37,31 @@ def require_room(system: NumericSystem, draws: int) -> None:
 def smoothed_draws(signals: Signals, draws: int, rng: np.random.Generator) -> np.ndarray:
     require_room(signals.system, draws)
     rows = signals.period_rows
-    found = _declared_states(signals.lowered, signals.posterior.draws(draws, rng), rows)
-    found[np.isinf(signals.states(rows, ALL).var)] = np.nan
-    return np.ascontiguousarray(np.moveaxis(found, 2, 0))
+    states = _declared_states(signals.lowered, signals.posterior.draws(draws, rng), rows)
+    states[np.isinf(signals.states(rows, ALL).var)] = np.nan
+    return np.ascontiguousarray(np.moveaxis(states, 2, 0))
 
 
 def _declared_states(lowered: SystemMap, paths: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The model's own states in these rows, from extended states by period."""
     plan, size = lowered.program.plan, lowered.structure.block.n_states
     column = np.array([plan.column[i] for i in range(size)], int)
-    found = paths[lowered.template.period_of(rows)[:, None], column]
+    states = paths[lowered.template.period_of(rows)[:, None], column]
     if shared := [i for i in plan.shared if i < size]:
         twins = lowered.template.period_of(lowered.stream.n_given + lowered.data.period[rows])
-        found[:, shared] = paths[twins[:, None], column[shared]]
-    return found
+        states[:, shared] = paths[twins[:, None], column[shared]]
+    return states
 
 
 class Simulation:
     """One draw of a model on the rows of some data."""
 
     def __init__(
-        self, lowered: SystemMap, theta: np.ndarray, rng: np.random.Generator, initial: Any
+        self,
+        lowered: SystemMap,
+        theta: np.ndarray,
+        rng: np.random.Generator,
+        initial: Mapping[str, float] | None,
     ) -> None:
         self._lowered, self._theta, self._rng = lowered, theta, rng
         self._system = system = lowered.at(theta)
@@ -65,7 +72,7 @@ class Simulation:
             self._hand_over_shared()
         propagate(system, 0, n_units, self._paths)
 
-    def _begin(self, initial: Any) -> None:
+    def _begin(self, initial: Mapping[str, float] | None) -> None:
         m, names = self._system.n_states, self._lowered.structure.block.states
         firsts, column = self._system.units[:-1], self._lowered.program.plan.column
         if initial is not None and not hasattr(initial, "items"):

@@ -4,54 +4,46 @@ Suppose that the component were observed too, and that all the data were 0. Then
 the observations' means, is a multiple of (−weights, 1). So one more solve gives all the weights.
 """
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from ssdsl.backends import ALL
 from ssdsl.backends.system import ONE, NumericSystem, dense
-from ssdsl.data import Observations
-from ssdsl.errors import DataError, ModelError, NotApplicable, hint
-from ssdsl.results import labels
-from ssdsl.results.signals import Signals
-from ssdsl.results.state_space import ConditionedStates
+from ssdsl.data import Label, Observations
+from ssdsl.errors import DataError, ModelError, hint
+from ssdsl.likelihoods.gaussian.likelihood import Gaussian
+from ssdsl.posteriors.signals import Signals
 
 _FIRST_FREE = ONE + 1  # the first place in a system's values that may depend on parameters
 
 
-def weights(own: ConditionedStates, name: Any, at: Any) -> Any:
-    if own.usual_kind != "smoothed":
-        raise NotApplicable(f"A {own.title.lower()} is not linear in the data, so has no weights.")
-    own.structure.block.require_gaussian("A weight for each observation")
-    data, (term, series) = own.data, _component(own, name)
-    rows, means = _rows_at(data, at), own.signals.components(ALL).mean[:, term]
-    found = {}
+def component_weights(
+    likelihood: Gaussian, signals: Signals, name: str | tuple[str, str], at: Label
+) -> dict[str, np.ndarray]:
+    data, (term, series) = signals.data, _component(signals, name)
+    rows, means = _rows_at(data, at), signals.components(ALL).mean[:, term]
+    by_series = {}
     for i in series:
-        values = _weights(own, term, i, rows, at)
-        values[~np.isnan(data.y) & np.isnan(means[rows[0], i])] = np.nan
-        found[data.series[i]] = labels.by_observation(data, values)
-    if len(found) == 1:
-        return found.popitem()[1]
-    return pd.concat(found, axis=1, names=["component of", "series"])
+        weights = by_series[data.series[i]] = _weights(likelihood, signals, term, i, rows, at)
+        weights[~np.isnan(data.y) & np.isnan(means[rows[0], i])] = np.nan
+    return by_series
 
 
-def _component(own: ConditionedStates, name: Any) -> tuple[int, list[int]]:
+def _component(signals: Signals, name: str | tuple[str, str]) -> tuple[int, list[int]]:
     """The term's number, and the series in which its part is wanted."""
-    block, wanted = own.structure.block, None
+    block, wanted = signals.lowered.structure.block, None
     if isinstance(name, tuple) and len(name) == 2:
         wanted, name = name
     names = [term.name for term in block.terms]
     if not isinstance(name, str) or name not in names:
         raise ModelError(f"The model has no component {name!r}. {hint(name, names)}")
     entered = sorted(block.series_of(block.terms[names.index(name)])) or [0]
-    if not (series := [i for i in entered if wanted in (None, own.data.series[i])]):
-        choices = hint(wanted, [own.data.series[i] for i in entered])
+    if not (series := [i for i in entered if wanted in (None, signals.data.series[i])]):
+        choices = hint(wanted, [signals.data.series[i] for i in entered])
         raise ModelError(f"{name!r} is no part of a series {wanted!r}. {choices}")
     return names.index(name), series
 
 
-def _rows_at(data: Observations, at: Any) -> np.ndarray:
+def _rows_at(data: Observations, at: Label) -> np.ndarray:
     unit, time = (
         at if data.units is not None and isinstance(at, tuple) and len(at) == 2 else (None, at)
     )
@@ -67,33 +59,38 @@ def _rows_at(data: Observations, at: Any) -> np.ndarray:
 
 
 def _weights(
-    own: ConditionedStates, term: int, series: int, rows: np.ndarray, at: Any
+    likelihood: Gaussian,
+    signals: Signals,
+    term: int,
+    series: int,
+    rows: np.ndarray,
+    at: Label,
 ) -> np.ndarray:
-    """As (rows, series), for the component in any of these rows."""
-    system, (n, p) = own.signals.system, own.data.y.shape
-    loadings, shares = _loadings(own.signals, term, series, rows)
-    of_one_unit = len(set(own.data.row_units()[rows])) == 1
+    """The weights (rows, series) in a component that is the same in all of these rows."""
+    system, (n, p) = signals.system, signals.data.y.shape
+    loadings, shares = _loadings(signals, term, series, rows)
+    of_one_unit = len(set(signals.data.row_units()[rows])) == 1
     alike = (loadings == loadings[0]).all() and not shares.any()
     if len(rows) > 1 and not (alike and (of_one_unit or not loadings[:, : system.n_states].any())):
         advice = "" if of_one_unit else " Give `at` as (unit, time)."
         raise ModelError(f"The component differs between the {len(rows)} rows at {at!r}.{advice}")
-    found = weights_in(own, system, (n, p), series, rows[0], loadings[0])
-    found[rows[0], series] += shares[0]
-    return found
+    weights = weights_in(likelihood, system, (n, p), series, rows[0], loadings[0])
+    weights[rows[0], series] += shares[0]
+    return weights
 
 
 def weights_in(
-    own: ConditionedStates,
+    likelihood: Gaussian,
     system: NumericSystem,
     shape: tuple[int, int],
     series: int,
     row: int,
     loadings: np.ndarray,
 ) -> np.ndarray:
-    """Of data of this shape, in the smoothed loadings · state of a row, a part of this series."""
+    """The weights of data of this `shape` in one row's smoothed loadings · state."""
     n, p = shape
     probe = _with_observed_component(system, p, series, row, loadings)
-    by_values = own.likelihood.solved(probe, True).solution.gradient().values
+    by_values = likelihood.solved(probe, True).solution.gradient().values
     scores = by_values[_FIRST_FREE : probe.n_dependent].reshape(p + 1, -1)
     with np.errstate(divide="ignore", invalid="ignore"):  # 0 / 0 where it is undetermined
         return np.where(np.isnan(system.y[:n, :p]), 0, -scores[:p, :n].T / scores[p, row]) + 0.0
