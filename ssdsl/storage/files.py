@@ -12,7 +12,7 @@ from ssdsl.errors import DataError
 from ssdsl.limits import MAX_FILE_BYTES, MAX_NESTING
 
 FORMAT = "ssdsl"
-VERSION = 2
+VERSION = 3
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 
 
