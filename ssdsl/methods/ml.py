@@ -43,7 +43,7 @@ class ML(Method):
         Whether to take the highest maximum at which no stationary autoregression or cycle has a
         root on the unit circle. If there is none, the fit raises an `EstimationError`.
     priors : mapping, optional
-        Frozen `scipy.stats` distributions by parameter name. The fit is then at the mode of the
+        Distributions of `scipy.stats` by parameter name. The fit is then at the mode of the
         posterior, in the parameters as they are named. Those without a prior have a flat one.
     draws : int, optional
         For a model with a distribution: maximises the likelihood as importance sampling with this

@@ -165,3 +165,44 @@ def test_a_density_without_a_mode_says_so():
 def test_bad_priors(method, priors, message):
     with pytest.raises(ss.ModelError, match=message):
         ss.AR(1).fit(TABLE.a, method(priors=priors))
+
+
+newer_scipy = pytest.mark.skipif(not hasattr(stats, "make_distribution"), reason="needs scipy 1.15")
+
+
+@newer_scipy
+@pytest.mark.parametrize(
+    ("newer", "frozen"),
+    [
+        (lambda: stats.Normal(mu=2, sigma=0.1), stats.norm(2, 0.1)),
+        (lambda: stats.Uniform(a=2, b=5), stats.uniform(2, 3)),
+        (lambda: 3 * stats.make_distribution(stats.gamma)(a=4), stats.gamma(4, scale=3)),
+        (lambda: stats.truncate(stats.Normal(), lb=1), stats.truncnorm(1, np.inf)),
+        (lambda: stats.Mixture([stats.Normal(mu=2, sigma=0.1)] * 2), stats.norm(2, 0.1)),
+    ],
+)
+def test_a_newer_distribution_is_the_prior_that_its_frozen_twin_is(newer, frozen, tmp_path):
+    ours, twin = (LEVEL.fit(WALK, ss.ML(priors={"level.var": x})) for x in (newer(), frozen))
+    assert ours.params.to_numpy() == approx(twin.params.to_numpy(), rel=1e-3)
+    ours.save(tmp_path / "fit.json")
+    assert str(ss.load(tmp_path / "fit.json").summary()) == str(ours.summary())
+
+
+@newer_scipy
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        (lambda: stats.Normal, "call it with its arguments"),
+        (lambda: stats.Normal(mu=[0, 1], sigma=1), "one number"),
+        (lambda: stats.Normal(mu=0, sigma=-1), "not valid"),
+        (
+            lambda: (
+                stats.Binomial(n=9, p=0.5) if hasattr(stats, "Binomial") else stats.binom(9, 0.5)
+            ),
+            "discrete",
+        ),
+    ],
+)
+def test_bad_newer_priors(prior, message):
+    with pytest.raises(ss.ModelError, match=message):
+        ss.Bayes({"level.var": prior()})

@@ -218,6 +218,12 @@ def test_pictures_and_arviz(few):
     assert trace.sample_stats.diverging.shape == (2, 500)
 
 
+def test_arviz_takes_a_name_with_a_slash():
+    model = ss.MeasurementNoise(var=ss.Param("USD/EUR", lower=0))
+    (draws,) = model.fit(TABLE.a, QUICK).to_arviz().posterior.data_vars.values()
+    assert draws.shape == (2, 500)
+
+
 def test_many_fits():
     fits = ss.fit_many(LEVEL, TABLE.cumsum(), method=QUICK)
     assert fits["b"].draws.equals(LEVEL.fit(TABLE.b.cumsum(), QUICK).draws)

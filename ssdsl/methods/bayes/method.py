@@ -51,7 +51,7 @@ class Bayes(Method):
     Parameters
     ----------
     priors : mapping, optional
-        Frozen `scipy.stats` distributions by parameter name. Each is cut to its parameter's bounds.
+        Distributions of `scipy.stats` by parameter name. Each is cut to its parameter's bounds.
         A parameter without one gets a weak prior that scales with the data.
     draws : int
         How many each chain keeps, after its warm-up.

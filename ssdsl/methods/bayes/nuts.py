@@ -9,6 +9,7 @@ import os
 import warnings
 from collections.abc import Iterable, Sequence
 from concurrent import futures
+from dataclasses import MISSING, fields
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
@@ -188,20 +189,23 @@ class _Callbacks:
         return kernels.record(size, n_kept, _doubles(z, size), _doubles(kept, n_kept), memory)
 
     def model(self, start: np.ndarray) -> object:
-        """nutpie takes C functions through the class that it has for PyMC, which needs no PyMC."""
+        """nutpie takes C functions only through the class that it has for PyMC, which needs no
+        PyMC. Its public `from_pyfunc` would hold Python's lock at every step."""
         size, (log_density, record) = len(start), self._addresses
-        return extra("nutpie.compile_pymc").CompiledPyMCModel(
-            compiled_logp_func=SimpleNamespace(address=log_density),
-            compiled_expand_func=SimpleNamespace(address=record),
-            user_data=_doubles(self._density.memory.address, 1).view(np.uint8),
-            initial_point_func=lambda seed: start.copy(),
-            shape_info=(["kept"], [slice(size + 1)], [(size + 1,)]),
-            n_expanded=size + 1,
-            _n_dim=size,
-            _shapes={"kept": (size + 1,)},
-            shared_data={},
-            **dict.fromkeys(("dims", "_coords", "logp_func", "expand_func")),
-        )
+        model_class = extra("nutpie.compile_pymc").CompiledPyMCModel
+        needed = {
+            "compiled_logp_func": SimpleNamespace(address=log_density),
+            "compiled_expand_func": SimpleNamespace(address=record),
+            "user_data": _doubles(self._density.memory.address, 1).view(np.uint8),
+            "initial_point_func": lambda seed: start.copy(),
+            "shape_info": (["kept"], [slice(size + 1)], [(size + 1,)]),
+            "n_expanded": size + 1,
+            "_n_dim": size,
+            "_shapes": {"kept": (size + 1,)},
+        }
+        # The other fields describe a PyMC model, and differ between releases.
+        required = (x.name for x in fields(model_class) if x.default is MISSING)
+        return model_class(**dict.fromkeys(required) | needed)
 
 
 def _doubles(address: int, size: int) -> np.ndarray:

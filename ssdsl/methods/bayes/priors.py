@@ -17,6 +17,7 @@ from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.tape import Tape, Traced
 
 if TYPE_CHECKING:  # scipy.stats takes most of a second to import
+    from scipy.stats._distribution_infrastructure import ContinuousDistribution
     from scipy.stats.distributions import rv_frozen
 
 CORRELATION = "uniform correlation"  # a covariance's default prior, given its two variances
@@ -67,6 +68,16 @@ LOG_DENSITIES: dict[str, Callable[..., Traced | float]] = {
 }
 
 
+class _AsFrozen:
+    """One of scipy's newer distributions, such as `stats.Normal`, with a frozen one's methods."""
+
+    dist = None
+
+    def __init__(self, variable: "ContinuousDistribution") -> None:
+        self.logpdf, self.cdf, self.sf = variable.logpdf, variable.cdf, variable.ccdf
+        self.ppf, self.median, self.support = variable.icdf, variable.median, variable.support
+
+
 @attrs.frozen
 class Prior:
     """A family by its name in scipy, and its arguments, which are all that a saved file keeps."""
@@ -74,9 +85,7 @@ class Prior:
     family: str
     arguments: Mapping[str, float] = attrs.field(factory=dict, hash=False)
     is_default: bool = False
-    frozen: "rv_frozen | None" = attrs.field(
-        default=None, eq=False, repr=False
-    )  # the user's own object
+    frozen: "rv_frozen | _AsFrozen | None" = attrs.field(default=None, eq=False, repr=False)
 
     def __str__(self) -> str:
         shown = (
@@ -84,7 +93,7 @@ class Prior:
             for name, value in self.arguments.items()
             if (name, value) not in (("loc", 0), ("scale", 1))
         )
-        return self.family if self.family == CORRELATION else f"{self.family}({', '.join(shown)})"
+        return f"{self.family}({', '.join(shown)})" if self.arguments else self.family
 
     @property
     def is_compiled(self) -> bool:
@@ -109,16 +118,19 @@ def read_priors(priors: Mapping[str, object] | None) -> dict[str, Prior] | None:
     return {str(name): _read(str(name), given) for name, given in priors.items()}
 
 
-def _read(name: str, given: "rv_frozen | Prior") -> Prior:
+def _read(name: str, given: "rv_frozen | ContinuousDistribution | Prior") -> Prior:
     from scipy import stats
 
     if isinstance(given, Prior):
         return given
+    if hasattr(given, "icdf") and hasattr(given, "ccdf") and not isinstance(given, type):
+        return _read_variable(name, given)
     family = getattr(given, "dist", None)
     if not isinstance(family, stats.rv_continuous):
         what = f"the discrete {family.name}" if isinstance(family, stats.rv_discrete) else given
-        if isinstance(given, stats.rv_continuous):
-            what = f"{given.name} itself: call it with its arguments"
+        if isinstance(given, stats.rv_continuous | type):
+            called = given.__name__ if isinstance(given, type) else given.name
+            what = f"{called} itself: call it with its arguments"
         raise ModelError(
             f"The prior of {name!r} must be a continuous frozen distribution, {_EXAMPLE}, "
             f"not {what}."
@@ -133,6 +145,25 @@ def _read(name: str, given: "rv_frozen | Prior") -> Prior:
     if not is_valid:
         raise ModelError(f"The prior of {name!r}, {prior}, has arguments that are not valid.")
     return prior
+
+
+def _read_variable(name: str, given: "ContinuousDistribution") -> Prior:
+    """One of scipy's newer distributions, as the frozen one that is compiled where there is one."""
+    from scipy import stats
+
+    with np.errstate(all="ignore"):
+        quartile = given.icdf(0.25)
+    if np.ndim(quartile):
+        raise ModelError(f"The prior of {name!r} must have one number for each argument.")
+    if not np.isfinite(quartile):
+        raise ModelError(f"The prior of {name!r}, {given}, has arguments that are not valid.")
+    if np.isinf(given.pdf(quartile)):  # scipy's density at a point with a mass of its own
+        raise ModelError(f"The prior of {name!r} must be continuous, not the discrete {given}.")
+    if isinstance(given, stats.Normal):
+        return _read(name, stats.norm(given.mean(), given.standard_deviation()))
+    if isinstance(given, stats.Uniform):
+        return _read(name, stats.uniform(given.a, given.b - given.a))
+    return Prior(" ".join(str(given).split()), frozen=_AsFrozen(given))
 
 
 def by_position(priors: Mapping[str, Prior], space: Space) -> dict[int, Prior]:
