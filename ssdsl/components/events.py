@@ -1,9 +1,9 @@
-"""Regressors that the calendar supplies: a drift, and events."""
+"""Regressors that the calendar supplies: a drift, events, holidays and trading days."""
 
 import datetime
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Literal, Self, TypeAlias, get_args
+from typing import ClassVar, Literal, Self, TypeAlias, get_args
 
 import attrs
 import numpy as np
@@ -14,6 +14,7 @@ from ssdsl.components.base import Component
 from ssdsl.data import Observations
 from ssdsl.data.alignment.targets import needed_rows
 from ssdsl.data.timed import Event, Time, Timed, TimeSinceStart
+from ssdsl.data.workdays import EasterShare, HolidayDays, WeekdayExcess, public_holidays
 from ssdsl.errors import DataError, ModelError, listing, require_choice, require_count
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope
@@ -23,10 +24,15 @@ from ssdsl.symbolic.system import System, annotated
 
 EventKind = Literal["pulse", "level", "slope"]
 TimeLike: TypeAlias = str | float | datetime.date | datetime.timedelta | np.datetime64 | pd.Period
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday")
+_LONGEST_EASTER = 80  # days from New Year to the earliest Easter
+_YEAR = 365
 
 
 class CalendarRegression(Component):
     """Constant coefficients of inputs that need no column of data."""
+
+    _is_droppable: ClassVar[bool] = False  # whether an undetermined coefficient has no effect
 
     def _regressors(self) -> dict[str, Timed]:
         """The regressors, by the names of their coefficients."""
@@ -39,6 +45,8 @@ class CalendarRegression(Component):
     def _resolved(self, scope: Scope) -> Self:
         resolved = super()._resolved(scope)
         scope.timed |= resolved._inputs()
+        if self._is_droppable:
+            scope.droppable |= resolved._inputs().keys()
         return resolved
 
     def block(self) -> System:
@@ -143,3 +151,99 @@ class Events(CalendarRegression):
                     f"run from {data.axis.text(0)} to {data.axis.text(data.n_periods - 1)}, and "
                     "have no value that it affects. Leave it out, or add an earlier time of it."
                 )
+
+
+@attrs.frozen(repr=False, eq=False)
+class OptionalEvents(Events):
+    """`Events` as `Auto` and `backtest` use them: one that the data do not show has no effect."""
+
+    _is_droppable = True
+
+    def _question(self, data: Observations) -> None:
+        """Accepts any data."""
+
+
+@attrs.frozen(repr=False, eq=False)
+class Holidays(CalendarRegression):
+    """A coefficient for each public holiday of a country. It needs the extra `holidays`.
+
+    A period longer than a day gets the number of the holiday's days in it. A holiday that the
+    data never see, or cannot tell from other terms, has no effect, and its coefficient is NaN.
+
+    Parameters
+    ----------
+    country : str
+        Its ISO 3166 code, such as "DE".
+    subdiv : str, optional
+        The code of a state or province, such as "BY".
+    before, after : int
+        The days around each holiday that share its coefficient.
+    """
+
+    default_name = "holidays"
+    _is_droppable = True
+    country: str
+    subdiv: str | None = None
+    before: int = 0
+    after: int = 0
+
+    def _check(self) -> None:
+        super()._check()
+        if not isinstance(self.country, str) or not isinstance(self.subdiv, str | None):
+            raise ModelError(
+                "Holidays takes the codes of a country and of a part of it, as Holidays('DE', "
+                f"'BY'), not {self.country!r:.40} and {self.subdiv!r:.40}."
+            )
+        if require_count("`before`", self.before) + require_count("`after`", self.after) >= _YEAR:
+            raise ModelError("`before` and `after` count days, and must leave some of the year.")
+        if not public_holidays(self.country, self.subdiv):
+            raise ModelError(f"No public holidays are known for {self.country!r}.")
+
+    def _regressors(self) -> dict[str, Timed]:
+        place, widths = (self.country, self.subdiv), (int(self.before), int(self.after))
+        return {name: HolidayDays(name, *place, *widths) for name in public_holidays(*place)}
+
+
+@attrs.frozen(repr=False, eq=False)
+class TradingDays(CalendarRegression):
+    """The weekdays of each month or quarter, as in X-13: the numbers of Mondays … Saturdays, each
+    less that of Sundays. The coefficients are `monday` … `saturday`.
+
+    Parameters
+    ----------
+    name, initial
+        As in `Component`.
+    """
+
+    default_name = "trading_days"
+    _is_droppable = True
+
+    def _regressors(self) -> dict[str, Timed]:
+        return {name: WeekdayExcess(name, at) for at, name in enumerate(_WEEKDAYS)}
+
+
+@attrs.frozen(repr=False, eq=False)
+class Easter(CalendarRegression):
+    """The effect of the days before Easter on months or quarters, as in X-13, named `easter`.
+
+    Parameters
+    ----------
+    days : int
+        The regressor is the share of this many days before Easter Sunday that lie in the period.
+    """
+
+    default_name = "easter"
+    _is_droppable = True
+    days: int = 8
+
+    def _check(self) -> None:
+        super()._check()
+        if require_count("`days`", self.days, 1) > _LONGEST_EASTER:
+            raise ModelError(f"`days` must be at most {_LONGEST_EASTER}, not {self.days}.")
+
+    def _regressors(self) -> dict[str, Timed]:
+        return {self.name or self.default_name: EasterShare(int(self.days))}
+
+
+# The classes that a saved file names, each before any that it derives from.
+CALENDAR_TERMS = (Drift, OptionalEvents, Events, Holidays, TradingDays, Easter)
