@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.errors import DataError, EstimationError, ModelError, NotApplicable, require_choice
-from ssdsl.methods.bayes.nuts import extra
+from ssdsl.methods.bayes.convergence import to_arviz
 from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
 from ssdsl.optimize import hessian
 from ssdsl.optimize.constants import SAME_HEIGHT
@@ -246,12 +246,9 @@ class Fit(Result[ModelType]):
         return plots.posterior(self._drawn, self._model.parameters)
 
     def to_arviz(self) -> InferenceData:
-        """After `Bayes`, the draws and their divergences as ArviZ's `InferenceData`."""
-        sample, names = self._drawn, self._model.parameters
-        return extra("arviz").from_dict(
-            posterior=dict(zip(names, np.moveaxis(sample.draws, 2, 0).copy(), strict=True)),
-            sample_stats={"diverging": sample.diverging.copy()},
-        )
+        """After `Bayes`, the draws and their divergences in ArviZ's container: an
+        `InferenceData`, or from ArviZ 1 a `DataTree`."""
+        return to_arviz(self._drawn, self._model.parameters)
 
     @property
     def _estimator(self) -> str:

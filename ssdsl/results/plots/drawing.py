@@ -147,12 +147,14 @@ def points(ax: Axes, times: np.ndarray, values: np.ndarray, color: str) -> Artis
     return ax.plot(times[seen], values[seen], ".", color=color, rasterized=crowded, **style)[0]
 
 
-def path(ax: Axes, times: np.ndarray, band: Band, color: str, among: int = 1) -> Artist:
+def path(
+    ax: Axes, times: np.ndarray, band: Band, color: str, among: int = 1, is_forecast: bool = False
+) -> Artist:
     """A line in its band, which is fainter `among` several in a panel. Its first, barely
-    determined values are drawn, but may run off the axis."""
+    determined values are drawn, but may run off the axis. A forecast has no such values."""
     before = ax.dataLim.intervaly.copy()
     handle = _line(ax, times, band, color, among)
-    if (undetermined := _barely_determined(band)).any():
+    if not is_forecast and (undetermined := _barely_determined(band)).any():
         values = np.append(band.at(~undetermined), before)
         values = values[np.isfinite(values)]
         ax.dataLim.intervaly = values.min(), values.max()

@@ -114,30 +114,33 @@ def _column(
     if index.inferred_type in ("string", "categorical"):
         drawing.items(ax, index, band)
         return {}
-    handles = {}
+    handles, is_forecast = {}, False
     for number, track in enumerate(tracks):
         if track.label not in past:
             continue
         times, values = past[track.label]
+        is_forecast = times[-1] < track.times[-1]
         if not np.isnan(values[:, column]).all():
             color = GREY if len(tracks) == 1 else f"C{number}"
             handles["data"] = _observed(ax, times, values[:, column], color)
-    handles |= _paths(ax, tracks, band)
+    handles |= _paths(ax, tracks, band, is_forecast)
     drawing.time_axis(ax, drawing.positions(index.get_level_values(-1)), ticks)
     return handles
 
 
-def _paths(ax: Axes, tracks: list[_Track], band: Band) -> dict[str, Artist]:
+def _paths(
+    ax: Axes, tracks: list[_Track], band: Band, is_forecast: bool = False
+) -> dict[str, Artist]:
     """A line for each track, by its label; one grey line if all the units agree."""
     if len(tracks) == 1:
         _, rows, times = tracks[0]
-        return {"estimate": drawing.path(ax, times, band.at(rows), "C0")}
+        return {"estimate": drawing.path(ax, times, band.at(rows), "C0", 1, is_forecast)}
     rows = np.concatenate([track.rows for track in tracks])
     times = np.concatenate([track.times for track in tracks])
     if len(np.unique(times)) < len(times) and drawing.one_per_time(times, band.mean[rows]):
         return {"all units": drawing.path(ax, times, band.at(rows), GREY)}
     return {
-        label: drawing.path(ax, when, band.at(at), f"C{number}", len(tracks))
+        label: drawing.path(ax, when, band.at(at), f"C{number}", len(tracks), is_forecast)
         for number, (label, at, when) in enumerate(tracks)
     }
 
