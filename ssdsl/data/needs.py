@@ -26,6 +26,7 @@ class Needs:
     levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of categorical columns
     uneven: bool = False  # whether the model can do without a regular grid
     own_times: bool = False  # whether units on an uneven axis may skip one another's times
+    static: bool = False  # whether nothing moves, so that times on no grid will do too
     timed: Mapping[str, Timed] = attrs.field(factory=dict)  # inputs that the calendar supplies
     power: float | None = None  # of the Box–Cox transform that the model describes
 

@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.calendars.axis import Axis, Uneven
+from ssdsl.data.calendars.axis import Axis, Grid, Uneven
+from ssdsl.data.calendars.dating import Dating, local_days
 from ssdsl.data.calendars.timeline import periods_within, times_on
 from ssdsl.data.keyed import NOTHING_STORED, Store
 from ssdsl.data.needs import Needs
@@ -72,8 +73,10 @@ class Observations:
 
     @property
     def aggregate(self) -> str:
-        """Whether an observation is the "sum" or the "mean" over its span."""
-        return self.layout.aggregate
+        """The word for what the observations are over their spans, such as "sum" or "mean"."""
+        layout = self.layout
+        ways = {layout.aggregate_of(name) for name in self.series if layout.span_of(name) != 1}
+        return ways.pop() if len(ways) == 1 else "aggregate"
 
     @property
     def given_rows(self) -> np.ndarray:
@@ -85,8 +88,10 @@ class Observations:
         stated = self.layout.span_of(self.series[series])
         if isinstance(stated, tuple):
             weights = np.where(spans > 1, stated[-1 - lag], 1.0)
+        elif self.layout.aggregate_of(self.series[series]) == "mean":
+            weights = 1 / np.maximum(spans, 1)
         else:
-            weights = 1 / np.maximum(spans, 1) if self.aggregate == "mean" else np.ones(len(spans))
+            weights = np.ones(len(spans))
         return np.where(spans > lag, weights, 0)
 
     def aggregated(self, values: np.ndarray) -> np.ndarray:
@@ -223,6 +228,12 @@ class Observations:
     def periods_within(self, label: Label) -> np.ndarray:
         """The periods inside the year, quarter or month that a label names, if it names one."""
         return periods_within(self.axis, label, self.n_periods)
+
+    def slower_period(self, series: str, times: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last period within the slower series' own period around each time."""
+        assert isinstance(self.axis, Grid)
+        dating = self.layout.dating[series]
+        return Dating.usual(self.axis).within(dating, dating.period_at(local_days(times)))
 
     def _period_labelled(self, label: Label) -> np.ndarray:
         exact = label.asm8 if isinstance(label, pd.Timestamp) and label.tz is None else None

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from typing import Protocol
 
 import attrs
 import numpy as np
@@ -16,6 +17,12 @@ Time = str | int | float
 _YEAR_FIRST = re.compile(r"\d{4}($|[-Q])")
 _FRIDAY, _MONTH_END = 4, 28  # a date from these on names the week or month that it ends
 _ROUNDING = 1e-9  # of a decimal time
+
+
+class Timed(Protocol):
+    """An input that has a value in any period of an axis."""
+
+    def values(self, axis: Axis, periods: np.ndarray) -> np.ndarray: ...
 
 
 @attrs.frozen
@@ -61,9 +68,6 @@ class Event:
         if self.kind == "level":
             return begun.astype(float)
         return begun * (at + rise) - np.append(0.0, first.cumsum())[begun]
-
-
-Timed = TimeSinceStart | Event
 
 
 def _local_days(labels: pd.Index) -> np.ndarray:

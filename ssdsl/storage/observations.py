@@ -8,11 +8,12 @@ import pandas as pd
 from ssdsl.data.alignment.inputs import check_observed
 from ssdsl.data.calendars import kinds
 from ssdsl.data.calendars.axis import Axis, Grid, Uneven
+from ssdsl.data.calendars.dating import Dating
 from ssdsl.data.keyed import KeyedColumn, Store
 from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import Observations
 from ssdsl.data.parsing.weeks import NUMBERINGS
-from ssdsl.data.tables.layout import ColumnRoles, checked_span
+from ssdsl.data.tables.layout import ColumnRoles, checked_aggregate, checked_span
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 from ssdsl.storage import plain
 from ssdsl.storage.checks import finite
@@ -117,7 +118,8 @@ def _check_periods(rows: Observations) -> None:
     require((steps >= (not rows.repeated)).all(), "periods")
     require(rows.skips_periods or (steps <= 1).all(), "periods")
     if isinstance(rows.axis, Uneven):
-        require(rows.needs.uneven and len(rows.axis.times) == rows.n_periods, "times")
+        require(rows.needs.uneven or rows.needs.static, "times")
+        require(len(rows.axis.times) == rows.n_periods and not rows.layout.dating, "times")
     else:
         if isinstance(rows.axis.calendar, kinds.Offsets):  # these are counted one by one
             offset = rows.axis.calendar.offset
@@ -142,6 +144,7 @@ def _check_cells(rows: Observations) -> None:
         for name, spans in zip(rows.series, rows.span.T, strict=True):
             if isinstance(weights := rows.layout.span_of(name), tuple):
                 require(np.isin(spans, (1, len(weights))).all(), "spans")
+    require(set(rows.layout.dating) <= set(rows.series), "slower series")
     require(set(rows.inputs) == set(rows.needs.inputs), "inputs")
     check_observed(rows)
 
@@ -220,7 +223,7 @@ def _from_needs(needs: Needs) -> dict[str, object]:
         "levels": {name: list(levels) for name, levels in needs.levels.items()},
         "uneven": needs.uneven,
         "own_times": needs.own_times,
-    }
+    } | _without_none({"static": needs.static or None})
 
 
 def _to_needs(saved: object) -> Needs:
@@ -233,7 +236,9 @@ def _to_needs(saved: object) -> Needs:
     for recipe in inputs.values():
         require(0 <= recipe.lag <= MAX_PERIODS, "lag")
         require(recipe.level is None or recipe.column in levels, "levels")
-    flags = typed(saved["uneven"], bool), typed(saved["own_times"], bool)
+    flags = [
+        typed(x, bool) for x in (saved["uneven"], saved["own_times"], saved.get("static", False))
+    ]
     return Needs(
         texts(saved["series"]), inputs, frozenset(texts(saved["per_period"])), levels, *flags
     )
@@ -247,6 +252,8 @@ def _from_layout(layout: ColumnRoles) -> dict[str, object]:
     }
     roles |= {"repeated": layout.repeated or None, "span": layout.span}
     roles["time_parts"] = list(layout.time_parts) or None
+    slower = {name: _from_axis(x.grid) | {"lead": x.lead} for name, x in layout.dating.items()}
+    roles["slower"] = slower or None
     return _without_none(
         roles | {"aggregate": None if layout.aggregate == "sum" else layout.aggregate}
     )
@@ -254,11 +261,22 @@ def _from_layout(layout: ColumnRoles) -> dict[str, object]:
 
 def _to_layout(saved: object) -> ColumnRoles:
     saved = typed(saved, dict)
-    require((aggregate := saved.get("aggregate", "sum")) in ("sum", "mean"), "aggregate")
+    aggregate = checked_aggregate(saved.get("aggregate", "sum"))
     time, unit = (typed(saved.get(role), str, None) for role in ("time", "unit"))
     repeated, span = typed(saved.get("repeated", False), bool), checked_span(saved.get("span"))
     target, parts = (texts(saved.get(role, [])) for role in ("target", "time_parts"))
-    return ColumnRoles(target, time, unit, repeated, span, aggregate, parts)
+    dating = {name: _to_dating(x) for name, x in typed(saved.get("slower", {}), dict).items()}
+    return ColumnRoles(target, time, unit, repeated, span, aggregate, parts, dating)
+
+
+def _to_dating(saved: object) -> Dating:
+    grid, lead = typed(_to_axis(saved), Grid), typed(typed(saved, dict)["lead"], int)
+    dated = isinstance(grid.calendar, kinds.Periods | kinds.Months | kinds.Days | kinds.Instants)
+    require(dated and 0 <= lead < grid.step, "periods of a slower series")
+    dating = Dating(grid, lead)
+    first, second = dating.openings(np.arange(2))
+    require(first < second, "periods of a slower series")
+    return dating
 
 
 def _from_keyed(keyed: KeyedColumn) -> dict[str, object]:

@@ -41,13 +41,24 @@ class RowMatch(NamedTuple):
 
 def encoded(table: Table, needs: Needs, where: Where, but: Iterable[str] = ()) -> Columns:
     """Each input column that a table has, as floats."""
-    return {
-        name: as_codes(table.get(name), needs.levels[name], name, where)
-        if name in needs.levels
-        else as_numbers(table.get(name), name, where)
-        for name in needs.columns()
-        if table.has(name) and name not in but
-    }
+    columns = {}
+    for name in (name for name in needs.columns() if table.has(name) and name not in but):
+        column = table.get(name)
+        if name in needs.levels:
+            columns[name] = as_codes(column, needs.levels[name], name, where)
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            raise _not_numbers(name)
+        else:
+            columns[name] = as_numbers(column, name, where)
+    return columns
+
+
+def _not_numbers(name: str) -> DataError:
+    return DataError(
+        f"Column {name!r} is categorical, but the model needs numbers. For an effect of each "
+        f"level, use Regression or RandomEffect(by={name!r}); to use the labels as numbers, "
+        "convert them with astype(float)."
+    )
 
 
 def from_table(rows: Observations, table: Table, but: Iterable[str] = ()) -> Columns:
@@ -143,7 +154,7 @@ def _first_known(candidates: list[np.ndarray]) -> np.ndarray:
 def _made(values: np.ndarray, recipe: Recipe, needs: Needs) -> np.ndarray:
     """An input from its column: the numbers themselves, or the dummy of a level."""
     if recipe.level is None and recipe.column in needs.levels:
-        raise DataError(f"Column {recipe.column!r} is categorical, but the model needs numbers.")
+        raise _not_numbers(recipe.column)
     if recipe.level is None:
         return values
     levels = needs.levels[recipe.column]

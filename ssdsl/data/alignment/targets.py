@@ -2,18 +2,19 @@
 
 import re
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.timeline import gapless_grid
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.cells import Column, is_blank, separator_advice
+from ssdsl.data.parsing.cells import Column, is_blank, name_like, separator_advice
 from ssdsl.data.parsing.labels import levels_of
 from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.parsing.times import readings
 from ssdsl.data.parsing.weeks import Support
-from ssdsl.data.tables.layout import periods_in
+from ssdsl.data.tables.layout import NO_ROLES, periods_in
 from ssdsl.data.tables.margins import MADE_UP
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, hint, listing, warn
@@ -70,10 +71,33 @@ def _no_single_target(table: Table, left: list[str]) -> DataError:
             f"The data have {table.length} rows and {len(left)} columns, but the model has one "
             "series. Pass one column, name the series with .on(), or use fit_many."
         )
+    if dates := _dates_among(table, left):
+        return DataError(f"Column {next(iter(dates))!r} holds times, not a series. {_ADVICE}")
     return DataError(
         f"Any of the columns {listing(left)} could be the target. Name it with Data(target=), "
         "and a column of times with Data(time=)."
     )
+
+
+def with_series_roles(table: Table, series: dict[str, str], needs: Needs) -> Table:
+    """The table with its spans and aggregates keyed by the `series`, which map to their columns.
+    Entries for columns that the model does not read are left out."""
+    layout, keys = table.layout, {}
+    of_column = {column: name for name, column in series.items()}
+    for role, mapping in [("span", layout.span), ("aggregate", layout.aggregate)]:
+        for key in mapping if isinstance(mapping, dict) else ():
+            known = key in series or table.has(key)
+            name = key if known else name_like(key, {*series, *table.columns})
+            if name is None:
+                raise DataError(f"{role} names {key!r}, which is no series. {hint(key, series)}")
+            if name in series or name in of_column:
+                keys[key] = name if name in series else of_column[name]
+            elif key in layout.dating and name in needs.columns():
+                raise DataError(
+                    f"The regressor {key!r} is slower ({layout.dating[key].grid.describe()}) than "
+                    "the rows, but needs a value in each. Fill it in, or model it as a series."
+                )
+    return table if layout is NO_ROLES else attrs.evolve(table, layout=layout.of_series(keys))
 
 
 def fill_targets(rows: Observations, table: Table, columns: dict[str, str]) -> None:
@@ -85,6 +109,21 @@ def fill_targets(rows: Observations, table: Table, columns: dict[str, str]) -> N
     rows.span = None if rows.layout.span is None else _spans(rows, table, bool(columns))
     if rows.repeated:
         rows.given_labels = table.labels()
+    for series, dating in rows.layout.dating.items():
+        if dating.names_parts:
+            _require_at_ends(rows, series)
+
+
+def _require_at_ends(rows: Observations, series: str) -> None:
+    """Refuse a slower value at a date of its own, where it would be read as of earlier periods."""
+    seen = np.flatnonzero(~np.isnan(rows.y[:, rows.series.index(series)]))
+    ends = rows.slower_period(series, rows.axis.labels(rows.period[seen]))[1]
+    for at in np.flatnonzero(ends != rows.period[seen])[:1]:
+        raise DataError(
+            f"{series!r} has a value at {rows.label(seen[at])}, but in a table it stands at the "
+            f"end of its period, {rows.axis.text(int(ends[at]))}. Move it, or pass a mapping of "
+            "Series, each with three dates or more."
+        )
 
 
 def _spans(rows: Observations, table: Table, has_targets: bool) -> np.ndarray:
@@ -95,8 +134,6 @@ def _spans(rows: Observations, table: Table, has_targets: bool) -> np.ndarray:
     stated, room = rows.layout.span, rows.periods_so_far()
     spans = np.ones(rows.y.shape, np.int64)
     for name in stated if isinstance(stated, dict) else rows.series:
-        if name not in rows.series:
-            raise DataError(f"span names {name!r}, which is no series. {hint(name, rows.series)}")
         j, span = rows.series.index(name), rows.layout.span_of(name)
         if isinstance(span, str):
             values = rows.spread(as_numbers(table.get(span, "span column"), span, rows.given_label))
@@ -143,7 +180,7 @@ def forget(rows: Observations, unknown: np.ndarray) -> None:
 
 def refuse_dates_among_series(table: Table, needs: Needs) -> None:
     """Refuse a column of dates among series that would otherwise be fitted in row order."""
-    if not table.layout.target and (dates := _unused_dates(table, needs)):
+    if not table.layout.target and (dates := _dates_among(table, spare_columns(table, needs))):
         raise DataError(f"Column {next(iter(dates))!r} holds times, not a series. {_ADVICE}")
 
 
@@ -173,10 +210,15 @@ def question_unit_as_number(table: Table, needs: Needs) -> None:
 
 
 def _unused_dates(table: Table, needs: Needs) -> dict[str, list[pd.Index]]:
-    """The readings of each spare column of dates, where nothing else gives the times."""
-    if len(table.columns) < 2 or table.layout.time or table.timeline is not None:
+    """The readings of each spare column of dates, where the index only counts the rows."""
+    return _dates_among(table, spare_columns(table, needs)) if counts_rows(table.index) else {}
+
+
+def _dates_among(table: Table, names: list[str]) -> dict[str, list[pd.Index]]:
+    """The readings of each of these columns that holds dates, unless other dates give the times."""
+    is_dated = table.index is not None and table.index.dtype.kind not in "iu"
+    if len(table.columns) < 2 or table.layout.time or table.timeline is not None or is_dated:
         return {}
-    names = spare_columns(table, needs) if counts_rows(table.index) else []
     return {name: ways for name in names if (ways := _as_dates(table.columns[name]))}
 
 

@@ -147,7 +147,7 @@ def _date_candidates(times: pd.Index) -> Iterator[kinds.Calendar]:
     # Other offsets are finer than a day, or at least half a month long.
     if len(times) < 6 or 0 < shortest < _HALF_MONTH:
         return
-    if freq := pd.DatetimeIndex(times, freq="infer").freqstr or _half_months(times):
+    if freq := times.inferred_freq or _half_months(times):
         offset = pd.tseries.frequencies.to_offset(freq)
         if isinstance(offset, _OTHER_OFFSETS):
             yield kinds.Offsets(unit, zone, freq, int(instants.wall(times[:1])[0]))

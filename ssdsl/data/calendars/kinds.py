@@ -124,6 +124,11 @@ class Periods(Calendar):
 
     freq: str
 
+    @property
+    def length(self) -> int:
+        """The ticks in one period: 2 for the frequency 2Q."""
+        return int(pd.PeriodDtype(self.freq).freq.n)
+
     def ticks(self, times: pd.Index) -> Ticks:
         if isinstance(times, pd.DatetimeIndex):
             times = times.tz_localize(None).to_period(self.freq)

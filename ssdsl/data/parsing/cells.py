@@ -7,7 +7,7 @@ of shapes, so Python parses each shape once, and numpy then reads the digits of 
 import re
 import sys
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import TypeAlias
 
 import attrs
@@ -27,6 +27,7 @@ MISSING_MARK = re.compile(
 _ACCENTS: dict[int, int | None] = dict.fromkeys(range(0x300, 0x370))  # the combining marks
 _ACCENTS |= str.maketrans("ØøŁłĐđı", "OoLlDdi")  # Unicode does not take these apart
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_PADDING = " \t\xa0\ufeff"
 _LONGEST_SHOWN = 60
 _LONG, _SAMPLE = 20_000, 4_000  # rows
 _SELDOM = 0.95  # the share of a sample that is distinct
@@ -98,6 +99,17 @@ def fold(text: str) -> str:
         text = unicodedata.normalize("NFD", text).translate(_ACCENTS)
         text = unicodedata.normalize("NFC", text)
     return "".join(text.casefold().split())
+
+
+def name_like(name: str, names: Collection[str]) -> str | None:
+    """The one of `names` that differs from a name only by padding, or else by case too."""
+    alike = [x for x in names if x.strip(_PADDING) == name]
+    alike = alike or [x for x in names if _caseless(x) == _caseless(name)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _caseless(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip(_PADDING).casefold()
 
 
 def quoted(cell: object) -> str:

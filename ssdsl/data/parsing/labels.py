@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -71,7 +72,7 @@ def positions_among(texts: list[str], known: Iterable[str]) -> np.ndarray:
     if (positions < 0).any():
         alike = _by_key(exact)
         for k in np.flatnonzero(positions < 0):
-            labels = alike.get(key := fold(texts[k]), [])
+            labels = alike.get(key := _key(texts[k]), [])
             if len(labels) == 1 and len(key) > _LONGEST_CODE:
                 positions[k] = exact[labels[0]]
     return positions
@@ -89,7 +90,7 @@ def missing_marks(texts: list[str]) -> set[str]:
 
 
 def usual_spellings(texts: list[str], codes: np.ndarray, name: str) -> dict[str, str]:
-    """The commonest spelling of each text that others match but for case, blanks or accents.
+    """The commonest spelling of each text that others match but for a slip, such as of case.
 
     `codes` gives each row's text. Such texts draw a warning, as merging them is a judgement.
     """
@@ -109,16 +110,22 @@ def usual_spellings(texts: list[str], codes: np.ndarray, name: str) -> dict[str,
         spelling |= dict.fromkeys(same, usual)
         remarks.append(f"{listing(text for text in same if text != usual)} is read as {usual!r}")
     warn(
-        f"Labels in {name!r} differ only by case, blanks or accents: {'; '.join(remarks[:5])}. "
+        f"Labels in {name!r} differ only by case, blanks, accents, width or a final stop: "
+        f"{'; '.join(remarks[:5])}. "
         "Correct them, or make the column a pandas Categorical to take them as they are."
     )
     return spelling
 
 
+def _key(text: str) -> str:
+    """A label without what a slip of the hand or of the keyboard changes."""
+    return fold(unicodedata.normalize("NFKC", text)).rstrip(".,;。")
+
+
 def _by_key(texts: Iterable[str]) -> dict[str, list[str]]:
     groups = defaultdict(list)
     for text in dict.fromkeys(texts):
-        groups[fold(text)].append(text)
+        groups[_key(text)].append(text)
     return groups
 
 

@@ -29,6 +29,7 @@ _WEEK = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")
 _DURATION = re.compile(r"-?\d{1,4} days \+?\d\d:\d\d:\d\d(\.\d{1,9})?", re.ASCII)
 _COUNTED = re.compile(r"\s*(?:day|week|month|period|wave|round|t)[\s_]*(\d{1,3})\s*", re.IGNORECASE)
 _OF_FOUR = re.compile(r"\s*(\d{4})[ .년]+([1-4])/4(?:\s*분기)?\s*")  # Korea's quarters
+_Written = np.ndarray | list[str]
 _LARGEST = 2**62  # leaves room for differences
 
 
@@ -53,14 +54,17 @@ def readings(labels: pd.Index, since: int | None = None) -> list[Reading]:
     return [r if r.objection else attrs.evolve(r, times=r.times[codes]) for r in ways]
 
 
-def _from_numbers(values: np.ndarray, since: int | None) -> list[Reading]:
+def _from_numbers(
+    values: np.ndarray, since: int | None, texts: list[str] | None = None
+) -> list[Reading]:
+    """The readings of numbers. Messages quote the `texts` that they were written as, if any."""
     if not -_LARGEST < float(values.min()) <= float(values.max()) < _LARGEST:
         row = np.argmin(np.abs(values.astype(float)) < _LARGEST)
-        raise DataError(f"The time label {values[row]} is too large.")
+        raise DataError(f"The time label {(texts or values)[row]} is too large.")
     if values.dtype.kind != "f" or (values % 1 == 0).all():
         values = values.astype(np.int64, copy=False)
     plain = pd.Index(values.astype(float) if values.dtype.kind == "f" else values)
-    return [Reading(plain), *packed_readings(values, since)]
+    return [Reading(plain), *packed_readings(values, since, texts or values)]
 
 
 def _from_cells(cells: list[object], since: int | None) -> list[Reading]:
@@ -107,7 +111,7 @@ def _from_texts(texts: list[str], since: int | None) -> list[Reading]:
     values = np.array([text.replace(",", ".") for text in texts], float)
     if (np.abs(values) > 2**53).any() and all(text.strip().isdecimal() for text in texts):
         values = np.array([min(int(text[:30]), _LARGEST) for text in texts])
-    ways = _from_numbers(values, since)
+    ways = _from_numbers(values, since, texts)
     if all(map(_DOTTED_PERIOD.fullmatch, texts)) and (since or np.ptp(values % 1) > 1e-6):
         with contextlib.suppress(DataError):
             return [ways[0], *written_readings(texts, since)]
@@ -155,15 +159,15 @@ _FEW_GAPS = 8  # small numbers with no more are surely plain, which spares tryin
 SMALLEST_DATE = 10_000  # smaller whole numbers are at most doubtful
 
 
-def packed_readings(values: np.ndarray, since: int | None) -> Iterator[Reading]:
-    """The ways in which numbers could be dates."""
+def packed_readings(values: np.ndarray, since: int | None, labels: _Written) -> Iterator[Reading]:
+    """The ways in which numbers could be dates. Objections quote their `labels`."""
     low, high = values.min(), values.max()
     if low < 0:
         return
     if values.dtype.kind == "f":
         for spelling, places in _FRACTIONS.items():
             if (packed := _shifted(values, places, len(spelling))) is not None:
-                yield from _unpacked(packed, spelling, values, since)
+                yield from _unpacked(packed, spelling, labels, since)
         if _YEARS[0] <= low and high < _YEARS[1]:
             yield from _days_of_years(values.astype(float))
     elif since or high >= SMALLEST_DATE or high - low > len(pd.unique(values)) + _FEW_GAPS:
@@ -172,7 +176,7 @@ def packed_readings(values: np.ndarray, since: int | None) -> Iterator[Reading]:
         for spelling in _SPELLINGS:
             zeros = 3 if since and spelling == "yymmdd" else 1  # leading ones, which numbers lose
             if len(spelling) - zeros <= len(str(high)) <= len(spelling):
-                yield from _unpacked(values, spelling, values, since)
+                yield from _unpacked(values, spelling, labels, since)
     for name, (least, most, seconds, epoch) in _COUNTS.items():
         if least <= low and high < most:
             milliseconds = np.rint((values * float(seconds) + epoch) * 1000).astype(np.int64)
@@ -204,7 +208,7 @@ def _shifted(values: np.ndarray, places: int, digits: int) -> np.ndarray | None:
 
 
 def _unpacked(
-    packed: np.ndarray, spelling: str, labels: np.ndarray, since: int | None
+    packed: np.ndarray, spelling: str, labels: _Written, since: int | None
 ) -> Iterator[Reading]:
     sample = packed[:: max(1, len(packed) // _SAMPLE)]
     if len(sample) < len(packed) and _invalid(_fields(sample, spelling, since)).mean() > 0.5:

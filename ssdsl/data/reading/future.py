@@ -21,9 +21,9 @@ from ssdsl.data.needs import Recipe
 from ssdsl.data.observations import Observations, PlacedRows, lay_out
 from ssdsl.data.reading.reader import later_table, place_later, refuse_row_numbers, time_name
 from ssdsl.data.tables.data import DataLike, as_table, with_names
-from ssdsl.data.tables.keys import units_of
+from ssdsl.data.tables.keys import keys_of, units_of
 from ssdsl.data.tables.table import Table, counts_rows
-from ssdsl.errors import DataError, hint, listing, require_count
+from ssdsl.errors import DataError, hint, listing, require_count, warn
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 
 _BY_POSITION = (
@@ -162,6 +162,12 @@ def _exog_by_period(rows: Observations, table: Table, before: Observations) -> C
         if _only_counts(table, rows):
             raise DataError(f"{error} {_BY_POSITION}") from None
         raise
+    if len(matched.waiting) and (units := keys_of(table, layout)[0]) is not None:
+        warn(
+            f"exog has rows for {listing(units[matched.waiting].unique())}, which the data lack "
+            "and the forecast leaves out. To forecast a new unit, give the data a row for it in "
+            "their last period, with a missing target."
+        )
     return from_keyed(rows, {name: matched.keyed(values) for name, values in columns.items()})
 
 

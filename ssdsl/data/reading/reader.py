@@ -28,6 +28,7 @@ from ssdsl.data.alignment.targets import (
     forget,
     question_row_order,
     question_unit_as_number,
+    with_series_roles,
 )
 from ssdsl.data.calendars.axis import POSITIONS, Axis, Grid, Uneven
 from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, name_of, read_times, times_on
@@ -63,15 +64,16 @@ def read(
         return boxcox.transformed(quick)
     table = as_table(data) if target_required else _without_target(data, sources)
     if needs.series or needs.inputs:
-        table = with_names(table, table.layout, needs)
+        table = with_names(table, table.layout, needs, [source.table for source in sources])
         question_unit_as_number(table, needs)
     table = only_data(table, [source.table for source in sources])
     question_total(table)
     tables = table.sources or ()
     targets = choose_targets(table, needs) if target_required else {}
     series = tuple(targets) or needs.series or table.layout.target or ("y",)
-    placed = place(table, needs.uneven)
+    placed = place(table, needs)
     question_row_order(table, needs)
+    table = with_series_roles(table, targets or {name: name for name in series}, needs)
     served = [name for source in tables for name in source.columns]
     for name in needs.columns():
         if name not in served:
@@ -131,8 +133,10 @@ def time_name(table: Table, before: Observations) -> str | None:
 
 def inheriting(table: Table, before: Observations) -> Table:
     """A table of later rows, with the roles of the earlier ones where it states none."""
+    table = with_names(table, before.layout, before.needs)
+    if table.layout.span is not None:
+        table = with_series_roles(table, {name: name for name in before.series}, before.needs)
     new, old = table.layout, before.layout
-    table = with_names(table, old, before.needs)
     if new.unit is not None and old.unit is None:
         raise DataError("The new data are a panel, but the earlier data were not.")
     if new.repeated and not old.repeated:
@@ -151,9 +155,9 @@ def inheriting(table: Table, before: Observations) -> Table:
         index = pd.MultiIndex.from_arrays([units, times], names=[unit, time])
         table = attrs.evolve(table, index=index)
     target = new.target or (old.target if all(map(table.has, old.target)) else ())
-    span = old.span if new.span is None else new.span
+    span = old.span if new.span is None or old.span is None else new.span
     parts = new.time_parts or (old.time_parts if time == old.time else ())
-    layout = ColumnRoles(target, time, unit, old.repeated, span, old.aggregate, parts)
+    layout = ColumnRoles(target, time, unit, old.repeated, span, old.aggregate, parts, old.dating)
     return attrs.evolve(table, layout=layout)
 
 
@@ -172,9 +176,14 @@ def refuse_row_numbers(table: Table, before: Observations) -> None:
 
 def _spans_agree(new: ColumnRoles, old: ColumnRoles, series: Sequence[str]) -> bool:
     """Whether new spans suit the old ones: lengths may change, but not weights."""
-    pairs = ((new.span_of(name), old.span_of(name)) for name in series)
-    same_weights = all(a == b or tuple not in (type(a), type(b)) for a, b in pairs)
-    return old.span is not None and new.aggregate == old.aggregate and same_weights
+    for name in series:
+        spans = new.span_of(name), old.span_of(name)
+        if spans == (1, 1):
+            continue
+        same_weights = spans[0] == spans[1] or tuple not in map(type, spans)
+        if old.span is None or new.aggregate_of(name) != old.aggregate_of(name) or not same_weights:
+            return False
+    return True
 
 
 def only_data(table: Table, sources: Sequence[Table]) -> Table:
@@ -189,7 +198,7 @@ def only_data(table: Table, sources: Sequence[Table]) -> Table:
     return attrs.evolve(table, sources=tables)
 
 
-def place(table: Table, uneven: bool) -> PlacedRows:
+def place(table: Table, needs: Needs) -> PlacedRows:
     """The period and unit of each row."""
     (codes, units), in_order = units_of(table), np.arange(table.length)
     if table.timeline is not None:
@@ -204,7 +213,19 @@ def place(table: Table, uneven: bool) -> PlacedRows:
     reading = times_of(table, labels, panel)
     if grid is not None:
         return PlacedRows(grid, in_order, codes, units)
-    return PlacedRows(*find_timeline(reading, name_of(labels), uneven, panel), codes, units)
+    return PlacedRows(*timeline_for(needs, reading, name_of(labels), panel), codes, units)
+
+
+def timeline_for(
+    needs: Needs, reading: Reading, name: str | None, units: np.ndarray | None = None
+) -> tuple[Axis, np.ndarray]:
+    """The axis that suits a model, and the period of each time on it."""
+    try:
+        return find_timeline(reading, name, needs.uneven, units)
+    except DataError:
+        if not needs.static:
+            raise
+    return find_timeline(reading, name, True, units)
 
 
 def times_of(table: Table, labels: pd.Index, units: np.ndarray | None) -> Reading:
@@ -305,6 +326,8 @@ def _plain_frame(
     if set(map(type, names)) != {str} or not series or sorted(names) != sorted([*series, *inputs]):
         return None
     if frame.size > _MOST_QUICK_CELLS or series[0].startswith(MADE_UP):
+        return None
+    if any(isinstance(frame[name].dtype, pd.CategoricalDtype) for name in inputs):
         return None
     values = frame.to_numpy()
     if (

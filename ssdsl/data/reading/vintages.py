@@ -9,7 +9,8 @@ import pandas as pd
 from ssdsl.data import boxcox
 from ssdsl.data.alignment.inputs import check_observed, fill_inputs, from_table
 from ssdsl.data.alignment.targets import fill_targets, forget
-from ssdsl.data.calendars.axis import Uneven
+from ssdsl.data.calendars.axis import Axis, Uneven
+from ssdsl.data.calendars.kinds import as_dates
 from ssdsl.data.calendars.timeline import times_on
 from ssdsl.data.keyed import NOTHING_STORED
 from ssdsl.data.observations import Observations
@@ -150,11 +151,7 @@ def with_cell(
     unit, time = _unit_and_time(data, at)
     if not pd.api.types.is_scalar(time) or pd.isna(time):
         raise DataError(f"`at` must be one time, not {time!r}.")
-    axis, periods = data.axis, np.empty(0)
-    if isinstance(time, str | pd.Period) and not isinstance(axis, Uneven):
-        periods = data.periods_within(time)
-    if not len(periods):
-        axis, periods = axis.admit(times_on(axis, pd.Index([time])))
+    axis, periods = _periods_named(data, series, time)
     period, count = int(periods[-1]), len(periods)
     if (steps := period - data.extent()[1, unit]) > 0:
         if isinstance(axis, Uneven):
@@ -173,6 +170,21 @@ def with_cell(
         if span > row - data.bounds[unit] + 1:
             raise DataError(f"The span of {series!r} at {at!r} reaches before the data begin.")
     return data, cell
+
+
+def _periods_named(data: Observations, series: str, time: Label) -> tuple[Axis, np.ndarray]:
+    """The periods that a time stands for. For a slower series, a date names its own period."""
+    axis, periods = data.axis, np.empty(0, int)
+    if isinstance(time, str | pd.Period) and not isinstance(axis, Uneven):
+        periods = data.periods_within(time)
+    dating = data.layout.dating.get(series)
+    if len(periods) and (dating is None or not dating.names_parts):
+        return axis, periods
+    times = axis.labels(periods[-1:]) if len(periods) else times_on(axis, pd.Index([time]))
+    if dating is None or as_dates(times).dtype.kind != "M":
+        return axis.admit(times)
+    first, last = data.slower_period(series, times)
+    return axis, np.arange(first[0], last[0] + 1)
 
 
 def _unit_and_time(data: Observations, at: Label) -> tuple[int, Label]:
@@ -241,5 +253,8 @@ def as_vintage(old: Observations, new: Observations) -> Observations:
 
 def _spans(data: Observations) -> list[object]:
     """What two vintages must share for each series: its weights, or its way to aggregate."""
-    spans = [data.layout.span_of(name) for name in data.series]
-    return [x if isinstance(x, tuple) else data.aggregate if x != 1 else 1 for x in spans]
+    spans = {name: data.layout.span_of(name) for name in data.series}
+    return [
+        span if isinstance(span, tuple) or span == 1 else data.layout.aggregate_of(name)
+        for name, span in spans.items()
+    ]

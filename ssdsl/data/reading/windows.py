@@ -8,32 +8,32 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.alignment.inputs import check_observed, shares_rows, wrong_length
-from ssdsl.data.alignment.targets import refuse_dates_among_series, spare_columns
+from ssdsl.data.alignment.targets import refuse_dates_among_series, spare_columns, with_series_roles
 from ssdsl.data.calendars.axis import Grid
 from ssdsl.data.calendars.frequency import coarsest_grid, stated_grid
-from ssdsl.data.calendars.timeline import Timeline, find_timeline, name_of, read_times
+from ssdsl.data.calendars.timeline import Timeline, name_of, read_times
 from ssdsl.data.keyed import NOTHING_STORED
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations, PlacedRows
 from ssdsl.data.parsing.cells import is_blank
 from ssdsl.data.parsing.weeks import Reading
-from ssdsl.data.reading.reader import only_data, place, times_of
+from ssdsl.data.reading.reader import only_data, place, timeline_for, times_of
 from ssdsl.data.tables.data import DataLike, as_table, with_names
 from ssdsl.data.tables.keys import keys_of, time_labels, unit_codes, units_of
 from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Label, Table
-from ssdsl.errors import DataError, listing
+from ssdsl.errors import DataError, listing, warn
 
 
 def split(data: DataLike, needs: Needs, sources: Sequence[Source] = ()) -> dict[Label, Table]:
     """A piece that `read` accepts for each unit of a panel, or else for each column."""
     whole = as_table(data)
-    whole = with_names(whole, whole.layout, needs)
+    whole = with_names(whole, whole.layout, needs, [source.table for source in sources])
     table = only_data(whole, [source.table for source in sources])
     if table.layout.unit is not None:
         return _by_unit(table, *units_of(table), needs)
-    placed = place(table, needs.uneven)
+    placed = place(table, needs)
     if len(needs.series) > 1:
         raise DataError(
             f"The model has several series ({listing(needs.series)}), so it cannot be fitted "
@@ -67,6 +67,8 @@ def split_exog(
     rows = pd.Series(named).groupby(codes).indices
     if absent := [unit for k, unit in enumerate(units) if k not in rows]:
         raise DataError(f"exog has no rows for {listing(absent)} in {layout.unit!r}.")
+    if len(new := labels[named[codes >= len(units)]].unique()):
+        warn(f"exog has rows for {listing(new)}, which have no fit, and so no forecast.")
     table = attrs.evolve(table, layout=ColumnRoles(time=table.layout.time))
     return [table.take(named[rows[k]]) for k in range(len(units))]
 
@@ -87,10 +89,10 @@ def _by_column(table: Table, placed: PlacedRows, needs: Needs) -> dict[str, Tabl
             )
             for name in names
         }
+    layout = with_series_roles(table, {name: name for name in names}, needs).layout
     pieces = {}
     for name in names:
-        span = layout.span.get(name, 1) if isinstance(layout.span, dict) else layout.span
-        roles_of_one = attrs.evolve(layout, target=(name,), span=span)
+        roles_of_one = attrs.evolve(layout.of_series({name: name}), target=(name,))
         pieces[name] = Table(
             shared | {name: table.get(name)},
             table.length,
@@ -111,7 +113,7 @@ def _by_unit(table: Table, codes: np.ndarray, units: pd.Index, needs: Needs) -> 
     )
     groups = _groups(codes, len(units))
     sources = [_cut(source, table, groups, units) for source in table.sources or ()]
-    timelines = _unit_timelines(table, codes, groups, needs.uneven)
+    timelines = _unit_timelines(table, codes, groups, needs)
     return {
         unit: whole.take(groups[k], timelines[k], tuple(cut[k] for cut in sources))
         for k, unit in enumerate(units)
@@ -119,7 +121,7 @@ def _by_unit(table: Table, codes: np.ndarray, units: pd.Index, needs: Needs) -> 
 
 
 def _unit_timelines(
-    table: Table, codes: np.ndarray, groups: list[np.ndarray], uneven: bool
+    table: Table, codes: np.ndarray, groups: list[np.ndarray], needs: Needs
 ) -> list[Timeline | None]:
     """Each unit's times on its own calendar; None where `read` is left to report an error."""
     labels = time_labels(table)
@@ -148,7 +150,7 @@ def _unit_timelines(
             continue
         alone = attrs.evolve(reading, times=reading.times[rows])
         try:
-            timelines.append(find_timeline(alone, name_of(labels), uneven))
+            timelines.append(timeline_for(needs, alone, name_of(labels)))
         except DataError:
             timelines.append(None)
     return timelines

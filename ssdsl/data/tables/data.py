@@ -1,6 +1,6 @@
 """`Data`: a table together with the roles of its columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import attrs
@@ -10,10 +10,18 @@ import pandas as pd
 from ssdsl.data.needs import Needs
 from ssdsl.data.tables.frequencies import on_fastest_rows
 from ssdsl.data.tables.keys import with_joined_times
-from ssdsl.data.tables.layout import NO_ROLES, Aggregate, ColumnRoles, Span, checked_span
+from ssdsl.data.tables.layout import (
+    NO_ROLES,
+    Aggregate,
+    Aggregates,
+    ColumnRoles,
+    Span,
+    checked_aggregate,
+    checked_span,
+)
 from ssdsl.data.tables.margins import answering_to, below_title
 from ssdsl.data.tables.table import Table, TableLike, snapshot, unique_names
-from ssdsl.errors import DataError, require_choice
+from ssdsl.errors import DataError
 
 
 class Data:
@@ -42,9 +50,9 @@ class Data:
         The number of periods, ending at its own, that an observation covers: a number, a
         column name, or a list of the periods' weights, oldest first; or a mapping from series to
         any of these.
-    aggregate : {"sum", "mean"}, default "sum"
-        Whether such an observation is the "sum" or the "mean" over its span. Weights count as
-        they are given.
+    aggregate : {"sum", "mean", "last"} or mapping, default "sum"
+        Whether such an observation is the "sum" or the "mean" over its span, or the value in its
+        "last" period; or a mapping from series to these. Weights count as they are given.
     """
 
     __slots__ = ("_table",)
@@ -57,28 +65,21 @@ class Data:
         unit: str | None = None,
         repeated: bool = False,
         span: int | str | Sequence[float] | Mapping[str, int | str | Sequence[float]] | None = None,
-        aggregate: Aggregate = "sum",
+        aggregate: Aggregate | Mapping[str, Aggregate] = "sum",
     ) -> None:
-        require_choice("aggregate", aggregate, ("sum", "mean"), DataError)
         if not isinstance(repeated, bool | np.bool_):
             raise DataError(f"repeated must be True or False, not {repeated!r}.")
-        aligned, spans = on_fastest_rows(frame, checked_span(span))
-        if repeated and spans is not None:
-            raise DataError("span cannot be combined with repeated=True.")
         times = _names("time", time)
         layout = ColumnRoles(
             target=_names("target", target),
             time=", ".join(times) if times else None,
             unit=_name("unit", unit),
             repeated=bool(repeated),
-            span=spans,
-            aggregate=aggregate,
+            span=checked_span(span),
+            aggregate=checked_aggregate(aggregate),
             time_parts=times if len(times) > 1 else (),
         )
-        named = [*layout.target, *times, *filter(None, [layout.unit])]
-        table = with_names(below_title(snapshot(aligned), named), layout)
-        self._table = attrs.evolve(table, layout=layout)
-        _check_roles(self._table)
+        self._table = _with_roles(frame, layout, NO_ROLES)
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -115,9 +116,10 @@ class Data:
         return dict(span) if isinstance(span, dict) else span
 
     @property
-    def aggregate(self) -> Aggregate:
-        """Whether an observation is the "sum" or the "mean" over its span."""
-        return self._table.layout.aggregate
+    def aggregate(self) -> Aggregates:
+        """Whether an observation is the "sum", the "mean" or the "last" value over its span."""
+        ways = self._table.layout.aggregate
+        return dict(ways) if isinstance(ways, dict) else ways
 
     def __repr__(self) -> str:
         roles = [
@@ -138,17 +140,32 @@ def as_table(data: object, earlier: ColumnRoles = NO_ROLES) -> Table:
         return data._table
     if isinstance(data, Table):
         return data
-    frame, span = on_fastest_rows(data, None, earlier.span)
-    if span is None:
-        return below_title(snapshot(data))
-    return Data(frame, span=span, aggregate=earlier.aggregate)._table
+    if isinstance(data, Mapping):
+        return _with_roles(data, ColumnRoles(aggregate=earlier.aggregate), earlier)
+    return below_title(snapshot(data))
 
 
-def with_names(table: Table, layout: ColumnRoles, needs: Needs | None = None) -> Table:
-    """The table with its columns under the names that a layout and a model ask for."""
+def _with_roles(frame: object, layout: ColumnRoles, earlier: ColumnRoles) -> Table:
+    frame, layout = on_fastest_rows(frame, layout, earlier)
+    if layout.repeated and layout.span is not None:
+        raise DataError("span cannot be combined with repeated=True.")
+    times = layout.time_parts or [layout.time]
+    named = [*layout.target, *filter(None, [*times, layout.unit])]
+    table = below_title(snapshot(frame), named)
+    table = with_names(attrs.evolve(table, layout=layout), layout)
+    _check_roles(table)
+    return table
+
+
+def with_names(
+    table: Table, layout: ColumnRoles, needs: Needs | None = None, sources: Iterable[Table] = ()
+) -> Table:
+    """The table with its columns under the names that a layout and a model ask for. The model
+    does not ask for the regressors that its `sources` hold."""
     wanted = [*layout.target, *layout.key_columns()]
     if needs is not None:
-        wanted += [*needs.series, *needs.columns()]
+        served = {name for source in sources for name in source.columns}
+        wanted += [*needs.series, *(name for name in needs.columns() if name not in served)]
     return with_joined_times(answering_to(table, wanted), layout)
 
 

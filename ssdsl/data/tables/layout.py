@@ -1,17 +1,20 @@
 """The roles of a table's columns."""
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, TypeVar, cast
 
 import attrs
 import numpy as np
 
-from ssdsl.errors import DataError, require_count
+from ssdsl.data.calendars.dating import Dating
+from ssdsl.errors import DataError, require_choice, require_count
 from ssdsl.limits import MAX_PERIODS, MAX_STATES
 
 OneSpan = int | str | tuple[float, ...]  # a count, a column of them, or the periods' weights
 Span = OneSpan | dict[str, OneSpan] | None
-Aggregate = Literal["sum", "mean"]
+Aggregate = Literal["sum", "mean", "last"]
+Aggregates = Aggregate | dict[str, Aggregate]
+_Role = TypeVar("_Role")
 
 
 @attrs.frozen
@@ -23,17 +26,38 @@ class ColumnRoles:
     unit: str | None = None
     repeated: bool = False
     span: Span = None
-    aggregate: Aggregate = "sum"
+    aggregate: Aggregates = "sum"
     time_parts: tuple[str, ...] = ()  # the columns that `time` is put together from, if several
+    dating: dict[str, Dating] = attrs.field(factory=dict)  # the slower series' own periods
+
+    def aggregate_of(self, series: str) -> Aggregate:
+        """How an observation of a series is made from the periods of its span."""
+        ways = self.aggregate
+        return ways.get(series, "sum") if isinstance(ways, dict) else ways
 
     def span_of(self, series: str) -> OneSpan:
-        """The span that is stated for a series."""
-        return (self.span.get(series) if isinstance(self.span, dict) else self.span) or 1
+        """The periods that enter an observation of a series."""
+        if self.aggregate_of(series) == "last":
+            return 1
+        span = self.span
+        return span.get(series, 1) if isinstance(span, dict) else span or 1
 
     def span_columns(self) -> list[str]:
         """The columns that hold spans."""
         spans = self.span.values() if isinstance(self.span, dict) else [self.span]
         return [span for span in spans if isinstance(span, str)]
+
+    def of_series(self, keys: Mapping[str, str]) -> "ColumnRoles":
+        """The roles with only these keys in their mappings, each renamed as its series. Where no
+        series is left with a span, the data have none."""
+        span, ways = self.span, self.aggregate
+        if isinstance(ways, dict):
+            ways = _renamed(ways, keys)
+        roles = attrs.evolve(self, aggregate=ways, dating=_renamed(self.dating, keys))
+        if isinstance(span, dict):
+            summed = {key: name for key, name in keys.items() if roles.aggregate_of(name) != "last"}
+            span = _renamed(span, summed) or None
+        return attrs.evolve(roles, span=span)
 
     def key_columns(self) -> list[str]:
         """The columns that place an observation, and so are not one."""
@@ -44,9 +68,25 @@ class ColumnRoles:
 NO_ROLES = ColumnRoles()
 
 
+def _renamed(mapping: dict[str, _Role], names: Mapping[str, str]) -> dict[str, _Role]:
+    return {names[key]: value for key, value in mapping.items() if key in names}
+
+
 def periods_in(span: OneSpan) -> int:
     """The number of periods that a span covers, counting a column of spans as 1."""
     return len(span) if isinstance(span, tuple) else 1 if isinstance(span, str) else span
+
+
+def checked_aggregate(aggregate: object) -> Aggregates:
+    """A way to aggregate, or a plain mapping from series to ways."""
+    if isinstance(aggregate, Mapping):
+        return {str(series): _one_aggregate(way) for series, way in aggregate.items()}
+    return _one_aggregate(aggregate)
+
+
+def _one_aggregate(way: object) -> Aggregate:
+    require_choice("aggregate", way, ("sum", "mean", "last"), DataError)
+    return cast(Aggregate, way)
 
 
 def checked_span(span: object) -> Span:

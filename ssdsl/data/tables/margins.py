@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing.cells import Column, as_integers, holds_objects, is_blank, quoted
+from ssdsl.data.parsing.cells import Column, as_integers, holds_objects, is_blank, name_like, quoted
 from ssdsl.data.parsing.numbers import marks_missing, notation_of_text
 from ssdsl.data.parsing.times import readings
 from ssdsl.data.tables.keys import time_labels
@@ -150,7 +150,6 @@ def _are_times(*labels: object) -> bool:
 
 MADE_UP = "Unnamed: "  # how pandas begins the name of a column that has none
 _MOST_TITLE_ROWS = 30
-_PADDING = " \t\xa0\ufeff"
 
 
 def below_title(table: Table, wanted: Iterable[str] = ()) -> Table:
@@ -213,13 +212,16 @@ def _under(parts: list[Column], row: int, header: list[str], indexed: bool) -> T
 
 
 def answering_to(table: Table, wanted: Iterable[str]) -> Table:
-    """The table with the `wanted` names for columns whose names differ only by padding."""
-    absent = {name for name in wanted if not table.has(name)}
-    if not absent:
+    """The table with the `wanted` name for each column that alone differs from it only by padding
+    or case. Names that come earlier in `wanted` have the first claim."""
+    wanted = list(wanted)
+    if all(map(table.has, wanted)):
         return table
     names = [*table.columns, *table.level_names()]
-    bare = [name.strip(_PADDING) for name in names]
-    new = {n: b for n, b in zip(names, bare, strict=True) if b in absent and bare.count(b) == 1}
+    new: dict[str, str] = {}
+    for name in (name for name in wanted if not table.has(name)):
+        if (alike := name_like(name, names)) is not None and alike not in wanted:
+            new.setdefault(alike, name)
     if not new:
         return table
     index = table.index

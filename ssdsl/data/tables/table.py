@@ -105,21 +105,24 @@ def counts_rows(index: pd.Index | None) -> bool:
 
 
 def snapshot(data: object) -> Table:
-    """Copy a list, array, mapping, pandas or Polars object."""
+    """Copy a list, array, mapping, pandas, Polars or Arrow object."""
     if isinstance(data, np.ndarray):
         return _from_array(data)
     if isinstance(data, pd.Series):
         named = data.name is not None
         columns = {str(data.name) if named else "0": _copied(data)}
-        return Table(columns, len(data), data.index.copy(), named, lone=True)
+        return Table(columns, len(data), _copied_index(data.index), named, lone=True)
     if isinstance(data, pd.DataFrame):
         return _from_frame(data)
     if isinstance(data, Mapping):
         frame = _as_frame(data)
         indexed = any(isinstance(column, pd.Series) for column in data.values())
         return attrs.evolve(_from_frame(frame), index=frame.index if indexed else None)
-    if type(data).__module__.partition(".")[0] == "polars":
+    if (library := type(data).__module__.partition(".")[0]) == "polars":
         return _from_polars(data)
+    if library == "pyarrow" and hasattr(data, "to_pandas"):
+        table = snapshot(data.to_pandas(date_as_object=False))
+        return attrs.evolve(table, index=None) if counts_rows(table.index) else table
     if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
         return Table({"0": _copied(pd.Series(data))}, len(data), named=False)
     if isinstance(data, list | tuple | range) or hasattr(data, "__array__"):
@@ -141,7 +144,17 @@ def unique_names(names: Iterable[object]) -> list[str]:
 def _copied(series: pd.Series) -> Column:
     if isinstance(series.dtype, np.dtype):
         return series.to_numpy(copy=True)
+    if isinstance(series.dtype, pd.ArrowDtype):  # dictionaries become categories, and so on
+        return _copied(series.array.__arrow_array__().to_pandas(date_as_object=False))
     return series.array.copy()
+
+
+def _copied_index(index: pd.Index) -> pd.Index:
+    if isinstance(index.dtype, pd.ArrowDtype):
+        return pd.Index(_copied(index.to_series()), name=index.name)
+    if isinstance(index, pd.MultiIndex):
+        return index.set_levels([_copied_index(level) for level in index.levels])
+    return index.copy()
 
 
 def _as_frame(columns: Mapping[Hashable, object]) -> pd.DataFrame:
@@ -190,7 +203,9 @@ def _from_frame(frame: pd.DataFrame) -> Table:
     else:
         columns = [_copied(series) for _, series in frame.items()]
     named = not (names and names[0] == "0" and counts_rows(frame.columns))
-    return Table(dict(zip(names, columns, strict=True)), len(frame), frame.index.copy(), named)
+    return Table(
+        dict(zip(names, columns, strict=True)), len(frame), _copied_index(frame.index), named
+    )
 
 
 def _from_polars(data: Any) -> Table:
