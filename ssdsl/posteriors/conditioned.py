@@ -10,7 +10,9 @@ from ssdsl import data as reading
 from ssdsl.backends import StatePosterior
 from ssdsl.backends.system import LOG_2PI, Normal
 from ssdsl.data import DataLike, Label, Observations, boxcox, filled, join
-from ssdsl.errors import NotApplicable
+from ssdsl.data.own_lags import OwnLag, own_lags, with_known_lags, withheld
+from ssdsl.data.reading.windows import split_at
+from ssdsl.errors import DataError, NotApplicable
 from ssdsl.likelihoods.edges import edge_notes
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.likelihood import Likelihood
@@ -20,6 +22,7 @@ from ssdsl.lowering.stream import shape_of
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.optimize.objective import ChiSquare
 from ssdsl.posteriors import forecasts
+from ssdsl.posteriors.fed_forecasts import FedForecast
 from ssdsl.posteriors.forecasts import SimulatedTotals
 from ssdsl.posteriors.marginals import Skewed, in_data_units
 from ssdsl.posteriors.moments import MomentComparison
@@ -251,7 +254,7 @@ class ConditionedStates(Conditioned[OfStates]):
 
     def _ahead(self, future: Observations) -> tuple[Signals, np.ndarray, Normal]:
         """Signals that reach into the `future`, its rows in them, and the series there."""
-        if self._resumes(future) and np.isnan(future.y).all():
+        if self._resumes(future) and np.isnan(future.y).all() and not self._reads_a_gap(future):
             signals = self._continued(future)
             return signals, signals.rows, signals.series("signal", signals.rows, 0)
         whole = type(self)(self.likelihood, self.theta, None, (future,))
@@ -260,8 +263,27 @@ class ConditionedStates(Conditioned[OfStates]):
         horizon = horizon_of(self.default_kind)
         return whole.signals, rows, whole.signals.series("signal", rows, horizon)
 
+    @cached_property
+    def own_lags(self) -> list[OwnLag]:
+        """The inputs that are lags of the model's own series."""
+        return own_lags(self.parts[0])
+
+    def _reads_a_gap(self, future: Observations) -> bool:
+        """Whether an own lag in the `future` is a value that is missing from the data."""
+        lacking = (np.isnan(future.inputs[x.name]) & (x.sources(future) < 0) for x in self.own_lags)
+        return any(map(np.any, lacking))
+
+    def _fed(self, future: Observations) -> FedForecast | None:
+        """The forecast that feeds the series back, if the `future` lacks any of their lags."""
+        if not any(np.isnan(future.inputs[lag.name]).any() for lag in self.own_lags):
+            return None
+        signals, rows, _ = self._ahead(with_known_lags(future, self.own_lags))
+        return FedForecast(signals, self.theta, self.own_lags, rows)
+
     def forecast(self, future: Observations) -> Normal:
-        """The series in the `future` rows, on the model's scale."""
+        """The series in the `future` rows: normal on the model's scale, or else `Skewed`."""
+        if fed := self._fed(future):
+            return fed.distribution(future)
         quick = np.isnan(future.y).all() and self._quick_predictions(future)
         return quick.forecast if quick else self._ahead(future)[2]
 
@@ -271,6 +293,8 @@ class ConditionedStates(Conditioned[OfStates]):
 
     def model_paths(self, future: Observations, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Joint draws (rows, series, draws) of the `future`, on the model's scale."""
+        if fed := self._fed(future):
+            return fed.paths(draws, rng)
         if quick := np.isnan(future.y).all() and self._quick_predictions(future):
             shocks = rng.standard_normal((len(quick.loadings), draws))
             return (quick.mean[:, None] + quick.loadings.T @ shocks)[:, None]
@@ -285,12 +309,19 @@ class ConditionedStates(Conditioned[OfStates]):
         return forecasts.paths(signals, rows, draws, rng)
 
     def totals(self, future: Observations) -> Normal:
-        """Running totals over the `future`, in the data's units. Their moments are exact."""
-        signals, rows, each = self._ahead(future)
-        moments = forecasts.totals(signals, rows, future, each)
+        """Running totals over the `future`, in the data's units."""
+        if not (exact := self.exact_totals(future, forecasts.asked_for(future))):
+            return self._simulated_totals(future)
         if self.structure.power is None:
-            return moments
-        return Skewed.of(moments, SimulatedTotals(future, partial(self.paths, future)).quantile)
+            return exact[1]
+        return Skewed.of(exact[1], SimulatedTotals(future, partial(self.paths, future)).quantile)
+
+    def exact_totals(
+        self, future: Observations, counted: np.ndarray
+    ) -> tuple[Normal, Normal] | None:
+        """The forecasts on the model's scale, and the moments of their running totals over the
+        `counted` cells in the data's units; None where those have no closed form."""
+        return None
 
     def _simulated_totals(self, future: Observations) -> Skewed:
         each = in_data_units(self.forecast(future), self.structure.power)
@@ -320,13 +351,38 @@ class ConditionedStates(Conditioned[OfStates]):
     def forecast_scores(self, horizon: int) -> ForecastScores:
         """How well each observation is predicted by all earlier ones, and at the `horizon`."""
         data, power = self.data, self.structure.power
-        ahead = forecasts.predictions_at_horizon(self.signals, horizon)
+        ahead = self.predictions_at_horizon(horizon)
         jacobian = boxcox.log_jacobian(data.y, power)
         return ForecastScores(
             normal_log_density(*self.signals.innovations()) + jacobian,
             boxcox.original(data) - in_data_units(ahead, power).mean,
             normal_log_density(data.y - ahead.mean, ahead.var) + jacobian,
         )
+
+    def predictions_at_horizon(self, horizon: int) -> Normal:
+        """Each observation given the data up to `horizon` periods before it. Own lags that are
+        unknown by then are fed back, which takes a forecast from each origin."""
+        if not any(lag.lag < horizon for lag in self.own_lags):
+            return forecasts.predictions_at_horizon(self.signals, horizon)
+        data = self.data
+        ahead = Normal(np.full(data.y.shape, np.nan), np.full(data.y.shape, np.inf))
+        first = data.extent()[0, data.row_units()]
+        for origin in range(data.period[~np.isnan(data.y).all(1)].min(), data.n_periods - horizon):
+            past, future = split_at(data, origin, horizon)
+            if not len(
+                rows := np.flatnonzero((data.period == origin + horizon) & (first <= origin))
+            ):
+                continue
+            try:
+                then, future = self.on(past), withheld(future)
+                forecast = (
+                    fed.on_model_scale() if (fed := then._fed(future)) else then.forecast(future)
+                )
+            except DataError:  # too few data yet to tell the terms apart
+                continue
+            for whole, part in zip(ahead, forecast, strict=True):
+                whole[rows] = part[future.period == origin + horizon]
+        return ahead
 
     def facts(self) -> dict[str, str]:
         data, facts = self.data, {}
@@ -356,6 +412,21 @@ class ConditionedGaussian(ConditionedStates[Gaussian]):
 
     def weights(self, name: str | tuple[str, str], at: Label) -> dict[str, np.ndarray]:
         return component_weights(self.likelihood, self.signals, name, at)
+
+    def exact_totals(
+        self, future: Observations, counted: np.ndarray
+    ) -> tuple[Normal, Normal] | None:
+        if fed := self._fed(future):
+            if not fed.feedback.is_linear:
+                return None
+            each, var = fed.moments(counted)
+        elif quick := self.structure.power is None and self._quick_predictions(future):
+            each = quick.forecast
+            var = np.square((quick.loadings * counted.T).cumsum(axis=1)).sum(axis=0)[:, None]
+        else:
+            signals, rows, each = self._ahead(future)
+            return each, forecasts.totals(signals, rows, future, each, counted)
+        return each, forecasts.with_totals(future, each.mean, var, counted)
 
 
 def normal_log_density(errors: np.ndarray, variances: np.ndarray) -> np.ndarray:

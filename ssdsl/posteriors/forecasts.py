@@ -1,6 +1,6 @@
 """Forecasts: sample paths, running totals, and predictions from a fixed horizon in the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import attrs
@@ -12,13 +12,17 @@ from ssdsl.backends.simulation import backward_regressions
 from ssdsl.backends.system import Normal, NumericSystem, StateMoments, dense, entry_values
 from ssdsl.compiled import ENTRY
 from ssdsl.data import Observations
-from ssdsl.errors import ModelError
+from ssdsl.data.own_lags import own_lags
+from ssdsl.errors import ModelError, listing
 from ssdsl.posteriors.marginals import Covariances, Skewed
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import generator, require_room
 
 _DRAWS = 20_000  # which put a 95% bound within about 2% of a standard deviation
 _SEED = 0
+_MOST_CELLS = 25_000  # rows times series, whose draws then take 2 GB
+_PIECE = 1 << 19  # values that are drawn at a time,
+_MOST_PIECES = 32  # unless that would take more calls than this
 
 # Draws (rows, series, draws) of the future, in the data's units.
 Sampler = Callable[[int, np.random.Generator], np.ndarray]
@@ -39,19 +43,22 @@ def paths(signals: Signals, rows: np.ndarray, draws: int, rng: np.random.Generat
     return Z[..., :-1] @ states + Z[..., -1:] + noise * rng.standard_normal((*Z.shape[:2], draws))
 
 
-def totals(signals: Signals, rows: np.ndarray, future: Observations, each: Normal) -> Normal:
-    """Each unit's running totals, from the forecasts `each` of the `future`, which is in `rows`.
+def totals(
+    signals: Signals, rows: np.ndarray, future: Observations, each: Normal, counted: np.ndarray
+) -> Normal:
+    """Each unit's running totals over the `counted` cells, from the forecasts `each` of the
+    `future`, which is in `rows`.
 
     With y = B ξ + Z ν + ε and the gain G of ν on its previous value, C[s] = Cov(y[s], ν) moves on
     as C[s] ← C[s] G′, and Cov(y[s], y) = B[s] B′ + C[s] Z′.
     """
     system, smoothed, power = signals.system, signals.posterior.smoothed, future.needs.power
-    periods, counted, states = system.period_of(rows), future.is_given(), smoothed.states
+    periods, states = system.period_of(rows), smoothed.states
     Z = signal_loadings(signals, system, rows)[..., :-1]
     B = Z @ states.columns[periods, :, :-1] * ~states.undetermined[periods, None]
     Z, gains = Z[..., : system.n_states], backward_regressions(smoothed)[0][periods]
     loadings = np.concatenate([B, Z], axis=2)
-    with_own = np.concatenate([B, Z @ states.cov[periods]], axis=2) * counted[:, None, None]
+    with_own = np.concatenate([B, Z @ states.cov[periods]], axis=2) * counted[..., None]
     with np.errstate(invalid="ignore"):
         covariances = Covariances(each, power)
         added = covariances.moments.var.copy()
@@ -63,14 +70,25 @@ def totals(signals: Signals, rows: np.ndarray, future: Observations, each: Norma
                 added[row] += 2 * cov.sum(axis=0)
                 # Covariances that only add up need not be kept apart.
                 C = C + with_own[row] if power is None else np.vstack([C, with_own[row, None]])
-    mean, var = running(future, covariances.moments.mean), running(future, added)
-    return Normal(mean, np.where(np.isnan(mean), np.inf, np.maximum(var, 0)))
+    return with_totals(future, covariances.moments.mean, running(future, added, counted), counted)
 
 
-def running(future: Observations, values: np.ndarray) -> np.ndarray:
-    """Each unit's cumulative sums, over the rows that were asked for."""
-    values = values.copy()
-    values[~future.is_given()] = 0
+def with_totals(
+    future: Observations, means: np.ndarray, total_var: np.ndarray, counted: np.ndarray
+) -> Normal:
+    """The running totals of these means, beside their variances."""
+    mean = running(future, means, counted)
+    return Normal(mean, np.where(np.isnan(mean + total_var), np.inf, np.maximum(total_var, 0)))
+
+
+def asked_for(future: Observations) -> np.ndarray:
+    """The cells of the rows that the user asked for, and not those that fill gaps between them."""
+    return np.broadcast_to(future.is_given()[:, None], future.y.shape)
+
+
+def running(future: Observations, values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Each unit's cumulative sums of values (rows, series), over the `counted` cells."""
+    values = np.where(counted, values, 0)
     return np.concatenate([part.cumsum(axis=0) for part in np.split(values, future.bounds[1:-1])])
 
 
@@ -83,30 +101,96 @@ def require_one_row_a_period(future: Observations) -> None:
 
 
 @attrs.frozen(slots=False)
-class SimulatedTotals:
-    """Running totals that are not normal, by simulation with a fixed seed."""
+class SimulatedForecasts:
+    """Forecasts that have no closed form, by simulation with a fixed seed."""
 
     future: Observations
     sampler: Sampler
 
     @cached_property
-    def _draws(self) -> np.ndarray:
-        return self.sampler(_DRAWS, generator(_SEED))
+    def _stored(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The draws as origin + unit × offsets. Offsets need only single precision, and with a
+        power of two for the unit, counts stay whole."""
+        if (cells := self.future.y.size) > _MOST_CELLS:
+            raise ModelError(
+                f"These forecasts are simulated, with {_DRAWS:,} draws of each of {cells:,} "
+                f"values, and the limit is {_MOST_CELLS:,} values. Ask for fewer steps, or sum "
+                "fewer paths from `sample_forecasts`."
+            )
+        rng, size = generator(_SEED), max(_PIECE // cells, _DRAWS // _MOST_PIECES)
+        offsets = np.empty((*self.future.y.shape, _DRAWS), np.float32)
+        with np.errstate(all="ignore"):
+            for first in range(0, _DRAWS, size):
+                piece = self.sampler(min(size, _DRAWS - first), rng)
+                if first == 0:
+                    origin = np.nan_to_num(piece.min(axis=2, keepdims=True), posinf=0, neginf=0)
+                    unit = np.ldexp(1.0, np.frexp(np.median(piece - origin, 2, keepdims=True))[1])
+                offsets[..., first : first + size] = (piece - origin) / unit
+        return origin, unit, offsets
+
+    def _by_row(self) -> Iterator[np.ndarray]:
+        """The draws (series, draws) of one row after another."""
+        return (
+            origin + unit * offsets for origin, unit, offsets in zip(*self._stored, strict=True)
+        )
+
+    def _outcomes(self) -> Iterator[np.ndarray]:
+        return self._by_row()
 
     def quantile(self, q: float) -> np.ndarray:
-        values = np.quantile(running(self.future, self._draws), q, axis=2, method="inverted_cdf")
+        with np.errstate(invalid="ignore"):
+            values = np.array(
+                [np.quantile(x, q, 1, method="inverted_cdf") for x in self._outcomes()]
+            )
         return np.where(np.isnan(values), np.inf if q > 0.5 else -np.inf, values)
+
+    def tails(self, values: np.ndarray) -> np.ndarray:
+        """The probability of the nearer tail beyond each value. A value counts as one more draw."""
+        pairs = zip(self._outcomes(), values[..., None], strict=True)
+        counts = np.array([np.minimum((x <= at).sum(1), (x >= at).sum(1)) for x, at in pairs])
+        return (counts + 1) / (_DRAWS + 1)
+
+    def moments(self) -> Skewed:
+        """The distribution, with the mean and variance of the draws."""
+        with np.errstate(all="ignore"):
+            mean, var = np.stack([(x.mean(1), x.var(1)) for x in self._outcomes()], axis=1)
+        known = np.isfinite(var)
+        moments = Normal(np.where(known, mean, np.nan), np.where(known, var, np.inf))
+        return Skewed.of(moments, self.quantile)
+
+
+@attrs.frozen(slots=False)
+class SimulatedTotals(SimulatedForecasts):
+    """Running totals that are not normal, over the `counted` cells."""
+
+    counted: np.ndarray = attrs.Factory(lambda self: asked_for(self.future), takes_self=True)
+
+    def _running(self, by_row: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        firsts, total = set(self.future.bounds.tolist()), np.zeros(())
+        for row, draws in enumerate(by_row):
+            added = np.where(self.counted[row, :, None], draws, 0)
+            total = added if row in firsts else total + added
+            yield total
+
+    def _outcomes(self) -> Iterator[np.ndarray]:
+        return self._running(self._by_row())
 
     def distribution(self, each: Normal) -> Skewed:
         """The totals, given the exact moments of `each` period. For the variance the draws give
         only the correlations, since they miss most of a long tail."""
+        missed = each.var.copy()
+
+        def rescaled() -> Iterator[np.ndarray]:
+            for row, draws in enumerate(self._by_row()):
+                scaled = draws * np.sqrt(each.var[row] / draws.var(axis=1))[:, None]
+                scaled[~np.isfinite(scaled)] = 0
+                missed[row] -= scaled.var(axis=1)
+                yield scaled
+
         with np.errstate(all="ignore"):
-            scaled = self._draws * np.sqrt(each.var / self._draws.var(axis=2))[..., None]
-            scaled[~np.isfinite(scaled)] = 0
-            missed = running(self.future, each.var - scaled.var(axis=2))
-            var = running(self.future, scaled).var(axis=2) + missed
-        mean = running(self.future, each.mean)
-        return Skewed.of(Normal(mean, np.where(np.isnan(mean + var), np.inf, var)), self.quantile)
+            var = np.array([total.var(axis=1) for total in self._running(rescaled())])
+            var += running(self.future, missed, self.counted)
+        return Skewed.of(with_totals(self.future, each.mean, var, self.counted), self.quantile)
 
 
 def predictions_at_horizon(signals: Signals, horizon: int) -> Normal:
@@ -121,6 +205,11 @@ def predictions_at_horizon(signals: Signals, horizon: int) -> Normal:
     data, firsts = signals.data, signals.period_rows
     if horizon == 1:
         return signals.series("Z", signals.rows, PAST)
+    if names := [lag.name for lag in own_lags(data) if lag.lag < horizon]:
+        raise ModelError(
+            f"{listing(names)} is not known {horizon} periods ahead, since it is a lag of the "
+            "model's own series. Score this model's forecasts by `backtest`."
+        )
     period = firsts.searchsorted(signals.rows, "right") - 1  # counted through the units in turn
     origin = period - (horizon - 1)
     rows = np.flatnonzero(origin >= period[data.bounds[data.row_units()]])

@@ -21,7 +21,8 @@ _TOLERANCE = 1e-10  # of the probability in the nearer tail
 
 
 class Skewed(Normal):
-    """The means and variances of outcomes that are not normal, with their quantile function."""
+    """The means and variances of outcomes that are not normal, with their quantile function. All
+    are in the data's units."""
 
     quantile: Callable[[float], np.ndarray]
 
@@ -34,7 +35,7 @@ class Skewed(Normal):
 
 def in_data_units(normal: Normal, power: float | None) -> Normal:
     """The distribution of y, where its Box–Cox transform with this power is normal."""
-    if power is None:
+    if power is None or isinstance(normal, Skewed):
         return normal
     return Skewed.of(_moments(normal, power), partial(quantile, normal, power))
 

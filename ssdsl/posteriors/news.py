@@ -19,6 +19,7 @@ from ssdsl.errors import DataError, ModelError
 from ssdsl.lowering.quasi_differences import quasi_differenced, undifferenced
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors.conditioned import ConditionedStates
+from ssdsl.posteriors.fed_forecasts import FedForecast
 from ssdsl.posteriors.marginals import Skewed, in_data_units
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.weights import weights_in
@@ -58,7 +59,27 @@ def nowcast(
     signals = (
         states.on(data).signals if data.span is None else _signals(states, data, _only(data, cell))
     )
-    return data, cell, _with_known(signals.series("Z", signals.rows, ALL), data, ~np.isnan(data.y))
+    predicted = signals.series("Z", signals.rows, ALL)
+    if any(np.isnan(data.inputs[lag.name][cell.row]) for lag in states.own_lags):
+        predicted = _fed_back(states, signals, cell)
+    return data, cell, _with_known(predicted, data, ~np.isnan(data.y))
+
+
+def _fed_back(states: ConditionedStates, signals: Signals, cell: Cell) -> Normal:
+    """For a cell whose own lags are open, its row's forecast in every row."""
+    data = signals.data
+    if data.span is not None and data.span[cell] > 1:
+        raise ModelError("A total over periods has no nowcast where the series' own lags are open.")
+    fed = FedForecast(signals, states.theta, states.own_lags, np.array([cell.row]))
+    one = fed.distribution(attrs.evolve(data, y=data.y[[cell.row]]))
+    moments = Normal(*(part.repeat(len(data.y), axis=0) for part in one))
+    if isinstance(one, Skewed):
+        return Skewed.of(moments, partial(_in_every_row, one, len(data.y)))
+    return moments
+
+
+def _in_every_row(one: Skewed, n_rows: int, q: float) -> np.ndarray:
+    return one.quantile(q).repeat(n_rows, axis=0)
 
 
 def scenario(states: ConditionedStates, future: Observations) -> Normal:

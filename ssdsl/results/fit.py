@@ -55,10 +55,9 @@ class Fit(Result[ModelType]):
 
     def _covariance(self, kind: str) -> hessian.EstimateCovariance:
         if kind not in self._covariances:
-            conditioned = self._conditioned
-            self._covariances[kind] = hessian.covariance(
-                conditioned.likelihood, conditioned.theta, kind
-            )
+            # A copy has its own warm starts, so other threads' work cannot move the last digits.
+            likelihood = self._conditioned.likelihood.without_memory()
+            self._covariances[kind] = hessian.covariance(likelihood, self._conditioned.theta, kind)
         return self._covariances[kind]
 
     def cov(self, kind: Literal["hessian", "opg", "sandwich"] = "hessian") -> pd.DataFrame:

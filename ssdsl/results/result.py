@@ -269,8 +269,9 @@ class Result(Generic[ModelType]):
         steps : int
             How many periods.
         exog : DataFrame, Series or array, optional
-            Their inputs, unless the model's regressors run on that far. With repeated data its
-            rows are the items to value.
+            Their inputs, unless the model's regressors run on that far. Lags of the series itself
+            are fed back, unless they are given here. With repeated data its rows are the items
+            to value.
         cumulative : bool
             Whether to give the running totals from the first step on.
         given : DataFrame, Series or mapping, optional
@@ -302,7 +303,8 @@ class Result(Generic[ModelType]):
     @property
     def _has_normal_forecasts(self) -> bool:
         """Whether forecasts on the model's scale have the quantiles of a normal distribution."""
-        return self._draws is None and self._with_states.has_normal_forecasts
+        states = self._with_states
+        return self._draws is None and states.has_normal_forecasts and not states.own_lags
 
     def _future(self, steps: int, exog: TableLike | None) -> Observations:
         states = self._with_states

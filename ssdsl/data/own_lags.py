@@ -1,0 +1,93 @@
+"""Inputs that are lags of the model's own series, and so are unknown wherever those are."""
+
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ssdsl.data import boxcox
+from ssdsl.data.observations import Observations
+
+_SAME = 1e-9  # the relative difference that a transform and its inverse may leave
+
+
+class OwnLag(NamedTuple):
+    """An input that repeats one of the series, `lag` periods back. With several series the lag
+    may be 0."""
+
+    name: str
+    series: int
+    lag: int
+
+    def sources(self, data: Observations) -> np.ndarray:
+        """For each row, the row that it repeats, or -1 if that lies before these rows."""
+        rows = np.arange(len(data.y)) - self.lag
+        return np.where(rows >= data.bounds[data.row_units()], rows, -1)
+
+    def read_from(self, data: Observations, y: np.ndarray) -> np.ndarray:
+        """The input that these values of the series make; NaN where its source is no row."""
+        return np.append(y[:, self.series], np.nan)[self.sources(data)]
+
+
+def own_lags(data: Observations) -> list[OwnLag]:
+    """The inputs that bear the name of a series, and agree with it wherever both are known."""
+    named = [
+        OwnLag(name, data.series.index(recipe.column), recipe.lag)
+        for name, recipe in data.needs.inputs.items()
+        if recipe.column in data.series and recipe.level is None
+    ]
+    return [lag for lag in named if _repeats_its_series(data, lag)]
+
+
+def _repeats_its_series(data: Observations, lag: OwnLag) -> bool:
+    if data.repeated or (lag.lag == 0 and len(data.series) == 1):
+        return False
+    if data.span is not None and (data.span[:, lag.series] > 1).any():
+        return False
+    values = data.inputs[lag.name]
+    gaps = np.abs(lag.read_from(data, boxcox.original(data)) - values)
+    return not (gaps > _SAME * np.abs(values)).any()
+
+
+def without_own_lags(rows: Observations, before: Observations) -> Observations:
+    """The rows of a forecast with only those inputs that the user must give for it."""
+    fed_back = {lag.name for lag in own_lags(before)} - rows.needs.per_period
+    if not fed_back:
+        return rows
+    recipes = {name: x for name, x in rows.needs.inputs.items() if name not in fed_back}
+    inputs = {name: x for name, x in rows.inputs.items() if name not in fed_back}
+    return attrs.evolve(rows, needs=attrs.evolve(rows.needs, inputs=recipes), inputs=inputs)
+
+
+def presample(data: Observations) -> np.ndarray:
+    """Which rows the model takes as given, since their own lags lie before the data."""
+    rows = np.zeros(len(data.y), bool)
+    for lag in own_lags(data):
+        rows |= np.isnan(data.inputs[lag.name]) & (lag.sources(data) < 0)
+    return rows
+
+
+def presample_values(data: Observations) -> np.ndarray:
+    """The series in the presample, as later rows' inputs recall them; NaN in all other cells."""
+    values, is_given = np.full(data.y.shape, np.nan), np.append(presample(data), False)
+    for lag in own_lags(data):
+        sources = lag.sources(data)
+        values[sources[is_given[sources]], lag.series] = data.inputs[lag.name][is_given[sources]]
+    return values
+
+
+def withheld(rows: Observations) -> Observations:
+    """The rows without their observations, and without the inputs that repeat those."""
+    inputs, is_modelled = dict(rows.inputs), np.append(~presample(rows), False)
+    for lag in own_lags(rows):
+        inputs[lag.name] = np.where(is_modelled[lag.sources(rows)], np.nan, inputs[lag.name])
+    return attrs.evolve(rows, y=np.full(rows.y.shape, np.nan), inputs=inputs)
+
+
+def with_known_lags(rows: Observations, lags: list[OwnLag]) -> Observations:
+    """The rows with each missing input filled in, where the value that it repeats is observed."""
+    inputs, y = dict(rows.inputs), boxcox.original(rows)
+    for lag in lags:
+        given = inputs[lag.name]
+        inputs[lag.name] = np.where(np.isnan(given), lag.read_from(rows, y), given)
+    return attrs.evolve(rows, inputs=inputs)
