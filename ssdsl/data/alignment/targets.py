@@ -14,8 +14,8 @@ from ssdsl.data.parsing.labels import levels_of
 from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.parsing.times import readings
 from ssdsl.data.parsing.weeks import Support
+from ssdsl.data.tables.headers import MADE_UP
 from ssdsl.data.tables.layout import NO_ROLES, periods_in
-from ssdsl.data.tables.margins import MADE_UP
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, hint, listing, warn
 

@@ -147,7 +147,8 @@ def _date_candidates(times: pd.Index) -> Iterator[kinds.Calendar]:
     # Other offsets are finer than a day, or at least half a month long.
     if len(times) < 6 or 0 < shortest < _HALF_MONTH:
         return
-    if freq := times.inferred_freq or _half_months(times):
+    unstated = pd.DatetimeIndex(times, freq=None)
+    if freq := pd.DatetimeIndex(unstated, freq="infer").freqstr or _half_months(times):
         offset = pd.tseries.frequencies.to_offset(freq)
         if isinstance(offset, _OTHER_OFFSETS):
             yield kinds.Offsets(unit, zone, freq, int(instants.wall(times[:1])[0]))

@@ -26,7 +26,7 @@ MISSING_MARK = re.compile(
 )
 _ACCENTS: dict[int, int | None] = dict.fromkeys(range(0x300, 0x370))  # the combining marks
 _ACCENTS |= str.maketrans("ØøŁłĐđı", "OoLlDdi")  # Unicode does not take these apart
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_INTEGER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0)?")
 _PADDING = " \t\xa0\ufeff"
 _LONGEST_SHOWN = 60
 _LONG, _SAMPLE = 20_000, 4_000  # rows
@@ -90,7 +90,7 @@ def as_integers(column: Column) -> Column:
     codes, cells = distinct(column)
     if (codes < 0).any() or not all(isinstance(x, str) and _INTEGER.fullmatch(x) for x in cells):
         return column
-    return np.array(cells, np.int64)[codes]
+    return np.array([str(x).removesuffix(".0") for x in cells], np.int64)[codes]
 
 
 def fold(text: str) -> str:
@@ -121,7 +121,9 @@ def quoted(cell: object) -> str:
 def separator_advice(*texts: object) -> str | None:
     """Advice for a message, if names or cells look like whole lines of a file."""
     if any(isinstance(text, str) and re.search(r"[;\t|]", text) for text in texts):
-        return "The file seems to have been read with the wrong separator (sep=)."
+        return (
+            "The file seems to have been read with the wrong separator (sep=). Data(path) finds it."
+        )
     return None
 
 

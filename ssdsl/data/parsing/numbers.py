@@ -149,8 +149,11 @@ class _Group(NamedTuple):
 Cite = Callable[[int], str]  # a text and its place, for a message
 
 
-def as_numbers(column: Column, name: str, where: Where) -> np.ndarray:
-    """A column as floats, with NaN where a cell is missing. It may be the column itself."""
+def as_numbers(column: Column, name: str, where: Where, mark: str | None = None) -> np.ndarray:
+    """A column as floats, with NaN where a cell is missing. It may be the column itself.
+
+    `mark` is the decimal mark of texts that do not show their own.
+    """
     kind = column.dtype.kind
     if kind in "biuf" and isinstance(column, np.ndarray):
         values = column.astype(float, copy=False)
@@ -159,7 +162,7 @@ def as_numbers(column: Column, name: str, where: Where) -> np.ndarray:
     elif kind in "mM":
         raise DataError(f"Column {name!r} holds times, not numbers. Name it with Data(time=).")
     else:
-        values = _from_cells(column, name, where)
+        values = _from_cells(column, name, where, mark)
     infinite = np.isinf(values)
     if np.count_nonzero(infinite):
         row = int(infinite.argmax())
@@ -188,7 +191,7 @@ def has_lost_thousands(values: np.ndarray) -> bool:
     return len(hundreds) > 1 and _APART * fractions.max() < hundreds.min()
 
 
-def _from_cells(column: Column, name: str, where: Where) -> np.ndarray:
+def _from_cells(column: Column, name: str, where: Where, mark: str | None) -> np.ndarray:
     codes, cells = worth_reading(column)
 
     def cite(code: int) -> str:
@@ -196,7 +199,7 @@ def _from_cells(column: Column, name: str, where: Where) -> np.ndarray:
 
     texts = [cell for cell in cells if isinstance(cell, str)]
     if len(texts) == len(cells):
-        return np.append(_from_texts(texts, name, cite), np.nan)[codes]
+        return np.append(_from_texts(texts, name, cite, mark), np.nan)[codes]
     is_text = np.array([isinstance(cell, str) for cell in cells])
     values = np.full(len(cells) + 1, np.nan)
     for code in np.flatnonzero(~is_text).tolist():
@@ -206,7 +209,7 @@ def _from_cells(column: Column, name: str, where: Where) -> np.ndarray:
     at = np.flatnonzero(is_text)
     # Whatever turned the other cells into fractions took the point for the decimal mark.
     has_fractions = bool((np.trunc(values) != values)[np.isfinite(values)].any())
-    values[at] = _from_texts(texts, name, lambda k: cite(at[k]), has_fractions)
+    values[at] = _from_texts(texts, name, lambda k: cite(at[k]), mark, has_fractions)
     return values[codes]
 
 
@@ -223,17 +226,11 @@ def _from_object(cell: object) -> float | None:
     return None
 
 
-def _from_texts(texts: list[str], name: str, cite: Cite, has_fractions: bool = False) -> np.ndarray:
-    groups = []
-    for shape in shapes_of(texts):
-        if (notation := notation_of(shape.text)) is not None:
-            groups.append(_Group(shape, notation))
-            continue
-        row = next((row for row in shape.rows if not marks_missing(texts[row])), None)
-        if row is not None:
-            advice = _advice(texts[row])
-            raise DataError(f"Column {name!r} has {cite(row)}, which is not a number. {advice}")
-    mark = _decimal_mark(groups, name, cite, has_fractions)
+def _from_texts(
+    texts: list[str], name: str, cite: Cite, mark: str | None, has_fractions: bool = False
+) -> np.ndarray:
+    groups = _groups(texts, name, cite)
+    mark = _decimal_mark(groups, name, cite, mark, has_fractions)
     _check_units(groups, mark, name, cite)
     values = np.full(len(texts), np.nan)
     for group in groups:
@@ -245,6 +242,20 @@ def _from_texts(texts: list[str], name: str, cite: Cite, has_fractions: bool = F
             "a pandas Categorical."
         )
     return values
+
+
+def _groups(texts: list[str], name: str, cite: Cite) -> list[_Group]:
+    """The texts that are numbers, by shape. The rest must be marks for missing ones."""
+    groups = []
+    for shape in shapes_of(texts):
+        if (notation := notation_of(shape.text)) is not None:
+            groups.append(_Group(shape, notation))
+            continue
+        row = next((row for row in shape.rows if not marks_missing(texts[row])), None)
+        if row is not None:
+            advice = _advice(texts[row])
+            raise DataError(f"Column {name!r} has {cite(row)}, which is not a number. {advice}")
+    return groups
 
 
 def _advice(text: str) -> str:
@@ -280,20 +291,40 @@ def _check_units(groups: list[_Group], mark: str, name: str, cite: Cite) -> None
         )
 
 
-def _decimal_mark(groups: list[_Group], name: str, cite: Cite, has_fractions: bool) -> str:
-    """The point or the comma, whichever makes a number of every cell."""
-    proofs = {".": "numbers with a decimal point"} if has_fractions else {}
+def decimal_marks(column: Column) -> set[str]:
+    """The decimal marks that the texts of a column prove; none if they are not numbers."""
+    texts = [cell for cell in worth_reading(column)[1] if isinstance(cell, str)]
+    try:
+        return set(_proofs(_groups(texts, "", str))[0])
+    except DataError:
+        return set()
+
+
+def _proofs(groups: list[_Group]) -> tuple[dict[str, int], list[_Group]]:
+    """A cell that proves each decimal mark, and the groups that are numbers under either."""
+    proofs: dict[str, int] = {}
     undecided = []
     for group in groups:
         marks = group.notation.decimal_marks
-        if len(marks) == 1 and min(marks) not in proofs:
-            proofs[min(marks)] = cite(group.first)
-        elif len(marks) > 1 and (mark := group.body.strip("9")) in (".", ","):
+        if len(marks) == 1:
+            proofs.setdefault(min(marks), group.first)
+        elif (mark := group.body.strip("9")) in (".", ","):
             start = group.notation.body[0]
             zeros = group.shape.rows[group.shape.number(start, start + 1) == 0]
-            if len(zeros) and mark not in proofs:  # no count of thousands begins with 0
-                proofs[mark] = cite(int(zeros[0]))
+            if len(zeros):  # no count of thousands begins with 0
+                proofs.setdefault(mark, int(zeros[0]))
             undecided.append(group)
+    return proofs, undecided
+
+
+def _decimal_mark(
+    groups: list[_Group], name: str, cite: Cite, usual: str | None, has_fractions: bool
+) -> str:
+    """The point or the comma, whichever makes a number of every cell; else the `usual` one."""
+    cells, undecided = _proofs(groups)
+    proofs = {mark: cite(cell) for mark, cell in cells.items()}
+    if has_fractions:
+        proofs["."] = "numbers with a decimal point"
     if len(proofs) > 1:
         raise DataError(
             f"Column {name!r} mixes decimal marks: it has {proofs['.']} and {proofs[',']}. "
@@ -301,7 +332,7 @@ def _decimal_mark(groups: list[_Group], name: str, cite: Cite, has_fractions: bo
         )
     if proofs or not undecided:
         return next(iter(proofs), ".")
-    if (likely := _mark_before_three_digits(undecided, groups)) is None:
+    if (likely := usual or _mark_before_three_digits(undecided, groups)) is None:
         row = next(group.first for group in undecided if "," in group.body)
         raise DataError(
             f"Column {name!r} has {cite(row)}, where the comma could mark decimals or thousands, "

@@ -19,6 +19,7 @@ from ssdsl.data.alignment.inputs import (
 from ssdsl.data.calendars.axis import Uneven
 from ssdsl.data.needs import Recipe
 from ssdsl.data.observations import Observations, PlacedRows, lay_out
+from ssdsl.data.own_lags import without_own_lags
 from ssdsl.data.reading.reader import later_table, place_later, refuse_row_numbers, time_name
 from ssdsl.data.tables.data import DataLike, as_table, with_names
 from ssdsl.data.tables.keys import keys_of, units_of
@@ -61,7 +62,8 @@ def future(
         rows.given_labels, given = labels if rows.repeated else None, from_table(rows, items)
     if rows.needs.inputs:
         fill_inputs(rows, given, from_keyed(rows, rows.store.ahead))
-    check_inputs(rows, rows.is_given(), _advice(rows, table))
+    exogenous = without_own_lags(rows, before)
+    check_inputs(exogenous, rows.is_given(), _advice(exogenous, table))
     return rows
 
 
@@ -94,6 +96,9 @@ def _as_exog(exog: object, before: Observations, steps: int, order: Sequence[str
         raise DataError("exog was given, but the model has no regressors or inputs.")
     if table.named or not names:
         return table
+    others = [name for name in names if name in without_own_lags(before, before).needs.columns()]
+    if len(table.columns) == len(others):  # the series' own lags are left to be fed back
+        names = others
     if len(names) > 1 and (others := [name for name in names if name not in order]):
         raise DataError(
             f"The columns of exog have no names, and {listing(others)} has no place among the "

@@ -38,9 +38,10 @@ from ssdsl.data.parsing.labels import levels_of
 from ssdsl.data.parsing.numbers import has_lost_thousands
 from ssdsl.data.parsing.weeks import Reading
 from ssdsl.data.tables.data import DataLike, as_table, with_names
+from ssdsl.data.tables.headers import MADE_UP
 from ssdsl.data.tables.keys import check_row_labels, keys_of, time_labels, units_of
 from ssdsl.data.tables.layout import ColumnRoles
-from ssdsl.data.tables.margins import MADE_UP, data_rows, question_total, without_notes
+from ssdsl.data.tables.margins import data_rows, question_total, without_notes
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, require_count

@@ -1,5 +1,6 @@
 """`Data`: a table together with the roles of its columns."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.needs import Needs
+from ssdsl.data.tables.files import read_file, with_values
 from ssdsl.data.tables.frequencies import on_fastest_rows
+from ssdsl.data.tables.headers import answering_to, below_title
 from ssdsl.data.tables.keys import with_joined_times
 from ssdsl.data.tables.layout import (
     NO_ROLES,
@@ -19,7 +22,6 @@ from ssdsl.data.tables.layout import (
     checked_aggregate,
     checked_span,
 )
-from ssdsl.data.tables.margins import answering_to, below_title
 from ssdsl.data.tables.table import Table, TableLike, snapshot, unique_names
 from ssdsl.errors import DataError
 
@@ -27,14 +29,17 @@ from ssdsl.errors import DataError
 class Data:
     """A table of observations, with the roles of its columns.
 
-    The table is copied, so changing it afterwards changes nothing here.
+    The table is copied, so changing it afterwards changes nothing here. A name also finds the one
+    column that differs from it only by case.
 
     Parameters
     ----------
-    frame : DataFrame, Series, array, list or mapping
-        The table, from pandas, Polars or numpy. A mapping may hold Series of different
+    frame : DataFrame, Series, array, list, mapping or path
+        The table, from pandas, Polars, Arrow or numpy. A mapping may hold Series of different
         frequencies: a slower value then stands at its last fast period, and by default spans its
-        own periods.
+        own periods. A path names a text file with any usual separator, encoding and decimal mark,
+        below any titles or comments; or, with the extra `excel`, a workbook, whose first sheet
+        is read.
     target : str or list of str, optional
         The observed column, or a list of them. It may be left out when the model names its
         series, or when one column is left.
@@ -59,7 +64,7 @@ class Data:
 
     def __init__(
         self,
-        frame: TableLike,
+        frame: TableLike | str | os.PathLike[str],
         target: str | Sequence[str] | None = None,
         time: str | Sequence[str] | None = None,
         unit: str | None = None,
@@ -151,10 +156,10 @@ def _with_roles(frame: object, layout: ColumnRoles, earlier: ColumnRoles) -> Tab
         raise DataError("span cannot be combined with repeated=True.")
     times = layout.time_parts or [layout.time]
     named = [*layout.target, *filter(None, [*times, layout.unit])]
-    table = below_title(snapshot(frame), named)
-    table = with_names(attrs.evolve(table, layout=layout), layout)
-    _check_roles(table)
-    return table
+    if isinstance(frame, str | os.PathLike):
+        table, separator = read_file(frame, named)
+        return with_values(_checked(table, layout), separator)
+    return _checked(below_title(snapshot(frame), named), layout)
 
 
 def with_names(
@@ -188,8 +193,9 @@ def _names(role: str, names: object) -> tuple[str, ...]:
     return tuple(unique_names(names))
 
 
-def _check_roles(table: Table) -> None:
-    layout = table.layout
+def _checked(table: Table, layout: ColumnRoles) -> Table:
+    """The table with these roles, each of which must have a column of its own."""
+    table = with_names(attrs.evolve(table, layout=layout), layout)
     roles = [("target", name) for name in layout.target]
     roles += [("span", name) for name in dict.fromkeys(layout.span_columns())]
     taken: dict[str, str] = {}
@@ -200,3 +206,4 @@ def _check_roles(table: Table) -> None:
         table.get(name, f"{role} column")
         if taken.setdefault(name, role) != role:
             raise DataError(f"Column {name!r} cannot be both the {taken[name]} and the {role}.")
+    return table

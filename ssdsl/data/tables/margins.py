@@ -1,21 +1,21 @@
-"""What surrounds the data in a table: titles, a misplaced header, units, footers and empty rows."""
+"""What surrounds the data in a table: titles, units, footers and empty rows."""
 
 import enum
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing.cells import Column, as_integers, holds_objects, is_blank, name_like, quoted
-from ssdsl.data.parsing.numbers import marks_missing, notation_of_text
+from ssdsl.data.parsing.cells import Column, as_integers, holds_objects, is_blank, quoted
+from ssdsl.data.parsing.numbers import as_numbers, marks_missing, notation_of_text
 from ssdsl.data.parsing.times import readings
 from ssdsl.data.tables.keys import time_labels
 from ssdsl.data.tables.table import Table, counts_rows
-from ssdsl.errors import DataError, warn
+from ssdsl.errors import DataError, held_warnings, warn
 
-_MOST_NOTES = 1000  # rows at one end
+MOST_NOTES = 1000  # rows at one end
 _FEWEST_SUMMED = 6  # rows, of which the last is no sum by chance
 
 
@@ -79,14 +79,23 @@ def question_total(table: Table) -> None:
     """Warn of a last row that adds up the others, where no time label would give it away."""
     if table.length < _FEWEST_SUMMED or table.layout.time or not counts_rows(table.labels()):
         return
-    columns, sums = table.columns.values(), 0
+    columns = table.columns.values()
     if not any(holds_objects(x) and cell_kind(x[-1]) == CellKind.WORDS for x in columns):
         return
-    for column in (x for x in columns if x.dtype.kind in "iuf" and not pd.isna(x[-1])):
-        last, others = float(column[-1]), pd.Series(column[:-1]).astype(float)
-        sums += last > others.abs().max() and math.isclose(last, others.sum(), rel_tol=1e-3)
-    if sums > 1:
+    if sum(_ends_in_sum(column) for column in columns if column.dtype.kind in "iuf") > 1:
         warn("The last row is the sum of the others. If it holds their totals, drop it.")
+
+
+def _ends_in_sum(column: Column) -> bool:
+    """Whether the last cell of a column is the total of the others."""
+    try:
+        with held_warnings():
+            values = as_numbers(column, "", str)
+    except DataError:
+        return False
+    last, others = values[-1], np.nan_to_num(values[:-1])
+    is_largest = len(values) >= _FEWEST_SUMMED and last > np.abs(others).max()
+    return bool(is_largest and math.isclose(last, others.sum(), rel_tol=1e-3))
 
 
 def between_notes(table: Table) -> tuple[int, int]:
@@ -99,11 +108,13 @@ def between_notes(table: Table) -> tuple[int, int]:
         return 0, n
     if time is not None or not counts_rows(times):
         others = [c for name, c in table.columns.items() if name != table.layout.time]
-        start = _notes_beside_times(others, times, range(n)[:_MOST_NOTES])
-        stop = n - _notes_beside_times(others, times, range(n)[::-1][:_MOST_NOTES])
+        start = _notes_beside_times(others, times, range(n)[:MOST_NOTES])
+        stop = n - _notes_beside_times(others, times, range(n)[::-1][:MOST_NOTES])
+        if start < stop and not any(map(str.isdigit, str(times[stop - 1]))):  # as "Total"
+            stop -= any(_ends_in_sum(column[start:stop]) for column in others)
     else:
-        start = _notes_among_numbers(columns, range(n)[:_MOST_NOTES])
-        stop = n - _notes_among_numbers(columns, range(n)[::-1][:_MOST_NOTES])
+        start = _notes_among_numbers(columns, range(n)[:MOST_NOTES])
+        stop = n - _notes_among_numbers(columns, range(n)[::-1][:MOST_NOTES])
     return (start, stop) if start < stop else (0, n)
 
 
@@ -146,86 +157,3 @@ def _are_times(*labels: object) -> bool:
         return bool(readings(pd.Index(labels, tupleize_cols=False), since=2000))
     except DataError:
         return False
-
-
-MADE_UP = "Unnamed: "  # how pandas begins the name of a column that has none
-_MOST_TITLE_ROWS = 30
-
-
-def below_title(table: Table, wanted: Iterable[str] = ()) -> Table:
-    """The table under its true header, where pandas took a title for that.
-
-    A title leaves most columns without a name, or leaves out those that are `wanted`.
-    """
-    if not table.named or not any(map(holds_objects, table.columns.values())):
-        return table
-    if not all(holds_objects(x) or is_blank(x).all() for x in table.columns.values()):
-        return table
-    index = None if counts_rows(table.index) else table.index
-    levels = [] if index is None else [index.get_level_values(k) for k in range(index.nlevels)]
-    names = [level.name for level in levels] + list(table.columns)
-    given = [name is not None and not str(name).startswith(MADE_UP) for name in names]
-    is_title = not all(given) and sum(given) <= max(1, len(names) // 2)
-    absent = {name for name in wanted if not table.has(name)}
-    if not is_title and not absent:
-        return table
-    # A title with too few separators makes pandas put all columns but the last in the index.
-    parts = [*(level.to_numpy() for level in levels), *table.columns.values()]
-    headers = list(_headers(parts, table.length))
-    fitting = [(row, header) for row, header in headers if absent <= set(header)]
-    if fitting or (headers and is_title):
-        return _under(parts, *(fitting or headers)[0], len(levels) == 1)
-    return table
-
-
-def _headers(columns: list[Column], length: int) -> Iterator[tuple[int, list[str]]]:
-    """The rows just above the first numbers that give each column a name of its own."""
-    for row in range(min(length, _MOST_TITLE_ROWS)):
-        if any(cell_kind(column[row]) == CellKind.NUMBER for column in columns):
-            return
-        following = (cell for column in columns for cell in column[row + 1 : row + 3])
-        if not any(cell_kind(cell) == CellKind.NUMBER for cell in following):
-            continue
-        named = [_is_name(column[row]) for column in columns]
-        header = [
-            str(column[row]).strip() if named[k] else f"{MADE_UP}{k}"
-            for k, column in enumerate(columns)
-        ]
-        unnamed = (column for k, column in enumerate(columns) if not named[k])
-        is_whole = all(is_blank(column[row:]).all() for column in unnamed)
-        if is_whole and len(set(header)) == len(header):
-            yield row, header
-
-
-def _is_name(cell: object) -> bool:
-    """Whether a cell could name a column, as even x can, which among numbers marks a gap."""
-    return cell_kind(cell) == CellKind.WORDS or (isinstance(cell, str) and cell.strip().isalpha())
-
-
-def _under(parts: list[Column], row: int, header: list[str], indexed: bool) -> Table:
-    below = (as_integers(part[row + 1 :]) for part in parts)
-    columns = dict(zip(header, below, strict=True))
-    length = len(parts[0]) - row - 1
-    if not indexed:
-        return Table(columns, length, pd.RangeIndex(length))
-    return Table(columns, length, pd.Index(columns.pop(header[0]), name=header[0]))
-
-
-def answering_to(table: Table, wanted: Iterable[str]) -> Table:
-    """The table with the `wanted` name for each column that alone differs from it only by padding
-    or case. Names that come earlier in `wanted` have the first claim."""
-    wanted = list(wanted)
-    if all(map(table.has, wanted)):
-        return table
-    names = [*table.columns, *table.level_names()]
-    new: dict[str, str] = {}
-    for name in (name for name in wanted if not table.has(name)):
-        if (alike := name_like(name, names)) is not None and alike not in wanted:
-            new.setdefault(alike, name)
-    if not new:
-        return table
-    index = table.index
-    if index is not None:
-        index = index.set_names([new.get(str(name), name) for name in index.names])
-    columns = {new.get(name, name): column for name, column in table.columns.items()}
-    return attrs.evolve(table, columns=columns, index=index)

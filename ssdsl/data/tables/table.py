@@ -1,5 +1,6 @@
 """A private copy of whatever the user passed, as named columns and an optional index."""
 
+import os
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
@@ -127,8 +128,9 @@ def snapshot(data: object) -> Table:
         return Table({"0": _copied(pd.Series(data))}, len(data), named=False)
     if isinstance(data, list | tuple | range) or hasattr(data, "__array__"):
         return _from_array(_as_array(data))
+    advice = " To read a file, pass Data(path)." if isinstance(data, str | os.PathLike) else ""
     raise DataError(
-        f"Data must be a list, array, Series, DataFrame or Data, not {type(data).__name__}."
+        f"Data must be a list, array, Series, DataFrame or Data, not {type(data).__name__}.{advice}"
     )
 
 
