@@ -3,10 +3,11 @@
 import numpy as np
 
 from ssdsl.errors import listing
+from ssdsl.optimize.boundary import with_unit_roots
 from ssdsl.optimize.constants import ON_UNIT_CIRCLE
-from ssdsl.optimize.matrix_polynomial import MatrixPolynomial
 from ssdsl.optimize.pieces import Cholesky, PolynomialPiece
 from ssdsl.optimize.transform import Ridge, layout_of
+from ssdsl.symbolic.constraints import Stable
 from ssdsl.symbolic.space import Space
 
 _FIXED_WAVE = "a fixed wave, which never dies down"
@@ -21,12 +22,9 @@ def edge_notes(space: Space, theta: np.ndarray, ridges: tuple[Ridge, ...] = ()) 
             note := _about_roots(piece.sign * theta[piece.at], piece.sign)
         ):
             notes.append(note.format(listing(space.names[i] for i in piece.at)))
-    for matrices in layout_of(space).of_kind(MatrixPolynomial):
-        if matrices.is_on_edge(theta):
-            kind = "moving average" if matrices.sign > 0 else "autoregression"
-            notes.append(
-                f"The {kind} of {space.names[matrices.at[0]]!r} has a root on the unit circle."
-            )
+    for matrices in (x for x in with_unit_roots(space, theta) if x.size > 1):
+        kind = "moving average" if matrices.sign > 0 else "autoregression"
+        notes.append(f"The {kind} of {_first_name(matrices)!r} has a root on the unit circle.")
     lags = {i for piece in polynomials for i in piece.at}
     for i in (i for ridge in ridges for i in ridge.shapes):
         if i not in lags and theta[i] > ON_UNIT_CIRCLE:
@@ -40,6 +38,22 @@ def edge_notes(space: Space, theta: np.ndarray, ridges: tuple[Ridge, ...] = ()) 
             "disturbances has no variance."
         )
     return notes
+
+
+def unit_root_warnings(space: Space, theta: np.ndarray) -> list[str]:
+    """A warning for each stationary vector autoregression that has ended at a unit root."""
+    return [
+        f"The autoregression of {_first_name(x)!r} has ended at a unit root, as it does on series "
+        "that trend. Its stationary start does not suit those, and its standard errors take the "
+        "root as known. For a VAR of the series in levels, use VAR(..., intercept=True, "
+        'initial="conditional"); or difference the series.'
+        for x in with_unit_roots(space, theta)
+        if x.size > 1 and x.sign < 0
+    ]
+
+
+def _first_name(polynomial: Stable) -> str:
+    return next((str(value) for value in polynomial.values if value.free_symbols), "")
 
 
 def singular_covariances(space: Space, theta: np.ndarray) -> list[list[str]]:

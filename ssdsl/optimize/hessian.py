@@ -8,11 +8,12 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.errors import Infeasible, NotApplicable
-from ssdsl.optimize.constants import DIFFERENCE, FLAT, NO_INFORMATION, SHARP, SHORT_STEP
+from ssdsl.optimize.boundary import Boundary, OnBoundary, edges_at
+from ssdsl.optimize.constants import DIFFERENCE, FLAT, NEAR, NO_INFORMATION, SHARP, SHORT_STEP
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.objective import Evaluation, Objective
 from ssdsl.optimize.starts import Starts
-from ssdsl.optimize.transform import Transform, on_bound
+from ssdsl.optimize.transform import Transform, at_limit
 
 _LONGEST_STEP = 1e-2  # of a parameter's scale, for one that the data say little about
 _SYMMETRIC = 1e-4  # a Hessian by differences whose triangles agree this well has digits enough
@@ -103,10 +104,55 @@ def curvature(objective: Objective, transform: Transform, theta: np.ndarray) -> 
 
 
 def covariance(objective: Objective, theta: np.ndarray, kind: str) -> EstimateCovariance:
-    """The covariance of the estimate `theta`: from the Hessian, the scores, or both."""
+    """The covariance of the estimate `theta`: from the Hessian, the scores, or both. An estimate
+    on the boundary of its space is held to that, and is free in every direction along it."""
     exact = (x for x in objective.approximations() if x.error(theta) < SHARP * DIFFERENCE)
     approximation = objective if objective.needs_confirming else next(exact, objective)
-    free = np.flatnonzero(~on_bound(objective.space, theta))
+    is_free = ~at_limit(objective.space, theta)
+    if edges := edges_at(objective.space, theta):
+        steps = _at_the_scale_of(theta, approximation).steps(theta)
+        boundary = Boundary(edges, theta, is_free, steps / DIFFERENCE)
+        if len(boundary.dependent):
+            return _along_boundary(objective, approximation, theta, kind, boundary)
+    return _of_free(objective, approximation, theta, kind, np.flatnonzero(is_free))
+
+
+def _along_boundary(
+    objective: Objective, approximation: Objective, theta: np.ndarray, kind: str, boundary: Boundary
+) -> EstimateCovariance:
+    """The covariance of the parameters that can move along the boundary, carried over to those
+    that follow them. Near a unit root rounding is heavy, so steps in standard errors are long."""
+    restricted, tangents = OnBoundary(objective, boundary), boundary.tangents(theta)
+    free = np.flatnonzero(tangents.diagonal())
+    moves = np.diag(DIFFERENCE * boundary.scale)[free]
+    # The form that has the most digits in its value may have none in its gradient.
+    forms = [x for x in objective.approximations() if not _is_rough(x, objective, theta)]
+    for form in (approximation, *forms) if len(free) else ():
+        curved = OnBoundary(form, boundary)
+        root, level = _inverse_root(along(curved, theta, moves), FLAT)
+        if not level.any() and _are_errors(curved, theta, root.T @ moves, _SCORE_STEP):
+            moves = _SCORE_STEP * root.T @ moves
+            matrix = moves.T @ _estimate(restricted, curved, kind, theta, moves)[0] @ moves
+            flat = np.zeros(len(theta), bool)
+            break
+    else:
+        matrix, flat = _of_free(restricted, OnBoundary(approximation, boundary), theta, kind, free)
+    matrix, flat = tangents @ np.nan_to_num(matrix) @ tangents.T, tangents[:, flat].any(axis=1)
+    unknown = flat | ~tangents.any(axis=1)
+    matrix[unknown], matrix[:, unknown] = np.nan, np.nan
+    return EstimateCovariance(matrix, flat)
+
+
+def _is_rough(approximation: Objective, objective: Objective, theta: np.ndarray) -> bool:
+    with contextlib.suppress(Infeasible):
+        return not abs(approximation.value(theta) - objective.value(theta)) < NEAR
+    return True
+
+
+def _of_free(
+    objective: Objective, approximation: Objective, theta: np.ndarray, kind: str, free: np.ndarray
+) -> EstimateCovariance:
+    """The covariance of the `free` parameters, with the others held."""
     matrix = _in_closed_form(approximation, theta, free) if kind == "hessian" else None
     if matrix is not None:
         return _among_all(matrix, np.zeros(len(free), bool), free, len(theta))
@@ -202,9 +248,11 @@ def _uncorrelated(
     return axes[:0], flat
 
 
-def _are_errors(objective: Objective, theta: np.ndarray, directions: np.ndarray) -> bool:
+def _are_errors(
+    objective: Objective, theta: np.ndarray, directions: np.ndarray, step: float = SHORT_STEP
+) -> bool:
     """Whether the Hessian makes the directions about uncorrelated and one standard error long."""
-    matrix = np.nan_to_num(along(objective, theta, SHORT_STEP * directions)) / SHORT_STEP**2
+    matrix = np.nan_to_num(along(objective, theta, step * directions)) / step**2
     values = np.linalg.eigvalsh(matrix)
     return bool(values[0] > 1 / _CLEAR and values[-1] < _CLEAR)
 

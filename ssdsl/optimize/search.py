@@ -73,6 +73,11 @@ def _explored(
         optima[0] = _after(earlier[0], optima[0])
     if not optima or not error < _UNRELIABLE:
         optima = sorted(optima + from_starts(objective, starts, settings), key=_value, reverse=True)
+    if optima and not optima[0].converged:  # rounding may have misled it, as near a unit root
+        with contextlib.suppress(Infeasible):
+            if (value := objective.value(earlier[0].theta)) > _value(optima[0]) + SAME_HEIGHT:
+                history = np.append(np.minimum(earlier[0].history[:-1], value), value)
+                optima.insert(0, Optimum(earlier[0].theta, False, history, value))
     return optima + earlier[len(contenders) :] if optima else []
 
 

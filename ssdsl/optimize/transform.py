@@ -236,10 +236,18 @@ class Transform:
         return all(linalg.is_stable_polynomial(np.array([1, *values])) for values in each)
 
 
-def on_bound(space: Space, theta: np.ndarray) -> np.ndarray:
-    """Which parameters lie on the edge of their space."""
+def at_limit(space: Space, theta: np.ndarray) -> np.ndarray:
+    """Which parameters lie at an end of their own range."""
     edge = (theta <= space.lower) | (theta >= space.upper)
     edge |= (space.upper == 1) & (theta > ON_UNIT_CIRCLE)
+    for piece in layout_of(space).of_kind(Reciprocal):
+        edge[piece.at] |= piece.is_on_edge(theta)
+    return edge
+
+
+def on_bound(space: Space, theta: np.ndarray) -> np.ndarray:
+    """Which parameters lie at a limit, or belong to a polynomial or a matrix on its boundary."""
+    edge = at_limit(space, theta)
     for piece in layout_of(space).pieces:
         edge[piece.at] |= piece.is_on_edge(theta)
     return edge
