@@ -137,3 +137,56 @@ def test_ctrl_c_ends_the_fits_under_way(frame):
     for worker in workers:
         worker.join(30)
     assert len(workers) <= 2 and not any(worker.is_alive() for worker in workers)
+
+
+def panel(frame):
+    long = frame.iloc[:, :3].set_axis([7, 8, 9], axis=1).rename_axis(index="month", columns="shop")
+    return long.melt(ignore_index=False).reset_index().astype({"shop": int})
+
+
+@pytest.mark.parametrize("rows", [1, 10])
+def test_a_batch_is_saved_and_updated(frame, rows, tmp_path):
+    fits = ss.fit_many(LEVEL, frame[:50])
+    fits.save(tmp_path / "batch.json")
+    loaded = ss.load(tmp_path / "batch.json")
+    assert repr(loaded.errors) == repr(fits.errors)
+    with pytest.warns(UserWarning, match="no fit to update for 'empty', 'flat'"):
+        updated = loaded.update(frame[50 : 50 + rows])
+    assert updated.params.equals(fits.params) and list(updated.errors) == list(fits.errors)
+    whole = LEVEL.condition(frame.s3[: 50 + rows], fits["s3"].params)
+    assert updated.forecast(2).var.s3.to_dict() == approx(whole.forecast(2).var.to_dict())
+
+
+def test_later_rows_take_the_roles_of_the_first_and_a_bad_unit_stays(frame, tmp_path):
+    long = panel(frame)
+    past, new = long[long.month < "2004-12"], long[long.month >= "2004-11"]
+    ss.fit_many(LEVEL, ss.Data(past, time="month", unit="shop")).save(tmp_path / "batch.json")
+    with pytest.warns(UserWarning, match="no update of '8'.*cannot change"):
+        fits = ss.load(tmp_path / "batch.json").update(
+            new.assign(value=new.value + (new.shop == 8))
+        )
+    assert {label: fit.nobs for label, fit in fits.items()} == {7: 60, 8: 59, 9: 60}
+    with pytest.raises(ss.DataError, match="the fits are '7'"):
+        fits.update(new.assign(shop=new.shop + 10))
+
+
+def test_a_unit_without_inputs_is_named_and_the_rest_are_forecast(frame):
+    long = panel(frame).assign(x=np.arange(180) % 7)
+    past, future = long[long.month < "2004-11"], long[long.month >= "2004-11"]
+    fits = ss.fit_many(LEVEL + ss.Regression("x"), ss.Data(past, "value", "month", "shop"))
+    with pytest.warns(UserWarning, match="no forecast of '7', '9'"):
+        forecast = fits.forecast(2, future[(future.shop == 8) | (future.x == 3)])
+    assert forecast.to_frame().reset_index().columns[:3].tolist() == ["month", "shop", "mean"]
+    assert forecast.mean[8].equals(
+        fits[8].forecast(2, {"x": future.x[future.shop == 8].tolist()}).mean
+    )
+    assert len(forecast.plot().axes[0].lines[0].get_xdata()) == 58
+    with pytest.raises(ss.DataError, match="In the forecast of 7"):
+        fits.forecast(2)
+
+
+def test_the_table_of_estimates_is_a_copy(frame):
+    fits = ss.fit_many(LEVEL, frame.iloc[:, :2])
+    table = fits.params
+    table["noise.var"] = -1.0
+    assert (fits.params >= 0).all(axis=None)

@@ -191,3 +191,27 @@ def from_outside_only(function):
         return function(*arguments, **options)
 
     return checked
+
+
+def trial():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.repeat(range(12), 3), "t": np.tile(range(3), 12)})
+    frame["arm"], frame["visit"] = frame.id % 2, frame.t.astype("category")
+    frame["y"] = frame.arm + 2 * frame.t + np.repeat(rng.normal(size=12), 3) + rng.normal(size=36)
+    null = ss.Intercept() + ss.RandomEffect() + NOISE
+    return frame, {"null": null} | {x: null + ss.Regression(x) for x in ("arm", "visit")}
+
+
+def test_the_labels_of_units_do_not_matter():
+    frame, models = trial()
+    renamed = frame.assign(id=(5 * frame.id + 3) % 12, y=1e3 * frame.y).sort_values(["id", "t"])
+    tables = [ss.compare(models, ss.Data(x, "y", "t", "id")) for x in (frame, renamed)]
+    assert tables[0].index[0] == "visit"
+    assert np.diff(tables[0].aic) == approx(np.diff(tables[1].aic), abs=1e-3)
+
+
+def test_a_coefficient_for_each_period_leaves_no_forecast():
+    frame, models = trial()
+    assert ss.compare(models, ss.Data(frame, "y", "t", "id")).forecast_mse.isna().all()
+    with pytest.raises(ss.DataError, match="can be forecast"):
+        ss.compare(models, ss.Data(frame, "y", "t", "id"), by="forecast_mse")

@@ -1,18 +1,38 @@
 """`backtest`: forecasts from origins in the past, scored against what followed."""
 
-from typing import Any
+from __future__ import annotations
+
+import threading
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import Observations, boxcox
+from ssdsl import data as reading
+from ssdsl.backends import ALL
+from ssdsl.data import DataLike, Observations, boxcox, join
+from ssdsl.data.calendars.axis import Grid
 from ssdsl.data.calendars.seasons import suggested_periods
 from ssdsl.data.reading.windows import split_at
-from ssdsl.errors import DataError, SSDSLError, require_count, require_flag
-from ssdsl.results import plots
-from ssdsl.results.estimate import require_probability
-from ssdsl.workflows.batch import fit_each, job_for
+from ssdsl.errors import DataError, ModelError, held_warnings, require_count, require_flag, warn
+from ssdsl.models.model import Model, _with_observed_references
+from ssdsl.models.switching import Switching
+from ssdsl.posteriors import news
+from ssdsl.results import labels, plots
+from ssdsl.results.averaging import averaged
+from ssdsl.results.estimate import Estimate, require_probability
+from ssdsl.results.result import Result
+from ssdsl.workflows import jobs
+from ssdsl.workflows.auto.fit import AutoFit
+from ssdsl.workflows.auto.model import Auto
+from ssdsl.workflows.batch import FitOptions, job_for
+from ssdsl.workflows.batch_forecasts import Forecaster
+from ssdsl.workflows.optional import carried_to, with_optional_terms
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -25,7 +45,8 @@ class Backtest:
         By (origin, step): `observed`, `mean`, `lower` and `upper`. Further levels name the unit of
         a panel, and the series where there are several.
     scores : DataFrame
-        By step, and by series where there are several: `mae`, `rmse`, `mase` and `coverage`.
+        By step, and by series where there are several: `mae`, `rmse`, `mase`, `coverage`, and the
+        `naive_mase` of repeating the last season.
     """
 
     forecasts: pd.DataFrame
@@ -34,7 +55,7 @@ class Backtest:
     _periods: np.ndarray  # that the forecasts are for
     _level: float
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A matplotlib Figure of the data with each origin's forecast, and of the scores."""
         return plots.backtest(self._data, self.forecasts, self._periods, self.scores, self._level)
 
@@ -47,14 +68,18 @@ class Backtest:
 
 
 def backtest(
-    model: Any,
-    data: Any,
+    model: Model | Switching | Auto,
+    data: DataLike,
     horizon: int,
     origins: int = 10,
     step: int = 1,
     refit: bool = True,
     level: float = 0.95,
-    **options: Any,
+    pooled: bool | None = None,
+    *,
+    workers: int | None = None,
+    client: jobs.Client | None = None,
+    **options: Unpack[FitOptions],
 ) -> Backtest:
     """Forecasts from origins in the past, each of which sees only the data up to it.
 
@@ -63,7 +88,9 @@ def backtest(
     model : Model, Switching or Auto
         The model to test.
     data : list, array, Series, DataFrame or Data
-        As for the model's `fit`. The future values of regressors are taken as known.
+        As for the model's `fit`. The future values of regressors are taken as known, but
+        not the target's own lags. An event or level not yet seen has no effect, nor has a
+        regressor that has been constant.
     horizon : int
         The number of periods to forecast from each origin.
     origins : int
@@ -74,8 +101,11 @@ def backtest(
         Whether to estimate anew at each origin, or to keep the estimates of the first.
     level : float
         The coverage of the intervals.
-    **options
-        Those of `fit_many`, such as `workers`, `client`, `progress` and `method`.
+    pooled : bool, optional
+        Whether the units of a panel share one fit, as they do by default for any model but `Auto`.
+        Otherwise a unit that cannot be fitted at an origin is named in a warning, and left out.
+    workers, client, **options
+        Those of `fit_many`, such as `progress` and `method`.
 
     Returns
     -------
@@ -88,20 +118,16 @@ def backtest(
     origins, step = require_count("`origins`", origins, 1), require_count("`step`", step, 1)
     refit = require_flag("`refit`", refit)
     level = require_probability(level, "`level`")
-    running = {name: options.pop(name, None) for name in ("workers", "client", "progress")}
-    job, rows = job_for(model, options).reading(data)
-    ends = _origins(rows, horizon, origins, step)
-    labels = rows.axis.labels(ends)
-    pasts, futures = zip(*(split_at(rows, int(end), horizon) for end in ends), strict=True)
-    pieces = dict(zip(labels, pasts if refit else pasts[:1], strict=False))
-    fits = fit_each(job, pieces, **running)
-    for label, error in fits.errors.items():
-        kind = type(error) if isinstance(error, SSDSLError) else SSDSLError
-        advice = " Fewer `origins` would leave it more data." * (label == labels[0] and origins > 1)
-        raise kind(f"At the origin {label}: {error}{advice}") from error
-    results = fits.values() if refit else map(fits[labels[0]]._on, pasts)
-    cases = zip(results, pasts, futures, ends, strict=True)
-    table = pd.concat([_scored(*case, level) for case in cases], ignore_index=True)
+    is_auto = isinstance(model, Auto)
+    pooled = not is_auto if pooled is None else require_flag("`pooled`", pooled)
+    job = job_for(model, options)
+    job, rows = job.with_reader(with_optional_terms(job.reader)).reading(data)
+    if is_auto and pooled and rows.units is not None:
+        raise ModelError("Auto fits each unit by itself, so it cannot be pooled.")
+    ends, by_unit = _origins(rows, horizon, origins, step), rows.units is not None and not pooled
+    cases = list(_cases(job, data, rows, ends.tolist(), horizon, by_unit, refit))
+    results = _results(job, cases, refit, workers, client, options.get("progress"))
+    table = _table(cases, results, level).sort_values("origin", kind="stable")
     periods = (table.origin + table.step).to_numpy()
     table["origin"] = rows.axis.labels(table.origin.to_numpy())
     series = ["series"] * (len(rows.series) > 1)
@@ -124,48 +150,222 @@ def _origins(rows: Observations, horizon: int, count: int, step: int) -> np.ndar
     return last - step * np.arange(count)[::-1]
 
 
-def _scored(
-    result: Any, past: Observations, future: Observations, origin: int, level: float
-) -> pd.DataFrame:
-    """A row for each future value."""
-    blank = attrs.evolve(future, y=np.full(future.y.shape, np.nan))
-    if future.span is not None:
-        blank.span = np.ones_like(future.span)
-    forecast, (n, p) = result._forecast(blank), future.y.shape
-    parts = dict(zip(("lower", "upper"), forecast.interval(level), strict=True))
-    units = future.row_units()
-    columns = {
-        "origin": origin,
-        "step": np.repeat(future.period - origin, p),
-        "unit": 0 if future.units is None else future.units[np.repeat(units, p)],
-        "series": np.tile(future.series, n),
-        "observed": _single_periods(future).ravel(),
-        "scale": _naive_errors(past)[units].ravel(),
-        "mean": np.ravel(forecast.mean),
-    }
-    return pd.DataFrame(columns | {name: np.ravel(part) for name, part in parts.items()})
+class _Case(NamedTuple):
+    """One fit and its forecast."""
+
+    job: jobs.ModelJob
+    past: Observations
+    future: Observations
+    origin: int  # the last period seen, on the axis of all the data
+    skipped: int  # the periods of that axis before the first of the case's own
+    unit: Hashable | None  # None where the fit is of all the data
+
+    @property
+    def label(self) -> str:
+        time = self.past.axis.text(self.origin - self.skipped)
+        return time if self.unit is None else f"{self.unit} at {time}"
 
 
-def _single_periods(rows: Observations) -> np.ndarray:
-    """Forecasts are of single periods, which an aggregate cannot score."""
-    y = boxcox.original(rows)
-    return y if rows.span is None else np.where(rows.span == 1, y, np.nan)
+def _cases(
+    job: jobs.ModelJob,
+    data: DataLike,
+    rows: Observations,
+    ends: Sequence[int],
+    horizon: int,
+    by_unit: bool,
+    refit: bool,
+) -> Iterator[_Case]:
+    """A case for each origin, or for each unit at each origin that lies inside its data."""
+    readings = {job.reader._sum.levels: (job, rows)}
+    firsts, lasts = rows.extent()
+    for unit in range(len(firsts)) if by_unit else [None]:
+        label = None if unit is None or rows.units is None else rows.units[unit]
+        inside = ends if unit is None else [x for x in ends if firsts[unit] <= x < lasts[unit]]
+        alone, skipped = _one_unit(rows, unit)
+        for end in inside:
+            past, future = split_at(alone, end - skipped, horizon)
+            if refit or end == inside[0]:
+                # Effects are measured from the first level of a category that the past has.
+                reader = _with_observed_references(job.reader, past) or job.reader
+            if (levels := reader._sum.levels) not in readings:
+                with held_warnings():  # they have been given
+                    recoded = reading.read(data, reader._structure.needs, reader._sources)
+                readings[levels] = job.with_reader(reader), recoded
+            case_job, recoded = readings[levels]
+            if recoded is not rows:
+                past, future = split_at(_one_unit(recoded, unit)[0], end - skipped, horizon)
+            case_job = case_job.with_reader(with_optional_terms(case_job.reader, past))
+            yield _Case(case_job, past, future, end, skipped, label)
 
 
-def _naive_errors(past: Observations) -> np.ndarray:
-    """For each unit, the mean absolute error of each series' naive forecast: MASE's scale."""
-    season = round(next(iter(suggested_periods(past.axis)), 1))
-    y = pd.DataFrame(_single_periods(past)).groupby([past.row_units(), past.period]).mean()
-    seasonal, plain = (
-        y.groupby(level=0).diff(lag).abs().groupby(level=0).mean() for lag in (season, 1)
+def _one_unit(rows: Observations, unit: int | None) -> tuple[Observations, int]:
+    """A unit's rows as a series of their own, and the periods before it that its axis skips."""
+    if unit is None:
+        return rows, 0
+    at = slice(*rows.bounds[unit : unit + 2])
+    period, axis, skipped = rows.period[at], rows.axis, 0
+    if isinstance(axis, Grid):
+        axis, skipped = axis.from_period(int(period[0])), int(period[0])
+    alone = attrs.evolve(
+        rows,
+        y=rows.y[at],
+        period=period - skipped,
+        bounds=np.array([0, len(period)]),
+        axis=axis,
+        inputs={name: values[at] for name, values in rows.inputs.items()},
+        layout=attrs.evolve(rows.layout, unit=None),
+        units=None,
+        span=None if rows.span is None else rows.span[at],
     )
-    errors = seasonal.fillna(plain)
-    return errors.where(errors > 0).to_numpy()
+    return alone, skipped
+
+
+@attrs.frozen
+class _CaseJob(jobs.Job[_Case, Forecaster, object]):
+    """Fits each case by its own variant of a job."""
+
+    job: jobs.ModelJob
+
+    def fit(self, piece: _Case, estimates: object, stop: threading.Event | None) -> Forecaster:
+        return piece.job.fit(piece.past, estimates, stop)
+
+    def estimates_of(self, fit: Forecaster) -> object:
+        return self.job.estimates_of(fit)
+
+
+def _results(
+    job: jobs.ModelJob,
+    cases: Sequence[_Case],
+    refit: bool,
+    workers: int | None,
+    client: jobs.Client | None,
+    progress: bool | None,
+) -> Iterator[Forecaster | Exception]:
+    """Each case's result. Without `refit`, a unit keeps the estimates of its first case."""
+    firsts = {case.unit: case for case in reversed(cases)}
+    fitted = [case for case in cases if refit or case is firsts[case.unit]]
+    job.check(case.past for case in fitted)
+    outcomes = jobs.run(_CaseJob(job), fitted, workers, client, progress)
+    by_label: dict[Hashable, jobs.Outcome[Forecaster]] = {
+        case.label: outcome for case, outcome in zip(fitted, outcomes, strict=True)
+    }
+    fits = {label: x.fit for label, x in by_label.items() if not isinstance(x.fit, Exception)}
+    for message, category in jobs.shared_warnings(by_label) + job.batch_warnings(fits):
+        warn(message, category)
+    remaining = iter(outcomes)
+    for case in cases:
+        if refit or case is firsts[case.unit]:
+            yield (fit := next(remaining).fit)
+        else:
+            yield fit if isinstance(fit, Exception) else jobs.attempt(_carried, fit, case.past)
+
+
+def _carried(fit: Forecaster, past: Observations) -> Forecaster:
+    return fit._on(past) if isinstance(fit, AutoFit) else carried_to(fit, past)
+
+
+def _table(
+    cases: Sequence[_Case], results: Iterator[Forecaster | Exception], level: float
+) -> pd.DataFrame:
+    """The forecasts of all the cases. Only among units that are fitted apart may some fail."""
+    tables, errors = [], dict[Hashable, Exception]()
+    for case, result in zip(cases, results, strict=True):
+        table = (
+            result if isinstance(result, Exception) else jobs.attempt(_scored, result, case, level)
+        )
+        if isinstance(table, Exception):
+            errors[case.label] = table
+        else:
+            tables.append(table)
+    if errors and (not tables or cases[0].unit is None):
+        label, error = next(iter(errors.items()))
+        is_early = label == cases[0].label and len(cases) > 1
+        advice = " Fewer `origins` would leave it more data." if is_early else ""
+        raise jobs.reworded(error, f"At the origin {label}: {error}{advice}") from error
+    if not tables:
+        raise DataError("No unit has data both up to an origin and after it.")
+    jobs.warn_of_failures(errors, "backtest")
+    return pd.concat(tables, ignore_index=True)
+
+
+def _scored(result: Forecaster, case: _Case, level: float) -> pd.DataFrame:
+    """A row for each future value."""
+    past, future, (n, p) = case.past, case.future, case.future.y.shape
+    observed, blank = boxcox.original(future), _withheld(future)
+    parts = _bounds(result._forecast(blank), level)
+    if future.span is not None and (is_total := (future.span > 1) & ~np.isnan(observed)).any():
+        if isinstance(result, Result) and result._with_states.has_normal_forecasts:
+            totals = _aggregates(result, attrs.evolve(blank, span=future.span), is_total)
+            parts = np.where(is_total.ravel(), _bounds(totals, level), parts)
+        else:
+            observed = np.where(is_total, np.nan, observed)
+    units = future.row_units()
+    naive, scale = _naive(past, future)
+    columns = {
+        "origin": case.origin,
+        "step": np.repeat(future.period + case.skipped - case.origin, p),
+        "unit": [case.unit] * (n * p) if future.units is None else future.units[units.repeat(p)],
+        "series": np.tile(future.series, n),
+        "observed": observed.ravel(),
+        "naive": naive.ravel(),
+        "scale": scale[units].ravel(),
+    }
+    return pd.DataFrame(columns | dict(zip(("mean", "lower", "upper"), parts, strict=True)))
+
+
+def _bounds(forecast: Estimate, level: float) -> np.ndarray:
+    """The means and the ends of their intervals, as three rows."""
+    return np.array([np.ravel(part) for part in (forecast.mean, *forecast.interval(level))])
+
+
+def _withheld(future: Observations) -> Observations:
+    """The rows to forecast: single periods, with no target, nor any lag of it after the origin."""
+    assert future.earlier is not None
+    ahead, inputs = future.period - future.earlier[1, future.row_units()], dict(future.inputs)
+    for name, recipe in future.needs.inputs.items():
+        if recipe.column in future.series:
+            inputs[name] = np.where(ahead > recipe.lag, np.nan, inputs[name])
+    span = None if future.span is None else np.ones_like(future.span)
+    return attrs.evolve(future, y=np.full(future.y.shape, np.nan), inputs=inputs, span=span)
+
+
+@averaged
+def _aggregates(result: Result, future: Observations, asked: np.ndarray) -> Estimate:
+    """The forecasts of the `asked` cells over their spans, which may begin before the origin."""
+    states = result._with_states
+    data = join([states.data, future])
+    assert future.earlier is not None
+    rows = np.flatnonzero(data.period > future.earlier[1, data.row_units()])
+    cells = np.zeros(data.y.shape, bool)
+    cells[rows] = asked
+    moments = news._signals(states, data, cells).series("Z", rows, ALL)
+    return labels.observation_estimate(future, moments, "Forecast")
+
+
+def _naive(past: Observations, future: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """The forecast that repeats the last season, or else the last value, in each future row; and
+    for each unit the mean absolute error of such forecasts in the past, which is MASE's scale."""
+    season = round(next(iter(suggested_periods(past.axis)), 1))
+    y = pd.DataFrame(boxcox.original(past)).groupby([past.row_units(), past.period]).mean()
+    unit, period = (y.index.get_level_values(k) for k in (0, 1))
+    by_unit, ahead = y.groupby(unit), [future.row_units(), future.period % season]
+    seasonal = y.groupby([unit, period % season]).last().reindex(pd.MultiIndex.from_arrays(ahead))
+    last = by_unit.last().to_numpy()[future.row_units()]
+    changes = by_unit.diff(season), y - by_unit.ffill().groupby(unit).shift()
+    over_season, over_step = (x.abs().groupby(unit).mean() for x in changes)
+    scale = over_season.fillna(over_step)
+    return np.where(seasonal.isna(), last, seasonal), scale.where(scale > 0).to_numpy()
 
 
 def _scores(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     error = (table.observed - table["mean"]).abs()
-    covered = table.observed.between(table.lower, table.upper).astype(float).where(error.notna())
-    each = {"mae": error, "rmse": error**2, "mase": error / table.scale, "coverage": covered}
-    scores = pd.DataFrame(each).groupby([table[key] for key in by]).mean()
+    each = {
+        "mae": error,
+        "rmse": error**2,
+        "mase": error / table.scale,
+        "coverage": table.observed.between(table.lower, table.upper).astype(float),
+        "naive_mase": (table.observed - table.naive).abs() / table.scale,
+    }
+    scored = pd.DataFrame(each).where(error.notna(), axis=0)
+    scores = scored.groupby([table[key] for key in by]).mean()
     return scores.assign(rmse=np.sqrt(scores.rmse))

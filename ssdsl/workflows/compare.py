@@ -1,13 +1,14 @@
 """`compare`: ranks models by criteria that are computed on the same observations for all."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
+import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import Observations
+from ssdsl.data import DataLike, Observations, boxcox
 from ssdsl.errors import (
     DataError,
     ModelError,
@@ -25,6 +26,9 @@ from ssdsl.results.fit import Fit
 
 _SIGNS = {"loglike": -1, "aic": 1, "bic": 1, "forecast_mse": 1, "forecast_loglike": -1}
 _TIE = 1e-4  # log-likelihoods this close differ only by where the optimiser stopped
+_ORDERS = 8  # of a panel's units, over which its criteria are averaged
+
+Label = TypeVar("Label", bound=Hashable)
 
 
 class _Cells(NamedTuple):
@@ -37,7 +41,7 @@ class _Cells(NamedTuple):
 
 
 def compare(
-    models: Mapping[Any, Model | Switching], data: Any, horizon: int = 1, by: str = "aic"
+    models: Mapping[Label, Model | Switching], data: DataLike, horizon: int = 1, by: str = "aic"
 ) -> pd.DataFrame:
     """Fits each model, and ranks them by the column `by`, best first.
 
@@ -68,14 +72,24 @@ def compare(
     fits = {label: _fitted(label, model, data) for label, model in models.items()}
     _require_same_data(fits, horizon)
     first = _data_of(next(iter(fits.values())))
-    cells = _Cells(*np.stack([_cells(fit, horizon, first.series) for fit in fits.values()], 1))
-    scales = variance_of_changes(first.y).tolist() if len(first.series) > 1 else [1.0]
-    columns = _criteria(list(fits.values()), cells) | _forecast_scores(cells, scales, horizon)
+    fitted = list(fits.values())
+    cells = _cells(fitted, horizon)
+    criteria = [_criteria(fitted, cells)]
+    if first.units is not None and _depends_on_order(cells):
+        criteria = [_criteria(fitted, _cells(fitted, 1, order)) for order in _unit_orders(fitted)]
+    columns = {name: np.mean([x[name] for x in criteria], axis=0) for name in criteria[0]}
+    columns |= _forecast_scores(cells, first)
+    # In a panel, models with a coefficient for each period have a likelihood but no forecasts.
+    if np.isnan(columns["forecast_mse"]).any() and (horizon > 1 or by.startswith("forecast")):
+        raise DataError(
+            f"The data are too short for horizon={horizon}: no observation can be forecast from "
+            "that far back by every model."
+        )
     table = pd.DataFrame(columns, pd.Index(list(fits), name="model", tupleize_cols=False))
     return table.iloc[_ranking(columns[by], by, np.isfinite(cells.y[0]).sum())]
 
 
-def _require_models(models: Any, horizon: int) -> None:
+def _require_models(models: object, horizon: int) -> None:
     if not isinstance(models, Mapping) or not models:
         raise ModelError("`models` must map labels to models, as {'level': LocalLevel(), ...}.")
     for label, model in models.items():
@@ -91,7 +105,7 @@ def _require_models(models: Any, horizon: int) -> None:
             )
 
 
-def _fitted(label: Any, model: Model | Switching, data: Any) -> Fit:
+def _fitted(label: Hashable, model: Model | Switching, data: DataLike) -> Fit:
     """The model's fit. Errors and warnings say which model they are about."""
     with held_warnings() as held:
         try:
@@ -107,7 +121,7 @@ def _data_of(fit: Fit) -> Observations:
     return fit._with_states.data
 
 
-def _require_same_data(fits: dict[Any, Fit], horizon: int) -> None:
+def _require_same_data(fits: Mapping[Label, Fit], horizon: int) -> None:
     (label, first), *others = ((label, _data_of(fit)) for label, fit in fits.items())
     for other, data in others:
         if set(data.series) != set(first.series):
@@ -122,13 +136,60 @@ def _require_same_data(fits: dict[Any, Fit], horizon: int) -> None:
             )
 
 
-def _cells(fit: Fit, horizon: int, series: tuple[str, ...]) -> np.ndarray:
+def _cells(fits: Sequence[Fit], horizon: int, order: np.ndarray | None = None) -> _Cells:
+    """The cells of all the models, on a first axis. The units take turns in the given `order`."""
+    series = _data_of(fits[0]).series
+    return _Cells(*np.stack([_cells_of(fit, horizon, series, order) for fit in fits], 1))
+
+
+def _cells_of(
+    fit: Fit, horizon: int, series: tuple[str, ...], order: np.ndarray | None
+) -> np.ndarray:
     """The arrays of `_Cells` for one model, with the series in this order."""
-    data, (density, *forecasts) = _data_of(fit), fit._with_states.forecast_scores(horizon)
-    found = np.array([data.y, density, *forecasts])
+    data, states = _data_of(fit), fit._with_states
+    given = data.given_rows
+    if order is not None:
+        rows = np.argsort(np.argsort(order)[data.row_units()], kind="stable")
+        states, given = states.on(_reordered(data, order, rows)), np.argsort(rows)[given]
+    y, (density, *forecasts) = states.data.y, states.forecast_scores(horizon)
+    cells = np.array([y, density, *forecasts])
     if data.series != series:  # in another order, only whole rows have the same density
-        found[1, (np.isnan(density) & ~np.isnan(data.y)).any(axis=1)] = np.nan
-    return found[:, data.given_rows][..., [data.series.index(name) for name in series]]
+        cells[1, (np.isnan(density) & ~np.isnan(y)).any(axis=1)] = np.nan
+    return cells[:, given][..., [data.series.index(name) for name in series]]
+
+
+def _depends_on_order(cells: _Cells) -> bool:
+    """Whether a model predicts a value from others of its period, but not from earlier ones. The
+    units that come first then pay for the diffuse states that all have in common."""
+    return bool((np.isfinite(cells.density) & np.isnan(cells.error)).any())
+
+
+def _unit_orders(fits: Sequence[Fit]) -> Iterator[np.ndarray]:
+    """Random orders of a panel's units, which depend on their values but not on their labels."""
+    panels = [_data_of(fit) for fit in fits]
+    tables = [np.column_stack([x.period, boxcox.original(x), *x.inputs.values()]) for x in panels]
+    tables = [np.nan_to_num(table, nan=np.inf) for table in tables]
+
+    def contents(unit: int) -> list[list[list[float]]]:
+        parts = zip(panels, tables, strict=True)
+        return [table[x.bounds[unit] : x.bounds[unit + 1]].tolist() for x, table in parts]
+
+    ordered, rng = sorted(range(len(panels[0].bounds) - 1), key=contents), np.random.default_rng(0)
+    return (rng.permutation(ordered) for _ in range(_ORDERS))
+
+
+def _reordered(data: Observations, order: np.ndarray, rows: np.ndarray) -> Observations:
+    """A panel with its units in another order, which puts its rows in the order `rows`."""
+    return attrs.evolve(
+        data,
+        y=data.y[rows],
+        period=data.period[rows],
+        bounds=np.append(0, np.diff(data.bounds)[order].cumsum()),
+        inputs={name: values[rows] for name, values in data.inputs.items()},
+        units=None if data.units is None else data.units[order],
+        span=None if data.span is None else data.span[rows],
+        given=np.argsort(rows)[data.given_rows],
+    )
 
 
 def _criteria(fits: list[Fit], cells: _Cells) -> dict[str, np.ndarray]:
@@ -140,10 +201,13 @@ def _criteria(fits: list[Fit], cells: _Cells) -> dict[str, np.ndarray]:
     scored = np.isfinite(cells.density).all(axis=0)
     if not scored.any():
         raise DataError("No observation is left to score: the diffuse states take them all.")
-    loglike, own = cells.density[:, scored].sum(axis=1), np.array([fit.loglike for fit in fits])
+    loglike, reported = (
+        cells.density[:, scored].sum(axis=1),
+        np.array([fit.loglike for fit in fits]),
+    )
     is_whole = (np.isfinite(cells.density) == scored).all()
-    if is_whole and np.ptp(own - loglike) < _TIE:
-        loglike = own
+    if is_whole and np.ptp(reported - loglike) < _TIE:
+        loglike = reported
     nobs = min(fit.nobs for fit in fits)
     count = np.array([len(fit.params) for fit in fits]) + nobs - scored.sum()
     return {
@@ -153,18 +217,26 @@ def _criteria(fits: list[Fit], cells: _Cells) -> dict[str, np.ndarray]:
     }
 
 
-def _forecast_scores(cells: _Cells, scales: list[float], horizon: int) -> dict[str, np.ndarray]:
-    """`scales` keeps the series with the largest units from deciding the mean square."""
+def _forecast_scores(cells: _Cells, data: Observations) -> dict[str, np.ndarray]:
+    """NaN if no observation has a forecast by every model. Several series are scaled, so that the
+    one with the largest units does not decide the mean square."""
     scored = np.isfinite(cells.forecast_density).all(axis=0)
     if not scored.any():
-        raise DataError(
-            f"The data are too short for horizon={horizon}: no observation can be forecast from "
-            "that far back by every model."
-        )
+        return dict.fromkeys(("forecast_mse", "forecast_loglike"), np.full(len(cells.y), np.nan))
+    scales = _scales(data) if len(data.series) > 1 else 1.0
     return {
         "forecast_mse": (cells.error**2 / scales)[:, scored].mean(axis=1),
         "forecast_loglike": cells.forecast_density[:, scored].sum(axis=1),
     }
+
+
+def _scales(data: Observations) -> np.ndarray:
+    """The variance of each series' changes. Those from one unit to the next do not count."""
+    if data.units is None:
+        return variance_of_changes(data.y)
+    y, units = pd.DataFrame(data.y), data.row_units()
+    within = (y - y.groupby(units).ffill().groupby(units).shift()).var()
+    return within.where(within > 0, y.var()).to_numpy()
 
 
 def _ranking(values: np.ndarray, by: str, nobs: int) -> np.ndarray:

@@ -2,67 +2,142 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ssdsl.errors import HeldWarning, ModelError, SSDSLError, held_warnings, require_count
+from ssdsl.data import DataLike, Observations
+from ssdsl.errors import (
+    HeldWarning,
+    ModelError,
+    SSDSLError,
+    held_warnings,
+    listing,
+    require_count,
+    warn,
+)
+from ssdsl.models.model import Model
 from ssdsl.optimize.progress import Progress
 
 _LARGEST_CHUNK = 100  # fits in one task
 _GLANCE = 0.1  # seconds between looks for Ctrl-C, which not every system delivers to a wait
+_MOST_REASONS = 3  # in one warning
+
+Piece = TypeVar("Piece")
+Fitted = TypeVar("Fitted")
+Estimates = TypeVar("Estimates")
 
 
-class Outcome(NamedTuple):
-    fit: Any  # or the exception that stands for it
+class Client(Protocol):
+    """What is used of a `dask.distributed.Client`."""
+
+    def submit(self, function: Callable[..., object], *arguments: object, pure: bool) -> Future: ...
+    def nthreads(self) -> Mapping[str, int]: ...
+    def cancel(self, futures: Sequence[Future]) -> None: ...
+
+
+class Outcome(NamedTuple, Generic[Fitted]):
+    fit: Fitted | Exception
     warnings: Sequence[HeldWarning] = ()
 
 
-class Job:
+class Job(Generic[Piece, Fitted, Estimates]):
     """Each piece ends in a fit or in an exception."""
 
-    def fit(self, piece: Any, estimates: Any, stop: threading.Event | None) -> Any:
+    def fit(
+        self, piece: Piece, estimates: Estimates | None, stop: threading.Event | None
+    ) -> Fitted:
         """With `estimates`, only puts together the fit that was estimated elsewhere."""
         raise NotImplementedError
 
-    def estimates_of(self, fit: Any) -> Any:
+    def estimates_of(self, fit: Fitted) -> Estimates:
         """What a worker sends back: the estimates, without the model and the data."""
         raise NotImplementedError
 
-    def check(self, pieces: Iterable[Any]) -> None:
-        """Refuses options that suit no piece."""
-
-    def doubts(self, fits: Mapping[Any, Any]) -> list[HeldWarning]:
-        """What the user should be warned of, once all are done."""
-        return []
-
     def outcome(
-        self, piece: Any, estimates: Any = None, stop: threading.Event | None = None
-    ) -> Outcome:
+        self, piece: Piece, estimates: Estimates | None = None, stop: threading.Event | None = None
+    ) -> Outcome[Fitted]:
         with held_warnings() as held:
             return Outcome(attempt(self.fit, piece, estimates, stop), held)
 
-    def estimates(self, pieces: Sequence[Any]) -> list[Any]:
+    def estimates(self, pieces: Sequence[Piece]) -> list[Estimates | Exception]:
         fits = (self.outcome(piece).fit for piece in pieces)
         return [fit if isinstance(fit, Exception) else self.estimates_of(fit) for fit in fits]
 
 
-def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+class ModelJob(Job[DataLike | Observations, Fitted, Estimates]):
+    """Fits one model, with its options, to each piece of data."""
+
+    @property
+    def reader(self) -> Model:
+        """A sum of components that needs of the data what the job's model does."""
+        raise NotImplementedError
+
+    def with_reader(self, reader: Model) -> Self:
+        """The job after a change to its `reader`."""
+        raise NotImplementedError
+
+    def reading(self, data: DataLike) -> tuple[Self, Observations]:
+        """The job with what only the data can tell of its model, and their rows."""
+        raise NotImplementedError
+
+    def check(self, pieces: Iterable[DataLike | Observations]) -> None:
+        """Refuses options that suit no piece."""
+
+    def batch_warnings(self, fits: Mapping[Hashable, Fitted]) -> list[HeldWarning]:
+        """What the user should be warned of, once all are done."""
+        return []
+
+
+def attempt(function: Callable[..., Fitted], *arguments: object) -> Fitted | Exception:
     try:
         return function(*arguments)
     except (SSDSLError, ArithmeticError, np.linalg.LinAlgError) as error:
         return error.with_traceback(None)
 
 
+def each_that_can(
+    function: Callable[[Hashable], Fitted], labels: Iterable[Hashable], what: str
+) -> dict[Hashable, Fitted]:
+    """The function of each label for which it works. A warning names the others, and `what` they
+    lack. If it works for none, that is an error."""
+    outcomes = {label: attempt(function, label) for label in labels}
+    errors = {label: x for label, x in outcomes.items() if isinstance(x, Exception)}
+    if errors and len(errors) == len(outcomes):
+        label, error = next(iter(errors.items()))
+        raise reworded(error, f"In the {what} of {label!r}: {error}") from None
+    warn_of_failures(errors, what)
+    return {label: x for label, x in outcomes.items() if not isinstance(x, Exception)}
+
+
+def reworded(error: Exception, message: str) -> SSDSLError:
+    return type(error)(message) if isinstance(error, SSDSLError) else SSDSLError(message)
+
+
+def warn_of_failures(errors: Mapping[Hashable, Exception], what: str) -> None:
+    if errors:
+        reasons = [f"{label!r}: {error}" for label, error in errors.items()][:_MOST_REASONS]
+        warn(f"There is no {what} of {listing(errors, len(errors))}. For " + " For ".join(reasons))
+
+
+def shared_warnings(outcomes: Mapping[Hashable, Outcome[Fitted]]) -> list[HeldWarning]:
+    """Each warning once, with the series that it is about."""
+    about: dict[HeldWarning, list[Hashable]] = {}
+    for label, outcome in outcomes.items():
+        for warning in dict.fromkeys(outcome.warnings):
+            about.setdefault(warning, []).append(label)
+    return [(f"For {listing(labels)}: {text}", kind) for (text, kind), labels in about.items()]
+
+
 def run(
-    job: Job,
-    pieces: Sequence[Any],
+    job: Job[Piece, Fitted, Estimates],
+    pieces: Sequence[Piece],
     workers: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
-) -> list[Outcome]:
+) -> list[Outcome[Fitted]]:
     with Progress(progress, "fits", len(pieces)) as bar:
         if client is None:
             return _on_threads(job, pieces, _thread_count(workers), bar.tick)
@@ -75,19 +150,22 @@ def _thread_count(workers: int | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _chunks(pieces: Sequence[Any], workers: int) -> list[Sequence[Any]]:
+def _chunks(pieces: Sequence[Piece], workers: int) -> list[Sequence[Piece]]:
     size = min(max(len(pieces) // (8 * workers), 1), _LARGEST_CHUNK)
     return [pieces[first : first + size] for first in range(0, len(pieces), size)]
 
 
 def _on_threads(
-    job: Job, pieces: Sequence[Any], workers: int, tick: Callable[..., None]
-) -> list[Outcome]:
+    job: Job[Piece, Fitted, Estimates],
+    pieces: Sequence[Piece],
+    workers: int,
+    tick: Callable[..., None],
+) -> list[Outcome[Fitted]]:
     outcomes = [job.outcome(piece) for piece in pieces[:1]]  # lowers the model for all threads
     tick(done=len(outcomes))
     pool, stop = ThreadPoolExecutor(workers), threading.Event()
 
-    def fit_chunk(chunk: Sequence[Any]) -> list[Outcome]:
+    def fit_chunk(chunk: Sequence[Piece]) -> list[Outcome[Fitted]]:
         return [job.outcome(piece, stop=stop) for piece in chunk if not stop.is_set()]
 
     try:
@@ -102,13 +180,16 @@ def _on_threads(
     return outcomes
 
 
-def _as_is(value: Any) -> Any:
+def _as_is(value: Piece) -> Piece:
     return value
 
 
 def _on_cluster(
-    job: Job, pieces: Sequence[Any], client: Any, tick: Callable[..., None]
-) -> list[Outcome]:
+    job: Job[Piece, Fitted, Estimates],
+    pieces: Sequence[Piece],
+    client: Client,
+    tick: Callable[..., None],
+) -> list[Outcome[Fitted]]:
     """Each chunk travels inside its task. The scheduler keeps that, so it can run the task again
     when a worker is lost, which scattered data would not allow."""
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
@@ -116,12 +197,12 @@ def _on_cluster(
     chunks = _chunks(pieces, sum(client.nthreads().values()) or 1)
     shared = client.submit(_as_is, job, pure=False)
     futures = [client.submit(Job.estimates, shared, tuple(chunk), pure=False) for chunk in chunks]
-    outcomes: list[Outcome] = []
+    outcomes: list[Outcome[Fitted]] = []
     try:
         for chunk, future in zip(chunks, futures, strict=True):
             error = future.exception()
-            found = future.result() if error is None else [error] * len(chunk)
-            for piece, one in zip(chunk, found, strict=True):
+            estimates = future.result() if error is None else [error] * len(chunk)
+            for piece, one in zip(chunk, estimates, strict=True):
                 outcomes.append(
                     Outcome(one) if isinstance(one, Exception) else job.outcome(piece, one)
                 )

@@ -54,7 +54,8 @@ def test_scores(frame):
     scales = [y.iloc[: end + 1].diff(4).abs().mean() for end in (35, 37)]
     covered = abs(errors) < 1.959964 * 2**0.5
     expected = [abs(errors), errors**2, abs(errors) / scales, covered]
-    assert test.scores.loc[2].to_numpy() ** [1, 2, 1, 1] == approx(np.mean(expected, axis=1))
+    expected.append(np.abs([y.iloc[end + 2] - y.iloc[end - 2] for end in (35, 37)]) / scales)
+    assert test.scores.loc[2].to_numpy() ** [1, 2, 1, 1, 1] == approx(np.mean(expected, axis=1))
 
 
 def test_a_ragged_panel(frame):
@@ -80,8 +81,8 @@ def test_refusals(frame):
         ss.backtest(LEVEL, frame.a, 4, origins=9, step=5)
     with pytest.raises(ss.DataError, match=r"origin 2000Q1: Too few.*Fewer `origins`"):
         ss.backtest(LEVEL, frame.a, 4, origins=8, step=5)
-    with pytest.raises(ss.DataError, match=r"origin 2007Q3.*never see the event"):
-        ss.backtest(LEVEL + ss.Events({"e": "2009Q1"}), frame.a, 1, origins=9)
+    with pytest.raises(ss.ModelError, match="cannot be pooled"):
+        ss.backtest(ss.Auto(), ss.Data(long(frame), time="t", unit="unit"), 1, pooled=True)
     for options in ({"level": 95}, {"step": 0}, {"refit": "no"}, {"metod": "em"}):
         with pytest.raises(ss.ModelError):
             ss.backtest(LEVEL, frame.a, 1, **options)
@@ -111,3 +112,56 @@ def test_auto_and_backtests_on_a_cluster(frame):
         test = ss.backtest(ss.Auto(), frame.a, 2, origins=2, client=client)
     assert fits["b"].models.equals(ss.Auto().fit(frame.b).models)
     assert test.forecasts.equals(ss.backtest(ss.Auto(), frame.a, 2, origins=2).forecasts)
+
+
+@pytest.mark.filterwarnings("ignore:.*leaves out")
+@pytest.mark.parametrize("refit", [True, False])
+@pytest.mark.parametrize("kind", ["event", "regressor"])
+def test_a_term_has_an_effect_from_the_origin_that_sees_it(frame, kind, refit):
+    dummy = pd.Series(QUARTERS.isin(QUARTERS[[34, 38]]) * 1.0, QUARTERS, name="e")
+    term = ss.Events({"e": QUARTERS[[34, 38]]}) if kind == "event" else ss.Regression(dummy)
+    y = frame.a + 20 * dummy
+    means = ss.backtest(LEVEL + term, y, 2, origins=2, step=4, refit=refit).forecasts["mean"]
+    first = LEVEL.fit(y[:34])
+    second = (LEVEL + term).fit(y[:38]) if refit else (LEVEL + term).condition(y[:38], first.params)
+    assert means.tolist() == approx([*first.forecast(2).mean, *second.forecast(2).mean], rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*leaves out")
+@pytest.mark.parametrize("model", [LEVEL, ss.AR(1)], ids=repr)
+def test_the_name_of_a_later_level_does_not_matter(frame, model):
+    def means(name):
+        state = pd.Series(np.tile(["open", "shut"], 20), QUARTERS, name="state")
+        state.iloc[38] = name
+        test = ss.backtest(model + ss.Regression(state), frame.a - 50, 2, origins=2)
+        return test.forecasts["mean"].tolist()
+
+    assert means("closed") == approx(means("strike"), rel=1e-6)
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_units_fitted_apart_are_backtests_of_their_own(frame, refit):
+    rows = long(frame.assign(d=1.0))
+    with pytest.warns(UserWarning, match="no backtest of 'd at 2008Q4'.*constant"):
+        data = ss.Data(rows, time="t", unit="unit")
+        test = ss.backtest(LEVEL, data, 2, 2, 2, refit, pooled=False)
+    assert set(test.forecasts.index.get_level_values("unit")) == {"b", "c"}
+    alone = ss.backtest(LEVEL, frame.b[10:], 2, 2, 2, refit).forecasts
+    pd.testing.assert_frame_equal(test.forecasts.xs("b", level="unit"), alone)
+    assert test.plot().axes
+
+
+def test_a_slower_series_is_scored_by_its_totals():
+    rng, months = np.random.default_rng(0), pd.period_range("2000-01", periods=48, freq="M")
+    x = pd.Series(rng.normal(size=48).cumsum(), months)
+    total = (x + rng.normal(size=48)).groupby(months.asfreq("Q")).sum()
+    model = ss.LocalLevel(1).on("x", "total") + ss.MeasurementNoise(1)
+    test = ss.backtest(model, ss.Data({"x": x, "total": total}), 4, origins=1)
+    past = model.condition(ss.Data({"x": x[:44], "total": total[:14]}), {})
+    for step, quarter in [(1, "2003Q3"), (4, "2003Q4")]:
+        row = test.forecasts.xs((step, "total"), level=["step", "series"]).iloc[0]
+        assert row[SHOWN].tolist() == approx(
+            past.nowcast("total", quarter).to_frame()[SHOWN].iloc[0].tolist()
+        )
+        assert test.scores.mae[step, "total"] == approx(abs(total[quarter] - row["mean"]))
+        assert np.isfinite(test.scores.loc[step, "total"]).all()

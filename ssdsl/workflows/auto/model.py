@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -10,9 +10,10 @@ import numpy as np
 
 from ssdsl.components.regression import Regression
 from ssdsl.components.trend import LocalLevel
-from ssdsl.data import Observations
+from ssdsl.data import DataLike, Observations
+from ssdsl.data.calendars.axis import Axis
 from ssdsl.data.calendars.seasons import suggested_periods
-from ssdsl.errors import DataError, EstimationError, ModelError, hint
+from ssdsl.errors import DataError, EstimationError, HeldWarning, ModelError, listing
 from ssdsl.methods.ml import ML
 from ssdsl.models.estimable import estimate
 from ssdsl.models.model import Model
@@ -25,11 +26,11 @@ from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.auto.outliers import without_outliers
 from ssdsl.workflows.auto.pool import TEMPERATURE, Member, rows_for
 from ssdsl.workflows.auto.seasons import adjusted, seasons_of
-from ssdsl.workflows.batch import job_for
 
 _METHOD = ML(starts=1, tol=1e-4)  # an average gains nothing from a finer search for its parts
 _SPARE = 2  # one-step errors that a model needs beyond one for each parameter
 _LONG = 1000  # periods from which fits spend their time in kernels, and so gain from threads
+_SAMPLE, _COARSER = 10, 1.2  # periods that show a step, and a ratio that is not of unequal months
 _IN_TWO_STEPS = "The estimates are those of the series less its least-squares harmonics."
 
 Runner = Callable[[jobs.Job, Sequence[Any]], list[jobs.Outcome]]
@@ -222,29 +223,55 @@ def _usable(member: Member) -> Member:
 
 
 @attrs.frozen
-class _AutoJob(jobs.Job):
+class AutoJob(jobs.ModelJob[AutoFit, Mapping[str, Optimum]]):
+    """Fits `Auto` to each series."""
+
     model: Auto
 
-    def fit(self, piece: Any, estimates: Any, stop: threading.Event | None) -> AutoFit:
+    def fit(
+        self,
+        piece: DataLike | Observations,
+        estimates: Mapping[str, Optimum] | None,
+        stop: threading.Event | None,
+    ) -> AutoFit:
         auto, rows = self.model._read(piece)
         return auto._fit(rows, functools.partial(_in_turn, stop=stop), estimates)
 
-    def reading(self, data: Any) -> tuple["_AutoJob", Observations]:
-        auto, rows = self.model._read(data)
-        return _AutoJob(auto), rows
-
     def estimates_of(self, fit: AutoFit) -> dict[str, Optimum]:
-        return {
-            label: found._optimum for label, found in fit.fits.items() if isinstance(found, Fit)
-        }
+        return {x.label: x.result._optimum for x in fit._members if isinstance(x.result, Fit)}
 
     @property
     def reader(self) -> Model:
         return self.model._reader
 
+    def with_reader(self, reader: Model) -> "AutoJob":
+        levels = reader._sum.levels
+        return (
+            self
+            if levels == self.model._levels
+            else AutoJob(attrs.evolve(self.model, levels=levels))
+        )
 
-@job_for.register
-def _(model: Auto, options: Mapping[str, Any]) -> _AutoJob:
-    for name in options:
-        raise ModelError(f"Auto has no option {name!r}. {hint(name, ['progress'])}")
-    return _AutoJob(model)
+    def reading(self, data: DataLike) -> tuple["AutoJob", Observations]:
+        reader, rows = self.reader._read(data)
+        return self.with_reader(reader), rows
+
+    def batch_warnings(self, fits: Mapping[Hashable, AutoFit]) -> list[HeldWarning]:
+        """Names the units whose times lie further apart than those of the others."""
+        axes = {label: fit._data.axis for label, fit in fits.items()}
+        steps = {label: _step_of(axis) for label, axis in axes.items()}
+        finest = min(steps, key=steps.__getitem__, default=None)
+        if not (coarse := [k for k, step in steps.items() if step > _COARSER * steps[finest]]):
+            return []
+        message = (
+            f"The times of {listing(coarse, len(coarse))} are further apart than the others' "
+            f"({axes[finest].describe()}), so their forecasts take longer steps. If the periods "
+            "between had no events, add rows of zeros."
+        )
+        return [(message, UserWarning)]
+
+
+@functools.lru_cache(maxsize=256)
+def _step_of(axis: Axis) -> float:
+    """The mean length of a period."""
+    return float(axis.distance(np.array([0]), np.array([_SAMPLE]))[0]) / _SAMPLE
