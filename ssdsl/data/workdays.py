@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.axis import Axis, Grid, Uneven
-from ssdsl.data.timed import _local_days, _openings
+from ssdsl.data.calendars.dating import Dating, local_days
 from ssdsl.errors import DataError, ModelError, hint
 
 _EPOCH_WEEKDAY, _SUNDAY = 3, 6  # with Monday as 0
@@ -101,7 +101,7 @@ def _days_of(axis: Axis, periods: np.ndarray, term: str) -> tuple[np.ndarray, np
     if not isinstance(axis.labels(np.zeros(1, int)), pd.DatetimeIndex | pd.PeriodIndex):
         raise DataError(f"{term} needs dates, but the data have none ({axis.describe()}).")
     if isinstance(axis, Uneven):
-        first = np.floor(_local_days(axis.labels(periods))).astype(int)
+        first = np.floor(local_days(axis.labels(periods))).astype(int)
         return first, first + 1
     first = _first_days(axis, periods)
     return first, _first_days(axis, periods + 1) if _lengths(axis).min() > 1 else first + 1
@@ -117,7 +117,7 @@ def _months_of(axis: Axis, periods: np.ndarray, term: str) -> tuple[np.ndarray, 
 
 
 def _first_days(axis: Grid, periods: np.ndarray) -> np.ndarray:
-    return np.floor(_openings(axis, periods)).astype(int)
+    return np.floor(Dating.usual(axis).openings(periods)).astype(int)
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,0 +1,355 @@
+"""`Stream`: a result's filter, which goes on a period at a time."""
+
+import datetime
+import math
+import numbers
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from ssdsl import data as reading
+from ssdsl.backends import online
+from ssdsl.backends.online import Checkpoint
+from ssdsl.backends.projection import new_projection, project_moments
+from ssdsl.backends.system import LOG_2PI, Normal, StateMoments, dense, entry_values
+from ssdsl.data import Observations, TableLike, as_numbers, boxcox
+from ssdsl.data.calendars.axis import Axis, Uneven
+from ssdsl.data.keyed import KeyedColumn
+from ssdsl.data.parsing.labels import as_codes
+from ssdsl.errors import DataError, ModelError, hint, listing
+from ssdsl.likelihoods.correction import Correction
+from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
+from ssdsl.posteriors.conditioned import ConditionedGaussian, ConditionedStates
+from ssdsl.results import labels
+from ssdsl.results.estimate import Estimate
+from ssdsl.symbolic.symbols import ELAPSED
+
+Values: TypeAlias = float | Sequence[float] | np.ndarray | Mapping[str, float] | pd.Series | None
+Inputs: TypeAlias = Mapping[str, object] | pd.Series
+Duration: TypeAlias = float | datetime.timedelta | np.timedelta64
+
+_ROW = np.zeros(1, int)
+
+
+@attrs.define(eq=False)
+class _Position:
+    """Where a stream stands in time, and the values of its input columns that lags still need."""
+
+    last: Observations  # the last row of the result's data
+    axis: Axis  # if uneven, only its first time and its latest are kept
+    period: int
+    recent: dict[str, deque[float]]  # the latest last
+
+    def rows(self) -> Observations:
+        """The latest period, as data that a forecast can continue."""
+        periods, past = np.array([self.period]), {}
+        for column, values in self.recent.items():
+            places = self.period - np.arange(len(values), dtype=float)[::-1]
+            past[column] = KeyedColumn.of(None, places, np.array(values, float))
+        store = attrs.evolve(self.last.store, past=past)
+        return attrs.evolve(
+            self.last, axis=self.axis, period=periods, n_periods=self.period + 1, store=store
+        )
+
+    def next_time(self, elapsed: Duration | None) -> tuple[Axis, int]:
+        """The axis and the period of the next row."""
+        if elapsed is None:
+            if isinstance(self.axis, Uneven):
+                raise DataError("The times are uneven, so each step needs `elapsed`.")
+            return self.axis, self.period + 1
+        first, latest = self.axis.labels(np.array([0, self.period]))
+        if not self.last.needs.uneven or isinstance(latest, pd.Period):
+            raise ModelError(
+                "`elapsed` is for a model in continuous time, on dates or numbers. Step through "
+                "a gap with NaN."
+            )
+        days = _length_of(elapsed)
+        time = latest + (days if isinstance(latest, numbers.Real) else pd.Timedelta(days=days))
+        return Uneven(pd.Index([first, time]), self.axis.name), 1
+
+    def columns(self, inputs: Inputs, axis: Axis, period: int) -> dict[str, float]:
+        """Each input column in the next row, as given or else from the model's own tables."""
+        needs, values = self.last.needs, {}
+        for column in self.recent:
+            if column in inputs:
+                values[column] = _encoded(inputs[column], column, needs.levels.get(column))
+            elif (stored := self.last.store.ahead.get(column)) is not None:
+                values[column] = float(stored.at(None, axis.places_of(np.array([period])))[0])
+            else:
+                values[column] = math.nan
+        return values
+
+    def input(self, name: str, columns: Mapping[str, float], axis: Axis, period: int) -> float:
+        """One of the model's inputs in the next row, whose columns these are."""
+        needs = self.last.needs
+        if name in needs.timed:
+            return float(needs.timed[name].values(axis, np.array([period]))[0])
+        recipe = needs.inputs[name]
+        value = self.recent[recipe.column][-recipe.lag] if recipe.lag else columns[recipe.column]
+        if recipe.level is None or math.isnan(value):
+            return value
+        return float(needs.levels[recipe.column][int(value)] == recipe.level)
+
+
+class Stream:
+    """A filter that goes on from the end of a result's data, in constant time and memory.
+
+    `Result.stream` gives one. A step changes it, so only one thread should use it at a time.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        theta: np.ndarray,
+        correction: Correction | None,
+        position: _Position,
+        checkpoints: Sequence[Checkpoint],
+        loglike: float,
+    ) -> None:
+        """A corrected likelihood has a second checkpoint, of its companion system."""
+        self._structure, self._theta, self._correction = structure, theta, correction
+        self._position, self._earlier_loglike = position, loglike
+        self._map = SystemMap(structure, position.last, resumed=True)
+        self._map.columns = [column.copy() for column in self._map.columns]
+        self._point = self._map.point(theta)
+        system = self._point.system
+        system.y = self._y = system.y.copy()
+        systems = [system, correction.companion(system)] if correction else [system]
+        self._filters = list(map(online.resumed, systems, checkpoints))
+        self._errors, self._is_single = self._filters[0].errors, system.y.size == 1
+        self._has_inputs = bool(self._map.columns)
+
+    def __reduce__(self) -> tuple[type["Stream"], tuple[object, ...]]:
+        recent = {column: values.copy() for column, values in self._position.recent.items()}
+        position = attrs.evolve(self._position, recent=recent)
+        state = position, [run.checkpoint() for run in self._filters], self.loglike
+        return Stream, (self._structure, self._theta, self._correction, *state)
+
+    def step(
+        self, y: Values, inputs: Inputs | None = None, elapsed: Duration | None = None
+    ) -> float | np.ndarray:
+        """Takes in the next period. After an error the stream is as it was.
+
+        Parameters
+        ----------
+        y : float, sequence or mapping
+            The value of each series, in their order or by name, with NaN for a gap.
+        inputs : mapping, optional
+            The value of each input column, unless the model's own regressors run on that far.
+        elapsed : float or timedelta, optional
+            For a model in continuous time, the time since the last row, with dates in days.
+
+        Returns
+        -------
+        float or ndarray
+            The standardized error, as in `Result.residuals`; for several series, that of each.
+        """
+        if self._is_single and isinstance(y, float) and not math.isinf(y):
+            self._y[0, 0] = y
+        else:
+            self._y[0] = self._values(y)
+        log_jacobian = 0.0 if self._structure.power is None else self._transform()
+        if self._has_inputs or inputs is not None or elapsed is not None:
+            self._move_on(y, {} if inputs is None else inputs, elapsed)
+        else:
+            self._position.period += 1
+        self._earlier_loglike += log_jacobian
+        for run in self._filters:
+            online.advance(run)
+        return self._errors.item() if self._is_single else self._errors.copy()
+
+    def _values(self, y: Values) -> np.ndarray:
+        series, cells = self._position.last.series, np.ravel(np.array(y, object))
+        if isinstance(y, Mapping | pd.Series):
+            for name in (name for name in dict(y) if name not in series):
+                raise DataError(f"There is no series {name!r}. {hint(name, series)}")
+            cells = np.array([y.get(name) for name in series], object)
+        if len(cells) != len(series):
+            raise DataError(f"A step takes a value for each of {listing(series)}, not {y!r:.60}.")
+        return np.array([_encoded(*pair) for pair in zip(cells, series, strict=True)])
+
+    def _transform(self) -> float:
+        """Puts the new values on the model's scale, and gives the log of the Jacobian."""
+        if (self._y <= 0).any():
+            raise DataError(f"The model's transform needs positive values, not {self._y[0]}.")
+        self._y[:] = boxcox.forward(self._y, self._structure.power)
+        return float(np.nansum(boxcox.log_jacobian(self._y, self._structure.power)))
+
+    def _move_on(self, y: Values, inputs: Inputs, elapsed: Duration | None) -> None:
+        """Sets the system of the next period, and then the position."""
+        position = self._position
+        if not isinstance(inputs, Mapping | pd.Series):
+            raise DataError(f"`inputs` must map columns to values, not {inputs!r:.60}.")
+        if len(inputs) and not position.recent:
+            raise DataError("`inputs` were given, but the model has no regressors or inputs.")
+        axis, period = position.next_time(elapsed)
+        columns = position.columns(inputs, axis, period)
+        for at, series in enumerate(position.last.series):
+            if series in columns:  # its own lags are regressors
+                columns[series] = float(self._values(y)[at])
+        for symbol, column in zip(self._map.program.inputs, self._map.columns, strict=True):
+            if symbol != ELAPSED:
+                column[0] = self._known(symbol, position.input(symbol.name, columns, axis, period))
+            elif elapsed is None:
+                column[0] = axis.distance(np.array([period - 1]), np.array([period]))[0]
+            else:
+                column[0] = _length_of(elapsed)
+        self._set_system()
+        position.axis, position.period = axis, period
+        for name, value in columns.items():
+            position.recent[name].append(value)
+
+    def _known(self, symbol: sp.Symbol, value: float) -> float:
+        """An input's value, or any number where a gap needs none."""
+        needs = self._structure.needs
+        if not math.isnan(value):
+            return value
+        if np.isnan(self._y).all() and symbol.name not in needs.per_period:
+            return 1.0
+        recipe = needs.inputs[symbol.name]
+        when = f"{recipe.lag} periods before this step" if recipe.lag else "in `inputs`"
+        raise DataError(f"The input {recipe.column!r} has no value {when}. Give it, or a gap.")
+
+    def _set_system(self) -> None:
+        program, values = self._map.program, self._point.system.values
+        given = program.given(np.zeros(0), self._map.columns).ravel()
+        if not np.isfinite(given).all():
+            raise DataError("With these inputs, an entry of the model is not a finite number.")
+        values[len(values) - len(given) :] = given
+        if program.varying.expressions or program.bounds:
+            self._point.move_to(self._theta)
+
+    @property
+    def loglike(self) -> float:
+        """The log-likelihood of all the data, of the result's kind."""
+        terms = self._filters[0].terms
+        count, logdet = terms.count, terms.logdet
+        if self._correction:
+            count, logdet = self._correction.terms(terms, self._filters[1].terms)
+        return self._earlier_loglike - (count * LOG_2PI + logdet + terms.quad) / 2
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The filtered state, in the order of `Result.states`; NaN where it is undetermined."""
+        return self._states(self._filters[0].moments()).mean[0]
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance matrix of the filtered state."""
+        system, moments = self._point.system, self._filters[0].moments()
+        variances, m = self._states(moments).var[0], system.n_states
+        M = dense(system, self._map.entries("states"), _ROW, (len(variances), system.n_extended))[0]
+        spread = M @ (moments.columns[0, :, :-1] * ~moments.undetermined[0])
+        cov = spread @ spread.T + M[:, :m] @ moments.cov[0] @ M[:, :m].T
+        unknown = np.flatnonzero(np.isinf(variances))
+        cov[unknown], cov[:, unknown], cov[unknown, unknown] = np.nan, np.nan, np.inf
+        return cov
+
+    def _states(self, moments: StateMoments) -> Normal:
+        entries, size = self._map.entries("states"), self._structure.block.n_states
+        projection = new_projection(self._point.system, entries, size, _ROW)
+        return project_moments(projection, moments, _ROW)
+
+    def forecast(self, steps: int, exog: TableLike | None = None) -> Estimate:
+        """The series in the periods after the last step. The stream stays as it is.
+
+        Parameters
+        ----------
+        steps, exog
+            As in `Result.forecast`.
+
+        Returns
+        -------
+        Estimate
+        """
+        recipes = self._structure.recipes.values()
+        future = reading.future(self._position.rows(), steps, exog, recipes)
+        if any(np.isnan(x[future.is_given()]).any() for x in future.inputs.values()):
+            raise ModelError(
+                "A stream does not feed forecasts back into the target's own lags. Give their "
+                "values in `exog`, or use `update`."
+            )
+        lowered = SystemMap(self._structure, future, resumed=True)
+        system, rows = lowered.at(self._theta), np.arange(len(future.y))
+        run, predicted = online.resumed(system, self._filters[0].checkpoint()), []
+        for row in rows.tolist():
+            run.row = row
+            online.advance(run)
+            predicted.append(run.moments())
+        moments = StateMoments(*map(np.concatenate, zip(*predicted, strict=True)))
+        projection = new_projection(system, lowered.entries("signal"), len(future.series), rows)
+        mean, var = project_moments(projection, moments, rows)
+        forecast = Normal(mean, var + entry_values(system, system.H, rows))
+        return labels.series_estimate(future, forecast, "Forecast", None)
+
+    def __repr__(self) -> str:
+        return f"<Stream at {self._position.axis.text(self._position.period)}>"
+
+
+def stream_after(states: ConditionedStates, loglike: float) -> Stream:
+    """The stream that goes on from some data, whose log-likelihood this is."""
+    data, correction = states.parts[-1], states._first.correction
+    if not isinstance(states, ConditionedGaussian):
+        raise ModelError(
+            "A stream is the Kalman filter of a Gaussian model, without regimes or a distribution. "
+            "Use `update`."
+        )
+    if data.units is not None or data.repeated or data.span is not None:
+        raise ModelError(
+            "A stream takes one row a period, without units, repeated rows or spans. Use `update`, "
+            "or stream each fit of `fit_many`."
+        )
+    if not states.latest.can_continue:
+        raise ModelError(
+            "On these data the filter has lost too many digits to go on. Use `update`."
+        )
+    posteriors = [states.latest, states._companion] if correction else [states.latest]
+    checkpoints = [online.checkpoint_after(posterior) for posterior in posteriors]
+    return Stream(states.structure, states.theta, correction, _end_of(data), checkpoints, loglike)
+
+
+def _end_of(data: Observations) -> _Position:
+    axis, period, recent = data.axis, data.n_periods - 1, {}
+    for column, lags in data.needs.columns().items():
+        places = np.arange(period - lags + 1, period + 1, dtype=float)
+        recent[column] = deque(data.store.past[column].at(None, places) if lags else (), lags)
+    if isinstance(axis, Uneven):
+        times = axis.times[[0, period]].unique()
+        axis, period = attrs.evolve(axis, times=times), len(times) - 1
+    last = attrs.evolve(
+        data,
+        y=data.y[-1:].copy(),
+        period=np.array([period]),
+        n_periods=period + 1,
+        bounds=np.array([0, 1]),
+        axis=axis,
+        inputs={name: values[-1:].copy() for name, values in data.inputs.items()},
+        given=None,
+        earlier=np.array([[0], [period - 1]]),
+    )
+    return _Position(last, axis, period, recent)
+
+
+def _encoded(value: object, column: str, levels: tuple[str, ...] | None = None) -> float:
+    """One cell as a number, or as its position among the `levels` of its column."""
+    if levels is None and isinstance(value, float | int) and not math.isinf(value):
+        return float(value)
+    cells = np.empty(1, object)
+    cells[0] = value
+    if levels is None:
+        return float(as_numbers(cells, column, lambda _: "this step")[0])
+    return float(as_codes(cells, levels, column, lambda _: "this step")[0])
+
+
+def _length_of(elapsed: Duration) -> float:
+    if isinstance(elapsed, datetime.timedelta | np.timedelta64):
+        elapsed = pd.Timedelta(elapsed) / pd.Timedelta(days=1)
+    if not (isinstance(elapsed, numbers.Real) and 0 < elapsed < math.inf):
+        raise DataError(f"`elapsed` must be a positive time, not {elapsed!r:.60}.")
+    return float(elapsed)
