@@ -1,26 +1,30 @@
 """An sktime forecaster for any of the library's models. It needs the extra `sktime`."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
 try:
-    from sktime.forecasting.base import BaseForecaster
+    from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 except ImportError as error:
     raise ImportError("ssdsl.sktime needs sktime: pip install 'ssdsl[sktime]'.") from error
 
 from ssdsl.components.noise import MeasurementNoise
 from ssdsl.components.regression import Regression
 from ssdsl.components.trend import LocalLevel
-from ssdsl.data import Data
+from ssdsl.data import Data, Needs, read
 from ssdsl.errors import ModelError
 from ssdsl.models.model import Model
+from ssdsl.models.switching import Switching
 from ssdsl.results.estimate import Estimate
 from ssdsl.workflows.auto import Auto
 from ssdsl.workflows.batch import job_for
 
 __all__ = ["Forecaster"]
+
+Part = TypeVar("Part", pd.Series, pd.DataFrame)
 
 
 class Forecaster(BaseForecaster):
@@ -45,7 +49,7 @@ class Forecaster(BaseForecaster):
     [5.0, 6.0]
     """
 
-    _tags: ClassVar[dict[str, Any]] = {
+    _tags: ClassVar[dict[str, object]] = {
         "authors": "ssdsl",
         "maintainers": "ssdsl",
         "y_inner_mtype": "pd.Series",
@@ -60,11 +64,13 @@ class Forecaster(BaseForecaster):
         "capability:pred_int:insample": False,
     }
 
-    def __init__(self, model: Any = None) -> None:
+    def __init__(self, model: Model | Switching | Auto | None = None) -> None:
         self.model = model
         super().__init__()
 
-    def _fit(self, y: pd.Series, X: pd.DataFrame | None, fh: Any) -> "Forecaster":
+    def _fit(
+        self, y: pd.Series, X: pd.DataFrame | None, fh: ForecastingHorizon | None
+    ) -> "Forecaster":
         model = Auto() if self.model is None else self.model
         reader = job_for(model, {}).reader
         if X is not None and not reader._structure.needs.inputs:
@@ -78,7 +84,9 @@ class Forecaster(BaseForecaster):
         table = y.to_frame(self._series)
         return table if X is None else table.join(X.rename(columns=str))
 
-    def _update(self, y: pd.Series, X: Any = None, update_params: bool = True) -> "Forecaster":
+    def _update(
+        self, y: pd.Series, X: pd.DataFrame | None = None, update_params: bool = True
+    ) -> "Forecaster":
         """sktime may revise values, or move the cutoff back."""
         earlier = self._table[self._table.index <= y.index[-1]]
         self._table = self._joined(y, X).combine_first(earlier)
@@ -89,38 +97,54 @@ class Forecaster(BaseForecaster):
             self.fit_ = self.fit_._on(job_for(self.fit_.model, {}).reading(data)[1])
         return self
 
-    def _forecast(self, fh: Any, X: pd.DataFrame | None) -> tuple[Estimate, np.ndarray]:
-        """A forecast that covers the horizon, and the horizon's rows in it."""
-        steps = np.asarray(fh.to_relative(self.cutoff).to_numpy(), int)
-        exog = None if X is None else X.rename(columns=str)
-        return self.fit_.forecast(int(steps.max()), exog), steps - 1
+    def _steps(self, fh: ForecastingHorizon) -> pd.Series:
+        """How many periods ahead each time of the horizon lies.
 
-    def _at(self, values: pd.Series, rows: np.ndarray, fh: Any) -> pd.Series:
-        return pd.Series(
-            values.to_numpy()[rows], fh.to_absolute_index(self.cutoff), name=self._name
+        sktime adds a relative horizon to an integer cutoff whatever the index's step. Where that
+        gives times that the data cannot have, the horizon counts periods.
+        """
+        past = read(self._table.index, Needs(), target_required=False)
+        axis, last, times = past.axis, past.n_periods - 1, fh.to_absolute_index(self.cutoff)
+        counts = fh.to_pandas()
+        if fh.is_relative and counts.dtype.kind == "i" and np.isnan(axis.places(times)).any():
+            return pd.Series(counts, axis.labels(last + counts.to_numpy()))
+        return pd.Series(axis.admit(times)[1] - last, times)
+
+    def _predicted(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None, part: Callable[[Estimate], Part]
+    ) -> Part:
+        """A part of the forecast, such as its mean, at the times of the horizon."""
+        steps, exog = self._steps(fh), None if X is None else X.rename(columns=str)
+        forecast = self.fit_.forecast(int(steps.max()), exog)
+        return part(forecast).iloc[steps.to_numpy() - 1].set_axis(steps.index)
+
+    def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.Series:
+        return self._predicted(fh, X, lambda forecast: forecast.mean).rename(self._name)
+
+    def _predict_var(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False
+    ) -> pd.DataFrame:
+        return self._predicted(fh, X, lambda forecast: forecast.var).to_frame(
+            self._get_varnames()[0]
         )
 
-    def _predict(self, fh: Any, X: pd.DataFrame | None) -> pd.Series:
-        forecast, rows = self._forecast(fh, X)
-        return self._at(forecast.mean, rows, fh)
+    def _predict_quantiles(
+        self, fh: ForecastingHorizon, X: pd.DataFrame | None, alpha: list[float]
+    ) -> pd.DataFrame:
+        name = self._get_varnames()[0]
 
-    def _predict_var(self, fh: Any, X: Any = None, cov: bool = False) -> pd.DataFrame:
-        forecast, rows = self._forecast(fh, X)
-        return self._at(forecast.var, rows, fh).to_frame(self._get_varnames()[0])
+        def quantiles(forecast: Estimate) -> pd.DataFrame:
+            return pd.concat({(name, q): forecast.quantile(q) for q in alpha}, axis=1)
 
-    def _predict_quantiles(self, fh: Any, X: Any, alpha: list[float]) -> pd.DataFrame:
-        (forecast, rows), name = self._forecast(fh, X), self._get_varnames()[0]
-        return pd.concat(
-            {(name, q): self._at(forecast.quantile(q), rows, fh) for q in alpha}, axis=1
-        )
+        return self._predicted(fh, X, quantiles)
 
     @classmethod
-    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Model]]:
         """The arguments with which sktime's `check_estimator` builds instances."""
         return [{}, {"model": LocalLevel(var=0.5) + MeasurementNoise(var=1)}]
 
 
-def _with_regressors(model: Any, names: list[str]) -> Any:
+def _with_regressors(model: Model | Switching | Auto, names: list[str]) -> Model | Auto:
     if isinstance(model, Auto):
         return Auto(model.periods, names)
     if not isinstance(model, Model):

@@ -181,3 +181,28 @@ def test_a_column_under_a_title_may_be_named_like_a_gap(name):
     frames = (pd.read_csv(io.StringIO(top + body)) for top in ("A title,,\n", ""))
     found, clean = ((LEVEL + ss.Regression(name)).loglike(ss.Data(x, "y", "t"), {}) for x in frames)
     assert found == clean
+
+
+@pytest.mark.parametrize("name", ["AGE 25-49", "25-49", "65+"])
+def test_a_header_may_have_an_age_band(name):
+    text = "Visits,,,\n" + HEADER.replace("price", name) + BODY
+    data = ss.Data(pd.read_csv(io.StringIO(text)), name, "month")
+    assert LEVEL.loglike(data, {}) == LEVEL.loglike(np.arange(12) % 5 + 0.5, {})
+
+
+def test_columns_may_be_asked_for_by_their_cells_of_the_title():
+    frame = pd.read_csv(io.StringIO(FILES["title"]))
+    data = ss.Data(frame, frame.columns[1], frame.columns[0])
+    assert LEVEL.loglike(data, {}) == LEVEL.loglike(np.arange(12) ** 2 % 7, {})
+
+
+def test_a_refusal_quotes_a_time_as_it_was_written():
+    labels = pd.period_range("2004-02", "2008-12", freq="M").strftime("%y%m")
+    with pytest.raises(ss.DataError, match="such as 0402"):
+        LEVEL.loglike(pd.Series(1.0, labels.rename("time")), {})
+
+
+def test_a_frequency_that_has_no_name():
+    easters = pd.date_range("2000", periods=20, freq=pd.offsets.Easter())
+    with pytest.raises(ss.DataError, match="evenly spaced"):
+        LEVEL.loglike(pd.Series(1.0, easters), {})

@@ -90,3 +90,19 @@ def test_the_unit_column_as_a_number_is_questioned():
 @pytest.mark.filterwarnings("error")
 def test_tuples_are_plain_labels():
     assert read(panel([(1, 2), (1,), (1, 2)]), Needs()).units.tolist() == [(1,), (1, 2)]
+
+
+@pytest.mark.parametrize("slip", ["North.", "Ｎｏｒｔｈ", "North,"])
+def test_a_stray_stop_or_wide_letters_make_no_new_level(slip):
+    with pytest.warns(UserWarning, match="is read as 'North'"):
+        assert levels([slip, "North", "North", "South"]) == ("North", "South")
+
+
+@pytest.mark.parametrize("labels", [[1, 2, 1], ["1", "2", "1"], [0.5, 1.5, 0.5]])
+def test_categories_are_never_used_as_numbers(labels):
+    frame, needs = pd.DataFrame({"y": 1.0, "x": labels}), Needs(inputs={"x": Recipe("x")})
+    coded = frame.astype({"x": "category"})
+    with pytest.raises(DataError, match="'x' is categorical"):
+        read(coded, needs)
+    with pytest.raises(DataError, match="'x' is categorical"):
+        future(read(frame, needs), 3, {"x": coded.x.array})

@@ -54,11 +54,11 @@ def test_updating_a_panel_equals_reading_it_whole(X):
         assert_array_equal(got.inputs["x_lag1"], expected.inputs["x_lag1"])
 
 
-@pytest.mark.filterwarnings("ignore:exog has rows for 'c'")
 def test_panel_exog():
     rows = read(Data(FIRST.query("t != 4"), "y", "t", "unit"), LAGGED)
     for exog in (FULL, FULL.set_index(["unit", "t"])):
-        assert future(rows, 2, exog).inputs["x_lag1"].tolist() == [2, 3, 13, 14]
+        with pytest.warns(UserWarning, match="exog has rows for 'c', which the data lack"):
+            assert future(rows, 2, exog).inputs["x_lag1"].tolist() == [2, 3, 13, 14]
 
 
 @pytest.mark.parametrize("X", [FIRST.x.to_numpy(), FULL.x, FULL.set_index(["unit", "t"]).x])

@@ -294,3 +294,10 @@ def test_the_horizon_is_limited():
         future(read([1.0], PLAIN), 10**9)
     with pytest.raises(DataError, match="past the last"):
         future(read(series(dates("YS", unit="ns")), PLAIN), 1000).row_index()
+
+
+def test_a_model_in_which_nothing_moves_takes_any_times():
+    static = Needs(static=True, own_times=True)
+    ages = Data({"u": [1, 1, 2, 2], "t": [8.1, np.pi**2, 8.77, 13.0], "y": 1.0}, time="t", unit="u")
+    assert reloaded(read(ages, static)).period.tolist() == [0, 2, 1, 3]
+    assert future(read(series(pd.Index([1, 2, 9], name="t")), static), 1).period.tolist() == [9]

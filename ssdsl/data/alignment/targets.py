@@ -194,6 +194,16 @@ def question_row_order(table: Table, needs: Needs) -> None:
         )
 
 
+def question_aggregate(rows: Observations) -> None:
+    """Warn where a series looks slower and is said to be a sum or mean, but was given no span."""
+    ways = rows.layout.aggregate
+    for j, name in enumerate(rows.series if ways != "sum" and rows.span is None else ()):
+        steps = np.diff(np.flatnonzero(~np.isnan(rows.y[:, j])))
+        way = ways.get(name) if isinstance(ways, dict) else ways
+        if way in ("sum", "mean") and len(steps) and steps.min() > 1:
+            warn(f"aggregate has no effect on {name!r}. Say how many periods it covers with span=.")
+
+
 def question_unit_as_number(table: Table, needs: Needs) -> None:
     """Warn of RandomEffect("firm"), which is a slope on the firm's number and no effect of each."""
     unit = table.layout.unit

@@ -5,6 +5,7 @@
 Future rows (`future.py`) have no targets, and revised ones (`vintages.py`) are laid out already.
 """
 
+import contextlib
 import numbers
 from collections.abc import Sequence
 
@@ -26,6 +27,7 @@ from ssdsl.data.alignment.targets import (
     choose_targets,
     fill_targets,
     forget,
+    question_aggregate,
     question_row_order,
     question_unit_as_number,
     with_series_roles,
@@ -44,7 +46,7 @@ from ssdsl.data.tables.layout import ColumnRoles
 from ssdsl.data.tables.margins import data_rows, question_total, without_notes
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
-from ssdsl.errors import DataError, require_count
+from ssdsl.errors import DataError, held_warnings, require_count
 from ssdsl.limits import MAX_PERIODS
 
 _MOST_QUICK_CELLS = 100_000  # past this the short cut saves nothing, and copying text costs much
@@ -80,7 +82,9 @@ def read(
         if name not in served:
             table.get(name, "input column")  # refuses a column that is absent
     rows = lay_out(placed, series, _with_levels(needs, [*tables, table]), table.layout)
-    return _filled(rows, table, targets, tables, served)
+    rows = _filled(rows, table, targets, tables, served)
+    question_aggregate(rows)
+    return rows
 
 
 def later(before: Observations, new: DataLike | float) -> Observations:
@@ -221,12 +225,10 @@ def timeline_for(
     needs: Needs, reading: Reading, name: str | None, units: np.ndarray | None = None
 ) -> tuple[Axis, np.ndarray]:
     """The axis that suits a model, and the period of each time on it."""
-    try:
-        return find_timeline(reading, name, needs.uneven, units)
-    except DataError:
-        if not needs.static:
-            raise
-    return find_timeline(reading, name, True, units)
+    if needs.static:  # a grid gives forecasts their times, but its gaps do no harm
+        with held_warnings(), contextlib.suppress(DataError):
+            return find_timeline(reading, name, False, units)
+    return find_timeline(reading, name, needs.uneven or needs.static, units)
 
 
 def times_of(table: Table, labels: pd.Index, units: np.ndarray | None) -> Reading:

@@ -52,7 +52,8 @@ def split(data: DataLike, needs: Needs, sources: Sequence[Source] = ()) -> dict[
 def split_exog(
     exog: DataLike | float | None, layout: ColumnRoles, units: Sequence[Label]
 ) -> list[DataLike | float | None]:
-    """Each unit's rows of `exog`, for data that had this layout; all of it if it names no units."""
+    """Each unit's rows of `exog`, or None where it has none, for data that had this layout. If
+    `exog` names no units, each gets all of it."""
     if layout.unit is None or exog is None or isinstance(exog, numbers.Real | pd.Index):
         return [exog] * len(units)
     table = with_names(as_table(exog), layout)
@@ -65,12 +66,12 @@ def split_exog(
     named = np.flatnonzero(~is_blank(labels))
     codes = unit_codes(labels[named], pd.Index(units, tupleize_cols=False))[0]
     rows = pd.Series(named).groupby(codes).indices
-    if absent := [unit for k, unit in enumerate(units) if k not in rows]:
-        raise DataError(f"exog has no rows for {listing(absent)} in {layout.unit!r}.")
+    if not any(k in rows for k in range(len(units))):
+        raise DataError(f"exog has no rows for {listing(units)} in {layout.unit!r}.")
     if len(new := labels[named[codes >= len(units)]].unique()):
         warn(f"exog has rows for {listing(new)}, which have no fit, and so no forecast.")
     table = attrs.evolve(table, layout=ColumnRoles(time=table.layout.time))
-    return [table.take(named[rows[k]]) for k in range(len(units))]
+    return [table.take(named[rows[k]]) if k in rows else None for k in range(len(units))]
 
 
 def _by_column(table: Table, placed: PlacedRows, needs: Needs) -> dict[str, Table]:

@@ -1,5 +1,6 @@
 """Series of different frequencies, put on the rows of the fastest."""
 
+import contextlib
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.axis import Grid
-from ssdsl.data.calendars.dating import FRIDAY, MONTH_END, Dating
-from ssdsl.data.calendars.kinds import Days, Instants, Months, Periods
+from ssdsl.data.calendars.dating import FRIDAY, MONTH_END, Dating, local_days
+from ssdsl.data.calendars.kinds import Days, Instants, Months, Offsets, Periods
 from ssdsl.data.calendars.timeline import find_timeline, name_of, read_times
 from ssdsl.data.tables.layout import ColumnRoles, OneSpan, periods_in
 from ssdsl.errors import DataError, held_warnings, warn
@@ -17,7 +18,9 @@ from ssdsl.limits import MAX_PERIODS
 
 _FEWEST = 3  # dates from which a frequency can be told
 _MONTH_START = 4  # the last day on which a month's first business day falls
-_SLOWER = 1.5  # the ratio of lengths that parts two frequencies; business days are 7/5 days
+_ALIKE = 1.15  # the ratio by which periods of one frequency differ in length, as months do
+_SLOWER = 1.5  # the ratio that parts two frequencies; business days last 7/5 days on average
+_DATES = pd.DatetimeIndex | pd.PeriodIndex
 _SAY_PERIODS = "To settle it, index the series by periods, such as 2005Q1."
 
 
@@ -38,13 +41,17 @@ def on_fastest_rows(
     A slower value stands at its last fast period, and spans its own periods unless `layout` or
     else the `earlier` data say otherwise. Rows are added in front as far as the spans reach.
     """
-    if not isinstance(columns, Mapping) or not (timed := _times_of(columns)):
+    if not isinstance(columns, Mapping) or not _differ_in_times(list(columns.values())):
         return columns, layout
-    shortest = min(x.length for x in timed.values())
-    fast = next(name for name, x in timed.items() if x.length < 1.1 * shortest)
+    timed = _times_of(columns)
+    shortest = min((x.length for x in timed.values()), default=0)
     slow = [name for name, x in timed.items() if x.length > _SLOWER * shortest]
     if layout.span is None and earlier.span is None:
-        _question_spaced(timed, slow, layout)
+        with contextlib.suppress(DataError):  # periods outside the range of dates
+            _question_spaced({name: x for name, x in columns.items() if name not in slow}, layout)
+    if not timed:
+        return columns, layout
+    fast = next(name for name, x in timed.items() if x.length < _ALIKE * shortest)
     grid = timed[fast].dating.grid
     if not slow and all(_are_alike(x.dating.grid, grid) for x in timed.values()):
         return columns, layout
@@ -79,34 +86,38 @@ def on_fastest_rows(
     return pd.DataFrame(frame).reindex(range(start, stop)).set_axis(labels), layout
 
 
+def _differ_in_times(columns: list[pd.Series]) -> bool:
+    """Whether all the columns are Series, and not all on one index."""
+    if not all(isinstance(x, pd.Series) and len(x) and x.index.nlevels == 1 for x in columns):
+        return False
+    return not all(x.index.equals(columns[0].index) for x in columns)
+
+
 def _times_of(columns: Mapping[Hashable, pd.Series]) -> dict[Hashable, _Timed]:
-    """The times of each column, if all are Series whose frequency can be told; else nothing."""
-    values = list(columns.values())
-    if not all(isinstance(x, pd.Series) and len(x) and x.index.nlevels == 1 for x in values):
-        return {}
-    if all(x.index.equals(values[0].index) for x in values):
-        return {}
-    timed, last = {}, None
+    """The times of each Series, if the frequency of all can be told; else nothing."""
+    timed: dict[Hashable, _Timed] = {}
+    labels, times = pd.Index([]), None
     for name, series in columns.items():
-        if last is not None and series.index.equals(columns[last].index):
-            timed[name] = timed[last]
-        elif (times := _timed(series.index)) is not None:
-            timed[name], last = times, name
-        else:
+        if not series.index.equals(labels):
+            try:
+                labels, times = series.index, _timed(series.index)
+            except DataError:  # reading the table says why
+                return {}
+        if times is None:
             return {}
+        timed[name] = times
     return timed
 
 
 def _timed(labels: pd.Index) -> _Timed | None:
     if labels.hasnans:
         return None
-    try:
-        reading = read_times(labels)
-        with held_warnings():  # of gaps, which reading the whole table repeats
-            grid, periods = find_timeline(reading, name_of(labels), uneven=False)
-    except DataError:  # reading the table says why
-        return None
+    reading = read_times(labels)
+    with held_warnings():  # of gaps, which reading the whole table repeats
+        grid, periods = find_timeline(reading, name_of(labels), uneven=False)
     assert isinstance(grid, Grid)
+    if isinstance(grid.calendar, Offsets) and getattr(labels, "freq", None):  # custom month ends
+        return _timed(pd.DatetimeIndex(labels, freq=None))
     calendar, steps = grid.calendar, np.diff(np.unique(periods))
     is_stated = not reading.order and getattr(labels, "freq", None) is not None
     is_told = is_stated or (isinstance(calendar, Periods) and grid.step == calendar.length)
@@ -150,22 +161,17 @@ def _are_alike(grid: Grid, other: Grid) -> bool:
     return grid.calendar == other.calendar and in_phase
 
 
-def _question_spaced(
-    timed: dict[Hashable, _Timed], slow: list[Hashable], layout: ColumnRoles
-) -> None:
-    """Warn of a series that states the others' frequency, but has values as a slower one does."""
-    steps = {name: np.diff(np.unique(x.periods)) for name, x in timed.items() if name not in slow}
-    if not any((x == 1).any() for x in steps.values()):
-        return
-    for name, x in steps.items():
-        if (
-            len(x) >= _FEWEST
-            and x.min() == x.max() > 1
-            and layout.aggregate_of(str(name)) != "last"
-        ):
+def _question_spaced(columns: Mapping[Hashable, pd.Series], layout: ColumnRoles) -> None:
+    """Warn of a series that is spaced as a slower one would be, but is not known to be one."""
+    dated = {name: x.index for name, x in columns.items() if isinstance(x.index, _DATES)}
+    gaps = {name: np.diff(np.unique(local_days(x.dropna()))) for name, x in dated.items()}
+    shortest = min((np.median(days) for days in gaps.values() if len(days)), default=0)
+    for name, days in gaps.items():
+        is_spaced = len(days) and _SLOWER * shortest < days.min() > days.max() / _ALIKE
+        if is_spaced and layout.aggregate_of(str(name)) != "last":
             warn(
-                f"{name!r} has a value in one period of every {x[0]}, and each is taken to cover "
-                f"that period alone. Say what it covers with span={{{name!r}: {x[0]}}}, or 1."
+                f"{name!r} has a value only every {days[0]:.3g} days, but each is taken to cover one "
+                "period of the other series. Say how many it covers with span=."
             )
 
 
