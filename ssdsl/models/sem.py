@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Literal, overload
+from typing import Literal, TypeAlias, overload
 
 import attrs
 import numpy as np
@@ -10,15 +10,17 @@ import pandas as pd
 import sympy as sp
 
 from ssdsl.data import DataLike
-from ssdsl.errors import listing, require_count
+from ssdsl.data.covariance import Covariance
+from ssdsl.errors import ModelError, listing, require_count, warn
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
-from ssdsl.likelihoods.sem.sample import read_sample
-from ssdsl.methods import Method
+from ssdsl.likelihoods.sem.sample import Sample, read_sample, read_table
+from ssdsl.limits import MAX_PERIODS
+from ssdsl.methods import ALS, Method, MethodName, method_named
 from ssdsl.methods.bayes.posterior import PosteriorOptimum
 from ssdsl.models import sem_implied as implied
-from ssdsl.models.estimable import Estimable, Params
+from ssdsl.models.estimable import Estimable, LikelihoodKind, Params, estimate, fit_warnings
 from ssdsl.optimize.objective import Optimum
 from ssdsl.posteriors.sem import ConditionedSEM
 from ssdsl.posteriors.simulation import Seed, generator
@@ -28,6 +30,9 @@ from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, Specification, read_form
 from ssdsl.symbolic.symbols import MatrixLike
 from ssdsl.symbolic.text.script import Script
 
+SEMData: TypeAlias = DataLike | Covariance
+
+_MOST_DRAWN = 10 * MAX_PERIODS  # rows times variables
 _LATEX_NAMES = ("B", r"\Gamma", r"\Lambda", r"\tau", r"\Sigma_\zeta", r"\Sigma_\varepsilon",
                 r"\Sigma_{\zeta\varepsilon}")  # fmt: skip
 
@@ -40,6 +45,34 @@ def _matrix(name: str, doc: str) -> property:
         return self._matrices[name]
 
     return property(read, doc=doc)
+
+
+def _rows_to_draw(n: pd.DataFrame | int, width: int) -> pd.DataFrame:
+    if isinstance(n, Covariance):
+        raise ModelError("`n` must be a number of rows, or a frame of them, not a `Covariance`.")
+    if not np.isscalar(n):
+        return n
+    if (count := require_count("`n`", n, 1)) * width > _MOST_DRAWN:
+        raise ModelError(f"`n` is {count:,}; the limit for this model is {_MOST_DRAWN // width:,}.")
+    return pd.DataFrame(index=range(count))
+
+
+def _given_columns(
+    specification: Specification, sample: Sample, frame: pd.DataFrame
+) -> dict[str, object]:
+    """The columns that simulated rows need beside the observed ones, if they are to be fitted."""
+    form, script, coding = specification.forms[0], specification.script, specification.coding
+    skipped = {INTERCEPT, *coding.dummies}
+    columns = zip(form.columns, sample.values.T, strict=True)
+    given: dict[str, object] = {name: x for name, x in columns if name not in skipped}
+    if script is None:
+        return given
+    if script.group is not None:
+        given[script.group] = np.array(sample.labels)[sample.groups]
+    if names := [*coding.levels, *filter(None, [script.cluster])]:
+        table = read_table(form, frame)
+        given |= {name: table.get(name) for name in names if table.has(name)}
+    return given
 
 
 class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
@@ -81,26 +114,44 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
         self._require_valid()
 
     @classmethod
-    def from_text(cls, text: str, group: str | None = None, equal: Sequence[str] = ()) -> "SEM":
-        """The model that a text in lavaan's syntax states, with the defaults of its `sem`.
+    def from_text(
+        cls,
+        text: str,
+        group: str | None = None,
+        equal: Sequence[str] = (),
+        defaults: Literal["sem", "growth", "lavaan"] = "sem",
+        ordered: Sequence[str] = (),
+        cluster: str | None = None,
+    ) -> "SEM":
+        """The model that a text in lavaan's syntax states.
+
+        The data tell the groups, the levels of categorical predictors and the categories of ordered
+        variables, so the parameters have their full names in the fit's `model`.
 
         Parameters
         ----------
         text : str
-            Paths by `=~`, `~`, `~~` and `~ 1`; definitions by `:=`; constraints by `==`, `<`
-            and `>`. It is never run as code.
+            Paths by `=~`, `~`, `~~` and `~ 1`; thresholds by `|` and scale factors by `~*~`;
+            definitions by `:=`; constraints by `==`, `<` and `>`. It is never run as code.
         group : str, optional
-            The column that splits the rows into groups, each with its own parameters. The data
-            tell the groups, so the parameters have their full names in the fit's `model`.
-        equal : list of {"loadings", "intercepts", "residuals", "regressions"}
-            The kinds of path that are the same in all groups.
+            The column that splits the rows into groups, each with its own parameters.
+        equal : list of str
+            The kinds of path that are the same in all groups: "loadings", "intercepts", "means",
+            "thresholds", "regressions", "residuals", "residual.covariances", "lv.variances" and
+            "lv.covariances".
+        defaults : {"sem", "growth", "lavaan"}
+            The function of lavaan whose defaults fill in what the text leaves unsaid.
+        ordered : list of str
+            The columns that are ordered indicators, besides any ordered Categoricals.
+        cluster : str, optional
+            The column within whose values rows may be dependent, for `fit.robust` and for ALS.
 
         Returns
         -------
         SEM
             With several groups, its matrices are those of the first.
         """
-        script = Script(text, group, equal)
+        script = Script(text, group, equal, defaults, ordered, cluster)
         return cls._of(script.specification(None))._require_valid()
 
     def _require_valid(self) -> "SEM":
@@ -118,11 +169,10 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
     def __reduce__(self) -> tuple[Callable[[Specification], "SEM"], tuple[Specification]]:
         return SEM._of, (self._specification,)
 
-    def _with_groups(self, groups: tuple[str, ...]) -> "SEM":
-        if groups == self._specification.groups and not self._specification.awaits_groups:
+    def _as(self, specification: Specification) -> "SEM":
+        if specification is self._specification:
             return self
-        assert self._specification.script is not None  # only a text can have groups
-        return SEM._of(self._specification.script.specification(groups))._require_valid()
+        return SEM._of(specification)._require_valid()
 
     @property
     def _form(self) -> Form:
@@ -180,28 +230,29 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
         return implied.implied_mean(self._form)
 
     def _likelihood(
-        self, data: DataLike, backend: str, kind: str | None
+        self, data: SEMData, backend: str = "", kind: str | None = None
     ) -> tuple["SEM", SEMLikelihood]:
-        sample = read_sample(self._specification, data)
-        model = self._with_groups(sample.labels)
+        coded, sample = read_sample(self._specification, data)
+        model = self._as(coded.given(sample.labels, coded.coding))
         return model, SEMLikelihood(model._specification, model._numerics, sample)
 
     def _fit_at(self, likelihood: Likelihood, optimum: Optimum, method: Method) -> SEMFit["SEM"]:
         if not isinstance(optimum, PosteriorOptimum):  # priors may tell mirror images apart
             optimum = attrs.evolve(optimum, theta=likelihood.oriented(optimum.theta))
         # Among the many information matrices of a search, rounding gives some a full rank.
-        return super()._fit_at(likelihood, attrs.evolve(optimum, identified=False), method)
+        is_identified = optimum.identified and isinstance(method, ALS)
+        return super()._fit_at(likelihood, attrs.evolve(optimum, identified=is_identified), method)
 
     def _in_brief(self) -> str:
         return f"an SEM of {listing(self.observed)}"
 
-    def loglike(self, frame: DataLike, params: Params) -> float:  # type: ignore[override]
+    def loglike(self, frame: SEMData, params: Params) -> float:  # type: ignore[override]
         """The log-likelihood of the cells of `frame` that are not missing, at `params`.
 
         Parameters
         ----------
-        frame : DataFrame
-            A row for each unit.
+        frame : DataFrame or Covariance
+            A row for each unit, or their moments.
         params : mapping
             The value of each free parameter, by name.
 
@@ -209,32 +260,69 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
         -------
         float
         """
-        return super().loglike(frame, params)
+        return self.condition(frame, params).loglike
 
-    def fit(  # type: ignore[override]
+    def condition(  # type: ignore[override]
         self,
-        frame: DataLike,
-        method: Literal["ml", "bayes"] | Method = "ml",
-        start: Params | None = None,
-        progress: bool | None = None,
-    ) -> SEMFit["SEM"]:
-        """Estimates the parameters by full-information maximum likelihood.
+        data: SEMData,
+        params: Params,
+        backend: str = "",
+        likelihood: LikelihoodKind | None = None,
+    ) -> SEMResult["SEM"]:
+        """Latent scores and the path diagram, at given parameters.
 
         Parameters
         ----------
-        frame : DataFrame
-            A row for each unit, with the observed and exogenous columns. NaN is missing.
-        method : {"ml", "bayes"}, ML or Bayes
-            The method, with or without options.
+        data, params
+            As in `loglike`.
+        backend, likelihood
+            Without effect: an SEM has one of each.
+
+        Returns
+        -------
+        Result
+        """
+        model, objective = self._likelihood(data)
+        theta = objective.space.vector(params)
+        loglike = None if objective.form.thresholds else float(objective.density(theta))
+        return SEMResult(model, ConditionedSEM(objective, theta, loglike))
+
+    def fit(  # type: ignore[override]
+        self,
+        frame: SEMData,
+        method: Literal["ml", "als", "bayes"] | Method | None = None,
+        start: Params | None = None,
+        progress: bool | None = None,
+    ) -> SEMFit["SEM"]:
+        """Estimates the parameters.
+
+        Parameters
+        ----------
+        frame : DataFrame or Covariance
+            A row for each unit, with the observed and exogenous columns, in which NaN is missing;
+            or the moments of those rows.
+        method : {"ml", "als", "bayes"}, ML, ALS or Bayes, optional
+            The method, with or without options. The default is full-information maximum likelihood.
+            Ordered indicators have only "als", which is then lavaan's WLSMV.
         start, progress
             As in `Model.fit`.
 
         Returns
         -------
         Fit
-            With `table`, `indices`, `modifications()`, `scores()` and the diagram in `plot()`.
+            With `table`, `indices`, `robust`, `modifications()`, `scores()` and the diagram in
+            `plot()`.
         """
-        return self._fitted(frame, method, "", None, start, progress)
+        model, likelihood = self._likelihood(frame)
+        usual: MethodName = "als" if likelihood.form.thresholds else "ml"
+        estimator = method_named(usual if method is None else method)
+        if not isinstance(estimator, ALS):
+            likelihood.require_continuous()
+        objective = estimator._maximised(likelihood)
+        fit = model._fit_at(objective, estimate(objective, estimator, start, progress), estimator)
+        for message, category in fit_warnings(fit):
+            warn(message, category)
+        return fit
 
     @overload
     def simulate(
@@ -264,26 +352,24 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
         Returns
         -------
         DataFrame, or a pair of them
+            Ordered variables are ordered Categoricals.
         """
-        form = self._form
-        if np.isscalar(n):
-            n = pd.DataFrame(index=range(require_count("`n`", n, 1)))
-        sample = read_sample(self._specification, n, with_observed=False)
-        model, rng = self, generator(seed)
-        if not set(sample.labels) < set(self._specification.groups):
-            model = self._with_groups(sample.labels)
-        space = model._specification.space
-        theta, columns = space.vector(params), np.nan_to_num(sample.values)
+        rows = _rows_to_draw(n, len(self._form.variables))
+        coded, sample = read_sample(self._specification, rows, with_observed=False)
+        is_some = set(sample.labels) < set(coded.groups)
+        model = self._as(coded if is_some else coded.given(sample.labels, coded.coding))
+        specification, form, rng = model._specification, model._form, generator(seed)
+        theta, columns = specification.space.vector(params), np.nan_to_num(sample.values)
         y, latent = (np.empty((len(columns), len(x))) for x in (form.observed, form.latent))
-        for label, rows in zip(sample.labels, sample.members(), strict=True):
-            numeric = model._numerics[model._specification.groups.index(label)]
-            group_theta = theta[space.positions(numeric.form.params) or []]
-            y[rows], latent[rows] = implied.draw(numeric, columns[rows], group_theta, rng)
-        given = dict(zip(form.columns, sample.values.T, strict=True))
-        given.pop(INTERCEPT, None)
-        if sample.groups is not None and (script := self._specification.script) and script.group:
-            given[script.group] = np.array(sample.labels)[sample.groups]
+        for label, at in zip(sample.labels, sample.members(), strict=True):
+            numeric = model._numerics[specification.groups.index(label)]
+            group_theta = theta[specification.space.positions(numeric.form.params) or []]
+            y[at], latent[at] = implied.draw(numeric, columns[at], group_theta, rng)
+        given = _given_columns(specification, sample, rows)
         drawn = dict(zip(form.observed, y.T, strict=True))
+        for name, labels in specification.coding.categories.items():
+            categories = [int(x) for x in labels] if all(map(str.isdecimal, labels)) else labels
+            drawn[name] = pd.Categorical.from_codes(drawn[name].astype(int), categories, True)
         frame = pd.DataFrame(drawn | given | drawn, sample.index)
         factors = pd.DataFrame(latent, sample.index, list(form.latent)).iloc[:, form.factors]
         return (frame, factors) if states else frame

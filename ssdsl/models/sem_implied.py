@@ -11,7 +11,7 @@ from ssdsl.likelihoods.sem.numeric import Entries, Numeric
 from ssdsl.likelihoods.sem.sample import rows_alike, split
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.sem import INTERCEPT, Form
+from ssdsl.symbolic.sem import INTERCEPT, Form, total_effects
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, finite_number
 
@@ -50,34 +50,14 @@ def implied_mean(form: Form) -> sp.ImmutableMatrix:
 def _reduced_form(form: Form) -> Sparse:
     """W = [Λ (I − B)⁻¹, I], the effect on y of what is added to each equation."""
     m, p = len(form.latent), len(form.observed)
-    W = sparse.product(form.matrices["Lambda"], _total_effects(form.matrices["B"], m))
+    W = sparse.product(form.matrices["Lambda"], total_effects(form.matrices["B"], m))
     return W | {(i, m + i): sp.S.One for i in range(p)}
-
-
-def _total_effects(B: Sparse, m: int) -> Sparse:
-    """(I − B)⁻¹, one strongly connected group of rows at a time, causes first."""
-    total: Sparse = {}
-    for group in sparse.strong_groups(range(m), B):
-        outside = {(i, j): x for (i, j), x in B.items() if i in group and j not in group}
-        rows = sparse.product(outside, total) | {(i, i): sp.S.One for i in group}
-        # Expanding keeps the expressions of a long chain from doubling at each link.
-        rows = sparse.mapped(rows, _multiplied_out)
-        if loop := sparse.submatrix(B, group, group):
-            inner = sp.eye(len(group)) - sparse.dense(loop, len(group), len(group))
-            inverse = (inner.adjugate() / inner.det(method="berkowitz")).todok()
-            rows = sparse.product({(group[i], group[j]): x for (i, j), x in inverse.items()}, rows)
-        total |= rows
-    return total
-
-
-def _multiplied_out(value: sp.Expr) -> sp.Expr:
-    return sp.Add(*(sp.expand_mul(term, deep=False) for term in sp.Add.make_args(value)))
 
 
 def draw(
     numeric: Numeric, columns: np.ndarray, theta: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """y and η for each row of a sample's columns."""
+    """y and η for each row of a sample's columns. An ordered y is its category's position."""
     from scipy.sparse import csc_array, identity
     from scipy.sparse.linalg import splu
 
@@ -101,4 +81,12 @@ def draw(
         drawn[:, rows] = terms
     if not np.isfinite(drawn).all():
         raise ModelError("The simulation overflows at these parameters.")
+    for i, cuts in numeric.form.thresholds.items():
+        thresholds = Function(cuts, numeric.form.params)(theta)
+        if not (cuts and (np.diff(thresholds) > 0).all()):
+            raise ModelError(
+                f"The ordered {numeric.form.observed[i]!r} needs rising thresholds. State them in "
+                "the text, or simulate from a fit's `model`, which knows its categories."
+            )
+        drawn[m + i] = np.searchsorted(thresholds, drawn[m + i])
     return drawn[m:].T, drawn[:m].T

@@ -1,8 +1,7 @@
-"""An SEM at fixed parameters: latent scores, the table of paths, and lavaan's indices of fit."""
+"""An SEM at fixed parameters: latent scores, the table of paths, its tests and warnings."""
 
-import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -13,15 +12,18 @@ from ssdsl.errors import NotApplicable, listing
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.modifications import modifications
-from ssdsl.likelihoods.sem.moments import ImpliedRegression, exogenous_moments, implied
-from ssdsl.likelihoods.sem.saturated import Rival, baseline, has_constant, saturated
+from ssdsl.likelihoods.sem.moments import exogenous_moments, implied
+from ssdsl.likelihoods.sem.saturated import Rival, saturated
+from ssdsl.methods.als.sem import MatchedSEM
 from ssdsl.optimize.constants import NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
-from ssdsl.optimize.objective import ChiSquare, chi_square
+from ssdsl.optimize.objective import ChiSquare
 from ssdsl.optimize.transform import on_bound
 from ssdsl.posteriors.conditioned import Conditioned
+from ssdsl.posteriors.sem_indices import against, indices_of, matched_indices
+from ssdsl.posteriors.sem_robust import Trace, robust_indices
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEAN, Specification, path_text
+from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEAN, SCALE, THRESHOLD, Specification, path_text
 from ssdsl.symbolic.symbols import Param
 
 _NO_TEST = (
@@ -30,8 +32,7 @@ _NO_TEST = (
 )
 _MOST_ROWS = 2000  # that are searched for an exact relation
 _CHANCE = 1e-6  # that a column with a mean of zero is taken for one without
-_NAMES = ("chi2", "df", "p_value", "cfi", "tli", "rmsea", "rmsea_lower", "rmsea_upper", "srmr")
-_TAIL = 0.05  # of the RMSEA's 90% interval
+_FEW_CLUSTERS = 10
 
 PathRow: TypeAlias = tuple[str, str, float, float, float]  # path, group, value, error, standardized
 
@@ -55,12 +56,21 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
             held &= on_bound(self.likelihood.space, self.theta)
         return table_of(self.likelihood, self.theta, cov, held)
 
+    @cached_property
     def indices(self) -> dict[str, float]:
+        if isinstance(self.likelihood, MatchedSEM):
+            return matched_indices(self.likelihood, self.theta)
         return indices_of(self.likelihood, self.theta, self.loglike, self._saturated)
+
+    def robust_indices(self, trace: Trace) -> dict[str, float]:
+        return robust_indices(self.likelihood, self.theta, self.loglike, self._saturated, trace)
 
     def modifications(self) -> list[tuple[str, str, float, float]]:
         """Each omitted path, its group, its score statistic and its expected change."""
-        return list(modifications(self.likelihood, self.theta))
+        likelihood, scored = self.likelihood, None
+        if isinstance(likelihood, MatchedSEM):
+            scored = partial(likelihood.scored, likelihood.weights(self.theta))
+        return list(modifications(likelihood, self.theta, scored))
 
     @cached_property
     def _saturated(self) -> list[Rival]:
@@ -69,6 +79,8 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
         return models if len(models) == len(self.likelihood.parts) else []
 
     def overidentification(self) -> ChiSquare:
+        if isinstance(self.likelihood, MatchedSEM):
+            return scaled_test(self.indices)
         test = against(self._saturated, self.loglike, len(self.theta))
         if not self._saturated or test.df <= 0:
             raise NotApplicable(_NO_TEST)
@@ -81,7 +93,9 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
                 "State it with `==` to get the estimate on that edge."
                 for place in self.likelihood.walls_met(self.theta)
             ]
-            return self._vanished() + at_inequalities + _exact_relations(self.likelihood.parts)
+            continuous = [x for x in self.likelihood.parts if not x.form.thresholds]
+            others = self._few_clusters() + _exact_relations(continuous)
+            return self._vanished() + self._negative() + at_inequalities + others
         if names := _uncentred(self.likelihood.parts[0]):
             return [
                 f"The model has no intercepts, so it takes the means of {listing(names)} for zero, "
@@ -98,13 +112,35 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
             f"{path.text}[{label}]" if specification.forms[1:] else path.text
             for label, form in zip(specification.groups, specification.forms, strict=True)
             for path in form.listed
-            if path.target == path.source and path.value in zeros
+            if path.operator == COVARIES and path.target == path.source and path.value in zeros
         ]
         if not paths:
             return []
         return [
             f"The variance {listing(paths)} has ended on zero (a Heywood case). The model may be "
             "wrong there, or the sample too small."
+        ]
+
+    def _negative(self) -> list[str]:
+        """A warning about the ordered variables whose scale leaves their errors no variance."""
+        likelihood, names = self.likelihood, list[str]()
+        for part, theta in likelihood.each(self.theta) if likelihood.form.thresholds else ():
+            variances = implied(part, theta)[1].diagonal()
+            names += [part.form.equations[i] for i in part.form.scaled if variances[i] < 0]
+        if not names:
+            return []
+        return [
+            f"The residual variance of {listing(dict.fromkeys(names))} is negative (a Heywood "
+            "case). The model may be wrong there, or the sample too small."
+        ]
+
+    def _few_clusters(self) -> list[str]:
+        count = sum(part.n_clusters for part in self.likelihood.parts)
+        if self.likelihood.sample.clusters is None or count > max(len(self.theta), _FEW_CLUSTERS):
+            return []
+        return [
+            f"Too few clusters: {count}, for {len(self.theta)} parameters. Robust errors and tests "
+            "by cluster are then unreliable, and the errors mostly too small."
         ]
 
     def facts(self) -> dict[str, str]:
@@ -114,10 +150,22 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
             "Rows": str(likelihood.n_rows),
             "Observations": f"{self.nobs} cells",
         }
+        if form.thresholds:
+            facts["Variables"] += f"; {len(form.thresholds)} are ordered"
+        if likelihood.sample.stands_for is not None:
+            facts["Rows"] += ", known by their moments"
+        if likelihood.sample.clusters is not None:
+            facts["Clusters"] = str(len(np.unique(likelihood.sample.clusters.clip(0))))
         if likelihood.parts[1:]:
             pairs = zip(likelihood.specification.groups, likelihood.parts, strict=True)
             facts["Groups"] = ", ".join(f"{x} ({part.n_rows})" for x, part in pairs)
         return facts
+
+
+def scaled_test(indices: dict[str, float]) -> ChiSquare:
+    if not indices["df"] > 0:
+        raise NotApplicable(_NO_TEST)
+    return ChiSquare(indices["chi2_scaled"], int(indices["df"]), indices["p_value_scaled"])
 
 
 def _exact_relations(groups: Sequence[GroupLikelihood]) -> list[str]:
@@ -150,81 +198,6 @@ def _uncentred(group: GroupLikelihood) -> list[str]:
             if abs(left.mean()) * df**0.5 > -stdtrit(df, _CHANCE / 2) * left.std():
                 names.append(name)
     return names
-
-
-def against(saturated: Sequence[Rival], loglike: float, size: int) -> ChiSquare:
-    """The likelihood ratio test of a model with `size` parameters."""
-    gain = sum(x.loglike for x in saturated) - loglike
-    return chi_square(max(2 * gain, 0.0), sum(x.size for x in saturated) - size)
-
-
-def indices_of(
-    likelihood: SEMLikelihood, theta: np.ndarray, loglike: float, saturated: Sequence[Rival]
-) -> dict[str, float]:
-    """The indices by name. Without `saturated` models, all but AIC and BIC are NaN."""
-    counts = np.array([_rows(part) for part in likelihood.parts])
-    indices = dict.fromkeys(_NAMES, math.nan)
-    if saturated:
-        test = against(saturated, loglike, len(theta))
-        indices.update(
-            chi2=test.statistic, df=test.df, p_value=test.p_value if test.df else math.nan
-        )
-        pairs = zip(likelihood.each(theta), saturated, strict=True)
-        indices["srmr"] = np.average(
-            [_srmr(*group, x.moments) for group, x in pairs], weights=counts
-        )
-    if saturated and test.df >= 0:
-        baselines = [baseline(part) for part in likelihood.parts]
-        worst = against(
-            saturated, sum(x.loglike for x in baselines), sum(x.size for x in baselines)
-        )
-        indices |= _incremental(test, worst) | _rmsea(test, counts.mean())
-    penalties = {"aic": 2, "bic": math.log(counts.sum())}
-    return indices | {k: x * len(theta) - 2 * loglike for k, x in penalties.items()}
-
-
-def _rows(group: GroupLikelihood) -> int:
-    """The number of rows that have any variable, be it only an exogenous one."""
-    x = group.x[:, [name != INTERCEPT for name in group.form.exogenous]]
-    return int((group.seen.any(axis=1) | (x == x).any(axis=1)).sum())
-
-
-def _incremental(test: ChiSquare, worst: ChiSquare) -> dict[str, float]:
-    """Bentler's (1990) and Tucker and Lewis's (1973) shares of the baseline's misfit."""
-    if not test.df:
-        return {"cfi": 1.0, "tli": 1.0}
-    misfit, most = test.statistic - test.df, worst.statistic - worst.df
-    tli = 1 - (misfit / test.df) / (most / worst.df) if most and worst.df else math.nan
-    return {"cfi": 1 - misfit / max(misfit, most) if misfit > 0 else 1.0, "tli": tli}
-
-
-def _rmsea(test: ChiSquare, rows_a_group: float) -> dict[str, float]:
-    """The RMSEA and its interval, from the χ² distribution's non-centrality (Steiger 1990)."""
-    from scipy.special import chndtrinc
-
-    def at(share: float) -> float:
-        is_central = 1 - test.p_value <= share
-        return 0.0 if is_central else float(chndtrinc(test.statistic, test.df, share))
-
-    shifts = {"rmsea": max(test.statistic - test.df, 0)}
-    shifts |= {"rmsea_lower": at(1 - _TAIL), "rmsea_upper": at(_TAIL)}
-    return {k: math.sqrt(x / test.df / rows_a_group) if test.df else 0 for k, x in shifts.items()}
-
-
-def _srmr(group: GroupLikelihood, theta: np.ndarray, sample: ImpliedRegression | None) -> float:
-    """The root mean square of the standardised residuals, those of x and of the means included."""
-    if sample is None:
-        return math.nan
-    (slopes, cov), m = implied(group, theta)[0], group.numeric.m
-    x_moments = exogenous_moments(group)
-    mean, cov = ImpliedRegression(slopes[m:], cov[m:, m:]).joint(*x_moments)
-    sample_mean, sample_cov = sample.joint(*x_moments)
-    kept = np.append(np.ones(len(sample.cov), bool), x_moments[1].diagonal() > 0)
-    sizes, cells = np.sqrt(sample_cov.diagonal()[kept]), np.ix_(kept, kept)
-    misses = ((sample_cov - cov)[cells] / np.outer(sizes, sizes))[np.tril_indices(len(sizes))]
-    if has_constant(group):
-        misses = np.append(misses, (sample_mean - mean)[kept] / sizes)
-    return math.sqrt(np.mean(misses**2))
 
 
 def path_values(specification: Specification, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -280,15 +253,17 @@ def _standardizing(group: GroupLikelihood, theta: np.ndarray) -> np.ndarray:
     """The factors that give every variable a variance of 1, and make covariances correlations."""
     regression, omega = implied(group, theta)
     sizes = np.sqrt(np.abs(regression.joint(*exogenous_moments(group))[1].diagonal()))
-    residual_sizes, factors = np.sqrt(omega.diagonal()), np.empty(len(group.form.listed))
+    residual_sizes, factors = np.sqrt(np.abs(omega.diagonal())), np.empty(len(group.form.listed))
     with np.errstate(all="ignore"):
         for k, (_, operator, i, j, *_) in enumerate(group.form.listed):
             if operator == COVARIES:
                 factors[k] = 1 / (
                     sizes[i] ** 2 if i == j else residual_sizes[i] * residual_sizes[j]
                 )
+            elif operator == SCALE:
+                factors[k] = regression.cov[i, i] ** 0.5
             else:
-                factors[k] = (1 if operator == MEAN else sizes[j]) / sizes[i]
+                factors[k] = (1 if operator in (MEAN, THRESHOLD) else sizes[j]) / sizes[i]
     return np.where(np.isfinite(factors), factors, np.nan)
 
 
@@ -305,5 +280,5 @@ def _exogenous_rows(group: GroupLikelihood) -> Iterator[tuple[str, float, float]
                 cov[i, j],
                 cov[i, j] / sizes[i] / sizes[j],
             )
-    for i in range(1, len(names)):
+    for i in range(1, len(names)) if mean[0] else ():  # without means the intercept's column is 0
         yield path_text(names[i], MEAN, ""), mean[i], mean[i] / sizes[i]

@@ -1,5 +1,6 @@
 """`Form`: the matrices of an SEM by their non-zero entries, and the reading of a user's."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
@@ -26,6 +27,7 @@ AXES = {
     "cross_cov": ("latent", "observed"),
 }
 MEASURES, REGRESSES, COVARIES, MEAN = "=~", "~", "~~", "~ 1"
+THRESHOLD, SCALE = "|", "~*~"  # of an ordered variable; they stand in no matrix
 
 
 def path_text(left: str, operator: str, right: str) -> str:
@@ -33,7 +35,8 @@ def path_text(left: str, operator: str, right: str) -> str:
 
 
 class Path(NamedTuple):
-    """An entry of the matrices. `target` and `source` are positions in `Form.variables`."""
+    """An entry of the matrices, a threshold or a scale factor. `target` and `source` are positions
+    in `Form.variables`."""
 
     text: str
     operator: str
@@ -72,6 +75,30 @@ class Form:
     def factors(self) -> list[int]:
         """The latent variables, but for those that only stand in for an observed predictor."""
         return [i for i, x in enumerate(self.latent) if not (self.written and x in self.observed)]
+
+    @cached_property
+    def thresholds(self) -> dict[int, list[sp.Expr]]:
+        """The thresholds of each ordered variable, by its position in `observed`."""
+        names = [self.variables[x.target] for x in self.written if x.operator == SCALE]
+        by_name: dict[str, list[Path]] = {name: [] for name in names}
+        for path in (x for x in self.written if x.operator == THRESHOLD):
+            by_name[self.variables[path.target]].append(path)
+        return {
+            i: [x.value for x in sorted(by_name[name], key=lambda x: (len(x.text), x.text))]
+            for i, name in enumerate(self.observed)
+            if name in by_name
+        }
+
+    @cached_property
+    def scaled(self) -> list[int]:
+        """The equations of the ordered variables, whose scale factors give their variances."""
+        return [self.equations.index(self.observed[i]) for i in self.thresholds]
+
+    @cached_property
+    def stated_errors(self) -> Sparse:
+        """Ω without the ordered variables, whose errors' variances are whatever is left over."""
+        scaled = set(self.scaled)
+        return {at: x for at, x in self.errors.items() if scaled.isdisjoint(at)}
 
     def path(self, operator: str, target: int, source: int, value: sp.Expr) -> Path:
         left, right = self.variables[target], self.variables[source]
@@ -126,20 +153,50 @@ class Form:
 
     @cached_property
     def space(self) -> Space:
-        return space_for(self.params, {"zeta_cov or eps_cov": self.errors}, self.constraints)
+        return space_for(self.params, {"zeta_cov or eps_cov": self.stated_errors}, self.constraints)
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         return Form, attrs.astuple(self, recurse=False)
 
 
+@attrs.frozen
+class Coding:
+    """What the data tell of the variables of a model in text."""
+
+    levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of categorical predictors
+    categories: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of ordered variables
+    has_means: bool = True
+
+    @property
+    def dummies(self) -> dict[str, tuple[str, int]]:
+        """The predictor, and the position among its levels, that each dummy's name stands for."""
+        levels = ((name, *x) for name, levels in self.levels.items() for x in enumerate(levels))
+        return {f"{name}[{level}]": (name, k) for name, k, level in levels}
+
+
+class Variables(NamedTuple):
+    """The variables of a text. An exogenous one is observed, and stands only after `~`."""
+
+    factors: tuple[str, ...]
+    observed: tuple[str, ...]
+    exogenous: tuple[str, ...]
+
+
 class ModelText(Protocol):
-    """The text and options of an SEM, which give its specification for any groups."""
+    """The text and options of an SEM, which give its specification for any data."""
 
     text: str
     group: str | None
     equal: tuple[str, ...]
+    defaults: str
+    ordered: tuple[str, ...]
+    cluster: str | None
+    as_in_format_2: bool  # whether it is read as it was when files were saved in that format
+    variables: Variables
 
-    def specification(self, groups: tuple[str, ...] | None) -> "Specification": ...
+    def specification(
+        self, groups: tuple[str, ...] | None, coding: Coding | None = None
+    ) -> "Specification": ...
 
     def place_of(self, variable: str) -> str: ...
 
@@ -154,6 +211,14 @@ class Specification:
     inequalities: tuple[Bound, ...] = ()  # each is named by its place in the text
     script: ModelText | None = None  # None for a model that was given by matrices
     awaits_groups: bool = False  # whether `groups` are placeholders until data name them
+    coding: Coding = Coding()
+
+    def given(self, groups: tuple[str, ...] | None, coding: Coding) -> "Specification":
+        """The specification for data with these groups, or with groups as yet unknown."""
+        known = None if self.awaits_groups else self.groups
+        if self.script is None or (coding == self.coding and groups in (None, known)):
+            return self
+        return self.script.specification(groups or known, coding)
 
     @cached_property
     def space(self) -> Space:
@@ -161,11 +226,12 @@ class Specification:
             return self.forms[0].space
         params = dict.fromkeys(param for form in self.forms for param in form.params)
         pairs = zip(self.groups, self.forms, strict=True)
-        return space_for(list(params), {f"group {x!r}": form.errors for x, form in pairs})
+        return space_for(list(params), {f"group {x!r}": form.stated_errors for x, form in pairs})
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         if self.script is not None:
-            return self.script.specification, (None if self.awaits_groups else self.groups,)
+            groups = None if self.awaits_groups else self.groups
+            return self.script.specification, (groups, self.coding)
         return Specification, (self.forms,)
 
 
@@ -188,18 +254,71 @@ def form_of_paths(
     at |= {name: i + 1 for name, i in at.items() if i >= n} | {"": n}
     written = []
     for left, operator, right, value, label in paths:
-        ends = (at[right], at[left]) if operator == MEASURES else (at[left], at[right])
+        other = at[left if operator == THRESHOLD else right]
+        ends = (other, at[left]) if operator == MEASURES else (at[left], other)
         written.append(Path(path_text(left, operator, right), operator, *ends, value, label))
+    params = tuple(dict.fromkeys(param for path in written for param in params_in(path.value)))
+    written = _in_delta_form(written, latent + observed)
     copies = [(m + observed.index(latent[j]), j) for j in range(len(factors), m)]
     entries = [*written, *(Path("", MEASURES, i, j, sp.S.One) for i, j in copies)]
-    params = tuple(dict.fromkeys(param for path in written for param in params_in(path.value)))
     names = observed, (INTERCEPT, *exogenous), latent
     return Form(_matrices_of(entries, m, n), *names, params, (), tuple(written))
 
 
+def _in_delta_form(paths: list[Path], equations: tuple[str, ...]) -> list[Path]:
+    """The paths, with each ordered variable's error variance set so that its whole variance, given
+    the exogenous columns, is 1/δ² for its scale factor δ (Muthén 1984)."""
+    if not (scales := {x.target: x.value for x in paths if x.operator == SCALE}):
+        return paths
+    n, kept = len(equations), [x for x in paths if x.value is not sp.S.Zero]
+    slopes = (x for x in kept if x.operator in (MEASURES, REGRESSES) and x.source < n)
+    A = {(x.target, x.source): x.value for x in slopes}
+    errors = {(x.target, x.source): x.value for x in kept if x.operator == COVARIES}
+    errors |= sparse.transpose(errors)
+    reaches: dict[int, dict[int, sp.Expr]] = {}
+    for (i, j), effect in total_effects(A, n).items():
+        reaches.setdefault(i, {})[j] = effect
+    for loop in sparse.strong_groups(range(n), A):
+        for i in (i for i in loop if i in scales):
+            if loop[1:]:
+                raise ModelError(
+                    f"The ordered variable {equations[i]!r} is part of a feedback loop, which is "
+                    "not supported."
+                )
+            pairs = itertools.product(reaches[i].items(), repeat=2)
+            terms = [sp.Mul(-1, a, b, errors[j, k]) for (j, a), (k, b) in pairs if (j, k) in errors]
+            errors[i, i] = sp.Add(scales[i] ** -2, *terms)
+    variances = {(COVARIES, i, i): errors[i, i] for i in scales}
+    return [x._replace(value=variances.get(x[1:4], x.value)) for x in paths]
+
+
+def total_effects(B: Sparse, m: int) -> Sparse:
+    """(I − B)⁻¹, one strongly connected group of rows at a time, causes first."""
+    total: Sparse = {}
+    for group in sparse.strong_groups(range(m), B):
+        outside = {(i, j): x for (i, j), x in B.items() if i in group and j not in group}
+        rows = sparse.product(outside, total) | {(i, i): sp.S.One for i in group}
+        # Expanding keeps the expressions of a long chain from doubling at each link.
+        rows = sparse.mapped(rows, _multiplied_out)
+        if loop := sparse.submatrix(B, group, group):
+            inner = sp.eye(len(group)) - sparse.dense(loop, len(group), len(group))
+            inverse = (inner.adjugate() / inner.det(method="berkowitz")).todok()
+            rows = sparse.product({(group[i], group[j]): x for (i, j), x in inverse.items()}, rows)
+        total |= rows
+    return total
+
+
+def _multiplied_out(value: sp.Expr) -> sp.Expr:
+    if value.is_Atom:
+        return value
+    return sp.Add(*(sp.expand_mul(term, deep=False) for term in sp.Add.make_args(value)))
+
+
 def _matrices_of(paths: Iterable[Path], m: int, n: int) -> dict[str, Sparse]:
     matrices: dict[str, Sparse] = {name: {} for name in AXES}
-    for _, operator, i, j, value, _ in (x for x in paths if x.value is not sp.S.Zero):
+    for _, operator, i, j, value, _ in paths:
+        if value is sp.S.Zero or operator in (THRESHOLD, SCALE):
+            continue
         if operator != COVARIES:
             row, (on_latent, on_exogenous) = (
                 (i, ("B", "Gamma")) if i < m else (i - m, ("Lambda", "tau"))

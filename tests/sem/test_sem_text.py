@@ -28,6 +28,7 @@ def estimates(fit):
         "f =~ x1 + a*x2 + x3; x4 ~ f; x5 ~ f",
         "\ufeff# one\r\nf = ~ x1 +\r\n\r\n  a * x2 ! two\r\n  + x3;;\r\nx4 +\r\nx5 ˜ f",
         "f\n=~ 1*x1 + 'a'*x2\nf =~ NA*`x3`\nx4 + x5 ~ 1 + f; f ~ 0",
+        "f =~ + sqrt(1)*x1 + rep(a, 1)*x2 + + x3; x4 + x5 ~ +f",
         "f =~ (3 - 2)*x1 + label('a')*x2 + a*x2 + x3\nx4 + x5 ~ f; x5 ~~ x4",
     ],
 )
@@ -49,7 +50,7 @@ def test_modifiers_and_names():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("f =~ x1\ng =~ x4 + + x5", "line 2, column 11"),
+        ("f =~ x1\ng =~ x4 + * x5", "line 2, column 11"),
         ("f =~ x1 x2", "column 9, near 'x2'"),
         ("f =~ x1 +", "statement ends"),
         ("f =~ x1*2", "modifier before"),
@@ -66,7 +67,12 @@ def test_modifiers_and_names():
         ("f =~ x1 + c(a, b)*x2", "one group"),
         ("x1 ~~ -1*x1", "negative"),
         ("x1 ~ x1", "itself"),
-        ("x1 | t1", "Thresholds"),
+        ("x1 | cut", "Thresholds are called t1"),
+        ("x1 ~*~ x2", "one variable on both sides"),
+        ("x1 | t1; x1 ~*~ 0*x1", "must be positive"),
+        ("x1 | t1; x1 ~~ x1", "follows from its scale factor"),
+        ("x1 | t1; x1 ~ x2; x2 ~ x1", "feedback loop"),
+        ("f =~ rep(1, 1e9)*x1", "rep.x, times."),
         ("level: 1\nf =~ x1", "Multilevel"),
         ("f <~ x1 + x2", "Formative"),
         ("y ~ x1:x2", "Interactions"),

@@ -221,20 +221,55 @@ def _log_gram(columns: np.ndarray) -> float:
 
 
 class GroupLikelihood(Likelihood):
-    """The likelihood of one form on some rows of a sample."""
+    """The likelihood of one form on some rows of a sample, each of which counts `weight` times.
+    With a `rank`, it refuses points at which the data's covariance has another."""
 
-    def __init__(self, numeric: Numeric, values: np.ndarray) -> None:
+    def __init__(
+        self,
+        numeric: Numeric,
+        values: np.ndarray,
+        clusters: np.ndarray | None = None,
+        weight: float = 1.0,
+        rank: int | None = None,
+    ) -> None:
         self.numeric, self.form, self.values = numeric, numeric.form, values
-        self.space, self._rank = self.form.space, -1
+        self.space, self.weight, self._rank = self.form.space, weight, rank
         self.x, self.y, self.inputs = split(self.form, values)
         self.seen = self.y == self.y
-        self.nobs = int(np.count_nonzero(self.seen))
-        self.is_complete = self.nobs == self.y.size
-        self.n_rows = len(values) if self.is_complete else int(self.seen.any(axis=1).sum())
+        cells = int(np.count_nonzero(self.seen))
+        self.is_complete = cells == self.y.size
+        rows = len(values) if self.is_complete else int(self.seen.any(axis=1).sum())
+        self.nobs, self.n_rows, self.clusters = (
+            round(weight * cells),
+            round(weight * rows),
+            clusters,
+        )
+
+    def of_rank(self, rank: int) -> "GroupLikelihood":
+        return GroupLikelihood(self.numeric, self.values, self.clusters, self.weight, rank)
 
     @cached_property
     def moments(self) -> list[Batch]:
-        return list(batches(self.form, self.values, compressed=True))
+        root = self.weight**0.5
+        return [
+            x._replace(x=root * x.x, y=root * x.y, counts=self.weight * x.counts)
+            for x in batches(self.form, self.values, compressed=True)
+        ]
+
+    @cached_property
+    def n_clusters(self) -> int:
+        if self.clusters is None:
+            return self.n_rows
+        return len(np.unique(self.clusters[self.seen.any(axis=1)]))
+
+    def by_cluster(self, by_row: np.ndarray) -> np.ndarray:
+        """Terms whose products estimate the covariance of the rows' total: the rows, or else the
+        sums of the C clusters times √(C / (C − 1))."""
+        if self.clusters is None:
+            return by_row
+        order = np.argsort(self.clusters, kind="stable")
+        firsts = np.unique(self.clusters[order], return_index=True)[1]
+        return np.add.reduceat(by_row[order], firsts) / (1 - 1 / self.n_clusters) ** 0.5
 
     @cached_property
     def _rows(self) -> list[Batch]:
@@ -255,11 +290,11 @@ class GroupLikelihood(Likelihood):
         """The log-likelihood, and the rank of the data's covariance."""
         rank, deviance = 0, 0.0
         for solved in self._solved(self.moments, theta):
-            rank += int(solved.batch.counts @ solved.ranks)
+            rank += round(solved.batch.counts @ solved.ranks)
             deviance += float(solved.batch.counts @ solved.logdets + solved.quads.sum())
             if kept is not None:
                 kept.append(solved)
-        if 0 <= self._rank != rank:
+        if self._rank not in (None, rank):
             raise Infeasible("Densities in different dimensions do not compare.")
         return -(rank * LOG_2PI + deviance) / 2, rank
 
@@ -275,10 +310,9 @@ class GroupLikelihood(Likelihood):
         groups = sum(len(batch.counts) for batch in self.moments)
         return _PYTHON_OVERHEAD + groups * (self.numeric.n_equations + self.numeric.m) ** 3
 
-    def keep_rank(self, theta: np.ndarray | None) -> None:
-        """From now on refuses points where the rank of Var(y) differs from that at `theta`, or
-        with None from the full rank. Densities of different dimensions do not compare."""
-        self._rank = self.nobs if theta is None else self._value(theta)[1]
+    def rank(self, theta: np.ndarray) -> int:
+        """The rank of the covariance of all the observed cells."""
+        return self._value(theta)[1]
 
     def why_unbounded(self, names: list[str]) -> str:
         return (

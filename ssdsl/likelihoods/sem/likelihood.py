@@ -7,7 +7,7 @@ from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from ssdsl.errors import DataError, Infeasible
+from ssdsl.errors import DataError, Infeasible, NotApplicable
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.compiled import CompiledSEM
 from ssdsl.likelihoods.sem.group import GroupLikelihood
@@ -34,7 +34,7 @@ def _margins_of(specification: Specification) -> Function:
     return Function([x.values[0] for x in specification.inequalities], specification.space.params)
 
 
-def _feasible(objective: Objective, starts: Starts) -> Starts:
+def feasible_starts(objective: Objective, starts: Starts) -> Starts:
     with contextlib.suppress(Infeasible):
         objective.value(starts.theta)
         return starts
@@ -56,7 +56,7 @@ class GroupSum(Objective, Generic[Part]):
         """The parts, each with its own parameters."""
         return zip(self.parts, (theta[at] for at in self.positions), strict=True)
 
-    def _require_inequalities(self, theta: np.ndarray) -> None:
+    def require_inequalities(self, theta: np.ndarray) -> None:
         inequalities = self.specification.inequalities
         if inequalities and not (holds := self._margins(theta) >= 0).all():
             place = inequalities[holds.argmin()].name
@@ -70,11 +70,11 @@ class GroupSum(Objective, Generic[Part]):
         return [inequalities[k].name for k in np.flatnonzero(self._margins(theta) < reach)]
 
     def value(self, theta: np.ndarray) -> float:
-        self._require_inequalities(theta)
+        self.require_inequalities(theta)
         return sum(part.value(part_theta) for part, part_theta in self.each(theta))
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
-        self._require_inequalities(theta)
+        self.require_inequalities(theta)
         value, gradient = 0.0, np.zeros(len(theta))
         information = np.zeros((len(theta),) * 2) if informed and self.has_information else None
         for part, at in zip(self.parts, self.positions, strict=True):
@@ -123,19 +123,66 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
         self, specification: Specification, numerics: Sequence[Numeric], sample: Sample
     ) -> None:
         self.sample, self.members = sample, sample.members()
-        pairs = zip(numerics, self.members, strict=True)
-        super().__init__(specification, [GroupLikelihood(x, sample.values[at]) for x, at in pairs])
+        weight = (sample.stands_for or len(sample.values)) / len(sample.values)
+        parts = []
+        for numeric, rows in zip(numerics, self.members, strict=True):
+            clusters = None if sample.clusters is None else sample.clusters[rows]
+            parts.append(GroupLikelihood(numeric, sample.values[rows], clusters, weight))
+        super().__init__(specification, parts)
         self.form, self.n_rows = self.parts[0].form, sum(x.n_rows for x in self.parts)
+        for label, part in zip(specification.groups, parts, strict=True):
+            if sample.clusters is not None and part.n_clusters < 2:
+                rows_of = f"The rows of the group {label!r}" if parts[1:] else "The rows"
+                raise DataError(f"Too few clusters. {rows_of} all lie in one, and errors need two.")
+
+    def on(self, sample: Sample) -> Self:
+        """The likelihood of the same model on another sample of the same groups and coding."""
+        return type(self)(self.specification, [part.numeric for part in self.parts], sample)
+
+    def require_continuous(self) -> None:
+        if self.form.thresholds:
+            raise NotApplicable(
+                "An SEM with ordered indicators has no likelihood here. It is fitted to their "
+                "thresholds and correlations, by method='als', and tested by `indices`."
+            )
+
+    def density(self, theta: np.ndarray) -> float:
+        """The log-likelihood, whatever the rank of Var(y) at these parameters."""
+        self.require_continuous()
+        return super().value(theta)
+
+    @cached_property
+    def _of_one_rank(self) -> Objective:
+        """What a search maximises: the likelihood where Var(y) has the rank that it has at typical
+        parameters, since densities in different dimensions do not compare."""
+        self.require_continuous()
+        ranks, any_rank = [x.nobs for x in self.parts], GroupSum(self.specification, self.parts)
+        if not self.space.params:
+            return any_rank
+        if self._quick is None:
+            try:
+                theta = feasible_starts(any_rank, self.typical_starts).theta
+            except Infeasible:
+                return any_rank
+            ranks = [part.rank(part_theta) for part, part_theta in self.each(theta)]
+        return GroupSum(self.specification, [*map(GroupLikelihood.of_rank, self.parts, ranks)])
+
+    def value(self, theta: np.ndarray) -> float:
+        return self._of_one_rank.value(theta)
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        return self._of_one_rank.evaluate(theta, informed)
 
     @cached_property
     def _quick(self) -> Objective | None:
+        self.require_continuous()
         if not all(map(CompiledSEM.serves, self.parts)):
             return None
         parts = [CompiledSEM(part, self.starts) for part in self.parts]
         is_sum = len(parts) > 1 or self.specification.inequalities
         quick = _CompiledSum(self, parts) if is_sum else parts[0]
         with contextlib.suppress(Infeasible):  # raised everywhere if Var(y) is singular
-            _feasible(quick, self._typical_starts)
+            feasible_starts(quick, self.typical_starts)
             return quick
         return None
 
@@ -149,12 +196,12 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
     def _group_starts(self) -> list[GroupStarts]:
         return [GroupStarts(part) for part in self.parts]
 
-    def _pooled_starts(self, given: Given) -> Starts:
+    def pooled_starts(self, given: Given) -> Starts:
         return pooled_starts(self.space, self._group_starts, self.positions, given)
 
     @cached_property
-    def _typical_starts(self) -> Starts:
-        return self._pooled_starts({})
+    def typical_starts(self) -> Starts:
+        return self.pooled_starts({})
 
     @cached_property
     def _usual_starts(self) -> Starts:
@@ -165,14 +212,12 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
             raise DataError(
                 f"Too few observations: {self.nobs}, for {len(self.space.params)} parameters."
             )
-        starts = self._pooled_starts(given) if given else self._typical_starts
+        starts = self.pooled_starts(given) if given else self.typical_starts
         objective = self._quick or self
         if len(given) < len(starts.theta):
-            starts = _feasible(objective, starts)
+            starts = feasible_starts(objective, starts)
         if at := [i for i in self._locations if i not in given]:
             starts = with_best_locations(objective, starts, at)
-        for part, theta in self.each(starts.theta):
-            part.keep_rank(None if self._quick else theta)
         return starts
 
     @cached_property
@@ -184,7 +229,11 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
         return sorted(locations)
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
-        """The log-likelihood by row or, with no more rows than parameters, by cell."""
+        """The log-likelihood by cluster or row or, with no more rows than parameters, by cell."""
+        self.require_continuous()
+        self.sample.require_rows("robust errors")
+        if self.sample.clusters is not None:
+            return np.concatenate([x.by_cluster(x.by_row(at)) for x, at in self.each(theta)])
         by = GroupLikelihood.by_row if self.n_rows > len(theta) else GroupLikelihood.by_cell
         return np.concatenate([by(part, part_theta) for part, part_theta in self.each(theta)])
 
@@ -194,6 +243,12 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
 
     def latent(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of η given each row."""
+        self.sample.require_rows("scores")
+        if self.form.thresholds:
+            raise NotApplicable(
+                "There are no scores with ordered indicators: given their categories the factors "
+                "are not normal, and the fit estimates only pairs of columns."
+            )
         mean, var = np.empty((2, len(self.sample.values), len(self.form.latent)))
         for rows, (part, part_theta) in zip(self.members, self.each(theta), strict=True):
             mean[rows], var[rows] = part.latent(part_theta)

@@ -1,7 +1,8 @@
 """Score tests for the paths that an SEM leaves out (Sörbom 1989), by the expected information."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -15,58 +16,79 @@ from ssdsl.likelihoods.sem.compiled import (
     score,
     terms_of,
 )
-from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
-from ssdsl.optimize.objective import Evaluator, new_evaluator
+from ssdsl.optimize.objective import new_evaluator
 from ssdsl.optimize.transform import on_bound
-from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEASURES, REGRESSES, Form, Path
+from ssdsl.symbolic.sem import (
+    COVARIES,
+    INTERCEPT,
+    MEASURES,
+    REGRESSES,
+    SCALE,
+    THRESHOLD,
+    Form,
+    Path,
+)
 
 _AT_ONCE = 200  # paths; only the diagonal of their information is needed
 _REDUNDANT = 1e-8  # the share of a path's information that the free parameters leave to it
 
 
+# For a group's number and parameters, the gradient and information of these and of absent paths.
+Scorer = Callable[[int, np.ndarray, list[Path]], tuple[np.ndarray, np.ndarray]]
+
+
 def modifications(
-    likelihood: SEMLikelihood, theta: np.ndarray
+    likelihood: SEMLikelihood, theta: np.ndarray, scored: Scorer | None = None
 ) -> Iterator[tuple[str, str, float, float]]:
-    """The text, group, statistic and expected change of each path that would be identified."""
+    """The text, group, statistic and expected change of each path that would be identified. The
+    scores are the likelihood's, unless `scored` gives others."""
     if likelihood.form.inputs or len(likelihood.form.equations) > MOST_VARIABLES:
         raise NotApplicable(
             f"Modification indices need an SEM without `Input`s, of at most {MOST_VARIABLES} "
             "variables."
         )
+    scored = scored or partial(_scored, likelihood)
     total, gradient = np.zeros((len(theta),) * 2), np.zeros(len(theta))
-    for (part, part_theta), at in zip(likelihood.each(theta), likelihood.positions, strict=True):
-        scored = _scored(part, part_theta, [])
-        total[np.ix_(at, at)] += scored.information[:, : len(at)]
-        gradient[at] += scored.gradient
+    for group, at in enumerate(likelihood.positions):
+        scores, information = scored(group, theta[at], [])
+        total[np.ix_(at, at)] += information
+        gradient[at] += scores
     free = ~on_bound(likelihood.space, theta)
     root = linalg.root(total * np.outer(free, free), inverse=True)
-    groups = zip(likelihood.specification.groups, likelihood.positions, strict=True)
-    for (part, part_theta), (label, at) in zip(likelihood.each(theta), groups, strict=True):
-        absent, k = _absent(part.form), len(at)
+    for group, at in enumerate(likelihood.positions):
+        absent, k = _absent(likelihood.parts[group].form), len(at)
+        label = likelihood.specification.groups[group]
         for paths in (absent[i : i + _AT_ONCE] for i in range(0, len(absent), _AT_ONCE)):
-            scored = _scored(part, part_theta, paths)
-            shared, whole = scored.information[k:, :k] @ root[at], scored.information.diagonal()[k:]
+            scores, information = scored(group, theta[at], paths)
+            shared, whole = information[k:, :k] @ root[at], information.diagonal()[k:]
             left = whole - (shared**2).sum(axis=1)
-            scores = scored.gradient[k:] - shared @ (root.T @ gradient)
+            scores = scores[k:] - shared @ (root.T @ gradient)
             for i in np.flatnonzero(left > _REDUNDANT * whole):
                 yield paths[i].text, label, scores[i] ** 2 / left[i], scores[i] / left[i]
 
 
-def _scored(group: GroupLikelihood, theta: np.ndarray, paths: list[Path]) -> Evaluator:
-    """The score and information of the parameters, followed by those of the absent `paths`."""
-    numeric, k = group.numeric, len(theta)
+def ends_of(paths: list[Path]) -> np.ndarray:
+    """Rows of the paths' targets, of their sources, and of whether they are covariances."""
+    ends = [(x.target, x.source, x.operator == COVARIES) for x in paths]
+    return np.array(ends, int).reshape(-1, 3).T
+
+
+def _scored(
+    likelihood: SEMLikelihood, number: int, theta: np.ndarray, paths: list[Path]
+) -> tuple[np.ndarray, np.ndarray]:
+    group, k = likelihood.parts[number], len(theta)
+    numeric, size = group.numeric, k + len(paths)
     free, places = terms_of(numeric)
-    more = [(x.target, x.source, x.operator == COVARIES, k + i) for i, x in enumerate(paths)]
-    terms = ParameterTerms(*np.hstack([free, np.array(more, int).reshape(-1, 4).T]))
-    normal, evaluator = new_normal(numeric, group.moments, terms), new_evaluator(k + len(paths))
+    terms = ParameterTerms(*np.hstack([free, np.vstack([ends_of(paths), np.arange(k, size)])]))
+    normal, evaluator = new_normal(numeric, group.moments, terms), new_evaluator(size)
     normal.values[:], normal.slopes[:], evaluator.informed = numeric.function(theta), 1, True
     if k:
         normal.slopes[: len(places)] = numeric.function.jacobian(theta)[places, free.params]
     score(normal, evaluator)
     if not np.isfinite(evaluator.value):
         raise NotApplicable("Var(y) is singular, so there are no modification indices.")
-    return evaluator
+    return evaluator.gradient.copy(), evaluator.information[:, :size].copy()
 
 
 def _absent(form: Form) -> list[Path]:
@@ -76,9 +98,10 @@ def _absent(form: Form) -> list[Path]:
     stand_ins = {form.latent[i]: i for i in range(m) if i not in factors}
     observed = [stand_ins.get(name, m + i) for i, name in enumerate(form.observed)]
     ones = [n + j for j, name in enumerate(form.exogenous) if name == INTERCEPT]
-    regressions = (x for x in form.listed if x.operator == REGRESSES)
+    entries = [x for x in form.listed if x.operator not in (THRESHOLD, SCALE)]
+    regressions = (x for x in entries if x.operator == REGRESSES)
     structural = sorted({end for x in regressions for end in (x.target, x.source)})
-    candidates = [(x.operator, x.target, x.source) for x in form.listed]
+    candidates = [(x.operator, x.target, x.source) for x in entries]
     candidates += [(MEASURES, i, j) for j in factors for i in observed if i not in structural]
     for ends in (observed, factors):
         candidates += [
@@ -87,7 +110,7 @@ def _absent(form: Form) -> list[Path]:
     candidates += [(REGRESSES, i, j) for i, j in itertools.permutations(structural, 2) if i < n]
     candidates += [(REGRESSES, i, j) for i in observed + factors for j in ones]
     paths = {_place(*x): form.path(*x, sp.S.Zero) for x in reversed(candidates)}
-    taken = {_place(x.operator, x.target, x.source) for x in form.listed if x.value != 0}
+    taken = {_place(x.operator, x.target, x.source) for x in entries if x.value != 0}
     return [paths[place] for place in reversed(paths) if place not in taken]
 
 

@@ -1,11 +1,14 @@
-"""The moments that an SEM implies for all its variables, in numbers."""
+"""The moments that an SEM implies for its variables, in numbers, and their derivatives."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ssdsl.errors import Infeasible
+from ssdsl.likelihoods.sem.compiled import ParameterTerms, terms_of
 from ssdsl.likelihoods.sem.group import GroupLikelihood
-from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE
+from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE, Numeric
+from ssdsl.memo import remembered
 
 
 class ImpliedRegression(NamedTuple):
@@ -24,15 +27,116 @@ class ImpliedRegression(NamedTuple):
 
 def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[ImpliedRegression, np.ndarray]:
     """The moments of (η, y) given x, and Ω. What depends on an `Input` is NaN."""
-    numeric, n = group.numeric, group.numeric.n_equations
-    values = numeric.function(theta, [np.array(np.nan)] * len(group.form.inputs))
-    kinds, rows, columns, places = numeric.entries.T
-    dense = np.zeros((EFFECT + 1, n, max(n, q := group.x.shape[1])))
+    values = group.numeric.function(theta, [np.array(np.nan)] * len(group.form.inputs))
+    return _reduced(group.numeric, values)[:2]
+
+
+def _reduced(
+    numeric: Numeric, values: np.ndarray
+) -> tuple[ImpliedRegression, np.ndarray, np.ndarray]:
+    """The moments of (η, y) given x, Ω, and the total effects F = (I − A)⁻¹."""
+    (kinds, rows, columns, places), n = numeric.entries.T, numeric.n_equations
+    dense = np.zeros((EFFECT + 1, n, max(n, q := len(numeric.form.exogenous))))
     dense[kinds, rows, columns] = values[places]
     paths, errors = dense[PATH, :, :n], (dense[VARIANCE] + dense[COVARIANCE])[:, :n]
-    total = np.linalg.inv(np.eye(n) - paths) if np.isfinite(paths).all() else paths * np.nan
-    slopes = total @ dense[EFFECT, :, :q]
-    return ImpliedRegression(slopes, total @ errors @ total.T), errors
+    try:
+        total = np.linalg.inv(np.eye(n) - paths) if np.isfinite(paths).all() else paths * np.nan
+    except np.linalg.LinAlgError:
+        raise Infeasible("I − B is singular at these parameters.") from None
+    return ImpliedRegression(total @ dense[EFFECT, :, :q], total @ errors @ total.T), errors, total
+
+
+class MomentLayout(NamedTuple):
+    """The moments of y given x as one vector: the thresholds, the slopes on x row by row, and the
+    lower triangle of the covariance."""
+
+    cut: np.ndarray  # the variable of each threshold
+    slopes: np.ndarray  # the places of the slopes, as a matrix
+    cov: np.ndarray  # the places of the covariances, as a matrix
+    first: np.ndarray  # a variable of each moment
+    second: np.ndarray  # its other variable, or −1
+    ordered: np.ndarray  # the ordered variables
+    terms: ParameterTerms
+    places: np.ndarray  # of each term, among the entries
+
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two variables of each covariance."""
+        return self.first[self.cov[0, 0] :], self.second[self.cov[0, 0] :]
+
+
+@remembered
+def layout_of(numeric: Numeric) -> MomentLayout:
+    form = numeric.form
+    p, q, (i, j) = len(form.observed), len(form.exogenous), np.tril_indices(len(form.observed))
+    cut = np.array([k for k, cuts in form.thresholds.items() for _ in cuts], int)
+    slopes, cov = len(cut) + np.arange(p * q).reshape(p, q), np.empty((p, p), int)
+    cov[i, j] = cov[j, i] = len(cut) + p * q + np.arange(len(i))
+    first = np.concatenate([cut, np.repeat(np.arange(p), q), i])
+    second = np.append(np.full(len(cut) + p * q, -1), j)
+    ordered = np.array(list(form.thresholds), int)
+    return MomentLayout(cut, slopes, cov, first, second, ordered, *terms_of(numeric))
+
+
+class MomentVector:
+    """The moments that a form implies, in its `MomentLayout`, and their derivatives. An ordered
+    variable is centred and scaled, so that its moments are thresholds and correlations."""
+
+    def __init__(self, numeric: Numeric, theta: np.ndarray) -> None:
+        self._numeric, self._theta, m = numeric, theta, numeric.m
+        self._layout = layout = layout_of(numeric)
+        entries = numeric.function(theta)
+        self._all, self.errors, self._total = _reduced(numeric, entries)
+        self.of_y = ImpliedRegression(self._all.slopes[m:], self._all.cov[m:, m:])
+        self._variances = self.of_y.cov.diagonal()[layout.ordered]
+        scales = np.ones(len(layout.cov) + 1)
+        scales[layout.ordered] = self._variances**-0.5
+        self._factors = scales[layout.first] * scales[layout.second]
+        cuts = entries[numeric.thresholds] - self.of_y.slopes[layout.cut, :1].ravel()
+        parts = cuts, self.of_y.slopes.ravel(), self.of_y.cov[layout.pairs]
+        self.values = np.concatenate(parts) * self._factors
+
+    def jacobian(self) -> np.ndarray:
+        """The derivatives by the parameters."""
+        numeric, layout, terms = self._numeric, self._layout, self._layout.terms
+        if not len(self._theta):
+            return np.zeros((len(self.values), 0))
+        by_entry = numeric.function.jacobian(self._theta)
+        chain = np.zeros((len(terms.params), len(self._theta)))
+        chain[np.arange(len(chain)), terms.params] = by_entry[layout.places, terms.params]
+        raw = self._by_entries(*terms[:3]) @ chain
+        raw[: len(layout.cut)] += by_entry[numeric.thresholds]
+        growth = np.zeros((len(layout.cov) + 1, len(self._theta)))  # of each log σ
+        growth[layout.ordered] = self._of_variances(raw) / self._variances[:, None] / 2
+        shrinkage = self.values[:, None] * (growth[layout.first] + growth[layout.second])
+        return raw * self._factors[:, None] - shrinkage
+
+    def by_paths(
+        self, targets: np.ndarray, sources: np.ndarray, is_error: np.ndarray
+    ) -> np.ndarray:
+        """The derivatives by absent paths, as the ordered variables' errors make room for them."""
+        raw, scaled = self._by_entries(targets, sources, is_error), self._numeric.form.scaled
+        room = self._by_entries(*np.array([scaled, scaled, [1] * len(scaled)], int))
+        raw -= room @ np.linalg.solve(self._of_variances(room), self._of_variances(raw))
+        return raw * self._factors[:, None]
+
+    def _of_variances(self, rows: np.ndarray) -> np.ndarray:
+        return rows[self._layout.cov.diagonal()[self._layout.ordered]]
+
+    def _by_entries(
+        self, targets: np.ndarray, sources: np.ndarray, is_error: np.ndarray
+    ) -> np.ndarray:
+        """Before scaling, an entry moves Var y by a b′ + b a′ and the slopes by a d′, with the
+        directions a, b and d that `compiled` describes."""
+        layout, (n, q), m = self._layout, self._all.slopes.shape, self._numeric.m
+        F, (i, j) = self._total[m:], layout.pairs
+        directions = np.hstack([self._all.cov[m:], np.zeros((len(F), q)), F])
+        means = np.hstack([self._all.slopes.T, np.eye(q), np.zeros((q, n))])
+        at = sources + (n + q) * is_error
+        a, b = F[:, targets], directions[:, at] / (1 + is_error * (targets == sources))
+        slopes = a[:, None] * means[:, at]
+        cuts = -slopes[layout.cut, :1].reshape(len(layout.cut), len(at))
+        return np.vstack([cuts, slopes.reshape(len(F) * q, len(at)), a[i] * b[j] + a[j] * b[i]])
 
 
 def exogenous_moments(group: GroupLikelihood) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from ssdsl.errors import Infeasible, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.sem import Form
+from ssdsl.symbolic.sem import SCALE, Form
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import in_brief, params_in
 
@@ -57,6 +57,8 @@ class Numeric:
         self.loops = self._blocks(self._A, _loops(form)) if form.matrices["B"] else []
         self._bounds = [x for x in form.constraints if isinstance(x, Bound)]
         self._bounded = self._places([constraint.values[0] for constraint in self._bounds])
+        self.thresholds = self._places([x for cuts in form.thresholds.values() for x in cuts])
+        self.scales = self._places([x.value for x in form.written if x.operator == SCALE])
         self.expressions = list(self._place)
         self.function = Function(self.expressions, form.params, form.inputs)
         at = {param: i for i, param in enumerate(form.params)}

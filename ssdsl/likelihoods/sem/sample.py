@@ -7,29 +7,57 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import DataLike, Table, as_numbers, snapshot
+from ssdsl.data import DataLike, Table, snapshot
+from ssdsl.data.covariance import Covariance
 from ssdsl.data.parsing.labels import as_labels
 from ssdsl.data.tables.margins import between_notes, question_total
-from ssdsl.errors import DataError, listing, warn
-from ssdsl.symbolic.sem import INTERCEPT, Form, ModelText, Specification
+from ssdsl.errors import DataError, ModelError, NotApplicable, listing, warn
+from ssdsl.likelihoods.sem.coding import coded, coding_of
+from ssdsl.symbolic.sem import INTERCEPT, Coding, Form, ModelText, Specification
 
 _BATCH_CELLS = 2_000_000  # of the dense matrices of one batch
 
 
 @attrs.frozen(eq=False)
 class Sample:
-    """A row for each unit, and a column for each of `Form.columns`."""
+    """A row for each unit, and a column for each of `Form.columns`. Without means, the column of
+    the intercept is zero."""
 
     values: np.ndarray
     index: pd.Index
     groups: np.ndarray | None = None  # each row's position among the `labels`
     labels: tuple[str, ...] = ("",)
+    clusters: np.ndarray | None = None  # a number for each row's cluster
+    stands_for: int | None = None  # the rows of a `Covariance`, whose moments these rows have
 
     def members(self) -> list[slice | np.ndarray]:
         """The rows of each group."""
         if self.groups is None:
             return [slice(None)]
         return [np.flatnonzero(self.groups == k) for k in range(len(self.labels))]
+
+    def require_rows(self, purpose: str) -> None:
+        if self.stands_for is not None:
+            raise NotApplicable(f"A `Covariance` has no rows, and they are needed for {purpose}.")
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        groups, clusters = (None if x is None else x[rows] for x in (self.groups, self.clusters))
+        return Sample(self.values[rows], self.index[rows], groups, self.labels, clusters)
+
+    def resampled(self, rng: np.random.Generator) -> "Sample":
+        """As many rows, or whole clusters, as each group has, drawn with replacement."""
+        self.require_rows("resampling")
+        drawn = []
+        for rows in (np.arange(len(self.values))[x] for x in self.members()):
+            if self.clusters is None:
+                drawn.append(rng.choice(rows, len(rows)))
+            else:
+                units = rows_alike(self.clusters[rows, None])
+                drawn += [rows[units[k]] for k in rng.choice(len(units), len(units))]
+        sample = self.take(np.concatenate(drawn))
+        if self.clusters is None:
+            return sample
+        return attrs.evolve(sample, clusters=np.repeat(range(len(drawn)), [*map(len, drawn)]))
 
 
 class Batch(NamedTuple):
@@ -44,29 +72,95 @@ class Batch(NamedTuple):
 
 
 def read_sample(
-    specification: Specification, frame: DataLike, with_observed: bool = True
-) -> Sample:
-    """The data that an SEM needs. Groups keep the specification's order if they are its groups."""
-    form, script = specification.forms[0], specification.script
+    specification: Specification, frame: DataLike | Covariance, with_observed: bool = True
+) -> tuple[Specification, Sample]:
+    """The specification for the coding of the data, and the data that it needs. Groups keep the
+    specification's order if they are its groups."""
+    if isinstance(frame, Covariance):
+        return _read_covariance(specification, frame)
+    table = read_table(specification.forms[0], frame)
+    specification = specification.given(None, coding_of(specification, table, with_observed))
+    return specification, _read_rows(specification, table, with_observed)
+
+
+def read_table(form: Form, frame: DataLike) -> Table:
     table = _without_notes(_table(form, frame))
     if not table.length:
         raise DataError("The data have no rows.")
     question_total(attrs.evolve(table, index=None))
+    _question_square(table)
+    return table
+
+
+def _read_rows(specification: Specification, table: Table, with_observed: bool) -> Sample:
+    form, script, coding = specification.forms[0], specification.script, specification.coding
     if script is not None:
-        _require_columns(script, form, table, with_observed)
+        _require_columns(script, coding, table, with_observed)
     values = np.zeros((table.length, len(form.columns)), order="F")
     observed = range(len(form.exogenous), len(form.exogenous) + len(form.observed))
     for j, name in enumerate(form.columns):
         if name == INTERCEPT and j not in observed:
             values[:, j] = 1
         elif with_observed or j not in observed:
-            values[:, j] = as_numbers(table.get(name), name, table.label)
+            values[:, j] = coded(coding, table, name)
     if script is not None and with_observed:
         table, values = _with_predictors(form, table, values)
     _require_given(form, values, table)
-    if script is None or script.group is None:
-        return Sample(values, table.labels())
-    return _grouped(specification, script.group, table, values)
+    sample = Sample(values, table.labels())
+    if script is not None and script.cluster is not None and with_observed:
+        sample = attrs.evolve(
+            sample, clusters=_labels(form, script.cluster, "cluster", table, values)[0]
+        )
+    if script is not None and script.group is not None:
+        sample = _grouped(specification, script.group, table, sample)
+    return sample
+
+
+def _read_covariance(
+    specification: Specification, moments: Covariance
+) -> tuple[Specification, Sample]:
+    script, form, has_means = (
+        specification.script,
+        specification.forms[0],
+        moments._mean is not None,
+    )
+    needs = {
+        "`group`": script and script.group,
+        "`cluster`": script and script.cluster,
+        "ordered variables": form.thresholds,
+        "`Input`s": form.inputs,
+    }
+    for feature in (feature for feature, is_used in needs.items() if is_used):
+        raise ModelError(f"A model with {feature} needs the rows of the data, not a `Covariance`.")
+    if moments._n <= (size := len({*form.columns} - {INTERCEPT})):
+        raise DataError(f"The covariance of {size} variables needs more rows than n={moments._n}.")
+    if not (script or has_means) and any(form.exogenous[j] == INTERCEPT for _, j in form.effects):
+        raise ModelError("The model has intercepts, so give `Covariance` a `mean`.")
+    specification = specification.given(None, Coding(has_means=has_means))
+    sample = _read_rows(specification, snapshot(moments._rows()), True)
+    return specification, standing_for(form, sample, moments._n, has_means)
+
+
+def standing_for(form: Form, sample: Sample, count: int, has_means: bool) -> Sample:
+    """A sample whose rows only carry the moments of `count` others."""
+    values = sample.values.copy(order="F")
+    if INTERCEPT in form.exogenous:
+        values[:, form.exogenous.index(INTERCEPT)] = has_means
+    return attrs.evolve(sample, values=values, stands_for=count)
+
+
+def _question_square(table: Table) -> None:
+    """Warns of data that look like a covariance matrix, or like one triangle of it."""
+    if not 1 < table.length <= len(table.columns):
+        return
+    cells = np.array([x for x in table.columns.values() if x.dtype.kind == "f"], float)
+    if cells.shape == (table.length,) * 2 and (cells.diagonal() > 0).all():
+        is_mirrored = np.isclose(cells, cells.T, atol=0) | (np.isnan(cells) != np.isnan(cells.T))
+        if is_mirrored.all():
+            warn(
+                "The data are square and symmetric, but are read as rows. If they are covariances "
+                "or correlations, fit Covariance(matrix, n) instead."
+            )
 
 
 def _without_notes(table: Table) -> Table:
@@ -75,12 +169,13 @@ def _without_notes(table: Table) -> Table:
     return table if stop - start == table.length else _rows_of(table, np.arange(start, stop))
 
 
-def _require_columns(script: ModelText, form: Form, table: Table, with_observed: bool) -> None:
-    factors = [form.latent[i] for i in form.factors]
-    names = form.exogenous[1:] + (form.observed if with_observed else ())
-    for name in (name for name in names if not table.has(name)):
+def _require_columns(script: ModelText, coding: Coding, table: Table, with_observed: bool) -> None:
+    factors, observed, exogenous = script.variables
+    others = dict.fromkeys([*factors, *coding.dummies])
+    for name in exogenous + (observed if with_observed else ()):
         try:
-            attrs.evolve(table, columns=table.columns | dict.fromkeys(factors)).get(name)
+            if not table.has(name):
+                attrs.evolve(table, columns=table.columns | others).get(name)
         except DataError as error:
             raise DataError(f"The model text, at {script.place_of(name)}: {error}") from None
     if both := [name for name in factors if name in table.columns]:
@@ -106,21 +201,33 @@ def _rows_of(table: Table, rows: np.ndarray) -> Table:
     return attrs.evolve(table, index=table.labels()).take(rows)
 
 
-def _grouped(specification: Specification, name: str, table: Table, values: np.ndarray) -> Sample:
-    """The sample, grouped by the column `name`. A row with nothing observed needs no group."""
-    codes, labels = as_labels(table.get(name, "column of groups"), name, table.label)
-    is_used = ~np.isnan(split(specification.forms[0], values)[1]).all(axis=1)
-    if (lost := is_used & (codes < 0)).any():
+def _labels(
+    form: Form, name: str, role: str, table: Table, values: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each row's group or cluster, among those labels. A row with nothing observed needs none."""
+    codes, labels = as_labels(table.get(name, f"column of {role}s"), name, table.label)
+    if (lost := _is_used(form, values) & (codes < 0)).any():
         raise DataError(
             f"Column {name!r} is missing at {table.label(int(lost.argmax()))}. Give the row a "
-            "group, or drop it."
+            f"{role}, or drop it."
         )
-    groups = tuple(labels[code] for code in pd.unique(codes[is_used]))
+    return codes, labels
+
+
+def _is_used(form: Form, values: np.ndarray) -> np.ndarray:
+    return ~np.isnan(split(form, values)[1]).all(axis=1)
+
+
+def _grouped(specification: Specification, name: str, table: Table, sample: Sample) -> Sample:
+    """The sample, grouped by the column `name`."""
+    form = specification.forms[0]
+    codes, labels = _labels(form, name, "group", table, sample.values)
+    groups = tuple(labels[code] for code in pd.unique(codes[_is_used(form, sample.values)]))
     if set(groups) == set(specification.groups) and not specification.awaits_groups:
         groups = specification.groups
     position = {label: k for k, label in enumerate(groups)}
     codes = np.array([*(position.get(label, -1) for label in labels), -1])[codes]
-    return Sample(values[codes >= 0], table.labels()[codes >= 0], codes[codes >= 0], groups)
+    return attrs.evolve(sample, groups=codes, labels=groups).take(np.flatnonzero(codes >= 0))
 
 
 def _table(form: Form, frame: DataLike) -> Table:
@@ -128,16 +235,17 @@ def _table(form: Form, frame: DataLike) -> Table:
     if isinstance(frame, pd.Series) and form.observed[0] in frame.index:
         frame = frame.to_frame().T
     elif isinstance(frame, Mapping):
-        columns = [np.asarray(column) for column in frame.values()]
-        if all(column.ndim == 0 for column in columns):
+        arrays = [np.asarray(column) for column in frame.values()]
+        if all(column.ndim == 0 for column in arrays):
             frame = pd.DataFrame([frame])
-        elif len({column.size for column in columns}) > 1:
+        elif len({column.size for column in arrays}) > 1:
             raise DataError("The columns of the data differ in length.")
     table, p = snapshot(frame), len(form.observed)
     if not table.named and (len(table.columns), table.length) == (1, p) and p > 1:
         table = snapshot(np.asarray(table.columns["0"])[None])
     if not table.named and len(table.columns) == p and not all(map(table.has, form.observed)):
-        table.columns = dict(zip(form.observed, table.columns.values(), strict=True))
+        columns = dict(zip(form.observed, table.columns.values(), strict=True))
+        table = attrs.evolve(table, columns=columns)
     return table
 
 

@@ -32,7 +32,7 @@ def baseline(group: GroupLikelihood) -> Rival:
     has_means, counts = has_constant(group), group.seen.sum(axis=0)
     variances = np.nanvar(group.y, axis=0) if has_means else np.nanmean(group.y**2, axis=0)
     loglike = -counts @ (LOG_2PI + np.log(variances) + 1) / 2
-    return Rival(float(loglike), 2 * len(counts) if has_means else len(counts))
+    return Rival(float(group.weight * loglike), 2 * len(counts) if has_means else len(counts))
 
 
 def saturated(group: GroupLikelihood) -> Rival | None:
@@ -41,17 +41,19 @@ def saturated(group: GroupLikelihood) -> Rival | None:
     if form.inputs or group.n_rows < len(form.observed) or not seen.any(axis=0).all():
         return None
     x, y = (part[seen.any(axis=1)] for part in (np.nan_to_num(group.x), group.y))
-    basis = _orthonormal(x)
+    basis = orthonormal(x)
     if (maximum := _by_em(group, basis, y)) is None:
         return None
     loglike, (slopes, cov) = maximum
     # A covariance counts only if some row has both of its variables.
     patterns = np.concatenate([batch.seen for batch in group.moments])
     size = int(np.tril(patterns.T @ patterns).sum()) + basis.shape[1] * y.shape[1]
-    return Rival(loglike, size, ImpliedRegression(slopes @ linalg.least_squares(x, basis).T, cov))
+    moments = ImpliedRegression(slopes @ linalg.least_squares(x, basis).T, cov)
+    return Rival(group.weight * loglike, size, moments)
 
 
-def _orthonormal(x: np.ndarray) -> np.ndarray:
+def orthonormal(x: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the space that the columns span."""
     if not x.size:
         return x
     basis, lengths, _ = np.linalg.svd(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), False)

@@ -159,6 +159,7 @@ def _suggest(proxies: _Proxies) -> None:
 def typical_entries(likelihood: GroupLikelihood, inputs: list[np.ndarray]) -> Typical:
     numeric, x_sizes = likelihood.numeric, root_mean_squares(likelihood.x)
     residuals, observed = _residuals(likelihood, x_sizes)
+    observed[list(likelihood.form.thresholds)] = 1
     m, n, count = numeric.m, numeric.n_equations, len(residuals)
     values = numeric.function(np.ones(len(numeric.form.params)), inputs)
     proxies = _Proxies(
@@ -173,7 +174,22 @@ def typical_entries(likelihood: GroupLikelihood, inputs: list[np.ndarray]) -> Ty
     )
     proxies.sizes[m:], proxies.columns[m:, :count] = observed, residuals.T / count**0.5
     _suggest(proxies)
-    return Typical(numeric.entries[:, 3], numeric.entries[:, 0], proxies.values, proxies.units)
+    typical = Typical(numeric.entries[:, 3], numeric.entries[:, 0], proxies.values, proxies.units)
+    return _with_thresholds(likelihood, typical) if likelihood.form.thresholds else typical
+
+
+def _with_thresholds(likelihood: GroupLikelihood, typical: Typical) -> Typical:
+    """Adds scale factors of 1, and the thresholds of a standard normal variable."""
+    from scipy.special import ndtri
+
+    numeric, values = likelihood.numeric, [1.0] * len(likelihood.numeric.scales)
+    for i, cuts in likelihood.form.thresholds.items():
+        codes = likelihood.y[likelihood.seen[:, i], i].astype(int)
+        counts = np.bincount(codes, minlength=len(cuts) + 1).cumsum()
+        values += ndtri(counts[:-1] / counts[-1]).tolist()
+    places = np.append(numeric.scales, numeric.thresholds)
+    more = places, np.full(len(places), PATH), values, np.ones(len(places))
+    return Typical(*map(np.append, typical, more))
 
 
 def _some_rows(seen: np.ndarray) -> np.ndarray | slice:

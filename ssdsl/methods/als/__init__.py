@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from typing import ClassVar, Literal, get_args
+from typing import ClassVar, get_args
 
 import attrs
 import numpy as np
@@ -13,6 +13,7 @@ from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.gaussian.roles import roles_of, scale_powers
 from ssdsl.likelihoods.gaussian.starts import neutral_values, start_values
 from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.lowering.plan import DataShape
 from ssdsl.lowering.program import program_of
 from ssdsl.lowering.structure import Structure
@@ -21,7 +22,8 @@ from ssdsl.methods.als import stacked
 from ssdsl.methods.als.guard import reason_to_distrust
 from ssdsl.methods.als.matching import Match, Matcher
 from ssdsl.methods.als.region import Region, cov_of_all
-from ssdsl.methods.als.sampling import SampleMoments, Weights, matrix_of, without_gaps
+from ssdsl.methods.als.sampling import SampleMoments, Weighting, Weights, matrix_of, without_gaps
+from ssdsl.methods.als.sem import MatchedSEM
 from ssdsl.methods.als.series import DifferencedSeries, ImpliedMoments
 from ssdsl.methods.method import Method, check_flag, check_whole_number
 from ssdsl.optimize.conditional import Conditional
@@ -32,8 +34,6 @@ from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, with_declared
 from ssdsl.optimize.transform import on_bound
-
-Weighting = Literal["model", "sample", "identity"]
 
 _MOST_MOMENTS, _USUAL_MOMENTS = 3000, 400
 _BASE_LAGS, _LAGS_PER_ORDER = 40, 8  # matched with the model's weights
@@ -46,6 +46,9 @@ _PILOT_PERIODS, _PILOT_PERIODS_PER_ORDER = 1000, 10
 @attrs.frozen
 class ALS(Method):
     """Asymptotic least squares: fits the model's autocovariances to those of the data.
+
+    For an `SEM` the moments are means and covariances, or thresholds and polychoric correlations.
+    Only `weights` applies there, and with ordered indicators "model" means diagonal weights.
 
     Parameters
     ----------
@@ -79,7 +82,16 @@ class ALS(Method):
         if self.stacked and (self.lags, self.window) != (None, None):
             raise ModelError("Stacked ALS uses every lag, so it takes no `lags` or `window`.")
 
+    def _maximised(self, likelihood: Likelihood) -> Likelihood:
+        if not isinstance(likelihood, SEMLikelihood):
+            return likelihood
+        if self != ALS(weights=self.weights):
+            raise ModelError("For an SEM, the only option of ALS is `weights`.")
+        return MatchedSEM.of(likelihood, self.weights)
+
     def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
+        if isinstance(likelihood, MatchedSEM):
+            return likelihood.estimate(start, progress)
         if self.stacked:
             estimator = stacked.weighted if self.weights == "model" else stacked.unweighted
             return estimator(self._gaussian(likelihood), start, self.nonnegative, progress)

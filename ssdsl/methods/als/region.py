@@ -71,7 +71,7 @@ class Region:
         self, residuals: Residuals, theta: np.ndarray | None, settings: Settings
     ) -> Optimum | None:
         """The least sum of squares, searched from `theta` or else from several starts, if any."""
-        objective = _LeastSquares(self, residuals)
+        objective = LeastSquares(self, residuals)
         if theta is None:
             minima = from_starts(objective, self.starts, settings)
         else:
@@ -80,7 +80,7 @@ class Region:
         return minima[0] if minima else None
 
 
-class _LeastSquares(Objective):
+class LeastSquares(Objective):
     """Minus half the sum of squares, with the information of Gauss and Newton."""
 
     has_information = True
@@ -88,12 +88,20 @@ class _LeastSquares(Objective):
     def __init__(self, region: Region, residuals: Residuals) -> None:
         self.space, self._region, self._residuals = region.starts.space, region, residuals
 
-    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+    def value(self, theta: np.ndarray) -> float:
+        misfit = self._misfit(theta)[0]
+        return -misfit @ misfit / 2
+
+    def _misfit(self, theta: np.ndarray) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
         if not self._region.holds(theta):
             raise Infeasible("The parameters lie outside the region.")
         misfit, derivatives = self._residuals(theta)
         if not np.isfinite(misfit).all():
             raise Infeasible("The model has no moments here.")
+        return misfit, derivatives
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        misfit, derivatives = self._misfit(theta)
         K = derivatives()
         return Evaluation(-misfit @ misfit / 2, misfit @ K, K.T @ K if informed else None)
 

@@ -6,6 +6,7 @@ weights cost little more than the number of moments.
 """
 
 from functools import cached_property, lru_cache
+from typing import Literal
 
 import numpy as np
 
@@ -19,6 +20,8 @@ _LONGEST_TAPER = 2000
 _WORK_FOR_GAPS = 4e9  # products in counting how the gaps overlap
 _MOST_COUNTS, _MOST_INDICATORS = 4_000_000, 20_000_000  # numbers kept of those, and held meanwhile
 _STRETCHES, _FEWEST_ROWS = 8, 2000  # in which the gaps of a long series are counted
+Weighting = Literal["model", "sample", "identity"]
+
 _LEAST_RIDGE, _MOST_RIDGE = 1e-13, 1e5  # shares of the diagonal of Ω
 _LEAST_VARIANCE = 1e-30  # as a share of the largest
 

@@ -10,7 +10,7 @@ import numpy as np
 from ssdsl.errors import ModelError
 from ssdsl.results.plots.drawing import AS_TEXT, GREY, grid, name_of
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.sem import COVARIES, MEAN, MEASURES, Form, Specification
+from ssdsl.symbolic.sem import COVARIES, MEAN, MEASURES, SCALE, THRESHOLD, Form, Specification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ _NODE_HEIGHT, _LABEL_HEIGHT = 0.44, 0.17
 _BENDS = (0, 0.1, -0.1, 0.2, -0.2, 0.3, -0.3, 0.45, -0.45, 0.6, -0.6)  # as shares of the length
 _ALONG = np.linspace(0, 1, 81)
 _COVARIANCE = "C1"
-_SIGNS = {MEAN: "α", COVARIES: "σ²"}
+_SIGNS = {MEAN: "α", COVARIES: "σ²", SCALE: "δ"}
 
 
 class DiagramBox(NamedTuple):
@@ -76,14 +76,17 @@ def _number(value: float) -> str:
 
 
 def _contents(form: Form, values: np.ndarray) -> tuple[dict[int, list[str]], list[Arrow]]:
-    """Each variable with its own variance and intercept, and the arrows between them."""
+    """Each variable with its variance, intercept and thresholds, and the arrows between them."""
     notes, arrows = {i: list[str]() for i in form.factors}, []
+    thresholds: dict[int, list[tuple[float, str]]] = {}
     for path, value in zip(form.listed, values, strict=True):
         label = f"{value:.3g}" if path.value.is_Number else _number(value)
         target_notes = notes.setdefault(path.target, [])
-        if path.value == 0:
+        if path.operator == THRESHOLD:
+            thresholds.setdefault(path.target, []).append((value, label))
+        elif path.value == (1 if path.operator == SCALE else 0):
             continue
-        if path.operator == MEAN or path.source == path.target:
+        elif path.operator == MEAN or path.source == path.target:
             target_notes.append(f"{_SIGNS.get(path.operator, '↻')} {label}")
         else:
             notes.setdefault(path.source, [])
@@ -91,6 +94,8 @@ def _contents(form: Form, values: np.ndarray) -> tuple[dict[int, list[str]], lis
             arrows.append(
                 Arrow(path.source, path.target, label, is_covariance, path.value.is_Number)
             )
+    for i, cuts in thresholds.items():
+        notes[i].append("τ " + " | ".join(label for _, label in sorted(cuts)))
     return notes, arrows
 
 

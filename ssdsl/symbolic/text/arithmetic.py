@@ -102,6 +102,7 @@ _LARGEST = 1e300
 _HALF = sp.Float(0.5)
 _FUNCTIONS = {"exp": sp.exp, "log": sp.log, "abs": sp.Abs, "sin": sp.sin, "cos": sp.cos}
 _FUNCTIONS |= {"tanh": sp.tanh}
+FUNCTION_NAMES = ("sqrt", *_FUNCTIONS)
 
 
 def number(token: Token) -> sp.Expr:
@@ -117,8 +118,8 @@ def evaluated(node: Node, value_of: Callable[[Token], sp.Expr]) -> sp.Expr:
         return number(token)
     if node.kind == NAME:
         return value_of(token)
-    if node.kind == CALL and token.text not in (known := ["sqrt", *_FUNCTIONS]):
-        raise token.error(f"There is no such function. {hint(token.text, known)}")
+    if node.kind == CALL and token.text not in FUNCTION_NAMES:
+        raise token.error(f"There is no such function. {hint(token.text, FUNCTION_NAMES)}")
     parts = [evaluated(part, value_of) for part in node.parts]
     if node.kind == NEGATIVE:
         return -parts[0]

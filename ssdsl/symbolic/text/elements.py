@@ -1,15 +1,25 @@
-"""The paths that a text states, with their modifiers, and those that lavaan's `sem` adds."""
+"""The paths that a text states, with their modifiers."""
 
 import itertools
-from collections import Counter
+import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import sympy as sp
 
 from ssdsl.errors import ModelError, hint
-from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEAN, MEASURES, REGRESSES, path_text
-from ssdsl.symbolic.text.arithmetic import evaluated
+from ssdsl.symbolic.sem import (
+    COVARIES,
+    INTERCEPT,
+    MEAN,
+    MEASURES,
+    REGRESSES,
+    SCALE,
+    THRESHOLD,
+    Variables,
+    path_text,
+)
+from ssdsl.symbolic.text.arithmetic import FUNCTION_NAMES, evaluated
 from ssdsl.symbolic.text.syntax import (
     CALL,
     NAME,
@@ -27,6 +37,8 @@ MAX_VARIABLES = 500
 _NUMERIC = ("start", "lower", "upper")
 _LABELLING = ("label", "equal")
 _UNSUPPORTED = {"efa": "Exploratory blocks", "rv": "Random slopes", "prior": "Priors in the text"}
+_THRESHOLD_NAME = re.compile(r"t[1-9][0-9]?")
+_MOST_REPEATS = 1000
 
 Key = tuple[str, str, str]  # left, operator, right
 Setting: TypeAlias = sp.Expr | str | None  # a number, a label, or NA
@@ -35,46 +47,35 @@ Modifiers: TypeAlias = dict[str, list[Setting]]
 
 class Element(NamedTuple):
     """A path. Its `modifiers` have one setting, or one for each group, under "value", "label",
-    "start", "lower" and "upper". A value of None is free."""
+    "start", "lower" and "upper". A value of None is free. "mixed" has the numbers that stand among
+    labels, as in c(a, 1); there None leaves the value to the defaults."""
 
     key: Key
     token: Token
     modifiers: Modifiers
     default: sp.Expr | None = None  # the value where no modifier gives one
-    is_stated: bool = True
 
     @property
     def text(self) -> str:
         return path_text(*self.key)
 
 
-class Variables(NamedTuple):
-    factors: tuple[str, ...]
-    observed: tuple[str, ...]
-    exogenous: tuple[str, ...]
-    tokens: dict[str, Token]  # where each is first named
-
-
-def elements_of(statements: list[Statement]) -> tuple[list[Element], Variables]:
+def elements_of(statements: list[Statement]) -> tuple[list[Element], Variables, dict[str, Token]]:
+    """The stated paths, their variables, and the token at which each variable is first named."""
     if not statements:
         raise ModelError("The model text has no paths, such as 'f =~ x1 + x2 + x3'.")
     stated, tokens = dict[Key, Element](), dict[str, Token]()
     for statement in statements:
         for element in _stated_in(statement, tokens):
-            if earlier := stated.get(key := _unordered(element.key)):
+            if earlier := stated.get(key := unordered(element.key)):
                 raise element.token.error(
                     f"The path {element.text!r} is already stated at {earlier.token.place}."
                 )
             stated[key] = element
             require_path_limit(len(stated))
     factors = [x.token.text for s in statements if s.operator.kind == MEASURES for x in _left(s)]
-    variables = _variables(list(stated.values()), tuple(dict.fromkeys(factors)), tokens)
-    elements = _with_markers(list(stated.values()))
-    for key, default in _defaults(elements, variables):
-        if _unordered(key) not in stated:
-            elements.append(Element(key, tokens[key[0]], {}, default, False))
-            require_path_limit(len(elements))
-    return elements, variables
+    elements = list(stated.values())
+    return elements, _variables(elements, tuple(dict.fromkeys(factors)), tokens), tokens
 
 
 def require_path_limit(paths: int) -> None:
@@ -82,7 +83,7 @@ def require_path_limit(paths: int) -> None:
         raise ModelError(f"The model text gives more than {MAX_PATHS:,} paths, which is the limit.")
 
 
-def _unordered(key: Key) -> Key:
+def unordered(key: Key) -> Key:
     """A key that is equal for all the ways to write one path."""
     left, operator, right = key
     if operator == MEASURES:
@@ -124,14 +125,20 @@ def _stated_in(statement: Statement, tokens: dict[str, Token]) -> Iterator[Eleme
             continue
         if operator == REGRESSES and (constant == "1" or (constant == "0" and not modifiers)):
             key, modifiers = (MEAN, ""), modifiers if constant == "1" else {"value": [sp.S.Zero]}
+        elif operator == THRESHOLD:
+            if last.kind != NAME or not _THRESHOLD_NAME.fullmatch(token.text):
+                raise token.error("Thresholds are called t1, t2 and so on, as in u | t1 + t2.")
+            key = operator, token.text
         elif last.kind == NAME:
             key = operator, tokens.setdefault(token.text, token).text
         else:
             raise token.error("Expected a variable, with any modifier before it, as in 0.5*x.")
         _add(rights.setdefault(key, (token, {}))[1], modifiers, token)
     for node, ((operator, right), (token, modifiers)) in itertools.product(lefts, rights.items()):
-        if node.token.text == right and operator != COVARIES:
+        if node.token.text == right and operator in (MEASURES, REGRESSES):
             raise token.error("A variable cannot have a path to itself.")
+        if node.token.text != right and operator == SCALE:
+            raise token.error("A scale factor has one variable on both sides, as in u ~*~ u.")
         yield Element((node.token.text, operator, right), token, modifiers)
 
 
@@ -165,16 +172,24 @@ def _modifier(node: Node) -> Modifiers:
         _require_supported(node.token)
     settings = _each(node, lambda x: _label(x) if x.kind in (NAME, QUOTED) else _number(x))
     labels: list[Setting] = [x if isinstance(x, str) else None for x in settings]
-    values: list[Setting] = [None if isinstance(x, str) else x for x in settings]
+    if not any(isinstance(x, str) for x in settings):
+        return {"value": settings}
     if all(isinstance(x, str) for x in settings):
         return {"label": labels}
-    return {"value": values} | ({"label": labels} if any(labels) else {})
+    return {"label": labels, "mixed": [x if isinstance(x, sp.Expr) else None for x in settings]}
 
 
 def _each(node: Node, read: Callable[[Node], Setting]) -> list[Setting]:
-    """The settings in c(…), or the one setting. NA is None."""
-    nodes = node.parts if (node.kind, node.token.text) == (CALL, "c") else (node,)
-    return [None if (x.kind, x.token.text) == (NAME, "NA") else read(x) for x in nodes]
+    """The settings in c(…) or rep(…), or the one setting. NA is None."""
+    if (node.kind, node.token.text) == (CALL, "c"):
+        return [x for part in node.parts for x in _each(part, read)]
+    if (node.kind, node.token.text) != (CALL, "rep"):
+        return [None if (node.kind, node.token.text) == (NAME, "NA") else read(node)]
+    times = _number(node.parts[1]) if len(node.parts) == 2 else sp.S.Zero
+    settings = _each(node.parts[0], read)
+    if not (times.is_Integer and 0 < times * len(settings) <= _MOST_REPEATS):
+        raise node.token.error(f"Write rep(x, times), for 1 to {_MOST_REPEATS} values in all.")
+    return settings * int(times)
 
 
 def _label(node: Node) -> str:
@@ -187,54 +202,28 @@ def _number(node: Node) -> sp.Expr:
     def refuse(token: Token) -> sp.Expr:
         raise token.error("Expected a number. To restrict a path, label it and use `==`.")
 
-    name, known = node.token.text, ["c", *_NUMERIC, *_LABELLING]
-    if node.kind == CALL and (advice := hint(name, known)).startswith("Did you"):
+    name, known = node.token.text, ["c", "rep", *_NUMERIC, *_LABELLING]
+    is_unknown = node.kind == CALL and name not in FUNCTION_NAMES
+    if is_unknown and (advice := hint(name, known)).startswith("Did you"):
         raise node.token.error(f"This modifier is unknown, or out of place. {advice}")
     return evaluated(node, refuse)
 
 
-def _ends(elements: list[Element], operator: str, end: int) -> list[str]:
+def ends_of(elements: list[Element], operator: str, end: int) -> list[str]:
     return [x.key[end] for x in elements if x.key[1] == operator]
 
 
 def _variables(
     elements: list[Element], factors: tuple[str, ...], tokens: dict[str, Token]
 ) -> Variables:
-    """An exogenous variable is an observed one that only ever stands on the right of `~`."""
     if len(tokens) > MAX_VARIABLES:
         raise ModelError(f"The model has {len(tokens):,} variables; the limit is {MAX_VARIABLES}.")
-    modelled = [*_ends(elements, MEASURES, 2), *(x.key[0] for x in elements)]
-    modelled += _ends(elements, COVARIES, 2)
+    modelled = [*ends_of(elements, MEASURES, 2), *(x.key[0] for x in elements)]
+    modelled += ends_of(elements, COVARIES, 2)
     observed = tuple(name for name in dict.fromkeys(modelled) if name not in factors)
     exogenous = tuple(name for name in tokens if name not in factors + observed)
     if not observed:
         raise ModelError("The model text has no observed variable that the model explains.")
     if INTERCEPT in observed + exogenous:
         raise tokens[INTERCEPT].error("Write `~ 1` for an intercept; a column needs another name.")
-    return Variables(factors, observed, exogenous, tokens)
-
-
-def _with_markers(elements: list[Element]) -> list[Element]:
-    """The paths, with 1 as the default of each factor's first loading."""
-    first = {x.key[0]: x for x in reversed(elements) if x.key[1] == MEASURES}
-    return [x._replace(default=sp.S.One) if first.get(x.key[0]) is x else x for x in elements]
-
-
-def _defaults(stated: list[Element], variables: Variables) -> Iterator[tuple[Key, sp.Expr | None]]:
-    """The paths that lavaan adds: variances, intercepts, and covariances among the factors that
-    nothing explains and among the outcomes that explain nothing. A factor's only indicator has no
-    error."""
-    factors, observed, *_ = variables
-    measured, indicators = (Counter(_ends(stated, MEASURES, end)) for end in (0, 2))
-    outcomes, predictors = (set(_ends(stated, REGRESSES, end)) for end in (0, 2))
-    loadings = (x.key for x in stated if x.key[1] == MEASURES)
-    exact = {name for factor, _, name in loadings if measured[factor] == indicators[name] == 1}
-    for name in observed + factors:
-        yield (name, COVARIES, name), sp.S.Zero if name in exact else None
-    first = [x for x in factors if x not in outcomes and x not in indicators]
-    final = outcomes - predictors - set(indicators)
-    for names in (first, [x for x in factors + observed if x in final]):
-        for left, right in itertools.combinations(names, 2):
-            yield (left, COVARIES, right), None
-    for name in observed + factors:
-        yield (name, MEAN, ""), sp.S.Zero if name in factors else None
+    return Variables(factors, observed, exogenous)

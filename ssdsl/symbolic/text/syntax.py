@@ -3,7 +3,7 @@
 statement = sum operator sum
 sum       = product {("+" | "-") product}
 product   = signed {("*" | "/" | "?") signed}
-signed    = "-" signed | atom ["^" signed]
+signed    = ("+" | "-") signed | atom ["^" signed]
 atom      = number | quoted | name ["(" sum {"," sum} ")"] | "(" sum ")"
 """
 
@@ -14,7 +14,7 @@ from typing import NamedTuple
 from ssdsl.errors import ModelError
 
 MAX_CHARACTERS = 100_000
-PATHS = ("=~", "~~", "~")
+PATHS = ("=~", "~~", "~", "|", "~*~")
 RELATIONS = (":=", "==", "<", ">")
 NAME, NUMBER, QUOTED, BREAK = "name", "number", "quoted", "break"
 
@@ -32,8 +32,6 @@ _TOKEN = re.compile(
 )
 _SYNONYMS = {"<=": "<", ">=": ">", "**": "^"}
 _UNSUPPORTED = {
-    "|": "Thresholds (`|`), for ordinal variables,",
-    "~*~": "Scaling factors (`~*~`), for ordinal variables,",
     "<~": "Formative factors (`<~`)",
     "%": "Group weights (`%`)",
 }
@@ -155,7 +153,9 @@ class _Parser:
         while self._remaining:
             if not self._takes(BREAK):
                 left = self._sum()
-                operator = self._needs("one of =~, ~, ~~, :=, ==, < or >", *PATHS, *RELATIONS)
+                operator = self._needs(
+                    "one of =~, ~, ~~, |, ~*~, :=, ==, < or >", *PATHS, *RELATIONS
+                )
                 statements.append(Statement(left, operator, self._sum()))
                 self._needs("`+`, `;` or a new line", BREAK)
         return statements
@@ -177,6 +177,8 @@ class _Parser:
         self._depth += 1
         if self._depth > MAX_DEPTH:
             raise self._remaining[-1].error(f"The expression is nested more than {MAX_DEPTH} deep.")
+        while self._takes("+"):
+            pass
         node = (
             Node(NEGATIVE, sign, (self._signed(),)) if (sign := self._takes("-")) else self._atom()
         )

@@ -1,0 +1,80 @@
+"""The categorical columns of an SEM's data: predictors with levels, and ordered indicators."""
+
+import numpy as np
+import pandas as pd
+
+from ssdsl.data import Table, as_numbers
+from ssdsl.data.parsing.labels import as_codes, as_labels, levels_of
+from ssdsl.errors import DataError, listing, warn
+from ssdsl.symbolic.sem import Coding, Specification
+
+MOST_CATEGORIES = 50
+
+
+def coding_of(specification: Specification, table: Table, with_observed: bool = True) -> Coding:
+    """The levels and categories in a table. Where it has only some of those that the specification
+    knows, all of these are kept, so that a fitted model can read a few new rows."""
+    script, known = specification.script, specification.coding
+    if script is None or script.as_in_format_2:
+        return Coding()
+    levels = {}
+    for name in dict.fromkeys(_predictor(name, table) for name in script.variables.exogenous):
+        if table.has(name) and (seen := levels_of(table.get(name), name)) is not None:
+            levels[name] = known.levels[name] if {*seen} <= {*known.levels.get(name, ())} else seen
+            if len(levels[name]) < 2:
+                raise DataError(f"The categorical predictor {name!r} has only one level.")
+    if not with_observed:
+        return Coding(levels, known.categories, known.has_means)
+    if not all(known.categories.values()) or not known.categories:
+        for name in (name for name in script.ordered if name not in script.variables.observed):
+            table.get(name, "ordered column")  # a misspelt name would leave an item continuous
+    categories = {}
+    for name in filter(table.has, script.variables.observed):
+        if name in script.ordered or getattr(table.get(name).dtype, "ordered", False):
+            categories[name] = _categories(table, name, known.categories.get(name, ()))
+    return Coding(levels, categories)
+
+
+def _predictor(name: str, table: Table) -> str:
+    """The column that a predictor is read from: `arm` for the dummy `arm[drug]`."""
+    return name if table.has(name) else name.partition("[")[0]
+
+
+def _categories(table: Table, name: str, known: tuple[str, ...]) -> tuple[str, ...]:
+    """The categories of an ordered column, from the lowest."""
+    column = table.get(name)
+    codes, labels = as_labels(column, name, table.label)
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if levels_of(column, name) is None:
+        values = as_numbers(column, name, table.label)
+        first = np.unique(values, return_index=True)[1]
+        labels = tuple(labels[k] for k in codes[first[~np.isnan(values[first])]])
+    elif not is_categorical and len(labels) > 2:
+        raise DataError(
+            f"The ordered column {name!r} holds text, whose order is unknown: {listing(labels)}. "
+            "Make it a pandas Categorical with its categories in order."
+        )
+    if known and labels == tuple(x for x in known if x in labels):
+        return known
+    if not 2 <= len(labels) <= MOST_CATEGORIES:
+        raise DataError(
+            f"An ordered column needs from 2 to {MOST_CATEGORIES} categories, and {name!r} has "
+            f"{len(labels)}."
+        )
+    if is_categorical and len(labels) < len(column.dtype.categories):
+        warn(
+            f"Column {name!r} has an empty category, which is left out. Its thresholds lie between "
+            f"{listing(labels)}."
+        )
+    return labels
+
+
+def coded(coding: Coding, table: Table, name: str) -> np.ndarray:
+    """A variable in numbers: a dummy as 0 or 1, and an ordered one as its category's position."""
+    if name in coding.categories:
+        return as_codes(table.get(name), coding.categories[name], name, table.label)
+    if table.has(name) or name not in (dummies := coding.dummies):
+        return as_numbers(table.get(name), name, table.label)
+    predictor, level = dummies[name]
+    codes = as_codes(table.get(predictor), coding.levels[predictor], predictor, table.label)
+    return np.where(np.isnan(codes), np.nan, codes == level)

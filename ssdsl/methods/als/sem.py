@@ -1,0 +1,233 @@
+"""ALS for an SEM: minimises (s − σ(θ))′ W (s − σ(θ)) over the moments s of each group's rows.
+
+With V = Var s and the Jacobian Δ, the errors are the sandwich in Δ, W and V. Unless W = V⁻¹ the
+minimum is no χ², so it is scaled and shifted to a χ²'s mean and variance (Asparouhov and Muthén
+2010). These are tr UV and 2 tr (UV)², for U = W − WΔ(Δ′WΔ)⁻¹Δ′W.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ssdsl import linalg
+from ssdsl.errors import DataError, EstimationError, Infeasible, ModelError
+from ssdsl.likelihoods.sem.likelihood import SEMLikelihood, feasible_starts
+from ssdsl.likelihoods.sem.modifications import ends_of
+from ssdsl.likelihoods.sem.moments import MomentVector, layout_of
+from ssdsl.likelihoods.sem.numeric import Numeric
+from ssdsl.likelihoods.sem.sample import Sample
+from ssdsl.likelihoods.sem.statistics import Statistics, statistics_of
+from ssdsl.methods.als.region import LeastSquares, Region, cov_of_all
+from ssdsl.methods.als.sampling import Weighting, Weights, band_of
+from ssdsl.optimize.constants import NO_INFORMATION
+from ssdsl.optimize.driver import Settings
+from ssdsl.optimize.hessian import curved_inverse
+from ssdsl.optimize.objective import ChiSquare, Given, Optimum, chi_square
+from ssdsl.optimize.progress import Progress
+from ssdsl.optimize.transform import on_bound
+from ssdsl.symbolic.sem import Path, Specification
+
+_MOST_ROUNDS = 40  # of the model's weights
+_SETTLED = 1e-4  # in standard errors, between the moments of an estimate and those of its weights
+
+
+class ScaledTest(NamedTuple):
+    """A weighted sum of squares, and the test of statistic / `scaling` plus a shift."""
+
+    statistic: float
+    scaling: float
+    scaled: ChiSquare
+
+
+def scaled_and_shifted(statistic: float, df: int, mean: float, half_variance: float) -> ScaledTest:
+    if df <= 0:
+        return ScaledTest(statistic, math.nan, ChiSquare(statistic, df, math.nan))
+    scaling = math.sqrt(half_variance / df)
+    return ScaledTest(statistic, scaling, chi_square(df + (statistic - mean) / scaling, df))
+
+
+class Whitened(NamedTuple):
+    """The residuals, the Jacobian and each group's V, all multiplied by the root of the weights."""
+
+    misfit: np.ndarray
+    jacobian: np.ndarray
+    covs: list[np.ndarray]
+
+    def times_cov(self, columns: np.ndarray) -> np.ndarray:
+        parts = np.split(columns, np.cumsum([len(x) for x in self.covs[:-1]], dtype=int))
+        return np.vstack([cov @ part for cov, part in zip(self.covs, parts, strict=True)])
+
+    def test(self, statistic: float, jacobian: np.ndarray) -> ScaledTest:
+        """The test of the misfit that is left beside a model with this Jacobian."""
+        basis = basis_of(jacobian)
+        spread = self.times_cov(basis)
+        inner = basis.T @ spread
+        mean = sum(x.trace() for x in self.covs) - inner.trace()
+        squares = sum(np.vdot(x, x) for x in self.covs) - 2 * np.vdot(spread, spread)
+        df = len(jacobian) - jacobian.shape[1]
+        return scaled_and_shifted(statistic, df, mean, squares + np.vdot(inner, inner))
+
+
+def basis_of(columns: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span the same space, and columns of zeros."""
+    return columns @ linalg.root(columns.T @ columns, inverse=True) if columns.size else columns
+
+
+class MatchedSEM(SEMLikelihood):
+    """An SEM and its sample, as ALS compares their moments."""
+
+    def __init__(
+        self,
+        specification: Specification,
+        numerics: Sequence[Numeric],
+        sample: Sample,
+        weighting: Weighting = "model",
+    ) -> None:
+        super().__init__(specification, numerics, sample)
+        sample.require_rows("the covariance of the moments that ALS matches")
+        if self.form.inputs:
+            raise ModelError(
+                "ALS needs moments that all rows share, so no entry may hold an `Input`."
+            )
+        self.weighting = weighting
+        self.is_iterated = weighting == "model" and not self.form.thresholds
+
+    @classmethod
+    def of(cls, likelihood: SEMLikelihood, weighting: Weighting) -> "MatchedSEM":
+        if isinstance(likelihood, MatchedSEM) and likelihood.weighting == weighting:
+            return likelihood
+        numerics = [part.numeric for part in likelihood.parts]
+        return cls(likelihood.specification, numerics, likelihood.sample, weighting)
+
+    def on(self, sample: Sample) -> Self:
+        return type(self)(
+            self.specification, [x.numeric for x in self.parts], sample, self.weighting
+        )
+
+    def __reduce__(self) -> tuple[Callable[..., SEMLikelihood], tuple[object, ...]]:
+        numerics = [part.numeric for part in self.parts]
+        return MatchedSEM, (self.specification, numerics, self.sample, self.weighting)
+
+    @cached_property
+    def statistics(self) -> list[Statistics]:
+        statistics = []
+        for label, part in zip(self.specification.groups, self.parts, strict=True):
+            try:
+                statistics.append(statistics_of(part, self.specification.coding.categories))
+            except DataError as error:
+                where = f"In the group {label!r}: " if self.parts[1:] else ""
+                raise DataError(f"{where}{error}") from None
+        return statistics
+
+    def moments(self, theta: np.ndarray) -> list[MomentVector]:
+        return [MomentVector(part.numeric, part_theta) for part, part_theta in self.each(theta)]
+
+    def _weights(self, group: int, cov: np.ndarray) -> Weights:
+        """The root of a group's weights, where the model gives y the covariance `cov`."""
+        sample, part = self.statistics[group], self.parts[group]
+        if self.weighting == "identity":
+            return Weights(1 / (sample.count - 1) / sample.sizes[:, None] ** 2)
+        if self.weighting == "sample":
+            if part.n_clusters <= len(sample.values):
+                raise DataError(
+                    f"weights='sample' needs more rows, or clusters, than the {len(sample.values)} "
+                    f"moments, and there are {part.n_clusters}."
+                )
+            return Weights(band_of(sample.cov))
+        if not self.is_iterated:
+            return Weights(np.ones((len(sample.values), 1)))
+        # Under normality the slopes are independent of the covariances.
+        x, (i, j) = np.nan_to_num(part.x[part.seen.any(axis=1)]), layout_of(part.numeric).pairs
+        slopes = np.kron(cov, curved_inverse(x.T @ x, NO_INFORMATION)[0])
+        pairs = (cov[i][:, i] * cov[j][:, j] + cov[i][:, j] * cov[j][:, i]) / sample.count
+        zeros = np.zeros((len(slopes), len(pairs)))
+        normal = np.block([[slopes, zeros], [zeros.T, pairs]])[np.ix_(sample.places, sample.places)]
+        return Weights(band_of(normal / np.outer(sample.sizes, sample.sizes)))
+
+    def weights(self, theta: np.ndarray) -> list[Weights]:
+        return [self._weights(k, x.of_y.cov) for k, x in enumerate(self.moments(theta))]
+
+    def _misfit(self, group: int, moments: MomentVector, W: Weights) -> np.ndarray:
+        sample = self.statistics[group]
+        return W @ (sample.values - moments.values[sample.places] / sample.sizes)
+
+    def weighted(self, group: int, derivatives: np.ndarray, W: Weights) -> np.ndarray:
+        """Derivatives of all a group's moments, as those of its weighted sample moments."""
+        sample = self.statistics[group]
+        return W @ (derivatives[sample.places] / sample.sizes[:, None])
+
+    def _residuals(
+        self, weights: list[Weights], theta: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+        self.require_inequalities(theta)
+        groups = list(enumerate(zip(self.moments(theta), weights, strict=True)))
+        for part, (_, (moments, _)) in zip(self.parts, groups, strict=True):
+            stated = np.delete(np.delete(moments.errors, part.form.scaled, 0), part.form.scaled, 1)
+            if stated.size and not linalg.is_semidefinite(stated):
+                raise Infeasible("The covariance of the errors is not positive semidefinite.")
+
+        def jacobian() -> np.ndarray:
+            blocks = [np.zeros((len(x.values), len(theta))) for x in self.statistics]
+            for k, (moments, W) in groups:
+                blocks[k][:, self.positions[k]] = self.weighted(k, moments.jacobian(), W)
+            return np.vstack(blocks)
+
+        return np.concatenate([self._misfit(k, *x) for k, x in groups]), jacobian
+
+    def whitened(self, theta: np.ndarray, weights: list[Weights]) -> Whitened:
+        misfit, jacobian = self._residuals(weights, theta)
+        covs = [W @ (W @ x.cov).T for W, x in zip(weights, self.statistics, strict=True)]
+        return Whitened(misfit, jacobian(), covs)
+
+    def scored(
+        self, weights: list[Weights], group: int, theta: np.ndarray, paths: list[Path]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and information of a group's parameters, and then of these absent paths."""
+        moments, W = MomentVector(self.parts[group].numeric, theta), weights[group]
+        K = self.weighted(
+            group, np.hstack([moments.jacobian(), moments.by_paths(*ends_of(paths))]), W
+        )
+        return self._misfit(group, moments, W) @ K, K.T @ K
+
+    def flat_at(self, estimate: np.ndarray) -> np.ndarray:
+        K = self._residuals(self.weights(estimate), estimate)[1]()
+        return curved_inverse(K.T @ K)[1]
+
+    def estimate(self, given: Given, progress: Progress) -> Optimum:
+        """The estimates, and their covariance."""
+        self.statistics  # noqa: B018 (its complaints of the data come before any other)
+        starts = self.pooled_starts(given) if self.form.thresholds else self.starts(given)
+        weights, settings = self.weights(starts.theta), Settings(progress=progress)
+        residuals = partial(self._residuals, weights)
+        region = Region(feasible_starts(LeastSquares(Region(starts), residuals), starts))
+        best = region.minimum(residuals, region.starts.theta if given else None, settings)
+        if best is None:
+            raise EstimationError("No start gives the model finite moments. Give other `start`s.")
+        if self.is_iterated:
+            best = self._iterated(region, best, settings)
+            weights = self.weights(best.theta)
+        theta = self.oriented(best.theta)
+        whitened, free = self.whitened(theta, weights), ~on_bound(self.space, theta)
+        K = whitened.jacobian[:, free]
+        bread, flat = curved_inverse(K.T @ K)
+        cov = cov_of_all(bread @ K.T @ whitened.times_cov(K) @ bread, flat, free)
+        return Optimum(theta, best.converged, np.zeros(0), None, cov, identified=not flat.any())
+
+    def _iterated(self, region: Region, best: Optimum, settings: Settings) -> Optimum:
+        """Weights and estimates in turn. The weights follow the estimate by a share that halves
+        whenever the moves stop shrinking, since it could swing between two values for ever."""
+        covs, share, before = [x.of_y.cov for x in self.moments(best.theta)], 1.0, np.inf
+        for _ in range(_MOST_ROUNDS):
+            residuals = partial(self._residuals, [self._weights(*x) for x in enumerate(covs)])
+            if (later := region.minimum(residuals, best.theta, settings)) is None:
+                break
+            move = np.linalg.norm(residuals(later.theta)[0] - residuals(best.theta)[0]) / share
+            if move < _SETTLED:
+                return later
+            best, share, before = later, share if move < before else share / 2, move
+            targets = zip(covs, self.moments(best.theta), strict=True)
+            covs = [cov + share * (x.of_y.cov - cov) for cov, x in targets]
+        return Optimum(best.theta, False, best.history)

@@ -1,0 +1,167 @@
+"""An SEM's test against the saturated model, and lavaan's indices of fit, after ML or ALS."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ssdsl.errors import EstimationError
+from ssdsl.likelihoods.sem.group import GroupLikelihood
+from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
+from ssdsl.likelihoods.sem.moments import ImpliedRegression, exogenous_moments, implied, layout_of
+from ssdsl.likelihoods.sem.saturated import Rival, baseline, has_constant
+from ssdsl.methods.als.sem import MatchedSEM, ScaledTest, Whitened, basis_of, scaled_and_shifted
+from ssdsl.optimize.constants import SAME_HEIGHT
+from ssdsl.optimize.objective import ChiSquare, chi_square
+from ssdsl.symbolic.sem import INTERCEPT
+
+_NAMES = ("chi2", "df", "p_value", "cfi", "tli", "rmsea", "rmsea_lower", "rmsea_upper", "srmr")
+_TAIL = 0.05  # of the RMSEA's 90% interval
+
+
+def against(saturated: Sequence[Rival], loglike: float, size: int) -> ChiSquare:
+    """The likelihood ratio test of a model with `size` parameters."""
+    gain = sum(x.loglike for x in saturated) - loglike
+    return chi_square(max(2 * gain, 0.0), sum(x.size for x in saturated) - size)
+
+
+def indices_of(
+    likelihood: SEMLikelihood, theta: np.ndarray, loglike: float, saturated: Sequence[Rival]
+) -> dict[str, float]:
+    """The indices by name. Without `saturated` models, all but AIC and BIC are NaN."""
+    counts = np.array([rows_of(part) for part in likelihood.parts])
+    indices = dict.fromkeys(_NAMES, math.nan)
+    if saturated:
+        test = against(saturated, loglike, len(theta))
+        indices.update(
+            chi2=test.statistic, df=test.df, p_value=test.p_value if test.df else math.nan
+        )
+        pairs = zip(likelihood.each(theta), saturated, strict=True)
+        indices["srmr"] = np.average(
+            [_srmr(*group, x.moments) for group, x in pairs], weights=counts
+        )
+    if saturated and test.df >= 0:
+        baselines = [baseline(part) for part in likelihood.parts]
+        worst = against(
+            saturated, sum(x.loglike for x in baselines), sum(x.size for x in baselines)
+        )
+        indices |= _incremental(test, worst) | _rmsea(test, counts.mean())
+    penalties = {"aic": 2, "bic": math.log(counts.sum())}
+    return indices | {k: x * len(theta) - 2 * loglike for k, x in penalties.items()}
+
+
+def rows_of(group: GroupLikelihood) -> int:
+    """The number of rows that have any variable, be it only an exogenous one."""
+    x = group.x[:, [name != INTERCEPT for name in group.form.exogenous]]
+    return round(group.weight * (group.seen.any(axis=1) | (x == x).any(axis=1)).sum())
+
+
+def _incremental(test: ChiSquare, worst: ChiSquare) -> dict[str, float]:
+    """Bentler's (1990) and Tucker and Lewis's (1973) shares of the baseline's misfit."""
+    if not test.df:
+        return {"cfi": 1.0, "tli": 1.0}
+    misfit, most = test.statistic - test.df, worst.statistic - worst.df
+    tli = 1 - (misfit / test.df) / (most / worst.df) if most and worst.df else math.nan
+    return {"cfi": comparative_fit(misfit, most), "tli": tli}
+
+
+def comparative_fit(misfit: float, of_baseline: float) -> float:
+    return 1 - misfit / max(misfit, of_baseline) if misfit > 0 else 1.0
+
+
+def _rmsea(test: ChiSquare, rows_a_group: float) -> dict[str, float]:
+    """The RMSEA and its interval, from the χ² distribution's non-centrality (Steiger 1990)."""
+    from scipy.special import chndtrinc
+
+    def at(share: float) -> float:
+        is_central = 1 - test.p_value <= share
+        return 0.0 if is_central else float(chndtrinc(test.statistic, test.df, share))
+
+    shifts = {"rmsea": max(test.statistic - test.df, 0)}
+    shifts |= {"rmsea_lower": at(1 - _TAIL), "rmsea_upper": at(_TAIL)}
+    return {k: math.sqrt(x / test.df / rows_a_group) if test.df else 0 for k, x in shifts.items()}
+
+
+def _srmr(group: GroupLikelihood, theta: np.ndarray, sample: ImpliedRegression | None) -> float:
+    """The root mean square of the standardised residuals, those of x and of the means included."""
+    if sample is None:
+        return math.nan
+    (slopes, cov), m = implied(group, theta)[0], group.numeric.m
+    x_moments = exogenous_moments(group)
+    mean, cov = ImpliedRegression(slopes[m:], cov[m:, m:]).joint(*x_moments)
+    sample_mean, sample_cov = sample.joint(*x_moments)
+    kept = np.append(np.ones(len(sample.cov), bool), x_moments[1].diagonal() > 0)
+    sizes, cells = np.sqrt(sample_cov.diagonal()[kept]), np.ix_(kept, kept)
+    misses = ((sample_cov - cov)[cells] / np.outer(sizes, sizes))[np.tril_indices(len(sizes))]
+    if has_constant(group):
+        misses = np.append(misses, (sample_mean - mean)[kept] / sizes)
+    return math.sqrt(np.mean(misses**2))
+
+
+def matched_indices(likelihood: MatchedSEM, theta: np.ndarray) -> dict[str, float]:
+    """The indices after ALS: from the sum of squares, and then from its scaled and shifted test.
+    That sum is no χ² unless its weights are the sample's, so it has no p-value of its own."""
+    whitened = likelihood.whitened(theta, likelihood.weights(theta))
+    test = whitened.test(whitened.misfit @ whitened.misfit, whitened.jacobian)
+    counts, df = np.array([x.count for x in likelihood.statistics]), test.scaled.df
+    srmr = np.average(_matched_srmr(likelihood, theta), weights=counts)
+    indices = dict.fromkeys([*_NAMES, "aic", "bic"], math.nan)
+    indices.update(chi2=test.statistic, df=df, srmr=srmr, chi2_scaled=test.scaled.statistic)
+    indices.update(scaling=test.scaling, p_value_scaled=test.scaled.p_value)
+    if df < 0:
+        return indices
+    worst, plain = _matched_baseline(likelihood, theta, whitened), chi_square(test.statistic, df)
+    indices |= _incremental(plain, chi_square(worst.statistic, worst.scaled.df))
+    indices |= _rmsea(plain, counts.mean() - 1)
+    if df and likelihood.weighting == "sample":
+        indices["p_value"] = plain.p_value
+    scaled = _incremental(test.scaled, worst.scaled) | _rmsea(test.scaled, counts.mean() - 1)
+    return indices | {f"{name}_scaled": value for name, value in scaled.items()}
+
+
+def _matched_baseline(likelihood: MatchedSEM, theta: np.ndarray, whitened: Whitened) -> ScaledTest:
+    """The test of the model whose columns are uncorrelated given x, with the same weights."""
+    from scipy.linalg import block_diag
+
+    blocks, targets = [], []
+    for k, W in enumerate(likelihood.weights(theta)):
+        layout, sample = layout_of(likelihood.parts[k].numeric), likelihood.statistics[k]
+        is_free = (layout.second < 0) | (layout.first == layout.second)
+        blocks.append(basis_of(W @ np.eye(len(sample.values))[:, is_free[sample.places]]))
+        targets.append(W @ np.where(is_free[sample.places], 0, sample.values))
+    basis, target = block_diag(*blocks), np.concatenate(targets)
+    misfit = target - basis @ (basis.T @ target)
+    return whitened.test(misfit @ misfit, basis)
+
+
+def _matched_srmr(likelihood: MatchedSEM, theta: np.ndarray) -> list[float]:
+    """For each group, the root mean square of the standardised residual covariances given x."""
+    by_group = []
+    groups = zip(likelihood.parts, likelihood.statistics, likelihood.moments(theta), strict=True)
+    for part, sample, moments in groups:
+        layout, values = layout_of(part.numeric), moments.values.copy()
+        values[sample.places] = sample.values * sample.sizes
+        sizes = np.sqrt(values[layout.cov.diagonal()])
+        misses = (values - moments.values)[layout.cov] / np.outer(sizes, sizes)
+        by_group.append(math.sqrt(np.mean(misses[layout.pairs] ** 2)))
+    return by_group
+
+
+def matched_difference(
+    free: MatchedSEM, theta: np.ndarray, restricted: MatchedSEM, restricted_theta: np.ndarray
+) -> ChiSquare:
+    """The scaled and shifted difference of two sums of squares (Satorra 2000). Its U projects on
+    the directions of the moments that only the free model has. Both have that one's weights."""
+    weights = free.weights(theta)
+    whitened = free.whitened(theta, weights)
+    narrow = restricted.whitened(restricted_theta, weights)
+    if (gain := narrow.misfit @ narrow.misfit - whitened.misfit @ whitened.misfit) < -SAME_HEIGHT:
+        raise EstimationError(
+            f"The restricted fit is closer to the data, by {-gain:.3f}. Either the models are not "
+            "nested, or this fit missed its minimum; try the restricted estimates as its `start`."
+        )
+    basis, df = basis_of(whitened.jacobian), len(theta) - len(restricted_theta)
+    kept = basis_of(basis @ (basis.T @ narrow.jacobian))
+    lacking = basis - kept @ (kept.T @ basis)
+    inner = lacking.T @ whitened.times_cov(lacking)
+    return scaled_and_shifted(max(gain, 0), df, inner.trace(), np.vdot(inner, inner)).scaled
