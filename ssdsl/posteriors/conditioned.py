@@ -29,6 +29,7 @@ from ssdsl.posteriors.moments import MomentComparison
 from ssdsl.posteriors.responses import Propagation, propagation_of
 from ssdsl.posteriors.signals import EstimateKind, Signals, horizon_of
 from ssdsl.posteriors.weights import component_weights
+from ssdsl.symbolic.symbols import inputs_in
 from ssdsl.symbolic.system import System, system_of
 
 OfModel = TypeVar("OfModel", bound=Likelihood)
@@ -361,12 +362,13 @@ class ConditionedStates(Conditioned[OfStates]):
 
     def predictions_at_horizon(self, horizon: int) -> Normal:
         """Each observation given the data up to `horizon` periods before it. Own lags that are
-        unknown by then are fed back, which takes a forecast from each origin."""
+        unknown by then are fed back, which takes a forecast from each origin. Their constant
+        coefficients count as parameters, as an autoregression's do, so come from all the data."""
         if not any(lag.lag < horizon for lag in self.own_lags):
             return forecasts.predictions_at_horizon(self.signals, horizon)
         data = self.data
         ahead = Normal(np.full(data.y.shape, np.nan), np.full(data.y.shape, np.inf))
-        first = data.extent()[0, data.row_units()]
+        first, known = data.extent()[0, data.row_units()], self._lag_coefficients()
         for origin in range(data.period[~np.isnan(data.y).all(1)].min(), data.n_periods - horizon):
             past, future = split_at(data, origin, horizon)
             if not len(
@@ -375,6 +377,9 @@ class ConditionedStates(Conditioned[OfStates]):
                 continue
             try:
                 then, future = self.on(past), withheld(future)
+                system = then.likelihood.lowered.at(self.theta)
+                system.known = np.append(known, system.known[len(known) :])
+                then.posterior = StatePosterior(system)
                 forecast = (
                     fed.on_model_scale() if (fed := then._fed(future)) else then.forecast(future)
                 )
@@ -383,6 +388,14 @@ class ConditionedStates(Conditioned[OfStates]):
             for whole, part in zip(ahead, forecast, strict=True):
                 whole[rows] = part[future.period == origin + horizon]
         return ahead
+
+    def _lag_coefficients(self) -> np.ndarray:
+        """The constant part of b: estimates where it multiplies an own lag, and otherwise NaN."""
+        system, lags = self.posterior.system, {lag.name for lag in self.own_lags}
+        loadings = self.signals.plan.signal.items()
+        columns = [j for (_, j), x in loadings if any(u.name in lags for u in inputs_in(x))]
+        is_of_lag = np.isin(system.n_states + np.arange(system.n_constant), columns)
+        return np.where(is_of_lag, self.posterior.solution.estimates()[1][: len(is_of_lag)], np.nan)
 
     def facts(self) -> dict[str, str]:
         data, facts = self.data, {}

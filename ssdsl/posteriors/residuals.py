@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from ssdsl import linalg
-from ssdsl.backends import PAST
-from ssdsl.backends.system import dense, entry_values
+from ssdsl.backends import PAST, StatePosterior, backend_named
+from ssdsl.backends.system import Smoothed, dense, entry_values
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, require_choice
 from ssdsl.posteriors.signals import Signals
@@ -15,6 +15,7 @@ from ssdsl.symbolic.block import Start
 
 KINDS = ("standardized", "raw", "symmetric", "auxiliary")
 _LARGEST_DENSE = 300  # observations in a period, up to which their covariance is formed
+_MOST_STACKED = 1 << 23  # periods times squared states that are worth stacking
 TESTS = ("ljung_box", "normality", "heteroskedasticity")
 FEWEST = 5  # residuals that a series needs to be tested
 
@@ -104,17 +105,30 @@ def _whitened(errors: np.ndarray, noise: np.ndarray, L: np.ndarray) -> np.ndarra
 
 def auxiliary(signals: Signals) -> dict[str, np.ndarray]:
     """Each smoothed disturbance over its own standard deviation, by the disturbance's name."""
-    plan, smoothed, (n, p) = signals.plan, signals.posterior.smoothed, signals.data.y.shape
+    plan, smoothed, (n, p) = signals.plan, _smoothed_disturbances(signals), signals.data.y.shape
     by_name = {}
     for state in _shocked_states(signals):
         shared = plan.states[state] in plan.shared
         rows = n + signals.data.period if shared else signals.rows
-        by_name[plan.block.states[plan.states[state]]] = _state_shock(signals, state, rows)
+        by_name[plan.block.states[plan.states[state]]] = _state_shock(
+            signals, smoothed, state, rows
+        )
     for series in range(p):
         if terms := [term.name for term in plan.block.terms if (series, series) in term.H]:
             label = "+".join(terms) + (f"[{signals.data.series[series]}]" if p > 1 else "")
             by_name[label] = _ratio(smoothed.u[:n, series], smoothed.D[:n, series])
     return by_name
+
+
+def _smoothed_disturbances(signals: Signals) -> Smoothed:
+    """Where noiseless observations fix diffuse effects, the filter's rounding would pass for
+    information on a disturbance that the data say nothing of. The stacked solution has none."""
+    system, smoothed = signals.system, signals.posterior.smoothed
+    is_noiseless = not system.values[system.H["at"]].all()
+    size = len(system.time) * system.n_extended * (system.n_states + system.n_effects)
+    if is_noiseless and system.n_effects and size <= _MOST_STACKED:
+        return StatePosterior(system, backend_named("sem")).smoothed
+    return smoothed
 
 
 def _shocked_states(signals: Signals) -> list[int]:
@@ -131,8 +145,8 @@ def _shocked_states(signals: Signals) -> list[int]:
     return kept
 
 
-def _state_shock(signals: Signals, state: int, rows: np.ndarray) -> np.ndarray:
-    system, smoothed, plan = signals.system, signals.posterior.smoothed, signals.plan
+def _state_shock(signals: Signals, smoothed: Smoothed, state: int, rows: np.ndarray) -> np.ndarray:
+    system, plan = signals.system, signals.plan
     if state not in plan.fresh:  # it moves as a period opens
         openings = np.flatnonzero(signals.stream.opens_period)
         rows = openings[openings.searchsorted(rows, "right") - 1]

@@ -1,5 +1,7 @@
 """Signal extraction: the means and variances of a model's states and terms, as arrays."""
 
+import copy
+from collections.abc import Callable
 from functools import cached_property
 from typing import Literal, TypeAlias
 
@@ -58,6 +60,23 @@ class Signals:
         else:
             moments = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
         return self._without_unknown_inputs(moments, name, rows)
+
+    def _mixed(
+        self, rows: np.ndarray, horizon: Horizon, ask: Callable[["Signals"], Normal]
+    ) -> Normal:
+        """The answer to a question about one linear system. A mixture asks each of its own."""
+        return ask(self)
+
+    def weighted(
+        self, entries: np.ndarray, values: np.ndarray, size: int, rows: np.ndarray, horizon: Horizon
+    ) -> Normal:
+        """Any matrix of `size` rows times the extended state. Its `entries` read these `values`."""
+        if not len(entries):
+            return Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
+        reader, entries = copy.copy(self.posterior), entries.copy()
+        reader.system = self.system.replace(values=np.concatenate([self.system.values, values]))
+        entries["at"] += len(self.system.values)
+        return reader.linear(entries, size, rows, horizon)
 
     def _entries(self, name: str, size: int) -> np.ndarray:
         entries = self.lowered.entries(name)

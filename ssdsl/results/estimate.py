@@ -11,7 +11,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from ssdsl.backends.system import Normal
 from ssdsl.errors import ModelError
+from ssdsl.posteriors.marginals import Skewed
 from ssdsl.results import plots
 from ssdsl.symbolic.symbols import finite_number
 
@@ -23,17 +25,22 @@ if TYPE_CHECKING:
 SeriesOrFrame: TypeAlias = pd.Series | pd.DataFrame
 
 
-@attrs.frozen(eq=False, repr=False)
+@attrs.frozen(eq=False, repr=False, slots=False)
 class Estimate:
     """A `mean` and a `var` of one shape. Where a variance is infinite, the mean is NaN."""
 
     mean: SeriesOrFrame
-    var: SeriesOrFrame
+    _var: SeriesOrFrame | Callable[[], SeriesOrFrame]  # a function, if it is costly
     _title: str = ""
     _observed: SeriesOrFrame | None = None  # the data, for a plot to show beside it
     _times: pd.Index | None = None  # where a plot puts rows whose labels are not their times
     _quantile: Callable[[float], SeriesOrFrame] | None = None  # shaped as `mean`; None for a normal
     _is_ragged: bool = False  # whether the columns have only some of the rows each
+
+    @functools.cached_property
+    def var(self) -> SeriesOrFrame:
+        """The variances, shaped as `mean`."""
+        return self._var() if callable(self._var) else self._var
 
     def quantile(self, q: float) -> SeriesOrFrame:
         """The values below which the outcomes lie with a given probability.
@@ -124,7 +131,7 @@ class Estimate:
         return self.to_frame()._repr_html_()
 
 
-@attrs.frozen(eq=False, repr=False)
+@attrs.frozen(eq=False, repr=False, slots=False)
 class Responses(Estimate):
     """An estimate with columns (shock, series), which plots as a grid of those."""
 
@@ -133,6 +140,26 @@ class Responses(Estimate):
         if ax is not None:
             return Estimate.plot(self, ax)
         return plots.responses(self._title, self.mean, *self.interval())
+
+
+def shaped_as(like: SeriesOrFrame, values: np.ndarray) -> SeriesOrFrame:
+    """The values under the labels of another Series or DataFrame."""
+    if isinstance(like, pd.Series):
+        return pd.Series(values.reshape(like.shape), like.index, float, like.name)
+    return type(like)(values.reshape(like.shape), like.index, like.columns, float)
+
+
+def labelled_as(like: SeriesOrFrame, distribution: Normal, title: str = "") -> Estimate:
+    """Arrays as an estimate, under the labels of a Series or DataFrame."""
+    mean, var = (shaped_as(like, part) for part in distribution)
+    if not isinstance(distribution, Skewed):
+        return Estimate(mean, var, title)
+    quantile = functools.partial(_shaped_quantile, mean, distribution)
+    return Estimate(mean, var, title, quantile=quantile)
+
+
+def _shaped_quantile(like: SeriesOrFrame, distribution: Skewed, q: float) -> SeriesOrFrame:
+    return shaped_as(like, distribution.quantile(q))
 
 
 def side_by_side(estimates: Mapping[Hashable, Estimate], title: str) -> Estimate:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -189,6 +189,24 @@ class Fit(Result[ModelType]):
         """
         raise NotApplicable(_ONLY_SEM)
 
+    def outliers(self, threshold: float | None = None) -> pd.DataFrame:
+        """The pulses and level shifts that the model leaves unexplained.
+
+        They are found one at a time, and the parameters are estimated again after each.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            The least absolute t statistic. By default a clean series has a 5% chance of any.
+
+        Returns
+        -------
+        DataFrame
+            By time: `kind` ("pulse", or "level" at its first new period), `size` on the model's
+            scale, and `statistic`. With several series a first column names the `series`.
+        """
+        return find_outliers(self._model, self, threshold)
+
     def lr_test(self, restricted_fit: Fit) -> ChiSquare:
         """The likelihood ratio test of a model that is this one with restrictions.
 
@@ -290,6 +308,14 @@ class Fit(Result[ModelType]):
     def _describe_likelihood(self, sections: Sections) -> None:
         super()._describe_likelihood(sections)
         sections.facts.update(AIC=self.aic, BIC=self.bic)
+
+
+@singledispatch
+def find_outliers(model: object, fit: Fit, threshold: float | None) -> pd.DataFrame:
+    """The search adds components to a model, so it registers here from a layer above them."""
+    raise NotApplicable(
+        f"Outliers are sought in a sum of components, not in a {type(model).__name__}."
+    )
 
 
 def _require_comparable(*fits: Fit) -> None:

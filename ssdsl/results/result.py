@@ -21,13 +21,15 @@ from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.posteriors import forecasts, news, residuals, simulation
 from ssdsl.posteriors.conditioned import Conditioned, ConditionedStates
+from ssdsl.posteriors.mixtures import at_each, mixed_moments, pooled_paths
 from ssdsl.posteriors.residuals import ResidualKind, TestedResidual
 from ssdsl.posteriors.responses import ParameterCov
 from ssdsl.posteriors.signals import EstimateKind, Signals, horizon_of
 from ssdsl.posteriors.simulation import Seed
 from ssdsl.results import labels, plots
-from ssdsl.results.averaging import at_each, averaged, mixed_moments, pooled_paths, representatives
+from ssdsl.results.averaging import averaged, to_average_over
 from ssdsl.results.estimate import Estimate, Responses, SeriesOrFrame
+from ssdsl.results.stream import Stream, stream_after
 from ssdsl.results.summary import Sections, Summary, estimates_table
 from ssdsl.symbolic.system import System
 
@@ -66,7 +68,7 @@ class Result(Generic[ModelType]):
     @cached_property
     def _draws(self) -> np.ndarray | None:
         """The parameters to average over."""
-        return None if self._sample is None else representatives(self._sample.pooled)
+        return None if self._sample is None else to_average_over(self._sample.pooled)
 
     def _with(self, conditioned: Conditioned, sample: PosteriorSample | None) -> Result[ModelType]:
         """Another result of this model, of the class that suits it."""
@@ -578,6 +580,22 @@ class Result(Generic[ModelType]):
         Result
         """
         return self._with(self._with_states.updated(data), self._sample)
+
+    def stream(self) -> Stream:
+        """A filter that goes on from the end of the data, a `step` at a time.
+
+        Returns
+        -------
+        Stream
+            With `step`, `forecast`, the `loglike` of all the data, and the filtered state's `mean`
+            and `cov`. Its time and memory do not grow with the data.
+        """
+        if self._draws is not None:
+            raise ModelError(
+                "A stream runs at one value of the parameters, not at their draws. Use "
+                "fit.model.condition(data, fit.params).stream()."
+            )
+        return stream_after(self._with_states, self.loglike)
 
     def _on(self, data: Observations) -> Result[ModelType]:
         """The result of other data, at the same parameters."""
