@@ -5,7 +5,7 @@ from importlib.metadata import PackageNotFoundError, version
 from ssdsl import documents  # noqa: F401 (it registers the models with `storage`)
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
-from ssdsl.components.continuous import OrnsteinUhlenbeck
+from ssdsl.components.continuous import ContinuousVAR, OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
 from ssdsl.components.distributions import (
     Binomial,
@@ -17,7 +17,7 @@ from ssdsl.components.distributions import (
     Volatility,
 )
 from ssdsl.components.equations import Equation, SimultaneousEquations
-from ssdsl.components.events import Drift, Events
+from ssdsl.components.events import Drift, Easter, Events, Holidays, TradingDays
 from ssdsl.components.factor import Factor
 from ssdsl.components.harrison_stevens import HarrisonStevens
 from ssdsl.components.noise import MeasurementNoise, RandomEffect
@@ -38,8 +38,10 @@ from ssdsl.results.estimate import Estimate
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result
 from ssdsl.storage import load
+from ssdsl.symbolic.exponential import expm
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.moments import L, omega
+from ssdsl.symbolic.symbols import ELAPSED as elapsed
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System
 from ssdsl.workflows.auto import Auto
@@ -66,6 +68,7 @@ __all__ = [
     "Bayes",
     "Binomial",
     "Component",
+    "ContinuousVAR",
     "ConvergenceWarning",
     "Cycle",
     "DampedTrend",
@@ -73,6 +76,7 @@ __all__ = [
     "DataError",
     "Distribution",
     "Drift",
+    "Easter",
     "Equation",
     "Estimate",
     "EstimationError",
@@ -81,6 +85,7 @@ __all__ = [
     "Fit",
     "Gamma",
     "HarrisonStevens",
+    "Holidays",
     "Input",
     "Intercept",
     "Known",
@@ -105,9 +110,12 @@ __all__ = [
     "StudentNoise",
     "Switching",
     "System",
+    "TradingDays",
     "Volatility",
     "backtest",
     "compare",
+    "elapsed",
+    "expm",
     "fit_many",
     "load",
     "mean_function_test",

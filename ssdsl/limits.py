@@ -2,6 +2,8 @@
 
 MAX_STATES = 2_000
 MAX_ENTRIES = 250_000  # of a full matrix that has a formula in each
+MAX_EXPONENTIAL_SIZE = 60  # linked rows of a matrix exponential
+MAX_OPERATION_SIZE = 150  # equations that are solved together, with their lags and leads
 MAX_PERIODS = 50_000_000
 MAX_HORIZON = 1_000_000
 MAX_FILE_BYTES = 1 << 30

@@ -1,7 +1,7 @@
 """The decorators that compile functions, and calls from one kernel to another."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import FunctionType
 from typing import TypeVar, cast
 
@@ -17,7 +17,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 
 from ssdsl.compiled.cache import KernelCache
 from ssdsl.compiled.pipeline import KernelPipeline, RoutinePipeline
-from ssdsl.compiled.structs import Struct, struct
+from ssdsl.compiled.structs import IndexMatrix, Struct, struct
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Generator = Callable[[BaseContext, ir.IRBuilder, Signature, list[ir.Value]], ir.Value]
@@ -87,6 +87,20 @@ def bind(function: Callable[[Argument], object], argument: Argument) -> Call:
     return call
 
 
+@struct
+class Calls(Struct):
+    """Any number of calls, which a kernel makes by `invoke_at`."""
+
+    addresses: IndexMatrix  # rows of a call's code and argument
+
+
+def calls_of(calls: Sequence[Call]) -> Calls:
+    addresses = np.array([(call.code, call.argument) for call in calls], np.int64)
+    table = Calls(addresses=addresses.reshape(-1, 2))
+    vars(table)["calls"] = calls
+    return table
+
+
 def python_call(function: Callable[[], object]) -> Call:
     """A call that only Python can make, so its `code` is 0."""
     call = Call()
@@ -112,18 +126,38 @@ def invoke(call: Call) -> None:
     call()
 
 
+def invoke_at(calls: Calls, number: int) -> None:
+    """Makes one of the calls, from inside a kernel."""
+    vars(calls)["calls"][number]()
+
+
+def _jump(builder: ir.IRBuilder, code: ir.Value, argument: ir.Value) -> None:
+    kind = ir.FunctionType(cgutils.voidptr_t, [cgutils.voidptr_t])
+    builder.call(
+        builder.inttoptr(code, kind.as_pointer()), [builder.inttoptr(argument, cgutils.voidptr_t)]
+    )
+
+
 @instruction(invoke, types.none)
 def _invoke(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
 ) -> ir.Value:
-    kind = ir.FunctionType(cgutils.voidptr_t, [cgutils.voidptr_t])
+    owner = signature.args[0]
     code, argument = (
-        context.get_getattr(signature.args[0], name)(
-            context, builder, signature.args[0], args[0], name
-        )
+        context.get_getattr(owner, name)(context, builder, owner, args[0], name)
         for name in ("code", "argument")
     )
-    builder.call(
-        builder.inttoptr(code, kind.as_pointer()), [builder.inttoptr(argument, cgutils.voidptr_t)]
-    )
+    _jump(builder, code, argument)
+    return context.get_dummy_value()
+
+
+@instruction(invoke_at, types.none)
+def _invoke_at(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
+    owner, name = signature.args[0], "addresses"
+    table = context.get_getattr(owner, name)(context, builder, owner, args[0], name)
+    data = context.make_array(owner.fields[name][1])(context, builder, table).data
+    row = builder.gep(data, [builder.add(args[1], args[1])])
+    _jump(builder, builder.load(row), builder.load(builder.gep(row, [cgutils.intp_t(1)])))
     return context.get_dummy_value()

@@ -1,12 +1,18 @@
-"""Runs a recorded tape inside kernels, with derivatives in forward and in reverse mode."""
+"""Runs a recorded tape inside kernels, with derivatives in forward and in reverse mode.
+
+An instruction is scalar arithmetic, or a matrix node. A node is three kernels of its own, which
+read and write the machine's registers, tangents and adjoints.
+"""
 
 import numpy as np
 
 from ssdsl.compiled import rows
-from ssdsl.compiled.kernels import routine
+from ssdsl.compiled.kernels import Calls, invoke_at, routine
 from ssdsl.compiled.structs import Array, IndexMatrix, Indices, Matrix, Struct, Vector, struct
 
-ADD, SUB, MUL, DIV, POW, EXP, LOG, SIN, COS, TANH, ABS, SIGN = range(12)
+ADD, SUB, MUL, DIV, POW, EXP, LOG, SIN, COS, TANH, ABS, SIGN, EXPM1, NODE = range(14)
+EVALUATE, PUSH_FORWARD, PULL_BACK = range(3)  # the order of a node's kernels
+NO_RESULT = -1  # marks a link that stands for a node
 
 
 @struct
@@ -20,6 +26,7 @@ class Machine(Struct):
     registers: Vector
     adjoints: Vector
     tangents: Matrix  # by register; the parameters' own are given
+    nodes: Calls  # a node's instruction and its link hold the number of its first call second
 
 
 @routine
@@ -28,6 +35,8 @@ def _function(operation: int, a: float, b: float) -> float:
         return a**b
     if operation == EXP:
         return np.exp(a)
+    if operation == EXPM1:
+        return np.expm1(a)
     if operation == LOG:
         return np.log(a)
     if operation == SIN:
@@ -54,6 +63,9 @@ def evaluate(machine: Machine, params: Array) -> None:
             result = a - b
         elif operation == DIV:
             result = a / b
+        elif operation == NODE:
+            invoke_at(machine.nodes, code[line, 1] + EVALUATE)
+            continue
         else:
             result = _function(operation, a, b)
         registers[code[line, 1]] = result
@@ -65,9 +77,11 @@ def push_forward(machine: Machine) -> None:
     links, tangents = machine.links, machine.tangents
     rows.clear(tangents[machine.n_params :])
     for at in range(len(links)):
-        rows.add_row(
-            tangents, links[at, 0], machine.registers[links[at, 2]], tangents, links[at, 1]
-        )
+        result, source, partial = links[at, 0], links[at, 1], links[at, 2]
+        if result == NO_RESULT:
+            invoke_at(machine.nodes, source + PUSH_FORWARD)
+        else:
+            rows.add_row(tangents, result, machine.registers[partial], tangents, source)
 
 
 @routine
@@ -79,6 +93,10 @@ def pull_back(machine: Machine, weights: Array, first: int, stride: int, total: 
     for i in range(len(machine.outputs)):
         adjoints[machine.outputs[i]] += weights[first + stride * i]
     for at in range(len(links) - 1, -1, -1):
-        adjoints[links[at, 1]] += adjoints[links[at, 0]] * machine.registers[links[at, 2]]
+        result, source, partial = links[at, 0], links[at, 1], links[at, 2]
+        if result == NO_RESULT:
+            invoke_at(machine.nodes, source + PULL_BACK)
+        else:
+            adjoints[source] += adjoints[result] * machine.registers[partial]
     for i in range(machine.n_params):
         total[i] += adjoints[i]

@@ -188,6 +188,10 @@ class ARIMA(Component):
         seasonal = (0, 0, 0, 0) if self.seasonal is None else self.seasonal
         return _orders(self.order, "pdq", "order") + _orders(seasonal, "PDQs", "seasonal")
 
+    @property
+    def _is_conditional(self) -> bool:
+        return self.initial is None
+
     def block(self) -> System:
         p, d, q, P, D, Q, s = self._all_orders
         ar, ma = _lag_part(self, "phi", p, -1), _lag_part(self, "theta", q, 1)

@@ -223,6 +223,15 @@ class Component(Model):
             object.__setattr__(changed, field, value)
         return changed
 
+    @property
+    def _is_conditional(self) -> bool:
+        """Whether the block's diffuse states stand for the first observations."""
+        return False
+
+    def _rederived(self, block: Block) -> Block:
+        """The component's block once restrictions have been applied to it."""
+        return block
+
     def _family(self) -> Sequence["Component"]:
         """The component, and those inside it."""
         return (self,)
@@ -266,7 +275,8 @@ class Component(Model):
         block = self._own_block()
         if self.initial is not None and not block.states:
             raise ModelError(f"{self.name!r} has no states, so it takes no `initial`.")
-        block = with_initial(block, self.initial, str(self.name))
+        if not self._is_conditional:
+            block = with_initial(block, self.initial, str(self.name))
         return attrs.evolve(block, states=tuple(f"{self.name}.{state}" for state in block.states))
 
     def _spelling(self) -> str:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
 import attrs
 import numpy as np
@@ -9,117 +10,72 @@ import sympy as sp
 
 from ssdsl.components.arguments import ValueMatrix, by_name, identity, matrix_snapshot, snapshot
 from ssdsl.components.base import Component
-from ssdsl.errors import ModelError, require_count
+from ssdsl.errors import ModelError, listing, require_choice, require_count, require_flag
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.block import require_size
+from ssdsl.symbolic.block import Start, require_size
 from ssdsl.symbolic.constraints import Covariance, Stable
+from ssdsl.symbolic.initial import InitialLike
 from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import Input
 from ssdsl.symbolic.system import System, annotated
 
 
-def _names(series: Iterable[str]) -> tuple[str, ...]:
-    listed = hasattr(series, "__iter__") and not isinstance(series, str | set | frozenset)
-    names = tuple(series) if listed else ()
-    if not names or not all(isinstance(x, str) and x for x in names) or len({*names}) < len(names):
-        raise ModelError(f"A VAR takes a list of distinct names, as ['a', 'b'], not {series!r}.")
+def _distinct_names(given: Iterable[str], what: str, least: int) -> tuple[str, ...]:
+    listed = hasattr(given, "__iter__") and not isinstance(given, str | set | frozenset)
+    names = tuple(given) if listed else (None,)
+    if (
+        len(names) < least
+        or not all(isinstance(x, str) and x for x in names)
+        or len({*names}) < len(names)
+    ):
+        raise ModelError(f"{what} a list of distinct names, as ['a', 'b'], not {given!r}.")
     return tuple(map(str, names))
 
 
-def _matrices(value: ValueMatrix | Sequence[ValueMatrix]) -> object:
+def series_names(series: Iterable[str]) -> tuple[str, ...]:
+    return _distinct_names(series, "A vector autoregression takes", 1)
+
+
+def input_names(inputs: str | Iterable[str]) -> tuple[str, ...]:
+    return _distinct_names([inputs] if isinstance(inputs, str) else inputs, "`inputs` takes", 0)
+
+
+def matrix_arguments(value: ValueMatrix | Sequence[ValueMatrix]) -> object:
     """A matrix, or a list of matrices, as nested tuples and mappings."""
     if isinstance(value, sp.MatrixBase):
         return snapshot(value.tolist())
     if isinstance(value, list | tuple):
         sparse.require_shape(value, "An argument")
-        return tuple(map(_matrices, value))
+        return tuple(map(matrix_arguments, value))
     return matrix_snapshot(value)
 
 
 @attrs.frozen(repr=False, eq=False)
-class VAR(Component):
-    """A vector autoregression, x[t] = Φ₁x[t-1] + … + η[t] + Θ₁η[t-1] + ….
+class VectorProcess(Component):
+    """The base of processes whose arguments are matrices with a row and column for each series."""
 
-    It starts from its stationary distribution, and its estimates are stationary and invertible.
+    series: Sequence[str] = attrs.field(converter=series_names)
 
-    Parameters
-    ----------
-    series : list of str
-        The names of the series; inside a `Factor`, those of the factors.
-    p, q : int
-        The numbers of autoregressive and moving-average lags.
-    phi, theta : list of matrices, optional
-        One for each lag. Row a, column b is the effect of b's lag on a, and None is free.
-    cov : matrix, optional
-        The covariance of η, in which None is free.
-    name, initial
-        As in `Component`.
-    """
+    def _matrix(self, given: object, label: str, what: str) -> list[sp.Expr]:
+        """The entries row by row, with the parameter `label[a,b]` for each that is free."""
+        pairs = itertools.product(self.series, repeat=2)
+        entries = zip(pairs, self._entries(given, what), strict=True)
+        return [self._value(x, f"{label}[{a},{b}]") for (a, b), x in entries]
 
-    default_name = "var"
-    series: Sequence[str] = attrs.field(converter=_names)
-    p: int = 1
-    q: int = 0
-    phi: Sequence[ValueMatrix] | None = attrs.field(default=None, converter=_matrices)
-    theta: Sequence[ValueMatrix] | None = attrs.field(default=None, converter=_matrices)
-    cov: ValueMatrix = attrs.field(default=None, converter=_matrices)
-
-    def _check(self) -> None:
-        super()._check()
-        p, q = require_count("The order `p`", self.p), require_count("The order `q`", self.q)
-        require_size(len(self.series) * (max(p, 1) + q), "VAR")
-        sparse.require_entries(len(self.series) ** 2 * (p + q + 1), "VAR")
-
-    def block(self) -> System:
-        """The states are x and its lags, and then η and its lags."""
-        k, n_lags = len(self.series), max(self.p, 1)
-        ar, ma = self._lag_part("phi", self.p, -1), self._lag_part("theta", self.q, 1)
-        kinds = ["value", *(f"lag{lag}" for lag in range(1, n_lags))]
-        kinds += [f"shock_lag{lag}" if lag else "shock" for lag in range(self.q)]
-
-        T: Sparse = {}
-        for part, first in ((ar, 0), (ma, n_lags * k)):
-            cells = np.ndindex(part.order, k, k)
-            T |= {
-                (a, first + lag * k + b): x
-                for (lag, a, b), x in zip(cells, part.values, strict=True)
-            }
-            T |= {(i, i - k): sp.S.One for i in range(first + k, first + part.order * k)}
-
-        cov, shocked = self._covariance(), [0, n_lags * k] if self.q else [0]
-        Q = sparse.add(*(sparse.shifted(cov, i, j) for i in shocked for j in shocked))
-        states = [f"{kind}[{name}]" for kind in kinds for name in self.series]
-        system = System(T, identity(k), Q, states=states, series=self.series)
-        lower = tuple(cov[a, b] for a in range(k) for b in range(a + 1))
-        if any(a != b and x != 0 for (a, b), x in cov.items()):
-            return annotated(system, constraints=(ar, ma, Covariance(lower)))
-        return annotated(system, constraints=(ar, ma))
-
-    def _lag_part(self, field: str, order: int, sign: int) -> Stable:
-        given = getattr(self, field)
-        given = (None,) * order if given is None else given
-        if not isinstance(given, tuple) or len(given) != order:
-            letter = "p" if field == "phi" else "q"
-            raise ModelError(
-                f"`{field}` must list a matrix for each lag, and {letter} is {order}. "
-                f"For one lag write {field}=[matrix]."
-            )
-        pairs = [f"[{a},{b}]" for a, b in itertools.product(self.series, repeat=2)]
-        values = [
-            self._value(x, f"{field}{lag}{pair}")
-            for lag, matrix in enumerate(given, 1)
-            for pair, x in zip(pairs, self._entries(matrix, f"`{field}` at lag {lag}"), strict=True)
-        ]
-        return Stable(tuple(values), sign, len(self.series))
-
-    def _covariance(self) -> Sparse:
+    def _covariance(self, given: object) -> Sparse:
         names, cov = self.series, {}
         cells = np.ndindex(len(names), len(names))
-        for (a, b), x in zip(cells, self._entries(self.cov, "`cov`"), strict=True):
+        for (a, b), x in zip(cells, self._entries(given, "`cov`"), strict=True):
             if a == b:
                 cov[a, b] = self._variance(x, f"var[{names[a]}]")
             else:
                 cov[a, b] = self._value(x, f"cov[{names[min(a, b)]},{names[max(a, b)]}]")
-        return sparse.require_symmetric(cov, "cov")
+        return sparse.nonzero(sparse.require_symmetric(cov, "cov"))
+
+    def _joint(self, cov: Sparse) -> tuple[Covariance, ...]:
+        """The constraint that a matrix is a covariance, unless it is diagonal."""
+        lower = (cov.get((a, b), sp.S.Zero) for a in range(len(self.series)) for b in range(a + 1))
+        return (Covariance(tuple(lower)),) if any(a != b for a, b in cov) else ()
 
     def _entries(self, matrix: object, what: str) -> list[object]:
         """The entries of a matrix, row by row. None stands for a free entry, row or matrix."""
@@ -135,3 +91,122 @@ class VAR(Component):
 
         k = len(self.series)
         return [x for row in each(matrix) for x in each(row)]
+
+
+@attrs.frozen(repr=False, eq=False)
+class VAR(VectorProcess):
+    """A vector autoregression, x[t] = c + B u[t] + Φ₁x[t-1] + … + η[t] + Θ₁η[t-1] + ….
+
+    By default it starts from its stationary distribution, and its estimates are stationary and
+    invertible.
+
+    Parameters
+    ----------
+    series : list of str
+        The names of the series; inside a `Factor`, those of the factors.
+    p, q : int
+        The numbers of autoregressive and moving-average lags.
+    phi, theta : list of matrices, optional
+        One for each lag. Row a, column b is the effect of b's lag on a, and None is free.
+    cov : matrix, optional
+        The covariance of η, in which None is free.
+    intercept : bool
+        Adds the constant c to the equations, as the parameters `var.intercept[a]`.
+    inputs : list of str
+        The columns u of the data that the equations read, with the parameters `var.input[a,u]`.
+    name
+        As in `Component`.
+    initial : {"conditional", "diffuse", "stationary"} or Known, optional
+        "conditional" gives the likelihood of the later periods given the first `p`, with no
+        condition on the roots. It suits series in levels.
+    """
+
+    default_name = "var"
+    p: int = 1
+    q: int = 0
+    phi: Sequence[ValueMatrix] | None = attrs.field(default=None, converter=matrix_arguments)
+    theta: Sequence[ValueMatrix] | None = attrs.field(default=None, converter=matrix_arguments)
+    cov: ValueMatrix = attrs.field(default=None, converter=matrix_arguments)
+    intercept: bool = False
+    inputs: Sequence[str] = attrs.field(default=(), converter=input_names)
+    initial: InitialLike | Literal["conditional"] = attrs.field(default=None, kw_only=True)  # type: ignore[assignment]
+
+    def _check(self) -> None:
+        super()._check()
+        p, q = require_count("The order `p`", self.p), require_count("The order `q`", self.q)
+        require_size(len(self.series) * (max(p, 1) + q), "VAR")
+        sparse.require_entries(len(self.series) ** 2 * (p + q + 1), "VAR")
+        require_flag("`intercept`", self.intercept)
+        if isinstance(self.initial, str):
+            require_choice(
+                "initial condition", self.initial, ("conditional", "diffuse", "stationary")
+            )
+        if both := [name for name in self.inputs if name in self.series]:
+            raise ModelError(f"{listing(both)} cannot be both a series of the VAR and an input.")
+
+    @property
+    def _is_conditional(self) -> bool:
+        return self.initial == "conditional"
+
+    def block(self) -> System:
+        """The states are x and its lags, and then η and its lags.
+
+        With a conditional start, the lags give way to the parts of x[t+1], x[t+2], … that the past
+        has set. Those map one to one onto the first p values, with a Jacobian of 1, so that their
+        diffuse likelihood is the conditional one.
+        """
+        k, n_lags = len(self.series), max(self.p, 1)
+        is_conditional = self._is_conditional
+        ar, ma = self._lag_part("phi", self.p, -1), self._lag_part("theta", self.q, 1)
+        kinds = ["value", *(f"{'ahead' if is_conditional else 'lag'}{j}" for j in range(1, n_lags))]
+        kinds += [f"shock_lag{lag}" if lag else "shock" for lag in range(self.q)]
+        T = (_stacked(ar) if is_conditional else _side_by_side(ar, 0)) | _side_by_side(
+            ma, n_lags * k
+        )
+
+        cov, shocked = self._covariance(self.cov), [0, n_lags * k] if self.q else [0]
+        Q = sparse.add(*(sparse.shifted(cov, i, j) for i in shocked for j in shocked))
+        states = [f"{kind}[{name}]" for kind in kinds for name in self.series]
+        system = System(T, identity(k), Q, c=self._constants(), states=states, series=self.series)
+        system = annotated(system, constraints=(ar, ma, *self._joint(cov)))
+        if not is_conditional:
+            return system
+        starts = (Start.DIFFUSE,) * (k * self.p) + (Start.STATIONARY,) * (len(states) - k * self.p)
+        return annotated(system, starts=starts)
+
+    def _constants(self) -> Sparse:
+        constants = {}
+        for a, name in enumerate(self.series):
+            terms = [self._value(None, f"input[{name},{u}]") * Input(u) for u in self.inputs]
+            if self.intercept:
+                terms.append(self._value(None, f"intercept[{name}]"))
+            constants[a, 0] = sp.Add(*terms)
+        return sparse.nonzero(constants)
+
+    def _lag_part(self, field: str, order: int, sign: int) -> Stable:
+        given = getattr(self, field)
+        given = (None,) * order if given is None else given
+        if not isinstance(given, tuple) or len(given) != order:
+            letter = "p" if field == "phi" else "q"
+            raise ModelError(
+                f"`{field}` must list a matrix for each lag, and {letter} is {order}. "
+                f"For one lag write {field}=[matrix]."
+            )
+        matrices = (
+            self._matrix(matrix, f"{field}{lag}", f"`{field}` at lag {lag}")
+            for lag, matrix in enumerate(given, 1)
+        )
+        return Stable(tuple(itertools.chain(*matrices)), sign, len(self.series))
+
+
+def _side_by_side(part: Stable, first: int) -> Sparse:
+    """T's entries for lags whose states begin at `first`."""
+    k, cells = part.size, np.ndindex(part.order, part.size, part.size)
+    T = {(a, first + lag * k + b): x for (lag, a, b), x in zip(cells, part.values, strict=True)}
+    return T | {(i, i - k): sp.S.One for i in range(first + k, first + part.order * k)}
+
+
+def _stacked(part: Stable) -> Sparse:
+    k, cells = part.size, np.ndindex(part.order, part.size, part.size)
+    T = {(lag * k + a, b): x for (lag, a, b), x in zip(cells, part.values, strict=True)}
+    return T | {(i - k, i): sp.S.One for i in range(k, part.order * k)}

@@ -9,7 +9,7 @@ import sympy as sp
 
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
-from ssdsl.components.continuous import OrnsteinUhlenbeck
+from ssdsl.components.continuous import ContinuousVAR, OrnsteinUhlenbeck
 from ssdsl.components.custom import StateSpace
 from ssdsl.components.distributions import (
     Binomial,
@@ -20,7 +20,7 @@ from ssdsl.components.distributions import (
     Volatility,
 )
 from ssdsl.components.equations import Equation, SimultaneousEquations
-from ssdsl.components.events import Drift, Events
+from ssdsl.components.events import CALENDAR_TERMS
 from ssdsl.components.factor import Factor
 from ssdsl.components.noise import MeasurementNoise, RandomEffect
 from ssdsl.components.periodic import Cycle, Seasonal
@@ -51,9 +51,9 @@ BUILT_IN: dict[str, type[Component]] = {
     for kind in (
         *(AR, ARIMA, ARMA, Cycle, Factor, Intercept, LocalLevel, LocalLinearTrend),
         *(MeasurementNoise, OrnsteinUhlenbeck, RandomEffect, Regression, Seasonal),
-        *(DampedTrend, Drift, Events),
+        *(DampedTrend, *CALENDAR_TERMS),
         *(Binomial, Gamma, NegativeBinomial, Poisson, StudentNoise, Volatility),
-        *(SimultaneousEquations, SmoothTrend, StateSpace, VAR),
+        *(SimultaneousEquations, SmoothTrend, StateSpace, VAR, ContinuousVAR),
     )
 }
 _CUSTOM = "custom"
@@ -132,7 +132,7 @@ def _outline(model: Model) -> tuple[Any, ...]:
 
 def _built_in_kind(component: Component) -> type[Component] | None:
     """None for a user's own class. One derived from these is more than a block."""
-    for kind in (Factor, Drift, Events):
+    for kind in (Factor, *CALENDAR_TERMS):
         if isinstance(component, kind):
             return kind
     return type(component) if type(component) in BUILT_IN.values() else None
@@ -148,12 +148,19 @@ def _from_component(component: Part, resolved: Part) -> dict[str, Any]:
         value = getattr(component, field.name)
         if isinstance(value, Component):
             saved["of"] = _from_component(value, getattr(resolved, field.name))
-        elif field.init and value is not None and value is not False:
+        elif (
+            field.init and value is not None and value is not False and not _is_unused(field, value)
+        ):
             saved[field.name] = from_value(value)
     if kind and kind.default_name != component.default_name:
         saved["name"] = resolved.name
     where = {"on": list(placement.series), "correlated": placement.correlated}
     return saved | without_empty(where | {"shared": placement.shared})
+
+
+def _is_unused(field: attrs.Attribute, value: object) -> bool:
+    """Whether an argument is an empty list by default, and is left so."""
+    return isinstance(value, tuple) and value == field.default == ()
 
 
 def _to_component(saved: Any, expressions: Expressions) -> Component:

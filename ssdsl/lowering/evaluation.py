@@ -1,7 +1,7 @@
 """The kernels of a `SystemMap`: they run its nodes in order, and pull derivatives back in reverse.
 
 The nodes are the tape of the values in parameters alone, the tape of the values that also read
-inputs, which runs once for each row, and the start. The values are checked before the start.
+inputs, which runs once for each row, and the start. A tape may hold matrix nodes of its own.
 """
 
 import numpy as np
@@ -38,6 +38,7 @@ class Lowering(Struct):
     scalars: Machine  # the values in parameters alone
     varying: Machine  # the values in parameters and inputs
     inputs: Matrix  # (inputs, rows)
+    first_alike: Indices  # by row, the first with the same inputs; empty if each is computed anew
     start: StartNode
 
     bounded: Entries  # values that must lie from `least` to `most`
@@ -104,6 +105,19 @@ def _take_values(task: Lowering, tape: Machine, first: int, stride: int) -> None
 
 
 @routine
+def _source_of(task: Lowering, row: int) -> int:
+    return task.first_alike[row] if len(task.first_alike) else row
+
+
+@routine
+def _copy_values(task: Lowering, first: int, stride: int, source: int, row: int) -> None:
+    for at in range(first, first + stride * len(task.varying.outputs), stride):
+        task.system.values[at + row] = task.system.values[at + source]
+        if task.with_tangents:
+            rows.set_row(task.tangents.values, at + row, 1.0, task.tangents.values, at + source)
+
+
+@routine
 def _n_varying_rows(task: Lowering) -> int:
     return task.inputs.shape[1] if len(task.varying.outputs) else 0
 
@@ -112,12 +126,17 @@ def _n_varying_rows(task: Lowering) -> int:
 def lower(task: Lowering) -> None:
     """Sets the system at `theta`, or the `status` that says why there is none."""
     task.status, n_rows = VALID, _n_varying_rows(task)
+    first = FIRST_SCALAR + len(task.scalars.outputs)
     if task.runs_tapes:
         machine.evaluate(task.scalars, task.theta)
         _take_values(task, task.scalars, FIRST_SCALAR, 1)
         for row in range(n_rows):
-            _run_at_row(task, row)
-            _take_values(task, task.varying, FIRST_SCALAR + len(task.scalars.outputs) + row, n_rows)
+            source = _source_of(task, row)
+            if source < row:
+                _copy_values(task, first, n_rows, source, row)
+            else:
+                _run_at_row(task, row)
+                _take_values(task, task.varying, first + row, n_rows)
     _check_values(task)
     for unit in range(len(task.system.mean)):
         if task.status == VALID and not start.evaluate(task.start, unit):
@@ -137,7 +156,12 @@ def pull_back(task: Lowering) -> None:
         for i in range(len(task.gradient)):
             task.gradient[i] = 0.0
         machine.pull_back(task.scalars, by_values, FIRST_SCALAR, 1, task.gradient)
-        for row in range(n_rows):
-            _run_at_row(task, row)
-            first = FIRST_SCALAR + len(task.scalars.outputs) + row
-            machine.pull_back(task.varying, by_values, first, n_rows, task.gradient)
+        first = FIRST_SCALAR + len(task.scalars.outputs)
+        for row in range(n_rows - 1, -1, -1):
+            source = _source_of(task, row)
+            if source < row:
+                for at in range(first, first + n_rows * len(task.varying.outputs), n_rows):
+                    by_values[at + source] += by_values[at + row]
+            else:
+                _run_at_row(task, row)
+                machine.pull_back(task.varying, by_values, first + row, n_rows, task.gradient)

@@ -36,6 +36,7 @@ class Flag(enum.Enum):
     """The columns that the rewrites read besides the user's inputs."""
 
     PREVIOUS = enum.auto()  # an input in the row before
+    STEP = enum.auto()  # the elapsed time, which in a first row is that from the period before
     NEW_PERIOD = enum.auto()  # 1 in a period's first row
     CONTINUES = enum.auto()  # 1 inside a span, after its first period
     WEIGHT = enum.auto()  # in an observation, of the period this far back; 0 past its span
@@ -90,11 +91,12 @@ class Plan:
 def plan_for(block: Block, layout: DataShape) -> Plan:
     declared = block.n_states
     block = _with_noise_states(block, layout)
-    block = _with_white_starts(at_first_period(block))
+    step = sp.Dummy(real=True)
+    block = _with_white_starts(at_first_period(block, step))
     constant = constant_coefficients(block)
     pooled = [i for i in constant if block.starts[i] == Start.DIFFUSE]
     plan = Plan(block, [i for i in range(block.n_states) if i not in set(pooled)], pooled)
-    plan.size = block.n_states
+    plan.size, plan.flags[step] = block.n_states, (Flag.STEP,)
     plan.T = {at: x for at, x in block.T.items() if at[0] not in pooled} | _constants(block.c)
     plan.Q, plan.coefficients = dict(block.Q), dict(block.coefficient_map)
     plan.Z = block.Z | _constants(block.d)

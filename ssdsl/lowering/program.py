@@ -1,7 +1,7 @@
 """`Program`: a plan's entries as numbered values, and the functions that compute them."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,11 +15,14 @@ from ssdsl.lowering.plan import DataShape, plan_for, renumber
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.constraints import Bound
-from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.exponential import with_diffusions
+from ssdsl.symbolic.functions import Cancellations, Function
+from ssdsl.symbolic.initial import after_a_long_gap
+from ssdsl.symbolic.operations import Entry
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param, params_in
+from ssdsl.symbolic.symbols import Param, in_brief, params_in, symbols_in
 
 
 class BoundedValue(NamedTuple):
@@ -33,7 +36,11 @@ class BoundedValue(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"The variance {self.value} of {self.owner!r}" if self.is_variance else self.owner
+        return (
+            f"The variance {in_brief(self.value)} of {self.owner!r}"
+            if self.is_variance
+            else self.owner
+        )
 
 
 class JointBlock(NamedTuple):
@@ -62,7 +69,7 @@ class Program:
             "H": {(s, s): block.H.get((s, s), sp.S.Zero) for s in range(self.n_series)},
             "mean": renumber(block.mean.items(), column, None),
             "cov": renumber(block.cov.items(), column, column),
-            "states": {(i, column[i]): sp.S.One for i in range(structure.block.n_states)},
+            "states": _outputs(structure.block, column),
             "noise": {
                 (at * block.n_series + s, 0): x
                 for at, term in enumerate(block.terms)
@@ -75,9 +82,17 @@ class Program:
         self.limits = np.array([[x.lower for x in self.bounds], [x.upper for x in self.bounds]])
         self.stationary = np.array(plan.starting(Start.STATIONARY), int)
         self.diffuse = np.array(plan.starting(Start.DIFFUSE), int)
+        self.matrices |= self._stationary_system()
         self.joint_blocks = list(self._joint_blocks())
         self._number_values()
         self._list_entries()
+
+    def _stationary_system(self) -> dict[str, Sparse]:
+        """T, c and Q of the states that begin stationary, numbered among those; c is a row."""
+        inner, one = self.stationary.tolist(), len(self.plan.column) - 1
+        T, Q = (sparse.submatrix(self.matrices[name], inner, inner) for name in "TQ")
+        T, c, Q = after_a_long_gap(T, sparse.submatrix(self.matrices["T"], inner, [one]), Q)
+        return {"stationary T": T, "stationary c": sparse.transpose(c), "stationary Q": Q}
 
     def _others(self) -> Sparse:
         """For each row of the components whose term has noise too, the rest of the signal."""
@@ -103,23 +118,25 @@ class Program:
         diagonals = [(t.name, x) for t in block.terms for x in t.H.values()]
         for matrix in (block.Q, block.cov):
             diagonals += [(block.term_of(i).name, x) for (i, j), x in matrix.items() if i == j]
-        for name, value in dict.fromkeys(diagonals):
-            if not (value.is_number or isinstance(value, Param)):
+        for name, value in dict.fromkeys((name, with_diffusions(x)) for name, x in diagonals):
+            if not (value.is_number or isinstance(value, Param | Entry)):
                 yield BoundedValue(value, 0, np.inf, name, True)
 
     def _number_values(self) -> None:
-        distinct = dict.fromkeys(x for matrix in self.matrices.values() for x in matrix.values())
+        matrices = [*self.matrices.values(), *(block.matrix for block in self.joint_blocks)]
+        distinct = dict.fromkeys(x for matrix in matrices for x in matrix.values())
         kinds: dict[tuple[bool, bool], list[sp.Expr]] = {
             (dependent, varying): [] for dependent in (True, False) for varying in (False, True)
         }
         for value in distinct:
             if value not in (sp.S.Zero, sp.S.One):
-                dependent = {isinstance(s, Param) for s in value.free_symbols}
+                dependent = {isinstance(s, Param) for s in symbols_in(value)}
                 kinds[True in dependent, False in dependent].append(value)
-        symbols = {s for value in distinct for s in value.free_symbols if not isinstance(s, Param)}
+        symbols = {s for value in distinct for s in symbols_in(value) if not isinstance(s, Param)}
         self.inputs = sorted(symbols, key=sp.default_sort_key)
         self.scalars = Function(kinds[True, False], self.params)
         self.varying = Function(kinds[True, True], self.params, self.inputs)
+        self.cancellations = Cancellations(list(distinct), self.params, self.inputs)
         self.numbers = np.array([float(x) for x in kinds[False, False]])
         self.given = Function(kinds[False, True], (), self.inputs)
         self.values = [sp.S.Zero, sp.S.One, *(x for kind in kinds.values() for x in kind)]
@@ -128,14 +145,8 @@ class Program:
 
     def _list_entries(self) -> None:
         """All the matrices' entries in one array, each with the number of its value."""
-        inner, one = self.stationary.tolist(), len(self.plan.column) - 1
-        T, Q = self.matrices["T"], self.matrices["Q"]
-        parts = {name: [matrix] for name, matrix in self.matrices.items()} | {
-            "stationary T": [sparse.submatrix(T, inner, inner)],
-            "stationary c": [sparse.transpose(sparse.submatrix(T, inner, [one]))],
-            "stationary Q": [sparse.submatrix(Q, inner, inner)],
-            "blocks": [block.matrix for block in self.joint_blocks],
-        }
+        parts = {name: [matrix] for name, matrix in self.matrices.items()}
+        parts["blocks"] = [block.matrix for block in self.joint_blocks]
         strides, entries, self.slices = self._strides.tolist(), list[tuple](), {}
         for name, matrices in parts.items():
             first = len(entries)
@@ -156,7 +167,11 @@ class Program:
         return offsets, entries
 
     def _joint_blocks(self) -> Iterator[JointBlock]:
-        for matrix in (self.matrices["Q"], self.matrices["cov"]):
+        """A derived covariance is semidefinite if what it is derived from is."""
+        cov = self.matrices["cov"]
+        derived = {self.plan.column[i] for x in self.plan.block.equations for i in x.states}
+        stated = {at: x for at, x in cov.items() if not derived.issuperset(at)}
+        for matrix in (sparse.mapped(self.matrices["Q"], with_diffusions), stated):
             for group in sparse.linked_groups(sorted({i for i, _ in matrix}), matrix):
                 if len(group) > 1:
                     entries = sparse.submatrix(matrix, group, group)
@@ -179,6 +194,14 @@ class Program:
             set(itertools.product(range(self.n_series), sums)) & plan.Z.keys(), sp.S.One
         )
         return LoadingScales(plan.T, Z, self.n_series, self.n_states, [*self.params, *self.inputs])
+
+
+def _outputs(block: Block, column: Mapping[int, int]) -> Sparse:
+    """The block's outputs as a matrix on the extended state, whose last entry is 1."""
+    matrix = {(i, len(column) - 1): output.offset for i, output in enumerate(block.outputs)}
+    for i, output in enumerate(block.outputs):
+        matrix |= {(i, column[j]): x for j, x in output.loadings.items()}
+    return sparse.nonzero(matrix)
 
 
 program_of = remembered(Program)

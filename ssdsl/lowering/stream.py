@@ -8,7 +8,7 @@ import sympy as sp
 from ssdsl.data import Observations
 from ssdsl.errors import DataError
 from ssdsl.lowering.plan import CUMULATED, DataShape, Flag, Plan
-from ssdsl.symbolic.symbols import ELAPSED
+from ssdsl.symbolic.symbols import ELAPSED, symbols_in
 
 _ENOUGH = 1 << 16  # rows to judge a series' scale by
 
@@ -76,14 +76,19 @@ class Stream:
 
     def _input(self, symbol: sp.Symbol) -> np.ndarray:
         if symbol == ELAPSED:
-            values = self.data.elapsed()
-            return np.where(values > 0, values, 1.0)
+            return np.where(self._in_first_period(), 0.0, self._flag(Flag.STEP))
         values = self.data.input(symbol.name)
         if not (absent := np.isnan(values)).any():
             return values
         self.unknown[symbol] = absent
         self._require_in_spans(symbol, absent)
         return np.where(absent, 1.0 if absent.all() else values[np.argmin(absent)], values)
+
+    def _in_first_period(self) -> np.ndarray:
+        """Which rows have no earlier one in their unit, here or in the data before these."""
+        data, unit = self.data, self.data.row_units()
+        is_first = data.period == data.period[data.bounds[unit]]
+        return is_first if data.earlier is None else is_first & (data.earlier[1, unit] < 0)
 
     def _require_in_spans(self, symbol: sp.Symbol, absent: np.ndarray) -> None:
         for series in range(self.data.y.shape[1] if self.data.span is not None else 0):
@@ -94,6 +99,9 @@ class Stream:
                 )
 
     def _flag(self, flag: Flag, series: int = 0, lag: int = 0) -> np.ndarray:
+        if flag == Flag.STEP:
+            steps = self.data.elapsed()
+            return np.where(steps > 0, steps, 1.0)
         if flag == Flag.NEW_PERIOD:
             return self.opens_period[: self.n_given].astype(float)
         if flag == Flag.CONTINUES:
@@ -107,7 +115,7 @@ class Stream:
             return column
         if symbol == ELAPSED:
             periods = np.arange(self.n_shared)
-            return data.axis.distance(periods - 1, periods)
+            return np.where(periods > 0, data.axis.distance(periods - 1, periods), 0.0)
         column[:] = np.nan
         column[data.period] = values
         if np.isnan(column).any():
@@ -125,7 +133,9 @@ class Stream:
         block, shared = self._plan.block, self._plan.shared
         matrices = (block.T, block.Q, block.c, block.mean, block.cov)
         entries = (x for matrix in matrices for (i, _), x in matrix.items() if i in shared)
-        return set().union(*(x.free_symbols for x in entries))
+        systems = (system for system in block.equations if shared.intersection(system.states))
+        variables = (x for s in systems for x in (*s.loadings.values(), *s.offsets.values()))
+        return set().union(*map(symbols_in, (*entries, *variables)))
 
     @cached_property
     def difference_var(self) -> np.ndarray:

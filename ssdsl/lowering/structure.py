@@ -11,7 +11,7 @@ from ssdsl.data.timed import Timed
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.space import Space, space_of
-from ssdsl.symbolic.symbols import ELAPSED, Input, params_in
+from ssdsl.symbolic.symbols import ELAPSED, Input, params_in, symbols_in
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -43,16 +43,18 @@ class Structure:
         columns = [name for name, symbol in self.inputs.items() if symbol != ELAPSED]
         columns = [name for name in columns if name not in self.timed]
         if self.dropped:  # the data are read as before
-            columns = sorted({*columns, *self.droppable})
+            columns = sorted({*columns, *self.droppable} - self.timed.keys())
         dynamic = {s.name for s in self.block.free_symbols(("T", "Q", "c", "mean", "cov"))}
-        uneven = _runs_in_continuous_time(self.block)
+        timed, stepping = _moving_states(self.block)
+        uneven, static = bool(timed) and stepping <= timed, not (timed or stepping)
         return Needs(
             series=self.block.series,
             inputs={name: self.recipes.get(name, Recipe(name)) for name in columns},
             per_period=frozenset(dynamic.intersection(columns)),
             levels=self.levels,
             uneven=uneven,
-            own_times=uneven and not any(term.shared for term in self.block.terms),
+            own_times=(uneven or static) and not any(term.shared for term in self.block.terms),
+            static=static,
             timed=self.timed,
             power=self.power,
         )
@@ -74,7 +76,8 @@ class Structure:
         Laplace's approximation is to the diffuse likelihood, unless the other is asked for."""
         if (block := self.block).densities:
             return "diffuse"
-        moved = sparse.reachable(block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE), block.T)
+        diffuse = set(block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE))
+        moved = sparse.reachable(diffuse - set(block.conditional_states), block.T)
         entries = (x for matrix in (block.T, block.Z) for (_, j), x in matrix.items() if j in moved)
         return "marginal" if any(map(params_in, entries)) else "diffuse"
 
@@ -82,10 +85,11 @@ class Structure:
         return Structure, tuple(getattr(self, f.name) for f in attrs.fields(Structure))
 
 
-def _runs_in_continuous_time(block: Block) -> bool:
-    """Whether some terms read the elapsed time, and the others do not count steps."""
-    timed = {i for matrix in (block.T, block.Q) for (i, _), x in matrix.items() if x.has(ELAPSED)}
+def _moving_states(block: Block) -> tuple[set[int], set[int]]:
+    """The states of terms that read the elapsed time, and all that change from step to step."""
+    dynamic = (item for matrix in (block.T, block.Q, block.c) for item in matrix.items())
+    timed = {i for (i, _), x in dynamic if ELAPSED in symbols_in(x)}
     timed = {i for term in block.terms if timed.intersection(term.states) for i in term.states}
     carried = {i for (i, j), x in block.T.items() if i != j or x != 1}
     shocked = {i for i, _ in (*block.Q, *block.c) if (i, i) in block.T}
-    return bool(timed) and carried | shocked <= timed
+    return timed, carried | shocked

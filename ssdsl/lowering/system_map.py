@@ -20,7 +20,10 @@ from ssdsl.lowering.program import program_of
 from ssdsl.lowering.start import StartNode
 from ssdsl.lowering.stream import Stream, shape_of
 from ssdsl.lowering.structure import Structure
+from ssdsl.symbolic.exponential import NOT_STABLE, spans_a_long_gap
+from ssdsl.symbolic.functions import why_not_finite
 from ssdsl.symbolic.space import Space
+from ssdsl.symbolic.symbols import symbols_in
 
 
 class SystemMap:
@@ -42,7 +45,7 @@ class SystemMap:
         values = np.concatenate([np.zeros(self.n_dependent), program.numbers, given])
         values[1] = 1
         if not (finite := np.isfinite(values)).all():
-            raise DataError(self._not_finite(int(finite.argmin())))
+            raise DataError(self._not_finite(int(finite.argmin()), np.zeros(len(program.params))))
         self.template = self._template(values)
 
     def entries(self, name: str) -> np.ndarray:
@@ -131,12 +134,23 @@ class SystemMap:
             scalars=program.scalars.tape.machine(n_tangents),
             varying=program.varying.tape.machine(n_tangents),
             inputs=self._varying_inputs,
+            first_alike=self._first_alike,
             tangents=new_tangents(lowering.system, n_tangents),
         )
 
     @cached_property
     def _varying_inputs(self) -> np.ndarray:
         return np.array(self.columns) if self.program.varying.expressions else np.zeros((0, 0))
+
+    @cached_property
+    def _first_alike(self) -> np.ndarray:
+        """For each row, the first with the same inputs. Only a matrix node is worth the search."""
+        if not self.program.varying.tape.has_operations:
+            return np.zeros(0, np.int64)
+        read = set().union(*map(symbols_in, self.program.varying.expressions))
+        inputs = self._varying_inputs[[symbol in read for symbol in self.program.inputs]]
+        _, firsts, kinds = np.unique(inputs.T, True, True, axis=0)
+        return firsts[kinds.ravel()]
 
     def refill(self, lowering: Lowering, template: NumericSystem) -> None:
         """Makes memory that served other data of the same pattern serve these."""
@@ -146,7 +160,7 @@ class SystemMap:
             template.loading_scale,
             template.difference_var,
         )
-        lowering.inputs = self._varying_inputs
+        lowering.inputs, lowering.first_alike = self._varying_inputs, self._first_alike
 
     def point(self, theta: np.ndarray) -> "SystemPoint":
         """The system at `theta` with what its derivatives need, or `Infeasible` with the reason."""
@@ -158,11 +172,11 @@ class SystemMap:
         """The system at `theta`, or `Infeasible` with the reason."""
         return self.point(theta).system
 
-    def why_invalid(self, point: Lowering) -> str:
+    def why_invalid(self, point: Lowering, theta: np.ndarray) -> str:
         """The message for the status with which the kernel refused a point."""
         program = self.program
         if point.status == evaluation.NOT_FINITE:
-            return self._not_finite(point.at)
+            return self._not_finite(point.at, theta)
         if point.status == evaluation.OUT_OF_BOUNDS:
             bound, entry = program.bounds[point.at], point.bounded[point.at]
             value = point.system.values[entry["at"] + point.row]
@@ -173,6 +187,8 @@ class SystemMap:
         if point.status == evaluation.INDEFINITE:
             label = program.joint_blocks[point.at].label
             return f"The covariance matrix of {label} is not positive semidefinite."
+        if any(map(spans_a_long_gap, program.matrices["stationary T"].values())):
+            return NOT_STABLE
         roots, vectors = np.linalg.eig(point.start.solver.T[:, : len(program.stationary)])
         state = program.stationary[np.abs(vectors[:, np.abs(roots).argmax()]).argmax()]
         return (
@@ -181,11 +197,19 @@ class SystemMap:
             "1, or give initial='diffuse' or a Known start."
         )
 
-    def _not_finite(self, at: int) -> str:
-        place = int(self._offsets.searchsorted(at, "right")) - 1
+    def _not_finite(self, at: int, theta: np.ndarray) -> str:
+        program, place = self.program, int(self._offsets.searchsorted(at, "right")) - 1
+        value, row = program.values[place], at - self._offsets[place]
+        if spans_a_long_gap(value):
+            return NOT_STABLE
         varies = self._offsets[place + 1] - self._offsets[place] > 1
-        where = self._at(at - self._offsets[place]) if varies else " at these parameters"
-        return f"The entry {self.program.values[place]} is not a finite number{where}."
+        numbers = [*theta, *(column[row] for column in self.columns)]
+        point = dict(zip([*program.params, *program.inputs], numbers, strict=True))
+        return why_not_finite(value, point, self._at(row) if varies else " at these parameters")
+
+    def cancellation(self, theta: np.ndarray) -> str | None:
+        """The message for an entry whose formula has lost its digits, which kernels do not see."""
+        return self.program.cancellations.complaint(theta, self.columns)
 
     def _at(self, row: int) -> str:
         return f" at {self.data.label(int(row))}" if row < self.stream.n_given else ""
@@ -218,7 +242,9 @@ class SystemPoint:
             self._set_values(theta)
             evaluation.lower(lowering)
         if lowering.status != evaluation.VALID:
-            raise Infeasible(self._map.why_invalid(lowering))
+            raise Infeasible(self._map.why_invalid(lowering, theta))
+        if complaint := self._map.cancellation(theta):
+            raise Infeasible(complaint)
 
     def _set_values(self, theta: np.ndarray) -> None:
         program, values, n_scalar = self._map.program, self.system.values, self._map.n_scalar

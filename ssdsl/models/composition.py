@@ -15,7 +15,7 @@ from ssdsl.data.timed import Timed
 from ssdsl.errors import ModelError, listing
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.block import Block, Start, stack
-from ssdsl.symbolic.constraints import Bound, Constraint, Stable
+from ssdsl.symbolic.constraints import Bound, Constraint, LagMatrices, Stable
 from ssdsl.symbolic.initial import with_default_starts
 from ssdsl.symbolic.restrictions import restricted
 from ssdsl.symbolic.series import copies
@@ -105,6 +105,9 @@ class Part(Protocol):
     def name(self) -> str | None: ...
     @property
     def _placement(self) -> Placement: ...
+    @property
+    def _is_conditional(self) -> bool: ...
+    def _rederived(self, block: Block) -> Block: ...
     def _family(self) -> Sequence["Part"]: ...
     def _tables(self) -> Sequence[Source]: ...
     def _resolved(self, scope: "Scope") -> "Part": ...
@@ -183,6 +186,8 @@ def compose(
     pending = [set(step) for step in replacements]
     early = [k for k, restriction in enumerate(restrictions) if not restriction.on_copies]
     blocks = _restrict(blocks, [replacements[k] for k in early], [pending[k] for k in early])
+    if early:
+        blocks = [term._rederived(block) for term, block in zip(terms, blocks, strict=True)]
     blocks = _spread(terms, blocks, series)
     blocks = _restrict(blocks, replacements, pending) if series else blocks
     block = stack(blocks, series)
@@ -235,7 +240,7 @@ def _spread(terms: Sequence[Part], blocks: Sequence[Block], series: tuple[str, .
             raise ModelError(f"{name!r} already describes several series, so it takes no `.on`.")
         if labels:
             block = copies(block, name, labels, copied, placement.correlated, series)
-        spread.append(block.as_term(name, placement.shared))
+        spread.append(block.as_term(name, placement.shared, term._is_conditional))
     return spread
 
 
@@ -254,7 +259,9 @@ def _without_idle_constraints(block: Block) -> Block:
             free & bound if constraint.sign < 0 else free
         )
 
-    return attrs.evolve(
-        block,
-        constraints=tuple(constraint for constraint in block.constraints if not idle(constraint)),
+    kept = [constraint for constraint in block.constraints if not idle(constraint)]
+    lifted = (
+        x for x in block.constraints if isinstance(x, Stable) and x.size > 1 and x not in kept
     )
+    unrestricted = [LagMatrices(x.values, x.sign, x.size) for x in lifted if x.sign < 0]
+    return attrs.evolve(block, constraints=(*kept, *unrestricted))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssdsl.data import DataLike, Observations
 from ssdsl.errors import ConvergenceWarning, HeldWarning, NotApplicable, listing, warn
-from ssdsl.likelihoods.edges import singular_covariances
+from ssdsl.likelihoods.edges import singular_covariances, unit_root_warnings
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods import Method, MethodName, method_named
 from ssdsl.methods.bayes.convergence import complaints
@@ -210,6 +210,7 @@ def fit_warnings(fit: Fit) -> list[HeldWarning]:
         warnings.append(
             (f"{fit._method} stopped short of an optimum. {advice}", ConvergenceWarning)
         )
+    warnings += [(x, UserWarning) for x in unit_root_warnings(likelihood.space, fit._optimum.theta)]
     if names := likelihood.described(fit._unidentified):
         message = f"The model does not identify {listing(names)}: other values fit exactly as well."
         warnings.append((f"{message} {likelihood.advice}", UserWarning))

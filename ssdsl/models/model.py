@@ -503,8 +503,10 @@ def _without_collinear(model: Model, rows: Observations) -> Model:
     whole = attrs.evolve(model._sum, dropped=()) if model._structure.dropped else model
     if not (names := binding.redundant_coefficients(whole._structure, rows)):
         return whole
-    warn(
-        f"The regression leaves out {listing(names)}: zero, or collinear with other terms, "
-        "wherever the target is observed."
-    )
+    # A calendar is expected to have days that the data lack, so only columns are worth a warning.
+    if columns := [name for name in names if name.startswith(tuple(whole._structure.recipes))]:
+        warn(
+            f"The regression leaves out {listing(columns)}: zero, or collinear with other terms, "
+            "wherever the target is observed."
+        )
     return attrs.evolve(whole._sum, dropped=names)

@@ -32,7 +32,8 @@ def register(
     write: Callable[[Saved], Document],
     read: Callable[[Document], Saved],
 ) -> None:
-    """`write` makes a document of a result of such a model, and `read` makes the result again."""
+    """`write` makes a document of a result of such a model, and `read` makes the result again.
+    A result that has no one model registers its own class."""
     _KINDS[kind] = _Kind(model_class, write, read)
 
 
@@ -76,7 +77,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def document_of(result: object) -> Document:
     for name, kind in _KINDS.items():
-        if isinstance(getattr(result, "model", None), kind.model_class):
+        if isinstance(getattr(result, "model", result), kind.model_class):
             return {"kind": name} | kind.write(result)
     raise ModelError(f"Only results of the library's models can be saved, not {result!r:.80}.")
 

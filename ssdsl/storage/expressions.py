@@ -7,14 +7,18 @@ Reading therefore bounds the size of each expression before sympy builds it.
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from ssdsl.errors import DataError, ModelError
+from ssdsl.limits import MAX_OPERATION_SIZE
 from ssdsl.storage.checks import finite, require
 from ssdsl.storage.plain import typed
-from ssdsl.symbolic.initial import StationaryCov
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.exponential import Exponential
+from ssdsl.symbolic.operations import Entry
+from ssdsl.symbolic.solutions import StationaryCov
 from ssdsl.symbolic.symbols import Input, Param
 
 MAX_BITS = 20_000  # of an exact number
@@ -154,6 +158,17 @@ _MAY_BE_COMPLEX = ("add", "mul", "pow", "exp")
 _ONLY_REAL = ("atan2", "mod", "floor", "ceiling")
 _MOST_COMPARED = 100  # sympy compares each pair of the arguments of these
 
+_MATRIX_FUNCTIONS = {"exponential": Exponential, "stationary_cov": StationaryCov}
+
+
+def _stationary_cov(i: sp.Expr, j: sp.Expr, *entries: sp.Expr) -> sp.Expr:
+    """An entry as formats 1 and 2 list it, with all of T and then of Q."""
+    size = math.isqrt(len(entries) // 2)
+    require(2 * size**2 == len(entries) and {i, j} <= {*map(sp.Integer, range(size))}, "entry")
+    T, Q = (sp.Matrix(size, size, entries[at:][: size**2]).todok() for at in (0, size**2))
+    return Entry(StationaryCov.of(size, T, Q), 0, i, j)
+
+
 # For each operation, what builds it and the least and most arguments that it takes.
 OPERATIONS: dict[str, tuple[Callable[..., sp.Basic], int, float]] = {
     **{name.lower(): (getattr(sp, name), 1, 1) for name in _UNARY},
@@ -166,7 +181,7 @@ OPERATIONS: dict[str, tuple[Callable[..., sp.Basic], int, float]] = {
     "or": (sp.Or, 2, _MOST_COMPARED),
     "piecewise": (sp.Piecewise, 2, 2 * _MOST_COMPARED),
     "lambertw": (sp.LambertW, 1, 2),
-    "stationary_cov": (StationaryCov, 4, math.inf),
+    "stationary_cov": (_stationary_cov, 4, math.inf),
 }
 _NAMES = {build: name for name, (build, _, _) in OPERATIONS.items()}
 _CONSTANT_NAMES = {value: name for name, value in _CONSTANTS.items()}
@@ -186,6 +201,11 @@ def from_expression(value: sp.Basic) -> object:
         return {"ratio": [int(value.p), int(value.q)]}
     if value in _CONSTANT_NAMES:
         return {"constant": _CONSTANT_NAMES[value]}
+    for name, kind in _MATRIX_FUNCTIONS.items():
+        if isinstance(value, Entry) and isinstance(operation := value.operation, kind):
+            cells = zip(operation.places.tolist(), operation.values, strict=True)
+            arguments = [[*place, from_expression(x)] for place, x in cells]
+            return {"entry": [name, operation.size, [*value.place], arguments]}
     if value.func not in _NAMES:
         raise ModelError(
             f"The model uses {type(value).__name__}, which a saved file cannot hold. Write it "
@@ -227,6 +247,8 @@ class Expressions:
             return self._param(tree)
         require(len(tree) == 1, "expression")
         ((name, parts),) = tree.items()
+        if name == "entry":
+            return self._entry(*typed(parts, list))
         if name in _LEAVES:
             return _LEAVES[name](parts)
         if name not in OPERATIONS:
@@ -243,6 +265,28 @@ class Expressions:
         if name not in _MAY_BE_COMPLEX and getattr(value, "is_number", False):
             require(not complex(value).imag, f"arguments of {name}, which is not real there")
         return value, size
+
+    def _entry(
+        self, name: str, size: int, at: list[int], cells: list[list[Any]]
+    ) -> tuple[sp.Basic, SizeBounds]:
+        """An entry of a matrix function, which is computed in floating point at any size."""
+        kind = _MATRIX_FUNCTIONS[name]
+        require(0 < typed(size, int) <= MAX_OPERATION_SIZE and len(cells) > 0, "size")
+
+        def place(numbers: list[int], count: int) -> list[int]:
+            ends = zip(numbers, (count, size, size), strict=True)
+            require(all(0 <= typed(x, int) < end for x, end in ends), "place in a matrix")
+            return numbers
+
+        matrices: list[sparse.Sparse] = [{} for _ in range(kind.n_arguments)]
+        sizes = []
+        for *numbers, tree in typed(cells, list):
+            k, i, j = place(numbers, kind.n_arguments)
+            matrices[k][i, j], bounds = self._node(tree)
+            require(isinstance(matrices[k][i, j], sp.Expr), "entry")
+            sizes.append(bounds)
+        entry = Entry(kind.of(size, *matrices), *place(at, len(kind.titles)))
+        return entry, _operation_size("tanh", sizes)._replace(terms=1.0)
 
     def _param(self, tree: dict[str, object]) -> tuple[Param, SizeBounds]:
         require(set(tree) <= {"param", *_SETTINGS}, "parameter")

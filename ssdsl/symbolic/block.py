@@ -4,6 +4,8 @@ import enum
 import itertools
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import sympy as sp
@@ -12,13 +14,15 @@ from ssdsl.errors import ModelError
 from ssdsl.limits import MAX_STATES
 from ssdsl.symbolic.constraints import Constraint
 from ssdsl.symbolic.density import Density
+from ssdsl.symbolic.equation_system import EquationSystem
 from ssdsl.symbolic.sparse import Sparse, add, mapped, shifted
 from ssdsl.symbolic.symbols import merge_by_name, symbols_in
 
 MATRICES = ("T", "Z", "c", "d", "Q", "H", "S", "mean", "cov")
 # What runs down and across each matrix: the states (m), the series (p) or a single column.
 AXES = dict(zip(MATRICES, ("mm", "pm", "m1", "p1", "mm", "pp", "mp", "m1", "mm"), strict=True))
-_EVERYTHING = (*MATRICES, "arguments")
+_LISTS = ("states", "starts", "coefficients", "constraints", "terms", "densities", "equations")
+_EVERYTHING = (*MATRICES, "arguments", "latent")
 
 
 class Start(enum.StrEnum):
@@ -42,6 +46,17 @@ class Term:
     H: Sparse
     S: Sparse
     shared: bool = False  # one process for all the units of a panel
+    conditional: bool = False  # whether its diffuse states stand for the first observations
+
+
+class Output(NamedTuple):
+    """A sum of states and an offset, and of its term's noise in a series if it has that."""
+
+    name: str
+    state: int  # one of its term's
+    loadings: Mapping[int, sp.Expr]
+    offset: sp.Expr = sp.S.Zero
+    noise: int | None = None
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -65,6 +80,7 @@ class Block:
     constraints: tuple[Constraint, ...] = ()
     terms: tuple[Term, ...] = ()
     densities: tuple[Density, ...] = ()  # for a series with a density, Z α + d + ε is its signal
+    equations: tuple[EquationSystem, ...] = ()  # that some of the states were derived from
 
     def __getstate__(self) -> dict[str, object]:
         """The fields alone, without the derivations that `remembered` keeps on the block."""
@@ -83,6 +99,31 @@ class Block:
         """The arguments of each series' density, as a matrix with a row for each series."""
         return {(x.series, k): value for x in self.densities for k, value in enumerate(x.values)}
 
+    @property
+    def latent(self) -> Sparse:
+        """A column of the expressions in the equations' variables that are not series."""
+        entries = (x for system in self.equations for x in system.latent_entries())
+        return {(at, 0): x for at, x in enumerate(entries)}
+
+    @cached_property
+    def outputs(self) -> tuple[Output, ...]:
+        """What `states()` shows: each state, or the variables of the equations that it serves."""
+        hidden = {i for system in self.equations if system.columns for i in system.states}
+        outputs = [
+            Output(name, i, {i: sp.S.One}) for i, name in enumerate(self.states) if i not in hidden
+        ]
+        for system in self.equations:
+            for i, name in system.columns.items():
+                loadings = {j: x for (row, j), x in system.loadings.items() if row == i}
+                noise = system.observed.get(i) if i in system.noisy else None
+                offset = system.offsets.get((i, 0), sp.S.Zero)
+                outputs.append(Output(name, system.states[0], loadings, offset, noise))
+        return tuple(sorted(outputs, key=lambda output: output.state))
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(x.name for x in self.outputs) if self.equations else self.states
+
     def require_gaussian(self, what: str) -> None:
         if self.densities:
             raise ModelError(
@@ -94,6 +135,12 @@ class Block:
     def starting(self, *starts: Start) -> list[int]:
         """The states that begin in one of these ways."""
         return [i for i, start in enumerate(self.starts) if start in starts]
+
+    @property
+    def conditional_states(self) -> list[int]:
+        """The diffuse states that stand for the first observations."""
+        states = (i for term in self.terms if term.conditional for i in term.states)
+        return [i for i in states if self.starts[i] == Start.DIFFUSE]
 
     def term_of(self, state: int) -> Term:
         return next(term for term in self.terms if state in term.states)
@@ -117,7 +164,8 @@ class Block:
         """A key that is equal for equal blocks."""
         matrices = [frozenset(getattr(self, n).items()) for n in (*MATRICES, "coefficient_map")]
         names = self.states, self.series, self.coefficients
-        return *names, self.starts, self.constraints, self.densities, *matrices
+        equations = tuple(system.key() for system in self.equations)
+        return *names, self.starts, self.constraints, self.densities, equations, *matrices
 
     def mapped(self, function: Callable[[sp.Expr], sp.Expr]) -> "Block":
         """The block with `function` applied to every expression in it."""
@@ -133,6 +181,7 @@ class Block:
             constraints=tuple(constraint.mapped(function) for constraint in self.constraints),
             terms=tuple(terms),
             densities=tuple(density.mapped(function) for density in self.densities),
+            equations=tuple(system.mapped(function) for system in self.equations),
         )
 
     def substituted(self, replacements: Mapping[sp.Symbol, sp.Expr]) -> "Block":
@@ -142,9 +191,9 @@ class Block:
 
         return self.mapped(substitute) if replacements else self
 
-    def as_term(self, name: str, shared: bool = False) -> "Block":
+    def as_term(self, name: str, shared: bool = False, conditional: bool = False) -> "Block":
         """The block as a sum of one term."""
-        term = Term(name, tuple(range(self.n_states)), self.d, self.H, self.S, shared)
+        term = Term(name, tuple(range(self.n_states)), self.d, self.H, self.S, shared, conditional)
         return attrs.evolve(self, terms=(term,))
 
     def merged(self) -> "Block":
@@ -169,8 +218,7 @@ def stack(blocks: Sequence[Block], series: tuple[str, ...]) -> Block:
         first_state += block.n_states
         first_coefficient += len(block.coefficients)
     joined = {
-        name: tuple(item for block in placed for item in getattr(block, name))
-        for name in ("states", "starts", "coefficients", "constraints", "terms", "densities")
+        name: tuple(item for block in placed for item in getattr(block, name)) for name in _LISTS
     }
     _require_one_density_each(joined["densities"], series)
     for kind in ("coefficients", "states"):
@@ -213,5 +261,6 @@ def _placed(block: Block, state: int, coefficient: int, rows: Sequence[int]) -> 
         Z={(rows[i], j + state): x for (i, j), x in block.Z.items()},
         coefficient_map=shifted(block.coefficient_map, coefficient, state),
         densities=tuple(attrs.evolve(x, series=rows[x.series]) for x in block.densities),
+        equations=tuple(system.placed(state, rows) for system in block.equations),
         terms=tuple(terms),
     )

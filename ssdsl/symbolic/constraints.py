@@ -24,11 +24,11 @@ class Constraint:
 
 
 @attrs.frozen
-class Stable(Constraint):
-    """1 + sign·(v₁L + v₂L² + …) has its roots outside the unit circle.
+class LagMatrices(Constraint):
+    """The values are the coefficients of 1 + sign·(v₁L + v₂L² + …).
 
     The sign is −1 for an autoregression and +1 for a moving average. For several series each v is a
-    matrix of this `size`, given row by row, and the roots are those of the determinant.
+    matrix of this `size`, given row by row.
     """
 
     sign: int
@@ -37,6 +37,11 @@ class Stable(Constraint):
     @property
     def order(self) -> int:
         return len(self.values) // self.size**2
+
+
+@attrs.frozen
+class Stable(LagMatrices):
+    """The roots of the lag polynomial, or of its determinant, lie outside the unit circle."""
 
 
 @attrs.frozen

@@ -1,13 +1,20 @@
 """sympy expressions as numeric functions."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from ssdsl.symbolic.operations import Entry, entries_in
+from ssdsl.symbolic.symbols import in_brief
 from ssdsl.symbolic.tape import Tape
+
+_LEAST_ACCURACY = 1e-5  # of an entry under the tape's noise, which is 16 times that of rounding
+_NEARBY = 1e-3  # a relative move of the parameters, which shows the size of an entry that is 0
+_NOISY_RUNS = 2
+_USE_EXPM = " If it comes from sympy's A.exp(), write ssdsl.expm(A), which is right everywhere."
 
 
 class Function:
@@ -80,3 +87,70 @@ def _stacked(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
     for row, value in enumerate(values):
         stacked[row] = value
     return stacked
+
+
+class Cancellations:
+    """Finds an entry whose formula has lost its digits, as (eᵃ − eᵇ)/(a − b) does near a = b.
+
+    Only entries that divide by a sum and are not rational can. They are computed again with a
+    little noise on every step, which must hardly change them or their divisors.
+    """
+
+    def __init__(
+        self,
+        expressions: Sequence[sp.Expr],
+        params: Sequence[sp.Symbol],
+        inputs: Sequence[sp.Symbol] = (),
+    ) -> None:
+        self.entries = {x: entry for entry in expressions for x in _fragile_parts(entry)}
+        self._parts = Function(list(self.entries), params, inputs)
+
+    def complaint(self, theta: np.ndarray, columns: Sequence[np.ndarray] = ()) -> str | None:
+        """The message for the first entry that has too few digits left, if any has."""
+        if not self.entries:
+            return None
+        tape, shifts = self._parts.tape, 1 + _NEARBY * np.cos(np.arange(len(theta)))
+        values, nearby = self._parts(theta, columns), self._parts(theta * shifts, columns)
+        allowed = _LEAST_ACCURACY * np.fmax(np.abs(values), np.abs(nearby))
+        for seed in range(_NOISY_RUNS):
+            code = partial(tape.noisy_values, rng=np.random.default_rng(seed))
+            noisy = _real_values(code, theta, columns, values.shape[1:])
+            is_lost = (np.abs(noisy - values) > allowed).reshape(len(values), -1).any(axis=1)
+            if is_lost.any():
+                entry = in_brief(list(self.entries.values())[is_lost.argmax()])
+                return f"The entry {entry} cancels to rounding errors at these values.{_USE_EXPM}"
+        return None
+
+
+def may_cancel(value: sp.Expr) -> bool:
+    """Whether an expression both divides by a sum, and has a root or a function."""
+    return bool(_fragile_parts(value))
+
+
+@lru_cache(maxsize=4096)
+def _fragile_parts(value: sp.Expr) -> tuple[sp.Expr, ...]:
+    """An expression that may cancel, and the sums that it divides by; or nothing."""
+    divisors, is_rational, pending = set(), True, [value]
+    while pending:
+        part = pending.pop()
+        if part.is_Atom or isinstance(part, Entry):
+            continue
+        if part.is_Pow and part.exp.is_negative and part.base.has(sp.Add):
+            divisors.add(part.base)
+        is_rational &= part.is_Add or part.is_Mul or bool(part.is_Pow and part.exp.is_Integer)
+        pending += part.args
+    reciprocals = (sp.Pow(x, -1, evaluate=False) for x in sorted(divisors, key=sp.count_ops))
+    return (value, *reciprocals) if divisors and not is_rational else ()
+
+
+def why_not_finite(value: sp.Expr, point: Mapping[sp.Symbol, float], where: str) -> str:
+    """The message for an expression that has no value at a point, which `where` describes."""
+    numbers = np.array(list(point.values()), float)
+    for entry in entries_in(value):
+        if not np.isfinite(Function([entry], list(point))(numbers)).all():
+            arguments = Function(entry.operation.values, list(point))(numbers)
+            if (is_finite := np.isfinite(arguments)).all():
+                return entry.operation.why_no_value(arguments)
+            return why_not_finite(entry.operation.values[is_finite.argmin()], point, where)
+    advice = _USE_EXPM if may_cancel(value) else ""
+    return f"The entry {in_brief(value)} is not a finite number{where}.{advice}"

@@ -1,26 +1,21 @@
 """Initial conditions: stating them, choosing the default, and deriving the stationary one."""
 
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
 from typing import Literal, TypeAlias
 
 import attrs
 import numpy as np
 import sympy as sp
-from numpy.typing import ArrayLike
-from sympy.polys.matrices import DomainMatrix
-from sympy.printing.printer import Printer
 
-from ssdsl import linalg
 from ssdsl.errors import ModelError, hint, listing, require_choice
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
-from ssdsl.symbolic.factoring import careful_factoring
+from ssdsl.symbolic.exponential import LONG_GAP
+from ssdsl.symbolic.solutions import solve_exactly, stationary_cov
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.stability import can_be_stable
-from ssdsl.symbolic.symbols import ExprLike, MatrixLike, VectorLike
+from ssdsl.symbolic.stability import can_be_stable, settles
+from ssdsl.symbolic.symbols import ELAPSED, ExprLike, MatrixLike, VectorLike, symbols_in
 
-_VALUE = -1  # as the entry to differentiate by, asks for the value itself
 _LARGEST_CLOSED_FORM = 3  # states; the Lyapunov solution of more is left unevaluated
 
 
@@ -111,15 +106,15 @@ def _state_number(block: Block, name: str, owner: str) -> int:
 def with_default_starts(block: Block) -> Block:
     """The block with each automatic start decided.
 
-    A state starts diffuse if it is unstable whatever the parameters, or is driven by such a state.
-    The others start stationary.
+    A state starts diffuse if it is unstable whatever the parameters, or has no limit over a long
+    gap, or is driven by such a state. The others start stationary.
     """
     automatic = block.starting(Start.AUTO)
     groups = sparse.strong_groups(automatic, block.T)
     unstable = [
         state
         for group, part in zip(groups, sparse.diagonal_blocks(block.T, groups), strict=True)
-        if not can_be_stable(part, len(group), block.constraints)
+        if not _can_settle(block, group, part)
         for state in group
     ]
     diffuse = sparse.reachable(unstable, block.T)
@@ -129,13 +124,21 @@ def with_default_starts(block: Block) -> Block:
     return attrs.evolve(block, starts=tuple(starts))
 
 
+def _can_settle(block: Block, group: list[int], T: Sparse) -> bool:
+    if not any(ELAPSED in symbols_in(x) for x in T.values()):
+        return can_be_stable(T, len(group), block.constraints)
+    added = [x for matrix in (block.c, block.Q) for at, x in matrix.items() if at[0] in group]
+    return settles(T, len(group), added, block.constraints)
+
+
 def starts_before(block: Block) -> bool:
     """Whether the whole start can be stated for the period before the first."""
     return Start.BEFORE in block.starts and set(block.starts) <= {Start.BEFORE, Start.STATIONARY}
 
 
-def at_first_period(block: Block) -> Block:
-    """The block with each start that describes the period before moved on by one transition."""
+def at_first_period(block: Block, elapsed: sp.Expr = ELAPSED) -> Block:
+    """The block with each start that describes the period before moved on by one transition, which
+    takes this `elapsed` time."""
     known, diffuse_ones = block.starting(Start.BEFORE), block.starting(Start.DIFFUSE_BEFORE)
     if not known and not diffuse_ones:
         return block
@@ -160,6 +163,7 @@ def at_first_period(block: Block) -> Block:
         sparse.sandwich(step, block.cov),
         shocks,
     )
+    mean, cov = (sparse.mapped(x, lambda x: x.xreplace({ELAPSED: elapsed})) for x in (mean, cov))
     later = {Start.BEFORE: Start.KNOWN, Start.DIFFUSE_BEFORE: Start.DIFFUSE}
     starts = tuple(later.get(start, start) for start in block.starts)
     return attrs.evolve(block, starts=starts, mean=mean, cov=cov)
@@ -180,9 +184,10 @@ def initial_condition(block: Block) -> Known:
                     f"{listing(block.states[group[i]] for i in part)} cannot start stationary: "
                     "T has a root on or outside the unit circle. Use initial='diffuse' or a Known."
                 )
-        cov |= {(group[i], group[j]): x for (i, j), x in stationary_cov(T, Q, size).items()}
-        if constant := sparse.submatrix(block.c, group, [0]):
-            level = _solve(
+        T, Q, constant = _in_the_limit(T, Q, sparse.submatrix(block.c, group, [0]))
+        cov |= {(group[i], group[j]): x for (i, j), x in _stationary_cov(T, Q, size).items()}
+        if constant:
+            level = solve_exactly(
                 sp.eye(size) - sparse.dense(T, size, size), sparse.dense(constant, size, 1)
             )
             mean |= {(state, 0): x for state, x in zip(group, level, strict=True)}
@@ -191,86 +196,30 @@ def initial_condition(block: Block) -> Known:
     return Known(sparse.dense(mean, size, 1), sparse.dense(cov, size, size), diffuse, at)
 
 
-def stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
-    """The solution P of P = T P T′ + Q."""
-    acyclic = len(sparse.strong_groups(range(size), T)) == size and all(i != j for i, j in T)
-    if acyclic:
-        total: Sparse = {}
-        while Q:
-            total, Q = sparse.add(total, Q), sparse.sandwich(T, Q)
-        return total
+def _in_the_limit(T: Sparse, Q: Sparse, c: Sparse) -> list[Sparse]:
+    """As `after_a_long_gap`, but without the transitions that have then vanished."""
+    lasting = {at: x for at, x in T.items() if ELAPSED not in symbols_in(x)}
+    return [lasting, *after_a_long_gap(T, Q, c)[1:]]
+
+
+def _stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
+    """The solution P of P = T P T′ + Q, in formulas for a few states."""
+    is_acyclic = len(sparse.strong_groups(range(size), T)) == size and all(i != j for i, j in T)
+    if is_acyclic or size > _LARGEST_CLOSED_FORM:
+        return stationary_cov(T, Q, size)
     step, shocks = sparse.dense(T, size, size), sparse.dense(Q, size, size)
-    cells = [(i, j) for i in range(size) for j in range(size)]
-    if size > _LARGEST_CLOSED_FORM:
-        entries = step.flat() + shocks.flat()
-        upper = [(i, j) for i, j in cells if i <= j]
-        if all(x.is_number for x in entries):
-            solved = _solution(_VALUE, tuple(map(float, entries)))
-            half = sparse.nonzero({at: sp.Float(solved[at]) for at in upper})
-        else:
-            half = {at: StationaryCov(*at, *entries, evaluate=False) for at in upper}
-        return half | sparse.transpose(half)
     system = sp.eye(size**2) - sp.kronecker_product(step, step)
-    solution = _solve(system, shocks.reshape(size**2, 1))
+    solution = solve_exactly(system, shocks.reshape(size**2, 1))
+    cells = ((i, j) for i in range(size) for j in range(size))
     return sparse.nonzero({(i, j): solution[min(i, j) * size + max(i, j)] for i, j in cells})
 
 
-def _solve(matrix: sp.MatrixBase, right: sp.MatrixBase) -> list[sp.Expr]:
-    # Entries such as cos(2π/period) stand in as plain symbols, to keep the algebra polynomial.
-    opaque = {x: sp.Dummy() for x in {*matrix, *right} if not (x.is_Rational or x.is_Symbol)}
-    both = DomainMatrix.from_Matrix(matrix.row_join(right).applyfunc(lambda x: opaque.get(x, x)))
-    numerators, denominator = both[:, :-1].solve_den(both[:, -1:])
-    restore = {dummy: x for x, dummy in opaque.items()}
-    below = both.domain.to_sympy(denominator)
-    above = list(numerators.to_Matrix())
-    with careful_factoring():
-        factored = {x: sp.factor(x / below).xreplace(restore) for x in dict.fromkeys(above)}
-    return [factored[x] for x in above]
-
-
-@lru_cache(maxsize=4096)
-def _solution(by: int, entries: tuple[float, ...]) -> np.ndarray:
-    """P = T P T′ + Q, or its derivative by one entry: dP = T dP T′ + dT P T′ + T P dT′ + dQ."""
-    size = round((len(entries) / 2) ** 0.5)
-    T, Q = np.reshape(entries, (2, size, size))
-    if by != _VALUE:
-        dT, dQ = (np.arange(len(entries)) == by).reshape(2, size, size)
-        half = dT @ _solution(_VALUE, entries) @ T.T
-        Q = half + half.T + dQ
-    return linalg.lyapunov(T, Q)
-
-
-def _entry(by: int, i: int, j: int, *entries: ArrayLike) -> np.ndarray:
-    points = np.stack(np.broadcast_arrays(*entries), axis=-1).real.astype(float)
-    rows = points.reshape(-1, len(entries)).tolist()
-    return np.reshape([_solution(by, tuple(x))[int(i), int(j)] for x in rows], points.shape[:-1])
-
-
-class _StationaryDerivative(sp.Function):
-    """The derivative of `StationaryCov` by the entry whose number is the first argument."""
-
-    _imp_ = staticmethod(_entry)
-
-
-class StationaryCov(sp.Function):
-    """Entry (i, j) of the solution of P = T P T′ + Q. The entries of T and Q follow i and j."""
-
-    @classmethod
-    def eval(cls, *args: sp.Expr) -> sp.Expr | None:
-        if all(arg.is_number for arg in args):
-            return sp.Float(cls._imp_(int(args[0]), int(args[1]), *map(float, args[2:])))
-        return None
-
-    @staticmethod
-    def _imp_(i: int, j: int, *entries: ArrayLike) -> np.ndarray:
-        return _entry(_VALUE, i, j, *entries)[()]
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return _StationaryDerivative(argindex - 3, *self.args)
-
-    def _sympystr(self, printer: Printer) -> str:
-        return f"StationaryCov({self.args[0]}, {self.args[1]})"
-
-    def _latex(self, printer: Printer, exp: str | None = None) -> str:
-        power = f"{{}}^{{{exp}}}" if exp else ""
-        return rf"P^{{\infty}}_{{{self.args[0]},{self.args[1]}}}{power}"
+def after_a_long_gap(T: Sparse, *others: Sparse) -> list[Sparse]:
+    """T, and c or Q, of some stationary states, for the equations that give their first moments.
+    Where the elapsed time is in T, those moments are the limit for a long gap."""
+    timed = {i for (i, _), x in T.items() if ELAPSED in symbols_in(x)}
+    long = {ELAPSED: sp.Float(LONG_GAP)}
+    return [
+        sparse.nonzero({at: x.xreplace(long) if at[0] in timed else x for at, x in matrix.items()})
+        for matrix in (T, *others)
+    ]

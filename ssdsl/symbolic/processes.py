@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.constraints import Stable
+from ssdsl.symbolic.constraints import LagMatrices
 from ssdsl.symbolic.sparse import Sparse
 
 _ROUNDING = 1e-14
@@ -25,12 +25,12 @@ class Process(NamedTuple):
 
 
 def processes(block: Block) -> list[Process]:
-    """The ARMA processes with a free coefficient whose lags stand side by side in rows of T."""
+    """The ARMA processes with a free coefficient whose matrices stand together in T."""
     cells: dict[sp.Expr, list[tuple[int, int]]] = {}
     for at, value in block.T.items():
         cells.setdefault(value, []).append(at)
     parts: dict[range, dict[int, np.ndarray]] = {}
-    for part in dict.fromkeys(x for x in block.constraints if isinstance(x, Stable)):
+    for part in dict.fromkeys(x for x in block.constraints if isinstance(x, LagMatrices)):
         matrices = np.array(part.values, object).reshape(-1, part.size, part.size)
         for first in _places(block, matrices, cells):
             parts.setdefault(range(first, first + part.size), {})[part.sign] = matrices
@@ -47,13 +47,16 @@ def processes(block: Block) -> list[Process]:
 def _places(
     block: Block, matrices: np.ndarray, cells: dict[sp.Expr, list[tuple[int, int]]]
 ) -> Iterator[int]:
-    """The first row of each copy of the matrices in T."""
-    wanted = dict(np.ndenumerate(np.hstack(list(matrices)))) if len(matrices) else {}
-    for (a, b), value in [item for item in wanted.items() if not item[1].is_number][:1]:
-        for i, j in cells.get(value, ()):
-            entries = (block.T.get((i - a + r, j - b + c), sp.S.Zero) for r, c in wanted)
-            if list(entries) == list(wanted.values()) and (i - a, i - a) in block.Q:
-                yield i - a
+    """The first row of each copy of the matrices in T, side by side or, for several series, one
+    below the other."""
+    layouts = (np.hstack, np.vstack) if matrices.shape[1] > 1 else (np.hstack,)
+    for layout in layouts if len(matrices) else ():
+        wanted = dict(np.ndenumerate(layout(list(matrices))))
+        for (a, b), value in [item for item in wanted.items() if not item[1].is_number][:1]:
+            for i, j in cells.get(value, ()):
+                entries = (block.T.get((i - a + r, j - b + c), sp.S.Zero) for r, c in wanted)
+                if list(entries) == list(wanted.values()) and (i - a, i - a) in block.Q:
+                    yield i - a
 
 
 class Rotation(NamedTuple):

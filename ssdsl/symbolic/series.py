@@ -8,8 +8,9 @@ import sympy as sp
 
 from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.block import Block, require_size, stack
+from ssdsl.symbolic.block import Block, Start, require_size, stack
 from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.operations import entries_in
 from ssdsl.symbolic.shocks import shocks_of
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import ELAPSED, Param, params_in, renamed
@@ -47,6 +48,7 @@ def copies(
             series=(label,),
             states=tuple(f"{state}[{label}]" for state in block.states),
             coefficients=tuple(f"{column}[{label}]" for column in block.coefficients),
+            equations=tuple(system.copied_for(label) for system in block.equations),
         )
         for label, renaming in zip(series, renamings, strict=True)
     ]
@@ -56,6 +58,11 @@ def copies(
 
 def _correlated(stacked: Block, block: Block, name: str, renamings: Sequence[Renaming]) -> Block:
     """Gives each independent shock of `block` a full covariance over its copies."""
+    if (Start.KNOWN in block.starts and block.equations) or any(map(entries_in, block.Q.values())):
+        raise ModelError(
+            f"The copies of {name!r} cannot be correlated, since its start or its disturbances are "
+            "derived. Write the equations of all the series in one text, with `~~`."
+        )
     m = block.n_states
     joint = sparse.add(
         block.Q,
@@ -181,4 +188,5 @@ def loaded(block: Block, loadings: Mapping[str, Sequence[sp.Expr]]) -> Block:
         d=sparse.product(matrix, block.d),
         H=sparse.sandwich(matrix, block.H),
         S=sparse.product(block.S, sparse.transpose(matrix)),
+        equations=tuple(attrs.evolve(system, observed={}) for system in block.equations),
     )

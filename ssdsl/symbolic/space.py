@@ -12,7 +12,9 @@ import sympy as sp
 from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.constraints import Bound, Constraint, Covariance
+from ssdsl.symbolic.constraints import Bound, Constraint, Covariance, LagMatrices
+from ssdsl.symbolic.equation_system import EquationSystem
+from ssdsl.symbolic.exponential import with_diffusions
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, finite_number, params_in, symbols_in
 
@@ -87,8 +89,13 @@ class Space:
 
 
 def space_of(block: Block) -> Space:
-    covariances = {"Q": block.Q, "the initial cov": block.cov}
+    covariances = {"Q": sparse.mapped(block.Q, with_diffusions)}
+    derived = {i for system in block.equations for i in system.states}
+    covariances["the initial cov"] = {at: x for at, x in block.cov.items() if at[0] not in derived}
     covariances |= {f"H of {term.name!r}": term.H for term in block.terms}
+    for at, system in enumerate(block.equations):
+        first = {(i, i): x for (i, _), x in system.first_var.items()}
+        covariances |= {f"the shocks of text {at + 1}": system.cov, f"text {at + 1}'s start": first}
     for x in block.densities:
         for slot, value in zip(x.slots, x.values, strict=True):
             if slot.name == "var":
@@ -188,17 +195,19 @@ def _free_blocks(matrix: Sparse) -> Iterator[Covariance]:
 
 def _in_order(block: Block) -> list[Param]:
     """A block's parameters term by term: constrained ones first, and variances last."""
-    constrained = [
-        x for h in block.constraints if not isinstance(h, Covariance | Bound) for x in h.values
-    ]
+    ranked = (h for h in block.constraints if type(h) not in (Covariance, Bound, LagMatrices))
+    constrained = [x for h in ranked for x in h.values]
     rank = {value: at for at, value in reversed(list(enumerate(constrained)))}
     ordered: dict[Param, None] = {}
+    present = block.free_symbols() if block.equations else set()
     for term in block.terms:
         states = set(term.states)
         rows = {
             name: {at: x for at, x in getattr(block, name).items() if at[name == "Z"] in states}
             for name in ("T", "Z", "c", "Q", "mean", "cov")
         }
+        for system in (x for x in block.equations if states.intersection(x.states)):
+            ordered |= dict.fromkeys(x for x in _as_written(system) if x in present)
         means = _params(rows["T"], rows["Z"], rows["c"], term.d, rows["mean"])
         covariances = (rows["Q"], term.H, rows["cov"])
         diagonals = [{at: x for at, x in cov.items() if at[0] == at[1]} for cov in covariances]
@@ -209,6 +218,16 @@ def _in_order(block: Block) -> list[Param]:
         values = (value for x in block.densities if x.term == term.name for value in x.values)
         ordered |= dict.fromkeys(param for value in values for param in params_in(value))
     return list(ordered)
+
+
+def _as_written(system: EquationSystem) -> list[Param]:
+    """The parameters equation by equation, and then those of the shocks and the start."""
+    by_equation = [(at.equation, x) for at, x in system.coefficients.items()]
+    by_equation += [(i, x) for (i, _), x in system.constants.items()]
+    values = [x for _, x in sorted(by_equation, key=lambda pair: pair[0])]
+    values += [system.cov[at] for at in sorted(system.cov, key=lambda at: (at[0] != at[1], at))]
+    values += [*system.first_mean.values(), *system.first_var.values()]
+    return [param for value in values for param in params_in(value)]
 
 
 def _params(*matrices: Sparse) -> Iterable[Param]:

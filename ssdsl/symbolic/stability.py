@@ -2,45 +2,79 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from operator import attrgetter
 
 import numpy as np
 import sympy as sp
 
 from ssdsl import linalg
+from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Bound, Constraint
+from ssdsl.symbolic.exponential import LONG_GAP
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sparse import Sparse, strong_groups
-from ssdsl.symbolic.symbols import Param, symbols_in
+from ssdsl.symbolic.symbols import ELAPSED, Param, symbols_in
 
 _ROUNDING = 1e-10
 _MARGIN = 1e-4  # a search would otherwise find the rounding errors of repeated unit roots
 _FIRST_STEP = 1e-3
+_STEEP = 0.1  # of the steepest slope of the trace, for a symbol that stands on the diagonal
 _ROUNDS, _DRAWS = 40, 40
 _WORK = 4e8  # the cubes of the sizes of all the matrices that a search may try
 
 
 def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constraint] = ()) -> bool:
-    """Whether a strongly connected matrix is stable for some values of its symbols.
-
-    Start values and values near zero are tried first, and then a seeded random search.
-    """
+    """Whether a strongly connected matrix is stable for some values of its symbols."""
     if not transition:
         return True
-    symbols = sorted(set().union(*map(symbols_in, transition.values())), key=attrgetter("name"))
+    symbols = _symbols_of(transition.values())
     if not symbols:
         return _is_stable(frozenset(transition.items()), size)
-    lower, upper = _bounds(symbols, constraints)
+    lower, upper = bounds_of(symbols, constraints)
     zeros = set(itertools.compress(symbols, (lower <= 0) & (upper >= 0)))
     if _is_nilpotent_at_zero(transition, size, zeros):
         return True
+    return _stable_point(transition, size, symbols, lower, upper) is not None
+
+
+def settles(
+    transition: Sparse, size: int, added: Sequence[sp.Expr], constraints: Sequence[Constraint]
+) -> bool:
+    """Whether, for some values of the symbols, a transition over the elapsed time is stable, while
+    the entries of c and Q that are `added` to it have limits for a long gap."""
+    symbols = [x for x in _symbols_of([*transition.values(), *added]) if x != ELAPSED]
+    lower, upper = bounds_of(symbols, constraints)
+    at_one = sparse.mapped(transition, lambda x: x.xreplace({ELAPSED: sp.S.One}))
+    if (point := _stable_point(at_one, size, symbols, lower, upper)) is None:
+        return False
+    gaps = [np.array([LONG_GAP, 2 * LONG_GAP])]
+    first, second = Function([*transition.values(), *added], symbols, [ELAPSED])(point, gaps).T
+    return not (np.abs(second - first) > _MARGIN * np.abs(first) + LONG_GAP**-0.5).any()
+
+
+def _symbols_of(values: Iterable[sp.Expr]) -> list[sp.Symbol]:
+    return sorted(set().union(*map(symbols_in, values)), key=attrgetter("name"))
+
+
+def _stable_point(
+    transition: Sparse, size: int, symbols: list[sp.Symbol], lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray | None:
+    """Start values and values near zero are tried first, then values that shrink the diagonal, and
+    then a seeded random search."""
     radius = _radius_function(transition, size, symbols)
     rng, best = np.random.default_rng(0), near_zero(lower, upper, min(_FIRST_STEP, 0.5 / size))
     given = np.array([getattr(symbol, "start", None) for symbol in symbols], float)
     for point in (best, np.where(np.isnan(given), best, given)):
         if radius(point) < 1 - _ROUNDING:
-            return True
+            return point
+    if not symbols:
+        return None
+    trace = Function([sp.Add(*(x for (i, j), x in transition.items() if i == j))], symbols)
+    slopes = np.nan_to_num(trace.jacobian(best)[0])
+    shrinking = np.sign(slopes) * (np.abs(slopes) > _STEEP * np.abs(slopes).max())
+    if radius(point := np.clip(best - shrinking / 2, lower, upper)) < 1 - _MARGIN:
+        return point
     least, draws = np.inf, int(np.clip(_WORK / _ROUNDS / size**3, 1, _DRAWS))
     for turn in range(_ROUNDS if size < 500 else 1):
         powers = rng.uniform(*((-9, 9) if turn % 4 == 1 else (-3, 1)), (draws, 1))
@@ -49,8 +83,8 @@ def can_be_stable(transition: Sparse, size: int, constraints: Sequence[Constrain
         if radii.min() < least:
             least, best = radii.min(), points[radii.argmin()]
         if least < 1 - _MARGIN:
-            return True
-    return False
+            return best
+    return None
 
 
 def near_zero(lower: np.ndarray, upper: np.ndarray, step: float) -> np.ndarray:
@@ -60,13 +94,14 @@ def near_zero(lower: np.ndarray, upper: np.ndarray, step: float) -> np.ndarray:
     return np.clip(nearest + np.where(nearest < upper, steps, -steps), lower, upper)
 
 
-def _bounds(symbols: Sequence[sp.Symbol], constraints: Sequence[Constraint]) -> np.ndarray:
+def bounds_of(symbols: Sequence[sp.Symbol], constraints: Sequence[Constraint]) -> np.ndarray:
+    """The rows of lower and of upper bounds."""
     ends = {s: s.bounds if isinstance(s, Param) else (-np.inf, np.inf) for s in symbols}
     for bound in (x for x in constraints if isinstance(x, Bound)):
         if not symbols_in(bound.values[0]).isdisjoint(ends) and (on_symbol := bound.on_symbol()):
             symbol, low, high = on_symbol
             ends[symbol] = max(ends[symbol][0], low), min(ends[symbol][1], high)
-    return np.array(list(ends.values()), float).T
+    return np.array(list(ends.values()), float).reshape(-1, 2).T
 
 
 def _is_nilpotent_at_zero(transition: Sparse, size: int, zeros: Collection[sp.Symbol]) -> bool:

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
-from typing import Any, Self, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -72,7 +72,7 @@ class _Named(sp.Symbol):
     __slots__ = ("_content",)
     _content: tuple[str, str]
 
-    def __new__(cls: Any, name: str) -> Self:
+    def __new__(cls, name: str) -> "_Named":
         _require_name(cls, name)
         return _symbol(cls, name)
 
@@ -122,12 +122,12 @@ class Param(_Named):
     upper: float | None
 
     def __new__(
-        cls: Any,
+        cls,
         name: str,
         start: float | None = None,
         lower: float | None = None,
         upper: float | None = None,
-    ) -> Self:
+    ) -> "Param":
         _require_name(cls, name)
         self = _symbol(
             cls,
@@ -156,7 +156,7 @@ class Param(_Named):
 
 
 ELAPSED = Input("Δt")
-"""The time since the period before, which comes from the time axis and not from a column."""
+"""The time since a unit's previous row, and 0 in its first. It comes from the time axis."""
 
 
 def finite_number(value: object, what: str) -> float:

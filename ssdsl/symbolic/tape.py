@@ -5,6 +5,7 @@ here, on numbers or arrays, and kernels run it by `compiled.machine`.
 """
 
 import operator
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import Any, TypeAlias
@@ -12,10 +13,29 @@ from typing import Any, TypeAlias
 import numpy as np
 import sympy as sp
 
-from ssdsl.compiled import machine, padded
-from ssdsl.compiled.machine import ABS, ADD, COS, DIV, EXP, LOG, MUL, POW, SIGN, SIN, SUB, TANH
+from ssdsl.compiled import bind, machine, padded
+from ssdsl.compiled.kernels import calls_of
+from ssdsl.compiled.machine import (
+    ABS,
+    ADD,
+    COS,
+    DIV,
+    EXP,
+    EXPM1,
+    LOG,
+    MUL,
+    NO_RESULT,
+    NODE,
+    POW,
+    SIGN,
+    SIN,
+    SUB,
+    TANH,
+)
 from ssdsl.errors import ModelError
+from ssdsl.nodes import products
 from ssdsl.symbolic.complex_parts import without_parts
+from ssdsl.symbolic.operations import Entry, Operation, Place, entries_in, with_entries_replaced
 
 _BINARY = {
     ADD: operator.add,
@@ -26,6 +46,7 @@ _BINARY = {
 }
 _UNARY: dict[int, Callable[[Any], Any]] = {
     EXP: np.exp,
+    EXPM1: np.expm1,
     LOG: np.log,
     SIN: np.sin,
     COS: np.cos,
@@ -35,7 +56,9 @@ _UNARY: dict[int, Callable[[Any], Any]] = {
 }
 _FROM_SYMPY = {sp.exp: EXP, sp.log: LOG, sp.sin: SIN, sp.cos: COS, sp.tanh: TANH}
 _FROM_SYMPY |= {sp.Abs: ABS, sp.sign: SIGN}
-_INPUT, _CONSTANT, _OTHER = -1, -2, -3
+_INPUT, _CONSTANT, _OTHER, _RESULT = -1, -2, -3, -4
+_NOISE = 16 * np.finfo(float).eps
+_DIFFERENTIATING = threading.RLock()  # the derivatives are added to a tape when first asked for
 
 
 class Traced:
@@ -92,9 +115,11 @@ class Tape:
 
     def __init__(self, n_params: int, n_inputs: int = 0) -> None:
         self.nodes: list[Traced] = []
-        self.n_params, self.is_compiled = n_params, True
+        self.n_params, self._has_kernel_functions = n_params, True
         self.arguments = [Traced(self, _INPUT, i, i < n_params) for i in range(n_params + n_inputs)]
         self._known: dict[Any, Traced] = {}
+        self._operations: list[_MatrixStep] = []
+        self._found_links: list[tuple[int, int, int]] | None = None
 
     def apply(self, operation: int, a: Any, b: Any = None) -> Traced:
         a = self._node(a)
@@ -104,14 +129,14 @@ class Tape:
             is_whole = b.operation == _CONSTANT and not b.args.real % 1
             node.has_root = a.has_root or b.has_root or (operation == POW and not is_whole)
             # Such a function may be real where the root is not, as a matrix exponential is.
-            self.is_compiled &= not (operation in _UNARY and node.has_root)
+            self._has_kernel_functions &= not (operation in _UNARY and node.has_root)
         return node
 
     def _node(self, value: Any) -> Traced:
         if isinstance(value, Traced):
             return value
         if (node := self._known.get(value)) is None:
-            self.is_compiled &= not isinstance(value, complex)
+            self._has_kernel_functions &= not isinstance(value, complex)
             number = np.complex128(value) if isinstance(value, complex) else np.float64(value)
             node = self._known[value] = Traced(self, _CONSTANT, number)
         return node
@@ -121,15 +146,21 @@ class Tape:
         known: dict[sp.Expr, Any] = dict(symbols)
 
         def traced(value: sp.Expr) -> Any:
-            if (found := known.get(value)) is None:
-                found = known[value] = self._expression(value, traced, symbols)
-            return found
+            if (number := known.get(value)) is None:
+                number = known[value] = self._expression(value, traced)
+            return number
 
         return [traced(value) for value in expressions]
 
-    def _expression(self, value: sp.Expr, traced: Callable, symbols: Mapping) -> Any:
+    def _expression(self, value: sp.Expr, traced: Callable[[sp.Basic], Any]) -> Any:
         if value.is_Number:
             return float(value)
+        if isinstance(value, Operation):
+            return self._matrix_step(value, [self._node(traced(x)) for x in value.values])
+        if isinstance(value, Entry):
+            return self._result(traced(value.operation), value.place)
+        if value.is_Add and (power := _power_less_one(value)) is not None:
+            return self.apply(EXPM1, traced(power)) * -float(value.args[0])
         if value.is_Add or value.is_Mul:
             return reduce(operator.add if value.is_Add else operator.mul, map(traced, value.args))
         if not value.free_symbols:
@@ -141,45 +172,71 @@ class Tape:
             return self.apply(_FROM_SYMPY[value.func], traced(value.args[0]))
         if isinstance(value, sp.re | sp.im | sp.atan2) and (plain := without_parts(value)) != value:
             return traced(plain)
-        own = sorted(value.free_symbols, key=sp.default_sort_key)
-        return self._other(value, {symbol: self._node(symbols[symbol]) for symbol in own})
+        if value.is_Symbol:
+            raise KeyError(value)
+        stand_ins = {entry: sp.Dummy() for entry in entries_in(value)}
+        value = with_entries_replaced(value, stand_ins.__getitem__)
+        meanings = {dummy: entry for entry, dummy in stand_ins.items()}
+        symbols = sorted(value.free_symbols, key=sp.default_sort_key)
+        return self._other(value, {x: self._node(traced(meanings.get(x, x))) for x in symbols})
+
+    def _matrix_step(self, operation: Operation, arguments: list[Traced]) -> Traced:
+        step = _MatrixStep(operation, arguments, first_call=3 * len(self._operations))
+        self._operations.append(step)
+        return Traced(self, NODE, step, any(x.varies for x in arguments))
+
+    def _result(self, matrix_step: Traced, place: Place) -> Traced:
+        outputs = matrix_step.args.outputs
+        result = Traced(self, _RESULT, (matrix_step, len(outputs)), matrix_step.varies)
+        outputs[place] = result.register
+        return result
+
+    @property
+    def has_operations(self) -> bool:
+        return bool(self._operations)
 
     def _other(self, value: sp.Expr, arguments: dict[sp.Symbol, Traced]) -> Traced:
         """A function that kernels do not have, which sympy writes for scipy."""
-        self.is_compiled = False
+        self._has_kernel_functions = False
         varies = any(node.varies for node in arguments.values())
         return Traced(self, _OTHER, _Other(value, arguments), varies)
 
     def close(self, results: Sequence[Any]) -> "Tape":
         self.outputs = [self._node(value).register for value in results]
-        self._n_values = len(self.nodes)
+        self._n_values, self.is_compiled = len(self.nodes), self._has_kernel_functions
         return self
 
     def close_on_partials(self) -> int:
         """Adds the partial derivative of each link to the results, so that a Jacobian has
         derivatives too. It gives the number of those links, which stay the first."""
+        if self.has_operations:
+            raise ModelError("A lag polynomial that is sampled cannot hold entries of `expm`.")
         links = self._links
         self.close([self.nodes[at] for at in (*self.outputs, *(link[2] for link in links))])
-        del self._links
+        self._found_links = None
         return len(links)
 
-    @cached_property
+    @property
     def _links(self) -> list[tuple[int, int, int]]:
-        """The registers of a result, an argument of it, and the partial derivative, in order."""
-        nodes, compiled = (
-            [node for node in self.nodes[: self._n_values] if node.varies],
-            self.is_compiled,
-        )
-        links = [
-            (node.register, source.register, self._node(partial).register)
-            for node in nodes
-            for source, partial in self._partials(node)
-        ]
-        self.is_compiled = compiled
+        """The registers of a result, an argument of it, and the partial derivative, in order. A
+        matrix step has one link, with its first call and its own register."""
+        with _DIFFERENTIATING:
+            if self._found_links is None:
+                self._found_links = self._new_links()
+            return self._found_links
+
+    def _new_links(self) -> list[tuple[int, int, int]]:
+        links = []
+        for node in (x for x in self.nodes[: self._n_values] if x.varies):
+            if node.operation == NODE:
+                links.append((NO_RESULT, node.args.first_call, node.register))
+            else:
+                pairs = self._partials(node)
+                links += [(node.register, x.register, self._node(y).register) for x, y in pairs]
         return links
 
     def _partials(self, node: Traced) -> list[tuple[Traced, Any]]:
-        if node.operation == _INPUT:
+        if node.operation in (_INPUT, _RESULT):
             return []
         if node.operation == _OTHER:
             arguments = node.args.arguments
@@ -188,7 +245,9 @@ class Tape:
         (a, b), rules = node.args, _DERIVATIVES[node.operation]
         return [(x, rule(a, b, node)) for x, rule in zip((a, b), rules, strict=False) if x.varies]
 
-    def _registers(self, arguments: Sequence[Any], count: int) -> list[Any]:
+    def _registers(
+        self, arguments: Sequence[Any], count: int, rng: np.random.Generator | None = None
+    ) -> list[Any]:
         values = list(arguments)
         for node in self.nodes[len(values) : count]:
             operation, args = node.operation, node.args
@@ -196,14 +255,23 @@ class Tape:
                 value = _BINARY[operation](values[args[0].register], values[args[1].register])
             elif operation in _UNARY:
                 value = _UNARY[operation](values[args[0].register])
+            elif operation == _RESULT:
+                value = values[args[0].register][args[1]]
             else:
                 value = args if operation == _CONSTANT else args(values)
+            if rng and operation >= 0:  # whole numbers, as exp(0) is, have no rounding
+                value = value * (1 + _NOISE * rng.normal() * (value != np.round(value)))
             values.append(value)
         return values
 
     def values(self, arguments: Sequence[Any]) -> list[Any]:
         """The results. The arguments are numpy's numbers, or arrays that broadcast."""
         registers = self._registers(arguments, self._n_values)
+        return [registers[at] for at in self.outputs]
+
+    def noisy_values(self, arguments: Sequence[Any], rng: np.random.Generator) -> list[Any]:
+        """The results, with each step's rounding error made larger."""
+        registers = self._registers(arguments, self._n_values, rng)
         return [registers[at] for at in self.outputs]
 
     def pull_back(self, arguments: Sequence[Any], weights: Sequence[Any]) -> list[Any]:
@@ -214,14 +282,22 @@ class Tape:
         for at, weight in zip(self.outputs, weights, strict=True):
             adjoints[at] = adjoints[at] + weight
         for result, source, partial in reversed(links):
-            adjoints[source] = adjoints[source] + adjoints[result] * registers[partial]
+            if result == NO_RESULT:
+                self.nodes[partial].args.pull_back(registers, adjoints)
+            else:
+                adjoints[source] = adjoints[source] + adjoints[result] * registers[partial]
         return adjoints[: self.n_params]
 
     @cached_property
     def _program(self) -> dict[str, np.ndarray]:
         links, nodes = self._links, self.nodes
-        steps = (node for node in nodes if node.operation >= 0)
-        code = [(x.operation, x.register, x.args[0].register, x.args[1].register) for x in steps]
+        code = [
+            (NODE, x.args.first_call, 0, 0)
+            if x.operation == NODE
+            else (x.operation, x.register, x.args[0].register, x.args[1].register)
+            for x in nodes
+            if x.operation >= 0
+        ]
         return {
             "code": np.array(code, np.int64).reshape(-1, 4),
             "links": np.array(links, np.int64).reshape(-1, 3),
@@ -236,12 +312,55 @@ class Tape:
         program, tangents = self._program, padded(self._n_values, n_tangents)
         seeds = range(min(n_tangents, self.n_params))
         tangents[seeds, seeds] = 1
+        registers, adjoints, calls = program["registers"].copy(), np.zeros(self._n_values), []
+        for step in self._operations:
+            inputs = [x.register for x in step.arguments]
+            node = step.operation.node(inputs, step.outputs, (registers, adjoints, tangents))
+            kernels = (step.operation.kernel, products.push_forward, products.pull_back)
+            calls += [bind(kernel, node) for kernel in kernels]
         return machine.Machine(
-            **program | {"registers": program["registers"].copy()},
+            **program | {"registers": registers},
             n_params=self.n_params,
-            adjoints=np.zeros(self._n_values),
+            adjoints=adjoints,
             tangents=tangents,
+            nodes=calls_of(calls) if calls else _NO_CALLS,
         )
+
+
+_NO_CALLS = calls_of([])
+
+
+def _power_less_one(value: sp.Expr) -> sp.Expr | None:
+    """x, if the sum is ±(exp(x) − 1), which would lose the digits of a small x."""
+    if len(value.args) == 2 and value.args[0] in (1, -1):
+        sign, power = value.args[1].as_coeff_Mul()
+        if sign == -value.args[0] and isinstance(power, sp.exp):
+            return power.args[0]
+    return None
+
+
+class _MatrixStep:
+    """An operation on some registers. `outputs` has the register of each entry that is wanted."""
+
+    def __init__(self, operation: Operation, arguments: list[Traced], first_call: int) -> None:
+        self.operation, self.arguments, self.first_call = operation, arguments, first_call
+        self.outputs: dict[Place, int] = {}
+
+    def __call__(self, registers: Sequence[Any]) -> np.ndarray:
+        values = np.stack(np.broadcast_arrays(*(registers[x.register] for x in self.arguments)), -1)
+        rows = values.reshape(-1, len(self.arguments)) * 1.0
+        return self.operation.evaluate(rows, [*self.outputs]).T.reshape(-1, *values.shape[:-1])
+
+    def pull_back(self, registers: Sequence[Any], adjoints: list[Any]) -> None:
+        """Adds the adjoints of the outputs to those of the arguments."""
+        values = [registers[x.register] for x in self.arguments]
+        both = np.broadcast_arrays(*values, *(adjoints[at] for at in self.outputs.values()))
+        rows = np.stack(both, -1).reshape(-1, len(both)).real * 1.0
+        derivatives = self.operation.pull_back(
+            rows[:, : len(values)], [*self.outputs], rows[:, len(values) :]
+        )
+        for x, column in zip(self.arguments, derivatives.T, strict=True):
+            adjoints[x.register] = adjoints[x.register] + column.reshape(both[0].shape)
 
 
 # For each operation, the derivatives of its result r by its arguments a and b.
@@ -252,6 +371,7 @@ _DERIVATIVES: dict[int, tuple[Callable[[Any, Any, Any], Any], ...]] = {
     DIV: (lambda a, b, r: 1 / b, lambda a, b, r: -r / b),
     POW: (lambda a, b, r: b * a ** (b - 1), lambda a, b, r: r * r.tape.apply(LOG, a)),
     EXP: (lambda a, b, r: r,),
+    EXPM1: (lambda a, b, r: r.tape.apply(EXP, a),),
     LOG: (lambda a, b, r: 1 / a,),
     SIN: (lambda a, b, r: r.tape.apply(COS, a),),
     COS: (lambda a, b, r: -r.tape.apply(SIN, a),),

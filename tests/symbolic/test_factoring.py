@@ -4,7 +4,7 @@ from pytest import approx
 from scipy.linalg import solve_discrete_lyapunov
 from sympy.polys import polyconfig
 
-from ssdsl.symbolic.initial import stationary_cov
+from ssdsl.symbolic.initial import _stationary_cov
 
 
 def tried():
@@ -18,7 +18,7 @@ def test_factoring_tries_more_points_and_leaves_sympy_as_it_was(monkeypatch):
     before = tried()
     points, factor = [], sp.factor
     monkeypatch.setattr(sp, "factor", lambda x: points.append(tried()) or factor(x))
-    found = stationary_cov(T, {(0, 0): v}, 3)[0, 1].subs({a: 0.5, b: -0.2, c: 0.1, v: 2})
+    found = _stationary_cov(T, {(0, 0): v}, 3)[0, 1].subs({a: 0.5, b: -0.2, c: 0.1, v: 2})
     companion = np.vstack([[0.5, -0.2, 0.1], np.eye(2, 3)])
     assert float(found) == approx(solve_discrete_lyapunov(companion, np.diag([2, 0, 0]))[0, 1])
     assert min(points) > before == tried()

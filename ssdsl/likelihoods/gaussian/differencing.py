@@ -15,7 +15,7 @@ from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.constraints import Bound
-from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.functions import Function, may_cancel
 from ssdsl.symbolic.moments import arma_form
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, Param, inputs_in
@@ -156,6 +156,7 @@ def _is_plain(block: Block, effects: list[int]) -> bool:
         and block.n_states <= _MOST_STATES
         and len(effects) <= MOST_REGRESSORS
         and not (block.c or block.d)
+        and not any(map(may_cancel, block.expressions()))
         and set(block.starts) <= {Start.DIFFUSE, Start.STATIONARY}
         and sparse.reachable(diffuse, block.T) == diffuse
         and sparse.reachable(effects, block.T) == set(effects)

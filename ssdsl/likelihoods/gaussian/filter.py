@@ -162,6 +162,8 @@ class FilterLikelihood(StandIn, CompiledObjective):
             return (terms.count, terms.logdet, terms.quad) if is_regular and has_enough else None
 
     def error(self, theta: np.ndarray) -> float:
+        if self._reduced.system_map.cancellation(theta):
+            return np.inf
         if self._reduced.was_evaluated and not self._reduced.was_imprecise:
             return 0.0
         with contextlib.suppress(Infeasible), self._borrowed() as (task, call):

@@ -19,6 +19,7 @@ from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Transform, layout_of
 from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.processes import Process, processes
+from ssdsl.symbolic.symbols import Input
 
 _MANY_SERIES = 8  # from which one principal component is a good stand-in for a single factor
 _LARGEST_ROOT = 0.995  # of a start; least squares may find an explosive one
@@ -146,7 +147,10 @@ class _Estimator:
         """Series with a trend go by their changes, and those with any mean about theirs."""
         block, y = self.block, y.copy()
         constant = set(constant_coefficients(block))
-        unsettled = [(s, j) for s, j in block.Z if block.starts[j] != Start.STATIONARY]
+        in_levels = {j for process in joint_processes(self.structure) for j in process.states}
+        unsettled = [
+            (s, j) for s, j in block.Z if block.starts[j] != Start.STATIONARY and j not in in_levels
+        ]
         for series in {s for s, j in unsettled if j not in constant}:
             seen = np.flatnonzero(~np.isnan(y[:, series]))
             y[seen, series] = np.diff(y[seen, series], prepend=np.nan)
@@ -200,8 +204,13 @@ class _Estimator:
             X = np.hstack([X, self._lags(np.nan_to_num(shocks), q)])
         entries = np.concatenate([process.phi, process.theta])
         rows = _numbers(entries).swapaxes(0, 1).reshape(size, -1)
+        slopes, columns = self._inputs_of(process)
+        X, rows = np.hstack([X, columns]), np.hstack([rows, _numbers(slopes)])
         values, errors = _regressions([X] * size, path, rows)
+        values, on_inputs = np.split(values, [(p + q) * size], axis=1)
         phi, theta = np.split(values.reshape(size, -1, size).swapaxes(0, 1), [p])
+        if self.block.starts[process.states[0]] == Start.STATIONARY:
+            phi = linalg.damped(phi, _LARGEST_ROOT)
         sizes = np.maximum(
             linalg.root_mean_squares(errors), _RIDGE * linalg.root_mean_squares(path)
         )
@@ -209,11 +218,26 @@ class _Estimator:
         correlations = linalg.standardized(errors.T @ errors)[0] * (1 - _RIDGE)
         np.fill_diagonal(correlations, 1)
         units, products = np.divide.outer(sizes, sizes), share * np.outer(sizes, sizes)
-        self._keep(process.phi, linalg.damped(phi, _LARGEST_ROOT), units)
+        self._keep(process.phi, phi, units)
+        self._keep(slopes, on_inputs, np.divide.outer(sizes, linalg.root_mean_squares(columns)))
         self._keep(process.theta, -linalg.damped(-theta, _LARGEST_MA_ROOT), units)
         # Beside fixed entries, the sample's correlations might not make a covariance matrix.
         is_free = np.isnan(_numbers(process.cov)).all()
         self._keep(process.cov, products * (correlations if is_free else np.eye(size)), products)
+
+    def _inputs_of(self, process: Process) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters (states, columns) that multiply 1 or a column of the data in the process's
+        constants, and those columns."""
+        slopes: dict[sp.Expr, dict[int, sp.Expr]] = {}
+        for row, state in enumerate(process.states):
+            for term in sp.Add.make_args(self.block.c.get((state, 0), sp.S.Zero)):
+                slope, column = term.as_independent(Input, as_Add=False)
+                if slope in self.position and (column == 1 or str(column) in self.data.inputs):
+                    slopes.setdefault(column, {})[row] = slope
+        size, ones = len(process.states), np.ones(len(self.data.y))
+        entries = [[x.get(row, sp.S.Zero) for x in slopes.values()] for row in range(size)]
+        columns = [ones if column == 1 else self.data.inputs[column.name] for column in slopes]
+        return np.array(entries, object), np.reshape(columns, (-1, len(ones))).T
 
     def _lags(self, path: np.ndarray, count: int) -> np.ndarray:
         """Side by side, and NaN before a unit begins."""

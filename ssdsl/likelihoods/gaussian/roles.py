@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
+import attrs
 import numpy as np
 import sympy as sp
 
@@ -11,8 +12,9 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.optimize.transform import Ridge
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.constraints import Bound, Covariance, Period, Slopes, Stable
+from ssdsl.symbolic.exponential import to_first_order, with_diffusions
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import Param, symbols_in
 
@@ -105,11 +107,26 @@ def ridges(structure: Structure) -> tuple[Ridge, ...]:
     return tuple(found)
 
 
+def _roughly(block: Block) -> Block:
+    """The block with Euler's approximation to each exact discrete model, and without the starts
+    that were derived from equations. So its entries show what each parameter does."""
+    derived = {i for system in block.equations for i in system.states}
+    mean, cov = (
+        {at: x for at, x in part.items() if at[0] not in derived}
+        for part in (block.mean, block.cov)
+    )
+    for system in block.equations:
+        mean |= {(system.states[0], i): x for i, x in system.first_mean.items()}
+    T, c = (sparse.mapped(part, to_first_order) for part in (block.T, block.c))
+    Q = sparse.mapped(block.Q, with_diffusions)
+    return attrs.evolve(block, T=T, c=c, Q=Q, mean=mean, cov=cov)
+
+
 class Roles:
     """The parameters by their work. Each list holds positions in the space."""
 
     def __init__(self, structure: Structure) -> None:
-        block, self.space = structure.block, structure.space
+        block, self.space = _roughly(structure.block), structure.space
         self.inputs = list(structure.inputs.values())
         symbols = [*self.space.params, *self.inputs]
         self.scales = LoadingScales(block.T, block.Z, block.n_series, block.n_states, symbols)

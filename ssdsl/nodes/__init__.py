@@ -1,0 +1,1 @@
+"""Matrix operations as nodes of a tape, with their derivatives both ways."""
