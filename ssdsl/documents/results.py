@@ -32,7 +32,8 @@ def register(
     def from_result(result: Result) -> Document:
         pairs = zip(result.model.parameters, result._conditioned.theta.tolist(), strict=True)
         params = [list(pair) for pair in pairs]
-        loglike = result._conditioned.loglike  # that of the data as the file holds them
+        # The likelihood is of the data as the file holds them. Ordered indicators have none.
+        loglike = getattr(result._conditioned, "loglike", None)
         document = {"params": params, "likelihood": result.likelihood, "loglike": loglike}
         if isinstance(result, Fit):
             document["estimation"] = _from_optimum(result._optimum, result._method)
@@ -44,7 +45,8 @@ def register(
         model, likelihood = read(document)
         values = {typed(name, str): finite(x) for name, x in typed(document["params"], list)}
         require(len(values) == len(document["params"]), "parameters")
-        theta, loglike = likelihood.space.vector(values), float(finite(document["loglike"]))
+        theta, loglike = likelihood.space.vector(values), document["loglike"]
+        loglike = None if loglike is None else float(finite(loglike))
         conditioned = model._conditioned(likelihood, theta, loglike)
         # The file may have its parameters in another order, and spare ones among them.
         order = [list(values).index(name) for name in likelihood.space.names]
@@ -92,7 +94,7 @@ def _from_optimum(optimum: Optimum, method: str) -> Document:
 
 
 def _to_optimum(
-    saved: Document, theta: np.ndarray, loglike: float, order: list[int], size: int
+    saved: Document, theta: np.ndarray, loglike: float | None, order: list[int], size: int
 ) -> Optimum:
     cov, test = None, None
     if "cov" in saved:
