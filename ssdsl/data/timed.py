@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.axis import Axis, Grid, Uneven, measure
-from ssdsl.data.calendars.kinds import Days, Months, as_dates, kind_of
+from ssdsl.data.calendars.dating import Dating, local_days
+from ssdsl.data.calendars.kinds import Days, kind_of
 from ssdsl.data.calendars.timeline import read_times
 from ssdsl.errors import DataError
 
 Time = str | int | float
 _YEAR_FIRST = re.compile(r"\d{4}($|[-Q])")
-_FRIDAY, _MONTH_END = 4, 28  # a date from these on names the week or month that it ends
-_ROUNDING = 1e-9  # of a decimal time
 
 
 class Timed(Protocol):
@@ -57,7 +56,7 @@ class Event:
     def _on_uneven(self, labels: pd.Index) -> np.ndarray:
         if self.before or self.after:
             raise DataError("`before` and `after` count periods, but the times are uneven.")
-        return self._shape(_local_days(labels), *_extents(self.times, labels), 0)
+        return self._shape(local_days(labels), *_extents(self.times, labels), 0)
 
     def _shape(self, at: np.ndarray, first: np.ndarray, last: np.ndarray, rise: int) -> np.ndarray:
         """A pulse, level shift or slope at the times `at`. A slope is `rise` at its first time."""
@@ -70,20 +69,12 @@ class Event:
         return begun * (at + rise) - np.append(0.0, first.cumsum())[begun]
 
 
-def _local_days(labels: pd.Index) -> np.ndarray:
-    """Labels as numbers; dates in days by the local clock."""
-    labels = as_dates(labels)
-    if isinstance(labels, pd.DatetimeIndex):
-        labels = labels.tz_localize(None).as_unit("us")
-    return measure(labels)
-
-
 def _extents(times: tuple[Time, ...], like: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last instant of each time, on the scale of `_local_days`."""
+    """The first and last instant of each time, on the scale of `local_days`."""
     try:
         if isinstance(like, pd.PeriodIndex | pd.DatetimeIndex):
             starts, ends = zip(*(_dates_of(str(time), like) for time in times), strict=True)
-            return _local_days(pd.DatetimeIndex(starts)), _local_days(pd.DatetimeIndex(ends))
+            return local_days(pd.DatetimeIndex(starts)), local_days(pd.DatetimeIndex(ends))
         if isinstance(like, pd.TimedeltaIndex):
             instants = measure(pd.to_timedelta([str(time) for time in times]))
         else:
@@ -115,33 +106,8 @@ def _periods_of(axis: Grid, times: tuple[Time, ...]) -> tuple[np.ndarray, np.nda
     """The first and last period that each time touches. One between two periods, as a Sunday
     among business days, has its first after its last."""
     start, end = _extents(times, axis.labels(np.zeros(1, int)))
-    first, last = _period_at(axis, start), _period_at(axis, end)
+    dating = Dating.usual(axis)
+    first, last = dating.period_at(start), dating.period_at(end)
     if isinstance(axis.calendar, Days) and axis.step == 1:
-        first += start >= _openings(axis, first) + 1
+        first += start >= dating.openings(first) + 1
     return first, last
-
-
-def _period_at(axis: Grid, instants: np.ndarray) -> np.ndarray:
-    """The last period to open by each instant, by bisection."""
-    low, high = np.zeros(len(instants), int), np.ones(len(instants), int)
-    while (late := _openings(axis, low) > instants).any():
-        low[late] = 2 * low[late] - 1
-    while (early := _openings(axis, high) <= instants).any():
-        high[early] *= 2
-    while (high - low > 1).any():
-        middle = (low + high) // 2
-        has_opened = _openings(axis, middle) <= instants
-        low, high = np.where(has_opened, middle, low), np.where(has_opened, high, middle)
-    return low
-
-
-def _openings(axis: Grid, periods: np.ndarray) -> np.ndarray:
-    """When each period begins, which the date that labels it need not be."""
-    labels, calendar = axis.labels(periods), axis.calendar
-    if isinstance(calendar, Months):
-        months_before = axis.step - 1 if calendar.day_of_month >= _MONTH_END else 0
-        return _local_days(labels.tz_localize(None).to_period("M") - months_before)
-    if isinstance(calendar, Days):
-        ends_its_week = axis.step == len(calendar.week) and labels[0].day_of_week >= _FRIDAY
-        return np.floor(_local_days(labels)) - (axis.step - 1) * ends_its_week
-    return _local_days(labels) - _ROUNDING * (labels.dtype.kind == "f")

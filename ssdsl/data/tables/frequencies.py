@@ -170,8 +170,8 @@ def _question_spaced(columns: Mapping[Hashable, pd.Series], layout: ColumnRoles)
         is_spaced = len(days) and _SLOWER * shortest < days.min() > days.max() / _ALIKE
         if is_spaced and layout.aggregate_of(str(name)) != "last":
             warn(
-                f"{name!r} has a value only every {days[0]:.3g} days, but each is taken to cover one "
-                "period of the other series. Say how many it covers with span=."
+                f"{name!r} has a value only every {days[0]:.3g} days, but each is taken to cover "
+                "one period of the other series. Say how many it covers with span=."
             )
 
 
