@@ -135,12 +135,18 @@ def _matched_baseline(likelihood: MatchedSEM, theta: np.ndarray, whitened: White
 
 
 def _matched_srmr(likelihood: MatchedSEM, theta: np.ndarray) -> list[float]:
-    """For each group, the root mean square of the standardised residual covariances given x."""
+    """The SRMR of each group. With ordered variables it is that of the covariances given x."""
     by_group = []
-    groups = zip(likelihood.parts, likelihood.statistics, likelihood.moments(theta), strict=True)
-    for part, sample, moments in groups:
+    groups = zip(
+        likelihood.each(theta), likelihood.statistics, likelihood.moments(theta), strict=True
+    )
+    for (part, part_theta), sample, moments in groups:
         layout, values = layout_of(part.numeric), moments.values.copy()
         values[sample.places] = sample.values * sample.sizes
+        if not part.form.thresholds:
+            observed = ImpliedRegression(values[layout.slopes], values[layout.cov])
+            by_group.append(_srmr(part, part_theta, observed))
+            continue
         sizes = np.sqrt(values[layout.cov.diagonal()])
         misses = (values - moments.values)[layout.cov] / np.outer(sizes, sizes)
         by_group.append(math.sqrt(np.mean(misses[layout.pairs] ** 2)))

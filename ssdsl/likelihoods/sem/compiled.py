@@ -340,7 +340,10 @@ class CompiledSEM(CompiledObjective, Curved):
     @staticmethod
     def serves(exact: GroupLikelihood) -> bool:
         form = exact.form
-        is_plain = not (form.inputs or form.constraints) and exact.numeric.function.tape.is_compiled
+        is_plain = (
+            not (form.inputs or form.constraints or exact.numeric.cancellations.entries)
+            and exact.numeric.function.tape.is_compiled
+        )
         return is_plain and exact.n_rows > 1 and len(form.equations) <= MOST_VARIABLES
 
     def _new_task(self) -> tuple[_Task, Call]:

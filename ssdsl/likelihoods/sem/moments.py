@@ -140,7 +140,8 @@ class MomentVector:
 
 
 def exogenous_moments(group: GroupLikelihood) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of x, in the rows that have all of it."""
+    """The mean and covariance of x, in the rows that have all of it. As in lavaan, the divisor is
+    n, or n − 1 beside ordered variables."""
     x = group.x[~np.isnan(group.x).any(axis=1)]
     mean = x.sum(axis=0) / max(len(x), 1)
-    return mean, (x - mean).T @ (x - mean) / max(len(x), 1)
+    return mean, (x - mean).T @ (x - mean) / max(len(x) - bool(group.form.thresholds), 1)

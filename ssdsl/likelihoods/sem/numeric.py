@@ -11,10 +11,10 @@ from ssdsl import linalg
 from ssdsl.errors import Infeasible, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Bound
-from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.functions import Cancellations, Function, why_not_finite
 from ssdsl.symbolic.sem import SCALE, Form
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import in_brief, params_in
+from ssdsl.symbolic.symbols import params_in
 
 PATH, VARIANCE, COVARIANCE, EFFECT = range(4)  # the kinds of entry
 ERRORS = (VARIANCE, COVARIANCE)
@@ -61,6 +61,7 @@ class Numeric:
         self.scales = self._places([x.value for x in form.written if x.operator == SCALE])
         self.expressions = list(self._place)
         self.function = Function(self.expressions, form.params, form.inputs)
+        self.cancellations = Cancellations(self.expressions, form.params, form.inputs)
         at = {param: i for i, param in enumerate(form.params)}
         self.params_at = [[at[param] for param in params_in(x)] for x in self.expressions]
         self.is_dependent = np.array(list(map(bool, self.params_at)))
@@ -128,8 +129,12 @@ class Numeric:
         """The values for each row of `inputs`, or one row if the form has none."""
         values = np.atleast_2d(self.function(theta, list(inputs.T)).T)
         if not (finite := np.isfinite(values).all(axis=0)).all():
-            entry = in_brief(self.expressions[finite.argmin()])
-            raise Infeasible(f"The entry {entry} is not a finite number at these values.")
+            row = inputs[np.isfinite(values).all(axis=1).argmin()] if self.form.inputs else ()
+            point = dict(zip([*self.form.params, *self.form.inputs], [*theta, *row], strict=True))
+            entry = self.expressions[finite.argmin()]
+            raise Infeasible(why_not_finite(entry, point, " at these values"))
+        if complaint := self.cancellations.complaint(theta, list(inputs.T)):
+            raise Infeasible(complaint)
         for bound, bounded in zip(self._bounds, values.T[self._bounded], strict=True):
             if bounded.min() < bound.lower or bounded.max() > bound.upper:
                 raise Infeasible(f"{bound.name!r} must lie in [{bound.lower:g}, {bound.upper:g}].")

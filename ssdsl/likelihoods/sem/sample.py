@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data import DataLike, Table, snapshot
+from ssdsl.data import Data, DataLike, Table, snapshot
 from ssdsl.data.covariance import Covariance
 from ssdsl.data.parsing.labels import as_labels
+from ssdsl.data.tables.headers import answering_to
 from ssdsl.data.tables.margins import between_notes, question_total
 from ssdsl.errors import DataError, ModelError, NotApplicable, listing, warn
 from ssdsl.likelihoods.sem.coding import coded, coding_of
@@ -84,7 +85,7 @@ def read_sample(
 
 
 def read_table(form: Form, frame: DataLike) -> Table:
-    table = _without_notes(_table(form, frame))
+    table = answering_to(_without_notes(_table(form, frame)), form.columns)
     if not table.length:
         raise DataError("The data have no rows.")
     question_total(attrs.evolve(table, index=None))
@@ -205,7 +206,9 @@ def _labels(
     form: Form, name: str, role: str, table: Table, values: np.ndarray
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's group or cluster, among those labels. A row with nothing observed needs none."""
-    codes, labels = as_labels(table.get(name, f"column of {role}s"), name, table.label)
+    codes, labels = as_labels(
+        answering_to(table, [name]).get(name, f"column of {role}s"), name, table.label
+    )
     if (lost := _is_used(form, values) & (codes < 0)).any():
         raise DataError(
             f"Column {name!r} is missing at {table.label(int(lost.argmax()))}. Give the row a "
@@ -232,7 +235,9 @@ def _grouped(specification: Specification, name: str, table: Table, sample: Samp
 
 def _table(form: Form, frame: DataLike) -> Table:
     """The data as a table. One row may come alone; unnamed columns are the observed ones."""
-    if isinstance(frame, pd.Series) and form.observed[0] in frame.index:
+    if isinstance(frame, Data):
+        frame = frame.frame
+    elif isinstance(frame, pd.Series) and form.observed[0] in frame.index:
         frame = frame.to_frame().T
     elif isinstance(frame, Mapping):
         arrays = [np.asarray(column) for column in frame.values()]

@@ -42,8 +42,9 @@ _KINDS = {MEASURES: "loadings", REGRESSES: "regressions", THRESHOLD: "thresholds
 class Script:
     """An SEM's text and options, parsed and checked as far as they can be without data.
 
-    `as_in_format_2` keeps three readings of the release that saved that format: NA among labels
-    frees a path, `equal` passes over a fixed path, and every column is read as numbers.
+    `as_in_format_2` keeps the readings of the release that saved that format: NA among labels
+    frees a path, a start leaves a marker at 1, `equal` passes over a fixed path, and every column
+    is read as numbers.
     """
 
     def __init__(
@@ -126,8 +127,12 @@ class Script:
         path, kind = _GroupPath(element, at, groups), self._kind(element)
         if at and self._is_freed(kind):
             path.value = None
-        if path.settings.get("mixed") is not None or self.as_in_format_2:
+        if self.as_in_format_2:
             path.value = path.settings.get("mixed", path.value)
+        else:  # a start moves a marker loading, and leaves it fixed
+            moved = None if path.value is None else path.settings.get("start")
+            values = path.settings.get("mixed"), moved, path.value
+            path.value = next((x for x in values if x is not None), None)
         path.value = path.settings.get("value", path.value)
         is_passed_over = path.is_labelled or (self.as_in_format_2 and path.value is not None)
         if kind in self.equal and not is_passed_over:

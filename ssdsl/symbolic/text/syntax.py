@@ -134,6 +134,11 @@ def statements_of(text: str) -> list[Statement]:
     return statements
 
 
+def sum_in(tokens: list[Token]) -> Node:
+    """The one expression that the tokens state."""
+    return _Parser(tokens).expression()
+
+
 class _Parser:
     def __init__(self, tokens: list[Token]) -> None:
         self._remaining, self._depth = tokens[::-1], 0
@@ -159,6 +164,12 @@ class _Parser:
                 statements.append(Statement(left, operator, self._sum()))
                 self._needs("`+`, `;` or a new line", BREAK)
         return statements
+
+    def expression(self) -> Node:
+        node = self._sum()
+        if any(token.kind != BREAK for token in self._remaining):
+            raise self._remaining[-1].error("Expected an operator here, or the end.")
+        return node
 
     def _chain(self, kind: str, part: Callable[[], Node], *signs: str) -> Node:
         parts, operators = [part()], [signs[0]]
