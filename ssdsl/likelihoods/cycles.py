@@ -4,7 +4,7 @@ A sharp cycle has a narrow maximum at each peak of the periodogram, which spread
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Transform, TransformLayout
 
 _SHARP_CYCLE = 0.995  # the damping of a start at a peak of the periodogram, which is about as wide
+_FIXED_WAVE = 0.9995  # the damping of a start that is to end as a fixed wave
 _WIDE_CYCLE = 0.85  # the damping of the moving average that cancels it away from the peak
 _SMALL_CYCLE = 0.1  # of the largest variance: the size of a sharp cycle beside other components
 _LONGEST = 1 << 14  # periods, which place a peak well enough for a start
@@ -40,15 +41,31 @@ class CycleGuide:
     ) -> None:
         self._is_size, self._transform = starts.power > 0, transform
         self._nobs, self._unexplained, self._tried = nobs, unexplained, list[float]()
+        self._best = np.zeros(0)
         self.least_starts = _least_starts(transform.layout)
 
     def aimed(self, points: np.ndarray, best: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
+        layout, waves = self._transform.layout, list[np.ndarray]()
+        is_in_a_sum = bool(layout.of_kind(DeterministicCycle))
+        if is_in_a_sum and best is not None and not np.array_equal(best[1], self._best):
+            # Beside other terms that fit better, each peak deserves another try.
+            self._best, self._tried = best[1].copy(), []
+            waves = list(_as_fixed_waves(self._best, layout))
         peaks = _frequencies_in(self._unexplained(None if best is None else best[0]))
         peaks = peaks[(np.abs(peaks[:, None] - self._tried) * self._nobs > 1).all(axis=1)]
         self._tried += peaks[: len(points)].tolist()
-        layout = self._transform.layout
         beside = None if best is None else _with_small_cycles(best[1], layout, self._is_size)
-        return _aimed(points, self._transform, peaks, beside)
+        return np.vstack([*waves, _aimed(points, self._transform, peaks, beside)])
+
+
+def _as_fixed_waves(x: np.ndarray, layout: TransformLayout) -> Iterator[np.ndarray]:
+    """An optimum's coordinates, with each damped cycle in turn all but a fixed wave. A higher
+    maximum may lie there, at a peak that the cycle itself has taken out of the residuals."""
+    for cycle in layout.of_kind(DeterministicCycle):
+        if abs(x[at := cycle.at[0]]) < _FIXED_WAVE:
+            start = x.copy()
+            start[at] = np.copysign(_FIXED_WAVE, x[at])
+            yield start
 
 
 @functools.lru_cache(maxsize=256)

@@ -106,6 +106,7 @@ def curvature(objective: Objective, transform: Transform, theta: np.ndarray) -> 
 def covariance(objective: Objective, theta: np.ndarray, kind: str) -> EstimateCovariance:
     """The covariance of the estimate `theta`: from the Hessian, the scores, or both. An estimate
     on the boundary of its space is held to that, and is free in every direction along it."""
+    objective = objective.centred()
     exact = (x for x in objective.approximations() if x.error(theta) < SHARP * DIFFERENCE)
     approximation = objective if objective.needs_confirming else next(exact, objective)
     is_free = ~at_limit(objective.space, theta)

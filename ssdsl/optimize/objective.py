@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import attrs
 import numpy as np
@@ -52,8 +52,9 @@ class Guide(Protocol):
     least_starts: int
 
     def aimed(self, points: np.ndarray, best: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
-        """Each start after an aimed copy of it, in the transform's coordinates. `best` has the
-        parameters and the coordinates of the highest maximum so far."""
+        """Each start after an aimed copy of it, and any more that `best` suggests, in the
+        transform's coordinates. `best` has the parameters and the coordinates of the highest
+        maximum so far."""
 
 
 class Objective:
@@ -100,6 +101,10 @@ class Objective:
         raise NotApplicable(
             "This likelihood is no sum of parts, so it has only the Hessian's errors."
         )
+
+    def centred(self) -> Self:
+        """An objective with the same values, and less rounding where the data lie far from zero."""
+        return self
 
     def approximations(self) -> Iterator["Objective"]:
         """Quicker objectives with about the same maxima, the quickest first."""

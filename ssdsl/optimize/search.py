@@ -29,6 +29,7 @@ def maximize(
 ) -> Optimum:
     """The highest maximum, or the highest `interior` one. With `given` start values the search
     begins only there, unless the settings ask for more starts."""
+    objective = objective.centred()
     if given and not settings.starts:
         settings = settings._replace(starts=1)
     if interior:  # the maximum that is wanted may be far below the best

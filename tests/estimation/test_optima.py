@@ -38,12 +38,35 @@ def test_the_optima_are_listed_and_an_interior_one_can_be_asked_for():
     assert inside.params["cycle.damping"] < 0.99 and inside.loglike < fit.loglike
 
 
-def test_standard_errors_do_not_depend_on_the_origin():
-    rng = np.random.default_rng(1)
-    y = pd.DataFrame(np.outer(rng.normal(size=120).cumsum(), [1, 2]), columns=["a", "b"])
+@pytest.mark.parametrize("trend", [ss.LocalLevel(), ss.SmoothTrend()])
+@pytest.mark.parametrize("backend", ["kalman", "sem"])
+@pytest.mark.parametrize("origin", [2e6, 1e9])
+def test_loadings_and_their_errors_do_not_depend_on_the_origin(trend, backend, origin):
+    rng, loadings = np.random.default_rng(1), {"a": 1, "b": None, "c": None}
+    y = pd.DataFrame(np.outer(rng.normal(size=60).cumsum(), [1, 2, -0.5]), columns=list(loadings))
     y += rng.normal(size=y.shape)
-    model = ss.Factor(ss.LocalLevel(), {"a": 1, "b": None}) + ss.Intercept().on("b") + NOISE
-    assert model.fit(y + 1e6).std_errors.tolist() == approx(model.fit(y).std_errors.tolist(), 0.01)
+    model = ss.Factor(trend, loadings) + ss.Intercept().on("b", "c") + NOISE
+    near, far = (model.fit(y + shift, backend=backend) for shift in (0, origin))
+    assert far.params.tolist() == approx(near.params.tolist(), rel=1e-3)
+    assert far.std_errors.tolist() == approx(near.std_errors.tolist(), rel=1e-3)
+
+
+def test_series_whose_constant_no_state_absorbs_keep_their_origin():
+    rng = np.random.default_rng(1)
+    y = np.outer(50 + rng.normal(size=60).cumsum(), [1, 2]) + rng.normal(size=(60, 2))
+    y = pd.DataFrame(y, columns=["a", "b"])
+    model = ss.Factor(ss.LocalLevel(), {"a": 1, "b": None}) + NOISE
+    fit = model.fit(y)
+    assert fit.loglike == approx(model.loglike(y, fit.params))
+
+
+@pytest.mark.parametrize("seed", [98, 227])
+def test_a_level_and_a_cycle_find_the_best_fixed_wave(seed):
+    rng, model = np.random.default_rng(seed), ss.LocalLevel() + ss.Cycle() + NOISE
+    y = 0.1 * rng.normal(size=100).cumsum() + rng.normal(size=100)
+    wave = {"level.var": 0.01, "cycle.damping": 0.999, "cycle.var": 1e-4, "noise.var": 1}
+    waves = (model.fit(y, start=wave | {"cycle.period": 200 / k}) for k in range(1, 100))
+    assert model.fit(y).loglike > max(fit.loglike for fit in waves) - 0.01
 
 
 @pytest.mark.parametrize("seed", [3, 26, 37])

@@ -83,7 +83,7 @@ class Bayes(Method):
             )
 
     def _estimate(self, likelihood: Likelihood, start: Given, progress: Progress) -> Optimum:
-        space = likelihood.space
+        likelihood, space = likelihood.centred(), likelihood.space
         if priors := by_position(self.priors or {}, space):
             maxima = _maxima(Posterior(likelihood, JointPrior(space, priors)), start)
         else:  # with no prior to tell a maximum from its mirror image

@@ -113,7 +113,7 @@ def posterior_mode(
     """The posterior's mode, with the covariance that its curvature gives. The history is empty,
     since the search does not maximise the likelihood."""
     space = likelihood.space
-    posterior = Posterior(likelihood, JointPrior(space, by_position(priors, space)))
+    posterior = Posterior(likelihood.centred(), JointPrior(space, by_position(priors, space)))
     mode = maximize(posterior, start, settings, interior)
     cov = hessian.covariance(posterior, mode.theta, "hessian").matrix
     identified = bool(np.isfinite(cov).all())
