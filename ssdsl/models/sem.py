@@ -41,7 +41,8 @@ def _matrix(name: str, doc: str) -> property:
     def read(self: "SEM") -> sp.ImmutableSparseMatrix:
         if name not in self._matrices:
             shape = map(len, self._form.labels(name))
-            self._matrices[name] = sp.ImmutableSparseMatrix(*shape, self._form.matrices[name])
+            matrix = sp.ImmutableSparseMatrix(*shape, self._form.matrices[name])
+            self._matrices[name] = matrix.doit() if self._form.thresholds else matrix
         return self._matrices[name]
 
     return property(read, doc=doc)
@@ -70,7 +71,7 @@ def _given_columns(
     if script.group is not None:
         given[script.group] = np.array(sample.labels)[sample.groups]
     if names := [*coding.levels, *filter(None, [script.cluster])]:
-        table = read_table(form, frame)
+        table = read_table(specification, frame)
         given |= {name: table.get(name) for name in names if table.has(name)}
     return given
 

@@ -13,6 +13,7 @@ from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.modifications import modifications
 from ssdsl.likelihoods.sem.moments import exogenous_moments, implied
+from ssdsl.likelihoods.sem.numeric import PlainFunction
 from ssdsl.likelihoods.sem.saturated import Rival, saturated
 from ssdsl.methods.als.sem import MatchedSEM
 from ssdsl.optimize.constants import NO_INFORMATION
@@ -204,10 +205,12 @@ def path_values(specification: Specification, theta: np.ndarray) -> tuple[np.nda
     """The paths of all groups, and their derivatives. One that holds an `Input` is NaN."""
     space, inputs = specification.space, specification.forms[0].inputs
     expressions = [path.value for form in specification.forms for path in form.listed]
+    if not inputs:
+        plain = PlainFunction(expressions, space.params)
+        return plain(theta), plain.jacobian(theta)
     function = Function(expressions, (*space.params, *inputs))
     point = np.append(theta, np.full(len(inputs), np.nan))
-    slopes = function.jacobian(point) if len(point) else np.zeros((len(expressions), 0))
-    return function(point), slopes[:, : len(theta)]
+    return function(point), function.jacobian(point)[:, : len(theta)]
 
 
 def table_of(

@@ -258,36 +258,40 @@ def form_of_paths(
         ends = (other, at[left]) if operator == MEASURES else (at[left], other)
         written.append(Path(path_text(left, operator, right), operator, *ends, value, label))
     params = tuple(dict.fromkeys(param for path in written for param in params_in(path.value)))
-    written = _in_delta_form(written, latent + observed)
+    written = _in_delta_form(written, latent + observed, m)
     copies = [(m + observed.index(latent[j]), j) for j in range(len(factors), m)]
     entries = [*written, *(Path("", MEASURES, i, j, sp.S.One) for i, j in copies)]
     names = observed, (INTERCEPT, *exogenous), latent
     return Form(_matrices_of(entries, m, n), *names, params, (), tuple(written))
 
 
-def _in_delta_form(paths: list[Path], equations: tuple[str, ...]) -> list[Path]:
+def _in_delta_form(paths: list[Path], equations: tuple[str, ...], m: int) -> list[Path]:
     """The paths, with each ordered variable's error variance set so that its whole variance, given
-    the exogenous columns, is 1/δ² for its scale factor δ (Muthén 1984)."""
+    the exogenous columns, is 1/δ² for its scale factor δ (Muthén 1984). The first `m` equations
+    are latent. Products are left as they stand, since sympy takes longer over them than a fit."""
     if not (scales := {x.target: x.value for x in paths if x.operator == SCALE}):
         return paths
-    n, kept = len(equations), [x for x in paths if x.value is not sp.S.Zero]
-    slopes = (x for x in kept if x.operator in (MEASURES, REGRESSES) and x.source < n)
-    A = {(x.target, x.source): x.value for x in slopes}
+    kept = [x for x in paths if x.value is not sp.S.Zero]
+    slopes = [x for x in kept if x.operator in (MEASURES, REGRESSES) and x.source < m]
+    B = {(x.target, x.source): x.value for x in slopes if x.target < m}
     errors = {(x.target, x.source): x.value for x in kept if x.operator == COVARIES}
     errors |= sparse.transpose(errors)
-    reaches: dict[int, dict[int, sp.Expr]] = {}
-    for (i, j), effect in total_effects(A, n).items():
-        reaches.setdefault(i, {})[j] = effect
-    for loop in sparse.strong_groups(range(n), A):
-        for i in (i for i in loop if i in scales):
-            if loop[1:]:
-                raise ModelError(
-                    f"The ordered variable {equations[i]!r} is part of a feedback loop, which is "
-                    "not supported."
-                )
-            pairs = itertools.product(reaches[i].items(), repeat=2)
-            terms = [sp.Mul(-1, a, b, errors[j, k]) for (j, a), (k, b) in pairs if (j, k) in errors]
-            errors[i, i] = sp.Add(scales[i] ** -2, *terms)
+    total, causes_first = total_effects(B, m), sparse.strong_groups(range(m), B)
+    for i in (i for i in itertools.chain(*causes_first, range(m, len(equations))) if i in scales):
+        into = (x for x in slopes if x.target == i)
+        routes = [(j, [x.value, total[k, j]]) for x in into for k, j in total if k == x.source]
+        if any(j == i for j, _ in routes):
+            raise ModelError(
+                f"The ordered variable {equations[i]!r} is part of a feedback loop, which is not "
+                "supported."
+            )
+        terms = [scales[i] ** -2]
+        for (j, a), (k, b) in itertools.product([(i, []), *routes], repeat=2):
+            if (j, k) in errors:
+                factors = (x for x in (*a, *b, errors[j, k]) if x is not sp.S.One)
+                terms.append(sp.Mul(sp.S.NegativeOne, *factors, evaluate=False))
+        is_constant = not any(map(params_in, terms))
+        errors[i, i] = sp.Add(*terms).doit() if is_constant else sp.Add(*terms, evaluate=False)
     variances = {(COVARIES, i, i): errors[i, i] for i in scales}
     return [x._replace(value=variances.get(x[1:4], x.value)) for x in paths]
 

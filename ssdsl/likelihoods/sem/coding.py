@@ -40,16 +40,21 @@ def _predictor(name: str, table: Table) -> str:
     return name if table.has(name) else name.partition("[")[0]
 
 
-def _categories(table: Table, name: str, known: tuple[str, ...]) -> tuple[str, ...]:
-    """The categories of an ordered column, from the lowest."""
+def _in_order(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    """An ordered column's labels from the lowest, and each cell's position among them, or −1."""
     column = table.get(name)
-    codes, labels = as_labels(column, name, table.label)
+    if levels_of(column, name) is not None:
+        return as_labels(column, name, table.label)
+    values = as_numbers(column, name, table.label)
+    distinct = np.unique(values[values == values])
+    labels = tuple(str(int(x) if x.is_integer() else x) for x in distinct.tolist())
+    return np.where(values == values, distinct.searchsorted(values), -1), labels
+
+
+def _categories(table: Table, name: str, known: tuple[str, ...]) -> tuple[str, ...]:
+    column, labels = table.get(name), _in_order(table, name)[1]
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if levels_of(column, name) is None:
-        values = as_numbers(column, name, table.label)
-        first = np.unique(values, return_index=True)[1]
-        labels = tuple(labels[k] for k in codes[first[~np.isnan(values[first])]])
-    elif not is_categorical and len(labels) > 2:
+    if not is_categorical and len(labels) > 2 and levels_of(column, name):
         raise DataError(
             f"The ordered column {name!r} holds text, whose order is unknown: {listing(labels)}. "
             "Make it a pandas Categorical with its categories in order."
@@ -72,7 +77,8 @@ def _categories(table: Table, name: str, known: tuple[str, ...]) -> tuple[str, .
 def coded(coding: Coding, table: Table, name: str) -> np.ndarray:
     """A variable in numbers: a dummy as 0 or 1, and an ordered one as its category's position."""
     if name in coding.categories:
-        return as_codes(table.get(name), coding.categories[name], name, table.label)
+        codes, labels = _in_order(table, name)
+        return np.array([*map(coding.categories[name].index, labels), np.nan])[codes]
     if table.has(name) or name not in (dummies := coding.dummies):
         return as_numbers(table.get(name), name, table.label)
     predictor, level = dummies[name]

@@ -27,8 +27,10 @@ class ImpliedRegression(NamedTuple):
 
 def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[ImpliedRegression, np.ndarray]:
     """The moments of (η, y) given x, and Ω. What depends on an `Input` is NaN."""
-    values = group.numeric.function(theta, [np.array(np.nan)] * len(group.form.inputs))
-    return _reduced(group.numeric, values)[:2]
+    numeric, inputs = group.numeric, [np.array(np.nan)] * len(group.form.inputs)
+    return _reduced(numeric, numeric.function(theta, inputs) if inputs else numeric.plain(theta))[
+        :2
+    ]
 
 
 def _reduced(
@@ -85,7 +87,7 @@ class MomentVector:
     def __init__(self, numeric: Numeric, theta: np.ndarray) -> None:
         self._numeric, self._theta, m = numeric, theta, numeric.m
         self._layout = layout = layout_of(numeric)
-        entries = numeric.function(theta)
+        entries = numeric.plain(theta)
         self._all, self.errors, self._total = _reduced(numeric, entries)
         self.of_y = ImpliedRegression(self._all.slopes[m:], self._all.cov[m:, m:])
         self._variances = self.of_y.cov.diagonal()[layout.ordered]
@@ -99,9 +101,7 @@ class MomentVector:
     def jacobian(self) -> np.ndarray:
         """The derivatives by the parameters."""
         numeric, layout, terms = self._numeric, self._layout, self._layout.terms
-        if not len(self._theta):
-            return np.zeros((len(self.values), 0))
-        by_entry = numeric.function.jacobian(self._theta)
+        by_entry = numeric.plain.jacobian(self._theta)
         chain = np.zeros((len(terms.params), len(self._theta)))
         chain[np.arange(len(chain)), terms.params] = by_entry[layout.places, terms.params]
         raw = self._by_entries(*terms[:3]) @ chain

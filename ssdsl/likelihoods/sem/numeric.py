@@ -14,7 +14,7 @@ from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Cancellations, Function, why_not_finite
 from ssdsl.symbolic.sem import SCALE, Form
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import params_in
+from ssdsl.symbolic.symbols import Param, params_in
 
 PATH, VARIANCE, COVARIANCE, EFFECT = range(4)  # the kinds of entry
 ERRORS = (VARIANCE, COVARIANCE)
@@ -34,6 +34,32 @@ class DiagonalBlocks(NamedTuple):
 
     members: np.ndarray  # (blocks, size)
     places: np.ndarray  # (blocks, size, size)
+
+
+class PlainFunction:
+    """Expressions in parameters alone. Most of an SEM's are a number or a parameter, and only the
+    others need a tape."""
+
+    def __init__(self, expressions: Sequence[sp.Expr], params: Sequence[Param]) -> None:
+        position = {param: k for k, param in enumerate(params)}
+        self._constants = np.array([float(x) if x.is_Number else 0.0 for x in expressions])
+        self._alone = np.array([position.get(x, -1) for x in expressions], int)
+        self._rest = [i for i, x in enumerate(expressions) if not (x.is_Number or x in position)]
+        used = dict.fromkeys(param for i in self._rest for param in params_in(expressions[i]))
+        self._used = np.array([position[param] for param in used], int)
+        self._function = Function([expressions[i] for i in self._rest], list(used))
+
+    def __call__(self, theta: np.ndarray) -> np.ndarray:
+        values = self._constants + np.append(theta, 0)[self._alone]
+        if self._rest:
+            values[self._rest] = self._function(theta[self._used])
+        return values
+
+    def jacobian(self, theta: np.ndarray) -> np.ndarray:
+        slopes = (self._alone[:, None] == np.arange(len(theta))).astype(float)
+        if len(self._used):
+            slopes[np.ix_(self._rest, self._used)] = self._function.jacobian(theta[self._used])
+        return slopes
 
 
 class Numeric:
@@ -68,6 +94,11 @@ class Numeric:
 
     def __reduce__(self) -> tuple[type, tuple[Form]]:
         return Numeric, (self.form,)
+
+    @cached_property
+    def plain(self) -> PlainFunction:
+        """The values, in a form without inputs."""
+        return PlainFunction(self.expressions, self.form.params)
 
     def _places(self, values: Sequence[sp.Expr]) -> np.ndarray:
         return np.array([self._place.setdefault(x, len(self._place)) for x in values], int)

@@ -22,11 +22,13 @@ from ssdsl.optimize.hessian import curved_inverse
 _FAR = 30.0  # standard deviations, which stand for an infinite threshold
 _NEARLY_ZERO = 1e-100  # stands for a threshold of 0, which Owen's formula divides by
 _LEAST_PROBABILITY = 1e-15  # of a rectangle; below this the difference of its corners is rounding
-_STRONGEST = 0.999  # correlation
+_STRONGEST = 0.999  # correlation that is told from 1
+_WIDEST = 4.0  # atanh ρ, a little past that
 _LEAST_INFORMATION = 1e-2  # of a correlation whose likelihood still falls towards ±1
-_SETTLED = 1e-8  # a step in a correlation or a threshold
+_SETTLED = 1e-7  # a step in a correlation or a threshold
 _MOST_STEPS = 60
 _SIGNS = np.array([[-1.0], [1.0]])  # of the lower and the upper bound, in a probability
+_CORNERS = (_SIGNS * _SIGNS.T)[:, :, None]
 
 
 class Margin(NamedTuple):
@@ -56,9 +58,6 @@ class Cells(NamedTuple):
     second: np.ndarray
     used: np.ndarray  # the cells that have both columns
     counts: np.ndarray  # of the used cells
-
-
-Scores = tuple[np.ndarray, np.ndarray, np.ndarray]  # by ρ, and by the features of each column
 
 
 def _density(z: np.ndarray) -> np.ndarray:
@@ -131,36 +130,85 @@ def ordered_margin(name: str, y: np.ndarray, size: int, covariates: np.ndarray) 
     )
 
 
-def _polychoric(a: np.ndarray, b: np.ndarray, rho: np.ndarray) -> Scores:
-    """The scores of a rectangle's probability, whose corners come from Owen's (1956) T function."""
-    from scipy.special import ndtr, owens_t
+class _Polychoric:
+    """Two ordered columns: a row's likelihood is the normal probability of a rectangle."""
 
-    h, k = (np.where(x == 0, _NEARLY_ZERO, x) for x in (a[:, None], b[None]))
-    spread, signs = np.sqrt(1 - rho * rho), (_SIGNS * _SIGNS.T)[:, :, None]
-    k_given_h, h_given_k = (k - rho * h) / spread, (h - rho * k) / spread
-    # The terms (Φ(h) + Φ(k)) / 2 of the corners cancel.
-    corners = -owens_t(h, k_given_h / h) - owens_t(k, h_given_k / k) - (h * k < 0) / 2
-    weights = signs / np.maximum((signs * corners).sum(axis=(0, 1)), _LEAST_PROBABILITY)
-    return (
-        (weights * _density(h) * _density(k_given_h)).sum(axis=(0, 1)) / spread,
-        (weights * ndtr(k_given_h)).sum(axis=1) * _density(a),
-        (weights * ndtr(h_given_k)).sum(axis=0) * _density(b),
-    )
+    def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
+        from scipy.special import ndtr
+
+        self._h, self._k = (np.where(x == 0, _NEARLY_ZERO, x) for x in (a[:, None], b[None]))
+        h, k = np.broadcast_arrays(self._h, self._k)
+        self._is_inner = (np.abs(h) < _FAR) & (np.abs(k) < _FAR)
+        below_h, below_k = ndtr(self._h), ndtr(self._k)
+        # The part of each corner's probability that does not depend on ρ.
+        self._fixed = (
+            np.where(self._is_inner, below_h + below_k - (h * k < 0), 2 * below_h * below_k) / 2
+        )
+        self._h_density, self._k_density = _density(self._h), _density(self._k)
+
+    def _parts(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each corner's sign over the rectangle's probability, by Owen's (1956) T function, and
+        each of its coordinates as it is standardised given the other."""
+        from scipy.special import owens_t
+
+        h, k, spread, corners = self._h, self._k, np.sqrt(1 - rho * rho), self._fixed
+        k_given_h, h_given_k = (k - rho * h) / spread, (h - rho * k) / spread
+        for x, other in ((h, k_given_h), (k, h_given_k)):
+            corners = corners - owens_t(
+                x, other / x, where=self._is_inner, out=np.zeros(other.shape)
+            )
+        probability = np.maximum((_CORNERS * corners).sum(axis=(0, 1)), _LEAST_PROBABILITY)
+        return _CORNERS / probability, k_given_h, h_given_k
+
+    def by_rho(self, rho: np.ndarray) -> np.ndarray:
+        weights, k_given_h, _ = self._parts(rho)
+        densities = self._h_density * _density(k_given_h)
+        return (weights * densities).sum(axis=(0, 1)) / np.sqrt(1 - rho * rho)
+
+    def by_features(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import ndtr
+
+        weights, k_given_h, h_given_k = self._parts(rho)
+        by_h = (weights * self._h_density * ndtr(k_given_h)).sum(axis=1)
+        return by_h, (weights * self._k_density * ndtr(h_given_k)).sum(axis=0)
 
 
-def _polyserial(a: np.ndarray, b: np.ndarray, rho: np.ndarray) -> Scores:
-    """The scores of a continuous column's density times the ordered one's probability given it."""
-    z, spread = a[0], np.sqrt(1 - rho * rho)
-    by_bound = _probit_scores((b - rho * z) / spread) / spread
-    by_rho = (by_bound * (rho * b - z)).sum(axis=0) / spread**2
-    return by_rho, np.array([-z - rho * by_bound.sum(axis=0), -np.ones(len(z))]), by_bound
+class _Polyserial:
+    """A continuous and an ordered column: the first's density, times the second's probability."""
+
+    def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
+        self._z, self._bounds = a[0], b
+
+    def _by_bounds(self, rho: np.ndarray) -> np.ndarray:
+        spread = np.sqrt(1 - rho * rho)
+        return _probit_scores((self._bounds - rho * self._z) / spread) / spread
+
+    def by_rho(self, rho: np.ndarray) -> np.ndarray:
+        return (self._by_bounds(rho) * (rho * self._bounds - self._z)).sum(axis=0) / (1 - rho * rho)
+
+    def by_features(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        by_bounds = self._by_bounds(rho)
+        return np.array([-self._z - rho * by_bounds.sum(axis=0), -np.ones(len(rho))]), by_bounds
 
 
-def _pearson(a: np.ndarray, b: np.ndarray, rho: np.ndarray) -> Scores:
-    """The scores of the bivariate normal density."""
-    left, by_size = 1 - rho * rho, -np.ones(a.shape[1])
-    u, v = (a[0] - rho * b[0]) / left, (b[0] - rho * a[0]) / left
-    return u * v + rho / left, np.array([-u, by_size]), np.array([-v, by_size])
+class _Pearson:
+    """Two continuous columns: the bivariate normal density."""
+
+    def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
+        self._z = np.array([a[0], b[0]])
+
+    def _by_z(self, rho: np.ndarray) -> np.ndarray:
+        return (rho * self._z[::-1] - self._z) / (1 - rho * rho)
+
+    def by_rho(self, rho: np.ndarray) -> np.ndarray:
+        return self._by_z(rho).prod(axis=0) + rho / (1 - rho * rho)
+
+    def by_features(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (first, second), by_size = self._by_z(rho), -np.ones(len(rho))
+        return np.array([first, by_size]), np.array([second, by_size])
+
+
+_PAIRS = (_Pearson, _Polyserial, _Polychoric)  # each gives the scores of a pair, by kind of row
 
 
 def _cells(a: Margin, b: Margin) -> Cells:
@@ -184,40 +232,44 @@ def _without_a_zero(counts: np.ndarray, a: Margin, b: Margin) -> np.ndarray:
 
 def _maxima(
     scores_at: Callable[[np.ndarray], np.ndarray], pairs: np.ndarray, counts: np.ndarray
-) -> np.ndarray:
-    """The correlation at which each pair's score is zero, by secants within a bracket."""
-    rho = before = earlier = np.zeros(pairs[-1] + 1)
-    low, high = rho - 1, rho + 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation at which each pair's scores sum to zero, and those scores. Secants are taken
+    in atanh ρ, in which that sum is nearly straight, and are kept within a bracket."""
+    z = before = earlier = np.zeros(pairs[-1] + 1)
+    low, high = z - _WIDEST, z + _WIDEST
     for _ in range(_MOST_STEPS):
-        scores = scores_at(rho[pairs])
-        total, products = (np.bincount(pairs, counts * x) for x in (scores, scores * scores))
-        low, high = np.where(total > 0, rho, low), np.where(total < 0, rho, high)
+        rho = np.tanh(z)
+        scores, stretch = scores_at(rho[pairs]), 1 - rho * rho
+        total = np.bincount(pairs, counts * scores) * stretch
+        products = np.bincount(pairs, counts * scores * scores) * stretch**2
+        low, high = np.where(total > 0, z, low), np.where(total < 0, z, high)
         with np.errstate(all="ignore"):
-            secant = (earlier - total) / (rho - before)
-            trial = rho + total / np.where(secant > 0, secant, products)
+            secant = (earlier - total) / (z - before)
+            trial = z + total / np.where(np.isfinite(secant) & (secant > 0), secant, products)
         trial = np.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
-        before, earlier, rho = rho, total, np.clip(trial, -_STRONGEST, _STRONGEST)
-        if np.abs(rho - before).max() < _SETTLED:
+        if not (is_open := np.abs(trial - z) > _SETTLED).any():
             break
-    return rho
+        before, earlier = np.where(is_open, z, before), np.where(is_open, total, earlier)
+        z = np.where(is_open, trial, z)
+    return rho, scores
 
 
 def _correlations(pairs: Sequence[tuple[Margin, Margin]]) -> Iterator[tuple[float, np.ndarray]]:
     """The correlations of pairs of one type, with their influences by row."""
-    scorer = (_pearson, _polyserial, _polychoric)[sum(x.is_ordered for x in pairs[0])]
     tables = [(a, b, _cells(a, b)) for a, b in pairs]
     firsts = np.hstack([a.features[:, x.first[x.used]] for a, _, x in tables])
     seconds = np.hstack([b.features[:, x.second[x.used]] for _, b, x in tables])
     counts = np.concatenate([_without_a_zero(x.counts, a, b) for a, b, x in tables])
     sizes = [len(x.used) for *_, x in tables]
     at = np.repeat(np.arange(len(pairs)), sizes)
-    rhos = _maxima(lambda rho: scorer(firsts, seconds, rho)[0], at, counts)
-    scores, end = scorer(firsts, seconds, rhos[at]), 0
+    density = _PAIRS[sum(x.is_ordered for x in pairs[0])](firsts, seconds)
+    rhos, scores_by_rho = _maxima(density.by_rho, at, counts)
+    scores, end = (scores_by_rho, *density.by_features(rhos[at])), 0
     for (a, b, cells), rho, size in zip(tables, rhos.tolist(), sizes, strict=True):
         end += size
         by_rho, *by_features = (x[..., end - size : end] for x in scores)
         weights, influence = cells.counts * by_rho, np.zeros(len(cells.first))
-        if abs(rho) >= _STRONGEST or not (information := weights @ by_rho) > _LEAST_INFORMATION:
+        if abs(rho) > _STRONGEST or not (information := weights @ by_rho) > _LEAST_INFORMATION:
             raise DataError(
                 f"The correlation of {a.name!r} and {b.name!r} is {np.sign(rho):.0f}, or cannot be "
                 "told from it: no rows order them differently. Drop one, or combine the two."

@@ -79,13 +79,17 @@ def read_sample(
     specification's order if they are its groups."""
     if isinstance(frame, Covariance):
         return _read_covariance(specification, frame)
-    table = read_table(specification.forms[0], frame)
+    table = read_table(specification, frame)
     specification = specification.given(None, coding_of(specification, table, with_observed))
     return specification, _read_rows(specification, table, with_observed)
 
 
-def read_table(form: Form, frame: DataLike) -> Table:
-    table = answering_to(_without_notes(_table(form, frame)), form.columns)
+def read_table(specification: Specification, frame: DataLike) -> Table:
+    form, script = specification.forms[0], specification.script
+    names = (
+        form.columns if script is None else script.variables.observed + script.variables.exogenous
+    )
+    table = answering_to(_without_notes(_table(form, frame)), names)
     if not table.length:
         raise DataError("The data have no rows.")
     question_total(attrs.evolve(table, index=None))
