@@ -4,9 +4,10 @@ The layers above never look into the folders `kalman` and `sem`.
 """
 
 from ssdsl.backends.kalman.information import is_cheap as information_is_cheap
-from ssdsl.backends.kalman.solver import Solver, new_solver, no_solver, solver_has_information
+from ssdsl.backends.kalman.solver import Solver, no_solver
 from ssdsl.backends.posterior import ALL, PAST, Backend, Horizon, StatePosterior
 from ssdsl.backends.sem import Stacked
+from ssdsl.backends.sparse import new_solver, solver_has_information
 from ssdsl.errors import require_choice
 
 # None stands for the filter, which every `StatePosterior` has.

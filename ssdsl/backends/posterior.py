@@ -9,6 +9,7 @@ from ssdsl.backends.kalman.solution import KalmanSolution
 from ssdsl.backends.projection import new_projection, project_moments
 from ssdsl.backends.sem import Stacked
 from ssdsl.backends.simulation import smoothed_draws
+from ssdsl.backends.sparse import SparseSolution, for_filter, is_sparse
 from ssdsl.backends.system import (
     Normal,
     NumericSystem,
@@ -32,6 +33,7 @@ class StatePosterior:
     """The distribution of a system's states given its data.
 
     The `backend` gives the likelihood and the smoothed states, and by default that is the filter.
+    A system with levels, or with many shared periods, has the sparse solve on any backend.
     What is sequential by nature comes from the filter on any backend, as does all of a system that
     goes on `after` another. `history` says that more than the likelihood will be asked for.
     """
@@ -50,11 +52,15 @@ class StatePosterior:
 
     @cached_property
     def _filter(self) -> KalmanSolution:
-        return KalmanSolution(self.system, self._history)
+        return KalmanSolution(for_filter(self.system), self._history)
 
     @cached_property
     def solution(self) -> Solution:
         """The backend's solution. The stacked one stands in for a filter that has lost digits."""
+        if is_sparse(self.system):
+            solution = SparseSolution(self.system)
+            if solution.precise or self.system.n_draws:
+                return solution
         if self._backend:
             return self._backend(self.system)
         return self._filter if self._filter.precise or self._resumed else Stacked(self.system)
@@ -83,7 +89,7 @@ class StatePosterior:
     @property
     def can_continue(self) -> bool:
         """Whether the filter has kept enough digits to go on with."""
-        return self._filter.precise
+        return not self.system.n_draws and self._filter.precise
 
     @property
     def regimes(self) -> "list[StatePosterior]":
@@ -118,13 +124,16 @@ class StatePosterior:
         """The moments of M x at these `rows` of the data, for the sparse M with `size` rows."""
         if horizon is not ALL:
             return self._filter.as_of(rows, horizon, new_projection(self.system, M, size, rows))
-        if not isinstance(self._smoother, KalmanSolution):
+        smoother = self._smoother
+        if not isinstance(smoother, KalmanSolution | SparseSolution):
             projection = new_projection(self.system, M, size, rows)
             return project_moments(projection, self.smoothed.states, self.system.period_of(rows))
-        if (rows[1:] >= rows[:-1]).all():
-            return self._smoother.smoothed(new_projection(self.system, M, size, rows))
-        ordered, back = np.unique(rows, return_inverse=True)
-        return Normal(*(part[back] for part in self.linear(M, size, ordered, ALL)))
+        if (rows[1:] < rows[:-1]).any():
+            ordered, back = np.unique(rows, return_inverse=True)
+            return Normal(
+                *(part[back] for part in StatePosterior.linear(self, M, size, ordered, ALL))
+            )
+        return smoother.smoothed(new_projection(self.system, M, size, rows))
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """Paths (periods, extended state, draws) from the smoothing distribution."""

@@ -7,12 +7,15 @@ period has any number of *rows*, and a row has a scalar *observation* of each se
     y[row]    = Z x[period]   + ε      Var ε = diag H
 
 The *extended state* x = (α, b, 1) appends to the m states the coefficients b that all units have
-in common, and a one, so that T and Z hold the constants c and d as well. The last `n_drifting`
-entries of b differ from one time to the next; they carry the processes that units share, which
-form one more unit after the others.
+in common, and a one, so that T and Z hold the constants c and d as well. The entries of b are of
+three kinds, in this order. *Constant* ones are the same everywhere. *Grouped* ones are random
+effects with the covariance G, drawn once for each level of a grouping. *Drifting* ones differ from
+one time to the next; they carry the processes that units share, which form one more unit after the
+others.
 
-The *diffuse effects*, which have a flat prior, are ordered as: the unit's own diffuse first
-states, the constant part of b, and the drifting part time by time.
+The *effects* are ordered as: the unit's own diffuse first states, the constant part of b, the
+drifting part time by time, and the levels' *draws*. The draws are standard normal, and a root of G
+turns them into grouped entries. The others have a flat prior, and are the *diffuse effects*.
 """
 
 from collections.abc import Hashable
@@ -24,8 +27,10 @@ import numpy as np
 from ssdsl.compiled import (
     WIDTH,
     Array,
+    Call,
     Cube,
     Entries,
+    Flags,
     IndexMatrix,
     Indices,
     Matrix,
@@ -60,6 +65,10 @@ class NumericSystem(Struct):
     diffuse: IndexMatrix  # (units or 1, own effects): the state that each adds to, or -1
     n_constant: int  # entries of b
     n_drifting: int
+    n_draws: int  # the last common effects, which belong to levels
+    draws: IndexMatrix  # (periods, grouped entries): the common effect that each is made from
+    G: Entries  # of both triangles, numbered among the grouped entries
+    G_root: Matrix  # lower triangular; only the filter reads it, so only `for_filter` sets it
     known: Vector  # for each common effect, NaN, or the value that it is fixed at
     loading_scale: Matrix  # (series, m): the rough size of each state's effect on each series
     difference_var: Vector  # (series,): the rough variance of each series' changes
@@ -71,11 +80,11 @@ class NumericSystem(Struct):
     @property
     def n_extended(self) -> int:
         """The length of (α, b)."""
-        return self.n_states + self.n_constant + self.n_drifting
+        return self.n_states + self.n_constant + self.draws.shape[1] + self.n_drifting
 
     @property
     def n_effects(self) -> int:
-        """The diffuse effects that one unit sees."""
+        """The effects that one unit sees."""
         return self.diffuse.shape[1] + len(self.known)
 
     @property
@@ -199,6 +208,19 @@ class Terms(Struct):
     by_cov: Cube
 
 
+@struct
+class Gains(Struct):
+    """The units given all their effects, as a filter factors their covariance V."""
+
+    system: NumericSystem  # without effects; a diffuse state has a variance in their place
+    K: Matrix  # by observation
+    F: Vector  # by observation, and zero where it is missing
+    terms: Terms  # log|V| and its derivatives
+    changed: Flags  # one: whether the system differs from that of the last `solve`, but for y
+    solve: Call
+    score: Call
+
+
 def loglike_of(terms: LikelihoodTerms) -> float:
     return -(terms.count * LOG_2PI + terms.logdet + terms.quad) / 2
 
@@ -219,7 +241,7 @@ def dense(system: NumericSystem, entries: Array, rows: Array, shape: tuple[int, 
 def pattern_of(system: NumericSystem) -> tuple[Hashable, ...]:
     """A key for a system's sizes and the places of its entries, whatever their values."""
     places = (system.periods, system.units, system.time, system.T, system.Q, system.Z, system.H)
-    return system.y.shape, len(system.values), *(array.tobytes() for array in places)
+    return system.y.shape, len(system.values), *(x.tobytes() for x in (*places, system.draws))
 
 
 def is_dependent(system: NumericSystem, entries: Array) -> bool:
@@ -253,7 +275,8 @@ def whitened(system: NumericSystem) -> NumericSystem:
     H = system.H.copy()
     H["at"], H["stride"] = np.where(H["row"] < len(H) - system.n_drifting, ONE, ZERO), 0
     cov, ones = np.zeros_like(system.cov), np.ones_like(system.difference_var)
-    return with_shared_units(system.replace(Q=system.Q[:0], H=H, cov=cov, difference_var=ones))
+    quiet = system.replace(Q=system.Q[:0], G=system.G[:0], H=H, cov=cov, difference_var=ones)
+    return with_shared_units(quiet)
 
 
 def without_diffuse_effects(system: NumericSystem) -> NumericSystem:

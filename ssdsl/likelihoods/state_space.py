@@ -6,12 +6,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ssdsl.backends import StatePosterior, backend_named
+from ssdsl.backends.sparse import is_sparse, sparse_cost
 from ssdsl.backends.system import Normal, NumericSystem
 from ssdsl.compiled import WIDTH
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, require_choice
 from ssdsl.likelihoods.correction import MARGINAL, PROFILE, Correction
 from ssdsl.likelihoods.cycles import cycle_guide
+from ssdsl.likelihoods.levels import bound_warnings
 from ssdsl.likelihoods.likelihood import KINDS, Likelihood
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
@@ -19,6 +21,7 @@ from ssdsl.optimize.constants import ON_UNIT_CIRCLE
 from ssdsl.optimize.objective import Given, Guide
 from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Ridge, Transform
+from ssdsl.symbolic.levels import groupings_of
 from ssdsl.symbolic.symbols import inputs_in
 
 PYTHON_COST = 1e6  # operations that would fit in the time that Python adds to an evaluation
@@ -42,11 +45,14 @@ class StateSpaceLikelihood(Likelihood):
     """One kind of likelihood of a structure on some data. Its `SystemMap` gives the system at any
     parameters, and a subclass says how that system is observed."""
 
+    is_default = False  # whether the user left the `kind` to the model
+
     def __init__(self, structure: Structure, data: Observations, backend: str, kind: str) -> None:
         require_choice("likelihood", kind, KINDS)
         self.structure, self.data, self.backend, self.kind = structure, data, backend, kind
         self.space, self.nobs = structure.space, int(np.count_nonzero(data.y == data.y))
-        self.needs_confirming = backend_named(backend) is not None  # searches run on the filter
+        # Searches run on the filter, but the sparse solve is the same on every backend.
+        self.needs_confirming = backend_named(backend) is not None and not self.has_levels
 
     def on(self, data: Observations) -> Self:
         """This likelihood of other data."""
@@ -55,6 +61,10 @@ class StateSpaceLikelihood(Likelihood):
     @cached_property
     def lowered(self) -> SystemMap:
         return SystemMap(self.structure, self.data)
+
+    @property
+    def has_levels(self) -> bool:
+        return bool(groupings_of(self.structure.block))
 
     @property
     def correction(self) -> Correction | None:
@@ -101,6 +111,11 @@ class StateSpaceLikelihood(Likelihood):
         used = {symbol for x in loadings for symbol in inputs_in(x)}
         sizes = self.lowered.input_sizes[[x in used for x in self.lowered.program.inputs]]
         return self.n_diffuse(theta), float(np.log1p(sizes).sum())
+
+    def warnings(self, theta: np.ndarray) -> list[str]:
+        if not (self.has_levels and len(theta)):
+            return []
+        return bound_warnings(self.structure, theta, self.starts({}).scale)
 
     def is_interior(self, theta: np.ndarray) -> bool:
         return self.lowered.point(theta).largest_root < ON_UNIT_CIRCLE
@@ -165,6 +180,8 @@ class StateSpaceLikelihood(Likelihood):
 
 
 def filter_cost(system: NumericSystem, n_params: int) -> float:
-    """The operations that the filter takes for a likelihood and its derivatives."""
+    """The operations that a likelihood and its derivatives take."""
+    if is_sparse(system):
+        return sparse_cost(system)
     size = system.n_states + system.n_effects
     return system.y.size * (_OVERHEAD + _PASSES * size**2 * (WIDTH + n_params) / WIDTH)

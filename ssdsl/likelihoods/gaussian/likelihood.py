@@ -25,6 +25,7 @@ from ssdsl.likelihoods.gaussian.gram import gram_likelihood
 from ssdsl.likelihoods.gaussian.prediction import toeplitz_predictions
 from ssdsl.likelihoods.gaussian.starts import start_values
 from ssdsl.likelihoods.gaussian.toeplitz import toeplitz_likelihood
+from ssdsl.likelihoods.levels import require_distinct_levels
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.state_space import (
     PYTHON_COST,
@@ -206,6 +207,7 @@ class Gaussian(StateSpaceLikelihood):
 
     def _new_starts(self, given: Given) -> Starts:
         checks.require_estimable(self.structure)
+        require_distinct_levels(self.structure, self.data)
         starts, quick = start_values(self.structure, self.data, given), self.on_filter
         try:
             if not given and not starts.transform(False).admits(starts.theta):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.backends.disturbances import Disturbances
+from ssdsl.backends.posterior import Backend, StatePosterior
 from ssdsl.backends.system import LOG_2PI, Gradient, NumericSystem, loglike_of
 from ssdsl.compiled import Call, bind, padded, python_call
 from ssdsl.compiled.machine import Machine
@@ -22,7 +23,7 @@ from ssdsl.likelihoods.laplace.mode import CURVATURE, SLOPE, Mode
 from ssdsl.lowering.system_map import SystemMap, SystemPoint
 
 _WARM_STEPS = 15  # from the last mode, before the search begins afresh
-_COLD_STEPS = 200  # far above an exponential's mode, a step gains 1
+COLD_STEPS = 200  # far above an exponential's mode, a step gains 1
 _VANISHING = 1e-6  # the threshold's share where a weight can only vanish: it shows in no digit
 _TURNING = 1e-2  # and where it turns negative: the join is then smooth enough for the search
 _SETTLED = 1e-10  # of the mode's response
@@ -44,6 +45,21 @@ def with_noise_by_row(system: NumericSystem, series: Sequence[int]) -> NumericSy
     return system.replace(H=H, values=values, y=system.y.copy())
 
 
+def copy_of(system: NumericSystem) -> NumericSystem:
+    """A copy of an approximating model, which later searches leave alone."""
+    changing = ("y", "values", "mean", "cov", "known")
+    return system.replace(**{name: getattr(system, name).copy() for name in changing})
+
+
+class Tilt(NamedTuple):
+    """How the determinant tilts the likelihood, by row and series that has a distribution."""
+
+    noise: np.ndarray  # 1/w̃
+    var: np.ndarray  # of the signal
+    load: np.ndarray  # λ
+    response: np.ndarray  # Σ λ
+
+
 class Approximation:
     """The memory in which one call finds the mode. All is as of the last call of `find`."""
 
@@ -63,7 +79,7 @@ class Approximation:
             self.point = SystemPoint(lowered, lowered.compiled_lowering(template, n_tangents))
         else:
             self.point = SystemPoint(lowered, lowered.lowering(template))
-        self.system = self.point.system
+        self.system = self._to_solve(self.point.system)
         self.solver, self._tape = solver(self.system), formulas_of(lowered.structure).tape
         y, inputs = np.ascontiguousarray(self._data.y[:, self._series]), densities[0].inputs
         self._seen = y == y
@@ -88,6 +104,9 @@ class Approximation:
         )
         self.mode = task.replace(expand=bind(mode.expand, task)) if self._tape.is_compiled else task
 
+    def _to_solve(self, system: NumericSystem) -> NumericSystem:
+        return system
+
     def _expand(self) -> None:
         task = self.mode
         own = (x[:, k] for k in range(len(self._series)) for x in (task.y, task.signal))
@@ -98,9 +117,15 @@ class Approximation:
         """Finds the mode. Where there may be several, the search does not begin from the last
         one, so that the same parameters always give the same likelihood."""
         self.point.move_to(theta)
+        self.mode.theta[:] = theta
+        self._find_mode()
+
+    def _find_mode(self) -> None:
+        self._search_mode(self._first.is_concave.all())
+
+    def _search_mode(self, from_last: bool | np.bool_) -> None:
         task = self.mode
-        task.theta[:] = theta
-        if task.status == mode.FOUND and self._first.is_concave.all():
+        if task.status == mode.FOUND and from_last:
             task.most_steps = _WARM_STEPS
             mode.find_mode(task)
             if task.status == mode.FOUND:
@@ -110,7 +135,7 @@ class Approximation:
 
     def _begin_afresh(self) -> None:
         task = self.mode
-        task.most_steps, task.pull[:] = _COLD_STEPS, 0
+        task.most_steps, task.pull[:] = COLD_STEPS, 0
         for k, density in enumerate(self.densities):
             task.signal[density.seen, k] = self._first.signals[k]
         with np.errstate(all="ignore"):
@@ -135,18 +160,23 @@ class Approximation:
             )
 
     def frozen(self) -> NumericSystem:
-        """A copy of the approximating model, which later searches leave alone."""
-        changing = ("y", "values", "mean", "cov")
-        return self.system.replace(**{x: getattr(self.system, x).copy() for x in changing})
+        return copy_of(self.system)
+
+    def posterior(self, backend: Backend | None) -> StatePosterior:
+        """The approximating model's posterior, whose smoothed states are the mode."""
+        return StatePosterior(self.frozen(), backend, False)
+
+    def _varying_corrections(self) -> np.ndarray:
+        task, (log, slope) = self.mode, self.mode.expansion[: SLOPE + 1]
+        with np.errstate(all="ignore"):
+            return log + (LOG_2PI - np.log(task.weight) + slope**2 / task.weight) / 2
 
     def corrections(self) -> np.ndarray:
         """log p(y | θ̂) − log N(ỹ; θ̂, 1/w), by row and by series that has a distribution."""
-        task, (log, slope) = self.mode, self.mode.expansion[: SLOPE + 1]
-        with np.errstate(all="ignore"):
-            found = log + (LOG_2PI - np.log(task.weight) + slope**2 / task.weight) / 2
+        corrections = self._varying_corrections()
         for k, density in enumerate(self.densities):
-            found[density.seen, k] += density.constants(task.theta)
-        return np.where(self._seen, found, 0)
+            corrections[density.seen, k] += density.constants(self.mode.theta)
+        return np.where(self._seen, corrections, 0)
 
     @property
     def loglike(self) -> float:
@@ -167,37 +197,41 @@ class Approximation:
         matrix = padded(len(self.mode.theta), len(self.mode.theta))
         return matrix, self.solver.informer(self.point.lowering.tangents, matrix)
 
-    def gradient(self) -> tuple[Gradient, np.ndarray]:
-        """The derivatives by the system, and those by the parameters in the densities.
-
-        Beside the Gaussian score there is the mode's move, which changes the determinant at the
-        rate s = −Var θ · w′/2. With λ = s + (w̃ − w) Σ λ, for the smoother's covariance Σ and its
-        weights w̃, that part is the derivative of the Gaussian score S as ỹ moves along λ/w̃. S is
-        quadratic in ỹ, so two more runs give the sum of both: (4 S(½) − S(−1)) / 3.
-        """
+    def tilt(self) -> Tilt:
+        """A move of the mode changes the determinant at the rate s = −Var θ · w′/2. The load is
+        λ = s + (w̃ − w) Σ λ, for the smoother's covariance Σ and its weights w̃. The solver is left
+        as of the observations ỹ + λ/(2w̃), from which Σ λ comes."""
         task, cells, seen = self.mode, self._cells, self._seen
         noise = np.divide(1, task.weight, out=np.zeros(seen.shape), where=seen)
         var = noise * (1 - noise * self.solver.variances()[cells])
         y, u = self.system.y[cells].copy(), self.solver.u[cells].copy()
-
-        def respond(load: np.ndarray, length: float) -> np.ndarray:
-            """Σ·load, from the smoother of moved observations."""
-            self.system.y[cells] = y + length * noise * load
-            self.solver.solve()
-            return noise * (load - (self.solver.u[cells] - u) / length)
-
         excess = np.where(seen, task.weight - task.expansion[CURVATURE], 0)
         load = rate = -var * task.by_signal / 2
-        for _ in range(_COLD_STEPS):
-            response = respond(load, 0.5)
+        for _ in range(COLD_STEPS):
+            self.system.y[cells] = y + noise * load / 2
+            self.solver.solve()
+            response = noise * (load - 2 * (self.solver.u[cells] - u))
             load, last = rate + excess * response, load
             if np.abs((load - last) * np.sqrt(noise)).max() <= _SETTLED:
                 break
-        ahead = self.solver.gradient()
-        respond(last, -1.0)
-        parts = ((4 * a - b) / 3 for a, b in zip(ahead, self.solver.gradient(), strict=True))
         self.system.y[cells] = y
-        return Gradient(*parts), self._by_own_params(var, response)
+        return Tilt(noise, var, last, response)
+
+    def gradient(self) -> tuple[Gradient, np.ndarray]:
+        """The derivatives by the system, and those by the parameters in the densities.
+
+        Beside the Gaussian score S there is the mode's move, whose part is the derivative of S as ỹ
+        moves along λ/w̃. S is quadratic in ỹ, so the sum of both is (4 S(½) − S(−1)) / 3.
+        """
+        tilt, y, scores = self.tilt(), self.system.y[self._cells].copy(), []
+        for length in (0.5, -1.0):
+            self.system.y[self._cells] = y + length * tilt.noise * tilt.load
+            if length < 0:
+                self.solver.solve()
+            scores.append(self.solver.gradient())
+        self.system.y[self._cells] = y
+        parts = ((4 * ahead - behind) / 3 for ahead, behind in zip(*scores, strict=True))
+        return Gradient(*parts), self._by_own_params(tilt.var, tilt.response)
 
     def _by_own_params(self, var: np.ndarray, response: np.ndarray) -> np.ndarray:
         """Σ ∂log p − Var θ · ∂w̃/2 + Σλ · ∂g"""

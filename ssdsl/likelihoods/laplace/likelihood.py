@@ -7,17 +7,22 @@ from typing import Self
 
 import numpy as np
 
-from ssdsl.backends import StatePosterior, backend_named, information_is_cheap
-from ssdsl.backends.disturbances import FilteredDisturbances, SolvedDisturbances
-from ssdsl.backends.system import NumericSystem
+from ssdsl.backends import ALL, StatePosterior, backend_named, information_is_cheap
+from ssdsl.backends.disturbances import FilteredDisturbances, SolvedDisturbances, SparseDisturbances
+from ssdsl.backends.sparse import has_average, is_sparse
+from ssdsl.backends.system import ONE, NumericSystem
+from ssdsl.compiled import ENTRY
 from ssdsl.data import Observations
 from ssdsl.errors import Infeasible, ModelError, listing, require_count
+from ssdsl.likelihoods.correction import MARGINAL, Correction
 from ssdsl.likelihoods.gaussian import checks
 from ssdsl.likelihoods.gaussian.roles import ridges, roles_of
 from ssdsl.likelihoods.laplace.approximation import Approximation, First, with_noise_by_row
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, densities_of
+from ssdsl.likelihoods.laplace.profile import ProfileApproximation
 from ssdsl.likelihoods.laplace.sampling import Weighted
 from ssdsl.likelihoods.laplace.starts import first_signals, neutral, start_values, working_data
+from ssdsl.likelihoods.levels import require_distinct_levels
 from ssdsl.likelihoods.state_space import PYTHON_COST, StateSpaceLikelihood, filter_cost
 from ssdsl.lowering.structure import Structure
 from ssdsl.optimize.differences import derivatives_along
@@ -30,21 +35,23 @@ from ssdsl.workspace import Workspace
 _RUNS = 8  # of the filter or the smoother, in an evaluation
 _MOST_DRAWS = 10**7
 _STEP = 1e-3  # of a parameter's scale; the correction is small, and bends slowly
+_SHRUNK = (
+    "The data say little of each random part, which biases the estimate of {} by more than its "
+    "standard error. For the coefficients that maximise the likelihood, use likelihood='profile'."
+)
 
 
 class Laplace(StateSpaceLikelihood):
-    """The diffuse or marginal likelihood, with the signals integrated out about their mode."""
+    """The likelihood with the signals integrated out about their mode. The profile likelihood
+    maximises over the diffuse states, and the others integrate those out too."""
 
     advice = "Fix or tie some with `restrict`."
     may_be_unbounded = True
 
-    def __init__(self, structure: Structure, data: Observations, backend: str, kind: str) -> None:
-        super().__init__(structure, data, backend, kind)
-        if kind == "profile":
-            raise ModelError(
-                "A model with a distribution has no profile likelihood: Laplace's approximation "
-                "integrates over the diffuse states. Use 'diffuse' or 'marginal'."
-            )
+    @property
+    def correction(self) -> Correction | None:
+        """The profile likelihood needs none: its approximating model has no diffuse effects."""
+        return MARGINAL if self.kind == "marginal" else None
 
     @property
     def ridges(self) -> tuple[Ridge, ...]:
@@ -57,8 +64,13 @@ class Laplace(StateSpaceLikelihood):
             "from a run of successes, so the signal has no finite mode. Fix that variance."
         )
 
+    def integrated(self) -> "Laplace":
+        if self.is_default and self.kind == "profile":
+            return Laplace(self.structure, self.data, self.backend, "diffuse")
+        return self
+
     def sampled(self, draws: int) -> "Sampled":
-        return Sampled(self.structure, self.data, self.backend, self.kind, draws)
+        return Sampled(self.structure, self.data, self.backend, self.integrated().kind, draws)
 
     @cached_property
     def densities(self) -> list[SeriesDensity]:
@@ -79,7 +91,10 @@ class Laplace(StateSpaceLikelihood):
     @cached_property
     def has_information(self) -> bool:  # type: ignore[override]
         """The approximating model has none on a distribution's own parameters."""
-        is_cheap = information_is_cheap(self.lowered.template, len(self.space.params))
+        template, n_params = self.lowered.template, len(self.space.params)
+        is_cheap = (has_average if is_sparse(template) else information_is_cheap)(
+            template, n_params
+        )
         return (
             is_cheap and self.lowered.is_compiled and not any(x.has_params for x in self.densities)
         )
@@ -94,16 +109,19 @@ class Laplace(StateSpaceLikelihood):
 
     def _new_approximation(self, theta: np.ndarray, on_filter: bool) -> Approximation:
         self._count(self.lowered.at(theta))
+        compiled = SparseDisturbances if is_sparse(self.lowered.template) else FilteredDisturbances
         any_backend = partial(SolvedDisturbances, backend=backend_named(self.backend))
-        solver = FilteredDisturbances if on_filter else any_backend
+        solver = compiled if on_filter else any_backend
         n_tangents = len(theta) if self.has_information else 0
-        return Approximation(self.lowered, self.densities, self._first, solver, n_tangents)
+        kind = ProfileApproximation if self.kind == "profile" else Approximation
+        return kind(self.lowered, self.densities, self._first, solver, n_tangents)
 
     @contextlib.contextmanager
     def at_mode(self, theta: np.ndarray) -> Iterator[Approximation]:
         """Lends the approximating model at these parameters. Where the filter alone loses digits,
         it is solved again by a backend that keeps them."""
-        for on_filter in (True, False) if backend_named(self.backend) is None else (False,):
+        is_stacked = backend_named(self.backend) is not None and not self.has_levels
+        for on_filter in (False,) if is_stacked else (True, False):
             build = partial(self._new_approximation, theta, on_filter)
             with self._memory.borrowed(build, on_filter) as approximation:
                 approximation.find(theta)
@@ -138,21 +156,16 @@ class Laplace(StateSpaceLikelihood):
             gradient = by_densities + approximation.point.pull_back(by_system)
         return Evaluation(value, gradient, information)
 
-    def _solved(self, approximation: Approximation) -> StatePosterior:
-        return StatePosterior(approximation.frozen(), backend_named(self.backend), False)
-
     def posterior(self, theta: np.ndarray) -> StatePosterior:
         """The approximating model's posterior, whose smoothed states are the mode."""
         with self.at_mode(theta) as approximation:
-            return self._solved(approximation)
+            return approximation.posterior(backend_named(self.backend))
 
     def log_densities(self, theta: np.ndarray) -> np.ndarray:
         """Each observation's term in the likelihood; NaN if it is missing or diffuse."""
         with self.at_mode(theta) as approximation:
-            innovations, corrections = (
-                self._solved(approximation).innovations,
-                approximation.corrections(),
-            )
+            system, corrections = approximation.frozen(), approximation.corrections()
+        innovations = StatePosterior(system, history=False).innovations
         errors, variances = (
             part[: len(self.data.y), : self.data.y.shape[1]] for part in innovations
         )
@@ -166,6 +179,34 @@ class Laplace(StateSpaceLikelihood):
     def n_diffuse(self, theta: np.ndarray) -> int:
         return self.nobs - self._count(self.lowered.at(theta))
 
+    def warnings(self, theta: np.ndarray) -> list[str]:
+        messages = super().warnings(theta)
+        if self.is_default and self.kind != "profile" and not self.draws:
+            names = self._shrunk(theta)
+            messages += [_SHRUNK.format(listing(names))] if names else []
+        return messages
+
+    def _shrunk(self, theta: np.ndarray) -> list[str]:
+        """The coefficients that a first step towards the profile likelihood's moves by more than
+        their errors. No combination of the states moves by more than the root of λ′Σλ errors."""
+        if not (n_constant := self.lowered.template.n_constant):
+            return []
+        with self.at_mode(theta) as approximation:
+            tilt, system = approximation.tilt(), approximation.frozen()
+        if np.vdot(tilt.load, tilt.response) <= 1:
+            return []
+        moved, series = system.y.copy(), [x.series for x in self.densities]
+        moved[: len(tilt.load), series] += tilt.noise * tilt.load
+        M = np.array([(j, system.n_states + j, ONE, 0) for j in range(n_constant)], ENTRY)
+        at_mode, tilted = (
+            StatePosterior(x).linear(M, n_constant, np.zeros(1, int), ALL)
+            for x in (system, system.replace(y=moved))
+        )
+        is_far = (tilted.mean - at_mode.mean)[0] ** 2 > at_mode.var[0]
+        plan = self.lowered.program.plan
+        far = {state for state, x in zip(plan.constants, is_far, strict=True) if x}
+        return [plan.block.coefficients[i] for i, j in plan.block.coefficient_map if j in far]
+
     def _unexplained(self, theta: np.ndarray | None) -> np.ndarray:
         y = working_data(self.densities, self._first.signals, neutral(self.space))
         return self._without_trend(y[:, 0])
@@ -174,6 +215,7 @@ class Laplace(StateSpaceLikelihood):
         if self.needs_confirming:
             return self._on_filter.starts(given)
         checks.require_estimable(self.structure)
+        require_distinct_levels(self.structure, self.data)
         self._require_variation(False)
         starts = start_values(self.structure, self.densities, self._first, given)
         try:
@@ -202,6 +244,11 @@ class Sampled(Laplace):
         self, structure: Structure, data: Observations, backend: str, kind: str, draws: int
     ) -> None:
         super().__init__(structure, data, backend, kind)
+        if kind == "profile":
+            raise ModelError(
+                "Importance sampling integrates over the coefficients too, so `draws` needs "
+                "likelihood='diffuse' or 'marginal'."
+            )
         self.needs_confirming = True
         self.draws = require_count("`draws`", draws, 2)
         if self.draws > _MOST_DRAWS:

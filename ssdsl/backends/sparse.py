@@ -1,0 +1,181 @@
+"""The sparse solve, for a system with levels or with many shared periods, on any backend.
+
+The filter factors each unit given the effects, and the stacked equations of the effects are then a
+sparse matrix. These classes offer that pair in the forms in which the filter alone is offered.
+"""
+
+import threading
+
+import numpy as np
+
+from ssdsl.backends.kalman import solver as filtered
+from ssdsl.backends.kalman.gains import new_gains
+from ssdsl.backends.kalman.solution import KalmanSolution
+from ssdsl.backends.kalman.solver import FilteredDisturbances, Solver
+from ssdsl.backends.projection import Projection, new_projection
+from ssdsl.backends.sem import sparse
+from ssdsl.backends.sem.information import has_average, new_average
+from ssdsl.backends.system import Gradient, Normal, NumericSystem, Smoothed, Tangents, dense
+from ssdsl.compiled import WIDTH, Array, Call, bind
+from ssdsl.errors import ModelError
+
+__all__ = ["has_average"]
+
+_WORTH_IT = 3e7  # operations that the filter would spend on shared periods; it keeps more digits
+_MOST_FILTERED = 3e10  # operations on the effects in one run of the filter, about ten seconds
+_MOST_HISTORY = 1 << 26  # numbers that it keeps of them
+_OVERHEAD = 500  # operations that an observation takes however small the model
+_PASSES = 8  # over the columns of each cluster
+
+
+def _filter_operations(system: NumericSystem) -> float:
+    return len(system.y) * (len(system.H) - system.n_drifting) * float(system.n_effects) ** 2
+
+
+def is_sparse(system: NumericSystem) -> bool:
+    """Whether the sparse solve is the one to use."""
+    return bool(system.n_draws or (system.n_drifting and _filter_operations(system) > _WORTH_IT))
+
+
+def sparse_cost(system: NumericSystem) -> float:
+    """Roughly, the operations of a likelihood and its derivatives. The fill is not counted."""
+    width = system.n_extended + WIDTH
+    if system.n_states:
+        width += min(len(system.known), len(system.y) // system.n_units)
+    return len(system.y) * float(_OVERHEAD + _PASSES * (len(system.Z) + len(system.T)) * width)
+
+
+def can_filter(system: NumericSystem) -> bool:
+    """Whether the filter, which carries every effect along, is affordable."""
+    history = system.y.size * system.n_effects
+    is_small = _filter_operations(system) <= _MOST_FILTERED and history <= _MOST_HISTORY
+    return is_small or not system.n_draws
+
+
+def grouped_root(system: NumericSystem) -> Array:
+    """Cholesky's factor of G, with a zero column for each effect that earlier ones determine."""
+    size = system.draws.shape[1]
+    G, root = dense(system, system.G, np.zeros(1, int), (size, size))[0], np.zeros((size, size))
+    for j in range(size):
+        column = G[j:, j] - root[j:] @ root[j]
+        if column[0] > sparse.NO_RANK * G[j, j]:
+            root[j:, j] = column / np.sqrt(column[0])
+    return root
+
+
+def for_filter(system: NumericSystem) -> NumericSystem:
+    """The system as the filter takes it, or an error if it has too many levels for that."""
+    if not system.n_draws:
+        return system
+    if not can_filter(system):
+        raise ModelError(
+            f"What takes the rows in turn or draws them jointly carries all {system.n_draws:,} "
+            f"random effects through {len(system.y):,} rows, which is past the limit. Smoothed "
+            "estimates, `random_effects`, `predict(rows)` and forecasts have no such limit."
+        )
+    return system.replace(G_root=grouped_root(system))
+
+
+class SparseDisturbances:
+    """`Disturbances` by the sparse solve, whose `solve` a kernel can call."""
+
+    def __init__(self, system: NumericSystem) -> None:
+        self.task = task = sparse.new_sparse(system, new_gains(system))
+        self.u, self.terms, self.solve = task.u, task.terms, bind(sparse.solve, task)
+        self._given_effects: FilteredDisturbances | None = None
+
+    @property
+    def precise(self) -> bool:
+        return self.terms.precise or bool(self.task.clusters.system.n_draws)
+
+    def variances(self) -> Array:
+        """D given the effects, less the variance that those lend to u."""
+        self.gradient(0.0)
+        gains = self.task.clusters.gains
+        if not gains.system.n_states:
+            D = np.divide(1, gains.F, out=np.zeros(len(gains.F)), where=gains.F > 0)
+            return D.reshape(self.u.shape) - self.task.explained
+        self._given_effects = self._given_effects or FilteredDisturbances(gains.system)
+        self._given_effects.solve()
+        return self._given_effects.variances() - self.task.explained
+
+    def informer(self, tangents: Tangents, matrix: Array) -> Call:
+        return new_average(self.task, tangents, matrix)
+
+    def gradient(self, weight: float = 1.0) -> Gradient:
+        terms = self.terms
+        terms.with_logdet, terms.quad_weight = True, weight
+        sparse.score(self.task)
+        terms.quad_weight = 1.0
+        return Gradient(terms.by_values.copy(), terms.by_mean.copy(), terms.by_cov.copy())
+
+    def estimates(self) -> tuple[Array, Array]:
+        return _own_and_common(self.task, self.task.estimate)
+
+
+def solver_has_information(system: NumericSystem, n_params: int) -> bool:
+    has = has_average if is_sparse(system) else filtered.solver_has_information
+    return has(system, n_params)
+
+
+def new_solver(system: NumericSystem, wanted: tuple[Tangents, Array] | None = None) -> Solver:
+    """The calls for a search, on the sparse solve or on the filter alone. If the information is
+    `wanted`, give the system's tangents and a padded matrix for it."""
+    if not is_sparse(system):
+        return filtered.new_solver(system, wanted)
+    task = sparse.new_sparse(system, new_gains(system))
+    return Solver(
+        terms=task.terms,
+        solve=bind(sparse.solve, task),
+        score=bind(sparse.score, task),
+        information=new_average(task, *wanted) if wanted else Call(),
+        is_average=True,
+    )
+
+
+def _own_and_common(task: sparse.Sparse, by_place: Array) -> tuple[Array, Array]:
+    system = task.clusters.system
+    shape = system.n_units, system.diffuse.shape[1]
+    own, common = np.split(by_place[task.clusters.places], [shape[0] * shape[1]])
+    return own.reshape(shape), common
+
+
+class SparseSolution:
+    """A `Solution` by the sparse solve. Threads take turns at its memory."""
+
+    def __init__(self, system: NumericSystem) -> None:
+        self.system, self._solver, self._lock = system, SparseDisturbances(system), threading.Lock()
+        self._solver.solve()
+        terms, self._gains = self._solver.terms, self._solver.task.clusters.gains
+        self.count, self.logdet, self.quad = terms.count, terms.logdet, terms.quad
+        self.precise, self.singular = terms.precise, None
+        if not np.isfinite(self.logdet + self.quad):
+            exact = np.flatnonzero(~(self._gains.F > 0) & ~np.isnan(system.y.ravel()))
+            self.logdet = self.quad = np.nan
+            self.singular = divmod(int(exact[0]) if len(exact) else system.y.size, len(system.H))
+
+    def undetermined(self) -> Array:
+        matrix = self._solver.task.matrix
+        own, common = _own_and_common(self._solver.task, matrix.is_held & ~matrix.is_known)
+        return np.concatenate([own.all(axis=0) & (self.system.diffuse >= 0).any(axis=0), common])
+
+    def estimates(self) -> tuple[Array, Array]:
+        return self._solver.estimates()
+
+    def gradient(self, weight: float = 1.0) -> Gradient:
+        with self._lock:
+            return self._solver.gradient(weight)
+
+    def smooth(self) -> Smoothed:
+        """Whole covariances have a column for every effect, which only the filter carries."""
+        return KalmanSolution(for_filter(self.system), True).smooth()
+
+    def smoothed(self, projection: Projection) -> Normal:
+        """The projection given all the data, for rows in ascending order."""
+        plain, M = self._gains.system, projection.M
+        if len(of_states := M[M["col"] < plain.n_states]):
+            given = new_projection(plain, of_states, projection.var.shape[1], projection.rows)
+            projection.var[:] = KalmanSolution(plain, True).smoothed(given).var
+        with self._lock:
+            sparse.project(self._solver.task, projection)
+        return Normal(projection.mean, projection.var)
