@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from ssdsl.backends import ALL, StatePosterior, backend_named, information_is_cheap
-from ssdsl.backends.disturbances import FilteredDisturbances, SolvedDisturbances, SparseDisturbances
-from ssdsl.backends.sparse import has_average, is_sparse
+from ssdsl.backends.disturbances import FilteredDisturbances, SolvedDisturbances
+from ssdsl.backends.sparse import SparseDisturbances, has_average, is_sparse
 from ssdsl.backends.system import ONE, NumericSystem
 from ssdsl.compiled import ENTRY
 from ssdsl.data import Observations

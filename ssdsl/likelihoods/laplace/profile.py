@@ -13,9 +13,9 @@ import attrs
 import numpy as np
 
 from ssdsl.backends import ALL, Horizon, StatePosterior
-from ssdsl.backends.disturbances import Disturbances, SolvedDisturbances, SparseDisturbances
+from ssdsl.backends.disturbances import Disturbances, SolvedDisturbances
 from ssdsl.backends.posterior import Backend
-from ssdsl.backends.sparse import is_sparse
+from ssdsl.backends.sparse import SparseDisturbances, is_sparse
 from ssdsl.backends.system import (
     Gradient,
     Normal,
