@@ -14,6 +14,7 @@ class Recipe:
     column: str
     lag: int = 0
     level: str | None = None  # a dummy: 1 where the column's text equals this
+    is_grouping: bool = False  # the number of the row's level, among `Observations.levels`
 
 
 @attrs.frozen(eq=False)
@@ -29,6 +30,10 @@ class Needs:
     static: bool = False  # whether nothing moves, so that times on no grid will do too
     timed: Mapping[str, Timed] = attrs.field(factory=dict)  # inputs that the calendar supplies
     power: float | None = None  # of the Box–Cox transform that the model describes
+
+    def regressors(self) -> list[str]:
+        """The columns that are read as numbers or dummies, rather than only as groupings."""
+        return list(dict.fromkeys(x.column for x in self.inputs.values() if not x.is_grouping))
 
     def columns(self) -> dict[str, int]:
         """The columns that inputs are made from, each with its longest lag."""

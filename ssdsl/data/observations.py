@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
@@ -65,6 +66,7 @@ class Observations:
     given_labels: pd.Index | None = None  # kept for repeated data
     earlier: np.ndarray | None = None  # each unit's first and last period before these rows, or -1
     store: Store = NOTHING_STORED
+    levels: Mapping[str, pd.Index] = attrs.field(factory=dict)  # of each grouping column, so far
 
     @property
     def repeated(self) -> bool:
@@ -292,6 +294,7 @@ def lay_out(
         given=given,
         earlier=None if before is None else earlier,
         store=NOTHING_STORED if before is None else before.store,
+        levels={} if before is None else before.levels,
     )
 
 

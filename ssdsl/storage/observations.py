@@ -50,6 +50,7 @@ def from_observations(rows: Observations) -> dict[str, object]:
         "period": None if consecutive else rows.period.tolist(),
         "y": plain.from_floats(rows.y),
         "inputs": {name: plain.from_floats(values) for name, values in rows.inputs.items()},
+        "levels": {name: plain.from_index(labels) for name, labels in rows.levels.items()},
         "future": {name: _from_keyed(keyed) for name, keyed in rows.store.ahead.items()},
         "past": {name: _from_keyed(keyed) for name, keyed in rows.store.past.items()},
         "unplaced": [plain.from_table(table) for table in rows.store.waiting],
@@ -84,6 +85,7 @@ def to_observations(saved: object, needs: Needs | None = None) -> Observations:
         given=to_integers(saved["given"]) if "given" in saved else None,
         given_labels=plain.to_index(saved["given_labels"]) if "given_labels" in saved else None,
         earlier=to_integers(saved["earlier"]).reshape(2, -1) if "earlier" in saved else None,
+        levels={name: plain.to_index(x) for name, x in saved.get("levels", {}).items()},
     )
     _check_units(rows)
     rows.n_periods = int(rows.extent().max()) + 1
@@ -146,6 +148,11 @@ def _check_cells(rows: Observations) -> None:
                 require(np.isin(spans, (1, len(weights))).all(), "spans")
     require(set(rows.layout.dating) <= set(rows.series), "slower series")
     require(set(rows.inputs) == set(rows.needs.inputs), "inputs")
+    for name, recipe in rows.needs.inputs.items():
+        if recipe.is_grouping:
+            codes, labels = rows.inputs[name], rows.levels[recipe.column]
+            are_known = np.isnan(codes) | np.isin(codes, np.arange(len(labels)))
+            require(are_known.all() and labels.is_unique and labels.nlevels == 1, "levels")
     check_observed(rows)
 
 

@@ -83,11 +83,20 @@ def test_the_names_asked_for_tell_the_code_page(opened, name, encoding):
         ("1.5,2\n2.5,3\n", [1.5, 2.5]),
         (",0\n2020-01,4\n2020-02,5\n", [4, 5]),
         ("y,flag,flag\nTrue,a,b\nFalse,a,b\n", [1, 0]),
+        ("y,x\n1,\n2,\n3,\n4,5\n", [1, 2, 3, 4]),
+        ("y,NA,EU\n1,2,3\n4,5,6\n", [1, 4]),
+        ("y;t\n1,234;01.2020\n2,345;02.2020\n", [1.234, 2.345]),
         ("y,0-4,65+\n1,2,3\n4,5,6\n", [1, 4]),
     ],
 )
 def test_the_first_column(opened, text, expected):
     np.testing.assert_array_equal(opened(text).frame.iloc[:, 0], expected)
+
+
+def test_the_header_is_the_line_that_suits_the_columns(opened):
+    assert list(opened("Sales, by month, in tonnes\nt,y\n1,2\n2,3\n").frame) == ["t", "y"]
+    assert list(opened("y\n<5\n3\n4\n").frame) == ["y"]
+    assert opened("Net sales\n1 234\n2 345\n", target="net sales").frame.shape == (2, 1)
 
 
 def test_keys_stay_as_they_were_written(opened):

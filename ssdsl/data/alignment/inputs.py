@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from ssdsl.data.alignment.levels import level_codes
 from ssdsl.data.alignment.targets import needed_rows
 from ssdsl.data.calendars.axis import Uneven, show
 from ssdsl.data.calendars.kinds import Decimals, Integers
@@ -42,7 +43,7 @@ class RowMatch(NamedTuple):
 def encoded(table: Table, needs: Needs, where: Where, but: Iterable[str] = ()) -> Columns:
     """Each input column that a table has, as floats."""
     columns = {}
-    for name in (name for name in needs.columns() if table.has(name) and name not in but):
+    for name in (name for name in needs.regressors() if table.has(name) and name not in but):
         column = table.get(name)
         if name in needs.levels:
             columns[name] = as_codes(column, needs.levels[name], name, where)
@@ -63,7 +64,7 @@ def _not_numbers(name: str) -> DataError:
 
 def from_table(rows: Observations, table: Table, but: Iterable[str] = ()) -> Columns:
     """The input columns of the user's table, in the rows that were laid out for that table."""
-    columns = encoded(table, rows.needs, rows.given_label, but)
+    columns = encoded(table, rows.needs, rows.given_label, but) | level_codes(rows, table)
     return {name: rows.spread(values) for name, values in columns.items()}
 
 
@@ -99,11 +100,15 @@ def fill_inputs(rows: Observations, *candidates: Columns) -> np.ndarray:
     """
     needs, (units, places), unknown = rows.needs, _keys(rows), np.full(len(rows.y), np.nan)
     last, too_early = rows.axis.places_of(rows.extent()[1]), np.zeros(len(rows.y), bool)
-    inputs: Columns = {}
+    regressors = {name: x for name, x in needs.inputs.items() if not x.is_grouping}
+    inputs: Columns = {
+        name: _first_known([x[name] for x in candidates if name in x] or [unknown])
+        for name in needs.inputs.keys() - regressors
+    }
     ahead, past = {}, {}
     for column, longest in needs.columns().items():
         current = _first_known([x[column] for x in candidates if column in x] or [unknown])
-        recipes = {name: x for name, x in needs.inputs.items() if x.column == column}
+        recipes = {name: x for name, x in regressors.items() if x.column == column}
         history, lagged = [], {0: current}
         if longest:
             history.append(_recent(rows, column, current))

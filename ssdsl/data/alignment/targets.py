@@ -207,7 +207,7 @@ def question_aggregate(rows: Observations) -> None:
 def question_unit_as_number(table: Table, needs: Needs) -> None:
     """Warn of RandomEffect("firm"), which is a slope on the firm's number and no effect of each."""
     unit = table.layout.unit
-    if unit is None or unit in needs.levels or unit not in needs.columns():
+    if unit is None or unit in needs.levels or unit not in needs.regressors():
         return
     message = (
         f"Column {unit!r} names the units, but the model takes it as a number to multiply by. "

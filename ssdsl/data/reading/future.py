@@ -16,6 +16,7 @@ from ssdsl.data.alignment.inputs import (
     from_keyed,
     from_table,
 )
+from ssdsl.data.alignment.levels import level_codes
 from ssdsl.data.calendars.axis import Uneven
 from ssdsl.data.needs import Recipe
 from ssdsl.data.observations import Observations, PlacedRows, lay_out
@@ -145,7 +146,7 @@ def _has_times(table: Table, before: Observations) -> bool:
 
 def _exog_by_period(rows: Observations, table: Table, before: Observations) -> Columns:
     """The columns of exog in the rows of a forecast that has one for each unit and step."""
-    if not (columns := encoded(table, rows.needs, table.label)):
+    if not (columns := encoded(table, rows.needs, table.label) | level_codes(rows, table)):
         wanted = listing(rows.needs.columns())
         raise DataError(f"exog has none of the model's inputs, which are {wanted}.")
     if not _has_times(table, before):

@@ -360,7 +360,11 @@ def _plain_inputs(
         values = columns.get(recipe.column)
         if recipe.lag or recipe.level is not None or type(values) is not np.ndarray:
             return None
-        if recipe.column in needs.levels or np.count_nonzero(np.isnan(values)):
+        if (
+            recipe.is_grouping
+            or recipe.column in needs.levels
+            or np.count_nonzero(np.isnan(values))
+        ):
             return None
         inputs[name] = values.copy()
     return inputs

@@ -88,7 +88,7 @@ def filled(data: Observations, new: DataLike | float) -> tuple[Observations, Obs
             "later rows; for revised data use `condition`, or `news`."
         )
     fill_inputs(revised, from_table(revised, early))
-    data = attrs.evolve(_overlaid(data, revised), inputs=dict(data.inputs))
+    data = attrs.evolve(_overlaid(data, revised), inputs=dict(data.inputs), levels=revised.levels)
     if data.given is not None:
         data.given = np.append(data.given, np.setdiff1d(rows, data.given))
     for name, values in revised.inputs.items():

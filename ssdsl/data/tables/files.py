@@ -17,7 +17,7 @@ import pandas as pd
 
 from ssdsl.data.parsing.cells import Column, as_integers, distinct, holds_objects, is_blank, quoted
 from ssdsl.data.parsing.numbers import as_numbers, decimal_marks
-from ssdsl.data.tables.headers import MADE_UP, find_header, under_header, usual_kinds
+from ssdsl.data.tables.headers import MADE_UP, find_header, has_names, under_header, usual_kinds
 from ssdsl.data.tables.margins import MOST_NOTES, CellKind, cell_kind, data_rows
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, held_warnings, warn
@@ -28,6 +28,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "mac_r
 _ONE_COLUMN = "\0"  # a separator that no text has
 _SEPARATORS = ("\t", ";", "|", ",", " ", _ONE_COLUMN)  # the first of those that fit is taken
 _COMMENT = re.compile(r"#+(?:[ \t]|$)")
+_DOTTED = re.compile(r"(19|20)\d\d\.\d\d?|\d\d?\.(19|20)\d\d")  # a period, such as 01.2005
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
@@ -104,13 +105,15 @@ def _split(lines: list[str], separator: str, name: str | None = None) -> list[Co
 
 
 def _fit(lines: list[str], separator: str, wanted: Collection[str]) -> tuple[bool, ...]:
-    """How well a separator parts the lines: into columns, with numbers, below a header."""
-    columns = _split(lines, separator)
-    if not columns:
+    """How well a separator parts the lines: into the `wanted` columns, or into several, with
+    numbers, below a header."""
+    if not (columns := _split(lines, separator)):
         return ()
-    usual = usual_kinds(columns)
+    usual, row = usual_kinds(columns), find_header(columns, wanted)
+    names = () if row is None else under_header([column[: row + 1] for column in columns], row)
     is_split = separator == _ONE_COLUMN or any(kind != CellKind.EMPTY for kind in usual[1:])
-    return is_split, CellKind.NUMBER in usual, find_header(columns, wanted) is not None
+    is_split |= len(columns) > 1 and pd.notna(columns[1]).mean() > 0.5
+    return has_names(names, wanted), is_split, CellKind.NUMBER in usual, row is not None
 
 
 def _with_header(columns: list[Column], wanted: Collection[str]) -> Table:
@@ -148,9 +151,14 @@ def with_values(table: Table, separator: str) -> Table:
         table = attrs.evolve(table, index=pd.RangeIndex(table.length))
     if separator:
         _refuse_overflow(table, separator)
-    columns = {name: _typed(column) for name, column in table.columns.items()}
+    columns = {
+        name: _typed(column)
+        for name, column in table.columns.items()
+        if not (name.startswith(MADE_UP) and is_blank(column).all())
+    }
     layout = table.layout
     keys = {layout.time, layout.unit, *layout.time_parts}  # in which 2005.10 is not 2005.1
+    keys |= {name for name, x in columns.items() if all(map(_DOTTED.fullmatch, map(str, x)))}
     texts = {name: x for name, x in columns.items() if name not in keys and holds_objects(x)}
     return attrs.evolve(table, columns=columns | _numbers_among(texts, separator))
 

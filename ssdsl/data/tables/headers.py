@@ -32,51 +32,66 @@ def usual_kinds(columns: Sequence[Column]) -> tuple[CellKind, ...]:
 
 def find_header(columns: Sequence[Column], wanted: Collection[str]) -> int | None:
     """The row that names the columns: one with the `wanted` names, or else one above the data
-    that names every column. Of several, the first below the last empty row is taken."""
+    that names every column."""
     usual = usual_kinds(columns)
     ranks: dict[int, tuple[int, ...]] = {}
-    block, is_above_data, has_wanted = 0, True, not wanted
+    empty_rows, is_above_data, has_wanted, has_whole = 0, True, not wanted, False
     for row in range(min(len(columns[0]), MOST_NOTES)):
-        names = [_as_name(column[row]) for column in columns]
-        kinds = [cell_kind(column[row]) for column in columns]
-        pairs = list(zip(names, kinds, usual, strict=True))
+        names, kinds = _names(columns, row), [cell_kind(column[row]) for column in columns]
         # The first column may be an index that has no name.
-        is_whole = all(name or kind == CellKind.EMPTY for name, _, kind in pairs[1:]) and any(names)
-        if CellKind.NUMBER in usual:
-            has_words = any(a == CellKind.WORDS and b in _VALUES for _, a, b in pairs)
-            is_data = kinds[0] == usual[0] in _VALUES or (
-                CellKind.NUMBER in kinds and not has_words
-            )
-        else:
-            is_data = any(rank[1] for rank in ranks.values())
-        is_wanted = bool(wanted) and all(name_like(name, names) for name in wanted)
-        if (is_wanted and (is_above_data or not is_data)) or (
-            is_whole and is_above_data and not is_data
-        ):
-            given = list(filter(None, names))
-            is_plain = len(set(given)) == len(given) and CellKind.NUMBER not in kinds
-            # Nothing tells a title from the name of a single column but that the name is lower.
+        unnamed = [kind for name, kind in zip(names[1:], usual[1:], strict=True) if not name]
+        is_whole = any(names) and set(unnamed) <= {CellKind.EMPTY}
+        is_data = _are_data(kinds, usual) if CellKind.NUMBER in usual else has_whole
+        is_wanted = bool(wanted) and has_names(names, wanted)
+        is_title_row = is_above_data and not is_data
+        if (is_whole and is_title_row) or (is_wanted and (is_above_data or not is_data)):
+            # Of equals, the first below an empty row is above the units. A title can only be told
+            # from the name of a single column, or from a name that is wanted, by being higher.
             order = row if is_wanted or len(columns) == 1 else -row
-            ranks[row] = (is_wanted, is_whole, is_plain, block, order)
-            has_wanted |= is_wanted and is_whole
-        block += not any(names)
+            ranks[row] = (is_wanted, is_whole, -_faults(columns, row), empty_rows, order)
+            has_wanted, has_whole = has_wanted or (is_wanted and is_whole), has_whole or is_whole
+        empty_rows += not any(names)
         if is_data and (is_whole or ranks):
-            is_above_data = False
             if has_wanted:
                 break
+            is_above_data = False
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
-def _as_name(cell: object) -> str:
-    """A cell as the name of its column. Even x is one, which among numbers marks a gap."""
-    if pd.api.types.is_scalar(cell) and pd.isna(cell):
-        return ""
-    return "" if MISSING_MARK.fullmatch(text := str(cell).strip()) else text
+def has_names(names: Collection[str], wanted: Iterable[str]) -> bool:
+    """Whether each wanted name finds one of these."""
+    return all(name_like(name, names) for name in wanted)
+
+
+def _are_data(kinds: Sequence[CellKind], usual: Sequence[CellKind]) -> bool:
+    """Whether a row begins as the data do, or has a number and no words in place of one."""
+    has_words = any(a == CellKind.WORDS and b in _VALUES for a, b in zip(kinds, usual, strict=True))
+    return kinds[0] == usual[0] in _VALUES or (CellKind.NUMBER in kinds and not has_words)
+
+
+def _faults(columns: Sequence[Column], row: int) -> int:
+    """In how many ways a row is an odd header: names repeat, are values, or head no data."""
+    names = _names(columns, row)
+    given = list(filter(None, names))
+    is_used = [not is_blank(column[row + 1 : row + MOST_NOTES]).all() for column in columns]
+    values = _VALUES if len(columns) == 1 else (CellKind.NUMBER,)
+    has_values = any(cell_kind(column[row]) in values for column in columns)
+    return (len(set(given)) < len(given)) + has_values + (list(map(bool, names))[1:] != is_used[1:])
+
+
+def _names(columns: Sequence[Column], row: int) -> list[str]:
+    """A row's cells as names. A mark for a missing value is none, but for NA beside other names."""
+    cells = (column[row] for column in columns)
+    texts = ["" if pd.api.types.is_scalar(x) and pd.isna(x) else str(x).strip() for x in cells]
+    names = ["" if MISSING_MARK.fullmatch(text) else text for text in texts]
+    if sum(map(bool, names)) < 2:
+        return names
+    return [text if text == "NA" else name for text, name in zip(texts, names, strict=True)]
 
 
 def under_header(columns: Sequence[Column], row: int) -> dict[str, Column]:
     """The cells below a row, by the names in it. Names that occur twice get their position."""
-    names = [_as_name(column[row]) or f"{MADE_UP}{k}" for k, column in enumerate(columns)]
+    names = [name or f"{MADE_UP}{k}" for k, name in enumerate(_names(columns, row))]
     counts = Counter(names)
     return {
         name if counts[name] == 1 else f"{name} (column {k + 1})": as_integers(column[row + 1 :])
@@ -99,14 +114,14 @@ def below_title(table: Table, wanted: Collection[str] = ()) -> Table:
     given = [name is not None and not str(name).startswith(MADE_UP) for name in names]
     is_title = not all(given) and sum(given) <= max(1, len(names) // 2)
     absent = [name for name in wanted if not table.has(name)]
-    if not is_title and all(name_like(name, list(map(str, names))) for name in absent):
+    if not is_title and has_names(list(map(str, names)), absent):
         return table
     # A title with too few separators makes pandas put all columns but the last in the index.
     parts = [*(level.to_numpy() for level in levels), *table.columns.values()]
     if CellKind.NUMBER not in usual_kinds(parts) or (row := find_header(parts, absent)) is None:
         return table
     columns = under_header(parts, row)
-    if not is_title and not all(name_like(name, columns) for name in absent):
+    if not is_title and not has_names(columns, absent):
         return table
     # A column that was asked for by its cell of the title keeps that name.
     columns = {
