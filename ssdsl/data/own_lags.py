@@ -91,3 +91,9 @@ def with_known_lags(rows: Observations, lags: list[OwnLag]) -> Observations:
         given = inputs[lag.name]
         inputs[lag.name] = np.where(np.isnan(given), lag.read_from(rows, y), given)
     return attrs.evolve(rows, inputs=inputs)
+
+
+def with_series(data: Observations, y: np.ndarray) -> Observations:
+    """The data with other values in their observed cells, and so in their own lags."""
+    new = attrs.evolve(withheld(data), y=np.where(np.isnan(data.y), np.nan, y))
+    return with_known_lags(new, own_lags(data))

@@ -7,6 +7,7 @@ import numpy as np
 
 from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.methods.bayes.priors import Prior
+from ssdsl.posteriors.resampling import BootstrapSample
 from ssdsl.storage import Document
 from ssdsl.storage.checks import from_numbers, require, to_numbers
 from ssdsl.storage.plain import to_floats, to_integers, typed
@@ -27,16 +28,35 @@ def to_sample(saved: Any, space: Space, order: list[int], size: int) -> Posterio
     """`order` gives each parameter's place among the `size` in the file."""
     if saved is None:
         return None
-    n_chains, values = typed(saved["chains"], int), to_floats(saved["draws"])
-    require(0 < n_chains * size <= len(values) and len(values) % (n_chains * size) == 0, "draws")
-    draws = np.ascontiguousarray(values.reshape(n_chains, -1, size)[..., order])
-    require(((draws >= space.lower) & (draws <= space.upper)).all(), "draws")
+    draws = _to_draws(to_floats(saved["draws"]), typed(saved["chains"], int), space, order, size)
     diverging, at = np.zeros(draws.shape[:2], bool), to_integers(saved["diverging"])
     require(((at >= 0) & (at < diverging.size)).all(), "divergences")
     diverging.flat[at] = True
     return PosteriorSample(
         draws, diverging, *(to_numbers(saved[x], size)[order] for x in ("rhat", "ess"))
     )
+
+
+def _to_draws(
+    values: np.ndarray, n_chains: int, space: Space, order: list[int], size: int
+) -> np.ndarray:
+    require(0 < n_chains * size <= len(values) and len(values) % (n_chains * size) == 0, "draws")
+    draws = np.ascontiguousarray(values.reshape(n_chains, -1, size)[..., order])
+    require(((draws >= space.lower) & (draws <= space.upper)).all(), "draws")
+    return draws
+
+
+def from_bootstrap(sample: BootstrapSample) -> Document:
+    return {"draws": sample.pooled.ravel().tolist(), "failed": sample.failed}
+
+
+def to_bootstrap(
+    saved: Document | None, space: Space, order: list[int], size: int
+) -> BootstrapSample | None:
+    if saved is None:
+        return None
+    require((failed := typed(saved["failed"], int)) >= 0, "bootstrap")
+    return BootstrapSample(_to_draws(to_floats(saved["draws"]), 1, space, order, size)[0], failed)
 
 
 def from_priors(priors: Mapping[str, Prior]) -> list[Document]:

@@ -13,6 +13,7 @@ from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.bayes.posterior import PosteriorOptimum
 from ssdsl.optimize.constants import MOST_OPTIMA
 from ssdsl.optimize.objective import ChiSquare, Optimum
+from ssdsl.posteriors.resampling import BootstrapSample
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result
 from ssdsl.storage import Document
@@ -37,7 +38,9 @@ def register(
         document = {"params": params, "likelihood": result.likelihood, "loglike": loglike}
         if isinstance(result, Fit):
             document["estimation"] = _from_optimum(result._optimum, result._method)
-        if result._sample is not None:
+        if isinstance(result._sample, BootstrapSample):
+            document["bootstrap"] = posteriors.from_bootstrap(result._sample)
+        elif result._sample is not None:
             document["sample"] = posteriors.from_sample(result._sample)
         return write(result.model, result._conditioned.likelihood, document)
 
@@ -51,15 +54,18 @@ def register(
         # The file may have its parameters in another order, and spare ones among them.
         order = [list(values).index(name) for name in likelihood.space.names]
         sample = posteriors.to_sample(document.get("sample"), likelihood.space, order, len(values))
+        refits = posteriors.to_bootstrap(
+            document.get("bootstrap"), likelihood.space, order, len(values)
+        )
         if "estimation" not in document:
-            return model._result_class(model, conditioned, sample)
+            return model._result_class(model, conditioned, refits or sample)
         saved = typed(document["estimation"], dict)
         optimum = _to_optimum(saved, theta, loglike, order, len(values))
         if "priors" in saved or sample is not None:
             priors = posteriors.to_priors(saved["priors"], likelihood.space)
             fields = attrs.asdict(optimum, recurse=False)
             optimum = PosteriorOptimum(**fields, priors=priors, sample=sample)
-        return model._fit_class(model, conditioned, optimum, typed(saved["method"], str))
+        return model._fit_class(model, conditioned, optimum, typed(saved["method"], str), refits)
 
     storage.register(kind, model_class, from_result, to_result)
 

@@ -8,9 +8,9 @@ import sympy as sp
 
 from ssdsl import data as reading
 from ssdsl.backends import StatePosterior
-from ssdsl.backends.system import LOG_2PI, Normal
+from ssdsl.backends.system import LOG_2PI, Normal, NumericSystem, at_estimates
 from ssdsl.data import DataLike, Label, Observations, boxcox, filled, join
-from ssdsl.data.own_lags import OwnLag, own_lags, with_known_lags, withheld
+from ssdsl.data.own_lags import OwnLag, own_lags, presample, with_known_lags, with_series, withheld
 from ssdsl.data.reading.windows import split_at
 from ssdsl.errors import DataError, NotApplicable
 from ssdsl.likelihoods.edges import edge_notes
@@ -22,12 +22,14 @@ from ssdsl.lowering.stream import shape_of
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.optimize.objective import ChiSquare
 from ssdsl.posteriors import forecasts
+from ssdsl.posteriors.coefficients import LinearFunctions, Matrix
 from ssdsl.posteriors.fed_forecasts import FedForecast
 from ssdsl.posteriors.forecasts import SimulatedTotals
 from ssdsl.posteriors.marginals import Skewed, in_data_units
 from ssdsl.posteriors.moments import MomentComparison
 from ssdsl.posteriors.responses import Propagation, propagation_of
 from ssdsl.posteriors.signals import EstimateKind, Signals, horizon_of
+from ssdsl.posteriors.simulation import Simulation
 from ssdsl.posteriors.weights import component_weights
 from ssdsl.symbolic.symbols import inputs_in
 from ssdsl.symbolic.system import System, system_of
@@ -80,6 +82,15 @@ class Conditioned(Generic[OfModel]):
     @property
     def kind(self) -> str:
         return self._first.kind
+
+    def named_values(self) -> dict[str, sp.Expr]:
+        """What an expression may name besides coefficients, in terms of the free parameters."""
+        space = self._first.space
+        return dict(zip(space.names, space.params, strict=True))
+
+    def resampled(self, rng: np.random.Generator) -> Likelihood:
+        """The likelihood of new data like these, for a bootstrap."""
+        raise NotApplicable(f"A {self.title.lower()} cannot draw new data, so has no bootstrap.")
 
     def facts(self) -> dict[str, str]:
         """The lines that open a summary, by label."""
@@ -239,7 +250,7 @@ class ConditionedStates(Conditioned[OfStates]):
 
     def propagation(self) -> Propagation:
         """How shocks move through the system."""
-        return propagation_of(self.structure)
+        return propagation_of(self.structure, False)
 
     def moment_comparison(self) -> MomentComparison:
         return MomentComparison(self.signals, self.theta)
@@ -348,6 +359,31 @@ class ConditionedStates(Conditioned[OfStates]):
         )
         moments.var[:, np.isin(names, self.structure.dropped)] = np.nan
         return moments
+
+    def linear_functions(self, matrix: Matrix, size: int) -> LinearFunctions:
+        """The distribution of `size` functions of the last state, at these or other parameters."""
+        return LinearFunctions(self._signals_at, matrix, size, horizon_of(self.default_kind))
+
+    def _signals_at(self, theta: np.ndarray) -> Signals:
+        return (self if np.array_equal(theta, self.theta) else self.at(theta)).signals
+
+    @cached_property
+    def _at_estimates(self) -> NumericSystem:
+        """The system in which the diffuse states, and so the coefficients, are their estimates."""
+        if self.posterior.regimes:
+            raise NotApplicable(f"A {self.title.lower()} does not draw new data.")
+        return at_estimates(self.likelihood.lowered.at(self.theta), self.posterior.solution)
+
+    def simulated(self, rng: np.random.Generator) -> np.ndarray:
+        """New data (rows, series) on the model's scale, with the gaps of the old."""
+        y = Simulation(self.likelihood.lowered, self.theta, rng, None, self._at_estimates).series()
+        is_gap = np.isnan(self.data.y)
+        return np.where(
+            is_gap & ~presample(self.data)[:, None] if self.own_lags else is_gap, np.nan, y
+        )
+
+    def resampled(self, rng: np.random.Generator) -> Likelihood:
+        return self.likelihood.on(with_series(self.data, self.simulated(rng)))
 
     def forecast_scores(self, horizon: int) -> ForecastScores:
         """How well each observation is predicted by all earlier ones, and at the `horizon`."""

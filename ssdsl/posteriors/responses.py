@@ -1,16 +1,15 @@
 """Impulse responses and variance decompositions, of any system whose matrices are constant."""
 
-from typing import NamedTuple
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ssdsl import linalg
-from ssdsl.errors import ModelError, listing
+from ssdsl.errors import ModelError, listing, require_flag
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
-from ssdsl.optimize.constants import SHORT_STEP
-from ssdsl.optimize.differences import derivatives_along
+from ssdsl.optimize.constants import FLAT, ON_UNIT_CIRCLE
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.shocks import shocked_states
@@ -19,32 +18,62 @@ from ssdsl.symbolic.symbols import inputs_in
 
 _VANISHED = 1e-12  # the share of a shock's variance that earlier ones leave, if they explain it all
 
+Orthogonal: TypeAlias = bool | Literal["long_run"]
 
-class ParameterCov(NamedTuple):
-    """The covariance of estimated parameters, and which of them are not identified."""
 
-    matrix: np.ndarray
-    unidentified: np.ndarray
+def require_orthogonal(value: object) -> Orthogonal:
+    if isinstance(value, str) and value == "long_run":
+        return "long_run"
+    return require_flag("`orthogonal`, unless it is 'long_run',", value)
+
+
+def cholesky_impacts(joint: np.ndarray, shocked: list[int]) -> np.ndarray:
+    """C L⁻ᵀ, for the covariances C (…, variables, shocks) of some variables with the shocks, which
+    are the variables at the rows `shocked` and have the covariance L L′."""
+    impacts = np.zeros(joint.shape)
+    for k, row in enumerate(shocked):
+        column = joint[..., k] - (impacts @ impacts[..., row, :, None])[..., 0]
+        left = column[..., row, None]
+        is_new = left > _VANISHED * joint[..., row, k, None]
+        impacts[..., k] = is_new * column / np.sqrt(np.where(is_new, left, 1))
+    return impacts
+
+
+def fed_back(direct: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """e[t] = direct[t] + Σ gains[k] e[t − k], for effects (t, series, sources) and gains
+    (lags from 0, series, series)."""
+    within, effects = np.linalg.inv(np.eye(gains.shape[1]) - gains[0]), direct.copy()
+    lags = [k for k in range(1, len(gains)) if gains[k].any()]
+    for t in range(len(effects)):
+        effects[t] = within @ (direct[t] + sum(gains[k] @ effects[t - k] for k in lags if k <= t))
+    return effects
 
 
 class Propagation:
-    """The part of a system that its shocks reach, as a function of the parameters."""
+    """The part of a system that its shocks reach, as a function of the parameters. With
+    `with_noise`, the measurement noise of each series is a shock too, after those of the states."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, with_noise: bool) -> None:
         block, self._space = structure.signal_at_unit_spacing, structure.space
-        shocked = shocked_states(block.Q)
+        self.shocked = shocked_states(block.Q)
         states = sorted(sparse.reachable({i for i, _ in block.Q}, block.T))
-        self.shocks = [block.states[i] for i in shocked]
-        self._has_noise = bool(structure.block.H)
-        m, k, p = len(states), len(shocked), block.n_series
-        self._shocked_rows = [states.index(i) for i in shocked]
+        noisy = sorted({i for i, _ in block.H}) if with_noise else []
+        self.shocks = [block.states[i] for i in self.shocked]
+        self.shocks += [f"noise[{block.series[s]}]" if block.series[1:] else "noise" for s in noisy]
+        m, p = len(states), block.n_series
+        self._rows = [states.index(i) for i in self.shocked] + [m + s for s in noisy]
+        Q, S = (
+            sparse.submatrix(block.Q, states, states),
+            sparse.submatrix(block.S, states, range(p)),
+        )
+        S, H = sparse.shifted(S, 0, m), sparse.shifted(block.H, m, m)
+        joint = sparse.submatrix(Q | S | sparse.transpose(S) | H, range(m + p), self._rows)
         self._matrices: dict[str, tuple[Sparse, tuple[int, int]]] = {
             "T": (sparse.submatrix(block.T, states, states), (m, m)),
             "Z": (sparse.submatrix(block.Z, range(p), states), (p, m)),
-            "Q": (sparse.submatrix(block.Q, states, shocked), (m, k)),
-            "S": (sparse.submatrix(block.S, shocked, range(p)), (k, p)),
-            "H": ({(i, 0): x for (i, j), x in block.H.items() if i == j}, (p, 1)),
+            "Q or H" if noisy else "Q": (joint, (m + p, len(self._rows))),
         }
+        self._joint = list(self._matrices)[-1]
         self._functions: dict[str, tuple[Function, tuple[np.ndarray, ...]]] = {}
 
     def _at(self, name: str, theta: np.ndarray) -> np.ndarray:
@@ -61,79 +90,64 @@ class Propagation:
         matrix[cells] = function(theta)
         return matrix
 
-    def _impacts(self, theta: np.ndarray, orthogonal: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Each shock's effect on the states and the noise: C L⁻ᵀ, or C (LL′)⁻¹ for a size of 1,
-        where C holds their covariances with the shocks, and LL′ is that of the shocks."""
-        Q = self._at("Q", theta)
-        joint = np.vstack([Q, self._at("S", theta).T])
-        impacts: np.ndarray = np.zeros(joint.shape)
-        for k, row in enumerate(self._shocked_rows):
-            column = joint[:, k] - impacts @ impacts[row]
-            if column[row] > _VANISHED * joint[row, k]:
-                impacts[:, k] = column / np.sqrt(column[row])
-        if not orthogonal:
-            root = impacts[self._shocked_rows]
-            if not root.diagonal().all():
-                return self._without_variance(theta)
-            impacts = np.linalg.solve(root.T, impacts.T).T
-        return impacts[: len(Q)], impacts[len(Q) :]
+    def impacts(self, theta: np.ndarray, orthogonal: Orthogonal) -> np.ndarray:
+        """Each shock's effect on the states that shocks reach, and then on each series' noise."""
+        impacts = cholesky_impacts(self._at(self._joint, theta), self._rows)
+        if orthogonal == "long_run":
+            return impacts @ self.long_run_rotation(theta)
+        if orthogonal:
+            return impacts
+        if not (root := impacts[self._rows]).diagonal().all():
+            return self._without_variance(theta)
+        return np.linalg.solve(root.T, impacts.T).T
 
-    def _without_variance(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _without_variance(self, theta: np.ndarray) -> np.ndarray:
         """A shock with no variance of its own still has a direction, as larger variances show."""
         wider, at = theta.copy(), sorted(self._space.variances)
         wider[at] = np.where(theta[at] > 0, 2 * theta[at], 1)
-        joint = np.vstack([Q := self._at("Q", wider), self._at("S", wider).T])
-        inverse = linalg.root(Q[self._shocked_rows], inverse=True)
+        joint = self._at(self._joint, wider)
+        inverse = linalg.root(joint[self._rows], inverse=True)
         impacts = joint @ inverse @ inverse.T
-        impacts[self._shocked_rows] = np.eye(len(self._shocked_rows))
-        return impacts[: len(Q)], impacts[len(Q) :]
+        impacts[self._rows] = np.eye(len(self._rows))
+        return impacts
 
-    def responses(self, theta: np.ndarray, steps: int, orthogonal: bool) -> np.ndarray:
-        """Z Tʰ R, as (h, shocks, series)."""
+    def long_run_rotation(self, theta: np.ndarray) -> np.ndarray:
+        """The orthogonal matrix that makes Z (I − T)⁻¹ R lower triangular with a positive diagonal,
+        for the impacts R by Cholesky's factor (Blanchard and Quah, 1989)."""
+        T, Z, k = self._at("T", theta), self._at("Z", theta), len(self.shocked)
+        if not linalg.spectral_radius(T) < ON_UNIT_CIRCLE:
+            raise ModelError(
+                "The responses of a model with a unit root have no finite sum, so there is no "
+                "long-run restriction. Model the differences of the trending series."
+            )
+        if k > len(Z):
+            raise ModelError(
+                f"A long-run restriction tells apart only as many shocks as there are series, but "
+                f"the model has {k} shocks for {len(Z)}."
+            )
+        on_states, on_noise = np.split(self.impacts(theta, True)[:, :k], [len(T)])
+        total = (Z @ np.linalg.solve(np.eye(len(T)) - T, on_states) + on_noise)[:k]
+        rotation, triangle = np.linalg.qr(total.T)
+        if not (np.abs(triangle.diagonal()) > FLAT * np.linalg.norm(total, axis=1)).all():
+            raise ModelError(
+                "A long-run restriction does not tell these shocks apart: some mix of them has no "
+                "lasting effect on any of the first series."
+            )
+        whole = np.eye(len(self._rows))
+        whole[:k, :k] = rotation * np.sign(triangle.diagonal())
+        return whole
+
+    def responses(self, theta: np.ndarray, steps: int, orthogonal: Orthogonal) -> np.ndarray:
+        """Z Tʰ R, as (h, series, shocks)."""
         T, Z = self._at("T", theta), self._at("Z", theta)
         if (size := (steps + 1) * len(self.shocks) * len(Z)) > MAX_PERIODS:
             raise ModelError(f"That is {size:,} responses, and the limit is {MAX_PERIODS:,}.")
-        moved, on_noise = self._impacts(theta, orthogonal)
-        effects = np.empty((steps + 1, len(self.shocks), len(Z)))
+        moved, on_noise = np.split(self.impacts(theta, orthogonal), [len(T)])
+        effects = np.empty((steps + 1, len(Z), len(self.shocks)))
         for step in range(steps + 1):
-            effects[step], moved = (Z @ moved).T, T @ moved
-        effects[0] += on_noise.T
+            effects[step], moved = Z @ moved, T @ moved
+        effects[0] += on_noise
         return effects
-
-    def response_variances(
-        self, theta: np.ndarray, steps: int, orthogonal: bool, cov: ParameterCov
-    ) -> np.ndarray:
-        """The delta method, along uncorrelated directions. An estimate on a bound stays there."""
-
-        def responses(theta: np.ndarray) -> np.ndarray:
-            return self.responses(theta, steps, orthogonal).reshape(steps + 1, -1)
-
-        mean = responses(theta)
-        var = np.zeros(mean.shape)
-        for move in linalg.root(np.nan_to_num(cov.matrix)).T if len(theta) else ():
-            if move.any():
-                slope = derivatives_along(responses, theta, SHORT_STEP * move[None])[0]
-                var += (slope / SHORT_STEP) ** 2
-        for i in np.flatnonzero(cov.unidentified):
-            moved = theta.copy()
-            moved[i] += SHORT_STEP * (moved[i] or 1)
-            var[responses(moved) != mean] = np.nan
-        return var
-
-    def variance_shares(self, theta: np.ndarray, steps: int) -> tuple[list[str], np.ndarray]:
-        """The sources of the forecast variance, and their shares as (steps, series, sources)."""
-        parts = (self.responses(theta, steps - 1, True) ** 2).cumsum(axis=0).swapaxes(1, 2)
-        sources = list(self.shocks)
-        if self._has_noise:
-            noise = np.broadcast_to(self._noise(theta)[:, None], (*parts.shape[:2], 1))
-            parts, sources = np.concatenate([parts, noise], axis=2), [*sources, "noise"]
-        with np.errstate(invalid="ignore"):  # where no shock has reached a series yet
-            return sources, parts / parts.sum(axis=2, keepdims=True)
-
-    def _noise(self, theta: np.ndarray) -> np.ndarray:
-        """The variance of each series' noise that the shocks do not explain."""
-        explained = (self._impacts(theta, True)[1] ** 2).sum(axis=1)
-        return np.maximum(self._at("H", theta)[:, 0] - explained, 0)
 
 
 propagation_of = remembered(Propagation)

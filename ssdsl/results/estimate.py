@@ -142,6 +142,15 @@ class Responses(Estimate):
         return plots.responses(self._title, self.mean, *self.interval())
 
 
+@attrs.frozen(eq=False, repr=False, slots=False)
+class ShockEstimate(Estimate):
+    """An estimate with a column for each shock, which plots under their plain names."""
+
+    def _in_time(self, part: SeriesOrFrame) -> pd.DataFrame:
+        frame = pd.DataFrame(part)
+        return frame.rename(columns=plots.shock_titles(frame.columns))
+
+
 def shaped_as(like: SeriesOrFrame, values: np.ndarray) -> SeriesOrFrame:
     """The values under the labels of another Series or DataFrame."""
     if isinstance(like, pd.Series):

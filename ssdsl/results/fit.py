@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import cached_property, singledispatch
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.errors import DataError, EstimationError, ModelError, NotApplicable, require_choice
+from ssdsl.methods import ALS, ML, Method
 from ssdsl.methods.bayes.convergence import to_arviz
 from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
 from ssdsl.optimize import hessian
 from ssdsl.optimize.constants import SAME_HEIGHT
 from ssdsl.optimize.objective import ChiSquare, Optimum, chi_square
+from ssdsl.optimize.progress import SILENT
 from ssdsl.optimize.search import all_maxima
 from ssdsl.posteriors.conditioned import Conditioned
-from ssdsl.posteriors.responses import ParameterCov
+from ssdsl.posteriors.derived import Derived, ParameterCov, hypotheses
+from ssdsl.posteriors.profile import by_profile
+from ssdsl.posteriors.resampling import BootstrapSample, bootstrap, likelihood_draws
+from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results import plots
+from ssdsl.results.averaging import to_average_over
+from ssdsl.results.estimate import Estimate, labelled_as
 from ssdsl.results.result import ModelType, Result
 from ssdsl.results.summary import (
     Sections,
     bound_notes,
+    describe_bootstrap,
     describe_priors,
     describe_sample,
     estimates_table,
 )
+from ssdsl.symbolic.text.quantities import Expression
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -35,6 +46,7 @@ if TYPE_CHECKING:
 
 _ONLY_SEM = "Only the fit of an SEM has `table`, `indices` and `modifications`."
 _PLAUSIBLE_GAP = 2.0  # a maximum this near the best is as plausible, by Akaike's rule
+_SAME_ESTIMATE = 1e-4  # the relative difference between two searches for one optimum
 _ROUNDING = 1e-6  # in log|X′X|
 
 
@@ -42,9 +54,14 @@ class Fit(Result[ModelType]):
     """A `Result` at estimated parameters, with their uncertainty. Every model's `fit` gives one."""
 
     def __init__(
-        self, model: ModelType, conditioned: Conditioned, optimum: Optimum, method: str
+        self,
+        model: ModelType,
+        conditioned: Conditioned,
+        optimum: Optimum,
+        method: str,
+        bootstrap: BootstrapSample | None = None,
     ) -> None:
-        super().__init__(model, conditioned, getattr(optimum, "sample", None))
+        super().__init__(model, conditioned, bootstrap or getattr(optimum, "sample", None))
         self._optimum, self._method = optimum, method
         self._covariances: dict[str, hessian.EstimateCovariance] = {}
 
@@ -207,6 +224,123 @@ class Fit(Result[ModelType]):
         """
         return find_outliers(self._model, self, threshold)
 
+    def derive(
+        self,
+        expression: Expression | Mapping[str, Expression],
+        method: Literal["delta", "profile"] = "delta",
+    ) -> Estimate:
+        """A function of the parameters and constant coefficients, with its uncertainty.
+
+        Parameters
+        ----------
+        expression : str, sympy expression, or a mapping of them by name
+            Such as "level.var / noise.var". Coefficients are named as in `coefficients`, and a name
+            with brackets or blanks stands in backticks. Text is never run as code.
+        method : {"delta", "profile"}
+            With "profile", `interval` and `quantile` invert the likelihood ratio, and so keep to
+            the parameters' bounds. A fit with `draws` uses those instead.
+
+        Returns
+        -------
+        Estimate
+            A row for each expression.
+        """
+        require_choice("method", method, ("delta", "profile"))
+        given = list(expression.values()) if isinstance(expression, Mapping) else [expression]
+        derived = Derived(self._conditioned, given)
+        rows = pd.Series(
+            0.0, list(expression) if isinstance(expression, Mapping) else derived.texts
+        )
+        if self._sample is not None:
+            draws = (
+                to_average_over(self._sample.pooled)
+                if derived.n_coefficients
+                else self._sample.pooled
+            )
+            return labelled_as(rows, derived.over(draws), "Derived quantities")
+        if method == "delta":
+            return labelled_as(
+                rows, derived.by_delta_method(self._parameter_cov()), "Derived quantities"
+            )
+        self._require_maximum()
+        return labelled_as(rows, by_profile(derived, self._parameter_cov()), "Derived quantities")
+
+    def wald_test(self, *expressions: Expression) -> ChiSquare:
+        """The test that some functions of the parameters and constant coefficients are all zero.
+
+        Parameters
+        ----------
+        *expressions : str or sympy expression
+            As in `derive`. A categorical regressor's name stands for all its coefficients.
+
+        Returns
+        -------
+        statistic, df, p_value
+            The χ² test, by the delta method from `cov()`.
+        """
+        derived = Derived(self._conditioned, hypotheses(self._conditioned, expressions))
+        return derived.wald_test(self._parameter_cov())
+
+    def bootstrap(self, draws: int = 500, seed: Seed = 0) -> Self:
+        """This fit, with the uncertainty that fits to new data show.
+
+        Data are simulated at the estimates, as by `simulate`; an SEM resamples its rows. The fits
+        run on all cores, and a warning counts those that fail.
+
+        Parameters
+        ----------
+        draws : int
+            How many data sets.
+        seed : int or numpy.random.Generator, optional
+            Makes the draws repeat.
+
+        Returns
+        -------
+        Fit
+            With the same `params`, and their estimates from each data set in `draws`. Its
+            `std_errors` and `cov()` are those of the draws, and its states, forecasts and responses
+            are averaged over them.
+        """
+        sample = bootstrap(self._conditioned, self._method_again(), draws, generator(seed))
+        optimum = attrs.evolve(self._optimum, cov=np.atleast_2d(np.cov(sample.pooled.T)))
+        return type(self)(self._model, self._conditioned, optimum, self._method, sample)
+
+    def _method_again(self) -> Method:
+        """A method that gives these estimates from these data. EM's are those of ML."""
+        if isinstance(self._sample, PosteriorSample):
+            raise NotApplicable("A fit by Bayes has its posterior's draws, and needs no bootstrap.")
+        if isinstance(self._optimum, PosteriorOptimum):
+            return ML(priors=self._optimum.priors)
+        if self._method != ALS.label:
+            return ML()
+        again = ALS()._estimate(self._conditioned.likelihood, {}, SILENT).theta
+        if not np.allclose(again, self._optimum.theta, rtol=_SAME_ESTIMATE, atol=0):
+            raise NotApplicable(
+                "A fit does not keep the options of its ALS, so a bootstrap cannot repeat it. Fit "
+                "the data from `simulate` with those options instead."
+            )
+        return ALS()
+
+    def _uncertain(self) -> tuple[np.ndarray | None, str]:
+        if self._sample is not None or not len(self._optimum.theta):
+            return super()._uncertain()
+        if isinstance(self._optimum, PosteriorOptimum):
+            raise NotApplicable(
+                "The mode of a posterior has no draws to average an effect over. Fit with "
+                "Bayes(priors), or call `bootstrap` first."
+            )
+        return self._likelihood_draws, "averaged over the likelihood"
+
+    @cached_property
+    def _likelihood_draws(self) -> np.ndarray:
+        return likelihood_draws(self._conditioned.likelihood.without_memory(), self._optimum.theta)
+
+    def _require_maximum(self) -> None:
+        if not len(self._optimum.history):
+            raise ModelError(
+                f"A fit by {self._estimator} is no maximum of the likelihood. Use ML or EM."
+            )
+
     def lr_test(self, restricted_fit: Fit) -> ChiSquare:
         """The likelihood ratio test of a model that is this one with restrictions.
 
@@ -241,13 +375,19 @@ class Fit(Result[ModelType]):
 
     @property
     def _drawn(self) -> PosteriorSample:
-        if self._sample is None:
-            raise NotApplicable(f"A fit by {self._method} has no draws. Use method='bayes'.")
+        if not isinstance(self._sample, PosteriorSample):
+            raise NotApplicable(
+                f"A fit by {self._method} has no draws of a posterior. Use method='bayes'."
+            )
         return self._sample
 
     @property
     def draws(self) -> pd.DataFrame:
-        """After `Bayes`, the posterior's draws: a row for each (chain, draw)."""
+        """After `Bayes`, the posterior's draws: a row for each (chain, draw). After `bootstrap`,
+        the estimates from each data set."""
+        if isinstance(self._sample, BootstrapSample):
+            draws = pd.DataFrame(self._sample.pooled.copy(), columns=list(self._model.parameters))
+            return draws.rename_axis("draw")
         levels = [range(size) for size in self._drawn.diverging.shape]
         index = pd.MultiIndex.from_product(levels, names=["chain", "draw"])
         return pd.DataFrame(self._drawn.pooled.copy(), index, list(self._model.parameters))
@@ -269,14 +409,16 @@ class Fit(Result[ModelType]):
 
     @property
     def _estimator(self) -> str:
-        is_mode = isinstance(self._optimum, PosteriorOptimum) and self._sample is None
+        is_mode = isinstance(self._optimum, PosteriorOptimum) and self._optimum.sample is None
         return f"{self._method} with priors" if is_mode else self._method
 
     def _describe_parameters(self, sections: Sections) -> str:
-        if self._sample is None:
-            self._describe_optimum(sections)
-        else:
+        if isinstance(self._sample, PosteriorSample):
             describe_sample(self._sample, self.draws, sections)
+        else:
+            self._describe_optimum(sections)
+        if isinstance(self._sample, BootstrapSample):
+            describe_bootstrap(self._sample, sections)
         if isinstance(self._optimum, PosteriorOptimum):
             describe_priors(self._optimum.priors, sections)
         sections.facts["Converged"] = "yes" if self.converged else "no"
@@ -309,6 +451,9 @@ class Fit(Result[ModelType]):
         super()._describe_likelihood(sections)
         sections.facts.update(AIC=self.aic, BIC=self.bic)
 
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
 
 @singledispatch
 def find_outliers(model: object, fit: Fit, threshold: float | None) -> pd.DataFrame:
@@ -320,10 +465,7 @@ def find_outliers(model: object, fit: Fit, threshold: float | None) -> pd.DataFr
 
 def _require_comparable(*fits: Fit) -> None:
     for fit in fits:
-        if not len(fit._optimum.history):
-            raise ModelError(
-                f"A fit by {fit._estimator} is no maximum of the likelihood. Use ML or EM."
-            )
+        fit._require_maximum()
     one, other = (fit._conditioned.likelihood for fit in fits)
     if type(one) is not type(other):
         raise ModelError("The fits are of different kinds of model, whose ratio is not χ².")

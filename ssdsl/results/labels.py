@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -62,6 +63,11 @@ def observation_estimate(
     times = data.row_index(data.given_rows) if data.repeated and data.earlier is None else None
     quantile = partial(_quantile, data, moments) if isinstance(moments, Skewed) else None
     return Estimate(mean, var, title, observed, times, quantile)
+
+
+def named_estimate(data: Observations, moments: Normal, title: str, name: str) -> Estimate:
+    """Moments (rows, 1) as Series of this name, whatever the data's own series are."""
+    return observation_estimate(attrs.evolve(data, series=(name,)), moments, title)
 
 
 def series_estimate(
@@ -166,3 +172,11 @@ class VarianceShares(pd.DataFrame):
     @property
     def plot(self) -> plots.FramePlot:
         return plots.FramePlot(self, plots.shares)
+
+
+class History(pd.DataFrame):
+    """A historical decomposition. Called with no arguments, `plot` stacks each series' sources."""
+
+    @property
+    def plot(self) -> plots.FramePlot:
+        return plots.FramePlot(self, plots.history)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,24 +14,30 @@ from ssdsl import data as reading
 from ssdsl import storage
 from ssdsl.backends import PAST
 from ssdsl.backends.system import Normal
-from ssdsl.data import DataLike, Label, Observations
+from ssdsl.data import DataLike, Label, Observations, boxcox
 from ssdsl.data.tables.table import TableLike
 from ssdsl.errors import ModelError, NotApplicable, require_count, require_flag
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.methods.bayes.posterior import PosteriorSample
-from ssdsl.posteriors import forecasts, news, residuals, simulation
+from ssdsl.posteriors import effects, forecasts, news, residuals, simulation
+from ssdsl.posteriors.combinations import Combination
 from ssdsl.posteriors.conditioned import Conditioned, ConditionedStates
+from ssdsl.posteriors.derived import ParameterCov
 from ssdsl.posteriors.mixtures import at_each, mixed_moments, pooled_paths
+from ssdsl.posteriors.resampling import Sample
 from ssdsl.posteriors.residuals import ResidualKind, TestedResidual
-from ssdsl.posteriors.responses import ParameterCov
+from ssdsl.posteriors.responses import Orthogonal, require_orthogonal
+from ssdsl.posteriors.shocks import Shocks
 from ssdsl.posteriors.signals import EstimateKind, Signals, horizon_of
 from ssdsl.posteriors.simulation import Seed
 from ssdsl.results import labels, plots
 from ssdsl.results.averaging import averaged, to_average_over
-from ssdsl.results.estimate import Estimate, Responses, SeriesOrFrame
+from ssdsl.results.effect import Effect, effect_of
+from ssdsl.results.estimate import Estimate, Responses, SeriesOrFrame, ShockEstimate, shaped_as
 from ssdsl.results.stream import Stream, stream_after
 from ssdsl.results.summary import Sections, Summary, estimates_table
 from ssdsl.symbolic.system import System
+from ssdsl.symbolic.text.quantities import Expression
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,11 +63,12 @@ class Result(Generic[ModelType]):
 
     `Model.condition` gives one, and a `Fit` is one. The result of a `Switching` model also has
     `regime_probabilities` and `transition`, and no smoother. The result of an `SEM` has `scores`,
-    and nothing that needs states. After `Bayes`, estimates and paths are averaged over the draws.
+    and nothing that needs states. After `Bayes` or `bootstrap`, estimates and paths are averaged
+    over the draws.
     """
 
     def __init__(
-        self, model: ModelType, conditioned: Conditioned, sample: PosteriorSample | None = None
+        self, model: ModelType, conditioned: Conditioned, sample: Sample | None = None
     ) -> None:
         self._model, self._conditioned, self._sample = model, conditioned, sample
 
@@ -70,7 +77,7 @@ class Result(Generic[ModelType]):
         """The parameters to average over."""
         return None if self._sample is None else to_average_over(self._sample.pooled)
 
-    def _with(self, conditioned: Conditioned, sample: PosteriorSample | None) -> Result[ModelType]:
+    def _with(self, conditioned: Conditioned, sample: Sample | None) -> Result[ModelType]:
         """Another result of this model, of the class that suits it."""
         return Result(self._model, conditioned, sample)
 
@@ -91,7 +98,9 @@ class Result(Generic[ModelType]):
     @property
     def params(self) -> pd.Series:
         """The values of the free parameters; after `Bayes`, their posterior means."""
-        theta = self._conditioned.theta if self._sample is None else self._sample.pooled.mean(0)
+        theta = self._conditioned.theta
+        if isinstance(self._sample, PosteriorSample):
+            theta = self._sample.pooled.mean(axis=0)
         return pd.Series(theta.copy(), list(self._model.parameters), float)
 
     @property
@@ -186,6 +195,33 @@ class Result(Generic[ModelType]):
         states, kind = self._with_states, self._kind(kind)
         effects = states.signals.components(horizon_of(kind))
         return labels.component_estimate(states.data, states.structure.block, effects, kind)
+
+    def signal(self, expression: Expression, kind: EstimateKind | None = None) -> Estimate:
+        """Anything that is linear in the series, components and states, and in their lags.
+
+        Parameters
+        ----------
+        expression : str
+            Such as "y - seasonal" or "trend.level - trend.level[-4]". One series is `y`, and has
+            its noise at a gap. Among several, a component is written in backticks, as `level[a]`.
+            All are on the scale of any transform.
+        kind : {"smoothed", "filtered", "predicted"}, optional
+            As in `states`.
+
+        Returns
+        -------
+        Estimate
+            Over time. It is NaN where a lag lies before the data.
+        """
+        return self._signal(Combination(self._with_states.signals, expression), self._kind(kind))
+
+    @averaged
+    def _signal(self, combination: Combination, kind: EstimateKind) -> Estimate:
+        states = self._with_states
+        moments = combination.moments(states.signals, states.likelihood, horizon_of(kind))
+        return labels.named_estimate(
+            states.data, moments, f"{kind.title()} signal", combination.text
+        )
 
     def weights(self, name: str | tuple[str, str], at: Label) -> SeriesOrFrame:
         """The weight of each observation in a smoothed component.
@@ -400,58 +436,96 @@ class Result(Generic[ModelType]):
     ) -> pd.DataFrame:
         return labels.impact_table(news.impacts(self._with_states, vintage, series, at, exog))
 
-    def impulse_responses(self, steps: int, orthogonal: bool = True) -> Estimate:
+    def effect(self, data: DataLike, exog: TableLike | None = None) -> Effect:
+        """Later observations against their forecast: the effect of an event after the data's end.
+
+        A Fit's forecast is averaged over its draws, or else over the likelihood with a prior that
+        is flat in standard deviations, so that its intervals hold their level.
+
+        Parameters
+        ----------
+        data : Series, DataFrame, array or Data
+            The observations that follow, as `update` would read them.
+        exog : DataFrame, Series or array, optional
+            Their inputs, unless `data` has them or the model's regressors run on that far.
+
+        Returns
+        -------
+        Effect
+            With `pointwise`, `cumulative`, `relative`, `p_value`, `summary()` and `plot()`.
+        """
+        states = self._with_states
+        (later, future), (draws, how) = effects.later_rows(states, data, exog), self._uncertain()
+        expected = effects.counterfactual(states, later, future, draws)
+        return effect_of(states.parts[-1], later, expected, how)
+
+    def _uncertain(self) -> tuple[np.ndarray | None, str]:
+        """Draws that stand for all that is not known of the parameters, and that in words."""
+        return self._draws, "taken as known" if self._draws is None else "averaged over their draws"
+
+    def impulse_responses(
+        self, steps: int, orthogonal: Orthogonal = True, cumulative: bool = False
+    ) -> Estimate:
         """The effect of each state disturbance on each series, then and later.
 
         Parameters
         ----------
         steps : int
             How many periods after the shock.
-        orthogonal : bool
-            Whether the shocks are uncorrelated and of one standard deviation, by Cholesky's factor
-            in the states' order. Otherwise each is of size 1, with the others at 0.
+        orthogonal : bool or "long_run"
+            True makes the shocks uncorrelated and of one standard deviation, by Cholesky's factor
+            in the states' order. "long_run" turns those so that the summed responses are lower
+            triangular (Blanchard and Quah, 1989). With False each is of size 1, and the others 0.
+        cumulative : bool
+            Whether to sum the responses from the shock on.
 
         Returns
         -------
         Estimate
             With rows 0 … `steps` and columns (shock, series). A shock is named by the first state
-            that it enters. A Fit's `var` is by the delta method, or over the draws of `Bayes`.
+            that it enters. A Fit's `var` is by the delta method, or over its draws.
         """
-        return self._responses(
-            require_count("`steps`", steps), require_flag("`orthogonal`", orthogonal)
+        steps, cumulative = (
+            require_count("`steps`", steps),
+            require_flag("`cumulative`", cumulative),
         )
+        return self._responses(steps, require_orthogonal(orthogonal), cumulative)
 
     @averaged
-    def _responses(self, steps: int, orthogonal: bool) -> Estimate:
-        states, propagation = self._with_states, self._with_states.propagation()
-        if not propagation.shocks:
-            raise ModelError(
-                "The model has no state disturbances, so there is nothing to respond to."
-            )
-        mean = propagation.responses(states.theta, steps, orthogonal).reshape(steps + 1, -1)
-        var = np.zeros(mean.shape)
-        if (cov := self._parameter_cov()) is not None:
-            var = propagation.response_variances(states.theta, steps, orthogonal, cov)
-        names = [propagation.shocks, states.data.series]
+    def _responses(self, steps: int, orthogonal: Orthogonal, cumulative: bool) -> Estimate:
+        shocks = Shocks(self._with_states, orthogonal)
+        names = [shocks.responding, self._with_states.data.series]
         columns = pd.MultiIndex.from_product(names, names=["shock", "series"])
-        index = pd.RangeIndex(steps + 1, name="step")
-        title = "Orthogonal impulse responses" if orthogonal else "Impulse responses"
-        return Responses(
-            pd.DataFrame(mean, index, columns), pd.DataFrame(var, index, columns), title
-        )
+        values = shocks.responses(steps, cumulative).reshape(steps + 1, -1)
+        mean = pd.DataFrame(values, pd.RangeIndex(steps + 1, name="step"), columns)
+        var = partial(self._response_variances, mean, orthogonal, cumulative)
+        kinds = ["cumulative"] * cumulative + ["orthogonal"] * bool(orthogonal)
+        return Responses(mean, var, " ".join([*kinds, "impulse responses"]).capitalize())
+
+    def _response_variances(
+        self, mean: pd.DataFrame, orthogonal: Orthogonal, cumulative: bool
+    ) -> SeriesOrFrame:
+        if (cov := self._parameter_cov()) is None:
+            return shaped_as(mean, np.zeros(mean.shape))
+        shocks = Shocks(self._with_states, orthogonal)
+        return shaped_as(mean, shocks.response_variances(len(mean) - 1, cumulative, cov))
 
     def _parameter_cov(self) -> ParameterCov | None:
         """The uncertainty of the parameters, where they are estimates."""
         return None
 
     @averaged
-    def variance_decomposition(self, steps: int) -> pd.DataFrame:
+    def variance_decomposition(
+        self, steps: int, orthogonal: Literal[True, "long_run"] = True
+    ) -> pd.DataFrame:
         """Each orthogonal shock's share of the variance of a forecast from a known state.
 
         Parameters
         ----------
         steps : int
             The longest horizon.
+        orthogonal : True or "long_run"
+            As in `impulse_responses`.
 
         Returns
         -------
@@ -460,13 +534,53 @@ class Result(Generic[ModelType]):
             `plot()` stacks them.
         """
         states, steps = self._with_states, require_count("`steps`", steps, 1)
-        states.structure.block.require_gaussian("A variance decomposition")
-        sources, shares = states.propagation().variance_shares(states.theta, steps)
+        sources, shares = Shocks(states, require_orthogonal(orthogonal)).variance_shares(steps)
         columns = pd.MultiIndex.from_product(
             [states.data.series, sources], names=["series", "shock"]
         )
         index = pd.RangeIndex(1, steps + 1, name="step")
         return labels.VarianceShares(shares.reshape(steps, -1), index, columns)
+
+    @averaged
+    def shocks(self, orthogonal: Orthogonal = True) -> Estimate:
+        """The shock that enters each period, given all the data.
+
+        Parameters
+        ----------
+        orthogonal : bool or "long_run"
+            As in `impulse_responses`, whose names and sizes the shocks have.
+
+        Returns
+        -------
+        Estimate
+            A column for each shock. The first period, of each unit in a panel, has NaN.
+        """
+        states = self._with_states
+        shocks = Shocks(states, require_orthogonal(orthogonal))
+        index = states.data.row_index(states.signals.period_rows)
+        mean, var = (pd.DataFrame(part, index, shocks.names) for part in shocks.smoothed())
+        return ShockEstimate(mean, var, "Smoothed shocks")
+
+    @averaged
+    def historical_decomposition(self, orthogonal: Orthogonal = True) -> pd.DataFrame:
+        """What each shock has added to each series, given all the data.
+
+        Parameters
+        ----------
+        orthogonal : bool or "long_run"
+            As in `impulse_responses`.
+
+        Returns
+        -------
+        DataFrame
+            By time, with columns (series, source): each shock from the second period on, `noise`,
+            and `initial` for the first state, constants and inputs. They sum to `interpolate()`,
+            on the scale of any transform. `plot()` stacks them.
+        """
+        data = self._with_states.data
+        sources, parts = Shocks(self._with_states, require_orthogonal(orthogonal)).decomposition()
+        columns = pd.MultiIndex.from_product([data.series, sources], names=["series", "source"])
+        return labels.History(labels.by_observation(data, parts.reshape(len(parts), -1), columns))
 
     def residuals(self, kind: ResidualKind = "standardized") -> SeriesOrFrame:
         """The one-step errors, or the smoothed disturbances.
@@ -551,6 +665,27 @@ class Result(Generic[ModelType]):
             return simulation.smoothed_draws(result._with_states.signals, count, rng)
 
         return self._sampled(paths, draws, seed)
+
+    def simulate(self, seed: Seed = None) -> SeriesOrFrame:
+        """New data from the model, with the old index, inputs and gaps.
+
+        Coefficients and other diffuse first states take their estimates. All that the model gives
+        a distribution, such as a stationary first state or a random effect, is drawn anew.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            Makes the draw repeat.
+
+        Returns
+        -------
+        Series or DataFrame
+        """
+        rng, states = simulation.generator(seed), self._with_states
+        if isinstance(self._sample, PosteriorSample):
+            states = states.at(rng.choice(self._sample.pooled))
+        y = boxcox.inverse(states.simulated(rng), states.structure.power)
+        return labels.by_observation(states.data, y)
 
     def _sampled(
         self,

@@ -14,6 +14,7 @@ from ssdsl.errors import SSDSLError, listing
 from ssdsl.methods.bayes.convergence import complaints
 from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.methods.bayes.priors import Prior
+from ssdsl.posteriors.resampling import BootstrapSample
 
 _WIDTH = 88
 _MOST_ROWS = 120  # of a table; a panel can have coefficients for thousands of units
@@ -150,6 +151,14 @@ def describe_sample(sample: PosteriorSample, values: pd.DataFrame, sections: Sec
     )
     sections.notes += complaints(sample, list(values.columns))
     sections.notes.append("The log-likelihood, criteria and any tests are at the posterior means.")
+
+
+def describe_bootstrap(sample: BootstrapSample, sections: Sections) -> None:
+    sections.facts["Bootstrap"] = f"{len(sample.pooled):,} draws, which give the standard errors"
+    if sample.failed:
+        sections.notes.append(
+            f"{sample.failed:,} more draws could not be fitted, and are left out."
+        )
 
 
 def describe_priors(priors: Mapping[str, Prior], sections: Sections) -> None:

@@ -28,6 +28,7 @@ _MOST_PANELS = 24
 _MOST_LINES = 10  # as many as there are colours
 _MOST_REGIME_PANELS = 4  # of series, and of units
 _MOST_BACKTEST_PANELS = 6
+_MOST_EFFECTS = 4  # series side by side
 _MOST_ORIGINS = 20  # more would only hide each other
 
 
@@ -79,6 +80,37 @@ def estimate(
         drawing.entitle(panel, label)
         handles |= _column(panel, mean.index, band, column, panel_tracks, past, ticks)
     if len(handles) > 1:
+        drawing.legend(figure, handles)
+    return figure
+
+
+def effect(rows: Sequence[Sequence[pd.DataFrame]], observed: pd.DataFrame) -> Figure:
+    """A column for each series, with the forecast beside the data, the differences and their total.
+    Each of the three `rows` has a mean and the ends of its interval."""
+    index, series = rows[0][0].index, rows[0][0].columns
+    tracks, n_units = _tracks(index, _MOST_LINES)
+    title = "Later data against their forecast, with 95% bands"
+    title += drawing.first_of(len(tracks), n_units, "units")
+    title += drawing.first_of(_MOST_EFFECTS, len(series), "series")
+    figure, axes = drawing.grid(len(rows), min(len(series), _MOST_EFFECTS), title, height=2.2)
+    headings = ("data and counterfactual", "difference", "running total of the differences")
+    handles: dict[str, Artist] = {}
+    for (row, column), ax in np.ndenumerate(axes):
+        band = Band(*(part.to_numpy(float) for part in rows[row]))
+        past, ticks = _past(None if row else observed), _ticks(axes.shape[1])
+        drawn = _column(ax, index, band, column, tracks, past, ticks)
+        ax.set_title(
+            f"{drawing.name_of(series[column], 20)}: {headings[row]}",
+            fontsize="medium",
+            **drawing.AS_TEXT,
+        )
+        ax.axvline(tracks[0].times[0], color=GREY, linewidth=0.6, linestyle="--")
+        if row:
+            ax.axhline(0, color=GREY, linewidth=0.6)
+            ax.set_xlim(axes[0, column].get_xlim())
+        elif len(tracks) > 1:
+            handles |= drawn
+    if handles:
         drawing.legend(figure, handles)
     return figure
 

@@ -1,0 +1,102 @@
+"""The joint distribution of linear functions of the last period's state, at any parameters."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ssdsl.backends import Horizon
+from ssdsl.backends.system import Normal, dense
+from ssdsl.compiled import ENTRY
+from ssdsl.errors import ModelError, listing
+from ssdsl.lowering.plan import constant_coefficients
+from ssdsl.lowering.structure import Structure
+from ssdsl.posteriors.signals import Signals
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# The matrix of the functions, on the extended state and a one, for signals at some parameters.
+Matrix = Callable[[Signals, np.ndarray], np.ndarray]
+
+
+class LinearFunctions:
+    """Any posterior gives variances, and those of sums then give the covariances."""
+
+    def __init__(
+        self,
+        signals_at: Callable[[np.ndarray], Signals],
+        matrix: Matrix,
+        size: int,
+        horizon: Horizon,
+    ) -> None:
+        self._signals_at, self._matrix, self._size, self._horizon = (
+            signals_at,
+            matrix,
+            size,
+            horizon,
+        )
+        self._latest: dict[bytes, tuple[Signals, Normal]] = {}
+
+    def _each(self, theta: np.ndarray) -> tuple[Signals, Normal]:
+        if (known := self._latest.get(key := theta.tobytes())) is None:
+            signals = self._signals_at(theta)
+            known = signals, self._combined(signals, theta, None)
+            self._latest = {key: known}
+        return known
+
+    def _combined(self, signals: Signals, theta: np.ndarray, mix: "csr_array | None") -> Normal:
+        from scipy.sparse import csr_array
+
+        def of_one(one: Signals) -> Normal:
+            matrix = csr_array(self._matrix(one, theta))
+            cells = (matrix if mix is None else mix @ matrix).tocoo()
+            entries = np.zeros(cells.nnz, ENTRY)
+            entries["row"], entries["col"], entries["at"] = cells.row, cells.col, range(cells.nnz)
+            return one.weighted(entries, cells.data, cells.shape[0], last, self._horizon)
+
+        last = signals.data.period.argmax(keepdims=True)
+        return Normal(*(part[0] for part in signals._mixed(last, self._horizon, of_one)))
+
+    def mean(self, theta: np.ndarray) -> np.ndarray:
+        return self._each(theta)[1].mean if self._size else np.zeros(0)
+
+    def cov(self, theta: np.ndarray) -> np.ndarray:
+        """NaN beside a function that the data leave open."""
+        from scipy.sparse import csr_array
+
+        if not self._size:
+            return np.zeros((0, 0))
+        signals, (_, var) = self._each(theta)
+        var = np.where(np.isfinite(var), var, np.nan)
+        cov, sizes = np.diag(var), np.sqrt(np.where(var > 0, var, 1))
+        if self._size > 1:
+            i, j = np.triu_indices(self._size, 1)
+            standardised = csr_array(np.diag(1 / sizes))
+            of_sums = self._combined(signals, theta, standardised[i] + standardised[j]).var
+            shares = var / sizes**2
+            cov[i, j] = cov[j, i] = (of_sums - shares[i] - shares[j]) / 2 * sizes[i] * sizes[j]
+        return cov
+
+
+def coefficient_matrix(structure: Structure, names: list[str]) -> Matrix:
+    """The matrix that gives these coefficients, which must not vary over time."""
+    block = structure.block
+    rows, constant = (
+        [block.coefficients.index(name) for name in names],
+        constant_coefficients(block),
+    )
+    varying = {block.coefficients[i] for i, j in block.coefficient_map if j not in constant}
+    if varying := varying.intersection(names):
+        raise ModelError(
+            f"The coefficient {listing(sorted(varying))} varies over time. See "
+            "`coefficient_paths`, or name its state in `signal`."
+        )
+    return partial(_coefficient_rows, rows)
+
+
+def _coefficient_rows(rows: list[int], signals: Signals, theta: np.ndarray) -> np.ndarray:
+    system, last = signals.system, signals.data.period.argmax(keepdims=True)
+    shape = len(signals.plan.block.coefficients), system.n_extended + 1
+    return dense(system, signals.lowered.entries("coefficients"), last, shape)[0, rows]

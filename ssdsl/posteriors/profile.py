@@ -1,0 +1,211 @@
+"""Intervals for a function g of the estimates, by inverting the likelihood ratio.
+
+A maximum of ℓ − (g − c)² / 2w² is also a maximum of ℓ among the points with its own value of g. So
+the usual search, pulled towards one target c after another, walks along the profile of g.
+
+Constant coefficients enter as β = β̂(θ) + V(θ)^½ z, and lower ℓ by z′z / 2.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from statistics import NormalDist
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ssdsl import linalg
+from ssdsl.errors import EstimationError, Infeasible, warn
+from ssdsl.optimize.differences import derivatives_along
+from ssdsl.optimize.driver import Settings
+from ssdsl.optimize.objective import Evaluation, Given, Objective
+from ssdsl.optimize.search import maximize
+from ssdsl.optimize.starts import Starts, inside
+from ssdsl.posteriors.derived import Derived, ParameterCov
+from ssdsl.posteriors.marginals import Skewed
+from ssdsl.symbolic.symbols import Param
+
+_STIFFNESS = 4  # times that w fits into a standard error; a softer pull would skip flat stretches
+_MOST_STRIDES = 25  # each twice as long as the one before
+_PRECISION = 1e-4  # of an interval's end, in standard errors
+_FAR = 1e8  # first standard errors from the estimate, which is as good as infinitely far
+
+
+class _Point(NamedTuple):
+    """A point (θ, z) of the profile, g there, and the root of twice the fall in ℓ."""
+
+    x: np.ndarray
+    value: float
+    fall: float
+
+
+class Profile:
+    """The profile likelihood of one of the `derived` expressions."""
+
+    def __init__(self, derived: Derived, which: int, cov: ParameterCov) -> None:
+        self._derived, self._which, self._cov = derived, which, cov.matrix
+        self._theta, self._likelihood = derived.conditioned.theta, derived.conditioned.likelihood
+
+    @cached_property
+    def _starts(self) -> Starts:
+        """The space and scales of (θ, z), at the estimate."""
+        k, space = self._derived.n_coefficients, self._likelihood.space
+        scale, power = np.zeros((2, 0))
+        if len(self._theta):
+            scale, power = (usual := self._likelihood.starts({})).scale, usual.power
+        if k:
+            added = tuple(Param(f"standardised coefficient {j}") for j in range(k))
+            space = attrs.evolve(
+                space,
+                params=space.params + added,
+                names=space.names + tuple(x.name for x in added),
+                lower=np.append(space.lower, np.full(k, -np.inf)),
+                upper=np.append(space.upper, np.full(k, np.inf)),
+            )
+        x = np.append(self._theta, np.zeros(k))
+        return Starts(space, x, np.append(scale, np.ones(k)), np.append(power, np.zeros(k)))
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        """A rough root of the covariance of (θ, z), in which an estimate on a bound moves too."""
+        p, cov = len(self._theta), np.eye(len(self._starts.theta))
+        usual = self._starts.scale[:p] ** 2 / self._likelihood.nobs
+        cov[:p, :p] = np.nan_to_num(self._cov) + np.diag(usual * np.isnan(self._cov.diagonal()))
+        return linalg.root(cov)
+
+    def _arguments(self, x: np.ndarray) -> np.ndarray:
+        """(θ, β) from (θ, z)."""
+        (theta, z), beta = np.split(x, [len(self._theta)]), self._derived.coefficients
+        if not len(z):
+            return theta
+        return np.append(
+            theta, beta.mean(theta) + linalg.root(beta.cov(theta), continuous=True) @ z
+        )
+
+    def value_at(self, x: np.ndarray) -> float:
+        return float(self._derived.function(self._arguments(x))[self._which])
+
+    def slopes_at(self, x: np.ndarray) -> np.ndarray:
+        slopes = self._derived.function.jacobian(self._arguments(x))[self._which]
+        if not self._derived.n_coefficients:
+            return slopes
+        steps = self._starts.steps(x)
+        return derivatives_along(self._arguments, x, np.diag(steps)) @ slopes / steps
+
+    def _error_at(self, x: np.ndarray) -> float:
+        """About one standard error of g, as it would be at this point."""
+        if 0 < (error := float(np.linalg.norm(self.slopes_at(x) @ self._spread))) < np.inf:
+            return error
+        moved = (self.value_at(inside(x + move, self._starts.space)) for move in self._spread.T)
+        return max((abs(value - self.value_at(x)) for value in moved), default=0.0)
+
+    def _pulled(self, near: _Point, target: float, width: float) -> _Point:
+        pulled = _Pulled(
+            self._likelihood, self, attrs.evolve(self._starts, theta=near.x), target, width
+        )
+        x = maximize(pulled, dict(enumerate(near.x.tolist())), Settings()).theta
+        theta, z = np.split(x, [len(self._theta)])
+        fall = 2 * (self._derived.conditioned.loglike - self._likelihood.value(theta)) + z @ z
+        return _Point(x, self.value_at(x), max(fall, 0) ** 0.5)
+
+    def quantile(self, q: float) -> float:
+        """The value of g at which the signed root of the likelihood ratio is q's normal score."""
+        score, x = NormalDist().inv_cdf(q), self._starts.theta
+        side, estimate = np.sign(score), self.value_at(x)
+        if not score or np.isnan(estimate) or estimate == side * np.inf:
+            return estimate
+        if np.isinf(estimate):  # as a ratio is whose denominator is on its bound of 0
+            x = x + _PRECISION * (inside(x, self._starts.space) - x)
+        near, first_error = _Point(x, self.value_at(x), 0.0), self._error_at(x)
+        if not first_error > 0:
+            return estimate
+        for strides in 2.0 ** np.arange(_MOST_STRIDES):
+            error = self._error_at(near.x)
+            target = near.value + 1.25 * score * strides * error
+            try:
+                far = self._pulled(near, target, error / _STIFFNESS)
+                if far.fall >= abs(score):
+                    return self._end_between(near, target, error, abs(score))
+            except (EstimationError, Infeasible):  # no point further out has a likelihood
+                return self._open_end(near.value, q)
+            if abs(far.value - near.value) <= _PRECISION**2 * error:
+                return self._open_end(far.value, q)
+            if side * (far.value - estimate) > _FAR * first_error:
+                break
+            near = far
+        return self._open_end(side * np.inf, q)
+
+    def _end_between(self, near: _Point, target: float, error: float, fall: float) -> float:
+        from scipy.optimize import brentq
+
+        points = {near.value: near}
+
+        def excess(c: float) -> float:
+            if c not in points:
+                nearest = points[min(points, key=lambda known: abs(known - c))]
+                points[c] = self._pulled(nearest, c, error / _STIFFNESS)
+            return points[c].fall - fall
+
+        c = brentq(excess, near.value, target, xtol=_PRECISION * error)
+        return points[c].value
+
+    def _open_end(self, limit: float, q: float) -> float:
+        warn(
+            f"The profile likelihood of {self._derived.texts[self._which]!r} never falls far "
+            f"enough for its {q:g} quantile, so that is the limit of its range, {limit:g}."
+        )
+        return limit
+
+
+class _Pulled(Objective):
+    """ℓ(θ) − z′z / 2 − (g − target)² / 2 width²"""
+
+    def __init__(
+        self, likelihood: Objective, profile: Profile, starts: Starts, target: float, width: float
+    ) -> None:
+        self._likelihood, self._profile, self._starts = likelihood, profile, starts
+        self._target, self._width, self._size = target, width, len(likelihood.space.params)
+        self.space, self.nobs, self.cost = starts.space, likelihood.nobs, likelihood.cost
+        self.has_information = likelihood.has_information or not self._size
+
+    def starts(self, given: Given) -> Starts:
+        return self._starts
+
+    def approximations(self) -> Iterator[Objective]:
+        for quicker in self._likelihood.approximations() if self._size else ():
+            yield _Pulled(quicker, self._profile, self._starts, self._target, self._width)
+
+    def error(self, theta: np.ndarray) -> float:
+        return self._likelihood.error(theta[: self._size])
+
+    def _miss(self, x: np.ndarray) -> float:
+        if not np.isfinite(miss := (self._profile.value_at(x) - self._target) / self._width):
+            raise Infeasible("The expression has no value at these parameters.")
+        return miss
+
+    def value(self, theta: np.ndarray) -> float:
+        params, z = np.split(theta, [self._size])
+        return self._likelihood.value(params) - (z @ z + self._miss(theta) ** 2) / 2
+
+    def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
+        p, z, information = self._size, theta[self._size :], np.eye(len(theta))
+        of_params = Evaluation(0.0, np.zeros(0), np.zeros((0, 0)))
+        if p:
+            of_params = self._likelihood.evaluate(theta[:p], informed)
+        miss, slopes = self._miss(theta), self._profile.slopes_at(theta) / self._width
+        value = of_params.value - (z @ z + miss**2) / 2
+        gradient = np.append(of_params.gradient, -z) - miss * slopes
+        if not informed or of_params.information is None:
+            return Evaluation(value, gradient)
+        information[:p, :p] = of_params.information
+        return Evaluation(value, gradient, information + np.outer(slopes, slopes))
+
+
+def by_profile(derived: Derived, cov: ParameterCov) -> Skewed:
+    """The estimates and the delta method's variances, with the quantiles of their profiles."""
+    profiles = [Profile(derived, which, cov) for which in range(len(derived.texts))]
+    return Skewed.of(derived.by_delta_method(cov), partial(_quantiles, profiles))
+
+
+def _quantiles(profiles: list[Profile], q: float) -> np.ndarray:
+    return np.array([profile.quantile(q) for profile in profiles])
