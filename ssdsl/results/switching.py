@@ -8,9 +8,9 @@ import pandas as pd
 
 from ssdsl.data import DataLike
 from ssdsl.errors import ModelError, require_count
-from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.posteriors.conditioned import Conditioned
 from ssdsl.posteriors.regimes import ConditionedRegimes
+from ssdsl.posteriors.resampling import Sample
 from ssdsl.results import plots
 from ssdsl.results.averaging import averaged
 from ssdsl.results.fit import Fit
@@ -26,9 +26,7 @@ class SwitchingResult(Result[ModelType]):
 
     _conditioned: ConditionedRegimes
 
-    def _with(
-        self, conditioned: Conditioned, sample: PosteriorSample | None
-    ) -> SwitchingResult[ModelType]:
+    def _with(self, conditioned: Conditioned, sample: Sample | None) -> SwitchingResult[ModelType]:
         return SwitchingResult(self._model, conditioned, sample)
 
     def update(self, data: DataLike) -> SwitchingResult[ModelType]:

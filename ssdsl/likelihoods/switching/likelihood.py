@@ -19,6 +19,7 @@ from ssdsl.likelihoods.switching.starts import start_values
 from ssdsl.lowering.system_map import SystemMap, require_within_bounds
 from ssdsl.optimize.objective import Given, Objective
 from ssdsl.optimize.starts import Starts
+from ssdsl.symbolic.levels import require_no_levels
 
 
 class SwitchingLikelihood(StateSpaceLikelihood):
@@ -41,6 +42,7 @@ class SwitchingLikelihood(StateSpaceLikelihood):
     @cached_property
     def lowered(self) -> SystemMap:
         plan, block = self._plain.lowered.program.plan, self.scheme.base.block
+        require_no_levels(block, "Switching")
         if self.data.units is not None and (common := [*plan.constants, *sorted(plan.shared)]):
             raise ModelError(
                 "Each unit of a panel switches on its own, so the units can have no state in "

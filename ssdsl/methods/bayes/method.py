@@ -69,6 +69,9 @@ class Bayes(Method):
     chains: int = attrs.field(default=4, validator=check_count)
     seed: int = attrs.field(default=0, validator=check_whole_number)
 
+    def _maximised(self, likelihood: Likelihood) -> Likelihood:
+        return likelihood.integrated()
+
     def _require_suitable(self, likelihood: Likelihood) -> None:
         if not (names := likelihood.space.names):
             raise ModelError("The model has no free parameter to draw. Use `condition`.")
