@@ -46,7 +46,7 @@ def new_projection(system: NumericSystem, M: Array, size: int, at: Array) -> Pro
     sizes, least = effect_sizes(system), np.zeros(system.n_effects)
     if count := system.n_drifting:
         drifting = least[system.diffuse.shape[1] + system.n_constant :]
-        drifting.reshape(-1, count)[:] = sizes[-1 - count : -1]
+        drifting[: len(drifting) - system.n_draws].reshape(-1, count)[:] = sizes[-1 - count : -1]
     return Projection(
         M=M,
         values=system.values,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ssdsl import linalg
+from ssdsl.backends.sparse import grouped_root
 from ssdsl.backends.system import NumericSystem, Smoothed, entry_values
 from ssdsl.compiled import Array, kernel
 
@@ -54,6 +55,9 @@ def disturbances(system: NumericSystem, rng: np.random.Generator) -> Array:
     paths[:, shocked] = np.einsum("...ij,...j->...i", linalg.root(Q), noise)
     noise = rng.standard_normal((len(firsts), system.n_states, 1))
     paths[firsts, : system.n_states] = system.mean + (linalg.root(system.cov) @ noise)[..., 0]
+    if system.n_draws:
+        first, draws = system.n_states + system.n_constant, rng.standard_normal(len(system.known))
+        paths[:, first:][:, : system.draws.shape[1]] = draws[system.draws] @ grouped_root(system).T
     return paths
 
 

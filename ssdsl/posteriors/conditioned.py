@@ -400,7 +400,8 @@ class ConditionedStates(Conditioned[OfStates]):
         """Each observation given the data up to `horizon` periods before it. Own lags that are
         unknown by then are fed back, which takes a forecast from each origin. Their constant
         coefficients count as parameters, as an autoregression's do, so come from all the data."""
-        if not any(lag.lag < horizon for lag in self.own_lags):
+        reads_later_levels = horizon > 1 and self._first.has_levels
+        if not (reads_later_levels or any(lag.lag < horizon for lag in self.own_lags)):
             return forecasts.predictions_at_horizon(self.signals, horizon)
         data = self.data
         ahead = Normal(np.full(data.y.shape, np.nan), np.full(data.y.shape, np.inf))

@@ -17,6 +17,7 @@ from ssdsl.errors import ModelError, listing
 from ssdsl.posteriors.marginals import Covariances, Skewed
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import generator, require_room
+from ssdsl.symbolic.levels import require_no_levels
 
 _DRAWS = 20_000  # which put a 95% bound within about 2% of a standard deviation
 _SEED = 0
@@ -205,6 +206,7 @@ def predictions_at_horizon(signals: Signals, horizon: int) -> Normal:
     data, firsts = signals.data, signals.period_rows
     if horizon == 1:
         return signals.series("Z", signals.rows, PAST)
+    require_no_levels(signals.lowered.structure.block, "A score beyond one step")
     if names := [lag.name for lag in own_lags(data) if lag.lag < horizon]:
         raise ModelError(
             f"{listing(names)} is not known {horizon} periods ahead, since it is a lag of the "

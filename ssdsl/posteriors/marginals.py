@@ -32,11 +32,17 @@ class Skewed(Normal):
         skewed.quantile = quantile
         return skewed
 
+    def in_data_units(self, power: float) -> "Skewed":
+        """The distribution itself, unless a subclass is on the scale of a Box–Cox transform."""
+        return self
+
 
 def in_data_units(normal: Normal, power: float | None) -> Normal:
     """The distribution of y, where its Box–Cox transform with this power is normal."""
-    if power is None or isinstance(normal, Skewed):
+    if power is None:
         return normal
+    if isinstance(normal, Skewed):
+        return normal.in_data_units(power)
     return Skewed.of(_moments(normal, power), partial(quantile, normal, power))
 
 

@@ -16,7 +16,7 @@ from ssdsl.posteriors.marginals import Skewed, in_data_units
 from ssdsl.posteriors.news import Impacts
 from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results import plots
-from ssdsl.results.estimate import Estimate, SeriesOrFrame
+from ssdsl.results.estimate import Estimate, SeriesOrFrame, labelled_as
 from ssdsl.symbolic.block import Block
 
 _MOST_VALUES = 10**9
@@ -61,7 +61,7 @@ def observation_estimate(
     mean = by_observation(data, moments.mean, columns)
     var = by_row(data, moments.var[shown_rows(data)], mean.index, getattr(mean, "columns", None))
     times = data.row_index(data.given_rows) if data.repeated and data.earlier is None else None
-    quantile = partial(_quantile, data, moments) if isinstance(moments, Skewed) else None
+    quantile = partial(_quantile, data, moments, columns) if isinstance(moments, Skewed) else None
     return Estimate(mean, var, title, observed, times, quantile)
 
 
@@ -78,8 +78,10 @@ def series_estimate(
     return observation_estimate(data, moments, title, observed=observed)
 
 
-def _quantile(data: Observations, skewed: Skewed, q: float) -> SeriesOrFrame:
-    return by_observation(data, skewed.quantile(q))
+def _quantile(
+    data: Observations, skewed: Skewed, columns: pd.Index | None, q: float
+) -> SeriesOrFrame:
+    return by_observation(data, skewed.quantile(q), columns)
 
 
 def cell_estimate(data: Observations, moments: Normal, cell: Cell, title: str) -> Estimate:
@@ -101,6 +103,8 @@ def period_estimate(
     index: pd.Index, moments: Sequence[np.ndarray], title: str, columns: Sequence[str]
 ) -> Estimate:
     mean, var = (pd.DataFrame(part, index, list(columns)) for part in moments)
+    if isinstance(moments, Skewed):
+        return labelled_as(mean, moments, title)
     return Estimate(mean, var, title)
 
 
@@ -115,7 +119,15 @@ def component_estimate(
         levels = [[data.series[s] for s in series], columns]
         columns = pd.MultiIndex.from_arrays(levels, names=["series", "component"])
     chosen = Normal(*(part[:, terms, series] for part in effects))
+    if isinstance(effects, Skewed):
+        chosen = Skewed.of(chosen, partial(_quantile_of_terms, effects, terms, series))
     return observation_estimate(data, chosen, f"{kind.title()} components", columns)
+
+
+def _quantile_of_terms(
+    effects: Skewed, terms: np.ndarray, series: np.ndarray, q: float
+) -> np.ndarray:
+    return effects.quantile(q)[:, terms, series]
 
 
 def observed(data: Observations) -> SeriesOrFrame:

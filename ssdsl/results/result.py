@@ -30,7 +30,7 @@ from ssdsl.posteriors.responses import Orthogonal, require_orthogonal
 from ssdsl.posteriors.shocks import Shocks
 from ssdsl.posteriors.signals import EstimateKind, Signals, horizon_of
 from ssdsl.posteriors.simulation import Seed
-from ssdsl.results import labels, plots
+from ssdsl.results import labels, levels, plots
 from ssdsl.results.averaging import averaged, to_average_over
 from ssdsl.results.effect import Effect, effect_of
 from ssdsl.results.estimate import Estimate, Responses, SeriesOrFrame, ShockEstimate, shaped_as
@@ -277,8 +277,46 @@ class Result(Generic[ModelType]):
         return labels.period_estimate(signals.data.row_index(rows), moments, title, names)
 
     @averaged
-    def predict(self) -> Estimate:
-        """Each observation given those of earlier periods."""
+    def random_effects(self, name: str) -> Estimate:
+        """The draws of a `RandomEffect`, given all the data.
+
+        Parameters
+        ----------
+        name : str
+            The term's name.
+
+        Returns
+        -------
+        Estimate
+            By level, or without `by` by unit; with columns for correlated effects or several
+            series. Variances allow for the coefficients' errors. `plot()` draws them in order.
+        """
+        return levels.random_effects(self._with_states, name)
+
+    def predict(self, rows: DataLike | None = None) -> Estimate:
+        """Each observation given those of earlier periods, or any `rows` given all the data.
+
+        Parameters
+        ----------
+        rows : DataFrame, optional
+            Inputs and levels, for a model in which nothing moves in time. A level or unit that
+            the data lack has a new draw.
+
+        Returns
+        -------
+        Estimate
+            Of the series, noise included; on the index of the `rows`.
+        """
+        if rows is None:
+            return self._one_step_predictions()
+        return self._predictions(levels.rows_to_predict(self._with_states, rows))
+
+    @averaged
+    def _predictions(self, rows: Observations) -> Estimate:
+        return levels.predictions(self._with_states, rows)
+
+    @averaged
+    def _one_step_predictions(self) -> Estimate:
         signals = self._with_states.signals
         return self._of_series(signals.series("Z", signals.rows, PAST), "One-step predictions")
 
@@ -768,6 +806,9 @@ class Result(Generic[ModelType]):
                     note += "; their errors take the parameters as known"
                 sections.tables["Coefficients"] = table
                 sections.notes.append(f"{note}.")
+        sections.facts.update(levels.level_counts(states))
+        if not levels.has_row_order(states.structure.block):
+            return
         with sections.attempt("diagnostics"):
             sections.tables["Diagnostics"] = tests = self.diagnostics()
             if tests.statistic.isna().any():
