@@ -1,10 +1,11 @@
 """Times SEMs from text to table beside semopy, and lavaan where R has it. Prints a Markdown table.
 
-    python benchmarks/sem.py [ROWS]
+    python benchmarks/sem.py [ROWS [PART]]
 
-ROWS is the size of the sample with missing cells. In Python each repeat has new names for all its
-variables, so that no library can reuse a model.
-The figures are medians of processor time.
+ROWS is the size of the sample with missing cells, and PART picks the models that have it in their
+names. In Python each repeat has new names for all its variables, so that no library can reuse
+a model. Columns of whole numbers are ordered items, which lavaan fits by WLSMV; semopy has no such
+estimator. The figures are medians of processor time.
 """
 
 import os
@@ -45,18 +46,20 @@ LAVAAN = """
 suppressMessages(library(lavaan))
 given <- commandArgs(TRUE)
 data <- read.csv(given[1])
-once <- function(data) system.time(parameterEstimates(standardized = TRUE, sem(
-  given[2], data, meanstructure = TRUE, missing = if (anyNA(data)) "ml" else "listwise")))[[1]]
-warm <- once(head(data, 300))
+once <- function(text, data) system.time(parameterEstimates(standardized = TRUE, sem(
+  text, data, meanstructure = TRUE, ordered = names(Filter(is.integer, data)),
+  missing = if (anyNA(data)) "ml" else "listwise")))[[1]]
+warm <- once("f =~ x1 + x2 + x3", head(data, 300))
 times <- c()
 while (length(times) < as.numeric(given[3]) && sum(times) < as.numeric(given[4]))
-  times <- c(times, once(data))
+  times <- c(times, once(given[2], data))
 cat(median(times))
 """
 
 
 def with_ssdsl(text, frame):
-    return ss.SEM.from_text(text).fit(frame).table
+    ordered = [name for name, kind in frame.dtypes.items() if kind.kind == "i"]
+    return ss.SEM.from_text(text, ordered=ordered).fit(frame).table
 
 
 def with_semopy(text, frame):
@@ -104,7 +107,21 @@ def lavaan_seconds(text, frame):
     return np.nan if done.returncode else float(done.stdout)
 
 
-def main(rows):
+def questionnaire(rows, factors=8, items=5):
+    """A text, and answers in five categories to items that measure correlated factors."""
+    rng, size = np.random.default_rng(0), factors * items
+    scores = rng.multivariate_normal(np.zeros(factors), 0.3 + 0.7 * np.eye(factors), rows)
+    loadings = rng.uniform(0.5, 0.85, size)
+    errors = np.sqrt(1 - loadings**2) * rng.standard_normal((rows, size))
+    responses = loadings * scores.repeat(items, axis=1) + errors + rng.uniform(-0.5, 0.5, size)
+    names = np.array([f"x{k + 1}" for k in range(size)])
+    lines = [f"f{k} =~ {' + '.join(x)}" for k, x in enumerate(names.reshape(factors, items))]
+    return "\n".join(lines), pd.DataFrame(
+        np.digitize(responses, [-1.3, -0.5, 0.4, 1.2]), columns=names
+    )
+
+
+def main(rows=100_000, part=""):
     signal.signal(signal.SIGPROF, give_up)
     pupils = pd.read_csv(DATA / "holzinger.csv").filter(like="x")
     fit = ss.SEM.from_text(THREE_FACTORS).fit(pupils)
@@ -114,15 +131,20 @@ def main(rows):
         "Three factors, 301 rows": (THREE_FACTORS, pupils),
         "Political democracy, 75 rows": (DEMOCRACY, pd.read_csv(DATA / "political_democracy.csv")),
         f"Three factors, {rows:,} rows, 10% missing": (THREE_FACTORS, many.mask(gaps)),
+        "Nine ordered items, 301 rows": (THREE_FACTORS, pupils.apply(pd.qcut, q=4, labels=False)),
+        "40 ordered items, 5,000 rows": questionnaire(5000),
     }
     print("| Model | ssdsl, ms | semopy | lavaan | Fastest peer ÷ ssdsl |\n" + "| --- " * 5 + "|")
     for name, workload in workloads.items():
-        ours, *peers = (seconds(run, *workload) for run in (with_ssdsl, with_semopy))
+        if part not in name:
+            continue
+        ours = seconds(with_ssdsl, *workload)
+        peers = [np.nan if "ordered" in name else seconds(with_semopy, *workload)]
         peers.append(lavaan_seconds(*workload))
         cells = " | ".join(f"{1000 * x:,.1f}" for x in (ours, *peers))
-        cells = cells.replace("inf", f"over {1000 * LONGEST:,}")
+        cells = cells.replace("inf", f"over {1000 * LONGEST:,}").replace("nan", "–")
         print(f"| {name} | {cells} | {np.nanmin(peers) / ours:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 100_000)
+    main(*map(int, sys.argv[1:2]), *sys.argv[2:])

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
+import sympy as sp
 
 from ssdsl import linalg
 from ssdsl.backends.system import Normal
@@ -25,7 +26,7 @@ from ssdsl.posteriors.sem_indices import against, indices_of, matched_indices
 from ssdsl.posteriors.sem_robust import Trace, robust_indices
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEAN, SCALE, THRESHOLD, Specification, path_text
-from ssdsl.symbolic.symbols import Param
+from ssdsl.symbolic.symbols import Param, inputs_in
 
 _NO_TEST = (
     "No χ² test: the saturated model has no maximum on these data, has no more parameters than "
@@ -47,6 +48,20 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
         """The factors given each row's observed cells."""
         factors = self.likelihood.form.factors
         return Normal(*(part[:, factors] for part in self.likelihood.latent(self.theta)))
+
+    def named_values(self) -> dict[str, sp.Expr]:
+        """The free parameters, and also labelled, fixed and defined ones. In one group, a path's
+        text names it even where it has a label."""
+        specification = self.likelihood.specification
+        paths = [x for form in specification.forms for x in form.listed if not inputs_in(x.value)]
+        labels = {path.label: path.value for path in reversed(paths)}
+        texts = {} if specification.forms[1:] else {path.text: path.value for path in paths}
+        values = {Param(label): value for label, value in labels.items()}
+        defined = {name: x.xreplace(values) for name, x in specification.defined.items()}
+        return texts | labels | defined | super().named_values()
+
+    def resampled(self, rng: np.random.Generator) -> SEMLikelihood:
+        return self.likelihood.on(self.likelihood.sample.resampled(rng))
 
     def path_values(self) -> np.ndarray:
         return path_values(self.likelihood.specification, self.theta)[0]

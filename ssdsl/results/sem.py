@@ -13,9 +13,10 @@ import pandas as pd
 from ssdsl.errors import DataError, EstimationError, ModelError, NotApplicable
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.methods.als.sem import MatchedSEM
-from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
+from ssdsl.methods.bayes.posterior import PosteriorOptimum
 from ssdsl.optimize.objective import ChiSquare, chi_square
 from ssdsl.posteriors.conditioned import Conditioned
+from ssdsl.posteriors.resampling import Sample
 from ssdsl.posteriors.sem import ConditionedSEM, PathRow, scaled_test
 from ssdsl.posteriors.sem_indices import matched_difference
 from ssdsl.posteriors.sem_robust import Trace, trace_of
@@ -44,9 +45,7 @@ class SEMResult(Result[ModelType]):
 
     _conditioned: ConditionedSEM
 
-    def _with(
-        self, conditioned: Conditioned, sample: PosteriorSample | None
-    ) -> SEMResult[ModelType]:
+    def _with(self, conditioned: Conditioned, sample: Sample | None) -> SEMResult[ModelType]:
         return SEMResult(self._model, conditioned, sample)
 
     @averaged

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.sem.compiled import ParameterTerms, terms_of
 from ssdsl.likelihoods.sem.group import GroupLikelihood
-from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE, Numeric
+from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE, Numeric, PlainFunction
 from ssdsl.memo import remembered
 
 
@@ -58,6 +59,7 @@ class MomentLayout(NamedTuple):
     first: np.ndarray  # a variable of each moment
     second: np.ndarray  # its other variable, or −1
     ordered: np.ndarray  # the ordered variables
+    entries: PlainFunction  # with 0 for ordered indicators' error variances, which move no moment
     terms: ParameterTerms
     places: np.ndarray  # of each term, among the entries
 
@@ -77,39 +79,52 @@ def layout_of(numeric: Numeric) -> MomentLayout:
     first = np.concatenate([cut, np.repeat(np.arange(p), q), i])
     second = np.append(np.full(len(cut) + p * q, -1), j)
     ordered = np.array(list(form.thresholds), int)
-    return MomentLayout(cut, slopes, cov, first, second, ordered, *terms_of(numeric))
+    terms, places = terms_of(numeric)
+    is_own = (terms.is_error == 1) & (terms.targets == terms.sources)
+    is_used = ~(is_own & np.isin(terms.targets, numeric.m + ordered))
+    needed = {*places[is_used].tolist(), *numeric.thresholds.tolist(), *numeric.scales.tolist()}
+    values = enumerate(numeric.expressions)
+    entries = [x if k in needed or not numeric.is_dependent[k] else sp.S.Zero for k, x in values]
+    used = ParameterTerms(*(x[is_used] for x in terms)), places[is_used]
+    return MomentLayout(
+        cut, slopes, cov, first, second, ordered, PlainFunction(entries, form.params), *used
+    )
 
 
 class MomentVector:
     """The moments that a form implies, in its `MomentLayout`, and their derivatives. An ordered
-    variable is centred and scaled, so that its moments are thresholds and correlations."""
+    variable is centred and multiplied by its scale factor, which gives thresholds and
+    correlations."""
 
-    def __init__(self, numeric: Numeric, theta: np.ndarray) -> None:
+    def __init__(self, numeric: Numeric, theta: np.ndarray, is_whole: bool = False) -> None:
+        """`by_paths` needs the `is_whole` form, since a new path may start from any variable."""
         self._numeric, self._theta, m = numeric, theta, numeric.m
         self._layout = layout = layout_of(numeric)
-        entries = numeric.plain(theta)
+        entries = numeric.plain(theta) if is_whole else layout.entries(theta)
         self._all, self.errors, self._total = _reduced(numeric, entries)
         self.of_y = ImpliedRegression(self._all.slopes[m:], self._all.cov[m:, m:])
-        self._variances = self.of_y.cov.diagonal()[layout.ordered]
-        scales = np.ones(len(layout.cov) + 1)
-        scales[layout.ordered] = self._variances**-0.5
-        self._factors = scales[layout.first] * scales[layout.second]
+        self._scales = np.ones(len(layout.cov) + 1)
+        self._scales[layout.ordered] = entries[numeric.scales]
+        self._factors = self._scales[layout.first] * self._scales[layout.second]
         cuts = entries[numeric.thresholds] - self.of_y.slopes[layout.cut, :1].ravel()
         parts = cuts, self.of_y.slopes.ravel(), self.of_y.cov[layout.pairs]
         self.values = np.concatenate(parts) * self._factors
+        self.values[layout.cov.diagonal()[layout.ordered]] = 1
 
     def jacobian(self) -> np.ndarray:
-        """The derivatives by the parameters."""
+        """The derivatives by the parameters, apart from those of ordered variables' variances."""
         numeric, layout, terms = self._numeric, self._layout, self._layout.terms
-        by_entry = numeric.plain.jacobian(self._theta)
+        by_entry = layout.entries.jacobian(self._theta)
         chain = np.zeros((len(terms.params), len(self._theta)))
         chain[np.arange(len(chain)), terms.params] = by_entry[layout.places, terms.params]
         raw = self._by_entries(*terms[:3]) @ chain
         raw[: len(layout.cut)] += by_entry[numeric.thresholds]
-        growth = np.zeros((len(layout.cov) + 1, len(self._theta)))  # of each log σ
-        growth[layout.ordered] = self._of_variances(raw) / self._variances[:, None] / 2
-        shrinkage = self.values[:, None] * (growth[layout.first] + growth[layout.second])
-        return raw * self._factors[:, None] - shrinkage
+        raw *= self._factors[:, None]
+        if numeric.is_dependent[numeric.scales].any():
+            growth = np.zeros((len(self._scales), len(self._theta)))  # of each log δ
+            growth[layout.ordered] = by_entry[numeric.scales] / self._scales[layout.ordered, None]
+            raw += self.values[:, None] * (growth[layout.first] + growth[layout.second])
+        return raw
 
     def by_paths(
         self, targets: np.ndarray, sources: np.ndarray, is_error: np.ndarray
@@ -117,11 +132,9 @@ class MomentVector:
         """The derivatives by absent paths, as the ordered variables' errors make room for them."""
         raw, scaled = self._by_entries(targets, sources, is_error), self._numeric.form.scaled
         room = self._by_entries(*np.array([scaled, scaled, [1] * len(scaled)], int))
-        raw -= room @ np.linalg.solve(self._of_variances(room), self._of_variances(raw))
+        variances = self._layout.cov.diagonal()[self._layout.ordered]
+        raw -= room @ np.linalg.solve(room[variances], raw[variances])
         return raw * self._factors[:, None]
-
-    def _of_variances(self, rows: np.ndarray) -> np.ndarray:
-        return rows[self._layout.cov.diagonal()[self._layout.ordered]]
 
     def _by_entries(
         self, targets: np.ndarray, sources: np.ndarray, is_error: np.ndarray

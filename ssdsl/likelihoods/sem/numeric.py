@@ -84,7 +84,8 @@ class Numeric:
         self._bounds = [x for x in form.constraints if isinstance(x, Bound)]
         self._bounded = self._places([constraint.values[0] for constraint in self._bounds])
         self.thresholds = self._places([x for cuts in form.thresholds.values() for x in cuts])
-        self.scales = self._places([x.value for x in form.written if x.operator == SCALE])
+        scales = {x.target: x.value for x in form.written if x.operator == SCALE}
+        self.scales = self._places([scales[i] for i in form.scaled])
         self.expressions = list(self._place)
         self.function = Function(self.expressions, form.params, form.inputs)
         self.cancellations = Cancellations(self.expressions, form.params, form.inputs)

@@ -131,46 +131,45 @@ def ordered_margin(name: str, y: np.ndarray, size: int, covariates: np.ndarray) 
 
 
 class _Polychoric:
-    """Two ordered columns: a row's likelihood is the normal probability of a rectangle."""
+    """Two ordered columns: a cell's likelihood is the normal probability of a rectangle. Its
+    corners are shared with other cells, and each distinct one is worked out once."""
 
-    def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
+    def __init__(self, a: np.ndarray, b: np.ndarray, pairs: np.ndarray) -> None:
         from scipy.special import ndtr
 
-        self._h, self._k = (np.where(x == 0, _NEARLY_ZERO, x) for x in (a[:, None], b[None]))
-        h, k = np.broadcast_arrays(self._h, self._k)
-        self._is_inner = (np.abs(h) < _FAR) & (np.abs(k) < _FAR)
-        below_h, below_k = ndtr(self._h), ndtr(self._k)
-        # The part of each corner's probability that does not depend on ρ.
-        self._fixed = (
-            np.where(self._is_inner, below_h + below_k - (h * k < 0), 2 * below_h * below_k) / 2
-        )
-        self._h_density, self._k_density = _density(self._h), _density(self._k)
+        corners = np.array(np.broadcast_arrays(a[:, None], b[None], pairs)).reshape(3, -1)
+        order = np.lexsort(corners)
+        is_new = np.append(True, np.diff(corners[:, order]).any(axis=0))
+        self._at = np.empty((2, 2, len(pairs)), int)
+        self._at.flat[order] = is_new.cumsum() - 1
+        h, k, pairs = corners[:, order[is_new]]
+        self._hk, self._pairs = np.where([h, k], [h, k], _NEARLY_ZERO), pairs.astype(int)
+        self._is_inner, below = (np.abs(self._hk) < _FAR).all(axis=0), ndtr(self._hk)
+        inner = (below.sum(axis=0) - (self._hk.prod(axis=0) < 0)) / 2
+        self._without_rho = np.where(self._is_inner, inner, below.prod(axis=0))
+        self._densities = _density(self._hk)
 
-    def _parts(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each corner's sign over the rectangle's probability, by Owen's (1956) T function, and
-        each of its coordinates as it is standardised given the other."""
+    def _parts(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each corner's sign over its rectangle's probability, by Owen's (1956) T function; and
+        k standardised given h, with h standardised given k."""
         from scipy.special import owens_t
 
-        h, k, spread, corners = self._h, self._k, np.sqrt(1 - rho * rho), self._fixed
-        k_given_h, h_given_k = (k - rho * h) / spread, (h - rho * k) / spread
-        for x, other in ((h, k_given_h), (k, h_given_k)):
-            corners = corners - owens_t(
-                x, other / x, where=self._is_inner, out=np.zeros(other.shape)
-            )
-        probability = np.maximum((_CORNERS * corners).sum(axis=(0, 1)), _LEAST_PROBABILITY)
-        return _CORNERS / probability, k_given_h, h_given_k
+        given = (self._hk[::-1] - rho * self._hk) / np.sqrt(1 - rho * rho)
+        T = owens_t(self._hk, given / self._hk, where=self._is_inner, out=np.zeros(given.shape))
+        rectangles = (_CORNERS * (self._without_rho - T[0] - T[1])[self._at]).sum(axis=(0, 1))
+        return _CORNERS / np.maximum(rectangles, _LEAST_PROBABILITY), given
 
-    def by_rho(self, rho: np.ndarray) -> np.ndarray:
-        weights, k_given_h, _ = self._parts(rho)
-        densities = self._h_density * _density(k_given_h)
-        return (weights * densities).sum(axis=(0, 1)) / np.sqrt(1 - rho * rho)
+    def by_rho(self, rhos: np.ndarray) -> np.ndarray:
+        weights, given = self._parts(rho := rhos[self._pairs])
+        densities = self._densities[0] * _density(given[0]) / np.sqrt(1 - rho * rho)
+        return (weights * densities[self._at]).sum(axis=(0, 1))
 
-    def by_features(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def by_features(self, rhos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtr
 
-        weights, k_given_h, h_given_k = self._parts(rho)
-        by_h = (weights * self._h_density * ndtr(k_given_h)).sum(axis=1)
-        return by_h, (weights * self._k_density * ndtr(h_given_k)).sum(axis=0)
+        weights, given = self._parts(rhos[self._pairs])
+        by_h, by_k = weights * (self._densities * ndtr(given))[:, self._at]
+        return by_h.sum(axis=1), by_k.sum(axis=0)
 
 
 class _Polyserial:
@@ -187,8 +186,8 @@ class _Polyserial:
         return (self._by_bounds(rho) * (rho * self._bounds - self._z)).sum(axis=0) / (1 - rho * rho)
 
     def by_features(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_bounds = self._by_bounds(rho)
-        return np.array([-self._z - rho * by_bounds.sum(axis=0), -np.ones(len(rho))]), by_bounds
+        by_bounds, by_size = self._by_bounds(rho), -np.ones(len(self._z))
+        return np.array([-self._z - rho * by_bounds.sum(axis=0), by_size]), by_bounds
 
 
 class _Pearson:
@@ -204,11 +203,8 @@ class _Pearson:
         return self._by_z(rho).prod(axis=0) + rho / (1 - rho * rho)
 
     def by_features(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (first, second), by_size = self._by_z(rho), -np.ones(len(rho))
+        (first, second), by_size = self._by_z(rho), -np.ones(self._z.shape[1])
         return np.array([first, by_size]), np.array([second, by_size])
-
-
-_PAIRS = (_Pearson, _Polyserial, _Polychoric)  # each gives the scores of a pair, by kind of row
 
 
 def _cells(a: Margin, b: Margin) -> Cells:
@@ -239,7 +235,7 @@ def _maxima(
     low, high = z - _WIDEST, z + _WIDEST
     for _ in range(_MOST_STEPS):
         rho = np.tanh(z)
-        scores, stretch = scores_at(rho[pairs]), 1 - rho * rho
+        scores, stretch = scores_at(rho), 1 - rho * rho
         total = np.bincount(pairs, counts * scores) * stretch
         products = np.bincount(pairs, counts * scores * scores) * stretch**2
         low, high = np.where(total > 0, z, low), np.where(total < 0, z, high)
@@ -255,16 +251,21 @@ def _maxima(
 
 
 def _correlations(pairs: Sequence[tuple[Margin, Margin]]) -> Iterator[tuple[float, np.ndarray]]:
-    """The correlations of pairs of one type, with their influences by row."""
+    """The correlations of one pair, or of several ordered ones, with their influences by row. In a
+    pair, a continuous column comes first."""
     tables = [(a, b, _cells(a, b)) for a, b in pairs]
     firsts = np.hstack([a.features[:, x.first[x.used]] for a, _, x in tables])
     seconds = np.hstack([b.features[:, x.second[x.used]] for _, b, x in tables])
     counts = np.concatenate([_without_a_zero(x.counts, a, b) for a, b, x in tables])
     sizes = [len(x.used) for *_, x in tables]
     at = np.repeat(np.arange(len(pairs)), sizes)
-    density = _PAIRS[sum(x.is_ordered for x in pairs[0])](firsts, seconds)
+    density: _Polychoric | _Polyserial | _Pearson
+    if pairs[0][0].is_ordered:
+        density = _Polychoric(firsts, seconds, at)
+    else:
+        density = (_Polyserial if pairs[0][1].is_ordered else _Pearson)(firsts, seconds)
     rhos, scores_by_rho = _maxima(density.by_rho, at, counts)
-    scores, end = (scores_by_rho, *density.by_features(rhos[at])), 0
+    scores, end = (scores_by_rho, *density.by_features(rhos)), 0
     for (a, b, cells), rho, size in zip(tables, rhos.tolist(), sizes, strict=True):
         end += size
         by_rho, *by_features = (x[..., end - size : end] for x in scores)

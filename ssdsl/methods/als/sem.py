@@ -125,8 +125,7 @@ class MatchedSEM(SEMLikelihood):
     def moments(self, theta: np.ndarray) -> list[MomentVector]:
         return [MomentVector(part.numeric, part_theta) for part, part_theta in self.each(theta)]
 
-    def _weights(self, group: int, cov: np.ndarray) -> Weights:
-        """The root of a group's weights, where the model gives y the covariance `cov`."""
+    def _fixed_weights(self, group: int) -> Weights:
         sample, part = self.statistics[group], self.parts[group]
         if self.weighting == "identity":
             return Weights(1 / (sample.count - 1) / sample.sizes[:, None] ** 2)
@@ -137,9 +136,12 @@ class MatchedSEM(SEMLikelihood):
                     f"moments, and there are {part.n_clusters}."
                 )
             return Weights(band_of(sample.cov))
-        if not self.is_iterated:
-            return Weights(np.ones((len(sample.values), 1)))
-        # Under normality the slopes are independent of the covariances.
+        return Weights(np.ones((len(sample.values), 1)))
+
+    def _normal_weights(self, group: int, cov: np.ndarray) -> Weights:
+        """The weights of normal rows with the covariance `cov`, in which the slopes' estimates are
+        independent of the covariances'."""
+        sample, part = self.statistics[group], self.parts[group]
         x, (i, j) = np.nan_to_num(part.x[part.seen.any(axis=1)]), layout_of(part.numeric).pairs
         slopes = np.kron(cov, curved_inverse(x.T @ x, NO_INFORMATION)[0])
         pairs = (cov[i][:, i] * cov[j][:, j] + cov[i][:, j] * cov[j][:, i]) / sample.count
@@ -148,7 +150,10 @@ class MatchedSEM(SEMLikelihood):
         return Weights(band_of(normal / np.outer(sample.sizes, sample.sizes)))
 
     def weights(self, theta: np.ndarray) -> list[Weights]:
-        return [self._weights(k, x.of_y.cov) for k, x in enumerate(self.moments(theta))]
+        """The root of each group's weights."""
+        if not self.is_iterated:
+            return [self._fixed_weights(k) for k in range(len(self.parts))]
+        return [self._normal_weights(k, x.of_y.cov) for k, x in enumerate(self.moments(theta))]
 
     def _misfit(self, group: int, moments: MomentVector, W: Weights) -> np.ndarray:
         sample = self.statistics[group]
@@ -165,8 +170,9 @@ class MatchedSEM(SEMLikelihood):
         self.require_inequalities(theta)
         groups = list(enumerate(zip(self.moments(theta), weights, strict=True)))
         for part, (_, (moments, _)) in zip(self.parts, groups, strict=True):
-            stated = np.delete(np.delete(moments.errors, part.form.scaled, 0), part.form.scaled, 1)
-            if stated.size and not linalg.is_semidefinite(stated):
+            stated = moments.errors.copy()
+            stated[part.form.scaled] = stated[:, part.form.scaled] = 0
+            if not linalg.is_semidefinite(stated):
                 raise Infeasible("The covariance of the errors is not positive semidefinite.")
 
         def jacobian() -> np.ndarray:
@@ -186,7 +192,7 @@ class MatchedSEM(SEMLikelihood):
         self, weights: list[Weights], group: int, theta: np.ndarray, paths: list[Path]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and information of a group's parameters, and then of these absent paths."""
-        moments, W = MomentVector(self.parts[group].numeric, theta), weights[group]
+        moments, W = MomentVector(self.parts[group].numeric, theta, is_whole=True), weights[group]
         K = self.weighted(
             group, np.hstack([moments.jacobian(), moments.by_paths(*ends_of(paths))]), W
         )
@@ -221,7 +227,9 @@ class MatchedSEM(SEMLikelihood):
         whenever the moves stop shrinking, since it could swing between two values for ever."""
         covs, share, before = [x.of_y.cov for x in self.moments(best.theta)], 1.0, np.inf
         for _ in range(_MOST_ROUNDS):
-            residuals = partial(self._residuals, [self._weights(*x) for x in enumerate(covs)])
+            residuals = partial(
+                self._residuals, [self._normal_weights(*x) for x in enumerate(covs)]
+            )
             if (later := region.minimum(residuals, best.theta, settings)) is None:
                 break
             move = np.linalg.norm(residuals(later.theta)[0] - residuals(best.theta)[0]) / share
