@@ -19,7 +19,8 @@ from ssdsl.errors import ModelError
 from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching
 from ssdsl.results.estimate import Estimate
-from ssdsl.workflows.auto import Auto
+from ssdsl.results.result import Result
+from ssdsl.workflows.auto import Auto, AutoFit
 from ssdsl.workflows.batch import job_for
 
 __all__ = ["Forecaster"]
@@ -77,7 +78,7 @@ class Forecaster(BaseForecaster):
             model = _with_regressors(model, [str(name) for name in X.columns])
         self._series = next(iter(reader._structure.needs.series), _unused_name(y, X))
         self._name, self._whole, self._table = y.name, model, self._joined(y, X)
-        self.fit_ = model.fit(Data(self._table, self._series))
+        self.fit_: Result | AutoFit = model.fit(Data(self._table, self._series))
         return self
 
     def _joined(self, y: pd.Series, X: pd.DataFrame | None) -> pd.DataFrame:

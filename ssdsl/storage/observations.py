@@ -243,11 +243,14 @@ def _to_needs(saved: object) -> Needs:
     for recipe in inputs.values():
         require(0 <= recipe.lag <= MAX_PERIODS, "lag")
         require(recipe.level is None or recipe.column in levels, "levels")
-    flags = [
-        typed(x, bool) for x in (saved["uneven"], saved["own_times"], saved.get("static", False))
-    ]
     return Needs(
-        texts(saved["series"]), inputs, frozenset(texts(saved["per_period"])), levels, *flags
+        series=texts(saved["series"]),
+        inputs=inputs,
+        per_period=frozenset(texts(saved["per_period"])),
+        levels=levels,
+        uneven=typed(saved["uneven"], bool),
+        own_times=typed(saved["own_times"], bool),
+        static=typed(saved.get("static", False), bool),
     )
 
 

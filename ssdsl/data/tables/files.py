@@ -178,7 +178,8 @@ def _refuse_overflow(table: Table, separator: str) -> None:
 
 def _typed(column: Column) -> Column:
     """A column as integers, dates or flags, where all its cells are such."""
-    cells = np.where(is_blank(column), None, column)
+    cells = np.array(column, object)
+    cells[is_blank(column)] = None
     codes, texts = distinct(cells)
     if texts and all(str(text).strip().lower() in _FLAGS for text in texts):
         return np.array([*(_FLAGS[str(text).strip().lower()] for text in texts), np.nan])[codes]
