@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -20,7 +21,8 @@ from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.result import Result
-from ssdsl.workflows.auto import Auto, AutoFit
+from ssdsl.workflows.auto import Auto
+from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.batch import job_for
 
 __all__ = ["Forecaster"]
@@ -147,7 +149,7 @@ class Forecaster(BaseForecaster):
 
 def _with_regressors(model: Model | Switching | Auto, names: list[str]) -> Model | Auto:
     if isinstance(model, Auto):
-        return Auto(model.periods, names)
+        return attrs.evolve(model, X=names)
     if not isinstance(model, Model):
         raise ModelError("`X` was given, but the model has no inputs. Give it a Regression.")
     return model + Regression(names)
