@@ -26,6 +26,7 @@ from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, SmoothTrend
 from ssdsl.components.var import VAR
 from ssdsl.data import Data
+from ssdsl.data.covariance import Covariance
 from ssdsl.errors import ConvergenceWarning, DataError, EstimationError, ModelError, SSDSLError
 from ssdsl.methods.als import ALS
 from ssdsl.methods.bayes.method import Bayes
@@ -70,6 +71,7 @@ __all__ = [
     "Component",
     "ContinuousVAR",
     "ConvergenceWarning",
+    "Covariance",
     "Cycle",
     "DampedTrend",
     "Data",

@@ -13,13 +13,17 @@ from tests.random_models.forecasts import check_forecasts
 from tests.random_models.joint import check_joint
 from tests.random_models.methods import check_methods
 from tests.random_models.posteriors import check_posterior
+from tests.random_models.slower import check_slower
+from tests.random_models.streams import check_stream
 
 SLOWER = (
+    check_slower,
     check_fit,
     check_methods,
     check_distributions,
     check_joint,
     check_forecasts,
+    check_stream,
     check_posterior,
 )
 

@@ -7,6 +7,8 @@ from tests.random_models.distributions import check_distributions
 from tests.random_models.forecasts import check_forecasts
 from tests.random_models.joint import check_joint
 from tests.random_models.methods import check_methods
+from tests.random_models.slower import check_slower
+from tests.random_models.streams import check_stream
 
 BATCH = 10
 
@@ -25,6 +27,10 @@ def test_fits_agree_with_dense_algebra(first):
     assert sum(map(check_fit, range(first, first + BATCH))) >= BATCH / 2
 
 
+def test_slower_series_agree_with_dense_algebra():
+    assert all(map(check_slower, range(BATCH)))
+
+
 def test_other_methods_agree_with_dense_algebra():
     assert sum(map(check_methods, range(BATCH))) >= BATCH / 2
 
@@ -41,3 +47,7 @@ def test_distributions_agree_with_dense_algebra(first):
 
 def test_forecasts_agree_with_dense_algebra():
     assert sum(map(check_forecasts, range(BATCH))) >= BATCH / 2
+
+
+def test_streams_agree_with_dense_algebra():
+    assert sum(map(check_stream, range(3 * BATCH))) >= BATCH / 2

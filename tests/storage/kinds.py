@@ -129,7 +129,15 @@ def sales():
     return np.exp(y / 10 + np.tile([0.5, 0, -0.5, 0], 8)).round(3)
 
 
+def slower():
+    rows = table(pd.date_range("2020", periods=32, freq="MS")).iloc[:30]
+    columns = {"a": rows.a, "b": rows.b.iloc[::3], "y": rows.y.iloc[::3]}
+    data = ss.Data(columns, aggregate={"b": "mean", "y": "last"})
+    return conditioned(ss.AR(1).on("a", "b", "y"), data)
+
+
 KINDS = {
+    "slower": slower,
     "transformed": transformed,
     "auto": lambda: ss.Auto().fit(sales()),
     "distribution": counts,
