@@ -16,6 +16,7 @@ from ssdsl.components.distributions import (
     StudentNoise,
     Volatility,
 )
+from ssdsl.components.dynamics import Dynamics
 from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.events import Drift, Easter, Events, Holidays, TradingDays
 from ssdsl.components.factor import Factor
@@ -78,6 +79,7 @@ __all__ = [
     "DataError",
     "Distribution",
     "Drift",
+    "Dynamics",
     "Easter",
     "Equation",
     "Estimate",

@@ -65,3 +65,6 @@ class SolvedDisturbances:
 
     def gradient(self) -> Gradient:
         return self.terms.gradient()
+
+    def estimates(self) -> tuple[Array, Array]:
+        return self.terms.estimates()

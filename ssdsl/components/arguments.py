@@ -1,7 +1,7 @@
 """Reading the arguments that several components share."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NoReturn, TypeAlias, TypeVar
 
 import attrs
@@ -10,7 +10,7 @@ import pandas as pd
 import sympy as sp
 
 from ssdsl.errors import ModelError, hint, listing
-from ssdsl.symbolic.sparse import Sparse, require_shape
+from ssdsl.symbolic.sparse import require_shape
 from ssdsl.symbolic.symbols import ExprLike, Input, expression
 
 Value: TypeAlias = ExprLike | None
@@ -93,8 +93,20 @@ def names_in(mapping: object) -> list[str]:
     return keys if all(isinstance(key, str) and key for key in keys) else []
 
 
-def identity(size: int) -> Sparse:
-    return {(i, i): sp.S.One for i in range(size)}
+def distinct_names(given: Iterable[str], what: str, least: int) -> tuple[str, ...]:
+    listed = hasattr(given, "__iter__") and not isinstance(given, str | set | frozenset)
+    names = tuple(given) if listed else (None,)
+    if (
+        len(names) < least
+        or not all(isinstance(x, str) and x for x in names)
+        or len({*names}) < len(names)
+    ):
+        raise ModelError(f"{what} a list of distinct names, as ['a', 'b'], not {given!r}.")
+    return tuple(map(str, names))
+
+
+def input_names(inputs: str | Iterable[str]) -> tuple[str, ...]:
+    return distinct_names([inputs] if isinstance(inputs, str) else inputs, "`inputs` takes", 0)
 
 
 def one_each(values: object, count: int, what: str) -> tuple[object, ...]:

@@ -277,6 +277,9 @@ class Component(Model):
             raise ModelError(f"{self.name!r} has no states, so it takes no `initial`.")
         if not self._is_conditional:
             block = with_initial(block, self.initial, str(self.name))
+        return self._with_full_names(block)
+
+    def _with_full_names(self, block: Block) -> Block:
         return attrs.evolve(block, states=tuple(f"{self.name}.{state}" for state in block.states))
 
     def _spelling(self) -> str:

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from ssdsl.components.arguments import Value, ValueMatrix, identity
+from ssdsl.components.arguments import Value, ValueMatrix
 from ssdsl.components.base import Component
 from ssdsl.components.var import VectorProcess, matrix_arguments
 from ssdsl.errors import ModelError
@@ -12,6 +12,7 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.equation_system import EquationSystem, Link
 from ssdsl.symbolic.exponential import NOT_STABLE, discretised
 from ssdsl.symbolic.initial import Known
+from ssdsl.symbolic.sparse import identity
 from ssdsl.symbolic.symbols import ELAPSED
 from ssdsl.symbolic.system import System, annotated
 
@@ -87,7 +88,9 @@ class ContinuousVAR(VectorProcess):
             observed={i: i for i in range(k)},
             coefficients={Link(*at): x for at, x in A.items()},
             constants={},
+            weights={(i, 0): sp.S.One for i, j in G if i == j},
             cov=G,
+            term=self.name or self.default_name,
             rates=frozenset(range(k)),
             states=tuple(range(k)),
             loadings=identity(k),

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import attrs
 import sympy as sp
 
-from ssdsl.components.arguments import Frozen, identity
+from ssdsl.components.arguments import Frozen
 from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, hint, listing, require_choice
 from ssdsl.symbolic import sparse
@@ -24,7 +24,7 @@ from ssdsl.symbolic.equations import (
     require_free,
     require_identified,
 )
-from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.sparse import Sparse, identity
 from ssdsl.symbolic.symbols import Input, Param
 from ssdsl.symbolic.system import System, annotated
 

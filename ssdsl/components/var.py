@@ -8,36 +8,27 @@ import attrs
 import numpy as np
 import sympy as sp
 
-from ssdsl.components.arguments import ValueMatrix, by_name, identity, matrix_snapshot, snapshot
+from ssdsl.components.arguments import (
+    ValueMatrix,
+    by_name,
+    distinct_names,
+    input_names,
+    matrix_snapshot,
+    snapshot,
+)
 from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, listing, require_choice, require_count, require_flag
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start, require_size
 from ssdsl.symbolic.constraints import Covariance, Stable
 from ssdsl.symbolic.initial import InitialLike
-from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.sparse import Sparse, identity
 from ssdsl.symbolic.symbols import Input
 from ssdsl.symbolic.system import System, annotated
 
 
-def _distinct_names(given: Iterable[str], what: str, least: int) -> tuple[str, ...]:
-    listed = hasattr(given, "__iter__") and not isinstance(given, str | set | frozenset)
-    names = tuple(given) if listed else (None,)
-    if (
-        len(names) < least
-        or not all(isinstance(x, str) and x for x in names)
-        or len({*names}) < len(names)
-    ):
-        raise ModelError(f"{what} a list of distinct names, as ['a', 'b'], not {given!r}.")
-    return tuple(map(str, names))
-
-
 def series_names(series: Iterable[str]) -> tuple[str, ...]:
-    return _distinct_names(series, "A vector autoregression takes", 1)
-
-
-def input_names(inputs: str | Iterable[str]) -> tuple[str, ...]:
-    return _distinct_names([inputs] if isinstance(inputs, str) else inputs, "`inputs` takes", 0)
+    return distinct_names(series, "A vector autoregression takes", 1)
 
 
 def matrix_arguments(value: ValueMatrix | Sequence[ValueMatrix]) -> object:

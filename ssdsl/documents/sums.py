@@ -19,6 +19,7 @@ from ssdsl.components.distributions import (
     StudentNoise,
     Volatility,
 )
+from ssdsl.components.dynamics import Dynamics
 from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.events import CALENDAR_TERMS
 from ssdsl.components.factor import Factor
@@ -53,7 +54,7 @@ BUILT_IN: dict[str, type[Component]] = {
         *(MeasurementNoise, OrnsteinUhlenbeck, RandomEffect, Regression, Seasonal),
         *(DampedTrend, *CALENDAR_TERMS),
         *(Binomial, Gamma, NegativeBinomial, Poisson, StudentNoise, Volatility),
-        *(SimultaneousEquations, SmoothTrend, StateSpace, VAR, ContinuousVAR),
+        *(SimultaneousEquations, SmoothTrend, StateSpace, VAR, ContinuousVAR, Dynamics),
     )
 }
 _CUSTOM = "custom"
@@ -132,7 +133,7 @@ def _outline(model: Model) -> tuple[Any, ...]:
 
 def _built_in_kind(component: Component) -> type[Component] | None:
     """None for a user's own class. One derived from these is more than a block."""
-    for kind in (Factor, *CALENDAR_TERMS):
+    for kind in (Factor, Dynamics, *CALENDAR_TERMS):
         if isinstance(component, kind):
             return kind
     return type(component) if type(component) in BUILT_IN.values() else None

@@ -36,6 +36,11 @@ class Likelihood(Objective):
         """Of the mirror images of `theta`, which all fit as well, the one to report."""
         return theta
 
+    def integrated(self) -> "Likelihood":
+        """The likelihood for a posterior. A default that maximises over the diffuse states gives
+        way to one that integrates them out."""
+        return self
+
     def sampled(self, draws: int) -> "Likelihood":
         """The likelihood as importance sampling with this many draws corrects it."""
         raise ModelError(
@@ -78,6 +83,10 @@ class Likelihood(Objective):
     def why_no_maximum(self, theta: np.ndarray) -> str | None:
         """The reason, if a search that stopped at `theta` could never have reached a maximum."""
         return None
+
+    def warnings(self, theta: np.ndarray) -> list[str]:
+        """What a fit that ends at `theta` should warn of."""
+        return []
 
     def __getstate__(self) -> dict[str, object]:
         cached = _cached_properties(type(self))  # type: ignore[arg-type]

@@ -12,9 +12,11 @@ import attrs
 import sympy as sp
 
 from ssdsl.errors import ModelError
+from ssdsl.lowering.levels import split_by_level
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start, Term, require_size
 from ssdsl.symbolic.initial import at_first_period
+from ssdsl.symbolic.levels import Level, groupings_of
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import inputs_in
 
@@ -49,6 +51,8 @@ class Plan:
     block: Block  # with noise states added, and every start at the first period
     states: list[int]  # these three hold the block's states by their numbers there,
     constants: list[int]  # and larger numbers for the states that rewrites added
+    grouped: dict[int, Level] = attrs.field(factory=dict)  # the states drawn for each level
+    G: Sparse = attrs.field(factory=dict)  # their covariance
     drifting: list[int] = attrs.field(factory=list)
     T: Sparse = attrs.field(factory=dict)
     Q: Sparse = attrs.field(factory=dict)
@@ -60,15 +64,12 @@ class Plan:
     carried: list[int] = attrs.field(factory=list)  # the shared state that each drifting one equals
     flags: dict[sp.Symbol, tuple] = attrs.field(factory=dict)
     fresh: list[int] = attrs.field(factory=list)  # the columns of states drawn anew in each row
+    period_per_row: bool = False
     size: int = 0
 
     @property
-    def period_per_row(self) -> bool:
-        return bool(self.fresh)
-
-    @property
     def column(self) -> dict[int, int]:
-        order = [*self.states, *self.constants, *self.drifting, _ONE]
+        order = [*self.states, *self.constants, *self.grouped, *self.drifting, _ONE]
         return {number: at for at, number in enumerate(order)}
 
     def starting(self, start: Start) -> list[int]:
@@ -89,22 +90,25 @@ class Plan:
 
 
 def plan_for(block: Block, layout: DataShape) -> Plan:
-    declared = block.n_states
+    declared, grouped = block.n_states, groupings_of(block)
+    block, G = split_by_level(block)
     block = _with_noise_states(block, layout)
     step = sp.Dummy(real=True)
     block = _with_white_starts(at_first_period(block, step))
     constant = constant_coefficients(block)
     pooled = [i for i in constant if block.starts[i] == Start.DIFFUSE]
-    plan = Plan(block, [i for i in range(block.n_states) if i not in set(pooled)], pooled)
+    effects = {*pooled, *grouped}
+    plan = Plan(block, [i for i in range(block.n_states) if i not in effects], pooled, grouped, G)
     plan.size, plan.flags[step] = block.n_states, (Flag.STEP,)
-    plan.T = {at: x for at, x in block.T.items() if at[0] not in pooled} | _constants(block.c)
+    plan.T = {at: x for at, x in block.T.items() if at[0] not in effects} | _constants(block.c)
     plan.Q, plan.coefficients = dict(block.Q), dict(block.coefficient_map)
     plan.Z = block.Z | _constants(block.d)
     plan.components = _components(block)
     if layout.panel:
         terms = (t for t in block.terms if t.shared or (t.states and {*t.states} <= {*constant}))
-        _share(plan, {i for term in terms for i in term.states} - set(pooled))
-    if layout.repeated and (noise := set(range(declared, block.n_states)) - _of_shared(block)):
+        _share(plan, {i for term in terms for i in term.states} - effects)
+    noise = set(range(declared, block.n_states)) - _of_shared(block)
+    if layout.repeated and (noise or grouped):
         _hold_within_periods(plan, noise)
     plan.signal = {at: x for at, x in plan.Z.items() if at[0] < block.n_series}
     for series, past in enumerate(layout.spans):
@@ -210,6 +214,7 @@ def _hold_within_periods(plan: Plan, noise: set[int]) -> None:
     plan.T = sparse.add(sparse.mapped(plan.T, lambda x: new * x), held)
     plan.Q = {at: x if at[0] in noise else new * x for at, x in plan.Q.items()}
     plan.fresh = [at for at, i in enumerate(plan.states) if i in noise]
+    plan.period_per_row = True
 
 
 def _aggregate(plan: Plan, series: int, past: int) -> None:

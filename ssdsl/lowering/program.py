@@ -1,7 +1,7 @@
 """`Program`: a plan's entries as numbered values, and the functions that compute them."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import sympy as sp
 from ssdsl.compiled import ENTRY
 from ssdsl.errors import listing
 from ssdsl.lowering.loadings import LoadingScales
-from ssdsl.lowering.plan import DataShape, plan_for, renumber
+from ssdsl.lowering.plan import DataShape, Plan, plan_for, renumber
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
@@ -63,13 +63,14 @@ class Program:
         self.n_states, self.n_series = len(plan.states), block.n_series + len(plan.drifting)
         self.matrices: dict[str, Sparse] = {
             name: getattr(plan, name)
-            for name in ("T", "Q", "Z", "signal", "components", "coefficients")
+            for name in ("T", "Q", "Z", "G", "signal", "components", "coefficients")
         }
+        cov = ((at, x) for at, x in block.cov.items() if at[0] not in plan.grouped)
         self.matrices |= {
             "H": {(s, s): block.H.get((s, s), sp.S.Zero) for s in range(self.n_series)},
             "mean": renumber(block.mean.items(), column, None),
-            "cov": renumber(block.cov.items(), column, column),
-            "states": _outputs(structure.block, column),
+            "cov": renumber(cov, column, column),
+            "states": _outputs(structure.block, plan),
             "noise": {
                 (at * block.n_series + s, 0): x
                 for at, term in enumerate(block.terms)
@@ -171,7 +172,9 @@ class Program:
         cov = self.matrices["cov"]
         derived = {self.plan.column[i] for x in self.plan.block.equations for i in x.states}
         stated = {at: x for at, x in cov.items() if not derived.issuperset(at)}
-        for matrix in (sparse.mapped(self.matrices["Q"], with_diffusions), stated):
+        first = self.n_states + len(self.plan.constants)
+        G = sparse.shifted(self.plan.G, first, first)
+        for matrix in (sparse.mapped(self.matrices["Q"], with_diffusions), stated, G):
             for group in sparse.linked_groups(sorted({i for i, _ in matrix}), matrix):
                 if len(group) > 1:
                     entries = sparse.submatrix(matrix, group, group)
@@ -180,8 +183,8 @@ class Program:
                     yield JointBlock(group, entries, label)
 
     def terms_of(self, columns: Iterable[int]) -> list[str]:
-        block = self.plan.block
-        return list(dict.fromkeys(block.term_of(self.plan.states[i]).name for i in columns))
+        block, numbers = self.plan.block, list(self.plan.column)
+        return list(dict.fromkeys(block.term_of(numbers[i]).name for i in columns))
 
     @cached_property
     def loading_scale(self) -> LoadingScales:
@@ -196,11 +199,17 @@ class Program:
         return LoadingScales(plan.T, Z, self.n_series, self.n_states, [*self.params, *self.inputs])
 
 
-def _outputs(block: Block, column: Mapping[int, int]) -> Sparse:
-    """The block's outputs as a matrix on the extended state, whose last entry is 1."""
-    matrix = {(i, len(column) - 1): output.offset for i, output in enumerate(block.outputs)}
+def _outputs(block: Block, plan: Plan) -> Sparse:
+    """The block's outputs as a matrix on the extended state, whose last entry is 1. One with noise
+    is its term's part of a series, which has that noise if it has become a state."""
+    column, terms, matrix = plan.column, [term.name for term in block.terms], {}
     for i, output in enumerate(block.outputs):
-        matrix |= {(i, column[j]): x for j, x in output.loadings.items()}
+        if output.noise is None:
+            matrix |= {(i, column[j]): x for j, x in output.loadings.items()}
+            matrix[i, len(column) - 1] = output.offset
+        else:
+            row = terms.index(output.term) * block.n_series + output.noise
+            matrix |= {(i, j): x for (k, j), x in plan.components.items() if k == row}
     return sparse.nonzero(matrix)
 
 

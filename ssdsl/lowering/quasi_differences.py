@@ -22,6 +22,7 @@ from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.constraints import Bound
+from ssdsl.symbolic.levels import groupings_of
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, inputs_in, symbols_in
 
@@ -97,7 +98,7 @@ def _previous_rows(data: Observations, series: int) -> np.ndarray:
 def _own_autoregressions(structure: Structure) -> dict[int, _Own]:
     """By series with no noise: a stationary AR(1) that is independent of all else."""
     block = structure.block
-    if structure.needs.uneven or any(term.shared for term in block.terms):
+    if structure.needs.uneven or groupings_of(block) or any(x.shared for x in block.terms):
         return {}
     tied = {i for at in (*block.T, *block.Q) if at[0] != at[1] for i in at}
     tied |= {i for i, _ in (*block.c, *block.S)}

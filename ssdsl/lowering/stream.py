@@ -8,6 +8,7 @@ import sympy as sp
 from ssdsl.data import Observations
 from ssdsl.errors import DataError
 from ssdsl.lowering.plan import CUMULATED, DataShape, Flag, Plan
+from ssdsl.symbolic.levels import Level
 from ssdsl.symbolic.symbols import ELAPSED, symbols_in
 
 _ENOUGH = 1 << 16  # rows to judge a series' scale by
@@ -166,6 +167,8 @@ def _variance_of_changes(column: np.ndarray) -> float:
 
 def input_size(data: Observations, symbol: sp.Symbol) -> float:
     """The root mean square of an input."""
+    if isinstance(symbol, Level):
+        return 1.0
     values = data.elapsed() if symbol == ELAPSED else data.input(symbol.name)
     values = values[values == values]
     return float(np.sqrt(values @ values / len(values))) if values.any() else 1.0

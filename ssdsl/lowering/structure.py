@@ -7,11 +7,13 @@ import attrs
 import sympy as sp
 
 from ssdsl.data import Needs, Recipe
+from ssdsl.data.alignment.levels import grouping_input
 from ssdsl.data.timed import Timed
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.levels import groupings_of, require_no_levels
 from ssdsl.symbolic.space import Space, space_of
-from ssdsl.symbolic.symbols import ELAPSED, Input, params_in, symbols_in
+from ssdsl.symbolic.symbols import ELAPSED, Input, column_and_lag, params_in, symbols_in
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -41,15 +43,22 @@ class Structure:
     @cached_property
     def needs(self) -> Needs:
         columns = [name for name, symbol in self.inputs.items() if symbol != ELAPSED]
-        columns = [name for name in columns if name not in self.timed]
+        levels = {level.name: level for level in groupings_of(self.block).values()}
+        columns = [name for name in columns if name not in self.timed and name not in levels]
+        by = (column for level in levels.values() for column in level.columns)
+        groupings = {grouping_input(column): Recipe(column, is_grouping=True) for column in by}
         if self.dropped:  # the data are read as before
             columns = sorted({*columns, *self.droppable} - self.timed.keys())
         dynamic = {s.name for s in self.block.free_symbols(("T", "Q", "c", "mean", "cov"))}
+        lags = {name: column_and_lag(u) for name, u in self.inputs.items() if self.block.equations}
+        held = {name: Recipe(column, lag) for name, (column, lag) in lags.items() if lag}
+        recipes = held | dict(self.recipes)
         timed, stepping = _moving_states(self.block)
         uneven, static = bool(timed) and stepping <= timed, not (timed or stepping)
         return Needs(
             series=self.block.series,
-            inputs={name: self.recipes.get(name, Recipe(name)) for name in columns},
+            inputs={name: recipes.get(name, Recipe(name)) for name in columns} | groupings,
+            held=frozenset(held),
             per_period=frozenset(dynamic.intersection(columns)),
             levels=self.levels,
             uneven=uneven,
@@ -63,6 +72,7 @@ class Structure:
     def at_unit_spacing(self) -> Block:
         """The block for periods of length one, which is what its moments describe."""
         self.block.require_gaussian("Deriving moments or a stacked form")
+        require_no_levels(self.block, "Deriving moments or a stacked form")
         return self.signal_at_unit_spacing
 
     @property
@@ -73,13 +83,19 @@ class Structure:
     @cached_property
     def default_likelihood(self) -> str:
         """Marginal where a free parameter enters the effect of a diffuse state on the data.
-        Laplace's approximation is to the diffuse likelihood, unless the other is asked for."""
+        Laplace's approximation is to the diffuse likelihood, but with levels to the profile."""
         if (block := self.block).densities:
-            return "diffuse"
+            return "profile" if groupings_of(block) else "diffuse"
         diffuse = set(block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE))
         moved = sparse.reachable(diffuse - set(block.conditional_states), block.T)
         entries = (x for matrix in (block.T, block.Z) for (_, j), x in matrix.items() if j in moved)
         return "marginal" if any(map(params_in, entries)) else "diffuse"
+
+    @cached_property
+    def has_conditional_start(self) -> bool:
+        """Whether free parameters move the states that stand for the first observations."""
+        states = set(self.block.conditional_states)
+        return any(params_in(x) for (_, j), x in self.block.T.items() if j in states)
 
     def __reduce__(self) -> tuple[type["Structure"], tuple[object, ...]]:
         return Structure, tuple(getattr(self, f.name) for f in attrs.fields(Structure))

@@ -16,6 +16,7 @@ from ssdsl.data import Observations
 from ssdsl.errors import DataError, Infeasible, listing
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.evaluation import FIRST_SCALAR, Lowering
+from ssdsl.lowering.levels import draws_of
 from ssdsl.lowering.program import program_of
 from ssdsl.lowering.start import StartNode
 from ssdsl.lowering.stream import Stream, shape_of
@@ -62,6 +63,7 @@ class SystemMap:
                 is_shared == (np.arange(n_units) == n_units - 1)[:, None], diffuse, -1
             )
         m, n_common = program.n_states, len(plan.constants) + len(plan.drifting) * stream.n_shared
+        draws, self._drawn = draws_of(self.data, plan.grouped)
         starts = 0 if self._resumed else n_units if program.start_varies else 1
         system = NumericSystem(
             y=np.ascontiguousarray(stream.y, float),
@@ -80,7 +82,10 @@ class SystemMap:
             diffuse=np.ascontiguousarray(diffuse),
             n_constant=len(plan.constants),
             n_drifting=len(plan.drifting),
-            known=np.full(n_common, np.nan),
+            n_draws=len(self._drawn),
+            draws=n_common + draws.take(stream.periods[:-1], axis=0, mode="clip"),
+            G=self.entries("G"),
+            known=np.full(n_common + len(self._drawn), np.nan),
             loading_scale=program.loading_scale(self.input_sizes),
             difference_var=stream.difference_var.copy(),
         )
@@ -218,7 +223,7 @@ class SystemMap:
         """The state that each diffuse effect stands for."""
         plan = self.program.plan
         own = [plan.states[i] for i in self.program.diffuse]
-        numbers = [*own, *plan.constants, *plan.carried * self.stream.n_shared]
+        numbers = [*own, *plan.constants, *plan.carried * self.stream.n_shared, *self._drawn]
         return [plan.block.states[number] for number in numbers]
 
 

@@ -10,6 +10,7 @@ from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.progress import Progress
+from ssdsl.symbolic.levels import require_no_levels
 from ssdsl.symbolic.symbols import finite_number
 
 
@@ -37,6 +38,7 @@ class Method:
                 f"{self.label} needs a sum of Gaussian components. This model is fitted by "
                 "method='ml' only, or by ML(...) with options, or sampled by method='bayes'."
             )
+        require_no_levels(likelihood.structure.block, self.label)
         return likelihood
 
 

@@ -247,7 +247,11 @@ def _spread(terms: Sequence[Part], blocks: Sequence[Block], series: tuple[str, .
 def _without_idle_constraints(block: Block) -> Block:
     """An autoregression need be stable only where it starts from its stationary distribution,
     and a value that the matrices have lost needs no bounds."""
-    stationary = set(block.starting(Start.STATIONARY))
+    derived = {i for system in block.equations for i in system.states}
+    stationary = {
+        *block.starting(Start.STATIONARY),
+        *derived.intersection(block.starting(Start.KNOWN)),
+    }
     bound = {p for (i, _), x in block.T.items() if i in stationary for p in params_in(x)}
     present = block.free_symbols()
 

@@ -214,4 +214,5 @@ def fit_warnings(fit: Fit) -> list[HeldWarning]:
     if names := likelihood.described(fit._unidentified):
         message = f"The model does not identify {listing(names)}: other values fit exactly as well."
         warnings.append((f"{message} {likelihood.advice}", UserWarning))
-    return warnings + [(message, UserWarning) for message in fit._conditioned.warnings()]
+    messages = likelihood.warnings(fit._optimum.theta) + fit._conditioned.warnings()
+    return warnings + [(message, UserWarning) for message in messages]

@@ -13,6 +13,7 @@ import sympy as sp
 from ssdsl import data as reading
 from ssdsl.data import DataLike, Observations, boxcox
 from ssdsl.errors import ModelError, held_warnings, listing, warn
+from ssdsl.likelihoods.gaussian.checks import require_enough_shocks
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.laplace.likelihood import Laplace
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
@@ -36,7 +37,7 @@ from ssdsl.symbolic.innovations import ReducedForm, SteadyState, reduced_form, s
 from ssdsl.symbolic.moments import Identification, Moments, frequency_response, identify
 from ssdsl.symbolic.restrictions import solve_restrictions
 from ssdsl.symbolic.shocks import disturbed
-from ssdsl.symbolic.symbols import ExprLike, finite_number
+from ssdsl.symbolic.symbols import ExprLike, Param, finite_number
 from ssdsl.symbolic.system import System, system_of
 
 _MOST_STRUCTURES = 256
@@ -128,6 +129,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
     @cached_property
     def system(self) -> System:
         """The system matrices, in sympy."""
+        self._structure.block.require_formulas()
         return system_of(self._structure.block)
 
     def restrict(self, r: Mapping[str, ExprLike] | Sequence[sp.Eq]) -> "Model":
@@ -202,7 +204,9 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         self, data: DataLike | Observations, backend: str, kind: str | None
     ) -> tuple["Model", StateSpaceLikelihood]:
         model, observations = self._read(data)
-        return model, model._likelihood_of(observations, backend, model._kind(kind))
+        likelihood = model._likelihood_of(observations, backend, model._kind(kind))
+        likelihood.is_default = kind is None
+        return model, likelihood
 
     def _likelihood_of(self, data: Observations, backend: str, kind: str) -> StateSpaceLikelihood:
         structure = self._structure
@@ -257,11 +261,12 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         model, data = self._read(n, target_required=False)
         lowered, theta = SystemMap(model._structure, data), model._structure.space.vector(params)
         draw = Simulation(lowered, theta, generator(seed), initial)
-        series = by_observation(data, boxcox.inverse(draw.series(), data.needs.power))
+        y = draw.series()
+        series = by_observation(data, boxcox.inverse(y, data.needs.power))
         if not states:
             return series
-        rows, names = np.flatnonzero(data.opens_period()), model._structure.block.states
-        return series, by_row(data, draw.states(rows), data.row_index(rows), list(names))
+        rows, names = np.flatnonzero(data.opens_period()), model._structure.block.output_names
+        return series, by_row(data, draw.states(rows, y), data.row_index(rows), list(names))
 
     def steady_state(self, params: Params | None = None) -> SteadyState:
         """The limit of the Kalman filter, for a model whose matrices are constant.
@@ -281,8 +286,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         ModelError
             If the filter has no limit, or a closed form is asked for and there is none.
         """
-        values = None if params is None else self._structure.space.by_symbol(params)
-        return steady_state(self._structure.at_unit_spacing, values)
+        return steady_state(self._structure.at_unit_spacing, self._values_or_formulas(params))
 
     def describe(self) -> Description:
         """The model as a textbook writes it, with a key from the letters to its names.
@@ -309,6 +313,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         Moments
             ``moments[k]`` is a closed form, and ``moments.at(params, lags)`` gives numbers.
         """
+        self._structure.block.require_formulas()
         return _moments(self._structure)
 
     def spectrum(self) -> sp.Expr | sp.MatrixBase:
@@ -334,6 +339,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         sympy.Expr
             In `ssdsl.omega` and the parameters. The gains of all the components sum to 1.
         """
+        self._structure.block.require_formulas()
         return frequency_response(self._structure.at_unit_spacing, name)
 
     def identification(self) -> Identification:
@@ -344,6 +350,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         Identification
             `identified`, and the names of the `unidentified` parameters.
         """
+        self._structure.block.require_formulas()
         return identify(self._structure.at_unit_spacing)
 
     def reduced_form(self, params: Params | None = None) -> ReducedForm:
@@ -365,8 +372,13 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         ModelError
             If a closed form is asked for and there is none.
         """
-        values = None if params is None else self._structure.space.by_symbol(params)
-        return reduced_form(self._structure.at_unit_spacing, values)
+        return reduced_form(self._structure.at_unit_spacing, self._values_or_formulas(params))
+
+    def _values_or_formulas(self, params: Params | None) -> dict[Param, float] | None:
+        if params is not None:
+            return self._structure.space.by_symbol(params)
+        self._structure.block.require_formulas()
+        return None
 
     def to_sem(self, n: int) -> SEM:
         """The model over `n` periods, stacked as one structural equation model.
@@ -419,6 +431,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
                 model = rebased
         if not target_required:
             return model, rows
+        require_enough_shocks(model._structure)
         for term in model._plain_terms or model._sum.terms:
             term._question(rows)
         return (_without_collinear(model, rows) if model._structure.droppable else model), rows

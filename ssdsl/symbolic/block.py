@@ -2,6 +2,7 @@
 
 import enum
 import itertools
+import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -15,12 +16,15 @@ from ssdsl.limits import MAX_STATES
 from ssdsl.symbolic.constraints import Constraint
 from ssdsl.symbolic.density import Density
 from ssdsl.symbolic.equation_system import EquationSystem
+from ssdsl.symbolic.operations import entries_in
+from ssdsl.symbolic.solutions import StableSolution
 from ssdsl.symbolic.sparse import Sparse, add, mapped, shifted
 from ssdsl.symbolic.symbols import merge_by_name, symbols_in
 
 MATRICES = ("T", "Z", "c", "d", "Q", "H", "S", "mean", "cov")
 # What runs down and across each matrix: the states (m), the series (p) or a single column.
 AXES = dict(zip(MATRICES, ("mm", "pm", "m1", "p1", "mm", "pp", "mp", "m1", "mm"), strict=True))
+_SHOCK_STATE = re.compile(r"\.shock\((.*)\)", re.DOTALL)
 _LISTS = ("states", "starts", "coefficients", "constraints", "terms", "densities", "equations")
 _EVERYTHING = (*MATRICES, "arguments", "latent")
 
@@ -53,7 +57,7 @@ class Output(NamedTuple):
     """A sum of states and an offset, and of its term's noise in a series if it has that."""
 
     name: str
-    state: int  # one of its term's
+    term: str
     loadings: Mapping[int, sp.Expr]
     offset: sp.Expr = sp.S.Zero
     noise: int | None = None
@@ -108,17 +112,30 @@ class Block:
     @cached_property
     def outputs(self) -> tuple[Output, ...]:
         """What `states()` shows: each state, or the variables of the equations that it serves."""
-        hidden = {i for system in self.equations if system.columns for i in system.states}
+        systems = [system for system in self.equations if system.columns]
+        hidden = {i for system in systems for i in system.states}
+        term_of = {i: term.name for term in self.terms for i in term.states}
         outputs = [
-            Output(name, i, {i: sp.S.One}) for i, name in enumerate(self.states) if i not in hidden
+            Output(name, term_of.get(i, ""), {i: sp.S.One})
+            for i, name in enumerate(self.states)
+            if i not in hidden
         ]
-        for system in self.equations:
+        for system in systems:
+            term = term_of.get(system.states[0], "") if system.states else system.term
             for i, name in system.columns.items():
                 loadings = {j: x for (row, j), x in system.loadings.items() if row == i}
                 noise = system.observed.get(i) if i in system.noisy else None
                 offset = system.offsets.get((i, 0), sp.S.Zero)
-                outputs.append(Output(name, system.states[0], loadings, offset, noise))
-        return tuple(sorted(outputs, key=lambda output: output.state))
+                outputs.append(Output(name, term, loadings, offset, noise))
+        rank = {term.name: at for at, term in enumerate(self.terms)}
+        return tuple(sorted(outputs, key=lambda x: rank.get(x.term, 0)) if systems else outputs)
+
+    def shock_name(self, state: int) -> str:
+        """What responses call the disturbance that first enters a state. A state that only holds
+        an equation's shock lends it the variable's name."""
+        return (
+            _SHOCK_STATE.sub(r".\1", self.states[state]) if self.equations else self.states[state]
+        )
 
     @property
     def output_names(self) -> tuple[str, ...]:
@@ -130,6 +147,16 @@ class Block:
                 f"{what} needs a model that is linear and Gaussian, and the distribution "
                 f"{self.densities[0].term!r} makes this one neither. Without that term, the model "
                 "is that of the signal."
+            )
+
+    def require_formulas(self) -> None:
+        """Refuses a block whose expectations have only a numeric solution."""
+        entries = (x for value in self.expressions(("T", "Z")) for x in entries_in(value))
+        if self.equations and any(x.operation.holds(StableSolution) for x in entries):
+            raise ModelError(
+                "These equations' expectations have no short closed form, so their solution is "
+                "numeric. Give the parameters values, as in model.restrict(params), or read the "
+                "`system` of a result."
             )
 
     def starting(self, *starts: Start) -> list[int]:

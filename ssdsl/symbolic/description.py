@@ -19,6 +19,7 @@ from ssdsl.symbolic.lettering import (
     letter,
     lettering_of,
 )
+from ssdsl.symbolic.levels import groupings_of, without_indicators
 from ssdsl.symbolic.printing import START_WORDS, aligned_latex
 from ssdsl.symbolic.recursions import CONSTANT, SHOCK, STATE, Harmonics, Side, recursions_of
 from ssdsl.symbolic.symbols import latex_text
@@ -105,9 +106,12 @@ class Description:
     """
 
     def __init__(self, block: Block) -> None:
-        self._block = block
+        self._groupings = groupings_of(block)
+        self._block = block = without_indicators(block)
         self._recursions = recursions_of(block)
         self._lettering = lettering_of(block, self._recursions)
+        for state, level in self._groupings.items():
+            self._lettering.states[state] = self._lettering.states[state].by(level.columns)
         self._letters = self._lettering.parameters
 
     @cached_property
@@ -231,6 +235,9 @@ class Description:
     def _groups(self) -> Iterator[tuple[str, list[Letter]]]:
         """The states by how they start, and those that a panel's units have in common."""
         block, states = self._block, dict(sorted(self._lettering.states.items()))
+        for level in dict.fromkeys(self._groupings.values()):
+            drawn = [states.pop(i) for i, other in self._groupings.items() if other == level]
+            yield f"drawn for each {level.label}", drawn
         for start in dict.fromkeys(block.starts[i] for i in states):
             words = START_WORDS.get(start, f"{start.value} start")
             yield words, [x for i, x in states.items() if block.starts[i] == start]

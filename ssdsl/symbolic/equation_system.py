@@ -4,9 +4,14 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
+import numpy as np
 import sympy as sp
 
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.functions import generic_values
 from ssdsl.symbolic.sparse import Sparse, mapped, shifted
+
+_NO_ROOT = 1e-10  # an eigenvalue of I − B that is only rounding
 
 
 class Link(NamedTuple):
@@ -19,7 +24,7 @@ class Link(NamedTuple):
 
 @attrs.frozen(eq=False)
 class EquationSystem:
-    """x[t] = Σ coefficient · x[t + shift] + constant + shock, with an equation for each variable.
+    """x[t] = Σ coefficient · x[t + shift] + constant + weight · shock, for each variable x.
 
     For the variables in `rates`, the right side is dx / dt. Once the system has a block, the
     variables are `loadings` times the states, plus `offsets`, plus the noise of `noisy` series.
@@ -29,12 +34,14 @@ class EquationSystem:
     observed: Mapping[int, int]  # the series of each observed variable
     coefficients: Mapping[Link, sp.Expr]
     constants: Sparse  # a column
+    weights: Sparse  # a column, with an entry for each equation that has a shock
     cov: Sparse  # of the shocks
     rates: frozenset[int] = frozenset()
     first_mean: Mapping[int, sp.Expr] = attrs.field(factory=dict)  # of variables with a given start
     first_var: Sparse = attrs.field(factory=dict)  # a column
     defined: Mapping[str, sp.Expr] = attrs.field(factory=dict)  # functions of the parameters
 
+    term: str = ""
     states: tuple[int, ...] = ()
     loadings: Sparse = attrs.field(factory=dict)
     offsets: Sparse = attrs.field(factory=dict)  # a column
@@ -47,6 +54,7 @@ class EquationSystem:
             self,
             coefficients={at: x for at, x in coefficients.items() if x != 0},
             constants=mapped(self.constants, function),
+            weights=mapped(self.weights, function),
             cov=mapped(self.cov, function),
             first_mean={i: function(x) for i, x in self.first_mean.items()},
             first_var=mapped(self.first_var, function),
@@ -73,6 +81,13 @@ class EquationSystem:
             defined={f"{name}[{series}]": x for name, x in self.defined.items()},
         )
 
+    def expressions(self) -> Iterator[sp.Expr]:
+        """Equation by equation its coefficients, and then the shocks and the given starts."""
+        by_equation = [*self.coefficients.items(), *self.constants.items(), *self.weights.items()]
+        yield from (x for _, x in sorted(by_equation, key=lambda item: item[0][0]))
+        yield from (self.cov[at] for at in sorted(self.cov, key=lambda at: (at[0] != at[1], at)))
+        yield from (*self.first_mean.values(), *self.first_var.values())
+
     def latent_entries(self) -> Iterator[sp.Expr]:
         """The expressions in the variables that are not series, which no matrix need hold."""
         for matrix in (self.loadings, self.offsets):
@@ -81,3 +96,20 @@ class EquationSystem:
     def key(self) -> Hashable:
         parts = (self.coefficients, self.constants, self.loadings, self.offsets, self.defined)
         return self.variables, *(frozenset(part.items()) for part in parts)
+
+
+def undetermined_variables(system: EquationSystem) -> list[int]:
+    """A loop of simultaneous equations that is singular whatever the parameters, if there is one.
+    Only their solution can tell that of equations with leads."""
+    exempt = system.rates | {link.equation for link in system.coefficients if link.shift > 0}
+    B = {at[:2]: x for at, x in system.coefficients.items() if not at.shift}
+    loops = sparse.strong_groups(
+        [i for i in range(len(system.variables)) if i not in system.rates], B
+    )
+    for loop, part in zip(loops, sparse.diagonal_blocks(B, loops), strict=True):
+        if not part or not exempt.isdisjoint(loop):
+            continue
+        matrix = generic_values(part, len(loop))
+        if np.isfinite(matrix).all() and np.abs(1 - np.linalg.eigvals(matrix)).min() < _NO_ROOT:
+            return loop
+    return []

@@ -52,7 +52,7 @@ class Discretised(NamedTuple):
 
 def discretised(A: Sparse, b: Sparse, G: Sparse, size: int, gap: sp.Expr) -> Discretised:
     """The exact model at the end of a `gap` of dx = (A x + b) dt + dW, where Var dW = G dt."""
-    A, b, G = (sparse.mapped(matrix, lambda x: x * gap) for matrix in (A, b, G))
+    A, b, G = (sparse.scaled(matrix, gap) for matrix in (A, b, G))
     whole = Discretised({}, {}, {})
     for group in sparse.linked_groups(range(size), [*A, *G]):
         if len(group) > MAX_EXPONENTIAL_SIZE:
@@ -89,7 +89,7 @@ def _by_power_series(A: Sparse, b: Sparse, G: Sparse, size: int) -> Discretised:
     def over(matrix: Sparse, divisor: int) -> Sparse:
         return sparse.mapped(matrix, lambda x: x / divisor)
 
-    powers = [{(i, i): sp.S.One for i in range(size)}]
+    powers = [sparse.identity(size)]
     while following := sparse.product(A, powers[-1]):
         powers.append(following)
     terms = [over(power, math.factorial(k)) for k, power in enumerate(powers)]

@@ -8,7 +8,8 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.symbolic.operations import Entry, entries_in
-from ssdsl.symbolic.symbols import in_brief
+from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.symbols import in_brief, symbols_in
 from ssdsl.symbolic.tape import Tape
 
 _LEAST_ACCURACY = 1e-5  # of an entry under the tape's noise, which is 16 times that of rounding
@@ -87,6 +88,15 @@ def _stacked(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
     for row, value in enumerate(values):
         stacked[row] = value
     return stacked
+
+
+def generic_values(matrix: Sparse, size: int) -> np.ndarray:
+    """A symbolic matrix in numbers, at random values of its symbols, where nothing cancels."""
+    symbols = sorted(set().union(*map(symbols_in, matrix.values())), key=lambda s: s.name)
+    point = np.random.default_rng(0).uniform(0.3, 0.7, len(symbols))
+    numbers = np.zeros((size, size))
+    numbers[tuple(np.array(list(matrix)).T)] = Function(list(matrix.values()), symbols)(point)
+    return numbers
 
 
 class Cancellations:

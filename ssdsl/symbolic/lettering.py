@@ -83,6 +83,11 @@ class Letter(sp.Symbol):
     def at(self, time: str) -> "Letter":
         return Letter(f"{self.name}[{time}]", self.base, (*self.subscripts, time))
 
+    def by(self, columns: tuple[str, ...]) -> "Letter":
+        """The letter with a subscript for the level of each grouping column."""
+        text = f"{self.name}[{','.join(map(plain_text, columns))}]"
+        return Letter(text, self.base, (*self.subscripts, *map(latex_text, columns)))
+
     def of(self, argument: object) -> "Letter":
         return Letter(f"{self.name}({argument})", f"{self.latex}({argument})")
 

@@ -73,6 +73,11 @@ class Operation(sp.Basic):
     def free_symbols(self) -> set[sp.Symbol]:
         return set(self.symbols)
 
+    def holds(self, kind: type["Operation"]) -> bool:
+        """Whether it is of this kind, or has such an operation among its arguments."""
+        inner = {entry.operation for value in self.values for entry in entries_in(value)}
+        return isinstance(self, kind) or any(operation.holds(kind) for operation in inner)
+
     def _xreplace(self, rule: Mapping[sp.Basic, sp.Basic]) -> tuple[sp.Basic, bool]:
         """Every entry asks for the same substitution in turn, so the latest is kept."""
         latest = vars(self).get("_latest")

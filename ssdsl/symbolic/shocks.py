@@ -15,7 +15,7 @@ from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Covariance
-from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.functions import generic_values
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, inputs_in, symbols_in
 
@@ -28,17 +28,10 @@ def shocked_states(cov: Sparse) -> list[int]:
     states = []
     groups = sparse.linked_groups(sorted({i for i, _ in cov}), cov)
     for group, part in zip(groups, sparse.diagonal_blocks(cov, groups), strict=True):
-        states += [group[i] for i in _pivots(_generic(part, len(group)))] if group[1:] else group
+        states += (
+            [group[i] for i in _pivots(generic_values(part, len(group)))] if group[1:] else group
+        )
     return sorted(states)
-
-
-def _generic(matrix: Sparse, size: int) -> np.ndarray:
-    """A symbolic matrix in numbers, at random values of its symbols, where nothing cancels."""
-    symbols = sorted(set().union(*map(symbols_in, matrix.values())), key=lambda s: s.name)
-    point = np.random.default_rng(0).uniform(0.3, 0.7, len(symbols))
-    numbers = np.zeros((size, size))
-    numbers[tuple(np.array(list(matrix)).T)] = Function(list(matrix.values()), symbols)(point)
-    return numbers
 
 
 def _pivots(matrix: np.ndarray) -> list[int]:
@@ -56,7 +49,7 @@ def _loadings(cov: Sparse, shocked: Sequence[int], state: int) -> dict[int, sp.E
     independent = [at for at, i in enumerate(group) if i in shocked]
     if len(independent) == len(group):
         return {state: sp.S.One}
-    numbers = _generic(sparse.submatrix(cov, group, group), len(group))
+    numbers = generic_values(sparse.submatrix(cov, group, group), len(group))
     sizes = np.sqrt(np.abs(numbers.diagonal()))
     numbers /= np.outer(sizes, sizes)
     enters = (

@@ -13,7 +13,6 @@ from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Bound, Constraint, Covariance, LagMatrices
-from ssdsl.symbolic.equation_system import EquationSystem
 from ssdsl.symbolic.exponential import with_diffusions
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, finite_number, params_in, symbols_in
@@ -206,8 +205,8 @@ def _in_order(block: Block) -> list[Param]:
             name: {at: x for at, x in getattr(block, name).items() if at[name == "Z"] in states}
             for name in ("T", "Z", "c", "Q", "mean", "cov")
         }
-        for system in (x for x in block.equations if states.intersection(x.states)):
-            ordered |= dict.fromkeys(x for x in _as_written(system) if x in present)
+        written = (x for s in block.equations if s.term == term.name for x in s.expressions())
+        ordered |= dict.fromkeys(p for x in written for p in params_in(x) if p in present)
         means = _params(rows["T"], rows["Z"], rows["c"], term.d, rows["mean"])
         covariances = (rows["Q"], term.H, rows["cov"])
         diagonals = [{at: x for at, x in cov.items() if at[0] == at[1]} for cov in covariances]
@@ -217,17 +216,7 @@ def _in_order(block: Block) -> list[Param]:
         )
         values = (value for x in block.densities if x.term == term.name for value in x.values)
         ordered |= dict.fromkeys(param for value in values for param in params_in(value))
-    return list(ordered)
-
-
-def _as_written(system: EquationSystem) -> list[Param]:
-    """The parameters equation by equation, and then those of the shocks and the start."""
-    by_equation = [(at.equation, x) for at, x in system.coefficients.items()]
-    by_equation += [(i, x) for (i, _), x in system.constants.items()]
-    values = [x for _, x in sorted(by_equation, key=lambda pair: pair[0])]
-    values += [system.cov[at] for at in sorted(system.cov, key=lambda at: (at[0] != at[1], at))]
-    values += [*system.first_mean.values(), *system.first_var.values()]
-    return [param for value in values for param in params_in(value)]
+    return list(ordered | dict.fromkeys(_params(block.latent)))
 
 
 def _params(*matrices: Sparse) -> Iterable[Param]:

@@ -111,6 +111,14 @@ def mapped(matrix: Sparse, function: Callable[[sp.Expr], sp.Expr]) -> Sparse:
     return nonzero({at: function(value) for at, value in matrix.items()})
 
 
+def identity(size: int) -> Sparse:
+    return {(i, i): sp.S.One for i in range(size)}
+
+
+def scaled(matrix: Sparse, factor: sp.Expr | int) -> Sparse:
+    return mapped(matrix, lambda x: factor * x)
+
+
 def transpose(matrix: Sparse) -> Sparse:
     return {(j, i): value for (i, j), value in matrix.items()}
 
@@ -134,7 +142,13 @@ def product(left: Sparse, right: Sparse) -> Sparse:
     rows: dict[int, list[tuple[int, sp.Expr]]] = {}
     for (k, j), value in right.items():
         rows.setdefault(k, []).append((j, value))
-    return add(*({(i, j): a * b} for (i, k), a in left.items() for j, b in rows.get(k, ())))
+    terms: dict[tuple[int, int], list[sp.Expr]] = {}
+    for (i, k), a in left.items():
+        for j, b in rows.get(k, ()):
+            terms.setdefault((i, j), []).append(
+                b if a is sp.S.One else a if b is sp.S.One else a * b
+            )
+    return nonzero({at: sp.Add(*summands) for at, summands in terms.items()})
 
 
 def sandwich(outer: Sparse, inner: Sparse) -> Sparse:

@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 from typing import TypeAlias
@@ -30,6 +31,7 @@ _LATEX_ESCAPES = str.maketrans(
 )
 _MOST_REMEMBERED = 8192  # symbols, and expressions whose symbols are known
 _NAME = attrgetter("name")
+_LAGGED = re.compile(r"(.+)\[-([0-9]{1,9})\]", re.DOTALL)
 _BREAKS = str.maketrans("\n\r", "  ")
 
 
@@ -157,6 +159,24 @@ class Param(_Named):
 
 ELAPSED = Input("Δt")
 """The time since a unit's previous row, and 0 in its first. It comes from the time axis."""
+
+
+def lagged_input(column: str, lag: int) -> Input:
+    """The symbol of a column `lag` periods back. Before the data, it has the first value."""
+    return Input(f"{column}[-{lag}]" if lag else column)
+
+
+def column_and_lag(symbol: sp.Symbol) -> tuple[str, int]:
+    """The inverse of `lagged_input`."""
+    match = _LAGGED.fullmatch(symbol.name)
+    return (match[1], int(match[2])) if match else (symbol.name, 0)
+
+
+def a_period_earlier(value: sp.Expr) -> sp.Expr:
+    """An expression with each column read one period further back."""
+    lags = {u: column_and_lag(u) for u in inputs_in(value) if u != ELAPSED}
+    earlier = {u: lagged_input(column, lag + 1) for u, (column, lag) in lags.items()}
+    return value.xreplace(earlier) if earlier else value
 
 
 def finite_number(value: object, what: str) -> float:

@@ -11,6 +11,7 @@ from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
 from tests.random_models.forecasts import check_forecasts
 from tests.random_models.joint import check_joint
+from tests.random_models.levels import check_levels
 from tests.random_models.methods import check_methods
 from tests.random_models.posteriors import check_posterior
 from tests.random_models.slower import check_slower
@@ -24,6 +25,7 @@ SLOWER = (
     check_joint,
     check_forecasts,
     check_stream,
+    check_levels,
     check_posterior,
 )
 

@@ -6,6 +6,7 @@ from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
 from tests.random_models.forecasts import check_forecasts
 from tests.random_models.joint import check_joint
+from tests.random_models.levels import check_levels
 from tests.random_models.methods import check_methods
 from tests.random_models.slower import check_slower
 from tests.random_models.streams import check_stream
@@ -51,3 +52,7 @@ def test_forecasts_agree_with_dense_algebra():
 
 def test_streams_agree_with_dense_algebra():
     assert sum(map(check_stream, range(3 * BATCH))) >= BATCH / 2
+
+
+def test_levels_agree_with_dense_algebra():
+    assert sum(map(check_levels, range(2 * BATCH))) >= BATCH

@@ -23,6 +23,7 @@ class DiffuseEffects(Struct):
     size: Vector  # the largest entry so far in each column
     n_own: int
     n_common: int
+    n_draws: int  # the last common effects, whose prior is standard normal
     row: Matrix  # the one to take in next
     F: float  # its variance
 
@@ -37,16 +38,20 @@ def new_effects(system: NumericSystem, width: int) -> DiffuseEffects:
         size=np.zeros(count),
         n_own=n_own,
         n_common=n_common,
+        n_draws=system.n_draws,
         row=padded(1, width),
     )
 
 
 @routine
 def reset(effects: DiffuseEffects, known: Array) -> None:
-    """Forgets all but the common effects that are `known`."""
+    """Forgets all but the prior of the draws, and the common effects that are `known`."""
     rows.clear(effects.U)
     for at in range(len(effects.V)):
         effects.V[at], effects.size[at] = np.inf, 0.0
+    for j in range(len(known) - effects.n_draws, len(known)):
+        at = len(effects.V) - len(known) + j
+        effects.U[at, effects.n_own + j], effects.V[at] = 1.0, 1.0
     for j in range(len(known)):
         if not np.isnan(known[j]):
             at = len(effects.V) - len(known) + j

@@ -112,7 +112,7 @@ def predict(run: Filter, state: FilterState, unit: int, period: int, steady: boo
         rows.copy(state.A, run.first_A[unit])
         rows.copy(state.P, run.first_P[unit])
     step.predict_mean(system, system.values, system.periods[period], state)
-    if system.n_drifting:
+    if system.n_drifting or system.n_draws:
         step.point_at_time(system, period, state.A)
     if not steady:
         step.predict_cov(system, system.values, system.periods[period], state)

@@ -110,7 +110,12 @@ def begin(system: NumericSystem, unit: int, state: FilterState, ridges: float) -
 
 @routine
 def point_at_time(system: NumericSystem, period: int, A: Array) -> None:
-    """Makes the drifting entries of b read the diffuse effects of this period's time."""
+    """Makes the grouped and drifting entries of b read the effects of this period."""
+    for j in range(system.draws.shape[1]):
+        i = system.mean.shape[1] + system.n_constant + j
+        rows.clear_row(A, i)
+        for k in range(j + 1):
+            A[i, system.diffuse.shape[1] + system.draws[period, k]] = system.G_root[j, k]
     first = system.diffuse.shape[1] + system.n_constant + system.time[period] * system.n_drifting
     for j in range(system.n_drifting):
         i = len(A) - 1 - system.n_drifting + j

@@ -13,9 +13,11 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Covariance
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.rotations import require_identified_factors
+from ssdsl.symbolic.shocks import shocked_states
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, inputs_in
@@ -51,7 +53,9 @@ def require_distinct_terms(lowered: SystemMap, nobs: int, posterior: StatePoster
     y[:n, :p] = 0
     complete = StatePosterior(whitened(system).replace(y=y), history=False).solution
     repeats = complete.undetermined() & np.isin(names, _loaded_states(lowered))
-    lost &= repeats | np.isin(names, _numeric_regressors(lowered))
+    lost &= (repeats & ~np.isin(names, _mere_lags(lowered))) | np.isin(
+        names, _numeric_regressors(lowered)
+    )
     if lost.any():
         lost_names = dict.fromkeys(name for name, gone in zip(names, lost, strict=True) if gone)
         raise ModelError(
@@ -67,6 +71,22 @@ def _loaded_states(lowered: SystemMap) -> list[str]:
     zeros = {u: sp.S.Zero for u, size in zip(inputs, lowered.input_sizes, strict=True) if not size}
     loaded = [j for (_, j), x in block.Z.items() if x.xreplace(zeros) != 0]
     return [block.states[j] for j in sparse.reachable(loaded, sparse.transpose(block.T))]
+
+
+def _mere_lags(lowered: SystemMap) -> list[str]:
+    """The states that copy another's last value. Their first values are only the past's."""
+    block, rows = lowered.structure.block, dict[int, list[int]]()
+    for i, j in block.T:
+        rows.setdefault(i, []).append(j)
+    shocked = {i for i, _ in block.Q}
+    copies = (i for i, (j, *others) in rows.items() if j != i and not others and block.T[i, j] == 1)
+    return [block.states[i] for i in copies if not (i in shocked or _keeps_a_unit_root(block, i))]
+
+
+def _keeps_a_unit_root(block: Block, state: int) -> bool:
+    """Whether a state lies in a loop of numbers, as the lags of a season do."""
+    loop = sparse.reachable([state], block.T) & sparse.reachable([state], sparse.transpose(block.T))
+    return len(loop) > 1 and all(x.is_number for (i, j), x in block.T.items() if {i, j} <= loop)
 
 
 def _numeric_regressors(lowered: SystemMap) -> list[str]:
@@ -89,6 +109,25 @@ def why_singular(data: Observations, solution: Solution, kind: str) -> str:
         f"The covariance of the data is singular{where}: the model predicts an observation "
         "exactly, or overflows. Give it a positive variance, such as MeasurementNoise."
     )
+
+
+@remembered
+def require_enough_shocks(structure: Structure) -> None:
+    """Refuses equations that tie their series together exactly, so that data have no density. In
+    continuous time, one shock can move several series apart."""
+    block = structure.block
+    if not block.equations or block.densities or any(x.rates for x in block.equations):
+        return
+    derived = {i for system in block.equations for i in system.states}
+    others = shocked_states({at: x for at, x in block.Q.items() if derived.isdisjoint(at)})
+    written = {system.term for system in block.equations}
+    noises = [i for term in block.terms if term.name not in written for i, j in term.H if i == j]
+    count = sum(len(system.weights) for system in block.equations) + len(others) + len(noises)
+    if count < block.n_series:
+        raise ModelError(
+            f"The model has more observed series ({block.n_series}) than shocks ({count}), so the "
+            "data have no density. Add a shock to an equation, or MeasurementNoise."
+        )
 
 
 @remembered

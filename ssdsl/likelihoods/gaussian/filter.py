@@ -57,7 +57,9 @@ class _Reduced:
 @remembered
 def quasi_differenced_map(likelihood: StateSpaceLikelihood) -> SystemMap | None:
     """The system without each series' own AR(1), where that saves many states."""
-    if likelihood.kind == "marginal":  # differencing changes X′X
+    # Differencing changes X′X, and renumbers the states that a profile likelihood may keep diffuse.
+    is_conditional = likelihood.kind == "profile" and likelihood.structure.block.conditional_states
+    if likelihood.kind == "marginal" or is_conditional:
         return None
     smaller = quasi_differenced(likelihood.structure, likelihood.data)
     return None if smaller is None else SystemMap(*smaller)

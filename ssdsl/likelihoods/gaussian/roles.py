@@ -116,7 +116,10 @@ def _roughly(block: Block) -> Block:
         for part in (block.mean, block.cov)
     )
     for system in block.equations:
-        mean |= {(system.states[0], i): x for i, x in system.first_mean.items()}
+        for i, x in system.first_mean.items():
+            mean |= {
+                (j, 0): x for (row, j), weight in system.loadings.items() if (row, weight) == (i, 1)
+            }
     T, c = (sparse.mapped(part, to_first_order) for part in (block.T, block.c))
     Q = sparse.mapped(block.Q, with_diffusions)
     return attrs.evolve(block, T=T, c=c, Q=Q, mean=mean, cov=cov)

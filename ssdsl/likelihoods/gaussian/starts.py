@@ -6,6 +6,7 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.data import Observations
+from ssdsl.likelihoods.gaussian.equation_starts import equation_starts
 from ssdsl.likelihoods.gaussian.regressions import (
     Found,
     Regressed,
@@ -76,6 +77,8 @@ def neutral_values(
     """For inputs of these sizes, and series whose changes have these variances."""
     roles, space, n = roles_of(structure), structure.space, len(structure.space.params)
     found, given = found or {}, with_declared(space, given)
+    if structure.block.equations:
+        found = found | equation_starts(structure, input_sizes, difference_var, given)
     fixed = {i: value for i, (value, _) in found.items()} | given
     theta, scale, power = np.zeros(n), np.ones(n), np.zeros(n)
     theta[[*roles.loadings, *roles.sizes, *roles.dynamics]], theta[roles.periods] = 1, _PERIOD
@@ -85,7 +88,7 @@ def neutral_values(
     effects = (loadings / series_scale[:, None]).max(axis=0)
     state_scale = 1 / np.where(effects > 0, effects, 1 / series_scale.max())
     if roles.dynamics:
-        _moderate_dynamics(roles, point, scale, state_scale, fixed)
+        _moderate_dynamics(roles, point, scale, state_scale, fixed, found)
     if roles.sizes and found.keys() >= set(roles.sizes):  # those are plain variances
         power[roles.sizes] = 1
     elif roles.sizes:
@@ -114,14 +117,19 @@ def _is_positive(value: object) -> bool:
 
 
 def _moderate_dynamics(
-    roles: Roles, point: np.ndarray, scale: np.ndarray, state_scale: np.ndarray, fixed: Given
+    roles: Roles,
+    point: np.ndarray,
+    scale: np.ndarray,
+    state_scale: np.ndarray,
+    fixed: Given,
+    found: Found,
 ) -> None:
     """The values that make each state persist a little, and hardly move the others."""
     space, (rows, columns) = roles.space, np.array(list(roles.moving)).T
     units = state_scale[rows] / state_scale[columns]
     targets = np.where(rows == columns, _PERSISTENCE, _COUPLING) * units
     entries = list(roles.moving.values())
-    for i in roles.dynamics:
+    for i in (i for i in roles.dynamics if i not in found):
         param, width = space.params[i], space.upper[i] - space.lower[i]
         own = [at for at, x in enumerate(entries) if param in symbols_in(x)]
         if np.isfinite(width):

@@ -1,0 +1,179 @@
+"""Start values for models written as equations, from where each parameter stands in them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
+from ssdsl.optimize.objective import Given
+from ssdsl.optimize.starts import inside, nearest
+from ssdsl.symbolic.constraints import Bound, Stable
+from ssdsl.symbolic.equation_system import EquationSystem, Link
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.operations import Entry
+from ssdsl.symbolic.symbols import ELAPSED, params_in
+
+# The sizes that coefficients start at, in units of their variables' typical changes.
+_PERSISTENCE = 0.5  # on a variable's own first lag and lead together
+_FAR_LAG = 0.02
+_COUPLING = 0.1  # on another variable's lag
+_SIMULTANEOUS = 0.3  # on another variable's current or expected value
+_SHARE = 0.25  # of the variance of a variable's changes, for its own shock
+_REPAIRS = (1.5, 3.0, -1.5, 0.9, 0.1, -0.1, 10.0)  # multiples of a scale, to try for a parameter
+_RANDOM_REPAIRS = 500
+
+
+class _Aim(NamedTuple):
+    """An expression should start at `share` times `unit`. Unless that is `signed`, either sign
+    will do, so that the parameter can start positive, as its author most likely means it."""
+
+    expression: sp.Expr
+    share: float
+    unit: float
+    signed: bool = False
+
+
+def equation_starts(
+    structure: Structure, input_sizes: np.ndarray, difference_var: np.ndarray, given: Given
+) -> dict[int, tuple[float, float]]:
+    """Values and scales by position, at which any expectations have one stable solution."""
+    space, scales = structure.space, dict[int, float]()
+    symbols = [*space.params, *structure.inputs.values()]
+    point = np.concatenate([inside(np.full(len(space.params), _PERSISTENCE), space), input_sizes])
+    point[list(given)] = list(given.values())
+    step = point[symbols.index(ELAPSED)] if ELAPSED in symbols else 1.0
+    in_polynomials = {x for h in space.constraints if isinstance(h, Stable) for x in h.values}
+    for system in (x for x in structure.block.equations if x.columns):
+        for aim in _aims(system, np.sqrt(difference_var), step):
+            for i in space.positions(params_in(aim.expression)) or ():
+                if i in scales or (space.params[i] in in_polynomials and not _has_leads(system)):
+                    continue
+                value, scales[i] = _aimed(structure, symbols, point, i, aim)
+                point[i] = given.get(i, value)
+    if checks := _solution_checks(structure):
+        point = _with_one_solution(
+            structure, checks, point, {i: scales[i] for i in scales.keys() - given}
+        )
+    return {i: (point[i], scale) for i, scale in scales.items()}
+
+
+def _has_leads(system: EquationSystem) -> bool:
+    return any(link.shift > 0 for link in system.coefficients)
+
+
+def _sizes(
+    system: EquationSystem, series: np.ndarray, step: float
+) -> tuple[dict[int, float], set[Link]]:
+    """The size of each variable's changes, passed on from the series through the equations; and
+    the links that passed one from an equation to a variable in it."""
+    sizes = {i: float(series[row]) for i, row in system.observed.items()} or {
+        0: float(series.max())
+    }
+    by_numbers = sorted(system.coefficients.items(), key=lambda item: not item[1].is_number)
+    loadings = set[Link]()
+    while crossing := [(at, x) for at, x in by_numbers if (at[0] in sizes) != (at[1] in sizes)]:
+        link, value = crossing[0]
+        factor = abs(float(value)) if value.is_number else 1.0
+        factor *= step if link.equation in system.rates and value.is_number else 1.0
+        if link.equation in sizes:
+            sizes[link.variable] = sizes[link.equation] / factor
+            loadings.add(link)
+        else:
+            sizes[link.equation] = sizes[link.variable] * factor
+    return dict.fromkeys(range(len(system.variables)), float(series.max())) | sizes, loadings
+
+
+def _aims(system: EquationSystem, series: np.ndarray, step: float) -> Iterator[_Aim]:
+    """Own lags come first, since a parameter takes the first aim that it has."""
+    sizes, loadings = _sizes(system, series, step)
+    aims = []
+    for link, value in system.coefficients.items():
+        i, j, shift = link
+        unit = sizes[i] / sizes[j] / (step if i in system.rates else 1.0)
+        if i == j and i in system.rates:
+            aims.append((0, _Aim(value, -_PERSISTENCE, unit, True)))
+        elif i == j and abs(shift) == 1:
+            has_both = Link(i, j, -shift) in system.coefficients
+            aims.append((0, _Aim(value, _PERSISTENCE * (0.8 if has_both else 1), unit, True)))
+        elif i == j:
+            aims.append((1, _Aim(value, _FAR_LAG, unit)))
+        else:
+            share = 1.0 if link in loadings else _COUPLING if shift < 0 else _SIMULTANEOUS
+            aims.append((1, _Aim(value, share, unit)))
+    aims.sort(key=lambda pair: (pair[0], len(params_in(pair[1].expression))))
+    yield from (aim for _, aim in aims)
+    # Where numbers alone lead from the shocks to the series, the rule for any sum applies.
+    if any(map(params_in, (*system.loadings.values(), *system.weights.values()))):
+        for (i, _), weight in system.weights.items():
+            variance = weight**2 * system.cov.get((i, i), sp.S.Zero)
+            yield _Aim(variance, _SHARE, sizes[i] ** 2 / (step if i in system.rates else 1.0))
+
+
+def _aimed(
+    structure: Structure, symbols: list[sp.Symbol], point: np.ndarray, i: int, aim: _Aim
+) -> tuple[float, float]:
+    """The value of one parameter that comes nearest to an aim, and its scale."""
+    space, target = structure.space, aim.share * aim.unit
+    width = space.upper[i] - space.lower[i]
+    if aim.expression == space.params[i] and space.lower[i] < target < space.upper[i]:
+        return target, min(width, target if i in space.variances else aim.unit)
+    function = _function(structure, aim.expression, tuple(symbols))
+
+    def misses(trials: np.ndarray) -> np.ndarray:
+        values = function(trials)[0] / target
+        return np.abs(np.log(values if aim.signed else np.abs(values))).round(6)
+
+    value = nearest(space, point, i, misses)
+    room = min(value - space.lower[i], space.upper[i] - value)
+    if room < _FAR_LAG * min(width, abs(value)) or not np.isfinite(misses(_moved(point, i, value))):
+        edge = space.lower[i] if room == value - space.lower[i] else space.upper[i]
+        value = inside(np.full(len(space.params), edge if np.isfinite(edge) else 0.0), space)[i]
+    slope = abs(function.jacobian(_moved(point, i, value))[0, i])
+    scale = aim.unit / slope if 0 < slope < np.inf else abs(value) or 1.0
+    return value, min(width, value if i in space.variances else scale)
+
+
+@remembered
+def _function(structure: Structure, value: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Function:
+    return Function([value], symbols)
+
+
+def _moved(point: np.ndarray, i: int, value: float) -> np.ndarray:
+    return np.where(np.arange(len(point)) == i, value, point)
+
+
+@remembered
+def _solution_checks(structure: Structure) -> Function | None:
+    """The values that are finite only where the expectations have one stable solution."""
+    bounds = (x.values[0] for x in structure.space.constraints if isinstance(x, Bound))
+    checks = [x for x in bounds if isinstance(x, Entry)]
+    return Function(checks, structure.space.params) if checks else None
+
+
+def _with_one_solution(
+    structure: Structure, checks: Function, point: np.ndarray, scales: dict[int, float]
+) -> np.ndarray:
+    """The point, or else the first with one stable solution as parameters are changed: each alone,
+    which finds such as a Taylor rule's strong response, and then several at random."""
+    space = structure.space
+
+    def trials() -> Iterator[np.ndarray]:
+        yield point
+        for multiple in _REPAIRS:
+            yield from (_moved(point, i, multiple * scale) for i, scale in scales.items())
+        rng = np.random.default_rng(0)
+        for _ in range(_RANDOM_REPAIRS):
+            trial = point.copy()
+            for i, scale in scales.items():
+                trial[i] = rng.choice(_REPAIRS) * scale if rng.random() < 1 / 3 else trial[i]
+            yield trial
+
+    for trial in trials():
+        theta = trial[: len(space.params)]
+        is_inside = ((space.lower <= theta) & (theta <= space.upper)).all()
+        if is_inside and np.isfinite(checks(theta)).all():
+            return trial
+    return point
