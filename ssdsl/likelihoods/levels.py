@@ -1,9 +1,11 @@
-"""What a fit says of random effects that the data cannot tell apart, or that end on a bound."""
+"""The variances of random effects in a fit: their start values, those that the data cannot tell
+apart, and those that end on a bound."""
 
 import itertools
-from collections.abc import Iterator
+from collections import Counter
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 import sympy as sp
 
@@ -11,86 +13,139 @@ from ssdsl.data import Observations
 from ssdsl.data.alignment.levels import combined_codes
 from ssdsl.errors import ModelError, listing
 from ssdsl.likelihoods.edges import singular_covariances
+from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
+from ssdsl.optimize.objective import Given
+from ssdsl.optimize.starts import Starts, with_declared
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.levels import drawn_once, groupings_of
+from ssdsl.symbolic.levels import Level, drawn_once, groupings_of, without_indicators
 from ssdsl.symbolic.symbols import Param, params_in, symbols_in
-
-_VANISHED = 1e-8  # of a variance's scale
 
 
 class _Effect(NamedTuple):
     """A random effect on one series, with a free variance that nothing else shares."""
 
     name: str
-    grouping: str
+    level: Level | None  # None for the effect of a unit
     series: int
     loading: sp.Expr
-    codes: np.ndarray  # its level in each observed row
-    n_levels: int
+    variance: Param
 
 
-def _is_own_param(block: Block, value: sp.Expr | None) -> bool:
-    uses = (value in symbols_in(x) for x in block.expressions())
-    return isinstance(value, Param) and sum(uses) == 1
-
-
-def _effects(block: Block, data: Observations) -> Iterator[_Effect]:
-    groupings = groupings_of(block)
+@remembered
+def _free_variances(block: Block) -> tuple[list[_Effect], dict[int, Param]]:
+    """The effects whose variances are their own, and by series the noise variances that are."""
+    uses = Counter(symbol for x in block.expressions() for symbol in symbols_in(x))
+    single = {x for x, count in uses.items() if count == 1 and isinstance(x, Param)}
+    effects, Z = [], without_indicators(block).Z
     for state in drawn_once(block):
-        loadings = [(series, x) for (series, j), x in block.Z.items() if j == state]
-        if len(loadings) != 1 or not _is_own_param(block, block.cov.get((state, state))):
-            continue
-        ((series, loading),), level = loadings, groupings.get(state)
-        if level is None:
-            grouping, codes = data.layout.unit or "", data.row_units()
-        else:
-            grouping, codes = level.label, combined_codes(data, level.columns)
-            loading = loading.xreplace({level: sp.S.One})
-        codes = codes[~np.isnan(data.y[:, series])]
-        n_levels = np.count_nonzero(np.bincount(codes))
-        yield _Effect(block.term_of(state).name, grouping, series, loading, codes, n_levels)
+        loadings = [(series, x) for (series, j), x in Z.items() if j == state]
+        if len(loadings) == 1 and (variance := block.cov.get((state, state))) in single:
+            level = groupings_of(block).get(state)
+            effects.append(_Effect(block.term_of(state).name, level, *loadings[0], variance))
+    return effects, {i: x for (i, j), x in block.H.items() if i == j and x in single}
 
 
-def _have_the_same_levels(one: _Effect, other: _Effect) -> bool:
-    if one.n_levels != other.n_levels:
-        return False
-    image = np.zeros(one.codes.max(initial=0) + 1, int)
-    image[one.codes] = other.codes
-    return np.array_equal(image[one.codes], other.codes)
+def _observed_levels(effect: _Effect, data: Observations) -> np.ndarray:
+    codes = combined_codes(data, effect.level.columns) if effect.level else data.row_units()
+    return codes[~np.isnan(data.y[:, effect.series])]
+
+
+def _determines(codes: np.ndarray, other: np.ndarray) -> bool:
+    """Whether rows with the same level of one grouping have the same level of the other."""
+    image = np.zeros(codes.max(initial=0) + 1, int)
+    image[codes] = other
+    return np.array_equal(image[codes], other)
 
 
 def require_distinct_levels(structure: Structure, data: Observations) -> None:
     """Refuses two free variances of which the data show only the sum."""
-    block = structure.block
-    effects = list(_effects(block, data)) if groupings_of(block) else []
+    if not groupings_of(structure.block):
+        return
+    effects, noises = _free_variances(structure.block)
+    codes = {effect: _observed_levels(effect, data) for effect in effects}
+    grouping = {x: x.level.label if x.level else data.layout.unit for x in effects}
     for effect in effects:
-        noise = block.H.get((effect.series, effect.series))
-        is_by_row = effect.n_levels == len(effect.codes) and effect.loading.is_number
-        if is_by_row and data.span is None and _is_own_param(block, noise):
+        is_like_noise = effect.series in noises and effect.loading.is_number and data.span is None
+        if is_like_noise and np.bincount(codes[effect]).max(initial=0) == 1:
             raise ModelError(
-                f"The grouping {effect.grouping!r} has a level for each observation, so the effect "
-                f"{effect.name!r} cannot be told from the noise {str(noise)!r}. Drop one of them."
+                f"The grouping {grouping[effect]!r} has a level for each observation, so the "
+                f"effect {effect.name!r} cannot be told from the noise, whose variance is "
+                f"{noises[effect.series].name!r}. Drop one of them."
             )
     for one, other in itertools.combinations(effects, 2):
-        are_alike = (one.series, one.loading) == (other.series, other.loading)
-        if are_alike and _have_the_same_levels(one, other):
+        if (one.series, one.loading) != (other.series, other.loading):
+            continue
+        if _determines(codes[one], codes[other]) and _determines(codes[other], codes[one]):
             raise ModelError(
-                f"The groupings {one.grouping!r} and {other.grouping!r} divide the observations "
+                f"The groupings {grouping[one]!r} and {grouping[other]!r} divide the observations "
                 f"in the same way, so the effects {one.name!r} and {other.name!r} cannot be told "
                 "apart. Drop one of them."
             )
 
 
-def bound_warnings(structure: Structure, theta: np.ndarray, scale: np.ndarray) -> list[str]:
-    """A sentence for each variance of effects by level that is zero, and for each perfect
-    correlation between them."""
+def _analysis_of_variance(block: Block, data: Observations, series: int) -> dict[Param, float]:
+    """The variances of a series' random intercepts, from the means of their levels, which are
+    taken out in turn from the coarsest grouping on; and that of its noise, from what is left."""
+    (effects, noises), y = _free_variances(block), data.y[:, series]
+    intercepts = (x for x in effects if x.series == series and x.loading == 1)
+    codes = {x.variance: _observed_levels(x, data) for x in intercepts}
+    errors, variances = y[y == y], {}
+    for variance in sorted(codes, key=lambda x: codes[x].max(initial=0)):
+        counts = np.bincount(codes[variance])
+        if not 1 < (n_levels := np.count_nonzero(counts)) < len(errors):
+            continue
+        means = np.bincount(codes[variance], errors) / np.maximum(counts, 1)
+        between = counts @ (means - errors.mean()) ** 2 / (n_levels - 1)
+        errors = errors - means[codes[variance]]
+        within = errors @ errors / (len(errors) - n_levels)
+        variances[variance] = max(between - within, within / 2) * n_levels / len(errors)
+        if series in noises:
+            variances[noises[series]] = within
+    return variances
+
+
+def _shared_variances(block: Block, data: Observations, series: int) -> dict[Param, float]:
+    """The variances of the shared disturbances of a series, from the changes in its means."""
+    seen = ~np.isnan(data.y[:, series])
+    counts, totals = (np.bincount(data.period[seen], x) for x in (None, data.y[seen, series]))
+    (changes,) = variance_of_changes((totals[counts > 0] / counts[counts > 0])[:, None])
+    shared = (i for term in block.terms if term.shared for i in term.states)
+    return {
+        variance: changes if (i, i) in block.T else changes / 2
+        for i in shared
+        if block.Z.get((series, i)) == 1 and isinstance(variance := block.Q.get((i, i)), Param)
+    }
+
+
+def with_level_starts(
+    starts: Starts, structure: Structure, data: Observations, given: Given
+) -> Starts:
+    """Closer start values for the variances of levels and shared processes, which spare a search
+    some of its sparse solves."""
+    block, space, theta = structure.block, structure.space, starts.theta.copy()
+    fixed = with_declared(space, given)
+    for series in range(block.n_series):
+        values = _analysis_of_variance(block, data, series)
+        if any(term.shared for term in block.terms):
+            values |= _shared_variances(block, data, series)
+        for param, value in values.items():
+            i = space.params.index(param)
+            if i not in fixed and space.lower[i] < value < space.upper[i]:
+                theta[i] = value
+    return attrs.evolve(starts, theta=theta)
+
+
+def bound_warnings(structure: Structure, theta: np.ndarray) -> list[str]:
+    """A sentence for the variances of effects by level that are zero, and one for each set of
+    them that is perfectly correlated."""
     block, space = structure.block, structure.space
     variances = (block.cov.get((state, state), sp.S.Zero) for state in groupings_of(block))
     names = {param.name for x in variances for param in params_in(x)}
     at = [i for i in sorted(space.variances) if space.names[i] in names]
     messages = []
-    if zeros := [space.names[i] for i in at if theta[i] <= _VANISHED * scale[i]]:
+    if zeros := [space.names[i] for i in at if theta[i] == 0]:
         messages.append(
             f"The estimate of {listing(zeros)} is on its bound of 0: the levels differ no more "
             "than chance would make them. The model fits as well without that effect."

@@ -113,9 +113,7 @@ class StateSpaceLikelihood(Likelihood):
         return self.n_diffuse(theta), float(np.log1p(sizes).sum())
 
     def warnings(self, theta: np.ndarray) -> list[str]:
-        if not (self.has_levels and len(theta)):
-            return []
-        return bound_warnings(self.structure, theta, self.starts({}).scale)
+        return bound_warnings(self.structure, theta) if self.has_levels else []
 
     def is_interior(self, theta: np.ndarray) -> bool:
         return self.lowered.point(theta).largest_root < ON_UNIT_CIRCLE

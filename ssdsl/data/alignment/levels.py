@@ -34,13 +34,12 @@ def grouping_input(column: str) -> str:
 def combined_codes(data: Observations, columns: tuple[str, ...]) -> np.ndarray:
     """Each row's combination of levels, numbered from 0 in their order. The rows that lack a level,
     which have no observation, share a last one."""
-    codes = np.zeros(len(data.y))
-    for column in columns:
-        levels = data.inputs[grouping_input(column)]
-        keys = codes * len(data.levels.get(column, ())) + levels
-        distinct, numbers = np.unique(keys, return_inverse=True)
-        codes = np.where(np.isnan(keys), np.nan, numbers)
-    return np.minimum(numbers, np.count_nonzero(~np.isnan(distinct)))
+    keys = data.inputs[grouping_input(columns[0])]
+    for column in columns[1:]:
+        pairs = keys * len(data.levels.get(column, ())) + data.inputs[grouping_input(column)]
+        keys = np.where(np.isnan(pairs), np.nan, np.unique(pairs, return_inverse=True)[1])
+    codes = np.where(np.isnan(keys), np.fmax.reduce(keys, initial=0) + 1, keys).astype(int)
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
 
 
 def first_rows(data: Observations, columns: tuple[str, ...]) -> tuple[np.ndarray, pd.Index]:

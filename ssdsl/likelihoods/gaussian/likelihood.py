@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from ssdsl.backends import StatePosterior, backend_named
+from ssdsl.backends.sparse import is_sparse
 from ssdsl.backends.system import LOG_2PI, NumericSystem, at_estimates
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible
@@ -25,7 +26,7 @@ from ssdsl.likelihoods.gaussian.gram import gram_likelihood
 from ssdsl.likelihoods.gaussian.prediction import toeplitz_predictions
 from ssdsl.likelihoods.gaussian.starts import start_values
 from ssdsl.likelihoods.gaussian.toeplitz import toeplitz_likelihood
-from ssdsl.likelihoods.levels import require_distinct_levels
+from ssdsl.likelihoods.levels import require_distinct_levels, with_level_starts
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.state_space import (
     PYTHON_COST,
@@ -209,6 +210,8 @@ class Gaussian(StateSpaceLikelihood):
         checks.require_estimable(self.structure)
         require_distinct_levels(self.structure, self.data)
         starts, quick = start_values(self.structure, self.data, given), self.on_filter
+        if is_sparse(self.lowered.template):
+            starts = with_level_starts(starts, self.structure, self.data, given)
         try:
             if not given and not starts.transform(False).admits(starts.theta):
                 raise Infeasible("A lag polynomial has a root inside the unit circle.")
