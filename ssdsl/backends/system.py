@@ -18,7 +18,7 @@ drifting part time by time, and the levels' *draws*. The draws are standard norm
 turns them into grouped entries. The others have a flat prior, and are the *diffuse effects*.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Protocol
 
 import attrs
@@ -279,20 +279,24 @@ def whitened(system: NumericSystem) -> NumericSystem:
     return with_shared_units(quiet)
 
 
-def without_diffuse_effects(system: NumericSystem) -> NumericSystem:
-    """The system in which the diffuse states are known to be zero, whose logdet is log|V|."""
+def without_diffuse_effects(system: NumericSystem, kept: Sequence[int] = ()) -> NumericSystem:
+    """The system in which the diffuse states are known to be zero, whose logdet is log|V|. The
+    `kept` ones stay diffuse."""
     known = system.known.copy()
     known[: system.n_constant] = 0
-    return system.replace(diffuse=np.zeros((1, 0), int), known=known)
+    diffuse = np.ascontiguousarray(system.diffuse[:, np.isin(system.diffuse, kept).any(axis=0)])
+    return system.replace(diffuse=diffuse, known=known)
 
 
-def at_estimates(system: NumericSystem, solution: Solution) -> NumericSystem:
+def at_estimates(
+    system: NumericSystem, solution: Solution, kept: Sequence[int] = ()
+) -> NumericSystem:
     """The system in which the diffuse states are known to equal their estimates."""
     own, common = solution.estimates()
     mean = np.broadcast_to(system.mean, (system.n_units, system.n_states)).copy()
     diffuse = np.broadcast_to(system.diffuse, own.shape)
     units, places = np.nonzero(diffuse >= 0)
     mean[units, diffuse[units, places]] += own[units, places]
-    fixed = without_diffuse_effects(system).replace(mean=mean)
+    fixed = without_diffuse_effects(system, kept).replace(mean=mean)
     fixed.known[: system.n_constant] = common[: system.n_constant]
     return fixed

@@ -17,7 +17,6 @@ from ssdsl.components.arguments import (
     Values,
     by_name,
     copied,
-    identity,
     matrix_snapshot,
     one_each,
     snapshot,
@@ -28,7 +27,7 @@ from ssdsl.errors import ModelError, hint, listing, require_choice, require_coun
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope
 from ssdsl.symbolic.block import require_size
-from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.sparse import Sparse, identity
 from ssdsl.symbolic.symbols import Input
 from ssdsl.symbolic.system import System, annotated
 

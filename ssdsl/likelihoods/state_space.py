@@ -103,9 +103,9 @@ class StateSpaceLikelihood(Likelihood):
     def diffuse_part(self, theta: np.ndarray) -> tuple[int | None, float]:
         if self.kind == "profile":
             return None, 0.0
-        if self.kind == "diffuse":
+        if self.kind == "diffuse" and not self.structure.has_conditional_start:
             return self.n_diffuse(theta), self.log_gram(theta)
-        # The marginal likelihood allows for the parameters in X, but not for other inputs.
+        # Marginal and conditional likelihoods allow for the parameters in X, but not for inputs.
         block, diffuse = self.structure.block, set(self.lowered.effect_names())
         loadings = (x for (_, j), x in block.Z.items() if block.states[j] in diffuse)
         used = {symbol for x in loadings for symbol in inputs_in(x)}

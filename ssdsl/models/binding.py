@@ -29,9 +29,8 @@ def observed_references(data: Observations) -> dict[str, tuple[str, ...]]:
     recipes, orders = data.needs.inputs, {}
     seen = ~np.isnan(data.y).all(axis=1)
     for column, levels in data.needs.levels.items():
-        dummies = [
-            (r, data.inputs[name][seen]) for name, r in recipes.items() if r.column == column
-        ]
+        own = ((name, r) for name, r in recipes.items() if r.column == column and not r.is_grouping)
+        dummies = [(r, data.inputs[name][seen]) for name, r in own]
         lags = {recipe.lag for recipe, _ in dummies}
         present = {recipe.level for recipe, values in dummies if values.any()}
         if present and np.all(sum(values for _, values in dummies) == len(lags)):

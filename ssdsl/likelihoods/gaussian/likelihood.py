@@ -2,19 +2,19 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple, Self, cast
 
 import attrs
 import numpy as np
 
 from ssdsl.backends import StatePosterior, backend_named
 from ssdsl.backends.sparse import is_sparse
-from ssdsl.backends.system import LOG_2PI, NumericSystem, at_estimates
+from ssdsl.backends.system import LOG_2PI, NumericSystem, at_estimates, without_diffuse_effects
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible
-from ssdsl.likelihoods.correction import MARGINAL
-from ssdsl.likelihoods.gaussian import checks, roles
+from ssdsl.likelihoods.correction import MARGINAL, PROFILE, Correction
+from ssdsl.likelihoods.gaussian import centring, checks, roles
 from ssdsl.likelihoods.gaussian.filter import (
     FilterLikelihood,
     on_all_states,
@@ -78,6 +78,9 @@ class Gaussian(StateSpaceLikelihood):
     advice = "See model.identification(), and fix or tie some with `restrict`."
     _has_distinct_terms = False  # known once a system has been solved
 
+    def centred(self) -> Self:
+        return cast(Self, centring.centred(self) or self)
+
     def approximations(self) -> Iterator[Objective]:
         for reduction in REDUCTIONS:
             if (objective := reduction(self)) is not None:
@@ -101,7 +104,29 @@ class Gaussian(StateSpaceLikelihood):
 
     @property
     def may_be_unbounded(self) -> bool:  # type: ignore[override]
-        return self.kind == "profile" and len(self.lowered.program.diffuse) > 0
+        return self.kind == "profile" and len(self.lowered.program.diffuse) > len(
+            self._kept_diffuse
+        )
+
+    @cached_property
+    def _kept_diffuse(self) -> list[int]:
+        """The states that the profile likelihood leaves diffuse: those that stand for the first
+        observations, as an ARIMA's differences do, where those would otherwise have no variance."""
+        states = self.structure.block.conditional_states
+        if self.kind != "profile" or not states:
+            return []
+        starts = start_values(self.structure, self.data, {})
+        with contextlib.suppress(Infeasible):
+            known = PROFILE.companion(self.lowered.at(starts.theta))
+            if np.isfinite(StatePosterior(known, history=False).solution.logdet):
+                return []
+        return [self.lowered.program.plan.column[i] for i in states]
+
+    @property
+    def correction(self) -> Correction | None:
+        if kept := self._kept_diffuse:
+            return PROFILE._replace(companion=partial(without_diffuse_effects, kept=kept))
+        return super().correction
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
@@ -179,7 +204,7 @@ class Gaussian(StateSpaceLikelihood):
 
         system, data = self.lowered.at(theta), self.data
         if self.kind == "profile":
-            system = at_estimates(system, self.solved(system).solution)
+            system = at_estimates(system, self.solved(system).solution, self._kept_diffuse)
         logdet, quad = parts(system)
         if self.kind == "marginal":
             logdet -= parts(MARGINAL.companion(system))[0]
