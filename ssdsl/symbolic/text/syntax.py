@@ -41,7 +41,7 @@ _BLOCKS = {
     "class": "Latent classes (`class:`) are not supported.",
 }
 _INTERACTION = "Interactions (`a:b`) are not supported. Add the product to the data as a column."
-_ENDINGS = (NAME, NUMBER, QUOTED, ")")
+_ENDINGS = (NAME, NUMBER, QUOTED, ")", "]")
 
 
 class Token(NamedTuple):
@@ -61,7 +61,7 @@ class Token(NamedTuple):
         return ModelError(f"The model text, at {self.place}{near}: {message}")
 
 
-def tokens_of(text: str) -> list[Token]:
+def tokens_of(text: str, operators: tuple[str, ...] = PATHS + RELATIONS) -> list[Token]:
     """The tokens, with a BREAK after each statement. A line continues the one before it, unless
     that one is complete and this one has an operator with something on its left."""
     if len(text) > MAX_CHARACTERS:
@@ -73,10 +73,10 @@ def tokens_of(text: str) -> list[Token]:
     for number, line in enumerate(text.translate(_PLAIN).splitlines(), 1):
         for at, token in enumerate(tokens := list(_in_line(line, number))):
             is_complete = has_operator and stream[-1].kind in _ENDINGS
-            if at == 0 and is_complete and _begins_statement(tokens):
+            if at == 0 and is_complete and _begins_statement(tokens, operators):
                 stream.append(_break_after(stream[-1]))
             stream.append(token)
-            has_operator = token.kind in PATHS + RELATIONS or (has_operator and token.kind != BREAK)
+            has_operator = token.kind in operators or (has_operator and token.kind != BREAK)
     return [*stream, _break_after(stream[-1])] if stream else []
 
 
@@ -84,9 +84,9 @@ def _break_after(token: Token) -> Token:
     return token._replace(kind=BREAK, column=token.column + len(token.text))
 
 
-def _begins_statement(tokens: list[Token]) -> bool:
+def _begins_statement(tokens: list[Token], operators: tuple[str, ...]) -> bool:
     for token in tokens:
-        if token.kind in (BREAK, *PATHS, *RELATIONS):
+        if token.kind in (BREAK, *operators):
             return token.kind != BREAK
     return tokens[0].kind == NAME
 
@@ -129,17 +129,17 @@ class Statement(NamedTuple):
 
 
 def statements_of(text: str) -> list[Statement]:
-    if not (statements := _Parser(tokens_of(text)).statements()):
+    if not (statements := Parser(tokens_of(text)).statements()):
         raise ModelError("The model text is empty. Write paths, such as 'f =~ x1 + x2 + x3'.")
     return statements
 
 
 def sum_in(tokens: list[Token]) -> Node:
     """The one expression that the tokens state."""
-    return _Parser(tokens).expression()
+    return Parser(tokens).expression()
 
 
-class _Parser:
+class Parser:
     def __init__(self, tokens: list[Token]) -> None:
         self._remaining, self._depth = tokens[::-1], 0
 
