@@ -15,7 +15,7 @@ from ssdsl.errors import ModelError, listing, require_count, warn
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
-from ssdsl.likelihoods.sem.sample import Sample, read_sample, read_table
+from ssdsl.likelihoods.sem.sample import read_sample
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.methods import ALS, Method, MethodName, method_named
 from ssdsl.methods.bayes.posterior import PosteriorOptimum
@@ -23,10 +23,11 @@ from ssdsl.models import sem_implied as implied
 from ssdsl.models.estimable import Estimable, LikelihoodKind, Params, estimate, fit_warnings
 from ssdsl.optimize.objective import Optimum
 from ssdsl.posteriors.sem import ConditionedSEM
+from ssdsl.posteriors.sem_simulation import simulated
 from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results.sem import SEMFit, SEMResult
 from ssdsl.symbolic.printing import Labelled, aligned_latex
-from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, Specification, read_form
+from ssdsl.symbolic.sem import AXES, Form, Specification, read_form
 from ssdsl.symbolic.symbols import MatrixLike
 from ssdsl.symbolic.text.script import Script
 
@@ -56,24 +57,6 @@ def _rows_to_draw(n: pd.DataFrame | int, width: int) -> pd.DataFrame:
     if (count := require_count("`n`", n, 1)) * width > _MOST_DRAWN:
         raise ModelError(f"`n` is {count:,}; the limit for this model is {_MOST_DRAWN // width:,}.")
     return pd.DataFrame(index=range(count))
-
-
-def _given_columns(
-    specification: Specification, sample: Sample, frame: pd.DataFrame
-) -> dict[str, object]:
-    """The columns that simulated rows need beside the observed ones, if they are to be fitted."""
-    form, script, coding = specification.forms[0], specification.script, specification.coding
-    skipped = {INTERCEPT, *coding.dummies}
-    columns = zip(form.columns, sample.values.T, strict=True)
-    given: dict[str, object] = {name: x for name, x in columns if name not in skipped}
-    if script is None:
-        return given
-    if script.group is not None:
-        given[script.group] = np.array(sample.labels)[sample.groups]
-    if names := [*coding.levels, *filter(None, [script.cluster])]:
-        table = read_table(specification, frame)
-        given |= {name: table.get(name) for name in names if table.has(name)}
-    return given
 
 
 class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
@@ -320,7 +303,11 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
         if not isinstance(estimator, ALS):
             likelihood.require_continuous()
         objective = estimator._maximised(likelihood)
-        fit = model._fit_at(objective, estimate(objective, estimator, start, progress), estimator)
+        if likelihood.form.thresholds and not (likelihood.space.params or start):
+            optimum = Optimum(np.zeros(0), True, np.zeros(0), cov=np.zeros((0, 0)))
+        else:
+            optimum = estimate(objective, estimator, start, progress)
+        fit = model._fit_at(objective, optimum, estimator)
         for message, category in fit_warnings(fit):
             warn(message, category)
         return fit
@@ -359,20 +346,14 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
         coded, sample = read_sample(self._specification, rows, with_observed=False)
         is_some = set(sample.labels) < set(coded.groups)
         model = self._as(coded if is_some else coded.given(sample.labels, coded.coding))
-        specification, form, rng = model._specification, model._form, generator(seed)
-        theta, columns = specification.space.vector(params), np.nan_to_num(sample.values)
-        y, latent = (np.empty((len(columns), len(x))) for x in (form.observed, form.latent))
-        for label, at in zip(sample.labels, sample.members(), strict=True):
-            numeric = model._numerics[specification.groups.index(label)]
-            group_theta = theta[specification.space.positions(numeric.form.params) or []]
-            y[at], latent[at] = implied.draw(numeric, columns[at], group_theta, rng)
-        given = _given_columns(specification, sample, rows)
-        drawn = dict(zip(form.observed, y.T, strict=True))
-        for name, labels in specification.coding.categories.items():
-            categories = [int(x) for x in labels] if all(map(str.isdecimal, labels)) else labels
-            drawn[name] = pd.Categorical.from_codes(drawn[name].astype(int), categories, True)
-        frame = pd.DataFrame(drawn | given | drawn, sample.index)
-        factors = pd.DataFrame(latent, sample.index, list(form.latent)).iloc[:, form.factors]
+        specification = model._specification
+        for name in (name for name, labels in coded.coding.categories.items() if not labels):
+            raise ModelError(
+                f"The categories of {name!r} are unknown. State its thresholds in the text, or "
+                "simulate from a fit's `model`."
+            )
+        theta, rng = specification.space.vector(params), generator(seed)
+        frame, factors = simulated(specification, model._numerics, sample, theta, rng)
         return (frame, factors) if states else frame
 
     def _labelled(self) -> list[Labelled]:

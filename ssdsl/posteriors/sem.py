@@ -72,6 +72,17 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
             held &= on_bound(self.likelihood.space, self.theta)
         return table_of(self.likelihood, self.theta, cov, held)
 
+    def table_over(self, draws: np.ndarray) -> list[PathRow]:
+        """The table at these parameters, with each row's standard deviation over the draws."""
+        certain = np.zeros((len(self.theta),) * 2)
+        rows = self.table(certain)
+        moves = [
+            [x[2] - y[2] for x, y in zip(self.at(theta).table(certain), rows, strict=True)]
+            for theta in draws
+        ]
+        errors = np.std(moves, axis=0, ddof=1).tolist()
+        return [(*row[:3], error, row[4]) for row, error in zip(rows, errors, strict=True)]
+
     @cached_property
     def indices(self) -> dict[str, float]:
         if isinstance(self.likelihood, MatchedSEM):
@@ -181,7 +192,7 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
 def scaled_test(indices: dict[str, float]) -> ChiSquare:
     if not indices["df"] > 0:
         raise NotApplicable(_NO_TEST)
-    return ChiSquare(indices["chi2_scaled"], int(indices["df"]), indices["p_value_scaled"])
+    return ChiSquare(float(indices["chi2_scaled"]), int(indices["df"]), indices["p_value_scaled"])
 
 
 def _exact_relations(groups: Sequence[GroupLikelihood]) -> list[str]:

@@ -12,14 +12,17 @@ import pandas as pd
 
 from ssdsl.errors import DataError, EstimationError, ModelError, NotApplicable
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
+from ssdsl.methods import ALS, Method
 from ssdsl.methods.als.sem import MatchedSEM
-from ssdsl.methods.bayes.posterior import PosteriorOptimum
+from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
 from ssdsl.optimize.objective import ChiSquare, chi_square
 from ssdsl.posteriors.conditioned import Conditioned
-from ssdsl.posteriors.resampling import Sample
+from ssdsl.posteriors.resampling import BootstrapSample, Sample
 from ssdsl.posteriors.sem import ConditionedSEM, PathRow, scaled_test
 from ssdsl.posteriors.sem_indices import matched_difference
 from ssdsl.posteriors.sem_robust import Trace, trace_of
+from ssdsl.posteriors.sem_simulation import simulated
+from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results import labels
 from ssdsl.results.averaging import at_each, averaged
 from ssdsl.results.estimate import Estimate
@@ -55,6 +58,29 @@ class SEMResult(Result[ModelType]):
         names = [likelihood.form.latent[i] for i in likelihood.form.factors]
         return labels.period_estimate(likelihood.sample.index, scores, "Latent scores", names)
 
+    def simulate(self, seed: Seed = None) -> pd.DataFrame:
+        """New rows from the model, with the old index, exogenous columns, groups and gaps.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            Makes the draw repeat.
+
+        Returns
+        -------
+        DataFrame
+        """
+        likelihood, theta, rng = (
+            self._conditioned.likelihood,
+            self._conditioned.theta,
+            generator(seed),
+        )
+        likelihood.sample.require_rows("`simulate`; the model's own takes a number of rows")
+        if isinstance(self._sample, PosteriorSample):
+            theta = rng.choice(self._sample.pooled)
+        numerics = [part.numeric for part in likelihood.parts]
+        return simulated(likelihood.specification, numerics, likelihood.sample, theta, rng)[0]
+
     def plot(self) -> Figure:
         """A matplotlib Figure of the path diagram."""
         return diagram(self._conditioned.likelihood.specification, self._conditioned.path_values())
@@ -65,8 +91,11 @@ class SEMFit(Fit[ModelType], SEMResult[ModelType]):
 
     @property
     def table(self) -> pd.DataFrame:
-        """The paths and their errors, as in `Fit.table`."""
+        """The paths and their errors, as in `Fit.table`. After `bootstrap` the errors are the
+        standard deviations of each path, defined ones too, over the draws."""
         sem = self._conditioned
+        if isinstance(self._sample, BootstrapSample):
+            return _path_table(sem.table_over(self._sample.pooled))
         if self._draws is None:
             return _path_table(sem.table(self._cov("hessian")))
         certain = np.zeros((len(sem.theta),) * 2)
@@ -100,11 +129,30 @@ class SEMFit(Fit[ModelType], SEMResult[ModelType]):
         if likelihood.n_rows <= len(self._optimum.theta):
             raise NotApplicable("Robust errors need more rows than there are parameters.")
         optimum = attrs.evolve(self._optimum, cov=self._cov("sandwich"))
-        return SEMFit(self._model, self._conditioned, optimum, _MLR)
+        robust = SEMFit(self._model, self._conditioned, optimum, _MLR)
+        robust._covariances = self._covariances
+        return robust
+
+    @property
+    def _as_ml(self) -> Fit:
+        return (
+            self
+            if self._method != _MLR
+            else SEMFit(self._model, self._conditioned, self._optimum, "ML")
+        )
+
+    def _require_maximum(self) -> None:
+        if self._method == _MLR:
+            raise NotApplicable("A robust fit has no profile: its likelihood ratios are not χ².")
+        super()._require_maximum()
+
+    def _method_again(self) -> Method:
+        is_matched = isinstance(self._conditioned.likelihood, MatchedSEM)  # which keeps its weights
+        return ALS() if is_matched else super()._method_again()
 
     @property
     def _trace(self) -> Trace:
-        return trace_of(self._covariance("hessian").matrix, self._cov("hessian"))
+        return trace_of(*(self._covariance(kind).matrix for kind in ("hessian", "sandwich")))
 
     @property
     def overidentification(self) -> ChiSquare:
@@ -120,11 +168,13 @@ class SEMFit(Fit[ModelType], SEMResult[ModelType]):
         likelihood = self._conditioned.likelihood
         if isinstance(likelihood, MatchedSEM):
             return _difference_of_squares(likelihood, self._optimum.theta, restricted_fit)
-        plain = super().lr_test(restricted_fit)
-        if self._method != _MLR or not isinstance(restricted_fit, SEMFit):
+        if not isinstance(restricted_fit, SEMFit):
+            return super().lr_test(restricted_fit)
+        plain = Fit.lr_test(self._as_ml, restricted_fit._as_ml)
+        if self._method != _MLR:
             return plain
         _require_same_clusters(likelihood, restricted_fit._conditioned.likelihood)
-        free, restricted = self._trace, restricted_fit.robust._trace
+        free, restricted = self._trace, restricted_fit._trace
         held = plain.df - (free.size - restricted.size)  # estimates on a bound, which count as 1
         if not (scaling := (free.value - restricted.value + held) / plain.df) > 0:
             raise EstimationError(
@@ -151,16 +201,19 @@ class SEMFit(Fit[ModelType], SEMResult[ModelType]):
         elif self._method == _MLR:
             estimator, test = "maximum likelihood, as lavaan's MLR", "scaled χ² (Yuan and Bentler)"
         else:
-            if units == "clusters":
+            if units == "clusters" and not isinstance(self._sample, BootstrapSample):
                 sections.notes.append("These errors and tests ignore the clusters; see `robust`.")
             return
-        sections.facts.update(Estimator=estimator, Errors=f"robust sandwich, by {units}", Test=test)
+        errors = "robust sandwich" if self._sample is None else "bootstrap"
+        sections.facts.update(Estimator=estimator, Errors=f"{errors}, by {units}", Test=test)
 
     def _describe_findings(self, sections: Sections) -> None:
         super()._describe_findings(sections)
         likelihood = self._conditioned.likelihood
         if likelihood.form.written:
-            if self._sample is None:  # or else the table has the checks of the draws
+            if not isinstance(
+                self._sample, PosteriorSample
+            ):  # or else the table has the checks of the draws
                 del sections.tables["Parameters"]
             sections.tables |= _by_group(likelihood.specification, self.table)
         try:

@@ -94,6 +94,12 @@ class Form:
         """The equations of the ordered variables, whose scale factors give their variances."""
         return [self.equations.index(self.observed[i]) for i in self.thresholds]
 
+    @property
+    def stated(self) -> list[Path]:
+        """The written paths, without the variances that scale factors give."""
+        left_over = {(COVARIES, i, i) for i in self.scaled}
+        return [path for path in self.written if path[1:4] not in left_over]
+
     @cached_property
     def stated_errors(self) -> Sparse:
         """Ω without the ordered variables, whose errors' variances are whatever is left over."""

@@ -161,7 +161,7 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
             return any_rank
         if self._quick is None:
             try:
-                theta = feasible_starts(any_rank, self.typical_starts).theta
+                theta = feasible_starts(any_rank, self._typical_starts).theta
             except Infeasible:
                 return any_rank
             ranks = [part.rank(part_theta) for part, part_theta in self.each(theta)]
@@ -182,7 +182,7 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
         is_sum = len(parts) > 1 or self.specification.inequalities
         quick = _CompiledSum(self, parts) if is_sum else parts[0]
         with contextlib.suppress(Infeasible):  # raised everywhere if Var(y) is singular
-            feasible_starts(quick, self.typical_starts)
+            feasible_starts(quick, self._typical_starts)
             return quick
         return None
 
@@ -190,18 +190,20 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
         return iter([self._quick] if self._quick else [])
 
     def starts(self, given: Given) -> Starts:
+        if self.form.thresholds:
+            return self._pooled_starts(given)
         return self._starts(given) if given else self._usual_starts
 
     @cached_property
     def _group_starts(self) -> list[GroupStarts]:
         return [GroupStarts(part) for part in self.parts]
 
-    def pooled_starts(self, given: Given) -> Starts:
+    def _pooled_starts(self, given: Given) -> Starts:
         return pooled_starts(self.space, self._group_starts, self.positions, given)
 
     @cached_property
-    def typical_starts(self) -> Starts:
-        return self.pooled_starts({})
+    def _typical_starts(self) -> Starts:
+        return self._pooled_starts({})
 
     @cached_property
     def _usual_starts(self) -> Starts:
@@ -212,7 +214,7 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
             raise DataError(
                 f"Too few observations: {self.nobs}, for {len(self.space.params)} parameters."
             )
-        starts = self.pooled_starts(given) if given else self.typical_starts
+        starts = self._pooled_starts(given) if given else self._typical_starts
         objective = self._quick or self
         if len(given) < len(starts.theta):
             starts = feasible_starts(objective, starts)
@@ -277,7 +279,7 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
         if not names:
             return names
         paths: dict[str, dict[str, None]] = {name: {} for name in names}
-        for path in (path for form in self.specification.forms for path in form.written):
+        for path in (path for form in self.specification.forms for path in form.stated):
             for name in (x.name for x in params_in(path.value) if path.text not in x.name):
                 paths.get(name, {})[path.text] = None
         return [f"{name} ({', '.join(paths[name])})" if paths[name] else name for name in names]

@@ -104,10 +104,10 @@ def ordered_margin(name: str, y: np.ndarray, size: int, covariates: np.ndarray) 
     seen, at = codes < size, np.array([codes, codes + 1])
     counts = np.bincount(kinds, minlength=len(codes)) * seen
     by_threshold = at[:, :, None] == np.arange(1, size)
-    derivatives = np.concatenate([by_threshold, [-covariates] * 2], axis=2) * seen[:, None]
-    ends = _FAR * _SIGNS * ((at == 0) | (at == size) | ~seen)
+    is_open = (at == 0) | (at == size) | ~seen
+    derivatives = np.concatenate([by_threshold, [-covariates] * 2], axis=2) * ~is_open[:, :, None]
     for _ in range(_MOST_STEPS):
-        bounds = derivatives @ estimate + ends
+        bounds = np.where(is_open, _FAR * _SIGNS, derivatives @ estimate)
         by_bound = _probit_scores(bounds)
         scores = (by_bound[:, :, None] * derivatives).sum(axis=0)
         products = (scores.T * counts) @ scores

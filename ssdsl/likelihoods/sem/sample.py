@@ -79,12 +79,12 @@ def read_sample(
     specification's order if they are its groups."""
     if isinstance(frame, Covariance):
         return _read_covariance(specification, frame)
-    table = read_table(specification, frame)
+    table = _read_table(specification, frame)
     specification = specification.given(None, coding_of(specification, table, with_observed))
     return specification, _read_rows(specification, table, with_observed)
 
 
-def read_table(specification: Specification, frame: DataLike) -> Table:
+def _read_table(specification: Specification, frame: DataLike) -> Table:
     form, script = specification.forms[0], specification.script
     names = (
         form.columns if script is None else script.variables.observed + script.variables.exogenous
@@ -112,7 +112,7 @@ def _read_rows(specification: Specification, table: Table, with_observed: bool) 
         table, values = _with_predictors(form, table, values)
     _require_given(form, values, table)
     sample = Sample(values, table.labels())
-    if script is not None and script.cluster is not None and with_observed:
+    if script is not None and script.cluster and (with_observed or table.has(script.cluster)):
         sample = attrs.evolve(
             sample, clusters=_labels(form, script.cluster, "cluster", table, values)[0]
         )

@@ -46,7 +46,7 @@ def scaled_and_shifted(statistic: float, df: int, mean: float, half_variance: fl
     if df <= 0:
         return ScaledTest(statistic, math.nan, ChiSquare(statistic, df, math.nan))
     scaling = math.sqrt(half_variance / df)
-    return ScaledTest(statistic, scaling, chi_square(df + (statistic - mean) / scaling, df))
+    return ScaledTest(statistic, scaling, chi_square(float(df + (statistic - mean) / scaling), df))
 
 
 class Whitened(NamedTuple):
@@ -205,7 +205,7 @@ class MatchedSEM(SEMLikelihood):
     def estimate(self, given: Given, progress: Progress) -> Optimum:
         """The estimates, and their covariance."""
         self.statistics  # noqa: B018 (its complaints of the data come before any other)
-        starts = self.pooled_starts(given) if self.form.thresholds else self.starts(given)
+        starts = self.starts(given)
         weights, settings = self.weights(starts.theta), Settings(progress=progress)
         residuals = partial(self._residuals, weights)
         region = Region(feasible_starts(LeastSquares(Region(starts), residuals), starts))

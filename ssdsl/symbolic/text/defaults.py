@@ -87,7 +87,7 @@ def _with_dummies(stated: list[Element], coding: Coding) -> Iterator[Element]:
         if dummies[1:] and "label" in element.modifiers:
             raise element.token.error(
                 f"One label would make the effects of {listing(dummies)} equal. Label each dummy, "
-                f"as in a*`{dummies[0]}`."
+                f"as in a*{dummies[0]}."
             )
         yield from (element._replace(key=(left, operator, name)) for name in dummies)
 

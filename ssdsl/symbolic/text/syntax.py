@@ -30,6 +30,7 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
+_LEVEL = re.compile(r"\[[^\[\]]+\]")
 _SYNONYMS = {"<=": "<", ">=": ">", "**": "^"}
 _UNSUPPORTED = {
     "<~": "Formative factors (`<~`)",
@@ -61,9 +62,12 @@ class Token(NamedTuple):
         return ModelError(f"The model text, at {self.place}{near}: {message}")
 
 
-def tokens_of(text: str, operators: tuple[str, ...] = PATHS + RELATIONS) -> list[Token]:
+def tokens_of(
+    text: str, operators: tuple[str, ...] = PATHS + RELATIONS, with_levels: bool = False
+) -> list[Token]:
     """The tokens, with a BREAK after each statement. A line continues the one before it, unless
-    that one is complete and this one has an operator with something on its left."""
+    that one is complete and this one has an operator with something on its left. `with_levels`
+    makes one name of a dummy such as arm[drug]."""
     if len(text) > MAX_CHARACTERS:
         raise ModelError(
             f"The model text has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}."
@@ -71,7 +75,7 @@ def tokens_of(text: str, operators: tuple[str, ...] = PATHS + RELATIONS) -> list
     stream: list[Token] = []
     has_operator = False
     for number, line in enumerate(text.translate(_PLAIN).splitlines(), 1):
-        for at, token in enumerate(tokens := list(_in_line(line, number))):
+        for at, token in enumerate(tokens := list(_in_line(line, number, with_levels))):
             is_complete = has_operator and stream[-1].kind in _ENDINGS
             if at == 0 and is_complete and _begins_statement(tokens, operators):
                 stream.append(_break_after(stream[-1]))
@@ -91,7 +95,7 @@ def _begins_statement(tokens: list[Token], operators: tuple[str, ...]) -> bool:
     return tokens[0].kind == NAME
 
 
-def _in_line(line: str, number: int) -> Iterator[Token]:
+def _in_line(line: str, number: int, with_levels: bool) -> Iterator[Token]:
     end, before = 0, ""
     while match := _TOKEN.match(line, end):
         kind, end = str(match.lastgroup), match.end()
@@ -100,6 +104,8 @@ def _in_line(line: str, number: int) -> Iterator[Token]:
             kind = BREAK if text == ";" else _SYNONYMS.get(text) or "".join(text.split())
         elif kind == QUOTED or text[0] == "`":
             text = text[1:-1]
+        elif kind == NAME and with_levels and (level := _LEVEL.match(line, end)):
+            text, end = text + level[0], level.end()
         token = Token(kind, text, number, column)
         if kind in _UNSUPPORTED:
             raise token.error(f"{_UNSUPPORTED[kind]} are not supported.")
@@ -129,7 +135,7 @@ class Statement(NamedTuple):
 
 
 def statements_of(text: str) -> list[Statement]:
-    if not (statements := Parser(tokens_of(text)).statements()):
+    if not (statements := Parser(tokens_of(text, with_levels=True)).statements()):
         raise ModelError("The model text is empty. Write paths, such as 'f =~ x1 + x2 + x3'.")
     return statements
 
