@@ -44,6 +44,13 @@ class KeyedColumn:
         nearest = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         return np.where(self.keys[nearest] == keys, self.values[nearest], np.nan)
 
+    def first(self, units: np.ndarray | None) -> np.ndarray:
+        """Each unit's earliest value, or NaN if it has none."""
+        if not len(self.keys) or units is None or not self.by_unit:
+            return np.append(self.values, np.nan)[:1]
+        at = np.searchsorted(self.keys.real, units).clip(max=len(self.keys) - 1)
+        return np.where(self.keys.real[at] == units, self.values[at], np.nan)
+
     def has_begun(self, units: np.ndarray | None, places: np.ndarray) -> np.ndarray:
         """Whether the unit has any value up to each place."""
         if units is None or not self.by_unit:

@@ -24,6 +24,7 @@ class Needs:
     series: tuple[str, ...] = ()  # empty where the model does not name them
     inputs: Mapping[str, Recipe] = attrs.field(factory=dict)
     per_period: frozenset[str] = frozenset()  # inputs to the state equation
+    held: frozenset[str] = frozenset()  # lagged inputs that have the first value before the data
     levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of categorical columns
     uneven: bool = False  # whether the model can do without a regular grid
     own_times: bool = False  # whether units on an uneven axis may skip one another's times

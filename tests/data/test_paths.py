@@ -80,6 +80,7 @@ def test_the_names_asked_for_tell_the_code_page(opened, name, encoding):
         ("A title\ny\n1\n2\n", [1, 2]),
         ("y,x\n1,2\n\n,\n# a comment\n3,4\n,\n", [1, np.nan, 3]),
         ("# y x\n  1   2\n 30   4\n", [1, 30]),
+        ("# y\n1.0e+00\n3.0e+01\n", [1, 30]),
         ("1.5,2\n2.5,3\n", [1.5, 2.5]),
         (",0\n2020-01,4\n2020-02,5\n", [4, 5]),
         ("y,flag,flag\nTrue,a,b\nFalse,a,b\n", [1, 0]),

@@ -110,6 +110,10 @@ def fill_inputs(rows: Observations, *candidates: Columns) -> np.ndarray:
         current = _first_known([x[column] for x in candidates if column in x] or [unknown])
         recipes = {name: x for name, x in regressors.items() if x.column == column}
         history, lagged = [], {0: current}
+        if needs.uneven and (held := needs.held.intersection(recipes)):  # in continuous time
+            lagged[1], past[column] = _of_previous_row(rows, column, current)
+            inputs |= {name: _made(lagged[1], recipes.pop(name), needs) for name in held}
+            longest = max((recipe.lag for recipe in recipes.values()), default=0)
         if longest:
             history.append(_recent(rows, column, current))
             past[column] = history[0].after(last - longest)
@@ -120,7 +124,13 @@ def fill_inputs(rows: Observations, *candidates: Columns) -> np.ndarray:
             ahead[column] = stored if keeps_all else stored.after(last - longest)
         for lag in {recipe.lag for recipe in recipes.values()} - {0}:
             lagged[lag] = _first_known([keyed.at(units, places - lag) for keyed in history])
-            too_early |= _before_start(rows, history, lag)
+            early = _before_start(rows, history, lag)
+            for name in [name for name, x in recipes.items() if x.lag == lag]:
+                if name in needs.held:
+                    values = np.where(early, history[0].first(units), lagged[lag])
+                    inputs[name] = _made(values, recipes.pop(name), needs)
+                else:
+                    too_early |= early
         inputs |= {name: _made(lagged[x.lag], x, needs) for name, x in recipes.items()}
     rows.inputs = {name: inputs[name] for name in needs.inputs}
     rows.store = Store({k: x for k, x in ahead.items() if len(x.keys)}, past, rows.store.waiting)
@@ -138,6 +148,28 @@ def _recent(rows: Observations, column: str, current: np.ndarray) -> KeyedColumn
     if rows.repeated:
         _require_one_per_period(rows, column, current)
     return KeyedColumn.of(*_keys(rows), current).merged(rows.store.past.get(column))
+
+
+def _of_previous_row(
+    rows: Observations, column: str, current: np.ndarray
+) -> tuple[np.ndarray, KeyedColumn]:
+    """A column's value in each unit's latest earlier row, or in its first row itself; and the last
+    values, to keep. The rows that only fill a grid do not count."""
+    if rows.repeated:
+        _require_one_per_period(rows, column, current)
+    (units, places), numbers, unit = _keys(rows), np.arange(len(current)), rows.row_units()
+    is_given = ~np.isnan(current)
+    is_given[rows.given_rows] = True
+    latest = np.maximum.accumulate(np.where(is_given, numbers, -1))
+    previous = np.append(-1, latest)[np.maximum.accumulate(numbers * rows.opens_period())]
+    before = current[rows.bounds[unit]]
+    if rows.earlier is not None and (past := rows.store.past.get(column)) is not None:
+        then = rows.earlier[1, unit]
+        before = np.where(then < 0, before, past.at(units, rows.axis.places_of(then.clip(0))))
+    lasts = rows.bounds[1:][np.diff(rows.bounds) > 0] - 1
+    kept = KeyedColumn.of(None if units is None else units[lasts], places[lasts], current[lasts])
+    values = np.where(previous >= rows.bounds[unit], current[previous], before)
+    return values, kept.merged(rows.store.past.get(column))
 
 
 def _before_start(rows: Observations, history: list[KeyedColumn], lag: int) -> np.ndarray:

@@ -90,7 +90,9 @@ def _lines(text: str) -> list[str]:
     lines = re.split(r"\r*\n|\r", text.rstrip().removesuffix("\x1a"))
     top = list(itertools.takewhile(lambda x: _COMMENT.match(x) or not x.strip(), lines))
     rest = [line for line in lines[len(top) :] if not _COMMENT.match(line)]
-    return [*(line.lstrip("#") for line in top), "", *rest] if top else rest
+    if top and rest and cell_kind(rest[0]) != CellKind.NUMBER:
+        top.append("")  # a header below an empty line comes before those above it
+    return [*(line.lstrip("#") for line in top), *rest]
 
 
 def _split(lines: list[str], separator: str, name: str | None = None) -> list[Column]:
