@@ -42,23 +42,36 @@ def smoothed_draws(
     return paths
 
 
-def disturbances(system: NumericSystem, rng: np.random.Generator) -> Array:
-    """By period, a draw of η, or of the first state where a unit begins, as an extended state."""
-    paths, firsts = np.zeros((len(system.time), system.n_extended + 1)), system.units[:-1]
-    paths[:, -1] = 1
-    shocked = np.unique(system.Q["row"])
-    rows = system.periods[: -1 if system.Q["stride"].any() else 1]
-    Q = np.zeros((len(rows), len(shocked), len(shocked)))
-    where = shocked.searchsorted(system.Q["row"]), shocked.searchsorted(system.Q["col"])
-    Q[:, *where] = entry_values(system, system.Q, rows)
-    noise = rng.standard_normal((len(paths), len(shocked)))
-    paths[:, shocked] = np.einsum("...ij,...j->...i", linalg.root(Q), noise)
-    noise = rng.standard_normal((len(firsts), system.n_states, 1))
-    paths[firsts, : system.n_states] = system.mean + (linalg.root(system.cov) @ noise)[..., 0]
-    if system.n_draws:
-        first, draws = system.n_states + system.n_constant, rng.standard_normal(len(system.known))
-        paths[:, first:][:, : system.draws.shape[1]] = draws[system.draws] @ grouped_root(system).T
-    return paths
+class Disturber:
+    """Draws a system's disturbances, from roots of their covariances that are taken once."""
+
+    def __init__(self, system: NumericSystem) -> None:
+        self.system, self._shocked = system, np.unique(system.Q["row"])
+        shocked, rows = self._shocked, system.periods[: -1 if system.Q["stride"].any() else 1]
+        Q = np.zeros((len(rows), len(shocked), len(shocked)))
+        where = shocked.searchsorted(system.Q["row"]), shocked.searchsorted(system.Q["col"])
+        Q[:, *where] = entry_values(system, system.Q, rows)
+        self._root, self._first_root = linalg.root(Q), linalg.root(system.cov)
+        # What is the same in every draw: the common effects that are known, and the one.
+        self._blank = np.zeros(system.n_extended + 1)
+        self._blank[system.n_states :][: system.n_constant] = system.known[: system.n_constant]
+        self._blank[np.isnan(self._blank)], self._blank[-1] = 0, 1
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """By period, η, or the first state where a unit begins, as an extended state."""
+        system, firsts, m = self.system, self.system.units[:-1], self.system.n_states
+        paths = self._blank[None].repeat(len(system.time), axis=0)
+        noise = rng.standard_normal((len(paths), len(self._shocked)))
+        paths[:, self._shocked] = np.einsum("...ij,...j->...i", self._root, noise)
+        noise = rng.standard_normal((len(firsts), m, 1))
+        paths[firsts, :m] = system.mean + (self._first_root @ noise)[..., 0]
+        if system.n_draws:
+            grouped, draws = (
+                paths[:, m + system.n_constant :],
+                rng.standard_normal(len(system.known)),
+            )
+            grouped[:, : system.draws.shape[1]] = draws[system.draws] @ grouped_root(system).T
+        return paths
 
 
 @kernel

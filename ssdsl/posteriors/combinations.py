@@ -5,6 +5,7 @@ states that carry their part forward, a[j, t] = a[j + 1, t − 1] + w[j, t − 1
 pass of the smoother gives the whole, with all its covariances.
 """
 
+import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -28,14 +29,14 @@ class Weights(NamedTuple):
 
     series: np.ndarray
     components: np.ndarray  # (terms, series)
-    states: np.ndarray
+    states: np.ndarray  # the columns of `states()`
 
 
 def _places(signals: Signals) -> dict[str, tuple[int, tuple[int | list[int], ...]]]:
     """For each name, the field of `Weights` that holds it, and its place there."""
     block, series = signals.lowered.structure.block, signals.data.series
     places: dict[str, tuple[int, tuple[int | list[int], ...]]] = {series[0]: (0, (0,))}
-    places |= {name: (2, (i,)) for i, name in enumerate(block.states)}
+    places |= {name: (2, (i,)) for i, name in enumerate(block.output_names)}
     for term in block.terms:
         namesakes = [at for at, other in enumerate(block.terms) if other.name == term.name]
         for s in block.series_of(term):
@@ -58,7 +59,7 @@ class Combination:
                 "other functions, apply them to the paths of `sample_states`."
             )
         self._constant = float(value.xreplace(dict.fromkeys(references, sp.S.Zero)))
-        shapes = block.n_series, (len(block.terms), block.n_series), block.n_states
+        shapes = block.n_series, (len(block.terms), block.n_series), len(block.outputs)
         self._by_lag = {
             lag: Weights(*map(np.zeros, shapes))
             for lag in {0, *(x.lag for x in references.values())}
@@ -66,6 +67,13 @@ class Combination:
         for symbol, (name, lag) in references.items():
             field, place = places[name]
             self._by_lag[lag][field][place] += float(slopes[symbol])
+        for weights, (at, output) in itertools.product(
+            self._by_lag.values(), enumerate(block.outputs)
+        ):
+            if output.noise is not None:  # such a variable is its term's whole part of a series
+                term = [x.name for x in block.terms].index(output.term)
+                weights.components[term, output.noise] += weights.states[at]
+                weights.states[at] = 0
         self._depth = max(self._by_lag)
         for density in block.densities:
             if any(weights.series[density.series] for weights in self._by_lag.values()):
@@ -115,7 +123,9 @@ class Combination:
     def _rows(self, signals: Signals) -> np.ndarray:
         """The data's rows, or for a combination of shared states the shared unit's rows."""
         plan, by_lag = signals.plan, self._by_lag.values()
-        states = {int(i) for weights in by_lag for i in np.flatnonzero(weights.states)}
+        outputs = signals.lowered.structure.block.outputs
+        used = (outputs[at] for weights in by_lag for at in np.flatnonzero(weights.states))
+        states = {i for output in used for i in output.loadings}
         if not (unread := states & plan.shared - set(plan.carried)):
             return signals.rows
         if states - plan.shared or any(x.series.any() or x.components.any() for x in by_lag):
@@ -134,16 +144,17 @@ class _Part:
     """
 
     def __init__(self, signals: Signals, rows: np.ndarray, is_observed: bool) -> None:
-        self._signals, self._is_shared, data = signals, rows is not signals.rows, signals.data
+        self._signals, data, plan = signals, signals.data, signals.plan
+        pairs = zip(plan.carried, plan.drifting, strict=True) if rows is signals.rows else ()
+        self._read_at = {plan.column[state]: plan.column[effect] for state, effect in pairs}
         self._seen = ~np.isnan(data.y) & (data.span is None or data.span == 1) & is_observed
         self.loadings: Loadings = {}
         self.known, self.noise = np.zeros((2, len(rows)))
 
     def add(self, weights: Weights) -> None:
-        signals, plan, p = self._signals, self._signals.plan, len(weights.series)
-        through = {} if self._is_shared else dict(zip(plan.carried, plan.drifting, strict=True))
-        for state in np.flatnonzero(weights.states).tolist():
-            self._loading(plan.column[through.get(state, state)])[:] += weights.states[state]
+        signals, p = self._signals, len(weights.series)
+        for output in np.flatnonzero(weights.states):
+            self._add_row("states", output, weights.states[output])
         for term, series in np.argwhere(weights.components):
             self._add_row("components", term * p + series, weights.components[term, series])
         variances = signals.noise("noise", weights.components.size, signals.rows)
@@ -157,16 +168,15 @@ class _Part:
             self.known += np.where(seen, (of_y + share) * signals.data.y[:, series], 0)
             self._add_row("signal", series, np.where(seen, -share, of_y))
 
-    def _loading(self, column: int) -> np.ndarray:
-        return self.loadings.setdefault(column, np.zeros(len(self._signals.system.y)))
-
     def _add_row(self, name: str, row: int, factor: float | np.ndarray) -> None:
         """Adds a multiple of one row of a matrix of the program."""
         signals, is_used = self._signals, np.broadcast_to(factor != 0, self.known.shape)
-        entries = signals.lowered.entries(name)
+        entries, rows = signals.lowered.entries(name), np.arange(len(signals.system.y))
+        factors = np.resize(factor, len(rows))  # the shared unit's rows read only constant ones
         for at in np.flatnonzero(entries["row"] == row) if is_used.any() else ():
-            values = entry_values(signals.system, entries[at : at + 1], signals.rows)[:, 0]
-            self._loading(int(entries["col"][at]))[: len(values)] += factor * values
+            values = factors * entry_values(signals.system, entries[at : at + 1], rows)[:, 0]
+            column = self._read_at.get(column := int(entries["col"][at]), column)
+            self.loadings[column] = self.loadings.get(column, 0) + values
         for symbol, absent in signals.stream.unknown.items():
             matrix = signals.lowered.program.matrices[name]
             if any(i == row and x.has(symbol) for (i, _), x in matrix.items()):

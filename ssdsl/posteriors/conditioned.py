@@ -3,12 +3,14 @@
 from functools import cached_property, partial
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
+import attrs
 import numpy as np
 import sympy as sp
 
 from ssdsl import data as reading
 from ssdsl.backends import StatePosterior
-from ssdsl.backends.system import LOG_2PI, Normal, NumericSystem, at_estimates
+from ssdsl.backends.simulation import Disturber
+from ssdsl.backends.system import LOG_2PI, Normal, at_estimates
 from ssdsl.data import DataLike, Label, Observations, boxcox, filled, join
 from ssdsl.data.own_lags import OwnLag, own_lags, presample, with_known_lags, with_series, withheld
 from ssdsl.data.reading.windows import split_at
@@ -91,6 +93,10 @@ class Conditioned(Generic[OfModel]):
     def resampled(self, rng: np.random.Generator) -> Likelihood:
         """The likelihood of new data like these, for a bootstrap."""
         raise NotApplicable(f"A {self.title.lower()} cannot draw new data, so has no bootstrap.")
+
+    def start_of_refits(self) -> dict[int, float]:
+        """The start values for fits to new data. The estimate keeps its signs and labels so."""
+        return dict(enumerate(self.theta.tolist()))
 
     def facts(self) -> dict[str, str]:
         """The lines that open a summary, by label."""
@@ -368,22 +374,29 @@ class ConditionedStates(Conditioned[OfStates]):
         return (self if np.array_equal(theta, self.theta) else self.at(theta)).signals
 
     @cached_property
-    def _at_estimates(self) -> NumericSystem:
-        """The system in which the diffuse states, and so the coefficients, are their estimates."""
+    def _at_estimates(self) -> Disturber:
+        """Draws with the diffuse states, such as the coefficients, at their estimates."""
         if self.posterior.regimes:
             raise NotApplicable(f"A {self.title.lower()} does not draw new data.")
-        return at_estimates(self.likelihood.lowered.at(self.theta), self.posterior.solution)
+        return Disturber(
+            at_estimates(self.likelihood.lowered.at(self.theta), self.posterior.solution)
+        )
 
     def simulated(self, rng: np.random.Generator) -> np.ndarray:
         """New data (rows, series) on the model's scale, with the gaps of the old."""
         y = Simulation(self.likelihood.lowered, self.theta, rng, None, self._at_estimates).series()
-        is_gap = np.isnan(self.data.y)
-        return np.where(
-            is_gap & ~presample(self.data)[:, None] if self.own_lags else is_gap, np.nan, y
-        )
+        y[self._gaps] = np.nan
+        return y
+
+    @cached_property
+    def _gaps(self) -> np.ndarray:
+        return np.isnan(self.data.y) & ~presample(self.data)[:, None]
 
     def resampled(self, rng: np.random.Generator) -> Likelihood:
-        return self.likelihood.on(with_series(self.data, self.simulated(rng)))
+        data, y = self.data, self.simulated(rng)
+        return self.likelihood.on(
+            with_series(data, y) if self.own_lags else attrs.evolve(data, y=y)
+        )
 
     def forecast_scores(self, horizon: int) -> ForecastScores:
         """How well each observation is predicted by all earlier ones, and at the `horizon`."""
@@ -462,6 +475,11 @@ class ConditionedGaussian(ConditionedStates[Gaussian]):
 
     def weights(self, name: str | tuple[str, str], at: Label) -> dict[str, np.ndarray]:
         return component_weights(self.likelihood, self.signals, name, at)
+
+    def start_of_refits(self) -> dict[int, float]:
+        """Variances have no signs or labels, and the usual starts also find a maximum at zero."""
+        are_variances = len(self.structure.space.variances) == len(self.theta)
+        return {} if are_variances else super().start_of_refits()
 
     def exact_totals(
         self, future: Observations, counted: np.ndarray

@@ -83,6 +83,8 @@ class Derived:
     """Expressions in a conditioned model's parameters and constant coefficients."""
 
     def __init__(self, conditioned: Conditioned, expressions: Sequence[Expression]) -> None:
+        if not expressions:
+            raise ModelError("Give at least one expression, such as 'a / b'.")
         self.conditioned, params = conditioned, conditioned.likelihood.space.params
         meanings, states = conditioned.named_values(), conditioned.over_time
         names = [*meanings, *(states.structure.block.coefficients if states else ())]
@@ -162,8 +164,6 @@ class _NoCoefficients:
 
 def hypotheses(conditioned: Conditioned, expressions: Sequence[Expression]) -> list[Expression]:
     """The expressions, with a categorical regressor's name replaced by those of its dummies."""
-    if not expressions:
-        raise ModelError("`wald_test` needs at least one expression, such as 'a - b'.")
     names, expanded = list(conditioned.named_values()), list[Expression]()
     if states := conditioned.over_time:
         names += [

@@ -30,6 +30,7 @@ from ssdsl.posteriors.conditioned import Conditioned
 from ssdsl.posteriors.mixtures import representatives
 
 _MOST_REFITS = 1_000_000
+_WORTH_THREADS = 3e4  # operations in an evaluation; below this, fits wait for Python's lock
 _KEPT = 128  # draws from the likelihood that stand for it
 _POINTS_A_PARAMETER, _MOST_POINTS = 200, 4000  # at which one round evaluates it
 _MOST_ROUNDS = 8
@@ -51,17 +52,19 @@ Sample: TypeAlias = PosteriorSample | BootstrapSample
 def bootstrap(
     conditioned: Conditioned, method: Method, draws: int, rng: np.random.Generator
 ) -> BootstrapSample:
-    """Fits new data sets. Each search begins at the estimate, and so keeps its signs and labels."""
+    """The estimates from new data sets, which do not depend on the number of threads."""
     if require_count("`draws`", draws, 2) > _MOST_REFITS:
         raise ModelError(f"`draws` is {draws:,}; the limit is {_MOST_REFITS:,}.")
-    if not (start := dict(enumerate(conditioned.theta.tolist()))):
+    if not len(conditioned.theta):
         raise NotApplicable("The model has no free parameters, so there is nothing to bootstrap.")
+    start, likelihood = conditioned.start_of_refits(), conditioned.likelihood
+    is_quick = next(likelihood.approximations(), likelihood).cost < _WORTH_THREADS
 
     def refit(seed: np.ndarray, stop: threading.Event) -> np.ndarray | str:
         try:
             with held_warnings():
-                likelihood = conditioned.resampled(np.random.default_rng(seed))
-                optimum = method._estimate(likelihood, start, Progress(False, "", stop=stop))
+                of_new_data = conditioned.resampled(np.random.default_rng(seed))
+                optimum = method._estimate(of_new_data, start, Progress(False, "", stop=stop))
         except NotApplicable:
             raise
         except (SSDSLError, ArithmeticError, np.linalg.LinAlgError) as error:
@@ -69,7 +72,9 @@ def bootstrap(
         return optimum.theta if optimum.converged else "The search stopped short of an optimum."
 
     with Progress(None, "bootstrap", draws) as bar:
-        outcomes = on_threads(refit, list(rng.integers(2**63, size=draws)), None, bar.tick)
+        outcomes = on_threads(
+            refit, list(rng.integers(2**63, size=draws)), 1 if is_quick else None, bar.tick
+        )
     estimates = [x for x in outcomes if not isinstance(x, str)]
     if reasons := Counter(x for x in outcomes if isinstance(x, str)):
         message = (

@@ -110,7 +110,7 @@ def auxiliary(signals: Signals) -> dict[str, np.ndarray]:
     for state in _shocked_states(signals):
         shared = plan.states[state] in plan.shared
         rows = n + signals.data.period if shared else signals.rows
-        by_name[plan.block.states[plan.states[state]]] = _state_shock(
+        by_name[plan.block.shock_name(plan.states[state])] = _state_shock(
             signals, smoothed, state, rows
         )
     for series in range(p):

@@ -58,7 +58,7 @@ class Propagation:
         self.shocked = shocked_states(block.Q)
         states = sorted(sparse.reachable({i for i, _ in block.Q}, block.T))
         noisy = sorted({i for i, _ in block.H}) if with_noise else []
-        self.shocks = [block.states[i] for i in self.shocked]
+        self.shocks = [block.shock_name(i) for i in self.shocked]
         self.shocks += [f"noise[{block.series[s]}]" if block.series[1:] else "noise" for s in noisy]
         m, p = len(states), block.n_series
         self._rows = [states.index(i) for i in self.shocked] + [m + s for s in noisy]

@@ -1,6 +1,7 @@
 """Signal extraction: the means and variances of a model's states and terms, as arrays."""
 
 import copy
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -22,6 +23,12 @@ def horizon_of(kind: str) -> int | None:
     """How many periods past its own an estimate of this kind sees."""
     require_choice("kind", kind, _HORIZONS)
     return _HORIZONS[kind]
+
+
+def shared_outputs(lowered: SystemMap) -> list[int]:
+    """The places among the block's outputs of those that a panel's units have in common."""
+    shared, outputs = lowered.program.plan.shared, lowered.structure.block.outputs
+    return [at for at, output in enumerate(outputs) if shared.intersection(output.loadings)]
 
 
 class Signals:
@@ -106,14 +113,19 @@ class Signals:
 
     def states(self, rows: np.ndarray, horizon: Horizon) -> Normal:
         """The model's own states. Those that units share are read from the shared unit."""
-        size = self.lowered.structure.block.n_states
-        moments = self.linear("states", size, rows, horizon)
-        if shared := [i for i in self.plan.shared if i < size]:
+        outputs, terms = self.lowered.structure.block.outputs, self.plan.block.terms
+        moments = self.linear("states", len(outputs), rows, horizon)
+        if shared := shared_outputs(self.lowered):
             twins = self.stream.n_given + self.data.period[rows]
-            for part, common in zip(
-                moments, self.linear("states", size, twins, horizon), strict=True
+            common = self.linear("states", len(outputs), twins, horizon)
+            for part, of_twins in zip(moments, common, strict=True):
+                part[:, shared] = of_twins[:, shared]
+        if noisy := [(at, x) for at, x in enumerate(outputs) if x.noise is not None]:
+            effects, names = self._components(rows, horizon), [term.name for term in terms]
+            for (at, output), (part, effect) in itertools.product(
+                noisy, zip(moments, effects, strict=True)
             ):
-                part[:, shared] = common[:, shared]
+                part[:, at] = effect[:, names.index(output.term), output.noise]
         return moments
 
     def revisions(self, period: int) -> tuple[np.ndarray, Normal]:
@@ -158,20 +170,24 @@ class Signals:
         return Normal(*(part.reshape(n, -1, p) for part in moments))
 
     def components(self, horizon: int | None) -> Normal:
-        """What each term adds to each series, as (rows, terms, series).
+        """What each term adds to each series, as (rows, terms, series)."""
+        return self._components(self.rows, horizon)
+
+    def _components(self, rows: np.ndarray, horizon: Horizon) -> Normal:
+        """The terms' effects in these rows, with their noise.
 
         The noise of an observation is what the signal z leaves, and terms share it by their
         variances. One with the effect e, the noise variance h and the share s then has the variance
             (1 − s)(Var e + h) + s Var(z − e) − s (1 − s) Var z
         """
-        (n, p), rows = self.data.y.shape, self.rows
+        n, p = len(rows), self.data.y.shape[1]
         size = len(self.plan.block.terms) * p
         mean, var = (x.reshape(n, -1, p) for x in self.linear("components", size, rows, horizon))
         noise = self.noise("noise", size, rows).reshape(n, -1, p)
         total = var + noise
-        if horizon != PAST and noise.any():
+        if not np.array_equal(horizon, PAST) and noise.any():
             signal, mixed = self.linear("Z", p, rows, horizon), np.zeros(size, bool)
-            left, z = (self.data.y - signal.mean)[:, None], signal.var[:, None]
+            left, z = (self.data.y[rows] - signal.mean)[:, None], signal.var[:, None]
             seen = np.isfinite(left) & (noise > 0) & (var < np.inf)
             mixed[self.lowered.entries("components")["row"]] = True
             others = self.linear("others", size, rows, horizon).var.reshape(n, -1, p)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ssdsl.backends import ALL
-from ssdsl.backends.simulation import disturbances, propagate
+from ssdsl.backends.simulation import Disturber, propagate
 from ssdsl.backends.system import NumericSystem, entry_values
 from ssdsl.data import boxcox
 from ssdsl.data.own_lags import own_lags, presample_values, withheld
@@ -14,7 +14,7 @@ from ssdsl.errors import ModelError, hint
 from ssdsl.likelihoods.laplace.densities import densities_of
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors.feedback import Feedback
-from ssdsl.posteriors.signals import Signals
+from ssdsl.posteriors.signals import Signals, shared_outputs
 from ssdsl.symbolic.symbols import finite_number
 
 _MOST_DRAWN = 10**9  # values in one call
@@ -40,20 +40,49 @@ def require_room(system: NumericSystem, draws: int) -> None:
 def smoothed_draws(signals: Signals, draws: int, rng: np.random.Generator) -> np.ndarray:
     require_room(signals.system, draws)
     rows = signals.period_rows
-    states = _declared_states(signals.lowered, signals.posterior.draws(draws, rng), rows)
+    paths = signals.posterior.draws(draws, rng)
+    states = _outputs(signals.lowered, signals.system, paths, signals.data.y, rows, rng)
     states[np.isinf(signals.states(rows, ALL).var)] = np.nan
     return np.ascontiguousarray(np.moveaxis(states, 2, 0))
 
 
-def _declared_states(lowered: SystemMap, paths: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The model's own states in these rows, from extended states by period."""
-    plan, size = lowered.program.plan, lowered.structure.block.n_states
-    column = np.array([plan.column[i] for i in range(size)], int)
-    states = paths[lowered.template.period_of(rows)[:, None], column]
-    if shared := [i for i in plan.shared if i < size]:
-        twins = lowered.template.period_of(lowered.stream.n_given + lowered.data.period[rows])
-        states[:, shared] = paths[twins[:, None], column[shared]]
-    return states
+def _outputs(
+    lowered: SystemMap,
+    system: NumericSystem,
+    paths: np.ndarray,
+    y: np.ndarray,
+    rows: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The block's outputs (rows, outputs, draws), from extended states by period. An output's
+    noise is its share of what the states leave of `y`, with the doubt that remains."""
+    block = lowered.structure.block
+
+    def product(name: str, size: int, rows: np.ndarray) -> np.ndarray:
+        entries, periods = lowered.entries(name), system.period_of(rows)
+        entries, total = entries[entries["row"] < size], np.zeros((len(rows), size, paths.shape[2]))
+        for (i, j, _, _), weights in zip(
+            entries.tolist(), entry_values(system, entries, rows).T, strict=True
+        ):
+            total[:, i] += weights[:, None] * (paths[periods, j] if j < system.n_extended else 1)
+        return total
+
+    outputs = product("states", len(block.outputs), rows)
+    if shared := shared_outputs(lowered):
+        twins = lowered.stream.n_given + lowered.data.period[rows]
+        outputs[:, shared] = product("states", len(block.outputs), twins)[:, shared]
+    names, noises = [term.name for term in block.terms], lowered.entries("noise")
+    for at, (_, term, _, _, series) in enumerate(block.outputs):
+        if series is None:
+            continue
+        own = noises[noises["row"] == names.index(term) * block.n_series + series]
+        var = entry_values(system, own, rows).sum(axis=1, keepdims=True)
+        left = y[rows, series, None] - product("Z", block.n_series, rows)[:, series]
+        whole = entry_values(system, system.H[series : series + 1], rows)
+        share = np.where(np.isnan(left) | (whole == 0), 0, var / np.where(whole > 0, whole, 1))
+        fresh = np.sqrt(var * (1 - share).clip(0)) * rng.standard_normal(left.shape)
+        outputs[:, at] += share * np.nan_to_num(left) + fresh
+    return outputs
 
 
 def hand_over_shared(lowered: SystemMap, paths: np.ndarray) -> None:
@@ -65,19 +94,16 @@ def hand_over_shared(lowered: SystemMap, paths: np.ndarray) -> None:
 
 def signal_of(lowered: SystemMap, system: NumericSystem, paths: np.ndarray) -> np.ndarray:
     """Z x by row of the data and series, for extended states by period, without aggregation."""
-    signal, Z = np.zeros(lowered.data.y.shape), lowered.entries("signal")
-    rows = np.arange(len(signal))
-    periods = system.period_of(rows)
-    for at, (series, place, _, _) in enumerate(Z.tolist()):
-        signal[:, series] += (
-            entry_values(system, Z[at : at + 1], rows)[:, 0] * paths[periods, place]
-        )
+    signal = np.zeros(lowered.data.y.shape)
+    by_row = paths[system.period_of(np.arange(n := len(signal)))]
+    for series, place, at, stride in lowered.entries("signal").tolist():
+        signal[:, series] += system.values[at : at + 1 + stride * (n - 1)] * by_row[:, place]
     return signal
 
 
 class Simulation:
-    """One draw of a model on the rows of some data. The diffuse states are 0, unless the `system`
-    at these parameters is given with known values for them."""
+    """One draw of a model on the rows of some data. The diffuse states are 0, unless a
+    `disturber` is given whose system has known values for them."""
 
     def __init__(
         self,
@@ -85,25 +111,25 @@ class Simulation:
         theta: np.ndarray,
         rng: np.random.Generator,
         initial: Mapping[str, float] | None,
-        system: NumericSystem | None = None,
+        disturber: Disturber | None = None,
     ) -> None:
         self._lowered, self._theta, self._rng = lowered, theta, rng
-        self._system = system = lowered.at(theta) if system is None else system
-        self._paths, n_units = disturbances(system, rng), len(lowered.data.bounds) - 1
-        constants = np.nan_to_num(system.known[: system.n_constant])
-        self._paths[:, system.n_states : system.n_states + len(constants)] = constants
-        self._begin(initial)
+        disturber = disturber or Disturber(lowered.at(theta))
+        self._system = system = disturber.system
+        self._paths, n_units = disturber.draw(rng), len(lowered.data.bounds) - 1
+        if initial is not None:
+            self._begin(initial)
         if lowered.program.plan.shared:
             propagate(system, n_units, n_units + 1, self._paths)
             hand_over_shared(lowered, self._paths)
         propagate(system, 0, n_units, self._paths)
 
-    def _begin(self, initial: Mapping[str, float] | None) -> None:
+    def _begin(self, initial: Mapping[str, float]) -> None:
         m, names = self._system.n_states, self._lowered.structure.block.states
         firsts, column = self._system.units[:-1], self._lowered.program.plan.column
-        if initial is not None and not hasattr(initial, "items"):
+        if not hasattr(initial, "items"):
             raise ModelError(f"`initial` must map state names to first values, not {initial!r}.")
-        for name, value in () if initial is None else initial.items():
+        for name, value in initial.items():
             if name not in names:
                 raise ModelError(f"`initial` names the unknown state {name!r}. {hint(name, names)}")
             at = column[names.index(name)]
@@ -131,5 +157,7 @@ class Simulation:
             y[known, density.series] = density.draw(self._theta, signal, known, self._rng)
         return data.aggregated(y)
 
-    def states(self, rows: np.ndarray) -> np.ndarray:
-        return _declared_states(self._lowered, self._paths, rows)
+    def states(self, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """The block's outputs in these rows, which agree with the `series` that were drawn."""
+        paths = self._paths[..., None]
+        return _outputs(self._lowered, self._system, paths, series, rows, self._rng)[..., 0]

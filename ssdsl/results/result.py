@@ -176,7 +176,7 @@ class Result(Generic[ModelType]):
 
     def _of_states(self, rows: np.ndarray, moments: Normal, title: str) -> Estimate:
         index, block = self._with_states.data.row_index(rows), self._with_states.structure.block
-        return labels.period_estimate(index, moments, title, block.states)
+        return labels.period_estimate(index, moments, title, block.output_names)
 
     @averaged
     def components(self, kind: EstimateKind | None = None) -> Estimate:

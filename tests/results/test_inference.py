@@ -1,0 +1,266 @@
+"""Derived quantities, bootstraps, signals, effects and shocks, against closed forms."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import linalg, optimize, stats
+
+import ssdsl as ss
+from ssdsl.optimize import hessian
+from ssdsl.results.plots import shock_titles
+
+RNG = np.random.default_rng(0)
+LEVEL = ss.LocalLevel() + ss.MeasurementNoise()
+WALK = pd.Series(RNG.normal(size=60).cumsum() + 2 * RNG.normal(size=60), name="sales")
+ROWS = pd.DataFrame(RNG.normal(size=(40, 2)), columns=["u", "v w"]).assign(g=list("abcd") * 10)
+ROWS["y"] = 1 + ROWS.u + 2 * ROWS["v w"] + RNG.normal(size=40)
+DESIGN = np.c_[np.ones(40), ROWS[["u", "v w"]], pd.get_dummies(ROWS.g).iloc[:, 1:]].astype(float)
+B, (SQUARES,) = np.linalg.lstsq(DESIGN, ROWS.y, rcond=None)[:2]
+B_COV = SQUARES / 34 * np.linalg.inv(DESIGN.T @ DESIGN)
+PAIR = pd.DataFrame(RNG.normal(size=(50, 2)), columns=["a", "b"])
+FACTOR = pd.DataFrame(RNG.normal(size=(80, 1)) + RNG.normal(size=(80, 3)), columns=list("abc"))
+
+
+def regression(**options):
+    model = ss.Intercept() + ss.Regression(["u", "v w", "g"]) + ss.MeasurementNoise()
+    return model.fit(ss.Data(ROWS, target="y"), **options)
+
+
+def ends(estimate, level=0.95):
+    return [end.item() for end in estimate.interval(level)]
+
+
+@pytest.mark.parametrize("backend", ["kalman", "sem"])
+def test_a_contrast_and_a_wald_test_are_those_of_least_squares(backend):
+    fit = regression(backend=backend)
+    gap = fit.derive("`v w` - u")
+    assert [gap.mean.item(), gap.var.item()] == approx(
+        [B[2] - B[1], B_COV[1, 1] + B_COV[2, 2] - 2 * B_COV[1, 2]], rel=1e-4
+    )
+    test = fit.wald_test("g", "`g[b]` - `g[c]`")  # the second follows from the first
+    assert test[:2] == approx((B[3:] @ np.linalg.solve(B_COV[3:, 3:], B[3:]), 3), rel=1e-4)
+
+
+def test_the_profile_of_a_ratio_of_coefficients_is_fiellers_interval():
+    def excess(ratio):
+        contrast = np.array([0, -ratio, 1, 0, 0, 0])
+        t_squared = (contrast @ B) ** 2 / (contrast @ B_COV @ contrast)
+        return 34 * np.log1p(t_squared / 34) - stats.chi2(1).ppf(0.95)
+
+    expected = [optimize.brentq(excess, B[2] / B[1], far) for far in (0, 20)]
+    assert ends(regression().derive("`v w` / u", "profile")) == approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_profile_of_a_variance_has_a_closed_form(unit):
+    fit, quantile = ss.MeasurementNoise().fit(unit * PAIR.a), stats.chi2(1).ppf(0.9)
+    shares = [
+        optimize.brentq(lambda x: 50 * (np.log(x) + 1 / x - 1) - quantile, 1, far)
+        for far in (0.1, 9)
+    ]
+    expected = unit * np.sqrt(np.mean(PAIR.a**2) * np.array(shares))
+    assert ends(fit.derive("sqrt(noise.var)", "profile"), 0.9) == approx(expected, rel=1e-3)
+
+
+def test_a_profile_that_never_falls_far_enough_says_so():
+    noise = LEVEL.fit(PAIR.b - PAIR.b.shift().fillna(0) / 2)
+    assert noise.params["level.var"] == 0 and np.isnan(noise.derive("level.var").var.item())
+    with pytest.warns(UserWarning, match="never falls far enough"):
+        lower, upper = ends(noise.derive("level.var / noise.var", "profile"))
+    with pytest.warns(UserWarning, match="never falls far enough"):
+        inverse = ends(noise.derive("noise.var / level.var", "profile"))
+    assert lower == 0 < upper < 1 and inverse == approx([1 / upper, np.inf], rel=1e-2)
+
+
+def test_an_sems_labels_paths_and_definitions_have_names():
+    fit = ss.SEM.from_text("f =~ a + l*b + c; twice := 2*l").fit(FACTOR)
+    derived = fit.derive({"defined": "twice", "path": "2 * `f =~ b`", "label": "2*l"})
+    assert derived.var.tolist() == approx([4 * fit.std_errors["l"] ** 2] * 3)
+    assert ends(fit.derive("l", "profile"))[0] < fit.params["l"]
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda fit: fit.derive("noise.vr"), "Did you mean 'noise.var'"),
+        (lambda fit: fit.derive("noise.var[-1]"), "no lag"),
+        (lambda fit: fit.derive("noise.var +"), "Expected a name"),
+        (lambda fit: fit.derive("1; 2"), "Expected an operator"),
+        (lambda fit: fit.derive(""), "empty"),
+        (lambda fit: fit.derive({}), "at least one"),
+        (lambda fit: fit.derive(3), "text or a sympy"),
+        (lambda fit: fit.derive("__import__('os')"), "no such function"),
+        (lambda fit: fit.derive("noise.var", "exact"), "Unknown method"),
+        (lambda fit: fit.wald_test(), "at least one"),
+        (lambda fit: fit.wald_test("1"), "no standard error"),
+        (lambda fit: fit.wald_test("noise.var", "noise.var - 1"), "contradict"),
+        (lambda fit: fit.signal("y * level"), "must be linear"),
+        (lambda fit: fit.signal("y[+1]"), r"x\[-1\]"),
+        (lambda fit: fit.signal("y[-99999]"), "limit"),
+        (lambda fit: fit.bootstrap(1), "at least 2"),
+        (lambda fit: fit.bootstrap(10**9), "limit"),
+        (lambda fit: fit.impulse_responses(2, "long_run"), "unit root"),
+        (lambda fit: fit.shocks("long"), "long_run"),
+        (lambda fit: fit.variance_decomposition(2, False), "orthogonal"),
+        (lambda fit: fit.effect([np.nan]), "no observations"),
+        (lambda fit: fit.effect(WALK), "later"),
+    ],
+)
+def test_bad_input_names_its_cause(call, cause):
+    with pytest.raises(ss.SSDSLError, match=cause):
+        call(LEVEL.fit(WALK))
+
+
+def test_a_varying_coefficient_is_no_constant():
+    model = ss.Regression("u", varying=True) + ss.MeasurementNoise()
+    with pytest.raises(ss.ModelError, match="varies over time"):
+        model.fit(ss.Data(ROWS, target="y")).derive("u")
+
+
+def test_the_bootstrap_of_a_variance_is_chi_squared(tmp_path):
+    fit = (ss.Intercept() + ss.MeasurementNoise()).fit(PAIR.a)
+    boot = fit.bootstrap(400)
+    assert (
+        stats.kstest(49 * boot.draws["noise.var"] / fit.params.item(), stats.chi2(49).cdf)[1] > 0.01
+    )
+    assert boot.derive("noise.var").mean.item() == approx(boot.draws["noise.var"].mean())
+    boot = fit.bootstrap(8)
+    for result in (boot, boot.update([1.0])):
+        result.save(tmp_path / "boot.json")
+        for kept in (ss.load(tmp_path / "boot.json"), pickle.loads(pickle.dumps(result))):
+            assert kept.params.equals(fit.params)
+            assert kept.forecast(1).var.item() == approx(result.forecast(1).var.item())
+
+
+def test_draws_that_cannot_be_fitted_are_counted():
+    fit = (ss.Intercept() + ss.RandomEffect("u") + ss.Binomial()).fit(
+        ss.Data(ROWS[:12].assign(y=np.eye(12)[0], id=np.arange(12) % 3), target="y", unit="id")
+    )
+    with pytest.warns(UserWarning, match=r"\d+ of the 20 bootstrap draws could not be fitted"):
+        boot = fit.bootstrap(20)
+    assert f"{20 - len(boot.draws)} more draws" in str(boot.summary())
+
+
+def test_an_sem_resamples_its_rows():
+    fit = ss.SEM.from_text("a ~ s*b").fit(FACTOR)
+    boot = fit.bootstrap(150)
+    assert boot.std_errors["s"] == approx(fit.cov("sandwich").loc["s", "s"] ** 0.5, rel=0.2)
+    row = boot.table.set_index("path").loc["a ~ b"]
+    assert [row.estimate, row.std_error] == approx([fit.params["s"], boot.std_errors["s"]])
+    gappy = FACTOR.mask(np.eye(80, 3, dtype=bool))
+    new = ss.SEM.from_text("f =~ a + b + c").fit(gappy).simulate(seed=0)
+    assert new.isna().equals(gappy.isna()) and not new.equals(gappy)
+
+
+def test_a_fits_effect_on_white_noise_is_students():
+    """Flat in the standard deviation, the total's error is t with n − 2 degrees of freedom."""
+    before, after = PAIR.a[:12], PAIR.a[12:17] + 1
+    effect = (ss.Intercept() + ss.MeasurementNoise()).fit(before).effect(after)
+    scale = np.sqrt(before.var() * 11 / 10 * (5 + 25 / 12))
+    t = stats.t(10, after.sum() - 5 * before.mean(), scale)
+    assert [x.iloc[-1] for x in effect.cumulative.interval()] == approx(
+        t.interval(0.95), abs=0.03 * scale
+    )
+    assert effect.p_value == approx(2 * t.cdf(0), rel=0.1)
+    assert effect.relative.mean.item() == approx(after.mean() / before.mean() - 1)
+    lower, upper = ends(effect.relative)
+    assert lower < effect.relative.mean.item() < upper
+
+
+def test_an_effect_on_counts_is_that_of_their_predictive_distribution():
+    model = ss.StateSpace(T=[[0]], Z=[[0]], Q=[[0]], d=[np.log(4)]) + ss.Poisson()
+    effect = model.condition([4.0, 3, 5], {}).effect([7.0, np.nan, 8])
+    assert effect.cumulative.mean.tolist() == approx([3, 3, 7])
+    assert effect.cumulative.quantile(0.1).iloc[-1] == 15 - stats.poisson(8).ppf(0.9)
+    assert effect.p_value == approx(2 * stats.poisson(8).sf(14), rel=0.2)
+
+
+def test_an_effect_on_logarithms_is_in_the_datas_units():
+    y = np.exp(WALK / 20)
+    effect = LEVEL.transformed("log").fit(y[:50]).effect(y[50:])
+    forecast = LEVEL.transformed("log").fit(y[:50]).forecast(10)
+    assert effect.pointwise.mean.to_numpy() == approx((y[50:] - forecast.mean).to_numpy(), abs=0.03)
+    assert "averaged over the likelihood" in str(effect) and 0 < effect.p_value <= 1
+
+
+def test_shocks_that_explain_the_noise_against_dense_algebra():
+    T, Z, joint = np.array([[0.6, 0.2], [0, 0.3]]), np.array([[1, 0.5], [0, 1]]), 0.3 + np.eye(4)
+    model = ss.StateSpace(
+        T=T, Z=Z, Q=joint[:2, :2], S=joint[:2, 2:], H=joint[2:, 2:], series=["a", "b"],
+        initial=ss.Known([0, 0], np.zeros((2, 2))),
+    )  # fmt: skip
+    y = PAIR[:8].mask(np.eye(8, 2, -3, dtype=bool))
+    y.iloc[0] = np.nan
+    root, total = np.linalg.cholesky(joint), Z @ np.linalg.inv(np.eye(2) - T)
+    lasting = total @ root[:2, :2] + root[2:, :2]
+    turn = np.linalg.solve(lasting, np.linalg.cholesky(lasting @ lasting.T))
+    for orthogonal, impacts in [(True, root), ("long_run", root @ linalg.block_diag(turn, 1, 1))]:
+        A = np.zeros((8, 2, 8, 4))  # the effect on each period's series of each period's sources
+        for t, s in zip(*np.tril_indices(8), strict=True):
+            A[t, :, s] = Z @ np.linalg.matrix_power(T, t - s) @ impacts[:2] + (t == s) * impacts[2:]
+        A[:, :, 0], seen = 0, y.notna().to_numpy()
+        inverse = np.linalg.pinv(A[seen].reshape(-1, 32))
+        mean = (inverse @ y.to_numpy()[seen]).reshape(8, 4)
+        var = 1 - (inverse @ A[seen].reshape(-1, 32)).diagonal().reshape(8, 4)
+        result = model.condition(y, {})
+        shocks, history = result.shocks(orthogonal), result.historical_decomposition(orthogonal)
+        assert np.array([shocks.mean, shocks.var])[:, 1:] == approx(
+            np.array([mean, var])[:, 1:, :2]
+        )
+        parts = np.einsum("tpsk,sk->tpk", A, mean)
+        expected = np.dstack([parts[..., :2], parts[..., 2:].sum(axis=2), np.zeros((8, 2))])
+        assert history.to_numpy() == approx(expected.reshape(8, -1), abs=1e-9)
+
+
+def test_the_mean_of_a_response_needs_no_hessian(monkeypatch):
+    fit = ss.VAR(["a", "b"]).fit(PAIR)
+    with monkeypatch.context() as patch:
+        patch.setattr(hessian, "covariance", None)
+        responses = fit.impulse_responses(3, cumulative=True)
+        assert responses.mean.to_numpy() == approx(
+            fit.impulse_responses(3).mean.cumsum().to_numpy()
+        )
+    assert (pickle.loads(pickle.dumps(responses)).var.iloc[1:] > 0).all(axis=None)
+
+
+def test_a_long_signal_needs_no_covariances_by_period():
+    model = ss.LocalLevel(var=1) + ss.Seasonal(24, var=0.1) + ss.MeasurementNoise(var=1)
+    result = model.condition(np.random.default_rng(0).normal(size=20_000), {})
+    tracemalloc.start()
+    result.signal("y - seasonal - (y[-1] - seasonal[-1])")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20_000 * 24**2 * 8 / 2
+
+
+def test_simulated_totals_are_refused_past_their_limit():
+    result = (ss.LocalLevel(var=1e-9) + ss.Poisson()).condition([3.0, 4.0], {})
+    with pytest.raises(ss.ModelError, match="limit is 25,000"):
+        result.forecast(30_000, cumulative=True)
+
+
+def test_the_backends_agree_on_which_auxiliary_residuals_exist():
+    rows = pd.DataFrame({"u": np.repeat(range(3), 36), "t": np.tile(range(36), 3)})
+    model = ss.LocalLevel(var=0).shared() + ss.AR(1, phi=[0.97], var=0.25)
+    for seed in range(10):
+        y = np.where(rows.t == 0, np.nan, np.random.default_rng(seed).normal(size=108))
+        residuals = model.condition(ss.Data(rows.assign(y=y), time="t", unit="u"), {}).residuals(
+            "auxiliary"
+        )
+        assert residuals["level.value"].isna().tolist() == (rows.t < 2).tolist()
+
+
+def test_plots_and_notebooks():
+    fit = ss.VAR(["a", "b"]).fit(PAIR[:40])
+    titles = [ax.get_title() for ax in fit.impulse_responses(2).plot().axes]
+    assert titles == ["a → a", "b → a", "a → b", "b → b"]
+    assert [ax.get_title() for ax in fit.shocks().plot().axes] == ["a", "b"]
+    assert len(fit.historical_decomposition().plot().axes) == 2
+    assert len(fit.effect(PAIR[40:]).plot().axes) == 6
+    assert fit._repr_html_() == fit.summary()._repr_html_()
+    titles = shock_titles(["level.value[a]", "trend.slope", "noise"]).values()
+    assert list(titles) == ["level[a]", "trend slope", "noise"]
