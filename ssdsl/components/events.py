@@ -9,17 +9,19 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.components.arguments import Frozen, identity, names_in
+from ssdsl.components.arguments import Frozen, names_in
 from ssdsl.components.base import Component
 from ssdsl.data import Observations
 from ssdsl.data.alignment.targets import needed_rows
+from ssdsl.data.curves import Curve
 from ssdsl.data.timed import Event, Time, Timed, TimeSinceStart
 from ssdsl.data.workdays import EasterShare, HolidayDays, WeekdayExcess, public_holidays
 from ssdsl.errors import DataError, ModelError, listing, require_choice, require_count
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope
 from ssdsl.symbolic.block import require_size
-from ssdsl.symbolic.symbols import Input
+from ssdsl.symbolic.sparse import identity
+from ssdsl.symbolic.symbols import Input, finite_number
 from ssdsl.symbolic.system import System, annotated
 
 EventKind = Literal["pulse", "level", "slope"]
@@ -245,5 +247,46 @@ class Easter(CalendarRegression):
         return {self.name or self.default_name: EasterShare(int(self.days))}
 
 
+@attrs.frozen(repr=False, eq=False)
+class KnownEffect(Component):
+    """A `Curve` as a term, with nothing to estimate: a seasonal pattern or shifts, from `Auto`."""
+
+    default_name = "known"
+    knots: tuple[float, ...]
+    heights: tuple[float, ...]
+    period: float | None = None
+
+    @classmethod
+    def of(cls, curve: Curve) -> Self:
+        name = "shifts" if curve.period is None else f"pattern{curve.period:.0f}"
+        return cls(
+            tuple(curve.knots.tolist()), tuple(curve.heights.tolist()), curve.period, name=name
+        )
+
+    @property
+    def curve(self) -> Curve:
+        return Curve(np.array(self.knots, float), np.array(self.heights, float), self.period)
+
+    def _check(self) -> None:
+        super()._check()
+        curve = self.curve
+        is_shaped = curve.knots.shape == curve.heights.shape == (len(self.knots),)
+        if not (is_shaped and self.knots and np.isfinite([curve.knots, curve.heights]).all()):
+            raise ModelError("A known effect takes a finite height at each of its knots.")
+        if self.period is not None and not finite_number(self.period, "A period") > 0:
+            raise ModelError(f"A period must be positive, not {self.period}.")
+
+    def _resolved(self, scope: Scope) -> Self:
+        resolved = super()._resolved(scope)
+        scope.timed[f"{resolved.name}.effect"] = self.curve
+        return resolved
+
+    def block(self) -> System:
+        return System(d=[Input(f"{self.name or self.default_name}.effect")])
+
+    def _spelling(self) -> str:
+        return f"<{self.name or self.default_name}>"
+
+
 # The classes that a saved file names, each before any that it derives from.
-CALENDAR_TERMS = (Drift, OptionalEvents, Events, Holidays, TradingDays, Easter)
+CALENDAR_TERMS = (Drift, OptionalEvents, Events, Holidays, TradingDays, Easter, KnownEffect)

@@ -252,7 +252,7 @@ class Stream:
         return cov
 
     def _states(self, moments: StateMoments) -> Normal:
-        entries, size = self._map.entries("states"), self._structure.block.n_states
+        entries, size = self._map.entries("states"), len(self._structure.block.outputs)
         projection = new_projection(self._point.system, entries, size, _ROW)
         return project_moments(projection, moments, _ROW)
 

@@ -15,6 +15,7 @@ from ssdsl.backends import ALL
 from ssdsl.data import DataLike, Observations, boxcox, join
 from ssdsl.data.calendars.axis import Grid
 from ssdsl.data.calendars.seasons import suggested_periods
+from ssdsl.data.own_lags import withheld
 from ssdsl.data.reading.windows import split_at
 from ssdsl.errors import DataError, ModelError, held_warnings, require_count, require_flag, warn
 from ssdsl.models.model import Model, _with_observed_references
@@ -291,11 +292,12 @@ def _table(
 def _scored(result: Forecaster, case: _Case, level: float) -> pd.DataFrame:
     """A row for each future value."""
     past, future, (n, p) = case.past, case.future, case.future.y.shape
-    observed, blank = boxcox.original(future), _withheld(future)
-    parts = _bounds(result._forecast(blank), level)
+    observed, blank = boxcox.original(future), withheld(future)
+    singles = attrs.evolve(blank, span=None if blank.span is None else np.ones_like(blank.span))
+    parts = _bounds(result._forecast(singles), level)
     if future.span is not None and (is_total := (future.span > 1) & ~np.isnan(observed)).any():
         if isinstance(result, Result) and result._with_states.has_normal_forecasts:
-            totals = _aggregates(result, attrs.evolve(blank, span=future.span), is_total)
+            totals = _aggregates(result, blank, is_total)
             parts = np.where(is_total.ravel(), _bounds(totals, level), parts)
         else:
             observed = np.where(is_total, np.nan, observed)
@@ -316,17 +318,6 @@ def _scored(result: Forecaster, case: _Case, level: float) -> pd.DataFrame:
 def _bounds(forecast: Estimate, level: float) -> np.ndarray:
     """The means and the ends of their intervals, as three rows."""
     return np.array([np.ravel(part) for part in (forecast.mean, *forecast.interval(level))])
-
-
-def _withheld(future: Observations) -> Observations:
-    """The rows to forecast: single periods, with no target, nor any lag of it after the origin."""
-    assert future.earlier is not None
-    ahead, inputs = future.period - future.earlier[1, future.row_units()], dict(future.inputs)
-    for name, recipe in future.needs.inputs.items():
-        if recipe.column in future.series:
-            inputs[name] = np.where(ahead > recipe.lag, np.nan, inputs[name])
-    span = None if future.span is None else np.ones_like(future.span)
-    return attrs.evolve(future, y=np.full(future.y.shape, np.nan), inputs=inputs, span=span)
 
 
 @averaged

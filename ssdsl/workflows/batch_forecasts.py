@@ -106,7 +106,7 @@ def forecasts(
 
 def _is_plain(fit: Result) -> bool:
     """Whether the forecast is of one series on a grid, and normal on the model's scale."""
-    if not fit._has_normal_forecasts:
+    if not fit._has_normal_forecasts or fit._with_states.own_lags:
         return False
     data = fit._with_states.parts[0]
     return type(data.axis) is Grid and len(data.series) == 1 and not data.repeated

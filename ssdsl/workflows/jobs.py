@@ -1,9 +1,8 @@
 """Jobs that make a fit of each piece of work, and their running on threads or on a Dask cluster."""
 
-import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -15,14 +14,12 @@ from ssdsl.errors import (
     SSDSLError,
     held_warnings,
     listing,
-    require_count,
     warn,
 )
 from ssdsl.models.model import Model
 from ssdsl.optimize.progress import Progress
+from ssdsl.optimize.threads import in_chunks, on_threads
 
-_LARGEST_CHUNK = 100  # fits in one task
-_GLANCE = 0.1  # seconds between looks for Ctrl-C, which not every system delivers to a wait
 _MOST_REASONS = 3  # in one warning
 
 Piece = TypeVar("Piece")
@@ -140,44 +137,8 @@ def run(
 ) -> list[Outcome[Fitted]]:
     with Progress(progress, "fits", len(pieces)) as bar:
         if client is None:
-            return _on_threads(job, pieces, _thread_count(workers), bar.tick)
+            return on_threads(lambda x, stop: job.outcome(x, stop=stop), pieces, workers, bar.tick)
         return _on_cluster(job, pieces, client, bar.tick)
-
-
-def _thread_count(workers: int | None) -> int:
-    if workers is not None:
-        return require_count("`workers`", workers, 1)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _chunks(pieces: Sequence[Piece], workers: int) -> list[Sequence[Piece]]:
-    size = min(max(len(pieces) // (8 * workers), 1), _LARGEST_CHUNK)
-    return [pieces[first : first + size] for first in range(0, len(pieces), size)]
-
-
-def _on_threads(
-    job: Job[Piece, Fitted, Estimates],
-    pieces: Sequence[Piece],
-    workers: int,
-    tick: Callable[..., None],
-) -> list[Outcome[Fitted]]:
-    outcomes = [job.outcome(piece) for piece in pieces[:1]]  # lowers the model for all threads
-    tick(done=len(outcomes))
-    pool, stop = ThreadPoolExecutor(workers), threading.Event()
-
-    def fit_chunk(chunk: Sequence[Piece]) -> list[Outcome[Fitted]]:
-        return [job.outcome(piece, stop=stop) for piece in chunk if not stop.is_set()]
-
-    try:
-        for future in [pool.submit(fit_chunk, chunk) for chunk in _chunks(pieces[1:], workers)]:
-            while not future.done():
-                wait([future], _GLANCE)
-            outcomes += future.result()
-            tick(done=len(future.result()))
-    finally:  # after Ctrl-C, the fits under way end by themselves at their next iteration
-        stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)
-    return outcomes
 
 
 def _as_is(value: Piece) -> Piece:
@@ -194,7 +155,7 @@ def _on_cluster(
     when a worker is lost, which scattered data would not allow."""
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
         raise ModelError(f"`client` must be a dask.distributed.Client, not {client!r}.")
-    chunks = _chunks(pieces, sum(client.nthreads().values()) or 1)
+    chunks = in_chunks(pieces, sum(client.nthreads().values()) or 1)
     shared = client.submit(_as_is, job, pure=False)
     futures = [client.submit(Job.estimates, shared, tuple(chunk), pure=False) for chunk in chunks]
     outcomes: list[Outcome[Fitted]] = []

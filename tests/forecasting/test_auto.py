@@ -116,7 +116,7 @@ def test_any_short_series_has_a_forecast(seed):
 
 def test_a_season_that_is_never_observed():
     forecast = ss.Auto().fit(quarterly().mask(QUARTERS.quarter == 2)).forecast(4)
-    assert np.isfinite(table(forecast)).all()
+    assert np.isnan(table(forecast)).all(axis=1).tolist() == [False, True, False, False]
     assert np.log(forecast.mean.iloc[0] / forecast.mean.iloc[2]) == approx(0.54, abs=0.08)
 
 
@@ -143,8 +143,8 @@ def test_regressors_by_name_with_categories(tmp_path):
         assert found.forecast(4, frame[60:]).mean.tolist() == approx(frame.y[60:].tolist(), abs=0.4)
     with pytest.raises(ss.DataError, match="exog"):
         fit.forecast(4)
-    with pytest.raises(ss.ModelError, match="collinear"):
-        ss.Auto(1, np.ones(64)).fit(frame.y)
+    constant, plain = ss.Auto(1, np.ones(64)).fit(frame.y), ss.Auto(1).fit(frame.y)
+    assert table(constant.forecast(1, [9])) == approx(table(plain.forecast(1)), rel=1e-3)
 
 
 def test_update_keeps_estimates_and_drops_logarithms_if_it_must():
@@ -181,14 +181,17 @@ def test_one_failure_loses_nothing(monkeypatch):
     assert "No fit of 'damped'. It broke." in str(fit.summary())
 
 
-def test_it_chooses_the_harmonics_of_a_long_season(tmp_path):
+def test_a_long_season_is_a_pattern(tmp_path):
     rng, t = np.random.default_rng(0), np.arange(280)
     truth = 4 * np.sin(2 * np.pi * t * 7 / 365.25) + np.cos(2 * np.pi * 5 * t * 7 / 365.25)
     y = pd.Series(truth + rng.normal(0, 0.3, 280), pd.date_range("2015", periods=280, freq="W"))
     fit = ss.Auto().fit(y[:250])
-    assert {1, 5} <= {*fit.best.model.terms[-1].harmonics} and len(
-        fit.best.model.terms[-1].harmonics
-    ) < 5
+    assert fit.components().mean.pattern52.to_numpy() == approx(truth[:250], abs=0.35)
+    assert fit.best.forecast(30).mean.to_numpy() == approx(truth[250:], abs=0.45)
+    fit.best.save(tmp_path / "best.json")
+    assert ss.load(tmp_path / "best.json").loglike == approx(
+        fit.best.model.loglike(y[:250], fit.best.params)
+    )
     assert fit.forecast(30).mean.to_numpy() == approx(truth[250:], abs=0.35)
     fit.save(tmp_path / "auto.json")
     assert table(ss.load(tmp_path / "auto.json").forecast(3)) == approx(table(fit.forecast(3)))

@@ -165,3 +165,11 @@ def test_a_slower_series_is_scored_by_its_totals():
         )
         assert test.scores.mae[step, "total"] == approx(abs(total[quarter] - row["mean"]))
         assert np.isfinite(test.scores.loc[step, "total"]).all()
+
+
+def test_the_targets_own_lags_are_withheld(frame):
+    y, model = frame.a - 50, ss.Regression("a", lags=[1]) + NOISE
+    means = ss.backtest(model, ss.Data(y.to_frame(), "a"), 3, origins=1).forecasts["mean"]
+    past = y[:37].to_numpy()
+    slope = past[1:] @ past[:-1] / (past[:-1] @ past[:-1])
+    assert means.tolist() == approx(past[-1] * slope ** np.arange(1, 4))

@@ -1,7 +1,6 @@
 """The models that `Auto` tries."""
 
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from ssdsl.components.periodic import Seasonal
 from ssdsl.components.trend import DampedTrend, LocalLevel
 from ssdsl.models.model import Model
 from ssdsl.symbolic.symbols import Param
-from ssdsl.workflows.auto.seasons import Harmonic, Seasons
+from ssdsl.workflows.auto.seasons import Seasons
 
 # Below, a slope is hard to tell from noise; above, from one that lasts (Hyndman et al., 2008).
 _DAMPING = Param("trend.damping", lower=0.8, upper=0.98)
@@ -26,8 +25,8 @@ _ROUNDING = 1e-13
 class Candidate(NamedTuple):
     family: str
     label: str
-    model: Model  # without its fixed harmonics
-    harmonics: tuple[Harmonic, ...] = ()
+    model: Model  # of the series less its patterns
+    patterns: tuple[float, ...] = ()  # their periods
     period: int | None = None  # of its changing season
 
     @property
@@ -35,43 +34,40 @@ class Candidate(NamedTuple):
         """What it shares with one candidate of each other family: its season and its transform."""
         return self.period, self.model._structure.power
 
-    @property
-    def whole(self) -> Model:
-        model = self.model
-        for period, own in itertools.groupby(self.harmonics, lambda x: x.period):
-            numbers = [x.number for x in own]
-            model += Seasonal(period, 0, harmonics=numbers, name=f"harmonics{period:g}")
-        return model
-
 
 @functools.lru_cache(maxsize=64)
-def candidates(seasons: Seasons, positive: bool) -> tuple[Candidate, ...]:
+def candidates(seasons: Seasons, positive: bool, intermittent: bool) -> tuple[Candidate, ...]:
     """Each family without a changing season and with one. A seasonal model comes in logarithms
     too, where its season is proportional; a trend alone would grow without restraint there."""
-    found = []
-    for family, plain, period, seasonal in _families(seasons):
-        fixed = seasons.fixed_beside(period)
-        versions = [Candidate(family, family + " + harmonics" * bool(fixed), plain, fixed)]
-        if period:
+    tried = []
+    for family, plain, seasonal in _families(seasons, intermittent):
+        fixed = seasons.long if seasonal else seasons.periods
+        versions = [Candidate(family, family + " + pattern" * bool(fixed), plain, fixed)]
+        if seasonal:
             label = f"{versions[0].label} + season"
-            versions.append(Candidate(family, label, seasonal, fixed, period))
-        found += versions
-        if positive and (period or fixed):
+            versions.append(Candidate(family, label, seasonal, fixed, seasons.short))
+        tried += versions
+        if positive and seasons.periods:
             last = versions[-1]
-            found.append(last._replace(label=f"log {last.label}", model=last.model.transformed(0)))
-    return tuple(found)
+            tried.append(last._replace(label=f"log {last.label}", model=last.model.transformed(0)))
+    return tuple(tried)
 
 
-def _families(seasons: Seasons) -> Iterator[tuple[str, Model, int | None, Model]]:
-    """Each one's name, its plain model, and the period and model of its seasonal version."""
-    short, lag, noise = seasons.short, seasons.lag, MeasurementNoise()
-    # What is left of data that are frequent enough for long seasons is seldom white.
-    drifting = LocalLevel() + Drift() + (AR(1) if seasons.harmonics else noise)
-    for family, plain in {"drift": drifting, "damped": DampedTrend(_DAMPING) + noise}.items():
-        yield family, plain, short, plain + Seasonal(short, form="trig") if short else plain
-    seasonal = ARIMA((1, 0, 1), (0, 1, 1, lag or 2), phi=[_PERSISTENCE])
-    yield "arima", ARIMA((1, 1, 1)), lag, seasonal
-    yield "arima with drift", ARIMA((0, 1, 1)) + Drift(), lag, seasonal + Drift()
+def _families(seasons: Seasons, intermittent: bool) -> Iterator[tuple[str, Model, Model | None]]:
+    """Each one's name, its plain model, and any version with a changing season."""
+    short, noise = seasons.short, MeasurementNoise()
+    seasonal = ARIMA((1, 0, 1), (0, 1, 1, short), phi=[_PERSISTENCE]) if short else None
+    if seasons.is_frequent or intermittent:
+        # In such data a drift is mostly chance, and what a pattern leaves is seldom white.
+        yield "level", LocalLevel() + AR(1) + noise, None
+        yield "damped", DampedTrend(_DAMPING) + AR(1), None
+        yield "arima", ARIMA((1, 1, 1)), seasonal
+        return
+    trends = {"drift": LocalLevel() + Drift() + noise, "damped": DampedTrend(_DAMPING) + noise}
+    for family, plain in trends.items():
+        yield family, plain, plain + Seasonal(short, form="trig") if short else None
+    yield "arima", ARIMA((1, 1, 1)), seasonal
+    yield "arima with drift", ARIMA((0, 1, 1)) + Drift(), seasonal + Drift() if seasonal else None
 
 
 def random_walk(lag: int = 1, drift: bool = False) -> Candidate:

@@ -1,58 +1,94 @@
 """The fit of `Auto` as a saved document, in which each member is one of its own."""
 
+import attrs
+import numpy as np
+
 from ssdsl import storage
+from ssdsl.components.events import KnownEffect
+from ssdsl.data.curves import Curve
 from ssdsl.documents.results import from_data, to_data
-from ssdsl.documents.sums import from_value, to_value
+from ssdsl.documents.sums import from_model, from_value, to_model, to_value
+from ssdsl.models.model import Sum
 from ssdsl.results.result import Result
 from ssdsl.storage import Document
-from ssdsl.storage.checks import finite, require
+from ssdsl.storage.checks import finite, require, without_empty
 from ssdsl.storage.expressions import Expressions
-from ssdsl.storage.plain import typed
+from ssdsl.storage.plain import to_integers, typed
+from ssdsl.workflows.auto.breaks import Breaks
 from ssdsl.workflows.auto.fit import AutoFit
+from ssdsl.workflows.auto.members import Member
 from ssdsl.workflows.auto.model import Auto
-from ssdsl.workflows.auto.pool import Member
 
 
 def _write(fit: AutoFit) -> Document:
-    members = [
-        {
-            "label": x.label,
-            "family": x.family,
-            "aic": x.aic,
-            "result": storage.document_of(x.result),
-        }
-        for x in fit._members
-    ]
+    auto = fit.model
+    assert isinstance(auto, Auto)
+    options = {"periods": from_value(auto.periods), "X": from_value(auto.X)}
+    options["nonnegative"] = auto.nonnegative
+    if auto._terms:
+        options["terms"] = from_model(Sum(auto._terms))
     return {
-        "auto": {"periods": from_value(fit.model.periods), "X": from_value(fit.model.X)},
+        "auto": options,
         "periods": from_value(fit._periods),
-        "members": members,
+        "members": list(map(_from_member, fit._members)),
         "failures": [list(pair) for pair in fit._failures.items()],
         "data": from_data(fit._data),
+        "outliers": np.flatnonzero(np.isnan(fit._breaks.data.y) & ~np.isnan(fit._data.y)).tolist(),
+        "shifts": list(fit._breaks.shifts),
     }
+
+
+def _from_member(member: Member) -> Document:
+    curves = [[x.knots.tolist(), x.heights.tolist(), x.period] for x in member.curves]
+    return {
+        "label": member.label,
+        "family": member.family,
+        "aic": member.aic,
+        "result": storage.document_of(member.adjusted),
+    } | without_empty({"curves": curves, "pattern_size": member.pattern_size or None})
 
 
 def _read(document: Document) -> AutoFit:
     members = [_to_member(typed(saved, dict)) for saved in typed(document["members"], list)]
     require(len(members) == len({x.label for x in members}) > 0, "members")
-    periods, X = (to_value(document["auto"][key], Expressions()) for key in ("periods", "X"))
-    auto = Auto(periods, X, levels=members[0].result.model._sum.levels)
+    options = typed(document["auto"], dict)
+    periods, X = (to_value(options[key], Expressions()) for key in ("periods", "X"))
+    # Before version 3 forecasts had no floor, and a file keeps those that it was saved with.
+    nonnegative = options.get("nonnegative", False)
+    auto = Auto(periods, X, nonnegative, levels=members[0].adjusted.model._sum.levels)
+    if "terms" in options:
+        auto += to_model(options["terms"], Expressions())
     data = to_data(document["data"], auto._reader._structure.needs)
     auto._read(data)
-    for rows in (x.result._with_states.data for x in members):
+    for rows in (x.adjusted._with_states.data for x in members):
         alike = rows.y.shape == data.y.shape and rows.inputs.keys() == data.inputs.keys()
         require(alike and rows.axis == data.axis and rows.needs.power in (None, 0), "members")
     failures = {typed(label, str): typed(why, str) for label, why in document["failures"]}
     used = Auto(typed(document["periods"], list)).periods or ()
-    return AutoFit(auto, data, used, members, failures)
+    gaps = np.flatnonzero(np.isnan(members[0].adjusted._with_states.data.y)).tolist()
+    outliers, shifts = (
+        to_integers(document.get("outliers", gaps)),
+        to_integers(document.get("shifts", [])),
+    )
+    require(np.isin([*outliers, *shifts], data.period).all(), "outliers")
+    cleaned = attrs.evolve(
+        data, y=np.where(np.isin(data.period, outliers)[:, None], np.nan, data.y)
+    )
+    require(not np.isnan(cleaned.y).all(), "outliers")
+    return AutoFit(auto, data, used, members, failures, Breaks(cleaned, tuple(shifts.tolist())))
 
 
 def _to_member(saved: Document) -> Member:
     require(typed(saved["result"], dict)["kind"] == "state_space", "members")
     result: Result = storage.result_in(saved["result"])
-    return Member(
-        typed(saved["family"], str), typed(saved["label"], str), result, finite(saved["aic"])
-    )
+    curves = tuple(map(_to_curve, typed(saved.get("curves", []), list)))
+    require((size := finite(saved.get("pattern_size", 0))) >= 0, "members")
+    family, label = typed(saved["family"], str), typed(saved["label"], str)
+    return Member(family, label, result, curves, size, finite(saved["aic"]))
+
+
+def _to_curve(saved: object) -> Curve:
+    return KnownEffect(*to_value(typed(saved, list), Expressions())).curve
 
 
 storage.register("auto", Auto, _write, _read)

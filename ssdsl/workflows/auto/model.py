@@ -3,44 +3,60 @@
 import functools
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import attrs
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from ssdsl.components.regression import Regression
+from ssdsl.components.events import Drift
+from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import LocalLevel
-from ssdsl.data import DataLike, Observations
+from ssdsl.data import DataLike, Observations, Source
 from ssdsl.data.calendars.axis import Axis
 from ssdsl.data.calendars.seasons import suggested_periods
-from ssdsl.errors import DataError, EstimationError, HeldWarning, ModelError, listing
+from ssdsl.data.own_lags import own_lags
+from ssdsl.errors import (
+    DataError,
+    EstimationError,
+    HeldWarning,
+    ModelError,
+    held_warnings,
+    listing,
+    require_flag,
+)
 from ssdsl.methods.ml import ML
+from ssdsl.models.composition import Part
 from ssdsl.models.estimable import estimate
-from ssdsl.models.model import Model
+from ssdsl.models.model import Model, Sum
 from ssdsl.optimize.objective import Optimum
 from ssdsl.results.fit import Fit
 from ssdsl.symbolic.symbols import finite_number
 from ssdsl.workflows import jobs
+from ssdsl.workflows.auto.breaks import breaks_in, is_intermittent
 from ssdsl.workflows.auto.candidates import Candidate, candidates, exact, random_walk
 from ssdsl.workflows.auto.fit import AutoFit
-from ssdsl.workflows.auto.outliers import without_outliers
-from ssdsl.workflows.auto.pool import TEMPERATURE, Member, rows_for
-from ssdsl.workflows.auto.seasons import adjusted, seasons_of
+from ssdsl.workflows.auto.members import Member, Preparation
+from ssdsl.workflows.auto.pool import TEMPERATURE
+from ssdsl.workflows.auto.seasons import seasons_of
+from ssdsl.workflows.optional import with_optional_terms
 
 _METHOD = ML(starts=1, tol=1e-4)  # an average gains nothing from a finer search for its parts
 _SPARE = 2  # one-step errors that a model needs beyond one for each parameter
 _LONG = 1000  # periods from which fits spend their time in kernels, and so gain from threads
 _SAMPLE, _COARSER = 10, 1.2  # periods that show a step, and a ratio that is not of unequal months
-_IN_TWO_STEPS = "The estimates are those of the series less its least-squares harmonics."
 
-Runner = Callable[[jobs.Job, Sequence[Any]], list[jobs.Outcome]]
-Chosen = tuple[list[Member], dict[str, str]]  # and by label, why others have no fit
+Regressors: TypeAlias = str | Sequence[str] | pd.DataFrame | pd.Series | ArrayLike | Source
+Outcomes: TypeAlias = list[jobs.Outcome[Member]]
+Runner: TypeAlias = Callable[["_CandidateJob", Sequence[Candidate]], Outcomes]
+Chosen: TypeAlias = tuple[list[Member], dict[str, str]]  # and by label, why others have no fit
 
 
-def _periods(periods: Any) -> tuple[float, ...] | None:
+def _periods(periods: ArrayLike | None) -> tuple[float, ...] | None:
     if periods is None:
         return None
-    listed = periods if isinstance(periods, list | tuple) or np.ndim(periods) else [periods]
+    listed = np.atleast_1d(np.array(periods, object)).tolist()
     if any(isinstance(period, str | bool) for period in listed):
         raise ModelError(f"A seasonal period is a number of steps, not {periods!r}.")
     numbers = {float(finite_number(period, "A seasonal period")) for period in listed} - {1}
@@ -49,16 +65,21 @@ def _periods(periods: Any) -> tuple[float, ...] | None:
     return tuple(int(x) if x.is_integer() else x for x in sorted(numbers))
 
 
-def _regressors(X: Any) -> Any:
+def _regressors(X: Regressors | None) -> Source | tuple[str, ...] | None:
     return None if X is None else Regression(X).X
 
 
-@attrs.frozen(slots=False)
+def _choice(nonnegative: bool | None) -> bool | None:
+    return None if nonnegative is None else require_flag("`nonnegative`", nonnegative)
+
+
+@attrs.frozen(slots=False, repr=False)
 class Auto:
     """Chooses and combines models for one series.
 
     It fits structural and ARIMA models, with and without a drift, a season and a logarithm, and
-    forecasts by their weighted mixture.
+    forecasts by their weighted mixture. `Auto() + terms` gives all of them terms that have only
+    coefficients, such as `Events`, `Holidays` and `Regression`.
 
     Parameters
     ----------
@@ -66,19 +87,45 @@ class Auto:
         The seasonal periods, or 1 for none. By default, those that the dates suggest.
     X : DataFrame, Series, array or list of str, optional
         Regressors for every model, as `Regression` takes them.
+    nonnegative : bool, optional
+        Whether forecasts, bounds and paths stop at zero. By default they do if no value of the
+        data is negative.
     """
 
     periods: tuple[float, ...] | None = attrs.field(default=None, converter=_periods)
-    X: Any = attrs.field(default=None, converter=_regressors)
-    _levels: tuple[Any, ...] = attrs.field(default=(), kw_only=True, repr=False)
+    X: Source | tuple[str, ...] | None = attrs.field(default=None, converter=_regressors)
+    nonnegative: bool | None = attrs.field(default=None, converter=_choice)
+    _terms: tuple[Part, ...] = attrs.field(default=(), kw_only=True)
+    _levels: tuple[tuple[str, tuple[str, ...]], ...] = attrs.field(default=(), kw_only=True)
 
-    def fit(self, data: Any, progress: bool | None = None) -> AutoFit:
+    def __add__(self, terms: Model) -> "Auto":
+        if not isinstance(terms, Model):
+            if isinstance(terms, type) and issubclass(terms, Model):
+                raise ModelError(f"Add an instance, {terms.__name__}(), not the class.")
+            return NotImplemented
+        if terms._sum.restrictions or terms._sum.power is not None:
+            raise ModelError(f"Auto chooses transforms itself, and has no restrictions: {terms!r}.")
+        for term in terms._sum.terms:
+            _require_only_coefficients(term)
+        return attrs.evolve(self, terms=self._terms + terms._sum.terms)
+
+    def __radd__(self, terms: Model | int) -> "Auto":
+        if isinstance(terms, int):
+            return self if terms == 0 else NotImplemented
+        return self + terms
+
+    def __repr__(self) -> str:
+        given = {"periods": self.periods, "X": self.X, "nonnegative": self.nonnegative}
+        arguments = ", ".join(f"{name}={x!r}" for name, x in given.items() if x is not None)
+        return " + ".join([f"Auto({arguments})", *(term._spelling() for term in self._terms)])
+
+    def fit(self, data: DataLike, progress: bool | None = None) -> AutoFit:
         """Fits the candidates, and weighs them.
 
         Parameters
         ----------
         data : list, array, Series, DataFrame or Data
-            One series, and any regressors that `X` names. For many series, see `fit_many`.
+            One series, and any columns that its regressors name. For many series, see `fit_many`.
         progress : bool, optional
             Turns the progress bar on or off. By default only slow fits show it.
 
@@ -91,17 +138,18 @@ class Auto:
             return auto._fit(rows, functools.partial(jobs.run, progress=progress))
         return auto._fit(rows, _in_turn)
 
-    def _with_regressors(self, model: Model) -> Model:
-        if self.X is None:
-            return model
-        return attrs.evolve((model + Regression(self.X))._sum, levels=self._levels)
+    @functools.cached_property
+    def _added(self) -> Model | None:
+        """The terms that every candidate gets."""
+        terms = self._terms if self.X is None else (Regression(self.X), *self._terms)
+        return with_optional_terms(Sum(terms, levels=self._levels)) if terms else None
 
     @functools.cached_property
     def _reader(self) -> Model:
         """A model that reads the data as all the candidates do."""
-        return self._with_regressors(LocalLevel())
+        return LocalLevel() if self._added is None else LocalLevel() + self._added
 
-    def _read(self, data: Any) -> tuple["Auto", Observations]:
+    def _read(self, data: DataLike | Observations) -> tuple["Auto", Observations]:
         reader, rows = self._reader._read(data)
         if len(rows.series) > 1 or rows.units is not None:
             raise ModelError("Auto takes one series. For several, use fit_many(Auto(), data).")
@@ -109,117 +157,113 @@ class Auto:
             raise ModelError("Auto takes one value a period, without repeated rows or spans.")
         if np.isnan(rows.y).all():
             raise DataError("There are no observations: every value of the target is missing.")
-        if reader is self._reader:
-            return self, rows
-        return attrs.evolve(self, levels=reader._sum.levels), rows
+        if rows.inputs and own_lags(rows):
+            raise ModelError("Auto's models have their own dynamics, so it takes no target's lags.")
+        if self.nonnegative and np.nanmax(rows.y) < 0:
+            raise DataError("Every value is negative, which does not suit nonnegative=True.")
+        return self._with_levels_of(reader), rows
 
-    def _fit(self, data: Observations, run: Runner, optima: Mapping | None = None) -> AutoFit:
+    def _with_levels_of(self, reader: Model) -> "Auto":
+        if reader is self._reader or reader._sum.levels == self._levels:
+            return self
+        return attrs.evolve(self, levels=reader._sum.levels)
+
+    def _fit(
+        self, data: Observations, run: Runner, optima: Mapping[str, Optimum] | None = None
+    ) -> AutoFit:
         periods = suggested_periods(data.axis) if self.periods is None else self.periods
-        cleaned = without_outliers(data, periods)
-        job, y = _CandidateJob(self, cleaned, optima), cleaned.y[:, 0]
-        seasons = seasons_of(y, periods)
-        walk = exact(y, [lag for lag in (seasons.short, seasons.lag) if lag])
-        tried = () if walk else candidates(seasons, not (y <= 0).any())
-        choose = _with_harmonics if seasons.harmonics else _after_pilot
-        members, failures = choose(job, tried, run) if tried else ([], {})
-        members = members or [job.member(walk or random_walk(), None)]
-        return AutoFit(self, data, periods, members, failures)
+        breaks, seasons = breaks_in(data, periods), seasons_of(data, periods)
+        terms = self._added and with_optional_terms(self._added, breaks.data)
+        job, y = _CandidateJob(terms, Preparation(breaks, seasons), optima), breaks.data.y[:, 0]
+        walk = exact(y, [int(period) for period in seasons.periods if period == int(period)])
+        tried = () if walk else candidates(seasons, not (y <= 0).any(), is_intermittent(y))
+        members, failures = _after_pilot(job, tried, run) if tried else ([], {})
+        with held_warnings():
+            members = members or [job.member(walk or random_walk(), None)]
+        return AutoFit(self, data, periods, members, failures, breaks)
 
 
-def _in_turn(job: jobs.Job, pieces: Sequence[Any], stop: Any = None) -> list[jobs.Outcome]:
-    return [job.outcome(piece, stop=stop) for piece in pieces]
+def _require_only_coefficients(term: Part) -> None:
+    structure = Sum((term,))._structure
+    block, name = structure.block, term._spelling()
+    if isinstance(term, Intercept | Drift):
+        raise ModelError(f"Auto's models have their own level and drift, so it takes no {name}.")
+    is_constant = {(i, i): 1 for i in range(block.n_states)} == block.T and not (block.Q or block.c)
+    if (
+        not (is_constant and block.coefficients)
+        or block.H
+        or block.densities
+        or structure.space.names
+    ):
+        raise ModelError(
+            "Auto chooses what moves in time, and the noise. It takes only terms with constant "
+            f"coefficients, such as Events, Holidays and Regression, and not {name}."
+        )
+
+
+def _in_turn(
+    job: "_CandidateJob", tried: Sequence[Candidate], stop: threading.Event | None = None
+) -> Outcomes:
+    return [job.outcome(candidate, stop=stop) for candidate in tried]
 
 
 def _after_pilot(job: "_CandidateJob", tried: Sequence[Candidate], run: Runner) -> Chosen:
     """The first family tries every version. The others agree with it about a season and a
     logarithm, as a rule, so they skip the versions that it finds far worse than its best."""
-    first = [x for x in tried if x.family == tried[0].family]
+    first, y = [x for x in tried if x.family == tried[0].family], job.series.breaks.data.y
     pilots, failures = _sorted_out(first, run(job, first))
-    aic = {x.label: x.aic for x in _with_criteria(pilots, job.data)}
+    aic = {x.label: x.aic for x in _with_criteria(pilots, y)}
     limit = min(aic.values(), default=0) + TEMPERATURE
     outdone = {x.version for x in first if aic.get(x.label, limit) > limit}
     rest = [x for x in tried[len(first) :] if x.version not in outdone]
     others, late = _sorted_out(rest, run(job, rest))
-    return _with_criteria(pilots + others, job.data), failures | late
+    return _with_criteria(pilots + others, y), failures | late
 
 
-def _with_harmonics(job: "_CandidateJob", tried: Sequence[Candidate], run: Runner) -> Chosen:
-    """Harmonics make a model slow to filter, so only the best of each family gets them."""
-    members, failures = _sorted_out(tried, run(job, tried))
-    best: dict[str, Member] = {}
-    for member in sorted(_with_criteria(members, job.data), key=lambda x: x.aic):
-        best.setdefault(member.family, member)
-    by_label = {x.label: x for x in tried}
-    pairs = [(by_label[x.label], x) for x in members if x is best[x.family]]
-    members, late = _sorted_out([x for x, _ in pairs], run(_WholeJob(job.auto, job.data), pairs))
-    return members, failures | late
+def _sorted_out(tried: Sequence[Candidate], outcomes: Outcomes) -> Chosen:
+    fits = {x.label: outcome.fit for x, outcome in zip(tried, outcomes, strict=True)}
+    failures = {label: str(x) for label, x in fits.items() if isinstance(x, Exception)}
+    return [x for x in fits.values() if not isinstance(x, Exception)], failures
 
 
-def _sorted_out(tried: Sequence[Candidate], outcomes: Sequence[jobs.Outcome]) -> Chosen:
-    found = {x.label: outcome.fit for x, outcome in zip(tried, outcomes, strict=True)}
-    failures = {label: str(x) for label, x in found.items() if isinstance(x, Exception)}
-    return [x for label, x in found.items() if label not in failures], failures
-
-
-def _with_criteria(members: Sequence[Member], data: Observations) -> list[Member]:
+def _with_criteria(members: Sequence[Member], y: np.ndarray) -> list[Member]:
     """AICs of the observations that all the members predict, which are free of the units."""
-    densities = np.array([x.log_densities(data.y) for x in members]).reshape(-1, len(data.y))
+    densities = np.array([x.log_densities(y) for x in members]).reshape(-1, len(y))
     scored = np.isfinite(densities).all(axis=0)
-    unscored = np.count_nonzero(~np.isnan(data.y)) - np.count_nonzero(scored)
+    unscored = np.count_nonzero(~np.isnan(y)) - np.count_nonzero(scored)
     for member, loglike in zip(members, densities[:, scored].sum(axis=1).tolist(), strict=True):
-        member.aic = 2 * (len(member.result.model.parameters) + unscored - loglike)
+        count = len(member.adjusted.model.parameters) + member.pattern_size + unscored
+        member.aic = 2 * (count - loglike)
     return list(members)
 
 
 @attrs.frozen
-class _CandidateJob(jobs.Job):
-    """Fits a candidate, to the series less any fixed harmonics that it has."""
+class _CandidateJob(jobs.Job[Candidate, Member, None]):
+    """Fits each candidate, with the user's `terms`, to one series."""
 
-    auto: Auto
-    data: Observations
+    terms: Model | None
+    series: Preparation
     optima: Mapping[str, Optimum] | None  # where they were found elsewhere
 
     def member(self, candidate: Candidate, stop: threading.Event | None) -> Member:
-        model = self.auto._with_regressors(candidate.model)
-        rows = rows_for(model, self.data)
-        if candidate.harmonics:
-            rows.y = adjusted(rows.y[:, 0], candidate.harmonics)[:, None]
-        model, likelihood = model._likelihood(rows, "kalman", None)
+        model = candidate.model if self.terms is None else candidate.model + self.terms
+        power = model._structure.power
+        patterns = self.series.patterns(power, candidate.patterns)
+        curves = (*(x.curve for x in patterns), *self.series.shifts(power))
+        model, likelihood = model._likelihood(self.series.rows_for(model, curves), "kalman", None)
         optimum = (self.optima or {}).get(candidate.label)
         optimum = optimum or estimate(likelihood, _METHOD, None, False, stop)
-        return Member(
-            candidate.family, candidate.label, model._fit_at(likelihood, optimum, _METHOD)
-        )
+        fit, size = model._fit_at(likelihood, optimum, _METHOD), sum(x.size for x in patterns)
+        return Member(candidate.family, candidate.label, fit, curves, float(size))
 
-    def fit(self, piece: Candidate, estimates: Any, stop: threading.Event | None) -> Member:
-        return _usable(self.member(piece, stop))
-
-
-@attrs.frozen
-class _WholeJob(jobs.Job):
-    """Gives a fitted candidate its harmonics as states, whose uncertainty its forecasts carry."""
-
-    auto: Auto
-    data: Observations
-
-    def fit(self, piece: Any, estimates: Any, stop: threading.Event | None) -> Member:
-        candidate, member = piece
-        if not candidate.harmonics:
-            return member
-        model, first = self.auto._with_regressors(candidate.whole), member.result
-        model, likelihood = model._likelihood(rows_for(model, self.data), "kalman", None)
-        theta = likelihood.space.vector(first.params)
-        optimum = Optimum(theta, first.converged, np.zeros(0), notes=(_IN_TWO_STEPS,))
-        return _usable(attrs.evolve(member, result=model._fit_at(likelihood, optimum, _METHOD)))
-
-
-def _usable(member: Member) -> Member:
-    count, size = len(member.squares), len(member.result.model.parameters)
-    if count < size + _SPARE:
-        raise DataError(f"Its diffuse states leave {count} observations for {size} parameters.")
-    if not np.isfinite(member.squares.sum()):
-        raise EstimationError("Its predictions are not finite.")
-    return member
+    def fit(self, piece: Candidate, estimates: None, stop: threading.Event | None) -> Member:
+        member = self.member(piece, stop)
+        count, size = len(member.squares), len(member.adjusted.model.parameters)
+        if count < size + _SPARE:
+            raise DataError(f"Its diffuse states leave {count} observations for {size} parameters.")
+        if not np.isfinite(member.squares.sum()):
+            raise EstimationError("Its predictions are not finite.")
+        return member
 
 
 @attrs.frozen
@@ -238,19 +282,14 @@ class AutoJob(jobs.ModelJob[AutoFit, Mapping[str, Optimum]]):
         return auto._fit(rows, functools.partial(_in_turn, stop=stop), estimates)
 
     def estimates_of(self, fit: AutoFit) -> dict[str, Optimum]:
-        return {x.label: x.result._optimum for x in fit._members if isinstance(x.result, Fit)}
+        return {x.label: x.adjusted._optimum for x in fit._members if isinstance(x.adjusted, Fit)}
 
     @property
     def reader(self) -> Model:
         return self.model._reader
 
     def with_reader(self, reader: Model) -> "AutoJob":
-        levels = reader._sum.levels
-        return (
-            self
-            if levels == self.model._levels
-            else AutoJob(attrs.evolve(self.model, levels=levels))
-        )
+        return AutoJob(self.model._with_levels_of(reader))
 
     def reading(self, data: DataLike) -> tuple["AutoJob", Observations]:
         reader, rows = self.reader._read(data)

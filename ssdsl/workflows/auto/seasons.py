@@ -1,100 +1,158 @@
-"""How each seasonal period is modelled: by a pattern that changes, or by a few fixed harmonics."""
+"""Which seasons the models follow as states, and fixed patterns for the others.
 
-import math
+A pattern is a robust mean over the cycles, less a moving level. Each of its harmonics is then
+shrunk by as much as the cycles disagree about it, so a season that is not there comes out flat.
+"""
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ssdsl import linalg
+from ssdsl.data import Observations
+from ssdsl.data.calendars.seasons import suggested_periods
+from ssdsl.data.curves import Curve, changes_clocks, clock_positions
 
 LONGEST_SHORT = 24  # a season that changes takes a state for each period
-_LONGEST_LAG = 366  # and a seasonal ARIMA two
-_MOST_GAPS = 16  # with more, a long lag would leave the Toeplitz likelihood for the filter
-_HIGHEST = 100  # of a season's harmonics
-_MOST_HARMONICS = 30  # of all seasons; each takes two states
-_NEIGHBOURS = 15  # frequencies on each side, from which the background of the spectrum is judged
-_ROUNDING = 1e-20
-
-
-class Harmonic(NamedTuple):
-    period: float
-    number: int
-
-    def repeats_in(self, lag: float | None) -> bool:
-        if lag is None:
-            return False
-        cycles = lag * self.number / self.period
-        return math.isclose(cycles, round(cycles), rel_tol=1e-9)
+_PASSES = 3  # over the level and the patterns, each estimated without the others
+_CLIP = 2.5  # robust standard deviations from a slot's median, beyond which a value counts no more
+_USUAL, _USUAL_SCORE = 0.85, 1.44  # a share of absolute errors, and its bound for normal ones
+_MEMORY = 12.0  # cycles after which a value's weight has fallen by the factor e
+_NEIGHBOURS = 3  # harmonics on each side, over which the noise is averaged
+_MARGIN = 1.5  # on the noise, whose estimate is itself uncertain
+_PEAK = 4.0  # times the noise, from which a lone harmonic counts whatever its neighbours do
+_CLOSED_CYCLES = 3
+_MONTHS = 12
+_DATED = (pd.DatetimeIndex, pd.PeriodIndex)
 
 
 class Seasons(NamedTuple):
-    short: int | None  # the period of a structural model's changing season
-    lag: int | None  # that of a seasonal ARIMA
-    harmonics: tuple[Harmonic, ...]
+    """The periods that the data show twice."""
 
-    def fixed_beside(self, period: int | None) -> tuple[Harmonic, ...]:
-        """The harmonics that a changing season of this period leaves out."""
-        return tuple(x for x in self.harmonics if not x.repeats_in(period))
+    periods: tuple[float, ...]
+    short: int | None  # the one that a model may follow as states
+    is_frequent: bool  # whether the data are frequent enough for long seasons, shown or not
 
+    def beside(self, period: int | None) -> tuple[float, ...]:
+        """The periods that need a pattern in a model whose states follow this one, or none."""
+        return tuple(x for x in self.periods if period is None or period % x)
 
-def seasons_of(y: np.ndarray, periods: Sequence[float]) -> Seasons:
-    """For those of the ascending `periods` that the data show twice."""
-    seen = np.flatnonzero(~np.isnan(y))
-    span = seen[-1] - seen[0] + 1
-    periods = [period for period in periods if 2 * period <= span]
-    whole = [int(period) for period in periods if period == int(period) and period <= _LONGEST_LAG]
-    short = max((period for period in whole if period <= LONGEST_SHORT), default=None)
-    others = [period for period in periods if short is None or short % period]
-    harmonics = _significant(y, seen, others, short) if others else ()
-    covering = (lag for lag in whole if all(x.repeats_in(lag) for x in harmonics))
-    lags = [lag for lag in covering if lag % (short or 1) == 0 and span - len(seen) <= _MOST_GAPS]
-    return Seasons(short, max(lags, default=short), harmonics)
+    @property
+    def long(self) -> tuple[float, ...]:
+        return self.beside(self.short)
 
 
-def _significant(
-    y: np.ndarray, seen: np.ndarray, periods: Sequence[float], short: int | None
-) -> tuple[Harmonic, ...]:
-    """The harmonics that Schwarz's criterion keeps: those at which the periodogram of the changes
-    is log n times that of what all the harmonics leave nearby. That needs no model of the rest."""
-    values = np.log(y[seen]) if y[seen].min() > 0 else y[seen]
-    changes = np.diff(np.interp(np.arange(seen[0], seen[-1] + 1), seen, values))
-    periods, n = [short, *periods] if short else periods, len(changes)
-    harmonics = [
-        harmonic
-        for at, period in enumerate(periods)
-        for number in range(1, min(int(period // 2), _HIGHEST) + 1)
-        if not any(map((harmonic := Harmonic(period, number)).repeats_in, periods[:at]))
-    ]
-    frequencies = np.array([x.number / x.period for x in harmonics])
-    powers, left = _peeled(changes - changes.mean(), frequencies)
-    spectrum, places, ratios = np.abs(np.fft.rfft(left)) ** 2, np.rint(n * frequencies), {}
-    for harmonic, place, power in zip(harmonics, places.astype(int), powers, strict=True):
-        nearby = spectrum[max(place - _NEIGHBOURS, 1) : place + _NEIGHBOURS + 1]
-        free = len(nearby) - np.count_nonzero(np.abs(places - place) <= _NEIGHBOURS)
-        if power > 0 and free > 0 and not harmonic.repeats_in(short):
-            ratios[harmonic] = power * free / max(nearby.sum(), _ROUNDING * power)
-    best = sorted(ratios, key=ratios.__getitem__)[-_MOST_HARMONICS:]
-    return tuple(sorted(x for x in best if ratios[x] > math.log(n)))
+def seasons_of(data: Observations, periods: Sequence[float]) -> Seasons:
+    seen = np.flatnonzero(~np.isnan(data.y))
+    shown = tuple(period for period in periods if 2 * period <= seen[-1] - seen[0] + 1)
+    short = max((int(x) for x in shown if x == int(x) and x <= LONGEST_SHORT), default=None)
+    is_frequent = max(periods, default=0) > LONGEST_SHORT or changes_clocks(data.axis)
+    # States would count hours as they pass, and miss how the days of the week differ.
+    if changes_clocks(data.axis) or (short == LONGEST_SHORT and is_frequent):
+        short = None
+    return Seasons(shown, short, is_frequent)
 
 
-def _peeled(x: np.ndarray, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The periodogram at these frequencies, and what their waves leave of x. The strongest goes
-    first, so that it does not leak into the others."""
-    n, powers = len(x), np.zeros(len(frequencies))
-    rough = np.abs(np.fft.rfft(x, 4 * n))[np.rint(4 * n * frequencies).astype(int)]
-    for at in np.argsort(-rough):
-        wave = np.exp(2j * np.pi * frequencies[at] * np.arange(n))
-        product = x @ wave.conj()
-        powers[at] = abs(product) ** 2
-        x = x - (1 if frequencies[at] == 0.5 else 2) * (product * wave).real / n
-    return powers, x
+class Pattern(NamedTuple):
+    curve: Curve
+    size: float  # the number of coefficients that its estimate is worth
 
 
-def adjusted(y: np.ndarray, harmonics: Sequence[Harmonic]) -> np.ndarray:
-    """The series less its harmonics, by least squares beside a straight line."""
-    t, seen = np.arange(len(y)), ~np.isnan(y)
-    angles = 2 * np.pi * np.outer(t, [x.number / x.period for x in harmonics])
-    has_sine = [2 * x.number != x.period for x in harmonics]
-    X = np.column_stack([np.ones(len(y)), t, np.cos(angles), np.sin(angles[:, has_sine])])
-    return y - X[:, 2:] @ linalg.least_squares(X[seen], y[seen])[2:]
+def patterns_of(y: np.ndarray, positions: np.ndarray, periods: Sequence[float]) -> list[Pattern]:
+    """A pattern for each of the ascending periods, which adds to those of the shorter ones."""
+    effects, patterns = np.zeros((len(periods), len(y))), []
+    for turn in range(_PASSES):
+        patterns = []
+        for at, period in enumerate(periods):
+            rest = y - effects[:at].sum(axis=0)
+            level = _moving_level(rest - effects[at:].sum(axis=0), round(period), turn > 0)
+            patterns.append(_pattern(rest - level, positions, period))
+            effects[at] = patterns[-1].curve.at(positions)
+    return patterns
+
+
+def _moving_level(y: np.ndarray, width: int, is_adjusted: bool) -> np.ndarray:
+    """A moving mean over one cycle. Once the season is out, a median does as well, and is true to
+    level shifts. Near the ends it is that of the nearest whole cycle, along the usual slope."""
+    changes = y[width:] - y[:-width]
+    changes = changes[~np.isnan(changes)]
+    line = np.arange(len(y)) * (np.median(changes) / width if len(changes) else 0.0)
+    windows = pd.Series(y - line).rolling(width, min_periods=1)
+    trailing = (windows.median() if is_adjusted else windows.mean()).to_numpy()
+    return line + trailing[np.clip(np.arange(len(y)) + width // 2, width - 1, len(y) - 1)]
+
+
+def _pattern(deviations: np.ndarray, positions: np.ndarray, period: float) -> Pattern:
+    slots = int(period)
+    cycles = ((positions[-1] - positions) // period).astype(int).clip(0)  # back from the last
+    table = np.full((cycles.max() + 1, slots), np.nan)
+    table[cycles, np.rint(positions % period * slots / period).astype(int) % slots] = deviations
+    weights = np.exp(-np.arange(len(table)) / _MEMORY)[:, None] * ~np.isnan(table)
+    knots, filled = np.arange(slots) * period / slots, weights.any(axis=0)
+    if not filled.any():
+        return Pattern(Curve(knots, np.zeros(slots), period), 0.0)
+    weights /= np.where(filled, weights.sum(axis=0), 1)
+    table = np.nan_to_num(_clipped(table))
+    means = (weights * table).sum(axis=0)
+    means = np.interp(knots, knots[filled], means[filled], period=period)
+    # The variance of a weighted mean is Σ w² e² / (1 − Σ w²), and so for each of its harmonics.
+    errors = np.abs(np.fft.rfft(weights * (table - means))) ** 2
+    freedom = 1 - (weights**2).sum() / filled.sum()
+    harmonics = np.fft.rfft(means)
+    gains = _gains(np.abs(harmonics) ** 2, errors.sum(axis=0) / max(freedom, 1 / slots))
+    heights = np.fft.irfft(harmonics * gains, slots)
+    return Pattern(Curve(knots, heights, period), min(2 * gains.sum(), filled.sum() - 1.0))
+
+
+def _clipped(table: np.ndarray) -> np.ndarray:
+    """The values (cycles, slots), none of them far from its slot's median. Of two middle values
+    that is the one nearer to zero, so that one odd cycle of two makes no season."""
+    counts, ordered = np.count_nonzero(~np.isnan(table), axis=0), np.sort(table, axis=0)
+    lower, upper = (ordered[at, np.arange(len(counts))] for at in ((counts - 1) // 2, counts // 2))
+    medians = np.clip(0, lower, upper)
+    gaps = np.abs(table - medians)
+    if not (gaps > 0).any():
+        return table
+    reach = _CLIP * np.quantile(gaps[gaps > 0], _USUAL) / _USUAL_SCORE
+    return np.clip(table, medians - reach, medians + reach)
+
+
+def _gains(power: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Wiener's factor 1 − noise / power for each harmonic. The higher the harmonic, the more of
+    its neighbours its power is averaged over. The constant is the level's, so it gets 0."""
+    power, noise, numbers = power[1:], noise[1:], np.arange(1, len(power))
+    noise = _averaged(noise, _NEIGHBOURS + numbers // 4)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = np.fmin(_MARGIN * noise / _averaged(power, numbers // 4), _PEAK * noise / power)
+    return np.append(0, np.fmax(1 - shares, 0))
+
+
+def _averaged(values: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The mean of the values within `reach` of each."""
+    at, sums = np.arange(len(values)), np.append(0, values[::-1].cumsum())[::-1]
+    first, end = np.maximum(at - reach, 0), np.minimum(at + reach + 1, len(values))
+    return (sums[first] - sums[end]) / (end - first)
+
+
+def closed_periods(data: Observations, future: Observations) -> np.ndarray:
+    """Which future rows lie at a time of day, weekday or month that the data skip in every cycle,
+    of three or more."""
+    seen, closed = ~np.isnan(data.y[:, 0]), np.zeros(len(future.y), bool)
+    first, last = np.flatnonzero(seen)[[0, -1]]
+    periods, seen = data.period[first : last + 1], seen[first : last + 1]
+    if seen.all() or not (seasons := suggested_periods(data.axis)):
+        return closed
+    periods = np.append(periods, future.period)
+    positions = clock_positions(data.axis, periods)
+    whole = [x for x in seasons[:2] if x == int(x)]
+    calendars = [np.divmod(positions, int(period)) for period in whole]
+    if seasons[-1] > _MONTHS and isinstance(times := data.axis.labels(periods), _DATED):
+        calendars.append((times.year.to_numpy(), times.month.to_numpy()))
+    for cycles, slots in calendars:
+        past = pd.DataFrame({"cycle": cycles[: len(seen)], "seen": seen}).groupby(
+            slots[: len(seen)]
+        )
+        is_closed = (past.cycle.nunique() >= _CLOSED_CYCLES) & ~past.seen.any()
+        closed |= np.isin(slots[len(seen) :], is_closed.index[is_closed])
+    return closed

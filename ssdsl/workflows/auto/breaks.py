@@ -1,0 +1,190 @@
+"""Jumps that say nothing of the future, and would hide a season or make one.
+
+A jump is a change far larger than is usual, with no like change a season earlier or later. If the
+series comes back, the values between are left out. If it does not, the jump is a level shift.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ssdsl import linalg
+from ssdsl.data import Observations
+from ssdsl.data.curves import Curve, clock_positions
+
+_FAR = 6.0  # times the upper quartile of the absolute changes: 7 standard deviations of normal ones
+_FEWEST = 8  # values from which to judge the changes
+_FEWEST_CYCLES = 4  # from which to judge those of each slot of a season
+_NEARBY = 12  # changes on each side, whose median a jump must also exceed that many times
+_RARE = 0.1  # any larger share of jumps is part of the pattern
+_INTERMITTENT = 0.2  # the share of zeros in a series of occasional events
+_STOPPED = 3  # times the longest earlier run of zeros
+_LIKE = 1 / 3  # of a jump's size: a change as large is like it, and a gap as small is closed
+_SHORTEST_RUN = 3  # values that may be left out in a row, or else a cycle's,
+_LONGEST_RUN = 0.25  # but at most this share of the data
+_DRIFTING = 26  # a recurring jump may move by this fraction of its period: two weeks in a year
+_AROUND = 5  # periods on each side from which the size of a shift is judged
+_ROUNDING = 1e-12
+
+
+class Breaks(NamedTuple):
+    data: Observations  # with gaps for the values left out
+    shifts: tuple[int, ...] = ()  # the first row of each new level
+
+
+def is_intermittent(y: np.ndarray) -> bool:
+    """Whether many values are zero since the first that is not, and none is negative."""
+    y = y[~np.isnan(y)]
+    y = y[np.argmax(y != 0) :]
+    return bool(y.min() == 0 and np.count_nonzero(y == 0) > _INTERMITTENT * len(y))
+
+
+def has_stopped(y: np.ndarray, season: int) -> bool:
+    """Whether the series ends in zeros: a whole season of them, and far more than ever before."""
+    y = y[~np.isnan(y)]
+    if y[-1] != 0 or not y.any():
+        return False
+    *earlier, last = np.diff(np.flatnonzero(y), append=len(y)) - 1
+    return last >= max(season, _FEWEST, _STOPPED * max(earlier, default=last))
+
+
+def breaks_in(data: Observations, periods: Sequence[float]) -> Breaks:
+    seen = np.flatnonzero(~np.isnan(data.y[:, 0]))
+    y = data.y[seen, 0]
+    if len(y) < _FEWEST or is_intermittent(y):
+        return Breaks(data)
+    changes = _unexplained_changes(data, seen, periods)
+    limit = _FAR * _usual(changes)
+    jumps = np.flatnonzero(np.abs(changes) > limit * np.sqrt(np.diff(seen)))
+    if not 0 < len(jumps) <= max(_RARE * len(y), 2):
+        return Breaks(data)
+    by_row = np.zeros(len(data.y))
+    by_row[seen[1:]] = changes
+    alone = (at for at in jumps.tolist() if _stands_alone(changes, at))
+    jumps = [at for at in alone if not _recurs(by_row, seen[at + 1], periods)]
+    is_seasonal = any(2 * period <= len(data.y) for period in periods)
+    left_out, shifts = _sorted_out(changes, jumps, periods, is_seasonal)
+    cleaned = data.y.copy()
+    cleaned[seen[left_out]] = np.nan
+    return Breaks(attrs.evolve(data, y=cleaned), tuple(seen[shifts].tolist()))
+
+
+def _usual(changes: np.ndarray) -> float:
+    return float(np.sort(np.abs(changes))[3 * (len(changes) - 1) // 4])
+
+
+def _unexplained_changes(
+    data: Observations, seen: np.ndarray, periods: Sequence[float]
+) -> np.ndarray:
+    """The changes less their regressors' and those usual for their season. They are those of the
+    logarithms where that makes them more alike at high and low values."""
+    y, X = data.y[seen, 0], np.diff(regressors_of(data)[seen], axis=0)
+    whole = (int(x) for x in periods if x == int(x) and _FEWEST_CYCLES * x <= len(y))
+    slots = clock_positions(data.axis, data.period) % max(whole, default=1)
+
+    def unexplained(values: np.ndarray) -> np.ndarray:
+        changes = np.diff(values)
+        if X.size:
+            changes -= X @ linalg.least_squares(X, changes - _seasonal(changes, seen, slots))
+        changes -= _seasonal(changes, seen, slots)
+        return changes * (np.abs(changes) > _ROUNDING * np.abs(values).max())
+
+    if y.min() <= 0:
+        return unexplained(y)
+    order, scales = np.argsort(y[1:] + y[:-1]), (unexplained(y), unexplained(np.log(y)))
+    (low, high), (log_low, log_high) = (map(_usual, np.array_split(x[order], 2)) for x in scales)
+    return scales[int(high * log_high > low * log_low)]
+
+
+def _seasonal(changes: np.ndarray, seen: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """The median change into each row's slot, summed over any gap before the row. A gap that
+    recurs, as a night does, has its own median."""
+    size, ends, is_next = slots.max() + 1, slots[seen[1:]], np.diff(seen) == 1
+    usual = np.diff(_medians(changes[is_next], ends[is_next], size)[slots].cumsum()[seen])
+    if not is_next.all():
+        rest, ends = (changes - usual)[~is_next], ends[~is_next]
+        recurs = np.bincount(ends, minlength=size) >= _FEWEST_CYCLES
+        usual[~is_next] += (_medians(rest, ends, size) * recurs)[ends]
+    return usual
+
+
+def _medians(values: np.ndarray, groups: np.ndarray, size: int) -> np.ndarray:
+    """The median of each group, or 0 for an empty one."""
+    ordered = np.append(values[np.lexsort([values, groups])], 0)
+    counts = np.bincount(groups, minlength=size)
+    firsts = counts.cumsum() - counts
+    return (ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2 * (counts > 0)
+
+
+def regressors_of(data: Observations) -> np.ndarray:
+    """The inputs (rows, inputs), from the data and from the calendar."""
+    columns = [data.input(name) for name in (*data.inputs, *data.needs.timed)]
+    return np.array(columns).reshape(len(columns), len(data.y)).T
+
+
+def _stands_alone(changes: np.ndarray, at: int) -> bool:
+    """Whether a change is also far above those around it, as the changes within a wave are not."""
+    nearby = np.abs(changes[max(at - _NEARBY, 0) : at + _NEARBY + 1])
+    return bool(abs(changes[at]) > _FAR * np.median(nearby))
+
+
+def _recurs(changes: np.ndarray, row: int, periods: Sequence[float]) -> bool:
+    """Whether there is a like change about one season earlier or later."""
+    for period in periods:
+        for centre in (row - period, row + period):
+            first, last = round(centre - period / _DRIFTING), round(centre + period / _DRIFTING)
+            if (changes[max(first, 0) : max(last + 1, 0)] / changes[row] > _LIKE).any():
+                return True
+    return False
+
+
+def _sorted_out(
+    changes: np.ndarray, jumps: Sequence[int], periods: Sequence[float], is_seasonal: bool
+) -> tuple[list[int], list[int]]:
+    """The values to leave out, and those that begin a new level. Without a season, a model's own
+    level follows a shift."""
+    path, left_out, shifts = np.append(0, changes.cumsum()), list[int](), list[int]()
+    longest = int(min(max([*periods, _SHORTEST_RUN]), _LONGEST_RUN * len(path)))
+    for before in jumps:
+        first = before + 1
+        if left_out and before <= left_out[-1]:
+            continue
+        away = (path[first : first + longest + 1] - path[before]) / changes[before]
+        if (back := away < _LIKE).any():
+            left_out += range(first, first + int(back.argmax()))
+        elif before == 0:
+            left_out.append(0)
+        elif is_seasonal:
+            shifts.append(first)
+    return left_out, shifts
+
+
+def shift_curve(y: np.ndarray, rows: Sequence[int], positions: np.ndarray, lag: int) -> Curve:
+    """The level of each period against the last. A shift's size is that of the step in the changes
+    over `lag` periods, which have no season. A jump in the last value is as likely to be an outlier
+    as to last, so after it the curve goes halfway back."""
+    is_in_doubt = ends_in_jump(y, rows)
+    y, reach, sizes = y.copy(), min(lag, _AROUND), []
+    for row, end in zip(rows, [*rows[1:], len(y)], strict=True):
+        changes = np.append(np.full(lag, np.nan), y[lag:] - y[:-lag])
+        sides = changes[max(row - reach, 0) : row], changes[row : min(row + reach, end)]
+        before, after = (side[~np.isnan(side)] for side in sides)
+        if len(before) and len(after):
+            sizes.append(np.median(after) - np.median(before))
+        else:
+            sizes.append(y[row:][~np.isnan(y[row:])][0] - y[:row][~np.isnan(y[:row])][-1])
+        y[row:] -= sizes[-1]
+    levels = np.cumsum([0, *sizes]) - np.sum(sizes)
+    knots = positions[list(rows), None] + [-0.5, 0]
+    heights = np.column_stack([levels[:-1], levels[1:]])
+    if is_in_doubt:
+        return Curve(np.append(knots, knots[-1, -1] + 0.5), np.append(heights, -sizes[-1] / 2))
+    return Curve(knots.ravel(), heights.ravel())
+
+
+def ends_in_jump(y: np.ndarray, shifts: Sequence[int]) -> bool:
+    """Whether the last value begins a new level, and the one before it does not."""
+    seen = np.flatnonzero(~np.isnan(y))
+    return bool(shifts) and shifts[-1] == seen[-1] and seen[-2] not in shifts
