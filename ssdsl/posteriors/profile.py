@@ -112,12 +112,14 @@ class Profile:
         """The value of g at which the signed root of the likelihood ratio is q's normal score."""
         score, x = NormalDist().inv_cdf(q), self._starts.theta
         side, estimate = np.sign(score), self.value_at(x)
-        if not score or np.isnan(estimate) or estimate == side * np.inf:
+        if not score or np.isnan(estimate):
             return estimate
+        if estimate == side * np.inf:
+            return self._open_end(estimate, q)
         if np.isinf(estimate):  # as a ratio is whose denominator is on its bound of 0
             x = x + _PRECISION * (inside(x, self._starts.space) - x)
-        near, first_error = _Point(x, self.value_at(x), 0.0), self._error_at(x)
-        if not first_error > 0:
+        near = first = _Point(x, self.value_at(x), 0.0)
+        if not (first_error := self._error_at(x)) > 0:
             return estimate
         for strides in 2.0 ** np.arange(_MOST_STRIDES):
             error = self._error_at(near.x)
@@ -130,7 +132,7 @@ class Profile:
                 return self._open_end(near.value, q)
             if abs(far.value - near.value) <= _PRECISION**2 * error:
                 return self._open_end(far.value, q)
-            if side * (far.value - estimate) > _FAR * first_error:
+            if side * (far.value - first.value) > _FAR * first_error:
                 break
             near = far
         return self._open_end(side * np.inf, q)

@@ -59,6 +59,7 @@ def bootstrap(
         raise NotApplicable("The model has no free parameters, so there is nothing to bootstrap.")
     start, likelihood = conditioned.start_of_refits(), conditioned.likelihood
     is_quick = next(likelihood.approximations(), likelihood).cost < _WORTH_THREADS
+    n_open = _n_open(likelihood, conditioned.theta)
 
     def refit(seed: np.ndarray, stop: threading.Event) -> np.ndarray | str:
         try:
@@ -69,7 +70,11 @@ def bootstrap(
             raise
         except (SSDSLError, ArithmeticError, np.linalg.LinAlgError) as error:
             return str(error)
-        return optimum.theta if optimum.converged else "The search stopped short of an optimum."
+        if not optimum.converged:
+            return "The search stopped short of an optimum."
+        if _n_open(of_new_data, optimum.theta) > n_open:  # such a parameter stays at its start
+            return "The new data do not identify every parameter."
+        return optimum.theta
 
     with Progress(None, "bootstrap", draws) as bar:
         outcomes = on_threads(
@@ -85,6 +90,11 @@ def bootstrap(
             raise EstimationError(message)
         warn(message)
     return BootstrapSample(np.array(estimates), reasons.total())
+
+
+def _n_open(likelihood: Likelihood, theta: np.ndarray) -> int:
+    """The number of parameters that are plainly not identified."""
+    return 0 if (flat := likelihood.flat_at(theta)) is None else int(flat.sum())
 
 
 def likelihood_draws(likelihood: Likelihood, theta: np.ndarray) -> np.ndarray:

@@ -123,7 +123,7 @@ def test_a_varying_coefficient_is_no_constant():
 
 def test_the_bootstrap_of_a_variance_is_chi_squared(tmp_path):
     fit = (ss.Intercept() + ss.MeasurementNoise()).fit(PAIR.a)
-    boot = fit.bootstrap(400)
+    boot = fit.bootstrap(2000)
     assert (
         stats.kstest(49 * boot.draws["noise.var"] / fit.params.item(), stats.chi2(49).cdf)[1] > 0.01
     )
@@ -137,9 +137,7 @@ def test_the_bootstrap_of_a_variance_is_chi_squared(tmp_path):
 
 
 def test_draws_that_cannot_be_fitted_are_counted():
-    fit = (ss.Intercept() + ss.RandomEffect("u") + ss.Binomial()).fit(
-        ss.Data(ROWS[:12].assign(y=np.eye(12)[0], id=np.arange(12) % 3), target="y", unit="id")
-    )
+    fit = ss.SEM.from_text("a ~ b + rare").fit(FACTOR.assign(rare=np.eye(80)[0]))  # often all zero
     with pytest.warns(UserWarning, match=r"\d+ of the 20 bootstrap draws could not be fitted"):
         boot = fit.bootstrap(20)
     assert f"{20 - len(boot.draws)} more draws" in str(boot.summary())
@@ -245,12 +243,12 @@ def test_simulated_totals_are_refused_past_their_limit():
 
 def test_the_backends_agree_on_which_auxiliary_residuals_exist():
     rows = pd.DataFrame({"u": np.repeat(range(3), 36), "t": np.tile(range(36), 3)})
-    model = ss.LocalLevel(var=0).shared() + ss.AR(1, phi=[0.97], var=0.25)
+    model = ss.LocalLevel().shared() + ss.AR(1, phi=[0.97], var=0.25)
     for seed in range(10):
         y = np.where(rows.t == 0, np.nan, np.random.default_rng(seed).normal(size=108))
-        residuals = model.condition(ss.Data(rows.assign(y=y), time="t", unit="u"), {}).residuals(
-            "auxiliary"
-        )
+        residuals = model.condition(
+            ss.Data(rows.assign(y=y), time="t", unit="u"), {"level.var": 0}
+        ).residuals("auxiliary")
         assert residuals["level.value"].isna().tolist() == (rows.t < 2).tolist()
 
 

@@ -45,7 +45,9 @@ def test_forecasts_follow_the_recursion_and_the_delta_method(backend, cumulative
 def test_paths_nowcasts_updates_and_effects_feed_back_too():
     result = ARX.condition(PAST, {"ar.var": 1})
     forecast, paths = result.forecast(6, AHEAD), result.sample_forecasts(6, 20_000, AHEAD, seed=0)
-    assert paths.mean(axis=0) == approx(forecast.mean.to_numpy(), abs=0.06)
+    coefficients = np.random.default_rng(0).multivariate_normal(B, B_COV, 2000)
+    exact = np.mean([by_hand(b) + by_hand(2 * B - b) for b in coefficients], axis=0) / 2
+    assert paths.mean(axis=0) == approx(exact, abs=0.04)
     assert paths.var(axis=0) == approx(forecast.var.to_numpy(), rel=0.08)
     assert result.nowcast("y", 63, AHEAD).mean.item() == approx(forecast.mean[63])
     updated = ARX.condition(ss.Data(FRAME[:50], target="y"), {"ar.var": 1}).update(FRAME[50:60])
