@@ -123,11 +123,16 @@ class Stream:
         systems = [system, correction.companion(system)] if correction else [system]
         self._filters = list(map(online.resumed, systems, checkpoints))
         self._errors, self._is_single = self._filters[0].errors, system.y.size == 1
-        self._has_inputs = bool(self._map.columns)
+        self._is_plain = self._is_single and not self._map.columns and structure.power is None
 
     def __reduce__(self) -> tuple[type["Stream"], tuple[object, ...]]:
         recent = {column: values.copy() for column, values in self._position.recent.items()}
-        position = attrs.evolve(self._position, recent=recent)
+        inputs = dict(zip(map(str, self._map.program.inputs), self._map.columns, strict=True))
+        inputs = {
+            name: inputs.get(name, x).copy() for name, x in self._position.last.inputs.items()
+        }
+        last = attrs.evolve(self._position.last, y=self._y.copy(), inputs=inputs)
+        position = attrs.evolve(self._position, last=last, recent=recent)
         state = position, [run.checkpoint() for run in self._filters], self.loglike
         return Stream, (self._structure, self._theta, self._correction, *state)
 
@@ -150,21 +155,18 @@ class Stream:
         float or ndarray
             The standardized error, as in `Result.residuals`; for several series, that of each.
         """
-        if self._is_single and isinstance(y, float) and not math.isinf(y):
+        is_number = isinstance(y, float) and not math.isinf(y)
+        if is_number and self._is_plain and inputs is None and elapsed is None:
             self._y[0, 0] = y
-        else:
-            self._y[0] = self._values(y)
-        log_jacobian = 0.0 if self._structure.power is None else self._transform()
-        if self._has_inputs or inputs is not None or elapsed is not None:
-            self._move_on(y, {} if inputs is None else inputs, elapsed)
-        else:
             self._position.period += 1
-        self._earlier_loglike += log_jacobian
+        else:
+            self._move_on(self._values(y), {} if inputs is None else inputs, elapsed)
         for run in self._filters:
             online.advance(run)
         return self._errors.item() if self._is_single else self._errors.copy()
 
     def _values(self, y: Values) -> np.ndarray:
+        """A number for each series, in the data's units."""
         series, cells = self._position.last.series, np.ravel(np.array(y, object))
         if isinstance(y, Mapping | pd.Series):
             for name in (name for name in dict(y) if name not in series):
@@ -174,15 +176,10 @@ class Stream:
             raise DataError(f"A step takes a value for each of {listing(series)}, not {y!r:.60}.")
         return np.array([_encoded(*pair) for pair in zip(cells, series, strict=True)])
 
-    def _transform(self) -> float:
-        """Puts the new values on the model's scale, and gives the log of the Jacobian."""
-        if (self._y <= 0).any():
-            raise DataError(f"The model's transform needs positive values, not {self._y[0]}.")
-        self._y[:] = boxcox.forward(self._y, self._structure.power)
-        return float(np.nansum(boxcox.log_jacobian(self._y, self._structure.power)))
-
-    def _move_on(self, y: Values, inputs: Inputs, elapsed: Duration | None) -> None:
-        """Sets the system of the next period, and then the position."""
+    def _move_on(self, y: np.ndarray, inputs: Inputs, elapsed: Duration | None) -> None:
+        """Sets the system of the next period, and then the position and the observations."""
+        if (power := self._structure.power) is not None and (y <= 0).any():
+            raise DataError(f"The model's transform needs positive values, not {np.nanmin(y):g}.")
         position = self._position
         if not isinstance(inputs, Mapping | pd.Series):
             raise DataError(f"`inputs` must map columns to values, not {inputs!r:.60}.")
@@ -190,33 +187,40 @@ class Stream:
             raise DataError("`inputs` were given, but the model has no regressors or inputs.")
         axis, period = position.next_time(elapsed)
         columns = position.columns(inputs, axis, period)
-        for at, series in enumerate(position.last.series):
-            if series in columns:  # its own lags are regressors
-                columns[series] = float(self._values(y)[at])
-        for symbol, column in zip(self._map.program.inputs, self._map.columns, strict=True):
+        own_lags = zip(position.last.series, y.tolist(), strict=True)
+        columns |= {series: value for series, value in own_lags if series in columns}
+        values = []
+        for symbol in self._map.program.inputs:
             if symbol != ELAPSED:
-                column[0] = self._known(symbol, position.input(symbol.name, columns, axis, period))
+                values.append(
+                    self._known(symbol, position.input(symbol.name, columns, axis, period), y)
+                )
             elif elapsed is None:
-                column[0] = axis.distance(np.array([period - 1]), np.array([period]))[0]
+                values.append(axis.distance(np.array([period - 1]), np.array([period]))[0])
             else:
-                column[0] = _length_of(elapsed)
-        self._set_system()
-        position.axis, position.period = axis, period
+                values.append(_length_of(elapsed))
+        if values:
+            self._set_inputs(values)
+        position.axis, position.period, self._y[0] = axis, period, boxcox.forward(y, power)
         for name, value in columns.items():
             position.recent[name].append(value)
+        if power is not None:
+            self._earlier_loglike += float(np.nansum(boxcox.log_jacobian(self._y, power)))
 
-    def _known(self, symbol: sp.Symbol, value: float) -> float:
+    def _known(self, symbol: sp.Symbol, value: float, y: np.ndarray) -> float:
         """An input's value, or any number where a gap needs none."""
         needs = self._structure.needs
         if not math.isnan(value):
             return value
-        if np.isnan(self._y).all() and symbol.name not in needs.per_period:
+        if np.isnan(y).all() and symbol.name not in needs.per_period:
             return 1.0
         recipe = needs.inputs[symbol.name]
         when = f"{recipe.lag} periods before this step" if recipe.lag else "in `inputs`"
         raise DataError(f"The input {recipe.column!r} has no value {when}. Give it, or a gap.")
 
-    def _set_system(self) -> None:
+    def _set_inputs(self, inputs: Sequence[float]) -> None:
+        for column, value in zip(self._map.columns, inputs, strict=True):
+            column[0] = value
         program, values = self._map.program, self._point.system.values
         given = program.given(np.zeros(0), self._map.columns).ravel()
         if not np.isfinite(given).all():
@@ -237,24 +241,49 @@ class Stream:
     @property
     def mean(self) -> np.ndarray:
         """The filtered state, in the order of `Result.states`; NaN where it is undetermined."""
-        return self._states(self._filters[0].moments()).mean[0]
+        return self._filtered()[0]
 
     @property
     def cov(self) -> np.ndarray:
         """The covariance matrix of the filtered state."""
-        system, moments = self._point.system, self._filters[0].moments()
-        variances, m = self._states(moments).var[0], system.n_states
-        M = dense(system, self._map.entries("states"), _ROW, (len(variances), system.n_extended))[0]
-        spread = M @ (moments.columns[0, :, :-1] * ~moments.undetermined[0])
-        cov = spread @ spread.T + M[:, :m] @ moments.cov[0] @ M[:, :m].T
-        unknown = np.flatnonzero(np.isinf(variances))
-        cov[unknown], cov[:, unknown], cov[unknown, unknown] = np.nan, np.nan, np.inf
-        return cov
+        return self._filtered()[1]
 
-    def _states(self, moments: StateMoments) -> Normal:
+    def _filtered(self) -> tuple[np.ndarray, np.ndarray]:
+        system, moments = self._point.system, self._filters[0].moments()
         entries, size = self._map.entries("states"), len(self._structure.block.outputs)
-        projection = new_projection(self._point.system, entries, size, _ROW)
-        return project_moments(projection, moments, _ROW)
+        M, m = dense(system, entries, _ROW, (size, system.n_extended + 1))[0], system.n_states
+        noise = self._add_noise(M)
+        columns = M[:, :-1] @ moments.columns[0]
+        spread = columns[:, :-1] * ~moments.undetermined[0]
+        mean = columns[:, -1] + M[:, -1]
+        cov = spread @ spread.T + M[:, :m] @ moments.cov[0] @ M[:, :m].T + np.diag(noise)
+        if moments.undetermined.any():
+            var = project_moments(new_projection(system, entries, size, _ROW), moments, _ROW).var
+            at = np.flatnonzero(np.isinf(var))
+            mean[at], cov[at], cov[:, at], cov[at, at] = np.nan, np.nan, np.nan, np.inf
+        return mean, cov
+
+    def _add_noise(self, M: np.ndarray) -> np.ndarray:
+        """An observed variable of `Dynamics` includes noise, which is its share of y − Z x. This
+        adds that to the loadings M on (x, 1), and gives the variances that remain."""
+        system, block, remaining = self._point.system, self._structure.block, np.zeros(len(M))
+        for at, output in enumerate(block.outputs):
+            if (series := output.noise) is None:
+                continue
+            term = [x.name for x in block.terms].index(output.term)
+            shape = len(block.terms) * block.n_series, 1
+            variances = dense(system, self._map.entries("noise"), _ROW, shape).reshape(
+                -1, block.n_series
+            )
+            remaining[at], y = variances[term, series], self._y[0, series]
+            if remaining[at] > 0 and not np.isnan(y):
+                share = remaining[at] / variances[:, series].sum()
+                M[at] -= (
+                    share * dense(system, system.Z, _ROW, (block.n_series, M.shape[1]))[0, series]
+                )
+                M[at, -1] += share * y
+                remaining[at] *= 1 - share
+        return remaining
 
     def forecast(self, steps: int, exog: TableLike | None = None) -> Estimate:
         """The series in the periods after the last step. The stream stays as it is.

@@ -34,6 +34,9 @@ MODELS = {
     "lags and levels": LEVEL + ss.Regression(["x", "kind"], lags=[0, 2], collinear="drop"),
     "calendar": (LEVEL + ss.Drift() + ss.Events({"e": DAYS[[9, 33, 38]]})).transformed("log"),
     "inputs in every matrix": cases.everything_free(),
+    "equations": ss.Dynamics("y = m + c + 2*x + shock(u); m = a*m[-1] + shock(v)", ["y"], ["x"])
+    + NOISE,
+    "matrix exponential": ss.ContinuousVAR(["y"]) + NOISE,
     "continuous time": ss.OrnsteinUhlenbeck() + NOISE,
 }
 

@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STALE = 3  # last values, all zero, after which the models of logarithms no longer forecast
-_EVENTS = 20  # recent errors that it takes to judge the variance of an intermittent series
+_EVENTS = 50  # recent errors that it takes to judge the variance of an intermittent series
 _NAMED = 0.05  # the least weight of a model whose seasons the summary names
 
 

@@ -16,6 +16,7 @@ _WIDEST = 4.0  # the variance of a logarithm past which, at a given mean, its up
 _NEGLIGIBLE = 1e-3  # a weight that counts only where no other member has a forecast
 _LEAST_WEIGHT = 1e-9
 _REMOTE = 8.0  # standard deviations from zero, past which a floor there changes nothing
+_ROUNDING = 1e-15
 _LEAST_SPREAD = 0.05  # the squared coefficient of variation of sizes that have all been alike
 
 
@@ -131,21 +132,25 @@ def _floored_variance(mean: np.ndarray, var: np.ndarray) -> np.ndarray:
 
 
 class Occasional:
-    """The forecast of an intermittent series: zero, or else a gamma variable that varies as the
-    past `sizes` have. The chance and the mean size are those that give the pool's moments:
+    """The forecast of an intermittent series: with the chance p a gamma variable of mean m, which
+    varies as the past `sizes` have, and otherwise zero. It has the pool's moments,
 
         mean = p m,    var + mean² = p m² (1 + c),    c = Var size / (E size)²
+
+    unless m would then exceed the past sizes' mean: the variance falls where events grow rare.
     """
 
     def __init__(self, pool: Pool, sizes: np.ndarray) -> None:
         self._pool, mean = pool, np.maximum(pool.moments.mean, 0)
-        square = np.where(mean == 0, 0, pool.moments.var + mean**2)
+        square = pool.moments.var + mean**2
         spread = max(sizes.var() / sizes.mean() ** 2, _LEAST_SPREAD)
         with np.errstate(all="ignore"):
-            self._chance = np.where(mean == 0, 0, np.minimum(mean**2 * (1 + spread) / square, 1))
-            spread = np.maximum(square * self._chance / mean**2 - 1, np.finfo(float).eps)
-            self._shape, self._scale = 1 / spread, mean / self._chance * spread
-        self.moments = Normal(mean, np.where(np.isnan(mean), np.inf, square - mean**2))
+            chance = np.fmax(mean**2 * (1 + spread) / square, mean / sizes.mean()).clip(max=1)
+            spread = np.where(chance < 1, spread, np.maximum(square / mean**2 - 1, _ROUNDING))
+            size = np.where(chance > 0, mean / chance, 0)
+        self._chance, self._shape, self._scale = chance, 1 / spread, size * spread
+        var = mean * size * (1 + spread - chance)
+        self.moments = Normal(mean, np.where(np.isnan(mean), np.inf, var))
 
     def quantile(self, q: float | np.ndarray) -> np.ndarray:
         from scipy.special import gammainccinv
