@@ -151,7 +151,7 @@ class SparseSolution:
         self.precise, self.singular = terms.precise, None
         if not np.isfinite(self.logdet + self.quad):
             exact = np.flatnonzero(~(self._gains.F > 0) & ~np.isnan(system.y.ravel()))
-            self.logdet = self.quad = np.nan
+            self.logdet, self.quad, self.precise = np.nan, np.nan, False
             self.singular = divmod(int(exact[0]) if len(exact) else system.y.size, len(system.H))
 
     def undetermined(self) -> Array:
@@ -175,6 +175,7 @@ class SparseSolution:
         plain, M = self._gains.system, projection.M
         if len(of_states := M[M["col"] < plain.n_states]):
             given = new_projection(plain, of_states, projection.var.shape[1], projection.rows)
+            given.values = projection.values  # which may hold more than the system's
             projection.var[:] = KalmanSolution(plain, True).smoothed(given).var
         with self._lock:
             sparse.project(self._solver.task, projection)

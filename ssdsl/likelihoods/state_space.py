@@ -53,6 +53,8 @@ class StateSpaceLikelihood(Likelihood):
         self.space, self.nobs = structure.space, int(np.count_nonzero(data.y == data.y))
         # Searches run on the filter, but the sparse solve is the same on every backend.
         self.needs_confirming = backend_named(backend) is not None and not self.has_levels
+        if self.has_levels:  # which `identification` cannot take
+            self.advice = "Drop a term that repeats another, or fix some with `restrict`."
 
     def on(self, data: Observations) -> Self:
         """This likelihood of other data."""

@@ -92,7 +92,8 @@ def predictions(states: ConditionedStates[StateSpaceLikelihood], rows: Observati
 
 def level_counts(states: ConditionedStates[StateSpaceLikelihood]) -> dict[str, str]:
     """The line of a summary that counts each grouping's levels, if there are any."""
-    levels = dict.fromkeys(groupings_of(states.structure.block).values())
+    groupings = groupings_of(states.structure.block)
+    levels = dict.fromkeys(groupings[state] for state in sorted(groupings))
     counts = (f"{len(first_rows(states.data, x.columns)[0]):,} of {x.label}" for x in levels)
     return {"Levels": ", ".join(counts)} if levels else {}
 

@@ -117,9 +117,8 @@ def new_cholesky(starts: Array, members: Array, rounding: Array) -> Cholesky:
     if (n_dense := size - n_sparse) > MAX_DENSE:
         raise ModelError(
             f"The design links {n_dense:,} levels, coefficients and shared periods into one dense "
-            f"matrix, and the limit is {MAX_DENSE:,}. Drop or coarsen the second largest of the "
-            "crossed groupings. Beside a process in time, the largest counts too unless that "
-            "process is `.shared()`."
+            f"matrix, and the limit is {MAX_DENSE:,}. Crossed groupings link all but the largest, "
+            "and a unit's own process links the levels that the unit meets. Drop or coarsen one."
         )
     dense, n_values = np.arange(n_dense), len(rows) + n_dense**2
     return Cholesky(

@@ -70,8 +70,7 @@ def new_columns(clusters: Clusters, width: int) -> Columns:
     if (n_obs + 2 * np.prod(by_period)) * width > MAX_DENSE**2 * 2:
         raise ModelError(
             f"A process in time links {clusters.most_rows:,} rows and {width - 1:,} levels, "
-            "which is past the limit of the sparse solve. Make it `.shared()`, or coarsen the "
-            "largest grouping."
+            "which is past the limit of the sparse solve. Drop or coarsen the largest grouping."
         )
     return Columns(
         width=width,

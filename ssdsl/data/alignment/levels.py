@@ -49,3 +49,13 @@ def first_rows(data: Observations, columns: tuple[str, ...]) -> tuple[np.ndarray
     named = ~np.isnan(codes).any(axis=0)
     labels = [data.levels[x][k[named].astype(int)] for x, k in zip(columns, codes, strict=True)]
     return rows[named], pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else labels[0]
+
+
+def numbered_as(data: Observations, other: Observations, name: str) -> np.ndarray:
+    """An input of the data; if it is a grouping, with the numbers that the `other` data give its
+    levels."""
+    values, recipe = data.inputs[name], data.needs.inputs[name]
+    if not recipe.is_grouping:
+        return values
+    numbers = unit_codes(data.levels[recipe.column], other.levels[recipe.column])[0]
+    return np.append(numbers, np.nan)[np.nan_to_num(values, nan=-1).astype(int)]
