@@ -8,6 +8,7 @@ import pandas as pd
 
 from ssdsl.data import boxcox
 from ssdsl.data.alignment.inputs import check_observed, fill_inputs, from_table
+from ssdsl.data.alignment.levels import numbered_as
 from ssdsl.data.alignment.targets import fill_targets, forget
 from ssdsl.data.calendars.axis import Axis, Uneven
 from ssdsl.data.calendars.kinds import as_dates
@@ -245,7 +246,9 @@ def as_vintage(old: Observations, new: Observations) -> Observations:
     if (rows[old.bounds[:-1]] != new.bounds[new.row_units()[rows[old.bounds[:-1]]]]).any():
         raise DataError(f"The vintage must begin where the earlier data do, at {old.label(0)}.")
     for name in old.inputs:
-        _require_same_input(old, name, np.where(rows >= 0, new.inputs[name][rows], np.nan))
+        _require_same_input(
+            old, name, np.where(rows >= 0, numbered_as(new, old, name)[rows], np.nan)
+        )
     if new.span is not None and ((new.span[rows] != old.span) & ~np.isnan(old.y)).any():
         raise DataError("The vintage must have the same spans as the earlier data.")
     return attrs.evolve(new, y=y)
