@@ -6,6 +6,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from ssdsl.backends import kim
 from ssdsl.backends.kalman import multistate
 from ssdsl.backends.kalman.multistate import (
     FINE,
@@ -45,8 +46,8 @@ __all__ = [
 ]
 
 NO_SMOOTHER = (
-    "A switching model has no smoother. Use kind='filtered' or 'predicted', or "
-    "regime_probabilities(lag=1) for one period of hindsight."
+    "A switching model smooths each period by all the data, and has no joint distribution of "
+    "several periods. Use states('smoothed'), without a `lag`."
 )
 
 
@@ -69,7 +70,7 @@ def _with_constants_as_states(system: NumericSystem) -> NumericSystem:
     )
 
 
-def new_multistate(system: NumericSystem, k: int, adaptive: bool, information: Array) -> Multistate:
+def new_multistate(system: NumericSystem, k: int, memory: float, information: Array) -> Multistate:
     """A run for k regimes, and for as many parameters as the padded `information` has rows."""
     system, n_params = _with_constants_as_states(system), len(information)
     state, states = new_state(system), system.diffuse[0]
@@ -89,7 +90,7 @@ def new_multistate(system: NumericSystem, k: int, adaptive: bool, information: A
         values=np.zeros((k, len(system.values))),
         dvalues=padded(k, system.n_dependent, n_params),
         scale=scale,
-        adaptive=adaptive,
+        memory=memory,
         first=first,
         state=state,
         d=d,
@@ -112,25 +113,25 @@ def _set_regime(run: Multistate, j: int, system: NumericSystem, tangents: Tangen
 class SwitchingPosterior(StatePosterior):
     """The filter's mixture over `systems` that differ only in their values and starts. The chain
     has the probabilities `initial` and the matrix `transition`, unless it goes on `after`
-    another."""
+    another. Lawson's scheme learns that matrix, if it has a `memory` above 0."""
 
     def __init__(
         self,
         systems: Sequence[NumericSystem],
         initial: Array,
         transition: Array,
-        adaptive: bool,
+        memory: float,
         after: "SwitchingPosterior | None" = None,
     ) -> None:
         super().__init__(systems[0])
-        self._systems, self._chain, self._adaptive = systems, (initial, transition), adaptive
+        self._systems, self._chain, self._memory = systems, (initial, transition), memory
         self._after = after and after.run
         self._kept: dict[int, Multistate] = {}
         self.run: Multistate = self._filtered(multistate.NOTHING)
 
     def _filtered(self, keep: int) -> Multistate:
         system, k = self.system, len(self._systems)
-        run = new_multistate(system, k, self._adaptive, padded(0, 0))
+        run = new_multistate(system, k, self._memory, padded(0, 0))
         n, units = len(system.time), system.n_units
         with np.errstate(divide="ignore"):
             logs = [np.log(part).ravel() for part in self._chain]
@@ -145,7 +146,8 @@ class SwitchingPosterior(StatePosterior):
             last=new_gaussians(units * k, run.state, run.d),
             last_p=np.zeros(units * k),
             last_R=np.zeros(units * k * k),
-            **{name: np.zeros((n, k)) for name in ("predicted", "filtered", "previous")},
+            backward=np.zeros((n, k, k)),
+            **{name: np.zeros((n, k)) for name in ("predicted", "filtered")},
         )
         for j, regime in enumerate(self._systems):
             _set_regime(run, j, regime, new_tangents(regime, 0))
@@ -159,6 +161,26 @@ class SwitchingPosterior(StatePosterior):
         if keep not in self._kept:
             self._kept[keep] = self._filtered(keep)
         return self._kept[keep]
+
+    def states(self, horizon: Horizon) -> tuple[Array, Array]:
+        """The columns A and the covariance P of the state, by period and regime."""
+        if horizon is ALL:
+            return self._smoothed_states
+        kept, system = self._keeping(horizon).kept, self.run.system
+        shape, m = (len(system.time), len(self._systems)), system.n_states
+        A, P = (x.reshape(*shape, *x.shape[1:]) for x in (kept.A, kept.P))
+        return A[:, :, :m, : system.n_effects + 1], P[..., :m]
+
+    @cached_property
+    def _smoothed_states(self) -> tuple[Array, Array]:
+        systems, chances = [x.system for x in self.regimes], self.probabilities(ALL)
+        if not systems[0].n_states:
+            return self.states(0)
+        return kim.smoothed_states(systems, *self.states(0), chances, self.run.backward)
+
+    @cached_property
+    def _smoothed_probabilities(self) -> Array:
+        return kim.smoothed_probabilities(self.system, self.run.filtered, self.run.backward)
 
     @property
     def _filter(self) -> NoReturn:
@@ -184,12 +206,15 @@ class SwitchingPosterior(StatePosterior):
 
     def probabilities(self, horizon: Horizon) -> Array:
         """The regimes' probabilities. With a horizon of 1 they also use the next period's data."""
-        if horizon is ALL or np.ndim(horizon) or horizon == PAST:
+        if horizon is ALL:
+            return self._smoothed_probabilities.copy()
+        if np.ndim(horizon) or horizon == PAST:
             return self._keeping(horizon).predicted
-        shares = self.run.filtered.copy()
+        filtered = self.run.filtered
+        shares, lasts = filtered.copy(), self.system.units[1:] - 1
         if horizon:
-            lasts = self.system.units[1:] - 1
-            shares[:-1], shares[lasts] = self.run.previous[1:], self.run.filtered[lasts]
+            shares[:-1] = np.einsum("tj,tji->ti", filtered[1:], self.run.backward[1:])
+            shares[lasts] = filtered[lasts]
         return shares / shares.sum(axis=1, keepdims=True)
 
 
@@ -201,12 +226,8 @@ class _InRegime(StatePosterior):
         self._whole, self._j = whole, j
 
     def _all_moments(self, horizon: Horizon) -> StateMoments:
-        run, system = self._whole._keeping(horizon), self.system
-        regime, m = slice(self._j, None, len(run.values)), system.n_states
-        columns = run.kept.A[regime, :m, : system.n_effects + 1]
-        return StateMoments(
-            columns, run.kept.P[regime, :, :m], np.asarray(columns[..., :-1].any(axis=1))
-        )
+        columns, cov = (x[:, self._j] for x in self._whole.states(horizon))
+        return StateMoments(columns, cov, np.asarray(columns[..., :-1].any(axis=1)))
 
     def moments(self, periods: Array, horizon: int) -> StateMoments:
         return StateMoments(*(part[periods] for part in self._all_moments(horizon)))

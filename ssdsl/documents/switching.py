@@ -56,7 +56,7 @@ def _to_switching(document: dict[str, Any]) -> Switching:
     base, adaptive = to_model(document["model"], expressions), saved.get("adaptive", False)
     # A preset is stored in full, so that it loads the same even if its defaults change.
     model: Switching = object.__new__(_CLASSES[saved["class"]])
-    Switching.__init__(model, base, regimes, transition, initial, typed(adaptive, bool))
+    Switching.__init__(model, base, regimes, transition, initial, typed(adaptive, bool, int, float))
     return model
 
 

@@ -1,5 +1,7 @@
 """`Switching`: a model whose parameters change with a hidden regime."""
 
+import math
+import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -41,8 +43,9 @@ class Switching(Estimable[SwitchingResult["Switching"], SwitchingFit["Switching"
         Probabilities, with a row for each previous regime. They may be expressions in `Param`s.
     initial : vector, optional
         The probabilities in the first period; by default the stationary ones.
-    adaptive : bool
-        Learns the transition matrix by Lawson's scheme.
+    adaptive : bool or float
+        Learns the transition matrix by Lawson's scheme, with a memory of this many periods. True
+        is a memory of 2.
     """
 
     _conditioned, _result_class, _fit_class = ConditionedRegimes, SwitchingResult, SwitchingFit
@@ -50,7 +53,7 @@ class Switching(Estimable[SwitchingResult["Switching"], SwitchingFit["Switching"
     regimes: dict[Hashable, dict[str, sp.Expr]]
     transition: tuple
     initial: tuple | None
-    adaptive: bool
+    adaptive: bool | float
 
     def __init__(
         self,
@@ -58,7 +61,7 @@ class Switching(Estimable[SwitchingResult["Switching"], SwitchingFit["Switching"
         regimes: Mapping[Any, Mapping[Any, ExprLike]],
         transition: Probabilities | Sequence[Probabilities] | Mapping[Any, Probabilities],
         initial: Probabilities | None = None,
-        adaptive: bool = False,
+        adaptive: bool | float = False,
     ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"Switching takes a component or a sum of them, not {model!r}.")
@@ -68,15 +71,13 @@ class Switching(Estimable[SwitchingResult["Switching"], SwitchingFit["Switching"
                 "`regimes` must map labels to overrides, as {'calm': {}, 'wild': {'noise.var': "
                 f"9}}}}, not {regimes!r}."
             )
-        if not isinstance(adaptive, Hashable) or adaptive not in (True, False):
-            raise ModelError(f"`adaptive` must be True or False, not {adaptive!r}.")
         labels = list(regimes)
         self.__attrs_init__(
             model,
             {label: _read_overrides(label, overrides) for label, overrides in regimes.items()},
             markov.read_transition(transition, labels),
             None if initial is None else markov.read_probabilities(initial, labels, "`initial`"),
-            bool(adaptive),
+            _read_adaptive(adaptive),
         )
         self.parameters  # noqa: B018 (a regime that breaks a bound is refused here)
 
@@ -137,13 +138,23 @@ class Switching(Estimable[SwitchingResult["Switching"], SwitchingFit["Switching"
         given = [repr(self.model), repr(self.regimes), spelling(self.transition)]
         given += [f"initial={spelling(self.initial)}"] if self.initial else []
         if self.adaptive:
-            given.append("adaptive=True")
+            given.append(f"adaptive={self.adaptive}")
         return f"Switching({', '.join(given)})"
 
 
 @remembered
 def _scheme_of(structure: Structure, *arguments: Any) -> Scheme:
     return Scheme(structure, *arguments[:-1])
+
+
+def _read_adaptive(adaptive: object) -> bool | float:
+    if isinstance(adaptive, Hashable) and adaptive in (True, False):
+        return bool(adaptive)
+    if isinstance(adaptive, numbers.Real) and 1 < (memory := float(adaptive)) < math.inf:
+        return int(memory) if memory.is_integer() else memory
+    raise ModelError(
+        f"`adaptive` must be True or False, or a memory of more than 1 period, not {adaptive!r}."
+    )
 
 
 def _read_overrides(label: Hashable, overrides: Mapping[object, ExprLike]) -> dict[str, sp.Expr]:

@@ -19,13 +19,23 @@ from ssdsl.posteriors import forecasts, marginals
 from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores
 from ssdsl.posteriors.marginals import Skewed
 from ssdsl.posteriors.signals import Signals
+from ssdsl.posteriors.tails import warn_of_far_tail
 
 _SEED = 0  # of the residuals' places within the steps of a discrete distribution
 _SWAMPED = 1e-8  # a signal's share of an innovation's variance that subtraction would lose
 _POOR_SHARE, _PLENTY = 0.1, 1000  # effective draws are poor below both this share and this number
-
+_STEADIER_COUNTS = (
+    "If the data are lumpy counts, NegativeBinomial() takes the lumps for noise, and not for moves "
+    "of the signal. Intercept() + AR(1) in place of a trend keeps the signal's spread bounded."
+)
 
 Cells = tuple[np.ndarray, int]  # places among some rows, and a series
+
+
+class _Series(Skewed):
+    """The distribution of y, which also knows that of y's mean given the signal."""
+
+    quantile_of_mean: Callable[[float], np.ndarray]
 
 
 class Outcomes(Signals):
@@ -43,7 +53,9 @@ class Outcomes(Signals):
         mean, var = _unknown(self.laws, signal)
         for law, cells, arguments in _each(self.laws, signal, rows):
             mean[cells], var[cells] = law.moments(*arguments)
-        return Skewed.of(Normal(mean, var), partial(_quantile, self.laws, signal, rows, _of_y))
+        series = _Series.of(Normal(mean, var), partial(_quantile, self.laws, signal, rows, _of_y))
+        series.quantile_of_mean = partial(_quantile, self.laws, signal, rows, _of_mean)
+        return series
 
     def interpolated(self) -> Skewed:
         """The mean of y given the signal: at the mode, or after sampling its posterior mean."""
@@ -168,6 +180,12 @@ class ConditionedOutcomes(ConditionedStates[Laplace]):
         for density in densities_of(SystemMap(self.structure, future, resumed=True)):
             density.require_valid(self.theta, np.flatnonzero(density.is_known))
         return super()._ahead(future)
+
+    def forecast(self, future: Observations) -> Normal:
+        forecast = super().forecast(future)
+        if isinstance(forecast, _Series):
+            warn_of_far_tail(future, forecast.mean, forecast.quantile_of_mean, _STEADIER_COUNTS)
+        return forecast
 
     def _paths(
         self, signals: Signals, rows: np.ndarray, draws: int, rng: np.random.Generator

@@ -1,13 +1,13 @@
 """Switching models at fixed parameters, whose estimates are mixtures over the regimes."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NoReturn
 
 import numpy as np
 
 from ssdsl import linalg
-from ssdsl.backends import PAST, Horizon, StatePosterior
+from ssdsl.backends import ALL, PAST, Horizon, StatePosterior
 from ssdsl.backends.switching import SwitchingPosterior
 from ssdsl.backends.system import Normal, dense, entry_values
 from ssdsl.data import Observations, boxcox
@@ -18,25 +18,27 @@ from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors import forecasts
 from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores
 from ssdsl.posteriors.marginals import Skewed, in_data_units
+from ssdsl.posteriors.regime_paths import Mixture, Parts, over_paths
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import require_room
 from ssdsl.symbolic.system import System
 
 
 class MixedSignals(Signals):
-    """Signals whose means and variances are those of the mixture over the regimes."""
+    """Signals whose distributions are mixtures over the regimes."""
 
     def _mixed(
         self, rows: np.ndarray, horizon: Horizon, ask: Callable[[Signals], Normal]
     ) -> Normal:
-        parts = [ask(Signals(self.lowered, regime)) for regime in self.posterior.regimes]
-        means, variances = (np.array(part) for part in zip(*parts, strict=True))
+        each = [ask(Signals(self.lowered, regime)) for regime in self.posterior.regimes]
+        means, variances = (np.array(part) for part in zip(*each, strict=True))
         chances = self.posterior.probabilities(horizon)[self.system.period_of(rows)]
         weights = chances.T.reshape(*means.shape[:2], *[1] * (means.ndim - 2))
-        means, variances = np.where(weights > 0, means, 0), np.where(weights > 0, variances, 0)
-        mean = (weights * means).sum(axis=0)
-        var = (weights * (variances + (means - mean) ** 2)).sum(axis=0)
-        return Normal(mean, np.where(np.isnan(mean), np.inf, var))
+        make_parts = partial(Parts, weights, means, variances)
+        return Mixture.of_parts(make_parts().moments(), make_parts)
+
+    def interpolated(self) -> Normal:
+        return self._mixed(self.rows, ALL, Signals.interpolated)
 
     def innovations(self) -> Normal:
         """The errors given earlier periods: the filter weighs a period's observations together."""
@@ -54,10 +56,12 @@ class MixedSignals(Signals):
 
 
 class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
-    """A switching model at fixed parameters. Its estimates use the data up to each period."""
+    """A switching model at fixed parameters. By default its estimates use the data up to each
+    period."""
 
     title = "Switching model"
     default_kind = "filtered"
+    has_normal_forecasts = False
     posterior: SwitchingPosterior
     latest: SwitchingPosterior
 
@@ -73,7 +77,9 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
         raise NotApplicable("A switching model has a system for each regime; see `model.model`.")
 
     def require_smoother(self, what: str) -> None:
-        raise NotApplicable(f"{what} needs a smoother, which a switching model lacks.")
+        raise NotApplicable(
+            f"{what} needs a smoother of several periods jointly, which a switching model lacks."
+        )
 
     def propagation(self) -> NoReturn:
         raise ModelError(
@@ -83,6 +89,16 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
 
     def moment_comparison(self) -> NoReturn:
         raise NotApplicable("A switching model has autocovariances only within a regime.")
+
+    def forecast(self, future: Observations) -> Normal:
+        """With states, a forecast depends on the whole path of regimes, and not only on its end."""
+        forecast = super().forecast(future)
+        if not isinstance(forecast, Mixture) or not self.latest.run.system.n_states:
+            return forecast
+        return Mixture.of_parts(forecast, partial(self._over_paths, future))
+
+    def _over_paths(self, future: Observations) -> Parts:
+        return over_paths(*self._ahead(future)[:2])
 
     def totals(self, future: Observations) -> Skewed:
         return self._simulated_totals(future)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class SwitchingResult(Result[ModelType]):
-    """A result whose estimates are the moments of mixtures over the regimes, as of each period."""
+    """A result whose estimates are mixtures over the regimes, by default as of each period."""
 
     _conditioned: ConditionedRegimes
 
@@ -48,21 +48,22 @@ class SwitchingResult(Result[ModelType]):
         return pd.DataFrame(matrices.reshape(-1, len(labels)), index, labels)
 
     @averaged
-    def regime_probabilities(self, lag: int = 0) -> pd.DataFrame:
+    def regime_probabilities(self, lag: int | None = 0) -> pd.DataFrame:
         """The probability of each regime in each period, given the data up to it.
 
         Parameters
         ----------
-        lag : {0, 1}
-            With 1, a row also uses the next period, which tells a shift from an outlier.
+        lag : {0, 1, None}
+            With 1, a row also uses the next period, which tells a shift from an outlier. With
+            None it uses all the data, by Kim's smoother.
 
         Returns
         -------
         DataFrame
             A row for each period and a column for each regime.
         """
-        if require_count("`lag`", lag) > 1:
-            raise ModelError(f"`lag` must be 0 or 1, not {lag}: the filter keeps two periods.")
+        if lag is not None and require_count("`lag`", lag) > 1:
+            raise ModelError(f"`lag` must be 0 or 1, or None for all the data, not {lag}.")
         regimes = self._conditioned
         index = regimes.data.row_index(regimes.signals.period_rows)
         return pd.DataFrame(regimes.posterior.probabilities(lag), index, self._labels)

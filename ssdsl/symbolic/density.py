@@ -11,6 +11,7 @@ from ssdsl.errors import ModelError
 from ssdsl.symbolic.symbols import Input, Param, params_in
 
 Y, SIGNAL = Input("y"), Input("signal")
+_LARGEST_EXACT = 1000
 
 
 @attrs.frozen
@@ -36,8 +37,13 @@ class Density:
 
     def at(self, formula: sp.Expr, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
         """A formula with the slots, Y and SIGNAL replaced by the values, `y` and `signal`."""
-        values = dict(zip(self.slots, self.values, strict=True))
+        values = dict(zip(self.slots, map(_quick_to_use, self.values), strict=True))
         return formula.xreplace(values | {Y: y, SIGNAL: signal})
+
+
+def _quick_to_use(value: sp.Expr) -> sp.Expr:
+    """A large exact number as a float, since sympy would work out its factorial in `loggamma`."""
+    return sp.Float(value, 17) if value.is_Rational and abs(value) > _LARGEST_EXACT else value
 
 
 class Derivatives(NamedTuple):

@@ -152,6 +152,7 @@ def test_a_backtest_and_a_scenario_forecast_as_their_own_data_would():
     assert scenario.tolist() == approx([9, past.update([9]).forecast(1).mean.iloc[0]])
 
 
+@pytest.mark.filterwarnings("ignore:.*far tail")
 def test_totals_keep_the_variance_of_a_long_tail():
     result = (ss.LocalLevel(4) + ss.Poisson()).condition([3, 5, 4, 6], {})
     each, totals = result.forecast(3).var, result.forecast(3, cumulative=True).var
@@ -175,3 +176,56 @@ def test_impulse_responses_are_those_of_the_signal():
     responses = fit.impulse_responses(3)
     assert responses.mean.to_numpy().ravel() == approx(0.5 * fit.params.iloc[0] ** np.arange(4))
     assert responses.var.iloc[1, 0] == approx(0.25 * fit.std_errors.iloc[0] ** 2)
+
+
+def lumpy_demand():
+    rng = np.random.default_rng(1)
+    return rng.poisson(4, 36) * (rng.random(36) < 0.3)
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_a_mean_that_its_far_tail_decides_is_warned_of(cumulative):
+    result = (ss.LocalLevel() + ss.Poisson()).condition(lumpy_demand(), {"level.var": 1})
+    with pytest.warns(UserWarning, match="far tail.*quantile.*NegativeBinomial"):
+        result.forecast(12, cumulative=cumulative)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_remedy_for_lumpy_demand_works():
+    ahead = (ss.LocalLevel() + ss.NegativeBinomial()).fit(lumpy_demand()).forecast(12).mean
+    assert ahead.max() < 2 * lumpy_demand().mean()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_of_logarithms_is_warned_of_once_the_mean_passes_the_ninth_decile():
+    result = ss.LocalLevel().transformed("log").condition([1, 2, 3], {"level.var": 1})
+    result.forecast(6)  # σ/2 < Φ⁻¹(0.9) up to σ² = 6.57
+    with pytest.warns(UserWarning, match="far tail.*power nearer to 1"):
+        result.forecast(7)
+
+
+@pytest.mark.parametrize("size", [3e10, 1e14])
+@pytest.mark.parametrize(
+    "law", [ss.Poisson(), ss.NegativeBinomial(10**9), ss.Gamma(10**9)], ids=repr
+)
+def test_large_counts_reveal_the_signal_and_have_log_normal_intervals(law, size):
+    counts = np.round(size * np.exp(0.05 * np.random.default_rng(0).normal(size=20).cumsum()))
+    interval = (
+        (ss.LocalLevel() + law).condition(counts, {"level.var": 0.003}).forecast(1).interval()
+    )
+    expected = counts[-1] * np.exp(stats.norm.ppf([0.025, 0.975]) * np.sqrt(0.003))
+    assert np.ravel(interval) == approx(expected, rel=1e-3)
+
+
+def test_very_many_trials_of_a_rare_event_are_poisson():
+    y, trials, params = np.random.default_rng(0).poisson(50, 30), 10**8, {"level.var": 0.01}
+    binomial, poisson = (ss.LocalLevel() + x for x in (ss.Binomial(trials), ss.Poisson(trials)))
+    assert binomial.loglike(y, params) == approx(poisson.loglike(y, params), abs=1e-3)
+
+
+@pytest.mark.parametrize(("power", "far"), [(-2, 1e6), (2, 1e-8)])
+def test_a_power_that_flattens_the_data_asks_for_other_units(power, far):
+    y = 10 + np.random.default_rng(0).normal(size=30)
+    model = (ss.LocalLevel() + ss.MeasurementNoise()).transformed(power)
+    with pytest.raises(ss.DataError, match="Rescale"):
+        model.fit(far * y)

@@ -84,7 +84,7 @@ def test_collapsing_stays_near_enumeration():
     assert ours == approx(exact, abs=0.02)
 
 
-@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("adaptive", [False, True, 7.5])
 def test_a_textbook_recursion_with_a_switching_transition_equation(adaptive):
     y, phi, q, h = FRAME.y.to_numpy(), np.array([0.3, 0.9]), np.array([0.5, 2.0]), 0.4
     regimes = {j: {"ar.phi1": phi[j], "ar.var": q[j]} for j in range(2)}
@@ -108,7 +108,8 @@ def test_a_textbook_recursion_with_a_switching_transition_equation(adaptive):
             joint = joint * norm.pdf(value, a, np.sqrt(P + h))
             loglike, joint = loglike + np.log(joint.sum()), joint / joint.sum()
             a, P = a + P / (P + h) * (value - a), P * h / (P + h)
-            learnt = (learnt + joint.sum(axis=1)) / 2 if adaptive and t else learnt
+            if adaptive and t:
+                learnt = learnt + (joint.sum(axis=1) - learnt) / max(adaptive, 2)
         p = joint.sum(axis=0)
         mean = (joint * a).sum(axis=0) / p
         a, P = mean, (joint * (P + (a - mean) ** 2)).sum(axis=0) / p

@@ -173,7 +173,7 @@ def test_what_cannot_work_says_so():
         "filter alone": lambda: model.fit(y, backend="sem"),
         "'ml' only": lambda: model.fit(y, method="em"),
         "no profile": lambda: model.loglike(y, PARAMS, likelihood="profile"),
-        "no smoother": lambda: result.states("smoothed"),
+        "without a `lag`": lambda: result.states(lag=2),
         "0 or 1": lambda: result.regime_probabilities(2),
         "no state in common": lambda: pooled.loglike(panel, {"noise.var": 1}),
         "Known start": lambda: blind.loglike(y, {}),

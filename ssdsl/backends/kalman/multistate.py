@@ -7,7 +7,7 @@ takes every regime i of the period before through every regime j:
 
 and collapses the K Gaussians that end in j to one with their mean and covariance. Probabilities
 are kept in logs. An observation that an entry of ξ enters determines it, which clears its column
-of A. Collapsing leaves no backward pass, so derivatives are carried forward beside the values.
+of A. Collapsing leaves no exact backward pass, so derivatives go forward beside the values.
 """
 
 import numpy as np
@@ -182,7 +182,7 @@ class Multistate(Struct):
     values: Matrix  # by regime
     dvalues: Cube
     scale: Vector  # of each column of A, which makes its effect about a usual change in the data
-    adaptive: bool
+    memory: float  # of Lawson's scheme, in periods; 0 where the transition matrix is fixed
     resumed: bool  # whether the first moments are those of the period before
     first: Gaussians  # by unit, or one for all, and regime
     first_p: Probabilities
@@ -204,7 +204,7 @@ class Multistate(Struct):
     kept: Gaussians  # by period and regime
     predicted: Matrix  # (periods, regimes): the probabilities before the period's data
     filtered: Matrix  # after the period's data
-    previous: Matrix  # of the period before, after this period's data
+    backward: Cube  # (periods, regimes, regimes): of the one before, given this one and its data
     loglikes: Vector  # by period
     n_diffuse: Indices  # by period: the observations in the diffuse phase
     loglike: float
@@ -409,17 +409,17 @@ def _enter(run: Multistate, period: int, j: int, opening: bool) -> None:
 
 @routine
 def _learn(run: Multistate) -> None:
-    """Lawson's scheme: R(i, j) ← (R(i, j) + Σₖ q(j, k)) / 2, as both terms sum to 1 over j."""
-    k, R, sums = len(run.values), run.R, run.sums
+    """Lawson's scheme with the memory m: R(i, j) ← ((m − 1) R(i, j) + Σₖ q(j, k)) / m."""
+    k, R, sums, inertia = len(run.values), run.R, run.sums, np.log(run.memory - 1)
     for j in range(k):
         seen = _log_sum(run.q.logs, run.q.d, j, k, run.weights, sums.d, j) - sums.logs[k]
         rows.add_row(sums.d, j, -1.0, sums.d, k)
         for at in range(j, k * k, k):
-            both = np.logaddexp(R.logs[at], seen)
+            both = np.logaddexp(R.logs[at] + inertia, seen)
             if both > -np.inf:
-                rows.set_row(R.d, at, np.exp(R.logs[at] - both), R.d, at)
+                rows.set_row(R.d, at, np.exp(R.logs[at] + inertia - both), R.d, at)
                 rows.add_row(R.d, at, np.exp(seen - both), sums.d, j)
-            R.logs[at] = both - np.log(2.0)
+            R.logs[at] = both - np.log(run.memory)
 
 
 @routine
@@ -440,8 +440,8 @@ def _conclude(run: Multistate, period: int) -> None:
             _save(run.current, j, run.state, run.d)
         if len(run.filtered):
             run.filtered[period, j] = run.weights[j]
-            for i in range(k):
-                run.previous[period, i] += np.exp(run.q.logs[j * k + i] - total)
+            for i in range(k if sums.logs[j] > -np.inf else 0):
+                run.backward[period, j, i] = np.exp(run.q.logs[j * k + i] - sums.logs[j])
 
 
 @routine
@@ -496,7 +496,7 @@ def run_multistate(run: Multistate) -> None:
             if run.status != FINE:
                 return
             _conclude(run, period)
-            if run.adaptive and not opening and _n_seen(system, period) > run.n_diffuse[period]:
+            if run.memory > 0 and not opening and _n_seen(system, period) > run.n_diffuse[period]:
                 _learn(run)
         if len(run.last_p):
             _end_unit(run, unit)

@@ -154,7 +154,7 @@ class ByQuadrature(Predictive):
         from scipy.special import ndtri
 
         law, wanted = self._law(rows, mean), ndtri(q)
-        lower, centre, upper = law.ppf(np.array([[0.1], [0.5], [0.9]]))
+        centre, scale = _centre_and_scale(law)
         least, most = (np.broadcast_to(x, rows.shape) for x in law.support())
 
         def miss(y: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -164,7 +164,7 @@ class ByQuadrature(Predictive):
                 found[inside] = self._normal_score(rows[own], mean[own], sd[own], y[inside])
             return found - wanted[at]
 
-        return _first_above(miss, centre, upper - lower + _is_discrete(law), _is_discrete(law))
+        return _first_above(miss, centre, scale, _is_discrete(law))
 
 
 def predictive(density: SeriesDensity, theta: np.ndarray) -> Predictive:
@@ -174,6 +174,16 @@ def predictive(density: SeriesDensity, theta: np.ndarray) -> Predictive:
 
 def _is_discrete(law: Any) -> bool:
     return hasattr(law.dist, "pmf")
+
+
+def _centre_and_scale(law: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Where a search for a quantile begins. Counts go by their moments, since scipy finds no
+    quantiles of large ones; other laws may have no moments."""
+    if _is_discrete(law):
+        mean, var = law.stats(moments="mv")
+        return np.round(mean), 2 * np.sqrt(var) + 1
+    lower, centre, upper = law.ppf(np.array([[0.1], [0.5], [0.9]]))
+    return centre, upper - lower
 
 
 @functools.cache

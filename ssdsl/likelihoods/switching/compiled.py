@@ -68,7 +68,7 @@ class CompiledSwitching(StandIn, CompiledObjective):
         evaluator, lowering = new_evaluator(n), lowered.compiled_lowering(lowered.template, n)
         lowering.with_tangents, correction = True, self._likelihood.correction
         run = new_multistate(
-            lowering.system, len(scheme.labels), scheme.adaptive, evaluator.information
+            lowering.system, len(scheme.labels), scheme.memory, evaluator.information
         )
         task = _Task(
             evaluator=evaluator,

@@ -86,7 +86,7 @@ class SwitchingLikelihood(StateSpaceLikelihood):
                 systems.append(later.at(values))
             except Infeasible as error:
                 raise Infeasible(f"In regime {str(label)!r}: {error}") from None
-        posterior = SwitchingPosterior(systems, *scheme.chain_at(theta), scheme.adaptive, earlier)
+        posterior = SwitchingPosterior(systems, *scheme.chain_at(theta), scheme.memory, earlier)
         if (status := posterior.run.status) == FINE:
             return posterior
         where = later.data.label(posterior.run.row)

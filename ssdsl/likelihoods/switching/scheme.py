@@ -25,6 +25,7 @@ from ssdsl.symbolic.space import Space, space_for, space_of
 from ssdsl.symbolic.symbols import Param, inputs_in, merge_by_name, params_in
 from ssdsl.symbolic.tape import Tape
 
+_LAWSONS_MEMORY = 2.0  # periods
 Overrides = Sequence[tuple[str, sp.Expr]]
 
 
@@ -37,12 +38,13 @@ class Scheme:
         regimes: Sequence[tuple[Hashable, Overrides]],
         transition: Sequence,
         initial: markov.Probabilities | None,
-        adaptive: bool,
+        adaptive: bool | float,
     ) -> None:
         self.base, self.labels, self.adaptive = base, [label for label, _ in regimes], adaptive
-        self.has_memory = isinstance(transition[0], tuple)
+        self.memory = _LAWSONS_MEMORY if adaptive is True else float(adaptive)
+        self.is_markov = isinstance(transition[0], tuple)
         self._has_initial = initial is not None
-        rows = transition if self.has_memory else [transition] * len(regimes)
+        rows = transition if self.is_markov else [transition] * len(regimes)
         entries = [*(x for row in rows for x in row), *(initial or ())]
         values = [_values_in(base, label, overrides) for label, overrides in regimes]
         used = {s for x in (*entries, *(x for row in values for x in row)) for s in x.free_symbols}
@@ -82,7 +84,7 @@ class Scheme:
             return self._fixed_chain
         k = len(self.labels)
         rows = markov.checked(np.reshape(self.probabilities(theta), (-1, k)), self.entries)
-        if self._has_initial or not self.has_memory:
+        if self._has_initial or not self.is_markov:
             return rows[-1], rows[:k]
         return np.array(markov.stationary(rows)) * markov.recurrent(rows), rows
 
@@ -93,7 +95,7 @@ class Scheme:
         symbols = dict(zip(self.space.params, tape.arguments, strict=True))
         entries = tape.trace(self.entries, symbols)
         rows = [entries[first : first + k] for first in range(0, len(entries), k)]
-        first = rows[-1] if self._has_initial or not self.has_memory else markov.stationary(rows)
+        first = rows[-1] if self._has_initial or not self.is_markov else markov.stationary(rows)
         return tape.close(
             [*tape.trace(self.in_regimes.expressions, symbols), *entries[: k * k], *first]
         )

@@ -98,7 +98,7 @@ def _chain_values(scheme: Scheme) -> np.ndarray:
     space, k, at = scheme.space, len(scheme.labels), _first_uses(scheme)[1]
     theta = inside(np.ones(len(space.params)), space)
     theta[at] = inside(np.zeros(len(theta)), space)[at]
-    usual = np.eye(k) if scheme.has_memory else np.eye(k)[[0] * k]
+    usual = np.eye(k) if scheme.is_markov else np.eye(k)[[0] * k]
     target = np.append(_PERSISTENCE * usual + (1 - _PERSISTENCE) / k, np.full(k, 1 / k))
     for _ in range(_NEWTON_STEPS if at else 0):
         values, jacobian = scheme.probabilities(theta), scheme.probabilities.jacobian(theta)[:, at]
