@@ -1,5 +1,7 @@
-"""Hamilton's (1989) recessions: US growth switches between two means, with an AR(4) around them.
+"""Hamilton's (1989) recessions: US growth switches between two means.
 
+As in Chauvet and Hamilton (2006), growth is otherwise white noise. For the AR(4) of the first
+paper, put `ss.AR(4)` in place of the noise; on these later data it raises more false alarms.
 The model sees only output, and its dates are held against those of the NBER's committee.
 """
 
@@ -18,7 +20,7 @@ TROUGHS = ["1961Q1", "1970Q4", "1975Q1", "1980Q3", "1982Q4", "1991Q1", "2001Q4",
 gdp = pd.read_csv(HERE / "data" / "us_macro.csv", index_col="quarter").gdp
 growth = 100 * np.log(gdp).diff().dropna().rename("growth")
 
-base = ss.StateSpace(d=[ss.Param("mean")]) + ss.AR(4)
+base = ss.StateSpace(d=[ss.Param("mean")]) + ss.MeasurementNoise()
 regimes = {
     "expansion": {"mean": ss.Param("expansion", lower=0)},
     "recession": {"mean": ss.Param("recession", upper=0)},
@@ -35,7 +37,7 @@ spans = {
 }
 print("\nThe highest probability in each of the NBER's recessions")
 print(pd.Series({label: span.max() for label, span in spans.items()}).round(2).to_string())
-print("\nGrowth in the next year, whose interval reaches further down than up")
+print("\nQuantiles of growth in the next year")
 forecast = fit.forecast(4)
 print(pd.DataFrame({q: forecast.quantile(q) for q in (0.025, 0.5, 0.975)}).round(2))
 
