@@ -190,3 +190,12 @@ def test_the_table_of_estimates_is_a_copy(frame):
     table = fits.params
     table["noise.var"] = -1.0
     assert (fits.params >= 0).all(axis=None)
+
+
+def test_units_with_several_series(frame):
+    long = panel(frame).assign(other=lambda x: x.value[::-1].to_numpy())
+    fits = ss.fit_many(LEVEL, ss.Data(long, ["value", "other"], "month", "shop"))
+    alone = LEVEL.fit(ss.Data(long[long.shop == 8], ["value", "other"], "month"))
+    forecast = fits.forecast(2)
+    assert forecast.mean[8].to_numpy() == approx(alone.forecast(2).mean.to_numpy())
+    assert len(forecast.to_frame()) == 12 and len(forecast.plot().axes) == 6

@@ -50,7 +50,7 @@ class _Position:
         """The latest period, as data that a forecast can continue."""
         periods, past = np.array([self.period]), {}
         for column, values in self.recent.items():
-            places = self.period - np.arange(len(values), dtype=float)[::-1]
+            places = _last_places(self.axis, self.period, len(values))
             past[column] = KeyedColumn.of(None, places, np.array(values, float))
         store = attrs.evolve(self.last.store, past=past)
         return attrs.evolve(
@@ -64,7 +64,8 @@ class _Position:
                 raise DataError("The times are uneven, so each step needs `elapsed`.")
             return self.axis, self.period + 1
         first, latest = self.axis.labels(np.array([0, self.period]))
-        if not self.last.needs.uneven or isinstance(latest, pd.Period):
+        takes_any_times = self.last.needs.uneven or isinstance(self.axis, Uneven)
+        if not takes_any_times or isinstance(latest, pd.Period):
             raise ModelError(
                 "`elapsed` is for a model in continuous time, on dates or numbers. Step through "
                 "a gap with NaN."
@@ -123,7 +124,8 @@ class Stream:
         systems = [system, correction.companion(system)] if correction else [system]
         self._filters = list(map(online.resumed, systems, checkpoints))
         self._errors, self._is_single = self._filters[0].errors, system.y.size == 1
-        self._is_plain = self._is_single and not self._map.columns and structure.power is None
+        has_inputs = self._map.columns or position.recent or isinstance(position.axis, Uneven)
+        self._is_plain = self._is_single and not has_inputs and structure.power is None
 
     def __reduce__(self) -> tuple[type["Stream"], tuple[object, ...]]:
         recent = {column: values.copy() for column, values in self._position.recent.items()}
@@ -187,11 +189,12 @@ class Stream:
             raise DataError("`inputs` were given, but the model has no regressors or inputs.")
         axis, period = position.next_time(elapsed)
         columns = position.columns(inputs, axis, period)
-        own_lags = zip(position.last.series, y.tolist(), strict=True)
-        columns |= {series: value for series, value in own_lags if series in columns}
+        for series, value in zip(position.last.series, y.tolist(), strict=True):
+            if math.isnan(columns.get(series, 0.0)):  # its own lags are regressors
+                columns[series] = value
         values = []
         for symbol in self._map.program.inputs:
-            if symbol != ELAPSED:
+            if symbol != ELAPSED and symbol not in self._map.program.plan.flags:
                 values.append(
                     self._known(symbol, position.input(symbol.name, columns, axis, period), y)
                 )
@@ -334,6 +337,8 @@ def stream_after(states: ConditionedStates, loglike: float) -> Stream:
             "A stream takes one row a period, without units, repeated rows or spans. Use `update`, "
             "or stream each fit of `fit_many`."
         )
+    if data.levels:
+        raise ModelError("A stream cannot add levels to a RandomEffect with `by`. Use `update`.")
     if not states.latest.can_continue:
         raise ModelError(
             "On these data the filter has lost too many digits to go on. Use `update`."
@@ -346,7 +351,7 @@ def stream_after(states: ConditionedStates, loglike: float) -> Stream:
 def _end_of(data: Observations) -> _Position:
     axis, period, recent = data.axis, data.n_periods - 1, {}
     for column, lags in data.needs.columns().items():
-        places = np.arange(period - lags + 1, period + 1, dtype=float)
+        places = _last_places(axis, period, lags)
         recent[column] = deque(data.store.past[column].at(None, places) if lags else (), lags)
     if isinstance(axis, Uneven):
         times = axis.times[[0, period]].unique()
@@ -363,6 +368,10 @@ def _end_of(data: Observations) -> _Position:
         earlier=np.array([[0], [period - 1]]),
     )
     return _Position(last, axis, period, recent)
+
+
+def _last_places(axis: Axis, period: int, count: int) -> np.ndarray:
+    return axis.places_of(np.arange(period - count + 1, period + 1))
 
 
 def _encoded(value: object, column: str, levels: tuple[str, ...] | None = None) -> float:

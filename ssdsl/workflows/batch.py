@@ -21,6 +21,7 @@ from ssdsl.errors import (
 )
 from ssdsl.likelihoods.likelihood import KINDS
 from ssdsl.methods import Method, MethodName, method_named
+from ssdsl.models.binding import named_targets
 from ssdsl.models.estimable import LikelihoodKind, Params, estimate, fit_warnings
 from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching
@@ -178,6 +179,8 @@ def fit_many(
         series that could not be fitted.
     """
     job = job_for(model, fit_options)
+    if layout_of(data).unit is not None and (targets := named_targets(job.reader._structure, data)):
+        job = job.with_reader(attrs.evolve(job.reader._sum, targets=targets))
     pieces = split(data, job.reader._structure.needs, job.reader._sources)
     job.check(pieces.values())
     outcomes = run(job, list(pieces.values()), workers, client, fit_options.get("progress"))

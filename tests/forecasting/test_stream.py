@@ -36,7 +36,8 @@ MODELS = {
     "inputs in every matrix": cases.everything_free(),
     "equations": ss.Dynamics("y = m + c + 2*x + shock(u); m = a*m[-1] + shock(v)", ["y"], ["x"])
     + NOISE,
-    "matrix exponential": ss.ContinuousVAR(["y"]) + NOISE,
+    "differential equation": ss.Dynamics("d(m) = -a*m + b*x + shock(v); y = m", ["y"], ["x"])
+    + NOISE,
     "continuous time": ss.OrnsteinUhlenbeck() + NOISE,
 }
 
