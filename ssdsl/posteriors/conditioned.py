@@ -295,6 +295,9 @@ class ConditionedStates(Conditioned[OfStates]):
         """The forecast that feeds the series back, if the `future` lacks any of their lags."""
         if not any(np.isnan(future.inputs[lag.name]).any() for lag in self.own_lags):
             return None
+        return self.fed_forecast(future)
+
+    def fed_forecast(self, future: Observations) -> FedForecast:
         signals, rows, _ = self._ahead(with_known_lags(future, self.own_lags))
         return FedForecast(signals, self.theta, self.own_lags, rows)
 

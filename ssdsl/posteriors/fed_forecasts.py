@@ -6,8 +6,8 @@ measurement equation itself, and to first order in the coefficients' errors e = 
     e[t] = Z(û[t]) (x[t] − x̂[t]) + ε[t] + Σ g[t, k] e[t − k],    g = ∂Z/∂u x̂
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ssdsl.posteriors.forecasts import SimulatedForecasts
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import generator, require_room
 
-_DRAWS_FOR_SCORES = 2000  # fewer than for a forecast, since a score sums over many origins
+_DRAWS_FOR_MEANS = 4000  # fewer than a forecast needs for its tails
 
 
 class FedForecast:
@@ -51,14 +51,33 @@ class FedForecast:
         entries, size = signals.lowered.entries("signal"), len(signals.data.series)
         return 0 * signals.posterior.linear(entries, size, self._rows, ALL).mean
 
-    def paths(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Joint draws (rows, series, draws), on the model's scale."""
+    def _drawn(self, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of the extended state with a one, and of standard normal noise."""
         require_room(self._signals.system, draws)
         states = self._signals.posterior.draws(draws, rng)[self._periods]
         states = np.concatenate([states, np.ones((len(states), 1, draws))], axis=1)
         noise = rng.standard_normal((*self._undetermined.shape, draws))
-        noise += self._undetermined[..., None]
-        return self.feedback.drawn(self._rows, states, noise, rng)[self._asked]
+        return states, noise + self._undetermined[..., None]
+
+    def paths(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Joint draws (rows, series, draws), on the model's scale."""
+        return self.feedback.drawn(self._rows, *self._drawn(draws, rng), rng)[self._asked]
+
+    def responses(self, moves: np.ndarray, on_noise: np.ndarray) -> Iterator[np.ndarray]:
+        """For one shock after another, what it changes in each path (Koop, Pesaran and Potter,
+        1996). It adds `moves` (rows, extended state, shocks) to the states, and `on_noise`
+        (series, shocks) to the first row."""
+        (states, noise), rows = self._drawn(_DRAWS_FOR_MEANS, generator(0)), self._rows
+        usual, first = self.feedback.run(rows, states, noise, None), rows[self._asked[0]]
+
+        def hit(size: np.ndarray, series: int, row: int, value: np.ndarray) -> np.ndarray:
+            return value + size[series] if row == first else value
+
+        for k in range(moves.shape[2]):
+            moved = states.copy()
+            moved[self._asked, :-1] += moves[..., k, None]
+            paths = self.feedback.run(rows, moved, noise, partial(hit, on_noise[:, k]))
+            yield (paths - usual)[self._asked]
 
     def distribution(self, rows: Observations) -> Normal:
         """The forecasts of the `rows`: normal where the model is linear, or else simulated."""
@@ -70,7 +89,7 @@ class FedForecast:
         """The means and variances of the forecasts before any transform is undone."""
         if self.feedback.is_linear:
             return self.moments(np.zeros((), bool))[0]
-        paths = self.paths(_DRAWS_FOR_SCORES, generator(0))
+        paths = self.paths(_DRAWS_FOR_MEANS, generator(0))
         with np.errstate(all="ignore"):
             return Normal(paths.mean(axis=2), np.nan_to_num(paths.var(axis=2), nan=np.inf))
 

@@ -1,5 +1,7 @@
 """Impulse responses and variance decompositions, of any system whose matrices are constant."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -56,7 +58,7 @@ class Propagation:
     def __init__(self, structure: Structure, with_noise: bool) -> None:
         block, self._space = structure.signal_at_unit_spacing, structure.space
         self.shocked = shocked_states(block.Q)
-        states = sorted(sparse.reachable({i for i, _ in block.Q}, block.T))
+        self.states = states = sorted(sparse.reachable({i for i, _ in block.Q}, block.T))
         noisy = sorted({i for i, _ in block.H}) if with_noise else []
         self.shocks = [block.shock_name(i) for i in self.shocked]
         self.shocks += [f"noise[{block.series[s]}]" if block.series[1:] else "noise" for s in noisy]
@@ -137,15 +139,22 @@ class Propagation:
         whole[:k, :k] = rotation * np.sign(triangle.diagonal())
         return whole
 
+    def moves(
+        self, theta: np.ndarray, steps: int, orthogonal: Orthogonal
+    ) -> tuple[Iterator[np.ndarray], np.ndarray]:
+        """Tʰ R for h = 0 … `steps`, and the shocks' effects on the noise at first."""
+        T, p = self._at("T", theta), self._matrices["Z"][1][0]
+        if (size := (steps + 1) * len(self.shocks) * p) > MAX_PERIODS:
+            raise ModelError(f"That is {size:,} responses, and the limit is {MAX_PERIODS:,}.")
+        first, on_noise = np.split(self.impacts(theta, orthogonal), [len(T)])
+        return itertools.accumulate(range(steps), lambda x, _: T @ x, initial=first), on_noise
+
     def responses(self, theta: np.ndarray, steps: int, orthogonal: Orthogonal) -> np.ndarray:
         """Z Tʰ R, as (h, series, shocks)."""
-        T, Z = self._at("T", theta), self._at("Z", theta)
-        if (size := (steps + 1) * len(self.shocks) * len(Z)) > MAX_PERIODS:
-            raise ModelError(f"That is {size:,} responses, and the limit is {MAX_PERIODS:,}.")
-        moved, on_noise = np.split(self.impacts(theta, orthogonal), [len(T)])
-        effects = np.empty((steps + 1, len(Z), len(self.shocks)))
-        for step in range(steps + 1):
-            effects[step], moved = Z @ moved, T @ moved
+        (moves, on_noise), Z = self.moves(theta, steps, orthogonal), self._at("Z", theta)
+        effects = np.empty((steps + 1, *on_noise.shape))
+        for step, moved in enumerate(moves):
+            effects[step] = Z @ moved
         effects[0] += on_noise
         return effects
 

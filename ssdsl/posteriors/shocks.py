@@ -4,18 +4,20 @@ With η = R e for orthogonal shocks e, the smoother's r and N give E e = R′ r 
 Shocks of another kind are M e, and enter by R M⁻¹.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
+from ssdsl import data as reading
 from ssdsl.backends import ALL
 from ssdsl.backends.simulation import propagate
 from ssdsl.backends.system import Normal, dense
 from ssdsl.data.own_lags import OwnLag, presample
-from ssdsl.errors import ModelError, listing
+from ssdsl.errors import DataError, ModelError, listing
 from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.posteriors.derived import ParameterCov, delta_variances, joint_of
-from ssdsl.posteriors.feedback import equations_of
+from ssdsl.posteriors.feedback import Feedback, equations_of
 from ssdsl.posteriors.responses import (
     Orthogonal,
     Propagation,
@@ -69,11 +71,45 @@ class Shocks:
     def responses(self, steps: int, cumulative: bool) -> np.ndarray:
         """(steps + 1, shocks, series)"""
         _require_some(self.responding, "nothing to respond to")
+        if self._are_simulated:
+            return self._simulated(steps, cumulative).mean
         return self._responses_at(self._estimate, steps, cumulative)
 
-    def response_variances(self, steps: int, cumulative: bool, cov: ParameterCov) -> np.ndarray:
+    def response_variances(
+        self, steps: int, cumulative: bool, parameter_cov: Callable[[], ParameterCov | None]
+    ) -> np.ndarray:
+        """By the delta method, or where the responses are simulated, over their paths."""
+        if self._are_simulated:
+            return self._simulated(steps, cumulative).var
+        if (cov := parameter_cov()) is None:
+            return np.zeros((steps + 1, len(self.responding), len(self._states.data.series)))
         responses = partial(self._responses_at, steps=steps, cumulative=cumulative)
         return delta_variances(responses, joint_of(self._states.theta, cov, self._gains))
+
+    @cached_property
+    def _are_simulated(self) -> bool:
+        if not self._lags or self._states.structure.block.densities:
+            return False
+        states, lags = self._states, self._lags
+        return not Feedback(states.signals.lowered, states.theta, lags, states.data).is_linear
+
+    def _simulated(self, steps: int, cumulative: bool) -> Normal:
+        """The responses to shocks in the period after the data."""
+        states, propagation = self._states, self._responding
+        why = "The effect of a shock depends on the path after the data, which is simulated"
+        if states.data.units is not None:
+            raise ModelError(f"{why} for one unit, not for a panel.")
+        try:
+            future = reading.future(states.parts[-1], steps + 1)
+        except DataError as error:
+            raise ModelError(f"{why}, so the regressors must run on that far.") from error
+        moved, on_noise = propagation.moves(states.theta, steps, self._orthogonal)
+        column, system = states.signals.plan.column, states.signals.system
+        moves = np.zeros((steps + 1, system.n_extended, len(self.responding)))
+        moves[:, [column[i] for i in propagation.states]] = list(moved)
+        paths = states.fed_forecast(future).responses(moves, on_noise)
+        summed = (x.cumsum(axis=0) if cumulative else x for x in paths)
+        return Normal(*np.stack([(x.mean(axis=2), x.var(axis=2)) for x in summed], axis=2))
 
     def variance_shares(self, steps: int) -> tuple[list[str], np.ndarray]:
         """The sources of the forecast variance, and their shares as (steps, series, sources)."""

@@ -543,10 +543,10 @@ class Result(Generic[ModelType]):
     def _response_variances(
         self, mean: pd.DataFrame, orthogonal: Orthogonal, cumulative: bool
     ) -> SeriesOrFrame:
-        if (cov := self._parameter_cov()) is None:
-            return shaped_as(mean, np.zeros(mean.shape))
         shocks = Shocks(self._with_states, orthogonal)
-        return shaped_as(mean, shocks.response_variances(len(mean) - 1, cumulative, cov))
+        return shaped_as(
+            mean, shocks.response_variances(len(mean) - 1, cumulative, self._parameter_cov)
+        )
 
     def _parameter_cov(self) -> ParameterCov | None:
         """The uncertainty of the parameters, where they are estimates."""

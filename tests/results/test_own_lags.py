@@ -95,6 +95,17 @@ def test_a_varying_coefficient_is_simulated():
     assert result.forecast(3, cumulative=True).mean[62] == approx(forecast.mean.sum())
 
 
+def test_responses_through_a_varying_coefficient_are_simulated():
+    model = ss.Regression("y", lags=[1], varying=True, var=0.01) + ss.MeasurementNoise(var=1)
+    result = model.condition(PAST, {})
+    (b, error), responses = result.coefficients.iloc[0], result.impulse_responses(2)
+    # With b[t] a random walk, a unit of noise becomes b[2], and then b[2] b[3].
+    expected = [1, b, b**2 + error**2 + 0.02]
+    assert responses.mean["noise", "y"].tolist() == approx(expected, rel=0.03)
+    assert responses.var["noise", "y"][1] == approx(error**2 + 0.02, rel=0.08)
+    assert responses.mean["regression.y_lag1", "y"][0] == approx(0.1 * Y[59])
+
+
 def test_counts_and_logarithms_feed_back_in_the_data_s_units():
     counts = pd.DataFrame({"y": np.random.default_rng(0).poisson(3, 60) + 1.0})
     lag = ss.Intercept() + ss.Regression("y", lags=[1])
