@@ -25,9 +25,11 @@ from ssdsl.posteriors.derived import Derived, ParameterCov
 from ssdsl.posteriors.marginals import Skewed
 from ssdsl.symbolic.symbols import Param
 
-_STIFFNESS = 4  # times that w fits into a standard error; a softer pull would skip flat stretches
-_MOST_STRIDES = 25  # each twice as long as the one before
-_PRECISION = 1e-4  # of an interval's end, in standard errors
+_STIFFNESS = 8  # the factor by which w is shorter than the way to go, and shrinks if that fails
+_MOST_PULLS = 4  # towards one target, after which it counts as out of range
+_NEAR = 0.1  # the share of the way to a target that may be left
+_MOST_STEPS = 40  # outwards, each twice as long as the last; and then back to the interval's end
+_PRECISION = 1e-3  # of the likelihood ratio's root, from which the last step is a secant's
 _FAR = 1e8  # first standard errors from the estimate, which is as good as infinitely far
 
 
@@ -99,14 +101,21 @@ class Profile:
         moved = (self.value_at(inside(x + move, self._starts.space)) for move in self._spread.T)
         return max((abs(value - self.value_at(x)) for value in moved), default=0.0)
 
-    def _pulled(self, near: _Point, target: float, width: float) -> _Point:
-        pulled = _Pulled(
-            self._likelihood, self, attrs.evolve(self._starts, theta=near.x), target, width
-        )
-        x = maximize(pulled, dict(enumerate(near.x.tolist())), Settings()).theta
+    def _towards(self, target: float, point: _Point) -> tuple[_Point, bool]:
+        """The point of the profile nearest to the target, and whether it is near. A soft pull is
+        quicker, but can neither climb a steep profile nor stay on a convex one."""
+        way = abs(target - point.value)
+        width = (way * min(way, self._error_at(point.x) or way)) ** 0.5
+        for _ in range(_MOST_PULLS):
+            width /= _STIFFNESS
+            starts = attrs.evolve(self._starts, theta=point.x)
+            pulled = _Pulled(self._likelihood, self, starts, target, width)
+            x = maximize(pulled, dict(enumerate(point.x.tolist())), Settings()).theta
+            if is_near := abs((value := self.value_at(x)) - target) < _NEAR * way:
+                break
         theta, z = np.split(x, [len(self._theta)])
         fall = 2 * (self._derived.conditioned.loglike - self._likelihood.value(theta)) + z @ z
-        return _Point(x, self.value_at(x), max(fall, 0) ** 0.5)
+        return _Point(x, value, max(fall, 0) ** 0.5), is_near
 
     def quantile(self, q: float) -> float:
         """The value of g at which the signed root of the likelihood ratio is q's normal score."""
@@ -117,39 +126,42 @@ class Profile:
         if estimate == side * np.inf:
             return self._open_end(estimate, q)
         if np.isinf(estimate):  # as a ratio is whose denominator is on its bound of 0
-            x = x + _PRECISION * (inside(x, self._starts.space) - x)
+            x = x + _PRECISION**2 * (inside(x, self._starts.space) - x)
         near = first = _Point(x, self.value_at(x), 0.0)
         if not (first_error := self._error_at(x)) > 0:
             return estimate
-        for strides in 2.0 ** np.arange(_MOST_STRIDES):
-            error = self._error_at(near.x)
-            target = near.value + 1.25 * score * strides * error
+        for strides in 2.0 ** np.arange(_MOST_STEPS):
+            step = score * strides * (self._error_at(near.x) or first_error)
             try:
-                far = self._pulled(near, target, error / _STIFFNESS)
-                if far.fall >= abs(score):
-                    return self._end_between(near, target, error, abs(score))
+                far, is_in_range = self._towards(near.value + step, near)
             except (EstimationError, Infeasible):  # no point further out has a likelihood
-                return self._open_end(near.value, q)
-            if abs(far.value - near.value) <= _PRECISION**2 * error:
+                far, is_in_range = near, False
+            if far.fall >= abs(score):
+                return self._end_between(near, far, abs(score))
+            if not is_in_range:
                 return self._open_end(far.value, q)
             if side * (far.value - first.value) > _FAR * first_error:
                 break
             near = far
         return self._open_end(side * np.inf, q)
 
-    def _end_between(self, near: _Point, target: float, error: float, fall: float) -> float:
-        from scipy.optimize import brentq
-
-        points = {near.value: near}
-
-        def excess(c: float) -> float:
-            if c not in points:
-                nearest = points[min(points, key=lambda known: abs(known - c))]
-                points[c] = self._pulled(nearest, c, error / _STIFFNESS)
-            return points[c].fall - fall
-
-        c = brentq(excess, near.value, target, xtol=_PRECISION * error)
-        return points[c].value
+    def _end_between(self, inner: _Point, outer: _Point, fall: float) -> float:
+        """The secant method on the last two points, with bisection where it leaves the bracket."""
+        previous, latest = inner, outer
+        for _ in range(_MOST_STEPS):
+            slope = (latest.value - previous.value) / (latest.fall - previous.fall or np.nan)
+            target = latest.value + slope * (fall - latest.fall)
+            is_between = (target - inner.value) * (target - outer.value) < 0
+            if abs(latest.fall - fall) < _PRECISION:
+                return target if is_between else latest.value
+            if not is_between:
+                target = (inner.value + outer.value) / 2
+            if target in (inner.value, outer.value):
+                break
+            nearest = min(inner, outer, key=lambda point: abs(point.fall - fall))
+            previous, latest = latest, self._towards(target, nearest)[0]
+            inner, outer = (latest, outer) if latest.fall < fall else (inner, latest)
+        return outer.value  # the profile jumps here
 
     def _open_end(self, limit: float, q: float) -> float:
         warn(

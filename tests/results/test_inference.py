@@ -76,6 +76,17 @@ def test_a_profile_that_never_falls_far_enough_says_so():
     assert lower == 0 < upper < 1 and inverse == approx([1 / upper, np.inf], rel=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore:The profile likelihood")
+@pytest.mark.parametrize("seed", [14, 61, 188])
+def test_a_steep_profile_from_a_bound_ends_where_the_test_rejects(seed):
+    y = LEVEL.simulate(100, {"level.var": 0.01, "noise.var": 1}, seed)
+    fit = LEVEL.fit(y)
+    upper = ends(fit.derive("level.var / noise.var", "profile"))[1]
+    restricted = LEVEL.restrict({"level.var": upper * LEVEL.symbols["noise.var"]}).fit(y)
+    assert fit.params["level.var"] == 0
+    assert fit.lr_test(restricted).p_value == approx(0.05, rel=1e-3)
+
+
 def test_an_sems_labels_paths_and_definitions_have_names():
     fit = ss.SEM.from_text("f =~ a + l*b + c; twice := 2*l").fit(FACTOR)
     derived = fit.derive({"defined": "twice", "path": "2 * `f =~ b`", "label": "2*l"})
