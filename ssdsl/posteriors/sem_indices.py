@@ -103,7 +103,7 @@ def matched_indices(likelihood: MatchedSEM, theta: np.ndarray) -> dict[str, floa
     That sum is no χ² unless its weights are the sample's, so it has no p-value of its own."""
     whitened = likelihood.whitened(theta, likelihood.weights(theta))
     test = whitened.test(whitened.misfit @ whitened.misfit, whitened.jacobian)
-    counts, df = np.array([x.count for x in likelihood.statistics]), test.scaled.df
+    counts, df = np.array([x.n_rows for x in likelihood.statistics]), test.scaled.df
     srmr = np.average(_matched_srmr(likelihood, theta), weights=counts)
     indices = dict.fromkeys([*_NAMES, "aic", "bic"], math.nan)
     indices.update(chi2=test.statistic, df=df, srmr=srmr, chi2_scaled=test.scaled.statistic)

@@ -172,6 +172,7 @@ class Coding:
     levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of categorical predictors
     categories: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of ordered variables
     has_means: bool = True
+    awaits_categories: bool = False  # whether those are placeholders until data name them
 
     @property
     def dummies(self) -> dict[str, tuple[str, int]]:

@@ -1,5 +1,6 @@
 """The categorical columns of an SEM's data: predictors with levels, and ordered indicators."""
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -24,14 +25,14 @@ def coding_of(specification: Specification, table: Table, with_observed: bool = 
             if len(levels[name]) < 2:
                 raise DataError(f"The categorical predictor {name!r} has only one level.")
     if not with_observed:
-        return Coding(levels, known.categories, known.has_means)
-    if not all(known.categories.values()) or not known.categories:
+        return attrs.evolve(known, levels=levels)
+    if known.awaits_categories:
         for name in (name for name in script.ordered if name not in script.variables.observed):
             table.get(name, "ordered column")  # a misspelt name would leave an item continuous
-    categories = {}
+    categories, earlier = {}, {} if known.awaits_categories else known.categories
     for name in filter(table.has, script.variables.observed):
         if name in script.ordered or getattr(table.get(name).dtype, "ordered", False):
-            categories[name] = _categories(table, name, known.categories.get(name, ()))
+            categories[name] = _categories(table, name, earlier.get(name, ()))
     return Coding(levels, categories)
 
 
@@ -66,7 +67,7 @@ def _categories(table: Table, name: str, known: tuple[str, ...]) -> tuple[str, .
             f"An ordered column needs from 2 to {MOST_CATEGORIES} categories, and {name!r} has "
             f"{len(labels)}."
         )
-    if is_categorical and len(labels) < len(column.dtype.categories):
+    if is_categorical and len(labels) < len(pd.Categorical(column).categories):
         warn(
             f"Column {name!r} has an empty category, which is left out. Its thresholds lie between "
             f"{listing(labels)}."

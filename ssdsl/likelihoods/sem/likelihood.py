@@ -175,8 +175,7 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
 
     @cached_property
     def _quick(self) -> Objective | None:
-        self.require_continuous()
-        if not all(map(CompiledSEM.serves, self.parts)):
+        if self.form.thresholds or not all(map(CompiledSEM.serves, self.parts)):
             return None
         parts = [CompiledSEM(part, self.starts) for part in self.parts]
         is_sum = len(parts) > 1 or self.specification.inequalities
@@ -284,7 +283,7 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
                 paths.get(name, {})[path.text] = None
         return [f"{name} ({', '.join(paths[name])})" if paths[name] else name for name in names]
 
-    def __reduce__(self) -> tuple[Callable[..., "SEMLikelihood"], tuple[Specification, Sample]]:
+    def __reduce__(self) -> tuple[Callable[..., "SEMLikelihood"], tuple[object, ...]]:
         return _restored, (self.specification, self.sample)
 
     def without_memory(self) -> Self:

@@ -58,7 +58,9 @@ class PlainFunction:
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
         slopes = (self._alone[:, None] == np.arange(len(theta))).astype(float)
         if len(self._used):
-            slopes[np.ix_(self._rest, self._used)] = self._function.jacobian(theta[self._used])
+            slopes[np.array(self._rest)[:, None], self._used] = self._function.jacobian(
+                theta[self._used]
+            )
         return slopes
 
 

@@ -10,8 +10,10 @@ from ssdsl.backends.system import LOG_2PI
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.moments import ImpliedRegression
 from ssdsl.likelihoods.sem.sample import Batch, batches
+from ssdsl.memo import remembered
 
 _MOST_ITERATIONS = 2000
+_SINGULAR = 1e-11  # an eigenvalue of the residuals' correlations
 
 
 class Rival(NamedTuple):
@@ -22,15 +24,21 @@ class Rival(NamedTuple):
     moments: ImpliedRegression | None = None  # only for the saturated model
 
 
+@remembered
 def has_constant(group: GroupLikelihood) -> bool:
     """Whether the exogenous columns span a constant, so that the means are free."""
-    x = np.nan_to_num(group.x[group.seen.any(axis=1)])
+    x = group.x[group.seen.any(axis=1)]
+    if (x == 1).all(axis=0).any():
+        return True
+    x = np.nan_to_num(x)
     return bool(x.size) and np.allclose(x @ linalg.least_squares(x, np.ones(len(x))), 1)
 
 
 def baseline(group: GroupLikelihood) -> Rival:
     has_means, counts = has_constant(group), group.seen.sum(axis=0)
-    variances = np.nanvar(group.y, axis=0) if has_means else np.nanmean(group.y**2, axis=0)
+    y = np.where(group.seen, group.y, 0)
+    errors = (y - y.sum(axis=0) / counts) * group.seen if has_means else y
+    variances = (errors * errors).sum(axis=0) / counts
     loglike = -counts @ (LOG_2PI + np.log(variances) + 1) / 2
     return Rival(float(group.weight * loglike), 2 * len(counts) if has_means else len(counts))
 
@@ -42,7 +50,8 @@ def saturated(group: GroupLikelihood) -> Rival | None:
         return None
     x, y = (part[seen.any(axis=1)] for part in (np.nan_to_num(group.x), group.y))
     basis = orthonormal(x)
-    if (maximum := _by_em(group, basis, y)) is None:
+    maximum = _by_least_squares(basis, y) if group.is_complete else _by_em(group, basis, y)
+    if maximum is None:
         return None
     loglike, (slopes, cov) = maximum
     # A covariance counts only if some row has both of its variables.
@@ -60,10 +69,21 @@ def orthonormal(x: np.ndarray) -> np.ndarray:
     return basis[:, lengths > 1e-12]
 
 
+def _by_least_squares(basis: np.ndarray, y: np.ndarray) -> tuple[float, ImpliedRegression] | None:
+    """The saturated maximum on complete data."""
+    slopes = y.T @ basis
+    errors = y - basis @ slopes.T
+    correlations, sizes = linalg.standardized(cov := errors.T @ errors / len(y))
+    if (roots := np.linalg.eigvalsh(correlations))[0] < _SINGULAR:
+        return None
+    per_row = len(cov) * (LOG_2PI + 1) + np.log(roots).sum() + 2 * np.log(sizes).sum()
+    return -len(y) * per_row / 2, ImpliedRegression(slopes, cov)
+
+
 def _by_em(
     group: GroupLikelihood, basis: np.ndarray, y: np.ndarray
 ) -> tuple[float, ImpliedRegression] | None:
-    """The saturated maximum by EM on standardised residuals. Complete data need one step."""
+    """The saturated maximum by EM on standardised residuals."""
     seen, y, first = y == y, y.copy(), np.zeros((y.shape[1], basis.shape[1]))
     for column, rows, slopes in zip(y.T, seen.T, first, strict=True):
         if rows.sum() <= basis.shape[1]:
@@ -84,7 +104,7 @@ def _by_em(
             moments = ImpliedRegression(slopes, V * np.outer(sizes, sizes))
             return float(loglike - seen.sum(axis=0) @ np.log(sizes)), moments
         C, V, before = C + cross, (squares - cross @ cross.T) / len(y), loglike
-        if np.linalg.eigvalsh(V)[0] < 1e-11:
+        if np.linalg.eigvalsh(V)[0] < _SINGULAR:
             break
     return None
 

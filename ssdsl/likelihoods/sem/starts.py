@@ -188,8 +188,8 @@ def _with_thresholds(likelihood: GroupLikelihood, typical: Typical) -> Typical:
         counts = np.bincount(codes, minlength=len(cuts) + 1).cumsum()
         values += ndtri(counts[:-1] / counts[-1]).tolist()
     places = np.append(numeric.scales, numeric.thresholds)
-    more = places, np.full(len(places), PATH), values, np.ones(len(places))
-    return Typical(*map(np.append, typical, more))
+    more = places, np.full(len(places), PATH), np.array(values), np.ones(len(places))
+    return Typical(*map(np.concatenate, zip(typical, more, strict=True)))
 
 
 def _some_rows(seen: np.ndarray) -> np.ndarray | slice:

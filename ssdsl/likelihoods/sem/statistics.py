@@ -1,5 +1,6 @@
 """The sample's side of an SEM's moments: their estimates, and the covariance of those."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +25,10 @@ class Statistics(NamedTuple):
     values: np.ndarray
     cov: np.ndarray
     sizes: np.ndarray
-    count: int  # of rows
+    n_rows: int
 
 
-def statistics_of(group: GroupLikelihood, categories: dict[str, tuple[str, ...]]) -> Statistics:
+def statistics_of(group: GroupLikelihood, categories: Mapping[str, tuple[str, ...]]) -> Statistics:
     """Each moment from all the rows that have its one or two columns."""
     layout, rows = layout_of(group.numeric), group.seen.any(axis=1)
     x, y, size = np.nan_to_num(group.x[rows]), group.y[rows], len(layout.first)

@@ -128,7 +128,7 @@ class MatchedSEM(SEMLikelihood):
     def _fixed_weights(self, group: int) -> Weights:
         sample, part = self.statistics[group], self.parts[group]
         if self.weighting == "identity":
-            return Weights(1 / (sample.count - 1) / sample.sizes[:, None] ** 2)
+            return Weights(1 / (sample.n_rows - 1) / sample.sizes[:, None] ** 2)
         if self.weighting == "sample":
             if part.n_clusters <= len(sample.values):
                 raise DataError(
@@ -144,7 +144,7 @@ class MatchedSEM(SEMLikelihood):
         sample, part = self.statistics[group], self.parts[group]
         x, (i, j) = np.nan_to_num(part.x[part.seen.any(axis=1)]), layout_of(part.numeric).pairs
         slopes = np.kron(cov, curved_inverse(x.T @ x, NO_INFORMATION)[0])
-        pairs = (cov[i][:, i] * cov[j][:, j] + cov[i][:, j] * cov[j][:, i]) / sample.count
+        pairs = (cov[i][:, i] * cov[j][:, j] + cov[i][:, j] * cov[j][:, i]) / sample.n_rows
         zeros = np.zeros((len(slopes), len(pairs)))
         normal = np.block([[slopes, zeros], [zeros.T, pairs]])[np.ix_(sample.places, sample.places)]
         return Weights(band_of(normal / np.outer(sample.sizes, sample.sizes)))

@@ -99,7 +99,8 @@ class Script:
         for name, _, threshold in (x.key for x in self._stated if x.key[1] == THRESHOLD):
             counts[name] = max(counts.get(name, 0), int(threshold[1:]) + 1)
         ordered = (name for name in self.variables.observed if name in counts)
-        return Coding(categories={name: tuple(map(str, range(counts[name]))) for name in ordered})
+        categories = {name: tuple(map(str, range(counts[name]))) for name in ordered}
+        return Coding(categories=categories, awaits_categories=bool(counts))
 
     def specification(
         self, groups: tuple[str, ...] | None, coding: Coding | None = None
