@@ -30,6 +30,7 @@ from ssdsl.posteriors.responses import Orthogonal, require_orthogonal
 from ssdsl.posteriors.shocks import Shocks
 from ssdsl.posteriors.signals import EstimateKind, Signals, horizon_of
 from ssdsl.posteriors.simulation import Seed
+from ssdsl.posteriors.tails import transformed_back
 from ssdsl.results import labels, levels, plots
 from ssdsl.results.averaging import averaged, to_average_over
 from ssdsl.results.effect import Effect, effect_of
@@ -388,7 +389,8 @@ class Result(Generic[ModelType]):
 
     @averaged
     def _forecast(self, future: Observations, past: SeriesOrFrame | None = None) -> Estimate:
-        return labels.series_estimate(future, self._with_states.forecast(future), "Forecast", past)
+        forecast = transformed_back(future, self._with_states.forecast(future))
+        return labels.series_estimate(future, forecast, "Forecast", past)
 
     def sample_forecasts(
         self, steps: int, draws: int, exog: TableLike | None = None, seed: Seed = None
