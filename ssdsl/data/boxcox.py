@@ -6,6 +6,9 @@ import numpy as np
 from ssdsl.data.observations import Observations
 from ssdsl.errors import DataError, ModelError
 
+_LEAST_SPREAD = 1e-12  # of transformed values, which leaves four digits to their changes
+_LEAST_SHARE = 1e-3  # of the data's own spread; with more, the transform is not to blame
+
 
 def forward(y: np.ndarray, power: float | None) -> np.ndarray:
     """The transform of y. A power of None leaves the values as they are."""
@@ -44,7 +47,18 @@ def transformed(rows: Observations) -> Observations:
         z = forward(rows.y, power)
     lost = np.isinf(z) | (power * z <= -1)
     _refuse(rows, lost, f"{what} leaves no digits of some values", "Rescale the data.")
+    if power and rows.earlier is None:  # z nears −1/λ, and the variation is in its last digits
+        flattened = _spread(z) < np.minimum(_LEAST_SPREAD, _spread(rows.y) * _LEAST_SHARE)
+        problem = f"{what} leaves too few digits of the changes in some values"
+        _refuse(rows, flattened & ~np.isnan(z), problem, "Rescale the data to be near 1.")
     return attrs.evolve(rows, y=z)
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """Each column's range, as a share of its largest size; NaN if it has no size."""
+    lowest, highest = (f.reduce(values, initial=np.nan) for f in (np.fmin, np.fmax))
+    with np.errstate(invalid="ignore"):
+        return (highest - lowest) / np.maximum(-lowest, highest)
 
 
 def original(rows: Observations) -> np.ndarray:
