@@ -136,6 +136,3 @@ def column_input(column: object, what: str) -> sp.Expr:
             f"`{what}` must be the name of a column in the data, not a {type(column).__name__}."
         )
     return sp.S.One if column is None else Input(column)
-
-
-from ssdsl.symbolic.sparse import identity  # noqa: E402, F401

@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.operations import with_entries_replaced
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import params_in
 
@@ -25,7 +26,11 @@ class LoadingScales:
         loadings: dict[int, Loadings] = {}
         for (series, j), x in Z.items():
             if j < m and not (j in sized and params_in(x)):
-                loadings.setdefault(j, {})[series] = x, 1.0
+                # At arbitrary parameters, a matrix operation may give any size, or none.
+                loadings.setdefault(j, {})[series] = (
+                    with_entries_replaced(x, lambda _: sp.S.One),
+                    1.0,
+                )
         _follow_links(loadings, {(i, j): x for (i, j), x in T.items() if i != j and j < m})
         found = [(s, j, *loading) for j, own in loadings.items() for s, loading in own.items()]
         place = {x: at for at, x in enumerate(dict.fromkeys(x for _, _, x, _ in found))}

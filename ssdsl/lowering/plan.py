@@ -32,6 +32,9 @@ class DataShape(NamedTuple):
     # By series, where there are spans: the past periods that weighted or overlapping ones need,
     # or CUMULATED.
     spans: tuple[int, ...] = ()
+    many_levels: bool = (
+        False  # one series has more levels than periods, so its rows share the states
+    )
 
 
 class Flag(enum.Enum):
@@ -104,7 +107,9 @@ def plan_for(block: Block, layout: DataShape) -> Plan:
     plan.Q, plan.coefficients = dict(block.Q), dict(block.coefficient_map)
     plan.Z = block.Z | _constants(block.d)
     plan.components = _components(block)
-    if layout.panel:
+    if layout.many_levels and grouped:
+        _share(plan, {*range(declared), *_of_shared(block)} - effects)
+    elif layout.panel:
         terms = (t for t in block.terms if t.shared or (t.states and {*t.states} <= {*constant}))
         _share(plan, {i for term in terms for i in term.states} - effects)
     noise = set(range(declared, block.n_states)) - _of_shared(block)

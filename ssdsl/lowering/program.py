@@ -171,7 +171,8 @@ class Program:
         """A derived covariance is semidefinite if what it is derived from is."""
         cov = self.matrices["cov"]
         derived = {self.plan.column[i] for x in self.plan.block.equations for i in x.states}
-        stated = {at: x for at, x in cov.items() if not derived.issuperset(at)}
+        joined = sparse.reachable(derived, cov)
+        stated = {at: x for at, x in cov.items() if at[0] not in joined}
         first = self.n_states + len(self.plan.constants)
         G = sparse.shifted(self.plan.G, first, first)
         for matrix in (sparse.mapped(self.matrices["Q"], with_diffusions), stated, G):

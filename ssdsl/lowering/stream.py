@@ -11,12 +11,15 @@ from ssdsl.lowering.plan import CUMULATED, DataShape, Flag, Plan
 from ssdsl.symbolic.levels import Level
 from ssdsl.symbolic.symbols import ELAPSED, symbols_in
 
+_FEW_LEVELS = 100  # which cost little as a dense matrix
 _ENOUGH = 1 << 16  # rows to judge a series' scale by
 
 
 def shape_of(data: Observations) -> DataShape:
     spans = () if data.span is None else tuple(_past(data, s) for s in range(data.y.shape[1]))
-    return DataShape(data.units is not None, bool(data.repeated), spans if any(spans) else ())
+    levels = max(map(len, data.levels.values()), default=0)
+    many = data.units is None and data.repeated and levels > max(data.n_periods, _FEW_LEVELS)
+    return DataShape(data.units is not None, bool(data.repeated), spans if any(spans) else (), many)
 
 
 def _spans(data: Observations, series: int) -> np.ndarray:

@@ -105,7 +105,7 @@ class Block:
 
     @property
     def latent(self) -> Sparse:
-        """A column of the expressions in the equations' variables that are not series."""
+        """A column of the equations' expressions that the other matrices may lack."""
         entries = (x for system in self.equations for x in system.latent_entries())
         return {(at, 0): x for at, x in enumerate(entries)}
 

@@ -1,14 +1,19 @@
 """`Description`: the lines of a model's equations, in text, LaTeX and sympy."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
+import attrs
 import sympy as sp
 
+from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.density import SIGNAL, Density, Y
+from ssdsl.symbolic.equation_system import EquationSystem
 from ssdsl.symbolic.lettering import (
     Letter,
     as_text,
@@ -22,9 +27,10 @@ from ssdsl.symbolic.lettering import (
 from ssdsl.symbolic.levels import groupings_of, without_indicators
 from ssdsl.symbolic.printing import START_WORDS, aligned_latex
 from ssdsl.symbolic.recursions import CONSTANT, SHOCK, STATE, Harmonics, Side, recursions_of
-from ssdsl.symbolic.symbols import latex_text
+from ssdsl.symbolic.symbols import Input, column_and_lag, latex_text
 
 _T, _J = sp.symbols("t j", integer=True)
+_DT = Letter("dt", r"\mathrm{d}t")  # white noise is the rate of a Wiener process, so is large
 _SHORTEST_SUM = 4  # lags with one coefficient that are written with a Σ
 _MOST_LINES = 40
 _MOST_TERMS = 30
@@ -46,7 +52,12 @@ class Summand(NamedTuple):
         if self.variable is None:
             return None
         variable = self.variable.numbered("j") if self.is_harmonic else self.variable
-        return variable if self.time is None else variable.at(_time(self.time))
+        if self.time is None:
+            return variable
+        is_lead = (self.time - _T).is_positive
+        return (
+            variable.at(_time(self.time)).expected() if is_lead else variable.at(_time(self.time))
+        )
 
     @property
     def expression(self) -> sp.Expr:
@@ -107,8 +118,11 @@ class Description:
 
     def __init__(self, block: Block) -> None:
         self._groupings = groupings_of(block)
-        self._block = block = without_indicators(block)
+        self._systems = [system for system in block.equations if system.observed]
+        self._block = block = _without(self._systems, without_indicators(block))
         self._recursions = recursions_of(block)
+        for state in (i for system in self._systems for i in system.states):
+            del self._recursions.states[state]
         self._lettering = lettering_of(block, self._recursions)
         for state, level in self._groupings.items():
             self._lettering.states[state] = self._lettering.states[state].by(level.columns)
@@ -161,7 +175,11 @@ class Description:
                 if series == i
             ]
             right = [*self._summands(side), *(Summand(sp.S.One, x, _T) for x, _ in noises)]
-            lines.append(Line(Summand(sp.S.One, name, _T), right, noises))
+            parts = [Summand(sp.S.One, x, _T) for x in self._parts_of_series.get(i, ())]
+            if right or len(parts) != 1 or i in lettering.signals:
+                lines.append(Line(Summand(sp.S.One, name, _T), parts + right, noises))
+        for system in self._systems:
+            lines += self._stated_lines(system)
         unseen = dict(lettering.shocks)
         in_families = {state for x in recursions.harmonics.values() for state in x.states}
         for state, side in recursions.states.items():
@@ -175,6 +193,58 @@ class Description:
                 left = Summand(sp.S.One, lettering.states[state], _T)
                 lines.append(Line(left, list(self._summands(side)), shocks))
         return lines
+
+    @cached_property
+    def _variables(self) -> dict[EquationSystem, list[Letter]]:
+        """The letters of each system's variables. One that is only a part of a series, and has that
+        series' name, gets a star."""
+        block, letters = self._block, {}
+        observed = [series for system in self._systems for series in system.observed.values()]
+        shared = {i for i, _ in (*block.Z, *block.d, *block.H)} | {
+            x.series for x in block.densities
+        }
+        shared |= {series for series in observed if observed.count(series) > 1}
+        for system in self._systems:
+            letters[system] = list(map(as_text, system.variables))
+            for i, series in system.observed.items():
+                if series in shared and system.variables[i] == _series_letter(block, series).name:
+                    letters[system][i] = letters[system][i].starred()
+        return letters
+
+    @cached_property
+    def _parts_of_series(self) -> dict[int, list[Letter]]:
+        parts: dict[int, list[Letter]] = {}
+        for system, letters in self._variables.items():
+            for i, series in system.observed.items():
+                parts.setdefault(series, []).append(letters[i])
+        return parts
+
+    def _stated_lines(self, system: EquationSystem) -> Iterator[Line]:
+        """The equations as their author wrote them."""
+        letters = self._variables[system]
+        for i, variable in enumerate(letters):
+            links = ((at, x) for at, x in system.coefficients.items() if at.equation == i)
+            right = [Summand(x, letters[at.variable], _T + at.shift) for at, x in links]
+            if (i, 0) in system.constants:
+                right += map(_on_input, sp.Add.make_args(system.constants[i, 0]))
+            shocks = []
+            if (i, 0) in system.weights:
+                shock = _shock_letter(system, i)
+                right.append(Summand(system.weights[i, 0], shock, _T))
+                variance = system.cov.get((i, i), sp.S.Zero)
+                shocks.append((shock, variance / _DT if i in system.rates else variance))
+            left = variable.differentiated() if i in system.rates else variable
+            yield Line(Summand(sp.S.One, left, _T), right, shocks)
+
+    def _stated_moments(self) -> Iterator[tuple[str, list[Letter], sp.Expr]]:
+        for system, letters in self._variables.items():
+            for (i, j), x in sorted(system.cov.items()):
+                if i < j:
+                    shocks = [_shock_letter(system, k).at("t") for k in (i, j)]
+                    yield "Cov", shocks, x / _DT if i in system.rates else x
+            for i, x in system.first_mean.items():
+                yield "E", [letters[i].at("1")], x
+                yield "Var", [letters[i].at("1")], system.first_var.get((i, 0), sp.S.Zero)
 
     def _summands(self, side: Side) -> Iterator[Summand]:
         recursions, lettering = self._recursions, self._lettering
@@ -208,6 +278,7 @@ class Description:
         block, lettering = self._block, self._lettering
         shocks = {i: x.at("t") for i, x in lettering.shocks.items()}
         noises = {key: x.at("t") for key, x in lettering.noises.items()}
+        yield from self._stated_moments()
         for (i, j), x in sorted(block.Q.items()):
             if i < j and i in shocks and j in shocks:
                 yield "Cov", [shocks[i], shocks[j]], x
@@ -238,9 +309,19 @@ class Description:
         for level in dict.fromkeys(self._groupings.values()):
             drawn = [states.pop(i) for i, other in self._groupings.items() if other == level]
             yield f"drawn for each {level.label}", drawn
-        for start in dict.fromkeys(block.starts[i] for i in states):
-            words = START_WORDS.get(start, f"{start.value} start")
-            yield words, [x for i, x in states.items() if block.starts[i] == start]
+        by_start: dict[Start, list[Letter]] = {}
+        for system in self._systems:
+            for i in (i for i in system.states if block.starts[i] == Start.DIFFUSE):
+                name = block.states[i].removeprefix(f"{system.term}.")
+                name = re.sub(r"^first\((.*)\)", r"\1", name)
+                by_start.setdefault(Start.DIFFUSE, []).append(as_text(name))
+        for i, state in states.items():
+            by_start.setdefault(block.starts[i], []).append(state)
+        for start, letters in by_start.items():
+            yield START_WORDS.get(start, f"{start.value} start"), letters
+        for system, letters in self._variables.items():
+            if any(term.shared and term.name == system.term for term in block.terms):
+                yield "common to all units", letters
         shared = [states[i] for t in block.terms if t.shared for i in t.states if i in states]
         common = {term.name for term in block.terms if term.shared}
         shared += [x for (term, _), x in self._lettering.noises.items() if term in common]
@@ -311,11 +392,48 @@ class Description:
         return aligned_latex([*lines, *moments, "", *starts, *key])
 
 
+def _without(systems: list[EquationSystem], block: Block) -> Block:
+    """The block without the entries that these systems gave it."""
+    states, names = {i for x in systems for i in x.states}, {x.term for x in systems}
+    if not systems:
+        return block
+    terms = [attrs.evolve(t, d={}, H={}, S={}) if t.name in names else t for t in block.terms]
+    return attrs.evolve(
+        block,
+        terms=tuple(terms),
+        Z={at: x for at, x in block.Z.items() if at[1] not in states},
+        constraints=tuple(x for x in block.constraints if not isinstance(x, Bound)),
+        equations=(),
+        **{name: sparse.add(*(getattr(term, name) for term in terms)) for name in "dHS"},  # type: ignore[arg-type]
+        **{
+            name: {at: x for at, x in getattr(block, name).items() if at[0] not in states}  # type: ignore[arg-type]
+            for name in ("T", "c", "Q", "mean", "cov")
+        },
+    )
+
+
+def _on_input(term: sp.Expr) -> Summand:
+    """A term of a constant, with its coefficient first if it multiplies a column of the data."""
+    coefficient, rest = term.as_independent(Input, as_Add=False)
+    if not isinstance(rest, Input):
+        return Summand(term)
+    column, lag = column_and_lag(rest)
+    return Summand(coefficient, as_text(column), _T - lag)
+
+
+def _shock_letter(system: EquationSystem, variable: int) -> Letter:
+    return letter("varepsilon" if variable in system.noisy else "eta").named(
+        system.variables[variable]
+    )
+
+
 def _series_letter(block: Block, series: int) -> Letter:
     return as_text(block.series[series]) if block.series else letter("y")
 
 
 def _time(time: sp.Expr) -> str:
+    if (time - _T).is_positive:
+        return f"t+{time - _T}"
     return "t" if time == _T else f"t-{_T - time}"
 
 

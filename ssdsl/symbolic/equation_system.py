@@ -10,6 +10,7 @@ import sympy as sp
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import generic_values
 from ssdsl.symbolic.sparse import Sparse, mapped, shifted
+from ssdsl.symbolic.symbols import params_in
 
 _NO_ROOT = 1e-10  # an eigenvalue of I − B that is only rounding
 
@@ -89,7 +90,9 @@ class EquationSystem:
         yield from (*self.first_mean.values(), *self.first_var.values())
 
     def latent_entries(self) -> Iterator[sp.Expr]:
-        """The expressions in the variables that are not series, which no matrix need hold."""
+        """What no matrix need hold: the expressions in the variables that are not series, and the
+        parameters, some of which may have no effect."""
+        yield from dict.fromkeys(param for x in self.expressions() for param in params_in(x))
         for matrix in (self.loadings, self.offsets):
             yield from (x for (i, _), x in matrix.items() if i not in self.observed)
 

@@ -19,7 +19,15 @@ from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.processes import rotation_of
 from ssdsl.symbolic.recursions import SHOCK, STATE, Recursions, Variable
 from ssdsl.symbolic.space import space_of
-from ssdsl.symbolic.symbols import ELAPSED, Input, Param, inputs_in, latex_text, plain_text
+from ssdsl.symbolic.symbols import (
+    ELAPSED,
+    Input,
+    Param,
+    column_and_lag,
+    inputs_in,
+    latex_text,
+    plain_text,
+)
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -88,6 +96,22 @@ class Letter(sp.Symbol):
         text = f"{self.name}[{','.join(map(plain_text, columns))}]"
         return Letter(text, self.base, (*self.subscripts, *map(latex_text, columns)))
 
+    def named(self, name: str) -> "Letter":
+        """The letter with a user's name as a subscript."""
+        return Letter(
+            f"{self.name}_{plain_text(name)}", self.base, (*self.subscripts, latex_text(name))
+        )
+
+    def expected(self) -> "Letter":
+        return Letter(f"E {self.name}", rf"\mathrm{{E}}_t\,{self.latex}")
+
+    def differentiated(self) -> "Letter":
+        return Letter(
+            f"d/dt {self.name}",
+            rf"\tfrac{{\mathrm{{d}}}}{{\mathrm{{d}}t}}{self.base}",
+            self.subscripts,
+        )
+
     def of(self, argument: object) -> "Letter":
         return Letter(f"{self.name}({argument})", f"{self.latex}({argument})")
 
@@ -128,7 +152,8 @@ def _in_letters(value: sp.Expr, letters: Mapping[sp.Symbol, Letter]) -> sp.Expr:
         if symbol == ELAPSED:
             return Letter("Δt", r"\Delta t")
         if isinstance(symbol, Input):
-            return as_text(symbol.name).at("t")
+            column, lag = column_and_lag(symbol)
+            return as_text(column).at(f"t-{lag}" if lag else "t")
         return letters.get(symbol, symbol)
 
     floats = {x: sp.Float(x, _SHOWN_DIGITS) for x in value.atoms(sp.Float)}

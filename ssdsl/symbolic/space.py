@@ -198,7 +198,6 @@ def _in_order(block: Block) -> list[Param]:
     constrained = [x for h in ranked for x in h.values]
     rank = {value: at for at, value in reversed(list(enumerate(constrained)))}
     ordered: dict[Param, None] = {}
-    present = block.free_symbols() if block.equations else set()
     for term in block.terms:
         states = set(term.states)
         rows = {
@@ -206,7 +205,7 @@ def _in_order(block: Block) -> list[Param]:
             for name in ("T", "Z", "c", "Q", "mean", "cov")
         }
         written = (x for s in block.equations if s.term == term.name for x in s.expressions())
-        ordered |= dict.fromkeys(p for x in written for p in params_in(x) if p in present)
+        ordered |= dict.fromkeys(p for x in written for p in params_in(x))
         means = _params(rows["T"], rows["Z"], rows["c"], term.d, rows["mean"])
         covariances = (rows["Q"], term.H, rows["cov"])
         diagonals = [{at: x for at, x in cov.items() if at[0] == at[1]} for cov in covariances]

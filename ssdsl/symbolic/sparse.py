@@ -93,7 +93,7 @@ def require_symmetric(matrix: Sparse, name: str) -> Sparse:
             size = abs(matrix.get((i, i), 0) * matrix.get((j, j), 0))
             agree = (value - other) ** 2 <= 1e-24 * (size if sp.S(size).is_number else value**2)
         else:
-            agree = sp.simplify(value - other) == 0
+            agree = _differ_by_rounding(value, other) or sp.simplify(value - other) == 0
         if not agree:
             raise ModelError(
                 f"{name} is a covariance and must be symmetric, but {name}[{i}, {j}] is "
@@ -101,6 +101,13 @@ def require_symmetric(matrix: Sparse, name: str) -> Sparse:
             )
     upper = {(i, j): value for (i, j), value in matrix.items() if i <= j}
     return upper | transpose(upper)
+
+
+def _differ_by_rounding(value: sp.Expr, other: sp.Expr) -> bool:
+    first, second = (sp.expand(x).as_coefficients_dict() for x in (value, other))
+    return all(
+        abs(first[key] - second[key]) <= 1e-12 * abs(first[key]) for key in {*first, *second}
+    )
 
 
 def nonzero(matrix: Mapping[tuple[int, int], sp.Expr]) -> Sparse:

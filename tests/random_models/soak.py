@@ -9,11 +9,15 @@ import pytest
 
 from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
+from tests.random_models.equations import check_equations
 from tests.random_models.forecasts import check_forecasts
+from tests.random_models.inference import check_inference
 from tests.random_models.joint import check_joint
 from tests.random_models.levels import check_levels
 from tests.random_models.methods import check_methods
 from tests.random_models.posteriors import check_posterior
+from tests.random_models.regimes import check_alike_regimes
+from tests.random_models.sems import check_sems
 from tests.random_models.slower import check_slower
 from tests.random_models.streams import check_stream
 
@@ -23,10 +27,14 @@ SLOWER = (
     check_methods,
     check_distributions,
     check_joint,
+    check_equations,
     check_forecasts,
     check_stream,
     check_levels,
+    check_inference,
     check_posterior,
+    check_sems,
+    check_alike_regimes,
 )
 
 

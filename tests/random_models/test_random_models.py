@@ -4,10 +4,13 @@ import pytest
 
 from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
+from tests.random_models.equations import check_equations
 from tests.random_models.forecasts import check_forecasts
+from tests.random_models.inference import check_inference
 from tests.random_models.joint import check_joint
 from tests.random_models.levels import check_levels
 from tests.random_models.methods import check_methods
+from tests.random_models.regimes import check_alike_regimes
 from tests.random_models.slower import check_slower
 from tests.random_models.streams import check_stream
 
@@ -56,3 +59,15 @@ def test_streams_agree_with_dense_algebra():
 
 def test_levels_agree_with_dense_algebra():
     assert sum(map(check_levels, range(2 * BATCH))) >= BATCH
+
+
+def test_equations_agree_with_their_unrolled_form():
+    assert sum(map(check_equations, range(4 * BATCH))) >= 3 * BATCH
+
+
+def test_signals_shocks_and_effects_agree_with_dense_algebra():
+    assert sum(map(check_inference, range(2 * BATCH))) >= BATCH
+
+
+def test_alike_regimes_agree_with_dense_algebra():
+    assert sum(map(check_alike_regimes, [*range(BATCH), 70, 340])) >= BATCH / 3

@@ -94,6 +94,21 @@ def sem_in_text():
     return ss.SEM.from_text(text + "; f =~ y", "half", ["regressions"]).fit(rows)
 
 
+def sem_of_items():
+    rows = table().assign(k=np.arange(32) // 2, arm=["one", "two", "two", "one"] * 8)
+    rows = rows.assign(a=rows.a > rows.a.median(), b=pd.qcut(rows.b, 3, labels=False))
+    return ss.SEM.from_text("a ~ arm; a ~~ b", ordered=["a", "b"], cluster="k").fit(rows)
+
+
+def sem_robust():
+    return ss.SEM.from_text("a + b ~ k*x", defaults="growth").fit(table()).robust
+
+
+def sem_of_moments():
+    moments = ss.Covariance(table()[["a", "b", "x"]].cov(), 32)
+    return ss.SEM.from_text("a ~ x; b ~ a").fit(moments)
+
+
 def stacked_sem():
     row = pd.DataFrame([table().y.to_numpy()[:12]], columns=[f"y{t + 1}" for t in range(12)])
     return (ss.Intercept() + ss.AR(1)).to_sem(12).fit(row)
@@ -103,6 +118,13 @@ def counts():
     rows = table().assign(n=np.arange(32) % 5)
     model = ss.LocalLevel() + ss.NegativeBinomial(size=4, exposure="w")
     return model.fit(ss.Data(rows, target="n"))
+
+
+def levels():
+    rows = table().assign(n=np.arange(32) % 5, half=np.arange(32) // 16)
+    effects = ss.RandomEffect([1, "x"], by="kind") + ss.RandomEffect(by=["kind", "half"])
+    model, data = ss.Intercept() + effects + ss.Poisson(), ss.Data(rows, target="n")
+    return model.condition(data, {name: 0.1 if "cov" in name else 0.5 for name in model.parameters})
 
 
 def own_distribution():
@@ -141,8 +163,10 @@ KINDS = {
     "transformed": transformed,
     "auto": lambda: ss.Auto().fit(sales()),
     "distribution": counts,
+    "levels": levels,
     "own_distribution": own_distribution,
     "fit_ml": lambda: LEVEL.fit(table().y),
+    "fit_bootstrap": lambda: LEVEL.fit(table().y).bootstrap(8),
     "fit_em": lambda: LEVEL.fit(table().y, method="em", backend="sem"),
     "fit_als": lambda: LEVEL.fit(table().y, method=ss.ALS(lags=3)),
     "fit_mode": lambda: LEVEL.fit(table().y, method=ss.ML(priors=PRIORS)),
@@ -160,11 +184,28 @@ KINDS = {
         ss.VAR(["a", "b"], q=1), ss.Data(table().shift(2), span={"b": [0.5, 1, 0.25]})
     ),
     "uneven": lambda: of_case("uneven"),
+    "dynamics": lambda: conditioned(
+        ss.Dynamics("a = 0.5*a[+1] + z + k*z[-1] + shock(u); z = z[-1] + shock(1); h := k/2", "a"),
+        table()[["a"]],
+    ),
+    "continuous": lambda: conditioned(
+        ss.ContinuousVAR(["a", "b"], [[-1, None], [0.2, -1]]), table()
+    ),
+    "exponential": lambda: conditioned(
+        ss.StateSpace(ss.expm([[-1, ss.Param("k")], [0.2, -1]]), [[1, 0]], np.eye(2)),
+        table()[["a"]],
+    ),
+    "conditional": lambda: ss.VAR(["a", "b"], 2, intercept=True, initial="conditional").fit(
+        table()
+    ),
     "switching": switching,
     "switching_fit": harrison_stevens,
     "sem_fit": sem,
     "sem_stacked": stacked_sem,
     "sem_text": sem_in_text,
+    "sem_items": sem_of_items,
+    "sem_robust": sem_robust,
+    "sem_moments": sem_of_moments,
 }
 
 
@@ -174,7 +215,12 @@ def numbers_of(result):
         own = {"weights": result.models.weight, "combined": result.forecast(3).to_frame()}
         return numbers_of(result.best) | _listed(own)
     is_sem = hasattr(result, "scores")
-    estimate = result.scores() if is_sem else result.states()
+    try:
+        estimate = result.scores() if is_sem else result.states()
+    except ss.ModelError:  # an SEM of ordered items, or of a covariance matrix
+        return _listed(
+            {name: getattr(result, name) for name in ("params", "std_errors", "indices")}
+        )
     found = {
         "params": result.params,
         "loglike": [result.loglike, result.nobs],

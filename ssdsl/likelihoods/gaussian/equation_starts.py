@@ -17,7 +17,7 @@ from ssdsl.symbolic.operations import Entry
 from ssdsl.symbolic.symbols import ELAPSED, params_in
 
 # The sizes that coefficients start at, in units of their variables' typical changes.
-_PERSISTENCE = 0.5  # on a variable's own first lag and lead together
+PERSISTENCES = (0.5, 0.9)  # on a variable's own first lag and lead together, in two starts
 _FAR_LAG = 0.02
 _COUPLING = 0.1  # on another variable's lag
 _SIMULTANEOUS = 0.3  # on another variable's current or expected value
@@ -27,35 +27,41 @@ _RANDOM_REPAIRS = 500
 
 
 class _Aim(NamedTuple):
-    """An expression should start at `share` times `unit`. Unless that is `signed`, either sign
-    will do, so that the parameter can start positive, as its author most likely means it."""
+    """An expression should start at `share` times `unit`. Unless it `is_own`, the weight of a
+    variable on itself, either sign will do: the parameter then starts positive."""
 
     expression: sp.Expr
     share: float
     unit: float
-    signed: bool = False
+    is_own: bool = False
 
 
 def equation_starts(
-    structure: Structure, input_sizes: np.ndarray, difference_var: np.ndarray, given: Given
+    structure: Structure,
+    input_sizes: np.ndarray,
+    difference_var: np.ndarray,
+    given: Given,
+    persistence: float,
 ) -> dict[int, tuple[float, float]]:
     """Values and scales by position, at which any expectations have one stable solution."""
-    space, scales = structure.space, dict[int, float]()
+    space, scales, own = structure.space, dict[int, float](), set[int]()
     symbols = [*space.params, *structure.inputs.values()]
-    point = np.concatenate([inside(np.full(len(space.params), _PERSISTENCE), space), input_sizes])
+    point = np.concatenate([inside(np.full(len(space.params), 0.5), space), input_sizes])
     point[list(given)] = list(given.values())
     step = point[symbols.index(ELAPSED)] if ELAPSED in symbols else 1.0
     in_polynomials = {x for h in space.constraints if isinstance(h, Stable) for x in h.values}
     for system in (x for x in structure.block.equations if x.columns):
-        for aim in _aims(system, np.sqrt(difference_var), step):
+        for aim in _aims(system, np.sqrt(difference_var), step, persistence):
             for i in space.positions(params_in(aim.expression)) or ():
                 if i in scales or (space.params[i] in in_polynomials and not _has_leads(system)):
                     continue
                 value, scales[i] = _aimed(structure, symbols, point, i, aim)
                 point[i] = given.get(i, value)
+                if aim.is_own or i in space.variances:
+                    own.add(i)
     if checks := _solution_checks(structure):
         point = _with_one_solution(
-            structure, checks, point, {i: scales[i] for i in scales.keys() - given}
+            structure, checks, point, {i: scales[i] for i in sorted(scales.keys() - given - own)}
         )
     return {i: (point[i], scale) for i, scale in scales.items()}
 
@@ -86,7 +92,9 @@ def _sizes(
     return dict.fromkeys(range(len(system.variables)), float(series.max())) | sizes, loadings
 
 
-def _aims(system: EquationSystem, series: np.ndarray, step: float) -> Iterator[_Aim]:
+def _aims(
+    system: EquationSystem, series: np.ndarray, step: float, persistence: float
+) -> Iterator[_Aim]:
     """Own lags come first, since a parameter takes the first aim that it has."""
     sizes, loadings = _sizes(system, series, step)
     aims = []
@@ -94,10 +102,10 @@ def _aims(system: EquationSystem, series: np.ndarray, step: float) -> Iterator[_
         i, j, shift = link
         unit = sizes[i] / sizes[j] / (step if i in system.rates else 1.0)
         if i == j and i in system.rates:
-            aims.append((0, _Aim(value, -_PERSISTENCE, unit, True)))
+            aims.append((0, _Aim(value, persistence - 1, unit, True)))
         elif i == j and abs(shift) == 1:
             has_both = Link(i, j, -shift) in system.coefficients
-            aims.append((0, _Aim(value, _PERSISTENCE * (0.8 if has_both else 1), unit, True)))
+            aims.append((0, _Aim(value, persistence * (0.5 if has_both else 1), unit, True)))
         elif i == j:
             aims.append((1, _Aim(value, _FAR_LAG, unit)))
         else:
@@ -124,7 +132,7 @@ def _aimed(
 
     def misses(trials: np.ndarray) -> np.ndarray:
         values = function(trials)[0] / target
-        return np.abs(np.log(values if aim.signed else np.abs(values))).round(6)
+        return np.abs(np.log(values if aim.is_own else np.abs(values))).round(6)
 
     value = nearest(space, point, i, misses)
     room = min(value - space.lower[i], space.upper[i] - value)

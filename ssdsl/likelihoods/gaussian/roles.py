@@ -12,7 +12,7 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.optimize.transform import Ridge
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.block import MATRICES, Block, Start
 from ssdsl.symbolic.constraints import Bound, Covariance, Period, Slopes, Stable
 from ssdsl.symbolic.exponential import to_first_order, with_diffusions
 from ssdsl.symbolic.functions import Function
@@ -82,7 +82,7 @@ def ridges(structure: Structure) -> tuple[Ridge, ...]:
     block, space, found = structure.block, structure.space, []
     if len(space.variances) < 2:
         return ()
-    uses = Counter(s for x in block.expressions() for s in symbols_in(x))
+    uses = Counter(s for x in block.expressions((*MATRICES, "arguments")) for s in symbols_in(x))
     stable = (x for x in space.constraints if isinstance(x, Stable))
     lag_parts = [x.values for x in stable if x.sign < 0 and x.size == 1]
     for group in sparse.linked_groups(range(block.n_states), block.T):

@@ -2,11 +2,12 @@
 
 import functools
 
+import attrs
 import numpy as np
 
 from ssdsl import linalg
 from ssdsl.data import Observations
-from ssdsl.likelihoods.gaussian.equation_starts import equation_starts
+from ssdsl.likelihoods.gaussian.equation_starts import PERSISTENCES, equation_starts
 from ssdsl.likelihoods.gaussian.regressions import (
     Found,
     Regressed,
@@ -38,7 +39,16 @@ def start_values(structure: Structure, data: Observations, given: Given) -> Star
     found = _two_stage_slopes(space, data) | (regressed := regression_starts(structure, data))
     found |= _principal_loadings(roles, structure.block, data, found)
     sizes = np.array([input_size(data, symbol) for symbol in roles.inputs])
-    starts = neutral_values(structure, sizes, variance_of_changes(data.y), given, found)
+    variances = variance_of_changes(data.y)
+    starts = neutral_values(structure, sizes, variances, given, found)
+    if (
+        any(system.columns for system in structure.block.equations)
+        and roles.dynamics + roles.loadings
+    ):
+        others = (
+            neutral_values(structure, sizes, variances, given, found, x) for x in PERSISTENCES[1:]
+        )
+        starts = attrs.evolve(starts, alternatives=[other.theta for other in others])
     is_open = len(found) < len(space.params) and not with_declared(space, given)
     if is_open and len(data.series) > 1 and len(data.y) > 2:
         _correlate(starts, roles, sizes, data, found)
@@ -73,12 +83,13 @@ def neutral_values(
     difference_var: np.ndarray,
     given: Given,
     found: Found | None = None,
+    persistence: float = PERSISTENCES[0],
 ) -> Starts:
     """For inputs of these sizes, and series whose changes have these variances."""
     roles, space, n = roles_of(structure), structure.space, len(structure.space.params)
     found, given = found or {}, with_declared(space, given)
     if structure.block.equations:
-        found = found | equation_starts(structure, input_sizes, difference_var, given)
+        found = found | equation_starts(structure, input_sizes, difference_var, given, persistence)
     fixed = {i: value for i, (value, _) in found.items()} | given
     theta, scale, power = np.zeros(n), np.ones(n), np.zeros(n)
     theta[[*roles.loadings, *roles.sizes, *roles.dynamics]], theta[roles.periods] = 1, _PERIOD

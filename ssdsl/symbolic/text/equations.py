@@ -27,13 +27,11 @@ from ssdsl.symbolic.text.syntax import (
     QUOTED,
     SUM,
     Node,
+    Parser,
     Token,
     tokens_of,
 )
 
-from ssdsl.symbolic.text import syntax  # isort: skip
-
-Parser = getattr(syntax, "Parser", None) or syntax._Parser
 _OPERATORS = ("=", ":=", "~~", "<", ">")
 _EQUATION, _RATE, _INITIAL, _START = "=", "d", "initial", "start"
 _SHOCK, _CONSTANT = "shock", "constant"

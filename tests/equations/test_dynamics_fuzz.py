@@ -1,0 +1,70 @@
+"""Mangled texts give a model or a ModelError.
+
+To go on for longer: python -m tests.equations.test_dynamics_fuzz SECONDS
+"""
+
+import re
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+
+import ssdsl as ss
+
+TEXTS = [
+    "y = x + shock(v); x = a*x[-1] + (1 - a)*x[-2] + b*u[-1] + shock(w); x ~~ c*y; 0 < a < 1",
+    "y = b*y[+1] + k*x + m\nx = r*x[-1] - y/4 + e[-1]\ne = shock(v)\nk := exp(r)^2; start r=0.5",
+    "d(x) = z; d(z) = -k*x - z + u + shock(q); y = x + shock(1); initial x = m + shock(2)",
+    "y = a*x + y[-1] + shock(1); x = 0.5*y + z[+2]; z = z[-4] + shock(v); a + v < 3",
+]
+PIECES = [
+    *"+-*/^()[]=;<>,\n`'#xyzuab01",
+    "[-1]",
+    "[+1]",
+    "shock(",
+    "d(",
+    "~~",
+    ":=",
+    "initial ",
+    "start ",
+]
+PIECES += ["1e308", "1e-300", "999", "0", "log(", "sqrt(", " "]
+FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 2)), columns=["y", "u"])
+
+
+def mangled(rng):
+    tokens = re.findall(r"\w+\.?\d*|.", TEXTS[rng.integers(len(TEXTS))], re.DOTALL)
+    for _ in range(rng.integers(1, 4)):
+        at, other = rng.integers(len(tokens), size=2)
+        new = [[], [rng.choice(PIECES)], [tokens[other]], [tokens[at], rng.choice(PIECES)]]
+        if tokens[at][0].isalnum() and rng.random() < 0.7:  # a like token keeps the grammar
+            new = [[rng.choice([*"xyzuabv012", "0.5", "1e308", "1e-300", "999"])]]
+        tokens[at : at + 1] = new[rng.integers(len(new))]
+    return "".join(tokens)
+
+
+def is_accepted(text):
+    try:
+        model = ss.Dynamics(text, "y", "u")
+        model.describe()._repr_latex_()
+        params = dict.fromkeys(model.parameters, 0.3)
+        assert np.isfinite(model.loglike(ss.Data(FRAME, "y"), params))
+    except ss.ModelError:
+        return False
+    return True
+
+
+def test_mangled_texts():
+    rng = np.random.default_rng(0)
+    assert 15 < sum(is_accepted(mangled(rng)) for _ in range(250)) < 235
+
+
+if __name__ == "__main__":
+    rng, end, outcomes = np.random.default_rng(), time.process_time() + float(sys.argv[1]), []
+    while time.process_time() < end:
+        try:
+            outcomes.append(is_accepted(text := mangled(rng)))
+        except Exception as error:
+            print(f"{text!r}: {error!r:.200}", flush=True)
+    print(f"{sum(outcomes):,} accepted of {len(outcomes):,}")

@@ -1,0 +1,93 @@
+"""VARs with constants, inputs and a conditional or diffuse start, against least squares."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import stats
+from statsmodels.tsa.api import VAR
+from statsmodels.tsa.arima.model import ARIMA
+
+import ssdsl as ss
+
+
+def levels(n=150, seed=0):
+    shocks = np.random.default_rng(seed).normal(size=(n, 3))
+    frame = pd.DataFrame(300 + (0.2 + shocks[:, :2]).cumsum(axis=0), columns=["a", "b"])
+    return frame.assign(b=1e3 * (frame.b + frame.a / 2), x=shocks[:, 2])
+
+
+@pytest.mark.parametrize("backend", ["kalman", "sem"])
+@pytest.mark.parametrize("p", [1, 3])
+def test_conditional_estimates_are_those_of_least_squares(p, backend):
+    data = levels()
+    peer = VAR(data[["a", "b"]].to_numpy(), exog=data[["x"]].to_numpy()).fit(p)
+    model = ss.VAR(["a", "b"], p, intercept=True, inputs=["x"], initial="conditional")
+    fit = model.fit(data, backend=backend)
+    names = ["var.intercept[b]", "var.input[b,x]", "var.phi1[b,a]", "var.phi1[b,b]"]
+    assert fit.converged and fit.loglike == approx(peer.llf, abs=1e-6)
+    assert fit.params[names].tolist() == approx(peer.params[:4, 1], rel=1e-5)
+    shrunk = peer.stderr[:4, 1] * np.sqrt(peer.df_resid / peer.nobs)
+    assert fit.std_errors[names].tolist() == approx(shrunk, rel=1e-3)
+    ahead = fit.forecast(3, exog={"x": [1.0, 0, 2]}).mean
+    expected = peer.forecast(data[["a", "b"]].to_numpy(), 3, np.array([[1.0], [0], [2]]))
+    assert ahead.to_numpy() == approx(expected, rel=1e-7)
+
+
+def test_a_conditional_start_allows_any_roots_and_a_singular_last_lag():
+    y, phi = levels(8)[["a"]], [[[1.2]], [[0]]]
+    model = ss.VAR(["a"], 2, phi=phi, cov=[[4]], initial="conditional")
+    errors = y.a.to_numpy()[2:] - 1.2 * y.a.to_numpy()[1:-1]
+    assert model.loglike(y, {}) == approx(stats.norm.logpdf(errors, 0, 2).sum())
+
+
+def test_conditional_fits_compare_by_their_likelihood_ratio():
+    data, model = levels()[["a", "b"]], ss.VAR(["a", "b"], 2, intercept=True, initial="conditional")
+    whole = model.fit(data)
+    nested = model.restrict({"var.phi1[a,b]": 0, "var.phi2[a,b]": 0}).fit(data)
+    assert whole.lr_test(nested).statistic == approx(2 * (whole.loglike - nested.loglike))
+
+
+def test_a_stationary_start_has_the_mean_that_the_constant_implies():
+    y, params = levels(30)[["x"]], {"var.phi1[x,x]": 0.5, "var.var[x]": 1}
+    expected = ss.VAR(["x"]).loglike(y - 4, params)
+    assert ss.VAR(["x"], intercept=True).loglike(y, params | {"var.intercept[x]": 2}) == approx(
+        expected
+    )
+
+
+def test_a_diffuse_start_with_several_lags():
+    data = levels(300)[["a", "b"]] / [1, 1e3]
+    fit, peer = ss.VAR(["a", "b"], 2, initial="diffuse").fit(data), VAR(data).fit(2, trend="n")
+    assert fit.converged and fit.params["var.phi1[a,a]"] == approx(peer.coefs[0, 0, 0], abs=0.03)
+
+
+def test_lagged_copies_of_trends_are_no_duplicates_but_two_trends_are():
+    T, Q = np.kron(np.eye(2), [[1, 0], [1, 0]]), np.diag([1, 0, 1, 0])
+    y = levels(30)[["a", "x"]]
+    lagged = ss.StateSpace(T, [[1, 0.5, 1, 0.5], [1, 0, 0, 0]], Q, np.eye(2), series=["a", "x"])
+    assert np.isfinite(lagged.loglike(y, {}))
+    with pytest.raises(ss.ModelError, match="apart"):
+        ss.StateSpace(T, [[1, 0.5, 1, 0.5]], Q, [[1]]).loglike(y.a, {})
+
+
+@pytest.mark.parametrize("backend", ["kalman", "sem"])
+def test_the_profile_likelihood_of_integrated_errors_is_that_of_the_differences(backend):
+    data = levels(80)
+    peer = ARIMA(data.a.diff()[1:], data.x.diff()[1:], (1, 0, 0), trend="n").fit()
+    model = ss.ARIMA((1, 1, 0)) + ss.Regression("x")
+    fit = model.fit(ss.Data(data, "a"), likelihood="profile", backend=backend)
+    assert fit.loglike == approx(peer.llf, abs=1e-5)
+    assert fit.params.tolist() == approx(peer.params[1:].tolist(), abs=1e-3)
+    assert np.isfinite(fit.cov("sandwich")).all(axis=None)
+    earlier = model.condition(ss.Data(data.iloc[:70], "a"), fit.params, likelihood="profile")
+    assert earlier.update(data.iloc[70:]).loglike == approx(fit.loglike)
+
+
+def test_the_profile_likelihood_keeps_its_values_where_the_first_observation_has_a_variance():
+    y = levels(10).a.to_numpy()
+    cov = np.minimum.outer(*2 * [np.arange(10.0)]) + np.eye(10)
+    weights = np.linalg.solve(cov, np.ones(10))
+    expected = stats.multivariate_normal(cov=cov).logpdf(y - weights @ y / weights.sum())
+    model = ss.ARIMA((0, 1, 0), var=1) + ss.MeasurementNoise(1)
+    assert model.loglike(y, {}, likelihood="profile") == approx(expected)
