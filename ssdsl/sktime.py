@@ -1,7 +1,7 @@
 """An sktime forecaster for any of the library's models. It needs the extra `sktime`."""
 
 from collections.abc import Callable
-from typing import ClassVar, TypeVar
+from typing import ClassVar, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -97,7 +97,8 @@ class Forecaster(BaseForecaster):
         if update_params:
             self.fit_ = self._whole.fit(data)
         else:
-            self.fit_ = self.fit_._on(job_for(self.fit_.model, {}).reading(data)[1])
+            fitted = cast("Model | Switching | Auto", self.fit_.model)
+            self.fit_ = self.fit_._on(job_for(fitted, {}).reading(data)[1])
         return self
 
     def _steps(self, fh: ForecastingHorizon) -> pd.Series:
