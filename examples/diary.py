@@ -36,7 +36,7 @@ steps = [ss.expm(A * gap) for gap in gaps]
 figure = Figure(figsize=(8.5, 5.5), layout="constrained")
 for (i, j), ax in np.ndenumerate(figure.subplots(2, 2, sharex=True)):
     effect = fit.derive({f"{gap:g}": step[i, j] for gap, step in zip(gaps, steps, strict=True)})
-    ax.fill_between(gaps, *effect.interval().to_numpy().T, alpha=0.25, label="95% interval")
+    ax.fill_between(gaps, *effect.interval(), alpha=0.25, label="95% interval")
     ax.plot(gaps, effect.mean, label="estimate")
     ax.plot(gaps, [expm(DRIFT * gap)[i, j] for gap in gaps], "k--", linewidth=1, label="truth")
     ax.axhline(0, color="0.3", linewidth=0.6)

@@ -2,7 +2,7 @@
 
 The output gap opens when the real rate is below the natural one, and then raises inflation. The
 data say little about how fast trend growth and the rate's other causes move, so those variances are
-tied to others, as in the paper. Here inflation is that of consumer prices, and the ties are rounded.
+tied to others, as in the paper. Here the prices are consumer prices, and the ties are rounded.
 """
 
 from pathlib import Path

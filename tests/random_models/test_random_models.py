@@ -71,3 +71,7 @@ def test_signals_shocks_and_effects_agree_with_dense_algebra():
 
 def test_alike_regimes_agree_with_dense_algebra():
     assert sum(map(check_alike_regimes, [*range(BATCH), 70, 340])) >= BATCH / 3
+
+
+def test_signals_shocks_and_effects_agree_with_dense_algebra():
+    assert sum(map(check_inference, range(2 * BATCH))) >= BATCH
