@@ -56,7 +56,7 @@ class LinearFunctions:
             entries["row"], entries["col"], entries["at"] = cells.row, cells.col, range(cells.nnz)
             return one.weighted(entries, cells.data, cells.shape[0], last, self._horizon)
 
-        last = signals.data.period.argmax(keepdims=True)
+        last = signals.data.period.argmax(0, keepdims=True)
         return Normal(*(part[0] for part in signals._mixed(last, self._horizon, of_one)))
 
     def mean(self, theta: np.ndarray) -> np.ndarray:
@@ -97,6 +97,6 @@ def coefficient_matrix(structure: Structure, names: list[str]) -> Matrix:
 
 
 def _coefficient_rows(rows: list[int], signals: Signals, theta: np.ndarray) -> np.ndarray:
-    system, last = signals.system, signals.data.period.argmax(keepdims=True)
+    system, last = signals.system, signals.data.period.argmax(0, keepdims=True)
     shape = len(signals.plan.block.coefficients), system.n_extended + 1
     return dense(system, signals.lowered.entries("coefficients"), last, shape)[0, rows]

@@ -24,7 +24,7 @@ from ssdsl.symbolic.text.quantities import Expression, read_quantity
 Loadings = dict[int, np.ndarray]  # by column of the extended state, a weight for each row
 
 
-class Weights(NamedTuple):
+class _Weights(NamedTuple):
     """The weight of everything that a combination can name, in one period."""
 
     series: np.ndarray
@@ -33,7 +33,7 @@ class Weights(NamedTuple):
 
 
 def _places(signals: Signals) -> dict[str, tuple[int, tuple[int | list[int], ...]]]:
-    """For each name, the field of `Weights` that holds it, and its place there."""
+    """For each name, the field of `_Weights` that holds it, and its place there."""
     block, series = signals.lowered.structure.block, signals.data.series
     places: dict[str, tuple[int, tuple[int | list[int], ...]]] = {series[0]: (0, (0,))}
     places |= {name: (2, (i,)) for i, name in enumerate(block.output_names)}
@@ -59,9 +59,9 @@ class Combination:
                 "other functions, apply them to the paths of `sample_states`."
             )
         self._constant = float(value.xreplace(dict.fromkeys(references, sp.S.Zero)))
-        shapes = block.n_series, (len(block.terms), block.n_series), len(block.outputs)
+        shapes = [(block.n_series,), (len(block.terms), block.n_series), (len(block.outputs),)]
         self._by_lag = {
-            lag: Weights(*map(np.zeros, shapes))
+            lag: _Weights(*(np.zeros(shape) for shape in shapes))
             for lag in {0, *(x.lag for x in references.values())}
         }
         for symbol, (name, lag) in references.items():
@@ -151,14 +151,16 @@ class _Part:
         self.loadings: Loadings = {}
         self.known, self.noise = np.zeros((2, len(rows)))
 
-    def add(self, weights: Weights) -> None:
+    def add(self, weights: _Weights) -> None:
         signals, p = self._signals, len(weights.series)
-        for output in np.flatnonzero(weights.states):
+        for output in np.flatnonzero(weights.states).tolist():
             self._add_row("states", output, weights.states[output])
         for term, series in np.argwhere(weights.components):
             self._add_row("components", term * p + series, weights.components[term, series])
         variances = signals.noise("noise", weights.components.size, signals.rows)
-        for series in np.flatnonzero(weights.components.any(axis=0) | (weights.series != 0)):
+        for series in np.flatnonzero(
+            weights.components.any(axis=0) | (weights.series != 0)
+        ).tolist():
             h, seen = variances[:, series::p], self._seen[:, series]
             of_y, of_terms = weights.series[series], weights.components[:, series]
             with np.errstate(invalid="ignore"):

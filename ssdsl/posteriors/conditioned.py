@@ -88,7 +88,7 @@ class Conditioned(Generic[OfModel]):
     def named_values(self) -> dict[str, sp.Expr]:
         """What an expression may name besides coefficients, in terms of the free parameters."""
         space = self._first.space
-        return dict(zip(space.names, space.params, strict=True))
+        return self.defined | dict(zip(space.names, space.params, strict=True))
 
     def resampled(self, rng: np.random.Generator) -> Likelihood:
         """The likelihood of new data like these, for a bootstrap."""
@@ -101,6 +101,11 @@ class Conditioned(Generic[OfModel]):
     def facts(self) -> dict[str, str]:
         """The lines that open a summary, by label."""
         return {"Observations": str(self.nobs)}
+
+    @property
+    def defined(self) -> dict[str, sp.Expr]:
+        """The functions of the parameters that a summary reports, by name."""
+        return {}
 
     def edge_notes(self) -> list[str]:
         return edge_notes(self.likelihood.space, self.theta)
@@ -361,7 +366,7 @@ class ConditionedStates(Conditioned[OfStates]):
         lasts = (
             data.bounds[1:] - 1
             if self.coefficients_vary_by_unit
-            else data.period.argmax(keepdims=True)
+            else data.period.argmax(0, keepdims=True)
         )
         moments = self.signals.linear(
             "coefficients", len(names), lasts, horizon_of(self.default_kind)
@@ -468,6 +473,11 @@ class ConditionedStates(Conditioned[OfStates]):
         if (power := self.structure.power) is not None:
             facts["Transform"] = f"Box–Cox, with power {power:g}" if power else "logarithm"
         return facts | {"Backend": self._first.backend}
+
+    @property
+    def defined(self) -> dict[str, sp.Expr]:
+        systems = self.structure.block.equations
+        return {name: value for system in systems for name, value in system.defined.items()}
 
     def edge_notes(self) -> list[str]:
         return edge_notes(self._first.space, self.theta, self._first.ridges)

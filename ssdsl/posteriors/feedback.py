@@ -24,7 +24,7 @@ from ssdsl.symbolic.functions import Function
 Outcome = Callable[[int, int, np.ndarray], np.ndarray]
 
 
-class Equation(NamedTuple):
+class Measurement(NamedTuple):
     """One series' row of the measurement equation, as functions of the parameters and inputs."""
 
     series: int
@@ -36,7 +36,7 @@ class Equation(NamedTuple):
 
 
 @remembered
-def equations_of(program: Program, lags: tuple[OwnLag, ...]) -> list[Equation]:
+def equations_of(program: Program, lags: tuple[OwnLag, ...]) -> list[Measurement]:
     """The equations, each after those of the series whose current values it reads."""
     block, by_name = program.plan.block, {symbol.name: symbol for symbol in program.inputs}
     elsewhere = block.free_symbols(("T", "Q", "c", "mean", "cov", "arguments"))
@@ -57,14 +57,14 @@ def equations_of(program: Program, lags: tuple[OwnLag, ...]) -> list[Equation]:
         ) from None
 
 
-def _equation(program: Program, series: int, symbols: dict[OwnLag, sp.Symbol]) -> Equation:
+def _equation(program: Program, series: int, symbols: dict[OwnLag, sp.Symbol]) -> Measurement:
     loadings = {j: x for (i, j), x in program.matrices["signal"].items() if i == series}
     noise, lagged = program.matrices["H"][series, series], list(symbols.values())
     slopes = [x.diff(symbol) for symbol in lagged for x in loadings.values()]
     drifting = {program.plan.column[i] for i in program.plan.drifting}
     moving = [x for j, x in loadings.items() if j < program.n_states or j in drifting]
     terms = [*loadings.values(), noise]
-    return Equation(
+    return Measurement(
         series,
         list(loadings),
         Function(terms, program.params, program.inputs),
@@ -146,7 +146,7 @@ class Feedback:
                 for series, columns, terms, *_ in self.equations:
                     if not np.isnan(self.data.y[row, series]):
                         continue
-                    inputs = np.repeat(self._columns[:, row, None], y.shape[2], axis=1)
+                    inputs = np.repeat(self._columns[:, row, None], noise.shape[-1], axis=1)
                     for k, place in self._places.items():
                         if self.sources[k, row] >= 0:
                             _, source, lag = self.lags[k]

@@ -185,7 +185,7 @@ class Signals:
         mean, var = (x.reshape(n, -1, p) for x in self.linear("components", size, rows, horizon))
         noise = self.noise("noise", size, rows).reshape(n, -1, p)
         total = var + noise
-        if not np.array_equal(horizon, PAST) and noise.any():
+        if np.any(horizon != PAST) and noise.any():
             signal, mixed = self.linear("Z", p, rows, horizon), np.zeros(size, bool)
             left, z = (self.data.y[rows] - signal.mean)[:, None], signal.var[:, None]
             seen = np.isfinite(left) & (noise > 0) & (var < np.inf)

@@ -7,7 +7,7 @@ the result's draws, where it has any.
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Concatenate, ParamSpec, Protocol, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -78,9 +78,13 @@ def averaged(
     """Averages a method that gives an estimate or a table."""
 
     @functools.wraps(method)
-    def wrapper(self: Any, /, *args: Options.args, **options: Options.kwargs) -> Any:
+    def wrapper(self: Owner, /, *args: Options.args, **options: Options.kwargs) -> Value:
         if self._draws is None:
             return method(self, *args, **options)
-        return average(self._draws, lambda theta: method(self._at(theta), *args, **options))
+
+        def at(theta: np.ndarray) -> Value:
+            return method(cast(Owner, self._at(theta)), *args, **options)
+
+        return cast(Value, average(self._draws, at))
 
     return wrapper

@@ -417,6 +417,11 @@ class Fit(Result[ModelType]):
             describe_sample(self._sample, self.draws, sections)
         else:
             self._describe_optimum(sections)
+        if defined := self._conditioned.defined:
+            with sections.attempt("defined parameters"):
+                values = self.derive(defined)
+                errors = pd.Series(values.var**0.5).replace(0, np.nan)
+                sections.tables["Defined"] = estimates_table(pd.Series(values.mean), errors)
         if isinstance(self._sample, BootstrapSample):
             describe_bootstrap(self._sample, sections)
         if isinstance(self._optimum, PosteriorOptimum):

@@ -4,37 +4,32 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Generic, Literal, Protocol, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ssdsl import data as reading
 from ssdsl import storage
 from ssdsl.backends import PAST
 from ssdsl.backends.system import Normal
 from ssdsl.data import DataLike, Label, Observations, boxcox
-from ssdsl.data.tables.table import TableLike
-from ssdsl.errors import ModelError, NotApplicable, require_count, require_flag
-from ssdsl.likelihoods.state_space import StateSpaceLikelihood
+from ssdsl.errors import ModelError, NotApplicable, require_count
 from ssdsl.methods.bayes.posterior import PosteriorSample
-from ssdsl.posteriors import effects, forecasts, news, residuals, simulation
+from ssdsl.posteriors import residuals, simulation
 from ssdsl.posteriors.combinations import Combination
 from ssdsl.posteriors.conditioned import Conditioned, ConditionedStates
-from ssdsl.posteriors.derived import ParameterCov
-from ssdsl.posteriors.mixtures import at_each, mixed_moments, pooled_paths
+from ssdsl.posteriors.mixtures import at_each, mixed_moments
 from ssdsl.posteriors.resampling import Sample
 from ssdsl.posteriors.residuals import ResidualKind, TestedResidual
-from ssdsl.posteriors.responses import Orthogonal, require_orthogonal
-from ssdsl.posteriors.shocks import Shocks
 from ssdsl.posteriors.signals import EstimateKind, Signals, horizon_of
 from ssdsl.posteriors.simulation import Seed
-from ssdsl.posteriors.tails import transformed_back
 from ssdsl.results import labels, levels, plots
-from ssdsl.results.averaging import averaged, to_average_over
-from ssdsl.results.effect import Effect, effect_of
-from ssdsl.results.estimate import Estimate, Responses, SeriesOrFrame, ShockEstimate, shaped_as
+from ssdsl.results.ahead import TOTALS_TITLE as TOTALS_TITLE
+from ssdsl.results.ahead import LookingAhead
+from ssdsl.results.averaging import averaged
+from ssdsl.results.base import ModelType
+from ssdsl.results.estimate import Estimate, SeriesOrFrame
+from ssdsl.results.shocks import TracingShocks
 from ssdsl.results.stream import Stream, stream_after
 from ssdsl.results.summary import Sections, Summary, estimates_table
 from ssdsl.symbolic.system import System
@@ -44,52 +39,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-TOTALS_TITLE = "Forecast of running totals"
-
-
-class ResultModel(Protocol):
-    """What a result asks of its model."""
-
-    @property
-    def parameters(self) -> tuple[str, ...]: ...
-    def _in_brief(self) -> str: ...
-    def _observations(self, data: DataLike) -> Observations: ...
-
-
-ModelType = TypeVar("ModelType", bound=ResultModel, covariant=True)
-
-
-class Result(Generic[ModelType]):
+class Result(LookingAhead[ModelType], TracingShocks[ModelType]):
     """What the data say of a model at fixed parameters. All is computed on demand.
 
     `Model.condition` gives one, and a `Fit` is one. The result of a `Switching` model also has
-    `regime_probabilities` and `transition`, and no smoother. The result of an `SEM` has `scores`,
+    `regime_probabilities` and `transition`. The result of an `SEM` has `scores`,
     and nothing that needs states. After `Bayes` or `bootstrap`, estimates and paths are averaged
     over the draws.
     """
 
-    def __init__(
-        self, model: ModelType, conditioned: Conditioned, sample: Sample | None = None
-    ) -> None:
-        self._model, self._conditioned, self._sample = model, conditioned, sample
-
-    @cached_property
-    def _draws(self) -> np.ndarray | None:
-        """The parameters to average over."""
-        return None if self._sample is None else to_average_over(self._sample.pooled)
-
     def _with(self, conditioned: Conditioned, sample: Sample | None) -> Result[ModelType]:
         """Another result of this model, of the class that suits it."""
         return Result(self._model, conditioned, sample)
-
-    def _at(self, theta: np.ndarray) -> Result[ModelType]:
-        return self._with(self._conditioned.at(theta), None)
-
-    @property
-    def _with_states(self) -> ConditionedStates[StateSpaceLikelihood]:
-        if (states := self._conditioned.over_time) is None:
-            raise NotApplicable(f"A {self._conditioned.title.lower()} has no states over time.")
-        return states
 
     @property
     def model(self) -> ModelType:
@@ -330,298 +291,6 @@ class Result(Generic[ModelType]):
         data = self._with_states.data
         return labels.series_estimate(data, predicted, title, labels.observed(data))
 
-    @averaged
-    def forecast(
-        self,
-        steps: int,
-        exog: TableLike | None = None,
-        *,
-        cumulative: bool = False,
-        given: DataLike | None = None,
-    ) -> Estimate:
-        """The series in the periods after the data.
-
-        Parameters
-        ----------
-        steps : int
-            How many periods.
-        exog : DataFrame, Series or array, optional
-            Their inputs, unless the model's regressors run on that far. Lags of the series itself
-            are fed back, unless they are given here. With repeated data its rows are the items
-            to value.
-        cumulative : bool
-            Whether to give the running totals from the first step on.
-        given : DataFrame, Series or mapping, optional
-            A scenario: some future values of the series, with their spans, as `update` would
-            read them. NaN leaves a value open.
-
-        Returns
-        -------
-        Estimate
-            On the continued time index.
-        """
-        states, future = self._with_states, self._future(steps, exog)
-        if require_flag("`cumulative`", cumulative):
-            if given is not None:
-                raise ModelError("A scenario has no running totals. Sum its means instead.")
-            forecasts.require_one_row_a_period(future)
-            return labels.observation_estimate(future, states.totals(future), TOTALS_TITLE)
-        if given is None:
-            return self._forecast(future, labels.lead_in(states.parts[-1], steps))
-        states.require_smoother("A scenario")
-        future, past = (
-            reading.scenario(states.data, future, given),
-            labels.lead_in(states.data, steps),
-        )
-        return labels.observation_estimate(
-            future, news.scenario(states, future), "Scenario", None, past
-        )
-
-    @property
-    def _has_normal_forecasts(self) -> bool:
-        """Whether forecasts on the model's scale have the quantiles of a normal distribution."""
-        states = self._with_states
-        return self._draws is None and states.has_normal_forecasts and not states.own_lags
-
-    def _future(self, steps: int, exog: TableLike | None) -> Observations:
-        states = self._with_states
-        return reading.future(states.parts[-1], steps, exog, states.structure.recipes.values())
-
-    @averaged
-    def _forecast(self, future: Observations, past: SeriesOrFrame | None = None) -> Estimate:
-        forecast = transformed_back(future, self._with_states.forecast(future))
-        return labels.series_estimate(future, forecast, "Forecast", past)
-
-    def sample_forecasts(
-        self, steps: int, draws: int, exog: TableLike | None = None, seed: Seed = None
-    ) -> np.ndarray:
-        """Joint paths of the series in the periods after the data, in the data's units.
-
-        Parameters
-        ----------
-        steps, exog
-            As in `forecast`.
-        draws : int
-            How many paths.
-        seed : int or numpy.random.Generator, optional
-            The source of randomness.
-
-        Returns
-        -------
-        ndarray
-            Of shape (draws, steps), with a last axis for several series. For a panel or repeated
-            data, the second axis has the rows of `forecast`.
-        """
-        future = self._future(steps, exog)
-
-        def paths(result: Result[ModelType], count: int, rng: np.random.Generator) -> np.ndarray:
-            return labels.sample_paths(
-                future, partial(result._with_states.paths, future), count, rng
-            )
-
-        return self._sampled(paths, draws, seed)
-
-    @averaged
-    def nowcast(self, series: str, at: Label, exog: TableLike | None = None) -> Estimate:
-        """One observation, past or future, with its span, given all the data.
-
-        Parameters
-        ----------
-        series : str
-            Its series.
-        at : label
-            Its time; in a panel, (unit, time). A longer period, such as "2024Q1" among months,
-            stands for its last.
-        exog : DataFrame, Series or array, optional
-            The inputs up to a future time, as in `forecast`.
-
-        Returns
-        -------
-        Estimate
-            Of one row.
-        """
-        data, cell, moments = news.nowcast(self._with_states, series, at, exog)
-        return labels.cell_estimate(data, moments, cell, "Nowcast")
-
-    def news(
-        self, data: DataLike, series: str, at: Label, exog: TableLike | None = None
-    ) -> pd.DataFrame:
-        """Why a nowcast moves on a later vintage of the data, at the same parameters.
-
-        Parameters
-        ----------
-        data : Series, DataFrame, array or Data
-            The whole vintage, in the form of the first data.
-        series, at, exog
-            As in `nowcast`.
-
-        Returns
-        -------
-        DataFrame
-            By (time, series) of each changed cell: its `kind`, "revised" or "new", and `observed`,
-            `expected`, `weight` and `impact`. Revisions come first, and expect the old value. The
-            impacts sum to the change, and `plot()` draws them.
-        """
-        states = self._with_states
-        states.require_smoother("News")
-        table = self._impacts(
-            self._model._observations(reading.with_roles(data, states.data)), series, at, exog
-        )
-        table.insert(0, "kind", np.where(table.pop("is_new") > 0, "new", "revised"))
-        return labels.News(table)
-
-    @averaged
-    def _impacts(
-        self, vintage: Observations, series: str, at: Label, exog: TableLike | None
-    ) -> pd.DataFrame:
-        return labels.impact_table(news.impacts(self._with_states, vintage, series, at, exog))
-
-    def effect(self, data: DataLike, exog: TableLike | None = None) -> Effect:
-        """Later observations against their forecast: the effect of an event after the data's end.
-
-        A Fit's forecast is averaged over its draws, or else over the likelihood with a prior that
-        is flat in standard deviations, so that its intervals hold their level.
-
-        Parameters
-        ----------
-        data : Series, DataFrame, array or Data
-            The observations that follow, as `update` would read them.
-        exog : DataFrame, Series or array, optional
-            Their inputs, unless `data` has them or the model's regressors run on that far.
-
-        Returns
-        -------
-        Effect
-            With `pointwise`, `cumulative`, `relative`, `p_value`, `summary()` and `plot()`.
-        """
-        states = self._with_states
-        (later, future), (draws, how) = effects.later_rows(states, data, exog), self._uncertain()
-        expected = effects.counterfactual(states, later, future, draws)
-        return effect_of(states.parts[-1], later, expected, how)
-
-    def _uncertain(self) -> tuple[np.ndarray | None, str]:
-        """Draws that stand for all that is not known of the parameters, and that in words."""
-        return self._draws, "taken as known" if self._draws is None else "averaged over their draws"
-
-    def impulse_responses(
-        self, steps: int, orthogonal: Orthogonal = True, cumulative: bool = False
-    ) -> Estimate:
-        """The effect of each state disturbance on each series, then and later.
-
-        Parameters
-        ----------
-        steps : int
-            How many periods after the shock.
-        orthogonal : bool or "long_run"
-            True makes the shocks uncorrelated and of one standard deviation, by Cholesky's factor
-            in the states' order. "long_run" turns those so that the summed responses are lower
-            triangular (Blanchard and Quah, 1989). With False each is of size 1, and the others 0.
-        cumulative : bool
-            Whether to sum the responses from the shock on.
-
-        Returns
-        -------
-        Estimate
-            With rows 0 … `steps` and columns (shock, series). A shock is named by the first state
-            that it enters. A Fit's `var` is by the delta method, or over its draws.
-        """
-        steps, cumulative = (
-            require_count("`steps`", steps),
-            require_flag("`cumulative`", cumulative),
-        )
-        return self._responses(steps, require_orthogonal(orthogonal), cumulative)
-
-    @averaged
-    def _responses(self, steps: int, orthogonal: Orthogonal, cumulative: bool) -> Estimate:
-        shocks = Shocks(self._with_states, orthogonal)
-        names = [shocks.responding, self._with_states.data.series]
-        columns = pd.MultiIndex.from_product(names, names=["shock", "series"])
-        values = shocks.responses(steps, cumulative).reshape(steps + 1, -1)
-        mean = pd.DataFrame(values, pd.RangeIndex(steps + 1, name="step"), columns)
-        var = partial(self._response_variances, mean, orthogonal, cumulative)
-        kinds = ["cumulative"] * cumulative + ["orthogonal"] * bool(orthogonal)
-        return Responses(mean, var, " ".join([*kinds, "impulse responses"]).capitalize())
-
-    def _response_variances(
-        self, mean: pd.DataFrame, orthogonal: Orthogonal, cumulative: bool
-    ) -> SeriesOrFrame:
-        shocks = Shocks(self._with_states, orthogonal)
-        return shaped_as(
-            mean, shocks.response_variances(len(mean) - 1, cumulative, self._parameter_cov)
-        )
-
-    def _parameter_cov(self) -> ParameterCov | None:
-        """The uncertainty of the parameters, where they are estimates."""
-        return None
-
-    @averaged
-    def variance_decomposition(
-        self, steps: int, orthogonal: Literal[True, "long_run"] = True
-    ) -> pd.DataFrame:
-        """Each orthogonal shock's share of the variance of a forecast from a known state.
-
-        Parameters
-        ----------
-        steps : int
-            The longest horizon.
-        orthogonal : True or "long_run"
-            As in `impulse_responses`.
-
-        Returns
-        -------
-        DataFrame
-            With rows 1 … `steps` and columns (series, shock), among them any measurement `noise`.
-            `plot()` stacks them.
-        """
-        states, steps = self._with_states, require_count("`steps`", steps, 1)
-        sources, shares = Shocks(states, require_orthogonal(orthogonal)).variance_shares(steps)
-        columns = pd.MultiIndex.from_product(
-            [states.data.series, sources], names=["series", "shock"]
-        )
-        index = pd.RangeIndex(1, steps + 1, name="step")
-        return labels.VarianceShares(shares.reshape(steps, -1), index, columns)
-
-    @averaged
-    def shocks(self, orthogonal: Orthogonal = True) -> Estimate:
-        """The shock that enters each period, given all the data.
-
-        Parameters
-        ----------
-        orthogonal : bool or "long_run"
-            As in `impulse_responses`, whose names and sizes the shocks have.
-
-        Returns
-        -------
-        Estimate
-            A column for each shock. The first period, of each unit in a panel, has NaN.
-        """
-        states = self._with_states
-        shocks = Shocks(states, require_orthogonal(orthogonal))
-        index = states.data.row_index(states.signals.period_rows)
-        mean, var = (pd.DataFrame(part, index, shocks.names) for part in shocks.smoothed())
-        return ShockEstimate(mean, var, "Smoothed shocks")
-
-    @averaged
-    def historical_decomposition(self, orthogonal: Orthogonal = True) -> pd.DataFrame:
-        """What each shock has added to each series, given all the data.
-
-        Parameters
-        ----------
-        orthogonal : bool or "long_run"
-            As in `impulse_responses`.
-
-        Returns
-        -------
-        DataFrame
-            By time, with columns (series, source): each shock from the second period on, `noise`,
-            and `initial` for the first state, constants and inputs. They sum to `interpolate()`,
-            on the scale of any transform. `plot()` stacks them.
-        """
-        data = self._with_states.data
-        sources, parts = Shocks(self._with_states, require_orthogonal(orthogonal)).decomposition()
-        columns = pd.MultiIndex.from_product([data.series, sources], names=["series", "source"])
-        return labels.History(labels.by_observation(data, parts.reshape(len(parts), -1), columns))
-
     def residuals(self, kind: ResidualKind = "standardized") -> SeriesOrFrame:
         """The one-step errors, or the smoothed disturbances.
 
@@ -701,8 +370,8 @@ class Result(Generic[ModelType]):
             Of shape (draws, periods, states).
         """
 
-        def paths(result: Result[ModelType], count: int, rng: np.random.Generator) -> np.ndarray:
-            return simulation.smoothed_draws(result._with_states.signals, count, rng)
+        def paths(states: ConditionedStates, count: int, rng: np.random.Generator) -> np.ndarray:
+            return simulation.smoothed_draws(states.signals, count, rng)
 
         return self._sampled(paths, draws, seed)
 
@@ -726,20 +395,6 @@ class Result(Generic[ModelType]):
             states = states.at(rng.choice(self._sample.pooled))
         y = boxcox.inverse(states.simulated(rng), states.structure.power)
         return labels.by_observation(states.data, y)
-
-    def _sampled(
-        self,
-        paths: Callable[[Result[ModelType], int, np.random.Generator], np.ndarray],
-        count: int,
-        seed: Seed,
-    ) -> np.ndarray:
-        """Paths at the parameters, or pooled over their draws."""
-        count, rng = require_count("`draws`", count, 1), simulation.generator(seed)
-        if self._draws is None:
-            return paths(self, count, rng)
-        return pooled_paths(
-            self._draws, lambda theta, share: paths(self._at(theta), share, rng), count, rng
-        )
 
     def update(self, data: DataLike) -> Result[ModelType]:
         """The result with later observations added, at the same parameters or draws.

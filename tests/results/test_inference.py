@@ -273,3 +273,14 @@ def test_plots_and_notebooks():
     assert fit._repr_html_() == fit.summary()._repr_html_()
     titles = shock_titles(["level.value[a]", "trend.slope", "noise"]).values()
     assert list(titles) == ["level[a]", "trend slope", "noise"]
+
+
+def test_a_switching_model_draws_new_data_from_its_estimates():
+    base = ss.Intercept() + ss.Regression("u") + ss.MeasurementNoise()
+    model = ss.Switching(base, {"calm": {}, "wild": {"noise.var": 25}}, [0.8, 0.2])
+    fit = model.fit(ss.Data(ROWS.assign(y=100 + 30 * ROWS.u + ROWS.y), target="y"))
+    level, slope = fit.coefficients.estimate
+    errors = np.array([fit.simulate(seed) - level - slope * ROWS.u for seed in range(40)])
+    assert abs(errors.mean()) < 0.3
+    assert errors.var() == approx(0.8 * fit.params["noise.var"] + 0.2 * 25, rel=0.15)
+    assert len(fit.bootstrap(4).draws) == 4

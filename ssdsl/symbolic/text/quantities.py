@@ -58,8 +58,8 @@ def read_quantity(given: Expression, names: Collection[str], what: str) -> Quant
             raise ModelError(str(error).replace("The model text", "The expression", 1)) from None
     else:
         raise ModelError(f"An expression is text or a sympy expression, not {given!r}.")
-    used = {symbol: x for x, symbol in symbols.items() if value.has(symbol)}
-    return Quantity(str(given), value, used)
+    references = {symbol: x for x, symbol in symbols.items() if value.has(symbol)}
+    return Quantity(str(given), value, references)
 
 
 def _without_lags(tokens: list[Token]) -> tuple[list[Token], dict[Token, int]]:
