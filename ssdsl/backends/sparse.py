@@ -110,7 +110,11 @@ class SparseDisturbances:
         return Gradient(terms.by_values.copy(), terms.by_mean.copy(), terms.by_cov.copy())
 
     def estimates(self) -> tuple[Array, Array]:
-        return _own_and_common(self.task, self.task.estimate)
+        own, common = _own_and_common(self.task, self.task.estimate)
+        clusters = self.task.clusters
+        for j, (first, end) in enumerate(clusters.blocks[: clusters.system.n_constant]):
+            common[j] = clusters.root[j, first:end] @ common[first:end]
+        return own, common
 
 
 def solver_has_information(system: NumericSystem, n_params: int) -> bool:

@@ -34,6 +34,7 @@ class Cholesky(Struct):
     is_known: Flags
     is_held: Flags
     rounding: Vector  # the share of each diagonal entry up to which its pivot counts as zero
+    floor: Vector  # a pivot up to this counts as zero too
     places: Indices  # from `locate`
     logdet: float
     least_pivot: float  # as a share of its diagonal entry
@@ -133,6 +134,7 @@ def new_cholesky(starts: Array, members: Array, rounding: Array) -> Cholesky:
         is_known=np.zeros(size, bool),
         is_held=np.zeros(size, bool),
         rounding=rounding,
+        floor=np.zeros(size),
         places=np.zeros(size, int),
         potrf=address_of("dpotrf"),
         potri=address_of("dpotri"),
@@ -162,7 +164,7 @@ def locate(matrix: Cholesky, block: Array, a: int) -> None:
 
 @inlined
 def _is_lost(matrix: Cholesky, j: int, pivot: float) -> bool:
-    return not pivot > matrix.rounding[j] * matrix.diagonal[j]
+    return not pivot > matrix.rounding[j] * matrix.diagonal[j] + matrix.floor[j]
 
 
 @routine

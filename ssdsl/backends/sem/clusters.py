@@ -45,8 +45,8 @@ class Clusters(Struct):
     members: Indices  # in ascending order
     slots: IndexMatrix  # (periods, entries of (b, 1)): the slot that each is made from
     places: Indices  # of all the units' own effects, and then of the common ones
-    root: Matrix  # (b, 1) = root · (the values in their slots); lower triangular
-    blocks: IndexMatrix  # by row of `root`: where its diagonal block begins and ends
+    root: Matrix  # (b, 1) = root · (the values in their slots)
+    blocks: IndexMatrix  # by row of `root`: where its entries begin and end
     most_rows: int
     most_periods: int
     most_slots: int
@@ -212,9 +212,10 @@ def add_entry(
     if j < 0:
         add(columns.width, target, i, factor, x, col)
         return
-    for k in range(clusters.blocks[j, 0], j + 1):
+    for k in range(clusters.blocks[j, 0], clusters.blocks[j, 1]):
         weight = factor * clusters.root[j, k]
-        add(columns.width, target, i, weight, columns.W, clusters.slots[period, k])
+        if weight != 0:
+            add(columns.width, target, i, weight, columns.W, clusters.slots[period, k])
 
 
 @inlined
@@ -233,9 +234,10 @@ def _add_to_entry(
     if j < 0:
         add(columns.width, r, col, factor, source, i)
         return
-    for k in range(clusters.blocks[j, 0], j + 1):
+    for k in range(clusters.blocks[j, 0], clusters.blocks[j, 1]):
         weight = factor * clusters.root[j, k]
-        add(columns.width, columns.gram, clusters.slots[period, k], weight, source, i)
+        if weight != 0:
+            add(columns.width, columns.gram, clusters.slots[period, k], weight, source, i)
 
 
 @routine

@@ -101,8 +101,9 @@ def _add_change(
             weight = system.values[at] * fitted.W[clusters.slots[period, k], 0]
             add(width, target, i, weight, task.by_draws, j * len(clusters.root) + k)
     elif is_dependent:
-        weight = np.sqrt(2) * fitted.W[clusters.slots[period, j], 0]
-        add(width, target, i, weight, task.tangents.values, at)
+        for k in range(clusters.blocks[j, 0], clusters.blocks[j, 1]):
+            weight = np.sqrt(2) * clusters.root[j, k] * fitted.W[clusters.slots[period, k], 0]
+            add(width, target, i, weight, task.tangents.values, at)
 
 
 @routine

@@ -43,6 +43,10 @@ from ssdsl.compiled import (
 
 _ROUNDING = 20 * np.finfo(float).eps  # of a sum, for each square root of its number of terms
 _PRECISE = 1e-9  # a pivot that is this share of its diagonal entry leaves seven digits
+_COLLINEAR = 1e-5  # a share at which a constant's pivot has lost enough digits to do better
+_NEGLIGIBLE = (
+    1e-11  # what is then left of its column is rounding, if it is this share of its length
+)
 _VANISHING = 1e-100  # of the data's variance: stands in for a variance of zero, to be divided by
 NO_RANK = 1e-15  # of a variance: what rounding leaves of it, given effects that determine it
 _ESTIMABLE = 1e-7  # what is left of the terms of a function along an undetermined direction
@@ -198,13 +202,55 @@ def _are_determined(task: Sparse) -> bool:
     return determined
 
 
+@routine
+def _forget_basis(task: Sparse) -> None:
+    n, floor = task.clusters.system.n_constant, task.matrix.floor
+    for j in range(n):
+        task.clusters.blocks[j, 1], floor[len(floor) - n + j] = j + 1, 0.0
+
+
+@routine
+def _change_basis(task: Sparse) -> bool:
+    """Normal equations lose twice the digits to regressors that nearly repeat each other, as a year
+    and its square do. Then the constants get the basis L′⁻¹ diag L, in which each is free of those
+    before it, and whose determinant is 1. Tells whether they did."""
+    clusters, matrix, n = task.clusters, task.matrix, task.clusters.system.n_constant
+    origin, L, is_needed = len(matrix.count) - n, matrix.factor, False
+    first, is_held, root = matrix.first[origin:], matrix.is_held[origin:], clusters.root
+    for k in range(n):
+        pivot, shared = L[first[k]] ** 2, 0.0
+        for j in range(k - 1, -1, -1):
+            shared += L[first[j] + k - j] ** 2
+            total = 0.0
+            for i in range(j + 1, k + 1):
+                total += L[first[j] + i - j] * root[i, k]
+            root[j, k] = 0.0 if is_held[k] else -total / L[first[j]]
+        is_needed |= not is_held[k] and pivot < min(
+            _COLLINEAR * matrix.diagonal[origin + k], shared
+        )
+    for j in range(n if is_needed else 0):
+        clusters.blocks[j, 1] = n
+        matrix.floor[origin + j] = _NEGLIGIBLE**2 * matrix.diagonal[origin + j]
+    return is_needed
+
+
+@routine
+def _factor_equations(task: Sparse) -> None:
+    matrix = task.matrix
+    for at in range(len(matrix.factor)):
+        matrix.factor[at] = 0.0
+    for j in range(len(task.estimate)):
+        matrix.factor[matrix.first[j]] = 0.0 if matrix.rounding[j] else 1.0
+    _assemble(task, task.estimate, 1.0, True)
+    cholesky.factorise(matrix)
+
+
 @kernel
 def solve(task: Sparse) -> None:
     """Fills the terms and u. The factor is kept if only the data have changed."""
     clusters, matrix, terms = task.clusters, task.matrix, task.terms
     gains, known = clusters.gains, clusters.system.known
     invoke(gains.solve)
-    changed = gains.changed[0]
     if not np.isfinite(gains.terms.logdet):
         terms.logdet, terms.quad, terms.precise = np.nan, np.nan, True
         for row in range(len(task.u)):
@@ -216,16 +262,15 @@ def solve(task: Sparse) -> None:
         place = clusters.places[len(clusters.places) - len(known) + j]
         matrix.is_known[place] = not np.isnan(known[j])
         task.estimate[place] = known[j] if matrix.is_known[place] else 0.0
-    if changed:
+    if gains.changed[0]:
         _take_root(task)
-        for at in range(len(matrix.factor)):
-            matrix.factor[at] = 0.0
-        for j in range(len(task.estimate)):
-            matrix.factor[matrix.first[j]] = 0.0 if matrix.rounding[j] else 1.0
-    _assemble(task, task.estimate, 1.0, changed)
-    if changed:
-        cholesky.factorise(matrix)
+        _forget_basis(task)
+        _factor_equations(task)
+        if _change_basis(task):
+            _factor_equations(task)
         task.is_inverted, terms.determined = False, _are_determined(task)
+    else:
+        _assemble(task, task.estimate, 1.0, False)
     cholesky.solve(matrix, task.step)
     for j in range(len(task.estimate)):
         task.estimate[j] += task.step[j]
