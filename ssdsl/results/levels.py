@@ -56,7 +56,8 @@ def random_effects(states: ConditionedStates[StateSpaceLikelihood], name: str) -
         mean, var = (pd.Series(part[:, at[0]], index.copy(), name=name) for part in moments)
         return ByLevel(mean, var, title)
     header = pd.Index([column[0] if len(column) == 1 else column for column in columns])
-    return ByLevel(*(pd.DataFrame(part[:, at], index.copy(), header) for part in moments), title)
+    means, variances = (pd.DataFrame(part[:, at], index.copy(), header) for part in moments)
+    return ByLevel(means, variances, title)
 
 
 def _column_of(block: Block, state: int) -> tuple[Hashable, ...]:

@@ -19,7 +19,7 @@ _MOST_SPARSE = MAX_DENSE**2 // 2  # entries
 
 
 @struct
-class Cholesky(Struct):
+class SparseFactor(Struct):
     """Column j has `count[j]` entries from the diagonal down. Their values begin at `first[j]`,
     and their rows at `first_row[j]`."""
 
@@ -110,7 +110,7 @@ def _sparse_columns(starts: Array, members: Array, size: int) -> tuple[Array, Ar
     return bounds, np.sort(fill.rows[len(members) :][: bounds[-1]] + offsets) - offsets
 
 
-def new_cholesky(starts: Array, members: Array, rounding: Array) -> Cholesky:
+def new_factor(starts: Array, members: Array, rounding: Array) -> SparseFactor:
     """Room for a matrix whose block k has the rows `members[starts[k] : starts[k + 1]]`."""
     size = len(rounding)
     bounds, rows = _sparse_columns(starts, members, size)
@@ -122,7 +122,7 @@ def new_cholesky(starts: Array, members: Array, rounding: Array) -> Cholesky:
             "and a unit's own process links the levels that the unit meets. Drop or coarsen one."
         )
     dense, n_values = np.arange(n_dense), len(rows) + n_dense**2
-    return Cholesky(
+    return SparseFactor(
         count=np.concatenate([np.diff(bounds), n_dense - dense]),
         first=np.concatenate([bounds[:-1], len(rows) + dense * (n_dense + 1)]),
         first_row=np.concatenate([bounds[:-1], len(rows) + dense]),
@@ -142,7 +142,7 @@ def new_cholesky(starts: Array, members: Array, rounding: Array) -> Cholesky:
 
 
 @inlined
-def locate(matrix: Cholesky, block: Array, a: int) -> None:
+def locate(matrix: SparseFactor, block: Array, a: int) -> None:
     """Sets `places[b]` to that of the entry (block[b], block[a]), for each b from a on."""
     j, places = block[a], matrix.places
     if j >= matrix.n_sparse:
@@ -163,18 +163,18 @@ def locate(matrix: Cholesky, block: Array, a: int) -> None:
 
 
 @inlined
-def _is_lost(matrix: Cholesky, j: int, pivot: float) -> bool:
+def _is_lost(matrix: SparseFactor, j: int, pivot: float) -> bool:
     return not pivot > matrix.rounding[j] * matrix.diagonal[j] + matrix.floor[j]
 
 
 @routine
-def _clear_column(matrix: Cholesky, j: int) -> None:
+def _clear_column(matrix: SparseFactor, j: int) -> None:
     for at in range(matrix.count[j]):
         matrix.factor[matrix.first[j] + at] = 0.0 if at else 1.0
 
 
 @routine
-def _eliminate(matrix: Cholesky, j: int) -> None:
+def _eliminate(matrix: SparseFactor, j: int) -> None:
     """Scales a sparse column l, and subtracts l l′ from the columns after it."""
     first, end, factor = matrix.first[j], matrix.first[j] + matrix.count[j], matrix.factor
     matrix.is_held[j] |= _is_lost(matrix, j, factor[first])
@@ -192,14 +192,14 @@ def _eliminate(matrix: Cholesky, j: int) -> None:
 
 
 @routine
-def _copy_dense(matrix: Cholesky, target: Array, source: Array) -> None:
+def _copy_dense(matrix: SparseFactor, target: Array, source: Array) -> None:
     for j in range(matrix.n_sparse, len(matrix.count)):
         for at in range(matrix.first[j], matrix.first[j] + matrix.count[j]):
             target[at] = source[at]
 
 
 @routine
-def _try_dense(matrix: Cholesky) -> int:
+def _try_dense(matrix: SparseFactor) -> int:
     """Factors the dense part without its held unknowns. Gives the first that is lost, or -1."""
     begin, size = matrix.n_sparse, len(matrix.count)
     for j in range(begin, size):
@@ -216,7 +216,7 @@ def _try_dense(matrix: Cholesky) -> int:
 
 
 @routine
-def factorise(matrix: Cholesky) -> None:
+def factorise(matrix: SparseFactor) -> None:
     """Replaces the matrix by L. `logdet` is NaN if an unknown with no `rounding` is lost."""
     size, matrix.logdet, matrix.least_pivot = len(matrix.count), 0.0, 1.0
     for j in range(size):
@@ -243,7 +243,7 @@ def factorise(matrix: Cholesky) -> None:
 
 
 @routine
-def solve_forward(matrix: Cholesky, sides: Array) -> None:
+def solve_forward(matrix: SparseFactor, sides: Array) -> None:
     """sides ← L⁻¹ sides, for padded rows."""
     for j in range(len(matrix.count)):
         if matrix.is_held[j]:
@@ -255,7 +255,7 @@ def solve_forward(matrix: Cholesky, sides: Array) -> None:
 
 
 @routine
-def solve(matrix: Cholesky, side: Array) -> None:
+def solve(matrix: SparseFactor, side: Array) -> None:
     """side ← (L L′)⁻¹ side, for a vector."""
     for j in range(len(side)):
         rows, column = matrix.rows[matrix.first_row[j] :], matrix.factor[matrix.first[j] :]
@@ -271,7 +271,7 @@ def solve(matrix: Cholesky, side: Array) -> None:
 
 
 @routine
-def _invert_column(matrix: Cholesky, j: int) -> None:
+def _invert_column(matrix: SparseFactor, j: int) -> None:
     """With d on the diagonal and l below:  C[:, j] = −C l / d,  C[j, j] = (1/d − l′C[:, j]) / d"""
     C, first, end = matrix.inverse, matrix.first[j], matrix.first[j] + matrix.count[j]
     rows, column = matrix.rows[first + 1 : end], matrix.factor[first + 1 : end]
@@ -291,7 +291,7 @@ def _invert_column(matrix: Cholesky, j: int) -> None:
 
 
 @routine
-def invert(matrix: Cholesky) -> None:
+def invert(matrix: SparseFactor) -> None:
     """The inverse where L has entries, by the recursion of Takahashi, Fagan and Chin (1973)."""
     begin, size = matrix.n_sparse, len(matrix.count)
     if begin < size:

@@ -86,21 +86,21 @@ def _differentiate_draws(task: _Average) -> None:
 
 @inlined
 def _add_change(
-    task: _Average, target: Array, i: int, e: Array, row: int, period: int, t: int
+    task: _Average, target: Array, i: int, e: np.record, row: int, period: int, t: int
 ) -> None:
     """target[i] += the change in (an entry of T or Z) · (the entry of x that it multiplies)."""
     clusters, fitted, width = task.sparse.clusters, task.sparse.left, task.variates.width
     system, at, j = clusters.system, e.at + e.stride * row, e.col - fitted.x.shape[1]
-    is_dependent = ONE < e.at < system.n_dependent
+    is_varied = ONE < e.at < system.n_dependent
     if j < 0:
         add(width, target, i, system.values[at], task.variates.x[t], e.col)
-        if is_dependent:
+        if is_varied:
             add(width, target, i, fitted.x[t, e.col, 0], task.tangents.values, at)
     elif 0 <= j - system.n_constant < system.draws.shape[1]:
         for k in range(clusters.blocks[j, 0], clusters.blocks[j, 1]):
             weight = system.values[at] * fitted.W[clusters.slots[period, k], 0]
             add(width, target, i, weight, task.by_draws, j * len(clusters.root) + k)
-    elif is_dependent:
+    elif is_varied:
         for k in range(clusters.blocks[j, 0], clusters.blocks[j, 1]):
             weight = np.sqrt(2) * clusters.root[j, k] * fitted.W[clusters.slots[period, k], 0]
             add(width, target, i, weight, task.tangents.values, at)

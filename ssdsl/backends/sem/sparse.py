@@ -14,7 +14,7 @@ import numpy as np
 
 from ssdsl.backends.projection import Projection
 from ssdsl.backends.sem import cholesky
-from ssdsl.backends.sem.cholesky import Cholesky, locate, new_cholesky
+from ssdsl.backends.sem.cholesky import SparseFactor, locate, new_factor
 from ssdsl.backends.sem.clusters import (
     Clusters,
     Columns,
@@ -57,7 +57,7 @@ class Sparse(Struct):
     """The equations of one system, as of the last `solve`. Vectors are by the effects' places."""
 
     clusters: Clusters
-    matrix: Cholesky
+    matrix: SparseFactor
     terms: Terms
     is_inverted: bool
     estimate: Vector
@@ -87,7 +87,7 @@ def new_sparse(system: NumericSystem, gains: Gains) -> Sparse:
     )
     return Sparse(
         clusters=clusters,
-        matrix=new_cholesky(clusters.starts, clusters.members, rounding),
+        matrix=new_factor(clusters.starts, clusters.members, rounding),
         terms=terms,
         **{name: np.zeros(size) for name in ("estimate", "step", "free")},
         **{name: np.zeros(system.y.shape) for name in ("u", "explained")},
@@ -299,7 +299,7 @@ def _load_both(task: Sparse, cluster: int, factor: float, with_spread: bool) -> 
 
 @inlined
 def _score_entry(
-    task: Sparse, e: Array, row: int, multipliers: Array, i: int, x: Array, period: int
+    task: Sparse, e: np.record, row: int, multipliers: Array, i: int, x: Array, period: int
 ) -> None:
     """The derivative by an entry of T or Z is E[r x′] or E[u x′], and so is that by G's root."""
     clusters, system, right = task.clusters, task.clusters.system, task.right

@@ -109,8 +109,8 @@ class Approximation:
 
     def _expand(self) -> None:
         task = self.mode
-        own = (x[:, k] for k in range(len(self._series)) for x in (task.y, task.signal))
-        for at, value in enumerate(self._tape.values([*task.theta, *task.inputs, *own])):
+        by_series = (x[:, k] for k in range(len(self._series)) for x in (task.y, task.signal))
+        for at, value in enumerate(self._tape.values([*task.theta, *task.inputs, *by_series])):
             task.expansion[at % 4, :, at // 4] = value
 
     def find(self, theta: np.ndarray) -> None:
@@ -235,7 +235,7 @@ class Approximation:
 
     def _by_own_params(self, var: np.ndarray, response: np.ndarray) -> np.ndarray:
         """Σ ∂log p − Var θ · ∂w̃/2 + Σλ · ∂g"""
-        task, found = self.mode, np.zeros(len(self.mode.theta))
+        task, gradient = self.mode, np.zeros(len(self.mode.theta))
         for k, density in enumerate(self.densities):
             if not density.has_params:
                 continue
@@ -248,5 +248,5 @@ class Approximation:
             moves = (by_w > 0) & (by_w < 1) & (g * g > 0) & (g * g < task.typical[k])
             by_g = np.divide(2 * (task.weight[at] - w * by_w), g, out=0 * g, where=moves)
             weights = np.ones(len(g)), response[at] - var[at] * by_g / 2, -var[at] * by_w / 2
-            found += density.pull_back(task.theta, task.signal[at], weights)
-        return found
+            gradient += density.pull_back(task.theta, task.signal[at], weights)
+        return gradient

@@ -37,7 +37,7 @@ _ROUNDING = 1e-11  # of the likelihood
 
 
 class ProfileApproximation(Approximation):
-    """Its `system` is given the diffuse effects, and the `whole` one still has them."""
+    """An approximation whose `system` is given the diffuse effects; the `whole` one has them."""
 
     def __init__(
         self,

@@ -5,9 +5,9 @@ value at the mode. Draws come in antithetic pairs, θ̂ ± d. Their seed is fixe
 is a smooth function of the parameters, and they are drawn again rather than kept.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from ssdsl.likelihoods.laplace.approximation import Approximation
 from ssdsl.likelihoods.laplace.densities import SeriesDensity
 from ssdsl.likelihoods.laplace.mode import LOG, SLOPE
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _SEED = 1997
 _BATCH = 1 << 21  # values that are drawn at a time
 
@@ -26,10 +29,12 @@ _BATCH = 1 << 21  # values that are drawn at a time
 class Weighted(StatePosterior):
     """The approximating model's posterior, with what it says given all the data corrected."""
 
-    def __init__(self, found: Approximation, backend: str, draws: int) -> None:
-        super().__init__(found.frozen(), backend_named(backend), False)
+    def __init__(self, approximation: Approximation, backend: str, draws: int) -> None:
+        super().__init__(approximation.frozen(), backend_named(backend), False)
         self._pairs = (draws + 1) // 2
-        parts = [self._log_weights(found, k, x) for k, x in enumerate(found.densities)]
+        parts = [
+            self._log_weights(approximation, k, x) for k, x in enumerate(approximation.densities)
+        ]
         logs = np.hstack([sum(part(batch) for part in parts) for batch in self._deviations()])
         if not np.isfinite(largest := logs.max()):
             raise Infeasible("No draw of the signal gives the data a density.")
@@ -57,9 +62,11 @@ class Weighted(StatePosterior):
             paths = smoothed_draws(self.system, self.smoothed, count, rng, continuous=True)
             yield paths.reshape(-1, count) - self._centre
 
-    def _log_weights(self, found: Approximation, k: int, density: SeriesDensity) -> Any:
-        """The function that gives one series' part in them, for a batch of deviations."""
-        task, rows, Z = found.mode, density.seen, self.system.Z
+    def _log_weights(
+        self, approximation: Approximation, k: int, density: SeriesDensity
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """The function that gives one series' part in the log weights, for a batch of deviations."""
+        task, rows, Z = approximation.mode, density.seen, self.system.Z
         loadings = Z[Z["row"] == density.series]
         loadings["row"] = 0
         to_signal, at = _as_matrix(self.system, loadings, 1, rows), (rows, k)
@@ -74,9 +81,9 @@ class Weighted(StatePosterior):
 
     def linear(self, M: np.ndarray, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
         """The draws' own spread, whose true value is known, serves as a control."""
-        found = super().linear(M, size, rows, horizon)
+        at_mode = super().linear(M, size, rows, horizon)
         if horizon is not ALL:
-            return found
+            return at_mode
         matrix, (ahead, behind), first = _as_matrix(self.system, M, size, rows), self.weights, 0
         shift, square, plain = np.zeros((3, matrix.shape[0]))
         for batch in self._deviations():
@@ -84,9 +91,9 @@ class Weighted(StatePosterior):
             shift += moves @ (ahead - behind)[at]
             square += moves**2 @ (ahead + behind)[at]
             plain += (moves**2).sum(axis=1) / self._pairs
-        is_random = (plain > 0) & np.isfinite(found.var.ravel())
+        is_random = (plain > 0) & np.isfinite(at_mode.var.ravel())
         ratio = np.divide(np.maximum(square - shift**2, 0), plain, 1 + 0 * plain, where=is_random)
-        return Normal(found.mean + shift.reshape(-1, size), found.var * ratio.reshape(-1, size))
+        return Normal(at_mode.mean + shift.reshape(-1, size), at_mode.var * ratio.reshape(-1, size))
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Drawn again from the weighted ones."""
@@ -100,7 +107,7 @@ class Weighted(StatePosterior):
         return paths.reshape(len(self.system.time), -1, count)
 
 
-def _as_matrix(system: NumericSystem, M: np.ndarray, size: int, rows: np.ndarray) -> Any:
+def _as_matrix(system: NumericSystem, M: np.ndarray, size: int, rows: np.ndarray) -> "csr_array":
     """The sparse matrix that takes the extended states of all periods to M x in these rows."""
     from scipy.sparse import csr_array
 

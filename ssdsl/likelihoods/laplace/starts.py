@@ -33,13 +33,13 @@ def first_signals(lowered: SystemMap, densities: list[SeriesDensity]) -> First:
     for density in densities:
         density.require_valid(theta, density.seen)
     signals = [density.first_signals(theta) for density in densities]
-    is_concave = [x.is_concave(theta, own) for x, own in zip(densities, signals, strict=True)]
+    is_concave = [x.is_concave(theta, at) for x, at in zip(densities, signals, strict=True)]
     y = working_data(densities, signals, theta)
-    found = variance_of_changes(y)
+    changes = variance_of_changes(y)
     # A shared state has a series of its own, which takes the scale of one that it enters.
     given = lowered.stream.difference_var
-    sizes = found[[given.tolist().index(x) for x in given[len(found) :]]]
-    return First(signals, np.array(is_concave), np.append(found, sizes))
+    sizes = changes[[given.tolist().index(x) for x in given[len(changes) :]]]
+    return First(signals, np.array(is_concave), np.append(changes, sizes))
 
 
 def working_data(
@@ -61,22 +61,22 @@ def start_values(
     space, data, theta = structure.space, densities[0].data, neutral(structure.space)
     given, y = with_declared(space, given), working_data(densities, first.signals, theta)
     theta[list(given)] = list(given.values())
-    changes, found = variance_of_changes(y), Found()
+    changes, estimates = variance_of_changes(y), Found()
     for density, signal, is_concave in zip(densities, first.signals, first.is_concave, strict=True):
-        rows, own = density.seen, y[density.seen, density.series]
+        rows, working = density.seen, y[density.seen, density.series]
         if len(rows) < 3:
             continue
-        found |= _own_params(structure, density, own, theta, given)
-        if not is_concave and (typical := np.median(np.abs(np.diff(own)))) > 0:
-            cut = np.clip(np.diff(own), -_OUTLYING * typical, _OUTLYING * typical)
+        estimates |= _own_params(structure, density, working, theta, given)
+        if not is_concave and (typical := np.median(np.abs(np.diff(working)))) > 0:
+            cut = np.clip(np.diff(working), -_OUTLYING * typical, _OUTLYING * typical)
             changes[density.series] = cut.var() or changes[density.series]
         if not density.has_params:  # the noise in the changes is known, and no part of the signal
             weights = density.expansion(theta, density.y[rows], signal, rows)[2]
             whole, noise = changes[density.series], 2 * np.mean(1 / np.maximum(weights, 1e-300))
             changes[density.series] = max(whole - noise, _LEAST_SHARE * whole)
     sizes = np.array([input_size(data, symbol) for symbol in structure.inputs.values()])
-    starts = neutral_values(structure, sizes, changes, given, found)
-    is_variance = [i in found and i in space.variances for i in range(len(theta))]
+    starts = neutral_values(structure, sizes, changes, given, estimates)
+    is_variance = [i in estimates and i in space.variances for i in range(len(theta))]
     return attrs.evolve(starts, power=np.where(is_variance, 1.0, starts.power))
 
 
@@ -87,21 +87,21 @@ def _own_params(
     theta: np.ndarray,
     given: Given,
 ) -> Found:
-    """Those that suit each observation best if its signal is the mean of its neighbours'. They
-    are also put into `theta`."""
+    """The distribution's parameters that suit each observation best if its signal is the mean of
+    its neighbours'. They are also put into `theta`."""
     space, at = structure.space, density.sample(_SAMPLE)
-    own = {p for x in density.density.values for p in params_in(x)}
-    free = sorted(space.positions(list(own - structure.block.free_symbols(MATRICES))) or ())
+    params = {p for x in density.density.values for p in params_in(x)}
+    free = sorted(space.positions(list(params - structure.block.free_symbols(MATRICES))) or ())
     padded = np.pad(working, 1, "reflect")
     signal, rows = (padded[at] + padded[at + 2]) / 2, density.seen[at]
     inverted = [space.positions(x.values) for x in space.constraints if isinstance(x, Inverse)]
 
     def misses(trials: np.ndarray) -> np.ndarray:
         trial, y = trials[..., None], density.y[rows]
-        found = density.varying(trial, y, signal, rows) + density.constant(trial, y, rows)
+        logs = density.varying(trial, y, signal, rows) + density.constant(trial, y, rows)
         is_extreme = (trials[i] < _LEAST_SHAPE) | (trials[i] > NEARLY_INFINITE / 10)
         is_extreme &= [i] in inverted
-        return np.where(is_extreme | ~np.isfinite(found).all(axis=1), np.inf, -found.sum(axis=1))
+        return np.where(is_extreme | ~np.isfinite(logs).all(axis=1), np.inf, -logs.sum(axis=1))
 
     sought = [i for i in free if i not in given]
     for i in sought * min(len(sought), 2):
