@@ -1,4 +1,4 @@
-"""Airline passengers, adjusted for the season, trading days and Easter, with outliers allowed for."""
+"""Airline passengers: a seasonal adjustment with trading days, Easter and outliers."""
 
 from pathlib import Path
 

@@ -65,10 +65,9 @@ class _Job(ModelJob[Fit, Optimum]):
     def with_reader(self, reader: Model) -> "_Job":
         if reader is self.reader:
             return self
-        is_plain = isinstance(self.model, Model)
-        return attrs.evolve(
-            self, model=reader if is_plain else attrs.evolve(self.model, model=reader)
-        )
+        if isinstance(self.model, Switching):
+            return attrs.evolve(self, model=attrs.evolve(self.model, model=reader))
+        return attrs.evolve(self, model=reader)
 
     def reading(self, data: DataLike) -> tuple["_Job", Observations]:
         model, likelihood = self.model._likelihood(data, self.backend, self.likelihood)
@@ -84,7 +83,7 @@ class _Job(ModelJob[Fit, Optimum]):
                 refusal = attempt(bound[1].space.partial, self.start, "start")
                 if not isinstance(refusal, Exception):
                     return
-        if refusal is not None:
+        if isinstance(refusal, Exception):
             raise refusal
 
     def fit(
@@ -149,7 +148,7 @@ def fit_many(
     workers: int | None = ...,
     client: Client | None = ...,
     **fit_options: Unpack[FitOptions],
-) -> Fits[AutoFit]: ...
+) -> Fits[AutoFit[Auto]]: ...
 def fit_many(
     model: Model | Switching | Auto,
     data: DataLike,

@@ -162,7 +162,7 @@ def _on_cluster(
     try:
         for chunk, future in zip(chunks, futures, strict=True):
             error = future.exception()
-            estimates = future.result() if error is None else [error] * len(chunk)
+            estimates = [error] * len(chunk) if isinstance(error, Exception) else future.result()
             for piece, one in zip(chunk, estimates, strict=True):
                 outcomes.append(
                     Outcome(one) if isinstance(one, Exception) else job.outcome(piece, one)

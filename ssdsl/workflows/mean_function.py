@@ -3,11 +3,11 @@
 import math
 import reprlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ssdsl.data import as_numbers
 from ssdsl.errors import DataError, ModelError
@@ -52,7 +52,7 @@ class MeanFunctionTest:
 
 
 def mean_function_test(
-    x: Any, y: Any, mean: Callable[[np.ndarray], Any], bandwidth: float = 0.1
+    x: ArrayLike, y: ArrayLike, mean: Callable[[np.ndarray], ArrayLike], bandwidth: float = 0.1
 ) -> MeanFunctionTest:
     """Tests that E[y | x] = mean(x), by empirical likelihood in bins along `x`.
 
@@ -101,9 +101,9 @@ def _positions(midpoints: tuple[float, ...], most: int = 8) -> str:
     return ", ".join(f"{midpoint:.4g}" for midpoint in midpoints[:most]) + more
 
 
-def _pairs(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(given_x: ArrayLike, given_y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The complete pairs, in the order of x."""
-    x, y = _column(x, "x"), _column(y, "y")
+    x, y = _column(given_x, "x"), _column(given_y, "y")
     if isinstance(x, pd.Series) and isinstance(y, pd.Series):
         x, y = _aligned(x, y)
     if len(x) != len(y):
@@ -116,7 +116,7 @@ def _pairs(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
     return x[order], y[order]
 
 
-def _column(values: Any, name: str) -> Any:
+def _column(values: ArrayLike, name: str) -> pd.Series | np.ndarray:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
     if isinstance(values, pd.Series):
@@ -141,16 +141,16 @@ def _aligned(x: pd.Series, y: pd.Series) -> tuple[pd.Series, pd.Series]:
             "Pass arrays to pair them by position."
         )
     comparable = x.index.nlevels == y.index.nlevels
-    found = y.index.get_indexer(x.index) if comparable else np.full(len(x), -1)
-    if not (found >= 0).any():
+    rows = y.index.get_indexer(x.index) if comparable else np.full(len(x), -1)
+    if not (rows >= 0).any():
         raise DataError(
             "The indexes of `x` and `y` have no label in common. "
             "Pass arrays to pair them by position."
         )
-    return x[found >= 0], y.iloc[found[found >= 0]]
+    return x[rows >= 0], y.iloc[rows[rows >= 0]]
 
 
-def _numbers(column: Any, name: str) -> np.ndarray:
+def _numbers(column: pd.Series | np.ndarray, name: str) -> np.ndarray:
     if isinstance(column, pd.Series):
         labels, column = column.index, column.array
     else:
@@ -160,7 +160,7 @@ def _numbers(column: Any, name: str) -> np.ndarray:
     return as_numbers(column, name, lambda row: f"row {labels[row]}")
 
 
-def _bandwidth(given: Any, nobs: int) -> float:
+def _bandwidth(given: float, nobs: int) -> float:
     bandwidth = finite_number(given, "`bandwidth`")
     if not 0 < bandwidth <= 0.5:
         raise ModelError(
@@ -174,7 +174,7 @@ def _bandwidth(given: Any, nobs: int) -> float:
     return bandwidth
 
 
-def _hypothesis(mean: Any, x: np.ndarray) -> np.ndarray:
+def _hypothesis(mean: Callable[[np.ndarray], ArrayLike], x: np.ndarray) -> np.ndarray:
     """mean(x), checked to be a finite number for each x."""
     if not callable(mean):
         raise ModelError(

@@ -20,7 +20,7 @@ from ssdsl.errors import DataError, ModelError, held_warnings
 from ssdsl.methods.ml import ML
 from ssdsl.models.estimable import estimate
 from ssdsl.models.model import Model
-from ssdsl.posteriors.conditioned import ConditionedGaussian
+from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.results.fit import Fit, find_outliers
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.symbols import finite_number
@@ -118,7 +118,7 @@ class _Search:
     def _on(self, term: Regression | LocalLevel, series: int) -> Model:
         return term.on(self.data.series[series]) if len(self.data.series) > 1 else term
 
-    def _conditioned(self, more: Sequence[Model] = ()) -> ConditionedGaussian:
+    def _conditioned(self, more: Sequence[Model] = ()) -> ConditionedStates:
         """At the estimates, with the parameters of `more` terms at zero."""
         model, data = self._extended(more)
         theta = np.array([self.params.get(name, 0.0) for name in model.parameters])

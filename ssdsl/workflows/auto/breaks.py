@@ -57,12 +57,12 @@ def breaks_in(data: Observations, periods: Sequence[float]) -> Breaks:
         return Breaks(data)
     changes = _unexplained_changes(data, seen, periods)
     limit = _FAR * _usual(changes)
-    jumps = np.flatnonzero(np.abs(changes) > limit * np.sqrt(np.diff(seen)))
-    if not 0 < len(jumps) <= max(_RARE * len(y), 2):
+    large = np.flatnonzero(np.abs(changes) > limit * np.sqrt(np.diff(seen)))
+    if not 0 < len(large) <= max(_RARE * len(y), 2):
         return Breaks(data)
     by_row = np.zeros(len(data.y))
     by_row[seen[1:]] = changes
-    alone = (at for at in jumps.tolist() if _stands_alone(changes, at))
+    alone = (at for at in large.tolist() if _stands_alone(changes, at))
     jumps = [at for at in alone if not _recurs(by_row, seen[at + 1], periods)]
     is_seasonal = any(2 * period <= len(data.y) for period in periods)
     left_out, shifts = _sorted_out(changes, jumps, periods, is_seasonal)

@@ -71,7 +71,7 @@ def _families(seasons: Seasons, intermittent: bool) -> Iterator[tuple[str, Model
 
 
 def random_walk(lag: int = 1, drift: bool = False) -> Candidate:
-    """It has no parameter, so it suits any data. The pool scales its variance by its errors."""
+    """A model with no parameter, so for any data. The pool scales its variance by its errors."""
     model = LocalLevel(1) if lag == 1 else ARIMA((0, 0, 0), (0, 1, 0, lag), var=1)
     label = "seasonal " * (lag > 1) + "random walk" + " with drift" * drift
     return Candidate(label, label, model + Drift() if drift else model)

@@ -20,9 +20,8 @@ from ssdsl.workflows.auto.members import Member
 from ssdsl.workflows.auto.model import Auto
 
 
-def _write(fit: AutoFit) -> Document:
+def _write(fit: AutoFit[Auto]) -> Document:
     auto = fit.model
-    assert isinstance(auto, Auto)
     options = {"periods": from_value(auto.periods), "X": from_value(auto.X)}
     options["nonnegative"] = auto.nonnegative
     if auto._terms:
@@ -48,7 +47,7 @@ def _from_member(member: Member) -> Document:
     } | without_empty({"curves": curves, "pattern_size": member.pattern_size or None})
 
 
-def _read(document: Document) -> AutoFit:
+def _read(document: Document) -> AutoFit[Auto]:
     members = [_to_member(typed(saved, dict)) for saved in typed(document["members"], list)]
     require(len(members) == len({x.label for x in members}) > 0, "members")
     options = typed(document["auto"], dict)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Generic, Protocol, Self, TypeVar
 
 import attrs
 import numpy as np
@@ -22,8 +22,9 @@ from ssdsl.posteriors.residuals import ResidualKind
 from ssdsl.posteriors.signals import EstimateKind
 from ssdsl.posteriors.simulation import Seed
 from ssdsl.results import labels
+from ssdsl.results.ahead import TOTALS_TITLE
 from ssdsl.results.estimate import Estimate, SeriesOrFrame
-from ssdsl.results.result import TOTALS_TITLE, Result
+from ssdsl.results.result import Result
 from ssdsl.results.summary import Summary
 from ssdsl.workflows.auto import pool
 from ssdsl.workflows.auto.breaks import (
@@ -53,8 +54,11 @@ class AutoOptions(Protocol):
     def nonnegative(self) -> bool | None: ...
 
 
+ModelType = TypeVar("ModelType", bound=AutoOptions, covariant=True)
+
+
 @attrs.frozen(eq=False, repr=False, slots=False)
-class AutoFit:
+class AutoFit(Generic[ModelType]):
     """A combination of fitted models. `Auto.fit` gives one.
 
     Attributes
@@ -63,7 +67,7 @@ class AutoFit:
         What made it.
     """
 
-    model: AutoOptions
+    model: ModelType
     _data: Observations  # in their own units, with their outliers
     _periods: tuple[float, ...]
     _members: Sequence[Member]
@@ -216,7 +220,7 @@ class AutoFit:
         mixture = Skewed.of(moments, functools.partial(_quantile, pooled, blanks))
         return labels.observation_estimate(future, mixture, "Forecast", observed=past)
 
-    def update(self, data: DataLike) -> AutoFit:
+    def update(self, data: DataLike) -> Self:
         """The combination with later observations added, at the same parameters and weights.
 
         Parameters
@@ -232,7 +236,7 @@ class AutoFit:
         earlier, later = reading.filled(self._data, data)
         return self._on(earlier if later is None else reading.join([earlier, later]))
 
-    def _on(self, data: Observations) -> AutoFit:
+    def _on(self, data: Observations) -> Self:
         breaks = breaks_in(data, self._periods)
         series, members = Preparation(breaks, seasons_of(data, self._periods)), []
         for member in self._members:

@@ -119,7 +119,7 @@ class Auto:
         arguments = ", ".join(f"{name}={x!r}" for name, x in given.items() if x is not None)
         return " + ".join([f"Auto({arguments})", *(term._spelling() for term in self._terms)])
 
-    def fit(self, data: DataLike, progress: bool | None = None) -> AutoFit:
+    def fit(self, data: DataLike, progress: bool | None = None) -> AutoFit["Auto"]:
         """Fits the candidates, and weighs them.
 
         Parameters

@@ -61,9 +61,9 @@ class Pattern(NamedTuple):
 
 def patterns_of(y: np.ndarray, positions: np.ndarray, periods: Sequence[float]) -> list[Pattern]:
     """A pattern for each of the ascending periods, which adds to those of the shorter ones."""
-    effects, patterns = np.zeros((len(periods), len(y))), []
+    effects = np.zeros((len(periods), len(y)))
     for turn in range(_PASSES):
-        patterns = []
+        patterns: list[Pattern] = []
         for at, period in enumerate(periods):
             rest = y - effects[:at].sum(axis=0)
             level = _moving_level(rest - effects[at:].sum(axis=0), round(period), turn > 0)
