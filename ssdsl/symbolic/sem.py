@@ -1,8 +1,9 @@
 """`Form`: the matrices of an SEM by their non-zero entries, and the reading of a user's."""
 
 import itertools
+import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -17,6 +18,7 @@ from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, Param, merge_by_name, params_in, symbols_in
 
 INTERCEPT = "intercept"
+_MOST_ROUTES = 50_000
 AXES = {
     "B": ("latent", "latent"),
     "Gamma": ("latent", "exogenous"),
@@ -283,7 +285,9 @@ def _in_delta_form(paths: list[Path], equations: tuple[str, ...], m: int) -> lis
     B = {(x.target, x.source): x.value for x in slopes if x.target < m}
     errors = {(x.target, x.source): x.value for x in kept if x.operator == COVARIES}
     errors |= sparse.transpose(errors)
-    total, causes_first = total_effects(B, m), sparse.strong_groups(range(m), B)
+    causes_first = sparse.strong_groups(range(m), B)
+    _require_short_chains(B, causes_first, scales)
+    total = total_effects(B, m)
     for i in (i for i in itertools.chain(*causes_first, range(m, len(equations))) if i in scales):
         into = (x for x in slopes if x.target == i)
         routes = [(j, [x.value, total[k, j]]) for x in into for k, j in total if k == x.source]
@@ -301,6 +305,22 @@ def _in_delta_form(paths: list[Path], equations: tuple[str, ...], m: int) -> lis
         errors[i, i] = sp.Add(*terms).doit() if is_constant else sp.Add(*terms, evaluate=False)
     variances = {(COVARIES, i, i): errors[i, i] for i in scales}
     return [x._replace(value=variances.get(x[1:4], x.value)) for x in paths]
+
+
+def _require_short_chains(
+    B: Sparse, causes_first: list[list[int]], ordered: Container[int]
+) -> None:
+    """Refuses paths along which the formulas of the variances, which hold one another, would grow
+    past a limit. They have about a term for each route into a variable."""
+    terms: dict[int, int] = {}
+    for group in causes_first:
+        count = 1 + sum(terms.get(j, 0) * (1 + (j in ordered)) for i, j in B if i in group)
+        terms |= dict.fromkeys(group, count * math.factorial(len(group)))
+    if max(terms.values(), default=0) > _MOST_ROUTES:
+        raise ModelError(
+            "The chains of paths that lead to the ordered variables are too long, or too many, for "
+            "their residual variances to be written out."
+        )
 
 
 def total_effects(B: Sparse, m: int) -> Sparse:

@@ -20,9 +20,11 @@ import ssdsl as ss
 TEXTS = [
     x["text"] for x in json.loads((Path(__file__).parent / "lavaan.json").read_text()).values()
 ]
-SIGNS = "=~ ~ ~~ := == < > + + * * - / ^ ? ( ) ( ) , ; # ! | : <~ ` ' \" c(1,NA)* c(a,b)* 0*"
-CALLS = "c( start( lower( upper( label( equal( exp( log( sqrt( abs("
-WORDS = "NA a b c v f g x1 x2 x4 intercept 0 1 -1 0.5 9 1e299 1e999 'f=~x2'"
+SIGNS = (
+    "=~ ~ ~~ := == < > + + * * - / ^ ? ( ) ( ) , ; # ! | ~*~ [ ] : <~ ` ' \" c(1,NA)* c(a,b)* 0*"
+)
+CALLS = "c( rep( start( lower( upper( label( equal( exp( log( sqrt( abs("
+WORDS = "NA t1 a b c v f g x1 x2 x4 intercept 0 1 -1 0.5 9 1e299 1e999 'f=~x2'"
 PIECES = [*f"{SIGNS} {CALLS} {WORDS}".split(), *"\n \x00é\ud800²٣\u2028"]
 LABELLED = "f =~ k*x1 + a*x2 + b*x3 + c*x4; x1 ~~ v*x1; x1 ~~ w*x2; d := a*b"
 
@@ -51,8 +53,9 @@ def random_text(rng):
 def is_accepted(seed):
     rng = random.Random(seed)
     text, options = random_text(rng), rng.choice([(), ("school",), ("school", ["intercepts"])])
+    ordered = rng.choice([(), (), ("x2", "x4")])
     try:
-        ss.SEM.from_text(text, *options)
+        ss.SEM.from_text(text, *options, ordered=ordered)
     except ss.ModelError:
         return False
     except Exception as error:

@@ -72,6 +72,7 @@ def test_modifiers_and_names():
         ("x1 | t1; x1 ~*~ 0*x1", "must be positive"),
         ("x1 | t1; x1 ~~ x1", "follows from its scale factor"),
         ("x1 | t1; x1 ~ x2; x2 ~ x1", "feedback loop"),
+        (";".join(f"y{k} ~ y{k + 1}; y{k} | t1" for k in range(40)), "too long"),
         ("f =~ rep(1, 1e9)*x1", "rep.x, times."),
         ("level: 1\nf =~ x1", "Multilevel"),
         ("f <~ x1 + x2", "Formative"),
