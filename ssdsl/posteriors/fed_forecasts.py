@@ -20,7 +20,7 @@ from ssdsl.errors import ModelError, listing
 from ssdsl.posteriors.feedback import Feedback
 from ssdsl.posteriors.forecasts import SimulatedForecasts
 from ssdsl.posteriors.signals import Signals
-from ssdsl.posteriors.simulation import generator, require_room
+from ssdsl.posteriors.simulation import generator, states_in
 
 _DRAWS_FOR_MEANS = 4000  # fewer than a forecast needs for its tails
 
@@ -53,8 +53,7 @@ class FedForecast:
 
     def _drawn(self, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Draws of the extended state with a one, and of standard normal noise."""
-        require_room(self._signals.system, draws)
-        states = self._signals.posterior.draws(draws, rng)[self._periods]
+        states = states_in(self._signals, self._periods, draws, rng)
         states = np.concatenate([states, np.ones((len(states), 1, draws))], axis=1)
         noise = rng.standard_normal((*self._undetermined.shape, draws))
         return states, noise + self._undetermined[..., None]

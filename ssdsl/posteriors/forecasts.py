@@ -16,7 +16,7 @@ from ssdsl.data.own_lags import own_lags
 from ssdsl.errors import ModelError, listing
 from ssdsl.posteriors.marginals import Covariances, Skewed
 from ssdsl.posteriors.signals import Signals
-from ssdsl.posteriors.simulation import generator, require_room
+from ssdsl.posteriors.simulation import generator, states_in
 from ssdsl.symbolic.levels import require_no_levels
 
 _DRAWS = 20_000  # which put a 95% bound within about 2% of a standard deviation
@@ -38,8 +38,7 @@ def signal_loadings(signals: Signals, system: NumericSystem, rows: np.ndarray) -
 def paths(signals: Signals, rows: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Draws (rows, series, draws) of the series in rows that have no data."""
     system, Z = signals.system, signal_loadings(signals, signals.system, rows)
-    require_room(system, draws)
-    states = signals.posterior.draws(draws, rng)[system.period_of(rows)]
+    states = states_in(signals, system.period_of(rows), draws, rng)
     noise = np.sqrt(signals.noise("H", Z.shape[1], rows))[..., None]
     return Z[..., :-1] @ states + Z[..., -1:] + noise * rng.standard_normal((*Z.shape[:2], draws))
 

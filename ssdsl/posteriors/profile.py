@@ -130,14 +130,15 @@ class Profile:
         near = first = _Point(x, self.value_at(x), 0.0)
         if not (first_error := self._error_at(x)) > 0:
             return estimate
+        error = first_error
         for strides in 2.0 ** np.arange(_MOST_STEPS):
-            step = score * strides * (error := self._error_at(near.x) or first_error)
             try:
-                far, is_in_range = self._towards(near.value + step, near)
+                far, is_in_range = self._towards(near.value + score * strides * error, near)
             except (EstimationError, Infeasible):  # no point further out has a likelihood
                 far, is_in_range = near, False
             if far.fall >= abs(score):
                 return self._end_between(near, far, abs(score))
+            error = self._error_at(far.x) or error
             if not is_in_range and abs(far.value - near.value) < _PRECISION * error:
                 return self._open_end(far.value, q)
             if side * (far.value - first.value) > _FAR * first_error:

@@ -28,6 +28,7 @@ from ssdsl.optimize.threads import on_threads
 from ssdsl.optimize.transform import Transform, layout_of
 from ssdsl.posteriors.conditioned import Conditioned
 from ssdsl.posteriors.mixtures import representatives
+from ssdsl.posteriors.simulation import Seed
 
 _MOST_REFITS = 1_000_000
 _WORTH_THREADS = 3e4  # operations in an evaluation; below this, fits wait for Python's lock
@@ -61,7 +62,7 @@ def bootstrap(
     is_quick = next(likelihood.approximations(), likelihood).cost < _WORTH_THREADS
     n_open = _n_open(likelihood, conditioned.theta)
 
-    def refit(seed: np.ndarray, stop: threading.Event) -> np.ndarray | str:
+    def refit(seed: Seed, stop: threading.Event) -> np.ndarray | str:
         try:
             with held_warnings():
                 of_new_data = conditioned.resampled(np.random.default_rng(seed))
@@ -76,10 +77,10 @@ def bootstrap(
             return "The new data do not identify every parameter."
         return optimum.theta
 
+    # On one thread the draws can share a generator, which is quicker than seeding each.
+    seeds: list[Seed] = [rng] * draws if is_quick else rng.integers(2**63, size=draws).tolist()
     with Progress(None, "bootstrap", draws) as bar:
-        outcomes = on_threads(
-            refit, list(rng.integers(2**63, size=draws)), 1 if is_quick else None, bar.tick
-        )
+        outcomes = on_threads(refit, seeds, 1 if is_quick else None, bar.tick)
     estimates = [x for x in outcomes if not isinstance(x, str)]
     if reasons := Counter(x for x in outcomes if isinstance(x, str)):
         message = (

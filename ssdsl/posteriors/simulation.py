@@ -18,6 +18,7 @@ from ssdsl.posteriors.signals import Signals, shared_outputs
 from ssdsl.symbolic.symbols import finite_number
 
 _MOST_DRAWN = 10**9  # values in one call
+_PIECE = 1 << 24  # values that are drawn at a time, where only some are kept
 
 Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
@@ -35,6 +36,17 @@ def require_room(system: NumericSystem, draws: int) -> None:
             f"{draws:,} draws hold {size:,} values, and the limit is {_MOST_DRAWN:,}. Draw them in "
             "several calls, with different seeds."
         )
+
+
+def states_in(
+    signals: Signals, periods: np.ndarray, draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws (periods, extended state, draws) given the data. All other periods are drawn too, so
+    that is done in pieces."""
+    require_room(system := signals.system, draws)
+    size = max(_PIECE // max(len(system.time) * system.n_extended, 1), 1)
+    counts = np.diff([*range(0, draws, size), draws]).tolist()
+    return np.concatenate([signals.posterior.draws(n, rng)[periods] for n in counts], axis=2)
 
 
 def smoothed_draws(signals: Signals, draws: int, rng: np.random.Generator) -> np.ndarray:

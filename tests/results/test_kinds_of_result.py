@@ -30,6 +30,9 @@ CASES = {
 
 def _readings(fit):
     estimates = [fit.scores()] if isinstance(fit, SEMFit) else [fit.states(), fit.forecast(3)]
+    estimates += [fit.derive(f"2 * `{fit.params.index[0]}`")]
+    if not isinstance(fit, SEMFit):
+        estimates += [fit.signal(f"`{estimates[0].mean.columns[0]}`")]
     numbers = [fit.std_errors, *(estimate.to_frame() for estimate in estimates)]
     return np.concatenate([np.ravel(part) for part in numbers]), str(fit.summary())
 
