@@ -83,7 +83,7 @@ def _to_member(saved: Document) -> Member:
     curves = tuple(map(_to_curve, typed(saved.get("curves", []), list)))
     require((size := finite(saved.get("pattern_size", 0))) >= 0, "members")
     family, label = typed(saved["family"], str), typed(saved["label"], str)
-    return Member(family, label, result, curves, size, finite(saved["aic"]))
+    return Member(family, label, result, curves, float(size), float(finite(saved["aic"])))
 
 
 def _to_curve(saved: object) -> Curve:
