@@ -1,4 +1,4 @@
-"""The sparse solve, for a system with levels or with many shared periods, on any backend.
+"""The sparse solve, for a system with levels or with shared periods, on any backend.
 
 The filter factors each unit given the effects, and the stacked equations of the effects are then a
 sparse matrix. These classes offer that pair in the forms in which the filter alone is offered.
@@ -10,6 +10,7 @@ import numpy as np
 
 from ssdsl.backends.kalman import solver as filtered
 from ssdsl.backends.kalman.gains import new_gains
+from ssdsl.backends.kalman.smoother import score_needs_states
 from ssdsl.backends.kalman.solution import KalmanSolution
 from ssdsl.backends.kalman.solver import FilteredDisturbances, Solver
 from ssdsl.backends.projection import Projection, new_projection
@@ -21,7 +22,8 @@ from ssdsl.errors import ModelError
 
 __all__ = ["has_average"]
 
-_WORTH_IT = 3e7  # operations that the filter would spend on shared periods; it keeps more digits
+_WORTH_IT = 2e5  # operations of the filter on shared periods, below which a fit takes no time
+_FEW_EFFECTS = 20  # which the filter carries along more quickly
 _MOST_FILTERED = 3e10  # operations on the effects in one run of the filter, about ten seconds
 _MOST_HISTORY = 1 << 26  # numbers that it keeps of them
 _OVERHEAD = 500  # operations that an observation takes however small the model
@@ -33,8 +35,13 @@ def _filter_operations(system: NumericSystem) -> float:
 
 
 def is_sparse(system: NumericSystem) -> bool:
-    """Whether the sparse solve is the one to use."""
-    return bool(system.n_draws or (system.n_drifting and _filter_operations(system) > _WORTH_IT))
+    """Whether the sparse solve is the one to use. Beside shared periods the filter has no
+    information on parameters in T and Z, so its search for those is the slower at any width."""
+    if system.n_draws:
+        return True
+    if not system.n_drifting or _filter_operations(system) <= _WORTH_IT:
+        return False
+    return system.n_effects > _FEW_EFFECTS or score_needs_states(system)
 
 
 def sparse_cost(system: NumericSystem) -> float:

@@ -147,6 +147,17 @@ def assert_gradient(result, params, loglike, tolerance):
     assert_allclose(gradient @ direction, (ahead - behind) / (2 * step), atol=tolerance)
 
 
+def assert_information(result, params, y, X, cov):
+    """The average information is w′P w / 2, for the working variates w = dV P y."""
+    names, step = result.params.index, 1e-6
+    precision = np.linalg.inv(cov(params))
+    P = precision - precision @ X @ np.linalg.solve(X.T @ precision @ X, X.T @ precision)
+    moved = [[cov(params | {x: params[x] + side}) for side in (step, -step)] for x in names]
+    w = np.array([(ahead - behind) / (2 * step) @ P @ y for ahead, behind in moved])
+    evaluation = result._conditioned.likelihood.evaluate(result.params.to_numpy(), True)
+    assert_allclose(evaluation.information, w @ P @ w.T / 2, rtol=1e-3, atol=1e-3)
+
+
 def check_levels(seed):
     rng = np.random.default_rng(seed)
     frame, roles = random_rows(rng)
@@ -180,6 +191,7 @@ def check_levels(seed):
     result = model.condition(data, params, backend=backend, likelihood=kind)
     assert_allclose(result.loglike, dense_loglike(y, cov(params), X[seen], kind), atol=1e-5)
     assert_gradient(result, params, lambda p: dense_loglike(y, cov(p), X[seen], kind), 1e-3)
+    assert_information(result, params, y, X[seen], cov)
     V, prior = cov(params), sum(term.cov(params) for term in terms).diagonal()
     mean, var = kriging(y, V, X[seen], cov(params, ~seen), prior[~seen], X[~seen])
     filled = result.interpolate()

@@ -65,7 +65,7 @@ class Weighted(StatePosterior):
     def _log_weights(
         self, approximation: Approximation, k: int, density: SeriesDensity
     ) -> Callable[[np.ndarray], np.ndarray]:
-        """The function that gives one series' part in the log weights, for a batch of deviations."""
+        """The function from a batch of deviations to one series' part in the log weights."""
         task, rows, Z = approximation.mode, density.seen, self.system.Z
         loadings = Z[Z["row"] == density.series]
         loadings["row"] = 0
