@@ -1,7 +1,7 @@
 """The result of a switching model as a document."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -53,10 +53,11 @@ def _to_switching(document: dict[str, Any]) -> Switching:
     values = map(dict, expressions.replacements(*overrides))
     regimes = dict(zip(map(_to_label, labels), values, strict=True))
     require(len(regimes) == len(labels), "labels of regimes")
-    base, adaptive = to_model(document["model"], expressions), saved.get("adaptive", False)
+    base = to_model(document["model"], expressions)
+    adaptive = cast(float, typed(saved.get("adaptive", False), bool, int, float))
     # A preset is stored in full, so that it loads the same even if its defaults change.
     model: Switching = object.__new__(_CLASSES[saved["class"]])
-    Switching.__init__(model, base, regimes, transition, initial, typed(adaptive, bool, int, float))
+    Switching.__init__(model, base, regimes, transition, initial, adaptive)
     return model
 
 

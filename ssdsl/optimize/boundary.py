@@ -6,12 +6,15 @@ fix as many *dependent* parameters, given the others. `OnBoundary` is the object
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import Self
 
 import numpy as np
 
 from ssdsl import linalg
-from ssdsl.optimize.constants import ON_UNIT_CIRCLE, SINGULAR
+from ssdsl.optimize.constants import DIFFERENCE, ON_UNIT_CIRCLE, SINGULAR
 from ssdsl.optimize.objective import Evaluation, Objective, StandIn
+from ssdsl.optimize.starts import Starts
+from ssdsl.optimize.transform import at_limit
 from ssdsl.symbolic.constraints import Constraint, Covariance, Stable
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
@@ -55,9 +58,7 @@ def _root_edges(polynomial: Stable, values: np.ndarray) -> Iterator[Edge]:
     while is_left.any():
         root = roots[is_left][0]
         is_left &= np.abs(roots[:, None] - [root, root.conjugate()]).min(axis=1) >= _SAME_ROOT
-        yield _RootCluster(
-            polynomial, values, root, np.count_nonzero(abs(roots - root) < _SAME_ROOT)
-        )
+        yield _RootCluster(polynomial, values, root, int((abs(roots - root) < _SAME_ROOT).sum()))
 
 
 class _RootCluster:
@@ -182,6 +183,41 @@ class Boundary:
         tangents[at] = follows * self.scale[at, None] / self.scale
         tangents[:, at] = 0
         return tangents * self.movable
+
+
+class Directions:
+    """The ways in which an estimate can move: by each `free` parameter, with those that follow it
+    along a boundary. `tangents` has a column for each parameter."""
+
+    def __init__(self, tangents: np.ndarray) -> None:
+        self.free = np.flatnonzero(tangents.diagonal())
+        self._columns = tangents[:, self.free]
+
+    @classmethod
+    def at(cls, starts: Starts, theta: np.ndarray, involved: np.ndarray | bool = True) -> Self:
+        """The directions that leave the estimate on its bounds, and move only the `involved`."""
+        movable = involved & ~at_limit(starts.space, theta)
+        if edges := edges_at(starts.space, theta):
+            return cls(
+                Boundary(edges, theta, movable, starts.steps(theta) / DIFFERENCE).tangents(theta)
+            )
+        return cls(np.diag(movable * 1.0))
+
+    def slopes(self, derivatives: np.ndarray) -> np.ndarray:
+        """From a column of derivatives for each parameter, one for each direction."""
+        moves = self._columns.any(axis=1)  # at a limit, a derivative may be infinite
+        return derivatives[:, moves] @ self._columns[moves]
+
+    def moved_by(self, directions: np.ndarray) -> np.ndarray:
+        return np.asarray(self._columns[:, directions].any(axis=1))
+
+    def covariance(self, cov: np.ndarray, flat: np.ndarray) -> np.ndarray:
+        """The parameters' covariance from the directions'. It is NaN for a parameter that is held,
+        or that a `flat` direction moves."""
+        matrix = self._columns @ np.nan_to_num(cov) @ self._columns.T
+        unknown = self.moved_by(flat) | ~self._columns.any(axis=1)
+        matrix[unknown], matrix[:, unknown] = np.nan, np.nan
+        return matrix
 
 
 class OnBoundary(StandIn):

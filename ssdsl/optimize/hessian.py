@@ -8,7 +8,7 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.errors import Infeasible, NotApplicable
-from ssdsl.optimize.boundary import Boundary, OnBoundary, edges_at
+from ssdsl.optimize.boundary import Boundary, Directions, OnBoundary, edges_at
 from ssdsl.optimize.constants import DIFFERENCE, FLAT, NEAR, NO_INFORMATION, SHARP, SHORT_STEP
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.objective import Evaluation, Objective
@@ -21,6 +21,7 @@ _STRETCHES = (1, 30, 900)  # factors on the steps, for measuring an asymmetric H
 _CLEAR = 10  # times its own change with the step, for a difference to count as more than rounding
 _DOUBTFUL = 1e3  # a variance inflation at which the last of the gradient may pass for curvature
 _INFLATED = 1e6  # a variance inflation past which rounding shows in differences by axis
+_MOST_INFLATED = 1e11  # a variance inflation that leaves five digits to an exact Hessian's inverse
 _INVOLVED = 1e-3  # a parameter's part in a flat direction that is more than rounding
 KINDS = ("hessian", "opg", "sandwich")
 
@@ -123,8 +124,8 @@ def _along_boundary(
 ) -> EstimateCovariance:
     """The covariance of the parameters that can move along the boundary, carried over to those
     that follow them. Near a unit root rounding is heavy, so steps in standard errors are long."""
-    restricted, tangents = OnBoundary(objective, boundary), boundary.tangents(theta)
-    free = np.flatnonzero(tangents.diagonal())
+    restricted, directions = OnBoundary(objective, boundary), Directions(boundary.tangents(theta))
+    free = directions.free
     moves = np.diag(DIFFERENCE * boundary.scale)[free]
     # The form that has the most digits in its value may have none in its gradient.
     forms = [x for x in objective.approximations() if not _is_rough(x, objective, theta)]
@@ -138,10 +139,8 @@ def _along_boundary(
             break
     else:
         matrix, flat = _of_free(restricted, OnBoundary(approximation, boundary), theta, kind, free)
-    matrix, flat = tangents @ np.nan_to_num(matrix) @ tangents.T, tangents[:, flat].any(axis=1)
-    unknown = flat | ~tangents.any(axis=1)
-    matrix[unknown], matrix[:, unknown] = np.nan, np.nan
-    return EstimateCovariance(matrix, flat)
+    matrix = directions.covariance(matrix[np.ix_(free, free)], flat[free])
+    return EstimateCovariance(matrix, directions.moved_by(flat[free]))
 
 
 def _is_rough(approximation: Objective, objective: Objective, theta: np.ndarray) -> bool:
@@ -175,12 +174,39 @@ def _of_free(
     return _among_all(matrix, flat, free, len(theta))
 
 
+def curves_everywhere(objective: Objective, theta: np.ndarray) -> bool:
+    """Whether the objective's own Hessian shows that no direction is flat."""
+    return _in_closed_form(objective, theta, np.arange(len(theta))) is not None
+
+
 def _in_closed_form(objective: Objective, theta: np.ndarray, free: np.ndarray) -> np.ndarray | None:
     """The covariance from the objective's own Hessian, if it has one that leaves no doubt."""
     if not isinstance(objective, Curved) or (known := objective.hessian(theta)) is None:
         return None
-    matrix, flat = curved_inverse(-known[free][:, free])
-    return None if flat.any() or _is_inflated(matrix, _DOUBTFUL) else matrix
+    curvature = -known[np.ix_(free, free)]
+    if not objective.is_large:
+        matrix, flat = curved_inverse(curvature)
+        if not (flat.any() or _is_inflated(matrix, _DOUBTFUL)):
+            return matrix
+    # Strongly correlated estimates, as of a VAR in levels, are real if the information bears
+    # their curvature out.
+    information = objective.evaluate(theta, True).information
+    if information is None or (root := _clear_root(curvature, 1 / _MOST_INFLATED)) is None:
+        return None
+    margin = _CLEAR * information[np.ix_(free, free)] - curvature
+    return None if _clear_root(margin, 1 / _MOST_INFLATED) is None else root @ root.T
+
+
+def _clear_root(curvature: np.ndarray, least: float) -> np.ndarray | None:
+    """R with R R′ the inverse, if no standardised eigenvalue can be below `least`."""
+    from scipy.linalg.lapack import dtrtri
+
+    standard, sizes = linalg.standardized(curvature)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        root = dtrtri(np.linalg.cholesky(standard), lower=True)[0].T
+        if np.square(root).sum() * least < 1:
+            return root / sizes[:, None]
+    return None
 
 
 def _among_all(
@@ -307,5 +333,7 @@ def curved_inverse(information: np.ndarray, least: float = FLAT) -> tuple[np.nda
     """The inverse on the directions that curve, and which parameters the others involve."""
     if (inverse := linalg.clear_inverse((information + information.T) / 2, least)) is not None:
         return inverse, np.zeros(len(inverse), bool)
+    if (root := _clear_root((information + information.T) / 2, least)) is not None:
+        return root @ root.T, np.zeros(len(root), bool)
     root, flat = _inverse_root(information, least)
     return root @ root.T, flat

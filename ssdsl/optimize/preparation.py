@@ -57,4 +57,6 @@ def with_best_locations(objective: Objective, starts: Starts, at: list[int]) -> 
         is_better = objective.value(theta) >= here.value
     except Infeasible:
         return starts
-    return attrs.evolve(starts, theta=theta if is_better else starts.theta, scale=scale)
+    theta = theta if is_better else starts.theta
+    others = [np.where(axes.any(axis=0), theta, other) for other in starts.alternatives]
+    return attrs.evolve(starts, theta=theta, scale=scale, alternatives=others)

@@ -156,6 +156,9 @@ def _finished(
         if measured and gain < max(_NEGLIGIBLE_GAIN, settings.tol):
             break
         measured = True
+    if not optimum.identified:  # a search that begins at the maximum cannot tell
+        identified = hessian.curves_everywhere(objective, optimum.theta)
+        optimum = attrs.evolve(optimum, identified=identified)
     at = [*starts.open_bounds, *transform.layout.box.is_root.nonzero()[0].tolist()]
     return _onto_bounds(objective, starts, optimum, at) if at else optimum
 

@@ -118,11 +118,30 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
         errors = boxcox.original(data) - in_data_units(predicted, data.needs.power).mean
         return ForecastScores(density, errors, np.where(np.isnan(errors), np.nan, density))
 
+    def simulated(self, rng: np.random.Generator) -> np.ndarray:
+        if self.own_lags:
+            raise NotApplicable("A switching model draws no data with its own lags as regressors.")
+        y = self._paths(self.signals, self.signals.rows, 1, rng, self._first_states)[..., 0]
+        return np.where(np.isnan(self.data.y), np.nan, self.data.aggregated(y))
+
+    @cached_property
+    def _first_states(self) -> np.ndarray:
+        """The smoothed mean of each unit's first state."""
+        firsts = self.posterior.system.units[:-1]
+        means = self.posterior.states(ALL)[0][firsts, :, :, -1]
+        return np.einsum("uk,ukm->um", self.posterior.probabilities(ALL)[firsts], means)
+
     def _paths(
-        self, signals: Signals, rows: np.ndarray, draws: int, rng: np.random.Generator
+        self,
+        signals: Signals,
+        rows: np.ndarray,
+        draws: int,
+        rng: np.random.Generator,
+        first_states: np.ndarray | None = None,
     ) -> np.ndarray:
         """A unit's first regime and state are drawn from the filter's prediction, and later ones
-        from the chain and from that regime's state equation."""
+        from the chain and from that regime's state equation. Diffuse states begin at any
+        `first_states`."""
         mixture = signals.posterior
         assert isinstance(mixture, SwitchingPosterior)
         regimes, chances = mixture.regimes, mixture.probabilities(PAST)
@@ -142,6 +161,8 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
                 if unit != last_unit:
                     first = posterior.moments(periods[at : at + 1], PAST)
                     mean, cov = first.columns[0, :, -1:], first.cov[0]
+                    if first_states is not None:
+                        mean[in_regime.diffuse[0], 0] = first_states[unit, in_regime.diffuse[0]]
                 else:
                     mean = dense(in_regime, in_regime.T, row, (m, m + 1))[0] @ state[:, chosen]
                     cov = dense(in_regime, in_regime.Q, row, (m, m))[0]

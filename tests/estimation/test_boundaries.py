@@ -56,3 +56,13 @@ def test_a_var_on_trending_series_warns_and_has_about_the_errors_of_least_square
     errors = np.sqrt(np.outer(squares / 298, np.linalg.inv(X.T @ X).diagonal()[:4]))
     names = [f"var.phi{lag}[{i},{j}]" for i in "ab" for lag in (1, 2) for j in "ab"]
     assert fit.std_errors[names].to_numpy() == approx(errors.ravel(), rel=0.25)  # of another model
+
+
+def test_als_also_holds_only_the_root_on_the_unit_circle():
+    y = lfilter([1, -0.5, -0.5], [1], np.random.default_rng(1).normal(size=120))
+    fit = ss.ARIMA((0, 0, 2)).fit(y, ss.ALS(lags=2))
+    assert fit.params.filter(like="theta").sum() == approx(-1, abs=1e-3)
+    other, var = Param("other", start=0.4), Param("var", lower=0)
+    on_it = ss.StateSpace(T=np.eye(3, k=-1), Z=[[1, other - 1, -other]], Q=np.diag([var, 0, 0]))
+    expected = on_it.fit(y, ss.ALS(lags=2)).std_errors["other"]
+    assert fit.std_errors.filter(like="theta").tolist() == approx([expected] * 2, rel=0.02)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -16,6 +16,7 @@ from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import inputs_in, params_in
 from ssdsl.symbolic.tape import Tape
 
+Values: TypeAlias = np.ndarray | float
 _Y, _SIGNAL = sp.Dummy(real=True), sp.Dummy(real=True)
 _MOST_CLIMBS = 60  # steps towards an observation's own signal, which far away gain 1 each
 _PROBED = 64  # observations at which a density is tried for concavity,
@@ -29,8 +30,8 @@ class Formulas:
 
     def __init__(self, structure: Structure) -> None:
         densities, self._params = structure.block.densities, structure.space.params
-        found = {u for density in densities for x in density.values for u in inputs_in(x)}
-        self.inputs = sorted(found, key=str)
+        inputs = {u for density in densities for x in density.values for u in inputs_in(x)}
+        self.inputs = sorted(inputs, key=str)
         self.each = [self._functions(density) for density in densities]
 
     def _functions(self, density: Density) -> "_Functions":
@@ -95,29 +96,33 @@ class SeriesDensity:
         """Places among the observations, spread evenly."""
         return np.arange(0, len(self.seen), len(self.seen) // size + 1)
 
-    def _values(self, function: Function, theta: Any, y: Any, signal: Any, rows: Any) -> list[Any]:
+    def _values(
+        self, function: Function, theta: np.ndarray, y: Values, signal: Values, rows: np.ndarray
+    ) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
             return function.tape.values([*theta, y, signal, *(x[rows] for x in self.inputs)])
 
-    def expansion(self, theta: Any, y: Any, signal: Any, rows: Any) -> Sequence[np.ndarray]:
+    def expansion(
+        self, theta: np.ndarray, y: Values, signal: Values, rows: np.ndarray
+    ) -> Sequence[np.ndarray]:
         """The part of the log density that has the signal in it, its slope and its curvature."""
-        found = self._values(self._functions.expansion, theta, y, signal, rows)
-        return np.broadcast_arrays(*found[:3], y, signal)[:3]
+        values = self._values(self._functions.expansion, theta, y, signal, rows)
+        return np.broadcast_arrays(*values[:3], y, signal)[:3]
 
-    def varying(self, theta: Any, y: Any, signal: Any, rows: Any) -> np.ndarray:
-        """The first of those, and −inf where it is not a number."""
-        (found,) = self._values(self._functions.varying, theta, y, signal, rows)
-        return np.where(np.isfinite(found), found, -np.inf)
+    def varying(self, theta: np.ndarray, y: Values, signal: Values, rows: np.ndarray) -> np.ndarray:
+        """The part of the log density that has the signal in it, and −inf where it is not a number."""
+        (values,) = self._values(self._functions.varying, theta, y, signal, rows)
+        return np.where(np.isfinite(values), values, -np.inf)
 
-    def constant(self, theta: Any, y: Any, rows: Any) -> np.ndarray:
+    def constant(self, theta: np.ndarray, y: Values, rows: np.ndarray) -> np.ndarray:
         """The rest of the log density."""
         return self._values(self._functions.constant, theta, y, np.nan, rows)[0] + 0 * y
 
     def constants(self, theta: np.ndarray) -> np.ndarray:
-        """Those of the observations, which only the density's own parameters change."""
+        """The observations' `constant` parts, which only the density's parameters change."""
         if self._constants is None or self.has_params:
-            found = self._constants = self.constant(theta, self.y[self.seen], self.seen)
-            return found
+            constants = self._constants = self.constant(theta, self.y[self.seen], self.seen)
+            return constants
         return self._constants
 
     def pull_back(self, theta: np.ndarray, signal: np.ndarray, weights: Sequence) -> np.ndarray:
@@ -125,18 +130,20 @@ class SeriesDensity:
         its curvature, over the observations."""
         arguments = [*theta, self.y[self.seen], signal, *(x[self.seen] for x in self.inputs)]
         with np.errstate(all="ignore"):
-            found = self._functions.by_params.tape.pull_back(arguments, weights)
-        return np.array([np.sum(x) for x in found])
+            values = self._functions.by_params.tape.pull_back(arguments, weights)
+        return np.array([np.sum(x) for x in values])
 
-    def params(self, theta: np.ndarray, rows: Any) -> dict[str, Any]:
+    def params(self, theta: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
         """The distribution's own arguments, by name."""
-        found = self._values(self._functions.arguments, theta, np.nan, np.nan, rows)
-        return {slot.name: x for slot, x in zip(self.density.slots, found, strict=True)}
+        values = self._values(self._functions.arguments, theta, np.nan, np.nan, rows)
+        return {slot.name: x for slot, x in zip(self.density.slots, values, strict=True)}
 
-    def draw(self, theta: np.ndarray, signal: np.ndarray, rows: Any, rng: Any) -> np.ndarray:
+    def draw(
+        self, theta: np.ndarray, signal: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         try:
             with np.errstate(over="ignore"):
-                found = self.source.draw(rng, signal, **self.params(theta, rows))
+                values = self.source.draw(rng, signal, **self.params(theta, rows))
         except ValueError as error:
             if isinstance(error, ModelError):
                 raise
@@ -144,12 +151,12 @@ class SeriesDensity:
                 f"{self.density.term!r} cannot be drawn for signals from {signal.min():.3g} to "
                 f"{signal.max():.3g}: {error}"
             ) from error
-        if np.shape(found) != signal.shape:
+        if np.shape(values) != signal.shape:
             raise ModelError(
                 f"`draw` of {self.density.term!r} must give an array in the signal's shape "
-                f"{signal.shape}, not {np.shape(found)}."
+                f"{signal.shape}, not {np.shape(values)}."
             )
-        return np.asarray(found, float)
+        return np.asarray(values, float)
 
     def require_valid(self, theta: np.ndarray, rows: np.ndarray, with_data: bool = True) -> None:
         """Refuses data that the distribution cannot have made, in these rows."""

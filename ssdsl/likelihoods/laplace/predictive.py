@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ssdsl.backends.system import Normal
-from ssdsl.likelihoods.laplace.densities import SeriesDensity
+from ssdsl.likelihoods.laplace.densities import SeriesDensity, Values
 
 _SEED = 1996
 _DRAWS = 20_000
@@ -52,7 +52,7 @@ class Predictive:
     def __init__(self, density: SeriesDensity, theta: np.ndarray) -> None:
         self.density, self.theta = density, theta
 
-    def _drawn(self, rows: np.ndarray, mean: np.ndarray, sd: Any) -> np.ndarray:
+    def _drawn(self, rows: np.ndarray, mean: np.ndarray, sd: Values) -> np.ndarray:
         from scipy.special import ndtri
 
         z = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
@@ -68,12 +68,14 @@ class Predictive:
         return np.array([drawn.mean(axis=0), drawn.var(axis=0)])
 
     @_in_batches
-    def quantile(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, q: Any) -> np.ndarray:
+    def quantile(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, q: Values) -> np.ndarray:
         drawn = np.sort(self._drawn(rows, mean, sd), axis=0)
         return drawn[np.ceil(q * _DRAWS).astype(int) - 1, np.arange(len(rows))]
 
     @_in_batches
-    def residuals(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, u: Any) -> np.ndarray:
+    def residuals(
+        self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, u: Values
+    ) -> np.ndarray:
         """Normal quantiles of the data's probabilities. Within the step of a discrete distribution
         they lie at the share `u` (Dunn and Smyth, 1996)."""
         from scipy.special import ndtri
@@ -88,13 +90,13 @@ class Predictive:
 
     @_in_batches
     def moments_of_mean(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """Those of the mean of y given the signal."""
+        """The moments of y's mean given the signal."""
         z, weights = _hermite(self._nodes)
         return _mixed(weights, self._given(rows, mean + sd * z), 0)
 
     @_in_batches
     def log_density(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """That of the data, which needs no draws."""
+        """The log density of the data, which needs no draws."""
         from scipy.special import logsumexp
 
         density, y = self.density, self.density.y[rows]
@@ -102,7 +104,9 @@ class Predictive:
         found = logsumexp(density.varying(self.theta, y, signal, rows), axis=0, b=weights)
         return found + density.constant(self.theta, y, rows)
 
-    def _panels(self, rows: np.ndarray, mean: Any, sd: Any, y: np.ndarray) -> tuple[Any, Any]:
+    def _panels(
+        self, rows: np.ndarray, mean: np.ndarray, sd: Values, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Signals and their weights, to integrate what changes where the signal suits y. That can
         be far narrower than the signal's own spread, so Gauss's panels are laid over both."""
         centre = self.density.own_signals(self.theta, y, rows)
@@ -130,7 +134,9 @@ class ByQuadrature(Predictive):
         z, weights = _hermite(_NODES)
         return _mixed(weights, *self._law(rows, mean + sd * z).stats(moments="mv"))
 
-    def _normal_score(self, rows: Any, mean: Any, sd: Any, y: np.ndarray, u: Any = 1.0) -> Any:
+    def _normal_score(
+        self, rows: np.ndarray, mean: np.ndarray, sd: Values, y: np.ndarray, u: Values = 1.0
+    ) -> np.ndarray:
         """Φ⁻¹(P(Y < y) + u P(Y = y))"""
         from scipy.special import ndtri
 
@@ -146,11 +152,13 @@ class ByQuadrature(Predictive):
         return found.clip(-_FAR, _FAR)
 
     @_in_batches
-    def residuals(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, u: Any) -> np.ndarray:
+    def residuals(
+        self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, u: Values
+    ) -> np.ndarray:
         return self._normal_score(rows, mean, sd, self.density.y[rows], u)
 
     @_in_batches
-    def quantile(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, q: Any) -> np.ndarray:
+    def quantile(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, q: Values) -> np.ndarray:
         from scipy.special import ndtri
 
         law, wanted = self._law(rows, mean), ndtri(q)
@@ -168,7 +176,9 @@ class ByQuadrature(Predictive):
 
 
 def predictive(density: SeriesDensity, theta: np.ndarray) -> Predictive:
-    has_law = density.source._law(np.zeros(1), **density.params(theta, [0])) is not None
+    has_law = (
+        density.source._law(np.zeros(1), **density.params(theta, np.zeros(1, int))) is not None
+    )
     return (ByQuadrature if has_law else Predictive)(density, theta)
 
 
@@ -192,7 +202,7 @@ def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
     return z[:, None], weights / weights.sum()
 
 
-def _mixed(weights: np.ndarray, means: np.ndarray, variances: Any) -> np.ndarray:
+def _mixed(weights: np.ndarray, means: np.ndarray, variances: Values) -> np.ndarray:
     """The mean and variance of a mixture. Those that overflow are infinite."""
     mean = weights @ means
     found = Normal(mean, weights @ (variances + (means - mean) ** 2))

@@ -36,7 +36,7 @@ from ssdsl.optimize.pieces import Box, Piece
 from ssdsl.optimize.transform import Transform, TransformLayout
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.space import Space
-from ssdsl.symbolic.tape import Tape, Traced
+from ssdsl.symbolic.tape import Number, Tape
 
 # What a kernel tells the sampler, which goes on after a positive number and stops at a negative.
 FINE, NO_DENSITY, STOP = 0, 1, -1
@@ -77,8 +77,8 @@ class _Shares(Piece):
     def confine(self, box: Box) -> None:
         self._set(box, 0, 1, True)
 
-    def record(self, tape: Tape, x: list[Traced], scale: list[Traced], theta: list[Traced]) -> None:
-        left: Traced | float = 1
+    def record(self, tape: Tape, x: list[Number], scale: list[Number], theta: list[Number]) -> None:
+        left: Number = 1
         for i, weight in zip(self.at, self._weights.tolist(), strict=True):
             theta[i] = x[i] * left / weight + float(self.space.lower[i])
             left = (1 - x[i]) * left
