@@ -149,7 +149,7 @@ class Occasional:
             spread = np.where(chance < 1, spread, np.maximum(square / mean**2 - 1, _ROUNDING))
             size = np.where(chance > 0, mean / chance, 0)
         self._chance, self._shape, self._scale = chance, 1 / spread, size * spread
-        var = mean * size * (1 + spread - chance)
+        var = np.where(chance < 1, mean * size * (1 + spread - chance), pool.moments.var)
         self.moments = Normal(mean, np.where(np.isnan(mean), np.inf, var))
 
     def quantile(self, q: float | np.ndarray) -> np.ndarray:
