@@ -106,6 +106,19 @@ def var_without_gaps(options):
     report("VAR(4), no gaps, beside least squares", ours, theirs, gain, 9)
 
 
+def large_var_in_levels(options):
+    y = 100 + (varma(np.random.default_rng(0), 7, 1, n=500)[0] + 0.2).cumsum()
+
+    def ours():
+        fit = ss.VAR(list(y), 12, intercept=True, initial="conditional").fit(y)
+        return fit.impulse_responses(48).var
+
+    def theirs():
+        return tsa.VAR(y).fit(12).irf(48).stderr(orth=True)
+
+    report("VAR(12) in levels, 7 series, 48 steps of bands, beside least squares", ours, theirs)
+
+
 def indicators(count):
     """Monthly series with a ragged edge, and quarterly growth."""
     rng = np.random.default_rng(0)
@@ -201,6 +214,7 @@ def coverage(options):
 WORKLOADS = {
     "factors": factors_and_news,
     "whole": var_without_gaps,
+    "large": large_var_in_levels,
     "varma": var_with_moving_average,
     "gaps": var_with_gaps,
     "coverage": coverage,

@@ -45,6 +45,7 @@ from ssdsl.storage.plain import from_source, texts, to_source, typed
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.symbols import expression
+from ssdsl.symbolic.variation import Varied
 
 # The only classes that a file can name. Their names and arguments are the public interface.
 BUILT_IN: dict[str, type[Component]] = {
@@ -89,6 +90,7 @@ def from_model(model: Model) -> dict[str, Any]:
         "levels": [[column, list(levels)] for column, levels in whole.levels],
         "series": list(whole.targets),
         "dropped": list(whole.dropped),
+        "varying": [[list(call.parameters), call.correlated] for call in whole.varying],
     }
     saved = without_empty(described) | ({} if whole.power is None else {"power": whole.power})
     if _outline(to_model(saved, Expressions())) != _outline(model):
@@ -116,6 +118,10 @@ def to_model(saved: Any, expressions: Expressions) -> Model:
     whole = Sum(terms, restrictions, likelihood, levels, texts(saved.get("series", [])))
     if dropped := texts(saved.get("dropped", [])):
         whole = attrs.evolve(whole, dropped=dropped)
+    if calls := typed(saved.get("varying", []), list):
+        whole = attrs.evolve(
+            whole, varying=tuple(Varied(texts(x), typed(y, bool)) for x, y in calls)
+        )
     if "power" in saved:
         return whole.transformed(finite(saved["power"]))
     return terms[0] if set(saved) == {"terms"} and len(terms) == 1 else whole

@@ -13,6 +13,7 @@ from ssdsl.backends import Solver, StatePosterior
 from ssdsl.backends.system import (
     LOG_2PI,
     Gradient,
+    LikelihoodTerms,
     NumericSystem,
     Solution,
     whitened,
@@ -25,7 +26,7 @@ class Correction(NamedTuple):
     companion: Callable[[NumericSystem], NumericSystem]
     replaces_logdet: bool  # or else the companion's is subtracted from the system's own
 
-    def terms(self, solution: Solution, companion: Solution) -> tuple[int, float]:
+    def terms(self, solution: LikelihoodTerms, companion: LikelihoodTerms) -> tuple[int, float]:
         """The count and the logdet of the corrected likelihood."""
         if self.replaces_logdet:
             return companion.count, companion.logdet

@@ -14,6 +14,7 @@ from ssdsl.optimize.objective import Objective
 LikelihoodKind = Literal["diffuse", "marginal", "profile"]
 KINDS: tuple[str, ...] = get_args(LikelihoodKind)
 _GENERIC_STARTS = range(9, 13)  # past those that set variances to next to nothing
+_OFF_START = 0.999  # moves what all starts share, since that may be a maximum with no gradient
 
 
 class Likelihood(Objective):
@@ -64,7 +65,7 @@ class Likelihood(Objective):
         transform = starts.transform(False)
         for x in starts.points(False, _GENERIC_STARTS.start, _GENERIC_STARTS.stop):
             # Half way to the first start, no variance is tiny and no root is near the unit circle.
-            theta = transform.params((x + transform.coordinates(starts.theta)) / 2)
+            theta = transform.params((x + transform.coordinates(starts.theta)) / 2 * _OFF_START)
             try:
                 _, gradient, information = objective.evaluate(theta, True)
             except Infeasible:

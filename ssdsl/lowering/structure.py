@@ -9,11 +9,13 @@ import sympy as sp
 from ssdsl.data import Needs, Recipe
 from ssdsl.data.alignment.levels import grouping_input
 from ssdsl.data.timed import Timed
+from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.levels import groupings_of, require_no_levels
 from ssdsl.symbolic.space import Space, space_of
 from ssdsl.symbolic.symbols import ELAPSED, Input, column_and_lag, params_in, symbols_in
+from ssdsl.symbolic.variation import Variation
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -30,10 +32,23 @@ class Structure:
     droppable: frozenset[str] = frozenset()  # the inputs of regressions that may lose columns
     dropped: tuple[str, ...] = ()  # the coefficients that they have lost
     spare: frozenset[str] = frozenset()  # the parameters that went with those
+    variation: Variation | None = None  # of parameters between units; the block is the median's
 
     @cached_property
     def space(self) -> Space:
+        if self.variation:
+            return self.variation.widened(self.of_median_unit.space)
         return attrs.evolve(space_of(self.block), spare=self.spare)
+
+    def with_space(self, space: Space) -> "Structure":
+        """A copy whose parameters are those of a wider space. It cannot be pickled."""
+        copy = attrs.evolve(self)
+        vars(copy)["space"] = space
+        return copy
+
+    @cached_property
+    def of_median_unit(self) -> "Structure":
+        return attrs.evolve(self, variation=None) if self.variation else self
 
     @cached_property
     def inputs(self) -> dict[str, Input]:
@@ -73,6 +88,10 @@ class Structure:
         """The block for periods of length one, which is what its moments describe."""
         self.block.require_gaussian("Deriving moments or a stacked form")
         require_no_levels(self.block, "Deriving moments or a stacked form")
+        if self.variation:
+            raise ModelError(
+                "With `vary`, each unit has its own moments. Ask the model without it."
+            )
         return self.signal_at_unit_spacing
 
     @property
@@ -84,6 +103,8 @@ class Structure:
     def default_likelihood(self) -> str:
         """Marginal where a free parameter enters the effect of a diffuse state on the data.
         Laplace's approximation is to the diffuse likelihood, but with levels to the profile."""
+        if self.variation:
+            return "profile"
         if (block := self.block).densities:
             return "profile" if groupings_of(block) else "diffuse"
         diffuse = set(block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE))

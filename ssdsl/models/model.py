@@ -12,13 +12,13 @@ import sympy as sp
 
 from ssdsl import data as reading
 from ssdsl.data import DataLike, Observations, boxcox
-from ssdsl.errors import ModelError, held_warnings, listing, warn
+from ssdsl.errors import ModelError, held_warnings, listing, require_flag, warn
 from ssdsl.likelihoods.gaussian.checks import require_enough_shocks
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.laplace.likelihood import Laplace
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
+from ssdsl.likelihoods.varying.likelihood import Varying
 from ssdsl.lowering.structure import Structure
-from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.models import binding
 from ssdsl.models.composition import Part, Restriction, compose, term_names, unnamed_columns
@@ -28,6 +28,7 @@ from ssdsl.models.stacking import stacked
 from ssdsl.posteriors.conditioned import ConditionedGaussian, ConditionedStates
 from ssdsl.posteriors.non_gaussian import ConditionedOutcomes
 from ssdsl.posteriors.simulation import Seed, Simulation, generator
+from ssdsl.posteriors.varying import ConditionedVarying, drawn_map
 from ssdsl.results.estimate import SeriesOrFrame
 from ssdsl.results.fit import Fit
 from ssdsl.results.labels import by_observation, by_row
@@ -39,6 +40,7 @@ from ssdsl.symbolic.restrictions import solve_restrictions
 from ssdsl.symbolic.shocks import disturbed
 from ssdsl.symbolic.symbols import ExprLike, Param, finite_number
 from ssdsl.symbolic.system import System, system_of
+from ssdsl.symbolic.variation import Varied, is_unit_parameter, variation_of
 
 _MOST_STRUCTURES = 256
 
@@ -56,6 +58,8 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
 
     @property
     def _conditioned(self) -> type[ConditionedStates]:
+        if self._structure.variation:
+            return ConditionedVarying
         return ConditionedOutcomes if self._structure.block.densities else ConditionedGaussian
 
     @property
@@ -104,12 +108,18 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         key = self._key()
         if (structure := _STRUCTURES.get(key)) is None:
             whole = self._sum
-            structure = compose(whole.terms, whole.restrictions, dict(whole.levels), whole.targets)
+            on_terms, on_units = (
+                _split(whole.restrictions) if whole.varying else (whole.restrictions, [])
+            )
+            structure = compose(whole.terms, on_terms, dict(whole.levels), whole.targets)
             structure = attrs.evolve(structure, power=whole.power)
             if whole.power is not None:
                 structure.block.require_gaussian("A transform of the data")
             if whole.dropped:
                 structure = binding.without_coefficients(structure, whole.dropped)
+            if whole.varying:
+                variation = variation_of(structure.space, whole.varying, on_units)
+                structure = attrs.evolve(structure, variation=variation)
             if len(_STRUCTURES) >= _MOST_STRUCTURES:
                 _STRUCTURES.clear()
             structure = _STRUCTURES.setdefault(key, structure)  # threads agree on one
@@ -200,6 +210,31 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         model.parameters  # noqa: B018 (a name that is no disturbed state is refused here)
         return model
 
+    def vary(self, *parameters: str, correlated: bool = False) -> "Model":
+        """A new model in which some parameters differ between the units of a panel.
+
+        They are normal on their link: log(θ − lower) with one bound, the logit of the share of the
+        range with two, and otherwise θ itself. Each keeps its name for the median unit, and adds
+        `unit_var[name]` on the link. They are integrated out by adaptive quadrature.
+
+        Parameters
+        ----------
+        *parameters : str
+            Their names, such as "ar.phi1".
+        correlated : bool
+            Also gives each pair the covariance `unit_cov[a,b]`.
+
+        Returns
+        -------
+        Model
+        """
+        if not parameters or not all(isinstance(name, str) for name in parameters):
+            raise ModelError(f"`vary` takes the names of parameters, not {parameters}.")
+        whole, added = self._sum, Varied(parameters, require_flag("`correlated`", correlated))
+        model = attrs.evolve(whole, varying=(*whole.varying, added), likelihood=None)
+        model.parameters  # noqa: B018 (an unknown name is refused here)
+        return model
+
     def _likelihood(
         self, data: DataLike | Observations, backend: str, kind: str | None
     ) -> tuple["Model", StateSpaceLikelihood]:
@@ -210,6 +245,8 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
 
     def _likelihood_of(self, data: Observations, backend: str, kind: str) -> StateSpaceLikelihood:
         structure = self._structure
+        if structure.variation:
+            return Varying(structure, data, backend, kind)
         return (Laplace if structure.block.densities else Gaussian)(structure, data, backend, kind)
 
     @overload
@@ -259,8 +296,8 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         Series or DataFrame, or a pair of that and the states
         """
         model, data = self._read(n, target_required=False)
-        lowered, theta = SystemMap(model._structure, data), model._structure.space.vector(params)
-        draw = Simulation(lowered, theta, generator(seed), initial)
+        theta, rng = model._structure.space.vector(params), generator(seed)
+        draw = Simulation(drawn_map(model._structure, data, theta, rng), theta, rng, initial)
         y = draw.series()
         series = by_observation(data, boxcox.inverse(y, data.needs.power))
         if not states:
@@ -448,6 +485,7 @@ class Sum(Model):
     targets: tuple[str, ...] = ()
     power: float | None = None  # of the Box–Cox transform
     dropped: tuple[str, ...] = ()  # the coefficients of collinear regressors
+    varying: tuple[Varied, ...] = ()
 
     @property
     def _sum(self) -> "Sum":
@@ -456,23 +494,29 @@ class Sum(Model):
     @property
     def _plain_terms(self) -> tuple[Part, ...] | None:
         plain = not (self.restrictions or self.likelihood or self.levels or self.targets)
-        return self.terms if plain and self.power is None else None
+        return self.terms if plain and self.power is None and not self.varying else None
 
     def _key(self) -> Hashable:
         terms = tuple([term._key() for term in self.terms])
-        return terms, self.restrictions, self.levels, self.targets, self.power, self.dropped
+        settled = self.levels, self.targets, self.dropped
+        return terms, self.restrictions, *settled, self.power, self.varying
 
     def _joined(self, right: "Sum") -> "Sum":
         if len(powers := {self.power, right.power} - {None}) > 1:
             raise ModelError("The terms of a sum describe one transform of the data, not two.")
         columns = unnamed_columns(self.terms), unnamed_columns(right.terms)
         moved = [step.after(len(self.terms), *columns) for step in right.restrictions]
+        if right.varying and term_names(self.terms + right.terms)[len(self.terms) :] != term_names(
+            right.terms
+        ):
+            raise ModelError("This sum renames parameters that vary. Call `vary` on the whole sum.")
         return Sum(
             self.terms + right.terms,
             (*self.restrictions, *moved),
             levels=tuple(dict(self.levels + right.levels).items()),
             targets=self.targets or right.targets,
             power=next(iter(powers), None),
+            varying=self.varying + right.varying,
         )
 
     def on(self, *series: str, correlated: bool = False) -> "Sum":
@@ -483,9 +527,22 @@ class Sum(Model):
     def __repr__(self) -> str:
         text = " + ".join(term._spelling() for term in self.terms)
         names = term_names(self.terms) if self.restrictions else ()
-        calls = [step.spelling(names) for step in self.restrictions]
+        on_terms, on_units = _split(self.restrictions)
+        calls = [step.spelling(names) for step in on_terms if step.replacements or step.correlated]
+        calls += [call.spelling() for call in self.varying]
+        calls += [f".restrict({step})" for step in on_units if step]
         calls += [] if self.power is None else [f".transformed({self.power or 'log'!r})"]
         return f"({text})" + "".join(calls) if calls else text
+
+
+def _split(steps: Sequence[Restriction]) -> tuple[list[Restriction], list[dict[str, sp.Expr]]]:
+    """The restrictions on the terms' parameters, and those on the variation between units."""
+    on_terms, on_units = [], []
+    for step in steps:
+        on_units.append({name: x for name, x in step.replacements if is_unit_parameter(name)})
+        others = tuple(item for item in step.replacements if item[0] not in on_units[-1])
+        on_terms.append(attrs.evolve(step, replacements=others))
+    return on_terms, on_units
 
 
 def bound_to(model: Model, data: DataLike | int) -> Model:

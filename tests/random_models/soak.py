@@ -20,8 +20,10 @@ from tests.random_models.regimes import check_alike_regimes
 from tests.random_models.sems import check_sems
 from tests.random_models.slower import check_slower
 from tests.random_models.streams import check_stream
+from tests.random_models.varying import check_varying
 
 SLOWER = (
+    check_varying,
     check_slower,
     check_fit,
     check_methods,

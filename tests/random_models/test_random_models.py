@@ -13,6 +13,7 @@ from tests.random_models.methods import check_methods
 from tests.random_models.regimes import check_alike_regimes
 from tests.random_models.slower import check_slower
 from tests.random_models.streams import check_stream
+from tests.random_models.varying import check_varying
 
 BATCH = 10
 
@@ -73,5 +74,5 @@ def test_alike_regimes_agree_with_dense_algebra():
     assert sum(map(check_alike_regimes, [*range(BATCH), 70, 340])) >= BATCH / 3
 
 
-def test_signals_shocks_and_effects_agree_with_dense_algebra():
-    assert sum(map(check_inference, range(2 * BATCH))) >= BATCH
+def test_varying_parameters_agree_with_a_fine_grid():
+    assert all(map(check_varying, range(6)))

@@ -35,6 +35,13 @@ def conditioned(model, data):
     return model.condition(data, random_params(bound_to(model, data), np.random.default_rng(0)))
 
 
+def varying():
+    rows = table().assign(unit=np.arange(32) // 8, t=np.arange(32) % 8).reset_index(drop=True)
+    model = (ss.Intercept() + ss.AR(1)).vary("ar.phi1")
+    params = {"ar.phi1": 0.5, "ar.var": 2, "unit_var[ar.phi1]": 0.3}
+    return model.condition(ss.Data(rows, "y", "t", "unit"), params)
+
+
 def of_case(name):
     model, data, params = drawn(name)
     return model.condition(data, params)
@@ -158,10 +165,19 @@ def slower():
     return conditioned(ss.AR(1).on("a", "b", "y"), data)
 
 
+def auto_patterns():
+    t = np.arange(32)
+    y = table(pd.date_range("2000", periods=32)).y + 9 * (t % 7 == 2) + 99 * (t >= 20)
+    return (ss.Auto() + ss.Events({"seen": "2000-01-09", "unseen": "2000-02-03"})).fit(y)
+
+
 KINDS = {
     "slower": slower,
     "transformed": transformed,
     "auto": lambda: ss.Auto().fit(sales()),
+    "auto_patterns": auto_patterns,
+    "calendar": lambda: conditioned(LEVEL + ss.TradingDays() + ss.Easter(), sales()),
+    "batch": lambda: ss.fit_many(LEVEL, table()[["a", "b"]].assign(flat=1.0)),
     "distribution": counts,
     "levels": levels,
     "own_distribution": own_distribution,
@@ -198,6 +214,7 @@ KINDS = {
     "conditional": lambda: ss.VAR(["a", "b"], 2, intercept=True, initial="conditional").fit(
         table()
     ),
+    "varying": varying,
     "switching": switching,
     "switching_fit": harrison_stevens,
     "sem_fit": sem,
@@ -211,6 +228,11 @@ KINDS = {
 
 def numbers_of(result):
     """Numbers and labels by name, most of which are computed and not read from the file."""
+    if hasattr(result, "errors"):
+        errors = pd.Series(0.0, [f"{label}: {error!r}" for label, error in result.errors.items()])
+        return _listed(
+            {"params": result.params, "ahead": result.forecast(3).mean, "errors": errors}
+        )
     if hasattr(result, "best"):
         own = {"weights": result.models.weight, "combined": result.forecast(3).to_frame()}
         return numbers_of(result.best) | _listed(own)

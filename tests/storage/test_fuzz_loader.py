@@ -58,6 +58,9 @@ def places(node):
 
 
 def use(result):
+    if hasattr(result, "best") or hasattr(result, "errors"):  # of Auto, or a batch
+        assert repr(result) and repr(result.forecast(1))
+        return
     assert repr(result) and len(result.params) == len(result.model.parameters)
     assert str(result.summary())
     if hasattr(result, "scores"):

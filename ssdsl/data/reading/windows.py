@@ -205,6 +205,24 @@ def split_at(rows: Observations, last: int, horizon: int) -> tuple[Observations,
     return past, future
 
 
+def of_unit(rows: Observations, unit: int) -> Observations:
+    """The rows of one unit of a panel."""
+    own = slice(rows.bounds[unit], rows.bounds[unit + 1])
+    return attrs.evolve(
+        rows,
+        y=rows.y[own],
+        period=rows.period[own],
+        bounds=np.array([0, own.stop - own.start]),
+        inputs={name: values[own] for name, values in rows.inputs.items()},
+        units=None if rows.units is None else rows.units[unit : unit + 1],
+        span=None if rows.span is None else rows.span[own],
+        given=None,
+        given_labels=None,
+        earlier=None,
+        store=NOTHING_STORED,
+    )
+
+
 def _taken(rows: Observations, units: np.ndarray, wanted: np.ndarray) -> Observations:
     unit = rows.row_units()
     at = np.flatnonzero(wanted & units[unit])

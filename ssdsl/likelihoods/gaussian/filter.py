@@ -127,11 +127,16 @@ class FilterLikelihood(StandIn, CompiledObjective):
             if not task.precise:
                 reduced.was_imprecise = True
 
-    def _new_task(self) -> tuple[_Task, Call]:
+    def call_that_fills(self, evaluator: Evaluator) -> Call:
+        """An evaluation in new memory, which reads and fills the caller's evaluator."""
+        return self._new_task(evaluator)[1]
+
+    def _new_task(self, evaluator: Evaluator | None = None) -> tuple[_Task, Call]:
         size, correction = len(self.space.params), self._correction
-        evaluator, n_tangents = new_evaluator(size), size if self.has_information else 0
+        n_tangents = size if self.has_information and evaluator is None else 0
+        evaluator = evaluator or new_evaluator(size)
         lowering = self._reduced.system_map.compiled_lowering(self._reduced.template, n_tangents)
-        wanted = (lowering.tangents, evaluator.information) if self.has_information else None
+        wanted = (lowering.tangents, evaluator.information) if n_tangents else None
         solver = new_solver(lowering.system, wanted)
         lowering = lowering.replace(
             terms=solver.terms, theta=evaluator.theta, gradient=evaluator.gradient

@@ -1,0 +1,234 @@
+"""The integral over each unit's parameters, by adaptive Gauss–Hermite quadrature (Liu and Pierce,
+1994), at the common coefficients that maximise it.
+
+A unit's deviations are L z, with L L′ their covariance and z standard normal. Its nodes are centred
+on the mode of z, and scaled by the curvature there. Derivatives are posterior means of the unit's
+score, by Fisher's identity.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ssdsl import linalg
+from ssdsl.data import Observations
+from ssdsl.errors import Infeasible
+from ssdsl.likelihoods.varying.units import Units
+from ssdsl.lowering.structure import Structure
+
+_JITTER = 1e-10  # of a deviation's typical variance, so that one of zero still has a derivative
+_STEP = 1e-4  # in z, for the curvature by differences
+_LEAST_CURVATURE = 0.5  # where a unit's likelihood curves upwards; the prior alone has 1
+_LONGEST_MOVE = 2.0  # in z
+_NEAR_MODE = 1e-2  # standard deviations, within which the nodes' centre does not matter
+_MOST_ROUNDS = 60
+_GAINS = 1e-16, 1e-9  # the coefficients are final below the first, and may be below the second
+_SHRUNK = 1e-6  # of the first step's gain: a tiny move of the parameters is still followed
+
+
+class Integral(NamedTuple):
+    """Arrays have a row for each unit with observations, and then a column for each node."""
+
+    loglikes: np.ndarray
+    scores: np.ndarray  # (units, parameters and then coefficients)
+    coefficients: np.ndarray
+    deviations: np.ndarray  # (units, nodes, varying)
+    log_priors: np.ndarray  # the logarithm of each node's share of the prior
+    weights: np.ndarray  # its share of the posterior
+    spread: np.ndarray  # the sum of the posterior covariances of the coefficients' scores
+
+
+@functools.cache
+def hermite_rule(n_nodes: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes (points, size) and log weights for a mean over standard normal variables."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+    grid = np.array(list(itertools.product(range(n_nodes), repeat=size)))
+    return nodes[grid], np.log(weights / weights.sum())[grid].sum(axis=1)
+
+
+class Quadrature:
+    """It has one owner, and begins each search for modes and coefficients where the last ended."""
+
+    def __init__(
+        self, structure: Structure, data: Observations, coefficients: np.ndarray, scales: np.ndarray
+    ) -> None:
+        """`coefficients` are start values, and `scales` are those of the deviations."""
+        assert structure.variation is not None
+        self.units, self._variation = Units(structure, data), structure.variation
+        self._first_coefficients, self._jitter = coefficients, _JITTER * np.diag(scales**2)
+        self._at = structure.space.positions(self._variation.medians)
+        self._space, self._n_medians = structure.space, len(structure.of_median_unit.space.params)
+        self._all = np.arange(len(self.units.numbers))
+        self._latest = coefficients, np.zeros((len(self._all), len(scales)))
+        self._theta, self._root = np.zeros(0), np.eye(len(scales))
+
+    def integral(self, theta: np.ndarray, n_nodes: int) -> Integral:
+        """At the best coefficients, which Newton's method finds with BFGS's updates."""
+        self._theta, self._root = theta, self.root_at(theta)
+        beta, modes = self._start()
+        modes, roots = self._modes(beta, modes)
+        best = self._at_nodes(beta, modes, roots, n_nodes)
+        information, enough, length = self._information(best, modes), None, 1.0
+        for _ in range(_MOST_ROUNDS if len(beta) else 0):
+            slope = self._by_coefficients(best)
+            step = length * linalg.solve_semidefinite(information, slope)
+            enough = enough or np.clip(_SHRUNK * step @ slope, *_GAINS)
+            if step @ slope < enough:
+                break
+            if step @ slope > _NEAR_MODE**2:
+                modes, roots = self._modes(best.coefficients + step, modes)
+            trial = self._at_nodes(best.coefficients + step, modes, roots, n_nodes)
+            change = slope - self._by_coefficients(trial)
+            if step @ slope > 1 and trial.loglikes.sum() < best.loglikes.sum():
+                length /= 4
+                continue
+            if change @ step > 0:
+                moved = information @ step
+                information = information + np.outer(change, change) / (change @ step)
+                information -= np.outer(moved, moved) / (moved @ step)
+            best, length = trial, 1.0
+        self._latest = best.coefficients, modes
+        return best
+
+    def coefficient_cov(self, theta: np.ndarray, n_nodes: int) -> np.ndarray:
+        """The inverse of the curvature in the coefficients, given the parameters."""
+        best = self.integral(theta, n_nodes)
+        modes, roots = self._modes(best.coefficients, self._latest[1])
+        steps = _NEAR_MODE / np.sqrt(self._information(best, modes).diagonal())
+        ends = (
+            [self._at_nodes(best.coefficients + x, modes, roots, n_nodes) for x in (-move, move)]
+            for move in np.diag(steps)
+        )
+        rows = [
+            self._by_coefficients(below) - self._by_coefficients(above) for below, above in ends
+        ]
+        curvature = np.reshape(rows, (len(steps),) * 2) / (2 * steps[:, None])
+        inverse_root = linalg.root((curvature + curvature.T) / 2, inverse=True)
+        return inverse_root @ inverse_root.T
+
+    def _by_coefficients(self, integral: Integral) -> np.ndarray:
+        return integral.scores[:, len(self._theta) :].sum(axis=0)
+
+    def root_at(self, theta: np.ndarray) -> np.ndarray:
+        """L"""
+        cov = self._variation.cov_at(self._space, theta)
+        try:
+            return np.linalg.cholesky(cov + _JITTER * np.diag(cov.diagonal()) + self._jitter)
+        except np.linalg.LinAlgError:
+            raise Infeasible(
+                "The covariance matrix of the units' parameters is not positive semidefinite."
+            ) from None
+
+    def _start(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each unit the better of its last mode and 0. The last coefficients may have suited
+        quite other parameters, and then the first ones do better."""
+        (beta, modes), zeros = self._latest, np.zeros(self._latest[1].shape)
+        kept = self._log_posterior(self._all, beta, modes)[0]
+        fresh = self._log_posterior(self._all, self._first_coefficients, zeros)[0]
+        if not np.isfinite(fresh).all():
+            point = np.append(self._theta[: self._n_medians], beta)
+            self.units.require_valid(int(np.isfinite(fresh).argmin()), point)
+        if np.maximum(kept, fresh - 1 / _NEAR_MODE).sum() < fresh.sum():
+            return self._first_coefficients, zeros
+        return beta, np.where((kept > fresh - 1)[:, None], modes, zeros)
+
+    def _evaluate(
+        self, units: np.ndarray, beta: np.ndarray, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a unit and a z in each row: the log-likelihood, its derivatives by the medians and
+        the coefficients, and those by the deviations."""
+        medians = self._theta[: self._n_medians]
+        columns = [*(np.full(len(z), x) for x in medians[self._at]), *(z @ self._root.T).T]
+        values, by_median, by_deviation = np.split(
+            self._variation.with_slopes(np.zeros(0), columns), 3
+        )
+        points = np.tile(np.append(medians, beta), (len(z), 1))
+        points[:, self._at] = values.T
+        loglikes, gradients = self.units.evaluate(units, points)
+        by_value = gradients[:, self._at]
+        gradients[:, self._at] = np.nan_to_num(by_value * by_median.T)
+        return loglikes, gradients, np.nan_to_num(by_value * by_deviation.T)
+
+    def _log_posterior(
+        self, units: np.ndarray, beta: np.ndarray, z: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Up to a constant, with its derivatives by z."""
+        loglikes, _, by_deviations = self._evaluate(units, beta, z)
+        return loglikes - (z**2).sum(axis=1) / 2, by_deviations @ self._root - z
+
+    def _modes(self, beta: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The units' modes, and roots of the inverse curvatures, by Newton's method with a trust
+        radius for each unit."""
+        z, (n, size), active = z.copy(), z.shape, self._all
+        values, slopes = self._log_posterior(active, beta, z)
+        roots, radii = np.empty((n, size, size)), np.full(n, _LONGEST_MOVE)
+        for _ in range(_MOST_ROUNDS):
+            moved = (
+                self._log_posterior(active, beta, z[active] + x)[1] for x in _STEP * np.eye(size)
+            )
+            curvatures = np.stack([slopes[active] - x for x in moved], axis=1) / _STEP
+            sizes, axes = np.linalg.eigh((curvatures + curvatures.swapaxes(1, 2)) / 2)
+            roots[active] = axes / np.sqrt(sizes.clip(_LEAST_CURVATURE))[:, None]
+            distances = np.einsum("uij,ui->uj", roots[active], slopes[active])
+            steps = np.einsum("uij,uj->ui", roots[active], distances)
+            lengths = np.linalg.norm(steps, axis=1)
+            is_far = (np.linalg.norm(distances, axis=1) > _NEAR_MODE) & (radii[active] > _STEP)
+            z[active[~is_far]] += steps[~is_far] * (radii[active] > _STEP)[~is_far, None]
+            if not is_far.any():
+                break
+            active, steps, lengths = active[is_far], steps[is_far], lengths[is_far]
+            trials = z[active] + steps * np.minimum(radii[active] / lengths, 1)[:, None]
+            new_values, new_slopes = self._log_posterior(active, beta, trials)
+            is_better = new_values >= values[active]
+            taken = active[is_better]
+            z[taken], values[taken] = trials[is_better], new_values[is_better]
+            slopes[taken] = new_slopes[is_better]
+            radii[active] = np.where(
+                is_better, _LONGEST_MOVE, np.minimum(radii[active], lengths) / 4
+            )
+        return z, roots
+
+    def _at_nodes(
+        self, beta: np.ndarray, modes: np.ndarray, roots: np.ndarray, n_nodes: int
+    ) -> Integral:
+        nodes, log_weights = hermite_rule(n_nodes, size := modes.shape[1])
+        z = modes[:, None] + nodes @ roots.swapaxes(1, 2)
+        log_priors = log_weights + ((nodes**2).sum(axis=1) - (z**2).sum(axis=2)) / 2
+        log_priors += np.linalg.slogdet(roots)[1][:, None]
+        flat = self._evaluate(self._all.repeat(len(nodes)), beta, z.reshape(-1, size))
+        values, gradients, by_deviations = (x.reshape(*z.shape[:2], *x.shape[1:]) for x in flat)
+        loglikes = logsumexp(log_priors + values, axis=1)
+        if not np.isfinite(loglikes).all():
+            raise Infeasible("A unit has no likelihood at any of its likely parameters.")
+        weights = np.exp(log_priors + values - loglikes[:, None])
+
+        means = np.einsum("un,unp->up", weights, gradients)
+        # With s the score of the deviations, the derivative by their covariance is E[s z′] L⁻¹ / 2.
+        by_cov = (
+            np.einsum("un,uni,unj->uij", weights, by_deviations, z) @ np.linalg.inv(self._root) / 2
+        )
+        slopes = self._variation.entries(self._space).jacobian(self._theta)
+        by_params = by_cov[:, *self._variation.cells.T] @ slopes
+        by_params[:, : self._n_medians] += means[:, : self._n_medians]
+        centred = (gradients - means[:, None])[..., self._n_medians :] * np.sqrt(weights)[..., None]
+        spread = np.tensordot(centred, centred, ([0, 1], [0, 1]))
+        scores = np.hstack([by_params, means[:, self._n_medians :]])
+        return Integral(loglikes, scores, beta, z @ self._root.T, log_priors, weights, spread)
+
+    def _information(self, integral: Integral, modes: np.ndarray) -> np.ndarray:
+        """About the curvature in the coefficients: that at the units' modes, less what not knowing
+        the deviations takes from it (Louis, 1982). At given deviations it is constant."""
+        beta, first = integral.coefficients, self._n_medians
+        if not len(beta):
+            return np.zeros((0, 0))
+        moves = np.diag(np.maximum(np.abs(beta), np.abs(self._first_coefficients)) + 1)
+        here, *others = (
+            self._evaluate(self._all, beta + move, modes)[1][:, first:].sum(axis=0)
+            for move in (0, *moves)
+        )
+        known = (here - np.array(others)) / moves.diagonal()[:, None]
+        known = (known + known.T) / 2
+        return known - integral.spread if linalg.is_semidefinite(known - integral.spread) else known

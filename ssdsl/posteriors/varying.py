@@ -1,0 +1,142 @@
+"""A panel whose parameters vary by unit, at fixed medians. Its estimates are mixtures over the
+nodes of each unit's quadrature, with the common coefficients at their estimates."""
+
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from ssdsl import linalg
+from ssdsl.backends import ALL, PAST, StatePosterior
+from ssdsl.backends.mixture import UnitMixture, picked
+from ssdsl.backends.simulation import Disturber
+from ssdsl.backends.system import Normal, at_estimates
+from ssdsl.data import Observations, boxcox
+from ssdsl.errors import ModelError
+from ssdsl.likelihoods.varying.likelihood import Varying, with_deviations
+from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
+from ssdsl.posteriors import forecasts
+from ssdsl.posteriors.coefficients import LinearFunctions, Matrix
+from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores
+from ssdsl.posteriors.marginals import in_data_units
+from ssdsl.posteriors.regime_paths import Parts
+from ssdsl.posteriors.regimes import MixedSignals
+from ssdsl.posteriors.signals import Signals
+from ssdsl.posteriors.simulation import Simulation
+
+
+class ConditionedVarying(ConditionedStates[Varying]):
+    has_normal_forecasts = False
+    posterior: UnitMixture
+
+    def _signals(self, lowered: SystemMap, posterior: StatePosterior) -> Signals:
+        return MixedSignals(lowered, posterior)
+
+    @cached_property
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.likelihood.nodes(self.theta)
+
+    def unit_params(self) -> Normal:
+        """The moments (units, varying) of each unit's parameters, given the data."""
+        (deviations, _, weights), variation = self._nodes, self.likelihood.variation
+        medians = self.theta[self.structure.space.positions(variation.medians)]
+        columns = [*(np.full(weights.T.shape, x) for x in medians), *deviations.T]
+        values = variation.with_slopes(np.zeros(0), columns)[: len(medians)].transpose(1, 2, 0)
+        return Parts(weights.T[..., None], values, 0 * values).moments()
+
+    def _resumes(self, later: Observations) -> bool:
+        """New observations move the nodes and the coefficients; a forecast's rows do not."""
+        is_plain = self.parts[0].span is None and len(later.bounds) == len(self.parts[-1].bounds)
+        return bool(is_plain and np.isnan(later.y).all() and self.posterior.can_continue)
+
+    def _continued(self, later: Observations) -> Signals:
+        each, deviations = [], self._nodes[0].swapaxes(0, 1)
+        for earlier, at_node in zip(self.posterior.regimes, deviations, strict=True):
+            lowered = with_deviations(self.structure, later, at_node, resumed=True)
+            each.append(
+                earlier.continued(lowered.at(self.theta).replace(known=earlier.system.known))
+            )
+        return MixedSignals(lowered, UnitMixture(each, self.posterior.last_log_weights))
+
+    def extended(self, later: Observations) -> "ConditionedVarying":
+        return type(self)(self._first, self.theta, None, (*self.parts[1:], later))
+
+    def _paths(
+        self, signals: Signals, rows: np.ndarray, draws: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        mixture = signals.posterior
+        assert isinstance(mixture, UnitMixture)
+
+        def draw(node: int, count: int) -> np.ndarray:
+            return forecasts.paths(
+                Signals(signals.lowered, mixture.regimes[node]), rows, count, rng
+            )
+
+        return picked(mixture.chosen(draws, rng)[signals.data.row_units()[rows]], draw)
+
+    @cached_property
+    def coefficients(self) -> Normal:
+        """The common coefficients have the errors that the likelihood's curvature gives them."""
+        moments, plan = ConditionedStates.coefficients.func(self), self.signals.plan  # type: ignore[attr-defined]
+        variances = self.likelihood.coefficient_cov(self.theta).diagonal()
+        for (row, column), _ in plan.coefficients.items():
+            if 0 <= (at := column - len(plan.states)) < len(variances):
+                moments.var[:, row] += variances[at]
+        return moments
+
+    def linear_functions(self, matrix: Matrix, size: int) -> LinearFunctions:
+        return _WithCoefficientErrors(self, matrix, size)
+
+    def simulated(self, rng: np.random.Generator) -> np.ndarray:
+        """New data, for which each unit draws new parameters."""
+        lowered = drawn_map(self.structure, self.data, self.theta, rng)
+        central = self.posterior.regimes[len(self.posterior.regimes) // 2]
+        system = at_estimates(lowered.at(self.theta), central.solution)
+        system.known[:] = central.system.known
+        y = Simulation(lowered, self.theta, rng, None, Disturber(system)).series()
+        return np.where(self._gaps, np.nan, y)
+
+    def forecast_scores(self, horizon: int) -> ForecastScores:
+        if horizon > 1:
+            raise ModelError(
+                "With `vary`, `compare` scores one step ahead. For more, use `backtest`."
+            )
+        data, power = self.data, self.structure.power
+        predicted = in_data_units(self.signals.series("Z", self.signals.rows, PAST), power)
+        errors = boxcox.original(data) - predicted.mean
+        density = self.posterior.log_densities() + boxcox.log_jacobian(data.y, power)
+        density[np.isnan(errors)] = np.nan
+        return ForecastScores(density, errors, density)
+
+    def moment_comparison(self) -> NoReturn:
+        raise ModelError("With `vary`, each unit has its own autocovariances.")
+
+    def require_smoother(self, what: str) -> None:
+        raise ModelError(
+            f"{what} needs one linear system, but with `vary` each unit has a mixture."
+        )
+
+
+class _WithCoefficientErrors(LinearFunctions):
+    """The mixture takes the common coefficients as known, so their covariance is added."""
+
+    def __init__(self, states: ConditionedVarying, matrix: Matrix, size: int) -> None:
+        super().__init__(states._signals_at, matrix, size, ALL)
+        self._states = states
+
+    def cov(self, theta: np.ndarray) -> np.ndarray:
+        signals, common = self._states.signals, self._states.likelihood.coefficient_cov(theta)
+        weights = self._matrix(signals, theta)[:, signals.system.n_states :][:, : len(common)]
+        return super().cov(theta) + weights @ common @ weights.T
+
+
+def drawn_map(
+    structure: Structure, data: Observations, theta: np.ndarray, rng: np.random.Generator
+) -> SystemMap:
+    """The map of the system, in which each unit has drawn any parameters that vary."""
+    if (variation := structure.variation) is None:
+        return SystemMap(structure, data)
+    root = linalg.root(variation.cov_at(structure.space, theta))
+    deviations = rng.standard_normal((len(data.bounds) - 1, len(root))) @ root.T
+    return with_deviations(structure, data, deviations)

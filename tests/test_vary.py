@@ -1,0 +1,116 @@
+"""Parameters that vary by unit, against the linear mixed model that some of them make."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import ssdsl as ss
+
+
+def growth(units=30, n=6, scale=1):
+    rng = np.random.default_rng(0)
+    unit, t = np.divmod(np.arange(units * n), n)
+    a, b = rng.multivariate_normal([2, 0.5], [[1, 0.2], [0.2, 0.2]], units).T
+    rows = pd.DataFrame({"unit": unit, "t": t, "age": t * 1.0, "x": rng.normal(size=len(t))})
+    y = a[unit] + b[unit] * t + rows.x + rng.normal(size=len(t))
+    return ss.Data(rows.assign(y=scale * y), "y", "t", "unit")
+
+
+def line():
+    mean = ss.StateSpace(d=[ss.Param("a") + ss.Param("b") * ss.Input("age")])
+    return mean + ss.Regression("x") + ss.MeasurementNoise()
+
+
+@pytest.fixture(scope="module")
+def fits():
+    terms = ss.Intercept() + ss.Regression(["age", "x"]) + ss.RandomEffect([1, "age"])
+    mixed = (terms + ss.MeasurementNoise()).fit(growth(), likelihood="profile")
+    return line().vary("a", "b", correlated=True).fit(growth()), mixed
+
+
+def test_a_varying_line_is_a_linear_mixed_model(fits):
+    fit, mixed = fits
+    assert fit.converged and fit.loglike == approx(mixed.loglike, abs=1e-5)
+    ours = ["unit_var[a]", "unit_var[b]", "unit_cov[a,b]"]
+    theirs = ["effect.var[1]", "effect.var[age]", "effect.cov[1,age]"]
+    assert fit.params[ours].tolist() == approx(mixed.params[theirs].tolist(), rel=1e-2)
+    assert fit.std_errors[ours].tolist() == approx(mixed.std_errors[theirs].tolist(), rel=2e-2)
+    assert fit.coefficients.loc["x"].tolist() == approx(mixed.coefficients.loc["x"].tolist(), 1e-2)
+    assert fit.derive("2*x").var.iloc[0] == approx(mixed.derive("2*x").var.iloc[0], rel=2e-2)
+    slopes = mixed.random_effects("effect").mean["age"] + mixed.coefficients.estimate["age"]
+    assert fit.unit_params.mean["b"].tolist() == approx(slopes.tolist(), abs=2e-3)
+
+
+def test_forecasts_and_paths_allow_for_the_units_parameters(fits):
+    fit = fits[0]
+    exog = pd.DataFrame({"unit": range(30), "t": 6, "age": 6.0, "x": 0.0})
+    ours, theirs = (x.forecast(1, exog=exog) for x in fits)
+    assert ours.mean.tolist() == approx(theirs.mean.tolist(), abs=5e-3)
+    paths = np.reshape(fit.sample_forecasts(1, 3000, exog=exog, seed=0), (3000, 30))
+    assert paths.var(axis=0) == approx(ours.var.to_numpy(), rel=0.12)
+    assert "unit_cov[a,b]" in str(fit.summary()) and fit.unit_params.plot().axes
+
+
+def test_the_variation_can_be_restricted_and_tested(fits):
+    fit = fits[0]
+    apart = fit.model.restrict({"unit_cov[a,b]": 0}).fit(growth())
+    assert apart.loglike == approx(line().vary("a", "b").fit(growth()).loglike, abs=1e-5)
+    assert fit.lr_test(apart).df == 1
+    assert eval(repr(ss.AR(1).vary("ar.phi1")), vars(ss)) == ss.AR(1).vary("ar.phi1")
+
+
+def test_units_do_not_matter():
+    model = line().vary("a")
+    assert model.fit(growth(scale=1e6)).loglike + 180 * np.log(1e6) == approx(
+        model.fit(growth()).loglike
+    )
+
+
+def test_it_is_saved_pickled_updated_and_read_from_threads(fits, tmp_path):
+    fit = fits[0]
+    fit.save(tmp_path / "fit.json")
+    for copy in (ss.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit))):
+        with ThreadPoolExecutor(3) as pool:
+            for mean in pool.map(lambda x: x.unit_params.mean.to_numpy(), [copy] * 3):
+                assert mean == approx(fit.unit_params.mean.to_numpy(), abs=1e-5)
+    rows = growth().frame
+    earlier = fit.model.condition(ss.Data(rows[rows.t < 4], "y", "t", "unit"), fit.params)
+    assert earlier.update(rows[rows.t >= 4]).loglike == approx(fit.loglike)
+
+
+def test_simulated_units_draw_their_own_parameters():
+    params = {"a": 1, "b": 0, "noise.var": 1e-6, "unit_var[a]": 4}
+    y = line().vary("a").simulate(growth(1000, 2), params, seed=0).to_numpy().reshape(-1, 2)
+    assert y[:, 0] == approx(y[:, 1], abs=0.01) and y.var() == approx(4, rel=0.15)
+
+
+def test_compare_scores_it_without_looking_ahead():
+    mixed = ss.StateSpace(d=[ss.Param("a") + ss.Param("b") * ss.Input("age")]) + ss.RandomEffect()
+    varying = ss.StateSpace(d=[ss.Param("a") + ss.Param("b") * ss.Input("age")]).vary("a")
+    models = {"mixed": mixed + ss.MeasurementNoise(), "varying": varying + ss.MeasurementNoise()}
+    table = ss.compare(models, growth())
+    assert table.aic["varying"] == approx(table.aic["mixed"], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: ss.AR(1).vary("ar.phi2"), "Did you mean 'ar.phi1'"),
+        (lambda: ss.AR(1).vary("ar.phi1").fit(np.arange(9.0) % 4), "panel"),
+        (lambda: ss.AR(1) + ss.AR(1).vary("ar.phi1"), "renames"),
+        (lambda: ss.AR(5).vary(*ss.AR(5).parameters), "At most 4"),
+        (lambda: ss.AR(1).vary("ar.var").fit(growth(), likelihood="diffuse"), "profile"),
+        (lambda: (ss.LocalLevel().shared() + ss.AR(1)).vary("ar.var").fit(growth()), "share"),
+        (lambda: ss.AR(1).vary("ar.var").autocovariances(), "own moments"),
+        (lambda: ss.AR(1).vary("ar.var").fit(growth(), method="em"), "EM|profile"),
+        (lambda: ss.AR(1).vary("ar.var").fit(growth(), method="als"), "ALS|moments"),
+        (lambda: ss.AR(1).fit(growth()).unit_params, "vary"),
+    ],
+)
+def test_what_has_no_meaning_says_why(call, cause):
+    with pytest.raises(ss.SSDSLError, match=cause):
+        call()
