@@ -147,6 +147,14 @@ def test_a_forecast_is_the_mixture_over_the_paths_of_regimes(steps, power):
         assert (forecast.mean.iloc[-1], forecast.var.iloc[-1]) == approx((mean, square - mean**2))
 
 
+def test_a_rare_regime_near_a_negative_powers_pole_leaves_the_mean_finite():
+    base = ss.StateSpace(d=[0.5], H=[[ss.Param("v")]]).transformed(-1)  # y = 1 / (1 − z)
+    model = ss.Switching(base, {0: {"v": 0.01**2}, 1: {"v": 0.12**2}}, [0.99, 0.01])
+    result = model.condition([2, 2.01], {})
+    draws = result.sample_forecasts(1, 200_000, seed=0)
+    assert result.forecast(1).mean.item() == approx(draws.mean(), rel=1e-3)
+
+
 def test_a_long_forecast_of_four_regimes_has_the_quantiles_of_its_paths():
     y = np.random.default_rng(0).normal(size=40)
     result = ss.HarrisonStevens().condition(y, {"noise.var": 1})

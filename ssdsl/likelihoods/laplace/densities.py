@@ -110,7 +110,7 @@ class SeriesDensity:
         return np.broadcast_arrays(*values[:3], y, signal)[:3]
 
     def varying(self, theta: np.ndarray, y: Values, signal: Values, rows: np.ndarray) -> np.ndarray:
-        """The part of the log density that has the signal in it, and −inf where it is not a number."""
+        """The part of the log density that has the signal in it; −inf where it is no number."""
         (values,) = self._values(self._functions.varying, theta, y, signal, rows)
         return np.where(np.isfinite(values), values, -np.inf)
 

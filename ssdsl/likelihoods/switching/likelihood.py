@@ -43,6 +43,8 @@ class SwitchingLikelihood(StateSpaceLikelihood):
     def lowered(self) -> SystemMap:
         plan, block = self._plain.lowered.program.plan, self.scheme.base.block
         require_no_levels(block, "Switching")
+        if self.structure.variation:
+            raise ModelError("A switching model cannot have parameters that vary by unit.")
         if self.data.units is not None and (common := [*plan.constants, *sorted(plan.shared)]):
             raise ModelError(
                 "Each unit of a panel switches on its own, so the units can have no state in "
