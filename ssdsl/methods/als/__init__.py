@@ -21,11 +21,12 @@ from ssdsl.memo import remembered
 from ssdsl.methods.als import stacked
 from ssdsl.methods.als.guard import reason_to_distrust
 from ssdsl.methods.als.matching import Match, Matcher
-from ssdsl.methods.als.region import Region, cov_of_all
+from ssdsl.methods.als.region import Region
 from ssdsl.methods.als.sampling import SampleMoments, Weighting, Weights, matrix_of, without_gaps
 from ssdsl.methods.als.sem import MatchedSEM
 from ssdsl.methods.als.series import DifferencedSeries, ImpliedMoments
 from ssdsl.methods.method import Method, check_flag, check_whole_number
+from ssdsl.optimize.boundary import Directions
 from ssdsl.optimize.conditional import Conditional
 from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.hessian import covariance, curved_inverse
@@ -33,7 +34,6 @@ from ssdsl.optimize.objective import Given, Optimum, chi_square
 from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, with_declared
-from ssdsl.optimize.transform import on_bound
 
 _MOST_MOMENTS, _USUAL_MOMENTS = 3000, 400
 _BASE_LAGS, _LAGS_PER_ORDER = 40, 8  # matched with the model's weights
@@ -228,8 +228,11 @@ def _pilot_estimate(likelihood: Gaussian, starts: Starts, order: int) -> np.ndar
 def _inference(matcher: Matcher, match: Match, W: Weights | None, weighting: Weighting) -> Optimum:
     """Var θ = (K′Ω⁻¹K)⁻¹, or a sandwich without weights, and the χ² of what K cannot explain."""
     theta, sample, space = match.theta, matcher.sample, matcher.region.starts.space
-    free = matcher.implied.involved & ~on_bound(space, theta)
-    K, omega = matcher.derivatives(theta)[:, free], sample.covariance(matcher.gamma(theta))
+    directions = Directions.at(matcher.region.starts, theta, matcher.implied.involved)
+    K, omega = (
+        directions.slopes(matcher.derivatives(theta)),
+        sample.covariance(matcher.gamma(theta)),
+    )
     W = W if W is not None and weighting == "sample" else Weights(omega)
     weighted, misfit = W @ K, W @ matcher.residuals(theta)
     information = weighted.T @ weighted
@@ -239,7 +242,7 @@ def _inference(matcher: Matcher, match: Match, W: Weights | None, weighting: Wei
     if weighting == "identity":
         bread, flat = curved_inverse(K.T @ K)
         inverse = bread @ K.T @ matrix_of(omega) @ K @ bread
-    cov = cov_of_all(inverse, flat, free)
+    cov = directions.covariance(inverse, flat)
     test = chi_square(float(misfit @ misfit) if df else 0.0, df)
     notes = [f"ALS matched autocovariances to lag {sample.lags}, with {weighting} weights."]
     if negative := [space.names[i] for i in sorted(space.variances) if theta[i] < 0]:

@@ -106,14 +106,6 @@ class LeastSquares(Objective):
         return Evaluation(-misfit @ misfit / 2, misfit @ K, K.T @ K if informed else None)
 
 
-def cov_of_all(cov: np.ndarray, flat: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The covariance of the `free` parameters, with NaN for the others and for the `flat` ones."""
-    known, padded = free.copy(), np.full((len(free), len(free)), np.nan)
-    known[free] = ~flat
-    padded[known[:, None] & known] = cov[~(flat[:, None] | flat)]
-    return padded
-
-
 @routine
 def _evaluate(opt: Optimiser, columns: Array) -> None:
     """Sets |y − X θ|² / 2 and its gradient at the optimiser's trial point."""

@@ -20,14 +20,14 @@ from ssdsl.likelihoods.sem.moments import MomentVector, layout_of
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample
 from ssdsl.likelihoods.sem.statistics import Statistics, statistics_of
-from ssdsl.methods.als.region import LeastSquares, Region, cov_of_all
+from ssdsl.methods.als.region import LeastSquares, Region
 from ssdsl.methods.als.sampling import Weighting, Weights, band_of
+from ssdsl.optimize.boundary import Directions
 from ssdsl.optimize.constants import NO_INFORMATION
 from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import ChiSquare, Given, Optimum, chi_square
 from ssdsl.optimize.progress import Progress
-from ssdsl.optimize.transform import on_bound
 from ssdsl.symbolic.sem import Path, Specification
 
 _MOST_ROUNDS = 40  # of the model's weights
@@ -216,10 +216,10 @@ class MatchedSEM(SEMLikelihood):
             best = self._iterated(region, best, settings)
             weights = self.weights(best.theta)
         theta = self.oriented(best.theta)
-        whitened, free = self.whitened(theta, weights), ~on_bound(self.space, theta)
-        K = whitened.jacobian[:, free]
+        whitened, directions = self.whitened(theta, weights), Directions.at(starts, theta)
+        K = directions.slopes(whitened.jacobian)
         bread, flat = curved_inverse(K.T @ K)
-        cov = cov_of_all(bread @ K.T @ whitened.times_cov(K) @ bread, flat, free)
+        cov = directions.covariance(bread @ K.T @ whitened.times_cov(K) @ bread, flat)
         return Optimum(theta, best.converged, np.zeros(0), None, cov, identified=not flat.any())
 
     def _iterated(self, region: Region, best: Optimum, settings: Settings) -> Optimum:

@@ -18,8 +18,9 @@ from ssdsl.errors import EstimationError, ModelError, listing
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
-from ssdsl.methods.als.region import Region, cov_of_all
+from ssdsl.methods.als.region import Region
 from ssdsl.methods.als.series import all_affine
+from ssdsl.optimize.boundary import Directions
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.hessian import curved_inverse
@@ -65,8 +66,10 @@ def weighted(likelihood: Gaussian, start: Given, nonnegative: bool, progress: Pr
         gradient = -likelihood.evaluate(theta).gradient
         theta = _quadratic_minimum(region, theta, gradient, information, theta)
         starts = region.starts
-    free = ~on_bound(starts.space, theta)
-    cov = cov_of_all(*curved_inverse(information[np.ix_(free, free)]), free)
+    directions = Directions.at(starts, theta)
+    cov = directions.covariance(
+        *curved_inverse(directions.slopes(directions.slopes(information).T))
+    )
     return attrs.evolve(optimum, theta=theta, history=np.zeros(0), loglike=None, cov=cov, others=())
 
 
