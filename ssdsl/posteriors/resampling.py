@@ -77,8 +77,11 @@ def bootstrap(
             return "The new data do not identify every parameter."
         return optimum.theta
 
-    # On one thread the draws can share a generator, which is quicker than seeding each.
-    seeds: list[Seed] = [rng] * draws if is_quick else rng.integers(2**63, size=draws).tolist()
+    # New seeds, since the user's own may have drawn the regressors. On one thread the draws can
+    # share a generator, which is quicker than seeding each.
+    seeds: list[Seed] = rng.integers(2**63, size=draws).tolist()
+    if is_quick:
+        seeds = [np.random.default_rng(seeds[0])] * draws
     with Progress(None, "bootstrap", draws) as bar:
         outcomes = on_threads(refit, seeds, 1 if is_quick else None, bar.tick)
     estimates = [x for x in outcomes if not isinstance(x, str)]

@@ -11,7 +11,7 @@ from ssdsl.errors import ModelError, listing, require_flag
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
-from ssdsl.optimize.constants import FLAT, ON_UNIT_CIRCLE
+from ssdsl.optimize.constants import FLAT, ON_UNIT_CIRCLE, SHORT_STEP
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.shocks import shocked_states
@@ -79,6 +79,7 @@ class Propagation:
         self._functions: dict[str, tuple[Function, tuple[np.ndarray, ...]]] = {}
 
     def _at(self, name: str, theta: np.ndarray) -> np.ndarray:
+        """A matrix at `theta`, or one for each of its rows."""
         entries, shape = self._matrices[name]
         if name not in self._functions:
             if inputs := sorted({u.name for x in entries.values() for u in inputs_in(x)}):
@@ -88,8 +89,8 @@ class Propagation:
                 )
             cells = tuple(np.array(list(entries), int).reshape(-1, 2).T)
             self._functions[name] = Function(list(entries.values()), self._space.params), cells
-        (function, cells), matrix = self._functions[name], np.zeros(shape)
-        matrix[cells] = function(theta)
+        (function, cells), matrix = self._functions[name], np.zeros((*theta.shape[:-1], *shape))
+        matrix[..., cells[0], cells[1]] = function(theta.T).T
         return matrix
 
     def impacts(self, theta: np.ndarray, orthogonal: Orthogonal) -> np.ndarray:
@@ -157,6 +158,51 @@ class Propagation:
             effects[step] = Z @ moved
         effects[0] += on_noise
         return effects
+
+    def response_variances(
+        self, theta: np.ndarray, root: np.ndarray, steps: int, orthogonal: Orthogonal, summed: bool
+    ) -> np.ndarray:
+        """The delta method for `responses`, or their running sums, where Var θ = `root` `root`′.
+        The changes along all its columns are carried together:  dX ← T dX + dT X,  X ← T X."""
+        from scipy.sparse import csr_array
+
+        ahead, behind = (theta + step * root.T for step in (SHORT_STEP, -SHORT_STEP))
+        T, Z = self._at("T", theta), self._at("Z", theta)
+        dT, dZ = (self._at(x, ahead) - self._at(x, behind) for x in ("T", "Z"))
+        changes = self._impacts_at_each(ahead, orthogonal) - self._impacts_at_each(
+            behind, orthogonal
+        )
+        X = self.impacts(theta, orthogonal)[: len(T)]
+        dX, total = np.split(changes.swapaxes(0, 1), [len(T)])  # as (rows, columns of root, shocks)
+        by_T, by_Z, sparse_T = _Changes(dT), _Changes(dZ), csr_array(T)
+        flat = len(T), dX.shape[1] * dX.shape[2]
+        variances = np.empty((steps + 1, len(Z), X.shape[1]))
+        for step in range(steps + 1):
+            total = total + by_Z.added(np.tensordot(Z, dX, 1), X)
+            variances[step] = np.einsum("sdk,sdk->sk", total, total)
+            dX, X = by_T.added((sparse_T @ dX.reshape(flat)).reshape(dX.shape), X), T @ X
+            total = total if summed else np.zeros(())
+        return variances / (2 * SHORT_STEP) ** 2
+
+    def _impacts_at_each(self, points: np.ndarray, orthogonal: Orthogonal) -> np.ndarray:
+        if orthogonal is True:
+            return cholesky_impacts(self._at(self._joint, points), self._rows)
+        return np.array([self.impacts(point, orthogonal) for point in points])
+
+
+class _Changes:
+    """The changes dM of a matrix in several directions, without the rows and columns of zeros."""
+
+    def __init__(self, changes: np.ndarray) -> None:
+        moves = np.asarray(changes.any(axis=0))
+        rows, self._columns = np.flatnonzero(moves.any(axis=1)), moves.any(axis=0)
+        self._rows = slice(rows[0], rows[-1] + 1) if len(rows) else slice(0)
+        self._changes = np.ascontiguousarray(changes[:, self._rows, self._columns].swapaxes(0, 1))
+
+    def added(self, target: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Adds dM X to the `target` (rows, directions, columns of X)."""
+        target[self._rows] += np.tensordot(self._changes, X[self._columns], 1)
+        return target
 
 
 propagation_of = remembered(Propagation)

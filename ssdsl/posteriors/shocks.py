@@ -84,7 +84,13 @@ class Shocks:
         if (cov := parameter_cov()) is None:
             return np.zeros((steps + 1, len(self.responding), len(self._states.data.series)))
         responses = partial(self._responses_at, steps=steps, cumulative=cumulative)
-        return delta_variances(responses, joint_of(self._states.theta, cov, self._gains))
+        joint = joint_of(theta := self._states.theta, cov, self._gains)
+        if self._lags or not joint.root.size:
+            return delta_variances(responses, joint)
+        unknown = delta_variances(responses, joint._replace(root=joint.root[:, :0]))  # NaN or 0
+        options = steps, self._orthogonal, cumulative
+        variances = self._responding.response_variances(theta, joint.root, *options)
+        return unknown + variances.swapaxes(1, 2)
 
     @cached_property
     def _are_simulated(self) -> bool:

@@ -255,6 +255,12 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType]):
         """
         return levels.random_effects(self._with_states, name)
 
+    @property
+    def unit_params(self) -> Estimate:
+        """The parameters that `vary`, on their own scale, with a row for each unit, given the data.
+        `plot()` draws them in order."""
+        return levels.unit_params(self._with_states)
+
     def predict(self, rows: DataLike | None = None) -> Estimate:
         """Each observation given those of earlier periods, or any `rows` given all the data.
 

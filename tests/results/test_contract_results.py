@@ -22,7 +22,10 @@ def results(name):
 def test_likelihoods(name):
     model, table, params = situation(name)
     for kind in ("diffuse", "marginal", "profile"):
-        expected = oracle_of(name).loglike(kind)
+        # Under "profile", an ARIMA's differencing states stay diffuse.
+        expected = oracle_of(name).loglike(
+            "diffuse" if (name, kind) == ("arima", "profile") else kind
+        )
         for backend in BACKENDS:
             if expected is None:
                 with pytest.raises(ss.ModelError, match="profile"):

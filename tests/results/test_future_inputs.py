@@ -65,8 +65,8 @@ def test_separate_fits_take_their_own_rows_of_exog(indexed):
     exog, slope = exog.set_index(["shop", "t"]) if indexed else exog, X[:, 0] @ y / (X**2).sum()
     assert fits.forecast(1, exog).mean.iloc[0].tolist() == approx([slope, 10 * slope])
     assert fits.forecast(1, [2.0]).mean.iloc[0].tolist() == approx([2 * slope] * 2)
-    with pytest.raises(ss.DataError, match="no rows for 'a'"):
-        fits.forecast(1, exog[:1])
+    with pytest.warns(UserWarning, match="no forecast of 'a'"):
+        assert fits.forecast(1, exog[:1]).mean["b"].item() == approx(10 * slope)
 
 
 def test_a_panel_resumes_after_it_has_gained_a_unit():
