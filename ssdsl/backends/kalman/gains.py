@@ -8,8 +8,8 @@ from ssdsl.backends.system import Gains, NumericSystem
 from ssdsl.compiled import Array, Call, Flags, Struct, Vector, bind, invoke, kernel, routine, struct
 
 # Noise for a shared state that is known exactly, as a share of the variance with which the units
-# measure it. The likelihood errs by about this share, and its score by rounding over its square.
-_FLOOR = 1e-7
+# measure it. Each period's likelihood errs by this share, and by rounding divided by it.
+_FLOOR = 1e-8
 
 
 @struct
