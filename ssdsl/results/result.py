@@ -158,7 +158,7 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType]):
         effects = states.signals.components(horizon_of(kind))
         return labels.component_estimate(states.data, states.structure.block, effects, kind)
 
-    def signal(self, expression: Expression, kind: EstimateKind | None = None) -> Estimate:
+    def signal(self, expression: Expression, kind: EstimateKind = "smoothed") -> Estimate:
         """Anything that is linear in the series, components and states, and in their lags.
 
         Parameters
@@ -167,15 +167,15 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType]):
             Such as "y - seasonal" or "trend.level - trend.level[-4]". One series is `y`, and has
             its noise at a gap. Among several, a component is written in backticks, as `level[a]`.
             All are on the scale of any transform.
-        kind : {"smoothed", "filtered", "predicted"}, optional
-            As in `states`.
+        kind : {"smoothed", "filtered", "predicted"}
+            Given all the data, those up to the period, or those before it.
 
         Returns
         -------
         Estimate
             Over time. It is NaN where a lag lies before the data.
         """
-        return self._signal(Combination(self._with_states.signals, expression), self._kind(kind))
+        return self._signal(Combination(self._with_states.signals, expression), kind)
 
     @averaged
     def _signal(self, combination: Combination, kind: EstimateKind) -> Estimate:

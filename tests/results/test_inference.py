@@ -284,3 +284,7 @@ def test_a_switching_model_draws_new_data_from_its_estimates():
     assert abs(errors.mean()) < 0.3
     assert errors.var() == approx(0.8 * fit.params["noise.var"] + 0.2 * 25, rel=0.15)
     assert len(fit.bootstrap(4).draws) == 4
+    noise = fit.components("smoothed")
+    assert fit.signal("noise").to_frame().to_numpy() == approx(
+        noise.to_frame().xs("noise", level=1).to_numpy(), abs=1e-6
+    )
