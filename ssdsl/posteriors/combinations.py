@@ -93,8 +93,8 @@ class Combination:
             raise ModelError("A signal has no lags in repeated data, with several rows a period.")
         if signals.posterior.regimes or likelihood.draws:
             raise ModelError(
-                "A signal with lags needs the covariances between periods, which neither a mixture "
-                "over regimes nor importance sampling gives."
+                "A signal with lags needs the covariances between periods, which a model with "
+                "regimes, `vary` or importance sampling does not give."
             )
         require_size(signals.system.n_states + self._depth, "A signal with such a long lag")
         return self._of_one(signals, horizon, likelihood.backend)
