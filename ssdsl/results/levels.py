@@ -13,9 +13,10 @@ from ssdsl.backends import ALL
 from ssdsl.data import DataLike, Observations
 from ssdsl.data.alignment.levels import first_rows
 from ssdsl.data.reading.items import items
-from ssdsl.errors import ModelError, hint, listing
+from ssdsl.errors import ModelError, NotApplicable, hint, listing
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.posteriors.conditioned import ConditionedStates
+from ssdsl.posteriors.varying import ConditionedVarying
 from ssdsl.results import labels
 from ssdsl.results.estimate import Estimate
 from ssdsl.results.plots.levels import in_order
@@ -58,6 +59,14 @@ def random_effects(states: ConditionedStates[StateSpaceLikelihood], name: str) -
     header = pd.Index([column[0] if len(column) == 1 else column for column in columns])
     means, variances = (pd.DataFrame(part[:, at], index.copy(), header) for part in moments)
     return ByLevel(means, variances, title)
+
+
+def unit_params(states: ConditionedStates[StateSpaceLikelihood]) -> ByLevel:
+    if not isinstance(states, ConditionedVarying):
+        raise NotApplicable("No parameter varies by unit. Name some with model.vary(...).")
+    names = [median.name for median in states.likelihood.variation.medians]
+    mean, var = (pd.DataFrame(part, states.data.units, names) for part in states.unit_params())
+    return ByLevel(mean, var, "Parameters by unit")
 
 
 def _column_of(block: Block, state: int) -> tuple[Hashable, ...]:

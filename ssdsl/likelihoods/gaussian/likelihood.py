@@ -22,7 +22,7 @@ from ssdsl.likelihoods.gaussian.filter import (
     on_quasi_differences,
     quasi_differenced_map,
 )
-from ssdsl.likelihoods.gaussian.gram import gram_likelihood
+from ssdsl.likelihoods.gaussian.gram import GramLikelihood, gram_likelihood
 from ssdsl.likelihoods.gaussian.prediction import toeplitz_predictions
 from ssdsl.likelihoods.gaussian.starts import start_values
 from ssdsl.likelihoods.gaussian.toeplitz import toeplitz_likelihood
@@ -235,12 +235,16 @@ class Gaussian(StateSpaceLikelihood):
         checks.require_estimable(self.structure)
         require_distinct_levels(self.structure, self.data)
         starts, quick = start_values(self.structure, self.data, given), self.on_filter
+        if self.structure.has_conditional_start:
+            quick = gram_likelihood(self) or quick
         if is_sparse(self.lowered.template):
             starts = with_level_starts(starts, self.structure, self.data, given)
         try:
             if not given and not starts.transform(False).admits(starts.theta):
                 raise Infeasible("A lag polynomial has a root inside the unit circle.")
-            regular = isinstance(quick, FilterLikelihood) and quick.regular_terms(starts.theta)
+            regular = isinstance(quick, FilterLikelihood | GramLikelihood) and quick.regular_terms(
+                starts.theta
+            )
             count, _, quad, *_ = regular or self.terms(starts.theta)
         except Infeasible:
             if len(given) == len(starts.theta) or self.kind == "profile":
