@@ -6,8 +6,8 @@ of U are taken off, moves by itself and is stationary. So lags and identities ad
 direction of their own. A variable with a given start counts as one that has always had that value.
 """
 
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -22,12 +22,13 @@ from ssdsl.symbolic.operations import entries_in
 from ssdsl.symbolic.solutions import InvariantSubspace, require_room, solve, stationary_cov
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.stability import bounds_of, can_be_stable
-from ssdsl.symbolic.symbols import ELAPSED, a_period_earlier, symbols_in
+from ssdsl.symbolic.symbols import a_period_earlier, symbols_in
 
 _CLUSTER = 1e-3  # the distance within which rounding scatters the copies of a repeated root
 _ROUNDING = 1e-9
 _CLEAR = 1e-4  # of the best pivot's weight: enough for an earlier state to be chosen instead
-_MOST_TRIALS = 400  # random parameter values, among which two must give a solution
+_LARGE, _LARGE_SHARE = 5, 0.25  # a factor on some random values, and the share that get it
+_TRIALS = (2, 30, 100, 300)  # batches of random parameter values, until two give a solution
 
 
 def with_derived_start(
@@ -44,11 +45,11 @@ def with_derived_start(
     pivots, starts = {j for _, j in U}, list(block.starts)
     mean, cov = {}, {}  # type: Sparse, Sparse
     for group in sparse.linked_groups(range(size), [*block.T, *block.Q]):
-        own = {at: x for at, x in U.items() if at[1] in group}
+        basis = {at: x for at, x in U.items() if at[1] in group}
         rest = [i for i in group if i not in pivots]
-        is_plain = given.keys().isdisjoint(group) and all(i == j for i, j in own)
-        if not is_plain or (n_rates and own and rest):
-            first_mean, first_cov = _stationary_part(T, c, Q, own, rest, bool(n_rates))
+        is_plain = given.keys().isdisjoint(group) and all(i == j for i, j in basis)
+        if not is_plain or (n_rates and basis and rest):
+            first_mean, first_cov = _stationary_part(T, c, Q, basis, rest, bool(n_rates))
             mean, cov = mean | first_mean, cov | first_cov
             starts = [Start.KNOWN if i in group else start for i, start in enumerate(starts)]
     (system,) = block.equations
@@ -117,10 +118,11 @@ def _unit_root_basis(T: Sparse, size: int, is_drift: bool) -> Sparse:
     unit circle whatever the parameters, or for a drift those with no negative real part."""
     groups = sparse.strong_groups(range(size), T)
     roots, pivots, unsettled = list[complex](), list[int](), list[int]()
+    generic = _GenericValues(T)
     for group, part in zip(groups, sparse.diagonal_blocks(T, groups), strict=True):
-        own, places = _fixed_unit_roots(part, len(group), is_drift)
-        roots, pivots = roots + own, pivots + [group[at] for at in places]
-        if not own and not _can_be_stable(part, len(group), is_drift):
+        fixed, places = _fixed_unit_roots(part, len(group), is_drift, generic)
+        roots, pivots = roots + fixed, pivots + [group[at] for at in places]
+        if not fixed and not _can_be_stable(part, len(group), is_drift):
             unsettled += group
     # A root that moves along the unit circle has no fixed polynomial, so all it drives is diffuse.
     diffuse = sparse.reachable(unsettled, T)
@@ -132,7 +134,7 @@ def _unit_root_basis(T: Sparse, size: int, is_drift: bool) -> Sparse:
     d, order = len(order), order + rest
     require_room(len(order))
     inner = sparse.submatrix(T, order, order)
-    polynomial = _least_polynomial(inner, len(order), roots, d)
+    polynomial = _least_polynomial(generic.matrices(inner, len(order)), roots, d)
     operation = InvariantSubspace.of(len(order), inner, options=[d, *polynomial])
     reached = [sparse.reachable([j], inner) for j in range(d)]
     cells = [(i, j) for j in range(d) for i in sorted(reached[j]) if i >= d]
@@ -152,35 +154,61 @@ def _without_rounding(value: sp.Expr) -> sp.Expr:
     return whole if is_whole else value
 
 
-def _generic_matrices(T: Sparse, size: int) -> Iterator[np.ndarray]:
-    """The matrix at random values of its symbols, within their bounds, where it is finite."""
-    symbols = sorted(set().union(*map(symbols_in, T.values())) - {ELAPSED}, key=str)
-    function, (lower, upper) = Function(list(T.values()), symbols), bounds_of(symbols, ())
+class _GenericValues:
+    """The entries of a matrix at two random points within the bounds, at which all are finite."""
+
+    def __init__(self, T: Sparse) -> None:
+        self._entries = list(dict.fromkeys(T.values()))
+
+    def matrices(self, part: Sparse, size: int) -> list[np.ndarray]:
+        """A part of the matrix at both points; or nothing, if there are no such points."""
+        matrices = [np.zeros((size, size)) for _ in self._values]
+        for matrix, values in zip(matrices, self._values, strict=True):
+            for at, entry in part.items():
+                matrix[at] = values[entry]
+        return matrices
+
+    @cached_property
+    def _values(self) -> list[dict[sp.Expr, float]]:
+        symbols = sorted(set().union(*map(symbols_in, self._entries)), key=str)
+        # The unused input gives a row for each point, even where there are no symbols.
+        function, rng = Function(self._entries, symbols, [sp.Dummy()]), np.random.default_rng(0)
+        finite: list[np.ndarray] = []
+        for count in _TRIALS:
+            points = _random_points(symbols, count, count > _TRIALS[0], rng)
+            values = function(points.T, [np.zeros(count)]).T
+            finite += list(values[np.isfinite(values).all(axis=1)])
+            if len(finite) >= 2:
+                return [dict(zip(self._entries, row, strict=True)) for row in finite[:2]]
+        return []
+
+
+def _random_points(
+    symbols: list[sp.Symbol], count: int, is_wide: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Rows of values below 1, or where `is_wide` some above it, as a policy rule may need. Every
+    other row is near the declared start values."""
+    (lower, upper), shape = bounds_of(symbols, ()), (count, len(symbols))
+    shares = rng.uniform(0.2, 0.8, shape)
+    sizes = np.where(is_wide & (rng.random(shape) < _LARGE_SHARE), _LARGE * shares, shares)
+    with np.errstate(invalid="ignore"):
+        points = np.where(lower > -np.inf, lower + sizes, np.minimum(sizes, upper - sizes))
+        points = np.where(upper - lower < np.inf, lower + shares * (upper - lower), points)
     declared = np.array([getattr(symbol, "start", None) for symbol in symbols], float)
-    rng = np.random.default_rng(0)
-    for trial in range(_MOST_TRIALS):
-        shares = rng.uniform(0.2, 0.8, len(symbols))
-        sizes = shares * np.where(rng.random(len(symbols)) < min(trial, 2) / 8, 5, 1)
-        with np.errstate(invalid="ignore"):
-            point = np.where(lower > -np.inf, lower + sizes, np.minimum(sizes, upper - sizes))
-            point = np.where(upper - lower < np.inf, lower + shares * (upper - lower), point)
-        if trial % 2:
-            near = np.clip(declared * (1 + (shares - 0.5) / 20), lower, upper)
-            point = np.where(np.isnan(declared), point, near)
-        matrix = np.zeros((size, size))
-        matrix[tuple(np.array(list(T), int).reshape(-1, 2).T)] = function(point)
-        if np.isfinite(matrix).all():
-            yield matrix
+    near = np.clip(declared * (1 + (shares - 0.5) / 20), lower, upper)
+    points[1::2] = np.where(np.isnan(declared), points, near)[1::2]
+    return points
 
 
-def _fixed_unit_roots(T: Sparse, size: int, is_drift: bool) -> tuple[list[complex], list[int]]:
+def _fixed_unit_roots(
+    T: Sparse, size: int, is_drift: bool, generic: _GenericValues
+) -> tuple[list[complex], list[int]]:
     """The unit roots that a strongly connected matrix has whatever its parameters, and as many
     pivots, which are the earliest states that will serve."""
     if size == 1 and ((value := T.get((0, 0), sp.S.Zero)).is_Symbol or value.is_number):
         is_unit = value.is_number and (value >= 0 if is_drift else abs(value) >= 1 - _ROUNDING)
         return ([complex(value)], [0]) if is_unit else ([], [])
-    matrices = list(itertools.islice(_generic_matrices(T, size), 2))
-    if len(matrices) < 2:
+    if not (matrices := generic.matrices(T, size)):
         return [], []
     first, second = map(linalg.eigvals, matrices)
     unit = np.abs(linalg.matrix_balance(matrices[0])[0]).max() if is_drift else 1.0
@@ -221,20 +249,21 @@ def _polynomial_at(matrix: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     return value
 
 
-def _least_polynomial(T: Sparse, size: int, roots: list[complex], nullity: int) -> list[float]:
+def _least_polynomial(
+    matrices: list[np.ndarray], roots: list[complex], nullity: int
+) -> list[float]:
     """The coefficients, after the leading 1, of a polynomial p whose p(T) has the unit roots'
     subspace as its null space. Each needless power of a root would cost digits."""
     counts: dict[complex, int] = {}
     for root in roots:
         same = next((x for x in counts if abs(x - root) <= _ROUNDING**0.5 * abs(root)), root)
         counts[same] = counts.get(same, 0) + 1
-    matrix = next(_generic_matrices(T, size), None)
     for power in range(1, max(counts.values()) + 1):
         polynomial = np.poly(
             [x for x, count in counts.items() for _ in range(min(power, count))]
         ).real
-        if matrix is not None:
-            values = linalg.svdvals(_polynomial_at(matrix, polynomial))
+        if matrices:
+            values = linalg.svdvals(_polynomial_at(matrices[0], polynomial))
             if values[-nullity] <= _ROUNDING * values[-nullity - 1]:
                 break
     whole = np.round(polynomial)

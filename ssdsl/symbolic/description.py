@@ -126,7 +126,8 @@ class Description:
         self._lettering = lettering_of(block, self._recursions)
         for state, level in self._groupings.items():
             self._lettering.states[state] = self._lettering.states[state].by(level.columns)
-        self._letters = self._lettering.parameters
+        names = (name for x in self._systems if x.as_written for name in x.as_written.defined)
+        self._letters = self._lettering.parameters | {sp.Symbol(x): as_text(x) for x in names}
 
     @cached_property
     def equations(self) -> tuple[sp.Eq, ...]:
@@ -136,7 +137,7 @@ class Description:
         """
         return tuple(map(self._log_density, self._block.densities)) + tuple(
             sp.Eq(line.left.expression, sp.Add(*(x.expression for x in line.right)), evaluate=False)
-            for line in self._lines
+            for line in self._lines(with_names=False)
         )
 
     def _observed(self, density: Density) -> tuple[Letter, Letter]:
@@ -163,8 +164,8 @@ class Description:
         law = style.words(usual[0]) + style.bracketed.format(", ".join(parts))
         return f"{show(Y)} {style.follows} {law}"
 
-    @cached_property
-    def _lines(self) -> list[Line]:
+    def _lines(self, with_names: bool) -> list[Line]:
+        """`with_names` leaves the names that a text defines in place of their values."""
         block, recursions, lettering = self._block, self._recursions, self._lettering
         lines, noise_of = [], {term.name: term.H for term in block.terms}
         for i, side in enumerate(recursions.series):
@@ -179,7 +180,7 @@ class Description:
             if right or len(parts) != 1 or i in lettering.signals:
                 lines.append(Line(Summand(sp.S.One, name, _T), parts + right, noises))
         for system in self._systems:
-            lines += self._stated_lines(system)
+            lines += self._stated_lines(system, _as_written(system) if with_names else system)
         unseen = dict(lettering.shocks)
         in_families = {state for x in recursions.harmonics.values() for state in x.states}
         for state, side in recursions.states.items():
@@ -219,32 +220,33 @@ class Description:
                 parts.setdefault(series, []).append(letters[i])
         return parts
 
-    def _stated_lines(self, system: EquationSystem) -> Iterator[Line]:
-        """The equations as their author wrote them."""
+    def _stated_lines(self, system: EquationSystem, form: EquationSystem) -> Iterator[Line]:
+        """The equations of a text, with the coefficients that this `form` of it has."""
         letters = self._variables[system]
         for i, variable in enumerate(letters):
-            links = ((at, x) for at, x in system.coefficients.items() if at.equation == i)
+            links = ((at, x) for at, x in form.coefficients.items() if at.equation == i)
             right = [Summand(x, letters[at.variable], _T + at.shift) for at, x in links]
-            if (i, 0) in system.constants:
-                right += map(_on_input, sp.Add.make_args(system.constants[i, 0]))
+            if (i, 0) in form.constants:
+                right += map(_on_input, sp.Add.make_args(form.constants[i, 0]))
             shocks = []
-            if (i, 0) in system.weights:
+            if (i, 0) in form.weights:
                 shock = _shock_letter(system, i)
-                right.append(Summand(system.weights[i, 0], shock, _T))
-                variance = system.cov.get((i, i), sp.S.Zero)
+                right.append(Summand(form.weights[i, 0], shock, _T))
+                variance = form.cov.get((i, i), sp.S.Zero)
                 shocks.append((shock, variance / _DT if i in system.rates else variance))
             left = variable.differentiated() if i in system.rates else variable
             yield Line(Summand(sp.S.One, left, _T), right, shocks)
 
     def _stated_moments(self) -> Iterator[tuple[str, list[Letter], sp.Expr]]:
         for system, letters in self._variables.items():
-            for (i, j), x in sorted(system.cov.items()):
+            written = _as_written(system)
+            for (i, j), x in sorted(written.cov.items()):
                 if i < j:
                     shocks = [_shock_letter(system, k).at("t") for k in (i, j)]
                     yield "Cov", shocks, x / _DT if i in system.rates else x
-            for i, x in system.first_mean.items():
+            for i, x in written.first_mean.items():
                 yield "E", [letters[i].at("1")], x
-                yield "Var", [letters[i].at("1")], system.first_var.get((i, 0), sp.S.Zero)
+                yield "Var", [letters[i].at("1")], written.first_var.get((i, 0), sp.S.Zero)
 
     def _summands(self, side: Side) -> Iterator[Summand]:
         recursions, lettering = self._recursions, self._lettering
@@ -344,7 +346,7 @@ class Description:
         ]
 
     def _written(self, style: Style) -> tuple[list[tuple[str, str]], list[str], list[str]]:
-        """The equations, each with a note on its shocks; further moments; and the starts."""
+        """The equations with notes on their shocks; further moments and definitions; the starts."""
 
         def show(value: sp.Expr) -> str:
             return style.formula(value, self._letters)
@@ -352,22 +354,26 @@ class Description:
         equations = [
             (self._distribution(x, style), "") for x in self._block.densities[:_MOST_LINES]
         ]
-        for line in self._lines[:_MOST_LINES]:
+        lines = self._lines(with_names=True)
+        for line in lines[:_MOST_LINES]:
             notes = [style.normal.format(show(x.at("t")), show(var)) for x, var in line.variances]
             if line.harmonics:
                 notes.append(f"j = 1, {style.dots}, {line.harmonics}")
             left, right = (_sum(x, style, show) for x in ([line.left], line.right))
             equations.append((f"{left} {style.equals} {right}", f",{style.times}".join(notes)))
-        if len(self._lines) > _MOST_LINES:
-            equations.append(
-                (style.words(f"and {len(self._lines) - _MOST_LINES} more equations"), "")
-            )
+        if len(lines) > _MOST_LINES:
+            equations.append((style.words(f"and {len(lines) - _MOST_LINES} more equations"), ""))
         moments = [
             f"{style.words(name)}({', '.join(map(show, of))}) {style.equals} {show(value)}"
             for name, of, value in itertools.islice(self._moments(), _MOST_LINES + 1)
         ]
         if len(moments) > _MOST_LINES:
             moments[-1] = style.dots
+        defined = (x.as_written.defined.items() for x in self._systems if x.as_written)
+        moments += dict.fromkeys(
+            f"{show(sp.Symbol(name))} {style.equals} {show(value)}"
+            for name, value in itertools.islice(itertools.chain(*defined), _MOST_LINES)
+        )
         groups = []
         for words, letters in self._groups():
             listed = [show(x) for x in letters[:_MOST_NAMES]]
@@ -390,6 +396,10 @@ class Description:
         key = [line for key in self._keys() for line in key_in_latex(key)]
         starts = [r"&\quad " + r" \qquad ".join(groups)] if groups else []
         return aligned_latex([*lines, *moments, "", *starts, *key])
+
+
+def _as_written(system: EquationSystem) -> EquationSystem:
+    return system.as_written or system
 
 
 def _without(systems: list[EquationSystem], block: Block) -> Block:

@@ -41,6 +41,8 @@ class EquationSystem:
     first_mean: Mapping[int, sp.Expr] = attrs.field(factory=dict)  # of variables with a given start
     first_var: Sparse = attrs.field(factory=dict)  # a column
     defined: Mapping[str, sp.Expr] = attrs.field(factory=dict)  # functions of the parameters
+    # Where a text has definitions: its equations with those as plain symbols, and their values.
+    as_written: "EquationSystem | None" = None
 
     term: str = ""
     states: tuple[int, ...] = ()
@@ -60,6 +62,7 @@ class EquationSystem:
             first_mean={i: function(x) for i, x in self.first_mean.items()},
             first_var=mapped(self.first_var, function),
             defined={name: function(x) for name, x in self.defined.items()},
+            as_written=self.as_written and self.as_written.mapped(function),
             loadings=mapped(self.loadings, function),
             offsets=mapped(self.offsets, function),
         )
@@ -98,7 +101,7 @@ class EquationSystem:
 
     def key(self) -> Hashable:
         parts = (self.coefficients, self.constants, self.loadings, self.offsets, self.defined)
-        return self.variables, *(frozenset(part.items()) for part in parts)
+        return self.variables, tuple(frozenset(part.items()) for part in parts)
 
 
 def undetermined_variables(system: EquationSystem) -> list[int]:

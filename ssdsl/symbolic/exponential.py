@@ -77,6 +77,8 @@ def _over_unit_time(A: Sparse, b: Sparse, G: Sparse, size: int) -> Discretised:
     cells = [(i, j) for j in range(size) for i in driven[j]]
     alone = {(i, i): sp.exp(A.get((i, i), 0)) for i, *others in loops if not others}
     T = operation.entries(TRANSITION, [at for at in cells if at not in alone]) | alone
+    if sparse.transpose(A) == A:  # so that the exponential can serve as a covariance
+        T = {(i, j): T[min(i, j), max(i, j)] for i, j in T if (j, i) in T}
     J = operation.entries(INTEGRAL, [(i, j) for i, j in cells if (j, 0) in b])
     upper = {(i, j) for k, n in G for i in driven[k] for j in driven[n] if i <= j}
     Q = operation.entries(COVARIANCE, sorted(upper))

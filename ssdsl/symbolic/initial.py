@@ -13,7 +13,7 @@ from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.exponential import LONG_GAP
 from ssdsl.symbolic.solutions import solve_exactly, stationary_cov
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.stability import can_be_stable, settles
+from ssdsl.symbolic.stability import can_be_stable, settles, steps_add_up
 from ssdsl.symbolic.symbols import ELAPSED, ExprLike, MatrixLike, VectorLike, symbols_in
 
 _LARGEST_CLOSED_FORM = 3  # states; the Lyapunov solution of more is left unevaluated
@@ -223,3 +223,18 @@ def after_a_long_gap(T: Sparse, *others: Sparse) -> list[Sparse]:
         sparse.nonzero({at: x.xreplace(long) if at[0] in timed else x for at, x in matrix.items()})
         for matrix in (T, *others)
     ]
+
+
+def can_split_gaps(block: Block) -> bool:
+    """Whether a row without observations, inside a gap, leaves the model as it is. That needs one
+    step over the gap to equal two over its parts, as in a process in continuous time."""
+    if ELAPSED in block.free_symbols(("Z", "d", "H", "S", "arguments")):
+        return False
+    derived = {i for system in block.equations for i in system.states}
+    entries = (item for matrix in (block.T, block.c, block.Q) for item in matrix.items())
+    timed = {i for (i, _), x in entries if ELAPSED in symbols_in(x)} - derived
+    groups = sparse.linked_groups(range(block.n_states), block.T) if timed else ()
+    states = [i for group in groups if not timed.isdisjoint(group) for i in group]
+    T, Q = (sparse.submatrix(matrix, states, states) for matrix in (block.T, block.Q))
+    c = sparse.submatrix(block.c, states, [0])
+    return not states or steps_add_up(T, c, Q, len(states), block.constraints)

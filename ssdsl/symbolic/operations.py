@@ -28,10 +28,11 @@ class Operation(sp.Basic):
     matrices, and those entries.
     """
 
-    kernel: ClassVar[Callable[[MatrixNode], None]]
+    kernel: ClassVar["staticmethod[[MatrixNode], None]"]
     n_arguments: ClassVar[int]
     n_slots: ClassVar[int]
     titles: ClassVar[tuple[str, ...]]  # of its results
+    _latest: tuple[dict[sp.Basic, sp.Basic], tuple[sp.Basic, bool]] | None = None
 
     @classmethod
     def of(cls, size: int, *matrices: Sparse, options: Sequence[float] = ()) -> "Operation":
@@ -74,15 +75,17 @@ class Operation(sp.Basic):
         return set(self.symbols)
 
     def holds(self, kind: type["Operation"]) -> bool:
-        """Whether it is of this kind, or has such an operation among its arguments."""
+        """Whether the operation is of this kind, or has such a one among its arguments."""
         inner = {entry.operation for value in self.values for entry in entries_in(value)}
         return isinstance(self, kind) or any(operation.holds(kind) for operation in inner)
 
     def _xreplace(self, rule: Mapping[sp.Basic, sp.Basic]) -> tuple[sp.Basic, bool]:
         """Every entry asks for the same substitution in turn, so the latest is kept."""
-        latest = vars(self).get("_latest")
+        if not isinstance(rule, dict):  # sympy also passes rules that cannot be listed
+            return super()._xreplace(rule)
+        latest = self._latest
         if latest is None or latest[0] != rule:
-            latest = vars(self)["_latest"] = dict(rule), super()._xreplace(rule)
+            latest = self._latest = dict(rule), super()._xreplace(rule)
         return latest[1]
 
     def __getstate__(self) -> None:
@@ -134,7 +137,7 @@ class Operation(sp.Basic):
         results = np.empty((len(distinct), len(outputs)), values.dtype)
         for row, result in zip(distinct, results, strict=True):
             node.registers[:first] = row.real
-            type(self).kernel(node)
+            self.kernel(node)
             result[:] = node.registers[first:]
             if is_complex:
                 node.tangents[:first, 0] = row.imag
@@ -152,7 +155,7 @@ class Operation(sp.Basic):
         for at, row in enumerate(values):
             if at == 0 or (row != values[at - 1]).any():
                 node.registers[:first] = row
-                type(self).kernel(node)
+                self.kernel(node)
             node.adjoints[:first], node.adjoints[first:] = 0, weights[at]
             products.pull_back(node)
             derivatives[at] = node.adjoints[:first]

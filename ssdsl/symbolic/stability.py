@@ -1,4 +1,5 @@
-"""Whether a transition matrix is stable for some values of its symbols."""
+"""What a transition does for some values of its symbols: whether it is stable, whether it settles
+over a long gap, and whether its steps add up."""
 
 import functools
 import itertools
@@ -19,6 +20,7 @@ from ssdsl.symbolic.symbols import ELAPSED, Param, symbols_in
 _ROUNDING = 1e-10
 _MARGIN = 1e-4  # a search would otherwise find the rounding errors of repeated unit roots
 _FIRST_STEP = 1e-3
+_SAME_STEP = 1e-7  # a relative difference that is rounding
 _STEEP = 0.1  # of the steepest slope of the trace, for a symbol that stands on the diagonal
 _ROUNDS, _DRAWS = 40, 40
 _WORK = 4e8  # the cubes of the sizes of all the matrices that a search may try
@@ -51,6 +53,22 @@ def settles(
     gaps = [np.array([LONG_GAP, 2 * LONG_GAP])]
     first, second = Function([*transition.values(), *added], symbols, [ELAPSED])(point, gaps).T
     return not (np.abs(second - first) > _MARGIN * np.abs(first) + LONG_GAP**-0.5).any()
+
+
+def steps_add_up(
+    T: Sparse, c: Sparse, Q: Sparse, size: int, constraints: Sequence[Constraint]
+) -> bool:
+    """Whether the steps over two elapsed times make the step over their sum, at generic values."""
+    cells = [(k, *at) for k, matrix in enumerate((T, c, Q)) for at in matrix]
+    entries = [*T.values(), *c.values(), *Q.values()]
+    symbols = [x for x in _symbols_of(entries) if x != ELAPSED]
+    point, gaps = near_zero(*bounds_of(symbols, constraints), 0.5), np.array([0.3, 0.7, 1.0])
+    steps = np.zeros((3, size, size, len(gaps)))
+    steps[tuple(np.transpose(cells))] = Function(entries, symbols, [ELAPSED])(point, [gaps])
+    (T1, c1, Q1), (T2, c2, Q2), whole = np.moveaxis(steps, -1, 0)
+    both = np.array([T2 @ T1, T2 @ c1 + c2, T2 @ Q1 @ T2.T + Q2])
+    sizes = np.abs(whole).max(axis=(1, 2), keepdims=True)
+    return not (np.abs(both - whole) > _SAME_STEP * sizes).any()
 
 
 def _symbols_of(values: Iterable[sp.Expr]) -> list[sp.Symbol]:

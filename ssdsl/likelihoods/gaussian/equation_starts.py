@@ -1,19 +1,23 @@
 """Start values for models written as equations, from where each parameter stands in them."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from ssdsl.data import Observations
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.optimize.objective import Given
-from ssdsl.optimize.starts import inside, nearest
+from ssdsl.optimize.starts import Starts, inside, nearest
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.constraints import Bound, Stable
 from ssdsl.symbolic.equation_system import EquationSystem, Link
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.operations import Entry
+from ssdsl.symbolic.operations import Entry, entries_in
 from ssdsl.symbolic.symbols import ELAPSED, params_in
 
 # The sizes that coefficients start at, in units of their variables' typical changes.
@@ -24,11 +28,14 @@ _SIMULTANEOUS = 0.3  # on another variable's current or expected value
 _SHARE = 0.25  # of the variance of a variable's changes, for its own shock
 _REPAIRS = (1.5, 3.0, -1.5, 0.9, 0.1, -0.1, 10.0)  # multiples of a scale, to try for a parameter
 _RANDOM_REPAIRS = 500
+_BATCH = 50  # repairs that are tried in one evaluation
+_GAUSS_NEWTON_STEPS = 4
+_NO_EFFECT = 1e-6  # of the largest: a slope or a singular value that is rounding
 
 
 class _Aim(NamedTuple):
-    """An expression should start at `share` times `unit`. Unless it `is_own`, the weight of a
-    variable on itself, either sign will do: the parameter then starts positive."""
+    """An expression should start at `share` times `unit`. Its sign matters only if it `is_own`,
+    the weight of a variable on itself. Otherwise the parameter starts positive."""
 
     expression: sp.Expr
     share: float
@@ -43,9 +50,9 @@ def equation_starts(
     given: Given,
     persistence: float,
 ) -> dict[int, tuple[float, float]]:
-    """Values and scales by position, at which any expectations have one stable solution."""
-    space, scales, own = structure.space, dict[int, float](), set[int]()
-    symbols = [*space.params, *structure.inputs.values()]
+    """Values and scales by position, at which the model is stable if such values are found."""
+    space, scales, settled = structure.space, dict[int, float](), set(given)
+    symbols = _symbols(structure)
     point = np.concatenate([inside(np.full(len(space.params), 0.5), space), input_sizes])
     point[list(given)] = list(given.values())
     step = point[symbols.index(ELAPSED)] if ELAPSED in symbols else 1.0
@@ -55,15 +62,17 @@ def equation_starts(
             for i in space.positions(params_in(aim.expression)) or ():
                 if i in scales or (space.params[i] in in_polynomials and not _has_leads(system)):
                     continue
-                value, scales[i] = _aimed(structure, symbols, point, i, aim)
+                value, scales[i] = _aimed(structure, point, i, aim)
                 point[i] = given.get(i, value)
                 if aim.is_own or i in space.variances:
-                    own.add(i)
-    if checks := _solution_checks(structure):
-        point = _with_one_solution(
-            structure, checks, point, {i: scales[i] for i in sorted(scales.keys() - given - own)}
-        )
+                    settled.add(i)
+    point = _stabilised(structure, point, {i: scales[i] for i in sorted(scales.keys() - settled)})
     return {i: (point[i], scale) for i, scale in scales.items()}
+
+
+def _symbols(structure: Structure) -> list[sp.Symbol]:
+    """What the entries of a point stand for."""
+    return [*structure.space.params, *structure.inputs.values()]
 
 
 def _has_leads(system: EquationSystem) -> bool:
@@ -120,15 +129,13 @@ def _aims(
             yield _Aim(variance, _SHARE, sizes[i] ** 2 / (step if i in system.rates else 1.0))
 
 
-def _aimed(
-    structure: Structure, symbols: list[sp.Symbol], point: np.ndarray, i: int, aim: _Aim
-) -> tuple[float, float]:
+def _aimed(structure: Structure, point: np.ndarray, i: int, aim: _Aim) -> tuple[float, float]:
     """The value of one parameter that comes nearest to an aim, and its scale."""
     space, target = structure.space, aim.share * aim.unit
     width = space.upper[i] - space.lower[i]
     if aim.expression == space.params[i] and space.lower[i] < target < space.upper[i]:
         return target, min(width, target if i in space.variances else aim.unit)
-    function = _function(structure, aim.expression, tuple(symbols))
+    function = _function(structure, (aim.expression,))
 
     def misses(trials: np.ndarray) -> np.ndarray:
         values = function(trials)[0] / target
@@ -145,8 +152,8 @@ def _aimed(
 
 
 @remembered
-def _function(structure: Structure, value: sp.Expr, symbols: tuple[sp.Symbol, ...]) -> Function:
-    return Function([value], symbols)
+def _function(structure: Structure, values: tuple[sp.Expr, ...]) -> Function:
+    return Function(values, _symbols(structure))
 
 
 def _moved(point: np.ndarray, i: int, value: float) -> np.ndarray:
@@ -154,34 +161,64 @@ def _moved(point: np.ndarray, i: int, value: float) -> np.ndarray:
 
 
 @remembered
-def _solution_checks(structure: Structure) -> Function | None:
-    """The values that are finite only where the expectations have one stable solution."""
-    bounds = (x.values[0] for x in structure.space.constraints if isinstance(x, Bound))
-    checks = [x for x in bounds if isinstance(x, Entry)]
-    return Function(checks, structure.space.params) if checks else None
+def _stability_checks(structure: Structure) -> tuple[Entry, ...]:
+    """Values that are finite only where any expectations have one stable solution, and a derived
+    start has its stationary part."""
+    bounds = [x.values[0] for x in structure.space.constraints if isinstance(x, Bound)]
+    entries = (x for value in (*bounds, *structure.block.cov.values()) for x in entries_in(value))
+    return tuple({entry.operation: entry for entry in entries}.values())
 
 
-def _with_one_solution(
-    structure: Structure, checks: Function, point: np.ndarray, scales: dict[int, float]
-) -> np.ndarray:
-    """The point, or else the first with one stable solution as parameters are changed: each alone,
-    which finds such as a Taylor rule's strong response, and then several at random."""
-    space = structure.space
+def _stabilised(structure: Structure, point: np.ndarray, scales: dict[int, float]) -> np.ndarray:
+    """The point, or else the first stable one as parameters are changed: each in sign, as an error
+    correction may need; each in size, as a policy rule may; and then several at random."""
+    space, checks = structure.space, _function(structure, _stability_checks(structure))
+    if np.isfinite(checks(point)).all():
+        return point
 
-    def trials() -> Iterator[np.ndarray]:
-        yield point
+    def repairs() -> Iterator[np.ndarray]:
+        yield from (_moved(point, i, -point[i]) for i in scales)
         for multiple in _REPAIRS:
             yield from (_moved(point, i, multiple * scale) for i, scale in scales.items())
         rng = np.random.default_rng(0)
-        for _ in range(_RANDOM_REPAIRS):
+        for _ in range(_RANDOM_REPAIRS if scales else 0):
             trial = point.copy()
             for i, scale in scales.items():
                 trial[i] = rng.choice(_REPAIRS) * scale if rng.random() < 1 / 3 else trial[i]
             yield trial
 
-    for trial in trials():
-        theta = trial[: len(space.params)]
-        is_inside = ((space.lower <= theta) & (theta <= space.upper)).all()
-        if is_inside and np.isfinite(checks(theta)).all():
-            return trial
+    n = len(space.params)
+    trials = (x for x in repairs() if ((space.lower <= x[:n]) & (x[:n] <= space.upper)).all())
+    while batch := list(itertools.islice(trials, _BATCH)):
+        if (is_stable := np.isfinite(checks(np.transpose(batch))).all(axis=0)).any():
+            return batch[is_stable.argmax()]
     return point
+
+
+def common_trend_starts(
+    structure: Structure, data: Observations, starts: Starts, input_sizes: np.ndarray, given: Given
+) -> dict[int, float]:
+    """Where several series share fewer trends, the values at which those trends move the series as
+    their leading principal components do. A search from afar may miss such a relation."""
+    block, space = structure.block, structure.space
+    Z = sparse.submatrix(block.Z, range(block.n_series), block.starting(Start.DIFFUSE))
+    at = space.positions([*{x: None for value in Z.values() for x in params_in(value)}]) or ()
+    at, y = [i for i in at if i not in given], data.y[~np.isnan(data.y).any(axis=1)]
+    if not at or not 1 < block.n_series < len(y) or not (sizes := np.diff(y, axis=0).std(0)).all():
+        return {}
+    (rows, columns), point = np.transpose(list(Z)), np.append(starts.theta, input_sizes)
+    function = _function(structure, tuple(Z.values()))
+    components = np.linalg.svd((y - y.mean(axis=0)) / sizes, full_matrices=False)[2]
+    for _ in range(_GAUSS_NEWTON_STEPS):
+        terms = np.zeros((block.n_series, columns.max() + 1, 1 + len(at)))  # Z, and its slopes
+        slopes = function.jacobian(point)[:, at] * starts.scale[at]
+        terms[rows, columns] = np.column_stack([function(point), slopes]) / sizes[rows, None]
+        if not np.isfinite(terms).all():
+            return {}
+        terms[np.abs(terms) < _NO_EFFECT * np.abs(terms[..., 0]).max()] = 0
+        relations = components[np.linalg.matrix_rank(terms[..., 0]) :]
+        misses = np.tensordot(relations, terms, 1).reshape(-1, 1 + len(at))
+        point[at] -= np.linalg.lstsq(misses[:, 1:], misses[:, 0], _NO_EFFECT)[0] * starts.scale[at]
+    moved = np.abs(point[at] - starts.theta[at]) > _NO_EFFECT * starts.scale[at]
+    theta = inside(point[: len(space.params)], space)
+    return {i: theta[i] for i in itertools.compress(at, moved)}

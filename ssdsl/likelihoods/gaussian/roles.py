@@ -31,7 +31,7 @@ def scale_powers(structure: Structure) -> np.ndarray | None:
     pinned = block.free_symbols(("T", "Z", "c", "d", "mean"))
     for constraint in space.constraints:
         if isinstance(constraint, Stable) or (
-            isinstance(constraint, Bound) and not _is_cone(constraint.lower, constraint.upper)
+            isinstance(constraint, Bound) and not _holds_at_any_scale(constraint)
         ):
             pinned |= {symbol for value in constraint.values for symbol in symbols_in(value)}
     bounds = zip(space.params, space.lower, space.upper, strict=True)
@@ -66,6 +66,11 @@ def scale_powers(structure: Structure) -> np.ndarray | None:
         found = entries.tape.values([*scaled, *(x[0, 0] for x in rest)])
         ratios = np.array([entry / factors for entry in found])
     return powers if np.allclose(ratios, ratios[:, 1:2], rtol=1e-6, atol=0) else None
+
+
+def _holds_at_any_scale(bound: Bound) -> bool:
+    is_product = all(x.is_Atom for x in sp.Mul.make_args(bound.values[0]))
+    return is_product and _is_cone(bound.lower, bound.upper)
 
 
 def _is_cone(lower: float, upper: float) -> bool:

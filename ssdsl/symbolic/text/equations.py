@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import attrs
 import sympy as sp
 
 from ssdsl.errors import ModelError, hint, listing
@@ -36,6 +37,7 @@ _OPERATORS = ("=", ":=", "~~", "<", ">")
 _EQUATION, _RATE, _INITIAL, _START = "=", "d", "initial", "start"
 _SHOCK, _CONSTANT = "shock", "constant"
 _MOST_NESTED_DEFINITIONS = 50
+_NO_SHIFTS = "A text in continuous time, with d(…), has no lags or leads."
 
 Linear = dict[tuple[int, int] | str, sp.Expr]  # by (variable, shift), _SHOCK or _CONSTANT
 
@@ -120,9 +122,9 @@ class _Reader:
         parser = _EquationParser(text)
         self._statements, self._shifts = parser.all_statements(), parser.shifts
         self._inputs = inputs
-        self._equations = self._by_name(_EQUATION, _RATE, ":=")
-        self._definitions = {n: x for n, x in self._equations.items() if x.kind == ":="}
-        self._equations = {n: x for n, x in self._equations.items() if x.kind != ":="}
+        named = self._by_name(_EQUATION, _RATE, ":=").items()
+        self._definitions = {name: x for name, x in named if x.kind == ":="}
+        self._equations = {name: x for name, x in named if x.kind != ":="}
         self._number = {name: i for i, name in enumerate(self._equations)}
         self._is_continuous = bool(self._of_kind(_RATE))
         if not self._equations:
@@ -134,6 +136,7 @@ class _Reader:
             )
         self._params: dict[str, Param] = {}
         self._values: dict[str, sp.Expr] = {}  # of definitions
+        self._mentions: dict[str, Token] = {}  # the first of each parameter
         self._open: list[str] = []  # the definitions that are being read
         self._variance = sp.S.Zero  # of the latest shock
         self._settle_parameters()
@@ -146,9 +149,11 @@ class _Reader:
         for statement in self._of_kind(*kinds):
             name = statement.name
             if name.text in named:
-                raise name.error(f"It is defined twice, first at {named[name.text].name.place}.")
+                raise name.error(
+                    f"The name is defined twice, first at {named[name.text].name.place}."
+                )
             if name.text in self._inputs:
-                raise name.error("It is an input, which comes from the data and takes no equation.")
+                raise name.error("An input comes from the data, and takes no equation.")
             if not name.text:
                 raise name.error("A name cannot be empty.")
             named[name.text] = statement
@@ -157,18 +162,17 @@ class _Reader:
     def _settle_parameters(self) -> None:
         """Gives each parameter its bounds and start, before any equation uses it."""
         settings: dict[str, dict[str, float]] = {}
-        self._mentions: dict[str, Token] = {}
         joint = []
         for statement in self._of_kind("<", ">"):
             sides = statement.left, statement.right
             low, high = sides if statement.kind == "<" else sides[::-1]
             small, large = self._in_parameters(low), self._in_parameters(high)
             if small.is_number and isinstance(large, Param):
-                own = settings.setdefault(large.name, {})
-                own["lower"] = max(float(small), own.get("lower", -math.inf))
+                options = settings.setdefault(large.name, {})
+                options["lower"] = max(float(small), options.get("lower", -math.inf))
             elif large.is_number and isinstance(small, Param):
-                own = settings.setdefault(small.name, {})
-                own["upper"] = min(float(large), own.get("upper", math.inf))
+                options = settings.setdefault(small.name, {})
+                options["upper"] = min(float(large), options.get("upper", math.inf))
             else:
                 joint.append((low, high))
         for name, statement in self._by_name(_START).items():
@@ -177,9 +181,9 @@ class _Reader:
             if not (value := self._in_parameters(statement.right)).is_number:
                 raise statement.right.token.error("A start value must be a number.")
             settings.setdefault(name, {})["start"] = float(value)
-        for name, own in settings.items():
+        for name, options in settings.items():
             try:
-                self._params[name] = Param(name, **own)
+                self._params[name] = Param(name, **options)
             except ModelError as error:
                 raise self._mentions.get(name, self._statements[0].name).error(str(error)) from None
         self._values.clear()
@@ -213,13 +217,15 @@ class _Reader:
         if shift is not None:
             known = [*self._number, *self._inputs]
             raise token.error(
-                f"It has a lag or lead, but no equation defines it and it is no input. "
+                "The name has a lag or lead, but is neither a variable nor an input. "
                 f"{hint(name, known)}"
             )
         if name in self._definitions:
             return self._definition(token)
         if not name:
             raise token.error("A name cannot be empty.")
+        if name == _SHOCK:
+            raise token.error("A shock takes its variance, as in shock(v).")
         self._mentions.setdefault(name, token)
         return self._params.get(name) or Param(name)
 
@@ -238,6 +244,9 @@ class _Reader:
     def _is_random(self, node: Node) -> bool:
         if node.kind == NAME:
             return node.token.text in self._number
+        name, functions = node.token.text, (_SHOCK, *arithmetic.FUNCTION_NAMES)
+        if node.kind == CALL and name in self._number and name not in functions:
+            raise node.token.error(f"Lags and leads take square brackets, as in {name}[-1].")
         return _is_shock(node) or any(map(self._is_random, node.parts))
 
     def _linear(self, node: Node) -> Linear:
@@ -297,6 +306,31 @@ class _Reader:
                 raise ModelError(
                     f"The observed variable {name!r} has no equation. {hint(name, self._number)}"
                 )
+        system = self._read_equations()
+        values = {name: self._definition(x.name) for name, x in self._definitions.items()}
+        self._require_all_used(system)
+        if names := [system.variables[i] for i in undetermined_variables(system)]:
+            raise self._equations[names[0]].name.error(
+                f"The simultaneous equations of {listing(names)} are singular: they do not "
+                "determine their variables."
+            )
+        return attrs.evolve(
+            system,
+            observed={self._number[name]: series for series, name in enumerate(observed)},
+            defined={name: value for name, value in values.items() if not value.is_number},
+            as_written=self._as_written() if values else None,
+        )
+
+    def _as_written(self) -> EquationSystem | None:
+        """The equations with the definitions left as names, if the limits on a formula allow."""
+        self._values = {name: sp.Symbol(name) for name in self._definitions}
+        try:
+            values = {name: self._in_parameters(x.right) for name, x in self._definitions.items()}
+            return attrs.evolve(self._read_equations(), defined=values)
+        except ModelError:
+            return None
+
+    def _read_equations(self) -> EquationSystem:
         coefficients, constants, weights, cov = {}, {}, {}, {}
         for i, statement in enumerate(self._equations.values()):
             for key, value in self._linear(statement.right).items():
@@ -310,10 +344,9 @@ class _Reader:
                     constants[i, 0] = value
         cov |= self._covariances(cov)
         first_mean, first_var = self._given_starts()
-        values = {name: self._definition(x.name) for name, x in self._definitions.items()}
-        system = EquationSystem(
+        return EquationSystem(
             variables=tuple(self._number),
-            observed={self._number[name]: series for series, name in enumerate(observed)},
+            observed={},
             coefficients=coefficients,
             constants=constants,
             weights=weights,
@@ -321,22 +354,14 @@ class _Reader:
             rates=frozenset(self._number[x.name.text] for x in self._of_kind(_RATE)),
             first_mean=first_mean,
             first_var=first_var,
-            defined={name: value for name, value in values.items() if not value.is_number},
         )
-        self._require_all_used(system)
-        if names := [system.variables[i] for i in undetermined_variables(system)]:
-            raise self._equations[names[0]].name.error(
-                f"The simultaneous equations of {listing(names)} are singular: they do not "
-                "determine their variables."
-            )
-        return system
 
     def _variable(self, node: Node) -> int:
         token = node.token
         if node.kind != NAME or token in self._shifts:
             raise token.error("Expected a variable alone here.")
         if token.text not in self._number:
-            raise token.error(f"No equation defines it. {hint(token.text, self._number)}")
+            raise token.error(f"No equation defines this name. {hint(token.text, self._number)}")
         return self._number[token.text]
 
     def _covariances(
@@ -349,7 +374,7 @@ class _Reader:
             i, j = self._variable(left), self._variable(other)
             for node, k in ((left, i), (other, j)):
                 if (k, k) not in variances:
-                    raise node.token.error("Its equation has no shock to covary.")
+                    raise node.token.error("This variable's equation has no shock to covary.")
             if i == j:
                 raise left.token.error("A variance belongs in the equation, as shock(v).")
             if (i, j) in cov:
@@ -381,9 +406,6 @@ class _Reader:
         for name, token in self._mentions.items():
             if name not in used:
                 raise token.error(f"No equation has this parameter. {hint(name, sorted(used))}")
-
-
-_NO_SHIFTS = "A text in continuous time, with d(…), has no lags or leads."
 
 
 def _is_shock(node: Node) -> bool:
