@@ -1,4 +1,4 @@
-"""The curved boundaries of a space: roots on the unit circle, and singular covariance matrices.
+"""The curved boundaries of a space: unit roots, singular covariance matrices, and inequalities.
 
 An estimate on one can still move along it. The boundary is c(θ) = c(θ̂) for a few functions c, which
 fix as many *dependent* parameters, given the others. `OnBoundary` is the objective of those others.
@@ -15,12 +15,13 @@ from ssdsl.optimize.constants import DIFFERENCE, ON_UNIT_CIRCLE, SINGULAR
 from ssdsl.optimize.objective import Evaluation, Objective, StandIn
 from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import at_limit
-from ssdsl.symbolic.constraints import Constraint, Covariance, Stable
+from ssdsl.symbolic.constraints import Bound, Constraint, Covariance, Stable
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 
 _SAME_ROOT = 1e-3  # roots this close move as a cluster, since alone they are hardly differentiable
 _NO_SLOPE = 1e-7  # a derivative in units of scale that is rounding
+_REACHED, _CLEAR = 1e-7, 1e-11  # shares of the terms of an inequality: on it, and just inside it
 _NEWTON_STEPS = 3  # back onto the boundary, from as far as a difference goes
 
 # From a constraint's values to the functions c, and their derivatives by those values.
@@ -133,7 +134,42 @@ def edges_at(space: Space, theta: np.ndarray) -> list[tuple[Function, Edge]]:
             edges += [(function, edge) for edge in _root_edges(constraint, values)]
         elif isinstance(constraint, Covariance) and constraint.size > 1:
             edges += [(function, edge) for edge in _singular_edges(constraint, values)]
+    return edges + inequalities_at(space, theta)
+
+
+def inequalities_at(space: Space, theta: np.ndarray) -> list[tuple[Function, Edge]]:
+    """The edges of the bounds on several parameters, as a + b < 1, that `theta` has reached."""
+    edges: list[tuple[Function, Edge]] = []
+    for bound, function in _joint_bounds(space):
+        (value,) = function(theta)
+        if min(value - bound.lower, bound.upper - value) <= _REACHED * _size(function, theta):
+            edges.append((function, lambda values: (values, np.eye(1))))
     return edges
+
+
+@functools.lru_cache(maxsize=256)
+def _joint_bounds(space: Space) -> list[tuple[Bound, Function]]:
+    bounds = (x for x in space.constraints if isinstance(x, Bound) and _is_free(x))
+    finite = (x for x in bounds if np.isfinite([x.lower, x.upper]).any() and not x.on_symbol())
+    fixed = (x for x in finite if x.values[0].free_symbols <= set(space.params))
+    return [(x, Function(x.values, space.params)) for x in fixed]
+
+
+def _size(function: Function, theta: np.ndarray) -> float:
+    """The size of the terms in an expression, which sets that of its rounding."""
+    return float(np.nan_to_num(np.abs(function.jacobian(theta)[0]) @ np.abs(theta), posinf=0))
+
+
+def off_inequalities(space: Space, theta: np.ndarray, movable: np.ndarray) -> np.ndarray:
+    """`theta` moved inside the bounds that it has reached, by a little more than rounding."""
+    for bound, function in _joint_bounds(space):
+        (value,), margin = function(theta), _CLEAR * _size(function, theta)
+        slopes = function.jacobian(theta)[0]
+        move = np.where(movable, slopes * theta**2, 0)
+        change = np.clip(value, bound.lower + margin, bound.upper - margin) - value
+        if change and move.any():
+            theta = theta + change * move / (move @ slopes)
+    return theta
 
 
 class Boundary:

@@ -9,15 +9,18 @@ import numpy as np
 
 from ssdsl.errors import EstimationError, Infeasible
 from ssdsl.optimize import hessian
+from ssdsl.optimize.boundary import Boundary, OnBoundary, inequalities_at, off_inequalities
 from ssdsl.optimize.constants import EXACT, INSET, RIVALS, ROUNDING, SAME_HEIGHT, SHARP
 from ssdsl.optimize.driver import from_points, from_starts
 from ssdsl.optimize.multistart import Settings, transform_for
 from ssdsl.optimize.objective import Given, Objective, Optimum
 from ssdsl.optimize.starts import Starts
+from ssdsl.optimize.transform import at_limit
 
 _UNRELIABLE = 1.0  # with a larger error than this, an approximation may have missed a maximum
 _NEGLIGIBLE_GAIN = 1e-6  # ends the restarts from a measured Hessian
 _ROUND = 100  # secant updates between two measurements of the Hessian, which they drift from
+_MOST_EDGES = 8  # times that a search turns along an inequality
 _NEARLY_ON_BOUND = 1e-4  # of its scale: a parameter that only nears its bound is tried on it
 _VANISHING = 1e-6  # of its scale: a variance that may be on the way to an infinite likelihood
 _VANISHED = 1e-14  # of its scale: a variance that is zero but for rounding
@@ -156,11 +159,34 @@ def _finished(
         if measured and gain < max(_NEGLIGIBLE_GAIN, settings.tol):
             break
         measured = True
+    if not optimum.converged:
+        optimum = _along_inequalities(objective, starts, optimum, settings)
     if not optimum.identified:  # a search that begins at the maximum cannot tell
         identified = hessian.curves_everywhere(objective, optimum.theta)
         optimum = attrs.evolve(optimum, identified=identified)
     at = [*starts.open_bounds, *transform.layout.box.is_root.nonzero()[0].tolist()]
     return _onto_bounds(objective, starts, optimum, at) if at else optimum
+
+
+def _along_inequalities(
+    objective: Objective, starts: Starts, optimum: Optimum, settings: Settings
+) -> Optimum:
+    """A search stalls at a bound on several parameters. It goes on along those that it has reached,
+    and then freely again, until leaving them gains nothing."""
+    space = objective.space
+    for _ in range(_MOST_EDGES):
+        if optimum.converged or not (edges := inequalities_at(space, optimum.theta)):
+            break
+        movable = ~at_limit(space, optimum.theta)
+        theta = off_inequalities(space, optimum.theta, movable)
+        boundary = Boundary(edges, theta, movable, starts.scale)
+        if not (along := from_points(OnBoundary(objective, boundary), starts, [theta], settings)):
+            break
+        optimum = _after(optimum, attrs.evolve(along[0], theta=boundary.restored(along[0].theta)))
+        free = from_points(objective, starts, [optimum.theta], settings)
+        if free and _value(free[0]) > _value(optimum) + _NEGLIGIBLE_GAIN:
+            optimum = _after(optimum, free[0])
+    return optimum
 
 
 def _onto_bounds(objective: Objective, starts: Starts, optimum: Optimum, at: list[int]) -> Optimum:
