@@ -9,12 +9,15 @@ import attrs
 import numpy as np
 import sympy as sp
 
+from ssdsl import linalg
+from ssdsl.backends.system import entry_values
 from ssdsl.data import Observations
 from ssdsl.data.alignment.levels import combined_codes
 from ssdsl.errors import ModelError, listing
 from ssdsl.likelihoods.edges import singular_covariances
 from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.lowering.structure import Structure
+from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.optimize.objective import Given
 from ssdsl.optimize.starts import Starts, with_declared
@@ -85,20 +88,39 @@ def require_distinct_levels(structure: Structure, data: Observations) -> None:
             )
 
 
-def _analysis_of_variance(block: Block, data: Observations, series: int) -> dict[Param, float]:
-    """The variances of a series' random intercepts, from the means of their levels, which are
-    taken out in turn from the coarsest grouping on; and that of its noise, from what is left."""
-    (effects, noises), y = _free_variances(block), data.y[:, series]
+def _regression_errors(lowered: SystemMap, series: int) -> np.ndarray:
+    """The observed values of a series, less their least squares fit on the constant regressors."""
+    system, y = lowered.template, lowered.data.y[:, series]
+    Z, rows = system.Z[system.Z["row"] == series], np.flatnonzero(y == y)
+    constants = Z[(Z["col"] >= system.n_states) & (Z["col"] < system.n_states + system.n_constant)]
+    X = entry_values(system, constants[constants["stride"] > 0], rows)
+    X, errors = X - X.mean(axis=0), y[rows] - y[rows].mean()
+    return errors - X @ linalg.solve_semidefinite(X.T @ X, X.T @ errors) if X.size else errors
+
+
+def _analysis_of_variance(lowered: SystemMap, series: int) -> dict[Param, float]:
+    """A series' variances, from means that are taken out in turn: those of the periods for shared
+    disturbances, and then those of each grouping from the coarsest on. What is left is noise."""
+    block, data = lowered.structure.block, lowered.data
+    (effects, noises), errors = _free_variances(block), _regression_errors(lowered, series)
+    variances = {}
+    if shared := [i for i in lowered.program.plan.shared if block.Z.get((series, i)) == 1]:
+        periods = data.period[~np.isnan(data.y[:, series])]
+        counts = np.bincount(periods)
+        means = np.bincount(periods, errors) / np.maximum(counts, 1)
+        errors, (changes,) = errors - means[periods], variance_of_changes(means[counts > 0, None])
+        for i in shared:
+            if isinstance(variance := block.Q.get((i, i)), Param):
+                variances[variance] = changes if (i, i) in block.T else changes / 2
     intercepts = (x for x in effects if x.series == series and x.loading == 1)
     codes = {x.variance: _observed_levels(x, data) for x in intercepts}
-    errors, variances = y[y == y], {}
-    for variance in sorted(codes, key=lambda x: codes[x].max(initial=0)):
+    for variance in sorted(codes, key=lambda x: codes[x].max()):
         counts = np.bincount(codes[variance])
         if not 1 < (n_levels := np.count_nonzero(counts)) < len(errors):
             continue
         means = np.bincount(codes[variance], errors) / np.maximum(counts, 1)
-        between = counts @ (means - errors.mean()) ** 2 / (n_levels - 1)
         errors = errors - means[codes[variance]]
+        between = counts @ means**2 / (n_levels - 1)
         within = errors @ errors / (len(errors) - n_levels)
         variances[variance] = max(between - within, within / 2) * n_levels / len(errors)
         if series in noises:
@@ -106,31 +128,13 @@ def _analysis_of_variance(block: Block, data: Observations, series: int) -> dict
     return variances
 
 
-def _shared_variances(block: Block, data: Observations, series: int) -> dict[Param, float]:
-    """The variances of the shared disturbances of a series, from the changes in its means."""
-    seen = ~np.isnan(data.y[:, series])
-    counts, totals = (np.bincount(data.period[seen], x) for x in (None, data.y[seen, series]))
-    (changes,) = variance_of_changes((totals[counts > 0] / counts[counts > 0])[:, None])
-    shared = (i for term in block.terms if term.shared for i in term.states)
-    return {
-        variance: changes if (i, i) in block.T else changes / 2
-        for i in shared
-        if block.Z.get((series, i)) == 1 and isinstance(variance := block.Q.get((i, i)), Param)
-    }
-
-
-def with_level_starts(
-    starts: Starts, structure: Structure, data: Observations, given: Given
-) -> Starts:
+def with_level_starts(starts: Starts, lowered: SystemMap, given: Given) -> Starts:
     """Closer start values for the variances of levels and shared processes, which spare a search
     some of its sparse solves."""
-    block, space, theta = structure.block, structure.space, starts.theta.copy()
+    space, theta = starts.space, starts.theta.copy()
     fixed = with_declared(space, given)
-    for series in range(block.n_series):
-        values = _analysis_of_variance(block, data, series)
-        if any(term.shared for term in block.terms):
-            values |= _shared_variances(block, data, series)
-        for param, value in values.items():
+    for series in np.flatnonzero(~np.isnan(lowered.data.y).all(axis=0)).tolist():
+        for param, value in _analysis_of_variance(lowered, series).items():
             i = space.params.index(param)
             if i not in fixed and space.lower[i] < value < space.upper[i]:
                 theta[i] = value

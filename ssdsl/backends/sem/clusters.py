@@ -62,6 +62,7 @@ class Columns(Struct):
     r: Cube  # by period
     x: Cube  # by period; the filtered a after the forward pass
     gram: Matrix  # by slot: X′u
+    with_gram: bool  # whether the backward pass fills that
 
 
 def new_columns(clusters: Clusters, width: int) -> Columns:
@@ -233,6 +234,7 @@ def _add_to_entry(
     j = col - len(r)
     if j < 0:
         add(columns.width, r, col, factor, source, i)
+    if j < 0 or not columns.with_gram:
         return
     for k in range(clusters.blocks[j, 0], clusters.blocks[j, 1]):
         weight = factor * clusters.root[j, k]
@@ -307,7 +309,8 @@ def backward(clusters: Clusters, columns: Columns, cluster: int) -> None:
     first, last = clusters.periods[cluster], clusters.periods[cluster + 1] - 1
     p, m, unit, slot = len(system.H), columns.r.shape[1], clusters.unit[cluster], 1
     origin = system.periods[first] * p
-    clear(width, columns.gram, 0, clusters.starts[cluster + 1] - clusters.starts[cluster] + 1)
+    if columns.with_gram:
+        clear(width, columns.gram, 0, clusters.starts[cluster + 1] - clusters.starts[cluster] + 1)
     for period in range(last, first - 1, -1):
         r = columns.r[period - first]
         clear(width, r, 0, m)
@@ -323,11 +326,13 @@ def backward(clusters: Clusters, columns: Columns, cluster: int) -> None:
                     add(width, u, at - origin, -gains.K[at, i], r, i)
                 for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
                     z = system.Z[index]
+                    if z.col >= m and not columns.with_gram:
+                        break
                     value = system.values[z.at + z.stride * row]
                     _add_to_entry(clusters, columns, u, at - origin, value, r, period, z.col)
     for j in range(system.diffuse.shape[1]):
         state = system.diffuse[unit % len(system.diffuse), j]
-        if state >= 0:
+        if state >= 0 and columns.with_gram:
             add(width, columns.gram, slot, 1.0, columns.r[0], state)
             slot += 1
 

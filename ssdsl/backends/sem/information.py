@@ -63,7 +63,7 @@ def new_average(sparse: Sparse, tangents: Tangents, matrix: Matrix) -> Call:
     task = _Average(
         sparse=sparse,
         tangents=tangents,
-        variates=new_columns(sparse.clusters, len(matrix)),
+        variates=new_columns(sparse.clusters, len(matrix)).replace(with_gram=True),
         by_draws=padded(size * size, len(matrix)),
         sides=padded(len(sparse.estimate), len(matrix)),
         information=matrix,

@@ -144,6 +144,7 @@ def _assemble(task: Sparse, effects: Array, one: float, with_matrix: bool) -> No
     clusters, columns, matrix = task.clusters, task.left, task.matrix
     for j in range(len(task.step)):
         task.step[j] = 0.0
+    columns.with_gram = True
     for cluster in range(len(clusters.unit)):
         members = clusters.members[clusters.starts[cluster] : clusters.starts[cluster + 1]]
         columns.width = len(members) + 1 if with_matrix else 1
@@ -157,6 +158,7 @@ def _assemble(task: Sparse, effects: Array, one: float, with_matrix: bool) -> No
             locate(matrix, members, a)
             for b in range(a, len(members)):
                 matrix.factor[matrix.places[b]] -= columns.gram[a + 1, b + 1]
+    columns.with_gram = False
 
 
 @routine
@@ -173,16 +175,11 @@ def _find_residuals(task: Sparse) -> None:
         for at in range(first * p, end * p):
             if F[at]:
                 count, quad = count + 1, quad + columns.u[at - first * p, 0] ** 2 / F[at]
-        if system.mean.shape[1]:
-            backward(clusters, columns, cluster)
+        backward(clusters, columns, cluster)
         for row in range(first, end):
             for series in range(p):
-                u, variance = columns.u[(row - first) * p + series, 0], F[row * p + series]
-                if not variance:
-                    u = 0.0
-                elif not system.mean.shape[1]:
-                    u /= variance
-                task.u[row, series] = u
+                is_seen = F[row * p + series] != 0
+                task.u[row, series] = columns.u[(row - first) * p + series, 0] if is_seen else 0.0
     for j in range(len(task.estimate)):
         if not task.matrix.rounding[j]:
             quad += task.estimate[j] ** 2

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.cells import is_blank
 from ssdsl.data.tables.keys import key, unit_codes
 from ssdsl.data.tables.table import Table
 
@@ -17,7 +16,7 @@ def level_codes(rows: Observations, table: Table) -> dict[str, np.ndarray]:
         if not (recipe.is_grouping and table.has(recipe.column)):
             continue
         labels, codes = key(table, recipe.column, "grouping"), np.full(table.length, np.nan)
-        named = ~is_blank(labels)
+        named = ~labels.isna()
         if named.any():
             known = rows.levels.get(recipe.column)
             codes[named], levels = unit_codes(labels if named.all() else labels[named], known)

@@ -238,7 +238,7 @@ class Gaussian(StateSpaceLikelihood):
         if self.structure.has_conditional_start:
             quick = gram_likelihood(self) or quick
         if is_sparse(self.lowered.template):
-            starts = with_level_starts(starts, self.structure, self.data, given)
+            starts = with_level_starts(starts, self.lowered, given)
         try:
             if not given and not starts.transform(False).admits(starts.theta):
                 raise Infeasible("A lag polynomial has a root inside the unit circle.")
