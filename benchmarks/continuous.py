@@ -23,13 +23,15 @@ import ssdsl as ss
 
 PEOPLE, TIMES = 60, 50
 
-# One state space model for each person, from the stationary distribution, as in ssdsl.
+# One state space model for each person, from the stationary distribution, as in ssdsl. The exact
+# discrete model is written out: mxExpectationStateSpaceContinuousTime in OpenMx 2.21.1 integrates
+# the diffusion with the drift transposed, which is another likelihood unless that is symmetric.
 OPENMX = """
 suppressMessages(library(OpenMx)); mxOption(key = "Number of Threads", value = 1)
 d <- read.csv("rows.csv"); v <- setdiff(names(d), c("person", "time")); k <- length(v)
 named <- function(p) paste0(p, 1:(k * k)); lower <- lower.tri(diag(k), TRUE)
 person <- function(i) mxModel(paste0("p", i),
-  mxData(transform(d[d$person == i, ], time = time - min(time)), "raw"),
+  mxData(transform(d[d$person == i, ], gap = c(0, diff(time))), "raw"),
   mxMatrix("Full", k, k, TRUE, -0.5 * diag(k), named("a"), name = "A"),
   mxMatrix("Lower", k, k, TRUE, diag(k)[lower], named("l")[lower], name = "L"),
   mxAlgebra(L %*% t(L), name = "Q"), mxMatrix("Iden", k, name = "I"),
@@ -39,9 +41,9 @@ person <- function(i) mxModel(paste0("p", i),
   mxMatrix("Full", k, k, FALSE, diag(k), name = "C", dimnames = list(v, paste0("s", 1:k))),
   mxMatrix("Diag", k, k, TRUE, 0.3, paste0("r", 1:k), lbound = 0, name = "R"),
   mxMatrix("Zero", k, 1, name = "B"), mxMatrix("Zero", k, 1, name = "x"),
-  mxMatrix("Zero", 1, 1, name = "u"), mxMatrix("Full", 1, 1, labels = "data.time", name = "t"),
-  mxExpectationStateSpaceContinuousTime("A", "B", "C", "B", "Q", "R", "x", "P", "u", "t"),
-  mxFitFunctionML())
+  mxMatrix("Zero", 1, 1, name = "u"), mxAlgebra(expm(A * data.gap), name = "E"),
+  mxAlgebra(P - E %*% P %*% t(E), name = "W"),
+  mxExpectationStateSpace("E", "B", "C", "B", "W", "R", "x", "P", "u"), mxFitFunctionML())
 ids <- unique(d$person)
 seconds <- sum(system.time({
   m <- mxModel("all", lapply(ids, person), mxFitFunctionMultigroup(paste0("p", ids)))

@@ -81,8 +81,8 @@ estimated_params;
 end;
 varobs output inflation interest;
 began = cputime();
-estimation(datafile='us.csv', mode_compute=4, nograph);
-fprintf('\\nRESULT %f %f\\n', cputime() - began, -oo_.posterior.optimization.log_density);
+estimation(datafile=us, mode_compute=4, nograph);
+fprintf('\\nMEASURED %f %f\\n', cputime() - began, -oo_.posterior.optimization.log_density);
 """
 
 
@@ -92,11 +92,12 @@ def dynare(data):
         return None
     with tempfile.TemporaryDirectory() as folder:
         # `growth` is a keyword of Dynare's.
-        data.rename(columns={"growth": "output"}).to_csv(Path(folder) / "us.csv", index=False)
+        columns = data.rename(columns={"growth": "output"}).items()
+        (Path(folder) / "us.m").write_text("".join(f"{x} = {y.tolist()}';\n" for x, y in columns))
         (Path(folder) / "keynesian.mod").write_text(DYNARE)
         command = ["octave", "--no-gui", "--eval", "dynare keynesian"]
         output = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout
-    words = output.partition("RESULT")[2].split()
+    words = output.partition("MEASURED")[2].split()
     return (float(words[0]), -float(words[1])) if words else None
 
 

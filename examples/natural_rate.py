@@ -3,6 +3,7 @@
 The output gap opens when the real rate is below the natural one, and then raises inflation. The
 data say little about how fast trend growth and the rate's other causes move, so those variances are
 tied to others, as in the paper. Here the prices are consumer prices, and the ties are rounded.
+The gap hardly responds to the rate in these data, so the band around the natural rate is very wide.
 """
 
 from pathlib import Path

@@ -1,7 +1,8 @@
 """A New Keynesian model of the US from 1983 to 2007, after An and Schorfheide (2007).
 
-Maximum likelihood makes prices almost flexible. Priors, which are the custom for such models, keep
-the slope of the Phillips curve in its usual range. Sampling needs the extra `bayes`.
+Maximum likelihood makes prices almost flexible: the slope of the Phillips curve, kappa, ends on its
+upper bound of 5. A prior around 0.2 brings it down only to about 1.1, so the data and that prior
+disagree. Sampling needs the extra `bayes`; an argument of 0 draws leaves it out.
 """
 
 import sys
@@ -14,7 +15,7 @@ from scipy import stats
 import ssdsl as ss
 
 HERE = Path(__file__).resolve().parent
-DRAWS = int(sys.argv[1]) if sys.argv[1:] else 500
+DRAWS = int(sys.argv[1]) if sys.argv[1:] else 1000
 us = pd.read_csv(HERE / "data" / "us_macro.csv", index_col="quarter")
 growth, inflation = 100 * np.log(us.gdp).diff(), 400 * np.log(us.cpi).diff()
 data = pd.DataFrame({"growth": growth, "inflation": inflation, "interest": us.rate})
@@ -43,18 +44,18 @@ priors = {
     "kappa": stats.gamma(4, scale=0.05),
     "psi1": stats.gamma(36, scale=1.5 / 36),
     **dict.fromkeys(["rho_r", "rho_g", "rho_z"], stats.beta(6, 3)),
+    "mean_growth": stats.norm(0.75, 0.2),
+    "mean_inflation": stats.norm(3, 0.5),
+    "mean_interest": stats.norm(5, 0.5),
 }
-likeliest = model.fit(data)
-posterior = model.fit(data, method=ss.Bayes(priors=priors, draws=DRAWS))
-table = {
-    "ML": likeliest.params,
-    "error": likeliest.std_errors,
-    "posterior mean": posterior.params,
-    "posterior sd": posterior.std_errors,
-}
+fit = model.fit(data)
+table = {"ML": fit.params, "error": fit.std_errors}
+if DRAWS:
+    fit = model.fit(data, method=ss.Bayes(priors=priors, draws=DRAWS))
+    table |= {"posterior mean": fit.params, "posterior sd": fit.std_errors}
 print(pd.DataFrame(table).round(3))
 
 output = HERE / "output"
 output.mkdir(exist_ok=True)
-posterior.impulse_responses(16).plot().savefig(output / "new_keynesian.png")
+fit.impulse_responses(16).plot().savefig(output / "new_keynesian.png")
 print(f"\nThe picture is in {output}")

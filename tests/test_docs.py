@@ -17,7 +17,7 @@ import ssdsl as ss
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
-SMALLER = {"steyn_als.py": ["3"], "new_keynesian.py": ["300"]}  # command-line arguments
+SMALLER = {"steyn_als.py": ["3"], "new_keynesian.py": ["0"]}  # command-line arguments
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 PUBLIC = {name: getattr(ss, name) for name in ss.__all__}
 

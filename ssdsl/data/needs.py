@@ -22,12 +22,14 @@ class Needs:
     """The series and inputs that a model reads, and the kind of time axis it can use."""
 
     series: tuple[str, ...] = ()  # empty where the model does not name them
+    likely_targets: tuple[str, ...] = ()  # for one unnamed series, among several spare columns
     inputs: Mapping[str, Recipe] = attrs.field(factory=dict)
     per_period: frozenset[str] = frozenset()  # inputs to the state equation
     held: frozenset[str] = frozenset()  # lagged inputs that have the first value before the data
     levels: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)  # of categorical columns
     uneven: bool = False  # whether the model can do without a regular grid
     own_times: bool = False  # whether units on an uneven axis may skip one another's times
+    whole_gaps: bool = False  # whether it would change the model to split a gap into periods
     static: bool = False  # whether nothing moves, so that times on no grid will do too
     timed: Mapping[str, Timed] = attrs.field(factory=dict)  # inputs that the calendar supplies
     power: float | None = None  # of the Box–Cox transform that the model describes

@@ -277,6 +277,12 @@ def lay_out(
         )
     skipping = needs.own_times and isinstance(placed.axis, Uneven)
     period, ends = _with_fillers(periods, steps.clip(1, 1 if skipping else None))
+    if needs.whole_gaps and len(period) > len(periods):
+        raise DataError(
+            "The rows skip periods of their grid, so `elapsed` could be the whole gap or one "
+            "period, and this model tells those apart. Give each period a row, with NaN for a gap, "
+            "or give the gaps as a column and use that in place of `elapsed`."
+        )
     given = None if order is None and len(period) == len(periods) else ends - 1
     if order is not None and given is not None:
         given[order] = ends - 1

@@ -12,6 +12,7 @@ from ssdsl.data.timed import Timed
 from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.initial import can_split_gaps
 from ssdsl.symbolic.levels import groupings_of, require_no_levels
 from ssdsl.symbolic.space import Space, space_of
 from ssdsl.symbolic.symbols import ELAPSED, Input, column_and_lag, params_in, symbols_in
@@ -72,12 +73,14 @@ class Structure:
         uneven, static = bool(timed) and stepping <= timed, not (timed or stepping)
         return Needs(
             series=self.block.series,
+            likely_targets=tuple(x.variables[i] for x in self.block.equations for i in x.observed),
             inputs={name: recipes.get(name, Recipe(name)) for name in columns} | groupings,
             held=frozenset(held),
             per_period=frozenset(dynamic.intersection(columns)),
             levels=self.levels,
             uneven=uneven,
             own_times=(uneven or static) and not any(term.shared for term in self.block.terms),
+            whole_gaps=ELAPSED.name in self.inputs and not can_split_gaps(self.block),
             static=static,
             timed=self.timed,
             power=self.power,

@@ -22,6 +22,7 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.models import binding
 from ssdsl.models.composition import Part, Restriction, compose, term_names, unnamed_columns
+from ssdsl.models.conditional_start import from_first_values, has_whole_start
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.models.sem import SEM
 from ssdsl.models.stacking import stacked
@@ -239,7 +240,10 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         self, data: DataLike | Observations, backend: str, kind: str | None
     ) -> tuple["Model", StateSpaceLikelihood]:
         model, observations = self._read(data)
-        likelihood = model._likelihood_of(observations, backend, model._kind(kind))
+        chosen, structure = model._kind(kind), model._structure
+        if not kind and chosen == "diffuse" and structure.has_conditional_start:
+            chosen = chosen if has_whole_start(structure, observations) else "marginal"
+        likelihood = model._likelihood_of(observations, backend, chosen)
         likelihood.is_default = kind is None
         return model, likelihood
 
@@ -468,6 +472,8 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
                 model = rebased
         if not target_required:
             return model, rows
+        if model._structure.has_conditional_start:
+            rows = from_first_values(rows)
         require_enough_shocks(model._structure)
         for term in model._plain_terms or model._sum.terms:
             term._question(rows)

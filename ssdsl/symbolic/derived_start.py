@@ -14,6 +14,7 @@ import numpy as np
 import sympy as sp
 from scipy import linalg
 
+from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.exponential import LONG_GAP, discretised
@@ -24,6 +25,7 @@ from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.stability import bounds_of, can_be_stable
 from ssdsl.symbolic.symbols import a_period_earlier, symbols_in
 
+_LARGEST_LOOP = 400  # states whose roots are found together, which allows a year of days
 _CLUSTER = 1e-3  # the distance within which rounding scatters the copies of a repeated root
 _ROUNDING = 1e-9
 _CLEAR = 1e-4  # of the best pivot's weight: enough for an earlier state to be chosen instead
@@ -118,6 +120,11 @@ def _unit_root_basis(T: Sparse, size: int, is_drift: bool) -> Sparse:
     unit circle whatever the parameters, or for a drift those with no negative real part."""
     groups = sparse.strong_groups(range(size), T)
     roots, pivots, unsettled = list[complex](), list[int](), list[int]()
+    if (largest := max(map(len, groups), default=0)) > _LARGEST_LOOP:
+        raise ModelError(
+            f"The equations have {largest:,} variables and lags that feed back on one another; the "
+            f"limit is {_LARGEST_LOOP}."
+        )
     generic = _GenericValues(T)
     for group, part in zip(groups, sparse.diagonal_blocks(T, groups), strict=True):
         fixed, places = _fixed_unit_roots(part, len(group), is_drift, generic)

@@ -15,7 +15,7 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.space import Space, space_for
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Input, Param, merge_by_name, params_in, symbols_in
+from ssdsl.symbolic.symbols import ELAPSED, Input, Param, merge_by_name, params_in, symbols_in
 
 INTERCEPT = "intercept"
 _MOST_ROUTES = 50_000
@@ -151,7 +151,12 @@ class Form:
         """The data columns that stand inside entries."""
         if self.written:  # a text has none
             return ()
-        inputs = (s for s in symbols_of(self.matrices.values()) if isinstance(s, Input))
+        inputs = [s for s in symbols_of(self.matrices.values()) if isinstance(s, Input)]
+        if ELAPSED in inputs:
+            raise ModelError(
+                "An SEM's rows are not in time, so it has no `elapsed`. Give the time between two "
+                "waves as a column, and use it as an `Input`."
+            )
         return tuple(sorted(inputs, key=lambda s: s.name))
 
     @property

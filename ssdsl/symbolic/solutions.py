@@ -16,6 +16,7 @@ from ssdsl.symbolic.factoring import careful_factoring
 from ssdsl.symbolic.operations import Operation, entries_in
 from ssdsl.symbolic.sparse import Sparse
 
+_SINGULAR = "The simultaneous equations are singular, so they do not determine their variables."
 _LARGEST_LOOP = 3  # simultaneous equations that are solved in formulas
 _MOST_LINKS = 10  # symbolic entries off the diagonal; each may double the length of a formula
 _MOST_UNKNOWNS = 4  # coefficients of a stable solution that are solved for together, in formulas
@@ -29,7 +30,7 @@ class LinearSolution(Operation):
     titles = ("solve",)
 
     def why_no_value(self, values: np.ndarray) -> str:
-        return "The simultaneous equations are singular, so they do not determine their variables."
+        return _SINGULAR
 
 
 class StationaryCov(Operation):
@@ -126,10 +127,11 @@ def solve(M: Sparse, R: Sparse, size: int) -> Sparse:
 
 
 def _small_inverse(M: Sparse, size: int) -> Sparse:
-    if size == 1:
+    if size == 1 and M:
         return {(0, 0): 1 / M[0, 0]}
     matrix = sparse.dense(M, size, size)
-    determinant = matrix.det(method="berkowitz")
+    if (determinant := matrix.det(method="berkowitz")) == 0:
+        raise ModelError(_SINGULAR)
     return sparse.mapped(matrix.adjugate().todok(), lambda x: x / determinant)
 
 

@@ -176,6 +176,6 @@ def _radius(matrix: np.ndarray) -> float:
         return 0.0
     # The determinant settles unit roots without their ill-conditioned eigenvalues.
     volume = abs(np.linalg.det(matrix))
-    if abs(volume - 1) <= _ROUNDING and len(matrix) > 8:
-        return 1.0
+    if volume >= 1 - _ROUNDING and len(matrix) > 8:
+        return max(1.0, volume ** (1 / len(matrix)))
     return max(linalg.spectral_radius(matrix), float(volume >= 1 - _ROUNDING))

@@ -129,7 +129,8 @@ def _require_same_data(fits: Mapping[Label, Fit], horizon: int) -> None:
                 f"{label!r} describes {listing(first.series)} and {other!r} describes "
                 f"{listing(data.series)}. Only models of the same series can be compared."
             )
-        if horizon > 1 and len(data.y) != len(first.y):
+        counts_otherwise = data.skips_periods != first.skips_periods
+        if horizon > 1 and counts_otherwise and len(data.y) != len(first.y):
             raise ModelError(
                 f"Of {label!r} and {other!r}, one counts periods at each unit's own times and one "
                 "at those of all units, so their horizons differ. Use horizon=1."
@@ -139,7 +140,11 @@ def _require_same_data(fits: Mapping[Label, Fit], horizon: int) -> None:
 def _cells(fits: Sequence[Fit], horizon: int, order: np.ndarray | None = None) -> _Cells:
     """The cells of all the models, on a first axis. The units take turns in the given `order`."""
     series = _data_of(fits[0]).series
-    return _Cells(*np.stack([_cells_of(fit, horizon, series, order) for fit in fits], 1))
+    cells = [_cells_of(fit, horizon, series, order) for fit in fits]
+    if len({x.shape for x in cells}) > 1:  # a conditional start leaves out the first, empty rows
+        labels = [_data_of(fit).given_index() for fit in fits]
+        cells = [x[:, at.isin(min(labels, key=len))] for x, at in zip(cells, labels, strict=True)]
+    return _Cells(*np.stack(cells, 1))
 
 
 def _cells_of(

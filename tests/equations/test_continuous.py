@@ -158,3 +158,26 @@ def test_a_slow_rate_keeps_its_digits():
     steps = stats.norm.logpdf(np.diff(y), 0, np.sqrt(np.diff(y.index))).sum()
     expected = steps + stats.norm.logpdf(0, 0, (2e-14) ** -0.5)
     assert ss.OrnsteinUhlenbeck(var=1).loglike(y, {"ou.rate": 1e-14}) == approx(expected, abs=1e-8)
+
+
+def test_gaps_are_not_split_where_that_would_change_the_model():
+    y = pd.Series(np.cos(np.arange(8)), pd.Index([0, 1, 2, 5, 6, 8, 9, 10], name="day"))
+    gaps, fading = np.diff(y.index, prepend=0), sp.exp(-ss.elapsed / 2)
+    noise = ss.StateSpace(H=[[1 + ss.elapsed]])
+    assert noise.loglike(y, {}) == approx(stats.norm.logpdf(y, 0, np.sqrt(1 + gaps)).sum())
+    errors = y - np.exp(-gaps / 2) * y.shift(fill_value=0)
+    one_shock_a_row = ss.StateSpace([[fading]], [[1]], [[1]])
+    assert one_shock_a_row.loglike(y, {}) == approx(stats.norm.logpdf(errors).sum())
+    assert len(ss.OrnsteinUhlenbeck(1, 1).condition(y, {}).states().mean) == 11
+    with pytest.raises(ss.DataError, match="whole gap or one period"):
+        (ss.LocalLevel(1) + noise).loglike(y, {})
+
+
+def test_an_exponential_is_a_covariance_in_an_sem():
+    rows = pd.DataFrame(np.random.default_rng(0).multivariate_normal([0, 0], COV, 200))
+    log_cov = [[A[0], A[1]], [A[1], A[3]]]
+    fit = ss.SEM(eps_cov=ss.expm(log_cov), observed=["x", "y"]).fit(rows.set_axis([*"xy"], axis=1))
+    expected = linalg.logm(rows.T @ rows / 200)[np.triu_indices(2)]
+    assert fit.params[["a11", "a12", "a22"]].tolist() == approx(expected, abs=1e-4)
+    with pytest.raises(ss.ModelError, match="no `elapsed`"):
+        ss.SEM(eps_cov=[[1 + ss.elapsed]], observed=["x"]).fit(rows.set_axis([*"xy"], axis=1))

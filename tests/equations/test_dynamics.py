@@ -10,6 +10,7 @@ import sympy as sp
 from pytest import approx
 from scipy import linalg, stats
 from scipy.signal import lfilter
+from statsmodels.tsa.vector_ar.vecm import VECM
 
 import ssdsl as ss
 
@@ -194,6 +195,44 @@ def test_the_description_has_the_users_equations():
     assert r"\$a\_b" in latex and r"\%" in latex
 
 
+def test_definitions_keep_their_names_in_the_description():
+    description = ss.Dynamics("y = k*y[-1] + shock(1); k := b*exp(a); b := 0.5", "y").describe()
+    assert "y[t] = k y[t-1]" in str(description) and "k = b exp(a)" in str(description)
+    assert "0.5*exp(a)" in str(description.equations[0])
+
+
+def test_among_several_columns_the_target_is_the_one_of_its_name():
+    data = with_input()
+    wide = data.assign(other=1.0)[["other", "x", "y"]]
+    assert gap_model().loglike(wide, GAP_PARAMS) == gap_model().loglike(data, GAP_PARAMS)
+
+
+@pytest.mark.parametrize(
+    ("bound", "edge"),
+    [
+        ("a + b < 0.5", "b := 0.5 - a"),
+        ("a^2 + b^2 < 0.25", "b := sqrt(0.25 - a^2)"),
+        ("v < a", "v := a"),
+    ],
+)
+def test_a_search_goes_along_a_bound_on_several_parameters(bound, edge):
+    text = "y = a*y[-1] + b*y[-2] + shock(v);"
+    fit, on_edge = (ss.Dynamics(text + x, "y").fit(walk(120)) for x in (bound, edge))
+    assert fit.converged and fit.loglike == approx(on_edge.loglike, abs=1e-5)
+    assert fit.std_errors["a"] == approx(on_edge.std_errors["a"], rel=1e-2)
+
+
+@pytest.mark.parametrize("unit", [1, -1000])
+def test_a_cointegrating_relation_is_found_without_start_values(unit):
+    text = """gap = c - k*y; c = c[-1] + dc; y = y[-1] + dy; dc ~~ dy
+              dc = mc + ac*gap[-1] + cc*dc[-1] + cy*dy[-1] + shock(vc)
+              dy = my + ay*gap[-1] + yc*dc[-1] + yy*dy[-1] + shock(vy)"""
+    us = 100 * np.log(pd.read_csv(DATA / "us_macro.csv", index_col=0)[["consumption", "gdp"]])
+    fit = ss.Dynamics(text, ["c", "y"]).fit(us.set_axis(["c", "y"], axis=1) * [unit, 1])
+    johansen = VECM(us.to_numpy(), k_ar_diff=1, deterministic="co").fit()
+    assert fit.params["k"] / unit == approx(-johansen.beta[1, 0], abs=0.015)
+
+
 # Expectations. The values are Dynare 5.3's, for a model after An and Schorfheide (2007).
 
 KEYNESIAN = """
@@ -319,6 +358,10 @@ BAD = {
     "d(x) = -x + y; y = x + shock(v)": "Wiener",
     "y = y[-1000000] + shock(v)": "at most 1,000",
     "y = x[+1] + shock(1); x = x[+500]/2 + shock(1)": "limit is 150",
+    "y = a*y[-999] + shock(v)": "feed back on one another; the limit is 400",
+    "y = b*y[+1] + y": "singular",
+    "y = a*y(-1) + shock(v)": r"square brackets, as in y\[-1\]",
+    "y = a*y[-1] + shock": "takes its variance",
     "y = y[1] + shock(v)": r"\[-1\] for a lag",
     "y = shock(a) + shock(b)": "at most one shock",
     "y = rho*y[-1] + shock(v); 0 < roh < 1": "Did you mean 'rho'",

@@ -3,9 +3,11 @@
 To go on for longer: python -m tests.equations.test_dynamics_fuzz SECONDS
 """
 
+import contextlib
 import re
 import sys
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ TEXTS = [
     "y = b*y[+1] + k*x + m\nx = r*x[-1] - y/4 + e[-1]\ne = shock(v)\nk := exp(r)^2; start r=0.5",
     "d(x) = z; d(z) = -k*x - z + u + shock(q); y = x + shock(1); initial x = m + shock(2)",
     "y = a*x + y[-1] + shock(1); x = 0.5*y + z[+2]; z = z[-4] + shock(v); a + v < 3",
+    "y = y[-1] - a*z[-1] + shock(v); x = x[-1] + b + shock(1); z = y - k*x; k := 2*r; x ~~ y",
 ]
 PIECES = [
     *"+-*/^()[]=;<>,\n`'#xyzuab01",
@@ -52,6 +55,8 @@ def is_accepted(text):
         assert np.isfinite(model.loglike(ss.Data(FRAME, "y"), params))
     except ss.ModelError:
         return False
+    except ss.DataError as error:  # about the data, not the text
+        assert "Too few observations" in str(error)
     return True
 
 
@@ -62,9 +67,15 @@ def test_mangled_texts():
 
 if __name__ == "__main__":
     rng, end, outcomes = np.random.default_rng(), time.process_time() + float(sys.argv[1]), []
-    while time.process_time() < end:
+    warnings.simplefilter("ignore")
+    while (began := time.process_time()) < end:
         try:
             outcomes.append(is_accepted(text := mangled(rng)))
+            if (seconds := time.process_time() - began) > 2:
+                print(f"{text!r}: {seconds:.1f} s", flush=True)
+            if outcomes[-1] and rng.random() < 0.2:
+                with contextlib.suppress(ss.SSDSLError):
+                    ss.Dynamics(text, "y", "u").fit(FRAME, method=ss.ML(max_iter=5, starts=2))
         except Exception as error:
             print(f"{text!r}: {error!r:.200}", flush=True)
     print(f"{sum(outcomes):,} accepted of {len(outcomes):,}")

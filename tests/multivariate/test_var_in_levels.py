@@ -91,3 +91,23 @@ def test_the_profile_likelihood_keeps_its_values_where_the_first_observation_has
     expected = stats.multivariate_normal(cov=cov).logpdf(y - weights @ y / weights.sum())
     model = ss.ARIMA((0, 1, 0), var=1) + ss.MeasurementNoise(1)
     assert model.loglike(y, {}, likelihood="profile") == approx(expected)
+
+
+def test_empty_rows_before_the_first_are_not_conditioned_on():
+    data, model = levels()[["a", "b"]], ss.VAR(["a", "b"], 2, intercept=True, initial="conditional")
+    data.iloc[:4] = np.nan
+    fit, peer = model.fit(data), VAR(data.to_numpy()[4:]).fit(2)
+    assert fit.converged and fit.loglike == approx(peer.llf, abs=1e-6)
+    assert fit.forecast(1).mean.index.tolist() == [len(data)]
+    models = {"var": model, "walks": ss.LocalLevel().on("a", "b")}
+    for horizon in (1, 2):
+        whole, trimmed = (ss.compare(models, x, horizon=horizon) for x in (data, data[4:]))
+        assert whole.to_numpy() == approx(trimmed.to_numpy())
+
+
+def test_gaps_in_the_first_periods_give_the_marginal_likelihood():
+    data, model = levels()[["a", "b"]], ss.VAR(["a", "b"], 2, intercept=True, initial="conditional")
+    data.iloc[:2, 0] = np.nan
+    fit = model.fit(data)
+    assert fit.converged
+    assert fit.loglike == approx(model.loglike(data, fit.params, likelihood="marginal"))

@@ -45,6 +45,7 @@ def choose_targets(table: Table, needs: Needs) -> dict[str, str]:
     if wanted:
         by_name = set(wanted) == set(left)
         return dict(zip(wanted, wanted if by_name else left, strict=True))
+    left = [name for name in left if name in needs.likely_targets] or left
     if len(left) != 1:
         raise _no_single_target(table, left)
     return {left[0] if table.named else "y": left[0]}

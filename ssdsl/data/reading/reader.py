@@ -225,6 +225,13 @@ def timeline_for(
     needs: Needs, reading: Reading, name: str | None, units: np.ndarray | None = None
 ) -> tuple[Axis, np.ndarray]:
     """The axis that suits a model, and the period of each time on it."""
+    times = reading.times
+    if needs.whole_gaps and needs.own_times and not isinstance(times, pd.PeriodIndex):
+        with held_warnings():
+            periods = find_timeline(reading, name, True, units)[1]
+        by_unit = pd.Series(periods).groupby(np.zeros(len(times)) if units is None else units)
+        if (by_unit.max() - by_unit.min() >= by_unit.nunique()).any():
+            return Uneven(times.unique().sort_values(), name, **reading.conventions).admit(times)
     if needs.static:  # a grid gives forecasts their times, but its gaps do no harm
         with held_warnings(), contextlib.suppress(DataError):
             return find_timeline(reading, name, False, units)

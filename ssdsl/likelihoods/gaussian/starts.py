@@ -7,7 +7,11 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.data import Observations
-from ssdsl.likelihoods.gaussian.equation_starts import PERSISTENCES, equation_starts
+from ssdsl.likelihoods.gaussian.equation_starts import (
+    PERSISTENCES,
+    common_trend_starts,
+    equation_starts,
+)
 from ssdsl.likelihoods.gaussian.regressions import (
     Found,
     Regressed,
@@ -41,14 +45,17 @@ def start_values(structure: Structure, data: Observations, given: Given) -> Star
     sizes = np.array([input_size(data, symbol) for symbol in roles.inputs])
     variances = variance_of_changes(data.y)
     starts = neutral_values(structure, sizes, variances, given, found)
-    if (
-        any(system.columns for system in structure.block.equations)
-        and roles.dynamics + roles.loadings
-    ):
-        others = (
-            neutral_values(structure, sizes, variances, given, found, x) for x in PERSISTENCES[1:]
-        )
-        starts = attrs.evolve(starts, alternatives=[other.theta for other in others])
+    is_written = any(system.columns for system in structure.block.equations)
+    if is_written and roles.dynamics + roles.loadings:
+        trends = common_trend_starts(structure, data, starts, sizes, with_declared(space, given))
+        others = [
+            neutral_values(structure, sizes, variances, {**given, **trends}, found, x).theta
+            for x in PERSISTENCES[1:]
+        ]
+        if trends:
+            others.append(starts.theta)
+            starts = neutral_values(structure, sizes, variances, {**given, **trends}, found)
+        starts = attrs.evolve(starts, alternatives=others)
     is_open = len(found) < len(space.params) and not with_declared(space, given)
     if is_open and len(data.series) > 1 and len(data.y) > 2:
         _correlate(starts, roles, sizes, data, found)
