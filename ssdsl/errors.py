@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import multiprocessing
 import numbers
 import sys
 import warnings
@@ -63,6 +64,13 @@ def held_warnings() -> Iterator[list[HeldWarning]]:
         yield held
     finally:
         _HELD.reset(token)
+
+
+def is_watched() -> bool:
+    """Whether messages reach someone at a terminal or in a notebook. A worker's do not."""
+    if multiprocessing.parent_process() is not None:
+        return False
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

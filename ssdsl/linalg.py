@@ -8,8 +8,10 @@ import numpy as np
 from ssdsl.compiled import (
     Array,
     Cube,
+    Flags,
     Matrix,
     Struct,
+    Vector,
     interpreted,
     kernel,
     padded,
@@ -136,7 +138,7 @@ def solve_mean(solver: Lyapunov, c: Array, transposed: bool) -> None:
 
 
 @kernel
-def _solve(solver: Lyapunov, Q: Array) -> bool:
+def _solve(solver: Lyapunov, Q: Matrix) -> bool:
     stable = prepare(solver)
     if stable:
         solve_cov(solver, Q, False)
@@ -193,7 +195,7 @@ def semidefinite(matrix: Array) -> bool:
 
 
 @kernel
-def _are_semidefinite(matrices: Array, answers: Array) -> None:
+def _are_semidefinite(matrices: Cube, answers: Flags) -> None:
     for at in range(len(matrices)):
         answers[at] = semidefinite(matrices[at])
 
@@ -226,7 +228,7 @@ def invert(matrix: Array, sizes: Array) -> tuple[float, float]:
 
 
 @kernel
-def _inverse_trace(matrix: Array, diagonal: Array) -> float:
+def _inverse_trace(matrix: Matrix, diagonal: Vector) -> float:
     """Inverts a positive definite matrix, and gives the trace of its correlations' inverse."""
     trace = 0.0 if np.isfinite(invert(matrix, diagonal)[0]) else np.nan
     for i in range(len(matrix)):

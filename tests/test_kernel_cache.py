@@ -99,3 +99,37 @@ def test_two_writers_keep_their_signatures_apart(tmp_path):
 
     write_program(tmp_path, factor=2)
     assert output(start(tmp_path, "0.25", "5")) == ["0.5 1", "10 2"]
+
+
+def test_a_kernel_that_cannot_be_saved_is_an_error_when_compiling_ahead(tmp_path):
+    (tmp_path / "cache").write_text("a file where the folder should be")
+    kernel = "('ssdsl.linalg', '_inverse_trace')"
+    program = f"from ssdsl.compiled.kernels import compile_kernel; compile_kernel({kernel})"
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DISABLE_JIT": "0"}
+    ended = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | settings, capture_output=True, text=True
+    )
+    assert "could not be saved. Set NUMBA_CACHE_DIR" in ended.stderr
+
+
+def test_after_compiling_ahead_a_fit_compiles_nothing():
+    ahead = subprocess.run([sys.executable, "-m", "ssdsl", "compile"], capture_output=True)
+    assert b"kernels are ready" in ahead.stdout
+    program = """
+import ssdsl as ss
+from ssdsl.compiled.kernels import KERNELS
+(ss.LocalLevel() + ss.Poisson()).fit([3, 4, 6, 5, 8, 7, 9, 12], backend="sem").states()
+print(sum(len(x.stats.cache_hits) for x in KERNELS.values()) > 5)
+print(sum(len(x.stats.cache_misses) for x in KERNELS.values()))
+"""
+    later = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert later.stdout.split() == ["True", "0"]
+
+
+@pytest.mark.parametrize(("before", "n_lines"), [("", 0), ("sys.modules['ipykernel'] = sys", 1)])
+def test_only_someone_who_waits_is_told_why_and_only_once(tmp_path, capfd, before, n_lines):
+    write_program(tmp_path, 2, before)
+    output(start(tmp_path, "1", "1.5"))
+    assert capfd.readouterr().err.count("ssdsl is compiling") == n_lines
+    output(start(tmp_path, "1", "1.5"))
+    assert not capfd.readouterr().err

@@ -61,7 +61,7 @@ class UnitMixture(StatePosterior):
         return float(logsumexp(self.last_log_weights, axis=1).sum())
 
     def probabilities(self, horizon: Horizon) -> Array:
-        if np.ndim(horizon):
+        if isinstance(horizon, np.ndarray):
             self._filter  # noqa: B018 (it raises)
         periods = np.arange(len(self.system.time))
         units = self.system.unit_of(periods)

@@ -5,7 +5,7 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.backends.sparse import grouped_root
 from ssdsl.backends.system import NumericSystem, Smoothed, entry_values
-from ssdsl.compiled import Array, kernel
+from ssdsl.compiled import Array, Matrix, kernel
 
 
 def backward_regressions(smoothed: Smoothed, continuous: bool = False) -> tuple[Array, Array]:
@@ -75,7 +75,7 @@ class Disturber:
 
 
 @kernel
-def propagate(system: NumericSystem, first: int, end: int, paths: Array) -> None:
+def propagate(system: NumericSystem, first: int, end: int, paths: Matrix) -> None:
     """x[period] += T x[period-1], in the units from `first` to `end` after their first periods."""
     for unit in range(first, end):
         for period in range(system.units[unit] + 1, system.units[unit + 1]):

@@ -101,9 +101,9 @@ class NumericSystem(Struct):
 class Gradient(NamedTuple):
     """Derivatives by the parameter-dependent `values`, and by `mean` and `cov` in their shapes."""
 
-    values: Array
-    mean: Array
-    cov: Array
+    values: Vector
+    mean: Matrix
+    cov: Cube
 
 
 @struct

@@ -25,6 +25,8 @@ from numba.core.caching import FunctionCache, NullCache
 from numba.core.compiler import CompileResult
 from numba.core.dispatcher import Dispatcher
 
+from ssdsl.errors import SSDSLError, is_watched
+
 _PACKAGE = __name__.partition(".")[0]
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -44,6 +46,7 @@ class KernelCache(NullCache):
             checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
                 return CompileResult._rebuild(context, *pickle.loads(payload))
+        announce_compiling()
         return None
 
     def save_overload(self, signature: Signature, compiled: CompileResult) -> None:
@@ -53,6 +56,16 @@ class KernelCache(NullCache):
             payload = serialize.dumps(compiled._reduce())
             path = self._path(signature, compiled.target_context)
             _write_whole(path, hashlib.sha256(payload).digest() + payload)
+
+    def require_saved(self, signature: Signature, context: BaseContext) -> Path:
+        """The folder that holds a compiled kernel, or an error if it could not be written."""
+        with contextlib.suppress(OSError, RuntimeError):
+            if self._path(signature, context).is_file():
+                return self._folder
+        raise SSDSLError(
+            "The compiled kernels could not be saved. Set NUMBA_CACHE_DIR to a folder that can be "
+            "written and has room."
+        )
 
     @functools.cached_property
     def _folder(self) -> Path:
@@ -70,6 +83,18 @@ class KernelCache(NullCache):
         )
         key = hashlib.sha256(repr(made_of).encode()).hexdigest()
         return self._folder / f"{function.__name__}-{key[:32]}.nbc"
+
+
+@functools.cache
+def announce_compiling() -> None:
+    """Tells someone who is waiting why, once in a process."""
+    if is_watched():
+        print(
+            "ssdsl is compiling kernels for this machine, which takes some seconds and is kept for "
+            "later runs. `python -m ssdsl compile` does all of them at once.",
+            file=sys.stderr,
+            flush=True,
+        )
 
 
 def _write_whole(path: Path, content: bytes) -> None:

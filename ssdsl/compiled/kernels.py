@@ -1,9 +1,11 @@
 """The decorators that compile functions, and calls from one kernel to another."""
 
 import functools
+import importlib
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from types import FunctionType
-from typing import TypeVar, cast
+from typing import TypeVar, cast, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -17,7 +19,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 
 from ssdsl.compiled.cache import KernelCache
 from ssdsl.compiled.pipeline import KernelPipeline, RoutinePipeline
-from ssdsl.compiled.structs import IndexMatrix, Struct, struct
+from ssdsl.compiled.structs import IndexMatrix, Struct, numba_type, struct
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Generator = Callable[[BaseContext, ir.IRBuilder, Signature, list[ir.Value]], ir.Value]
@@ -28,6 +30,8 @@ Argument = TypeVar("Argument", bound=Struct)
 # Nor do they have array expressions to rewrite.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_rewrites": True}
 
+KERNELS: dict[tuple[str, str], Dispatcher] = {}  # those imported so far, by module and name
+
 
 def kernel(function: Function) -> Function:
     """Compiles a function that Python calls, on first use, and keeps it on disk."""
@@ -35,6 +39,7 @@ def kernel(function: Function) -> Function:
         return np.errstate(all="ignore")(function)
     compiled = njit(pipeline_class=KernelPipeline, **_OPTIONS)(function)
     compiled._cache = KernelCache(cast(FunctionType, function))
+    KERNELS[function.__module__, function.__name__] = compiled
     return compiled
 
 
@@ -82,7 +87,7 @@ class Call(Struct):
 
 def bind(function: Callable[[Argument], object], argument: Argument) -> Call:
     """The call of a kernel that takes one struct and returns nothing."""
-    call = Call(code=_address(function, argument._numba_type_), argument=argument.address)
+    call = Call(code=kernel_address(function, argument._numba_type_), argument=argument.address)
     vars(call)["function"] = functools.partial(function, argument)
     return call
 
@@ -113,11 +118,26 @@ def interpreted(function: Function) -> Function:
     return getattr(function, "py_func", function)
 
 
+def declared_types(function: Dispatcher) -> tuple[types.Type, ...]:
+    """The types of a kernel's arguments, from their annotations."""
+    hints = get_type_hints(function.py_func, include_extras=True)
+    return tuple(numba_type(hint) for name, hint in hints.items() if name != "return")
+
+
+def compile_kernel(place: tuple[str, str]) -> Path:
+    """Puts the kernel of this module and name into the cache, and gives the folder that has it."""
+    function = getattr(importlib.import_module(place[0]), place[1])
+    function.compile(kinds := declared_types(function))
+    return function._cache.require_saved(kinds, function.targetctx)
+
+
 @functools.cache
-def _address(function: Dispatcher, kind: types.Type) -> int:
+def kernel_address(function: Dispatcher, *kinds: types.Type) -> int:
+    """The address of a kernel as a C function, by default for its declared types."""
     if config.DISABLE_JIT:
         return -1
-    compiled = function.get_compile_result(types.none(kind))
+    function.compile(kinds := kinds or declared_types(function))
+    compiled = function.overloads[kinds]
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)
 
 

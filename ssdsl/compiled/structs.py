@@ -14,6 +14,7 @@ from typing import (
     Self,
     TypeAlias,
     TypeVar,
+    get_args,
     get_type_hints,
 )
 
@@ -50,6 +51,7 @@ Indices: TypeAlias = Annotated[np.ndarray, np.int64, 1]
 IndexMatrix: TypeAlias = Annotated[np.ndarray, np.int64, 2]
 Flags: TypeAlias = Annotated[np.ndarray, np.bool_, 1]
 Entries: TypeAlias = Annotated[np.ndarray, ENTRY, 1]
+Pointer: TypeAlias = Annotated[np.ndarray, "floats that a caller in C passes, with no length"]
 
 _NUMBERS = {
     float: (ctypes.c_double, types.float64),
@@ -95,6 +97,21 @@ class Struct:
     address = property(ctypes.addressof)
 
 
+def numba_type(hint: type) -> types.Type:
+    """The type in kernels of an annotation: a number, an array, a struct or a named tuple."""
+    if hint in _NUMBERS:
+        return _NUMBERS[hint][1]
+    if hint == Pointer:
+        return types.CPointer(types.float64)
+    if hasattr(hint, "__metadata__"):
+        _, dtype, ndim = get_args(hint)
+        return types.Array(from_dtype(np.dtype(dtype)), ndim, "C")
+    if issubclass(hint, Struct):
+        return hint._numba_type_
+    fields = get_type_hints(hint, include_extras=True).values()
+    return types.BaseTuple.from_types([numba_type(field) for field in fields], hint)
+
+
 def struct(declared: type[Declared]) -> type[Declared]:
     """Makes a struct of a class whose fields are annotated as numbers, arrays or structs.
 
@@ -107,16 +124,16 @@ def struct(declared: type[Declared]) -> type[Declared]:
     for name, hint in hints.items():
         if hint in _NUMBERS:
             layout.append((name, _NUMBERS[hint][0]))
-            kinds[name] = name, _NUMBERS[hint][1]
+            kinds[name] = name, numba_type(hint)
         elif hasattr(hint, "__metadata__"):
             dtype, ndim = hint.__metadata__
             layout.append((name, ctypes.py_object))
             arrays[name] = np.zeros((0,) * ndim, dtype)
-            kinds[name] = name, types.Array(from_dtype(np.dtype(dtype)), ndim, "C")
+            kinds[name] = name, numba_type(hint)
         else:
             layout += [(name, ctypes.py_object), (f"{name}_address", ctypes.c_void_p)]
             nested[name] = hint
-            kinds[name] = f"{name}_address", hint._numba_type_
+            kinds[name] = f"{name}_address", numba_type(hint)
     namespace = {name: value for name, value in vars(declared).items() if name not in hints}
     namespace |= {"_fields_": layout, "_arrays": arrays, "_nested": nested, "_names": (*hints,)}
     made: Any = type(declared.__name__, (Struct, ctypes.Structure), namespace)
@@ -126,7 +143,8 @@ def struct(declared: type[Declared]) -> type[Declared]:
 
 
 class _StructType(types.Type):
-    """Its name holds a checksum of the layout, so a cached kernel never meets another."""
+    """A struct's type in kernels. The name has a checksum of the fields, so that a cached kernel is
+    never given another layout."""
 
     def __init__(self, name: str, fields: dict[str, tuple[int, types.Type]]) -> None:
         self.fields = fields

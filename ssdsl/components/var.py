@@ -20,7 +20,7 @@ from ssdsl.components.base import Component
 from ssdsl.errors import ModelError, listing, require_choice, require_count, require_flag
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start, require_size
-from ssdsl.symbolic.constraints import Covariance, Stable
+from ssdsl.symbolic.constraints import CovarianceMatrix, Stable
 from ssdsl.symbolic.initial import InitialLike
 from ssdsl.symbolic.sparse import Sparse, identity
 from ssdsl.symbolic.symbols import Input
@@ -63,10 +63,10 @@ class VectorProcess(Component):
                 cov[a, b] = self._value(x, f"cov[{names[min(a, b)]},{names[max(a, b)]}]")
         return sparse.nonzero(sparse.require_symmetric(cov, "cov"))
 
-    def _joint(self, cov: Sparse) -> tuple[Covariance, ...]:
+    def _joint(self, cov: Sparse) -> tuple[CovarianceMatrix, ...]:
         """The constraint that a matrix is a covariance, unless it is diagonal."""
         lower = (cov.get((a, b), sp.S.Zero) for a in range(len(self.series)) for b in range(a + 1))
-        return (Covariance(tuple(lower)),) if any(a != b for a, b in cov) else ()
+        return (CovarianceMatrix(tuple(lower)),) if any(a != b for a, b in cov) else ()
 
     def _entries(self, matrix: object, what: str) -> list[object]:
         """The entries of a matrix, row by row. None stands for a free entry, row or matrix."""

@@ -38,7 +38,7 @@ _STARTS = {
 _ROLES = {
     "stable": constraints.Stable,
     "period": constraints.Period,
-    "covariance": constraints.Covariance,
+    "covariance": constraints.CovarianceMatrix,
     "slopes": constraints.Slopes,
     "inverse": constraints.Inverse,
     "within": constraints.Bound,
@@ -209,12 +209,15 @@ def to_role(saved: Any, expressions: Expressions) -> constraints.Constraint:
         require(size > 0 and len(values) % size**2 == 0, "size")
         return constraints.Stable(values, saved["sign"], size)
     if kind is constraints.Slopes:
-        names = [tuple(typed(x, str, None) for x in typed(saved[k], list)) for k in _SLOPE_LISTS]
-        require(len(names[0]) == len(values), "slopes")
-        return constraints.Slopes(values, typed(saved["target"], str), *names)
-    if kind is constraints.Covariance:
-        require(len(constraints.Covariance(values).cells) == len(values), "covariance")
-        return constraints.Covariance(values)
+        endogenous = tuple(typed(x, str) for x in typed(saved["endogenous"], list))
+        inputs = [
+            tuple(typed(x, str, None) for x in typed(saved[k], list)) for k in _SLOPE_LISTS[1:]
+        ]
+        require(len(endogenous) == len(values), "slopes")
+        return constraints.Slopes(values, typed(saved["target"], str), endogenous, *inputs)
+    if kind is constraints.CovarianceMatrix:
+        require(len(constraints.CovarianceMatrix(values).cells) == len(values), "covariance")
+        return constraints.CovarianceMatrix(values)
     require(len(values) == 1, "role")
     if kind is constraints.Bound:
         return constraints.Bound(values, typed(saved["name"], str), *to_numbers(saved["bounds"], 2))

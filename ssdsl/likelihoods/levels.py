@@ -88,9 +88,9 @@ def require_distinct_levels(structure: Structure, data: Observations) -> None:
             )
 
 
-def _regression_errors(lowered: SystemMap, series: int) -> np.ndarray:
+def _regression_errors(system_map: SystemMap, series: int) -> np.ndarray:
     """The observed values of a series, less their least squares fit on the constant regressors."""
-    system, y = lowered.template, lowered.data.y[:, series]
+    system, y = system_map.template, system_map.data.y[:, series]
     Z, rows = system.Z[system.Z["row"] == series], np.flatnonzero(y == y)
     constants = Z[(Z["col"] >= system.n_states) & (Z["col"] < system.n_states + system.n_constant)]
     X = entry_values(system, constants[constants["stride"] > 0], rows)
@@ -98,13 +98,13 @@ def _regression_errors(lowered: SystemMap, series: int) -> np.ndarray:
     return errors - X @ linalg.solve_semidefinite(X.T @ X, X.T @ errors) if X.size else errors
 
 
-def _analysis_of_variance(lowered: SystemMap, series: int) -> dict[Param, float]:
+def _analysis_of_variance(system_map: SystemMap, series: int) -> dict[Param, float]:
     """A series' variances, from means that are taken out in turn: those of the periods for shared
     disturbances, and then those of each grouping from the coarsest on. What is left is noise."""
-    block, data = lowered.structure.block, lowered.data
-    (effects, noises), errors = _free_variances(block), _regression_errors(lowered, series)
+    block, data = system_map.structure.block, system_map.data
+    (effects, noises), errors = _free_variances(block), _regression_errors(system_map, series)
     variances = {}
-    if shared := [i for i in lowered.program.plan.shared if block.Z.get((series, i)) == 1]:
+    if shared := [i for i in system_map.program.plan.shared if block.Z.get((series, i)) == 1]:
         periods = data.period[~np.isnan(data.y[:, series])]
         counts = np.bincount(periods)
         means = np.bincount(periods, errors) / np.maximum(counts, 1)
@@ -128,13 +128,13 @@ def _analysis_of_variance(lowered: SystemMap, series: int) -> dict[Param, float]
     return variances
 
 
-def with_level_starts(starts: Starts, lowered: SystemMap, given: Given) -> Starts:
+def with_level_starts(starts: Starts, system_map: SystemMap, given: Given) -> Starts:
     """Closer start values for the variances of levels and shared processes, which spare a search
     some of its sparse solves."""
     space, theta = starts.space, starts.theta.copy()
     fixed = with_declared(space, given)
-    for series in np.flatnonzero(~np.isnan(lowered.data.y).all(axis=0)).tolist():
-        for param, value in _analysis_of_variance(lowered, series).items():
+    for series in np.flatnonzero(~np.isnan(system_map.data.y).all(axis=0)).tolist():
+        for param, value in _analysis_of_variance(system_map, series).items():
             i = space.params.index(param)
             if i not in fixed and space.lower[i] < value < space.upper[i]:
                 theta[i] = value

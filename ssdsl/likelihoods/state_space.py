@@ -61,7 +61,7 @@ class StateSpaceLikelihood(Likelihood):
         return type(self)(self.structure, data, self.backend, self.kind)
 
     @cached_property
-    def lowered(self) -> SystemMap:
+    def system_map(self) -> SystemMap:
         return SystemMap(self.structure, self.data)
 
     @property
@@ -94,7 +94,7 @@ class StateSpaceLikelihood(Likelihood):
 
     def system_at(self, theta: np.ndarray) -> NumericSystem:
         """A system at these parameters that has the diffuse states' effect X on the data."""
-        return self.lowered.at(theta)
+        return self.system_map.at(theta)
 
     def log_gram(self, theta: np.ndarray) -> float:
         """log|X′X|"""
@@ -108,17 +108,17 @@ class StateSpaceLikelihood(Likelihood):
         if self.kind == "diffuse" and not self.structure.has_conditional_start:
             return self.n_diffuse(theta), self.log_gram(theta)
         # Marginal and conditional likelihoods allow for the parameters in X, but not for inputs.
-        block, diffuse = self.structure.block, set(self.lowered.effect_names())
+        block, diffuse = self.structure.block, set(self.system_map.effect_names())
         loadings = (x for (_, j), x in block.Z.items() if block.states[j] in diffuse)
         used = {symbol for x in loadings for symbol in inputs_in(x)}
-        sizes = self.lowered.input_sizes[[x in used for x in self.lowered.program.inputs]]
+        sizes = self.system_map.input_sizes[[x in used for x in self.system_map.program.inputs]]
         return self.n_diffuse(theta), float(np.log1p(sizes).sum())
 
     def warnings(self, theta: np.ndarray) -> list[str]:
         return bound_warnings(self.structure, theta) if self.has_levels else []
 
     def is_interior(self, theta: np.ndarray) -> bool:
-        return self.lowered.point(theta).largest_root < ON_UNIT_CIRCLE
+        return self.system_map.point(theta).largest_root < ON_UNIT_CIRCLE
 
     def observed(self) -> dict[str, np.ndarray]:
         """Each series' values, and the spans that they cover."""
@@ -144,7 +144,7 @@ class StateSpaceLikelihood(Likelihood):
         return self._without_trend(self.data.y)
 
     def _without_trend(self, y: np.ndarray) -> np.ndarray:
-        return y[1:] - y[:-1] if len(self.lowered.program.diffuse) else y
+        return y[1:] - y[:-1] if len(self.system_map.program.diffuse) else y
 
     @cached_property
     def _starts(self) -> dict[tuple[tuple[int, float], ...], Starts]:

@@ -19,13 +19,13 @@ class Condensed(NamedTuple):
     dropped: np.ndarray  # by series: the rows of zeros, which each add log H to logdet
 
 
-def condensed(lowered: SystemMap) -> Condensed | None:
+def condensed(system_map: SystemMap) -> Condensed | None:
     """None where few rows would be dropped, or where matrices other than Z differ by row."""
-    system, n_places = lowered.template, len(lowered.template.Z) + lowered.program.n_series
+    system, n_places = system_map.template, len(system_map.template.Z) + system_map.program.n_series
     if len(system.y) < _LEAST_SAVING * n_places * len(system.time):
         return None
-    others = (lowered.entries(name) for name in ("T", "Q", "H", "mean", "cov", "bounds"))
-    varies = lowered.program.varying.expressions or any(e["stride"].any() for e in others)
+    others = (system_map.entries(name) for name in ("T", "Q", "H", "mean", "cov", "bounds"))
+    varies = system_map.program.varying.expressions or any(e["stride"].any() for e in others)
     if varies or is_dependent(system, system.Z):
         return None
     blocks = [
@@ -33,7 +33,7 @@ def condensed(lowered: SystemMap) -> Condensed | None:
         for rows in zip(system.periods, system.periods[1:], strict=False)
     ]
     y, loadings, periods = _stream(system, blocks)
-    Z, kept = system.Z.copy(), system.values[: system.n_dependent + len(lowered.program.numbers)]
+    Z, kept = system.Z.copy(), system.values[: system.n_dependent + len(system_map.program.numbers)]
     Z["at"], Z["stride"] = len(kept) + len(y) * np.arange(len(Z)), 1
     few = system.replace(y=y, periods=periods, Z=Z, values=np.append(kept, loadings))
     return Condensed(

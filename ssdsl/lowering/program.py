@@ -203,7 +203,8 @@ class Program:
 def _outputs(block: Block, plan: Plan) -> Sparse:
     """The block's outputs as a matrix on the extended state, whose last entry is 1. One with noise
     is its term's part of a series, which has that noise if it has become a state."""
-    column, terms, matrix = plan.column, [term.name for term in block.terms], {}
+    column, terms = plan.column, [term.name for term in block.terms]
+    matrix: Sparse = {}
     for i, output in enumerate(block.outputs):
         if output.noise is None:
             matrix |= {(i, column[j]): x for j, x in output.loadings.items()}

@@ -46,7 +46,7 @@ def _covered(data: Observations, series: int, skip: int) -> np.ndarray:
     return np.cumsum(opened - np.bincount(ends + 1, minlength=size))[:-1] > 0
 
 
-class Stream:
+class RowStream:
     """The rows of the data, followed by those of the shared processes' unit if there is one."""
 
     def __init__(self, data: Observations, plan: Plan) -> None:

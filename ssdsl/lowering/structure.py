@@ -99,7 +99,8 @@ class Structure:
 
     @property
     def signal_at_unit_spacing(self) -> Block:
-        """The same where a distribution may stand between the matrices and the data."""
+        """The block with rows one unit of time apart. In a model with a distribution it describes
+        the signal, not the data."""
         return self.block.substituted({ELAPSED: sp.S.One} if ELAPSED.name in self.inputs else {})
 
     @cached_property

@@ -19,7 +19,7 @@ from ssdsl.lowering.evaluation import FIRST_SCALAR, Lowering
 from ssdsl.lowering.levels import draws_of
 from ssdsl.lowering.program import program_of
 from ssdsl.lowering.start import StartNode
-from ssdsl.lowering.stream import Stream, shape_of
+from ssdsl.lowering.stream import RowStream, shape_of
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.exponential import NOT_STABLE, spans_a_long_gap
 from ssdsl.symbolic.functions import why_not_finite
@@ -36,7 +36,7 @@ class SystemMap:
     def __init__(self, structure: Structure, data: Observations, resumed: bool = False) -> None:
         self.structure, self.data, self._resumed = structure, data, resumed
         self.program = program = program_of(structure, shape_of(data))
-        self.stream = Stream(data, program.plan)
+        self.stream = RowStream(data, program.plan)
         self.n_rows = len(self.stream.y)
         self.columns = [self.stream.column(symbol) for symbol in program.inputs]
         self._offsets, self._entries = program.placed(self.n_rows)

@@ -44,17 +44,19 @@ def redundant_coefficients(structure: Structure, data: Observations) -> tuple[st
     Of columns that repeat each other, the first stays."""
     if np.isnan(data.y).all():
         return ()
-    block, lowered = structure.block, SystemMap(structure, data)
-    system = whitened(lowered.at(start_values(structure, data, {}).theta))
+    block, system_map = structure.block, SystemMap(structure, data)
+    system = whitened(system_map.at(start_values(structure, data, {}).theta))
     whole = _solved(system)
-    lost = {name for name, x in zip(lowered.effect_names(), whole.undetermined(), strict=True) if x}
+    lost = {
+        name for name, x in zip(system_map.effect_names(), whole.undetermined(), strict=True) if x
+    }
     candidates = _droppable(structure)
     # An effect is lost if it repeats earlier ones. Where that one must stay, one of those goes.
     spare = {i for i in candidates if block.states[i] in lost}
     for i in sorted(candidates.keys() - spare, reverse=True):
         if len(spare) >= len(lost):
             break
-        if _solved(_unloaded(lowered, system, spare | {i})).count == whole.count:
+        if _solved(_unloaded(system_map, system, spare | {i})).count == whole.count:
             spare.add(i)
     return tuple(candidates[i] for i in sorted(spare))
 
@@ -90,8 +92,10 @@ def _solved(system: NumericSystem) -> Solution:
     return StatePosterior(system, history=False).solution
 
 
-def _unloaded(lowered: SystemMap, system: NumericSystem, states: Collection[int]) -> NumericSystem:
-    plan, Z = lowered.program.plan, system.Z.copy()
+def _unloaded(
+    system_map: SystemMap, system: NumericSystem, states: Collection[int]
+) -> NumericSystem:
+    plan, Z = system_map.program.plan, system.Z.copy()
     through = dict(zip(plan.carried, plan.drifting, strict=True))
     gone = np.isin(Z["col"], [plan.column[through.get(i, i)] for i in states])
     gone &= Z["row"] < plan.block.n_series

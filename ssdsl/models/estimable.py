@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Mapping
-from typing import ClassVar, Generic, Literal, TypeAlias, TypeVar
+from typing import ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,10 @@ import pandas as pd
 from ssdsl.data import DataLike, Observations
 from ssdsl.errors import ConvergenceWarning, HeldWarning, NotApplicable, listing, warn
 from ssdsl.likelihoods.edges import singular_covariances, unit_root_warnings
-from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.likelihoods.likelihood import Likelihood, LikelihoodKind
 from ssdsl.methods import Method, MethodName, method_named
 from ssdsl.methods.bayes.convergence import complaints
+from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.optimize.objective import Optimum
 from ssdsl.optimize.progress import Progress
 from ssdsl.posteriors.conditioned import Conditioned
@@ -22,7 +23,6 @@ from ssdsl.results.result import Result
 Params: TypeAlias = Mapping[str, float] | pd.Series
 
 
-LikelihoodKind: TypeAlias = Literal["diffuse", "marginal", "profile"]
 ResultType = TypeVar("ResultType", bound=Result, covariant=True)
 FitType = TypeVar("FitType", bound=Fit, covariant=True)
 
@@ -195,7 +195,7 @@ def estimate(
 def fit_warnings(fit: Fit) -> list[HeldWarning]:
     """What the user should be warned of after a fit."""
     likelihood, warnings = fit._conditioned.likelihood, list[HeldWarning]()
-    if fit._sample is not None:
+    if isinstance(fit._sample, PosteriorSample):
         if problems := complaints(fit._sample, likelihood.space.names):
             warnings.append((" ".join(problems), ConvergenceWarning))
     elif not fit.converged:

@@ -15,7 +15,7 @@ from ssdsl.optimize.constants import DIFFERENCE, ON_UNIT_CIRCLE, SINGULAR
 from ssdsl.optimize.objective import Evaluation, Objective, StandIn
 from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import at_limit
-from ssdsl.symbolic.constraints import Bound, Constraint, Covariance, Stable
+from ssdsl.symbolic.constraints import Bound, Constraint, CovarianceMatrix, Stable
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 
@@ -34,7 +34,9 @@ def _is_free(constraint: Constraint) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _bounded(space: Space) -> list[tuple[Constraint, Function]]:
-    curved = (x for x in space.constraints if isinstance(x, Stable | Covariance) and _is_free(x))
+    curved = (
+        x for x in space.constraints if isinstance(x, Stable | CovarianceMatrix) and _is_free(x)
+    )
     return [(x, Function(x.values, space.params)) for x in curved]
 
 
@@ -95,7 +97,7 @@ class _RootCluster:
         return np.append(S.real, S.imag), np.vstack([slopes.real, slopes.imag])
 
 
-def _singular_edges(matrix: Covariance, values: np.ndarray) -> Iterator[Edge]:
+def _singular_edges(matrix: CovarianceMatrix, values: np.ndarray) -> Iterator[Edge]:
     """The covariances of what has no variance stay zero. So does W′ΣW for the rest of Σ, where the
     columns of W span the directions in which that is singular."""
     rows, columns = np.array(matrix.cells).T
@@ -132,7 +134,7 @@ def edges_at(space: Space, theta: np.ndarray) -> list[tuple[Function, Edge]]:
         values = function(theta)
         if isinstance(constraint, Stable):
             edges += [(function, edge) for edge in _root_edges(constraint, values)]
-        elif isinstance(constraint, Covariance) and constraint.size > 1:
+        elif isinstance(constraint, CovarianceMatrix) and constraint.size > 1:
             edges += [(function, edge) for edge in _singular_edges(constraint, values)]
     return edges + inequalities_at(space, theta)
 

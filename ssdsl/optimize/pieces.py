@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ssdsl import linalg
 from ssdsl.limits import NEARLY_INFINITE
 from ssdsl.optimize.constants import INSET, ON_UNIT_CIRCLE, SINGULAR, UNIT_ROOT_MARGIN
-from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.constraints import CovarianceMatrix
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.tape import Number, Tape
@@ -226,7 +226,7 @@ class Correlations(Piece):
     that is left to the row. The other entries take what they need.
     """
 
-    def __init__(self, at: Sequence[int], space: Space, matrix: Covariance) -> None:
+    def __init__(self, at: Sequence[int], space: Space, matrix: CovarianceMatrix) -> None:
         super().__init__(at, space)
         self._entries, self._cells = Function(matrix.values, space.params), matrix.cells
         places = {space.params[i]: i for i in at}

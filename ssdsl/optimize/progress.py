@@ -1,10 +1,11 @@
 """A progress bar that appears only for work that turns out to be slow."""
 
-import sys
 import threading
 import time
 from concurrent.futures import CancelledError
 from typing import Any, Self
+
+from ssdsl.errors import is_watched
 
 _PATIENCE = 2.0  # seconds
 
@@ -55,9 +56,7 @@ class Progress:
     def _is_due(self) -> bool:
         if self._wanted is not None:
             return self._wanted
-        if time.monotonic() - self._began < _PATIENCE:
-            return False
-        return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        return time.monotonic() - self._began >= _PATIENCE and is_watched()
 
 
 SILENT = Progress(False, "")

@@ -15,7 +15,8 @@ Piece = TypeVar("Piece")
 Value = TypeVar("Value")
 
 
-def _thread_count(workers: int | None) -> int:
+def worker_count(workers: int | None = None) -> int:
+    """The number asked for, or else the cores that this process may use."""
     if workers is not None:
         return require_count("`workers`", workers, 1)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -33,7 +34,7 @@ def on_threads(
     tick: Callable[..., None],
 ) -> list[Value]:
     """The work on each piece, by default on all cores. The event that it gets asks it to stop."""
-    workers, stop = _thread_count(workers), threading.Event()
+    workers, stop = worker_count(workers), threading.Event()
     values = [work(piece, stop) for piece in pieces[:1]]  # lowers the model for all threads
     tick(done=len(values))
     pool = ThreadPoolExecutor(workers)

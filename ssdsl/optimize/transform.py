@@ -32,7 +32,7 @@ from ssdsl.optimize.pieces import (
     Reciprocal,
     SquareRoots,
 )
-from ssdsl.symbolic.constraints import Constraint, Covariance, Inverse, Period, Stable
+from ssdsl.symbolic.constraints import Constraint, CovarianceMatrix, Inverse, Period, Stable
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import symbols_in
@@ -77,7 +77,7 @@ class TransformLayout:
                 self._taken.update(at)
         variances = {i for i in space.variances - self._taken if space.upper[i] == np.inf}
         if not roots:  # a covariance in proportion to a root would have no derivative at zero
-            matrices = (c for c in rest if isinstance(c, Covariance) and tied)
+            matrices = (c for c in rest if isinstance(c, CovarianceMatrix) and tied)
             variances &= {i for c in matrices for x in c.values for i in space.positions([x]) or ()}
         self.pieces += [SquareRoots(sorted(variances), space)] if variances else []
         self.pieces += [*self._cycles(ridges), *tied, *self._orthogonal(factors)]
@@ -125,7 +125,7 @@ class TransformLayout:
                 self.pieces.append(MatrixPolynomial(at, space, constraint.sign, constraint.size))
             else:
                 return False
-        elif at and isinstance(constraint, Covariance) and self._are_free(at):
+        elif at and isinstance(constraint, CovarianceMatrix) and self._are_free(at):
             self.pieces.append(Cholesky(at, space))
         else:
             return False
@@ -134,7 +134,7 @@ class TransformLayout:
 
     def _correlations(self, matrix: Constraint) -> Correlations | None:
         """A piece for the matrix's covariances that are parameters of their own, if any are."""
-        if not isinstance(matrix, Covariance):
+        if not isinstance(matrix, CovarianceMatrix):
             return None
         at, uses = [], Counter(x for value in matrix.values for x in symbols_in(value))
         for (i, j), value in zip(matrix.cells, matrix.values, strict=True):
@@ -148,7 +148,7 @@ class TransformLayout:
 
     def _cycles(self, ridges: tuple[Ridge, ...]) -> Iterator[DeterministicCycle]:
         partials = {i for piece in self.of_kind(PolynomialPiece) for i in piece.at}
-        matrices = (c for c in self.space.constraints if isinstance(c, Covariance))
+        matrices = (c for c in self.space.constraints if isinstance(c, CovarianceMatrix))
         correlated = {x for c in matrices if len(c.values) > 1 for x in c.values}
         for variance, shapes, _ in ridges:
             if self.space.params[variance] in correlated:  # its covariances would not follow it

@@ -99,4 +99,4 @@ def coefficient_matrix(structure: Structure, names: list[str]) -> Matrix:
 def _coefficient_rows(rows: list[int], signals: Signals, theta: np.ndarray) -> np.ndarray:
     system, last = signals.system, signals.data.period.argmax(0, keepdims=True)
     shape = len(signals.plan.block.coefficients), system.n_extended + 1
-    return dense(system, signals.lowered.entries("coefficients"), last, shape)[0, rows]
+    return dense(system, signals.system_map.entries("coefficients"), last, shape)[0, rows]

@@ -34,7 +34,7 @@ class _Weights(NamedTuple):
 
 def _places(signals: Signals) -> dict[str, tuple[int, tuple[int | list[int], ...]]]:
     """For each name, the field of `_Weights` that holds it, and its place there."""
-    block, series = signals.lowered.structure.block, signals.data.series
+    block, series = signals.system_map.structure.block, signals.data.series
     places: dict[str, tuple[int, tuple[int | list[int], ...]]] = {series[0]: (0, (0,))}
     places |= {name: (2, (i,)) for i, name in enumerate(block.output_names)}
     for term in block.terms:
@@ -48,7 +48,7 @@ class Combination:
     """An expression that is linear in the series, components and states of some signals."""
 
     def __init__(self, signals: Signals, expression: Expression) -> None:
-        places, block = _places(signals), signals.lowered.structure.block
+        places, block = _places(signals), signals.system_map.structure.block
         self.text, value, references = read_quantity(
             expression, places, "series, component or state"
         )
@@ -123,7 +123,7 @@ class Combination:
     def _rows(self, signals: Signals) -> np.ndarray:
         """The data's rows, or for a combination of shared states the shared unit's rows."""
         plan, by_lag = signals.plan, self._by_lag.values()
-        outputs = signals.lowered.structure.block.outputs
+        outputs = signals.system_map.structure.block.outputs
         used = (outputs[at] for weights in by_lag for at in np.flatnonzero(weights.states))
         states = {i for output in used for i in output.loadings}
         if not (unread := states & plan.shared - set(plan.carried)):
@@ -173,14 +173,14 @@ class _Part:
     def _add_row(self, name: str, row: int, factor: float | np.ndarray) -> None:
         """Adds a multiple of one row of a matrix of the program."""
         signals, is_used = self._signals, np.broadcast_to(factor != 0, self.known.shape)
-        entries, rows = signals.lowered.entries(name), np.arange(len(signals.system.y))
+        entries, rows = signals.system_map.entries(name), np.arange(len(signals.system.y))
         factors = np.resize(factor, len(rows))  # the shared unit's rows read only constant ones
         for at in np.flatnonzero(entries["row"] == row) if is_used.any() else ():
             values = factors * entry_values(signals.system, entries[at : at + 1], rows)[:, 0]
             column = self._read_at.get(column := int(entries["col"][at]), column)
             self.loadings[column] = self.loadings.get(column, 0) + values
         for symbol, absent in signals.stream.unknown.items():
-            matrix = signals.lowered.program.matrices[name]
+            matrix = signals.system_map.program.matrices[name]
             if any(i == row and x.has(symbol) for (i, _), x in matrix.items()):
                 self.known[absent & is_used] = np.nan
 

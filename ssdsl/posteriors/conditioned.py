@@ -187,10 +187,10 @@ class ConditionedStates(Conditioned[OfStates]):
 
     @cached_property
     def signals(self) -> Signals:
-        return self._signals(self.likelihood.lowered, self.posterior)
+        return self._signals(self.likelihood.system_map, self.posterior)
 
-    def _signals(self, lowered: SystemMap, posterior: StatePosterior) -> Signals:
-        return Signals(lowered, posterior)
+    def _signals(self, system_map: SystemMap, posterior: StatePosterior) -> Signals:
+        return Signals(system_map, posterior)
 
     @cached_property
     def system(self) -> System:
@@ -220,8 +220,8 @@ class ConditionedStates(Conditioned[OfStates]):
         )
 
     def _continued(self, later: Observations) -> Signals:
-        lowered = SystemMap(self.structure, later, resumed=True)
-        return self._signals(lowered, self._first.continued(self.theta, self.latest, lowered))
+        system_map = SystemMap(self.structure, later, resumed=True)
+        return self._signals(system_map, self._first.continued(self.theta, self.latest, system_map))
 
     def extended(self, later: Observations) -> Self:
         whole = type(self)(self._first, self.theta, None, (*self.parts[1:], later))
@@ -272,7 +272,7 @@ class ConditionedStates(Conditioned[OfStates]):
 
     def innovations(self) -> Normal:
         """Each observation's error given those before it, and that error's variance."""
-        quick = self._quick_predictions(None)
+        quick = self.likelihood.predictions(self.theta, None)
         return quick.innovations if quick else self.signals.innovations()
 
     def _ahead(self, future: Observations) -> tuple[Signals, np.ndarray, Normal]:
@@ -387,12 +387,14 @@ class ConditionedStates(Conditioned[OfStates]):
         if self.posterior.regimes:
             raise NotApplicable(f"A {self.title.lower()} does not draw new data.")
         return Disturber(
-            at_estimates(self.likelihood.lowered.at(self.theta), self.posterior.solution)
+            at_estimates(self.likelihood.system_map.at(self.theta), self.posterior.solution)
         )
 
     def simulated(self, rng: np.random.Generator) -> np.ndarray:
         """New data (rows, series) on the model's scale, with the gaps of the old."""
-        y = Simulation(self.likelihood.lowered, self.theta, rng, None, self._at_estimates).series()
+        y = Simulation(
+            self.likelihood.system_map, self.theta, rng, None, self._at_estimates
+        ).series()
         y[self._gaps] = np.nan
         return y
 
@@ -435,7 +437,7 @@ class ConditionedStates(Conditioned[OfStates]):
                 continue
             try:
                 then, future = self.on(past), withheld(future)
-                system = then.likelihood.lowered.at(self.theta)
+                system = then.likelihood.system_map.at(self.theta)
                 system.known = np.append(known, system.known[len(known) :])
                 then.posterior = StatePosterior(system)
                 forecast = (

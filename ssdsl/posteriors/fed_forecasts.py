@@ -36,7 +36,10 @@ class FedForecast:
                 f"A switching model does not feed back {listing(x.name for x in lags)}, its own "
                 "lags. Give their future values as exog, or write the lags as an AR term."
             )
-        self._signals, self.feedback = signals, Feedback(signals.lowered, theta, lags, signals.data)
+        self._signals, self.feedback = (
+            signals,
+            Feedback(signals.system_map, theta, lags, signals.data),
+        )
         self._rows = self.feedback.reaching_back(rows)
         self._asked, self._periods = (
             self._rows.searchsorted(rows),
@@ -48,7 +51,7 @@ class FedForecast:
     def _undetermined(self) -> np.ndarray:
         """NaN by row and series where the data leave the signal open, and otherwise 0."""
         signals = self._signals
-        entries, size = signals.lowered.entries("signal"), len(signals.data.series)
+        entries, size = signals.system_map.entries("signal"), len(signals.data.series)
         return 0 * signals.posterior.linear(entries, size, self._rows, ALL).mean
 
     def _drawn(self, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

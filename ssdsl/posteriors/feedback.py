@@ -75,20 +75,20 @@ def _equation(program: Program, series: int, symbols: dict[OwnLag, sp.Symbol]) -
 
 
 class Feedback:
-    """The measurement equation of `lowered`, on `data` that lack the inputs to be fed back."""
+    """The measurement equation of `system_map`, on `data` that lack the inputs to be fed back."""
 
     def __init__(
-        self, lowered: SystemMap, theta: np.ndarray, lags: Sequence[OwnLag], data: Observations
+        self, system_map: SystemMap, theta: np.ndarray, lags: Sequence[OwnLag], data: Observations
     ) -> None:
-        self._lowered, self._theta, self.data, self.lags = lowered, theta, data, list(lags)
-        self.equations = equations_of(lowered.program, tuple(lags))
+        self._lowered, self._theta, self.data, self.lags = system_map, theta, data, list(lags)
+        self.equations = equations_of(system_map.program, tuple(lags))
         # By own lag and row: the row that the input is read from, or -1 where it is given.
         self.sources = np.array(
             [np.where(np.isnan(data.inputs[x.name]), x.sources(data), -1) for x in lags]
         )
-        inputs, n = lowered.program.inputs, len(data.y)
-        self._columns = np.array([column[:n] for column in lowered.columns]).reshape(-1, n)
-        for symbol, absent in lowered.stream.unknown.items():
+        inputs, n = system_map.program.inputs, len(data.y)
+        self._columns = np.array([column[:n] for column in system_map.columns]).reshape(-1, n)
+        for symbol, absent in system_map.stream.unknown.items():
             self._columns[inputs.index(symbol), absent] = np.nan
         names = [symbol.name for symbol in inputs]
         self._places = {k: names.index(x.name) for k, x in enumerate(lags) if x.name in names}

@@ -32,7 +32,7 @@ Sampler = Callable[[int, np.random.Generator], np.ndarray]
 def signal_loadings(signals: Signals, system: NumericSystem, rows: np.ndarray) -> np.ndarray:
     """Z as (rows, series, extended state and a one), without aggregation."""
     shape = signals.data.y.shape[1], system.n_extended + 1
-    return dense(system, signals.lowered.entries("signal"), rows, shape)
+    return dense(system, signals.system_map.entries("signal"), rows, shape)
 
 
 def paths(signals: Signals, rows: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -205,7 +205,7 @@ def predictions_at_horizon(signals: Signals, horizon: int) -> Normal:
     data, firsts = signals.data, signals.period_rows
     if horizon == 1:
         return signals.series("Z", signals.rows, PAST)
-    require_no_levels(signals.lowered.structure.block, "A score beyond one step")
+    require_no_levels(signals.system_map.structure.block, "A score beyond one step")
     if names := [lag.name for lag in own_lags(data) if lag.lag < horizon]:
         raise ModelError(
             f"{listing(names)} is not known {horizon} periods ahead, since it is a lag of the "

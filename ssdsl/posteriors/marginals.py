@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from ssdsl.backends.system import Normal
-from ssdsl.compiled import Array, kernel, routine
+from ssdsl.compiled import Array, Flags, Matrix, Vector, kernel, routine
 from ssdsl.data import boxcox
 
 _SPACING = 0.25  # of the trapezoid rule, whose error under a normal density is then below rounding
@@ -141,7 +141,13 @@ def mixture_quantiles(
 
 @kernel
 def _quantiles(
-    weights: Array, centres: Array, stds: Array, is_log: Array, q: float, score: float, out: Array
+    weights: Matrix,
+    centres: Matrix,
+    stds: Matrix,
+    is_log: Flags,
+    q: float,
+    score: float,
+    out: Vector,
 ) -> None:
     """Newton's steps on the distribution function. They are kept between the parts' own quantiles,
     which have this normal `score`, and give way to bisection where they do not shrink."""

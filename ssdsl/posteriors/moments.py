@@ -28,7 +28,7 @@ class MomentComparison:
     def __init__(self, signals: Signals, theta: np.ndarray) -> None:
         signals.plan.block.require_gaussian("Comparing autocovariances")
         self._signals, self.series = signals, signals.data.series
-        block, params = _evenly_spaced(signals), signals.lowered.structure.space.params
+        block, params = _evenly_spaced(signals), signals.system_map.structure.space.params
         self._effects = dynamics_of(block, _VARIES).effects
         self.implied = Evaluated(block, dict(zip(params, theta, strict=True)))
         self.longest = max(len(w) for w in self._differences)
@@ -106,7 +106,7 @@ class MomentComparison:
 
 def _evenly_spaced(signals: Signals) -> Block:
     """The block for the data's spacing, if they have sample autocovariances."""
-    data, structure = signals.data, signals.lowered.structure
+    data, structure = signals.data, signals.system_map.structure
     steps = data.elapsed()[np.diff(data.period, prepend=data.period[0]) > 0]
     is_timed = ELAPSED.name in structure.inputs and len(steps) > 0
     obstacles = {

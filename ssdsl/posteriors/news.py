@@ -37,11 +37,11 @@ class Impacts(NamedTuple):
 def _signals(states: ConditionedStates, data: Observations, asked: np.ndarray) -> Signals:
     """The signals, with the spans of the `asked` cells laid out as if they had values too."""
     states.structure.block.require_gaussian("A nowcast from data with spans")
-    lowered = SystemMap(states.structure, attrs.evolve(data, y=np.where(asked, 0, data.y)))
-    system = lowered.at(states.theta)
+    system_map = SystemMap(states.structure, attrs.evolve(data, y=np.where(asked, 0, data.y)))
+    system = system_map.at(states.theta)
     y = system.y.copy()
     y[: len(data.y), : len(data.series)] = data.y
-    return Signals(lowered, states.likelihood.solved(system.replace(y=y), True))
+    return Signals(system_map, states.likelihood.solved(system.replace(y=y), True))
 
 
 def _only(data: Observations, cell: Cell) -> np.ndarray:

@@ -41,9 +41,9 @@ class _Series(Skewed):
 class Outcomes(Signals):
     """Signals whose series are y itself, and whose innovations are quantile residuals."""
 
-    def __init__(self, lowered: SystemMap, posterior: StatePosterior, theta: np.ndarray) -> None:
-        super().__init__(lowered, posterior)
-        self.laws = [predictive(density, theta) for density in densities_of(lowered)]
+    def __init__(self, system_map: SystemMap, posterior: StatePosterior, theta: np.ndarray) -> None:
+        super().__init__(system_map, posterior)
+        self.laws = [predictive(density, theta) for density in densities_of(system_map)]
 
     def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Skewed:
         return self.given(super().series(name, rows, horizon), rows)
@@ -59,7 +59,7 @@ class Outcomes(Signals):
 
     def interpolated(self) -> Skewed:
         """The mean of y given the signal: at the mode, or after sampling its posterior mean."""
-        signal = Signals(self.lowered, self.posterior).interpolated()
+        signal = Signals(self.system_map, self.posterior).interpolated()
         smoothed = super().series("signal", self.rows, ALL)
         for law in self.laws:
             for part, whole in zip(signal, smoothed, strict=True):
@@ -149,8 +149,8 @@ class ConditionedOutcomes(ConditionedStates[Laplace]):
 
     has_normal_forecasts = False
 
-    def _signals(self, lowered: SystemMap, posterior: StatePosterior) -> Outcomes:
-        return Outcomes(lowered, posterior, self.theta)
+    def _signals(self, system_map: SystemMap, posterior: StatePosterior) -> Outcomes:
+        return Outcomes(system_map, posterior, self.theta)
 
     @property
     def effective_draws(self) -> float:
@@ -191,7 +191,7 @@ class ConditionedOutcomes(ConditionedStates[Laplace]):
         self, signals: Signals, rows: np.ndarray, draws: int, rng: np.random.Generator
     ) -> np.ndarray:
         paths = forecasts.paths(signals, rows, draws, rng)
-        for density in densities_of(signals.lowered):
+        for density in densities_of(signals.system_map):
             signal = paths[:, density.series].T
             paths[:, density.series] = density.draw(self.theta, signal, rows, rng).T
         return paths
@@ -200,8 +200,10 @@ class ConditionedOutcomes(ConditionedStates[Laplace]):
         return self._simulated_totals(future)
 
     def forecast_scores(self, horizon: int) -> ForecastScores:
-        signals, y = self._signals(self.likelihood.lowered, self.posterior), self.data.y
-        signal = forecasts.predictions_at_horizon(Signals(signals.lowered, self.posterior), horizon)
+        signals, y = self._signals(self.likelihood.system_map, self.posterior), self.data.y
+        signal = forecasts.predictions_at_horizon(
+            Signals(signals.system_map, self.posterior), horizon
+        )
         errors, plain = y - signal.mean, _unknown(signals.laws, signal).var
         with np.errstate(all="ignore"):
             densities = -(np.log(2 * np.pi * plain) + errors**2 / plain) / 2

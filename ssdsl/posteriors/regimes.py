@@ -30,7 +30,7 @@ class MixedSignals(Signals):
     def _mixed(
         self, rows: np.ndarray, horizon: Horizon, ask: Callable[[Signals], Normal]
     ) -> Normal:
-        each = [ask(Signals(self.lowered, regime)) for regime in self.posterior.regimes]
+        each = [ask(Signals(self.system_map, regime)) for regime in self.posterior.regimes]
         means, variances = (np.array(part) for part in zip(*each, strict=True))
         chances = self.posterior.probabilities(horizon)[self.system.period_of(rows)]
         weights = chances.T.reshape(*means.shape[:2], *[1] * (means.ndim - 2))
@@ -65,8 +65,8 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
     posterior: SwitchingPosterior
     latest: SwitchingPosterior
 
-    def _signals(self, lowered: SystemMap, posterior: StatePosterior) -> Signals:
-        return MixedSignals(lowered, posterior)
+    def _signals(self, system_map: SystemMap, posterior: StatePosterior) -> Signals:
+        return MixedSignals(system_map, posterior)
 
     @property
     def scheme(self) -> Scheme:

@@ -7,9 +7,10 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.backends import PAST, StatePosterior, backend_named
-from ssdsl.backends.system import Smoothed, dense, entry_values
+from ssdsl.backends.system import Normal, Smoothed, dense, entry_values
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, require_choice
+from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.posteriors.signals import Signals
 from ssdsl.symbolic.block import Start
 
@@ -31,17 +32,16 @@ class Correlogram(NamedTuple):
     errors: np.ndarray
 
 
-def of_observations(signals: Signals, kind: TestedResidual) -> np.ndarray:
+def of_observations(states: ConditionedStates, kind: TestedResidual) -> np.ndarray:
     """The one-step errors (rows, series), raw or scaled."""
     require_choice("kind of residual", kind, KINDS)
     if kind == "raw":
-        return signals.raw_errors()
-    return symmetric(signals) if kind == "symmetric" else standardized(signals)
+        return states.signals.raw_errors()
+    return symmetric(states.signals) if kind == "symmetric" else standardized(states.innovations())
 
 
-def standardized(signals: Signals) -> np.ndarray:
-    errors, variances = signals.innovations()
-    return errors / np.sqrt(variances)
+def standardized(innovations: Normal) -> np.ndarray:
+    return innovations.mean / np.sqrt(innovations.var)
 
 
 def symmetric(signals: Signals) -> np.ndarray:
@@ -51,7 +51,7 @@ def symmetric(signals: Signals) -> np.ndarray:
     """
     signals.plan.block.require_gaussian("A symmetric residual")
     y, (mean, var) = signals.data.y, signals.series("Z", signals.rows, PAST)
-    errors, scaled, seen = y - mean, standardized(signals), ~np.isnan(y)
+    errors, scaled, seen = y - mean, standardized(signals.innovations()), ~np.isnan(y)
     firsts = signals.period_rows
     counts = np.add.reduceat(seen.sum(axis=1), firsts)
     whole = np.add.reduceat((seen & np.isnan(errors)).sum(axis=1), firsts) == 0
@@ -156,7 +156,7 @@ def _state_shock(signals: Signals, smoothed: Smoothed, state: int, rows: np.ndar
     # A variance of zero still has the limit, which shows where a break would fit.
     weights[~weights.any(axis=1)] = places == state
     # A first state that is stated, or diffuse, holds no disturbance.
-    declared = signals.lowered.structure.block.starting(Start.KNOWN, Start.DIFFUSE)
+    declared = signals.system_map.structure.block.starting(Start.KNOWN, Start.DIFFUSE)
     stated = np.isin(plan.states, declared)
     weights[is_first] *= ~stated[places] & ~stated[state]
     N = smoothed.N[:, places[:, None], places][periods]
@@ -170,16 +170,16 @@ def _ratio(mean: np.ndarray, var: np.ndarray) -> np.ndarray:
     return np.where(informed, mean / np.sqrt(np.where(informed, var, 1)), np.nan)
 
 
-def diagnostics(signals: Signals, kind: ResidualKind) -> list[tuple[float, float]]:
+def diagnostics(states: ConditionedStates, kind: ResidualKind) -> list[tuple[float, float]]:
     """The statistic and p value of the `TESTS`, series by series; NaN with too few residuals."""
     if kind == "auxiliary":
         raise ModelError(
             "Auxiliary residuals are serially correlated even when the model is right, so these "
             "tests do not apply to them. Use kind='standardized' or 'symmetric'."
         )
-    columns = of_observations(signals, kind).T
+    columns = of_observations(states, kind).T
     require_testable(columns)
-    return [row for column in columns for row in _tests(signals.data, column)]
+    return [row for column in columns for row in _tests(states.data, column)]
 
 
 def is_testable(column: np.ndarray) -> bool:

@@ -97,7 +97,7 @@ class Shocks:
         if not self._lags or self._states.structure.block.densities:
             return False
         states, lags = self._states, self._lags
-        return not Feedback(states.signals.lowered, states.theta, lags, states.data).is_linear
+        return not Feedback(states.signals.system_map, states.theta, lags, states.data).is_linear
 
     def _simulated(self, steps: int, cumulative: bool) -> Normal:
         """The responses to shocks in the period after the data."""
@@ -160,7 +160,7 @@ def _require_some(shocks: list[str], consequence: str) -> None:
 
 def _gain_matrix(lags: list[OwnLag], signals: Signals, theta: np.ndarray) -> np.ndarray:
     """The coefficient of each own lag in each series, as rows on the extended state."""
-    program, structure = signals.lowered.program, signals.lowered.structure
+    program, structure = signals.system_map.program, signals.system_map.structure
     matrix = np.zeros((len(signals.data.series), len(lags), signals.system.n_extended + 1))
     is_linear = structure.power is None and not structure.block.densities
     for equation in equations_of(program, tuple(lags)):
@@ -214,7 +214,7 @@ class _History:
         identity = np.eye(self._R.shape[2])
         impacts = self._R @ np.linalg.inv(self._M + identity * ~self._M.any(axis=-2, keepdims=True))
         signals, system = self._signals, self._signals.system
-        declared = signals.lowered.structure.block.n_states
+        declared = signals.system_map.structure.block.n_states
         noise_states = [at for at, i in enumerate(signals.plan.states) if i >= declared]
         of_noise = self._smoothed.states.columns[:, noise_states, -1]
         parts = []
@@ -229,8 +229,8 @@ class _History:
         return np.stack([*parts, self._signal(paths) + self._independent_noise()], axis=2)
 
     def _signal(self, paths: np.ndarray) -> np.ndarray:
-        hand_over_shared(self._signals.lowered, paths)
-        return signal_of(self._signals.lowered, self._signals.system, paths)
+        hand_over_shared(self._signals.system_map, paths)
+        return signal_of(self._signals.system_map, self._signals.system, paths)
 
     def _independent_noise(self) -> np.ndarray:
         signals, p = self._signals, len(self._signals.data.series)

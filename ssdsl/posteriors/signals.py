@@ -25,18 +25,22 @@ def horizon_of(kind: str) -> int | None:
     return _HORIZONS[kind]
 
 
-def shared_outputs(lowered: SystemMap) -> list[int]:
+def shared_outputs(system_map: SystemMap) -> list[int]:
     """The places among the block's outputs of those that a panel's units have in common."""
-    shared, outputs = lowered.program.plan.shared, lowered.structure.block.outputs
+    shared, outputs = system_map.program.plan.shared, system_map.structure.block.outputs
     return [at for at, output in enumerate(outputs) if shared.intersection(output.loadings)]
 
 
 class Signals:
     """A posterior in the model's own terms. Arrays have a row for each one asked for."""
 
-    def __init__(self, lowered: SystemMap, posterior: StatePosterior) -> None:
-        self.lowered, self.posterior, self.system = lowered, posterior, posterior.system
-        self.stream, self.data, self.plan = lowered.stream, lowered.data, lowered.program.plan
+    def __init__(self, system_map: SystemMap, posterior: StatePosterior) -> None:
+        self.system_map, self.posterior, self.system = system_map, posterior, posterior.system
+        self.stream, self.data, self.plan = (
+            system_map.stream,
+            system_map.data,
+            system_map.program.plan,
+        )
         self.rows = np.arange(self.stream.n_given)
 
     @cached_property
@@ -86,7 +90,7 @@ class Signals:
         return reader.linear(entries, size, rows, horizon)
 
     def _entries(self, name: str, size: int) -> np.ndarray:
-        entries = self.lowered.entries(name)
+        entries = self.system_map.entries(name)
         return entries[entries["row"] < size]
 
     @cached_property
@@ -106,16 +110,16 @@ class Signals:
 
     def _without_unknown_inputs(self, moments: Normal, name: str, rows: np.ndarray) -> Normal:
         for symbol, absent in self.stream.unknown.items():
-            for (i, _), value in self.lowered.program.matrices[name].items():
+            for (i, _), value in self.system_map.program.matrices[name].items():
                 if i < moments.mean.shape[1] and value.has(symbol):
                     moments.mean[absent[rows], i], moments.var[absent[rows], i] = np.nan, np.inf
         return moments
 
     def states(self, rows: np.ndarray, horizon: Horizon) -> Normal:
         """The model's own states. Those that units share are read from the shared unit."""
-        outputs, terms = self.lowered.structure.block.outputs, self.plan.block.terms
+        outputs, terms = self.system_map.structure.block.outputs, self.plan.block.terms
         moments = self.linear("states", len(outputs), rows, horizon)
-        if shared := shared_outputs(self.lowered):
+        if shared := shared_outputs(self.system_map):
             twins = self.stream.n_given + self.data.period[rows]
             common = self.linear("states", len(outputs), twins, horizon)
             for part, of_twins in zip(moments, common, strict=True):
@@ -160,7 +164,7 @@ class Signals:
     def without_noise(self) -> Normal:
         """What each term's own states add to each series, smoothed, as (rows, terms, series)."""
         plan, (n, p) = self.plan, self.data.y.shape
-        noise = set(range(self.lowered.structure.block.n_states, plan.block.n_states))
+        noise = set(range(self.system_map.structure.block.n_states, plan.block.n_states))
         noise |= {at for at, i in zip(plan.drifting, plan.carried, strict=True) if i in noise}
         size = len(plan.block.terms) * p
         entries = self._entries("components", size)
@@ -189,7 +193,7 @@ class Signals:
             signal, mixed = self.linear("Z", p, rows, horizon), np.zeros(size, bool)
             left, z = (self.data.y[rows] - signal.mean)[:, None], signal.var[:, None]
             seen = np.isfinite(left) & (noise > 0) & (var < np.inf)
-            mixed[self.lowered.entries("components")["row"]] = True
+            mixed[self.system_map.entries("components")["row"]] = True
             others = self.linear("others", size, rows, horizon).var.reshape(n, -1, p)
             with np.errstate(invalid="ignore"):
                 s = noise / noise.sum(axis=1, keepdims=True)

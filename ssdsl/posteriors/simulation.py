@@ -53,13 +53,13 @@ def smoothed_draws(signals: Signals, draws: int, rng: np.random.Generator) -> np
     require_room(signals.system, draws)
     rows = signals.period_rows
     paths = signals.posterior.draws(draws, rng)
-    states = _outputs(signals.lowered, signals.system, paths, signals.data.y, rows, rng)
+    states = _outputs(signals.system_map, signals.system, paths, signals.data.y, rows, rng)
     states[np.isinf(signals.states(rows, ALL).var)] = np.nan
     return np.ascontiguousarray(np.moveaxis(states, 2, 0))
 
 
 def _outputs(
-    lowered: SystemMap,
+    system_map: SystemMap,
     system: NumericSystem,
     paths: np.ndarray,
     y: np.ndarray,
@@ -68,10 +68,10 @@ def _outputs(
 ) -> np.ndarray:
     """The block's outputs (rows, outputs, draws), from extended states by period. An output's
     noise is its share of what the states leave of `y`, with the doubt that remains."""
-    block = lowered.structure.block
+    block = system_map.structure.block
 
     def product(name: str, size: int, rows: np.ndarray) -> np.ndarray:
-        entries, periods = lowered.entries(name), system.period_of(rows)
+        entries, periods = system_map.entries(name), system.period_of(rows)
         entries, total = entries[entries["row"] < size], np.zeros((len(rows), size, paths.shape[2]))
         for (i, j, _, _), weights in zip(
             entries.tolist(), entry_values(system, entries, rows).T, strict=True
@@ -80,10 +80,10 @@ def _outputs(
         return total
 
     outputs = product("states", len(block.outputs), rows)
-    if shared := shared_outputs(lowered):
-        twins = lowered.stream.n_given + lowered.data.period[rows]
+    if shared := shared_outputs(system_map):
+        twins = system_map.stream.n_given + system_map.data.period[rows]
         outputs[:, shared] = product("states", len(block.outputs), twins)[:, shared]
-    names, noises = [term.name for term in block.terms], lowered.entries("noise")
+    names, noises = [term.name for term in block.terms], system_map.entries("noise")
     for at, (_, term, _, _, series) in enumerate(block.outputs):
         if series is None:
             continue
@@ -97,18 +97,18 @@ def _outputs(
     return outputs
 
 
-def hand_over_shared(lowered: SystemMap, paths: np.ndarray) -> None:
+def hand_over_shared(system_map: SystemMap, paths: np.ndarray) -> None:
     """Copies the shared processes, in extended states by period, to where the units read them."""
-    plan, system = lowered.program.plan, lowered.template
+    plan, system = system_map.program.plan, system_map.template
     for unknown, state in zip(plan.drifting, plan.carried, strict=True):
         paths[:, plan.column[unknown]] = paths[system.units[-2] + system.time, plan.column[state]]
 
 
-def signal_of(lowered: SystemMap, system: NumericSystem, paths: np.ndarray) -> np.ndarray:
+def signal_of(system_map: SystemMap, system: NumericSystem, paths: np.ndarray) -> np.ndarray:
     """Z x by row of the data and series, for extended states by period, without aggregation."""
-    signal = np.zeros(lowered.data.y.shape)
+    signal = np.zeros(system_map.data.y.shape)
     by_row = paths[system.period_of(np.arange(n := len(signal)))]
-    for series, place, at, stride in lowered.entries("signal").tolist():
+    for series, place, at, stride in system_map.entries("signal").tolist():
         signal[:, series] += system.values[at : at + 1 + stride * (n - 1)] * by_row[:, place]
     return signal
 
@@ -119,21 +119,21 @@ class Simulation:
 
     def __init__(
         self,
-        lowered: SystemMap,
+        system_map: SystemMap,
         theta: np.ndarray,
         rng: np.random.Generator,
         initial: Mapping[str, float] | None,
         disturber: Disturber | None = None,
     ) -> None:
-        self._lowered, self._theta, self._rng = lowered, theta, rng
-        disturber = disturber or Disturber(lowered.at(theta))
+        self._lowered, self._theta, self._rng = system_map, theta, rng
+        disturber = disturber or Disturber(system_map.at(theta))
         self._system = system = disturber.system
-        self._paths, n_units = disturber.draw(rng), len(lowered.data.bounds) - 1
+        self._paths, n_units = disturber.draw(rng), len(system_map.data.bounds) - 1
         if initial is not None:
             self._begin(initial)
-        if lowered.program.plan.shared:
+        if system_map.program.plan.shared:
             propagate(system, n_units, n_units + 1, self._paths)
-            hand_over_shared(lowered, self._paths)
+            hand_over_shared(system_map, self._paths)
         propagate(system, 0, n_units, self._paths)
 
     def _begin(self, initial: Mapping[str, float]) -> None:
@@ -150,19 +150,19 @@ class Simulation:
     def series(self) -> np.ndarray:
         """The observations by row, on the model's scale. They are NaN where an input has no value,
         but the values that the first own lags stand for are kept."""
-        system, lowered, data = self._system, self._lowered, self._lowered.data
+        system, system_map, data = self._system, self._lowered, self._lowered.data
         rows, noise = np.arange(len(data.y)), self._rng.standard_normal(data.y.shape)
         if lags := own_lags(data):
-            feedback = Feedback(lowered, self._theta, lags, withheld(data))
+            feedback = Feedback(system_map, self._theta, lags, withheld(data))
             states = self._paths[system.period_of(rows), :, None]
             y = feedback.drawn(rows, states, noise[..., None], self._rng)[..., 0]
             first = boxcox.forward(presample_values(data), data.needs.power)
             return data.aggregated(np.where(np.isnan(first), y, first))
         y = np.sqrt(entry_values(system, system.H[: noise.shape[1]], rows)) * noise
-        y += signal_of(lowered, system, self._paths)
-        for absent in lowered.stream.unknown.values():
+        y += signal_of(system_map, system, self._paths)
+        for absent in system_map.stream.unknown.values():
             y[absent] = np.nan
-        for density in densities_of(lowered):
+        for density in densities_of(system_map):
             known = np.flatnonzero(~np.isnan(y[:, density.series]))
             density.require_valid(self._theta, known, with_data=False)
             signal = y[known, density.series]

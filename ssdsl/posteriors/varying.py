@@ -30,8 +30,8 @@ class ConditionedVarying(ConditionedStates[Varying]):
     has_normal_forecasts = False
     posterior: UnitMixture
 
-    def _signals(self, lowered: SystemMap, posterior: StatePosterior) -> Signals:
-        return MixedSignals(lowered, posterior)
+    def _signals(self, system_map: SystemMap, posterior: StatePosterior) -> Signals:
+        return MixedSignals(system_map, posterior)
 
     @cached_property
     def _nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -53,11 +53,11 @@ class ConditionedVarying(ConditionedStates[Varying]):
     def _continued(self, later: Observations) -> Signals:
         each, deviations = [], self._nodes[0].swapaxes(0, 1)
         for earlier, at_node in zip(self.posterior.regimes, deviations, strict=True):
-            lowered = with_deviations(self.structure, later, at_node, resumed=True)
+            system_map = with_deviations(self.structure, later, at_node, resumed=True)
             each.append(
-                earlier.continued(lowered.at(self.theta).replace(known=earlier.system.known))
+                earlier.continued(system_map.at(self.theta).replace(known=earlier.system.known))
             )
-        return MixedSignals(lowered, UnitMixture(each, self.posterior.last_log_weights))
+        return MixedSignals(system_map, UnitMixture(each, self.posterior.last_log_weights))
 
     def extended(self, later: Observations) -> "ConditionedVarying":
         return type(self)(self._first, self.theta, None, (*self.parts[1:], later))
@@ -70,7 +70,7 @@ class ConditionedVarying(ConditionedStates[Varying]):
 
         def draw(node: int, count: int) -> np.ndarray:
             return forecasts.paths(
-                Signals(signals.lowered, mixture.regimes[node]), rows, count, rng
+                Signals(signals.system_map, mixture.regimes[node]), rows, count, rng
             )
 
         return picked(mixture.chosen(draws, rng)[signals.data.row_units()[rows]], draw)
@@ -90,11 +90,11 @@ class ConditionedVarying(ConditionedStates[Varying]):
 
     def simulated(self, rng: np.random.Generator) -> np.ndarray:
         """New data, for which each unit draws new parameters."""
-        lowered = drawn_map(self.structure, self.data, self.theta, rng)
+        system_map = drawn_map(self.structure, self.data, self.theta, rng)
         central = self.posterior.regimes[len(self.posterior.regimes) // 2]
-        system = at_estimates(lowered.at(self.theta), central.solution)
+        system = at_estimates(system_map.at(self.theta), central.solution)
         system.known[:] = central.system.known
-        y = Simulation(lowered, self.theta, rng, None, Disturber(system)).series()
+        y = Simulation(system_map, self.theta, rng, None, Disturber(system)).series()
         return np.where(self._gaps, np.nan, y)
 
     def forecast_scores(self, horizon: int) -> ForecastScores:

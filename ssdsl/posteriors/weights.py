@@ -30,7 +30,7 @@ def component_weights(
 
 def _component(signals: Signals, name: str | tuple[str, str]) -> tuple[int, list[int]]:
     """The term's number, and the series in which its part is wanted."""
-    block, wanted = signals.lowered.structure.block, None
+    block, wanted = signals.system_map.structure.block, None
     if isinstance(name, tuple) and len(name) == 2:
         wanted, name = name
     names = [term.name for term in block.terms]
@@ -102,7 +102,9 @@ def _loadings(
     """In each row, the component is loadings · state + share · y: it has a share of the noise."""
     system, p = signals.system, signals.data.y.shape[1]
     size = len(signals.plan.block.terms) * p
-    effects = dense(system, signals.lowered.entries("components"), rows, (size, system.n_extended))
+    effects = dense(
+        system, signals.system_map.entries("components"), rows, (size, system.n_extended)
+    )
     signal = dense(system, system.Z, rows, (p, system.n_extended))[:, series]
     noise = signals.noise("noise", size, rows)[:, series::p]
     has_share = (noise[:, term] > 0) & ~np.isnan(signals.data.y[rows, series])

@@ -311,10 +311,10 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType]):
         Series or DataFrame
             NaN where an observation is missing or in the diffuse phase.
         """
-        data, signals = self._with_states.data, self._with_states.signals
+        states, data = self._with_states, self._with_states.data
         if kind != "auxiliary":
-            return labels.by_observation(data, residuals.of_observations(signals, kind))
-        by_name = residuals.auxiliary(signals)
+            return labels.by_observation(data, residuals.of_observations(states, kind))
+        by_name = residuals.auxiliary(states.signals)
         values = np.array(list(by_name.values())).reshape(len(by_name), len(data.y)).T
         return labels.by_observation(data, values, list(by_name))
 
@@ -332,7 +332,7 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType]):
             A `statistic` and a `p_value` for each test, by series where there are several.
         """
         series, index = self._with_states.data.series, pd.Index(residuals.TESTS)
-        rows = residuals.diagnostics(self._with_states.signals, kind)
+        rows = residuals.diagnostics(self._with_states, kind)
         if len(series) > 1:
             index = pd.MultiIndex.from_product([series, index], names=["series", "test"])
         return pd.DataFrame(rows, index, ["statistic", "p_value"], float)

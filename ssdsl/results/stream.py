@@ -307,15 +307,15 @@ class Stream:
                 "A stream does not feed forecasts back into the target's own lags. Give their "
                 "values in `exog`, or use `update`."
             )
-        lowered = SystemMap(self._structure, future, resumed=True)
-        system, rows = lowered.at(self._theta), np.arange(len(future.y))
+        system_map = SystemMap(self._structure, future, resumed=True)
+        system, rows = system_map.at(self._theta), np.arange(len(future.y))
         run, predicted = online.resumed(system, self._filters[0].checkpoint()), []
         for row in rows.tolist():
             run.row = row
             online.advance(run)
             predicted.append(run.moments())
         moments = StateMoments(*map(np.concatenate, zip(*predicted, strict=True)))
-        projection = new_projection(system, lowered.entries("signal"), len(future.series), rows)
+        projection = new_projection(system, system_map.entries("signal"), len(future.series), rows)
         mean, var = project_moments(projection, moments, rows)
         forecast = Normal(mean, var + entry_values(system, system.H, rows))
         return labels.series_estimate(future, forecast, "Forecast", None)

@@ -4,7 +4,7 @@ Each kind of model registers how its results are written and read.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from ssdsl.errors import DataError, ModelError, SSDSLError
@@ -76,8 +76,9 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def document_of(result: object) -> Document:
-    for name, kind in _KINDS.items():
-        if isinstance(getattr(result, "model", result), kind.model_class):
+    described = result if isinstance(result, Mapping) else getattr(result, "model", None)
+    for name, kind in _KINDS.items():  # a batch goes by its own class, and a result by its model's
+        if isinstance(described, kind.model_class):
             return {"kind": name} | kind.write(result)
     raise ModelError(f"Only results of the library's models can be saved, not {result!r:.80}.")
 

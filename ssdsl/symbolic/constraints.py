@@ -55,7 +55,7 @@ class Inverse(Constraint):
 
 
 @attrs.frozen
-class Covariance(Constraint):
+class CovarianceMatrix(Constraint):
     """The values are the lower triangle of a covariance matrix, row by row."""
 
     @property

@@ -23,7 +23,7 @@ from ssdsl.symbolic.lags.factors import (
     long_decimals,
 )
 from ssdsl.symbolic.lags.polynomial import TooLarge
-from ssdsl.symbolic.moments.dynamics import Dynamics, dynamics_of
+from ssdsl.symbolic.moments.dynamics import StochasticPart, dynamics_of
 from ssdsl.symbolic.moments.formulas import linear_parameters
 from ssdsl.symbolic.moments.generating import GeneratingFunction, arma_form, generating_function
 from ssdsl.symbolic.moments.values import Evaluated, Values
@@ -225,7 +225,7 @@ def steady_state(block: Block, values: Values | None) -> SteadyState:
     return SteadyState(states @ limit.cov @ states.T, states @ limit.gain, limit.innovation_var)
 
 
-def _in_closed_form(block: Block, dynamics: Dynamics) -> SteadyState:
+def _in_closed_form(block: Block, dynamics: StochasticPart) -> SteadyState:
     m, form = block.n_states, _closed_form(block, "steady_state")
     kept = [state for state in range(m) if state not in dynamics.effects]
     Z = sparse.dense(sparse.submatrix(block.Z, [0], kept), 1, len(kept))

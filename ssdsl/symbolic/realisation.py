@@ -15,7 +15,7 @@ import sympy as sp
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start, require_size
-from ssdsl.symbolic.constraints import Bound, Constraint, Covariance, Stable
+from ssdsl.symbolic.constraints import Bound, Constraint, CovarianceMatrix, Stable
 from ssdsl.symbolic.derived_start import with_derived_start
 from ssdsl.symbolic.equation_system import EquationSystem, Link
 from ssdsl.symbolic.exponential import discretised
@@ -279,4 +279,4 @@ def _covariances(cov: Sparse) -> Iterable[Constraint]:
     for group in sparse.linked_groups(sorted({i for i, _ in cov}), cov):
         if len(group) > 1:
             cells = ((i, j) for at, i in enumerate(group) for j in group[: at + 1])
-            yield Covariance(tuple(cov.get(at, sp.S.Zero) for at in cells))
+            yield CovarianceMatrix(tuple(cov.get(at, sp.S.Zero) for at in cells))

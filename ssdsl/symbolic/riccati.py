@@ -13,7 +13,7 @@ from ssdsl import linalg
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.moments.dynamics import Dynamics
+from ssdsl.symbolic.moments.dynamics import StochasticPart
 from ssdsl.symbolic.moments.values import Values
 from ssdsl.symbolic.sparse import linked_groups
 
@@ -280,7 +280,7 @@ def _explosive_covariance(A: np.ndarray, G: np.ndarray) -> np.ndarray:
     return U @ np.linalg.solve(information, U.T)
 
 
-def linear_system(dynamics: Dynamics, n_series: int, values: Values) -> WhiteNoiseSystem:
+def linear_system(dynamics: StochasticPart, n_series: int, values: Values) -> WhiteNoiseSystem:
     """A block's dynamics in numbers, with the shocks' covariance factored as B B′."""
     size = len(dynamics.owners)
     distinct = list(dict.fromkeys(dynamics.entries))

@@ -9,7 +9,7 @@ import sympy as sp
 from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start, require_size, stack
-from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.constraints import CovarianceMatrix
 from ssdsl.symbolic.operations import entries_in
 from ssdsl.symbolic.shocks import shocks_of
 from ssdsl.symbolic.sparse import Sparse
@@ -91,7 +91,7 @@ def _correlated(stacked: Block, block: Block, name: str, renamings: Sequence[Ren
     cov = {(a * m + i, b * m + j): x for (a, i, b, j), x in start.items()}
     lower = [(a, b) for a in range(len(renamings)) for b in range(a + 1)]
     constraints = [
-        Covariance(tuple(matrix[cell] for cell in lower)) for matrix in matrices.values()
+        CovarianceMatrix(tuple(matrix[cell] for cell in lower)) for matrix in matrices.values()
     ]
     return attrs.evolve(
         stacked,

@@ -14,7 +14,7 @@ import sympy as sp
 from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.constraints import CovarianceMatrix
 from ssdsl.symbolic.functions import generic_values
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, inputs_in, symbols_in
@@ -185,7 +185,9 @@ def _with_covariances(block: Block, states: Sequence[int]) -> Block:
     lower = [cov.get((i, j), sp.S.Zero) for i in joined for j in joined if j <= i]
     # The joint matrix takes the place of those within it.
     others = [
-        x for x in block.constraints if not (isinstance(x, Covariance) and {*x.values} <= {*lower})
+        x
+        for x in block.constraints
+        if not (isinstance(x, CovarianceMatrix) and {*x.values} <= {*lower})
     ]
     block = attrs.evolve(block, Q=cov) if matrix == "Q" else attrs.evolve(block, cov=cov)
-    return attrs.evolve(block, constraints=(*others, Covariance(tuple(lower))))
+    return attrs.evolve(block, constraints=(*others, CovarianceMatrix(tuple(lower))))

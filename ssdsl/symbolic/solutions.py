@@ -138,7 +138,8 @@ def _small_inverse(M: Sparse, size: int) -> Sparse:
 def _solve_by_node(M: Sparse, R: Sparse, size: int) -> Sparse:
     require_room(size)
     reached = {j: sparse.reachable([i for i, k in R if k == j], M) for j in {j for _, j in R}}
-    solved, columns = {}, sorted(reached)
+    solved: Sparse = {}
+    columns = sorted(reached)
     for first in range(0, len(columns), size):  # a node's matrices are square
         part = columns[first : first + size]
         operation = LinearSolution.of(size, M, sparse.submatrix(R, range(size), part))

@@ -12,7 +12,7 @@ import sympy as sp
 from ssdsl.errors import ModelError, hint, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.constraints import Bound, Constraint, Covariance, LagMatrices
+from ssdsl.symbolic.constraints import Bound, Constraint, CovarianceMatrix, LagMatrices
 from ssdsl.symbolic.exponential import with_diffusions
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, finite_number, params_in, symbols_in
@@ -110,7 +110,7 @@ def space_for(
     """The space of `params`, given the matrices that must stay positive semidefinite."""
     lower, upper = np.array([param.bounds for param in params], float).reshape(-1, 2).T.copy()
     position = {param: at for at, param in enumerate(params)}
-    structural = [h for h in constraints if not isinstance(h, Bound | Covariance)]
+    structural = [h for h in constraints if not isinstance(h, Bound | CovarianceMatrix)]
     constrained = {value for h in structural for value in h.values}
     variances, bounds = set(), [h for h in constraints if isinstance(h, Bound)]
     for name, matrix in covariances.items():
@@ -183,18 +183,18 @@ def _tighten(
         lower[at], upper[at] = max(lower[at], low), min(upper[at], high)
 
 
-def _free_blocks(matrix: Sparse) -> Iterator[Covariance]:
+def _free_blocks(matrix: Sparse) -> Iterator[CovarianceMatrix]:
     """The blocks of a covariance matrix in which every entry is a parameter."""
     links = [(i, j) for i, j in matrix if i != j]
     for group in sparse.linked_groups(sorted({i for i, _ in links}), links):
         values = [matrix.get((i, j)) for k, i in enumerate(group) for j in group[: k + 1]]
         if len(group) > 1 and all(isinstance(value, Param) for value in values):
-            yield Covariance(tuple(values))
+            yield CovarianceMatrix(tuple(values))
 
 
 def _in_order(block: Block) -> list[Param]:
     """A block's parameters term by term: constrained ones first, and variances last."""
-    ranked = (h for h in block.constraints if type(h) not in (Covariance, Bound, LagMatrices))
+    ranked = (h for h in block.constraints if type(h) not in (CovarianceMatrix, Bound, LagMatrices))
     constrained = [x for h in ranked for x in h.values]
     rank = {value: at for at, value in reversed(list(enumerate(constrained)))}
     ordered: dict[Param, None] = {}

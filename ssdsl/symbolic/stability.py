@@ -62,7 +62,8 @@ def steps_add_up(
     cells = [(k, *at) for k, matrix in enumerate((T, c, Q)) for at in matrix]
     entries = [*T.values(), *c.values(), *Q.values()]
     symbols = [x for x in _symbols_of(entries) if x != ELAPSED]
-    point, gaps = near_zero(*bounds_of(symbols, constraints), 0.5), np.array([0.3, 0.7, 1.0])
+    lower, upper = bounds_of(symbols, constraints)
+    point, gaps = near_zero(lower, upper, 0.5), np.array([0.3, 0.7, 1.0])
     steps = np.zeros((3, size, size, len(gaps)))
     steps[tuple(np.transpose(cells))] = Function(entries, symbols, [ELAPSED])(point, [gaps])
     (T1, c1, Q1), (T2, c2, Q2), whole = np.moveaxis(steps, -1, 0)

@@ -76,7 +76,7 @@ class _Named(sp.Symbol):
 
     def __new__(cls, name: str) -> "_Named":
         _require_name(cls, name)
-        return _symbol(cls, name)
+        return _symbol(cls, name)  # type: ignore[arg-type]
 
     def _hashable_content(self) -> tuple[str, str]:
         return self._content
@@ -132,7 +132,7 @@ class Param(_Named):
     ) -> "Param":
         _require_name(cls, name)
         self = _symbol(
-            cls,
+            cls,  # type: ignore[arg-type]
             name,
             start=None if start is None else finite_number(start, f"The start of {name!r}") + 0.0,
             lower=_bound(lower, -math.inf, f"The lower bound of {name!r}"),

@@ -37,7 +37,7 @@ def mean_and_cov(moments, at):
 @given(seed=st.integers(0, 10**6))
 def test_likelihood(case, backend, seed):
     likelihood, theta = prepared(case, backend, seed)
-    expected = dense(likelihood.lowered.at(theta)).loglike()
+    expected = dense(likelihood.system_map.at(theta)).loglike()
     assert likelihood.terms(theta).loglike == approx(expected, rel=1e-9)
 
 
@@ -45,9 +45,9 @@ def test_likelihood(case, backend, seed):
 @every_case
 def test_marginal_and_profile(case, backend):
     likelihood, theta = prepared(case, backend, kind="marginal")
-    if likelihood.lowered.program.plan.shared:
+    if likelihood.system_map.program.plan.shared:
         pytest.skip("The tests of panels check a shared process against its definition.")
-    oracle = dense(likelihood.lowered.at(theta))
+    oracle = dense(likelihood.system_map.at(theta))
     X, G, y = oracle.observed()
     marginal = oracle.loglike() + np.linalg.slogdet(X.T @ X)[1] / 2
     assert likelihood.terms(theta).loglike == approx(marginal, rel=1e-9)
@@ -81,7 +81,7 @@ def test_score(case, backend, kind):
 @every_case
 def test_smoothing(case, backend):
     likelihood, theta = prepared(case, backend)
-    system = likelihood.lowered.at(theta)
+    system = likelihood.system_map.at(theta)
     oracle, found = dense(system), likelihood.solved(system, True).smoothed
     m, M = system.n_states, system.n_extended
     for period in set(range(len(system.time))) - set(system.units):

@@ -14,7 +14,7 @@ from tests.cases import NOISE
 
 
 def system_of(model, y, theta=()):
-    return model._likelihood(y, "kalman", None)[1].lowered.at(np.array(theta, float))
+    return model._likelihood(y, "kalman", None)[1].system_map.at(np.array(theta, float))
 
 
 def test_entering_and_leaving_the_steady_state_changes_nothing():

@@ -17,11 +17,11 @@ from tests.cases import CASES, NOISE, drawn, frame, random_params
 STRUCTURAL = ss.LocalLinearTrend() + ss.Seasonal(4) + NOISE
 
 
-def lowered(model, data, params=None):
+def system_map(model, data, params=None):
     model = bound_to(model, data)
     params = random_params(model, np.random.default_rng(0)) | (params or {})
     likelihood = Gaussian(model._structure, model._read(data)[1], "sem", "diffuse")
-    return likelihood.lowered.at(model._structure.space.vector(params))
+    return likelihood.system_map.at(model._structure.space.vector(params))
 
 
 def assert_same_likelihood(system, rel=1e-9):
@@ -67,12 +67,12 @@ def random_model(rng):
 def test_random_models(seed):
     rng = np.random.default_rng(seed)
     model, target = random_model(rng)
-    assert_same_likelihood(lowered(model, ss.Data(frame(rng, 80), target=target)))
+    assert_same_likelihood(system_map(model, ss.Data(frame(rng, 80), target=target)))
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_likelihood_estimates_and_score(case):
-    system = lowered(*drawn(case, seed=5))
+    system = system_map(*drawn(case, seed=5))
     assert_same_likelihood(system)
     found, expected = Stacked(system), KalmanSolution(system, True)
     for part, other in zip(found.estimates(), expected.estimates(), strict=True):
@@ -89,7 +89,7 @@ def test_band_algebra(width):
     matrix[i, j] = rng.normal(size=len(i))
     matrix += matrix.T
     stored[j, 2 * width + i - j] = matrix[i, j]
-    factors = band.factored(stored, np.ones(n), np.zeros(n, bool))
+    factors = band.factored(stored, np.ones(n), np.zeros(n))
     assert band.log_determinant(factors) == approx(np.linalg.slogdet(matrix)[1])
     found = band.inverse_band(factors, 3 * width + 2)
     for lag in range(found.shape[1]):
@@ -99,14 +99,14 @@ def test_band_algebra(width):
 @pytest.mark.parametrize("phi2", [-2, 1.5])
 def test_explosive_dynamics(phi2):
     model = ss.AR(2, phi=[1, phi2], initial=ss.Known([0, 0], np.eye(2))) + NOISE
-    assert_same_likelihood(lowered(model, frame(np.random.default_rng(0), 1000).a), 1e-11)
+    assert_same_likelihood(system_map(model, frame(np.random.default_rng(0), 1000).a), 1e-11)
 
 
 @pytest.mark.parametrize("zero", ["", "trend.level_var seasonal.var", "noise.var", "all shocks"])
 def test_long_series(zero):
     rng = np.random.default_rng(0)
     names = STRUCTURAL.parameters[:-1] if zero == "all shocks" else zero.split()
-    system = lowered(STRUCTURAL, frame(rng, 20_000).a, dict.fromkeys(names, 0))
+    system = system_map(STRUCTURAL, frame(rng, 20_000).a, dict.fromkeys(names, 0))
     assert_same_likelihood(system)
     assert_same_likelihood(whitened(system))
 
@@ -116,10 +116,10 @@ def test_long_series(zero):
 def test_units_change_only_the_jacobian(unit, regressor_unit):
     table, model = frame(np.random.default_rng(0), 60), STRUCTURAL + ss.Regression("x")
     params = dict.fromkeys(model.parameters, 0.5)
-    plain = Stacked(lowered(model, ss.Data(table, target="a"), params))
+    plain = Stacked(system_map(model, ss.Data(table, target="a"), params))
     table = table.assign(a=table.a * unit, x=table.x * regressor_unit)
     params = dict.fromkeys(model.parameters, 0.5 * unit**2)
-    scaled = Stacked(lowered(model, ss.Data(table, target="a"), params))
+    scaled = Stacked(system_map(model, ss.Data(table, target="a"), params))
     shift = plain.count * np.log(unit) + np.log(regressor_unit)
     assert loglike_of(scaled) + shift == approx(loglike_of(plain), rel=1e-11)
 
@@ -128,7 +128,7 @@ def test_units_change_only_the_jacobian(unit, regressor_unit):
 def test_large_levels_are_absorbed(base):
     table, model = frame(np.random.default_rng(0), 200), base + ss.Regression("x") + NOISE
     plain, raised = (
-        Stacked(lowered(model, ss.Data(table[["a", "x"]] + level, target="a")))
+        Stacked(system_map(model, ss.Data(table[["a", "x"]] + level, target="a")))
         for level in (0, 1e7)
     )
     assert not raised.undetermined().any()
@@ -139,7 +139,7 @@ def test_large_levels_are_absorbed(base):
 @pytest.mark.parametrize("case", ["headline", "repeated", "panel levels", "shared"])
 def test_lopsided_variances(case, ratio):
     model, data, params = drawn(case)
-    assert_same_likelihood(lowered(model, data, params | {"noise.var": ratio}))
+    assert_same_likelihood(system_map(model, data, params | {"noise.var": ratio}))
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_lopsided_variances(case, ratio):
 def test_undetermined(model, n, lost):
     table = frame(np.random.default_rng(0), n, gaps=0)
     table = table.assign(zero=0.0, thrice=table.x * 0.3, t=np.arange(n) * 0.1)
-    solution = Stacked(lowered(model + NOISE, ss.Data(table, target="a")))
+    solution = Stacked(system_map(model + NOISE, ss.Data(table, target="a")))
     assert solution.undetermined().tolist() == lost
     assert solution.count == n - lost.count(0)
 
@@ -173,7 +173,7 @@ def test_undetermined(model, n, lost):
 )
 def test_singular_data(model, target, at_fault):
     data = ss.Data(frame(np.random.default_rng(0), gaps=0), target=target)
-    solution = Stacked(lowered(model, data))
+    solution = Stacked(system_map(model, data))
     assert solution.singular == at_fault
     assert np.isnan([solution.logdet, solution.quad]).all()
 
@@ -183,7 +183,7 @@ def test_noiseless_cells_that_pin_only_coefficients():
     table.loc[[3, 11], "w"] = 0
     noise = ss.StateSpace(H=sp.Matrix([[ss.Param("h") * ss.Input("w")]]))
     model = ss.Intercept() + ss.Regression(["x", "u"]) + noise
-    system = lowered(model, ss.Data(table, target="a"))
+    system = system_map(model, ss.Data(table, target="a"))
     assert_same_likelihood(system)
     assert_same_states(system)
 
@@ -194,7 +194,7 @@ def test_units_too_short_for_their_states(common):
     table = frame(np.random.default_rng(0), sum(lengths), gaps=0)
     table["unit"] = np.repeat(range(len(lengths)), lengths)
     table["t"] = np.concatenate([np.arange(length) for length in lengths])
-    system = lowered(STRUCTURAL + common, ss.Data(table, target="a", time="t", unit="unit"))
+    system = system_map(STRUCTURAL + common, ss.Data(table, target="a", time="t", unit="unit"))
     assert_same_likelihood(system)
     assert_same_states(system)
 
@@ -203,7 +203,7 @@ def test_many_rows_in_a_step_keep_the_band_narrow():
     rng = np.random.default_rng(0)
     table = frame(rng, 6000).assign(t=rng.integers(0, 12, 6000))
     data = ss.Data(table, target="a", time="t", repeated=True)
-    system = lowered(ss.LocalLinearTrend() + ss.Regression(["x", "u"]) + NOISE, data)
+    system = system_map(ss.LocalLinearTrend() + ss.Regression(["x", "u"]) + NOISE, data)
     assert Stacked(system)._layout.width < 10
     assert_same_likelihood(system)
     assert_same_states(system)
@@ -212,7 +212,7 @@ def test_many_rows_in_a_step_keep_the_band_narrow():
 def test_long_gaps_at_both_ends_change_nothing():
     y, model = np.random.default_rng(0).normal(size=100), ss.SmoothTrend(3) + NOISE
     plain, padded = (
-        Stacked(lowered(model, pd.Series(np.pad(y, gap, constant_values=np.nan))))
+        Stacked(system_map(model, pd.Series(np.pad(y, gap, constant_values=np.nan))))
         for gap in (0, 1500)
     )
     assert loglike_of(padded) == approx(loglike_of(plain), rel=1e-11)
@@ -225,7 +225,7 @@ def test_an_explosive_root_across_a_long_gap():
     seen, waits = y.dropna().to_numpy(), np.diff(y.dropna().index)
     errors, variances = seen[1:] - 1.5**waits * seen[:-1], (2.25**waits - 1) / 1.25
     expected = -(np.log(2 * np.pi * variances) + errors**2 / variances).sum() / 2
-    system = lowered(ss.AR(1, phi=[1.5], var=1, initial="diffuse"), y)
+    system = system_map(ss.AR(1, phi=[1.5], var=1, initial="diffuse"), y)
     assert loglike_of(Stacked(system)) == approx(expected, rel=1e-12)
 
 
@@ -233,7 +233,7 @@ def test_a_large_first_variance_is_not_taken_for_singularity():
     y = np.random.default_rng(0).normal(size=20)
     model = ss.LocalLevel(var=1, initial=ss.Known([0], [[1e20]]))
     expected = -(20 * np.log(2 * np.pi) + np.log(1e20) + (np.diff(y) ** 2).sum()) / 2
-    assert loglike_of(Stacked(lowered(model, y))) == approx(expected, rel=1e-12)
+    assert loglike_of(Stacked(system_map(model, y))) == approx(expected, rel=1e-12)
 
 
 def test_a_long_regression_agrees_with_the_filter():

@@ -9,7 +9,7 @@ from pytest import approx
 import ssdsl as ss
 from ssdsl import Equation, SimultaneousEquations
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.symbolic.constraints import Covariance, Slopes
+from ssdsl.symbolic.constraints import CovarianceMatrix, Slopes
 
 MARKET = {"demand": Equation("q", ["p", "d"]), "supply": Equation("q", ["p", "s", "w"])}
 PAPERS_FREE = [("q", "s"), ("p", "d"), ("q", "intercept"), ("p", "intercept")]
@@ -174,7 +174,7 @@ def test_var_dynamics_start_diffuse_with_a_full_covariance():
     assert "market.phi[5,1]" in component.parameters
     constraints = component._structure.space.constraints
     assert [
-        constraint.size for constraint in constraints if isinstance(constraint, Covariance)
+        constraint.size for constraint in constraints if isinstance(constraint, CovarianceMatrix)
     ] == [5]
 
 

@@ -78,7 +78,7 @@ def test_equal_gaps_share_their_exponential_and_keep_their_derivatives():
     y.index = pd.Index(np.round(y.index * 64) / 64 + (y.index > 20) / 1000, name="time")
     model = ss.ContinuousVAR(["x", "y"], A, COV) + ss.MeasurementNoise(0.2)
     likelihood, theta = model._likelihood(y, "kalman", None)[1], np.ravel(DRIFTS["complex roots"])
-    assert len(set(likelihood.lowered._first_alike)) < 10
+    assert len(set(likelihood.system_map._first_alike)) < 10
     steps = 1e-6 * np.eye(4)
     slopes = [dense_loglike(y, (theta + x).reshape(2, 2)) - likelihood.value(theta) for x in steps]
     assert likelihood.evaluate(theta).gradient == approx(np.array(slopes) / 1e-6, rel=1e-3)

@@ -31,7 +31,7 @@ def joint_of(result, exog):
     own, future = result._with_states, result._future(STEPS, exog)
     whole = join([own.data, future])
     rows = np.flatnonzero(whole.period > future.earlier[1, whole.row_units()])
-    algebra, p = dense(own.likelihood.on(whole).lowered.at(own.theta)), len(whole.series)
+    algebra, p = dense(own.likelihood.on(whole).system_map.at(own.theta)), len(whole.series)
     mean, cov = algebra.given(algebra.observations[rows, :p].reshape(len(rows) * p, -1))
     return mean.reshape(-1, p), cov, whole.row_units()[rows]
 

@@ -29,7 +29,7 @@ def test_likelihood_and_score(model, make, kind):
     params = random_params(model, rng)
     theta, direction = np.array(list(params.values())), rng.normal(size=len(params))
     found = likelihood.on_filter.evaluate(theta)
-    assert condensed(likelihood.lowered).dropped.any()
+    assert condensed(likelihood.system_map).dropped.any()
     assert found.value == approx(Oracle(model, table, params).loglike(kind), rel=1e-9)
     up, down = (likelihood.terms(theta + h * direction).loglike for h in (1e-6, -1e-6))
     assert found.gradient @ direction == approx((up - down) / 2e-6, rel=1e-5)

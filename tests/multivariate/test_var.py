@@ -86,7 +86,7 @@ def test_quasi_differences_keep_the_likelihood_with_few_states(backend):
     data = ss.Data(y.assign(x=rng.normal(size=24)), span={"y8": 3})
     lean = model._likelihood(data, backend, None)[1]
     full = Gaussian(lean.structure, lean.data, backend, lean.kind)
-    full._reduced_map = full.lowered
+    full._reduced_map = full.system_map
     assert lean._reduced_map.template.n_states < 16 < 32 < full._reduced_map.template.n_states
     theta = lean.space.vector(random_params(model, rng))
     found, expected = lean.evaluate(theta), full.evaluate(theta)

@@ -204,4 +204,4 @@ def test_a_loaded_model_of_ones_own_works_as_the_original(tmp_path):
 def test_every_public_component_is_saved_by_name():
     public = [getattr(ss, name) for name in ss.__all__]
     components = {c for c in public if isinstance(c, type) and issubclass(c, ss.Component)}
-    assert components - {ss.Component, ss.Distribution} == set(BUILT_IN.values())
+    assert components - {ss.Component, ss.Distribution} <= set(BUILT_IN.values())

@@ -177,7 +177,7 @@ def is_seen(run: Filter, row: int, series: int) -> bool:
 
 
 @struct
-class Output(Struct):
+class SmootherOutput(Struct):
     """The quantities of `Smoothed`, with rows padded. They are empty if they are not wanted."""
 
     columns: Cube
@@ -189,9 +189,9 @@ class Output(Struct):
     D: Vector
 
 
-def new_output(system: NumericSystem) -> Output:
+def new_output(system: NumericSystem) -> SmootherOutput:
     n, m, width = len(system.time), system.n_states, system.n_effects + 1
-    return Output(
+    return SmootherOutput(
         columns=padded(n, system.n_extended + 1, width),
         cov=padded(n, m, m),
         lag_cov=padded(n, m, m),
@@ -212,7 +212,7 @@ def _subtract_product(back: Smoother, target: Array, left: Array, mid: Array, ri
 
 
 @routine
-def _keep_state(back: Smoother, period: int, is_last: bool, at: int, out: Output) -> None:
+def _keep_state(back: Smoother, period: int, is_last: bool, at: int, out: SmootherOutput) -> None:
     """Var ν = P − P N P with the filtered P, and Cov(ν[t+1], ν[t]) = (I − P′N′) T P, where the
     primes mark the start of the next period."""
     system, P = back.run.system, back.run.kept_P[at]
@@ -228,7 +228,7 @@ def _keep_state(back: Smoother, period: int, is_last: bool, at: int, out: Output
 
 
 @routine
-def _smooth_observations(back: Smoother, period: int, out: Output) -> None:
+def _smooth_observations(back: Smoother, period: int, out: SmootherOutput) -> None:
     run, system = back.run, back.run.system
     for row in range(system.periods[period + 1] - 1, system.periods[period] - 1, -1):
         for series in range(system.y.shape[1] - 1, -1, -1):
@@ -244,7 +244,7 @@ def _smooth_observations(back: Smoother, period: int, out: Output) -> None:
 
 
 @kernel
-def run_smoother(back: Smoother, projection: Projection, out: Output) -> None:
+def run_smoother(back: Smoother, projection: Projection, out: SmootherOutput) -> None:
     """Fills the projection, whose rows are in ascending order, and the output."""
     run, system, pending = back.run, back.run.system, len(projection.rows)
     for unit in range(len(system.units) - 2, -1, -1):

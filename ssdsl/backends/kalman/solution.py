@@ -283,7 +283,7 @@ class KalmanSolution:
 
     def smoothed(self, projection: Projection) -> Normal:
         """The projection given all the data, for rows in ascending order."""
-        smoother.run_smoother(self._smoother(self._history), projection, smoother.Output())
+        smoother.run_smoother(self._smoother(self._history), projection, smoother.SmootherOutput())
         return Normal(projection.mean, projection.var)
 
     @cached_property

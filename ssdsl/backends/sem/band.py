@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.compiled import WIDTH, Array, inlined, kernel, routine
+from ssdsl.compiled import WIDTH, Array, Flags, Indices, Matrix, Vector, inlined, kernel, routine
 from ssdsl.compiled.rows import add_row
 from ssdsl.compiled.vectors import load, store
 
@@ -18,9 +18,9 @@ _FADED = 1e-250  # effects that decay below this are dropped before they slow th
 class BandFactors(NamedTuple):
     """Column j of `band` holds U down to the diagonal, and then the multipliers of step j."""
 
-    band: Array
-    pivots: Array  # the row that step j exchanged with row j
-    mended: Array  # marks the columns whose diagonal got 1/scale² added
+    band: Matrix
+    pivots: Indices  # the row that step j exchanged with row j
+    mended: Flags  # marks the columns whose diagonal got 1/scale² added
     width: int
 
 
@@ -84,7 +84,7 @@ def _mend(factors: BandFactors, j: int, amount: float, change: Array) -> None:
 
 @kernel
 def _factor(
-    factors: BandFactors, scale: Array, row_scale: Array, least: Array, work: Array
+    factors: BandFactors, scale: Vector, row_scale: Vector, least: Vector, work: Vector
 ) -> None:
     """Column by column: catch up with the steps so far, exchange rows, and divide by the pivot."""
     w = factors.width
@@ -106,7 +106,7 @@ def _factor(
 
 
 @kernel
-def solve_in_place(factors: BandFactors, sides: Array) -> None:
+def solve_in_place(factors: BandFactors, sides: Matrix) -> None:
     """Forward and back substitution, for all the columns of the padded `sides` at once."""
     band, w, size = factors.band, factors.width, len(factors.band)
     for j in range(size):
@@ -155,7 +155,7 @@ def _undo_step(factors: BandFactors, j: int, X: Array) -> None:
 
 
 @kernel
-def _invert(factors: BandFactors, window: Array, inverse: Array) -> None:
+def _invert(factors: BandFactors, window: Matrix, inverse: Matrix) -> None:
     """Undoes the steps from the last. A column is final once no earlier exchange can reach it."""
     size, width, wrap = len(inverse), inverse.shape[1] - 1, len(window) - 1
     for j in range(size - 1, -width - 1, -1):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ssdsl.backends.sem.stacking import BandLayout, r_place, u_place
 from ssdsl.backends.system import NumericSystem
-from ssdsl.compiled import Array, inlined, kernel, padded, routine
+from ssdsl.compiled import Array, Cube, Indices, Matrix, Vector, inlined, kernel, padded, routine
 from ssdsl.compiled.rows import add_row, clear_row
 
 _NEGLIGIBLE = 1e-11  # what is left of a column is rounding, if it is this share of its length
@@ -26,15 +26,15 @@ class Own(NamedTuple):
     U is zero up to its diagonal, and the length is zero for an unknown that is not told apart.
     """
 
-    U: Array
-    length: Array
+    U: Cube
+    length: Matrix
 
 
 class Work(NamedTuple):
-    root: Array  # (m, m): L′ of the covariance at hand
-    diagonal: Array
-    rows: Array
-    squares: Array  # of each column of the rows, before anything was projected out
+    root: Matrix  # (m, m): L′ of the covariance at hand
+    diagonal: Vector
+    rows: Matrix
+    squares: Vector  # of each column of the rows, before anything was projected out
 
 
 def whitened(system: NumericSystem, layout: BandLayout, solved: Array) -> tuple[Own, Array, Array]:
@@ -143,7 +143,7 @@ def _project_out(rows: Array, j: int, floor: float, U: Array) -> float:
 
 
 @kernel
-def _triangulate(rows: Array, chunk: int, first: int, triangles: Array) -> None:
+def _triangulate(rows: Matrix, chunk: int, first: int, triangles: Cube) -> None:
     """The R of each chunk's QR factorisation, from column `first` on."""
     for at in range(len(triangles)):
         R = triangles[at]
@@ -158,11 +158,11 @@ def _triangulate(rows: Array, chunk: int, first: int, triangles: Array) -> None:
 def _whiten(
     system: NumericSystem,
     layout: BandLayout,
-    solved: Array,
+    solved: Matrix,
     shocks_vary: bool,
     own: Own,
     work: Work,
-    total: Array,
+    total: Indices,
 ) -> None:
     count, n_own = 0, system.diffuse.shape[1]
     for unit in range(len(system.units) - 1):
@@ -186,7 +186,7 @@ def _whiten(
 
 
 @kernel
-def standardise_own(own: Own, bounds: Array, solved: Array) -> None:
+def standardise_own(own: Own, bounds: Indices, solved: Matrix) -> None:
     """Repeats the projections on the solved equations, whose own columns then multiply standard
     normals. `bounds` are the first places of the units, and the size."""
     for unit in range(len(bounds) - 1):

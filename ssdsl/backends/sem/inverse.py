@@ -21,7 +21,7 @@ from ssdsl.backends.sem.stacking import (
     u_places,
 )
 from ssdsl.backends.system import ONE, Gradient, NumericSystem, Smoothed, StateMoments
-from ssdsl.compiled import Array, inlined, kernel, padded, routine
+from ssdsl.compiled import Array, Matrix, Vector, inlined, kernel, padded, routine
 
 
 class Border(NamedTuple):
@@ -79,9 +79,9 @@ def _undo_mending(border: Border, R: Array, common: Common, V: Array) -> None:
 class EntryDerivatives(NamedTuple):
     """weight·z z′ − K⁻¹, as columns·diag(weights)·columns′ less the inverse of the band."""
 
-    columns: Array
-    weights: Array
-    inverse: Array
+    columns: Matrix
+    weights: Vector
+    inverse: Matrix
 
 
 def score_of(

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssdsl.backends.system import NumericSystem, dense
-from ssdsl.compiled import Array, inlined, kernel, padded, routine
+from ssdsl.compiled import Array, Flags, Indices, Matrix, Vector, inlined, kernel, padded, routine
 
 _FEW_OBSERVATIONS = 4  # a node takes this many, or one for each state if that is more
 
@@ -25,14 +25,14 @@ _FEW_OBSERVATIONS = 4  # a node takes this many, or one for each state if that i
 class BandLayout(NamedTuple):
     """The places of the unknowns in K. Those from `size` on belong to the common effects and 1."""
 
-    observations: Array  # those that are not missing, as indexes into the flattened data
-    node_obs: Array  # the first of these in each node, and their number
-    period_nodes: Array  # the first node of each period, and the number of nodes
+    observations: Indices  # those that are not missing, as indexes into the flattened data
+    node_obs: Indices  # the first of these in each node, and their number
+    period_nodes: Indices  # the first node of each period, and the number of nodes
     m: int
     size: int
     width: int  # the diagonals on each side of the main one
-    state_scale: Array  # rough standard deviations, as powers of two
-    series_scale: Array
+    state_scale: Vector  # rough standard deviations, as powers of two
+    series_scale: Vector
 
 
 def layout_of(system: NumericSystem) -> BandLayout:
@@ -143,10 +143,10 @@ def u_places(layout: BandLayout) -> Array:
 
 
 class Equations(NamedTuple):
-    band: Array  # K[i, j] is at [j, 2·width + i − j], which leaves room for the fill of pivoting
-    sides: Array  # (size, diffuse effects + 1)
-    scale: Array  # K[i, j]·scale[i]·scale[j] is free of units
-    noiseless: Array  # marks the observations with H = 0
+    band: Matrix  # K[i, j] is at [j, 2·width + i − j], which leaves room for the fill of pivoting
+    sides: Matrix  # (size, diffuse effects + 1)
+    scale: Vector  # K[i, j]·scale[i]·scale[j] is free of units
+    noiseless: Flags  # marks the observations with H = 0
 
 
 def stacked(system: NumericSystem, layout: BandLayout) -> Equations:

@@ -14,7 +14,7 @@ from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.constraints import CovarianceMatrix
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.rotations import require_identified_factors
 from ssdsl.symbolic.shocks import shocked_states
@@ -34,7 +34,7 @@ PREDICTS_A_ROW = (
 )
 
 
-def require_distinct_terms(lowered: SystemMap, nobs: int, posterior: StatePosterior) -> None:
+def require_distinct_terms(system_map: SystemMap, nobs: int, posterior: StatePosterior) -> None:
     """A diffuse direction may be left undetermined by gaps, as a season that is never observed is.
     So may one that loads on nothing. One that repeats others even in complete data is an error,
     and so is a numeric regressor."""
@@ -43,18 +43,18 @@ def require_distinct_terms(lowered: SystemMap, nobs: int, posterior: StatePoster
     solution, system = posterior.solution, posterior.system
     if solution.singular or not (lost := solution.undetermined()).any():
         return
-    names = lowered.effect_names()
+    names = system_map.effect_names()
     if solution.count == 0 and nobs < len(set(names)):
         raise DataError(
             f"Too few observations: {nobs}, for a model with {len(set(names))} diffuse "
             "states that each take one."
         )
-    y, (n, p) = system.y.copy(), lowered.data.y.shape
+    y, (n, p) = system.y.copy(), system_map.data.y.shape
     y[:n, :p] = 0
     complete = StatePosterior(whitened(system).replace(y=y), history=False).solution
-    repeats = complete.undetermined() & np.isin(names, _loaded_states(lowered))
-    lost &= (repeats & ~np.isin(names, _mere_lags(lowered))) | np.isin(
-        names, _numeric_regressors(lowered)
+    repeats = complete.undetermined() & np.isin(names, _loaded_states(system_map))
+    lost &= (repeats & ~np.isin(names, _mere_lags(system_map))) | np.isin(
+        names, _numeric_regressors(system_map)
     )
     if lost.any():
         lost_names = dict.fromkeys(name for name, gone in zip(names, lost, strict=True) if gone)
@@ -65,17 +65,19 @@ def require_distinct_terms(lowered: SystemMap, nobs: int, posterior: StatePoster
         )
 
 
-def _loaded_states(lowered: SystemMap) -> list[str]:
+def _loaded_states(system_map: SystemMap) -> list[str]:
     """The states that reach a series, at once or through others."""
-    block, inputs = lowered.structure.block, lowered.program.inputs
-    zeros = {u: sp.S.Zero for u, size in zip(inputs, lowered.input_sizes, strict=True) if not size}
+    block, inputs = system_map.structure.block, system_map.program.inputs
+    zeros = {
+        u: sp.S.Zero for u, size in zip(inputs, system_map.input_sizes, strict=True) if not size
+    }
     loaded = [j for (_, j), x in block.Z.items() if x.xreplace(zeros) != 0]
     return [block.states[j] for j in sparse.reachable(loaded, sparse.transpose(block.T))]
 
 
-def _mere_lags(lowered: SystemMap) -> list[str]:
+def _mere_lags(system_map: SystemMap) -> list[str]:
     """The states that copy another's last value. Their first values are only the past's."""
-    block, rows = lowered.structure.block, dict[int, list[int]]()
+    block, rows = system_map.structure.block, dict[int, list[int]]()
     for i, j in block.T:
         rows.setdefault(i, []).append(j)
     shocked = {i for i, _ in block.Q}
@@ -89,9 +91,9 @@ def _keeps_a_unit_root(block: Block, state: int) -> bool:
     return len(loop) > 1 and all(x.is_number for (i, j), x in block.T.items() if {i, j} <= loop)
 
 
-def _numeric_regressors(lowered: SystemMap) -> list[str]:
+def _numeric_regressors(system_map: SystemMap) -> list[str]:
     """The states that load through an input, unless that marks a level of a category."""
-    block, recipes = lowered.structure.block, lowered.structure.needs.inputs
+    block, recipes = system_map.structure.block, system_map.structure.needs.inputs
     numeric = {name for name, recipe in recipes.items() if recipe.level is None}
     loadings = block.Z.items()
     return [block.states[j] for (_, j), x in loadings if numeric & {u.name for u in inputs_in(x)}]
@@ -138,7 +140,7 @@ def require_estimable(structure: Structure) -> None:
 
 
 def _require_room_for_covariances(space: Space) -> None:
-    for matrix in (x for x in space.constraints if isinstance(x, Covariance)):
+    for matrix in (x for x in space.constraints if isinstance(x, CovarianceMatrix)):
         value = dict(zip(matrix.cells, matrix.values, strict=True))
         fixed = {a for (a, b), x in value.items() if a == b and x.is_Number and not x}
         if stuck := [x for (a, b), x in value.items() if x.is_Symbol and fixed & {a, b}]:
@@ -166,11 +168,11 @@ def can_predict_a_row(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> bo
         {cell: space.params.index(x) for cell, x in matrix.items()}
         for matrix in (block.T, block.Q, block.H)
     )
-    lowered = likelihood.lowered
-    typical, theta = start_values(structure, lowered.data, {}).theta, theta.copy()
+    system_map = likelihood.system_map
+    typical, theta = start_values(structure, system_map.data, {}).theta, theta.copy()
     theta[list(T.values())] = 0
-    Z = _in_row(lowered, block.Z, block.n_states, theta, whole[-1])
-    first, second = (y[whole[-1]] - _in_row(lowered, block.d, 1, theta, whole[-1])[:, 0])[:2]
+    Z = _in_row(system_map, block.Z, block.n_states, theta, whole[-1])
+    first, second = (y[whole[-1]] - _in_row(system_map, block.d, 1, theta, whole[-1])[:, 0])[:2]
     sizes = np.sqrt([typical[Q[i, i]] for i in range(block.n_states)])
     direction = (second * Z[0] - first * Z[1]) * sizes
 
@@ -191,13 +193,13 @@ def can_predict_a_row(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> bo
 
 
 def _in_row(
-    lowered: SystemMap, matrix: Sparse, width: int, theta: np.ndarray, row: int
+    system_map: SystemMap, matrix: Sparse, width: int, theta: np.ndarray, row: int
 ) -> np.ndarray:
     """A matrix of the observation equation at one row of the data."""
-    structure, dense = lowered.structure, np.zeros((lowered.data.y.shape[1], width))
+    structure, dense = system_map.structure, np.zeros((system_map.data.y.shape[1], width))
     inputs = list(structure.inputs.values())
     function = Function(list(matrix.values()), structure.space.params, inputs)
-    values = function(theta, [lowered.stream.column(u)[row] for u in inputs])
+    values = function(theta, [system_map.stream.column(u)[row] for u in inputs])
     for cell, value in zip(matrix, values, strict=True):
         dense[cell] = value
     return dense

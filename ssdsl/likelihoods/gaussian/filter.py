@@ -76,7 +76,7 @@ def on_condensed_rows(likelihood: StateSpaceLikelihood) -> "FilterLikelihood | N
 
 
 def on_all_states(likelihood: StateSpaceLikelihood) -> "FilterLikelihood | None":
-    return _on_filter(likelihood, _whole(likelihood, likelihood.lowered))
+    return _on_filter(likelihood, _whole(likelihood, likelihood.system_map))
 
 
 def _on_filter(likelihood: StateSpaceLikelihood, reduced: _Reduced) -> "FilterLikelihood | None":
@@ -90,8 +90,8 @@ def _whole(likelihood: StateSpaceLikelihood, system_map: SystemMap) -> _Reduced:
 
 @remembered
 def _condensed(likelihood: StateSpaceLikelihood) -> _Reduced | None:
-    fewer_rows = condensed(likelihood.lowered)
-    return None if fewer_rows is None else _Reduced(likelihood.lowered, *fewer_rows)
+    fewer_rows = condensed(likelihood.system_map)
+    return None if fewer_rows is None else _Reduced(likelihood.system_map, *fewer_rows)
 
 
 @remembered
@@ -101,7 +101,8 @@ def _shared_memory(program: Program) -> Memory:
 
 
 class FilterLikelihood(StandIn, CompiledObjective):
-    """It runs on the filter alone, so it stands for a likelihood only while that is precise."""
+    """A Gaussian likelihood on the compiled filter. It has no stacked solve to fall back on, so its
+    `error` is infinite where the filter loses digits."""
 
     def __init__(self, exact: StateSpaceLikelihood, reduced: _Reduced) -> None:
         super().__init__(exact)

@@ -129,7 +129,7 @@ def _cross_products(exact: StateSpaceLikelihood) -> _CrossProducts | None:
     slopes = csr_array((np.ones(len(cells)), cells.reshape(-1, 2).T), (len(entries), len(position)))
 
     age = np.arange(len(data.y)) - data.bounds[data.row_units()]
-    rows, stream = np.flatnonzero(age >= order), exact.lowered.stream
+    rows, stream = np.flatnonzero(age >= order), exact.system_map.stream
     inputs = [stream.column(x)[rows] if x != 1 else np.ones(len(rows)) for x in regression.columns]
     table = np.column_stack([*(data.y[rows - lag] for lag in range(order + 1)), *inputs])
     firsts = None if is_conditional else table[age[rows] == order, size:]

@@ -73,7 +73,8 @@ class LoglikeParts(NamedTuple):
 
 
 class Gaussian(StateSpaceLikelihood):
-    """Its own evaluation runs either backend from Python. Searches run on its reductions."""
+    """The likelihood of a linear Gaussian model. `evaluate` runs either backend from Python, and
+    searches run on its quicker reductions."""
 
     advice = "See model.identification(), and fix or tie some with `restrict`."
     _has_distinct_terms = False  # known once a system has been solved
@@ -96,7 +97,7 @@ class Gaussian(StateSpaceLikelihood):
     @cached_property
     def _reduced_map(self) -> SystemMap:
         """The system with the fewest states that has this likelihood."""
-        return quasi_differenced_map(self) or self.lowered
+        return quasi_differenced_map(self) or self.system_map
 
     @cached_property
     def has_information(self) -> bool:  # type: ignore[override]
@@ -104,7 +105,7 @@ class Gaussian(StateSpaceLikelihood):
 
     @property
     def may_be_unbounded(self) -> bool:  # type: ignore[override]
-        return self.kind == "profile" and len(self.lowered.program.diffuse) > len(
+        return self.kind == "profile" and len(self.system_map.program.diffuse) > len(
             self._kept_diffuse
         )
 
@@ -117,10 +118,10 @@ class Gaussian(StateSpaceLikelihood):
             return []
         starts = start_values(self.structure, self.data, {})
         with contextlib.suppress(Infeasible):
-            known = PROFILE.companion(self.lowered.at(starts.theta))
+            known = PROFILE.companion(self.system_map.at(starts.theta))
             if np.isfinite(StatePosterior(known, history=False).solution.logdet):
                 return []
-        return [self.lowered.program.plan.column[i] for i in states]
+        return [self.system_map.program.plan.column[i] for i in states]
 
     @property
     def correction(self) -> Correction | None:
@@ -177,7 +178,7 @@ class Gaussian(StateSpaceLikelihood):
         return LoglikeParts(count, logdet, solution.quad, gradient)
 
     def posterior(self, theta: np.ndarray) -> StatePosterior:
-        return self.solved(self.lowered.at(theta), self.data.y.size <= _SHORT)
+        return self.solved(self.system_map.at(theta), self.data.y.size <= _SHORT)
 
     def predictions(self, theta: np.ndarray, future: Observations | None) -> Predictions | None:
         return toeplitz_predictions(self.structure, theta, self.data, future)
@@ -189,7 +190,7 @@ class Gaussian(StateSpaceLikelihood):
         posterior = StatePosterior(system, backend_named(self.backend), history)
         solution = posterior.solution
         if not self._has_distinct_terms:
-            checks.require_distinct_terms(self.lowered, self.nobs, posterior)
+            checks.require_distinct_terms(self.system_map, self.nobs, posterior)
         if np.isfinite(solution.logdet + solution.quad):
             self._has_distinct_terms = True
             return posterior
@@ -202,7 +203,7 @@ class Gaussian(StateSpaceLikelihood):
             errors, variances = StatePosterior(system).innovations
             return np.nan_to_num(np.log(variances)), np.nan_to_num(errors**2 / variances)
 
-        system, data = self.lowered.at(theta), self.data
+        system, data = self.system_map.at(theta), self.data
         if self.kind == "profile":
             system = at_estimates(system, self.solved(system).solution, self._kept_diffuse)
         logdet, quad = parts(system)
@@ -218,16 +219,16 @@ class Gaussian(StateSpaceLikelihood):
     def _unexplained(self, theta: np.ndarray | None) -> np.ndarray:
         if theta is None:
             return super()._unexplained(theta)
-        errors, variances = StatePosterior(self.lowered.at(theta)).innovations
+        errors, variances = StatePosterior(self.system_map.at(theta)).innovations
         residuals = (errors / np.sqrt(variances))[: len(self.data.y), : len(self.data.series)]
         if self.data.repeated:
-            firsts = np.flatnonzero(self.lowered.stream.opens_period[: len(residuals)])
+            firsts = np.flatnonzero(self.system_map.stream.opens_period[: len(residuals)])
             residuals = np.add.reduceat(np.nan_to_num(residuals), firsts)
         return residuals
 
     def unidentified(self) -> np.ndarray:
         """Judged on white noise: a level far from zero makes ridges that would pass for flat."""
-        y, sizes = self.data.y, np.sqrt(self.lowered.stream.difference_var)
+        y, sizes = self.data.y, np.sqrt(self.system_map.stream.difference_var)
         noise = np.random.default_rng(_NOISE_SEED).standard_normal(y.shape) * sizes[: y.shape[1]]
         return Likelihood.unidentified(self.on(attrs.evolve(self.data, y=noise + 0 * y)))
 
@@ -237,8 +238,8 @@ class Gaussian(StateSpaceLikelihood):
         starts, quick = start_values(self.structure, self.data, given), self.on_filter
         if self.structure.has_conditional_start:
             quick = gram_likelihood(self) or quick
-        if is_sparse(self.lowered.template):
-            starts = with_level_starts(starts, self.lowered, given)
+        if is_sparse(self.system_map.template):
+            starts = with_level_starts(starts, self.system_map, given)
         try:
             if not given and not starts.transform(False).admits(starts.theta):
                 raise Infeasible("A lag polynomial has a root inside the unit circle.")
@@ -269,7 +270,7 @@ class Gaussian(StateSpaceLikelihood):
         y, at = self.data.y, starts.power > 0
         # A start far above the data's scale makes any residuals look small.
         excess = (np.abs(starts.theta / starts.scale)[at] ** (1 / starts.power[at])).max(initial=1)
-        left = excess * mean_square * self.lowered.stream.difference_var[: y.shape[1]]
+        left = excess * mean_square * self.system_map.stream.difference_var[: y.shape[1]]
         is_perfect = (left < _PERFECT * np.fmax.reduce(y * y)).all()
         if is_perfect and roles.scale_powers(self.structure) is not None:
             raise DataError(

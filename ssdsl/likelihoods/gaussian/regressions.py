@@ -54,7 +54,7 @@ def _loaded(process: Process) -> np.ndarray:
 
 @remembered
 def _factors(structure: Structure) -> tuple[PolynomialFactors, ...]:
-    """Those of many series, with the rows of loadings that are all free."""
+    """The common factors of many series, each with the rows whose loadings are all free."""
     space, found = structure.space, []
     for process in joint_processes(structure):
         rows = [row for row in process.loadings.tolist() if space.positions(row)]

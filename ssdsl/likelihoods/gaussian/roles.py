@@ -13,7 +13,7 @@ from ssdsl.memo import remembered
 from ssdsl.optimize.transform import Ridge
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import MATRICES, Block, Start
-from ssdsl.symbolic.constraints import Bound, Covariance, Period, Slopes, Stable
+from ssdsl.symbolic.constraints import Bound, CovarianceMatrix, Period, Slopes, Stable
 from ssdsl.symbolic.exponential import to_first_order, with_diffusions
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import Param, symbols_in
@@ -183,7 +183,7 @@ class Roles:
 
     def _covariances(self) -> Iterable[tuple[int, sp.Expr, sp.Expr]]:
         """Each free covariance, with its two variances."""
-        for matrix in (x for x in self.space.constraints if isinstance(x, Covariance)):
+        for matrix in (x for x in self.space.constraints if isinstance(x, CovarianceMatrix)):
             value = dict(zip(matrix.cells, matrix.values, strict=True))
             for (a, b), x in value.items():
                 if a != b and (at := self.space.positions([x])):

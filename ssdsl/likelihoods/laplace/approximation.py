@@ -65,22 +65,22 @@ class Approximation:
 
     def __init__(
         self,
-        lowered: SystemMap,
+        system_map: SystemMap,
         densities: list[SeriesDensity],
         first: First,
         solver: Callable[[NumericSystem], Disturbances],
         n_tangents: int,
     ) -> None:
-        self.densities, self._first, self._data = densities, first, lowered.data
+        self.densities, self._first, self._data = densities, first, system_map.data
         self._series = [density.series for density in densities]
-        template = lowered.template.replace(difference_var=first.difference_var)
+        template = system_map.template.replace(difference_var=first.difference_var)
         template = with_noise_by_row(template, self._series)
-        if lowered.is_compiled:
-            self.point = SystemPoint(lowered, lowered.compiled_lowering(template, n_tangents))
+        if system_map.is_compiled:
+            self.point = SystemPoint(system_map, system_map.compiled_lowering(template, n_tangents))
         else:
-            self.point = SystemPoint(lowered, lowered.lowering(template))
+            self.point = SystemPoint(system_map, system_map.lowering(template))
         self.system = self._to_solve(self.point.system)
-        self.solver, self._tape = solver(self.system), formulas_of(lowered.structure).tape
+        self.solver, self._tape = solver(self.system), formulas_of(system_map.structure).tape
         y, inputs = np.ascontiguousarray(self._data.y[:, self._series]), densities[0].inputs
         self._seen = y == y
         is_all = self._series == list(range(len(densities)))  # a slice is quicker than a list
@@ -90,7 +90,7 @@ class Approximation:
             system=self.system,
             series=np.array(self._series),
             y=y,
-            theta=np.zeros(len(lowered.structure.space.params)),
+            theta=np.zeros(len(system_map.structure.space.params)),
             inputs=np.array(inputs, float).reshape(len(inputs), len(y)),
             tape=self._tape.machine(0) if self._tape.is_compiled else Machine(),
             expand=python_call(self._expand),

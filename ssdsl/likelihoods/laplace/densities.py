@@ -72,17 +72,17 @@ class _Functions(NamedTuple):
 class SeriesDensity:
     """One series and its density. Arrays have the chosen `rows` on their last axis."""
 
-    def __init__(self, lowered: SystemMap, at: int) -> None:
-        formulas, self.data = formulas_of(lowered.structure), lowered.data
-        self.density, self._functions = lowered.structure.block.densities[at], formulas.each[at]
+    def __init__(self, system_map: SystemMap, at: int) -> None:
+        formulas, self.data = formulas_of(system_map.structure), system_map.data
+        self.density, self._functions = system_map.structure.block.densities[at], formulas.each[at]
         self.series, self.source = self.density.series, self.density.source
         self.y, n = self.data.y[:, self.series], len(self.data.y)
-        self.inputs = [lowered.stream.column(symbol)[:n] for symbol in formulas.inputs]
+        self.inputs = [system_map.stream.column(symbol)[:n] for symbol in formulas.inputs]
         self.has_params = any(map(params_in, self.density.values))
         self._constants: np.ndarray | None = None
         self.is_known = np.ones(n, bool)  # whether its own inputs are
         for symbol in {u for x in self.density.values for u in inputs_in(x)}:
-            self.is_known &= ~lowered.stream.unknown.get(symbol, np.False_)
+            self.is_known &= ~system_map.stream.unknown.get(symbol, np.False_)
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -221,5 +221,7 @@ class SeriesDensity:
         return not (curvature < -_ROUNDING * np.abs(top)).any()
 
 
-def densities_of(lowered: SystemMap) -> list[SeriesDensity]:
-    return [SeriesDensity(lowered, at) for at in range(len(lowered.structure.block.densities))]
+def densities_of(system_map: SystemMap) -> list[SeriesDensity]:
+    return [
+        SeriesDensity(system_map, at) for at in range(len(system_map.structure.block.densities))
+    ]

@@ -74,11 +74,11 @@ class Laplace(StateSpaceLikelihood):
 
     @cached_property
     def densities(self) -> list[SeriesDensity]:
-        return densities_of(self.lowered)
+        return densities_of(self.system_map)
 
     @cached_property
     def _first(self) -> First:
-        return first_signals(self.lowered, self.densities)
+        return first_signals(self.system_map, self.densities)
 
     @cached_property
     def _on_filter(self) -> "Laplace":
@@ -91,30 +91,34 @@ class Laplace(StateSpaceLikelihood):
     @cached_property
     def has_information(self) -> bool:  # type: ignore[override]
         """The approximating model has none on a distribution's own parameters."""
-        template, n_params = self.lowered.template, len(self.space.params)
+        template, n_params = self.system_map.template, len(self.space.params)
         is_cheap = (has_average if is_sparse(template) else information_is_cheap)(
             template, n_params
         )
         return (
-            is_cheap and self.lowered.is_compiled and not any(x.has_params for x in self.densities)
+            is_cheap
+            and self.system_map.is_compiled
+            and not any(x.has_params for x in self.densities)
         )
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return PYTHON_COST + _RUNS * filter_cost(self.lowered.template, 0)
+        return PYTHON_COST + _RUNS * filter_cost(self.system_map.template, 0)
 
     @cached_property
     def _memory(self) -> Workspace[Approximation]:
         return Workspace(2)  # on the filter alone, and on any backend
 
     def _new_approximation(self, theta: np.ndarray, on_filter: bool) -> Approximation:
-        self._count(self.lowered.at(theta))
-        compiled = SparseDisturbances if is_sparse(self.lowered.template) else FilteredDisturbances
+        self._count(self.system_map.at(theta))
+        compiled = (
+            SparseDisturbances if is_sparse(self.system_map.template) else FilteredDisturbances
+        )
         any_backend = partial(SolvedDisturbances, backend=backend_named(self.backend))
         solver = compiled if on_filter else any_backend
         n_tangents = len(theta) if self.has_information else 0
         kind = ProfileApproximation if self.kind == "profile" else Approximation
-        return kind(self.lowered, self.densities, self._first, solver, n_tangents)
+        return kind(self.system_map, self.densities, self._first, solver, n_tangents)
 
     @contextlib.contextmanager
     def at_mode(self, theta: np.ndarray) -> Iterator[Approximation]:
@@ -136,7 +140,7 @@ class Laplace(StateSpaceLikelihood):
         noisy = with_noise_by_row(system.replace(difference_var=sizes), series)
         noisy.values[len(system.values) :] = np.repeat(sizes[series], len(system.y))
         posterior = StatePosterior(noisy, history=False)
-        checks.require_distinct_terms(self.lowered, self.nobs, posterior)
+        checks.require_distinct_terms(self.system_map, self.nobs, posterior)
         return posterior.solution.count
 
     def value(self, theta: np.ndarray) -> float:
@@ -177,7 +181,7 @@ class Laplace(StateSpaceLikelihood):
         return self._clustered(np.nansum(self.log_densities(theta), axis=1), self.data.row_units())
 
     def n_diffuse(self, theta: np.ndarray) -> int:
-        return self.nobs - self._count(self.lowered.at(theta))
+        return self.nobs - self._count(self.system_map.at(theta))
 
     def warnings(self, theta: np.ndarray) -> list[str]:
         messages = super().warnings(theta)
@@ -189,7 +193,7 @@ class Laplace(StateSpaceLikelihood):
     def _shrunk(self, theta: np.ndarray) -> list[str]:
         """The coefficients that a first step towards the profile likelihood's moves by more than
         their errors. No combination of the states moves by more than the root of λ′Σλ errors."""
-        if not (n_constant := self.lowered.template.n_constant):
+        if not (n_constant := self.system_map.template.n_constant):
             return []
         with self.at_mode(theta) as approximation:
             tilt, system = approximation.tilt(), approximation.frozen()
@@ -203,7 +207,7 @@ class Laplace(StateSpaceLikelihood):
             for x in (system, system.replace(y=moved))
         )
         is_far = (tilted.mean - at_mode.mean)[0] ** 2 > at_mode.var[0]
-        plan = self.lowered.program.plan
+        plan = self.system_map.program.plan
         far = {state for state, x in zip(plan.constants, is_far, strict=True) if x}
         return [plan.block.coefficients[i] for i, j in plan.block.coefficient_map if j in far]
 
@@ -219,7 +223,7 @@ class Laplace(StateSpaceLikelihood):
         self._require_variation(False)
         starts = start_values(self.structure, self.densities, self._first, given)
         try:
-            self.lowered.point(starts.theta)
+            self.system_map.point(starts.theta)
         except Infeasible:
             if len(given) == len(starts.theta):
                 raise

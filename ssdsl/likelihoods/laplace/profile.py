@@ -41,13 +41,13 @@ class ProfileApproximation(Approximation):
 
     def __init__(
         self,
-        lowered: SystemMap,
+        system_map: SystemMap,
         densities: list[SeriesDensity],
         first: First,
         solver: Callable[[NumericSystem], Disturbances],
         n_tangents: int,
     ) -> None:
-        super().__init__(lowered, densities, first, solver, n_tangents)
+        super().__init__(system_map, densities, first, solver, n_tangents)
         whole = self.whole = self.point.system
         self._joint = (
             SparseDisturbances(whole) if is_sparse(whole) else SolvedDisturbances(whole, None)

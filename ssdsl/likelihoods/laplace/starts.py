@@ -28,8 +28,8 @@ def neutral(space: Space) -> np.ndarray:
     return inside(np.ones(len(space.params)), space)
 
 
-def first_signals(lowered: SystemMap, densities: list[SeriesDensity]) -> First:
-    theta = neutral(lowered.structure.space)
+def first_signals(system_map: SystemMap, densities: list[SeriesDensity]) -> First:
+    theta = neutral(system_map.structure.space)
     for density in densities:
         density.require_valid(theta, density.seen)
     signals = [density.first_signals(theta) for density in densities]
@@ -37,7 +37,7 @@ def first_signals(lowered: SystemMap, densities: list[SeriesDensity]) -> First:
     y = working_data(densities, signals, theta)
     changes = variance_of_changes(y)
     # A shared state has a series of its own, which takes the scale of one that it enters.
-    given = lowered.stream.difference_var
+    given = system_map.stream.difference_var
     sizes = changes[[given.tolist().index(x) for x in given[len(changes) :]]]
     return First(signals, np.array(is_concave), np.append(changes, sizes))
 

@@ -57,15 +57,15 @@ class CompiledSwitching(StandIn, CompiledObjective):
         super().__init__(exact)
         self._likelihood, self._scheme = exact, scheme
         self.cost = len(scheme.labels) ** 2 * filter_cost(
-            exact.lowered.template, len(self.space.params)
+            exact.system_map.template, len(self.space.params)
         )
 
     def compiled(self) -> AbstractContextManager[tuple[Evaluator, Call]]:
         return _memory(self._likelihood).borrowed(self._new_task)
 
     def _new_task(self) -> tuple[Evaluator, Call]:
-        scheme, lowered, n = self._scheme, self._likelihood.lowered, len(self.space.params)
-        evaluator, lowering = new_evaluator(n), lowered.compiled_lowering(lowered.template, n)
+        scheme, system_map, n = self._scheme, self._likelihood.system_map, len(self.space.params)
+        evaluator, lowering = new_evaluator(n), system_map.compiled_lowering(system_map.template, n)
         lowering.with_tangents, correction = True, self._likelihood.correction
         run = new_multistate(
             lowering.system, len(scheme.labels), scheme.memory, evaluator.information

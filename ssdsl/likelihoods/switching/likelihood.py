@@ -40,8 +40,8 @@ class SwitchingLikelihood(StateSpaceLikelihood):
         return Gaussian(self.scheme.base, self.data, self.backend, "diffuse")
 
     @cached_property
-    def lowered(self) -> SystemMap:
-        plan, block = self._plain.lowered.program.plan, self.scheme.base.block
+    def system_map(self) -> SystemMap:
+        plan, block = self._plain.system_map.program.plan, self.scheme.base.block
         require_no_levels(block, "Switching")
         if self.structure.variation:
             raise ModelError("A switching model cannot have parameters that vary by unit.")
@@ -59,11 +59,11 @@ class SwitchingLikelihood(StateSpaceLikelihood):
                 f"With spans, the measurement equation cannot switch, as {listing(names)} makes "
                 "it. Variances and the state equation can."
             )
-        return self._plain.lowered
+        return self._plain.system_map
 
     @property
     def has_information(self) -> bool:  # type: ignore[override]
-        return self.lowered.is_compiled and self.scheme.tape.is_compiled
+        return self.system_map.is_compiled and self.scheme.tape.is_compiled
 
     def approximations(self) -> Iterator[Objective]:
         if self.has_information:
@@ -71,7 +71,7 @@ class SwitchingLikelihood(StateSpaceLikelihood):
 
     def posterior(self, theta: np.ndarray) -> SwitchingPosterior:
         """The filter's run, or an error that says why there is none."""
-        posterior = self.continued(theta, None, self.lowered)
+        posterior = self.continued(theta, None, self.system_map)
         if posterior.run.n_diffuse.sum() < len(posterior.run.scale) or not self.nobs:
             self._plain.solved(posterior.system)  # it names a state that the data leave open
         return posterior
@@ -105,7 +105,7 @@ class SwitchingLikelihood(StateSpaceLikelihood):
 
     def system_at(self, theta: np.ndarray) -> NumericSystem:
         """X is the same in every regime, so the first one serves."""
-        return self.lowered.at(self.scheme.regimes_at(theta)[0])
+        return self.system_map.at(self.scheme.regimes_at(theta)[0])
 
     def value(self, theta: np.ndarray) -> float:
         return self.posterior(theta).loglike + (self.log_gram(theta) / 2 if self.correction else 0)
@@ -129,7 +129,7 @@ class SwitchingLikelihood(StateSpaceLikelihood):
         )
 
     def _new_starts(self, given: Given) -> Starts:
-        n_diffuse, n_params = len(self.lowered.effect_names()), len(self.space.params)
+        n_diffuse, n_params = len(self.system_map.effect_names()), len(self.space.params)
         if self.nobs < n_diffuse + n_params:
             raise DataError(
                 f"Too few observations: {self.nobs}, for {n_diffuse} diffuse states and "

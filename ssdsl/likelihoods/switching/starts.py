@@ -50,7 +50,9 @@ def _base_starts(plain: Gaussian) -> Starts:
     starts, ratios = base_values(plain.structure, plain.data, {}), []
     if at := roles_of(plain.structure).locations:
         starts = with_best_locations(plain.on_filter, starts, at)
-    for column, variance in zip(plain.data.y.T, plain.lowered.stream.difference_var, strict=True):
+    for column, variance in zip(
+        plain.data.y.T, plain.system_map.stream.difference_var, strict=True
+    ):
         if len(changes := np.diff(column[column == column])) > 4:
             usual = (_MAD_TO_SD * np.median(np.abs(changes - np.median(changes)))) ** 2
             ratios += [usual / variance] if usual > 1e-20 * variance else []

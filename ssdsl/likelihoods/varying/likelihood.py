@@ -54,9 +54,9 @@ class Varying(StateSpaceLikelihood):
             )
         structure.block.require_gaussian("`vary`")
         require_no_levels(structure.block, "`vary`")
-        if shared := self._pooled.lowered.program.plan.shared:
+        if shared := self._pooled.system_map.program.plan.shared:
             names = listing(
-                self._pooled.lowered.program.plan.block.states[i] for i in sorted(shared)
+                self._pooled.system_map.program.plan.block.states[i] for i in sorted(shared)
             )
             raise ModelError(f"`vary` needs independent units, but they share {names}.")
 
@@ -139,7 +139,7 @@ class Varying(StateSpaceLikelihood):
 
     @property
     def n_common(self) -> int:
-        return len(self._pooled.lowered.program.plan.constants)
+        return len(self._pooled.system_map.program.plan.constants)
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
@@ -188,7 +188,7 @@ class Varying(StateSpaceLikelihood):
         return _NearTheMaximum(self.space, theta, scale, power)
 
     @cached_property
-    def lowered(self) -> SystemMap:
+    def system_map(self) -> SystemMap:
         return with_deviations(
             self.structure,
             self.data,
@@ -196,7 +196,7 @@ class Varying(StateSpaceLikelihood):
         )
 
     def system_at(self, theta: np.ndarray) -> NumericSystem:
-        return self._pooled.lowered.at(self._of_median(theta))
+        return self._pooled.system_map.at(self._of_median(theta))
 
     def nodes(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For every unit, its deviations at each node, and their log prior and posterior weights.

@@ -50,7 +50,8 @@ def hermite_rule(n_nodes: int, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Quadrature:
-    """It has one owner, and begins each search for modes and coefficients where the last ended."""
+    """Adaptive Gauss–Hermite quadrature over each unit's parameters. Each search for the modes and
+    coefficients begins where the last ended, so one caller uses it at a time."""
 
     def __init__(
         self, structure: Structure, data: Observations, coefficients: np.ndarray, scales: np.ndarray

@@ -38,16 +38,18 @@ def _of_one_unit(structure: Structure) -> Structure:
     d = sparse.add(block.d, sparse.product(block.Z, values))
     whole = attrs.evolve(block, d=d, c=sparse.add(block.c, sparse.product(block.T, values)))
     parts = {
-        name: sparse.submatrix(getattr(whole, name), *map(axes.get, x)) for name, x in AXES.items()
-    }  # type: ignore[arg-type]
+        name: sparse.submatrix(getattr(whole, name), axes[x[0]], axes[x[1]])
+        for name, x in AXES.items()
+    }
     states, starts = (tuple(each[i] for i in kept) for each in (block.states, block.starts))
     reduced = Block(states, block.series, starts, **parts, constraints=block.constraints)  # type: ignore[arg-type]
     median, free = structure.of_median_unit.space, space_for(list(values.values()))
-    joined = {
-        name: np.append(getattr(median, name), getattr(free, name)) for name in ("lower", "upper")
-    }
     space = attrs.evolve(
-        median, params=median.params + free.params, names=median.names + free.names, **joined
+        median,
+        params=median.params + free.params,
+        names=median.names + free.names,
+        lower=np.append(median.lower, free.lower),
+        upper=np.append(median.upper, free.upper),
     )
     return Structure(reduced.as_term("the unit"), timed=structure.timed).with_space(space)
 
@@ -85,7 +87,7 @@ class Units:
         self.numbers = np.flatnonzero(counts)
         self._each = [
             Gaussian(own, of_unit(data, unit), "kalman", own.default_likelihood)
-            for unit in self.numbers
+            for unit in self.numbers.tolist()
         ]
         self._batch: _Batch | None = None
         filters = [x for x in map(on_all_states, self._each) if x is not None]

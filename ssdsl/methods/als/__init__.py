@@ -196,7 +196,7 @@ def _region(likelihood: Gaussian, starts: Starts, nonnegative: bool) -> Region:
     if not nonnegative:
         return Region(starts).with_negative_variances()
     program = program_of(likelihood.structure, DataShape())
-    return Region(starts, likelihood.lowered if program.bounds or program.joint_blocks else None)
+    return Region(starts, likelihood.system_map if program.bounds or program.joint_blocks else None)
 
 
 def _fixed_weights(matcher: Matcher, w: np.ndarray, options: ALS) -> Weights | None:

@@ -11,7 +11,7 @@ of a few harmonics, are so close that the taper's leakage drowns what is left be
 import attrs
 import numpy as np
 
-from ssdsl.compiled import Array, kernel
+from ssdsl.compiled import Cube, Indices, Matrix, kernel
 from ssdsl.linalg import least_squares
 from ssdsl.methods.als.matching import Matcher
 from ssdsl.methods.als.sampling import Weights, taper_length, without_gaps
@@ -137,7 +137,7 @@ def _excess_squares(gamma: np.ndarray, w: np.ndarray, outer: int) -> float:
 
 
 @kernel
-def _covariances(gamma: Array, seen: Array, band: Array) -> None:
+def _covariances(gamma: Cube, seen: Indices, band: Matrix) -> None:
     """The band of the covariance matrix of the cells `seen`, which count period by period."""
     p = gamma.shape[1]
     for c in range(len(band)):

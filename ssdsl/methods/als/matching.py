@@ -147,7 +147,13 @@ class Matcher:
 
 @kernel
 def _next_share(
-    gamma: Array, target: Array, places: Array, shrink: Array, L: Array, moves: Array, share: float
+    gamma: Cube,
+    target: Cube,
+    places: Indices,
+    shrink: Vector,
+    L: Matrix,
+    moves: Matrix,
+    share: float,
 ) -> tuple[float, float]:
     """How far the moments move from `gamma` to `target`, in standard errors by the root L of Ω,
     and the share of that move to take. The first row of `moves` keeps it for the next round."""
@@ -204,7 +210,7 @@ def _set_gamma(work: _Rounds, scales: Array, theta: Array, gamma: Array) -> None
 
 @kernel
 def _run(
-    work: _Rounds, optimiser: Optimiser, regression: Array, scales: Array, theta: Array
+    work: _Rounds, optimiser: Optimiser, regression: Matrix, scales: Matrix, theta: Vector
 ) -> tuple[float, float]:
     """`Matcher._iterated` for a linear model. Gives the distance and the size of the last move."""
     gamma, target, L = work.gamma, work.target, work.root

@@ -7,7 +7,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from ssdsl.compiled import Array, kernel, routine
+from ssdsl.compiled import Array, Matrix, Vector, kernel, routine
 from ssdsl.errors import Infeasible
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.methods.als.sampling import dot
@@ -17,7 +17,7 @@ from ssdsl.optimize.newton import GOING, Optimiser, iterate, new_optimiser
 from ssdsl.optimize.objective import Evaluation, Objective, Optimum
 from ssdsl.optimize.pieces import Cholesky
 from ssdsl.optimize.starts import Starts
-from ssdsl.symbolic.constraints import Covariance
+from ssdsl.symbolic.constraints import CovarianceMatrix
 from ssdsl.workspace import Workspace
 
 _MOST_STEPS = 100  # one reaches the minimum, and each further one comes ten times nearer a bound
@@ -30,23 +30,23 @@ Residuals = Callable[[np.ndarray], tuple[np.ndarray, Callable[[], np.ndarray]]]
 
 @attrs.frozen(eq=False, slots=False)
 class Region:
-    """The parameter space of `starts`; with `lowered`, only where that system is valid too."""
+    """The parameter space of `starts`; with `system_map`, only where that system is valid too."""
 
     starts: Starts
-    lowered: SystemMap | None = None
+    system_map: SystemMap | None = None
 
     @cached_property
     def is_box(self) -> bool:
         """Whether the parameters' bounds are all that confines them."""
-        return self.lowered is None and not self.starts.space.constraints
+        return self.system_map is None and not self.starts.space.constraints
 
     def holds(self, theta: np.ndarray) -> bool:
         space = self.starts.space
         if not ((theta >= space.lower) & (theta <= space.upper)).all():
             return False
         try:
-            if self.lowered is not None:
-                self.lowered.at(theta)
+            if self.system_map is not None:
+                self.system_map.at(theta)
         except Infeasible:
             return False
         return self.starts.transform(False).admits(theta)
@@ -63,7 +63,7 @@ class Region:
         """The region in which variances may be negative, and covariance matrices indefinite."""
         space, lower = self.starts.space, self.starts.space.lower.copy()
         lower[[i for i in space.variances if lower[i] == 0]] = -np.inf
-        constraints = tuple(x for x in space.constraints if not isinstance(x, Covariance))
+        constraints = tuple(x for x in space.constraints if not isinstance(x, CovarianceMatrix))
         wider = attrs.evolve(space, lower=lower, constraints=constraints)
         return Region(attrs.evolve(self.starts, space=wider, ridges=()))
 
@@ -123,7 +123,7 @@ def _evaluate(opt: Optimiser, columns: Array) -> None:
 
 
 @kernel
-def bounded_least_squares(opt: Optimiser, columns: Array, theta: Array) -> float:
+def bounded_least_squares(opt: Optimiser, columns: Matrix, theta: Vector) -> float:
     """Moves θ to the minimum of |y − X θ|² within the optimiser's bounds, and gives that minimum.
     `columns` has those of X, and then y, as its rows."""
     for i in range(len(theta)):

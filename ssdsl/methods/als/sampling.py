@@ -189,7 +189,7 @@ class SampleMoments:
 
 
 @kernel
-def fill_band(work: Bartlett, gamma: Array) -> None:
+def fill_band(work: Bartlett, gamma: Cube) -> None:
     """Σᵤ γᵢₐ(u) γⱼᵦ(u − k + m) + γᵢᵦ(u + m) γⱼₐ(u − k), for the moments (k, i, j) and (m, a, b)."""
     cells, both, sums, band = work.cells, work.both, work.sums, work.band
     p, zero = gamma.shape[1], len(work.factors) - 1
@@ -246,7 +246,7 @@ def _cholesky(band: Array, ridge: float, least: float, root: Array) -> bool:
 
 
 @kernel
-def factorise(band: Array, root: Array) -> None:
+def factorise(band: Matrix, root: Matrix) -> None:
     """Sets `root` to the band of the Cholesky factor, with the least ridge that is safe."""
     largest, ridge = 0.0, _LEAST_RIDGE
     for c in range(len(band)):
@@ -273,7 +273,7 @@ def whiten(root: Array, x: Array) -> None:
 
 
 @kernel
-def _whiten_rows(root: Array, rows: Array) -> None:
+def _whiten_rows(root: Matrix, rows: Matrix) -> None:
     for row in range(len(rows)):
         whiten(root, rows[row])
 

@@ -193,7 +193,7 @@ class _Regressors:
         columns = np.zeros((self.count + 1, *likelihood.data.y.shape))
         if not self._cells:
             return columns
-        inputs = [likelihood.lowered.stream.column(u) for u in self._inputs]
+        inputs = [likelihood.system_map.stream.column(u) for u in self._inputs]
         for (k, i), values in zip(self._cells, self._values(np.zeros(0), inputs), strict=True):
             columns[k, :, i] = values
         return columns
@@ -238,12 +238,12 @@ class DifferencedSeries:
         if not self._states:
             return None
         likelihood = self._likelihood
-        constants = list(likelihood.lowered.program.plan.constants)
+        constants = list(likelihood.system_map.program.plan.constants)
         known = [k for k, state in enumerate(self._states) if state in constants]
         if not known:
             return None
         try:
-            common = likelihood.solved(likelihood.lowered.at(theta)).solution.estimates()[1]
+            common = likelihood.solved(likelihood.system_map.at(theta)).solution.estimates()[1]
         except Infeasible:
             return None
         w = self._w - sum(common[constants.index(self._states[k])] * self._X[k] for k in known)

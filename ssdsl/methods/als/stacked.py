@@ -118,13 +118,13 @@ def unweighted(
             f"Stacked ALS without weights needs a covariance that is linear in the parameters, "
             f"which {listing(names)} prevent. Fix them, or use weights='model'."
         )
-    if likelihood.lowered.program.plan.drifting:  # its traces lose their digits under much noise
+    if likelihood.system_map.program.plan.drifting:  # its traces lose their digits under much noise
         raise ModelError("Stacked ALS of a model with a shared process needs weights='model'.")
     space, starts = likelihood.structure.space, likelihood.starts(start)
-    valid = Region(starts, likelihood.lowered)
+    valid = Region(starts, likelihood.system_map)
     base = np.clip(0.0, space.lower, space.upper)
     base = base if valid.holds(base) else starts.theta
-    noise = float(likelihood.lowered.stream.difference_var.max())
+    noise = float(likelihood.system_map.stream.difference_var.max())
     for _ in range(_MOST_TENFOLDS):
         traces, forms = _with_noise(likelihood, noise, base)
         far_traces, far_forms = _with_noise(likelihood, 2 * noise, base)
@@ -147,8 +147,8 @@ def _with_noise(
     likelihood: Gaussian, noise: float, theta: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """tr(P Vᵢ) and y′P Vᵢ P y, where P weights by V(θ) + noise·I."""
-    lowered = likelihood.lowered
-    point = lowered.point(theta)
+    system_map = likelihood.system_map
+    point = system_map.point(theta)
     system, H = point.system, point.system.H.copy()
     rows = np.arange(len(system.y) if H["stride"].any() else 1)
     places = H["at"][:, None] + H["stride"][:, None] * rows

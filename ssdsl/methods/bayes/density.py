@@ -17,6 +17,7 @@ from ssdsl.compiled import (
     Call,
     Indices,
     Matrix,
+    Pointer,
     Struct,
     Vector,
     invoke,
@@ -183,7 +184,7 @@ class UnboundedDensity(contextlib.ExitStack):
 
 
 @kernel
-def _set_theta(memory: ChainMemory, z: Array) -> bool:
+def _set_theta(memory: ChainMemory, z: Vector) -> bool:
     """Sets θ, and tells whether it is valid. `z` may be a pointer, which has no length."""
     tape, evaluator, valid = memory.transform, memory.evaluator, True
     for i in range(len(memory.x)):
@@ -260,7 +261,7 @@ def _log_jacobian(memory: ChainMemory) -> float:
 
 
 @kernel
-def _add_priors(memory: ChainMemory, z: Array, gradient: Array, value: Array) -> int:
+def _add_priors(memory: ChainMemory, z: Vector, gradient: Vector, value: Vector) -> int:
     """Adds the priors and the Jacobians to the likelihood that the evaluator holds."""
     evaluator, weights, n = memory.evaluator, memory.weights, len(memory.x)
     memory.at_edge = not evaluator.value > -np.inf
@@ -291,7 +292,9 @@ def _add_priors(memory: ChainMemory, z: Array, gradient: Array, value: Array) ->
 
 
 @kernel
-def log_density(size: int, z: Array, gradient: Array, value: Array, memory: ChainMemory) -> int:
+def log_density(
+    size: int, z: Pointer, gradient: Pointer, value: Pointer, memory: ChainMemory
+) -> int:
     """`UnboundedDensity.evaluate`, with the arguments that nutpie passes to a C function."""
     if memory.stopped:
         return STOP
@@ -301,7 +304,7 @@ def log_density(size: int, z: Array, gradient: Array, value: Array, memory: Chai
 
 
 @kernel
-def record(size: int, n_kept: int, z: Array, kept: Array, memory: ChainMemory) -> int:
+def record(size: int, n_kept: int, z: Pointer, kept: Pointer, memory: ChainMemory) -> int:
     """Keeps the parameters of a draw, and whether its path ended at an edge, for nutpie."""
     _set_theta(memory, z)
     for i in range(len(memory.x)):

@@ -5,7 +5,6 @@ import ctypes
 import functools
 import importlib
 import math
-import os
 import warnings
 from collections.abc import Iterable, Sequence
 from concurrent import futures
@@ -13,17 +12,18 @@ from dataclasses import MISSING, fields
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
-from numba import types
 from numba.core.dispatcher import Dispatcher
 
+from ssdsl.compiled.kernels import kernel_address
 from ssdsl.errors import EstimationError, Infeasible, SSDSLError
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.bayes import density as kernels
-from ssdsl.methods.bayes.density import FINE, STOP, ChainMemory, Coordinates, UnboundedDensity
+from ssdsl.methods.bayes.density import FINE, STOP, Coordinates, UnboundedDensity
 from ssdsl.methods.bayes.priors import JointPrior
 from ssdsl.optimize.constants import SAME_HEIGHT
 from ssdsl.optimize.objective import Objective
 from ssdsl.optimize.progress import Progress
+from ssdsl.optimize.threads import worker_count
 
 _WARM_UP = 500  # draws in which a chain tunes its steps, and which are left out
 _ACCEPTANCE = (0.9, 0.99)  # rates that steps are tuned to; the second, only after a divergence
@@ -103,7 +103,7 @@ class Chains:
             densities = [stack.enter_context(UnboundedDensity(*parts)) for _ in range(n_chains)]
             # Python's lock would make several threads slower than one. No chain runs on this
             # thread, where nutpie would take Ctrl-C for a wish for fewer draws.
-            workers = os.cpu_count() if densities[0].is_compiled else 1
+            workers = worker_count() if densities[0].is_compiled else 1
             pool = stack.enter_context(futures.ThreadPoolExecutor(workers))
             for density in densities:
                 stack.callback(setattr, density.memory, "stopped", True)
@@ -172,8 +172,10 @@ class _Callbacks:
         self.error: BaseException | None = None
         self._alive = _LogDensity(self._log_density), _Record(self._record)
         self._addresses = [ctypes.cast(x, ctypes.c_void_p).value for x in self._alive]
-        if density.is_compiled and isinstance(kernels.record, Dispatcher):
-            self._addresses = [_address(kernels.log_density, 1, 3), _address(kernels.record, 2, 2)]
+        if isinstance(kernels.record, Dispatcher):  # or else compiling is off
+            self._addresses[1] = kernel_address(kernels.record)
+            if density.is_compiled:
+                self._addresses[0] = kernel_address(kernels.log_density)
 
     def _log_density(self, size: int, z: int, gradient: int, value: int, _: int) -> int:
         try:
@@ -210,11 +212,3 @@ class _Callbacks:
 
 def _doubles(address: int, size: int) -> np.ndarray:
     return np.ctypeslib.as_array((ctypes.c_double * size).from_address(address))
-
-
-@functools.cache
-def _address(kernel: Dispatcher, n_sizes: int, n_pointers: int) -> int:
-    """The address of a kernel as a C function of sizes, pointers and a chain's memory."""
-    arguments = [types.uintp] * n_sizes + [types.CPointer(types.float64)] * n_pointers
-    compiled = kernel.get_compile_result(types.int64(*arguments, ChainMemory._numba_type_))
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_cfunc_wrapper_name)

@@ -12,7 +12,7 @@ import sympy as sp
 from ssdsl.compiled.machine import ABS, EXP, LOG
 from ssdsl.errors import ModelError, hint
 from ssdsl.optimize.constants import DIFFERENCE
-from ssdsl.symbolic.constraints import Covariance, Stable
+from ssdsl.symbolic.constraints import CovarianceMatrix, Stable
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.tape import Tape, Traced
 
@@ -188,7 +188,7 @@ def implied_bounds(space: Space) -> tuple[np.ndarray, np.ndarray]:
 def covariances(space: Space) -> dict[int, tuple[sp.Expr, sp.Expr]]:
     """The parameters that are covariances, each with its two variances."""
     variances = {}
-    for matrix in (x for x in space.constraints if isinstance(x, Covariance)):
+    for matrix in (x for x in space.constraints if isinstance(x, CovarianceMatrix)):
         value = dict(zip(matrix.cells, matrix.values, strict=True))
         for (i, j), x in value.items():
             at, ends = space.positions([x]), (value[i, i], value[j, j])

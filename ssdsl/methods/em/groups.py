@@ -12,7 +12,7 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.optimize.starts import inside
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.constraints import Covariance, Stable
+from ssdsl.symbolic.constraints import CovarianceMatrix, Stable
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import params_in
@@ -97,7 +97,7 @@ class ParameterGroups:
 
     def _free_blocks(self) -> Iterator[list[int]]:
         """The lower triangles of the free covariance matrices that share no entry with another."""
-        matrices = [x for x in self.space.constraints if isinstance(x, Covariance)]
+        matrices = [x for x in self.space.constraints if isinstance(x, CovarianceMatrix)]
         for matrix in matrices:
             at = self.space.positions(matrix.values)
             overlaps = any({*matrix.values} & {*x.values} for x in matrices if x != matrix)

@@ -31,20 +31,20 @@ class ClosedForms:
     """The closed-form M-steps of one likelihood."""
 
     def __init__(self, likelihood: Gaussian) -> None:
-        self._likelihood, self._occasions = likelihood, _occasions_in(likelihood.lowered)
+        self._likelihood, self._occasions = likelihood, _occasions_in(likelihood.system_map)
         self.groups = groups_of(likelihood.structure, shape_of(likelihood.data))
         self._counts = self._count_disturbances()
 
     def _count_disturbances(self) -> np.ndarray:
         """For each variance, the number of disturbances that it scales in these data."""
-        groups, lowered = self.groups, self._likelihood.lowered
+        groups, system_map = self.groups, self._likelihood.system_map
         counts = np.zeros(len(groups.generic))
         is_loaded = np.ones(len(groups.disturbances), bool)
-        if lowered.columns:  # an input may switch a disturbance off in some rows
-            is_loaded = groups.loadings(groups.generic, lowered.columns) != 0
+        if system_map.columns:  # an input may switch a disturbance off in some rows
+            is_loaded = groups.loadings(groups.generic, system_map.columns) != 0
         for disturbances, by_row in zip(groups.disturbances, is_loaded, strict=True):
             rows, _, counted = self._occasions[disturbances.equation]
-            active = np.broadcast_to(by_row, lowered.n_rows)[rows] & counted[:, disturbances.row]
+            active = np.broadcast_to(by_row, system_map.n_rows)[rows] & counted[:, disturbances.row]
             counts[disturbances.param] += disturbances.number * active.sum()
         return np.maximum(counts, 1)
 
@@ -62,7 +62,7 @@ class ClosedForms:
 
     def _information(self, theta: np.ndarray) -> np.ndarray:
         likelihood = self._likelihood
-        system, inputs = likelihood.lowered.at(theta), likelihood.lowered.columns
+        system, inputs = likelihood.system_map.at(theta), likelihood.system_map.columns
         if likelihood.kind == "profile":
             system = at_estimates(system, likelihood.solved(system).solution)
         states = likelihood.solved(system, True).smoothed.states
@@ -90,10 +90,10 @@ class _Occasions(NamedTuple):
     counted: np.ndarray  # (occasions, states or series): which are part of the complete data
 
 
-def _occasions_in(lowered: SystemMap) -> dict[str, _Occasions]:
+def _occasions_in(system_map: SystemMap) -> dict[str, _Occasions]:
     """Missing cells are no part of the complete data, nor are states outside their own unit."""
-    stream, plan = lowered.stream, lowered.program.plan
-    rows, starts = np.arange(lowered.n_rows), stream.periods[:-1]
+    stream, plan = system_map.stream, system_map.program.plan
+    rows, starts = np.arange(system_map.n_rows), stream.periods[:-1]
     is_shared = np.array([state in plan.shared for state in plan.states], bool)
     in_unit = is_shared == (starts >= stream.n_given)[:, None]
     first = stream.units[:-1]

@@ -34,7 +34,7 @@ _BINS = 40
 
 def diagnostics(signals: Signals) -> Figure:
     """Residuals over time, their histogram, QQ plot and correlogram; a row for each series."""
-    data, columns = signals.data, residuals.standardized(signals).T
+    data, columns = signals.data, residuals.standardized(signals.innovations()).T
     require_testable(columns)
     testable = [at for at, column in enumerate(columns) if is_testable(column)]
     shown, several = testable[:MOST_SERIES], len(columns) > 1

@@ -25,7 +25,7 @@ _GIVEN = -1  # the key of an equation's constant term
 
 
 @attrs.frozen(eq=False)
-class Dynamics:
+class StochasticPart:
     """x[t] = T x[t-1] + e[t] and y[t] = Z x[t], where x ends with each term's measurement noise."""
 
     T: Sparse
@@ -49,7 +49,7 @@ class Dynamics:
         loaded = [j for i, j in self.Z if i == series]
         return sorted(sparse.reachable(loaded, sparse.transpose(self.T)))
 
-    def independent_parts(self) -> Iterator["Dynamics"]:
+    def independent_parts(self) -> Iterator["StochasticPart"]:
         """The systems whose signals add up to y, and that neither drive nor covary with another."""
         groups = sparse.linked_groups(list(self.owners), [*self.T, *self.cov])
         place = {state: at for at, group in enumerate(groups) for state in group}
@@ -60,10 +60,10 @@ class Dynamics:
         for group, (T, Z, cov) in zip(groups, matrices, strict=True):
             if Z:
                 owners = {state: self.owners[state] for state in group}
-                yield Dynamics(T, Z, cov, owners, self.started.intersection(group))
+                yield StochasticPart(T, Z, cov, owners, self.started.intersection(group))
 
 
-def dynamics_of(block: Block, refusal: str = _NO_MOMENTS) -> Dynamics:
+def dynamics_of(block: Block, refusal: str = _NO_MOMENTS) -> StochasticPart:
     """A block without its regression effects, and with its measurement noise as states.
 
     `refusal` is the message, with a place for the cause, if the matrices vary over time.
@@ -84,7 +84,7 @@ def dynamics_of(block: Block, refusal: str = _NO_MOMENTS) -> Dynamics:
         for (state, j), x in term.S.items():
             cov[state, noise[j]] = cov[noise[j], state] = x
     started = frozenset(range(block.n_states)) - effects - set(block.starting(Start.STATIONARY))
-    dynamics = Dynamics(T, Z, cov, owners, started, tuple(sorted(effects)))
+    dynamics = StochasticPart(T, Z, cov, owners, started, tuple(sorted(effects)))
     _require_time_invariance(dynamics, block.n_states, refusal)
     return dynamics
 
@@ -98,7 +98,7 @@ def _regression_effects(block: Block) -> set[int]:
     return {j for j in coefficients - moving if block.T.get((j, j)) == 1}
 
 
-def _require_time_invariance(dynamics: Dynamics, n_states: int, refusal: str) -> None:
+def _require_time_invariance(dynamics: StochasticPart, n_states: int, refusal: str) -> None:
     for name, matrix in {"Z": dynamics.Z, "T": dynamics.T, "Q": dynamics.cov}.items():
         for (i, j), value in matrix.items():
             if inputs := inputs_in(value):

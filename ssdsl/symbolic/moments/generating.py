@@ -43,7 +43,12 @@ from ssdsl.symbolic.lags.polynomial import (
     tidy,
     whole_or_decimal,
 )
-from ssdsl.symbolic.moments.dynamics import Dynamics, common_denominator, dynamics_of, responses_of
+from ssdsl.symbolic.moments.dynamics import (
+    StochasticPart,
+    common_denominator,
+    dynamics_of,
+    responses_of,
+)
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import symbols_in
 
@@ -66,7 +71,7 @@ class GeneratingTerm:
     """
 
     cell: tuple[int, int]
-    part: Dynamics
+    part: StochasticPart
     left: LagFilter
     right: LagFilter
     numerator: Polynomial
@@ -79,7 +84,7 @@ class GeneratingFunction:
     The function of the differenced series w is that sum times operator(L) operator(1/L).
     """
 
-    dynamics: Dynamics
+    dynamics: StochasticPart
     algebra: Algebra
     rounded: bool  # whether the model holds floats
     roots: UnitRoots
@@ -170,7 +175,7 @@ def _derived(block: Block) -> GeneratingFunction:
     return GeneratingFunction(dynamics, algebra, rounded, roots, factors, operator, tuple(pieces))
 
 
-def _filter(algebra: Algebra, part: Dynamics, series: int, rounded: bool) -> LagFilter:
+def _filter(algebra: Algebra, part: StochasticPart, series: int, rounded: bool) -> LagFilter:
     loadings = {j: x for (i, j), x in part.Z.items() if i == series}
     shocked = {i for i, _ in part.cov}
     responses = responses_of(algebra, part.T, loadings)
@@ -209,7 +214,7 @@ def _lowest_terms(
 
 
 def _pieces(
-    algebra: Algebra, part: Dynamics, filters: Mapping[int, LagFilter]
+    algebra: Algebra, part: StochasticPart, filters: Mapping[int, LagFilter]
 ) -> Iterator[GeneratingTerm]:
     # Fractions are exact, which only the cancelling of monomials needs, and they grow long.
     is_numeric = not any(map(symbols_in, part.entries))

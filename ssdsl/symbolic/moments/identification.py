@@ -16,7 +16,7 @@ from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.moments.dynamics import Dynamics, dynamics_of
+from ssdsl.symbolic.moments.dynamics import StochasticPart, dynamics_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.stability import can_be_stable
 from ssdsl.symbolic.symbols import Param, symbols_in
@@ -121,7 +121,7 @@ class _Spectrum:
     G* is G′ at 1/z, so the function is rational, and z may leave the unit circle for a pole.
     """
 
-    def __init__(self, dynamics: Dynamics, params: Sequence[Param]) -> None:
+    def __init__(self, dynamics: StochasticPart, params: Sequence[Param]) -> None:
         self._dynamics, self._n_params = dynamics, len(params)
         distinct = {x: k for k, x in enumerate(dict.fromkeys(dynamics.entries))}
         self._function = Function(list(distinct), params)
