@@ -30,7 +30,7 @@ from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.auto.model import Auto
 from ssdsl.workflows.batch import FitOptions, job_for
 from ssdsl.workflows.batch_forecasts import Forecaster
-from ssdsl.workflows.optional import carried_to, with_optional_terms
+from ssdsl.workflows.optional import asks_to_drop, carried_to, with_optional_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -258,11 +258,15 @@ def _results(
         if refit or case is firsts[case.unit]:
             yield (fit := next(remaining).fit)
         else:
-            yield fit if isinstance(fit, Exception) else jobs.attempt(_carried, fit, case.past)
+            yield fit if isinstance(fit, Exception) else jobs.attempt(_carried, job, fit, case.past)
 
 
-def _carried(fit: Forecaster, past: Observations) -> Forecaster:
-    return fit._on(past) if isinstance(fit, AutoFit) else carried_to(fit, past)
+def _carried(job: jobs.ModelJob, fit: Forecaster, past: Observations) -> Forecaster:
+    """The first origin's estimates on a later past. A term comes in once the past determines it,
+    but what the user's `collinear="drop"` left out stays out, as in `update`."""
+    if isinstance(fit, AutoFit) or asks_to_drop(job.reader):
+        return fit._on(past)
+    return carried_to(fit, past)
 
 
 def _table(

@@ -39,6 +39,10 @@ def _optional(term: Part, has_constant: bool) -> Part:
     return term
 
 
+def asks_to_drop(model: Model) -> bool:
+    return any(isinstance(x, Regression) and x.collinear == "drop" for x in model._sum.terms)
+
+
 def carried_to(result: Result, rows: Observations) -> Result:
     """The result of other data at the same parameters. Coefficients are states, so one that was
     left out comes back if these data determine it."""
