@@ -222,7 +222,7 @@ def test_a_search_goes_along_a_bound_on_several_parameters(bound, edge):
     assert fit.std_errors["a"] == approx(on_edge.std_errors["a"], rel=1e-2)
 
 
-@pytest.mark.parametrize("unit", [1, -1000])
+@pytest.mark.parametrize("unit", [1, -1000, -0.001])
 def test_a_cointegrating_relation_is_found_without_start_values(unit):
     text = """gap = c - k*y; c = c[-1] + dc; y = y[-1] + dy; dc ~~ dy
               dc = mc + ac*gap[-1] + cc*dc[-1] + cy*dy[-1] + shock(vc)

@@ -18,7 +18,7 @@ TEXTS = [
     "y = x + shock(v); x = a*x[-1] + (1 - a)*x[-2] + b*u[-1] + shock(w); x ~~ c*y; 0 < a < 1",
     "y = b*y[+1] + k*x + m\nx = r*x[-1] - y/4 + e[-1]\ne = shock(v)\nk := exp(r)^2; start r=0.5",
     "d(x) = z; d(z) = -k*x - z + u + shock(q); y = x + shock(1); initial x = m + shock(2)",
-    "y = a*x + y[-1] + shock(1); x = 0.5*y + z[+2]; z = z[-4] + shock(v); a + v < 3",
+    "y = y[-1] - a*x + shock(1); x = 0.5*y + z[+2]; z = z[-4] + shock(v); a + v < 3",
     "y = y[-1] - a*z[-1] + shock(v); x = x[-1] + b + shock(1); z = y - k*x; k := 2*r; x ~~ y",
 ]
 PIECES = [
@@ -33,17 +33,23 @@ PIECES = [
     "start ",
 ]
 PIECES += ["1e308", "1e-300", "999", "0", "log(", "sqrt(", " "]
+ALIKE = [[*"xyzu"], [*"abkmqrvw01"], [*"+-"], [*"0124", "0.5", "999", "1e308", "1e-300"]]
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 2)), columns=["y", "u"])
 
 
 def mangled(rng):
+    """Half of the texts have only like tokens exchanged, and so get past the grammar."""
     tokens = re.findall(r"\w+\.?\d*|.", TEXTS[rng.integers(len(TEXTS))], re.DOTALL)
+    keeps_grammar = rng.random() < 0.5
     for _ in range(rng.integers(1, 4)):
-        at, other = rng.integers(len(tokens), size=2)
-        new = [[], [rng.choice(PIECES)], [tokens[other]], [tokens[at], rng.choice(PIECES)]]
-        if tokens[at][0].isalnum() and rng.random() < 0.7:  # a like token keeps the grammar
-            new = [[rng.choice([*"xyzuabv012", "0.5", "1e308", "1e-300", "999"])]]
-        tokens[at : at + 1] = new[rng.integers(len(new))]
+        if keeps_grammar:
+            like = ALIKE[rng.integers(len(ALIKE))]
+            at = rng.choice([i for i, token in enumerate(tokens) if token in like] or [0])
+            tokens[at] = rng.choice(like)
+        else:
+            at, other = rng.integers(len(tokens), size=2)
+            new = [[], [rng.choice(PIECES)], [tokens[other]], [tokens[at], rng.choice(PIECES)]]
+            tokens[at : at + 1] = new[rng.integers(len(new))]
     return "".join(tokens)
 
 
@@ -62,7 +68,8 @@ def is_accepted(text):
 
 def test_mangled_texts():
     rng = np.random.default_rng(0)
-    assert 15 < sum(is_accepted(mangled(rng)) for _ in range(250)) < 235
+    assert all(map(is_accepted, TEXTS))
+    assert 25 < sum(is_accepted(mangled(rng)) for _ in range(250)) < 225
 
 
 if __name__ == "__main__":

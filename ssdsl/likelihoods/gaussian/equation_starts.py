@@ -206,19 +206,36 @@ def common_trend_starts(
     at, y = [i for i in at if i not in given], data.y[~np.isnan(data.y).any(axis=1)]
     if not at or not 1 < block.n_series < len(y) or not (sizes := np.diff(y, axis=0).std(0)).all():
         return {}
-    (rows, columns), point = np.transpose(list(Z)), np.append(starts.theta, input_sizes)
-    function = _function(structure, tuple(Z.values()))
+    function, point = _function(structure, tuple(Z.values())), np.append(starts.theta, input_sizes)
+    rows, columns = np.transpose(list(Z))
+
+    def directions(entries: np.ndarray) -> np.ndarray:
+        """A Z for each column of `entries`, in units of the series' changes."""
+        matrices = np.zeros((block.n_series, columns.max() + 1, entries.shape[1]))
+        matrices[rows, columns] = entries / sizes[rows, None]
+        return matrices
+
+    first = directions(np.column_stack([function(point), function.jacobian(point)[:, at]]))
+    if not np.isfinite(first).all():
+        return {}
+    least = _NO_EFFECT * np.abs(first[..., 0]).max()
+    at = [*itertools.compress(at, np.abs(first[..., 1:]).max((0, 1)) * starts.scale[at] > least)]
     components = np.linalg.svd((y - y.mean(axis=0)) / sizes, full_matrices=False)[2]
-    for _ in range(_GAUSS_NEWTON_STEPS):
-        terms = np.zeros((block.n_series, columns.max() + 1, 1 + len(at)))  # Z, and its slopes
+    relations = components[np.linalg.matrix_rank(first[..., 0], least) :]
+    if not len(relations):
+        return {}
+
+    def share_in_relations(trials: np.ndarray) -> np.ndarray:
+        trends = directions(function(trials))
+        return (np.tensordot(relations, trends, 1) ** 2).sum((0, 1)) / (trends**2).sum((0, 1))
+
+    for i in at:  # a direction may hold 1/k, whose sign no local step can change
+        point[i] = nearest(space, point, i, share_in_relations)
+    for _ in range(_GAUSS_NEWTON_STEPS if at else 0):
         slopes = function.jacobian(point)[:, at] * starts.scale[at]
-        terms[rows, columns] = np.column_stack([function(point), slopes]) / sizes[rows, None]
-        if not np.isfinite(terms).all():
+        terms = np.tensordot(relations, directions(np.column_stack([function(point), slopes])), 1)
+        if not np.isfinite(terms := terms.reshape(-1, 1 + len(at))).all():
             return {}
-        terms[np.abs(terms) < _NO_EFFECT * np.abs(terms[..., 0]).max()] = 0
-        relations = components[np.linalg.matrix_rank(terms[..., 0]) :]
-        misses = np.tensordot(relations, terms, 1).reshape(-1, 1 + len(at))
-        point[at] -= np.linalg.lstsq(misses[:, 1:], misses[:, 0], _NO_EFFECT)[0] * starts.scale[at]
-    moved = np.abs(point[at] - starts.theta[at]) > _NO_EFFECT * starts.scale[at]
+        point[at] -= np.linalg.lstsq(terms[:, 1:], terms[:, 0], _NO_EFFECT)[0] * starts.scale[at]
     theta = inside(point[: len(space.params)], space)
-    return {i: theta[i] for i in itertools.compress(at, moved)}
+    return {i: theta[i] for i in at}
