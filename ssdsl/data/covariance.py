@@ -12,7 +12,8 @@ _ASYMMETRY = 1e-8  # in a correlation, that is only rounding
 
 
 class Covariance:
-    """A sample covariance matrix, as the data of an `SEM`.
+    """A sample covariance matrix, as the data of an `SEM`. A model with groups takes a mapping from
+    each group's label to its `Covariance`.
 
     Parameters
     ----------

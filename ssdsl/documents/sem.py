@@ -38,11 +38,8 @@ def write(model: SEM, likelihood: SEMLikelihood, document: Document) -> Document
 
 def read(document: Document) -> tuple[SEM, SEMLikelihood]:
     model = _to_model(document)
-    parts = (
-        model._specification,
-        model._numerics,
-        _to_sample(document["data"], model._specification),
-    )
+    sample = _to_sample(document["data"], model._specification)
+    parts = model._specification, model._numerics, sample
     if "weights" not in document:
         return model, SEMLikelihood(*parts)
     require(document["weights"] in get_args(Weighting), "weights")
@@ -125,10 +122,11 @@ def _from_sample(sample: Sample, form: Form) -> Document:
     saved: Document = {"index": plain.from_index(sample.index), "columns": columns}
     codes = {"groups": sample.groups, "clusters": sample.clusters}
     saved |= {name: x.tolist() for name, x in codes.items() if x is not None}
-    if sample.stands_for is None:
+    if not sample.stands_for:
         return saved
     has_means = INTERCEPT not in form.exogenous or sample.values[0, form.exogenous.index(INTERCEPT)]
-    return saved | {"moments": {"n": sample.stands_for, "means": bool(has_means)}}
+    counts = sample.stands_for[0] if sample.groups is None else [*sample.stands_for]
+    return saved | {"moments": {"n": counts, "means": bool(has_means)}}
 
 
 def _to_sample(saved: Document, specification: Specification) -> Sample:
@@ -141,10 +139,11 @@ def _to_sample(saved: Document, specification: Specification) -> Sample:
     values = read_sample(Specification((form,)), pd.DataFrame(columns))[1].values
     sample = Sample(values, index)
     if "moments" in saved:
-        require(typed(saved["moments"]["n"], int) > 1, "number of rows")
-        sample = standing_for(
-            form, sample, saved["moments"]["n"], typed(saved["moments"]["means"], bool)
-        )
+        moments = saved["moments"]
+        counts = tuple(typed(moments["n"], list)) if "groups" in saved else (moments["n"],)
+        require(len(counts) == len(specification.groups), "number of groups")
+        require(all(typed(n, int) > 1 for n in counts), "number of rows")
+        sample = standing_for(form, sample, counts, typed(moments["means"], bool))
     if script is not None and script.cluster is not None:
         sample = attrs.evolve(sample, clusters=plain.to_integers(saved["clusters"], len(index)))
     if script is None or script.group is None:

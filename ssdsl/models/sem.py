@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Literal, TypeAlias, overload
+from typing import Literal, overload
 
 import attrs
 import numpy as np
 import pandas as pd
 import sympy as sp
 
-from ssdsl.data import DataLike
 from ssdsl.data.covariance import Covariance
 from ssdsl.errors import ModelError, listing, require_count, warn
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
-from ssdsl.likelihoods.sem.sample import read_sample
+from ssdsl.likelihoods.sem.sample import SEMData, read_sample
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.methods import ALS, Method, MethodName, method_named
 from ssdsl.methods.bayes.posterior import PosteriorOptimum
@@ -30,8 +29,6 @@ from ssdsl.symbolic.printing import Labelled, aligned_latex
 from ssdsl.symbolic.sem import AXES, Form, Specification, read_form
 from ssdsl.symbolic.symbols import MatrixLike
 from ssdsl.symbolic.text.script import Script
-
-SEMData: TypeAlias = DataLike | Covariance
 
 _MOST_DRAWN = 10 * MAX_PERIODS  # rows times variables
 _LATEX_NAMES = ("B", r"\Gamma", r"\Lambda", r"\tau", r"\Sigma_\zeta", r"\Sigma_\varepsilon",
@@ -284,7 +281,7 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
         ----------
         frame : DataFrame or Covariance
             A row for each unit, with the observed and exogenous columns, in which NaN is missing;
-            or the moments of those rows.
+            or the moments of those rows. With groups, a mapping gives each label its `Covariance`.
         method : {"ml", "als", "bayes"}, ML, ALS or Bayes, optional
             The method, with or without options. The default is full-information maximum likelihood.
             Ordered indicators have only "als", which is then lavaan's WLSMV.

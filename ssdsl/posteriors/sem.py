@@ -179,7 +179,7 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
         }
         if form.thresholds:
             facts["Variables"] += f"; {len(form.thresholds)} are ordered"
-        if likelihood.sample.stands_for is not None:
+        if likelihood.sample.stands_for:
             facts["Rows"] += ", known by their moments"
         if likelihood.sample.clusters is not None:
             facts["Clusters"] = str(len(np.unique(likelihood.sample.clusters.clip(0))))

@@ -101,8 +101,7 @@ def _srmr(group: GroupLikelihood, theta: np.ndarray, sample: ImpliedRegression |
 def matched_indices(likelihood: MatchedSEM, theta: np.ndarray) -> dict[str, float]:
     """The indices after ALS: from the sum of squares, and then from its scaled and shifted test.
     That sum is no χ² unless its weights are the sample's, so it has no p-value of its own."""
-    whitened = likelihood.whitened(theta, likelihood.weights(theta))
-    test = whitened.test(whitened.misfit @ whitened.misfit, whitened.jacobian)
+    test = likelihood.whitened(theta, likelihood.weights(theta)).test()
     counts, df = np.array([x.n_rows for x in likelihood.statistics]), test.scaled.df
     srmr = np.average(_matched_srmr(likelihood, theta), weights=counts)
     indices = dict.fromkeys([*_NAMES, "aic", "bic"], math.nan)
@@ -110,7 +109,7 @@ def matched_indices(likelihood: MatchedSEM, theta: np.ndarray) -> dict[str, floa
     indices.update(scaling=test.scaling, p_value_scaled=test.scaled.p_value)
     if df < 0:
         return indices
-    worst, plain = _matched_baseline(likelihood, theta, whitened), chi_square(test.statistic, df)
+    worst, plain = _matched_baseline(likelihood), chi_square(test.statistic, df)
     indices |= _incremental(plain, chi_square(worst.statistic, worst.scaled.df))
     indices |= _rmsea(plain, counts.mean() - 1)
     if df and likelihood.weighting == "sample":
@@ -119,19 +118,19 @@ def matched_indices(likelihood: MatchedSEM, theta: np.ndarray) -> dict[str, floa
     return indices | {f"{name}_scaled": value for name, value in scaled.items()}
 
 
-def _matched_baseline(likelihood: MatchedSEM, theta: np.ndarray, whitened: Whitened) -> ScaledTest:
-    """The test of the model whose columns are uncorrelated given x, with the same weights."""
+def _matched_baseline(likelihood: MatchedSEM) -> ScaledTest:
+    """The test of the model whose columns are uncorrelated given x."""
     from scipy.linalg import block_diag
 
-    blocks, targets = [], []
-    for k, W in enumerate(likelihood.weights(theta)):
+    blocks, targets, weights = [], [], likelihood.baseline_weights()
+    for k, W in enumerate(weights):
         layout, sample = layout_of(likelihood.parts[k].numeric), likelihood.statistics[k]
         is_free = (layout.second < 0) | (layout.first == layout.second)
         blocks.append(basis_of(W @ np.eye(len(sample.values))[:, is_free[sample.places]]))
         targets.append(W @ np.where(is_free[sample.places], 0, sample.values))
     basis, target = block_diag(*blocks), np.concatenate(targets)
     misfit = target - basis @ (basis.T @ target)
-    return whitened.test(misfit @ misfit, basis)
+    return Whitened(misfit, basis, likelihood.whitened_covs(weights)).test()
 
 
 def _matched_srmr(likelihood: MatchedSEM, theta: np.ndarray) -> list[float]:

@@ -234,6 +234,11 @@ class Specification:
             return self
         return self.script.specification(groups or known, coding)
 
+    @property
+    def margins(self) -> list[sp.Expr]:
+        """The amount by which each inequality holds, which is negative if it is broken."""
+        return [x.values[0] for x in self.inequalities]
+
     @cached_property
     def space(self) -> Space:
         if len(self.forms) == 1:

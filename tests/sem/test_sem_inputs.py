@@ -17,6 +17,10 @@ NAMES = ["x4", "x5", "x6", "x1"]
 TEXT = "f =~ x4 + x5 + x6 + x1"
 ITEMS = PUPILS.assign(**{x: pd.qcut(PUPILS[x], 3, labels=False) for x in NAMES})
 COV = PUPILS[NAMES].cov()
+BY_SCHOOL = {
+    school: ss.Covariance(rows.cov(), len(rows), rows.mean())
+    for school, rows in PUPILS[[*NAMES, "age"]].groupby(PUPILS.school, sort=False)
+}
 KEPT = Path(__file__).parents[1] / "storage/kept"
 read = ss.SEM.from_text
 
@@ -97,6 +101,35 @@ def test_one_triangle_in_any_order_for_any_number_of_rows():
     assert huge.indices.chi2 / 10**9 == approx(plain.indices.chi2 / 301, rel=1e-5)
 
 
+def test_a_covariance_for_each_group_gives_the_fit_of_its_rows(tmp_path):
+    sem = read(TEXT + "; f ~ age", "school", ["loadings", "intercepts"])
+    rows, moments = sem.fit(PUPILS), sem.fit(BY_SCHOOL)
+    moments.save(tmp_path / "fit.json")
+    for fit in (moments, ss.load(tmp_path / "fit.json")):
+        pd.testing.assert_frame_equal(fit.table, rows.table, atol=1e-4)
+        assert fit.indices.tolist() == approx(rows.indices.tolist(), rel=1e-5)
+    backwards = dict(reversed(BY_SCHOOL.items()))
+    assert rows.model.loglike(backwards, rows.params) == approx(rows.loglike)
+
+
+def test_the_baseline_of_normal_weights_has_its_own():
+    """With them, independent columns miss by n times the sum of the squared correlations."""
+    indices = read(TEXT + " + x9").fit(PUPILS, "als").indices
+    worst = 301 * np.sum(np.tril(PUPILS[[*NAMES, "x9"]].corr(), -1) ** 2)
+    assert indices.cfi == approx(1 - (indices.chi2 - 5) / (worst - 10))
+
+
+def test_modifications_move_along_a_singular_covariance():
+    """Two factors that end with a correlation of 1 are one factor."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        two = read("f =~ x1 + x4 + x7; g =~ x3 + x5 + x8").fit(PUPILS)
+    one = read("f =~ x1 + x4 + x7 + x3 + x5 + x8").fit(PUPILS)
+    assert two.loglike == approx(one.loglike)
+    expected, found = (x.modifications().set_index("path").statistic for x in (one, two))
+    assert found[expected.index].tolist() == approx(expected.tolist(), rel=1e-3, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("text", "columns", "message"),
     [
@@ -141,7 +174,12 @@ def test_bad_items(text, columns, message):
         (lambda: ss.Covariance(COV, 301, {"x4": 1}), "no value for 'x5'"),
         (lambda: read(TEXT).fit(ss.Covariance(COV, 4)), "more rows"),
         (lambda: read(TEXT + "; f ~ 1").fit(ss.Covariance(COV, 301)), "a `mean`"),
-        (lambda: read(TEXT, "school").fit(ss.Covariance(COV, 301)), "needs the rows"),
+        (lambda: read(TEXT, "school").fit(ss.Covariance(COV, 301)), "a mapping"),
+        (lambda: read(TEXT).fit(BY_SCHOOL), "a mapping"),
+        (lambda: read(TEXT, "school").fit(BY_SCHOOL | {"new": COV}), "each needs"),
+        (lambda: read(TEXT, "school").fit(BY_SCHOOL | {"new": ss.Covariance(COV, 9)}), "of none"),
+        (lambda: read(TEXT, "school", ["means"]).fit({"a": ss.Covariance(COV, 9)}), "a `mean`"),
+        (lambda: read(TEXT, cluster="age").fit(ss.Covariance(COV, 301)), "needs the rows"),
         (lambda: read(TEXT).fit(ss.Covariance(COV, 301)).scores(), "has no rows"),
         (lambda: read(TEXT).fit(ss.Covariance(COV, 301)).cov("sandwich"), "has no rows"),
     ],

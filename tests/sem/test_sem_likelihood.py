@@ -12,6 +12,8 @@ from scipy.stats import multivariate_normal
 
 import ssdsl as ss
 from ssdsl import Input, Param
+from ssdsl.errors import Infeasible
+from ssdsl.optimize.objective import CompiledObjective
 
 a, b, g, k, v, s = (Param(name) for name in "abgkvs")
 PARAMS = {"a": 0.4, "b": -0.7, "g": 1.2, "k": 0.8, "v": 0.9, "s": 0.2}
@@ -198,3 +200,18 @@ def test_hessian_in_closed_form_away_from_the_maximum(group):
         for step in 1e-5 * np.eye(len(theta))
     ]
     assert next(exact.approximations()).hessian(theta) == approx(np.array(differences), abs=1e-6)
+
+
+def test_one_kernel_sums_the_groups_and_keeps_the_inequalities():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(60, 3)), columns=[*"pqr"])
+    frame = frame.mask(rng.random(frame.shape) < 0.1).assign(third=[0, 1, 2] * 20)
+    sem = ss.SEM.from_text("f =~ p + a*q + c(b, 1, d)*r; d == exp(b); a^2 < 1", "third")
+    exact = sem._likelihood(frame)[1]
+    quick, theta = next(exact.approximations()), rng.uniform(0.3, 0.9, len(exact.space.params))
+    assert isinstance(quick, CompiledObjective)
+    assert quick.value(theta) == approx(exact.value(theta))
+    assert quick.evaluate(theta).gradient == approx(exact.evaluate(theta).gradient)
+    theta[exact.space.names.index("a")] = 1.1
+    with pytest.raises(Infeasible):
+        quick.value(theta)

@@ -1,4 +1,4 @@
-"""One group's likelihood as a kernel, for Fisher scoring that never returns to Python.
+"""An SEM's likelihood as a kernel, so that neither a search nor a sampler returns to Python.
 
 Over all the variables v = (η, y), the equations are v = A v + E x + u, with Var u = Ω. So for
 F = (I − A)⁻¹, Var v = F Ω F′ and E v = F E x. Any one entry moves the moments by
@@ -9,11 +9,11 @@ where a is the column of F for the entry's equation. For a path, b is the covari
 with v, and d′x is that source's mean. For an entry of Ω, b is a column of F and d is zero.
 
 The data come as a triangular root for each pattern of missing cells, whatever the number of rows.
+Groups have the same variables, so they take turns in one memory.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -39,23 +39,15 @@ from ssdsl.compiled import (
 from ssdsl.compiled.machine import Machine
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.sem.group import GroupLikelihood
-from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, ERRORS, PATH, Numeric
-from ssdsl.likelihoods.sem.sample import Batch
+from ssdsl.likelihoods.sem.numeric import EFFECT, PATH, ParameterTerms
 from ssdsl.optimize.hessian import Curved
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
 from ssdsl.optimize.starts import Starts
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.sem import Specification
 from ssdsl.workspace import Workspace
 
 _SINGULAR = 1e-12  # the share of a variance that the other variables leave
-
-
-class ParameterTerms(NamedTuple):
-    """The entries that parameters move; a covariance comes once. Positions are in (η, y, x)."""
-
-    targets: np.ndarray
-    sources: np.ndarray
-    is_error: np.ndarray
-    params: np.ndarray
 
 
 @struct
@@ -64,11 +56,12 @@ class NormalDensity(Struct):
 
     values: Vector
     slopes: Vector
-    entries: IndexMatrix  # as in `Numeric`
+    groups: IndexMatrix  # rows of each group's first entry, term and pattern, and a row of the ends
+    entries: IndexMatrix  # as in `Numeric`, with the groups' values one after the other
     terms: IndexMatrix  # rows of: the rows of a and of b in `directions`, and the parameter
     seen: Matrix  # by pattern, 1 for each variable that is observed
     counts: Vector
-    ends: Indices  # of each pattern's rows in x and y
+    firsts: Indices  # each pattern's first row in x and y, and the end of the last
     x: Matrix
     y: Matrix
     F: Matrix
@@ -86,25 +79,31 @@ class NormalDensity(Struct):
     is_observed: bool  # whether to give the observed information rather than the expected
 
 
-def new_normal(numeric: Numeric, batches: list[Batch], terms: ParameterTerms) -> NormalDensity:
-    m, n, q = numeric.m, numeric.n_equations, len(numeric.form.exogenous)
-    size = 2 * n + q
+def new_normal(groups: Sequence[GroupLikelihood], terms: Sequence[ParameterTerms]) -> NormalDensity:
+    m, n, q = groups[0].numeric.m, groups[0].numeric.n_equations, len(groups[0].form.exogenous)
+    size, firsts, entries, n_values = 2 * n + q, [(0, 0, 0)], [], 0
+    for group, own in zip(groups, terms, strict=True):
+        entries.append(group.numeric.entries + (0, 0, 0, n_values))  # noqa: RUF005 (an array)
+        n_values += len(group.numeric.expressions)
+        firsts.append((len(entries[-1]), len(own.params), group.n_patterns))
+    batches = [batch for group in groups for batch in group.moments]
     filled = [b.x.any(axis=1) | b.y.any(axis=1) for b in batches]
     pairs = list(zip(batches, filled, strict=True))
     x = np.concatenate([b.x.swapaxes(1, 2)[kept] for b, kept in pairs])
-    counts = np.concatenate([b.counts for b in batches]).astype(float)
+    counts = np.concatenate([b.counts for b in batches], dtype=float)
     y, seen = padded(len(x), n), np.zeros((len(counts), n))
     y[:, m:n] = np.concatenate([b.y.swapaxes(1, 2)[kept] for b, kept in pairs])
     seen[:, m:] = np.concatenate([b.seen for b in batches])
-    ends = terms.targets + n + q, terms.sources + (n + q) * terms.is_error
+    targets, sources, is_error, params, _ = np.concatenate(terms, axis=1)
     return NormalDensity(
-        values=np.zeros(len(numeric.expressions)),
-        slopes=np.zeros(len(terms.params)),
-        entries=numeric.entries,
-        terms=np.array([*ends, terms.params]).T.copy(),
+        values=np.zeros(n_values),
+        slopes=np.zeros(len(params)),
+        groups=np.array(firsts).cumsum(axis=0),
+        entries=np.concatenate(entries),
+        terms=np.array([targets + n + q, sources + (n + q) * is_error, params]).T.copy(),
         seen=seen,
         counts=counts,
-        ends=np.concatenate([kept.sum(axis=1) for kept in filled]).cumsum(),
+        firsts=np.concatenate([[0], *(kept.sum(axis=1) for kept in filled)]).cumsum(),
         x=np.ascontiguousarray(x),
         y=y,
         **{name: square(n) for name in ("F", "omega", "precision", "G")},
@@ -125,9 +124,9 @@ def _invert(normal: NormalDensity, matrix: Array) -> float:
 
 
 @routine
-def _imply(normal: NormalDensity) -> bool:
+def _imply(normal: NormalDensity, entries: Array) -> bool:
     """Sets the directions and the means. False if Ω is no covariance matrix."""
-    F, n, q, entries = normal.F, len(normal.F), len(normal.H), normal.entries
+    F, n, q = normal.F, len(normal.F), len(normal.H)
     rows.clear(F)
     rows.clear(normal.omega)
     for i in range(n):
@@ -165,7 +164,7 @@ def _set_residuals(normal: NormalDensity, row: int) -> None:
 
 
 @routine
-def _add_pattern(normal: NormalDensity, pattern: int, first: int) -> float:
+def _add_pattern(normal: NormalDensity, pattern: int) -> float:
     """The deviance of a pattern of missing cells. For each row, G += w w′ − P and H += x w′."""
     P, seen, half, n = normal.precision, normal.seen[pattern], normal.half, len(normal.F)
     rows.clear(P)  # a pivot of zero leaves NaN in the padding
@@ -177,7 +176,7 @@ def _add_pattern(normal: NormalDensity, pattern: int, first: int) -> float:
             return np.inf
     deviance = normal.counts[pattern] * _invert(normal, P)
     rows.add(normal.G, -normal.counts[pattern], P)
-    for row in range(first, normal.ends[pattern]):
+    for row in range(normal.firsts[pattern], normal.firsts[pattern + 1]):
         _set_residuals(normal, row)
         deviance += rows.dot_rows(half, 0, half, 1)
         rows.add_outer(normal.G, 1.0, half, 1, half, 1)
@@ -188,7 +187,7 @@ def _add_pattern(normal: NormalDensity, pattern: int, first: int) -> float:
 
 
 @routine
-def _set_products(normal: NormalDensity, pattern: int, first: int) -> None:
+def _set_products(normal: NormalDensity, pattern: int) -> None:
     """Sets `products` and `squares`. In a row, direction b has the residual r = b′w + d′x."""
     Q, Z, r = normal.products, normal.squares, normal.scratch
     rows.multiply_dense(normal.half, normal.directions, normal.precision)
@@ -197,7 +196,7 @@ def _set_products(normal: NormalDensity, pattern: int, first: int) -> None:
             Q[i, j] = Q[j, i] = rows.dot_rows(normal.half, i, normal.directions, j)
     for i in range(len(Z)):
         rows.set_row(Z, i, 0.0 if normal.is_observed else normal.counts[pattern], Q, i)
-    for row in range(first, normal.ends[pattern]):
+    for row in range(normal.firsts[pattern], normal.firsts[pattern + 1]):
         rows.combine_rows(r, 0, normal.x, row, normal.means)
         if normal.is_observed:
             _set_residuals(normal, row)
@@ -209,12 +208,14 @@ def _set_products(normal: NormalDensity, pattern: int, first: int) -> None:
 
 
 @routine
-def _add_information(normal: NormalDensity, count: float, information: Array) -> None:
+def _add_information(
+    normal: NormalDensity, first: int, end: int, count: float, information: Array
+) -> None:
     """For each pair of terms and row, adds u′P u − ½ tr(P dV P dV), where u = dV w + d E v."""
     Q, Z, terms = normal.products, normal.squares, normal.terms
-    for s in range(len(terms)):
+    for s in range(first, end):
         a, b, slope = terms[s, 0], terms[s, 1], normal.slopes[s] * _share(terms, s)
-        for t in range(len(terms)):
+        for t in range(first, end):
             c, d = terms[t, 0], terms[t, 1]
             both = Q[a, c] * (Z[b, d] - count * Q[b, d]) + Q[b, d] * Z[a, c]
             both += Q[a, d] * (Z[b, c] - count * Q[b, c]) + Q[b, c] * Z[a, d]
@@ -224,15 +225,17 @@ def _add_information(normal: NormalDensity, count: float, information: Array) ->
 
 
 @routine
-def _add_second_derivatives(normal: NormalDensity, information: Array) -> None:
+def _add_second_derivatives(
+    normal: NormalDensity, first: int, end: int, information: Array
+) -> None:
     """Adds the part of the observed information that comes from the moments' second derivatives."""
     K, terms = normal.products, normal.terms
     for i in range(len(K)):
         for j in range(len(K)):
             K[i, j] = rows.dot_rows(normal.directions, i, normal.half, j)
-    for s in range(len(terms)):
+    for s in range(first, end):
         a, b, slope = terms[s, 0], terms[s, 1], normal.slopes[s] * _share(terms, s)
-        for t in range(len(terms)):
+        for t in range(first, end):
             c, d = terms[t, 0], terms[t, 1]
             both = _element(normal, a, d) * K[c, b] + _element(normal, b, d) * K[a, c]
             both += _element(normal, b, c) * K[a, d]
@@ -253,37 +256,43 @@ def _share(terms: Array, at: int) -> float:
     return 0.5 if terms[at, 0] == terms[at, 1] else 1.0
 
 
-@kernel
-def score(normal: NormalDensity, evaluator: Evaluator) -> None:
-    """Fills the evaluator; the derivative by a term is a′(G b + H′d)."""
-    evaluator.value, normal.least_pivot = -np.inf, 1.0
-    if not _imply(normal):
-        return
+@routine
+def _add_group(normal: NormalDensity, group: int, evaluator: Evaluator) -> float:
+    """A group's deviance. Its derivatives go to the evaluator; that by a term is a′(G b + H′d)."""
+    here, after = normal.groups[group], normal.groups[group + 1]
+    if not _imply(normal, normal.entries[here[0] : after[0]]):
+        return np.inf
     rows.clear(normal.G)
     rows.clear(normal.H)
-    if evaluator.informed:
-        rows.clear(evaluator.information)
-    deviance, first = 0.0, 0
-    for pattern in range(len(normal.counts)):
-        deviance += _add_pattern(normal, pattern, first)
+    deviance, first, end, half, terms = 0.0, here[1], after[1], normal.half, normal.terms
+    for pattern in range(here[2], after[2]):
+        deviance += _add_pattern(normal, pattern)
         if not (deviance < np.inf and normal.least_pivot > _SINGULAR):
-            return
+            return np.inf
         if evaluator.informed:
-            _set_products(normal, pattern, first)
-            _add_information(normal, normal.counts[pattern], evaluator.information)
-        first = normal.ends[pattern]
-    half, terms = normal.half, normal.terms
+            _set_products(normal, pattern)
+            _add_information(normal, first, end, normal.counts[pattern], evaluator.information)
     rows.multiply_dense(half, normal.directions, normal.G)
     for j in range(len(normal.H)):
         rows.add_outer(half, 1.0, normal.means, j, normal.H, j)
-    for i in range(len(evaluator.gradient)):
-        evaluator.gradient[i] = 0.0
-    for at in range(len(terms)):
+    for at in range(first, end):
         by_entry = rows.dot_rows(normal.directions, terms[at, 0], half, terms[at, 1])
         evaluator.gradient[terms[at, 2]] += by_entry * normal.slopes[at] * _share(terms, at)
     if evaluator.informed and normal.is_observed:
-        _add_second_derivatives(normal, evaluator.information)
-    evaluator.value = -deviance / 2
+        _add_second_derivatives(normal, first, end, evaluator.information)
+    return deviance
+
+
+@kernel
+def score(normal: NormalDensity, evaluator: Evaluator) -> None:
+    """Fills the evaluator with the sum over the groups."""
+    evaluator.value, normal.least_pivot = 0.0, 1.0
+    for i in range(len(evaluator.gradient)):
+        evaluator.gradient[i] = 0.0
+    if evaluator.informed:
+        rows.clear(evaluator.information)
+    for group in range(len(normal.groups) - 1):
+        evaluator.value -= _add_group(normal, group, evaluator) / 2
 
 
 MOST_VARIABLES = 600  # past this, dense matrices lose to the sparse saddle-point system
@@ -294,7 +303,7 @@ _EPSILON = np.finfo(float).eps
 @struct
 class _Task(Struct):
     evaluator: Evaluator
-    entries: Machine
+    entries: Machine  # gives the groups' values, and then the margins of the inequalities
     places: Indices  # of each term, among the entries
     normal: NormalDensity
 
@@ -303,6 +312,10 @@ class _Task(Struct):
 def _evaluate(task: _Task) -> None:
     tape, normal = task.entries, task.normal
     machine.evaluate(tape, task.evaluator.theta)
+    for at in range(len(normal.values), len(tape.outputs)):
+        if not tape.registers[tape.outputs[at]] >= 0:
+            task.evaluator.value = -np.inf
+            return
     machine.push_forward(tape)
     for at in range(len(normal.values)):
         normal.values[at] = tape.registers[tape.outputs[at]]
@@ -311,49 +324,50 @@ def _evaluate(task: _Task) -> None:
     score(normal, task.evaluator)
 
 
-def terms_of(numeric: Numeric) -> tuple[ParameterTerms, np.ndarray]:
-    """A term for each parameter in each entry, and the places of those entries."""
-    terms = []
-    for kind, i, j, place in numeric.entries.tolist():
-        if i <= j or kind != COVARIANCE:
-            source = j + numeric.n_equations if kind == EFFECT else j
-            for k in numeric.params_at[place]:
-                terms.append((i, source, kind in ERRORS, k, place))
-    *columns, places = np.array(terms, int).reshape(-1, 5).T.copy()
-    return ParameterTerms(*columns), places
-
-
 class CompiledSEM(CompiledObjective, Curved):
-    """One group's likelihood from Var(y). It loses digits where Var(y) is nearly singular."""
+    """The likelihood from each group's Var(y). It loses digits where one is nearly singular."""
 
     has_information = True
     may_be_unbounded = True
 
-    def __init__(self, exact: GroupLikelihood, starts: Callable[[Given], Starts]) -> None:
-        self._exact, self._starts = exact, starts
+    def __init__(
+        self,
+        specification: Specification,
+        groups: Sequence[GroupLikelihood],
+        starts: Callable[[Given], Starts],
+    ) -> None:
+        self._groups, self._starts = groups, starts
+        self.space, self.nobs = specification.space, sum(x.nobs for x in groups)
+        self._values = [value for x in groups for value in x.numeric.expressions]
+        self._tape = Function(self._values + specification.margins, self.space.params).tape
         self._workspace = Workspace[tuple[_Task, Call]]()
-        self.space, self.nobs = exact.space, exact.nobs
-        with self._workspace.borrowed(self._new_task) as (task, _):
-            patterns, n = len(task.normal.counts), exact.numeric.n_equations
-            self.cost = patterns * (8 * n**3 + 8 * len(task.places) ** 2)
+        self.cost = sum(
+            8 * x.n_patterns * (x.numeric.n_equations**3 + len(x.numeric.terms.params) ** 2)
+            for x in groups
+        )
+
+    @property
+    def is_possible(self) -> bool:
+        return self._tape.is_compiled
 
     @staticmethod
-    def serves(exact: GroupLikelihood) -> bool:
-        form = exact.form
-        is_plain = (
-            not (form.inputs or form.constraints or exact.numeric.cancellations.entries)
-            and exact.numeric.function.tape.is_compiled
-        )
-        return is_plain and exact.n_rows > 1 and len(form.equations) <= MOST_VARIABLES
+    def serves(group: GroupLikelihood) -> bool:
+        form = group.form
+        is_plain = not (form.inputs or form.constraints or group.numeric.cancellations.entries)
+        return is_plain and group.n_rows > 1 and len(form.equations) <= MOST_VARIABLES
 
     def _new_task(self) -> tuple[_Task, Call]:
-        numeric, size = self._exact.numeric, len(self.space.params)
-        terms, places = terms_of(numeric)
+        terms, places, first, size = [], [], 0, len(self.space.params)
+        for numeric in (group.numeric for group in self._groups):
+            positions = np.array(self.space.positions(numeric.form.params), int)
+            terms.append(numeric.terms._replace(params=positions[numeric.terms.params]))
+            places.append(first + numeric.terms.places)
+            first += len(numeric.expressions)
         task = _Task(
             evaluator=new_evaluator(size),
-            entries=numeric.function.tape.machine(size),
-            places=places,
-            normal=new_normal(numeric, self._exact.moments, terms),
+            entries=self._tape.machine(size),
+            places=np.concatenate(places),
+            normal=new_normal(self._groups, terms),
         )
         return task, bind(_evaluate, task)
 
@@ -364,7 +378,7 @@ class CompiledSEM(CompiledObjective, Curved):
 
     def hessian(self, theta: np.ndarray) -> np.ndarray | None:
         """None unless each entry is an atom: the kernel has no second derivatives of entries."""
-        if not all(x.is_Atom for x in self._exact.numeric.expressions):
+        if not all(x.is_Atom for x in self._values):
             return None
         with self._workspace.borrowed(self._new_task) as (task, call):
             task.normal.is_observed = True
@@ -388,4 +402,4 @@ class CompiledSEM(CompiledObjective, Curved):
         return np.inf
 
     def why_unbounded(self, names: list[str]) -> str:
-        return self._exact.why_unbounded(names)
+        return self._groups[0].why_unbounded(names)

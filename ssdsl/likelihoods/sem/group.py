@@ -233,17 +233,13 @@ class GroupLikelihood(Likelihood):
         rank: int | None = None,
     ) -> None:
         self.numeric, self.form, self.values = numeric, numeric.form, values
-        self.space, self.weight, self._rank = self.form.space, weight, rank
+        self.space, self.clusters, self.weight, self._rank = self.form.space, clusters, weight, rank
         self.x, self.y, self.inputs = split(self.form, values)
         self.seen = self.y == self.y
         cells = int(np.count_nonzero(self.seen))
         self.is_complete = cells == self.y.size
         rows = len(values) if self.is_complete else int(self.seen.any(axis=1).sum())
-        self.nobs, self.n_rows, self.clusters = (
-            round(weight * cells),
-            round(weight * rows),
-            clusters,
-        )
+        self.nobs, self.n_rows = round(weight * cells), round(weight * rows)
 
     def of_rank(self, rank: int) -> "GroupLikelihood":
         return GroupLikelihood(self.numeric, self.values, self.clusters, self.weight, rank)
@@ -255,6 +251,10 @@ class GroupLikelihood(Likelihood):
             x._replace(x=root * x.x, y=root * x.y, counts=self.weight * x.counts)
             for x in batches(self.form, self.values, compressed=True)
         ]
+
+    @property
+    def n_patterns(self) -> int:
+        return sum(len(batch.counts) for batch in self.moments)
 
     @cached_property
     def n_clusters(self) -> int:
@@ -307,8 +307,7 @@ class GroupLikelihood(Likelihood):
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        groups = sum(len(batch.counts) for batch in self.moments)
-        return _PYTHON_OVERHEAD + groups * (self.numeric.n_equations + self.numeric.m) ** 3
+        return _PYTHON_OVERHEAD + self.n_patterns * (self.numeric.n_equations + self.numeric.m) ** 3
 
     def rank(self, theta: np.ndarray) -> int:
         """The rank of the covariance of all the observed cells."""

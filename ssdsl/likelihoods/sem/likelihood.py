@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Generic, Self, TypeVar
+from typing import Self
 
 import numpy as np
 
@@ -15,23 +15,13 @@ from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample, split
 from ssdsl.likelihoods.sem.starts import GroupStarts, pooled_starts
 from ssdsl.optimize.constants import FLAT, NO_INFORMATION, SHARP
-from ssdsl.optimize.hessian import Curved, curved_inverse
+from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sem import MEASURES, Path, Specification
 from ssdsl.symbolic.symbols import params_in
-
-Part = TypeVar("Part", bound=Objective)
-_PYTHON_CALL = (
-    3e5  # operations that would fit in the time that Python adds to a kernel's evaluation
-)
-
-
-def _margins_of(specification: Specification) -> Function:
-    """The amount by which each inequality constraint holds, which is negative if it is broken."""
-    return Function([x.values[0] for x in specification.inequalities], specification.space.params)
 
 
 def feasible_starts(objective: Objective, starts: Starts) -> Starts:
@@ -41,18 +31,18 @@ def feasible_starts(objective: Objective, starts: Starts) -> Starts:
     return feasible(objective, starts)
 
 
-class GroupSum(Objective, Generic[Part]):
-    """A sum of objectives that each take some of the parameters, under inequality constraints."""
+class GroupSum(Objective):
+    """The sum of the groups' likelihoods, under the inequality constraints."""
 
     may_be_unbounded = True
 
-    def __init__(self, specification: Specification, parts: Sequence[Part]) -> None:
+    def __init__(self, specification: Specification, parts: Sequence[GroupLikelihood]) -> None:
         self.specification, self.space, self.parts = specification, specification.space, parts
         self.positions = [np.array(self.space.positions(x.space.params), int) for x in parts]
-        self.nobs, self.has_information = sum(x.nobs for x in parts), parts[0].has_information
-        self._margins = _margins_of(specification)
+        self.nobs = sum(x.nobs for x in parts)
+        self._margins = Function(specification.margins, self.space.params)
 
-    def each(self, theta: np.ndarray) -> Iterator[tuple[Part, np.ndarray]]:
+    def each(self, theta: np.ndarray) -> Iterator[tuple[GroupLikelihood, np.ndarray]]:
         """The parts, each with its own parameters."""
         return zip(self.parts, (theta[at] for at in self.positions), strict=True)
 
@@ -76,17 +66,11 @@ class GroupSum(Objective, Generic[Part]):
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
         self.require_inequalities(theta)
         value, gradient = 0.0, np.zeros(len(theta))
-        information = np.zeros((len(theta),) * 2) if informed and self.has_information else None
         for part, at in zip(self.parts, self.positions, strict=True):
-            term = part.evaluate(theta[at], informed)
+            term = part.evaluate(theta[at])
             value += term.value
             gradient[at] += term.gradient
-            if information is not None:
-                information[np.ix_(at, at)] += term.information
-        return Evaluation(value, gradient, information)
-
-    def error(self, theta: np.ndarray) -> float:
-        return sum(part.error(part_theta) for part, part_theta in self.each(theta))
+        return Evaluation(value, gradient)
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
@@ -96,25 +80,7 @@ class GroupSum(Objective, Generic[Part]):
         return self.parts[0].why_unbounded(names)
 
 
-class _CompiledSum(GroupSum[CompiledSEM], Curved):
-    def __init__(self, exact: "SEMLikelihood", parts: Sequence[CompiledSEM]) -> None:
-        super().__init__(exact.specification, parts)
-        self._starts = exact.starts
-        self.cost = sum(part.cost + _PYTHON_CALL for part in parts)
-
-    def starts(self, given: Given) -> Starts:
-        return self._starts(given)
-
-    def hessian(self, theta: np.ndarray) -> np.ndarray | None:
-        total = np.zeros((len(theta),) * 2)
-        for (part, part_theta), at in zip(self.each(theta), self.positions, strict=True):
-            if (hessian := part.hessian(part_theta)) is None:
-                return None
-            total[np.ix_(at, at)] += hessian
-        return total
-
-
-class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
+class SEMLikelihood(GroupSum, Likelihood):
     """The likelihood of one SEM on one sample, as a function of the parameters."""
 
     advice = "Fix or tie some; each latent variable needs a fixed loading or a fixed variance."
@@ -123,11 +89,12 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
         self, specification: Specification, numerics: Sequence[Numeric], sample: Sample
     ) -> None:
         self.sample, self.members = sample, sample.members()
-        weight = (sample.stands_for or len(sample.values)) / len(sample.values)
         parts = []
-        for numeric, rows in zip(numerics, self.members, strict=True):
+        for k, (numeric, rows) in enumerate(zip(numerics, self.members, strict=True)):
+            values = sample.values[rows]
             clusters = None if sample.clusters is None else sample.clusters[rows]
-            parts.append(GroupLikelihood(numeric, sample.values[rows], clusters, weight))
+            weight = sample.stands_for[k] / len(values) if sample.stands_for else 1.0
+            parts.append(GroupLikelihood(numeric, values, clusters, weight))
         super().__init__(specification, parts)
         self.form, self.n_rows = self.parts[0].form, sum(x.n_rows for x in self.parts)
         for label, part in zip(specification.groups, parts, strict=True):
@@ -177,9 +144,8 @@ class SEMLikelihood(GroupSum[GroupLikelihood], Likelihood):
     def _quick(self) -> Objective | None:
         if self.form.thresholds or not all(map(CompiledSEM.serves, self.parts)):
             return None
-        parts = [CompiledSEM(part, self.starts) for part in self.parts]
-        is_sum = len(parts) > 1 or self.specification.inequalities
-        quick = _CompiledSum(self, parts) if is_sum else parts[0]
+        if not (quick := CompiledSEM(self.specification, self.parts, self.starts)).is_possible:
+            return None
         with contextlib.suppress(Infeasible):  # raised everywhere if Var(y) is singular
             feasible_starts(quick, self._typical_starts)
             return quick
@@ -330,7 +296,7 @@ def _mirrored(
     turned = {x.value for (_, x), turn in zip(paths, turns, strict=True) if turn}
     mirror = np.where([param in turned for param in space.params], -theta, theta)
     values = Function([path.value for _, path in paths], space.params)
-    margins = _margins_of(specification)
+    margins = Function(specification.margins, space.params)
     is_valid = (mirror >= space.lower).all() and (mirror <= space.upper).all()
     is_same = np.allclose(values(mirror), np.where(turns, -1, 1) * values(theta), 1e-12, 0)
     return mirror if is_valid and is_same and (margins(mirror) >= 0).all() else theta

@@ -9,16 +9,11 @@ import sympy as sp
 
 from ssdsl import linalg
 from ssdsl.errors import NotApplicable
-from ssdsl.likelihoods.sem.compiled import (
-    MOST_VARIABLES,
-    ParameterTerms,
-    new_normal,
-    score,
-    terms_of,
-)
+from ssdsl.likelihoods.sem.compiled import MOST_VARIABLES, new_normal, score
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
+from ssdsl.likelihoods.sem.numeric import ParameterTerms
+from ssdsl.optimize.boundary import Directions
 from ssdsl.optimize.objective import new_evaluator
-from ssdsl.optimize.transform import on_bound
 from ssdsl.symbolic.sem import (
     COVARIES,
     INTERCEPT,
@@ -54,8 +49,9 @@ def modifications(
         scores, information = scored(group, theta[at], [])
         total[np.ix_(at, at)] += information
         gradient[at] += scores
-    free = ~on_bound(likelihood.space, theta)
-    root = linalg.root(total * np.outer(free, free), inverse=True)
+    # An estimate on a boundary stays on it, and moves freely along it.
+    moves = Directions.at(likelihood.starts({}), theta).slopes(np.eye(len(theta)))
+    root = moves @ linalg.root(moves.T @ total @ moves, inverse=True)
     for group, at in enumerate(likelihood.positions):
         absent, k = _absent(likelihood.parts[group].form), len(at)
         label = likelihood.specification.groups[group]
@@ -79,12 +75,14 @@ def _scored(
 ) -> tuple[np.ndarray, np.ndarray]:
     group, k = likelihood.parts[number], len(theta)
     numeric, size = group.numeric, k + len(paths)
-    free, places = terms_of(numeric)
-    terms = ParameterTerms(*np.hstack([free, np.vstack([ends_of(paths), np.arange(k, size)])]))
-    normal, evaluator = new_normal(numeric, group.moments, terms), new_evaluator(size)
+    free, absent = numeric.terms, np.vstack([ends_of(paths), range(k, size), [0] * len(paths)])
+    terms = ParameterTerms(*np.hstack([free, absent]).astype(int))
+    normal, evaluator = new_normal([group], [terms]), new_evaluator(size)
     normal.values[:], normal.slopes[:], evaluator.informed = numeric.function(theta), 1, True
     if k:
-        normal.slopes[: len(places)] = numeric.function.jacobian(theta)[places, free.params]
+        normal.slopes[: len(free.places)] = numeric.function.jacobian(theta)[
+            free.places, free.params
+        ]
     score(normal, evaluator)
     if not np.isfinite(evaluator.value):
         raise NotApplicable("Var(y) is singular, so there are no modification indices.")

@@ -6,9 +6,16 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import Infeasible
-from ssdsl.likelihoods.sem.compiled import ParameterTerms, terms_of
 from ssdsl.likelihoods.sem.group import GroupLikelihood
-from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE, Numeric, PlainFunction
+from ssdsl.likelihoods.sem.numeric import (
+    COVARIANCE,
+    EFFECT,
+    PATH,
+    VARIANCE,
+    Numeric,
+    ParameterTerms,
+    PlainFunction,
+)
 from ssdsl.memo import remembered
 
 
@@ -61,7 +68,6 @@ class MomentLayout(NamedTuple):
     ordered: np.ndarray  # the ordered variables
     entries: PlainFunction  # with 0 for ordered indicators' error variances, which move no moment
     terms: ParameterTerms
-    places: np.ndarray  # of each term, among the entries
 
     @property
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -79,15 +85,19 @@ def layout_of(numeric: Numeric) -> MomentLayout:
     first = np.concatenate([cut, np.repeat(np.arange(p), q), i])
     second = np.append(np.full(len(cut) + p * q, -1), j)
     ordered = np.array(list(form.thresholds), int)
-    terms, places = terms_of(numeric)
+    terms = numeric.terms
     is_own = (terms.is_error == 1) & (terms.targets == terms.sources)
     is_used = ~(is_own & np.isin(terms.targets, numeric.m + ordered))
-    needed = {*places[is_used].tolist(), *numeric.thresholds.tolist(), *numeric.scales.tolist()}
+    needed = {
+        *terms.places[is_used].tolist(),
+        *numeric.thresholds.tolist(),
+        *numeric.scales.tolist(),
+    }
     values = enumerate(numeric.expressions)
     entries = [x if k in needed or not numeric.is_dependent[k] else sp.S.Zero for k, x in values]
-    used = ParameterTerms(*(x[is_used] for x in terms)), places[is_used]
+    used = ParameterTerms(*(x[is_used] for x in terms))
     return MomentLayout(
-        cut, slopes, cov, first, second, ordered, PlainFunction(entries, form.params), *used
+        cut, slopes, cov, first, second, ordered, PlainFunction(entries, form.params), used
     )
 
 
@@ -116,7 +126,7 @@ class MomentVector:
         numeric, layout, terms = self._numeric, self._layout, self._layout.terms
         by_entry = layout.entries.jacobian(self._theta)
         chain = np.zeros((len(terms.params), len(self._theta)))
-        chain[np.arange(len(chain)), terms.params] = by_entry[layout.places, terms.params]
+        chain[np.arange(len(chain)), terms.params] = by_entry[terms.places, terms.params]
         raw = self._by_entries(*terms[:3]) @ chain
         raw[: len(layout.cut)] += by_entry[numeric.thresholds]
         raw *= self._factors[:, None]

@@ -29,6 +29,17 @@ class Entries(NamedTuple):
     places: np.ndarray
 
 
+class ParameterTerms(NamedTuple):
+    """A term for each parameter in each entry; a covariance comes once. The `targets` and `sources`
+    are positions in (η, y, x), and the `places` are those of the entries' values."""
+
+    targets: np.ndarray
+    sources: np.ndarray
+    is_error: np.ndarray
+    params: np.ndarray
+    places: np.ndarray
+
+
 class DiagonalBlocks(NamedTuple):
     """Diagonal blocks of one size."""
 
@@ -120,6 +131,16 @@ class Numeric:
     @cached_property
     def effects(self) -> Entries:
         return self._of_kind(EFFECT)
+
+    @cached_property
+    def terms(self) -> ParameterTerms:
+        terms = [
+            (i, j + self.n_equations if kind == EFFECT else j, kind in ERRORS, k, place)
+            for kind, i, j, place in self.entries.tolist()
+            if i <= j or kind != COVARIANCE
+            for k in self.params_at[place]
+        ]
+        return ParameterTerms(*np.array(terms, int).reshape(-1, 5).T.copy())
 
     @property
     def _A(self) -> Sparse:

@@ -1,7 +1,7 @@
 """An SEM's data: read from a frame, and grouped by their pattern of missing cells."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -18,6 +18,8 @@ from ssdsl.symbolic.sem import INTERCEPT, Coding, Form, ModelText, Specification
 
 _BATCH_CELLS = 2_000_000  # of the dense matrices of one batch
 
+SEMData: TypeAlias = DataLike | Covariance | Mapping[str, Covariance]
+
 
 @attrs.frozen(eq=False)
 class Sample:
@@ -29,7 +31,7 @@ class Sample:
     groups: np.ndarray | None = None  # each row's position among the `labels`
     labels: tuple[str, ...] = ("",)
     clusters: np.ndarray | None = None  # a number for each row's cluster
-    stands_for: int | None = None  # the rows of a `Covariance`, whose moments these rows have
+    stands_for: tuple[int, ...] = ()  # the `n` of each `Covariance` whose moments these rows have
 
     def members(self) -> list[slice | np.ndarray]:
         """The rows of each group."""
@@ -38,7 +40,7 @@ class Sample:
         return [np.flatnonzero(self.groups == k) for k in range(len(self.labels))]
 
     def require_rows(self, purpose: str) -> None:
-        if self.stands_for is not None:
+        if self.stands_for:
             raise NotApplicable(f"A `Covariance` has no rows, and they are needed for {purpose}.")
 
     def take(self, rows: np.ndarray) -> "Sample":
@@ -73,12 +75,17 @@ class Batch(NamedTuple):
 
 
 def read_sample(
-    specification: Specification, frame: DataLike | Covariance, with_observed: bool = True
+    specification: Specification, frame: SEMData, with_observed: bool = True
 ) -> tuple[Specification, Sample]:
     """The specification for the coding of the data, and the data that it needs. Groups keep the
     specification's order if they are its groups."""
     if isinstance(frame, Covariance):
-        return _read_covariance(specification, frame)
+        return _read_covariances(specification, {"": frame})
+    if isinstance(frame, Mapping) and any(isinstance(x, Covariance) for x in frame.values()):
+        given = {str(label): x for label, x in frame.items() if isinstance(x, Covariance)}
+        if len(given) < len(frame):
+            raise DataError("In a mapping of groups, each needs its own label and a `Covariance`.")
+        return _read_covariances(specification, given)
     table = _read_table(specification, frame)
     specification = specification.given(None, coding_of(specification, table, with_observed))
     return specification, _read_rows(specification, table, with_observed)
@@ -86,9 +93,7 @@ def read_sample(
 
 def _read_table(specification: Specification, frame: DataLike) -> Table:
     form, script = specification.forms[0], specification.script
-    names = (
-        form.columns if script is None else script.variables.observed + script.variables.exogenous
-    )
+    names = script.variables.observed + script.variables.exogenous if script else form.columns
     table = answering_to(_without_notes(_table(form, frame)), names)
     if not table.length:
         raise DataError("The data have no rows.")
@@ -97,7 +102,7 @@ def _read_table(specification: Specification, frame: DataLike) -> Table:
     return table
 
 
-def _read_rows(specification: Specification, table: Table, with_observed: bool) -> Sample:
+def _read_columns(specification: Specification, table: Table, with_observed: bool) -> np.ndarray:
     form, script, coding = specification.forms[0], specification.script, specification.coding
     if script is not None:
         _require_columns(script, coding, table, with_observed)
@@ -108,50 +113,75 @@ def _read_rows(specification: Specification, table: Table, with_observed: bool) 
             values[:, j] = 1
         elif with_observed or j not in observed:
             values[:, j] = coded(coding, table, name)
-    if script is not None and with_observed:
-        table, values = _with_predictors(form, table, values)
-    _require_given(form, values, table)
+    return values
+
+
+def _read_rows(specification: Specification, table: Table, with_observed: bool) -> Sample:
+    form, script = specification.forms[0], specification.script
+    values = _read_columns(specification, table, with_observed)
+    if np.isnan(values).any():
+        if script is not None and with_observed:
+            table, values = _with_predictors(form, table, values)
+        _require_given(form, values, table)
     sample = Sample(values, table.labels())
     if script is not None and script.cluster and (with_observed or table.has(script.cluster)):
-        sample = attrs.evolve(
-            sample, clusters=_labels(form, script.cluster, "cluster", table, values)[0]
-        )
+        clusters = _labels(form, script.cluster, "cluster", table, values)[0]
+        sample = attrs.evolve(sample, clusters=clusters)
     if script is not None and script.group is not None:
         sample = _grouped(specification, script.group, table, sample)
     return sample
 
 
-def _read_covariance(
-    specification: Specification, moments: Covariance
+def _read_covariances(
+    specification: Specification, given: Mapping[str, Covariance]
 ) -> tuple[Specification, Sample]:
-    script, form, has_means = (
-        specification.script,
-        specification.forms[0],
-        moments._mean is not None,
-    )
+    """Rows with the moments of each group's `Covariance`. One without a group has the label ""."""
+    has_means = _require_fit_for_moments(specification, given)
+    specification = specification.given(None, Coding(has_means=has_means))
+    labels = _in_known_order(specification, tuple(given))
+    blocks = [_read_columns(specification, snapshot(given[x]._rows()), True) for x in labels]
+    groups = np.repeat(range(len(blocks)), [*map(len, blocks)])
+    values = np.vstack(blocks)
+    sample = Sample(values, pd.RangeIndex(len(values)), groups if any(labels) else None, labels)
+    counts = tuple(given[label]._n for label in labels)
+    return specification, standing_for(specification.forms[0], sample, counts, has_means)
+
+
+def _require_fit_for_moments(specification: Specification, given: Mapping[str, Covariance]) -> bool:
+    """Refuses moments that do not suit the model, and tells whether they have means."""
+    script, form = specification.script, specification.forms[0]
     needs = {
-        "`group`": script and script.group,
         "`cluster`": script and script.cluster,
         "ordered variables": form.thresholds,
         "`Input`s": form.inputs,
     }
     for feature in (feature for feature, is_used in needs.items() if is_used):
         raise ModelError(f"A model with {feature} needs the rows of the data, not a `Covariance`.")
-    if moments._n <= (size := len({*form.columns} - {INTERCEPT})):
-        raise DataError(f"The covariance of {size} variables needs more rows than n={moments._n}.")
-    if not (script or has_means) and any(form.exogenous[j] == INTERCEPT for _, j in form.effects):
+    if any(given) != (script is not None and script.group is not None):
+        raise ModelError(
+            "A model with `group` takes a mapping from each group's label to its `Covariance`, "
+            "and a model without takes one `Covariance`."
+        )
+    if (n := min(x._n for x in given.values())) <= (size := len({*form.columns} - {INTERCEPT})):
+        raise DataError(f"The covariance of {size} variables needs more rows than n={n}.")
+    has_means, *others = {x._mean is not None for x in given.values()}
+    if others:
+        raise DataError("Give a `mean` to the `Covariance` of every group, or of none.")
+    if script is None:
+        needs_means = any(form.exogenous[j] == INTERCEPT for _, j in form.effects)
+    else:
+        needs_means = "intercepts" in script.equal or "means" in script.equal
+    if needs_means and not has_means:
         raise ModelError("The model has intercepts, so give `Covariance` a `mean`.")
-    specification = specification.given(None, Coding(has_means=has_means))
-    sample = _read_rows(specification, snapshot(moments._rows()), True)
-    return specification, standing_for(form, sample, moments._n, has_means)
+    return has_means
 
 
-def standing_for(form: Form, sample: Sample, count: int, has_means: bool) -> Sample:
-    """A sample whose rows only carry the moments of `count` others."""
+def standing_for(form: Form, sample: Sample, counts: tuple[int, ...], has_means: bool) -> Sample:
+    """A sample whose rows only carry the moments of others, `counts` of them in its groups."""
     values = sample.values.copy(order="F")
     if INTERCEPT in form.exogenous:
         values[:, form.exogenous.index(INTERCEPT)] = has_means
-    return attrs.evolve(sample, values=values, stands_for=count)
+    return attrs.evolve(sample, values=values, stands_for=counts)
 
 
 def _question_square(table: Table) -> None:
@@ -210,9 +240,8 @@ def _labels(
     form: Form, name: str, role: str, table: Table, values: np.ndarray
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's group or cluster, among those labels. A row with nothing observed needs none."""
-    codes, labels = as_labels(
-        answering_to(table, [name]).get(name, f"column of {role}s"), name, table.label
-    )
+    column = answering_to(table, [name]).get(name, f"column of {role}s")
+    codes, labels = as_labels(column, name, table.label)
     if (lost := _is_used(form, values) & (codes < 0)).any():
         raise DataError(
             f"Column {name!r} is missing at {table.label(int(lost.argmax()))}. Give the row a "
@@ -230,11 +259,15 @@ def _grouped(specification: Specification, name: str, table: Table, sample: Samp
     form = specification.forms[0]
     codes, labels = _labels(form, name, "group", table, sample.values)
     groups = tuple(labels[code] for code in pd.unique(codes[_is_used(form, sample.values)]))
-    if set(groups) == set(specification.groups) and not specification.awaits_groups:
-        groups = specification.groups
+    groups = _in_known_order(specification, groups)
     position = {label: k for k, label in enumerate(groups)}
     codes = np.array([*(position.get(label, -1) for label in labels), -1])[codes]
     return attrs.evolve(sample, groups=codes, labels=groups).take(np.flatnonzero(codes >= 0))
+
+
+def _in_known_order(specification: Specification, groups: tuple[str, ...]) -> tuple[str, ...]:
+    is_known = set(groups) == set(specification.groups) and not specification.awaits_groups
+    return specification.groups if is_known else groups
 
 
 def _table(form: Form, frame: DataLike) -> Table:

@@ -60,14 +60,13 @@ class Whitened(NamedTuple):
         parts = np.split(columns, np.cumsum([len(x) for x in self.covs[:-1]], dtype=int))
         return np.vstack([cov @ part for cov, part in zip(self.covs, parts, strict=True)])
 
-    def test(self, statistic: float, jacobian: np.ndarray) -> ScaledTest:
-        """The test of the misfit that is left beside a model with this Jacobian."""
-        basis = basis_of(jacobian)
+    def test(self) -> ScaledTest:
+        statistic, basis = self.misfit @ self.misfit, basis_of(self.jacobian)
         spread = self.times_cov(basis)
         inner = basis.T @ spread
         mean = sum(x.trace() for x in self.covs) - inner.trace()
         squares = sum(np.vdot(x, x) for x in self.covs) - 2 * np.vdot(spread, spread)
-        df = len(jacobian) - jacobian.shape[1]
+        df = len(basis) - basis.shape[1]
         return scaled_and_shifted(statistic, df, mean, squares + np.vdot(inner, inner))
 
 
@@ -125,6 +124,10 @@ class MatchedSEM(SEMLikelihood):
     def moments(self, theta: np.ndarray) -> list[MomentVector]:
         return [MomentVector(part.numeric, part_theta) for part, part_theta in self.each(theta)]
 
+    @cached_property
+    def _fixed(self) -> list[Weights]:
+        return [self._fixed_weights(k) for k in range(len(self.parts))]
+
     def _fixed_weights(self, group: int) -> Weights:
         sample, part = self.statistics[group], self.parts[group]
         if self.weighting == "identity":
@@ -152,8 +155,18 @@ class MatchedSEM(SEMLikelihood):
     def weights(self, theta: np.ndarray) -> list[Weights]:
         """The root of each group's weights."""
         if not self.is_iterated:
-            return [self._fixed_weights(k) for k in range(len(self.parts))]
+            return self._fixed
         return [self._normal_weights(k, x.of_y.cov) for k, x in enumerate(self.moments(theta))]
+
+    def baseline_weights(self) -> list[Weights]:
+        """The weights of the model whose columns are uncorrelated given x."""
+        if not self.is_iterated:
+            return self._fixed
+        covs = []
+        for part, sample in zip(self.parts, self.statistics, strict=True):
+            at = np.searchsorted(sample.places, layout_of(part.numeric).cov.diagonal())
+            covs.append(np.diag(sample.values[at] * sample.sizes[at]))
+        return [self._normal_weights(*x) for x in enumerate(covs)]
 
     def _misfit(self, group: int, moments: MomentVector, W: Weights) -> np.ndarray:
         sample = self.statistics[group]
@@ -185,8 +198,10 @@ class MatchedSEM(SEMLikelihood):
 
     def whitened(self, theta: np.ndarray, weights: list[Weights]) -> Whitened:
         misfit, jacobian = self._residuals(weights, theta)
-        covs = [W @ (W @ x.cov).T for W, x in zip(weights, self.statistics, strict=True)]
-        return Whitened(misfit, jacobian(), covs)
+        return Whitened(misfit, jacobian(), self.whitened_covs(weights))
+
+    def whitened_covs(self, weights: list[Weights]) -> list[np.ndarray]:
+        return [W @ (W @ x.cov).T for W, x in zip(weights, self.statistics, strict=True)]
 
     def scored(
         self, weights: list[Weights], group: int, theta: np.ndarray, paths: list[Path]
