@@ -10,7 +10,7 @@ from pytest import approx
 from scipy.stats import norm
 
 import ssdsl as ss
-from tests.random_models.sems import check_sems
+from tests.random_models.sems import check_sems, polychoric
 from tests.sem.test_sem_lavaan import PUPILS
 
 NAMES = ["x4", "x5", "x6", "x1"]
@@ -117,6 +117,20 @@ def test_the_baseline_of_normal_weights_has_its_own():
     indices = read(TEXT + " + x9").fit(PUPILS, "als").indices
     worst = 301 * np.sum(np.tril(PUPILS[[*NAMES, "x9"]].corr(), -1) ** 2)
     assert indices.cfi == approx(1 - (indices.chi2 - 5) / (worst - 10))
+
+
+@pytest.mark.parametrize("table", [[[900, 40, 1], [40, 900, 40], [0, 40, 900]], [[9, 5], [7, 30]]])
+def test_a_correlation_maximises_its_table_even_with_a_stray_row(table):
+    rows = pd.DataFrame(np.argwhere(table).repeat([x for x in np.ravel(table) if x], axis=0))
+    fit = read("a ~~ b", ordered=["a", "b"]).fit(rows.set_axis(["a", "b"], axis=1))
+    assert fit.params["a ~~ b"] == approx(polychoric(rows[0], rows[1], 0.985), abs=2e-5)
+
+
+def test_a_table_that_gives_no_error():
+    table = np.array([[0, 8, 0], [4, 18, 2], [0, 3, 0], [0, 5, 0]])
+    rows = pd.DataFrame(np.argwhere(table).repeat(table[table > 0], axis=0), columns=["a", "b"])
+    with pytest.raises(ss.DataError, match="too sparse"):
+        read("a ~~ b", ordered=["a", "b"]).fit(rows)
 
 
 def test_modifications_move_along_a_singular_covariance():

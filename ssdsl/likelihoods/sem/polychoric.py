@@ -1,299 +1,287 @@
-"""The moments of ordered and continuous columns given x, in two steps (Olsson 1979; Muthén 1984).
+"""The second step: each pair's correlation, given its two margins (Olsson 1979; Muthén 1984).
 
-An ordered column is a normal y* = x′β + e with Var e = 1, cut at thresholds. Each column's own
-moments maximise its likelihood, and then each correlation maximises that of its pair.
-
-An estimate's error is about the sum of the rows' influences. For a column with the scores s, these
-are (Σ s s′)⁻¹ s. For a correlation with the scores r, they are r less what the errors of its two
-columns explain, over Σ r². Products of scores stand for all second derivatives, as in lavaan.
+It is polychoric between ordered columns, polyserial beside a continuous one, and otherwise
+Pearson's. It maximises the pair's likelihood. For the scores r, a row's influence on it is r less
+what the errors of the two margins explain, over Σ r².
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ssdsl import linalg
+from ssdsl.compiled import Indices, Matrix, Struct, Vector, kernel, routine, struct
 from ssdsl.errors import DataError
-from ssdsl.optimize.constants import NO_INFORMATION
-from ssdsl.optimize.hessian import curved_inverse
+from ssdsl.likelihoods.sem.margins import FAR, Margin
 
-_FAR = 30.0  # standard deviations, which stand for an infinite threshold
-_NEARLY_ZERO = 1e-100  # stands for a threshold of 0, which Owen's formula divides by
-_LEAST_PROBABILITY = 1e-15  # of a rectangle; below this the difference of its corners is rounding
 _STRONGEST = 0.999  # correlation that is told from 1
 _WIDEST = 4.0  # atanh ρ, a little past that
 _LEAST_INFORMATION = 1e-2  # of a correlation whose likelihood still falls towards ±1
-_SETTLED = 1e-7  # a step in a correlation or a threshold
+_LEAST_VARIANCE = 1e-16  # of a correlation; less is rounding
+_SETTLED = 1e-7  # a step in atanh ρ
 _MOST_STEPS = 60
-_SIGNS = np.array([[-1.0], [1.0]])  # of the lower and the upper bound, in a probability
-_CORNERS = (_SIGNS * _SIGNS.T)[:, :, None]
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_PANEL = 0.5  # a range of atanh ρ over which those nodes integrate to about 13 digits
+_CANCELLED = 1e-5  # a share of its probability at ρ = 0, below which a rectangle has lost digits
+_TAIL = 0.01 * (2.0 ** np.arange(8) - 1)  # the ends of panels, over which such a one vanishes
+FEWEST_TOGETHER = 3  # rows that give a pair its covariance
 
 
-class Margin(NamedTuple):
-    """A column's own moments. Rows are of one kind if they add the same to every likelihood: by
-    category in an ordered column without covariates, and otherwise each row alone.
+@struct
+class _Cells(Struct):
+    """The kinds of row in a pair of columns, of which a continuous one comes first."""
 
-    A kind has two `features`: the bounds on e if the column is ordered, or else the standardised
-    residual and log σ.
-    """
-
-    name: str
-    is_ordered: bool
-    is_tabled: bool  # whether the kinds are the categories, and one more for a missing cell
-    estimate: np.ndarray  # the thresholds and then the slopes, or the slopes and then the variance
-    kinds: np.ndarray  # by row
-    seen: np.ndarray  # by kind
-    features: np.ndarray  # (2, kinds)
-    derivatives: np.ndarray  # of the features by the estimate: (2, kinds, moments)
-    influence: np.ndarray  # (kinds, moments)
-
-
-class Cells(NamedTuple):
-    """The kinds of row in a pair of columns."""
-
-    of_row: np.ndarray
-    first: np.ndarray  # the kind in the first column
-    second: np.ndarray
-    used: np.ndarray  # the cells that have both columns
-    counts: np.ndarray  # of the used cells
+    n_ordered: int
+    count: int
+    of_row: Indices
+    first: Indices  # the kind in the first column
+    second: Indices
+    features: Matrix  # a row for each cell, with the first column's two and then the second's
+    counts: Vector  # 0 unless both columns are seen
+    weights: Vector  # the counts in the likelihood
+    independent: Vector  # a rectangle's probability at ρ = 0
+    probabilities: Vector
+    scores: Vector  # by ρ
+    by_features: Matrix  # the scores by those
+    influence: Vector  # times the sum of the squared scores
+    shared: Vector  # the products of the scores by ρ with those by a margin's moments
 
 
-def _density(z: np.ndarray) -> np.ndarray:
-    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+@routine
+def _density(z: float) -> float:
+    return math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
-def _between(bounds: np.ndarray) -> np.ndarray:
+@routine
+def _between(lower: float, upper: float) -> float:
     """The normal probability between two bounds, from the tail in which it keeps its digits."""
-    from scipy.special import ndtr
-
-    side = np.where(bounds[0] > 0, -1, 1)
-    return side * (ndtr(side * bounds[1]) - ndtr(side * bounds[0]))
+    side = math.sqrt(0.5) if lower > 0 else -math.sqrt(0.5)
+    return abs(math.erfc(side * lower) - math.erfc(side * upper)) / 2
 
 
-def _probit_scores(bounds: np.ndarray) -> np.ndarray:
-    """The derivatives of log(Φ(upper) − Φ(lower)) by the bounds."""
-    return _SIGNS * _density(bounds) / np.maximum(_between(bounds), np.finfo(float).tiny)
+@routine
+def _tabulate(cells: _Cells, a: Margin, b: Margin) -> None:
+    is_table, width = a.is_tabled and b.is_tabled, len(b.seen)
+    cells.count = len(a.seen) * width if is_table else len(a.kinds)
+    cells.n_ordered = int(a.is_ordered) + int(b.is_ordered)
+    for c in range(cells.count):
+        i, j = divmod(c, width) if is_table else (a.kinds[c], b.kinds[c])
+        cells.first[c], cells.second[c], cells.counts[c], cells.weights[c] = i, j, 0.0, 0.0
+        for f in range(2):
+            cells.features[c, f], cells.features[c, 2 + f] = a.features[f, i], b.features[f, j]
+        h0, h1, k0, k1 = cells.features[c]
+        cells.independent[c] = _between(h0, h1) * _between(k0, k1) if a.is_ordered else 0.0
+    for row in range(len(a.kinds)):
+        c = cells.of_row[row] = a.kinds[row] * width + b.kinds[row] if is_table else row
+        cells.counts[c] += a.seen[a.kinds[row]] and b.seen[b.kinds[row]]
+        cells.weights[c] = cells.counts[c]
+    if is_table and len(a.seen) == width == 3:
+        _fill_a_zero(cells)
 
 
-def continuous_margin(name: str, y: np.ndarray, x: np.ndarray) -> Margin:
-    seen = y == y
-    slopes = linalg.least_squares(x[seen], y[seen])
-    errors = np.where(seen, y - x @ slopes, 0)
-    variance = errors @ errors / seen.sum()
-    z, derivatives = errors / variance**0.5, np.zeros((2, len(y), len(slopes) + 1))
-    derivatives[0] = np.column_stack([-x / variance**0.5, -z / variance / 2])
-    derivatives[1, :, -1] = 1 / variance / 2
-    scores = (-z[:, None] * derivatives[0] - derivatives[1]) * seen[:, None]
-    influence = scores @ curved_inverse(scores.T @ scores, NO_INFORMATION)[0]
-    features, estimate, kinds = np.array([z, 0 * z]), np.append(slopes, variance), np.arange(len(y))
-    return Margin(name, False, False, estimate, kinds, seen, features, derivatives, influence)
+@routine
+def _fill_a_zero(cells: _Cells) -> None:
+    """One empty cell in a table of 2 × 2 would give ρ = ±1. So half a row moves into it and the
+    margins stay, as in lavaan and Mplus."""
+    alike, unlike, shift, n_empty = (0, 4), (1, 3), 0.0, 0
+    for c in alike + unlike:
+        if cells.counts[c] == 0:
+            shift, n_empty = 0.5 if c in alike else -0.5, n_empty + 1
+    if n_empty == 1:
+        for c in alike + unlike:
+            cells.weights[c] += shift if c in alike else -shift
 
 
-def ordered_margin(name: str, y: np.ndarray, size: int, covariates: np.ndarray) -> Margin:
-    """The probit regression of a column of `size` categories, by Newton's method."""
-    from scipy.special import ndtri
+@routine
+def _growth(cells: _Cells, c: int, rho: float) -> float:
+    """The derivative of a rectangle's probability by ρ, which is the signed sum of the bivariate
+    normal density at its corners (Plackett 1954)."""
+    total, precision = 0.0, 1 / (1 - rho * rho)
+    for i in range(2):
+        for j in range(2):
+            h, k = cells.features[c, i], cells.features[c, 2 + j]
+            if max(abs(h), abs(k)) < FAR:
+                density = math.exp((rho * h * k - (h * h + k * k) / 2) * precision)
+                total += density if i == j else -density
+    return total * math.sqrt(precision) / (2 * math.pi)
 
-    codes = np.where(y == y, y, size).astype(int)
-    shares = np.bincount(codes)[:size].cumsum()
-    estimate = np.append(ndtri(shares[:-1] / shares[-1]), np.zeros(covariates.shape[1]))
-    kinds, is_tabled = np.arange(len(y)), not covariates.size
-    if is_tabled:
-        kinds, codes, covariates = codes, np.arange(size + 1), np.zeros((size + 1, 0))
-    seen, at = codes < size, np.array([codes, codes + 1])
-    counts = np.bincount(kinds, minlength=len(codes)) * seen
-    by_threshold = at[:, :, None] == np.arange(1, size)
-    is_open = (at == 0) | (at == size) | ~seen
-    derivatives = np.concatenate([by_threshold, [-covariates] * 2], axis=2) * ~is_open[:, :, None]
+
+@routine
+def _integrate(cells: _Cells, first: int, end: int, start: float, stop: float) -> None:
+    """Adds what some cells' probabilities gain as atanh ρ goes from `start` to `stop`."""
+    for node in range(len(_NODES)):
+        rho = math.tanh((start + stop + _NODES[node] * (stop - start)) / 2)
+        weight = _WEIGHTS[node] * (stop - start) / 2 * (1 - rho * rho)
+        for c in range(first, end):
+            if cells.weights[c]:
+                cells.probabilities[c] += weight * _growth(cells, c, rho)
+
+
+@routine
+def _set_probabilities(cells: _Cells, z: float) -> None:
+    """Integrates the rectangles' growth from ρ = 0 to tanh z. One that has all but vanished by then
+    keeps its digits from the other end, where it is 0."""
+    for c in range(cells.count):
+        cells.probabilities[c] = cells.independent[c]
+    panels, side = math.ceil(abs(z) / _PANEL), np.sign(z)
+    for panel in range(panels):
+        _integrate(cells, 0, cells.count, z * panel / panels, z * (panel + 1) / panels)
+    for c in range(cells.count):
+        if cells.probabilities[c] < _CANCELLED * cells.independent[c]:
+            cells.probabilities[c] = 0.0
+            for panel in range(len(_TAIL) - 1):
+                _integrate(cells, c, c + 1, z + side * _TAIL[panel + 1], z + side * _TAIL[panel])
+
+
+@routine
+def _set_polychoric_features(cells: _Cells, c: int, rho: float) -> None:
+    spread = math.sqrt(1 - rho * rho)
+    for f in range(4):
+        bound, other = cells.features[c, f], 2 if f < 2 else 0
+        lower, upper = cells.features[c, other], cells.features[c, other + 1]
+        edge = _density(bound) * _between(
+            (lower - rho * bound) / spread, (upper - rho * bound) / spread
+        )
+        cells.by_features[c, f] = (edge if f % 2 else -edge) / cells.probabilities[c]
+
+
+@routine
+def _polyserial_score(cells: _Cells, c: int, rho: float) -> float:
+    """The likelihood is the first column's density, times the second's probability given it."""
+    (e, _, lower, upper), by, spread = (
+        cells.features[c],
+        cells.by_features[c],
+        math.sqrt(1 - rho**2),
+    )
+    low, high = (lower - rho * e) / spread, (upper - rho * e) / spread
+    size = spread * _between(low, high)
+    by[2], by[3] = -_density(low) / size, _density(high) / size
+    by[0], by[1] = -e - rho * (by[2] + by[3]), -1.0
+    return (by[2] * (rho * lower - e) + by[3] * (rho * upper - e)) / (1 - rho * rho)
+
+
+@routine
+def _pearson_score(cells: _Cells, c: int, rho: float) -> float:
+    (e, _, other, _), by, precision = cells.features[c], cells.by_features[c], 1 / (1 - rho * rho)
+    by[0], by[2] = (rho * other - e) * precision, (rho * e - other) * precision
+    by[1] = by[3] = -1.0
+    return by[0] * by[2] + rho * precision
+
+
+@routine
+def _set_scores(cells: _Cells, z: float) -> tuple[float, float]:
+    """Gives the sum of the scores by z = atanh ρ, and that of their squares."""
+    rho, total, squares = math.tanh(z), 0.0, 0.0
+    if cells.n_ordered == 2:
+        _set_probabilities(cells, z)
+    for c in range(cells.count):
+        if not cells.weights[c]:
+            score = 0.0
+        elif cells.n_ordered == 2:
+            score = _growth(cells, c, rho) / cells.probabilities[c]
+        elif cells.n_ordered == 1:
+            score = _polyserial_score(cells, c, rho)
+        else:
+            score = _pearson_score(cells, c, rho)
+        cells.scores[c] = score
+        total += cells.weights[c] * score * (1 - rho * rho)
+        squares += cells.weights[c] * (score * (1 - rho * rho)) ** 2
+    return total, squares
+
+
+@routine
+def _maximum(cells: _Cells) -> float:
+    """The correlation at which the scores sum to zero. Secants are taken in atanh ρ, in which that
+    sum is nearly straight, and are kept within a bracket."""
+    z = before = earlier = 0.0
+    low, high = -_WIDEST, _WIDEST
     for _ in range(_MOST_STEPS):
-        bounds = np.where(is_open, _FAR * _SIGNS, derivatives @ estimate)
-        by_bound = _probit_scores(bounds)
-        scores = (by_bound[:, :, None] * derivatives).sum(axis=0)
-        products = (scores.T * counts) @ scores
-        if not is_tabled:  # or else the start is the maximum
-            bends = (
-                derivatives.swapaxes(1, 2) * (counts * bounds * by_bound)[:, None]
-            ) @ derivatives
-            step = linalg.solve_semidefinite(products + bends.sum(axis=0), counts @ scores)
-        if is_tabled or np.abs(derivatives @ step).max() < _SETTLED:
-            influence = scores @ curved_inverse(products, NO_INFORMATION)[0]
-            return Margin(
-                name, True, is_tabled, estimate, kinds, seen, bounds, derivatives, influence
-            )
-        while (np.diff((estimate + step)[: size - 1]) <= 0).any():
-            step /= 2
-        estimate = estimate + step
-    raise DataError(
-        f"The exogenous columns tell some categories of {name!r} apart without error, so its "
-        "thresholds have no estimate. Merge categories, or drop a predictor."
+        total, squares = _set_scores(cells, z)
+        if not np.isfinite(total):  # a row has no probability left, so ρ is too strong
+            total = -np.sign(z) * np.inf
+        low, high = (z, high) if total > 0 else (low, z)
+        secant = (earlier - total) / (z - before)
+        trial = z + total / (secant if 0 < secant < np.inf else squares)
+        if not low <= trial <= high:
+            trial = (low + high) / 2
+        if abs(trial - z) < _SETTLED:
+            break
+        z, before, earlier = trial, z, total
+    return math.tanh(z)
+
+
+@routine
+def _subtract_margin(cells: _Cells, margin: Margin, side: int) -> None:
+    """Takes from the cells' influences what the errors of the pair's first or second margin add."""
+    kinds, shared, size = cells.second if side else cells.first, cells.shared, len(margin.estimate)
+    for m in range(size):
+        shared[m] = 0.0
+    for c in range(cells.count):
+        for f in range(2 if cells.counts[c] else 0):
+            product = cells.counts[c] * cells.scores[c] * cells.by_features[c, 2 * side + f]
+            for m in range(size):
+                shared[m] += product * margin.derivatives[f, kinds[c], m]
+    for c in range(cells.count):
+        for m in range(size):
+            cells.influence[c] -= margin.influence[kinds[c], m] * shared[m]
+
+
+@kernel
+def _correlation(cells: _Cells, a: Margin, b: Margin, influence: Vector) -> tuple[float, bool]:
+    """A pair's correlation, and whether it can be told from ±1. Sets each row's `influence`."""
+    _tabulate(cells, a, b)
+    rho, information = _maximum(cells), 0.0
+    for c in range(cells.count):
+        information += cells.counts[c] * cells.scores[c] ** 2
+        if cells.n_ordered == 2 and cells.counts[c]:
+            _set_polychoric_features(cells, c, rho)
+        cells.influence[c] = cells.scores[c]
+    _subtract_margin(cells, a, 0)
+    _subtract_margin(cells, b, 1)
+    for row in range(len(influence)):
+        influence[row] = cells.influence[cells.of_row[row]] / information
+    return rho, abs(rho) <= _STRONGEST and information > _LEAST_INFORMATION
+
+
+def _new_cells(margins: Sequence[Margin]) -> _Cells:
+    n_rows = len(margins[0].kinds)
+    size = max(len(x.seen) ** 2 if x.is_tabled else 0 for x in margins) + n_rows
+    vectors = ("counts", "weights", "independent", "probabilities", "scores", "influence")
+    return _Cells(
+        of_row=np.zeros(n_rows, np.int64),
+        **{name: np.zeros(size, np.int64) for name in ("first", "second")},
+        **{name: np.zeros((size, 4)) for name in ("features", "by_features")},
+        **{name: np.zeros(size) for name in vectors},
+        shared=np.zeros(max(len(x.estimate) for x in margins)),
     )
 
 
-class _Polychoric:
-    """Two ordered columns: a cell's likelihood is the normal probability of a rectangle. Its
-    corners are shared with other cells, and each distinct one is worked out once."""
-
-    def __init__(self, a: np.ndarray, b: np.ndarray, pairs: np.ndarray) -> None:
-        from scipy.special import ndtr
-
-        corners = np.array(np.broadcast_arrays(a[:, None], b[None], pairs)).reshape(3, -1)
-        order = np.lexsort(corners)
-        is_new = np.append(True, np.diff(corners[:, order]).any(axis=0))
-        self._at = np.empty((2, 2, len(pairs)), int)
-        self._at.flat[order] = is_new.cumsum() - 1
-        h, k, pairs = corners[:, order[is_new]]
-        self._hk, self._pairs = np.where([h, k], [h, k], _NEARLY_ZERO), pairs.astype(int)
-        self._is_inner, below = (np.abs(self._hk) < _FAR).all(axis=0), ndtr(self._hk)
-        inner = (below.sum(axis=0) - (self._hk.prod(axis=0) < 0)) / 2
-        self._without_rho = np.where(self._is_inner, inner, below.prod(axis=0))
-        self._densities = _density(self._hk)
-
-    def _parts(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each corner's sign over its rectangle's probability, by Owen's (1956) T function; and
-        k standardised given h, with h standardised given k."""
-        from scipy.special import owens_t
-
-        given = (self._hk[::-1] - rho * self._hk) / np.sqrt(1 - rho * rho)
-        T = owens_t(self._hk, given / self._hk, where=self._is_inner, out=np.zeros(given.shape))
-        rectangles = (_CORNERS * (self._without_rho - T[0] - T[1])[self._at]).sum(axis=(0, 1))
-        return _CORNERS / np.maximum(rectangles, _LEAST_PROBABILITY), given
-
-    def by_rho(self, rhos: np.ndarray) -> np.ndarray:
-        weights, given = self._parts(rho := rhos[self._pairs])
-        densities = self._densities[0] * _density(given[0]) / np.sqrt(1 - rho * rho)
-        return (weights * densities[self._at]).sum(axis=(0, 1))
-
-    def by_features(self, rhos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.special import ndtr
-
-        weights, given = self._parts(rhos[self._pairs])
-        by_h, by_k = weights * (self._densities * ndtr(given))[:, self._at]
-        return by_h.sum(axis=1), by_k.sum(axis=0)
-
-
-class _Polyserial:
-    """A continuous and an ordered column: the first's density, times the second's probability."""
-
-    def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
-        self._z, self._bounds = a[0], b
-
-    def _by_bounds(self, rho: np.ndarray) -> np.ndarray:
-        spread = np.sqrt(1 - rho * rho)
-        return _probit_scores((self._bounds - rho * self._z) / spread) / spread
-
-    def by_rho(self, rho: np.ndarray) -> np.ndarray:
-        return (self._by_bounds(rho) * (rho * self._bounds - self._z)).sum(axis=0) / (1 - rho * rho)
-
-    def by_features(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_bounds, by_size = self._by_bounds(rho), -np.ones(len(self._z))
-        return np.array([-self._z - rho * by_bounds.sum(axis=0), by_size]), by_bounds
-
-
-class _Pearson:
-    """Two continuous columns: the bivariate normal density."""
-
-    def __init__(self, a: np.ndarray, b: np.ndarray) -> None:
-        self._z = np.array([a[0], b[0]])
-
-    def _by_z(self, rho: np.ndarray) -> np.ndarray:
-        return (rho * self._z[::-1] - self._z) / (1 - rho * rho)
-
-    def by_rho(self, rho: np.ndarray) -> np.ndarray:
-        return self._by_z(rho).prod(axis=0) + rho / (1 - rho * rho)
-
-    def by_features(self, rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (first, second), by_size = self._by_z(rho), -np.ones(self._z.shape[1])
-        return np.array([first, by_size]), np.array([second, by_size])
-
-
-def _cells(a: Margin, b: Margin) -> Cells:
-    if a.is_tabled and b.is_tabled:
-        of_row = a.kinds * len(b.seen) + b.kinds
-        first, second = np.divmod(np.arange(len(a.seen) * len(b.seen)), len(b.seen))
-    else:
-        of_row, first, second = np.arange(len(a.kinds)), a.kinds, b.kinds
-    used = np.flatnonzero(a.seen[first] & b.seen[second])
-    return Cells(of_row, first, second, used, np.bincount(of_row, minlength=len(first))[used])
-
-
-def _without_a_zero(counts: np.ndarray, a: Margin, b: Margin) -> np.ndarray:
-    """The counts of a table. Where one of 2 × 2 has one empty cell, which would give ρ = ±1, half a
-    row moves into it and the margins stay, as in lavaan and Mplus."""
-    if a.is_tabled and b.is_tabled and len(counts) == 4 and np.count_nonzero(counts) == 3:
-        shift = np.array([0.5, -0.5, -0.5, 0.5])
-        return counts + shift * np.sign(shift[counts.argmin()])
-    return counts
-
-
-def _maxima(
-    scores_at: Callable[[np.ndarray], np.ndarray], pairs: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The correlation at which each pair's scores sum to zero, and those scores. Secants are taken
-    in atanh ρ, in which that sum is nearly straight, and are kept within a bracket."""
-    z = before = earlier = np.zeros(pairs[-1] + 1)
-    low, high = z - _WIDEST, z + _WIDEST
-    for _ in range(_MOST_STEPS):
-        rho = np.tanh(z)
-        scores, stretch = scores_at(rho), 1 - rho * rho
-        total = np.bincount(pairs, counts * scores) * stretch
-        products = np.bincount(pairs, counts * scores * scores) * stretch**2
-        low, high = np.where(total > 0, z, low), np.where(total < 0, z, high)
-        with np.errstate(all="ignore"):
-            secant = (earlier - total) / (z - before)
-            trial = z + total / np.where(np.isfinite(secant) & (secant > 0), secant, products)
-        trial = np.where((trial >= low) & (trial <= high), trial, (low + high) / 2)
-        if not (is_open := np.abs(trial - z) > _SETTLED).any():
-            break
-        before, earlier = np.where(is_open, z, before), np.where(is_open, total, earlier)
-        z = np.where(is_open, trial, z)
-    return rho, scores
-
-
-def _correlations(pairs: Sequence[tuple[Margin, Margin]]) -> Iterator[tuple[float, np.ndarray]]:
-    """The correlations of one pair, or of several ordered ones, with their influences by row. In a
-    pair, a continuous column comes first."""
-    tables = [(a, b, _cells(a, b)) for a, b in pairs]
-    firsts = np.hstack([a.features[:, x.first[x.used]] for a, _, x in tables])
-    seconds = np.hstack([b.features[:, x.second[x.used]] for _, b, x in tables])
-    counts = np.concatenate([_without_a_zero(x.counts, a, b) for a, b, x in tables])
-    sizes = [len(x.used) for *_, x in tables]
-    at = np.repeat(np.arange(len(pairs)), sizes)
-    density: _Polychoric | _Polyserial | _Pearson
-    if pairs[0][0].is_ordered:
-        density = _Polychoric(firsts, seconds, at)
-    else:
-        density = (_Polyserial if pairs[0][1].is_ordered else _Pearson)(firsts, seconds)
-    rhos, scores_by_rho = _maxima(density.by_rho, at, counts)
-    scores, end = (scores_by_rho, *density.by_features(rhos)), 0
-    for (a, b, cells), rho, size in zip(tables, rhos.tolist(), sizes, strict=True):
-        end += size
-        by_rho, *by_features = (x[..., end - size : end] for x in scores)
-        weights, influence = cells.counts * by_rho, np.zeros(len(cells.first))
-        if abs(rho) > _STRONGEST or not (information := weights @ by_rho) > _LEAST_INFORMATION:
-            raise DataError(
-                f"The correlation of {a.name!r} and {b.name!r} is {np.sign(rho):.0f}, or cannot be "
-                "told from it: no rows order them differently. Drop one, or combine the two."
-            )
-        influence[cells.used] = by_rho
-        for margin, kinds, by in zip((a, b), cells[1:3], by_features, strict=True):
-            shared = np.einsum("fc,fcm->m", weights * by, margin.derivatives[:, kinds[cells.used]])
-            influence -= (margin.influence @ shared)[kinds]
-        yield rho, (influence / information)[cells.of_row]
-
-
 def covariances(
-    margins: Sequence[Margin], overlaps: np.ndarray
+    margins: Sequence[Margin], names: Sequence[str], together: np.ndarray
 ) -> Iterator[tuple[int, int, float, np.ndarray]]:
-    """Each pair of columns that `overlaps`, with their covariance and its influence by row."""
+    """Each pair of columns with enough rows `together`, their covariance, and its influence by row,
+    which holds until the next pair."""
+    cells, influence = _new_cells(margins), np.zeros(len(margins[0].kinds))
     order = sorted(range(len(margins)), key=lambda i: margins[i].is_ordered)
-    pairs = [(i, j) for i, j in itertools.combinations(order, 2) if overlaps[i, j]]
-    tabled = {(i, j): None for i, j in pairs if margins[i].is_tabled and margins[j].is_tabled}
-    for batch in filter(None, [[*tabled], *([x] for x in pairs if x not in tabled)]):
-        estimates = _correlations([(margins[i], margins[j]) for i, j in batch])
-        for (i, j), (value, influence) in zip(batch, estimates, strict=True):
-            for margin in (x for x in (margins[i], margins[j]) if not x.is_ordered):
-                variance, by_variance = margin.estimate[-1], margin.influence[:, -1]
-                influence = (influence + value * by_variance / variance / 2) * variance**0.5
+    for i, j in itertools.combinations(order, 2):
+        if together[i, j] < FEWEST_TOGETHER:
+            continue
+        value, is_clear = _correlation(cells, margins[i], margins[j], influence)
+        if not is_clear:
+            raise DataError(
+                f"The correlation of {names[i]!r} and {names[j]!r} is {np.sign(value):.0f}, or "
+                "cannot be told from it: no rows order them differently. Drop one, or combine them."
+            )
+        if influence @ influence < _LEAST_VARIANCE:
+            raise DataError(
+                f"The table of {names[i]!r} and {names[j]!r} is too sparse to give their correlation "
+                "a standard error. Merge categories."
+            )
+        for margin in (margins[i], margins[j]):
+            if not margin.is_ordered:
+                variance = margin.estimate[-1]
+                influence += value * margin.influence[:, -1] / variance / 2
+                influence *= variance**0.5
                 value *= variance**0.5
-            yield i, j, value, influence
+        yield i, j, value, influence

@@ -7,15 +7,15 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.errors import DataError, listing
-from ssdsl.likelihoods.sem import polychoric
 from ssdsl.likelihoods.sem.group import GroupLikelihood
+from ssdsl.likelihoods.sem.margins import continuous_margin, probit_margin, tabled_margin
 from ssdsl.likelihoods.sem.moments import MomentLayout, layout_of
+from ssdsl.likelihoods.sem.polychoric import FEWEST_TOGETHER, covariances
 from ssdsl.optimize.constants import NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
 
 _MOST_MOMENTS = 6000
 _MOST_INFLUENCES = 250_000_000  # moments times rows
-_FEWEST_TOGETHER = 3  # rows that give a pair its covariance
 
 
 class Statistics(NamedTuple):
@@ -31,18 +31,18 @@ class Statistics(NamedTuple):
 def statistics_of(group: GroupLikelihood, categories: Mapping[str, tuple[str, ...]]) -> Statistics:
     """Each moment from all the rows that have its one or two columns."""
     layout, rows = layout_of(group.numeric), group.seen.any(axis=1)
-    x, y, size = np.nan_to_num(group.x[rows]), group.y[rows], len(layout.first)
+    x, y, size = np.where(group.x == group.x, group.x, 0)[rows], group.y[rows], len(layout.first)
     if size > _MOST_MOMENTS or size * len(y) > _MOST_INFLUENCES:
         raise DataError(
             f"There are {size:,} moments in {len(y):,} rows. The limits are {_MOST_MOMENTS:,} "
             f"moments, and {_MOST_INFLUENCES:,} moments times rows."
         )
     for name, column in zip(group.form.observed, y.T, strict=True):
-        _require_estimable(group, name, column, x, categories.get(name, ()))
-    seen = (y == y).astype(float)
+        if name not in categories or x.shape[1] > 1:
+            _require_unrelated(group, name, column, x)
     values, influence = np.full(size, np.nan), np.zeros((size, len(y)))
     if categories:
-        _set_two_step(group, x, y, seen.T @ seen >= _FEWEST_TOGETHER, values, influence)
+        _set_two_step(group, x, y, categories, values, influence)
     else:
         _set_products(layout, x, y, values, influence)
     places = np.flatnonzero(values == values)
@@ -53,22 +53,12 @@ def statistics_of(group: GroupLikelihood, categories: Mapping[str, tuple[str, ..
         by_row[rows] = influence.T
         sums = group.by_cluster(by_row)
         cov = sums.T @ sums
-    standard, sizes = linalg.standardized(cov[np.ix_(places, places)])
+    standard, sizes = linalg.standardized(cov[places][:, places])
     return Statistics(places, values[places] / sizes, standard, sizes, len(y))
 
 
-def _require_estimable(
-    group: GroupLikelihood, name: str, y: np.ndarray, x: np.ndarray, categories: tuple[str, ...]
-) -> None:
-    x, y = x[y == y], y[y == y]
-    if categories and not (counts := np.bincount(y.astype(int), minlength=len(categories))).all():
-        raise DataError(
-            f"The category {categories[counts.argmin()]!r} of {name!r} is empty, so a threshold "
-            "has no estimate. Merge it with a neighbouring category."
-        )
-    if categories and x.shape[1] == 1:
-        return
-    columns = np.column_stack([x, y])
+def _require_unrelated(group: GroupLikelihood, name: str, y: np.ndarray, x: np.ndarray) -> None:
+    columns = np.column_stack([x, y])[y == y]
     if (tied := curved_inverse(columns.T @ columns, NO_INFORMATION)[1]).any():
         names = np.array([*group.form.exogenous, name])[tied]
         raise DataError(
@@ -81,21 +71,24 @@ def _set_two_step(
     group: GroupLikelihood,
     x: np.ndarray,
     y: np.ndarray,
-    overlaps: np.ndarray,
+    categories: Mapping[str, tuple[str, ...]],
     values: np.ndarray,
     influence: np.ndarray,
 ) -> None:
-    layout, thresholds, margins = layout_of(group.numeric), group.form.thresholds, []
-    for i, name in enumerate(group.form.observed):
-        if i in thresholds:
-            margin = polychoric.ordered_margin(name, y[:, i], len(thresholds[i]) + 1, x[:, 1:])
-            at = np.append(np.flatnonzero(layout.cut == i), layout.slopes[i, 1:])
+    layout, names, margins = layout_of(group.numeric), group.form.observed, []
+    for i, name in enumerate(names):
+        if name in categories:
+            margin = tabled_margin(y[:, i], categories[name], name)
+            if x.shape[1] > 1:
+                margin = probit_margin(margin, x[:, 1:], name)
+            at = np.concatenate([(layout.cut == i).nonzero()[0], layout.slopes[i, 1:]])
         else:
-            margin = polychoric.continuous_margin(name, y[:, i], x)
+            margin = continuous_margin(y[:, i], x)
             at = np.append(layout.slopes[i], layout.cov[i, i])
-        values[at], influence[at] = margin.estimate, margin.influence[margin.kinds].T
+        values[at], influence[at] = margin.estimate, margin.influence.T.take(margin.kinds, axis=1)
         margins.append(margin)
-    for i, j, value, by_row in polychoric.covariances(margins, overlaps):
+    seen = (y == y).astype(float)
+    for i, j, value, by_row in covariances(margins, names, seen.T @ seen):
         values[layout.cov[i, j]], influence[layout.cov[i, j]] = value, by_row
 
 
@@ -112,6 +105,6 @@ def _set_products(
         influence[at] = weights * np.nan_to_num(error)
     for i, j in zip(*np.tril_indices(len(errors)), strict=True):
         products, at = errors[i] * errors[j], layout.cov[i, j]
-        if (count := np.count_nonzero(products == products)) >= _FEWEST_TOGETHER:
+        if (count := np.count_nonzero(products == products)) >= FEWEST_TOGETHER:
             values[at] = np.nanmean(products)
             influence[at] = np.nan_to_num(products - values[at]) / count
