@@ -21,8 +21,23 @@ if TYPE_CHECKING:
 Matrix = Callable[[Signals, np.ndarray], np.ndarray]
 
 
-class LinearFunctions:
-    """Any posterior gives variances, and those of sums then give the covariances."""
+class Coefficients:
+    """Some linear functions of the states, as a model at any parameters estimates them. This base
+    has none."""
+
+    def mean(self, theta: np.ndarray) -> np.ndarray:
+        return np.zeros(0)
+
+    def cov(self, theta: np.ndarray) -> np.ndarray:
+        return np.zeros((0, 0))
+
+
+NO_COEFFICIENTS = Coefficients()
+
+
+class LinearFunctions(Coefficients):
+    """Functions of the last period's state. A posterior gives only variances, so the covariances
+    come from the variances of sums."""
 
     def __init__(
         self,
@@ -31,12 +46,8 @@ class LinearFunctions:
         size: int,
         horizon: Horizon,
     ) -> None:
-        self._signals_at, self._matrix, self._size, self._horizon = (
-            signals_at,
-            matrix,
-            size,
-            horizon,
-        )
+        self._signals_at, self._matrix = signals_at, matrix
+        self._size, self._horizon = size, horizon
         self._latest: dict[bytes, tuple[Signals, Normal]] = {}
 
     def _each(self, theta: np.ndarray) -> tuple[Signals, Normal]:
@@ -57,17 +68,15 @@ class LinearFunctions:
             return one.weighted(entries, cells.data, cells.shape[0], last, self._horizon)
 
         last = signals.data.period.argmax(0, keepdims=True)
-        return Normal(*(part[0] for part in signals._mixed(last, self._horizon, of_one)))
+        return Normal(*(part[0] for part in signals.mixture_of(last, self._horizon, of_one)))
 
     def mean(self, theta: np.ndarray) -> np.ndarray:
-        return self._each(theta)[1].mean if self._size else np.zeros(0)
+        return self._each(theta)[1].mean
 
     def cov(self, theta: np.ndarray) -> np.ndarray:
         """NaN beside a function that the data leave open."""
         from scipy.sparse import csr_array
 
-        if not self._size:
-            return np.zeros((0, 0))
         signals, (_, var) = self._each(theta)
         var = np.where(np.isfinite(var), var, np.nan)
         cov, sizes = np.diag(var), np.sqrt(np.where(var > 0, var, 1))

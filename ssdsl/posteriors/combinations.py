@@ -88,7 +88,7 @@ class Combination:
         """The combination in each row of the data, as one column."""
         if not self._depth:
             ask = partial(self._of_one, horizon=horizon, backend=None)
-            return signals._mixed(signals.rows, horizon, ask)
+            return signals.mixture_of(signals.rows, horizon, ask)
         if signals.data.repeated:
             raise ModelError("A signal has no lags in repeated data, with several rows a period.")
         if signals.posterior.regimes or likelihood.draws:

@@ -22,7 +22,7 @@ from ssdsl.likelihoods.state_space import Predictions, StateSpaceLikelihood
 from ssdsl.lowering.program import program_of
 from ssdsl.lowering.stream import shape_of
 from ssdsl.lowering.system_map import SystemMap
-from ssdsl.optimize.objective import ChiSquare
+from ssdsl.optimize.objective import ChiSquare, Given
 from ssdsl.posteriors import forecasts
 from ssdsl.posteriors.coefficients import LinearFunctions, Matrix
 from ssdsl.posteriors.fed_forecasts import FedForecast
@@ -94,9 +94,9 @@ class Conditioned(Generic[OfModel]):
         """The likelihood of new data like these, for a bootstrap."""
         raise NotApplicable(f"A {self.title.lower()} cannot draw new data, so has no bootstrap.")
 
-    def start_of_refits(self) -> dict[int, float]:
-        """The start values for fits to new data. The estimate keeps its signs and labels so."""
-        return dict(enumerate(self.theta.tolist()))
+    def starts_of_refits(self) -> list[Given]:
+        """Where fits to new data start. From the estimate they keep its signs and labels."""
+        return [dict(enumerate(self.theta.tolist()))]
 
     def facts(self) -> dict[str, str]:
         """The lines that open a summary, by label."""
@@ -491,10 +491,11 @@ class ConditionedGaussian(ConditionedStates[Gaussian]):
     def weights(self, name: str | tuple[str, str], at: Label) -> dict[str, np.ndarray]:
         return component_weights(self.likelihood, self.signals, name, at)
 
-    def start_of_refits(self) -> dict[int, float]:
-        """Variances have no signs or labels, and the usual starts also find a maximum at zero."""
+    def starts_of_refits(self) -> list[Given]:
+        """The usual starts too, since new data often have their highest maximum elsewhere.
+        Variances have no signs or labels to keep, so for them the usual starts are enough."""
         are_variances = len(self.structure.space.variances) == len(self.theta)
-        return {} if are_variances else super().start_of_refits()
+        return [{}] if are_variances else [*super().starts_of_refits(), {}]
 
     def exact_totals(
         self, future: Observations, counted: np.ndarray

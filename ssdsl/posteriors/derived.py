@@ -6,8 +6,9 @@ Given θ, β has the mean β̂(θ) and the covariance V. With J = ∂β̂/∂θ 
 """
 
 import re
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -18,8 +19,9 @@ from ssdsl.errors import ModelError, listing
 from ssdsl.optimize.constants import FLAT, SHORT_STEP
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.objective import ChiSquare, chi_square
-from ssdsl.posteriors.coefficients import coefficient_matrix
+from ssdsl.posteriors.coefficients import NO_COEFFICIENTS, Coefficients, coefficient_matrix
 from ssdsl.posteriors.conditioned import Conditioned
+from ssdsl.posteriors.marginals import Skewed
 from ssdsl.posteriors.mixtures import at_each, mixed
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import Param
@@ -33,13 +35,6 @@ class ParameterCov(NamedTuple):
 
     matrix: np.ndarray
     unidentified: np.ndarray
-
-
-class Coefficients(Protocol):
-    """Some linear functions of the states, as a model at any parameters estimates them."""
-
-    def mean(self, theta: np.ndarray) -> np.ndarray: ...
-    def cov(self, theta: np.ndarray) -> np.ndarray: ...
 
 
 class Joint(NamedTuple):
@@ -65,20 +60,6 @@ def joint_of(theta: np.ndarray, cov: ParameterCov, coefficients: Coefficients) -
     )
 
 
-def delta_variances(function: Callable[[np.ndarray], np.ndarray], joint: Joint) -> np.ndarray:
-    """The variances of a function of (θ, β), by differences along the columns of R."""
-    mean = function(joint.mean)
-    var = np.zeros(mean.shape)
-    for move in joint.root.T:
-        slope = derivatives_along(function, joint.mean, SHORT_STEP * move[None])[0]
-        var += (slope / SHORT_STEP) ** 2
-    for i in np.flatnonzero(joint.unknown):
-        moved = joint.mean.copy()
-        moved[i] += SHORT_STEP * (moved[i] or 1)
-        var[function(moved) != mean] = np.nan
-    return var
-
-
 class Derived:
     """Expressions in a conditioned model's parameters and constant coefficients."""
 
@@ -94,7 +75,7 @@ class Derived:
         if lagged := [x.name for x in references if x.lag]:
             raise ModelError(f"{listing(lagged)} is constant, so it has no lag. See `signal`.")
         used = list(dict.fromkeys(x.name for x in references if x.name not in meanings))
-        self.coefficients: Coefficients = _NoCoefficients()
+        self.coefficients: Coefficients = NO_COEFFICIENTS
         if states and used:
             matrix = coefficient_matrix(states.structure, used)
             self.coefficients = states.linear_functions(matrix, len(used))
@@ -124,12 +105,17 @@ class Derived:
         return Normal(values, np.square(root).sum(axis=1))
 
     def over(self, draws: np.ndarray) -> Normal:
-        """The mixture over draws of θ. Given each, the delta method allows for β."""
-        return mixed(at_each(draws, self._given), len(draws))
+        """The distribution over draws of θ. Given each, the delta method allows for β."""
+        if self.n_coefficients:
+            return mixed(at_each(draws, self._given), len(draws))
+        values = self.function(draws.T)
+        with np.errstate(invalid="ignore"):  # a ratio is infinite at a draw on a bound
+            mean, var = values.mean(axis=1), values.var(axis=1)
+        is_infinite = np.isinf(values).any(axis=1)
+        moments = Normal(np.where(is_infinite, np.nan, mean), np.where(is_infinite, np.inf, var))
+        return Skewed.of(moments, partial(np.quantile, values, axis=1, method="inverted_cdf"))
 
     def _given(self, theta: np.ndarray) -> Normal:
-        if not self.n_coefficients:
-            return Normal(self.function(theta), np.zeros(len(self.texts)))
         point = np.append(theta, self.coefficients.mean(theta))
         slopes = self._slopes(point)[:, len(theta) :]
         cov = np.nan_to_num(self.coefficients.cov(theta))
@@ -152,14 +138,6 @@ class Derived:
                 f"{listing(self.texts)} cannot all be zero: they contradict each other."
             )
         return chi_square(float((scores[kept] ** 2 / sizes[kept]).sum()), int(kept.sum()))
-
-
-class _NoCoefficients:
-    def mean(self, theta: np.ndarray) -> np.ndarray:
-        return np.zeros(0)
-
-    def cov(self, theta: np.ndarray) -> np.ndarray:
-        return np.zeros((0, 0))
 
 
 def hypotheses(conditioned: Conditioned, expressions: Sequence[Expression]) -> list[Expression]:

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from statistics import NormalDist
 from typing import TypeVar
@@ -9,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from ssdsl.backends.system import Normal
-from ssdsl.errors import held_warnings, warn
+from ssdsl.errors import HeldWarning, held_warnings, warn
 from ssdsl.optimize.progress import Progress
 from ssdsl.posteriors.marginals import RunningMoments, Skewed, mixture_quantiles, quantile
 
@@ -17,7 +19,7 @@ _MOST_KEPT = 2_000_000  # cells of the parts, for their quantiles
 _MOST_SKEWED = 128  # parts that are not normal, whose quantiles are slow
 _SCORES = np.arange(-4.5, 4.5, 0.75)  # normal scores at which each of those is read,
 _GOLDEN = (5**0.5 - 1) / 2  # shifted by multiples of this, which spread evenly
-
+_NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
 
 Value = TypeVar("Value")
 
@@ -39,13 +41,24 @@ def representatives(draws: np.ndarray, count: int) -> np.ndarray:
 
 
 def at_each(draws: np.ndarray, function: Callable[[np.ndarray], Value]) -> Iterator[Value]:
-    """The function at each draw of the parameters. Only the first draw's warnings are given."""
+    """The function at each draw of the parameters. Warnings that differ only in their numbers are
+    given once, with a count unless every draw gave them."""
+    examples, counts = dict[str, HeldWarning](), Counter[str]()
     with Progress(None, "draws", len(draws)) as progress:
-        for number, theta in enumerate(draws):
+        for number, theta in enumerate(draws, 1):
             with held_warnings() as held:
                 value = function(theta)
-            for warning in held if number == 0 else ():
-                warn(*warning)
+            if held:
+                kinds = {_NUMBER.sub("", warning[0]): warning for warning in held}
+                examples = kinds | examples
+                counts.update(list(kinds))
+            if number == len(draws):  # a caller that has every value need not ask for more
+                for kind, (message, category) in examples.items():
+                    if counts[kind] < number:
+                        message = (
+                            f"At {counts[kind]} of {number} draws of the parameters: {message}"
+                        )
+                    warn(message, category)
             progress.tick()
             yield value
 

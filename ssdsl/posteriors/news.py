@@ -34,7 +34,7 @@ class Impacts(NamedTuple):
     numbers: dict[str, np.ndarray]  # by name, a value for each cell
 
 
-def _signals(states: ConditionedStates, data: Observations, asked: np.ndarray) -> Signals:
+def signals_with_spans(states: ConditionedStates, data: Observations, asked: np.ndarray) -> Signals:
     """The signals, with the spans of the `asked` cells laid out as if they had values too."""
     states.structure.block.require_gaussian("A nowcast from data with spans")
     system_map = SystemMap(states.structure, attrs.evolve(data, y=np.where(asked, 0, data.y)))
@@ -57,7 +57,9 @@ def nowcast(
     states.require_smoother("A nowcast")
     data, cell = with_cell(states.data, series, at, exog)
     signals = (
-        states.on(data).signals if data.span is None else _signals(states, data, _only(data, cell))
+        states.on(data).signals
+        if data.span is None
+        else signals_with_spans(states, data, _only(data, cell))
     )
     predicted = signals.series("Z", signals.rows, ALL)
     if any(np.isnan(data.inputs[lag.name][cell.row]) for lag in states.own_lags):
@@ -117,7 +119,7 @@ def impacts(
     old = with_cell(earlier, series, at, exog)[0].y
     is_new, is_revised = np.isnan(old) & ~np.isnan(new.y), np.abs(new.y - old) > 0
     revised = attrs.evolve(new, y=np.where(is_new, np.nan, new.y))
-    signals = _signals(states, revised, ~np.isnan(new.y) | _only(new, cell))
+    signals = signals_with_spans(states, revised, ~np.isnan(new.y) | _only(new, cell))
 
     expected, weights = old.copy(), np.zeros(old.shape)
     if is_new.any():
@@ -165,3 +167,6 @@ def _weights(
     constants, carried = system.Z[system.Z["col"] == system.n_extended], np.zeros(y.shape)
     carried[:, constants["row"]] = entry_values(system, constants, np.arange(n))
     return undifferenced(weights, reduced[1], carried)
+
+
+_signals = signals_with_spans

@@ -27,7 +27,7 @@ from ssdsl.symbolic.system import System
 class MixedSignals(Signals):
     """Signals whose distributions are mixtures over the regimes."""
 
-    def _mixed(
+    def mixture_of(
         self, rows: np.ndarray, horizon: Horizon, ask: Callable[[Signals], Normal]
     ) -> Normal:
         each = [ask(Signals(self.system_map, regime)) for regime in self.posterior.regimes]
@@ -38,7 +38,7 @@ class MixedSignals(Signals):
         return Mixture.of_parts(make_parts().moments(), make_parts)
 
     def interpolated(self) -> Normal:
-        return self._mixed(self.rows, ALL, Signals.interpolated)
+        return self.mixture_of(self.rows, ALL, Signals.interpolated)
 
     def innovations(self) -> Normal:
         """The errors given earlier periods: the filter weighs a period's observations together."""
@@ -46,13 +46,13 @@ class MixedSignals(Signals):
         return Normal(self.data.y - mean, var)
 
     def linear(self, name: str, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
-        return self._mixed(rows, horizon, lambda one: one.linear(name, size, rows, horizon))
+        return self.mixture_of(rows, horizon, lambda one: one.linear(name, size, rows, horizon))
 
     def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Normal:
-        return self._mixed(rows, horizon, lambda one: one.series(name, rows, horizon))
+        return self.mixture_of(rows, horizon, lambda one: one.series(name, rows, horizon))
 
     def components(self, horizon: int | None) -> Normal:
-        return self._mixed(self.rows, horizon, lambda one: one.components(horizon))
+        return self.mixture_of(self.rows, horizon, lambda one: one.components(horizon))
 
 
 class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):

@@ -22,7 +22,8 @@ from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods import Method
 from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.optimize import hessian
-from ssdsl.optimize.constants import INSET, SHARP
+from ssdsl.optimize.constants import INSET, SAME_HEIGHT, SHARP
+from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.threads import on_threads
 from ssdsl.optimize.transform import Transform, layout_of
@@ -58,7 +59,7 @@ def bootstrap(
         raise ModelError(f"`draws` is {draws:,}; the limit is {_MOST_REFITS:,}.")
     if not len(conditioned.theta):
         raise NotApplicable("The model has no free parameters, so there is nothing to bootstrap.")
-    start, likelihood = conditioned.start_of_refits(), conditioned.likelihood
+    starts, likelihood = conditioned.starts_of_refits(), conditioned.likelihood
     is_quick = next(likelihood.approximations(), likelihood).cost < _WORTH_THREADS
     n_open = _n_open(likelihood, conditioned.theta)
 
@@ -66,7 +67,7 @@ def bootstrap(
         try:
             with held_warnings():
                 of_new_data = conditioned.resampled(np.random.default_rng(seed))
-                optimum = method._estimate(of_new_data, start, Progress(False, "", stop=stop))
+                optimum = _refit(method, of_new_data, starts, Progress(False, "", stop=stop))
         except NotApplicable:
             raise
         except (SSDSLError, ArithmeticError, np.linalg.LinAlgError) as error:
@@ -94,6 +95,20 @@ def bootstrap(
             raise EstimationError(message)
         warn(message)
     return BootstrapSample(np.array(estimates), reasons.total())
+
+
+def _refit(
+    method: Method, likelihood: Likelihood, starts: list[Given], progress: Progress
+) -> Optimum:
+    """The estimate from the first start, unless a later one leads to a higher likelihood."""
+    best = method._estimate(likelihood, starts[0], progress)
+    is_maximum = len(best.history) > 0
+    for start in starts[1:] if is_maximum else ():
+        other = method._estimate(likelihood, start, progress)
+        gain = likelihood.value(other.theta) - likelihood.value(best.theta)
+        if other.converged and (gain > SAME_HEIGHT or not best.converged):
+            best = other
+    return best
 
 
 def _n_open(likelihood: Likelihood, theta: np.ndarray) -> int:

@@ -72,7 +72,7 @@ class Signals:
             moments = Normal(np.zeros((len(rows), size)), np.zeros((len(rows), size)))
         return self._without_unknown_inputs(moments, name, rows)
 
-    def _mixed(
+    def mixture_of(
         self, rows: np.ndarray, horizon: Horizon, ask: Callable[["Signals"], Normal]
     ) -> Normal:
         """The answer to a question about one linear system. A mixture asks each of its own."""

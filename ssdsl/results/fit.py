@@ -248,22 +248,16 @@ class Fit(Result[ModelType]):
         require_choice("method", method, ("delta", "profile"))
         given = list(expression.values()) if isinstance(expression, Mapping) else [expression]
         derived = Derived(self._conditioned, given)
-        rows = pd.Series(
-            0.0, list(expression) if isinstance(expression, Mapping) else derived.texts
-        )
         if self._sample is not None:
-            draws = (
-                to_average_over(self._sample.pooled)
-                if derived.n_coefficients
-                else self._sample.pooled
-            )
-            return labelled_as(rows, derived.over(draws), "Derived quantities")
-        if method == "delta":
-            return labelled_as(
-                rows, derived.by_delta_method(self._parameter_cov()), "Derived quantities"
-            )
-        self._require_maximum()
-        return labelled_as(rows, by_profile(derived, self._parameter_cov()), "Derived quantities")
+            draws = self._sample.pooled  # coefficients take a run of the filter at each
+            distribution = derived.over(to_average_over(draws) if derived.n_coefficients else draws)
+        elif method == "delta":
+            distribution = derived.by_delta_method(self._parameter_cov())
+        else:
+            self._require_maximum()
+            distribution = by_profile(derived, self._parameter_cov())
+        names = list(expression) if isinstance(expression, Mapping) else derived.texts
+        return labelled_as(pd.Series(0.0, names), distribution, "Derived quantities")
 
     def wald_test(self, *expressions: Expression) -> ChiSquare:
         """The test that some functions of the parameters and constant coefficients are all zero.
@@ -312,7 +306,7 @@ class Fit(Result[ModelType]):
         if isinstance(self._optimum, PosteriorOptimum):
             return ML(priors=self._optimum.priors)
         if self._method != ALS.label:
-            return ML()
+            return ML(interior=self._passed_over_a_maximum)
         again = ALS()._estimate(self._conditioned.likelihood, {}, SILENT).theta
         if not np.allclose(again, self._optimum.theta, rtol=_SAME_ESTIMATE, atol=0):
             raise NotApplicable(
@@ -320,6 +314,11 @@ class Fit(Result[ModelType]):
                 "the data from `simulate` with those options instead."
             )
         return ALS()
+
+    @property
+    def _passed_over_a_maximum(self) -> bool:
+        """Whether the search found a higher maximum, as only `ML(interior=True)` can have."""
+        return bool(self._optimum.others) and self._maxima[0][0] > self.loglike + SAME_HEIGHT
 
     def _uncertain(self) -> tuple[np.ndarray | None, str]:
         if self._sample is not None or not len(self._optimum.theta):

@@ -41,22 +41,19 @@ class TracingShocks(ResultBase[ModelType]):
             With rows 0 … `steps` and columns (shock, series). A shock is named by the first state
             that it enters. A Fit's `var` is by the delta method, or over its draws.
         """
-        steps, cumulative = (
-            require_count("`steps`", steps),
-            require_flag("`cumulative`", cumulative),
-        )
-        return self._responses(steps, require_orthogonal(orthogonal), cumulative)
+        steps, orthogonal = require_count("`steps`", steps), require_orthogonal(orthogonal)
+        return self._responses(steps, orthogonal, require_flag("`cumulative`", cumulative))
 
     @averaged
     def _responses(self, steps: int, orthogonal: Orthogonal, cumulative: bool) -> Estimate:
         shocks = Shocks(self._with_states, orthogonal)
-        names = [shocks.responding, self._with_states.data.series]
+        names = [shocks.names, self._with_states.data.series]
         columns = pd.MultiIndex.from_product(names, names=["shock", "series"])
         values = shocks.responses(steps, cumulative).reshape(steps + 1, -1)
         mean = pd.DataFrame(values, pd.RangeIndex(steps + 1, name="step"), columns)
         var = partial(self._response_variances, mean, orthogonal, cumulative)
-        kinds = ["cumulative"] * cumulative + ["orthogonal"] * bool(orthogonal)
-        return Responses(mean, var, " ".join([*kinds, "impulse responses"]).capitalize())
+        title = "orthogonal impulse responses" if orthogonal else "impulse responses"
+        return Responses(mean, var, f"Cumulative {title}" if cumulative else title.capitalize())
 
     def _response_variances(
         self, mean: pd.DataFrame, orthogonal: Orthogonal, cumulative: bool
