@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy.integrate import quad
+from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 import ssdsl as ss
-from tests.random_models.sems import check_sems, polychoric
+from tests.random_models.sems import check_sems
 from tests.sem.test_sem_lavaan import PUPILS
 
 NAMES = ["x4", "x5", "x6", "x1"]
@@ -119,18 +121,32 @@ def test_the_baseline_of_normal_weights_has_its_own():
     assert indices.cfi == approx(1 - (indices.chi2 - 5) / (worst - 10))
 
 
-@pytest.mark.parametrize("table", [[[900, 40, 1], [40, 900, 40], [0, 40, 900]], [[9, 5], [7, 30]]])
-def test_a_correlation_maximises_its_table_even_with_a_stray_row(table):
-    rows = pd.DataFrame(np.argwhere(table).repeat([x for x in np.ravel(table) if x], axis=0))
-    fit = read("a ~~ b", ordered=["a", "b"]).fit(rows.set_axis(["a", "b"], axis=1))
-    assert fit.params["a ~~ b"] == approx(polychoric(rows[0], rows[1], 0.985), abs=2e-5)
+def rows_of(table):
+    return pd.DataFrame(np.argwhere(table).repeat(table[table > 0], axis=0), columns=["a", "b"])
+
+
+def test_a_stray_row_has_its_whole_pull_on_a_correlation():
+    """Its probability is far below the rounding of a difference between corners."""
+    table = np.array([[900, 40, 0], [40, 900, 40], [1, 40, 900]])
+    a, b = (norm.ppf(np.r_[0, table.sum(k).cumsum()] / table.sum()).clip(-8, 8) for k in (1, 0))
+
+    def deviance(rho):
+        def strip(z, j):
+            return norm._pdf(z) * np.diff(norm._cdf((b - rho * z) / (1 - rho**2) ** 0.5))[j]
+
+        cells = np.argwhere(table)
+        shares = [quad(strip, *a[i : i + 2], (j,), epsabs=0, epsrel=1e-7)[0] for i, j in cells]
+        return -table[table > 0] @ np.log(shares)
+
+    best = minimize_scalar(deviance, bounds=(0.98, 0.995), options={"xatol": 1e-8}).x
+    fit = read("a ~~ b", ordered=["a", "b"]).fit(rows_of(table))
+    assert fit.params["a ~~ b"] == approx(best, abs=1e-6)
 
 
 def test_a_table_that_gives_no_error():
     table = np.array([[0, 8, 0], [4, 18, 2], [0, 3, 0], [0, 5, 0]])
-    rows = pd.DataFrame(np.argwhere(table).repeat(table[table > 0], axis=0), columns=["a", "b"])
     with pytest.raises(ss.DataError, match="too sparse"):
-        read("a ~~ b", ordered=["a", "b"]).fit(rows)
+        read("a ~~ b", ordered=["a", "b"]).fit(rows_of(table))
 
 
 def test_modifications_move_along_a_singular_covariance():

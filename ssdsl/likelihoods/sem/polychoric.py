@@ -275,8 +275,8 @@ def covariances(
             )
         if influence @ influence < _LEAST_VARIANCE:
             raise DataError(
-                f"The table of {names[i]!r} and {names[j]!r} is too sparse to give their correlation "
-                "a standard error. Merge categories."
+                f"The table of {names[i]!r} and {names[j]!r} is too sparse to give their "
+                "correlation a standard error. Merge categories."
             )
         for margin in (margins[i], margins[j]):
             if not margin.is_ordered:
