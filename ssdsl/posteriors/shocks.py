@@ -161,7 +161,7 @@ class Shocks:
         of_states = self._history([i for i in carriers if i is not None]).shocks()
         if None not in carriers:
             return of_states
-        is_state, first = np.not_equal(carriers, None), len(self._responding.shocked)
+        is_state, first = [i is not None for i in carriers], len(self._responding.shocked)
         shocks = np.empty((2, len(signals.rows), len(carriers)))
         shocks[..., first:] = _independent_shocks(signals, bool(self._orthogonal))[..., noisy]
         shocks[..., is_state] = of_states
