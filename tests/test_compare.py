@@ -133,7 +133,7 @@ def test_best_comes_first(by):
     [
         ([LEVEL], {}, "map labels"),
         ({}, {}, "map labels"),
-        ({"a": "level"}, {}, "'a' is a str"),
+        ({"a": "level"}, {}, "'a' is of the type str"),
         ({"a": LEVEL}, {"by": "aicc"}, "Did you mean 'aic'"),
         ({"a": LEVEL}, {"horizon": 0}, "horizon"),
         ({"a": LEVEL}, {"horizon": 10**9}, "too short"),

@@ -284,7 +284,7 @@ def _table(
             tables.append(table)
     if errors and (not tables or cases[0].unit is None):
         label, error = next(iter(errors.items()))
-        is_early = label == cases[0].label and len(cases) > 1
+        is_early = label == cases[0].label and len(cases) > 1 and not isinstance(error, ModelError)
         advice = " Fewer `origins` would leave it more data." if is_early else ""
         raise jobs.reworded(error, f"At the origin {label}: {error}{advice}") from error
     if not tables:

@@ -95,8 +95,8 @@ def _require_models(models: object, horizon: int) -> None:
     for label, model in models.items():
         if not isinstance(model, Model | Switching):
             raise ModelError(
-                f"{label!r} is a {type(model).__name__}, but `compare` takes components, their "
-                "sums and switching models, which it fits itself."
+                f"{label!r} is of the type {type(model).__name__}, but `compare` takes components, "
+                "their sums and switching models, which it fits itself. `backtest` also takes Auto."
             )
         if isinstance(model, Switching) and horizon > 1:
             raise ModelError(

@@ -208,6 +208,7 @@ def test_a_long_season_is_a_pattern(tmp_path):
         "2W": [26.09],
         "D": [7, 365.25],
         "B": [5, 260.9],
+        "bh": [8, 40, 2087],
         "30min": [48, 336, 17532],
     }.items(),
 )

@@ -176,3 +176,73 @@ def test_a_unit_on_a_coarser_grid_is_named():
     )
     with pytest.warns(UserWarning, match="times of 'b' are further apart"):
         ss.fit_many(ss.Auto(), ss.Data(frame, "y", "day", "shop"))
+
+
+@pytest.mark.parametrize(
+    ("freq", "n", "is_closed"),
+    [
+        ("h", 700, lambda t: (t.hour < 8) | (t.day_of_week == 6)),
+        ("D", 900, lambda t: t.day_of_week > 4),
+        ("MS", 72, lambda t: t.month < 4),
+    ],
+)
+def test_regular_zeros_are_closing_times(freq, n, is_closed, tmp_path):
+    truth, y = seasonal(freq)
+    is_open = ~is_closed(dated(truth, freq).index)
+    y, truth = dated(y * is_open[:n], freq), truth * is_open
+    ss.Auto().fit(y[:-5]).save(tmp_path / "auto.json")
+    fit = ss.load(tmp_path / "auto.json").update(y[-5:])
+    forecast, totals = fit.forecast(12), fit.forecast(12, cumulative=True)
+    assert forecast.mean.to_numpy() == approx(truth[n:], rel=0.06)
+    for values in (forecast.var, forecast.interval()[1], fit.sample_forecasts(12, 1)[0]):
+        assert (values > 0).tolist() == is_open[n:].tolist()
+    assert totals.mean.iloc[-1] == approx(forecast.mean.sum())
+    assert fit.summary()._facts["Outliers left out"] == "none"
+
+
+def test_a_shop_that_opens_on_a_sunday_is_closed_again_after_the_next():
+    y = dated(seasonal("D")[1][:300])
+    y = y.where((y.index.day_of_week < 6) | (y.index == "2015-10-11"), 0)
+    fit = ss.Auto().fit(y[:"2015-10-12"])
+    assert fit.forecast(6).mean["2015-10-18"] > 0
+    assert fit.update(y["2015-10-13":"2015-10-19"]).forecast(6).mean["2015-10-25"] == 0
+
+
+def test_rare_events_make_no_closing_times():
+    y = dated(np.isin(np.arange(200), [3, 50, 120, 171]))
+    assert (ss.Auto().fit(y).forecast(14).var > 0).all()
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.DatetimeIndex(pd.date_range("2024-01-01", periods=400, freq="bh"), freq=None),
+        pd.bdate_range(
+            "2024-01-01", periods=200, freq="C", holidays=pd.date_range("2024", "2025", freq="17D")
+        ),
+    ],
+    ids=["office hours", "working days"],
+)
+def test_seasons_of_business_time(times):
+    truth = pd.Series(100 + 30 * (times.hour == 12) + 20 * (times.day_of_week == 4), times)
+    y = truth + np.random.default_rng(0).normal(size=len(times))
+    assert ss.Auto().fit(y[:-40]).forecast(40).mean.tolist() == approx(truth[-40:].tolist(), abs=3)
+
+
+def test_a_date_keeps_its_place_in_the_year():
+    days = pd.date_range("2015", "2020-12-31")
+    y = dated(np.random.default_rng(0).normal(100, 2, len(days))) + 200 * (
+        days.strftime("%m-%d") == "12-24"
+    )
+    for year in ("2019", "2020"):
+        mean = ss.Auto().fit(y[: f"{year}-12-20"]).forecast(7).mean
+        assert mean.tolist() == approx([100, 100, 100, 300, 100, 100, 100], rel=0.15)
+
+
+@pytest.mark.parametrize(("freq", "n"), [("D", 500), ("W", 200)])
+def test_frequent_data_keep_a_clear_drift_but_not_a_chance_one(freq, n):
+    rng, line = np.random.default_rng(0), 100 + np.arange(n + 50.0)
+    mean = ss.Auto().fit(dated(line[:n] + rng.normal(0, 3, n), freq)).forecast(50).mean
+    assert mean.iloc[-1] == approx(line[-1], abs=10)
+    walk = ss.Auto().fit(dated(rng.normal(size=n).cumsum(), freq))
+    assert "drift" not in set(walk.models.family)

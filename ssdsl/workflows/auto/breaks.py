@@ -13,6 +13,7 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.data import Observations
 from ssdsl.data.curves import Curve, clock_positions
+from ssdsl.workflows.auto.closed import usually_zero
 
 _FAR = 6.0  # times the upper quartile of the absolute changes: 7 standard deviations of normal ones
 _FEWEST = 8  # values from which to judge the changes
@@ -50,7 +51,21 @@ def has_stopped(y: np.ndarray, season: int) -> bool:
     return last >= max(season, _FEWEST, _STOPPED * max(earlier, default=last))
 
 
+def closing_zeros(data: Observations) -> np.ndarray:
+    """Which rows are the zeros of regular closing times. There are none unless the other times
+    have nearly all the business, and have it steadily, since rare events leave any time empty."""
+    y, none = data.y[:, 0], np.zeros(len(data.y), bool)
+    if not (y == 0).any() or (y < 0).any():
+        return none
+    is_closed, has_business = usually_zero(data, data.period), y > 0
+    if not is_closed.any() or is_closed[has_business].mean() > _RARE:
+        return none
+    return none if is_intermittent(y[~is_closed]) else is_closed & (y == 0)
+
+
 def breaks_in(data: Observations, periods: Sequence[float]) -> Breaks:
+    if (zeros := closing_zeros(data)).any():
+        data = attrs.evolve(data, y=np.where(zeros[:, None], np.nan, data.y))
     seen = np.flatnonzero(~np.isnan(data.y[:, 0]))
     y = data.y[seen, 0]
     if len(y) < _FEWEST or is_intermittent(y):

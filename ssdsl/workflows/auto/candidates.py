@@ -36,11 +36,13 @@ class Candidate(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def candidates(seasons: Seasons, positive: bool, intermittent: bool) -> tuple[Candidate, ...]:
+def candidates(
+    seasons: Seasons, positive: bool, intermittent: bool, drifts: bool
+) -> tuple[Candidate, ...]:
     """Each family without a changing season and with one. A seasonal model comes in logarithms
     too, where its season is proportional; a trend alone would grow without restraint there."""
     tried = []
-    for family, plain, seasonal in _families(seasons, intermittent):
+    for family, plain, seasonal in _families(seasons, intermittent, drifts):
         fixed = seasons.long if seasonal else seasons.periods
         versions = [Candidate(family, family + " + pattern" * bool(fixed), plain, fixed)]
         if seasonal:
@@ -53,21 +55,25 @@ def candidates(seasons: Seasons, positive: bool, intermittent: bool) -> tuple[Ca
     return tuple(tried)
 
 
-def _families(seasons: Seasons, intermittent: bool) -> Iterator[tuple[str, Model, Model | None]]:
+def _families(
+    seasons: Seasons, intermittent: bool, drifts: bool
+) -> Iterator[tuple[str, Model, Model | None]]:
     """Each one's name, its plain model, and any version with a changing season."""
     short, noise = seasons.short, MeasurementNoise()
     seasonal = ARIMA((1, 0, 1), (0, 1, 1, short), phi=[_PERSISTENCE]) if short else None
+    drifting = "arima with drift", ARIMA((0, 1, 1)) + Drift(), seasonal and seasonal + Drift()
     if seasons.is_frequent or intermittent:
         # In such data a drift is mostly chance, and what a pattern leaves is seldom white.
-        yield "level", LocalLevel() + AR(1) + noise, None
+        level = LocalLevel() + AR(1) + noise
+        yield ("drift", level + Drift(), None) if drifts else ("level", level, None)
         yield "damped", DampedTrend(_DAMPING) + AR(1), None
-        yield "arima", ARIMA((1, 1, 1)), seasonal
+        yield drifting if drifts else ("arima", ARIMA((1, 1, 1)), seasonal)
         return
     trends = {"drift": LocalLevel() + Drift() + noise, "damped": DampedTrend(_DAMPING) + noise}
     for family, plain in trends.items():
         yield family, plain, plain + Seasonal(short, form="trig") if short else None
     yield "arima", ARIMA((1, 1, 1)), seasonal
-    yield "arima with drift", ARIMA((0, 1, 1)) + Drift(), seasonal + Drift() if seasonal else None
+    yield drifting
 
 
 def random_walk(lag: int = 1, drift: bool = False) -> Candidate:

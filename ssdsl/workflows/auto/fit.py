@@ -30,13 +30,15 @@ from ssdsl.workflows.auto import pool
 from ssdsl.workflows.auto.breaks import (
     Breaks,
     breaks_in,
+    closing_zeros,
     ends_in_jump,
     has_stopped,
     is_intermittent,
 )
+from ssdsl.workflows.auto.closed import never_observed, usually_zero
 from ssdsl.workflows.auto.members import Member, Preparation
 from ssdsl.workflows.auto.pool import Occasional, Pool, weights_of
-from ssdsl.workflows.auto.seasons import closed_periods, seasons_of
+from ssdsl.workflows.auto.seasons import seasons_of
 from ssdsl.workflows.optional import carried_to
 
 if TYPE_CHECKING:
@@ -157,7 +159,7 @@ class AutoFit(Generic[ModelType]):
         future = self._future(steps, exog)
         if not require_flag("`cumulative`", cumulative):
             return self._forecast(future, labels.lead_in(self._data, steps))
-        pooled, is_open = self._pool(future), ~closed_periods(self._data, future)[:, None]
+        pooled, is_open = self._pool(future), self._openings(future) == 1
         totals = SimulatedTotals(future, pooled.paths, is_open).distribution(pooled.moments)
         return labels.observation_estimate(future, totals, TOTALS_TITLE)
 
@@ -178,8 +180,7 @@ class AutoFit(Generic[ModelType]):
         """
         future = self._future(steps, exog)
         paths = labels.sample_paths(future, self._pool(future).paths, draws, seed)
-        paths[:, closed_periods(self._data, future)] = np.nan
-        return paths
+        return _where_open(paths, self._openings(future).T)
 
     def _future(self, steps: int, exog: TableLike | None) -> Observations:
         recipes = self._members[0].adjusted._with_states.structure.recipes
@@ -203,6 +204,19 @@ class AutoFit(Generic[ModelType]):
     def _has_stopped(self) -> bool:
         return self._is_floored and has_stopped(self._data.y, self._season)
 
+    @functools.cached_property
+    def _closing_zeros(self) -> np.ndarray:
+        """The rows that the models take as gaps because the business was closed."""
+        return closing_zeros(self._data) & np.isnan(self._breaks.data.y[:, 0])
+
+    def _openings(self, future: Observations) -> np.ndarray:
+        """A column that is 1 where the business is open, and elsewhere what the data have at such
+        times: NaN or 0."""
+        openings = np.where(never_observed(self._data, future.period), np.nan, 1.0)
+        if self._closing_zeros.any():
+            openings *= ~usually_zero(self._data, future.period)
+        return openings[:, None]
+
     def _pool(self, future: Observations) -> Pool | Occasional:
         season, y, members = self._season, self._breaks.data.y, self._members
         if not y[~np.isnan(y)][-_STALE:].any():
@@ -214,10 +228,9 @@ class AutoFit(Generic[ModelType]):
         return pool.pooled(members, future, season, self._is_floored)
 
     def _forecast(self, future: Observations, past: SeriesOrFrame | None = None) -> Estimate:
-        pooled = self._pool(future)
-        blanks = np.where(closed_periods(self._data, future), np.nan, 0)[:, None]
-        moments = Normal(*(part + blanks for part in pooled.moments))
-        mixture = Skewed.of(moments, functools.partial(_quantile, pooled, blanks))
+        pooled, openings = self._pool(future), self._openings(future)
+        moments = Normal(*(_where_open(part, openings) for part in pooled.moments))
+        mixture = Skewed.of(moments, functools.partial(_quantile, pooled, openings))
         return labels.observation_estimate(future, mixture, "Forecast", observed=past)
 
     def update(self, data: DataLike) -> Self:
@@ -254,7 +267,8 @@ class AutoFit(Generic[ModelType]):
     def summary(self) -> Summary:
         """What was chosen and why, which prints as text and as HTML."""
         data, table, breaks = self._data, self.models, self._breaks
-        left_out = np.flatnonzero(np.isnan(breaks.data.y) & ~np.isnan(data.y))
+        is_left_out = np.isnan(breaks.data.y) & ~np.isnan(data.y)
+        left_out = np.flatnonzero(is_left_out[:, 0] & ~self._closing_zeros)
         ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
         facts = {
             "Series": data.series[0],
@@ -302,6 +316,11 @@ class AutoFit(Generic[ModelType]):
                 "The last value is a jump, which may be an outlier or a new level. Forecasts lie "
                 "halfway, and their intervals allow for both. If it is an error, make it a gap."
             )
+        if self._closing_zeros.any():
+            notes.append(
+                "Some times of day, weekdays or months are nearly always zero. The models leave "
+                "those zeros out, and the forecast for such times is zero."
+            )
         if self._has_stopped:
             notes.append(
                 "The series has stopped, so forecasts are zero, and bounds allow for more."
@@ -329,8 +348,12 @@ class AutoFit(Generic[ModelType]):
         return f"<AutoFit of {len(self._members)} models on {count} observations>"
 
 
-def _quantile(pooled: Pool | Occasional, blanks: np.ndarray, q: float) -> np.ndarray:
-    return pooled.quantile(q) + blanks
+def _where_open(values: np.ndarray, openings: np.ndarray) -> np.ndarray:
+    return np.where(openings == 1, values, openings)
+
+
+def _quantile(pooled: Pool | Occasional, openings: np.ndarray, q: float) -> np.ndarray:
+    return _where_open(pooled.quantile(q), openings)
 
 
 def _runs(data: Observations, rows: np.ndarray) -> str:

@@ -44,6 +44,7 @@ from ssdsl.workflows.optional import with_optional_terms
 
 _METHOD = ML(starts=1, tol=1e-4)  # an average gains nothing from a finer search for its parts
 _SPARE = 2  # one-step errors that a model needs beyond one for each parameter
+_CLEAR = 5.0  # standard errors, from which a drift in frequent data is no chance
 _LONG = 1000  # periods from which fits spend their time in kernels, and so gain from threads
 _SAMPLE, _COARSER = 10, 1.2  # periods that show a step, and a ratio that is not of unequal months
 
@@ -158,7 +159,7 @@ class Auto:
         if np.isnan(rows.y).all():
             raise DataError("There are no observations: every value of the target is missing.")
         if rows.inputs and own_lags(rows):
-            raise ModelError("Auto's models have their own dynamics, so it takes no target's lags.")
+            raise ModelError("Auto's models have their own dynamics: leave out the target's lags.")
         if self.nonnegative and np.nanmax(rows.y) < 0:
             raise DataError("Every value is negative, which does not suit nonnegative=True.")
         return self._with_levels_of(reader), rows
@@ -176,7 +177,7 @@ class Auto:
         terms = self._added and with_optional_terms(self._added, breaks.data)
         job, y = _CandidateJob(terms, Preparation(breaks, seasons), optima), breaks.data.y[:, 0]
         walk = exact(y, [int(period) for period in seasons.periods if period == int(period)])
-        tried = () if walk else candidates(seasons, not (y <= 0).any(), is_intermittent(y))
+        tried = () if walk else _candidates_for(job, periods, run)
         members, failures = _after_pilot(job, tried, run) if tried else ([], {})
         with held_warnings():
             members = members or [job.member(walk or random_walk(), None)]
@@ -205,6 +206,21 @@ def _in_turn(
     job: "_CandidateJob", tried: Sequence[Candidate], stop: threading.Event | None = None
 ) -> Outcomes:
     return [job.outcome(candidate, stop=stop) for candidate in tried]
+
+
+def _candidates_for(
+    job: "_CandidateJob", periods: Sequence[float], run: Runner
+) -> Sequence[Candidate]:
+    """Frequent data get a drift only if it is beyond doubt, over a whole cycle of each season."""
+    seasons, y = job.series.seasons, job.series.breaks.data.y
+    kind = seasons, not (y <= 0).any(), is_intermittent(y)
+    if seasons.is_frequent and len(y) >= max(periods, default=0):
+        drifting = candidates(*kind, drifts=True)
+        if not isinstance(probe := run(job, drifting[:1])[0].fit, Exception):
+            drift, error = probe.adjusted.coefficients.iloc[0]
+            if abs(drift) > _CLEAR * error:
+                return drifting
+    return candidates(*kind, drifts=False)
 
 
 def _after_pilot(job: "_CandidateJob", tried: Sequence[Candidate], run: Runner) -> Chosen:

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data import Observations
-from ssdsl.data.calendars.seasons import suggested_periods
-from ssdsl.data.curves import Curve, changes_clocks, clock_positions
+from ssdsl.data.curves import Curve, by_date, leaves_the_clock
 
 LONGEST_SHORT = 24  # a season that changes takes a state for each period
 _PASSES = 3  # over the level and the patterns, each estimated without the others
@@ -22,9 +21,6 @@ _MEMORY = 12.0  # cycles after which a value's weight has fallen by the factor e
 _NEIGHBOURS = 3  # harmonics on each side, over which the noise is averaged
 _MARGIN = 1.5  # on the noise, whose estimate is itself uncertain
 _PEAK = 4.0  # times the noise, from which a lone harmonic counts whatever its neighbours do
-_CLOSED_CYCLES = 3
-_MONTHS = 12
-_DATED = (pd.DatetimeIndex, pd.PeriodIndex)
 
 
 class Seasons(NamedTuple):
@@ -47,9 +43,9 @@ def seasons_of(data: Observations, periods: Sequence[float]) -> Seasons:
     seen = np.flatnonzero(~np.isnan(data.y))
     shown = tuple(period for period in periods if 2 * period <= seen[-1] - seen[0] + 1)
     short = max((int(x) for x in shown if x == int(x) and x <= LONGEST_SHORT), default=None)
-    is_frequent = max(periods, default=0) > LONGEST_SHORT or changes_clocks(data.axis)
+    is_frequent = max(periods, default=0) > LONGEST_SHORT or leaves_the_clock(data.axis)
     # States would count hours as they pass, and miss how the days of the week differ.
-    if changes_clocks(data.axis) or (short == LONGEST_SHORT and is_frequent):
+    if leaves_the_clock(data.axis) or (short == LONGEST_SHORT and is_frequent):
         short = None
     return Seasons(shown, short, is_frequent)
 
@@ -84,7 +80,7 @@ def _moving_level(y: np.ndarray, width: int, is_adjusted: bool) -> np.ndarray:
 
 
 def _pattern(deviations: np.ndarray, positions: np.ndarray, period: float) -> Pattern:
-    slots = int(period)
+    slots, positions = int(period), by_date(positions, period)
     cycles = ((positions[-1] - positions) // period).astype(int).clip(0)  # back from the last
     table = np.full((cycles.max() + 1, slots), np.nan)
     table[cycles, np.rint(positions % period * slots / period).astype(int) % slots] = deviations
@@ -133,26 +129,3 @@ def _averaged(values: np.ndarray, reach: np.ndarray) -> np.ndarray:
     at, sums = np.arange(len(values)), np.append(0, values[::-1].cumsum())[::-1]
     first, end = np.maximum(at - reach, 0), np.minimum(at + reach + 1, len(values))
     return (sums[first] - sums[end]) / (end - first)
-
-
-def closed_periods(data: Observations, future: Observations) -> np.ndarray:
-    """Which future rows lie at a time of day, weekday or month that the data skip in every cycle,
-    of three or more."""
-    seen, closed = ~np.isnan(data.y[:, 0]), np.zeros(len(future.y), bool)
-    first, last = np.flatnonzero(seen)[[0, -1]]
-    periods, seen = data.period[first : last + 1], seen[first : last + 1]
-    if seen.all() or not (seasons := suggested_periods(data.axis)):
-        return closed
-    periods = np.append(periods, future.period)
-    positions = clock_positions(data.axis, periods)
-    whole = [x for x in seasons[:2] if x == int(x)]
-    calendars = [np.divmod(positions, int(period)) for period in whole]
-    if seasons[-1] > _MONTHS and isinstance(times := data.axis.labels(periods), _DATED):
-        calendars.append((times.year.to_numpy(), times.month.to_numpy()))
-    for cycles, slots in calendars:
-        past = pd.DataFrame({"cycle": cycles[: len(seen)], "seen": seen}).groupby(
-            slots[: len(seen)]
-        )
-        is_closed = (past.cycle.nunique() >= _CLOSED_CYCLES) & ~past.seen.any()
-        closed |= np.isin(slots[len(seen) :], is_closed.index[is_closed])
-    return closed
