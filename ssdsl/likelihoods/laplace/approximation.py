@@ -1,32 +1,28 @@
-"""The Gaussian model that agrees with the true one at the mode, and the likelihood that it gives.
+"""The Gaussian model that agrees with the true one at the mode, and the memory that finds it."""
 
-    log L = log g(ỹ) + Σ log p(y | θ̂) − Σ log N(ỹ; θ̂, 1/w)
-
-Here g is that model's diffuse likelihood, ỹ its observations, and θ̂ the mode.
-"""
-
-from collections.abc import Callable, Sequence
-from functools import cached_property
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ssdsl.backends.disturbances import Disturbances
+from ssdsl.backends import Solver, new_solver
+from ssdsl.backends.disturbances import Disturbances, Wanted
 from ssdsl.backends.posterior import Backend, StatePosterior
-from ssdsl.backends.system import LOG_2PI, Gradient, NumericSystem, loglike_of
-from ssdsl.compiled import Call, bind, padded, python_call
-from ssdsl.compiled.machine import Machine
+from ssdsl.backends.system import Gradient, NumericSystem, Terms
+from ssdsl.compiled import Call, bind
+from ssdsl.compiled.kernels import calls_of
 from ssdsl.errors import Infeasible
-from ssdsl.likelihoods.laplace import mode
-from ssdsl.likelihoods.laplace.densities import SeriesDensity, formulas_of
-from ssdsl.likelihoods.laplace.mode import CURVATURE, SLOPE, Mode
+from ssdsl.likelihoods.correction import MARGINAL
+from ssdsl.likelihoods.laplace import mode, score
+from ssdsl.likelihoods.laplace.densities import SeriesDensity
+from ssdsl.likelihoods.laplace.mode import Mode
+from ssdsl.likelihoods.laplace.tapes import kernel_call, tape_call
+from ssdsl.lowering import evaluation
 from ssdsl.lowering.system_map import SystemMap, SystemPoint
+from ssdsl.optimize.objective import Evaluation, new_evaluator
 
-_WARM_STEPS = 15  # from the last mode, before the search begins afresh
-COLD_STEPS = 200  # far above an exponential's mode, a step gains 1
-_VANISHING = 1e-6  # the threshold's share where a weight can only vanish: it shows in no digit
-_TURNING = 1e-2  # and where it turns negative: the join is then smooth enough for the search
-_SETTLED = 1e-10  # of the mode's response
+NewDisturbances = Callable[[NumericSystem, Wanted], Disturbances]
 
 
 class First(NamedTuple):
@@ -51,15 +47,6 @@ def copy_of(system: NumericSystem) -> NumericSystem:
     return system.replace(**{name: getattr(system, name).copy() for name in changing})
 
 
-class Tilt(NamedTuple):
-    """How the determinant tilts the likelihood, by row and series that has a distribution."""
-
-    noise: np.ndarray  # 1/w̃
-    var: np.ndarray  # of the signal
-    load: np.ndarray  # λ
-    response: np.ndarray  # Σ λ
-
-
 class Approximation:
     """The memory in which one call finds the mode. All is as of the last call of `find`."""
 
@@ -68,82 +55,142 @@ class Approximation:
         system_map: SystemMap,
         densities: list[SeriesDensity],
         first: First,
-        solver: Callable[[NumericSystem], Disturbances],
-        n_tangents: int,
+        disturbances: NewDisturbances,
+        has_information: bool,
+        is_marginal: bool,
     ) -> None:
-        self.densities, self._first, self._data = densities, first, system_map.data
-        self._series = [density.series for density in densities]
+        self.densities, self._data = densities, system_map.data
+        self._has_one_mode = bool(first.is_concave.all())
+        size = len(system_map.structure.space.params)
+        self.evaluator = evaluator = new_evaluator(size)
         template = system_map.template.replace(difference_var=first.difference_var)
-        template = with_noise_by_row(template, self._series)
+        template = with_noise_by_row(template, [density.series for density in densities])
         if system_map.is_compiled:
-            self.point = SystemPoint(system_map, system_map.compiled_lowering(template, n_tangents))
+            lowering = system_map.compiled_lowering(template, size if has_information else 0)
         else:
-            self.point = SystemPoint(system_map, system_map.lowering(template))
-        self.system = self._to_solve(self.point.system)
-        self.solver, self._tape = solver(self.system), formulas_of(system_map.structure).tape
-        y, inputs = np.ascontiguousarray(self._data.y[:, self._series]), densities[0].inputs
-        self._seen = y == y
-        is_all = self._series == list(range(len(densities)))  # a slice is quicker than a list
-        self._cells = slice(len(y)), slice(len(densities)) if is_all else self._series
-        work = ("signal", "weight", "by_curvature", "by_signal", "step", "origin", "pull")
-        task = Mode(
-            system=self.system,
-            series=np.array(self._series),
-            y=y,
-            theta=np.zeros(len(system_map.structure.space.params)),
-            inputs=np.array(inputs, float).reshape(len(inputs), len(y)),
-            tape=self._tape.machine(0) if self._tape.is_compiled else Machine(),
-            expand=python_call(self._expand),
-            solve=self.solver.solve,
-            u=self.solver.u,
-            share=np.where(first.is_concave, _VANISHING, _TURNING),
-            typical=np.full(len(densities), np.inf),
-            expansion=np.zeros((4, *y.shape)),
-            status=mode.NOT_FOUND,
-            **{name: np.zeros(y.shape) for name in work},
+            lowering = system_map.lowering(template)
+        total = Terms(
+            by_values=np.zeros(template.n_dependent),
+            by_mean=np.zeros(template.mean.shape),
+            by_cov=np.zeros(template.cov.shape),
         )
-        self.mode = task.replace(expand=bind(mode.expand, task)) if self._tape.is_compiled else task
+        lowering = lowering.replace(terms=total, theta=evaluator.theta, gradient=evaluator.gradient)
+        self.point = SystemPoint(system_map, lowering)
+        self.system = self._to_solve(lowering.system)
+        wanted = (lowering.tangents, evaluator.information) if has_information else None
+        noise = disturbances(self.system, wanted)
+        self.mode, self._expand = self._new_mode(first, noise)
+        companion = new_solver(MARGINAL.companion(self.system)) if is_marginal else Solver()
+        self.task, inner = self._new_task(noise, companion)
+        kernels = (score.find_mode, score.set_value, score.tilt, score.differentiate)
+        self._steps = score.Steps(
+            task=self.task,
+            lower=bind(evaluation.lower, lowering),
+            pull_back=bind(evaluation.pull_back, lowering),
+            **{kernel.__name__: kernel_call(kernel, self.task, inner) for kernel in kernels},
+        )
 
     def _to_solve(self, system: NumericSystem) -> NumericSystem:
         return system
 
-    def _expand(self) -> None:
-        task = self.mode
-        by_series = (x[:, k] for k in range(len(self._series)) for x in (task.y, task.signal))
-        for at, value in enumerate(self._tape.values([*task.theta, *task.inputs, *by_series])):
-            task.expansion[at % 4, :, at // 4] = value
+    def places(self) -> Iterator[tuple[SeriesDensity, slice]]:
+        """Each density, and where its observations lie in the vectors of the search."""
+        ends = itertools.accumulate((len(x.seen) for x in self.densities), initial=0)
+        return zip(self.densities, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+
+    def _arguments(self, density: SeriesDensity, signal: np.ndarray) -> dict[str, np.ndarray]:
+        inputs = np.array([column[density.seen] for column in density.inputs], float)
+        inputs, y = inputs.reshape(len(inputs), len(signal)), density.y[density.seen]
+        return {"theta": self.evaluator.theta, "y": y, "signal": signal, "inputs": inputs}
+
+    def _new_mode(self, first: First, noise: Disturbances) -> tuple[Mode, list[Call]]:
+        densities, rows = self.densities, np.concatenate([x.seen for x in self.densities])
+        signal, expansion = np.zeros(len(rows)), np.zeros((len(rows), 4))
+        expand = [
+            tape_call(
+                x.functions.expansion.tape, values=expansion[at], **self._arguments(x, signal[at])
+            )
+            for x, at in self.places()
+        ]
+        is_concave = np.zeros(len(self.system.H), bool)
+        is_concave[[x.series for x in densities]] = first.is_concave
+        work = ("weight", "by_slope", "by_curvature", "by_signal", "u", "step", "origin", "pull")
+        task = Mode(
+            system=self.system,
+            rows=rows,
+            series=np.concatenate([np.full(len(x.seen), x.series) for x in densities]),
+            expand=calls_of(expand),
+            solve=noise.smooth,
+            smoothed=noise.u,
+            first=np.concatenate(first.signals),
+            is_concave=is_concave,
+            typical=np.zeros(len(is_concave)),
+            signal=signal,
+            expansion=expansion,
+            status=mode.NOT_FOUND,
+            **{name: np.zeros(len(rows)) for name in work},
+        )
+        return task, expand
+
+    def search_of(self, task: Mode) -> Call:
+        return kernel_call(mode.search, task, [task.solve, *self._expand])
+
+    def _new_task(self, noise: Disturbances, companion: Solver) -> tuple[score.Task, list[Call]]:
+        """The task, and the calls in it that may need Python."""
+        n, theta, set_constants, pull = len(self.mode.rows), self.evaluator.theta, [], []
+        constants, by_densities = np.zeros(n), np.zeros(len(theta))
+        weights = np.zeros((n if any(x.has_params for x in self.densities) else 0, 3))
+        for density, at in self.places():
+            if not density.has_params:
+                constants[at] = density.constant(theta, density.y[density.seen], density.seen)
+                continue
+            arrays = self._arguments(density, self.mode.signal[at]) | {"gradient": by_densities}
+            values, functions = constants[at, None], density.functions
+            ones = np.ones(values.shape)
+            set_constants.append(
+                tape_call(functions.free_constant.tape, values=values, weights=ones, **arrays)
+            )
+            pull.append(tape_call(functions.free_expansion.tape, weights=weights[at], **arrays))
+        task = score.Task(
+            evaluator=self.evaluator,
+            lowering=self.point.lowering,
+            mode=self.mode,
+            search=self.search_of(self.mode),
+            may_go_on=self._has_one_mode,
+            noise=noise,
+            companion=companion,
+            set_constants=calls_of(set_constants),
+            constants=constants,
+            weights=weights,
+            pull_densities=calls_of(pull),
+            by_densities=by_densities,
+            **{name: np.zeros(n) for name in ("corrections", "var", "load", "response")},
+        )
+        return task, [task.search, *set_constants, *pull]
+
+    def compiled(self) -> Call:
+        """A whole evaluation as one kernel, if the system and the densities allow that."""
+        self.point.lowering.runs_tapes = True
+        return bind(score.evaluate, self._steps)
+
+    @property
+    def is_precise(self) -> bool:
+        """False where rounding has cost the solver digits that another would keep."""
+        return self.task.noise.solver.terms.precise or self.system.n_draws > 0
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether the solver is sure that the data determine every diffuse state."""
+        has_them = self.system is self.point.system and self.mode.status == mode.FOUND
+        return has_them and self.task.noise.solver.terms.determined
 
     def find(self, theta: np.ndarray) -> None:
-        """Finds the mode. Where there may be several, the search does not begin from the last
-        one, so that the same parameters always give the same likelihood."""
         self.point.move_to(theta)
-        self.mode.theta[:] = theta
+        self.evaluator.theta[:] = theta
         self._find_mode()
 
     def _find_mode(self) -> None:
-        self._search_mode(self._first.is_concave.all())
-
-    def _search_mode(self, from_last: bool | np.bool_) -> None:
-        task = self.mode
-        if task.status == mode.FOUND and from_last:
-            task.most_steps = _WARM_STEPS
-            mode.find_mode(task)
-            if task.status == mode.FOUND:
-                return
-        self._begin_afresh()
-        mode.find_mode(task)
-
-    def _begin_afresh(self) -> None:
-        task = self.mode
-        task.most_steps, task.pull[:] = COLD_STEPS, 0
-        for k, density in enumerate(self.densities):
-            task.signal[density.seen, k] = self._first.signals[k]
-        with np.errstate(all="ignore"):
-            task.expand()
-        for k, density in enumerate(self.densities):
-            weights = task.expansion[CURVATURE, density.seen, k]
-            if self._first.is_concave[k] and (weights > 0).any():
-                task.typical[k] = np.median(weights[weights > 0])
+        self._steps.find_mode()
 
     def require_mode(self) -> None:
         if self.mode.status == mode.AT_INFINITY:
@@ -166,87 +213,26 @@ class Approximation:
         """The approximating model's posterior, whose smoothed states are the mode."""
         return StatePosterior(self.frozen(), backend, False)
 
-    def _varying_corrections(self) -> np.ndarray:
-        task, (log, slope) = self.mode, self.mode.expansion[: SLOPE + 1]
-        with np.errstate(all="ignore"):
-            return log + (LOG_2PI - np.log(task.weight) + slope**2 / task.weight) / 2
-
-    def corrections(self) -> np.ndarray:
-        """log p(y | θ̂) − log N(ỹ; θ̂, 1/w), by row and by series that has a distribution."""
-        corrections = self._varying_corrections()
-        for k, density in enumerate(self.densities):
-            corrections[density.seen, k] += density.constants(self.mode.theta)
-        return np.where(self._seen, corrections, 0)
-
-    @property
     def loglike(self) -> float:
-        value = loglike_of(self.solver.terms) + float(self.corrections().sum())
-        if not np.isfinite(value):
+        """The likelihood. This also fills the task's corrections."""
+        self._steps.set_value()
+        if self.evaluator.value == -np.inf:
             raise Infeasible("The data have no finite density at these parameters.")
-        return value
+        return self.evaluator.value
 
-    def information(self) -> np.ndarray:
-        """The approximating model's information on the parameters of the system."""
-        matrix, fill = self._informer
-        self.point.set_tangents()
-        fill()
-        return matrix[:, : len(matrix)].copy()
+    def tilt(self) -> None:
+        """Fills the task's load and response."""
+        self._steps.tilt()
+        score.shift_data(self.task, 0.0)
 
-    @cached_property
-    def _informer(self) -> tuple[np.ndarray, Call]:
-        matrix = padded(len(self.mode.theta), len(self.mode.theta))
-        return matrix, self.solver.informer(self.point.lowering.tangents, matrix)
-
-    def tilt(self) -> Tilt:
-        """A move of the mode changes the determinant at the rate s = −Var θ · w′/2. The load is
-        λ = s + (w̃ − w) Σ λ, for the smoother's covariance Σ and its weights w̃. The solver is left
-        as of the observations ỹ + λ/(2w̃), from which Σ λ comes."""
-        task, cells, seen = self.mode, self._cells, self._seen
-        noise = np.divide(1, task.weight, out=np.zeros(seen.shape), where=seen)
-        var = noise * (1 - noise * self.solver.variances()[cells])
-        y, u = self.system.y[cells].copy(), self.solver.u[cells].copy()
-        excess = np.where(seen, task.weight - task.expansion[CURVATURE], 0)
-        load = rate = -var * task.by_signal / 2
-        for _ in range(COLD_STEPS):
-            self.system.y[cells] = y + noise * load / 2
-            self.solver.solve()
-            response = noise * (load - 2 * (self.solver.u[cells] - u))
-            load, last = rate + excess * response, load
-            if np.abs((load - last) * np.sqrt(noise)).max() <= _SETTLED:
-                break
-        self.system.y[cells] = y
-        return Tilt(noise, var, last, response)
-
-    def gradient(self) -> tuple[Gradient, np.ndarray]:
-        """The derivatives by the system, and those by the parameters in the densities.
-
-        Beside the Gaussian score S there is the mode's move, whose part is the derivative of S as ỹ
-        moves along λ/w̃. S is quadratic in ỹ, so the sum of both is (4 S(½) − S(−1)) / 3.
-        """
-        tilt, y, scores = self.tilt(), self.system.y[self._cells].copy(), []
-        for length in (0.5, -1.0):
-            self.system.y[self._cells] = y + length * tilt.noise * tilt.load
-            if length < 0:
-                self.solver.solve()
-            scores.append(self.solver.gradient())
-        self.system.y[self._cells] = y
-        parts = ((4 * ahead - behind) / 3 for ahead, behind in zip(*scores, strict=True))
-        return Gradient(*parts), self._by_own_params(tilt.var, tilt.response)
-
-    def _by_own_params(self, var: np.ndarray, response: np.ndarray) -> np.ndarray:
-        """Σ ∂log p − Var θ · ∂w̃/2 + Σλ · ∂g"""
-        task, gradient = self.mode, np.zeros(len(self.mode.theta))
-        for k, density in enumerate(self.densities):
-            if not density.has_params:
-                continue
-            at = density.seen, k
-            g, w, by_w = (
-                task.expansion[SLOPE][at],
-                task.expansion[CURVATURE][at],
-                task.by_curvature[at],
-            )
-            moves = (by_w > 0) & (by_w < 1) & (g * g > 0) & (g * g < task.typical[k])
-            by_g = np.divide(2 * (task.weight[at] - w * by_w), g, out=0 * g, where=moves)
-            weights = np.ones(len(g)), response[at] - var[at] * by_g / 2, -var[at] * by_w / 2
-            gradient += density.pull_back(task.theta, task.signal[at], weights)
-        return gradient
+    def evaluate(self, informed: bool) -> Evaluation:
+        """The steps of `score.evaluate` that follow the mode, with the lowering left to Python."""
+        evaluator, terms = self.evaluator, self.point.lowering.terms
+        value, evaluator.informed = self.loglike(), informed
+        if informed:
+            self.point.set_tangents()
+        self._steps.tilt()
+        self._steps.differentiate()
+        by_system = self.point.pull_back(Gradient(terms.by_values, terms.by_mean, terms.by_cov))
+        information = evaluator.information[:, : len(by_system)].copy() if informed else None
+        return Evaluation(value, by_system + self.task.by_densities, information)

@@ -8,13 +8,13 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import DataError, ModelError
+from ssdsl.likelihoods.laplace.tapes import log_gamma
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.symbolic.density import Density, derivatives
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import inputs_in, params_in
-from ssdsl.symbolic.tape import Tape
 
 Values: TypeAlias = np.ndarray | float
 _Y, _SIGNAL = sp.Dummy(real=True), sp.Dummy(real=True)
@@ -35,27 +35,23 @@ class Formulas:
         self.each = [self._functions(density) for density in densities]
 
     def _functions(self, density: Density) -> "_Functions":
-        def function(expressions: Sequence[sp.Expr]) -> Function:
-            return Function(expressions, self._params, [_Y, _SIGNAL, *self.inputs])
-
         *expansion, constant = (density.at(x, _Y, _SIGNAL) for x in derivatives(density.formula))
-        whole = expansion[0] + constant
-        parts = expansion, expansion[:1], [constant], [whole, *expansion[1:3]], density.values
-        return _Functions(*map(function, parts))
+        in_kernels = constant.replace(
+            lambda x: x.func is sp.loggamma and x.free_symbols, _spelt_out
+        )
+        params, others = self._params, [_Y, _SIGNAL, *self.inputs]
+        plain = expansion, expansion[:1], [constant], density.values
+        return _Functions(
+            *(Function(expressions, (), [*params, *others]) for expressions in plain),
+            *(
+                Function(expressions, params, others)
+                for expressions in (expansion[:3], [in_kernels])
+            ),
+        )
 
-    @cached_property
-    def tape(self) -> Tape:
-        """The expansions of all series in a row, from the parameters, the inputs, and then y and
-        the signal of each series."""
-        symbols = [*self._params, *self.inputs]
-        tape = Tape(0, len(symbols) + 2 * len(self.each))
-        common, results = dict(zip(symbols, tape.arguments, strict=False)), []
-        for at, functions in enumerate(self.each):
-            y, signal = tape.arguments[len(symbols) + 2 * at :][:2]
-            results += tape.trace(
-                functions.expansion.expressions, common | {_Y: y, _SIGNAL: signal}
-            )
-        return tape.close(results)
+
+def _spelt_out(value: sp.Expr) -> sp.Expr:
+    return log_gamma(value.args[0])
 
 
 formulas_of = remembered(Formulas)
@@ -65,8 +61,9 @@ class _Functions(NamedTuple):
     expansion: Function  # the first four `Derivatives`
     varying: Function
     constant: Function
-    by_params: Function  # the whole log density, its slope and its curvature
     arguments: Function
+    free_expansion: Function  # the first three, with derivatives by the parameters
+    free_constant: Function  # also with those
 
 
 class SeriesDensity:
@@ -74,12 +71,11 @@ class SeriesDensity:
 
     def __init__(self, system_map: SystemMap, at: int) -> None:
         formulas, self.data = formulas_of(system_map.structure), system_map.data
-        self.density, self._functions = system_map.structure.block.densities[at], formulas.each[at]
+        self.density, self.functions = system_map.structure.block.densities[at], formulas.each[at]
         self.series, self.source = self.density.series, self.density.source
         self.y, n = self.data.y[:, self.series], len(self.data.y)
         self.inputs = [system_map.stream.column(symbol)[:n] for symbol in formulas.inputs]
         self.has_params = any(map(params_in, self.density.values))
-        self._constants: np.ndarray | None = None
         self.is_known = np.ones(n, bool)  # whether its own inputs are
         for symbol in {u for x in self.density.values for u in inputs_in(x)}:
             self.is_known &= ~system_map.stream.unknown.get(symbol, np.False_)
@@ -91,6 +87,14 @@ class SeriesDensity:
     @property
     def can_draw(self) -> bool:
         return self.source._can_draw
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether kernels have every function that the likelihood needs of the density."""
+        needed = [self.functions.expansion]
+        if self.has_params:
+            needed.append(self.functions.free_constant)
+        return all(function.tape.is_compiled for function in needed)
 
     def sample(self, size: int) -> np.ndarray:
         """Places among the observations, spread evenly."""
@@ -106,36 +110,21 @@ class SeriesDensity:
         self, theta: np.ndarray, y: Values, signal: Values, rows: np.ndarray
     ) -> Sequence[np.ndarray]:
         """The part of the log density that has the signal in it, its slope and its curvature."""
-        values = self._values(self._functions.expansion, theta, y, signal, rows)
+        values = self._values(self.functions.expansion, theta, y, signal, rows)
         return np.broadcast_arrays(*values[:3], y, signal)[:3]
 
     def varying(self, theta: np.ndarray, y: Values, signal: Values, rows: np.ndarray) -> np.ndarray:
         """The part of the log density that has the signal in it; −inf where it is no number."""
-        (values,) = self._values(self._functions.varying, theta, y, signal, rows)
+        (values,) = self._values(self.functions.varying, theta, y, signal, rows)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def constant(self, theta: np.ndarray, y: Values, rows: np.ndarray) -> np.ndarray:
         """The rest of the log density."""
-        return self._values(self._functions.constant, theta, y, np.nan, rows)[0] + 0 * y
-
-    def constants(self, theta: np.ndarray) -> np.ndarray:
-        """The observations' `constant` parts, which only the density's parameters change."""
-        if self._constants is None or self.has_params:
-            constants = self._constants = self.constant(theta, self.y[self.seen], self.seen)
-            return constants
-        return self._constants
-
-    def pull_back(self, theta: np.ndarray, signal: np.ndarray, weights: Sequence) -> np.ndarray:
-        """The derivatives by the parameters of the weighted sum of the log density, its slope and
-        its curvature, over the observations."""
-        arguments = [*theta, self.y[self.seen], signal, *(x[self.seen] for x in self.inputs)]
-        with np.errstate(all="ignore"):
-            values = self._functions.by_params.tape.pull_back(arguments, weights)
-        return np.array([np.sum(x) for x in values])
+        return self._values(self.functions.constant, theta, y, np.nan, rows)[0] + 0 * y
 
     def params(self, theta: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
         """The distribution's own arguments, by name."""
-        values = self._values(self._functions.arguments, theta, np.nan, np.nan, rows)
+        values = self._values(self.functions.arguments, theta, np.nan, np.nan, rows)
         return {slot.name: x for slot, x in zip(self.density.slots, values, strict=True)}
 
     def draw(
@@ -204,7 +193,7 @@ class SeriesDensity:
         signal = self.own_signals(theta, y, self.seen)
         if (lost := np.isnan(signal)).any():
             signal[lost] = 0.0 if lost.all() else np.median(signal[~lost])
-        height = self.varying(theta, y, signal, self.seen) + self.constants(theta)
+        height = self.varying(theta, y, signal, self.seen) + self.constant(theta, y, self.seen)
         if not (finite := np.isfinite(height)).all():
             at = finite.argmin()
             raise self.refusal(self.seen[at], f"{y[at]:.15g} has no finite log density")

@@ -2,16 +2,21 @@
 
 import contextlib
 from collections.abc import Iterator
-from functools import cached_property, partial
+from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from ssdsl.backends import ALL, StatePosterior, backend_named, information_is_cheap
-from ssdsl.backends.disturbances import FilteredDisturbances, SolvedDisturbances
-from ssdsl.backends.sparse import SparseDisturbances, has_average, is_sparse
+from ssdsl.backends import ALL, StatePosterior, backend_named, solver_has_information
+from ssdsl.backends.disturbances import (
+    Disturbances,
+    SolvedDisturbances,
+    Wanted,
+    compiled_disturbances,
+)
 from ssdsl.backends.system import ONE, NumericSystem
-from ssdsl.compiled import ENTRY
+from ssdsl.compiled import ENTRY, Call
 from ssdsl.data import Observations
 from ssdsl.errors import Infeasible, ModelError, listing, require_count
 from ssdsl.likelihoods.correction import MARGINAL, Correction
@@ -26,7 +31,14 @@ from ssdsl.likelihoods.levels import require_distinct_levels
 from ssdsl.likelihoods.state_space import PYTHON_COST, StateSpaceLikelihood, filter_cost
 from ssdsl.lowering.structure import Structure
 from ssdsl.optimize.differences import derivatives_along
-from ssdsl.optimize.objective import Evaluation, Given, Objective
+from ssdsl.optimize.objective import (
+    CompiledObjective,
+    Evaluation,
+    Evaluator,
+    Given,
+    Objective,
+    StandIn,
+)
 from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Ridge
@@ -47,6 +59,7 @@ class Laplace(StateSpaceLikelihood):
 
     advice = "Fix or tie some with `restrict`."
     may_be_unbounded = True
+    _has_distinct_terms = False  # known once a mode has been sought
 
     @property
     def correction(self) -> Correction | None:
@@ -86,20 +99,19 @@ class Laplace(StateSpaceLikelihood):
 
     def approximations(self) -> Iterator[Objective]:
         if self.needs_confirming:
+            yield from self._on_filter.approximations()
             yield self._on_filter
+            return
+        is_compiled = self.system_map.is_compiled and all(x.is_compiled for x in self.densities)
+        if is_compiled and self.kind != "profile":  # whose search for the effects is in Python
+            yield CompiledLaplace(self)
 
     @cached_property
     def has_information(self) -> bool:  # type: ignore[override]
         """The approximating model has none on a distribution's own parameters."""
-        template, n_params = self.system_map.template, len(self.space.params)
-        is_cheap = (has_average if is_sparse(template) else information_is_cheap)(
-            template, n_params
-        )
-        return (
-            is_cheap
-            and self.system_map.is_compiled
-            and not any(x.has_params for x in self.densities)
-        )
+        if not self.system_map.is_compiled or any(x.has_params for x in self.densities):
+            return False
+        return solver_has_information(self.system_map.template, len(self.space.params))
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
@@ -107,29 +119,34 @@ class Laplace(StateSpaceLikelihood):
 
     @cached_property
     def _memory(self) -> Workspace[Approximation]:
-        return Workspace(2)  # on the filter alone, and on any backend
+        return Workspace(2)  # in kernels, and on any backend
 
-    def _new_approximation(self, theta: np.ndarray, on_filter: bool) -> Approximation:
-        self._count(self.system_map.at(theta))
-        compiled = (
-            SparseDisturbances if is_sparse(self.system_map.template) else FilteredDisturbances
-        )
-        any_backend = partial(SolvedDisturbances, backend=backend_named(self.backend))
-        solver = compiled if on_filter else any_backend
-        n_tangents = len(theta) if self.has_information else 0
-        kind = ProfileApproximation if self.kind == "profile" else Approximation
-        return kind(self.system_map, self.densities, self._first, solver, n_tangents)
+    def borrowed(self, in_kernels: bool) -> AbstractContextManager[Approximation]:
+        """Lends the memory of an approximating model, at whatever mode it last found."""
+
+        def on_backend(system: NumericSystem, wanted: Wanted) -> Disturbances:
+            return SolvedDisturbances(system, backend_named(self.backend)).calls(wanted)
+
+        def build() -> Approximation:
+            kind = ProfileApproximation if self.kind == "profile" else Approximation
+            solver = compiled_disturbances if in_kernels else on_backend
+            wanted = self.has_information, self.kind == "marginal"
+            return kind(self.system_map, self.densities, self._first, solver, *wanted)
+
+        return self._memory.borrowed(build, in_kernels)
 
     @contextlib.contextmanager
     def at_mode(self, theta: np.ndarray) -> Iterator[Approximation]:
         """Lends the approximating model at these parameters. Where the filter alone loses digits,
         it is solved again by a backend that keeps them."""
         is_stacked = backend_named(self.backend) is not None and not self.has_levels
-        for on_filter in (False,) if is_stacked else (True, False):
-            build = partial(self._new_approximation, theta, on_filter)
-            with self._memory.borrowed(build, on_filter) as approximation:
+        for in_kernels in (False,) if is_stacked else (True, False):
+            with self.borrowed(in_kernels) as approximation:
                 approximation.find(theta)
-                if approximation.solver.precise:
+                if not (self._has_distinct_terms or approximation.is_determined):
+                    self._count(self.system_map.at(theta))
+                self._has_distinct_terms = True
+                if approximation.is_precise:
                     approximation.require_mode()
                     yield approximation
                     return
@@ -145,20 +162,11 @@ class Laplace(StateSpaceLikelihood):
 
     def value(self, theta: np.ndarray) -> float:
         with self.at_mode(theta) as approximation:
-            return approximation.loglike + (self.log_gram(theta) / 2 if self.correction else 0)
+            return approximation.loglike()
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
         with self.at_mode(theta) as approximation:
-            is_wanted = informed and self.has_information
-            information = approximation.information() if is_wanted else None
-            value, (by_system, by_densities) = approximation.loglike, approximation.gradient()
-            if self.correction:
-                system = self.correction.companion(approximation.system)
-                companion = StatePosterior(system, backend_named(self.backend)).solution
-                value += companion.logdet / 2
-                by_system = self.correction.gradient(by_system, None, companion)
-            gradient = by_densities + approximation.point.pull_back(by_system)
-        return Evaluation(value, gradient, information)
+            return approximation.evaluate(informed and self.has_information)
 
     def posterior(self, theta: np.ndarray) -> StatePosterior:
         """The approximating model's posterior, whose smoothed states are the mode."""
@@ -168,13 +176,15 @@ class Laplace(StateSpaceLikelihood):
     def log_densities(self, theta: np.ndarray) -> np.ndarray:
         """Each observation's term in the likelihood; NaN if it is missing or diffuse."""
         with self.at_mode(theta) as approximation:
-            system, corrections = approximation.frozen(), approximation.corrections()
+            approximation.loglike()
+            system, corrections = approximation.frozen(), approximation.task.corrections.copy()
+            cells = approximation.mode.rows, approximation.mode.series
         innovations = StatePosterior(system, history=False).innovations
         errors, variances = (
             part[: len(self.data.y), : self.data.y.shape[1]] for part in innovations
         )
         terms = -(np.log(2 * np.pi * variances) + errors**2 / variances) / 2
-        terms[:, [x.series for x in self.densities]] += corrections
+        terms[cells] += corrections
         return terms
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
@@ -196,11 +206,12 @@ class Laplace(StateSpaceLikelihood):
         if not (n_constant := self.system_map.template.n_constant):
             return []
         with self.at_mode(theta) as approximation:
-            tilt, system = approximation.tilt(), approximation.frozen()
-        if np.vdot(tilt.load, tilt.response) <= 1:
-            return []
-        moved, series = system.y.copy(), [x.series for x in self.densities]
-        moved[: len(tilt.load), series] += tilt.noise * tilt.load
+            approximation.tilt()
+            task, system = approximation.task, approximation.frozen()
+            if task.load @ task.response <= 1:
+                return []
+            moved = system.y.copy()
+            moved[task.mode.rows, task.mode.series] += task.load / task.mode.weight
         M = np.array([(j, system.n_states + j, ONE, 0) for j in range(n_constant)], ENTRY)
         at_mode, tilted = (
             StatePosterior(x).linear(M, n_constant, np.zeros(1, int), ALL)
@@ -223,13 +234,14 @@ class Laplace(StateSpaceLikelihood):
         self._require_variation(False)
         starts = start_values(self.structure, self.densities, self._first, given)
         try:
-            self.system_map.point(starts.theta)
+            with self.borrowed(True) as approximation:
+                approximation.point.move_to(starts.theta)
         except Infeasible:
             if len(given) == len(starts.theta):
                 raise
             starts = feasible(self, starts)
         with self.at_mode(starts.theta) as approximation:
-            count = approximation.solver.terms.count
+            count = approximation.task.noise.solver.terms.count
         # Constant counts are no fault, unless their spread is to be estimated.
         rigid = [x.series for x in self.densities if not x.has_params]
         self._require_variation(~np.isin(range(len(self.data.series)), rigid), "spread")
@@ -237,6 +249,32 @@ class Laplace(StateSpaceLikelihood):
         if at := [i for i in roles_of(self.structure).locations if i not in given]:
             starts = with_best_locations(self, starts, at)
         return starts
+
+
+class CompiledLaplace(StandIn, CompiledObjective):
+    """Laplace's approximation as one kernel. It has no stacked solve to fall back on, so its
+    `error` is infinite where the filter loses digits."""
+
+    may_be_unbounded = True
+
+    def __init__(self, exact: Laplace) -> None:
+        super().__init__(exact)
+        self._exact, self.has_information = exact, exact.has_information
+        self.cost = exact.cost - PYTHON_COST
+
+    @contextlib.contextmanager
+    def compiled(self) -> Iterator[tuple[Evaluator, Call]]:
+        with self._exact.borrowed(True) as approximation:
+            yield approximation.evaluator, approximation.compiled()
+
+    def error(self, theta: np.ndarray) -> float:
+        if self._exact.system_map.cancellation(theta):
+            return np.inf
+        with contextlib.suppress(Infeasible), self._exact.borrowed(True) as approximation:
+            if (approximation.evaluator.theta != theta).any():  # a search ends where it last looked
+                approximation.find(theta)
+            return 0.0 if approximation.is_precise else np.inf
+        return np.inf
 
 
 class Sampled(Laplace):

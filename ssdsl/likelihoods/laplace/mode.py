@@ -11,23 +11,23 @@ import numpy as np
 from ssdsl.backends.system import NumericSystem
 from ssdsl.compiled import (
     Call,
-    Cube,
+    Flags,
     Indices,
     Matrix,
     Struct,
     Vector,
-    interpreted,
     invoke,
     kernel,
-    machine,
     routine,
     struct,
 )
-from ssdsl.compiled.machine import Machine
+from ssdsl.compiled.kernels import Calls, invoke_at
 
 FOUND, NOT_FOUND, AT_INFINITY = range(3)
 LOG, SLOPE, CURVATURE, GROWTH = range(4)  # the parts of an expansion
 
+_WARM_STEPS = 15  # from the last mode, before the search begins afresh
+COLD_STEPS = 200  # far above an exponential's mode, a step gains 1
 _EXACT = 1e-9  # a step this small, in errors and in the log of each weight, changes nothing
 _NEAR = 1e-2  # a step within one error that changes no weight by this share needs no line search
 _VERY_NEAR = 1e-6  # squared errors, within which only rounding leaves a step
@@ -38,153 +38,150 @@ _FAINT_STEPS = 3  # if there are so many in a row
 _ARMIJO = 0.1
 _ROUNDING = 1e-14
 _SHORTEST = 1e-30  # share of a step
+_VANISHING = 1e-6  # the threshold's share where a weight can only vanish: it shows in no digit
+_TURNING = 1e-2  # and where it turns negative: the join is then smooth enough for the search
 _LEAST_SHARE = 1e-3  # of the threshold
 _LEAST_WEIGHT = 1e-100  # which keeps 1/w finite where w underflows
 
 
 @struct
 class Mode(Struct):
-    """The search. Matrices are by row and by series that has a distribution."""
+    """The search. Vectors are by observation that has a distribution, one series after another."""
 
     system: NumericSystem  # the approximating one, which the search rewrites
+    rows: Indices
     series: Indices
-    y: Matrix
-    theta: Vector
-    inputs: Matrix  # (inputs, rows)
-    tape: Machine
-    expand: Call  # fills the expansion at the signal
-    solve: Call  # fills u
-    u: Matrix  # by row and by any series
-    share: Vector  # by series; see `_weigh`
-    typical: Vector
-    signal: Matrix
-    expansion: Cube
-    weight: Matrix  # w, made positive
-    by_curvature: Matrix  # its derivative by w
-    by_signal: Matrix
-    step: Matrix
-    origin: Matrix  # of the step
-    pull: Matrix  # there
+    expand: Calls  # by series; each fills its part of the expansion at the signal
+    solve: Call  # fills `smoothed`
+    smoothed: Matrix  # u, by row and by any series
+    first: Vector  # the signal at which a search begins afresh
+    is_concave: Flags  # by any series: whether its log density is
+    typical: Vector  # by any series: its usual weight, if it is concave
+    signal: Vector
+    expansion: Matrix
+    weight: Vector  # w, made positive
+    by_slope: Vector  # its derivatives by g, by w, and so by the signal
+    by_curvature: Vector
+    by_signal: Vector
+    u: Vector  # as of the last step
+    step: Vector
+    origin: Vector  # of the step
+    pull: Vector  # there
     size: float  # of the step: Σ weight·step²
     drift: float  # the largest change that it makes in the log of a weight,
     row: int  # and where
     pulled: float  # Σ step·pull
     bend: float  # the change in that over the step
     rounding: float  # in the sum of the log densities
-    most_steps: int
+    is_warm: bool  # whether the search may begin at the last mode
     status: int
 
 
-@kernel
-def expand(task: Mode) -> None:
-    registers, outputs, first = task.tape.registers, task.tape.outputs, len(task.theta)
-    for i in range(first):
-        registers[i] = task.theta[i]
-    own = first + len(task.inputs)
-    for row in range(len(task.y)):
-        for i in range(len(task.inputs)):
-            registers[first + i] = task.inputs[i, row]
-        for k in range(len(task.series)):
-            registers[own + 2 * k], registers[own + 2 * k + 1] = task.y[row, k], task.signal[row, k]
-        machine.evaluate(task.tape, task.theta)
-        for k in range(len(task.series)):
-            for part in range(4):
-                task.expansion[part, row, k] = registers[outputs[4 * k + part]]
-
-
 @routine
-def _weigh(task: Mode, row: int, k: int) -> None:
+def _weigh(task: Mode, i: int) -> None:
     """The filter needs a positive weight. Below the threshold τ = share·min(g², typical), it is
     τ² / (2τ − w), which joins w with the same slope. That also bounds g²/w, which cancels in the
     likelihood."""
-    g, w = task.expansion[SLOPE, row, k], task.expansion[CURVATURE, row, k]
-    threshold = task.share[k] * min(g * g, task.typical[k])
+    g, w, typical = (
+        task.expansion[i, SLOPE],
+        task.expansion[i, CURVATURE],
+        task.typical[task.series[i]],
+    )
+    share = _VANISHING if task.is_concave[task.series[i]] else _TURNING
+    threshold = share * min(g * g, typical)
     weight, by_w, by_g = w, 1.0, 0.0
     if w < threshold:
         weight = threshold * (threshold / (2 * threshold - w))
         by_w = weight / (2 * threshold - w)
-        by_g = 2 * (weight - w * by_w) / g if 0 < g * g < task.typical[k] else 0.0
+        by_g = 2 * (weight - w * by_w) / g if 0 < g * g < typical else 0.0
     least = max(_LEAST_SHARE * threshold, _LEAST_WEIGHT)
     if weight < least:
         weight, by_w, by_g = least, 0.0, 0.0
-    task.weight[row, k], task.by_curvature[row, k] = weight, by_w
-    task.by_signal[row, k] = by_w * task.expansion[GROWTH, row, k] - by_g * w
+    task.weight[i], task.by_slope[i], task.by_curvature[i] = weight, by_g, by_w
+    task.by_signal[i] = by_w * task.expansion[i, GROWTH] - by_g * w
 
 
 @kernel
 def _approximate(task: Mode) -> None:
     system = task.system
-    for row in range(len(task.y)):
-        for k in range(len(task.series)):
-            if not np.isnan(task.y[row, k]):
-                _weigh(task, row, k)
-                series, variance = task.series[k], 1 / task.weight[row, k]
-                noise = system.H[series]
-                system.values[noise.at + noise.stride * row] = variance
-                shift = task.expansion[SLOPE, row, k] * variance
-                system.y[row, series] = task.signal[row, k] + shift
+    for i in range(len(task.rows)):
+        _weigh(task, i)
+        row, series, variance = task.rows[i], task.series[i], 1 / task.weight[i]
+        system.values[system.H[series].at + row] = variance
+        system.y[row, series] = task.signal[i] + task.expansion[i, SLOPE] * variance
 
 
 @kernel
 def _find_step(task: Mode) -> None:
     task.size, task.drift, task.pulled, task.bend = 0.0, 0.0, 0.0, 0.0
-    for row in range(len(task.y)):
-        for k in range(len(task.series)):
-            if not np.isnan(task.y[row, k]):
-                u, weight = task.u[row, task.series[k]], task.weight[row, k]
-                step = (task.expansion[SLOPE, row, k] - u) / weight
-                task.step[row, k], task.origin[row, k] = step, task.signal[row, k]
-                task.size += weight * step * step
-                task.pulled += step * task.pull[row, k]
-                task.bend += step * (u - task.pull[row, k])
-                drift = abs(step * task.by_signal[row, k]) / weight
-                if drift > task.drift:
-                    task.drift, task.row = drift, row
+    for i in range(len(task.rows)):
+        u, weight = task.smoothed[task.rows[i], task.series[i]], task.weight[i]
+        step = (task.expansion[i, SLOPE] - u) / weight
+        task.u[i], task.step[i], task.origin[i] = u, step, task.signal[i]
+        task.size += weight * step * step
+        task.pulled += step * task.pull[i]
+        task.bend += step * (u - task.pull[i])
+        drift = abs(step * task.by_signal[i]) / weight
+        if drift > task.drift:
+            task.drift, task.row = drift, task.rows[i]
 
 
 @kernel
-def _move(task: Mode, length: float) -> None:
-    for row in range(len(task.y)):
-        for k in range(len(task.series)):
-            task.signal[row, k] = task.origin[row, k] + length * task.step[row, k]
+def _move(task: Mode, origin: Vector, length: float) -> None:
+    for i in range(len(task.rows)):
+        task.signal[i] = origin[i] + length * task.step[i] if length else origin[i]
 
 
 @kernel
 def _move_pull(task: Mode, length: float) -> None:
-    for row in range(len(task.y)):
-        for k in range(len(task.series)):
-            pull = task.pull[row, k]
-            task.pull[row, k] = (1 - length) * pull + length * task.u[row, task.series[k]]
+    for i in range(len(task.rows)):
+        task.pull[i] = (1 - length) * task.pull[i] + length * task.u[i]
 
 
 @kernel
-def _height(task: Mode) -> float:
+def _begin_afresh(task: Mode) -> None:
+    """After the first expansion. A typical weight is the geometric mean of the positive ones."""
+    total, count = 0.0, 0
+    for i in range(len(task.rows)):
+        task.pull[i], series, w = 0.0, task.series[i], task.expansion[i, CURVATURE]
+        if w > 0 and task.is_concave[series]:
+            total, count = total + np.log(w), count + 1
+        if i + 1 == len(task.rows) or task.series[i + 1] != series:
+            task.typical[series] = np.exp(total / count) if count else np.inf
+            total, count = 0.0, 0
+
+
+@kernel
+def _log_density(task: Mode) -> float:
     """The sum of the log densities, or −inf if an expansion is not finite."""
     total, parts, task.rounding = 0.0, task.expansion, 0.0
-    for row in range(len(task.y)):
-        for k in range(len(task.series)):
-            if not np.isnan(task.y[row, k]):
-                total += parts[LOG, row, k]
-                task.rounding += _ROUNDING * (1 + abs(parts[LOG, row, k]))
-                others = parts[SLOPE, row, k] + parts[CURVATURE, row, k] + parts[GROWTH, row, k]
-                if not np.isfinite(total + others):
-                    return -np.inf
+    for i in range(len(parts)):
+        total += parts[i, LOG]
+        task.rounding += _ROUNDING * (1 + abs(parts[i, LOG]))
+        if not np.isfinite(total + parts[i, SLOPE] + parts[i, CURVATURE] + parts[i, GROWTH]):
+            return -np.inf
     return total
 
 
 @kernel
-def _search(task: Mode) -> None:
-    """The pull is known only once a whole step has been taken; until then any finite one does."""
+def search(task: Mode) -> None:
+    """From the last mode if it `is_warm`. The pull is known only once a whole step has been taken;
+    until then any finite one does."""
     task.status, knows_pull, before, faint = NOT_FOUND, False, np.inf, 0
-    invoke(task.expand)
-    height = _height(task)
-    for _ in range(task.most_steps if height > -np.inf else 0):
+    if not task.is_warm:
+        _move(task, task.first, 0.0)
+    for k in range(len(task.expand.addresses)):
+        invoke_at(task.expand, k)
+    if not task.is_warm:
+        _begin_afresh(task)
+    value, most_steps = _log_density(task), _WARM_STEPS if task.is_warm else COLD_STEPS
+    for _ in range(most_steps if value > -np.inf else 0):
         _approximate(task)
         invoke(task.solve)
         _find_step(task)
         size, drift = task.size, task.drift
         is_near = size < 1 and drift < _NEAR
-        is_exact = size < _EXACT**2 * task.y.size and drift < _EXACT
+        is_exact = size <= _EXACT**2 * len(task.rows) and drift < _EXACT
         if is_exact or (is_near and _STALLED * before <= size < _VERY_NEAR):
             task.status = FOUND
             return
@@ -192,24 +189,18 @@ def _search(task: Mode) -> None:
         if faint == _FAINT_STEPS:
             task.status = AT_INFINITY
             return
-        length, origin = 2.0, height
+        length, origin = 2.0, value
         while True:
             length /= 2
             if length < _SHORTEST or not np.isfinite(size):
                 return
-            _move(task, length)
-            invoke(task.expand)
-            height = _height(task)
-            gain = height - origin - length * (task.pulled + length * task.bend / 2)
+            _move(task, task.origin, length)
+            for k in range(len(task.expand.addresses)):
+                invoke_at(task.expand, k)
+            value = _log_density(task)
+            gain = value - origin - length * (task.pulled + length * task.bend / 2)
             is_enough = gain >= _ARMIJO * length * size - task.rounding
-            if height > -np.inf and (is_enough or is_near or not knows_pull):
+            if value > -np.inf and (is_enough or is_near or not knows_pull):
                 break
         _move_pull(task, length)
         knows_pull = knows_pull or length == 1
-
-
-def find_mode(task: Mode) -> None:
-    """From the signal at hand. The same search runs in Python if one of its calls must."""
-    is_compiled = task.expand.code and task.solve.code
-    with np.errstate(all="ignore"):
-        (_search if is_compiled else interpreted(_search))(task)

@@ -32,9 +32,7 @@ class Weighted(StatePosterior):
     def __init__(self, approximation: Approximation, backend: str, draws: int) -> None:
         super().__init__(approximation.frozen(), backend_named(backend), False)
         self._pairs = (draws + 1) // 2
-        parts = [
-            self._log_weights(approximation, k, x) for k, x in enumerate(approximation.densities)
-        ]
+        parts = [self._log_weights(approximation, *place) for place in approximation.places()]
         logs = np.hstack([sum(part(batch) for part in parts) for batch in self._deviations()])
         if not np.isfinite(largest := logs.max()):
             raise Infeasible("No draw of the signal gives the data a density.")
@@ -63,19 +61,19 @@ class Weighted(StatePosterior):
             yield paths.reshape(-1, count) - self._centre
 
     def _log_weights(
-        self, approximation: Approximation, k: int, density: SeriesDensity
+        self, approximation: Approximation, density: SeriesDensity, at: slice
     ) -> Callable[[np.ndarray], np.ndarray]:
         """The function from a batch of deviations to one series' part in the log weights."""
         task, rows, Z = approximation.mode, density.seen, self.system.Z
         loadings = Z[Z["row"] == density.series]
         loadings["row"] = 0
-        to_signal, at = _as_matrix(self.system, loadings, 1, rows), (rows, k)
+        to_signal, theta = _as_matrix(self.system, loadings, 1, rows), approximation.evaluator.theta
 
         def part(deviations: np.ndarray) -> np.ndarray:
             moves = np.multiply.outer([1, -1], (to_signal @ deviations).T)
-            true = density.varying(task.theta, task.y[at], task.signal[at] + moves, rows)
-            normal = (task.expansion[SLOPE][at] - task.weight[at] * moves / 2) * moves
-            return (true - task.expansion[LOG][at] - normal).sum(axis=-1)
+            true = density.varying(theta, density.y[rows], task.signal[at] + moves, rows)
+            normal = (task.expansion[at, SLOPE] - task.weight[at] * moves / 2) * moves
+            return (true - task.expansion[at, LOG] - normal).sum(axis=-1)
 
         return part
 

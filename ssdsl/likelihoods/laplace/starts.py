@@ -92,6 +92,8 @@ def _own_params(
     space, at = structure.space, density.sample(_SAMPLE)
     params = {p for x in density.density.values for p in params_in(x)}
     free = sorted(space.positions(list(params - structure.block.free_symbols(MATRICES))) or ())
+    if not free:
+        return {}
     padded = np.pad(working, 1, "reflect")
     signal, rows = (padded[at] + padded[at + 2]) / 2, density.seen[at]
     inverted = [space.positions(x.values) for x in space.constraints if isinstance(x, Inverse)]
