@@ -1,8 +1,7 @@
 """An SEM at fixed parameters: latent scores, the table of paths, its tests and warnings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -13,8 +12,7 @@ from ssdsl.errors import NotApplicable, listing
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.modifications import modifications
-from ssdsl.likelihoods.sem.moments import exogenous_moments, implied
-from ssdsl.likelihoods.sem.numeric import PlainFunction
+from ssdsl.likelihoods.sem.moments import Implied, implied_by
 from ssdsl.likelihoods.sem.saturated import Rival, saturated
 from ssdsl.methods.als.sem import MatchedSEM
 from ssdsl.optimize.constants import NO_INFORMATION
@@ -23,9 +21,9 @@ from ssdsl.optimize.objective import ChiSquare
 from ssdsl.optimize.transform import on_bound
 from ssdsl.posteriors.conditioned import Conditioned
 from ssdsl.posteriors.sem_indices import against, indices_of, matched_indices
+from ssdsl.posteriors.sem_paths import Paths, errors_of, paths_of
 from ssdsl.posteriors.sem_robust import Trace, robust_indices
-from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.sem import COVARIES, INTERCEPT, MEAN, SCALE, THRESHOLD, Specification, path_text
+from ssdsl.symbolic.sem import COVARIES, INTERCEPT
 from ssdsl.symbolic.symbols import Param, inputs_in
 
 _NO_TEST = (
@@ -35,8 +33,6 @@ _NO_TEST = (
 _MOST_ROWS = 2000  # that are searched for an exact relation
 _CHANCE = 1e-6  # that a column with a mean of zero is taken for one without
 _FEW_CLUSTERS = 10
-
-PathRow: TypeAlias = tuple[str, str, float, float, float]  # path, group, value, error, standardized
 
 
 class ConditionedSEM(Conditioned[SEMLikelihood]):
@@ -63,31 +59,27 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
     def resampled(self, rng: np.random.Generator) -> SEMLikelihood:
         return self.likelihood.on(self.likelihood.sample.resampled(rng))
 
-    def path_values(self) -> np.ndarray:
-        return path_values(self.likelihood.specification, self.theta)[0]
+    @cached_property
+    def _implied(self) -> list[Implied]:
+        groups = self.likelihood.each(self.theta)
+        return [implied_by(part.numeric, part.numeric.plain(theta)) for part, theta in groups]
 
-    def table(self, cov: np.ndarray) -> list[PathRow]:
+    @cached_property
+    def paths(self) -> Paths:
+        return paths_of(self.likelihood, self._implied)
+
+    def errors(self, cov: np.ndarray) -> np.ndarray:
+        """The standard errors of the `paths`, from the parameters' covariance."""
         held = np.isnan(cov.diagonal())
         if held.any():
             held &= on_bound(self.likelihood.space, self.theta)
-        return table_of(self.likelihood, self.theta, cov, held)
-
-    def table_over(self, draws: np.ndarray) -> list[PathRow]:
-        """The table at these parameters, with each row's standard deviation over the draws."""
-        certain = np.zeros((len(self.theta),) * 2)
-        rows = self.table(certain)
-        moves = [
-            [x[2] - y[2] for x, y in zip(self.at(theta).table(certain), rows, strict=True)]
-            for theta in draws
-        ]
-        errors = np.std(moves, axis=0, ddof=1).tolist()
-        return [(*row[:3], error, row[4]) for row, error in zip(rows, errors, strict=True)]
+        return errors_of(self.likelihood, self.theta, self.paths, cov, held)
 
     @cached_property
     def indices(self) -> dict[str, float]:
         if isinstance(self.likelihood, MatchedSEM):
             return matched_indices(self.likelihood, self.theta)
-        return indices_of(self.likelihood, self.theta, self.loglike, self._saturated)
+        return indices_of(self.likelihood, self._implied, self.loglike, self._saturated)
 
     def robust_indices(self, trace: Trace) -> dict[str, float]:
         return robust_indices(self.likelihood, self.theta, self.loglike, self._saturated, trace)
@@ -150,10 +142,10 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
 
     def _negative(self) -> list[str]:
         """A warning about the ordered variables whose scale leaves their errors no variance."""
-        likelihood, names = self.likelihood, list[str]()
-        for part, theta in likelihood.each(self.theta) if likelihood.form.thresholds else ():
-            variances = implied(part, theta)[1].diagonal()
-            names += [part.form.equations[i] for i in part.form.scaled if variances[i] < 0]
+        form = self.likelihood.form
+        names = [
+            form.equations[i] for i in form.scaled for x in self._implied if x.errors[i, i] < 0
+        ]
         if not names:
             return []
         return [
@@ -198,9 +190,9 @@ def scaled_test(indices: dict[str, float]) -> ChiSquare:
 def _exact_relations(groups: Sequence[GroupLikelihood]) -> list[str]:
     """A warning if observed columns are exactly related, as a total is to its parts."""
     for group in groups:
-        y = group.y[np.flatnonzero(group.seen.all(axis=1))[:_MOST_ROWS]]
+        y = (group.y if group.is_complete else group.y[group.seen.all(axis=1)])[:_MOST_ROWS]
         if len(y) > 2 * y.shape[1]:
-            y = y - y.mean(axis=0)
+            y = y - y.sum(axis=0) / len(y)
             if (tied := curved_inverse(y.T @ y, NO_INFORMATION)[1] & y.any(axis=0)).any():
                 names = listing(np.array(group.form.observed)[tied])
                 return [
@@ -218,96 +210,10 @@ def _uncentred(group: GroupLikelihood) -> list[str]:
     form, names = group.form, []
     if any(form.exogenous[j] == INTERCEPT for _, j in form.effects):
         return []
-    x = np.nan_to_num(group.x[:, sorted({j for _, j in form.effects})])
+    x = group.known_x[:, sorted({j for _, j in form.effects})]
     for name, y, seen in zip(form.observed, group.y.T, group.seen.T, strict=True):
         if (df := seen.sum() - x.shape[1] - 1) > 1:
             left = y[seen] - x[seen] @ linalg.least_squares(x[seen], y[seen])
             if abs(left.mean()) * df**0.5 > -stdtrit(df, _CHANCE / 2) * left.std():
                 names.append(name)
     return names
-
-
-def path_values(specification: Specification, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The paths of all groups, and their derivatives. One that holds an `Input` is NaN."""
-    space, inputs = specification.space, specification.forms[0].inputs
-    expressions = [path.value for form in specification.forms for path in form.listed]
-    if not inputs:
-        plain = PlainFunction(expressions, space.params)
-        return plain(theta), plain.jacobian(theta)
-    function = Function(expressions, (*space.params, *inputs))
-    point = np.append(theta, np.full(len(inputs), np.nan))
-    return function(point), function.jacobian(point)[:, : len(theta)]
-
-
-def table_of(
-    likelihood: SEMLikelihood, theta: np.ndarray, cov: np.ndarray, held: np.ndarray
-) -> list[PathRow]:
-    """The groups' paths and then the defined parameters. `held` marks the parameters that lie on a
-    bound: they add nothing to an error, and a path that is made of them alone has none."""
-    specification, rows = likelihood.specification, list[PathRow]()
-    values, slopes = path_values(specification, theta)
-    by_group = np.split(values, len(likelihood.parts))
-    sizes = [_standardizing(part, numbers) for part, numbers in likelihood.each(theta)]
-    standardized = values * np.concatenate(sizes)
-    errors = _errors(values, slopes, cov, held)
-    columns = zip(by_group, *(np.split(x, len(sizes)) for x in (errors, standardized)), strict=True)
-    for label, part, numbers in zip(specification.groups, likelihood.parts, columns, strict=True):
-        label = label if len(sizes) > 1 else ""
-        texts = [path.text for path in part.form.listed]
-        rows += zip(texts, [label] * len(texts), *numbers, strict=True)
-        rows += ((text, label, x, 0.0, size) for text, x, size in _exogenous_rows(part))
-    if specification.defined:
-        paths = [path for form in specification.forms for path in form.listed]
-        first = {path.label: i for i, path in reversed(list(enumerate(paths)))}
-        at = list(first.values())
-        defined = Function(list(specification.defined.values()), [Param(name) for name in first])
-        definitions = defined(values[at])
-        errors = _errors(definitions, defined.jacobian(values[at]) @ slopes[at], cov, held)
-        numbers = definitions, errors, defined(standardized[at])
-        rows += zip(specification.defined, [""] * len(definitions), *numbers, strict=True)
-    return rows
-
-
-def _errors(
-    values: np.ndarray, slopes: np.ndarray, cov: np.ndarray, held: np.ndarray
-) -> np.ndarray:
-    """Standard errors by the delta method."""
-    unknown, moves = np.isnan(cov.diagonal()), slopes != 0
-    variances = ((slopes @ np.where(np.isnan(cov), 0, cov)) * slopes).sum(axis=1)
-    is_lost = moves @ (unknown & ~held) | (moves.any(axis=1) & ~(moves @ ~unknown))
-    return np.where(is_lost | np.isnan(values), np.nan, np.sqrt(np.maximum(variances, 0)))
-
-
-def _standardizing(group: GroupLikelihood, theta: np.ndarray) -> np.ndarray:
-    """The factors that give every variable a variance of 1, and make covariances correlations."""
-    regression, omega = implied(group, theta)
-    sizes = np.sqrt(np.abs(regression.joint(*exogenous_moments(group))[1].diagonal()))
-    residual_sizes, factors = np.sqrt(np.abs(omega.diagonal())), np.empty(len(group.form.listed))
-    with np.errstate(all="ignore"):
-        for k, (_, operator, i, j, *_) in enumerate(group.form.listed):
-            if operator == COVARIES:
-                factors[k] = 1 / (
-                    sizes[i] ** 2 if i == j else residual_sizes[i] * residual_sizes[j]
-                )
-            elif operator == SCALE:
-                factors[k] = regression.cov[i, i] ** 0.5
-            else:
-                factors[k] = (1 if operator in (MEAN, THRESHOLD) else sizes[j]) / sizes[i]
-    return np.where(np.isfinite(factors), factors, np.nan)
-
-
-def _exogenous_rows(group: GroupLikelihood) -> Iterator[tuple[str, float, float]]:
-    """A model in text also lists the moments of its exogenous columns, which it takes as given."""
-    if not (group.form.written and (names := group.form.exogenous)[1:]):
-        return
-    mean, cov = exogenous_moments(group)
-    sizes = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.nan))
-    for i in range(1, len(names)):
-        for j in range(i, len(names)):
-            yield (
-                path_text(names[i], COVARIES, names[j]),
-                cov[i, j],
-                cov[i, j] / sizes[i] / sizes[j],
-            )
-    for i in range(1, len(names)) if mean[0] else ():  # without means the intercept's column is 0
-        yield path_text(names[i], MEAN, ""), mean[i], mean[i] / sizes[i]

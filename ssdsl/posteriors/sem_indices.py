@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from statistics import fmean
 
 import numpy as np
 
 from ssdsl.errors import EstimationError
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
-from ssdsl.likelihoods.sem.moments import ImpliedRegression, exogenous_moments, implied, layout_of
+from ssdsl.likelihoods.sem.moments import Implied, ImpliedRegression, exogenous_moments, layout_of
 from ssdsl.likelihoods.sem.saturated import Rival, baseline, has_constant
 from ssdsl.methods.als.sem import MatchedSEM, ScaledTest, Whitened, basis_of, scaled_and_shifted
 from ssdsl.optimize.constants import SAME_HEIGHT
@@ -25,35 +26,40 @@ def against(saturated: Sequence[Rival], loglike: float, size: int) -> ChiSquare:
     return chi_square(max(2 * gain, 0.0), sum(x.size for x in saturated) - size)
 
 
+def against_baseline(likelihood: SEMLikelihood, saturated: Sequence[Rival]) -> ChiSquare:
+    baselines = [baseline(part) for part in likelihood.parts]
+    return against(saturated, sum(x.loglike for x in baselines), sum(x.size for x in baselines))
+
+
 def indices_of(
-    likelihood: SEMLikelihood, theta: np.ndarray, loglike: float, saturated: Sequence[Rival]
+    likelihood: SEMLikelihood,
+    implied: Sequence[Implied],
+    loglike: float,
+    saturated: Sequence[Rival],
 ) -> dict[str, float]:
     """The indices by name. Without `saturated` models, all but AIC and BIC are NaN."""
-    counts = np.array([rows_of(part) for part in likelihood.parts])
+    counts, size = [rows_of(part) for part in likelihood.parts], len(likelihood.space.params)
     indices = dict.fromkeys(_NAMES, math.nan)
-    if saturated:
-        test = against(saturated, loglike, len(theta))
-        indices.update(
-            chi2=test.statistic, df=test.df, p_value=test.p_value if test.df else math.nan
-        )
-        pairs = zip(likelihood.each(theta), saturated, strict=True)
-        indices["srmr"] = np.average(
-            [_srmr(*group, x.moments) for group, x in pairs], weights=counts
-        )
-    if saturated and test.df >= 0:
-        baselines = [baseline(part) for part in likelihood.parts]
-        worst = against(
-            saturated, sum(x.loglike for x in baselines), sum(x.size for x in baselines)
-        )
-        indices |= _incremental(test, worst) | _rmsea(test, counts.mean())
-    penalties = {"aic": 2, "bic": math.log(counts.sum())}
-    return indices | {k: x * len(theta) - 2 * loglike for k, x in penalties.items()}
+    indices.update(aic=2 * size - 2 * loglike, bic=math.log(sum(counts)) * size - 2 * loglike)
+    if not saturated:
+        return indices
+    test = against(saturated, loglike, size)
+    groups = zip(likelihood.parts, implied, saturated, strict=True)
+    srmr = fmean([_srmr(part, x.of_y, rival.moments) for part, x, rival in groups], counts)
+    p_value = test.p_value if test.df else math.nan
+    indices.update(chi2=test.statistic, df=test.df, p_value=p_value, srmr=srmr)
+    if test.df >= 0:
+        indices |= _incremental(test, against_baseline(likelihood, saturated))
+        indices |= _rmsea(test, fmean(counts))
+    return indices
 
 
 def rows_of(group: GroupLikelihood) -> int:
     """The number of rows that have any variable, be it only an exogenous one."""
+    if group.is_complete:
+        return group.n_rows
     x = group.x[:, [name != INTERCEPT for name in group.form.exogenous]]
-    return round(group.weight * (group.seen.any(axis=1) | (x == x).any(axis=1)).sum())
+    return round(group.weight * (group.is_used | (x == x).any(axis=1)).sum())
 
 
 def _incremental(test: ChiSquare, worst: ChiSquare) -> dict[str, float]:
@@ -82,20 +88,27 @@ def _rmsea(test: ChiSquare, rows_a_group: float) -> dict[str, float]:
     return {k: math.sqrt(x / test.df / rows_a_group) if test.df else 0 for k, x in shifts.items()}
 
 
-def _srmr(group: GroupLikelihood, theta: np.ndarray, sample: ImpliedRegression | None) -> float:
+def _srmr(
+    group: GroupLikelihood, model: ImpliedRegression, sample: ImpliedRegression | None
+) -> float:
     """The root mean square of the standardised residuals, those of x and of the means included."""
     if sample is None:
         return math.nan
-    (slopes, cov), m = implied(group, theta)[0], group.numeric.m
     x_moments = exogenous_moments(group)
-    mean, cov = ImpliedRegression(slopes[m:], cov[m:, m:]).joint(*x_moments)
-    sample_mean, sample_cov = sample.joint(*x_moments)
-    kept = np.append(np.ones(len(sample.cov), bool), x_moments[1].diagonal() > 0)
-    sizes, cells = np.sqrt(sample_cov.diagonal()[kept]), np.ix_(kept, kept)
-    misses = ((sample_cov - cov)[cells] / np.outer(sizes, sizes))[np.tril_indices(len(sizes))]
+    (mean, cov), (sample_mean, sample_cov) = model.joint(*x_moments), sample.joint(*x_moments)
+    kept = np.concatenate([np.ones(len(sample.cov), bool), x_moments[1].diagonal() > 0])
+    sizes = np.sqrt(sample_cov.diagonal()[kept])
+    misses = (sample_cov - cov)[kept][:, kept] / sizes / sizes[:, None]
+    squares, count = _in_a_triangle(misses), len(sizes) * (len(sizes) + 1) // 2
     if has_constant(group):
-        misses = np.append(misses, (sample_mean - mean)[kept] / sizes)
-    return math.sqrt(np.mean(misses**2))
+        of_means = (sample_mean - mean)[kept] / sizes
+        squares, count = squares + of_means @ of_means, count + len(sizes)
+    return math.sqrt(squares / count)
+
+
+def _in_a_triangle(symmetric: np.ndarray) -> float:
+    """The sum of the squares on and below the diagonal."""
+    return (np.vdot(symmetric, symmetric) + symmetric.diagonal() @ symmetric.diagonal()) / 2
 
 
 def matched_indices(likelihood: MatchedSEM, theta: np.ndarray) -> dict[str, float]:
@@ -136,15 +149,13 @@ def _matched_baseline(likelihood: MatchedSEM) -> ScaledTest:
 def _matched_srmr(likelihood: MatchedSEM, theta: np.ndarray) -> list[float]:
     """The SRMR of each group. With ordered variables it is that of the covariances given x."""
     by_group = []
-    groups = zip(
-        likelihood.each(theta), likelihood.statistics, likelihood.moments(theta), strict=True
-    )
-    for (part, part_theta), sample, moments in groups:
+    groups = zip(likelihood.parts, likelihood.statistics, likelihood.moments(theta), strict=True)
+    for part, sample, moments in groups:
         layout, values = layout_of(part.numeric), moments.values.copy()
         values[sample.places] = sample.values * sample.sizes
         if not part.form.thresholds:
             observed = ImpliedRegression(values[layout.slopes], values[layout.cov])
-            by_group.append(_srmr(part, part_theta, observed))
+            by_group.append(_srmr(part, moments.implied.of_y, observed))
             continue
         sizes = np.sqrt(values[layout.cov.diagonal()])
         misses = (values - moments.values)[layout.cov] / np.outer(sizes, sizes)

@@ -17,11 +17,11 @@ from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.moments import ImpliedRegression, MomentVector, layout_of
 from ssdsl.likelihoods.sem.sample import rows_alike
-from ssdsl.likelihoods.sem.saturated import Rival, baseline, has_constant, orthonormal
+from ssdsl.likelihoods.sem.saturated import Rival, has_constant, orthonormal
 from ssdsl.optimize.constants import NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import chi_square
-from ssdsl.posteriors.sem_indices import against, comparative_fit, rows_of
+from ssdsl.posteriors.sem_indices import against, against_baseline, comparative_fit, rows_of
 
 _NAMES = ("chi2_scaled", "scaling", "p_value_scaled", "cfi_robust", "rmsea_robust")
 _MOST_MOMENTS = 3000
@@ -50,12 +50,10 @@ class _Saturated:
 
     def __init__(self, group: GroupLikelihood, moments: ImpliedRegression) -> None:
         self.group, self._layout = group, layout_of(group.numeric)
-        x = np.nan_to_num(group.x) * group.seen.any(axis=1, keepdims=True)
-        self._basis, self._moments = orthonormal(x), moments
+        x = np.where(group.is_used[:, None], group.known_x, 0)
+        self._basis, self._moments = orthonormal(x)[0], moments
         self._to_basis = x.T @ self._basis
-        self._halves = np.where(
-            np.equal(*self._layout.pairs), 0.5, 1
-        )  # a variance stands once in the matrix
+        self._halves = np.where(np.equal(*self._layout.pairs), 0.5, 1)  # a variance stands once
         self.A, scores = self._observed(np.nan_to_num(group.y - x @ moments.slopes.T))
         self.inverse, self.B = _inverse(self.A), scores.T @ scores
 
@@ -71,9 +69,8 @@ class _Saturated:
             by_slope = (w[:, :, None] * x[:, None]).reshape(len(rows), -1)
             scores[rows] = np.hstack([by_slope, (w[:, i] * w[:, j] - P[i, j]) * self._halves])
             sums.append((P, w.T @ w - len(rows) * P / 2, w.T @ x, x.T @ x))
-        return self._information(*map(np.array, zip(*sums, strict=True))), self.group.by_cluster(
-            scores
-        )
+        information = self._information(*map(np.array, zip(*sums, strict=True)))
+        return information, self.group.by_cluster(scores)
 
     def _information(
         self, P: np.ndarray, Z: np.ndarray, wx: np.ndarray, xx: np.ndarray
@@ -121,11 +118,8 @@ class _Saturated:
         by_mean = np.kron(np.eye(len(means)), ones[:, None] * has_means)
         by_variance = np.eye(len(self._halves))[:, self._halves < 1]
         slopes = np.outer(means, ones @ np.linalg.pinv(self._to_basis))
-        return (
-            ImpliedRegression(slopes, np.diag(variances)),
-            _diagonal([by_mean, by_variance]),
-            trace,
-        )
+        moments = ImpliedRegression(slopes, np.diag(variances))
+        return moments, _diagonal([by_mean, by_variance]), trace
 
 
 def _diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -153,14 +147,10 @@ def robust_indices(
     fits = [_Saturated(part, x.moments) for part, x in pairs if x.moments]
     whole = sum(np.vdot(x.inverse, x.B) for x in fits)
     scaling = (whole - trace.value) / (test.df + len(theta) - trace.size)
-    if all(x.seen[x.seen.any(axis=1)].all() for x in likelihood.parts):
-        worst = 2 * sum(
-            x.loglike - baseline(fit.group).loglike for x, fit in zip(saturated, fits, strict=True)
-        )
-        misfit, most = (
-            test.statistic - scaling * test.df,
-            worst - whole + sum(x.baseline()[2] for x in fits),
-        )
+    if all(x.seen[x.is_used].all() for x in likelihood.parts):
+        misfit = test.statistic - scaling * test.df
+        worst = against_baseline(likelihood, saturated).statistic
+        most = worst - whole + sum(x.baseline()[2] for x in fits)
     else:
         misfit, most = _misfits_with_gaps(likelihood, theta, fits)
     scaled = chi_square(test.statistic / scaling if scaling > 0 else math.nan, test.df)
@@ -192,4 +182,6 @@ def _misfits_with_gaps(
         [x.in_basis(y.jacobian()) @ np.eye(len(theta))[at] for x, y, at in by_group]
     )
     baselines, jacobians, _ = zip(*(x.baseline() for x in fits), strict=True)
-    return misfit([x.of_y for x in implied], jacobian), misfit(baselines, _diagonal(jacobians))
+    return misfit([x.implied.of_y for x in implied], jacobian), misfit(
+        baselines, _diagonal(jacobians)
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -18,8 +17,9 @@ from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
 from ssdsl.optimize.objective import ChiSquare, chi_square
 from ssdsl.posteriors.conditioned import Conditioned
 from ssdsl.posteriors.resampling import BootstrapSample, Sample
-from ssdsl.posteriors.sem import ConditionedSEM, PathRow, scaled_test
+from ssdsl.posteriors.sem import ConditionedSEM, scaled_test
 from ssdsl.posteriors.sem_indices import matched_difference
+from ssdsl.posteriors.sem_paths import Paths
 from ssdsl.posteriors.sem_robust import Trace, trace_of
 from ssdsl.posteriors.sem_simulation import simulated
 from ssdsl.posteriors.simulation import Seed, generator
@@ -70,11 +70,8 @@ class SEMResult(Result[ModelType]):
         -------
         DataFrame
         """
-        likelihood, theta, rng = (
-            self._conditioned.likelihood,
-            self._conditioned.theta,
-            generator(seed),
-        )
+        likelihood, theta = self._conditioned.likelihood, self._conditioned.theta
+        rng = generator(seed)
         likelihood.sample.require_rows("`simulate`; the model's own takes a number of rows")
         if isinstance(self._sample, PosteriorSample):
             theta = rng.choice(self._sample.pooled)
@@ -83,7 +80,8 @@ class SEMResult(Result[ModelType]):
 
     def plot(self) -> Figure:
         """A matplotlib Figure of the path diagram."""
-        return diagram(self._conditioned.likelihood.specification, self._conditioned.path_values())
+        paths = self._conditioned.paths
+        return diagram(self._conditioned.likelihood.specification, paths.estimates[paths.listed])
 
 
 class SEMFit(Fit[ModelType], SEMResult[ModelType]):
@@ -95,17 +93,16 @@ class SEMFit(Fit[ModelType], SEMResult[ModelType]):
         standard deviations of each path, defined ones too, over the draws."""
         sem = self._conditioned
         if isinstance(self._sample, BootstrapSample):
-            return _path_table(sem.table_over(self._sample.pooled))
+            moves = [sem.at(x).paths.estimates - sem.paths.estimates for x in self._sample.pooled]
+            return _path_table(sem.paths, np.std(moves, axis=0, ddof=1))
         if self._draws is None:
-            return _path_table(sem.table(self._cov("hessian")))
-        certain = np.zeros((len(sem.theta),) * 2)
-        tables = at_each(self._draws, lambda theta: _path_table(sem.at(theta).table(certain)))
-        return _averaged_path_table(tables)
+            return _path_table(sem.paths, sem.errors(self._cov("hessian")))
+        return _averaged_path_table([*at_each(self._draws, lambda theta: sem.at(theta).paths)])
 
     @property
     def indices(self) -> pd.Series:
         """The indices of fit, as in `Fit.indices`."""
-        return pd.Series(self._indices)
+        return pd.Series(np.array([*self._indices.values()], float), [*self._indices], copy=False)
 
     @cached_property
     def _indices(self) -> dict[str, float]:
@@ -135,11 +132,9 @@ class SEMFit(Fit[ModelType], SEMResult[ModelType]):
 
     @property
     def _as_ml(self) -> Fit:
-        return (
-            self
-            if self._method != _MLR
-            else SEMFit(self._model, self._conditioned, self._optimum, "ML")
-        )
+        if self._method != _MLR:
+            return self
+        return SEMFit(self._model, self._conditioned, self._optimum, "ML")
 
     def _require_maximum(self) -> None:
         if self._method == _MLR:
@@ -211,9 +206,7 @@ class SEMFit(Fit[ModelType], SEMResult[ModelType]):
         super()._describe_findings(sections)
         likelihood = self._conditioned.likelihood
         if likelihood.form.written:
-            if not isinstance(
-                self._sample, PosteriorSample
-            ):  # or else the table has the checks of the draws
+            if not isinstance(self._sample, PosteriorSample):  # whose table checks the draws
                 del sections.tables["Parameters"]
             sections.tables |= _by_group(likelihood.specification, self.table)
         try:
@@ -267,25 +260,29 @@ def _difference_of_squares(free: MatchedSEM, theta: np.ndarray, restricted_fit: 
     return matched_difference(free, theta, other, restricted_fit._optimum.theta)
 
 
-def _path_table(rows: list[PathRow]) -> pd.DataFrame:
+def _path_table(paths: Paths, errors: np.ndarray) -> pd.DataFrame:
     from scipy.special import erfc
 
-    paths, groups = ([row[k] for row in rows] for k in (0, 1))
-    estimate, error, standardized = np.array([row[2:] for row in rows], float).reshape(-1, 3).T
-    z = estimate / np.where(error > 0, error, np.nan)
-    numbers = {"estimate": estimate, "std_error": error, "z": z, "p_value": erfc(abs(z) / 2**0.5)}
-    columns = {"path": paths, "group": groups, **numbers, "standardized": standardized}
-    return pd.DataFrame(columns, copy=False)
+    z = paths.estimates / np.where(errors > 0, errors, np.nan)
+    columns = {
+        "path": paths.texts,
+        "group": paths.groups,
+        "estimate": paths.estimates.copy(),
+        "std_error": errors,
+        "z": z,
+        "p_value": erfc(abs(z) / 2**0.5),
+        "standardized": paths.standardized.copy(),
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(len(z)), copy=False)
 
 
-def _averaged_path_table(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """An SEM's table from those at some draws, so that defined paths need no delta method."""
-    first, *others = tables
-    values = np.array([x[["estimate", "standardized"]].to_numpy() for x in (first, *others)]).T
-    gaps = values - values[..., :1]  # so that a fixed path keeps its value exactly
-    estimate, standardized = values[..., 0] + gaps.mean(axis=2)
-    errors = gaps[0].std(axis=1)
-    return first.assign(estimate=estimate, std_error=errors, standardized=standardized)
+def _averaged_path_table(draws: list[Paths]) -> pd.DataFrame:
+    """An SEM's table from its paths at some draws, so that defined ones need no delta method."""
+    values = np.array([(x.estimates, x.standardized) for x in draws])
+    gaps = values - values[0]  # so that a fixed path keeps its value exactly
+    estimates, standardized = values[0] + gaps.mean(axis=0)
+    means = draws[0]._replace(estimates=estimates, standardized=standardized)
+    return _path_table(means, gaps[:, 0].std(axis=0)).assign(z=np.nan, p_value=np.nan)
 
 
 def _is_unlabelled(path: Path) -> bool:

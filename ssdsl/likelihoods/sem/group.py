@@ -238,11 +238,17 @@ class GroupLikelihood(Likelihood):
         self.seen = self.y == self.y
         cells = int(np.count_nonzero(self.seen))
         self.is_complete = cells == self.y.size
-        rows = len(values) if self.is_complete else int(self.seen.any(axis=1).sum())
+        self.is_used = np.ones(len(values), bool) if self.is_complete else self.seen.any(axis=1)
+        rows = int(np.count_nonzero(self.is_used))
         self.nobs, self.n_rows = round(weight * cells), round(weight * rows)
 
     def of_rank(self, rank: int) -> "GroupLikelihood":
         return GroupLikelihood(self.numeric, self.values, self.clusters, self.weight, rank)
+
+    @cached_property
+    def known_x(self) -> np.ndarray:
+        """x with zeros in its gaps, on which no observed cell depends."""
+        return np.where(self.x == self.x, self.x, 0)
 
     @cached_property
     def moments(self) -> list[Batch]:
@@ -260,7 +266,7 @@ class GroupLikelihood(Likelihood):
     def n_clusters(self) -> int:
         if self.clusters is None:
             return self.n_rows
-        return len(np.unique(self.clusters[self.seen.any(axis=1)]))
+        return len(np.unique(self.clusters[self.is_used]))
 
     def by_cluster(self, by_row: np.ndarray) -> np.ndarray:
         """Terms whose products estimate the covariance of the rows' total: the rows, or else the

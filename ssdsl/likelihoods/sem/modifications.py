@@ -64,10 +64,8 @@ def modifications(
                 yield paths[i].text, label, scores[i] ** 2 / left[i], scores[i] / left[i]
 
 
-def ends_of(paths: list[Path]) -> np.ndarray:
-    """Rows of the paths' targets, of their sources, and of whether they are covariances."""
-    ends = [(x.target, x.source, x.operator == COVARIES) for x in paths]
-    return np.array(ends, int).reshape(-1, 3).T
+def terms_of(paths: list[Path]) -> ParameterTerms:
+    return ParameterTerms.one_each([(x.target, x.source, x.operator == COVARIES) for x in paths])
 
 
 def _scored(
@@ -75,14 +73,11 @@ def _scored(
 ) -> tuple[np.ndarray, np.ndarray]:
     group, k = likelihood.parts[number], len(theta)
     numeric, size = group.numeric, k + len(paths)
-    free, absent = numeric.terms, np.vstack([ends_of(paths), range(k, size), [0] * len(paths)])
-    terms = ParameterTerms(*np.hstack([free, absent]).astype(int))
+    free, absent = numeric.terms, terms_of(paths)
+    terms = ParameterTerms(*np.hstack([free, absent._replace(params=k + absent.params)]))
     normal, evaluator = new_normal([group], [terms]), new_evaluator(size)
-    normal.values[:], normal.slopes[:], evaluator.informed = numeric.function(theta), 1, True
-    if k:
-        normal.slopes[: len(free.places)] = numeric.function.jacobian(theta)[
-            free.places, free.params
-        ]
+    normal.values[:], normal.slopes[:], evaluator.informed = numeric.plain(theta), 1, True
+    normal.slopes[: len(free.places)] = numeric.plain.jacobian(theta)[free.places, free.params]
     score(normal, evaluator)
     if not np.isfinite(evaluator.value):
         raise NotApplicable("Var(y) is singular, so there are no modification indices.")

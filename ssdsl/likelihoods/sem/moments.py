@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from ssdsl.compiled import IndexMatrix, Matrix, Vector, kernel
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.numeric import (
@@ -27,78 +28,76 @@ class ImpliedRegression(NamedTuple):
 
     def joint(self, x_mean: np.ndarray, x_cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of the variables followed by x."""
-        slopes = np.vstack([self.slopes, np.eye(len(x_mean))])
+        slopes = np.concatenate([self.slopes, np.eye(len(x_mean))])
         cov = slopes @ x_cov @ slopes.T
         cov[: len(self.cov), : len(self.cov)] += self.cov
         return slopes @ x_mean, cov
 
 
-def implied(group: GroupLikelihood, theta: np.ndarray) -> tuple[ImpliedRegression, np.ndarray]:
-    """The moments of (η, y) given x, and Ω. What depends on an `Input` is NaN."""
-    numeric, inputs = group.numeric, [np.array(np.nan)] * len(group.form.inputs)
-    return _reduced(numeric, numeric.function(theta, inputs) if inputs else numeric.plain(theta))[
-        :2
-    ]
+class Implied(NamedTuple):
+    """A form in numbers. What depends on an `Input` is NaN."""
+
+    values: np.ndarray  # by place
+    errors: np.ndarray  # Ω
+    total: np.ndarray  # the total effects F = (I − A)⁻¹
+    of_all: ImpliedRegression  # of (η, y) on x
+    of_y: ImpliedRegression
 
 
-def _reduced(
-    numeric: Numeric, values: np.ndarray
-) -> tuple[ImpliedRegression, np.ndarray, np.ndarray]:
-    """The moments of (η, y) given x, Ω, and the total effects F = (I − A)⁻¹."""
-    (kinds, rows, columns, places), n = numeric.entries.T, numeric.n_equations
+def implied_by(numeric: Numeric, values: np.ndarray) -> Implied:
+    from scipy.linalg.lapack import dgesv
+
+    (kinds, rows, columns, places), n, m = numeric.entries.T, numeric.n_equations, numeric.m
     dense = np.zeros((EFFECT + 1, n, max(n, q := len(numeric.form.exogenous))))
     dense[kinds, rows, columns] = values[places]
-    paths, errors = dense[PATH, :, :n], (dense[VARIANCE] + dense[COVARIANCE])[:, :n]
-    try:
-        total = np.linalg.inv(np.eye(n) - paths) if np.isfinite(paths).all() else paths * np.nan
-    except np.linalg.LinAlgError:
-        raise Infeasible("I − B is singular at these parameters.") from None
-    return ImpliedRegression(total @ dense[EFFECT, :, :q], total @ errors @ total.T), errors, total
+    errors, identity = (dense[VARIANCE] + dense[COVARIANCE])[:, :n], np.eye(n)
+    *_, total, is_singular = dgesv(identity - dense[PATH, :, :n], identity)
+    if is_singular and np.isfinite(values).all():
+        raise Infeasible("I − B is singular at these parameters.")
+    total = total * np.nan if is_singular else total.copy()
+    slopes, cov = total @ dense[EFFECT, :, :q], total @ errors @ total.T
+    of_y = ImpliedRegression(slopes[m:], cov[m:, m:])
+    return Implied(values, errors, total, ImpliedRegression(slopes, cov), of_y)
 
 
-class MomentLayout(NamedTuple):
+class MomentLayout:
     """The moments of y given x as one vector: the thresholds, the slopes on x row by row, and the
     lower triangle of the covariance."""
 
-    cut: np.ndarray  # the variable of each threshold
-    slopes: np.ndarray  # the places of the slopes, as a matrix
-    cov: np.ndarray  # the places of the covariances, as a matrix
-    first: np.ndarray  # a variable of each moment
-    second: np.ndarray  # its other variable, or −1
-    ordered: np.ndarray  # the ordered variables
-    entries: PlainFunction  # with 0 for ordered indicators' error variances, which move no moment
-    terms: ParameterTerms
+    def __init__(self, numeric: Numeric) -> None:
+        form = numeric.form
+        p, q = len(form.observed), len(form.exogenous)
+        self.ordered = np.array(list(form.thresholds), int)
+        # The variable of each threshold, and the two of each covariance.
+        self.cut = np.array([k for k, cuts in form.thresholds.items() for _ in cuts], int)
+        self.pairs = i, j = (np.arange(p)[:, None] >= np.arange(p)).nonzero()
+        # The places of the slopes and of the covariances, as matrices.
+        self.slopes = len(self.cut) + np.arange(p * q).reshape(p, q)
+        self.cov = np.empty((p, p), int)
+        self.cov[i, j] = self.cov[j, i] = len(self.cut) + p * q + np.arange(len(i))
+        # A variable of each moment, and its other one or −1.
+        self.first = np.concatenate([self.cut, np.arange(p).repeat(q), i])
+        self.second = np.concatenate([np.full(len(self.cut) + p * q, -1), j])
+        self.intercepts = self.slopes[self.cut, :1].ravel()  # which the thresholds are relative to
+        self.unit_variances = self.cov.diagonal()[self.ordered]
 
-    @property
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two variables of each covariance."""
-        return self.first[self.cov[0, 0] :], self.second[self.cov[0, 0] :]
+
+layout_of = remembered(MomentLayout)
 
 
 @remembered
-def layout_of(numeric: Numeric) -> MomentLayout:
-    form = numeric.form
-    p, q, (i, j) = len(form.observed), len(form.exogenous), np.tril_indices(len(form.observed))
-    cut = np.array([k for k, cuts in form.thresholds.items() for _ in cuts], int)
-    slopes, cov = len(cut) + np.arange(p * q).reshape(p, q), np.empty((p, p), int)
-    cov[i, j] = cov[j, i] = len(cut) + p * q + np.arange(len(i))
-    first = np.concatenate([cut, np.repeat(np.arange(p), q), i])
-    second = np.append(np.full(len(cut) + p * q, -1), j)
-    ordered = np.array(list(form.thresholds), int)
-    terms = numeric.terms
-    is_own = (terms.is_error == 1) & (terms.targets == terms.sources)
-    is_used = ~(is_own & np.isin(terms.targets, numeric.m + ordered))
-    needed = {
-        *terms.places[is_used].tolist(),
-        *numeric.thresholds.tolist(),
-        *numeric.scales.tolist(),
-    }
-    values = enumerate(numeric.expressions)
-    entries = [x if k in needed or not numeric.is_dependent[k] else sp.S.Zero for k, x in values]
-    used = ParameterTerms(*(x[is_used] for x in terms))
-    return MomentLayout(
-        cut, slopes, cov, first, second, ordered, PlainFunction(entries, form.params), used
-    )
+def _moving(numeric: Numeric) -> tuple[PlainFunction, ParameterTerms]:
+    """The values and terms, without the error variances of ordered indicators. Those move no
+    moment, and their formulas would take most of the time."""
+    terms, is_ordered = numeric.terms, np.zeros(numeric.n_equations, bool)
+    is_ordered[numeric.m + layout_of(numeric).ordered] = True
+    is_idle = (terms.is_error == 1) & (terms.targets == terms.sources) & is_ordered[terms.targets]
+    terms = ParameterTerms(*np.array(terms)[:, ~is_idle])
+    is_needed = ~numeric.is_dependent
+    is_needed[np.concatenate([terms.places, numeric.thresholds, numeric.scales])] = True
+    values = zip(numeric.expressions, is_needed.tolist(), strict=True)
+    kept = [value if needed else sp.S.Zero for value, needed in values]
+    return PlainFunction(kept, numeric.form.params), terms
 
 
 class MomentVector:
@@ -108,63 +107,88 @@ class MomentVector:
 
     def __init__(self, numeric: Numeric, theta: np.ndarray, is_whole: bool = False) -> None:
         """`by_paths` needs the `is_whole` form, since a new path may start from any variable."""
-        self._numeric, self._theta, m = numeric, theta, numeric.m
+        self._numeric, self._theta = numeric, theta
         self._layout = layout = layout_of(numeric)
-        entries = numeric.plain(theta) if is_whole else layout.entries(theta)
-        self._all, self.errors, self._total = _reduced(numeric, entries)
-        self.of_y = ImpliedRegression(self._all.slopes[m:], self._all.cov[m:, m:])
-        self._scales = np.ones(len(layout.cov) + 1)
+        self._entries, self._terms = _moving(numeric)
+        entries = numeric.plain(theta) if is_whole else self._entries(theta)
+        self.implied = implied_by(numeric, entries)
+        slopes, cov = self.implied.of_y
+        self._scales = np.ones(len(cov) + 1)
         self._scales[layout.ordered] = entries[numeric.scales]
         self._factors = self._scales[layout.first] * self._scales[layout.second]
-        cuts = entries[numeric.thresholds] - self.of_y.slopes[layout.cut, :1].ravel()
-        parts = cuts, self.of_y.slopes.ravel(), self.of_y.cov[layout.pairs]
-        self.values = np.concatenate(parts) * self._factors
-        self.values[layout.cov.diagonal()[layout.ordered]] = 1
+        values = np.concatenate([entries[numeric.thresholds], slopes.ravel(), cov[layout.pairs]])
+        values[: len(layout.cut)] -= values[layout.intercepts]
+        self.values = values * self._factors
+        self.values[layout.unit_variances] = 1
 
     def jacobian(self) -> np.ndarray:
         """The derivatives by the parameters, apart from those of ordered variables' variances."""
-        numeric, layout, terms = self._numeric, self._layout, self._layout.terms
-        by_entry = layout.entries.jacobian(self._theta)
-        chain = np.zeros((len(terms.params), len(self._theta)))
-        chain[np.arange(len(chain)), terms.params] = by_entry[terms.places, terms.params]
-        raw = self._by_entries(*terms[:3]) @ chain
+        numeric, layout, terms = self._numeric, self._layout, self._terms
+        by_entry = self._entries.jacobian(self._theta)
+        raw = self._by_terms(terms, by_entry[terms.places, terms.params], len(self._theta))
         raw[: len(layout.cut)] += by_entry[numeric.thresholds]
         raw *= self._factors[:, None]
-        if numeric.is_dependent[numeric.scales].any():
+        if numeric.has_free_scales:
             growth = np.zeros((len(self._scales), len(self._theta)))  # of each log δ
             growth[layout.ordered] = by_entry[numeric.scales] / self._scales[layout.ordered, None]
             raw += self.values[:, None] * (growth[layout.first] + growth[layout.second])
         return raw
 
-    def by_paths(
-        self, targets: np.ndarray, sources: np.ndarray, is_error: np.ndarray
-    ) -> np.ndarray:
+    def by_paths(self, paths: ParameterTerms) -> np.ndarray:
         """The derivatives by absent paths, as the ordered variables' errors make room for them."""
-        raw, scaled = self._by_entries(targets, sources, is_error), self._numeric.form.scaled
-        room = self._by_entries(*np.array([scaled, scaled, [1] * len(scaled)], int))
-        variances = self._layout.cov.diagonal()[self._layout.ordered]
+        scaled, variances = self._numeric.form.scaled, self._layout.unit_variances
+        errors = ParameterTerms.one_each([(i, i, True) for i in scaled])
+        raw, room = (
+            self._by_terms(x, np.ones(len(x.params)), len(x.params)) for x in (paths, errors)
+        )
         raw -= room @ np.linalg.solve(room[variances], raw[variances])
         return raw * self._factors[:, None]
 
-    def _by_entries(
-        self, targets: np.ndarray, sources: np.ndarray, is_error: np.ndarray
-    ) -> np.ndarray:
-        """Before scaling, an entry moves Var y by a b′ + b a′ and the slopes by a d′, with the
-        directions a, b and d that `compiled` describes."""
-        layout, (n, q), m = self._layout, self._all.slopes.shape, self._numeric.m
-        F, (i, j) = self._total[m:], layout.pairs
-        directions = np.hstack([self._all.cov[m:], np.zeros((len(F), q)), F])
-        means = np.hstack([self._all.slopes.T, np.eye(q), np.zeros((q, n))])
-        at = sources + (n + q) * is_error
-        a, b = F[:, targets], directions[:, at] / (1 + is_error * (targets == sources))
-        slopes = a[:, None] * means[:, at]
-        cuts = -slopes[layout.cut, :1].reshape(len(layout.cut), len(at))
-        return np.vstack([cuts, slopes.reshape(len(F) * q, len(at)), a[i] * b[j] + a[j] * b[i]])
+    def _by_terms(self, terms: ParameterTerms, weights: np.ndarray, size: int) -> np.ndarray:
+        """The derivatives before scaling, if each term's entry moves by its weight."""
+        layout, implied, raw = self._layout, self.implied, np.zeros((len(self.values), size))
+        _add_derivatives(
+            implied.total, *implied.of_all, np.array(terms), weights, layout.slopes, layout.cov, raw
+        )
+        raw[: len(layout.cut)] = -raw[layout.intercepts]
+        return raw
 
 
+@kernel
+def _add_derivatives(
+    total: Matrix,
+    slopes: Matrix,
+    cov: Matrix,
+    terms: IndexMatrix,
+    weights: Vector,
+    slope_places: IndexMatrix,
+    cov_places: IndexMatrix,
+    jacobian: Matrix,
+) -> None:
+    """An entry moves Var y by a b′ + b a′ and the slopes by a d′, with the directions a, b and d
+    that `compiled` describes."""
+    (n, q), p = slopes.shape, len(cov_places)
+    for at in range(len(weights)):
+        target, source, is_error, param = terms[0, at], terms[1, at], terms[2, at], terms[3, at]
+        share = 0.5 if is_error and target == source else 1.0
+        for i in range(p):
+            a = weights[at] * share * total[n - p + i, target]
+            if a == 0:
+                continue
+            if source >= n:
+                jacobian[slope_places[i, source - n], param] += a
+                continue
+            for j in range(p):
+                b = total[n - p + j, source] if is_error else cov[n - p + j, source]
+                jacobian[cov_places[i, j], param] += 2 * a * b if i == j else a * b
+            for k in range(0 if is_error else q):
+                jacobian[slope_places[i, k], param] += a * slopes[source, k]
+
+
+@remembered
 def exogenous_moments(group: GroupLikelihood) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of x, in the rows that have all of it. As in lavaan, the divisor is
     n, or n − 1 beside ordered variables."""
-    x = group.x[~np.isnan(group.x).any(axis=1)]
+    x = group.x[(group.x == group.x).all(axis=1)]
     mean = x.sum(axis=0) / max(len(x), 1)
     return mean, (x - mean).T @ (x - mean) / max(len(x) - bool(group.form.thresholds), 1)

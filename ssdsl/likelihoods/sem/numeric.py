@@ -14,7 +14,7 @@ from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Cancellations, Function, why_not_finite
 from ssdsl.symbolic.sem import SCALE, Form
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param, params_in
+from ssdsl.symbolic.symbols import Param, inputs_in, params_in
 
 PATH, VARIANCE, COVARIANCE, EFFECT = range(4)  # the kinds of entry
 ERRORS = (VARIANCE, COVARIANCE)
@@ -39,6 +39,12 @@ class ParameterTerms(NamedTuple):
     params: np.ndarray
     places: np.ndarray
 
+    @classmethod
+    def one_each(cls, ends: Sequence[tuple[int, int, bool]]) -> "ParameterTerms":
+        """The terms of new entries, each of which is a parameter of its own."""
+        terms = [(*end, k, 0) for k, end in enumerate(ends)]
+        return cls(*np.array(terms, int).reshape(-1, 5).T)
+
 
 class DiagonalBlocks(NamedTuple):
     """Diagonal blocks of one size."""
@@ -48,30 +54,39 @@ class DiagonalBlocks(NamedTuple):
 
 
 class PlainFunction:
-    """Expressions in parameters alone. Most of an SEM's are a number or a parameter, and only the
-    others need a tape."""
+    """Expressions as a function of the parameters; one that holds an `Input` is NaN. Most of an
+    SEM's are a number or a parameter, and only the others need a tape."""
 
     def __init__(self, expressions: Sequence[sp.Expr], params: Sequence[Param]) -> None:
         position = {param: k for k, param in enumerate(params)}
-        self._constants = np.array([float(x) if x.is_Number else 0.0 for x in expressions])
-        self._alone = np.array([position.get(x, -1) for x in expressions], int)
-        self._rest = [i for i, x in enumerate(expressions) if not (x.is_Number or x in position)]
-        used = dict.fromkeys(param for i in self._rest for param in params_in(expressions[i]))
+        numbers, alone, formulas = [0.0] * len(expressions), [], {}
+        for i, value in enumerate(expressions):
+            if value.is_Number:
+                numbers[i] = float(value)
+            elif (k := position.get(value)) is not None:
+                alone.append((i, k))
+            elif inputs_in(value):
+                numbers[i] = np.nan
+            else:
+                formulas[i] = value
+        self._numbers, self._formulas = np.array(numbers), np.array([*formulas], int)
+        self._alone, self._params = np.array(alone, int).reshape(-1, 2).T
+        used = dict.fromkeys(param for value in formulas.values() for param in params_in(value))
         self._used = np.array([position[param] for param in used], int)
-        self._function = Function([expressions[i] for i in self._rest], list(used))
+        self._function = Function([*formulas.values()], [*used])
 
     def __call__(self, theta: np.ndarray) -> np.ndarray:
-        values = self._constants + np.append(theta, 0)[self._alone]
-        if self._rest:
-            values[self._rest] = self._function(theta[self._used])
+        values = self._numbers.copy()
+        values[self._alone] = theta[self._params]
+        if len(self._formulas):
+            values[self._formulas] = self._function(theta[self._used])
         return values
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
-        slopes = (self._alone[:, None] == np.arange(len(theta))).astype(float)
+        slopes = np.zeros((len(self._numbers), len(theta)))
+        slopes[self._alone, self._params] = 1
         if len(self._used):
-            slopes[np.array(self._rest)[:, None], self._used] = self._function.jacobian(
-                theta[self._used]
-            )
+            slopes[self._formulas[:, None], self._used] = self._function.jacobian(theta[self._used])
         return slopes
 
 
@@ -101,18 +116,24 @@ class Numeric:
         self.scales = self._places([scales[i] for i in form.scaled])
         self.expressions = list(self._place)
         self.function = Function(self.expressions, form.params, form.inputs)
-        self.cancellations = Cancellations(self.expressions, form.params, form.inputs)
+        formulas = [x for x in self.expressions if not x.is_Atom]
+        self.cancellations = Cancellations(formulas, form.params, form.inputs)
         at = {param: i for i, param in enumerate(form.params)}
         self.params_at = [[at[param] for param in params_in(x)] for x in self.expressions]
         self.is_dependent = np.array(list(map(bool, self.params_at)))
+        self.has_free_scales = any(self.params_at[at] for at in self.scales.tolist())
 
     def __reduce__(self) -> tuple[type, tuple[Form]]:
         return Numeric, (self.form,)
 
     @cached_property
     def plain(self) -> PlainFunction:
-        """The values, in a form without inputs."""
         return PlainFunction(self.expressions, self.form.params)
+
+    @cached_property
+    def listed(self) -> np.ndarray:
+        """The places of the form's listed paths. Those that are in no matrix are zero."""
+        return np.array([self._place.get(x.value, 0) for x in self.form.listed], int)
 
     def _places(self, values: Sequence[sp.Expr]) -> np.ndarray:
         return np.array([self._place.setdefault(x, len(self._place)) for x in values], int)

@@ -13,6 +13,7 @@ from ssdsl.likelihoods.sem.sample import Batch, batches
 from ssdsl.memo import remembered
 
 _MOST_ITERATIONS = 2000
+_DEPENDENT = 1e-12  # a singular value of the standardised x
 _SINGULAR = 1e-11  # an eigenvalue of the residuals' correlations
 
 
@@ -27,10 +28,9 @@ class Rival(NamedTuple):
 @remembered
 def has_constant(group: GroupLikelihood) -> bool:
     """Whether the exogenous columns span a constant, so that the means are free."""
-    x = group.x[group.seen.any(axis=1)]
+    x = group.known_x[group.is_used]
     if (x == 1).all(axis=0).any():
         return True
-    x = np.nan_to_num(x)
     return bool(x.size) and np.allclose(x @ linalg.least_squares(x, np.ones(len(x))), 1)
 
 
@@ -48,25 +48,24 @@ def saturated(group: GroupLikelihood) -> Rival | None:
     form, seen = group.form, group.seen
     if form.inputs or group.n_rows < len(form.observed) or not seen.any(axis=0).all():
         return None
-    x, y = (part[seen.any(axis=1)] for part in (np.nan_to_num(group.x), group.y))
-    basis = orthonormal(x)
+    (basis, to_basis), y = orthonormal(group.known_x[group.is_used]), group.y[group.is_used]
     maximum = _by_least_squares(basis, y) if group.is_complete else _by_em(group, basis, y)
     if maximum is None:
         return None
     loglike, (slopes, cov) = maximum
     # A covariance counts only if some row has both of its variables.
     patterns = np.concatenate([batch.seen for batch in group.moments])
-    size = int(np.tril(patterns.T @ patterns).sum()) + basis.shape[1] * y.shape[1]
-    moments = ImpliedRegression(slopes @ linalg.least_squares(x, basis).T, cov)
-    return Rival(group.weight * loglike, size, moments)
+    size = (int(np.count_nonzero(patterns.T @ patterns)) + len(cov)) // 2 + slopes.size
+    return Rival(group.weight * loglike, size, ImpliedRegression(slopes @ to_basis.T, cov))
 
 
-def orthonormal(x: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the space that the columns span."""
-    if not x.size:
-        return x
-    basis, lengths, _ = np.linalg.svd(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), False)
-    return basis[:, lengths > 1e-12]
+def orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the space that the columns span, and the C for which it is x C."""
+    sizes = np.sqrt((x * x).sum(axis=0))
+    sizes[sizes == 0] = 1
+    basis, lengths, turn = np.linalg.svd(x / sizes, False)
+    rank = np.count_nonzero(lengths > _DEPENDENT)
+    return basis[:, :rank], turn[:rank].T / lengths[:rank] / sizes[:, None]
 
 
 def _by_least_squares(basis: np.ndarray, y: np.ndarray) -> tuple[float, ImpliedRegression] | None:

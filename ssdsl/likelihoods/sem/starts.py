@@ -1,5 +1,6 @@
 """Start values: the parameters at which an SEM's entries are about what the data suggest."""
 
+import itertools
 from collections.abc import Sequence
 from statistics import median
 from typing import NamedTuple
@@ -25,6 +26,7 @@ from ssdsl.optimize.constants import NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Given
 from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 
 _FEW_ROWS = 4  # below this, a column's own values say too little of its spread
@@ -119,9 +121,8 @@ def _size_latent(proxies: _Proxies) -> None:
             if leads[j] >= 0:
                 sizes[j] = _implied_size(proxies, leads[j])
                 if not 0 < sizes[j] < np.inf:
-                    sizes[j] = (
-                        error_sizes[j] if error_sizes[j] else sizes[proxies.entries[leads[j], 1]]
-                    )
+                    driven = proxies.entries[leads[j], 1]
+                    sizes[j] = error_sizes[j] if error_sizes[j] else sizes[driven]
     for j in range(len(sizes)):
         if sizes[j] == 0:
             sizes[j] = error_sizes[j] if error_sizes[j] else 1.0
@@ -161,10 +162,14 @@ def typical_entries(likelihood: GroupLikelihood, inputs: list[np.ndarray]) -> Ty
     residuals, observed = _residuals(likelihood, x_sizes)
     observed[list(likelihood.form.thresholds)] = 1
     m, n, count = numeric.m, numeric.n_equations, len(residuals)
-    values = numeric.function(np.ones(len(numeric.form.params)), inputs)
+    constants = itertools.compress(numeric.expressions, ~numeric.is_dependent)
+    fixed = np.zeros(len(numeric.expressions))
+    fixed[~numeric.is_dependent] = Function([*constants], (), numeric.form.inputs)(
+        fixed[:0], inputs
+    )
     proxies = _Proxies(
         entries=numeric.entries,
-        fixed=np.where(numeric.is_dependent | ~np.isfinite(values), 0, values),
+        fixed=np.where(np.isfinite(fixed), fixed, 0),
         x_sizes=x_sizes,
         columns=padded(n, count),
         scratch=padded(1, count),
@@ -204,8 +209,8 @@ def _some_rows(seen: np.ndarray) -> np.ndarray | slice:
 def _residuals(likelihood: GroupLikelihood, x_sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The standardised residuals of each observed column on x, and their sizes."""
     some = _some_rows(likelihood.seen)
-    x, y, seen = (part[some] for part in (likelihood.x, likelihood.y, likelihood.seen))
-    x = np.where(x == x, x, 0) / x_sizes
+    x, y, seen = (part[some] for part in (likelihood.known_x, likelihood.y, likelihood.seen))
+    x = x / x_sizes
     if likelihood.is_complete:
         residuals, sizes = _regressed(x, y)
     else:
@@ -239,6 +244,10 @@ def _pooled(likelihood: GroupLikelihood) -> np.ndarray:
     return sizes
 
 
+def _median(values: list[float], otherwise: float) -> float:
+    return median(values) if values[1:] else values[0] if values else otherwise
+
+
 class GroupStarts:
     """Start values and scales for the parameters of one group."""
 
@@ -260,7 +269,7 @@ class GroupStarts:
     def _medians(self, by_entry: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """For each parameter, the median over the entries that consist of it alone."""
         values, pairs = by_entry.tolist(), zip(self._alone, otherwise.tolist(), strict=True)
-        return np.array([median([values[k] for k in at]) if at else x for at, x in pairs])
+        return np.array([_median([values[k] for k in at], x) for at, x in pairs])
 
     def starts(self, given: Given) -> tuple[np.ndarray, np.ndarray]:
         """The start values and their scales."""

@@ -30,8 +30,8 @@ class Statistics(NamedTuple):
 
 def statistics_of(group: GroupLikelihood, categories: Mapping[str, tuple[str, ...]]) -> Statistics:
     """Each moment from all the rows that have its one or two columns."""
-    layout, rows = layout_of(group.numeric), group.seen.any(axis=1)
-    x, y, size = np.where(group.x == group.x, group.x, 0)[rows], group.y[rows], len(layout.first)
+    layout, rows = layout_of(group.numeric), group.is_used
+    x, y, size = group.known_x[rows], group.y[rows], len(layout.first)
     if size > _MOST_MOMENTS or size * len(y) > _MOST_INFLUENCES:
         raise DataError(
             f"There are {size:,} moments in {len(y):,} rows. The limits are {_MOST_MOMENTS:,} "

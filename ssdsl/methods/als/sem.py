@@ -5,6 +5,7 @@ minimum is no χ², so it is scaled and shifted to a χ²'s mean and variance (A
 2010). These are tr UV and 2 tr (UV)², for U = W − WΔ(Δ′WΔ)⁻¹Δ′W.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -15,7 +16,7 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.errors import DataError, EstimationError, Infeasible, ModelError
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood, feasible_starts
-from ssdsl.likelihoods.sem.modifications import ends_of
+from ssdsl.likelihoods.sem.modifications import terms_of
 from ssdsl.likelihoods.sem.moments import MomentVector, layout_of
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample
@@ -57,8 +58,8 @@ class Whitened(NamedTuple):
     covs: list[np.ndarray]
 
     def times_cov(self, columns: np.ndarray) -> np.ndarray:
-        parts = np.split(columns, np.cumsum([len(x) for x in self.covs[:-1]], dtype=int))
-        return np.vstack([cov @ part for cov, part in zip(self.covs, parts, strict=True)])
+        blocks = zip(self.covs, itertools.accumulate(map(len, self.covs)), strict=True)
+        return np.concatenate([cov @ columns[end - len(cov) : end] for cov, end in blocks])
 
     def test(self) -> ScaledTest:
         statistic, basis = self.misfit @ self.misfit, basis_of(self.jacobian)
@@ -145,7 +146,7 @@ class MatchedSEM(SEMLikelihood):
         """The weights of normal rows with the covariance `cov`, in which the slopes' estimates are
         independent of the covariances'."""
         sample, part = self.statistics[group], self.parts[group]
-        x, (i, j) = np.nan_to_num(part.x[part.seen.any(axis=1)]), layout_of(part.numeric).pairs
+        x, (i, j) = part.known_x[part.is_used], layout_of(part.numeric).pairs
         slopes = np.kron(cov, curved_inverse(x.T @ x, NO_INFORMATION)[0])
         pairs = (cov[i][:, i] * cov[j][:, j] + cov[i][:, j] * cov[j][:, i]) / sample.n_rows
         zeros = np.zeros((len(slopes), len(pairs)))
@@ -156,7 +157,9 @@ class MatchedSEM(SEMLikelihood):
         """The root of each group's weights."""
         if not self.is_iterated:
             return self._fixed
-        return [self._normal_weights(k, x.of_y.cov) for k, x in enumerate(self.moments(theta))]
+        return [
+            self._normal_weights(k, x.implied.of_y.cov) for k, x in enumerate(self.moments(theta))
+        ]
 
     def baseline_weights(self) -> list[Weights]:
         """The weights of the model whose columns are uncorrelated given x."""
@@ -181,20 +184,26 @@ class MatchedSEM(SEMLikelihood):
         self, weights: list[Weights], theta: np.ndarray
     ) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
         self.require_inequalities(theta)
-        groups = list(enumerate(zip(self.moments(theta), weights, strict=True)))
-        for part, (_, (moments, _)) in zip(self.parts, groups, strict=True):
-            stated = moments.errors.copy()
-            stated[part.form.scaled] = stated[:, part.form.scaled] = 0
-            if not linalg.is_semidefinite(stated):
+        moments = self.moments(theta)
+        for x, is_stated in zip(moments, self._stated_errors, strict=True):
+            if not linalg.is_semidefinite(x.implied.errors * is_stated):
                 raise Infeasible("The covariance of the errors is not positive semidefinite.")
 
         def jacobian() -> np.ndarray:
             blocks = [np.zeros((len(x.values), len(theta))) for x in self.statistics]
-            for k, (moments, W) in groups:
-                blocks[k][:, self.positions[k]] = self.weighted(k, moments.jacobian(), W)
-            return np.vstack(blocks)
+            for k, at in enumerate(self.positions):
+                blocks[k][:, at] = self.weighted(k, moments[k].jacobian(), weights[k])
+            return np.concatenate(blocks)
 
-        return np.concatenate([self._misfit(k, *x) for k, x in groups]), jacobian
+        return np.concatenate([*map(self._misfit, range(len(weights)), moments, weights)]), jacobian
+
+    @cached_property
+    def _stated_errors(self) -> list[np.ndarray]:
+        """Each group's cells of Ω without the ordered variables, whose errors are left over."""
+        masks = [np.ones((part.numeric.n_equations,) * 2) for part in self.parts]
+        for mask, part in zip(masks, self.parts, strict=True):
+            mask[part.form.scaled] = mask[:, part.form.scaled] = 0
+        return masks
 
     def whitened(self, theta: np.ndarray, weights: list[Weights]) -> Whitened:
         misfit, jacobian = self._residuals(weights, theta)
@@ -208,9 +217,8 @@ class MatchedSEM(SEMLikelihood):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and information of a group's parameters, and then of these absent paths."""
         moments, W = MomentVector(self.parts[group].numeric, theta, is_whole=True), weights[group]
-        K = self.weighted(
-            group, np.hstack([moments.jacobian(), moments.by_paths(*ends_of(paths))]), W
-        )
+        derivatives = np.hstack([moments.jacobian(), moments.by_paths(terms_of(paths))])
+        K = self.weighted(group, derivatives, W)
         return self._misfit(group, moments, W) @ K, K.T @ K
 
     def flat_at(self, estimate: np.ndarray) -> np.ndarray:
@@ -240,7 +248,7 @@ class MatchedSEM(SEMLikelihood):
     def _iterated(self, region: Region, best: Optimum, settings: Settings) -> Optimum:
         """Weights and estimates in turn. The weights follow the estimate by a share that halves
         whenever the moves stop shrinking, since it could swing between two values for ever."""
-        covs, share, before = [x.of_y.cov for x in self.moments(best.theta)], 1.0, np.inf
+        covs, share, before = [x.implied.of_y.cov for x in self.moments(best.theta)], 1.0, np.inf
         for _ in range(_MOST_ROUNDS):
             residuals = partial(
                 self._residuals, [self._normal_weights(*x) for x in enumerate(covs)]
@@ -252,5 +260,5 @@ class MatchedSEM(SEMLikelihood):
                 return later
             best, share, before = later, share if move < before else share / 2, move
             targets = zip(covs, self.moments(best.theta), strict=True)
-            covs = [cov + share * (x.of_y.cov - cov) for cov, x in targets]
+            covs = [cov + share * (x.implied.of_y.cov - cov) for cov, x in targets]
         return Optimum(best.theta, False, best.history)
