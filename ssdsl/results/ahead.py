@@ -19,7 +19,7 @@ from ssdsl.results import labels
 from ssdsl.results.averaging import averaged
 from ssdsl.results.base import ModelType, ResultBase
 from ssdsl.results.effect import Effect, effect_of
-from ssdsl.results.estimate import Estimate, SeriesOrFrame
+from ssdsl.results.estimate import Estimate, Shown
 
 TOTALS_TITLE = "Forecast of running totals"
 
@@ -64,15 +64,11 @@ class LookingAhead(ResultBase[ModelType]):
             forecasts.require_one_row_a_period(future)
             return labels.observation_estimate(future, states.totals(future), TOTALS_TITLE)
         if given is None:
-            return self._forecast(future, labels.lead_in(states.parts[-1], steps))
+            return self._forecast(future, partial(labels.lead_in, states.parts[-1], steps))
         states.require_smoother("A scenario")
-        future, past = (
-            reading.scenario(states.data, future, given),
-            labels.lead_in(states.data, steps),
-        )
-        return labels.observation_estimate(
-            future, news.scenario(states, future), "Scenario", None, past
-        )
+        future = reading.scenario(states.data, future, given)
+        scenario, past = news.scenario(states, future), partial(labels.lead_in, states.data, steps)
+        return labels.observation_estimate(future, scenario, "Scenario", observed=past)
 
     @property
     def _has_normal_forecasts(self) -> bool:
@@ -85,7 +81,7 @@ class LookingAhead(ResultBase[ModelType]):
         return reading.future(states.parts[-1], steps, exog, states.structure.recipes.values())
 
     @averaged
-    def _forecast(self, future: Observations, past: SeriesOrFrame | None = None) -> Estimate:
+    def _forecast(self, future: Observations, past: Shown = None) -> Estimate:
         forecast = transformed_back(future, self._with_states.forecast(future))
         return labels.series_estimate(future, forecast, "Forecast", past)
 

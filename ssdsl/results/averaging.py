@@ -58,7 +58,7 @@ def mixture(parts: Iterator[Estimate], count: int) -> Estimate:
     """The mixture of `count` estimates of one shape."""
     first = next(parts)
     whole = labelled_as(first.mean, mixed(map(_as_arrays, itertools.chain([first], parts)), count))
-    return attrs.evolve(first, mean=whole.mean, var=whole.var, quantile=whole._quantile)
+    return attrs.evolve(first, mean=whole.mean, var=whole._var, quantile=whole._quantile)
 
 
 def _as_arrays(estimate: Estimate) -> Normal:

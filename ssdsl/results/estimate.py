@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable, Mapping
-from statistics import NormalDist
 from typing import TYPE_CHECKING, TypeAlias
 
 import attrs
@@ -13,6 +12,7 @@ import pandas as pd
 
 from ssdsl.backends.system import Normal
 from ssdsl.errors import ModelError
+from ssdsl.posteriors import marginals
 from ssdsl.posteriors.marginals import Skewed
 from ssdsl.results import plots
 from ssdsl.symbolic.symbols import finite_number
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 
 SeriesOrFrame: TypeAlias = pd.Series | pd.DataFrame
+# The data that a plot shows beside an estimate, or a function that labels them once it does.
+Shown: TypeAlias = SeriesOrFrame | Callable[[], SeriesOrFrame | None] | None
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -30,9 +32,10 @@ class Estimate:
     """A `mean` and a `var` of one shape. Where a variance is infinite, the mean is NaN."""
 
     mean: SeriesOrFrame
-    _var: SeriesOrFrame | Callable[[], SeriesOrFrame]  # a function, if it is costly
+    # An array takes the labels of `mean`, and a function is called, when `var` is first read.
+    _var: SeriesOrFrame | np.ndarray | Callable[[], SeriesOrFrame]
     _title: str = ""
-    _observed: SeriesOrFrame | None = None  # the data, for a plot to show beside it
+    _observed: Shown = None
     _times: pd.Index | None = None  # where a plot puts rows whose labels are not their times
     _quantile: Callable[[float], SeriesOrFrame] | None = None  # shaped as `mean`; None for a normal
     _is_ragged: bool = False  # whether the columns have only some of the rows each
@@ -40,6 +43,8 @@ class Estimate:
     @functools.cached_property
     def var(self) -> SeriesOrFrame:
         """The variances, shaped as `mean`."""
+        if isinstance(self._var, np.ndarray):
+            return shaped_as(self.mean, self._var)
         return self._var() if callable(self._var) else self._var
 
     def quantile(self, q: float) -> SeriesOrFrame:
@@ -58,12 +63,9 @@ class Estimate:
         q = require_probability(q, "`q`")
         if self._quantile is not None:
             return self._quantile(q)
-        mean, var = self.mean.to_numpy(), self.var.to_numpy()
-        with np.errstate(invalid="ignore"):  # an infinite variance has no median
-            values = np.where(var == np.inf, 0, mean) + NormalDist().inv_cdf(q) * np.sqrt(var)
-        if isinstance(self.mean, pd.Series):
-            return pd.Series(values, self.mean.index, name=self.mean.name, copy=False)
-        return pd.DataFrame(values, self.mean.index, self.mean.columns, copy=False)
+        var = self._var if isinstance(self._var, np.ndarray) else self.var.to_numpy()
+        moments = Normal(self.mean.to_numpy(), var.reshape(self.mean.shape))
+        return shaped_as(self.mean, marginals.quantile(moments, None, q))
 
     def interval(self, level: float = 0.95) -> tuple[SeriesOrFrame, SeriesOrFrame]:
         """The interval that leaves the same probability in each tail.
@@ -114,8 +116,9 @@ class Estimate:
         matplotlib.figure.Figure
         """
         parts = [self._in_time(part) for part in (self.mean, *self.interval())]
-        observed = None if self._observed is None else self._in_time(self._observed)
-        return plots.estimate(self._title, parts, observed, ax)
+        observed = self._observed() if callable(self._observed) else self._observed
+        data = None if observed is None else self._in_time(observed)
+        return plots.estimate(self._title, parts, data, ax)
 
     def _in_time(self, part: SeriesOrFrame) -> pd.DataFrame:
         """Repeated rows go by their times, not by their own labels."""
@@ -153,18 +156,19 @@ class ShockEstimate(Estimate):
 
 def shaped_as(like: SeriesOrFrame, values: np.ndarray) -> SeriesOrFrame:
     """The values under the labels of another Series or DataFrame."""
+    values = np.array(values, float).reshape(like.shape)
     if isinstance(like, pd.Series):
-        return pd.Series(values.reshape(like.shape), like.index, float, like.name)
-    return type(like)(values.reshape(like.shape), like.index, like.columns, float)
+        return pd.Series(values, like.index, name=like.name)
+    return type(like)(values, like.index, like.columns)
 
 
 def labelled_as(like: SeriesOrFrame, distribution: Normal, title: str = "") -> Estimate:
     """Arrays as an estimate, under the labels of a Series or DataFrame."""
-    mean, var = (shaped_as(like, part) for part in distribution)
+    mean = shaped_as(like, distribution.mean)
     if not isinstance(distribution, Skewed):
-        return Estimate(mean, var, title)
+        return Estimate(mean, distribution.var, title)
     quantile = functools.partial(_shaped_quantile, mean, distribution)
-    return Estimate(mean, var, title, quantile=quantile)
+    return Estimate(mean, distribution.var, title, quantile=quantile)
 
 
 def _shaped_quantile(like: SeriesOrFrame, distribution: Skewed, q: float) -> SeriesOrFrame:

@@ -109,9 +109,7 @@ class Fit(Result[ModelType]):
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors; NaN for an estimate on its bound, or one that is not identified."""
-        return pd.Series(
-            np.sqrt(self._cov("hessian").diagonal()), list(self._model.parameters), float
-        )
+        return self._by_parameter(np.sqrt(self._cov("hessian").diagonal()))
 
     @cached_property
     def _unidentified(self) -> list[str]:

@@ -1,7 +1,7 @@
 """Arrays by row of the data, as pandas objects on the user's own labels."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import attrs
 import numpy as np
@@ -16,10 +16,21 @@ from ssdsl.posteriors.marginals import Skewed, in_data_units
 from ssdsl.posteriors.news import Impacts
 from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results import plots
-from ssdsl.results.estimate import Estimate, SeriesOrFrame, labelled_as
+from ssdsl.results.estimate import Estimate, SeriesOrFrame, Shown, labelled_as
 from ssdsl.symbolic.block import Block
 
 _MOST_VALUES = 10**9
+_KEPT_INDEXES = 64
+
+
+def index_of(names: Sequence[str]) -> pd.Index:
+    """Names as labels. Making an index is slow beside copying one, so recent ones are kept."""
+    return _kept_index(tuple(names)).copy()
+
+
+@lru_cache(_KEPT_INDEXES)
+def _kept_index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names))
 
 
 def by_observation(
@@ -56,10 +67,9 @@ def observation_estimate(
     moments: Normal,
     title: str,
     columns: pd.Index | None = None,
-    observed: SeriesOrFrame | None = None,
+    observed: Shown = None,
 ) -> Estimate:
-    mean = by_observation(data, moments.mean, columns)
-    var = by_row(data, moments.var[shown_rows(data)], mean.index, getattr(mean, "columns", None))
+    mean, var = by_observation(data, moments.mean, columns), moments.var[shown_rows(data)]
     times = data.row_index(data.given_rows) if data.repeated and data.earlier is None else None
     quantile = partial(_quantile, data, moments, columns) if isinstance(moments, Skewed) else None
     return Estimate(mean, var, title, observed, times, quantile)
@@ -70,9 +80,7 @@ def named_estimate(data: Observations, moments: Normal, title: str, name: str) -
     return observation_estimate(attrs.evolve(data, series=(name,)), moments, title)
 
 
-def series_estimate(
-    data: Observations, predicted: Normal, title: str, observed: SeriesOrFrame | None
-) -> Estimate:
+def series_estimate(data: Observations, predicted: Normal, title: str, observed: Shown) -> Estimate:
     """Predictions of the series, from the model's scale to the data's units."""
     moments = in_data_units(predicted, data.needs.power)
     return observation_estimate(data, moments, title, observed=observed)
@@ -100,21 +108,19 @@ def _cell_quantile(whole: Estimate, cell: Cell, q: float) -> pd.Series:
 
 
 def period_estimate(
-    index: pd.Index, moments: Sequence[np.ndarray], title: str, columns: Sequence[str]
+    index: pd.Index, moments: Normal, title: str, columns: Sequence[str]
 ) -> Estimate:
-    mean, var = (pd.DataFrame(part, index, list(columns)) for part in moments)
+    mean = pd.DataFrame(moments.mean, index, index_of(columns))
     if isinstance(moments, Skewed):
         return labelled_as(mean, moments, title)
-    return Estimate(mean, var, title)
+    return Estimate(mean, moments.var, title)
 
 
-def component_estimate(
-    data: Observations, block: Block, effects: Sequence[np.ndarray], kind: str
-) -> Estimate:
+def component_estimate(data: Observations, block: Block, effects: Normal, kind: str) -> Estimate:
     """From moments (rows, terms, series), a column for each term in each of its series."""
     pairs = sorted((s, at) for at, term in enumerate(block.terms) for s in block.series_of(term))
     series, terms = np.array(pairs, int).reshape(-1, 2).T
-    columns = pd.Index([block.terms[at].name for at in terms])
+    columns = index_of([block.terms[at].name for _, at in pairs])
     if block.n_series > 1:
         levels = [[data.series[s] for s in series], columns]
         columns = pd.MultiIndex.from_arrays(levels, names=["series", "component"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -62,7 +63,11 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType], Checking[ModelTy
         theta = self._conditioned.theta
         if isinstance(self._sample, PosteriorSample):
             theta = self._sample.pooled.mean(axis=0)
-        return pd.Series(theta.copy(), list(self._model.parameters), float)
+        return self._by_parameter(theta)
+
+    def _by_parameter(self, values: np.ndarray) -> pd.Series:
+        names = labels.index_of(self._model.parameters)
+        return pd.Series(np.array(values, float), names)
 
     @property
     def loglike(self) -> float:
@@ -294,7 +299,7 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType], Checking[ModelTy
 
     def _of_series(self, predicted: Normal, title: str) -> Estimate:
         data = self._with_states.data
-        return labels.series_estimate(data, predicted, title, labels.observed(data))
+        return labels.series_estimate(data, predicted, title, partial(labels.observed, data))
 
     def sample_states(self, draws: int, seed: Seed = None) -> np.ndarray:
         """Paths of the states from the smoothing distribution.
