@@ -63,6 +63,7 @@ CASES = {
     "level": (LEVEL, WALK, {"level.var": stats.invgamma(3, scale=2)}),
     "other family": (LEVEL, WALK, {"noise.var": stats.rayleigh(0.1, 2)}),
     "arma": (ss.ARMA(4, 2), TABLE.a, {"arma.phi2": stats.norm(0, 0.3)}),
+    "counts": (ss.LocalLevel() + ss.NegativeBinomial(), (WALK**2).round(), {}),
     "cycle": (ss.Cycle() + NOISE, WALK, {}),
     "cholesky": (THREE, TABLE, {"ar.cov[a,c]": stats.norm()}),
     "correlations": (THREE, TABLE, {"ar.var[b]": stats.uniform(0.2, 3)}),

@@ -3,7 +3,6 @@
 import _thread
 import functools
 import importlib.util
-import os
 import pickle
 import sys
 import threading
@@ -120,16 +119,17 @@ def test_a_density_in_python_gives_the_same_posterior():
     assert fits[1].params.iloc[0] == approx(fits[0].params.iloc[0], rel=0.08)
 
 
-@pytest.mark.parametrize("kind", ["toeplitz", "filter", "sem"])
+@pytest.mark.parametrize("kind", ["toeplitz", "filter", "counts", "sem"])
 def test_draws_depend_on_the_seed_and_not_on_the_cores(monkeypatch, kind):
     model, data = {
         "toeplitz": (LEVEL, WALK),
         "filter": (ss.AR(0).on("a", "b", correlated=True), TABLE),
+        "counts": (ss.LocalLevel() + ss.Poisson(), (WALK**2).round()),
         "sem": (ss.SEM.from_text("b ~ a"), TABLE),
     }[kind]
-    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    monkeypatch.setattr(nuts, "worker_count", lambda: 2)
     first = model.fit(data, QUICK).draws
-    monkeypatch.setattr(os, "cpu_count", lambda: 1)
+    monkeypatch.setattr(nuts, "worker_count", lambda: 1)
     assert model.fit(data, QUICK).draws.equals(first)
     assert not first.loc[0].equals(first.loc[1])
     assert not model.fit(data, ss.Bayes(draws=500, chains=2, seed=1)).draws.equals(first)
@@ -188,11 +188,11 @@ def test_an_sems_chains_share_no_memory_and_keep_the_first_loading_positive(monk
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.normal(size=(200, 1)) + rng.normal(size=(200, 3)), columns=[*"abc"])
     sem = ss.SEM.from_text("f =~ NA*start(-1)*a + start(-1)*b + start(-1)*c; f ~~ 1*f")
-    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    monkeypatch.setattr(nuts, "worker_count", lambda: 2)
     fit = sem.fit(rows, ss.Bayes(chains=2))
     best = sem.fit(rows)
     assert (abs(fit.params - best.params) < best.std_errors).all()
-    monkeypatch.setattr(os, "cpu_count", lambda: 1)
+    monkeypatch.setattr(nuts, "worker_count", lambda: 1)
     assert sem.fit(rows, ss.Bayes(chains=2)).draws.equals(fit.draws)
 
 

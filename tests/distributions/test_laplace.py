@@ -9,9 +9,11 @@ import pytest
 import statsmodels.api as sm
 import sympy as sp
 from pytest import approx
-from scipy import stats
+from scipy import special, stats
 
 import ssdsl as ss
+from ssdsl.likelihoods.laplace.tapes import without_log_gamma
+from ssdsl.symbolic.functions import Function
 
 DATA = Path(__file__).parents[2] / "examples" / "data"
 VANS = pd.read_csv(DATA / "van_drivers.csv", index_col="month")
@@ -94,6 +96,12 @@ def gradient_cases():
         ),
         "zero returns": (ss.Intercept() + ss.AR(1) + ss.Volatility(), returns, [0.7, 0.3], None),
         "in Python": (LEVEL + Beta(), rng.beta(3, 5, 60), [0.1, 6], None),
+        "own parameters": (
+            LEVEL.on("a", "b") + ss.NegativeBinomial().on("a") + ss.Poisson().on("b"),
+            pair.mask(rng.random(pair.shape) < 0.1),
+            [0.05, 0.02, 4],
+            None,
+        ),
         "marginal": (factor, pair, [1.5, 0.05], "marginal"),
     }
 
@@ -104,7 +112,27 @@ def test_the_gradient_is_exact(name):
     likelihood, theta = model._likelihood(data, "kalman", kind)[1], np.array(theta, float)
     moves = np.diag(theta * 1e-4)
     changes = [(likelihood.value(theta + x) - likelihood.value(theta - x)) / 2 for x in moves]
-    assert moves @ likelihood.evaluate(theta).gradient == approx(changes, rel=1e-4)
+    forms = [likelihood, *likelihood.approximations()]
+    assert len(forms) == (1 if name == "in Python" else 2)
+    for form in forms:
+        assert form.value(theta) == approx(likelihood.value(theta))
+        assert moves @ form.evaluate(theta).gradient == approx(changes, rel=1e-4)
+
+
+def test_log_gamma_in_kernels_is_scipys():
+    x, at = ss.Param("x"), np.geomspace(1e-8, 1e12, 41)
+    function = Function([without_log_gamma(sp.loggamma(x))], [x])
+    assert function.tape.is_compiled
+    assert function(at[None])[0] == approx(special.loggamma(at), rel=1e-13, abs=1e-13)
+    assert function.tape.pull_back([at], [1.0])[0] == approx(special.digamma(at), rel=1e-12)
+
+
+def test_the_score_of_overdispersion_keeps_its_digits_near_the_poisson():
+    """With a known mean μ, the derivative by 1/size tends to Σ ((y − μ)² − y) / 2."""
+    y, size = np.random.default_rng(0).poisson(1, 50), 1e6
+    model = ss.NegativeBinomial() + ss.AR(0, var=1e-12)
+    gradient = model._likelihood(y, "kalman", None)[1].evaluate(np.array([size])).gradient
+    assert -gradient[0] * size**2 == approx(((y - 1) ** 2 - y).sum() / 2, abs=0.01)
 
 
 def test_a_density_that_kernels_lack_is_fitted():

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.errors import DataError, ModelError
-from ssdsl.likelihoods.laplace.tapes import log_gamma
+from ssdsl.likelihoods.laplace.tapes import without_log_gamma
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
@@ -36,22 +36,15 @@ class Formulas:
 
     def _functions(self, density: Density) -> "_Functions":
         *expansion, constant = (density.at(x, _Y, _SIGNAL) for x in derivatives(density.formula))
-        in_kernels = constant.replace(
-            lambda x: x.func is sp.loggamma and x.free_symbols, _spelt_out
-        )
         params, others = self._params, [_Y, _SIGNAL, *self.inputs]
         plain = expansion, expansion[:1], [constant], density.values
         return _Functions(
             *(Function(expressions, (), [*params, *others]) for expressions in plain),
             *(
                 Function(expressions, params, others)
-                for expressions in (expansion[:3], [in_kernels])
+                for expressions in (expansion[:3], [without_log_gamma(constant)])
             ),
         )
-
-
-def _spelt_out(value: sp.Expr) -> sp.Expr:
-    return log_gamma(value.args[0])
 
 
 formulas_of = remembered(Formulas)

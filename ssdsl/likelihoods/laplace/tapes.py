@@ -20,20 +20,30 @@ from ssdsl.compiled import (
     struct,
 )
 from ssdsl.compiled.machine import Machine
+from ssdsl.symbolic.symbols import params_in
 from ssdsl.symbolic.tape import Tape
 
 Task = TypeVar("Task", bound=Struct)
 _SHIFT, _TERMS = 8, 7  # of Stirling's series, which is then right to 1e-15
 
 
-def log_gamma(x: sp.Expr) -> sp.Expr:
-    """log Γ(x) for positive x, in functions that kernels have."""
-    z = x + _SHIFT
-    series, inverse_square = sp.S.Zero, z**-2
+def without_log_gamma(value: sp.Expr) -> sp.Expr:
+    """An expression with each log Γ of a positive variable in functions that kernels have.
+
+    Those with parameters take their logarithms relative to one of them. So large terms cancel
+    symbolically, and log Γ(y + size) − log Γ(size) keeps its digits for a large size.
+    """
+    calls = sorted((x for x in value.atoms(sp.loggamma) if x.free_symbols), key=sp.count_ops)
+    free = [call.args[0] for call in calls if params_in(call)]
+    return value.xreplace({x: _stirling(x.args[0], free[0] if params_in(x) else 0) for x in calls})
+
+
+def _stirling(x: sp.Expr, near: sp.Expr) -> sp.Expr:
+    z, base, series = x + _SHIFT, near + _SHIFT, sp.S.Zero
     for k in range(_TERMS, 0, -1):
-        term = sp.bernoulli(2 * k) / (2 * k * (2 * k - 1))
-        series = term + sp.Mul(inverse_square, series, evaluate=False)
-    shifted = (z - sp.S.Half) * sp.log(z) - z + sp.log(2 * sp.pi) / 2 + series / z
+        series = sp.bernoulli(2 * k) / (2 * k * (2 * k - 1)) + series / z**2
+    of_base = sp.Add(*(term * sp.log(base) for term in sp.Add.make_args(z - sp.S.Half)))
+    shifted = (z - sp.S.Half) * sp.log(z / base) + of_base - z + sp.log(2 * sp.pi) / 2 + series / z
     return shifted - sp.log(x) - sp.log(sp.prod(x + i for i in range(1, _SHIFT)))
 
 
