@@ -40,7 +40,8 @@ def paths_of(likelihood: SEMLikelihood, implied: Sequence[Implied]) -> Paths:
         definitions, at = _definitions(specification)
         numbers = np.hstack([numbers, [definitions(x[listed][at]) for x in numbers]])
     names = [row[0] for row in rows] + [*specification.defined]
-    return Paths(names, groups + [""] * len(specification.defined), *numbers, listed)
+    groups += [""] * len(specification.defined)
+    return Paths(names, groups, numbers[0], numbers[1], listed)
 
 
 @remembered

@@ -287,34 +287,42 @@ def form_of_paths(
 def _in_delta_form(paths: list[Path], equations: tuple[str, ...], m: int) -> list[Path]:
     """The paths, with each ordered variable's error variance set so that its whole variance, given
     the exogenous columns, is 1/δ² for its scale factor δ (Muthén 1984). The first `m` equations
-    are latent. Products are left as they stand, since sympy takes longer over them than a fit."""
+    are latent."""
     if not (scales := {x.target: x.value for x in paths if x.operator == SCALE}):
         return paths
-    kept = [x for x in paths if x.value is not sp.S.Zero]
-    slopes = [x for x in kept if x.operator in (MEASURES, REGRESSES) and x.source < m]
-    B = {(x.target, x.source): x.value for x in slopes if x.target < m}
-    errors = {(x.target, x.source): x.value for x in kept if x.operator == COVARIES}
-    errors |= sparse.transpose(errors)
+    parents, errors = [dict[int, sp.Expr]() for _ in equations], dict[tuple[int, int], sp.Expr]()
+    for _, operator, i, j, value, _ in (x for x in paths if x.value is not sp.S.Zero):
+        if operator == COVARIES:
+            errors[i, j] = errors[j, i] = value
+        elif operator in (MEASURES, REGRESSES) and j < m:
+            parents[i][j] = value
+    B = {(i, j): value for i in range(m) for j, value in parents[i].items()}
     causes_first = sparse.strong_groups(range(m), B)
     _require_short_chains(B, causes_first, scales)
     total = total_effects(B, m)
     for i in (i for i in itertools.chain(*causes_first, range(m, len(equations))) if i in scales):
-        into = (x for x in slopes if x.target == i)
-        routes = [(j, [x.value, total[k, j]]) for x in into for k, j in total if k == x.source]
+        routes = [(j, (parents[i][k], x)) for (k, j), x in total.items() if k in parents[i]]
         if any(j == i for j, _ in routes):
             raise ModelError(
                 f"The ordered variable {equations[i]!r} is part of a feedback loop, which is not "
                 "supported."
             )
-        terms = [scales[i] ** -2]
-        for (j, a), (k, b) in itertools.product([(i, []), *routes], repeat=2):
-            if (j, k) in errors:
-                factors = (x for x in (*a, *b, errors[j, k]) if x is not sp.S.One)
-                terms.append(sp.Mul(sp.S.NegativeOne, *factors, evaluate=False))
-        is_constant = not any(map(params_in, terms))
-        errors[i, i] = sp.Add(*terms).doit() if is_constant else sp.Add(*terms, evaluate=False)
-    variances = {(COVARIES, i, i): errors[i, i] for i in scales}
-    return [x._replace(value=variances.get(x[1:4], x.value)) for x in paths]
+        pairs = itertools.product([(i, ()), *routes], repeat=2)
+        explained = [(*a, *b, errors[j, k]) for (j, a), (k, b) in pairs if (j, k) in errors]
+        errors[i, i] = _left_over(scales[i], explained)
+    is_left_over = (x.operator == COVARIES and x.target == x.source in scales for x in paths)
+    marked = zip(paths, is_left_over, strict=True)
+    return [x._replace(value=errors[x.target, x.target]) if left else x for x, left in marked]
+
+
+def _left_over(scale: sp.Expr, products: list[tuple[sp.Expr, ...]]) -> sp.Expr:
+    """1/δ² less the products. They stay as they stand: sympy takes longer over them than a fit."""
+    terms = [scale if scale is sp.S.One else scale**-2]
+    for product in products:
+        factors = [x for x in product if x is not sp.S.One]
+        terms.append(sp.Mul._from_args((sp.S.NegativeOne, *factors), is_commutative=True))
+    variance = sp.Add._from_args(tuple(terms), is_commutative=True)
+    return variance if symbols_in(variance) else variance.doit()
 
 
 def _require_short_chains(
@@ -361,11 +369,8 @@ def _matrices_of(paths: Iterable[Path], m: int, n: int) -> dict[str, Sparse]:
         if value is sp.S.Zero or operator in (THRESHOLD, SCALE):
             continue
         if operator != COVARIES:
-            row, (on_latent, on_exogenous) = (
-                (i, ("B", "Gamma")) if i < m else (i - m, ("Lambda", "tau"))
-            )
-            name, column = (on_latent, j) if j < n else (on_exogenous, j - n)
-            matrices[name][row, column] = value
+            name = ("B" if j < n else "Gamma") if i < m else ("Lambda" if j < n else "tau")
+            matrices[name][i if i < m else i - m, j if j < n else j - n] = value
         elif (i < m) != (j < m):
             matrices["cross_cov"][min(i, j), max(i, j) - m] = value
         else:

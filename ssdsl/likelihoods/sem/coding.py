@@ -42,14 +42,15 @@ def _predictor(name: str, table: Table) -> str:
 
 
 def _in_order(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
-    """An ordered column's labels from the lowest, and each cell's position among them, or −1."""
+    """An ordered column's labels from the lowest, and each cell's position among them. That of a
+    missing cell is −1 or past the last."""
     column = table.get(name)
     if levels_of(column, name) is not None:
         return as_labels(column, name, table.label)
     values = as_numbers(column, name, table.label)
-    distinct = np.unique(values[values == values])
-    labels = tuple(str(int(x) if x.is_integer() else x) for x in distinct.tolist())
-    return np.where(values == values, distinct.searchsorted(values), -1), labels
+    distinct = np.sort(pd.unique(values))
+    labels = tuple(str(int(x) if x.is_integer() else x) for x in distinct.tolist() if x == x)
+    return distinct.searchsorted(values), labels
 
 
 def _categories(table: Table, name: str, known: tuple[str, ...]) -> tuple[str, ...]:

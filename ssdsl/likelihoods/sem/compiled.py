@@ -87,12 +87,12 @@ def new_normal(groups: Sequence[GroupLikelihood], terms: Sequence[ParameterTerms
         n_values += len(group.numeric.expressions)
         firsts.append((len(entries[-1]), len(own.params), group.n_patterns))
     batches = [batch for group in groups for batch in group.moments]
-    filled = [b.x.any(axis=1) | b.y.any(axis=1) for b in batches]
-    pairs = list(zip(batches, filled, strict=True))
-    x = np.concatenate([b.x.swapaxes(1, 2)[kept] for b, kept in pairs])
+    blocks = [np.concatenate([b.x, b.y], axis=1).swapaxes(1, 2) for b in batches]
+    filled = [block.any(axis=2) for block in blocks]  # the other rows are padding
+    data = np.concatenate([block[kept] for block, kept in zip(blocks, filled, strict=True)])
     counts = np.concatenate([b.counts for b in batches], dtype=float)
-    y, seen = padded(len(x), n), np.zeros((len(counts), n))
-    y[:, m:n] = np.concatenate([b.y.swapaxes(1, 2)[kept] for b, kept in pairs])
+    y, seen = padded(len(data), n), np.zeros((len(counts), n))
+    y[:, m:n] = data[:, q:]
     seen[:, m:] = np.concatenate([b.seen for b in batches])
     targets, sources, is_error, params, _ = np.concatenate(terms, axis=1)
     return NormalDensity(
@@ -104,7 +104,7 @@ def new_normal(groups: Sequence[GroupLikelihood], terms: Sequence[ParameterTerms
         seen=seen,
         counts=counts,
         firsts=np.concatenate([[0], *(kept.sum(axis=1) for kept in filled)]).cumsum(),
-        x=np.ascontiguousarray(x),
+        x=data[:, :q].copy(),
         y=y,
         **{name: square(n) for name in ("F", "omega", "precision", "G")},
         **{name: padded(size, n) for name in ("directions", "half")},

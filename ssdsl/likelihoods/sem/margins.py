@@ -16,6 +16,7 @@ from ssdsl.optimize.hessian import curved_inverse
 FAR = 30.0  # standard deviations, which stand for an infinite threshold
 _SETTLED = 1e-7  # a step in a threshold
 _MOST_STEPS = 60
+_STEPS = np.array([0, 1])[:, None, None]  # from a category to the number of each of its thresholds
 _SIGNS = np.array([[-1.0], [1.0]])  # of the lower and the upper bound, in a probability
 
 
@@ -81,7 +82,7 @@ def tabled_margin(y: np.ndarray, categories: tuple[str, ...], name: str) -> Marg
         kinds=kinds,
         seen=numbers < size,
         features=np.array([bounds[:-1], bounds[1:]]),
-        derivatives=np.array([np.eye(size + 1, size - 1, k) for k in (-1, 0)]),
+        derivatives=1.0 * (numbers[:, None] + _STEPS == numbers[1:-1]),
         influence=influence,
     )
 

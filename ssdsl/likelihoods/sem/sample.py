@@ -323,7 +323,7 @@ def _require_given(form: Form, values: np.ndarray, table: Table) -> None:
 
 def rows_alike(keys: np.ndarray) -> list[np.ndarray]:
     """The row numbers, grouped by equal rows of `keys`."""
-    if not keys.shape[1]:
+    if (keys == keys[:1]).all():
         return [np.arange(len(keys))]
     order = np.lexsort(keys.T)
     ordered = keys.T.take(order, axis=1)
@@ -333,15 +333,18 @@ def rows_alike(keys: np.ndarray) -> list[np.ndarray]:
 def batches(form: Form, values: np.ndarray, compressed: bool) -> Iterator[Batch]:
     """The rows in batches. With `compressed`, a group's rows give way to the triangular root of
     their moment matrix, which has the same cross products in at most as many rows as columns."""
+    from scipy.linalg.lapack import dgeqrf
+
     x, y, inputs = split(form, values)
     seen, data, q = y == y, values[:, : x.shape[1] + y.shape[1]].T, x.shape[1]
     keys, inputs = np.packbits(seen, axis=1), _filled(inputs)
+    upper = np.arange(len(data))[:, None] <= np.arange(len(data))
     by_size: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for rows in rows_alike(np.hstack([keys, inputs]) if inputs.size else keys):
         block = data[:, rows].T
         block[block != block] = 0
         if compressed and len(rows) > len(data):
-            block = np.asarray(np.linalg.qr(block, mode="r"))
+            block = dgeqrf(block, overwrite_a=True)[0][: len(data)] * upper
         by_size.setdefault(len(block).bit_length() // 2, []).append((rows, block))
     most = max(1, _BATCH_CELLS // (2 * len(form.latent) + len(form.observed)) ** 2)
     for groups in by_size.values():

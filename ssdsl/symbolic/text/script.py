@@ -125,20 +125,24 @@ class Script:
         return Specification(forms, groups, defined, inequalities, self, awaits_groups, coding)
 
     def _path(self, element: Element, at: int, groups: tuple[str, ...]) -> "_GroupPath":
-        path, kind = _GroupPath(element, at, groups), self._kind(element)
-        if at and self._is_freed(kind):
-            path.value = None
-        if self.as_in_format_2:
-            path.value = path.settings.get("mixed", path.value)
-        else:  # a start moves a marker loading, and leaves it fixed
-            moved = None if path.value is None else path.settings.get("start")
-            values = path.settings.get("mixed"), moved, path.value
-            path.value = next((x for x in values if x is not None), None)
-        path.value = path.settings.get("value", path.value)
+        path, kind = _GroupPath(element, at, groups), self._kind(element) if self.equal else ""
+        default = None if at and self._is_freed(kind) else element.default
+        path.value = self._value(path.settings, default) if path.settings else default
         is_passed_over = path.is_labelled or (self.as_in_format_2 and path.value is not None)
         if kind in self.equal and not is_passed_over:
             path.name = element.text
         return path
+
+    def _value(self, settings: Mapping[str, sp.Expr], default: sp.Expr | None) -> sp.Expr | None:
+        """The value at which its modifiers fix a path, or None if it is free."""
+        if "value" in settings:
+            return settings["value"]
+        if self.as_in_format_2:
+            return settings.get("mixed", default)
+        if settings.get("mixed") is not None:
+            return settings["mixed"]
+        is_moved = default is not None and settings.get("start") is not None
+        return settings["start"] if is_moved else default  # a marker stays fixed, at its start
 
     def _kind(self, element: Element) -> str:
         """The kind of a path, as `equal` names it."""
