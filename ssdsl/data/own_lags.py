@@ -7,6 +7,7 @@ import numpy as np
 
 from ssdsl.data import boxcox
 from ssdsl.data.observations import Observations
+from ssdsl.errors import warn
 
 _SAME = 1e-9  # the relative difference that a transform and its inverse may leave
 
@@ -44,9 +45,12 @@ def _repeats_its_series(data: Observations, lag: OwnLag) -> bool:
         return False
     if data.span is not None and (data.span[:, lag.series] > 1).any():
         return False
-    values = data.inputs[lag.name]
-    gaps = np.abs(lag.read_from(data, boxcox.original(data)) - values)
-    return not (gaps > _SAME * np.abs(values)).any()
+    return not _differ(lag.read_from(data, boxcox.original(data)), data.inputs[lag.name])
+
+
+def _differ(copies: np.ndarray, values: np.ndarray) -> bool:
+    """Whether they do so in any row where both are known."""
+    return bool((np.abs(copies - values) > _SAME * np.abs(values)).any())
 
 
 def without_own_lags(rows: Observations, before: Observations) -> Observations:
@@ -97,3 +101,40 @@ def with_series(data: Observations, y: np.ndarray) -> Observations:
     """The data with other values in their observed cells, and so in their own lags."""
     new = attrs.evolve(withheld(data), y=np.where(np.isnan(data.y), np.nan, y))
     return with_known_lags(new, own_lags(data))
+
+
+def _disguised_lags(data: Observations, horizon: int) -> list[OwnLag]:
+    """Inputs that repeat a series from fewer than `horizon` periods back, as a column made by
+    `shift` does, but under another name, so that nothing withholds them or feeds them back."""
+    named = {lag.name for lag in own_lags(data)}
+    scales = [data.y] if data.needs.power is None else [data.y, boxcox.original(data)]
+    found = (
+        _lag_copied_by(name, data, y, horizon)
+        for name in data.inputs
+        for y in scales
+        if name not in named and not data.repeated
+    )
+    return [lag for lag in found if lag]
+
+
+def _lag_copied_by(name: str, data: Observations, y: np.ndarray, horizon: int) -> OwnLag | None:
+    values = data.inputs[name]
+    if len(known := np.flatnonzero(~np.isnan(values))) < 2 or np.ptp(values[known]) == 0:
+        return None
+    earlier = y[: known[-1]][::-1][: horizon - 1]  # only lags that explain the last value are tried
+    for back, series in np.argwhere(np.isclose(earlier, values[known[-1]], _SAME, 0)).tolist():
+        lag = OwnLag(name, series, back + 1)
+        if not _differ(lag.read_from(data, y), values):
+            return lag
+    return None
+
+
+def warn_of_disguised_lags(data: Observations, horizon: int) -> None:
+    """For a workflow that scores forecasts with the true future of the inputs."""
+    for lag in _disguised_lags(data, horizon):
+        series = data.series[lag.series]
+        warn(
+            f"The regressor {lag.name!r} is {series!r} at lag {lag.lag}, so forecasts past step "
+            f"{lag.lag} read the future, and score too well. To have the lag fed back, write "
+            f"Regression({series!r}, lags=[{lag.lag}]), with the series as a named column."
+        )

@@ -10,7 +10,6 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 import pandas as pd
-import sympy as sp
 
 from ssdsl import data as reading
 from ssdsl.backends import online
@@ -25,7 +24,8 @@ from ssdsl.errors import DataError, ModelError, hint, listing
 from ssdsl.likelihoods.correction import Correction
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
-from ssdsl.posteriors.conditioned import ConditionedGaussian, ConditionedStates
+from ssdsl.posteriors.conditioned import ConditionedStates
+from ssdsl.posteriors.gaussian import ConditionedGaussian
 from ssdsl.results import labels
 from ssdsl.results.estimate import Estimate
 from ssdsl.symbolic.symbols import ELAPSED
@@ -35,6 +35,7 @@ Inputs: TypeAlias = Mapping[str, object] | pd.Series
 Duration: TypeAlias = float | datetime.timedelta | np.timedelta64
 
 _ROW = np.zeros(1, int)
+_BLOCK = 128  # periods of a calendar's inputs that cost about as much to find as one
 
 
 @attrs.define(eq=False)
@@ -45,6 +46,8 @@ class _Position:
     axis: Axis  # if uneven, only its first time and its latest are kept
     period: int
     recent: dict[str, deque[float]]  # the latest last
+    _block: int | None = attrs.field(default=None, init=False)
+    _timed: dict[str, list[float]] = attrs.field(factory=dict, init=False)  # in that block
 
     def rows(self) -> Observations:
         """The latest period, as data that a forecast can continue."""
@@ -90,12 +93,23 @@ class _Position:
         """One of the model's inputs in the next row, whose columns these are."""
         needs = self.last.needs
         if name in needs.timed:
-            return float(needs.timed[name].values(axis, np.array([period]))[0])
+            return self._from_calendar(name, axis, period)
         recipe = needs.inputs[name]
         value = self.recent[recipe.column][-recipe.lag] if recipe.lag else columns[recipe.column]
         if recipe.level is None or math.isnan(value):
             return value
         return float(needs.levels[recipe.column][int(value)] == recipe.level)
+
+    def _from_calendar(self, name: str, axis: Axis, period: int) -> float:
+        timed = self.last.needs.timed
+        if isinstance(axis, Uneven):
+            return float(timed[name].values(axis, np.array([period]))[0])
+        block, at = divmod(period, _BLOCK)
+        if block != self._block:
+            periods = block * _BLOCK + np.arange(_BLOCK)
+            self._timed = {key: x.values(axis, periods).tolist() for key, x in timed.items()}
+            self._block = block
+        return self._timed[name][at]
 
 
 class Stream:
@@ -124,6 +138,11 @@ class Stream:
         systems = [system, correction.companion(system)] if correction else [system]
         self._filters = list(map(online.resumed, systems, checkpoints))
         self._errors, self._is_single = self._filters[0].errors, system.y.size == 1
+        program = self._map.program
+        # None stands for the time since the last row.
+        self._input_names = [
+            None if x == ELAPSED or x in program.plan.flags else x.name for x in program.inputs
+        ]
         has_inputs = self._map.columns or position.recent or isinstance(position.axis, Uneven)
         self._is_plain = self._is_single and not has_inputs and structure.power is None
 
@@ -167,20 +186,23 @@ class Stream:
             online.advance(run)
         return self._errors.item() if self._is_single else self._errors.copy()
 
-    def _values(self, y: Values) -> np.ndarray:
+    def _values(self, y: Values) -> list[float]:
         """A number for each series, in the data's units."""
-        series, cells = self._position.last.series, np.ravel(np.array(y, object))
+        series = self._position.last.series
+        if self._is_single and isinstance(y, float | int):
+            return [_encoded(y, series[0])]
+        cells = np.ravel(np.array(y, object))
         if isinstance(y, Mapping | pd.Series):
             for name in (name for name in dict(y) if name not in series):
                 raise DataError(f"There is no series {name!r}. {hint(name, series)}")
             cells = np.array([y.get(name) for name in series], object)
         if len(cells) != len(series):
             raise DataError(f"A step takes a value for each of {listing(series)}, not {y!r:.60}.")
-        return np.array([_encoded(*pair) for pair in zip(cells, series, strict=True)])
+        return [_encoded(*pair) for pair in zip(cells, series, strict=True)]
 
-    def _move_on(self, y: np.ndarray, inputs: Inputs, elapsed: Duration | None) -> None:
+    def _move_on(self, y: list[float], inputs: Inputs, elapsed: Duration | None) -> None:
         """Sets the system of the next period, and then the position and the observations."""
-        if (power := self._structure.power) is not None and (y <= 0).any():
+        if (power := self._structure.power) is not None and any(value <= 0 for value in y):
             raise DataError(f"The model's transform needs positive values, not {np.nanmin(y):g}.")
         position = self._position
         if not isinstance(inputs, Mapping | pd.Series):
@@ -189,35 +211,33 @@ class Stream:
             raise DataError("`inputs` were given, but the model has no regressors or inputs.")
         axis, period = position.next_time(elapsed)
         columns = position.columns(inputs, axis, period)
-        for series, value in zip(position.last.series, y.tolist(), strict=True):
+        for series, value in zip(position.last.series, y, strict=True):
             if math.isnan(columns.get(series, 0.0)):  # its own lags are regressors
                 columns[series] = value
         values = []
-        for symbol in self._map.program.inputs:
-            if symbol != ELAPSED and symbol not in self._map.program.plan.flags:
-                values.append(
-                    self._known(symbol, position.input(symbol.name, columns, axis, period), y)
-                )
+        for name in self._input_names:
+            if name is not None:
+                value = position.input(name, columns, axis, period)
+                values.append(self._stand_in(name, y) if math.isnan(value) else value)
             elif elapsed is None:
                 values.append(axis.distance(np.array([period - 1]), np.array([period]))[0])
             else:
                 values.append(_length_of(elapsed))
         if values:
             self._set_inputs(values)
-        position.axis, position.period, self._y[0] = axis, period, boxcox.forward(y, power)
+        position.axis, position.period, self._y[0] = axis, period, y
         for name, value in columns.items():
             position.recent[name].append(value)
         if power is not None:
-            self._earlier_loglike += float(np.nansum(boxcox.log_jacobian(self._y, power)))
+            self._y[:] = boxcox.forward(self._y, power)
+            self._earlier_loglike += sum((power - 1) * math.log(value) for value in y if value > 0)
 
-    def _known(self, symbol: sp.Symbol, value: float, y: np.ndarray) -> float:
-        """An input's value, or any number where a gap needs none."""
+    def _stand_in(self, name: str, y: list[float]) -> float:
+        """Any number for an input that is missing, provided that the step does not depend on it."""
         needs = self._structure.needs
-        if not math.isnan(value):
-            return value
-        if np.isnan(y).all() and symbol.name not in needs.per_period:
+        if np.isnan(y).all() and name not in needs.per_period:
             return 1.0
-        recipe = needs.inputs[symbol.name]
+        recipe = needs.inputs[name]
         when = f"{recipe.lag} periods before this step" if recipe.lag else "in `inputs`"
         raise DataError(f"The input {recipe.column!r} has no value {when}. Give it, or a gap.")
 
@@ -378,6 +398,8 @@ def _encoded(value: object, column: str, levels: tuple[str, ...] | None = None) 
     """One cell as a number, or as its position among the `levels` of its column."""
     if levels is None and isinstance(value, float | int) and not math.isinf(value):
         return float(value)
+    if levels is not None and isinstance(value, str) and value in levels:
+        return levels.index(value)
     cells = np.empty(1, object)
     cells[0] = value
     if levels is None:

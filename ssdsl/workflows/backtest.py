@@ -15,7 +15,7 @@ from ssdsl.backends import ALL
 from ssdsl.data import DataLike, Observations, boxcox, join
 from ssdsl.data.calendars.axis import Grid
 from ssdsl.data.calendars.seasons import suggested_periods
-from ssdsl.data.own_lags import withheld
+from ssdsl.data.own_lags import warn_of_disguised_lags, withheld
 from ssdsl.data.reading.windows import split_at
 from ssdsl.errors import DataError, ModelError, held_warnings, require_count, require_flag, warn
 from ssdsl.models.model import Model, _with_observed_references
@@ -125,6 +125,7 @@ def backtest(
     job, rows = job.with_reader(with_optional_terms(job.reader)).reading(data)
     if is_auto and pooled and rows.units is not None:
         raise ModelError("Auto fits each unit by itself, so it cannot be pooled.")
+    warn_of_disguised_lags(rows, horizon)
     ends, by_unit = _origins(rows, horizon, origins, step), rows.units is not None and not pooled
     cases = list(_cases(job, data, rows, ends.tolist(), horizon, by_unit, refit))
     results = _results(job, cases, refit, workers, client, options.get("progress"))
@@ -333,7 +334,7 @@ def _aggregates(result: Result, future: Observations, asked: np.ndarray) -> Esti
     rows = np.flatnonzero(data.period > future.earlier[1, data.row_units()])
     cells = np.zeros(data.y.shape, bool)
     cells[rows] = asked
-    moments = news._signals(states, data, cells).series("Z", rows, ALL)
+    moments = news.signals_with_spans(states, data, cells).series("Z", rows, ALL)
     return labels.observation_estimate(future, moments, "Forecast")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data import DataLike, Observations, boxcox
+from ssdsl.data.own_lags import warn_of_disguised_lags
 from ssdsl.errors import (
     DataError,
     ModelError,
@@ -69,7 +70,7 @@ def compare(
     horizon = require_count("`horizon`", horizon, 1)
     require_choice("criterion", by, _SIGNS)
     _require_models(models, horizon)
-    fits = {label: _fitted(label, model, data) for label, model in models.items()}
+    fits = {label: _fitted(label, model, data, horizon) for label, model in models.items()}
     _require_same_data(fits, horizon)
     first = _data_of(next(iter(fits.values())))
     fitted = list(fits.values())
@@ -105,13 +106,14 @@ def _require_models(models: object, horizon: int) -> None:
             )
 
 
-def _fitted(label: Hashable, model: Model | Switching, data: DataLike) -> Fit:
+def _fitted(label: Hashable, model: Model | Switching, data: DataLike, horizon: int) -> Fit:
     """The model's fit. Errors and warnings say which model they are about."""
     with held_warnings() as held:
         try:
             fit = model.fit(data)
         except SSDSLError as error:
             raise type(error)(f"Model {label!r}: {error}") from error
+        warn_of_disguised_lags(_data_of(fit), horizon)
     for message, category in held:
         warn(f"Model {label!r}: {message}", category)
     return fit

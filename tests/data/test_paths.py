@@ -1,6 +1,7 @@
 """`Data(path)`: files as they were saved, against the frame that they were written from."""
 
 import contextlib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -177,3 +178,24 @@ def test_arrow_tables_and_columns():
     for data in (ss.Data(table, "y", "day"), ss.Data(backed, "y", "day"), backed.set_index("day")):
         assert model.loglike(data, {}) == model.loglike(ss.Data(frame, "y", "day"), {})
     assert LEVEL.loglike(table["y"], {}) == LEVEL.loglike(frame.y, {})
+
+
+def test_an_old_workbook():
+    """The file is TABLE below a title, with dates for its months, as xlwt 1.3 wrote it."""
+    pytest.importorskip("xlrd")
+    frame = ss.Data(Path(__file__).with_name("table.xls"), time="month").frame
+    assert_is_table(frame.assign(month=frame.month.dt.strftime("%Y-%m")))
+
+
+def test_accents_in_a_workbook_are_composed(tmp_path):
+    pytest.importorskip("openpyxl")
+    apart = TABLE.replace("ö", "o\u0308", regex=True).rename(columns={"Erlös": "Erlo\u0308s"})
+    apart.to_excel(tmp_path / "book.xlsx", index=False)
+    assert_is_table(ss.Data(tmp_path / "book.xlsx", time="month").frame)
+
+
+def test_consecutive_day_numbers_are_dates(opened):
+    with pytest.warns(UserWarning, match="45292 is 2024-01-01"):
+        frame = opened("day,y\n45292,1\n45293,4\n45294,2\n", time="day").frame
+    assert frame.day.tolist() == pd.date_range("2024-01-01", periods=3).tolist()
+    assert opened("day,y\n1001,1\n1002,4\n", time="day").frame.day.tolist() == [1001, 1002]

@@ -173,3 +173,16 @@ def test_the_targets_own_lags_are_withheld(frame):
     past = y[:37].to_numpy()
     slope = past[1:] @ past[:-1] / (past[:-1] @ past[:-1])
     assert means.tolist() == approx(past[-1] * slope ** np.arange(1, 4))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_lag_of_the_target_under_another_name_draws_a_warning(frame):
+    data = ss.Data(frame.assign(earlier=frame.a.shift(2))[2:], "a")
+    model = ss.Regression("earlier") + NOISE
+    ss.backtest(model, data, 2, origins=1)  # two steps ahead it is still known
+    with pytest.warns(UserWarning, match="'earlier' is 'a' at lag 2"):
+        ss.backtest(model, data, 3, origins=1)
+    with pytest.warns(UserWarning, match="Model 'm': The regressor 'earlier' is 'a' at lag 2"):
+        ss.compare({"m": model}, data, horizon=3)
+    with pytest.warns(UserWarning, match="at lag 1"):
+        ss.backtest(ss.Regression(frame.a.to_numpy(), lags=[1]) + NOISE, frame.a.to_numpy(), 2, 1)

@@ -41,3 +41,13 @@ def test_a_season_never_seen_is_left_to_the_filter():
     y[1::4] = np.nan
     own = (ss.Seasonal(4, 1) + ss.LocalLevel(1)).condition(y, {})._with_states
     assert predictions(own.structure, own.theta, own.data) is None
+
+
+def test_a_new_unit_in_exog_has_a_new_effect():
+    """In a balanced panel the intercept is the grand mean, of variance (2 + 1/5) / 4."""
+    rows = pd.DataFrame({"u": np.repeat(range(4), 5), "t": np.tile(range(5), 4), "w": 1.0})
+    rows["y"] = np.random.default_rng(0).normal(size=20)
+    model = ss.Intercept() + ss.RandomEffect(var=2) + ss.MeasurementNoise(1, weights="w")
+    result = model.condition(ss.Data(rows, "y", "t", "u"), {})
+    forecast = result.forecast(1, pd.DataFrame({"u": range(5), "t": 5, "w": 1.0}))
+    assert [forecast.mean[4, 5], forecast.var[4, 5]] == approx([rows.y.mean(), 2.2 / 4 + 2 + 1])

@@ -123,3 +123,14 @@ def test_models_that_have_no_stream():
     for model in (level + ss.Poisson(), ss.Switching(level, {0: {}, 1: {}}, [0.5, 0.5])):
         with pytest.raises(ss.ModelError, match="Gaussian model"):
             model.condition([1, 3, 2, 4], {}).stream()
+
+
+def test_a_calendar_is_read_for_as_long_as_the_stream_runs():
+    days = pd.date_range("2024", periods=420)
+    y = pd.Series(np.random.default_rng(0).normal(size=420), days)
+    model = LEVEL + ss.Drift() + ss.Events({"e": days[[9, 127, 128, 256, 400]]})
+    result = model.condition(y[:30], {"level.var": 0.1, "noise.var": 1})
+    stream = result.stream()
+    for value in y[30:]:
+        stream.step(value)
+    assert_is_at(stream, result.update(y[30:]))

@@ -18,12 +18,14 @@ from ssdsl.data.alignment.inputs import (
 )
 from ssdsl.data.alignment.levels import level_codes
 from ssdsl.data.calendars.axis import Uneven
+from ssdsl.data.calendars.timeline import times_on
 from ssdsl.data.needs import Recipe
 from ssdsl.data.observations import Observations, PlacedRows, lay_out
 from ssdsl.data.own_lags import without_own_lags
 from ssdsl.data.reading.reader import later_table, place_later, refuse_row_numbers, time_name
 from ssdsl.data.tables.data import DataLike, as_table, with_names
-from ssdsl.data.tables.keys import keys_of, units_of
+from ssdsl.data.tables.keys import keys_of, unit_codes, units_of
+from ssdsl.data.tables.layout import ColumnRoles
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, hint, listing, require_count, warn
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
@@ -51,7 +53,8 @@ def future(
     table = None if exog is None else _as_exog(exog, before, steps, order)
     items = table if before.repeated or isinstance(before.axis, Uneven) else None
     if items is None:
-        placed = _next_periods(before, steps, np.arange(len(before.bounds) - 1), before.units)
+        units = before.units if table is None else _with_new_units(before, steps, table)
+        placed = _next_periods(before, steps, np.arange(1 if units is None else len(units)), units)
     else:
         items, placed, labels = _place_items(before, steps, items)
     rows = lay_out(placed, before.series, before.needs, before.layout, before)
@@ -132,6 +135,33 @@ def _next_periods(
     return PlacedRows(before.axis, periods.ravel(), np.repeat(codes, steps), units)
 
 
+def _with_new_units(before: Observations, steps: int, table: Table) -> pd.Index | None:
+    """A panel's units, and then the new ones that exog has in every period of the forecast."""
+    if before.units is None or not _has_times(table, before):
+        return before.units
+    rows = attrs.evolve(before, layout=_exog_layout(table, before))
+    labels, times = keys_of(table, rows.layout)
+    if labels is None or not len(waiting := by_time(table, rows).waiting):
+        return before.units
+    ahead = rows.axis.places(times_on(rows.axis, times[waiting])) - rows.n_periods
+    labels = labels[waiting]
+    is_whole = labels[(ahead >= 0) & (ahead < steps)].value_counts() >= steps
+    has_lags = any(recipe.lag for recipe in rows.needs.inputs.values())
+    is_whole = labels.isin(is_whole.index[is_whole]) & (not has_lags)
+    if not is_whole.all():
+        warn(
+            f"exog has rows for {listing(labels[~is_whole].unique())}, which the data lack and the "
+            "forecast leaves out. A new unit needs a row of exog in each step; with lagged inputs, "
+            "it also needs earlier rows in the data, whose target may be missing."
+        )
+    return unit_codes(labels[is_whole], before.units)[1]
+
+
+def _exog_layout(table: Table, rows: Observations) -> ColumnRoles:
+    unit = table.layout.unit or rows.layout.unit
+    return attrs.evolve(rows.layout, time=time_name(table, rows), unit=unit)
+
+
 def _has_times(table: Table, before: Observations) -> bool:
     """Whether exog says when its rows are, rather than merely counting them."""
     if (time := time_name(table, before)) is not None and table.has(time):
@@ -158,22 +188,14 @@ def _exog_by_period(rows: Observations, table: Table, before: Observations) -> C
                 "matched by position, so give a row for each step."
             )
         return columns
-    unit = table.layout.unit or rows.layout.unit
-    layout = attrs.evolve(rows.layout, time=time_name(table, rows), unit=unit)
     try:
         if table.layout.time is None:
             refuse_row_numbers(table, before)
-        matched = by_time(table, attrs.evolve(rows, layout=layout))
+        matched = by_time(table, attrs.evolve(rows, layout=_exog_layout(table, rows)))
     except DataError as error:
         if _only_counts(table, rows):
             raise DataError(f"{error} {_BY_POSITION}") from None
         raise
-    if len(matched.waiting) and (units := keys_of(table, layout)[0]) is not None:
-        warn(
-            f"exog has rows for {listing(units[matched.waiting].unique())}, which the data lack "
-            "and the forecast leaves out. To forecast a new unit, give the data a row for it in "
-            "their last period, with a missing target."
-        )
     return from_keyed(rows, {name: matched.keyed(values) for name, values in columns.items()})
 
 

@@ -29,6 +29,7 @@ _ONE_COLUMN = "\0"  # a separator that no text has
 _SEPARATORS = ("\t", ";", "|", ",", " ", _ONE_COLUMN)  # the first of those that fit is taken
 _COMMENT = re.compile(r"#+(?:[ \t]|$)")
 _DOTTED = re.compile(r"(19|20)\d\d\.\d\d?|\d\d?\.(19|20)\d\d")  # a period, such as 01.2005
+_DAY_ZERO, _DAY_NUMBERS = np.datetime64("1899-12-30"), (25_569, 58_441)  # from 1970 to 2060
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
@@ -67,7 +68,12 @@ def _first_sheet(content: bytes, name: str) -> list[Column]:
         ) from error
     except Exception as error:  # a damaged workbook can fail anywhere in its reader
         raise DataError(f"The file {name} cannot be read as a workbook: {error}") from error
-    return list(sheet.to_numpy(object).T)
+    return list(np.frompyfunc(_composed, 1, 1)(sheet.to_numpy(object)).T)
+
+
+def _composed(cell: object) -> object:
+    """Text with each accented letter as one character, as keyboards write it."""
+    return unicodedata.normalize("NFC", cell) if isinstance(cell, str) else cell
 
 
 def _decoded(content: bytes, wanted: Collection[str], name: str) -> str:
@@ -159,10 +165,30 @@ def with_values(table: Table, separator: str) -> Table:
         if not (name.startswith(MADE_UP) and is_blank(column).all())
     }
     layout = table.layout
+    if layout.time is not None and layout.time in columns:
+        columns[layout.time] = _dated(columns[layout.time], layout.time)
     keys = {layout.time, layout.unit, *layout.time_parts}  # in which 2005.10 is not 2005.1
     keys |= {name for name, x in columns.items() if all(map(_DOTTED.fullmatch, map(str, x)))}
     texts = {name: x for name, x in columns.items() if name not in keys and holds_objects(x)}
     return attrs.evolve(table, columns=columns | _numbers_among(texts, separator))
+
+
+def _dated(times: Column, name: str) -> Column:
+    """Times as dates, if they are a spreadsheet's numbers of consecutive days. Those with gaps
+    show what they are by their grid, and are left to the reader of times."""
+    if (
+        times.dtype.kind != "i"
+        or not _DAY_NUMBERS[0] <= times.min() < times.max() < _DAY_NUMBERS[1]
+    ):
+        return times
+    if len(np.unique(times)) <= np.ptp(times):
+        return times
+    dates = _DAY_ZERO + np.asarray(times).astype("m8[D]")
+    warn(
+        f"The times in {name!r} are read as a spreadsheet's days, so {times[0]} is {dates[0]}. If "
+        "they are plain counts, read the file with pandas."
+    )
+    return dates.astype("M8[us]")
 
 
 def _refuse_overflow(table: Table, separator: str) -> None:
