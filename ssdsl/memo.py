@@ -21,10 +21,10 @@ def remembered(
 
     @functools.wraps(function, updated=())
     def wrapper(owner: Owner, /, *options: Options.args, **named: Options.kwargs) -> Value:
-        kept: dict[Hashable, Value] = vars(owner).setdefault(REMEMBERED, {})
-        key = (function, *options, *named.items())
-        if key not in kept:
-            kept.setdefault(key, function(owner, *options, **named))
-        return kept[key]
+        kept: dict[Hashable, Value] = owner.__dict__.setdefault(REMEMBERED, {})
+        key = (function, options, *named.items()) if options or named else function
+        if key in kept:
+            return kept[key]
+        return kept.setdefault(key, function(owner, *options, **named))
 
     return wrapper

@@ -1,8 +1,7 @@
 """`Workspace`: the memory that kernels work in, lent to one call at a time."""
 
-import contextlib
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 Memory = TypeVar("Memory")
@@ -20,22 +19,28 @@ class Workspace(Generic[Memory]):
         self._most_keys, self._lock = most_keys, threading.RLock()
         self._idle: dict[Hashable, list[Memory]] = {}
 
-    @contextlib.contextmanager
-    def borrowed(self, build: Callable[[], Memory], key: Hashable = None) -> Iterator[Memory]:
+    def borrowed(self, build: Callable[[], Memory], key: Hashable = None) -> "Loan[Memory]":
         """Idle memory that was built for this key, or else new memory. It holds whatever its last
         borrower left in it."""
         with self._lock:
-            idle = self._idle.get(key)
+            idle = self._idle[key] = self._idle.pop(key, [])
+            if len(self._idle) > self._most_keys:
+                del self._idle[next(iter(self._idle))]
             memory = idle.pop() if idle else None
-        if memory is None:
-            memory = build()
-        try:
-            yield memory
-        finally:
-            with self._lock:
-                self._idle[key] = [*self._idle.pop(key, ()), memory]
-                if len(self._idle) > self._most_keys:
-                    del self._idle[next(iter(self._idle))]
+        return Loan(build() if memory is None else memory, idle)
 
     def __reduce__(self) -> tuple[type["Workspace[Memory]"], tuple[int]]:
         return Workspace, (self._most_keys,)
+
+
+class Loan(Generic[Memory]):
+    """A context that gives the memory, and returns it to the idle ones at its end."""
+
+    def __init__(self, memory: Memory, idle: list[Memory]) -> None:
+        self.memory, self._idle = memory, idle
+
+    def __enter__(self) -> Memory:
+        return self.memory
+
+    def __exit__(self, *_: object) -> None:
+        self._idle.append(self.memory)

@@ -3,8 +3,7 @@
 The layers above never look into the folders `kalman` and `sem`.
 """
 
-from ssdsl.backends.kalman.information import is_cheap as information_is_cheap
-from ssdsl.backends.kalman.solver import Solver, no_solver
+from ssdsl.backends.kalman.solver import Solver
 from ssdsl.backends.posterior import ALL, PAST, Backend, Horizon, StatePosterior
 from ssdsl.backends.sem import Stacked
 from ssdsl.backends.sparse import new_solver, solver_has_information
@@ -27,8 +26,6 @@ __all__ = [
     "Solver",
     "StatePosterior",
     "backend_named",
-    "information_is_cheap",
     "new_solver",
-    "no_solver",
     "solver_has_information",
 ]

@@ -84,6 +84,11 @@ class Call(Struct):
     def __call__(self) -> None:
         vars(self)["function"]()
 
+    @property
+    def task(self) -> Struct:
+        """The argument that the call was bound to."""
+        return vars(self)["function"].args[0]
+
 
 def bind(function: Callable[[Argument], object], argument: Argument) -> Call:
     """The call of a kernel that takes one struct and returns nothing."""

@@ -5,7 +5,7 @@ and sums of outer products Σ x x′, taken a block of rows at a time so that th
 from ssdsl.compiled import rows
 from ssdsl.compiled.kernels import inlined, routine
 from ssdsl.compiled.structs import Array, Entries, Matrix, Struct, struct
-from ssdsl.compiled.vectors import WIDTH, load, muladd, padded, splat, square, store
+from ssdsl.compiled.vectors import WIDTH, Lanes, load, muladd, padded, splat, square, store
 
 
 @struct
@@ -14,6 +14,7 @@ class Congruence(Struct):
 
     entries: Entries
     is_diagonal: bool  # as for random walks, noise and first-order autoregressions
+    is_whole: bool  # whether no entry is left out
     diagonal: Matrix  # one row: M's, if that is all of it
     MX: Matrix
     XM: Matrix  # X M′
@@ -21,9 +22,11 @@ class Congruence(Struct):
 
 
 def new_congruence(entries: Array, size: int) -> Congruence:
+    places = entries.tolist()
     return Congruence(
         entries=entries,
-        is_diagonal=all(i == j or j >= size for i, j, _, _ in entries.tolist()),
+        is_diagonal=all(i == j or j >= size for i, j, _, _ in places),
+        is_whole=all(j < size for _, j, _, _ in places),
         diagonal=padded(1, size),
         MX=square(size),
         XM=square(size),
@@ -64,8 +67,25 @@ def transform(by: Congruence, values: Array, row: int, X: Array) -> None:
     rows.symmetrise(X, by.scratch)
 
 
-_BLOCK = 32
-_STRIP = 4  # rows of the sum that are built together
+@inlined
+def premultiply(by: Congruence, values: Array, row: int, X: Array, scratch: Array) -> None:
+    """X ← M X, with every entry of M. `scratch` has a row for each of M's."""
+    if not (by.is_diagonal and by.is_whole):
+        rows.multiply(scratch, by.entries, values, row, X)
+        rows.copy(X, scratch)
+        return
+    index = 0
+    for i in range(len(scratch)):
+        if index == len(by.entries) or by.entries[index].row != i:
+            rows.clear_row(X, i)
+            continue
+        value = values[by.entries[index].at + by.entries[index].stride * row]
+        if value != 1:
+            rows.set_row(X, i, value, X, i)
+        index += 1
+
+
+_BLOCK = 64
 
 
 @struct
@@ -86,26 +106,25 @@ def begin_gram(gram: Gram) -> None:
 
 
 @inlined
-def _add_lanes(matrix: Array, i: int, at: int, lanes: Array) -> None:
-    if i < len(matrix):
-        store(matrix, (i, at), load(matrix, (i, at)) + lanes)
+def _add_rows(matrix: Array, first: int, at: int, tile: tuple[Lanes, ...]) -> None:
+    for i in range(first, min(first + WIDTH, len(matrix))):
+        store(matrix, (i, at), load(matrix, (i, at)) + tile[i - first])
 
 
 @routine
 def _flush(gram: Gram) -> None:
     """Adds the pending rows to the lower triangle."""
     x, matrix = gram.pending, gram.matrix
-    for i in range(0, len(matrix), _STRIP):
-        for at in range(0, i + 1, WIDTH):
-            a, b, c, d = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for i in range(0, len(matrix), WIDTH):
+        for at in range(0, i + 1, WIDTH):  # a tile has eight sums, so that none waits for another
+            a = b = c = d = e = f = g = h = splat(0.0)
             for row in range(gram.count):
                 lanes = load(x, (row, at))
                 a, b = muladd(x[row, i], lanes, a), muladd(x[row, i + 1], lanes, b)
                 c, d = muladd(x[row, i + 2], lanes, c), muladd(x[row, i + 3], lanes, d)
-            _add_lanes(matrix, i, at, a)
-            _add_lanes(matrix, i + 1, at, b)
-            _add_lanes(matrix, i + 2, at, c)
-            _add_lanes(matrix, i + 3, at, d)
+                e, f = muladd(x[row, i + 4], lanes, e), muladd(x[row, i + 5], lanes, f)
+                g, h = muladd(x[row, i + 6], lanes, g), muladd(x[row, i + 7], lanes, h)
+            _add_rows(matrix, i, at, (a, b, c, d, e, f, g, h))
     gram.count = 0
 
 

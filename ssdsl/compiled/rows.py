@@ -2,7 +2,7 @@
 
 from ssdsl.compiled.kernels import inlined, routine
 from ssdsl.compiled.structs import Array
-from ssdsl.compiled.vectors import WIDTH, load, muladd, splat, store, total, transpose_tile
+from ssdsl.compiled.vectors import WIDTH, Lanes, load, muladd, splat, store, total, transpose_tile
 
 
 @inlined
@@ -41,15 +41,36 @@ def dot_rows(left: Array, i: int, right: Array, j: int) -> float:
 
 
 @inlined
+def combination(weights: Array, j: int, source: Array, at: int) -> Lanes:
+    """The lanes from `at` on of weights[j] @ source."""
+    lanes = splat(0.0)
+    for row in range(len(source)):
+        lanes = muladd(weights[j, row], load(source, (row, at)), lanes)
+    return lanes
+
+
+@inlined
 def combine_rows(target: Array, i: int, weights: Array, j: int, source: Array) -> None:
     """target[i] = weights[j] @ source"""
     at = 0
     while at < target.shape[1]:
-        lanes = splat(0.0)
-        for row in range(len(source)):
-            lanes = muladd(weights[j, row], load(source, (row, at)), lanes)
-        store(target, (i, at), lanes)
+        store(target, (i, at), combination(weights, j, source, at))
         at += WIDTH
+
+
+@inlined
+def sparse_combination(
+    entries: Array, first: int, end: int, values: Array, row: int, source: Array, at: int
+) -> Lanes:
+    """The lanes from `at` on of z @ source, as far as `source` has rows. The vector z has the
+    entries from `first` to `end`, at a row of the data. The sum stays in a register, since a store
+    would delay each term."""
+    lanes = splat(0.0)
+    for index in range(first, end):
+        e = entries[index]
+        if e.col < len(source):
+            lanes = muladd(values[e.at + e.stride * row], load(source, (e.col, at)), lanes)
+    return lanes
 
 
 @inlined
@@ -102,12 +123,18 @@ def symmetrise(matrix: Array, scratch: Array) -> None:
 
 @routine
 def multiply(target: Array, entries: Array, values: Array, row: int, source: Array) -> None:
-    """target = M source, as far as `source` has rows. M has these entries at a row of the data."""
-    clear(target)
-    for index in range(len(entries)):
-        e = entries[index]
-        if e.col < len(source):
-            add_row(target, e.row, values[e.at + e.stride * row], source, e.col)
+    """target = M source, as far as `source` has rows. M has these entries, sorted by row, at a row
+    of the data."""
+    end = 0
+    for i in range(len(target)):
+        first = end
+        while end < len(entries) and entries[end].row == i:
+            end += 1
+        at = 0
+        while at < target.shape[1]:
+            lanes = sparse_combination(entries, first, end, values, row, source, at)
+            store(target, (i, at), lanes)
+            at += WIDTH
 
 
 @routine

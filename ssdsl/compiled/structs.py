@@ -75,9 +75,8 @@ class Struct:
     _numba_type_: ClassVar[types.Type]
 
     def __init__(self, **fields: Any) -> None:
-        for name, empty in self._arrays.items():
-            if (array := fields.setdefault(name, empty)) is empty:
-                continue
+        for name in fields.keys() & self._arrays.keys():
+            array, empty = fields[name], self._arrays[name]
             if array.ndim != empty.ndim or array.dtype != empty.dtype:
                 raise TypeError(f"{name!r} must have {empty.ndim} axes of {empty.dtype}.")
             if not array.flags.c_contiguous:
@@ -87,7 +86,7 @@ class Struct:
                 fields[name] = kind()
             fields[f"{name}_address"] = ctypes.addressof(fields[name])
             fields[name] = ctypes.py_object(fields[name])
-        super().__init__(**fields)
+        super().__init__(**self._arrays | fields)
 
     def replace(self, **changes: Any) -> Self:
         """Another struct, which shares the arrays that are not changed."""

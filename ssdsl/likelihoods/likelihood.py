@@ -90,8 +90,10 @@ class Likelihood(Objective):
         return []
 
     def __getstate__(self) -> dict[str, object]:
-        cached = _cached_properties(type(self))  # type: ignore[arg-type]
-        return {name: value for name, value in vars(self).items() if name not in cached}
+        state = vars(self).copy()
+        for name in state.keys() & _cached_properties(type(self)):  # type: ignore[arg-type]
+            del state[name]
+        return state
 
     def without_memory(self) -> Self:
         """A copy for a result to keep, without the arrays that a search worked in."""

@@ -51,6 +51,7 @@ class StateSpaceLikelihood(Likelihood):
         require_choice("likelihood", kind, KINDS)
         self.structure, self.data, self.backend, self.kind = structure, data, backend, kind
         self.space, self.nobs = structure.space, int(np.count_nonzero(data.y == data.y))
+        self.has_levels = bool(groupings_of(structure.block))
         # Searches run on the filter, but the sparse solve is the same on every backend.
         self.needs_confirming = backend_named(backend) is not None and not self.has_levels
         if self.has_levels:  # which `identification` cannot take
@@ -63,10 +64,6 @@ class StateSpaceLikelihood(Likelihood):
     @cached_property
     def system_map(self) -> SystemMap:
         return SystemMap(self.structure, self.data)
-
-    @property
-    def has_levels(self) -> bool:
-        return bool(groupings_of(self.structure.block))
 
     @property
     def correction(self) -> Correction | None:

@@ -165,7 +165,7 @@ class Estimable(Generic[ResultType, FitType]):
         estimator = method_named(method)
         model, likelihood = self._likelihood(data, backend, kind)
         fit = model._fit_at(likelihood, estimate(likelihood, estimator, start, progress), estimator)
-        for message, category in fit_warnings(fit):
+        for message, category in fit_warnings(fit, estimator._maximised(likelihood)):
             warn(message, category)
         return fit
 
@@ -192,9 +192,10 @@ def estimate(
         return method._estimate(likelihood, given, bar)
 
 
-def fit_warnings(fit: Fit) -> list[HeldWarning]:
-    """What the user should be warned of after a fit."""
-    likelihood, warnings = fit._conditioned.likelihood, list[HeldWarning]()
+def fit_warnings(fit: Fit, searched: Likelihood | None = None) -> list[HeldWarning]:
+    """What the user should be warned of after a fit. The likelihood that was `searched` still has
+    its working memory, which the fit's own copy would have to lay out again and then keep."""
+    likelihood, warnings = searched or fit._conditioned.likelihood, list[HeldWarning]()
     if isinstance(fit._sample, PosteriorSample):
         if problems := complaints(fit._sample, likelihood.space.names):
             warnings.append((" ".join(problems), ConvergenceWarning))

@@ -26,7 +26,8 @@ from ssdsl.models.conditional_start import from_first_values, has_whole_start
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.models.sem import SEM
 from ssdsl.models.stacking import stacked
-from ssdsl.posteriors.conditioned import ConditionedGaussian, ConditionedStates
+from ssdsl.posteriors.conditioned import ConditionedStates
+from ssdsl.posteriors.gaussian import ConditionedGaussian
 from ssdsl.posteriors.non_gaussian import ConditionedOutcomes
 from ssdsl.posteriors.simulation import Seed, Simulation, generator
 from ssdsl.posteriors.varying import ConditionedVarying, drawn_map
@@ -466,7 +467,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
             model = bound_to(self, data)
             needs = model._structure.needs
             rows = reading.read(data, needs, model._sources, target_required=target_required)
-            if target_required and (rebased := _with_observed_references(model, rows)):
+            if target_required and (rebased := with_observed_references(model, rows)):
                 with held_warnings():  # they have been given
                     rows = reading.read(data, rebased._structure.needs, model._sources)
                 model = rebased
@@ -564,7 +565,7 @@ def bound_to(model: Model, data: DataLike | int) -> Model:
     )
 
 
-def _with_observed_references(model: Model, rows: Observations) -> Model | None:
+def with_observed_references(model: Model, rows: Observations) -> Model | None:
     """The model with other reference levels, if it needs any and keeps its parameters."""
     if not rows.needs.levels or not (orders := binding.observed_references(rows)):
         return None
@@ -573,6 +574,9 @@ def _with_observed_references(model: Model, rows: Observations) -> Model | None:
         if rebased.parameters == model.parameters:
             return rebased
     return None
+
+
+_with_observed_references = with_observed_references
 
 
 def _without_collinear(model: Model, rows: Observations) -> Model:

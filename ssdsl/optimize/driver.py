@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ssdsl.optimize.constants import AIMED_BLOCK, CLOSE_ENOUGH
+from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.multistart import Search, Settings, run_starts, transform_for
 from ssdsl.optimize.objective import Objective, Optimum
 from ssdsl.optimize.starts import Starts
@@ -66,14 +67,13 @@ def _least_distance(search: Search, transform: Transform, power: np.ndarray) -> 
     optima, box, x = search.optima, transform.layout.box, search.optima.best_x
     if not (optima.count and optima.decrease[optima.best] < CLOSE_ENOUGH):
         return 0.0
+    inverse, flat = curved_inverse(optima.best_B[:, : len(x)], 0.0)
+    if flat.any():
+        return 0.0
     room = np.minimum(x - transform.lower, transform.upper - x)
     is_size = (power > 0) & (box.owner == np.arange(len(x)))
     room[is_size] = np.minimum(room, np.abs(x) * box.degree)[is_size]
-    try:
-        factor = np.linalg.inv(np.linalg.cholesky(optima.best_B[:, : len(x)]))
-    except np.linalg.LinAlgError:
-        return 0.0
-    return float((room / np.sqrt((factor * factor).sum(axis=0))).min())
+    return float((room / np.sqrt(inverse.diagonal())).min())
 
 
 def from_points(

@@ -174,17 +174,24 @@ def _propose(search: Search, evaluator: Evaluator) -> bool:
 
 
 @routine
+def _pull_back_rows(tape: Machine, target: Matrix, source: Matrix) -> None:
+    """target = J′ source, for the Jacobian J of the transform, which is mostly zeros."""
+    rows.clear(target)
+    for a in range(len(target)):
+        for i in range(len(target)):
+            if tape.tangents[tape.outputs[a], i] != 0:
+                rows.add_row(target, i, tape.tangents[tape.outputs[a], i], source, a)
+
+
+@routine
 def _transform_information(search: Search, evaluator: Evaluator) -> None:
     """J′ I J, and the curvature of a square where that holds its variance at zero."""
     tape, B, half = search.transform, search.optimiser.information, search.scratch
-    rows.clear(B)
-    for a in range(len(B)):
-        rows.clear_row(half, a)
-        for b in range(len(B)):
-            rows.add_row(half, a, evaluator.information[a, b], tape.tangents, tape.outputs[b])
-        for i in range(len(B)):
-            if tape.tangents[tape.outputs[a], i] != 0:
-                rows.add_row(B, i, tape.tangents[tape.outputs[a], i], half, a)
+    _pull_back_rows(tape, half, evaluator.information)
+    for i in range(len(B)):
+        for j in range(i):
+            half[i, j], half[j, i] = half[j, i], half[i, j]
+    _pull_back_rows(tape, B, half)
     for i in range(len(B)):
         B[i, i] += max(-search.squares[i] * evaluator.gradient[search.owner[i]], 0.0)
         B[i, i] += _LEAST_CURVATURE / max(1.0, search.optimiser.trial[i] ** 2)

@@ -6,7 +6,19 @@ information while the optimum is far, if the objective has one, and otherwise fo
 
 import numpy as np
 
-from ssdsl.compiled import Array, Flags, Matrix, Struct, Vector, padded, routine, rows, struct
+from ssdsl.compiled import (
+    WIDTH,
+    Array,
+    Flags,
+    Matrix,
+    Struct,
+    Vector,
+    padded,
+    routine,
+    rows,
+    struct,
+)
+from ssdsl.compiled.vectors import load, store
 from ssdsl.optimize.constants import NEAR, ROUNDING
 
 _ARMIJO = 1e-4  # the share of the linear fall that a step must achieve (Nocedal and Wright, 3.1)
@@ -45,6 +57,8 @@ class Optimiser(Struct):
     decrease: float  # that the quadratic model predicts of the step
     iterations: int
     factor: Matrix
+    reciprocals: Vector  # of the factor's pivots, or 0 for an active coordinate
+    multipliers: Matrix  # one row
     scratch: Matrix
 
 
@@ -53,27 +67,41 @@ def new_optimiser(size: int) -> Optimiser:
     return Optimiser(
         is_open=np.zeros(size, bool),
         scratch=padded(3, size),
+        reciprocals=np.zeros(size),
+        multipliers=padded(1, size),
         **{name: np.zeros(size) for name in vectors},
         **{name: padded(size, size) for name in ("information", "B", "factor")},
     )
 
 
 @routine
+def _factor_inactive(opt: Optimiser) -> None:
+    """B = U′ D⁻¹ U on the inactive coordinates, with U upper triangular and D its diagonal, which
+    is kept away from zero:  U[j] = B[j] − Σ (U[i, j] / U[i, i]) U[i]  over the rows i before j."""
+    U, multipliers = opt.factor, opt.multipliers
+    for j in range(len(U)):
+        for i in range(j):
+            multipliers[0, i] = U[i, j] * opt.reciprocals[i]
+        for at in range(j - j % WIDTH, U.shape[1], WIDTH):
+            store(U, (j, at), load(opt.B, (j, at)) - rows.combination(multipliers, 0, U[:j], at))
+        pivot = max(U[j, j], _LEAST_PIVOT * opt.B[j, j]) if opt.B[j, j] > 0 else 1.0
+        opt.reciprocals[j] = 1 / pivot if opt.active[j] == 0 else 0.0
+
+
+@routine
 def _solve_inactive(opt: Optimiser, right: Array) -> None:
-    """right ← B⁻¹ right on the inactive coordinates, by elimination whose pivots are kept up."""
+    """right ← B⁻¹ right on the inactive coordinates, and 0 on the others."""
     U, n = opt.factor, len(opt.x)
-    rows.copy(U, opt.B)
+    _factor_inactive(opt)
     for i in range(n):
-        if opt.active[i] == 0:
-            U[i, i] = max(U[i, i], _LEAST_PIVOT * opt.B[i, i]) if opt.B[i, i] > 0 else 1.0
-            for j in range(i + 1, n):
-                multiplier = U[i, j] / U[i, i]
-                rows.add_row(U, j, -multiplier, U, i)
-                right[j] -= multiplier * right[i]
-    for i in range(n - 1, -1, -1):
+        multiplier = right[i] * opt.reciprocals[i]
         for j in range(i + 1, n):
-            right[i] -= U[i, j] * right[j]
-        right[i] = right[i] / U[i, i] if opt.active[i] == 0 else 0.0
+            right[j] -= multiplier * U[i, j]
+    for i in range(n - 1, -1, -1):
+        total = right[i]
+        for j in range(i + 1, n):
+            total -= U[i, j] * right[j]
+        right[i] = total * opt.reciprocals[i]
 
 
 @routine

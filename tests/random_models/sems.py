@@ -28,12 +28,12 @@ def random_sem(rng):
 
 def rectangle(a, b, rho):
     def strip(z):
-        return stats.norm._pdf(z) * np.diff(stats.norm._cdf((b - rho * z) / (1 - rho**2) ** 0.5))[0]
+        return stats.norm._pdf(z) * -np.diff(stats.norm._sf((b - rho * z) / (1 - rho**2) ** 0.5))[0]
 
-    return integrate.quad(strip, *a)[0]
+    return integrate.quad(strip, *a, epsabs=0, epsrel=1e-7)[0]
 
 
-def polychoric(first, second):
+def polychoric(first, second, most=0.9):
     counts = pd.crosstab(first, second).to_numpy()
     a, b = (
         stats.norm.ppf(np.r_[0, x.value_counts().sort_index().cumsum() / x.count()])
@@ -46,7 +46,7 @@ def polychoric(first, second):
             counts[i, j] * np.log(rectangle(a[i : i + 2], b[j : j + 2], rho)) for i, j in cells
         )
 
-    return optimize.minimize_scalar(deviance, bounds=(-0.9, 0.9), options={"xatol": 1e-6}).x
+    return optimize.minimize_scalar(deviance, bounds=(-most, most), options={"xatol": 1e-6}).x
 
 
 def check_sems(seed):

@@ -2,16 +2,32 @@
 
 What is known of b is kept as independent information rows U[j]·(b, 1) ~ N(0, V[j]), with U unit
 upper triangular. V[j] is infinite while effect j is undetermined, and zero where it is exact.
+
+A row at a time, each effect waits for the one before it. Where only sums over the rows are wanted,
+rows are therefore collected once every effect is determined, and taken in by Householder's
+reflections, a block at a time.
 """
 
 import numpy as np
 
 from ssdsl.backends.system import NumericSystem
-from ssdsl.compiled import WIDTH, Array, Matrix, Struct, Vector, padded, routine, rows, struct
-from ssdsl.compiled.vectors import load, muladd, store
+from ssdsl.compiled import (
+    WIDTH,
+    Array,
+    Matrix,
+    Struct,
+    Vector,
+    inlined,
+    padded,
+    routine,
+    rows,
+    struct,
+)
+from ssdsl.compiled.vectors import load, muladd, splat, store
 
 LOST = 1e19  # an effect whose variance is inflated this much was determined by rounding alone
 _NEGLIGIBLE = 1e-10  # of a column's largest entry; less than this is rounding
+_BLOCK = 32  # rows that are taken in together
 
 
 @struct
@@ -26,6 +42,11 @@ class DiffuseEffects(Struct):
     n_draws: int  # the last common effects, whose prior is standard normal
     row: Matrix  # the one to take in next
     F: float  # its variance
+    is_determined: bool  # whether every effect of the unit at hand is
+    pending: Matrix  # rows that wait, each divided by its standard deviation
+    n_pending: int
+    squares: Matrix  # one row: their sums of squares, in units of their series
+    column: Vector
 
 
 def new_effects(system: NumericSystem, width: int) -> DiffuseEffects:
@@ -40,6 +61,9 @@ def new_effects(system: NumericSystem, width: int) -> DiffuseEffects:
         n_common=n_common,
         n_draws=system.n_draws,
         row=padded(1, width),
+        pending=padded(_BLOCK, width),
+        squares=padded(1, width),
+        column=np.zeros(_BLOCK),
     )
 
 
@@ -135,6 +159,68 @@ def absorb_beside(
     for i in range(0, responses.shape[1], WIDTH):
         store(responses, (0, i), load(effects.row, (0, first + i)))
     return is_diffuse
+
+
+@routine
+def note_determined(effects: DiffuseEffects, unit: int) -> None:
+    effects.is_determined = True
+    for j in range(effects.n_own + effects.n_common):
+        effects.is_determined &= effects.V[place_of(effects, unit, j)] < np.inf
+
+
+@inlined
+def can_wait(effects: DiffuseEffects) -> bool:
+    """Whether a row with the variance F will neither determine an effect nor fix one exactly."""
+    return effects.is_determined and 0 < effects.F < np.inf
+
+
+@inlined
+def postpone(effects: DiffuseEffects, usual_var: float, e: Array, at: int, v: Array) -> None:
+    """Keeps the row e[at] for `absorb_pending`, with the responses in v[0], if it has any."""
+    weight, k, first = 1 / np.sqrt(effects.F), effects.n_pending, e.shape[1]
+    for i in range(0, first, WIDTH):
+        lanes, squares = load(e, (at, i)), load(effects.squares, (0, i))
+        store(effects.pending, (k, i), lanes * weight)
+        store(effects.squares, (0, i), muladd(lanes * (1 / usual_var), lanes, squares))
+    for i in range(0, effects.pending.shape[1] - first, WIDTH):
+        store(effects.pending, (k, first + i), load(v, (0, i)) * weight)
+    effects.n_pending = k + 1
+
+
+@routine
+def absorb_pending(effects: DiffuseEffects, unit: int) -> float:
+    """Takes in the rows X that have waited, by one reflection for each effect. With x = X[:, j],
+
+        g = 1 + V[j] x′x          U[j] ← (U[j] + V[j] x′X) / g         V[j] ← V[j] / g
+        X ← X − x (new U[j] + old U[j] / √g) / (1 + 1 / √g)
+
+    That leaves rows with the innovations' sums of squares and products, and gives Σ log g, which
+    they add to the log determinant.
+    """
+    X, U, V, x, n = effects.pending, effects.U, effects.V, effects.column, effects.n_pending
+    logdet, effects.n_pending = 0.0, 0
+    for j in range(effects.n_own + effects.n_common if n else 0):
+        at, length, first = place_of(effects, unit, j), 0.0, j - j % WIDTH
+        for k in range(n):
+            x[k] = X[k, j]
+            length += x[k] * x[k]
+        kept = 1 / (1 + V[at] * length)
+        root = np.sqrt(kept)
+        for i in range(first, U.shape[1], WIDTH):
+            products, old = splat(0.0), load(U, (at, i))
+            for k in range(n):
+                products = muladd(x[k], load(X, (k, i)), products)
+            new = muladd(V[at], products, old) * kept
+            store(U, (at, i), new)
+            mirror = muladd(root, old, new) * (-1 / (1 + root))
+            for k in range(n):
+                store(X, (k, i), muladd(x[k], mirror, load(X, (k, i))))
+        for i in range(first, j + 1):  # rounding has reached the unit triangle
+            U[at, i] = i == j
+        V[at], logdet = V[at] * kept, logdet - np.log(kept)
+        effects.size[at] = max(effects.size[at], np.sqrt(effects.squares[0, j] / n))
+    rows.clear(effects.squares)
+    return logdet
 
 
 @routine

@@ -9,7 +9,17 @@ import math
 import numpy as np
 
 from ssdsl.backends.kalman import step
-from ssdsl.backends.kalman.diffuse import DiffuseEffects, absorb, are_determined, new_effects, reset
+from ssdsl.backends.kalman.diffuse import (
+    DiffuseEffects,
+    absorb,
+    absorb_pending,
+    are_determined,
+    can_wait,
+    new_effects,
+    note_determined,
+    postpone,
+    reset,
+)
 from ssdsl.backends.kalman.step import FilterState, new_state
 from ssdsl.backends.system import NumericSystem, Terms
 from ssdsl.compiled import (
@@ -111,7 +121,7 @@ def predict(run: Filter, state: FilterState, unit: int, period: int, steady: boo
             return
         rows.copy(state.A, run.first_A[unit])
         rows.copy(state.P, run.first_P[unit])
-    step.predict_mean(system, system.values, system.periods[period], state)
+    step.predict_mean(system.values, system.periods[period], state)
     if system.n_drifting or system.n_draws:
         step.point_at_time(system, period, state.A)
     if not steady:
@@ -183,16 +193,38 @@ def _update(run: Filter, row: int, series: int, steady: bool) -> None:
     rows.set_row(run.e, at, 1.0, state.e, 0)
 
 
-@inlined
-def _add_to_likelihood(run: Filter, unit: int, row: int, series: int) -> None:
+@routine
+def _add_pending(run: Filter, unit: int) -> None:
+    effects, terms, count = run.effects, run.terms, run.effects.n_pending
+    terms.logdet += absorb_pending(effects, unit)
+    terms.count += count
+    for k in range(count):
+        terms.quad += effects.pending[k, effects.n_own + effects.n_common] ** 2
+
+
+@routine
+def _add_at_once(run: Filter, unit: int, row: int, series: int) -> None:
     effects, terms = run.effects, run.terms
+    _add_pending(run, unit)
     rows.set_row(effects.row, 0, 1.0, run.state.e, 0)
-    effects.F = run.state.F
     if not absorb(effects, unit, run.system.difference_var[series]):
         terms.count += 1
         terms.quad += effects.row[0, effects.n_own + effects.n_common] ** 2 / effects.F
     if not effects.F > 0 and run.singular < 0:
         run.singular = row * run.system.y.shape[1] + series
+    note_determined(effects, unit)
+
+
+@inlined
+def _add_to_likelihood(run: Filter, unit: int, row: int, series: int) -> None:
+    effects, terms = run.effects, run.terms
+    effects.F = run.state.F
+    if can_wait(effects):
+        postpone(effects, run.system.difference_var[series], run.state.e, 0, run.state.e)
+        if effects.n_pending == len(effects.pending):
+            _add_pending(run, unit)
+    else:
+        _add_at_once(run, unit, row, series)
     if 1 / _WIDE < run.product * effects.F < _WIDE:  # spares most logarithms
         run.product *= effects.F
     else:
@@ -253,7 +285,10 @@ def run_filter(run: Filter) -> None:
         if len(run.first_A):  # a unit may have no later periods
             rows.copy(run.state.A, run.first_A[unit])
             rows.copy(run.state.P, run.first_P[unit])
+        note_determined(run.effects, unit)
         _filter_unit(run, unit)
+        if run.effects.n_own or unit == len(system.units) - 2:
+            _add_pending(run, unit)
         if len(run.last_A):
             rows.copy(run.last_A[unit], run.state.A)
             rows.copy(run.last_P[unit], run.state.P)

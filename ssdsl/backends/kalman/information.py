@@ -22,7 +22,11 @@ from ssdsl.backends.kalman import sensitivity, step
 from ssdsl.backends.kalman.diffuse import (
     DiffuseEffects,
     absorb_beside,
+    absorb_pending,
+    can_wait,
     new_effects,
+    note_determined,
+    postpone,
     reset,
     solve_for,
 )
@@ -41,11 +45,13 @@ from ssdsl.compiled import (
     bind,
     kernel,
     padded,
+    products,
     routine,
     rows,
     struct,
 )
 from ssdsl.compiled.products import Gram, add_to_gram, begin_gram, finish_gram, new_gram
+from ssdsl.compiled.vectors import load, muladd, store
 
 _LARGE = 1e6  # typical variances: diffuse enough for a step, and it leaves ten digits
 _MOST_DERIVATIVES = 1 << 18  # in dP. More leave the cache, and secant updates are then quicker
@@ -152,7 +158,7 @@ def _run_harvey(task: _Harvey) -> None:
             first, steady = system.periods[period], task.run.steady[period]
             if period > system.units[unit]:
                 sensitivity.predict_mean(system, values, dvalues, first, state.A, d)
-                step.predict_mean(system, values, first, state)
+                step.predict_mean(values, first, state)
                 if not steady:
                     step.predict_cov(system, values, first, state)
                     sensitivity.predict_cov(system, values, dvalues, first, state.T, d)
@@ -172,6 +178,7 @@ class _Average(Struct):
     error: Matrix  # (m, parameters): the variates' states, less their filtered means
     moved: Matrix  # scratch space of the same shape
     v: Matrix  # one row: the variates' innovations
+    left: Matrix  # one row: what the diffuse effects leave of them
     effects: DiffuseEffects  # with v as further responses
     gram: Gram
 
@@ -189,6 +196,7 @@ def new_average(score: Score, tangents: Tangents, matrix: Matrix) -> Call:
         error=padded(system.n_states, n_params),
         moved=padded(system.n_states, n_params),
         v=padded(1, n_params),
+        left=padded(1, n_params),
         effects=new_effects(system, run.e.shape[1] + n_params),
         gram=new_gram(matrix),
     )
@@ -210,8 +218,7 @@ def _predict_variates(task: _Average, period: int) -> None:
     """error ← T error + dQ r"""
     system = task.run.system
     row = system.periods[period]
-    rows.multiply(task.moved, system.T, system.values, row, task.error)
-    rows.copy(task.error, task.moved)
+    products.premultiply(task.run.state.T, system.values, row, task.error, task.moved)
     for index in range(len(system.Q)):
         e = system.Q[index]
         if ONE < e.at < system.n_dependent:
@@ -220,21 +227,38 @@ def _predict_variates(task: _Average, period: int) -> None:
 
 
 @routine
+def _absorb_variates(task: _Average, unit: int) -> None:
+    """Adds what the diffuse effects leave of the rows that have waited."""
+    pending, count, first = task.effects.pending, task.effects.n_pending, task.run.e.shape[1]
+    absorb_pending(task.effects, unit)
+    for k in range(count):
+        for j in range(0, task.left.shape[1], WIDTH):
+            store(task.left, (0, j), load(pending, (k, first + j)))
+        add_to_gram(task.gram, np.sqrt(0.5), task.left, 0)
+
+
+@routine
 def _observe_variates(task: _Average, unit: int, row: int, series: int) -> None:
     """v = z error + dh u,  error ← error − K v"""
     run, system, v, at = task.run, task.run.system, task.v, row * task.run.stride + series
-    noise = system.H[series]
-    rows.clear_row(v, 0)
-    if ONE < noise.at < system.n_dependent:
-        rows.set_row(v, 0, task.u[at], task.tangents.values, noise.at + noise.stride * row)
-    for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
-        z = system.Z[index]
-        if z.col < len(task.error):
-            rows.add_row(v, 0, system.values[z.at + z.stride * row], task.error, z.col)
+    effects, noise = task.effects, system.H[series]
+    for j in range(0, v.shape[1], WIDTH):
+        lanes = step.loaded(system, system.values, row, series, task.error, j)
+        if ONE < noise.at < system.n_dependent:
+            dh = load(task.tangents.values, (noise.at + noise.stride * row, j))
+            lanes = muladd(task.u[at], dh, lanes)
+        store(v, (0, j), lanes)
     rows.add_outer(task.error, -1.0, run.K, at, v, 0)
-    task.effects.F = run.F[at]
-    if not absorb_beside(task.effects, unit, system.difference_var[series], run.e, at, v):
-        add_to_gram(task.gram, np.sqrt(0.5 / task.effects.F), v, 0)
+    effects.F = run.F[at]
+    if can_wait(effects):
+        postpone(effects, system.difference_var[series], run.e, at, v)
+        if effects.n_pending == len(effects.pending):
+            _absorb_variates(task, unit)
+        return
+    _absorb_variates(task, unit)
+    if not absorb_beside(effects, unit, system.difference_var[series], run.e, at, v):
+        add_to_gram(task.gram, np.sqrt(0.5 / effects.F), v, 0)
+    note_determined(effects, unit)
 
 
 @kernel
@@ -245,6 +269,7 @@ def _run_average(task: _Average) -> None:
     for unit in range(len(system.units) - 1):
         for period in range(system.units[unit], system.units[unit + 1]):
             if period == system.units[unit]:
+                note_determined(task.effects, unit)
                 _begin_variates(task, unit, period)
             else:
                 _predict_variates(task, period)
@@ -252,4 +277,6 @@ def _run_average(task: _Average) -> None:
                 for series in range(system.y.shape[1]):
                     if is_seen(task.run, row, series):
                         _observe_variates(task, unit, row, series)
+        if task.effects.n_own or unit == len(system.units) - 2:
+            _absorb_variates(task, unit)
     finish_gram(task.gram)

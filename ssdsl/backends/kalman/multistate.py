@@ -331,7 +331,7 @@ def _branch_out(run: Multistate, period: int, j: int, i: int, opening: bool) -> 
         if not opening:
             system, values, dvalues = run.system, run.values[j], run.dvalues[j]
             sensitivity.predict_mean(system, values, dvalues, row, state.A, run.d)
-            step.predict_mean(system, values, row, state)
+            step.predict_mean(values, row, state)
             step.predict_cov(system, values, row, state)
             sensitivity.predict_cov(system, values, dvalues, row, state.T, run.d)
 

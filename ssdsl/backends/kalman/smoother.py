@@ -47,7 +47,8 @@ class Smoother(Struct):
     W: Matrix
     r: Matrix
     N: Matrix
-    r_later: Matrix  # r at the start of the period after
+    r_later: Matrix  # r at the start of the period after, if the score is wanted by T
+    moved: Matrix  # scratch, like r
     u: Matrix  # two rows: u, and scratch
     NK: Matrix  # three rows: N K, and scratch
     D: float
@@ -67,13 +68,15 @@ def new_smoother(filtered: Filter, wanted: Array | None = None) -> Smoother:
     if wanted is None:
         both = (*entries, *system.Z.tolist())
         wanted = np.array([*{col for _, col, at, _ in both if ONE < at < system.n_dependent}], int)
+    transposed = sorted((j, i, *rest) for i, j, *rest in entries if j < m)
     return Smoother(
         run=filtered,
-        T=new_congruence(np.array([(j, i, *rest) for i, j, *rest in entries if j < m], ENTRY), m),
+        T=new_congruence(np.array(transposed, ENTRY), m),
         W=padded(width, width),
         r=padded(m, width),
         N=square(m),
         r_later=padded(m, width),
+        moved=padded(m, width),
         u=padded(2, width),
         NK=padded(3, m),
         x=padded(system.n_extended + 1, width),
@@ -133,10 +136,9 @@ def smooth_state(back: Smoother, A: Array, P: Array) -> None:
 def disturbance(back: Smoother, at: int, with_logdet: bool) -> None:
     """u = e W / F − K′r,  D = 1/F + K′N K"""
     run, precision = back.run, 1 / back.run.F[at]
-    rows.combine_rows(back.u, 0, run.e, at, back.W)
-    rows.combine_rows(back.u, 1, run.K, at, back.r)
-    rows.set_row(back.u, 0, precision, back.u, 0)
-    rows.add_row(back.u, 0, -1.0, back.u, 1)
+    for j in range(0, back.u.shape[1], WIDTH):
+        scaled = rows.combination(run.e, at, back.W, j) * precision
+        store(back.u, (0, j), scaled - rows.combination(run.K, at, back.r, j))
     rows.combine_rows(back.NK, 0, run.K, at, back.N)
     back.D = precision + rows.dot_rows(run.K, at, back.NK, 0) if with_logdet else 0.0
 
@@ -165,8 +167,9 @@ def pass_observation(back: Smoother, row: int, series: int) -> None:
 def pass_transition(back: Smoother, period: int) -> None:
     """r ← T′r,  N ← T′N T"""
     values, row = back.run.system.values, back.run.system.periods[period]
-    rows.copy(back.r_later, back.r)
-    rows.multiply(back.r, back.T.entries, values, row, back.r_later)
+    if back.by_T:
+        rows.copy(back.r_later, back.r)
+    products.premultiply(back.T, values, row, back.r, back.moved)
     products.transform(back.T, values, row, back.N)
 
 

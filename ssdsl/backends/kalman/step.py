@@ -7,6 +7,7 @@ import numpy as np
 
 from ssdsl.backends.system import NumericSystem
 from ssdsl.compiled import (
+    WIDTH,
     Array,
     Matrix,
     Struct,
@@ -19,6 +20,7 @@ from ssdsl.compiled import (
     struct,
 )
 from ssdsl.compiled.products import Congruence, new_congruence
+from ssdsl.compiled.vectors import Lanes, load, store
 
 _ROUNDING = 1e-14  # a variance that one update shrinks by this much has become zero
 _NOISELESS = 1e-8  # noise below this share of F may leave a state exactly known
@@ -124,10 +126,9 @@ def point_at_time(system: NumericSystem, period: int, A: Array) -> None:
 
 
 @routine
-def predict_mean(system: NumericSystem, values: Array, row: int, state: FilterState) -> None:
+def predict_mean(values: Array, row: int, state: FilterState) -> None:
     """A ← T A"""
-    rows.multiply(state.TA, system.T, values, row, state.A)
-    rows.copy(state.A, state.TA)
+    products.premultiply(state.T, values, row, state.A, state.TA)
 
 
 @routine
@@ -141,15 +142,22 @@ def predict_cov(system: NumericSystem, values: Array, row: int, state: FilterSta
 
 
 @inlined
+def loaded(system: NumericSystem, values: Array, row: int, series: int, X: Array, at: int) -> Lanes:
+    """The lanes from `at` on of z X, as far as X has rows. z is a series' row of Z."""
+    first, end = system.Z_starts[series], system.Z_starts[series + 1]
+    return rows.sparse_combination(system.Z, first, end, values, row, X, at)
+
+
+@inlined
 def innovation(
     system: NumericSystem, values: Array, row: int, series: int, state: FilterState
 ) -> None:
     """e = (0, y) − z A"""
-    A, e = state.A, state.e
-    rows.set_row(e, 0, system.y[row, series], A, len(A) - 1)
-    for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
-        z = system.Z[index]
-        rows.add_row(e, 0, -values[z.at + z.stride * row], A, z.col)
+    A, at = state.A, 0
+    while at < A.shape[1]:
+        observed = load(A, (len(A) - 1, at)) * system.y[row, series]
+        store(state.e, (0, at), observed - loaded(system, values, row, series, A, at))
+        at += WIDTH
 
 
 @routine
@@ -158,14 +166,12 @@ def innovation_variance(
 ) -> None:
     """F = z P z′ + h,  K = P z′ / F.  F is zero for an exact observation."""
     P, Pz, noise = state.P, state.Pz, system.H[series]
-    first, end = system.Z_starts[series], system.Z_starts[series + 1]
-    rows.clear_row(Pz, 0)
-    for index in range(first, end):
-        z = system.Z[index]
-        if z.col < len(P):
-            rows.add_row(Pz, 0, values[z.at + z.stride * row], P, z.col)
+    at = 0
+    while at < P.shape[1]:
+        store(Pz, (0, at), loaded(system, values, row, series, P, at))
+        at += WIDTH
     signal, gross = 0.0, 0.0
-    for index in range(first, end):
+    for index in range(system.Z_starts[series], system.Z_starts[series + 1]):
         z = system.Z[index]
         if z.col < len(P):
             loading = values[z.at + z.stride * row]

@@ -18,7 +18,7 @@ _ABSORBED = 1 - 1e-10  # the leverage of a series that lies in the span of the c
 
 
 @remembered
-def _absorbed_series(structure: Structure) -> np.ndarray:
+def _absorbed_series(structure: Structure) -> list[bool]:
     """Which series the diffuse states can shift alone, at parameters with nothing special. None is
     named unless some parameter loads on those states."""
     block, params = structure.block, structure.space.params
@@ -27,20 +27,24 @@ def _absorbed_series(structure: Structure) -> np.ndarray:
     constant -= {j for (_, j), x in block.Z.items() if inputs_in(x)}
     entries = {at: x for at, x in block.Z.items() if at[1] in constant}
     if not any(map(params_in, entries.values())):
-        return np.zeros(block.n_series, bool)
+        return [False] * block.n_series
     Z, generic = np.zeros((block.n_series, block.n_states)), np.sqrt(np.arange(len(params)) + 2.5)
     Z[tuple(np.array(list(entries)).T)] = Function(list(entries.values()), params)(generic % 1)
     if not np.isfinite(Z).all():
-        return np.zeros(block.n_series, bool)
-    return (Z @ np.linalg.pinv(Z)).diagonal() > _ABSORBED
+        return [False] * block.n_series
+    return ((Z @ np.linalg.pinv(Z)).diagonal() > _ABSORBED).tolist()
+
+
+def centred(likelihood: StateSpaceLikelihood) -> StateSpaceLikelihood | None:
+    """The likelihood of the centred data, or None where there is nothing to gain."""
+    if any(_absorbed_series(likelihood.structure)) and likelihood.data.span is None:
+        return _centred(likelihood)
+    return None
 
 
 @remembered
-def centred(likelihood: StateSpaceLikelihood) -> StateSpaceLikelihood | None:
-    """The likelihood of the centred data, or None where there is nothing to gain."""
+def _centred(likelihood: StateSpaceLikelihood) -> StateSpaceLikelihood | None:
     data, absorbed = likelihood.data, _absorbed_series(likelihood.structure)
-    if not absorbed.any() or data.span is not None:
-        return None
     lowest, highest = np.fmin.reduce(data.y), np.fmax.reduce(data.y)
-    shift = np.where(absorbed & ((lowest > 0) | (highest < 0)), (lowest + highest) / 2, 0)
+    shift = np.where(np.array(absorbed) & ((lowest > 0) | (highest < 0)), (lowest + highest) / 2, 0)
     return likelihood.on(attrs.evolve(data, y=data.y - shift)) if shift.any() else None

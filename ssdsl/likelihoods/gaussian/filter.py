@@ -1,7 +1,8 @@
 """The Gaussian likelihood as one kernel: system, filter, score and information."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from functools import cached_property
 
 import attrs
 import numpy as np
@@ -42,7 +43,7 @@ class _Task(Struct):
 Memory = Workspace[tuple[_Task, Call]]
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, slots=False)
 class _Reduced:
     """A system for the filter, with its memory and what evaluations on it have shown."""
 
@@ -52,6 +53,18 @@ class _Reduced:
     memory: Memory = attrs.field(factory=Workspace)
     was_evaluated: bool = False
     was_imprecise: bool = False
+
+    @cached_property
+    def has_information(self) -> bool:
+        return solver_has_information(self.template, len(self.system_map.program.params))
+
+    @cached_property
+    def cost(self) -> float:
+        return filter_cost(self.template, len(self.system_map.program.params))
+
+    @cached_property
+    def pattern(self) -> Hashable:
+        return pattern_of(self.template)
 
 
 @remembered
@@ -107,9 +120,9 @@ class FilterLikelihood(StandIn, CompiledObjective):
     def __init__(self, exact: StateSpaceLikelihood, reduced: _Reduced) -> None:
         super().__init__(exact)
         self._reduced, self._correction = reduced, exact.correction
-        self.has_information = solver_has_information(reduced.template, len(self.space.params))
+        self.has_information = reduced.has_information
         self.may_be_unbounded = exact.may_be_unbounded
-        self.cost = filter_cost(reduced.template, len(self.space.params))
+        self.cost = reduced.cost
         if self.has_information:  # secant updates would be lost along the scale
             self.powers = scale_powers(exact.structure)
 
@@ -118,7 +131,7 @@ class FilterLikelihood(StandIn, CompiledObjective):
         reduced = self._reduced
         memory, key = reduced.memory, None
         if self._correction is None and self.cost <= _MOST_SHARED:
-            memory, key = _shared_memory(reduced.system_map.program), pattern_of(reduced.template)
+            memory, key = _shared_memory(reduced.system_map.program), reduced.pattern
         with memory.borrowed(self._new_task, key) as (task, call):
             if key is not None:
                 reduced.system_map.refill(task.lowering, reduced.template)

@@ -1,5 +1,6 @@
 """What each parameter does in a system, read from its matrices. Start values follow from it."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 
@@ -158,6 +159,10 @@ class Roles:
         )
         self.locations = sorted(means - others - covariances)
         self.sizes = sorted(self._in(x for *_, x in self.diagonal) - others - means)
+        self.moved_by: dict[int, list[int]] = {}  # by parameter: its entries among the moving ones
+        for at, x in enumerate(self.moving.values()):
+            for i in self._in([x]):
+                self.moved_by.setdefault(i, []).append(at)
         self.transition = Function(list(self.moving.values()), symbols)
         self.variances = Function([x for *_, x in self.diagonal], symbols)
         used = {symbol for *_, x in self.diagonal for symbol in symbols_in(x)}
@@ -181,13 +186,17 @@ class Roles:
         found = {s for value in values for s in symbols_in(value) if isinstance(s, Param)}
         return set(self.space.positions(list(found)) or ())
 
-    def _covariances(self) -> Iterable[tuple[int, sp.Expr, sp.Expr]]:
-        """Each free covariance, with its two variances."""
+    def _covariances(self) -> Iterable[tuple[int, list[int], float]]:
+        """Each free covariance, with those of its two variances that are free, and the root of the
+        product of the fixed ones."""
         for matrix in (x for x in self.space.constraints if isinstance(x, CovarianceMatrix)):
             value = dict(zip(matrix.cells, matrix.values, strict=True))
             for (a, b), x in value.items():
                 if a != b and (at := self.space.positions([x])):
-                    yield at[0], value[a, a], value[b, b]
+                    variances = value[a, a], value[b, b]
+                    free = [i for v in variances for i in self.space.positions([v]) or ()]
+                    fixed = [float(v) for v in variances if v.is_number and v > 0]
+                    yield at[0], free, math.prod(fixed) ** 0.5
 
 
 roles_of = remembered(Roles)

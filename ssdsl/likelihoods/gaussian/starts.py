@@ -1,6 +1,7 @@
 """Start values and scales for a sum of components, in the data's units."""
 
 import functools
+import math
 
 import attrs
 import numpy as np
@@ -87,7 +88,7 @@ def _correlate(
 def neutral_values(
     structure: Structure,
     input_sizes: np.ndarray,
-    difference_var: np.ndarray,
+    variances: np.ndarray,
     given: Given,
     found: Found | None = None,
     persistence: float = PERSISTENCES[0],
@@ -96,13 +97,13 @@ def neutral_values(
     roles, space, n = roles_of(structure), structure.space, len(structure.space.params)
     found, given = found or {}, with_declared(space, given)
     if structure.block.equations:
-        found = found | equation_starts(structure, input_sizes, difference_var, given, persistence)
+        found = found | equation_starts(structure, input_sizes, variances, given, persistence)
     fixed = {i: value for i, (value, _) in found.items()} | given
     theta, scale, power = np.zeros(n), np.ones(n), np.zeros(n)
     theta[[*roles.loadings, *roles.sizes, *roles.dynamics]], theta[roles.periods] = 1, _PERIOD
     point = np.concatenate([inside(theta, space), input_sizes])
     point[list(fixed)] = list(fixed.values())
-    loadings, series_scale = roles.scales(input_sizes), np.sqrt(difference_var)
+    loadings, series_scale = roles.scales(input_sizes), np.sqrt(variances)
     effects = (loadings / series_scale[:, None]).max(axis=0)
     state_scale = 1 / np.where(effects > 0, effects, 1 / series_scale.max())
     if roles.dynamics:
@@ -110,10 +111,9 @@ def neutral_values(
     if roles.sizes and found.keys() >= set(roles.sizes):  # those are plain variances
         power[roles.sizes] = 1
     elif roles.sizes:
-        _equal_shares(roles, point, scale, power, loadings, difference_var)
-    for i, *variances in roles.covariances:
-        ends = (scale[at[0]] if (at := space.positions([x])) else x for x in variances)
-        scale[i] = np.prod([float(x) ** 0.5 if _is_positive(x) else 1.0 for x in ends])
+        _equal_shares(roles, point, scale, power, loadings, variances)
+    for i, free, size in roles.covariances:
+        scale[i] = size * math.prod(scale[at] ** 0.5 for at in free)
     for i in roles.locations:
         name, row = roles.mean_rows[i]
         scale[i] = series_scale[row] if name == "d" else state_scale[row]
@@ -128,10 +128,6 @@ def neutral_values(
     theta[list(fixed)] = list(fixed.values())
     theta = np.minimum(np.maximum(theta, space.lower), space.upper)
     return Starts(space, theta, scale, power, ridges(structure))
-
-
-def _is_positive(value: object) -> bool:
-    return getattr(value, "is_number", True) and value > 0  # type: ignore[operator]
 
 
 def _moderate_dynamics(
@@ -149,7 +145,7 @@ def _moderate_dynamics(
     entries = list(roles.moving.values())
     for i in (i for i in roles.dynamics if i not in found):
         param, width = space.params[i], space.upper[i] - space.lower[i]
-        own = [at for at, x in enumerate(entries) if param in symbols_in(x)]
+        own = roles.moved_by[i]
         if np.isfinite(width):
             value, scale[i] = space.lower[i] + _DAMPING * width, width
         elif entries[own[0]] == param:
@@ -173,7 +169,7 @@ def _equal_shares(
     scale: np.ndarray,
     power: np.ndarray,
     loadings: np.ndarray,
-    difference_var: np.ndarray,
+    variances: np.ndarray,
 ) -> None:
     """The values at which the variances that reach a series share that of its changes."""
     at, series, squares = np.array(roles.sizes), np.eye(len(loadings)), loadings.T**2
@@ -182,10 +178,10 @@ def _equal_shares(
     with np.errstate(all="ignore"):
         effect = (first[:, :, None] * weights[:, None]).max(axis=0)
         sharing = np.maximum((effect > 0).sum(axis=0), 1)
-        shares = np.where(effect > 0, difference_var / sharing / effect, np.inf).min(axis=1)
-        point[at] = scale[at] = np.where(shares < np.inf, shares, difference_var.min()) ** power[at]
+        shares = np.where(effect > 0, variances / sharing / effect, np.inf).min(axis=1)
+        point[at] = scale[at] = np.where(shares < np.inf, shares, variances.min()) ** power[at]
         for i in at[power[at] == 0]:
-            wanted = (difference_var / sharing / weights).min(axis=1)
+            wanted = (variances / sharing / weights).min(axis=1)
             _place_in_exponent(roles, point, scale, i, wanted, at[power[at] > 0])
 
 

@@ -1,8 +1,6 @@
 """`Toeplitz`: the likelihood of the differenced data, by the Schur recursion."""
 
-import contextlib
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from typing import cast
 
 import numpy as np
 
@@ -29,7 +27,7 @@ from ssdsl.memo import remembered
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, Guide, new_evaluator
 from ssdsl.optimize.starts import Starts, with_declared
 from ssdsl.optimize.transform import Transform
-from ssdsl.workspace import Workspace
+from ssdsl.workspace import Loan, Workspace
 
 _OVERHEAD = 8  # operations that a period takes, in lags
 
@@ -67,8 +65,12 @@ def toeplitz_likelihood(exact: StateSpaceLikelihood) -> "Toeplitz | None":
 
 
 @remembered
-def _memory(structure: Structure) -> Workspace[tuple[_Task, Call]]:
+def _memory(structure: Structure) -> Workspace[tuple[Evaluator, Call]]:
     return Workspace()
+
+
+def _task_of(call: Call) -> _Task:
+    return cast(_Task, call.task)
 
 
 class Toeplitz(CompiledObjective):
@@ -87,31 +89,24 @@ class Toeplitz(CompiledObjective):
         bundles = 1 + len(self.space.params) // TANGENTS
         self.cost = (self._columns.size + self.nobs) * lags * bundles
 
-    def _new_task(self) -> tuple[_Task, Call]:
+    def _new_task(self) -> tuple[Evaluator, Call]:
         form, n = self._form, len(self.space.params)
         work = new_schur(form.p, form.q, n, len(self._columns))
         task = _Task(evaluator=new_evaluator(n), moments=form.moments.tape.machine(n), work=work)
-        return task, bind(_evaluate, task)
+        return task.evaluator, bind(_evaluate, task)
 
-    def _borrowed(self) -> AbstractContextManager[tuple[_Task, Call]]:
-        return _memory(self._structure).borrowed(self._new_task, len(self._columns))
-
-    def _load(self, task: _Task, probe: bool = False) -> None:
+    def compiled(self) -> Loan[tuple[Evaluator, Call]]:
+        loan = _memory(self._structure).borrowed(self._new_task, len(self._columns))
+        task = _task_of(loan.memory[1])
         task.data, task.integrated, task.logdet = self._columns, self._integrated, self._logdet
-        task.probe = probe
-
-    @contextlib.contextmanager
-    def compiled(self) -> Iterator[tuple[Evaluator, Call]]:
-        with self._borrowed() as (task, call):
-            self._load(task)
-            yield task.evaluator, call
+        task.probe = False
+        return loan
 
     def error(self, theta: np.ndarray) -> float:
-        with self._borrowed() as (task, call):
-            self._load(task, probe=True)
-            task.evaluator.theta[:] = theta
+        with self.compiled() as (evaluator, call):
+            evaluator.theta[:], _task_of(call).probe = theta, True
             call()
-            return abs(task.evaluator.value)
+            return abs(evaluator.value)
 
     def starts(self, given: Given) -> Starts:
         if not given and (starts := _starts_for_any_data(self._structure)):
@@ -125,8 +120,8 @@ class Toeplitz(CompiledObjective):
         """The differenced series, or its standardized residuals at these parameters."""
         if theta is None:
             return self._columns[-1]
-        with self._borrowed() as (task, call):
-            self._load(task)
+        with self.compiled() as (_, call):
+            task = _task_of(call)
             task.evaluator.theta[:], task.evaluator.informed = theta, False
             *X, e = task.work.standardized = np.zeros(self._columns.shape)
             try:
