@@ -223,6 +223,8 @@ def check_inputs(rows: Observations, needed: np.ndarray, advice: str) -> None:
             why = (
                 advice if needed[row] else "It enters the state equation, so every period needs it."
             )
+            if recipe.lag and recipe.column in rows.series and rows.earlier is None:
+                why += " A model of a series' own lags that allows gaps is an AR, or Dynamics."
             raise DataError(
                 f"The input {recipe.column!r}{lagged} has no value at {rows.label(row)}{more}. "
                 + why

@@ -100,7 +100,7 @@ class Grid:
             first, last = (self.origin + self.step * end for end in (start, stop))
             return pd.RangeIndex(first, last, self.step, name=self.name)
         labels = self.labels(np.arange(start, stop))
-        if self.freq is not None:
+        if self.freq is not None and not isinstance(self.calendar, Periods):
             with contextlib.suppress(ValueError):  # the name leaves out a calendar's holidays
                 return type(labels)(labels, freq=self.freq)
         return labels
