@@ -71,7 +71,7 @@ def resumed(system: NumericSystem, checkpoint: Checkpoint) -> OnlineFilter:
 def advance(run: OnlineFilter) -> None:
     """Predicts the state, and takes in the row's observations one by one."""
     system, state, effects, row = run.system, run.state, run.effects, run.row
-    step.predict_mean(system, system.values, row, state)
+    step.predict_mean(system.values, row, state)
     step.predict_cov(system, system.values, row, state)
     for series in range(len(run.errors)):
         run.errors[series] = np.nan
