@@ -221,17 +221,22 @@ def _unbounded_in(
     at = [i for i in sorted(space.variances) if space.lower[i] == 0 < shares[i] < _VANISHING]
     if not at:
         return []
+    # A search after a vanishing variance stalls, or finds a false top among rounding errors.
+    stalled = not optimum.converged and 1 < len(optimum.history) <= settings.max_iter
+    doubtful = [i for i in at if stalled or shares[i] < _VANISHED]
+    diverges = _gain_by_shrinking(objective, optimum, at) > _DIVERGING
+    if doubtful and not diverges:  # without the others, which may be small and yet at their best
+        diverges = _gain_by_shrinking(objective, optimum, doubtful) < -_DIVERGING
+    return [space.names[i] for i in at] if diverges else []
+
+
+def _gain_by_shrinking(objective: Objective, optimum: Optimum, at: list[int]) -> float:
     shrunk = optimum.theta.copy()
     shrunk[at] /= 10
     try:
-        change = objective.value(shrunk) - _value(optimum)
+        return objective.value(shrunk) - _value(optimum)
     except Infeasible:
-        change = -np.inf
-    # A search after a vanishing variance stalls, or finds a false top among rounding errors.
-    stalled = not optimum.converged and 1 < len(optimum.history) <= settings.max_iter
-    is_doubtful = stalled or shares[at].min() < _VANISHED
-    diverges = change > _DIVERGING or (is_doubtful and change < -_DIVERGING)
-    return [space.names[i] for i in at] if diverges else []
+        return -np.inf
 
 
 def _rises_with(objective: Objective, optimum: Optimum, at: list[int]) -> bool:

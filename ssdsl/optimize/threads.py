@@ -1,18 +1,44 @@
-"""Many fits at once, on a pool of threads that Ctrl-C stops."""
+"""Many fits at once: on threads, or in forked processes where Python's lock would hold them up."""
 
+import contextlib
+import multiprocessing
 import os
+import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from multiprocessing.connection import Connection
+from typing import Generic, TypeVar
 
 from ssdsl.errors import require_count
 
 _LARGEST_CHUNK = 100  # fits in one task
 _GLANCE = 0.1  # seconds between looks for Ctrl-C, which not every system delivers to a wait
+_SLOW = 0.1  # seconds from which a fit runs mostly in kernels, which release Python's lock
+_INSTANT = 1e-3  # seconds below which threads would only wait for that lock
+_WORTH_A_FORK = 0.05  # seconds of work for each process
+_BETWEEN_REPORTS = 0.005  # seconds of work that a process sends back at a time
 
 Piece = TypeVar("Piece")
 Value = TypeVar("Value")
+Report = TypeVar("Report")
+Tick = Callable[..., None]
+
+
+class Work(Generic[Piece, Value, Report]):
+    """What to do with each piece, and how its value travels from another process."""
+
+    def value(self, piece: Piece, stop: threading.Event | None) -> Value:
+        """The event asks the work to stop."""
+        raise NotImplementedError
+
+    def report(self, value: Value) -> Report:
+        """What a worker sends back, which leaves out all that the caller has already."""
+        raise NotImplementedError
+
+    def rebuilt(self, piece: Piece, report: Report) -> Value:
+        raise NotImplementedError
 
 
 def worker_count(workers: int | None = None) -> int:
@@ -27,23 +53,39 @@ def in_chunks(pieces: Sequence[Piece], workers: int) -> list[Sequence[Piece]]:
     return [pieces[first : first + size] for first in range(0, len(pieces), size)]
 
 
-def on_threads(
-    work: Callable[[Piece, threading.Event], Value],
-    pieces: Sequence[Piece],
-    workers: int | None,
-    tick: Callable[..., None],
+def in_parallel(
+    work: Work[Piece, Value, Report], pieces: Sequence[Piece], workers: int | None, tick: Tick
 ) -> list[Value]:
-    """The work on each piece, by default on all cores. The event that it gets asks it to stop."""
-    workers, stop = worker_count(workers), threading.Event()
-    values = [work(piece, stop) for piece in pieces[:1]]  # lowers the model for all threads
-    tick(done=len(values))
-    pool = ThreadPoolExecutor(workers)
+    """The value of each piece, by default on all cores."""
+    workers, values, seconds = worker_count(workers), [], _SLOW
+    # The first lowers the model for all workers. If it is no slow fit, the second shows the pace.
+    for piece in pieces[: 2 if len(pieces) > 2 * workers else 1]:
+        began = time.thread_time()
+        values.append(work.value(piece, None))
+        seconds = time.thread_time() - began if len(values) > 1 else _SLOW
+        tick()
+    rest = pieces[len(values) :]
+    n_processes = min(workers, int(seconds * len(rest) / _WORTH_A_FORK))
+    if seconds < _SLOW and n_processes > 1 and _can_fork():
+        return values + _in_forks(work, rest, n_processes - 1, seconds, tick)
+    if workers > 1 and seconds > _INSTANT:
+        return values + _on_threads(work, rest, workers, tick)
+    for piece in rest:
+        values.append(work.value(piece, None))
+        tick()
+    return values
+
+
+def _on_threads(
+    work: Work[Piece, Value, Report], pieces: Sequence[Piece], workers: int, tick: Tick
+) -> list[Value]:
+    pool, stop, values = ThreadPoolExecutor(workers), threading.Event(), []
 
     def work_on(chunk: Sequence[Piece]) -> list[Value]:
-        return [work(piece, stop) for piece in chunk if not stop.is_set()]
+        return [work.value(piece, stop) for piece in chunk if not stop.is_set()]
 
     try:
-        for future in [pool.submit(work_on, chunk) for chunk in in_chunks(pieces[1:], workers)]:
+        for future in [pool.submit(work_on, chunk) for chunk in in_chunks(pieces, workers)]:
             while not future.done():
                 wait([future], _GLANCE)
             values += future.result()
@@ -52,3 +94,72 @@ def on_threads(
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
     return values
+
+
+def _can_fork() -> bool:
+    """Only Linux forks safely. Another program's worker keeps to its own process."""
+    is_main = threading.current_thread() is threading.main_thread()
+    return sys.platform == "linux" and is_main and multiprocessing.parent_process() is None
+
+
+def _in_forks(
+    work: Work[Piece, Value, Report],
+    pieces: Sequence[Piece],
+    n_forks: int,
+    seconds: float,
+    tick: Tick,
+) -> list[Value]:
+    """The forks share out the pieces from the first on, while this process works back from the last
+    until they meet. So it never waits for a fork, and makes up for one that hangs or is killed."""
+    context, values = multiprocessing.get_context("fork"), dict[int, Value]()
+    with contextlib.ExitStack() as stack:
+        inboxes, size = [], 1 + int(_BETWEEN_REPORTS / max(seconds, _INSTANT / _LARGEST_CHUNK))
+        with contextlib.suppress(OSError):  # with no room for another process, fewer do the work
+            for first in range(n_forks):
+                inbox, outbox = map(stack.enter_context, context.Pipe(duplex=False))
+                share = range(first, len(pieces), n_forks)
+                fork = context.Process(target=_serve, args=(work, pieces, share, size, outbox))
+                fork.start()
+                stack.callback(fork.join)
+                stack.callback(fork.kill)
+                outbox.close()
+                inboxes.append(inbox)
+        for at in reversed(range(len(pieces))):
+            before = len(values)
+            for inbox in inboxes if at % size == 0 else ():
+                for place, report in _received(inbox):
+                    if place not in values:
+                        values[place] = work.rebuilt(pieces[place], report)
+            if at not in values:
+                values[at] = work.value(pieces[at], None)
+            tick(done=len(values) - before)
+    return [values[at] for at in range(len(pieces))]
+
+
+def _serve(
+    work: Work[Piece, Value, Report],
+    pieces: Sequence[Piece],
+    share: range,
+    size: int,
+    outbox: Connection,
+) -> None:
+    """Runs in a fork. At any error it ends in silence: the caller will meet that piece itself."""
+    with contextlib.suppress(BaseException):
+        for first in range(0, len(share), size):
+            places = share[first : first + size]
+            outbox.send([(at, work.report(work.value(pieces[at], None))) for at in places])
+
+
+def _received(inbox: Connection) -> list[tuple[int, Report]]:
+    """The reports that have arrived. A fork that has ended sends no more."""
+    reports = []
+    with contextlib.suppress(EOFError, OSError):
+        while inbox.poll():
+            reports += inbox.recv()
+    return reports
+
+
+def on_threads(work, pieces, workers, tick):  # type: ignore[no-untyped-def]
+    each = Work()  # type: ignore[var-annotated]
+    each.value = work  # type: ignore[method-assign]
+    return _on_threads(each, pieces, worker_count(workers), tick)

@@ -1,4 +1,4 @@
-"""Jobs that make a fit of each piece of work, and their running on threads or on a Dask cluster."""
+"""Jobs that make a fit of each piece of work, and their running here or on a Dask cluster."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -18,7 +18,7 @@ from ssdsl.errors import (
 )
 from ssdsl.models.model import Model
 from ssdsl.optimize.progress import Progress
-from ssdsl.optimize.threads import in_chunks, on_threads
+from ssdsl.optimize.threads import Work, in_chunks, in_parallel
 
 _MOST_REASONS = 3  # in one warning
 
@@ -40,7 +40,7 @@ class Outcome(NamedTuple, Generic[Fitted]):
     warnings: Sequence[HeldWarning] = ()
 
 
-class Job(Generic[Piece, Fitted, Estimates]):
+class Job(Work[Piece, Outcome[Fitted], Outcome[Estimates]], Generic[Piece, Fitted, Estimates]):
     """Each piece ends in a fit or in an exception."""
 
     def fit(
@@ -53,15 +53,26 @@ class Job(Generic[Piece, Fitted, Estimates]):
         """What a worker sends back: the estimates, without the model and the data."""
         raise NotImplementedError
 
-    def outcome(
-        self, piece: Piece, estimates: Estimates | None = None, stop: threading.Event | None = None
-    ) -> Outcome[Fitted]:
+    def value(self, piece: Piece, stop: threading.Event | None) -> Outcome[Fitted]:
         with held_warnings() as held:
-            return Outcome(attempt(self.fit, piece, estimates, stop), held)
+            return Outcome(attempt(self.fit, piece, None, stop), held)
 
-    def estimates(self, pieces: Sequence[Piece]) -> list[Estimates | Exception]:
-        fits = (self.outcome(piece).fit for piece in pieces)
-        return [fit if isinstance(fit, Exception) else self.estimates_of(fit) for fit in fits]
+    outcome = value
+
+    def report(self, value: Outcome[Fitted]) -> Outcome[Estimates]:
+        fit = value.fit
+        return Outcome(
+            fit if isinstance(fit, Exception) else self.estimates_of(fit), value.warnings
+        )
+
+    def rebuilt(self, piece: Piece, report: Outcome[Estimates]) -> Outcome[Fitted]:
+        if isinstance(report.fit, Exception):
+            return Outcome(report.fit, report.warnings)
+        with held_warnings():  # the worker has met them all
+            return Outcome(attempt(self.fit, piece, report.fit, None), report.warnings)
+
+    def reports(self, pieces: Sequence[Piece]) -> list[Outcome[Estimates]]:
+        return [self.report(self.value(piece, None)) for piece in pieces]
 
 
 class ModelJob(Job[DataLike | Observations, Fitted, Estimates]):
@@ -137,7 +148,7 @@ def run(
 ) -> list[Outcome[Fitted]]:
     with Progress(progress, "fits", len(pieces)) as bar:
         if client is None:
-            return on_threads(lambda x, stop: job.outcome(x, stop=stop), pieces, workers, bar.tick)
+            return in_parallel(job, pieces, workers, bar.tick)
         return _on_cluster(job, pieces, client, bar.tick)
 
 
@@ -157,16 +168,14 @@ def _on_cluster(
         raise ModelError(f"`client` must be a dask.distributed.Client, not {client!r}.")
     chunks = in_chunks(pieces, sum(client.nthreads().values()) or 1)
     shared = client.submit(_as_is, job, pure=False)
-    futures = [client.submit(Job.estimates, shared, tuple(chunk), pure=False) for chunk in chunks]
+    futures = [client.submit(Job.reports, shared, tuple(chunk), pure=False) for chunk in chunks]
     outcomes: list[Outcome[Fitted]] = []
     try:
         for chunk, future in zip(chunks, futures, strict=True):
             error = future.exception()
-            estimates = [error] * len(chunk) if isinstance(error, Exception) else future.result()
-            for piece, one in zip(chunk, estimates, strict=True):
-                outcomes.append(
-                    Outcome(one) if isinstance(one, Exception) else job.outcome(piece, one)
-                )
+            failed = isinstance(error, Exception)
+            reports = [Outcome(error)] * len(chunk) if failed else future.result()
+            outcomes += map(job.rebuilt, chunk, reports)
             tick(done=len(chunk))
     finally:
         client.cancel(futures)

@@ -135,4 +135,5 @@ def _check_gradient(likelihood, theta):
     is_scale = np.array(["var" in x or "cov" in x for x in likelihood.space.names], bool)
     move = 1e-5 * theta * np.where(is_scale, 1, np.cos(np.arange(len(theta))))
     change = (likelihood.value(theta + move) - likelihood.value(theta - move)) / 2
-    assert likelihood.evaluate(theta).gradient @ move == pytest.approx(change, rel=1e-4, abs=1e-9)
+    for form in (likelihood, *likelihood.approximations()):
+        assert form.evaluate(theta).gradient @ move == pytest.approx(change, rel=1e-4, abs=1e-9)
