@@ -133,7 +133,7 @@ def test_ctrl_c_ends_the_fits_under_way(frame):
                 time.sleep(0.01)
 
     with pytest.raises(KeyboardInterrupt):
-        ss.fit_many(LEVEL, frame, workers=2, method=Endless())
+        ss.fit_many(LEVEL, frame.iloc[:, :4], workers=2, method=Endless())
     for worker in workers:
         worker.join(30)
     assert len(workers) <= 2 and not any(worker.is_alive() for worker in workers)

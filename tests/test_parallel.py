@@ -38,12 +38,6 @@ class Squares(threads.Work):
             self.in_a_fork(piece)
         return 1 // (piece != -1) * piece**2, os.getpid()
 
-    def report(self, value):
-        return value
-
-    def rebuilt(self, piece, report):
-        return report
-
 
 def squares(work, pieces=range(300)):
     ticks = []

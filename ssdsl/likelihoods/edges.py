@@ -3,7 +3,6 @@
 import numpy as np
 
 from ssdsl.errors import listing
-from ssdsl.memo import remembered
 from ssdsl.optimize.boundary import with_unit_roots
 from ssdsl.optimize.constants import ON_UNIT_CIRCLE
 from ssdsl.optimize.pieces import Cholesky, PolynomialPiece
@@ -43,7 +42,7 @@ def edge_notes(space: Space, theta: np.ndarray, ridges: tuple[Ridge, ...] = ()) 
 
 def unit_root_warnings(space: Space, theta: np.ndarray) -> list[str]:
     """A warning for each stationary vector autoregression that has ended at a unit root."""
-    if not _has_vector_autoregression(space):
+    if not any(isinstance(x, Stable) and x.size > 1 for x in space.constraints):
         return []
     return [
         f"The autoregression of {_first_name(x)!r} has ended at a unit root, as it does on series "
@@ -53,11 +52,6 @@ def unit_root_warnings(space: Space, theta: np.ndarray) -> list[str]:
         for x in with_unit_roots(space, theta)
         if x.size > 1 and x.sign < 0
     ]
-
-
-@remembered
-def _has_vector_autoregression(space: Space) -> bool:
-    return any(isinstance(x, Stable) and x.size > 1 and x.sign < 0 for x in space.constraints)
 
 
 def _first_name(polynomial: Stable) -> str:

@@ -576,7 +576,7 @@ def with_observed_references(model: Model, rows: Observations) -> Model | None:
     return None
 
 
-_with_observed_references = with_observed_references
+with_observed_references = with_observed_references
 
 
 def _without_collinear(model: Model, rows: Observations) -> Model:
@@ -590,3 +590,6 @@ def _without_collinear(model: Model, rows: Observations) -> Model:
             "wherever the target is observed."
         )
     return attrs.evolve(whole._sum, dropped=names)
+
+
+_with_observed_references = with_observed_references

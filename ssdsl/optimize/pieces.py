@@ -185,7 +185,8 @@ class Cholesky(Piece):
 
     def __init__(self, at: Sequence[int], space: Space) -> None:
         super().__init__(at, space)
-        self.rows, self.columns = np.tril_indices(int((2 * len(at)) ** 0.5))
+        size = int((2 * len(at)) ** 0.5)
+        self.rows, self.columns = np.array([(i, j) for i in range(size) for j in range(i + 1)]).T
         self.diagonal = np.array(at)[self.rows == self.columns]
 
     def confine(self, box: Box) -> None:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from multiprocessing.connection import Connection
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 from ssdsl.errors import require_count
 
@@ -35,10 +35,10 @@ class Work(Generic[Piece, Value, Report]):
 
     def report(self, value: Value) -> Report:
         """What a worker sends back, which leaves out all that the caller has already."""
-        raise NotImplementedError
+        return cast(Report, value)
 
     def rebuilt(self, piece: Piece, report: Report) -> Value:
-        raise NotImplementedError
+        return cast(Value, report)
 
 
 def worker_count(workers: int | None = None) -> int:
@@ -58,7 +58,7 @@ def in_parallel(
 ) -> list[Value]:
     """The value of each piece, by default on all cores."""
     workers, values, seconds = worker_count(workers), [], _SLOW
-    # The first lowers the model for all workers. If it is no slow fit, the second shows the pace.
+    # The first piece lowers the model for all workers. Among many, the second shows the pace.
     for piece in pieces[: 2 if len(pieces) > 2 * workers else 1]:
         began = time.thread_time()
         values.append(work.value(piece, None))

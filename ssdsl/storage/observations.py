@@ -44,7 +44,7 @@ def from_observations(rows: Observations) -> dict[str, object]:
     saved = {
         "series": list(rows.series),
         "time": _from_axis(rows.axis),
-        "roles": _from_layout(rows.layout),
+        "roles": from_layout(rows.layout),
         "needs": _from_needs(rows.needs),
         "unit_starts": None if rows.units is None else rows.bounds[:-1].tolist(),
         "period": None if consecutive else rows.period.tolist(),
@@ -79,7 +79,7 @@ def to_observations(saved: object, needs: Needs | None = None) -> Observations:
         axis=_to_axis(saved["time"]),
         needs=needs or _to_needs(saved["needs"]),
         inputs={name: to_floats(values, n) for name, values in saved.get("inputs", {}).items()},
-        layout=_to_layout(saved.get("roles", {})),
+        layout=to_layout(saved.get("roles", {})),
         units=plain.to_index(saved["units"]) if "units" in saved else None,
         span=to_integers(saved["span"]).reshape(y.shape) if "span" in saved else None,
         given=to_integers(saved["given"]) if "given" in saved else None,
@@ -254,7 +254,7 @@ def _to_needs(saved: object) -> Needs:
     )
 
 
-def _from_layout(layout: ColumnRoles) -> dict[str, object]:
+def from_layout(layout: ColumnRoles) -> dict[str, object]:
     roles: dict[str, object] = {
         "target": list(layout.target) or None,
         "time": layout.time,
@@ -269,7 +269,7 @@ def _from_layout(layout: ColumnRoles) -> dict[str, object]:
     )
 
 
-def _to_layout(saved: object) -> ColumnRoles:
+def to_layout(saved: object) -> ColumnRoles:
     saved = typed(saved, dict)
     aggregate = checked_aggregate(saved.get("aggregate", "sum"))
     time, unit = (typed(saved.get(role), str, None) for role in ("time", "unit"))
@@ -308,3 +308,6 @@ def _to_keyed(saved: object, rows: Observations) -> KeyedColumn:
             rows.units is not None and ((units >= 0) & (units < len(rows.units))).all(), "units"
         )
     return KeyedColumn.of(units, places, to_floats(saved["values"], len(places)))
+
+
+_from_layout, _to_layout = from_layout, to_layout

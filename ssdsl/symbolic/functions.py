@@ -35,11 +35,20 @@ class Function:
         symbols = dict(zip([*self._params, *self._inputs], tape.arguments, strict=True))
         return tape.close(tape.trace(self.expressions, symbols))
 
+    @cached_property
+    def _positions(self) -> np.ndarray | None:
+        """Where the expressions are among the parameters, if they all are. That needs no tape."""
+        position = {param: at for at, param in enumerate(self._params)}
+        found = [position.get(x) for x in self.expressions]
+        return None if None in found else np.array(found, int)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Function, (self.expressions, self._params, self._inputs)
 
     def __call__(self, theta: np.ndarray, columns: Sequence[np.ndarray] = ()) -> np.ndarray:
         """The values, by expression and then as the arguments broadcast; NaN where not real."""
+        if not len(columns) and self._positions is not None:
+            return np.asarray(theta)[self._positions] * 1.0
         shape = np.broadcast(theta[0] if len(theta) else 0, *columns[:1]).shape
         if not self.expressions:
             return np.zeros((0, *shape))
