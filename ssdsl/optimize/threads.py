@@ -127,7 +127,8 @@ def _in_forks(
         for at in reversed(range(len(pieces))):
             before = len(values)
             for inbox in inboxes if at % size == 0 else ():
-                for place, report in _received(inbox):
+                reports: list[tuple[int, Report]] = _received(inbox)
+                for place, report in reports:
                     if place not in values:
                         values[place] = work.rebuilt(pieces[place], report)
             if at not in values:

@@ -1,4 +1,4 @@
-"""`fit_many`: one model, fitted to each of many series, on threads or on a Dask cluster."""
+"""`fit_many`: one model, fitted to each of many series, on this machine or on a Dask cluster."""
 
 import itertools
 import threading
@@ -165,7 +165,7 @@ def fit_many(
     data : DataFrame or Data
         A series in each column, or in each unit.
     workers : int, optional
-        The number of threads, by default one for each core.
+        The number of cores to use, by default all.
     client : dask.distributed.Client, optional
         A cluster to run on instead.
     **fit_options

@@ -173,9 +173,10 @@ def _on_cluster(
     try:
         for chunk, future in zip(chunks, futures, strict=True):
             error = future.exception()
-            failed = isinstance(error, Exception)
-            reports = [Outcome(error)] * len(chunk) if failed else future.result()
-            outcomes += map(job.rebuilt, chunk, reports)
+            if isinstance(error, Exception):
+                outcomes += [Outcome(error)] * len(chunk)
+            else:
+                outcomes += map(job.rebuilt, chunk, future.result())
             tick(done=len(chunk))
     finally:
         client.cancel(futures)
