@@ -121,6 +121,14 @@ def test_the_baseline_of_normal_weights_has_its_own():
     assert indices.cfi == approx(1 - (indices.chi2 - 5) / (worst - 10))
 
 
+@pytest.mark.parametrize(("extra", "most"), [("", 1e-3), ("; f ~ age", 1.5)])
+def test_normal_weights_settle_near_ml_where_the_model_fits_badly(extra, most):
+    sem = read("f =~ " + " + ".join(f"x{k}" for k in range(1, 10)) + extra, "school")
+    fit, matched = sem.fit(PUPILS), sem.fit(PUPILS, "als")
+    assert matched.converged
+    assert (abs(matched.params - fit.params) < most * fit.std_errors).all()
+
+
 def rows_of(table):
     return pd.DataFrame(np.argwhere(table).repeat(table[table > 0], axis=0), columns=["a", "b"])
 

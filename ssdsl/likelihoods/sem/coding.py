@@ -48,7 +48,8 @@ def _in_order(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     if levels_of(column, name) is not None:
         return as_labels(column, name, table.label)
     values = as_numbers(column, name, table.label)
-    distinct = np.sort(pd.unique(values))
+    rising = np.sort(values)
+    distinct = rising[np.concatenate([[True], rising[1:] > rising[:-1]])]
     labels = tuple(str(int(x) if x.is_integer() else x) for x in distinct.tolist() if x == x)
     return distinct.searchsorted(values), labels
 

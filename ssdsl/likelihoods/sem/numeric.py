@@ -14,7 +14,7 @@ from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Cancellations, Function, why_not_finite
 from ssdsl.symbolic.sem import SCALE, Form
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param, inputs_in, params_in
+from ssdsl.symbolic.symbols import Param, params_in, symbols_in
 
 PATH, VARIANCE, COVARIANCE, EFFECT = range(4)  # the kinds of entry
 ERRORS = (VARIANCE, COVARIANCE)
@@ -65,7 +65,7 @@ class PlainFunction:
                 numbers[i] = float(value)
             elif (k := position.get(value)) is not None:
                 alone.append((i, k))
-            elif inputs_in(value):
+            elif not symbols_in(value) <= position.keys():
                 numbers[i] = np.nan
             else:
                 formulas[i] = value

@@ -1,9 +1,8 @@
 """Minimises (c − E c)′ Ω⁻¹ (c − E c) over the parameters, for sample moments c.
 
 With the model's own Ω, weights and estimates take turns until the estimate reproduces its weights.
-Weights that follow the estimate at once can swing it between two values for ever, so they follow
-by a share that shrinks whenever the estimate turns back. A linear model on data without gaps runs
-all its rounds in one kernel; any other returns to Python in each.
+A linear model on data without gaps runs all its rounds in one kernel; any other returns to Python
+in each.
 """
 
 from functools import cached_property
@@ -15,6 +14,7 @@ import numpy as np
 from ssdsl.compiled import Array, Cube, Indices, Matrix, Struct, Vector, kernel, routine, struct
 from ssdsl.errors import EstimationError
 from ssdsl.methods.als.region import Region, bounded_least_squares
+from ssdsl.methods.als.rounds import MOST_ROUNDS, NEARLY_SETTLED, SETTLED, next_share
 from ssdsl.methods.als.sampling import (
     LONGEST_MEMORY,
     Bartlett,
@@ -31,11 +31,7 @@ from ssdsl.optimize.newton import Optimiser
 from ssdsl.optimize.progress import Progress
 from ssdsl.workspace import Workspace
 
-# In standard errors, between the estimate and the one that gave its weights.
-_SETTLED, _NEARLY_SETTLED = 1e-4, 0.05
-_MOST_ROUNDS = 40  # of new weights
 _MOST_STEPS, _STEPS_PER_ROUND = 400, 25  # of a search with fixed weights, and with the model's
-_LEAST_RATIO, _MOST_RATIO = -3.0, 0.5  # of a move to the one before, as the next share sees it
 _LARGEST_COMPILED = 400  # moments; with more, the memory is large and Python's share small
 _ROUNDS = Workspace["_Rounds"](8)
 
@@ -110,7 +106,7 @@ class Matcher:
         best = self.region.minimum(
             lambda x: (W @ self.residuals(x), lambda: W @ self.derivatives(x)),
             None if multistart and not self.implied.is_linear else theta,
-            Settings(steps, _SETTLED**2 / 10),
+            Settings(steps, SETTLED**2 / 10),
         )
         if best is None:
             return Match(theta, np.inf, False)
@@ -120,21 +116,21 @@ class Matcher:
     def _iterated(self, theta: np.ndarray) -> Match:
         places, shrinkage = self.sample.places, self.sample.shrinkage
         gamma, share, moves = self.gamma(theta), 1.0, np.zeros((3, len(places)))
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             W = self.sample.weights(gamma)
             match = self._minimum(W, theta, False, _STEPS_PER_ROUND)
             if not match.distance < np.inf:
                 return match
             self.progress.tick()
             theta, target = match.theta, self.gamma(match.theta)
-            size, share = _next_share(gamma, target, places, shrinkage, W.root, moves, share)
-            if size < _SETTLED:
+            size, share = _share_of_move(gamma, target, places, shrinkage, W.root, moves, share)
+            if size < SETTLED:
                 break
             if share < 1:
                 length = max(len(gamma), len(target))
                 target = share * resized(target, length) + (1 - share) * resized(gamma, length)
             gamma = target
-        return Match(theta, match.distance, bool(match.converged and size < _NEARLY_SETTLED))
+        return Match(theta, match.distance, bool(match.converged and size < NEARLY_SETTLED))
 
     def _iterated_in_a_kernel(self, theta: np.ndarray) -> Match:
         key = self.implied, self.sample, self.memory(theta)
@@ -142,11 +138,11 @@ class Matcher:
         with memory as rounds, self.region.optimiser() as optimiser:
             distance, size = _run(rounds, optimiser, self._regression, self.scales, theta)
         self.progress.tick()
-        return Match(theta, distance, size < _NEARLY_SETTLED)
+        return Match(theta, distance, size < NEARLY_SETTLED)
 
 
 @kernel
-def _next_share(
+def _share_of_move(
     gamma: Cube,
     target: Cube,
     places: Indices,
@@ -165,9 +161,7 @@ def _next_share(
         kept[c] = move[c] = shrink[c] * (new - old)
     whiten(L, move)
     whiten(L, before)
-    earlier = dot(before, before)
-    ratio = min(max(dot(move, before) / earlier, _LEAST_RATIO), _MOST_RATIO) if earlier else 0.0
-    return np.sqrt(dot(move, move)), min(share / (1 - ratio), 1.0)
+    return next_share(move, before, share)
 
 
 @struct
@@ -218,7 +212,7 @@ def _run(
     _set_gamma(work, scales, theta, gamma)
     for c in range(len(regression)):
         work.moves[0, c] = 0.0
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_ROUNDS):
         fill_band(work.bartlett, gamma)
         factorise(work.bartlett.band, L)
         for i in range(len(work.weighted)):
@@ -227,8 +221,10 @@ def _run(
             whiten(L, work.weighted[i])
         distance = bounded_least_squares(optimiser, work.weighted, theta)
         _set_gamma(work, scales, theta, target)
-        size, share = _next_share(gamma, target, work.places, work.shrinkage, L, work.moves, share)
-        if not (distance < np.inf and size >= _SETTLED):
+        size, share = _share_of_move(
+            gamma, target, work.places, work.shrinkage, L, work.moves, share
+        )
+        if not (distance < np.inf and size >= SETTLED):
             break
         for at in range(gamma.size):
             gamma.flat[at] += share * (target.flat[at] - gamma.flat[at])

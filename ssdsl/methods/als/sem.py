@@ -5,12 +5,14 @@ minimum is no χ², so it is scaled and shifted to a χ²'s mean and variance (A
 2010). These are tr UV and 2 tr (UV)², for U = W − WΔ(Δ′WΔ)⁻¹Δ′W.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple, Self
 
+import attrs
 import numpy as np
 
 from ssdsl import linalg
@@ -22,6 +24,7 @@ from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample
 from ssdsl.likelihoods.sem.statistics import Statistics, statistics_of
 from ssdsl.methods.als.region import LeastSquares, Region
+from ssdsl.methods.als.rounds import MOST_ROUNDS, NEARLY_SETTLED, SETTLED, next_share
 from ssdsl.methods.als.sampling import Weighting, Weights, band_of
 from ssdsl.optimize.boundary import Directions
 from ssdsl.optimize.constants import NO_INFORMATION
@@ -29,10 +32,8 @@ from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import ChiSquare, Given, Optimum, chi_square
 from ssdsl.optimize.progress import Progress
+from ssdsl.optimize.search import maximize
 from ssdsl.symbolic.sem import Path, Specification
-
-_MOST_ROUNDS = 40  # of the model's weights
-_SETTLED = 1e-4  # in standard errors, between the moments of an estimate and those of its weights
 
 
 class ScaledTest(NamedTuple):
@@ -232,7 +233,8 @@ class MatchedSEM(SEMLikelihood):
         weights, settings = self.weights(starts.theta), Settings(progress=progress)
         residuals = partial(self._residuals, weights)
         region = Region(feasible_starts(LeastSquares(Region(starts), residuals), starts))
-        best = region.minimum(residuals, region.starts.theta if given else None, settings)
+        best = self._pilot(given, settings) if self.is_iterated else None
+        best = best or region.minimum(residuals, region.starts.theta if given else None, settings)
         if best is None:
             raise EstimationError("No start gives the model finite moments. Give other `start`s.")
         if self.is_iterated:
@@ -245,20 +247,30 @@ class MatchedSEM(SEMLikelihood):
         cov = directions.covariance(bread @ K.T @ whitened.times_cov(K) @ bread, flat)
         return Optimum(theta, best.converged, np.zeros(0), None, cov, identified=not flat.any())
 
+    def _pilot(self, given: Given, settings: Settings) -> Optimum | None:
+        """Maximum likelihood, which chooses among the places where the model's weights settle.
+        Sums of squares cannot, since each has its own weights."""
+        with contextlib.suppress(EstimationError, Infeasible):
+            return maximize(self, given, settings)
+        return None
+
     def _iterated(self, region: Region, best: Optimum, settings: Settings) -> Optimum:
-        """Weights and estimates in turn. The weights follow the estimate by a share that halves
-        whenever the moves stop shrinking, since it could swing between two values for ever."""
-        covs, share, before = [x.implied.of_y.cov for x in self.moments(best.theta)], 1.0, np.inf
-        for _ in range(_MOST_ROUNDS):
-            residuals = partial(
-                self._residuals, [self._normal_weights(*x) for x in enumerate(covs)]
-            )
-            if (later := region.minimum(residuals, best.theta, settings)) is None:
+        """Weights and estimates in turn, until the estimate reproduces its weights. A round takes
+        one step, which is Fisher scoring: with more, a model that fits badly can run away."""
+        settings = settings._replace(max_iter=1)
+        places, share = layout_of(self.parts[0].numeric).cov, 1.0
+        held = np.array([x.values for x in self.moments(best.theta)])  # which give the weights
+        moves = np.zeros((*held.shape, 2))  # by group and moment: this round's, and the last one's
+        for _ in range(MOST_ROUNDS):
+            weights = [self._normal_weights(k, x[places]) for k, x in enumerate(held)]
+            later = region.minimum(partial(self._residuals, weights), best.theta, settings)
+            if later is None:
+                return attrs.evolve(best, converged=False)
+            best, move = later, [x.values for x in self.moments(later.theta)] - held
+            moves = np.dstack([move, moves[..., 0]])
+            weighted = np.vstack([self.weighted(k, moves[k], W) for k, W in enumerate(weights)])
+            size, share = next_share(weighted[:, 0].copy(), weighted[:, 1].copy(), share)
+            if size < SETTLED:
                 break
-            move = np.linalg.norm(residuals(later.theta)[0] - residuals(best.theta)[0]) / share
-            if move < _SETTLED:
-                return later
-            best, share, before = later, share if move < before else share / 2, move
-            targets = zip(covs, self.moments(best.theta), strict=True)
-            covs = [cov + share * (x.implied.of_y.cov - cov) for cov, x in targets]
-        return Optimum(best.theta, False, best.history)
+            held += share * move
+        return attrs.evolve(best, converged=best.converged and size < NEARLY_SETTLED)

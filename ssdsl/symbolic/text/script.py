@@ -243,9 +243,9 @@ def _fixed(paths: list[_GroupPath]) -> dict[str, sp.Expr]:
                 raise path.element.token.error(f"The label {path.name!r} is fixed at two values.")
             warn(f"{path.name!r} is fixed at two values, but `equal` ties it, so the first holds.")
     for path in (path for path in paths if path.name in values):
-        if _is_variance(path) and values[path.name] < 0:
+        if _is_variance(path) and float(values[path.name]) < 0:
             raise path.element.token.error("A variance cannot be negative.")
-        if path.element.key[1] == SCALE and values[path.name] <= 0:
+        if path.element.key[1] == SCALE and float(values[path.name]) <= 0:
             raise path.element.token.error("A scale factor must be positive.")
     return values
 
