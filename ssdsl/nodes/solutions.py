@@ -26,6 +26,9 @@ EXPLOSIVE = 1 + 1e-5  # a root past this is more than a repeated unit root's rou
 _SINGULAR = 1e-13  # the share of a pivot that elimination leaves, if only by rounding
 _MOST_DOUBLINGS = 47  # enough for a root of 1 − 1e-12
 _VANISHED = 1e-20  # the first power left out is the square of this, which suits any units
+_RESIDUAL, _HUGE = 1e-6, 1e8  # in the variables' units; Newton's step squares the first
+_SWEEPS = 10  # which find those units to within a small factor
+_A, _B, _C = range(FIRST_ARGUMENT, FIRST_ARGUMENT + 3)  # the slots of A P² + B P + C = 0
 SLOTS = 4 * _MOST_DOUBLINGS + 30  # and two for each of the options
 
 
@@ -110,38 +113,47 @@ def stationary_cov(node: MatrixNode) -> None:
 
 
 @routine
-def _set_product(target: Matrix, weight: float, X: Matrix, Y: Matrix) -> None:
+def _set_product(target: Matrix, X: Matrix, Y: Matrix) -> None:
     rows.clear(target)
-    add_product(target, weight, X, Y)
+    add_product(target, 1.0, X, Y)
 
 
 @routine
-def _cyclic_reduction(node: MatrixNode, a: int, b: int, c: int) -> int:
-    """The slot of A P + B, where P is the solution of A P² + B P + C = 0 with the least roots; or
-    ZERO if it is not found. Each round eliminates every other period (Bini and Meini, 1996):
+def _doubling(node: MatrixNode, P: Matrix) -> bool:
+    """Takes a guess P to the limit of P ← −(A P + B)⁻¹ C. Each round of the structure-preserving
+    doubling algorithm doubles the steps that X = P − guess has taken. With W = (I − X Y)⁻¹:
 
-        M ← M − A B⁻¹ C     B ← B − A B⁻¹ C − C B⁻¹ A     A ← −A B⁻¹ A     C ← −C B⁻¹ C
+        X ← X + F W X E     Y ← Y + E Y W F     E ← E E + E Y W X E     F ← F W F
     """
-    values, m, b = node.values, constant(node, b), constant(node, b)
-    A, C, inverse = values[constant(node, a)], values[constant(node, c)], constant(node, ZERO)
-    to_A, to_C = values[constant(node, ZERO)], values[constant(node, ZERO)]
-    change = values[constant(node, ZERO)]
+    values, work, inverse = node.values, constant(node, _B), constant(node, ZERO)
+    add_product(values[work], 1.0, values[_A], P)
+    if not _invert(node, work, inverse, 0):
+        return False
+    e, f = _fixed_product(node, -1.0, inverse, _C), _fixed_product(node, -1.0, inverse, _A)
+    E, F, X, Y = values[e], values[f], values[constant(node, e)], values[constant(node, f)]
+    W, WXE, WF = values[inverse], values[constant(node, ZERO)], values[constant(node, ZERO)]
+    rows.add(X, -1.0, P)
     for _ in range(_MOST_DOUBLINGS):
-        if not _invert(node, b, inverse, 0):
-            return ZERO
-        _set_product(to_A, -1.0, values[inverse], A)
-        _set_product(to_C, -1.0, values[inverse], C)
-        _set_product(change, 1.0, A, to_C)
-        rows.add(values[m], 1.0, change)
-        rows.add(values[b], 1.0, change)
-        add_product(values[b], 1.0, C, to_A)
-        if largest(change) < _VANISHED and largest(to_A) * largest(to_C) < _VANISHED**0.5:
-            return m
-        _set_product(change, 1.0, A, to_A)
-        rows.copy(A, change)
-        _set_product(change, 1.0, C, to_C)
-        rows.copy(C, change)
-    return ZERO
+        if largest(E) * largest(F) < _VANISHED:
+            rows.add(P, 1.0, X)
+            return True
+        rows.copy(values[work], values[IDENTITY])
+        add_product(values[work], -1.0, X, Y)
+        if not _invert(node, work, inverse, 0):
+            return False
+        _set_product(values[work], X, E)
+        _set_product(WXE, W, values[work])
+        _set_product(WF, W, F)
+        add_product(X, 1.0, F, WXE)
+        _set_product(values[work], F, WF)
+        rows.copy(F, values[work])
+        EY = W  # which is no longer needed
+        _set_product(EY, E, Y)
+        add_product(Y, 1.0, EY, WF)
+        _set_product(values[work], E, E)
+        add_product(values[work], 1.0, EY, WXE)
+        rows.copy(E, values[work])
+    return False
 
 
 @routine
@@ -154,9 +166,76 @@ def _roots_are_inside(node: MatrixNode, slot: int, radius: float) -> bool:
         size = largest(power)
         if not _VANISHED <= size < np.inf:
             return size < _VANISHED
-        _set_product(square, 1.0, power, power)
+        _set_product(square, power, power)
         rows.copy(power, square)
     return False
+
+
+@routine
+def _set_units(node: MatrixNode, ratios: Matrix) -> None:
+    """The ratios u[i] / u[j] of the variables' units, in which the logarithms of the coefficients
+    that link them are nearest to zero."""
+    values, size = node.values, node.values.shape[1]
+    logs, counts = values[constant(node, ZERO)], values[constant(node, ZERO)]
+    u = values[constant(node, ZERO), 0]
+    node.count -= 3
+    for slot in range(_A, _C + 1):
+        for i in range(size):
+            for j in range(size):
+                if i != j and values[slot, i, j] != 0:
+                    logs[i, j] += np.log(abs(values[slot, i, j]))
+                    counts[i, j] += 1
+    for _ in range(_SWEEPS):
+        for i in range(size):
+            total, count = 0.0, 0.0
+            for j in range(size):
+                total += logs[i, j] - logs[j, i] + (counts[i, j] + counts[j, i]) * u[j]
+                count += counts[i, j] + counts[j, i]
+            u[i] = total / max(count, 1.0)
+    for i in range(size):
+        for j in range(size):
+            ratios[i, j] = np.exp(u[i] - u[j])
+
+
+@routine
+def _is_small(matrix: Matrix, share: float, units: Matrix, beside: Matrix) -> bool:
+    is_small = True
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            is_small &= abs(matrix[i, j]) < share * (units[i, j] + abs(beside[i, j]))
+    return is_small
+
+
+@routine
+def _is_solved_from(node: MatrixNode, inverse: int, guess: int, units: Matrix) -> bool:
+    """Whether `_doubling` ends at a P that solves the equation and does not explode, while the
+    other roots all do. If so, it sets a constant slot to the `inverse` of A P + B."""
+    values, count = node.values, node.count
+    P, M, residual = values[constant(node, guess)], constant(node, _B), values[constant(node, _C)]
+    is_solved = _doubling(node, P)
+    add_product(values[M], 1.0, values[_A], P)
+    add_product(residual, 1.0, values[M], P)
+    is_solved = (
+        is_solved
+        and _is_small(residual, _RESIDUAL, units, P)
+        and _invert(node, M, inverse, 0)
+        and _roots_are_inside(node, _fixed_product(node, 1.0, inverse, _C), EXPLOSIVE)
+        and _roots_are_inside(node, _fixed_product(node, 1.0, inverse, _A), 1.0)
+    )
+    node.count = count
+    return is_solved
+
+
+@routine
+def _is_solved_from_anywhere(node: MatrixNode, inverse: int, units: Matrix) -> bool:
+    """Likewise from a guess that has no pattern. Its rounding may hide that A P + B is singular,
+    and then leaves a huge inverse."""
+    values, size, guess = node.values, len(units), constant(node, ZERO)
+    for i in range(size):
+        for j in range(size):
+            values[guess, i, j] = np.sin((1.0 + i * size + j) ** 2) * units[i, j] / size
+    is_solved = _is_solved_from(node, inverse, guess, units)
+    return is_solved and _is_small(values[inverse], _HUGE, units, values[ZERO])
 
 
 @kernel
@@ -168,15 +247,17 @@ def stable_solution(node: MatrixNode) -> None:
     step solves X = S X P − M⁻¹(A P² + B P + C), by doubling.
     """
     begin(node)
-    A, B, C = FIRST_ARGUMENT, FIRST_ARGUMENT + 1, FIRST_ARGUMENT + 2
-    inverse = constant(node, ZERO)
-    is_valid = _invert(node, _cyclic_reduction(node, A, B, C), inverse, 0)
-    P, S = _fixed_product(node, -1.0, inverse, C), _fixed_product(node, -1.0, inverse, A)
-    if not (is_valid and _roots_are_inside(node, P, EXPLOSIVE) and _roots_are_inside(node, S, 1.0)):
+    inverse, units = constant(node, ZERO), node.values[constant(node, ZERO)]
+    _set_units(node, units)
+    # Zero is the quickest guess. It fails where B is singular, and where a variable must respond to
+    # one that its equation never reads, as consumption does to wealth.
+    is_valid = _is_solved_from(node, inverse, ZERO, units)
+    if not (is_valid or _is_solved_from_anywhere(node, inverse, units)):
         finish(node, False)
         return
 
-    residual = product(node, C, 1.0, product(node, B, 1.0, A, P), P)
+    P, S = _fixed_product(node, -1.0, inverse, _C), _fixed_product(node, -1.0, inverse, _A)
+    residual = product(node, _C, 1.0, product(node, _B, 1.0, _A, P), P)
     X, power = product(node, ZERO, -1.0, inverse, residual), P
     for _ in range(_MOST_DOUBLINGS):
         is_valid = largest(node.values[S]) * largest(node.values[power]) < _VANISHED

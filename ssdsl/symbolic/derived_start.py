@@ -20,7 +20,7 @@ from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.exponential import LONG_GAP, discretised
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.operations import entries_in
-from ssdsl.symbolic.solutions import InvariantSubspace, require_room, solve, stationary_cov
+from ssdsl.symbolic.solutions import InvariantSubspace, require_room, solve_column, stationary_cov
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.stability import bounds_of, can_be_stable
 from ssdsl.symbolic.symbols import a_period_earlier, symbols_in
@@ -34,16 +34,22 @@ _TRIALS = (2, 30, 100, 300)  # batches of random parameter values, until two giv
 
 
 def with_derived_start(
-    block: Block, T: Sparse, c: Sparse, Q: Sparse, given: Mapping[int, int], n_rates: int = 0
+    block: Block,
+    T: Sparse,
+    c: Sparse,
+    Q: Sparse,
+    given: Mapping[int, int],
+    n_rates: int = 0,
+    check: sp.Expr = sp.S.Zero,
 ) -> Block:
     """The block of one `EquationSystem` with its start. `given` has the variable of each state
     whose start is stated. With `n_rates`, T, c and Q are the drift, its constant and the diffusion
-    of that many first states."""
+    of that many first states. Parameters at which `check` has no value are left out of account."""
     size = n_rates or block.n_states
     T, c = ({at: x for at, x in part.items() if at[0] not in given} for part in (T, c))
     Q = {at: x for at, x in Q.items() if given.keys().isdisjoint(at)}
     T |= {} if n_rates else {(i, i): sp.S.One for i in given}
-    U = _unit_root_basis(T, size, bool(n_rates))
+    U = _unit_root_basis(T, size, bool(n_rates), check)
     pivots, starts = {j for _, j in U}, list(block.starts)
     mean, cov = {}, {}  # type: Sparse, Sparse
     for group in sparse.linked_groups(range(size), [*block.T, *block.Q]):
@@ -85,9 +91,8 @@ def _stationary_part(
     if is_drift:
         _, mean, cov = discretised(T, c, Q, size, sp.Float(LONG_GAP))
     else:
-        units = {(i, i): sp.S.One for i, _ in c}
         M = sparse.add(sparse.identity(size), sparse.scaled(T, -1))
-        mean = sparse.product(solve(M, units, size), c) if c else {}
+        mean = solve_column(M, c, size) if c else {}
         cov = stationary_cov(T, Q, size)
     return sparse.product(back, mean), sparse.sandwich(back, cov)
 
@@ -115,7 +120,7 @@ def _with_first_values(block: Block, U: Sparse, pivots: list[int], is_drift: boo
     )
 
 
-def _unit_root_basis(T: Sparse, size: int, is_drift: bool) -> Sparse:
+def _unit_root_basis(T: Sparse, size: int, is_drift: bool, check: sp.Expr) -> Sparse:
     """U, whose columns have the numbers of their pivots. Its roots are those on or outside the
     unit circle whatever the parameters, or for a drift those with no negative real part."""
     groups = sparse.strong_groups(range(size), T)
@@ -125,7 +130,7 @@ def _unit_root_basis(T: Sparse, size: int, is_drift: bool) -> Sparse:
             f"The equations have {largest:,} variables and lags that feed back on one another; the "
             f"limit is {_LARGEST_LOOP}."
         )
-    generic = _GenericValues(T)
+    generic = _GenericValues([*T.values(), check])
     for group, part in zip(groups, sparse.diagonal_blocks(T, groups), strict=True):
         fixed, places = _fixed_unit_roots(part, len(group), is_drift, generic)
         roots, pivots = roots + fixed, pivots + [group[at] for at in places]
@@ -162,13 +167,13 @@ def _without_rounding(value: sp.Expr) -> sp.Expr:
 
 
 class _GenericValues:
-    """The entries of a matrix at two random points within the bounds, at which all are finite."""
+    """Expressions at two random points within the bounds, at which all are finite."""
 
-    def __init__(self, T: Sparse) -> None:
-        self._entries = list(dict.fromkeys(T.values()))
+    def __init__(self, entries: list[sp.Expr]) -> None:
+        self._entries = list(dict.fromkeys(entries))
 
     def matrices(self, part: Sparse, size: int) -> list[np.ndarray]:
-        """A part of the matrix at both points; or nothing, if there are no such points."""
+        """A matrix of the expressions at both points; or nothing, if there are no such points."""
         matrices = [np.zeros((size, size)) for _ in self._values]
         for matrix, values in zip(matrices, self._values, strict=True):
             for at, entry in part.items():

@@ -10,7 +10,7 @@ import sympy as sp
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.functions import generic_values
 from ssdsl.symbolic.sparse import Sparse, mapped, shifted
-from ssdsl.symbolic.symbols import params_in
+from ssdsl.symbolic.symbols import Param, params_in
 
 _NO_ROOT = 1e-10  # an eigenvalue of I − B that is only rounding
 
@@ -91,6 +91,20 @@ class EquationSystem:
         yield from (x for _, x in sorted(by_equation, key=lambda item: item[0][0]))
         yield from (self.cov[at] for at in sorted(self.cov, key=lambda at: (at[0] != at[1], at)))
         yield from (*self.first_mean.values(), *self.first_var.values())
+
+    def loops(self) -> list[list[int]]:
+        """The groups of variables that feed back on one another, each after those that it reads."""
+        links = [link[:2] for link in self.coefficients]
+        return sparse.strong_groups(range(len(self.variables)), links)
+
+    def free_lags(self, variable: int) -> tuple[sp.Expr, ...]:
+        """A variable's coefficients on itself, if they are unbounded parameters on lags 1, 2, …"""
+        own = {
+            -at.shift: x for at, x in self.coefficients.items() if at[:2] == (variable, variable)
+        }
+        values = tuple(own.get(lag, sp.S.Zero) for lag in range(1, len(own) + 1))
+        is_free = all(isinstance(x, Param) and x.bounds == (-np.inf, np.inf) for x in values)
+        return values if is_free else ()
 
     def latent_entries(self) -> Iterator[sp.Expr]:
         """What no matrix need hold: the expressions in the variables that are not series, and the

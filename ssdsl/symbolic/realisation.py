@@ -7,6 +7,7 @@ shocks as they were written, and the responses are those to the equations' own s
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import attrs
@@ -17,11 +18,12 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start, require_size
 from ssdsl.symbolic.constraints import Bound, Constraint, CovarianceMatrix, Stable
 from ssdsl.symbolic.derived_start import with_derived_start
-from ssdsl.symbolic.equation_system import EquationSystem, Link
+from ssdsl.symbolic.equation_system import EquationSystem
+from ssdsl.symbolic.expectations import without_leads
 from ssdsl.symbolic.exponential import discretised
-from ssdsl.symbolic.solutions import require_room, solve, stable_solution
+from ssdsl.symbolic.solutions import solve, solve_column
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import ELAPSED, Param, a_period_earlier, inputs_in
+from ssdsl.symbolic.symbols import ELAPSED, a_period_earlier
 
 _SHOCK = -1  # in place of a lag: the state is the shock of the variable's equation
 
@@ -39,10 +41,10 @@ class _State(NamedTuple):
 
 def realised(system: EquationSystem) -> Block:
     """The block of the equations, with its start. Its series are in the order of `observed`."""
-    backward, check = _without_leads(system)
+    backward, check = without_leads(system)
     read = {link.variable for link in system.coefficients} | system.rates | {*system.first_mean}
     noisy = {i for i in system.observed if i not in read and (i, 0) in system.weights}
-    build = _in_continuous_time if system.rates else _in_discrete_time
+    build = _in_continuous_time if system.rates else partial(_in_discrete_time, check=check)
     block = build(backward, noisy)
     if any(block.starts[state] == Start.KNOWN for state, _ in block.S):
         # A derived start has no place for the first noise's covariance with the first state.
@@ -51,65 +53,10 @@ def realised(system: EquationSystem) -> Block:
         )
     (solved,) = block.equations
     stated = attrs.evolve(solved, coefficients=system.coefficients, constants=system.constants)
-    constraints = (*_autoregressions(system, block), *_covariances(system.cov), *check)
-    return attrs.evolve(block, equations=(stated,), constraints=constraints)
-
-
-def _without_leads(system: EquationSystem) -> tuple[EquationSystem, list[Bound]]:
-    """The equations with the stable solution's forecast in place of each lead, and a constraint
-    that has a value only where there is one such solution."""
-    leads = {link: x for link, x in system.coefficients.items() if link.shift > 0}
-    if not leads:
-        return system, []
-    drivers = [(link.variable, link.equation) for link in system.coefficients]
-    members = sparse.reachable({link.variable for link in leads}, drivers)
-    links = {at: x for at, x in system.coefficients.items() if at.equation in members}
-    constants = {i: x for (i, _), x in system.constants.items() if i in members}
-    if inputs := {u.name for x in (*links.values(), *constants.values()) for u in inputs_in(x)}:
-        raise ModelError(
-            f"An expectation depends on later values of the input {listing(sorted(inputs))}, which "
-            "nothing foretells. Make it an observed variable, with an equation of its own."
-        )
-    # The first-order form has x[t], then lags to the last but one, and expectations likewise.
-    shifts = {(i, 0) for i in members}
-    for link in (*links, *leads):
-        shifts |= {(link.variable, k) for k in range(min(link.shift + 1, 0), max(link.shift, 1))}
-    require_room(size := len(shifts))
-    place = {key: at for at, key in enumerate(sorted(shifts, key=lambda x: (x[1] != 0, x)))}
-    rows = [(place[link.equation, 0], link.variable, link.shift, x) for link, x in links.items()]
-    rows += [(at, i, shift, sp.S.One) for (i, shift), at in place.items() if shift]
-    parts: dict[int, list[Sparse]] = {1: [], 0: [sparse.identity(size)], -1: []}
-    for row, variable, shift, value in rows:
-        step = (shift > 0) - (shift < 0)
-        parts[step].append({(row, place[variable, shift - step]): -value})
-    A, B, C = (sparse.add(*parts[step]) for step in (1, 0, -1))
-    P, check = (
-        stable_solution(A, B, C, size) if A else (solve(B, sparse.scaled(C, -1), size), sp.S.Zero)
-    )
-
-    # With x[t] = P x[t-1] + k + …, the constants c give (A P + A + B) k = c.
-    c = {(place[i, 0], 0): x for i, x in constants.items()}
-    k = _solved_column(sparse.add(sparse.product(A, P), A, B), c, size) if c else {}
-    keys = list(place)
-    coefficients = {at: x for at, x in system.coefficients.items() if at.shift <= 0}
-    added = []
-    for link, weight in leads.items():
-        row = place[link.variable, link.shift - 1]
-        for (i, j), x in P.items():
-            if i == row:
-                at = Link(link.equation, *keys[j])
-                coefficients[at] = coefficients.get(at, sp.S.Zero) + weight * x
-        added.append({(link.equation, 0): weight * k.get((row, 0), sp.S.Zero)})
-    coefficients = {at: x for at, x in coefficients.items() if x != 0}
-    solved = attrs.evolve(
-        system, coefficients=coefficients, constants=sparse.add(system.constants, *added)
-    )
-    return solved, [] if check.is_number else [Bound((check,), "The solution", -math.inf, math.inf)]
-
-
-def _solved_column(M: Sparse, column: Sparse, size: int) -> Sparse:
-    """M⁻¹ times a column, which stays out of any node so that its parameters remain linear."""
-    return sparse.product(solve(M, {(i, i): sp.S.One for i, _ in column}, size), column)
+    constraints = [*_autoregressions(system), *_covariances(system.cov)]
+    if not check.is_number:
+        constraints.append(Bound((check,), "The solution", -math.inf, math.inf))
+    return attrs.evolve(block, equations=(stated,), constraints=tuple(constraints))
 
 
 def _values(system: EquationSystem, states: Sequence[_State]) -> tuple[Sparse, Sparse]:
@@ -151,7 +98,8 @@ def _discrete_states(system: EquationSystem, noisy: set[int]) -> tuple[list[_Sta
     return states + [_State(i, lag + 1) for i in variables for lag in range(depth[i])], direct
 
 
-def _in_discrete_time(system: EquationSystem, noisy: set[int]) -> Block:
+def _in_discrete_time(system: EquationSystem, noisy: set[int], check: sp.Expr) -> Block:
+    """`check` has a value only for the parameters at which the equations hold."""
     states, direct = _discrete_states(system, noisy)
     place, m = {state: at for at, state in enumerate(states)}, len(states)
     loadings, offsets = _values(system, states)
@@ -184,12 +132,12 @@ def _in_discrete_time(system: EquationSystem, noisy: set[int]) -> Block:
     )
     if K := sparse.add(K, sparse.product(N, loadings)):
         M = sparse.add(sparse.identity(m), sparse.scaled(K, -1))
-        T, E, c = solve(M, T, m), solve(M, E, m), _solved_column(M, c, m)
+        T, E, c = solve(M, T, m), solve(M, E, m), solve_column(M, c, m)
 
     block = _measured(system, states, loadings, offsets, noisy, E)
     block = attrs.evolve(block, T=T, c=c, Q=sparse.sandwich(E, system.cov))
     given = {place[_State(i)]: i for i in system.first_mean}
-    return with_derived_start(block, T, c, block.Q, given)
+    return with_derived_start(block, T, c, block.Q, given, check=check)
 
 
 def _in_continuous_time(system: EquationSystem, noisy: set[int]) -> Block:
@@ -264,14 +212,10 @@ def _measured(
     )
 
 
-def _autoregressions(system: EquationSystem, block: Block) -> Iterable[Constraint]:
+def _autoregressions(system: EquationSystem) -> Iterable[Constraint]:
     """The free lag polynomials of single variables, which a search can keep stable by itself."""
-    links = [link[:2] for link in system.coefficients]
-    for i, *others in sparse.strong_groups(range(len(system.variables)), links):
-        own = {-at.shift: x for at, x in system.coefficients.items() if at[:2] == (i, i)}
-        values = tuple(own.get(lag) for lag in range(1, len(own) + 1))
-        is_free = all(isinstance(x, Param) and x.bounds == (-math.inf, math.inf) for x in values)
-        if own and is_free and not others and i not in system.first_mean:
+    for i, *others in system.loops():
+        if not others and i not in system.first_mean and (values := system.free_lags(i)):
             yield Stable(values, -1)
 
 

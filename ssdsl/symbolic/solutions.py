@@ -126,6 +126,11 @@ def solve(M: Sparse, R: Sparse, size: int) -> Sparse:
     return solved
 
 
+def solve_column(M: Sparse, column: Sparse, size: int) -> Sparse:
+    """M⁻¹ times a column, which stays out of any node so that its parameters remain linear."""
+    return sparse.product(solve(M, {(i, i): sp.S.One for i, _ in column}, size), column)
+
+
 def _small_inverse(M: Sparse, size: int) -> Sparse:
     if size == 1 and M:
         return {(0, 0): 1 / M[0, 0]}
@@ -161,13 +166,18 @@ def stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
     return half | sparse.transpose(half)
 
 
-def stable_solution(A: Sparse, B: Sparse, C: Sparse, size: int) -> tuple[Sparse, sp.Expr]:
+def stable_solution(
+    A: Sparse, B: Sparse, C: Sparse, size: int, by_parts: bool
+) -> tuple[Sparse, sp.Expr]:
     """The P of the stable solution x[t] = P x[t-1] + … of A E x[t+1] + B x[t] + C x[t-1] = …, and
-    an expression that has a value only where there is exactly one such solution."""
+    an expression that has a value only where there is exactly one such solution. Formulas need
+    a model that can be solved `by_parts`, each loop of equations before those that read it."""
     require_room(size)
     operation, links = StableSolution.of(size, A, B, C), [*A, *B, *C]
+    if not by_parts:
+        links += [(j, i) for i, j in links]
     check = operation.entries(0, [(0, 0)]).get((0, 0), sp.S.Zero)
-    if operation.symbols and (P := _stable_formulas(A, B, C, size)) is not None:
+    if by_parts and operation.symbols and (P := _stable_formulas(A, B, C, size)) is not None:
         return P, check
     cells = [
         (i, j)

@@ -286,6 +286,72 @@ def test_the_roots_are_counted_where_there_is_no_single_solution():
         forward.loglike(y.inflation, {"b": 2, "rho": 0.1})
 
 
+PERMANENT_INCOME = "c = c[+1]; b = (1 + r)*b[-1] + y - c; y = m + rho*y[-1] + shock(v)\n"
+
+
+@pytest.mark.parametrize("more", ["r := 0.02", "r > 0", "r := 0.02; q = q[+1]/2 + b"])
+def test_a_stock_that_must_not_explode_settles_the_expectations(more):
+    """Hall's consumption is a random walk, which moves by the annuity value of news of income."""
+    model = ss.Dynamics(PERMANENT_INCOME + more, "c")
+    params = {"r": 0.02, "m": 1, "rho": 0.5, "v": 2}
+    params, step = {x: params[x] for x in model.parameters}, 0.02 / (1.02 - 0.5)
+    responses = model.condition(walk(), params).impulse_responses(3, orthogonal=False)
+    assert responses.mean.to_numpy() == approx(step)
+    expected = ss.LocalLevel(2 * step**2).loglike(walk(), {}, likelihood="marginal")
+    assert model.loglike(walk(), params, likelihood="marginal") == approx(expected)
+
+
+def test_a_stock_with_a_given_start_may_explode():
+    text = "p = p[+1]/2 + shock(1); b = 1.1*b[-1] + p"
+    assert ss.Dynamics(text + "; initial b = 0", "p").loglike(walk(), {}) == approx(
+        stats.norm.logpdf(walk()).sum()
+    )
+    with pytest.raises(ss.ModelError, match="no stable solution"):
+        ss.Dynamics(text, "p")
+
+
+def test_a_unit_root_that_only_the_determinate_values_have_is_diffuse():
+    """The roots are 1 and (1 − f)/f, so for f < ½ this is a random walk with steps e/(1 − f)."""
+    model = ss.Dynamics("p = f*p[+1] + (1 - f)*p[-1] + shock(v)", "p")
+    expected = ss.LocalLevel(1).loglike(walk(), {}, likelihood="marginal")
+    assert model.loglike(walk(), {"f": 0.3, "v": 0.49}) == approx(expected)
+
+
+def by_qz(A, B, C):
+    """The P of A P² + B P + C = 0, if its roots are just those inside the unit circle."""
+    one, n = np.eye(len(A)), len(A)
+    pencil = np.block([[0 * one, one], [-C, -B]]), np.block([[one, 0 * one], [0 * one, A]])
+    _, _, above, below, _, Z = linalg.ordqz(*pencil, sort="iuc")
+    if (abs(above) < abs(below)).sum() != n or linalg.svdvals(Z[:n, :n])[-1] < 1e-9:
+        return None
+    return Z[n:, :n] @ np.linalg.inv(Z[:n, :n])
+
+
+@pytest.mark.parametrize("as_parameters", [False, True])
+def test_sparse_random_systems_have_the_solution_of_the_qz_decomposition(as_parameters):
+    rng, n, n_solved = np.random.default_rng(0), 3, 0
+    for _ in range(60):
+        weights = rng.normal(size=(3, n, n)) * (rng.random((3, n, n)) < 0.25)
+        weights[0, 0, 0], weights[1, range(n), range(n)] = rng.uniform(0.2, 2), 0
+        names, sides = [f"x{i}" for i in range(n)], [["shock(1)"] for _ in range(n)]
+        values = {f"w{k}{i}{j}": x for (k, i, j), x in np.ndenumerate(weights) if x}
+        for (k, i, j), name in zip(np.argwhere(weights), values, strict=True):
+            weight = f"(2*{name})" if as_parameters else f"({values[name]})"
+            sides[i].append(f"{weight}*x{j}[{1 - k:+}]")
+        text = ";".join(f"{x} = {' + '.join(side)}" for x, side in zip(names, sides, strict=True))
+        params = {name: x / 2 for name, x in values.items() if as_parameters}
+        data = pd.DataFrame(np.eye(5, n), columns=names)
+        A, B, C = -weights[0], np.eye(n) - weights[1], -weights[2]
+        if (P := by_qz(A, B, C)) is not None:
+            result = ss.Dynamics(text, names).condition(data, params)
+            impact, n_solved = np.linalg.inv(A @ P + B), n_solved + 1
+            responses = result.impulse_responses(1, orthogonal=False).mean
+            for j in np.flatnonzero(weights.any(axis=(0, 1))):  # the other shocks are noise
+                expected = np.array([impact, P @ impact])[..., j]
+                assert responses[f"dynamics.x{j}"].to_numpy() == approx(expected, abs=1e-8)
+    assert n_solved > 15
+
+
 def test_small_solutions_are_formulas_and_large_ones_say_that_they_are_not():
     model = ss.Dynamics("p = b*p[+1] + x; x = rho*x[-1] + shock(v)", "p")
     b, rho, v = (model.symbols[name] for name in ("b", "rho", "v"))
@@ -349,6 +415,9 @@ BAD = {
     "y = a*gpa[-1] + shock(v); gap = 0.5*gap[-1] + shock(1)": "column 7.*Did you mean 'gap'",
     "y = x*y[-1] + shock(v); x = 0.5*x[-1] + shock(1)": "column 5.*not linear",
     "y = exp(y[-1]) + shock(v)": "not linear",
+    "y = a*y[-1] + shock(v); a = 0.5": "write a := ",
+    "y = y + 2*y[+1]; x = y + y[-1] + shock(1)": "indeterminate",
+    "y = 0.87*y[+1] - x[-1]; x = 0.45*x[+1] + 0.86*x[-1] + shock(1)": "no stable solution",
     "y = shock(y[-1])": "not linear",
     "y = y[-1] + shock(v)\ny = 2": "line 2.*defined twice",
     "x = 0.5*x[-1] + shock(v)": "'y' has no equation",

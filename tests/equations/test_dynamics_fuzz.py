@@ -20,6 +20,7 @@ TEXTS = [
     "d(x) = z; d(z) = -k*x - z + u + shock(q); y = x + shock(1); initial x = m + shock(2)",
     "y = y[-1] - a*x + shock(1); x = 0.5*y + z[+2]; z = z[-4] + shock(v); a + v < 3",
     "y = y[-1] - a*z[-1] + shock(v); x = x[-1] + b + shock(1); z = y - k*x; k := 2*r; x ~~ y",
+    "y = y[+1] + m; z = (1 + r)*z[-1] + x - y; x = a*x[-1] + shock(v); 0 < r < 1",
 ]
 PIECES = [
     *"+-*/^()[]=;<>,\n`'#xyzuab01",

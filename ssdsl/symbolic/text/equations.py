@@ -266,12 +266,22 @@ class _Reader:
             return self._summed(node)
         random = [at for at, part in enumerate(node.parts) if self._is_random(part)]
         if node.kind != PRODUCT or len(random) > 1 or node.signs[random[0]] != "*":
-            raise token.error("The term is not linear in the variables and the shock.")
+            raise token.error(
+                f"The term is not linear in the variables and the shock.{self._constant_hint(node)}"
+            )
         one = Node(NUMBER, token._replace(text="1"))
         others = tuple(one if at in random else part for at, part in enumerate(node.parts))
         factor = arithmetic.evaluated(node._replace(parts=others), self._value_of)
         terms = self._linear(node.parts[random[0]]).items()
         return {key: arithmetic.applied(sp.Mul, [factor, x], token) for key, x in terms}
+
+    def _constant_hint(self, node: Node) -> str:
+        """For a coefficient that was set with `=`, and so became a variable."""
+        name = node.token.text
+        if node.kind == NAME and name in self._equations:
+            is_constant = not self._is_random(self._equations[name].right)
+            return f" To make {name!r} a coefficient, write {name} := …" if is_constant else ""
+        return next(filter(None, map(self._constant_hint, node.parts)), "")
 
     def _summed(self, node: Node) -> Linear:
         total: Linear = {}
