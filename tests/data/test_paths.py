@@ -194,8 +194,9 @@ def test_accents_in_a_workbook_are_composed(tmp_path):
     assert_is_table(ss.Data(tmp_path / "book.xlsx", time="month").frame)
 
 
-def test_consecutive_day_numbers_are_dates(opened):
+@pytest.mark.parametrize("days", [[0, 1, 2], [0, 1, 3], [0, 7, 14]])
+def test_a_spreadsheets_day_numbers_are_dates(opened, days):
     with pytest.warns(UserWarning, match="45292 is 2024-01-01"):
-        frame = opened("day,y\n45292,1\n45293,4\n45294,2\n", time="day").frame
-    assert frame.day.tolist() == pd.date_range("2024-01-01", periods=3).tolist()
+        frame = opened("day,y\n" + "".join(f"{45292 + k},5\n" for k in days), time="day").frame
+    assert frame.day.tolist() == pd.date_range("2024-01-01", periods=15)[days].tolist()
     assert opened("day,y\n1001,1\n1002,4\n", time="day").frame.day.tolist() == [1001, 1002]

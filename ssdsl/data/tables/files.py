@@ -15,6 +15,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from ssdsl.data.calendars.timeline import read_times
 from ssdsl.data.parsing.cells import Column, as_integers, distinct, holds_objects, is_blank, quoted
 from ssdsl.data.parsing.numbers import as_numbers, decimal_marks
 from ssdsl.data.tables.headers import MADE_UP, find_header, has_names, under_header, usual_kinds
@@ -174,14 +175,13 @@ def with_values(table: Table, separator: str) -> Table:
 
 
 def _dated(times: Column, name: str) -> Column:
-    """Times as dates, if they are a spreadsheet's numbers of consecutive days. Those with gaps
-    show what they are by their grid, and are left to the reader of times."""
-    if (
-        times.dtype.kind != "i"
-        or not _DAY_NUMBERS[0] <= times.min() < times.max() < _DAY_NUMBERS[1]
-    ):
+    """Times as dates, if they look like a spreadsheet's numbers for days or weeks, and would
+    otherwise be taken for counts."""
+    first, last = _DAY_NUMBERS
+    if times.dtype.kind != "i" or not first <= times.min() < times.max() < last:
         return times
-    if len(np.unique(times)) <= np.ptp(times):
+    labels = pd.Index(np.unique(times))
+    if np.diff(labels).min() not in (1, 7) or read_times(labels).times.dtype.kind != "i":
         return times
     dates = _DAY_ZERO + np.asarray(times).astype("m8[D]")
     warn(

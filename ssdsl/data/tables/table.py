@@ -14,6 +14,7 @@ from ssdsl.data.parsing.cells import Column, fold, separator_advice
 from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.errors import DataError, hint, listing
 
+_PLAIN_FRAMES = ({np.dtype(np.float64)}, {np.dtype(np.int64)})  # by the types of their columns
 _FEW_COLUMNS = 5  # asking pandas for the types costs as much as copying these
 
 
@@ -200,7 +201,7 @@ def _unmasked(array: np.ndarray) -> np.ndarray:
 def _from_frame(frame: pd.DataFrame) -> Table:
     names = unique_names(frame.columns.tolist())
     # One copy, rather than a Series for each column.
-    if len(names) > _FEW_COLUMNS and all(dtype == np.float64 for dtype in frame.dtypes.tolist()):
+    if len(names) > _FEW_COLUMNS and {*frame.dtypes.tolist()} in _PLAIN_FRAMES:
         columns = list(frame.to_numpy().T.copy())
     else:
         columns = [_copied(series) for _, series in frame.items()]
