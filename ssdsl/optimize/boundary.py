@@ -112,7 +112,9 @@ def _singular_edges(matrix: CovarianceMatrix, values: np.ndarray) -> Iterator[Ed
         cov[rows, columns] = cov[columns, rows] = values
         return cov[kept] / np.outer(sizes, sizes)
 
-    eigenvalues, vectors = np.linalg.eigh(standardized(values))
+    if linalg.clear_inverse(correlations := standardized(values), SINGULAR) is not None:
+        return
+    eigenvalues, vectors = np.linalg.eigh(correlations)
     if not (count := np.count_nonzero(eigenvalues <= SINGULAR)):
         return
 

@@ -1,7 +1,7 @@
 """Matrix operations in sympy: expressions whose entries are computed numerically, by a node."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -237,14 +237,17 @@ class Entry(sp.Expr):
         return rf"{{\operatorname{{{title}}}\left({inside}\right)_{{{row},{column}}}}}"
 
 
-def entries_in(value: sp.Expr) -> set[Entry]:
+@lru_cache(maxsize=4096)
+def entries_in(value: sp.Expr) -> frozenset[Entry]:
     """The entries of operations in an expression, without those in the operations' arguments."""
     if isinstance(value, Entry):
-        return {value}
-    return set().union(*map(entries_in, value.args))
+        return frozenset([value])
+    return frozenset().union(*map(entries_in, value.args))
 
 
 def with_entries_replaced(value: sp.Expr, replacement: Callable[[Entry], sp.Expr]) -> sp.Expr:
+    if not entries_in(value):
+        return value
     if isinstance(value, Entry):
         return replacement(value)
     parts = [with_entries_replaced(part, replacement) for part in value.args]
