@@ -1,0 +1,56 @@
+"""What to tell of estimates whose roots explode, or leave the expectations without one solution."""
+
+import numpy as np
+
+from ssdsl import linalg
+from ssdsl.likelihoods.state_space import StateSpaceLikelihood
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.constraints import Bound
+from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.operations import entries_in
+from ssdsl.symbolic.solutions import StableSolution
+from ssdsl.symbolic.symbols import inputs_in, params_in
+
+_CLEAR_GROWTH = 10.0  # the logarithm of a root's power over the sample, far past a unit root's
+_NEAR = 1e-3  # of a parameter's scale
+
+
+def explosive_root_warnings(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
+    """The marginal likelihood is nearly the same with time reversed, and so with a root of the
+    diffuse states replaced by its reciprocal."""
+    if likelihood.kind != "marginal":
+        return []
+    block, radius = likelihood.structure.block, 1.0
+    loops = sparse.strong_groups(block.starting(Start.DIFFUSE), block.T)
+    for loop, T in zip(loops, sparse.diagonal_blocks(block.T, loops), strict=True):
+        if any(map(params_in, T.values())) and not any(map(inputs_in, T.values())):
+            matrix = np.zeros((len(loop), len(loop)))
+            matrix[*np.transpose(list(T))] = Function([*T.values()], likelihood.space.params)(theta)
+            radius = max(radius, linalg.spectral_radius(matrix))
+    if np.log(radius) * np.diff(likelihood.data.bounds).max() < _CLEAR_GROWTH:
+        return []
+    return [
+        f"The estimates have an explosive root of modulus {radius:.4g}. From a diffuse start, the "
+        f"marginal likelihood can hardly tell that from a root of {1 / radius:.4g}, whose "
+        "forecasts are quite different. Unless the series do explode, give a stable `start`, or "
+        'use VAR(..., initial="conditional").'
+    ]
+
+
+def why_stopped_at_edge(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> str | None:
+    """The reason, if a small step from `theta` leaves the expectations without one solution."""
+    space = likelihood.space
+    bounded = (x.values[0] for x in space.constraints if isinstance(x, Bound))
+    entries = (entry for value in bounded for entry in entries_in(value))
+    if not (checks := [x for x in entries if isinstance(x.operation, StableSolution)]):
+        return None
+    steps = np.diag(_NEAR * likelihood.starts({}).scale)
+    nearby = np.clip(theta + np.vstack([steps, -steps]), space.lower, space.upper)
+    if np.isfinite(Function(checks, space.params)(nearby.T)).all():
+        return None
+    return (
+        "It has reached the edge of the values at which the equations have just one stable "
+        "solution, and the data favour values beyond. Bound the parameters away from that edge, "
+        "as with `psi > 1.01` for a policy rule, or change the model or the sample."
+    )
