@@ -1,4 +1,4 @@
-"""`Conditioned`, a likelihood at fixed parameters, and its subclasses for state space models."""
+"""`Conditioned`, a likelihood at fixed parameters, and its subclass for state space models."""
 
 from functools import cached_property, partial
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
@@ -12,11 +12,9 @@ from ssdsl.backends import StatePosterior
 from ssdsl.backends.simulation import Disturber
 from ssdsl.backends.system import LOG_2PI, Normal, at_estimates
 from ssdsl.data import DataLike, Label, Observations, boxcox, filled, join
-from ssdsl.data.own_lags import OwnLag, own_lags, presample, with_known_lags, with_series, withheld
-from ssdsl.data.reading.windows import split_at
-from ssdsl.errors import DataError, NotApplicable
+from ssdsl.data.own_lags import OwnLag, own_lags, presample, with_known_lags, with_series
+from ssdsl.errors import NotApplicable
 from ssdsl.likelihoods.edges import edge_notes
-from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.state_space import Predictions, StateSpaceLikelihood
 from ssdsl.lowering.program import program_of
@@ -32,8 +30,6 @@ from ssdsl.posteriors.moments import MomentComparison
 from ssdsl.posteriors.responses import Propagation, propagation_of
 from ssdsl.posteriors.signals import EstimateKind, Signals, horizon_of
 from ssdsl.posteriors.simulation import Simulation
-from ssdsl.posteriors.weights import component_weights
-from ssdsl.symbolic.symbols import inputs_in
 from ssdsl.symbolic.system import System, system_of
 
 OfModel = TypeVar("OfModel", bound=Likelihood)
@@ -420,42 +416,8 @@ class ConditionedStates(Conditioned[OfStates]):
         )
 
     def predictions_at_horizon(self, horizon: int) -> Normal:
-        """Each observation given the data up to `horizon` periods before it. Own lags that are
-        unknown by then are fed back, which takes a forecast from each origin. Their constant
-        coefficients count as parameters, as an autoregression's do, so come from all the data."""
-        reads_later_levels = horizon > 1 and self._first.has_levels
-        if not (reads_later_levels or any(lag.lag < horizon for lag in self.own_lags)):
-            return forecasts.predictions_at_horizon(self.signals, horizon)
-        data = self.data
-        ahead = Normal(np.full(data.y.shape, np.nan), np.full(data.y.shape, np.inf))
-        first, known = data.extent()[0, data.row_units()], self._lag_coefficients()
-        for origin in range(data.period[~np.isnan(data.y).all(1)].min(), data.n_periods - horizon):
-            past, future = split_at(data, origin, horizon)
-            if not len(
-                rows := np.flatnonzero((data.period == origin + horizon) & (first <= origin))
-            ):
-                continue
-            try:
-                then, future = self.on(past), withheld(future)
-                system = then.likelihood.system_map.at(self.theta)
-                system.known = np.append(known, system.known[len(known) :])
-                then.posterior = StatePosterior(system)
-                forecast = (
-                    fed.on_model_scale() if (fed := then._fed(future)) else then.forecast(future)
-                )
-            except DataError:  # too few data yet to tell the terms apart
-                continue
-            for whole, part in zip(ahead, forecast, strict=True):
-                whole[rows] = part[future.period == origin + horizon]
-        return ahead
-
-    def _lag_coefficients(self) -> np.ndarray:
-        """The constant part of b: estimates where it multiplies an own lag, and otherwise NaN."""
-        system, lags = self.posterior.system, {lag.name for lag in self.own_lags}
-        loadings = self.signals.plan.signal.items()
-        columns = [j for (_, j), x in loadings if any(u.name in lags for u in inputs_in(x))]
-        is_of_lag = np.isin(system.n_states + np.arange(system.n_constant), columns)
-        return np.where(is_of_lag, self.posterior.solution.estimates()[1][: len(is_of_lag)], np.nan)
+        """Each observation given the data up to `horizon` periods before it."""
+        return forecasts.predictions_at_horizon(self.signals, horizon)
 
     def facts(self) -> dict[str, str]:
         data, facts = self.data, {}
@@ -483,34 +445,6 @@ class ConditionedStates(Conditioned[OfStates]):
 
     def edge_notes(self) -> list[str]:
         return edge_notes(self._first.space, self.theta, self._first.ridges)
-
-
-class ConditionedGaussian(ConditionedStates[Gaussian]):
-    """A Gaussian state space model at fixed parameters, whose estimates are linear in the data."""
-
-    def weights(self, name: str | tuple[str, str], at: Label) -> dict[str, np.ndarray]:
-        return component_weights(self.likelihood, self.signals, name, at)
-
-    def starts_of_refits(self) -> list[Given]:
-        """The usual starts too, since new data often have their highest maximum elsewhere.
-        Variances have no signs or labels to keep, so for them the usual starts are enough."""
-        are_variances = len(self.structure.space.variances) == len(self.theta)
-        return [{}] if are_variances else [*super().starts_of_refits(), {}]
-
-    def exact_totals(
-        self, future: Observations, counted: np.ndarray
-    ) -> tuple[Normal, Normal] | None:
-        if fed := self._fed(future):
-            if not fed.feedback.is_linear:
-                return None
-            each, var = fed.moments(counted)
-        elif quick := self.structure.power is None and self._quick_predictions(future):
-            each = quick.forecast
-            var = np.square((quick.loadings * counted.T).cumsum(axis=1)).sum(axis=0)[:, None]
-        else:
-            signals, rows, each = self._ahead(future)
-            return each, forecasts.totals(signals, rows, future, each, counted)
-        return each, forecasts.with_totals(future, each.mean, var, counted)
 
 
 def normal_log_density(errors: np.ndarray, variances: np.ndarray) -> np.ndarray:

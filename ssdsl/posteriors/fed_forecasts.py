@@ -36,15 +36,11 @@ class FedForecast:
                 f"A switching model does not feed back {listing(x.name for x in lags)}, its own "
                 "lags. Give their future values as exog, or write the lags as an AR term."
             )
-        self._signals, self.feedback = (
-            signals,
-            Feedback(signals.system_map, theta, lags, signals.data),
-        )
+        self._signals = signals
+        self.feedback = Feedback(signals.system_map, theta, lags, signals.data)
         self._rows = self.feedback.reaching_back(rows)
-        self._asked, self._periods = (
-            self._rows.searchsorted(rows),
-            signals.system.period_of(self._rows),
-        )
+        self._asked = self._rows.searchsorted(rows)
+        self._periods = signals.system.period_of(self._rows)
         self.feedback.require_lags_of_observed()
 
     @cached_property

@@ -80,7 +80,7 @@ class Feedback:
     def __init__(
         self, system_map: SystemMap, theta: np.ndarray, lags: Sequence[OwnLag], data: Observations
     ) -> None:
-        self._lowered, self._theta, self.data, self.lags = system_map, theta, data, list(lags)
+        self._system_map, self._theta, self.data, self.lags = system_map, theta, data, list(lags)
         self.equations = equations_of(system_map.program, tuple(lags))
         # By own lag and row: the row that the input is read from, or -1 where it is given.
         self.sources = np.array(
@@ -95,7 +95,7 @@ class Feedback:
 
     @property
     def is_linear(self) -> bool:
-        structure = self._lowered.structure
+        structure = self._system_map.structure
         is_normal = structure.power is None and not structure.block.densities
         return is_normal and all(equation.is_linear for equation in self.equations)
 
@@ -126,7 +126,7 @@ class Feedback:
     ) -> np.ndarray:
         """Paths (rows, series, draws) on the model's scale, from draws of the extended state
         (rows, state and a one, draws) and of standard normal `noise`."""
-        densities = {x.series: x for x in densities_of(self._lowered)}
+        densities = {x.series: x for x in densities_of(self._system_map)}
 
         def outcome(series: int, row: int, signal: np.ndarray) -> np.ndarray:
             if series not in densities or np.isnan(signal).any():
@@ -139,7 +139,7 @@ class Feedback:
         self, rows: np.ndarray, states: np.ndarray, noise: np.ndarray, outcome: Outcome | None
     ) -> np.ndarray:
         """The recursion, over rows that `reaching_back` gave. Observed values stay as they are."""
-        y, power = np.empty(noise.shape), self._lowered.structure.power
+        y, power = np.empty(noise.shape), self._system_map.structure.power
         y[:] = self.data.y[rows, :, None]
         with np.errstate(all="ignore"):
             for at, row in enumerate(rows.tolist()):

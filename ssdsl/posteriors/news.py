@@ -167,6 +167,3 @@ def _weights(
     constants, carried = system.Z[system.Z["col"] == system.n_extended], np.zeros(y.shape)
     carried[:, constants["row"]] = entry_values(system, constants, np.arange(n))
     return undifferenced(weights, reduced[1], carried)
-
-
-_signals = signals_with_spans

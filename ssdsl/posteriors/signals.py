@@ -36,11 +36,8 @@ class Signals:
 
     def __init__(self, system_map: SystemMap, posterior: StatePosterior) -> None:
         self.system_map, self.posterior, self.system = system_map, posterior, posterior.system
-        self.stream, self.data, self.plan = (
-            system_map.stream,
-            system_map.data,
-            system_map.program.plan,
-        )
+        self.stream, self.data = system_map.stream, system_map.data
+        self.plan = system_map.program.plan
         self.rows = np.arange(self.stream.n_given)
 
     @cached_property
@@ -75,7 +72,7 @@ class Signals:
     def mixture_of(
         self, rows: np.ndarray, horizon: Horizon, ask: Callable[["Signals"], Normal]
     ) -> Normal:
-        """The answer to a question about one linear system. A mixture asks each of its own."""
+        """The moments that `ask` gives for one linear system, mixed over any regimes."""
         return ask(self)
 
     def weighted(

@@ -67,7 +67,7 @@ def _outputs(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The block's outputs (rows, outputs, draws), from extended states by period. An output's
-    noise is its share of what the states leave of `y`, with the doubt that remains."""
+    noise is drawn given what the states leave of `y`."""
     block = system_map.structure.block
 
     def product(name: str, size: int, rows: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ class Simulation:
         initial: Mapping[str, float] | None,
         disturber: Disturber | None = None,
     ) -> None:
-        self._lowered, self._theta, self._rng = system_map, theta, rng
+        self._system_map, self._theta, self._rng = system_map, theta, rng
         disturber = disturber or Disturber(system_map.at(theta))
         self._system = system = disturber.system
         self._paths, n_units = disturber.draw(rng), len(system_map.data.bounds) - 1
@@ -137,8 +137,8 @@ class Simulation:
         propagate(system, 0, n_units, self._paths)
 
     def _begin(self, initial: Mapping[str, float]) -> None:
-        m, names = self._system.n_states, self._lowered.structure.block.states
-        firsts, column = self._system.units[:-1], self._lowered.program.plan.column
+        m, names = self._system.n_states, self._system_map.structure.block.states
+        firsts, column = self._system.units[:-1], self._system_map.program.plan.column
         if not hasattr(initial, "items"):
             raise ModelError(f"`initial` must map state names to first values, not {initial!r}.")
         for name, value in initial.items():
@@ -150,7 +150,7 @@ class Simulation:
     def series(self) -> np.ndarray:
         """The observations by row, on the model's scale. They are NaN where an input has no value,
         but the values that the first own lags stand for are kept."""
-        system, system_map, data = self._system, self._lowered, self._lowered.data
+        system, system_map, data = self._system, self._system_map, self._system_map.data
         rows, noise = np.arange(len(data.y)), self._rng.standard_normal(data.y.shape)
         if lags := own_lags(data):
             feedback = Feedback(system_map, self._theta, lags, withheld(data))
@@ -172,4 +172,4 @@ class Simulation:
     def states(self, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
         """The block's outputs in these rows, which agree with the `series` that were drawn."""
         paths = self._paths[..., None]
-        return _outputs(self._lowered, self._system, paths, series, rows, self._rng)[..., 0]
+        return _outputs(self._system_map, self._system, paths, series, rows, self._rng)[..., 0]

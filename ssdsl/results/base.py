@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from ssdsl.data import DataLike, Observations
 from ssdsl.errors import NotApplicable, require_count
+from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.posteriors import simulation
 from ssdsl.posteriors.conditioned import Conditioned, ConditionedStates
@@ -27,6 +28,7 @@ class ResultModel(Protocol):
     def parameters(self) -> tuple[str, ...]: ...
     def _in_brief(self) -> str: ...
     def _observations(self, data: DataLike) -> Observations: ...
+    def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple[Any, Likelihood]: ...
 
 
 ModelType = TypeVar("ModelType", bound=ResultModel, covariant=True)
@@ -59,7 +61,8 @@ class ResultBase(Generic[ModelType]):
         return states
 
     def _uncertain(self) -> tuple[np.ndarray | None, str]:
-        """Draws that stand for all that is not known of the parameters, and that in words."""
+        """The draws of the parameters that an effect is averaged over, if any, and the words in
+        which its summary says so."""
         return self._draws, "taken as known" if self._draws is None else "averaged over their draws"
 
     def _parameter_cov(self) -> ParameterCov | None:

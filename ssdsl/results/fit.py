@@ -113,8 +113,8 @@ class Fit(Result[ModelType]):
 
     @cached_property
     def _unidentified(self) -> list[str]:
-        """The parameters that other values of would fit as well. The search has mostly shown that
-        there are none, and otherwise a few more evaluations tell."""
+        """The parameters that are not identified. Mostly the search has shown that there are none,
+        and otherwise a few more evaluations tell."""
         likelihood = self._conditioned.likelihood
         if self._optimum.identified or not len(self._optimum.theta):
             return []
@@ -459,7 +459,8 @@ class Fit(Result[ModelType]):
 
 @singledispatch
 def find_outliers(model: object, fit: Fit, threshold: float | None) -> pd.DataFrame:
-    """The search adds components to a model, so it registers here from a layer above them."""
+    """A fit's outliers. The search adds components to the model, so it lives in a higher layer,
+    and registers itself here."""
     raise NotApplicable(
         f"Outliers are sought in a sum of components, not in a {type(model).__name__}."
     )

@@ -14,7 +14,7 @@ from ssdsl import storage
 from ssdsl.backends import PAST
 from ssdsl.backends.system import Normal
 from ssdsl.data import DataLike, Label, Observations, boxcox
-from ssdsl.errors import ModelError, NotApplicable, require_count
+from ssdsl.errors import ModelError, NotApplicable, held_warnings, require_count
 from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.posteriors import residuals, simulation
 from ssdsl.posteriors.combinations import Combination
@@ -356,7 +356,12 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType], Checking[ModelTy
         -------
         Result
         """
-        return self._with(self._with_states.updated(data), self._sample)
+        states = self._with_states.updated(data)
+        structure, latest = states.structure, states.parts[-1]
+        calendar = structure.droppable & structure.timed.keys() if structure.dropped else ()
+        if any(latest.input(name).any() for name in calendar):  # perhaps a holiday's first time
+            return self._carried_to(states.data)
+        return self._with(states, self._sample)
 
     def stream(self) -> Stream:
         """A filter that goes on from the end of the data, a `step` at a time.
@@ -377,6 +382,19 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType], Checking[ModelTy
     def _on(self, data: Observations) -> Result[ModelType]:
         """The result of other data, at the same parameters."""
         return self._with(self._with_states.on(data), self._sample)
+
+    def _carried_to(self, data: Observations) -> Result[ModelType]:
+        """As `_on`, but a coefficient that was left out comes back if these data determine it."""
+        states = self._with_states
+        if states.structure.dropped:
+            with held_warnings():  # the fit has given them
+                model, likelihood = self._model._likelihood(
+                    data, states._first.backend, states.kind
+                )
+            if model.parameters == self._model.parameters:
+                conditioned = model._conditioned(likelihood, states.theta, None)
+                return model._result_class(model, conditioned, self._sample)
+        return self._on(data)
 
     def summary(self) -> Summary:
         """Estimates, criteria and checks, which print as text and as HTML."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
@@ -31,7 +31,7 @@ class SwitchingResult(Result[ModelType]):
 
     def update(self, data: DataLike) -> SwitchingResult[ModelType]:
         """The result with later observations added, as in `Result.update`."""
-        return self._with(self._conditioned.updated(data), self._sample)
+        return cast("SwitchingResult[ModelType]", super().update(data))
 
     @property
     def _labels(self) -> pd.Index:

@@ -10,7 +10,10 @@ from pytest import approx
 from scipy import linalg, optimize, stats
 
 import ssdsl as ss
+from ssdsl.errors import warn
 from ssdsl.optimize import hessian
+from ssdsl.posteriors import responses
+from ssdsl.posteriors.mixtures import at_each
 from ssdsl.results.plots import shock_titles
 
 RNG = np.random.default_rng(0)
@@ -288,3 +291,79 @@ def test_a_switching_model_draws_new_data_from_its_estimates():
     assert fit.signal("noise").to_frame().to_numpy() == approx(
         noise.to_frame().xs("noise", level=1).to_numpy(), abs=1e-6
     )
+
+
+def test_bootstrap_draws_are_the_highest_maxima_of_their_data():
+    """Near a common factor, a search from the estimates alone often stops at a lower maximum."""
+    model = ss.ARMA(1, 1)
+    fit = model.fit(
+        model.simulate(100, dict(zip(model.parameters, [0.6, -0.3, 1], strict=True)), 1)
+    )
+    refits = pd.DataFrame([model.fit(fit.simulate(seed)).params for seed in range(300)])
+    assert fit.bootstrap(300).std_errors.tolist() == approx(refits.std().tolist(), rel=0.12)
+
+
+@pytest.mark.filterwarnings("ignore:.*bootstrap draws could not be fitted")
+def test_the_bootstrap_of_an_interior_fit_stays_inside():
+    y = 0.7 * np.sin(0.6 * np.arange(100)) + np.random.default_rng(0).normal(size=100)
+    fit = (ss.Cycle() + ss.MeasurementNoise()).fit(y, method=ss.ML(interior=True))
+    assert not fit.optima.interior.iloc[0]
+    assert fit.bootstrap(30).draws["cycle.damping"].max() < 0.9999
+
+
+def test_a_ratio_that_is_infinite_at_some_draws_has_their_quantiles():
+    boot = LEVEL.fit(WALK[:20]).bootstrap(200)
+    ratios = np.sort(boot.draws["noise.var"] / boot.draws["level.var"])
+    estimate = boot.derive("noise.var / level.var")
+    assert ratios[-1] == estimate.var.item() == np.inf
+    assert ends(estimate, 0.505) == approx(ratios[[49, 150]])
+
+
+def test_a_warning_at_any_draw_is_given_once_with_its_count():
+    def warning_of_large(theta):
+        warn("Always.")
+        if theta > 1:
+            warn(f"{theta:.1f} is large.")
+
+    with pytest.warns(UserWarning) as given:
+        list(at_each(np.arange(4.0), warning_of_large))
+    messages = sorted(str(warning.message) for warning in given)
+    assert messages == ["Always.", "At 2 of 4 draws of the parameters: 2.0 is large."]
+
+
+@pytest.mark.parametrize("orthogonal", [True, False, "long_run"])
+def test_the_variances_of_summed_responses_are_the_delta_methods(orthogonal, monkeypatch):
+    def summed(params):
+        phi, (a, b, c) = params[:4].reshape(2, 2), params[4:]
+        cov, total = np.array([[a, c], [c, b]]), np.linalg.inv(np.eye(2) - phi)
+        impacts = {
+            False: np.eye(2),
+            True: np.linalg.cholesky(cov),
+            "long_run": np.linalg.solve(total, np.linalg.cholesky(total @ cov @ total.T)),
+        }[orthogonal]
+        each = [(np.linalg.matrix_power(phi, step) @ impacts).T for step in range(4)]
+        return np.cumsum(each, axis=0).ravel()
+
+    monkeypatch.setattr(responses, "_PIECE", 24)  # three parameters at a time
+    fit = ss.VAR(["a", "b"]).fit(PAIR)
+    slopes = optimize.approx_fprime(fit.params.to_numpy(), summed)
+    expected = np.diag(slopes @ fit.cov().to_numpy() @ slopes.T)
+    variances = fit.impulse_responses(3, orthogonal, cumulative=True).var
+    assert variances.to_numpy().ravel() == approx(expected, rel=1e-4, abs=1e-12)
+
+
+def test_responses_where_parameters_vary_are_those_of_the_median_unit():
+    rows = pd.DataFrame({"unit": np.repeat(range(5), 10), "time": np.tile(range(10), 5)})
+    data = ss.Data(rows.assign(y=PAIR.a * (1 + rows.unit)), time="time", unit="unit")
+    fit = (ss.Intercept() + ss.AR(1)).vary("ar.var").fit(data)
+    estimate = fit.impulse_responses(1, orthogonal=False)
+    assert estimate.mean.iloc[1, 0] == approx(fit.params["ar.phi1"])
+    assert estimate.var.iloc[1, 0] == approx(fit.std_errors["ar.phi1"] ** 2)
+
+
+def test_long_run_shocks_need_rows_one_unit_of_time_apart():
+    model = ss.ContinuousVAR(["a", "b"])
+    params = dict(zip(model.parameters, [-0.5, 0.3, 0, -0.8, 1, 1, 0.2], strict=True))
+    assert model.condition(PAIR, params).shocks("long_run").mean[1:].notna().all(axis=None)
+    with pytest.raises(ss.ModelError, match="one unit of time"):
+        model.condition(PAIR.set_axis(np.arange(50) ** 1.5), params).shocks("long_run")

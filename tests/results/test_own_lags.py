@@ -157,3 +157,18 @@ def test_scores_do_not_read_the_future():
     models = {"lag": ss.Regression("y", lags=[1]) + ss.AR(0), "ar": ss.AR(1)}
     scores = ss.compare(models, ss.Data(y, target="y"), horizon=4).forecast_mse
     assert scores["lag"] == approx(scores["ar"], rel=0.02)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_the_noise_shocks_of_a_regression_on_own_lags_are_its_residuals(correlated):
+    noise = ss.MeasurementNoise().on("y", "x", correlated=correlated)
+    model = ss.Intercept() + ss.Regression(["y", "x"], lags=[1]) + noise
+    fit, design = model.fit(FRAME, likelihood="profile"), np.c_[np.ones(65), FRAME[:-1]]
+    errors = FRAME[1:].to_numpy() - design @ np.linalg.lstsq(design, FRAME[1:], rcond=None)[0]
+    root = np.linalg.cholesky(errors.T @ errors / 65 * (1 if correlated else np.eye(2)))
+    shocks = fit.shocks().mean
+    assert list(shocks) == list(fit.impulse_responses(1).mean.columns.unique("shock"))
+    assert shocks[1:].to_numpy() == approx(np.linalg.solve(root, errors.T).T, abs=1e-3)
+    assert fit.shocks(orthogonal=False).mean[1:].to_numpy() == approx(errors, abs=1e-6)
+    leverage = np.diag(design @ np.linalg.pinv(design))
+    assert fit.shocks().var[1:].to_numpy() == approx(np.c_[leverage, leverage])
