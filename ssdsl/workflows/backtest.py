@@ -16,9 +16,9 @@ from ssdsl.data import DataLike, Observations, boxcox, join
 from ssdsl.data.calendars.axis import Grid
 from ssdsl.data.calendars.seasons import suggested_periods
 from ssdsl.data.own_lags import warn_of_disguised_lags, withheld
-from ssdsl.data.reading.windows import split_at
+from ssdsl.data.reading.windows import of_unit, split_at
 from ssdsl.errors import DataError, ModelError, held_warnings, require_count, require_flag, warn
-from ssdsl.models.model import Model, _with_observed_references
+from ssdsl.models.model import Model, with_observed_references
 from ssdsl.models.switching import Switching
 from ssdsl.posteriors import news
 from ssdsl.results import labels, plots
@@ -188,7 +188,7 @@ def _cases(
             past, future = split_at(alone, end - skipped, horizon)
             if refit or end == inside[0]:
                 # Effects are measured from the first level of a category that the past has.
-                reader = _with_observed_references(job.reader, past) or job.reader
+                reader = with_observed_references(job.reader, past) or job.reader
             if (levels := reader._sum.levels) not in readings:
                 with held_warnings():  # they have been given
                     recoded = reading.read(data, reader._structure.needs, reader._sources)
@@ -204,22 +204,14 @@ def _one_unit(rows: Observations, unit: int | None) -> tuple[Observations, int]:
     """A unit's rows as a series of their own, and the periods before it that its axis skips."""
     if unit is None:
         return rows, 0
-    at = slice(*rows.bounds[unit : unit + 2])
-    period, axis, skipped = rows.period[at], rows.axis, 0
+    own = of_unit(rows, unit)
+    axis, skipped = own.axis, 0
     if isinstance(axis, Grid):
-        axis, skipped = axis.from_period(int(period[0])), int(period[0])
-    alone = attrs.evolve(
-        rows,
-        y=rows.y[at],
-        period=period - skipped,
-        bounds=np.array([0, len(period)]),
-        axis=axis,
-        inputs={name: values[at] for name, values in rows.inputs.items()},
-        layout=attrs.evolve(rows.layout, unit=None),
-        units=None,
-        span=None if rows.span is None else rows.span[at],
-    )
-    return alone, skipped
+        axis, skipped = axis.from_period(int(own.period[0])), int(own.period[0])
+    layout = attrs.evolve(own.layout, unit=None)
+    return attrs.evolve(
+        own, period=own.period - skipped, axis=axis, layout=layout, units=None
+    ), skipped
 
 
 @attrs.frozen

@@ -23,7 +23,7 @@ from ssdsl.errors import (
 )
 from ssdsl.results.result import Result
 from ssdsl.storage import Document
-from ssdsl.storage.observations import _from_layout, _to_layout
+from ssdsl.storage.observations import from_layout, to_layout
 from ssdsl.storage.plain import from_index, require, to_index, typed
 from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.batch_forecasts import BatchForecast, Forecaster, data_of, forecasts
@@ -151,7 +151,7 @@ def _write(fits: Fits[Forecaster]) -> Document:
         "labels": from_index(pd.Index([*fits, *fits.errors])),
         "fits": [storage.document_of(fit) for fit in fits.values()],
         "errors": [[_kind_of(error), str(error)] for error in fits.errors.values()],
-        "layout": _from_layout(fits._layout),
+        "layout": from_layout(fits._layout),
     }
 
 
@@ -170,7 +170,7 @@ def _read(document: Document) -> Fits[Forecaster]:
         outcomes.append(_ERRORS.get(kind, SSDSLError)(typed(message, str)))
     labels = to_index(document["labels"])
     require(len(labels) == len(outcomes) and labels.is_unique, "labels")
-    return Fits(dict(zip(labels, outcomes, strict=True)), _to_layout(document["layout"]))
+    return Fits(dict(zip(labels, outcomes, strict=True)), to_layout(document["layout"]))
 
 
 storage.register(_KIND, Fits, _write, _read)

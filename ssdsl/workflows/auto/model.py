@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import attrs
 import numpy as np
@@ -169,16 +169,18 @@ class Auto:
             return self
         return attrs.evolve(self, levels=reader._sum.levels)
 
-    def _fit(
-        self, data: Observations, run: Runner, optima: Mapping[str, Optimum] | None = None
-    ) -> AutoFit:
+    def _fit(self, data: Observations, run: Runner, known: "_Estimates | None" = None) -> AutoFit:
         periods = suggested_periods(data.axis) if self.periods is None else self.periods
         breaks, seasons = breaks_in(data, periods), seasons_of(data, periods)
         terms = self._added and with_optional_terms(self._added, breaks.data)
-        job, y = _CandidateJob(terms, Preparation(breaks, seasons), optima), breaks.data.y[:, 0]
+        job, y = _CandidateJob(terms, Preparation(breaks, seasons)), breaks.data.y[:, 0]
         walk = exact(y, [int(period) for period in seasons.periods if period == int(period)])
-        tried = () if walk else _candidates_for(job, periods, run)
-        members, failures = _after_pilot(job, tried, run) if tried else ([], {})
+        if known is not None:
+            members, failures = _as_estimated(job, known)
+        elif walk:
+            members, failures = [], {}
+        else:
+            members, failures = _after_pilot(job, _candidates_for(job, periods, run), run)
         with held_warnings():
             members = members or [job.member(walk or random_walk(), None)]
         return AutoFit(self, data, periods, members, failures, breaks)
@@ -205,22 +207,44 @@ def _require_only_coefficients(term: Part) -> None:
 def _in_turn(
     job: "_CandidateJob", tried: Sequence[Candidate], stop: threading.Event | None = None
 ) -> Outcomes:
-    return [job.outcome(candidate, stop=stop) for candidate in tried]
+    return [job.value(candidate, stop) for candidate in tried]
 
 
 def _candidates_for(
     job: "_CandidateJob", periods: Sequence[float], run: Runner
 ) -> Sequence[Candidate]:
     """Frequent data get a drift only if it is beyond doubt, over a whole cycle of each season."""
-    seasons, y = job.series.seasons, job.series.breaks.data.y
-    kind = seasons, not (y <= 0).any(), is_intermittent(y)
-    if seasons.is_frequent and len(y) >= max(periods, default=0):
-        drifting = candidates(*kind, drifts=True)
+    series = job.series
+    if series.seasons.is_frequent and len(series.breaks.data.y) >= max(periods, default=0):
+        drifting = _suitable(series, drifts=True)
         if not isinstance(probe := run(job, drifting[:1])[0].fit, Exception):
             drift, error = probe.adjusted.coefficients.iloc[0]
             if abs(drift) > _CLEAR * error:
                 return drifting
-    return candidates(*kind, drifts=False)
+    return _suitable(series, drifts=False)
+
+
+def _suitable(series: Preparation, drifts: bool) -> tuple[Candidate, ...]:
+    y = series.breaks.data.y
+    return candidates(series.seasons, not (y <= 0).any(), is_intermittent(y), drifts)
+
+
+class _Estimates(NamedTuple):
+    """What a worker sends back of a fit, by label."""
+
+    members: Mapping[str, tuple[Optimum, float]]  # with the AIC
+    failures: Mapping[str, str]
+
+
+def _as_estimated(job: "_CandidateJob", known: _Estimates) -> Chosen:
+    """The members that a worker chose, without a search. A random walk is not among them."""
+    by_label = {x.label: x for drifts in (False, True) for x in _suitable(job.series, drifts)}
+    members = []
+    for label, (optimum, aic) in known.members.items():
+        if label in by_label:
+            members.append(job.member(by_label[label], None, optimum))
+            members[-1].aic = aic
+    return members, dict(known.failures)
 
 
 def _after_pilot(job: "_CandidateJob", tried: Sequence[Candidate], run: Runner) -> Chosen:
@@ -259,15 +283,15 @@ class _CandidateJob(jobs.Job[Candidate, Member, None]):
 
     terms: Model | None
     series: Preparation
-    optima: Mapping[str, Optimum] | None  # where they were found elsewhere
 
-    def member(self, candidate: Candidate, stop: threading.Event | None) -> Member:
+    def member(
+        self, candidate: Candidate, stop: threading.Event | None, optimum: Optimum | None = None
+    ) -> Member:
         model = candidate.model if self.terms is None else candidate.model + self.terms
         power = model._structure.power
         patterns = self.series.patterns(power, candidate.patterns)
         curves = (*(x.curve for x in patterns), *self.series.shifts(power))
         model, likelihood = model._likelihood(self.series.rows_for(model, curves), "kalman", None)
-        optimum = (self.optima or {}).get(candidate.label)
         optimum = optimum or estimate(likelihood, _METHOD, None, False, stop)
         fit, size = model._fit_at(likelihood, optimum, _METHOD), sum(x.size for x in patterns)
         return Member(candidate.family, candidate.label, fit, curves, float(size))
@@ -283,7 +307,7 @@ class _CandidateJob(jobs.Job[Candidate, Member, None]):
 
 
 @attrs.frozen
-class AutoJob(jobs.ModelJob[AutoFit, Mapping[str, Optimum]]):
+class AutoJob(jobs.ModelJob[AutoFit, _Estimates]):
     """Fits `Auto` to each series."""
 
     model: Auto
@@ -291,14 +315,16 @@ class AutoJob(jobs.ModelJob[AutoFit, Mapping[str, Optimum]]):
     def fit(
         self,
         piece: DataLike | Observations,
-        estimates: Mapping[str, Optimum] | None,
+        estimates: _Estimates | None,
         stop: threading.Event | None,
     ) -> AutoFit:
         auto, rows = self.model._read(piece)
         return auto._fit(rows, functools.partial(_in_turn, stop=stop), estimates)
 
-    def estimates_of(self, fit: AutoFit) -> dict[str, Optimum]:
-        return {x.label: x.adjusted._optimum for x in fit._members if isinstance(x.adjusted, Fit)}
+    def estimates_of(self, fit: AutoFit) -> _Estimates:
+        fitted = (x for x in fit._members if isinstance(x.adjusted, Fit))
+        members = {x.label: (cast(Fit, x.adjusted)._optimum, x.aic) for x in fitted}
+        return _Estimates(members, fit._failures)
 
     @property
     def reader(self) -> Model:
