@@ -29,6 +29,9 @@ class Exponential(Operation):
     kernel, n_arguments, n_slots = staticmethod(exponential.exponential), 2, exponential.SLOTS
     titles = ("expm", "expm_integral", "expm_covariance")
 
+    def arguments_of(self, result: int) -> list[Sparse]:
+        return self.matrices if result == COVARIANCE else self.matrices[:1]
+
     def why_no_value(self, values: np.ndarray) -> str:
         return "A matrix exponential overflows: its argument has a root with a large real part."
 

@@ -167,7 +167,7 @@ class Operation(sp.Basic):
         shape = (len(self.titles), self.size, self.size)
         values = np.array([[float(x) for x in self.values]])
         results = self.evaluate(values, list(np.ndindex(shape))).reshape(shape)  # type: ignore[arg-type]
-        if np.isnan(results).any():
+        if not np.isfinite(results).all():
             raise ModelError(self.why_no_value(values[0]))
         return results
 
@@ -176,6 +176,10 @@ class Operation(sp.Basic):
         matrices = np.zeros((self.n_arguments, self.size, self.size))
         matrices[tuple(self.places.T)] = values
         return matrices
+
+    def arguments_of(self, result: int) -> list[Sparse]:
+        """The arguments that a result depends on."""
+        return self.matrices
 
     def why_no_value(self, values: np.ndarray) -> str:
         """The message for numbers at which the kernel gives NaN."""
@@ -219,11 +223,11 @@ class Entry(sp.Expr):
         return self.operation.derivative(self.place, symbol)
 
     def _shown(self, write: Callable[[sp.MatrixBase], str]) -> str:
-        """The first argument; the others would only lengthen every entry."""
-        operation = self.operation
-        if operation.size > _LARGEST_SHOWN:
-            return "…"
-        return write(sparse.dense(operation.matrices[0], operation.size, operation.size))
+        """The arguments that it depends on, or only the first if they would make it long."""
+        size, arguments = self.operation.size, self.operation.arguments_of(self.place[0])
+        count = len(arguments) if size == 1 else int(size <= _LARGEST_SHOWN)
+        shown = [write(sparse.dense(matrix, size, size)) for matrix in arguments[:count]]
+        return ", ".join(shown if count == len(arguments) else [*shown, "…"])
 
     def _sympystr(self, printer: Printer) -> str:
         result, row, column = self.place

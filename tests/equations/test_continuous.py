@@ -59,6 +59,9 @@ def test_entries_are_expressions():
     assert ss.expm([[A[0], A[1]], [0, 0]])[:, 0] == sp.Matrix([sp.exp(A[0]), 0])
     with pytest.raises(ss.ModelError, match="square"):
         ss.expm([[1, 2]])
+    with pytest.raises(ss.ModelError, match="overflows"):
+        ss.expm([[1000, 1], [1, 0]])
+    assert "[[-k]], [[q]]" in str(ss.Dynamics("d(x) = -k*x + shock(q)", "x").autocovariances())
 
 
 @pytest.mark.parametrize("backend", ["kalman", "sem"])

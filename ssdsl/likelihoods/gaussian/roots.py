@@ -10,7 +10,7 @@ from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.operations import entries_in
 from ssdsl.symbolic.solutions import StableSolution
-from ssdsl.symbolic.symbols import inputs_in, params_in
+from ssdsl.symbolic.symbols import ELAPSED, inputs_in, params_in
 
 _CLEAR_GROWTH = 10.0  # the logarithm of a root's power over the sample, far past a unit root's
 _NEAR = 1e-3  # of a parameter's scale
@@ -21,20 +21,22 @@ def explosive_root_warnings(likelihood: StateSpaceLikelihood, theta: np.ndarray)
     diffuse states replaced by its reciprocal."""
     if likelihood.kind != "marginal":
         return []
-    block, radius = likelihood.structure.block, 1.0
+    block, space, radius = likelihood.structure.block, likelihood.space, 1.0
     loops = sparse.strong_groups(block.starting(Start.DIFFUSE), block.T)
     for loop, T in zip(loops, sparse.diagonal_blocks(block.T, loops), strict=True):
-        if any(map(params_in, T.values())) and not any(map(inputs_in, T.values())):
+        inputs = [*{u for x in T.values() for u in inputs_in(x)}]
+        if any(map(params_in, T.values())) and inputs in ([], [ELAPSED]):
+            gaps = [likelihood.system_map.stream.column(u).mean() for u in inputs]
             matrix = np.zeros((len(loop), len(loop)))
-            matrix[*np.transpose(list(T))] = Function([*T.values()], likelihood.space.params)(theta)
+            matrix[*np.transpose([*T])] = Function([*T.values()], space.params, inputs)(theta, gaps)
             radius = max(radius, linalg.spectral_radius(matrix))
     if np.log(radius) * np.diff(likelihood.data.bounds).max() < _CLEAR_GROWTH:
         return []
     return [
         f"The estimates have an explosive root of modulus {radius:.4g}. From a diffuse start, the "
         f"marginal likelihood can hardly tell that from a root of {1 / radius:.4g}, whose "
-        "forecasts are quite different. Unless the series do explode, give a stable `start`, or "
-        'use VAR(..., initial="conditional").'
+        "forecasts are quite different. Unless the series do explode, give stable values as "
+        '`start`, or use an `initial` that is "stationary", Known, or in a VAR "conditional".'
     ]
 
 
