@@ -46,9 +46,12 @@ LAVAAN = """
 suppressMessages(library(lavaan))
 given <- commandArgs(TRUE)
 data <- read.csv(given[1])
-once <- function(text, data) system.time(parameterEstimates(standardized = TRUE, sem(
-  text, data, meanstructure = TRUE, ordered = names(Filter(is.integer, data)),
-  missing = if (anyNA(data)) "ml" else "listwise")))[[1]]
+once <- function(text, data) system.time({
+  fit <- sem(text, data, meanstructure = TRUE, ordered = names(Filter(is.integer, data)),
+             missing = if (anyNA(data)) "ml" else "listwise")
+  parameterEstimates(fit, standardized = TRUE)
+  if (given[5] == "True") fitMeasures(fit)
+})[[1]]
 warm <- once("f =~ x1 + x2 + x3", head(data, 300))
 times <- c()
 while (length(times) < as.numeric(given[3]) && sum(times) < as.numeric(given[4]))
@@ -57,15 +60,16 @@ cat(median(times))
 """
 
 
-def with_ssdsl(text, frame):
+def with_ssdsl(text, frame, with_indices):
     ordered = [name for name, kind in frame.dtypes.items() if kind.kind == "i"]
-    return ss.SEM.from_text(text, ordered=ordered).fit(frame).table
+    fit = ss.SEM.from_text(text, ordered=ordered).fit(frame)
+    return fit.table, fit.indices if with_indices else None
 
 
-def with_semopy(text, frame):
+def with_semopy(text, frame, with_indices):
     model = semopy.Model(text)
     model.fit(frame, obj="FIML" if frame.isna().any(axis=None) else "MLW")
-    return model.inspect(std_est=True)
+    return model.inspect(std_est=True), semopy.calc_stats(model) if with_indices else None
 
 
 def give_up(*_):
@@ -78,8 +82,8 @@ def processor_time():
     return usage.ru_utime + usage.ru_stime
 
 
-def seconds(run, text, frame):
-    run(text, frame.dropna().head(300))
+def seconds(run, text, frame, with_indices=False):
+    run(text, frame.dropna().head(300), with_indices)
     times = []
     while len(times) < REPEATS and sum(times) < SECONDS:
         suffix = f"_{len(frame)}_{len(times)}"
@@ -87,7 +91,7 @@ def seconds(run, text, frame):
         before = processor_time()
         signal.setitimer(signal.ITIMER_PROF, LONGEST)
         try:
-            run(*arguments)
+            run(*arguments, with_indices)
         except TimeoutError:
             return np.inf
         finally:
@@ -96,13 +100,14 @@ def seconds(run, text, frame):
     return statistics.median(times)
 
 
-def lavaan_seconds(text, frame):
+def lavaan_seconds(text, frame, with_indices=False):
     if not shutil.which("Rscript"):
         return np.nan
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(data := Path(folder, "data.csv"), index=False)
         (script := Path(folder, "time.R")).write_text(LAVAAN)
-        command = ["Rscript", script, data, text.replace("\n", ";"), str(REPEATS), str(SECONDS)]
+        options = map(str, (REPEATS, SECONDS, with_indices))
+        command = ["Rscript", script, data, text.replace("\n", ";"), *options]
         done = subprocess.run(command, capture_output=True, text=True)
     return np.nan if done.returncode else float(done.stdout)
 
@@ -128,7 +133,7 @@ def main(rows=100_000, part=""):
     many = fit.model.simulate(rows, fit.params, seed=0)
     gaps = np.random.default_rng(0).random(many.shape) < 0.1
     workloads = {
-        "Three factors, 301 rows": (THREE_FACTORS, pupils),
+        "Three factors, 301 rows, with the indices": (THREE_FACTORS, pupils, True),
         "Political democracy, 75 rows": (DEMOCRACY, pd.read_csv(DATA / "political_democracy.csv")),
         f"Three factors, {rows:,} rows, 10% missing": (THREE_FACTORS, many.mask(gaps)),
         "Nine ordered items, 301 rows": (THREE_FACTORS, pupils.apply(pd.qcut, q=4, labels=False)),

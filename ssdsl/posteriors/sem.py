@@ -9,6 +9,7 @@ import sympy as sp
 from ssdsl import linalg
 from ssdsl.backends.system import Normal
 from ssdsl.errors import NotApplicable, listing
+from ssdsl.likelihoods.edges import singular_covariances
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.modifications import modifications
@@ -107,14 +108,8 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
 
     def warnings(self) -> list[str]:
         if self.likelihood.form.written:
-            at_inequalities = [
-                f"The search has stopped at the inequality at {place}, and cannot move along it. "
-                "State it with `==` to get the estimate on that edge."
-                for place in self.likelihood.walls_met(self.theta)
-            ]
             continuous = [x for x in self.likelihood.parts if not x.form.thresholds]
-            others = self._few_clusters() + _exact_relations(continuous)
-            return self._vanished() + self._negative() + at_inequalities + others
+            return self._improper() + self._few_clusters() + _exact_relations(continuous)
         if names := _uncentred(self.likelihood.parts[0]):
             return [
                 f"The model has no intercepts, so it takes the means of {listing(names)} for zero, "
@@ -123,34 +118,36 @@ class ConditionedSEM(Conditioned[SEMLikelihood]):
             ]
         return []
 
-    def _vanished(self) -> list[str]:
-        """A warning about the free variances that have ended on zero."""
-        space, specification = self.likelihood.space, self.likelihood.specification
-        zeros = {space.params[i] for i in space.variances if self.theta[i] == 0}
-        paths = [
-            f"{path.text}[{label}]" if specification.forms[1:] else path.text
-            for label, form in zip(specification.groups, specification.forms, strict=True)
-            for path in form.listed
-            if path.operator == COVARIES and path.target == path.source and path.value in zeros
-        ]
-        if not paths:
-            return []
+    def _improper(self) -> list[str]:
+        """Warnings about the estimates that would be inadmissible if nothing held them, or are."""
+        form, singular = (
+            self.likelihood.form,
+            singular_covariances(self.likelihood.space, self.theta),
+        )
+        negative = [i for i in form.scaled if any(x.errors[i, i] < 0 for x in self._implied)]
+        findings = {
+            "The variance {} has ended on zero": self._vanished(),
+            "The residual variance of {} is negative": [form.equations[i] for i in negative],
+            "The covariance matrix with {} has ended singular, as at a correlation of 1": [
+                name for variances in singular for name in variances
+            ],
+        }
         return [
-            f"The variance {listing(paths)} has ended on zero (a Heywood case). The model may be "
-            "wrong there, or the sample too small."
+            f"{finding.format(listing(names))} (a Heywood case). The model may be wrong there, or "
+            "the sample too small."
+            for finding, names in findings.items()
+            if names
         ]
 
-    def _negative(self) -> list[str]:
-        """A warning about the ordered variables whose scale leaves their errors no variance."""
-        form = self.likelihood.form
-        names = [
-            form.equations[i] for i in form.scaled for x in self._implied if x.errors[i, i] < 0
-        ]
-        if not names:
-            return []
+    def _vanished(self) -> list[str]:
+        """The free variances that have ended on zero."""
+        space, specification = self.likelihood.space, self.likelihood.specification
+        zeros = {space.params[i] for i in space.variances if self.theta[i] == 0}
         return [
-            f"The residual variance of {listing(dict.fromkeys(names))} is negative (a Heywood "
-            "case). The model may be wrong there, or the sample too small."
+            f"{path.text}[{label}]" if specification.forms[1:] else path.text
+            for label, form in zip(specification.groups, specification.forms, strict=True)
+            for path in (form.listed if zeros else ())
+            if path.operator == COVARIES and path.target == path.source and path.value in zeros
         ]
 
     def _few_clusters(self) -> list[str]:

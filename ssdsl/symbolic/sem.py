@@ -241,11 +241,12 @@ class Specification:
 
     @cached_property
     def space(self) -> Space:
-        if len(self.forms) == 1:
+        if len(self.forms) == 1 and not self.inequalities:
             return self.forms[0].space
         params = dict.fromkeys(param for form in self.forms for param in form.params)
         pairs = zip(self.groups, self.forms, strict=True)
-        return space_for(list(params), {f"group {x!r}": form.stated_errors for x, form in pairs})
+        errors = {f"group {label!r}": form.stated_errors for label, form in pairs}
+        return space_for(list(params), errors, self.inequalities)
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         if self.script is not None:

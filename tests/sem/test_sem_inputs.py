@@ -159,8 +159,7 @@ def test_a_table_that_gives_no_error():
 
 def test_modifications_move_along_a_singular_covariance():
     """Two factors that end with a correlation of 1 are one factor."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with pytest.warns(UserWarning, match="'f ~~ f', 'g ~~ g' has ended singular"):
         two = read("f =~ x1 + x4 + x7; g =~ x3 + x5 + x8").fit(PUPILS)
     one = read("f =~ x1 + x4 + x7 + x3 + x5 + x8").fit(PUPILS)
     assert two.loglike == approx(one.loglike)

@@ -191,12 +191,17 @@ def test_constraints_that_no_rearranging_solves():
     assert pickle.loads(pickle.dumps(fit)).table.equals(fit.table)
 
 
-def test_a_wall_is_named_only_when_it_is_met():
-    free = read("x4 ~ a*x1").fit(PUPILS)
-    assert read("x4 ~ a*x1; a^2 < 1").fit(PUPILS).loglike == approx(free.loglike)
-    with pytest.warns(UserWarning) as heard:
-        read("x4 ~ a*x1; a^2 < 0.01").fit(PUPILS, ss.ML(1))
-    assert "inequality at line 1, column 16" in str(heard[-1].message)
+@pytest.mark.parametrize("ordered", [[], ["x4"]])
+def test_an_estimate_moves_along_an_inequality_that_it_reaches(ordered):
+    rows = PUPILS.assign(x4=pd.qcut(PUPILS.x4, 3, labels=False))
+
+    def fitted(constraint):
+        return read(f"x4 ~ a*x5 + b*x6; {constraint}", ordered=ordered).fit(rows)
+
+    assert fitted("a^2 + b^2 < 9").params.tolist() == approx(fitted("").params.tolist(), abs=1e-4)
+    held, tied = fitted("a^2 + b^2 < 0.04"), fitted("a == sqrt(0.04 - b^2)")
+    assert held.converged
+    pd.testing.assert_frame_equal(held.table, tied.table, rtol=5e-3, atol=1e-4)
 
 
 def test_matrices_have_the_same_table_and_indices():

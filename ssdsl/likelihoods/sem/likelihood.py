@@ -52,13 +52,6 @@ class GroupSum(Objective):
             place = inequalities[holds.argmin()].name
             raise Infeasible(f"The inequality at {place} does not hold.")
 
-    def walls_met(self, theta: np.ndarray) -> list[str]:
-        """The active inequality constraints: those that a finite difference would break."""
-        if not (inequalities := self.specification.inequalities):
-            return []
-        reach = np.abs(self._margins.jacobian(theta)) @ self.starts({}).steps(theta)
-        return [inequalities[k].name for k in np.flatnonzero(self._margins(theta) < reach)]
-
     def value(self, theta: np.ndarray) -> float:
         self.require_inequalities(theta)
         return sum(part.value(part_theta) for part, part_theta in self.each(theta))

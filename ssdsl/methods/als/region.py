@@ -11,11 +11,13 @@ from ssdsl.compiled import Array, Matrix, Vector, kernel, routine
 from ssdsl.errors import Infeasible
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.methods.als.sampling import dot
+from ssdsl.optimize.boundary import inequalities_at
 from ssdsl.optimize.constants import INSET
 from ssdsl.optimize.driver import Settings, from_points, from_starts
 from ssdsl.optimize.newton import GOING, Optimiser, iterate, new_optimiser
-from ssdsl.optimize.objective import Evaluation, Objective, Optimum
+from ssdsl.optimize.objective import Evaluation, Given, Objective, Optimum
 from ssdsl.optimize.pieces import Cholesky
+from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.constraints import CovarianceMatrix
 from ssdsl.workspace import Workspace
@@ -77,6 +79,12 @@ class Region:
         else:
             inset = _CHOLESKY_INSET if self.starts.transform(False).layout.of_kind(Cholesky) else 0
             minima = from_points(objective, self.starts, [theta], settings, inset)
+        if (
+            minima
+            and not minima[0].converged
+            and inequalities_at(self.starts.space, minima[0].theta)
+        ):
+            return maximize(objective, dict(enumerate(minima[0].theta)), settings)  # along them
         return minima[0] if minima else None
 
 
@@ -87,6 +95,11 @@ class LeastSquares(Objective):
 
     def __init__(self, region: Region, residuals: Residuals) -> None:
         self.space, self._region, self._residuals = region.starts.space, region, residuals
+
+    def starts(self, given: Given) -> Starts:
+        starts = self._region.starts
+        theta = [given.get(at, value) for at, value in enumerate(starts.theta)]
+        return attrs.evolve(starts, theta=np.array(theta))
 
     def value(self, theta: np.ndarray) -> float:
         misfit = self._misfit(theta)[0]

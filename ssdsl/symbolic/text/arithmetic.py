@@ -41,19 +41,15 @@ class Root(sp.Function):
 
     @classmethod
     def _residuals(cls, points: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
-        return cls.residual(np.array(np.broadcast_arrays(points, *(x[..., None] for x in others))))[
-            0
-        ]
+        arguments = np.broadcast_arrays(points, *(x[..., None] for x in others))
+        return cls.residual(np.array(arguments))[0]
 
     @classmethod
     def crossings(cls, *others: np.ndarray) -> np.ndarray:
         """Whether the residual changes its sign between each two neighbouring offsets."""
         residuals = cls._residuals(cls.guess + _OFFSETS, others)
-        return (
-            np.diff(residuals > 0)
-            & np.isfinite(residuals[..., 1:])
-            & np.isfinite(residuals[..., :-1])
-        )
+        is_finite = np.isfinite(residuals)
+        return np.diff(residuals > 0) & is_finite[..., 1:] & is_finite[..., :-1]
 
     @classmethod
     def _imp_(cls, *given: float | np.ndarray) -> np.ndarray:
@@ -69,10 +65,8 @@ class Root(sp.Function):
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         """The derivative by an argument, from the implicit function theorem."""
-        (residual,), here = (
-            self.residual.expressions,
-            dict(zip(self.others, self.args, strict=True)),
-        )
+        (residual,) = self.residual.expressions
+        here = dict(zip(self.others, self.args, strict=True))
         slope = -residual.diff(self.others[argindex - 1]) / residual.diff(self.unknown)
         return slope.xreplace(here | {self.unknown: self})
 
