@@ -6,6 +6,7 @@ Every simulated data set counts, also where an estimate is on its bound.
 """
 
 import argparse
+import resource
 import time
 import warnings
 from pathlib import Path
@@ -45,6 +46,12 @@ def false_alarms(runs):
     return {name: count / runs for name, count in alarms.items()}
 
 
+def processor_time():
+    """The seconds that this process and its finished workers have used."""
+    workers = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + workers.ru_utime + workers.ru_stime
+
+
 def costs():
     """Processor times on the Nile, in units of one fit. Each is the median of rounds in which the
     call and 200 fits take turns."""
@@ -57,10 +64,10 @@ def costs():
     }
 
     def seconds(call, times=1):
-        began = time.process_time()
+        began = processor_time()
         for _ in range(times):
             call()
-        return (time.process_time() - began) / times
+        return (processor_time() - began) / times
 
     return {
         name: np.median([seconds(call) / seconds(lambda: LEVEL.fit(flow), 200) for _ in range(9)])

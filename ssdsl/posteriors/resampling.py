@@ -25,14 +25,12 @@ from ssdsl.optimize import hessian
 from ssdsl.optimize.constants import INSET, SAME_HEIGHT, SHARP
 from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.progress import Progress
-from ssdsl.optimize.threads import on_threads
+from ssdsl.optimize.threads import Work, in_parallel
 from ssdsl.optimize.transform import Transform, layout_of
 from ssdsl.posteriors.conditioned import Conditioned
 from ssdsl.posteriors.mixtures import representatives
-from ssdsl.posteriors.simulation import Seed
 
 _MOST_REFITS = 1_000_000
-_WORTH_THREADS = 3e4  # operations in an evaluation; below this, fits wait for Python's lock
 _KEPT = 128  # draws from the likelihood that stand for it
 _POINTS_A_PARAMETER, _MOST_POINTS = 200, 4000  # at which one round evaluates it
 _MOST_ROUNDS = 8
@@ -54,37 +52,14 @@ Sample: TypeAlias = PosteriorSample | BootstrapSample
 def bootstrap(
     conditioned: Conditioned, method: Method, draws: int, rng: np.random.Generator
 ) -> BootstrapSample:
-    """The estimates from new data sets, which do not depend on the number of threads."""
+    """The estimates from new data sets, which do not depend on the number of cores."""
     if require_count("`draws`", draws, 2) > _MOST_REFITS:
         raise ModelError(f"`draws` is {draws:,}; the limit is {_MOST_REFITS:,}.")
     if not len(conditioned.theta):
         raise NotApplicable("The model has no free parameters, so there is nothing to bootstrap.")
-    starts, likelihood = conditioned.starts_of_refits(), conditioned.likelihood
-    is_quick = next(likelihood.approximations(), likelihood).cost < _WORTH_THREADS
-    n_open = _n_open(likelihood, conditioned.theta)
-
-    def refit(seed: Seed, stop: threading.Event) -> np.ndarray | str:
-        try:
-            with held_warnings():
-                of_new_data = conditioned.resampled(np.random.default_rng(seed))
-                optimum = _refit(method, of_new_data, starts, Progress(False, "", stop=stop))
-        except NotApplicable:
-            raise
-        except (SSDSLError, ArithmeticError, np.linalg.LinAlgError) as error:
-            return str(error)
-        if not optimum.converged:
-            return "The search stopped short of an optimum."
-        if _n_open(of_new_data, optimum.theta) > n_open:  # such a parameter stays at its start
-            return "The new data do not identify every parameter."
-        return optimum.theta
-
-    # New seeds, since the user's own may have drawn the regressors. On one thread the draws can
-    # share a generator, which is quicker than seeding each.
-    seeds: list[Seed] = rng.integers(2**63, size=draws).tolist()
-    if is_quick:
-        seeds = [np.random.default_rng(seeds[0])] * draws
+    seeds = rng.integers(2**63, size=draws).tolist()  # the user's own may have drawn the regressors
     with Progress(None, "bootstrap", draws) as bar:
-        outcomes = on_threads(refit, seeds, 1 if is_quick else None, bar.tick)
+        outcomes = in_parallel(_Refits(conditioned, method), seeds, None, bar.tick)
     estimates = [x for x in outcomes if not isinstance(x, str)]
     if reasons := Counter(x for x in outcomes if isinstance(x, str)):
         message = (
@@ -95,6 +70,33 @@ def bootstrap(
             raise EstimationError(message)
         warn(message)
     return BootstrapSample(np.array(estimates), reasons.total())
+
+
+class _Refits(Work[int, np.ndarray | str, np.ndarray | str]):
+    """For each seed, the estimates from a new data set, or the reason why there are none."""
+
+    def __init__(self, conditioned: Conditioned, method: Method) -> None:
+        self._conditioned, self._method = conditioned, method
+        self._starts = conditioned.starts_of_refits()
+        self._n_open = _n_open(conditioned.likelihood, conditioned.theta)
+
+    def value(self, piece: int, stop: threading.Event | None) -> np.ndarray | str:
+        try:
+            with held_warnings():
+                of_new_data = self._conditioned.resampled(np.random.default_rng(piece))
+                optimum = _refit(
+                    self._method, of_new_data, self._starts, Progress(False, "", stop=stop)
+                )
+        except NotApplicable:
+            raise
+        except (SSDSLError, ArithmeticError, np.linalg.LinAlgError) as error:
+            return str(error)
+        if not optimum.converged:
+            return "The search stopped short of an optimum."
+        # A parameter that is not identified stays at its start, which would pass for an estimate.
+        if _n_open(of_new_data, optimum.theta) > self._n_open:
+            return "The new data do not identify every parameter."
+        return optimum.theta
 
 
 def _refit(
