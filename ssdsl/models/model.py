@@ -590,6 +590,3 @@ def _without_collinear(model: Model, rows: Observations) -> Model:
             "wherever the target is observed."
         )
     return attrs.evolve(whole._sum, dropped=names)
-
-
-_with_observed_references = with_observed_references

@@ -308,6 +308,3 @@ def _to_keyed(saved: object, rows: Observations) -> KeyedColumn:
             rows.units is not None and ((units >= 0) & (units < len(rows.units))).all(), "units"
         )
     return KeyedColumn.of(units, places, to_floats(saved["values"], len(places)))
-
-
-_from_layout, _to_layout = from_layout, to_layout
