@@ -12,15 +12,13 @@ from ssdsl.backends.kalman import solver as filtered
 from ssdsl.backends.kalman.gains import new_gains
 from ssdsl.backends.kalman.smoother import score_needs_states
 from ssdsl.backends.kalman.solution import KalmanSolution
-from ssdsl.backends.kalman.solver import FilteredDisturbances, Solver
+from ssdsl.backends.kalman.solver import Solver
 from ssdsl.backends.projection import Projection, new_projection
 from ssdsl.backends.sem import sparse
 from ssdsl.backends.sem.information import has_average, new_average
 from ssdsl.backends.system import Gradient, Normal, NumericSystem, Smoothed, Tangents, dense
 from ssdsl.compiled import WIDTH, Array, Call, bind
 from ssdsl.errors import ModelError
-
-__all__ = ["has_average"]
 
 _WORTH_IT = 2e5  # operations of the filter on shared periods, below which a fit takes no time
 _FEW_EFFECTS = 20  # which the filter carries along more quickly
@@ -84,30 +82,11 @@ def for_filter(system: NumericSystem) -> NumericSystem:
 
 
 class SparseDisturbances:
-    """`Disturbances` by the sparse solve, whose `solve` a kernel can call."""
+    """The smoothed noise by the sparse solve, whose `solve` a kernel can call."""
 
     def __init__(self, system: NumericSystem) -> None:
         self.task = task = sparse.new_sparse(system, new_gains(system))
         self.u, self.terms, self.solve = task.u, task.terms, bind(sparse.solve, task)
-        self._given_effects: FilteredDisturbances | None = None
-
-    @property
-    def precise(self) -> bool:
-        return self.terms.precise or bool(self.task.clusters.system.n_draws)
-
-    def variances(self) -> Array:
-        """D given the effects, less the variance that those lend to u."""
-        self.gradient(0.0)
-        gains = self.task.clusters.gains
-        if not gains.system.n_states:
-            D = np.divide(1, gains.F, out=np.zeros(len(gains.F)), where=gains.F > 0)
-            return D.reshape(self.u.shape) - self.task.explained
-        self._given_effects = self._given_effects or FilteredDisturbances(gains.system)
-        self._given_effects.solve()
-        return self._given_effects.variances() - self.task.explained
-
-    def informer(self, tangents: Tangents, matrix: Array) -> Call:
-        return new_average(self.task, tangents, matrix)
 
     def gradient(self, weight: float = 1.0) -> Gradient:
         terms = self.terms
