@@ -278,3 +278,15 @@ def test_a_model_is_described_by_its_distribution():
     assert text[:2] == ["y[t] ~ Poisson(mean: people[t] exp(θ[t]))", "θ[t] = μ[t]"]
     assert repr((LEVEL + Beta()).describe()).startswith("log p(y[t] | θ[t]) = ")
     assert len(COUNTS.describe().equations) == 3
+
+
+def test_inference_after_the_profile_likelihood_is_about_its_own_coefficients():
+    """lme4's `glmer` gives the coefficients and the Wald statistic, from vcov() of the fit."""
+    herds = pd.read_csv(DATA / "cbpp.csv", dtype={"period": "category"})
+    model = ss.Intercept() + ss.Regression("period") + ss.RandomEffect(by="herd")
+    fit = (model + ss.Binomial("size")).fit(ss.Data(herds, target="incidence"))
+    glmers = [-1.39853, -0.99233, -1.12867, -1.58031]
+    assert fit.derive("exp(intercept)").mean.item() == approx(np.exp(glmers[0]), rel=1e-4)
+    assert fit.wald_test("period").statistic == approx(24.95, rel=1e-2)
+    simulated_at = fit._conditioned.posterior.solution.estimates()[1][:4]
+    assert simulated_at == approx(glmers, abs=1e-4)

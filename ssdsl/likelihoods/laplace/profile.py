@@ -6,6 +6,7 @@ mode. So the generalised least squares estimate from those is a step towards the
 last few steps together give a better one (Anderson, 1965).
 """
 
+import copy
 from functools import cached_property
 
 import attrs
@@ -119,7 +120,11 @@ class ProfileApproximation(Approximation):
         self.mode.status = mode.NOT_FOUND
 
     def posterior(self, backend: Backend | None) -> StatePosterior:
-        return Profiled(copy_of(self.whole), backend, super().posterior(backend))
+        """The whole system gets the observations ỹ + λ/w̃, whose estimates are these effects."""
+        given = super().posterior(backend)
+        self._steps.tilt()
+        score.shift_data(self.task, 1.0)
+        return Profiled(copy_of(self.whole), backend, given)
 
 
 class Profiled(StatePosterior):
@@ -140,7 +145,11 @@ class Profiled(StatePosterior):
         joint = super().linear(M, size, rows, horizon)
         if horizon is not ALL:
             return joint
-        mean = self._given.linear(M, size, rows, ALL).mean
+        given = self._given
+        if len(self.system.values) > len(given.system.values):  # M brings values of its own
+            given = copy.copy(given)
+            given.system = given.system.replace(values=self.system.values)
+        mean = given.linear(M, size, rows, ALL).mean
         return Normal(np.where(np.isnan(joint.mean), np.nan, mean), joint.var)
 
     @cached_property
