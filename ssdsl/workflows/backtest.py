@@ -30,7 +30,7 @@ from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.auto.model import Auto
 from ssdsl.workflows.batch import FitOptions, job_for
 from ssdsl.workflows.batch_forecasts import Forecaster
-from ssdsl.workflows.optional import asks_to_drop, carried_to, with_optional_terms
+from ssdsl.workflows.optional import asks_to_drop, with_optional_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -259,7 +259,7 @@ def _carried(job: jobs.ModelJob, fit: Forecaster, past: Observations) -> Forecas
     but what the user's `collinear="drop"` left out stays out, as in `update`."""
     if isinstance(fit, AutoFit) or asks_to_drop(job.reader):
         return fit._on(past)
-    return carried_to(fit, past)
+    return fit._carried_to(past)
 
 
 def _table(

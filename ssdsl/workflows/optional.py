@@ -7,10 +7,8 @@ from ssdsl.components.events import Events, OptionalEvents
 from ssdsl.components.regression import Regression
 from ssdsl.data import Observations
 from ssdsl.data.alignment.targets import needed_rows
-from ssdsl.errors import held_warnings
 from ssdsl.models.composition import Part
 from ssdsl.models.model import Model
-from ssdsl.results.result import Result
 
 
 def with_optional_terms(model: Model, rows: Observations | None = None) -> Model:
@@ -41,16 +39,3 @@ def _optional(term: Part, has_constant: bool) -> Part:
 
 def asks_to_drop(model: Model) -> bool:
     return any(isinstance(x, Regression) and x.collinear == "drop" for x in model._sum.terms)
-
-
-def carried_to(result: Result, rows: Observations) -> Result:
-    """The result of other data at the same parameters. Coefficients are states, so one that was
-    left out comes back if these data determine it."""
-    states = result._with_states
-    if states.structure.dropped:
-        with held_warnings():  # the fit has given them
-            model, likelihood = result.model._likelihood(rows, states._first.backend, states.kind)
-        if model.parameters == result.model.parameters:
-            conditioned = model._conditioned(likelihood, states.theta, None)
-            return model._result_class(model, conditioned, result._sample)
-    return result._on(rows)

@@ -200,12 +200,19 @@ def test_regular_zeros_are_closing_times(freq, n, is_closed, tmp_path):
     assert fit.summary()._facts["Outliers left out"] == "none"
 
 
-def test_a_shop_that_opens_on_a_sunday_is_closed_again_after_the_next():
-    y = dated(seasonal("D")[1][:300])
-    y = y.where((y.index.day_of_week < 6) | (y.index == "2015-10-11"), 0)
-    fit = ss.Auto().fit(y[:"2015-10-12"])
-    assert fit.forecast(6).mean["2015-10-18"] > 0
-    assert fit.update(y["2015-10-13":"2015-10-19"]).forecast(6).mean["2015-10-25"] == 0
+@pytest.mark.parametrize(("openings", "expected"), [(1, 0), (2, 100)])
+def test_a_closed_day_stays_so_until_it_has_opened_twice_in_a_row(openings, expected):
+    y = dated(np.random.default_rng(0).normal(100, 2, 298))  # it ends on a Sunday
+    y[(y.index.day_of_week == 6) & (y.index <= y.index[-1 - 7 * openings])] = 0
+    for fit in (ss.Auto().fit(y), ss.Auto().fit(y[:200]).update(y[200:])):
+        assert fit.forecast(7).mean.tolist() == approx([100] * 6 + [expected], abs=4)
+
+
+@pytest.mark.parametrize("closed", [0, np.nan])
+def test_an_exact_week_with_closed_days_is_no_line(closed):
+    week = [1, 2, 3, 4, 5, closed, closed]
+    forecast = ss.Auto().fit(dated(np.tile(week, 10))).forecast(7)
+    assert forecast.mean.tolist() == approx(week, nan_ok=True) and not (forecast.var > 1e-20).any()
 
 
 def test_rare_events_make_no_closing_times():

@@ -87,3 +87,17 @@ def test_refusals():
     for freq in ("W", "YS"):
         with pytest.raises(ss.DataError, match="months or quarters"):
             regressor(ss.TradingDays(), "", pd.date_range("2000", periods=30, freq=freq))
+
+
+@pytest.mark.parametrize("kind", ["sum", "logarithms", "counts"])
+def test_a_holiday_has_an_effect_from_the_update_that_sees_it(kind):
+    days = pd.date_range("2022-02-01", "2023-09-30")
+    y = pd.Series(np.random.default_rng(0).poisson(50 + 100 * (days == "2022-10-03")), days)
+    model = ss.LocalLevel(1e-4) + ss.Holidays("DE")
+    model += ss.Poisson() if kind == "counts" else ss.MeasurementNoise(0.02)
+    model = model.transformed("log") if kind == "logarithms" else model
+    early = model.condition(y[:"2022-09"], {})
+    updated = early.update(y["2022-10":"2023-08"]).update(y["2023-09":])
+    expected = model.condition(y, {}).forecast(4).mean
+    assert updated.forecast(4).mean.tolist() == approx(expected.tolist())
+    assert early.forecast(4).mean.max() < 60 and expected["2023-10-03"] > 120

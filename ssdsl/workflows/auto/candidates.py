@@ -92,6 +92,19 @@ def exact(y: np.ndarray, lags: Sequence[int]) -> Candidate | None:
         changes = y[lag:] - y[:-lag]
         changes = changes[changes == changes]
         enough = len(changes) >= max(lag, 2, np.count_nonzero(y == y) / 2)
-        if enough and changes.max() - changes.min() <= rounding:
+        if (
+            enough
+            and np.ptp(changes) <= rounding
+            and _holds_across_gaps(y, lag, changes[0], rounding)
+        ):
             return random_walk(lag, bool(abs(changes[0]) > rounding))
     return None
+
+
+def _holds_across_gaps(y: np.ndarray, lag: int, change: float, rounding: float) -> bool:
+    """Whether values that are several times `lag` apart differ by as many times the `change`."""
+    seen = np.flatnonzero(~np.isnan(y))
+    seen = seen[np.argsort(seen % lag, kind="stable")]
+    steps, rest = np.divmod(np.diff(seen), lag)
+    misses = np.abs(np.diff(y[seen]) - steps * change)
+    return bool((misses <= steps * rounding)[rest == 0].all())

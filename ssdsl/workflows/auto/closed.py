@@ -26,7 +26,7 @@ def never_observed(data: Observations, periods: np.ndarray) -> np.ndarray:
 
 def usually_zero(data: Observations, periods: np.ndarray) -> np.ndarray:
     """Which periods lie at a time of day, weekday or month that has nearly always been zero since
-    the first positive value, and was so on the last occasion."""
+    the first positive value."""
     y = data.y[:, 0]
     rows = np.flatnonzero(~np.isnan(y) & np.logical_or.accumulate(y > 0))
     return _where_usual(y[rows] == 0, _NEARLY_ALL, data.axis, data.period[rows], periods)
@@ -35,19 +35,21 @@ def usually_zero(data: Observations, periods: np.ndarray) -> np.ndarray:
 def _where_usual(
     flags: np.ndarray, share: float, axis: Axis, past: np.ndarray, periods: np.ndarray
 ) -> np.ndarray:
-    """Which `periods` have a slot in some cycle where this share of the `past` periods is flagged,
-    the last among them."""
+    """Which `periods` have a slot in some cycle where this share of the `past` periods is flagged.
+    Two exceptions in a row at the end put a stop to that, for the periods after them."""
     found, n = np.zeros(len(periods), bool), len(past)
     if not flags.any():
         return found
     for cycles, slots in _calendars(axis, np.append(past, periods)):
-        size, own = slots.max() + 1, slots[:n]
+        size, own, asked = slots.max() + 1, slots[:n], slots[n:]
+        last_flagged = np.full(size, -1)
+        np.maximum.at(last_flagged, own[flags], past[flags])
+        counts, flagged, since = (
+            np.bincount(own, x, minlength=size) for x in (None, flags, past > last_flagged[own])
+        )
         occasions = np.bincount(np.unique(cycles[:n] * size + own) % size, minlength=size)
-        counts, flagged = (np.bincount(own, x, minlength=size) for x in (None, flags))
-        last = np.zeros(size, int)
-        np.maximum.at(last, own, np.arange(n))
-        is_usual = (occasions >= _FEWEST_CYCLES) & (flagged >= share * counts) & flags[last]
-        found |= is_usual[slots[n:]]
+        is_usual = (occasions >= _FEWEST_CYCLES) & (flagged >= share * counts)
+        found |= is_usual[asked] & ((since[asked] < 2) | (periods <= last_flagged[asked]))
     return found
 
 

@@ -39,7 +39,6 @@ from ssdsl.workflows.auto.closed import never_observed, usually_zero
 from ssdsl.workflows.auto.members import Member, Preparation
 from ssdsl.workflows.auto.pool import Occasional, Pool, weights_of
 from ssdsl.workflows.auto.seasons import seasons_of
-from ssdsl.workflows.optional import carried_to
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -258,7 +257,7 @@ class AutoFit(Generic[ModelType]):
                 continue
             patterns = [curve for curve in member.curves if curve.period is not None]
             curves = (*patterns, *series.shifts(model._structure.power))
-            adjusted = carried_to(member.adjusted, series.rows_for(model, curves))
+            adjusted = member.adjusted._carried_to(series.rows_for(model, curves))
             members.append(attrs.evolve(member, adjusted=adjusted, curves=curves))
         if not members:
             raise DataError("All the models take logarithms, but a value is negative. Fit again.")
@@ -267,14 +266,13 @@ class AutoFit(Generic[ModelType]):
     def summary(self) -> Summary:
         """What was chosen and why, which prints as text and as HTML."""
         data, table, breaks = self._data, self.models, self._breaks
-        is_left_out = np.isnan(breaks.data.y) & ~np.isnan(data.y)
-        left_out = np.flatnonzero(is_left_out[:, 0] & ~self._closing_zeros)
+        rows = np.flatnonzero(~np.isnan(data.y[:, 0]) & ~self._closing_zeros)
         ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
         facts = {
             "Series": data.series[0],
             "Sample": f"{ends} ({data.description})",
             "Seasonal periods": ", ".join(f"{x:g}" for x in self._periods_used()) or "none",
-            "Outliers left out": _runs(data, left_out) or "none",
+            "Outliers left out": _runs(data, rows, np.isnan(breaks.data.y[rows, 0])) or "none",
             "Level shifts": ", ".join(map(data.label, breaks.shifts)) or "none",
             "Lowest AIC": f"{table.index[0]}: {self.best.model!r}",
         }
@@ -356,8 +354,9 @@ def _quantile(pooled: Pool | Occasional, openings: np.ndarray, q: float) -> np.n
     return _where_open(pooled.quantile(q), openings)
 
 
-def _runs(data: Observations, rows: np.ndarray) -> str:
-    """The times of some rows, with neighbours as one range."""
-    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if len(rows) else []
-    ends = (dict.fromkeys(data.label(int(run[at])) for at in (0, -1)) for run in runs)
+def _runs(data: Observations, rows: np.ndarray, chosen: np.ndarray) -> str:
+    """The times of those `rows` that are `chosen`, with neighbours as one range."""
+    at = np.flatnonzero(chosen)
+    runs = np.split(rows[at], np.flatnonzero(np.diff(at) > 1) + 1) if len(at) else []
+    ends = (dict.fromkeys(data.label(int(run[end])) for end in (0, -1)) for run in runs)
     return listing(" to ".join(pair) for pair in ends).replace("'", "")
