@@ -1,4 +1,4 @@
-"""What to tell of estimates whose roots explode, or leave the expectations without one solution."""
+"""Warnings of estimates whose roots explode, or whose expectations barely have one solution."""
 
 import numpy as np
 
@@ -13,10 +13,14 @@ from ssdsl.symbolic.solutions import StableSolution
 from ssdsl.symbolic.symbols import ELAPSED, inputs_in, params_in
 
 _CLEAR_GROWTH = 10.0  # the logarithm of a root's power over the sample, far past a unit root's
-_NEAR = 1e-3  # of a parameter's scale
+_NEAR = 1e-5  # of a parameter's size
 
 
-def explosive_root_warnings(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
+def root_warnings(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
+    return _explosive(likelihood, theta) + _at_edge_of_solutions(likelihood, theta)
+
+
+def _explosive(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
     """The marginal likelihood is nearly the same with time reversed, and so with a root of the
     diffuse states replaced by its reciprocal."""
     if likelihood.kind != "marginal":
@@ -40,19 +44,19 @@ def explosive_root_warnings(likelihood: StateSpaceLikelihood, theta: np.ndarray)
     ]
 
 
-def why_stopped_at_edge(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> str | None:
-    """The reason, if a small step from `theta` leaves the expectations without one solution."""
+def _at_edge_of_solutions(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
+    """Where a small step from `theta` leaves the expectations without one stable solution."""
     space = likelihood.space
     bounded = (x.values[0] for x in space.constraints if isinstance(x, Bound))
     entries = (entry for value in bounded for entry in entries_in(value))
     if not (checks := [x for x in entries if isinstance(x.operation, StableSolution)]):
-        return None
-    steps = np.diag(_NEAR * likelihood.starts({}).scale)
+        return []
+    steps = np.diag(_NEAR * theta)
     nearby = np.clip(theta + np.vstack([steps, -steps]), space.lower, space.upper)
     if np.isfinite(Function(checks, space.params)(nearby.T)).all():
-        return None
-    return (
-        "It has reached the edge of the values at which the equations have just one stable "
-        "solution, and the data favour values beyond. Bound the parameters away from that edge, "
+        return []
+    return [
+        "The estimates are at the edge of the values for which the equations have just one stable "
+        "solution, so their standard errors do not hold. Bound the parameters away from that edge, "
         "as with `psi > 1.01` for a policy rule, or change the model or the sample."
-    )
+    ]
