@@ -1,6 +1,5 @@
 """Start values: the parameters at which an SEM's entries are about what the data suggest."""
 
-import itertools
 from collections.abc import Sequence
 from statistics import median
 from typing import NamedTuple
@@ -26,7 +25,6 @@ from ssdsl.optimize.constants import NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Given
 from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
-from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 
 _FEW_ROWS = 4  # below this, a column's own values say too little of its spread
@@ -162,14 +160,11 @@ def typical_entries(likelihood: GroupLikelihood, inputs: list[np.ndarray]) -> Ty
     residuals, observed = _residuals(likelihood, x_sizes)
     observed[list(likelihood.form.thresholds)] = 1
     m, n, count = numeric.m, numeric.n_equations, len(residuals)
-    constants = itertools.compress(numeric.expressions, ~numeric.is_dependent)
-    fixed = np.zeros(len(numeric.expressions))
-    fixed[~numeric.is_dependent] = Function([*constants], (), numeric.form.inputs)(
-        fixed[:0], inputs
-    )
+    ones = np.ones(len(numeric.form.params))
+    values = numeric.function(ones, inputs) if inputs else numeric.plain(ones)
     proxies = _Proxies(
         entries=numeric.entries,
-        fixed=np.where(np.isfinite(fixed), fixed, 0),
+        fixed=np.where(numeric.is_dependent | ~np.isfinite(values), 0, values),
         x_sizes=x_sizes,
         columns=padded(n, count),
         scratch=padded(1, count),
