@@ -63,7 +63,7 @@ def transform(by: Congruence, values: Array, row: int, X: Array) -> None:
         return
     rows.multiply(by.MX, by.entries, values, row, X)
     rows.transpose(by.XM, by.MX)
-    rows.multiply(X, by.entries, values, row, by.XM)
+    rows.multiply_lower(X, by.entries, values, row, by.XM)
     rows.symmetrise(X, by.scratch)
 
 

@@ -114,27 +114,65 @@ def transpose(target: Array, source: Array) -> None:
 
 @routine
 def symmetrise(matrix: Array, scratch: Array) -> None:
-    """An explosive T would amplify any rounding that is not symmetric."""
-    transpose(scratch, matrix)
-    for row in range(len(matrix)):
-        for at in range(0, matrix.shape[1], WIDTH):
-            store(matrix, (row, at), (load(matrix, (row, at)) + load(scratch, (row, at))) * 0.5)
+    """Mirrors the tiles below the diagonal, and averages those on it with their transposes. An
+    explosive T would amplify any rounding that is not symmetric."""
+    for i in range(0, len(matrix), WIDTH):
+        for j in range(0, i, WIDTH):
+            transpose_tile(matrix, matrix, i, j)
+        transpose_tile(scratch, matrix, i, i)
+        for row in range(i, min(i + WIDTH, len(matrix))):
+            store(matrix, (row, i), (load(matrix, (row, i)) + load(scratch, (row, i))) * 0.5)
+
+
+@inlined
+def _multiply_row(
+    target: Array,
+    width: int,
+    entries: Array,
+    first: int,
+    values: Array,
+    row: int,
+    source: Array,
+    i: int,
+) -> int:
+    """Sets target[i, :width] from M's entries in row i, which begin at `first`, and gives the place
+    where those end. Most rows shift a state or rotate two, and their sum needs no loop."""
+    end, at = first, 0
+    while end < len(entries) and entries[end].row == i:
+        end += 1
+    if 0 < end - first <= 2 and entries[end - 1].col < len(source):
+        e, f = entries[first], entries[end - 1]
+        a, b = values[e.at + e.stride * row], values[f.at + f.stride * row]
+        left, right = e.col, f.col
+        while at < width:
+            lanes = load(source, (left, at)) * a
+            store(
+                target,
+                (i, at),
+                lanes if left == right else muladd(b, load(source, (right, at)), lanes),
+            )
+            at += WIDTH
+    while at < width:
+        store(target, (i, at), sparse_combination(entries, first, end, values, row, source, at))
+        at += WIDTH
+    return end
 
 
 @routine
 def multiply(target: Array, entries: Array, values: Array, row: int, source: Array) -> None:
-    """target = M source, as far as `source` has rows. M has these entries, sorted by row, at a row
-    of the data."""
+    """target = M source, as far as `source` has rows. M has these entries at a row of the data,
+    sorted by row and column."""
     end = 0
     for i in range(len(target)):
-        first = end
-        while end < len(entries) and entries[end].row == i:
-            end += 1
-        at = 0
-        while at < target.shape[1]:
-            lanes = sparse_combination(entries, first, end, values, row, source, at)
-            store(target, (i, at), lanes)
-            at += WIDTH
+        end = _multiply_row(target, target.shape[1], entries, end, values, row, source, i)
+
+
+@routine
+def multiply_lower(target: Array, entries: Array, values: Array, row: int, source: Array) -> None:
+    """`multiply`, for the tiles on and below the diagonal alone."""
+    end = 0
+    for i in range(len(target)):
+        end = _multiply_row(target, i + 1, entries, end, values, row, source, i)
 
 
 @routine

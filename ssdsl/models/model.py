@@ -576,9 +576,6 @@ def with_observed_references(model: Model, rows: Observations) -> Model | None:
     return None
 
 
-with_observed_references = with_observed_references
-
-
 def _without_collinear(model: Model, rows: Observations) -> Model:
     whole = attrs.evolve(model._sum, dropped=()) if model._structure.dropped else model
     if not (names := binding.redundant_coefficients(whole._structure, rows)):
