@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import time
 
@@ -59,6 +60,32 @@ def test_the_work_is_shared_and_comes_back_in_order(monkeypatch):
 )
 def test_the_caller_makes_up_for_a_fork_that_fails(failure):
     assert squares(Squares(failure), range(12)) == {PARENT}
+
+
+def test_a_daemon_works_alone(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert squares(Squares(), range(12)) == {PARENT}
+
+
+DYING_CALLER = """
+import os
+from ssdsl.optimize import threads
+
+class Bulky(threads.Work):
+    def value(self, piece, stop, caller=os.getpid()):
+        if piece > 1 and os.getpid() == caller:
+            os._exit(7)
+        return bytes(100_000)
+
+threads._WORTH_A_FORK, threads._SLOW = 1e-12, 1e6
+threads.in_parallel(Bulky(), range(50), 3, lambda done=1: None)
+"""
+
+
+def test_the_forks_end_when_their_caller_dies():
+    # The run lasts until every process that holds its output has ended.
+    run = subprocess.run([sys.executable, "-c", DYING_CALLER], capture_output=True, timeout=120)
+    assert run.returncode == 7
 
 
 def test_an_error_reaches_the_caller():

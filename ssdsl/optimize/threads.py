@@ -97,9 +97,11 @@ def _on_threads(
 
 
 def _can_fork() -> bool:
-    """Only Linux forks safely. Another program's worker keeps to its own process."""
+    """Only Linux forks safely. Another program's worker keeps to its own process; Celery's has no
+    parent that Python knows of, but is a daemon."""
     is_main = threading.current_thread() is threading.main_thread()
-    return sys.platform == "linux" and is_main and multiprocessing.parent_process() is None
+    is_worker = multiprocessing.parent_process() or multiprocessing.current_process().daemon
+    return sys.platform == "linux" and is_main and not is_worker
 
 
 def _in_forks(
@@ -118,7 +120,8 @@ def _in_forks(
             for first in range(n_forks):
                 inbox, outbox = map(stack.enter_context, context.Pipe(duplex=False))
                 share = range(first, len(pieces), n_forks)
-                fork = context.Process(target=_serve, args=(work, pieces, share, size, outbox))
+                arguments = work, pieces, share, size, outbox, [*inboxes, inbox]
+                fork = context.Process(target=_serve, args=arguments)
                 fork.start()
                 stack.callback(fork.join)
                 stack.callback(fork.kill)
@@ -143,9 +146,12 @@ def _serve(
     share: range,
     size: int,
     outbox: Connection,
+    inboxes: Sequence[Connection],
 ) -> None:
     """Runs in a fork. At any error it ends in silence: the caller will meet that piece itself."""
     with contextlib.suppress(BaseException):
+        for inbox in inboxes:  # or else a fork would wait for ever to send to a caller that died
+            inbox.close()
         for first in range(0, len(share), size):
             places = share[first : first + size]
             outbox.send([(at, work.report(work.value(pieces[at], None))) for at in places])
@@ -158,9 +164,3 @@ def _received(inbox: Connection) -> list[tuple[int, Report]]:
         while inbox.poll():
             reports += inbox.recv()
     return reports
-
-
-def on_threads(work, pieces, workers, tick):  # type: ignore[no-untyped-def]
-    each = Work()  # type: ignore[var-annotated]
-    each.value = work  # type: ignore[method-assign]
-    return _on_threads(each, pieces, worker_count(workers), tick)

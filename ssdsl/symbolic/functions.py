@@ -166,10 +166,10 @@ def why_not_finite(value: sp.Expr, point: Mapping[sp.Symbol, float], where: str)
     """The message for an expression that has no value at a point, which `where` describes."""
     numbers = np.array(list(point.values()), float)
     for entry in entries_in(value):
-        if not np.isfinite(Function([entry], list(point))(numbers)).all():
-            arguments = Function(entry.operation.values, list(point))(numbers)
-            if (is_finite := np.isfinite(arguments)).all():
-                return entry.operation.why_no_value(arguments)
+        arguments = Function(entry.operation.values, list(point))(numbers)
+        if not (is_finite := np.isfinite(arguments)).all():
             return why_not_finite(entry.operation.values[is_finite.argmin()], point, where)
+        if not np.isfinite(Function([entry], list(point))(numbers)).all():
+            return entry.operation.why_no_value(arguments)
     advice = _USE_EXPM if may_cancel(value) else ""
     return f"The entry {in_brief(value)} is not a finite number{where}.{advice}"

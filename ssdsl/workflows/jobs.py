@@ -57,8 +57,6 @@ class Job(Work[Piece, Outcome[Fitted], Outcome[Estimates]], Generic[Piece, Fitte
         with held_warnings() as held:
             return Outcome(attempt(self.fit, piece, None, stop), held)
 
-    outcome = value
-
     def report(self, value: Outcome[Fitted]) -> Outcome[Estimates]:
         fit = value.fit
         return Outcome(

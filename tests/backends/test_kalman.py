@@ -28,6 +28,19 @@ def test_entering_and_leaving_the_steady_state_changes_nothing():
     np.testing.assert_allclose(settling.smooth().states.cov, plain.smooth().states.cov, atol=1e-9)
 
 
+def test_a_row_of_enormous_weight_is_an_exact_restriction():
+    rng, is_exact = np.random.default_rng(0), np.arange(100) == 20
+    x = rng.normal(size=100)
+    y = 100 + x + np.where(is_exact, 0, rng.normal(size=100))
+    frame = pd.DataFrame({"y": y, "x": x, "w": np.where(is_exact, 1e24, 1)})
+    model = ss.Intercept() + ss.Regression(["x"]) + ss.MeasurementNoise(1, weights="w")
+    # The line passes through that row, which leaves a regression through the origin.
+    dx, dy = x - x[is_exact], y - y[is_exact]
+    quad = dy @ dy - (dx @ dy) ** 2 / (dx @ dx)
+    expected = -(98 * np.log(2 * np.pi) + np.log(dx @ dx) + quad) / 2
+    assert model.loglike(ss.Data(frame, target="y"), {}) == approx(expected, abs=1e-9)
+
+
 def test_a_likelihood_keeps_nothing_for_each_period():
     y = np.random.default_rng(0).normal(size=100_000)
     system = system_of(ss.LocalLinearTrend(1, 1) + ss.Seasonal(4, 1) + ss.MeasurementNoise(1), y)

@@ -27,6 +27,7 @@ from ssdsl.compiled.vectors import load, muladd, splat, store
 
 LOST = 1e19  # an effect whose variance is inflated this much was determined by rounding alone
 _NEGLIGIBLE = 1e-10  # of a column's largest entry; less than this is rounding
+_NEARLY_EXACT = 1e-10  # of a series' usual variance; a row with less would swamp its block
 _BLOCK = 32  # rows that are taken in together
 
 
@@ -169,9 +170,9 @@ def note_determined(effects: DiffuseEffects, unit: int) -> None:
 
 
 @inlined
-def can_wait(effects: DiffuseEffects) -> bool:
-    """Whether a row with the variance F will neither determine an effect nor fix one exactly."""
-    return effects.is_determined and 0 < effects.F < np.inf
+def can_wait(effects: DiffuseEffects, usual_var: float) -> bool:
+    """Whether a row with the variance F will neither determine an effect nor all but fix one."""
+    return effects.is_determined and _NEARLY_EXACT * usual_var < effects.F < np.inf
 
 
 @inlined

@@ -217,10 +217,10 @@ def _add_at_once(run: Filter, unit: int, row: int, series: int) -> None:
 
 @inlined
 def _add_to_likelihood(run: Filter, unit: int, row: int, series: int) -> None:
-    effects, terms = run.effects, run.terms
+    effects, terms, usual_var = run.effects, run.terms, run.system.difference_var[series]
     effects.F = run.state.F
-    if can_wait(effects):
-        postpone(effects, run.system.difference_var[series], run.state.e, 0, run.state.e)
+    if can_wait(effects, usual_var):
+        postpone(effects, usual_var, run.state.e, 0, run.state.e)
         if effects.n_pending == len(effects.pending):
             _add_pending(run, unit)
     else:

@@ -241,7 +241,7 @@ def _absorb_variates(task: _Average, unit: int) -> None:
 def _observe_variates(task: _Average, unit: int, row: int, series: int) -> None:
     """v = z error + dh u,  error ← error − K v"""
     run, system, v, at = task.run, task.run.system, task.v, row * task.run.stride + series
-    effects, noise = task.effects, system.H[series]
+    effects, noise, usual_var = task.effects, system.H[series], system.difference_var[series]
     for j in range(0, v.shape[1], WIDTH):
         lanes = step.loaded(system, system.values, row, series, task.error, j)
         if ONE < noise.at < system.n_dependent:
@@ -250,13 +250,13 @@ def _observe_variates(task: _Average, unit: int, row: int, series: int) -> None:
         store(v, (0, j), lanes)
     rows.add_outer(task.error, -1.0, run.K, at, v, 0)
     effects.F = run.F[at]
-    if can_wait(effects):
-        postpone(effects, system.difference_var[series], run.e, at, v)
+    if can_wait(effects, usual_var):
+        postpone(effects, usual_var, run.e, at, v)
         if effects.n_pending == len(effects.pending):
             _absorb_variates(task, unit)
         return
     _absorb_variates(task, unit)
-    if not absorb_beside(effects, unit, system.difference_var[series], run.e, at, v):
+    if not absorb_beside(effects, unit, usual_var, run.e, at, v):
         add_to_gram(task.gram, np.sqrt(0.5 / effects.F), v, 0)
     note_determined(effects, unit)
 

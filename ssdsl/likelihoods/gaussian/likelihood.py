@@ -14,7 +14,7 @@ from ssdsl.backends.system import LOG_2PI, NumericSystem, at_estimates, without_
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible
 from ssdsl.likelihoods.correction import MARGINAL, PROFILE, Correction
-from ssdsl.likelihoods.gaussian import centring, checks, roles
+from ssdsl.likelihoods.gaussian import centring, checks, roles, roots
 from ssdsl.likelihoods.gaussian.filter import (
     FilterLikelihood,
     on_all_states,
@@ -145,6 +145,14 @@ class Gaussian(StateSpaceLikelihood):
 
     def why_no_maximum(self, theta: np.ndarray) -> str | None:
         return checks.PREDICTS_A_ROW if checks.can_predict_a_row(self, theta) else None
+
+    def warnings(self, theta: np.ndarray) -> list[str]:
+        return super().warnings(theta) + roots.root_warnings(self, theta)
+
+    def diffuse_part(self, theta: np.ndarray) -> tuple[int | None, float]:
+        """A profile likelihood is conditional on as many observations as it keeps diffuse."""
+        kept = self._kept_diffuse
+        return (len(kept), 0.0) if kept else super().diffuse_part(theta)
 
     def value(self, theta: np.ndarray) -> float:
         if not self.needs_confirming and (toeplitz := toeplitz_likelihood(self)):
