@@ -110,6 +110,15 @@ def test_a_distant_regressor_is_not_held_by_its_default_prior():
         assert priors[at].arguments["scale"] > 10 * best.std_errors[name]
 
 
+def test_correlated_coefficients_of_a_var_in_levels_have_their_least_squares_means():
+    levels = TABLE[["a", "b"]] + 20
+    model = ss.VAR(["a", "b"], 1, intercept=True, initial="conditional")
+    fit, best = model.fit(levels, QUICK), model.fit(levels)
+    for name in ("var.intercept[a]", "var.phi1[a,b]"):
+        assert fit.params[name] == approx(best.params[name], abs=0.2 * best.std_errors[name])
+    assert fit.convergence.ess.min() > 300
+
+
 def test_a_density_in_python_gives_the_same_posterior():
     """A generalised gamma with c = 1 is a gamma, but has no compiled form."""
     fits = [

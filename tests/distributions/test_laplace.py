@@ -152,6 +152,14 @@ def test_students_fit_follows_the_units_and_ignores_an_outlier():
     assert plain.loglike == approx(plain.model.loglike(y, plain.params), abs=1e-8)
 
 
+def test_a_small_variance_at_its_best_is_not_taken_for_one_that_vanishes():
+    """A smooth trend: the slope's variance is tiny, and the others end at zero."""
+    counts = np.random.default_rng(3).poisson(np.exp(1 + np.sin(np.arange(400) / 130)))
+    smooth = ss.LocalLinearTrend(level_var=0) + ss.NegativeBinomial()
+    fit = (ss.LocalLinearTrend() + ss.Seasonal(4) + ss.NegativeBinomial()).fit(counts)
+    assert fit.loglike >= (smooth + ss.Seasonal(4, var=0)).fit(counts).loglike - 1e-4
+
+
 def test_counts_without_overdispersion_end_at_the_poisson():
     wide, poisson = ((LEVEL + x).fit(VANS.killed) for x in (ss.NegativeBinomial(), ss.Poisson()))
     assert wide.converged and wide.loglike == approx(poisson.loglike, abs=1e-4)

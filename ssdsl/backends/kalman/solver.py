@@ -33,9 +33,6 @@ class Solver(Struct):
     is_average: bool  # whether the information is the average one, or else Harvey's
 
 
-no_solver = Solver
-
-
 def solver_has_information(system: NumericSystem, n_params: int) -> bool:
     if smoother.score_needs_states(system):
         return information.is_cheap(system, n_params)
@@ -113,9 +110,6 @@ def filtered_disturbances(
         u=task.u,
         D=task.D,
     )
-
-
-FilteredDisturbances = Disturbances
 
 
 @routine

@@ -35,6 +35,7 @@ _MOST_VALUES = 10**8  # in the draws of one fit
 _TAILS = 3.0  # degrees of freedom: the heaviest tails that leave a variance its mean
 _SIZE_SCALE = 2.5  # of a standard deviation's prior, in the largest that the data suggest
 _OTHER_SCALE = 10.0  # of any other prior, in changes that move the series by their own spread
+_CORRELATED = 10.0  # an inflation of a variance, past which tuning to the correlations pays
 _USUAL_PERIOD = 20.0  # the median; 95% of the mass lies between 3 and 140 periods
 _NO_MODEL = (
     "The posterior means make no valid model together, so the log-likelihood and residuals are at "
@@ -93,7 +94,10 @@ class Bayes(Method):
             maxima = [likelihood.oriented(theta) for theta in _maxima(likelihood, start)]
         others = [at for at in range(len(space.names)) if at not in priors]
         priors = priors | default_priors(likelihood, maxima[0], others)
-        chains = Chains(likelihood, JointPrior(space, priors), maxima, int(self.seed))
+        are_correlated = bool(_inflations(likelihood, maxima[0]).max() > _CORRELATED)
+        chains = Chains(
+            likelihood, JointPrior(space, priors), maxima, int(self.seed), are_correlated
+        )
         draws, diverging = chains.sample(int(self.chains), int(self.draws), progress)
         sample = PosteriorSample(draws, diverging, *diagnostics(draws))
         theta, notes = _centre(likelihood, sample)

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import importlib
+import inspect
 import math
 import warnings
 from collections.abc import Iterable, Sequence
@@ -57,12 +58,22 @@ def extra(name: str) -> ModuleType:
 
 
 class Chains:
-    """Chains that begin near the `maxima` in turn. The seed alone decides their draws."""
+    """Chains that begin near the `maxima` in turn. The seed alone decides their draws. If the
+    parameters `are_correlated`, steps are tuned to their correlations as well as their scales."""
 
     def __init__(
-        self, likelihood: Likelihood, prior: JointPrior, maxima: Sequence[np.ndarray], seed: int
+        self,
+        likelihood: Likelihood,
+        prior: JointPrior,
+        maxima: Sequence[np.ndarray],
+        seed: int,
+        are_correlated: bool,
     ) -> None:
-        extra("nutpie")
+        self._options: dict[str, object] = {}
+        if "adaptation" in inspect.signature(extra("nutpie").sample).parameters:
+            self._options["adaptation"] = "low_rank" if are_correlated else "diag"
+        else:  # as nutpie 0.16.8 has it
+            self._options["low_rank_modified_mass_matrix"] = are_correlated
         self._likelihood, self._prior, self._maxima, self._seed = likelihood, prior, maxima, seed
         self._coordinates = Coordinates(prior.space, likelihood.starts({}).scale)
 
@@ -95,7 +106,8 @@ class Chains:
         def chain(number: int, density: UnboundedDensity) -> Draws:
             rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=[number]))
             start = self._start(density, self._maxima[number % len(self._maxima)], rng)
-            return _run_chain(density, start, n_draws, int(rng.integers(2**63)), accept)
+            options = {"seed": int(rng.integers(2**63)), "target_accept": accept}
+            return _run_chain(density, start, n_draws, self._options | options)
 
         progress.expect(n_chains * (_WARM_UP + n_draws))
         with contextlib.ExitStack() as stack:
@@ -137,9 +149,8 @@ class Chains:
 
 
 def _run_chain(
-    density: UnboundedDensity, start: np.ndarray, n_draws: int, seed: int, accept: float
+    density: UnboundedDensity, start: np.ndarray, n_draws: int, options: dict[str, object]
 ) -> Draws:
-    """`accept` is the mean acceptance probability that the step size is tuned to."""
     callbacks = _Callbacks(density)
     try:
         trace = extra("nutpie").sample(
@@ -148,13 +159,14 @@ def _run_chain(
             tune=_WARM_UP,
             chains=1,
             cores=1,
-            seed=seed,
-            target_accept=accept,
             progress_bar=False,
             return_raw_trace=True,
+            **options,
         )
     except RuntimeError as error:
         raise callbacks.error or EstimationError(f"The sampler failed: {error}") from None
+    except BaseException as panic:  # which nutpie raises if it is stopped as it seeks a step size
+        raise callbacks.error or panic from None
     (values,), (statistics,) = trace.get_arrow_trace()
     recorded = extra("pyarrow").array(values.column("kept")).flatten().to_numpy()
     kept = recorded.reshape(-1, len(start) + 1)[_WARM_UP:]
