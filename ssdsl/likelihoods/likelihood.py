@@ -26,7 +26,7 @@ class Likelihood(Objective):
     advice = "Fix or tie some of them."  # on parameters that are not identified
 
     def observed(self) -> dict[str, np.ndarray]:
-        """The arrays that it is the density of, by name. Only fits of the same ones compare."""
+        """The observed values by series. Only fits to the same values can be compared."""
         raise ModelError(f"{type(self).__name__} does not say what data it is the likelihood of.")
 
     def described(self, names: list[str]) -> list[str]:
@@ -34,7 +34,7 @@ class Likelihood(Objective):
         return names
 
     def oriented(self, theta: np.ndarray) -> np.ndarray:
-        """Of the mirror images of `theta`, which all fit as well, the one to report."""
+        """`theta` with the signs to report, where other signs would fit exactly as well."""
         return theta
 
     def integrated(self) -> "Likelihood":
@@ -59,7 +59,7 @@ class Likelihood(Objective):
         return None, 0.0
 
     def unidentified(self) -> np.ndarray:
-        """The parameters that the information leaves open at points with nothing special."""
+        """Which parameters the information matrix does not identify at generic points."""
         objective = next(self.approximations(), self)
         starts, flat = objective.starts({}), list[np.ndarray]()
         transform = starts.transform(False)
@@ -78,7 +78,7 @@ class Likelihood(Objective):
         return np.any(flat, axis=0)
 
     def flat_at(self, estimate: np.ndarray) -> np.ndarray | None:
-        """The parameters that are left open at this point, if that is clear without a Hessian."""
+        """Which parameters are not identified here, if that is clear without a Hessian."""
         return None
 
     def why_no_maximum(self, theta: np.ndarray) -> str | None:

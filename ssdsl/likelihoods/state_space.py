@@ -94,10 +94,9 @@ class StateSpaceLikelihood(Likelihood):
         return self.system_map.at(theta)
 
     def log_gram(self, theta: np.ndarray) -> float:
-        """log|X′X|"""
-        return StatePosterior(
-            MARGINAL.companion(self.system_at(theta)), None, False
-        ).solution.logdet
+        """log|X′X|, where X is the effect of the diffuse states on the data."""
+        companion = MARGINAL.companion(self.system_at(theta))
+        return StatePosterior(companion, history=False).solution.logdet
 
     def diffuse_part(self, theta: np.ndarray) -> tuple[int | None, float]:
         if self.kind == "profile":

@@ -32,10 +32,10 @@ class LoadingScales:
                     1.0,
                 )
         _follow_links(loadings, {(i, j): x for (i, j), x in T.items() if i != j and j < m})
-        found = [(s, j, *loading) for j, own in loadings.items() for s, loading in own.items()]
-        place = {x: at for at, x in enumerate(dict.fromkeys(x for _, _, x, _ in found))}
-        self._cells = np.array([(s, j, place[x]) for s, j, x, _ in found], int).reshape(-1, 3).T
-        self._factors = np.array([factor for *_, factor in found])
+        cells = [(s, j, *loading) for j in loadings for s, loading in loadings[j].items()]
+        place = {x: at for at, x in enumerate(dict.fromkeys(x for _, _, x, _ in cells))}
+        self._cells = np.array([(s, j, place[x]) for s, j, x, _ in cells], int).reshape(-1, 3).T
+        self._factors = np.array([factor for *_, factor in cells])
         self._loadings, self._shape = Function(list(place), symbols), (p, m)
         self._generic = 1 + 0.37 * np.arange(len(symbols))  # values at which nothing cancels
 
@@ -83,6 +83,6 @@ def _pass_on(
     reached = []
     for state, factor in links.get(known, ()):
         if state not in loadings:
-            loadings[state] = {s: (x, own * factor) for s, (x, own) in loadings[known].items()}
+            loadings[state] = {s: (x, size * factor) for s, (x, size) in loadings[known].items()}
             reached.append(state)
     return reached

@@ -32,9 +32,7 @@ class DataShape(NamedTuple):
     # By series, where there are spans: the past periods that weighted or overlapping ones need,
     # or CUMULATED.
     spans: tuple[int, ...] = ()
-    many_levels: bool = (
-        False  # one series has more levels than periods, so its rows share the states
-    )
+    many_levels: bool = False  # whether one series has more levels than periods
 
 
 class Flag(enum.Enum):

@@ -180,7 +180,9 @@ class Program:
                 if len(group) > 1:
                     entries = sparse.submatrix(matrix, group, group)
                     params = sorted({p.name for x in entries.values() for p in params_in(x)})
-                    label = listing(self.terms_of(group)) + f" ({listing(params)})" * bool(params)
+                    label = listing(self.terms_of(group))
+                    if params:
+                        label += f" ({listing(params)})"
                     yield JointBlock(group, entries, label)
 
     def terms_of(self, columns: Iterable[int]) -> list[str]:

@@ -30,8 +30,8 @@ _LEAST_SAVING = 16  # states; fewer do not pay for loadings that differ by row
 _FIRST = 0  # in the place of the gap, for a series' first observation
 
 
-class _Own(NamedTuple):
-    """A series' own autoregression, and the rest of its loadings."""
+class _SeriesError(NamedTuple):
+    """The state of a series' AR(1) error, and the series' loadings on the other states."""
 
     state: int
     others: dict[int, sp.Expr]
@@ -44,12 +44,12 @@ def quasi_differenced(
     series stays as it is."""
     if structure.block.n_series < _LEAST_SAVING or data.repeated:
         return None
-    own = {s: x for s, x in _own_autoregressions(structure).items() if s != kept}
-    single = (s for s in own if data.span is None or (data.span[:, s] == 1).all())
+    errors = {s: x for s, x in _autoregressive_errors(structure).items() if s != kept}
+    single = (s for s in errors if data.span is None or (data.span[:, s] == 1).all())
     previous = {series: _previous_rows(data, series) for series in single}
     rows = np.arange(len(data.y))
     gaps = {s: np.where(before < 0, _FIRST, rows - before) for s, before in previous.items()}
-    if not (chosen := _worth_it(structure.block, own, gaps)):
+    if not (chosen := _worth_it(structure.block, errors, gaps)):
         return None
     inputs = dict(data.inputs)
     for series in chosen:
@@ -57,7 +57,7 @@ def quasi_differenced(
         inputs[_earlier(series).name] = np.where(seen, data.y[before, series], 0)
         for gap in np.unique(gaps[series]).tolist():
             inputs[_has_gap(series, gap).name] = (gaps[series] == gap) * 1.0
-        for symbol in {u for x in own[series].others.values() for u in inputs_in(x)}:
+        for symbol in {u for x in errors[series].others.values() for u in inputs_in(x)}:
             values = data.input(symbol.name)
             inputs[_earlier(series, symbol).name] = np.where(seen, values[before], values)
     form = tuple((series, tuple(np.unique(gaps[series]).tolist())) for series in chosen)
@@ -70,11 +70,12 @@ _times, _plus = partial(sp.Mul, evaluate=False), partial(sp.Add, evaluate=False)
 
 def undifferenced(weights: np.ndarray, data: Observations, carried: np.ndarray) -> np.ndarray:
     """The weights of the values, from those of their differences and from the `carried` ρᵍ."""
-    found = weights.copy()
+    of_values = weights.copy()
     for series in (s for s in range(len(data.series)) if _earlier(s).name in data.inputs):
         before = _previous_rows(data, series)
-        found[before[before >= 0], series] -= (weights[:, series] * carried[:, series])[before >= 0]
-    return found
+        follows = before >= 0
+        of_values[before[follows], series] -= weights[follows, series] * carried[follows, series]
+    return of_values
 
 
 def _earlier(series: int, symbol: sp.Symbol | None = None) -> Input:
@@ -88,14 +89,14 @@ def _has_gap(series: int, gap: int) -> Input:
 
 def _previous_rows(data: Observations, series: int) -> np.ndarray:
     """For each observation the row of the one before it in its unit; −1 in every other row."""
-    seen, found = np.flatnonzero(~np.isnan(data.y[:, series])), np.full(len(data.y), -1)
+    seen, previous = np.flatnonzero(~np.isnan(data.y[:, series])), np.full(len(data.y), -1)
     follows = np.diff(data.row_units()[seen]) == 0
-    found[seen[1:][follows]] = seen[:-1][follows]
-    return found
+    previous[seen[1:][follows]] = seen[:-1][follows]
+    return previous
 
 
 @remembered
-def _own_autoregressions(structure: Structure) -> dict[int, _Own]:
+def _autoregressive_errors(structure: Structure) -> dict[int, _SeriesError]:
     """By series with no noise: a stationary AR(1) that is independent of all else."""
     block = structure.block
     if structure.needs.uneven or groupings_of(block) or any(x.shared for x in block.terms):
@@ -107,24 +108,27 @@ def _own_autoregressions(structure: Structure) -> dict[int, _Own]:
     for (series, state), value in block.Z.items():
         loaded.setdefault(state, []).append(series)
         rows.setdefault(series, {})[state] = value
-    found, taken = {}, {i for i, _ in (*block.H, *block.d)}
+    by_series, taken = {}, {i for i, _ in (*block.H, *block.d)}
     for state in set(block.starting(Start.STATIONARY)) - tied:
         entries = [matrix.get((state, state)) for matrix in (block.T, block.Q)]
         if len(loaded.get(state, ())) != 1 or any(x is None or inputs_in(x) for x in entries):
             continue
         (series,) = loaded[state]
         if series not in taken and rows[series][state] == 1:
-            found[series] = _Own(state, {j: x for j, x in rows[series].items() if j != state})
-    return dict(sorted(found.items()))
+            others = {j: x for j, x in rows[series].items() if j != state}
+            by_series[series] = _SeriesError(state, others)
+    return dict(sorted(by_series.items()))
 
 
-def _worth_it(block: Block, own: dict[int, _Own], gaps: dict[int, np.ndarray]) -> list[int]:
+def _worth_it(
+    block: Block, errors: dict[int, _SeriesError], gaps: dict[int, np.ndarray]
+) -> list[int]:
     """The series with gaps up to the length that leaves the fewest states."""
     longest = {series: int(each.max()) for series, each in gaps.items()}
     constant, best, most = set(constant_coefficients(block)), [], _LEAST_SAVING - 1
     for limit in sorted(set(longest.values())):
         chosen = [series for series, gap in longest.items() if gap <= limit]
-        lagged = {j for series in chosen for j in own[series].others} - constant
+        lagged = {j for series in chosen for j in errors[series].others} - constant
         if (saving := len(chosen) - limit * len(lagged)) > most:
             best, most = chosen, saving
     return best
@@ -133,7 +137,7 @@ def _worth_it(block: Block, own: dict[int, _Own], gaps: dict[int, np.ndarray]) -
 @remembered
 def _differenced(structure: Structure, form: tuple[tuple[int, tuple[int, ...]], ...]) -> Structure:
     """`form` has the series to difference, each with the gaps that occur in it."""
-    block, own = structure.block, _own_autoregressions(structure)
+    block, errors = structure.block, _autoregressive_errors(structure)
     constant, lags = set(constant_coefficients(block)), dict[tuple[int, int], int]()
 
     def lagged(state: int, gap: int) -> int:
@@ -144,7 +148,7 @@ def _differenced(structure: Structure, form: tuple[tuple[int, tuple[int, ...]], 
 
     added, d, H, bounds = list[Sparse](), {}, {}, []
     for series, gaps in form:
-        state, others = own[series]
+        state, others = errors[series]
         rho, var = block.T[state, state], block.Q[state, state]
         weights = {
             gap: _times(_has_gap(series, gap), *[rho] * gap) for gap in gaps if gap != _FIRST
@@ -158,9 +162,8 @@ def _differenced(structure: Structure, form: tuple[tuple[int, tuple[int, ...]], 
         d[series, 0] = _times(_plus(*weights.values()), _earlier(series))
         sums = (_times(_has_gap(series, gap), _variance_after(gap, rho)) for gap in gaps)
         H[series, series] = _times(var, _plus(*sums))
-        bounds += [Bound((rho,), f"The coefficient of {block.states[state]}", -1, 1)] * bool(
-            symbols_in(rho)
-        )
+        if symbols_in(rho):
+            bounds.append(Bound((rho,), f"The coefficient of {block.states[state]}", -1, 1))
     T = {(at, lagged(state, gap - 1)): sp.S.One for (state, gap), at in list(lags.items())}
     wider = attrs.evolve(
         block,
@@ -170,7 +173,7 @@ def _differenced(structure: Structure, form: tuple[tuple[int, tuple[int, ...]], 
         Z=sparse.add(block.Z, *added),
         constraints=(*block.constraints, *bounds),
     )
-    differenced = Structure(_without(wider, {own[series].state for series, _ in form}, d, H))
+    differenced = Structure(_without(wider, {errors[series].state for series, _ in form}, d, H))
     vars(differenced)["space"] = structure.space
     return differenced
 

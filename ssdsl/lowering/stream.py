@@ -144,10 +144,10 @@ class RowStream:
     @cached_property
     def difference_var(self) -> np.ndarray:
         """The variance of each series' changes. A shared state takes that of a series it enters."""
-        found, plan = variance_of_changes(self.data.y), self._plan
+        variances, plan = variance_of_changes(self.data.y), self._plan
         columns = [plan.column[number] for number in plan.drifting]
         entered = [min((s for s, j in plan.signal if j == at), default=0) for at in columns]
-        return np.append(found, found[entered]) if entered else found
+        return np.append(variances, variances[entered]) if entered else variances
 
 
 def variance_of_changes(y: np.ndarray) -> np.ndarray:

@@ -53,8 +53,8 @@ class Structure:
 
     @cached_property
     def inputs(self) -> dict[str, Input]:
-        found = (s for s in self.block.free_symbols() if isinstance(s, Input))
-        return {symbol.name: symbol for symbol in sorted(found, key=lambda s: s.name)}
+        symbols = (s for s in self.block.free_symbols() if isinstance(s, Input))
+        return {symbol.name: symbol for symbol in sorted(symbols, key=lambda s: s.name)}
 
     @cached_property
     def needs(self) -> Needs:

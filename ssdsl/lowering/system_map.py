@@ -161,10 +161,8 @@ class SystemMap:
         """Makes memory that served other data of the same pattern serve these."""
         system = lowering.system
         system.y, system.values[:] = template.y, template.values
-        system.loading_scale, system.difference_var = (
-            template.loading_scale,
-            template.difference_var,
-        )
+        system.loading_scale = template.loading_scale
+        system.difference_var = template.difference_var
         lowering.inputs, lowering.first_alike = self._varying_inputs, self._first_alike
 
     def point(self, theta: np.ndarray) -> "SystemPoint":

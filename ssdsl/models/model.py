@@ -100,7 +100,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         return hash(self._key())
 
     def _held(self) -> tuple[object, ...]:
-        """What tells apart models of one structure."""
+        """The default likelihood and the tables of regressors, which the structure leaves out."""
         whole = self._sum
         parts = (part for term in whole.terms for part in term._family())
         return whole.likelihood, [table.content() for part in parts for table in part._tables()]
@@ -553,7 +553,7 @@ def _split(steps: Sequence[Restriction]) -> tuple[list[Restriction], list[dict[s
 
 
 def bound_to(model: Model, data: DataLike | int) -> Model:
-    """The model with the data's series, and the levels of their binding."""
+    """The model with the series that the data name, and the levels of categorical columns."""
     structure = model._structure
     levels = reading.categories(data, structure.open_columns) if structure.open_columns else {}
     targets = binding.named_targets(structure, data)

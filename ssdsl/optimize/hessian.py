@@ -180,7 +180,7 @@ def curves_everywhere(objective: Objective, theta: np.ndarray) -> bool:
 
 
 def _in_closed_form(objective: Objective, theta: np.ndarray, free: np.ndarray) -> np.ndarray | None:
-    """The covariance from the objective's own Hessian, if it has one that leaves no doubt."""
+    """The covariance from the objective's own Hessian, if it has a clearly definite one."""
     if not isinstance(objective, Curved) or (known := objective.hessian(theta)) is None:
         return None
     curvature = -known[np.ix_(free, free)]

@@ -157,7 +157,7 @@ class CompiledObjective(Objective):
 
 
 class StandIn(Objective):
-    """An objective that is quicker than the `exact` one, and leaves to that all but evaluation."""
+    """An objective that is quicker than the `exact` one, and takes its starts from that one."""
 
     def __init__(self, exact: Objective) -> None:
         self.exact, self.space, self.nobs = exact, exact.space, exact.nobs

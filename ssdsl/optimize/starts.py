@@ -115,7 +115,7 @@ def inside(theta: np.ndarray, space: Space) -> np.ndarray:
 def nearest(
     space: Space, point: np.ndarray, i: int, misses: Callable[[np.ndarray], np.ndarray]
 ) -> float:
-    """The value of one parameter, of any magnitude, that `misses` finds the least fault with.
+    """The value of one parameter, of any magnitude, at which `misses` is least.
     `misses` takes a column for each trial of the point."""
     lower, upper = space.lower[i], space.upper[i]
     between = np.linspace(lower, upper, 12) if np.isfinite(upper - lower) else ()

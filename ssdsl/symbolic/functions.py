@@ -39,8 +39,8 @@ class Function:
     def _positions(self) -> np.ndarray | None:
         """Where the expressions are among the parameters, if they all are. That needs no tape."""
         position = {param: at for at, param in enumerate(self._params)}
-        found = [position.get(x) for x in self.expressions]
-        return None if None in found else np.array(found, int)
+        places = [position.get(x) for x in self.expressions]
+        return None if None in places else np.array(places, int)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Function, (self.expressions, self._params, self._inputs)
@@ -58,8 +58,8 @@ class Function:
         self, weights: np.ndarray, theta: np.ndarray, columns: Sequence[np.ndarray] = ()
     ) -> np.ndarray:
         """The derivatives by the parameters of the sum of `weights` times the values."""
-        found = self._pulled_back(weights, theta, columns)
-        return found.sum(axis=1) if found.ndim > 1 else found
+        by_row = self._pulled_back(weights, theta, columns)
+        return by_row.sum(axis=1) if by_row.ndim > 1 else by_row
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
         """The derivatives (expressions, parameters) of a function without inputs."""

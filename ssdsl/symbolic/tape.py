@@ -119,7 +119,7 @@ class Tape:
         self.arguments = [Traced(self, _INPUT, i, i < n_params) for i in range(n_params + n_inputs)]
         self._known: dict[Any, Traced] = {}
         self._operations: list[_MatrixStep] = []
-        self._found_links: list[tuple[int, int, int]] | None = None
+        self._known_links: list[tuple[int, int, int]] | None = None
 
     def apply(self, operation: int, a: Any, b: Any = None) -> Traced:
         a = self._node(a)
@@ -213,7 +213,7 @@ class Tape:
             raise ModelError("A lag polynomial that is sampled cannot hold entries of `expm`.")
         links = self._links
         self.close([self.nodes[at] for at in (*self.outputs, *(link[2] for link in links))])
-        self._found_links = None
+        self._known_links = None
         return len(links)
 
     @property
@@ -221,9 +221,9 @@ class Tape:
         """The registers of a result, an argument of it, and the partial derivative, in order. A
         matrix step has one link, with its first call and its own register."""
         with _DIFFERENTIATING:
-            if self._found_links is None:
-                self._found_links = self._new_links()
-            return self._found_links
+            if self._known_links is None:
+                self._known_links = self._new_links()
+            return self._known_links
 
     def _new_links(self) -> list[tuple[int, int, int]]:
         links = []
@@ -390,9 +390,9 @@ class _Other:
 
     def derivative(self, symbol: sp.Symbol) -> sp.Expr:
         """Kinks count as real, with no impulse."""
-        found = self.value.xreplace(self._real).diff(self._real[symbol])
-        found = found.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
-        return found.xreplace({dummy: own for own, dummy in self._real.items()})
+        slope = self.value.xreplace(self._real).diff(self._real[symbol])
+        slope = slope.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+        return slope.xreplace({dummy: given for given, dummy in self._real.items()})
 
     @cached_property
     def _code(self) -> Callable[..., Any]:

@@ -122,7 +122,7 @@ def arma_regression(structure: Structure) -> ArmaRegression | None:
     """The form, if the diffuse states are just what differencing and the regressors remove."""
     block = structure.block
     effects = [i for i in constant_coefficients(block) if block.starts[i] == Start.DIFFUSE]
-    own = [i for i in block.starting(Start.DIFFUSE) if i not in effects]
+    diffuse = [i for i in block.starting(Start.DIFFUSE) if i not in effects]
     if not _is_plain(block, effects) or structure.default_likelihood != "diffuse":
         return None
     if not _is_valid_within_bounds(structure):
@@ -132,10 +132,10 @@ def arma_regression(structure: Structure) -> ArmaRegression | None:
     except ModelError:
         return None
     numeric = all(x.is_number for x in form.operator)
-    if set(form.effects) != set(effects) or len(form.operator) != len(own) + 1 or not numeric:
+    if set(form.effects) != set(effects) or len(form.operator) != len(diffuse) + 1 or not numeric:
         return None
     operator = np.array(form.operator, float)
-    if (start_logdet := _start_logdet(block, own, operator)) is None:
+    if (start_logdet := _start_logdet(block, diffuse, operator)) is None:
         return None
     loadings = [block.Z.get((0, j), sp.S.Zero) for j in effects]
     inputs: list[Input] = list(dict.fromkeys(u for x in loadings for u in inputs_in(x)))
@@ -204,12 +204,12 @@ def _has_rank_one(Q: Sparse, group: list[int], params: Sequence[Param]) -> bool:
     return np.allclose(matrix * matrix[0, 0], np.outer(matrix[0], matrix[0]), 1e-12, 0)
 
 
-def _start_logdet(block: Block, own: list[int], operator: np.ndarray) -> float | None:
+def _start_logdet(block: Block, diffuse: list[int], operator: np.ndarray) -> float | None:
     """2 log|det| of the first rows of the diffuse states' effect, if the operator removes it."""
-    size = len(own)
+    size = len(diffuse)
     T, z = np.zeros((size, size)), np.zeros((1, size))
-    for target, matrix, rows in ((T, block.T, own), (z, block.Z, [0])):
-        for at, value in sparse.submatrix(matrix, rows, own).items():
+    for target, matrix, rows in ((T, block.T, diffuse), (z, block.Z, [0])):
+        for at, value in sparse.submatrix(matrix, rows, diffuse).items():
             if not value.is_number:
                 return None
             target[at] = value

@@ -48,7 +48,7 @@ _SHORT = 100_000  # observations whose history is kept at once, since most resul
 _NOISE_SEED = 731_509_862_417  # not a small one, from which a user may have drawn a regressor
 
 # A reduction gives None where it does not apply, and otherwise a quicker objective, whose value it
-# maps back to the likelihood's own. The quickest come first; the first on the filter is the last.
+# maps back to the likelihood's own. The quickest come first, down to one that runs on the filter.
 Reduction = Callable[[StateSpaceLikelihood], Objective | None]
 REDUCTIONS: tuple[Reduction, ...] = (
     toeplitz_likelihood,
@@ -105,9 +105,9 @@ class Gaussian(StateSpaceLikelihood):
 
     @property
     def may_be_unbounded(self) -> bool:  # type: ignore[override]
-        return self.kind == "profile" and len(self.system_map.program.diffuse) > len(
-            self._kept_diffuse
-        )
+        if self.kind != "profile":
+            return False
+        return len(self.system_map.program.diffuse) > len(self._kept_diffuse)
 
     @cached_property
     def _kept_diffuse(self) -> list[int]:
@@ -251,9 +251,9 @@ class Gaussian(StateSpaceLikelihood):
         try:
             if not given and not starts.transform(False).admits(starts.theta):
                 raise Infeasible("A lag polynomial has a root inside the unit circle.")
-            regular = isinstance(quick, FilterLikelihood | GramLikelihood) and quick.regular_terms(
-                starts.theta
-            )
+            regular = None
+            if isinstance(quick, FilterLikelihood | GramLikelihood):
+                regular = quick.regular_terms(starts.theta)
             count, _, quad, *_ = regular or self.terms(starts.theta)
         except Infeasible:
             if len(given) == len(starts.theta) or self.kind == "profile":

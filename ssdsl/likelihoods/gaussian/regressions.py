@@ -55,15 +55,15 @@ def _loaded(process: Process) -> np.ndarray:
 @remembered
 def _factors(structure: Structure) -> tuple[PolynomialFactors, ...]:
     """The common factors of many series, each with the rows whose loadings are all free."""
-    space, found = structure.space, []
+    space, factors = structure.space, []
     for process in joint_processes(structure):
         rows = [row for row in process.loadings.tolist() if space.positions(row)]
         cov = space.positions(list(process.cov[np.tril_indices(len(process.states))]))
         loadings = space.positions([x for row in rows for x in row])
         if cov and loadings and len(rows) >= _MANY_SERIES:
             lags = space.positions([*process.phi.flat, *process.theta.flat]) or ()
-            found.append(PolynomialFactors(tuple(cov), tuple(lags), tuple(loadings)))
-    return tuple(found)
+            factors.append(PolynomialFactors(tuple(cov), tuple(lags), tuple(loadings)))
+    return tuple(factors)
 
 
 def regression_starts(structure: Structure, data: Observations) -> Found:
@@ -75,7 +75,7 @@ def regression_starts(structure: Structure, data: Observations) -> Found:
         for process in sorted(joint, key=lambda x: -len(_loaded(x))):
             estimator.fit_dynamics(process, estimator.extract(process))
         estimator.fit_own_terms()
-    return {i: x for i, x in estimator.found.items() if math.isfinite(x[0] + x[1]) and x[1]}
+    return {i: x for i, x in estimator.estimates.items() if math.isfinite(x[0] + x[1]) and x[1]}
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -89,7 +89,7 @@ class Regressed(Starts):
     plain_lags: bool = False
 
     @staticmethod
-    def of(starts: Starts, structure: Structure, found: Found) -> "Regressed":
+    def of(starts: Starts, structure: Structure, estimates: Found) -> "Regressed":
         joint, space = joint_processes(structure), structure.space
 
         def places(matrices: Iterable[np.ndarray]) -> list[int]:
@@ -107,7 +107,7 @@ class Regressed(Starts):
         return Regressed(
             **fields,
             dynamics=(*places(x.phi for x in joint), *moving),
-            consistent=is_seen and len(found) == len(space.params),
+            consistent=is_seen and len(estimates) == len(space.params),
             factors=_factors(structure),
         )
 
@@ -124,10 +124,10 @@ class Regressed(Starts):
         return super().may_have_one_peak(roots) and not self.consistent
 
     def points(self, roots: bool, first: int, end: int) -> np.ndarray:
-        points, own = super().points(roots, first, end).copy(), 1 + len(self.alternatives)
-        if end > own:
+        points, n_given = super().points(roots, first, end).copy(), 1 + len(self.alternatives)
+        if end > n_given:
             kept = list(self.dynamics)
-            points[max(own - first, 0) :, kept] = super().points(roots, 0, own)[0, kept]
+            points[max(n_given - first, 0) :, kept] = super().points(roots, 0, n_given)[0, kept]
         return points
 
 
@@ -137,7 +137,7 @@ class _Estimator:
     def __init__(self, structure: Structure, data: Observations) -> None:
         self.structure, self.block, self.data = structure, structure.block, data
         self.position = {param: i for i, param in enumerate(structure.space.params)}
-        self.found: Found = {}
+        self.estimates: Found = {}
         self.age = np.arange(len(data.y)) - data.bounds[data.row_units()]  # within its unit
         self.left = self._without_levels(data.y)
         self.sizes = linalg.root_mean_squares(self.left)
@@ -162,7 +162,7 @@ class _Estimator:
         scales = np.broadcast_to(scales, values.shape)
         for entry, value, scale in zip(entries.flat, values.flat, scales.flat, strict=True):
             if entry in self.position:
-                self.found[self.position[entry]] = value, scale
+                self.estimates[self.position[entry]] = value, scale
 
     def extract(self, process: Process) -> np.ndarray:
         """A stand-in for the path of the process. It sets the loadings and the residuals."""
@@ -249,22 +249,22 @@ class _Estimator:
 
     def fit_own_terms(self) -> None:
         """The noise and the autoregressions of single series."""
-        own = [
+        single = [
             (int(_loaded(x)[0]), x)
             for x in _processes(self.structure)
             if len(x.states) == len(_loaded(x)) == 1 and x.loadings[_loaded(x)[0], 0] == 1
         ]
         noise = {s: x for (s, other), x in self.block.H.items() if s == other}
-        terms = Counter([*noise, *(series for series, _ in own)])
+        terms = Counter([*noise, *(series for series, _ in single)])
         sizes = self._unexplained()
-        for series, process in own:
+        for series, process in single:
             if self.explained[series]:
                 path = self.left[:, [series]]
                 path = path * sizes[series] / linalg.root_mean_squares(path)
                 self.fit_dynamics(process, path, 1 / terms[series])
         for series, entry in noise.items():
             if self.explained[series] and entry in self.position:
-                self.found[self.position[entry]] = (sizes[series] ** 2 / terms[series],) * 2
+                self.estimates[self.position[entry]] = (sizes[series] ** 2 / terms[series],) * 2
 
 
 def _numbers(entries: np.ndarray) -> np.ndarray:

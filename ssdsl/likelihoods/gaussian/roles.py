@@ -64,8 +64,8 @@ def scale_powers(structure: Structure) -> np.ndarray | None:
     factors = np.array([1 / _EXTREME, 1, _EXTREME])
     with np.errstate(all="ignore"):
         scaled = theta[..., 0] * factors ** powers[free, None]
-        found = entries.tape.values([*scaled, *(x[0, 0] for x in rest)])
-        ratios = np.array([entry / factors for entry in found])
+        at_scales = entries.tape.values([*scaled, *(x[0, 0] for x in rest)])
+        ratios = np.array([entry / factors for entry in at_scales])
     return powers if np.allclose(ratios, ratios[:, 1:2], rtol=1e-6, atol=0) else None
 
 
@@ -85,7 +85,7 @@ def ridges(structure: Structure) -> tuple[Ridge, ...]:
     A stationary process in a sum turns into a fixed wave as its later autoregressive coefficients,
     or the damping of its whole block, reach 1. A factor's loadings grow as its variance falls.
     """
-    block, space, found = structure.block, structure.space, []
+    block, space, trade_offs = structure.block, structure.space, []
     if len(space.variances) < 2:
         return ()
     uses = Counter(s for x in block.expressions((*MATRICES, "arguments")) for s in symbols_in(x))
@@ -109,8 +109,8 @@ def ridges(structure: Structure) -> tuple[Ridge, ...]:
         loadings = [x for x in loadings if uses[x] == 1]
         if shapes or loadings:
             at = (tuple(space.positions(part) or ()) for part in (shapes, loadings))
-            found.append(Ridge(variance[0], *at))
-    return tuple(found)
+            trade_offs.append(Ridge(variance[0], *at))
+    return tuple(trade_offs)
 
 
 def _roughly(block: Block) -> Block:
@@ -132,7 +132,7 @@ def _roughly(block: Block) -> Block:
 
 
 class Roles:
-    """The parameters by their work. Each list holds positions in the space."""
+    """The parameters by the matrices that they enter. Each list holds positions in the space."""
 
     def __init__(self, structure: Structure) -> None:
         block, self.space = _roughly(structure.block), structure.space
@@ -183,8 +183,8 @@ class Roles:
         }
 
     def _in(self, values: Iterable[sp.Expr]) -> set[int]:
-        found = {s for value in values for s in symbols_in(value) if isinstance(s, Param)}
-        return set(self.space.positions(list(found)) or ())
+        params = {s for value in values for s in symbols_in(value) if isinstance(s, Param)}
+        return set(self.space.positions(list(params)) or ())
 
     def _covariances(self) -> Iterable[tuple[int, list[int], float]]:
         """Each free covariance, with those of its two variances that are free, and the root of the

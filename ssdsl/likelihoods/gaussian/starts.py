@@ -41,25 +41,25 @@ _CORRELATED = 0.95  # of the data's correlations, which keeps a start from being
 def start_values(structure: Structure, data: Observations, given: Given) -> Starts:
     """Neutral values at the data's scale, improved wherever a simple estimator applies."""
     roles, space = roles_of(structure), structure.space
-    found = _two_stage_slopes(space, data) | (regressed := regression_starts(structure, data))
-    found |= _principal_loadings(roles, structure.block, data, found)
+    estimates = _two_stage_slopes(space, data) | (regressed := regression_starts(structure, data))
+    estimates |= _principal_loadings(roles, structure.block, data, estimates)
     sizes = np.array([input_size(data, symbol) for symbol in roles.inputs])
     variances = variance_of_changes(data.y)
-    starts = neutral_values(structure, sizes, variances, given, found)
+    starts = neutral_values(structure, sizes, variances, given, estimates)
     is_written = any(system.columns for system in structure.block.equations)
     if is_written and roles.dynamics + roles.loadings:
         trends = common_trend_starts(structure, data, starts, sizes, with_declared(space, given))
         others = [
-            neutral_values(structure, sizes, variances, {**given, **trends}, found, x).theta
+            neutral_values(structure, sizes, variances, {**given, **trends}, estimates, x).theta
             for x in PERSISTENCES[1:]
         ]
         if trends:
             others.append(starts.theta)
-            starts = neutral_values(structure, sizes, variances, {**given, **trends}, found)
+            starts = neutral_values(structure, sizes, variances, {**given, **trends}, estimates)
         starts = attrs.evolve(starts, alternatives=others)
-    is_open = len(found) < len(space.params) and not with_declared(space, given)
+    is_open = len(estimates) < len(space.params) and not with_declared(space, given)
     if is_open and len(data.series) > 1 and len(data.y) > 2:
-        _correlate(starts, roles, sizes, data, found)
+        _correlate(starts, roles, sizes, data, estimates)
     return Regressed.of(starts, structure, regressed) if regressed else starts
 
 
@@ -77,10 +77,10 @@ def _correlate(
         series[variance] = reached[0] if len(reached) == 1 else -1
     correlations = _correlations(np.diff(data.y, axis=0))[1]
     for matrix in matrices:
-        own = [series.get(roles.space.params[i], -1) for i in matrix.diagonal]
-        if min(own) >= 0 and len(set(own)) == len(own):
+        rows = [series.get(roles.space.params[i], -1) for i in matrix.diagonal]
+        if min(rows) >= 0 and len(set(rows)) == len(rows):
             sizes = np.sqrt(starts.theta[matrix.diagonal])
-            shrunk = _CORRELATED * correlations[np.ix_(own, own)]
+            shrunk = _CORRELATED * correlations[np.ix_(rows, rows)]
             np.fill_diagonal(shrunk, 1)
             starts.theta[matrix.at] = (shrunk * np.outer(sizes, sizes))[matrix.rows, matrix.columns]
 
@@ -90,15 +90,16 @@ def neutral_values(
     input_sizes: np.ndarray,
     variances: np.ndarray,
     given: Given,
-    found: Found | None = None,
+    estimates: Found | None = None,
     persistence: float = PERSISTENCES[0],
 ) -> Starts:
     """For inputs of these sizes, and series whose changes have these variances."""
     roles, space, n = roles_of(structure), structure.space, len(structure.space.params)
-    found, given = found or {}, with_declared(space, given)
+    estimates, given = estimates or {}, with_declared(space, given)
     if structure.block.equations:
-        found = found | equation_starts(structure, input_sizes, variances, given, persistence)
-    fixed = {i: value for i, (value, _) in found.items()} | given
+        of_equations = equation_starts(structure, input_sizes, variances, given, persistence)
+        estimates = estimates | of_equations
+    fixed = {i: value for i, (value, _) in estimates.items()} | given
     theta, scale, power = np.zeros(n), np.ones(n), np.zeros(n)
     theta[[*roles.loadings, *roles.sizes, *roles.dynamics]], theta[roles.periods] = 1, _PERIOD
     point = np.concatenate([inside(theta, space), input_sizes])
@@ -107,8 +108,8 @@ def neutral_values(
     effects = (loadings / series_scale[:, None]).max(axis=0)
     state_scale = 1 / np.where(effects > 0, effects, 1 / series_scale.max())
     if roles.dynamics:
-        _moderate_dynamics(roles, point, scale, state_scale, fixed, found)
-    if roles.sizes and found.keys() >= set(roles.sizes):  # those are plain variances
+        _moderate_dynamics(roles, point, scale, state_scale, fixed, estimates)
+    if roles.sizes and estimates.keys() >= set(roles.sizes):  # those are plain variances
         power[roles.sizes] = 1
     elif roles.sizes:
         _equal_shares(roles, point, scale, power, loadings, variances)
@@ -122,8 +123,8 @@ def neutral_values(
         for (_, a, b), entry in np.ndenumerate(np.concatenate([process.phi, process.theta])):
             if at := space.positions([entry]):
                 scale[at[0]] = sizes[a] / sizes[b]
-    for i, (_, own) in found.items():
-        scale[i] = own
+    for i, (_, spread) in estimates.items():
+        scale[i] = spread
     theta = inside(point[:n], space)
     theta[list(fixed)] = list(fixed.values())
     theta = np.minimum(np.maximum(theta, space.lower), space.upper)
@@ -136,31 +137,31 @@ def _moderate_dynamics(
     scale: np.ndarray,
     state_scale: np.ndarray,
     fixed: Given,
-    found: Found,
+    estimates: Found,
 ) -> None:
     """The values that make each state persist a little, and hardly move the others."""
     space, (rows, columns) = roles.space, np.array(list(roles.moving)).T
     units = state_scale[rows] / state_scale[columns]
     targets = np.where(rows == columns, _PERSISTENCE, _COUPLING) * units
     entries = list(roles.moving.values())
-    for i in (i for i in roles.dynamics if i not in found):
+    for i in (i for i in roles.dynamics if i not in estimates):
         param, width = space.params[i], space.upper[i] - space.lower[i]
-        own = roles.moved_by[i]
+        moved = roles.moved_by[i]
         if np.isfinite(width):
             value, scale[i] = space.lower[i] + _DAMPING * width, width
-        elif entries[own[0]] == param:
-            value, scale[i] = targets[own[0]], units[own[0]]
+        elif entries[moved[0]] == param:
+            value, scale[i] = targets[moved[0]], units[moved[0]]
         else:
-            misses = functools.partial(_misses_in_transition, roles, own, targets, units)
+            misses = functools.partial(_misses_in_transition, roles, moved, targets, units)
             value = nearest(space, point, i, misses)
-            scale[i] = abs(value) / (targets[own] / units[own]).max()
+            scale[i] = abs(value) / (targets[moved] / units[moved]).max()
         point[i] = fixed.get(i, value)
 
 
 def _misses_in_transition(
-    roles: Roles, own: list[int], targets: np.ndarray, units: np.ndarray, trials: np.ndarray
+    roles: Roles, moved: list[int], targets: np.ndarray, units: np.ndarray, trials: np.ndarray
 ) -> np.ndarray:
-    return np.abs(roles.transition(trials)[own].T - targets[own]) @ (1 / units[own])
+    return np.abs(roles.transition(trials)[moved].T - targets[moved]) @ (1 / units[moved])
 
 
 def _equal_shares(
@@ -197,8 +198,8 @@ def _effects_on_variances(roles: Roles, values: tuple[float, ...]) -> tuple[np.n
         trials[roles.in_variances] = np.reshape(values, (-1, 1, 1))
         trials[at] = others[:, None, None]
         trials[at, np.arange(k)] = [0, 1, 2]
-        found = roles.variances(trials)
-        first, second = (np.abs(found[..., end] - found[..., 0]) for end in (1, 2))
+        tried = roles.variances(trials)
+        first, second = (np.abs(tried[..., end] - tried[..., 0]) for end in (1, 2))
         return first, np.log2(second.sum(axis=0) / first.sum(axis=0)).round(6)
 
     with np.errstate(all="ignore"):
@@ -219,24 +220,24 @@ def _place_in_exponent(
 ) -> None:
     """A parameter that a variance is no power of starts at 0, if another sets that variance."""
     space, entries = roles.space, [symbols_in(x) for *_, x in roles.diagonal]
-    own = [at for at, symbols in enumerate(entries) if space.params[i] in symbols]
+    rows = [at for at, symbols in enumerate(entries) if space.params[i] in symbols]
     point[i] = inside(np.zeros(len(scale)), space)[i]
     if (
-        not any(space.params[j] in entries[at] for j in sizes for at in own)
-        and np.isfinite(wanted[own]).all()
+        not any(space.params[j] in entries[at] for j in sizes for at in rows)
+        and np.isfinite(wanted[rows]).all()
     ):
         point[i] = nearest(
             space,
             point,
             i,
-            lambda x: np.abs(np.log(roles.variances(x)[own].T / wanted[own])).sum(axis=1),
+            lambda x: np.abs(np.log(roles.variances(x)[rows].T / wanted[rows])).sum(axis=1),
         )
-    growth = np.abs(roles.variances.jacobian(point)[own, i] / roles.variances(point)[own]).max()
+    growth = np.abs(roles.variances.jacobian(point)[rows, i] / roles.variances(point)[rows]).max()
     scale[i] = 1 / growth if 0 < growth < np.inf else 1
 
 
 def _two_stage_slopes(space: Space, data: Observations) -> Found:
-    found = {}
+    estimates = {}
     for equation in (x for x in space.constraints if isinstance(x, Slopes)):
         columns = dict(zip(data.series, data.y.T, strict=True)) | data.inputs
         groups = (
@@ -255,13 +256,13 @@ def _two_stage_slopes(space: Space, data: Observations) -> Found:
         slopes = linalg.least_squares(basis.T @ X, basis.T @ y)
         for value, slope, column in zip(equation.values, slopes, X.T, strict=False):
             if (at := space.positions([value])) and column.std() * y.std() > 0:
-                found[at[0]] = (slope, y.std() / column.std())
-    return found
+                estimates[at[0]] = (slope, y.std() / column.std())
+    return estimates
 
 
 def _principal_loadings(roles: Roles, block: Block, data: Observations, known: Found) -> Found:
     """Free loadings on the k-th state that has any, from the k-th principal component."""
-    position, found = {roles.space.params[i]: i for i in roles.loadings if i not in known}, {}
+    position, estimates = {roles.space.params[i]: i for i in roles.loadings if i not in known}, {}
     states = sorted({j for (_, j), x in block.Z.items() if x in position})
     for rank, state in enumerate(states if len(data.y) > 2 else ()):
         wanders = block.starts[state] == Start.DIFFUSE
@@ -275,9 +276,9 @@ def _principal_loadings(roles: Roles, block: Block, data: Observations, known: F
             factor = float(column[anchor]) / (part * sizes[anchor])
         for s, x in column.items():
             if x in position:
-                own = factor * sizes[s]
-                found[position[x]] = own * direction[s], abs(own) / len(sizes) ** 0.5
-    return found
+                spread = factor * sizes[s]
+                estimates[position[x]] = spread * direction[s], abs(spread) / len(sizes) ** 0.5
+    return estimates
 
 
 def _correlations(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -99,12 +99,10 @@ def stationary(transition: Sequence[Sequence[Any]] | np.ndarray) -> list[Any]:
 
 def recurrent(transition: np.ndarray) -> np.ndarray:
     """The regimes that the chain keeps coming back to, from wherever it starts."""
-    found = np.linalg.matrix_power(transition + np.eye(len(transition)) > 0, len(transition)).all(
-        axis=0
-    )
-    if not found.any():
+    reaches = np.linalg.matrix_power(transition + np.eye(len(transition)) > 0, len(transition))
+    if not (is_recurrent := reaches.all(axis=0)).any():
         raise Infeasible(
             "The regimes fall into groups that `transition` never leaves, so the chain has no one "
             "stationary distribution to start from. Give `initial`."
         )
-    return np.asarray(found)
+    return np.asarray(is_recurrent)

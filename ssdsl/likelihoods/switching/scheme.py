@@ -105,9 +105,9 @@ class Scheme:
 
     def switches_in(self, values: Iterable[sp.Expr]) -> list[str]:
         """The parameters of the base in these expressions that differ between regimes."""
-        found = {p for value in values for p in params_in(value)}
+        used = {p for value in values for p in params_in(value)}
         columns = zip(self.base.space.params, zip(*self.values, strict=True), strict=True)
-        return [param.name for param, column in columns if param in found and len({*column}) > 1]
+        return [param.name for param, column in columns if param in used and len({*column}) > 1]
 
     def switches_on_diffuse_states(self) -> list[str]:
         """The switching parameters in the effect of the diffuse states on the data."""
@@ -162,10 +162,8 @@ def _joined(spaces: Sequence[Space]) -> Space:
     variances = set[int]()
     for space in spaces:
         at = [params.index(param) for param in space.params]
-        lower[at], upper[at] = (
-            np.maximum(lower[at], space.lower),
-            np.minimum(upper[at], space.upper),
-        )
+        lower[at] = np.maximum(lower[at], space.lower)
+        upper[at] = np.minimum(upper[at], space.upper)
         variances.update(at[i] for i in space.variances)
     if (closed := lower >= upper).any():
         raise ModelError(f"The regimes leave no room for {params[closed.argmax()].name!r}.")

@@ -23,11 +23,8 @@ def start_values(scheme: Scheme, plain: Gaussian, given: Given) -> tuple[Starts,
     """Values that put the regimes further and less far apart, and those of the base model."""
     space, base, given = scheme.space, _base_starts(plain), with_declared(scheme.space, given)
     cells, in_chain = _first_uses(scheme)
-    first, scale, power = (
-        _chain_values(scheme).copy(),
-        np.ones(len(space.params)),
-        np.zeros(len(space.params)),
-    )
+    first = _chain_values(scheme).copy()
+    scale, power = np.ones(len(first)), np.zeros(len(first))
     first[list(given)] = list(given.values())
     thetas = []
     for contrast in _CONTRASTS:
@@ -65,18 +62,15 @@ def _base_starts(plain: Gaussian) -> Starts:
 def _first_uses(scheme: Scheme) -> tuple[dict[int, tuple[int, int, float]], list[int]]:
     """For each parameter of the regimes: the regime and the base's parameter that it first enters,
     and how far that regime lies from the usual one. And the parameters of the chain alone."""
-    own, k, found = (
-        scheme.base.space.params,
-        len(scheme.labels),
-        dict[int, tuple[int, int, float]](),
-    )
+    params, k = scheme.base.space.params, len(scheme.labels)
+    uses: dict[int, tuple[int, int, float]] = {}
     cells = [(j, i, x) for j, row in enumerate(scheme.values) for i, x in enumerate(row)]
-    for j, i, value in sorted(cells, key=lambda cell: str(cell[2]) != own[cell[1]].name):
-        kept = [r for r, row in enumerate(scheme.values) if str(row[i]) == own[i].name]
+    for j, i, value in sorted(cells, key=lambda cell: str(cell[2]) != params[cell[1]].name):
+        kept = [r for r, row in enumerate(scheme.values) if str(row[i]) == params[i].name]
         shift = 0 if j in kept else j - (kept[0] if kept else (k - 1) / 2)
         for at in scheme.space.positions(params_in(value)) or ():
-            found.setdefault(at, (j, i, shift))
-    return found, [i for i in range(len(scheme.space.params)) if i not in found]
+            uses.setdefault(at, (j, i, shift))
+    return uses, [i for i in range(len(scheme.space.params)) if i not in uses]
 
 
 def _solve(scheme: Scheme, theta: np.ndarray, at: int, regime: int, i: int, target: float) -> float:
@@ -108,10 +102,8 @@ def _chain_values(scheme: Scheme) -> np.ndarray:
             break
         # Fixed entries leave the free ones of their row only the rest to share.
         free = jacobian.any(axis=1).reshape(-1, k)
-        shares, left = (
-            target[: len(values)].reshape(-1, k) * free,
-            (values.reshape(-1, k) * free).sum(axis=1),
-        )
+        shares = target[: len(values)].reshape(-1, k) * free
+        left = (values.reshape(-1, k) * free).sum(axis=1)
         aim = shares * (left / np.maximum(shares.sum(axis=1), 1e-300))[:, None]
         theta[at] += np.linalg.lstsq(jacobian, aim.ravel() - values, rcond=None)[0]
         theta[at] = inside(theta, space)[at]
