@@ -34,6 +34,13 @@ class Needs:
     timed: Mapping[str, Timed] = attrs.field(factory=dict)  # inputs that the calendar supplies
     power: float | None = None  # of the Box–Cox transform that the model describes
 
+    @property
+    def takes_any_order(self) -> bool:
+        """Whether this is a mixed model without time, whose rows' numbers are only their labels."""
+        recipes = self.inputs.values()
+        is_timeless = self.static and not self.timed and not any(x.lag for x in recipes)
+        return is_timeless and any(x.is_grouping for x in recipes)
+
     def regressors(self) -> list[str]:
         """The columns that are read as numbers or dummies, rather than only as groupings."""
         return list(dict.fromkeys(x.column for x in self.inputs.values() if not x.is_grouping))

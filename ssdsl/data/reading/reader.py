@@ -215,7 +215,7 @@ def place(table: Table, needs: Needs) -> PlacedRows:
     labels, panel = table.labels() if labels is None else labels, None if units is None else codes
     if (grid := gapless_grid(labels)) is not None and units is None:
         return PlacedRows(grid, in_order, codes)
-    reading = times_of(table, labels, panel)
+    reading = times_of(table, labels, panel, needs)
     if grid is not None:
         return PlacedRows(grid, in_order, codes, units)
     return PlacedRows(*timeline_for(needs, reading, name_of(labels), panel), codes, units)
@@ -232,16 +232,19 @@ def timeline_for(
         by_unit = pd.Series(periods).groupby(np.zeros(len(times)) if units is None else units)
         if (by_unit.max() - by_unit.min() >= by_unit.nunique()).any():
             return Uneven(times.unique().sort_values(), name, **reading.conventions).admit(times)
+    if needs.takes_any_order and name is None and times.dtype.kind in "iu":  # rows' numbers
+        return Uneven(times.unique().sort_values(), name, **reading.conventions).admit(times)
     if needs.static:  # a grid gives forecasts their times, but its gaps do no harm
         with held_warnings(), contextlib.suppress(DataError):
             return find_timeline(reading, name, False, units)
     return find_timeline(reading, name, needs.uneven or needs.static, units)
 
 
-def times_of(table: Table, labels: pd.Index, units: np.ndarray | None) -> Reading:
+def times_of(table: Table, labels: pd.Index, units: np.ndarray | None, needs: Needs) -> Reading:
     """What the labels of a table's rows mean as times."""
     reading = read_times(labels)
-    if table.layout.time is None and not reading.order:
+    is_harmless = needs.takes_any_order and labels.is_unique
+    if table.layout.time is None and not reading.order and not is_harmless:
         check_row_labels(labels, units, table.layout.repeated)
     return reading
 

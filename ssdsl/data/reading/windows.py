@@ -128,7 +128,7 @@ def _unit_timelines(
     labels = time_labels(table)
     labels = table.labels() if labels is None else labels
     try:
-        reading = times_of(table, labels, codes)
+        reading = times_of(table, labels, codes, needs)
     except DataError:
         # Units may spell their times in different ways, or one may have a slip.
         if labels.dtype.kind in "iu" and labels.name is None:
