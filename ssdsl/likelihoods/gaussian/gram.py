@@ -102,9 +102,7 @@ class _CrossProducts(NamedTuple):
     size: int
     fixed: np.ndarray
     slopes: "csr_array"
-    firsts: (
-        np.ndarray | None
-    )  # each unit's first p periods, the latest first, unless conditioned on
+    firsts: np.ndarray | None  # each unit's first p periods, latest first; None if conditioned on
     count: int  # type: ignore[assignment]
     root: np.ndarray  # of the later periods beside their lags; it keeps digits that X′X would lose
 
