@@ -88,12 +88,45 @@ def test_simulated_units_draw_their_own_parameters():
     assert y[:, 0] == approx(y[:, 1], abs=0.01) and y.var() == approx(4, rel=0.15)
 
 
-def test_compare_scores_it_without_looking_ahead():
-    mixed = ss.StateSpace(d=[ss.Param("a") + ss.Param("b") * ss.Input("age")]) + ss.RandomEffect()
-    varying = ss.StateSpace(d=[ss.Param("a") + ss.Param("b") * ss.Input("age")]).vary("a")
-    models = {"mixed": mixed + ss.MeasurementNoise(), "varying": varying + ss.MeasurementNoise()}
-    table = ss.compare(models, growth())
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_without_variation_compare_scores_it_as_the_plain_model(horizon):
+    plain = ss.Intercept() + ss.Regression(["age", "x"]) + ss.AR(1)
+    params = {"ar.phi1": 0.5, "ar.var": 2}
+    same = plain.vary("ar.phi1").condition(growth(), params | {"unit_var[ar.phi1]": 0})
+    results = same, plain.condition(growth(), params)
+    np.testing.assert_allclose(*(x._with_states.forecast_scores(horizon) for x in results), 0, 1e-5)
+
+
+def test_compare_charges_for_the_coefficients_as_in_the_mixed_model():
+    rest = ss.Regression("x") + ss.MeasurementNoise(1)
+    rest += ss.StateSpace(d=[ss.Param("a") + ss.Param("b") * ss.Input("age")])
+    table = ss.compare({"mixed": rest + ss.RandomEffect(), "varying": rest.vary("a")}, growth())
     assert table.aic["varying"] == approx(table.aic["mixed"], abs=0.01)
+
+
+def test_the_diffuse_likelihood_is_the_mixed_models_reml():
+    rest = ss.Intercept() + ss.Regression(["age", "x"]) + ss.MeasurementNoise()
+    varying = rest + ss.StateSpace(d=[ss.Param("a")])
+    mixed = (rest + ss.RandomEffect()).fit(growth())
+    params = {"noise.var": mixed.params["noise.var"], "unit_var[a]": mixed.params["effect.var"]}
+    loglike = varying.vary("a").loglike(growth(), params | {"a": 0}, likelihood="diffuse")
+    assert loglike == approx(mixed.loglike, abs=1e-5)
+
+
+def test_the_diffuse_likelihoods_gradient_is_that_of_its_value():
+    model = (ss.Intercept() + ss.Regression("age") + ss.AR(1)).vary("ar.var")
+    likelihood = model._likelihood(growth(8), "kalman", "diffuse")[1]
+    theta, steps = np.array([0.5, 2.0, 0.3]), 1e-3 * np.eye(3)
+    slopes = [(likelihood.value(theta + x) - likelihood.value(theta - x)) / 2e-3 for x in steps]
+    assert likelihood.evaluate(theta).gradient == approx(slopes, abs=5e-3)
+
+
+def test_a_variation_that_ends_at_zero_is_named():
+    rows = growth().frame.assign(
+        y=lambda rows: np.tile([1.0, -1, 2, 0, -2, 1], 30) * (1 + rows.unit / 99)
+    )
+    with pytest.warns(UserWarning, match=r"'unit_var\[noise.var\]' is on its bound"):
+        ss.MeasurementNoise().vary("noise.var").fit(ss.Data(rows, "y", "t", "unit"))
 
 
 @pytest.mark.parametrize(
@@ -103,7 +136,7 @@ def test_compare_scores_it_without_looking_ahead():
         (lambda: ss.AR(1).vary("ar.phi1").fit(np.arange(9.0) % 4), "panel"),
         (lambda: ss.AR(1) + ss.AR(1).vary("ar.phi1"), "renames"),
         (lambda: ss.AR(5).vary(*ss.AR(5).parameters), "At most 4"),
-        (lambda: ss.AR(1).vary("ar.var").fit(growth(), likelihood="diffuse"), "profile"),
+        (lambda: ss.AR(1).vary("ar.var").fit(growth(), likelihood="marginal"), "profile"),
         (lambda: (ss.LocalLevel().shared() + ss.AR(1)).vary("ar.var").fit(growth()), "share"),
         (lambda: ss.AR(1).vary("ar.var").autocovariances(), "own moments"),
         (lambda: ss.AR(1).vary("ar.var").fit(growth(), method="em"), "EM|profile"),

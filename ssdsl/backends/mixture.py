@@ -12,6 +12,11 @@ from ssdsl.backends.system import LOG_2PI
 from ssdsl.compiled import Array
 from ssdsl.errors import ModelError
 
+_NO_SYSTEM = (
+    "With `vary`, each unit has a mixture of systems, which gives no shocks, auxiliary residuals, "
+    "outliers or revisions. Ask the model without `vary`."
+)
+
 
 class UnitMixture(StatePosterior):
     """`log_priors` (units, systems) are the weights before the data. The systems' common effects
@@ -27,9 +32,7 @@ class UnitMixture(StatePosterior):
 
     @property
     def _filter(self) -> NoReturn:
-        raise ModelError(
-            "This needs one linear system, but with parameters that vary each unit has a mixture."
-        )
+        raise ModelError(_NO_SYSTEM)
 
     @property
     def can_continue(self) -> bool:
@@ -62,11 +65,11 @@ class UnitMixture(StatePosterior):
 
     def probabilities(self, horizon: Horizon) -> Array:
         if isinstance(horizon, np.ndarray):
-            self._filter  # noqa: B018 (it raises)
+            raise ModelError(_NO_SYSTEM)
         periods = np.arange(len(self.system.time))
         units = self.system.unit_of(periods)
-        ends = self.system.units[units + 1]
-        seen = ends if horizon is ALL else np.minimum(periods + horizon + 1, ends)
+        firsts, ends = self.system.units[units], self.system.units[units + 1]
+        seen = ends if horizon is ALL else np.clip(periods + horizon + 1, firsts, ends)
         return softmax(self._after(seen, units), axis=1)
 
     def log_densities(self) -> Array:

@@ -78,9 +78,8 @@ class RandomEffect(Component):
         if self.by is None:
             return ()
         names = self.by if isinstance(self.by, tuple) else (self.by,)
-        if not (names and all(isinstance(x, str) and x for x in names)) or len({*names}) < len(
-            names
-        ):
+        are_names = names and all(isinstance(x, str) and x for x in names)
+        if not are_names or len({*names}) < len(names):
             raise ModelError(f"`by` takes a column's name, or distinct names, not {self.by!r}.")
         return names
 

@@ -142,17 +142,19 @@ def with_level_starts(starts: Starts, system_map: SystemMap, given: Given) -> St
 
 
 def bound_warnings(structure: Structure, theta: np.ndarray) -> list[str]:
-    """A sentence for the variances of effects by level that are zero, and one for each set of
-    them that is perfectly correlated."""
+    """A sentence for the variances between levels, or of the units' parameters, that are zero, and
+    one for each set of them that is perfectly correlated."""
     block, space = structure.block, structure.space
-    variances = (block.cov.get((state, state), sp.S.Zero) for state in groupings_of(block))
+    variances = [block.cov.get((state, state), sp.S.Zero) for state in groupings_of(block)]
+    if structure.variation:
+        variances += [x for (i, j), x in structure.variation.cov.items() if i == j]
     names = {param.name for x in variances for param in params_in(x)}
     at = [i for i in sorted(space.variances) if space.names[i] in names]
     messages = []
     if zeros := [space.names[i] for i in at if theta[i] == 0]:
         messages.append(
-            f"The estimate of {listing(zeros)} is on its bound of 0: the levels differ no more "
-            "than chance would make them. The model fits as well without that effect."
+            f"The estimate of {listing(zeros)} is on its bound of 0: the groups differ no more "
+            "than chance would make them. The model fits as well without that variation."
         )
     for linked in singular_covariances(space, theta):
         if names.intersection(linked) and not set(zeros).intersection(linked):

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ssdsl import linalg
-from ssdsl.backends import ALL, PAST, StatePosterior
+from ssdsl.backends import ALL, StatePosterior
 from ssdsl.backends.mixture import UnitMixture, picked
 from ssdsl.backends.simulation import Disturber
 from ssdsl.backends.system import Normal, at_estimates
@@ -18,9 +19,9 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors import forecasts
 from ssdsl.posteriors.coefficients import LinearFunctions, Matrix
-from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores
+from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores, normal_log_density
 from ssdsl.posteriors.marginals import in_data_units
-from ssdsl.posteriors.regime_paths import Parts
+from ssdsl.posteriors.regime_paths import Mixture, Parts
 from ssdsl.posteriors.regimes import MixedSignals
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import Simulation
@@ -98,16 +99,36 @@ class ConditionedVarying(ConditionedStates[Varying]):
         return np.where(self._gaps, np.nan, y)
 
     def forecast_scores(self, horizon: int) -> ForecastScores:
-        if horizon > 1:
-            raise ModelError(
-                "With `vary`, `compare` scores one step ahead. For more, use `backtest`."
-            )
-        data, power = self.data, self.structure.power
-        predicted = in_data_units(self.signals.series("Z", self.signals.rows, PAST), power)
-        errors = boxcox.original(data) - predicted.mean
-        density = self.posterior.log_densities() + boxcox.log_jacobian(data.y, power)
-        density[np.isnan(errors)] = np.nan
-        return ForecastScores(density, errors, density)
+        """Other models learn their coefficients as the data come, but the mixture has its own from
+        all the data. So it is charged what that learning costs the model without variation."""
+        scores = self._mixture_scores(horizon)
+        if not self.likelihood.n_common:
+            return scores
+        pooled, medians = self.likelihood.pooled_at(self.theta)
+        learning, knowing = (ConditionedStates(pooled, medians, None) for _ in range(2))
+        estimates = np.nan_to_num(learning.posterior.solution.estimates()[1])
+        knowing.posterior = StatePosterior(learning.posterior.system.replace(known=estimates))
+        learnt, known = learning.forecast_scores(horizon), knowing.forecast_scores(horizon)
+        density, *others = np.add(scores, learnt) - np.array(known)
+        # In all, the densities must differ as the two models' diffuse likelihoods do.
+        volume = np.linalg.slogdet(2 * np.pi * self.likelihood.coefficient_cov(self.theta))[1] / 2
+        gain = self.posterior.loglike + volume - learning.posterior.loglike
+        excess = np.nansum(density - learnt.density) - gain
+        return ForecastScores(density - excess / np.isfinite(density).sum(), *others)
+
+    def _mixture_scores(self, horizon: int) -> ForecastScores:
+        data, power, signals = self.data, self.structure.power, self.signals
+        nodes = (Signals(signals.system_map, node) for node in self.posterior.regimes)
+        each = [forecasts.predictions_at_horizon(node, horizon) for node in nodes]
+        chances = self.posterior.probabilities(-horizon)[signals.system.period_of(signals.rows)]
+        parts = Parts(chances.T[..., None], *np.swapaxes(each, 0, 1))
+        ahead = Mixture.of_parts(parts.moments(), lambda: parts)
+        logs = normal_log_density(data.y - parts.means, parts.variances)
+        jacobian = boxcox.log_jacobian(data.y, power)
+        density = self.posterior.log_densities() + jacobian
+        density[np.isnan(self.posterior.regimes[0].innovations.mean[: len(data.y)])] = np.nan
+        errors = boxcox.original(data) - in_data_units(ahead, power).mean
+        return ForecastScores(density, errors, logsumexp(logs, 0, parts.weights) + jacobian)
 
     def moment_comparison(self) -> NoReturn:
         raise ModelError("With `vary`, each unit has its own autocovariances.")

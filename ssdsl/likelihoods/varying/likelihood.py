@@ -1,8 +1,8 @@
 """`Varying`: the likelihood with the units' parameters integrated out, and the coefficients then
-maximised out."""
+maximised out, or for the diffuse likelihood integrated out too."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 
@@ -16,8 +16,9 @@ from ssdsl.backends.system import NumericSystem
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible, ModelError, listing
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
+from ssdsl.likelihoods.levels import bound_warnings
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
-from ssdsl.likelihoods.varying.quadrature import Integral, Quadrature, hermite_rule
+from ssdsl.likelihoods.varying.quadrature import ACCURACY, Integral, Quadrature, hermite_rule
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap, require_within_bounds
 from ssdsl.memo import remembered
@@ -29,9 +30,10 @@ from ssdsl.symbolic.levels import require_no_levels
 from ssdsl.symbolic.variation import Variation
 from ssdsl.workspace import Workspace
 
-_NODES = (5, 7, 11, 17, 27, 45)  # for each parameter; a search uses the first
+_NODES = (5, 7, 11, 17, 27, 45)  # for each parameter; they are tried in turn
 _MOST_POINTS = 2500  # of a unit
-_ACCURACY = 1e-3  # of a unit's log-likelihood
+_ROUGH_GAIN = 1e-8  # that the coefficients may leave, in the first stage of a search
+_WORST_ERROR = 6e-3  # of a unit's log-likelihood, from which a fit warns
 _FIRST_SPREAD = 0.4  # the standard deviation of a deviation at the start, in its scale
 _UNITS_A_PARAMETER = 4  # with which the products of the units' scores stand for the information
 
@@ -39,14 +41,16 @@ _UNITS_A_PARAMETER = 4  # with which the products of the units' scores stand for
 class Varying(StateSpaceLikelihood):
     """Units are filtered one by one on any backend, which then serves the states."""
 
+    correction = None
+
     def __init__(self, structure: Structure, data: Observations, backend: str, kind: str) -> None:
         super().__init__(structure, data, backend, kind)
         assert structure.variation is not None
         self.variation: Variation = structure.variation
         self.needs_confirming = False
-        if kind != "profile":
+        if kind == "marginal":
             raise ModelError(
-                f"Parameters that vary by unit have only the profile likelihood, not {kind!r}."
+                "With `vary` the likelihood is 'profile' or 'diffuse', not 'marginal'."
             )
         if data.units is None or len(data.units) < 2:
             raise DataError(
@@ -54,13 +58,14 @@ class Varying(StateSpaceLikelihood):
             )
         structure.block.require_gaussian("`vary`")
         require_no_levels(structure.block, "`vary`")
-        if shared := self._pooled.system_map.program.plan.shared:
-            names = listing(
-                self._pooled.system_map.program.plan.block.states[i] for i in sorted(shared)
-            )
-            raise ModelError(f"`vary` needs independent units, but they share {names}.")
+        plan = self._pooled.system_map.program.plan
+        if shared := [plan.block.states[i] for i in sorted(plan.shared)]:
+            raise ModelError(f"`vary` needs independent units, but they share {listing(shared)}.")
 
-    correction = None
+    def integrated(self) -> "Varying":
+        if self.is_default:
+            return Varying(self.structure, self.data, self.backend, "diffuse")
+        return self
 
     @cached_property
     def _pooled(self) -> Gaussian:
@@ -90,7 +95,7 @@ class Varying(StateSpaceLikelihood):
 
         return self._memory.borrowed(build)
 
-    def by_rule(self, theta: np.ndarray, n_nodes: int) -> Integral:
+    def by_rules(self, theta: np.ndarray, rules: Sequence[int], gain: float = 0.0) -> Integral:
         require_within_bounds(self.space, theta)
         for median, (lower, upper) in zip(
             self.variation.medians, self.variation.bounds, strict=True
@@ -98,40 +103,43 @@ class Varying(StateSpaceLikelihood):
             if not lower <= theta[self.space.params.index(median)] <= upper:
                 raise Infeasible(f"{median.name!r} must lie in [{lower:g}, {upper:g}].")
         with self._quadrature() as quadrature:
-            return quadrature.integral(theta, n_nodes)
+            return quadrature.integral(theta, rules, gain)
 
     @cached_property
-    def _latest(self) -> dict[bytes, tuple[Integral, int, float]]:
+    def _latest(self) -> dict[bytes, Integral]:
         return {}
 
-    def _refined(self, theta: np.ndarray) -> tuple[Integral, int, float]:
-        """The first integral that agrees with the one before, its nodes, and that difference."""
+    def integral(self, theta: np.ndarray) -> Integral:
+        """By as many nodes as it takes."""
         if (known := self._latest.get(key := theta.tobytes())) is None:
-            coarse, size = self.by_rule(theta, _NODES[0]), len(self.variation.medians)
-            for n_nodes in (n for n in _NODES[1:] if n**size <= _MOST_POINTS):
-                fine = self.by_rule(theta, n_nodes)
-                known, coarse = (fine, n_nodes, np.abs(fine.loglikes - coarse.loglikes).max()), fine
-                if known[2] < _ACCURACY:
-                    break
-            assert known is not None
-            vars(self)["_latest"] = {key: known}
+            size = len(self.variation.medians)
+            known = self.by_rules(theta, [n for n in _NODES if n**size <= _MOST_POINTS])
+            self._latest = {key: known}
         return known
 
-    def integral(self, theta: np.ndarray) -> Integral:
-        return self._refined(theta)[0]
-
     def coefficient_cov(self, theta: np.ndarray) -> np.ndarray:
-        n_nodes = self._refined(theta)[1]
+        integral = self.integral(theta)
         with self._quadrature() as quadrature:
-            return quadrature.coefficient_cov(theta, n_nodes)
+            root = quadrature.coefficient_root(theta, integral)
+        return root @ root.T
 
     def warnings(self, theta: np.ndarray) -> list[str]:
-        if (error := self._refined(theta)[2]) < _ACCURACY * len(_NODES):
-            return []
-        return [
-            f"The integral over a unit's parameters is good only to about {error:.2g} in its "
-            "log-likelihood: their distribution given the unit's data is far from normal."
-        ]
+        integral = self.integral(theta)
+        messages = bound_warnings(self.structure, theta)
+        lost = (np.exp(integral.log_priors) * (integral.weights == 0)).sum(axis=1).max()
+        if lost > ACCURACY:
+            messages.append(
+                "Some likely values of a unit's parameters give no valid model, such as an "
+                "unstable one. The integral is cut off there, so the search may stall and standard "
+                "errors are rough. Bound those parameters, or give the states a start that needs "
+                "no stability."
+            )
+        elif (error := integral.error) > _WORST_ERROR:
+            messages.append(
+                f"The integral over a unit's parameters is good only to about {error:.2g} in its "
+                "log-likelihood: their distribution given the unit's data is far from normal."
+            )
+        return messages
 
     @cached_property
     def has_information(self) -> bool:  # type: ignore[override]
@@ -146,13 +154,27 @@ class Varying(StateSpaceLikelihood):
         return self._pooled.cost * _NODES[1] ** len(self.variation.medians)
 
     def approximations(self) -> Iterator[Objective]:
-        yield _FewNodes(self)
+        """A few nodes take a search most of the way, and show how many its end needs."""
+        n_nodes = _NODES[1] if len(self.variation.medians) < 3 else _NODES[0]
+        yield (rough := _OneRule(self, n_nodes, _ROUGH_GAIN))
+        if rough.nodes_needed:
+            yield _OneRule(self, rough.nodes_needed)
 
     def value(self, theta: np.ndarray) -> float:
-        return float(self.integral(theta).loglikes.sum())
+        return self.evaluate(theta).value
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
-        return _evaluation(self.integral(theta), len(theta), informed and self.has_information)
+        return self.evaluation(theta, self.integral(theta), informed)
+
+    def evaluation(self, theta: np.ndarray, integral: Integral, informed: bool) -> Evaluation:
+        value, gradient = float(integral.loglikes.sum()), integral.scores.sum(axis=0)[: len(theta)]
+        if self.kind == "diffuse" and self.n_common:
+            with self._quadrature() as quadrature:
+                volume, slopes = quadrature.coefficient_volume(theta, integral)
+            value, gradient = value + volume, gradient + slopes
+        if not (informed and self.has_information):
+            return Evaluation(value, gradient)
+        return Evaluation(value, gradient, _information(integral.scores, len(theta)))
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
         return self.integral(theta).loglikes
@@ -162,6 +184,10 @@ class Varying(StateSpaceLikelihood):
 
     def is_interior(self, theta: np.ndarray) -> bool:
         return self._pooled.is_interior(self._of_median(theta))
+
+    def pooled_at(self, theta: np.ndarray) -> tuple[Gaussian, np.ndarray]:
+        """The likelihood in which every unit is the median one, and its parameters."""
+        return self._pooled, self._of_median(theta)
 
     def _of_median(self, theta: np.ndarray) -> np.ndarray:
         return theta[: len(self._pooled.space.params)]
@@ -189,11 +215,8 @@ class Varying(StateSpaceLikelihood):
 
     @cached_property
     def system_map(self) -> SystemMap:
-        return with_deviations(
-            self.structure,
-            self.data,
-            np.zeros((len(self.data.bounds) - 1, len(self.variation.medians))),
-        )
+        zeros = np.zeros((len(self.data.bounds) - 1, len(self.variation.medians)))
+        return with_deviations(self.structure, self.data, zeros)
 
     def system_at(self, theta: np.ndarray) -> NumericSystem:
         return self._pooled.system_map.at(self._of_median(theta))
@@ -201,15 +224,13 @@ class Varying(StateSpaceLikelihood):
     def nodes(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For every unit, its deviations at each node, and their log prior and posterior weights.
         A node where the model is not valid gives way to the unit's likeliest, with no weight."""
-        integral, n_nodes, _ = self._refined(theta)
+        integral = self.integral(theta)
         with self._quadrature() as quadrature:
             observed, root = quadrature.units.numbers, quadrature.root_at(theta)
-        nodes, log_weights = hermite_rule(n_nodes, len(root))
+        nodes, log_weights = hermite_rule(integral.n_nodes, len(root))
         n_units = len(self.data.bounds) - 1
-        deviations, log_priors = (
-            np.tile(nodes @ root.T, (n_units, 1, 1)),
-            np.tile(log_weights, (n_units, 1)),
-        )
+        deviations = np.tile(nodes @ root.T, (n_units, 1, 1))
+        log_priors = np.tile(log_weights, (n_units, 1))
         weights = np.exp(log_priors)
         is_valid, likeliest = integral.weights > 0, integral.weights.argmax(axis=1)
         best = integral.deviations[np.arange(len(observed)), likeliest, None]
@@ -221,13 +242,10 @@ class Varying(StateSpaceLikelihood):
     def posterior(self, theta: np.ndarray) -> UnitMixture:
         deviations, log_priors, _ = self.nodes(theta)
         backend, each = backend_named(self.backend), []
+        coefficients = self.integral(theta).coefficients
         for at_node in deviations.swapaxes(0, 1):
             system = with_deviations(self.structure, self.data, at_node).at(theta)
-            each.append(
-                StatePosterior(
-                    system.replace(known=self.integral(theta).coefficients.copy()), backend
-                )
-            )
+            each.append(StatePosterior(system.replace(known=coefficients.copy()), backend))
         return UnitMixture(each, log_priors)
 
 
@@ -250,36 +268,37 @@ def _reading_deviations(structure: Structure) -> Structure:
 
 @attrs.frozen(eq=False, slots=False)
 class _NearTheMaximum(Starts):
+    """Start values from the fit without variation, so that one search is enough."""
+
     def usual_count(self, roots: bool) -> int:
         return 1
 
 
-class _FewNodes(StandIn):
-    def __init__(self, exact: Varying) -> None:
+class _OneRule(StandIn):
+    """The likelihood by a fixed number of nodes, at coefficients that could `gain` this little."""
+
+    def __init__(self, exact: Varying, n_nodes: int, gain: float = 0.0) -> None:
         super().__init__(exact)
         self._varying, self.has_information, self.cost = exact, exact.has_information, exact.cost
+        self._n_nodes, self._gain = n_nodes, gain
+        self.nodes_needed = 0  # where its error was last measured
 
     def value(self, theta: np.ndarray) -> float:
         return self.evaluate(theta).value
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
-        integral = self._varying.by_rule(
-            theta, _NODES[1 if len(self._varying.variation.medians) < 3 else 0]
-        )
-        return _evaluation(integral, len(theta), informed and self.has_information)
+        integral = self._varying.by_rules(theta, [self._n_nodes], self._gain)
+        return self._varying.evaluation(theta, integral, informed)
 
     def error(self, theta: np.ndarray) -> float:
+        self.nodes_needed = self._varying.integral(theta).n_nodes
         return abs(self.value(theta) - self.exact.value(theta))
 
 
-def _evaluation(integral: Integral, n_params: int, informed: bool) -> Evaluation:
-    """The information is the sum of the products of the units' scores, once the coefficients have
-    explained what they can of them."""
-    by_params, by_coefficients = np.split(integral.scores, [n_params], axis=1)
-    value, gradient = float(integral.loglikes.sum()), by_params.sum(axis=0)
-    if not informed:
-        return Evaluation(value, gradient)
+def _information(scores: np.ndarray, n_params: int) -> np.ndarray:
+    """The sum of the products of the units' scores, less what the coefficients explain of them."""
+    by_params, by_coefficients = np.split(scores, [n_params], axis=1)
     by_params = by_params - by_params.mean(axis=0)
     if by_coefficients.size:
         by_params -= by_coefficients @ linalg.least_squares(by_coefficients, by_params)
-    return Evaluation(value, gradient, by_params.T @ by_params)
+    return by_params.T @ by_params

@@ -8,6 +8,7 @@ score, by Fisher's identity.
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +20,15 @@ from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.varying.units import Units
 from ssdsl.lowering.structure import Structure
 
-_JITTER = 1e-10  # of a deviation's typical variance, so that one of zero still has a derivative
+ACCURACY = 1e-3  # of a unit's log-likelihood
+_JITTER = 1e-10  # of a deviation's variance, or a typical one, so that zero has a derivative
 _STEP = 1e-4  # in z, for the curvature by differences
 _LEAST_CURVATURE = 0.5  # where a unit's likelihood curves upwards; the prior alone has 1
 _LONGEST_MOVE = 2.0  # in z
 _NEAR_MODE = 1e-2  # standard deviations, within which the nodes' centre does not matter
+_SHIFT = 1e-2  # standard errors of a coefficient, for derivatives by differences
 _MOST_ROUNDS = 60
-_GAINS = 1e-16, 1e-9  # the coefficients are final below the first, and may be below the second
+_FINAL, _NEARLY_FINAL = 1e-16, 1e-9  # gains of a step in the coefficients
 _SHRUNK = 1e-6  # of the first step's gain: a tiny move of the parameters is still followed
 
 
@@ -39,6 +42,10 @@ class Integral(NamedTuple):
     log_priors: np.ndarray  # the logarithm of each node's share of the prior
     weights: np.ndarray  # its share of the posterior
     spread: np.ndarray  # the sum of the posterior covariances of the coefficients' scores
+    modes: np.ndarray  # of z, on which the nodes are centred
+    roots: np.ndarray  # of the inverse curvatures there
+    n_nodes: int  # for each varying parameter
+    error: float = 0.0  # the largest change in a unit's log-likelihood from the rule before
 
 
 @functools.cache
@@ -59,29 +66,45 @@ class Quadrature:
         """`coefficients` are start values, and `scales` are those of the deviations."""
         assert structure.variation is not None
         self.units, self._variation = Units(structure, data), structure.variation
-        self._first_coefficients, self._jitter = coefficients, _JITTER * np.diag(scales**2)
+        self._first_coefficients, self._scales = coefficients, scales
         self._at = structure.space.positions(self._variation.medians)
         self._space, self._n_medians = structure.space, len(structure.of_median_unit.space.params)
         self._all = np.arange(len(self.units.numbers))
         self._latest = coefficients, np.zeros((len(self._all), len(scales)))
         self._theta, self._root = np.zeros(0), np.eye(len(scales))
 
-    def integral(self, theta: np.ndarray, n_nodes: int) -> Integral:
-        """At the best coefficients, which Newton's method finds with BFGS's updates."""
+    def integral(self, theta: np.ndarray, rules: Sequence[int], gain: float) -> Integral:
+        """By the first of these numbers of nodes that agrees with the one before, or else by the
+        last; at coefficients that could `gain` no more than this."""
         self._theta, self._root = theta, self.root_at(theta)
         beta, modes = self._start()
-        modes, roots = self._modes(beta, modes)
-        best = self._at_nodes(beta, modes, roots, n_nodes)
-        information, enough, length = self._information(best, modes), None, 1.0
-        for _ in range(_MOST_ROUNDS if len(beta) else 0):
+        best = self._at_nodes(beta, *self._modes(beta, modes), rules[0])
+        error = 0.0
+        if len(rules) > 1:
+            best = self._maximised(best, _NEAR_MODE**2)
+        for n_nodes in rules[1:]:
+            coarse, best = best, self._at_nodes(best.coefficients, best.modes, best.roots, n_nodes)
+            if (error := np.abs(best.loglikes - coarse.loglikes).max()) < ACCURACY:
+                break
+        best = self._maximised(best, gain)
+        self._latest = best.coefficients, best.modes
+        return best._replace(error=error)
+
+    def _maximised(self, best: Integral, gain: float) -> Integral:
+        """At the best coefficients, which Newton's method finds with BFGS's updates."""
+        if not len(best.coefficients):
+            return best
+        information, enough, length = self._information(best), None, 1.0
+        for _ in range(_MOST_ROUNDS):
             slope = self._by_coefficients(best)
             step = length * linalg.solve_semidefinite(information, slope)
-            enough = enough or np.clip(_SHRUNK * step @ slope, *_GAINS)
+            enough = enough or max(gain, _FINAL, min(_SHRUNK * step @ slope, _NEARLY_FINAL))
             if step @ slope < enough:
                 break
+            beta, centres = best.coefficients + step, (best.modes, best.roots)
             if step @ slope > _NEAR_MODE**2:
-                modes, roots = self._modes(best.coefficients + step, modes)
-            trial = self._at_nodes(best.coefficients + step, modes, roots, n_nodes)
+                centres = self._modes(beta, best.modes)
+            trial = self._at_nodes(beta, *centres, best.n_nodes)
             change = slope - self._by_coefficients(trial)
             if step @ slope > 1 and trial.loglikes.sum() < best.loglikes.sum():
                 length /= 4
@@ -91,33 +114,48 @@ class Quadrature:
                 information = information + np.outer(change, change) / (change @ step)
                 information -= np.outer(moved, moved) / (moved @ step)
             best, length = trial, 1.0
-        self._latest = best.coefficients, modes
         return best
 
-    def coefficient_cov(self, theta: np.ndarray, n_nodes: int) -> np.ndarray:
-        """The inverse of the curvature in the coefficients, given the parameters."""
-        best = self.integral(theta, n_nodes)
-        modes, roots = self._modes(best.coefficients, self._latest[1])
-        steps = _NEAR_MODE / np.sqrt(self._information(best, modes).diagonal())
-        ends = (
-            [self._at_nodes(best.coefficients + x, modes, roots, n_nodes) for x in (-move, move)]
-            for move in np.diag(steps)
-        )
-        rows = [
-            self._by_coefficients(below) - self._by_coefficients(above) for below, above in ends
-        ]
-        curvature = np.reshape(rows, (len(steps),) * 2) / (2 * steps[:, None])
-        inverse_root = linalg.root((curvature + curvature.T) / 2, inverse=True)
-        return inverse_root @ inverse_root.T
+    def coefficient_root(self, theta: np.ndarray, best: Integral) -> np.ndarray:
+        """R, where R R′ is the inverse of the curvature in the coefficients, given θ."""
+        self._theta, self._root = theta, self.root_at(theta)
+        if not len(best.coefficients):
+            return np.zeros((0, 0))
+        errors = 1 / np.sqrt(self._information(best).diagonal())
+        below, above = self._scores_around(best, np.diag(errors))
+        curvature = (below - above)[:, len(theta) :] / (2 * _SHIFT * errors[:, None])
+        return linalg.root((curvature + curvature.T) / 2, inverse=True)
+
+    def coefficient_volume(self, theta: np.ndarray, best: Integral) -> tuple[float, np.ndarray]:
+        """log|2π R R′| / 2, which integrating the coefficients out adds to their maximum by
+        Laplace's method, and its gradient. The derivatives of log|R R′| are the second differences
+        of the score along the columns of R, and the best coefficients move with θ."""
+        root, n = self.coefficient_root(theta, best), len(theta)
+        below, above = self._scores_around(best, root.T)
+        slopes = (below + above - 2 * best.scores.sum(axis=0)).sum(axis=0) / (2 * _SHIFT**2)
+        moves = root @ (above - below)[:, :n] / (2 * _SHIFT)
+        value = np.linalg.slogdet(np.sqrt(2 * np.pi) * root)[1]
+        return float(value), slopes[:n] + slopes[n:] @ moves
+
+    def _scores_around(self, best: Integral, directions: np.ndarray) -> np.ndarray:
+        """The scores a short way back along each direction of the coefficients, and those a short
+        way on. The nodes stay in place."""
+
+        def score(move: np.ndarray) -> np.ndarray:
+            moved = self._at_nodes(best.coefficients + move, best.modes, best.roots, best.n_nodes)
+            return moved.scores.sum(axis=0)
+
+        return np.array([[score(shift * x) for x in directions] for shift in (-_SHIFT, _SHIFT)])
 
     def _by_coefficients(self, integral: Integral) -> np.ndarray:
         return integral.scores[:, len(self._theta) :].sum(axis=0)
 
     def root_at(self, theta: np.ndarray) -> np.ndarray:
-        """L"""
+        """L, the root of the deviations' covariance."""
         cov = self._variation.cov_at(self._space, theta)
+        sizes = np.where(cov.diagonal() > 0, cov.diagonal(), self._scales**2)
         try:
-            return np.linalg.cholesky(cov + _JITTER * np.diag(cov.diagonal()) + self._jitter)
+            return np.linalg.cholesky(cov + _JITTER * np.diag(sizes))
         except np.linalg.LinAlgError:
             raise Infeasible(
                 "The covariance matrix of the units' parameters is not positive semidefinite."
@@ -217,17 +255,18 @@ class Quadrature:
         centred = (gradients - means[:, None])[..., self._n_medians :] * np.sqrt(weights)[..., None]
         spread = np.tensordot(centred, centred, ([0, 1], [0, 1]))
         scores = np.hstack([by_params, means[:, self._n_medians :]])
-        return Integral(loglikes, scores, beta, z @ self._root.T, log_priors, weights, spread)
+        deviations = z @ self._root.T
+        return Integral(
+            loglikes, scores, beta, deviations, log_priors, weights, spread, modes, roots, n_nodes
+        )
 
-    def _information(self, integral: Integral, modes: np.ndarray) -> np.ndarray:
+    def _information(self, integral: Integral) -> np.ndarray:
         """About the curvature in the coefficients: that at the units' modes, less what not knowing
         the deviations takes from it (Louis, 1982). At given deviations it is constant."""
         beta, first = integral.coefficients, self._n_medians
-        if not len(beta):
-            return np.zeros((0, 0))
         moves = np.diag(np.maximum(np.abs(beta), np.abs(self._first_coefficients)) + 1)
         here, *others = (
-            self._evaluate(self._all, beta + move, modes)[1][:, first:].sum(axis=0)
+            self._evaluate(self._all, beta + move, integral.modes)[1][:, first:].sum(axis=0)
             for move in (0, *moves)
         )
         known = (here - np.array(others)) / moves.diagonal()[:, None]
