@@ -119,6 +119,25 @@ def test_the_gradient_is_exact(name):
         assert moves @ form.evaluate(theta).gradient == approx(changes, rel=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["diffuse", "marginal", "profile"])
+def test_fixed_terms_as_regressions_have_the_same_likelihood(kind):
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(4.0, (50, 2)), columns=["a", "b"])
+    trend = ss.LocalLinearTrend(level_var=0, slope_var=0).on("b")
+    signal = (LEVEL + ss.Seasonal(7, var=0)).on("a") + trend + ss.AR(1).on("b")
+    likelihood = (signal + ss.Poisson())._likelihood(counts.mask(counts == 3), "kalman", kind)[1]
+    quick, theta = [*likelihood.approximations()][-1], np.array([0.02, 0.5, 0.1])
+    assert quick.system_map.template.n_states == 2
+    exact, reduced = likelihood.evaluate(theta), quick.evaluate(theta)
+    assert [reduced.value, *reduced.gradient] == approx([exact.value, *exact.gradient])
+
+
+def test_a_fixed_season_that_is_never_observed_is_no_fault():
+    counts = np.random.default_rng(0).poisson(8.0, 70) * np.tile([1, 1, 1, 1, 1, 1, np.nan], 10)
+    model = LEVEL + ss.Seasonal(7, var=0) + ss.Poisson()
+    fit = model.fit(counts)
+    assert fit.converged and fit.loglike == approx(model.loglike(counts, fit.params))
+
+
 def test_log_gamma_in_kernels_is_scipys():
     x, at = ss.Param("x"), np.geomspace(1e-8, 1e12, 41)
     function = Function([without_log_gamma(sp.loggamma(x))], [x])

@@ -24,6 +24,7 @@ from ssdsl.likelihoods.gaussian import checks
 from ssdsl.likelihoods.gaussian.roles import ridges, roles_of
 from ssdsl.likelihoods.laplace.approximation import Approximation, First, with_noise_by_row
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, densities_of
+from ssdsl.likelihoods.laplace.fixed_terms import as_regressions
 from ssdsl.likelihoods.laplace.profile import ProfileApproximation
 from ssdsl.likelihoods.laplace.sampling import Weighted
 from ssdsl.likelihoods.laplace.starts import first_signals, neutral, start_values, working_data
@@ -94,13 +95,17 @@ class Laplace(StateSpaceLikelihood):
         return first_signals(self.system_map, self.densities)
 
     @cached_property
-    def _on_filter(self) -> "Laplace":
-        return Laplace(self.structure, self.data, "kalman", self.kind)
+    def _quicker(self) -> "Laplace | None":
+        """The same likelihood on the filter and with the fewest states, unless this is that."""
+        reduced = None if self.has_levels else as_regressions(self.structure, self.data)
+        if not (reduced or self.needs_confirming):
+            return None
+        return Laplace(*(reduced or (self.structure, self.data)), "kalman", self.kind)
 
     def approximations(self) -> Iterator[Objective]:
-        if self.needs_confirming:
-            yield from self._on_filter.approximations()
-            yield self._on_filter
+        if self._quicker:
+            yield from self._quicker.approximations()
+            yield self._quicker
             return
         is_compiled = self.system_map.is_compiled and all(x.is_compiled for x in self.densities)
         if is_compiled and self.kind != "profile":  # whose search for the effects is in Python
@@ -196,7 +201,8 @@ class Laplace(StateSpaceLikelihood):
     def warnings(self, theta: np.ndarray) -> list[str]:
         messages = super().warnings(theta)
         if self.is_default and self.kind != "profile" and not self.draws:
-            names = self._shrunk(theta)
+            shrunk = (self._quicker or self)._shrunk(theta)
+            names = [name for name in self.structure.block.coefficients if name in shrunk]
             messages += [_SHRUNK.format(listing(names))] if names else []
         return messages
 
@@ -227,8 +233,8 @@ class Laplace(StateSpaceLikelihood):
         return self._without_trend(y[:, 0])
 
     def _new_starts(self, given: Given) -> Starts:
-        if self.needs_confirming:
-            return self._on_filter.starts(given)
+        if self._quicker:
+            return self._quicker.starts(given)
         checks.require_estimable(self.structure)
         require_distinct_levels(self.structure, self.data)
         self._require_variation(False)
