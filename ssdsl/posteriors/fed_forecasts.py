@@ -33,8 +33,9 @@ class FedForecast:
     ) -> None:
         if signals.posterior.regimes:
             raise ModelError(
-                f"A switching model does not feed back {listing(x.name for x in lags)}, its own "
-                "lags. Give their future values as exog, or write the lags as an AR term."
+                "A model with regimes or `vary` does not feed back its own lags, here "
+                f"{listing(x.name for x in lags)}. Give their future values as exog, or write "
+                "the lags as an AR term."
             )
         self._signals = signals
         self.feedback = Feedback(signals.system_map, theta, lags, signals.data)

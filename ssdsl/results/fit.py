@@ -491,7 +491,8 @@ def _require_comparable(*fits: Fit) -> None:
         fit._conditioned.likelihood.diffuse_part(fit._optimum.theta) for fit in fits
     )
     if label != other_label or not abs(size - other_size) < _ROUNDING:
+        remedy = "`restrict`" if one.kind == "profile" else "likelihood='profile' for both"
         raise ModelError(
             f"The models differ in their diffuse states or regressors, so their {one.kind} "
-            "likelihoods do not compare. Use likelihood='profile' for both, or `compare`."
+            f"likelihoods do not compare. Use {remedy}, or `compare`."
         )
