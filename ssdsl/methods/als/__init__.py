@@ -104,6 +104,11 @@ _DEFAULTS = ALS()
 def _from_autocovariances(
     likelihood: Gaussian, options: ALS, start: Given, progress: Progress
 ) -> Optimum:
+    if likelihood.structure.has_conditional_start:
+        raise ModelError(
+            "ALS matches autocovariances, which a VAR in levels does not have. With "
+            'initial="conditional", method="ml" gives the estimates of least squares.'
+        )
     series = DifferencedSeries(likelihood)
     implied, w = series.implied, series.ols_residuals
     sample = _sample_moments(implied, w, options)
