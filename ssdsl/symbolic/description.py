@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -116,8 +116,8 @@ class Description:
     written as lags.
     """
 
-    def __init__(self, block: Block) -> None:
-        self._groupings = groupings_of(block)
+    def __init__(self, block: Block, varying: Sequence[sp.Symbol] = ()) -> None:
+        self._groupings, self._varying = groupings_of(block), varying
         self._systems = [system for system in block.equations if system.observed]
         self._block = block = _without(self._systems, without_indicators(block))
         self._recursions = recursions_of(block)
@@ -329,6 +329,8 @@ class Description:
         shared += [x for (term, _), x in self._lettering.noises.items() if term in common]
         if shared:
             yield "common to all units", shared
+        if self._varying:
+            yield "varying by unit", [self._letters.get(x, as_text(x.name)) for x in self._varying]
 
     def _keys(self) -> list[dict[str, Letter]]:
         block, lettering = self._block, self._lettering

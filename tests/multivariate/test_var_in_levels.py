@@ -111,3 +111,25 @@ def test_gaps_in_the_first_periods_give_the_marginal_likelihood():
     fit = model.fit(data)
     assert fit.converged
     assert fit.loglike == approx(model.loglike(data, fit.params, likelihood="marginal"))
+
+
+@pytest.mark.parametrize("likelihood", ["diffuse", "profile"])
+def test_orders_that_condition_on_different_periods_have_no_likelihood_ratio(likelihood):
+    data = levels()[["a", "b"]]
+    short, long = (ss.VAR(["a", "b"], p, intercept=True, initial="conditional") for p in (1, 2))
+    fit = long.fit(data, likelihood=likelihood)
+    with pytest.raises(ss.ModelError, match="do not compare"):
+        fit.lr_test(short.fit(data, likelihood=likelihood))
+    nested = long.restrict({name: 0 for name in long.parameters if "phi2" in name})
+    expected = 2 * (VAR(data.to_numpy()).fit(2).llf - VAR(data.to_numpy()[1:]).fit(1).llf)
+    test = fit.lr_test(nested.fit(data, likelihood=likelihood))
+    assert (test.statistic, test.df) == (approx(expected, abs=1e-5), 4)
+
+
+def test_a_diffuse_fit_warns_of_a_root_that_may_be_its_reciprocal():
+    y, model = levels().x.rolling(4).sum().dropna().to_numpy(), ss.AR(1, initial="diffuse")
+    stable = model.fit(y[::-1])  # the same model, with time reversed
+    with pytest.warns(UserWarning, match="explosive root"):
+        mirrored = model.fit(y, start={"ar.phi1": 1.5})
+    assert mirrored.params["ar.phi1"] == approx(1 / stable.params["ar.phi1"], rel=1e-4)
+    assert mirrored.loglike == approx(stable.loglike)
