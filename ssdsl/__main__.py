@@ -16,6 +16,7 @@ from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.threads import worker_count
 
 _MOST_WORKERS = 16  # each takes about 0.5 GB, and more would only wait for the largest kernel
+_SKIPPED = ("ssdsl.__main__", "ssdsl.sktime", "ssdsl.results.plots.figure")  # two need an extra
 
 
 def main() -> None:
@@ -25,7 +26,7 @@ def main() -> None:
     )
     parser.parse_args()
     for module in pkgutil.walk_packages(ssdsl.__path__, "ssdsl."):
-        if module.name not in ("ssdsl.__main__", "ssdsl.sktime"):
+        if module.name not in _SKIPPED:
             importlib.import_module(module.name)
     if not KERNELS:
         sys.exit("Compiling is off. Unset NUMBA_DISABLE_JIT.")

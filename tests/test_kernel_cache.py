@@ -113,7 +113,12 @@ def test_a_kernel_that_cannot_be_saved_is_an_error_when_compiling_ahead(tmp_path
 
 
 def test_after_compiling_ahead_a_fit_compiles_nothing():
-    ahead = subprocess.run([sys.executable, "-m", "ssdsl", "compile"], capture_output=True)
+    without_extras = """
+import runpy, sys
+sys.modules.update(dict.fromkeys("matplotlib nutpie arviz holidays dask sktime openpyxl".split()))
+runpy.run_module("ssdsl", run_name="__main__")
+"""
+    ahead = subprocess.run([sys.executable, "-c", without_extras, "compile"], capture_output=True)
     assert b"kernels are ready" in ahead.stdout
     program = """
 import ssdsl as ss

@@ -115,7 +115,8 @@ def _in_forks(
     until they meet. So it never waits for a fork, and makes up for one that hangs or is killed."""
     context, values = multiprocessing.get_context("fork"), dict[int, Value]()
     with contextlib.ExitStack() as stack:
-        inboxes, size = [], 1 + int(_BETWEEN_REPORTS / max(seconds, _INSTANT / _LARGEST_CHUNK))
+        inboxes: list[Connection] = []
+        size = 1 + int(_BETWEEN_REPORTS / max(seconds, _INSTANT / _LARGEST_CHUNK))
         with contextlib.suppress(OSError):  # with no room for another process, fewer do the work
             for first in range(n_forks):
                 inbox, outbox = map(stack.enter_context, context.Pipe(duplex=False))
