@@ -102,6 +102,12 @@ def gradient_cases():
             [0.05, 0.02, 4],
             None,
         ),
+        "levels": (
+            ss.AR(1) + ss.RandomEffect(by="day") + ss.Poisson(),
+            ss.Data(pair.assign(day=np.arange(60) % 7), target="a"),
+            [0.5, 0.1, 0.2],
+            "diffuse",
+        ),
         "marginal": (factor, pair, [1.5, 0.05], "marginal"),
     }
 

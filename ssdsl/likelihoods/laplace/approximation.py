@@ -26,11 +26,13 @@ NewDisturbances = Callable[[NumericSystem, Wanted], Disturbances]
 
 
 class First(NamedTuple):
-    """Where searches begin, by series that has a distribution."""
+    """Where searches begin, and the data as they would be on the signal's scale."""
 
-    signals: list[np.ndarray]
+    signals: list[np.ndarray]  # these three are by series that has a distribution
+    weights: list[np.ndarray]  # the curvatures at those signals
     is_concave: np.ndarray
-    difference_var: np.ndarray  # for every series of the system, on the signal's scale
+    working: np.ndarray  # the data, with a Newton step from each signal in the place of its value
+    difference_var: np.ndarray  # of the changes in those, for every series of the system
 
 
 def with_noise_by_row(system: NumericSystem, series: Sequence[int]) -> NumericSystem:
@@ -91,6 +93,7 @@ class Approximation:
         )
 
     def _to_solve(self, system: NumericSystem) -> NumericSystem:
+        """The system whose mode is sought, which shares the arrays of the lowered one."""
         return system
 
     def places(self) -> Iterator[tuple[SeriesDensity, slice]]:
@@ -181,8 +184,8 @@ class Approximation:
     @property
     def is_determined(self) -> bool:
         """Whether the solver is sure that the data determine every diffuse state."""
-        has_them = self.system is self.point.system and self.mode.status == mode.FOUND
-        return has_them and self.task.noise.solver.terms.determined
+        is_solved = self.system is self.point.system and self.mode.status == mode.FOUND
+        return is_solved and self.task.noise.solver.terms.determined
 
     def find(self, theta: np.ndarray) -> None:
         self.point.move_to(theta)
@@ -206,12 +209,9 @@ class Approximation:
                 "finite, or the model predicts an observation exactly."
             )
 
-    def frozen(self) -> NumericSystem:
-        return copy_of(self.system)
-
     def posterior(self, backend: Backend | None) -> StatePosterior:
         """The approximating model's posterior, whose smoothed states are the mode."""
-        return StatePosterior(self.frozen(), backend, False)
+        return StatePosterior(copy_of(self.system), backend, False)
 
     def loglike(self) -> float:
         """The likelihood. This also fills the task's corrections."""

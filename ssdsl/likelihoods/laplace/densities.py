@@ -1,7 +1,7 @@
 """The density of each series as a numeric function of its signal."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -37,13 +37,14 @@ class Formulas:
     def _functions(self, density: Density) -> "_Functions":
         *expansion, constant = (density.at(x, _Y, _SIGNAL) for x in derivatives(density.formula))
         params, others = self._params, [_Y, _SIGNAL, *self.inputs]
-        plain = expansion, expansion[:1], [constant], density.values
+        plain = partial(Function, params=(), inputs=[*params, *others])
         return _Functions(
-            *(Function(expressions, (), [*params, *others]) for expressions in plain),
-            *(
-                Function(expressions, params, others)
-                for expressions in (expansion[:3], [without_log_gamma(constant)])
-            ),
+            expansion=plain(expansion),
+            varying=plain(expansion[:1]),
+            constant=plain([constant]),
+            arguments=plain(density.values),
+            free_expansion=Function(expansion[:3], params, others),
+            free_constant=Function([without_log_gamma(constant)], params, others),
         )
 
 
@@ -56,7 +57,7 @@ class _Functions(NamedTuple):
     constant: Function
     arguments: Function
     free_expansion: Function  # the first three, with derivatives by the parameters
-    free_constant: Function  # also with those
+    free_constant: Function  # with derivatives too
 
 
 class SeriesDensity:
@@ -112,7 +113,7 @@ class SeriesDensity:
         return np.where(np.isfinite(values), values, -np.inf)
 
     def constant(self, theta: np.ndarray, y: Values, rows: np.ndarray) -> np.ndarray:
-        """The rest of the log density."""
+        """The part of the log density that has no signal in it."""
         return self._values(self.functions.constant, theta, y, np.nan, rows)[0] + 0 * y
 
     def params(self, theta: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -160,7 +161,7 @@ class SeriesDensity:
             f"{self.data.label(int(row))}: {reason}."
         )
 
-    def own_signals(self, theta: np.ndarray, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def best_signals(self, theta: np.ndarray, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For each y, a signal within a standard error of the one that suits it best. That exists
         even for a count of 0, which has no best one. It is NaN where the search finds none."""
         with np.errstate(all="ignore"):
@@ -169,12 +170,12 @@ class SeriesDensity:
             signal, radius = trials[best, np.arange(len(y))], np.ones(len(y))
             left = np.arange(len(y))
             for _ in range(_MOST_CLIMBS):
-                height, slope, curvature = self.expansion(theta, y[left], signal[left], rows[left])
+                value, slope, curvature = self.expansion(theta, y[left], signal[left], rows[left])
                 if not (far := ~(slope**2 <= curvature)).any():
                     return signal
-                left, height, step = left[far], height[far], (slope / np.abs(curvature))[far]
+                left, value, step = left[far], value[far], (slope / np.abs(curvature))[far]
                 moved = signal[left] + np.clip(step, -radius[left], radius[left])
-                is_higher = self.varying(theta, y[left], moved, rows[left]) > height
+                is_higher = self.varying(theta, y[left], moved, rows[left]) > value
                 signal[left] = np.where(is_higher, moved, signal[left])
                 radius[left] *= np.where(is_higher, 2, 0.25)
         signal[left] = np.nan
@@ -183,11 +184,11 @@ class SeriesDensity:
     def first_signals(self, theta: np.ndarray) -> np.ndarray:
         """By observation, where the search for the mode begins."""
         y = self.y[self.seen]
-        signal = self.own_signals(theta, y, self.seen)
+        signal = self.best_signals(theta, y, self.seen)
         if (lost := np.isnan(signal)).any():
             signal[lost] = 0.0 if lost.all() else np.median(signal[~lost])
-        height = self.varying(theta, y, signal, self.seen) + self.constant(theta, y, self.seen)
-        if not (finite := np.isfinite(height)).all():
+        value = self.varying(theta, y, signal, self.seen) + self.constant(theta, y, self.seen)
+        if not (finite := np.isfinite(value)).all():
             at = finite.argmin()
             raise self.refusal(self.seen[at], f"{y[at]:.15g} has no finite log density")
         return signal

@@ -22,12 +22,12 @@ from ssdsl.errors import Infeasible, ModelError, listing, require_count
 from ssdsl.likelihoods.correction import MARGINAL, Correction
 from ssdsl.likelihoods.gaussian import checks
 from ssdsl.likelihoods.gaussian.roles import ridges, roles_of
-from ssdsl.likelihoods.laplace.approximation import Approximation, First, with_noise_by_row
+from ssdsl.likelihoods.laplace.approximation import Approximation, First, copy_of, with_noise_by_row
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, densities_of
 from ssdsl.likelihoods.laplace.fixed_terms import as_regressions
 from ssdsl.likelihoods.laplace.profile import ProfileApproximation
 from ssdsl.likelihoods.laplace.sampling import Weighted
-from ssdsl.likelihoods.laplace.starts import first_signals, neutral, start_values, working_data
+from ssdsl.likelihoods.laplace.starts import first_signals, start_values
 from ssdsl.likelihoods.levels import require_distinct_levels
 from ssdsl.likelihoods.state_space import PYTHON_COST, StateSpaceLikelihood, filter_cost
 from ssdsl.lowering.structure import Structure
@@ -64,7 +64,7 @@ class Laplace(StateSpaceLikelihood):
 
     @property
     def correction(self) -> Correction | None:
-        """The profile likelihood needs none: its approximating model has no diffuse effects."""
+        """The profile likelihood needs none, as its approximating model has no diffuse effects."""
         return MARGINAL if self.kind == "marginal" else None
 
     @property
@@ -96,7 +96,7 @@ class Laplace(StateSpaceLikelihood):
 
     @cached_property
     def _quicker(self) -> "Laplace | None":
-        """The same likelihood on the filter and with the fewest states, unless this is that."""
+        """This likelihood on the filter and with the fewest states; None if it is so already."""
         reduced = None if self.has_levels else as_regressions(self.structure, self.data)
         if not (reduced or self.needs_confirming):
             return None
@@ -113,7 +113,8 @@ class Laplace(StateSpaceLikelihood):
 
     @cached_property
     def has_information(self) -> bool:  # type: ignore[override]
-        """The approximating model has none on a distribution's own parameters."""
+        """Whether the approximating model gives the information. It cannot where a distribution has
+        free parameters."""
         if not self.system_map.is_compiled or any(x.has_params for x in self.densities):
             return False
         return solver_has_information(self.system_map.template, len(self.space.params))
@@ -182,7 +183,10 @@ class Laplace(StateSpaceLikelihood):
         """Each observation's term in the likelihood; NaN if it is missing or diffuse."""
         with self.at_mode(theta) as approximation:
             approximation.loglike()
-            system, corrections = approximation.frozen(), approximation.task.corrections.copy()
+            system, corrections = (
+                copy_of(approximation.system),
+                approximation.task.corrections.copy(),
+            )
             cells = approximation.mode.rows, approximation.mode.series
         innovations = StatePosterior(system, history=False).innovations
         errors, variances = (
@@ -213,7 +217,7 @@ class Laplace(StateSpaceLikelihood):
             return []
         with self.at_mode(theta) as approximation:
             approximation.tilt()
-            task, system = approximation.task, approximation.frozen()
+            task, system = approximation.task, copy_of(approximation.system)
             if task.load @ task.response <= 1:
                 return []
             moved = system.y.copy()
@@ -229,8 +233,7 @@ class Laplace(StateSpaceLikelihood):
         return [plan.block.coefficients[i] for i, j in plan.block.coefficient_map if j in far]
 
     def _unexplained(self, theta: np.ndarray | None) -> np.ndarray:
-        y = working_data(self.densities, self._first.signals, neutral(self.space))
-        return self._without_trend(y[:, 0])
+        return self._without_trend(self._first.working[:, 0])
 
     def _new_starts(self, given: Given) -> Starts:
         if self._quicker:

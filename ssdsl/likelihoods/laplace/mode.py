@@ -128,6 +128,7 @@ def _find_step(task: Mode) -> None:
 
 @kernel
 def _move(task: Mode, origin: Vector, length: float) -> None:
+    """A length of zero reads no step, which a failed search may have left infinite."""
     for i in range(len(task.rows)):
         task.signal[i] = origin[i] + length * task.step[i] if length else origin[i]
 
@@ -140,7 +141,7 @@ def _move_pull(task: Mode, length: float) -> None:
 
 @kernel
 def _begin_afresh(task: Mode) -> None:
-    """After the first expansion. A typical weight is the geometric mean of the positive ones."""
+    """Clears the pull, and sets each typical weight to the geometric mean of the first ones."""
     total, count = 0.0, 0
     for i in range(len(task.rows)):
         task.pull[i], series, w = 0.0, task.series[i], task.expansion[i, CURVATURE]

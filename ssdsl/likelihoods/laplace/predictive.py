@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from ssdsl.backends.system import Normal
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, Values
 
 _SEED = 1996
@@ -31,8 +30,8 @@ def _in_batches(method: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
     """For a method of (rows, mean, standard deviation, …) whose answer ends in the rows' axis."""
 
     @functools.wraps(method)
-    def batched(self: "Predictive", *arrays: Any) -> np.ndarray:
-        arrays = np.broadcast_arrays(*arrays)
+    def batched(self: "Predictive", *arguments: Values) -> np.ndarray:
+        arrays = np.broadcast_arrays(*arguments)
         size = _BATCH // self.width
         with np.errstate(all="ignore"):
             parts = [
@@ -45,7 +44,7 @@ def _in_batches(method: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
 
 
 class Predictive:
-    """By draws."""
+    """The distribution of y by simulation, which serves any density that has a `draw`."""
 
     width, _nodes = _DRAWS, _NODES_BY_DRAWS
 
@@ -101,19 +100,19 @@ class Predictive:
 
         density, y = self.density, self.density.y[rows]
         signal, weights = self._panels(rows, mean, sd, y)
-        found = logsumexp(density.varying(self.theta, y, signal, rows), axis=0, b=weights)
-        return found + density.constant(self.theta, y, rows)
+        varying = logsumexp(density.varying(self.theta, y, signal, rows), axis=0, b=weights)
+        return varying + density.constant(self.theta, y, rows)
 
     def _panels(
         self, rows: np.ndarray, mean: np.ndarray, sd: Values, y: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Signals and their weights, to integrate what changes where the signal suits y. That can
         be far narrower than the signal's own spread, so Gauss's panels are laid over both."""
-        centre = self.density.own_signals(self.theta, y, rows)
+        centre = self.density.best_signals(self.theta, y, rows)
         width = np.abs(self.density.expansion(self.theta, y, centre, rows)[2]) ** -0.5
-        own = np.nan_to_num((centre + width * _OWN_STEPS[:, None] - mean) / sd)
+        near_y = np.nan_to_num((centre + width * _OWN_STEPS[:, None] - mean) / sd)
         steps = np.repeat(_SIGNAL_STEPS[:, None], len(rows), axis=1)
-        ends = np.sort(np.vstack([steps, own.clip(steps[0], steps[-1])]), axis=0)
+        ends = np.sort(np.vstack([steps, near_y.clip(steps[0], steps[-1])]), axis=0)
         lengths, (nodes, shares) = np.diff(ends, axis=0), (x[:, None, None] for x in _LEGENDRE)
         z = ends[:-1] + lengths * (nodes + 1) / 2
         weights = np.vstack(shares * lengths * np.exp(-z * z / 2))
@@ -121,6 +120,8 @@ class Predictive:
 
 
 class ByQuadrature(Predictive):
+    """The distribution of y by numerical integration, where scipy has it given the signal."""
+
     width, _nodes = 4 * (len(_SIGNAL_STEPS) + len(_OWN_STEPS)), _NODES
 
     def _law(self, rows: np.ndarray, signal: np.ndarray) -> Any:
@@ -144,12 +145,12 @@ class ByQuadrature(Predictive):
         law = self._law(rows, signal)
         rest = (1 - u) * np.nan_to_num(law.pmf(y)) if _is_discrete(law) and np.any(u < 1) else 0
         below = (weights * (np.nan_to_num(law.cdf(y)) - rest)).sum(axis=0)
-        found = ndtri(below.clip(0, 1))
+        score = ndtri(below.clip(0, 1))
         if (high := below > _UPPER_TAIL).any():
             beyond = self._law(rows[high], signal[:, high]).sf(y[high])
             beyond = np.nan_to_num(beyond, nan=1) + (rest + 0 * signal)[:, high]
-            found[high] = -ndtri((weights[:, high] * beyond).sum(axis=0))
-        return found.clip(-_FAR, _FAR)
+            score[high] = -ndtri((weights[:, high] * beyond).sum(axis=0))
+        return score.clip(-_FAR, _FAR)
 
     @_in_batches
     def residuals(
@@ -166,11 +167,11 @@ class ByQuadrature(Predictive):
         least, most = (np.broadcast_to(x, rows.shape) for x in law.support())
 
         def miss(y: np.ndarray, at: np.ndarray) -> np.ndarray:
-            found = np.where(y < most[at], -_FAR, _FAR)
+            score = np.where(y < most[at], -_FAR, _FAR)
             if (inside := (least[at] <= y) & (y < most[at])).any():
-                own = at[inside]
-                found[inside] = self._normal_score(rows[own], mean[own], sd[own], y[inside])
-            return found - wanted[at]
+                i = at[inside]
+                score[inside] = self._normal_score(rows[i], mean[i], sd[i], y[inside])
+            return score - wanted[at]
 
         return _first_above(miss, centre, scale, _is_discrete(law))
 
@@ -205,8 +206,8 @@ def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
 def _mixed(weights: np.ndarray, means: np.ndarray, variances: Values) -> np.ndarray:
     """The mean and variance of a mixture. Those that overflow are infinite."""
     mean = weights @ means
-    found = Normal(mean, weights @ (variances + (means - mean) ** 2))
-    return np.array([found.mean, np.where(np.isnan(found.var), np.inf, found.var)])
+    var = weights @ (variances + (means - mean) ** 2)
+    return np.array([mean, np.where(np.isnan(var), np.inf, var)])
 
 
 def _first_above(miss: Callable, centre: np.ndarray, scale: np.ndarray, whole: bool) -> np.ndarray:
@@ -230,10 +231,10 @@ def _first_above(miss: Callable, centre: np.ndarray, scale: np.ndarray, whole: b
         if not whole:  # rounding has closed these brackets
             ends[1, left[~is_open]] = y[~is_open]
         left, y = left[is_open], y[is_open]
-        found = miss(y, left)
-        is_close = (np.abs(found) < _CLOSE) & (not whole)
-        side = ((found >= 0) | is_close).astype(int)
+        missed = miss(y, left)
+        is_close = (np.abs(missed) < _CLOSE) & (not whole)
+        side = ((missed >= 0) | is_close).astype(int)
         misses[1 - side, left] /= np.where(side == last[left], 2, 1)
-        ends[side, left], misses[side, left], last[left] = y, found, side
+        ends[side, left], misses[side, left], last[left] = y, missed, side
         left = left[~is_close]
     return ends[1]

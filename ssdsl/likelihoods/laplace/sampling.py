@@ -15,7 +15,7 @@ from ssdsl.backends import ALL, Horizon, StatePosterior, backend_named
 from ssdsl.backends.simulation import smoothed_draws
 from ssdsl.backends.system import Normal, NumericSystem, entry_values
 from ssdsl.errors import Infeasible
-from ssdsl.likelihoods.laplace.approximation import Approximation
+from ssdsl.likelihoods.laplace.approximation import Approximation, copy_of
 from ssdsl.likelihoods.laplace.densities import SeriesDensity
 from ssdsl.likelihoods.laplace.mode import LOG, SLOPE
 
@@ -27,10 +27,10 @@ _BATCH = 1 << 21  # values that are drawn at a time
 
 
 class Weighted(StatePosterior):
-    """The approximating model's posterior, with what it says given all the data corrected."""
+    """The approximating model's posterior, whose smoothed moments the weights correct."""
 
     def __init__(self, approximation: Approximation, backend: str, draws: int) -> None:
-        super().__init__(approximation.frozen(), backend_named(backend), False)
+        super().__init__(copy_of(approximation.system), backend_named(backend), False)
         self._pairs = (draws + 1) // 2
         parts = [self._log_weights(approximation, *place) for place in approximation.places()]
         logs = np.hstack([sum(part(batch) for part in parts) for batch in self._deviations()])
@@ -78,7 +78,8 @@ class Weighted(StatePosterior):
         return part
 
     def linear(self, M: np.ndarray, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
-        """The draws' own spread, whose true value is known, serves as a control."""
+        """The weighted moments. The unweighted variance is known exactly, so its sampling error is
+        divided out."""
         at_mode = super().linear(M, size, rows, horizon)
         if horizon is not ALL:
             return at_mode
@@ -94,7 +95,7 @@ class Weighted(StatePosterior):
         return Normal(at_mode.mean + shift.reshape(-1, size), at_mode.var * ratio.reshape(-1, size))
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Drawn again from the weighted ones."""
+        """Paths of the states, resampled from the weighted draws."""
         chosen = rng.choice(self.weights.size, count, p=self.weights.ravel())
         side, pair = np.divmod(chosen, self._pairs)
         paths, first = np.repeat(self._centre, count, axis=1), 0

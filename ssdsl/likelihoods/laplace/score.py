@@ -29,8 +29,7 @@ class Task(Struct):
     lowering: Lowering  # its terms collect the derivatives by the system
     mode: Mode
     search: Call
-    # From the last mode. Where there may be several, the same parameters could then give another.
-    may_go_on: bool
+    may_go_on: bool  # from the last mode; with several modes the value would depend on the past
     noise: Disturbances
     companion: Solver  # with code only for the marginal likelihood
     set_constants: Calls  # by density that has parameters; each adds to `by_densities`
@@ -46,6 +45,7 @@ class Task(Struct):
 
 @kernel
 def find_mode(task: Task) -> None:
+    """Searches from the last mode where it may, and afresh if that fails."""
     mode = task.mode
     mode.is_warm = task.may_go_on and mode.status == FOUND
     invoke(task.search)

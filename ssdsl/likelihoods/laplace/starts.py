@@ -23,55 +23,49 @@ _LEAST_SHAPE = 0.1  # neighbours that say nothing of each other would give a sha
 _OUTLYING = 10  # median changes; a change is cut to this, since the noise may have no variance
 
 
-def neutral(space: Space) -> np.ndarray:
+def _neutral(space: Space) -> np.ndarray:
     """Parameters with which a density has its usual form."""
     return inside(np.ones(len(space.params)), space)
 
 
 def first_signals(system_map: SystemMap, densities: list[SeriesDensity]) -> First:
-    theta = neutral(system_map.structure.space)
+    theta = _neutral(system_map.structure.space)
     for density in densities:
         density.require_valid(theta, density.seen)
     signals = [density.first_signals(theta) for density in densities]
     is_concave = [x.is_concave(theta, at) for x, at in zip(densities, signals, strict=True)]
-    y = working_data(densities, signals, theta)
-    changes = variance_of_changes(y)
-    # A shared state has a series of its own, which takes the scale of one that it enters.
-    given = system_map.stream.difference_var
-    sizes = changes[[given.tolist().index(x) for x in given[len(changes) :]]]
-    return First(signals, np.array(is_concave), np.append(changes, sizes))
-
-
-def working_data(
-    densities: list[SeriesDensity], signals: list[np.ndarray], theta: np.ndarray
-) -> np.ndarray:
-    """The data, with a Newton step from its first signal in place of each non-Gaussian value."""
-    y = densities[0].data.y.copy()
+    y, weights = system_map.data.y.copy(), []
     for density, signal in zip(densities, signals, strict=True):
         rows = density.seen
         _, slope, curvature = density.expansion(theta, density.y[rows], signal, rows)
         is_close = (curvature > 0) & (slope**2 <= curvature)
         y[rows, density.series] = signal + np.divide(slope, curvature, 0 * signal, where=is_close)
-    return y
+        weights.append(curvature)
+    changes = variance_of_changes(y)
+    # The series that observes a shared state takes the scale of a series that the state enters.
+    given = system_map.stream.difference_var
+    sizes = changes[[given.tolist().index(x) for x in given[len(changes) :]]]
+    return First(signals, weights, np.array(is_concave), y, np.append(changes, sizes))
 
 
 def start_values(
     structure: Structure, densities: list[SeriesDensity], first: First, given: Given
 ) -> Starts:
-    space, data, theta = structure.space, densities[0].data, neutral(structure.space)
-    given, y = with_declared(space, given), working_data(densities, first.signals, theta)
+    space, data, theta = structure.space, densities[0].data, _neutral(structure.space)
+    given = with_declared(space, given)
     theta[list(given)] = list(given.values())
-    changes, estimates = variance_of_changes(y), Found()
-    for density, signal, is_concave in zip(densities, first.signals, first.is_concave, strict=True):
-        rows, working = density.seen, y[density.seen, density.series]
-        if len(rows) < 3:
+    changes, estimates = first.difference_var[: len(data.series)].copy(), Found()
+    for density, weights, is_concave in zip(
+        densities, first.weights, first.is_concave, strict=True
+    ):
+        working = first.working[density.seen, density.series]
+        if len(working) < 3:
             continue
         estimates |= _own_params(structure, density, working, theta, given)
         if not is_concave and (typical := np.median(np.abs(np.diff(working)))) > 0:
             cut = np.clip(np.diff(working), -_OUTLYING * typical, _OUTLYING * typical)
             changes[density.series] = cut.var() or changes[density.series]
         if not density.has_params:  # the noise in the changes is known, and no part of the signal
-            weights = density.expansion(theta, density.y[rows], signal, rows)[2]
             whole, noise = changes[density.series], 2 * np.mean(1 / np.maximum(weights, 1e-300))
             changes[density.series] = max(whole - noise, _LEAST_SHARE * whole)
     sizes = np.array([input_size(data, symbol) for symbol in structure.inputs.values()])
