@@ -18,6 +18,7 @@ SAMPLE = [
     "bayes/test_density.py::test_a_mode_stays_within_the_priors_support",
     "bayes/test_density.py::test_the_density_is_likelihood_times_priors_times_jacobian[level]",
     "bayes/test_density.py::test_the_mode_of_a_conjugate_prior[1-kalman]",
+    "distributions/test_laplace.py::test_the_gradient_is_exact[levels]",
     "distributions/test_laplace.py::test_log_odds_far_out_keep_their_digits",
     "estimation/test_als.py::test_the_rounds_are_the_same_in_one_kernel_as_from_python[0-model0]",
     "estimation/test_als.py::test_units_and_backend_change_nothing[1e-08]",
