@@ -61,6 +61,28 @@ def test_correlated_effects_are_lmers(likelihood, loglike, params):
     assert fit.random_effects("child").mean.columns.tolist() == [1, "age"]
 
 
+@pytest.mark.parametrize("by", [None, "firm"])
+def test_an_autoregression_within_units_is_nlmes(by):
+    """nlme 3.1-162: lme(log(inv) ~ log(value), random = ~ 1 | firm, correlation = corAR1())"""
+    firms = table("grunfeld").eval("inv = log(inv)").eval("value = log(value)")
+    model = MEAN + ss.Regression("value") + ss.RandomEffect(by=by) + ss.AR(1)
+    fit = model.fit(ss.Data(firms, target="inv", time="year", unit="firm"))
+    assert fit.loglike == approx(-7.6452864, abs=1e-6)
+    expected = [0.388207, 0.922398, 0.360966 * (1 - 0.922398**2)]
+    assert fit.params.tolist() == approx(expected, rel=2e-3)
+    assert fit.coefficients.loc["value"].tolist() == approx([0.693094, 0.0741475], rel=1e-3)
+
+
+def test_filtered_and_shuffled_rows_keep_their_labels():
+    rows = table("penicillin").query("index % 7 > 0")
+    in_order = CROSSED.condition(assay(rows.reset_index(drop=True)), PARAMS)
+    shuffled = CROSSED.condition(assay(rows.sample(frac=1, random_state=0)), PARAMS)
+    assert shuffled.loglike == approx(in_order.loglike)
+    noise = shuffled.components().mean.noise
+    assert noise.index.tolist() == rows.index.tolist()
+    assert noise.tolist() == approx(in_order.components().mean.noise.tolist())
+
+
 def test_binomial_effects_are_glmers():
     """cbind(incidence, size - incidence) ~ factor(period) + (1 | herd), binomial"""
     data = ss.Data(table("cbpp").astype({"period": "category"}), target="incidence")
@@ -71,6 +93,10 @@ def test_binomial_effects_are_glmers():
     expected = [-1.398532, -0.992333, -1.128672, -1.580314]
     assert fit.coefficients.estimate.tolist() == approx(expected, abs=1e-4)
     assert fit.lr_test(steady.fit(data))[:2] == approx((25.61, 3), abs=0.01)
+    # glmer's errors also allow for the variance, as the delta method's do.
+    derived = fit.derive("2 * `period[4]`")
+    assert derived.mean.iloc[0] == approx(2 * expected[3], abs=1e-3)
+    assert derived.var.iloc[0] ** 0.5 == approx(2 * 0.4274, rel=0.02)
     assert steady.condition(data, fit.params, draws=20).likelihood == "diffuse"
 
 

@@ -121,6 +121,17 @@ def test_the_diffuse_likelihoods_gradient_is_that_of_its_value():
     assert likelihood.evaluate(theta).gradient == approx(slopes, abs=5e-3)
 
 
+def test_a_units_interval_is_near_its_posteriors_and_within_the_bounds():
+    params, rows = {"noise.var": 9, "unit_var[noise.var]": 2}, growth(4, 3)
+    model = ss.MeasurementNoise().vary("noise.var")
+    lower, upper = pickle.loads(pickle.dumps(model.condition(rows, params).unit_params)).interval()
+    deviations = np.linspace(-8, 8, 2001)
+    var = 9 * np.exp(deviations)
+    weights = np.exp(-(deviations**2) / 4 - (rows.frame.y[:3] ** 2).sum() / (2 * var)) / var**1.5
+    expected = np.interp([0.025, 0.975], weights.cumsum() / weights.sum(), var)
+    assert [lower.iloc[0, 0], upper.iloc[0, 0]] == approx(expected, rel=0.2)
+
+
 def test_a_variation_that_ends_at_zero_is_named():
     rows = growth().frame.assign(
         y=lambda rows: np.tile([1.0, -1, 2, 0, -2, 1], 30) * (1 + rows.unit / 99)

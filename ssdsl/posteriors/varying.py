@@ -1,7 +1,7 @@
 """A panel whose parameters vary by unit, at fixed medians. Its estimates are mixtures over the
 nodes of each unit's quadrature, with the common coefficients at their estimates."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NoReturn
 
 import numpy as np
@@ -17,14 +17,15 @@ from ssdsl.errors import ModelError
 from ssdsl.likelihoods.varying.likelihood import Varying, with_deviations
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
-from ssdsl.posteriors import forecasts
+from ssdsl.posteriors import forecasts, marginals
 from ssdsl.posteriors.coefficients import LinearFunctions, Matrix
 from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores, normal_log_density
-from ssdsl.posteriors.marginals import in_data_units
+from ssdsl.posteriors.marginals import Skewed, in_data_units
 from ssdsl.posteriors.regime_paths import Mixture, Parts
 from ssdsl.posteriors.regimes import MixedSignals
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import Simulation
+from ssdsl.symbolic.variation import Variation
 
 
 class ConditionedVarying(ConditionedStates[Varying]):
@@ -38,13 +39,19 @@ class ConditionedVarying(ConditionedStates[Varying]):
     def _nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.likelihood.nodes(self.theta)
 
-    def unit_params(self) -> Normal:
-        """The moments (units, varying) of each unit's parameters, given the data."""
+    def unit_params(self) -> Skewed:
+        """Each unit's parameters (units, varying), given the data. Their quantiles are those of a
+        normal on the link, so they stay within the bounds."""
         (deviations, _, weights), variation = self._nodes, self.likelihood.variation
         medians = self.theta[self.structure.space.positions(variation.medians)]
-        columns = [*(np.full(weights.T.shape, x) for x in medians), *deviations.T]
-        values = variation.with_slopes(np.zeros(0), columns)[: len(medians)].transpose(1, 2, 0)
-        return Parts(weights.T[..., None], values, 0 * values).moments()
+
+        def moments(at_nodes: np.ndarray) -> Normal:
+            return Parts(weights.T[..., None], at_nodes.swapaxes(0, 1), np.zeros(1)).moments()
+
+        values = variation.values_at(medians, deviations)[0]
+        return Skewed.of(
+            moments(values), partial(_quantile, variation, medians, moments(deviations))
+        )
 
     def _resumes(self, later: Observations) -> bool:
         """New observations move the nodes and the coefficients; a forecast's rows do not."""
@@ -137,6 +144,12 @@ class ConditionedVarying(ConditionedStates[Varying]):
         raise ModelError(
             f"{what} needs one linear system, but with `vary` each unit has a mixture."
         )
+
+
+def _quantile(
+    variation: Variation, medians: np.ndarray, deviations: Normal, q: float
+) -> np.ndarray:
+    return variation.values_at(medians, marginals.quantile(deviations, None, q))[0]
 
 
 class _WithCoefficientErrors(LinearFunctions):

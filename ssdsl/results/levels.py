@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import attrs
@@ -16,6 +17,7 @@ from ssdsl.data.reading.items import items
 from ssdsl.errors import ModelError, NotApplicable, hint, listing
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.posteriors.conditioned import ConditionedStates
+from ssdsl.posteriors.marginals import Skewed
 from ssdsl.posteriors.varying import ConditionedVarying
 from ssdsl.results import labels
 from ssdsl.results.estimate import Estimate
@@ -65,8 +67,14 @@ def unit_params(states: ConditionedStates[StateSpaceLikelihood]) -> ByLevel:
     if not isinstance(states, ConditionedVarying):
         raise NotApplicable("No parameter varies by unit. Name some with model.vary(...).")
     names = [median.name for median in states.likelihood.variation.medians]
-    mean, var = (pd.DataFrame(part, states.data.units, names) for part in states.unit_params())
-    return ByLevel(mean, var, "Parameters by unit")
+    moments = states.unit_params()
+    mean, var = (pd.DataFrame(part, states.data.units, names) for part in moments)
+    title = f"{names[0] if len(names) == 1 else 'Parameters'} by unit"
+    return ByLevel(mean, var, title, quantile=partial(_quantile, mean, moments))
+
+
+def _quantile(mean: pd.DataFrame, moments: Skewed, q: float) -> pd.DataFrame:
+    return pd.DataFrame(moments.quantile(q), mean.index, mean.columns)
 
 
 def _column_of(block: Block, state: int) -> tuple[Hashable, ...]:

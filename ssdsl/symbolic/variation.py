@@ -52,7 +52,7 @@ class Variation:
         return {median: _moved(median, deviation, *bounds) for median, deviation, bounds in each}
 
     @cached_property
-    def with_slopes(self) -> Function:
+    def _with_slopes(self) -> Function:
         """The `unit_values`, then their derivatives by their medians, and by their deviations."""
         values = self.unit_values.values()
         slopes = [
@@ -61,6 +61,12 @@ class Variation:
             for value, symbol in zip(values, symbols, strict=True)
         ]
         return Function([*values, *slopes], (), [*self.medians, *self.deviations])
+
+    def values_at(self, medians: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """Three arrays shaped as the deviations (…, varying): the units' values, and their
+        derivatives by the medians and by the deviations."""
+        columns = [*np.broadcast_to(medians, deviations.shape).T, *deviations.T]
+        return np.array([x.T for x in np.split(self._with_slopes(np.zeros(0), columns), 3)])
 
     def widened(self, space: Space) -> Space:
         """The space with the parameters of `cov` after its own."""

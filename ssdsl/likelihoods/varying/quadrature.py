@@ -180,16 +180,15 @@ class Quadrature:
         """For a unit and a z in each row: the log-likelihood, its derivatives by the medians and
         the coefficients, and those by the deviations."""
         medians = self._theta[: self._n_medians]
-        columns = [*(np.full(len(z), x) for x in medians[self._at]), *(z @ self._root.T).T]
-        values, by_median, by_deviation = np.split(
-            self._variation.with_slopes(np.zeros(0), columns), 3
+        values, by_median, by_deviation = self._variation.values_at(
+            medians[self._at], z @ self._root.T
         )
         points = np.tile(np.append(medians, beta), (len(z), 1))
-        points[:, self._at] = values.T
+        points[:, self._at] = values
         loglikes, gradients = self.units.evaluate(units, points)
         by_value = gradients[:, self._at]
-        gradients[:, self._at] = np.nan_to_num(by_value * by_median.T)
-        return loglikes, gradients, np.nan_to_num(by_value * by_deviation.T)
+        gradients[:, self._at] = np.nan_to_num(by_value * by_median)
+        return loglikes, gradients, np.nan_to_num(by_value * by_deviation)
 
     def _log_posterior(
         self, units: np.ndarray, beta: np.ndarray, z: np.ndarray
