@@ -187,6 +187,10 @@ class Approximation:
         is_solved = self.system is self.point.system and self.mode.status == mode.FOUND
         return is_solved and self.task.noise.solver.terms.determined
 
+    def is_tilted_at(self, theta: np.ndarray) -> bool:
+        """Whether the last gradient was taken here, as it usually is when a search has ended."""
+        return self.task.is_tilted and (self.evaluator.theta == theta).all()
+
     def find(self, theta: np.ndarray) -> None:
         self.point.move_to(theta)
         self.evaluator.theta[:] = theta

@@ -204,7 +204,8 @@ class Laplace(StateSpaceLikelihood):
 
     def warnings(self, theta: np.ndarray) -> list[str]:
         messages = super().warnings(theta)
-        if self.is_default and self.kind != "profile" and not self.draws:
+        has_coefficients = bool(self.structure.block.coefficients)
+        if has_coefficients and self.is_default and self.kind != "profile" and not self.draws:
             shrunk = (self._quicker or self)._shrunk(theta)
             names = [name for name in self.structure.block.coefficients if name in shrunk]
             messages += [_SHRUNK.format(listing(names))] if names else []
@@ -215,11 +216,13 @@ class Laplace(StateSpaceLikelihood):
         their errors. No combination of the states moves by more than the root of λ′Σλ errors."""
         if not (n_constant := self.system_map.template.n_constant):
             return []
+        with self.borrowed(True) as approximation:
+            task = approximation.task
+            if approximation.is_tilted_at(theta) and task.load @ task.response <= 1:
+                return []
         with self.at_mode(theta) as approximation:
             approximation.tilt()
             task, system = approximation.task, copy_of(approximation.system)
-            if task.load @ task.response <= 1:
-                return []
             moved = system.y.copy()
             moved[task.mode.rows, task.mode.series] += task.load / task.mode.weight
         M = np.array([(j, system.n_states + j, ONE, 0) for j in range(n_constant)], ENTRY)
@@ -280,7 +283,7 @@ class CompiledLaplace(StandIn, CompiledObjective):
         if self._exact.system_map.cancellation(theta):
             return np.inf
         with contextlib.suppress(Infeasible), self._exact.borrowed(True) as approximation:
-            if (approximation.evaluator.theta != theta).any():  # a search ends where it last looked
+            if not approximation.is_tilted_at(theta):
                 approximation.find(theta)
             return 0.0 if approximation.is_precise else np.inf
         return np.inf

@@ -35,6 +35,7 @@ class Task(Struct):
     set_constants: Calls  # by density that has parameters; each adds to `by_densities`
     constants: Vector  # the parts of the log densities that have no signal in them
     corrections: Vector  # log p(y | θ̂) − log N(ỹ; θ̂, 1/w)
+    is_tilted: bool  # whether the next three are those of this mode
     var: Vector  # of the signal
     load: Vector  # λ
     response: Vector  # Σ λ
@@ -46,7 +47,7 @@ class Task(Struct):
 @kernel
 def find_mode(task: Task) -> None:
     """Searches from the last mode where it may, and afresh if that fails."""
-    mode = task.mode
+    mode, task.is_tilted = task.mode, False
     mode.is_warm = task.may_go_on and mode.status == FOUND
     invoke(task.search)
     if mode.is_warm and mode.status != FOUND:
@@ -117,6 +118,7 @@ def tilt(task: Task) -> None:
     solver are left at the observations ỹ + λ/(2w̃), from which Σ λ comes."""
     invoke(task.noise.find_variances)
     _begin_load(task)
+    task.is_tilted = True
     for _ in range(COLD_STEPS):
         shift_data(task, 0.5)
         invoke(task.noise.smooth_again)
