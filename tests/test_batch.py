@@ -199,3 +199,15 @@ def test_units_with_several_series(frame):
     forecast = fits.forecast(2)
     assert forecast.mean[8].to_numpy() == approx(alone.forecast(2).mean.to_numpy())
     assert len(forecast.to_frame()) == 12 and len(forecast.plot().axes) == 6
+
+
+def test_a_batch_warns_of_each_units_estimates():
+    rng = np.random.default_rng(0)
+    calm = rng.normal(size=(80, 2))
+    trending = 1e4 + calm.cumsum(axis=0)
+    rows = pd.DataFrame(np.vstack([calm, trending]), columns=["a", "b"])
+    rows["unit"], rows["t"] = np.repeat(["calm", "trending"], 80), np.tile(np.arange(80), 2)
+    with pytest.warns(UserWarning) as caught:
+        ss.fit_many(ss.VAR(["a", "b"]), ss.Data(rows, time="t", unit="unit"))
+    (about_roots,) = (str(x.message) for x in caught if "unit root" in str(x.message))
+    assert about_roots.startswith("For 'trending':")

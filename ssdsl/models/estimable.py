@@ -211,9 +211,19 @@ def fit_warnings(fit: Fit, searched: Likelihood | None = None) -> list[HeldWarni
         warnings.append(
             (f"{fit._method} stopped short of an optimum. {advice}", ConvergenceWarning)
         )
-    warnings += [(x, UserWarning) for x in unit_root_warnings(likelihood.space, fit._optimum.theta)]
-    if names := likelihood.described(fit._unidentified):
-        message = f"The model does not identify {listing(names)}: other values fit exactly as well."
-        warnings.append((f"{message} {likelihood.advice}", UserWarning))
-    messages = likelihood.warnings(fit._optimum.theta) + fit._conditioned.warnings()
+    messages = identification_warnings(fit, likelihood) + estimate_warnings(fit, likelihood)
     return warnings + [(message, UserWarning) for message in messages]
+
+
+def identification_warnings(fit: Fit, likelihood: Likelihood) -> list[str]:
+    if not (names := likelihood.described(fit._unidentified)):
+        return []
+    message = f"The model does not identify {listing(names)}: other values fit exactly as well."
+    return [f"{message} {likelihood.advice}"]
+
+
+def estimate_warnings(fit: Fit, likelihood: Likelihood) -> list[str]:
+    """Where the estimates themselves may mislead, as at a unit root."""
+    theta = fit._optimum.theta
+    at_roots = unit_root_warnings(likelihood.space, theta)
+    return at_roots + likelihood.warnings(theta) + fit._conditioned.warnings()

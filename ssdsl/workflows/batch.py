@@ -22,7 +22,13 @@ from ssdsl.errors import (
 from ssdsl.likelihoods.likelihood import KINDS
 from ssdsl.methods import Method, MethodName, method_named
 from ssdsl.models.binding import named_targets
-from ssdsl.models.estimable import LikelihoodKind, Params, estimate, fit_warnings
+from ssdsl.models.estimable import (
+    LikelihoodKind,
+    Params,
+    estimate,
+    estimate_warnings,
+    identification_warnings,
+)
 from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching
 from ssdsl.optimize.objective import Optimum
@@ -94,7 +100,10 @@ class _Job(ModelJob[Fit, Optimum]):
     ) -> Fit:
         model, likelihood = self.model._likelihood(piece, self.backend, self.likelihood)
         optimum = estimates or estimate(likelihood, self.method, self.start, False, stop)
-        return model._fit_at(likelihood, optimum, self.method)
+        fit = model._fit_at(likelihood, optimum, self.method)
+        for message in estimate_warnings(fit, likelihood) if estimates is None else ():
+            warn(message)
+        return fit
 
     def estimates_of(self, fit: Fit) -> Optimum:
         return fit._optimum
@@ -105,7 +114,8 @@ class _Job(ModelJob[Fit, Optimum]):
             warnings.append((f"The fits of {listing(short)} did not converge.", ConvergenceWarning))
         for fit in itertools.islice((x for x in fits.values() if not x._optimum.identified), 1):
             # Identification is the model's, so one fit speaks for all.
-            warnings += [held for held in fit_warnings(fit) if held[1] is not ConvergenceWarning]
+            messages = identification_warnings(fit, fit._conditioned.likelihood)
+            warnings += [(message, UserWarning) for message in messages]
         return warnings
 
 

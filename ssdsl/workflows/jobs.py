@@ -21,6 +21,7 @@ from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.threads import Work, in_chunks, in_parallel
 
 _MOST_REASONS = 3  # in one warning
+_MOST_WARNINGS = 20  # different ones from one batch
 
 Piece = TypeVar("Piece")
 Fitted = TypeVar("Fitted")
@@ -134,7 +135,12 @@ def shared_warnings(outcomes: Mapping[Hashable, Outcome[Fitted]]) -> list[HeldWa
     for label, outcome in outcomes.items():
         for warning in dict.fromkeys(outcome.warnings):
             about.setdefault(warning, []).append(label)
-    return [(f"For {listing(labels)}: {text}", kind) for (text, kind), labels in about.items()]
+    warnings = [(f"For {listing(labels)}: {text}", kind) for (text, kind), labels in about.items()]
+    if len(warnings) <= _MOST_WARNINGS:
+        return warnings
+    others = dict.fromkeys(x for labels in [*about.values()][_MOST_WARNINGS:] for x in labels)
+    more = f"There are further warnings for {listing(others)}. Fit one alone to see its own."
+    return [*warnings[:_MOST_WARNINGS], (more, UserWarning)]
 
 
 def run(
