@@ -132,6 +132,19 @@ def test_a_units_interval_is_near_its_posteriors_and_within_the_bounds():
     assert [lower.iloc[0, 0], upper.iloc[0, 0]] == approx(expected, rel=0.2)
 
 
+def test_likely_values_without_a_valid_model_are_named():
+    model = ss.AR(2).vary("ar.phi1")
+    likelihood = model._likelihood(growth(5), "kalman", None)[1]
+    params = {"ar.phi1": 0.7, "ar.phi2": 0.1, "ar.var": 3}
+    wide, narrow = (likelihood.space.vector(params | {"unit_var[ar.phi1]": x}) for x in (0.1, 1e-4))
+    assert "no valid model" in likelihood.warnings(wide)[0] and not likelihood.warnings(narrow)
+
+
+def test_bayes_integrates_the_coefficients_out():
+    likelihood = line().vary("a")._likelihood(growth(), "kalman", None)[1]
+    assert ss.Bayes()._maximised(likelihood).kind == "diffuse"
+
+
 def test_a_variation_that_ends_at_zero_is_named():
     rows = growth().frame.assign(
         y=lambda rows: np.tile([1.0, -1, 2, 0, -2, 1], 30) * (1 + rows.unit / 99)

@@ -126,8 +126,7 @@ class Varying(StateSpaceLikelihood):
     def warnings(self, theta: np.ndarray) -> list[str]:
         integral = self.integral(theta)
         messages = bound_warnings(self.structure, theta)
-        lost = (np.exp(integral.log_priors) * (integral.weights == 0)).sum(axis=1).max()
-        if lost > ACCURACY:
+        if integral.lost > ACCURACY:
             messages.append(
                 "Some likely values of a unit's parameters give no valid model, such as an "
                 "unstable one. The integral is cut off there, so the search may stall and standard "

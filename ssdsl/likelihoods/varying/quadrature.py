@@ -45,6 +45,7 @@ class Integral(NamedTuple):
     modes: np.ndarray  # of z, on which the nodes are centred
     roots: np.ndarray  # of the inverse curvatures there
     n_nodes: int  # for each varying parameter
+    lost: float  # the largest share of a unit's prior on nodes that give no valid model
     error: float = 0.0  # the largest change in a unit's log-likelihood from the rule before
 
 
@@ -254,9 +255,18 @@ class Quadrature:
         centred = (gradients - means[:, None])[..., self._n_medians :] * np.sqrt(weights)[..., None]
         spread = np.tensordot(centred, centred, ([0, 1], [0, 1]))
         scores = np.hstack([by_params, means[:, self._n_medians :]])
-        deviations = z @ self._root.T
         return Integral(
-            loglikes, scores, beta, deviations, log_priors, weights, spread, modes, roots, n_nodes
+            loglikes=loglikes,
+            scores=scores,
+            coefficients=beta,
+            deviations=z @ self._root.T,
+            log_priors=log_priors,
+            weights=weights,
+            spread=spread,
+            modes=modes,
+            roots=roots,
+            n_nodes=n_nodes,
+            lost=np.exp(log_priors).sum(axis=1, where=values == -np.inf).max(),
         )
 
     def _information(self, integral: Integral) -> np.ndarray:
