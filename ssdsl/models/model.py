@@ -339,7 +339,8 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
             It prints as text and as LaTeX. Its `equations` are sympy's, one for each series and
             each state recursion.
         """
-        return Description(self._structure.block)
+        variation = self._structure.variation
+        return Description(self._structure.block, variation.medians if variation else ())
 
     def _repr_latex_(self) -> str | None:
         try:
