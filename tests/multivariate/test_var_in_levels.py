@@ -133,3 +133,8 @@ def test_a_diffuse_fit_warns_of_a_root_that_may_be_its_reciprocal():
         mirrored = model.fit(y, start={"ar.phi1": 1.5})
     assert mirrored.params["ar.phi1"] == approx(1 / stable.params["ar.phi1"], rel=1e-4)
     assert mirrored.loglike == approx(stable.loglike)
+
+
+def test_als_refuses_a_var_in_levels():
+    with pytest.raises(ss.ModelError, match="VAR in levels"):
+        ss.VAR(["a", "b"], initial="conditional").fit(levels(), method="als")
