@@ -1,7 +1,7 @@
 """The sparse solve, for a system with levels or with shared periods, on any backend.
 
 The filter factors each unit given the effects, and the stacked equations of the effects are then a
-sparse matrix. These classes offer that pair in the forms in which the filter alone is offered.
+sparse matrix. The classes here give that pair the same interfaces as the filter alone has.
 """
 
 import threading
@@ -74,9 +74,10 @@ def for_filter(system: NumericSystem) -> NumericSystem:
         return system
     if not can_filter(system):
         raise ModelError(
-            f"What takes the rows in turn or draws them jointly carries all {system.n_draws:,} "
-            f"random effects through {len(system.y):,} rows, which is past the limit. Smoothed "
-            "estimates, `random_effects`, `predict(rows)` and forecasts have no such limit."
+            "Residuals, filtered states, running totals and joint draws carry every effect through "
+            f"the filter, and {system.n_draws:,} random effects in {len(system.y):,} rows are past "
+            "its limit. Smoothed estimates, `random_effects`, `predict(rows)` and forecasts have "
+            "no such limit."
         )
     return system.replace(G_root=grouped_root(system))
 

@@ -38,7 +38,7 @@ class _Effect(NamedTuple):
 
 @remembered
 def _free_variances(block: Block) -> tuple[list[_Effect], dict[int, Param]]:
-    """The effects whose variances are their own, and by series the noise variances that are."""
+    """The effects, and by series the noises, whose variance is a parameter used nowhere else."""
     uses = Counter(symbol for x in block.expressions() for symbol in symbols_in(x))
     single = {x for x, count in uses.items() if count == 1 and isinstance(x, Param)}
     effects, Z = [], without_indicators(block).Z

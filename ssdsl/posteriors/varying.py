@@ -138,7 +138,9 @@ class ConditionedVarying(ConditionedStates[Varying]):
         return ForecastScores(density, errors, logsumexp(logs, 0, parts.weights) + jacobian)
 
     def moment_comparison(self) -> NoReturn:
-        raise ModelError("With `vary`, each unit has its own autocovariances.")
+        raise ModelError(
+            "With `vary`, each unit has its own autocovariances. Ask the model without it."
+        )
 
     def require_smoother(self, what: str) -> None:
         raise ModelError(

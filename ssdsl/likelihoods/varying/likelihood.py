@@ -39,7 +39,8 @@ _UNITS_A_PARAMETER = 4  # with which the products of the units' scores stand for
 
 
 class Varying(StateSpaceLikelihood):
-    """Units are filtered one by one on any backend, which then serves the states."""
+    """The likelihood of a panel with `vary`. It always filters the units one by one; the backend
+    gives only the states."""
 
     correction = None
 
