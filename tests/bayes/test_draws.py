@@ -3,6 +3,7 @@
 import _thread
 import functools
 import importlib.util
+import itertools
 import pickle
 import sys
 import threading
@@ -15,6 +16,7 @@ from scipy import stats
 
 import ssdsl as ss
 from ssdsl.methods.bayes import nuts
+from ssdsl.methods.bayes.density import UnboundedDensity
 from ssdsl.methods.bayes.method import default_priors
 from ssdsl.optimize.progress import Progress
 from ssdsl.results import averaging
@@ -252,7 +254,7 @@ def test_divergences_warn(monkeypatch):
 
 
 @pytest.mark.parametrize("priors", [None, {"level.var": stats.rayleigh()}])
-def test_ctrl_c_gives_no_fit_and_leaves_no_chain(monkeypatch, priors):
+def test_ctrl_c_gives_no_fit_and_leaves_no_chain(monkeypatch, capfd, priors):
     def tick(self, loglike=None, done=1):
         if done > 1:
             _thread.interrupt_main()
@@ -261,7 +263,21 @@ def test_ctrl_c_gives_no_fit_and_leaves_no_chain(monkeypatch, priors):
     before = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
         LEVEL.fit(WALK, ss.Bayes(priors, draws=10**6))
-    assert threading.active_count() == before
+    assert threading.active_count() == before and not capfd.readouterr().err
+
+
+def test_an_error_in_a_prior_reaches_the_caller(monkeypatch, capfd):
+    calls, evaluate = itertools.count(), UnboundedDensity.evaluate
+
+    def failing(self, z):
+        if next(calls) == 500:
+            raise ZeroDivisionError
+        return evaluate(self, z)
+
+    monkeypatch.setattr(UnboundedDensity, "evaluate", failing)
+    with pytest.raises(ZeroDivisionError):
+        LEVEL.fit(WALK, ss.Bayes({"level.var": stats.rayleigh()}))
+    assert not capfd.readouterr().err
 
 
 def test_without_the_extra(monkeypatch):

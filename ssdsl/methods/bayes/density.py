@@ -39,8 +39,8 @@ from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.tape import Number, Tape
 
-# What a kernel tells the sampler, which goes on after a positive number and stops at a negative.
-FINE, NO_DENSITY, STOP = 0, 1, -1
+# What a kernel tells the sampler. A negative number would stop it, but by a panic that it prints.
+FINE, NO_DENSITY = 0, 1
 _OFF_BOUND = 1e-4  # of its scale: where a chain begins whose maximum lies on a bound
 _EXTREME = 30.0  # a coordinate beyond which a point with no density shows a divergence, not an edge
 
@@ -64,7 +64,7 @@ class ChainMemory(Struct):
     by_tangents: Matrix
     at_edge: bool  # whether the last point lay outside the space
     n_draws: int  # so far
-    stopped: bool
+    stopped: bool  # then no point has a density, so that the draw under way ends at once
 
 
 class _Shares(Piece):
@@ -165,7 +165,7 @@ class UnboundedDensity(contextlib.ExitStack):
         """The status, the log density and its gradient, from Python."""
         memory, value, gradient = self.memory, np.full(1, -np.inf), np.zeros(len(z))
         if memory.stopped:
-            return STOP, value[0], gradient
+            return NO_DENSITY, value[0], gradient
         if _set_theta(memory, z):
             if self.is_compiled:
                 memory.likelihood()
@@ -297,7 +297,7 @@ def log_density(
 ) -> int:
     """`UnboundedDensity.evaluate`, with the arguments that nutpie passes to a C function."""
     if memory.stopped:
-        return STOP
+        return NO_DENSITY
     if _set_theta(memory, z):
         invoke(memory.likelihood)
     return _add_priors(memory, z, gradient, value)

@@ -19,7 +19,7 @@ from ssdsl.compiled.kernels import kernel_address
 from ssdsl.errors import EstimationError, Infeasible, SSDSLError
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.bayes import density as kernels
-from ssdsl.methods.bayes.density import FINE, STOP, Coordinates, UnboundedDensity
+from ssdsl.methods.bayes.density import FINE, NO_DENSITY, Coordinates, UnboundedDensity
 from ssdsl.methods.bayes.priors import JointPrior
 from ssdsl.optimize.constants import SAME_HEIGHT
 from ssdsl.optimize.objective import Objective
@@ -152,26 +152,31 @@ def _run_chain(
     density: UnboundedDensity, start: np.ndarray, n_draws: int, options: dict[str, object]
 ) -> Draws:
     callbacks = _Callbacks(density)
+    sampler = extra("nutpie").sample(
+        callbacks.model(start),
+        draws=n_draws,
+        tune=_WARM_UP,
+        chains=1,
+        cores=1,
+        progress_bar=False,
+        return_raw_trace=True,
+        blocking=False,
+        **options,
+    )
+    trace = None
     try:
-        trace = extra("nutpie").sample(
-            callbacks.model(start),
-            draws=n_draws,
-            tune=_WARM_UP,
-            chains=1,
-            cores=1,
-            progress_bar=False,
-            return_raw_trace=True,
-            **options,
-        )
+        while trace is None and not density.memory.stopped:
+            with contextlib.suppress(TimeoutError):
+                trace = sampler.wait(timeout=_PAUSE)
+        if trace is None:
+            sampler.cancel()
     except RuntimeError as error:
         raise callbacks.error or EstimationError(f"The sampler failed: {error}") from None
-    except BaseException as panic:  # which nutpie raises if it is stopped as it seeks a step size
-        raise callbacks.error or panic from None
+    if trace is None or density.memory.stopped:
+        raise callbacks.error or EstimationError("The sampler stopped before its last draw.")
     (values,), (statistics,) = trace.get_arrow_trace()
     recorded = extra("pyarrow").array(values.column("kept")).flatten().to_numpy()
     kept = recorded.reshape(-1, len(start) + 1)[_WARM_UP:]
-    if len(kept) != n_draws:
-        raise callbacks.error or EstimationError("The sampler stopped before its last draw.")
     # nutpie also counts a path that ends at an edge of the space, which is harmless.
     return kept[:, :-1], statistics.column("diverging").to_numpy()[_WARM_UP:] & (kept[:, -1] == 0)
 
@@ -193,8 +198,8 @@ class _Callbacks:
         try:
             status, *results = self._density.evaluate(_doubles(z, size))
         except BaseException as error:  # it cannot pass through the sampler
-            self.error = error
-            return STOP
+            self.error, self._density.memory.stopped = error, True
+            return NO_DENSITY
         _doubles(value, 1)[:], _doubles(gradient, size)[:] = results
         return status
 
