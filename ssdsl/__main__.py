@@ -12,8 +12,8 @@ from concurrent.futures import ProcessPoolExecutor
 import ssdsl
 from ssdsl.compiled.kernels import KERNELS, compile_kernel
 from ssdsl.errors import SSDSLError
+from ssdsl.optimize.parallel import worker_count
 from ssdsl.optimize.progress import Progress
-from ssdsl.optimize.threads import worker_count
 
 _MOST_WORKERS = 16  # each takes about 0.5 GB, and more would only wait for the largest kernel
 _SKIPPED = ("ssdsl.__main__", "ssdsl.sktime", "ssdsl.results.plots.figure")  # two need an extra

@@ -89,6 +89,16 @@ def test_a_failed_write_after_an_upgrade_leaves_no_old_code_in_use(tmp_path):
     assert output(start(tmp_path, "5")) == ["15 0"]
 
 
+def test_kernels_beside_the_code_serve_a_user_who_can_write_nowhere(tmp_path):
+    beside = "import numba; numba.config.CACHE_DIR = ''"
+    write_program(tmp_path, 2, beside)
+    assert output(start(tmp_path, "5")) == ["10 0"]
+    # numba tries each folder with a temporary file.
+    read_only = "import tempfile; tempfile.TemporaryFile = lambda dir: open(dir, 'w')"
+    write_program(tmp_path, 2, f"{beside}; {read_only}")
+    assert output(start(tmp_path, "5")) == ["10 1"]
+
+
 def test_two_writers_keep_their_signatures_apart(tmp_path):
     write_program(tmp_path, factor=2, before=WAIT_FOR_OTHERS)
     writers = [start(tmp_path, "5"), start(tmp_path, "0.25")]

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import ssdsl as ss
-from ssdsl.optimize import threads
+from ssdsl.optimize import parallel
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 PARENT = os.getpid()
@@ -20,13 +20,13 @@ PARENT = os.getpid()
 
 @pytest.fixture(autouse=True)
 def any_work_is_worth_a_fork(monkeypatch):
-    monkeypatch.setattr(threads, "_WORTH_A_FORK", 1e-12)
-    monkeypatch.setattr(threads, "_SLOW", 1e6)
+    monkeypatch.setattr(parallel, "_WORTH_A_FORK", 1e-12)
+    monkeypatch.setattr(parallel, "_SLOW", 1e6)
     yield
     assert not multiprocessing.active_children()
 
 
-class Squares(threads.Work):
+class Squares(parallel.Work):
     """The caller is slow, so that the forks get their turn."""
 
     def __init__(self, in_a_fork=lambda piece: None):
@@ -42,14 +42,14 @@ class Squares(threads.Work):
 
 def squares(work, pieces=range(300)):
     ticks = []
-    values = threads.in_parallel(work, pieces, 3, lambda done=1: ticks.append(done))
+    values = parallel.in_parallel(work, pieces, 3, lambda done=1: ticks.append(done))
     assert [square for square, _ in values] == [x**2 for x in pieces]
     assert sum(ticks) == len(pieces)
     return {process for _, process in values}
 
 
 def test_the_work_is_shared_and_comes_back_in_order(monkeypatch):
-    monkeypatch.setattr(threads, "_BETWEEN_REPORTS", 0)
+    monkeypatch.setattr(parallel, "_BETWEEN_REPORTS", 0)
     assert len(squares(Squares())) == 3
 
 
@@ -69,16 +69,16 @@ def test_a_daemon_works_alone(monkeypatch):
 
 DYING_CALLER = """
 import os
-from ssdsl.optimize import threads
+from ssdsl.optimize import parallel
 
-class Bulky(threads.Work):
+class Bulky(parallel.Work):
     def value(self, piece, stop, caller=os.getpid()):
         if piece > 1 and os.getpid() == caller:
             os._exit(7)
         return bytes(100_000)
 
-threads._WORTH_A_FORK, threads._SLOW = 1e-12, 1e6
-threads.in_parallel(Bulky(), range(50), 3, lambda done=1: None)
+parallel._WORTH_A_FORK, parallel._SLOW = 1e-12, 1e6
+parallel.in_parallel(Bulky(), range(50), 3, lambda done=1: None)
 """
 
 
@@ -100,12 +100,12 @@ def test_a_batch_is_the_same_from_forks(model, monkeypatch):
     frame.s3, frame.s4, frame.s5 = np.nan, 1.0, frame.s5.mask(np.arange(48) == 20, 500)
     alone, rebuilt = ss.fit_many(model, frame, workers=1), []
 
-    def after_the_forks(inbox, received=threads._received):
+    def after_the_forks(inbox, received=parallel._received):
         inbox.poll(30)
         rebuilt.extend(reports := received(inbox))
         return reports
 
-    monkeypatch.setattr(threads, "_received", after_the_forks)
+    monkeypatch.setattr(parallel, "_received", after_the_forks)
     shared = ss.fit_many(model, frame, workers=2)
     assert rebuilt
     assert shared.forecast(3).to_frame().equals(alone.forecast(3).to_frame())

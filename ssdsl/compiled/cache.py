@@ -41,11 +41,12 @@ class KernelCache(NullCache):
 
     def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         context.refresh()
-        with contextlib.suppress(Exception):  # a missing or damaged file is compiled again
-            stored = self._path(signature, context).read_bytes()
-            checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-            if hashlib.sha256(payload).digest() == checksum:
-                return CompileResult._rebuild(context, *pickle.loads(payload))
+        for path in self._readable(signature, context):
+            with contextlib.suppress(Exception):  # a missing or damaged file is compiled again
+                stored = path.read_bytes()
+                checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+                if hashlib.sha256(payload).digest() == checksum:
+                    return CompileResult._rebuild(context, *pickle.loads(payload))
         announce_compiling()
         return None
 
@@ -54,14 +55,14 @@ class KernelCache(NullCache):
             return
         with contextlib.suppress(OSError, RuntimeError):  # a full disk, or no folder, costs time
             payload = serialize.dumps(compiled._reduce())
-            path = self._path(signature, compiled.target_context)
+            path = self._folder / self._name(signature, compiled.target_context)
             _write_whole(path, hashlib.sha256(payload).digest() + payload)
 
     def require_saved(self, signature: Signature, context: BaseContext) -> Path:
         """The folder that holds a compiled kernel, or an error if it could not be written."""
-        with contextlib.suppress(OSError, RuntimeError):
-            if self._path(signature, context).is_file():
-                return self._folder
+        for path in self._readable(signature, context):
+            if os.path.isfile(path):
+                return path.parent
         raise SSDSLError(
             "The compiled kernels could not be saved. Set NUMBA_CACHE_DIR to a folder that can be "
             "written and has room."
@@ -73,7 +74,16 @@ class KernelCache(NullCache):
             return Path(numba.config.CACHE_DIR) / _PACKAGE
         return Path(FunctionCache(self._function).cache_path)
 
-    def _path(self, signature: Signature, context: BaseContext) -> Path:
+    def _readable(self, signature: Signature, context: BaseContext) -> Iterator[Path]:
+        """Where the kernel may be. An image may be built by one user, and run by another who can
+        only read the files beside the code."""
+        name = self._name(signature, context)
+        if not numba.config.CACHE_DIR:
+            yield Path(self._function.__code__.co_filename).with_name("__pycache__") / name
+        with contextlib.suppress(RuntimeError):  # numba finds no folder that can be written
+            yield self._folder / name
+
+    def _name(self, signature: Signature, context: BaseContext) -> str:
         function = self._function
         arguments = getattr(signature, "args", signature)
         made_of = (
@@ -82,7 +92,7 @@ class KernelCache(NullCache):
             (function.__module__, _digest(function), [str(kind) for kind in arguments]),
         )
         key = hashlib.sha256(repr(made_of).encode()).hexdigest()
-        return self._folder / f"{function.__name__}-{key[:32]}.nbc"
+        return f"{function.__name__}-{key[:32]}.nbc"
 
 
 @functools.cache

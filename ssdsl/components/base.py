@@ -248,7 +248,7 @@ class Component(Model):
         """What the component becomes among the terms of a sum on these series."""
         return (self,)
 
-    def _question(self, data: Observations) -> None:
+    def _check_data(self, data: Observations) -> None:
         """Warns if the data suggest that the component is not what was meant."""
 
     def _own_block(self) -> Block:

@@ -145,7 +145,7 @@ class Events(CalendarRegression):
             for name, times in self.dates.items()
         }
 
-    def _question(self, data: Observations) -> None:
+    def _check_data(self, data: Observations) -> None:
         for name, event in self._regressors().items():
             if not event.values(data.axis, data.period)[needed_rows(data)].any():
                 raise DataError(
@@ -161,7 +161,7 @@ class OptionalEvents(Events):
 
     _is_droppable = True
 
-    def _question(self, data: Observations) -> None:
+    def _check_data(self, data: Observations) -> None:
         """Accepts any data."""
 
 

@@ -95,7 +95,7 @@ class RandomEffect(Component):
         name = self.name or scope.numbered(":".join(self._by) or self.default_name)
         return self._with(name=name)
 
-    def _question(self, data: Observations) -> None:
+    def _check_data(self, data: Observations) -> None:
         if self._by and all(len(data.levels.get(column, ())) == 1 for column in self._by):
             raise DataError(
                 f"The grouping {':'.join(self._by)!r} has only one level, so its effect cannot be "

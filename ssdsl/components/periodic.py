@@ -127,7 +127,7 @@ class Seasonal(Component):
             return self
         return self._with(form="trig", harmonics=harmonics)
 
-    def _question(self, data: Observations) -> None:
+    def _check_data(self, data: Observations) -> None:
         if self.period > data.n_periods:
             warn(
                 f"Seasonal({self.period}) is longer than the data ({data.axis.describe()}), so "

@@ -11,11 +11,18 @@ from ssdsl.components.distributions import Distribution
 from ssdsl.data import Recipe, Source
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope
-from ssdsl.storage.checks import from_numbers, require, to_numbers, without_empty
 from ssdsl.storage.expressions import Expressions, from_expression
-from ssdsl.storage.plain import from_source, texts, to_source, typed
-from ssdsl.symbolic import constraints as constraints
-from ssdsl.symbolic import sparse
+from ssdsl.storage.plain import (
+    from_numbers,
+    from_source,
+    require,
+    texts,
+    to_numbers,
+    to_source,
+    typed,
+    without_empty,
+)
+from ssdsl.symbolic import constraints, sparse
 from ssdsl.symbolic.block import Block, Start, require_size
 from ssdsl.symbolic.density import SIGNAL, Density, Y
 from ssdsl.symbolic.sparse import Sparse

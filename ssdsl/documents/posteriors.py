@@ -9,8 +9,7 @@ from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.methods.bayes.priors import Prior
 from ssdsl.posteriors.resampling import BootstrapSample
 from ssdsl.storage import Document
-from ssdsl.storage.checks import from_numbers, require, to_numbers
-from ssdsl.storage.plain import to_floats, to_integers, typed
+from ssdsl.storage.plain import from_numbers, require, to_floats, to_integers, to_numbers, typed
 from ssdsl.symbolic.space import Space
 
 

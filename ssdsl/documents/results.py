@@ -17,9 +17,8 @@ from ssdsl.posteriors.resampling import BootstrapSample
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result
 from ssdsl.storage import Document
-from ssdsl.storage.checks import finite, from_numbers, require, to_numbers, without_empty
-from ssdsl.storage.observations import from_observations, to_observations
-from ssdsl.storage.plain import typed
+from ssdsl.storage.observations import to_observations
+from ssdsl.storage.plain import finite, from_numbers, require, to_numbers, typed, without_empty
 
 
 def register(
@@ -68,11 +67,6 @@ def register(
         return model._fit_class(model, conditioned, optimum, typed(saved["method"], str), refits)
 
     storage.register(kind, model_class, from_result, to_result)
-
-
-def from_data(data: Observations) -> Document:
-    """The data, without what the model says of them."""
-    return {key: value for key, value in from_observations(data).items() if key != "needs"}
 
 
 def to_data(saved: Any, needs: Needs) -> Observations:

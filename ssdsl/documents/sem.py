@@ -14,9 +14,8 @@ from ssdsl.methods.als.sampling import Weighting
 from ssdsl.methods.als.sem import MatchedSEM
 from ssdsl.models.sem import SEM
 from ssdsl.storage import Document, plain
-from ssdsl.storage.checks import require, without_empty
 from ssdsl.storage.expressions import Expressions
-from ssdsl.storage.plain import texts, typed
+from ssdsl.storage.plain import require, texts, typed, without_empty
 from ssdsl.symbolic.sem import AXES, INTERCEPT, Coding, Form, ModelText, Specification, symbols_of
 from ssdsl.symbolic.symbols import Param
 from ssdsl.symbolic.text.script import Script

@@ -30,7 +30,7 @@ from ssdsl.components.trend import DampedTrend, LocalLevel, LocalLinearTrend, Sm
 from ssdsl.components.var import VAR
 from ssdsl.data import Source
 from ssdsl.documents import blocks
-from ssdsl.documents.results import from_data, to_data
+from ssdsl.documents.results import to_data
 from ssdsl.errors import DataError, ModelError, require_choice
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.laplace.likelihood import Laplace
@@ -39,9 +39,9 @@ from ssdsl.limits import MAX_STATES
 from ssdsl.models.composition import Part, Placement, Restriction, Scope, term_names
 from ssdsl.models.model import Model, Sum
 from ssdsl.storage import Document
-from ssdsl.storage.checks import finite, require, without_empty
 from ssdsl.storage.expressions import Expressions, from_expression
-from ssdsl.storage.plain import from_source, texts, to_source, typed
+from ssdsl.storage.observations import from_observations
+from ssdsl.storage.plain import finite, from_source, require, texts, to_source, typed, without_empty
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.symbols import expression
@@ -62,7 +62,7 @@ _CUSTOM = "custom"
 
 
 def write(model: Model, likelihood: Gaussian | Laplace, document: Document) -> Document:
-    own = {"backend": likelihood.backend, "data": from_data(likelihood.data)}
+    own = {"backend": likelihood.backend, "data": from_observations(likelihood.data)}
     sampling = without_empty({"importance_draws": likelihood.draws})
     return {"model": from_model(model)} | document | own | sampling
 

@@ -6,14 +6,14 @@ from typing import Any, cast
 import numpy as np
 
 from ssdsl.components.harrison_stevens import HarrisonStevens
-from ssdsl.documents.results import from_data, to_data
+from ssdsl.documents.results import to_data
 from ssdsl.documents.sums import from_model, from_replacements, from_value, to_model, to_value
 from ssdsl.likelihoods.switching.likelihood import SwitchingLikelihood
 from ssdsl.models.switching import Switching
 from ssdsl.storage import Document
-from ssdsl.storage.checks import require, without_empty
 from ssdsl.storage.expressions import Expressions
-from ssdsl.storage.plain import typed
+from ssdsl.storage.observations import from_observations
+from ssdsl.storage.plain import require, typed, without_empty
 
 _CLASSES = {"Switching": Switching, "HarrisonStevens": HarrisonStevens}
 
@@ -21,7 +21,7 @@ _CLASSES = {"Switching": Switching, "HarrisonStevens": HarrisonStevens}
 def write(model: Switching, likelihood: SwitchingLikelihood, document: Document) -> Document:
     saved = {"model": from_model(model.model), "switching": _from_chain(model)}
     _to_switching(saved)  # what would not load is not written
-    return saved | document | {"data": from_data(likelihood.data)}
+    return saved | document | {"data": from_observations(likelihood.data)}
 
 
 def read(document: Document) -> tuple[Switching, SwitchingLikelihood]:

@@ -12,7 +12,7 @@ from ssdsl.methods.bayes.posterior import posterior_mode
 from ssdsl.methods.bayes.priors import Prior, by_position, read_priors
 from ssdsl.methods.method import Method, check_count, check_flag, check_tolerance
 from ssdsl.optimize.constants import MOST_STARTS
-from ssdsl.optimize.driver import Settings
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.search import maximize

@@ -21,8 +21,8 @@ from ssdsl.likelihoods.varying.likelihood import Varying
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.models import binding
+from ssdsl.models.binding import from_first_values, has_whole_start
 from ssdsl.models.composition import Part, Restriction, compose, term_names, unnamed_columns
-from ssdsl.models.conditional_start import from_first_values, has_whole_start
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.models.sem import SEM
 from ssdsl.models.stacking import stacked
@@ -478,7 +478,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
             rows = from_first_values(rows)
         require_enough_shocks(model._structure)
         for term in model._plain_terms or model._sum.terms:
-            term._question(rows)
+            term._check_data(rows)
         return (_without_collinear(model, rows) if model._structure.droppable else model), rows
 
 

@@ -228,8 +228,8 @@ def _is_solved_from(node: MatrixNode, inverse: int, guess: int, units: Matrix) -
 
 @routine
 def _is_solved_from_anywhere(node: MatrixNode, inverse: int, units: Matrix) -> bool:
-    """Likewise from a guess that has no pattern. Its rounding may hide that A P + B is singular,
-    and then leaves a huge inverse."""
+    """Whether a guess that has no pattern leads to the stable solution. Its rounding may hide that
+    A P + B is singular, and then leaves a huge inverse."""
     values, size, guess = node.values, len(units), constant(node, ZERO)
     for i in range(size):
         for j in range(size):

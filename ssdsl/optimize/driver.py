@@ -11,8 +11,6 @@ from ssdsl.optimize.objective import Objective, Optimum
 from ssdsl.optimize.starts import Starts
 from ssdsl.optimize.transform import Transform
 
-__all__ = ["Settings", "from_points", "from_starts"]
-
 _BLOCK = 64  # starts that are laid out at a time, so that a huge number takes no memory
 _SPARE_STARTS = 6  # times the usual number, where starts keep ending at different maxima
 _WORK_FOR_STARTS = 2e8  # operations, about 0.1 s, that further starts may take unasked

@@ -34,7 +34,7 @@ from ssdsl.optimize.constants import (
     NEAR,
     NO_INFORMATION,
     ROUNDING,
-    SAME_HEIGHT,
+    SAME_LOGLIKE,
 )
 from ssdsl.optimize.newton import Optimiser, new_optimiser
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Objective, Optimum, new_evaluator
@@ -47,7 +47,7 @@ _LEAST_CURVATURE = 1e-9  # in units of scale, so that rounding moves no paramete
 _FIRST_RADIUS = 0.5  # in units of scale, for steps that know nothing of the curvature yet
 _LEAST_SHARES, _SHARES_A_PARAMETER = 8, 0.25  # nobs / shares is the first guess at a curvature
 _MOST_EVALUATIONS = 4  # for each iteration allowed, which ends line searches that go nowhere
-_ROUGH = 2e-3  # the predicted gain at which a start that cannot win is left; under SAME_HEIGHT / 2
+_ROUGH = 2e-3  # the predicted gain at which a start that cannot win is left; under SAME_LOGLIKE / 2
 _BASIN = 0.1  # squared standard errors from a known maximum, within which a start ends there
 _QUADRATIC = 0.5  # a predicted gain that is small enough for the quadratic model to hold
 _CONTENDER = 10.0  # a new maximum within this of the best calls for more starts
@@ -262,7 +262,7 @@ def _record(search: Search) -> None:
     """Puts the end of a start among the optima, unless there is no room and all are better."""
     opt, optima, at = search.optimiser, search.optima, search.optima.count
     for known in range(optima.count):
-        if abs(opt.value - optima.value[known]) < SAME_HEIGHT:
+        if abs(opt.value - optima.value[known]) < SAME_LOGLIKE:
             at = known
     if at == len(optima.value):
         at = 0

@@ -10,7 +10,7 @@ import numpy as np
 from ssdsl.errors import EstimationError, Infeasible
 from ssdsl.optimize import hessian
 from ssdsl.optimize.boundary import Boundary, OnBoundary, inequalities_at, off_inequalities
-from ssdsl.optimize.constants import EXACT, INSET, RIVALS, ROUNDING, SAME_HEIGHT, SHARP
+from ssdsl.optimize.constants import CONTENDING, EXACT, INSET, ROUNDING, SAME_LOGLIKE, SHARP
 from ssdsl.optimize.driver import from_points, from_starts
 from ssdsl.optimize.multistart import Settings, transform_for
 from ssdsl.optimize.objective import Given, Objective, Optimum
@@ -56,7 +56,7 @@ def maximize(
     best, *others = optima
     if given and not interior and (first := stage.value(starts.theta)) > _value(best):
         # A search begins a little inside its bounds, and may not have got back.
-        converged = best.converged and first < _value(best) + SAME_HEIGHT
+        converged = best.converged and first < _value(best) + SAME_LOGLIKE
         best = attrs.evolve(
             best, theta=starts.theta, converged=converged, history=np.array([first]), loglike=None
         )
@@ -69,7 +69,7 @@ def _explored(
     """The maxima from the start values, or from those of an approximation with this error."""
     if not earlier:
         return from_starts(objective, starts, settings)
-    reach = SAME_HEIGHT if error < SHARP else RIVALS + min(error, _UNRELIABLE)
+    reach = SAME_LOGLIKE if error < SHARP else CONTENDING + min(error, _UNRELIABLE)
     contenders = [x for x in earlier if _value(x) > _value(earlier[0]) - reach]
     inset = 0.0 if error < SHARP else INSET
     optima = from_points(objective, starts, [x.theta for x in contenders], settings, inset)
@@ -79,7 +79,7 @@ def _explored(
         optima = sorted(optima + from_starts(objective, starts, settings), key=_value, reverse=True)
     if optima and not optima[0].converged:  # rounding may have misled it, as near a unit root
         with contextlib.suppress(Infeasible):
-            if (value := objective.value(earlier[0].theta)) > _value(optima[0]) + SAME_HEIGHT:
+            if (value := objective.value(earlier[0].theta)) > _value(optima[0]) + SAME_LOGLIKE:
                 history = np.append(np.minimum(earlier[0].history[:-1], value), value)
                 optima.insert(0, Optimum(earlier[0].theta, False, history, value))
     return optima + earlier[len(contenders) :] if optima else []
@@ -92,7 +92,7 @@ def _value(optimum: Optimum) -> float:
 def _after(earlier: Optimum, later: Optimum) -> Optimum:
     """The later optimum with the whole way to it, if it began where the earlier one ended."""
     history = later.history
-    if abs(history[0] - _value(earlier)) < SAME_HEIGHT:
+    if abs(history[0] - _value(earlier)) < SAME_LOGLIKE:
         history = np.concatenate([np.minimum(earlier.history[:-1], history[0]), history])
     return attrs.evolve(later, history=history, identified=earlier.identified or later.identified)
 
@@ -259,6 +259,6 @@ def all_maxima(objective: Objective, optimum: Optimum) -> list[tuple[float, np.n
         with contextlib.suppress(EstimationError, Infeasible):
             other = maximize(objective, dict(enumerate(theta.tolist())), Settings())
             value = objective.value(other.theta)
-            if other.converged and all(abs(value - known) >= SAME_HEIGHT for known, _ in maxima):
+            if other.converged and all(abs(value - known) >= SAME_LOGLIKE for known, _ in maxima):
                 maxima.append((value, other.theta))
     return sorted(maxima, key=lambda x: -x[0])

@@ -17,7 +17,7 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.errors import EstimationError, Infeasible, warn
 from ssdsl.optimize.differences import derivatives_along
-from ssdsl.optimize.driver import Settings
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, inside

@@ -22,10 +22,10 @@ from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods import Method
 from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.optimize import hessian
-from ssdsl.optimize.constants import INSET, SAME_HEIGHT, SHARP
+from ssdsl.optimize.constants import INSET, SAME_LOGLIKE, SHARP
 from ssdsl.optimize.objective import Given, Optimum
+from ssdsl.optimize.parallel import Work, in_parallel
 from ssdsl.optimize.progress import Progress
-from ssdsl.optimize.threads import Work, in_parallel
 from ssdsl.optimize.transform import Transform, layout_of
 from ssdsl.posteriors.conditioned import Conditioned
 from ssdsl.posteriors.mixtures import representatives
@@ -108,7 +108,7 @@ def _refit(
     for start in starts[1:] if is_maximum else ():
         other = method._estimate(likelihood, start, progress)
         gain = likelihood.value(other.theta) - likelihood.value(best.theta)
-        if other.converged and (gain > SAME_HEIGHT or not best.converged):
+        if other.converged and (gain > SAME_LOGLIKE or not best.converged):
             best = other
     return best
 

@@ -12,7 +12,7 @@ from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.moments import Implied, ImpliedRegression, exogenous_moments, layout_of
 from ssdsl.likelihoods.sem.saturated import Rival, baseline, has_constant
 from ssdsl.methods.als.sem import MatchedSEM, ScaledTest, Whitened, basis_of, scaled_and_shifted
-from ssdsl.optimize.constants import SAME_HEIGHT
+from ssdsl.optimize.constants import SAME_LOGLIKE
 from ssdsl.optimize.objective import ChiSquare, chi_square
 from ssdsl.symbolic.sem import INTERCEPT
 
@@ -171,7 +171,7 @@ def matched_difference(
     weights = free.weights(theta)
     whitened = free.whitened(theta, weights)
     narrow = restricted.whitened(restricted_theta, weights)
-    if (gain := narrow.misfit @ narrow.misfit - whitened.misfit @ whitened.misfit) < -SAME_HEIGHT:
+    if (gain := narrow.misfit @ narrow.misfit - whitened.misfit @ whitened.misfit) < -SAME_LOGLIKE:
         raise EstimationError(
             f"The restricted fit is closer to the data, by {-gain:.3f}. Either the models are not "
             "nested, or this fit missed its minimum; try the restricted estimates as its `start`."

@@ -16,7 +16,7 @@ from ssdsl.methods import ALS, ML, Method
 from ssdsl.methods.bayes.convergence import to_arviz
 from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
 from ssdsl.optimize import hessian
-from ssdsl.optimize.constants import SAME_HEIGHT
+from ssdsl.optimize.constants import SAME_LOGLIKE
 from ssdsl.optimize.objective import ChiSquare, Optimum, chi_square
 from ssdsl.optimize.progress import SILENT
 from ssdsl.optimize.search import all_maxima
@@ -316,7 +316,7 @@ class Fit(Result[ModelType]):
     @property
     def _passed_over_a_maximum(self) -> bool:
         """Whether the search found a higher maximum, as only `ML(interior=True)` can have."""
-        return bool(self._optimum.others) and self._maxima[0][0] > self.loglike + SAME_HEIGHT
+        return bool(self._optimum.others) and self._maxima[0][0] > self.loglike + SAME_LOGLIKE
 
     def _uncertain(self) -> tuple[np.ndarray | None, str]:
         if self._sample is not None or not len(self._optimum.theta):
@@ -363,7 +363,7 @@ class Fit(Result[ModelType]):
                 f"The restricted model must have fewer free parameters than this one, but has "
                 f"{-df} more. Call `lr_test` on the fit of the larger model."
             )
-        if (gain := self.loglike - restricted_fit.loglike) < -SAME_HEIGHT:
+        if (gain := self.loglike - restricted_fit.loglike) < -SAME_LOGLIKE:
             raise EstimationError(
                 f"The restricted fit is higher, by {-gain:.3f}. Either the models are not nested, "
                 "or this fit missed its maximum; try the restricted estimates as its `start`."

@@ -13,8 +13,7 @@ import sympy as sp
 
 from ssdsl.errors import DataError, ModelError
 from ssdsl.limits import MAX_OPERATION_SIZE
-from ssdsl.storage.checks import finite, require
-from ssdsl.storage.plain import typed
+from ssdsl.storage.plain import finite, require, typed
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.exponential import Exponential
 from ssdsl.symbolic.operations import Entry

@@ -10,14 +10,13 @@ from ssdsl.data.calendars import kinds
 from ssdsl.data.calendars.axis import Axis, Grid, Uneven
 from ssdsl.data.calendars.dating import Dating
 from ssdsl.data.keyed import KeyedColumn, Store
-from ssdsl.data.needs import Needs, Recipe
+from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
 from ssdsl.data.parsing.weeks import NUMBERINGS
 from ssdsl.data.tables.layout import ColumnRoles, checked_aggregate, checked_span
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 from ssdsl.storage import plain
-from ssdsl.storage.checks import finite
-from ssdsl.storage.plain import require, texts, to_floats, to_integers, typed
+from ssdsl.storage.plain import finite, require, texts, to_floats, to_integers, typed
 
 # Saved files hold these names for good, so they are spelt out rather than read off the classes.
 _DATED: dict[str, type | None] = {"unit": str, "zone": None}  # None marks a time zone
@@ -45,7 +44,6 @@ def from_observations(rows: Observations) -> dict[str, object]:
         "series": list(rows.series),
         "time": _from_axis(rows.axis),
         "roles": from_layout(rows.layout),
-        "needs": _from_needs(rows.needs),
         "unit_starts": None if rows.units is None else rows.bounds[:-1].tolist(),
         "period": None if consecutive else rows.period.tolist(),
         "y": plain.from_floats(rows.y),
@@ -64,7 +62,7 @@ def from_observations(rows: Observations) -> dict[str, object]:
     return {name: value for name, value in saved.items() if value}
 
 
-def to_observations(saved: object, needs: Needs | None = None) -> Observations:
+def to_observations(saved: object, needs: Needs) -> Observations:
     """The observations that `from_observations` described, for a model with these `needs`."""
     saved = typed(saved, dict)
     series = texts(saved["series"])
@@ -77,7 +75,7 @@ def to_observations(saved: object, needs: Needs | None = None) -> Observations:
         n_periods=0,
         bounds=np.append(to_integers(saved.get("unit_starts", [0])), n),
         axis=_to_axis(saved["time"]),
-        needs=needs or _to_needs(saved["needs"]),
+        needs=needs,
         inputs={name: to_floats(values, n) for name, values in saved.get("inputs", {}).items()},
         layout=to_layout(saved.get("roles", {})),
         units=plain.to_index(saved["units"]) if "units" in saved else None,
@@ -220,38 +218,6 @@ def _to_calendar(saved: object) -> kinds.Calendar:
     require(finite(fields.get("width", 1)) > 0, "step")
     finite(fields.get("start", 0))
     return kind(**fields)
-
-
-def _from_needs(needs: Needs) -> dict[str, object]:
-    return {
-        "series": list(needs.series),
-        "inputs": [[name, r.column, r.lag, r.level] for name, r in needs.inputs.items()],
-        "per_period": sorted(needs.per_period),
-        "levels": {name: list(levels) for name, levels in needs.levels.items()},
-        "uneven": needs.uneven,
-        "own_times": needs.own_times,
-    } | _without_none({"static": needs.static or None})
-
-
-def _to_needs(saved: object) -> Needs:
-    saved = typed(saved, dict)
-    inputs = {
-        typed(name, str): Recipe(typed(column, str), typed(lag, int), typed(level, str, None))
-        for name, column, lag, level in saved["inputs"]
-    }
-    levels = {name: texts(names) for name, names in saved["levels"].items()}
-    for recipe in inputs.values():
-        require(0 <= recipe.lag <= MAX_PERIODS, "lag")
-        require(recipe.level is None or recipe.column in levels, "levels")
-    return Needs(
-        series=texts(saved["series"]),
-        inputs=inputs,
-        per_period=frozenset(texts(saved["per_period"])),
-        levels=levels,
-        uneven=typed(saved["uneven"], bool),
-        own_times=typed(saved["own_times"], bool),
-        static=typed(saved.get("static", False), bool),
-    )
 
 
 def from_layout(layout: ColumnRoles) -> dict[str, object]:

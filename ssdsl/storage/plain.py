@@ -3,11 +3,14 @@
 import datetime
 import math
 import re
+import sys
 import zoneinfo
+from collections.abc import Mapping
 from typing import TypeVar, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ssdsl.data.calendars.kinds import PER_SECOND
 from ssdsl.data.tables.source import Source
@@ -27,6 +30,7 @@ COMPLAINTS = (
 )
 Kind = TypeVar("Kind")
 OtherKind = TypeVar("OtherKind")
+_NOT_FINITE = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
 _ZONE_NAME = re.compile(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+){0,2}", re.ASCII)
 
 
@@ -56,6 +60,31 @@ def texts(saved: object) -> tuple[str, ...]:
     names = tuple(typed(text, str) for text in typed(saved, list))
     require(len(set(names)) == len(names), "names")
     return names
+
+
+def finite(saved: object) -> float:
+    """A JSON number within the range of floats."""
+    number: float = typed(saved, int, float)
+    require(abs(number) <= sys.float_info.max, "number")
+    return number
+
+
+def from_numbers(values: ArrayLike) -> list[float | str | None]:
+    """Floats row by row, with None for NaN and text for infinities."""
+    floats = np.asarray(values, float).ravel().tolist()
+    return [x if math.isfinite(x) else None if math.isnan(x) else str(x) for x in floats]
+
+
+def to_numbers(saved: object, length: int | None = None) -> np.ndarray:
+    """The array that `from_numbers` described."""
+    saved = typed(saved, list)
+    require(length in (None, len(saved)), "count of numbers")
+    return np.array([_NOT_FINITE[x] if x in _NOT_FINITE else finite(x) for x in saved], float)
+
+
+def without_empty(entries: Mapping[str, object]) -> dict[str, object]:
+    """The entries but those that are None, False or [], which a reader supplies by default."""
+    return {k: x for k, x in entries.items() if x is not None and x is not False and x != []}
 
 
 def from_floats(values: np.ndarray) -> list[float | None]:

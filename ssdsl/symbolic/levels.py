@@ -7,7 +7,7 @@ import sympy as sp
 from ssdsl.errors import ModelError
 from ssdsl.memo import remembered
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.symbols import Input, _symbol, symbols_in
+from ssdsl.symbolic.symbols import Input, symbol_of, symbols_in
 
 
 class Level(Input):
@@ -18,7 +18,7 @@ class Level(Input):
     columns: tuple[str, ...]
 
     def __new__(cls, *columns: str) -> Self:
-        return cast(Self, _symbol(cls, f"level[{':'.join(columns)}]", columns=columns))  # type: ignore[arg-type]
+        return cast(Self, symbol_of(cls, f"level[{':'.join(columns)}]", columns=columns))  # type: ignore[arg-type]
 
     def __getnewargs_ex__(self) -> tuple[tuple[object, ...], dict[str, object]]:
         return self.columns, {}

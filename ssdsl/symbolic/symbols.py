@@ -60,7 +60,7 @@ def _require_name(kind: type, name: object) -> None:
 
 
 @functools.lru_cache(maxsize=_MOST_REMEMBERED)
-def _symbol(kind: type, name: str, **settings: float | None) -> sp.Symbol:
+def symbol_of(kind: type, name: str, **settings: float | None) -> sp.Symbol:
     """A symbol with these settings, cached so that equal symbols compare by identity."""
     symbol = sp.Symbol.__xnew__(kind, name, real=True)
     for field, value in settings.items():
@@ -76,7 +76,7 @@ class _Named(sp.Symbol):
 
     def __new__(cls, name: str) -> "_Named":
         _require_name(cls, name)
-        return _symbol(cls, name)  # type: ignore[arg-type]
+        return symbol_of(cls, name)  # type: ignore[arg-type]
 
     def _hashable_content(self) -> tuple[str, str]:
         return self._content
@@ -131,7 +131,7 @@ class Param(_Named):
         upper: float | None = None,
     ) -> "Param":
         _require_name(cls, name)
-        self = _symbol(
+        self = symbol_of(
             cls,  # type: ignore[arg-type]
             name,
             start=None if start is None else finite_number(start, f"The start of {name!r}") + 0.0,

@@ -17,8 +17,8 @@ from ssdsl.errors import (
     warn,
 )
 from ssdsl.models.model import Model
+from ssdsl.optimize.parallel import Work, in_chunks, in_parallel
 from ssdsl.optimize.progress import Progress
-from ssdsl.optimize.threads import Work, in_chunks, in_parallel
 
 _MOST_REASONS = 3  # in one warning
 _MOST_WARNINGS = 20  # different ones from one batch

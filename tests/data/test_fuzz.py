@@ -10,7 +10,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from ssdsl.data import Data, Needs, Recipe, Source, future, join, later, read, split
@@ -80,6 +80,7 @@ def test_any_frame():
 
     @fuzz
     @given(frames(), st.sampled_from(NEEDS), st.sampled_from([None, "u"]), st.booleans())
+    @example(pd.DataFrame({"t": range(6), "u": "a", "y": range(6), "x": 1}), NEEDS[0], None, False)
     def check(frame, needs, unit, repeated):
         counts["tried"] += 1
         with contextlib.suppress(DataError):
@@ -93,7 +94,7 @@ def test_any_frame():
                 counts["read"] += 1
             try:
                 saved = to_observations(
-                    json.loads(json.dumps(from_observations(rows), allow_nan=False))
+                    json.loads(json.dumps(from_observations(rows), allow_nan=False)), rows.needs
                 )
             except DataError as error:
                 pytest.fail(f"what was saved does not load: {error}")
@@ -146,15 +147,15 @@ def test_any_written_date_is_read_rightly(days, spelling):
     assert times.date.tolist() == days
 
 
-def example():
+def saved_example():
     days = pd.date_range("2020-01-31", periods=6, freq="ME", tz="Europe/Paris")
     frame = pd.DataFrame({"u": list("aaabbb"), "t": days, "y": 1.0, "x": 2.0, "kind": "k"})
     source = Source.of(frame.set_index(["u", "t"])[["x", "kind"]])
     rows = read(Data(frame[:5], "y", "t", "u", span=1), NEEDS[2], [source])
-    return {"rows": from_observations(rows), "source": from_source(source)}
+    return {"rows": from_observations(rows), "source": from_source(source)}, rows.needs
 
 
-SAVED = example()
+SAVED, SAVED_NEEDS = saved_example()
 JUNK = st.recursive(
     st.none() | st.booleans() | NUMBERS | st.integers() | st.floats() | st.text(max_size=3),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner),
@@ -177,7 +178,10 @@ def test_any_damage_to_what_was_saved():
         parent[name] = data.draw(JUNK)
         with contextlib.suppress(DataError):
             try:
-                source, rows = to_source(saved["source"]), to_observations(saved["rows"])
+                source, rows = (
+                    to_source(saved["source"]),
+                    to_observations(saved["rows"], SAVED_NEEDS),
+                )
             except COMPLAINTS:  # `load` reports these as damage
                 counts["refused"] += 1
                 return

@@ -26,7 +26,9 @@ def panel(frame):
 
 
 def reloaded(rows):
-    return to_observations(json.loads(json.dumps(from_observations(rows), allow_nan=False)))
+    return to_observations(
+        json.loads(json.dumps(from_observations(rows), allow_nan=False)), rows.needs
+    )
 
 
 def test_an_unbalanced_panel():

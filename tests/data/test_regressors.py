@@ -35,7 +35,9 @@ def source(values):
 
 
 def reloaded(rows):
-    return to_observations(json.loads(json.dumps(from_observations(rows), allow_nan=False)))
+    return to_observations(
+        json.loads(json.dumps(from_observations(rows), allow_nan=False)), rows.needs
+    )
 
 
 def test_names():

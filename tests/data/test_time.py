@@ -22,7 +22,9 @@ def dates(freq, start="2019-01-01", periods=40, **options):
 
 
 def reloaded(rows):
-    return to_observations(json.loads(json.dumps(from_observations(rows), allow_nan=False)))
+    return to_observations(
+        json.loads(json.dumps(from_observations(rows), allow_nan=False)), rows.needs
+    )
 
 
 INDEXES = {

@@ -30,7 +30,7 @@ class Own(NamedTuple):
     length: Matrix
 
 
-class Work(NamedTuple):
+class Scratch(NamedTuple):
     root: Matrix  # (m, m): L′ of the covariance at hand
     diagonal: Vector
     rows: Matrix
@@ -43,7 +43,10 @@ def whitened(system: NumericSystem, layout: BandLayout, solved: Array) -> tuple[
     m, n_own, n_units, k = layout.m, system.diffuse.shape[1], system.n_units, system.n_effects
     own = Own(padded(n_units, n_own, k + 1), np.zeros((n_units, n_own)))
     rows = np.empty((len(layout.observations) + m * len(system.time), solved.shape[1]))
-    work, count = Work(np.zeros((m, m)), np.zeros(m), rows, np.zeros(k + 1)), np.zeros(1, np.int64)
+    work, count = (
+        Scratch(np.zeros((m, m)), np.zeros(m), rows, np.zeros(k + 1)),
+        np.zeros(1, np.int64),
+    )
     _whiten(system, layout, solved, bool(system.Q["stride"].any()), own, work, count)
     return own, _shortened(rows[: count[0]], n_own, k + 1), work.squares[n_own:]
 
@@ -59,7 +62,7 @@ def _shortened(rows: Array, first: int, end: int) -> Array:
 
 
 @routine
-def _take_root(work: Work) -> None:
+def _take_root(work: Scratch) -> None:
     """Cholesky's factor in the upper triangle, with a zero diagonal where the rank falls short."""
     root, m = work.root, len(work.root)
     for i in range(m):
@@ -79,7 +82,7 @@ def _take_root(work: Work) -> None:
 
 
 @routine
-def _root_of_start(system: NumericSystem, layout: BandLayout, unit: int, work: Work) -> None:
+def _root_of_start(system: NumericSystem, layout: BandLayout, unit: int, work: Scratch) -> None:
     for i in range(layout.m):
         for j in range(layout.m):
             work.root[i, j] = system.cov[unit % len(system.cov), i, j]
@@ -91,7 +94,7 @@ def _root_of_start(system: NumericSystem, layout: BandLayout, unit: int, work: W
 
 
 @routine
-def _root_of_shocks(system: NumericSystem, row: int, work: Work) -> None:
+def _root_of_shocks(system: NumericSystem, row: int, work: Scratch) -> None:
     for i in range(len(work.root)):
         for j in range(len(work.root)):
             work.root[i, j] = 0.0
@@ -103,7 +106,7 @@ def _root_of_shocks(system: NumericSystem, row: int, work: Work) -> None:
 
 @inlined
 def _whiten_period(
-    system: NumericSystem, layout: BandLayout, solved: Array, period: int, work: Work, count: int
+    system: NumericSystem, layout: BandLayout, solved: Array, period: int, work: Scratch, count: int
 ) -> int:
     """Writes a row for each shock and noise that has a variance, and gives the new count."""
     r = r_place(layout, layout.period_nodes[period])
@@ -161,7 +164,7 @@ def _whiten(
     solved: Matrix,
     shocks_vary: bool,
     own: Own,
-    work: Work,
+    work: Scratch,
     total: Indices,
 ) -> None:
     count, n_own = 0, system.diffuse.shape[1]

@@ -42,7 +42,7 @@ def read_times(labels: pd.Index) -> Reading:
     else:
         best = _choose_order(candidates, labels)
     if renumbered and "w" in best.order:
-        _question_weeks(best, renumbered)
+        _warn_of_weeks(best, renumbered)
     return best
 
 
@@ -57,7 +57,7 @@ def _with_fewest_absent(candidates: list[Reading]) -> list[Reading]:
     ]
 
 
-def _question_weeks(taken: Reading, others: list[Reading]) -> None:
+def _warn_of_weeks(taken: Reading, others: list[Reading]) -> None:
     """Warn where the labels leave a doubt as to how their weeks are numbered."""
     names = [str(other.numbering) for other in others]
     cure = "convert them to dates with pandas.to_datetime(format=)"

@@ -48,7 +48,7 @@ def on_fastest_rows(
     slow = [name for name, x in timed.items() if x.length > _SLOWER * shortest]
     if layout.span is None and earlier.span is None:
         with contextlib.suppress(DataError):  # periods outside the range of dates
-            _question_spaced({name: x for name, x in columns.items() if name not in slow}, layout)
+            _warn_of_spaced({name: x for name, x in columns.items() if name not in slow}, layout)
     if not timed:
         return columns, layout
     fast = next(name for name, x in timed.items() if x.length < _ALIKE * shortest)
@@ -161,7 +161,7 @@ def _are_alike(grid: Grid, other: Grid) -> bool:
     return grid.calendar == other.calendar and in_phase
 
 
-def _question_spaced(columns: Mapping[Hashable, pd.Series], layout: ColumnRoles) -> None:
+def _warn_of_spaced(columns: Mapping[Hashable, pd.Series], layout: ColumnRoles) -> None:
     """Warn of a series that is spaced as a slower one would be, but is not known to be one."""
     dated = {name: x.index for name, x in columns.items() if isinstance(x.index, _DATES)}
     gaps = {name: np.diff(np.unique(local_days(x.dropna()))) for name, x in dated.items()}

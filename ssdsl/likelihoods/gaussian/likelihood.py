@@ -36,7 +36,7 @@ from ssdsl.likelihoods.state_space import (
 )
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.optimize.constants import EXACT
-from ssdsl.optimize.driver import Settings
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.search import maximize

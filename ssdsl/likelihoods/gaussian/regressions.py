@@ -28,7 +28,7 @@ _LEAST_SHARE = 0.02  # of a series' variance that is left to its own terms
 _RIDGE = 1e-6  # of a factor's variance, which keeps a covariance matrix regular
 _COLLINEAR = 1e-12  # a ridge on the regressors' correlations, a little above their rounding
 
-Found = dict[int, tuple[float, float]]  # values and scales by position
+ScaledValues = dict[int, tuple[float, float]]  # values and scales by position
 
 
 @remembered
@@ -66,7 +66,7 @@ def _factors(structure: Structure) -> tuple[PolynomialFactors, ...]:
     return tuple(factors)
 
 
-def regression_starts(structure: Structure, data: Observations) -> Found:
+def regression_starts(structure: Structure, data: Observations) -> ScaledValues:
     """Each joint process takes what it can of the series, and their own terms share the rest."""
     if not (joint := joint_processes(structure)):
         return {}
@@ -89,7 +89,7 @@ class Regressed(Starts):
     plain_lags: bool = False
 
     @staticmethod
-    def of(starts: Starts, structure: Structure, estimates: Found) -> "Regressed":
+    def of(starts: Starts, structure: Structure, estimates: ScaledValues) -> "Regressed":
         joint, space = joint_processes(structure), structure.space
 
         def places(matrices: Iterable[np.ndarray]) -> list[int]:
@@ -137,7 +137,7 @@ class _Estimator:
     def __init__(self, structure: Structure, data: Observations) -> None:
         self.structure, self.block, self.data = structure, structure.block, data
         self.position = {param: i for i, param in enumerate(structure.space.params)}
-        self.estimates: Found = {}
+        self.estimates: ScaledValues = {}
         self.age = np.arange(len(data.y)) - data.bounds[data.row_units()]  # within its unit
         self.left = self._without_levels(data.y)
         self.sizes = linalg.root_mean_squares(self.left)

@@ -14,8 +14,8 @@ from ssdsl.likelihoods.gaussian.equation_starts import (
     equation_starts,
 )
 from ssdsl.likelihoods.gaussian.regressions import (
-    Found,
     Regressed,
+    ScaledValues,
     joint_processes,
     regression_starts,
 )
@@ -64,7 +64,7 @@ def start_values(structure: Structure, data: Observations, given: Given) -> Star
 
 
 def _correlate(
-    starts: Starts, roles: Roles, input_sizes: np.ndarray, data: Observations, known: Found
+    starts: Starts, roles: Roles, input_sizes: np.ndarray, data: Observations, known: ScaledValues
 ) -> None:
     """A free covariance matrix with a row for each of several series starts with the correlations
     of their changes."""
@@ -90,7 +90,7 @@ def neutral_values(
     input_sizes: np.ndarray,
     variances: np.ndarray,
     given: Given,
-    estimates: Found | None = None,
+    estimates: ScaledValues | None = None,
     persistence: float = PERSISTENCES[0],
 ) -> Starts:
     """For inputs of these sizes, and series whose changes have these variances."""
@@ -137,7 +137,7 @@ def _moderate_dynamics(
     scale: np.ndarray,
     state_scale: np.ndarray,
     fixed: Given,
-    estimates: Found,
+    estimates: ScaledValues,
 ) -> None:
     """The values that make each state persist a little, and hardly move the others."""
     space, (rows, columns) = roles.space, np.array(list(roles.moving)).T
@@ -236,7 +236,7 @@ def _place_in_exponent(
     scale[i] = 1 / growth if 0 < growth < np.inf else 1
 
 
-def _two_stage_slopes(space: Space, data: Observations) -> Found:
+def _two_stage_slopes(space: Space, data: Observations) -> ScaledValues:
     estimates = {}
     for equation in (x for x in space.constraints if isinstance(x, Slopes)):
         columns = dict(zip(data.series, data.y.T, strict=True)) | data.inputs
@@ -260,7 +260,9 @@ def _two_stage_slopes(space: Space, data: Observations) -> Found:
     return estimates
 
 
-def _principal_loadings(roles: Roles, block: Block, data: Observations, known: Found) -> Found:
+def _principal_loadings(
+    roles: Roles, block: Block, data: Observations, known: ScaledValues
+) -> ScaledValues:
     """Free loadings on the k-th state that has any, from the k-th principal component."""
     position, estimates = {roles.space.params[i]: i for i in roles.loadings if i not in known}, {}
     states = sorted({j for (_, j), x in block.Z.items() if x in position})

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from ssdsl.likelihoods.gaussian.starts import Found, neutral_values
+from ssdsl.likelihoods.gaussian.starts import ScaledValues, neutral_values
 from ssdsl.likelihoods.laplace.approximation import First
 from ssdsl.likelihoods.laplace.densities import SeriesDensity
 from ssdsl.limits import NEARLY_INFINITE
@@ -54,7 +54,7 @@ def start_values(
     space, data, theta = structure.space, densities[0].data, _neutral(structure.space)
     given = with_declared(space, given)
     theta[list(given)] = list(given.values())
-    changes, estimates = first.difference_var[: len(data.series)].copy(), Found()
+    changes, estimates = first.difference_var[: len(data.series)].copy(), ScaledValues()
     for density, weights, is_concave in zip(
         densities, first.weights, first.is_concave, strict=True
     ):
@@ -80,7 +80,7 @@ def _own_params(
     working: np.ndarray,
     theta: np.ndarray,
     given: Given,
-) -> Found:
+) -> ScaledValues:
     """The distribution's parameters that suit each observation best if its signal is the mean of
     its neighbours'. They are also put into `theta`."""
     space, at = structure.space, density.sample(_SAMPLE)

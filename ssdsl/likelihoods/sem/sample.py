@@ -98,7 +98,7 @@ def _read_table(specification: Specification, frame: DataLike) -> Table:
     if not table.length:
         raise DataError("The data have no rows.")
     question_total(attrs.evolve(table, index=None))
-    _question_square(table)
+    _warn_of_square(table)
     return table
 
 
@@ -184,7 +184,7 @@ def standing_for(form: Form, sample: Sample, counts: tuple[int, ...], has_means:
     return attrs.evolve(sample, values=values, stands_for=counts)
 
 
-def _question_square(table: Table) -> None:
+def _warn_of_square(table: Table) -> None:
     """Warns of data that look like a covariance matrix, or like one triangle of it."""
     if not 1 < table.length <= len(table.columns):
         return

@@ -26,7 +26,7 @@ from ssdsl.methods.als.sampling import (
     whiten,
 )
 from ssdsl.methods.als.series import ImpliedMoments, resized
-from ssdsl.optimize.driver import Settings
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.newton import Optimiser
 from ssdsl.optimize.progress import Progress
 from ssdsl.workspace import Workspace

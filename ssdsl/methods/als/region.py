@@ -13,7 +13,8 @@ from ssdsl.lowering.system_map import SystemMap
 from ssdsl.methods.als.sampling import dot
 from ssdsl.optimize.boundary import inequalities_at
 from ssdsl.optimize.constants import INSET
-from ssdsl.optimize.driver import Settings, from_points, from_starts
+from ssdsl.optimize.driver import from_points, from_starts
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.newton import GOING, Optimiser, iterate, new_optimiser
 from ssdsl.optimize.objective import Evaluation, Given, Objective, Optimum
 from ssdsl.optimize.pieces import Cholesky

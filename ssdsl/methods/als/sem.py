@@ -28,8 +28,8 @@ from ssdsl.methods.als.rounds import MOST_ROUNDS, NEARLY_SETTLED, SETTLED, next_
 from ssdsl.methods.als.sampling import Weighting, Weights, band_of
 from ssdsl.optimize.boundary import Directions
 from ssdsl.optimize.constants import NO_INFORMATION
-from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.hessian import curved_inverse
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.objective import ChiSquare, Given, Optimum, chi_square
 from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.search import maximize

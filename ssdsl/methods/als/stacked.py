@@ -22,8 +22,8 @@ from ssdsl.methods.als.region import Region
 from ssdsl.methods.als.series import all_affine
 from ssdsl.optimize.boundary import Directions
 from ssdsl.optimize.differences import derivatives_along
-from ssdsl.optimize.driver import Settings
 from ssdsl.optimize.hessian import curved_inverse
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.pieces import Cholesky
 from ssdsl.optimize.progress import Progress

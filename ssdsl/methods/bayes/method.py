@@ -24,8 +24,8 @@ from ssdsl.methods.bayes.priors import (
 )
 from ssdsl.methods.method import Method, check_count, check_whole_number
 from ssdsl.optimize import hessian
-from ssdsl.optimize.constants import RIVALS
-from ssdsl.optimize.driver import Settings
+from ssdsl.optimize.constants import CONTENDING
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.objective import Given, Objective, Optimum
 from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.search import all_maxima, maximize
@@ -120,7 +120,7 @@ def _maxima(objective: Objective, start: Given) -> list[np.ndarray]:
         maxima = all_maxima(objective, maximize(objective, start, Settings()))
     except EstimationError:
         return [objective.starts(start).theta]
-    return [theta for value, theta in maxima if value > maxima[0][0] - RIVALS]
+    return [theta for value, theta in maxima if value > maxima[0][0] - CONTENDING]
 
 
 def _centre(likelihood: Likelihood, sample: PosteriorSample) -> tuple[np.ndarray, tuple[str, ...]]:

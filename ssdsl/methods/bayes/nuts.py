@@ -21,10 +21,10 @@ from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.methods.bayes import density as kernels
 from ssdsl.methods.bayes.density import FINE, NO_DENSITY, Coordinates, UnboundedDensity
 from ssdsl.methods.bayes.priors import JointPrior
-from ssdsl.optimize.constants import SAME_HEIGHT
+from ssdsl.optimize.constants import SAME_LOGLIKE
 from ssdsl.optimize.objective import Objective
+from ssdsl.optimize.parallel import worker_count
 from ssdsl.optimize.progress import Progress
-from ssdsl.optimize.threads import worker_count
 
 _WARM_UP = 500  # draws in which a chain tunes its steps, and which are left out
 _ACCEPTANCE = (0.9, 0.99)  # rates that steps are tuned to; the second, only after a divergence
@@ -97,7 +97,7 @@ class Chains:
     def _is_accurate(self, objective: Objective, points: Iterable[np.ndarray]) -> bool:
         errors = (abs(objective.value(x) - self._likelihood.value(x)) for x in points)
         with contextlib.suppress(Infeasible):
-            return objective is self._likelihood or all(error < SAME_HEIGHT for error in errors)
+            return objective is self._likelihood or all(error < SAME_LOGLIKE for error in errors)
         return False
 
     def _run(

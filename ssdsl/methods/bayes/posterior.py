@@ -9,7 +9,7 @@ import numpy as np
 from ssdsl.errors import Infeasible, ModelError, listing
 from ssdsl.methods.bayes.priors import JointPrior, Prior, by_position
 from ssdsl.optimize import hessian
-from ssdsl.optimize.driver import Settings
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.objective import Evaluation, Given, Guide, Objective, Optimum
 from ssdsl.optimize.preparation import feasible
 from ssdsl.optimize.search import maximize

@@ -15,9 +15,10 @@ from ssdsl.linalg import is_stable_polynomial
 from ssdsl.methods.em.steps import ClosedForms
 from ssdsl.methods.method import Method, check_count, check_tolerance
 from ssdsl.optimize.conditional import Conditional
-from ssdsl.optimize.constants import SAME_HEIGHT
-from ssdsl.optimize.driver import Settings, from_points
+from ssdsl.optimize.constants import SAME_LOGLIKE
+from ssdsl.optimize.driver import from_points
 from ssdsl.optimize.matrix_polynomial import MatrixPolynomial
+from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.objective import Given, Optimum
 from ssdsl.optimize.pieces import PolynomialPiece
 from ssdsl.optimize.progress import Progress
@@ -79,7 +80,7 @@ def _finish(
     from_starts = maximize(likelihood, {}, settings)
     with contextlib.suppress(EstimationError):  # EM may be on its way to an infinite likelihood
         from_em = maximize(likelihood, given, settings)
-        if from_em.history[-1] > from_starts.history[-1] - SAME_HEIGHT:
+        if from_em.history[-1] > from_starts.history[-1] - SAME_LOGLIKE:
             return attrs.evolve(from_em, others=(from_starts.theta, *from_starts.others))
     return from_starts
 

@@ -6,14 +6,14 @@ import numpy as np
 from ssdsl import storage
 from ssdsl.components.events import KnownEffect
 from ssdsl.data.curves import Curve
-from ssdsl.documents.results import from_data, to_data
+from ssdsl.documents.results import to_data
 from ssdsl.documents.sums import from_model, from_value, to_model, to_value
 from ssdsl.models.model import Sum
 from ssdsl.results.result import Result
 from ssdsl.storage import Document
-from ssdsl.storage.checks import finite, require, without_empty
 from ssdsl.storage.expressions import Expressions
-from ssdsl.storage.plain import to_integers, typed
+from ssdsl.storage.observations import from_observations
+from ssdsl.storage.plain import finite, require, to_integers, typed, without_empty
 from ssdsl.workflows.auto.breaks import Breaks
 from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.auto.members import Member
@@ -31,7 +31,7 @@ def _write(fit: AutoFit[Auto]) -> Document:
         "periods": from_value(fit._periods),
         "members": list(map(_from_member, fit._members)),
         "failures": [list(pair) for pair in fit._failures.items()],
-        "data": from_data(fit._data),
+        "data": from_observations(fit._data),
         "outliers": np.flatnonzero(np.isnan(fit._breaks.data.y) & ~np.isnan(fit._data.y)).tolist(),
         "shifts": list(fit._breaks.shifts),
     }
