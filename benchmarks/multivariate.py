@@ -138,13 +138,15 @@ def mixed(monthly, quarterly):
     return ss.Data({**monthly, "gdp": quarterly}, span={"gdp": WEIGHTS})
 
 
-def factor_model(names):
+def factor_model(names, noise=False):
     anchors = dict(zip(names, np.eye(len(FACTORS)), strict=False))
-    return ss.Factor(ss.VAR(FACTORS), {name: anchors.get(name) for name in names}) + ss.AR(1)
+    factors = ss.Factor(ss.VAR(FACTORS), {name: anchors.get(name) for name in names})
+    return factors + (ss.MeasurementNoise() if noise else ss.AR(1))
 
 
-def their_factor_model(monthly, quarterly):
+def their_factor_model(monthly, quarterly, noise=False):
     frames = {"endog": monthly, "endog_quarterly": quarterly.to_frame("gdp")}
+    frames["idiosyncratic_ar1"] = not noise
     return tsa.DynamicFactorMQ(**frames, factors=1, factor_multiplicities=3, standardize=False)
 
 
@@ -196,6 +198,15 @@ def factors_and_news(options):
     report("its news", our_news, their_news, repeats=1)
 
 
+def factors_and_noise(options):
+    monthly, quarterly = indicators(options.series)
+    report(
+        f"{options.series} monthly series and a quarterly one, 3 factors and white noise",
+        lambda: factor_model([*monthly, "gdp"], noise=True).fit(mixed(monthly, quarterly)),
+        lambda: their_factor_model(monthly, quarterly, noise=True).fit(disp=0),
+    )
+
+
 def coverage(options):
     """Of the 90% bands of orthogonal responses, by step, in VAR(2)s of 3 series."""
     rng, steps, hits = np.random.default_rng(0), 8, []
@@ -213,6 +224,7 @@ def coverage(options):
 
 WORKLOADS = {
     "factors": factors_and_news,
+    "noise": factors_and_noise,
     "whole": var_without_gaps,
     "large": large_var_in_levels,
     "varma": var_with_moving_average,

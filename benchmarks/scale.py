@@ -14,6 +14,7 @@ import tempfile
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -49,27 +50,32 @@ def load_kernels():
 def first_fit():
     script = (
         "import numpy as np, ssdsl as ss; y = np.random.default_rng(0).normal(size=144).cumsum();"
-        "y[{}] = np.nan; (ss.LocalLinearTrend() + ss.Seasonal(12) + ss.MeasurementNoise()).fit(y)"
+        "y[{}] = np.nan; model = ss.LocalLinearTrend() + ss.Seasonal(12) + ss.MeasurementNoise();"
+        "fit = model.fit(y); str(fit.summary()); fit.forecast(12).interval()"
     )
-    for label, gaps in (("complete data", ":0"), ("data with gaps", "50")):
+    for label, gaps in (("complete data", ":0"), ("many gaps", "3::5")):
         with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-c", script.format(gaps)]
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            times = []
-            for _ in range(2):
-                began = time.perf_counter()
-                subprocess.run(command, env=environment, check=True)
-                times.append(time.perf_counter() - began)
-        print(f"import and fit, {label}: {times[0]:.1f} s compiling, then {times[1]:.1f} s")
+            first, later = (in_a_process(cache, "-c", script.format(gaps)) for _ in range(2))
+        print(f"import, fit, summary and forecast, {label}: {first:.1f} s, then {later:.1f} s")
+    with tempfile.TemporaryDirectory() as cache:
+        print(f"compiling every kernel: {in_a_process(cache, '-m', 'ssdsl', 'compile'):.0f} s")
+
+
+def in_a_process(cache, *arguments):
+    command, environment = [sys.executable, *arguments], os.environ | {"NUMBA_CACHE_DIR": cache}
+    return timed(lambda: subprocess.run(command, env=environment, check=True))[0]
 
 
 def batch():
     import ssfortran
 
-    load_kernels()
-    frame = pd.DataFrame(monthly_series(120, 10_000))
-    runs = [timed(lambda w=w: ss.fit_many(MONTHLY, frame, workers=w))[0] for w in (1, 2) * 5]
-    one, two = np.median(runs[::2]), np.median(runs[1::2])
+    months = pd.period_range("2000-01", periods=120, freq="M")
+    frame = pd.DataFrame(100 + monthly_series(120, 2000), months)
+    for name, model in (("a sum", MONTHLY), ("Auto", ss.Auto())):
+        ss.fit_many(model, frame.iloc[:, :20])
+        runs = [timed(partial(ss.fit_many, model, frame, workers))[0] for workers in (1, 2) * 3]
+        one, two = np.median(runs[::2]), np.median(runs[1::2])
+        print(f"2,000 series, {name}: {one:.2f} s on one core, {two:.2f} on two ({one / two:.2f})")
 
     def by_ssfortran():
         parts = ssfortran.Irregular, ssfortran.Trend, lambda: ssfortran.Seasonal(12)
@@ -77,12 +83,11 @@ def batch():
         models = [ssfortran.StructuralModel(y, [part() for part in parts]) for y in columns]
         return ssfortran.fit_many(models, compute_cov=False)
 
-    peer = 50 * timed(by_ssfortran)[0]
+    peer = 10 * timed(by_ssfortran)[0]
     tracemalloc.start()
-    fits = ss.fit_many(MONTHLY, frame.iloc[:, :2000])
+    fits = ss.fit_many(MONTHLY, frame, workers=1)
     held = tracemalloc.get_traced_memory()[0] / len(fits)
-    print(f"10,000 series: {one:.2f} s on one thread, {two:.2f} s on two ({one / two:.2f} times)")
-    print(f"ssfortran, from 200: {peer:.0f} s ({peer / two:.0f} times); {held:.0f} bytes a fit")
+    print(f"ssfortran, from 200 of them: {peer:.0f} s. A fit of ours holds {held:.0f} bytes")
 
 
 def length():
@@ -102,19 +107,6 @@ def sales():
     model = ss.AR(2) + ss.Intercept() + ss.Regression(names) + NOISE
     seconds, _ = timed(lambda: model.fit(ss.Data(frame, target="y", time="t", repeated=True)))
     print(f"10⁶ sales: {seconds:.1f} s, {peak()}")
-
-
-def panel():
-    load_kernels()
-    model = ss.Intercept() + ss.RandomEffect() + ss.AR(1)
-    truth = {"effect.var": 1, "ar.phi1": 0.5, "ar.var": 1}
-    for units in (1000, 10_000):
-        frame = pd.DataFrame({"u": np.arange(20 * units) // 20, "t": np.arange(20 * units) % 20})
-        frame["y"] = model.simulate(ss.Data(frame, time="t", unit="u"), truth, RNG).to_numpy()
-        frame["y"] += RNG.normal(0, 0.2, 20)[frame.t]
-        data, with_years = ss.Data(frame, "y", "t", "u"), model + ss.AR(0, name="year").shared()
-        plain, shared = (timed(lambda m=m, d=data: m.fit(d))[0] for m in (model, with_years))
-        print(f"{units:,} units by 20: {plain:.2f} s; with a shared time effect {shared:.2f} s")
 
 
 def factor():
@@ -139,7 +131,7 @@ def factor():
         print(f"{method}: {first:.2f} s, then {again:.2f} s, {fit.loglike:.3f}")
 
 
-STUDIES = {study.__name__: study for study in (first_fit, batch, length, sales, panel, factor)}
+STUDIES = {study.__name__: study for study in (first_fit, batch, length, sales, factor)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
