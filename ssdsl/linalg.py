@@ -275,7 +275,8 @@ def root(
     values, vectors = np.linalg.eigh(correlations)
     kept, power = values > _NO_RANK, -1 if inverse else 1
     scales = kept * np.where(kept, values, 1) ** (power / 2)
-    factor = sizes[..., None] ** power * vectors * scales[..., None, :]
+    varies = np.diagonal(covariances, axis1=-2, axis2=-1) != 0  # rounding gives a constant no root
+    factor = (varies * sizes**power)[..., None] * vectors * scales[..., None, :]
     return factor @ vectors.swapaxes(-1, -2) if continuous else factor
 
 

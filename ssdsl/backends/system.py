@@ -44,6 +44,8 @@ ZERO, ONE = 0, 1  # the places in `values` that hold these numbers
 LOG_2PI = float(np.log(2 * np.pi))
 _MOST_TANGENTS = 1 << 25  # numbers that hold a system's derivatives
 
+Cells = tuple[Array, ...]  # rows and columns
+
 
 @struct
 class NumericSystem(Struct):
@@ -286,6 +288,16 @@ def without_diffuse_effects(system: NumericSystem, kept: Sequence[int] = ()) -> 
     known[: system.n_constant] = 0
     diffuse = np.ascontiguousarray(system.diffuse[:, np.isin(system.diffuse, kept).any(axis=0)])
     return system.replace(diffuse=diffuse, known=known)
+
+
+def with_gaps_filled(system: NumericSystem, cells: Cells) -> NumericSystem:
+    """The system with values in these cells of `y`, on whose size its logdet does not depend. One
+    that follows other data, and so has no start, stays as it is."""
+    if not len(system.mean):
+        return system
+    y = system.y.copy()
+    y[cells] = 0
+    return system.replace(y=y)
 
 
 def at_estimates(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssdsl.backends import StatePosterior, backend_named
 from ssdsl.backends.sparse import is_sparse, sparse_cost
-from ssdsl.backends.system import Normal, NumericSystem
+from ssdsl.backends.system import Cells, Normal, NumericSystem
 from ssdsl.compiled import WIDTH
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, require_choice
@@ -64,6 +64,21 @@ class StateSpaceLikelihood(Likelihood):
     @cached_property
     def system_map(self) -> SystemMap:
         return SystemMap(self.structure, self.data)
+
+    @cached_property
+    def first_gaps(self) -> Cells | None:
+        """Any gaps among the values that a VAR's conditional start takes as given."""
+        if not self.structure.has_conditional_start:
+            return None
+        block, data = self.structure.block, self.data
+        n_given = np.zeros(block.n_series, int)
+        for term in (term for term in block.terms if term.conditional):
+            series = sorted(block.series_of(term))
+            n_given[series] += len({*term.states} & {*block.conditional_states}) // len(series)
+        opens = np.flatnonzero(data.opens_period())
+        is_gap = np.logical_and.reduceat(np.isnan(data.y), opens)
+        periods, series = np.nonzero(is_gap & (data.periods_so_far()[opens, None] <= n_given))
+        return (opens[periods], series) if len(series) else None
 
     @property
     def correction(self) -> Correction | None:

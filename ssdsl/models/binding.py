@@ -123,19 +123,3 @@ def from_first_values(rows: Observations) -> Observations:
         given=np.cumsum(is_kept)[rows.given_rows[is_given]] - 1,
         given_labels=None if rows.given_labels is None else rows.given_labels[is_given],
     )
-
-
-def has_whole_start(structure: Structure, rows: Observations) -> bool:
-    """Whether each unit has a value for every period and series that is conditioned on. If not,
-    the diffuse likelihood has a term −log|det| that a search can raise without bound."""
-    block, is_seen = structure.block, ~np.isnan(rows.y)
-    if rows.span is not None:
-        is_seen &= rows.span == 1
-    opens = np.flatnonzero(rows.opens_period())
-    is_seen, ages = np.logical_or.reduceat(is_seen, opens), rows.periods_so_far()[opens]
-    for term in (term for term in block.terms if term.conditional):
-        series = sorted(block.series_of(term))
-        n_periods = len(set(term.states).intersection(block.conditional_states)) // len(series)
-        if not is_seen[ages <= n_periods][:, series].all():
-            return False
-    return True

@@ -21,7 +21,7 @@ from ssdsl.likelihoods.varying.likelihood import Varying
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.models import binding
-from ssdsl.models.binding import from_first_values, has_whole_start
+from ssdsl.models.binding import from_first_values
 from ssdsl.models.composition import Part, Restriction, compose, term_names, unnamed_columns
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.models.sem import SEM
@@ -241,10 +241,10 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         self, data: DataLike | Observations, backend: str, kind: str | None
     ) -> tuple["Model", StateSpaceLikelihood]:
         model, observations = self._read(data)
-        chosen, structure = model._kind(kind), model._structure
-        if not kind and chosen == "diffuse" and structure.has_conditional_start:
-            chosen = chosen if has_whole_start(structure, observations) else "marginal"
-        likelihood = model._likelihood_of(observations, backend, chosen)
+        likelihood = model._likelihood_of(observations, backend, model._kind(kind))
+        is_integral = isinstance(likelihood, Laplace) and likelihood.kind == "diffuse"
+        if not kind and is_integral and likelihood.first_gaps:  # which would have no maximum
+            likelihood = model._likelihood_of(observations, backend, "marginal")
         likelihood.is_default = kind is None
         return model, likelihood
 

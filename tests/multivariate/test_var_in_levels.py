@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from scipy import stats
+from scipy import optimize, stats
 from statsmodels.tsa.api import VAR
 from statsmodels.tsa.arima.model import ARIMA
 
@@ -105,12 +105,28 @@ def test_empty_rows_before_the_first_are_not_conditioned_on():
         assert whole.to_numpy() == approx(trimmed.to_numpy())
 
 
-def test_gaps_in_the_first_periods_give_the_marginal_likelihood():
-    data, model = levels()[["a", "b"]], ss.VAR(["a", "b"], 2, intercept=True, initial="conditional")
-    data.iloc[:2, 0] = np.nan
-    fit = model.fit(data)
-    assert fit.converged
-    assert fit.loglike == approx(model.loglike(data, fit.params, likelihood="marginal"))
+@pytest.mark.parametrize("likelihood", [None, "profile"])
+@pytest.mark.parametrize("backend", ["kalman", "sem"])
+def test_a_gap_in_the_first_periods_takes_its_likeliest_value(backend, likelihood):
+    whole, model = (
+        levels(60)[["a", "b"]],
+        ss.VAR(["a", "b"], 2, intercept=True, initial="conditional"),
+    )
+    data = whole.copy()
+    data.loc[0, "a"] = np.nan
+    fit = model.fit(data, backend=backend, likelihood=likelihood)
+
+    def least_squares(first):
+        return -VAR(data.fillna(first).to_numpy()).fit(2).llf
+
+    best = optimize.minimize_scalar(least_squares, whole.a[0] + np.array([-1, 1]))
+    assert fit.converged and fit.loglike == approx(-best.fun, abs=1e-5)
+    earlier = model.condition(data[:50], fit.params, likelihood=likelihood)
+    assert earlier.update(data[50:]).loglike == approx(fit.loglike)
+    stream = earlier.stream()
+    for row in data[50:].to_numpy():
+        stream.step(row)
+    assert stream.loglike == approx(fit.loglike)
 
 
 @pytest.mark.parametrize("likelihood", ["diffuse", "profile"])
@@ -138,3 +154,11 @@ def test_a_diffuse_fit_warns_of_a_root_that_may_be_its_reciprocal():
 def test_als_refuses_a_var_in_levels():
     with pytest.raises(ss.ModelError, match="VAR in levels"):
         ss.VAR(["a", "b"], initial="conditional").fit(levels(), method="als")
+
+
+def test_a_variance_on_its_bound_gives_its_responses_no_error_in_any_units():
+    data = 1e-7 * levels(60)[["a", "b"]].diff().dropna() / [1, 1e3]
+    text = "a = l + g; l = l[-1] + shock(v); g = r*g[-1] + shock(w); b = m + k*g + shock(z)"
+    fit = ss.Dynamics(text, ["a", "b"]).fit(data)
+    assert fit.params["v"] == 0
+    assert (fit.impulse_responses(2).var["dynamics.l"] == 0).all(axis=None)

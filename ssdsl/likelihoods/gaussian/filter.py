@@ -72,7 +72,7 @@ def quasi_differenced_map(likelihood: StateSpaceLikelihood) -> SystemMap | None:
     """The system without each series' own AR(1), where that saves many states."""
     # Differencing changes X′X, and renumbers the states that a profile likelihood may keep diffuse.
     is_conditional = likelihood.kind == "profile" and likelihood.structure.block.conditional_states
-    if likelihood.kind == "marginal" or is_conditional:
+    if likelihood.kind == "marginal" or is_conditional or likelihood.first_gaps:
         return None
     smaller = quasi_differenced(likelihood.structure, likelihood.data)
     return None if smaller is None else SystemMap(*smaller)
@@ -103,7 +103,7 @@ def _whole(likelihood: StateSpaceLikelihood, system_map: SystemMap) -> _Reduced:
 
 @remembered
 def _condensed(likelihood: StateSpaceLikelihood) -> _Reduced | None:
-    fewer_rows = condensed(likelihood.system_map)
+    fewer_rows = None if likelihood.first_gaps else condensed(likelihood.system_map)
     return None if fewer_rows is None else _Reduced(likelihood.system_map, *fewer_rows)
 
 

@@ -10,7 +10,14 @@ import numpy as np
 
 from ssdsl.backends import StatePosterior, backend_named
 from ssdsl.backends.sparse import is_sparse
-from ssdsl.backends.system import LOG_2PI, NumericSystem, at_estimates, without_diffuse_effects
+from ssdsl.backends.system import (
+    LOG_2PI,
+    Cells,
+    NumericSystem,
+    at_estimates,
+    with_gaps_filled,
+    without_diffuse_effects,
+)
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible
 from ssdsl.likelihoods.correction import MARGINAL, PROFILE, Correction
@@ -125,8 +132,13 @@ class Gaussian(StateSpaceLikelihood):
 
     @property
     def correction(self) -> Correction | None:
-        if kept := self._kept_diffuse:
-            return PROFILE._replace(companion=partial(without_diffuse_effects, kept=kept))
+        """Gaps among the values that are conditioned on take their likeliest values. An integral
+        over them would grow without bound as their effect on the later periods vanished."""
+        kept, gaps = self._kept_diffuse, self.first_gaps
+        if kept:
+            return PROFILE._replace(companion=partial(_given_first_values, kept=kept, gaps=gaps))
+        if gaps and self.kind == "diffuse":
+            return PROFILE._replace(companion=partial(with_gaps_filled, cells=gaps))
         return super().correction
 
     @cached_property
@@ -217,6 +229,8 @@ class Gaussian(StateSpaceLikelihood):
         logdet, quad = parts(system)
         if self.kind == "marginal":
             logdet -= parts(MARGINAL.companion(system))[0]
+        elif self.first_gaps and (self.kind == "diffuse" or self._kept_diffuse):
+            logdet = parts(with_gaps_filled(system, self.first_gaps))[0]
         return self._clustered(-(logdet + quad)[: len(data.y)].sum(axis=1) / 2, data.row_units())
 
     def n_diffuse(self, theta: np.ndarray) -> int:
@@ -285,3 +299,9 @@ class Gaussian(StateSpaceLikelihood):
                 "The model fits the data perfectly with no disturbances, so its variances are zero "
                 "and the likelihood has no maximum."
             )
+
+
+def _given_first_values(
+    system: NumericSystem, kept: list[int], gaps: Cells | None
+) -> NumericSystem:
+    return without_diffuse_effects(with_gaps_filled(system, gaps) if gaps else system, kept)
