@@ -77,8 +77,8 @@ class StateSpaceLikelihood(Likelihood):
             n_given[series] += len({*term.states} & {*block.conditional_states}) // len(series)
         opens = np.flatnonzero(data.opens_period())
         is_gap = np.logical_and.reduceat(np.isnan(data.y), opens)
-        periods, series = np.nonzero(is_gap & (data.periods_so_far()[opens, None] <= n_given))
-        return (opens[periods], series) if len(series) else None
+        periods, columns = np.nonzero(is_gap & (data.periods_so_far()[opens, None] <= n_given))
+        return (opens[periods], columns) if len(columns) else None
 
     @property
     def correction(self) -> Correction | None:
