@@ -11,6 +11,7 @@ from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.moments import Implied, ImpliedRegression, exogenous_moments, layout_of
 from ssdsl.likelihoods.sem.saturated import Rival, baseline, has_constant
+from ssdsl.methods.als.sampling import Weights
 from ssdsl.methods.als.sem import MatchedSEM, ScaledTest, Whitened, basis_of, scaled_and_shifted
 from ssdsl.optimize.constants import SAME_LOGLIKE
 from ssdsl.optimize.objective import ChiSquare, chi_square
@@ -163,6 +164,16 @@ def _matched_srmr(likelihood: MatchedSEM, theta: np.ndarray) -> list[float]:
     return by_group
 
 
+class _Reordered(Weights):
+    """Weights for the same moments in another order."""
+
+    def __init__(self, weights: Weights, order: list[int]) -> None:
+        self.root, self._order = weights.root, order
+
+    def __matmul__(self, columns: np.ndarray) -> np.ndarray:
+        return super().__matmul__(columns[self._order])
+
+
 def matched_difference(
     free: MatchedSEM, theta: np.ndarray, restricted: MatchedSEM, restricted_theta: np.ndarray
 ) -> ChiSquare:
@@ -170,7 +181,9 @@ def matched_difference(
     the directions of the moments that only the free model has. Both have that one's weights."""
     weights = free.weights(theta)
     whitened = free.whitened(theta, weights)
-    narrow = restricted.whitened(restricted_theta, weights)
+    names = zip(free.moment_names(), restricted.moment_names(), strict=True)
+    orders = ([theirs.index(name) for name in ours] for ours, theirs in names)
+    narrow = restricted.whitened(restricted_theta, [*map(_Reordered, weights, orders)])
     if (gain := narrow.misfit @ narrow.misfit - whitened.misfit @ whitened.misfit) < -SAME_LOGLIKE:
         raise EstimationError(
             f"The restricted fit is closer to the data, by {-gain:.3f}. Either the models are not "

@@ -246,12 +246,13 @@ def _difference_of_squares(free: MatchedSEM, theta: np.ndarray, restricted_fit: 
         raise ModelError("A fit by ALS compares only with an SEM's by ALS with the same `weights`.")
     _require_same_clusters(free, other)
     ours, theirs = free.sample, other.sample
-    if free.form.columns != other.form.columns or ours.labels != theirs.labels:
+    if ours.labels != theirs.labels or set(free.moment_names()[0]) != set(other.moment_names()[0]):
         raise ModelError(
-            "After ALS, nested models need the same `group`, and texts that first name the same "
-            "columns in the same order. Restrict a path by fixing it, as in 0*x, or by a label."
+            "After ALS, nested models need the same columns, `ordered` and `group`. Restrict a "
+            "path by fixing it, as in 0*x, or by a label."
         )
-    if not np.array_equal(ours.values, theirs.values, equal_nan=True):
+    order = [other.form.columns.index(name) for name in free.form.columns]
+    if not np.array_equal(ours.values, theirs.values[:, order], equal_nan=True):
         raise DataError("The fits are of different data, so they do not compare.")
     if (df := len(theta) - len(other.space.params)) < 1:
         raise ModelError(

@@ -59,6 +59,26 @@ def test_categories_in_any_spelling(items):
     assert fit.params.to_dict() == approx(items.params.to_dict())
 
 
+def test_categoricals_that_state_no_order(items):
+    numbers = (ITEMS.x5 * 5 + 5).astype(str).astype("category")  # "10", "15", "5"
+    letters = ITEMS.x4.map(dict(enumerate("abc"))).astype("category")
+    with pytest.warns(UserWarning, match="'x4' is not an ordered Categorical"):
+        fit = read(TEXT, ordered=NAMES).fit(ITEMS.assign(x4=letters, x5=numbers))
+    assert fit.params.to_dict() == approx(items.params.to_dict())
+
+
+@pytest.mark.parametrize("weights", ["model", "sample"])
+def test_nested_texts_may_name_their_columns_in_any_order(weights):
+    def fitted(text, ordered=("x4", "x5")):
+        return read(text, ordered=ordered).fit(ITEMS, ss.ALS(weights=weights))
+
+    free = fitted(f"{TEXT}; f ~ age + x7; x4 ~~ x1")
+    same, turned = fitted(f"{TEXT}; f ~ age + x7"), fitted("f =~ x6 + x5 + x1 + x4; f ~ x7 + age")
+    assert free.lr_test(turned) == approx(free.lr_test(same), rel=1e-4)
+    with pytest.raises(ss.ModelError, match="the same columns, `ordered`"):
+        free.lr_test(fitted(f"{TEXT}; f ~ age + x7", ["x4"]))
+
+
 def test_a_predictor_far_from_zero_moves_only_the_thresholds():
     sem = read(TEXT + "; x4 + x5 + x6 + x1 ~ age; x4 ~~ 0*x5", ordered=NAMES)
     near, far = (sem.fit(ITEMS.assign(age=ITEMS.age + x)).params for x in (0, 2000))

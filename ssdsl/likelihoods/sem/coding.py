@@ -45,6 +45,9 @@ def _in_order(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """An ordered column's labels from the lowest, and each cell's position among them. That of a
     missing cell is −1 or past the last."""
     column = table.get(name)
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
+        plain = np.asarray(column, object)  # numbers kept as text would have "10" before "2"
+        column = column if levels_of(plain, name) else plain
     if levels_of(column, name) is not None:
         return as_labels(column, name, table.label)
     values = as_numbers(column, name, table.label)
@@ -68,6 +71,12 @@ def _categories(table: Table, name: str, known: tuple[str, ...]) -> tuple[str, .
         raise DataError(
             f"An ordered column needs from 2 to {MOST_CATEGORIES} categories, and {name!r} has "
             f"{len(labels)}."
+        )
+    is_unordered = is_categorical and not pd.Categorical(column).ordered
+    if is_unordered and len(labels) > 2 and labels == levels_of(np.asarray(column, object), name):
+        warn(
+            f"Column {name!r} is not an ordered Categorical, so its categories rise by the "
+            f"alphabet: {listing(labels)}. Give it its categories in order, with ordered=True."
         )
     if is_categorical and len(labels) < len(pd.Categorical(column).categories):
         warn(

@@ -8,7 +8,7 @@ minimum is no χ², so it is scaled and shifted to a χ²'s mean and variance (A
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple, Self
 
@@ -122,6 +122,15 @@ class MatchedSEM(SEMLikelihood):
                 where = f"In the group {label!r}: " if self.parts[1:] else ""
                 raise DataError(f"{where}{error}") from None
         return statistics
+
+    def moment_names(self) -> list[list[Hashable]]:
+        """For each group, names of its sample moments that no order of the columns changes."""
+        layout, observed = layout_of(self.parts[0].numeric), self.form.observed
+        cuts = self.form.thresholds.items()
+        names: list[Hashable] = [(observed[i], k) for i, x in cuts for k in range(len(x))]
+        names += itertools.product(observed, self.form.exogenous)
+        names += (frozenset([observed[i], observed[j]]) for i, j in zip(*layout.pairs, strict=True))
+        return [[names[at] for at in x.places] for x in self.statistics]
 
     def moments(self, theta: np.ndarray) -> list[MomentVector]:
         return [MomentVector(part.numeric, part_theta) for part, part_theta in self.each(theta)]

@@ -37,6 +37,8 @@ _EQUAL = (
     "lv.covariances",
 )
 _KINDS = {MEASURES: "loadings", REGRESSES: "regressions", THRESHOLD: "thresholds", SCALE: "scales"}
+# With ordered variables either implies the other, as the freed factor means need both.
+_LOCATIONS = {"intercepts", "thresholds"}
 
 
 class Script:
@@ -109,7 +111,10 @@ class Script:
         groups, coding = groups or self._numbered_groups, coding or self._numbered_categories
         elements = completed(self._stated, self.variables, self._tokens, self.defaults, coding)
         require_path_limit(len(groups) * len(elements))
-        paths = [self._path(x, k, groups) for k in range(len(groups)) for x in elements]
+        equal = set(self.equal)
+        if coding.categories and equal & _LOCATIONS:
+            equal |= _LOCATIONS
+        paths = [self._path(x, k, groups, equal) for k in range(len(groups)) for x in elements]
         _join_by_path(paths)
         labels = dict.fromkeys(path.name for path in paths if path.is_labelled)
         defined, relations = read_relations(self._relations, labels)
@@ -124,12 +129,14 @@ class Script:
         )
         return Specification(forms, groups, defined, inequalities, self, awaits_groups, coding)
 
-    def _path(self, element: Element, at: int, groups: tuple[str, ...]) -> "_GroupPath":
-        path, kind = _GroupPath(element, at, groups), self._kind(element) if self.equal else ""
-        default = None if at and self._is_freed(kind) else element.default
+    def _path(
+        self, element: Element, at: int, groups: tuple[str, ...], equal: set[str]
+    ) -> "_GroupPath":
+        path, kind = _GroupPath(element, at, groups), self._kind(element) if equal else ""
+        default = None if at and self._is_freed(kind, equal) else element.default
         path.value = self._value(path.settings, default) if path.settings else default
         is_passed_over = path.is_labelled or (self.as_in_format_2 and path.value is not None)
-        if kind in self.equal and not is_passed_over:
+        if kind in equal and not is_passed_over:
             path.name = element.text
         return path
 
@@ -156,11 +163,11 @@ class Script:
             return "lv.variances" if is_latent else "residuals"
         return "lv.covariances" if is_latent else "residual.covariances"
 
-    def _is_freed(self, kind: str) -> bool:
+    def _is_freed(self, kind: str, equal: set[str]) -> bool:
         """Whether equal intercepts or thresholds free such paths in the groups after the first."""
         if kind == "means":
-            return kind not in self.equal and bool({"intercepts", "thresholds"} & {*self.equal})
-        return kind == "scales" and "thresholds" in self.equal and self.defaults != "lavaan"
+            return kind not in equal and bool(equal & _LOCATIONS)
+        return kind == "scales" and "thresholds" in equal and self.defaults != "lavaan"
 
 
 def _column(given: object, option: str) -> str | None:
