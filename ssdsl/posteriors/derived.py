@@ -70,7 +70,7 @@ class Derived:
         meanings, states = conditioned.named_values(), conditioned.over_time
         names = [*meanings, *(states.structure.block.coefficients if states else ())]
         quantities = [read_quantity(x, names, "parameter or coefficient") for x in expressions]
-        self.texts = [quantity.text for quantity in quantities]
+        self.expressions, self.texts = expressions, [quantity.text for quantity in quantities]
         references = [x for quantity in quantities for x in quantity.references.values()]
         if lagged := [x.name for x in references if x.lag]:
             raise ModelError(f"{listing(lagged)} is constant, so it has no lag. See `signal`.")
@@ -79,7 +79,8 @@ class Derived:
         if states and used:
             matrix = coefficient_matrix(states.structure, used)
             self.coefficients = states.linear_functions(matrix, len(used))
-        self.n_coefficients, added = len(used), [sp.Dummy(real=True) for _ in used]
+        self.coefficient_names, self.n_coefficients = used, len(used)
+        added = [sp.Dummy(real=True) for _ in used]
         meanings |= dict(zip(used, added, strict=True))
         values = [
             value.xreplace({symbol: meanings[x.name] for symbol, x in references.items()})

@@ -22,6 +22,7 @@ from ssdsl.optimize.objective import Evaluation, Given, Objective
 from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, inside
 from ssdsl.posteriors.derived import Derived, ParameterCov
+from ssdsl.posteriors.joint import with_coefficients_as_parameters
 from ssdsl.posteriors.marginals import Skewed
 from ssdsl.symbolic.symbols import Param
 
@@ -218,7 +219,8 @@ class _Pulled(Objective):
 
 def by_profile(derived: Derived, cov: ParameterCov) -> Skewed:
     """The estimates and the delta method's variances, with the quantiles of their profiles."""
-    profiles = [Profile(derived, which, cov) for which in range(len(derived.texts))]
+    wider, wider_cov = with_coefficients_as_parameters(derived, cov)
+    profiles = [Profile(wider, which, wider_cov) for which in range(len(derived.texts))]
     return Skewed.of(derived.by_delta_method(cov), partial(_quantiles, profiles))
 
 

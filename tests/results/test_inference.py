@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from ssdsl.posteriors import responses
 from ssdsl.posteriors.mixtures import at_each
 from ssdsl.results.plots import shock_titles
 
+DATA = Path(__file__).parents[2] / "examples" / "data"
 RNG = np.random.default_rng(0)
 LEVEL = ss.LocalLevel() + ss.MeasurementNoise()
 WALK = pd.Series(RNG.normal(size=60).cumsum() + 2 * RNG.normal(size=60), name="sales")
@@ -367,3 +369,25 @@ def test_long_run_shocks_need_rows_one_unit_of_time_apart():
     assert model.condition(PAIR, params).shocks("long_run").mean[1:].notna().all(axis=None)
     with pytest.raises(ss.ModelError, match="one unit of time"):
         model.condition(PAIR.set_axis(np.arange(50) ** 1.5), params).shocks("long_run")
+
+
+@pytest.mark.parametrize(
+    ("term", "interval"),
+    [(None, [-2.68066, -1.03755]), (ss.RandomEffect(by="herd"), [-2.50075, -0.80076])],
+)
+def test_the_profile_of_a_coefficient_beside_a_distribution(term, interval):
+    """R's confint() of glm and of glmer."""
+    herds = pd.read_csv(DATA / "cbpp.csv", dtype={"period": "category"})
+    model = ss.Intercept() + ss.Regression("period") + ss.Binomial("size")
+    fit = (model if term is None else model + term).fit(ss.Data(herds, target="incidence"))
+    profile = fit.derive("`period[4]`", method="profile")
+    assert np.ravel(profile.interval()) == approx(interval, abs=2e-4)
+
+
+def test_the_profile_of_a_coefficient_with_vary_is_that_of_the_mixed_model():
+    rows = ROWS.assign(t=ROWS.index // 4, y=ROWS.y + 3 * (ROWS.index % 4))
+    data, terms = ss.Data(rows, "y", "t", "g"), ss.Regression("u") + ss.MeasurementNoise()
+    varied = (ss.StateSpace(d=[ss.Param("mean")]) + terms).vary("mean").fit(data)
+    mixed = (ss.Intercept() + ss.RandomEffect() + terms).fit(data, likelihood="profile")
+    ours, theirs = (np.ravel(x.derive("u", method="profile").interval()) for x in (varied, mixed))
+    assert ours == approx(theirs, abs=1e-3)
