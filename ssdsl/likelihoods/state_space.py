@@ -61,6 +61,11 @@ class StateSpaceLikelihood(Likelihood):
         """This likelihood of other data."""
         return type(self)(self.structure, data, self.backend, self.kind)
 
+    def integrated(self) -> Self:
+        if self.is_default and self.kind == "profile":
+            return type(self)(self.structure, self.data, self.backend, "diffuse")
+        return self
+
     @cached_property
     def system_map(self) -> SystemMap:
         return SystemMap(self.structure, self.data)

@@ -241,7 +241,10 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         self, data: DataLike | Observations, backend: str, kind: str | None
     ) -> tuple["Model", StateSpaceLikelihood]:
         model, observations = self._read(data)
-        likelihood = model._likelihood_of(observations, backend, model._kind(kind))
+        chosen = model._kind(kind)
+        if not kind and chosen == "diffuse" and model._structure.start_can_repeat_a_term:
+            chosen = "profile"
+        likelihood = model._likelihood_of(observations, backend, chosen)
         is_integral = isinstance(likelihood, Laplace) and likelihood.kind == "diffuse"
         if not kind and is_integral and likelihood.first_gaps:  # which would have no maximum
             likelihood = model._likelihood_of(observations, backend, "marginal")

@@ -294,9 +294,10 @@ class ConditionedStates(Conditioned[OfStates]):
 
     def _fed(self, future: Observations) -> FedForecast | None:
         """The forecast that feeds the series back, if the `future` lacks any of their lags."""
-        if not any(np.isnan(future.inputs[lag.name]).any() for lag in self.own_lags):
-            return None
-        return self.fed_forecast(future)
+        return self.fed_forecast(future) if self._lacks_own_lags(future) else None
+
+    def _lacks_own_lags(self, future: Observations) -> bool:
+        return any(np.isnan(future.inputs[lag.name]).any() for lag in self.own_lags)
 
     def fed_forecast(self, future: Observations) -> FedForecast:
         signals, rows, _ = self._ahead(with_known_lags(future, self.own_lags))

@@ -33,7 +33,7 @@ class FedForecast:
     ) -> None:
         if signals.posterior.regimes:
             raise ModelError(
-                "A model with regimes or `vary` does not feed back its own lags, here "
+                "With `vary`, or in a nowcast with regimes, own lags are not fed back; here "
                 f"{listing(x.name for x in lags)}. Give their future values as exog, or write "
                 "the lags as an AR term."
             )

@@ -136,13 +136,20 @@ class Feedback:
         return self.run(rows, states, noise, outcome)
 
     def run(
-        self, rows: np.ndarray, states: np.ndarray, noise: np.ndarray, outcome: Outcome | None
+        self,
+        rows: np.ndarray,
+        states: np.ndarray,
+        noise: np.ndarray,
+        outcome: Outcome | None,
+        regimes: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The recursion, over rows that `reaching_back` gave. Observed values stay as they are."""
+        """The recursion, over rows that `reaching_back` gave. Observed values stay as they are.
+        Any `regimes` (rows, draws) say which column of the parameters holds."""
         y, power = np.empty(noise.shape), self._system_map.structure.power
         y[:] = self.data.y[rows, :, None]
         with np.errstate(all="ignore"):
             for at, row in enumerate(rows.tolist()):
+                theta = self._theta if regimes is None else self._theta[:, regimes[at]]
                 for series, columns, terms, *_ in self.equations:
                     if not np.isnan(self.data.y[row, series]):
                         continue
@@ -151,7 +158,7 @@ class Feedback:
                         if self.sources[k, row] >= 0:
                             _, source, lag = self.lags[k]
                             inputs[place] = boxcox.inverse(y[at - lag, source], power)
-                    values = terms(self._theta, list(inputs)).reshape(len(columns) + 1, -1)
+                    values = terms(theta, list(inputs)).reshape(len(columns) + 1, -1)
                     signal = (values[:-1] * states[at, columns]).sum(axis=0)
                     signal = signal + np.sqrt(values[-1]) * noise[at, series]
                     y[at, series] = signal if outcome is None else outcome(series, row, signal)

@@ -1,6 +1,6 @@
 """Switching models at fixed parameters, whose estimates are mixtures over the regimes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import NoReturn
 
@@ -11,17 +11,22 @@ from ssdsl.backends import ALL, PAST, Horizon, StatePosterior
 from ssdsl.backends.switching import SwitchingPosterior
 from ssdsl.backends.system import Normal, dense, entry_values
 from ssdsl.data import Observations, boxcox
+from ssdsl.data.own_lags import presample_values, with_known_lags, withheld
 from ssdsl.errors import ModelError, NotApplicable
 from ssdsl.likelihoods.switching.likelihood import SwitchingLikelihood
 from ssdsl.likelihoods.switching.scheme import Scheme
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors import forecasts
 from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores
+from ssdsl.posteriors.feedback import Feedback
 from ssdsl.posteriors.marginals import Skewed, in_data_units
 from ssdsl.posteriors.regime_paths import Mixture, Parts, over_paths
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import require_room
 from ssdsl.symbolic.system import System
+
+# Row by row, the draws of the regime, and of the state with a one.
+_Chains = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
 class MixedSignals(Signals):
@@ -92,6 +97,8 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
 
     def forecast(self, future: Observations) -> Normal:
         """With states, a forecast depends on the whole path of regimes, and not only on its end."""
+        if self._lacks_own_lags(future):
+            return forecasts.SimulatedForecasts(future, partial(self.paths, future)).moments()
         forecast = super().forecast(future)
         if not isinstance(forecast, Mixture) or not self.latest.run.system.n_states:
             return forecast
@@ -119,10 +126,17 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
         return ForecastScores(density, errors, np.where(np.isnan(errors), np.nan, density))
 
     def simulated(self, rng: np.random.Generator) -> np.ndarray:
+        signals, data = self.signals, self.data
         if self.own_lags:
-            raise NotApplicable("A switching model draws no data with its own lags as regressors.")
-        y = self._paths(self.signals, self.signals.rows, 1, rng, self._first_states)[..., 0]
-        return np.where(np.isnan(self.data.y), np.nan, self.data.aggregated(y))
+            chains = _chains(signals, signals.rows, 1, rng, self._first_states)
+            y = _fed_back(self._feedback(signals, withheld(data)), signals.rows, chains, rng)[
+                ..., 0
+            ]
+            first = boxcox.forward(presample_values(data), data.needs.power)
+            y = np.where(np.isnan(first), y, first)
+        else:
+            y = self._paths(signals, signals.rows, 1, rng, self._first_states)[..., 0]
+        return np.where(self._gaps, np.nan, data.aggregated(y))
 
     @cached_property
     def _first_states(self) -> np.ndarray:
@@ -139,41 +153,75 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
         rng: np.random.Generator,
         first_states: np.ndarray | None = None,
     ) -> np.ndarray:
-        """A unit's first regime and state are drawn from the filter's prediction, and later ones
-        from the chain and from that regime's state equation. Diffuse states begin at any
-        `first_states`."""
-        mixture = signals.posterior
-        assert isinstance(mixture, SwitchingPosterior)
-        regimes, chances = mixture.regimes, mixture.probabilities(PAST)
-        transitions = mixture.transitions
-        system, p = regimes[0].system, signals.data.y.shape[1]
-        periods, m = system.period_of(rows), system.n_states
-        require_room(system, draws)
-        paths, state = np.empty((len(rows), p, draws)), np.ones((m + 1, draws))
-        regime, last_unit = np.zeros(draws, int), -1
-        for at, (period, unit) in enumerate(zip(periods, system.unit_of(periods), strict=True)):
-            row, moves = rows[at : at + 1], at == 0 or period != periods[at - 1]
-            if moves:
-                odds = transitions[unit, regime] if unit == last_unit else chances[period, None]
-                regime = (rng.random((draws, 1)) > odds.cumsum(axis=1)[:, :-1]).sum(axis=1)
-            for j, posterior in enumerate(regimes):
-                in_regime, chosen = posterior.system, np.flatnonzero(regime == j)
-                if unit != last_unit:
-                    first = posterior.moments(periods[at : at + 1], PAST)
-                    mean, cov = first.columns[0, :, -1:], first.cov[0]
-                    if first_states is not None:
-                        mean[in_regime.diffuse[0], 0] = first_states[unit, in_regime.diffuse[0]]
-                else:
-                    mean = dense(in_regime, in_regime.T, row, (m, m + 1))[0] @ state[:, chosen]
-                    cov = dense(in_regime, in_regime.Q, row, (m, m))[0]
-                if moves and m:
-                    state[:m, chosen] = mean + linalg.root(cov) @ rng.standard_normal(
-                        (m, len(chosen))
-                    )
-                noise = np.sqrt(entry_values(in_regime, in_regime.H[:p], row)).T
-                paths[at][:, chosen] = (
-                    forecasts.signal_loadings(signals, in_regime, row)[0] @ state[:, chosen]
-                )
-                paths[at][:, chosen] += noise * rng.standard_normal((p, len(chosen)))
-            last_unit = unit
+        p = signals.data.y.shape[1]
+        paths = np.empty((len(rows), p, draws))
+        for at, (regime, state) in enumerate(_chains(signals, rows, draws, rng, first_states)):
+            for j, posterior in enumerate(signals.posterior.regimes):
+                system, chosen, row = posterior.system, regime == j, rows[at : at + 1]
+                signal = forecasts.signal_loadings(signals, system, row)[0] @ state[:, chosen]
+                noise = np.sqrt(entry_values(system, system.H[:p], row)).T
+                paths[at][:, chosen] = signal + noise * rng.standard_normal(signal.shape)
         return paths
+
+    def model_paths(self, future: Observations, draws: int, rng: np.random.Generator) -> np.ndarray:
+        if not self._lacks_own_lags(future):
+            return super().model_paths(future, draws, rng)
+        signals, asked, _ = self._ahead(with_known_lags(future, self.own_lags))
+        feedback = self._feedback(signals, signals.data)
+        rows = feedback.reaching_back(asked)
+        if not np.isnan(signals.data.y[rows]).all():
+            raise ModelError(
+                "A switching model feeds back its own lags only after its last observation. Give "
+                "their values as exog, or write the lags as an AR term."
+            )
+        return _fed_back(feedback, rows, _chains(signals, rows, draws, rng), rng)[
+            rows.searchsorted(asked)
+        ]
+
+    def _feedback(self, signals: Signals, data: Observations) -> Feedback:
+        by_regime = np.transpose(self.scheme.regimes_at(self.theta))
+        return Feedback(signals.system_map, by_regime, self.own_lags, data)
+
+
+def _fed_back(
+    feedback: Feedback, rows: np.ndarray, chains: _Chains, rng: np.random.Generator
+) -> np.ndarray:
+    regimes, states = map(np.array, zip(*chains, strict=True))
+    noise = rng.standard_normal((len(rows), len(feedback.data.series), regimes.shape[1]))
+    return feedback.run(rows, states, noise, None, regimes)
+
+
+def _chains(
+    signals: Signals,
+    rows: np.ndarray,
+    draws: int,
+    rng: np.random.Generator,
+    first_states: np.ndarray | None = None,
+) -> _Chains:
+    """A unit's first regime and state are drawn from the filter's prediction, and later ones from
+    the chain and from that regime's state equation. Diffuse states begin at any `first_states`."""
+    mixture = signals.posterior
+    assert isinstance(mixture, SwitchingPosterior)
+    chances, transitions = mixture.probabilities(PAST), mixture.transitions
+    system = mixture.regimes[0].system
+    periods, m = system.period_of(rows), system.n_states
+    require_room(system, draws)
+    state, regime, last_unit = np.ones((m + 1, draws)), np.zeros(draws, int), -1
+    for at, (period, unit) in enumerate(zip(periods, system.unit_of(periods), strict=True)):
+        row, moves = rows[at : at + 1], at == 0 or period != periods[at - 1]
+        if moves:
+            odds = transitions[unit, regime] if unit == last_unit else chances[period, None]
+            regime = (rng.random((draws, 1)) > odds.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        for j, posterior in enumerate(mixture.regimes if moves and m else ()):
+            in_regime, chosen = posterior.system, np.flatnonzero(regime == j)
+            if unit != last_unit:
+                first = posterior.moments(periods[at : at + 1], PAST)
+                mean, cov = first.columns[0, :, -1:], first.cov[0]
+                if first_states is not None:
+                    mean[in_regime.diffuse[0], 0] = first_states[unit, in_regime.diffuse[0]]
+            else:
+                mean = dense(in_regime, in_regime.T, row, (m, m + 1))[0] @ state[:, chosen]
+                cov = dense(in_regime, in_regime.Q, row, (m, m))[0]
+            state[:m, chosen] = mean + linalg.root(cov) @ rng.standard_normal((m, len(chosen)))
+        last_unit = unit
+        yield regime, state.copy()

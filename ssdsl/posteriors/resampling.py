@@ -143,6 +143,7 @@ def likelihood_draws(likelihood: Likelihood, theta: np.ndarray) -> np.ndarray:
     curvature = hessian.curvature(quick, transform, theta)
     root = np.eye(size) if curvature is None else linalg.root(curvature, inverse=True)
     root /= np.maximum(np.linalg.norm(root, axis=0), 1)  # a flat direction goes by its scale
+    root = linalg.root(root @ root.T, continuous=True)
     room = np.minimum(np.linalg.norm(root, axis=1), (transform.upper - lower) / 2)
     centre = np.clip(transform.coordinates(theta, INSET), lower + room, transform.upper - room)
     standard, log_proposal = _spread_t(min(_POINTS_A_PARAMETER * (size + 1), _MOST_POINTS), size)
@@ -190,4 +191,4 @@ def _fitted_to(points: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.nda
     while _effective_share(weights := _weights(logs)) < least:
         logs = logs / 2
     centred = points - (mean := weights @ points)
-    return mean, linalg.root((centred.T * weights) @ centred)
+    return mean, linalg.root((centred.T * weights) @ centred, continuous=True)

@@ -172,3 +172,18 @@ def test_the_noise_shocks_of_a_regression_on_own_lags_are_its_residuals(correlat
     assert fit.shocks(orthogonal=False).mean[1:].to_numpy() == approx(errors, abs=1e-6)
     leverage = np.diag(design @ np.linalg.pinv(design))
     assert fit.shocks().var[1:].to_numpy() == approx(np.c_[leverage, leverage])
+
+
+def test_a_switching_model_feeds_back_its_own_lag_in_forecasts_and_new_data():
+    y = pd.Series(np.random.default_rng(0).normal(size=80), name="y")
+    chain = [[0.9, 0.1], [0.3, 0.7]]
+    lag = ss.Regression("y", lags=[1], initial=ss.Known([1], [[0]]))
+    lagged, params = lag + ss.MeasurementNoise(), {"noise.var": 1}
+    fed = ss.Switching(lagged, {"calm": {}, "wild": {"noise.var": 9}}, chain).condition(y, params)
+    chances = fed.regime_probabilities().to_numpy()[-1]
+    variances = [chances @ np.linalg.matrix_power(chain, h) @ [1, 9] for h in (1, 2, 3)]
+    forecast = fed.forecast(3)
+    assert forecast.mean.to_numpy() == pytest.approx([y.iloc[-1]] * 3, abs=0.1)
+    assert forecast.var.to_numpy() == pytest.approx(np.cumsum(variances), rel=0.06)
+    drawn = fed.simulate(seed=0)
+    assert drawn[0] == y[0] and drawn.autocorr() > 0.7

@@ -119,16 +119,19 @@ class Gaussian(StateSpaceLikelihood):
     @cached_property
     def _kept_diffuse(self) -> list[int]:
         """The states that the profile likelihood leaves diffuse: those that stand for the first
-        observations, as an ARIMA's differences do, where those would otherwise have no variance."""
+        observations, as a VAR's do, and an ARIMA's where those would otherwise have no variance."""
         states = self.structure.block.conditional_states
         if self.kind != "profile" or not states:
             return []
+        kept = [self.system_map.program.plan.column[i] for i in states]
+        if self.structure.has_conditional_start:
+            return kept
         starts = start_values(self.structure, self.data, {})
         with contextlib.suppress(Infeasible):
             known = PROFILE.companion(self.system_map.at(starts.theta))
             if np.isfinite(StatePosterior(known, history=False).solution.logdet):
                 return []
-        return [self.system_map.program.plan.column[i] for i in states]
+        return kept
 
     @property
     def correction(self) -> Correction | None:
