@@ -78,7 +78,7 @@ def test_filtered_and_shuffled_rows_keep_their_labels():
     in_order = CROSSED.condition(assay(rows.reset_index(drop=True)), PARAMS)
     shuffled = CROSSED.condition(assay(rows.sample(frac=1, random_state=0)), PARAMS)
     assert shuffled.loglike == approx(in_order.loglike)
-    noise = shuffled.components().mean.noise
+    noise = shuffled.components().mean.noise.sort_index()
     assert noise.index.tolist() == rows.index.tolist()
     assert noise.tolist() == approx(in_order.components().mean.noise.tolist())
 

@@ -171,3 +171,9 @@ def test_a_variation_that_ends_at_zero_is_named():
 def test_what_has_no_meaning_says_why(call, cause):
     with pytest.raises(ss.SSDSLError, match=cause):
         call()
+
+
+def test_predictions_have_each_units_own_noise():
+    fit = (ss.Intercept() + ss.MeasurementNoise()).vary("noise.var").fit(growth())
+    predicted = fit.predict(pd.DataFrame({"unit": [7, 2, 7]}))
+    assert predicted.var.tolist() == approx(fit.unit_params.mean["noise.var"][[7, 2, 7]].tolist())

@@ -100,7 +100,8 @@ def rows_to_predict(
             f"{listing(dict.fromkeys(moving))} does. Use `forecast` with `exog`, or `interpolate`."
         )
     plan = states.signals.plan
-    return items(states.parts[-1], rows, by_unit=bool(set(plan.states) - plan.shared))
+    by_unit = bool(set(plan.states) - plan.shared or states.structure.variation)
+    return items(states.parts[-1], rows, by_unit)
 
 
 def predictions(states: ConditionedStates[StateSpaceLikelihood], rows: Observations) -> Estimate:

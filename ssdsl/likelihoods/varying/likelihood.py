@@ -74,6 +74,13 @@ class Varying(StateSpaceLikelihood):
         median = self.structure.of_median_unit
         return Gaussian(median, self.data, "kalman", median.default_likelihood)
 
+    @property
+    def family(self) -> type:
+        """Without variation this is the Gaussian likelihood of its kind, except that its profile
+        integrates out the units' own diffuse states."""
+        has_own = self.kind == "profile" and len(self._pooled.system_map.program.diffuse)
+        return Varying if has_own else Gaussian
+
     @cached_property
     def _typical(self) -> Starts:
         return self._pooled.starts({})
