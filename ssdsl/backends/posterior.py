@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ssdsl.backends.kalman.solution import KalmanSolution
+from ssdsl.backends.kalman.solution import Checkpoint, KalmanSolution
 from ssdsl.backends.projection import new_projection, project_moments
 from ssdsl.backends.sem import Stacked
 from ssdsl.backends.simulation import smoothed_draws
@@ -35,7 +35,7 @@ class StatePosterior:
     The `backend` gives the likelihood and the smoothed states, and by default that is the filter.
     A system with levels, or with many shared periods, has the sparse solve on any backend.
     What is sequential by nature comes from the filter on any backend, as does all of a system that
-    goes on `after` another. `history` says that more than the likelihood will be asked for.
+    goes on `after` another's end. `history` says that more than the likelihood will be asked for.
     """
 
     def __init__(
@@ -43,12 +43,13 @@ class StatePosterior:
         system: NumericSystem,
         backend: Backend | None = None,
         history: bool = True,
-        after: "StatePosterior | None" = None,
+        after: Checkpoint | None = None,
     ) -> None:
         self.system, self._backend, self._history = system, backend, history
         self._resumed = after is not None
         if after is not None:
-            self._filter = KalmanSolution(system, history, after._filter)
+            self.system = system.replace(difference_var=after.difference_var)
+            self._filter = KalmanSolution(self.system, history, after)
 
     @cached_property
     def _filter(self) -> KalmanSolution:
@@ -102,8 +103,7 @@ class StatePosterior:
 
     def continued(self, system: NumericSystem) -> "StatePosterior":
         """Goes on with the same model on later data."""
-        later = system.replace(difference_var=self.system.difference_var)
-        return StatePosterior(later, after=self)
+        return StatePosterior(system, after=self._filter.checkpoint())
 
     @property
     def innovations(self) -> Normal:

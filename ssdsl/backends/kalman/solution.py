@@ -5,6 +5,7 @@ innovations and filtered states come from replaying the filter's history in orde
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -192,17 +193,25 @@ def _unshared(run: Filter) -> Filter:
     return run.replace(state=state, kept_A=run.kept_A.copy(), kept_P=run.kept_P.copy())
 
 
+class Checkpoint(NamedTuple):
+    """All that a filter keeps of the past: each unit's `FilterState`, and the `DiffuseEffects`."""
+
+    A: Array
+    P: Array
+    U: Array
+    V: Array
+    size: Array
+    difference_var: Array
+
+
 class KalmanSolution:
-    """A run of the filter. With `after`, it goes on from where that one ended. `history` says
+    """A run of the filter. With `after`, it goes on from where another ended. `history` says
     that more than the likelihood will be asked for, which otherwise takes a second run."""
 
     def __init__(
-        self, system: NumericSystem, history: bool = False, after: "KalmanSolution | None" = None
+        self, system: NumericSystem, history: bool = False, after: Checkpoint | None = None
     ) -> None:
-        self.system = system
-        self._start: tuple[Array, Array, DiffuseEffects] | None = None
-        if after:
-            self._start = after._run.last_A, after._run.last_P, after._run.effects
+        self.system, self._start = system, after
         self._run: Filter = self._filtered(history)
         terms, singular = self._run.terms, self._run.singular
         self.count, self.logdet, self.quad = terms.count, terms.logdet, terms.quad
@@ -217,16 +226,20 @@ class KalmanSolution:
         run.last_P = padded(units, *run.state.P.shape)
         run.floor = floor
         if self._start:
-            run.first_A, run.first_P, _ = self._start
+            run.first_A, run.first_P = self._start.A, self._start.P
             self._restore(run.effects)
         run_filter(run)
         return run
 
     def _restore(self, effects: DiffuseEffects) -> DiffuseEffects:
-        if self._start:
-            earlier = self._start[2]
+        if earlier := self._start:
             effects.U[:], effects.V[:], effects.size[:] = earlier.U, earlier.V, earlier.size
         return effects
+
+    def checkpoint(self) -> Checkpoint:
+        """The end of the run."""
+        run, effects, scale = self._run, self._run.effects, self.system.difference_var
+        return Checkpoint(run.last_A, run.last_P, effects.U, effects.V, effects.size, scale)
 
     @cached_property
     def _history(self) -> Filter:
