@@ -13,10 +13,11 @@ from ssdsl.components.arguments import Frozen, names_in
 from ssdsl.components.base import Component
 from ssdsl.data import Observations
 from ssdsl.data.alignment.targets import needed_rows
+from ssdsl.data.calendars.axis import Grid
 from ssdsl.data.curves import Curve
 from ssdsl.data.timed import Event, Time, Timed, TimeSinceStart
-from ssdsl.data.workdays import EasterShare, HolidayDays, WeekdayExcess, public_holidays
-from ssdsl.errors import DataError, ModelError, listing, require_choice, require_count
+from ssdsl.data.workdays import EasterShare, HolidayDays, WeekdayExcess, dating_of, public_holidays
+from ssdsl.errors import DataError, ModelError, listing, require_choice, require_count, warn
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope
 from ssdsl.symbolic.block import require_size
@@ -58,6 +59,16 @@ class CalendarRegression(Component):
         states = [getattr(x, "name", "value") for x in regressors.values()]
         system = System(T=T, Z=Z, states=states)
         return annotated(system, coefficients=tuple(regressors), coefficient_map=T)
+
+
+class DayCounts(CalendarRegression):
+    """Regressors that count some of the days in each period."""
+
+    _is_droppable = True
+
+    def _check_data(self, data: Observations) -> None:
+        if isinstance(data.axis, Grid) and (doubt := dating_of(data.axis)[1]):
+            warn(f"{doubt} To settle which days it has, index the data by periods, such as 2005Q1.")
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -166,7 +177,7 @@ class OptionalEvents(Events):
 
 
 @attrs.frozen(repr=False, eq=False)
-class Holidays(CalendarRegression):
+class Holidays(DayCounts):
     """A coefficient for each public holiday of a country. It needs the extra `holidays`.
 
     A period longer than a day gets the number of the holiday's days in it. A holiday that the
@@ -183,7 +194,6 @@ class Holidays(CalendarRegression):
     """
 
     default_name = "holidays"
-    _is_droppable = True
     country: str
     subdiv: str | None = None
     before: int = 0
@@ -207,7 +217,7 @@ class Holidays(CalendarRegression):
 
 
 @attrs.frozen(repr=False, eq=False)
-class TradingDays(CalendarRegression):
+class TradingDays(DayCounts):
     """The weekdays of each month or quarter, as in X-13: the numbers of Mondays … Saturdays, each
     less that of Sundays. The coefficients are `monday` … `saturday`.
 
@@ -218,14 +228,13 @@ class TradingDays(CalendarRegression):
     """
 
     default_name = "trading_days"
-    _is_droppable = True
 
     def _regressors(self) -> dict[str, Timed]:
         return {name: WeekdayExcess(name, at) for at, name in enumerate(_WEEKDAYS)}
 
 
 @attrs.frozen(repr=False, eq=False)
-class Easter(CalendarRegression):
+class Easter(DayCounts):
     """The effect of the days before Easter on months or quarters, as in X-13, named `easter`.
 
     Parameters
@@ -235,7 +244,6 @@ class Easter(CalendarRegression):
     """
 
     default_name = "easter"
-    _is_droppable = True
     days: int = 8
 
     def _check(self) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.calendars.axis import Axis, Grid, Uneven
-from ssdsl.data.calendars.dating import Dating, local_days
+from ssdsl.data.calendars.dating import FRIDAY, Dating, in_months, local_days
+from ssdsl.data.calendars.kinds import Days, Months, Periods
 from ssdsl.errors import DataError, ModelError, hint
 
 _EPOCH_WEEKDAY, _SUNDAY = 3, 6  # with Monday as 0
@@ -117,7 +118,23 @@ def _months_of(axis: Axis, periods: np.ndarray, term: str) -> tuple[np.ndarray, 
 
 
 def _first_days(axis: Grid, periods: np.ndarray) -> np.ndarray:
-    return np.floor(Dating.usual(axis).openings(periods)).astype(int)
+    return np.floor(dating_of(axis)[0].openings(periods)).astype(int)
+
+
+@functools.lru_cache(maxsize=64)
+def dating_of(axis: Grid) -> tuple[Dating, str]:
+    """The days that the labels stand for, and any doubt about them. A quarter named by its last
+    month is the calendar's, and a fortnight dated at the end of a week ends then."""
+    calendar, usual = axis.calendar, Dating.usual(axis)
+    if isinstance(calendar, Months) or calendar == Periods("M"):
+        dating, doubt = (usual, "") if axis.freq else in_months(axis)
+        if doubt:
+            return usual, f"The period dated {axis.text(0)} is taken to begin in that month."
+        return dating, ""
+    is_weeks = isinstance(calendar, Days) and len(calendar.week) == 7 and axis.step % 7 == 0
+    if is_weeks and axis.labels(np.zeros(1, int))[0].day_of_week >= FRIDAY:
+        return Dating(axis, axis.step - 1), ""
+    return usual, ""
 
 
 @functools.lru_cache(maxsize=64)

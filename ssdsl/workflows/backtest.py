@@ -17,7 +17,15 @@ from ssdsl.data.calendars.axis import Grid
 from ssdsl.data.calendars.seasons import suggested_periods
 from ssdsl.data.own_lags import warn_of_disguised_lags, withheld
 from ssdsl.data.reading.windows import of_unit, split_at
-from ssdsl.errors import DataError, ModelError, held_warnings, require_count, require_flag, warn
+from ssdsl.errors import (
+    DataError,
+    ModelError,
+    held_warnings,
+    listing,
+    require_count,
+    require_flag,
+    warn,
+)
 from ssdsl.models.model import Model, with_observed_references
 from ssdsl.models.switching import Switching
 from ssdsl.posteriors import news
@@ -30,7 +38,7 @@ from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.auto.model import Auto
 from ssdsl.workflows.batch import FitOptions, job_for
 from ssdsl.workflows.batch_forecasts import Forecaster
-from ssdsl.workflows.optional import asks_to_drop, with_optional_terms
+from ssdsl.workflows.optional import asks_to_drop, with_constant_inputs, with_optional_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -128,6 +136,10 @@ def backtest(
     warn_of_disguised_lags(rows, horizon)
     ends, by_unit = _origins(rows, horizon, origins, step), rows.units is not None and not pooled
     cases = list(_cases(job, data, rows, ends.tolist(), horizon, by_unit, refit))
+    if by_unit and cases and rows.units is not None:
+        tested = {case.unit for case in cases}
+        if untested := [unit for unit in rows.units if unit not in tested]:
+            warn(f"No origin lies within the data of {listing(untested)}, so they have no scores.")
     results = _results(job, cases, refit, workers, client, options.get("progress"))
     table = _table(cases, results, level).sort_values("origin", kind="stable")
     periods = (table.origin + table.step).to_numpy()
@@ -197,6 +209,7 @@ def _cases(
             if recoded is not rows:
                 past, future = split_at(_one_unit(recoded, unit)[0], end - skipped, horizon)
             case_job = case_job.with_reader(with_optional_terms(case_job.reader, past))
+            future = with_constant_inputs(case_job.reader, past, future)
             yield _Case(case_job, past, future, end, skipped, label)
 
 

@@ -8,7 +8,7 @@ from typing import TypedDict, Unpack, overload
 import attrs
 
 from ssdsl.backends import backend_named
-from ssdsl.data import DataLike, Observations, layout_of, split
+from ssdsl.data import DataLike, Observations, categories, layout_of, split
 from ssdsl.errors import (
     ConvergenceWarning,
     HeldWarning,
@@ -190,6 +190,10 @@ def fit_many(
     job = job_for(model, fit_options)
     if layout_of(data).unit is not None and (targets := named_targets(job.reader._structure, data)):
         job = job.with_reader(attrs.evolve(job.reader._sum, targets=targets))
+    if isinstance(model, Auto) and layout_of(data).unit is not None:
+        # With the table's levels, one that a unit has not seen has no effect in its forecasts.
+        levels = tuple(categories(data, job.reader._structure.open_columns).items())
+        job = job.with_reader(attrs.evolve(job.reader._sum, levels=levels)) if levels else job
     pieces = split(data, job.reader._structure.needs, job.reader._sources)
     job.check(pieces.values())
     outcomes = run(job, list(pieces.values()), workers, client, fit_options.get("progress"))

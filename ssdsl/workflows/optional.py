@@ -3,8 +3,10 @@
 import attrs
 import numpy as np
 
+from ssdsl.components.dynamics import Dynamics
 from ssdsl.components.events import Events, OptionalEvents
 from ssdsl.components.regression import Regression
+from ssdsl.components.var import VAR
 from ssdsl.data import Observations
 from ssdsl.data.alignment.targets import needed_rows
 from ssdsl.models.composition import Part
@@ -35,6 +37,20 @@ def _optional(term: Part, has_constant: bool) -> Part:
         events = OptionalEvents(term.dates, term.kind, term.before, term.after, name=term.name)
         return events._with(initial=term.initial, _placement=term._placement)
     return term
+
+
+def with_constant_inputs(model: Model, past: Observations, future: Observations) -> Observations:
+    """The `future` in which an equation's input that has been constant stays so. Its coefficient
+    is a parameter, which cannot be dropped as a regressor's is."""
+    equations = (term for term in model._sum.terms if isinstance(term, VAR | Dynamics))
+    columns, inputs = {x for term in equations for x in term.inputs}, dict(future.inputs)
+    for name, recipe in past.needs.inputs.items():
+        if (
+            recipe.column in columns
+            and len(seen := np.unique(past.inputs[name][needed_rows(past)])) == 1
+        ):
+            inputs[name] = np.full(len(future.y), seen[0])
+    return attrs.evolve(future, inputs=inputs)
 
 
 def asks_to_drop(model: Model) -> bool:

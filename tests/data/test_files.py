@@ -206,3 +206,8 @@ def test_a_frequency_that_has_no_name():
     easters = pd.date_range("2000", periods=20, freq=pd.offsets.Easter())
     with pytest.raises(ss.DataError, match="evenly spaced"):
         LEVEL.loglike(pd.Series(1.0, easters), {})
+
+
+def test_a_control_character_beside_a_time_is_a_blank(tmp_path):
+    (path := tmp_path / "table.csv").write_text("t,y\n1,5\n2\x1d,6\n3.0,7\n")
+    assert LEVEL.loglike(ss.Data(path, "y", "t"), {}) == LEVEL.loglike([5, 6, 7], {})

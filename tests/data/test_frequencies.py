@@ -127,3 +127,12 @@ def test_a_slower_column_that_is_no_series():
     assert level.loglike(data, {}) == approx(level.loglike(MONTHS, {}))
     with pytest.raises(ss.DataError, match=r"regressor 'slow' is slower \(quarterly\)"):
         (level + ss.Regression("slow")).loglike(data, {})
+
+
+@pytest.mark.parametrize("wrapped", [dict, ss.Data])
+@pytest.mark.parametrize("months, quarters", [("MS", "QS"), ("MS", "QE"), ("BME", "BQE")])
+def test_an_update_places_one_new_month_and_quarter_as_the_first_data(months, quarters, wrapped):
+    fast, slow = dated(MONTHS, months), dated(QUARTERS, quarters)
+    result = MODEL.condition({"fast": fast.iloc[:-1], "slow": slow.iloc[:-1]}, {})
+    updated = result.update(wrapped({"fast": fast.iloc[-1:], "slow": slow.iloc[-1:]}))
+    assert updated.loglike == approx(MODEL.loglike({"fast": MONTHS, "slow": QUARTERS}, {}))

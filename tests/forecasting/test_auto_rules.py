@@ -253,3 +253,30 @@ def test_frequent_data_keep_a_clear_drift_but_not_a_chance_one(freq, n):
     assert mean.iloc[-1] == approx(line[-1], abs=10)
     walk = ss.Auto().fit(dated(rng.normal(size=n).cumsum(), freq))
     assert "drift" not in set(walk.models.family)
+
+
+@pytest.mark.parametrize(
+    "first, last, value", [(30, 48, 0), (30, 44, 0), (69, 72, -999), (20, 35, 9999)]
+)
+def test_a_long_closure_and_a_run_of_codes_of_any_length_are_gaps(first, last, value):
+    truth, y = seasonal("MS")
+    y[first:last] = value
+    assert ss.Auto().fit(dated(y, "MS")).forecast(12).mean.to_numpy() == approx(truth[-12:], 0.06)
+
+
+@pytest.mark.parametrize("closed", [0, 3, 6])
+@pytest.mark.parametrize("weeks", [2, 3])
+def test_three_whole_weeks_show_a_closed_day_wherever_it_lies(weeks, closed):
+    y = dated(np.random.default_rng(0).normal(50, 1, 7 * weeks))
+    y.iloc[closed::7] = np.nan
+    mean = ss.Auto().fit(y).forecast(7).mean
+    assert np.flatnonzero(mean.isna()).tolist() == ([closed] if weeks == 3 else [])
+
+
+def test_a_level_that_one_unit_has_not_seen_has_no_effect_there():
+    frame = pd.DataFrame({"shop": np.repeat(["a", "b"], 40), "t": np.tile(np.arange(40), 2)})
+    frame["promo"] = ["no", "no", "no", "yes"] * 10 + ["no"] * 40
+    frame["y"] = np.random.default_rng(0).normal(50, 1, 80) + 10 * (frame.promo == "yes")
+    fits = ss.fit_many(ss.Auto(X=["promo"]), ss.Data(frame, "y", "t", "shop"))
+    mean = fits.forecast(2, {"promo": ["no", "yes"]}).mean
+    assert [*mean.a, *mean.b] == approx([50, 60, 50, 50], abs=1.5)

@@ -142,8 +142,11 @@ def test_the_name_of_a_later_level_does_not_matter(frame, model):
 @pytest.mark.parametrize("refit", [True, False])
 def test_units_fitted_apart_are_backtests_of_their_own(frame, refit):
     rows = long(frame.assign(d=1.0))
-    with pytest.warns(UserWarning, match="no backtest of 'd at 2008Q4'.*constant"):
-        data = ss.Data(rows, time="t", unit="unit")
+    data = ss.Data(rows, time="t", unit="unit")
+    with (
+        pytest.warns(UserWarning, match="no backtest of 'd at 2008Q4'.*constant"),
+        pytest.warns(UserWarning, match="No origin lies within the data of 'a'"),
+    ):
         test = ss.backtest(LEVEL, data, 2, 2, 2, refit, pooled=False)
     assert set(test.forecasts.index.get_level_values("unit")) == {"b", "c"}
     alone = ss.backtest(LEVEL, frame.b[10:], 2, 2, 2, refit).forecasts
@@ -186,3 +189,13 @@ def test_a_lag_of_the_target_under_another_name_draws_a_warning(frame):
         ss.compare({"m": model}, data, horizon=3)
     with pytest.warns(UserWarning, match="at lag 1"):
         ss.backtest(ss.Regression(frame.a.to_numpy(), lags=[1]) + NOISE, frame.a.to_numpy(), 2, 1)
+
+
+@pytest.mark.filterwarnings("ignore:The model does not identify")
+def test_an_input_of_equations_that_has_been_constant_has_no_effect():
+    y = np.random.default_rng(0).normal(50, 1, 60)
+    frame = pd.DataFrame({"y": y, "price": np.where(np.arange(60) < 58, 5.0, 9.0)})
+    model = ss.VAR(["y"], intercept=True, inputs=["price"], initial="conditional")
+    line = np.poly1d(np.polyfit(y[:56], y[1:57], 1))
+    expected = [line(y[56]), line(line(y[56])), line(line(line(y[56])))]
+    assert ss.backtest(model, frame, 3, 1).forecasts["mean"].tolist() == approx(expected, rel=1e-4)

@@ -101,3 +101,20 @@ def test_a_holiday_has_an_effect_from_the_update_that_sees_it(kind):
     expected = model.condition(y, {}).forecast(4).mean
     assert updated.forecast(4).mean.tolist() == approx(expected.tolist())
     assert early.forecast(4).mean.max() < 60 and expected["2023-10-03"] > 120
+
+
+def test_a_quarter_named_by_its_last_month_has_the_calendars_days():
+    quarters = pd.period_range("2015Q1", periods=24, freq="Q")
+    days = pd.date_range("2015", "2020-12-31")
+    excess = pd.Series(1.0 * (days.day_of_week == 0) - (days.day_of_week == 6))
+    found = regressor(ss.TradingDays(), "trading_days.monday", quarters.strftime("%b %Y"))
+    assert found.tolist() == excess.groupby(days.to_period("Q")).sum().tolist()
+    firsts = pd.to_datetime(quarters.strftime("%Y-%m-01"))
+    with pytest.warns(UserWarning, match="2015-03-01 is taken to begin in that month"):
+        regressor(ss.TradingDays(), "trading_days.monday", firsts)
+
+
+def test_a_fortnight_dated_on_a_sunday_ends_then():
+    index = pd.date_range("2021-01-03", periods=80, freq="2W")
+    found = regressor(ss.Holidays("US"), "holidays.Thanksgiving Day", index)
+    assert found[found > 0].index.astype(str).tolist() == ["2021-12-05", "2022-12-04", "2023-12-03"]

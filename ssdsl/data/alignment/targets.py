@@ -123,7 +123,7 @@ def _require_at_ends(rows: Observations, series: str) -> None:
         raise DataError(
             f"{series!r} has a value at {rows.label(seen[at])}, but in a table it stands at the "
             f"end of its period, {rows.axis.text(int(ends[at]))}. Move it, or pass a mapping of "
-            "Series, each with three dates or more."
+            "Series."
         )
 
 

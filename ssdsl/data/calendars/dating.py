@@ -1,5 +1,7 @@
 """The stretch of time that each label of a grid stands for."""
 
+import functools
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from ssdsl.data.calendars.axis import Grid, measure
 from ssdsl.data.calendars.kinds import Days, Months, Periods, as_dates
 
 FRIDAY, MONTH_END = 4, 28  # a date from these on names the week or month that it ends
+_MONTH_START = 4  # the last day on which a month's first business day falls
 _ROUNDING = 1e-9  # of a decimal time
 
 
@@ -43,6 +46,11 @@ class Dating:
         calendar = self.grid.calendar
         return not isinstance(calendar, Periods) or self.grid.step > calendar.length
 
+    @functools.cached_property
+    def length(self) -> float:
+        """The mean length of a period, in days."""
+        return float(np.ptp(self.openings(np.array([0, 10])))) / 10
+
     def openings(self, periods: np.ndarray) -> np.ndarray:
         """When each period begins."""
         labels, calendar = self.grid.labels(periods), self.grid.calendar
@@ -72,3 +80,19 @@ class Dating:
         edges = slower.openings(np.append(periods, periods + 1))
         first, last = np.split(self.period_at(np.nextafter(edges, -np.inf)), 2)
         return first + 1, last
+
+
+def in_months(grid: Grid) -> tuple[Dating, str]:
+    """The months that a date stands for, or the name of a month, and any doubt about them."""
+    day = getattr(grid.calendar, "day_of_month", 0)  # 0 for a name
+    place = grid.origin % grid.step  # within the calendar's own quarter, half or year
+    is_last, is_early = place == grid.step - 1, 0 < day <= _MONTH_START
+    if day >= MONTH_END or not place or 12 % grid.step or (is_early and not is_last):
+        return Dating.usual(grid), ""
+    if not Dating(grid).names_parts:
+        return Dating(grid), ""
+    dating = Dating(grid, place)
+    if is_last and not is_early:
+        return dating, ""
+    start = np.datetime64(int(dating.openings(np.zeros(1, int))[0]), "D")
+    return dating, f"is dated {grid.text(0)} for a period that is taken to begin on {start}"

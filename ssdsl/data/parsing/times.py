@@ -108,7 +108,7 @@ def _from_texts(texts: list[str], since: int | None) -> list[Reading]:
             f"In the time label {quoted(texts[0])} the comma could mark decimals or thousands. "
             "Say which when reading the file (decimal= or thousands=)."
         )
-    values = np.array([text.replace(",", ".") for text in texts], float)
+    values = np.array([text.strip().replace(",", ".") for text in texts], float)
     if (np.abs(values) > 2**53).any() and all(text.strip().isdecimal() for text in texts):
         values = np.array([min(int(text[:30]), _LARGEST) for text in texts])
     ways = _from_numbers(values, since, texts)

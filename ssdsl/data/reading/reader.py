@@ -119,7 +119,7 @@ def _filled(
 
 def later_table(before: Observations, new: object) -> Table:
     """New data as a table with the roles of the earlier ones."""
-    table = as_table([new] if isinstance(new, numbers.Real) else new, before.layout)
+    table = as_table([new] if isinstance(new, numbers.Real) else new, before.layout, before.axis)
     return only_data(inheriting(table, before), [])
 
 

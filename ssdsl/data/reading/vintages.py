@@ -112,7 +112,7 @@ def _require_same_input(data: Observations, name: str, values: np.ndarray) -> No
 def scenario(data: Observations, ahead: Observations, given: DataLike) -> Observations:
     """The rows `ahead` of the data, with the `given` values of some of the series."""
     _require_one_row_a_period(data, "A scenario")
-    table = as_table(given, data.layout)
+    table = as_table(given, data.layout, data.axis)
     has_no_times = table.index is None and not table.has(data.layout.time or data.axis.name or "")
     if has_no_times and (isinstance(data.axis, Uneven) or table.length > len(ahead.y)):
         raise DataError(
@@ -217,7 +217,7 @@ def _span_at(data: Observations, cell: Cell, count: int) -> int:
 
 def with_roles(vintage: DataLike, old: Observations) -> Table:
     """A whole vintage as a table, with the roles of the earlier data where it states none."""
-    table = inheriting(as_table(vintage, old.layout), old)
+    table = inheriting(as_table(vintage, old.layout, old.axis), old)
     if table.named and not table.lone and old.needs.series:
         for name in (name for name in old.series if not table.has(name)):
             raise DataError(f"The vintage must have the same series, but it lacks {name!r}.")

@@ -8,9 +8,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from ssdsl.data.calendars.axis import Axis
 from ssdsl.data.needs import Needs
 from ssdsl.data.tables.files import read_file, with_values
-from ssdsl.data.tables.frequencies import on_fastest_rows
+from ssdsl.data.tables.frequencies import on_fastest_rows, with_short_series
 from ssdsl.data.tables.headers import answering_to, below_title
 from ssdsl.data.tables.keys import with_joined_times
 from ssdsl.data.tables.layout import (
@@ -60,7 +61,7 @@ class Data:
         "last" period; or a mapping from series to these. Weights count as they are given.
     """
 
-    __slots__ = ("_table",)
+    __slots__ = ("_short", "_table")
 
     def __init__(
         self,
@@ -85,6 +86,7 @@ class Data:
             time_parts=times if len(times) > 1 else (),
         )
         self._table = _with_roles(frame, layout, NO_ROLES)
+        self._short = with_short_series(frame), layout  # which earlier data may yet place
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -139,19 +141,24 @@ class Data:
 DataLike: TypeAlias = Data | TableLike | Table
 
 
-def as_table(data: object, earlier: ColumnRoles = NO_ROLES) -> Table:
-    """Any data as a table. Series of different frequencies keep the spans of `earlier` data."""
+def as_table(data: object, earlier: ColumnRoles = NO_ROLES, axis: Axis | None = None) -> Table:
+    """Any data as a table. Series of different frequencies keep the spans of `earlier` data, whose
+    `axis` this is."""
     if isinstance(data, Data):
+        if earlier.dating and data._short[0]:
+            return _with_roles(*data._short, earlier, axis)
         return data._table
     if isinstance(data, Table):
         return data
     if isinstance(data, Mapping):
-        return _with_roles(data, ColumnRoles(aggregate=earlier.aggregate), earlier)
+        return _with_roles(data, ColumnRoles(aggregate=earlier.aggregate), earlier, axis)
     return below_title(snapshot(data))
 
 
-def _with_roles(frame: object, layout: ColumnRoles, earlier: ColumnRoles) -> Table:
-    frame, layout = on_fastest_rows(frame, layout, earlier)
+def _with_roles(
+    frame: object, layout: ColumnRoles, earlier: ColumnRoles, axis: Axis | None = None
+) -> Table:
+    frame, layout = on_fastest_rows(frame, layout, earlier, axis)
     if layout.repeated and layout.span is not None:
         raise DataError("span cannot be combined with repeated=True.")
     times = layout.time_parts or [layout.time]

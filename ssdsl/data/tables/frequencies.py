@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.calendars.axis import Grid
-from ssdsl.data.calendars.dating import FRIDAY, MONTH_END, Dating, local_days
+from ssdsl.data.calendars.axis import Axis, Grid
+from ssdsl.data.calendars.dating import FRIDAY, Dating, in_months, local_days
 from ssdsl.data.calendars.kinds import Days, Instants, Months, Offsets, Periods
 from ssdsl.data.calendars.timeline import find_timeline, name_of, read_times
 from ssdsl.data.tables.layout import ColumnRoles, OneSpan, periods_in
@@ -17,7 +17,6 @@ from ssdsl.errors import DataError, held_warnings, warn
 from ssdsl.limits import MAX_PERIODS
 
 _FEWEST = 3  # dates from which a frequency can be told
-_MONTH_START = 4  # the last day on which a month's first business day falls
 _ALIKE = 1.15  # the ratio by which periods of one frequency differ in length, as months do
 _SLOWER = 1.5  # the ratio that parts two frequencies; business days last 7/5 days on average
 _DATES = pd.DatetimeIndex | pd.PeriodIndex
@@ -29,29 +28,29 @@ class _Timed(NamedTuple):
 
     dating: Dating
     periods: np.ndarray
-    length: float  # of a period, in days
     doubt: str  # what the labels leave open, should it matter
 
 
 def on_fastest_rows(
-    columns: object, layout: ColumnRoles, earlier: ColumnRoles
+    columns: object, layout: ColumnRoles, earlier: ColumnRoles, axis: Axis | None
 ) -> tuple[object, ColumnRoles]:
     """One frame and its spans, for Series of several frequencies. Other data pass unchanged.
 
     A slower value stands at its last fast period, and spans its own periods unless `layout` or
     else the `earlier` data say otherwise. Rows are added in front as far as the spans reach.
+    A Series too short to show its frequency has that of the earlier data, whose `axis` this is.
     """
     if not isinstance(columns, Mapping) or not _differ_in_times(list(columns.values())):
         return columns, layout
-    timed = _times_of(columns)
-    shortest = min((x.length for x in timed.values()), default=0)
-    slow = [name for name, x in timed.items() if x.length > _SLOWER * shortest]
+    timed = _times_of(columns, earlier.dating, axis)
+    shortest = min((x.dating.length for x in timed.values()), default=0)
+    slow = [name for name, x in timed.items() if x.dating.length > _SLOWER * shortest]
     if layout.span is None and earlier.span is None:
         with contextlib.suppress(DataError):  # periods outside the range of dates
             _warn_of_spaced({name: x for name, x in columns.items() if name not in slow}, layout)
     if not timed:
         return columns, layout
-    fast = next(name for name, x in timed.items() if x.length < _ALIKE * shortest)
+    fast = next(name for name, x in timed.items() if x.dating.length < _ALIKE * shortest)
     grid = timed[fast].dating.grid
     if not slow and all(_are_alike(x.dating.grid, grid) for x in timed.values()):
         return columns, layout
@@ -86,6 +85,14 @@ def on_fastest_rows(
     return pd.DataFrame(frame).reindex(range(start, stop)).set_axis(labels), layout
 
 
+def with_short_series(columns: object) -> dict[Hashable, pd.Series] | None:
+    """A copy of Series that differ in their times, if one may be too short to show a frequency."""
+    if not isinstance(columns, Mapping) or not _differ_in_times(list(columns.values())):
+        return None
+    is_short = min(map(len, columns.values())) < _FEWEST
+    return {name: series.copy() for name, series in columns.items()} if is_short else None
+
+
 def _differ_in_times(columns: list[pd.Series]) -> bool:
     """Whether all the columns are Series, and not all on one index."""
     if not all(isinstance(x, pd.Series) and len(x) and x.index.nlevels == 1 for x in columns):
@@ -93,20 +100,33 @@ def _differ_in_times(columns: list[pd.Series]) -> bool:
     return not all(x.index.equals(columns[0].index) for x in columns)
 
 
-def _times_of(columns: Mapping[Hashable, pd.Series]) -> dict[Hashable, _Timed]:
+def _times_of(
+    columns: Mapping[Hashable, pd.Series], slower: Mapping[str, Dating], axis: Axis | None
+) -> dict[Hashable, _Timed]:
     """The times of each Series, if the frequency of all can be told; else nothing."""
     timed: dict[Hashable, _Timed] = {}
-    labels, times = pd.Index([]), None
+    labels, own = pd.Index([]), None
     for name, series in columns.items():
-        if not series.index.equals(labels):
+        times = None
+        if slower and isinstance(axis, Grid) and len(series) < _FEWEST:
+            times = _as_dated(series.index, slower.get(str(name), Dating.usual(axis)))
+        if times is None and not series.index.equals(labels):
             try:
-                labels, times = series.index, _timed(series.index)
+                labels, own = series.index, _timed(series.index)
             except DataError:  # reading the table says why
                 return {}
-        if times is None:
+        if (times := times or own) is None:
             return {}
         timed[name] = times
     return timed
+
+
+def _as_dated(labels: pd.Index, dating: Dating) -> _Timed | None:
+    """Labels on a known grid, if all lie on it."""
+    with contextlib.suppress(DataError):
+        if not np.isnan(places := dating.grid.places(read_times(labels).times)).any():
+            return _Timed(dating, places.astype(int), "")
+    return None
 
 
 def _timed(labels: pd.Index) -> _Timed | None:
@@ -124,7 +144,7 @@ def _timed(labels: pd.Index) -> _Timed | None:
     if not is_told and len(steps) + 1 < _FEWEST:
         return None
     if isinstance(calendar, Months | Periods):
-        dating, doubt = _in_months(grid, is_stated)
+        dating, doubt = (Dating.usual(grid), "") if is_stated else in_months(grid)
     elif not isinstance(calendar, Days | Instants) or not (is_told or np.median(steps) == 1):
         return None
     elif isinstance(calendar, Days) and grid.step == len(calendar.week):
@@ -135,24 +155,7 @@ def _timed(labels: pd.Index) -> _Timed | None:
         return None
     else:
         dating, doubt = Dating(grid), ""
-    first, tenth = dating.openings(np.array([0, 10]))
-    return _Timed(dating, periods, (tenth - first) / 10, doubt)
-
-
-def _in_months(grid: Grid, is_stated: bool) -> tuple[Dating, str]:
-    """The months that a date stands for, or the name of a month, and any doubt about them."""
-    day = getattr(grid.calendar, "day_of_month", 0)  # 0 for a name
-    place = grid.origin % grid.step  # within the calendar's own quarter, half or year
-    is_last, is_early = place == grid.step - 1, 0 < day <= _MONTH_START
-    if is_stated or day >= MONTH_END or not place or 12 % grid.step or (is_early and not is_last):
-        return Dating.usual(grid), ""
-    if not Dating(grid).names_parts:
-        return Dating(grid), ""
-    dating = Dating(grid, place)
-    if is_last and not is_early:
-        return dating, ""
-    start = np.datetime64(int(dating.openings(np.zeros(1, int))[0]), "D")
-    return dating, f"is dated {grid.text(0)} for a period that is taken to begin on {start}"
+    return _Timed(dating, periods, doubt)
 
 
 def _are_alike(grid: Grid, other: Grid) -> bool:

@@ -65,14 +65,19 @@ def closing_zeros(data: Observations) -> np.ndarray:
 
 def breaks_in(data: Observations, periods: Sequence[float]) -> Breaks:
     if (zeros := closing_zeros(data)).any():
-        data = attrs.evolve(data, y=np.where(zeros[:, None], np.nan, data.y))
+        data = _without(data, zeros)
     seen = np.flatnonzero(~np.isnan(data.y[:, 0]))
     y = data.y[seen, 0]
+    if len(closure := _long_closure(y, periods)):
+        return breaks_in(_without(data, seen[closure]), periods)
     if len(y) < _FEWEST or is_intermittent(y):
         return Breaks(data)
     changes = _unexplained_changes(data, seen, periods)
     limit = _FAR * _usual(changes)
     large = np.flatnonzero(np.abs(changes) > limit * np.sqrt(np.diff(seen)))
+    for value in {y.min(), y.max()} & {*y[large], *y[large + 1]} if limit else ():
+        if _is_code(value, y):
+            return breaks_in(_without(data, seen[y == value]), periods)
     if not 0 < len(large) <= max(_RARE * len(y), 2):
         return Breaks(data)
     by_row = np.zeros(len(data.y))
@@ -81,9 +86,36 @@ def breaks_in(data: Observations, periods: Sequence[float]) -> Breaks:
     jumps = [at for at in alone if not _recurs(by_row, seen[at + 1], periods)]
     is_seasonal = any(2 * period <= len(data.y) for period in periods)
     left_out, shifts = _sorted_out(changes, jumps, periods, is_seasonal)
-    cleaned = data.y.copy()
-    cleaned[seen[left_out]] = np.nan
-    return Breaks(attrs.evolve(data, y=cleaned), tuple(seen[shifts].tolist()))
+    return Breaks(_without(data, seen[left_out]), tuple(seen[shifts].tolist()))
+
+
+def _without(data: Observations, rows: np.ndarray) -> Observations:
+    y = data.y.copy()
+    y[rows] = np.nan
+    return attrs.evolve(data, y=y)
+
+
+def _long_closure(y: np.ndarray, periods: Sequence[float]) -> np.ndarray:
+    """The places of the only zeros in a steady business, if they are one run that has ended, and
+    too many for a jump and its return."""
+    business = np.flatnonzero(y)
+    pauses = np.flatnonzero(np.diff(business) > 1)
+    if len(pauses) != 1 or len(business) < _FEWEST or (y < 0).any() or not y[-1]:
+        return np.arange(0)
+    run = np.arange(business[pauses[0]] + 1, business[pauses[0] + 1])
+    is_long = len(run) > _longest_run(len(y), periods) or is_intermittent(y)
+    return run if is_long else np.arange(0)
+
+
+def _longest_run(count: int, periods: Sequence[float]) -> int:
+    return int(min(max([*periods, _SHORTEST_RUN]), _LONGEST_RUN * count))
+
+
+def _is_code(value: float, y: np.ndarray) -> bool:
+    """Whether a value is repeated exactly where no measurement could lie, as −999 and 9999 are."""
+    others = y[y != value]
+    is_outside = value < 0 <= others.min() or value > _FAR * np.abs(others).max()
+    return bool(is_outside and ((y[1:] == value) & (y[:-1] == value)).any())
 
 
 def _usual(changes: np.ndarray) -> float:
@@ -161,7 +193,7 @@ def _sorted_out(
     """The values to leave out, and those that begin a new level. Without a season, a model's own
     level follows a shift."""
     path, left_out, shifts = np.append(0, changes.cumsum()), list[int](), list[int]()
-    longest = int(min(max([*periods, _SHORTEST_RUN]), _LONGEST_RUN * len(path)))
+    longest = _longest_run(len(path), periods)
     for before in jumps:
         first = before + 1
         if left_out and before <= left_out[-1]:

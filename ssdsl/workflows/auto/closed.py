@@ -48,7 +48,10 @@ def _where_usual(
             np.bincount(own, x, minlength=size) for x in (None, flags, past > last_flagged[own])
         )
         occasions = np.bincount(np.unique(cycles[:n] * size + own) % size, minlength=size)
-        is_usual = (occasions >= _FEWEST_CYCLES) & (flagged >= share * counts)
+        is_usual = flagged >= share * counts
+        # Whole cycles that begin or end while the business is closed show one closing fewer.
+        is_whole = (occasions[~is_usual] >= _FEWEST_CYCLES).all()
+        is_usual &= occasions + is_whole >= _FEWEST_CYCLES
         found |= is_usual[asked] & ((since[asked] < 2) | (periods <= last_flagged[asked]))
     return found
 
