@@ -78,11 +78,6 @@ class Laplace(StateSpaceLikelihood):
             "from a run of successes, so the signal has no finite mode. Fix that variance."
         )
 
-    def integrated(self) -> "Laplace":
-        if self.is_default and self.kind == "profile":
-            return Laplace(self.structure, self.data, self.backend, "diffuse")
-        return self
-
     def sampled(self, draws: int) -> "Sampled":
         return Sampled(self.structure, self.data, self.backend, self.integrated().kind, draws)
 

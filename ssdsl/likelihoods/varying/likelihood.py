@@ -63,11 +63,6 @@ class Varying(StateSpaceLikelihood):
         if shared := [plan.block.states[i] for i in sorted(plan.shared)]:
             raise ModelError(f"`vary` needs independent units, but they share {listing(shared)}.")
 
-    def integrated(self) -> "Varying":
-        if self.is_default:
-            return Varying(self.structure, self.data, self.backend, "diffuse")
-        return self
-
     @cached_property
     def _pooled(self) -> Gaussian:
         """The model in which every unit has the median's parameters."""
