@@ -25,6 +25,11 @@ class Likelihood(Objective):
     draws: int | None = None  # of importance sampling
     advice = "Fix or tie some of them."  # on parameters that are not identified
 
+    @property
+    def family(self) -> type:
+        """Only likelihoods of one family have ratios that are χ²."""
+        return type(self)
+
     def observed(self) -> dict[str, np.ndarray]:
         """The observed values by series. Only fits to the same values can be compared."""
         raise ModelError(f"{type(self).__name__} does not say what data it is the likelihood of.")

@@ -15,7 +15,7 @@ from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.initial import can_split_gaps
 from ssdsl.symbolic.levels import groupings_of, require_no_levels
 from ssdsl.symbolic.space import Space, space_of
-from ssdsl.symbolic.symbols import ELAPSED, Input, column_and_lag, inputs_in, params_in, symbols_in
+from ssdsl.symbolic.symbols import ELAPSED, Input, column_and_lag, params_in, symbols_in
 from ssdsl.symbolic.variation import Variation
 
 
@@ -124,16 +124,10 @@ class Structure:
 
     @cached_property
     def start_can_repeat_a_term(self) -> bool:
-        """Whether a conditional start at a unit root could stand in for another diffuse term, as
-        for an intercept. The diffuse likelihood is infinite there."""
-        if not self.has_conditional_start:
-            return False
-        block = self.block
-        others = {*block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE)} - {
-            *block.conditional_states
-        }
-        plain = (j for (_, j), x in block.Z.items() if not inputs_in(x))
-        return not others.isdisjoint(plain)
+        """Whether a conditional start lies beside other diffuse states. At a unit root it may stand
+        in for one, as for an intercept, and the diffuse likelihood is infinite there."""
+        diffuse = self.block.starting(Start.DIFFUSE, Start.DIFFUSE_BEFORE)
+        return self.has_conditional_start and not {*diffuse} <= {*self.block.conditional_states}
 
     def __reduce__(self) -> tuple[type["Structure"], tuple[object, ...]]:
         return Structure, tuple(getattr(self, f.name) for f in attrs.fields(Structure))

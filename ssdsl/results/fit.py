@@ -470,7 +470,7 @@ def _require_comparable(*fits: Fit) -> None:
     for fit in fits:
         fit._require_maximum()
     one, other = (fit._conditioned.likelihood for fit in fits)
-    if type(one) is not type(other):
+    if one.family is not other.family:
         raise ModelError("The fits are of different kinds of model, whose ratio is not χ².")
     if one.kind != other.kind:
         raise ModelError(

@@ -164,10 +164,10 @@ def test_a_variance_on_its_bound_gives_its_responses_no_error_in_any_units():
     assert (fit.impulse_responses(2).var["dynamics.l"] == 0).all(axis=None)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_an_intercept_beside_a_conditional_start_is_not_drawn_to_a_unit_root(seed):
+@pytest.mark.parametrize(("seed", "method"), [(0, "ml"), (1, "em")])
+def test_an_intercept_beside_a_conditional_start_is_not_drawn_to_a_unit_root(seed, method):
     data = levels(60, seed)[["a", "b"]].diff().dropna().ewm(alpha=0.2).mean()
     model = ss.VAR(["a", "b"], initial="conditional") + ss.Intercept().on("a", "b")
-    fit, peer = model.fit(data), VAR(data.to_numpy()).fit(1)
+    fit, peer = model.fit(data, method=method), VAR(data.to_numpy()).fit(1)
     assert fit.converged and fit.loglike == approx(peer.llf, abs=1e-6)
     assert fit.forecast(3).mean.to_numpy() == approx(peer.forecast(data.to_numpy(), 3), rel=1e-3)

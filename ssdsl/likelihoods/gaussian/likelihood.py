@@ -219,6 +219,10 @@ class Gaussian(StateSpaceLikelihood):
             return posterior
         raise Infeasible(checks.why_singular(self.data, solution, kind))
 
+    def at_estimates(self, system: NumericSystem) -> NumericSystem:
+        """The system with what the profile likelihood estimates known to have those values."""
+        return at_estimates(system, self.solved(system).solution, self._kept_diffuse)
+
     def contributions(self, theta: np.ndarray) -> np.ndarray:
         """The log-likelihood by row, or in a panel by unit if there are enough."""
 
@@ -228,7 +232,7 @@ class Gaussian(StateSpaceLikelihood):
 
         system, data = self.system_map.at(theta), self.data
         if self.kind == "profile":
-            system = at_estimates(system, self.solved(system).solution, self._kept_diffuse)
+            system = self.at_estimates(system)
         logdet, quad = parts(system)
         if self.kind == "marginal":
             logdet -= parts(MARGINAL.companion(system))[0]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from ssdsl.backends.system import StateMoments, at_estimates
+from ssdsl.backends.system import StateMoments
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.lowering.stream import shape_of
 from ssdsl.lowering.system_map import SystemMap
@@ -64,7 +64,7 @@ class ClosedForms:
         likelihood = self._likelihood
         system, inputs = likelihood.system_map.at(theta), likelihood.system_map.columns
         if likelihood.kind == "profile":
-            system = at_estimates(system, likelihood.solved(system).solution)
+            system = likelihood.at_estimates(system)
         states = likelihood.solved(system, True).smoothed.states
         terms = [
             equation.information(theta, inputs, self._occasions[equation.name], states)
