@@ -1,33 +1,19 @@
 """The Kalman filter of one unit, taken a period at a time, with no history."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ssdsl.backends.kalman import step
 from ssdsl.backends.kalman.diffuse import DiffuseEffects, absorb, new_effects, solve_for
+from ssdsl.backends.kalman.solution import Checkpoint
 from ssdsl.backends.kalman.step import FilterState, new_state
 from ssdsl.backends.posterior import StatePosterior
 from ssdsl.backends.system import NumericSystem, StateMoments, Terms
-from ssdsl.compiled import Array, Matrix, Struct, Vector, kernel, padded, struct
-
-
-class Checkpoint(NamedTuple):
-    """All that a filter keeps of the past: its `FilterState` and its `DiffuseEffects`."""
-
-    A: Array
-    P: Array
-    U: Array
-    V: Array
-    size: Array
-    difference_var: Array
+from ssdsl.compiled import Matrix, Struct, Vector, kernel, padded, struct
 
 
 def checkpoint_after(posterior: StatePosterior) -> Checkpoint:
     """The end of the filter's run through a system of one unit."""
-    run = posterior._filter._run
-    effects, scale = run.effects, posterior.system.difference_var
-    return Checkpoint(run.last_A[0], run.last_P[0], effects.U, effects.V, effects.size, scale)
+    return posterior._filter.checkpoint()
 
 
 @struct
@@ -43,8 +29,8 @@ class OnlineFilter(Struct):
     W: Matrix  # from `solve_for`
 
     def checkpoint(self) -> Checkpoint:
-        state, effects = self.state, self.effects
-        parts = state.A, state.P, effects.U, effects.V, effects.size, self.system.difference_var
+        state, effects, scale = self.state, self.effects, self.system.difference_var
+        parts = state.A[None], state.P[None], effects.U, effects.V, effects.size, scale
         return Checkpoint(*(part.copy() for part in parts))
 
     def moments(self) -> StateMoments:

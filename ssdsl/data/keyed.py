@@ -66,6 +66,11 @@ class KeyedColumn:
             keep = self.keys > places.min()
         return KeyedColumn(self.keys[keep], self.values[keep])
 
+    def moved(self, places: np.ndarray) -> "KeyedColumn":
+        """This column of a grid's periods, at the `places` that those have on another axis."""
+        units, periods = (self.keys.real, self.keys.imag) if self.by_unit else (None, self.keys)
+        return KeyedColumn(_keys(units, places.take(periods.astype(int), mode="clip")), self.values)
+
     def merged(self, other: "KeyedColumn | None") -> "KeyedColumn":
         """Both columns, with this one's value first where both have one."""
         if other is None:

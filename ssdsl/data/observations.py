@@ -74,6 +74,12 @@ class Observations:
         return self.layout.repeated
 
     @property
+    def is_timeless(self) -> bool:
+        """Whether the rows have labels but no times, so that any new ones simply follow them."""
+        is_one_list = self.axis.bare and self.units is None
+        return self.needs.takes_any_order and self.repeated and is_one_list
+
+    @property
     def aggregate(self) -> str:
         """The word for what the observations are over their spans, such as "sum" or "mean"."""
         layout = self.layout

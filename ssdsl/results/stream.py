@@ -12,20 +12,23 @@ import numpy as np
 import pandas as pd
 
 from ssdsl import data as reading
-from ssdsl.backends import online
+from ssdsl.backends import StatePosterior, online
 from ssdsl.backends.online import Checkpoint
 from ssdsl.backends.projection import new_projection, project_moments
-from ssdsl.backends.system import LOG_2PI, Normal, StateMoments, dense, entry_values
+from ssdsl.backends.system import LOG_2PI, dense
 from ssdsl.data import Observations, TableLike, as_numbers, boxcox
 from ssdsl.data.calendars.axis import Axis, Uneven
 from ssdsl.data.keyed import KeyedColumn
+from ssdsl.data.own_lags import own_lags
 from ssdsl.data.parsing.labels import as_codes
 from ssdsl.errors import DataError, ModelError, hint, listing
 from ssdsl.likelihoods.correction import Correction
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors.conditioned import ConditionedStates
+from ssdsl.posteriors.fed_forecasts import FedForecast
 from ssdsl.posteriors.gaussian import ConditionedGaussian
+from ssdsl.posteriors.signals import Signals
 from ssdsl.results import labels
 from ssdsl.results.estimate import Estimate
 from ssdsl.symbolic.symbols import ELAPSED
@@ -322,22 +325,15 @@ class Stream:
         """
         recipes = self._structure.recipes.values()
         future = reading.future(self._position.rows(), steps, exog, recipes)
-        if any(np.isnan(x[future.is_given()]).any() for x in future.inputs.values()):
-            raise ModelError(
-                "A stream does not feed forecasts back into the target's own lags. Give their "
-                "values in `exog`, or use `update`."
-            )
         system_map = SystemMap(self._structure, future, resumed=True)
-        system, rows = system_map.at(self._theta), np.arange(len(future.y))
-        run, predicted = online.resumed(system, self._filters[0].checkpoint()), []
-        for row in rows.tolist():
-            run.row = row
-            online.advance(run)
-            predicted.append(run.moments())
-        moments = StateMoments(*map(np.concatenate, zip(*predicted, strict=True)))
-        projection = new_projection(system, system_map.entries("signal"), len(future.series), rows)
-        mean, var = project_moments(projection, moments, rows)
-        forecast = Normal(mean, var + entry_values(system, system.H, rows))
+        posterior = StatePosterior(system_map.at(self._theta), after=self._filters[0].checkpoint())
+        signals, lags = Signals(system_map, posterior), own_lags(future)
+        if not any(np.isnan(future.inputs[lag.name]).any() for lag in lags):
+            forecast = signals.series("signal", signals.rows, 0)
+        elif any(np.isnan(future.inputs[lag.name][: lag.lag]).any() for lag in lags):
+            raise ModelError("The forecast needs a lag of the target that is a gap. Use `update`.")
+        else:
+            forecast = FedForecast(signals, self._theta, lags, signals.rows).distribution(future)
         return labels.series_estimate(future, forecast, "Forecast", None)
 
     def __repr__(self) -> str:

@@ -256,11 +256,18 @@ def test_frequent_data_keep_a_clear_drift_but_not_a_chance_one(freq, n):
 
 
 @pytest.mark.parametrize(
-    "first, last, value", [(30, 48, 0), (30, 44, 0), (69, 72, -999), (20, 35, 9999)]
+    "rows, value",
+    [
+        (np.r_[30:48], 0),
+        (np.r_[30:44], 0),
+        (np.r_[20:28, 38:47], 0),
+        (np.r_[69:72], -999),
+        (np.r_[20:35], 9999),
+    ],
 )
-def test_a_long_closure_and_a_run_of_codes_of_any_length_are_gaps(first, last, value):
+def test_a_long_closure_and_a_run_of_codes_of_any_length_are_gaps(rows, value):
     truth, y = seasonal("MS")
-    y[first:last] = value
+    y[rows] = value
     assert ss.Auto().fit(dated(y, "MS")).forecast(12).mean.to_numpy() == approx(truth[-12:], 0.06)
 
 

@@ -22,7 +22,13 @@ from ssdsl.data.calendars.timeline import times_on
 from ssdsl.data.needs import Recipe
 from ssdsl.data.observations import Observations, PlacedRows, lay_out
 from ssdsl.data.own_lags import without_own_lags
-from ssdsl.data.reading.reader import later_table, place_later, refuse_row_numbers, time_name
+from ssdsl.data.reading.reader import (
+    at_any_times,
+    later_table,
+    place_later,
+    refuse_row_numbers,
+    time_name,
+)
 from ssdsl.data.tables.data import DataLike, as_table, with_names
 from ssdsl.data.tables.keys import keys_of, unit_codes, units_of
 from ssdsl.data.tables.layout import ColumnRoles
@@ -50,6 +56,14 @@ def future(
     if steps > MAX_HORIZON:
         raise DataError(f"A forecast of {steps:,} steps is past the limit of {MAX_HORIZON:,}.")
     order = list(dict.fromkeys(recipe.column for recipe in regressors))
+    if exog is None:
+        return _future(before, steps, None, order)
+    return at_any_times(before, lambda rows: _future(rows, steps, exog, order))
+
+
+def _future(
+    before: Observations, steps: int, exog: DataLike | float | None, order: Sequence[str]
+) -> Observations:
     table = None if exog is None else _as_exog(exog, before, steps, order)
     items = table if before.repeated or isinstance(before.axis, Uneven) else None
     if items is None:
@@ -65,10 +79,19 @@ def future(
         _require_within(rows, steps)
         rows.given_labels, given = labels if rows.repeated else None, from_table(rows, items)
     if rows.needs.inputs:
-        fill_inputs(rows, given, from_keyed(rows, rows.store.ahead))
+        fill_inputs(rows, _units_as_levels(rows) | given, from_keyed(rows, rows.store.ahead))
     exogenous = without_own_lags(rows, before)
     check_inputs(exogenous, rows.is_given(), _advice(exogenous, table))
     return rows
+
+
+def _units_as_levels(rows: Observations) -> Columns:
+    """The levels of an effect `by` the panel's own units, which need no exog."""
+    unit = rows.layout.unit
+    if unit is None or rows.units is None or unit not in rows.levels:
+        return {}
+    labels = pd.Categorical(rows.units[rows.row_units()])
+    return level_codes(rows, Table({unit: labels}, len(labels)))
 
 
 def _advice(rows: Observations, table: Table | None) -> str:
@@ -203,7 +226,7 @@ def _place_items(
     before: Observations, steps: int, items: Table
 ) -> tuple[Table, PlacedRows, pd.Index]:
     """The rows to forecast, where each row of exog is one. Rows with no times are in every step."""
-    if _has_times(items, before):
+    if before.is_timeless or _has_times(items, before):
         items = later_table(before, items)
         return items, place_later(items, before), items.labels()
     if isinstance(before.axis, Uneven) or not items.length:

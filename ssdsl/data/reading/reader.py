@@ -7,7 +7,7 @@ Future rows (`future.py`) have no targets, and revised ones (`vintages.py`) are 
 
 import contextlib
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
@@ -33,6 +33,7 @@ from ssdsl.data.alignment.targets import (
     with_series_roles,
 )
 from ssdsl.data.calendars.axis import POSITIONS, Axis, Grid, Uneven
+from ssdsl.data.calendars.kinds import Periods
 from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, name_of, read_times, times_on
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations, PlacedRows, lay_out
@@ -74,7 +75,11 @@ def read(
     tables = table.sources or ()
     targets = choose_targets(table, needs) if target_required else {}
     series = tuple(targets) or needs.series or table.layout.target or ("y",)
-    placed = place(table, needs)
+    if _has_no_times(table, needs):  # repeated rows keep their own labels
+        table = attrs.evolve(table, layout=attrs.evolve(table.layout, repeated=True))
+        placed = PlacedRows(POSITIONS, np.arange(table.length), *units_of(table))
+    else:
+        placed = place(table, needs)
     question_row_order(table, needs)
     table = with_series_roles(table, targets or {name: name for name in series}, needs)
     served = [name for source in tables for name in source.columns]
@@ -89,6 +94,37 @@ def read(
 
 def later(before: Observations, new: DataLike | float) -> Observations:
     """The rows that the `new` data add to those read `before`."""
+    return at_any_times(before, lambda rows: _later(rows, new))
+
+
+def at_any_times(
+    before: Observations, read: Callable[[Observations], Observations]
+) -> Observations:
+    """The rows that `read` finds after others. A model in continuous time leaves the grid that
+    those happen to lie on, if the new rows do not keep to it."""
+    try:
+        return read(before)
+    except DataError:
+        if (uneven := _without_grid(before)) is not None:
+            with contextlib.suppress(DataError):
+                return read(uneven)
+        raise
+
+
+def _without_grid(rows: Observations) -> Observations | None:
+    """The same rows on an uneven axis, unless something in them counts periods."""
+    grid, needs, store = rows.axis, rows.needs, rows.store
+    if isinstance(grid, Uneven) or grid.bare or isinstance(grid.calendar, Periods):
+        return None
+    is_continuous = needs.uneven or (needs.whole_gaps and needs.own_times)
+    if not is_continuous or needs.timed or rows.span is not None or store.ahead or store.waiting:
+        return None
+    axis = Uneven(grid.labels(np.arange(rows.n_periods)), grid.name, grid.day_first, grid.numbering)
+    past = {name: x.moved(axis.places(axis.times)) for name, x in store.past.items()}
+    return attrs.evolve(rows, axis=axis, store=attrs.evolve(store, past=past))
+
+
+def _later(before: Observations, new: DataLike | float) -> Observations:
     table = later_table(before, new)
     targets = later_targets(table, before)
     rows = lay_out(place_later(table, before), before.series, before.needs, table.layout, before)
@@ -203,6 +239,20 @@ def only_data(table: Table, sources: Sequence[Table]) -> Table:
     return attrs.evolve(table, sources=tables)
 
 
+def _has_no_times(table: Table, needs: Needs) -> bool:
+    """Whether the model needs no times, and the index only labels the rows."""
+    layout, index = table.layout, table.index
+    if not needs.takes_any_order or index is None or layout.time or layout.unit or layout.repeated:
+        return False
+    if index.name is None and index.dtype.kind in "iu":  # the numbers of some rows, in any order
+        return gapless_grid(index) is None
+    if index.is_unique:
+        with held_warnings(), contextlib.suppress(DataError):
+            read_times(index)
+            return False
+    return True
+
+
 def place(table: Table, needs: Needs) -> PlacedRows:
     """The period and unit of each row."""
     (codes, units), in_order = units_of(table), np.arange(table.length)
@@ -251,11 +301,11 @@ def times_of(table: Table, labels: pd.Index, units: np.ndarray | None, needs: Ne
 
 def place_later(table: Table, before: Observations) -> PlacedRows:
     """The period and unit of each later row, on the axis of the earlier ones."""
-    labels, axis = time_labels(table), before.axis
+    labels, axis = None if before.is_timeless else time_labels(table), before.axis
     # Whether rows without times can only be the next periods.
     follows = before.units is None and not before.repeated and not isinstance(axis, Uneven)
     if labels is None or (axis.bare and counts_rows(labels)):
-        if not follows:
+        if not (follows or before.is_timeless):
             raise DataError("The new rows need their times. Give them as the earlier data did.")
         return PlacedRows(axis, before.n_periods + np.arange(table.length), *units_of(table))
     codes, units = units_of(table, before.units)

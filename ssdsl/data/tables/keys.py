@@ -70,7 +70,8 @@ def unit_codes(labels: pd.Index, known: pd.Index | None = None) -> tuple[np.ndar
     if known is not None:
         # Compared as text too, since that is how a saved fit keeps labels that JSON lacks.
         positions = known.copy(deep=True).get_indexer(units)  # its own lookup table, for threads
-        if (positions < 0).any() and not (stated and known.inferred_type == "string"):
+        is_exact = stated and known.inferred_type == units.inferred_type == "string"
+        if (positions < 0).any() and not is_exact:
             as_text = positions_among(list(map(str, units)), map(str, known))
             positions = np.where(positions < 0, as_text, positions)
         new = positions < 0

@@ -25,6 +25,7 @@ _STOPPED = 3  # times the longest earlier run of zeros
 _LIKE = 1 / 3  # of a jump's size: a change as large is like it, and a gap as small is closed
 _SHORTEST_RUN = 3  # values that may be left out in a row, or else a cycle's,
 _LONGEST_RUN = 0.25  # but at most this share of the data
+_CLOSURES = 2  # more runs of zeros are part of the pattern
 _DRIFTING = 26  # a recurring jump may move by this fraction of its period: two weeks in a year
 _AROUND = 5  # periods on each side from which the size of a shift is judged
 _ROUNDING = 1e-12
@@ -68,8 +69,8 @@ def breaks_in(data: Observations, periods: Sequence[float]) -> Breaks:
         data = _without(data, zeros)
     seen = np.flatnonzero(~np.isnan(data.y[:, 0]))
     y = data.y[seen, 0]
-    if len(closure := _long_closure(y, periods)):
-        return breaks_in(_without(data, seen[closure]), periods)
+    if (closed := _long_closures(y, periods)).any():
+        return breaks_in(_without(data, seen[closed]), periods)
     if len(y) < _FEWEST or is_intermittent(y):
         return Breaks(data)
     changes = _unexplained_changes(data, seen, periods)
@@ -95,16 +96,19 @@ def _without(data: Observations, rows: np.ndarray) -> Observations:
     return attrs.evolve(data, y=y)
 
 
-def _long_closure(y: np.ndarray, periods: Sequence[float]) -> np.ndarray:
-    """The places of the only zeros in a steady business, if they are one run that has ended, and
-    too many for a jump and its return."""
-    business = np.flatnonzero(y)
-    pauses = np.flatnonzero(np.diff(business) > 1)
-    if len(pauses) != 1 or len(business) < _FEWEST or (y < 0).any() or not y[-1]:
-        return np.arange(0)
-    run = np.arange(business[pauses[0]] + 1, business[pauses[0] + 1])
-    is_long = len(run) > _longest_run(len(y), periods) or is_intermittent(y)
-    return run if is_long else np.arange(0)
+def _long_closures(y: np.ndarray, periods: Sequence[float]) -> np.ndarray:
+    """Which values are the only zeros of a steady business: one or two long runs that have ended,
+    are not a season apart, and are too many for a jump and its return."""
+    business, none = np.flatnonzero(y), np.zeros(len(y), bool)
+    lengths = np.diff(business) - 1
+    starts, lengths = business[:-1][lengths > 0], lengths[lengths > 0]
+    if not 0 < len(starts) <= _CLOSURES or len(business) < _FEWEST or (y < 0).any() or not y[-1]:
+        return none
+    recurs = any(abs(np.ptp(starts) - period) < lengths.min() / 2 for period in periods)
+    if lengths.min() <= _SHORTEST_RUN or (len(starts) > 1 and recurs):
+        return none
+    is_long = lengths.max() > _longest_run(len(y), periods) or is_intermittent(y)
+    return (y == 0) & (np.arange(len(y)) > business[0]) if is_long else none
 
 
 def _longest_run(count: int, periods: Sequence[float]) -> int:
