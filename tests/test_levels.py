@@ -278,3 +278,34 @@ def test_designs_past_a_limit_are_refused(monkeypatch):
 def test_what_has_no_meaning_says_why(call, cause):
     with pytest.raises(ss.ModelError, match=cause):
         call()
+
+
+@pytest.mark.parametrize(
+    "labels", [np.arange(144) % 5, np.arange(144)[::-1], [f"dish {k}" for k in range(144)]]
+)
+def test_row_labels_need_not_be_times(labels, tmp_path):
+    rows, whole = table("penicillin").set_axis(labels), CROSSED.condition(assay(), PARAMS)
+    CROSSED.condition(assay(rows[:100]), PARAMS).save(tmp_path / "first.json")
+    first = ss.load(tmp_path / "first.json")
+    fitted = first.update(rows[100:]).components().mean
+    assert fitted.index.equals(rows.index)
+    assert fitted.to_numpy() == approx(whole.components().mean.to_numpy())
+    later = rows[100:103].reset_index(drop=True)
+    assert first.forecast(3, later).mean.tolist() == approx(first.predict(later).mean.tolist())
+
+
+def test_levels_that_are_saved_as_text_are_still_found(tmp_path):
+    rows = table("penicillin").assign(plate=pd.cut(np.arange(144), 24))
+    result = CROSSED.condition(assay(rows), PARAMS)
+    result.save(tmp_path / "binned.json")
+    predicted = ss.load(tmp_path / "binned.json").predict(rows)
+    assert predicted.mean.tolist() == approx(result.predict(rows).mean.tolist())
+
+
+def test_an_effect_by_the_panels_units_needs_no_exog():
+    data = ss.Data(table("grunfeld"), "inv", "year", "firm")
+    by, own = (
+        (MEAN + ss.RandomEffect(var=900, by=x) + NOISE).condition(data, {"noise.var": 400})
+        for x in ("firm", None)
+    )
+    assert by.forecast(2).to_frame().to_numpy() == approx(own.forecast(2).to_frame().to_numpy())

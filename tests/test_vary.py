@@ -177,3 +177,11 @@ def test_predictions_have_each_units_own_noise():
     fit = (ss.Intercept() + ss.MeasurementNoise()).vary("noise.var").fit(growth())
     predicted = fit.predict(pd.DataFrame({"unit": [7, 2, 7]}))
     assert predicted.var.tolist() == approx(fit.unit_params.mean["noise.var"][[7, 2, 7]].tolist())
+
+
+@pytest.mark.parametrize("likelihood", ["profile", "diffuse"])
+def test_the_model_without_variation_is_a_restriction(likelihood):
+    varied = line().vary("a")
+    models = varied, line(), varied.restrict({"unit_var[a]": 0})
+    free, plain, restricted = (x.fit(growth(), likelihood=likelihood) for x in models)
+    assert free.lr_test(plain)[:2] == approx(free.lr_test(restricted)[:2])

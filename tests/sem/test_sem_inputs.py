@@ -62,8 +62,9 @@ def test_categories_in_any_spelling(items):
 def test_categoricals_that_state_no_order(items):
     numbers = (ITEMS.x5 * 5 + 5).astype(str).astype("category")  # "10", "15", "5"
     letters = ITEMS.x4.map(dict(enumerate("abc"))).astype("category")
+    falling = pd.Categorical(2 - ITEMS.x6, [2, 1, 0])
     with pytest.warns(UserWarning, match="'x4' is not an ordered Categorical"):
-        fit = read(TEXT, ordered=NAMES).fit(ITEMS.assign(x4=letters, x5=numbers))
+        fit = read(TEXT, ordered=NAMES).fit(ITEMS.assign(x4=letters, x5=numbers, x6=falling))
     assert fit.params.to_dict() == approx(items.params.to_dict())
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data import Table, as_numbers
+from ssdsl.data.parsing.cells import Column
 from ssdsl.data.parsing.labels import as_codes, as_labels, levels_of
 from ssdsl.errors import DataError, listing, warn
 from ssdsl.symbolic.sem import Coding, Specification
@@ -41,11 +42,19 @@ def _predictor(name: str, table: Table) -> str:
     return name if table.has(name) else name.partition("[")[0]
 
 
+def _is_alphabetical(column: Column) -> bool:
+    """Whether a Categorical has only the order that `astype("category")` gives to text."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.ordered:
+        return False
+    categories = column.dtype.categories
+    return categories.inferred_type == "string" and categories.is_monotonic_increasing
+
+
 def _in_order(table: Table, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
     """An ordered column's labels from the lowest, and each cell's position among them. That of a
     missing cell is −1 or past the last."""
     column = table.get(name)
-    if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
+    if _is_alphabetical(column):
         plain = np.asarray(column, object)  # numbers kept as text would have "10" before "2"
         column = column if levels_of(plain, name) else plain
     if levels_of(column, name) is not None:
@@ -72,8 +81,7 @@ def _categories(table: Table, name: str, known: tuple[str, ...]) -> tuple[str, .
             f"An ordered column needs from 2 to {MOST_CATEGORIES} categories, and {name!r} has "
             f"{len(labels)}."
         )
-    is_unordered = is_categorical and not pd.Categorical(column).ordered
-    if is_unordered and len(labels) > 2 and labels == levels_of(np.asarray(column, object), name):
+    if len(labels) > 2 and _is_alphabetical(column) and levels_of(np.asarray(column, object), name):
         warn(
             f"Column {name!r} is not an ordered Categorical, so its categories rise by the "
             f"alphabet: {listing(labels)}. Give it its categories in order, with ordered=True."
