@@ -187,3 +187,14 @@ def test_a_switching_model_feeds_back_its_own_lag_in_forecasts_and_new_data():
     assert forecast.var.to_numpy() == pytest.approx(np.cumsum(variances), rel=0.06)
     drawn = fed.simulate(seed=0)
     assert drawn[0] == y[0] and drawn.autocorr() > 0.7
+
+
+def test_a_stream_feeds_its_forecasts_back_as_a_result_does():
+    y = pd.Series(np.random.default_rng(0).normal(size=40), name="y")
+    model = ss.Regression("y", lags=[1, 2]) + ss.LocalLevel(var=0.1) + ss.MeasurementNoise(1)
+    stream = model.condition(y[:30], {}).stream()
+    for value in y[30:]:
+        stream.step(value)
+    ours, expected = stream.forecast(5), model.condition(y, {}).forecast(5)
+    assert ours.mean.to_numpy() == pytest.approx(expected.mean.to_numpy())
+    assert ours.var.to_numpy() == pytest.approx(expected.var.to_numpy())
