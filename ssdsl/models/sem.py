@@ -249,6 +249,7 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
         params: Params,
         backend: str = "",
         likelihood: LikelihoodKind | None = None,
+        draws: None = None,
     ) -> SEMResult["SEM"]:
         """Latent scores and the path diagram, at given parameters.
 
@@ -258,12 +259,16 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
             As in `loglike`.
         backend, likelihood
             Without effect: an SEM has one of each.
+        draws : None
+            A number is refused, since an SEM needs no importance sampling.
 
         Returns
         -------
         Result
         """
         model, objective = self._likelihood(data)
+        if draws is not None:
+            objective.sampled(draws)
         theta = objective.space.vector(params)
         loglike = None if objective.form.thresholds else float(objective.density(theta))
         return SEMResult(model, ConditionedSEM(objective, theta, loglike))
