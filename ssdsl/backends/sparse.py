@@ -16,7 +16,7 @@ from ssdsl.backends.kalman.solver import Solver
 from ssdsl.backends.projection import Projection, new_projection
 from ssdsl.backends.sem import sparse
 from ssdsl.backends.sem.information import has_average, new_average
-from ssdsl.backends.system import Gradient, Normal, NumericSystem, Smoothed, Tangents, dense
+from ssdsl.backends.system import ZERO, Gradient, Normal, NumericSystem, Smoothed, Tangents, dense
 from ssdsl.compiled import WIDTH, Array, Call, bind
 from ssdsl.errors import ModelError
 
@@ -39,7 +39,16 @@ def is_sparse(system: NumericSystem) -> bool:
         return True
     if not system.n_drifting or _filter_operations(system) <= _WORTH_IT:
         return False
-    return system.n_effects > _FEW_EFFECTS or score_needs_states(system)
+    is_quicker = system.n_effects > _FEW_EFFECTS or score_needs_states(system)
+    return is_quicker and _has_noise_given_effects(system)
+
+
+def _has_noise_given_effects(system: NumericSystem) -> bool:
+    """Whether each series has noise, or a disturbed state of its unit. The sparse solve divides by
+    that variance, while the filter also takes exact observations."""
+    disturbed = system.Z["row"][np.isin(system.Z["col"], system.Q["row"])]
+    H = system.H[: len(system.H) - system.n_drifting]
+    return bool(((H["at"] != ZERO) | np.isin(H["row"], disturbed)).all())
 
 
 def sparse_cost(system: NumericSystem) -> float:

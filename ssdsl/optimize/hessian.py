@@ -259,16 +259,19 @@ def _uncorrelated(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Combinations of the `axes` that are orthonormal in the information, and the axes that have a
     part in one with no information. There are none if that cannot be told."""
-    if approximation.has_information:
-        information = axes @ approximation.evaluate(theta, True).information @ axes.T
+    whole = (
+        approximation.evaluate(theta, True).information if approximation.has_information else None
+    )
+    if whole is not None:
+        information = axes @ whole @ axes.T
         if np.isfinite(information).all():
             root, level = _inverse_root(information, NO_INFORMATION)
             if level.any() and objective.is_far_from_zero:
                 # What looks like rounding is information if the Hessian bears it out.
                 level = _inverse_root(information, NO_INFORMATION, _FAINT)[1]
-                whole, left = _inverse_root(information, _LAST_DIGITS, _FAINT)
-                if len(whole.T) and _are_errors(approximation, theta, whole.T @ axes):
-                    return whole.T, left
+                faint, left = _inverse_root(information, _LAST_DIGITS, _FAINT)
+                if len(faint.T) and _are_errors(approximation, theta, faint.T @ axes):
+                    return faint.T, left
             return root.T, level
     with contextlib.suppress(NotApplicable):
         return _by_scores(objective, theta, axes, flat, limits)

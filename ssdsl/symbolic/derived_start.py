@@ -30,6 +30,7 @@ _CLUSTER = 1e-3  # the distance within which rounding scatters the copies of a r
 _ROUNDING = 1e-9
 _CLEAR = 1e-4  # of the best pivot's weight: enough for an earlier state to be chosen instead
 _LARGE, _LARGE_SHARE = 5, 0.25  # a factor on some random values, and the share that get it
+_WEAK_ROWS = 4  # of which one has all its random values divided by that factor
 _TRIALS = (2, 30, 100, 300)  # batches of random parameter values, until two give a solution
 
 
@@ -203,6 +204,8 @@ def _random_points(
     (lower, upper), shape = bounds_of(symbols, ()), (count, len(symbols))
     shares = rng.uniform(0.2, 0.8, shape)
     sizes = np.where(is_wide & (rng.random(shape) < _LARGE_SHARE), _LARGE * shares, shares)
+    if is_wide:  # many strong links seldom have a stable solution
+        sizes[::_WEAK_ROWS] /= _LARGE
     with np.errstate(invalid="ignore"):
         points = np.where(lower > -np.inf, lower + sizes, np.minimum(sizes, upper - sizes))
         points = np.where(upper - lower < np.inf, lower + shares * (upper - lower), points)
@@ -220,7 +223,9 @@ def _fixed_unit_roots(
     if size == 1 and ((value := T.get((0, 0), sp.S.Zero)).is_Symbol or value.is_number):
         is_unit = value.is_number and (value >= 0 if is_drift else abs(value) >= 1 - _ROUNDING)
         return ([complex(value)], [0]) if is_unit else ([], [])
-    if not (matrices := generic.matrices(T, size)):
+    # Without values that solve the whole model, those that serve this part will do.
+    matrices = generic.matrices(T, size) or _GenericValues([*T.values()]).matrices(T, size)
+    if not matrices:
         return [], []
     first, second = map(linalg.eigvals, matrices)
     unit = np.abs(linalg.matrix_balance(matrices[0])[0]).max() if is_drift else 1.0

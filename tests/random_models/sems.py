@@ -1,6 +1,7 @@
 """Random SEMs: the fits that must agree with one another, and polychoric correlations against a
 direct maximum of each pair's likelihood."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -83,6 +84,11 @@ def check_sems(seed):
         shares = np.sort(rng.choice([0.15, 0.3, 0.5, 0.7, 0.85], rng.integers(1, 4), replace=False))
         codes = pd.Series(np.digitize(rows[name], rows[name].quantile(shares)))
         rows[name] = codes.mask(rng.random(len(rows)) < 0.1)
+    signs = [np.sign(x[:, None] - x) for x in rows[ordered].to_numpy().T]
+    if any(
+        not ((a * b < 0).any() and (a * b > 0).any()) for a, b in itertools.combinations(signs, 2)
+    ):
+        return False  # two items never disagree, which is refused as a correlation of 1
     pair = ss.SEM.from_text(" ~~ ".join(ordered[:2]), ordered=ordered).fit(rows)
     assert pair.params.iloc[0] == approx(polychoric(*(rows[x] for x in ordered[:2])), abs=1e-4)
     with warnings.catch_warnings():

@@ -10,6 +10,7 @@ from tests.random_models.inference import check_inference
 from tests.random_models.joint import check_joint
 from tests.random_models.levels import check_levels
 from tests.random_models.methods import check_methods
+from tests.random_models.posteriors import check_posterior
 from tests.random_models.regimes import check_alike_regimes
 from tests.random_models.slower import check_slower
 from tests.random_models.streams import check_stream
@@ -76,3 +77,16 @@ def test_alike_regimes_agree_with_dense_algebra():
 
 def test_varying_parameters_agree_with_a_fine_grid():
     assert all(map(check_varying, range(6)))
+
+
+@pytest.mark.parametrize(
+    ("check", "seed"),
+    [
+        pytest.param(check_equations, 72, id="a unit root beside leads that are hard to solve"),
+        pytest.param(check_fit, 331, id="a singular matrix on the way"),
+        pytest.param(check_fit, 265, id="errors of a noiseless series with a shared cycle"),
+        pytest.param(check_posterior, 246, id="the density of such a series"),
+    ],
+)
+def test_rare_kinds_of_model(check, seed):
+    assert check(seed)

@@ -13,6 +13,7 @@ from ssdsl.backends.sem.stacking import BandLayout, r_place, u_place
 from ssdsl.backends.system import NumericSystem
 from ssdsl.compiled import Array, Cube, Indices, Matrix, Vector, inlined, kernel, padded, routine
 from ssdsl.compiled.rows import add_row, clear_row
+from ssdsl.errors import Infeasible
 
 _NEGLIGIBLE = 1e-11  # what is left of a column is rounding, if it is this share of its length
 _ROUNDING = 1e-14  # what is left of a variance is rounding, if it is this share of it
@@ -272,6 +273,11 @@ class Common:
         """The changes (common + 1, exact rows) in (b, 1) that move one exact row by 1 and the
         others not at all, at the least cost in the sum of squares."""
         G = np.zeros(self.exact.shape[::-1])
-        G[self.pinned] = np.linalg.inv(self.exact[:, self.pinned])
+        try:
+            G[self.pinned] = np.linalg.inv(self.exact[:, self.pinned])
+        except np.linalg.LinAlgError:
+            raise Infeasible(
+                "The covariance of the data is singular but for rounding at these parameters."
+            ) from None
         free = self.W[:, :-1][:, ~self.undetermined]
         return G - free @ ((self.rows @ free).T @ (self.rows @ G))
