@@ -171,3 +171,14 @@ def test_an_intercept_beside_a_conditional_start_is_not_drawn_to_a_unit_root(see
     fit, peer = model.fit(data, method=method), VAR(data.to_numpy()).fit(1)
     assert fit.converged and fit.loglike == approx(peer.llf, abs=1e-6)
     assert fit.forecast(3).mean.to_numpy() == approx(peer.forecast(data.to_numpy(), 3), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [4, 5, 6, 7])
+def test_a_drift_beside_a_conditional_var_reaches_least_squares_with_a_trend(seed):
+    rng = np.random.default_rng(seed)
+    y = pd.DataFrame((rng.normal(size=(120, 2)) + 0.3).cumsum(axis=0), columns=["a", "b"])
+    fit = (ss.VAR(["a", "b"], intercept=True, initial="conditional") + ss.Drift()).fit(y)
+    X, later = np.column_stack([np.ones(119), np.arange(119), y[:-1]]), y[1:].to_numpy()
+    errors = later - X @ np.linalg.lstsq(X, later, rcond=None)[0]
+    logdet = np.linalg.slogdet(errors.T @ errors / 119)[1]
+    assert fit.loglike == approx(-119 / 2 * (2 * np.log(2 * np.pi) + 2 + logdet))

@@ -144,7 +144,8 @@ class _Estimator:
         self.explained = np.zeros(data.y.shape[1], bool)
 
     def _without_levels(self, y: np.ndarray) -> np.ndarray:
-        """Series with a trend go by their changes, and those with any mean about theirs."""
+        """Series with a trend go by their changes, and those with any mean about theirs. Beside a
+        conditional start their regressors go too, since a trend would pass for a unit root."""
         block, y = self.block, y.copy()
         constant = set(constant_coefficients(block))
         in_levels = {j for process in joint_processes(self.structure) for j in process.states}
@@ -156,7 +157,19 @@ class _Estimator:
             y[seen, series] = np.diff(y[seen, series], prepend=np.nan)
         for series in {s for s, _ in (*unsettled, *block.d)}:
             y[:, series] -= np.nansum(y[:, series]) / max(np.isfinite(y[:, series]).sum(), 1)
+        if self.structure.has_conditional_start:
+            for series in {s for s, _ in unsettled} - {
+                s for s, j in unsettled if j not in constant
+            }:
+                y[:, series] -= self._fitted_by_inputs(y[:, series], series, constant)
         return y
+
+    def _fitted_by_inputs(self, y: np.ndarray, series: int, states: set[int]) -> np.ndarray:
+        """The least squares fit on a constant and the inputs that these states multiply."""
+        loadings = (x for (s, j), x in self.block.Z.items() if s == series and j in states)
+        columns = [self.data.input(x.name) for x in loadings if type(x) is Input]
+        X, seen = np.nan_to_num([np.ones(len(y)), *columns]).T, ~np.isnan(y)
+        return X @ linalg.least_squares(X[seen], y[seen]) if seen.any() else np.zeros(len(y))
 
     def _keep(self, entries: np.ndarray, values: np.ndarray, scales: np.ndarray) -> None:
         scales = np.broadcast_to(scales, values.shape)
