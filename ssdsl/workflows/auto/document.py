@@ -34,7 +34,7 @@ def _write(fit: AutoFit[Auto]) -> Document:
         "data": from_observations(fit._data),
         "outliers": np.flatnonzero(np.isnan(fit._breaks.data.y) & ~np.isnan(fit._data.y)).tolist(),
         "shifts": list(fit._breaks.shifts),
-    }
+    } | without_empty({"always_open": fit._is_always_open})
 
 
 def _from_member(member: Member) -> Document:
@@ -52,7 +52,7 @@ def _read(document: Document) -> AutoFit[Auto]:
     require(len(members) == len({x.label for x in members}) > 0, "members")
     options = typed(document["auto"], dict)
     periods, X = (to_value(options[key], Expressions()) for key in ("periods", "X"))
-    # Before version 3 forecasts had no floor, and a file keeps those that it was saved with.
+    # Before version 3 forecasts had no floor and no closing times. A file keeps its forecasts.
     nonnegative = options.get("nonnegative", False)
     auto = Auto(periods, X, nonnegative, levels=members[0].adjusted.model._sum.levels)
     if "terms" in options:
@@ -74,7 +74,9 @@ def _read(document: Document) -> AutoFit[Auto]:
         data, y=np.where(np.isin(data.period, outliers)[:, None], np.nan, data.y)
     )
     require(not np.isnan(cleaned.y).all(), "outliers")
-    return AutoFit(auto, data, used, members, failures, Breaks(cleaned, tuple(shifts.tolist())))
+    is_always_open = typed(document.get("always_open", "shifts" not in document), bool)
+    breaks = Breaks(cleaned, tuple(shifts.tolist()))
+    return AutoFit(auto, data, used, members, failures, breaks, is_always_open)
 
 
 def _to_member(saved: Document) -> Member:

@@ -74,6 +74,7 @@ class AutoFit(Generic[ModelType]):
     _members: Sequence[Member]
     _failures: Mapping[str, str]  # by label
     _breaks: Breaks
+    _is_always_open: bool = False  # as a fit was before version 3 of the format, whatever its gaps
 
     @property
     def models(self) -> pd.DataFrame:
@@ -211,6 +212,8 @@ class AutoFit(Generic[ModelType]):
     def _openings(self, future: Observations) -> np.ndarray:
         """A column that is 1 where the business is open, and elsewhere what the data have at such
         times: NaN or 0."""
+        if self._is_always_open:
+            return np.ones((len(future.y), 1))
         openings = np.where(never_observed(self._data, future.period), np.nan, 1.0)
         if self._closing_zeros.any():
             openings *= ~usually_zero(self._data, future.period)
