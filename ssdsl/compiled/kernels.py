@@ -40,7 +40,7 @@ def kernel(function: Function) -> Function:
     compiled = njit(pipeline_class=KernelPipeline, **_OPTIONS)(function)
     compiled._cache = KernelCache(cast(FunctionType, function))
     KERNELS[function.__module__, function.__name__] = compiled
-    return compiled
+    return _without_literals(compiled)
 
 
 def routine(function: Function, forceinline: bool = False) -> Function:
@@ -48,8 +48,11 @@ def routine(function: Function, forceinline: bool = False) -> Function:
     if config.DISABLE_JIT:
         return function
     private = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": forceinline}
-    compiled = njit(pipeline_class=RoutinePipeline, **private, **_OPTIONS)(function)
-    # numba would compile it again for each whole number that a caller writes out.
+    return _without_literals(njit(pipeline_class=RoutinePipeline, **private, **_OPTIONS)(function))
+
+
+def _without_literals(compiled: Dispatcher) -> Dispatcher:
+    """Keeps numba from compiling a function again for each constant that a caller writes out."""
     typed = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: typed(tuple(map(types.unliteral, args)), kws)
     return compiled

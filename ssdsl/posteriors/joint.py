@@ -13,7 +13,7 @@ from ssdsl.symbolic.symbols import Param
 def with_coefficients_as_parameters(
     derived: Derived, cov: ParameterCov
 ) -> tuple[Derived, ParameterCov]:
-    """The same expressions in a model whose parameters include the coefficients that they name.
+    """Derived quantities in a model whose parameters include the coefficients that they name.
     Nothing changes unless the estimates are a maximum of that model's likelihood."""
     states, names = derived.conditioned.over_time, derived.coefficient_names
     if states is None or not names or not _is_joint_maximum(states):

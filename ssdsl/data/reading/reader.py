@@ -112,7 +112,7 @@ def at_any_times(
 
 
 def _without_grid(rows: Observations) -> Observations | None:
-    """The same rows on an uneven axis, unless something in them counts periods."""
+    """Observations moved to an uneven axis, unless something in them counts periods."""
     grid, needs, store = rows.axis, rows.needs, rows.store
     if isinstance(grid, Uneven) or grid.bare or isinstance(grid.calendar, Periods):
         return None
