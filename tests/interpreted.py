@@ -20,9 +20,12 @@ SAMPLE = [
     "bayes/test_density.py::test_the_mode_of_a_conjugate_prior[1-kalman]",
     "distributions/test_laplace.py::test_the_gradient_is_exact[levels]",
     "distributions/test_laplace.py::test_log_odds_far_out_keep_their_digits",
+    "equations/test_continuous.py::test_entries_and_derivatives_are_scipys[complex roots]",
+    "equations/test_dynamics.py::test_a_given_start_holds_for_the_lags_and_for_what_it_drives",
     "estimation/test_als.py::test_the_rounds_are_the_same_in_one_kernel_as_from_python[0-model0]",
     "estimation/test_als.py::test_units_and_backend_change_nothing[1e-08]",
     "forecasting/test_auto.py::test_quantiles_of_mixtures",
+    "forecasting/test_stream.py::test_steps_equal_an_update[lags and levels]",
     "likelihoods/test_compiled.py::test_the_gaussian_kernel[level-diffuse]",
     "likelihoods/test_compiled.py::test_the_gaussian_kernel[panel-marginal]",
     "likelihoods/test_compiled.py::test_the_information_is_harveys",
@@ -31,8 +34,11 @@ SAMPLE = [
     "results/test_contract_results.py::test_revisions[level]",
     "results/test_contract_results.py::test_updates_equal_conditioning_on_all[diffuse-level]",
     "sem/test_sem_likelihood.py::test_hessian_in_closed_form_away_from_the_maximum[None]",
+    "sem/test_sem_reports.py::test_table[mixed_items_with_equal_thresholds]",
     "switching/test_multistate.py::test_a_model_without_states_is_a_hidden_markov_model",
     "switching/test_multistate.py::test_two_observations_are_exact",
+    "test_levels.py::test_nested_effects_are_lmers",
+    "test_vary.py::test_a_varying_constant_has_the_dense_likelihood",
 ]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy import stats
 
 import ssdsl as ss
 
@@ -43,6 +44,20 @@ def test_a_varying_line_is_a_linear_mixed_model(fits):
     assert fit.derive("2*x").var.iloc[0] == approx(mixed.derive("2*x").var.iloc[0], rel=2e-2)
     slopes = mixed.random_effects("effect").mean["age"] + mixed.coefficients.estimate["age"]
     assert fit.unit_params.mean["b"].tolist() == approx(slopes.tolist(), abs=2e-3)
+
+
+def test_a_varying_constant_has_the_dense_likelihood():
+    y = np.array([[1.0, 2.5, 1.5], [-1.0, 0.5, 0.0]])
+    data = ss.Data(
+        pd.DataFrame({"unit": [0] * 3 + [1] * 3, "t": [0, 1, 2] * 2, "y": y.ravel()}),
+        "y",
+        "t",
+        "unit",
+    )
+    model = (ss.StateSpace(d=[ss.Param("a")]) + ss.MeasurementNoise()).vary("a")
+    result = model.condition(data, {"a": 0.5, "unit_var[a]": 2, "noise.var": 0.7})
+    dense = stats.multivariate_normal([0.5] * 3, 2 + 0.7 * np.eye(3))
+    assert result.loglike == approx(dense.logpdf(y).sum())
 
 
 def test_forecasts_and_paths_allow_for_the_units_parameters(fits):
