@@ -34,7 +34,8 @@ def pair(n=20):
 
 def dense_loglike(y, drift):
     settled = linalg.solve_continuous_lyapunov(drift, -COV)
-    later = [[linalg.expm(drift * abs(t - s)) @ settled for s in y.index] for t in y.index]
+    padded = np.pad(drift, (0, 1))  # the 2 × 2 formula of older scipys overflows for a stiff drift
+    later = [[linalg.expm(padded * abs(t - s))[:2, :2] @ settled for s in y.index] for t in y.index]
     blocks = [[x if j <= i else x.T for j, x in enumerate(row)] for i, row in enumerate(later)]
     seen = y.notna().to_numpy().ravel()
     cov = (np.block(blocks) + 0.2 * np.eye(y.size))[np.ix_(seen, seen)]
