@@ -1,5 +1,6 @@
 """Inputs that are lags of the model's own series, and so are unknown wherever those are."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
@@ -38,6 +39,11 @@ def own_lags(data: Observations) -> list[OwnLag]:
         if recipe.column in data.series and recipe.level is None
     ]
     return [lag for lag in named if _repeats_its_series(data, lag)]
+
+
+def lacks_any(data: Observations, lags: Sequence[OwnLag]) -> bool:
+    """Whether one of these lags is unknown in some row, and so has to be fed back."""
+    return any(np.isnan(data.inputs[lag.name]).any() for lag in lags)
 
 
 def _repeats_its_series(data: Observations, lag: OwnLag) -> bool:

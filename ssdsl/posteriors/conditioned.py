@@ -12,7 +12,7 @@ from ssdsl.backends import StatePosterior
 from ssdsl.backends.simulation import Disturber
 from ssdsl.backends.system import LOG_2PI, Normal, at_estimates
 from ssdsl.data import DataLike, Label, Observations, boxcox, filled, join
-from ssdsl.data.own_lags import OwnLag, own_lags, presample, with_known_lags, with_series
+from ssdsl.data.own_lags import OwnLag, lacks_any, own_lags, presample, with_known_lags, with_series
 from ssdsl.errors import NotApplicable
 from ssdsl.likelihoods.edges import edge_notes
 from ssdsl.likelihoods.likelihood import Likelihood
@@ -294,10 +294,7 @@ class ConditionedStates(Conditioned[OfStates]):
 
     def _fed(self, future: Observations) -> FedForecast | None:
         """The forecast that feeds the series back, if the `future` lacks any of their lags."""
-        return self.fed_forecast(future) if self._lacks_own_lags(future) else None
-
-    def _lacks_own_lags(self, future: Observations) -> bool:
-        return any(np.isnan(future.inputs[lag.name]).any() for lag in self.own_lags)
+        return self.fed_forecast(future) if lacks_any(future, self.own_lags) else None
 
     def fed_forecast(self, future: Observations) -> FedForecast:
         signals, rows, _ = self._ahead(with_known_lags(future, self.own_lags))

@@ -11,7 +11,7 @@ from ssdsl.backends import ALL, PAST, Horizon, StatePosterior
 from ssdsl.backends.switching import SwitchingPosterior
 from ssdsl.backends.system import Normal, dense, entry_values
 from ssdsl.data import Observations, boxcox
-from ssdsl.data.own_lags import presample_values, with_known_lags, withheld
+from ssdsl.data.own_lags import lacks_any, presample_values, with_known_lags, withheld
 from ssdsl.errors import ModelError, NotApplicable
 from ssdsl.likelihoods.switching.likelihood import SwitchingLikelihood
 from ssdsl.likelihoods.switching.scheme import Scheme
@@ -97,7 +97,7 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
 
     def forecast(self, future: Observations) -> Normal:
         """With states, a forecast depends on the whole path of regimes, and not only on its end."""
-        if self._lacks_own_lags(future):
+        if lacks_any(future, self.own_lags):
             return forecasts.SimulatedForecasts(future, partial(self.paths, future)).moments()
         forecast = super().forecast(future)
         if not isinstance(forecast, Mixture) or not self.latest.run.system.n_states:
@@ -164,7 +164,7 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
         return paths
 
     def model_paths(self, future: Observations, draws: int, rng: np.random.Generator) -> np.ndarray:
-        if not self._lacks_own_lags(future):
+        if not lacks_any(future, self.own_lags):
             return super().model_paths(future, draws, rng)
         signals, asked, _ = self._ahead(with_known_lags(future, self.own_lags))
         feedback = self._feedback(signals, signals.data)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import attrs
@@ -103,7 +103,7 @@ class SEMFit(Fit[ModelType], SEMResult[ModelType]):
     def indices(self) -> pd.Series:
         """The indices of fit, as in `Fit.indices`."""
         values = np.array([*self._indices.values()], float)
-        return pd.Series(values, _index_of(*self._indices).copy(), copy=False)
+        return pd.Series(values, labels.index_of([*self._indices]), copy=False)
 
     @cached_property
     def _indices(self) -> dict[str, float]:
@@ -260,12 +260,6 @@ def _difference_of_squares(free: MatchedSEM, theta: np.ndarray, restricted_fit: 
             "more. Call `lr_test` on the fit of the larger model."
         )
     return matched_difference(free, theta, other, restricted_fit._optimum.theta)
-
-
-@cache
-def _index_of(*names: str) -> pd.Index:
-    """Labels to copy, which is several times quicker than having pandas read them again."""
-    return pd.Index(names)
 
 
 def _path_table(paths: Paths, errors: np.ndarray) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from ssdsl.backends.system import LOG_2PI, dense
 from ssdsl.data import Observations, TableLike, as_numbers, boxcox
 from ssdsl.data.calendars.axis import Axis, Uneven
 from ssdsl.data.keyed import KeyedColumn
-from ssdsl.data.own_lags import own_lags
+from ssdsl.data.own_lags import lacks_any, own_lags
 from ssdsl.data.parsing.labels import as_codes
 from ssdsl.errors import DataError, ModelError, hint, listing
 from ssdsl.likelihoods.correction import Correction
@@ -328,7 +328,7 @@ class Stream:
         system_map = SystemMap(self._structure, future, resumed=True)
         posterior = StatePosterior(system_map.at(self._theta), after=self._filters[0].checkpoint())
         signals, lags = Signals(system_map, posterior), own_lags(future)
-        if not any(np.isnan(future.inputs[lag.name]).any() for lag in lags):
+        if not lacks_any(future, lags):
             forecast = signals.series("signal", signals.rows, 0)
         elif any(np.isnan(future.inputs[lag.name][: lag.lag]).any() for lag in lags):
             raise ModelError("The forecast needs a lag of the target that is a gap. Use `update`.")
