@@ -22,10 +22,12 @@ from ssdsl.errors import ModelError
 
 _WORTH_IT = 2e5  # operations of the filter on shared periods, below which a fit takes no time
 _FEW_EFFECTS = 20  # which the filter carries along more quickly
-_MOST_FILTERED = 3e10  # operations on the effects in one run of the filter, about ten seconds
+_QUICKLY_FILTERED = 1e8  # operations on the effects in one run of the filter, about 30 ms
+_MOST_FILTERED = 3e10  # and about ten seconds
 _MOST_HISTORY = 1 << 26  # numbers that it keeps of them
 _OVERHEAD = 500  # operations that an observation takes however small the model
 _PASSES = 8  # over the columns of each cluster
+_ROUGH = 1e-5  # a pivot that is this share of its diagonal entry leaves eleven digits
 
 
 def _filter_operations(system: NumericSystem) -> float:
@@ -64,6 +66,13 @@ def can_filter(system: NumericSystem) -> bool:
     history = system.y.size * system.n_effects
     is_small = _filter_operations(system) <= _MOST_FILTERED and history <= _MOST_HISTORY
     return is_small or not system.n_draws
+
+
+def may_yield_to_filter(system: NumericSystem) -> bool:
+    """Whether the system has the sparse solve, and yet is quick to filter. A shared state with no
+    variance of its own leaves that solve seven digits, which do for a search but not for a result."""
+    is_quick = not system.n_draws and _filter_operations(system) <= _QUICKLY_FILTERED
+    return is_quick and is_sparse(system)
 
 
 def grouped_root(system: NumericSystem) -> Array:
@@ -148,7 +157,8 @@ class SparseSolution:
         self._solver.solve()
         terms, self._gains = self._solver.terms, self._solver.task.clusters.gains
         self.count, self.logdet, self.quad = terms.count, terms.logdet, terms.quad
-        self.precise, self.singular = terms.precise, None
+        is_rough = self._solver.task.matrix.least_pivot < _ROUGH and may_yield_to_filter(system)
+        self.precise, self.singular = terms.precise and not is_rough, None
         if not np.isfinite(self.logdet + self.quad):
             exact = np.flatnonzero(~(self._gains.F > 0) & ~np.isnan(system.y.ravel()))
             self.logdet, self.quad, self.precise = np.nan, np.nan, False

@@ -51,6 +51,10 @@ def test_distributions_agree_with_dense_algebra(first):
     assert sum(map(check_distributions, range(first, first + BATCH))) >= BATCH / 3
 
 
+def test_a_distribution_beside_a_singular_shared_covariance_keeps_its_digits():
+    assert check_distributions(337)
+
+
 def test_forecasts_agree_with_dense_algebra():
     assert sum(map(check_forecasts, range(BATCH))) >= BATCH / 2
 

@@ -9,6 +9,7 @@ import numpy as np
 from ssdsl.backends import Solver, new_solver
 from ssdsl.backends.disturbances import Disturbances, Wanted
 from ssdsl.backends.posterior import Backend, StatePosterior
+from ssdsl.backends.sparse import SparseSolution, may_yield_to_filter
 from ssdsl.backends.system import Gradient, NumericSystem, Terms
 from ssdsl.compiled import Call, bind
 from ssdsl.compiled.kernels import calls_of
@@ -180,6 +181,11 @@ class Approximation:
     def is_precise(self) -> bool:
         """False where rounding has cost the solver digits that another would keep."""
         return self.task.noise.solver.terms.precise or self.system.n_draws > 0
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the sparse solve keeps enough digits for a search here, but not for a result."""
+        return may_yield_to_filter(self.system) and not SparseSolution(self.system).precise
 
     @property
     def is_determined(self) -> bool:

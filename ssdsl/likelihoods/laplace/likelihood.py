@@ -138,7 +138,7 @@ class Laplace(StateSpaceLikelihood):
 
     @contextlib.contextmanager
     def at_mode(self, theta: np.ndarray) -> Iterator[Approximation]:
-        """Lends the approximating model at these parameters. Where the filter alone loses digits,
+        """Lends the approximating model at these parameters. Where the kernels lose digits,
         it is solved again by a backend that keeps them."""
         is_stacked = backend_named(self.backend) is not None and not self.has_levels
         for in_kernels in (False,) if is_stacked else (True, False):
@@ -147,7 +147,7 @@ class Laplace(StateSpaceLikelihood):
                 if not (self._has_distinct_terms or approximation.is_determined):
                     self._count(self.system_map.at(theta))
                 self._has_distinct_terms = True
-                if approximation.is_precise:
+                if approximation.is_precise and not (in_kernels and approximation.is_rough):
                     approximation.require_mode()
                     yield approximation
                     return
