@@ -32,13 +32,15 @@ def _lag_part(owner: Component, field: str, order: int, sign: int) -> Stable:
 
 
 def _polynomial(part: Stable, spacing: int = 1) -> Polynomial:
-    return {0: sp.S.One} | {k * spacing: part.sign * x for k, x in enumerate(part.values, 1)}
+    return {0: sp.S.One} | {
+        k * spacing: x if part.sign > 0 else -x for k, x in enumerate(part.values, 1)
+    }
 
 
 def _product(*factors: Polynomial) -> Polynomial:
     total: Polynomial = {0: sp.S.One}
     for factor in factors:
-        terms = [(i + j, a * b) for i, a in total.items() for j, b in factor.items()]
+        terms = [(i + j, sp.Mul(a, b)) for i, a in total.items() for j, b in factor.items()]
         total = {}
         for power, value in terms:
             total[power] = total[power] + value if power in total else value
@@ -59,7 +61,7 @@ def _integrated_arma(delta: Polynomial, ar: Polynomial, ma: Polynomial, var: sp.
         shock[0] = sp.S.One
     Q = {}
     for (i, a), (j, b) in itertools.combinations_with_replacement(shock.items(), 2):
-        Q[i, j] = Q[j, i] = sp.Mul(var, sp.Mul(a, b))
+        Q[i, j] = Q[j, i] = sp.Mul(var, a, b)
     lags = [*(f"lag{k}" for k in range(1, d)), "difference"] if d else []
     states = ["value", *lags, *(f"ahead{k}" for k in range(1, size))]
     return System(T=T, Z={(0, 0): 1}, Q=Q, states=states)

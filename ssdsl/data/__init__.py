@@ -4,7 +4,8 @@ from ssdsl.data.needs import Needs, Recipe
 from ssdsl.data.observations import NotLater, Observations
 from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.reading.future import future
-from ssdsl.data.reading.reader import later, read
+from ssdsl.data.reading.later import later
+from ssdsl.data.reading.reader import read
 from ssdsl.data.reading.vintages import filled, scenario, with_roles
 from ssdsl.data.reading.windows import join, split, split_exog
 from ssdsl.data.tables.data import Data, DataLike, layout_of

@@ -91,6 +91,11 @@ class Observations:
         """The row number of each row that the user gave, in the user's order."""
         return np.arange(len(self.y)) if self.given is None else self.given
 
+    @property
+    def given_places(self) -> np.ndarray | slice:
+        """`given_rows` as an index into arrays, where a slice is much quicker."""
+        return slice(None) if self.given is None else self.given
+
     def weight(self, series: int, lag: int, spans: np.ndarray) -> np.ndarray:
         """The weight of the period `lag` steps back in each aggregated observation."""
         stated = self.layout.span_of(self.series[series])
@@ -117,7 +122,7 @@ class Observations:
     def is_given(self) -> np.ndarray:
         """Which rows are the user's, and not fillers."""
         given = np.zeros(len(self.y), bool)
-        given[self.given_rows] = True
+        given[self.given_places] = True
         return given
 
     def given_index(self) -> pd.Index:
@@ -148,15 +153,15 @@ class Observations:
 
     def row_units(self) -> np.ndarray:
         """The number of each row's unit."""
-        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+        return np.arange(len(self.bounds) - 1).repeat(self.bounds[1:] - self.bounds[:-1])
 
     def extent(self) -> np.ndarray:
         """Each unit's first and last period so far, as two rows."""
-        present = np.diff(self.bounds) > 0
-        extent = np.full((2, len(present)), -1) if self.earlier is None else self.earlier.copy()
-        new = present & (extent[0] < 0)
-        extent[0, new] = self.period[self.bounds[:-1][new]]
-        extent[1, present] = self.period[self.bounds[1:][present] - 1]
+        firsts, lasts = self.bounds[:-1], self.bounds[1:] - 1
+        extent = np.where(firsts <= lasts, self.period.take([firsts, lasts], mode="clip"), -1)
+        if self.earlier is not None:
+            extent[0] = np.where(self.earlier[0] < 0, extent[0], self.earlier[0])
+            extent[1] = np.maximum(extent[1], self.earlier[1])
         return extent
 
     def periods_so_far(self) -> np.ndarray:
@@ -166,7 +171,7 @@ class Observations:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A new array with a value for each of the user's rows, and NaN in the fillers."""
         result = np.full(len(self.y), np.nan)
-        result[self.given_rows] = values
+        result[self.given_places] = values
         return result
 
     def opens_period(self) -> np.ndarray:
@@ -203,7 +208,7 @@ class Observations:
         rows = slice(None) if rows is None else rows
         periods = self.period[rows]
         if self.units is None:
-            if len(periods) and (np.diff(periods) == 1).all():
+            if len(periods) and not np.count_nonzero(periods[1:] - periods[:-1] - 1):
                 return self.axis.between(int(periods[0]), int(periods[-1]) + 1)
             return self.axis.labels(periods)
         return pd.MultiIndex(
@@ -260,20 +265,17 @@ def lay_out(
     before: Observations | None = None,
 ) -> Observations:
     """Observations with a row for each of the user's and for each gap, all still empty."""
-    n_units = 1 if placed.units is None else len(placed.units)
-    codes, earlier = placed.codes, np.full((2, n_units), -1)
-    if before is not None:
-        earlier[:, : len(before.bounds) - 1] = before.extent()
+    codes, earlier = placed.codes, None if before is None else extent_among(before, placed.units)
+    if earlier is not None:
         _require_later(placed, earlier[1, codes])
-    n_periods = max(int(placed.periods.max()) + 1, before.n_periods if before else 0)
-    if n_periods > MAX_PERIODS:
-        raise _too_long(n_periods)
+    n_periods = _counted(placed.periods, before)
     keys = codes * n_periods + placed.periods
-    order = np.argsort(keys, kind="stable") if (keys[1:] < keys[:-1]).any() else None
-    periods = placed.periods if order is None else placed.periods[order]
-    starts = np.append(0, np.cumsum(np.bincount(codes, minlength=n_units)))
-    steps = _steps(periods, starts, earlier[1])
-    if not layout.repeated and not steps.all():
+    order = keys.argsort(kind="stable") if np.count_nonzero(keys[1:] < keys[:-1]) else None
+    period = (placed.periods if order is None else placed.periods[order]).astype(np.int64)
+    n_units = 1 if placed.units is None else len(placed.units)
+    bounds = (codes if order is None else codes[order]).searchsorted(np.arange(n_units + 1))
+    steps = _steps(period, bounds, earlier)
+    if not layout.repeated and np.count_nonzero(steps) < len(steps):
         row = int(steps.argmin())
         label = placed.label(row if order is None else order[row])
         raise DataError(
@@ -281,41 +283,90 @@ def lay_out(
             "several observations a period, or Data(unit=) for a panel."
             + (_AS_TEXT if re.fullmatch(r"\d{4}\.1", label) else "")
         )
-    skipping = needs.own_times and isinstance(placed.axis, Uneven)
-    period, ends = _with_fillers(periods, steps.clip(1, 1 if skipping else None))
-    if needs.whole_gaps and len(period) > len(periods):
-        raise DataError(
-            "The rows skip periods of their grid, so `elapsed` could be the whole gap or one "
-            "period, and this model tells those apart. Give each period a row, with NaN for a gap, "
-            "or give the gaps as a column and use that in place of `elapsed`."
-        )
-    given = None if order is None and len(period) == len(periods) else ends - 1
+    given = None if order is None else np.arange(len(order))
+    if steps.max() > 1 and not (needs.own_times and isinstance(placed.axis, Uneven)):
+        period, ends = _with_fillers(period, np.maximum(steps, 1))
+        bounds, given = np.append(0, ends)[bounds], ends - 1
+        if needs.whole_gaps:
+            raise DataError(
+                "The rows skip periods of their grid, so `elapsed` could be the whole gap or one "
+                "period, and this model tells those apart. Give each period a row, with NaN for a "
+                "gap, or give the gaps as a column and use that in place of `elapsed`."
+            )
     if order is not None and given is not None:
-        given[order] = ends - 1
+        given[order] = given.copy()
     return Observations(
         y=np.full((len(period), len(series)), np.nan),
         series=series,
         period=period,
         n_periods=n_periods,
-        bounds=np.append(0, ends)[starts],
+        bounds=bounds,
         axis=placed.axis,
         needs=needs,
         inputs={},
         layout=layout,
         units=placed.units,
         given=given,
-        earlier=None if before is None else earlier,
+        earlier=earlier,
         store=NOTHING_STORED if before is None else before.store,
         levels={} if before is None else before.levels,
     )
 
 
-def _steps(periods: np.ndarray, starts: np.ndarray, last: np.ndarray) -> np.ndarray:
+def lay_out_ahead(before: Observations, steps: int, units: pd.Index | None) -> Observations:
+    """Empty rows for the `steps` periods after each unit's last."""
+    earlier = extent_among(before, units)
+    period = (next_periods(before, earlier)[:, None] + np.arange(steps)).ravel()
+    return Observations(
+        y=np.full((len(period), len(before.series)), np.nan),
+        series=before.series,
+        period=period,
+        n_periods=_counted(period, before),
+        bounds=np.arange(0, len(period) + 1, steps),
+        axis=before.axis,
+        needs=before.needs,
+        inputs={},
+        layout=before.layout,
+        units=units,
+        earlier=earlier,
+        store=before.store,
+        levels=before.levels,
+    )
+
+
+def extent_among(before: Observations, units: pd.Index | None) -> np.ndarray:
+    """The `extent` of the earlier data, with -1 for those of these units that are new."""
+    extent = before.extent()
+    if units is None or len(units) == extent.shape[1]:
+        return extent
+    return np.hstack([extent, np.full((2, len(units) - extent.shape[1]), -1)])
+
+
+def next_periods(before: Observations, extent: np.ndarray) -> np.ndarray:
+    """The period after each unit's last. A new unit starts after the data."""
+    following = extent[1] + 1
+    following[len(before.bounds) - 1 :] = before.n_periods
+    return following
+
+
+def _counted(periods: np.ndarray, before: Observations | None) -> int:
+    """The number of periods up to the last of these, or of the earlier data."""
+    count = max(int(periods.max()) + 1, before.n_periods if before else 0)
+    if count > MAX_PERIODS:
+        raise _too_long(count)
+    return count
+
+
+def _steps(periods: np.ndarray, bounds: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
     """How many periods each sorted row lies after the one before it in its unit."""
-    steps = np.diff(periods, prepend=0)
-    present = np.diff(starts) > 0
-    first_rows, last = starts[:-1][present], last[present]
-    steps[first_rows] = np.where(last < 0, 1, periods[first_rows] - last)
+    steps, present = periods.copy(), bounds[1:] > bounds[:-1]
+    steps[1:] -= periods[:-1]
+    firsts = bounds[:-1][present]
+    if earlier is None:
+        steps[firsts] = 1
+    else:
+        last = earlier[1, present]
+        steps[firsts] = np.where(last < 0, 1, periods[firsts] - last)
     return steps
 
 
@@ -323,8 +374,6 @@ def _with_fillers(periods: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, 
     """The periods with `counts - 1` fillers before each row, and where each such run ends."""
     ends = np.cumsum(counts)
     total = int(ends[-1])
-    if total == len(periods):
-        return periods.astype(np.int64), ends
     if total > max(MAX_PERIODS, 2 * len(periods)):
         raise _too_long(total)
     return np.repeat(periods - ends + 1, counts) + np.arange(total), ends

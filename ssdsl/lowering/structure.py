@@ -136,7 +136,8 @@ class Structure:
 def _moving_states(block: Block) -> tuple[set[int], set[int]]:
     """The states of terms that read the elapsed time, and all that change from step to step."""
     dynamic = (item for matrix in (block.T, block.Q, block.c) for item in matrix.items())
-    timed = {i for (i, _), x in dynamic if ELAPSED in symbols_in(x)}
+    reads_time = ELAPSED in block.free_symbols(("T", "Q", "c"))
+    timed = {i for (i, _), x in dynamic if ELAPSED in symbols_in(x)} if reads_time else set()
     timed = {i for term in block.terms if timed.intersection(term.states) for i in term.states}
     carried = {i for (i, j), x in block.T.items() if i != j or x != 1}
     shocked = {i for i, _ in (*block.Q, *block.c) if (i, i) in block.T}

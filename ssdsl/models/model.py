@@ -454,7 +454,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
     @cached_property
     def _sources(self) -> list[reading.Source]:
         names = self._structure.source_names
-        parts = (part for term in self._sum.terms for part in term._family()) if names else ()
+        parts = (part for term in self._sum.terms for part in term._family())
         tables = (table for part in parts for table in part._tables())
         return [table.renamed(columns) for table, columns in zip(tables, names, strict=True)]
 
@@ -469,11 +469,12 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
             model, rows = self, data
         else:
             model = bound_to(self, data)
-            needs = model._structure.needs
-            rows = reading.read(data, needs, model._sources, target_required=target_required)
+            structure = model._structure
+            sources = model._sources if structure.source_names else ()
+            rows = reading.read(data, structure.needs, sources, target_required=target_required)
             if target_required and (rebased := with_observed_references(model, rows)):
                 with held_warnings():  # they have been given
-                    rows = reading.read(data, rebased._structure.needs, model._sources)
+                    rows = reading.read(data, rebased._structure.needs, sources)
                 model = rebased
         if not target_required:
             return model, rows

@@ -11,7 +11,7 @@ from ssdsl.backends.system import Normal
 from ssdsl.data import DataLike, Observations, TableLike, boxcox
 from ssdsl.data.calendars.axis import Uneven
 from ssdsl.data.own_lags import withheld, without_own_lags
-from ssdsl.data.reading.reader import later_table
+from ssdsl.data.reading.later import later_table
 from ssdsl.data.reading.vintages import rows_at
 from ssdsl.errors import DataError, ModelError
 from ssdsl.posteriors import forecasts

@@ -12,6 +12,7 @@ from ssdsl.backends.system import Normal
 from ssdsl.compiled import Array, Flags, Matrix, Vector, kernel, routine
 from ssdsl.data import boxcox
 
+_STANDARD = NormalDist()
 _SPACING = 0.25  # of the trapezoid rule, whose error under a normal density is then below rounding
 _REACH = 8.0  # standard deviations
 _REACH_BEFORE_POLE = 4.75  # all but a millionth of each tail
@@ -78,7 +79,7 @@ def quantile(normal: Normal, power: float | None, q: float) -> np.ndarray:
     """A quantile of y, where its Box–Cox transform with this power is normal."""
     centre = np.where(np.isinf(normal.var), 0, normal.mean)
     with np.errstate(invalid="ignore"):
-        return boxcox.inverse(centre + NormalDist().inv_cdf(q) * np.sqrt(normal.var), power)
+        return boxcox.inverse(centre + _STANDARD.inv_cdf(q) * np.sqrt(normal.var), power)
 
 
 class Covariances:
@@ -135,7 +136,7 @@ def mixture_quantiles(
     known. Each part is normal or log-normal."""
     quantiles = np.empty(centres.shape[1])
     weights, centres, stds = (np.array(x.T, float, order="C") for x in (weights, centres, stds))
-    _quantiles(weights, centres, stds, is_log, q, NormalDist().inv_cdf(q), quantiles)
+    _quantiles(weights, centres, stds, is_log, q, _STANDARD.inv_cdf(q), quantiles)
     return quantiles
 
 

@@ -62,7 +62,8 @@ class Signals:
     def linear(self, name: str, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
         """One of the program's matrices, of `size` rows, times the extended state in these rows."""
         if horizon is ALL and rows is self.rows and name in _SMALL:
-            moments = Normal(*(part[:, :size].copy() for part in self._smoothed[name]))
+            mean, var = self._smoothed[name]
+            moments = Normal(mean[:, :size].copy(), var[:, :size].copy())
         elif len(entries := self._entries(name, size)):
             moments = self.posterior.linear(entries, size, rows, horizon)
         else:
@@ -88,22 +89,22 @@ class Signals:
 
     def _entries(self, name: str, size: int) -> np.ndarray:
         entries = self.system_map.entries(name)
-        return entries[entries["row"] < size]
+        return entries.compress(entries["row"] < size)
 
     @cached_property
     def _smoothed(self) -> dict[str, Normal]:
         """The small matrices share one backward pass."""
-        p, parts = self.data.y.shape[1], []
-        sizes = [
-            p if name in ("Z", "signal") else p * len(self.plan.block.terms) for name in _SMALL
-        ]
-        firsts = np.cumsum([0, *sizes]).tolist()
-        for name, size, first in zip(_SMALL, sizes, firsts, strict=False):
-            parts.append(self._entries(name, size))
+        p, n_terms = self.data.y.shape[1], len(self.plan.block.terms)
+        parts, columns, end = [], {}, 0
+        for name in _SMALL:
+            first, end = end, end + (p if name in ("Z", "signal") else p * n_terms)
+            parts.append(self._entries(name, end - first))
             parts[-1]["row"] += first
-        mean, var = self.posterior.linear(np.concatenate(parts), firsts[-1], self.rows, ALL)
-        ends = zip(_SMALL, firsts, firsts[1:], strict=False)
-        return {name: Normal(mean[:, first:end], var[:, first:end]) for name, first, end in ends}
+            columns[name] = slice(first, end)
+        # Joined as bytes, since numpy is slow to find the common type of records.
+        entries = np.concatenate([part.view(np.uint8) for part in parts]).view(parts[0].dtype)
+        mean, var = self.posterior.linear(entries, end, self.rows, ALL)
+        return {name: Normal(mean[:, at], var[:, at]) for name, at in columns.items()}
 
     def _without_unknown_inputs(self, moments: Normal, name: str, rows: np.ndarray) -> Normal:
         for symbol, absent in self.stream.unknown.items():
@@ -186,7 +187,7 @@ class Signals:
         mean, var = (x.reshape(n, -1, p) for x in self.linear("components", size, rows, horizon))
         noise = self.noise("noise", size, rows).reshape(n, -1, p)
         total = var + noise
-        if np.any(horizon != PAST) and noise.any():
+        if np.count_nonzero(horizon != PAST) and np.count_nonzero(noise):
             signal, mixed = self.linear("Z", p, rows, horizon), np.zeros(size, bool)
             left, z = (self.data.y[rows] - signal.mean)[:, None], signal.var[:, None]
             seen = np.isfinite(left) & (noise > 0) & (var < np.inf)

@@ -64,8 +64,10 @@ class Estimate:
         if self._quantile is not None:
             return self._quantile(q)
         var = self._var if isinstance(self._var, np.ndarray) else self.var.to_numpy()
-        moments = Normal(self.mean.to_numpy(), var.reshape(self.mean.shape))
-        return shaped_as(self.mean, marginals.quantile(moments, None, q))
+        mean = self.mean.values
+        return shaped_as(
+            self.mean, marginals.quantile(Normal(mean, var.reshape(mean.shape)), None, q)
+        )
 
     def interval(self, level: float = 0.95) -> tuple[SeriesOrFrame, SeriesOrFrame]:
         """The interval that leaves the same probability in each tail.
@@ -158,8 +160,8 @@ def shaped_as(like: SeriesOrFrame, values: np.ndarray) -> SeriesOrFrame:
     """The values under the labels of another Series or DataFrame."""
     values = np.array(values, float).reshape(like.shape)
     if isinstance(like, pd.Series):
-        return pd.Series(values, like.index, name=like.name)
-    return type(like)(values, like.index, like.columns)
+        return pd.Series(values, like.index, name=like.name, copy=False)
+    return type(like)(values, like.index, like.columns, copy=False)
 
 
 def labelled_as(like: SeriesOrFrame, distribution: Normal, title: str = "") -> Estimate:

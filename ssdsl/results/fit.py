@@ -28,6 +28,7 @@ from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results import plots
 from ssdsl.results.averaging import to_average_over
 from ssdsl.results.estimate import Estimate, labelled_as
+from ssdsl.results.labels import index_of
 from ssdsl.results.result import ModelType, Result
 from ssdsl.results.summary import (
     Sections,
@@ -92,8 +93,8 @@ class Fit(Result[ModelType]):
         DataFrame
             NaN for an estimate on its bound, or one that is not identified.
         """
-        names = list(self._model.parameters)
-        return pd.DataFrame(self._cov(kind), names, names)
+        names = self._model.parameters
+        return pd.DataFrame(self._cov(kind), index_of(names), index_of(names))
 
     def _cov(self, kind: str) -> np.ndarray:
         require_choice("kind of covariance", kind, hessian.KINDS)

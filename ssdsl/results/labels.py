@@ -59,7 +59,7 @@ def by_row(
 ) -> SeriesOrFrame:
     if columns is None and len(data.series) == 1:
         return pd.Series(values[:, 0], index, name=data.series[0])
-    return pd.DataFrame(values, index, list(data.series) if columns is None else columns)
+    return pd.DataFrame(values, index, index_of(data.series) if columns is None else columns)
 
 
 def observation_estimate(
@@ -124,7 +124,7 @@ def component_estimate(data: Observations, block: Block, effects: Normal, kind: 
     if block.n_series > 1:
         levels = [[data.series[s] for s in series], columns]
         columns = pd.MultiIndex.from_arrays(levels, names=["series", "component"])
-    chosen = Normal(*(part[:, terms, series] for part in effects))
+    chosen = Normal(effects.mean[:, terms, series], effects.var[:, terms, series])
     if isinstance(effects, Skewed):
         chosen = Skewed.of(chosen, partial(_quantile_of_terms, effects, terms, series))
     return observation_estimate(data, chosen, f"{kind.title()} components", columns)

@@ -13,7 +13,7 @@ import pandas as pd
 from ssdsl.backends import ALL
 from ssdsl.data import DataLike, Observations
 from ssdsl.data.alignment.levels import first_rows
-from ssdsl.data.reading.items import items
+from ssdsl.data.reading.future import timeless_rows
 from ssdsl.errors import ModelError, NotApplicable, hint, listing
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.posteriors.conditioned import ConditionedStates
@@ -101,7 +101,7 @@ def rows_to_predict(
         )
     plan = states.signals.plan
     by_unit = bool(set(plan.states) - plan.shared or states.structure.variation)
-    return items(states.parts[-1], rows, by_unit)
+    return timeless_rows(states.parts[-1], rows, by_unit)
 
 
 def predictions(states: ConditionedStates[StateSpaceLikelihood], rows: Observations) -> Estimate:

@@ -67,7 +67,7 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType], Checking[ModelTy
 
     def _by_parameter(self, values: np.ndarray) -> pd.Series:
         names = labels.index_of(self._model.parameters)
-        return pd.Series(np.array(values, float), names)
+        return pd.Series(np.array(values, float), names, copy=False)
 
     @property
     def loglike(self) -> float:

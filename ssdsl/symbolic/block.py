@@ -19,7 +19,7 @@ from ssdsl.symbolic.equation_system import EquationSystem
 from ssdsl.symbolic.operations import entries_in
 from ssdsl.symbolic.solutions import StableSolution
 from ssdsl.symbolic.sparse import Sparse, add, mapped, shifted
-from ssdsl.symbolic.symbols import merge_by_name, symbols_in
+from ssdsl.symbolic.symbols import merge_by_name, symbols_in, symbols_of
 
 MATRICES = ("T", "Z", "c", "d", "Q", "H", "S", "mean", "cov")
 # What runs down and across each matrix: the states (m), the series (p) or a single column.
@@ -184,8 +184,16 @@ class Block:
             yield from (matrix[at] for at in sorted(matrix))
 
     def free_symbols(self, matrices: Sequence[str] = _EVERYTHING) -> set[sp.Symbol]:
-        entries = (x for name in matrices for x in getattr(self, name).values() if not x.is_Number)
-        return set().union(*map(symbols_in, entries))
+        return set().union(*[self._symbols[name] for name in matrices])
+
+    @cached_property
+    def _symbols(self) -> dict[str, set[sp.Symbol]]:
+        return {name: symbols_of(getattr(self, name).values()) for name in _EVERYTHING}
+
+    @property
+    def has_operations(self) -> bool:
+        """Whether the state equation holds entries of matrix operations."""
+        return any(entries_in(x) for part in (self.T, self.c, self.Q) for x in part.values())
 
     def key(self) -> tuple[Hashable, ...]:
         """A key that is equal for equal blocks."""
@@ -268,6 +276,8 @@ def _require_one_density_each(densities: Sequence[Density], series: tuple[str, .
 
 def _placed(block: Block, state: int, coefficient: int, rows: Sequence[int]) -> Block:
     """The block with its entries renumbered to their places in a sum."""
+    if not state and not coefficient and rows == [0]:
+        return block
 
     def measurement(part: Block | Term) -> dict[str, Sparse]:
         return {

@@ -23,7 +23,7 @@ from ssdsl.symbolic.operations import entries_in
 from ssdsl.symbolic.solutions import InvariantSubspace, require_room, solve_column, stationary_cov
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.stability import bounds_of, can_be_stable
-from ssdsl.symbolic.symbols import a_period_earlier, symbols_in
+from ssdsl.symbolic.symbols import a_period_earlier, symbols_of
 
 _LARGEST_LOOP = 400  # states whose roots are found together, which allows a year of days
 _CLUSTER = 1e-3  # the distance within which rounding scatters the copies of a repeated root
@@ -183,7 +183,7 @@ class _GenericValues:
 
     @cached_property
     def _values(self) -> list[dict[sp.Expr, float]]:
-        symbols = sorted(set().union(*map(symbols_in, self._entries)), key=str)
+        symbols = sorted(symbols_of(self._entries), key=str)
         # The unused input gives a row for each point, even where there are no symbols.
         function, rng = Function(self._entries, symbols, [sp.Dummy()]), np.random.default_rng(0)
         finite: list[np.ndarray] = []

@@ -9,7 +9,7 @@ import sympy as sp
 
 from ssdsl.symbolic.operations import Entry, entries_in
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import in_brief, symbols_in
+from ssdsl.symbolic.symbols import in_brief, symbols_of
 from ssdsl.symbolic.tape import Tape
 
 _LEAST_ACCURACY = 1e-5  # of an entry under the tape's noise, which is 16 times that of rounding
@@ -101,7 +101,7 @@ def _stacked(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 def generic_values(matrix: Sparse, size: int) -> np.ndarray:
     """A symbolic matrix in numbers, at random values of its symbols, where nothing cancels."""
-    symbols = sorted(set().union(*map(symbols_in, matrix.values())), key=lambda s: s.name)
+    symbols = sorted(symbols_of(matrix.values()), key=lambda s: s.name)
     point = np.random.default_rng(0).uniform(0.3, 0.7, len(symbols))
     numbers = np.zeros((size, size))
     numbers[tuple(np.array(list(matrix)).T)] = Function(list(matrix.values()), symbols)(point)
@@ -143,7 +143,7 @@ class Cancellations:
 
 def may_cancel(value: sp.Expr) -> bool:
     """Whether an expression both divides by a sum, and has a root or a function."""
-    return bool(_fragile_parts(value))
+    return not value.is_Atom and bool(_fragile_parts(value))
 
 
 @lru_cache(maxsize=4096)

@@ -38,7 +38,7 @@ from ssdsl.symbolic.riccati import (
     stabilizable_part,
 )
 from ssdsl.symbolic.shocks import shock_loadings
-from ssdsl.symbolic.symbols import symbols_in
+from ssdsl.symbolic.symbols import symbols_of
 
 _CANCELLED = 1e-14  # a coefficient that is this small beside those of `ar` is zero
 _MISFIT = 1e-13  # of the variance: an error in the autocovariances that is more than rounding
@@ -361,7 +361,7 @@ def _of_one_shock(block: Block, function: GeneratingFunction) -> _ClosedForm | N
     ma = coefficients_of({k - delay: ratio(x, by_lag[delay]) for k, x in by_lag.items()})
     parts = [x for x in block.constraints if isinstance(x, Stable) and x.sign > 0]
     kept_invertible = {value for part in parts for value in part.values if value.is_Symbol}
-    if not set().union(*map(symbols_in, ma)) <= kept_invertible:
+    if not symbols_of(ma) <= kept_invertible:
         return None
     if len(ma) > 1 and not can_be_stable_polynomial(ma[1:]):
         return None

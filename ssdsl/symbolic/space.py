@@ -15,7 +15,7 @@ from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Bound, Constraint, CovarianceMatrix, LagMatrices
 from ssdsl.symbolic.exponential import with_diffusions
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param, finite_number, params_in, symbols_in
+from ssdsl.symbolic.symbols import Param, finite_number, params_in, symbols_in, symbols_of
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -129,10 +129,10 @@ def space_for(
         _tighten(bound, position, lower, upper)
     for bound in bounds:  # q·θ is a variance only for q ≥ 0, once θ is known to be one
         if (bound.lower, bound.upper) == (0, math.inf) and bound.values[0].is_Mul:
-            signed = {p for p in bound.values[0].args if p in position and lower[position[p]] >= 0}
-            rest = sp.Mul(*(x for x in bound.values[0].args if x not in signed))
-            if signed and not rest.is_number:
-                _tighten(attrs.evolve(bound, values=(rest,)), position, lower, upper)
+            factors = bound.values[0].args
+            rest = [x for x in factors if x not in position or lower[position[x]] < 0]
+            if len(rest) < len(factors) and len(symbols_of(rest)) == 1:
+                _tighten(attrs.evolve(bound, values=(sp.Mul(*rest),)), position, lower, upper)
     for param, low, high in zip(params, lower.tolist(), upper.tolist(), strict=True):
         _require_room(param, low, high)
     joint = [*constraints, *(h for matrix in covariances.values() for h in _free_blocks(matrix))]
@@ -160,14 +160,14 @@ def _scale_of(value: sp.Expr, others: set[sp.Expr]) -> Param | None:
     factors = sp.Mul.make_args(value)
     scales = [x for x in factors if isinstance(x, Param) and x not in others]
     rest = [x for x in factors if x not in scales]
-    others_in = set().union(*map(symbols_in, rest))
+    others_in = symbols_of(rest)
     if len(scales) != 1 or scales[0] in others_in:
         return None
     return None if rest and not others_in and sp.Mul(*rest) < 0 else scales[0]
 
 
 def _is_linear(value: sp.Expr, param: Param) -> bool:
-    held = [part for part in value.args if part.has(param)]
+    held = [part for part in value.args if param in symbols_in(part)]
     linear_form = value.is_Add or (value.is_Mul and len(held) == 1)
     return value == param or (linear_form and all(_is_linear(part, param) for part in held))
 
@@ -209,7 +209,7 @@ def _in_order(block: Block) -> list[Param]:
         means = _params(rows["T"], rows["Z"], rows["c"], term.d, rows["mean"])
         covariances = (rows["Q"], term.H, rows["cov"])
         diagonals = [{at: x for at, x in cov.items() if at[0] == at[1]} for cov in covariances]
-        params = [*means, *_params(*diagonals), *_params(*covariances, term.S)]
+        params = dict.fromkeys([*means, *_params(*diagonals), *_params(*covariances, term.S)])
         ordered |= dict.fromkeys(
             sorted(params, key=lambda param: rank.get(param, len(constrained)))
         )

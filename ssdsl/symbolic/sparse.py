@@ -72,10 +72,9 @@ def conform(read: tuple[Sparse, Shape | None], shape: Shape, name: str, why: str
     entries, given = read
     if given not in (None, shape) and 1 in shape and given == shape[::-1]:
         return transpose(entries)
-    given = given or (
-        max([shape[0], *(i + 1 for i, _ in entries)]),
-        max([shape[1], *(j + 1 for _, j in entries)]),
-    )
+    if given is None:
+        rows, columns = zip((shape[0] - 1, shape[1] - 1), *entries, strict=True)
+        given = max(rows) + 1, max(columns) + 1
     if given != shape and (0 not in given or 0 not in shape):
         raise ModelError(
             f"{name} is {given[0]}×{given[1]}, but must be {shape[0]}×{shape[1]} for {why}."
@@ -111,7 +110,8 @@ def _differ_by_rounding(value: sp.Expr, other: sp.Expr) -> bool:
 
 
 def nonzero(matrix: Mapping[tuple[int, int], sp.Expr]) -> Sparse:
-    return {at: x for at, x in matrix.items() if not (x.is_Number and not x)}
+    zero = sp.S.Zero
+    return {at: x for at, x in matrix.items() if x is not zero and not (x.is_Float and not x)}
 
 
 def mapped(matrix: Sparse, function: Callable[[sp.Expr], sp.Expr]) -> Sparse:
@@ -190,9 +190,10 @@ def reachable(sources: Iterable[int], transition: Iterable[tuple[int, int]]) -> 
         drives.setdefault(driver, []).append(driven)
     reached, pending = set(sources), list(sources)
     while pending:
-        new = set(drives.get(pending.pop(), ())) - reached
-        reached |= new
-        pending += new
+        for driven in drives.get(pending.pop(), ()):
+            if driven not in reached:
+                reached.add(driven)
+                pending.append(driven)
     return reached
 
 
@@ -201,10 +202,13 @@ def linked_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> lis
     group = {node: [node] for node in nodes}
     for a, b in links:
         if a in group and b in group and group[a] is not group[b]:
-            small, large = sorted((group[a], group[b]), key=len)
+            small, large = group[a], group[b]
+            if len(small) > len(large):
+                small, large = large, small
             large += small
-            group |= dict.fromkeys(small, large)
-    return sorted({id(members): sorted(members) for members in group.values()}.values())
+            for node in small:
+                group[node] = large
+    return sorted(map(sorted, {id(members): members for members in group.values()}.values()))
 
 
 def strong_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> list[list[int]]:

@@ -15,7 +15,7 @@ from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.exponential import LONG_GAP
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sparse import Sparse, strong_groups
-from ssdsl.symbolic.symbols import ELAPSED, Param, symbols_in
+from ssdsl.symbolic.symbols import ELAPSED, Param, symbols_in, symbols_of
 
 _ROUNDING = 1e-10
 _MARGIN = 1e-4  # a search would otherwise find the rounding errors of repeated unit roots
@@ -73,7 +73,7 @@ def steps_add_up(
 
 
 def _symbols_of(values: Iterable[sp.Expr]) -> list[sp.Symbol]:
-    return sorted(set().union(*map(symbols_in, values)), key=attrgetter("name"))
+    return sorted(symbols_of(values), key=attrgetter("name"))
 
 
 def _stable_point(

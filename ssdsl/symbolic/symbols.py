@@ -157,6 +157,8 @@ class Param(_Named):
         return (self.name, self.start, self.lower, self.upper), {}
 
 
+_ATOMS = (_Named, sp.Rational)
+
 ELAPSED = Input("Δt")
 """The time since a unit's previous row, and 0 in its first. It comes from the time axis."""
 
@@ -230,7 +232,7 @@ def expression(value: object, what: str) -> sp.Expr:
 
 def is_plain(value: sp.Expr) -> bool:
     """Whether a value has only rationals, `Param`s and `Input`s in sums, products and squares."""
-    if isinstance(value, _Named | sp.Rational):
+    if isinstance(value, _ATOMS):
         return True
     if type(value) is sp.Pow:
         return value.exp == 2 and is_plain(value.base)
@@ -257,6 +259,11 @@ def symbols_in(value: sp.Expr) -> frozenset[sp.Symbol]:
     return frozenset(value.free_symbols)
 
 
+def symbols_of(values: Iterable[sp.Expr]) -> set[sp.Symbol]:
+    """The symbols in any of these expressions."""
+    return set().union(*[symbols_in(x) for x in values if not x.is_Number])
+
+
 def params_in(value: sp.Expr) -> list[Param]:
     """The parameters of an expression, sorted by name."""
     if value.is_Atom:
@@ -266,6 +273,8 @@ def params_in(value: sp.Expr) -> list[Param]:
 
 def inputs_in(value: sp.Expr) -> list[Input]:
     """The inputs of an expression, sorted by name."""
+    if value.is_Atom:
+        return [value] if isinstance(value, Input) else []
     return sorted([s for s in symbols_in(value) if isinstance(s, Input)], key=_NAME)
 
 

@@ -36,6 +36,7 @@ from ssdsl.errors import ModelError
 from ssdsl.nodes import products
 from ssdsl.symbolic.complex_parts import without_parts
 from ssdsl.symbolic.operations import Entry, Operation, Place, entries_in, with_entries_replaced
+from ssdsl.symbolic.symbols import symbols_in
 
 _BINARY = {
     ADD: operator.add,
@@ -126,10 +127,11 @@ class Tape:
         b = a if b is None else self._node(b)
         if (node := self._known.get(key := (operation, a, b))) is None:
             node = self._known[key] = Traced(self, operation, (a, b), a.varies or b.varies)
-            is_whole = b.operation == _CONSTANT and not b.args.real % 1
-            node.has_root = a.has_root or b.has_root or (operation == POW and not is_whole)
-            # Such a function may be real where the root is not, as a matrix exponential is.
-            self._has_kernel_functions &= not (operation in _UNARY and node.has_root)
+            is_root = operation == POW and (b.operation != _CONSTANT or b.args.real % 1 != 0)
+            if is_root or a.has_root or b.has_root:
+                node.has_root = True
+                # Such a function may be real where the root is not, as a matrix exponential is.
+                self._has_kernel_functions &= operation not in _UNARY
         return node
 
     def _node(self, value: Any) -> Traced:
@@ -154,16 +156,18 @@ class Tape:
 
     def _expression(self, value: sp.Expr, traced: Callable[[sp.Basic], Any]) -> Any:
         if value.is_Number:
-            return float(value)
+            return float(value.p) if value.is_Integer and abs(value.p) < 2**53 else float(value)
+        if value.is_Mul:
+            return reduce(operator.mul, map(traced, value.args))
         if isinstance(value, Operation):
             return self._matrix_step(value, [self._node(traced(x)) for x in value.values])
         if isinstance(value, Entry):
             return self._result(traced(value.operation), value.place)
         if value.is_Add and (power := _power_less_one(value)) is not None:
             return self.apply(EXPM1, traced(power)) * -float(value.args[0])
-        if value.is_Add or value.is_Mul:
-            return reduce(operator.add if value.is_Add else operator.mul, map(traced, value.args))
-        if not value.free_symbols:
+        if value.is_Add:
+            return reduce(operator.add, map(traced, value.args))
+        if not symbols_in(value):
             number = complex(value)
             return number if number.imag else number.real
         if value.is_Pow:
@@ -332,7 +336,7 @@ _NO_CALLS = calls_of([])
 
 def _power_less_one(value: sp.Expr) -> sp.Expr | None:
     """x, if the sum is ±(exp(x) − 1), which would lose the digits of a small x."""
-    if len(value.args) == 2 and value.args[0] in (1, -1):
+    if len(value.args) == 2 and value.args[0].is_Integer and value.args[0] in (1, -1):
         sign, power = value.args[1].as_coeff_Mul()
         if sign == -value.args[0] and isinstance(power, sp.exp):
             return power.args[0]

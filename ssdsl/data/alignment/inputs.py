@@ -98,31 +98,32 @@ def fill_inputs(rows: Observations, *candidates: Columns) -> np.ndarray:
 
     Returns which rows have a lag that lies before its column begins.
     """
-    needs, (units, places), unknown = rows.needs, _keys(rows), np.full(len(rows.y), np.nan)
-    last, too_early = rows.axis.places_of(rows.extent()[1]), np.zeros(len(rows.y), bool)
+
+    def known(name: str) -> np.ndarray:
+        offered = [columns[name] for columns in candidates if name in columns]
+        return _first_known(offered) if offered else np.full(len(rows.y), np.nan)
+
+    needs, too_early = rows.needs, np.zeros(len(rows.y), bool)
     regressors = {name: x for name, x in needs.inputs.items() if not x.is_grouping}
-    inputs: Columns = {
-        name: _first_known([x[name] for x in candidates if name in x] or [unknown])
-        for name in needs.inputs.keys() - regressors
-    }
+    inputs: Columns = {name: known(name) for name in needs.inputs.keys() - regressors}
     ahead, past = {}, {}
     for column, longest in needs.columns().items():
-        current = _first_known([x[column] for x in candidates if column in x] or [unknown])
         recipes = {name: x for name, x in regressors.items() if x.column == column}
-        history, lagged = [], {0: current}
+        history, lagged = [], {0: known(column)}
         if needs.uneven and (held := needs.held.intersection(recipes)):  # in continuous time
-            lagged[1], past[column] = _of_previous_row(rows, column, current)
+            lagged[1], past[column] = _of_previous_row(rows, column, lagged[0])
             inputs |= {name: _made(lagged[1], recipes.pop(name), needs) for name in held}
             longest = max((recipe.lag for recipe in recipes.values()), default=0)
         if longest:
-            history.append(_recent(rows, column, current))
-            past[column] = history[0].after(last - longest)
+            history.append(_recent(rows, column, lagged[0]))
+            past[column] = _within_reach(history[0], rows, longest)
         if (stored := rows.store.ahead.get(column)) is not None:
             history.append(stored)
             # A unit that joins a panel later may start at any time, so shared values all stay.
-            keeps_all = rows.earlier is not None or (units is not None and not stored.by_unit)
-            ahead[column] = stored if keeps_all else stored.after(last - longest)
+            keeps_all = rows.earlier is not None or (rows.units is not None and not stored.by_unit)
+            ahead[column] = stored if keeps_all else _within_reach(stored, rows, longest)
         for lag in {recipe.lag for recipe in recipes.values()} - {0}:
+            units, places = _keys(rows)
             lagged[lag] = _first_known([keyed.at(units, places - lag) for keyed in history])
             early = _before_start(rows, history, lag)
             for name in [name for name, x in recipes.items() if x.lag == lag]:
@@ -135,6 +136,11 @@ def fill_inputs(rows: Observations, *candidates: Columns) -> np.ndarray:
     rows.inputs = {name: inputs[name] for name in needs.inputs}
     rows.store = Store({k: x for k, x in ahead.items() if len(x.keys)}, past, rows.store.waiting)
     return too_early
+
+
+def _within_reach(keyed: KeyedColumn, rows: Observations, lag: int) -> KeyedColumn:
+    """The values that rows after these can read, with lags of up to `lag`."""
+    return keyed.after(rows.axis.places_of(rows.extent()[1]) - lag)
 
 
 def _keys(rows: Observations) -> tuple[np.ndarray | None, np.ndarray]:

@@ -15,7 +15,7 @@ from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.parsing.times import readings
 from ssdsl.data.parsing.weeks import Support
 from ssdsl.data.tables.headers import MADE_UP
-from ssdsl.data.tables.layout import NO_ROLES, periods_in
+from ssdsl.data.tables.layout import periods_in
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, hint, listing, warn
 
@@ -98,7 +98,9 @@ def with_series_roles(table: Table, series: dict[str, str], needs: Needs) -> Tab
                     f"The regressor {key!r} is slower ({layout.dating[key].grid.describe()}) than "
                     "the rows, but needs a value in each. Fill it in, or model it as a series."
                 )
-    return table if layout is NO_ROLES else attrs.evolve(table, layout=layout.of_series(keys))
+    if layout.span is None and not layout.dating and isinstance(layout.aggregate, str):
+        return table
+    return attrs.evolve(table, layout=layout.of_series(keys))
 
 
 def fill_targets(rows: Observations, table: Table, columns: dict[str, str]) -> None:
@@ -106,7 +108,7 @@ def fill_targets(rows: Observations, table: Table, columns: dict[str, str]) -> N
     for series, column in columns.items():
         name = column if table.named else series
         values = as_numbers(table.get(column, "target"), name, rows.given_label)
-        rows.y[rows.given_rows, rows.series.index(series)] = values
+        rows.y[rows.given_places, rows.series.index(series)] = values
     rows.span = None if rows.layout.span is None else _spans(rows, table, bool(columns))
     if rows.repeated:
         rows.given_labels = table.labels()
@@ -222,7 +224,9 @@ def question_unit_as_number(table: Table, needs: Needs) -> None:
 
 def _unused_dates(table: Table, needs: Needs) -> dict[str, list[pd.Index]]:
     """The readings of each spare column of dates, where the index only counts the rows."""
-    return _dates_among(table, spare_columns(table, needs)) if counts_rows(table.index) else {}
+    if table.layout.time or not counts_rows(table.index):
+        return {}
+    return _dates_among(table, spare_columns(table, needs))
 
 
 def _dates_among(table: Table, names: list[str]) -> dict[str, list[pd.Index]]:

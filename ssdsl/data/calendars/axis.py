@@ -82,8 +82,11 @@ class Grid:
 
     def labels(self, periods: np.ndarray) -> pd.Index:
         """The labels of these periods."""
-        for end in (periods.min(initial=0), periods.max(initial=0)):
-            if abs(self.origin + self.step * int(end)) >= 2**63:
+        return self._labels(periods, int(periods.min(initial=0)), int(periods.max(initial=0)))
+
+    def _labels(self, periods: np.ndarray, *ends: int) -> pd.Index:
+        for end in ends:
+            if abs(self.origin + self.step * end) >= 2**63:
                 raise DataError(f"Period {end} lies past the last time that the index can hold.")
         ticks = self.origin + self.step * periods
         labels = self.calendar.labels(ticks)
@@ -92,14 +95,14 @@ class Grid:
             at = np.searchsorted(moved, ticks).clip(max=len(moved) - 1)
             usual = self.calendar.wall(labels)
             labels = self.calendar.from_wall(np.where(moved[at] == ticks, walls[at], usual))
-        return labels.rename(self.name)
+        return labels if self.name is None else labels.rename(self.name)
 
     def between(self, start: int, stop: int) -> pd.Index:
         """The labels of a run of periods, with the frequency that the user's index stated."""
         if isinstance(self.calendar, Integers):
             first, last = (self.origin + self.step * end for end in (start, stop))
             return pd.RangeIndex(first, last, self.step, name=self.name)
-        labels = self.labels(np.arange(start, stop))
+        labels = self._labels(np.arange(start, stop), start, stop - 1)
         if self.freq is not None and not isinstance(self.calendar, Periods):
             with contextlib.suppress(ValueError):  # the name leaves out a calendar's holidays
                 return type(labels)(labels, freq=self.freq)

@@ -95,7 +95,7 @@ def coarsest_grid(times: pd.Index) -> tuple[Grid, np.ndarray] | None:
     best = None
     for calendar in _candidates(times):
         ticks, on_grid = calendar.ticks(times)
-        steps = np.diff(ticks)
+        steps = ticks[1:] - ticks[:-1]
         if not on_grid.all() or (steps <= 0).any() or int(ticks[-1]) - int(ticks[0]) >= 2**63:
             continue
         step = int(np.gcd.reduce(steps)) if len(steps) else 1

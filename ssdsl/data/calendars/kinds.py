@@ -3,6 +3,7 @@
 import abc
 import bisect
 import datetime
+import functools
 
 import attrs
 import numpy as np
@@ -127,7 +128,7 @@ class Periods(Calendar):
     @property
     def length(self) -> int:
         """The ticks in one period: 2 for the frequency 2Q."""
-        return int(pd.PeriodDtype(self.freq).freq.n)
+        return int(_period_type(self.freq).freq.n)
 
     def ticks(self, times: pd.Index) -> Ticks:
         if isinstance(times, pd.DatetimeIndex):
@@ -136,7 +137,7 @@ class Periods(Calendar):
         return times.asi8, np.ones(len(times), bool)
 
     def labels(self, ticks: np.ndarray) -> pd.Index:
-        return pd.PeriodIndex.from_ordinals(ticks, freq=self.freq)
+        return pd.PeriodIndex(pd.arrays.PeriodArray(ticks, dtype=_period_type(self.freq)))
 
     def describe(self, step: int) -> str:
         base = self.freq.lstrip("0123456789").partition("-")[0]
@@ -145,6 +146,9 @@ class Periods(Calendar):
         if days := {"W": 7, "D": 1}.get(base):
             return Days().describe(days * step)
         return _every(step, f"periods of {base}", {1: "hourly" if base == "h" else self.freq})
+
+
+_period_type = functools.cache(pd.PeriodDtype)  # parsing a frequency is slow
 
 
 @attrs.frozen

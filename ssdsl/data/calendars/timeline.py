@@ -17,7 +17,7 @@ from ssdsl.data.calendars.frequency import (
     uneven_times,
 )
 from ssdsl.data.calendars.kinds import Integers, Periods, as_dates, kind_of
-from ssdsl.data.parsing.cells import quoted
+from ssdsl.data.parsing.cells import quoted, ranked
 from ssdsl.data.parsing.times import SMALLEST_DATE, readings
 from ssdsl.data.parsing.weeks import NUMBERINGS, Reading, Support
 from ssdsl.errors import DataError, held_warnings, warn
@@ -251,15 +251,12 @@ def find_timeline(
     axis: Axis | None = None if reading.order else stated_grid(times)
     if axis is None:
         ticks = times.to_numpy() if times.dtype.kind in "if" else times.asi8
-        ordered = bool((ticks[1:] > ticks[:-1]).all())
-        distinct = times if ordered else times.unique().sort_values()
+        is_ordered = not np.count_nonzero(ticks[1:] <= ticks[:-1])
+        ranks, distinct = (np.arange(len(times)), times) if is_ordered else ranked(times)
         exact = coarsest_grid(distinct)
-        if exact is None or exact[1][-1] >= len(distinct):
-            axis = _with_gaps(times, units, distinct, exact, uneven)
-        elif ordered:
-            return attrs.evolve(exact[0], name=name, **reading.conventions), exact[1]
-        else:
-            axis = exact[0]
+        if exact is not None and exact[1][-1] < len(distinct):  # there are no gaps
+            return attrs.evolve(exact[0], name=name, **reading.conventions), ranks
+        axis = _with_gaps(times, units, distinct, exact, uneven)
     axis, periods = attrs.evolve(axis, name=name, **reading.conventions).admit(times)
     check_length(axis, int(periods.max()) + 1, times)
     return axis, periods

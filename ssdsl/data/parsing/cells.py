@@ -49,6 +49,20 @@ def distinct(column: Column) -> tuple[np.ndarray, list[object]]:
     return codes, np.asarray(cells).tolist() if holds_objects(column) else list(cells)
 
 
+def ranked(labels: pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """Codes into the distinct labels, which are in order."""
+    if labels.dtype == np.int64 and len(labels):
+        values = labels.to_numpy()
+        low = int(values.min())
+        if int(values.max()) - low < 2 * len(values):  # then counting is quicker than hashing
+            offsets = values - low
+            is_present = np.bincount(offsets) > 0
+            present = pd.Index(is_present.nonzero()[0] + low, copy=False)
+            return (is_present.cumsum() - 1)[offsets], present
+    codes, cells = pd.factorize(labels.values if labels.dtype == object else labels, sort=True)
+    return codes, cells if isinstance(cells, pd.Index) else pd.Index(cells, tupleize_cols=False)
+
+
 def worth_reading(column: Column) -> tuple[np.ndarray, list[object]]:
     """Codes into the cells to parse: the distinct ones, or all if repeats are rare."""
     if len(column) > _LONG and holds_objects(column):

@@ -63,7 +63,7 @@ def _from_numbers(
         raise DataError(f"The time label {(texts or values)[row]} is too large.")
     if values.dtype.kind != "f" or (values % 1 == 0).all():
         values = values.astype(np.int64, copy=False)
-    plain = pd.Index(values.astype(float) if values.dtype.kind == "f" else values)
+    plain = pd.Index(values.astype(float) if values.dtype.kind == "f" else values, copy=False)
     return [Reading(plain), *packed_readings(values, since, texts or values)]
 
 
@@ -170,7 +170,7 @@ def packed_readings(values: np.ndarray, since: int | None, labels: _Written) -> 
                 yield from _unpacked(packed, spelling, labels, since)
         if _YEARS[0] <= low and high < _YEARS[1]:
             yield from _days_of_years(values.astype(float))
-    elif since or high >= SMALLEST_DATE or high - low > len(pd.unique(values)) + _FEW_GAPS:
+    elif since or high >= SMALLEST_DATE or _has_many_gaps(values, low, high):
         if since is None and high <= 99 and (np.abs(np.diff(values)) == 99).any():
             yield Reading(pd.Index(date_fields.with_century(values, None)), "y", Support.WEAK)
         for spelling in _SPELLINGS:
@@ -183,6 +183,10 @@ def packed_readings(values: np.ndarray, since: int | None, labels: _Written) -> 
             yield Reading(
                 pd.DatetimeIndex((milliseconds * 1000).view("M8[us]")), name, Support.WEAK
             )
+
+
+def _has_many_gaps(values: np.ndarray, low: int, high: int) -> bool:
+    return bool(high - low > np.count_nonzero(np.bincount(values)) + _FEW_GAPS)
 
 
 def _days_of_years(values: np.ndarray) -> Iterator[Reading]:

@@ -1,4 +1,4 @@
-"""The rows of a forecast, and their inputs."""
+"""The rows of a forecast or a prediction, and their inputs."""
 
 import numbers
 from collections.abc import Iterable, Sequence
@@ -17,12 +17,19 @@ from ssdsl.data.alignment.inputs import (
     from_table,
 )
 from ssdsl.data.alignment.levels import level_codes
-from ssdsl.data.calendars.axis import Uneven
+from ssdsl.data.calendars.axis import POSITIONS, Uneven
 from ssdsl.data.calendars.timeline import times_on
 from ssdsl.data.needs import Recipe
-from ssdsl.data.observations import Observations, PlacedRows, lay_out
+from ssdsl.data.observations import (
+    Observations,
+    PlacedRows,
+    extent_among,
+    lay_out,
+    lay_out_ahead,
+    next_periods,
+)
 from ssdsl.data.own_lags import without_own_lags
-from ssdsl.data.reading.reader import (
+from ssdsl.data.reading.later import (
     at_any_times,
     later_table,
     place_later,
@@ -68,10 +75,11 @@ def _future(
     items = table if before.repeated or isinstance(before.axis, Uneven) else None
     if items is None:
         units = before.units if table is None else _with_new_units(before, steps, table)
-        placed = _next_periods(before, steps, np.arange(1 if units is None else len(units)), units)
+        _require_room_ahead(before, steps * (1 if units is None else len(units)))
+        rows = lay_out_ahead(before, steps, units)
     else:
         items, placed, labels = _place_items(before, steps, items)
-    rows = lay_out(placed, before.series, before.needs, before.layout, before)
+        rows = lay_out(placed, before.series, before.needs, before.layout, before)
     rows.span = None if before.span is None else np.ones(rows.y.shape, np.int64)
     if items is None:
         given = {} if table is None else _exog_by_period(rows, table, before)
@@ -80,8 +88,8 @@ def _future(
         rows.given_labels, given = labels if rows.repeated else None, from_table(rows, items)
     if rows.needs.inputs:
         fill_inputs(rows, _units_as_levels(rows) | given, from_keyed(rows, rows.store.ahead))
-    exogenous = without_own_lags(rows, before)
-    check_inputs(exogenous, rows.is_given(), _advice(exogenous, table))
+        exogenous = without_own_lags(rows, before)
+        check_inputs(exogenous, rows.is_given(), _advice(exogenous, table))
     return rows
 
 
@@ -142,20 +150,14 @@ def _as_exog(exog: object, before: Observations, steps: int, order: Sequence[str
     return Table(named, len(columns[0]), table.index, layout=table.layout)
 
 
-def _next_periods(
-    before: Observations, steps: int, codes: np.ndarray, units: pd.Index | None
-) -> PlacedRows:
-    """Rows in the next `steps` periods of each unit in `codes`."""
+def _require_room_ahead(before: Observations, count: int) -> None:
     if isinstance(before.axis, Uneven):
         raise DataError(
             "The times are uneven, so there is no next one. Pass the times to forecast as exog: "
             "an Index, or a DataFrame laid out like the data."
         )
-    if (count := len(codes) * steps) > MAX_PERIODS:
+    if count > MAX_PERIODS:
         raise DataError(f"The forecast has {count:,} rows, and the limit is {MAX_PERIODS:,}.")
-    last = np.append(before.extent()[1], before.n_periods - 1)  # a new unit starts after the data
-    periods = last.take(codes, mode="clip")[:, None] + np.arange(1, steps + 1)
-    return PlacedRows(before.axis, periods.ravel(), np.repeat(codes, steps), units)
 
 
 def _with_new_units(before: Observations, steps: int, table: Table) -> pd.Index | None:
@@ -231,14 +233,15 @@ def _place_items(
         return items, place_later(items, before), items.labels()
     if isinstance(before.axis, Uneven) or not items.length:
         raise DataError("exog must have a row, with its time, for each value to forecast.")
-    units = units_of(attrs.evolve(items, layout=before.layout), before.units)
-    by_item, labels = _next_periods(before, steps, *units), items.labels()
-    order = np.arange(items.length * steps).reshape(-1, steps).T.ravel()  # step by step
-    placed = attrs.evolve(by_item, periods=by_item.periods[order], codes=by_item.codes[order])
+    codes, units = units_of(attrs.evolve(items, layout=before.layout), before.units)
+    _require_room_ahead(before, items.length * steps)
+    periods = next_periods(before, extent_among(before, units))[codes] + np.arange(steps)[:, None]
+    placed = PlacedRows(before.axis, periods.ravel(), np.tile(codes, steps), units)
+    labels = items.labels()
     if steps > 1:
         item = np.tile(labels.to_flat_index(), steps)
         labels = pd.MultiIndex.from_arrays([before.axis.labels(placed.periods), item])
-    return items.take(order // steps), placed, labels
+    return items.take(np.tile(np.arange(items.length), steps)), placed, labels
 
 
 def _require_within(rows: Observations, steps: int) -> None:
@@ -249,3 +252,29 @@ def _require_within(rows: Observations, steps: int) -> None:
     longest = int(np.bincount(units[counted]).max())
     if longest > steps or (longest < steps and isinstance(rows.axis, Uneven)):
         raise DataError(f"The times in exog run {longest} steps ahead, but steps is {steps}.")
+
+
+def timeless_rows(before: Observations, rows: DataLike, by_unit: bool) -> Observations:
+    """The `rows` as periods that follow their units' last, for a model in which time plays no part.
+    They name their units only if the model is `by_unit`."""
+    table = with_names(as_table(rows), before.layout, before.needs)
+    if not table.length:
+        raise DataError("There are no rows to predict.")
+    for name in before.needs.columns():
+        table.get(name, "input column")  # refuses a column that is absent
+    codes, units = np.zeros(table.length, np.int64), before.units
+    if by_unit:
+        codes, units = units_of(attrs.evolve(table, layout=before.layout), before.units)
+    following = next_periods(before, extent_among(before, units))[codes]
+    periods = following + pd.Series(codes).groupby(codes).cumcount().to_numpy()
+    placed = PlacedRows(POSITIONS, periods, codes, units)
+    ahead = lay_out(placed, before.series, before.needs, before.layout, before)
+    ahead.span = None if before.span is None else np.ones(ahead.y.shape, np.int64)
+    ahead.given_labels = table.labels()
+    columns = from_table(ahead, table)
+    for name, recipe in before.needs.inputs.items():
+        values = columns[name if recipe.is_grouping else recipe.column][ahead.given_rows]
+        for row in np.flatnonzero(np.isnan(values))[:1]:
+            raise DataError(f"Column {recipe.column!r} has no value at {table.label(row)}.")
+    fill_inputs(ahead, columns)
+    return ahead

@@ -17,7 +17,7 @@ from ssdsl.data.keyed import NOTHING_STORED
 from ssdsl.data.observations import Observations
 from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.reading.future import future
-from ssdsl.data.reading.reader import inheriting, later, later_table, later_targets, place_later
+from ssdsl.data.reading.later import inheriting, later, later_table, later_targets, place_later
 from ssdsl.data.reading.windows import join
 from ssdsl.data.tables.data import DataLike, as_table
 from ssdsl.data.tables.layout import periods_in

@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing.cells import Column, distinct, fold
+from ssdsl.data.parsing.cells import Column, distinct, fold, ranked
 from ssdsl.data.parsing.labels import missing_marks, positions_among, usual_spellings
 from ssdsl.data.parsing.words import MARKERS
 from ssdsl.data.tables.layout import ColumnRoles
@@ -51,12 +51,11 @@ def unit_codes(labels: pd.Index, known: pd.Index | None = None) -> tuple[np.ndar
     """The number of each label's unit, and all the units: the known ones, then the new ones."""
     name = str(labels.name or "unit")
     try:
-        codes, cells = pd.factorize(labels.values if labels.dtype == object else labels, sort=True)
+        codes, units = ranked(labels)
     except TypeError:
         raise DataError(
             f"The units in {name!r} must be all text, all numbers or all dates."
         ) from None
-    units = cells if isinstance(cells, pd.Index) else pd.Index(cells, tupleize_cols=False)
     stated = isinstance(units, pd.CategoricalIndex)
     if stated:
         units = pd.Index(np.asarray(units))
@@ -77,7 +76,7 @@ def unit_codes(labels: pd.Index, known: pd.Index | None = None) -> tuple[np.ndar
         new = positions < 0
         positions[new] = len(known) + np.arange(new.sum())
         return positions[codes], known.append(units[new]).rename(known.name) if new.any() else known
-    return codes.astype(np.int64), units.rename(labels.name)
+    return codes.astype(np.int64, copy=False), units.rename(labels.name)
 
 
 def _without_slips(texts: list[str], codes: np.ndarray, name: str) -> list[str]:

@@ -102,6 +102,10 @@ def counts_rows(index: pd.Index | None) -> bool:
     """Whether an index is the one pandas makes up: 0, 1, 2 and so on, with no name."""
     if index is None:
         return True
+    if isinstance(index, pd.RangeIndex):
+        return index.name is None and range(index.start, index.stop, index.step) == range(
+            len(index)
+        )
     unnamed_integers = index.name is None and index.dtype.kind in "iu"
     return unnamed_integers and index.equals(pd.RangeIndex(len(index)))
 

@@ -17,29 +17,46 @@ from ssdsl.symbolic.block import MATRICES, Block, Start
 from ssdsl.symbolic.constraints import Bound, CovarianceMatrix, Period, Slopes, Stable
 from ssdsl.symbolic.exponential import to_first_order, with_diffusions
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.symbols import Param, symbols_in
+from ssdsl.symbolic.symbols import Param, symbols_in, symbols_of
 
 _EXTREME = 1e60
 
 
 @remembered
 def scale_powers(structure: Structure) -> np.ndarray | None:
-    """The p for which θᵢ → sᵖⁱ θᵢ multiplies every covariance by s, if the model has a scale.
-
-    By Euler's theorem they solve Σ pᵢ θᵢ ∂e/∂θᵢ = e for each entry e of a covariance.
-    """
+    """The p for which θᵢ → sᵖⁱ θᵢ multiplies every covariance by s, if the model has a scale."""
     block, space = structure.block, structure.space
     pinned = block.free_symbols(("T", "Z", "c", "d", "mean"))
     for constraint in space.constraints:
         if isinstance(constraint, Stable) or (
             isinstance(constraint, Bound) and not _holds_at_any_scale(constraint)
         ):
-            pinned |= {symbol for value in constraint.values for symbol in symbols_in(value)}
+            pinned |= symbols_of(constraint.values)
     bounds = zip(space.params, space.lower, space.upper, strict=True)
     free = [i for i, (param, *ends) in enumerate(bounds) if _is_cone(*ends) and param not in pinned]
-    values = list(dict.fromkeys(block.expressions(("Q", "H", "S", "cov"))))
+    scaled = {space.params[i] for i in free}
+    entries = dict.fromkeys(block.expressions(("Q", "H", "S", "cov")))
+    values = list(dict.fromkeys(_part_in(scaled, x) for x in entries))
     if not free or not values:
         return None
+    if scaled.issuperset(values):  # as in most models, each entry is a multiple of one parameter
+        scaled.intersection_update(values)
+        return np.array([param in scaled for param in space.params], float)
+    return _powers_of(values, free, structure)
+
+
+def _part_in(params: set[Param], value: sp.Expr) -> sp.Expr:
+    """An entry without the factors that have none of these parameters, if one factor is left."""
+    factors = [x for x in sp.Mul.make_args(value) if not params.isdisjoint(symbols_in(x))]
+    return factors[0] if len(factors) == 1 else value
+
+
+def _powers_of(values: list[sp.Expr], free: list[int], structure: Structure) -> np.ndarray | None:
+    """The powers of the `free` parameters that scale all these entries alike.
+
+    By Euler's theorem they solve Σ pᵢ θᵢ ∂e/∂θᵢ = e for each entry e.
+    """
+    space = structure.space
     others = [p for i, p in enumerate(space.params) if i not in free] + [*structure.inputs.values()]
     entries = Function(values, [space.params[i] for i in free], others)
     points = np.random.default_rng(0).uniform(0.3, 0.7, (len(free) + len(others), 1, 2))
@@ -116,6 +133,8 @@ def ridges(structure: Structure) -> tuple[Ridge, ...]:
 def _roughly(block: Block) -> Block:
     """The block with Euler's approximation to each exact discrete model, and without the starts
     that were derived from equations. So its entries show what each parameter does."""
+    if not block.equations and not block.has_operations:
+        return block
     derived = {i for system in block.equations for i in system.states}
     mean, cov = (
         {at: x for at, x in part.items() if at[0] not in derived}
@@ -150,7 +169,7 @@ class Roles:
         constrained = self._in(value for constraint in shaping for value in constraint.values)
         loadings = self._in(block.Z.values())
         dynamics = self._in(self.moving.values()) - loadings
-        covariances = self._in(block.expressions(("Q", "H", "S", "cov")))
+        covariances = self._in(block.free_symbols(("Q", "H", "S", "cov")))
         means = self._in(block.expressions(("c", "d", "mean")))
         others = constrained | loadings | dynamics
         self.dynamics, self.loadings = (
@@ -165,7 +184,7 @@ class Roles:
                 self.moved_by.setdefault(i, []).append(at)
         self.transition = Function(list(self.moving.values()), symbols)
         self.variances = Function([x for *_, x in self.diagonal], symbols)
-        used = {symbol for *_, x in self.diagonal for symbol in symbols_in(x)}
+        used = symbols_of(x for *_, x in self.diagonal)
         self.in_variances = [at for at, symbol in enumerate(symbols) if symbol in used]
         self.periods = sorted(
             self._in(
@@ -183,8 +202,8 @@ class Roles:
         }
 
     def _in(self, values: Iterable[sp.Expr]) -> set[int]:
-        params = {s for value in values for s in symbols_in(value) if isinstance(s, Param)}
-        return set(self.space.positions(list(params)) or ())
+        params = [s for s in symbols_of(values) if isinstance(s, Param)]
+        return set(self.space.positions(params) or ())
 
     def _covariances(self) -> Iterable[tuple[int, list[int], float]]:
         """Each free covariance, with those of its two variances that are free, and the root of the

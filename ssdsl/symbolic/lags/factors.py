@@ -63,7 +63,7 @@ def long_decimals(order: int) -> AbstractContextManager[decimal.Context]:
 
 def long_decimals_for(*each: UnitRoots) -> AbstractContextManager[decimal.Context]:
     """A decimal context with enough digits for the polynomials with these roots."""
-    return long_decimals(max(degree_of(_whole_sets(roots)[1]) for roots in each))
+    return long_decimals(max(degree_of(_whole_sets(frozenset(x.items()))[1]) for x in each))
 
 
 def as_array(row: Mapping[int, Number], first: int = 0) -> np.ndarray:
@@ -91,18 +91,19 @@ def polynomial_of(roots: UnitRoots) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4096)
 def _polynomial(roots: frozenset[tuple[Frequency, int]], digits: int) -> np.ndarray:
-    periods, rest = _whole_sets(Counter(dict(roots)))
+    periods, rest = _whole_sets(roots)
     factors = [_cyclotomic(period) for period in periods]
     factors += [np.array([1, -2 * _cosine(f, digits), 1]) for f in sorted(rest.elements())]
     return functools.reduce(np.convolve, factors, np.ones(1, object))
 
 
-def _whole_sets(roots: UnitRoots) -> tuple[list[int], UnitRoots]:
+@functools.lru_cache(maxsize=4096)
+def _whole_sets(counts: frozenset[tuple[Frequency, int]]) -> tuple[list[int], UnitRoots]:
     """The periods whose roots are all present, and the roots that are left over.
 
     All the roots of one period make a cyclotomic polynomial, whose coefficients are whole numbers.
     """
-    periods, rest = [], dict(roots)
+    periods, roots, rest = [], Counter(dict(counts)), dict(counts)
     for period, present in Counter([f.period for f in roots]).items():
         if _PERIODS_PER_DEGREE * 2 * present >= period and present == len(primitive(period)):
             sets = min(roots[f] for f in primitive(period))

@@ -5,6 +5,7 @@ model needs. Irrational numbers are carried to many digits, and exact results ar
 afterwards: sympy cannot tell in good time that a sum over harmonics is a whole number.
 """
 
+import functools
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
@@ -15,6 +16,7 @@ import sympy as sp
 
 from ssdsl.errors import ModelError
 from ssdsl.limits import MAX_FORMULA_TERMS, MAX_PRODUCTS
+from ssdsl.symbolic.symbols import symbols_in
 
 Number = int | Fraction | Decimal
 
@@ -35,6 +37,7 @@ Row = dict[int, Any]
 _HIGHEST_POWER = 16  # a higher power is kept as a leaf, not multiplied out
 
 
+@functools.lru_cache(maxsize=1024, typed=True)
 def rational(number: sp.Expr) -> int | Fraction:
     """A sympy number as a rational. A float counts as the decimal that it prints as."""
     if number.is_Rational:
@@ -170,6 +173,7 @@ class Polynomial:
 
 
 ZERO, ONE, _MINUS_ONE = Polynomial({}), Polynomial({(): {0: 1}}), Polynomial({(): {0: -1}})
+LAG = ONE.lagged(1)
 
 
 def of_row(row: Mapping[int, Number], monomial: Monomial = ()) -> Polynomial:
@@ -220,7 +224,7 @@ class Algebra:
         return converted
 
     def _converted(self, value: sp.Expr) -> Polynomial:
-        if value.is_number:
+        if not symbols_in(value):
             return of_row({0: rational(value)})
         if value.is_Add:
             return dot((self.polynomial(part), ONE) for part in value.args)

@@ -10,9 +10,9 @@ import sympy as sp
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
-from ssdsl.symbolic.lags.polynomial import ONE, ZERO, Algebra, Polynomial
+from ssdsl.symbolic.lags.polynomial import LAG, ONE, ZERO, Algebra, Polynomial
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import inputs_in
+from ssdsl.symbolic.symbols import Input, inputs_in
 
 _NO_MOMENTS = (
     "The model has no fixed autocovariances: {cause}. To estimate it from its moments, use "
@@ -85,7 +85,8 @@ def dynamics_of(block: Block, refusal: str = _NO_MOMENTS) -> StochasticPart:
             cov[state, noise[j]] = cov[noise[j], state] = x
     started = frozenset(range(block.n_states)) - effects - set(block.starting(Start.STATIONARY))
     dynamics = StochasticPart(T, Z, cov, owners, started, tuple(sorted(effects)))
-    _require_time_invariance(dynamics, block.n_states, refusal)
+    if any(isinstance(symbol, Input) for symbol in block.free_symbols()):
+        _require_time_invariance(dynamics, block.n_states, refusal)
     return dynamics
 
 
@@ -119,9 +120,10 @@ class Response(NamedTuple):
 
     def over(self, algebra: Algebra, common: Counter[Polynomial]) -> Polynomial:
         """The numerator when the denominator is extended to `common`, a multiple of it."""
-        if common is self.determinants:
+        if common is self.determinants or common.items() == self.determinants.items():
             return self.numerator
-        return algebra.product([self.numerator, *(common - self.determinants).elements()])
+        lacking = common - self.determinants if self.determinants else common
+        return algebra.product([self.numerator, *lacking.elements()])
 
 
 def common_denominator(responses: Iterable[Response]) -> Counter[Polynomial]:
@@ -138,7 +140,9 @@ def responses_of(algebra: Algebra, T: Sparse, z: Mapping[int, sp.Expr]) -> dict[
     drives: dict[int, Equation] = {state: {} for state in seen}
     for (driven, driver), value in T.items():
         if driven in seen:
-            drives[driver][driven] = algebra.polynomial(value).lagged(1)
+            drives[driver][driven] = (
+                LAG if value is sp.S.One else algebra.polynomial(value).lagged(1)
+            )
     known: dict[int, Response] = {}
     # A group's response needs those of the groups that it drives.
     for group in reversed(sparse.strong_groups(sorted(seen), T)):

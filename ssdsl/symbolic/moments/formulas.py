@@ -43,7 +43,7 @@ from ssdsl.symbolic.moments.generating import (
 )
 from ssdsl.symbolic.processes import rotation_of
 from ssdsl.symbolic.space import space_of
-from ssdsl.symbolic.symbols import Param, symbols_in
+from ssdsl.symbolic.symbols import Param, symbols_of
 
 Cell = tuple[int, int]
 Lag: TypeAlias = int | sp.Expr
@@ -255,7 +255,7 @@ def linear_parameters(block: Block) -> tuple[Param, ...]:
                 terms.setdefault(leaf, []).append(factors)
     elsewhere = [*dynamics.T.values(), *dynamics.Z.values()]
     elsewhere += [leaf for leaf in algebra.leaves if not leaf.is_Symbol]
-    barred = set().union(*map(symbols_in, elsewhere))
+    barred = symbols_of(elsewhere)
     space, chosen = space_of(block), set[Param]()
     # Where two parameters multiply each other, the variance is the one to take.
     for _, param in sorted(enumerate(space.params), key=lambda x: x[0] not in space.variances):

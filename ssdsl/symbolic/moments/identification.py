@@ -19,7 +19,7 @@ from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.moments.dynamics import StochasticPart, dynamics_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.stability import can_be_stable
-from ssdsl.symbolic.symbols import Param, symbols_in
+from ssdsl.symbolic.symbols import Param, symbols_in, symbols_of
 
 _POINTS = 3  # the rank is the same almost everywhere, but can be hard to see at one point
 _DRAWS = 50
@@ -76,7 +76,7 @@ class Identification:
 def identify(block: Block) -> Identification:
     """The parameters of a time-invariant block that its second moments leave open."""
     dynamics, space = dynamics_of(block), space_of(block)
-    present = set().union(*map(symbols_in, dynamics.entries))
+    present = symbols_of(dynamics.entries)
     checked = [at for at, param in enumerate(space.params) if param in present]
     unchecked = tuple(param.name for param in space.params if param not in present)
     if not checked:
