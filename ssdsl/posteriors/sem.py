@@ -190,7 +190,10 @@ def _exact_relations(groups: Sequence[GroupLikelihood]) -> list[str]:
         y = (group.y if group.is_complete else group.y[group.seen.all(axis=1)])[:_MOST_ROWS]
         if len(y) > 2 * y.shape[1]:
             y = y - y.sum(axis=0) / len(y)
-            if (tied := curved_inverse(y.T @ y, NO_INFORMATION)[1] & y.any(axis=0)).any():
+            products = y.T @ y
+            if (
+                tied := curved_inverse(products, NO_INFORMATION)[1] & (products.diagonal() > 0)
+            ).any():
                 names = listing(np.array(group.form.observed)[tied])
                 return [
                     f"The columns {names} are exactly related, so the likelihood may have no "

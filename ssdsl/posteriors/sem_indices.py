@@ -95,15 +95,18 @@ def _srmr(
     """The root mean square of the standardised residuals, those of x and of the means included."""
     if sample is None:
         return math.nan
-    x_moments = exogenous_moments(group)
-    (mean, cov), (sample_mean, sample_cov) = model.joint(*x_moments), sample.joint(*x_moments)
-    kept = np.concatenate([np.ones(len(sample.cov), bool), x_moments[1].diagonal() > 0])
-    sizes = np.sqrt(sample_cov.diagonal()[kept])
-    misses = (sample_cov - cov)[kept][:, kept] / sizes / sizes[:, None]
-    squares, count = _in_a_triangle(misses), len(sizes) * (len(sizes) + 1) // 2
+    x_mean, x_cov = exogenous_moments(group)
+    cov, slopes = sample.whole_cov(x_cov), sample.slopes - model.slopes
+    sizes, varies = np.sqrt(cov.diagonal()), x_cov.diagonal() > 0
+    squares = _in_a_triangle((cov - model.whole_cov(x_cov)) / sizes / sizes[:, None])
+    if n_varying := np.count_nonzero(varies):
+        with_x = slopes @ x_cov[:, varies] / np.sqrt(x_cov.diagonal()[varies]) / sizes[:, None]
+        squares += np.vdot(with_x, with_x)
+    size = len(sizes) + n_varying
+    count = size * (size + 1) // 2
     if has_constant(group):
-        of_means = (sample_mean - mean)[kept] / sizes
-        squares, count = squares + of_means @ of_means, count + len(sizes)
+        of_means = slopes @ x_mean / sizes
+        squares, count = squares + of_means @ of_means, count + size
     return math.sqrt(squares / count)
 
 

@@ -27,19 +27,24 @@ class Paths(NamedTuple):
 def paths_of(likelihood: SEMLikelihood, implied: Sequence[Implied]) -> Paths:
     specification = likelihood.specification
     labels = specification.groups if likelihood.parts[1:] else ("",)
-    rows, groups, listed = list[tuple[str, float, float]](), list[str](), list[int]()
+    names, groups, listed = list[str](), list[str](), list[int]()
+    estimates, standardized = list[float](), list[float]()
     for label, part, moments in zip(labels, likelihood.parts, implied, strict=True):
-        values = moments.values[part.numeric.listed]
-        listed += range(len(rows), len(rows) + len(values))
-        texts, standardized = (x.text for x in part.form.listed), _standardized(part, moments)
-        rows += zip(texts, values.tolist(), standardized.tolist(), strict=True)
-        rows += _exogenous_rows(part)
-        groups += [label] * (len(rows) - len(groups))
-    numbers = np.array([[row[k] for row in rows] for k in (1, 2)])
+        values = moments.values[part.numeric.listed].tolist()
+        listed += range(len(names), len(names) + len(values))
+        names += [path.text for path in part.form.listed]
+        estimates += values
+        standardized += _standardized(part, moments, values)
+        for text, value, in_units in _exogenous_rows(part):
+            names.append(text)
+            estimates.append(value)
+            standardized.append(in_units)
+        groups += [label] * (len(names) - len(groups))
+    numbers = np.array([estimates, standardized])
     if specification.defined:
         definitions, at = _definitions(specification)
         numbers = np.hstack([numbers, [definitions(x[listed][at]) for x in numbers]])
-    names = [row[0] for row in rows] + [*specification.defined]
+    names += specification.defined
     groups += [""] * len(specification.defined)
     return Paths(names, groups, numbers[0], numbers[1], listed)
 
@@ -74,21 +79,22 @@ def errors_of(
     return np.where(is_lost, np.nan, np.sqrt(np.maximum(variances, 0)))
 
 
-def _standardized(group: GroupLikelihood, moments: Implied) -> np.ndarray:
-    """The paths when every variable has a variance of 1, with covariances as correlations."""
-    cov = moments.of_all.joint(*exogenous_moments(group))[1]
-    variances = cov.diagonal(), moments.errors.diagonal(), moments.of_all.cov.diagonal()
-    sizes, of_errors, given_x = (np.sqrt(np.abs(x)).tolist() for x in variances)
-    ratios = []
-    for _, operator, i, j, _, _ in group.form.listed:
+def _standardized(group: GroupLikelihood, moments: Implied, values: list[float]) -> list[float]:
+    """The `values` when every variable has a variance of 1, with covariances as correlations."""
+    x_cov = exogenous_moments(group)[1]
+    matrices = moments.errors, moments.of_all.cov, moments.of_all.whole_cov(x_cov), x_cov
+    roots = np.sqrt(np.abs(np.concatenate([x.diagonal() for x in matrices]))).tolist()
+    n = len(moments.errors)
+    of_errors, given_x, sizes, standardized = roots[:n], roots[n : 2 * n], roots[2 * n :], []
+    for (_, operator, i, j, _, _), value in zip(group.form.listed, values, strict=True):
         if operator == COVARIES:
-            ratios.append((1.0, sizes[i] ** 2 if i == j else of_errors[i] * of_errors[j]))
+            above, below = 1.0, sizes[i] ** 2 if i == j else of_errors[i] * of_errors[j]
         elif operator == SCALE:
-            ratios.append((given_x[i], 1.0))
+            above, below = given_x[i], 1.0
         else:
-            ratios.append((1.0 if operator in (MEAN, THRESHOLD) else sizes[j], sizes[i]))
-    factors = [above / below if below else np.nan for above, below in ratios]
-    return moments.values[group.numeric.listed] * factors
+            above, below = 1.0 if operator in (MEAN, THRESHOLD) else sizes[j], sizes[i]
+        standardized.append(value * (above / below) if below else np.nan)
+    return standardized
 
 
 def _exogenous_rows(group: GroupLikelihood) -> Iterator[tuple[str, float, float]]:

@@ -13,7 +13,9 @@ Groups have the same variables, so they take turns in one memory.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,13 +35,13 @@ from ssdsl.compiled import (
     padded,
     routine,
     rows,
-    square,
     struct,
 )
 from ssdsl.compiled.machine import Machine
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.sem.group import GroupLikelihood
-from ssdsl.likelihoods.sem.numeric import EFFECT, PATH, ParameterTerms
+from ssdsl.likelihoods.sem.numeric import EFFECT, PATH, ParameterTerms, PlainFunction
+from ssdsl.likelihoods.sem.starts import PooledStarts
 from ssdsl.optimize.hessian import Curved
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, Given, new_evaluator
 from ssdsl.optimize.starts import Starts
@@ -81,37 +83,43 @@ class NormalDensity(Struct):
 
 def new_normal(groups: Sequence[GroupLikelihood], terms: Sequence[ParameterTerms]) -> NormalDensity:
     m, n, q = groups[0].numeric.m, groups[0].numeric.n_equations, len(groups[0].form.exogenous)
-    size, firsts, entries, n_values = 2 * n + q, [(0, 0, 0)], [], 0
+    size, firsts, entries, n_values = 2 * n + q, [[0, 0, 0]], [], 0
     for group, own in zip(groups, terms, strict=True):
-        entries.append(group.numeric.entries + (0, 0, 0, n_values))  # noqa: RUF005 (an array)
+        entries.append(group.numeric.entries.copy())
+        entries[-1][:, 3] += n_values
         n_values += len(group.numeric.expressions)
-        firsts.append((len(entries[-1]), len(own.params), group.n_patterns))
+        counts = len(entries[-1]), len(own.params), group.n_patterns
+        firsts.append([first + count for first, count in zip(firsts[-1], counts, strict=True)])
     batches = [batch for group in groups for batch in group.moments]
-    blocks = [np.concatenate([b.x, b.y], axis=1).swapaxes(1, 2) for b in batches]
-    filled = [block.any(axis=2) for block in blocks]  # the other rows are padding
-    data = np.concatenate([block[kept] for block, kept in zip(blocks, filled, strict=True)])
-    counts = np.concatenate([b.counts for b in batches], dtype=float)
-    y, seen = padded(len(data), n), np.zeros((len(counts), n))
-    y[:, m:n] = data[:, q:]
-    seen[:, m:] = np.concatenate([b.seen for b in batches])
-    targets, sources, is_error, params, _ = np.concatenate(terms, axis=1)
+    blocks = [block for batch in batches for block in batch.blocks]
+    data, seen = np.concatenate(blocks), np.zeros((len(blocks), n))
+    y = padded(len(data), n)
+    y[:, m:n], seen[:, m:] = data[:, q:], np.concatenate([batch.seen for batch in batches])
+    targets, sources, is_error, params, _ = terms[0] if len(terms) == 1 else np.hstack(terms)
+    (F, omega, precision, G), (products, squares) = padded(4, n, n), padded(2, size, size)
+    by_variable, by_direction = padded(2 * size + q, n), padded(q + 1, size)
     return NormalDensity(
         values=np.zeros(n_values),
-        slopes=np.zeros(len(params)),
-        groups=np.array(firsts).cumsum(axis=0),
+        slopes=np.ones(len(params)),
+        groups=np.array(firsts),
         entries=np.concatenate(entries),
-        terms=np.array([targets + n + q, sources + (n + q) * is_error, params]).T.copy(),
+        terms=np.array([targets + (n + q), sources + (n + q) * is_error, params]).T.copy(),
         seen=seen,
-        counts=counts,
-        firsts=np.concatenate([[0], *(kept.sum(axis=1) for kept in filled)]).cumsum(),
+        counts=np.concatenate([batch.counts for batch in batches]),
+        firsts=np.array([0, *itertools.accumulate(map(len, blocks))]),
         x=data[:, :q].copy(),
         y=y,
-        **{name: square(n) for name in ("F", "omega", "precision", "G")},
-        **{name: padded(size, n) for name in ("directions", "half")},
-        **{name: padded(size, size) for name in ("products", "squares")},
-        means=padded(q, size),
-        H=padded(q, n),
-        scratch=padded(1, size),
+        F=F,
+        omega=omega,
+        directions=by_variable[:size],
+        means=by_direction[:q],
+        precision=precision,
+        G=G,
+        H=by_variable[2 * size :],
+        half=by_variable[size : 2 * size],
+        products=products,
+        squares=squares,
+        scratch=by_direction[q:],
     )
 
 
@@ -215,13 +223,14 @@ def _add_information(
     Q, Z, terms = normal.products, normal.squares, normal.terms
     for s in range(first, end):
         a, b, slope = terms[s, 0], terms[s, 1], normal.slopes[s] * _share(terms, s)
-        for t in range(first, end):
+        for t in range(first, s + 1):
             c, d = terms[t, 0], terms[t, 1]
             both = Q[a, c] * (Z[b, d] - count * Q[b, d]) + Q[b, d] * Z[a, c]
             both += Q[a, d] * (Z[b, c] - count * Q[b, c]) + Q[b, c] * Z[a, d]
-            information[terms[s, 2], terms[t, 2]] += (
-                both * slope * normal.slopes[t] * _share(terms, t)
-            )
+            both *= slope * normal.slopes[t] * _share(terms, t)
+            information[terms[s, 2], terms[t, 2]] += both
+            if t < s:
+                information[terms[t, 2], terms[s, 2]] += both
 
 
 @routine
@@ -303,25 +312,38 @@ _EPSILON = np.finfo(float).eps
 @struct
 class _Task(Struct):
     evaluator: Evaluator
-    entries: Machine  # gives the groups' values, and then the margins of the inequalities
-    places: Indices  # of each term, among the entries
+    alone: IndexMatrix  # as in `PlainFunction`
+    formulas: Machine  # gives the other values, and then the margins of the inequalities
+    places: Indices  # of those values
+    outputs: Indices  # by term, if there are formulas: the number of its own, or −1
     normal: NormalDensity
 
 
 @kernel
 def _evaluate(task: _Task) -> None:
-    tape, normal = task.entries, task.normal
-    machine.evaluate(tape, task.evaluator.theta)
-    for at in range(len(normal.values), len(tape.outputs)):
+    tape, normal, theta = task.formulas, task.normal, task.evaluator.theta
+    machine.evaluate(tape, theta)
+    for at in range(len(task.places), len(tape.outputs)):
         if not tape.registers[tape.outputs[at]] >= 0:
             task.evaluator.value = -np.inf
             return
     machine.push_forward(tape)
-    for at in range(len(normal.values)):
-        normal.values[at] = tape.registers[tape.outputs[at]]
+    for at in range(task.alone.shape[1]):
+        normal.values[task.alone[0, at]] = theta[task.alone[1, at]]
     for at in range(len(task.places)):
-        normal.slopes[at] = tape.tangents[tape.outputs[task.places[at]], normal.terms[at, 2]]
+        normal.values[task.places[at]] = tape.registers[tape.outputs[at]]
+    for at in range(len(task.outputs)):
+        if task.outputs[at] >= 0:
+            normal.slopes[at] = tape.tangents[tape.outputs[task.outputs[at]], normal.terms[at, 2]]
     score(normal, task.evaluator)
+
+
+class _Measured(NamedTuple):
+    """What is known of the point that was last asked about, which is usually the estimate."""
+
+    theta: bytes
+    least_pivot: float
+    hessian: np.ndarray | None = None
 
 
 class CompiledSEM(CompiledObjective, Curved):
@@ -334,12 +356,17 @@ class CompiledSEM(CompiledObjective, Curved):
         self,
         specification: Specification,
         groups: Sequence[GroupLikelihood],
-        starts: Callable[[Given], Starts],
+        starts: PooledStarts,
     ) -> None:
         self._groups, self._starts = groups, starts
         self.space, self.nobs = specification.space, sum(x.nobs for x in groups)
-        self._values = [value for x in groups for value in x.numeric.expressions]
-        self._tape = Function(self._values + specification.margins, self.space.params).tape
+        self._plain = groups[0].numeric.plain
+        if groups[1:]:
+            values = [value for x in groups for value in x.numeric.expressions]
+            self._plain = PlainFunction(values, self.space.params)
+        formulas = [*self._plain.formulas.values(), *specification.margins]
+        self._tape = Function(formulas, self.space.params).tape if formulas else None
+        self._latest: _Measured | None = None
         self._workspace = Workspace[tuple[_Task, Call]]()
         self.cost = sum(
             8 * x.n_patterns * (x.numeric.n_equations**3 + len(x.numeric.terms.params) ** 2)
@@ -348,7 +375,7 @@ class CompiledSEM(CompiledObjective, Curved):
 
     @property
     def is_possible(self) -> bool:
-        return self._tape.is_compiled
+        return self._tape is None or self._tape.is_compiled
 
     @staticmethod
     def serves(group: GroupLikelihood) -> bool:
@@ -356,19 +383,27 @@ class CompiledSEM(CompiledObjective, Curved):
         is_plain = not (form.inputs or form.constraints or group.numeric.cancellations.entries)
         return is_plain and group.n_rows > 1 and len(form.equations) <= MOST_VARIABLES
 
-    def _new_task(self) -> tuple[_Task, Call]:
-        terms, places, first, size = [], [], 0, len(self.space.params)
+    def _terms(self) -> Iterator[ParameterTerms]:
+        """Each group's terms, in the parameters and places of all groups."""
+        first = 0
         for numeric in (group.numeric for group in self._groups):
-            positions = np.array(self.space.positions(numeric.form.params), int)
-            terms.append(numeric.terms._replace(params=positions[numeric.terms.params]))
-            places.append(first + numeric.terms.places)
+            terms = numeric.terms
+            if self._groups[1:]:
+                positions = np.array(self.space.positions(numeric.form.params), int)
+                terms = terms._replace(params=positions[terms.params], places=first + terms.places)
             first += len(numeric.expressions)
-        task = _Task(
-            evaluator=new_evaluator(size),
-            entries=self._tape.machine(size),
-            places=np.concatenate(places),
-            normal=new_normal(self._groups, terms),
-        )
+            yield terms
+
+    def _new_task(self) -> tuple[_Task, Call]:
+        terms, size, plain = list(self._terms()), len(self.space.params), self._plain
+        normal = new_normal(self._groups, terms)
+        normal.values[:] = plain.numbers
+        task = _Task(evaluator=new_evaluator(size), alone=plain.alone, normal=normal)
+        if self._tape is not None:
+            places, outputs = np.array([*plain.formulas], int), np.full(len(plain.numbers), -1)
+            outputs[places] = range(len(places))
+            by_term = outputs[np.concatenate([x.places for x in terms])]
+            task = task.replace(formulas=self._tape.machine(size), places=places, outputs=by_term)
         return task, bind(_evaluate, task)
 
     @contextlib.contextmanager
@@ -376,30 +411,36 @@ class CompiledSEM(CompiledObjective, Curved):
         with self._workspace.borrowed(self._new_task) as (task, call):
             yield task.evaluator, call
 
-    def hessian(self, theta: np.ndarray) -> np.ndarray | None:
-        """None unless each entry is an atom: the kernel has no second derivatives of entries."""
-        if not all(x.is_Atom for x in self._values):
-            return None
+    def _measured(self, theta: np.ndarray, with_hessian: bool) -> _Measured | None:
+        """None where there is no likelihood."""
+        known, key = self._latest, theta.tobytes()
+        if known and known.theta == key and not (with_hessian and known.hessian is None):
+            return known
         with self._workspace.borrowed(self._new_task) as (task, call):
             task.normal.is_observed = True
             try:
-                information = self.evaluate_in(task.evaluator, call, theta, True).information
+                observed = self.evaluate_in(task.evaluator, call, theta, with_hessian).information
             except Infeasible:
                 return None
             finally:
                 task.normal.is_observed = False
-        return None if information is None else -information
+            hessian = None if observed is None else -observed
+            self._latest = known = _Measured(key, task.normal.least_pivot, hessian)
+        return known
+
+    def hessian(self, theta: np.ndarray) -> np.ndarray | None:
+        """None unless each entry is an atom: the kernel has no second derivatives of entries."""
+        measured = None if self._plain.formulas else self._measured(theta, True)
+        return None if measured is None else measured.hessian
 
     def starts(self, given: Given) -> Starts:
-        return self._starts(given)
+        return self._starts.improved(self, given)
 
     def error(self, theta: np.ndarray) -> float:
-        with contextlib.suppress(Infeasible), self._workspace.borrowed(self._new_task) as lent:
-            task, call = lent
-            self.evaluate_in(task.evaluator, call, theta)
-            pivot = task.normal.least_pivot
-            return 0.0 if pivot > _WELL_CONDITIONED else _EPSILON * self.nobs / pivot
-        return np.inf
+        if (measured := self._measured(theta, False)) is None:
+            return np.inf
+        pivot = measured.least_pivot
+        return 0.0 if pivot > _WELL_CONDITIONED else _EPSILON * self.nobs / pivot
 
     def why_unbounded(self, names: list[str]) -> str:
         return self._groups[0].why_unbounded(names)

@@ -252,15 +252,11 @@ class GroupLikelihood(Likelihood):
 
     @cached_property
     def moments(self) -> list[Batch]:
-        root = self.weight**0.5
-        return [
-            x._replace(x=root * x.x, y=root * x.y, counts=self.weight * x.counts)
-            for x in batches(self.form, self.values, compressed=True)
-        ]
+        return list(batches(self.form, self.values, compressed=True, weight=self.weight))
 
-    @property
+    @cached_property
     def n_patterns(self) -> int:
-        return sum(len(batch.counts) for batch in self.moments)
+        return sum(len(batch.blocks) for batch in self.moments)
 
     @cached_property
     def n_clusters(self) -> int:

@@ -1,11 +1,12 @@
 """The likelihood of an SEM: the sum of those of its groups, of which there is usually one."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import sympy as sp
 
 from ssdsl.errors import DataError, Infeasible, NotApplicable
 from ssdsl.likelihoods.likelihood import Likelihood
@@ -13,22 +14,14 @@ from ssdsl.likelihoods.sem.compiled import CompiledSEM
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample, split
-from ssdsl.likelihoods.sem.starts import GroupStarts, pooled_starts
+from ssdsl.likelihoods.sem.starts import PooledStarts, feasible_starts
 from ssdsl.optimize.constants import FLAT, NO_INFORMATION, SHARP
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Evaluation, Given, Objective
-from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.sem import MEASURES, Path, Specification
+from ssdsl.symbolic.sem import MEASURES, Form, Path, Specification
 from ssdsl.symbolic.symbols import params_in
-
-
-def feasible_starts(objective: Objective, starts: Starts) -> Starts:
-    with contextlib.suppress(Infeasible):
-        objective.value(starts.theta)
-        return starts
-    return feasible(objective, starts)
 
 
 class GroupSum(Objective):
@@ -121,7 +114,7 @@ class SEMLikelihood(GroupSum, Likelihood):
             return any_rank
         if self._quick is None:
             try:
-                theta = feasible_starts(any_rank, self._typical_starts).theta
+                theta = feasible_starts(any_rank, self._starts.suggested({})).theta
             except Infeasible:
                 return any_rank
             ranks = [part.rank(part_theta) for part, part_theta in self.each(theta)]
@@ -135,58 +128,32 @@ class SEMLikelihood(GroupSum, Likelihood):
 
     @cached_property
     def _quick(self) -> Objective | None:
-        if self.form.thresholds or not all(map(CompiledSEM.serves, self.parts)):
+        if self.form.thresholds or self.nobs < len(self.space.params):
             return None
-        if not (quick := CompiledSEM(self.specification, self.parts, self.starts)).is_possible:
+        if not all(map(CompiledSEM.serves, self.parts)):
+            return None
+        if not (quick := CompiledSEM(self.specification, self.parts, self._starts)).is_possible:
             return None
         with contextlib.suppress(Infeasible):  # raised everywhere if Var(y) is singular
-            feasible_starts(quick, self._typical_starts)
+            quick.starts({})
             return quick
         return None
 
     def approximations(self) -> Iterator[Objective]:
         return iter([self._quick] if self._quick else [])
 
+    @cached_property
+    def _starts(self) -> PooledStarts:
+        return PooledStarts(self.space, self.parts, self.positions)
+
     def starts(self, given: Given) -> Starts:
         if self.form.thresholds:
-            return self._pooled_starts(given)
-        return self._starts(given) if given else self._usual_starts
-
-    @cached_property
-    def _group_starts(self) -> list[GroupStarts]:
-        return [GroupStarts(part) for part in self.parts]
-
-    def _pooled_starts(self, given: Given) -> Starts:
-        return pooled_starts(self.space, self._group_starts, self.positions, given)
-
-    @cached_property
-    def _typical_starts(self) -> Starts:
-        return self._pooled_starts({})
-
-    @cached_property
-    def _usual_starts(self) -> Starts:
-        return self._starts({})
-
-    def _starts(self, given: Given) -> Starts:
+            return self._starts.suggested(given)
         if self.nobs < len(self.space.params):
             raise DataError(
                 f"Too few observations: {self.nobs}, for {len(self.space.params)} parameters."
             )
-        starts = self._pooled_starts(given) if given else self._typical_starts
-        objective = self._quick or self
-        if len(given) < len(starts.theta):
-            starts = feasible_starts(objective, starts)
-        if at := [i for i in self._locations if i not in given]:
-            starts = with_best_locations(objective, starts, at)
-        return starts
-
-    @cached_property
-    def _locations(self) -> list[int]:
-        """The parameters of Γ and τ alone, in which the likelihood is quadratic."""
-        locations = {i for i, param in enumerate(self.space.params) if param.start is None}
-        for part, at in zip(self.parts, self.positions, strict=True):
-            locations.difference_update(at[part.numeric.covariance_params].tolist())
-        return sorted(locations)
+        return self._starts.improved(self._quick or self, given)
 
     def contributions(self, theta: np.ndarray) -> np.ndarray:
         """The log-likelihood by cluster or row or, with no more rows than parameters, by cell."""
@@ -260,19 +227,16 @@ def _oriented(specification: Specification, theta: np.ndarray) -> np.ndarray:
     is where constraints tell it from its mirror image.
     """
     forms = specification.forms
-    loadings = [
-        (k, path)
-        for k, form in enumerate(forms)
-        for path in {x.source: x for x in form.written[::-1] if _is_loading(x)}.values()
-    ]
+    loadings = [(k, path) for k, form in enumerate(forms) for path in _first_loadings(form)]
     for k, first in (x for x in loadings if not x[1].value.is_Number):
         if Function([first.value], specification.space.params)(theta)[0] < 0:
             theta = _mirrored(specification, theta, {(k, first.source)})
     return theta
 
 
-def _is_loading(path: Path) -> bool:
-    return path.operator == MEASURES and path.value != 0
+def _first_loadings(form: Form) -> Iterable[Path]:
+    loadings = [x for x in form.written if x.operator == MEASURES and x.value is not sp.S.Zero]
+    return {path.source: path for path in reversed(loadings)}.values()
 
 
 def _mirrored(

@@ -76,7 +76,7 @@ def _scored(
     free, absent = numeric.terms, terms_of(paths)
     terms = ParameterTerms(*np.hstack([free, absent._replace(params=k + absent.params)]))
     normal, evaluator = new_normal([group], [terms]), new_evaluator(size)
-    normal.values[:], normal.slopes[:], evaluator.informed = numeric.plain(theta), 1, True
+    normal.values[:], evaluator.informed = numeric.plain(theta), True
     normal.slopes[: len(free.places)] = numeric.plain.jacobian(theta)[free.places, free.params]
     score(normal, evaluator)
     if not np.isfinite(evaluator.value):

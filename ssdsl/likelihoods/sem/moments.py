@@ -26,12 +26,9 @@ class ImpliedRegression(NamedTuple):
     slopes: np.ndarray
     cov: np.ndarray
 
-    def joint(self, x_mean: np.ndarray, x_cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of the variables followed by x."""
-        slopes = np.concatenate([self.slopes, np.eye(len(x_mean))])
-        cov = slopes @ x_cov @ slopes.T
-        cov[: len(self.cov), : len(self.cov)] += self.cov
-        return slopes @ x_mean, cov
+    def whole_cov(self, x_cov: np.ndarray) -> np.ndarray:
+        """The covariance of the variables where x varies too."""
+        return self.cov + self.slopes @ x_cov @ self.slopes.T
 
 
 class Implied(NamedTuple):
@@ -191,4 +188,5 @@ def exogenous_moments(group: GroupLikelihood) -> tuple[np.ndarray, np.ndarray]:
     n, or n − 1 beside ordered variables."""
     x = group.x[(group.x == group.x).all(axis=1)]
     mean = x.sum(axis=0) / max(len(x), 1)
-    return mean, (x - mean).T @ (x - mean) / max(len(x) - bool(group.form.thresholds), 1)
+    x -= mean
+    return mean, x.T @ x / max(len(x) - bool(group.form.thresholds), 1)

@@ -55,38 +55,50 @@ class DiagonalBlocks(NamedTuple):
 
 class PlainFunction:
     """Expressions as a function of the parameters; one that holds an `Input` is NaN. Most of an
-    SEM's are a number or a parameter, and only the others need a tape."""
+    SEM's are a number or a parameter `alone`, and only the other `formulas` need a tape."""
 
     def __init__(self, expressions: Sequence[sp.Expr], params: Sequence[Param]) -> None:
-        position = {param: k for k, param in enumerate(params)}
-        numbers, alone, formulas = [0.0] * len(expressions), [], {}
-        for i, value in enumerate(expressions):
+        self._position = {param: k for k, param in enumerate(params)}
+        self.numbers, self.formulas = np.zeros(len(expressions)), dict[int, sp.Expr]()
+        self.params_at: list[list[int]] = []  # the positions of each expression's parameters
+        places, positions = [], []
+        for at, value in enumerate(expressions):
+            if (k := self._position.get(value)) is not None:
+                places.append(at)
+                positions.append(k)
+                self.params_at.append([k])
+                continue
+            self.params_at.append([self._position[param] for param in params_in(value)])
             if value.is_Number:
-                numbers[i] = float(value)
-            elif (k := position.get(value)) is not None:
-                alone.append((i, k))
-            elif not symbols_in(value) <= position.keys():
-                numbers[i] = np.nan
+                self.numbers[at] = float(value)
             else:
-                formulas[i] = value
-        self._numbers, self._formulas = np.array(numbers), np.array([*formulas], int)
-        self._alone, self._params = np.array(alone, int).reshape(-1, 2).T
-        used = dict.fromkeys(param for value in formulas.values() for param in params_in(value))
-        self._used = np.array([position[param] for param in used], int)
-        self._function = Function([*formulas.values()], [*used])
+                self.formulas[at] = value
+        self.alone = np.array([places, positions], int)
+
+    @cached_property
+    def _taped(self) -> tuple[Function, np.ndarray, np.ndarray]:
+        """The formulas without inputs, their places, and the positions of their parameters."""
+        position = self._position
+        kept = {at: x for at, x in self.formulas.items() if symbols_in(x) <= position.keys()}
+        used = dict.fromkeys(param for value in kept.values() for param in params_in(value))
+        places, positions = np.array([*kept], int), np.array([position[x] for x in used], int)
+        return Function([*kept.values()], [*used]), places, positions
 
     def __call__(self, theta: np.ndarray) -> np.ndarray:
-        values = self._numbers.copy()
-        values[self._alone] = theta[self._params]
-        if len(self._formulas):
-            values[self._formulas] = self._function(theta[self._used])
+        values = self.numbers.copy()
+        values[self.alone[0]] = theta[self.alone[1]]
+        if self.formulas:
+            function, places, used = self._taped
+            values[[*self.formulas]] = np.nan
+            values[places] = function(theta[used])
         return values
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
-        slopes = np.zeros((len(self._numbers), len(theta)))
-        slopes[self._alone, self._params] = 1
-        if len(self._used):
-            slopes[self._formulas[:, None], self._used] = self._function.jacobian(theta[self._used])
+        slopes = np.zeros((len(self.numbers), len(theta)))
+        slopes[self.alone[0], self.alone[1]] = 1
+        if self.formulas and len(self._taped[2]):
+            function, places, used = self._taped
+            slopes[places[:, None], used] = function.jacobian(theta[used])
         return slopes
 
 
@@ -101,11 +113,11 @@ class Numeric:
         self.form, self._place = form, {sp.S.Zero: 0, sp.S.NegativeOne: 1}
         self.m = m = len(form.latent)
         self.n_equations = m + len(form.observed)
-        entries = []
+        entries: list[int] = []
         for kind, matrix in ((PATH, form.paths), (COVARIANCE, form.errors), (EFFECT, form.effects)):
             for (i, j), value in matrix.items():
                 place = self._place.setdefault(value, len(self._place))
-                entries.append((VARIANCE if kind == COVARIANCE and i == j else kind, i, j, place))
+                entries += VARIANCE if kind == COVARIANCE and i == j else kind, i, j, place
         self.entries = np.array(entries, int).reshape(-1, 4)
         self._error_groups = sparse.linked_groups(range(self.n_equations), form.errors)
         self.loops = self._blocks(self._A, _loops(form)) if form.matrices["B"] else []
@@ -115,20 +127,25 @@ class Numeric:
         scales = {x.target: x.value for x in form.written if x.operator == SCALE}
         self.scales = self._places([scales[i] for i in form.scaled])
         self.expressions = list(self._place)
-        self.function = Function(self.expressions, form.params, form.inputs)
-        formulas = [x for x in self.expressions if not x.is_Atom]
-        self.cancellations = Cancellations(formulas, form.params, form.inputs)
-        at = {param: i for i, param in enumerate(form.params)}
-        self.params_at = [[at[param] for param in params_in(x)] for x in self.expressions]
-        self.is_dependent = np.array(list(map(bool, self.params_at)))
-        self.has_free_scales = any(self.params_at[at] for at in self.scales.tolist())
+        self.plain = plain = PlainFunction(self.expressions, form.params)
+        self.params_at = plain.params_at
+        self.cancellations = Cancellations([*plain.formulas.values()], form.params, form.inputs)
 
     def __reduce__(self) -> tuple[type, tuple[Form]]:
         return Numeric, (self.form,)
 
     @cached_property
-    def plain(self) -> PlainFunction:
-        return PlainFunction(self.expressions, self.form.params)
+    def function(self) -> Function:
+        return Function(self.expressions, self.form.params, self.form.inputs)
+
+    @cached_property
+    def is_dependent(self) -> np.ndarray:
+        """By place, whether a parameter moves the value."""
+        return np.array(list(map(bool, self.params_at)))
+
+    @cached_property
+    def has_free_scales(self) -> bool:
+        return bool(self.is_dependent[self.scales].any())
 
     @cached_property
     def listed(self) -> np.ndarray:
@@ -155,12 +172,10 @@ class Numeric:
 
     @cached_property
     def terms(self) -> ParameterTerms:
-        terms = [
-            (i, j + self.n_equations if kind == EFFECT else j, kind in ERRORS, k, place)
-            for kind, i, j, place in self.entries.tolist()
-            if i <= j or kind != COVARIANCE
-            for k in self.params_at[place]
-        ]
+        terms: list[int] = []
+        for kind, i, j, place in self.entries.tolist():
+            for k in self.params_at[place] if i <= j or kind != COVARIANCE else ():
+                terms += i, j + self.n_equations if kind == EFFECT else j, kind in ERRORS, k, place
         return ParameterTerms(*np.array(terms, int).reshape(-1, 5).T.copy())
 
     @property
@@ -186,10 +201,9 @@ class Numeric:
         return self._blocks(self.form.errors, self._error_groups)
 
     @property
-    def covariance_params(self) -> list[int]:
+    def covariance_params(self) -> np.ndarray:
         """The parameters that move Var(y): all that stand elsewhere than in Γ and τ."""
-        kinds, _, _, places = self.entries.T
-        return [k for place in places[kinds != EFFECT].tolist() for k in self.params_at[place]]
+        return self.terms.params[self.terms.sources < self.n_equations]
 
     def _blocks(self, matrix: Sparse, groups: list[list[int]]) -> list[DiagonalBlocks]:
         blocks = []

@@ -1,7 +1,8 @@
 """An SEM's data: read from a frame, and grouped by their pattern of missing cells."""
 
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import TypeAlias
 
 import attrs
 import numpy as np
@@ -63,15 +64,32 @@ class Sample:
         return attrs.evolve(sample, clusters=np.repeat(range(len(drawn)), [*map(len, drawn)]))
 
 
-class Batch(NamedTuple):
+@attrs.frozen(eq=False, slots=False)
+class Batch:
     """Groups of rows, each of which has one set of inputs and one pattern of missing cells."""
 
-    x: np.ndarray  # (groups, exogenous, rows), padded with zeros
-    y: np.ndarray  # (groups, observed, rows), with zeros where missing
+    blocks: Sequence[np.ndarray]  # each group's rows of x and y, with zeros where missing
     seen: np.ndarray  # (groups, observed)
     inputs: np.ndarray  # (groups, inputs)
     counts: np.ndarray
-    members: list[np.ndarray]  # each group's rows in the sample
+    members: Sequence[np.ndarray]  # each group's rows in the sample
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        columns = np.zeros((len(self.blocks), self.blocks[0].shape[1], max(map(len, self.blocks))))
+        for target, block in zip(columns, self.blocks, strict=True):
+            target[:, : len(block)] = block.T
+        return columns
+
+    @property
+    def x(self) -> np.ndarray:
+        """(groups, exogenous, rows), padded with zeros."""
+        return self._columns[:, : -self.seen.shape[1]]
+
+    @property
+    def y(self) -> np.ndarray:
+        """(groups, observed, rows), padded with zeros."""
+        return self._columns[:, -self.seen.shape[1] :]
 
 
 def read_sample(
@@ -330,33 +348,36 @@ def rows_alike(keys: np.ndarray) -> list[np.ndarray]:
     return np.split(order, 1 + np.flatnonzero((ordered[:, 1:] != ordered[:, :-1]).any(axis=0)))
 
 
-def batches(form: Form, values: np.ndarray, compressed: bool) -> Iterator[Batch]:
-    """The rows in batches. With `compressed`, a group's rows give way to the triangular root of
-    their moment matrix, which has the same cross products in at most as many rows as columns."""
+def batches(
+    form: Form, values: np.ndarray, compressed: bool, weight: float = 1.0
+) -> Iterator[Batch]:
+    """The rows in batches, each counted `weight` times. With `compressed`, a group's rows give way
+    to the triangular root of their moment matrix, which has the same cross products in at most as
+    many rows as columns."""
     from scipy.linalg.lapack import dgeqrf
 
     x, y, inputs = split(form, values)
-    seen, data, q = y == y, values[:, : x.shape[1] + y.shape[1]].T, x.shape[1]
-    keys, inputs = np.packbits(seen, axis=1), _filled(inputs)
+    seen, data, inputs = y == y, values[:, : x.shape[1] + y.shape[1]].T, _filled(inputs)
+    if inputs.size or not seen.all():
+        keys = np.packbits(seen, axis=1)
+        patterns = rows_alike(np.hstack([keys, inputs]) if inputs.size else keys)
+    else:
+        patterns = [np.arange(len(values))]
     upper = np.arange(len(data))[:, None] <= np.arange(len(data))
     by_size: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
-    for rows in rows_alike(np.hstack([keys, inputs]) if inputs.size else keys):
-        block = data[:, rows].T
+    for rows in patterns:
+        block = data.take(rows, axis=1).T
         block[block != block] = 0
         if compressed and len(rows) > len(data):
             block = dgeqrf(block, overwrite_a=True)[0][: len(data)] * upper
-        by_size.setdefault(len(block).bit_length() // 2, []).append((rows, block))
+        by_size.setdefault(len(block).bit_length() // 2, []).append((rows, block * weight**0.5))
     most = max(1, _BATCH_CELLS // (2 * len(form.latent) + len(form.observed)) ** 2)
     for groups in by_size.values():
         for first in range(0, len(groups), most):
             members, blocks = zip(*groups[first : first + most], strict=True)
-            padded = np.zeros((len(blocks), len(data), max(map(len, blocks))))
-            for target, block in zip(padded, blocks, strict=True):
-                target[:, : len(block)] = block.T
-            leads, counts = [rows[0] for rows in members], np.array([*map(len, members)])
-            yield Batch(
-                padded[:, :q], padded[:, q:], seen[leads], inputs[leads], counts, [*members]
-            )
+            leads = np.array([rows[0] for rows in members])
+            counts = np.array([weight * len(rows) for rows in members])
+            yield Batch(blocks, seen[leads], inputs[leads], counts, members)
 
 
 def _filled(inputs: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ from ssdsl import linalg
 from ssdsl.backends.system import LOG_2PI
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.moments import ImpliedRegression
+from ssdsl.likelihoods.sem.regression import DEPENDENT, regression
 from ssdsl.likelihoods.sem.sample import Batch, batches
 from ssdsl.memo import remembered
 
 _MOST_ITERATIONS = 2000
-_DEPENDENT = 1e-12  # a singular value of the standardised x
-_SINGULAR = 1e-11  # an eigenvalue of the residuals' correlations
+_SINGULAR = 1e-11  # an eigenvalue or a pivot of the residuals' correlations
 
 
 class Rival(NamedTuple):
@@ -28,7 +28,7 @@ class Rival(NamedTuple):
 @remembered
 def has_constant(group: GroupLikelihood) -> bool:
     """Whether the exogenous columns span a constant, so that the means are free."""
-    x = group.known_x[group.is_used]
+    x = group.known_x if group.is_complete else group.known_x[group.is_used]
     if (x == 1).all(axis=0).any():
         return True
     return bool(x.size) and np.allclose(x @ linalg.least_squares(x, np.ones(len(x))), 1)
@@ -36,21 +36,46 @@ def has_constant(group: GroupLikelihood) -> bool:
 
 def baseline(group: GroupLikelihood) -> Rival:
     has_means, counts = has_constant(group), group.seen.sum(axis=0)
-    y = np.where(group.seen, group.y, 0)
+    y = group.y if group.is_complete else np.where(group.seen, group.y, 0)
     errors = (y - y.sum(axis=0) / counts) * group.seen if has_means else y
     variances = (errors * errors).sum(axis=0) / counts
-    loglike = -counts @ (LOG_2PI + np.log(variances) + 1) / 2
+    loglike = -counts @ (LOG_2PI + 1 + np.log(variances)) / 2
     return Rival(float(group.weight * loglike), 2 * len(counts) if has_means else len(counts))
 
 
 def saturated(group: GroupLikelihood) -> Rival | None:
     """The saturated model, or None where it has no maximum or does not contain the SEM."""
-    form, seen = group.form, group.seen
-    if form.inputs or group.n_rows < len(form.observed) or not seen.any(axis=0).all():
+    if group.form.inputs or group.n_rows < len(group.form.observed):
         return None
+    return _by_least_squares(group) if group.is_complete else _by_em(group)
+
+
+def orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the space that the columns span, and the C for which it is x C."""
+    sizes = np.sqrt((x * x).sum(axis=0))
+    sizes[sizes == 0] = 1
+    basis, lengths, turn = np.linalg.svd(x / sizes, False)
+    rank = np.count_nonzero(lengths > DEPENDENT)
+    return basis[:, :rank], turn[:rank].T / lengths[:rank] / sizes[:, None]
+
+
+def _by_least_squares(group: GroupLikelihood) -> Rival | None:
+    """The saturated maximum on complete data."""
+    from scipy.linalg.lapack import dpotrf
+
+    fit, (n, p) = regression(group.known_x, group.y), group.y.shape
+    root, has_failed = dpotrf(cov := fit.residuals @ fit.residuals.T / n)
+    if has_failed or ((pivots := root.diagonal() ** 2) < _SINGULAR * cov.diagonal()).any():
+        return None
+    loglike = -group.weight * n * (p * (LOG_2PI + 1) + np.log(pivots).sum()) / 2
+    return Rival(
+        float(loglike), p * (p + 1) // 2 + p * fit.rank, ImpliedRegression(fit.slopes, cov)
+    )
+
+
+def _by_em(group: GroupLikelihood) -> Rival | None:
     (basis, to_basis), y = orthonormal(group.known_x[group.is_used]), group.y[group.is_used]
-    maximum = _by_least_squares(basis, y) if group.is_complete else _by_em(group, basis, y)
-    if maximum is None:
+    if (maximum := _iterated(group, basis, y)) is None:
         return None
     loglike, (slopes, cov) = maximum
     # A covariance counts only if some row has both of its variables.
@@ -59,27 +84,7 @@ def saturated(group: GroupLikelihood) -> Rival | None:
     return Rival(group.weight * loglike, size, ImpliedRegression(slopes @ to_basis.T, cov))
 
 
-def orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis of the space that the columns span, and the C for which it is x C."""
-    sizes = np.sqrt((x * x).sum(axis=0))
-    sizes[sizes == 0] = 1
-    basis, lengths, turn = np.linalg.svd(x / sizes, False)
-    rank = np.count_nonzero(lengths > _DEPENDENT)
-    return basis[:, :rank], turn[:rank].T / lengths[:rank] / sizes[:, None]
-
-
-def _by_least_squares(basis: np.ndarray, y: np.ndarray) -> tuple[float, ImpliedRegression] | None:
-    """The saturated maximum on complete data."""
-    slopes = y.T @ basis
-    errors = y - basis @ slopes.T
-    correlations, sizes = linalg.standardized(cov := errors.T @ errors / len(y))
-    if (roots := np.linalg.eigvalsh(correlations))[0] < _SINGULAR:
-        return None
-    per_row = len(cov) * (LOG_2PI + 1) + np.log(roots).sum() + 2 * np.log(sizes).sum()
-    return -len(y) * per_row / 2, ImpliedRegression(slopes, cov)
-
-
-def _by_em(
+def _iterated(
     group: GroupLikelihood, basis: np.ndarray, y: np.ndarray
 ) -> tuple[float, ImpliedRegression] | None:
     """The saturated maximum by EM on standardised residuals."""

@@ -1,5 +1,6 @@
 """Start values: the parameters at which an SEM's entries are about what the data suggest."""
 
+import contextlib
 from collections.abc import Sequence
 from statistics import median
 from typing import NamedTuple
@@ -18,13 +19,15 @@ from ssdsl.compiled import (
     rows,
     struct,
 )
+from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.sem.group import GroupLikelihood
-from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE
+from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE, Numeric
+from ssdsl.likelihoods.sem.regression import regression
 from ssdsl.linalg import root_mean_squares
-from ssdsl.optimize.constants import NO_INFORMATION
-from ssdsl.optimize.hessian import curved_inverse
-from ssdsl.optimize.objective import Given
+from ssdsl.optimize.objective import Given, Objective
+from ssdsl.optimize.preparation import feasible, with_best_locations
 from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space
 
 _FEW_ROWS = 4  # below this, a column's own values say too little of its spread
@@ -156,26 +159,37 @@ def _suggest(proxies: _Proxies) -> None:
 
 
 def typical_entries(likelihood: GroupLikelihood, inputs: list[np.ndarray]) -> Typical:
-    numeric, x_sizes = likelihood.numeric, root_mean_squares(likelihood.x)
-    residuals, observed = _residuals(likelihood, x_sizes)
-    observed[list(likelihood.form.thresholds)] = 1
-    m, n, count = numeric.m, numeric.n_equations, len(residuals)
-    ones = np.ones(len(numeric.form.params))
-    values = numeric.function(ones, inputs) if inputs else numeric.plain(ones)
+    numeric, (residuals, observed) = likelihood.numeric, _residuals(likelihood)
+    m, n, count = numeric.m, numeric.n_equations, residuals.shape[1]
+    if likelihood.form.thresholds:
+        observed[list(likelihood.form.thresholds)] = 1
+    columns, (sizes, error_sizes, parents) = padded(n + 1, count), np.zeros((3, n))
+    sizes[m:], columns[m:n, :count] = observed, residuals
     proxies = _Proxies(
         entries=numeric.entries,
-        fixed=np.where(numeric.is_dependent | ~np.isfinite(values), 0, values),
-        x_sizes=x_sizes,
-        columns=padded(n, count),
-        scratch=padded(1, count),
-        **{name: np.zeros(n) for name in ("sizes", "error_sizes", "parents")},
+        fixed=_fixed_values(numeric, inputs),
+        x_sizes=root_mean_squares(likelihood.x),
+        sizes=sizes,
+        columns=columns[:n],
+        error_sizes=error_sizes,
+        parents=parents,
         leads=np.zeros(n, np.int64),
-        **{name: np.zeros(len(numeric.entries)) for name in ("values", "units")},
+        scratch=columns[n:],
+        values=np.zeros(len(numeric.entries)),
+        units=np.zeros(len(numeric.entries)),
     )
-    proxies.sizes[m:], proxies.columns[m:, :count] = observed, residuals.T / count**0.5
     _suggest(proxies)
     typical = Typical(numeric.entries[:, 3], numeric.entries[:, 0], proxies.values, proxies.units)
     return _with_thresholds(likelihood, typical) if likelihood.form.thresholds else typical
+
+
+def _fixed_values(numeric: Numeric, inputs: list[np.ndarray]) -> np.ndarray:
+    """By place, the values that no parameter moves, and otherwise 0."""
+    values = numeric.plain.numbers.copy()
+    if fixed := {at: x for at, x in numeric.plain.formulas.items() if not numeric.params_at[at]}:
+        values[[*fixed]] = Function([*fixed.values()], (), numeric.form.inputs)(np.zeros(0), inputs)
+        values[~np.isfinite(values)] = 0
+    return values
 
 
 def _with_thresholds(likelihood: GroupLikelihood, typical: Typical) -> Typical:
@@ -201,30 +215,30 @@ def _some_rows(seen: np.ndarray) -> np.ndarray | slice:
     return np.unique(np.concatenate([np.arange(0, len(seen), step), *more]))
 
 
-def _residuals(likelihood: GroupLikelihood, x_sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The standardised residuals of each observed column on x, and their sizes."""
+def _residuals(likelihood: GroupLikelihood) -> tuple[np.ndarray, np.ndarray]:
+    """A row of length about 1 for the residuals of each observed column on x, and their sizes."""
     some = _some_rows(likelihood.seen)
-    x, y, seen = (part[some] for part in (likelihood.known_x, likelihood.y, likelihood.seen))
-    x = x / x_sizes
+    x, y, seen = likelihood.known_x[some], likelihood.y[some], likelihood.seen[some]
     if likelihood.is_complete:
         residuals, sizes = _regressed(x, y)
     else:
-        residuals, sizes, is_whole = np.zeros(y.shape), np.zeros(y.shape[1]), seen.all(axis=0)
+        residuals, sizes, is_whole = np.zeros(y.T.shape), np.zeros(y.shape[1]), seen.all(axis=0)
         for alike in filter(len, (np.flatnonzero(is_whole), *np.flatnonzero(~is_whole)[:, None])):
-            cells = np.ix_(at := seen[:, alike[0]], alike)
-            residuals[cells], sizes[alike] = _regressed(x[at], y[cells])
-    return residuals, sizes if sizes.all() else np.where(sizes > 0, sizes, _pooled(likelihood))
+            at = seen[:, alike[0]]
+            residuals[np.ix_(alike, at)], sizes[alike] = _regressed(x[at], y[np.ix_(at, alike)])
+    if sizes.all():
+        return residuals / (sizes * len(y) ** 0.5)[:, None], sizes
+    lengths = np.where(sizes > 0, sizes * len(y) ** 0.5, np.inf)
+    return residuals / lengths[:, None], np.where(sizes > 0, sizes, _pooled(likelihood))
 
 
 def _regressed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The standardised residuals of columns without gaps, and their sizes; 0 without spread."""
+    """A row of residuals for each column without gaps, and their sizes; 0 without spread."""
     if len(y) < _FEW_ROWS:
-        return np.zeros(y.shape), np.zeros(y.shape[1])
-    x = x if len(x) > 2 * x.shape[1] else np.ones((len(x), 1))
-    left = y - x @ (curved_inverse(x.T @ x, NO_INFORMATION)[0] @ (x.T @ y))
-    sizes = np.sqrt((left * left).sum(axis=0) / len(y))
-    sizes *= sizes > _EXACT * np.abs(y).max(axis=0)
-    return left / np.where(sizes > 0, sizes, np.inf), sizes
+        return np.zeros(y.T.shape), np.zeros(y.shape[1])
+    fit = regression(x if len(x) > 2 * x.shape[1] else np.ones((len(x), 1)), y)
+    whole, left = fit.squares
+    return fit.residuals, np.sqrt(left / len(y)) * (left > _EXACT**2 * whole)
 
 
 def _pooled(likelihood: GroupLikelihood) -> np.ndarray:
@@ -239,42 +253,49 @@ def _pooled(likelihood: GroupLikelihood) -> np.ndarray:
     return sizes
 
 
-def _median(values: list[float], otherwise: float) -> float:
-    return median(values) if values[1:] else values[0] if values else otherwise
-
-
 class GroupStarts:
     """Start values and scales for the parameters of one group."""
 
     def __init__(self, likelihood: GroupLikelihood) -> None:
         self._numeric = likelihood.numeric
         self._space = likelihood.form.space
-        self._inputs = list(root_mean_squares(likelihood.inputs))
+        self._inputs = list(root_mean_squares(likelihood.inputs)) if likelihood.form.inputs else []
         self._typical = typical_entries(likelihood, self._inputs)
 
         # For each parameter, the entries that contain it, and those that consist of it alone.
         self._uses: list[list[int]] = [[] for _ in self._space.params]
         self._alone: list[list[int]] = [[] for _ in self._space.params]
+        formulas = self._numeric.plain.formulas
         for entry, place in enumerate(self._typical.places.tolist()):
             for i in self._numeric.params_at[place]:
                 self._uses[i].append(entry)
-                if self._numeric.expressions[place].is_Symbol:
+                if place not in formulas:
                     self._alone[i].append(entry)
+        self._hidden = [i for i, entries in enumerate(self._alone) if not entries]
 
-    def _medians(self, by_entry: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        """For each parameter, the median over the entries that consist of it alone."""
-        values, pairs = by_entry.tolist(), zip(self._alone, otherwise.tolist(), strict=True)
-        return np.array([_median([values[k] for k in at], x) for at, x in pairs])
+    def _medians(self, by_entry: np.ndarray) -> np.ndarray:
+        """For each parameter, the median over the entries that consist of it alone, or else 0."""
+        values = by_entry.tolist()
+        return np.array(
+            [
+                values[at[0]] if len(at) == 1 else median([values[k] for k in at] or [0.0])
+                for at in self._alone
+            ]
+        )
 
     def starts(self, given: Given) -> tuple[np.ndarray, np.ndarray]:
-        """The start values and their scales."""
-        space, given = self._space, with_declared(self._space, given)
-        theta = self._medians(self._typical.values, 0.3 + 0.1 * np.sin(range(len(space.params))))
-        hidden = [i for i, entries in enumerate(self._alone) if not entries and i not in given]
-        theta = inside(theta, space)
-        theta[list(given)] = list(given.values())
-        theta = self._matched(theta, hidden) if hidden else theta
-        return theta, self._scales(theta)
+        """The start values and their scales. `Starts.near` puts in those `given` and keeps the
+        bounds, but a parameter that stands only inside expressions needs that done first."""
+        space, hidden = self._space, self._hidden
+        theta, units = self._medians(self._typical.values), self._medians(self._typical.units)
+        if hidden:
+            theta[hidden] = 0.3 + 0.1 * np.sin(hidden)
+            theta, given = inside(theta, space), with_declared(space, given)
+            theta[list(given)] = list(given.values())
+            if sought := [i for i in hidden if i not in given]:
+                theta = self._matched(theta, sought)
+            units[hidden] = [self._scale(theta, i) for i in hidden]
+        return theta, np.minimum(units, space.upper - space.lower)
 
     def _matched(self, theta: np.ndarray, hidden: list[int]) -> np.ndarray:
         """Sets the parameters that stand only inside expressions, one at a time."""
@@ -321,32 +342,62 @@ class GroupStarts:
         untied = value * (1 + 0.05 * np.sin(i + 1))  # equal values may be a saddle
         return untied if self._space.lower[i] < untied < self._space.upper[i] else value
 
-    def _scales(self, theta: np.ndarray) -> np.ndarray:
-        """For each parameter, the change that moves its entries by about their units."""
-        function, typical = self._numeric.function, self._typical
-        units = self._medians(typical.units, np.where(theta == 0, 1, np.abs(theta)))
-        for i in (i for i, entries in enumerate(self._alone) if not entries):
-            uses = self._uses[i]
-            places = typical.places[uses]
-            steps = units[i] * 10 ** np.arange(-20, 20, 0.5)
-            trials = np.tile(theta[:, None], 1 + len(steps))
-            trials[i, 1:] += steps
-            standardized = function(trials, self._inputs)[places] / typical.units[uses, None]
-            with np.errstate(all="ignore"):
-                changes = np.abs(standardized[:, 1:] - standardized[:, :1]).max(axis=0)
-            if (felt := np.isfinite(changes) & (changes > 1e-3)).any():
-                units[i] = steps[felt][0] / changes[felt][0]
-        return np.minimum(units, self._space.upper - self._space.lower)
+    def _scale(self, theta: np.ndarray, i: int) -> float:
+        """The change in a hidden parameter that moves its entries by about their units."""
+        typical, uses, size = self._typical, self._uses[i], abs(theta[i]) or 1.0
+        steps = size * 10 ** np.arange(-20, 20, 0.5)
+        trials = np.tile(theta[:, None], 1 + len(steps))
+        trials[i, 1:] += steps
+        values = self._numeric.function(trials, self._inputs)[typical.places[uses]]
+        standardized = values / typical.units[uses, None]
+        with np.errstate(all="ignore"):
+            changes = np.abs(standardized[:, 1:] - standardized[:, :1]).max(axis=0)
+        felt = np.isfinite(changes) & (changes > 1e-3)
+        return steps[felt][0] / changes[felt][0] if felt.any() else size
 
 
-def pooled_starts(
-    space: Space, groups: Sequence[GroupStarts], positions: Sequence[np.ndarray], given: Given
-) -> Starts:
+def feasible_starts(objective: Objective, starts: Starts) -> Starts:
+    with contextlib.suppress(Infeasible):
+        objective.value(starts.theta)
+        return starts
+    return feasible(objective, starts)
+
+
+class PooledStarts:
     """Starts for all groups. A shared parameter starts at the mean of what each group suggests."""
-    theta, scale, count = np.zeros((3, len(space.params)))
-    for group, at in zip(groups, positions, strict=True):
-        values, units = group.starts({i: given[k] for i, k in enumerate(at.tolist()) if k in given})
-        theta[at] += values
-        scale[at] += units
-        count[at] += 1
-    return Starts.near(space, theta / count, scale / count, given)
+
+    def __init__(
+        self, space: Space, parts: Sequence[GroupLikelihood], positions: Sequence[np.ndarray]
+    ) -> None:
+        self._space, self._parts, self._positions = space, parts, positions
+        self._groups = [GroupStarts(part) for part in parts]
+        self._usual: Starts | None = None
+
+    def suggested(self, given: Given) -> Starts:
+        """From the data alone, and the values that the user has `given`."""
+        if len(self._groups) == 1:
+            return Starts.near(self._space, *self._groups[0].starts(given), given)
+        theta, scale, count = np.zeros((3, len(self._space.params)))
+        for group, at in zip(self._groups, self._positions, strict=True):
+            own = {i: given[k] for i, k in enumerate(at.tolist()) if k in given}
+            values, units = group.starts(own)
+            theta[at] += values
+            scale[at] += units
+            count[at] += 1
+        return Starts.near(self._space, theta / count, scale / count, given)
+
+    def improved(self, likelihood: Objective, given: Given) -> Starts:
+        """Starts that have a likelihood, with its best values for the parameters of Γ and τ."""
+        if given:
+            return self._improved(likelihood, given)
+        self._usual = self._usual or self._improved(likelihood, {})
+        return self._usual
+
+    def _improved(self, likelihood: Objective, given: Given) -> Starts:
+        starts, settled = self.suggested(given), {*with_declared(self._space, given)}
+        if len(given) < len(starts.theta):
+            starts = feasible_starts(likelihood, starts)
+        for part, at in zip(self._parts, self._positions, strict=True):
+            settled.update(at[part.numeric.covariance_params].tolist())
+        locations = [i for i in range(len(starts.theta)) if i not in settled]
+        return with_best_locations(likelihood, starts, locations) if locations else starts

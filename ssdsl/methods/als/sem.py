@@ -17,11 +17,12 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.errors import DataError, EstimationError, Infeasible, ModelError
-from ssdsl.likelihoods.sem.likelihood import SEMLikelihood, feasible_starts
+from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.modifications import terms_of
 from ssdsl.likelihoods.sem.moments import MomentVector, layout_of
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample
+from ssdsl.likelihoods.sem.starts import feasible_starts
 from ssdsl.likelihoods.sem.statistics import Statistics, statistics_of
 from ssdsl.methods.als.region import LeastSquares, Region
 from ssdsl.methods.als.rounds import MOST_ROUNDS, NEARLY_SETTLED, SETTLED, next_share
