@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import NoReturn
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from ssdsl import linalg
 from ssdsl.backends import ALL, StatePosterior
@@ -135,7 +135,9 @@ class ConditionedVarying(ConditionedStates[Varying]):
         density = self.posterior.log_densities() + jacobian
         density[np.isnan(self.posterior.regimes[0].innovations.mean[: len(data.y)])] = np.nan
         errors = boxcox.original(data) - in_data_units(ahead, power).mean
-        return ForecastScores(density, errors, logsumexp(logs, 0, parts.weights) + jacobian)
+        return ForecastScores(
+            density, errors, scipy.special.logsumexp(logs, 0, parts.weights) + jacobian
+        )
 
     def moment_comparison(self) -> NoReturn:
         raise ModelError(

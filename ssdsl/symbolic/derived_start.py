@@ -11,8 +11,8 @@ from functools import cached_property
 
 import attrs
 import numpy as np
+import scipy
 import sympy as sp
-from scipy import linalg
 
 from ssdsl.errors import ModelError
 from ssdsl.symbolic import sparse
@@ -227,8 +227,8 @@ def _fixed_unit_roots(
     matrices = generic.matrices(T, size) or _GenericValues([*T.values()]).matrices(T, size)
     if not matrices:
         return [], []
-    first, second = map(linalg.eigvals, matrices)
-    unit = np.abs(linalg.matrix_balance(matrices[0])[0]).max() if is_drift else 1.0
+    first, second = map(scipy.linalg.eigvals, matrices)
+    unit = np.abs(scipy.linalg.matrix_balance(matrices[0])[0]).max() if is_drift else 1.0
 
     def is_lasting(root: complex) -> bool:
         return root.real >= -_ROUNDING * unit if is_drift else abs(root) >= 1 - _ROUNDING
@@ -245,8 +245,8 @@ def _fixed_unit_roots(
     roots = [root for root in map(fixed, first) if root is not None]
     if len(roots) in (0, size):
         return roots, list(range(len(roots)))
-    balanced = linalg.matrix_balance(matrices[0], permute=False)[0]
-    basis = linalg.svd(_polynomial_at(balanced, np.poly(roots).real))[2][-len(roots) :].T
+    balanced = scipy.linalg.matrix_balance(matrices[0], permute=False)[0]
+    basis = scipy.linalg.svd(_polynomial_at(balanced, np.poly(roots).real))[2][-len(roots) :].T
     return roots, _pivots(basis)
 
 
@@ -280,7 +280,7 @@ def _least_polynomial(
             [x for x, count in counts.items() for _ in range(min(power, count))]
         ).real
         if matrices:
-            values = linalg.svdvals(_polynomial_at(matrices[0], polynomial))
+            values = scipy.linalg.svdvals(_polynomial_at(matrices[0], polynomial))
             if values[-nullity] <= _ROUNDING * values[-nullity - 1]:
                 break
     whole = np.round(polynomial)

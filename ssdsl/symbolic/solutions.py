@@ -3,8 +3,8 @@
 import itertools
 
 import numpy as np
+import scipy
 import sympy as sp
-from scipy import linalg as scipy_linalg
 from sympy.polys.matrices import DomainMatrix
 
 from ssdsl import linalg
@@ -70,7 +70,7 @@ class StableSolution(Operation):
         """Counts the roots of A z² + B z + C by the QZ decomposition (Klein, 2000)."""
         (A, B, C), one = self.dense_arguments(values), np.eye(self.size)
         pencil = np.block([[0 * one, one], [-C, -B]]), np.block([[one, 0 * one], [0 * one, A]])
-        above, below = np.abs(scipy_linalg.eigvals(*pencil, homogeneous_eigvals=True))
+        above, below = np.abs(scipy.linalg.eigvals(*pencil, homogeneous_eigvals=True))
         n_leads, n_without = np.count_nonzero(A.any(axis=0)), np.count_nonzero(~A.any(axis=0))
         n_outside = np.count_nonzero(above > solutions.EXPLOSIVE * below) - n_without
         counts = (
