@@ -25,7 +25,9 @@ import attrs
 import numpy as np
 
 from ssdsl.compiled import (
+    ONE,
     WIDTH,
+    ZERO,
     Array,
     Call,
     Cube,
@@ -40,7 +42,6 @@ from ssdsl.compiled import (
     struct,
 )
 
-ZERO, ONE = 0, 1  # the places in `values` that hold these numbers
 LOG_2PI = float(np.log(2 * np.pi))
 _MOST_TANGENTS = 1 << 25  # numbers that hold a system's derivatives
 

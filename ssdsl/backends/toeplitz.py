@@ -55,7 +55,7 @@ class Schur(Struct):
 
 
 def new_schur(p: int, q: int, n_params: int, n_columns: int) -> Schur:
-    r, bundles = max(p, q), max(-(-n_params // TANGENTS), 1)
+    r, bundles = max(p, q, 1), max(-(-n_params // TANGENTS), 1)
     shared = {"levinson": (p + 1, p + 1), "rho": (2 * r + q + 2,), "gains": (r + 1,)}
     by_bundle: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("a", "U", "V"), (r + 2,)),
@@ -142,29 +142,32 @@ def _less_product(c: Lanes, value: float, tangent: Lanes, b: Lanes) -> Lanes:
 
 
 @inlined
-def _advance(w: float, factor: Lanes, a: Array, gains: Array, ahead: Array) -> None:
-    """sⱼ ← sⱼ₊₁ + aⱼ₊₁ w − Uⱼ₊₁ e / F, with the last term given as `factor` times `gains`."""
-    value, tangent = first(factor), with_first(factor, 0.0)
-    for j in range(1, len(ahead)):
-        carried = muladd(w, load(a, j), load(ahead, j))
-        store(ahead, j - 1, _less_product(carried, value, tangent, load(gains, j)))
+def _less_product_early(c: Lanes, value: float, tangent: Lanes, b: Lanes) -> tuple[float, Lanes]:
+    """The value of c − k b, which need not wait for k's derivatives, and the whole of it."""
+    early = muladd(-value, b, c)
+    return first(early), muladd(-first(b), tangent, early)
 
 
 @inlined
-def _innovation(w: float, ahead: Array) -> Lanes:
-    """e = w + s₀"""
-    return load(ahead, 0) + with_first(splat(0.0), w)
+def _advance(
+    j: int, w: float, value: float, tangent: Lanes, a: Array, gain: Lanes, ahead: Array
+) -> None:
+    """sⱼ₋₁ ← sⱼ + aⱼ w − Uⱼ e / F. The last term is the `gain` times the factor with this value and
+    with these derivatives."""
+    carried = muladd(w, load(a, j), load(ahead, j))
+    store(ahead, j - 1, _less_product(carried, value, tangent, gain))
 
 
 @inlined
-def _reflect(precision: Lanes, U: Array, V: Array) -> None:
-    """k = V₁ / F,  Uⱼ ← Uⱼ − k Vⱼ₊₁,  Vⱼ ← Vⱼ₊₁ − k Uⱼ"""
-    k = times(load(V, 1), precision)
-    value, tangent = first(k), with_first(k, 0.0)
-    for j in range(len(U) - 1):
-        u, v = load(U, j), load(V, j + 1)
-        store(U, j, _less_product(u, value, tangent, v))
-        store(V, j, _less_product(v, value, tangent, u))
+def _innovate(
+    w: float, s: Lanes, precision: float, dlog_F: Lanes, t: int, e: Array, scaled: Array
+) -> tuple[float, Lanes]:
+    """Keeps e = w + s₀ and e / F for period t. Gives e / F as a value and derivatives."""
+    value = (first(s) + w) * precision
+    tangent = muladd(-value, dlog_F, s * with_first(splat(precision), 0.0))
+    store(e, t, with_first(s, first(s) + w))
+    store(scaled, t, with_first(tangent, value))
+    return value, tangent
 
 
 @routine
@@ -177,24 +180,41 @@ def _is_moving(U: Array, V: Array) -> bool:
 
 @routine
 def _run_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
-    """The innovations of `count` periods, whose variance F is U₀. False if one is not positive."""
+    """The innovations of `count` periods, whose variance F is U₀. False if one is not positive.
+
+        k = V₁ / F        Uⱼ ← Uⱼ − k Vⱼ₊₁        Vⱼ ← Vⱼ₊₁ − k Uⱼ
+
+    Each period waits for the F and V₁ of the one before, so those stay in registers, with their
+    values f and v apart. The last column advances in the same loop as U and V.
+    """
     a, U, V = work.a[bundle], work.U[bundle], work.V[bundle]
-    initial, shrinkage, slopes = 1 / U[0, 0], 1.0, splat(0.0)
+    last, e, scaled = len(data) - 1, work.e[bundle], work.scaled[bundle]
+    ahead = work.ahead[bundle, last]
+    f, F, v, V1 = U[0, 0], load(U, 0), V[1, 0], load(V, 1)
+    initial, shrinkage, slopes = 1 / f, 1.0, splat(0.0)
     for t in range(count):
-        if not U[0, 0] > 0:
+        if not f > 0:
             return False
-        precision = inverse(load(U, 0))
-        relative = load(U, 0) * first(precision)
-        store(work.log_F, (bundle, t), with_first(relative, first(precision)))
-        shrinkage, slopes = shrinkage * (U[0, 0] * initial), slopes + relative
-        for column in range(len(data)):
-            w, ahead = data[column, begin + t], work.ahead[bundle, column]
-            e = _innovation(w, ahead)
-            scaled = times(e, precision)
-            store(work.e, (bundle, column, t), e)
-            store(work.scaled, (bundle, column, t), scaled)
-            _advance(w, scaled, a, U, ahead)
-        _reflect(precision, U, V)
+        k, precision = v / f, 1 / f
+        by_F = with_first(splat(precision), 0.0)  # divides derivatives by F, and drops a value
+        dk, dlog_F = muladd(-k, F, V1) * by_F, F * by_F
+        store(work.log_F, (bundle, t), with_first(dlog_F, precision))
+        shrinkage, slopes = shrinkage * (f * initial), slopes + dlog_F
+        for column in range(last):
+            w, own = data[column, begin + t], work.ahead[bundle, column]
+            x, dx = _innovate(w, load(own, 0), precision, dlog_F, t, e[column], scaled[column])
+            for j in range(1, len(ahead)):
+                _advance(j, w, x, dx, a, load(U, j), own)
+        w = data[last, begin + t]
+        x, dx = _innovate(w, load(ahead, 0), precision, dlog_F, t, e[last], scaled[last])
+        f, F = _less_product_early(F, k, dk, V1)
+        v, V1 = _less_product_early(load(V, 2), k, dk, load(U, 1))
+        for j in range(1, len(ahead)):
+            upper, lower = load(U, j), load(V, j + 1)
+            _advance(j, w, x, dx, a, upper, ahead)
+            store(U, j, _less_product(upper, k, dk, lower))
+            store(V, j, _less_product(lower, k, dk, upper))
+    store(U, 0, F)
     logdet = with_first(slopes, np.log(shrinkage) - count * np.log(initial))
     store(work.logdet, bundle, load(work.logdet, bundle) + logdet)
     return shrinkage > _UNDERFLOW
@@ -209,20 +229,27 @@ def run_period(w: Array, work: Schur) -> bool:
 @routine
 def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
     """The innovations of `count` periods once U has settled. The gains U/F are then known ahead,
-    so that one period need not wait for the division in the one before."""
+    so that a period waits only for the s₀ of the one before, which stays in a register."""
     a, U, gains = work.a[bundle], work.U[bundle], work.gains
     precision = inverse(load(U, 0))
     relative = load(U, 0) * first(precision)
-    for j in range(len(U) - 1):
+    for j in range(len(gains)):
         store(gains, j, times(load(U, j), precision))
     for t in range(count):
         store(work.log_F, (bundle, t), with_first(relative, first(precision)))
-        for column in range(len(data)):
-            w, ahead = data[column, begin + t], work.ahead[bundle, column]
-            e = _innovation(w, ahead)
-            store(work.e, (bundle, column, t), e)
-            store(work.scaled, (bundle, column, t), times(e, precision))
-            _advance(w, e, a, gains, ahead)
+    for column in range(len(data)):
+        ahead = work.ahead[bundle, column]
+        s, S = ahead[0, 0], load(ahead, 0)
+        for t in range(count):
+            w = data[column, begin + t]
+            e, de = s + w, with_first(S, 0.0)
+            store(work.e, (bundle, column, t), with_first(de, e))
+            store(work.scaled, (bundle, column, t), muladd(e, precision, de * first(precision)))
+            carried = muladd(w, load(a, 1), load(ahead, 1))
+            s, S = _less_product_early(carried, e, de, load(gains, 1))
+            for j in range(2, len(ahead)):
+                _advance(j, w, e, de, a, load(gains, j), ahead)
+        store(ahead, 0, S)
     logdet = with_first(relative, np.log(U[0, 0])) * float(count)
     store(work.logdet, bundle, load(work.logdet, bundle) + logdet)
     return U[0, 0] > 0

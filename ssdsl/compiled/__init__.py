@@ -12,6 +12,8 @@ from ssdsl.compiled.kernels import (
 )
 from ssdsl.compiled.structs import (
     ENTRY,
+    ONE,
+    ZERO,
     Array,
     Array4,
     Array5,
@@ -30,7 +32,9 @@ from ssdsl.compiled.vectors import WIDTH, padded, square
 
 __all__ = [
     "ENTRY",
+    "ONE",
     "WIDTH",
+    "ZERO",
     "Array",
     "Array4",
     "Array5",

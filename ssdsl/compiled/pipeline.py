@@ -95,7 +95,50 @@ class _Lowering(typed_passes.NativeLowering):
     lowering_class = _Indexing
 
 
+class _Attributes(ir.values.FunctionAttributes):
+    _known = frozenset({"speculatable", "readnone", "nounwind", "willreturn"})
+
+
+def _reader(module: ir.Module, kind: ir.Type) -> ir.Function:
+    name = "ssdsl.pointer" if kind == cgutils.voidptr_t else "ssdsl.length"
+    return cgutils.get_or_insert_function(module, ir.FunctionType(kind, [cgutils.voidptr_t]), name)
+
+
+def unchanging(builder: ir.IRBuilder, address: ir.Value, kind: ir.Type) -> ir.Value:
+    """Reads a pointer or a length that no kernel changes, such as those of a struct's arrays.
+
+    LLVM leaves a load inside a loop unless it can prove the address valid. So while it optimises,
+    this is a call to a pure function, which it may move anywhere. `_optimise` then makes it a load.
+    """
+    reader = _reader(builder.module, kind)
+    reader.attributes = _Attributes(_Attributes._known)
+    return builder.call(reader, [address])
+
+
+def _readers() -> binding.ModuleRef:
+    module = ir.Module()
+    for kind in (cgutils.voidptr_t, cgutils.intp_t):
+        reader = _reader(module, kind)
+        reader.linkage = "linkonce_odr"
+        reader.attributes.add("alwaysinline")
+        builder = ir.IRBuilder(reader.append_basic_block())
+        value = builder.load(builder.bitcast(reader.args[0], kind.as_pointer()))
+        value.set_metadata("invariant.load", module.add_metadata([]))
+        builder.ret(value)
+    return binding.parse_assembly(str(module))
+
+
+def _optimise(library: CodeLibrary) -> None:
+    type(library)._optimize_final_module(library)
+    library._final_module.link_in(_readers())
+    passes = library.codegen._module_pass_manager(opt=0)
+    inliner, *builder = passes if isinstance(passes, tuple) else (passes,)  # by numba's version
+    inliner.run(library._final_module, *builder)
+
+
 class KernelPipeline(Compiler):
+    _finish = staticmethod(_optimise)
+
     def define_pipelines(self) -> list[PassManager]:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [
@@ -108,6 +151,10 @@ class KernelPipeline(Compiler):
 
     def compile_extra(self, function: FunctionType) -> CompileResult:
         """The collector would go through all that sympy and pandas hold, again and again."""
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        library._optimize_final_module = lambda: self._finish(library)
+        self.state.library = library
         collects = gc.isenabled()
         gc.disable()
         try:
@@ -115,18 +162,6 @@ class KernelPipeline(Compiler):
         finally:
             if collects:
                 gc.enable()
-
-
-class RoutinePipeline(KernelPipeline):
-    """numba optimises a function and makes machine code of it, and does both again in each
-    caller. For a function that only kernels call, this skips the first round."""
-
-    def compile_extra(self, function: FunctionType) -> CompileResult:
-        library = self.state.targetctx.codegen().create_library(function.__qualname__)
-        library.enable_object_caching()
-        library._optimize_final_module = lambda: _set_aside(library)
-        self.state.library = library
-        return super().compile_extra(function)
 
 
 def _set_aside(library: CodeLibrary) -> None:
@@ -138,3 +173,10 @@ def _set_aside(library: CodeLibrary) -> None:
     kept = (str(v) for v in code.global_variables if v.linkage == binding.Linkage.common)
     library._final_module = binding.parse_assembly("\n".join(kept))
     library._final_module.name = code.name
+
+
+class RoutinePipeline(KernelPipeline):
+    """numba optimises a function and makes machine code of it, and does both again in each
+    caller. For a function that only kernels call, this skips the first round."""
+
+    _finish = staticmethod(_set_aside)

@@ -1,49 +1,142 @@
-"""Two matrix products of the filter: the congruence X ← M X M′ for a symmetric X and a sparse M,
-and sums of outer products Σ x x′, taken a block of rows at a time so that they stay in registers.
+"""The matrix products of the filter: M X and the congruence M X M′ for a sparse M, and sums of
+outer products Σ x x′, taken a block of rows at a time so that they stay in registers.
 """
+
+import functools
+
+import numpy as np
 
 from ssdsl.compiled import rows
 from ssdsl.compiled.kernels import inlined, routine
-from ssdsl.compiled.structs import Array, Entries, Matrix, Struct, struct
+from ssdsl.compiled.structs import (
+    ENTRY,
+    ONE,
+    ZERO,
+    Array,
+    Entries,
+    Matrix,
+    Struct,
+    struct,
+)
 from ssdsl.compiled.vectors import WIDTH, Lanes, load, muladd, padded, splat, square, store
 
 
 @struct
-class Congruence(Struct):
-    """M, and the two products on the way. Entries in columns past those of X are left out."""
+class SparseRows(Struct):
+    """A sparse matrix by rows. Most rows of a transition shift a state or rotate two, so each has a
+    pair of entries, filled up with zeros, whose sum needs no loop."""
 
-    entries: Entries
+    pairs: Entries
+    rest: Entries  # of the rows that have more, in fours
     is_diagonal: bool  # as for random walks, noise and first-order autoregressions
-    is_whole: bool  # whether no entry is left out
+    is_identity: bool
+
+
+def sparse_rows(entries: Array, height: int, width: int, transposed: bool = False) -> SparseRows:
+    """The matrix with the entries that lie within this shape, or its transpose."""
+    return _sparse_rows(entries.tobytes(), height, width, transposed)
+
+
+@functools.lru_cache(maxsize=256)
+def _sparse_rows(entries: bytes, height: int, width: int, transposed: bool) -> SparseRows:
+    by_row: list[list[tuple[int, ...]]] = [[] for _ in range(width if transposed else height)]
+    for i, j, at, stride in np.frombuffer(entries, ENTRY).tolist():
+        if i < height and j < width:
+            row, col = (j, i) if transposed else (i, j)
+            by_row[row].append((row, col, at, stride))
+    pairs, rest = [], []
+    for i, own in enumerate(by_row):
+        zero = (i, own[0][1] if own else i, ZERO, 0)
+        pairs += [*own, zero, zero][:2]
+        rest += own[2:] + [zero] * (-len(own[2:]) % 4)
+    return SparseRows(
+        pairs=np.array(pairs, ENTRY),
+        rest=np.array(rest, ENTRY),
+        is_diagonal=all(i == j for i, j, _, _ in pairs),
+        is_identity=all(own == [(i, i, ONE, 0)] for i, own in enumerate(by_row)),
+    )
+
+
+@inlined
+def _term(entries: Array, index: int, values: Array, row: int) -> tuple[float, int]:
+    e = entries[index]
+    return values[e.at + e.stride * row], e.col
+
+
+@inlined
+def _multiply(
+    target: Array, M: SparseRows, values: Array, row: int, X: Array, is_lower: bool
+) -> None:
+    """target = M X; if `is_lower`, only the tiles on and below the diagonal."""
+    for i in range(len(target)):
+        (a, j), (b, k) = _term(M.pairs, 2 * i, values, row), _term(M.pairs, 2 * i + 1, values, row)
+        at = 0
+        while at < (i + 1 if is_lower else target.shape[1]):
+            store(target, (i, at), muladd(b, load(X, (k, at)), load(X, (j, at)) * a))
+            at += WIDTH
+    for index in range(0, len(M.rest), 4):
+        (a, j), (b, k) = _term(M.rest, index, values, row), _term(M.rest, index + 1, values, row)
+        (c, m), (d, n) = (
+            _term(M.rest, index + 2, values, row),
+            _term(M.rest, index + 3, values, row),
+        )
+        i, at = M.rest[index].row, 0
+        while at < (i + 1 if is_lower else target.shape[1]):
+            left = muladd(b, load(X, (k, at)), load(X, (j, at)) * a)
+            right = muladd(d, load(X, (n, at)), load(X, (m, at)) * c)
+            store(target, (i, at), load(target, (i, at)) + (left + right))
+            at += WIDTH
+
+
+@routine
+def multiply(target: Array, M: SparseRows, values: Array, row: int, source: Array) -> None:
+    """target = M source, with M at this row of the data."""
+    _multiply(target, M, values, row, source, False)
+
+
+@inlined
+def premultiply(M: SparseRows, values: Array, row: int, X: Array, scratch: Array) -> None:
+    """X ← M X. `scratch` has a row for each of M's."""
+    if M.is_identity:
+        return
+    if M.is_diagonal:
+        for i in range(len(scratch)):
+            e = M.pairs[2 * i]
+            if e.at != ONE:
+                rows.set_row(X, i, values[e.at + e.stride * row], X, i)
+    else:
+        multiply(scratch, M, values, row, X)
+        rows.copy(X, scratch)
+
+
+@struct
+class Congruence(Struct):
+    """A symmetric X that becomes M X M′, and the two products on the way."""
+
+    M: SparseRows
+    X: Matrix
     diagonal: Matrix  # one row: M's, if that is all of it
     MX: Matrix
     XM: Matrix  # X M′
     scratch: Matrix
 
 
-def new_congruence(entries: Array, size: int) -> Congruence:
-    places = entries.tolist()
-    return Congruence(
-        entries=entries,
-        is_diagonal=all(i == j or j >= size for i, j, _, _ in places),
-        is_whole=all(j < size for _, j, _, _ in places),
-        diagonal=padded(1, size),
-        MX=square(size),
-        XM=square(size),
-        scratch=square(size),
-    )
+def new_congruence(M: SparseRows, X: Matrix) -> Congruence:
+    if M.is_identity:
+        return Congruence(M=M, X=X, MX=X, XM=X)
+    MX, XM, scratch = (square(len(X)) for _ in range(3))
+    return Congruence(M=M, X=X, diagonal=padded(1, len(X)), MX=MX, XM=XM, scratch=scratch)
 
 
-@routine
-def _scale(by: Congruence, values: Array, row: int, X: Array) -> None:
-    diagonal, explosive = by.diagonal, False
-    for index in range(len(by.entries)):
-        e = by.entries[index]
-        if e.row == e.col:
-            value = values[e.at + e.stride * row]
-            explosive |= abs(value) > 1
-            if diagonal[0, e.row] != value:  # a store would stall the loads below
-                diagonal[0, e.row] = value
+@inlined
+def _scale(by: Congruence, values: Array, row: int) -> None:
+    X, diagonal, explosive = by.X, by.diagonal, False
+    for i in range(len(X)):
+        e = by.M.pairs[2 * i]
+        value = values[e.at + e.stride * row]
+        explosive |= abs(value) > 1
+        if diagonal[0, i] != value:  # a store would stall the loads below
+            diagonal[0, i] = value
     for at in range(0, X.shape[1], WIDTH):
         right = load(diagonal, (0, at))
         for i in range(len(X)):
@@ -56,33 +149,21 @@ def _scale(by: Congruence, values: Array, row: int, X: Array) -> None:
 
 
 @routine
-def transform(by: Congruence, values: Array, row: int, X: Array) -> None:
-    """With M at this row of the data."""
-    if by.is_diagonal:
-        _scale(by, values, row, X)
+def _transform(by: Congruence, values: Array, row: int) -> None:
+    if by.M.is_diagonal:
+        _scale(by, values, row)
         return
-    rows.multiply(by.MX, by.entries, values, row, X)
+    _multiply(by.MX, by.M, values, row, by.X, False)
     rows.transpose(by.XM, by.MX)
-    rows.multiply_lower(X, by.entries, values, row, by.XM)
-    rows.symmetrise(X, by.scratch)
+    _multiply(by.X, by.M, values, row, by.XM, True)
+    rows.symmetrise(by.X, by.scratch)
 
 
 @inlined
-def premultiply(by: Congruence, values: Array, row: int, X: Array, scratch: Array) -> None:
-    """X ← M X, with every entry of M. `scratch` has a row for each of M's."""
-    if not (by.is_diagonal and by.is_whole):
-        rows.multiply(scratch, by.entries, values, row, X)
-        rows.copy(X, scratch)
-        return
-    index = 0
-    for i in range(len(scratch)):
-        if index == len(by.entries) or by.entries[index].row != i:
-            rows.clear_row(X, i)
-            continue
-        value = values[by.entries[index].at + by.entries[index].stride * row]
-        if value != 1:
-            rows.set_row(X, i, value, X, i)
-        index += 1
+def transform(by: Congruence, values: Array, row: int) -> None:
+    """X ← M X M′, with M at this row of the data."""
+    if not by.M.is_identity:
+        _transform(by, values, row)
 
 
 _BLOCK = 64

@@ -84,18 +84,24 @@ def add_outer(target: Array, factor: float, left: Array, i: int, right: Array, j
         at += WIDTH
 
 
-@routine
+@inlined
 def add(target: Array, factor: float, source: Array) -> None:
     """target += factor · source"""
-    for row in range(len(target)):
-        add_row(target, row, factor, source, row)
+    at = 0
+    while at < target.shape[1]:
+        for i in range(len(target)):
+            store(target, (i, at), muladd(factor, load(source, (i, at)), load(target, (i, at))))
+        at += WIDTH
 
 
-@routine
+@inlined
 def copy(target: Array, source: Array) -> None:
     """target[: len(source)] = source"""
-    for row in range(len(source)):
-        set_row(target, row, 1.0, source, row)
+    at = 0
+    while at < target.shape[1]:
+        for i in range(len(source)):
+            store(target, (i, at), load(source, (i, at)))
+        at += WIDTH
 
 
 @routine
@@ -122,57 +128,6 @@ def symmetrise(matrix: Array, scratch: Array) -> None:
         transpose_tile(scratch, matrix, i, i)
         for row in range(i, min(i + WIDTH, len(matrix))):
             store(matrix, (row, i), (load(matrix, (row, i)) + load(scratch, (row, i))) * 0.5)
-
-
-@inlined
-def _multiply_row(
-    target: Array,
-    width: int,
-    entries: Array,
-    first: int,
-    values: Array,
-    row: int,
-    source: Array,
-    i: int,
-) -> int:
-    """Sets target[i, :width] from M's entries in row i, which begin at `first`, and gives the place
-    where those end. Most rows shift a state or rotate two, and their sum needs no loop."""
-    end, at = first, 0
-    while end < len(entries) and entries[end].row == i:
-        end += 1
-    if 0 < end - first <= 2 and entries[end - 1].col < len(source):
-        e, f = entries[first], entries[end - 1]
-        a, b = values[e.at + e.stride * row], values[f.at + f.stride * row]
-        left, right = e.col, f.col
-        while at < width:
-            lanes = load(source, (left, at)) * a
-            store(
-                target,
-                (i, at),
-                lanes if left == right else muladd(b, load(source, (right, at)), lanes),
-            )
-            at += WIDTH
-    while at < width:
-        store(target, (i, at), sparse_combination(entries, first, end, values, row, source, at))
-        at += WIDTH
-    return end
-
-
-@routine
-def multiply(target: Array, entries: Array, values: Array, row: int, source: Array) -> None:
-    """target = M source, as far as `source` has rows. M has these entries at a row of the data,
-    sorted by row and column."""
-    end = 0
-    for i in range(len(target)):
-        end = _multiply_row(target, target.shape[1], entries, end, values, row, source, i)
-
-
-@routine
-def multiply_lower(target: Array, entries: Array, values: Array, row: int, source: Array) -> None:
-    """`multiply`, for the tiles on and below the diagonal alone."""
-    end = 0
-    for i in range(len(target)):
-        end = _multiply_row(target, i + 1, entries, end, values, row, source, i)
 
 
 @routine

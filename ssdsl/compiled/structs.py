@@ -38,8 +38,11 @@ from numba.extending import (
 )
 from numba.np.numpy_support import as_dtype, from_dtype
 
+from ssdsl.compiled.pipeline import unchanging
+
 # A non-zero entry of a matrix. At a row of the data its value is values[at + stride * row].
 ENTRY = np.dtype((np.record, [(name, np.int64) for name in ("row", "col", "at", "stride")]))
+ZERO, ONE = 0, 1  # the places in `values` that hold these numbers
 
 Array: TypeAlias = np.ndarray
 Vector: TypeAlias = Annotated[np.ndarray, np.float64, 1]
@@ -60,7 +63,8 @@ _NUMBERS = {
 }
 # Places in an ndarray object, by numpy's stable binary interface: `data`, `nd`, `dimensions`.
 _DATA = object.__basicsize__
-_SHAPE = _DATA + 2 * ctypes.sizeof(ctypes.c_void_p)
+_WORD = ctypes.sizeof(ctypes.c_void_p)
+_SHAPE = _DATA + 2 * _WORD
 
 Declared = TypeVar("Declared")
 
@@ -174,15 +178,9 @@ def _pointer(builder: ir.IRBuilder, base: ir.Value, offset: int, kind: ir.Type) 
     return builder.bitcast(builder.gep(base, [cgutils.intp_t(offset)]), kind.as_pointer())
 
 
-def _unchanging(builder: ir.IRBuilder, pointer: ir.Value) -> ir.Value:
-    """Loads what no kernel changes, so that LLVM need not load it again after every store."""
-    value = builder.load(pointer)
-    value.set_metadata("invariant.load", builder.module.add_metadata([]))
-    return value
-
-
-def _constant(builder: ir.IRBuilder, base: ir.Value, offset: int, kind: ir.Type) -> ir.Value:
-    return _unchanging(builder, _pointer(builder, base, offset, kind))
+def _constant(builder: ir.IRBuilder, base: ir.Value, offset: int) -> ir.Value:
+    """The pointer that lies at this offset from another, and that no kernel changes."""
+    return unchanging(builder, builder.gep(base, [cgutils.intp_t(offset)]), cgutils.voidptr_t)
 
 
 def _array_at(
@@ -191,17 +189,18 @@ def _array_at(
     """numba's array for an ndarray object. It has no owner, as kernels count no references."""
     model = context.data_model_manager[kind]
     item, field = context.get_data_type(kind.dtype), model.get_field_position
-    lengths = _constant(builder, instance, _SHAPE, cgutils.intp_t.as_pointer())
+    lengths = _constant(builder, instance, _SHAPE)
     size = cgutils.intp_t(as_dtype(kind.dtype).itemsize)
     array = builder.insert_value(model.get_value_type()(None), size, field("itemsize"))
     count = cgutils.intp_t(1)
     for axis in reversed(range(kind.ndim)):
-        length = _unchanging(builder, builder.gep(lengths, [cgutils.intp_t(axis)]))
+        place = builder.gep(lengths, [cgutils.intp_t(axis * _WORD)])
+        length = unchanging(builder, place, cgutils.intp_t)
         array = builder.insert_value(array, length, [field("shape"), axis])
         array = builder.insert_value(array, builder.mul(count, size), [field("strides"), axis])
         count = builder.mul(count, length)
     array = builder.insert_value(array, count, field("nitems"))
-    data = _constant(builder, instance, _DATA, ir.PointerType(item))
+    data = builder.bitcast(_constant(builder, instance, _DATA), item.as_pointer())
     return builder.insert_value(array, data, field("data"))
 
 
@@ -211,11 +210,9 @@ def _get(
 ) -> ir.Value:
     offset, kind = owner.fields[name]
     if isinstance(kind, types.Array):
-        return _array_at(
-            context, builder, kind, _constant(builder, base, offset, cgutils.voidptr_t)
-        )
+        return _array_at(context, builder, kind, _constant(builder, base, offset))
     if isinstance(kind, _StructType):
-        return _constant(builder, base, offset, cgutils.voidptr_t)
+        return _constant(builder, base, offset)
     pointer = _pointer(builder, base, offset, context.get_data_type(kind))
     return context.unpack_value(builder, kind, pointer)
 

@@ -65,7 +65,7 @@ class Filter(Struct):
     last_P: Cube
     invariant: bool  # whether P can settle
     steady: Flags  # by period, with a history: whether it had
-    settled: Vector  # the diagonal of P a period ago
+    settled: Matrix  # P a period ago
     floor: float  # the share of a typical variance that stands in for an F of zero
     n_exact: int  # observations whose F is zero
     singular: int  # the first observation that has no density, or -1
@@ -96,7 +96,7 @@ def new_filter(system: NumericSystem, history: bool, checkpoints: bool) -> Filte
         kept_P=padded(slots, *state.P.shape),
         invariant=_is_invariant(system),
         steady=np.zeros(n if history else 0, bool),
-        settled=np.zeros(system.n_states),
+        settled=np.zeros((system.n_states,) * 2),
         largest=np.zeros(p),
         smallest=np.zeros(p),
     )
@@ -111,7 +111,7 @@ def _is_invariant(system: NumericSystem) -> bool:
     )
 
 
-@routine
+@inlined
 def predict(run: Filter, state: FilterState, unit: int, period: int, steady: bool) -> None:
     """Moves the state on to a period, from the one before or from the unit's start."""
     system = run.system
@@ -142,7 +142,7 @@ def repeat_period(run: Filter, state: FilterState, unit: int, period: int) -> No
                 step.update_mean(state)
 
 
-@routine
+@inlined
 def _is_complete(system: NumericSystem, period: int) -> bool:
     """Whether a period has one row, in which nothing is missing."""
     row = system.periods[period]
@@ -152,12 +152,18 @@ def _is_complete(system: NumericSystem, period: int) -> bool:
     return complete
 
 
-@routine
+@inlined
 def _has_settled(run: Filter) -> bool:
-    P, settled = run.state.P, True
+    """Whether P is as it was a period ago. Its covariances count once its variances are."""
+    P, before, settled = run.state.P, run.settled, True
     for i in range(len(P)):
-        settled &= abs(P[i, i] - run.settled[i]) <= _SETTLED * P[i, i]
-        run.settled[i] = P[i, i]
+        settled &= abs(P[i, i] - before[i, i]) <= _SETTLED * P[i, i]
+        before[i, i] = P[i, i]
+    for i in range(len(P) if settled else 0):
+        for j in range(i):
+            size = np.sqrt(P[i, i]) * np.sqrt(P[j, j])
+            settled &= abs(P[i, j] - before[i, j]) <= _SETTLED * size
+            before[i, j] = P[i, j]
     return settled
 
 
@@ -238,7 +244,7 @@ def _filter_unit(run: Filter, unit: int) -> None:
     calm = 0  # the complete periods in a row that left P as it was
     for period in range(system.units[unit], system.units[unit + 1]):
         complete = run.invariant and _is_complete(system, period)
-        steady = complete and calm > len(state.P) + 1
+        steady = complete and calm > 1
         if run.stride:
             run.steady[period] = steady
         predict(run, state, unit, period, steady)

@@ -43,6 +43,7 @@ from ssdsl.compiled import (
     Struct,
     Vector,
     bind,
+    inlined,
     kernel,
     padded,
     products,
@@ -157,11 +158,11 @@ def _run_harvey(task: _Harvey) -> None:
         for period in range(system.units[unit], system.units[unit + 1]):
             first, steady = system.periods[period], task.run.steady[period]
             if period > system.units[unit]:
-                sensitivity.predict_mean(system, values, dvalues, first, state.A, d)
+                sensitivity.predict_mean(system, values, dvalues, first, state, d)
                 step.predict_mean(values, first, state)
                 if not steady:
                     step.predict_cov(system, values, first, state)
-                    sensitivity.predict_cov(system, values, dvalues, first, state.T, d)
+                    sensitivity.predict_cov(system, values, dvalues, first, state.TPT, d)
             for row in range(first, system.periods[period + 1]):
                 for series in range(system.y.shape[1]):
                     if not np.isnan(system.y[row, series]):
@@ -213,12 +214,12 @@ def _begin_variates(task: _Average, unit: int, period: int) -> None:
     rows.add(task.error, weight, tangents.mean[start])
 
 
-@routine
+@inlined
 def _predict_variates(task: _Average, period: int) -> None:
     """error ← T error + dQ r"""
     system = task.run.system
     row = system.periods[period]
-    products.premultiply(task.run.state.T, system.values, row, task.error, task.moved)
+    products.premultiply(task.run.state.TPT.M, system.values, row, task.error, task.moved)
     for index in range(len(system.Q)):
         e = system.Q[index]
         if ONE < e.at < system.n_dependent:
@@ -237,7 +238,7 @@ def _absorb_variates(task: _Average, unit: int) -> None:
         add_to_gram(task.gram, np.sqrt(0.5), task.left, 0)
 
 
-@routine
+@inlined
 def _observe_variates(task: _Average, unit: int, row: int, series: int) -> None:
     """v = z error + dh u,  error ← error − K v"""
     run, system, v, at = task.run, task.run.system, task.v, row * task.run.stride + series

@@ -330,10 +330,10 @@ def _branch_out(run: Multistate, period: int, j: int, i: int, opening: bool) -> 
         _recall(run.current, i, state, run.d)
         if not opening:
             system, values, dvalues = run.system, run.values[j], run.dvalues[j]
-            sensitivity.predict_mean(system, values, dvalues, row, state.A, run.d)
+            sensitivity.predict_mean(system, values, dvalues, row, state, run.d)
             step.predict_mean(values, row, state)
             step.predict_cov(system, values, row, state)
-            sensitivity.predict_cov(system, values, dvalues, row, state.T, run.d)
+            sensitivity.predict_cov(system, values, dvalues, row, state.TPT, run.d)
 
 
 @routine

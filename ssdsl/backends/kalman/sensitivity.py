@@ -5,7 +5,18 @@ Each d-array is its namesake in `FilterState`, with the parameters on one more, 
 
 from ssdsl.backends.kalman.step import FilterState
 from ssdsl.backends.system import ONE, NumericSystem
-from ssdsl.compiled import WIDTH, Array, Cube, Matrix, Struct, padded, routine, rows, struct
+from ssdsl.compiled import (
+    WIDTH,
+    Array,
+    Cube,
+    Matrix,
+    Struct,
+    padded,
+    products,
+    routine,
+    rows,
+    struct,
+)
 from ssdsl.compiled.products import Congruence
 from ssdsl.compiled.vectors import load, muladd, store
 
@@ -47,41 +58,47 @@ def new_sensitivity(system: NumericSystem, n_params: int, n_columns: int) -> Sen
 
 @routine
 def predict_mean(
-    system: NumericSystem, values: Array, dvalues: Array, row: int, A: Array, d: Sensitivity
+    system: NumericSystem,
+    values: Array,
+    dvalues: Array,
+    row: int,
+    state: FilterState,
+    d: Sensitivity,
 ) -> None:
     """dA ← T dA + dT A, before A moves on."""
     for column in range(len(d.dA)):
-        rows.multiply(d.column, system.T, values, row, d.dA[column])
+        dA = d.dA[column]
+        products.premultiply(state.TPT.M, values, row, dA, d.column)
         for index in range(len(system.T)):
             e = system.T[index]
             if ONE < e.at < system.n_dependent:
-                weight = A[e.col, d.first + column]
-                rows.add_row(d.column, e.row, weight, dvalues, e.at + e.stride * row)
-        rows.copy(d.dA[column], d.column)
+                weight = state.A[e.col, d.first + column]
+                rows.add_row(dA, e.row, weight, dvalues, e.at + e.stride * row)
 
 
 @routine
-def _transform(T: Congruence, values: Array, row: int, d: Sensitivity) -> None:
-    """dP ← T dP T′"""
-    dP, m = d.dP, len(d.dP)
-    if T.is_diagonal:
-        for i in range(m):
-            for j in range(m):
-                factor = T.diagonal[0, i] * T.diagonal[0, j]
-                if factor != 1:
-                    rows.set_row(dP[i], j, factor, dP[i], j)
-        return
-    rows.multiply(d.flat_half, T.entries, values, row, d.flat_dP)
-    rows.clear(d.flat_dP)
-    for index in range(len(T.entries)):
-        e = T.entries[index]
-        if e.col < m:
-            value = values[e.at + e.stride * row]
-            for i in range(e.row + 1):
-                rows.add_row(dP[e.row], i, value, d.half[i], e.col)
-    for i in range(m):
-        for j in range(i):
-            rows.set_row(dP[j], i, 1.0, dP[i], j)
+def _scale(T: Congruence, dP: Array) -> None:
+    """dP ← T dP T′, for a diagonal T."""
+    for i in range(0 if T.M.is_identity else len(dP)):
+        for j in range(len(dP)):
+            factor = T.diagonal[0, i] * T.diagonal[0, j]
+            if factor != 1:
+                rows.set_row(dP[i], j, factor, dP[i], j)
+
+
+@routine
+def _add_moved(system: NumericSystem, dvalues: Array, row: int, TP: Array, X: Array) -> None:
+    """X += dT (T P)′ + (T P) dT′"""
+    for index in range(len(system.T)):
+        e = system.T[index]
+        if ONE < e.at < system.n_dependent and e.col < len(X):
+            i, col, at = e.row, e.col, 0
+            while at < X.shape[2]:
+                dT = load(dvalues, (e.at + e.stride * row, at))
+                for j in range(len(X)):
+                    store(X, (i, j, at), muladd(TP[j, col], dT, load(X, (i, j, at))))
+                    store(X, (j, i, at), muladd(TP[j, col], dT, load(X, (j, i, at))))
+                at += WIDTH
 
 
 @routine
@@ -89,14 +106,17 @@ def predict_cov(
     system: NumericSystem, values: Array, dvalues: Array, row: int, T: Congruence, d: Sensitivity
 ) -> None:
     """dP ← T dP T′ + dT (T P)′ + (T P) dT′ + dQ, once the filter has formed T P."""
-    dP, TP, m = d.dP, T.MX, len(d.dP)
-    _transform(T, values, row, d)
-    for index in range(len(system.T)):
-        e = system.T[index]
-        if ONE < e.at < system.n_dependent and e.col < m:
-            for j in range(m):
-                rows.add_row(dP[e.row], j, TP[j, e.col], dvalues, e.at + e.stride * row)
-                rows.add_row(dP[j], e.row, TP[j, e.col], dvalues, e.at + e.stride * row)
+    dP = d.dP
+    if T.M.is_diagonal:
+        _scale(T, dP)
+    else:
+        products.multiply(d.flat_half, T.M, values, row, d.flat_dP)
+        for i in range(len(dP)):
+            products.multiply(dP[i], T.M, values, row, d.half[i])
+        for i in range(len(dP)):
+            for j in range(i):
+                rows.set_row(dP[j], i, 1.0, dP[i], j)
+    _add_moved(system, dvalues, row, T.MX, dP)
     for index in range(len(system.Q)):
         e = system.Q[index]
         if ONE < e.at < system.n_dependent:

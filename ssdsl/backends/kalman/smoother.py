@@ -11,7 +11,6 @@ from ssdsl.backends.kalman.filter import Filter, repeat_period
 from ssdsl.backends.projection import Projection, project
 from ssdsl.backends.system import ONE, NumericSystem, is_dependent
 from ssdsl.compiled import (
-    ENTRY,
     WIDTH,
     Array,
     Call,
@@ -30,7 +29,7 @@ from ssdsl.compiled import (
     square,
     struct,
 )
-from ssdsl.compiled.products import Congruence, new_congruence
+from ssdsl.compiled.products import Congruence, new_congruence, sparse_rows
 from ssdsl.compiled.vectors import load, muladd, store
 
 # The backward pass divides by F. For an exact observation this share of a typical variance stands
@@ -64,17 +63,16 @@ def new_smoother(filtered: Filter, wanted: Array | None = None) -> Smoother:
     """A backward pass for the `wanted` entries of the state; by default those the score needs."""
     system = filtered.system
     m, width = system.n_states, system.n_effects + 1
-    entries = system.T.tolist()
     if wanted is None:
-        both = (*entries, *system.Z.tolist())
+        both = (*system.T.tolist(), *system.Z.tolist())
         wanted = np.array([*{col for _, col, at, _ in both if ONE < at < system.n_dependent}], int)
-    transposed = sorted((j, i, *rest) for i, j, *rest in entries if j < m)
+    N = square(m)
     return Smoother(
         run=filtered,
-        T=new_congruence(np.array(transposed, ENTRY), m),
+        T=new_congruence(sparse_rows(system.T, m, m, transposed=True), N),
         W=padded(width, width),
         r=padded(m, width),
-        N=square(m),
+        N=N,
         r_later=padded(m, width),
         moved=padded(m, width),
         u=padded(2, width),
@@ -132,7 +130,7 @@ def smooth_state(back: Smoother, A: Array, P: Array) -> None:
             rows.add_row(back.x, i, 1.0, back.u, 1)
 
 
-@routine
+@inlined
 def disturbance(back: Smoother, at: int, with_logdet: bool) -> None:
     """u = e W / F − K′r,  D = 1/F + K′N K"""
     run, precision = back.run, 1 / back.run.F[at]
@@ -143,7 +141,7 @@ def disturbance(back: Smoother, at: int, with_logdet: bool) -> None:
     back.D = precision + rows.dot_rows(run.K, at, back.NK, 0) if with_logdet else 0.0
 
 
-@routine
+@inlined
 def pass_observation(back: Smoother, row: int, series: int) -> None:
     """r ← r + z′u,  N ← N − z′w − w′z  with  w = (N K)′ − D z / 2"""
     system, N, scratch = back.run.system, back.N, back.NK
@@ -163,14 +161,14 @@ def pass_observation(back: Smoother, row: int, series: int) -> None:
         at += WIDTH
 
 
-@routine
+@inlined
 def pass_transition(back: Smoother, period: int) -> None:
     """r ← T′r,  N ← T′N T"""
     values, row = back.run.system.values, back.run.system.periods[period]
     if back.by_T:
         rows.copy(back.r_later, back.r)
-    products.premultiply(back.T, values, row, back.r, back.moved)
-    products.transform(back.T, values, row, back.N)
+    products.premultiply(back.T.M, values, row, back.r, back.moved)
+    products.transform(back.T, values, row)
 
 
 @inlined
@@ -225,7 +223,9 @@ def _keep_state(back: Smoother, period: int, is_last: bool, at: int, out: Smooth
     _subtract_product(back, out.cov[period], P, back.N, P)
     if not is_last:
         lag_cov = out.lag_cov[period + 1]
-        rows.multiply(lag_cov, system.T, system.values, system.periods[period + 1], P)
+        products.multiply(
+            lag_cov, back.run.state.TPT.M, system.values, system.periods[period + 1], P
+        )
         _subtract_product(back, lag_cov, back.P, back.T.XM, P)
     rows.copy(back.P, P)
 
@@ -314,7 +314,7 @@ def _score_cov(back: Smoother, i: int, j: int) -> float:
     return (rows.dot_rows(back.r, i, back.r, j) - back.N[i, j]) / 2
 
 
-@routine
+@inlined
 def _score_shocks(back: Smoother, period: int) -> None:
     system = back.run.system
     for index in range(len(system.Q)):
@@ -334,7 +334,7 @@ def _score_start(back: Smoother, unit: int) -> None:
             cov[i, j] += _score_cov(back, i, j)
 
 
-@routine
+@inlined
 def _score_observations(task: Score, period: int) -> None:
     back, run, system = task.back, task.back.run, task.back.run.system
     last = len(back.W) - 1

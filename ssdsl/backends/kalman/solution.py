@@ -34,6 +34,7 @@ from ssdsl.compiled import (
     bind,
     kernel,
     padded,
+    products,
     routine,
     rows,
     square,
@@ -121,8 +122,7 @@ def _revise(run: Filter, queries: Queries, period: int) -> None:
     A += w′e / F        P −= w′w / F        C −= K w
     """
     system, state, C, w = run.system, queries.state, queries.C, queries.state.Pz
-    rows.multiply(state.scratch, system.T, system.values, system.periods[period], C)
-    rows.copy(C, state.scratch)
+    products.premultiply(state.TPT.M, system.values, system.periods[period], C, state.scratch)
     for row in range(system.periods[period], system.periods[period + 1]):
         for series in range(run.stride):
             at = row * run.stride + series

@@ -19,7 +19,7 @@ from ssdsl.compiled import (
     square,
     struct,
 )
-from ssdsl.compiled.products import Congruence, new_congruence
+from ssdsl.compiled.products import Congruence, SparseRows, new_congruence, sparse_rows
 from ssdsl.compiled.vectors import Lanes, load, store
 
 _ROUNDING = 1e-14  # a variance that one update shrinks by this much has become zero
@@ -38,20 +38,23 @@ class FilterState(Struct):
     signal: float  # z P z′, or zero if that is only rounding
     F: float  # the innovation's variance given b
     TA: Matrix
-    T: Congruence
+    T: SparseRows  # with the columns of the extended state
+    TPT: Congruence
     scratch: Matrix  # like P
 
 
 def new_state(system: NumericSystem) -> FilterState:
     m, width = system.n_states, system.n_effects + 1
+    P = square(m)
     return FilterState(
         A=padded(system.n_extended + 1, width),
-        P=square(m),
+        P=P,
         e=padded(1, width),
         Pz=padded(1, m),
         K=padded(1, m),
         TA=padded(m, width),
-        T=new_congruence(system.T, m),
+        T=sparse_rows(system.T, m, system.n_extended + 1),
+        TPT=new_congruence(sparse_rows(system.T, m, m), P),
         scratch=square(m),
     )
 
@@ -125,17 +128,17 @@ def point_at_time(system: NumericSystem, period: int, A: Array) -> None:
         A[i, first + j] = 1
 
 
-@routine
+@inlined
 def predict_mean(values: Array, row: int, state: FilterState) -> None:
     """A ← T A"""
     products.premultiply(state.T, values, row, state.A, state.TA)
 
 
-@routine
+@inlined
 def predict_cov(system: NumericSystem, values: Array, row: int, state: FilterState) -> None:
     """P ← T P T′ + Q"""
     P = state.P
-    products.transform(state.T, values, row, P)
+    products.transform(state.TPT, values, row)
     for index in range(len(system.Q)):
         e = system.Q[index]
         P[e.row, e.col] += values[e.at + e.stride * row]
@@ -160,7 +163,7 @@ def innovation(
         at += WIDTH
 
 
-@routine
+@inlined
 def innovation_variance(
     system: NumericSystem, values: Array, row: int, series: int, state: FilterState
 ) -> None:
@@ -192,7 +195,7 @@ def update_mean(state: FilterState) -> None:
     rows.add_outer(state.A[: len(state.P)], 1.0, state.K, 0, state.e, 0)
 
 
-@routine
+@inlined
 def update_cov(state: FilterState) -> None:
     """P ← P − K F K′, without the rounding that is left of a state that has been revealed."""
     P = state.P
