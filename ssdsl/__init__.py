@@ -2,7 +2,10 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
-from ssdsl import documents  # noqa: F401 (it registers the models with `storage`)
+from ssdsl.workspace import lasting_objects
+
+with lasting_objects():
+    from ssdsl import documents  # noqa: F401 (it registers the models with `storage`)
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
 from ssdsl.components.continuous import ContinuousVAR, OrnsteinUhlenbeck

@@ -184,6 +184,8 @@ def test_shared_terms_are_the_same_by_the_sparse_solve(shared, monkeypatch):
     states = filtered.states().to_frame()
     monkeypatch.setattr(sparse, "_WORTH_IT", 0)
     assert model.fit(data).loglike == approx(filtered.loglike, abs=1e-5)
+    assert model.loglike(data, filtered.params) == approx(filtered.loglike, abs=1e-10)
+    monkeypatch.setattr(sparse, "_QUICKLY_FILTERED", 0)  # so the filter no longer steps in
     result = model.condition(data, filtered.params)
     assert isinstance(result._conditioned.posterior.solution, sparse.SparseSolution)
     pd.testing.assert_frame_equal(result.states().to_frame(), states, atol=1e-4)

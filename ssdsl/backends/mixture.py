@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+import scipy
 
 from ssdsl.backends.posterior import ALL, Horizon, StatePosterior
 from ssdsl.backends.system import LOG_2PI
@@ -61,7 +61,7 @@ class UnitMixture(StatePosterior):
 
     @property
     def loglike(self) -> float:
-        return float(logsumexp(self.last_log_weights, axis=1).sum())
+        return float(scipy.special.logsumexp(self.last_log_weights, axis=1).sum())
 
     def probabilities(self, horizon: Horizon) -> Array:
         if isinstance(horizon, np.ndarray):
@@ -70,19 +70,19 @@ class UnitMixture(StatePosterior):
         units = self.system.unit_of(periods)
         firsts, ends = self.system.units[units], self.system.units[units + 1]
         seen = ends if horizon is ALL else np.clip(periods + horizon + 1, firsts, ends)
-        return softmax(self._after(seen, units), axis=1)
+        return scipy.special.softmax(self._after(seen, units), axis=1)
 
     def log_densities(self) -> Array:
         """Each observation's log density given the earlier ones, as (rows, series). A unit's first
         also takes up the part of the prior that the systems do not cover."""
-        totals, system = logsumexp(self._log_weights, axis=1), self.system
+        totals, system = scipy.special.logsumexp(self._log_weights, axis=1), self.system
         priors = system.periods[system.units[:-1]] * system.y.shape[1] + np.arange(system.n_units)
         totals[priors] = 0
         return np.delete(np.diff(totals, prepend=0), priors).reshape(system.y.shape)
 
     def chosen(self, count: int, rng: np.random.Generator) -> Array:
         """A system for each unit and draw, given all the data."""
-        edges = softmax(self.last_log_weights, axis=1).cumsum(axis=1)[:, :-1]
+        edges = scipy.special.softmax(self.last_log_weights, axis=1).cumsum(axis=1)[:, :-1]
         return np.array([row.searchsorted(rng.random(count)) for row in edges])
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:

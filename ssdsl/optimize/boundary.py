@@ -101,6 +101,10 @@ def _singular_edges(matrix: CovarianceMatrix, values: np.ndarray) -> Iterator[Ed
     """The covariances of what has no variance stay zero. So does W′ΣW for the rest of Σ, where the
     columns of W span the directions in which that is singular."""
     rows, columns = np.array(matrix.cells).T
+    whole = np.empty((matrix.size, matrix.size))
+    whole[rows, columns] = whole[columns, rows] = values
+    if linalg.clear_inverse(whole, SINGULAR) is not None:
+        return
     has_variance = values[rows == columns] > 0
     is_kept = has_variance[rows] & has_variance[columns]
     if not is_kept.all():
@@ -112,9 +116,7 @@ def _singular_edges(matrix: CovarianceMatrix, values: np.ndarray) -> Iterator[Ed
         cov[rows, columns] = cov[columns, rows] = values
         return cov[kept] / np.outer(sizes, sizes)
 
-    if linalg.clear_inverse(correlations := standardized(values), SINGULAR) is not None:
-        return
-    eigenvalues, vectors = np.linalg.eigh(correlations)
+    eigenvalues, vectors = np.linalg.eigh(standardized(values))
     if not (count := np.count_nonzero(eigenvalues <= SINGULAR)):
         return
 

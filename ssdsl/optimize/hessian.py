@@ -183,7 +183,7 @@ def _in_closed_form(objective: Objective, theta: np.ndarray, free: np.ndarray) -
     """The covariance from the objective's own Hessian, if it has a clearly definite one."""
     if not isinstance(objective, Curved) or (known := objective.hessian(theta)) is None:
         return None
-    curvature = -known[np.ix_(free, free)]
+    curvature = -known if len(free) == len(known) else -known[np.ix_(free, free)]
     if not objective.is_large:
         matrix, flat = curved_inverse(curvature)
         if not (flat.any() or _is_inflated(matrix, _DOUBTFUL)):

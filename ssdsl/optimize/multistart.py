@@ -368,7 +368,7 @@ def run_starts(
         memory, powers = objective.compiled(), objective.powers
     else:
         memory, powers = contextlib.nullcontext((new_evaluator(size), _NO_CALL)), None
-    with _SEARCHES.borrowed(lambda: _new_search(layout), layout) as search, memory as lent:
+    with _SEARCHES.borrowed(lambda: _new_search(layout), layout.pattern) as search, memory as lent:
         evaluator, call = lent
         _prepare(search, objective, starts, settings, curvature)
         search.quota, search.patience = quota, patience

@@ -56,7 +56,7 @@ class Piece:
     def _set(
         self, box: Box, lower: ArrayLike, upper: ArrayLike, is_open: bool, degree: float = 0
     ) -> None:
-        at = self.at
+        at = np.array(self.at, int)
         box.lower[at], box.upper[at], box.scaled[at] = lower, upper, False
         box.is_open[at], box.degree[at] = is_open, degree
 
@@ -217,7 +217,9 @@ class Cholesky(Piece):
         x[self.at] = (upper.T * np.where(upper.diagonal() < 0, -1, 1))[self.rows, self.columns]
 
     def is_on_edge(self, theta: np.ndarray) -> bool:
-        return bool(np.linalg.eigvalsh(linalg.standardized(self.matrix(theta))[0])[0] <= SINGULAR)
+        if linalg.clear_inverse(matrix := self.matrix(theta), SINGULAR) is not None:
+            return False
+        return bool(np.linalg.eigvalsh(linalg.standardized(matrix)[0])[0] <= SINGULAR)
 
 
 class Correlations(Piece):

@@ -38,17 +38,17 @@ def feasible(objective: Objective, starts: Starts) -> Starts:
     raise Infeasible(f"No valid start values were found; give some with `start`. {complaint or ''}")
 
 
-def with_best_locations(objective: Objective, starts: Starts, at: list[int]) -> Starts:
+def with_best_locations(objective: Objective, starts: Starts, locations: list[int]) -> Starts:
     """Parameters of the mean alone make a likelihood quadratic, so one Newton step fits them.
     Their standard deviation for one observation becomes their scale."""
-    theta, scale, axes = starts.theta.copy(), starts.scale.copy(), np.eye(len(starts.theta))[at]
+    theta, scale, at = starts.theta.copy(), starts.scale.copy(), np.array(locations)
     try:
         here = objective.evaluate(theta, True)
         if here.information is None:
-            curvature = hessian.along(objective, theta, axes * scale)
+            curvature = hessian.along(objective, theta, np.diag(scale)[at])
             curvature /= np.outer(scale[at], scale[at])
         else:
-            curvature = here.information[np.ix_(at, at)]
+            curvature = here.information[at[:, None], at]
         if not (np.isfinite(curvature).all() and (curvature.diagonal() > 0).all()):
             return starts
         theta[at] += linalg.solve_semidefinite(curvature, here.gradient[at])
@@ -58,5 +58,7 @@ def with_best_locations(objective: Objective, starts: Starts, at: list[int]) -> 
     except Infeasible:
         return starts
     theta = theta if is_better else starts.theta
-    others = [np.where(axes.any(axis=0), theta, other) for other in starts.alternatives]
+    others = [
+        np.where(np.isin(range(len(theta)), at), theta, other) for other in starts.alternatives
+    ]
     return attrs.evolve(starts, theta=theta, scale=scale, alternatives=others)

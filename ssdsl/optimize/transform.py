@@ -6,7 +6,7 @@ moves neither a start nor a step.
 
 import functools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -97,9 +97,9 @@ class TransformLayout:
 
     def _are_free(self, at: list[int]) -> bool:
         space = self.space
-        usual = ((0 if i in space.variances else -np.inf, np.inf) for i in at)
-        bounds = ((space.lower[i], space.upper[i]) for i in at)
-        return self._taken.isdisjoint(at) and list(usual) == list(bounds)
+        usual = [(0 if i in space.variances else -np.inf, np.inf) for i in at]
+        bounds = [(space.lower.item(i), space.upper.item(i)) for i in at]
+        return self._taken.isdisjoint(at) and usual == bounds
 
     def _is_positive(self, i: int) -> bool:
         """Whether being positive is all that confines a parameter."""
@@ -163,6 +163,14 @@ class TransformLayout:
             if each.cov in matrices and self._are_free(list(each.loadings)):
                 lags = each.lags if whole.issuperset(each.lags) else ()
                 yield Orthogonal(each._replace(lags=lags), matrices[each.cov])
+
+    @functools.cached_property
+    def pattern(self) -> Hashable:
+        """Equal for layouts that have the same tape and bounds, whatever models they are of."""
+        if self.polynomials or not all(isinstance(x, Cholesky | SquareRoots) for x in self.pieces):
+            return self
+        bounds = self.space.lower.tobytes(), self.space.upper.tobytes()
+        return bounds, *((type(piece), *piece.at) for piece in self.pieces)
 
     @property
     def checks(self) -> np.ndarray:
