@@ -59,14 +59,23 @@ def _require_name(kind: type, name: object) -> None:
         raise ModelError(f"The name of a {kind.__name__} must be text, not {name!r}.")
 
 
+def _fields_of(symbol: sp.Symbol) -> list[tuple[str, object]]:
+    slots = (x for kind in type(symbol).__mro__ for x in getattr(kind, "__slots__", ()))
+    return [(slot, getattr(symbol, slot)) for slot in slots]
+
+
+# Copying these is several times as quick as sympy's constructor, and an SEM has many symbols.
+_REAL, _set_field = _fields_of(sp.Symbol.__xnew__(sp.Symbol, "", real=True)), object.__setattr__
+
+
 @functools.lru_cache(maxsize=_MOST_REMEMBERED)
 def symbol_of(kind: type, name: str, **settings: float | None) -> sp.Symbol:
     """A symbol with these settings, cached so that equal symbols compare by identity."""
-    symbol = sp.Symbol.__xnew__(kind, name, real=True)
-    for field, value in settings.items():
-        object.__setattr__(symbol, field, value)
     # Without the settings here, sympy's cache would hand one model's bounds to another.
-    symbol._content = (name, repr(tuple(settings.values())))
+    content = name, repr(tuple(settings.values()))
+    symbol: sp.Symbol = object.__new__(kind)
+    for field, value in (*_REAL, *settings.items(), ("name", name), ("_content", content)):
+        _set_field(symbol, field, value)
     return symbol
 
 
@@ -131,6 +140,8 @@ class Param(_Named):
         upper: float | None = None,
     ) -> "Param":
         _require_name(cls, name)
+        if start is None and lower is None and upper is None:
+            return symbol_of(cls, name, start=None, lower=None, upper=None)  # type: ignore[arg-type]
         self = symbol_of(
             cls,  # type: ignore[arg-type]
             name,
