@@ -323,3 +323,26 @@ def test_inference_after_the_profile_likelihood_is_about_its_own_coefficients():
     assert fit.wald_test("period").statistic == approx(24.95, rel=1e-2)
     simulated_at = fit._conditioned.posterior.solution.estimates()[1][:4]
     assert simulated_at == approx(glmers, abs=1e-4)
+
+
+def test_memory_that_other_data_have_left_gives_the_same_digits():
+    rng = np.random.default_rng(5)
+    model = ss.LocalLevel() + ss.Regression("x") + ss.Poisson("w")
+
+    def counts(size, gap):
+        frame = pd.DataFrame({"x": rng.normal(0, size, 40), "w": rng.uniform(1, 3, 40)})
+        signal = rng.normal(0, 0.2, 40).cumsum() + frame.x / size
+        frame["y"] = np.where(
+            frame.index == gap, np.nan, rng.poisson(frame.w * size * np.exp(signal))
+        )
+        return ss.Data(frame, target="y")
+
+    data, alike, unlike = counts(2, 7), counts(300, 7), counts(2, 8)
+    model.fit(unlike)
+    fresh = model.fit(data)
+    model.fit(alike)
+    again = model.fit(data)
+    assert (again.loglike, *again.params) == (fresh.loglike, *fresh.params)
+    assert again.loglike == pytest.approx(
+        model.condition(data, again.params, "sem").loglike, abs=1e-7
+    )

@@ -1,7 +1,7 @@
 """The Gaussian model that agrees with the true one at the mode, and the memory that finds it."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,19 +29,25 @@ NewDisturbances = Callable[[NumericSystem, Wanted], Disturbances]
 class First(NamedTuple):
     """Where searches begin, and the data as they would be on the signal's scale."""
 
-    signals: list[np.ndarray]  # these three are by series that has a distribution
+    signals: list[np.ndarray]  # these four are by series that has a distribution
     weights: list[np.ndarray]  # the curvatures at those signals
+    constants: list[np.ndarray]  # the rest of the log densities, unless those have parameters
     is_concave: np.ndarray
     working: np.ndarray  # the data, with a Newton step from each signal in the place of its value
     difference_var: np.ndarray  # of the changes in those, for every series of the system
 
 
-def with_noise_by_row(system: NumericSystem, series: Sequence[int]) -> NumericSystem:
+def approximating(
+    system: NumericSystem, densities: list[SeriesDensity], first: First
+) -> NumericSystem:
     """A copy of the system in which these series have a noise variance for each row, of zero."""
     n, H = len(system.y), system.H.copy()
-    H["at"][series], H["stride"][series] = len(system.values) + n * np.arange(len(series)), 1
-    values = np.concatenate([system.values, np.zeros(n * len(series))])
-    return system.replace(H=H, values=values, y=system.y.copy())
+    for k, density in enumerate(densities):
+        H["at"][density.series], H["stride"][density.series] = len(system.values) + k * n, 1
+    values = np.concatenate([system.values, np.zeros(n * len(densities))])
+    return system.replace(
+        H=H, values=values, y=system.y.copy(), difference_var=first.difference_var
+    )
 
 
 def copy_of(system: NumericSystem) -> NumericSystem:
@@ -66,8 +72,7 @@ class Approximation:
         self._has_one_mode = bool(first.is_concave.all())
         size = len(system_map.structure.space.params)
         self.evaluator = evaluator = new_evaluator(size)
-        template = system_map.template.replace(difference_var=first.difference_var)
-        template = with_noise_by_row(template, [density.series for density in densities])
+        template = approximating(system_map.template, densities, first)
         if system_map.is_compiled:
             lowering = system_map.compiled_lowering(template, size if has_information else 0)
         else:
@@ -82,6 +87,7 @@ class Approximation:
         self.system = self._to_solve(lowering.system)
         wanted = (lowering.tangents, evaluator.information) if has_information else None
         noise = disturbances(self.system, wanted)
+        self._observed = [np.zeros((1 + len(x.inputs), len(x.seen))) for x in densities]
         self.mode, self._expand = self._new_mode(first, noise)
         companion = new_solver(MARGINAL.companion(self.system)) if is_marginal else Solver()
         self.task, inner = self._new_task(noise, companion)
@@ -92,6 +98,22 @@ class Approximation:
             pull_back=bind(evaluation.pull_back, lowering),
             **{kernel.__name__: kernel_call(kernel, self.task, inner) for kernel in kernels},
         )
+        self._take_data(first)
+
+    def refill(self, system_map: SystemMap, densities: list[SeriesDensity], first: First) -> None:
+        """Makes compiled memory that served other data of the same pattern serve these."""
+        lowering = self.point.lowering
+        system_map.refill(lowering, approximating(system_map.template, densities, first))
+        lowering.runs_tapes, self.mode.status, self.task.is_tilted = True, mode.NOT_FOUND, False
+        self.densities, self._data = densities, system_map.data
+        self.point = SystemPoint(system_map, lowering)
+        self._take_data(first)
+
+    def _take_data(self, first: First) -> None:
+        self.mode.first[:] = np.concatenate(first.signals)
+        self.task.constants[:] = np.concatenate(first.constants)
+        for density, observed in zip(self.densities, self._observed, strict=True):
+            observed[:] = [column[density.seen] for column in (density.y, *density.inputs)]
 
     def _to_solve(self, system: NumericSystem) -> NumericSystem:
         """The system whose mode is sought, which shares the arrays of the lowered one."""
@@ -103,8 +125,8 @@ class Approximation:
         return zip(self.densities, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
 
     def _arguments(self, density: SeriesDensity, signal: np.ndarray) -> dict[str, np.ndarray]:
-        inputs = np.array([column[density.seen] for column in density.inputs], float)
-        inputs, y = inputs.reshape(len(inputs), len(signal)), density.y[density.seen]
+        observed = self._observed[self.densities.index(density)]
+        y, inputs = observed[0], observed[1:]
         return {"theta": self.evaluator.theta, "y": y, "signal": signal, "inputs": inputs}
 
     def _new_mode(self, first: First, noise: Disturbances) -> tuple[Mode, list[Call]]:
@@ -118,15 +140,25 @@ class Approximation:
         ]
         is_concave = np.zeros(len(self.system.H), bool)
         is_concave[[x.series for x in densities]] = first.is_concave
-        work = ("weight", "by_slope", "by_curvature", "by_signal", "u", "step", "origin", "pull")
+        work = (
+            "first",
+            "weight",
+            "by_slope",
+            "by_curvature",
+            "by_signal",
+            "u",
+            "step",
+            "origin",
+            "pull",
+        )
         task = Mode(
             system=self.system,
             rows=rows,
             series=np.concatenate([np.full(len(x.seen), x.series) for x in densities]),
             expand=calls_of(expand),
             solve=noise.smooth,
+            solve_again=noise.smooth_again,
             smoothed=noise.u,
-            first=np.concatenate(first.signals),
             is_concave=is_concave,
             typical=np.zeros(len(is_concave)),
             signal=signal,
@@ -146,7 +178,6 @@ class Approximation:
         weights = np.zeros((n if any(x.has_params for x in self.densities) else 0, 3))
         for density, at in self.places():
             if not density.has_params:
-                constants[at] = density.constant(theta, density.y[density.seen], density.seen)
                 continue
             arrays = self._arguments(density, self.mode.signal[at]) | {"gradient": by_densities}
             values, functions = constants[at, None], density.functions

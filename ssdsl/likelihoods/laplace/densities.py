@@ -41,6 +41,7 @@ class Formulas:
         return _Functions(
             expansion=plain(expansion),
             varying=plain(expansion[:1]),
+            curvature=plain(expansion[2:3]),
             constant=plain([constant]),
             arguments=plain(density.values),
             free_expansion=Function(expansion[:3], params, others),
@@ -54,6 +55,7 @@ formulas_of = remembered(Formulas)
 class _Functions(NamedTuple):
     expansion: Function  # the first four `Derivatives`
     varying: Function
+    curvature: Function
     constant: Function
     arguments: Function
     free_expansion: Function  # the first three, with derivatives by the parameters
@@ -105,7 +107,8 @@ class SeriesDensity:
     ) -> Sequence[np.ndarray]:
         """The part of the log density that has the signal in it, its slope and its curvature."""
         values = self._values(self.functions.expansion, theta, y, signal, rows)
-        return np.broadcast_arrays(*values[:3], y, signal)[:3]
+        zeros = np.zeros(np.broadcast(y, signal).shape)
+        return [x + zeros for x in values[:3]]
 
     def varying(self, theta: np.ndarray, y: Values, signal: Values, rows: np.ndarray) -> np.ndarray:
         """The part of the log density that has the signal in it; −inf where it is no number."""
@@ -150,7 +153,7 @@ class SeriesDensity:
             )
         values = {"y": self.y[rows] if with_data else np.nan * rows} | self.params(theta, rows)
         for broken, template in self.source._faults(**values):
-            if len(rows) and np.any(broken):
+            if len(rows) and np.count_nonzero(broken):
                 at = int(np.argmax(broken))
                 shown = {k: f"{np.broadcast_to(x, rows.shape)[at]:.15g}" for k, x in values.items()}
                 raise self.refusal(rows[at], template.format(**shown))
@@ -187,21 +190,21 @@ class SeriesDensity:
         signal = self.best_signals(theta, y, self.seen)
         if (lost := np.isnan(signal)).any():
             signal[lost] = 0.0 if lost.all() else np.median(signal[~lost])
-        value = self.varying(theta, y, signal, self.seen) + self.constant(theta, y, self.seen)
-        if not (finite := np.isfinite(value)).all():
-            at = finite.argmin()
-            raise self.refusal(self.seen[at], f"{y[at]:.15g} has no finite log density")
         return signal
 
-    def is_concave(self, theta: np.ndarray, signal: np.ndarray) -> bool:
-        """Whether the log density curves downwards, near these signals and far from them."""
+    def require_finite(self, log_densities: np.ndarray) -> None:
+        if not (finite := np.isfinite(log_densities)).all():
+            row = self.seen[finite.argmin()]
+            raise self.refusal(row, f"{self.y[row]:.15g} has no finite log density")
+
+    def is_concave(self, theta: np.ndarray, signal: np.ndarray, curvature: np.ndarray) -> bool:
+        """Whether the log density curves downwards, as near these signals so far from them."""
         at = self.sample(_PROBED)
-        rows = self.seen[at]
-        top = self.expansion(theta, self.y[rows], signal[at], rows)[2]
+        rows, top = self.seen[at], curvature[at]
         with np.errstate(all="ignore"):
             probes = signal[at] + _PROBES / np.sqrt(np.abs(top))
-        curvature = self.expansion(theta, self.y[rows], probes, rows)[2]
-        return not (curvature < -_ROUNDING * np.abs(top)).any()
+        (far,) = self._values(self.functions.curvature, theta, self.y[rows], probes, rows)
+        return not (far < -_ROUNDING * np.abs(top)).any()
 
 
 def densities_of(system_map: SystemMap) -> list[SeriesDensity]:

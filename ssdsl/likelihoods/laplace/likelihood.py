@@ -1,7 +1,8 @@
 """Laplace's approximation to the likelihood of a model with distributions."""
 
 import contextlib
-from collections.abc import Iterator
+import weakref
+from collections.abc import Hashable, Iterator
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Self
@@ -10,19 +11,24 @@ import numpy as np
 
 from ssdsl.backends import ALL, StatePosterior, backend_named, solver_has_information
 from ssdsl.backends.disturbances import (
-    Disturbances,
     SolvedDisturbances,
-    Wanted,
     compiled_disturbances,
 )
-from ssdsl.backends.system import ONE, NumericSystem
+from ssdsl.backends.sparse import is_sparse
+from ssdsl.backends.system import ONE, NumericSystem, pattern_of
 from ssdsl.compiled import ENTRY, Call
 from ssdsl.data import Observations
 from ssdsl.errors import Infeasible, ModelError, listing, require_count
 from ssdsl.likelihoods.correction import MARGINAL, Correction
 from ssdsl.likelihoods.gaussian import checks
 from ssdsl.likelihoods.gaussian.roles import ridges, roles_of
-from ssdsl.likelihoods.laplace.approximation import Approximation, First, copy_of, with_noise_by_row
+from ssdsl.likelihoods.laplace.approximation import (
+    Approximation,
+    First,
+    NewDisturbances,
+    approximating,
+    copy_of,
+)
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, densities_of
 from ssdsl.likelihoods.laplace.fixed_terms import as_regressions
 from ssdsl.likelihoods.laplace.profile import ProfileApproximation
@@ -31,6 +37,7 @@ from ssdsl.likelihoods.laplace.starts import first_signals, start_values
 from ssdsl.likelihoods.levels import require_distinct_levels
 from ssdsl.likelihoods.state_space import PYTHON_COST, StateSpaceLikelihood, filter_cost
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.optimize.differences import derivatives_along
 from ssdsl.optimize.objective import (
     CompiledObjective,
@@ -46,12 +53,24 @@ from ssdsl.optimize.transform import Ridge
 from ssdsl.workspace import Workspace
 
 _RUNS = 8  # of the filter or the smoother, in an evaluation
+_MOST_SPARED = 1e8  # operations in an evaluation, past which memory is not kept for other data
 _MOST_DRAWS = 10**7
 _STEP = 1e-3  # of a parameter's scale; the correction is small, and bends slowly
 _SHRUNK = (
     "The data say little of each random part, which biases the estimate of {} by more than its "
     "standard error. For the coefficients that maximise the likelihood, use likelihood='profile'."
 )
+
+
+@remembered
+def _spare(structure: Structure) -> dict[Hashable, Approximation]:
+    """The memory that the latest likelihood has left behind, by the pattern of its data."""
+    return {}
+
+
+def _leave(spare: dict[Hashable, Approximation], pattern: Hashable, memory: Approximation) -> None:
+    spare.clear()
+    spare[pattern] = memory
 
 
 class Laplace(StateSpaceLikelihood):
@@ -124,17 +143,35 @@ class Laplace(StateSpaceLikelihood):
 
     def borrowed(self, in_kernels: bool) -> AbstractContextManager[Approximation]:
         """Lends the memory of an approximating model, at whatever mode it last found."""
+        return self._memory.borrowed(
+            self._in_kernels if in_kernels else self._on_backend, in_kernels
+        )
 
-        def on_backend(system: NumericSystem, wanted: Wanted) -> Disturbances:
-            return SolvedDisturbances(system, backend_named(self.backend)).calls(wanted)
+    def _new_memory(self, solver: NewDisturbances) -> Approximation:
+        kind = ProfileApproximation if self.kind == "profile" else Approximation
+        wanted = self.has_information, self.kind == "marginal"
+        return kind(self.system_map, self.densities, self._first, solver, *wanted)
 
-        def build() -> Approximation:
-            kind = ProfileApproximation if self.kind == "profile" else Approximation
-            solver = compiled_disturbances if in_kernels else on_backend
-            wanted = self.has_information, self.kind == "marginal"
-            return kind(self.system_map, self.densities, self._first, solver, *wanted)
+    def _on_backend(self) -> Approximation:
+        backend = backend_named(self.backend)
+        return self._new_memory(lambda x, wanted: SolvedDisturbances(x, backend).calls(wanted))
 
-        return self._memory.borrowed(build, in_kernels)
+    def _in_kernels(self) -> Approximation:
+        """For short data, laying memory out takes as long as a search. So it passes from one
+        likelihood to the next of the same pattern, as in a batch."""
+        template, first = self.system_map.template, self._first
+        is_plain = (
+            self.kind == "diffuse" and self.system_map.is_compiled and not is_sparse(template)
+        )
+        if not is_plain or self.cost > _MOST_SPARED:
+            return self._new_memory(compiled_disturbances)
+        pattern = pattern_of(template), np.isnan(template.y).tobytes(), first.is_concave.tobytes()
+        if memory := _spare(self.structure).pop(pattern, None):
+            memory.refill(self.system_map, self.densities, first)
+        else:
+            memory = self._new_memory(compiled_disturbances)
+        weakref.finalize(self, _leave, _spare(self.structure), pattern, memory)
+        return memory
 
     @contextlib.contextmanager
     def at_mode(self, theta: np.ndarray) -> Iterator[Approximation]:
@@ -155,7 +192,7 @@ class Laplace(StateSpaceLikelihood):
     def _count(self, system: NumericSystem) -> int:
         """The observations that the diffuse states leave, if the data tell those apart."""
         series, sizes = [x.series for x in self.densities], self._first.difference_var
-        noisy = with_noise_by_row(system.replace(difference_var=sizes), series)
+        noisy = approximating(system, self.densities, self._first)
         noisy.values[len(system.values) :] = np.repeat(sizes[series], len(system.y))
         posterior = StatePosterior(noisy, history=False)
         checks.require_distinct_terms(self.system_map, self.nobs, posterior)
@@ -251,7 +288,8 @@ class Laplace(StateSpaceLikelihood):
             count = approximation.task.noise.solver.terms.count
         # Constant counts are no fault, unless their spread is to be estimated.
         rigid = [x.series for x in self.densities if not x.has_params]
-        self._require_variation(~np.isin(range(len(self.data.series)), rigid), "spread")
+        has_spread = np.array([i not in rigid for i in range(len(self.data.series))])
+        self._require_variation(has_spread, "spread")
         self._require_enough(count)
         if at := [i for i in roles_of(self.structure).locations if i not in given]:
             starts = with_best_locations(self, starts, at)

@@ -3,7 +3,8 @@
 With g and −w the first two derivatives of the log density, a Newton step is the smoother of a
 Gaussian model with the observations θ + g/w and the noise variances 1/w (Durbin and Koopman,
 2012). That smoother's u is the prior's pull on the signals: minus the slope of their log density.
-The pull is linear along a step, so a line search needs no further run of the filter.
+The pull is linear along a step, so a line search needs no further run of the filter. Near the mode
+the weights hardly change, so they are held for some steps, which then need no new gains either.
 """
 
 import numpy as np
@@ -32,6 +33,7 @@ _EXACT = 1e-9  # a step this small, in errors and in the log of each weight, cha
 _NEAR = 1e-2  # a step within one error that changes no weight by this share needs no line search
 _VERY_NEAR = 1e-6  # squared errors, within which only rounding leaves a step
 _STALLED = 0.95  # as long as this share of the one before
+_QUICK = 0.1  # weights are held only while each step is at most this share of the one before
 _FAINT = 1e-10  # squared errors: a step that the data cannot feel,
 _ADRIFT = 0.1  # and that yet changes a weight by this share, is on the way to infinity,
 _FAINT_STEPS = 3  # if there are so many in a row
@@ -53,6 +55,7 @@ class Mode(Struct):
     series: Indices
     expand: Calls  # by series; each fills its part of the expansion at the signal
     solve: Call  # fills `smoothed`
+    solve_again: Call  # does so where only the observations have changed
     smoothed: Matrix  # u, by row and by any series
     first: Vector  # the signal at which a search begins afresh
     is_concave: Flags  # by any series: whether its log density is
@@ -102,10 +105,11 @@ def _weigh(task: Mode, i: int) -> None:
 
 
 @kernel
-def _approximate(task: Mode) -> None:
+def _approximate(task: Mode, is_held: bool) -> None:
     system = task.system
     for i in range(len(task.rows)):
-        _weigh(task, i)
+        if not is_held:
+            _weigh(task, i)
         row, series, variance = task.rows[i], task.series[i], 1 / task.weight[i]
         system.values[system.H[series].at + row] = variance
         system.y[row, series] = task.signal[i] + task.expansion[i, SLOPE] * variance
@@ -176,16 +180,19 @@ def search(task: Mode) -> None:
     if not task.is_warm:
         _begin_afresh(task)
     value, most_steps = _log_density(task), _WARM_STEPS if task.is_warm else COLD_STEPS
+    is_held, moved = False, 0.0  # moved: the drift since the weights were set
     for _ in range(most_steps if value > -np.inf else 0):
-        _approximate(task)
-        invoke(task.solve)
+        _approximate(task, is_held)
+        invoke(task.solve_again if is_held else task.solve)
         _find_step(task)
         size, drift = task.size, task.drift
         is_near = size < 1 and drift < _NEAR
         is_exact = size <= _EXACT**2 * len(task.rows) and drift < _EXACT
-        if is_exact or (is_near and _STALLED * before <= size < _VERY_NEAR):
+        if not is_held and (is_exact or (is_near and _STALLED * before <= size < _VERY_NEAR)):
             task.status = FOUND
             return
+        moved = moved + drift if is_held else drift
+        is_held = is_near and size < _QUICK**2 * before and drift * moved > _EXACT
         before, faint = size, faint + 1 if size < _FAINT and drift > _ADRIFT else 0
         if faint == _FAINT_STEPS:
             task.status = AT_INFINITY

@@ -67,7 +67,8 @@ class ProfileApproximation(Approximation):
             self._maximise()
             if task.status == mode.FOUND:
                 return
-        joint = task.replace(solve=self._joint.solve, smoothed=self._joint.u, is_warm=False)
+        solve = self._joint.solve
+        joint = task.replace(solve=solve, solve_again=solve, smoothed=self._joint.u, is_warm=False)
         self.search_of(joint)()
         task.status, task.row = joint.status, joint.row
         if task.status == mode.FOUND:

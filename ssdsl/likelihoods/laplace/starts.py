@@ -32,20 +32,22 @@ def first_signals(system_map: SystemMap, densities: list[SeriesDensity]) -> Firs
     theta = _neutral(system_map.structure.space)
     for density in densities:
         density.require_valid(theta, density.seen)
-    signals = [density.first_signals(theta) for density in densities]
-    is_concave = [x.is_concave(theta, at) for x, at in zip(densities, signals, strict=True)]
-    y, weights = system_map.data.y.copy(), []
-    for density, signal in zip(densities, signals, strict=True):
-        rows = density.seen
-        _, slope, curvature = density.expansion(theta, density.y[rows], signal, rows)
+    y, signals, weights, constants, is_concave = system_map.data.y.copy(), [], [], [], []
+    for density in densities:
+        rows, signal = density.seen, density.first_signals(theta)
+        value, slope, curvature = density.expansion(theta, density.y[rows], signal, rows)
+        constants.append(density.constant(theta, density.y[rows], rows))
+        density.require_finite(value + constants[-1])
         is_close = (curvature > 0) & (slope**2 <= curvature)
         y[rows, density.series] = signal + np.divide(slope, curvature, 0 * signal, where=is_close)
+        signals.append(signal)
         weights.append(curvature)
+        is_concave.append(density.is_concave(theta, signal, curvature))
     changes = variance_of_changes(y)
     # The series that observes a shared state takes the scale of a series that the state enters.
     given = system_map.stream.difference_var
     sizes = changes[[given.tolist().index(x) for x in given[len(changes) :]]]
-    return First(signals, weights, np.array(is_concave), y, np.append(changes, sizes))
+    return First(signals, weights, constants, np.array(is_concave), y, np.append(changes, sizes))
 
 
 def start_values(

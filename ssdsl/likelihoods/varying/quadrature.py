@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from ssdsl import linalg
 from ssdsl.data import Observations
@@ -239,7 +239,7 @@ class Quadrature:
         log_priors += np.linalg.slogdet(roots)[1][:, None]
         flat = self._evaluate(self._all.repeat(len(nodes)), beta, z.reshape(-1, size))
         values, gradients, by_deviations = (x.reshape(*z.shape[:2], *x.shape[1:]) for x in flat)
-        loglikes = logsumexp(log_priors + values, axis=1)
+        loglikes = scipy.special.logsumexp(log_priors + values, axis=1)
         if not np.isfinite(loglikes).all():
             raise Infeasible("A unit has no likelihood at any of its likely parameters.")
         weights = np.exp(log_priors + values - loglikes[:, None])
