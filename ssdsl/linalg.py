@@ -182,7 +182,7 @@ def cholesky_rank(matrix: Array, least: float) -> int:
                         return -1
             return rank
         for i in range(size):
-            if i != pivot:
+            if i != pivot and matrix[i, pivot] != 0:
                 rows.add_row(matrix, i, -matrix[i, pivot] / matrix[pivot, pivot], matrix, pivot)
         rows.clear_row(matrix, pivot)
     return size

@@ -9,8 +9,9 @@ import threading
 import numpy as np
 
 from ssdsl.backends.kalman import solver as filtered
+from ssdsl.backends.kalman.collapse import collapsing_solver
 from ssdsl.backends.kalman.gains import new_gains
-from ssdsl.backends.kalman.smoother import score_needs_states
+from ssdsl.backends.kalman.score import score_needs_states
 from ssdsl.backends.kalman.solution import KalmanSolution
 from ssdsl.backends.kalman.solver import Solver
 from ssdsl.backends.projection import Projection, new_projection
@@ -70,7 +71,7 @@ def can_filter(system: NumericSystem) -> bool:
 
 def may_yield_to_filter(system: NumericSystem) -> bool:
     """Whether the system has the sparse solve, and yet is quick to filter. A shared state with no
-    variance of its own leaves that solve seven digits, which do for a search but not for a result."""
+    variance of its own leaves that solve seven digits: enough for a search, but not a result."""
     is_quick = not system.n_draws and _filter_operations(system) <= _QUICKLY_FILTERED
     return is_quick and is_sparse(system)
 
@@ -131,7 +132,7 @@ def new_solver(system: NumericSystem, wanted: tuple[Tangents, Array] | None = No
     """The calls for a search, on the sparse solve or on the filter alone. If the information is
     `wanted`, give the system's tangents and a padded matrix for it."""
     if not is_sparse(system):
-        return filtered.new_solver(system, wanted)
+        return collapsing_solver(system, wanted) or filtered.new_solver(system, wanted)
     task = sparse.new_sparse(system, new_gains(system))
     return Solver(
         terms=task.terms,

@@ -18,7 +18,7 @@ from ssdsl.compiled.structs import (
     Struct,
     struct,
 )
-from ssdsl.compiled.vectors import WIDTH, Lanes, load, muladd, padded, splat, square, store
+from ssdsl.compiled.vectors import WIDTH, load, muladd, padded, splat, square, store
 
 
 @struct
@@ -187,25 +187,27 @@ def begin_gram(gram: Gram) -> None:
 
 
 @inlined
-def _add_rows(matrix: Array, first: int, at: int, tile: tuple[Lanes, ...]) -> None:
-    for i in range(first, min(first + WIDTH, len(matrix))):
-        store(matrix, (i, at), load(matrix, (i, at)) + tile[i - first])
+def add_tile(target: Array, i: int, at: int, left: Array, first: int, right: Array) -> None:
+    """Adds to the tile of `target` at (i, at) that of left′ right at (first, at). A tile has eight
+    sums, so that none waits for another."""
+    a = b = c = d = e = f = g = h = splat(0.0)
+    for row in range(len(right)):
+        lanes, x = load(right, (row, at)), left[row][first:]
+        a, b, c = muladd(x[0], lanes, a), muladd(x[1], lanes, b), muladd(x[2], lanes, c)
+        d, e, f = muladd(x[3], lanes, d), muladd(x[4], lanes, e), muladd(x[5], lanes, f)
+        g, h = muladd(x[6], lanes, g), muladd(x[7], lanes, h)
+    tile = a, b, c, d, e, f, g, h
+    for row in range(i, min(i + WIDTH, len(target))):
+        store(target, (row, at), load(target, (row, at)) + tile[row - i])
 
 
 @routine
 def _flush(gram: Gram) -> None:
     """Adds the pending rows to the lower triangle."""
-    x, matrix = gram.pending, gram.matrix
-    for i in range(0, len(matrix), WIDTH):
-        for at in range(0, i + 1, WIDTH):  # a tile has eight sums, so that none waits for another
-            a = b = c = d = e = f = g = h = splat(0.0)
-            for row in range(gram.count):
-                lanes = load(x, (row, at))
-                a, b = muladd(x[row, i], lanes, a), muladd(x[row, i + 1], lanes, b)
-                c, d = muladd(x[row, i + 2], lanes, c), muladd(x[row, i + 3], lanes, d)
-                e, f = muladd(x[row, i + 4], lanes, e), muladd(x[row, i + 5], lanes, f)
-                g, h = muladd(x[row, i + 6], lanes, g), muladd(x[row, i + 7], lanes, h)
-            _add_rows(matrix, i, at, (a, b, c, d, e, f, g, h))
+    x = gram.pending[: gram.count]
+    for i in range(0, len(gram.matrix), WIDTH):
+        for at in range(0, i + 1, WIDTH):
+            add_tile(gram.matrix, i, at, x, i, x)
     gram.count = 0
 
 

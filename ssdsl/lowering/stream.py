@@ -174,4 +174,4 @@ def input_size(data: Observations, symbol: sp.Symbol) -> float:
         return 1.0
     values = data.elapsed() if symbol == ELAPSED else data.input(symbol.name)
     values = values[values == values]
-    return float(np.sqrt(values @ values / len(values))) if values.any() else 1.0
+    return (float(values @ values) / max(len(values), 1)) ** 0.5 or 1.0

@@ -121,6 +121,7 @@ class Search(Struct):
     identified: bool
     scratch: Matrix
     coefficients: Vector
+    weights: Vector  # of the transform's outputs, in the value that is minimised
 
 
 def _new_search(layout: TransformLayout) -> Search:
@@ -144,6 +145,7 @@ def _new_search(layout: TransformLayout) -> Search:
         history=np.zeros(_FIRST_HISTORY),
         optima=optima,
         scratch=padded(n, n),
+        weights=np.zeros(len(tape.outputs)),
         coefficients=np.zeros(len(tape.outputs) - n),
         **{name: np.zeros(n) for name in ("squares", "powers", "x_powers", "theta")},
     )
@@ -216,13 +218,11 @@ def _hand_over(search: Search, evaluator: Evaluator) -> None:
         opt.trial_value = np.inf
     if opt.trial_value == np.inf or evaluator.value < evaluator.least:
         return
-    machine.push_forward(tape)
     for i in range(len(opt.x)):
-        opt.trial_gradient[i] = 0.0
-    for a in range(len(opt.x)):
-        for i in range(len(opt.x)):
-            opt.trial_gradient[i] -= evaluator.gradient[a] * tape.tangents[tape.outputs[a], i]
+        opt.trial_gradient[i], search.weights[i] = 0.0, -evaluator.gradient[i]
+    machine.pull_back(tape, search.weights, 0, 1, opt.trial_gradient)
     if opt.informed:
+        machine.push_forward(tape)
         _transform_information(search, evaluator)
 
 

@@ -14,11 +14,12 @@ from ssdsl.compiled import (
     Struct,
     Vector,
     padded,
+    products,
     routine,
     rows,
     struct,
 )
-from ssdsl.compiled.vectors import load, store
+from ssdsl.compiled.vectors import load, muladd, store
 from ssdsl.optimize.constants import NEAR, ROUNDING
 
 _ARMIJO = 1e-4  # the share of the linear fall that a step must achieve (Nocedal and Wright, 3.1)
@@ -50,6 +51,7 @@ class Optimiser(Struct):
     gradient: Vector
     B: Matrix
     step: Vector
+    model_gradient: Vector  # gradient + B step, padded
     active: Vector  # −1 or 1 where the step is held at a bound
     length: float  # of the trial, as a share of the step
     radius: float  # the longest move of any coordinate
@@ -58,7 +60,7 @@ class Optimiser(Struct):
     iterations: int
     factor: Matrix
     reciprocals: Vector  # of the factor's pivots, or 0 for an active coordinate
-    multipliers: Matrix  # one row
+    multipliers: Matrix  # by row of the factor: −U[i, j] / U[i, i], for a tile's j
     scratch: Matrix
 
 
@@ -67,8 +69,9 @@ def new_optimiser(size: int) -> Optimiser:
     return Optimiser(
         is_open=np.zeros(size, bool),
         scratch=padded(3, size),
+        model_gradient=padded(size),
         reciprocals=np.zeros(size),
-        multipliers=padded(1, size),
+        multipliers=padded(size, WIDTH),
         **{name: np.zeros(size) for name in vectors},
         **{name: padded(size, size) for name in ("information", "B", "factor")},
     )
@@ -80,12 +83,21 @@ def _factor_inactive(opt: Optimiser) -> None:
     is kept away from zero:  U[j] = B[j] − Σ (U[i, j] / U[i, i]) U[i]  over the rows i before j."""
     U, multipliers = opt.factor, opt.multipliers
     for j in range(len(U)):
-        for i in range(j):
-            multipliers[0, i] = U[i, j] * opt.reciprocals[i]
-        for at in range(j - j % WIDTH, U.shape[1], WIDTH):
-            store(U, (j, at), load(opt.B, (j, at)) - rows.combination(multipliers, 0, U[:j], at))
+        first = j - j % WIDTH
+        if j == first:  # the rows before a tile reach all of its rows at once
+            for i in range(j):
+                store(multipliers, i, load(U, (i, j)) * -opt.reciprocals[i])
+            for at in range(j, U.shape[1], WIDTH):
+                for i in range(j, min(j + WIDTH, len(U))):
+                    store(U, (i, at), load(opt.B, (i, at)))
+                if j:
+                    products.add_tile(U, j, at, multipliers, 0, U[:j])
         pivot = max(U[j, j], _LEAST_PIVOT * opt.B[j, j]) if opt.B[j, j] > 0 else 1.0
         opt.reciprocals[j] = 1 / pivot if opt.active[j] == 0 else 0.0
+        for i in range(j + 1, min(first + WIDTH, len(U))):
+            multiplier = -U[j, i] * opt.reciprocals[j]
+            for at in range(first, U.shape[1], WIDTH):
+                store(U, (i, at), muladd(multiplier, load(U, (j, at)), load(U, (i, at))))
 
 
 @routine
@@ -105,11 +117,13 @@ def _solve_inactive(opt: Optimiser, right: Array) -> None:
 
 
 @routine
-def _model_gradient(opt: Optimiser, i: int) -> float:
-    total = opt.gradient[i]
-    for j in range(len(opt.step)):
-        total += opt.B[i, j] * opt.step[j]
-    return total
+def _set_model_gradient(opt: Optimiser) -> None:
+    total = opt.model_gradient
+    for i in range(len(opt.x)):
+        total[i] = opt.gradient[i]
+    for j in range(len(opt.x)):
+        for at in range(0, len(total), WIDTH):
+            store(total, at, muladd(opt.step[j], load(opt.B, (j, at)), load(total, at)))
 
 
 @routine
@@ -143,27 +157,29 @@ def _plan_step(opt: Optimiser) -> None:
     n, move, low, high = len(opt.x), opt.scratch[0], opt.scratch[1], opt.scratch[2]
     for i in range(n):
         low[i], high[i] = _room(opt, i, opt.lower[i]), _room(opt, i, opt.upper[i])
-        opt.step[i], opt.active[i] = 0, 0
+        opt.step[i], opt.active[i], opt.model_gradient[i] = 0, 0, opt.gradient[i]
         if high[i] <= 0 and opt.gradient[i] < 0:
             opt.active[i] = 1
         elif low[i] >= 0 and opt.gradient[i] > 0:
             opt.active[i] = -1
     for _ in range(3 * n):  # each bound may be met, left and met again
         for i in range(n):
-            move[i] = -_model_gradient(opt, i)
+            move[i] = -opt.model_gradient[i]
         _solve_inactive(opt, move)
-        if _move_to_first_bound(opt, move, low, high):
+        is_blocked = _move_to_first_bound(opt, move, low, high)
+        _set_model_gradient(opt)
+        if is_blocked:
             continue
         freed = False
         for i in range(n):
-            if not freed and opt.active[i] * _model_gradient(opt, i) > 0:
+            if not freed and opt.active[i] * opt.model_gradient[i] > 0:
                 opt.active[i], freed = 0, True
         if not freed:
             break
     opt.slope, opt.decrease, opt.length = 0.0, 0.0, 1.0
     for i in range(n):
         opt.slope += opt.gradient[i] * opt.step[i]
-        opt.decrease -= (opt.gradient[i] + _model_gradient(opt, i)) * opt.step[i] / 2
+        opt.decrease -= (opt.gradient[i] + opt.model_gradient[i]) * opt.step[i] / 2
         if abs(opt.step[i]) * opt.length > opt.radius:
             opt.length = opt.radius / abs(opt.step[i])
 
@@ -173,7 +189,7 @@ def _update_by_secant(opt: Optimiser) -> None:
     """B ← B − B d d′B / d′B d + y y′ / d′y, with y moved towards B d to keep B definite."""
     Bd, y, expected, actual = opt.scratch[0], opt.scratch[1], 0.0, 0.0
     for i in range(len(opt.x)):
-        Bd[i] = (_model_gradient(opt, i) - opt.gradient[i]) * opt.length
+        Bd[i] = (opt.model_gradient[i] - opt.gradient[i]) * opt.length
         y[i] = opt.trial_gradient[i] - opt.gradient[i]
         expected += Bd[i] * opt.step[i] * opt.length
         actual += y[i] * opt.step[i] * opt.length

@@ -77,6 +77,33 @@ def test_the_average_information():
     assert likelihood.evaluate(theta, True).information == approx(expected, rel=1e-9)
 
 
+def factor_of_many(anchors, seed=0):
+    rng, names = np.random.default_rng(seed), [f"s{i}" for i in range(12)]
+    factor = ss.AR(1).simulate(200, {"ar.phi1": 0.7, "ar.var": 1}, seed=seed).to_numpy()
+    y = np.outer(factor, rng.uniform(0.5, 1.5, 12)) + rng.normal(size=(200, 12))
+    frame = pd.DataFrame(np.where(rng.random(y.shape) < 0.1, np.nan, y), columns=names)
+    return ss.Factor(ss.AR(1), dict.fromkeys(names) | anchors) + NOISE, frame
+
+
+@pytest.mark.parametrize("units", [1e-6, 1, 1e6])
+def test_the_information_of_collapsed_rows_is_about_the_hessian(units):
+    model, frame = factor_of_many({"s0": 1})
+    fit = model.fit(frame * units)
+    objective = model._likelihood(frame * units, "kalman", None)[1].on_filter
+    information = objective.evaluate(fit.params.to_numpy(), True).information
+    errors = np.outer(fit.std_errors, fit.std_errors)
+    ratios = np.linalg.eigvals((information * errors) @ (fit.cov().to_numpy() / errors)).real
+    assert 0.6 < ratios.min() < ratios.max() < 1.5
+
+
+def test_collapsed_rows_show_that_a_factor_has_no_scale():
+    _, frame = factor_of_many({})
+    Z, H = [[P(f"z{x}")] for x in frame], sp.diag(*(P(f"h{x}") for x in frame))
+    model = ss.StateSpace(T=[[0.7]], Z=Z, Q=[[P("q")]], H=H, series=list(frame))
+    with pytest.warns(UserWarning, match="does not identify"):
+        model.fit(frame)
+
+
 def chain(k):
     rows = [[P(f"p{i}{j}", lower=0, upper=0.3) for j in range(k - 1)] for i in range(k)]
     return [[*row, 1 - sum(row)] for row in rows]

@@ -11,6 +11,7 @@ from tests.results.oracle import Oracle
 from tests.results.situations import LEVEL, NOISE, X, units
 
 TIMES = np.repeat([0, 1, 2], [70, 2, 40])
+UNEVEN = [np.arange(n) for n in (50, 2, 3, 20)]  # of units whose states never move
 
 
 @pytest.mark.parametrize("kind", ["diffuse", "marginal", "profile"])
@@ -20,6 +21,8 @@ TIMES = np.repeat([0, 1, 2], [70, 2, 40])
         (ss.AR(1) + ss.Intercept() + X + NOISE, units(TIMES, repeated=True)),
         (LEVEL + NOISE, units(TIMES, target=("a", "b"), repeated=True)),
         (LEVEL.shared() + ss.RandomEffect() + NOISE, units(TIMES, TIMES, repeated=True)),
+        (ss.Intercept() + X + ss.RandomEffect() + ss.RandomEffect("x") + NOISE, units(*UNEVEN)),
+        (ss.LocalLevel(0) + X + NOISE, units(*UNEVEN, target=("a", "b"))),
     ],
 )
 def test_likelihood_and_score(model, make, kind):

@@ -10,6 +10,7 @@ import pytest
 from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
 from tests.random_models.equations import check_equations
+from tests.random_models.factors import check_factors
 from tests.random_models.forecasts import check_forecasts
 from tests.random_models.inference import check_inference
 from tests.random_models.joint import check_joint
@@ -29,6 +30,7 @@ SLOWER = (
     check_methods,
     check_distributions,
     check_joint,
+    check_factors,
     check_equations,
     check_forecasts,
     check_stream,

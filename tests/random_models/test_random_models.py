@@ -5,6 +5,7 @@ import pytest
 from tests.random_models.checks import check_fit, check_model
 from tests.random_models.distributions import check_distributions
 from tests.random_models.equations import check_equations
+from tests.random_models.factors import check_factors
 from tests.random_models.forecasts import check_forecasts
 from tests.random_models.inference import check_inference
 from tests.random_models.joint import check_joint
@@ -53,6 +54,11 @@ def test_distributions_agree_with_dense_algebra(first):
 
 def test_a_distribution_beside_a_singular_shared_covariance_keeps_its_digits():
     assert check_distributions(337)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_factor_models_agree_with_dense_algebra(seed):
+    assert check_factors(seed)
 
 
 def test_forecasts_agree_with_dense_algebra():

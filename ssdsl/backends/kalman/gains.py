@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ssdsl.backends.kalman import smoother, step
+from ssdsl.backends.kalman import step
 from ssdsl.backends.kalman.filter import Filter, new_filter, run_filter
+from ssdsl.backends.kalman.score import new_score, run_score, score_needs_states
 from ssdsl.backends.system import Gains, NumericSystem
 from ssdsl.compiled import Array, Call, Flags, Struct, Vector, bind, invoke, kernel, routine, struct
 
@@ -48,10 +49,10 @@ def _without_effects(system: NumericSystem) -> NumericSystem:
 
 def new_gains(system: NumericSystem) -> Gains:
     plain = _without_effects(system)
-    run = new_filter(plain, True, smoother.score_needs_states(plain))
+    run = new_filter(plain, True, score_needs_states(plain))
     run.terms.with_logdet, run.terms.quad_weight = True, 0.0
     refilter = bind(run_filter, run)
-    score = bind(smoother.run_score, smoother.new_score(run, refilter))
+    score = bind(run_score, new_score(run, refilter))
     task = _Task(
         system=system,
         run=run,

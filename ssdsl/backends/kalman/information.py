@@ -31,8 +31,9 @@ from ssdsl.backends.kalman.diffuse import (
     solve_for,
 )
 from ssdsl.backends.kalman.filter import Filter
+from ssdsl.backends.kalman.score import Score
 from ssdsl.backends.kalman.sensitivity import Sensitivity, new_sensitivity
-from ssdsl.backends.kalman.smoother import Score, is_seen
+from ssdsl.backends.kalman.smoother import is_seen
 from ssdsl.backends.kalman.step import FilterState
 from ssdsl.backends.system import ONE, NumericSystem, Tangents, tangents_fit
 from ssdsl.compiled import (

@@ -20,6 +20,7 @@ from ssdsl.backends.kalman.diffuse import (
     solve_for,
 )
 from ssdsl.backends.kalman.filter import Filter, new_filter, predict, repeat_period, run_filter
+from ssdsl.backends.kalman.score import new_score, run_score
 from ssdsl.backends.kalman.step import FilterState, new_state
 from ssdsl.backends.projection import Projection, project
 from ssdsl.backends.system import Gradient, Normal, NumericSystem, Smoothed, StateMoments, Terms
@@ -268,9 +269,7 @@ class KalmanSolution:
         # With exact observations the score filters again, which would overwrite the history.
         run = self._filtered(True) if self._run.n_exact else _unshared(self._history)
         run = run.replace(terms=Terms(with_logdet=True, quad_weight=weight))
-        smoother.run_score(
-            smoother.new_score(run, bind(run_filter, run) if run.n_exact else Call())
-        )
+        run_score(new_score(run, bind(run_filter, run) if run.n_exact else Call()))
         return Gradient(run.terms.by_values, run.terms.by_mean, run.terms.by_cov)
 
     def smooth(self) -> Smoothed:

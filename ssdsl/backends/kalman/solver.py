@@ -5,6 +5,7 @@ import numpy as np
 from ssdsl.backends.kalman import information, smoother
 from ssdsl.backends.kalman.diffuse import place_of
 from ssdsl.backends.kalman.filter import new_filter, run_filter
+from ssdsl.backends.kalman.score import Score, new_score, run_score, score_needs_states
 from ssdsl.backends.system import NumericSystem, Tangents, Terms, tangents_fit
 from ssdsl.compiled import (
     Array,
@@ -34,23 +35,24 @@ class Solver(Struct):
 
 
 def solver_has_information(system: NumericSystem, n_params: int) -> bool:
-    if smoother.score_needs_states(system):
+    if score_needs_states(system):
         return information.is_cheap(system, n_params)
     return tangents_fit(system, n_params)
 
 
 def new_solver(system: NumericSystem, wanted: tuple[Tangents, Array] | None = None) -> Solver:
     """If the information is `wanted`, give the system's tangents and a padded matrix for it."""
-    return _solver_and_smoother(system, wanted)[0]
+    return solver_and_score(system, wanted)[0]
 
 
-def _solver_and_smoother(
+def solver_and_score(
     system: NumericSystem, wanted: tuple[Tangents, Array] | None
-) -> tuple[Solver, smoother.Smoother]:
-    needs_states = smoother.score_needs_states(system)
+) -> tuple[Solver, Score]:
+    """A solver, and its backward pass, of which the caller may want more than the score."""
+    needs_states = score_needs_states(system)
     run = new_filter(system, True, needs_states)
     solve, inform = bind(run_filter, run), Call()
-    backward = smoother.new_score(run, solve)
+    backward = new_score(run, solve)
     if wanted and needs_states:
         inform = information.new_information(run, *wanted)
     elif wanted:
@@ -58,11 +60,11 @@ def _solver_and_smoother(
     solver = Solver(
         terms=run.terms,
         solve=solve,
-        score=bind(smoother.run_score, backward),
+        score=bind(run_score, backward),
         information=inform,
         is_average=not needs_states,
     )
-    return solver, backward.back
+    return solver, backward
 
 
 @struct
@@ -93,9 +95,9 @@ def filtered_disturbances(
     system: NumericSystem, wanted: tuple[Tangents, Array] | None = None
 ) -> Disturbances:
     """By Koopman's (1993) smoother."""
-    solver, back = _solver_and_smoother(system, wanted)
+    solver, backward = solver_and_score(system, wanted)
     task = _NoiseSmoother(
-        back=back,
+        back=backward.back,
         run_filter=solver.solve,
         **{name: np.zeros(system.y.shape) for name in "yuD"},
         b=padded(1, system.n_effects + 1),
