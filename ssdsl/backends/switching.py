@@ -95,6 +95,7 @@ def new_multistate(system: NumericSystem, k: int, memory: float, information: Ar
         state=state,
         d=d,
         weights=np.zeros(k),
+        noise=np.zeros((k, len(system.H), 2)),
         loglikes=np.zeros(len(system.time)),
         n_diffuse=np.zeros(len(system.time), int),
         gradient=padded(1, n_params),

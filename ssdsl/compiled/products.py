@@ -211,7 +211,7 @@ def _flush(gram: Gram) -> None:
     gram.count = 0
 
 
-@routine
+@inlined
 def add_to_gram(gram: Gram, factor: float, source: Array, j: int) -> None:
     """Takes in x = factor · source[j]."""
     rows.set_row(gram.pending, gram.count, factor, source, j)

@@ -15,7 +15,7 @@ import numpy as np
 from ssdsl.backends.kalman import sensitivity, step
 from ssdsl.backends.kalman.sensitivity import Sensitivity
 from ssdsl.backends.kalman.step import FilterState
-from ssdsl.backends.system import LOG_2PI, NumericSystem, Tangents
+from ssdsl.backends.system import LOG_2PI, ZERO, NumericSystem, Tangents
 from ssdsl.compiled import (
     Array,
     Array4,
@@ -24,6 +24,7 @@ from ssdsl.compiled import (
     Matrix,
     Struct,
     Vector,
+    inlined,
     kernel,
     padded,
     routine,
@@ -77,7 +78,7 @@ def _save(stored: Gaussians, at: int, state: FilterState, d: Sensitivity) -> Non
     _copy_each(stored.dP[at], d.dP)
 
 
-@routine
+@inlined
 def _log_sum(
     logs: Array, dlogs: Array, first: int, stride: int, weights: Array, dsum: Array, at: int
 ) -> float:
@@ -200,6 +201,7 @@ class Multistate(Struct):
     q: Probabilities  # (this regime, the one before)
     sums: Probabilities  # by regime, and then the period's total
     weights: Vector
+    noise: Cube  # by regime and series: the last h, and its logarithm
     keep: int
     kept: Gaussians  # by period and regime
     predicted: Matrix  # (periods, regimes): the probabilities before the period's data
@@ -275,6 +277,12 @@ def _density(run: Multistate, branch: int) -> float:
     return -(LOG_2PI + np.log(F) + e * e / F) / 2
 
 
+@inlined
+def _exact_density(error: float, y: float) -> float:
+    """An exact prediction rules its branch out if it misses, and otherwise has no density."""
+    return -np.inf if abs(error) > _ROUNDING * abs(y) else np.nan
+
+
 @routine
 def _update_cov(run: Multistate, values: Array, row: int, series: int) -> None:
     """P ← (I − K z) P (I − K z)′ + K h K′. This form holds for any gain, and keeps its accuracy
@@ -299,26 +307,24 @@ def _observe(run: Multistate, regime: int, branch: int, row: int, series: int) -
     sensitivity.innovation_variance(system, values, dvalues, row, series, state, run.d)
     sensitivity.innovation(system, values, dvalues, row, series, state.A, run.d)
     j = _pivot(run, values, row, series)
-    if j < 0 and state.F == 0:  # an exact prediction rules the branch out, or else has no density
-        missed = abs(state.e[0, len(run.scale)]) > _ROUNDING * abs(system.y[row, series])
-        run.q.logs[branch] = -np.inf if missed else np.nan
+    if j < 0 and state.F == 0:
+        run.q.logs[branch] = _exact_density(state.e[0, len(run.scale)], system.y[row, series])
         return False
     run.q.logs[branch] += _diffuse_gain(run, j, branch) if j >= 0 else _density(run, branch)
-    if len(state.P):
-        sensitivity.update_mean(state, run.d.dK, run.d)
-        sensitivity.update_cov(state, run.d)
-        step.update_mean(state)
-        _update_cov(run, values, row, series)
+    sensitivity.update_mean(state, run.d.dK, run.d)
+    sensitivity.update_cov(state, run.d)
+    step.update_mean(state)
+    _update_cov(run, values, row, series)
     if j >= 0:
         for i in range(len(state.P)):
             state.A[i, j] = 0.0
     return j >= 0
 
 
-@routine
-def _branch_out(run: Multistate, period: int, j: int, i: int, opening: bool) -> None:
-    """The state on the way from regime i to j, and its log probability, before the data."""
-    k, q, state, row = len(run.values), run.q, run.state, run.system.periods[period]
+@inlined
+def _open_branch(run: Multistate, j: int, i: int, opening: bool) -> None:
+    """The log probability of the way from regime i to j, before the data."""
+    k, q = len(run.values), run.q
     q.logs[j * k + i] = run.p.logs[i]
     rows.set_row(q.d, j * k + i, 1.0, run.p.d, i)
     if not opening:
@@ -326,14 +332,20 @@ def _branch_out(run: Multistate, period: int, j: int, i: int, opening: bool) -> 
         rows.add_row(q.d, j * k + i, 1.0, run.R.d, i * k + j)
     elif i != j:
         q.logs[j * k + i] = -np.inf
-    if len(state.P):
-        _recall(run.current, i, state, run.d)
-        if not opening:
-            system, values, dvalues = run.system, run.values[j], run.dvalues[j]
-            sensitivity.predict_mean(system, values, dvalues, row, state, run.d)
-            step.predict_mean(values, row, state)
-            step.predict_cov(system, values, row, state)
-            sensitivity.predict_cov(system, values, dvalues, row, state.TPT, run.d)
+
+
+@routine
+def _branch_out(run: Multistate, period: int, j: int, i: int, opening: bool) -> None:
+    """The state on the way from regime i to j, and its log probability, before the data."""
+    system, state, row = run.system, run.state, run.system.periods[period]
+    _open_branch(run, j, i, opening)
+    _recall(run.current, i, state, run.d)
+    if not opening:
+        values, dvalues = run.values[j], run.dvalues[j]
+        sensitivity.predict_mean(system, values, dvalues, row, state, run.d)
+        step.predict_mean(values, row, state)
+        step.predict_cov(system, values, row, state)
+        sensitivity.predict_cov(system, values, dvalues, row, state.TPT, run.d)
 
 
 @routine
@@ -347,25 +359,53 @@ def _weigh(run: Multistate, period: int, j: int, i: int) -> int:
     return n_diffuse
 
 
-@routine
-def _weigh_once(run: Multistate, period: int, j: int) -> None:
-    """With no states, the data's density is the same on every path into regime j (Hamilton, 1989).
-    So it is computed once, and kept in `sums` until each branch has taken it."""
-    q, branch = run.q, j * len(run.values)
-    q.logs[branch] = 0.0
-    rows.clear_row(q.d, branch)
-    _weigh(run, period, j, 0)
-    run.sums.logs[j] = q.logs[branch]
-    rows.set_row(run.sums.d, j, 1.0, q.d, branch)
+@inlined
+def _plain_density(run: Multistate, j: int, row: int, series: int) -> float:
+    """log N(y; d, h) in a model without states. Its derivatives are added to sums.d[j]."""
+    system, values, dvalues = run.system, run.values[j], run.dvalues[j]
+    y, noise, first = system.y[row, series], system.H[series], system.Z_starts[series]
+    of_h, of_d = noise.at + noise.stride * row, ZERO
+    if first < system.Z_starts[series + 1]:
+        of_d = system.Z[first].at + system.Z[first].stride * row
+    e, h = y - values[of_d], values[of_h]
+    if h == 0:
+        return _exact_density(e, y)
+    if h != run.noise[j, series, 0]:  # spares most logarithms
+        run.noise[j, series, 0], run.noise[j, series, 1] = h, np.log(h)
+    if of_d < len(dvalues):
+        rows.add_row(run.sums.d, j, e / h, dvalues, of_d)
+    if of_h < len(dvalues):
+        rows.add_row(run.sums.d, j, (e * e / h - 1) / h / 2, dvalues, of_h)
+    return -(LOG_2PI + run.noise[j, series, 1] + e * e / h) / 2
 
 
-@routine
-def _add_density(run: Multistate, j: int, i: int) -> int:
-    branch = j * len(run.values) + i
-    if run.q.logs[branch] > -np.inf:
-        run.q.logs[branch] += run.sums.logs[j]
-        rows.add_row(run.q.d, branch, 1.0, run.sums.d, j)
-    return 0
+@inlined
+def _enter_without_states(run: Multistate, period: int, j: int, opening: bool) -> None:
+    """Without states, the density is the same on every path into regime j (Hamilton, 1989)."""
+    system, k, q, sums, density = run.system, len(run.values), run.q, run.sums, 0.0
+    rows.clear_row(sums.d, j)
+    for row in range(system.periods[period], system.periods[period + 1]):
+        for series in range(system.y.shape[1]):
+            if density > -np.inf and not np.isnan(system.y[row, series]):
+                density += _plain_density(run, j, row, series)
+    for i in range(k):
+        _open_branch(run, j, i, opening)
+        if q.logs[j * k + i] > -np.inf:
+            q.logs[j * k + i] += density
+            rows.add_row(q.d, j * k + i, 1.0, sums.d, j)
+        _judge(run, period, j * k + i, 0)
+    sums.logs[j] = _log_sum(q.logs, q.d, j * k, 1, run.weights, sums.d, j)
+
+
+@inlined
+def _judge(run: Multistate, period: int, branch: int, n_diffuse: int) -> None:
+    """Every possible branch must have a density, and the same diffuse phase."""
+    if np.isnan(run.q.logs[branch]):
+        run.status = SINGULAR
+    elif run.q.logs[branch] > -np.inf:
+        if 0 <= run.n_diffuse[period] != n_diffuse:
+            run.status = UNALIGNED
+        run.n_diffuse[period] = n_diffuse
 
 
 @routine
@@ -373,33 +413,27 @@ def _merge(run: Multistate, j: int, target: Gaussians, at: int) -> None:
     """Sums the branches that end in regime j, and collapses them."""
     k, q, sums = len(run.values), run.q, run.sums
     sums.logs[j] = _log_sum(q.logs, q.d, j * k, 1, run.weights, sums.d, j)
-    if len(run.state.P):
-        _collapse(run.branches, run.weights, q.d[j * k :], sums.d[j:], target, at, run.state, run.d)
+    _collapse(run.branches, run.weights, q.d[j * k :], sums.d[j:], target, at, run.state, run.d)
+
+
+@routine
+def _keep_prediction(run: Multistate, period: int, j: int, opening: bool) -> None:
+    k = len(run.values)
+    for i in range(k):
+        _branch_out(run, period, j, i, opening)
+        _save(run.branches, i, run.state, run.d)
+    _merge(run, j, run.kept, period * k + j)
+    run.predicted[period, j] = np.exp(run.sums.logs[j])
 
 
 @routine
 def _enter(run: Multistate, period: int, j: int, opening: bool) -> None:
     """Takes each regime of the period before into regime j, and collapses the results."""
     k = len(run.values)
-    if run.keep == PREDICTED:
-        for i in range(k):
-            _branch_out(run, period, j, i, opening)
-            _save(run.branches, i, run.state, run.d)
-        _merge(run, j, run.kept, period * k + j)
-        run.predicted[period, j] = np.exp(run.sums.logs[j])
-    if not len(run.state.P):
-        _weigh_once(run, period, j)
     for i in range(k):
         _branch_out(run, period, j, i, opening)
-        n_diffuse = _weigh(run, period, j, i) if len(run.state.P) else _add_density(run, j, i)
-        if np.isnan(run.q.logs[j * k + i]):
-            run.status = SINGULAR
-        elif run.q.logs[j * k + i] > -np.inf:
-            if 0 <= run.n_diffuse[period] != n_diffuse:
-                run.status = UNALIGNED
-            run.n_diffuse[period] = n_diffuse
-        if len(run.state.P):
-            _save(run.branches, i, run.state, run.d)
+        _judge(run, period, j * k + i, _weigh(run, period, j, i))
+        _save(run.branches, i, run.state, run.d)
     _merge(run, j, run.collapsed, j)
     if not _is_aligned(run.branches, run.weights, run.collapsed.A[j], len(run.scale)):
         run.status = UNALIGNED
@@ -422,7 +456,7 @@ def _learn(run: Multistate) -> None:
             R.logs[at] = both - np.log(run.memory)
 
 
-@routine
+@inlined
 def _conclude(run: Multistate, period: int) -> None:
     """Normalises the period's probabilities, and makes the collapsed states the current ones."""
     k, sums = len(run.values), run.sums
@@ -490,7 +524,12 @@ def run_multistate(run: Multistate) -> None:
             opening = period == system.units[unit] and not run.resumed
             run.row, run.n_diffuse[period] = system.periods[period], -1
             for j in range(len(run.values)):
-                _enter(run, period, j, opening)
+                if run.keep == PREDICTED:
+                    _keep_prediction(run, period, j, opening)
+                if len(run.state.P):
+                    _enter(run, period, j, opening)
+                else:
+                    _enter_without_states(run, period, j, opening)
             if run.n_diffuse[period] < 0:
                 run.status = SINGULAR
             if run.status != FINE:
