@@ -18,6 +18,7 @@ from ssdsl.models.model import Model, Sum
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.initial import InitialLike, with_initial
+from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, expression
 from ssdsl.symbolic.system import System, block_of
 
@@ -208,6 +209,21 @@ class Component(Model):
         """A variance as given, or a free one. A negative number is refused."""
         value = self._value(given, label)
         return self._value(value, label, lower=0) if value.is_number else value
+
+    def _covariances(
+        self, rows: Sequence[Sequence[object]], labels: Mapping[int, str], variance: str = "var[{}]"
+    ) -> Sparse:
+        """A covariance matrix from its rows, with a parameter for each entry of None. The `labels`
+        have each row's place in the matrix, and its name."""
+        matrix = {}
+        for i, row in zip(labels, rows, strict=True):
+            for j, given in zip(labels, row, strict=True):
+                if i == j:
+                    matrix[i, j] = self._variance(given, variance.format(labels[i]))
+                else:
+                    pair = f"{labels[min(i, j)]},{labels[max(i, j)]}"
+                    matrix[i, j] = self._value(given, f"cov[{pair}]")
+        return matrix
 
     def _with(self, **fields: object) -> Self:
         """A copy with these attributes replaced, made without the checks of the constructor."""

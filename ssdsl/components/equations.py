@@ -215,7 +215,7 @@ class SimultaneousEquations(Component):
         """The covariance of the states' steps when the structural steps are independent."""
         effect = from_structural(self._structural, self.endogenous, form)
         steps = {(k, k): Param(f"{name}_var", lower=0) for k, name in enumerate(form.coefficients)}
-        return sparse.product(sparse.product(effect, steps), sparse.transpose(effect))
+        return sparse.sandwich(effect, steps)
 
 
 def _split(name: str, equation: Equation, endogenous: Sequence[str]) -> Structural:

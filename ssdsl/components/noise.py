@@ -22,7 +22,7 @@ from ssdsl.errors import DataError, ModelError
 from ssdsl.models.composition import Scope
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.levels import Level
-from ssdsl.symbolic.sparse import identity
+from ssdsl.symbolic.sparse import Sparse, identity
 from ssdsl.symbolic.system import System
 
 
@@ -118,7 +118,7 @@ class RandomEffect(Component):
             states=[f"value[{label}]" for label in labels],
         )
 
-    def _covariance(self, labels: Sequence[str]) -> list[list[sp.Expr]]:
+    def _covariance(self, labels: Sequence[str]) -> Sparse:
         """From a matrix, or from the variances alone, which leave the covariances free."""
         size, var = len(labels), self.var
         if isinstance(var, sp.MatrixBase) and var.is_square:
@@ -128,13 +128,7 @@ class RandomEffect(Component):
             rows = [one_each(row, size, "A row of `var`") for row in given]
         else:
             rows = [tuple(x if i == j else None for j in range(size)) for i, x in enumerate(given)]
-
-        def entry(i: int, j: int) -> sp.Expr:
-            if i == j:
-                return self._variance(rows[i][i], f"var[{labels[i]}]")
-            return self._value(rows[i][j], f"cov[{labels[min(i, j)]},{labels[max(i, j)]}]")
-
-        return [[entry(i, j) for j in range(size)] for i in range(size)]
+        return self._covariances(rows, dict(enumerate(labels)))
 
 
 def _loading(column: object) -> sp.Expr:

@@ -169,22 +169,15 @@ class Regression(Component):
             var = tuple(by_name(x, varying, "`var`") if isinstance(x, dict) else x for x in given)
         rows = snapshot(var.tolist()) if isinstance(var, sp.MatrixBase) and var.is_square else var
         if isinstance(rows, tuple) and rows and isinstance(rows[0], tuple):
-            return self._covariance(rows, moving, names)
+            rows = one_each(rows, len(moving), "`var`")
+            matrix = [one_each(row, len(moving), "A row of `var`") for row in rows]
+            return self._covariances(matrix, {i: names[i] for i in moving}, "{}_var")
         listed = isinstance(var, tuple | sp.MatrixBase)
         each = one_each(var, len(moving), "`var`") if listed else (var,) * len(moving)
         return {
             (i, i): self._variance(value, f"{names[i]}_var")
             for i, value in zip(moving, each, strict=True)
         }
-
-    def _covariance(self, rows: object, moving: Sequence[int], names: Sequence[str]) -> Sparse:
-        matrix = {}
-        for i, row in zip(moving, one_each(rows, len(moving), "`var`"), strict=True):
-            for j, value in zip(moving, one_each(row, len(moving), "A row of `var`"), strict=True):
-                pair = f"cov[{names[min(i, j)]},{names[max(i, j)]}]"
-                read, label = (self._variance, f"{names[i]}_var") if i == j else (self._value, pair)
-                matrix[i, j] = read(value, label)
-        return matrix
 
     def _moving(self) -> list[int]:
         """The positions of the varying coefficients, in the order that the user named them."""

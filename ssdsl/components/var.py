@@ -50,26 +50,20 @@ class VectorProcess(Component):
     def _matrix(self, given: object, label: str, what: str) -> list[sp.Expr]:
         """The entries row by row, with the parameter `label[a,b]` for each that is free."""
         pairs = itertools.product(self.series, repeat=2)
-        entries = zip(pairs, self._entries(given, what), strict=True)
+        entries = zip(pairs, itertools.chain(*self._rows(given, what)), strict=True)
         return [self._value(x, f"{label}[{a},{b}]") for (a, b), x in entries]
 
     def _covariance(self, given: object) -> Sparse:
-        names, cov = self.series, {}
-        cells = np.ndindex(len(names), len(names))
-        for (a, b), x in zip(cells, self._entries(given, "`cov`"), strict=True):
-            if a == b:
-                cov[a, b] = self._variance(x, f"var[{names[a]}]")
-            else:
-                cov[a, b] = self._value(x, f"cov[{names[min(a, b)]},{names[max(a, b)]}]")
+        cov = self._covariances(self._rows(given, "`cov`"), dict(enumerate(self.series)))
         return sparse.nonzero(sparse.require_symmetric(cov, "cov"))
 
     def _joint(self, cov: Sparse) -> tuple[CovarianceMatrix, ...]:
         """The constraint that a matrix is a covariance, unless it is diagonal."""
-        lower = (cov.get((a, b), sp.S.Zero) for a in range(len(self.series)) for b in range(a + 1))
-        return (CovarianceMatrix(tuple(lower)),) if any(a != b for a, b in cov) else ()
+        lower = sparse.lower_triangle(cov, range(len(self.series)))
+        return (CovarianceMatrix(lower),) if any(a != b for a, b in cov) else ()
 
-    def _entries(self, matrix: object, what: str) -> list[object]:
-        """The entries of a matrix, row by row. None stands for a free entry, row or matrix."""
+    def _rows(self, matrix: object, what: str) -> list[tuple[object, ...]]:
+        """The rows of a matrix. None stands for a free entry, row or matrix."""
 
         def each(given: object) -> tuple[object, ...]:
             if isinstance(given, dict):
@@ -81,7 +75,7 @@ class VectorProcess(Component):
             return given
 
         k = len(self.series)
-        return [x for row in each(matrix) for x in each(row)]
+        return [each(row) for row in each(matrix)]
 
 
 @attrs.frozen(repr=False, eq=False)

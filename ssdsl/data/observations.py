@@ -15,7 +15,7 @@ from ssdsl.data.keyed import NOTHING_STORED, Store
 from ssdsl.data.needs import Needs
 from ssdsl.data.tables.layout import NO_ROLES, ColumnRoles
 from ssdsl.data.tables.table import Label
-from ssdsl.errors import DataError
+from ssdsl.errors import DataError, hint
 from ssdsl.limits import MAX_PERIODS
 
 _AS_TEXT = " If pandas has made one number of 2005.1 and 2005.10, read the file with dtype=str."
@@ -142,6 +142,11 @@ class Observations:
         return f"{self.axis.describe()}, {gaps or 'no'} gap{'' if gaps == 1 else 's'}"
 
     @property
+    def sample_text(self) -> str:
+        """The first and last time with the `description`, as a summary shows them."""
+        return f"{self.axis.text(0)} to {self.axis.text(self.n_periods - 1)} ({self.description})"
+
+    @property
     def skips_periods(self) -> bool:
         """Whether units have rows only at their own times."""
         return self.needs.own_times and isinstance(self.axis, Uneven)
@@ -237,6 +242,13 @@ class Observations:
             f"{label!r} is not one of the data's times, which run from {self.axis.text(0)} to "
             f"{self.axis.text(self.n_periods - 1)} ({self.axis.describe()})."
         )
+
+    def unit_number(self, label: Label) -> int:
+        """The place of a unit among those of a panel."""
+        assert self.units is not None
+        if label not in (units := self.units.copy(deep=True)):  # its own lookup table, for threads
+            raise DataError(f"The panel has no unit {label!r}. {hint(label, units)}")
+        return int(units.get_loc(label))
 
     def periods_within(self, label: Label) -> np.ndarray:
         """The periods inside the year, quarter or month that a label names, if it names one."""

@@ -14,11 +14,11 @@ from ssdsl.models.composition import Scope
 from ssdsl.storage.expressions import Expressions, from_expression
 from ssdsl.storage.plain import (
     from_numbers,
-    from_source,
+    from_table,
     require,
     texts,
     to_numbers,
-    to_source,
+    to_table,
     typed,
     without_empty,
 )
@@ -102,7 +102,7 @@ def from_custom(component: Component, resolved: Component) -> dict[str, Any]:
         "class": title,
         "default_name": stem,
         "prefix": resolved.name,
-        "tables": [from_source(table) for table in component._tables()],
+        "tables": [from_table(table.table) for table in component._tables()],
         "inputs": [[name, r.column, r.lag, r.level] for name, r in recipes],
     }
     return without_empty(described | _from_block(resolved._own_block()))
@@ -110,7 +110,7 @@ def from_custom(component: Component, resolved: Component) -> dict[str, Any]:
 
 def to_custom(saved: Any, expressions: Expressions, **keywords: Any) -> SavedComponent:
     title, stem, prefix = (typed(saved[key], str) for key in ("class", "default_name", "prefix"))
-    tables = tuple(map(to_source, typed(saved.get("tables", []), list)))
+    tables = tuple(Source(to_table(x)) for x in typed(saved.get("tables", []), list))
     recipes = tuple(
         (typed(name, str), Recipe(typed(column, str), typed(lag, int), typed(level, str, None)))
         for name, column, lag, level in typed(saved.get("inputs", []), list)

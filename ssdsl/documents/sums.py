@@ -41,7 +41,7 @@ from ssdsl.models.model import Model, Sum
 from ssdsl.storage import Document
 from ssdsl.storage.expressions import Expressions, from_expression
 from ssdsl.storage.observations import from_observations
-from ssdsl.storage.plain import finite, from_source, require, texts, to_source, typed, without_empty
+from ssdsl.storage.plain import finite, from_table, require, texts, to_table, typed, without_empty
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.initial import Known
 from ssdsl.symbolic.symbols import expression
@@ -209,7 +209,7 @@ def from_value(value: Any) -> Any:
             parts = [value.target, value.regressors, bool(value.intercept)]
             return {"equation": dict(zip(_EQUATION, from_value(parts), strict=True))}
         case Source():
-            return {"table": from_source(value)}
+            return {"table": from_table(value.table)}
     return float(expression(value, "An argument"))
 
 
@@ -237,5 +237,5 @@ def to_value(saved: Any, expressions: Expressions) -> Any:
         case {"equation": dict(parts)}:
             return Equation(*(to_value(parts[key], expressions) for key in _EQUATION))
         case {"table": table}:
-            return to_source(table)
+            return Source(to_table(table))
     return expressions.read(saved)

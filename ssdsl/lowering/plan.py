@@ -16,7 +16,7 @@ from ssdsl.lowering.levels import split_by_level
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start, Term, require_size
 from ssdsl.symbolic.initial import at_first_period
-from ssdsl.symbolic.levels import Level, groupings_of
+from ssdsl.symbolic.levels import Level, groupings_of, moving_states
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import inputs_in
 
@@ -182,10 +182,7 @@ def _with_white_starts(block: Block) -> Block:
 
 
 def constant_coefficients(block: Block) -> list[int]:
-    moving = {i for (i, j), x in block.T.items() if i != j or x != 1}
-    moving |= {i for i, _ in (*block.Q, *block.c)}
-    declared = {j for _, j in block.coefficient_map}
-    return sorted(i for i in declared - moving if (i, i) in block.T)
+    return sorted({j for _, j in block.coefficient_map} - moving_states(block))
 
 
 def _components(block: Block) -> Sparse:

@@ -161,8 +161,12 @@ def term_names(terms: Sequence[Part]) -> tuple[tuple[str, ...], ...]:
 
 def unnamed_columns(terms: Sequence[Part]) -> int:
     """How many of the names x1, x2, … the terms take."""
-    parts = (part for term in terms for part in term._family())
-    return sum(table.names.count(None) for part in parts for table in part._tables())
+    return sum(table.names.count(None) for table in tables_of(terms))
+
+
+def tables_of(terms: Sequence[Part]) -> list[Source]:
+    """The tables of regressors that the terms carry, in order."""
+    return [table for term in terms for part in term._family() for table in part._tables()]
 
 
 def compose(

@@ -22,7 +22,14 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.models import binding
 from ssdsl.models.binding import from_first_values
-from ssdsl.models.composition import Part, Restriction, compose, term_names, unnamed_columns
+from ssdsl.models.composition import (
+    Part,
+    Restriction,
+    compose,
+    tables_of,
+    term_names,
+    unnamed_columns,
+)
 from ssdsl.models.estimable import Estimable, Params
 from ssdsl.models.sem import SEM
 from ssdsl.models.stacking import stacked
@@ -102,8 +109,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
     def _held(self) -> tuple[object, ...]:
         """The default likelihood and the tables of regressors, which the structure leaves out."""
         whole = self._sum
-        parts = (part for term in whole.terms for part in term._family())
-        return whole.likelihood, [table.content() for part in parts for table in part._tables()]
+        return whole.likelihood, [table.content() for table in tables_of(whole.terms)]
 
     @cached_property
     def _structure(self) -> Structure:
@@ -135,8 +141,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
     @property
     def symbols(self) -> Mapping[str, sp.Symbol]:
         """The symbol of each free parameter and input, by name."""
-        space = self._structure.space
-        return dict(zip(space.names, space.params, strict=True)) | self._structure.inputs
+        return self._structure.space.symbols | self._structure.inputs
 
     @cached_property
     def system(self) -> System:
@@ -453,9 +458,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
 
     @cached_property
     def _sources(self) -> list[reading.Source]:
-        names = self._structure.source_names
-        parts = (part for term in self._sum.terms for part in term._family())
-        tables = (table for part in parts for table in part._tables())
+        tables, names = tables_of(self._sum.terms), self._structure.source_names
         return [table.renamed(columns) for table, columns in zip(tables, names, strict=True)]
 
     def _observations(self, data: DataLike) -> Observations:

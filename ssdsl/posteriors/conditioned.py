@@ -83,8 +83,7 @@ class Conditioned(Generic[OfModel]):
 
     def named_values(self) -> dict[str, sp.Expr]:
         """What an expression may name besides coefficients, in terms of the free parameters."""
-        space = self._first.space
-        return self.defined | dict(zip(space.names, space.params, strict=True))
+        return self.defined | self._first.space.symbols
 
     def resampled(self, rng: np.random.Generator) -> Likelihood:
         """The likelihood of new data like these, for a bootstrap."""
@@ -421,8 +420,7 @@ class ConditionedStates(Conditioned[OfStates]):
         data, facts = self.data, {}
         facts["Components"] = " + ".join(dict.fromkeys(x.name for x in self.structure.block.terms))
         facts["Series"] = ", ".join(map(str, data.series))
-        ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
-        facts["Sample"] = f"{ends} ({data.description})"
+        facts["Sample"] = data.sample_text
         facts["Observations"] = str(self.nobs)
         if data.units is not None:
             facts["Observations"] += f" of {len(data.units)} units"

@@ -1,4 +1,4 @@
-"""Forecasts: sample paths, running totals, and predictions from a fixed horizon in the data."""
+"""Forecasts: sample paths, running totals, far tails, and predictions from a fixed horizon."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -13,8 +13,8 @@ from ssdsl.backends.system import Normal, NumericSystem, StateMoments, dense, en
 from ssdsl.compiled import ENTRY
 from ssdsl.data import Observations
 from ssdsl.data.own_lags import own_lags
-from ssdsl.errors import ModelError, listing
-from ssdsl.posteriors.marginals import Covariances, Skewed
+from ssdsl.errors import ModelError, listing, warn
+from ssdsl.posteriors.marginals import Covariances, Skewed, in_data_units, unless_unknown
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import generator, states_in
 from ssdsl.symbolic.levels import require_no_levels
@@ -27,6 +27,11 @@ _MOST_PIECES = 32  # unless that would take more calls than this
 
 # Draws (rows, series, draws) of the future, in the data's units.
 Sampler = Callable[[int, np.random.Generator], np.ndarray]
+_HIGH = 0.9  # the quantile that such a mean exceeds; a log-normal's is then 27 times its median
+_SKEWED = 2  # times the median, which rounding or a simulation's error cannot explain
+_MILDER_TRANSFORM = (
+    "A power nearer to 1, or a stationary model in place of a trend, gives a steadier mean."
+)
 
 
 def signal_loadings(signals: Signals, system: NumericSystem, rows: np.ndarray) -> np.ndarray:
@@ -154,9 +159,7 @@ class SimulatedForecasts:
         """The distribution, with the mean and variance of the draws."""
         with np.errstate(all="ignore"):
             mean, var = np.stack([(x.mean(1), x.var(1)) for x in self._outcomes()], axis=1)
-        known = np.isfinite(var)
-        moments = Normal(np.where(known, mean, np.nan), np.where(known, var, np.inf))
-        return Skewed.of(moments, self.quantile)
+        return Skewed.of(unless_unknown(mean, var), self.quantile)
 
 
 @attrs.frozen(slots=False)
@@ -294,3 +297,28 @@ def _carried_back(signals: Signals, weights: np.ndarray, opening: np.ndarray) ->
     for place, part in zip(_places(signals)[T["col"]], parts.T, strict=True):
         before[:, place] += part
     return before
+
+
+def warn_of_far_tail(
+    future: Observations, mean: np.ndarray, quantile: Callable[[float], np.ndarray], remedy: str
+) -> None:
+    """Warns of a mean that its far tail decides, as exp(μ + σ²/2) is for a large σ. `quantile`
+    gives the outcome's quantiles by row and series."""
+    median = quantile(0.5)
+    if not (is_far := mean > _SKEWED * np.abs(median)).any():
+        return
+    if (is_far := is_far & (mean > quantile(_HIGH))).any():
+        row, at = np.unravel_index(np.where(is_far, mean, 0).argmax(), mean.shape)
+        warn(
+            f"The mean forecast of {future.series[at]!r} is decided by its far tail: at "
+            f"{future.label(int(row))} it is {mean[row, at]:.3g}, where {median[row, at]:.3g} is "
+            f"typical. Report the median, `quantile(0.5)`, or change the model. {remedy}"
+        )
+
+
+def transformed_back(future: Observations, forecast: Normal) -> Normal:
+    """A forecast in the data's units, with a warning if that makes its mean one of the far tail."""
+    outcome = in_data_units(forecast, power := future.needs.power)
+    if isinstance(outcome, Skewed) and power is not None and power <= 0:
+        warn_of_far_tail(future, outcome.mean, outcome.quantile, _MILDER_TRANSFORM)
+    return outcome

@@ -38,6 +38,24 @@ class Skewed(Normal):
         return self
 
 
+def selected(distribution: Normal, cells: np.ndarray | tuple[np.ndarray | slice, ...]) -> Normal:
+    """The distributions in these cells."""
+    moments = Normal(distribution.mean[cells], distribution.var[cells])
+    if not isinstance(distribution, Skewed):
+        return moments
+    return Skewed.of(moments, partial(_quantile_in, distribution, cells))
+
+
+def _quantile_in(whole: Skewed, cells: np.ndarray | tuple, q: float) -> np.ndarray:
+    return whole.quantile(q)[cells]
+
+
+def unless_unknown(mean: np.ndarray, var: np.ndarray) -> Normal:
+    """The moments, with NaN and infinity wherever the variance is not finite."""
+    known = np.isfinite(var)
+    return Normal(np.where(known, mean, np.nan), np.where(known, var, np.inf))
+
+
 def in_data_units(normal: Normal, power: float | None) -> Normal:
     """The distribution of y, where its Box–Cox transform with this power is normal."""
     if power is None:
@@ -53,24 +71,30 @@ def _moments(normal: Normal, power: float) -> Normal:
             mean = np.exp(normal.mean + normal.var / 2)
             var = mean**2 * np.expm1(normal.var)
         else:
-            mean, var = _by_quadrature(normal, power)
-    known = np.isfinite(var)
-    return Normal(np.where(known, mean, np.nan), np.where(known, var, np.inf))
+            mean, var = by_quadrature(normal, power, _reach(power))
+    return unless_unknown(mean, var)
 
 
-def _nodes(power: float) -> tuple[np.ndarray, np.ndarray]:
+def _reach(power: float) -> float:
     """Under a negative power, y is infinite far in the tail, so its moments leave that out."""
-    reach = _REACH if power >= 0 else _REACH_BEFORE_POLE
+    return _REACH if power >= 0 else _REACH_BEFORE_POLE
+
+
+def _nodes(reach: float) -> tuple[np.ndarray, np.ndarray]:
     nodes = np.arange(-reach, reach + _SPACING / 2, _SPACING)
     weights = np.exp(-(nodes**2) / 2)
     return nodes, weights / weights.sum()
 
 
-def _by_quadrature(normal: Normal, power: float) -> Normal:
-    std, median = np.sqrt(normal.var), boxcox.inverse(normal.mean, power)
+def by_quadrature(
+    normal: Normal, power: float, reach: float, top: np.ndarray | float = np.inf
+) -> Normal:
+    """The moments of y, from its normal transform within `reach` standard deviations and held
+    below `top`."""
+    std, median = np.sqrt(normal.var), boxcox.inverse(np.minimum(normal.mean, top), power)
     first, second = np.zeros(std.shape), np.zeros(std.shape)
-    for node, weight in zip(*_nodes(power), strict=True):
-        gap = boxcox.inverse(normal.mean + node * std, power) - median
+    for node, weight in zip(*_nodes(reach), strict=True):
+        gap = boxcox.inverse(np.minimum(normal.mean + node * std, top), power) - median
         first, second = first + weight * gap, second + weight * gap**2
     return Normal(median + first, np.maximum(second - first**2, 0))
 
@@ -93,7 +117,7 @@ class Covariances:
         self._power, self._std = power, np.sqrt(normal.var)
         self.moments = in_data_units(normal, power)
         if power:
-            nodes, weights = _nodes(power)
+            nodes, weights = _nodes(_reach(power))
             orders = np.arange(1, _ORDERS + 1)
             hermite = np.polynomial.hermite_e.hermevander(nodes, _ORDERS)[:, 1:]
             y = boxcox.inverse(normal.mean[..., None] + self._std[..., None] * nodes, power)

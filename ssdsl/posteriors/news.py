@@ -20,7 +20,7 @@ from ssdsl.lowering.quasi_differences import quasi_differenced, undifferenced
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.posteriors.fed_forecasts import FedForecast
-from ssdsl.posteriors.marginals import Skewed, in_data_units
+from ssdsl.posteriors.marginals import Skewed, in_data_units, selected
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.weights import weights_in
 
@@ -74,14 +74,7 @@ def _fed_back(states: ConditionedStates, signals: Signals, cell: Cell) -> Normal
         raise ModelError("A total over periods has no nowcast where the series' own lags are open.")
     fed = FedForecast(signals, states.theta, states.own_lags, np.array([cell.row]))
     one = fed.distribution(attrs.evolve(data, y=data.y[[cell.row]]))
-    moments = Normal(*(part.repeat(len(data.y), axis=0) for part in one))
-    if isinstance(one, Skewed):
-        return Skewed.of(moments, partial(_in_every_row, one, len(data.y)))
-    return moments
-
-
-def _in_every_row(one: Skewed, n_rows: int, q: float) -> np.ndarray:
-    return one.quantile(q).repeat(n_rows, axis=0)
+    return selected(one, np.zeros(len(data.y), int))
 
 
 def scenario(states: ConditionedStates, future: Observations) -> Normal:

@@ -18,7 +18,7 @@ _MOST_PATHS = 256  # that a forecast keeps apart
 _MOST_CELLS = 10**7  # paths times forecasts
 _FAR_TAIL = 1e-6  # the probability at which moments are cut off, before a negative power's pole
 _FINEST, _COARSER = 0.01, 1.5  # the first width of the bins in which paths merge, and its growth
-_NODES = np.arange(-6, 6.1, 0.25)  # of the trapezoid rule, in standard deviations
+_REACH = 6.0  # of the trapezoid rule, in standard deviations
 _LEAST_VARIANCE = 1e-4  # of a state's variance over all paths, for telling paths apart
 
 
@@ -61,31 +61,18 @@ class Mixture(Skewed):
 
     def in_data_units(self, power: float) -> Skewed:
         weights, means, variances = self._parts
-        if power < 0:
-            each = _below(Normal(means, variances), self.quantile(1 - _FAR_TAIL), power)
-        else:
-            each = in_data_units(Normal(means, variances), power)
-        with np.errstate(invalid="ignore"):
+        normal = Normal(means, variances)
+        with np.errstate(invalid="ignore", over="ignore"):
+            if power < 0:  # a rare part may reach the pole, although the mixture all but never does
+                each = marginals.by_quadrature(normal, power, _REACH, self.quantile(1 - _FAR_TAIL))
+            else:
+                each = in_data_units(normal, power)
             mean, var = Parts(weights, *each).moments()
-        is_known = np.isfinite(self.var + var)
-        moments = Normal(np.where(is_known, mean, np.nan), np.where(is_known, var, np.inf))
+        moments = marginals.unless_unknown(mean, np.where(np.isfinite(self.var), var, np.inf))
         return Skewed.of(moments, partial(self._quantile_in_data_units, power))
 
     def _quantile_in_data_units(self, power: float, q: float) -> np.ndarray:
         return boxcox.inverse(self.quantile(q), power)
-
-
-def _below(normal: Normal, top: np.ndarray, power: float) -> Normal:
-    """The moments of y, with its normal transform held below `top`. Under a negative power y has
-    a pole, which a rare part may reach although the mixture all but never does."""
-    std, weights = np.sqrt(normal.var), np.exp(-(_NODES**2) / 2)
-    first, second = np.zeros(std.shape), np.zeros(std.shape)
-    with np.errstate(invalid="ignore", over="ignore"):
-        median = boxcox.inverse(np.minimum(normal.mean, top), power)
-        for node, weight in zip(_NODES, weights / weights.sum(), strict=True):
-            gap = boxcox.inverse(np.minimum(normal.mean + node * std, top), power) - median
-            first, second = first + weight * gap, second + weight * gap**2
-        return Normal(median + first, np.maximum(second - first**2, 0))
 
 
 class _Paths(NamedTuple):

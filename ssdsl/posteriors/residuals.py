@@ -13,6 +13,7 @@ from ssdsl.errors import DataError, ModelError, require_choice
 from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.posteriors.signals import Signals
 from ssdsl.symbolic.block import Start
+from ssdsl.symbolic.shocks import independent_rows
 
 KINDS = ("standardized", "raw", "symmetric", "auxiliary")
 _LARGEST_DENSE = 300  # observations in a period, up to which their covariance is formed
@@ -135,14 +136,8 @@ def _shocked_states(signals: Signals) -> list[int]:
     """The states with a disturbance that is not just a mix of those before it."""
     system, m = signals.system, signals.system.n_states
     Q = dense(system, system.Q, system.periods[:1], (m, m))[0]
-    variances, kept = Q.diagonal().copy(), []
-    for i in sorted({i for i, _ in signals.plan.Q}):
-        if Q[i, i] > 1e-10 * variances[i]:
-            kept.append(i)
-            Q = Q - np.outer(Q[i], Q[i]) / Q[i, i]
-        elif variances[i] == 0:
-            kept.append(i)
-    return kept
+    kept = {*independent_rows(Q), *np.flatnonzero(Q.diagonal() == 0)}
+    return sorted({i for i, _ in signals.plan.Q if i in kept})
 
 
 def _state_shock(signals: Signals, smoothed: Smoothed, state: int, rows: np.ndarray) -> np.ndarray:

@@ -49,10 +49,7 @@ def _rows_at(data: Observations, at: Label) -> np.ndarray:
     )
     chosen = data.period == data.locate(time)
     if unit is not None:
-        assert data.units is not None
-        if unit not in data.units:
-            raise DataError(f"The panel has no unit {unit!r}. {hint(unit, data.units)}")
-        chosen &= data.row_units() == data.units.get_loc(unit)
+        chosen &= data.row_units() == data.unit_number(unit)
     if not chosen.any():
         raise DataError(f"The data have no row at {at!r}.")
     return np.flatnonzero(chosen)

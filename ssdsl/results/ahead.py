@@ -13,8 +13,8 @@ from ssdsl.data.tables.table import TableLike
 from ssdsl.errors import ModelError, require_flag
 from ssdsl.posteriors import effects, forecasts, news
 from ssdsl.posteriors.conditioned import ConditionedStates
+from ssdsl.posteriors.forecasts import transformed_back
 from ssdsl.posteriors.simulation import Seed
-from ssdsl.posteriors.tails import transformed_back
 from ssdsl.results import labels
 from ssdsl.results.averaging import averaged
 from ssdsl.results.base import ModelType, ResultBase

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.backends.system import Normal
 from ssdsl.data import Observations, boxcox
 from ssdsl.posteriors import forecasts
 from ssdsl.posteriors.effects import Counterfactual, differences
-from ssdsl.posteriors.marginals import Skewed
-from ssdsl.posteriors.mixtures import quantile_of
+from ssdsl.posteriors.marginals import selected
 from ssdsl.results import labels, plots
 from ssdsl.results.estimate import Estimate, SeriesOrFrame, labelled_as
 from ssdsl.results.summary import Summary
@@ -87,8 +84,7 @@ def effect_of(
         labels.by_row(later, values[lasts], index)
         for values in (running, np.minimum(2 * expected.tails, 1))
     )
-    moments = Normal(*(part[lasts] for part in expected.totals))
-    total = Skewed.of(moments, partial(_last_quantiles, expected.totals, lasts))
+    total = selected(expected.totals, lasts)
     lead_in = labels.lead_in(before, max(len(y) // 4, 1))
     data = pd.concat([lead_in, labels.observed(later)]).sort_index(kind="stable")
     ends = " to ".join(
@@ -108,7 +104,3 @@ def effect_of(
         observed=observed,
         facts={"Later data": ends, "Observations": np.isfinite(y).sum(), "Parameters": parameters},
     )
-
-
-def _last_quantiles(totals: Normal, lasts: np.ndarray, q: float) -> np.ndarray:
-    return quantile_of(totals, q)[lasts]

@@ -12,7 +12,7 @@ from ssdsl.data import Observations, boxcox
 from ssdsl.data.reading.vintages import Cell
 from ssdsl.errors import ModelError, require_count
 from ssdsl.posteriors.forecasts import Sampler
-from ssdsl.posteriors.marginals import Skewed, in_data_units
+from ssdsl.posteriors.marginals import Skewed, in_data_units, selected
 from ssdsl.posteriors.news import Impacts
 from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results import plots
@@ -124,16 +124,8 @@ def component_estimate(data: Observations, block: Block, effects: Normal, kind: 
     if block.n_series > 1:
         levels = [[data.series[s] for s in series], columns]
         columns = pd.MultiIndex.from_arrays(levels, names=["series", "component"])
-    chosen = Normal(effects.mean[:, terms, series], effects.var[:, terms, series])
-    if isinstance(effects, Skewed):
-        chosen = Skewed.of(chosen, partial(_quantile_of_terms, effects, terms, series))
+    chosen = selected(effects, np.s_[:, terms, series])
     return observation_estimate(data, chosen, f"{kind.title()} components", columns)
-
-
-def _quantile_of_terms(
-    effects: Skewed, terms: np.ndarray, series: np.ndarray, q: float
-) -> np.ndarray:
-    return effects.quantile(q)[:, terms, series]
 
 
 def observed(data: Observations) -> SeriesOrFrame:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
-from functools import partial
 from typing import TYPE_CHECKING
 
 import attrs
@@ -17,11 +16,10 @@ from ssdsl.data.reading.future import timeless_rows
 from ssdsl.errors import ModelError, NotApplicable, hint, listing
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.posteriors.conditioned import ConditionedStates
-from ssdsl.posteriors.marginals import Skewed
 from ssdsl.posteriors.varying import ConditionedVarying
 from ssdsl.results import labels
-from ssdsl.results.estimate import Estimate
-from ssdsl.results.plots.levels import in_order
+from ssdsl.results.estimate import Estimate, labelled_as
+from ssdsl.results.plots.paths import in_order
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.levels import drawn_once, groupings_of, moving_states
 
@@ -67,14 +65,9 @@ def unit_params(states: ConditionedStates[StateSpaceLikelihood]) -> ByLevel:
     if not isinstance(states, ConditionedVarying):
         raise NotApplicable("No parameter varies by unit. Name some with model.vary(...).")
     names = [median.name for median in states.likelihood.variation.medians]
-    moments = states.unit_params()
-    mean, var = (pd.DataFrame(part, states.data.units, names) for part in moments)
+    whole = labelled_as(pd.DataFrame(0.0, states.data.units, names), states.unit_params())
     title = f"{names[0] if len(names) == 1 else 'Parameters'} by unit"
-    return ByLevel(mean, var, title, quantile=partial(_quantile, mean, moments))
-
-
-def _quantile(mean: pd.DataFrame, moments: Skewed, q: float) -> pd.DataFrame:
-    return pd.DataFrame(moments.quantile(q), mean.index, mean.columns)
+    return ByLevel(whole.mean, whole.var, title, quantile=whole._quantile)
 
 
 def _column_of(block: Block, state: int) -> tuple[Hashable, ...]:

@@ -13,7 +13,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ssdsl.data.calendars.kinds import PER_SECOND
-from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table
 from ssdsl.errors import DataError
 from ssdsl.limits import MAX_PERIODS
@@ -215,13 +214,3 @@ def to_table(saved: object) -> Table:
     index = None if saved["index"] is None else to_index(saved["index"])
     require(index is None or len(index) == length, "index")
     return Table(dict(zip(names, columns, strict=True)), length, index, typed(saved["named"], bool))
-
-
-def from_source(source: Source) -> dict[str, object]:
-    """A model's own regressors."""
-    return from_table(source.table)
-
-
-def to_source(saved: object) -> Source:
-    """The regressors that `from_source` described."""
-    return Source(to_table(saved))

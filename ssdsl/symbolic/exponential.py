@@ -73,9 +73,9 @@ def discretised(A: Sparse, b: Sparse, G: Sparse, size: int, gap: sp.Expr) -> Dis
 
 def _over_unit_time(A: Sparse, b: Sparse, G: Sparse, size: int) -> Discretised:
     """Entries that the pattern of A decides are written out, so that zeros and unit roots show."""
-    loops = sparse.strong_groups(range(size), A)
-    if len(loops) == size <= _LONGEST_SERIES and all(i != j for i, j in A):
+    if size <= _LONGEST_SERIES and sparse.is_acyclic(size, A):
         return _by_power_series(A, b, G, size)
+    loops = sparse.strong_groups(range(size), A)
     operation, driven = Exponential.of(size, A, G), [sparse.reachable([j], A) for j in range(size)]
     cells = [(i, j) for j in range(size) for i in driven[j]]
     alone = {(i, i): sp.exp(A.get((i, i), 0)) for i, *others in loops if not others}

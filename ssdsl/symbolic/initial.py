@@ -184,7 +184,8 @@ def initial_condition(block: Block) -> Known:
                     f"{listing(block.states[group[i]] for i in part)} cannot start stationary: "
                     "T has a root on or outside the unit circle. Use initial='diffuse' or a Known."
                 )
-        T, Q, constant = _in_the_limit(T, Q, sparse.submatrix(block.c, group, [0]))
+        _, Q, constant = after_a_long_gap(T, Q, sparse.submatrix(block.c, group, [0]))
+        T = {at: x for at, x in T.items() if ELAPSED not in symbols_in(x)}  # the rest has vanished
         cov |= {(group[i], group[j]): x for (i, j), x in _stationary_cov(T, Q, size).items()}
         if constant:
             level = solve_exactly(
@@ -196,16 +197,9 @@ def initial_condition(block: Block) -> Known:
     return Known(sparse.dense(mean, size, 1), sparse.dense(cov, size, size), diffuse, at)
 
 
-def _in_the_limit(T: Sparse, Q: Sparse, c: Sparse) -> list[Sparse]:
-    """As `after_a_long_gap`, but without the transitions that have then vanished."""
-    lasting = {at: x for at, x in T.items() if ELAPSED not in symbols_in(x)}
-    return [lasting, *after_a_long_gap(T, Q, c)[1:]]
-
-
 def _stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
     """The solution P of P = T P T′ + Q, in formulas for a few states."""
-    is_acyclic = len(sparse.strong_groups(range(size), T)) == size and all(i != j for i, j in T)
-    if is_acyclic or size > _LARGEST_CLOSED_FORM:
+    if sparse.is_acyclic(size, T) or size > _LARGEST_CLOSED_FORM:
         return stationary_cov(T, Q, size)
     step, shocks = sparse.dense(T, size, size), sparse.dense(Q, size, size)
     system = sp.eye(size**2) - sp.kronecker_product(step, step)

@@ -13,7 +13,8 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import Stable
 from ssdsl.symbolic.factoring import careful_factoring, ratio
-from ssdsl.symbolic.lags.factors import (
+from ssdsl.symbolic.moments.dynamics import StochasticPart, dynamics_of
+from ssdsl.symbolic.moments.factors import (
     Coefficients,
     can_be_stable_polynomial,
     coefficients_of,
@@ -22,10 +23,9 @@ from ssdsl.symbolic.lags.factors import (
     lags_of,
     long_decimals,
 )
-from ssdsl.symbolic.lags.polynomial import TooLarge
-from ssdsl.symbolic.moments.dynamics import StochasticPart, dynamics_of
 from ssdsl.symbolic.moments.formulas import linear_parameters
 from ssdsl.symbolic.moments.generating import GeneratingFunction, arma_form, generating_function
+from ssdsl.symbolic.moments.polynomial import TooLarge
 from ssdsl.symbolic.moments.values import Evaluated, Values
 from ssdsl.symbolic.printing import aligned_latex
 from ssdsl.symbolic.riccati import (

@@ -18,7 +18,7 @@ Replacements = dict[str, sp.Expr]
 
 def solve_restrictions(given: object, space: Space) -> Replacements:
     """What replaces each restricted parameter, in terms of those that stay free."""
-    free = dict(zip(space.names, space.params, strict=True))
+    free = space.symbols
     bounds = dict(zip(space.names, zip(space.lower, space.upper, strict=True), strict=True))
     if hasattr(given, "items"):
         pairs = [

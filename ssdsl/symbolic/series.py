@@ -89,10 +89,8 @@ def _correlated(stacked: Block, block: Block, name: str, renamings: Sequence[Ren
     S = {(a * m + i, b): x for (a, i, b, j), x in cross.items() if i < m <= j}
     H = {(a, b): x for (a, i, b, j), x in cross.items() if i == j == m}
     cov = {(a * m + i, b * m + j): x for (a, i, b, j), x in start.items()}
-    lower = [(a, b) for a in range(len(renamings)) for b in range(a + 1)]
-    constraints = [
-        CovarianceMatrix(tuple(matrix[cell] for cell in lower)) for matrix in matrices.values()
-    ]
+    each = range(len(renamings))
+    constraints = [CovarianceMatrix(sparse.lower_triangle(x, each)) for x in matrices.values()]
     return attrs.evolve(
         stacked,
         Q=stacked.Q | Q,

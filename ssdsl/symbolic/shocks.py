@@ -29,12 +29,15 @@ def shocked_states(cov: Sparse) -> list[int]:
     groups = sparse.linked_groups(sorted({i for i, _ in cov}), cov)
     for group, part in zip(groups, sparse.diagonal_blocks(cov, groups), strict=True):
         states += (
-            [group[i] for i in _pivots(generic_values(part, len(group)))] if group[1:] else group
+            [group[i] for i in independent_rows(generic_values(part, len(group)))]
+            if group[1:]
+            else group
         )
     return sorted(states)
 
 
-def _pivots(matrix: np.ndarray) -> list[int]:
+def independent_rows(matrix: np.ndarray) -> list[int]:
+    """The rows of a numeric covariance matrix that are not combinations of earlier rows."""
     pivots, least = [], _ROUNDING * np.abs(matrix.diagonal())
     for i in range(len(matrix)):
         if not abs(matrix[i, i]) <= least[i]:
@@ -182,7 +185,7 @@ def _with_covariances(block: Block, states: Sequence[int]) -> Block:
             cross += [half, sparse.transpose(half)]
     cov = sparse.add(cov, *cross)
     joined = sorted(sparse.reachable(states, cov).intersection(shocked))
-    lower = [cov.get((i, j), sp.S.Zero) for i in joined for j in joined if j <= i]
+    lower = sparse.lower_triangle(cov, joined)
     # The joint matrix takes the place of those within it.
     others = [
         x
@@ -190,4 +193,4 @@ def _with_covariances(block: Block, states: Sequence[int]) -> Block:
         if not (isinstance(x, CovarianceMatrix) and {*x.values} <= {*lower})
     ]
     block = attrs.evolve(block, Q=cov) if matrix == "Q" else attrs.evolve(block, cov=cov)
-    return attrs.evolve(block, constraints=(*others, CovarianceMatrix(tuple(lower))))
+    return attrs.evolve(block, constraints=(*others, CovarianceMatrix(lower)))

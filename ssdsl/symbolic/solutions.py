@@ -155,7 +155,7 @@ def _solve_by_node(M: Sparse, R: Sparse, size: int) -> Sparse:
 
 def stationary_cov(T: Sparse, Q: Sparse, size: int) -> Sparse:
     """The solution P of P = T P T′ + Q: a finite sum for a nilpotent T, and otherwise a node's."""
-    if len(sparse.strong_groups(range(size), T)) == size and all(i != j for i, j in T):
+    if sparse.is_acyclic(size, T):
         total: Sparse = {}
         while Q:
             total, Q = sparse.add(total, Q), sparse.sandwich(T, Q)

@@ -30,6 +30,10 @@ class Space:
     constraints: tuple[Constraint, ...]
     spare: frozenset[str] = frozenset()  # parameters of dropped regressors, accepted and ignored
 
+    @property
+    def symbols(self) -> dict[str, Param]:
+        return dict(zip(self.names, self.params, strict=True))
+
     @cached_property
     def _by_symbol(self) -> dict[sp.Expr, int]:
         return {param: at for at, param in enumerate(self.params)}
@@ -187,9 +191,9 @@ def _free_blocks(matrix: Sparse) -> Iterator[CovarianceMatrix]:
     """The blocks of a covariance matrix in which every entry is a parameter."""
     links = [(i, j) for i, j in matrix if i != j]
     for group in sparse.linked_groups(sorted({i for i, _ in links}), links):
-        values = [matrix.get((i, j)) for k, i in enumerate(group) for j in group[: k + 1]]
+        values = sparse.lower_triangle(matrix, group)
         if len(group) > 1 and all(isinstance(value, Param) for value in values):
-            yield CovarianceMatrix(tuple(values))
+            yield CovarianceMatrix(values)
 
 
 def _in_order(block: Block) -> list[Param]:

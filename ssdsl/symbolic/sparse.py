@@ -1,6 +1,6 @@
 """Symbolic matrices as dictionaries of their non-zero entries."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -223,6 +223,16 @@ def strong_groups(nodes: Sequence[int], links: Iterable[tuple[int, int]]) -> lis
     finished = [node for start in reversed(nodes) for node in _depth_first(start, backward)]
     groups = (_depth_first(start, forward) for start in reversed(finished))
     return [sorted(group) for group in groups if group]
+
+
+def is_acyclic(size: int, links: Collection[tuple[int, int]]) -> bool:
+    """Whether no node leads back to itself, so that a matrix with these entries is nilpotent."""
+    return all(i != j for i, j in links) and len(strong_groups(range(size), links)) == size
+
+
+def lower_triangle(matrix: Sparse, rows: Sequence[int]) -> tuple[sp.Expr, ...]:
+    """The entries among these rows and columns, row by row up to the diagonal."""
+    return tuple(matrix.get((i, j), sp.S.Zero) for k, i in enumerate(rows) for j in rows[: k + 1])
 
 
 def _depth_first(start: int, links: dict[int, list[int]]) -> list[int]:

@@ -14,7 +14,7 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.exponential import LONG_GAP
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.sparse import Sparse, strong_groups
+from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import ELAPSED, Param, symbols_in, symbols_of
 
 _ROUNDING = 1e-10
@@ -133,8 +133,7 @@ def _is_nilpotent_at_zero(transition: Sparse, size: int, zeros: Collection[sp.Sy
         bounded = all(x.is_Atom or isinstance(x, sp.cos | sp.sin) for x in factors)
         return bounded and any(x in zeros for x in factors)
 
-    links = [at for at, value in transition.items() if not vanishes(value)]
-    return all(i != j for i, j in links) and len(strong_groups(range(size), links)) == size
+    return sparse.is_acyclic(size, [at for at, x in transition.items() if not vanishes(x)])
 
 
 def _radius_function(

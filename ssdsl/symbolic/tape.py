@@ -34,7 +34,6 @@ from ssdsl.compiled.machine import (
 )
 from ssdsl.errors import ModelError
 from ssdsl.nodes import products
-from ssdsl.symbolic.complex_parts import without_parts
 from ssdsl.symbolic.operations import Entry, Operation, Place, entries_in, with_entries_replaced
 from ssdsl.symbolic.symbols import symbols_in
 
@@ -174,7 +173,10 @@ class Tape:
             return traced(value.base) ** traced(value.exp)
         if value.func in _FROM_SYMPY:
             return self.apply(_FROM_SYMPY[value.func], traced(value.args[0]))
-        if isinstance(value, sp.re | sp.im | sp.atan2) and (plain := without_parts(value)) != value:
+        if (
+            isinstance(value, sp.re | sp.im | sp.atan2)
+            and (plain := _without_complex_parts(value)) != value
+        ):
             return traced(plain)
         if value.is_Symbol:
             raise KeyError(value)
@@ -416,3 +418,35 @@ class _Other:
             return code(*(registers[node.register] for node in self.arguments.values())) * 1.0
         except NameError as error:
             raise ModelError(f"The model uses a function with no numeric form: {error}") from error
+
+
+def _without_complex_parts(value: sp.Expr) -> sp.Expr:
+    """The expression without real and imaginary parts, which a tape cannot take at complex roots.
+
+    Sympy writes a matrix exponential with those of terms in √d. Once each root shows its i, the
+    conjugate of such a term is the term with −i.
+    """
+    if not value.has(sp.re, sp.im, sp.atan2):
+        return value
+
+    def angle(d: sp.Expr) -> sp.Expr:
+        return sp.pi * (1 - sp.sign(d, evaluate=False)) / 2
+
+    def is_root(x: sp.Expr) -> bool:
+        fractional = x.is_Pow and x.exp.is_Rational and not x.exp.is_Integer
+        return fractional and x.base.is_real and not x.base.is_nonnegative
+
+    def polar(x: sp.Expr) -> sp.Expr:
+        return sp.Abs(x.base) ** x.exp * sp.exp(sp.I * x.exp * angle(x.base), evaluate=False)
+
+    def parts(z: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        z = z.xreplace({x: polar(x) for x in z.atoms(sp.Pow) if is_root(x)})
+        conjugate = z.xreplace({sp.I: -sp.I})
+        return (z + conjugate) / 2, (z - conjugate) / (2 * sp.I)
+
+    known = {x: angle(x.args[1]) for x in value.atoms(sp.atan2) if x.args[0] == 0}
+    for x in value.atoms(sp.re, sp.im):
+        roots = (power for power in x.atoms(sp.Pow) if not power.exp.is_Integer)
+        if all(is_root(root) or root.is_real for root in roots):
+            known[x] = parts(x.args[0])[isinstance(x, sp.im)]
+    return value.xreplace(known)

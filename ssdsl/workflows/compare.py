@@ -24,6 +24,7 @@ from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching
 from ssdsl.results.fit import Fit
+from ssdsl.workflows.batch_forecasts import data_of
 
 _SIGNS = {"loglike": -1, "aic": 1, "bic": 1, "forecast_mse": 1, "forecast_loglike": -1}
 _TIE = 1e-4  # log-likelihoods this close differ only by where the optimiser stopped
@@ -72,7 +73,7 @@ def compare(
     _require_models(models, horizon)
     fits = {label: _fitted(label, model, data, horizon) for label, model in models.items()}
     _require_same_data(fits, horizon)
-    first = _data_of(next(iter(fits.values())))
+    first = data_of(next(iter(fits.values())))
     fitted = list(fits.values())
     cells = _cells(fitted, horizon)
     criteria = [_criteria(fitted, cells)]
@@ -113,18 +114,14 @@ def _fitted(label: Hashable, model: Model | Switching, data: DataLike, horizon: 
             fit = model.fit(data)
         except SSDSLError as error:
             raise type(error)(f"Model {label!r}: {error}") from error
-        warn_of_disguised_lags(_data_of(fit), horizon)
+        warn_of_disguised_lags(data_of(fit), horizon)
     for message, category in held:
         warn(f"Model {label!r}: {message}", category)
     return fit
 
 
-def _data_of(fit: Fit) -> Observations:
-    return fit._with_states.data
-
-
 def _require_same_data(fits: Mapping[Label, Fit], horizon: int) -> None:
-    (label, first), *others = ((label, _data_of(fit)) for label, fit in fits.items())
+    (label, first), *others = ((label, data_of(fit)) for label, fit in fits.items())
     for other, data in others:
         if set(data.series) != set(first.series):
             raise ModelError(
@@ -141,10 +138,10 @@ def _require_same_data(fits: Mapping[Label, Fit], horizon: int) -> None:
 
 def _cells(fits: Sequence[Fit], horizon: int, order: np.ndarray | None = None) -> _Cells:
     """The cells of all the models, on a first axis. The units take turns in the given `order`."""
-    series = _data_of(fits[0]).series
+    series = data_of(fits[0]).series
     cells = [_cells_of(fit, horizon, series, order) for fit in fits]
     if len({x.shape for x in cells}) > 1:  # a conditional start leaves out the first, empty rows
-        labels = [_data_of(fit).given_index() for fit in fits]
+        labels = [data_of(fit).given_index() for fit in fits]
         cells = [x[:, at.isin(min(labels, key=len))] for x, at in zip(cells, labels, strict=True)]
     return _Cells(*np.stack(cells, 1))
 
@@ -153,7 +150,7 @@ def _cells_of(
     fit: Fit, horizon: int, series: tuple[str, ...], order: np.ndarray | None
 ) -> np.ndarray:
     """The arrays of `_Cells` for one model, with the series in this order."""
-    data, states = _data_of(fit), fit._with_states
+    data, states = data_of(fit), fit._with_states
     given = data.given_rows
     if order is not None:
         rows = np.argsort(np.argsort(order)[data.row_units()], kind="stable")
@@ -173,7 +170,7 @@ def _depends_on_order(cells: _Cells) -> bool:
 
 def _unit_orders(fits: Sequence[Fit]) -> Iterator[np.ndarray]:
     """Random orders of a panel's units, which depend on their values but not on their labels."""
-    panels = [_data_of(fit) for fit in fits]
+    panels = [data_of(fit) for fit in fits]
     tables = [np.column_stack([x.period, boxcox.original(x), *x.inputs.values()]) for x in panels]
     tables = [np.nan_to_num(table, nan=np.inf) for table in tables]
 

@@ -17,7 +17,7 @@ from ssdsl.data import Data, Needs, Recipe, Source, future, join, later, read, s
 from ssdsl.data.calendars.timeline import read_times
 from ssdsl.errors import DataError
 from ssdsl.storage.observations import from_observations, to_observations
-from ssdsl.storage.plain import COMPLAINTS, from_source, to_source
+from ssdsl.storage.plain import COMPLAINTS, from_table, to_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 fuzz = settings(
@@ -152,7 +152,7 @@ def saved_example():
     frame = pd.DataFrame({"u": list("aaabbb"), "t": days, "y": 1.0, "x": 2.0, "kind": "k"})
     source = Source.of(frame.set_index(["u", "t"])[["x", "kind"]])
     rows = read(Data(frame[:5], "y", "t", "u", span=1), NEEDS[2], [source])
-    return {"rows": from_observations(rows), "source": from_source(source)}, rows.needs
+    return {"rows": from_observations(rows), "source": from_table(source.table)}, rows.needs
 
 
 SAVED, SAVED_NEEDS = saved_example()
@@ -179,7 +179,7 @@ def test_any_damage_to_what_was_saved():
         with contextlib.suppress(DataError):
             try:
                 source, rows = (
-                    to_source(saved["source"]),
+                    Source(to_table(saved["source"])),
                     to_observations(saved["rows"], SAVED_NEEDS),
                 )
             except COMPLAINTS:  # `load` reports these as damage

@@ -20,7 +20,7 @@ from ssdsl.data import (
 )
 from ssdsl.errors import DataError
 from ssdsl.storage.observations import from_observations, to_observations
-from ssdsl.storage.plain import from_source, to_source
+from ssdsl.storage.plain import from_table, to_table
 
 INDEX = pd.period_range("2000Q1", periods=12, freq="Q")
 Y = pd.Series(np.arange(12.0), INDEX, name="y")
@@ -30,8 +30,8 @@ LAGGED = Needs(inputs={"x": Recipe("x"), "x_lag2": Recipe("x", 2)})
 
 
 def source(values):
-    saved = json.dumps(from_source(Source.of(values).renamed(["x"])), allow_nan=False)
-    return [to_source(json.loads(saved))]
+    saved = json.dumps(from_table(Source.of(values).renamed(["x"]).table), allow_nan=False)
+    return [Source(to_table(json.loads(saved)))]
 
 
 def reloaded(rows):

@@ -13,7 +13,7 @@ from sympy.polys import polyconfig
 
 import ssdsl as ss
 from ssdsl.symbolic.factoring import careful_factoring
-from ssdsl.symbolic.lags import polynomial
+from ssdsl.symbolic.moments import polynomial
 
 THREADS = 4
 

@@ -193,9 +193,7 @@ def _unit_and_time(data: Observations, at: Label) -> tuple[int, Label]:
         return 0, at
     if not isinstance(at, tuple) or len(at) != 2:
         raise DataError(f"In a panel `at` is a pair (unit, time), not {at!r}.")
-    if at[0] not in (units := data.units.copy(deep=True)):  # its own lookup table, for threads
-        raise DataError(f"The panel has no unit {at[0]!r}. {hint(at[0], data.units)}")
-    return int(units.get_loc(at[0])), at[1]
+    return data.unit_number(at[0]), at[1]
 
 
 def _span_at(data: Observations, cell: Cell, count: int) -> int:

@@ -1,4 +1,4 @@
-"""Plots over time: an estimate, the components or regimes of a result, and a backtest."""
+"""Plots of an estimate, of the components or regimes of a result, and of a backtest."""
 
 from __future__ import annotations
 
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
 _MOST_PANELS = 24
 _MOST_LINES = 10  # as many as there are colours
 _MOST_REGIME_PANELS = 4  # of series, and of units
@@ -33,6 +32,10 @@ _MOST_ORIGINS = 20  # more would only hide each other
 
 
 _Past = dict[str, tuple[np.ndarray, np.ndarray]]
+_MOST_LEVEL_PANELS = 6
+_MOST_NAMED = 40  # levels, past which their labels would overlap
+_MOST_DRAWN = 400  # levels, past which an even sample of the ranks looks the same
+_LINE = 0.16  # inches for each named level
 
 
 class _Track(NamedTuple):
@@ -115,8 +118,7 @@ def effect(rows: Sequence[Sequence[pd.DataFrame]], observed: pd.DataFrame) -> Fi
     return figure
 
 
-def _into(ax: Axes, past: _Past, mean: pd.DataFrame, band: Band) -> Figure:
-    """Leaves titles and legends to the owner of the axes."""
+def _require_one_panel(ax: Axes, mean: pd.DataFrame) -> None:
     if not hasattr(ax, "fill_between"):
         raise ModelError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
     if mean.shape[1] > 1:
@@ -124,6 +126,11 @@ def _into(ax: Axes, past: _Past, mean: pd.DataFrame, band: Band) -> Figure:
             f"`ax` takes an estimate of one column, but this has {listing(mean.columns)}. Leave "
             "`ax` out, or pick one, as in Estimate(e.mean[name], e.var[name])."
         )
+
+
+def _into(ax: Axes, past: _Past, mean: pd.DataFrame, band: Band) -> Figure:
+    """Leaves titles and legends to the owner of the axes."""
+    _require_one_panel(ax, mean)
     tracks, n_units = _tracks(mean.index, _MOST_LINES)
     if n_units > len(tracks):
         warn(f"Only the first {len(tracks)} of {n_units} units are drawn.")
@@ -352,3 +359,41 @@ def _scores(ax: Axes, scores: pd.DataFrame) -> None:
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False, fontsize="small")
     drawing.time_axis(ax, by_step.index.to_numpy(), 9)
+
+
+def in_order(
+    title: str, mean: pd.DataFrame, lower: pd.DataFrame, upper: pd.DataFrame, ax: Axes | None
+) -> Figure:
+    """A panel for each column, with a point and a bar for each row, in the order of the first."""
+    order = np.argsort(mean.iloc[:, 0].to_numpy(float), kind="stable")
+    ranks = drawing.thinned(len(order), _MOST_DRAWN)
+    if ax is None:
+        title = f"{title or 'Estimates'}, with 95% intervals"
+        title += drawing.first_of(_MOST_LEVEL_PANELS, mean.shape[1], "columns")
+        height = _LINE * len(order) + 0.5 if len(order) <= _MOST_NAMED else 4.5
+        figure, (axes,) = drawing.grid(1, min(mean.shape[1], _MOST_LEVEL_PANELS), title, height)
+    else:
+        _require_one_panel(ax, mean)
+        figure, axes = ax.figure, [ax]
+    for column, panel in enumerate(axes):
+        centre, *ends = (x.iloc[order[ranks], column].to_numpy(float) for x in (mean, lower, upper))
+        is_crowded = len(order) > _MOST_NAMED
+        panel.hlines(ranks + 1, *ends, color="C0", alpha=0.5, linewidth=0.7 if is_crowded else 1.5)
+        panel.plot(centre, ranks + 1, "o", color="C0", markersize=1.5 if is_crowded else 4)
+        if (ends[0] < 0).any() and (ends[1] > 0).any():
+            panel.axvline(0, color=drawing.GREY, linewidth=0.6, zorder=0)
+        if len(axes) > 1:
+            drawing.entitle(panel, mean.columns[column])
+        if column:
+            panel.set_yticks([])
+        else:
+            _name_levels(panel, mean.index[order])
+    return figure
+
+
+def _name_levels(ax: Axes, levels: pd.Index) -> None:
+    name = drawing.name_of(tuple(x for x in levels.names if x is not None) or "level")
+    if len(levels) <= _MOST_NAMED:
+        names = [drawing.name_of(label, 20) for label in levels]
+        ax.set_yticks(np.arange(len(levels)) + 1, names, **drawing.AS_TEXT)
+    ax.set_ylabel(name if len(levels) <= _MOST_NAMED else f"{name}, by rank", **drawing.AS_TEXT)

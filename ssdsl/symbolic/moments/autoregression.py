@@ -13,8 +13,8 @@ from sympy.printing.printer import Printer
 from ssdsl import linalg
 from ssdsl.errors import ModelError
 from ssdsl.symbolic.factoring import ratio
-from ssdsl.symbolic.lags.factors import Coefficients, long_decimals, printed_in_lags
-from ssdsl.symbolic.lags.polynomial import decimal_of
+from ssdsl.symbolic.moments.factors import Coefficients, long_decimals, printed_in_lags
+from ssdsl.symbolic.moments.polynomial import decimal_of
 
 # Past these sizes a formula takes long to derive.
 _HIGHEST_ORDER = 5  # of one polynomial, or of two different ones together

@@ -12,7 +12,10 @@ import sympy as sp
 from ssdsl.errors import ModelError, require_count
 from ssdsl.limits import MAX_ENTRIES, MAX_HORIZON
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.lags.factors import (
+from ssdsl.symbolic.lettering import Letter, as_text, in_latex, key_in_latex, lettering_of
+from ssdsl.symbolic.moments.autoregression import ARCov
+from ssdsl.symbolic.moments.dynamics import dynamics_of
+from ssdsl.symbolic.moments.factors import (
     Coefficients,
     L,
     coefficients_of,
@@ -26,10 +29,6 @@ from ssdsl.symbolic.lags.factors import (
     product_of,
     signed_sum,
 )
-from ssdsl.symbolic.lags.polynomial import TooLarge, require_short, tidy
-from ssdsl.symbolic.lettering import Letter, as_text, in_latex, key_in_latex, lettering_of
-from ssdsl.symbolic.moments.autoregression import ARCov
-from ssdsl.symbolic.moments.dynamics import dynamics_of
 from ssdsl.symbolic.moments.formulas import (
     Cell,
     Collected,
@@ -46,6 +45,7 @@ from ssdsl.symbolic.moments.generating import (
     generating_function,
     grouped_by_denominator,
 )
+from ssdsl.symbolic.moments.polynomial import TooLarge, require_short, tidy
 from ssdsl.symbolic.moments.values import Evaluated, typical_function
 from ssdsl.symbolic.printing import aligned_latex
 from ssdsl.symbolic.recursions import recursions_of

@@ -10,7 +10,7 @@ import sympy as sp
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
-from ssdsl.symbolic.lags.polynomial import LAG, ONE, ZERO, Algebra, Polynomial
+from ssdsl.symbolic.moments.polynomial import LAG, ONE, ZERO, Algebra, Polynomial
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, inputs_in
 

@@ -17,7 +17,9 @@ from ssdsl.limits import MAX_PRODUCTS
 from ssdsl.memo import remembered
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.factoring import has_floats, is_algebraic, length_of, product, ratio
-from ssdsl.symbolic.lags.factors import (
+from ssdsl.symbolic.moments.autoregression import covariance, order_and_step, yule_walker
+from ssdsl.symbolic.moments.dynamics import dynamics_of
+from ssdsl.symbolic.moments.factors import (
     Coefficients,
     Frequency,
     LagFactor,
@@ -32,15 +34,13 @@ from ssdsl.symbolic.lags.factors import (
     roots_of_difference,
     two_sided,
 )
-from ssdsl.symbolic.lags.polynomial import Algebra, Monomial, TooLarge, require_short
-from ssdsl.symbolic.moments.autoregression import covariance, order_and_step, yule_walker
-from ssdsl.symbolic.moments.dynamics import dynamics_of
 from ssdsl.symbolic.moments.generating import (
     GeneratingFunction,
     GeneratingTerm,
     generating_function,
     grouped_by_denominator,
 )
+from ssdsl.symbolic.moments.polynomial import Algebra, Monomial, TooLarge, require_short
 from ssdsl.symbolic.processes import rotation_of
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.symbols import Param, symbols_of

@@ -11,7 +11,13 @@ import sympy as sp
 from ssdsl.memo import remembered
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.factoring import has_floats
-from ssdsl.symbolic.lags.factors import (
+from ssdsl.symbolic.moments.dynamics import (
+    StochasticPart,
+    common_denominator,
+    dynamics_of,
+    responses_of,
+)
+from ssdsl.symbolic.moments.factors import (
     Coefficients,
     LagFactor,
     Lags,
@@ -32,7 +38,7 @@ from ssdsl.symbolic.lags.factors import (
     split,
     two_sided,
 )
-from ssdsl.symbolic.lags.polynomial import (
+from ssdsl.symbolic.moments.polynomial import (
     Algebra,
     Monomial,
     Polynomial,
@@ -42,12 +48,6 @@ from ssdsl.symbolic.lags.polynomial import (
     of_row,
     tidy,
     whole_or_decimal,
-)
-from ssdsl.symbolic.moments.dynamics import (
-    StochasticPart,
-    common_denominator,
-    dynamics_of,
-    responses_of,
 )
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import symbols_in

@@ -11,7 +11,8 @@ import sympy as sp
 from ssdsl.errors import ModelError, listing
 from ssdsl.memo import remembered
 from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.lags.factors import (
+from ssdsl.symbolic.moments.autoregression import autoregression
+from ssdsl.symbolic.moments.factors import (
     LagFactor,
     as_array,
     degree_of,
@@ -20,7 +21,13 @@ from ssdsl.symbolic.lags.factors import (
     of_kind,
     polynomial_of,
 )
-from ssdsl.symbolic.lags.polynomial import (
+from ssdsl.symbolic.moments.generating import (
+    GeneratingFunction,
+    GeneratingTerm,
+    generating_function,
+    grouped_by_denominator,
+)
+from ssdsl.symbolic.moments.polynomial import (
     DIGITS,
     MPMATH_LOCK,
     Polynomial,
@@ -29,13 +36,6 @@ from ssdsl.symbolic.lags.polynomial import (
     decimal_of,
     of_row,
     whole_or_decimal,
-)
-from ssdsl.symbolic.moments.autoregression import autoregression
-from ssdsl.symbolic.moments.generating import (
-    GeneratingFunction,
-    GeneratingTerm,
-    generating_function,
-    grouped_by_denominator,
 )
 from ssdsl.symbolic.space import space_of
 from ssdsl.symbolic.stability import near_zero

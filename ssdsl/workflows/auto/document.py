@@ -5,7 +5,7 @@ import numpy as np
 
 from ssdsl import storage
 from ssdsl.components.events import KnownEffect
-from ssdsl.data.curves import Curve
+from ssdsl.data.timed import Curve
 from ssdsl.documents.results import to_data
 from ssdsl.documents.sums import from_model, from_value, to_model, to_value
 from ssdsl.models.model import Sum

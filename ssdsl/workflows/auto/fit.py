@@ -34,8 +34,9 @@ from ssdsl.workflows.auto.breaks import (
     ends_in_jump,
     has_stopped,
     is_intermittent,
+    never_observed,
+    usually_zero,
 )
-from ssdsl.workflows.auto.closed import never_observed, usually_zero
 from ssdsl.workflows.auto.members import Member, Preparation
 from ssdsl.workflows.auto.pool import Occasional, Pool, weights_of
 from ssdsl.workflows.auto.seasons import seasons_of
@@ -270,10 +271,9 @@ class AutoFit(Generic[ModelType]):
         """What was chosen and why, which prints as text and as HTML."""
         data, table, breaks = self._data, self.models, self._breaks
         rows = np.flatnonzero(~np.isnan(data.y[:, 0]) & ~self._closing_zeros)
-        ends = " to ".join(data.axis.text(period) for period in (0, data.n_periods - 1))
         facts = {
             "Series": data.series[0],
-            "Sample": f"{ends} ({data.description})",
+            "Sample": data.sample_text,
             "Seasonal periods": ", ".join(f"{x:g}" for x in self._periods_used()) or "none",
             "Outliers left out": _runs(data, rows, np.isnan(breaks.data.y[rows, 0])) or "none",
             "Level shifts": ", ".join(map(data.label, breaks.shifts)) or "none",

@@ -7,13 +7,14 @@ import attrs
 import numpy as np
 
 from ssdsl import linalg
-from ssdsl.backends.system import LOG_2PI, Normal
+from ssdsl.backends.system import Normal
 from ssdsl.components.arima import ARIMA
 from ssdsl.components.events import KnownEffect
 from ssdsl.components.periodic import Seasonal
 from ssdsl.data import Observations, boxcox
-from ssdsl.data.curves import Curve, clock_positions
+from ssdsl.data.timed import Curve, clock_positions
 from ssdsl.models.model import Model
+from ssdsl.posteriors.conditioned import normal_log_density
 from ssdsl.results.fit import Fit
 from ssdsl.results.result import Result
 from ssdsl.workflows.auto.breaks import Breaks, regressors_of, shift_curve
@@ -81,8 +82,7 @@ class Member:
 
     def log_densities(self, y: np.ndarray) -> np.ndarray:
         """The log density of each observation `y`, in its own units, given the earlier ones."""
-        errors, variances = self.innovations
-        densities = -(LOG_2PI + np.log(variances) + errors**2 / variances) / 2
+        densities = normal_log_density(*self.innovations)
         return (densities - np.log(y) if self.is_log else densities)[:, 0]
 
     def shift_variance(self, steps: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data import Observations
-from ssdsl.data.curves import Curve, by_date, leaves_the_clock
+from ssdsl.data.timed import Curve, by_date, leaves_the_clock
 
 LONGEST_SHORT = 24  # a season that changes takes a state for each period
 _PASSES = 3  # over the level and the patterns, each estimated without the others

@@ -20,7 +20,7 @@ import numpy as np
 import sympy as sp
 from sympy.polys.factortools import dup_zz_cyclotomic_poly
 
-from ssdsl.symbolic.lags.polynomial import (
+from ssdsl.symbolic.moments.polynomial import (
     ONE,
     Algebra,
     Number,

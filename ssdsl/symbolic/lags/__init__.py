@@ -1,1 +1,0 @@
-"""Polynomials in the lag operator: their arithmetic and their factors."""
