@@ -16,7 +16,7 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.constraints import CovarianceMatrix
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.rotations import require_identified_factors
+from ssdsl.symbolic.processes import require_identified_factors
 from ssdsl.symbolic.shocks import shocked_states
 from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.sparse import Sparse
