@@ -17,9 +17,9 @@ from ssdsl.likelihoods.laplace.sampling import Weighted
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors import forecasts, marginals
 from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores
+from ssdsl.posteriors.forecasts import warn_of_far_tail
 from ssdsl.posteriors.marginals import Skewed
 from ssdsl.posteriors.signals import Signals
-from ssdsl.posteriors.tails import warn_of_far_tail
 
 _SEED = 0  # of the residuals' places within the steps of a discrete distribution
 _SWAMPED = 1e-8  # a signal's share of an innovation's variance that subtraction would lose

@@ -5,6 +5,8 @@ its likelihood. Their error is about the sum of the rows' influences, which for 
 (Σ s s′)⁻¹ s: products of scores stand for second derivatives, as in lavaan.
 """
 
+import functools
+
 import numpy as np
 
 from ssdsl import linalg
@@ -58,13 +60,20 @@ def continuous_margin(y: np.ndarray, x: np.ndarray) -> Margin:
     )
 
 
+@functools.cache
+def _of_categories(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By kind: whether it is seen, which thresholds it lies below, and which are its bounds."""
+    kinds, cuts = np.arange(size + 1), np.arange(1, size)
+    return kinds < size, kinds[:, None] < cuts, 1.0 * (kinds[:, None] + _STEPS == cuts)
+
+
 def tabled_margin(y: np.ndarray, categories: tuple[str, ...], name: str) -> Margin:
     """An ordered column without covariates. Its thresholds are the normal quantiles of the shares
     of rows below them."""
     from scipy.special import ndtri
 
     size = len(categories)
-    kinds, numbers = np.fmin(y, size).astype(int), np.arange(size + 1)
+    kinds, (seen, is_below, derivatives) = np.fmin(y, size).astype(int), _of_categories(size)
     if not (counts := np.bincount(kinds, minlength=size)[:size]).all():
         raise DataError(
             f"The category {categories[counts.argmin()]!r} of {name!r} is empty, so a threshold "
@@ -72,7 +81,7 @@ def tabled_margin(y: np.ndarray, categories: tuple[str, ...], name: str) -> Marg
         )
     below = counts.cumsum()
     thresholds = ndtri(shares := below[:-1] / below[-1])
-    influence = ((numbers[:, None] < numbers[1:-1]) - shares) / (below[-1] * _density(thresholds))
+    influence = (is_below - shares) / (below[-1] * _density(thresholds))
     influence[size] = 0
     bounds = [-FAR, *thresholds.tolist(), FAR, FAR]
     return Margin(
@@ -80,9 +89,9 @@ def tabled_margin(y: np.ndarray, categories: tuple[str, ...], name: str) -> Marg
         is_tabled=True,
         estimate=thresholds,
         kinds=kinds,
-        seen=numbers < size,
+        seen=seen,
         features=np.array([bounds[:-1], bounds[1:]]),
-        derivatives=1.0 * (numbers[:, None] + _STEPS == numbers[1:-1]),
+        derivatives=derivatives,
         influence=influence,
     )
 

@@ -34,6 +34,7 @@ class _Cells(Struct):
 
     n_ordered: int
     count: int
+    width: int  # of the table whose cells these are, or else 0
     of_row: Indices
     first: Indices  # the kind in the first column
     second: Indices
@@ -42,6 +43,7 @@ class _Cells(Struct):
     weights: Vector  # the counts in the likelihood
     independent: Vector  # a rectangle's probability at ρ = 0
     probabilities: Vector
+    corners: Vector  # in a table, a term at each cell's lowest corner
     scores: Vector  # by ρ
     by_features: Matrix  # the scores by those
     influence: Vector  # times the sum of the squared scores
@@ -64,6 +66,7 @@ def _between(lower: float, upper: float) -> float:
 def _tabulate(cells: _Cells, a: Margin, b: Margin) -> None:
     is_table, width = a.is_tabled and b.is_tabled, len(b.seen)
     cells.count = len(a.seen) * width if is_table else len(a.kinds)
+    cells.width = width if is_table else 0
     cells.n_ordered = int(a.is_ordered) + int(b.is_ordered)
     for c in range(cells.count):
         i, j = divmod(c, width) if is_table else (a.kinds[c], b.kinds[c])
@@ -94,17 +97,30 @@ def _fill_a_zero(cells: _Cells) -> None:
 
 
 @routine
-def _growth(cells: _Cells, c: int, rho: float) -> float:
-    """The derivative of a rectangle's probability by ρ, which is the signed sum of the bivariate
-    normal density at its corners (Plackett 1954)."""
-    total, precision = 0.0, 1 / (1 - rho * rho)
-    for i in range(2):
-        for j in range(2):
-            h, k = cells.features[c, i], cells.features[c, 2 + j]
-            if max(abs(h), abs(k)) < FAR:
-                density = math.exp((rho * h * k - (h * h + k * k) / 2) * precision)
-                total += density if i == j else -density
-    return total * math.sqrt(precision) / (2 * math.pi)
+def _at_corner(h: float, k: float, rho: float) -> float:
+    """The bivariate normal density, times 2π √(1 − ρ²)."""
+    if max(abs(h), abs(k)) >= FAR:
+        return 0.0
+    return math.exp((rho * h * k - (h * h + k * k) / 2) / (1 - rho * rho))
+
+
+@routine
+def _add_growth(cells: _Cells, first: int, end: int, rho: float, weight: float, to: Vector) -> None:
+    """Adds `weight` times the derivatives of some rectangles' probabilities by ρ. Each is the
+    signed sum of the normal density at the corners (Plackett 1954), which a table's cells share."""
+    corners, bounds, width = cells.corners, cells.features, cells.width
+    weight /= 2 * math.pi * math.sqrt(1 - rho * rho)
+    for c in range(first, min(end + width + 1, cells.count) if width else first):
+        corners[c] = _at_corner(bounds[c, 0], bounds[c, 2], rho)
+    for c in range(first, end):
+        if cells.weights[c] and width:
+            to[c] += weight * (
+                corners[c] - corners[c + 1] - corners[c + width] + corners[c + width + 1]
+            )
+        elif cells.weights[c]:
+            h0, h1, k0, k1 = bounds[c]
+            lower = _at_corner(h0, k0, rho) - _at_corner(h0, k1, rho)
+            to[c] += weight * (lower - _at_corner(h1, k0, rho) + _at_corner(h1, k1, rho))
 
 
 @routine
@@ -113,9 +129,7 @@ def _integrate(cells: _Cells, first: int, end: int, start: float, stop: float) -
     for node in range(len(_NODES)):
         rho = math.tanh((start + stop + _NODES[node] * (stop - start)) / 2)
         weight = _WEIGHTS[node] * (stop - start) / 2 * (1 - rho * rho)
-        for c in range(first, end):
-            if cells.weights[c]:
-                cells.probabilities[c] += weight * _growth(cells, c, rho)
+        _add_growth(cells, first, end, rho, weight, cells.probabilities)
 
 
 @routine
@@ -175,11 +189,14 @@ def _set_scores(cells: _Cells, z: float) -> tuple[float, float]:
     rho, total, squares = math.tanh(z), 0.0, 0.0
     if cells.n_ordered == 2:
         _set_probabilities(cells, z)
+        for c in range(cells.count):
+            cells.scores[c] = 0.0
+        _add_growth(cells, 0, cells.count, rho, 1.0, cells.scores)
     for c in range(cells.count):
         if not cells.weights[c]:
             score = 0.0
         elif cells.n_ordered == 2:
-            score = _growth(cells, c, rho) / cells.probabilities[c]
+            score = cells.scores[c] / cells.probabilities[c]
         elif cells.n_ordered == 1:
             score = _polyserial_score(cells, c, rho)
         else:
@@ -247,7 +264,15 @@ def _correlation(cells: _Cells, a: Margin, b: Margin, influence: Vector) -> tupl
 def _new_cells(margins: Sequence[Margin]) -> _Cells:
     n_rows = len(margins[0].kinds)
     size = max(len(x.seen) ** 2 if x.is_tabled else 0 for x in margins) + n_rows
-    vectors = ("counts", "weights", "independent", "probabilities", "scores", "influence")
+    vectors = (
+        "counts",
+        "weights",
+        "independent",
+        "probabilities",
+        "corners",
+        "scores",
+        "influence",
+    )
     return _Cells(
         of_row=np.zeros(n_rows, np.int64),
         **{name: np.zeros(size, np.int64) for name in ("first", "second")},

@@ -9,7 +9,7 @@ from ssdsl.compiled import Matrix, kernel, padded, rows
 DEPENDENT = 1e-12  # the share of a column's length that is only rounding, given the others
 
 
-class Regression(NamedTuple):
+class LinearFit(NamedTuple):
     """Arrays have a row for each column of y."""
 
     slopes: np.ndarray  # zero on a column of x that those before it span
@@ -18,13 +18,13 @@ class Regression(NamedTuple):
     rank: int  # of x
 
 
-def regression(x: np.ndarray, y: np.ndarray) -> Regression:
+def regression(x: np.ndarray, y: np.ndarray) -> LinearFit:
     """For columns without gaps."""
     (n, q), size = x.shape, x.shape[1] + y.shape[1]
     columns, weights, squares = padded(size, n), np.zeros((size, q)), np.zeros((size, 2))
     columns[:q, :n], columns[q:, :n] = x.T, y.T
     rank = _take_out(columns, weights, squares)
-    return Regression(weights[q:], columns[q:, :n], squares[q:].T, rank)
+    return LinearFit(weights[q:], columns[q:, :n], squares[q:].T, rank)
 
 
 @kernel

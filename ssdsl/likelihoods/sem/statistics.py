@@ -53,7 +53,7 @@ def statistics_of(group: GroupLikelihood, categories: Mapping[str, tuple[str, ..
         by_row[rows] = influence.T
         sums = group.by_cluster(by_row)
         cov = sums.T @ sums
-    standard, sizes = linalg.standardized(cov[places][:, places])
+    standard, sizes = linalg.standardized(cov if len(places) == size else cov[places][:, places])
     return Statistics(places, values[places] / sizes, standard, sizes, len(y))
 
 

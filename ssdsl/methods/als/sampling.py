@@ -219,6 +219,8 @@ class Weights:
         factorise(band, self.root)
 
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:
+        if self.root.shape[1] == 1:  # a diagonal
+            return np.divide(columns.T, self.root[:, 0], order="C").T
         weighted = columns.T.copy()
         _whiten_rows(self.root, weighted if weighted.ndim > 1 else weighted[None])
         return weighted.T
