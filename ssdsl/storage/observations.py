@@ -93,6 +93,7 @@ def to_observations(saved: object, needs: Needs) -> Observations:
         {name: _to_keyed(keyed, rows) for name, keyed in saved.get(part, {}).items()}
         for part in ("future", "past")
     )
+    require(all(x.by_unit == (rows.units is not None) for x in past.values()), "units")
     waiting = tuple(map(plain.to_table, typed(saved.get("unplaced", []), list)))
     rows.store = Store(ahead, past, waiting)
     return rows

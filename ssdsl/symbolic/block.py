@@ -181,7 +181,7 @@ class Block:
         """The entries of the named matrices, row by row."""
         for name in matrices:
             matrix = getattr(self, name)
-            yield from (matrix[at] for at in sorted(matrix))
+            yield from map(matrix.__getitem__, sorted(matrix))
 
     def free_symbols(self, matrices: Sequence[str] = _EVERYTHING) -> set[sp.Symbol]:
         return set().union(*[self._symbols[name] for name in matrices])
@@ -193,7 +193,8 @@ class Block:
     @property
     def has_operations(self) -> bool:
         """Whether the state equation holds entries of matrix operations."""
-        return any(entries_in(x) for part in (self.T, self.c, self.Q) for x in part.values())
+        entries = itertools.chain(self.T.values(), self.c.values(), self.Q.values())
+        return any(entries_in(x) for x in entries if not x.is_Atom)
 
     def key(self) -> tuple[Hashable, ...]:
         """A key that is equal for equal blocks."""

@@ -52,8 +52,8 @@ def read_matrix(value: object, name: str) -> tuple[Sparse, Shape | None]:
     else:
         entries = value
         for at in value:
-            pair = isinstance(at, tuple) and len(at) == 2
-            if not (pair and _is_index(at[0]) and _is_index(at[1])):
+            i, j = at if isinstance(at, tuple) and len(at) == 2 else (None, None)
+            if not (isinstance(i, _WHOLE) and isinstance(j, _WHOLE) and i >= 0 and j >= 0):
                 raise ModelError(f"The keys of {name} must be (row, column) from 0, not {at!r}.")
     read = {
         (int(i), int(j)): x if is_plain(x) else expression(x, f"{name}[{i}, {j}]")
@@ -63,15 +63,13 @@ def read_matrix(value: object, name: str) -> tuple[Sparse, Shape | None]:
     return nonzero(read), shape
 
 
-def _is_index(value: object) -> bool:
-    return isinstance(value, _WHOLE) and int(value) >= 0
-
-
 def conform(read: tuple[Sparse, Shape | None], shape: Shape, name: str, why: str) -> Sparse:
     """The entries of a matrix that must have `shape`. A vector may lie either way."""
     entries, given = read
     if given not in (None, shape) and 1 in shape and given == shape[::-1]:
         return transpose(entries)
+    if not entries and given is None:
+        return entries
     if given is None:
         rows, columns = zip((shape[0] - 1, shape[1] - 1), *entries, strict=True)
         given = max(rows) + 1, max(columns) + 1

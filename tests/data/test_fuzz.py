@@ -192,3 +192,10 @@ def test_any_damage_to_what_was_saved():
 
     check()
     assert counts["loaded"] and counts["refused"]
+
+
+def test_a_panels_saved_lags_must_have_their_units():
+    saved = copy.deepcopy(SAVED["rows"])
+    saved["past"]["x"]["units"] = None
+    with pytest.raises(DataError, match="bad units"):
+        to_observations(saved, SAVED_NEEDS)
