@@ -18,7 +18,6 @@ from ssdsl.likelihoods.sem.sample import SEMData, read_sample
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.methods import ALS, Method, MethodName, method_named
 from ssdsl.methods.bayes.posterior import PosteriorOptimum
-from ssdsl.models import sem_implied as implied
 from ssdsl.models.estimable import Estimable, LikelihoodKind, Params, estimate, fit_warnings
 from ssdsl.optimize.objective import Optimum
 from ssdsl.posteriors.sem import ConditionedSEM
@@ -26,7 +25,8 @@ from ssdsl.posteriors.sem_simulation import simulated
 from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results.sem import SEMFit, SEMResult
 from ssdsl.symbolic.printing import Labelled, aligned_latex
-from ssdsl.symbolic.sem import AXES, Form, Specification, read_form
+from ssdsl.symbolic.sem import AXES, Form, ImpliedCov, Specification, implied_cov, implied_mean
+from ssdsl.symbolic.sem_matrices import read_form
 from ssdsl.symbolic.symbols import MatrixLike
 from ssdsl.symbolic.text.script import Script
 
@@ -201,14 +201,14 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
         return {x.name: x for x in (*self._specification.space.params, *self._form.inputs)}
 
     @cached_property
-    def implied_cov(self) -> implied.ImpliedCov:
+    def implied_cov(self) -> ImpliedCov:
         """Var(y | x) as a sympy matrix. `implied_cov(params)` gives it in numbers."""
-        return implied.implied_cov(self._form)
+        return implied_cov(self._form)
 
     @cached_property
     def implied_mean(self) -> sp.ImmutableMatrix:
         """E[y | x] as a sympy column, in the `Input`s of the exogenous columns."""
-        return implied.implied_mean(self._form)
+        return implied_mean(self._form)
 
     def _likelihood(
         self, data: SEMData, backend: str = "", kind: str | None = None

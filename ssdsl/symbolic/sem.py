@@ -1,24 +1,22 @@
-"""`Form`: the matrices of an SEM by their non-zero entries, and the reading of a user's."""
+"""`Form`: the matrices of an SEM by their non-zero entries, and what they imply in closed form."""
 
-import itertools
-import math
-from collections import Counter
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import attrs
+import numpy as np
 import sympy as sp
 
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Bound, Constraint
+from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space, space_for
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import ELAPSED, Input, Param, merge_by_name, params_in, symbols_in
+from ssdsl.symbolic.symbols import ELAPSED, Input, Param, finite_number, symbols_in
 
 INTERCEPT = "intercept"
-_MOST_ROUTES = 50_000
 AXES = {
     "B": ("latent", "latent"),
     "Gamma": ("latent", "exogenous"),
@@ -105,7 +103,8 @@ class Form:
     @cached_property
     def stated_errors(self) -> Sparse:
         """Ω without the ordered variables, whose errors' variances are whatever is left over."""
-        scaled = set(self.scaled)
+        if not (scaled := set(self.scaled)):
+            return self.errors
         return {at: x for at, x in self.errors.items() if scaled.isdisjoint(at)}
 
     def path(self, operator: str, target: int, source: int, value: sp.Expr) -> Path:
@@ -259,89 +258,6 @@ def symbols_of(matrices: Iterable[Sparse]) -> set[sp.Symbol]:
     return set().union(*map(symbols_in, {x for m in matrices for x in m.values()}))
 
 
-def form_of_paths(
-    paths: Sequence[tuple[str, str, str, sp.Expr, str]],
-    factors: tuple[str, ...],
-    observed: tuple[str, ...],
-    exogenous: tuple[str, ...],
-) -> Form:
-    """The form of paths given as (left, operator, right, value, label). An observed variable that
-    explains another is a latent one too, which it measures without error."""
-    predictors = {right for _, operator, right, *_ in paths if operator == REGRESSES}
-    latent = factors + tuple(name for name in observed if name in predictors)
-    m, n = len(latent), len(latent) + len(observed)
-    at = {name: i for i, name in reversed(list(enumerate(latent + observed + exogenous)))}
-    at |= {name: i + 1 for name, i in at.items() if i >= n} | {"": n}
-    written = []
-    for left, operator, right, value, label in paths:
-        other = at[left if operator == THRESHOLD else right]
-        ends = (other, at[left]) if operator == MEASURES else (at[left], other)
-        written.append(Path(path_text(left, operator, right), operator, *ends, value, label))
-    params = tuple(dict.fromkeys(param for path in written for param in params_in(path.value)))
-    written = _in_delta_form(written, latent + observed, m)
-    copies = [(m + observed.index(latent[j]), j) for j in range(len(factors), m)]
-    entries = [*written, *(Path("", MEASURES, i, j, sp.S.One) for i, j in copies)]
-    names = observed, (INTERCEPT, *exogenous), latent
-    return Form(_matrices_of(entries, m, n), *names, params, (), tuple(written))
-
-
-def _in_delta_form(paths: list[Path], equations: tuple[str, ...], m: int) -> list[Path]:
-    """The paths, with each ordered variable's error variance set so that its whole variance, given
-    the exogenous columns, is 1/δ² for its scale factor δ (Muthén 1984). The first `m` equations
-    are latent."""
-    if not (scales := {x.target: x.value for x in paths if x.operator == SCALE}):
-        return paths
-    parents, errors = [dict[int, sp.Expr]() for _ in equations], dict[tuple[int, int], sp.Expr]()
-    for _, operator, i, j, value, _ in (x for x in paths if x.value is not sp.S.Zero):
-        if operator == COVARIES:
-            errors[i, j] = errors[j, i] = value
-        elif operator in (MEASURES, REGRESSES) and j < m:
-            parents[i][j] = value
-    B = {(i, j): value for i in range(m) for j, value in parents[i].items()}
-    causes_first = sparse.strong_groups(range(m), B)
-    _require_short_chains(B, causes_first, scales)
-    total = total_effects(B, m)
-    for i in (i for i in itertools.chain(*causes_first, range(m, len(equations))) if i in scales):
-        routes = [(j, (parents[i][k], x)) for (k, j), x in total.items() if k in parents[i]]
-        if any(j == i for j, _ in routes):
-            raise ModelError(
-                f"The ordered variable {equations[i]!r} is part of a feedback loop, which is not "
-                "supported."
-            )
-        pairs = itertools.product([(i, ()), *routes], repeat=2)
-        explained = [(*a, *b, errors[j, k]) for (j, a), (k, b) in pairs if (j, k) in errors]
-        errors[i, i] = _left_over(scales[i], explained)
-    is_left_over = (x.operator == COVARIES and x.target == x.source in scales for x in paths)
-    marked = zip(paths, is_left_over, strict=True)
-    return [x._replace(value=errors[x.target, x.target]) if left else x for x, left in marked]
-
-
-def _left_over(scale: sp.Expr, products: list[tuple[sp.Expr, ...]]) -> sp.Expr:
-    """1/δ² less the products. They stay as they stand: sympy takes longer over them than a fit."""
-    terms = [scale if scale is sp.S.One else scale**-2]
-    for product in products:
-        factors = [x for x in product if x is not sp.S.One]
-        terms.append(sp.Mul._from_args((sp.S.NegativeOne, *factors), is_commutative=True))
-    variance = sp.Add._from_args(tuple(terms), is_commutative=True)
-    return variance if symbols_in(variance) else variance.doit()
-
-
-def _require_short_chains(
-    B: Sparse, causes_first: list[list[int]], ordered: Container[int]
-) -> None:
-    """Refuses paths along which the formulas of the variances, which hold one another, would grow
-    past a limit. They have about a term for each route into a variable."""
-    terms: dict[int, int] = {}
-    for group in causes_first:
-        count = 1 + sum(terms.get(j, 0) * (1 + (j in ordered)) for i, j in B if i in group)
-        terms |= dict.fromkeys(group, count * math.factorial(len(group)))
-    if max(terms.values(), default=0) > _MOST_ROUTES:
-        raise ModelError(
-            "The chains of paths that lead to the ordered variables are too long, or too many, for "
-            "their residual variances to be written out."
-        )
-
-
 def total_effects(B: Sparse, m: int) -> Sparse:
     """(I − B)⁻¹, one strongly connected group of rows at a time, causes first."""
     total: Sparse = {}
@@ -364,64 +280,39 @@ def _multiplied_out(value: sp.Expr) -> sp.Expr:
     return sp.Add(*(sp.expand_mul(term, deep=False) for term in sp.Add.make_args(value)))
 
 
-def _matrices_of(paths: Iterable[Path], m: int, n: int) -> dict[str, Sparse]:
-    matrices: dict[str, Sparse] = {name: {} for name in AXES}
-    for _, operator, i, j, value, _ in paths:
-        if value is sp.S.Zero or operator in (THRESHOLD, SCALE):
-            continue
-        if operator != COVARIES:
-            name = ("B" if j < n else "Gamma") if i < m else ("Lambda" if j < n else "tau")
-            matrices[name][i if i < m else i - m, j if j < n else j - n] = value
-        elif (i < m) != (j < m):
-            matrices["cross_cov"][min(i, j), max(i, j) - m] = value
-        else:
-            matrix, first = (matrices["zeta_cov"], 0) if i < m else (matrices["eps_cov"], m)
-            matrix[i - first, j - first] = matrix[j - first, i - first] = value
-    return matrices
+class ImpliedCov(sp.ImmutableDenseMatrix):
+    """A sympy matrix that, called with values by name, gives its numbers as an array."""
+
+    def __call__(self, params: Mapping[str, float] | None = None) -> np.ndarray | sp.MatrixBase:
+        if params is None:
+            return self
+        symbols = sorted(self.free_symbols, key=str)
+        given = {str(name): value for name, value in params.items()}
+        if absent := [s.name for s in symbols if s.name not in given]:
+            raise ModelError(f"`params` has no value for {listing(absent)}.")
+        theta = np.array([finite_number(given[s.name], repr(s.name)) for s in symbols])
+        if not np.isfinite(values := Function(list(self), symbols)(theta)).all():
+            raise ModelError("Var(y) is not finite at these values: I − B may be singular.")
+        return values.reshape(self.shape)
 
 
-def read_form(
-    given: Mapping[str, object], observed: object, exogenous: object, latent: object
-) -> Form:
-    """The form that a user's matrices and names state."""
-    read = {name: sparse.read_matrix(given[name], name) for name in AXES}
-    names = {"observed": _names(observed, "observed"), "exogenous": _names(exogenous, "exogenous")}
-    if not names["observed"]:
-        raise ModelError("`observed` must name at least one column.")
-    if latent is None:
-        latent = [f"eta{i + 1}" for i in range(_count_latent(read, len(names["observed"])))]
-    names["latent"] = _names(latent, "latent")
-    if both := [name for name in names["observed"] if name in names["exogenous"]]:
-        raise ModelError(f"{listing(both)} cannot be both observed and exogenous.")
-    matrices = {}
-    for name, axes in AXES.items():
-        why = " and ".join(f"{len(names[axis])} {axis}" for axis in dict.fromkeys(axes))
-        shape = len(names[axes[0]]), len(names[axes[1]])
-        matrices[name] = sparse.conform(read[name], shape, name, f"{why} variables")
-    merged = merge_by_name(symbols_of(matrices.values()))
-    matrices = {n: sparse.mapped(m, lambda x: x.xreplace(merged)) for n, m in matrices.items()}
-    for name in ("zeta_cov", "eps_cov"):
-        matrices[name] = sparse.require_symmetric(matrices[name], name)
-    params = (p for m in matrices.values() for at in sorted(m) for p in params_in(m[at]))
-    variables = names["observed"], names["exogenous"], names["latent"]
-    return Form(matrices, *variables, tuple(dict.fromkeys(params)))
+def implied_cov(form: Form) -> ImpliedCov:
+    """Var(y) = W Ω W′."""
+    W, p = _reduced_form(form), len(form.observed)
+    cov = sparse.product(sparse.product(W, form.errors), sparse.transpose(W))
+    return ImpliedCov(p, p, lambda i, j: cov.get((min(i, j), max(i, j)), 0))
 
 
-def _names(given: object, role: str) -> tuple[str, ...]:
-    if not isinstance(given, Iterable | None) or isinstance(given, set | frozenset):
-        raise ModelError(f"`{role}` must be a list of names, not {given!r}.")
-    listed = () if given is None else [given] if isinstance(given, str) else given
-    names = tuple(map(str, listed))
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise ModelError(f"`{role}` names {listing(twice)} more than once.")
-    return names
+def implied_mean(form: Form) -> sp.ImmutableMatrix:
+    """E[y | x] = W (Γ x, τ x)."""
+    columns = [sp.S.One if name == INTERCEPT else Input(name) for name in form.exogenous]
+    slopes = sparse.product(_reduced_form(form), form.effects)
+    mean = sparse.product(slopes, {(k, 0): x for k, x in enumerate(columns)})
+    return sparse.dense(mean, len(form.observed), 1)
 
 
-def _count_latent(read: Mapping[str, tuple[Sparse, sparse.Shape | None]], n_observed: int) -> int:
-    """The number of latent variables, from the first matrix whose shape shows it."""
-    for name in ("B", "zeta_cov", "Lambda", "Gamma", "cross_cov"):
-        if shape := read[name][1]:
-            is_flat_row = name == "Lambda" and n_observed == 1 and shape[1] == 1
-            return shape[0 if is_flat_row else AXES[name].index("latent")]
-    places = ((at, AXES[name]) for name in AXES for at in read[name][0])
-    return max((at[k] + 1 for at, axes in places for k in (0, 1) if axes[k] == "latent"), default=0)
+def _reduced_form(form: Form) -> Sparse:
+    """W = [Λ (I − B)⁻¹, I], the effect on y of what is added to each equation."""
+    m, p = len(form.latent), len(form.observed)
+    W = sparse.product(form.matrices["Lambda"], total_effects(form.matrices["B"], m))
+    return W | {(i, m + i): sp.S.One for i in range(p)}

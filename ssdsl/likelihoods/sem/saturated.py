@@ -7,13 +7,14 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.backends.system import LOG_2PI
+from ssdsl.compiled import Matrix, kernel, padded, rows
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.moments import ImpliedRegression
-from ssdsl.likelihoods.sem.regression import DEPENDENT, regression
 from ssdsl.likelihoods.sem.sample import Batch, batches
 from ssdsl.memo import remembered
 
 _MOST_ITERATIONS = 2000
+_DEPENDENT = 1e-12  # the share of a column's length that is only rounding, given the others
 _SINGULAR = 1e-11  # an eigenvalue or a pivot of the residuals' correlations
 
 
@@ -55,8 +56,46 @@ def orthonormal(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sizes = np.sqrt((x * x).sum(axis=0))
     sizes[sizes == 0] = 1
     basis, lengths, turn = np.linalg.svd(x / sizes, False)
-    rank = np.count_nonzero(lengths > DEPENDENT)
+    rank = np.count_nonzero(lengths > _DEPENDENT)
     return basis[:, :rank], turn[:rank].T / lengths[:rank] / sizes[:, None]
+
+
+class LinearFit(NamedTuple):
+    """Arrays have a row for each column of y."""
+
+    slopes: np.ndarray  # zero on a column of x that those before it span
+    residuals: np.ndarray
+    squares: np.ndarray  # the sums of y², and of the squared residuals
+    rank: int  # of x
+
+
+def regression(x: np.ndarray, y: np.ndarray) -> LinearFit:
+    """Least squares of each column of y on x, where neither has gaps."""
+    (n, q), size = x.shape, x.shape[1] + y.shape[1]
+    columns, weights, squares = padded(size, n), np.zeros((size, q)), np.zeros((size, 2))
+    columns[:q, :n], columns[q:, :n] = x.T, y.T
+    rank = _take_out(columns, weights, squares)
+    return LinearFit(weights[q:], columns[q:, :n], squares[q:].T, rank)
+
+
+@kernel
+def _take_out(columns: Matrix, weights: Matrix, squares: Matrix) -> int:
+    """Takes each column of x out of all later ones, by Gram and Schmidt, and gives the rank of x.
+    A column has then lost its `weights` times x. The second pass removes the first's rounding."""
+    rank = 0
+    for i in range(len(columns)):
+        squares[i, 0] = rows.dot_rows(columns, i, columns, i)
+        for _ in range(2):
+            for k in range(min(i, weights.shape[1])):
+                if squares[k, 1] > _DEPENDENT**2 * squares[k, 0]:
+                    slope = rows.dot_rows(columns, i, columns, k) / squares[k, 1]
+                    rows.add_row(columns, i, -slope, columns, k)
+                    weights[i, k] += slope
+                    for j in range(k):
+                        weights[i, j] -= slope * weights[k, j]
+        squares[i, 1] = rows.dot_rows(columns, i, columns, i)
+        rank += i < weights.shape[1] and squares[i, 1] > _DEPENDENT**2 * squares[i, 0]
+    return rank
 
 
 def _by_least_squares(group: GroupLikelihood) -> Rival | None:
@@ -89,10 +128,10 @@ def _iterated(
 ) -> tuple[float, ImpliedRegression] | None:
     """The saturated maximum by EM on standardised residuals."""
     seen, y, first = y == y, y.copy(), np.zeros((y.shape[1], basis.shape[1]))
-    for column, rows, slopes in zip(y.T, seen.T, first, strict=True):
-        if rows.sum() <= basis.shape[1]:
+    for column, at, slopes in zip(y.T, seen.T, first, strict=True):
+        if at.sum() <= basis.shape[1]:
             return None
-        slopes[:] = np.linalg.lstsq(basis[rows], column[rows], rcond=None)[0]
+        slopes[:] = regression(basis[at], column[at, None]).slopes[0]
         column -= basis @ slopes
     sizes = np.sqrt(np.nanmean(y * y, axis=0))
     if not sizes.all():

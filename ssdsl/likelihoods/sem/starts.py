@@ -22,7 +22,7 @@ from ssdsl.compiled import (
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE, Numeric
-from ssdsl.likelihoods.sem.regression import regression
+from ssdsl.likelihoods.sem.saturated import regression
 from ssdsl.linalg import root_mean_squares
 from ssdsl.optimize.objective import Given, Objective
 from ssdsl.optimize.preparation import feasible, with_best_locations

@@ -93,7 +93,6 @@ class Units:
         filters = [x for x in map(on_all_states, self._each) if x is not None]
         if len(filters) == len(self._each):
             evaluator = new_evaluator(len(own.space.params))
-            evaluator.least = -np.inf
             calls = calls_of([x.call_that_fills(evaluator) for x in filters])
             self._batch = _Batch(evaluator=evaluator, calls=calls)
 

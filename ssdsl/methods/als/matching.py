@@ -13,8 +13,14 @@ import numpy as np
 
 from ssdsl.compiled import Array, Cube, Indices, Matrix, Struct, Vector, kernel, routine, struct
 from ssdsl.errors import EstimationError
-from ssdsl.methods.als.region import Region, bounded_least_squares
-from ssdsl.methods.als.rounds import MOST_ROUNDS, NEARLY_SETTLED, SETTLED, next_share
+from ssdsl.methods.als.region import (
+    MOST_ROUNDS,
+    NEARLY_SETTLED,
+    SETTLED,
+    Region,
+    bounded_least_squares,
+    next_share,
+)
 from ssdsl.methods.als.sampling import (
     LONGEST_MEMORY,
     Bartlett,

@@ -1,4 +1,5 @@
-"""The region where ALS may put the parameters, and least squares within it."""
+"""The region where ALS may put the parameters, least squares within it, and the rounds in which
+the weights follow the estimate."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -23,6 +24,10 @@ from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.constraints import CovarianceMatrix
 from ssdsl.workspace import Workspace
 
+MOST_ROUNDS = 40
+# In standard errors, between the moments of an estimate and those that gave its weights.
+SETTLED, NEARLY_SETTLED = 1e-4, 0.05
+_LEAST_RATIO, _MOST_RATIO = -3.0, 0.5  # of a move to the one before, as the next share sees it
 _MOST_STEPS = 100  # one reaches the minimum, and each further one comes ten times nearer a bound
 _CHOLESKY_INSET = INSET / 10  # keeps a start off a singular factor, where the gradient vanishes
 _OPTIMISERS = Workspace[Optimiser](8)
@@ -154,3 +159,15 @@ def bounded_least_squares(opt: Optimiser, columns: Matrix, theta: Vector) -> flo
     for i in range(len(theta)):
         theta[i] = opt.x[i]
     return 2 * opt.value
+
+
+@kernel
+def next_share(move: Vector, before: Vector, share: float) -> tuple[float, float]:
+    """The length of a weighted move, and the share of it to take, given the last share.
+
+    Weights that follow at once can swing the estimate between two values for ever. So the moments
+    that give them move by a share, which shrinks whenever the estimate turns back.
+    """
+    earlier = dot(before, before)
+    ratio = min(max(dot(move, before) / earlier, _LEAST_RATIO), _MOST_RATIO) if earlier else 0.0
+    return np.sqrt(dot(move, move)), min(share / (1 - ratio), 1.0)

@@ -215,7 +215,7 @@ class Weights:
     """W = L⁻¹, where L L′ = Ω. A ridge makes up for rounding, or for a sum that was cut off."""
 
     def __init__(self, band: np.ndarray) -> None:
-        self.root = np.empty(band.shape)
+        self.root: np.ndarray = np.empty(band.shape)
         factorise(band, self.root)
 
     def __matmul__(self, columns: np.ndarray) -> np.ndarray:

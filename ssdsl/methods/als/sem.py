@@ -24,8 +24,14 @@ from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample
 from ssdsl.likelihoods.sem.starts import feasible_starts
 from ssdsl.likelihoods.sem.statistics import Statistics, statistics_of
-from ssdsl.methods.als.region import LeastSquares, Region
-from ssdsl.methods.als.rounds import MOST_ROUNDS, NEARLY_SETTLED, SETTLED, next_share
+from ssdsl.methods.als.region import (
+    MOST_ROUNDS,
+    NEARLY_SETTLED,
+    SETTLED,
+    LeastSquares,
+    Region,
+    next_share,
+)
 from ssdsl.methods.als.sampling import Weighting, Weights, band_of
 from ssdsl.optimize.boundary import Directions
 from ssdsl.optimize.constants import NO_INFORMATION

@@ -16,12 +16,12 @@ from ssdsl.symbolic.sem import (
     THRESHOLD,
     Coding,
     Specification,
-    form_of_paths,
 )
 from ssdsl.symbolic.symbols import Param, params_in
 from ssdsl.symbolic.text.arithmetic import substituted
 from ssdsl.symbolic.text.defaults import DEFAULTS, completed
 from ssdsl.symbolic.text.elements import Element, elements_of, ends_of, require_path_limit
+from ssdsl.symbolic.text.forms import form_of_paths
 from ssdsl.symbolic.text.relations import Relation, SolvedLabels, read_relations
 from ssdsl.symbolic.text.syntax import PATHS, statements_of
 
