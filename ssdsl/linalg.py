@@ -3,6 +3,8 @@
 None depends on the variables' units. The routines serve kernels, on padded matrices.
 """
 
+import math
+
 import numpy as np
 
 from ssdsl.compiled import (
@@ -61,6 +63,8 @@ def is_stable_polynomial(coefficients: Array) -> bool:
 def spectral_radius(matrix: Array) -> float:
     """The largest modulus of an eigenvalue; infinite for a matrix that is not finite."""
     finite = np.isfinite(matrix).all()
+    if finite and matrix.size == 1:
+        return abs(matrix.item())
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) if finite else np.inf
 
 
@@ -250,10 +254,27 @@ def clear_inverse(matrix: Array, least: float) -> Array | None:
     return inverse[:, :size] if trace * least < 1 else None
 
 
+@kernel
+def cholesky(matrix: Matrix) -> float:
+    """Overwrites the lower triangle with its factor, and gives the least diagonal entry of that, or
+    NaN. For small matrices, where calling LAPACK would take most of the time."""
+    least = np.inf
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = rest / matrix[j, j] if j < i else np.sqrt(rest)
+        if not matrix[i, i] >= least:
+            least = matrix[i, i]
+    return least
+
+
 def root_mean_squares(columns: Array) -> Array:
     """Each column's root mean square, ignoring NaN; 1 where that would be 0."""
-    seen = columns == columns
-    sizes = np.sqrt((columns**2).sum(axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1))
+    flat, ones = columns.reshape(len(columns), math.prod(columns.shape[1:])), np.ones(len(columns))
+    squares, counts = ones @ np.fmax(flat * flat, 0), ones @ (flat == flat)
+    sizes = np.sqrt(squares / np.maximum(counts, 1)).reshape(columns.shape[1:])
     return np.where(sizes > 0, sizes, 1)
 
 
@@ -292,4 +313,4 @@ def solve_semidefinite(matrix: Array, right: Array) -> Array:
     if (inverse := clear_inverse(matrix, _NO_RANK**0.5)) is not None:
         return inverse @ right
     standard, sizes = standardized(matrix)
-    return np.linalg.lstsq(standard, right / sizes, rcond=_NO_RANK / 100)[0] / sizes
+    return (np.linalg.lstsq(standard, (right.T / sizes).T, rcond=_NO_RANK / 100)[0].T / sizes).T

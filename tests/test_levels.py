@@ -179,7 +179,7 @@ def test_shared_terms_are_the_same_by_the_sparse_solve(shared, monkeypatch):
     firms = table("grunfeld").query("index % 7 > 0").eval("inv = log(inv)").eval("x = log(value)")
     data = ss.Data(firms, target="inv", time="year", unit="firm")
     model = shared.shared() + ss.Regression("x") + ss.RandomEffect() + ss.AR(1)
-    monkeypatch.setattr(on_filter, "_MOST_SHARED", 0)  # the two fits must not share their memory
+    monkeypatch.setattr(on_filter, "MOST_SHARED", 0)  # the two fits must not share their memory
     filtered = model.fit(data)
     states = filtered.states().to_frame()
     monkeypatch.setattr(sparse, "_WORTH_IT", 0)

@@ -42,6 +42,7 @@ __all__ = [
     "SwitchingPosterior",
     "new_multistate",
     "run_multistate",
+    "scale_diffuse_states",
     "set_regime",
 ]
 
@@ -76,20 +77,18 @@ def new_multistate(system: NumericSystem, k: int, memory: float, information: Ar
     state, states = new_state(system), system.diffuse[0]
     varies = is_dependent(system, system.T) or is_dependent(system, system.Z)
     d = new_sensitivity(system, n_params, len(states) + 1 if varies else 1)
-    sizes = effect_sizes(system)[states]
-    scale, first = 1 / np.where(sizes > 0, sizes, 1), new_gaussians(k * len(system.mean), state, d)
-    first.A[:, states, np.arange(len(states))] = scale
+    first = new_gaussians(k * len(system.mean), state, d)
     first.A[:, -1, len(states)] = state.A[-1, len(states)] = 1
 
     def probabilities(count: int) -> Probabilities:
         return Probabilities(logs=np.zeros(count), d=padded(count, n_params))
 
     counts = {"first_p": k, "first_R": k * k, "p": k, "R": k * k, "q": k * k, "sums": k + 1}
-    return Multistate(
+    run = Multistate(
         system=system,
         values=np.zeros((k, len(system.values))),
         dvalues=padded(k, system.n_dependent, n_params),
-        scale=scale,
+        scale=np.ones(len(states)),
         memory=memory,
         first=first,
         state=state,
@@ -104,6 +103,16 @@ def new_multistate(system: NumericSystem, k: int, memory: float, information: Ar
         **{name: new_gaussians(k, state, d) for name in ("current", "branches", "collapsed")},
         **dict.fromkeys(("last", "kept"), new_gaussians(0, state, d)),
     )
+    scale_diffuse_states(run)
+    return run
+
+
+def scale_diffuse_states(run: Multistate) -> None:
+    """Makes the effect of each about a usual change in the data that the run's system has."""
+    if len(states := run.system.diffuse[0]):
+        sizes = effect_sizes(run.system)[states]
+        run.scale[:] = 1 / np.where(sizes > 0, sizes, 1)
+        run.first.A[:, states, np.arange(len(states))] = run.scale
 
 
 @kernel

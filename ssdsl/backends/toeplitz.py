@@ -227,6 +227,13 @@ def run_period(w: Array, work: Schur) -> bool:
 
 
 @routine
+def _add_steady_logdet(count: int, work: Schur, bundle: int) -> None:
+    F = load(work.U, (bundle, 0))
+    log_F = applied(F, np.log(first(F)), 1 / first(F))
+    store(work.logdet, bundle, muladd(float(count), log_F, load(work.logdet, bundle)))
+
+
+@routine
 def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
     """The innovations of `count` periods once U has settled. The gains U/F are then known ahead,
     so that a period waits only for the s₀ of the one before, which stays in a register."""
@@ -250,8 +257,7 @@ def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: 
             for j in range(2, len(ahead)):
                 _advance(j, w, e, de, a, load(gains, j), ahead)
         store(ahead, 0, S)
-    logdet = with_first(relative, np.log(U[0, 0])) * float(count)
-    store(work.logdet, bundle, load(work.logdet, bundle) + logdet)
+    _add_steady_logdet(count, work, bundle)
     return U[0, 0] > 0
 
 
@@ -336,6 +342,9 @@ def run_schur(data: Array, integrated: bool, task: int, work: Schur) -> bool:
                 return False
             if _is_moving(work.U[bundle], work.V[bundle]):
                 valid = _run_block(data, begin, count, work, bundle)
+            elif task == PROBE and len(data) == 1:  # the data themselves do not matter then
+                _add_steady_logdet(n - begin, work, bundle)
+                return work.U[bundle, 0, 0] > 0
             else:
                 valid = _run_steady_block(data, begin, count, work, bundle)
             _add_products(count, work, bundle)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ssdsl.memo import remembered
 from ssdsl.optimize.constants import AIMED_BLOCK, INSET
 from ssdsl.optimize.pieces import DeterministicCycle, FrequencyPiece, PolynomialPiece
 from ssdsl.optimize.starts import Starts
@@ -20,6 +21,7 @@ _SMALL_CYCLE = 0.1  # of the largest variance: the size of a sharp cycle beside 
 _LONGEST = 1 << 14  # periods, which place a peak well enough for a start
 _SMOOTHING = 200  # periods for each further ordinate that the periodogram is averaged over
 _SLOW_CYCLES = 3  # that must fit in the data, for a peak of the periodogram to be no trend
+_TINY = np.finfo(float).tiny
 
 # The series to look for cycles in: the residuals at some parameters, or with None the data.
 Unexplained = Callable[[np.ndarray | None], np.ndarray]
@@ -47,15 +49,16 @@ class CycleGuide:
     def aimed(self, points: np.ndarray, best: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
         layout, waves = self._transform.layout, list[np.ndarray]()
         is_in_a_sum = bool(layout.of_kind(DeterministicCycle))
-        if is_in_a_sum and best is not None and not np.array_equal(best[1], self._best):
+        if is_in_a_sum and best is not None and best[1].tolist() != self._best.tolist():
             # Beside other terms that fit better, each peak deserves another try.
             self._best, self._tried = best[1].copy(), []
             waves = list(_as_fixed_waves(self._best, layout))
         peaks = _frequencies_in(self._unexplained(None if best is None else best[0]))
-        peaks = peaks[(np.abs(peaks[:, None] - self._tried) * self._nobs > 1).all(axis=1)]
+        if self._tried:
+            peaks = peaks[(np.abs(peaks[:, None] - self._tried) * self._nobs > 1).all(axis=1)]
         self._tried += peaks[: len(points)].tolist()
         beside = None if best is None else _with_small_cycles(best[1], layout, self._is_size)
-        return np.vstack([*waves, _aimed(points, self._transform, peaks, beside)])
+        return np.concatenate([*waves, _aimed(points, self._transform, peaks, beside)])
 
 
 def _as_fixed_waves(x: np.ndarray, layout: TransformLayout) -> Iterator[np.ndarray]:
@@ -65,10 +68,10 @@ def _as_fixed_waves(x: np.ndarray, layout: TransformLayout) -> Iterator[np.ndarr
         if abs(x[at := cycle.at[0]]) < _FIXED_WAVE:
             start = x.copy()
             start[at] = np.copysign(_FIXED_WAVE, x[at])
-            yield start
+            yield start[None]
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def _least_starts(layout: TransformLayout) -> int:
     """The starts that a model's cycles call for, or 0 if it can have none. An autoregression
     beside other dynamics has maxima that give no sign of each other."""
@@ -77,12 +80,14 @@ def _least_starts(layout: TransformLayout) -> int:
     return 1 if layout.of_kind(FrequencyPiece) else 0
 
 
+@remembered
 def _cyclical(layout: TransformLayout) -> list[PolynomialPiece]:
     """The autoregressions in a sum that can have complex roots."""
     shapes = {i for piece in layout.of_kind(DeterministicCycle) for i in piece.at}
     return [x for x in layout.of_kind(PolynomialPiece) if shapes.intersection(x.at)]
 
 
+@remembered
 def _cancelling(layout: TransformLayout) -> list[PolynomialPiece]:
     """An autoregression and a moving average whose roots, by nearly cancelling, can make a peak."""
     long = {x.sign: x for x in reversed(layout.of_kind(PolynomialPiece)) if len(x.at) > 1}
@@ -91,7 +96,7 @@ def _cancelling(layout: TransformLayout) -> list[PolynomialPiece]:
 
 def _with_small_cycles(x: np.ndarray, layout: TransformLayout, is_size: np.ndarray) -> np.ndarray:
     """An optimum's coordinates, with its cycles made small and sharp so that they can be moved."""
-    x, largest = x.copy(), np.abs(x[is_size]).max(initial=0)
+    x, largest = x.copy(), max(map(abs, x[is_size].tolist()), default=0)
     x[is_size & (np.abs(x) < INSET * largest)] = INSET * largest
     for cycle in layout.of_kind(DeterministicCycle):
         x[cycle.variance], x[cycle.at] = _SMALL_CYCLE * largest, _SHARP_CYCLE**2
@@ -106,7 +111,7 @@ def _aimed(
     points, layout = points.repeat(2, axis=0), transform.layout
     rows = points[::2]
     if beside is not None and layout.of_kind(DeterministicCycle):
-        rows[:] = np.clip(beside, transform.lower, transform.upper)
+        rows[:] = np.minimum(np.maximum(beside, transform.lower), transform.upper)
     for order, piece in enumerate(layout.of_kind(FrequencyPiece)):
         (i,) = piece.at
         allowed = (frequencies > transform.lower[i]) & (frequencies < transform.upper[i])
@@ -126,7 +131,8 @@ def _place_roots(
 ) -> None:
     """The partial autocorrelations of 1 − 2r cos(λ) L + r² L²."""
     angles = 2 * np.pi * frequencies[: len(rows)]
-    rows[: len(angles), lags.at] = 0
+    for at in lags.at[2:]:
+        rows[: len(angles), at] = 0
     rows[: len(angles), lags.at[0]] = 2 * r * np.cos(angles) / (1 + r * r)
     rows[: len(angles), lags.at[1]] = -r * r
 
@@ -135,12 +141,18 @@ def _frequencies_in(series: np.ndarray) -> np.ndarray:
     """The peaks of the periodogram, or of the sum of each column's, the highest first."""
     series = series[-_LONGEST:]
     series, size = np.array(series.T, ndmin=2), max(len(series), 8)
-    seen = series == series
+    seen, ones = series == series, np.ones(series.shape[1])
     series[~seen] = 0
-    series -= seen * (series.sum(axis=1) / np.maximum(seen.sum(axis=1), 1))[:, None]
-    each = np.abs(np.fft.rfft(series, 2 * size)) ** 2
-    power = (each / np.maximum(each.sum(axis=1, keepdims=True), np.finfo(float).tiny)).sum(axis=0)
-    power = np.convolve(power, np.hanning(2 * (size // _SMOOTHING) + 5), "same")
-    peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
+    series -= seen * (series @ ones / np.maximum(seen @ ones, 1))[:, None]
+    spectra = np.fft.rfft(series, 2 * size)
+    each = spectra.real**2 + spectra.imag**2
+    power = (1 / np.maximum(np.add.reduce(each, axis=1), _TINY)) @ each
+    power = np.correlate(power, _window(size // _SMOOTHING), "same")
+    peaks = 1 + ((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:])).nonzero()[0]
     peaks = peaks[peaks >= 2 * _SLOW_CYCLES]
-    return peaks[np.argsort(-power[peaks])] / (2 * size)
+    return peaks[(-power[peaks]).argsort()] / (2 * size)
+
+
+@functools.cache
+def _window(extra: int) -> np.ndarray:
+    return np.hanning(2 * extra + 5)

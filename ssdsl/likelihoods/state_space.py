@@ -25,6 +25,7 @@ from ssdsl.symbolic.levels import groupings_of
 from ssdsl.symbolic.symbols import inputs_in
 
 PYTHON_COST = 1e6  # operations that would fit in the time that Python adds to an evaluation
+MOST_SHARED = 1e7  # operations in an evaluation, past which memory is not kept for other data
 _OVERHEAD = 1000  # operations that an observation takes however small the model
 _PASSES = 4  # over the covariance of the states, forwards and backwards
 
@@ -185,9 +186,8 @@ class StateSpaceLikelihood(Likelihood):
 
     def _require_variation(self, has_spread: bool | np.ndarray, what: str = "variance") -> None:
         """Refuses an empty series, and a constant one if it `has_spread` to be estimated."""
-        data = self.data
-        lowest, highest = np.fmin.reduce(data.y), np.fmax.reduce(data.y)
-        for at in np.flatnonzero(~(lowest < highest)):
+        data, (_, lowest, highest) = self.data, self.system_map.stream.spread
+        for at in (lowest >= highest).nonzero()[0]:
             name, count = data.series[at], np.count_nonzero(~np.isnan(data.y[:, at]))
             if not count:
                 raise DataError(f"Series {name!r} has no observations: every value is missing.")

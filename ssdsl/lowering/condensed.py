@@ -55,7 +55,7 @@ class _Series(Struct):
 def condensed(system_map: SystemMap) -> Condensed | None:
     """None where few rows would be dropped, or where matrices other than Z differ by row."""
     system = system_map.template
-    is_static = _is_static(system)
+    is_static = system.n_units > 1 and _is_static(system)
     bounds = system.periods[system.units] if is_static else system.periods
     if len(system.y) < _LEAST_SAVING * len(bounds):
         return None

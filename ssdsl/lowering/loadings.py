@@ -1,7 +1,6 @@
 """The rough size of each state's effect on each series, which relates their units."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -38,18 +37,15 @@ class LoadingScales:
         self._factors = np.array([factor for *_, factor in cells])
         self._loadings, self._shape = Function(list(place), symbols), (p, m)
         self._generic = 1 + 0.37 * np.arange(len(symbols))  # values at which nothing cancels
+        self._last: tuple[list[float], np.ndarray] | None = None
 
     def __call__(self, input_sizes: np.ndarray) -> np.ndarray:
-        return self._at(input_sizes) if len(input_sizes) else self._without_inputs
-
-    @cached_property
-    def _without_inputs(self) -> np.ndarray:
-        return self._at(np.zeros(0))
+        if (last := self._last) is None or last[0] != input_sizes.tolist():
+            last = self._last = input_sizes.tolist(), self._at(input_sizes)
+        return last[1]
 
     def _at(self, input_sizes: np.ndarray) -> np.ndarray:
-        point = np.concatenate(
-            [self._generic[: len(self._generic) - len(input_sizes)], input_sizes]
-        )
+        point = np.append(self._generic[: len(self._generic) - len(input_sizes)], input_sizes)
         sizes, scales = np.abs(self._loadings(point)), np.zeros(self._shape)
         rows, columns, places = self._cells
         scales[rows, columns] = (

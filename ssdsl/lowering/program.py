@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ from ssdsl.symbolic.initial import after_a_long_gap
 from ssdsl.symbolic.operations import Entry
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, in_brief, params_in, symbols_in
+
+Placed = tuple[np.ndarray, dict[str, np.ndarray]]
 
 
 class BoundedValue(NamedTuple):
@@ -156,16 +158,21 @@ class Program:
             self.slices[name] = slice(first, len(entries))
         self._entries = listed = np.array(entries, ENTRY)
         self.block_starts = np.cumsum([0, *map(len, parts["blocks"])])
+        self._has_strides = any(strides)
         self.Z_starts = listed[self.slices["Z"]]["row"].searchsorted(np.arange(self.n_series + 1))
         of_start = ("mean", "cov", "stationary T", "stationary c", "stationary Q")
         self.start_varies = any(listed[self.slices[name]]["stride"].any() for name in of_start)
 
-    def placed(self, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """Where each value begins and the last ends, and the entries with those places."""
+    def placed(self, n_rows: int) -> Placed:
+        """Where each value begins and the last ends, and each matrix's entries at those places."""
+        return _placed(self, n_rows if self._has_strides else 1)
+
+    def place(self, n_rows: int) -> Placed:
         offsets = np.concatenate([[0], np.cumsum(1 + self._strides * (n_rows - 1))])
         entries = self._entries.copy()
         entries["at"] = offsets[entries["at"]]
-        return offsets, entries
+        entries.flags.writeable = False
+        return offsets, {name: entries[part] for name, part in self.slices.items()}
 
     def _joint_blocks(self) -> Iterator[JointBlock]:
         """A derived covariance is semidefinite if what it is derived from is."""
@@ -200,6 +207,9 @@ class Program:
             set(itertools.product(range(self.n_series), sums)) & plan.Z.keys(), sp.S.One
         )
         return LoadingScales(plan.T, Z, self.n_series, self.n_states, [*self.params, *self.inputs])
+
+
+_placed = lru_cache(maxsize=64)(Program.place)
 
 
 def _outputs(block: Block, plan: Plan) -> Sparse:

@@ -1,10 +1,12 @@
 """Observations as the backends' stream of rows, periods and units, with a column for each input."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from ssdsl.compiled import Matrix, kernel, routine
 from ssdsl.data import Observations
 from ssdsl.errors import DataError
 from ssdsl.lowering.plan import CUMULATED, DataShape, Flag, Plan
@@ -61,11 +63,12 @@ class RowStream:
             period = np.concatenate([period, np.arange(self.n_shared)])
             bounds = np.append(bounds, len(period))
         self.opens_period = np.ones(len(period) + 1, bool)
-        self.opens_period[1:-1] = period[1:] != period[:-1]
-        self.opens_period[bounds] = True
-        self.periods = np.flatnonzero(self.opens_period | plan.period_per_row)
-        self.units = np.searchsorted(self.periods, bounds)
-        self.time = period[self.periods[:-1]]
+        self.periods, self.units, self.time = np.arange(len(period) + 1), bounds, period
+        if data.repeated:
+            self.opens_period[1:-1] = period[1:] != period[:-1]
+            self.opens_period[bounds] = True
+            self.periods = np.flatnonzero(self.opens_period | plan.period_per_row)
+            self.units, self.time = self.periods.searchsorted(bounds), period[self.periods[:-1]]
         self.unknown: dict[sp.Symbol, np.ndarray] = {}  # the rows where an input has no value
 
     def column(self, symbol: sp.Symbol) -> np.ndarray:
@@ -82,7 +85,7 @@ class RowStream:
         if symbol == ELAPSED:
             return np.where(self._in_first_period(), 0.0, self._flag(Flag.STEP))
         values = self.data.input(symbol.name)
-        if not (absent := np.isnan(values)).any():
+        if not np.count_nonzero(absent := np.isnan(values)):
             return values
         self.unknown[symbol] = absent
         self._require_in_spans(symbol, absent)
@@ -142,30 +145,71 @@ class RowStream:
         return set().union(*map(symbols_in, (*entries, *variables)))
 
     @cached_property
+    def spread(self) -> "Spread":
+        return spread_of(self.data.y)
+
+    @cached_property
     def difference_var(self) -> np.ndarray:
         """The variance of each series' changes. A shared state takes that of a series it enters."""
-        variances, plan = variance_of_changes(self.data.y), self._plan
+        variances, plan = self.spread.difference_var, self._plan
         columns = [plan.column[number] for number in plan.drifting]
         entered = [min((s for s, j in plan.signal if j == at), default=0) for at in columns]
         return np.append(variances, variances[entered]) if entered else variances
 
 
+class Spread(NamedTuple):
+    """How each series varies. One without observations has an empty range."""
+
+    difference_var: np.ndarray  # from one value to the next; or else the like that is not 0, or 1
+    lowest: np.ndarray
+    highest: np.ndarray
+
+
+def spread_of(y: np.ndarray) -> Spread:
+    spread = np.empty((len(Spread._fields), y.shape[1]))
+    _measure_spread(
+        y if y.flags.carray and y.dtype == float else np.array(y, float, order="C"), spread
+    )
+    return Spread(*spread)
+
+
 def variance_of_changes(y: np.ndarray) -> np.ndarray:
-    """Of each column from one value to the next; or else the like that is not zero, or 1."""
-    return np.array([_variance_of_changes(column) for column in y.T])
+    return spread_of(y).difference_var
 
 
-def _variance_of_changes(column: np.ndarray) -> float:
-    seen = column[:_ENOUGH]
-    seen = seen[seen == seen]
-    if len(seen) < 3:
-        seen = column[column == column]
-    changes = seen[1:] - seen[:-1] if len(seen) > 1 else seen
-    centred = changes - (seen[-1] - seen[0]) / len(changes) if len(seen) > 1 else changes
-    for candidate in (centred, changes, seen):
-        if len(candidate) and (variance := float(candidate @ candidate) / len(candidate)) > 0:
-            return variance
-    return 1.0
+@routine
+def _mean_squares(y: Matrix, series: int, drift: float) -> tuple[float, float, float]:
+    """The mean of a series' changes, their mean square about a `drift`, and that of its values."""
+    count, first, last, of_changes, of_values = 0, 0.0, 0.0, 0.0, 0.0
+    for row in range(len(y)):
+        value = y[row, series]
+        if row >= _ENOUGH and count > 2:
+            break
+        if np.isnan(value):
+            continue
+        if count:
+            of_changes += (value - last - drift) ** 2
+        else:
+            first = value
+        count, last, of_values = count + 1, value, of_values + value * value
+    n_changes = max(count - 1, 1)
+    return (last - first) / n_changes, of_changes / n_changes, of_values / max(count, 1)
+
+
+@kernel
+def _measure_spread(y: Matrix, spread: Matrix) -> None:
+    for series in range(y.shape[1]):
+        drift, of_changes, of_values = _mean_squares(y, series, 0.0)
+        spread[0, series] = 1.0
+        for variance in (of_values, of_changes, _mean_squares(y, series, drift)[1]):
+            if variance > 0:
+                spread[0, series] = variance
+        lowest, highest = np.inf, -np.inf
+        for row in range(len(y)):
+            value = y[row, series]
+            lowest = value if value < lowest else lowest
+            highest = value if value > highest else highest
+        spread[1, series], spread[2, series] = lowest, highest
 
 
 def input_size(data: Observations, symbol: sp.Symbol) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ssdsl import linalg
 from ssdsl.backends.system import (
+    ONE,
     Gradient,
     NumericSystem,
     new_tangents,
@@ -44,14 +45,14 @@ class SystemMap:
         self.n_dependent = self.n_scalar + len(program.varying.expressions) * self.n_rows
         given = program.given(np.zeros(0), self.columns).ravel()
         values = np.concatenate([np.zeros(self.n_dependent), program.numbers, given])
-        values[1] = 1
-        if not (finite := np.isfinite(values)).all():
+        values[ONE] = 1
+        if np.count_nonzero(finite := np.isfinite(values)) < len(values):
             raise DataError(self._not_finite(int(finite.argmin()), np.zeros(len(program.params))))
         self.template = self._template(values)
 
     def entries(self, name: str) -> np.ndarray:
         """The non-zero entries of one of the program's matrices."""
-        return self._entries[self.program.slices[name]]
+        return self._entries[name]
 
     def _template(self, values: np.ndarray) -> NumericSystem:
         program, plan, stream = self.program, self.program.plan, self.stream
@@ -63,7 +64,10 @@ class SystemMap:
                 is_shared == (np.arange(n_units) == n_units - 1)[:, None], diffuse, -1
             )
         m, n_common = program.n_states, len(plan.constants) + len(plan.drifting) * stream.n_shared
-        draws, self._drawn = draws_of(self.data, plan.grouped)
+        draws, self._drawn = np.zeros((len(stream.time), 0), int), list[int]()
+        if plan.grouped:
+            draws, self._drawn = draws_of(self.data, plan.grouped)
+            draws = n_common + draws.take(stream.periods[:-1], axis=0, mode="clip")
         starts = 0 if self._resumed else n_units if program.start_varies else 1
         system = NumericSystem(
             y=np.ascontiguousarray(stream.y, float),
@@ -83,7 +87,7 @@ class SystemMap:
             n_constant=len(plan.constants),
             n_drifting=len(plan.drifting),
             n_draws=len(self._drawn),
-            draws=n_common + draws.take(stream.periods[:-1], axis=0, mode="clip"),
+            draws=draws,
             G=self.entries("G"),
             known=np.full(n_common + len(self._drawn), np.nan),
             loading_scale=program.loading_scale(self.input_sizes),
@@ -94,7 +98,7 @@ class SystemMap:
     @cached_property
     def input_sizes(self) -> np.ndarray:
         """The root mean square of each input."""
-        return np.array([np.sqrt(column @ column / len(column)) for column in self.columns])
+        return np.sqrt([column @ column / len(column) for column in self.columns])
 
     @property
     def is_compiled(self) -> bool:
@@ -285,5 +289,5 @@ class SystemPoint:
 
 
 def require_within_bounds(space: Space, theta: np.ndarray) -> None:
-    if (outside := (theta < space.lower) | (theta > space.upper)).any():
+    if np.count_nonzero(outside := (theta < space.lower) | (theta > space.upper)):
         raise Infeasible(f"The model is not valid: {space.complaint(int(outside.argmax()), theta)}")

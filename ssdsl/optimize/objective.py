@@ -1,5 +1,6 @@
 """`Objective`: what every search maximises, and `Optimum`: what it finds."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol, Self
@@ -145,9 +146,11 @@ class CompiledObjective(Objective):
         """One evaluation in memory that the caller has borrowed."""
         evaluator.theta[:], evaluator.concentrated, evaluator.least = theta, False, -np.inf
         evaluator.informed = informed = informed and self.has_information
-        if ((theta >= self.space.lower) & (theta <= self.space.upper)).all():
+        if np.count_nonzero((theta >= self.space.lower) & (theta <= self.space.upper)) == len(
+            theta
+        ):
             call()
-            if np.isfinite(evaluator.value):
+            if math.isfinite(evaluator.value):
                 information = evaluator.information[:, : len(theta)].copy() if informed else None
                 return Evaluation(evaluator.value, evaluator.gradient.copy(), information)
         raise Infeasible("The model has no likelihood at these parameters.")

@@ -4,7 +4,7 @@ A piece owns the parameters `at` some positions, and the free coordinates at the
 records the way from those to the parameters on a tape, and knows the way back.
 """
 
-import contextlib
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -177,7 +177,7 @@ class DeterministicCycle(Piece):
             theta[self.variance] = theta[self.variance] * (1 - x[i] * x[i])
 
     def share(self, x: np.ndarray) -> float:
-        return float(np.prod(1 - np.clip(x[self.at], -_DETERMINISTIC, _DETERMINISTIC) ** 2))
+        return math.prod(1 - min(abs(x.item(i)), _DETERMINISTIC) ** 2 for i in self.at)
 
 
 class Cholesky(Piece):
@@ -187,7 +187,9 @@ class Cholesky(Piece):
         super().__init__(at, space)
         size = int((2 * len(at)) ** 0.5)
         self.rows, self.columns = np.array([(i, j) for i in range(size) for j in range(i + 1)]).T
-        self.diagonal = np.array(at)[self.rows == self.columns]
+        self.places = np.empty((size, size), int)  # of each entry's parameter
+        self.places[self.rows, self.columns] = self.places[self.columns, self.rows] = at
+        self.diagonal = self.places.diagonal().copy()
 
     def confine(self, box: Box) -> None:
         self._set(box, -np.inf, np.inf, False, 0.5)
@@ -202,16 +204,14 @@ class Cholesky(Piece):
             theta[i] = sum(a * b for a, b in zip(factor[row], factor[column], strict=False))
 
     def matrix(self, theta: np.ndarray) -> np.ndarray:
-        matrix = np.zeros((len(self.diagonal),) * 2)
-        matrix[self.rows, self.columns] = matrix[self.columns, self.rows] = theta[self.at]
-        return matrix
+        return theta[self.places]
 
     def invert(self, theta: np.ndarray, scale: np.ndarray, x: np.ndarray, inset: float) -> None:
-        matrix = linalg.standardized(self.matrix(theta), np.sqrt(scale[self.diagonal]))[0]
-        with contextlib.suppress(np.linalg.LinAlgError):
-            if (factor := np.linalg.cholesky(matrix)).diagonal().min() > INSET:
-                x[self.at] = factor[self.rows, self.columns]
-                return
+        sizes = np.sqrt(scale[self.diagonal])
+        matrix = self.matrix(theta) / sizes / sizes[:, None]
+        if linalg.cholesky(factor := matrix.copy()) > INSET:
+            x[self.at] = factor[self.rows, self.columns]
+            return
         values, vectors = np.linalg.eigh(matrix)
         upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, inset**2))).T).R
         x[self.at] = (upper.T * np.where(upper.diagonal() < 0, -1, 1))[self.rows, self.columns]

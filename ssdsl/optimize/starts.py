@@ -16,6 +16,7 @@ _SHRUNK = 1e-4  # the share of its start at which a variance is as good as absen
 _INSIDE = 0.01  # of a coordinate's range, which starts keep from its ends
 _MOST_USUAL = 8  # starts for a model with several variances, as long as they agree
 _MOST_USUAL_ARMA = 12  # starts for a model with a single variance, which are cheaper
+_MOST_KEPT = 64  # starts whose coordinates are kept, since some serve any data
 
 # Sizes in any units, and their logarithms, for a parameter that stands in an exponent.
 _MAGNITUDES = np.concatenate([10 ** np.arange(-30, 30, 0.2), np.arange(3, 70.0)])
@@ -86,13 +87,17 @@ class Starts:
         if (roots, first, end) in self._kept:
             return self._kept[roots, first, end]
         transform = self.transform(roots)
-        suggested = [transform.coordinates(x, INSET) for x in (self.theta, *self.alternatives)]
+        if (key := ("suggested", roots)) not in self._kept:
+            self._kept[key] = [
+                transform.coordinates(x, INSET) for x in (self.theta, *self.alternatives)
+            ]
+        suggested = self._kept[key]
         numbers = max(first - len(suggested), 0) + 1, max(end - len(suggested), 0) + 1
-        points = np.reshape(suggested[first:end], (-1, len(self.theta)))
+        points = np.array(suggested[first:end]).reshape(-1, len(self.theta))
         if end > len(suggested):
             spread = _quasi_random(transform, suggested[0], tuple(self.power.tolist()), *numbers)
             points = np.concatenate([points, spread])
-        if first == 0:
+        if end <= _MOST_KEPT:
             self._kept[roots, first, end] = points
         return points
 
@@ -105,7 +110,7 @@ def with_declared(space: Space, given: Mapping[int, float]) -> dict[int, float]:
 def inside(theta: np.ndarray, space: Space) -> np.ndarray:
     """`theta`, with each value that is on or past a bound moved a little way inside it."""
     below, above = theta <= space.lower, theta >= space.upper
-    if not (below | above).any():
+    if not np.count_nonzero(below | above):
         return theta
     width, nearest = space.upper - space.lower, np.clip(theta, space.lower, space.upper)
     step = np.where(np.isfinite(width), width / 4, np.where(nearest == 0, 1, np.abs(nearest) / 2))

@@ -162,3 +162,12 @@ def test_memory_that_served_other_data_gives_the_same_fit():
     for fit, other, table in zip(first, reversed(again), tables, strict=True):
         assert fit.params.tolist() == other.params.tolist()
         assert fit.loglike == approx(model.loglike(table, fit.params, backend="sem"))
+
+
+def test_memory_that_served_other_data_gives_the_same_switching_likelihood():
+    rng, model = np.random.default_rng(0), SWITCHING["adaptive"]
+    for size in (1, 1e-12, 1e12):
+        likelihood = model._likelihood(rng.normal(size=30).cumsum() * size, "kalman", None)[1]
+        theta = np.where(likelihood.space.upper < 1, 0.2, size**2)
+        found = next(likelihood.approximations()).value(theta)
+        assert found == approx(likelihood.value(theta), rel=1e-11)

@@ -104,11 +104,9 @@ def new_filter(system: NumericSystem, history: bool, checkpoints: bool) -> Filte
 
 def _is_invariant(system: NumericSystem) -> bool:
     """Whether the entries that P depends on are the same at every row."""
-    entries = (e for matrix in (system.T, system.Q, system.Z) for e in matrix.tolist())
-    m = system.n_states
-    return not (
-        any(stride and col < m for _, col, _, stride in entries) or system.H["stride"].any()
-    )
+    entries = system.T.tolist() + system.Q.tolist() + system.Z.tolist()
+    varying = [col for _, col, _, stride in entries if stride]
+    return not (min(varying, default=np.inf) < system.n_states or any(system.H["stride"].tolist()))
 
 
 @inlined

@@ -13,7 +13,7 @@ from ssdsl.compiled import Call, Struct, Vector, bind, invoke, kernel, routine, 
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.correction import differentiate_logdet
 from ssdsl.likelihoods.gaussian.roles import scale_powers
-from ssdsl.likelihoods.state_space import StateSpaceLikelihood, filter_cost
+from ssdsl.likelihoods.state_space import MOST_SHARED, StateSpaceLikelihood, filter_cost
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.condensed import condensed
 from ssdsl.lowering.evaluation import VALID, Lowering
@@ -23,8 +23,6 @@ from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, StandIn, new_evaluator
 from ssdsl.workspace import Workspace
-
-_MOST_SHARED = 1e7  # operations in an evaluation, past which memory is not kept for other data
 
 
 @struct
@@ -130,7 +128,7 @@ class FilterLikelihood(StandIn, CompiledObjective):
     def _borrowed(self) -> Iterator[tuple[_Task, Call]]:
         reduced = self._reduced
         memory, key = reduced.memory, None
-        if self._correction is None and self.cost <= _MOST_SHARED:
+        if self._correction is None and self.cost <= MOST_SHARED:
             memory, key = _shared_memory(reduced.system_map.program), reduced.pattern
         with memory.borrowed(self._new_task, key) as (task, call):
             if key is not None:

@@ -35,7 +35,7 @@ def plain_autoregression(structure: Structure) -> Process | None:
     block, joint = structure.block, joint_processes(structure)
     if len(joint) != 1 or block.H or block.c or block.d or structure.inputs:
         return None
-    (process,) = joint
+    process = joint[0].symbolic
     order, size, _ = process.phi.shape
     entries = (*process.phi.flat, *process.cov.flat)
     is_plain = (
@@ -75,7 +75,7 @@ def _regression(structure: Structure) -> _Regression | None:
     block, joint = structure.block, joint_processes(structure)
     if len(joint) != 1 or block.H or block.d or len(block.conditional_states) < block.n_states:
         return None
-    (process,) = joint
+    process = joint[0].symbolic
     order, size, _ = process.phi.shape
     constants: dict[sp.Expr, list[sp.Expr]] = {}
     for (row, _), value in block.c.items():

@@ -296,12 +296,14 @@ class Gaussian(StateSpaceLikelihood):
 
     def _require_residuals(self, starts: Starts, mean_square: float) -> None:
         """Refuses a perfect fit, from the mean square of the standardized errors at the start."""
-        y, at = self.data.y, starts.power > 0
+        difference_var, lowest, highest = self.system_map.stream.spread
+        rounding = min((_PERFECT * np.maximum(-lowest, highest) ** 2 / difference_var).tolist())
+        if not mean_square < rounding or roles.scale_powers(self.structure) is None:
+            return
         # A start far above the data's scale makes any residuals look small.
+        at = starts.power > 0
         excess = (np.abs(starts.theta / starts.scale)[at] ** (1 / starts.power[at])).max(initial=1)
-        left = excess * mean_square * self.system_map.stream.difference_var[: y.shape[1]]
-        is_perfect = (left < _PERFECT * np.fmax.reduce(y * y)).all()
-        if is_perfect and roles.scale_powers(self.structure) is not None:
+        if excess * mean_square < rounding:
             raise DataError(
                 "The model fits the data perfectly with no disturbances, so its variances are zero "
                 "and the likelihood has no maximum."

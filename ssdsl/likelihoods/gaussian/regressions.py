@@ -3,7 +3,7 @@ squares."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -27,43 +27,81 @@ _LARGEST_MA_ROOT = 0.9
 _LEAST_SHARE = 0.02  # of a series' variance that is left to its own terms
 _RIDGE = 1e-6  # of a factor's variance, which keeps a covariance matrix regular
 _COLLINEAR = 1e-12  # a ridge on the regressors' correlations, a little above their rounding
+_MOST_PRODUCTS = 1 << 16  # regressors' values that are copied at a time
 
 ScaledValues = dict[int, tuple[float, float]]  # values and scales by position
 
 
-@remembered
-def _processes(structure: Structure) -> list[Process]:
-    return processes(structure.block)
+class _Entries(NamedTuple):
+    """An array of a model's expressions, in numbers."""
+
+    fixed: np.ndarray  # NaN for an entry that is not
+    places: np.ndarray  # of those that are parameters; −1 for the others
+
+    @property
+    def params(self) -> list[int]:
+        return sorted(set(self.places.ravel().tolist()) - {-1})
+
+
+class PlacedProcess:
+    """A process, with the entries of its matrices placed among a model's parameters."""
+
+    def __init__(self, symbolic: Process, structure: Structure) -> None:
+        position = {param: i for i, param in enumerate(structure.space.params)}
+
+        def entries(array: np.ndarray) -> _Entries:
+            fixed = [float(x) if x.is_number else np.nan for x in array.flat]
+            places = np.array([position.get(x, -1) for x in array.flat], int)
+            return _Entries(np.reshape(fixed, array.shape), places.reshape(array.shape))
+
+        self.symbolic, self.states, rows = symbolic, symbolic.states, symbolic.loadings.tolist()
+        self.series = np.flatnonzero([any(x is not sp.S.Zero for x in row) for row in rows])
+        self.loadings = entries(symbolic.loadings[self.series])
+        self.phi, self.theta, self.cov = map(entries, (symbolic.phi, symbolic.theta, symbolic.cov))
+        # The parameters that multiply 1 or a column of the data in the process's constants.
+        slopes: dict[sp.Expr, list[sp.Expr]] = {}
+        inputs = {*structure.needs.inputs, *structure.timed}
+        for row, state in enumerate(self.states):
+            for term in sp.Add.make_args(structure.block.c.get((state, 0), sp.S.Zero)):
+                slope, column = term.as_independent(Input, as_Add=False)
+                if slope in position and (column == 1 or str(column) in inputs):
+                    slopes.setdefault(column, [sp.S.Zero] * len(self.states))[row] = slope
+        self.columns = list(slopes)
+        self.slopes = entries(np.array([*slopes.values()], object).reshape(-1, len(self.states)).T)
 
 
 @remembered
-def joint_processes(structure: Structure) -> list[Process]:
+def _processes(structure: Structure) -> list[PlacedProcess]:
+    return [PlacedProcess(process, structure) for process in processes(structure.block)]
+
+
+@remembered
+def joint_processes(structure: Structure) -> list[PlacedProcess]:
     """The vector autoregressions, and the single factors of many series."""
     return [
         process
         for process in _processes(structure)
-        if len(process.states) > 1 or len(_loaded(process)) >= _MANY_SERIES
+        if len(process.states) > 1 or len(process.series) >= _MANY_SERIES
     ]
-
-
-def _loaded(process: Process) -> np.ndarray:
-    return np.flatnonzero(
-        [any(x is not sp.S.Zero for x in row) for row in process.loadings.tolist()]
-    )
 
 
 @remembered
 def _factors(structure: Structure) -> tuple[PolynomialFactors, ...]:
     """The common factors of many series, each with the rows whose loadings are all free."""
-    space, factors = structure.space, []
+    factors = []
     for process in joint_processes(structure):
-        rows = [row for row in process.loadings.tolist() if space.positions(row)]
-        cov = space.positions(list(process.cov[np.tril_indices(len(process.states))]))
-        loadings = space.positions([x for row in rows for x in row])
-        if cov and loadings and len(rows) >= _MANY_SERIES:
-            lags = space.positions([*process.phi.flat, *process.theta.flat]) or ()
-            factors.append(PolynomialFactors(tuple(cov), tuple(lags), tuple(loadings)))
+        rows = [row for row in process.loadings.places if _are_params(row)]
+        cov = process.cov.places[np.tril_indices(len(process.states))]
+        lags = np.append(process.phi.places, process.theta.places)
+        if len(rows) >= _MANY_SERIES and _are_params(cov) and _are_params(np.ravel(rows)):
+            parts = cov, lags if _are_params(lags) else lags[:0], np.ravel(rows)
+            factors.append(PolynomialFactors(*(tuple(x.tolist()) for x in parts)))
     return tuple(factors)
+
+
+def _are_params(places: np.ndarray) -> bool:
+    """Whether each entry is a parameter of its own."""
+    return len(set(places.tolist()) - {-1}) == len(places)
 
 
 def regression_starts(structure: Structure, data: Observations) -> ScaledValues:
@@ -72,7 +110,7 @@ def regression_starts(structure: Structure, data: Observations) -> ScaledValues:
         return {}
     estimator = _Estimator(structure, data)
     with np.errstate(all="ignore"):
-        for process in sorted(joint, key=lambda x: -len(_loaded(x))):
+        for process in sorted(joint, key=lambda x: -len(x.series)):
             estimator.fit_dynamics(process, estimator.extract(process))
         estimator.fit_own_terms()
     return {i: x for i, x in estimator.estimates.items() if math.isfinite(x[0] + x[1]) and x[1]}
@@ -91,22 +129,17 @@ class Regressed(Starts):
     @staticmethod
     def of(starts: Starts, structure: Structure, estimates: ScaledValues) -> "Regressed":
         joint, space = joint_processes(structure), structure.space
-
-        def places(matrices: Iterable[np.ndarray]) -> list[int]:
-            entries = {x for matrix in matrices for x in matrix.flat}
-            return [i for i, param in enumerate(space.params) if param in entries]
-
-        alternatives, moving = [], places(x.theta for x in joint)
+        alternatives, moving = [], [i for x in joint for i in x.theta.params]
         if moving:  # a moving average may nearly cancel the autoregression in more ways than one
             alternatives.append(starts.theta.copy())
             alternatives[0][moving] = 0
         is_alone = len(space.variances) <= sum(len(x.states) for x in joint)
-        is_seen = is_alone or all(len(_loaded(x)) >= _MANY_SERIES for x in joint)
+        is_seen = is_alone or all(len(x.series) >= _MANY_SERIES for x in joint)
         fields = {f.name: getattr(starts, f.name) for f in attrs.fields(Starts) if f.init}
         fields["alternatives"] = alternatives
         return Regressed(
             **fields,
-            dynamics=(*places(x.phi for x in joint), *moving),
+            dynamics=(*(i for x in joint for i in x.phi.params), *moving),
             consistent=is_seen and len(estimates) == len(space.params),
             factors=_factors(structure),
         )
@@ -136,7 +169,6 @@ class _Estimator:
 
     def __init__(self, structure: Structure, data: Observations) -> None:
         self.structure, self.block, self.data = structure, structure.block, data
-        self.position = {param: i for i, param in enumerate(structure.space.params)}
         self.estimates: ScaledValues = {}
         self.age = np.arange(len(data.y)) - data.bounds[data.row_units()]  # within its unit
         self.left = self._without_levels(data.y)
@@ -171,101 +203,94 @@ class _Estimator:
         X, seen = np.nan_to_num([np.ones(len(y)), *columns]).T, ~np.isnan(y)
         return X @ linalg.least_squares(X[seen], y[seen]) if seen.any() else np.zeros(len(y))
 
-    def _keep(self, entries: np.ndarray, values: np.ndarray, scales: np.ndarray) -> None:
-        scales = np.broadcast_to(scales, values.shape)
-        for entry, value, scale in zip(entries.flat, values.flat, scales.flat, strict=True):
-            if entry in self.position:
-                self.estimates[self.position[entry]] = value, scale
+    def _keep(self, entries: _Entries, values: np.ndarray, scales: np.ndarray) -> None:
+        scales = scales * np.ones(values.shape)
+        pairs = zip(values.ravel().tolist(), scales.ravel().tolist(), strict=True)
+        self.estimates.update(zip(entries.places.ravel().tolist(), pairs, strict=True))
+        self.estimates.pop(-1, None)
 
-    def extract(self, process: Process) -> np.ndarray:
+    def extract(self, process: PlacedProcess) -> np.ndarray:
         """A stand-in for the path of the process. It sets the loadings and the residuals."""
-        rows, size = _loaded(process), len(process.states)
-        entries, sizes = process.loadings[rows], self.sizes[rows, None]
-        ones = np.ones(self.left.shape)
-        shares = self.left / self.data.aggregated(ones)  # of a single period
-        fixed, y = _numbers(entries), shares[:, rows] / sizes.T
+        rows, size, data = process.series, len(process.states), self.data
+        fixed, sizes, left = process.loadings.fixed, self.sizes[rows, None], self.left[:, rows]
+        y, ones = left / sizes.T, np.ones(self.left.shape)
+        if data.span is not None:  # the share of a single period
+            y /= data.aggregated(ones)[:, rows]
         if not np.isnan(fixed).any():
             path = linalg.least_squares(fixed / sizes, _interpolated(y).T).T
             if len(rows) <= size:
                 is_read = (fixed != 0).T
                 return np.where(np.isnan(y) @ is_read.T, np.nan, path)
         else:
-            y = np.nan_to_num(y)
+            y = _zero_filled(y)
             vectors = np.linalg.eigh(y.T @ y)[1][:, ::-1][:, np.arange(size) % len(rows)]
             loadings = _rotated(vectors, fixed / sizes)
-            path = linalg.least_squares(loadings, y.T).T
-            path *= _wanted_sizes(process, fixed, path, self.age)
-        X = np.array([self.data.aggregated(ones * column[:, None])[:, rows] for column in path.T]).T
-        values, self.left[:, rows] = _regressions(X, self.left[:, rows], fixed)
+            path = linalg.solve_semidefinite(loadings.T @ loadings, (y @ loadings).T).T
+            path *= _wanted_sizes(process, path, self.age)
+        X = path[None]
+        if data.span is not None:
+            X = np.array([data.aggregated(ones * column[:, None])[:, rows] for column in path.T]).T
+        values, self.left[:, rows] = _regressions(X, left, fixed)
         scales = self._unexplained()[rows, None] / linalg.root_mean_squares(X.swapaxes(0, 1))
-        self._keep(entries, values, scales)
+        self._keep(process.loadings, values, scales)
         self.explained[rows] = True
         return path
 
     def _unexplained(self) -> np.ndarray:
         return np.maximum(linalg.root_mean_squares(self.left), self.sizes * _LEAST_SHARE**0.5)
 
-    def fit_dynamics(self, process: Process, path: np.ndarray, share: float = 1.0) -> None:
+    def fit_dynamics(self, process: PlacedProcess, path: np.ndarray, share: float = 1.0) -> None:
         """A long autoregression first gives the shocks of a moving average (Hannan and Rissanen,
         1982). The process is taken to have this `share` of the path's variance."""
-        (p, size, _), q = process.phi.shape, len(process.theta)
-        filled = _interpolated(path)
+        (p, size, _), q = process.phi.fixed.shape, len(process.theta.fixed)
+        filled, ones = _interpolated(path), np.ones(len(path))
         X = self._lags(filled, p)
         if q:
             long = self._lags(filled, max(p + q, int(np.log(len(path)))))
-            shocks = _regressions([long] * size, path, np.full((size, long.shape[1]), np.nan))[1]
-            X = np.hstack([X, self._lags(np.nan_to_num(shocks), q)])
-        entries = np.concatenate([process.phi, process.theta])
-        rows = _numbers(entries).swapaxes(0, 1).reshape(size, -1)
-        slopes, columns = self._inputs_of(process)
-        X, rows = np.hstack([X, columns]), np.hstack([rows, _numbers(slopes)])
-        values, errors = _regressions([X] * size, path, rows)
-        values, on_inputs = np.split(values, [(p + q) * size], axis=1)
-        phi, theta = np.split(values.reshape(size, -1, size).swapaxes(0, 1), [p])
+            shocks = _regressions(long[None], path, np.full((size, long.shape[1]), np.nan))[1]
+            X = np.hstack([X, self._lags(_zero_filled(shocks), q)])
+        lags = np.concatenate([process.phi.fixed, process.theta.fixed])
+        fixed = np.concatenate([lags.swapaxes(0, 1).reshape(size, -1), process.slopes.fixed], 1)
+        columns = [ones if x == 1 else self.data.input(x.name) for x in process.columns]
+        X = np.column_stack([X, *columns]) if columns else X
+        values, errors = _regressions(X[None], path, fixed)
+        width = (p + q) * size
+        lags = values[:, :width].reshape(size, -1, size).swapaxes(0, 1)
+        phi, theta = lags[:p], lags[p:]
         if self.block.starts[process.states[0]] == Start.STATIONARY:
             phi = linalg.damped(phi, _LARGEST_ROOT)
         sizes = np.maximum(
             linalg.root_mean_squares(errors), _RIDGE * linalg.root_mean_squares(path)
         )
-        errors = np.nan_to_num(errors) / sizes
-        correlations = linalg.standardized(errors.T @ errors)[0] * (1 - _RIDGE)
-        np.fill_diagonal(correlations, 1)
-        units, products = np.divide.outer(sizes, sizes), share * np.outer(sizes, sizes)
+        units, products = sizes[:, None] / sizes, share * sizes[:, None] * sizes
         self._keep(process.phi, phi, units)
-        self._keep(slopes, on_inputs, np.divide.outer(sizes, linalg.root_mean_squares(columns)))
-        self._keep(process.theta, -linalg.damped(-theta, _LARGEST_MA_ROOT), units)
+        if columns:
+            spreads = sizes[:, None] / linalg.root_mean_squares(X[:, width:])
+            self._keep(process.slopes, values[:, width:], spreads)
+        if q:
+            self._keep(process.theta, -linalg.damped(-theta, _LARGEST_MA_ROOT), units)
+        correlations = np.eye(size)
         # Beside fixed entries, the sample's correlations might not make a covariance matrix.
-        is_free = np.isnan(_numbers(process.cov)).all()
-        self._keep(process.cov, products * (correlations if is_free else np.eye(size)), products)
-
-    def _inputs_of(self, process: Process) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters (states, columns) that multiply 1 or a column of the data in the process's
-        constants, and those columns."""
-        slopes: dict[sp.Expr, dict[int, sp.Expr]] = {}
-        for row, state in enumerate(process.states):
-            for term in sp.Add.make_args(self.block.c.get((state, 0), sp.S.Zero)):
-                slope, column = term.as_independent(Input, as_Add=False)
-                if slope in self.position and (column == 1 or str(column) in self.data.inputs):
-                    slopes.setdefault(column, {})[row] = slope
-        size, ones = len(process.states), np.ones(len(self.data.y))
-        entries = [[x.get(row, sp.S.Zero) for x in slopes.values()] for row in range(size)]
-        columns = [ones if column == 1 else self.data.inputs[column.name] for column in slopes]
-        return np.array(entries, object), np.reshape(columns, (-1, len(ones))).T
+        if size > 1 and np.isnan(process.cov.fixed).all():
+            errors = _zero_filled(errors) / sizes
+            correlations = linalg.standardized(errors.T @ errors)[0] * (1 - _RIDGE)
+            np.fill_diagonal(correlations, 1)
+        self._keep(process.cov, products * correlations, products)
 
     def _lags(self, path: np.ndarray, count: int) -> np.ndarray:
         """Side by side, and NaN before a unit begins."""
-        lags = [
-            np.where(self.age[:, None] >= lag, np.roll(path, lag, axis=0), np.nan)
-            for lag in range(1, count + 1)
-        ]
-        return np.hstack([path[:, :0], *lags])
+        lags = np.full((len(path), count, path.shape[1]), np.nan)
+        for lag in range(1, count + 1):
+            rows = (self.age >= lag).nonzero()[0]
+            lags[rows, lag - 1] = path[rows - lag]
+        return lags.reshape(len(path), -1)
 
     def fit_own_terms(self) -> None:
         """The noise and the autoregressions of single series."""
         single = [
-            (int(_loaded(x)[0]), x)
+            (int(x.series[0]), x)
             for x in _processes(self.structure)
-            if len(x.states) == len(_loaded(x)) == 1 and x.loadings[_loaded(x)[0], 0] == 1
+            if len(x.states) == len(x.series) == 1 and x.loadings.fixed[0, 0] == 1
         ]
         noise = {s: x for (s, other), x in self.block.H.items() if s == other}
         terms = Counter([*noise, *(series for series, _ in single)])
@@ -276,46 +301,45 @@ class _Estimator:
                 path = path * sizes[series] / linalg.root_mean_squares(path)
                 self.fit_dynamics(process, path, 1 / terms[series])
         for series, entry in noise.items():
-            if self.explained[series] and entry in self.position:
-                self.estimates[self.position[entry]] = (sizes[series] ** 2 / terms[series],) * 2
+            if self.explained[series] and (at := self.structure.space.positions([entry])):
+                self.estimates[at[0]] = (sizes.item(series) ** 2 / terms[series],) * 2
 
 
-def _numbers(entries: np.ndarray) -> np.ndarray:
-    """NaN for an entry that is not fixed."""
-    values = [float(x) if x.is_number else np.nan for x in entries.flat]
-    return np.reshape(values, entries.shape)
+def _zero_filled(y: np.ndarray) -> np.ndarray:
+    return np.where(y == y, y, 0)
 
 
 def _interpolated(y: np.ndarray) -> np.ndarray:
-    filled, rows = np.nan_to_num(y), np.arange(len(y))
-    for column, seen in zip(filled.T, np.isfinite(y).T, strict=True):
-        if seen.any() and not seen.all():
-            column[:] = np.interp(rows, rows[seen], column[seen])
+    filled, rows, seen = _zero_filled(y), np.arange(len(y)), y == y
+    for at in range(y.shape[1] if np.count_nonzero(seen) < seen.size else 0):
+        if len(known := rows[seen[:, at]]):
+            filled[:, at] = np.interp(rows, known, y[known, at])
     return filled
 
 
-def _regressions(
-    regressors: np.ndarray | list[np.ndarray], y: np.ndarray, fixed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each column of y on its own regressors: a row of coefficients, of which those that are not
-    NaN are `fixed`, and a column of residuals. Normal equations are accurate enough for a start."""
+def _regressions(X: np.ndarray, y: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column of y on its own regressors in X (columns or 1, rows, regressors): a row of
+    coefficients, of which those that are not NaN are `fixed`, and a column of residuals. Normal
+    equations are accurate enough for a start."""
 
     def residuals() -> np.ndarray:
-        return y - np.array([X @ row for X, row in zip(regressors, values, strict=True)]).T
+        return y.T - (X @ values[:, :, None])[:, :, 0]
 
-    free, values = np.isnan(fixed), np.nan_to_num(fixed)
-    targets = residuals().T
-    whole, size = np.isfinite(targets), fixed.shape[1]
+    free, values = np.isnan(fixed), _zero_filled(fixed)
+    targets, filled = residuals(), _zero_filled(X)
+    whole, size = (targets == targets) * 1.0, fixed.shape[1]
     free &= (whole.sum(axis=1) > free.sum(axis=1))[:, None]
-    grams, moments = np.zeros((len(fixed), size, size)), np.zeros(fixed.shape)
-    for i, X in enumerate(regressors):
-        X = X[whole[i]]
-        grams[i], moments[i] = X.T @ X, targets[i, whole[i]] @ X
+    moments = (_zero_filled(targets)[:, None] @ filled)[:, 0]
+    grams, count = np.empty((len(fixed), size, size)), _MOST_PRODUCTS // max(X[0].size, 1) + 1
+    for first in range(0, len(fixed), count):
+        part = slice(first, first + count)
+        own = filled[part] if len(X) > 1 else filled
+        grams[part] = (own.swapaxes(1, 2) * whole[part, None]) @ own
     squares = grams.diagonal(axis1=1, axis2=2)
     units = np.where(free & (squares > 0), squares**-0.5, 0)
     grams = grams * units[:, :, None] * units[:, None, :] + _COLLINEAR * np.eye(size)
     values += np.linalg.solve(grams, (moments * units)[..., None])[..., 0] * units
-    return values, residuals()
+    return values, residuals().T
 
 
 def _rotated(vectors: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -323,21 +347,21 @@ def _rotated(vectors: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     One that has only zeros among those takes the leading direction that they allow."""
     mixes = np.eye(vectors.shape[1])
     for mix, column in zip(mixes, fixed.T, strict=True):
-        known = ~np.isnan(column)
-        inverse = np.linalg.pinv(vectors[known])
-        if column[known].any():
-            mix[:] = inverse @ column[known]
-        else:
-            mix -= inverse @ vectors[known] @ mix
+        known = column == column
+        if np.count_nonzero(column[known]):
+            mix[:] = np.linalg.lstsq(vectors[known], column[known], rcond=None)[0]
+        elif np.count_nonzero(known):
+            mix -= np.linalg.lstsq(vectors[known], vectors[known] @ mix, rcond=None)[0]
     return vectors @ mixes.T
 
 
-def _wanted_sizes(
-    process: Process, fixed: np.ndarray, path: np.ndarray, age: np.ndarray
-) -> np.ndarray:
+def _wanted_sizes(process: PlacedProcess, path: np.ndarray, age: np.ndarray) -> np.ndarray | float:
     """The multiple of each factor that has the variance which the model fixes for its shocks, if
     no loading sets its scale."""
+    variances = process.cov.fixed.diagonal()
+    if not np.count_nonzero(variances > 0):
+        return 1.0
     later = np.flatnonzero(age > 0)
     errors = path[later] - path[later - 1] @ linalg.least_squares(path[later - 1], path[later])
-    wanted = np.sqrt(_numbers(process.cov.diagonal())) / linalg.root_mean_squares(errors)
-    return np.where(np.nan_to_num(fixed).any(axis=0) | ~(wanted > 0), 1, wanted)
+    wanted = np.sqrt(variances) / linalg.root_mean_squares(errors)
+    return np.where(_zero_filled(process.loadings.fixed).any(axis=0) | ~(wanted > 0), 1, wanted)

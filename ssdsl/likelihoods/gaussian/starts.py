@@ -22,6 +22,7 @@ from ssdsl.likelihoods.gaussian.regressions import (
 from ssdsl.likelihoods.gaussian.roles import Roles, ridges, roles_of
 from ssdsl.lowering.stream import input_size, variance_of_changes
 from ssdsl.lowering.structure import Structure
+from ssdsl.memo import remembered
 from ssdsl.optimize.objective import Given
 from ssdsl.optimize.pieces import Cholesky
 from ssdsl.optimize.starts import Starts, inside, nearest, with_declared
@@ -71,18 +72,18 @@ def _correlate(
     matrices = [x for x in starts.transform(False).layout.of_kind(Cholesky) if x.at[0] not in known]
     if not matrices:
         return
-    loads, series = roles.scales(input_sizes) > 0, {}
+    loads, series = roles.scales(input_sizes).T.tolist(), {}
     for name, i, variance in roles.diagonal:
-        reached = [i] if name == "H" else np.flatnonzero(loads[:, i]).tolist()
+        reached = [i] if name == "H" else [s for s, size in enumerate(loads[i]) if size > 0]
         series[variance] = reached[0] if len(reached) == 1 else -1
-    correlations = _correlations(np.diff(data.y, axis=0))[1]
+    shrunk = _CORRELATED * _correlations(data.y[1:] - data.y[:-1])[1]
+    shrunk.flat[:: len(shrunk) + 1] = 1
     for matrix in matrices:
-        rows = [series.get(roles.space.params[i], -1) for i in matrix.diagonal]
+        rows = [series.get(roles.space.params[i], -1) for i in matrix.diagonal.tolist()]
         if min(rows) >= 0 and len(set(rows)) == len(rows):
             sizes = np.sqrt(starts.theta[matrix.diagonal])
-            shrunk = _CORRELATED * correlations[np.ix_(rows, rows)]
-            np.fill_diagonal(shrunk, 1)
-            starts.theta[matrix.at] = (shrunk * np.outer(sizes, sizes))[matrix.rows, matrix.columns]
+            own = shrunk.take(rows, axis=0).take(rows, axis=1)
+            starts.theta[matrix.places] = own * (sizes * sizes[:, None])
 
 
 def neutral_values(
@@ -100,13 +101,17 @@ def neutral_values(
         of_equations = equation_starts(structure, input_sizes, variances, given, persistence)
         estimates = estimates | of_equations
     fixed = {i: value for i, (value, _) in estimates.items()} | given
-    theta, scale, power = np.zeros(n), np.ones(n), np.zeros(n)
-    theta[[*roles.loadings, *roles.sizes, *roles.dynamics]], theta[roles.periods] = 1, _PERIOD
-    point = np.concatenate([inside(theta, space), input_sizes])
-    point[list(fixed)] = list(fixed.values())
+    point, scale, power = (
+        np.concatenate([_plain_values(roles), input_sizes]),
+        np.ones(n),
+        np.zeros(n),
+    )
+    for i, value in fixed.items():
+        point[i] = value
     loadings, series_scale = roles.scales(input_sizes), np.sqrt(variances)
-    effects = (loadings / series_scale[:, None]).max(axis=0)
-    state_scale = 1 / np.where(effects > 0, effects, 1 / series_scale.max())
+    if roles.dynamics or roles.locations or joint_processes(structure):
+        effects = (loadings / series_scale[:, None]).max(axis=0)
+        state_scale = 1 / np.where(effects > 0, effects, 1 / series_scale.max())
     if roles.dynamics:
         _moderate_dynamics(roles, point, scale, state_scale, fixed, estimates)
     if roles.sizes and estimates.keys() >= set(roles.sizes):  # those are plain variances
@@ -120,15 +125,23 @@ def neutral_values(
         scale[i] = series_scale[row] if name == "d" else state_scale[row]
     for process in joint_processes(structure):
         sizes = state_scale[process.states]
-        for (_, a, b), entry in np.ndenumerate(np.concatenate([process.phi, process.theta])):
-            if at := space.positions([entry]):
-                scale[at[0]] = sizes[a] / sizes[b]
+        places = np.concatenate([process.phi.places, process.theta.places])
+        _, rows, columns = cells = (places >= 0).nonzero()
+        scale[places[cells]] = sizes[rows] / sizes[columns]
     for i, (_, spread) in estimates.items():
         scale[i] = spread
     theta = inside(point[:n], space)
-    theta[list(fixed)] = list(fixed.values())
+    for i, value in fixed.items():
+        theta[i] = value
     theta = np.minimum(np.maximum(theta, space.lower), space.upper)
     return Starts(space, theta, scale, power, ridges(structure))
+
+
+@remembered
+def _plain_values(roles: Roles) -> np.ndarray:
+    theta = np.zeros(len(roles.space.params))
+    theta[[*roles.loadings, *roles.sizes, *roles.dynamics]], theta[roles.periods] = 1, _PERIOD
+    return inside(theta, roles.space)
 
 
 def _moderate_dynamics(
@@ -173,17 +186,31 @@ def _equal_shares(
     variances: np.ndarray,
 ) -> None:
     """The values at which the variances that reach a series share that of its changes."""
-    at, series, squares = np.array(roles.sizes), np.eye(len(loadings)), loadings.T**2
+    at, values = np.array(roles.sizes), tuple(point[roles.in_variances].tolist())
+    shares, of_variances, powers = _shares(roles, values, loadings.tobytes(), len(loadings))
+    sizes = (shares * variances).min(axis=1)
+    sizes[sizes == np.inf] = min(variances.tolist())
+    point[at] = scale[at] = sizes**powers
+    power[at] = powers
+    for i in at[powers == 0]:
+        with np.errstate(all="ignore"):
+            wanted = (of_variances * variances).min(axis=1)
+            _place_in_exponent(roles, point, scale, i, wanted, at[powers > 0])
+
+
+@functools.lru_cache(maxsize=64)
+def _shares(
+    roles: Roles, values: tuple[float, ...], loadings: bytes, n_series: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By series, the share of its variance at which each of the `sizes` adds as much to it as the
+    others do, or infinity; the same for each variance; and the sizes' powers."""
+    series, squares = np.eye(n_series), np.frombuffer(loadings).reshape(n_series, -1).T ** 2
     weights = np.array([series[i] if name == "H" else squares[i] for name, i, _ in roles.diagonal])
-    first, power[at] = _effects_on_variances(roles, tuple(point[roles.in_variances].tolist()))
+    first, powers = _effects_on_variances(roles, values)
     with np.errstate(all="ignore"):
         effect = (first[:, :, None] * weights[:, None]).max(axis=0)
         sharing = np.maximum((effect > 0).sum(axis=0), 1)
-        shares = np.where(effect > 0, variances / sharing / effect, np.inf).min(axis=1)
-        point[at] = scale[at] = np.where(shares < np.inf, shares, variances.min()) ** power[at]
-        for i in at[power[at] == 0]:
-            wanted = (variances / sharing / weights).min(axis=1)
-            _place_in_exponent(roles, point, scale, i, wanted, at[power[at] > 0])
+        return np.where(effect > 0, 1 / sharing / effect, np.inf), 1 / sharing / weights, powers
 
 
 @functools.lru_cache(maxsize=64)
@@ -265,7 +292,7 @@ def _principal_loadings(
 ) -> ScaledValues:
     """Free loadings on the k-th state that has any, from the k-th principal component."""
     position, estimates = {roles.space.params[i]: i for i in roles.loadings if i not in known}, {}
-    states = sorted({j for (_, j), x in block.Z.items() if x in position})
+    states = sorted({j for (_, j), x in block.Z.items() if x in position}) if position else []
     for rank, state in enumerate(states if len(data.y) > 2 else ()):
         wanders = block.starts[state] == Start.DIFFUSE
         sizes, correlations = _correlations(np.diff(data.y, axis=0) if wanders else data.y)
@@ -285,9 +312,10 @@ def _principal_loadings(
 
 def _correlations(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Standard deviations, and correlations that gaps shrink but leave semidefinite."""
-    seen = y == y
-    counts, y = np.maximum(seen.sum(axis=0), 1), np.where(seen, y, 0)
-    centred = (y - y.sum(axis=0) / counts) * seen
-    sizes = np.sqrt((centred**2).sum(axis=0) / counts)
+    seen, ones = y == y, np.ones(len(y))
+    counts, y = np.maximum(ones @ seen, 1), np.where(seen, y, 0)
+    centred = (y - ones @ y / counts) * seen
+    products = centred.T @ centred
+    sizes = np.sqrt(products.diagonal() / counts)
     sizes[sizes == 0] = 1
-    return sizes, centred.T @ centred / np.outer(sizes, sizes) / len(y)
+    return sizes, products / (sizes * sizes[:, None] * len(y))

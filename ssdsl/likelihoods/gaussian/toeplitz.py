@@ -123,12 +123,13 @@ class Toeplitz(CompiledObjective):
         with self.compiled() as (_, call):
             task = _task_of(call)
             task.evaluator.theta[:], task.evaluator.informed = theta, False
-            *X, e = task.work.standardized = np.zeros(self._columns.shape)
+            standardized = task.work.standardized = np.zeros(self._columns.shape)
             try:
                 call()
             finally:
                 task.work.standardized = np.zeros((0, 0))
-        return e - linalg.least_squares(np.transpose(X), e) @ X if X else e
+        X, e = standardized[:-1], standardized[-1]
+        return e - linalg.solve_semidefinite(X @ X.T, X @ e) @ X if len(X) else e
 
 
 def _starts(structure: Structure, difference_var: np.ndarray, given: Given) -> Starts:

@@ -1,11 +1,19 @@
 """The switching likelihood as one kernel, with its exact gradient and outer product of scores."""
 
-from contextlib import AbstractContextManager
+from typing import cast
 
 import numpy as np
 
 from ssdsl.backends import Solver, new_solver
-from ssdsl.backends.switching import FINE, Multistate, new_multistate, run_multistate, set_regime
+from ssdsl.backends.switching import (
+    FINE,
+    Multistate,
+    new_multistate,
+    run_multistate,
+    scale_diffuse_states,
+    set_regime,
+)
+from ssdsl.backends.system import pattern_of
 from ssdsl.compiled import (
     Array,
     Call,
@@ -21,14 +29,15 @@ from ssdsl.compiled import (
 )
 from ssdsl.compiled.machine import Machine
 from ssdsl.likelihoods.correction import differentiate_logdet
-from ssdsl.likelihoods.state_space import StateSpaceLikelihood, filter_cost
+from ssdsl.likelihoods.state_space import MOST_SHARED, StateSpaceLikelihood, filter_cost
 from ssdsl.likelihoods.switching.markov import ROUNDING
 from ssdsl.likelihoods.switching.scheme import Scheme
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.evaluation import VALID, Lowering
+from ssdsl.lowering.program import Program
 from ssdsl.memo import remembered
 from ssdsl.optimize.objective import CompiledObjective, Evaluator, StandIn, new_evaluator
-from ssdsl.workspace import Workspace
+from ssdsl.workspace import Loan, Workspace
 
 
 @struct
@@ -45,7 +54,8 @@ class _Task(Struct):
 
 
 @remembered
-def _memory(likelihood: StateSpaceLikelihood) -> Workspace[tuple[Evaluator, Call]]:
+def _memory(owner: StateSpaceLikelihood | Program) -> Workspace[tuple[Evaluator, Call]]:
+    """A program's memory serves short data of one pattern after another, as in a batch."""
     return Workspace()
 
 
@@ -60,8 +70,17 @@ class CompiledSwitching(StandIn, CompiledObjective):
             exact.system_map.template, len(self.space.params)
         )
 
-    def compiled(self) -> AbstractContextManager[tuple[Evaluator, Call]]:
-        return _memory(self._likelihood).borrowed(self._new_task)
+    def compiled(self) -> Loan[tuple[Evaluator, Call]]:
+        likelihood, system_map = self._likelihood, self._likelihood.system_map
+        template = system_map.template
+        if likelihood.correction or template.n_constant or self.cost > MOST_SHARED:
+            return _memory(likelihood).borrowed(self._new_task)
+        pattern = self._scheme, pattern_of(template)
+        loan = _memory(system_map.program).borrowed(self._new_task, pattern)
+        task = cast(_Task, loan.memory[1].task)
+        system_map.refill(task.lowering, template)
+        scale_diffuse_states(task.run)
+        return loan
 
     def _new_task(self) -> tuple[Evaluator, Call]:
         scheme, system_map, n = self._scheme, self._likelihood.system_map, len(self.space.params)

@@ -33,7 +33,8 @@ def start_values(scheme: Scheme, plain: Gaussian, given: Given) -> tuple[Starts,
             target = base.theta[i] + 0.5 * contrast * shift * base.scale[i]
             if base.power[i]:
                 target = base.theta[i] * 4 ** (contrast * shift * base.power[i])
-            target = inside(np.full(len(base.theta), target), base.space)[i]
+            if not base.space.lower[i] < target < base.space.upper[i]:
+                target = inside(np.full(len(base.theta), target), base.space)[i]
             derivative = _solve(scheme, theta, at, regime, i, target)
             scale[at] = base.scale[i] / derivative if 0 < derivative < np.inf else 1
             power[at] = base.power[i] if space.lower[at] >= 0 else 0
@@ -51,11 +52,17 @@ def _base_starts(plain: Gaussian) -> Starts:
         plain.data.y.T, plain.system_map.stream.difference_var, strict=True
     ):
         if len(changes := np.diff(column[column == column])) > 4:
-            usual = (_MAD_TO_SD * np.median(np.abs(changes - np.median(changes)))) ** 2
+            usual = (_MAD_TO_SD * _median(np.abs(changes - _median(changes)))) ** 2
             ratios += [usual / variance] if usual > 1e-20 * variance else []
     factors = min(max(ratios, default=1), 1) ** starts.power
     theta = inside(starts.theta * factors, starts.space)
     return Starts(starts.space, theta, starts.scale * factors, starts.power)
+
+
+def _median(values: np.ndarray) -> float:
+    """As numpy's, which takes ten times as long on short data."""
+    ordered = np.sort(values)
+    return (ordered.item(len(values) // 2) + ordered.item((len(values) - 1) // 2)) / 2
 
 
 @functools.lru_cache(maxsize=64)
