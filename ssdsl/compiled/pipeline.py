@@ -17,7 +17,8 @@ from numba.core.ir import Expr, Var
 from numba.core.typing import Signature
 from numba.np import arrayobj
 
-# Kernels have no closures, `with` blocks, unrolled tuples or functions that numba must inline.
+# Kernels have no closures, `with` blocks, exceptions, unrolled tuples, branches on types, references
+# to release, or functions that numba must inline. Nobody reads a listing of their types.
 _NEEDLESS = {
     "with_lifting",
     "inline_closure_likes",
@@ -25,6 +26,13 @@ _NEEDLESS = {
     "inline_overloads",
     "literal_unroll",
     "LiteralPropagation",
+    "find_literally",
+    "dead_branch_prune",
+    "rewrite_semantic_constants",
+    "Rewrite dynamic raises",
+    "make_function_op_code_to_jit_function",
+    "ir_legalization",
+    "annotate_types",
 }
 
 
@@ -128,12 +136,30 @@ def _readers() -> binding.ModuleRef:
     return binding.parse_assembly(str(module))
 
 
+def _pass_builder(library: CodeLibrary, level: int) -> binding.PassBuilder:
+    """Most loops are short, so unrolled they would be slower, and take long to compile."""
+    options = binding.create_pipeline_tuning_options(speed_level=level)
+    options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
+    return binding.create_pass_builder(library.codegen._tm, options)
+
+
+def _simplify(module: binding.ModuleRef, library: CodeLibrary) -> None:
+    """Takes a function's variables out of memory, before it is copied into its callers."""
+    module.data_layout = library.codegen._data_layout
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, _pass_builder(library, 0))
+
+
 def _optimise(library: CodeLibrary) -> None:
-    type(library)._optimize_final_module(library)
+    builder = _pass_builder(library, 3)
+    builder.getModulePassManager().run(library._final_module, builder)
     library._final_module.link_in(_readers())
-    passes = library.codegen._module_pass_manager(opt=0)
-    inliner, *builder = passes if isinstance(passes, tuple) else (passes,)  # by numba's version
-    inliner.run(library._final_module, *builder)
+    inliner = binding.create_new_module_pass_manager()
+    inliner.add_always_inliner_pass()
+    inliner.run(library._final_module, _pass_builder(library, 0))
 
 
 class KernelPipeline(Compiler):
@@ -154,7 +180,8 @@ class KernelPipeline(Compiler):
         library = self.state.targetctx.codegen().create_library(function.__qualname__)
         library.enable_object_caching()
         library._optimize_final_module = lambda: self._finish(library)
-        self.state.library = library
+        library._optimize_functions = lambda module: _simplify(module, library)
+        self.state.library, self.state.type_annotation = library, None
         collects = gc.isenabled()
         gc.disable()
         try:

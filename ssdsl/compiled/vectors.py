@@ -92,14 +92,7 @@ def _indexed(
     else:
         given = zip([args[1]], [kind], strict=True)
     index = [context.cast(builder, value, own, types.intp) for value, own in given]
-    _keep_rolled(builder)
     return _address(context, builder, signature.args[0], args[0], index)
-
-
-def _keep_rolled(builder: ir.IRBuilder) -> None:
-    """An empty instruction, which stops LLVM from unrolling the loop that it is in. For rows this
-    short the unrolled forms are slower, and take long to compile."""
-    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
 def _broadcast(
