@@ -17,8 +17,8 @@ from numba.core.ir import Expr, Var
 from numba.core.typing import Signature
 from numba.np import arrayobj
 
-# Kernels have no closures, `with` blocks, exceptions, unrolled tuples, branches on types, references
-# to release, or functions that numba must inline. Nobody reads a listing of their types.
+# Kernels have no closures, `with` blocks, exceptions, unrolled tuples, branches on types,
+# references to release, or functions that numba must inline. Nobody reads a listing of their types.
 _NEEDLESS = {
     "with_lifting",
     "inline_closure_likes",

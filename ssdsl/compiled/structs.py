@@ -65,6 +65,7 @@ _NUMBERS = {
 _DATA = object.__basicsize__
 _WORD = ctypes.sizeof(ctypes.c_void_p)
 _SHAPE = _DATA + 2 * _WORD
+_OBJECT, _ADDRESS = "_object", "_address"  # end the names in C of an array and of a nested struct
 
 Declared = TypeVar("Declared")
 
@@ -73,24 +74,16 @@ class Struct:
     """The base of a class that `struct` decorates. Numbers default to 0, arrays to empty, and
     nested structs to their own defaults."""
 
-    _arrays: ClassVar[dict[str, np.ndarray]]  # each with an empty one of its kind
+    _empty: ClassVar[dict[str, np.ndarray]]  # for each array, an empty one of its kind
     _nested: ClassVar[dict[str, type["Struct"]]]
     _names: ClassVar[tuple[str, ...]]
     _numba_type_: ClassVar[types.Type]
 
     def __init__(self, **fields: Any) -> None:
-        for name in fields.keys() & self._arrays.keys():
-            array, empty = fields[name], self._arrays[name]
-            if array.ndim != empty.ndim or array.dtype != empty.dtype:
-                raise TypeError(f"{name!r} must have {empty.ndim} axes of {empty.dtype}.")
-            if not array.flags.c_contiguous:
-                raise TypeError(f"{name!r} must be contiguous.")
         for name, kind in self._nested.items():
-            if name not in fields:
-                fields[name] = kind()
-            fields[f"{name}_address"] = ctypes.addressof(fields[name])
-            fields[name] = ctypes.py_object(fields[name])
-        super().__init__(**self._arrays | fields)
+            nested = fields[name] if name in fields else kind()
+            fields[name], fields[name + _ADDRESS] = ctypes.py_object(nested), nested.address
+        super().__init__(**self._empty | fields)
 
     def replace(self, **changes: Any) -> Self:
         """Another struct, which shares the arrays that are not changed."""
@@ -130,19 +123,34 @@ def struct(declared: type[Declared]) -> type[Declared]:
             kinds[name] = name, numba_type(hint)
         elif hasattr(hint, "__metadata__"):
             dtype, ndim = hint.__metadata__
-            layout.append((name, ctypes.py_object))
+            layout.append((name + _OBJECT, ctypes.py_object))
             arrays[name] = np.zeros((0,) * ndim, dtype)
-            kinds[name] = name, numba_type(hint)
+            kinds[name] = name + _OBJECT, numba_type(hint)
         else:
-            layout += [(name, ctypes.py_object), (f"{name}_address", ctypes.c_void_p)]
+            layout += [(name, ctypes.py_object), (name + _ADDRESS, ctypes.c_void_p)]
             nested[name] = hint
-            kinds[name] = f"{name}_address", numba_type(hint)
+            kinds[name] = name + _ADDRESS, numba_type(hint)
     namespace = {name: value for name, value in vars(declared).items() if name not in hints}
-    namespace |= {"_fields_": layout, "_arrays": arrays, "_nested": nested, "_names": (*hints,)}
+    namespace |= {"_fields_": layout, "_nested": nested, "_names": (*hints,)}
+    namespace["_empty"] = {name + _OBJECT: empty for name, empty in arrays.items()}
     made: Any = type(declared.__name__, (Struct, ctypes.Structure), namespace)
+    for name, empty in arrays.items():
+        setattr(made, name, _array_field(name, empty, getattr(made, name + _OBJECT)))
     fields = {name: (getattr(made, place).offset, kind) for name, (place, kind) in kinds.items()}
     made._numba_type_ = _StructType(declared.__name__, fields)
     return made
+
+
+def _array_field(name: str, empty: np.ndarray, field: Any) -> property:
+    """A field that takes only arrays like the `empty` one. Kernels would misread any other."""
+    ndim, dtype, store = empty.ndim, empty.dtype, field.__set__
+
+    def assign(owner: Struct, array: np.ndarray) -> None:
+        if array.ndim != ndim or array.dtype != dtype or not array.flags.c_contiguous:
+            raise TypeError(f"{name!r} must be contiguous by rows, with {ndim} axes of {dtype}.")
+        store(owner, array)
+
+    return property(field.__get__, assign)
 
 
 class _StructType(types.Type):

@@ -376,7 +376,7 @@ def run_starts(
         search.powers[:] = powers if evaluator.concentrated else 0
         np.multiply(search.powers[search.owner], layout.box.degree, search.x_powers)
         for block in blocks(search):
-            search.starts, search.position = block, 0
+            search.starts, search.position = np.ascontiguousarray(block), 0
             _serve(search, objective, transform, evaluator, call, settings.progress)
             if search.quota <= 0:
                 break

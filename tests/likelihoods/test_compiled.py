@@ -8,6 +8,9 @@ from pytest import approx
 
 import ssdsl as ss
 from ssdsl.likelihoods.likelihood import KINDS
+from ssdsl.optimize import multistart
+from ssdsl.optimize.driver import from_starts
+from ssdsl.optimize.objective import new_evaluator
 from tests.backends.test_contract import SINGULAR_GIVEN_THE_START, prepared
 from tests.cases import CASES, NOISE, random_params
 
@@ -171,3 +174,28 @@ def test_memory_that_served_other_data_gives_the_same_switching_likelihood():
         theta = np.where(likelihood.space.upper < 1, 0.2, size**2)
         found = next(likelihood.approximations()).value(theta)
         assert found == approx(likelihood.value(theta), rel=1e-11)
+
+
+def test_the_search_begins_at_each_of_its_starts(monkeypatch):
+    """Their block may lie in memory by columns, which a kernel would read by rows."""
+    y = np.random.default_rng(0).normal(size=50).cumsum()
+    objective = next((ss.LocalLevel() + NOISE)._likelihood(y, "kalman", None)[1].approximations())
+    starts, begun, run = objective.starts({}), [], multistart.run_search
+
+    def one_evaluation(search, *rest):
+        status = run(search, *rest)
+        if search.evaluations == 0 and search.under_way:
+            begun.append(search.optimiser.trial.copy())
+        return status
+
+    monkeypatch.setattr(multistart, "_WORK_BETWEEN_PAUSES", 0)
+    monkeypatch.setattr(multistart, "run_search", one_evaluation)
+    from_starts(objective, starts, multistart.Settings(starts=4))
+    assert np.array(begun) == approx(starts.points(False, 1, 4))
+
+
+def test_a_struct_refuses_an_array_that_kernels_would_misread():
+    evaluator = new_evaluator(2)
+    for array in (np.ones((2, 3)).T, np.ones((2, 2), int), np.ones(2)):
+        with pytest.raises(TypeError, match="'information' must be contiguous"):
+            evaluator.information = array
