@@ -7,6 +7,7 @@ holds the numbers, and references to the arrays.
 
 import ctypes
 import zlib
+from collections.abc import Callable
 from typing import (
     Annotated,
     Any,
@@ -18,6 +19,7 @@ from typing import (
     get_type_hints,
 )
 
+import attrs
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -65,7 +67,6 @@ _NUMBERS = {
 _DATA = object.__basicsize__
 _WORD = ctypes.sizeof(ctypes.c_void_p)
 _SHAPE = _DATA + 2 * _WORD
-_OBJECT, _ADDRESS = "_object", "_address"  # end the names in C of an array and of a nested struct
 
 Declared = TypeVar("Declared")
 
@@ -75,15 +76,19 @@ class Struct:
     nested structs to their own defaults."""
 
     _empty: ClassVar[dict[str, np.ndarray]]  # for each array, an empty one of its kind
+    _blank: ClassVar[bytes]  # the memory of a struct that has those
     _nested: ClassVar[dict[str, type["Struct"]]]
     _names: ClassVar[tuple[str, ...]]
     _numba_type_: ClassVar[types.Type]
 
+    def __new__(cls, **fields: Any) -> Self:
+        return cls.from_buffer_copy(cls._blank)  # type: ignore[attr-defined]
+
     def __init__(self, **fields: Any) -> None:
-        for name, kind in self._nested.items():
-            nested = fields[name] if name in fields else kind()
-            fields[name], fields[name + _ADDRESS] = ctypes.py_object(nested), nested.address
-        super().__init__(**self._empty | fields)
+        vars(self).update(self._empty)
+        for name in self._nested.keys() - fields.keys() if self._nested else ():
+            fields[name] = self._nested[name]()
+        super().__init__(**fields)
 
     def replace(self, **changes: Any) -> Self:
         """Another struct, which shares the arrays that are not changed."""
@@ -115,42 +120,58 @@ def struct(declared: type[Declared]) -> type[Declared]:
     """
     hints = get_type_hints(declared, include_extras=True)
     hints = {name: hints[name] for name in declared.__annotations__}
-    layout: list[tuple[str, type]] = []
-    arrays, nested, kinds = {}, {}, {}
-    for name, hint in hints.items():
-        if hint in _NUMBERS:
-            layout.append((name, _NUMBERS[hint][0]))
-            kinds[name] = name, numba_type(hint)
-        elif hasattr(hint, "__metadata__"):
-            dtype, ndim = hint.__metadata__
-            layout.append((name + _OBJECT, ctypes.py_object))
-            arrays[name] = np.zeros((0,) * ndim, dtype)
-            kinds[name] = name + _OBJECT, numba_type(hint)
-        else:
-            layout += [(name, ctypes.py_object), (name + _ADDRESS, ctypes.c_void_p)]
-            nested[name] = hint
-            kinds[name] = name + _ADDRESS, numba_type(hint)
+    places = {name: name if hint in _NUMBERS else f"{name}_address" for name, hint in hints.items()}
     namespace = {name: value for name, value in vars(declared).items() if name not in hints}
-    namespace |= {"_fields_": layout, "_nested": nested, "_names": (*hints,)}
-    namespace["_empty"] = {name + _OBJECT: empty for name, empty in arrays.items()}
+    namespace["_fields_"] = [
+        (places[name], _NUMBERS[hint][0] if hint in _NUMBERS else ctypes.c_void_p)
+        for name, hint in hints.items()
+    ]
     made: Any = type(declared.__name__, (Struct, ctypes.Structure), namespace)
-    for name, empty in arrays.items():
-        setattr(made, name, _array_field(name, empty, getattr(made, name + _OBJECT)))
-    fields = {name: (getattr(made, place).offset, kind) for name, (place, kind) in kinds.items()}
-    made._numba_type_ = _StructType(declared.__name__, fields)
+    made._names, made._empty, made._nested = (*hints,), {}, {}
+    blank, fields = made.from_buffer_copy(bytes(ctypes.sizeof(made))), {}
+    for name, hint in hints.items():
+        field = getattr(made, places[name])
+        fields[name] = field.offset, numba_type(hint)
+        if hasattr(hint, "__metadata__"):
+            dtype, ndim = hint.__metadata__
+            made._empty[name] = np.zeros((0,) * ndim, dtype)
+            setattr(made, name, _ArrayField(name, field.__set__, ndim, np.dtype(dtype)))
+            setattr(blank, name, made._empty[name])
+        elif hint not in _NUMBERS:
+            made._nested[name] = hint
+            setattr(made, name, _StructField(name, field.__set__))
+    made._blank, made._numba_type_ = bytes(blank), _StructType(declared.__name__, fields)
     return made
 
 
-def _array_field(name: str, empty: np.ndarray, field: Any) -> property:
-    """A field that takes only arrays like the `empty` one. Kernels would misread any other."""
-    ndim, dtype, store = empty.ndim, empty.dtype, field.__set__
+@attrs.frozen
+class _StructField:
+    """Gives kernels a nested struct's address. Python finds the struct among the attributes."""
 
-    def assign(owner: Struct, array: np.ndarray) -> None:
-        if array.ndim != ndim or array.dtype != dtype or not array.flags.c_contiguous:
-            raise TypeError(f"{name!r} must be contiguous by rows, with {ndim} axes of {dtype}.")
-        store(owner, array)
+    name: str
+    store: Callable[[Struct, int], None]
 
-    return property(field.__get__, assign)
+    def __set__(self, owner: Struct, nested: Struct) -> None:
+        self.store(owner, nested.address)
+        owner.__dict__[self.name] = nested
+
+
+@attrs.frozen
+class _ArrayField:
+    """Gives kernels an array object's address, and refuses one that they would misread."""
+
+    name: str
+    store: Callable[[Struct, int], None]
+    ndim: int
+    dtype: np.dtype
+
+    def __set__(self, owner: Struct, array: np.ndarray) -> None:
+        if array.ndim != self.ndim or array.dtype != self.dtype or not array.flags.c_contiguous:
+            raise TypeError(
+                f"{self.name!r} must be contiguous by rows, with {self.ndim} axes of {self.dtype}."
+            )
+        self.store(owner, id(array))
+        owner.__dict__[self.name] = array
 
 
 class _StructType(types.Type):

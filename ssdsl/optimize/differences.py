@@ -14,7 +14,7 @@ def derivatives_along(function: Differentiable, point: np.ndarray, moves: np.nda
     or from the side on which the model is valid. It is zero where neither is."""
     centre, changes = None, list[np.ndarray | float]()
     for move in moves:
-        ahead, behind = (_attempt(function, point + sign * move) for sign in (1, -1))
+        ahead, behind = _attempt(function, point + move), _attempt(function, point - move)
         if ahead is not None and behind is not None:
             changes.append((ahead - behind) / 2)
             continue

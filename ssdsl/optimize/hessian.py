@@ -60,7 +60,7 @@ def along(objective: Objective, theta: np.ndarray, moves: np.ndarray) -> np.ndar
     for stretch in _STRETCHES:  # rounding in the gradient shows as asymmetry
         matrix = -derivatives_along(gradient, theta, stretch * moves).reshape(best.shape) / stretch
         standard = linalg.standardized(matrix)[0]
-        asymmetry = np.abs(np.nan_to_num(standard - standard.T)).max(initial=0)
+        asymmetry = np.fmax.reduce(np.abs(standard - standard.T), None, initial=0)
         if not asymmetry < least / _CLEAR:
             break
         best, least = (matrix + matrix.T) / 2, asymmetry

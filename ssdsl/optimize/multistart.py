@@ -56,7 +56,7 @@ _FIRST_HISTORY = 512  # iterations that there is room for, until more are needed
 _LONGEST = 1 << 60  # iterations, as a kernel can count them
 
 FINISHED, PAUSED, EVALUATE = range(3)  # why the kernel returns
-_NO_CALL = Call()
+_NO_CALL, _UNKNOWN = Call(), np.zeros((0, 0))
 
 
 class Settings(NamedTuple):
@@ -103,7 +103,8 @@ class Search(Struct):
     powers: Vector  # of a concentrated scale, in each parameter
     x_powers: Vector  # of that scale, in each coordinate
     has_information: bool
-    first_B: Matrix  # the first curvature, for an objective without information
+    first_B: Matrix  # the first curvature, for an objective without information, if it is known
+    first_curvature: float  # or else, a guess at it in every coordinate
     first_radius: float  # how far the first curvature is trusted
     max_iter: int
     starts: Matrix  # the block at hand
@@ -141,7 +142,6 @@ def _new_search(layout: TransformLayout) -> Search:
         upper=layout.space.upper,
         checks=layout.checks,
         owner=layout.box.owner,
-        first_B=padded(n, n),
         history=np.zeros(_FIRST_HISTORY),
         optima=optima,
         scratch=padded(n, n),
@@ -320,6 +320,9 @@ def _begin(search: Search) -> None:
     opt = search.optimiser
     for i in range(len(opt.x)):
         opt.trial[i] = search.starts[search.position, i]
+    rows.clear(opt.B)
+    for i in range(len(opt.x)):
+        opt.B[i, i] = search.first_curvature
     rows.copy(opt.B, search.first_B)
     opt.iterations, opt.radius = 0, search.first_radius
     search.position, search.evaluations, search.under_way = search.position + 1, 0, True
@@ -370,11 +373,10 @@ def run_starts(
         memory, powers = contextlib.nullcontext((new_evaluator(size), _NO_CALL)), None
     with _SEARCHES.borrowed(lambda: _new_search(layout), layout.pattern) as search, memory as lent:
         evaluator, call = lent
-        _prepare(search, objective, starts, settings, curvature)
+        _prepare(search, objective, settings, curvature)
         search.quota, search.patience = quota, patience
         evaluator.concentrated = powers is not None and curvature is None
-        search.powers[:] = powers if evaluator.concentrated else 0
-        np.multiply(search.powers[search.owner], layout.box.degree, search.x_powers)
+        _take_scales(search, starts, transform, powers if evaluator.concentrated else None)
         for block in blocks(search):
             search.starts, search.position = np.ascontiguousarray(block), 0
             _serve(search, objective, transform, evaluator, call, settings.progress)
@@ -384,33 +386,41 @@ def run_starts(
 
 
 def _prepare(
-    search: Search,
-    objective: Objective,
-    starts: Starts,
-    settings: Settings,
-    curvature: np.ndarray | None,
+    search: Search, objective: Objective, settings: Settings, curvature: np.ndarray | None
 ) -> None:
-    """Clears borrowed memory for a new search, and gives it the scales and bounds."""
-    optimiser, transform, n = search.optimiser, transform_for(objective, starts), len(starts.theta)
-    box, optimiser.tolerance = transform.layout.box, settings.tol
+    """Clears borrowed memory for a new search."""
+    n = len(search.theta)
+    search.has_information = objective.has_information and curvature is None
+    knows_curvature = objective.has_information or curvature is not None
+    search.first_radius = np.inf if knows_curvature else _FIRST_RADIUS
+    # The observations share their information among the parameters.
+    search.first_curvature = objective.nobs / max(_LEAST_SHARES, n * _SHARES_A_PARAMETER)
+    search.first_B = _UNKNOWN if curvature is None else padded(n, n)
+    if curvature is not None:
+        search.first_B[:, :n] = curvature
+    search.optimiser.tolerance, search.max_iter = settings.tol, min(settings.max_iter, _LONGEST)
+    search.under_way = search.waiting = search.identified = False
+    search.optima.count = search.optima.best = 0
+
+
+def _take_scales(
+    search: Search, starts: Starts, transform: Transform, powers: np.ndarray | None
+) -> None:
+    """Gives a search its scales and bounds, unless it has them. Some starts serve any data."""
+    last_transform, last_powers = vars(search).get("scaled_by", (None, None))
+    if last_transform is transform and last_powers is powers:
+        return
+    optimiser, box, n = search.optimiser, transform.layout.box, len(starts.theta)
+    vars(search).pop("scaled_by", None)
     optimiser.lower[:], optimiser.upper[:] = transform.lower, transform.upper
     optimiser.is_open[:] = box.is_open
     if starts.open_bounds:
         optimiser.is_open[starts.open_bounds] = True
     search.transform.registers[n : 2 * n] = starts.scale
     np.multiply(starts.scale[box.owner], 2 * box.is_root, search.squares)
-    search.has_information = objective.has_information and curvature is None
-    knows_curvature = objective.has_information or curvature is not None
-    search.first_radius = np.inf if knows_curvature else _FIRST_RADIUS
-    if curvature is None:  # the observations share their information among the parameters
-        search.first_B.fill(0)
-        shares = max(_LEAST_SHARES, n * _SHARES_A_PARAMETER)
-        search.first_B.flat[:: search.first_B.shape[1] + 1] = objective.nobs / shares
-    else:
-        search.first_B[:, :n] = curvature
-    search.max_iter = min(settings.max_iter, _LONGEST)
-    search.under_way = search.waiting = search.identified = False
-    search.optima.count = search.optima.best = 0
+    search.powers[:] = 0 if powers is None else powers
+    np.multiply(search.powers[search.owner], box.degree, search.x_powers)
+    vars(search)["scaled_by"] = transform, powers
 
 
 def _serve(
@@ -434,7 +444,7 @@ def _serve(
             search.history = np.tile(search.history, 2)
             search.optima.history = np.tile(search.optima.history, 2)
     if search.optima.count:
-        progress.tick(-search.optima.value[search.optima.best])
+        progress.tick(-search.optima.value.item(search.optima.best))
 
 
 def _evaluate(objective: Objective, transform: Transform, evaluator: Evaluator) -> None:
@@ -458,7 +468,11 @@ def _optima(search: Search, settings: Settings) -> list[Optimum]:
     values, decreases = optima.value.tolist(), optima.decrease.tolist()
     for at in sorted(range(optima.count), key=lambda at: (at != optima.best, values[at])):
         is_best = at == optima.best
-        history = optima.history[: optima.iterations[at]].copy() if is_best else -optima.value[[at]]
+        history = (
+            optima.history[: optima.iterations.item(at)].copy()
+            if is_best
+            else np.array([-values[at]])
+        )
         # The others were left early, so they count as converged only if they are sure to be.
         converged = decreases[at] < (max(CLOSE_ENOUGH, settings.tol) if is_best else settings.tol)
         theta = optima.theta[at].copy()

@@ -54,9 +54,9 @@ class Starts:
         """Steps for differences at `theta`. A variance's own size is its scale, unless it is 0."""
         space, scale = self.space, np.maximum(self.scale, DIFFERENCE * np.abs(theta) / 10)
         room = np.minimum(theta - space.lower, space.upper - theta)
-        inverted = (x.at[0] for x in layout_of(space).of_kind(Reciprocal))
-        at = [i for i in (*space.variances, *inverted) if room[i] > 0]
-        scale[at] = np.abs(theta[at])
+        for i in (*space.variances, *(x.at[0] for x in layout_of(space).of_kind(Reciprocal))):
+            if room[i] > 0:
+                scale[i] = abs(theta[i])
         return np.minimum(share * scale, np.where(room > 0, room / 10, np.inf))
 
     def usual_count(self, roots: bool) -> int:

@@ -248,6 +248,8 @@ class KalmanSolution:
 
     def undetermined(self) -> Array:
         effects, system = self._run.effects, self.system
+        if self._run.terms.determined:
+            return np.zeros(system.n_effects, bool)
         with np.errstate(invalid="ignore", over="ignore"):
             lost = ~(effects.V * effects.size**2 < LOST)
         first_common = len(lost) - effects.n_common
