@@ -32,6 +32,7 @@ SAMPLE = [
     "likelihoods/test_compiled.py::test_the_switching_gradient_is_exact[levels]",
     "lowering/test_condensed.py::test_likelihood_and_score[model3-make-diffuse]",
     "random_models/test_random_models.py::test_factor_models_agree_with_dense_algebra[2]",
+    "likelihoods/test_compiled.py::test_the_switching_gradient_is_exact[no states]",
     "results/test_contract_results.py::test_auxiliary_residuals[correlated]",
     "results/test_contract_results.py::test_revisions[level]",
     "results/test_contract_results.py::test_updates_equal_conditioning_on_all[diffuse-level]",

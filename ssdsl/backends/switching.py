@@ -94,6 +94,8 @@ def new_multistate(system: NumericSystem, k: int, memory: float, information: Ar
         state=state,
         d=d,
         weights=np.zeros(k),
+        p_now=np.zeros(k),
+        R_now=np.zeros(k * k),
         noise=np.zeros((k, len(system.H), 2)),
         loglikes=np.zeros(len(system.time)),
         n_diffuse=np.zeros(len(system.time), int),

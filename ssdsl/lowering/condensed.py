@@ -75,7 +75,12 @@ def condensed(system_map: SystemMap) -> Condensed | None:
     Z["at"], Z["stride"] = len(kept) + n * np.arange(len(Z)), 1
     values = np.concatenate([kept, *(tables[s][places[s].index(x)] for s, x in loadings)])
     y = np.column_stack([table[-1] for table in tables])
-    changes = {"y": y, "periods": new_bounds, "Z": Z, "values": np.nan_to_num(values)}
+    changes = {
+        "y": y,
+        "periods": new_bounds,
+        "Z": Z,
+        "values": np.where(values == values, values, 0),
+    }
     if is_static:
         firsts = system.units[:-1]
         changes |= {"units": np.arange(len(bounds)), "time": system.time[firsts]}

@@ -200,8 +200,10 @@ def _mean_squares(y: Matrix, series: int, drift: float) -> tuple[float, float, f
 def _measure_spread(y: Matrix, spread: Matrix) -> None:
     for series in range(y.shape[1]):
         drift, of_changes, of_values = _mean_squares(y, series, 0.0)
-        spread[0, series] = 1.0
-        for variance in (of_values, of_changes, _mean_squares(y, series, drift)[1]):
+        spread[0, series], centred = 1.0, of_changes - drift * drift
+        if centred < of_changes / 2:  # the difference has lost digits
+            centred = _mean_squares(y, series, drift)[1]
+        for variance in (of_values, of_changes, centred):
             if variance > 0:
                 spread[0, series] = variance
         lowest, highest = np.inf, -np.inf

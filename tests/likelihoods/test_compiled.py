@@ -123,6 +123,17 @@ SWITCHING = {
     "damped": ss.Switching(
         ss.AR(1, initial="diffuse") + ss.LocalLevel() + NOISE, WILD, chain(2)[0]
     ),
+    "no states": ss.Switching(
+        ss.StateSpace(d=[P("mean")], H=[[P("var")]]),
+        {"low": {}, "high": {"mean": P("high")}, "wild": {"var": P("wild", lower=0)}},
+        chain(3),
+    ),
+    "a break": ss.Switching(
+        ss.StateSpace(d=[0], H=[[P("var")]]),
+        {"sharp": {"var": P("sharp", lower=0) / 1000}, "after": {}},
+        [chain(2)[0], [0, 1]],
+        initial=[1, 0],
+    ),
     "given start": ss.Switching(ss.Cycle() + NOISE, WILD, chain(2), initial=chain(2)[1]),
 }
 

@@ -17,6 +17,7 @@ from ssdsl.backends.kalman.sensitivity import Sensitivity
 from ssdsl.backends.kalman.step import FilterState
 from ssdsl.backends.system import LOG_2PI, ZERO, NumericSystem, Tangents
 from ssdsl.compiled import (
+    WIDTH,
     Array,
     Array4,
     Cube,
@@ -32,9 +33,11 @@ from ssdsl.compiled import (
     struct,
 )
 from ssdsl.compiled.products import Gram, add_to_gram, begin_gram, finish_gram
+from ssdsl.compiled.vectors import load, muladd, splat, store
 
 _MISALIGNMENT = 1e-9  # a relative difference in the effect of a diffuse state that is not rounding
 _NEGLIGIBLE = 1e-9  # of the typical effect of a diffuse state; less than this is rounding
+_UNLIKELY = 1e-280  # a probability to which terms that underflow may matter
 _ROUNDING = 1e-14  # of the value that an innovation is the error in
 
 NOTHING, PREDICTED, FILTERED = range(3)  # which moments a run keeps
@@ -198,6 +201,8 @@ class Multistate(Struct):
     collapsed: Gaussians
     p: Probabilities
     R: Probabilities
+    p_now: Vector  # p without the logarithms, so that the least may underflow
+    R_now: Vector  # likewise R, as it was at the start
     q: Probabilities  # (this regime, the one before)
     sums: Probabilities  # by regime, and then the period's total
     weights: Vector
@@ -372,11 +377,13 @@ def _plain_density(run: Multistate, j: int, row: int, series: int) -> float:
         return _exact_density(e, y)
     if h != run.noise[j, series, 0]:  # spares most logarithms
         run.noise[j, series, 0], run.noise[j, series, 1] = h, np.log(h)
+    precision = 1 / h
+    scaled = e * precision
     if of_d < len(dvalues):
-        rows.add_row(run.sums.d, j, e / h, dvalues, of_d)
+        rows.add_row(run.sums.d, j, scaled, dvalues, of_d)
     if of_h < len(dvalues):
-        rows.add_row(run.sums.d, j, (e * e / h - 1) / h / 2, dvalues, of_h)
-    return -(LOG_2PI + run.noise[j, series, 1] + e * e / h) / 2
+        rows.add_row(run.sums.d, j, (e * scaled - 1) * precision / 2, dvalues, of_h)
+    return -(LOG_2PI + run.noise[j, series, 1] + e * scaled) / 2
 
 
 @inlined
@@ -388,6 +395,10 @@ def _enter_without_states(run: Multistate, period: int, j: int, opening: bool) -
         for series in range(system.y.shape[1]):
             if density > -np.inf and not np.isnan(system.y[row, series]):
                 density += _plain_density(run, j, row, series)
+    needs_branches = opening or run.memory > 0 or len(run.filtered) > 0
+    if not needs_branches and density > -np.inf and _add_chance(run, j, density):
+        run.n_diffuse[period] = 0
+        return
     for i in range(k):
         _open_branch(run, j, i, opening)
         if q.logs[j * k + i] > -np.inf:
@@ -395,6 +406,25 @@ def _enter_without_states(run: Multistate, period: int, j: int, opening: bool) -
             rows.add_row(q.d, j * k + i, 1.0, sums.d, j)
         _judge(run, period, j * k + i, 0)
     sums.logs[j] = _log_sum(q.logs, q.d, j * k, 1, run.weights, sums.d, j)
+
+
+@inlined
+def _add_chance(run: Multistate, j: int, density: float) -> bool:
+    """sums[j] = density + log Σᵢ p(i) R(i, j), unless that probability is too small to sum so."""
+    k, chance, at = len(run.values), 0.0, 0
+    for i in range(k):
+        chance += run.p_now[i] * run.R_now[i * k + j]
+    if chance < _UNLIKELY:
+        return False
+    run.sums.logs[j] = density + np.log(chance)
+    while at < run.sums.d.shape[1]:
+        change = splat(0.0)
+        for i in range(k):
+            both = load(run.p.d, (i, at)) + load(run.R.d, (i * k + j, at))
+            change = muladd(run.p_now[i] * run.R_now[i * k + j], both, change)
+        store(run.sums.d, (j, at), muladd(1 / chance, change, load(run.sums.d, (j, at))))
+        at += WIDTH
+    return True
 
 
 @inlined
@@ -460,7 +490,7 @@ def _learn(run: Multistate) -> None:
 def _conclude(run: Multistate, period: int) -> None:
     """Normalises the period's probabilities, and makes the collapsed states the current ones."""
     k, sums = len(run.values), run.sums
-    total = sums.logs[k] = _log_sum(sums.logs, sums.d, 0, 1, run.weights, sums.d, k)
+    total = sums.logs[k] = _log_sum(sums.logs, sums.d, 0, 1, run.p_now, sums.d, k)
     run.loglikes[period] = total
     run.loglike += total
     rows.add_row(run.gradient, 0, 1.0, sums.d, k)
@@ -473,7 +503,7 @@ def _conclude(run: Multistate, period: int) -> None:
             _recall(run.collapsed, j, run.state, run.d)
             _save(run.current, j, run.state, run.d)
         if len(run.filtered):
-            run.filtered[period, j] = run.weights[j]
+            run.filtered[period, j] = run.p_now[j]
             for i in range(k if sums.logs[j] > -np.inf else 0):
                 run.backward[period, j, i] = np.exp(run.q.logs[j * k + i] - sums.logs[j])
 
@@ -494,8 +524,10 @@ def _begin_unit(run: Multistate, unit: int) -> None:
         _recall(run.first, (unit * k + j) % len(run.first.A), run.state, run.d)
         _save(run.current, j, run.state, run.d)
         run.p.logs[j] = run.first_p.logs[(unit * k + j) % len(run.first_p.logs)]
+        run.p_now[j] = np.exp(run.p.logs[j])
     for at in range(k * k):
         run.R.logs[at] = run.first_R.logs[(unit * k * k + at) % len(run.first_R.logs)]
+        run.R_now[at] = np.exp(run.R.logs[at])
     rows.copy(run.p.d, run.first_p.d)
     rows.copy(run.R.d, run.first_R.d)
 
