@@ -51,7 +51,7 @@ def _regress(task: Prediction, weight: float) -> float:
         task.sizes[j] = max(task.sizes[j], abs(x[j]))
     for j in range(len(x) - 1):
         if weight > 0 and (R[j, j] > 0 or abs(x[j]) > _ROUNDING * task.sizes[j]):
-            total = R[j, j] + weight * x[j] ** 2
+            total = R[j, j] + weight * x[j] * x[j]
             gain, weight, R[j, j] = weight * x[j] / total, weight * R[j, j] / total, total
             for k in range(j + 1, len(x)):
                 left = x[k] - x[j] * R[j, k]

@@ -26,8 +26,11 @@ from ssdsl.compiled.vectors import Lanes, first, load, muladd, splat, store, wit
 
 SCORE, WITH_INFORMATION, PROBE = range(3)  # tasks
 _BLOCK = 32  # periods whose innovations are kept at a time
-_SETTLED = 1e-17  # of (V / F)², where the generators have stopped changing
+_SETTLED = (
+    3e-9  # V / F, whose square is lost in rounding, so that the generators have stopped changing
+)
 _UNDERFLOW = 1e-290
+_EPSILON = 2.0**-52
 
 
 @struct
@@ -174,7 +177,7 @@ def _innovate(
 def _is_moving(U: Array, V: Array) -> bool:
     moving = False
     for j in range(1, len(V)):
-        moving |= V[j, 0] ** 2 > _SETTLED * U[0, 0] ** 2
+        moving |= abs(V[j, 0]) > _SETTLED * U[0, 0]
     return moving
 
 
@@ -367,4 +370,4 @@ def rounding_error(work: Schur) -> float:
     Rounding acts like white noise of variance ε·c₀ in u, and ρ₀ times that in w. It matters where
     a spectrum nearly vanishes.
     """
-    return 2.0**-52 * (abs(work.logdet[0, 1]) + work.rho[0, 0] * abs(work.logdet[0, 2]))
+    return _EPSILON * (abs(work.logdet[0, 1]) + work.rho[0, 0] * abs(work.logdet[0, 2]))

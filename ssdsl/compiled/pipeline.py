@@ -3,7 +3,10 @@
 It uses private parts of numba, so `pyproject.toml` allows only the versions that it was tried on.
 """
 
+import copy
+import functools
 import gc
+from collections.abc import Sequence
 from types import FunctionType
 
 from llvmlite import binding, ir
@@ -14,7 +17,7 @@ from numba.core.codegen import CodeLibrary
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_machinery import PassManager, register_pass
 from numba.core.ir import Expr, Var
-from numba.core.typing import Signature
+from numba.core.typing import Context, Signature
 from numba.np import arrayobj
 
 # Kernels have no closures, `with` blocks, exceptions, unrolled tuples, branches on types,
@@ -36,9 +39,37 @@ _NEEDLESS = {
 }
 
 
-class _Indexing(lowering.Lower):
-    """Reads and writes an entry of an array in a few instructions. numba's own way allows for
-    negative indices at every access, which kernels may have only as a written-out number."""
+class _Shortcuts(lowering.Lower):
+    """Lowers loops and entries of arrays in a few instructions. numba's own way counts each loop's
+    rounds beforehand, and allows for negative indices at every access, which kernels may have only
+    as a written-out number."""
+
+    def lower_expr(self, resty: types.Type, expr: Expr) -> ir.Value:
+        if expr.op == "getiter" and self.typeof(expr.value.name) == types.range_state64_type:
+            return self._begin_range(resty, self.loadvar(expr.value.name))
+        if expr.op == "iternext" and self.typeof(expr.value.name) == types.range_iter64_type:
+            return self._next_in_range(resty, self.loadvar(expr.value.name))
+        return super().lower_expr(resty, expr)
+
+    def _begin_range(self, kind: types.Type, bounds: ir.Value) -> ir.Value:
+        """The iterator has the place of the next value, the stop and the step."""
+        start, stop, step = cgutils.unpack_tuple(self.builder, bounds, 3)
+        return self._packed(kind, cgutils.alloca_once_value(self.builder, start), stop, step)
+
+    def _next_in_range(self, kind: types.Type, iterator: ir.Value) -> ir.Value:
+        """The next value, and whether it is still in the range."""
+        builder = self.builder
+        place, stop, step = cgutils.unpack_tuple(builder, iterator, 3)
+        value, rises = builder.load(place), builder.icmp_signed(">", step, step.type(0))
+        builder.store(builder.add(value, step, flags=["nsw"]), place)
+        is_below, is_above = (builder.icmp_signed(sign, value, stop) for sign in "<>")
+        return self._packed(kind, value, builder.select(rises, is_below, is_above))
+
+    def _packed(self, kind: types.Type, *fields: ir.Value) -> ir.Value:
+        whole = self.context.get_constant_null(kind)
+        for at, field in enumerate(fields):
+            whole = self.builder.insert_value(whole, field, at)
+        return whole
 
     def lower_getitem(
         self, resty: types.Type, expr: Expr, value: Var, index: Var, signature: Signature
@@ -100,7 +131,7 @@ def entry_pointer(
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
     _name = "ssdsl_lowering"
-    lowering_class = _Indexing
+    lowering_class = _Shortcuts
 
 
 class _Attributes(ir.values.FunctionAttributes):
@@ -162,6 +193,22 @@ def _optimise(library: CodeLibrary) -> None:
     inliner.run(library._final_module, _pass_builder(library, 0))
 
 
+@functools.cache
+def _remembering(context: Context) -> Context:
+    """A view of numba's typing context that works out the type of each kind of call only once."""
+    view, known = copy.copy(context), {}
+
+    def resolve(function: object, args: Sequence[types.Type], kws: dict) -> Signature | None:
+        if kws or isinstance(function, types.Dispatcher):
+            return context.resolve_function_type(function, args, kws)
+        if known.get(key := (function, *args)) is None:
+            known[key] = context.resolve_function_type(function, args, kws)
+        return known[key]
+
+    view.resolve_function_type = resolve
+    return view
+
+
 class KernelPipeline(Compiler):
     _finish = staticmethod(_optimise)
 
@@ -182,6 +229,7 @@ class KernelPipeline(Compiler):
         library._optimize_final_module = lambda: self._finish(library)
         library._optimize_functions = lambda module: _simplify(module, library)
         self.state.library, self.state.type_annotation = library, None
+        self.state.typingctx = _remembering(self.state.typingctx)
         collects = gc.isenabled()
         gc.disable()
         try:

@@ -196,7 +196,7 @@ def _transform_information(search: Search, evaluator: Evaluator) -> None:
     _pull_back_rows(tape, B, half)
     for i in range(len(B)):
         B[i, i] += max(-search.squares[i] * evaluator.gradient[search.owner[i]], 0.0)
-        B[i, i] += _LEAST_CURVATURE / max(1.0, search.optimiser.trial[i] ** 2)
+        B[i, i] += _LEAST_CURVATURE / max(1.0, search.optimiser.trial[i] ** 2.0)
         search.optimiser.informed &= np.isfinite(B[i, i])
     if not search.identified:
         rows.copy(half, evaluator.information)

@@ -148,7 +148,7 @@ def _room(opt: Optimiser, i: int, bound: float) -> float:
     distance = bound - opt.x[i]
     if opt.is_open[i]:
         return distance * (_TO_FAR_BOUND if opt.active[i] * distance > 0 else _TO_OPEN_BOUND)
-    return _TO_FAR_BOUND * distance if distance**2 * opt.B[i, i] > _FAR else distance
+    return _TO_FAR_BOUND * distance if distance * distance * opt.B[i, i] > _FAR else distance
 
 
 @routine
