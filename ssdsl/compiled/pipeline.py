@@ -1,4 +1,4 @@
-"""A numba pipeline for kernels, which takes about half of the usual time to compile them.
+"""A numba pipeline for kernels, which compiles them sooner than numba's own, into quicker code.
 
 It uses private parts of numba, so `pyproject.toml` allows only the versions that it was tried on.
 """
@@ -185,7 +185,7 @@ def _simplify(module: binding.ModuleRef, library: CodeLibrary) -> None:
 
 
 def _optimise(library: CodeLibrary) -> None:
-    builder = _pass_builder(library, 3)
+    builder = _pass_builder(library, 2)
     builder.getModulePassManager().run(library._final_module, builder)
     library._final_module.link_in(_readers())
     inliner = binding.create_new_module_pass_manager()
@@ -196,7 +196,7 @@ def _optimise(library: CodeLibrary) -> None:
 @functools.cache
 def _remembering(context: Context) -> Context:
     """A view of numba's typing context that works out the type of each kind of call only once."""
-    view, known = copy.copy(context), {}
+    view, known = copy.copy(context), dict[tuple[object, ...], Signature | None]()
 
     def resolve(function: object, args: Sequence[types.Type], kws: dict) -> Signature | None:
         if kws or isinstance(function, types.Dispatcher):

@@ -30,6 +30,7 @@ class SparseRows(Struct):
     rest: Entries  # of the rows that have more, in fours
     is_diagonal: bool  # as for random walks, noise and first-order autoregressions
     is_identity: bool
+    varies: bool  # by row of the data
 
 
 def sparse_rows(entries: Array, height: int, width: int, transposed: bool = False) -> SparseRows:
@@ -53,6 +54,7 @@ def _sparse_rows(entries: bytes, height: int, width: int, transposed: bool) -> S
         pairs=np.array(pairs, ENTRY),
         rest=np.array(rest, ENTRY),
         is_diagonal=all(i == j for i, j, _, _ in pairs),
+        varies=any(stride for *_, stride in pairs + rest),
         is_identity=all(own == [(i, i, ONE, 0)] for i, own in enumerate(by_row)),
     )
 
@@ -64,7 +66,7 @@ def _term(entries: Array, index: int, values: Array, row: int) -> tuple[float, i
 
 
 @inlined
-def _multiply(
+def _multiply_at(
     target: Array, M: SparseRows, values: Array, row: int, X: Array, is_lower: bool
 ) -> None:
     """target = M X; if `is_lower`, only the tiles on and below the diagonal."""
@@ -86,6 +88,16 @@ def _multiply(
             right = muladd(d, load(X, (n, at)), load(X, (m, at)) * c)
             store(target, (i, at), load(target, (i, at)) + (left + right))
             at += WIDTH
+
+
+@inlined
+def _multiply(
+    target: Array, M: SparseRows, values: Array, row: int, X: Array, is_lower: bool
+) -> None:
+    if M.varies:
+        _multiply_at(target, M, values, row, X, is_lower)
+    else:  # this copy of the loops reads no strides
+        _multiply_at(target, M, values, 0, X, is_lower)
 
 
 @routine
