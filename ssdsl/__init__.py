@@ -2,7 +2,7 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
-from ssdsl.workspace import lasting_objects
+from ssdsl.collector import lasting_objects
 
 with lasting_objects():
     from ssdsl import documents  # noqa: F401 (it registers the models with `storage`)

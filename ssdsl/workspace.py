@@ -1,9 +1,7 @@
 """`Workspace`: the memory that kernels work in, lent to one call at a time."""
 
-import contextlib
-import gc
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 Memory = TypeVar("Memory")
@@ -46,19 +44,3 @@ class Loan(Generic[Memory]):
 
     def __exit__(self, *_: object) -> None:
         self._idle.append(self.memory)
-
-
-@contextlib.contextmanager
-def lasting_objects() -> Iterator[None]:
-    """For work that makes many objects and no garbage, as importing does. The collector would
-    search them again and again, for a quarter of the time, so it waits and takes them as old."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-        if not gc.get_freeze_count():  # what a program has frozen must stay so
-            gc.freeze()
-            gc.unfreeze()  # into the oldest generation
-    finally:
-        if was_enabled:
-            gc.enable()

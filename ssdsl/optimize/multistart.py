@@ -406,12 +406,8 @@ def _prepare(
 def _take_scales(
     search: Search, starts: Starts, transform: Transform, powers: np.ndarray | None
 ) -> None:
-    """Gives a search its scales and bounds, unless it has them. Some starts serve any data."""
-    last_transform, last_powers = vars(search).get("scaled_by", (None, None))
-    if last_transform is transform and last_powers is powers:
-        return
+    """Gives a search its scales and bounds. `powers` are those of a concentrated scale."""
     optimiser, box, n = search.optimiser, transform.layout.box, len(starts.theta)
-    vars(search).pop("scaled_by", None)
     optimiser.lower[:], optimiser.upper[:] = transform.lower, transform.upper
     optimiser.is_open[:] = box.is_open
     if starts.open_bounds:
@@ -420,7 +416,6 @@ def _take_scales(
     np.multiply(starts.scale[box.owner], 2 * box.is_root, search.squares)
     search.powers[:] = 0 if powers is None else powers
     np.multiply(search.powers[search.owner], box.degree, search.x_powers)
-    vars(search)["scaled_by"] = transform, powers
 
 
 def _serve(

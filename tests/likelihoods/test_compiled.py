@@ -99,6 +99,16 @@ def test_the_information_of_collapsed_rows_is_about_the_hessian(units):
     assert 0.6 < ratios.min() < ratios.max() < 1.5
 
 
+@pytest.mark.parametrize("units", [1e5, 1e7, 1e9])
+def test_a_fit_reports_its_marginal_likelihood_whatever_the_units_of_one_series(units):
+    rng = np.random.default_rng(0)
+    y = np.outer(rng.normal(size=80).cumsum(), rng.uniform(0.5, 2, 12)) + rng.normal(size=(80, 12))
+    frame = pd.DataFrame(y * np.where(np.arange(12) == 5, units, 1)).add_prefix("s")
+    model = ss.Factor(ss.LocalLevel(), dict.fromkeys(frame) | {"s0": 1}) + NOISE
+    fit = model.fit(frame)
+    assert fit.loglike == approx(model.loglike(frame, fit.params, backend="sem"), abs=1e-5)
+
+
 def test_collapsed_rows_show_that_a_factor_has_no_scale():
     _, frame = factor_of_many({})
     Z, H = [[P(f"z{x}")] for x in frame], sp.diag(*(P(f"h{x}") for x in frame))

@@ -48,6 +48,7 @@ from ssdsl.compiled.vectors import load, muladd, splat, store
 _MANY_SERIES = 8  # that load on a state, for it to count as common
 _LEAST_SAVING = 3  # times fewer observations
 _LEAST_NOISE = 1e-7  # of the variance of a series' changes; dividing by less would cost digits
+_FAR = 4.0  # a mean square of standardized errors that shows the parameters to be far off
 _SPANNED = 1e-24  # the share of a column's sum of squares that those before it leave, as rounding
 
 
@@ -57,13 +58,15 @@ class _Collapse(Struct):
 
     system: NumericSystem
     whole: Solver  # of that system, for where a series has next to no noise; its terms are filled
-    few: NumericSystem  # with the k collapsed observations, and then the series that are `kept`
-    solver: Solver  # of the few
+    small: NumericSystem  # with the k collapsed observations, and then the series that are `kept`
+    solver: Solver  # of the small system
     backward: Score
     is_collapsed: bool  # at the values of the last solve
     series: Indices  # those that are collapsed
     kept: Indices
-    sources: Indices  # by value of the few: its place among the system's, or ZERO for one of R
+    sources: (
+        Indices  # by value of the small system: its place among the system's, or ZERO for one of R
+    )
     entries: Entries  # by series, of each of the k columns of Z and then of H
     varies: bool  # whether any of those differs by row
     given: Matrix  # their values
@@ -77,18 +80,19 @@ class _Collapse(Struct):
 class _Information(Struct):
     task: _Collapse
     tangents: Tangents  # of the system
-    few: Matrix  # the tangents of the few's values
+    small: Matrix  # the tangents of the small system's values
     matrix: Matrix
     n_params: Indices  # by series: how many parameters its entries have
     params: IndexMatrix  # by series: which
     change: Matrix  # two rows, by those parameters: in the series' mean, and in log h
     mean: Matrix  # one row: the derivatives of an entry of R x
     regression: Matrix  # the information of the series as a regression on x
-    spanned: Gram  # the part of it that the few have taken
+    spanned: Gram  # the part of it that the collapsed observations hold
 
 
 def _common_series(system: NumericSystem) -> tuple[list[int], list[int]]:
-    """The series with noise that load on common entries of the extended state alone, and those."""
+    """The series to collapse, which have noise and load only on entries of the extended state that
+    many series share; and those entries."""
     places = [(s, j) for s, j, _, _ in system.Z.tolist()]
     counts = Counter(j for _, j in places)
     apart = {s for s, j in places if counts[j] < _MANY_SERIES}
@@ -96,7 +100,9 @@ def _common_series(system: NumericSystem) -> tuple[list[int], list[int]]:
     return sorted(series), sorted({j for s, j in places if s in series})
 
 
-def _few(system: NumericSystem, kept: list[int], columns: list[int]) -> tuple[NumericSystem, Array]:
+def _small_system(
+    system: NumericSystem, kept: list[int], columns: list[int]
+) -> tuple[NumericSystem, Array]:
     """The collapsed system, and the place among the system's values of each of its own. Those of
     R come last among the dependent ones."""
     k, n_rows = len(columns), len(system.y)
@@ -115,7 +121,7 @@ def _few(system: NumericSystem, kept: list[int], columns: list[int]) -> tuple[Nu
     R = [(*cell, first + at * n_rows, 1) for at, cell in enumerate(cells)]
     Z = np.concatenate([np.array(R, ENTRY), Z]).view(ENTRY)
     H = np.concatenate([np.array([(i, i, ONE, 0) for i in range(k)], ENTRY), H]).view(ENTRY)
-    few = system.replace(
+    small = system.replace(
         y=np.zeros((n_rows, len(H))),
         values=np.zeros(len(used) + size),
         n_dependent=first + size,
@@ -127,7 +133,7 @@ def _few(system: NumericSystem, kept: list[int], columns: list[int]) -> tuple[Nu
         loading_scale=np.zeros((len(H), system.n_states)),
         difference_var=np.zeros(len(H)),
     )
-    return few, np.insert(used, first, np.full(size, ZERO))
+    return small, np.insert(used, first, np.full(size, ZERO))
 
 
 def collapsing_solver(
@@ -140,13 +146,16 @@ def collapsing_solver(
     k, kept = len(columns), sorted(set(range(len(system.H))) - set(series))
     if not (k and _LEAST_SAVING * k <= len(series) and score_needs_states(system)):
         return None
-    few, sources = _few(system, kept, columns)
-    if wanted and not solver_has_information(few, len(wanted[1])):
+    small, sources = _small_system(system, kept, columns)
+    if wanted and not solver_has_information(small, len(wanted[1])):
         return None
-    few_wanted = None
+    small_wanted = None
     if wanted:
-        few_wanted = wanted[0].replace(values=padded(few.n_dependent, len(wanted[1]))), wanted[1]
-    whole, (solver, backward) = new_solver(system, wanted), solver_and_score(few, few_wanted)
+        small_wanted = (
+            wanted[0].replace(values=padded(small.n_dependent, len(wanted[1]))),
+            wanted[1],
+        )
+    whole, (solver, backward) = new_solver(system, wanted), solver_and_score(small, small_wanted)
     whole.terms.by_mean, whole.terms.by_cov = solver.terms.by_mean, solver.terms.by_cov
     backward.smoothed, backward.mean = np.array(columns), np.zeros((len(system.time), k))
     backward.cov = np.zeros((len(system.time), k, k))
@@ -157,7 +166,7 @@ def collapsing_solver(
     task = _Collapse(
         system=system,
         whole=whole,
-        few=few,
+        small=small,
         solver=solver,
         backward=backward,
         series=np.array(series),
@@ -170,19 +179,19 @@ def collapsing_solver(
         **{name: padded(k + 1, len(series)) for name in ("given", "Q", "by_entries")},
     )
     information = (
-        _new_information(task, *wanted, few_wanted[0]) if wanted and few_wanted else Call()
+        _new_information(task, *wanted, small_wanted[0]) if wanted and small_wanted else Call()
     )
     return whole.replace(
         solve=bind(_solve, task), score=bind(_score, task), information=information
     )
 
 
-def _new_information(task: _Collapse, tangents: Tangents, matrix: Array, few: Tangents) -> Call:
+def _new_information(task: _Collapse, tangents: Tangents, matrix: Array, small: Tangents) -> Call:
     size = len(matrix)
     work = _Information(
         task=task,
         tangents=tangents,
-        few=few.values,
+        small=small.values,
         matrix=matrix,
         n_params=np.zeros(len(task.series), np.int64),
         params=np.zeros((len(task.series), size), np.int64),
@@ -196,14 +205,14 @@ def _new_information(task: _Collapse, tangents: Tangents, matrix: Array, few: Ta
 
 @inlined
 def _place(task: _Collapse, s: int, j: int, row: int) -> int:
-    """Of the value of a collapsed series' j-th loading, or for j = k of its noise."""
+    """The place among the system's values of a series' j-th loading, or for j = k of its noise."""
     e = task.entries[s * len(task.given) + j]
     return e.at + e.stride * row
 
 
 @inlined
 def _place_in_R(task: _Collapse, i: int, j: int, row: int) -> int:
-    return task.few.Z[task.few.Z_starts[i] + j].at + row
+    return task.small.Z[task.small.Z_starts[i] + j].at + row
 
 
 @routine
@@ -239,48 +248,48 @@ def _read_row(task: _Collapse, row: int) -> tuple[int, float]:
 
 @routine
 def _factor(task: _Collapse, row: int) -> None:
-    """X = Q R by modified Gram–Schmidt. R and Q′y go to the few, and the rest of y stays in Q."""
-    Q, few, k = task.Q, task.few, len(task.Q) - 1
+    """X = Q R by modified Gram–Schmidt. The small system gets R and Q′y; Q keeps the rest of y."""
+    Q, small, k = task.Q, task.small, len(task.Q) - 1
     rows.copy(Q, task.X[: k + 1])
     for i in range(k):
         square = rows.dot_rows(Q, i, Q, i)
         is_new = square > _SPANNED * rows.dot_rows(task.X, i, task.X, i)
-        few.values[_place_in_R(task, i, i, row)] = np.sqrt(square) if is_new else 0.0
+        small.values[_place_in_R(task, i, i, row)] = np.sqrt(square) if is_new else 0.0
         rows.set_row(Q, i, 1 / np.sqrt(square) if is_new else 0.0, Q, i)
         for j in range(i + 1, k + 1):
             part = rows.dot_rows(Q, i, Q, j)
             rows.add_row(Q, j, -part, Q, i)
             if j < k:
-                few.values[_place_in_R(task, i, j, row)] = part
+                small.values[_place_in_R(task, i, j, row)] = part
             else:
-                few.y[row, i] = part
+                small.y[row, i] = part
 
 
 @routine
 def _set_scales(task: _Collapse) -> None:
-    """Sets the rough sizes of the few's observations, from those of their series."""
-    system, few, k = task.system, task.few, len(task.Q) - 1
-    for i in range(len(few.H)):
-        few.difference_var[i] = 1.0 if i < k else system.difference_var[task.kept[i - k]]
-        for state in range(few.loading_scale.shape[1]):
-            few.loading_scale[i, state] = (
+    """Sets the rough sizes of the small system's observations, from those of their series."""
+    system, small, k = task.system, task.small, len(task.Q) - 1
+    for i in range(len(small.H)):
+        small.difference_var[i] = 1.0 if i < k else system.difference_var[task.kept[i - k]]
+        for state in range(small.loading_scale.shape[1]):
+            small.loading_scale[i, state] = (
                 0.0 if i < k else system.loading_scale[task.kept[i - k], state]
             )
     for s in range(len(task.series)):
         series, weight = task.series[s], task.noise[0, s]
         for i in range(k):
-            few.difference_var[i] += system.difference_var[series] * weight**2
-            for state in range(few.loading_scale.shape[1]):
+            small.difference_var[i] += system.difference_var[series] * weight**2
+            for state in range(small.loading_scale.shape[1]):
                 size = system.loading_scale[series, state] * weight
-                few.loading_scale[i, state] = max(few.loading_scale[i, state], size)
+                small.loading_scale[i, state] = max(small.loading_scale[i, state], size)
 
 
 @kernel
 def _solve(task: _Collapse) -> None:
-    system, few, k = task.system, task.few, len(task.Q) - 1
+    system, small, k = task.system, task.small, len(task.Q) - 1
     count, logdet, quad, task.is_collapsed = 0, 0.0, 0.0, True
     for at in range(len(task.sources)):
-        few.values[at] = system.values[task.sources[at]]
+        small.values[at] = system.values[task.sources[at]]
     for row in range(len(system.y)):
         n_seen, log_h = _read_row(task, row)
         if not task.is_collapsed:
@@ -290,7 +299,7 @@ def _solve(task: _Collapse) -> None:
         count, logdet = count + n_seen - k, logdet + log_h
         quad += rows.dot_rows(task.Q, k, task.Q, k)
         for i in range(len(task.kept)):
-            few.y[row, k + i] = system.y[row, task.kept[i]]
+            small.y[row, k + i] = system.y[row, task.kept[i]]
     _set_scales(task)
     invoke(task.solver.solve)
     terms, inner = task.whole.terms, task.solver.terms
@@ -387,7 +396,7 @@ def _differentiate_series(work: _Information, period: int, row: int, s: int) -> 
             dX = weight * _tangent(work, s, j, row, params[a])
             change[0, a] += dX * task.backward.mean[period, j]
             for i in range(k if dX != 0 else 0):
-                work.few[_place_in_R(task, i, j, row), params[a]] += task.Q[i, s] * dX
+                work.small[_place_in_R(task, i, j, row), params[a]] += task.Q[i, s] * dX
     for a in range(work.n_params[s]):
         for b in range(work.n_params[s]):
             both = change[0, a] * change[0, b] + change[1, a] * change[1, b] / 2
@@ -397,11 +406,14 @@ def _differentiate_series(work: _Information, period: int, row: int, s: int) -> 
 @kernel
 def _inform(work: _Information) -> None:
     task, system, k = work.task, work.task.system, len(work.task.Q) - 1
-    if not task.is_collapsed:
+    is_far = task.whole.terms.quad > _FAR * task.whole.terms.count
+    if task.is_collapsed and is_far:  # Harvey's for whole rows allows for the size of the errors
+        invoke(task.whole.solve)
+    if is_far or not task.is_collapsed:
         invoke(task.whole.information)
         return
-    for at in range(len(work.few)):
-        rows.set_row(work.few, at, 1.0, work.tangents.values, task.sources[at])
+    for at in range(len(work.small)):
+        rows.set_row(work.small, at, 1.0, work.tangents.values, task.sources[at])
     rows.clear(work.regression)
     begin_gram(work.spanned)
     for period in range(len(system.time)):
@@ -417,7 +429,7 @@ def _inform(work: _Information) -> None:
                 rows.clear(work.mean)
                 for j in range(k):
                     at = _place_in_R(task, i, j, row)
-                    rows.add_row(work.mean, 0, task.backward.mean[period, j], work.few, at)
+                    rows.add_row(work.mean, 0, task.backward.mean[period, j], work.small, at)
                 add_to_gram(work.spanned, 1.0, work.mean, 0)
     finish_gram(work.spanned)
     invoke(task.solver.information)

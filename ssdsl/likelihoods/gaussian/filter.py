@@ -225,9 +225,9 @@ def _count_and_logdet(task: _Task, terms: Terms) -> tuple[float, float]:
     count, logdet, system = float(terms.count), terms.logdet, task.lowering.system
     if task.companion.solve.code:
         invoke(task.companion.solve)
+        task.precise &= task.companion.terms.precise
         if task.replaces_logdet:
             count, logdet = float(task.companion.terms.count), task.companion.terms.logdet
-            task.precise &= task.companion.terms.precise
         else:
             logdet -= task.companion.terms.logdet
     for series in range(len(task.dropped)):

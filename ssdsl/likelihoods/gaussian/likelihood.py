@@ -228,7 +228,8 @@ class Gaussian(StateSpaceLikelihood):
 
         def parts(system: NumericSystem) -> tuple[np.ndarray, np.ndarray]:
             errors, variances = StatePosterior(system).innovations
-            return np.nan_to_num(np.log(variances)), np.nan_to_num(errors**2 / variances)
+            with np.errstate(divide="ignore", invalid="ignore"):  # an exact prediction
+                return np.nan_to_num(np.log(variances)), np.nan_to_num(errors**2 / variances)
 
         system, data = self.system_map.at(theta), self.data
         if self.kind == "profile":

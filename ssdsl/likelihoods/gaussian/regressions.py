@@ -35,8 +35,8 @@ ScaledValues = dict[int, tuple[float, float]]  # values and scales by position
 class _Entries(NamedTuple):
     """An array of a model's expressions, in numbers."""
 
-    fixed: np.ndarray  # NaN for an entry that is not
-    places: np.ndarray  # of those that are parameters; −1 for the others
+    fixed: np.ndarray  # the entries that are numbers, and NaN for the others
+    places: np.ndarray  # the positions of the entries that are parameters, and −1 for the others
 
     @property
     def params(self) -> list[int]:

@@ -2,9 +2,9 @@
 
 import contextlib
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -35,7 +35,12 @@ from ssdsl.likelihoods.laplace.profile import ProfileApproximation
 from ssdsl.likelihoods.laplace.sampling import Weighted
 from ssdsl.likelihoods.laplace.starts import first_signals, start_values
 from ssdsl.likelihoods.levels import require_distinct_levels
-from ssdsl.likelihoods.state_space import PYTHON_COST, StateSpaceLikelihood, filter_cost
+from ssdsl.likelihoods.state_space import (
+    MOST_SHARED,
+    PYTHON_COST,
+    StateSpaceLikelihood,
+    filter_cost,
+)
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.optimize.differences import derivatives_along
@@ -53,7 +58,6 @@ from ssdsl.optimize.transform import Ridge
 from ssdsl.workspace import Workspace
 
 _RUNS = 8  # of the filter or the smoother, in an evaluation
-_MOST_SPARED = 1e8  # operations in an evaluation, past which memory is not kept for other data
 _MOST_DRAWS = 10**7
 _STEP = 1e-3  # of a parameter's scale; the correction is small, and bends slowly
 _SHRUNK = (
@@ -63,14 +67,9 @@ _SHRUNK = (
 
 
 @remembered
-def _spare(structure: Structure) -> dict[Hashable, Approximation]:
-    """The memory that the latest likelihood has left behind, by the pattern of its data."""
-    return {}
-
-
-def _leave(spare: dict[Hashable, Approximation], pattern: Hashable, memory: Approximation) -> None:
-    spare.clear()
-    spare[pattern] = memory
+def _shared_memory(structure: Structure) -> Workspace[Approximation]:
+    """For short data of one pattern after another. A likelihood has its loan for life."""
+    return Workspace()
 
 
 class Laplace(StateSpaceLikelihood):
@@ -163,15 +162,14 @@ class Laplace(StateSpaceLikelihood):
         is_plain = (
             self.kind == "diffuse" and self.system_map.is_compiled and not is_sparse(template)
         )
-        if not is_plain or self.cost > _MOST_SPARED:
+        if not is_plain or self.cost > _RUNS * MOST_SHARED:
             return self._new_memory(compiled_disturbances)
         pattern = pattern_of(template), np.isnan(template.y).tobytes(), first.is_concave.tobytes()
-        if memory := _spare(self.structure).pop(pattern, None):
-            memory.refill(self.system_map, self.densities, first)
-        else:
-            memory = self._new_memory(compiled_disturbances)
-        weakref.finalize(self, _leave, _spare(self.structure), pattern, memory)
-        return memory
+        build = partial(self._new_memory, compiled_disturbances)
+        loan = _shared_memory(self.structure).borrowed(build, pattern)
+        loan.memory.refill(self.system_map, self.densities, first)
+        weakref.finalize(self, loan.__exit__)
+        return loan.memory
 
     @contextlib.contextmanager
     def at_mode(self, theta: np.ndarray) -> Iterator[Approximation]:
