@@ -109,6 +109,23 @@ def test_a_fit_reports_its_marginal_likelihood_whatever_the_units_of_one_series(
     assert fit.loglike == approx(model.loglike(frame, fit.params, backend="sem"), abs=1e-5)
 
 
+@pytest.mark.parametrize("units", [1, 1e8, 1e12])
+def test_the_marginal_correction_of_regimes_whatever_the_units_of_one_series(units):
+    """A level's effect X on the data is its loading in every row."""
+    frame = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(30, 2)) * [1, units], columns=[*"ab"]
+    )
+    base = ss.Factor(ss.LocalLevel(1), {"a": 1, "b": P("z")}) + ss.MeasurementNoise(1).on("a")
+    base += ss.MeasurementNoise(P("h"), name="own").on("b")
+    model = ss.Switching(base, {"calm": {}, "wild": {"h": 4 * P("h")}}, [[0.9, 0.1], [0.1, 0.9]])
+    values = []
+    for kind in ("marginal", "diffuse"):
+        likelihood = model._likelihood(frame, "kalman", kind)[1]
+        theta = likelihood.space.vector({"z": units, "h": units**2})
+        values.append(next(likelihood.approximations()).value(theta))
+    assert values[0] - values[1] == approx(np.log(30 * (1 + units**2)) / 2, abs=1e-9)
+
+
 def test_collapsed_rows_show_that_a_factor_has_no_scale():
     _, frame = factor_of_many({})
     Z, H = [[P(f"z{x}")] for x in frame], sp.diag(*(P(f"h{x}") for x in frame))

@@ -5,7 +5,7 @@ Given the diffuse effects b, the extended state has mean A (b, 1) and α has cov
 
 import numpy as np
 
-from ssdsl.backends.system import NumericSystem
+from ssdsl.backends.system import ONE, NumericSystem
 from ssdsl.compiled import (
     WIDTH,
     Array,
@@ -82,10 +82,12 @@ def typical_variance(system: NumericSystem, row: int, series: int) -> float:
 @routine
 def _ridge(system: NumericSystem, row: int, state: int) -> float:
     """A variance to add to a diffuse state. Its flat prior absorbs it, so no result changes, but
-    the first innovations then have a variance even where there is no noise."""
+    the first innovations then have a variance even where there is no noise. A `whitened` series
+    needs none, and with loadings of any size would only lose digits to it."""
     least = np.inf
     for series in range(len(system.H)):
-        if system.loading_scale[series, state] > 0:
+        is_whitened = system.H[series].at == ONE and not len(system.Q)
+        if system.loading_scale[series, state] > 0 and not is_whitened:
             variance = typical_variance(system, row, series)
             least = min(least, variance / system.loading_scale[series, state] ** 2)
     return least if least < np.inf else 0.0
