@@ -286,10 +286,12 @@ def test_the_roots_are_counted_where_there_is_no_single_solution():
         forward.loglike(y.inflation, {"b": 2, "rho": 0.1})
 
 
-def test_a_search_that_ends_where_the_solution_stops_being_single_says_so():
+@pytest.mark.parametrize("seed", range(8))
+def test_a_search_that_ends_where_the_solution_stops_being_single_says_so(seed):
     model = ss.Dynamics("p = f*p[+1] + (1 - f)*p[-1] + shock(1)", "p")  # steps of sd 1/(1 − f) < 2
+    y = np.random.default_rng(seed).normal(0, 3, 100).cumsum()
     with pytest.warns(UserWarning, match="edge of the values"):
-        assert model.fit(3 * walk()).params["f"] == approx(0.5, abs=1e-3)
+        assert model.fit(y).params["f"] == approx(0.5, abs=1e-3)
 
 
 PERMANENT_INCOME = "c = c[+1]; b = (1 + r)*b[-1] + y - c; y = m + rho*y[-1] + shock(v)\n"

@@ -13,7 +13,7 @@ from ssdsl.symbolic.solutions import StableSolution
 from ssdsl.symbolic.symbols import ELAPSED, inputs_in, params_in
 
 _CLEAR_GROWTH = 10.0  # the logarithm of a root's power over the sample, far past a unit root's
-_NEAR = 1e-5  # of a parameter's size
+_NEAR = 1e-3  # of a parameter's size: past the margin within which a root counts as a unit root
 
 
 def root_warnings(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
