@@ -110,7 +110,7 @@ def new_multistate(system: NumericSystem, k: int, memory: float, information: Ar
 
 
 def scale_diffuse_states(run: Multistate) -> None:
-    """Makes the effect of each about a usual change in the data that the run's system has."""
+    """Scales each diffuse state so that its effect is about a usual change in the data."""
     if len(states := run.system.diffuse[0]):
         sizes = effect_sizes(run.system)[states]
         run.scale[:] = 1 / np.where(sizes > 0, sizes, 1)

@@ -26,9 +26,7 @@ from ssdsl.compiled.vectors import Lanes, first, load, muladd, splat, store, wit
 
 SCORE, WITH_INFORMATION, PROBE = range(3)  # tasks
 _BLOCK = 32  # periods whose innovations are kept at a time
-_SETTLED = (
-    3e-9  # V / F, whose square is lost in rounding, so that the generators have stopped changing
-)
+_SETTLED = 3e-9  # a V / F whose square is lost in rounding: the generators have stopped changing
 _UNDERFLOW = 1e-290
 _EPSILON = 2.0**-52
 

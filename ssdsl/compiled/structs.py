@@ -86,8 +86,9 @@ class Struct:
 
     def __init__(self, **fields: Any) -> None:
         vars(self).update(self._empty)
-        for name in self._nested.keys() - fields.keys() if self._nested else ():
-            fields[name] = self._nested[name]()
+        for name in self._nested:
+            if name not in fields:
+                fields[name] = self._nested[name]()
         super().__init__(**fields)
 
     def replace(self, **changes: Any) -> Self:

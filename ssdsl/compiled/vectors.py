@@ -25,7 +25,7 @@ from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import models, register_model
 
 from ssdsl.compiled.kernels import instruction
-from ssdsl.compiled.pipeline import entry_pointer
+from ssdsl.compiled.shortcuts import entry_pointer
 from ssdsl.compiled.structs import Array
 
 Lanes: TypeAlias = np.ndarray  # of `WIDTH` floats, as Python sees a vector

@@ -16,7 +16,15 @@ from ssdsl.models.sem import SEM
 from ssdsl.storage import Document, plain
 from ssdsl.storage.expressions import Expressions
 from ssdsl.storage.plain import require, texts, typed, without_empty
-from ssdsl.symbolic.sem import AXES, INTERCEPT, Coding, Form, ModelText, Specification, symbols_of
+from ssdsl.symbolic.sem import (
+    AXES,
+    INTERCEPT,
+    Coding,
+    Form,
+    ModelText,
+    Specification,
+    symbols_of_matrices,
+)
 from ssdsl.symbolic.symbols import Param
 from ssdsl.symbolic.text.script import Script
 
@@ -102,7 +110,7 @@ def _to_form(document: Document) -> Form:
         )
         for name, axes in AXES.items()
     }
-    symbols = symbols_of(matrices.values())
+    symbols = symbols_of_matrices(matrices.values())
     require(len({symbol.name for symbol in symbols}) == len(symbols), "names of parameters")
     free = {symbol.name: symbol for symbol in symbols if isinstance(symbol, Param)}
     order = texts([name for name, _ in typed(document["params"], list)])

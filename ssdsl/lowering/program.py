@@ -22,7 +22,7 @@ from ssdsl.symbolic.functions import Cancellations, Function
 from ssdsl.symbolic.initial import after_a_long_gap
 from ssdsl.symbolic.operations import Entry
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param, in_brief, params_in, symbols_in
+from ssdsl.symbolic.symbols import Param, in_brief, params_in, symbols_in, symbols_of
 
 Placed = tuple[np.ndarray, dict[str, np.ndarray]]
 
@@ -135,7 +135,7 @@ class Program:
             if value not in (sp.S.Zero, sp.S.One):
                 dependent = {isinstance(s, Param) for s in symbols_in(value)}
                 kinds[True in dependent, False in dependent].append(value)
-        symbols = {s for value in distinct for s in symbols_in(value) if not isinstance(s, Param)}
+        symbols = {s for s in symbols_of(distinct) if not isinstance(s, Param)}
         self.inputs = sorted(symbols, key=sp.default_sort_key)
         self.scalars = Function(kinds[True, False], self.params)
         self.varying = Function(kinds[True, True], self.params, self.inputs)
@@ -167,7 +167,7 @@ class Program:
         """Where each value begins and the last ends, and each matrix's entries at those places."""
         return _placed(self, n_rows if self._has_strides else 1)
 
-    def place(self, n_rows: int) -> Placed:
+    def _placed_afresh(self, n_rows: int) -> Placed:
         offsets = np.concatenate([[0], np.cumsum(1 + self._strides * (n_rows - 1))])
         entries = self._entries.copy()
         entries["at"] = offsets[entries["at"]]
@@ -209,7 +209,7 @@ class Program:
         return LoadingScales(plan.T, Z, self.n_series, self.n_states, [*self.params, *self.inputs])
 
 
-_placed = lru_cache(maxsize=64)(Program.place)
+_placed = lru_cache(maxsize=64)(Program._placed_afresh)
 
 
 def _outputs(block: Block, plan: Plan) -> Sparse:

@@ -11,7 +11,7 @@ from ssdsl.data import Observations
 from ssdsl.errors import DataError
 from ssdsl.lowering.plan import CUMULATED, DataShape, Flag, Plan
 from ssdsl.symbolic.levels import Level
-from ssdsl.symbolic.symbols import ELAPSED, symbols_in
+from ssdsl.symbolic.symbols import ELAPSED, symbols_of
 
 _FEW_LEVELS = 100  # which cost little as a dense matrix
 _ENOUGH = 1 << 16  # rows to judge a series' scale by
@@ -142,7 +142,7 @@ class RowStream:
         entries = (x for matrix in matrices for (i, _), x in matrix.items() if i in shared)
         systems = (system for system in block.equations if shared.intersection(system.states))
         variables = (x for s in systems for x in (*s.loadings.values(), *s.offsets.values()))
-        return set().union(*map(symbols_in, (*entries, *variables)))
+        return symbols_of((*entries, *variables))
 
     @cached_property
     def spread(self) -> "Spread":
@@ -158,9 +158,10 @@ class RowStream:
 
 
 class Spread(NamedTuple):
-    """How each series varies. One without observations has an empty range."""
+    """How each series varies. One without observations has an empty range. A variance of
+    changes that is 0 gives way to their mean square, then to that of the values, and then to 1."""
 
-    difference_var: np.ndarray  # from one value to the next; or else the like that is not 0, or 1
+    difference_var: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
 

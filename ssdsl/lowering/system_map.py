@@ -25,7 +25,7 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.exponential import NOT_STABLE, spans_a_long_gap
 from ssdsl.symbolic.functions import why_not_finite
 from ssdsl.symbolic.space import Space
-from ssdsl.symbolic.symbols import symbols_in
+from ssdsl.symbolic.symbols import symbols_of
 
 
 class SystemMap:
@@ -156,7 +156,7 @@ class SystemMap:
         """For each row, the first with the same inputs. Only a matrix node is worth the search."""
         if not self.program.varying.tape.has_operations:
             return np.zeros(0, np.int64)
-        read = set().union(*map(symbols_in, self.program.varying.expressions))
+        read = symbols_of(self.program.varying.expressions)
         inputs = self._varying_inputs[[symbol in read for symbol in self.program.inputs]]
         _, firsts, kinds = np.unique(inputs.T, True, True, axis=0)
         return firsts[kinds.ravel()]

@@ -7,7 +7,7 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.models.sem import SEM
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.initial import at_first_period, initial_condition
-from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, symbols_of
+from ssdsl.symbolic.sem import AXES, INTERCEPT, Form, symbols_of_matrices
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, Param, inputs_in
 
@@ -47,7 +47,7 @@ def stacked(structure: Structure, n: int) -> SEM:
     latent = tuple(f"{state}_{t + 1}" for t in range(n) for state in block.states)
     if taken := set(free.values()) & {Param(name) for name in structure.space.names}:
         raise ModelError(f"The stacked form needs the name {listing(taken)}. Rename the parameter.")
-    used = symbols_of(matrices.values())
+    used = symbols_of_matrices(matrices.values())
     params = tuple(param for param in (*structure.space.params, *free.values()) if param in used)
     constraints = tuple(
         h for h in block.constraints if all(x.free_symbols <= {*params} for x in h.values)

@@ -463,11 +463,10 @@ def _optima(search: Search, settings: Settings) -> list[Optimum]:
     values, decreases = optima.value.tolist(), optima.decrease.tolist()
     for at in sorted(range(optima.count), key=lambda at: (at != optima.best, values[at])):
         is_best = at == optima.best
-        history = (
-            optima.history[: optima.iterations.item(at)].copy()
-            if is_best
-            else np.array([-values[at]])
-        )
+        if is_best:
+            history = optima.history[: optima.iterations.item(at)].copy()
+        else:
+            history = np.array([-values[at]])
         # The others were left early, so they count as converged only if they are sure to be.
         converged = decreases[at] < (max(CLOSE_ENOUGH, settings.tol) if is_best else settings.tol)
         theta = optima.theta[at].copy()

@@ -146,9 +146,8 @@ class CompiledObjective(Objective):
         """One evaluation in memory that the caller has borrowed."""
         evaluator.theta[:], evaluator.concentrated, evaluator.least = theta, False, -np.inf
         evaluator.informed = informed = informed and self.has_information
-        if np.count_nonzero((theta >= self.space.lower) & (theta <= self.space.upper)) == len(
-            theta
-        ):
+        is_inside = (theta >= self.space.lower) & (theta <= self.space.upper)
+        if np.count_nonzero(is_inside) == len(theta):
             call()
             if math.isfinite(evaluator.value):
                 information = evaluator.information[:, : len(theta)].copy() if informed else None

@@ -58,7 +58,7 @@ def with_best_locations(objective: Objective, starts: Starts, locations: list[in
     except Infeasible:
         return starts
     theta = theta if is_better else starts.theta
-    others = [
-        np.where(np.isin(range(len(theta)), at), theta, other) for other in starts.alternatives
-    ]
+    others = [other.copy() for other in starts.alternatives]
+    for other in others:
+        other[at] = theta[at]
     return attrs.evolve(starts, theta=theta, scale=scale, alternatives=others)

@@ -14,7 +14,7 @@ from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space, space_for
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import ELAPSED, Input, Param, finite_number, symbols_in
+from ssdsl.symbolic.symbols import ELAPSED, Input, Param, finite_number, symbols_of
 
 INTERCEPT = "intercept"
 AXES = {
@@ -150,7 +150,7 @@ class Form:
         """The data columns that stand inside entries."""
         if self.written:  # a text has none
             return ()
-        inputs = [s for s in symbols_of(self.matrices.values()) if isinstance(s, Input)]
+        inputs = [s for s in symbols_of_matrices(self.matrices.values()) if isinstance(s, Input)]
         if ELAPSED in inputs:
             raise ModelError(
                 "An SEM's rows are not in time, so it has no `elapsed`. Give the time between two "
@@ -254,8 +254,8 @@ class Specification:
         return Specification, (self.forms,)
 
 
-def symbols_of(matrices: Iterable[Sparse]) -> set[sp.Symbol]:
-    return set().union(*map(symbols_in, {x for m in matrices for x in m.values()}))
+def symbols_of_matrices(matrices: Iterable[Sparse]) -> set[sp.Symbol]:
+    return symbols_of({x for m in matrices for x in m.values()})
 
 
 def total_effects(B: Sparse, m: int) -> Sparse:

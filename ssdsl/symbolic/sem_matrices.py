@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.sem import AXES, Form, symbols_of
+from ssdsl.symbolic.sem import AXES, Form, symbols_of_matrices
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import merge_by_name, params_in
 
@@ -28,7 +28,7 @@ def read_form(
         why = " and ".join(f"{len(names[axis])} {axis}" for axis in dict.fromkeys(axes))
         shape = len(names[axes[0]]), len(names[axes[1]])
         matrices[name] = sparse.conform(read[name], shape, name, f"{why} variables")
-    merged = merge_by_name(symbols_of(matrices.values()))
+    merged = merge_by_name(symbols_of_matrices(matrices.values()))
     matrices = {n: sparse.mapped(m, lambda x: x.xreplace(merged)) for n, m in matrices.items()}
     for name in ("zeta_cov", "eps_cov"):
         matrices[name] = sparse.require_symmetric(matrices[name], name)

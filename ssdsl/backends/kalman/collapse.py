@@ -64,9 +64,7 @@ class _Collapse(Struct):
     is_collapsed: bool  # at the values of the last solve
     series: Indices  # those that are collapsed
     kept: Indices
-    sources: (
-        Indices  # by value of the small system: its place among the system's, or ZERO for one of R
-    )
+    sources: Indices  # of each value of the small system among the system's; ZERO for those of R
     entries: Entries  # by series, of each of the k columns of Z and then of H
     varies: bool  # whether any of those differs by row
     given: Matrix  # their values
@@ -147,14 +145,12 @@ def collapsing_solver(
     if not (k and _LEAST_SAVING * k <= len(series) and score_needs_states(system)):
         return None
     small, sources = _small_system(system, kept, columns)
-    if wanted and not solver_has_information(small, len(wanted[1])):
-        return None
     small_wanted = None
     if wanted:
-        small_wanted = (
-            wanted[0].replace(values=padded(small.n_dependent, len(wanted[1]))),
-            wanted[1],
-        )
+        tangents, matrix = wanted
+        if not solver_has_information(small, len(matrix)):
+            return None
+        small_wanted = tangents.replace(values=padded(small.n_dependent, len(matrix))), matrix
     whole, (solver, backward) = new_solver(system, wanted), solver_and_score(small, small_wanted)
     whole.terms.by_mean, whole.terms.by_cov = solver.terms.by_mean, solver.terms.by_cov
     backward.smoothed, backward.mean = np.array(columns), np.zeros((len(system.time), k))
@@ -178,15 +174,13 @@ def collapsing_solver(
         X=padded(k + 2, len(series)),
         **{name: padded(k + 1, len(series)) for name in ("given", "Q", "by_entries")},
     )
-    information = (
-        _new_information(task, *wanted, small_wanted[0]) if wanted and small_wanted else Call()
-    )
+    information = _new_information(task, tangents, *small_wanted) if small_wanted else Call()
     return whole.replace(
         solve=bind(_solve, task), score=bind(_score, task), information=information
     )
 
 
-def _new_information(task: _Collapse, tangents: Tangents, matrix: Array, small: Tangents) -> Call:
+def _new_information(task: _Collapse, tangents: Tangents, small: Tangents, matrix: Array) -> Call:
     size = len(matrix)
     work = _Information(
         task=task,

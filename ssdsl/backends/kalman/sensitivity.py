@@ -79,7 +79,9 @@ def predict_mean(
 @routine
 def _scale(T: Congruence, dP: Array) -> None:
     """dP ← T dP T′, for a diagonal T."""
-    for i in range(0 if T.M.is_identity else len(dP)):
+    if T.M.is_identity:
+        return
+    for i in range(len(dP)):
         for j in range(len(dP)):
             factor = T.diagonal[0, i] * T.diagonal[0, j]
             if factor != 1:

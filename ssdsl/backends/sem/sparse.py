@@ -44,9 +44,7 @@ from ssdsl.compiled import (
 _ROUNDING = 20 * np.finfo(float).eps  # of a sum, for each square root of its number of terms
 _PRECISE = 1e-9  # a pivot that is this share of its diagonal entry leaves seven digits
 _COLLINEAR = 1e-5  # a share at which a constant's pivot has lost enough digits to do better
-_NEGLIGIBLE = (
-    1e-11  # what is then left of its column is rounding, if it is this share of its length
-)
+_NEGLIGIBLE = 1e-11  # of the length of a constant's column: a remainder this small is rounding
 _VANISHING = 1e-100  # of the data's variance: stands in for a variance of zero, to be divided by
 NO_RANK = 1e-15  # of a variance: what rounding leaves of it, given effects that determine it
 _ESTIMABLE = 1e-7  # what is left of the terms of a function along an undetermined direction

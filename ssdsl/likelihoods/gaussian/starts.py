@@ -101,11 +101,8 @@ def neutral_values(
         of_equations = equation_starts(structure, input_sizes, variances, given, persistence)
         estimates = estimates | of_equations
     fixed = {i: value for i, (value, _) in estimates.items()} | given
-    point, scale, power = (
-        np.concatenate([_plain_values(roles), input_sizes]),
-        np.ones(n),
-        np.zeros(n),
-    )
+    point = np.concatenate([_plain_values(roles), input_sizes])
+    scale, power = np.ones(n), np.zeros(n)
     for i, value in fixed.items():
         point[i] = value
     loadings, series_scale = roles.scales(input_sizes), np.sqrt(variances)
