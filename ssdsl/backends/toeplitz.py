@@ -16,13 +16,24 @@ from ssdsl.compiled import (
     Cube,
     Matrix,
     Struct,
+    Vector,
     inlined,
     padded,
     routine,
     struct,
 )
 from ssdsl.compiled.duals import TANGENTS, applied, inverse, plus, times
-from ssdsl.compiled.vectors import Lanes, first, load, muladd, splat, store, with_first
+from ssdsl.compiled.vectors import (
+    Index,
+    Lanes,
+    first,
+    load,
+    muladd,
+    splat,
+    store,
+    with_first,
+    without_first,
+)
 
 SCORE, WITH_INFORMATION, PROBE = range(3)  # tasks
 _BLOCK = 32  # periods whose innovations are kept at a time
@@ -41,14 +52,15 @@ class Schur(Struct):
     levinson: Cube  # the autoregressions of each order up to p
     rho: Matrix  # the autocovariances of 1/a(L), and then room for those of w
     gains: Matrix
+    precision: Vector  # by period of the block: 1 / F
     moments: Cube  # a₁ … aₚ and c₀ … c_q, which the caller sets
     a: Cube
     U: Cube
     V: Cube
     ahead: Array4  # by column: what the past says of the next innovations
     e: Array4  # by column and period of the block: innovations
-    scaled: Array4  # e / F
-    log_F: Cube  # by period of the block: 1/F, and the derivatives of log F
+    scaled: Array4  # e / F, of the regressors
+    dlog_F: Cube  # by period of the block
     products: Array4  # Σ e e′ / F, between the columns
     logdet: Matrix
     information: Array4  # by parameter: Σ ∂e ∂e′/F, and Σ ∂log F ∂log F′
@@ -63,7 +75,7 @@ def new_schur(p: int, q: int, n_params: int, n_columns: int) -> Schur:
         **dict.fromkeys(("e", "scaled"), (n_columns, _BLOCK)),
         "moments": (p + q + 1,),
         "ahead": (n_columns, r + 1),
-        "log_F": (_BLOCK,),
+        "dlog_F": (_BLOCK,),
         "products": (n_columns, n_columns),
         "logdet": (),
         "information": (bundles * TANGENTS, 2),
@@ -72,6 +84,7 @@ def new_schur(p: int, q: int, n_params: int, n_columns: int) -> Schur:
         p=p,
         q=q,
         n_params=n_params,
+        precision=np.zeros(_BLOCK),
         **{name: padded(*shape, WIDTH) for name, shape in shared.items()},
         **{name: padded(bundles, *shape, WIDTH) for name, shape in by_bundle.items()},
     )
@@ -143,32 +156,28 @@ def _less_product(c: Lanes, value: float, tangent: Lanes, b: Lanes) -> Lanes:
 
 
 @inlined
-def _less_product_early(c: Lanes, value: float, tangent: Lanes, b: Lanes) -> tuple[float, Lanes]:
-    """The value of c − k b, which need not wait for k's derivatives, and the whole of it."""
-    early = muladd(-value, b, c)
-    return first(early), muladd(-first(b), tangent, early)
+def _less_value(c: float, k: float, b: float) -> float:
+    """The value of `_less_product`, to the last bit, which need not wait for any derivative."""
+    return first(muladd(-k, b, c))
 
 
 @inlined
-def _advance(
-    j: int, w: float, value: float, tangent: Lanes, a: Array, gain: Lanes, ahead: Array
-) -> None:
-    """sⱼ₋₁ ← sⱼ + aⱼ w − Uⱼ e / F. The last term is the `gain` times the factor with this value and
-    with these derivatives."""
-    carried = muladd(w, load(a, j), load(ahead, j))
-    store(ahead, j - 1, _less_product(carried, value, tangent, gain))
+def _carried(j: int, w: float, p: int, a: Array, ahead: Array) -> Lanes:
+    """sⱼ + aⱼ w"""
+    if j > p:
+        return load(ahead, j)
+    return muladd(w, load(a, j), load(ahead, j))
 
 
 @inlined
-def _innovate(
-    w: float, s: Lanes, precision: float, dlog_F: Lanes, t: int, e: Array, scaled: Array
-) -> tuple[float, Lanes]:
-    """Keeps e = w + s₀ and e / F for period t. Gives e / F as a value and derivatives."""
-    value = (first(s) + w) * precision
-    tangent = muladd(-value, dlog_F, s * with_first(splat(precision), 0.0))
-    store(e, t, with_first(s, first(s) + w))
-    store(scaled, t, with_first(tangent, value))
-    return value, tangent
+def _scaled(e: float, de: Lanes, precision: float, dlog_F: Lanes) -> tuple[float, Lanes]:
+    """The value and the derivatives of e / F."""
+    return e * precision, muladd(-e * precision, dlog_F, without_first(de) * precision)
+
+
+@inlined
+def _add_to(array: Array, index: Index, lanes: Lanes) -> None:
+    store(array, index, load(array, index) + lanes)
 
 
 @routine
@@ -181,43 +190,54 @@ def _is_moving(U: Array, V: Array) -> bool:
 
 @routine
 def _run_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
-    """The innovations of `count` periods, whose variance F is U₀. False if one is not positive.
+    """The innovations e = w + s₀ of `count` periods, of variance F = U₀. False if F ≤ 0.
 
-        k = V₁ / F        Uⱼ ← Uⱼ − k Vⱼ₊₁        Vⱼ ← Vⱼ₊₁ − k Uⱼ
+        k = V₁ / F      Uⱼ ← Uⱼ − k Vⱼ₊₁      Vⱼ ← Vⱼ₊₁ − k Uⱼ      sⱼ₋₁ ← sⱼ + aⱼ w − Uⱼ e / F
 
-    Each period waits for the F and V₁ of the one before, so those stay in registers, with their
-    values f and v apart. The last column advances in the same loop as U and V.
+    Each period waits for the F, V₁ and s₀ of the one before, so those stay in registers, with their
+    values f, v and s apart. The last column advances in the same loop as U and V.
     """
-    a, U, V = work.a[bundle], work.U[bundle], work.V[bundle]
-    last, e, scaled = len(data) - 1, work.e[bundle], work.scaled[bundle]
+    p, a, U, V = work.p, work.a[bundle], work.U[bundle], work.V[bundle]
+    last = len(data) - 1
     ahead = work.ahead[bundle, last]
-    f, F, v, V1 = U[0, 0], load(U, 0), V[1, 0], load(V, 1)
-    initial, shrinkage, slopes = 1 / f, 1.0, splat(0.0)
+    F, V1, S = load(U, 0), load(V, 1), load(ahead, 0)
+    f, v, s = first(F), first(V1), first(S)
+    initial, shrinkage, slopes, square = 1 / f, 1.0, splat(0.0), splat(0.0)
     for t in range(count):
         if not f > 0:
             return False
         k, precision = v / f, 1 / f
-        by_F = with_first(splat(precision), 0.0)  # divides derivatives by F, and drops a value
-        dk, dlog_F = muladd(-k, F, V1) * by_F, F * by_F
-        store(work.log_F, (bundle, t), with_first(dlog_F, precision))
+        dk, dlog_F = without_first(muladd(-k, F, V1)) * precision, without_first(F) * precision
+        work.precision[t] = precision
+        store(work.dlog_F, (bundle, t), dlog_F)
         shrinkage, slopes = shrinkage * (f * initial), slopes + dlog_F
         for column in range(last):
             w, own = data[column, begin + t], work.ahead[bundle, column]
-            x, dx = _innovate(w, load(own, 0), precision, dlog_F, t, e[column], scaled[column])
+            x, dx = _scaled(own[0, 0] + w, load(own, 0), precision, dlog_F)
+            store(work.e, (bundle, column, t), plus(load(own, 0), w))
+            store(work.scaled, (bundle, column, t), with_first(dx, x))
             for j in range(1, len(ahead)):
-                _advance(j, w, x, dx, a, load(U, j), own)
-        w = data[last, begin + t]
-        x, dx = _innovate(w, load(ahead, 0), precision, dlog_F, t, e[last], scaled[last])
-        f, F = _less_product_early(F, k, dk, V1)
-        v, V1 = _less_product_early(load(V, 2), k, dk, load(U, 1))
-        for j in range(1, len(ahead)):
+                store(own, j - 1, _less_product(_carried(j, w, p, a, own), x, dx, load(U, j)))
+        w, upper, lower = data[last, begin + t], load(U, 1), load(V, 2)
+        e, (x, dx) = with_first(S, s + w), _scaled(s + w, S, precision, dlog_F)
+        store(work.e, (bundle, last, t), e)
+        square = square + muladd(x, e, dx * (s + w))
+        carried = _carried(1, w, p, a, ahead)
+        s, S = _less_value(first(carried), x, first(upper)), _less_product(carried, x, dx, upper)
+        f, F = _less_value(f, k, v), _less_product(F, k, dk, V1)
+        v, V1 = _less_value(first(lower), k, first(upper)), _less_product(lower, k, dk, upper)
+        store(U, 1, _less_product(upper, k, dk, lower))
+        for j in range(2, len(ahead)):
             upper, lower = load(U, j), load(V, j + 1)
-            _advance(j, w, x, dx, a, upper, ahead)
+            store(ahead, j - 1, _less_product(_carried(j, w, p, a, ahead), x, dx, upper))
             store(U, j, _less_product(upper, k, dk, lower))
             store(V, j, _less_product(lower, k, dk, upper))
+    store(V, 1, V1)
+    store(ahead, 0, S)
     store(U, 0, F)
     logdet = with_first(slopes, np.log(shrinkage) - count * np.log(initial))
-    store(work.logdet, bundle, load(work.logdet, bundle) + logdet)
+    _add_to(work.logdet, bundle, logdet)
+    _add_to(work.products, (bundle, last, last), square)
     return shrinkage > _UNDERFLOW
 
 
@@ -231,62 +251,84 @@ def run_period(w: Array, work: Schur) -> bool:
 def _add_steady_logdet(count: int, work: Schur, bundle: int) -> None:
     F = load(work.U, (bundle, 0))
     log_F = applied(F, np.log(first(F)), 1 / first(F))
-    store(work.logdet, bundle, muladd(float(count), log_F, load(work.logdet, bundle)))
+    _add_to(work.logdet, bundle, log_F * float(count))
+
+
+@inlined
+def _run_steady_column(w: Array, work: Schur, bundle: int, column: int) -> Lanes:
+    """Keeps the innovations of one column, and gives their sum of squares. A period waits only for
+    the s₀ and s₁ of the one before, which stay in registers."""
+    p, a, gains, ahead = work.p, work.a[bundle], work.gains, work.ahead[bundle, column]
+    s, S, S1, half = ahead[0, 0], load(ahead, 0), load(ahead, 1), splat(0.0)
+    for t in range(len(w)):
+        e, de = s + w[t], without_first(S)
+        store(work.e, (bundle, column, t), with_first(S, e))
+        half = muladd(e, with_first(S, e), half)
+        carried = muladd(w[t], load(a, 1), S1)
+        s = _less_value(first(carried), e, gains[1, 0])
+        S = _less_product(carried, e, de, load(gains, 1))
+        if len(ahead) > 2:
+            S1 = _less_product(_carried(2, w[t], p, a, ahead), e, de, load(gains, 2))
+        for j in range(3, len(ahead)):
+            store(
+                ahead, j - 1, _less_product(_carried(j, w[t], p, a, ahead), e, de, load(gains, j))
+            )
+    store(ahead, 0, S)
+    store(ahead, 1, S1)
+    return half + without_first(half)
 
 
 @routine
 def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
-    """The innovations of `count` periods once U has settled. The gains U/F are then known ahead,
-    so that a period waits only for the s₀ of the one before, which stays in a register."""
-    a, U, gains = work.a[bundle], work.U[bundle], work.gains
+    """The innovations of `count` periods once U has settled, so that the gains U / F are known."""
+    U, last = work.U[bundle], len(data) - 1
     precision = inverse(load(U, 0))
-    relative = load(U, 0) * first(precision)
-    for j in range(len(gains)):
-        store(gains, j, times(load(U, j), precision))
-    for t in range(count):
-        store(work.log_F, (bundle, t), with_first(relative, first(precision)))
+    for j in range(len(work.gains)):
+        store(work.gains, j, times(load(U, j), precision))
+    work.precision[0] = first(precision)
+    store(work.dlog_F, (bundle, 0), load(U, 0) * first(precision))
     for column in range(len(data)):
-        ahead = work.ahead[bundle, column]
-        s, S = ahead[0, 0], load(ahead, 0)
-        for t in range(count):
-            w = data[column, begin + t]
-            e, de = s + w, with_first(S, 0.0)
-            store(work.e, (bundle, column, t), with_first(de, e))
-            store(work.scaled, (bundle, column, t), muladd(e, precision, de * first(precision)))
-            carried = muladd(w, load(a, 1), load(ahead, 1))
-            s, S = _less_product_early(carried, e, de, load(gains, 1))
-            for j in range(2, len(ahead)):
-                _advance(j, w, e, de, a, load(gains, j), ahead)
-        store(ahead, 0, S)
+        square = _run_steady_column(data[column][begin : begin + count], work, bundle, column)
+        if column == last:
+            _add_to(work.products, (bundle, last, last), times(square, precision))
+        for t in range(count if column < last else 0):
+            e = load(work.e, (bundle, column, t))
+            store(work.scaled, (bundle, column, t), times(e, precision))
     _add_steady_logdet(count, work, bundle)
     return U[0, 0] > 0
 
 
 @routine
 def _add_products(count: int, work: Schur, bundle: int) -> None:
+    """Those that have a regressor in them. The recursion sums the target's squares as it goes."""
     e, scaled = work.e[bundle], work.scaled[bundle]
-    for i in range(len(e)):
-        for j in range(i + 1):
+    for j in range(len(e) - 1):
+        for i in range(j, len(e)):
             one, other = splat(0.0), splat(0.0)
             for t in range(count):
-                one = muladd(scaled[i, t, 0], load(e, (j, t)), one)
-                other = muladd(e[j, t, 0], load(scaled, (i, t)), other)
-            total = load(work.products, (bundle, i, j)) + one + with_first(other, 0.0)
-            store(work.products, (bundle, i, j), total)
+                one = muladd(scaled[j, t, 0], load(e, (i, t)), one)
+                other = muladd(e[i, t, 0], load(scaled, (j, t)), other)
+            _add_to(work.products, (bundle, i, j), one + without_first(other))
 
 
 @routine
-def _add_information(count: int, work: Schur, bundle: int) -> None:
-    last = work.e.shape[1] - 1
+def _add_information(count: int, moving: bool, work: Schur, bundle: int) -> None:
+    last, dlog_F = work.e.shape[1] - 1, work.dlog_F
     for i in range(work.n_params):
         other, place = i // TANGENTS, 1 + i % TANGENTS
-        of_e, of_F = load(work.information, (bundle, i, 0)), load(work.information, (bundle, i, 1))
-        for t in range(count):
-            weight = work.e[other, last, t, place] * work.log_F[other, t, 0]
-            of_e = muladd(weight, load(work.e, (bundle, last, t)), of_e)
-            of_F = muladd(work.log_F[other, t, place], load(work.log_F, (bundle, t)), of_F)
-        store(work.information, (bundle, i, 0), of_e)
-        store(work.information, (bundle, i, 1), of_F)
+        of_e, of_F = splat(0.0), splat(0.0)
+        if moving:
+            for t in range(count):
+                weight = work.e[other, last, t, place] * work.precision[t]
+                of_e = muladd(weight, load(work.e, (bundle, last, t)), of_e)
+                of_F = muladd(dlog_F[other, t, place], load(dlog_F, (bundle, t)), of_F)
+        else:
+            for t in range(count):
+                of_e = muladd(work.e[other, last, t, place], load(work.e, (bundle, last, t)), of_e)
+            of_e = of_e * work.precision[0]
+            of_F = load(dlog_F, (bundle, 0)) * (count * dlog_F[other, 0, place])
+        _add_to(work.information, (bundle, i, 0), of_e)
+        _add_to(work.information, (bundle, i, 1), of_F)
 
 
 @routine
@@ -300,7 +342,7 @@ def _sweep_regressors(integrated: bool, work: Schur, bundle: int) -> bool:
             return False
         if integrated:
             logarithm = applied(pivot, np.log(S[k, k, 0]), 1 / S[k, k, 0])
-            store(work.logdet, bundle, load(work.logdet, bundle) + logarithm)
+            _add_to(work.logdet, bundle, logarithm)
         for i in range(k + 1, len(S)):
             factor = times(load(S, (i, k)), inverse(pivot))
             for j in range(k + 1, i + 1):
@@ -337,11 +379,11 @@ def run_schur(data: Array, integrated: bool, task: int, work: Schur) -> bool:
     """
     bundles, n, valid = len(work.U), data.shape[1], set_up(task, work)
     for begin in range(0, n, _BLOCK):
-        count = min(_BLOCK, n - begin)
+        count, moving = min(_BLOCK, n - begin), _is_moving(work.U[0], work.V[0])
         for bundle in range(bundles):
             if not valid:
                 return False
-            if _is_moving(work.U[bundle], work.V[bundle]):
+            if moving:
                 valid = _run_block(data, begin, count, work, bundle)
             elif task == PROBE and len(data) == 1:  # the data themselves do not matter then
                 _add_steady_logdet(n - begin, work, bundle)
@@ -351,11 +393,11 @@ def run_schur(data: Array, integrated: bool, task: int, work: Schur) -> bool:
             _add_products(count, work, bundle)
         for column in range(len(work.standardized)):
             for t in range(count):
-                root = np.sqrt(work.log_F[0, t, 0])
+                root = np.sqrt(work.precision[t if moving else 0])
                 work.standardized[column, begin + t] = work.e[0, column, t, 0] * root
         if task == WITH_INFORMATION:
             for bundle in range(bundles):
-                _add_information(count, work, bundle)
+                _add_information(count, moving, work, bundle)
     for bundle in range(bundles):
         valid &= _sweep_regressors(integrated, work, bundle)
     return valid

@@ -1,14 +1,14 @@
 """Dual numbers in one vector: a value in the first lane, and seven derivatives in the others."""
 
 from ssdsl.compiled.kernels import inlined
-from ssdsl.compiled.vectors import WIDTH, Lanes, first, muladd, with_first
+from ssdsl.compiled.vectors import WIDTH, Lanes, first, muladd, with_first, without_first
 
 TANGENTS = WIDTH - 1
 
 
 @inlined
 def times(a: Lanes, b: Lanes) -> Lanes:
-    return muladd(first(a), b, with_first(a, 0.0) * first(b))
+    return muladd(first(a), b, without_first(a) * first(b))
 
 
 @inlined

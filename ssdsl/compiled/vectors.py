@@ -174,6 +174,21 @@ def _with_first(
     return builder.insert_element(args[0], args[1], _INDEX(0))
 
 
+def without_first(lanes: Lanes) -> Lanes:
+    """The lanes with zero in the first."""
+    return with_first(lanes, 0.0)
+
+
+@instruction(without_first, _LANES)
+def _without_first(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+) -> ir.Value:
+    """By a mask, which takes one instruction where inserting a number takes two slow ones."""
+    bits = ir.VectorType(ir.IntType(64), WIDTH)
+    mask = ir.Constant(bits, [0] + [-1] * (WIDTH - 1))
+    return builder.bitcast(builder.and_(builder.bitcast(args[0], bits), mask), _VECTOR)
+
+
 def total(lanes: Lanes) -> float:
     """The sum of the lanes."""
     return lanes.sum()
