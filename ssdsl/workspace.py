@@ -11,7 +11,7 @@ class Workspace(Generic[Memory]):
     """Keeps memory between calls, since for short data laying it out takes as long as a search.
 
     Nothing else in the library is written to after it is built, apart from caches of values. So any
-    model or result may be read from any thread. Idle memory is kept for the latest `most_keys`
+    model or result may be read from any thread. Idle memory is kept for the newest `most_keys`
     keys, and is freed with the workspace. A pickled workspace is empty.
     """
 
@@ -22,12 +22,16 @@ class Workspace(Generic[Memory]):
     def borrowed(self, build: Callable[[], Memory], key: Hashable = None) -> "Loan[Memory]":
         """Idle memory that was built for this key, or else new memory. It holds whatever its last
         borrower left in it."""
-        with self._lock:
-            idle = self._idle[key] = self._idle.pop(key, [])
-            if len(self._idle) > self._most_keys:
-                del self._idle[next(iter(self._idle))]
-            memory = idle.pop() if idle else None
-        return Loan(build() if memory is None else memory, idle)
+        if (idle := self._idle.get(key)) is None:
+            with self._lock:
+                idle = self._idle.setdefault(key, [])
+                if len(self._idle) > self._most_keys:
+                    del self._idle[next(iter(self._idle))]
+        try:
+            return Loan(idle.pop(), idle)  # one step, so no two threads get the same memory
+        except IndexError:
+            pass
+        return Loan(build(), idle)
 
     def __reduce__(self) -> tuple[type["Workspace[Memory]"], tuple[int]]:
         return Workspace, (self._most_keys,)

@@ -12,10 +12,12 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.compiled import (
     Call,
+    Flags,
     Indices,
     Matrix,
     Struct,
     Vector,
+    inlined,
     invoke,
     kernel,
     machine,
@@ -56,7 +58,7 @@ _FIRST_HISTORY = 512  # iterations that there is room for, until more are needed
 _LONGEST = 1 << 60  # iterations, as a kernel can count them
 
 FINISHED, PAUSED, EVALUATE = range(3)  # why the kernel returns
-_NO_CALL, _UNKNOWN = Call(), np.zeros((0, 0))
+_NO_CALL = Call()
 
 
 class Settings(NamedTuple):
@@ -99,11 +101,12 @@ class Search(Struct):
     upper: Vector
     checks: Indices  # as in the transform's `TransformLayout`
     owner: Indices  # as in its `Box`
-    squares: Vector  # by coordinate: the second derivative of its owner, where that is a square
+    is_root: Flags
+    degree: Vector
     powers: Vector  # of a concentrated scale, in each parameter
-    x_powers: Vector  # of that scale, in each coordinate
     has_information: bool
-    first_B: Matrix  # the first curvature, for an objective without information, if it is known
+    has_first_B: bool
+    first_B: Matrix  # the first curvature, for an objective without information
     first_curvature: float  # or else, a guess at it in every coordinate
     first_radius: float  # how far the first curvature is trusted
     max_iter: int
@@ -142,12 +145,16 @@ def _new_search(layout: TransformLayout) -> Search:
         upper=layout.space.upper,
         checks=layout.checks,
         owner=layout.box.owner,
+        is_root=layout.box.is_root,
+        degree=layout.box.degree,
         history=np.zeros(_FIRST_HISTORY),
         optima=optima,
+        first_B=padded(n, n),
         scratch=padded(n, n),
         weights=np.zeros(len(tape.outputs)),
         coefficients=np.zeros(len(tape.outputs) - n),
-        **{name: np.zeros(n) for name in ("squares", "powers", "x_powers", "theta")},
+        powers=np.zeros(n),
+        theta=np.zeros(n),
     )
 
 
@@ -195,7 +202,9 @@ def _transform_information(search: Search, evaluator: Evaluator) -> None:
             half[i, j], half[j, i] = half[j, i], half[i, j]
     _pull_back_rows(tape, B, half)
     for i in range(len(B)):
-        B[i, i] += max(-search.squares[i] * evaluator.gradient[search.owner[i]], 0.0)
+        if search.is_root[i]:
+            scale = tape.registers[len(B) + search.owner[i]]
+            B[i, i] += max(-2 * scale * evaluator.gradient[search.owner[i]], 0.0)
         B[i, i] += _LEAST_CURVATURE / max(1.0, search.optimiser.trial[i] ** 2.0)
         search.optimiser.informed &= np.isfinite(B[i, i])
     if not search.identified:
@@ -226,6 +235,12 @@ def _hand_over(search: Search, evaluator: Evaluator) -> None:
         _transform_information(search, evaluator)
 
 
+@inlined
+def _scaling(search: Search, i: int) -> float:
+    """The factor that the concentrated scale puts on a coordinate."""
+    return search.scale ** (search.powers[search.owner[i]] * search.degree[i])
+
+
 @routine
 def _basin(search: Search) -> int:
     """The known minimum whose basin the next step enters, well within a standard error; or -1."""
@@ -238,7 +253,7 @@ def _basin(search: Search) -> int:
             continue
         distance = 0.0
         for i in range(len(opt.x)):
-            known = optima.x[at, i] / search.scale ** search.x_powers[i]
+            known = optima.x[at, i] / _scaling(search, i)
             apart[i] = opt.x[i] + opt.step[i] - known
         for i in range(len(opt.x)):
             for j in range(len(opt.x)):
@@ -285,7 +300,7 @@ def _record(search: Search) -> None:
     optima.value[at], optima.decrease[at] = opt.value, abs(opt.decrease)
     optima.iterations[at] = opt.iterations
     for i in range(len(opt.x)):
-        optima.x[at, i] = opt.x[i] * search.scale ** search.x_powers[i]
+        optima.x[at, i] = opt.x[i] * _scaling(search, i)
         optima.theta[at, i] = search.theta[i] * search.scale ** search.powers[i]
 
 
@@ -323,7 +338,8 @@ def _begin(search: Search) -> None:
     rows.clear(opt.B)
     for i in range(len(opt.x)):
         opt.B[i, i] = search.first_curvature
-    rows.copy(opt.B, search.first_B)
+    if search.has_first_B:
+        rows.copy(opt.B, search.first_B)
     opt.iterations, opt.radius = 0, search.first_radius
     search.position, search.evaluations, search.under_way = search.position + 1, 0, True
 
@@ -395,7 +411,7 @@ def _prepare(
     search.first_radius = np.inf if knows_curvature else _FIRST_RADIUS
     # The observations share their information among the parameters.
     search.first_curvature = objective.nobs / max(_LEAST_SHARES, n * _SHARES_A_PARAMETER)
-    search.first_B = _UNKNOWN if curvature is None else padded(n, n)
+    search.has_first_B = curvature is not None
     if curvature is not None:
         search.first_B[:, :n] = curvature
     search.optimiser.tolerance, search.max_iter = settings.tol, min(settings.max_iter, _LONGEST)
@@ -413,9 +429,7 @@ def _take_scales(
     if starts.open_bounds:
         optimiser.is_open[starts.open_bounds] = True
     search.transform.registers[n : 2 * n] = starts.scale
-    np.multiply(starts.scale[box.owner], 2 * box.is_root, search.squares)
     search.powers[:] = 0 if powers is None else powers
-    np.multiply(search.powers[search.owner], box.degree, search.x_powers)
 
 
 def _serve(
@@ -459,16 +473,19 @@ def _evaluate(objective: Objective, transform: Transform, evaluator: Evaluator) 
 
 
 def _optima(search: Search, settings: Settings) -> list[Optimum]:
-    optima, maxima = search.optima, []
-    values, decreases = optima.value.tolist(), optima.decrease.tolist()
-    for at in sorted(range(optima.count), key=lambda at: (at != optima.best, values[at])):
-        is_best = at == optima.best
-        if is_best:
-            history = optima.history[: optima.iterations.item(at)].copy()
-        else:
-            history = np.array([-values[at]])
-        # The others were left early, so they count as converged only if they are sure to be.
-        converged = decreases[at] < (max(CLOSE_ENOUGH, settings.tol) if is_best else settings.tol)
-        theta = optima.theta[at].copy()
-        maxima.append(Optimum(theta, converged, history, -values[at], identified=search.identified))
+    optima, best, tol = search.optima, search.optima.best, settings.tol
+
+    def optimum(at: int, history: np.ndarray, tol: float) -> Optimum:
+        theta, converged = optima.theta[at].copy(), optima.decrease.item(at) < tol
+        loglike = -optima.value.item(at)
+        return Optimum(theta, converged, history, loglike, identified=search.identified)
+
+    if not optima.count:
+        return []
+    history = optima.history[: optima.iterations.item(best)].copy()
+    maxima = [optimum(best, history, max(CLOSE_ENOUGH, tol))]
+    # The others were left early, so they count as converged only if they are sure to be.
+    for at in sorted(range(optima.count), key=optima.value.item):
+        if at != best:
+            maxima.append(optimum(at, -optima.value[at : at + 1], tol))
     return maxima

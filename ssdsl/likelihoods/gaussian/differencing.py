@@ -1,5 +1,6 @@
 """Lowers a model to a regression with ARMA errors on the differenced data, where that is exact."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ MOST_REGRESSORS = 24  # past this the filter, which carries no derivatives, is f
 _MOST_STATES = 800  # past this the symbolic form takes longer than it saves
 _COLLINEAR = 1e-7  # what the others leave of a regressor, where the filter had better judge
 _PERFECT = 1e-22  # likewise for the square of what they leave of the target
+_NO_GAPS = np.zeros(0, int)
 
 
 class Differenced(NamedTuple):
@@ -57,14 +59,14 @@ class ArmaRegression:
     def differenced(self, data: Observations, integrated: bool) -> Differenced | None:
         """None where the filter must do the work, or name what is wrong. A gap is a regressor that
         is 1 there alone, since integrating out its coefficient integrates out the observation."""
-        y, rows, gaps = data.y[:, 0], slice(None), np.zeros(0, int)
-        if (size := float(y @ y)) != size:
+        y, rows, gaps = data.y[:, 0], slice(None), _NO_GAPS
+        if math.isnan(size := y.dot(y)):
             seen = np.flatnonzero(y == y)
             rows = slice(seen[0], seen[-1] + 1) if len(seen) else slice(0)
             gaps = np.flatnonzero(np.isnan(y[rows]))
             # The value before a gap fills it, which keeps the differences small.
             y = y[seen[seen.searchsorted(np.arange(len(y))[rows], "right") - 1]]
-            size = float(y @ y)
+            size = y.dot(y)
         count = len(self.regressors.expressions) + len(gaps)
         if count > MOST_REGRESSORS or (len(gaps) and not integrated):
             return None
@@ -80,7 +82,7 @@ class ArmaRegression:
             w = w - basis @ (w @ basis)
             columns = np.ascontiguousarray(np.vstack([basis.T, w]))
             logdet += 2 * float(np.log(lengths).sum()) * integrated
-        return Differenced(columns, logdet) if w @ w > _PERFECT * size else None
+        return Differenced(columns, logdet) if w.dot(w) > _PERFECT * size else None
 
     def _filtered(self, x: np.ndarray) -> np.ndarray:
         return np.correlate(x, self.operator[::-1])

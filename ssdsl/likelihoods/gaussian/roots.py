@@ -1,15 +1,18 @@
 """Warnings of estimates whose roots explode, or whose expectations barely have one solution."""
 
 import numpy as np
+import sympy as sp
 
 from ssdsl import linalg
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
+from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.operations import entries_in
 from ssdsl.symbolic.solutions import StableSolution
+from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import ELAPSED, inputs_in, params_in
 
 _CLEAR_GROWTH = 10.0  # the logarithm of a root's power over the sample, far past a unit root's
@@ -44,12 +47,18 @@ def _explosive(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]
     ]
 
 
+@remembered
+def _stable_solutions(space: Space) -> list[sp.Expr]:
+    """The entries of stable solutions that the parameters' constraints read."""
+    bounded = (x.values[0] for x in space.constraints if isinstance(x, Bound))
+    entries = (entry for value in bounded for entry in entries_in(value))
+    return [x for x in entries if isinstance(x.operation, StableSolution)]
+
+
 def _at_edge_of_solutions(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
     """Where a small step from `theta` leaves the expectations without one stable solution."""
     space = likelihood.space
-    bounded = (x.values[0] for x in space.constraints if isinstance(x, Bound))
-    entries = (entry for value in bounded for entry in entries_in(value))
-    if not (checks := [x for x in entries if isinstance(x.operation, StableSolution)]):
+    if not (checks := _stable_solutions(space)):
         return []
     steps = np.diag(_NEAR * theta)
     nearby = np.clip(theta + np.vstack([steps, -steps]), space.lower, space.upper)
