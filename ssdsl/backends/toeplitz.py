@@ -36,6 +36,7 @@ from ssdsl.compiled.vectors import (
 )
 
 SCORE, WITH_INFORMATION, PROBE = range(3)  # tasks
+_IN_U, _IN_W = WIDTH - 2, WIDTH - 1  # the lanes of a probe's two derivatives
 _BLOCK = 32  # periods whose innovations are kept at a time
 _SETTLED = 3e-9  # a V / F whose square is lost in rounding: the generators have stopped changing
 _UNDERFLOW = 1e-290
@@ -51,12 +52,12 @@ class Schur(Struct):
     n_params: int
     levinson: Cube  # the autoregressions of each order up to p
     rho: Matrix  # the autocovariances of 1/a(L), and then room for those of w
-    gains: Matrix
     precision: Vector  # by period of the block: 1 / F
     moments: Cube  # a₁ … aₚ and c₀ … c_q, which the caller sets
     a: Cube
     U: Cube
     V: Cube
+    gains: Cube  # U / F, once that has settled
     ahead: Array4  # by column: what the past says of the next innovations
     e: Array4  # by column and period of the block: innovations
     scaled: Array4  # e / F, of the regressors
@@ -69,9 +70,9 @@ class Schur(Struct):
 
 def new_schur(p: int, q: int, n_params: int, n_columns: int) -> Schur:
     r, bundles = max(p, q, 1), max(-(-n_params // TANGENTS), 1)
-    shared = {"levinson": (p + 1, p + 1), "rho": (2 * r + q + 2,), "gains": (r + 1,)}
+    shared = {"levinson": (p + 1, p + 1), "rho": (2 * r + q + 2,)}
     by_bundle: dict[str, tuple[int, ...]] = {
-        **dict.fromkeys(("a", "U", "V"), (r + 2,)),
+        **dict.fromkeys(("a", "U", "V", "gains"), (r + 2,)),
         **dict.fromkeys(("e", "scaled"), (n_columns, _BLOCK)),
         "moments": (p + q + 1,),
         "ahead": (n_columns, r + 1),
@@ -248,17 +249,24 @@ def run_period(w: Array, work: Schur) -> bool:
 
 
 @routine
-def _add_steady_logdet(count: int, work: Schur, bundle: int) -> None:
+def _settle(count: int, work: Schur, bundle: int) -> bool:
+    """Once U has stopped changing: the gains U / F, and log F for the `count` periods left."""
     F = load(work.U, (bundle, 0))
+    for j in range(work.gains.shape[1]):
+        store(work.gains, (bundle, j), times(load(work.U, (bundle, j)), inverse(F)))
     log_F = applied(F, np.log(first(F)), 1 / first(F))
     _add_to(work.logdet, bundle, log_F * float(count))
+    store(work.dlog_F, (bundle, 0), log_F)
+    for t in range(len(work.precision)):
+        work.precision[t] = 1 / first(F)
+    return first(F) > 0
 
 
 @inlined
 def _run_steady_column(w: Array, work: Schur, bundle: int, column: int) -> Lanes:
     """Keeps the innovations of one column, and gives their sum of squares. A period waits only for
     the s₀ and s₁ of the one before, which stay in registers."""
-    p, a, gains, ahead = work.p, work.a[bundle], work.gains, work.ahead[bundle, column]
+    p, a, gains, ahead = work.p, work.a[bundle], work.gains[bundle], work.ahead[bundle, column]
     s, S, S1, half = ahead[0, 0], load(ahead, 0), load(ahead, 1), splat(0.0)
     for t in range(len(w)):
         e, de = s + w[t], without_first(S)
@@ -279,14 +287,9 @@ def _run_steady_column(w: Array, work: Schur, bundle: int, column: int) -> Lanes
 
 
 @routine
-def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
-    """The innovations of `count` periods once U has settled, so that the gains U / F are known."""
-    U, last = work.U[bundle], len(data) - 1
-    precision = inverse(load(U, 0))
-    for j in range(len(work.gains)):
-        store(work.gains, j, times(load(U, j), precision))
-    work.precision[0] = first(precision)
-    store(work.dlog_F, (bundle, 0), load(U, 0) * first(precision))
+def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> None:
+    """The innovations of `count` periods, with the gains that `_settle` found."""
+    last, precision = len(data) - 1, inverse(load(work.U, (bundle, 0)))
     for column in range(len(data)):
         square = _run_steady_column(data[column][begin : begin + count], work, bundle, column)
         if column == last:
@@ -294,8 +297,6 @@ def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: 
         for t in range(count if column < last else 0):
             e = load(work.e, (bundle, column, t))
             store(work.scaled, (bundle, column, t), times(e, precision))
-    _add_steady_logdet(count, work, bundle)
-    return U[0, 0] > 0
 
 
 @routine
@@ -350,23 +351,28 @@ def _sweep_regressors(integrated: bool, work: Schur, bundle: int) -> bool:
     return True
 
 
+@inlined
+def is_probing(task: int, work: Schur) -> bool:
+    """Whether the run finds its `rounding_error`. Any does, if the parameters leave lanes free."""
+    return task == PROBE or work.n_params < _IN_U
+
+
 @routine
 def set_up(task: int, work: Schur) -> bool:
     """Sets the generators from the moments."""
     for array in (work.ahead, work.products, work.information):
         _clear(array)
+    variance = work.moments[0, work.p, 0]
+    if is_probing(task, work):
+        for j in range(work.moments.shape[1]):
+            work.moments[0, j, _IN_U] = variance if j == work.p else 0.0
+            work.moments[0, j, _IN_W] = 0.0
     for bundle in range(len(work.U)):
         store(work.logdet, bundle, 0.0)
-        variance = work.moments[bundle, work.p, 0]
-        if task == PROBE:
-            for j in range(work.moments.shape[1]):
-                store(work.moments, (bundle, j), with_first(splat(0.0), work.moments[bundle, j, 0]))
-            work.moments[bundle, work.p, 1] = variance
         if not _generators(work, bundle):
             return False
-        if task == PROBE:
-            for j in range(work.p + 1):
-                work.U[bundle, j, 2] = work.a[bundle, j, 0] * variance
+    for j in range(work.p + 1 if is_probing(task, work) else 0):
+        work.U[0, j, _IN_W] = work.a[0, j, 0] * variance
     return True
 
 
@@ -378,26 +384,27 @@ def run_schur(data: Array, integrated: bool, task: int, work: Schur) -> bool:
     noise of variance c₀, added to u and added to w, for `rounding_error`.
     """
     bundles, n, valid = len(work.U), data.shape[1], set_up(task, work)
+    moving = True
     for begin in range(0, n, _BLOCK):
-        count, moving = min(_BLOCK, n - begin), _is_moving(work.U[0], work.V[0])
+        count = min(_BLOCK, n - begin)
+        if moving and not _is_moving(work.U[0], work.V[0]):
+            moving = False
+            for bundle in range(bundles):
+                valid &= _settle(n - begin, work, bundle)
+        if not valid or (task == PROBE and len(data) == 1 and not moving):
+            return valid  # a probe needs only the variances
         for bundle in range(bundles):
-            if not valid:
-                return False
             if moving:
-                valid = _run_block(data, begin, count, work, bundle)
-            elif task == PROBE and len(data) == 1:  # the data themselves do not matter then
-                _add_steady_logdet(n - begin, work, bundle)
-                return work.U[bundle, 0, 0] > 0
+                valid &= _run_block(data, begin, count, work, bundle)
             else:
-                valid = _run_steady_block(data, begin, count, work, bundle)
+                _run_steady_block(data, begin, count, work, bundle)
             _add_products(count, work, bundle)
         for column in range(len(work.standardized)):
             for t in range(count):
-                root = np.sqrt(work.precision[t if moving else 0])
+                root = np.sqrt(work.precision[t])
                 work.standardized[column, begin + t] = work.e[0, column, t, 0] * root
-        if task == WITH_INFORMATION:
-            for bundle in range(bundles):
-                _add_information(count, moving, work, bundle)
+        for bundle in range(bundles if task == WITH_INFORMATION else 0):
+            _add_information(count, moving, work, bundle)
     for bundle in range(bundles):
         valid &= _sweep_regressors(integrated, work, bundle)
     return valid
@@ -410,4 +417,4 @@ def rounding_error(work: Schur) -> float:
     Rounding acts like white noise of variance ε·c₀ in u, and ρ₀ times that in w. It matters where
     a spectrum nearly vanishes.
     """
-    return _EPSILON * (abs(work.logdet[0, 1]) + work.rho[0, 0] * abs(work.logdet[0, 2]))
+    return _EPSILON * (abs(work.logdet[0, _IN_U]) + work.rho[0, 0] * abs(work.logdet[0, _IN_W]))

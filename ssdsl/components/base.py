@@ -54,6 +54,8 @@ def fingerprint(value: object, unknown: Callable[[], Hashable] = object) -> Hash
     if kind in _PLAIN:
         return value
     if isinstance(value, (list, tuple)):
+        if _PLAIN.issuperset(map(type, value)):
+            return tuple(value)
         return tuple([x if type(x) in _PLAIN else fingerprint(x, unknown) for x in value])
     if isinstance(value, _COMPARABLE):
         return kind, value

@@ -216,7 +216,7 @@ def fit_warnings(fit: Fit, searched: Likelihood | None = None) -> list[HeldWarni
 
 
 def identification_warnings(fit: Fit, likelihood: Likelihood) -> list[str]:
-    if not (names := likelihood.described(fit._unidentified)):
+    if fit._optimum.identified or not (names := likelihood.described(fit._unidentified)):
         return []
     message = f"The model does not identify {listing(names)}: other values fit exactly as well."
     return [f"{message} {likelihood.advice}"]

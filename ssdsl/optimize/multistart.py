@@ -86,6 +86,7 @@ class Optima(Struct):
     theta: Matrix
     value: Vector
     decrease: Vector  # the fall that the quadratic model still predicted
+    error: Vector
     iterations: Indices
     history: Vector  # the values on the way to the best
     best_x: Vector  # the best one's coordinates, before its scale was applied
@@ -122,6 +123,7 @@ class Search(Struct):
     evaluations: int  # of this start
     theta: Vector  # at the optimiser's x
     scale: float
+    error: float
     history: Vector
     optima: Optima
     identified: bool
@@ -134,7 +136,7 @@ def _new_search(layout: TransformLayout) -> Search:
     n, tape = len(layout.space.params), layout.tape
     optima = Optima(
         **{name: np.zeros((MOST_OPTIMA, n)) for name in ("x", "theta")},
-        **{name: np.zeros(MOST_OPTIMA) for name in ("value", "decrease")},
+        **{name: np.zeros(MOST_OPTIMA) for name in ("value", "decrease", "error")},
         iterations=np.zeros(MOST_OPTIMA, int),
         history=np.zeros(_FIRST_HISTORY),
         best_x=np.zeros(n),
@@ -304,7 +306,7 @@ def _record(search: Search) -> None:
             optima.best_x[i] = opt.x[i]
         rows.copy(optima.best_B, opt.B)
     optima.value[at], optima.decrease[at] = opt.value, abs(opt.decrease)
-    optima.iterations[at] = opt.iterations
+    optima.iterations[at], optima.error[at] = opt.iterations, search.error
     for i in range(len(opt.x)):
         optima.x[at, i] = opt.x[i] * _scaling(search, i)
         optima.theta[at, i] = search.theta[i] * search.scale ** search.powers[i]
@@ -319,7 +321,8 @@ def _advance(search: Search, evaluator: Evaluator) -> None:
     status, at = newton.iterate(opt), -1
     search.evaluations += 1
     if opt.iterations > before:
-        search.history[before], search.scale = evaluator.value, evaluator.scale
+        search.history[before] = evaluator.value
+        search.scale, search.error = evaluator.scale, evaluator.error
         for i in range(len(opt.x)):
             search.theta[i] = evaluator.theta[i]
         at = _basin(search)
@@ -484,8 +487,10 @@ def _optima(search: Search, settings: Settings) -> list[Optimum]:
 
     def optimum(at: int, history: np.ndarray, tol: float) -> Optimum:
         theta, converged = optima.theta[at].copy(), optima.decrease.item(at) < tol
-        loglike = -optima.value.item(at)
-        return Optimum(theta, converged, history, loglike, identified=search.identified)
+        loglike, error = -optima.value.item(at), optima.error.item(at)
+        return Optimum(
+            theta, converged, history, loglike, identified=search.identified, error=error
+        )
 
     if not optima.count:
         return []

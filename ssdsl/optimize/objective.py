@@ -40,11 +40,16 @@ class Evaluator(Struct):
     gradient: Vector
     information: Matrix
     scale: float
+    error: float  # the objective's `error`, where that comes free with the value; else NaN
 
 
 def new_evaluator(size: int) -> Evaluator:
-    vectors = {"theta": np.zeros(size), "gradient": np.zeros(size)}
-    return Evaluator(information=padded(size, size), scale=1.0, least=-np.inf, **vectors)
+    arrays = {
+        "theta": np.zeros(size),
+        "gradient": np.zeros(size),
+        "information": padded(size, size),
+    }
+    return Evaluator(scale=1.0, least=-np.inf, error=np.nan, **arrays)
 
 
 class Guide(Protocol):
@@ -201,3 +206,4 @@ class Optimum:
     notes: tuple[str, ...] = ()  # for the summary
     others: tuple[np.ndarray, ...] = ()  # about where the other maxima lie, the highest first
     identified: bool = False  # whether some information matrix on the way had full rank
+    error: float = np.nan  # of the approximation that was searched, if the search found it out

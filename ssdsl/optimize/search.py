@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Sequence
 
 import attrs
@@ -47,7 +48,8 @@ def maximize(
         optima = _chosen(stage, starts, optima, settings, judge, stage is objective)
         if not optima or stage is objective:
             continue
-        best, error = optima[0], stage.error(optima[0].theta)
+        best = optima[0]
+        error = stage.error(best.theta) if math.isnan(best.error) else best.error
         is_final = best.converged or len(best.history) > settings.max_iter
         if error < SHARP and is_final and not objective.needs_confirming:
             if not error <= EXACT * objective.nobs:
@@ -205,7 +207,7 @@ def _onto_bounds(objective: Objective, starts: Starts, optimum: Optimum, at: lis
     if theta is optimum.theta:
         return optimum
     history = np.minimum(np.append(optimum.history[:-1], value), value)
-    return attrs.evolve(optimum, theta=theta, history=history, loglike=value)
+    return attrs.evolve(optimum, theta=theta, history=history, loglike=value, error=np.nan)
 
 
 def _unbounded_in(

@@ -1,5 +1,6 @@
 """`Toeplitz`: the likelihood of the differenced data, by the Schur recursion."""
 
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -40,77 +41,85 @@ class _Task(Struct):
     data: Matrix
     integrated: bool  # whether the coefficients are integrated out, or else at their best
     logdet: float  # that the differencing adds
-    probe: bool  # whether to find the rounding error, in place of the value
+    probe: bool  # whether only the rounding error is wanted
+
+
+class _Shared:
+    """What the Toeplitz likelihoods of one structure have in common, whatever their data."""
+
+    def __init__(self, structure: Structure, form: ArmaRegression) -> None:
+        self.form, self.powers = form, scale_powers(structure)
+        self.n_diffuse = len(form.operator) - 1 + len(form.regressors.expressions)
+        lags = len(form.moments.expressions) + _OVERHEAD
+        self.cost = lags * (1 + len(structure.space.params) // TANGENTS)  # of a column's period
+        self.memory = Workspace[tuple[Evaluator, Call]]()
+        self._structure = structure
+
+    @cached_property
+    def starts(self) -> Starts | None:
+        """With the scale concentrated out, the starts need not know the data."""
+        if self.powers is None or with_declared(self._structure.space, {}):
+            return None
+        return _starts(self._structure, np.ones(1), {})
 
 
 @remembered
-def _differenced(exact: StateSpaceLikelihood) -> tuple[ArmaRegression, Differenced] | None:
+def _shared(structure: Structure) -> _Shared | None:
+    form = arma_regression(structure)
+    return None if form is None else _Shared(structure, form)
+
+
+@remembered
+def toeplitz_likelihood(exact: StateSpaceLikelihood) -> "Toeplitz | None":
     """None where the filter must do the work, or name what is wrong."""
     structure, data, kind = exact.structure, exact.data, exact.kind
-    form = arma_regression(structure) if is_one_series(data) else None
-    if form is None or (kind == "profile" and len(form.operator) > 1):
+    shared = _shared(structure) if is_one_series(data) else None
+    if shared is None or (kind == "profile" and len(shared.form.operator) > 1):
         return None
-    differenced = form.differenced(data, kind != "profile")
+    differenced = shared.form.differenced(data, kind != "profile")
     if differenced is None or differenced.n_free < len(structure.space.params):
         return None
     if kind == "marginal":  # here the correction is a constant
         log_gram = exact.log_gram(_starts(structure, variance_of_changes(data.y), {}).theta)
         differenced = differenced._replace(logdet=differenced.logdet - log_gram)
-    return form, differenced
-
-
-def toeplitz_likelihood(exact: StateSpaceLikelihood) -> "Toeplitz | None":
-    reduced = _differenced(exact)
-    return None if reduced is None else Toeplitz(exact, *reduced)
-
-
-@remembered
-def _memory(structure: Structure) -> Workspace[tuple[Evaluator, Call]]:
-    return Workspace()
-
-
-def _task_of(call: Call) -> _Task:
-    return cast(_Task, call.task)
+    return Toeplitz(exact, shared, differenced)
 
 
 class Toeplitz(CompiledObjective):
     has_information = True
 
     def __init__(
-        self, exact: StateSpaceLikelihood, form: ArmaRegression, differenced: Differenced
+        self, exact: StateSpaceLikelihood, shared: _Shared, differenced: Differenced
     ) -> None:
-        self._structure, self._data, self._form = exact.structure, exact.data, form
+        self._structure, self._data, self._shared = exact.structure, exact.data, shared
         self._integrated = exact.kind != "profile"
         self._columns, self._logdet = differenced
         self.space, self.nobs = exact.space, self._columns.shape[1]
-        self.powers = scale_powers(exact.structure)
-        self.n_diffuse = len(form.operator) - 1 + len(form.regressors.expressions)
-        lags = len(form.moments.expressions) + _OVERHEAD
-        bundles = 1 + len(self.space.params) // TANGENTS
-        self.cost = (self._columns.size + self.nobs) * lags * bundles
+        self.powers, self.n_diffuse = shared.powers, shared.n_diffuse
+        self.cost = (self._columns.size + self.nobs) * shared.cost
 
     def _new_task(self) -> tuple[Evaluator, Call]:
-        form, n = self._form, len(self.space.params)
+        form, n = self._shared.form, len(self.space.params)
         work = new_schur(form.p, form.q, n, len(self._columns))
         task = _Task(evaluator=new_evaluator(n), moments=form.moments.tape.machine(n), work=work)
         return task.evaluator, bind(_evaluate, task)
 
     def compiled(self) -> Loan[tuple[Evaluator, Call]]:
-        loan = _memory(self._structure).borrowed(self._new_task, len(self._columns))
-        task = _task_of(loan.memory[1])
+        loan = self._shared.memory.borrowed(self._new_task, len(self._columns))
+        task = cast(_Task, loan.memory[1].task)
         task.data, task.integrated, task.logdet = self._columns, self._integrated, self._logdet
         task.probe = False
         return loan
 
     def error(self, theta: np.ndarray) -> float:
         with self.compiled() as (evaluator, call):
-            evaluator.theta[:], _task_of(call).probe = theta, True
+            evaluator.theta[:], cast(_Task, call.task).probe = theta, True
             call()
-            return abs(evaluator.value)
+            return evaluator.error
 
     def starts(self, given: Given) -> Starts:
-        if not given and (starts := _starts_for_any_data(self._structure)):
-            return starts
+        if not given and self._shared.starts:
+            return self._shared.starts
         return _starts(self._structure, variance_of_changes(self._data.y), given)
 
     def guide(self, starts: Starts, transform: Transform) -> Guide | None:
@@ -121,7 +130,7 @@ class Toeplitz(CompiledObjective):
         if theta is None:
             return self._columns[-1]
         with self.compiled() as (_, call):
-            task = _task_of(call)
+            task = cast(_Task, call.task)
             task.evaluator.theta[:], task.evaluator.informed = theta, False
             standardized = task.work.standardized = np.zeros(self._columns.shape)
             try:
@@ -137,14 +146,6 @@ def _starts(structure: Structure, difference_var: np.ndarray, given: Given) -> S
     return neutral_values(structure, sizes, difference_var, given)
 
 
-@remembered
-def _starts_for_any_data(structure: Structure) -> Starts | None:
-    """With the scale concentrated out, the starts need not know the data."""
-    if scale_powers(structure) is None or with_declared(structure.space, {}):
-        return None
-    return _starts(structure, np.ones(1), {})
-
-
 @routine
 def _set_moments(task: _Task) -> None:
     tape, moments = task.moments, task.work.moments
@@ -155,20 +156,19 @@ def _set_moments(task: _Task) -> None:
             moments[bundle, j, 0] = tape.registers[tape.outputs[j]]
         for i in range(tape.n_params):
             moments[i // TANGENTS, j, 1 + i % TANGENTS] = tape.tangents[tape.outputs[j], i]
-    for i in range(tape.n_params, TANGENTS):  # a probe may have used the spare lanes
-        moments[0, task.work.p, 1 + i] = 0.0
 
 
 @kernel
 def _evaluate(task: _Task) -> None:
     evaluator, work, last = task.evaluator, task.work, len(task.data) - 1
     job = toeplitz.WITH_INFORMATION if evaluator.informed else toeplitz.SCORE
+    job = toeplitz.PROBE if task.probe else job
     _set_moments(task)
-    evaluator.value = -np.inf
-    if not run_schur(task.data, task.integrated, toeplitz.PROBE if task.probe else job, work):
+    evaluator.value, evaluator.error = -np.inf, np.inf
+    if not run_schur(task.data, task.integrated, job, work):
         return
+    evaluator.error = rounding_error(work) if toeplitz.is_probing(job, work) else np.nan
     if task.probe:
-        evaluator.value = rounding_error(work)
         return
     count = task.data.shape[1] - last if task.integrated else task.data.shape[1]
     quad = work.products[0, last, last, 0]
