@@ -64,7 +64,7 @@ class Schur(Struct):
     dlog_F: Cube  # by period of the block
     products: Array4  # Σ e e′ / F, between the columns
     logdet: Matrix
-    information: Array4  # by parameter: Σ ∂e ∂e′/F, and Σ ∂log F ∂log F′
+    information: Array4  # by each bundle's lanes: Σ ∂e ∂e′/F, and Σ ∂log F ∂log F′
     standardized: Matrix  # by column and period: e / √F, if they are wanted
 
 
@@ -79,7 +79,7 @@ def new_schur(p: int, q: int, n_params: int, n_columns: int) -> Schur:
         "dlog_F": (_BLOCK,),
         "products": (n_columns, n_columns),
         "logdet": (),
-        "information": (bundles * TANGENTS, 2),
+        "information": (bundles * WIDTH, 2),
     }
     return Schur(
         p=p,
@@ -256,9 +256,9 @@ def _settle(count: int, work: Schur, bundle: int) -> bool:
         store(work.gains, (bundle, j), times(load(work.U, (bundle, j)), inverse(F)))
     log_F = applied(F, np.log(first(F)), 1 / first(F))
     _add_to(work.logdet, bundle, log_F * float(count))
-    store(work.dlog_F, (bundle, 0), log_F)
     for t in range(len(work.precision)):
         work.precision[t] = 1 / first(F)
+        store(work.dlog_F, (bundle, t), log_F)
     return first(F) > 0
 
 
@@ -313,23 +313,28 @@ def _add_products(count: int, work: Schur, bundle: int) -> None:
 
 
 @routine
-def _add_information(count: int, moving: bool, work: Schur, bundle: int) -> None:
-    last, dlog_F = work.e.shape[1] - 1, work.dlog_F
-    for i in range(work.n_params):
-        other, place = i // TANGENTS, 1 + i % TANGENTS
-        of_e, of_F = splat(0.0), splat(0.0)
-        if moving:
-            for t in range(count):
-                weight = work.e[other, last, t, place] * work.precision[t]
-                of_e = muladd(weight, load(work.e, (bundle, last, t)), of_e)
-                of_F = muladd(dlog_F[other, t, place], load(dlog_F, (bundle, t)), of_F)
-        else:
-            for t in range(count):
-                of_e = muladd(work.e[other, last, t, place], load(work.e, (bundle, last, t)), of_e)
-            of_e = of_e * work.precision[0]
-            of_F = load(dlog_F, (bundle, 0)) * (count * dlog_F[other, 0, place])
-        _add_to(work.information, (bundle, i, 0), of_e)
-        _add_to(work.information, (bundle, i, 1), of_F)
+def _add_four_rows(count: int, lane: int, work: Schur, other: int, bundle: int) -> None:
+    """Adds to the information of four lanes of the `other` bundle. Taking several at a time
+    spares loads, and gives sums that do not wait for each other."""
+    last, h, i, j, k = work.e.shape[1] - 1, lane, lane + 1, lane + 2, (lane + 3) % WIDTH
+    eh = ei = ej = ek = Fh = Fi = Fj = Fk = splat(0.0)
+    for t in range(count):
+        x, de = work.e[other, last, t], load(work.e, (bundle, last, t)) * work.precision[t]
+        eh, ei = muladd(x[h], de, eh), muladd(x[i], de, ei)
+        ej, ek = muladd(x[j], de, ej), muladd(x[k], de, ek)
+        x, dF = work.dlog_F[other, t], load(work.dlog_F, (bundle, t))
+        Fh, Fi = muladd(x[h], dF, Fh), muladd(x[i], dF, Fi)
+        Fj, Fk = muladd(x[j], dF, Fj), muladd(x[k], dF, Fk)
+    for row, of_e, of_F in ((h, eh, Fh), (i, ei, Fi), (j, ej, Fj), (k, ek, Fk)):
+        _add_to(work.information, (bundle, other * WIDTH + row, 0), of_e)
+        _add_to(work.information, (bundle, other * WIDTH + row, 1), of_F)
+
+
+@routine
+def _add_information(count: int, work: Schur, bundle: int) -> None:
+    for other in range(len(work.U)):
+        for lane in range(1, 1 + min(work.n_params - other * TANGENTS, TANGENTS), 4):
+            _add_four_rows(count, lane, work, other, bundle)
 
 
 @routine
@@ -404,7 +409,7 @@ def run_schur(data: Array, integrated: bool, task: int, work: Schur) -> bool:
                 root = np.sqrt(work.precision[t])
                 work.standardized[column, begin + t] = work.e[0, column, t, 0] * root
         for bundle in range(bundles if task == WITH_INFORMATION else 0):
-            _add_information(count, moving, work, bundle)
+            _add_information(count, work, bundle)
     for bundle in range(bundles):
         valid &= _sweep_regressors(integrated, work, bundle)
     return valid

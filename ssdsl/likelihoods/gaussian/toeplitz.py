@@ -9,7 +9,7 @@ from ssdsl import linalg
 from ssdsl.backends import toeplitz
 from ssdsl.backends.system import LOG_2PI
 from ssdsl.backends.toeplitz import Schur, new_schur, rounding_error, run_schur
-from ssdsl.compiled import Call, Matrix, Struct, bind, kernel, machine, routine, struct
+from ssdsl.compiled import WIDTH, Call, Matrix, Struct, bind, kernel, machine, routine, struct
 from ssdsl.compiled.duals import TANGENTS
 from ssdsl.compiled.machine import Machine
 from ssdsl.likelihoods.cycles import cycle_guide
@@ -181,5 +181,5 @@ def _evaluate(task: _Task) -> None:
         evaluator.gradient[i] = -(work.logdet[bundle, lane] + of_quad / scale) / 2
         if evaluator.informed:
             for j in range(len(evaluator.theta)):
-                parts = work.information[bundle, j]
+                parts = work.information[bundle, j // TANGENTS * WIDTH + 1 + j % TANGENTS]
                 evaluator.information[i, j] = parts[0, lane] / scale + parts[1, lane] / 2
