@@ -51,6 +51,16 @@ def test_units_of_a_panel_with_regressors_and_options(frame):
     assert fits["s1"].loglike == approx(model.fit(alone, likelihood="marginal").loglike)
 
 
+def test_a_regressor_row_without_a_unit_belongs_to_none():
+    rng = np.random.default_rng(0)
+    panel = pd.DataFrame({"unit": np.repeat(["a", "b"], 12), "t": np.tile(np.arange(12), 2)})
+    X = panel.assign(unit=panel.unit.where(panel.index < 23), x=rng.normal(size=24))
+    model = ss.Regression(X.set_index(["unit", "t"])) + ss.MeasurementNoise()
+    fits = ss.fit_many(model, ss.Data(panel.assign(y=rng.normal(size=24)), "y", "t", "unit"))
+    assert list(fits) == ["a"]
+    assert "'x' has no value at 11" in str(fits.errors["b"])
+
+
 def test_a_bad_option_is_refused_once(frame):
     with pytest.raises(ss.ModelError, match="backend"):
         ss.fit_many(LEVEL, frame, bakend="sem")

@@ -166,20 +166,20 @@ def shapes_of(texts: list[str]) -> Iterator[Shape]:
     lengths = np.fromiter(map(len, texts), np.int64, len(texts))
     starts = np.cumsum(lengths) - lengths
     shapes = []
-    for rows in _alike(pd.factorize(lengths)[0]):
+    for rows in positions_of(pd.factorize(lengths)[0]):
         lines = sliding_window_view(characters, lengths[rows[0]])[starts[rows]]
         masked = np.maximum(lines, (lines - _ZERO < 10) * _NINE)  # unsigned, so "/" wraps round
         codes = np.zeros(len(rows), np.int64)
         for position in np.flatnonzero((masked != masked[0]).any(axis=0)):
             codes = pd.factorize(codes * _CODE_POINTS + masked[:, position])[0]
-        shapes += [(rows[same], lines[same], masked[same[0]]) for same in _alike(codes)]
+        shapes += [(rows[same], lines[same], masked[same[0]]) for same in positions_of(codes)]
     for rows, lines, first in sorted(shapes, key=lambda shape: shape[0][0]):
         yield Shape("".join(map(chr, first.tolist())), rows, lines)
 
 
-def _alike(codes: np.ndarray) -> list[np.ndarray]:
-    """The positions of each code."""
-    counts = np.bincount(codes)
+def positions_of(codes: np.ndarray, fewest: int = 0) -> list[np.ndarray]:
+    """The positions of each code from 0 up, for at least the `fewest` codes."""
+    counts = np.bincount(codes, minlength=fewest)
     # numpy sorts small types in linear time.
     order = np.argsort(codes.astype(np.min_scalar_type(len(counts))), kind="stable")
     return np.split(order, np.cumsum(counts))[:-1]

@@ -15,7 +15,7 @@ from ssdsl.data.calendars.timeline import Timeline, name_of, read_times
 from ssdsl.data.keyed import NOTHING_STORED
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations, PlacedRows
-from ssdsl.data.parsing.cells import is_blank
+from ssdsl.data.parsing.cells import is_blank, positions_of
 from ssdsl.data.parsing.weeks import Reading
 from ssdsl.data.reading.reader import only_data, place, timeline_for, times_of
 from ssdsl.data.tables.data import DataLike, as_table, with_names
@@ -63,15 +63,20 @@ def split_exog(
     if labels is None:
         return [exog] * len(units)
     table = attrs.evolve(table, index=times if table.labels().nlevels > 1 else table.index)
-    named = np.flatnonzero(~is_blank(labels))
-    codes = unit_codes(labels[named], pd.Index(units, tupleize_cols=False))[0]
-    rows = pd.Series(named).groupby(codes).indices
-    if not any(k in rows for k in range(len(units))):
+    rows = _rows_by_unit(labels, pd.Index(units, tupleize_cols=False))
+    fitted, others = rows[: len(units)], rows[len(units) :]
+    if not any(map(len, fitted)):
         raise DataError(f"exog has no rows for {listing(units)} in {layout.unit!r}.")
-    if len(new := labels[named[codes >= len(units)]].unique()):
+    if new := [labels[at[0]] for at in others]:
         warn(f"exog has rows for {listing(new)}, which have no fit, and so no forecast.")
     table = attrs.evolve(table, layout=ColumnRoles(time=table.layout.time))
-    return [table.take(named[rows[k]]) if k in rows else None for k in range(len(units))]
+    return [table.take(at) if len(at) else None for at in fitted]
+
+
+def _rows_by_unit(labels: pd.Index, units: pd.Index) -> list[np.ndarray]:
+    """The rows of each of the `units`, and then of each other one. A blank label is no unit's."""
+    named = np.flatnonzero(~is_blank(labels))
+    return [named[at] for at in positions_of(unit_codes(labels[named], units)[0], len(units))]
 
 
 def _by_column(table: Table, placed: PlacedRows, needs: Needs) -> dict[str, Table]:
@@ -112,7 +117,7 @@ def _by_unit(table: Table, codes: np.ndarray, units: pd.Index, needs: Needs) -> 
     whole = attrs.evolve(
         table, columns=columns, index=index, layout=attrs.evolve(layout, unit=None)
     )
-    groups = _groups(codes, len(units))
+    groups = positions_of(codes)
     sources = [_cut(source, table, groups, units) for source in table.sources or ()]
     timelines = _unit_timelines(table, codes, groups, needs)
     return {
@@ -175,12 +180,6 @@ def _shared_grid(reading: Reading, name: str | None) -> tuple[Grid | None, np.nd
     return attrs.evolve(grid, name=name, **reading.conventions).admit(reading.times)
 
 
-def _groups(codes: np.ndarray, count: int) -> list[np.ndarray]:
-    """The rows of each of the first `count` units, in their order."""
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, np.searchsorted(codes[order], np.arange(count) + 1))[:-1]
-
-
 def _cut(source: Table, table: Table, groups: list[np.ndarray], units: pd.Index) -> list[Table]:
     """A source as each unit sees it."""
     if shares_rows(source, table):
@@ -192,7 +191,7 @@ def _cut(source: Table, table: Table, groups: list[np.ndarray], units: pd.Index)
     if labels is None:
         return [source] * len(units)
     timed = attrs.evolve(source, index=times.rename(table.layout.time or times.name))
-    return [timed.take(rows) for rows in _groups(unit_codes(labels, units)[0], len(units))]
+    return [timed.take(rows) for rows in _rows_by_unit(labels, units)[: len(units)]]
 
 
 def split_at(rows: Observations, last: int, horizon: int) -> tuple[Observations, Observations]:
