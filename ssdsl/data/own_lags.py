@@ -1,5 +1,6 @@
 """Inputs that are lags of the model's own series, and so are unknown wherever those are."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -109,20 +110,6 @@ def with_series(data: Observations, y: np.ndarray) -> Observations:
     return with_known_lags(new, own_lags(data))
 
 
-def _disguised_lags(data: Observations, horizon: int) -> list[OwnLag]:
-    """Inputs that repeat a series from fewer than `horizon` periods back, as a column made by
-    `shift` does, but under another name, so that nothing withholds them or feeds them back."""
-    named = {lag.name for lag in own_lags(data)}
-    scales = [data.y] if data.needs.power is None else [data.y, boxcox.original(data)]
-    found = (
-        _lag_copied_by(name, data, y, horizon)
-        for name in data.inputs
-        for y in scales
-        if name not in named and not data.repeated
-    )
-    return [lag for lag in found if lag]
-
-
 def _lag_copied_by(name: str, data: Observations, y: np.ndarray, horizon: int) -> OwnLag | None:
     values = data.inputs[name]
     if len(known := np.flatnonzero(~np.isnan(values))) < 2 or np.ptp(values[known]) == 0:
@@ -136,11 +123,18 @@ def _lag_copied_by(name: str, data: Observations, y: np.ndarray, horizon: int) -
 
 
 def warn_of_disguised_lags(data: Observations, horizon: int) -> None:
-    """For a workflow that scores forecasts with the true future of the inputs."""
-    for lag in _disguised_lags(data, horizon):
-        series = data.series[lag.series]
-        warn(
-            f"The regressor {lag.name!r} is {series!r} at lag {lag.lag}, so forecasts past step "
-            f"{lag.lag} read the future, and score too well. To have the lag fed back, write "
-            f"Regression({series!r}, lags=[{lag.lag}]), with the series as a named column."
-        )
+    """Warn of inputs that repeat a series from fewer than `horizon` periods back, as a column made
+    by `shift` does, but under another name. Nothing withholds them, so a workflow that scores
+    forecasts with the true future of the inputs would read the series' future too."""
+    if data.repeated:
+        return
+    named = {lag.name for lag in own_lags(data)}
+    scales = [data.y] if data.needs.power is None else [data.y, boxcox.original(data)]
+    for name, y in itertools.product(data.inputs, scales):
+        if name not in named and (lag := _lag_copied_by(name, data, y, horizon)):
+            series = data.series[lag.series]
+            warn(
+                f"The regressor {name!r} is {series!r} at lag {lag.lag}, so forecasts past step "
+                f"{lag.lag} read the future, and score too well. To have the lag fed back, write "
+                f"Regression({series!r}, lags=[{lag.lag}]), with the series as a named column."
+            )

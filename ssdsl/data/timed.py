@@ -1,4 +1,4 @@
-"""Inputs that follow from the calendar alone, and so are known for any period."""
+"""Inputs and seasons that follow from the calendar alone, and so are known for any period."""
 
 import functools
 import re
@@ -8,14 +8,17 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.calendars.axis import Axis, Grid, Uneven, measure
+from ssdsl.data.calendars.axis import Axis, Grid, Uneven, measure, show
 from ssdsl.data.calendars.dating import Dating, local_days
-from ssdsl.data.calendars.kinds import Days, Instants, kind_of
-from ssdsl.data.calendars.seasons import YEAR
+from ssdsl.data.calendars.kinds import Days, Decimals, Instants, Offsets, kind_of
 from ssdsl.data.calendars.timeline import read_times
 from ssdsl.errors import DataError
 
 Time = str | int | float
+_YEAR = 365.25
+_SAMPLE = 60  # periods: whole years of months or quarters, and whole weeks of business days
+_NEARLY = 0.02  # by which unequal months, or a change of the clocks, move a whole period
+_HALF_MONTH = 15  # days; longer steps are parts of a year, and shorter ones multiples of a day
 _YEAR_FIRST = re.compile(r"\d{4}($|[-Q])")
 _DAYS_BEFORE = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])  # each month
 
@@ -92,7 +95,7 @@ def _dates_of(text: str, like: pd.Index) -> tuple[pd.Timestamp, pd.Timestamp]:
         read = read_times(pd.Index([text])).times
         if not isinstance(read, pd.PeriodIndex | pd.DatetimeIndex):
             raise ValueError(f"{text!r} is not a date.")
-        text = str(read[0]).removesuffix(" 00:00:00")
+        text = show(read[0])
     if ":" in text:
         instant, zone = pd.Timestamp(text), getattr(like, "tz", None)
         instant = instant.tz_convert(zone) if instant.tz and zone else instant
@@ -113,6 +116,41 @@ def _periods_of(axis: Grid, times: tuple[Time, ...]) -> tuple[np.ndarray, np.nda
     if isinstance(axis.calendar, Days) and axis.step == 1:
         first += start >= dating.openings(first) + 1
     return first, last
+
+
+def suggested_periods(axis: Axis) -> tuple[float, ...]:
+    """The numbers of periods in a day, a week and a year, where those are at least two."""
+    return _seasons_of(axis) if isinstance(axis, Grid) else ()
+
+
+@functools.lru_cache(maxsize=256)
+def _seasons_of(axis: Grid) -> tuple[float, ...]:
+    calendar = axis.calendar
+    if isinstance(calendar, Decimals):
+        return _whole(1 / (axis.step * calendar.width))
+    if isinstance(calendar, Offsets) and isinstance(calendar.offset, pd.offsets.BusinessHour):
+        day = int(axis.labels(np.arange(_SAMPLE)).normalize().value_counts().max())
+        week = day * calendar.week.count("1")
+        return (*_whole(day), week, _YEAR * week / 7)
+    if isinstance(calendar, Days) and calendar.holidays:
+        axis = attrs.evolve(axis, calendar=attrs.evolve(calendar, holidays=()), moved=())
+    ends = axis.labels(np.array([0, _SAMPLE]))
+    ends = ends.to_timestamp() if isinstance(ends, pd.PeriodIndex) else ends
+    if not isinstance(ends, pd.DatetimeIndex):
+        return ()
+    days = float(np.diff(measure(ends))[0]) / _SAMPLE
+    if days > _HALF_MONTH:
+        return _whole(_YEAR / days) or ((_YEAR / days,) if _YEAR / days >= 2 else ())
+    if daily := _whole(1 / days):
+        return daily[0], 7 * daily[0], _YEAR * daily[0]
+    if weekly := _whole(7 / days):
+        return weekly[0], _YEAR * weekly[0] / 7
+    return (_YEAR / round(days),) if days >= 1 else ()
+
+
+def _whole(period: float) -> tuple[int, ...]:
+    nearest = round(period)
+    return (nearest,) if nearest >= 2 and abs(period / nearest - 1) < _NEARLY else ()
 
 
 def leaves_the_clock(axis: Axis) -> bool:
@@ -140,13 +178,13 @@ def clock_positions(axis: Axis, periods: np.ndarray) -> np.ndarray:
 def by_date(positions: np.ndarray, period: float | None) -> np.ndarray:
     """Positions for a cycle of this period. In a year of days they are moved by under a day, so
     that a date has the same place in every year. 29 February shares that of the 28th."""
-    if period != YEAR:
+    if period != _YEAR:
         return positions
     days = positions.astype("M8[D]")
     years, months = days.astype("M8[Y]"), days.astype("M8[M]")
     into_year = _DAYS_BEFORE[months.astype(int) % 12] + (days - months).astype(int)
     into_year -= (months.astype(int) % 12 == 1) & (into_year == _DAYS_BEFORE[2])
-    return YEAR * (years.astype(int) + into_year / int(YEAR))
+    return _YEAR * (years.astype(int) + into_year / int(_YEAR))
 
 
 @attrs.frozen(eq=False)

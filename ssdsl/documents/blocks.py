@@ -182,12 +182,8 @@ def _to_block(saved: Any, expressions: Expressions) -> Block:
     }
     roles = tuple(to_role(role, expressions) for role in typed(saved.get("roles", []), list))
     densities = tuple(_to_density(x, expressions) for x in typed(saved.get("densities", []), list))
-    parts: dict[str, Any] = {
-        "coefficients": coefficients,
-        "constraints": roles,
-        "densities": densities,
-    }
-    return Block(states, series, starts, **parts | matrices)
+    block = Block(states, series, starts, coefficients=coefficients, **matrices)
+    return attrs.evolve(block, constraints=roles, densities=densities)
 
 
 def from_role(constraint: constraints.Constraint) -> dict[str, Any]:
@@ -197,10 +193,8 @@ def from_role(constraint: constraints.Constraint) -> dict[str, Any]:
         case constraints.Stable():
             return saved | {"sign": constraint.sign, "size": constraint.size}
         case constraints.Bound():
-            return saved | {
-                "name": constraint.name,
-                "bounds": from_numbers([constraint.lower, constraint.upper]),
-            }
+            bounds = from_numbers([constraint.lower, constraint.upper])
+            return saved | {"name": constraint.name, "bounds": bounds}
         case constraints.Slopes():
             lists = {key: list(getattr(constraint, key)) for key in _SLOPE_LISTS}
             return saved | {"target": constraint.target} | lists

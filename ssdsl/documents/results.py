@@ -84,9 +84,8 @@ def to_data(saved: Any, needs: Needs) -> Observations:
     data = to_observations(saved, needs)
     fits = data.series == needs.series if needs.series else len(data.series) == 1
     require(fits and data.earlier is None, "series")
-    require(
-        all(r.level is None or r.column in needs.levels for r in needs.inputs.values()), "levels"
-    )
+    dummies = {x.column for x in needs.inputs.values() if x.level is not None}
+    require(dummies <= needs.levels.keys(), "levels")
     return data
 
 
@@ -148,9 +147,8 @@ def _to_sample(saved: Any, space: Space, order: list[int], size: int) -> Posteri
     diverging, at = np.zeros(draws.shape[:2], bool), to_integers(saved["diverging"])
     require(((at >= 0) & (at < diverging.size)).all(), "divergences")
     diverging.flat[at] = True
-    return PosteriorSample(
-        draws, diverging, *(to_numbers(saved[x], size)[order] for x in ("rhat", "ess"))
-    )
+    rhat, ess = (to_numbers(saved[key], size)[order] for key in ("rhat", "ess"))
+    return PosteriorSample(draws, diverging, rhat, ess)
 
 
 def _to_draws(

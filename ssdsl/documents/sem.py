@@ -82,7 +82,7 @@ def _to_model(document: Document) -> SEM:
         saved.get("read_as", document.get("version")) == _FIRST_WITH_TEXT,
     )
     groups = ("",) if script.group is None else texts(saved["groups"])
-    require(0 < len(groups) == len(set(groups)), "groups")
+    require(groups, "groups")
     levels, categories = (
         {name: texts(labels) for name, labels in typed(saved.get(entry, {}), dict).items()}
         for entry in ("levels", "categories")
@@ -125,7 +125,7 @@ def _from_sample(sample: Sample, form: Form) -> Document:
     columns = {}
     for name, values in zip(form.columns, sample.values.T, strict=True):
         if name != INTERCEPT or (name in form.observed and name not in columns):
-            columns[name] = plain.from_floats(values)
+            columns[name] = plain.from_numbers(values)
     saved: Document = {"index": plain.from_index(sample.index), "columns": columns}
     codes = {"groups": sample.groups, "clusters": sample.clusters}
     saved |= {name: x.tolist() for name, x in codes.items() if x is not None}

@@ -115,13 +115,9 @@ def to_model(saved: Any, expressions: Expressions) -> Model:
     restrictions = tuple(
         Restriction(step, 0, names, k in late, joined.get(k, ())) for k, step in enumerate(steps)
     )
-    whole = Sum(terms, restrictions, likelihood, levels, texts(saved.get("series", [])))
-    if dropped := texts(saved.get("dropped", [])):
-        whole = attrs.evolve(whole, dropped=dropped)
-    if calls := typed(saved.get("varying", []), list):
-        whole = attrs.evolve(
-            whole, varying=tuple(Varied(texts(x), typed(y, bool)) for x, y in calls)
-        )
+    series, dropped = (texts(saved.get(key, [])) for key in ("series", "dropped"))
+    varying = (Varied(texts(x), typed(y, bool)) for x, y in typed(saved.get("varying", []), list))
+    whole = Sum(terms, restrictions, likelihood, levels, series, None, dropped, tuple(varying))
     if "power" in saved:
         return whole.transformed(finite(saved["power"]))
     return terms[0] if set(saved) == {"terms"} and len(terms) == 1 else whole
@@ -155,9 +151,7 @@ def _from_component(component: Part, resolved: Part) -> dict[str, Any]:
         value = getattr(component, field.name)
         if isinstance(value, Component):
             saved["of"] = _from_component(value, getattr(resolved, field.name))
-        elif (
-            field.init and value is not None and value is not False and not _is_unused(field, value)
-        ):
+        elif field.init and not _is_unused(field, value):
             saved[field.name] = from_value(value)
     if kind and kind.default_name != component.default_name:
         saved["name"] = resolved.name
@@ -166,8 +160,9 @@ def _from_component(component: Part, resolved: Part) -> dict[str, Any]:
 
 
 def _is_unused(field: attrs.Attribute, value: object) -> bool:
-    """Whether an argument is an empty list by default, and is left so."""
-    return isinstance(value, tuple) and value == field.default == ()
+    """Whether an argument is None or False, or is left as the empty list that it is by default."""
+    is_empty = isinstance(value, tuple) and value == field.default == ()
+    return value is None or value is False or is_empty
 
 
 def _to_component(saved: Any, expressions: Expressions) -> Component:

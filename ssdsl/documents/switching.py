@@ -26,10 +26,8 @@ def write(model: Switching, likelihood: SwitchingLikelihood, document: Document)
 
 def read(document: Document) -> tuple[Switching, SwitchingLikelihood]:
     model = _to_switching(document)
-    data, kind = (
-        to_data(document["data"], model._scheme.base.needs),
-        typed(document["likelihood"], str),
-    )
+    data = to_data(document["data"], model._scheme.base.needs)
+    kind = typed(document["likelihood"], str)
     return model, SwitchingLikelihood(model._scheme, data, model._kind(kind))
 
 

@@ -12,7 +12,7 @@ from ssdsl.data.calendars.dating import Dating
 from ssdsl.data.keyed import KeyedColumn, Store
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
-from ssdsl.data.parsing.weeks import NUMBERINGS
+from ssdsl.data.parsing.date_fields import NUMBERINGS
 from ssdsl.data.tables.layout import ColumnRoles, checked_aggregate, checked_span
 from ssdsl.limits import MAX_HORIZON, MAX_PERIODS
 from ssdsl.storage import plain
@@ -46,8 +46,8 @@ def from_observations(rows: Observations) -> dict[str, object]:
         "roles": from_layout(rows.layout),
         "unit_starts": None if rows.units is None else rows.bounds[:-1].tolist(),
         "period": None if consecutive else rows.period.tolist(),
-        "y": plain.from_floats(rows.y),
-        "inputs": {name: plain.from_floats(values) for name, values in rows.inputs.items()},
+        "y": plain.from_numbers(rows.y),
+        "inputs": {name: plain.from_numbers(values) for name, values in rows.inputs.items()},
         "levels": {name: plain.from_index(labels) for name, labels in rows.levels.items()},
         "future": {name: _from_keyed(keyed) for name, keyed in rows.store.ahead.items()},
         "past": {name: _from_keyed(keyed) for name, keyed in rows.store.past.items()},
@@ -138,10 +138,8 @@ def _check_cells(rows: Observations) -> None:
     require(rows.given_labels is None or len(rows.given_labels) == len(given), "row labels")
     require((rows.span is None) == (rows.layout.span is None), "spans")
     if rows.span is not None:
-        room = rows.period - rows.extent()[0, rows.row_units()] + 1
-        require(
-            not rows.repeated and ((rows.span >= 1) & (rows.span <= room[:, None])).all(), "spans"
-        )
+        room = rows.periods_so_far()[:, None]
+        require(not rows.repeated and ((rows.span >= 1) & (rows.span <= room)).all(), "spans")
         for name, spans in zip(rows.series, rows.span.T, strict=True):
             if isinstance(weights := rows.layout.span_of(name), tuple):
                 require(np.isin(spans, (1, len(weights))).all(), "spans")
@@ -222,18 +220,18 @@ def _to_calendar(saved: object) -> kinds.Calendar:
 
 
 def from_layout(layout: ColumnRoles) -> dict[str, object]:
-    roles: dict[str, object] = {
-        "target": list(layout.target) or None,
+    slower = {name: _from_axis(x.grid) | {"lead": x.lead} for name, x in layout.dating.items()}
+    roles = {
+        "target": list(layout.target),
         "time": layout.time,
         "unit": layout.unit,
+        "repeated": layout.repeated,
+        "span": layout.span,
+        "time_parts": list(layout.time_parts),
+        "slower": slower or None,
+        "aggregate": None if layout.aggregate == "sum" else layout.aggregate,
     }
-    roles |= {"repeated": layout.repeated or None, "span": layout.span}
-    roles["time_parts"] = list(layout.time_parts) or None
-    slower = {name: _from_axis(x.grid) | {"lead": x.lead} for name, x in layout.dating.items()}
-    roles["slower"] = slower or None
-    return _without_none(
-        roles | {"aggregate": None if layout.aggregate == "sum" else layout.aggregate}
-    )
+    return plain.without_empty(roles)
 
 
 def to_layout(saved: object) -> ColumnRoles:
@@ -271,7 +269,6 @@ def _to_keyed(saved: object, rows: Observations) -> KeyedColumn:
     require(not np.isnan(places).any(), "times")
     units = None if saved["units"] is None else to_integers(saved["units"], len(places))
     if units is not None:
-        require(
-            rows.units is not None and ((units >= 0) & (units < len(rows.units))).all(), "units"
-        )
+        are_known = rows.units is not None and ((units >= 0) & (units < len(rows.units))).all()
+        require(are_known, "units")
     return KeyedColumn.of(units, places, to_floats(saved["values"], len(places)))

@@ -86,13 +86,8 @@ def without_empty(entries: Mapping[str, object]) -> dict[str, object]:
     return {k: x for k, x in entries.items() if x is not None and x is not False and x != []}
 
 
-def from_floats(values: np.ndarray) -> list[float | None]:
-    """Floats, with None for NaN."""
-    return [None if math.isnan(value) else value for value in values.ravel().tolist()]
-
-
 def to_floats(saved: object, length: int | None = None) -> np.ndarray:
-    """The array that `from_floats` described."""
+    """As `to_numbers` for long arrays, which may have NaN but no infinity."""
     require(set(map(type, typed(saved, list))) <= {float, int, type(None)}, "numbers")
     values = np.array(saved, float)
     require(length in (None, len(values)) and not np.isinf(values).any(), "numbers")
@@ -191,7 +186,7 @@ def to_index(saved: object) -> pd.Index:
 def from_table(table: Table) -> dict[str, object]:
     """A table whose columns are floats or categorical."""
     columns = [
-        {"name": name, "values": from_floats(column)}
+        {"name": name, "values": from_numbers(column)}
         if isinstance(column, np.ndarray)
         else {"name": name, "values": column.codes.tolist(), "levels": list(column.categories)}
         for name, column in table.columns.items()

@@ -14,9 +14,9 @@ from ssdsl import data as reading
 from ssdsl.backends import ALL
 from ssdsl.data import DataLike, Observations, boxcox, join
 from ssdsl.data.calendars.axis import Grid
-from ssdsl.data.calendars.seasons import suggested_periods
 from ssdsl.data.own_lags import warn_of_disguised_lags, withheld
 from ssdsl.data.reading.windows import of_unit, split_at
+from ssdsl.data.timed import suggested_periods
 from ssdsl.errors import (
     DataError,
     ModelError,
@@ -37,7 +37,7 @@ from ssdsl.workflows import jobs
 from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.auto.model import Auto
 from ssdsl.workflows.batch import FitOptions, job_for
-from ssdsl.workflows.batch_forecasts import Forecaster
+from ssdsl.workflows.fits import Forecaster
 from ssdsl.workflows.optional import asks_to_drop, with_constant_inputs, with_optional_terms
 
 if TYPE_CHECKING:
@@ -221,10 +221,8 @@ def _one_unit(rows: Observations, unit: int | None) -> tuple[Observations, int]:
     axis, skipped = own.axis, 0
     if isinstance(axis, Grid):
         axis, skipped = axis.from_period(int(own.period[0])), int(own.period[0])
-    layout = attrs.evolve(own.layout, unit=None)
-    return attrs.evolve(
-        own, period=own.period - skipped, axis=axis, layout=layout, units=None
-    ), skipped
+    layout, period = attrs.evolve(own.layout, unit=None), own.period - skipped
+    return attrs.evolve(own, period=period, axis=axis, layout=layout, units=None), skipped
 
 
 @attrs.frozen
@@ -253,12 +251,7 @@ def _results(
     fitted = [case for case in cases if refit or case is firsts[case.unit]]
     job.check(case.past for case in fitted)
     outcomes = jobs.run(_CaseJob(job), fitted, workers, client, progress)
-    by_label: dict[Hashable, jobs.Outcome[Forecaster]] = {
-        case.label: outcome for case, outcome in zip(fitted, outcomes, strict=True)
-    }
-    fits = {label: x.fit for label, x in by_label.items() if not isinstance(x.fit, Exception)}
-    for message, category in jobs.shared_warnings(by_label) + job.batch_warnings(fits):
-        warn(message, category)
+    job.give_warnings({case.label: x for case, x in zip(fitted, outcomes, strict=True)})
     remaining = iter(outcomes)
     for case in cases:
         if refit or case is firsts[case.unit]:

@@ -37,7 +37,7 @@ from ssdsl.results.switching import SwitchingFit
 from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.auto.model import Auto, AutoJob
 from ssdsl.workflows.fits import Fits
-from ssdsl.workflows.jobs import Client, ModelJob, attempt, run, shared_warnings
+from ssdsl.workflows.jobs import Client, ModelJob, attempt, run
 
 
 class FitOptions(TypedDict, total=False):
@@ -198,7 +198,5 @@ def fit_many(
     job.check(pieces.values())
     outcomes = run(job, list(pieces.values()), workers, client, fit_options.get("progress"))
     labelled = dict(zip(pieces, outcomes, strict=True))
-    fits = Fits({label: outcome.fit for label, outcome in labelled.items()}, layout_of(data))
-    for message, category in shared_warnings(labelled) + job.batch_warnings(fits):
-        warn(message, category)
-    return fits
+    job.give_warnings(labelled)
+    return Fits({label: outcome.fit for label, outcome in labelled.items()}, layout_of(data))

@@ -4,12 +4,12 @@ import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.data import DataLike, Observations, boxcox
 from ssdsl.data.own_lags import warn_of_disguised_lags
+from ssdsl.data.reading.windows import take
 from ssdsl.errors import (
     DataError,
     ModelError,
@@ -24,7 +24,7 @@ from ssdsl.lowering.stream import variance_of_changes
 from ssdsl.models.model import Model
 from ssdsl.models.switching import Switching
 from ssdsl.results.fit import Fit
-from ssdsl.workflows.batch_forecasts import data_of
+from ssdsl.workflows.fits import data_of
 
 _SIGNS = {"loglike": -1, "aic": 1, "bic": 1, "forecast_mse": 1, "forecast_loglike": -1}
 _TIE = 1e-4  # log-likelihoods this close differ only by where the optimiser stopped
@@ -154,7 +154,8 @@ def _cells_of(
     given = data.given_rows
     if order is not None:
         rows = np.argsort(np.argsort(order)[data.row_units()], kind="stable")
-        states, given = states.on(_reordered(data, order, rows)), np.argsort(rows)[given]
+        bounds = np.append(0, np.diff(data.bounds)[order].cumsum())
+        states, given = states.on(take(data, rows, order, bounds)), np.argsort(rows)[given]
     y, (density, *forecasts) = states.data.y, states.forecast_scores(horizon)
     cells = np.array([y, density, *forecasts])
     if data.series != series:  # in another order, only whole rows have the same density
@@ -182,20 +183,6 @@ def _unit_orders(fits: Sequence[Fit]) -> Iterator[np.ndarray]:
     return (rng.permutation(ordered) for _ in range(_ORDERS))
 
 
-def _reordered(data: Observations, order: np.ndarray, rows: np.ndarray) -> Observations:
-    """A panel with its units in another order, which puts its rows in the order `rows`."""
-    return attrs.evolve(
-        data,
-        y=data.y[rows],
-        period=data.period[rows],
-        bounds=np.append(0, np.diff(data.bounds)[order].cumsum()),
-        inputs={name: values[rows] for name, values in data.inputs.items()},
-        units=None if data.units is None else data.units[order],
-        span=None if data.span is None else data.span[rows],
-        given=np.argsort(rows)[data.given_rows],
-    )
-
-
 def _criteria(fits: list[Fit], cells: _Cells) -> dict[str, np.ndarray]:
     """A diffuse state has paid for itself in wider predictions, so only parameters are charged.
 
@@ -205,10 +192,8 @@ def _criteria(fits: list[Fit], cells: _Cells) -> dict[str, np.ndarray]:
     scored = np.isfinite(cells.density).all(axis=0)
     if not scored.any():
         raise DataError("No observation is left to score: the diffuse states take them all.")
-    loglike, reported = (
-        cells.density[:, scored].sum(axis=1),
-        np.array([fit.loglike for fit in fits]),
-    )
+    loglike = cells.density[:, scored].sum(axis=1)
+    reported = np.array([fit.loglike for fit in fits])
     is_whole = (np.isfinite(cells.density) == scored).all()
     if is_whole and np.ptp(reported - loglike) < _TIE:
         loglike = reported

@@ -8,14 +8,7 @@ from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from ssdsl.data import DataLike, Observations
-from ssdsl.errors import (
-    HeldWarning,
-    ModelError,
-    SSDSLError,
-    held_warnings,
-    listing,
-    warn,
-)
+from ssdsl.errors import HeldWarning, ModelError, SSDSLError, held_warnings, listing, warn
 from ssdsl.models.model import Model
 from ssdsl.optimize.parallel import Work, in_chunks, in_parallel
 from ssdsl.optimize.progress import Progress
@@ -59,10 +52,8 @@ class Job(Work[Piece, Outcome[Fitted], Outcome[Estimates]], Generic[Piece, Fitte
             return Outcome(attempt(self.fit, piece, None, stop), held)
 
     def report(self, value: Outcome[Fitted]) -> Outcome[Estimates]:
-        fit = value.fit
-        return Outcome(
-            fit if isinstance(fit, Exception) else self.estimates_of(fit), value.warnings
-        )
+        fit, held = value
+        return Outcome(fit if isinstance(fit, Exception) else self.estimates_of(fit), held)
 
     def rebuilt(self, piece: Piece, report: Outcome[Estimates]) -> Outcome[Fitted]:
         if isinstance(report.fit, Exception):
@@ -97,6 +88,12 @@ class ModelJob(Job[DataLike | Observations, Fitted, Estimates]):
         """What the user should be warned of, once all are done."""
         return []
 
+    def give_warnings(self, outcomes: Mapping[Hashable, Outcome[Fitted]]) -> None:
+        """Gives the warnings that the fits have held, and those about the whole batch."""
+        fits = {label: x.fit for label, x in outcomes.items() if not isinstance(x.fit, Exception)}
+        for message, category in _shared_warnings(outcomes) + self.batch_warnings(fits):
+            warn(message, category)
+
 
 def attempt(function: Callable[..., Fitted], *arguments: object) -> Fitted | Exception:
     try:
@@ -129,7 +126,7 @@ def warn_of_failures(errors: Mapping[Hashable, Exception], what: str) -> None:
         warn(f"There is no {what} of {listing(errors, len(errors))}. For " + " For ".join(reasons))
 
 
-def shared_warnings(outcomes: Mapping[Hashable, Outcome[Fitted]]) -> list[HeldWarning]:
+def _shared_warnings(outcomes: Mapping[Hashable, Outcome[Fitted]]) -> list[HeldWarning]:
     """Each warning once, with the series that it is about."""
     about: dict[HeldWarning, list[Hashable]] = {}
     for label, outcome in outcomes.items():

@@ -16,18 +16,16 @@ from ssdsl.models.model import Model
 def with_optional_terms(model: Model, rows: Observations | None = None) -> Model:
     """The model in which an unseen event has no effect, nor a regressor that is constant in the
     observed `rows`."""
-    has_constant = rows is not None and _has_constant_input(rows)
+    has_constant = rows is not None and any(len(_values_of(rows, x)) < 2 for x in rows.inputs)
     terms = tuple(_optional(term, has_constant) for term in model._sum.terms)
     if all(new is old for new, old in zip(terms, model._sum.terms, strict=True)):
         return model
     return attrs.evolve(model._sum, terms=terms)
 
 
-def _has_constant_input(rows: Observations) -> bool:
-    if not rows.inputs:
-        return False
-    needed = needed_rows(rows)
-    return any(len(np.unique(values[needed])) < 2 for values in rows.inputs.values())
+def _values_of(rows: Observations, name: str) -> np.ndarray:
+    """The distinct values of an input that enter some observation."""
+    return np.unique(rows.inputs[name][needed_rows(rows)])
 
 
 def _optional(term: Part, has_constant: bool) -> Part:
@@ -45,10 +43,7 @@ def with_constant_inputs(model: Model, past: Observations, future: Observations)
     equations = (term for term in model._sum.terms if isinstance(term, VAR | Dynamics))
     columns, inputs = {x for term in equations for x in term.inputs}, dict(future.inputs)
     for name, recipe in past.needs.inputs.items():
-        if (
-            recipe.column in columns
-            and len(seen := np.unique(past.inputs[name][needed_rows(past)])) == 1
-        ):
+        if recipe.column in columns and len(seen := _values_of(past, name)) == 1:
             inputs[name] = np.full(len(future.y), seen[0])
     return attrs.evolve(future, inputs=inputs)
 

@@ -30,7 +30,6 @@ _KINDS = ("pulse", "level")
 _UNINFORMED = 1e-9  # of the largest precision; a regressor with less repeats other terms
 _TIE = 1e-6  # a shift must beat a pulse by this share, since at either end they are the same
 _MOST_SHARE = 0.25  # of the observations, past which they are no outliers
-_METHOD = ML()
 
 
 class _Outlier(NamedTuple):
@@ -128,9 +127,7 @@ class _Search:
         """Estimates the parameters again. False if the outliers leave nothing to estimate."""
         model, data = self._extended()
         try:
-            optimum = estimate(
-                model._likelihood_of(data, "kalman", self.kind), _METHOD, None, False
-            )
+            optimum = estimate(model._likelihood_of(data, "kalman", self.kind), ML(), None, False)
         except DataError:
             return False
         self.params = dict(zip(model.parameters, optimum.theta.tolist(), strict=True))
@@ -158,8 +155,7 @@ class _Search:
         possible[1, self.data.bounds[:-1]] = False  # a shift needs a period before it
         for outlier in self.outliers:
             possible[outlier] = False
-        statistics = np.where(possible, np.abs(scores), 0) / np.sqrt(
-            np.where(possible, precisions, 1)
-        )
+        statistics = np.zeros(scores.shape)
+        statistics[possible] = np.abs(scores[possible]) / np.sqrt(precisions[possible])
         statistics[1] *= 1 - _TIE
         return statistics

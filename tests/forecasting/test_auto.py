@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import stats
 
 import ssdsl as ss
-from ssdsl.data.calendars.seasons import suggested_periods
+from ssdsl.data.timed import suggested_periods
 from ssdsl.errors import EstimationError
 from ssdsl.posteriors.marginals import mixture_quantiles as quantiles
 from ssdsl.workflows.auto import model as auto_model

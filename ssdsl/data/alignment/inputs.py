@@ -10,7 +10,7 @@ import pandas as pd
 from ssdsl.data.alignment.levels import level_codes
 from ssdsl.data.alignment.targets import needed_rows
 from ssdsl.data.calendars.axis import Uneven, show
-from ssdsl.data.calendars.kinds import Decimals, Integers
+from ssdsl.data.calendars.kinds import kind_of
 from ssdsl.data.calendars.timeline import times_on
 from ssdsl.data.keyed import KeyedColumn, Store
 from ssdsl.data.needs import Needs, Recipe
@@ -151,8 +151,7 @@ def _recent(rows: Observations, column: str, current: np.ndarray) -> KeyedColumn
     """A column's values in the rows and in the periods just before them."""
     if isinstance(rows.axis, Uneven):
         raise DataError(f"Lags of {column!r} need a regular grid, but the times are uneven.")
-    if rows.repeated:
-        _require_one_per_period(rows, column, current)
+    _require_one_per_period(rows, column, current)
     return KeyedColumn.of(*_keys(rows), current).merged(rows.store.past.get(column))
 
 
@@ -161,8 +160,7 @@ def _of_previous_row(
 ) -> tuple[np.ndarray, KeyedColumn]:
     """A column's value in each unit's latest earlier row, or in its first row itself; and the last
     values, to keep. The rows that only fill a grid do not count."""
-    if rows.repeated:
-        _require_one_per_period(rows, column, current)
+    _require_one_per_period(rows, column, current)
     (units, places), numbers, unit = _keys(rows), np.arange(len(current)), rows.row_units()
     is_given = ~np.isnan(current)
     is_given[rows.given_rows] = True
@@ -206,6 +204,8 @@ def _made(values: np.ndarray, recipe: Recipe, needs: Needs) -> np.ndarray:
 
 
 def _require_one_per_period(rows: Observations, name: str, values: np.ndarray) -> None:
+    if not rows.repeated:
+        return
     known = ~np.isnan(values)
     groups, present = np.cumsum(rows.opens_period())[known], values[known]
     if (differ := (groups[1:] == groups[:-1]) & (present[1:] != present[:-1])).any():
@@ -235,7 +235,7 @@ def check_inputs(rows: Observations, needed: np.ndarray, advice: str) -> None:
                 f"The input {recipe.column!r}{lagged} has no value at {rows.label(row)}{more}. "
                 + why
             )
-        if per_period and rows.repeated:
+        if per_period:
             _require_one_per_period(rows, recipe.column, values)
 
 
@@ -247,11 +247,10 @@ def check_observed(rows: Observations) -> None:
 def shares_rows(source: Table, table: Table) -> bool:
     """Whether a source begins with the table's own rows, in their order."""
     layout = table.layout
+    is_timed = layout.time in source.level_names()
     if source.index is None or (table.index is None and counts_rows(source.index)):
-        return layout.time is None or layout.time not in source.level_names()
-    if table.index is None or (
-        layout.time in table.columns and layout.time in source.level_names()
-    ):
+        return not is_timed
+    if table.index is None or (layout.time in table.columns and is_timed):
         return False
     if isinstance(table.index, pd.MultiIndex) and source.index.names != table.index.names:
         return False
@@ -305,25 +304,14 @@ def _by_position(source: Table, table: Table, rows: Observations) -> RowMatch:
 def _holds_row_labels(source: Table, table: Table, rows: Observations) -> bool:
     """Whether a source's index labels the table's rows, where a column holds the times."""
     index, data_index, time = source.index, table.index, rows.layout.time
-    if (
-        index is None
-        or data_index is None
-        or time not in table.columns
-        or time in source.level_names()
-    ):
+    if index is None or data_index is None or index.names != data_index.names:
         return False
-    if index.names != data_index.names:
+    if time not in table.columns or time in source.level_names():
         return False
     integers = index.dtype.kind in "iu" and data_index.dtype.kind in "iu"
-    if integers and (rows.earlier is not None or not _is_numbered(rows)):
+    if integers and (rows.earlier is not None or kind_of(rows.axis.between(0, 1)) != "numbers"):
         return True
     return (integers or index.dtype == data_index.dtype) and bool(data_index.isin(index).any())
-
-
-def _is_numbered(rows: Observations) -> bool:
-    if isinstance(rows.axis, Uneven):
-        return rows.axis.times.dtype.kind in "if"
-    return isinstance(rows.axis.calendar, Integers | Decimals)
 
 
 def _by_row_label(source: Table, table: Table) -> RowMatch:

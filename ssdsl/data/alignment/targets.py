@@ -1,6 +1,7 @@
 """Which columns are the observed series, what their values span, and which look misplaced."""
 
 import re
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
@@ -10,10 +11,10 @@ from ssdsl.data.calendars.timeline import gapless_grid
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations
 from ssdsl.data.parsing.cells import Column, is_blank, name_like, separator_advice
+from ssdsl.data.parsing.date_fields import Support
 from ssdsl.data.parsing.labels import levels_of
 from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.parsing.times import readings
-from ssdsl.data.parsing.weeks import Support
 from ssdsl.data.tables.headers import MADE_UP
 from ssdsl.data.tables.layout import periods_in
 from ssdsl.data.tables.table import Table, counts_rows
@@ -72,8 +73,7 @@ def _no_single_target(table: Table, left: list[str]) -> DataError:
             f"The data have {table.length} rows and {len(left)} columns, but the model has one "
             "series. Pass one column, name the series with .on(), or use fit_many."
         )
-    if dates := _dates_among(table, left):
-        return DataError(f"Column {next(iter(dates))!r} holds times, not a series. {_ADVICE}")
+    refuse_dates(table, left)
     return DataError(
         f"Any of the columns {listing(left)} could be the target. Name it with Data(target=), "
         "and a column of times with Data(time=)."
@@ -181,15 +181,17 @@ def forget(rows: Observations, unknown: np.ndarray) -> None:
     rows.y[involved], rows.span[involved] = np.nan, 1
 
 
-def refuse_dates_among_series(table: Table, needs: Needs) -> None:
+def refuse_dates(table: Table, names: Sequence[str]) -> None:
     """Refuse a column of dates among series that would otherwise be fitted in row order."""
-    if not table.layout.target and (dates := _dates_among(table, spare_columns(table, needs))):
+    if dates := _dates_among(table, names):
         raise DataError(f"Column {next(iter(dates))!r} holds times, not a series. {_ADVICE}")
 
 
 def question_row_order(table: Table, needs: Needs) -> None:
     """Warn where rows count as consecutive periods, though the dates beside them are not."""
-    dates = _unused_dates(table, needs)
+    if table.layout.time or not counts_rows(table.index):
+        return
+    dates = _dates_among(table, spare_columns(table, needs))
     if dates and not any(gapless_grid(times) for ways in dates.values() for times in ways):
         warn(
             f"The rows are taken as consecutive periods, but the dates in {next(iter(dates))!r} "
@@ -222,14 +224,7 @@ def question_unit_as_number(table: Table, needs: Needs) -> None:
     warn(message)
 
 
-def _unused_dates(table: Table, needs: Needs) -> dict[str, list[pd.Index]]:
-    """The readings of each spare column of dates, where the index only counts the rows."""
-    if table.layout.time or not counts_rows(table.index):
-        return {}
-    return _dates_among(table, spare_columns(table, needs))
-
-
-def _dates_among(table: Table, names: list[str]) -> dict[str, list[pd.Index]]:
+def _dates_among(table: Table, names: Sequence[str]) -> dict[str, list[pd.Index]]:
     """The readings of each of these columns that holds dates, unless other dates give the times."""
     is_dated = table.index is not None and table.index.dtype.kind not in "iu"
     if len(table.columns) < 2 or table.layout.time or table.timeline is not None or is_dated:

@@ -3,6 +3,8 @@
 Labels that can be read in several ways are taken in the way that leaves the fewest periods absent.
 """
 
+from typing import TypeVar
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -18,8 +20,8 @@ from ssdsl.data.calendars.frequency import (
 )
 from ssdsl.data.calendars.kinds import Integers, Periods, as_dates, kind_of
 from ssdsl.data.parsing.cells import quoted, ranked
+from ssdsl.data.parsing.date_fields import NUMBERINGS, Reading, Support
 from ssdsl.data.parsing.times import SMALLEST_DATE, readings
-from ssdsl.data.parsing.weeks import NUMBERINGS, Reading, Support
 from ssdsl.errors import DataError, held_warnings, warn
 from ssdsl.limits import MAX_PERIODS
 
@@ -46,15 +48,23 @@ def read_times(labels: pd.Index) -> Reading:
     return best
 
 
+def are_times(labels: pd.Index) -> bool:
+    """Whether a column of labels can be read as times."""
+    try:
+        with held_warnings():
+            read_times(labels)
+    except DataError:
+        return False
+    return True
+
+
 def _is_iso(reading: Reading) -> bool:
     return sorted(reading.order) == ["w", "y"] and not reading.numbering
 
 
 def _with_fewest_absent(candidates: list[Reading]) -> list[Reading]:
     absent = [_absent(reading.times) for reading in candidates]
-    return [
-        reading for reading, count in zip(candidates, absent, strict=True) if count == min(absent)
-    ]
+    return [r for r, count in zip(candidates, absent, strict=True) if count == min(absent)]
 
 
 def _warn_of_weeks(taken: Reading, others: list[Reading]) -> None:
@@ -191,6 +201,7 @@ def _absent(times: pd.Index, approximately: bool = False) -> float:
 
 # The axis, and the period of each row: None where the rows are the periods, in order.
 Timeline = tuple[Axis, np.ndarray | None]
+AxisType = TypeVar("AxisType", bound=Axis)
 
 # Many series share one index, and finding its grid costs as much as a fit.
 _KNOWN_GRIDS: dict[tuple[object, ...], Grid | None] = {}
@@ -234,7 +245,12 @@ def _find_gapless(index: pd.Index, ticks: np.ndarray) -> Grid | None:
     exact = coarsest_grid(reading.times)  # None if packed dates turn out not to be in order
     if exact is None or exact[1][-1] != len(index) - 1:
         return None
-    return attrs.evolve(exact[0], name=name_of(index), **reading.conventions)
+    return as_read(exact[0], reading, name_of(index))
+
+
+def as_read(axis: AxisType, reading: Reading, name: str | None) -> AxisType:
+    """An axis with its name, and with what it takes to read later labels in the same way."""
+    return attrs.evolve(axis, name=name, day_first=reading.day_first, numbering=reading.numbering)
 
 
 def name_of(index: pd.Index) -> str | None:
@@ -255,10 +271,10 @@ def find_timeline(
         ranks, distinct = (np.arange(len(times)), times) if is_ordered else ranked(times)
         exact = coarsest_grid(distinct)
         if exact is not None and exact[1][-1] < len(distinct):  # there are no gaps
-            return attrs.evolve(exact[0], name=name, **reading.conventions), ranks
+            return as_read(exact[0], reading, name), ranks
         axis = _with_gaps(times, units, distinct, exact, uneven)
-    axis, periods = attrs.evolve(axis, name=name, **reading.conventions).admit(times)
-    check_length(axis, int(periods.max()) + 1, times)
+    axis, periods = as_read(axis, reading, name).admit(times)
+    _check_length(axis, int(periods.max()) + 1, times)
     return axis, periods
 
 
@@ -294,7 +310,7 @@ def _stray_times(near: ApproximateGrid) -> DataError:
     )
 
 
-def check_length(axis: Axis, n_periods: int, times: pd.Index) -> None:
+def _check_length(axis: Axis, n_periods: int, times: pd.Index) -> None:
     """Refuse a grid too long to hold, and warn of one that a single gap dominates."""
     if n_periods <= 10 * len(times) or isinstance(axis, Uneven):
         return

@@ -94,9 +94,8 @@ def usual_spellings(texts: list[str], codes: np.ndarray, name: str) -> dict[str,
 
     `codes` gives each row's text. Such texts draw a warning, as merging them is a judgement.
     """
-    alike = {key: same for key, same in _by_key(texts).items() if len(same) > 1}
-    for key in [key for key in alike if MISSING_MARK.fullmatch(key)]:
-        del alike[key]
+    groups = _by_key(texts).items()
+    alike = {key: same for key, same in groups if len(same) > 1 and not MISSING_MARK.fullmatch(key)}
     if not alike:
         return {}
     counts = pd.Series(np.bincount(codes[codes >= 0], minlength=len(texts))).groupby(texts).sum()

@@ -14,9 +14,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing import weeks as date_fields
+from ssdsl.data.parsing import date_fields
 from ssdsl.data.parsing.cells import fold, quoted, worth_reading
-from ssdsl.data.parsing.weeks import SECOND, Fields, Reading, Support, other_numberings
+from ssdsl.data.parsing.date_fields import SECOND, Fields, Reading, Support, other_numberings
 from ssdsl.data.parsing.written import written_readings
 from ssdsl.errors import DataError
 

@@ -12,7 +12,7 @@ import attrs
 import numpy as np
 
 from ssdsl.data.parsing.cells import Shape, fold
-from ssdsl.data.parsing.weeks import SECOND, time_of_day
+from ssdsl.data.parsing.date_fields import SECOND, time_of_day
 
 # The fields, by their letters in `Fields`, that a word may announce.
 _MARKERS = {

@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.parsing import weeks as date_fields
+from ssdsl.data.parsing import date_fields
 from ssdsl.data.parsing.cells import Shape, fold, quoted, separator_advice, shapes_of
-from ssdsl.data.parsing.weeks import Fields, Reading, Support, other_numberings
+from ssdsl.data.parsing.date_fields import Fields, Reading, Support, other_numberings
 from ssdsl.data.parsing.words import (
     ENGLISH,
     NUMERALS,

@@ -72,20 +72,17 @@ def _future(
     before: Observations, steps: int, exog: DataLike | float | None, order: Sequence[str]
 ) -> Observations:
     table = None if exog is None else _as_exog(exog, before, steps, order)
-    items = table if before.repeated or isinstance(before.axis, Uneven) else None
-    if items is None:
+    if table is not None and (before.repeated or isinstance(before.axis, Uneven)):
+        items, placed, labels = _place_items(before, steps, table)
+        rows = lay_out(placed, before.series, before.needs, before.layout, before)
+        _require_within(rows, steps)
+        rows.given_labels, given = labels if rows.repeated else None, from_table(rows, items)
+    else:
         units = before.units if table is None else _with_new_units(before, steps, table)
         _require_room_ahead(before, steps * (1 if units is None else len(units)))
         rows = lay_out_ahead(before, steps, units)
-    else:
-        items, placed, labels = _place_items(before, steps, items)
-        rows = lay_out(placed, before.series, before.needs, before.layout, before)
-    rows.span = None if before.span is None else np.ones(rows.y.shape, np.int64)
-    if items is None:
         given = {} if table is None else _exog_by_period(rows, table, before)
-    else:
-        _require_within(rows, steps)
-        rows.given_labels, given = labels if rows.repeated else None, from_table(rows, items)
+    rows.span = None if before.span is None else np.ones(rows.y.shape, np.int64)
     if rows.needs.inputs:
         fill_inputs(rows, _units_as_levels(rows) | given, from_keyed(rows, rows.store.ahead))
         exogenous = without_own_lags(rows, before)

@@ -8,10 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from ssdsl.data.alignment.targets import (
-    choose_targets,
-    with_series_roles,
-)
+from ssdsl.data.alignment.targets import choose_targets, with_series_roles
 from ssdsl.data.calendars.axis import Uneven
 from ssdsl.data.calendars.kinds import Periods
 from ssdsl.data.calendars.timeline import times_on

@@ -32,11 +32,18 @@ from ssdsl.data.alignment.targets import (
     with_series_roles,
 )
 from ssdsl.data.calendars.axis import POSITIONS, Axis, Uneven
-from ssdsl.data.calendars.timeline import find_timeline, gapless_grid, name_of, read_times
+from ssdsl.data.calendars.timeline import (
+    are_times,
+    as_read,
+    find_timeline,
+    gapless_grid,
+    name_of,
+    read_times,
+)
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations, PlacedRows, lay_out
+from ssdsl.data.parsing.date_fields import Reading
 from ssdsl.data.parsing.labels import levels_of
-from ssdsl.data.parsing.weeks import Reading
 from ssdsl.data.reading.plain import read_plain
 from ssdsl.data.tables.data import DataLike, as_table, with_names
 from ssdsl.data.tables.keys import check_row_labels, time_labels, units_of
@@ -125,11 +132,7 @@ def _has_no_times(table: Table, needs: Needs) -> bool:
         return False
     if index.name is None and index.dtype.kind in "iu":  # the numbers of some rows, in any order
         return gapless_grid(index) is None
-    if index.is_unique:
-        with held_warnings(), contextlib.suppress(DataError):
-            read_times(index)
-            return False
-    return True
+    return not (index.is_unique and are_times(index))
 
 
 def place(table: Table, needs: Needs) -> PlacedRows:
@@ -155,14 +158,14 @@ def timeline_for(
 ) -> tuple[Axis, np.ndarray]:
     """The axis that suits a model, and the period of each time on it."""
     times = reading.times
+    is_uneven = needs.takes_any_order and name is None and times.dtype.kind in "iu"  # rows' numbers
     if needs.whole_gaps and needs.own_times and not isinstance(times, pd.PeriodIndex):
         with held_warnings():
             periods = find_timeline(reading, name, True, units)[1]
         by_unit = pd.Series(periods).groupby(np.zeros(len(times)) if units is None else units)
-        if (by_unit.max() - by_unit.min() >= by_unit.nunique()).any():
-            return Uneven(times.unique().sort_values(), name, **reading.conventions).admit(times)
-    if needs.takes_any_order and name is None and times.dtype.kind in "iu":  # rows' numbers
-        return Uneven(times.unique().sort_values(), name, **reading.conventions).admit(times)
+        is_uneven |= (by_unit.max() - by_unit.min() >= by_unit.nunique()).any()
+    if is_uneven:
+        return as_read(Uneven(times.unique().sort_values()), reading, name).admit(times)
     if needs.static:  # a grid gives forecasts their times, but its gaps do no harm
         with held_warnings(), contextlib.suppress(DataError):
             return find_timeline(reading, name, False, units)

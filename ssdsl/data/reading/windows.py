@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.data.alignment.inputs import check_observed, shares_rows, wrong_length
-from ssdsl.data.alignment.targets import refuse_dates_among_series, spare_columns, with_series_roles
+from ssdsl.data.alignment.targets import refuse_dates, spare_columns, with_series_roles
 from ssdsl.data.calendars.axis import Grid
 from ssdsl.data.calendars.frequency import coarsest_grid, stated_grid
-from ssdsl.data.calendars.timeline import Timeline, name_of, read_times
+from ssdsl.data.calendars.timeline import Timeline, are_times, as_read, name_of
 from ssdsl.data.keyed import NOTHING_STORED
 from ssdsl.data.needs import Needs
 from ssdsl.data.observations import Observations, PlacedRows
 from ssdsl.data.parsing.cells import is_blank, positions_of
-from ssdsl.data.parsing.weeks import Reading
+from ssdsl.data.parsing.date_fields import Reading
 from ssdsl.data.reading.reader import only_data, place, timeline_for, times_of
 from ssdsl.data.tables.data import DataLike, as_table, with_names
 from ssdsl.data.tables.keys import keys_of, time_labels, unit_codes, units_of
@@ -28,9 +28,9 @@ from ssdsl.errors import DataError, listing, warn
 
 def split(data: DataLike, needs: Needs, sources: Sequence[Source] = ()) -> dict[Label, Table]:
     """A piece that `read` accepts for each unit of a panel, or else for each column."""
-    whole = as_table(data)
-    whole = with_names(whole, whole.layout, needs, [source.table for source in sources])
-    table = only_data(whole, [source.table for source in sources])
+    whole, regressors = as_table(data), [source.table for source in sources]
+    whole = with_names(whole, whole.layout, needs, regressors)
+    table = only_data(whole, regressors)
     if table.layout.unit is not None:
         return _by_unit(table, *units_of(table), needs)
     placed = place(table, needs)
@@ -39,10 +39,14 @@ def split(data: DataLike, needs: Needs, sources: Sequence[Source] = ()) -> dict[
             f"The model has several series ({listing(needs.series)}), so it cannot be fitted "
             "column by column. Give a panel, with Data(unit=)."
         )
-    refuse_dates_among_series(table, needs)
+    names = table.layout.target or spare_columns(table, needs)
+    if not names:
+        raise DataError("The data have no columns to fit.")
+    if not table.layout.target:
+        refuse_dates(table, names)
     if table.length == whole.length:  # no row was dropped, so the model's own sources still fit
         table = attrs.evolve(table, sources=None)
-    pieces = _by_column(table, placed, needs)
+    pieces = _by_column(table, names, placed, needs)
     if isinstance(data, pd.DataFrame):
         labels = {str(label): label for label in data.columns.tolist()}
         return {labels.get(name, name): piece for name, piece in pieces.items()}
@@ -79,11 +83,10 @@ def _rows_by_unit(labels: pd.Index, units: pd.Index) -> list[np.ndarray]:
     return [named[at] for at in positions_of(unit_codes(labels[named], units)[0], len(units))]
 
 
-def _by_column(table: Table, placed: PlacedRows, needs: Needs) -> dict[str, Table]:
+def _by_column(
+    table: Table, names: Sequence[str], placed: PlacedRows, needs: Needs
+) -> dict[str, Table]:
     layout = table.layout
-    names = layout.target or spare_columns(table, needs)
-    if not names:
-        raise DataError("The data have no columns to fit.")
     roles = {*layout.key_columns(), *needs.columns()}
     shared = {name: column for name, column in table.columns.items() if name in roles}
     gapless = np.array_equal(placed.periods, np.arange(table.length))
@@ -138,7 +141,7 @@ def _unit_timelines(
         # Units may spell their times in different ways, or one may have a slip.
         if labels.dtype.kind in "iu" and labels.name is None:
             raise
-        if not any(_is_readable(labels[rows]) for rows in groups):
+        if not any(are_times(labels[rows]) for rows in groups):
             raise
         return [None] * len(groups)
     shared, periods = _shared_grid(reading, name_of(labels))
@@ -147,11 +150,8 @@ def _unit_timelines(
         unit_periods = periods[rows]
         first = int(unit_periods.min())
         # Most units fill a run of the shared grid, and then no coarser one can suit them.
-        if (
-            shared is not None
-            and unit_periods.max() - first == len(rows) - 1
-            and not table.layout.repeated
-        ):
+        is_run = unit_periods.max() - first == len(rows) - 1 and not table.layout.repeated
+        if shared is not None and is_run:
             timelines.append((shared.from_period(first), unit_periods - first))
             continue
         alone = attrs.evolve(reading, times=reading.times[rows])
@@ -162,14 +162,6 @@ def _unit_timelines(
     return timelines
 
 
-def _is_readable(labels: pd.Index) -> bool:
-    try:
-        read_times(labels)
-    except DataError:
-        return False
-    return True
-
-
 def _shared_grid(reading: Reading, name: str | None) -> tuple[Grid | None, np.ndarray]:
     """The grid that all the units' times lie on exactly, if there is one, and their periods."""
     grid = None if reading.order else stated_grid(reading.times)
@@ -177,7 +169,7 @@ def _shared_grid(reading: Reading, name: str | None) -> tuple[Grid | None, np.nd
         grid = coarsest[0]
     if grid is None:
         return None, np.zeros(len(reading.times), np.int64)
-    return attrs.evolve(grid, name=name, **reading.conventions).admit(reading.times)
+    return as_read(grid, reading, name).admit(reading.times)
 
 
 def _cut(source: Table, table: Table, groups: list[np.ndarray], units: pd.Index) -> list[Table]:
@@ -194,43 +186,15 @@ def _cut(source: Table, table: Table, groups: list[np.ndarray], units: pd.Index)
     return [timed.take(rows) for rows in _rows_by_unit(labels, units)[: len(units)]]
 
 
-def split_at(rows: Observations, last: int, horizon: int) -> tuple[Observations, Observations]:
-    """The rows up to the period `last`, and those of the next `horizon` periods. A unit that has
-    not begun by then is in neither."""
-    has_begun = rows.extent()[0] <= last
-    past = _taken(rows, has_begun, rows.period <= last)
-    future = _taken(rows, has_begun, (rows.period > last) & (rows.period <= last + horizon))
-    future.earlier = past.extent()
-    return past, future
-
-
-def of_unit(rows: Observations, unit: int) -> Observations:
-    """The rows of one unit of a panel."""
-    own = slice(rows.bounds[unit], rows.bounds[unit + 1])
-    return attrs.evolve(
-        rows,
-        y=rows.y[own],
-        period=rows.period[own],
-        bounds=np.array([0, own.stop - own.start]),
-        inputs={name: values[own] for name, values in rows.inputs.items()},
-        units=None if rows.units is None else rows.units[unit : unit + 1],
-        span=None if rows.span is None else rows.span[own],
-        given=None,
-        given_labels=None,
-        earlier=None,
-        store=NOTHING_STORED,
-    )
-
-
-def _taken(rows: Observations, units: np.ndarray, wanted: np.ndarray) -> Observations:
-    unit = rows.row_units()
-    at = np.flatnonzero(wanted & units[unit])
+def take(
+    rows: Observations, at: np.ndarray | slice, units: np.ndarray | slice, bounds: np.ndarray
+) -> Observations:
+    """The rows `at`, which the `bounds` divide among these `units`. All count as the user's."""
     return attrs.evolve(
         rows,
         y=rows.y[at],
         period=rows.period[at],
-        n_periods=int(rows.period[at].max(initial=0)) + 1,
-        bounds=np.append(0, np.bincount(unit[at], minlength=len(units))[units].cumsum()),
+        bounds=bounds,
         inputs={name: values[at] for name, values in rows.inputs.items()},
         units=None if rows.units is None else rows.units[units],
         span=None if rows.span is None else rows.span[at],
@@ -238,6 +202,33 @@ def _taken(rows: Observations, units: np.ndarray, wanted: np.ndarray) -> Observa
         given_labels=None,
         store=NOTHING_STORED,
     )
+
+
+def of_unit(rows: Observations, unit: int) -> Observations:
+    """The rows of one unit of a panel."""
+    first, end = rows.bounds[unit : unit + 2]
+    alone = take(rows, slice(first, end), slice(unit, unit + 1), np.array([0, end - first]))
+    alone.earlier = None
+    return alone
+
+
+def split_at(rows: Observations, last: int, horizon: int) -> tuple[Observations, Observations]:
+    """The rows up to the period `last`, and those of the next `horizon` periods. A unit that has
+    not begun by then is in neither."""
+    has_begun = rows.extent()[0] <= last
+    past = _window(rows, has_begun, rows.period <= last)
+    future = _window(rows, has_begun, (rows.period > last) & (rows.period <= last + horizon))
+    future.earlier = past.extent()
+    return past, future
+
+
+def _window(rows: Observations, units: np.ndarray, wanted: np.ndarray) -> Observations:
+    unit = rows.row_units()
+    at = np.flatnonzero(wanted & units[unit])
+    counts = np.bincount(unit[at], minlength=len(units))[units]
+    window = take(rows, at, units, np.append(0, counts.cumsum()))
+    window.n_periods = int(window.period.max(initial=0)) + 1
+    return window
 
 
 def join(parts: Iterable[Observations]) -> Observations:

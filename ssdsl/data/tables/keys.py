@@ -197,11 +197,8 @@ def keys_of(source: Table, layout: ColumnRoles) -> tuple[pd.Index | None, pd.Ind
     if layout.time is not None and source.has(layout.time):
         times = key(source, layout.time, "time")
     index = source.labels()
-    if (
-        index.nlevels == 2
-        and layout.unit is not None
-        and not (layout.time_parts and times is not None)
-    ):
+    has_joined_times = bool(layout.time_parts) and times is not None
+    if index.nlevels == 2 and layout.unit is not None and not has_joined_times:
         names = [str(name) for name in index.names]
         unit_is_second = names[1] == layout.unit or names[0] == layout.time
         units = index.get_level_values(int(unit_is_second)) if units is None else units

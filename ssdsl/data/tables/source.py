@@ -80,12 +80,9 @@ def categories(data: object, columns: Iterable[str]) -> dict[str, tuple[str, ...
         return {}
     if not (wanted := list(columns)):
         return {}
-    frame: pd.DataFrame | None = data if isinstance(data, pd.DataFrame) else None
-    if (
-        frame is not None
-        and frame.index.names == [None]
-        and all(x.kind in "biuf" for x in frame.dtypes.tolist())
-    ):
+    frame: pd.DataFrame = data
+    is_plain = isinstance(data, pd.DataFrame) and frame.index.names == [None]
+    if is_plain and all(x.kind in "biuf" for x in frame.dtypes.tolist()):
         return {}
     table = answering_to(as_table(data), wanted)
     texts = [name for name in wanted if table.has(name) and holds_objects(table.get(name))]

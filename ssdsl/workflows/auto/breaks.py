@@ -15,8 +15,7 @@ import pandas as pd
 from ssdsl import linalg
 from ssdsl.data import Observations
 from ssdsl.data.calendars.axis import Axis
-from ssdsl.data.calendars.seasons import suggested_periods
-from ssdsl.data.timed import Curve, clock_positions
+from ssdsl.data.timed import Curve, clock_positions, suggested_periods
 
 _FAR = 6.0  # times the upper quartile of the absolute changes: 7 standard deviations of normal ones
 _FEWEST = 8  # values from which to judge the changes
@@ -73,11 +72,11 @@ def closing_zeros(data: Observations) -> np.ndarray:
 
 def breaks_in(data: Observations, periods: Sequence[float]) -> Breaks:
     if (zeros := closing_zeros(data)).any():
-        data = _without(data, zeros)
+        data = with_gaps(data, zeros)
     seen = np.flatnonzero(~np.isnan(data.y[:, 0]))
     y = data.y[seen, 0]
     if (closed := _long_closures(y, periods)).any():
-        return breaks_in(_without(data, seen[closed]), periods)
+        return breaks_in(with_gaps(data, seen[closed]), periods)
     if len(y) < _FEWEST or is_intermittent(y):
         return Breaks(data)
     changes = _unexplained_changes(data, seen, periods)
@@ -85,7 +84,7 @@ def breaks_in(data: Observations, periods: Sequence[float]) -> Breaks:
     large = np.flatnonzero(np.abs(changes) > limit * np.sqrt(np.diff(seen)))
     for value in {y.min(), y.max()} & {*y[large], *y[large + 1]} if limit else ():
         if _is_code(value, y):
-            return breaks_in(_without(data, seen[y == value]), periods)
+            return breaks_in(with_gaps(data, seen[y == value]), periods)
     if not 0 < len(large) <= max(_RARE * len(y), 2):
         return Breaks(data)
     by_row = np.zeros(len(data.y))
@@ -94,10 +93,11 @@ def breaks_in(data: Observations, periods: Sequence[float]) -> Breaks:
     jumps = [at for at in alone if not _recurs(by_row, seen[at + 1], periods)]
     is_seasonal = any(2 * period <= len(data.y) for period in periods)
     left_out, shifts = _sorted_out(changes, jumps, periods, is_seasonal)
-    return Breaks(_without(data, seen[left_out]), tuple(seen[shifts].tolist()))
+    return Breaks(with_gaps(data, seen[left_out]), tuple(seen[shifts].tolist()))
 
 
-def _without(data: Observations, rows: np.ndarray) -> Observations:
+def with_gaps(data: Observations, rows: np.ndarray) -> Observations:
+    """The data with the values of these rows left out."""
     y = data.y.copy()
     y[rows] = np.nan
     return attrs.evolve(data, y=y)

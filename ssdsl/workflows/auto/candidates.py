@@ -91,12 +91,9 @@ def exact(y: np.ndarray, lags: Sequence[int]) -> Candidate | None:
     for lag in (1, *lags):
         changes = y[lag:] - y[:-lag]
         changes = changes[changes == changes]
-        enough = len(changes) >= max(lag, 2, np.count_nonzero(y == y) / 2)
-        if (
-            enough
-            and np.ptp(changes) <= rounding
-            and _holds_across_gaps(y, lag, changes[0], rounding)
-        ):
+        if len(changes) < max(lag, 2, np.count_nonzero(y == y) / 2):
+            continue
+        if np.ptp(changes) <= rounding and _holds_across_gaps(y, lag, changes[0], rounding):
             return random_walk(lag, bool(abs(changes[0]) > rounding))
     return None
 

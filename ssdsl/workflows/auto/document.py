@@ -1,6 +1,5 @@
 """The fit of `Auto` as a saved document, in which each member is one of its own."""
 
-import attrs
 import numpy as np
 
 from ssdsl import storage
@@ -14,7 +13,7 @@ from ssdsl.storage import Document
 from ssdsl.storage.expressions import Expressions
 from ssdsl.storage.observations import from_observations
 from ssdsl.storage.plain import finite, require, to_integers, typed, without_empty
-from ssdsl.workflows.auto.breaks import Breaks
+from ssdsl.workflows.auto.breaks import Breaks, with_gaps
 from ssdsl.workflows.auto.fit import AutoFit
 from ssdsl.workflows.auto.members import Member
 from ssdsl.workflows.auto.model import Auto
@@ -65,14 +64,10 @@ def _read(document: Document) -> AutoFit[Auto]:
     failures = {typed(label, str): typed(why, str) for label, why in document["failures"]}
     used = Auto(typed(document["periods"], list)).periods or ()
     gaps = np.flatnonzero(np.isnan(members[0].adjusted._with_states.data.y)).tolist()
-    outliers, shifts = (
-        to_integers(document.get("outliers", gaps)),
-        to_integers(document.get("shifts", [])),
-    )
+    outliers = to_integers(document.get("outliers", gaps))
+    shifts = to_integers(document.get("shifts", []))
     require(np.isin([*outliers, *shifts], data.period).all(), "outliers")
-    cleaned = attrs.evolve(
-        data, y=np.where(np.isin(data.period, outliers)[:, None], np.nan, data.y)
-    )
+    cleaned = with_gaps(data, np.isin(data.period, outliers))
     require(not np.isnan(cleaned.y).all(), "outliers")
     is_always_open = typed(document.get("always_open", "shifts" not in document), bool)
     breaks = Breaks(cleaned, tuple(shifts.tolist()))

@@ -306,11 +306,8 @@ class AutoFit(Generic[ModelType]):
         shown = seasons_of(self._data, self._periods).periods
         if unseen := [f"{x:g}" for x in self._periods if x not in shown]:
             notes.append(f"No model has a season of {' or '.join(unseen)}: that takes two cycles.")
-        if (
-            self._periods
-            and not any(x.is_log for x in self._members)
-            and (self._breaks.data.y <= 0).any()
-        ):
+        has_logs = any(x.is_log for x in self._members)
+        if self._periods and not has_logs and (self._breaks.data.y <= 0).any():
             notes.append("Some values are not positive, which rules out logarithms.")
         if ends_in_jump(self._breaks.data.y, self._breaks.shifts):
             notes.append(

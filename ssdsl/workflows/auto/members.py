@@ -51,10 +51,6 @@ class Member:
                 periods.add(term.seasonal[3])
         return periods
 
-    def offsets(self, rows: Observations) -> np.ndarray:
-        """The sum of the curves in these rows, on the model's scale."""
-        return offsets_of(self.curves, rows)
-
     @functools.cached_property
     def result(self) -> Result:
         """The result of the series itself, by a model that has the curves as components."""
@@ -63,7 +59,8 @@ class Member:
             return adjusted
         terms = adjusted.model._sum.terms + tuple(map(KnownEffect.of, self.curves))
         model, rows = attrs.evolve(adjusted.model._sum, terms=terms), states.data
-        rows = attrs.evolve(rows, y=rows.y + self.offsets(rows), needs=model._structure.needs)
+        y = rows.y + offsets_of(self.curves, rows)
+        rows = attrs.evolve(rows, y=y, needs=model._structure.needs)
         likelihood = model._likelihood_of(rows, "kalman", states.kind)
         conditioned = model._conditioned(likelihood, states.theta, states.loglike)
         if isinstance(adjusted, Fit):
@@ -105,6 +102,7 @@ class Member:
 
 
 def offsets_of(curves: Sequence[Curve], rows: Observations) -> np.ndarray:
+    """The sum of the curves in these rows, on their model's scale."""
     offsets = np.zeros(rows.y.shape)
     for curve in curves:
         offsets[:, 0] += curve.values(rows.axis, rows.period)

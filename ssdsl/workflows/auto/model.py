@@ -15,8 +15,8 @@ from ssdsl.components.regression import Intercept, Regression
 from ssdsl.components.trend import LocalLevel
 from ssdsl.data import DataLike, Observations, Source
 from ssdsl.data.calendars.axis import Axis
-from ssdsl.data.calendars.seasons import suggested_periods
 from ssdsl.data.own_lags import own_lags
+from ssdsl.data.timed import suggested_periods
 from ssdsl.errors import (
     DataError,
     EstimationError,
@@ -192,12 +192,8 @@ def _require_only_coefficients(term: Part) -> None:
     if isinstance(term, Intercept | Drift):
         raise ModelError(f"Auto's models have their own level and drift, so it takes no {name}.")
     is_constant = {(i, i): 1 for i in range(block.n_states)} == block.T and not (block.Q or block.c)
-    if (
-        not (is_constant and block.coefficients)
-        or block.H
-        or block.densities
-        or structure.space.names
-    ):
+    has_noise = block.H or block.densities
+    if not (is_constant and block.coefficients) or has_noise or structure.space.names:
         raise ModelError(
             "Auto chooses what moves in time, and the noise. It takes only terms with constant "
             f"coefficients, such as Events, Holidays and Regression, and not {name}."

@@ -9,7 +9,7 @@ import numpy as np
 from ssdsl.backends.system import Normal
 from ssdsl.data import Observations, boxcox
 from ssdsl.posteriors.marginals import mixture_quantiles
-from ssdsl.workflows.auto.members import Member
+from ssdsl.workflows.auto.members import Member, offsets_of
 
 TEMPERATURE = 6.0  # of AIC, set on M3; Akaike's 2 would take the best model for the true one
 _WIDEST = 4.0  # the variance of a logarithm past which, at a given mean, its upper bounds fall
@@ -68,15 +68,14 @@ class Pool:
         self._adjusted = Normal(*np.array(each)[..., 0].swapaxes(0, 1).copy())
         self._is_log = is_log = np.array([[x.is_log] for x in members])
         self._floor = 0.0 if floored else -np.inf
-        centres = self._adjusted.mean + [x.offsets(future)[:, 0] for x in members]
+        centres = self._adjusted.mean + [offsets_of(x.curves, future)[:, 0] for x in members]
         if stopped:  # a season would go on around zero
             centres = np.where(is_log, centres, 0.0)
         widening = np.array([x.widening(len(future.y), season) for x in members])
         shifts = np.array([x.shift_variance(len(future.y)) for x in members])
         with np.errstate(all="ignore"):
-            var = np.minimum(
-                self._adjusted.var * widening + shifts, np.where(is_log, _WIDEST, np.inf)
-            )
+            var = self._adjusted.var * widening + shifts
+            var = np.where(is_log, np.minimum(var, _WIDEST), var)
             means = np.where(is_log, np.exp(centres), np.maximum(centres, self._floor))
             spreads = _floored_variance(np.where(is_log, np.inf, centres), var) if floored else var
             spreads = np.where(is_log, means**2 * np.expm1(var), spreads)

@@ -30,13 +30,10 @@ class Seasons(NamedTuple):
     short: int | None  # the one that a model may follow as states
     is_frequent: bool  # whether the data are frequent enough for long seasons, shown or not
 
-    def beside(self, period: int | None) -> tuple[float, ...]:
-        """The periods that need a pattern in a model whose states follow this one, or none."""
-        return tuple(x for x in self.periods if period is None or period % x)
-
     @property
     def long(self) -> tuple[float, ...]:
-        return self.beside(self.short)
+        """The periods that still need a pattern in a model whose states follow the `short` one."""
+        return tuple(x for x in self.periods if self.short is None or self.short % x)
 
 
 def seasons_of(data: Observations, periods: Sequence[float]) -> Seasons:

@@ -8,7 +8,7 @@ the time of day in nanoseconds.
 import datetime
 import enum
 from collections.abc import Iterator
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -21,13 +21,6 @@ class Support(enum.Enum):
     CERTAIN = enum.auto()  # plain numbers hardly ever look like this
     LIKELY = enum.auto()  # taken if it leaves fewer periods absent than the plain numbers do
     WEAK = enum.auto()  # taken if it leaves far fewer
-
-
-class Conventions(TypedDict):
-    """What an axis keeps of a reading, to read later labels in the same way."""
-
-    day_first: bool | None
-    numbering: str | None
 
 
 @attrs.frozen(eq=False)
@@ -44,11 +37,6 @@ class Reading:
     def day_first(self) -> bool | None:
         """Whether the day comes before the month, where either might."""
         return {"dmy": True, "mdy": False}.get(self.order)
-
-    @property
-    def conventions(self) -> Conventions:
-        """The order of day and month, and the numbering of weeks."""
-        return {"day_first": self.day_first, "numbering": self.numbering}
 
 
 Fields = dict[str, np.ndarray]
