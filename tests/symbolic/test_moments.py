@@ -269,6 +269,20 @@ def test_identification(model, unidentified):
     assert all(name in repr(report) for name in unidentified)
 
 
+@pytest.mark.parametrize(
+    "others",
+    [
+        ss.Seasonal(365.25, harmonics=12),
+        ss.Seasonal(365.25, harmonics=2) + ss.Cycle(),
+        ss.Seasonal(12) + ss.Seasonal(8766, harmonics=4) + ss.AR(2),
+    ],
+)
+@pytest.mark.parametrize("term", [ss.ARMA(1, 1, name="x"), ss.ARIMA((0, 1, 1), name="x")])
+def test_the_rounding_beside_a_long_seasons_poles_does_not_identify(others, term):
+    report = (others + term + ss.MeasurementNoise()).identification()
+    assert set(report.unidentified) == {"x.theta1", "x.var", "noise.var"}
+
+
 def test_a_parameter_of_the_mean_is_not_judged():
     report = identify(block_of(ss.StateSpace(T=[[a]], Z=[[1]], Q=[[v]], c=[b])))
     assert report.identified and report.unchecked == ("b",)

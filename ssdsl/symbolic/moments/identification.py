@@ -246,8 +246,11 @@ def _by_elimination(
     """
     copies = np.stack([jacobian, *jacobian + error * rng.normal(size=(_COPIES, *error.shape))])
     pivots: dict[int, int] = {}  # columns by row
+    # A large term can round all the copies alike, so the largest that an entry has met counts too.
+    largest = np.abs(jacobian)
     while True:
-        rounding = np.abs(copies[1:] - copies[0]).max(axis=0)
+        spread = np.abs(copies[1:] - copies[0]).max(axis=0)
+        rounding = np.maximum(spread, np.finfo(float).eps * largest)
         signal = np.abs(copies[0]) / np.maximum(rounding, np.finfo(float).tiny)
         left = signal.copy()
         left[list(pivots)] = 0
@@ -255,7 +258,10 @@ def _by_elimination(
         if not left[row, column] > _LEAST_SIGNAL:
             break
         pivot_row = copies[:, row] / copies[:, row, column, None]
-        copies -= copies[:, :, column, None] * pivot_row[:, None]
+        terms = copies[:, :, column, None] * pivot_row[:, None]
+        largest = np.maximum(largest, np.abs(terms[0]))
+        largest[row] /= abs(copies[0, row, column])
+        copies -= terms
         copies[:, row], pivots[row] = pivot_row, column
     moves = np.eye(jacobian.shape[1], dtype=bool)
     moves[:, list(pivots.values())] = signal[list(pivots)].T > _LEAST_SIGNAL
