@@ -38,8 +38,6 @@ _SCATTER = (1e-7, 1e-5)  # how far rounding moves two copies of a pole apart, an
 # The spectrum is evaluated at these powers of the gap between two poles away from them.
 _POWERS = np.array([0.25, 0.5, 0.75, 1, 1.5, 2])
 
-_LARGEST_DENSE = 24  # states; past this, sparse factors repay the import of scipy's
-
 
 @attrs.frozen(repr=False)
 class Identification:
@@ -163,11 +161,10 @@ class _Spectrum:
         (T, Z, cov), (in_T, in_Z, in_cov) = np.split(values, self._ends), self._cells
         loadings, shocks = np.zeros((self._n_series, self._size)), np.zeros((self._size,) * 2)
         loadings[tuple(in_Z)], shocks[tuple(in_cov)] = Z, cov
-        G, mirrored = (Resolvent(in_T, T, self._size, at) for at in (z, 1 / z))
-        a = G.transposed_times(loadings.T @ mixes[..., :1])
-        b = mirrored.transposed_times(loadings.T @ mixes[..., 1:])
-        x, y = G.times(shocks @ b), mirrored.times(shocks @ a)
-        a, b, x, y = a[..., 0], b[..., 0], x[..., 0], y[..., 0]
+        G, mirrored = (_Resolvent(in_T, T, self._size, at) for at in (z, 1 / z))
+        a = G.times(mixes[..., 0] @ loadings, transposed=True)
+        b = mirrored.times(mixes[..., 1] @ loadings, transposed=True)
+        x, y = G.times(b @ shocks), mirrored.times(a @ shocks)
         (i, j), (s, k), z = in_T, in_Z, z[:, None]
         by_T = z * a[:, i] * x[:, j] + b[:, i] * y[:, j] / z
         by_Z = mixes[:, s, 0] * x[:, k] + mixes[:, s, 1] * y[:, k]
@@ -268,40 +265,24 @@ def _by_elimination(
     return np.delete(moves, list(pivots.values()), axis=0)
 
 
-class Resolvent:
-    """(I − T z)⁻¹ at many points z, which multiplies arrays of shape (points, states, columns).
+class _Resolvent:
+    """(I − T z)⁻¹ at many points z, which multiplies arrays of shape (points, states).
 
     `cells` holds the rows and columns of T's non-zero `values`.
     """
 
     def __init__(self, cells: np.ndarray, values: np.ndarray, size: int, z: np.ndarray) -> None:
-        self._is_dense = size <= _LARGEST_DENSE
-        if self._is_dense:
-            T = np.zeros((size, size))
-            T[tuple(cells)] = values
-            self._matrices = np.eye(size) - z[:, None, None] * T
-        else:
-            from scipy.sparse import csc_array, identity
-            from scipy.sparse.linalg import splu
+        from scipy.sparse import csc_array, identity  # slow to import
+        from scipy.sparse.linalg import splu
 
-            rows, columns = (cells[:, None] + size * np.arange(len(z))[:, None]).reshape(2, -1)
-            total = size * len(z)
-            steps = csc_array((np.outer(z, values).ravel(), (rows, columns)), (total, total))
-            try:
-                self._factors = splu(identity(total, format="csc") - steps)
-            except RuntimeError as error:
-                raise np.linalg.LinAlgError(str(error)) from error
+        rows, columns = (cells[:, None] + size * np.arange(len(z))[:, None]).reshape(2, -1)
+        total = size * len(z)
+        steps = csc_array((np.outer(z, values).ravel(), (rows, columns)), (total, total))
+        try:
+            self._factors = splu(identity(total, format="csc") - steps)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
 
-    def times(self, right: np.ndarray) -> np.ndarray:
-        if self._is_dense:
-            return np.linalg.solve(self._matrices, right)
-        return self._sparsely(right, "N")
-
-    def transposed_times(self, right: np.ndarray) -> np.ndarray:
-        if self._is_dense:
-            return np.linalg.solve(self._matrices.swapaxes(1, 2), right)
-        return self._sparsely(right, "T")
-
-    def _sparsely(self, right: np.ndarray, how: str) -> np.ndarray:
-        stacked = right.reshape(-1, right.shape[-1]).astype(complex)
-        return self._factors.solve(stacked, how).reshape(right.shape)
+    def times(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+        stacked = right.ravel().astype(complex)
+        return self._factors.solve(stacked, "T" if transposed else "N").reshape(right.shape)
