@@ -2,17 +2,14 @@
 
 # ruff: noqa: RUF009  (`copied` makes an attrs field)
 
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import attrs
 
 from ssdsl.components.arguments import copied
 from ssdsl.components.base import Component
-from ssdsl.symbolic.symbols import ExprLike, MatrixLike
+from ssdsl.symbolic.symbols import MatrixLike
 from ssdsl.symbolic.system import System
-
-_Matrix: TypeAlias = MatrixLike | Mapping[tuple[int, int], ExprLike] | None
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -34,13 +31,13 @@ class StateSpace(Component):
         As in `Component`.
     """
 
-    T: _Matrix = copied(None)
-    Z: _Matrix = copied(None)
-    Q: _Matrix = copied(None)
-    H: _Matrix = copied(None)
-    c: _Matrix = copied(None)
-    d: _Matrix = copied(None)
-    S: _Matrix = copied(None)
+    T: MatrixLike | None = copied(None)
+    Z: MatrixLike | None = copied(None)
+    Q: MatrixLike | None = copied(None)
+    H: MatrixLike | None = copied(None)
+    c: MatrixLike | None = copied(None)
+    d: MatrixLike | None = copied(None)
+    S: MatrixLike | None = copied(None)
     states: Sequence[str] | None = copied(None)
     series: Sequence[str] | None = copied(None)
 

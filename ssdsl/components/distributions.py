@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from typing import Self
+from functools import partial
+from typing import ClassVar, Self
 
 import attrs
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from ssdsl.components.arguments import Value, column_input
 from ssdsl.components.base import Component
 from ssdsl.errors import ModelError
-from ssdsl.symbolic.constraints import Constraint, Inverse
+from ssdsl.symbolic.constraints import Inverse
 from ssdsl.symbolic.density import SIGNAL, Density, Y, derivatives
 from ssdsl.symbolic.symbols import Param, expression, in_brief, inputs_in, params_in
 from ssdsl.symbolic.system import System, annotated
@@ -25,34 +26,19 @@ _USUAL_DF = 8  # between the tails of daily returns and those of a normal
 class _ScipyDistribution:
     """A distribution of scipy.stats with its arguments; scipy takes a millisecond to freeze one."""
 
-    def __init__(self, name: str, *arguments: ArrayLike) -> None:
+    def __init__(self, name: str, **arguments: ArrayLike) -> None:
         from scipy import stats  # importing it takes half a second
 
-        self.dist, self._arguments = getattr(stats, name), arguments
-
-    def mean(self) -> np.ndarray:
-        return self.dist.mean(*self._arguments)
-
-    def stats(self, moments: str) -> tuple[np.ndarray, ...]:
-        return self.dist.stats(*self._arguments, moments=moments)
-
-    def support(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.dist.support(*self._arguments)
-
-    def pmf(self, y: np.ndarray) -> np.ndarray:
-        return self.dist.pmf(y, *self._arguments)
-
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        return self.dist.cdf(y, *self._arguments)
-
-    def sf(self, y: np.ndarray) -> np.ndarray:
-        return self.dist.sf(y, *self._arguments)
-
-    def ppf(self, q: np.ndarray) -> np.ndarray:
-        return self.dist.ppf(q, *self._arguments)
-
-    def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> np.ndarray:
-        return self.dist.rvs(*self._arguments, size=size, random_state=random_state)
+        self.dist = dist = getattr(stats, name)
+        self.mean = partial(dist.mean, **arguments)
+        self.stats = partial(dist.stats, **arguments)
+        self.support = partial(dist.support, **arguments)
+        self.cdf = partial(dist.cdf, **arguments)
+        self.sf = partial(dist.sf, **arguments)
+        self.ppf = partial(dist.ppf, **arguments)
+        self.rvs = partial(dist.rvs, **arguments)
+        if hasattr(dist, "pmf"):
+            self.pmf = partial(dist.pmf, **arguments)
 
 
 @attrs.frozen(repr=False, eq=False, slots=False)
@@ -77,6 +63,9 @@ class Distribution(Component):
     """
 
     default_name = "distribution"
+    _known_fields: ClassVar[tuple[str, ...]] = ()  # a number or a column, and never estimated
+    _positive_fields: ClassVar[tuple[str, ...]] = ()
+    _inverse_fields: ClassVar[tuple[str, ...]] = ()  # at infinity they give a simpler distribution
 
     def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
         """The log of the density or probability of `y` given the `signal`, in sympy."""
@@ -123,14 +112,12 @@ class Distribution(Component):
         derivatives(formula)  # raises if it cannot be differentiated
         values = {name: value for name, (_, _, value) in slots.items()}
         density = Density(formula, tuple(placed.values()), tuple(values.values()), self)
-        return annotated(System(), densities=(density,), constraints=self._constraints(values))
+        constraints = tuple(Inverse((values[field],)) for field in self._inverse_fields)
+        return annotated(System(), densities=(density,), constraints=constraints)
 
     @property
     def _can_draw(self) -> bool:
         return type(self).draw is not Distribution.draw or type(self)._law is not Distribution._law
-
-    def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
-        return ()
 
     def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         """The distribution's usual name, and its arguments by their labels, for `describe`."""
@@ -144,27 +131,24 @@ class Distribution(Component):
         """The rows that break each rule for the data. A message can name `y` and the `params`."""
         return iter(())
 
-    def _require_positive(self, *fields: str) -> None:
-        for field in fields:
+    def _check(self) -> None:
+        super()._check()
+        for field in self._known_fields:
+            if (given := getattr(self, field)) is None or np.ndim(given):
+                raise ModelError(
+                    f"`{field}` must be a number or the name of a column in the data, not "
+                    f"{'None' if given is None else f'a {type(given).__name__}'}."
+                )
+        for field in self._positive_fields:
             if not isinstance(given := getattr(self, field), str) and given is not None:
                 value = self._value(given, field)
                 if value.is_number and not value > 0:
                     raise ModelError(f"`{field}` must be positive, not {given}.")
 
-    def _require_known(self, field: str) -> None:
-        if (given := getattr(self, field)) is None or np.ndim(given):
-            raise ModelError(
-                f"`{field}` must be a number or the name of a column in the data, not "
-                f"{'None' if given is None else f'a {type(given).__name__}'}."
-            )
 
-
-def _count_faults(y: np.ndarray) -> Faults:
+def _count_faults(y: np.ndarray, exposure: np.ndarray) -> Faults:
     yield y < 0, "{y} is negative, and no count"
     yield y % 1 > 0, "{y} is not a whole number, and no count"
-
-
-def _exposure_faults(exposure: np.ndarray) -> Faults:
     yield exposure <= 0, "the exposure is {exposure}, and must be positive"
 
 
@@ -179,6 +163,7 @@ class Poisson(Distribution):
     """
 
     default_name = "poisson"
+    _known_fields = _positive_fields = ("exposure",)
     exposure: float | str = 1
 
     def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
@@ -189,16 +174,10 @@ class Poisson(Distribution):
         return "Poisson", {"mean": params["exposure"] * sp.exp(signal)}
 
     def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
-        return _ScipyDistribution("poisson", params["exposure"] * np.exp(signal))
+        return _ScipyDistribution("poisson", mu=params["exposure"] * np.exp(signal))
 
     def _faults(self, y: np.ndarray, **params: np.ndarray) -> Faults:
-        yield from _count_faults(y)
-        yield from _exposure_faults(params["exposure"])
-
-    def _check(self) -> None:
-        Distribution._check(self)
-        self._require_known("exposure")
-        self._require_positive("exposure")
+        return _count_faults(y, params["exposure"])
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -214,6 +193,9 @@ class NegativeBinomial(Distribution):
     """
 
     default_name = "negative_binomial"
+    _known_fields = ("exposure",)
+    _positive_fields = ("size", "exposure")
+    _inverse_fields = ("size",)
     size: Value = None
     exposure: float | str = 1
 
@@ -223,25 +205,16 @@ class NegativeBinomial(Distribution):
         log_coefficient = sp.loggamma(y + size) - sp.loggamma(size) - sp.loggamma(y + 1)
         return log_coefficient - y * sp.log(1 + 1 / odds) - size * sp.log(1 + odds)
 
-    def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
-        return (Inverse((values["size"],)),)
-
     def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         mean = params["exposure"] * sp.exp(signal)
         return "NegativeBinomial", {"mean": mean, "size": params["size"]}
 
     def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
         size, mean = params["size"], params["exposure"] * np.exp(signal)
-        return _ScipyDistribution("nbinom", size, size / (size + mean))
+        return _ScipyDistribution("nbinom", n=size, p=size / (size + mean))
 
     def _faults(self, y: np.ndarray, **params: np.ndarray) -> Faults:
-        yield from _count_faults(y)
-        yield from _exposure_faults(params["exposure"])
-
-    def _check(self) -> None:
-        Distribution._check(self)
-        self._require_known("exposure")
-        self._require_positive("size", "exposure")
+        return _count_faults(y, params["exposure"])
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -255,6 +228,7 @@ class Binomial(Distribution):
     """
 
     default_name = "binomial"
+    _known_fields = _positive_fields = ("trials",)
     trials: int | str = 1
 
     def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
@@ -268,9 +242,8 @@ class Binomial(Distribution):
         return "Binomial", {"trials": params["trials"], "logit": signal}
 
     def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
-        return _ScipyDistribution(
-            "binom", np.asarray(params["trials"], int), 1 / (1 + np.exp(-signal))
-        )
+        trials = np.asarray(params["trials"], int)
+        return _ScipyDistribution("binom", n=trials, p=1 / (1 + np.exp(-signal)))
 
     def _faults(self, y: np.ndarray, **params: np.ndarray) -> Faults:
         trials = params["trials"]
@@ -280,9 +253,7 @@ class Binomial(Distribution):
         yield y > trials, "{y} successes are more than the {trials} `trials`"
 
     def _check(self) -> None:
-        Distribution._check(self)
-        self._require_known("trials")
-        self._require_positive("trials")
+        super()._check()
         if not isinstance(self.trials, str) and not self._value(self.trials, "trials").is_Integer:
             raise ModelError(f"`trials` must be a whole number, not {self.trials}.")
 
@@ -298,6 +269,7 @@ class Gamma(Distribution):
     """
 
     default_name = "gamma"
+    _positive_fields = _inverse_fields = ("shape",)
     shape: Value = None
 
     def log_density(self, y: sp.Expr, signal: sp.Expr) -> sp.Expr:
@@ -305,21 +277,16 @@ class Gamma(Distribution):
         scaled = sp.log(y) - signal - y * sp.exp(-signal)
         return shape * scaled + shape * sp.log(shape) - sp.loggamma(shape) - sp.log(y)
 
-    def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
-        return (Inverse((values["shape"],)),)
-
     def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         return "Gamma", {"mean": sp.exp(signal), "shape": params["shape"]}
 
     def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
-        return _ScipyDistribution("gamma", params["shape"], 0, np.exp(signal) / params["shape"])
+        return _ScipyDistribution(
+            "gamma", a=params["shape"], scale=np.exp(signal) / params["shape"]
+        )
 
     def _faults(self, y: np.ndarray, **params: np.ndarray) -> Faults:
         yield y <= 0, "{y} is not positive"
-
-    def _check(self) -> None:
-        Distribution._check(self)
-        self._require_positive("shape")
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -335,6 +302,8 @@ class StudentNoise(Distribution):
     """
 
     default_name = "noise"
+    _positive_fields = ("var", "df")
+    _inverse_fields = ("df",)
     var: Value = None
     df: Value = None
 
@@ -351,18 +320,11 @@ class StudentNoise(Distribution):
         value = Distribution._value(self, given, label, lower, upper)
         return Param(value.name, _USUAL_DF, lower) if (given, label) == (None, "df") else value
 
-    def _constraints(self, values: dict[str, sp.Expr]) -> tuple[Constraint, ...]:
-        return (Inverse((values["df"],)),)
-
     def _in_words(self, signal: sp.Expr, **params: sp.Expr) -> Words | None:
         return "t", {"centre": signal, "scale": sp.sqrt(params["var"]), "df": params["df"]}
 
     def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
-        return _ScipyDistribution("t", params["df"], signal, np.sqrt(params["var"]))
-
-    def _check(self) -> None:
-        Distribution._check(self)
-        self._require_positive("var", "df")
+        return _ScipyDistribution("t", df=params["df"], loc=signal, scale=np.sqrt(params["var"]))
 
 
 @attrs.frozen(repr=False, eq=False)
@@ -378,4 +340,4 @@ class Volatility(Distribution):
         return "N", {"mean": sp.S.Zero, "variance": sp.exp(signal)}
 
     def _law(self, signal: np.ndarray, **params: np.ndarray) -> _ScipyDistribution:
-        return _ScipyDistribution("norm", 0, np.exp(signal / 2))
+        return _ScipyDistribution("norm", scale=np.exp(signal / 2))

@@ -208,7 +208,8 @@ class SimultaneousEquations(Component):
         if self.dynamics == "var":
             cells = [(i, j) for i in range(size) for j in range(size)]
             phi = {(i, j): self._value(None, f"phi[{i + 1},{j + 1}]") for i, j in cells}
-            return phi, {(i, j): self._value(None, _covariance_label(i, j)) for i, j in cells}
+            labels = {i: str(i + 1) for i in range(size)}
+            return phi, self._covariances([[None] * size] * size, labels)
         return identity(size), self._drift(form) if self.dynamics == "random_walk" else {}
 
     def _drift(self, form: EquationsReducedForm) -> Sparse:
@@ -230,7 +231,3 @@ def _slopes(eq: Structural, exogenous: Sequence[str]) -> Slopes:
         tuple(None if x == INTERCEPT else x for x in names) for names in (eq.exogenous, exogenous)
     )
     return Slopes(eq.slopes, eq.target, eq.endogenous, included, instruments)
-
-
-def _covariance_label(i: int, j: int) -> str:
-    return f"var[{i + 1}]" if i == j else f"cov[{min(i, j) + 1},{max(i, j) + 1}]"
