@@ -81,21 +81,17 @@ def _stationary_part(
     T: Sparse, c: Sparse, Q: Sparse, U: Sparse, rest: list[int], is_drift: bool
 ) -> tuple[Sparse, Sparse]:
     """The stationary mean and covariance of the `rest` of the states, less U times the pivots."""
-    back = {(i, at): sp.S.One for at, i in enumerate(rest)}
-    W, size = sparse.transpose(back), len(rest)
+    W, size = dict.fromkeys(enumerate(rest), sp.S.One), len(rest)
     W = sparse.add(W, sparse.scaled(sparse.product(W, U), -1))
-    T, c, Q = (
-        sparse.product(W, sparse.product(T, back)),
-        sparse.product(W, c),
-        sparse.sandwich(W, Q),
-    )
+    T = sparse.submatrix(sparse.product(W, T), range(size), rest)
+    c, Q = sparse.product(W, c), sparse.sandwich(W, Q)
     if is_drift:
         _, mean, cov = discretised(T, c, Q, size, sp.Float(LONG_GAP))
     else:
         M = sparse.add(sparse.identity(size), sparse.scaled(T, -1))
         mean = solve_column(M, c, size) if c else {}
         cov = stationary_cov(T, Q, size)
-    return sparse.product(back, mean), sparse.sandwich(back, cov)
+    return sparse.placed(mean, rest, [0]), sparse.placed(cov, rest, rest)
 
 
 def _with_first_values(block: Block, U: Sparse, pivots: list[int], is_drift: bool) -> Block:
@@ -152,7 +148,7 @@ def _unit_root_basis(T: Sparse, size: int, is_drift: bool, check: sp.Expr) -> Sp
     reached = [sparse.reachable([j], inner) for j in range(d)]
     cells = [(i, j) for j in range(d) for i in sorted(reached[j]) if i >= d]
     entries = sparse.mapped(operation.entries(0, cells), _without_rounding)
-    return basis | {(order[i], order[j]): x for (i, j), x in entries.items()}
+    return basis | sparse.placed(entries, order, order)
 
 
 def _can_be_stable(T: Sparse, size: int, is_drift: bool) -> bool:

@@ -1,6 +1,5 @@
 """The matrix exponential, and the exact discrete model of a system in continuous time."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -65,9 +64,9 @@ def discretised(A: Sparse, b: Sparse, G: Sparse, size: int, gap: sp.Expr) -> Dis
             )
         own_A, own_G = (sparse.submatrix(matrix, group, group) for matrix in (A, G))
         T, c, Q = _over_unit_time(own_A, sparse.submatrix(b, group, [0]), own_G, len(group))
-        whole.T.update({(group[i], group[j]): x for (i, j), x in T.items()})
-        whole.c.update({(group[i], 0): x for (i, _), x in c.items()})
-        whole.Q.update({(group[i], group[j]): x for (i, j), x in Q.items()})
+        whole.T.update(sparse.placed(T, group, group))
+        whole.c.update(sparse.placed(c, group, [0]))
+        whole.Q.update(sparse.placed(Q, group, group))
     return whole
 
 
@@ -94,10 +93,9 @@ def _by_power_series(A: Sparse, b: Sparse, G: Sparse, size: int) -> Discretised:
     def over(matrix: Sparse, divisor: int) -> Sparse:
         return sparse.mapped(matrix, lambda x: x / divisor)
 
-    powers = [sparse.identity(size)]
-    while following := sparse.product(A, powers[-1]):
-        powers.append(following)
-    terms = [over(power, math.factorial(k)) for k, power in enumerate(powers)]
+    terms = [sparse.identity(size)]
+    while following := sparse.product(A, terms[-1]):
+        terms.append(over(following, len(terms)))
     c = (over(sparse.product(term, b), k + 1) for k, term in enumerate(terms))
     Q = (
         over(sparse.product(sparse.product(left, G), sparse.transpose(right)), k + n + 1)

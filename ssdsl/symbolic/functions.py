@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from ssdsl.symbolic.operations import Entry, entries_in
-from ssdsl.symbolic.sparse import Sparse
+from ssdsl.symbolic.sparse import Shape, Sparse
 from ssdsl.symbolic.symbols import in_brief, symbols_of
 from ssdsl.symbolic.tape import Tape
 
@@ -99,13 +99,27 @@ def _stacked(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
     return stacked
 
 
+def matrix_function(
+    matrix: Sparse, shape: Shape, symbols: Sequence[sp.Symbol]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The function from the symbols' values to a symbolic matrix in numbers."""
+    distinct = {x: k for k, x in enumerate(dict.fromkeys(matrix.values()))}
+    cells = tuple(np.array(list(matrix), int).reshape(-1, 2).T)
+    entries, which = Function(list(distinct), symbols), [distinct[x] for x in matrix.values()]
+
+    def at(point: np.ndarray) -> np.ndarray:
+        numbers = np.zeros(shape)
+        numbers[cells] = entries(point)[which]
+        return numbers
+
+    return at
+
+
 def generic_values(matrix: Sparse, size: int) -> np.ndarray:
     """A symbolic matrix in numbers, at random values of its symbols, where nothing cancels."""
     symbols = sorted(symbols_of(matrix.values()), key=lambda s: s.name)
     point = np.random.default_rng(0).uniform(0.3, 0.7, len(symbols))
-    numbers = np.zeros((size, size))
-    numbers[tuple(np.array(list(matrix)).T)] = Function(list(matrix.values()), symbols)(point)
-    return numbers
+    return matrix_function(matrix, (size, size), symbols)(point)
 
 
 class Cancellations:
@@ -132,7 +146,7 @@ class Cancellations:
         values, nearby = self._parts(theta, columns), self._parts(theta * shifts, columns)
         allowed = _LEAST_ACCURACY * np.fmax(np.abs(values), np.abs(nearby))
         for seed in range(_NOISY_RUNS):
-            code = partial(tape.noisy_values, rng=np.random.default_rng(seed))
+            code = partial(tape.values, rng=np.random.default_rng(seed))
             noisy = _real_values(code, theta, columns, values.shape[1:])
             is_lost = (np.abs(noisy - values) > allowed).reshape(len(values), -1).any(axis=1)
             if is_lost.any():

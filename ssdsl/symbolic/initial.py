@@ -131,11 +131,6 @@ def _can_settle(block: Block, group: list[int], T: Sparse) -> bool:
     return settles(T, len(group), added, block.constraints)
 
 
-def starts_before(block: Block) -> bool:
-    """Whether the whole start can be stated for the period before the first."""
-    return Start.BEFORE in block.starts and set(block.starts) <= {Start.BEFORE, Start.STATIONARY}
-
-
 def at_first_period(block: Block, elapsed: sp.Expr = ELAPSED) -> Block:
     """The block with each start that describes the period before moved on by one transition, which
     takes this `elapsed` time."""
@@ -171,7 +166,8 @@ def at_first_period(block: Block, elapsed: sp.Expr = ELAPSED) -> Block:
 
 def initial_condition(block: Block) -> Known:
     """The start of a block whose defaults are decided, with stationary moments derived."""
-    before = starts_before(block)
+    # Stationary moments hold for the period before the first too.
+    before = set(block.starts) - {Start.STATIONARY} == {Start.BEFORE}
     block = block if before else at_first_period(block)
     mean, cov = dict(block.mean), dict(block.cov)
     for group in sparse.linked_groups(block.starting(Start.STATIONARY), [*block.T, *block.Q]):
@@ -186,7 +182,7 @@ def initial_condition(block: Block) -> Known:
                 )
         _, Q, constant = after_a_long_gap(T, Q, sparse.submatrix(block.c, group, [0]))
         T = {at: x for at, x in T.items() if ELAPSED not in symbols_in(x)}  # the rest has vanished
-        cov |= {(group[i], group[j]): x for (i, j), x in _stationary_cov(T, Q, size).items()}
+        cov |= sparse.placed(_stationary_cov(T, Q, size), group, group)
         if constant:
             level = solve_exactly(
                 sp.eye(size) - sparse.dense(T, size, size), sparse.dense(constant, size, 1)

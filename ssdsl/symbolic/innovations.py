@@ -107,10 +107,8 @@ def reduced_form(block: Block, values: Values | None) -> ReducedForm:
         form = _closed_form(block, "reduced_form")
         return ReducedForm(sp.ImmutableMatrix(form.ar), sp.ImmutableMatrix(form.ma), form.var)
     whole = linear_system(dynamics_of(block), block.n_series, values)
-    system, evaluated = (
-        detectable_part(stabilizable_part(whole)[0]).system,
-        Evaluated(block, values),
-    )
+    system = detectable_part(stabilizable_part(whole)[0]).system
+    evaluated = Evaluated(block, values)
     ar = evaluated.ar()
     if block.n_series == 1:
         return ReducedForm(ar, *_of_one_series(ar, system, evaluated))
@@ -228,12 +226,9 @@ def steady_state(block: Block, values: Values | None) -> SteadyState:
 def _in_closed_form(block: Block, dynamics: StochasticPart) -> SteadyState:
     m, form = block.n_states, _closed_form(block, "steady_state")
     kept = [state for state in range(m) if state not in dynamics.effects]
-    Z = sparse.dense(sparse.submatrix(block.Z, [0], kept), 1, len(kept))
-    T, Q = (
-        sparse.dense(sparse.submatrix(x, kept, kept), len(kept), len(kept))
-        for x in (block.T, block.Q)
-    )
-    S, H = sparse.dense(sparse.submatrix(block.S, kept, [0]), len(kept), 1), block.H.get((0, 0), 0)
+    T, Q = (sparse.dense_part(matrix, kept, kept) for matrix in (block.T, block.Q))
+    Z, S = sparse.dense_part(block.Z, [0], kept), sparse.dense_part(block.S, kept, [0])
+    H = block.H.get((0, 0), 0)
     hidden = sparse.reachable({i for i, _ in block.Q}, block.T) - set(dynamics.seen_by(0))
     # States that only report on others, as an ARIMA's difference does, are known once those are.
     groups = sparse.strong_groups(sorted(hidden), block.T)
@@ -248,8 +243,8 @@ def _in_closed_form(block: Block, dynamics: StochasticPart) -> SteadyState:
         cov, variance = _from_forecast_errors(T, Z, Q, S, H, form), form.var
     gain = (cov * Z.T + S).applyfunc(lambda x: _quotient(x, variance))
     return SteadyState(
-        sparse.dense({(kept[i], kept[j]): x for (i, j), x in cov.todok().items()}, m, m),
-        sparse.dense({(kept[i], 0): x for (i, _), x in gain.todok().items()}, m, 1),
+        sparse.dense(sparse.placed(cov.todok(), kept, kept), m, m),
+        sparse.dense(sparse.placed(gain.todok(), kept, [0]), m, 1),
         sp.ImmutableMatrix([[variance]]),
     )
 

@@ -8,11 +8,11 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from ssdsl import linalg
 from ssdsl.errors import ModelError, listing
-from ssdsl.symbolic import sparse
-from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.functions import matrix_function
 from ssdsl.symbolic.moments.dynamics import StochasticPart
 from ssdsl.symbolic.moments.values import Values
 from ssdsl.symbolic.sparse import linked_groups
@@ -69,7 +69,7 @@ def stabilizable_part(system: WhiteNoiseSystem) -> tuple[WhiteNoiseSystem, np.nd
     Such directions come to be known exactly, unless they explode.
     """
     dual = _reduced(system.transposed(), system.B.T)
-    if _is_explosive(dual.lost_roots, dual.lost_roots).any():
+    if _is_explosive(dual.lost_roots).any():
         return system, np.eye(len(system.T))
     return dual.system.transposed(), dual.projection.T
 
@@ -84,8 +84,6 @@ def _reduced(system: WhiteNoiseSystem, rows: np.ndarray) -> Subsystem:
     Each such direction costs one state, which is folded into the others. Unlike a rotation, that
     keeps T's exact zeros and ones.
     """
-    from scipy.linalg import qr
-
     T, B, Z = system
     sizes = _sizes(T, rows)
     reached = np.flatnonzero(sizes)
@@ -94,7 +92,7 @@ def _reduced(system: WhiteNoiseSystem, rows: np.ndarray) -> Subsystem:
     unseen = _undetectable_directions(scaled, rows[:, reached] / scale)
     folded, dropped = np.eye(len(reached)), np.zeros(0, int)
     if count := unseen.shape[1]:
-        dropped = qr(unseen.T, mode="r", pivoting=True)[1][:count]
+        dropped = scipy.linalg.qr(unseen.T, mode="r", pivoting=True)[1][:count]
         shares = unseen @ np.linalg.inv(unseen[dropped])
         folded[:, dropped] = np.where(np.abs(shares) < _ROUNDING, 0, -shares)
     projection = np.zeros((len(reached) - count, len(T)))
@@ -111,12 +109,10 @@ def _undetectable_directions(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
     They are sought at one root at a time, since rounding blurs the rank of many powers of T.
     """
-    from scipy.linalg import lapack, schur
-
     columns = [np.zeros((len(T), 0))]
     if not len(T):
         return columns[0]
-    form, vectors = schur(T)
+    form, vectors = scipy.linalg.schur(T)
     # Of a complex pair in the real form, both stand for the root above the axis.
     heights = np.sqrt(np.abs(form.diagonal(1) * form.diagonal(-1)))
     roots = form.diagonal() + 1j * (np.pad(heights, (0, 1)) + np.pad(heights, (1, 0)))
@@ -125,7 +121,7 @@ def _undetectable_directions(T: np.ndarray, rows: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(rows, axis=1)
     for cluster in linked_groups(unstable.tolist(), unstable[near].tolist()):
         chosen = np.isin(np.arange(len(T)), cluster).astype(np.int32)
-        ordered, basis, _, _, count, *_ = lapack.dtrsen(chosen, form, vectors, job="N")
+        ordered, basis, _, _, count, *_ = scipy.linalg.lapack.dtrsen(chosen, form, vectors, job="N")
         seen = _span(ordered[:count, :count], rows @ basis[:, :count], lengths)
         columns.append(basis[:, :count] @ np.linalg.qr(seen.T, mode="complete")[0][:, len(seen) :])
     return np.hstack(columns)
@@ -249,15 +245,15 @@ def _first_variances(system: WhiteNoiseSystem) -> np.ndarray:
     return np.where(variances > 0, variances, 1)
 
 
-def _is_explosive(roots: np.ndarray, every: np.ndarray) -> np.ndarray:
-    """Which `roots` lie outside the unit circle, where `every` holds all roots of the matrix.
+def _is_explosive(roots: np.ndarray) -> np.ndarray:
+    """Which of a matrix's `roots` lie outside the unit circle.
 
     Rounding scatters a repeated root, but leaves the mean of its copies in place.
     """
     outside = np.abs(roots) > 1 + _ON_THE_CIRCLE
     for radius in _CLUSTERS:
-        near = np.abs(roots[:, None] - every) <= radius
-        outside &= np.abs(near @ every) > (1 + _ON_THE_CIRCLE) * near.sum(axis=1)
+        near = np.abs(roots[:, None] - roots) <= radius
+        outside &= np.abs(near @ roots) > (1 + _ON_THE_CIRCLE) * near.sum(axis=1)
     return outside
 
 
@@ -267,12 +263,10 @@ def _explosive_covariance(A: np.ndarray, G: np.ndarray) -> np.ndarray:
     Doubling starts from a known state. In the directions that A expands, such as those of a
     non-invertible moving average, any uncertainty at the start lasts even without new shocks.
     """
-    from scipy.linalg import schur
-
     roots = np.linalg.eigvals(A)
-    if not (explosive := _is_explosive(roots, roots)).any():
+    if not (explosive := _is_explosive(roots)).any():
         return np.zeros_like(A)
-    form, vectors, count = schur(
+    form, vectors, count = scipy.linalg.schur(
         A, sort=lambda x, y: explosive[np.abs(roots - x - 1j * y).argmin()]
     )
     U, back = vectors[:, :count], np.linalg.inv(form[:count, :count]).T
@@ -283,17 +277,13 @@ def _explosive_covariance(A: np.ndarray, G: np.ndarray) -> np.ndarray:
 def linear_system(dynamics: StochasticPart, n_series: int, values: Values) -> WhiteNoiseSystem:
     """A block's dynamics in numbers, with the shocks' covariance factored as B B′."""
     size = len(dynamics.owners)
-    distinct = list(dict.fromkeys(dynamics.entries))
-    numbers = Function(distinct, list(values))(np.array(list(values.values()), float))
-    if not np.isfinite(numbers).all():
+    symbols, point = list(values), np.array(list(values.values()), float)
+    T, cov = (matrix_function(x, (size, size), symbols)(point) for x in (dynamics.T, dynamics.cov))
+    Z = matrix_function(dynamics.Z, (n_series, size), symbols)(point)
+    if not all(np.isfinite(matrix).all() for matrix in (T, Z, cov)):
         raise ModelError("The model's matrices are not finite and real at these parameter values.")
-    value_of = dict(zip(distinct, numbers, strict=True))
-    T, Z, cov = np.zeros((size, size)), np.zeros((n_series, size)), np.zeros((size, size))
-    for matrix, entries in ((T, dynamics.T), (Z, dynamics.Z), (cov, dynamics.cov)):
-        for at, x in entries.items():
-            matrix[at] = value_of[x]
     B = np.zeros((size, size))
-    for group in sparse.linked_groups(np.flatnonzero(cov.any(axis=0)).tolist(), dynamics.cov):
+    for group in linked_groups(np.flatnonzero(cov.any(axis=0)).tolist(), dynamics.cov):
         part = cov[np.ix_(group, group)]
         if not linalg.is_semidefinite(part):
             names = dict.fromkeys(dynamics.owners[state] for state in group)

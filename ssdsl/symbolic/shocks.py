@@ -28,11 +28,8 @@ def shocked_states(cov: Sparse) -> list[int]:
     states = []
     groups = sparse.linked_groups(sorted({i for i, _ in cov}), cov)
     for group, part in zip(groups, sparse.diagonal_blocks(cov, groups), strict=True):
-        states += (
-            [group[i] for i in independent_rows(generic_values(part, len(group)))]
-            if group[1:]
-            else group
-        )
+        rows = independent_rows(generic_values(part, len(group))) if len(group) > 1 else [0]
+        states += [group[i] for i in rows]
     return sorted(states)
 
 
@@ -62,9 +59,8 @@ def _loadings(cov: Sparse, shocked: Sequence[int], state: int) -> dict[int, sp.E
     loadings = {}
     for i, row in zip(group, enters.T, strict=True):
         if state in (sources := [group[at] for at in itertools.compress(independent, row)]):
-            n = len(sources)
-            among = sparse.dense(sparse.submatrix(cov, sources, sources), n, n)
-            weights = among.LUsolve(sparse.dense(sparse.submatrix(cov, sources, [i]), n, 1))
+            among = sparse.dense_part(cov, sources, sources)
+            weights = among.LUsolve(sparse.dense_part(cov, sources, [i]))
             loadings[i] = sp.cancel(weights[sources.index(state)])
     return loadings
 

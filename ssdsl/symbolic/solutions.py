@@ -122,7 +122,7 @@ def solve(M: Sparse, R: Sparse, size: int) -> Sparse:
         own = {at: x for at, x in R.items() if at[0] in loop}
         right = sparse.add(own, sparse.product(earlier, solved))
         inverse = _small_inverse(sparse.submatrix(M, loop, loop), len(loop))
-        solved |= sparse.product({(loop[i], loop[j]): x for (i, j), x in inverse.items()}, right)
+        solved |= sparse.product(sparse.placed(inverse, loop, loop), right)
     return solved
 
 
@@ -149,7 +149,7 @@ def _solve_by_node(M: Sparse, R: Sparse, size: int) -> Sparse:
         part = columns[first : first + size]
         operation = LinearSolution.of(size, M, sparse.submatrix(R, range(size), part))
         cells = [(i, k) for k, j in enumerate(part) for i in sorted(reached[j])]
-        solved |= {(i, part[k]): x for (i, k), x in operation.entries(0, cells).items()}
+        solved |= sparse.placed(operation.entries(0, cells), range(size), part)
     return solved
 
 
@@ -195,24 +195,24 @@ def _stable_formulas(A: Sparse, B: Sparse, C: Sparse, size: int) -> Sparse | Non
     P: Sparse = {}
     groups, lagged = sparse.strong_groups(range(size), [*A, *B, *C]), {j for _, j in C}
     for at, group in enumerate(groups):
-        a, b, c = (_part(matrix, group, group) for matrix in (A, B, C))
+        a, b, c = (sparse.dense_part(matrix, group, group) for matrix in (A, B, C))
         if (own := _own_block(a, b, c)) is None:
             return None
-        P |= _placed(own, group, group)
+        P |= sparse.placed(own.todok(), group, group)
         for earlier in reversed(groups[:at]):
             columns = [j for j in earlier if j in lagged]
             known = sparse.add(sparse.product(sparse.add(sparse.product(A, P), B), P), C)
-            if (right := -_part(known, group, columns)).is_zero_matrix:
+            if (right := -sparse.dense_part(known, group, columns)).is_zero_matrix:
                 continue
             if len(right) > _MOST_UNKNOWNS:
                 return None
             # (a P_own + b) X + a X P_earlier = right, row by row
             system = sp.kronecker_product(a * own + b, sp.eye(len(columns)))
-            system += sp.kronecker_product(a, _part(P, columns, columns).T)
+            system += sp.kronecker_product(a, sparse.dense_part(P, columns, columns).T)
             if system.det(method="berkowitz") == 0:
                 return None
             X = solve_exactly(system, right.reshape(len(right), 1))
-            P |= _placed(sp.Matrix(len(group), len(columns), X), group, columns)
+            P |= sparse.nonzero(dict(zip(itertools.product(group, columns), X, strict=True)))
     return P
 
 
@@ -227,11 +227,3 @@ def _own_block(a: sp.MatrixBase, b: sp.MatrixBase, c: sp.MatrixBase) -> sp.Matri
     if b.rows > 1:
         return None
     return -2 * c / b[0] / (1 + sp.sqrt(1 - 4 * a[0] * c[0] / b[0] ** 2))
-
-
-def _part(matrix: Sparse, rows: list[int], columns: list[int]) -> sp.MatrixBase:
-    return sparse.dense(sparse.submatrix(matrix, rows, columns), len(rows), len(columns))
-
-
-def _placed(part: sp.MatrixBase, rows: list[int], columns: list[int]) -> Sparse:
-    return sparse.nonzero({(rows[i], columns[j]): x for (i, j), x in part.todok().items()})

@@ -167,6 +167,11 @@ def submatrix(matrix: Sparse, rows: Iterable[int], columns: Iterable[int]) -> Sp
     return {(row[i], column[j]): x for (i, j), x in matrix.items() if i in row and j in column}
 
 
+def placed(matrix: Sparse, rows: Sequence[int], columns: Sequence[int]) -> Sparse:
+    """A submatrix moved back to the given rows and columns of the whole."""
+    return {(rows[i], columns[j]): x for (i, j), x in matrix.items()}
+
+
 def diagonal_blocks(matrix: Sparse, groups: Sequence[Sequence[int]]) -> list[Sparse]:
     """The submatrix of each group with itself, in one pass."""
     place = {old: (k, new) for k, group in enumerate(groups) for new, old in enumerate(group)}
@@ -179,6 +184,10 @@ def diagonal_blocks(matrix: Sparse, groups: Sequence[Sequence[int]]) -> list[Spa
 
 def dense(matrix: Sparse, rows: int, columns: int) -> sp.ImmutableMatrix:
     return sp.ImmutableMatrix(sp.SparseMatrix(rows, columns, matrix))
+
+
+def dense_part(matrix: Sparse, rows: Sequence[int], columns: Sequence[int]) -> sp.ImmutableMatrix:
+    return dense(submatrix(matrix, rows, columns), len(rows), len(columns))
 
 
 def reachable(sources: Iterable[int], transition: Iterable[tuple[int, int]]) -> set[int]:

@@ -3,7 +3,7 @@ over a long gap, and whether its steps add up."""
 
 import functools
 import itertools
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from operator import attrgetter
 
 import numpy as np
@@ -13,7 +13,7 @@ from ssdsl import linalg
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.exponential import LONG_GAP
-from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.functions import Function, matrix_function
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import ELAPSED, Param, symbols_in, symbols_of
 
@@ -81,7 +81,12 @@ def _stable_point(
 ) -> np.ndarray | None:
     """Start values and values near zero are tried first, then values that shrink the diagonal, and
     then a seeded random search."""
-    radius = _radius_function(transition, size, symbols)
+    matrix_at = matrix_function(transition, (size, size), symbols)
+
+    def radius(point: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            return _radius(matrix_at(point))
+
     rng, best = np.random.default_rng(0), near_zero(lower, upper, min(_FIRST_STEP, 0.5 / size))
     given = np.array([getattr(symbol, "start", None) for symbol in symbols], float)
     for point in (best, np.where(np.isnan(given), best, given)):
@@ -136,33 +141,10 @@ def _is_nilpotent_at_zero(transition: Sparse, size: int, zeros: Collection[sp.Sy
     return sparse.is_acyclic(size, [at for at, x in transition.items() if not vanishes(x)])
 
 
-def _radius_function(
-    transition: Sparse, size: int, symbols: Sequence[sp.Symbol]
-) -> Callable[[np.ndarray], float]:
-    """The function from the symbols' values to the `_radius` of the matrix."""
-    distinct = {x: k for k, x in enumerate(dict.fromkeys(transition.values()))}
-    cells = tuple(np.array(list(transition)).T)
-    which = [distinct[x] for x in transition.values()]
-    entries = Function(list(distinct), symbols)
-
-    def radius(point: np.ndarray) -> float:
-        matrix = np.zeros((size, size))
-        matrix[cells] = entries(point)[which]
-        with np.errstate(all="ignore"):
-            return _radius(matrix)
-
-    return radius
-
-
 @functools.lru_cache(maxsize=256)
 def _is_stable(entries: frozenset[tuple[tuple[int, int], sp.Expr]], size: int) -> bool:
     """Whether a numeric matrix is stable. Cached, since many models share a trend or a season."""
-    matrix = np.zeros((size, size))
-    numbers = {x: complex(x).real for x in {x for _, x in entries}}
-    for at, x in entries:
-        matrix[at] = numbers[x]
-    with np.errstate(all="ignore"):
-        return _radius(matrix) < 1 - _ROUNDING
+    return _stable_point(dict(entries), size, [], np.zeros(0), np.zeros(0)) is not None
 
 
 def _radius(matrix: np.ndarray) -> float:

@@ -270,13 +270,9 @@ class Tape:
             values.append(value)
         return values
 
-    def values(self, arguments: Sequence[Any]) -> list[Any]:
-        """The results. The arguments are numpy's numbers, or arrays that broadcast."""
-        registers = self._registers(arguments, self._n_values)
-        return [registers[at] for at in self.outputs]
-
-    def noisy_values(self, arguments: Sequence[Any], rng: np.random.Generator) -> list[Any]:
-        """The results, with each step's rounding error made larger."""
+    def values(self, arguments: Sequence[Any], rng: np.random.Generator | None = None) -> list[Any]:
+        """The results. The arguments are numpy's numbers, or arrays that broadcast. An `rng` makes
+        each step's rounding error larger."""
         registers = self._registers(arguments, self._n_values, rng)
         return [registers[at] for at in self.outputs]
 

@@ -34,7 +34,6 @@ class YuleWalker:
 
     def __init__(self, left: Coefficients, right: Coefficients, step: int) -> None:
         self.step, self.is_symmetric = step, left == right
-        self.order = len(left) - 1 if self.is_symmetric else len(left) + len(right) - 2
         values = [x for x in dict.fromkeys(left + right) if not x.is_Integer]
         ring, *stand_ins = sp.ring([sp.Dummy() for _ in values], sp.ZZ)
         known = dict(zip(values, stand_ins, strict=True))

@@ -267,13 +267,10 @@ class _Display:
         return self.order is None or self.order >= _LAGS_SHOWN or len(self._all_lags) > _MOST_LINES
 
     @cached_property
-    def _covariances(self) -> list[ARCov]:
-        values = (x for _, _, parts in self._lines for part in parts or () for x in part.values())
-        return [g for value in values for g in sorted(value.atoms(ARCov), key=sp.default_sort_key)]
-
-    @cached_property
     def _names(self) -> dict[tuple[Coefficients, Coefficients], Letter]:
-        sides = list(dict.fromkeys(g.sides for g in self._covariances))
+        values = (x for _, _, parts in self._lines for part in parts or () for x in part.values())
+        used = (g for value in values for g in sorted(value.atoms(ARCov), key=sp.default_sort_key))
+        sides = dict.fromkeys(g.sides for g in used)
         g = Letter("g", "g")
         return {side: g.numbered(at) if len(sides) > 1 else g for at, side in enumerate(sides, 1)}
 

@@ -161,9 +161,8 @@ def unit_roots_of(row: tuple[tuple[int, Number], ...]) -> UnitRoots:
     if not (order := max(polynomial)):
         return Counter()
     longest = _PERIODS_PER_DEGREE * order
-    if all(
-        type(x) is int for x in polynomial.values()
-    ):  # so it has all of a period's roots or none
+    # With whole coefficients, it has all of a period's roots or none.
+    if all(type(x) is int for x in polynomial.values()):
         periods, values = np.arange(1, longest + 1), as_array(polynomial).astype(float)
         sizes = np.abs(np.polyval(values, np.exp(2j * np.pi / periods))) / np.abs(values).sum()
         candidates = {f for period in periods[sizes < _NEAR_A_ROOT] for f in primitive(int(period))}

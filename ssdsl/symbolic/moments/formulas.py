@@ -176,15 +176,21 @@ def require_few_parts(function: GeneratingFunction) -> None:
 @remembered
 def shares_of(block: Block) -> tuple[Share, ...]:
     function, linear = writable_function(block), linear_parameters(block)
-    by_term: dict[str, list[GeneratingTerm]] = {}
-    shares = []
+    cycles, others = [], []
     for piece in function.pieces:
         if (cycle := _cycle_share(function, piece, linear)) is not None:
-            shares.append(cycle)
+            cycles.append(cycle)
         else:
-            by_term.setdefault(piece.part.name, []).append(piece)
-    groups = [group for pieces in by_term.values() for group in grouped_by_denominator(pieces)]
-    return (*shares, *(_share(function, group, linear) for group in groups))
+            others.append(piece)
+    return (*cycles, *(_share(function, group, linear) for group in _grouped_by_term(others)))
+
+
+def _grouped_by_term(pieces: Sequence[GeneratingTerm]) -> list[Sequence[GeneratingTerm]]:
+    """The pieces in groups that have one term, one cell and the same denominators."""
+    by_term: dict[str, list[GeneratingTerm]] = {}
+    for piece in pieces:
+        by_term.setdefault(piece.part.name, []).append(piece)
+    return [group for term in by_term.values() for group in grouped_by_denominator(term)]
 
 
 def _share(
@@ -269,19 +275,11 @@ def linear_parameters(block: Block) -> tuple[Param, ...]:
 def spectra_of(block: Block) -> dict[tuple[str, Cell], sp.Expr]:
     """2π times the spectral density of w, by term and entry."""
     function, linear = writable_function(block), linear_parameters(block)
-    by_term: dict[tuple[str, Cell], list[GeneratingTerm]] = {}
-    for piece in function.pieces:
-        by_term.setdefault((piece.part.name, piece.cell), []).append(piece)
-    return {
-        key: sp.Add(
-            *(
-                x
-                for group in grouped_by_denominator(pieces)
-                for x in _spectral_terms(function, group, linear)
-            )
-        )
-        for key, pieces in by_term.items()
-    }
+    terms: dict[tuple[str, Cell], list[sp.Expr]] = {}
+    for pieces in _grouped_by_term(function.pieces):
+        key = pieces[0].part.name, pieces[0].cell
+        terms.setdefault(key, []).extend(_spectral_terms(function, pieces, linear))
+    return {key: sp.Add(*summands) for key, summands in terms.items()}
 
 
 def frequency_response(block: Block, name: str) -> sp.Expr:

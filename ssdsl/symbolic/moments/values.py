@@ -1,5 +1,6 @@
 """The generating function at given parameter values, in long decimals."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -97,9 +98,8 @@ class Evaluated:
         """Each series' own spectral density, as (frequencies, series), to 1e-16 of its variance."""
         total = np.zeros((len(omega), self._n_series))
         with long_decimals_for(self.function.roots):
-            for pieces in grouped_by_denominator(
-                p for p in self.function.pieces if p.cell[0] == p.cell[1]
-            ):
+            own = (piece for piece in self.function.pieces if piece.cell[0] == piece.cell[1])
+            for pieces in grouped_by_denominator(own):
                 weights = self._weights(pieces)
                 cosines = np.cos(np.outer(omega, list(weights)))
                 above = cosines @ np.array([*weights.values()], float)
@@ -114,9 +114,8 @@ class Evaluated:
             raise _not_stationary([])
         total = np.zeros((lags + 1, self._n_series, self._n_series))
         with long_decimals_for(function.roots):
-            for pieces in grouped_by_denominator(
-                p for p in function.pieces if term in (None, p.part.name)
-            ):
+            included = (piece for piece in function.pieces if term in (None, piece.part.name))
+            for pieces in grouped_by_denominator(included):
                 total[(slice(None), *pieces[0].cell)] += self._share(pieces, lags)
         return total
 
@@ -157,9 +156,7 @@ class Evaluated:
     def _row(self, polynomial: Polynomial) -> dict[int, Decimal]:
         total: dict[int, Decimal] = {}
         for monomial, row in polynomial.rows.items():
-            value = Decimal(1)
-            for leaf in monomial:
-                value *= self._leaves[leaf]
+            value = math.prod((self._leaves[leaf] for leaf in monomial), start=Decimal(1))
             for lag, x in row.items():
                 total[lag] = total.get(lag, 0) + value * whole_or_decimal(x)
         return total
