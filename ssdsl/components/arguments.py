@@ -60,9 +60,8 @@ def snapshot(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         plain = value.tolist()  # a long double stays what it is
         return plain if isinstance(plain, np.generic) else snapshot(plain)
-    if hasattr(value, "to_numpy") and not (
-        hasattr(value, "items") and getattr(value, "ndim", 0) == 1
-    ):
+    is_series = hasattr(value, "items") and getattr(value, "ndim", 0) == 1
+    if hasattr(value, "to_numpy") and not is_series:
         return snapshot(value.to_numpy())
     if hasattr(value, "items"):
         return Frozen({key: snapshot(item) for key, item in value.items()})

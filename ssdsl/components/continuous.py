@@ -74,10 +74,8 @@ class ContinuousVAR(VectorProcess):
     def block(self) -> System:
         k, names = len(self.series), tuple(self.series)
         values = self._matrix(self.drift, "drift", "`drift`")
-        A, G = (
-            sparse.nonzero(dict(zip(np.ndindex(k, k), values, strict=True))),
-            self._covariance(self.cov),
-        )
+        A = sparse.nonzero(dict(zip(np.ndindex(k, k), values, strict=True)))
+        G = self._covariance(self.cov)
         if self.initial is None and all(x.is_number for x in values):
             roots = np.linalg.eigvals(np.array(values, float).reshape(k, k))
             if roots.real.max() >= 0:

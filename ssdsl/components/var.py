@@ -145,9 +145,8 @@ class VAR(VectorProcess):
         ar, ma = self._lag_part("phi", self.p, -1), self._lag_part("theta", self.q, 1)
         kinds = ["value", *(f"{'ahead' if is_conditional else 'lag'}{j}" for j in range(1, n_lags))]
         kinds += [f"shock_lag{lag}" if lag else "shock" for lag in range(self.q)]
-        T = (_stacked(ar) if is_conditional else _side_by_side(ar, 0)) | _side_by_side(
-            ma, n_lags * k
-        )
+        T = _stacked(ar) if is_conditional else _side_by_side(ar, 0)
+        T |= _side_by_side(ma, n_lags * k)
 
         cov, shocked = self._covariance(self.cov), [0, n_lags * k] if self.q else [0]
         Q = sparse.add(*(sparse.shifted(cov, i, j) for i in shocked for j in shocked))

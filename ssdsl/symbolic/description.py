@@ -54,10 +54,9 @@ class Summand(NamedTuple):
         variable = self.variable.numbered("j") if self.is_harmonic else self.variable
         if self.time is None:
             return variable
-        is_lead = (self.time - _T).is_positive
-        return (
-            variable.at(_time(self.time)).expected() if is_lead else variable.at(_time(self.time))
-        )
+        if (self.time - _T).is_positive:
+            return variable.at(f"t+{self.time - _T}").expected()
+        return variable.at("t" if self.time == _T else f"t-{_T - self.time}")
 
     @property
     def expression(self) -> sp.Expr:
@@ -180,7 +179,8 @@ class Description:
             if right or len(parts) != 1 or i in lettering.signals:
                 lines.append(Line(Summand(sp.S.One, name, _T), parts + right, noises))
         for system in self._systems:
-            lines += self._stated_lines(system, _as_written(system) if with_names else system)
+            form = system.as_written if with_names else None
+            lines += self._stated_lines(system, form or system)
         unseen = dict(lettering.shocks)
         in_families = {state for x in recursions.harmonics.values() for state in x.states}
         for state, side in recursions.states.items():
@@ -201,9 +201,8 @@ class Description:
         series' name, gets a star."""
         block, letters = self._block, {}
         observed = [series for system in self._systems for series in system.observed.values()]
-        shared = {i for i, _ in (*block.Z, *block.d, *block.H)} | {
-            x.series for x in block.densities
-        }
+        shared = {i for i, _ in (*block.Z, *block.d, *block.H)}
+        shared |= {x.series for x in block.densities}
         shared |= {series for series in observed if observed.count(series) > 1}
         for system in self._systems:
             letters[system] = list(map(as_text, system.variables))
@@ -239,7 +238,7 @@ class Description:
 
     def _stated_moments(self) -> Iterator[tuple[str, list[Letter], sp.Expr]]:
         for system, letters in self._variables.items():
-            written = _as_written(system)
+            written = system.as_written or system
             for (i, j), x in sorted(written.cov.items()):
                 if i < j:
                     shocks = [_shock_letter(system, k).at("t") for k in (i, j)]
@@ -400,10 +399,6 @@ class Description:
         return aligned_latex([*lines, *moments, "", *starts, *key])
 
 
-def _as_written(system: EquationSystem) -> EquationSystem:
-    return system.as_written or system
-
-
 def _without(systems: list[EquationSystem], block: Block) -> Block:
     """The block without the entries that these systems gave it."""
     states, names = {i for x in systems for i in x.states}, {x.term for x in systems}
@@ -441,12 +436,6 @@ def _shock_letter(system: EquationSystem, variable: int) -> Letter:
 
 def _series_letter(block: Block, series: int) -> Letter:
     return as_text(block.series[series]) if block.series else letter("y")
-
-
-def _time(time: sp.Expr) -> str:
-    if (time - _T).is_positive:
-        return f"t+{time - _T}"
-    return "t" if time == _T else f"t-{_T - time}"
 
 
 def _over_lags(variable: Letter, lags: list[tuple[int, sp.Expr]]) -> Iterator[Summand]:

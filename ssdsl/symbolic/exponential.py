@@ -1,5 +1,6 @@
 """The matrix exponential, and the exact discrete model of a system in continuous time."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -93,9 +94,10 @@ def _by_power_series(A: Sparse, b: Sparse, G: Sparse, size: int) -> Discretised:
     def over(matrix: Sparse, divisor: int) -> Sparse:
         return sparse.mapped(matrix, lambda x: x / divisor)
 
-    terms = [sparse.identity(size)]
-    while following := sparse.product(A, terms[-1]):
-        terms.append(over(following, len(terms)))
+    powers = [sparse.identity(size)]
+    while following := sparse.product(A, powers[-1]):
+        powers.append(following)
+    terms = [over(power, math.factorial(k)) for k, power in enumerate(powers)]
     c = (over(sparse.product(term, b), k + 1) for k, term in enumerate(terms))
     Q = (
         over(sparse.product(sparse.product(left, G), sparse.transpose(right)), k + n + 1)

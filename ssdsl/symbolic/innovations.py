@@ -342,11 +342,8 @@ def _of_one_shock(block: Block, function: GeneratingFunction) -> _ClosedForm | N
     if len({first for first, _ in loadings.values()}) != 1 or len(function.pieces) != 1:
         return None
     transfer, (first, _) = function.pieces[0].left, next(iter(loadings.values()))
-    if (
-        transfer.cancelled
-        or transfer.roots != function.roots
-        or transfer.factors != function.factors
-    ):
+    is_whole = transfer.roots == function.roots and transfer.factors == function.factors
+    if transfer.cancelled or not is_whole:
         return None
     response = algebra.dot(
         [(x, algebra.polynomial(loadings[state][1])) for state, x in transfer.numerators.items()]

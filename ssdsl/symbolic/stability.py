@@ -144,7 +144,9 @@ def _is_nilpotent_at_zero(transition: Sparse, size: int, zeros: Collection[sp.Sy
 @functools.lru_cache(maxsize=256)
 def _is_stable(entries: frozenset[tuple[tuple[int, int], sp.Expr]], size: int) -> bool:
     """Whether a numeric matrix is stable. Cached, since many models share a trend or a season."""
-    return _stable_point(dict(entries), size, [], np.zeros(0), np.zeros(0)) is not None
+    matrix = matrix_function(dict(entries), (size, size), ())(np.zeros(0))
+    with np.errstate(all="ignore"):
+        return _radius(matrix) < 1 - _ROUNDING
 
 
 def _radius(matrix: np.ndarray) -> float:

@@ -42,12 +42,10 @@ from ssdsl.symbolic.moments.polynomial import (
     Algebra,
     Monomial,
     Polynomial,
-    Row,
     TooLarge,
     dot,
     of_row,
     tidy,
-    whole_or_decimal,
 )
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import symbols_in
@@ -247,12 +245,11 @@ def _differenced(piece: GeneratingTerm, gain: np.ndarray) -> tuple[Polynomial, P
     left, right = piece.left, piece.right
     kept, kept_leads = _two_sided(left.roots, right.roots)
     cancelled, cancelled_leads = _two_sided(left.cancelled, right.cancelled)
-    rows: dict[Monomial, Row] = {}
-    for monomial, row in piece.numerator.rows.items():
-        if len(cancelled) > 1:
+    rows = piece.numerator.in_decimals().rows
+    if len(cancelled) > 1:
+        for monomial, row in rows.items():
             reduced = exact_quotient(as_array(row, min(row)), cancelled)
-            row = dict(enumerate(reduced, min(row) + cancelled_leads))
-        rows[monomial] = {lag: whole_or_decimal(x) for lag, x in row.items()}
+            rows[monomial] = dict(enumerate(reduced, min(row) + cancelled_leads))
     cofactor = dict(enumerate(exact_quotient(gain, kept), kept_leads - len(gain) // 2))
     return Polynomial(rows), of_row(cofactor)
 

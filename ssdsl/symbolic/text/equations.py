@@ -16,6 +16,7 @@ from ssdsl.errors import ModelError, hint, listing
 from ssdsl.limits import MAX_LAG, MAX_VARIABLES
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.equation_system import EquationSystem, Link, undetermined_variables
+from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Param, in_brief, lagged_input, params_in
 from ssdsl.symbolic.text import arithmetic
 from ssdsl.symbolic.text.syntax import (
@@ -293,11 +294,9 @@ class _Reader:
                         "e = shock(v)."
                     )
                 value = -value if sign == "-" else value
-                total[key] = (
-                    arithmetic.applied(sp.Add, [total[key], value], part.token)
-                    if key in total
-                    else value
-                )
+                if key in total:
+                    value = arithmetic.applied(sp.Add, [total[key], value], part.token)
+                total[key] = value
         return total
 
     def _shock(self, node: Node) -> Linear:
@@ -374,10 +373,8 @@ class _Reader:
             raise token.error(f"No equation defines this name. {hint(token.text, self._number)}")
         return self._number[token.text]
 
-    def _covariances(
-        self, variances: dict[tuple[int, int], sp.Expr]
-    ) -> dict[tuple[int, int], sp.Expr]:
-        cov: dict[tuple[int, int], sp.Expr] = {}
+    def _covariances(self, variances: Sparse) -> Sparse:
+        cov: Sparse = {}
         for _, left, right in self._of_kind("~~"):
             is_labelled = right.kind == PRODUCT and right.signs[-1] == "*"
             other = right.parts[-1] if is_labelled else right
@@ -397,7 +394,7 @@ class _Reader:
             cov[i, j] = cov[j, i] = arithmetic.evaluated(label, self._value_of)
         return {at: x for at, x in cov.items() if x != 0}
 
-    def _given_starts(self) -> tuple[dict[int, sp.Expr], dict[tuple[int, int], sp.Expr]]:
+    def _given_starts(self) -> tuple[dict[int, sp.Expr], Sparse]:
         means, variances = {}, {}
         for name, (_, left, right) in self._by_name(_INITIAL).items():
             i, value = self._variable(left), self._linear(right)
