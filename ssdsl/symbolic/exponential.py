@@ -65,9 +65,9 @@ def discretised(A: Sparse, b: Sparse, G: Sparse, size: int, gap: sp.Expr) -> Dis
             )
         own_A, own_G = (sparse.submatrix(matrix, group, group) for matrix in (A, G))
         T, c, Q = _over_unit_time(own_A, sparse.submatrix(b, group, [0]), own_G, len(group))
-        whole.T.update({(group[i], group[j]): x for (i, j), x in T.items()})
-        whole.c.update({(group[i], 0): x for (i, _), x in c.items()})
-        whole.Q.update({(group[i], group[j]): x for (i, j), x in Q.items()})
+        whole.T.update(sparse.placed(T, group, group))
+        whole.c.update(sparse.placed(c, group, [0]))
+        whole.Q.update(sparse.placed(Q, group, group))
     return whole
 
 
