@@ -82,3 +82,16 @@ def test_an_autoregression_with_a_constant_ignores_the_level():
     y = ss.AR(1).simulate(200, {"ar.phi1": 0.7, "ar.var": 4}, seed=0)
     model = ss.StateSpace(T=[[P("phi")]], Z=[[1]], Q=[[P("var")]], c=[P("c")])
     assert model.fit(y + 1e6).params["phi"] == approx(model.fit(y).params["phi"], abs=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_fixed_loading_on_a_common_level_may_convert_units(unit):
+    rng = np.random.default_rng(0)
+    level = 50 + rng.normal(size=(100, 1)).cumsum(axis=0)
+    frame = pd.DataFrame(level * [1, 2] + rng.normal(size=(100, 2)), columns=["a", "b"])
+
+    def fitted(unit):
+        model = ss.Factor(ss.LocalLevel(), {"a": unit, "b": None}) + ss.MeasurementNoise()
+        return model.fit(frame * [unit, 1], likelihood="diffuse").params / [1, 1, unit**2, 1]
+
+    assert fitted(unit).to_numpy() == approx(fitted(1).to_numpy(), rel=1e-3)

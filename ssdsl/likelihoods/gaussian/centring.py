@@ -7,14 +7,15 @@ zero, a change in the loading and its offset by the other states cancel in all b
 import attrs
 import numpy as np
 
+from ssdsl import linalg
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.symbolic.block import Start
-from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.functions import matrix_function
 from ssdsl.symbolic.symbols import inputs_in, params_in
 
-_ABSORBED = 1 - 1e-10  # the leverage of a series that lies in the span of the constant states
+_ROUNDING = 1e-12  # of a shift in one series: what the constant states leave of it, if nothing
 
 
 @remembered
@@ -28,11 +29,13 @@ def _absorbed_series(structure: Structure) -> list[bool]:
     entries = {at: x for at, x in block.Z.items() if at[1] in constant}
     if not any(map(params_in, entries.values())):
         return [False] * block.n_series
-    Z, generic = np.zeros((block.n_series, block.n_states)), np.sqrt(np.arange(len(params)) + 2.5)
-    Z[tuple(np.array(list(entries)).T)] = Function(list(entries.values()), params)(generic % 1)
+    generic = np.sqrt(np.arange(len(params)) + 2.5) % 1
+    Z = matrix_function(entries, (block.n_series, block.n_states), params)(generic)
     if not np.isfinite(Z).all():
         return [False] * block.n_series
-    return ((Z @ np.linalg.pinv(Z)).diagonal() > _ABSORBED).tolist()
+    Z /= linalg.root_mean_squares(Z.T)[:, None]  # or else a large loading would hide the others
+    shifts = np.eye(block.n_series)
+    return (np.abs(shifts - Z @ linalg.least_squares(Z, shifts)).max(axis=0) < _ROUNDING).tolist()
 
 
 def centred(likelihood: StateSpaceLikelihood) -> StateSpaceLikelihood | None:
