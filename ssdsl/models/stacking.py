@@ -73,7 +73,8 @@ def _by_column(constants: Sparse) -> dict[tuple[int, Input | str], sp.Expr]:
     for (i, _), value in constants.items():
         rest = value
         for symbol in inputs_in(value):
-            if not inputs_in(slope := value.diff(symbol)):
+            slope = value.diff(symbol)  # which is also 0 for a step in the input
+            if not inputs_in(slope) and not sp.expand(value - slope * symbol).has(symbol):
                 slopes[i, symbol], rest = slope, rest.xreplace({symbol: sp.S.Zero})
         slopes[i, INTERCEPT] = rest
     return {at: slope for at, slope in slopes.items() if slope != 0}

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sympy as sp
 from pytest import approx
 
 import ssdsl as ss
@@ -68,3 +69,13 @@ def test_inputs_that_enter_linearly_are_exogenous():
     sem = cases.everything_free().to_sem(2)
     assert set(sem.exogenous) == {"intercept", "x_1", "x_2", "w_1", "w_2"}
     assert sem.Lambda[1, 3] == sem.symbols["k"] * ss.Input("x_2")
+
+
+def test_a_step_in_an_input_is_kept():
+    x = ss.Input("x")
+    d = ss.Param("step") * sp.Piecewise((1, x > 0), (0, True)) + ss.Param("slope") * x
+    model = ss.StateSpace(T=[[0.5]], Z=[[1]], Q=[[1]], H=[[1]], d=[d])
+    frame = pd.DataFrame({"y": [1.0, 2, 3], "x": [1.0, -1, 2]})
+    params = dict.fromkeys(model.parameters, 2.0)
+    expected = model.loglike(ss.Data(frame, target="y"), params)
+    assert model.to_sem(3).loglike(as_row(frame), params) == approx(expected)
