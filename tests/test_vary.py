@@ -174,6 +174,7 @@ def test_a_variation_that_ends_at_zero_is_named():
         (lambda: ss.AR(1).vary("ar.phi2"), "Did you mean 'ar.phi1'"),
         (lambda: ss.AR(1).vary("ar.phi1").fit(np.arange(9.0) % 4), "panel"),
         (lambda: ss.AR(1) + ss.AR(1).vary("ar.phi1"), "renames"),
+        (lambda: ss.AR(1).vary("ar.phi1") + ss.AR(2, name="ar"), "renames"),
         (lambda: ss.AR(5).vary(*ss.AR(5).parameters), "At most 4"),
         (lambda: ss.AR(1).vary("ar.var").fit(growth(), likelihood="marginal"), "profile"),
         (lambda: (ss.LocalLevel().shared() + ss.AR(1)).vary("ar.var").fit(growth()), "share"),

@@ -521,10 +521,13 @@ class Sum(Model):
             raise ModelError("The terms of a sum describe one transform of the data, not two.")
         columns = unnamed_columns(self.terms), unnamed_columns(right.terms)
         moved = [step.after(len(self.terms), *columns) for step in right.restrictions]
-        if right.varying and term_names(self.terms + right.terms)[len(self.terms) :] != term_names(
-            right.terms
-        ):
-            raise ModelError("This sum renames parameters that vary. Call `vary` on the whole sum.")
+        if self.varying or right.varying:
+            names, n = term_names(self.terms + right.terms), len(self.terms)
+            sides = (self, names[:n]), (right, names[n:])
+            if any(side.varying and new != term_names(side.terms) for side, new in sides):
+                raise ModelError(
+                    "This sum renames parameters that vary. Call `vary` on the whole sum."
+                )
         return Sum(
             self.terms + right.terms,
             (*self.restrictions, *moved),
