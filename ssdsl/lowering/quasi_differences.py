@@ -199,6 +199,12 @@ def _without(block: Block, states: set[int], d: Sparse, H: Sparse) -> Block:
     owner = block.term_of(min(states))
     lags = tuple(range(sum(len(term.states) for term in terms), len(kept)))
     terms.append(attrs.evolve(owner, states=lags, d=d, H=H, S={}))
+    equations = [  # without the variables that they report, which may read the states that go
+        attrs.evolve(
+            system, states=tuple(place[i] for i in system.states if i in place), columns={}
+        )
+        for system in block.equations
+    ]
     shapes: dict[str, Any] = dict.fromkeys(("T", "Q", "cov"), (kept, kept))
     shapes |= {"Z": (series, kept), "S": (kept, series), "c": (kept, [0]), "mean": (kept, [0])}
     shapes |= {"coefficient_map": (range(len(block.coefficients)), kept)}
@@ -208,6 +214,7 @@ def _without(block: Block, states: set[int], d: Sparse, H: Sparse) -> Block:
         states=tuple(block.states[i] for i in kept),
         starts=tuple(block.starts[i] for i in kept),
         terms=tuple(terms),
+        equations=tuple(equations),
         d=block.d | d,
         H=block.H | H,
         **cut,

@@ -94,6 +94,19 @@ def test_quasi_differences_keep_the_likelihood_with_few_states(backend):
     assert_allclose(found.gradient, expected.gradient, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.parametrize("written", ["factor", "errors"])
+def test_quasi_differences_of_terms_written_as_equations(written):
+    names, rng = [f"y{i}" for i in range(20)], np.random.default_rng(0)
+    terms = {"errors": ss.AR(1, name="errors"), "factor": ss.AR(1, name="common")}
+    terms[written] = ss.Dynamics("x = rho*x[-1] + shock(v)", observed=["x"])
+    model = terms["errors"].on(*names) + ss.Factor(terms["factor"], dict.fromkeys(names, 1))
+    y = pd.DataFrame(rng.normal(size=(24, 20)), columns=names)
+    likelihood = model._likelihood(y, "kalman", None)[1]
+    theta = likelihood.starts({}).theta
+    assert likelihood._reduced_map.template.n_states == 2
+    assert likelihood.value(theta) == approx(likelihood.posterior(theta).loglike, rel=1e-10)
+
+
 @pytest.mark.parametrize("series", ["y2", "y8"])
 def test_news_of_many_series_sum_to_the_change(series):
     (new, params), rng = simulated(model := many(30, ss.AR(1)), 20), np.random.default_rng(0)
