@@ -168,7 +168,7 @@ def test_many_levels_beside_few_periods_stay_sparse():
     V = 0.1 * np.minimum.outer(t, t) + 2 * same(frame.house) + np.eye(400)
     assert result.loglike == approx(dense_loglike(frame.y, V, np.ones((400, 1)), "diffuse"))
     assert len(result.states().mean) == 12
-    matrix = result._conditioned.posterior.solution._solver.task.matrix
+    matrix = result._conditioned.posterior.solution.task.matrix
     assert len(matrix.count) - matrix.n_sparse < 40
 
 

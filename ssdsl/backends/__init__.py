@@ -5,7 +5,7 @@ The layers above never look into the folders `kalman` and `sem`.
 
 from ssdsl.backends.kalman.solver import Solver
 from ssdsl.backends.posterior import ALL, PAST, Backend, Horizon, StatePosterior
-from ssdsl.backends.sem import Stacked
+from ssdsl.backends.sem.solution import Stacked
 from ssdsl.backends.sparse import new_solver, solver_has_information
 from ssdsl.errors import require_choice
 

@@ -5,7 +5,6 @@ import numpy as np
 from ssdsl.backends.kalman.solver import Disturbances, Solver, filtered_disturbances
 from ssdsl.backends.posterior import Backend, StatePosterior
 from ssdsl.backends.sem import sparse
-from ssdsl.backends.sem.information import new_average
 from ssdsl.backends.sparse import SparseDisturbances, is_sparse
 from ssdsl.backends.system import NumericSystem, Tangents, Terms
 from ssdsl.compiled import Array, Call, Matrix, Struct, bind, invoke, kernel, python_call, struct
@@ -20,16 +19,10 @@ def compiled_disturbances(system: NumericSystem, wanted: Wanted) -> Disturbances
     if not is_sparse(system):
         return filtered_disturbances(system, wanted)
     equations = SparseDisturbances(system)
-    task, score = equations.task, bind(sparse.score, equations.task)
-    variances = _SparseVariances(task=task, score=score, D=np.zeros(system.y.shape))
+    task, solver = equations.task, equations.solver(wanted)
+    variances = _SparseVariances(task=task, score=solver.score, D=np.zeros(system.y.shape))
     if system.n_states:
         variances = variances.replace(given=filtered_disturbances(task.clusters.gains.system))
-    solver = Solver(
-        terms=task.terms,
-        solve=equations.solve,
-        score=score,
-        information=new_average(task, *wanted) if wanted else Call(),
-    )
     return Disturbances(
         solver=solver,
         smooth=equations.solve,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssdsl.backends.kalman.solution import Checkpoint, KalmanSolution
 from ssdsl.backends.projection import new_projection, project_moments
-from ssdsl.backends.sem import Stacked
+from ssdsl.backends.sem.solution import Stacked
 from ssdsl.backends.simulation import smoothed_draws
 from ssdsl.backends.sparse import SparseSolution, for_filter, is_sparse
 from ssdsl.backends.system import (

@@ -11,13 +11,21 @@ import numpy as np
 from ssdsl.backends.kalman import solver as filtered
 from ssdsl.backends.kalman.collapse import collapsing_solver
 from ssdsl.backends.kalman.gains import new_gains
-from ssdsl.backends.kalman.score import score_needs_states
 from ssdsl.backends.kalman.solution import KalmanSolution
 from ssdsl.backends.kalman.solver import Solver
 from ssdsl.backends.projection import Projection, new_projection
 from ssdsl.backends.sem import sparse
 from ssdsl.backends.sem.information import has_average, new_average
-from ssdsl.backends.system import ZERO, Gradient, Normal, NumericSystem, Smoothed, Tangents, dense
+from ssdsl.backends.system import (
+    ZERO,
+    Gradient,
+    Normal,
+    NumericSystem,
+    Smoothed,
+    Tangents,
+    dense,
+    score_needs_states,
+)
 from ssdsl.compiled import WIDTH, Array, Call, bind
 from ssdsl.errors import ModelError
 
@@ -108,6 +116,15 @@ class SparseDisturbances:
         self.task = task = sparse.new_sparse(system, new_gains(system))
         self.u, self.terms, self.solve = task.u, task.terms, bind(sparse.solve, task)
 
+    def solver(self, wanted: tuple[Tangents, Array] | None) -> Solver:
+        return Solver(
+            terms=self.terms,
+            solve=self.solve,
+            score=bind(sparse.score, self.task),
+            information=new_average(self.task, *wanted) if wanted else Call(),
+            is_average=True,
+        )
+
     def gradient(self, weight: float = 1.0) -> Gradient:
         terms = self.terms
         terms.with_logdet, terms.quad_weight = True, weight
@@ -133,14 +150,7 @@ def new_solver(system: NumericSystem, wanted: tuple[Tangents, Array] | None = No
     `wanted`, give the system's tangents and a padded matrix for it."""
     if not is_sparse(system):
         return collapsing_solver(system, wanted) or filtered.new_solver(system, wanted)
-    task = sparse.new_sparse(system, new_gains(system))
-    return Solver(
-        terms=task.terms,
-        solve=bind(sparse.solve, task),
-        score=bind(sparse.score, task),
-        information=new_average(task, *wanted) if wanted else Call(),
-        is_average=True,
-    )
+    return SparseDisturbances(system).solver(wanted)
 
 
 def _own_and_common(task: sparse.Sparse, by_place: Array) -> tuple[Array, Array]:
@@ -150,15 +160,16 @@ def _own_and_common(task: sparse.Sparse, by_place: Array) -> tuple[Array, Array]
     return own.reshape(shape), common
 
 
-class SparseSolution:
+class SparseSolution(SparseDisturbances):
     """A `Solution` by the sparse solve. Threads take turns at its memory."""
 
     def __init__(self, system: NumericSystem) -> None:
-        self.system, self._solver, self._lock = system, SparseDisturbances(system), threading.Lock()
-        self._solver.solve()
-        terms, self._gains = self._solver.terms, self._solver.task.clusters.gains
+        super().__init__(system)
+        self.system, self._lock = system, threading.Lock()
+        self.solve()
+        terms, self._gains = self.terms, self.task.clusters.gains
         self.count, self.logdet, self.quad = terms.count, terms.logdet, terms.quad
-        is_rough = self._solver.task.matrix.least_pivot < _ROUGH and may_yield_to_filter(system)
+        is_rough = self.task.matrix.least_pivot < _ROUGH and may_yield_to_filter(system)
         self.precise, self.singular = terms.precise and not is_rough, None
         if not np.isfinite(self.logdet + self.quad):
             exact = np.flatnonzero(~(self._gains.F > 0) & ~np.isnan(system.y.ravel()))
@@ -166,16 +177,13 @@ class SparseSolution:
             self.singular = divmod(int(exact[0]) if len(exact) else system.y.size, len(system.H))
 
     def undetermined(self) -> Array:
-        matrix = self._solver.task.matrix
-        own, common = _own_and_common(self._solver.task, matrix.is_held & ~matrix.is_known)
+        matrix = self.task.matrix
+        own, common = _own_and_common(self.task, matrix.is_held & ~matrix.is_known)
         return np.concatenate([own.all(axis=0) & (self.system.diffuse >= 0).any(axis=0), common])
-
-    def estimates(self) -> tuple[Array, Array]:
-        return self._solver.estimates()
 
     def gradient(self, weight: float = 1.0) -> Gradient:
         with self._lock:
-            return self._solver.gradient(weight)
+            return super().gradient(weight)
 
     def smooth(self) -> Smoothed:
         """Whole covariances have a column for every effect, which only the filter carries."""
@@ -189,5 +197,5 @@ class SparseSolution:
             given.values = projection.values  # which may hold more than the system's
             projection.var[:] = KalmanSolution(plain, True).smoothed(given).var
         with self._lock:
-            sparse.project(self._solver.task, projection)
+            sparse.project(self.task, projection)
         return Normal(projection.mean, projection.var)

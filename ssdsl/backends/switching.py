@@ -28,12 +28,13 @@ from ssdsl.backends.system import (
     StateMoments,
     Tangents,
     effect_sizes,
-    is_dependent,
     new_tangents,
+    score_needs_states,
 )
 from ssdsl.compiled import ENTRY, Array, kernel, padded
 from ssdsl.compiled.products import new_gram
 from ssdsl.errors import ModelError
+from ssdsl.memo import remembered
 
 __all__ = [
     "FINE",
@@ -75,8 +76,7 @@ def new_multistate(system: NumericSystem, k: int, memory: float, information: Ar
     """A run for k regimes, and for as many parameters as the padded `information` has rows."""
     system, n_params = _with_constants_as_states(system), len(information)
     state, states = new_state(system), system.diffuse[0]
-    varies = is_dependent(system, system.T) or is_dependent(system, system.Z)
-    d = new_sensitivity(system, n_params, len(states) + 1 if varies else 1)
+    d = new_sensitivity(system, n_params, len(states) + 1 if score_needs_states(system) else 1)
     first = new_gaussians(k * len(system.mean), state, d)
     first.A[:, -1, len(states)] = state.A[-1, len(states)] = 1
 
@@ -138,9 +138,9 @@ class SwitchingPosterior(StatePosterior):
         super().__init__(systems[0])
         self._systems, self._chain, self._memory = systems, (initial, transition), memory
         self._after = after and after.run
-        self._kept: dict[int, Multistate] = {}
         self.run: Multistate = self._filtered(multistate.NOTHING)
 
+    @remembered
     def _filtered(self, keep: int) -> Multistate:
         system, k = self.system, len(self._systems)
         run = new_multistate(system, k, self._memory, padded(0, 0))
@@ -169,10 +169,7 @@ class SwitchingPosterior(StatePosterior):
     def _keeping(self, horizon: Horizon) -> Multistate:
         if horizon is ALL or np.ndim(horizon) or horizon > 0:
             raise ModelError(NO_SMOOTHER)
-        keep = multistate.PREDICTED if horizon == PAST else multistate.FILTERED
-        if keep not in self._kept:
-            self._kept[keep] = self._filtered(keep)
-        return self._kept[keep]
+        return self._filtered(multistate.PREDICTED if horizon == PAST else multistate.FILTERED)
 
     def states(self, horizon: Horizon) -> tuple[Array, Array]:
         """The columns A and the covariance P of the state, by period and regime."""

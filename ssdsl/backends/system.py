@@ -252,6 +252,11 @@ def is_dependent(system: NumericSystem, entries: Array) -> bool:
     return any(ONE < at < system.n_dependent for at in entries["at"].tolist())
 
 
+def score_needs_states(system: NumericSystem) -> bool:
+    """Whether parameters enter T or Z, and so move the effect of the states."""
+    return is_dependent(system, system.T) or is_dependent(system, system.Z)
+
+
 def effect_sizes(system: NumericSystem, n_series: int | None = None) -> Array:
     """The rough effect of each entry of (α, b) on the first series, in standard deviations."""
     m, scale = system.n_states, np.sqrt(system.difference_var[:n_series])

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import attrs
 import sympy as sp
 
-from ssdsl.errors import ModelError
-from ssdsl.lowering.levels import split_by_level
+from ssdsl.errors import ModelError, listing
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start, Term, require_size
 from ssdsl.symbolic.initial import at_first_period
-from ssdsl.symbolic.levels import Level, groupings_of, moving_states
+from ssdsl.symbolic.levels import Level, groupings_of, moving_states, without_indicators
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import inputs_in
 
@@ -92,7 +91,7 @@ class Plan:
 
 def plan_for(block: Block, layout: DataShape) -> Plan:
     declared, grouped = block.n_states, groupings_of(block)
-    block, G = split_by_level(block)
+    block, G = _split_by_level(block)
     block = _with_noise_states(block, layout)
     step = sp.Dummy(real=True)
     block = _with_white_starts(at_first_period(block, step))
@@ -118,6 +117,27 @@ def plan_for(block: Block, layout: DataShape) -> Plan:
         _aggregate(plan, series, past)
     require_size(len(plan.states), "With these data the model")
     return _renumbered(plan)
+
+
+def _split_by_level(block: Block) -> tuple[Block, Sparse]:
+    """The block with 1 for the indicator of each level; and the covariance G of its grouped
+    states, numbered in the order of `groupings_of`."""
+    if not (groupings := groupings_of(block)):
+        return block, {}
+    place, G = {state: at for at, state in enumerate(groupings)}, {}
+    for (i, j), x in block.cov.items():
+        if i not in place:
+            continue
+        names = listing(dict.fromkeys(block.term_of(state).name for state in (i, j)))
+        if j not in place or set(groupings[i].columns) != set(groupings[j].columns):
+            raise ModelError(f"{names} have different groupings, so they cannot be correlated.")
+        if inputs_in(x):
+            raise ModelError(
+                f"The variance of {names} belongs to a level, so it cannot read a column. To scale "
+                "the effect row by row, give that expression as its `column`."
+            )
+        G[place[i], place[j]] = x
+    return without_indicators(block), G
 
 
 def _of_shared(block: Block) -> set[int]:

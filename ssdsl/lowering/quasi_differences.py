@@ -174,8 +174,7 @@ def _differenced(structure: Structure, form: tuple[tuple[int, tuple[int, ...]], 
         constraints=(*block.constraints, *bounds),
     )
     differenced = Structure(_without(wider, {errors[series].state for series, _ in form}, d, H))
-    vars(differenced)["space"] = structure.space
-    return differenced
+    return differenced.with_space(structure.space)
 
 
 def _variance_after(gap: int, rho: sp.Expr) -> sp.Expr:

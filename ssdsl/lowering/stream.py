@@ -1,5 +1,6 @@
 """Observations as the backends' stream of rows, periods and units, with a column for each input."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import sympy as sp
 
 from ssdsl.compiled import Matrix, kernel, routine
 from ssdsl.data import Observations
+from ssdsl.data.alignment.levels import combined_codes
 from ssdsl.errors import DataError
 from ssdsl.lowering.plan import CUMULATED, DataShape, Flag, Plan
 from ssdsl.symbolic.levels import Level
@@ -222,3 +224,13 @@ def input_size(data: Observations, symbol: sp.Symbol) -> float:
     values = data.elapsed() if symbol == ELAPSED else data.input(symbol.name)
     values = values[values == values]
     return (float(values @ values) / max(len(values), 1)) ** 0.5 or 1.0
+
+
+def draws_of(data: Observations, groupings: Mapping[int, Level]) -> tuple[np.ndarray, list[int]]:
+    """The number of the draw that each grouped state reads in each row, and each draw's state."""
+    draws, states = np.zeros((len(data.y), len(groupings)), int), list[int]()
+    codes = {level: combined_codes(data, level.columns) for level in set(groupings.values())}
+    for at, (state, level) in enumerate(groupings.items()):
+        draws[:, at] = len(states) + codes[level]
+        states += [state] * (codes[level].max() + 1)
+    return draws, states

@@ -17,10 +17,9 @@ from ssdsl.data import Observations
 from ssdsl.errors import DataError, Infeasible, listing
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.evaluation import FIRST_SCALAR, Lowering
-from ssdsl.lowering.levels import draws_of
 from ssdsl.lowering.program import program_of
 from ssdsl.lowering.start import StartNode
-from ssdsl.lowering.stream import RowStream, shape_of
+from ssdsl.lowering.stream import RowStream, draws_of, shape_of
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.exponential import NOT_STABLE, spans_a_long_gap
 from ssdsl.symbolic.functions import why_not_finite

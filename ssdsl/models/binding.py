@@ -9,6 +9,7 @@ from ssdsl import data as reading
 from ssdsl.backends import StatePosterior
 from ssdsl.backends.system import ZERO, NumericSystem, Solution, whitened
 from ssdsl.data import Observations
+from ssdsl.data.reading.windows import take
 from ssdsl.likelihoods.gaussian.starts import start_values
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
@@ -112,14 +113,8 @@ def from_first_values(rows: Observations) -> Observations:
     is_kept = rows.period >= rows.period[firsts][units]
     if is_kept.all():
         return rows
+    kept = take(rows, is_kept, slice(None), np.append(0, np.cumsum(is_kept))[rows.bounds])
     is_given = is_kept[rows.given_rows]
-    return attrs.evolve(
-        rows,
-        y=rows.y[is_kept],
-        period=rows.period[is_kept],
-        bounds=np.append(0, np.cumsum(is_kept))[rows.bounds],
-        inputs={name: values[is_kept] for name, values in rows.inputs.items()},
-        span=None if rows.span is None else rows.span[is_kept],
-        given=np.cumsum(is_kept)[rows.given_rows[is_given]] - 1,
-        given_labels=None if rows.given_labels is None else rows.given_labels[is_given],
-    )
+    kept.given, kept.store = np.cumsum(is_kept)[rows.given_rows[is_given]] - 1, rows.store
+    kept.given_labels = None if rows.given_labels is None else rows.given_labels[is_given]
+    return kept

@@ -151,21 +151,10 @@ class Estimable(Generic[ResultType, FitType]):
         UserWarning
             If the model does not identify some parameters.
         """
-        return self._fitted(data, method, backend, likelihood, start, progress)
-
-    def _fitted(
-        self,
-        data: DataLike,
-        method: MethodName | Method,
-        backend: str,
-        kind: str | None,
-        start: Params | None,
-        progress: bool | None,
-    ) -> FitType:
         estimator = method_named(method)
-        model, likelihood = self._likelihood(data, backend, kind)
-        fit = model._fit_at(likelihood, estimate(likelihood, estimator, start, progress), estimator)
-        for message, category in fit_warnings(fit, estimator._maximised(likelihood)):
+        model, objective = self._likelihood(data, backend, likelihood)
+        fit = model._fit_at(objective, estimate(objective, estimator, start, progress), estimator)
+        for message, category in fit_warnings(fit, estimator._maximised(objective)):
             warn(message, category)
         return fit
 

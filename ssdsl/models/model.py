@@ -21,7 +21,6 @@ from ssdsl.likelihoods.varying.likelihood import Varying
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.models import binding
-from ssdsl.models.binding import from_first_values
 from ssdsl.models.composition import (
     Part,
     Restriction,
@@ -482,7 +481,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         if not target_required:
             return model, rows
         if model._structure.has_conditional_start:
-            rows = from_first_values(rows)
+            rows = binding.from_first_values(rows)
         require_enough_shocks(model._structure)
         for term in model._plain_terms or model._sum.terms:
             term._check_data(rows)

@@ -16,6 +16,7 @@ from ssdsl.likelihoods.sem.likelihood import SEMLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import SEMData, read_sample
 from ssdsl.limits import MAX_PERIODS
+from ssdsl.memo import remembered
 from ssdsl.methods import ALS, Method, MethodName, method_named
 from ssdsl.methods.bayes.posterior import PosteriorOptimum
 from ssdsl.models.estimable import Estimable, LikelihoodKind, Params, estimate, fit_warnings
@@ -36,12 +37,11 @@ _LATEX_NAMES = ("B", r"\Gamma", r"\Lambda", r"\tau", r"\Sigma_\zeta", r"\Sigma_\
 
 
 def _matrix(name: str, doc: str) -> property:
+    @remembered
     def read(self: "SEM") -> sp.ImmutableSparseMatrix:
-        if name not in self._matrices:
-            shape = map(len, self._form.labels(name))
-            matrix = sp.ImmutableSparseMatrix(*shape, self._form.matrices[name])
-            self._matrices[name] = matrix.doit() if self._form.thresholds else matrix
-        return self._matrices[name]
+        shape = map(len, self._form.labels(name))
+        matrix = sp.ImmutableSparseMatrix(*shape, self._form.matrices[name])
+        return matrix.doit() if self._form.thresholds else matrix
 
     return property(read, doc=doc)
 
@@ -162,10 +162,6 @@ class SEM(Estimable[SEMResult["SEM"], SEMFit["SEM"]]):
     @cached_property
     def _numerics(self) -> list[Numeric]:
         return [Numeric(form) for form in self._specification.forms]
-
-    @cached_property
-    def _matrices(self) -> dict[str, sp.ImmutableSparseMatrix]:
-        return {}
 
     B = _matrix("B", "The effects of the latent variables on one another.")
     Gamma = _matrix("Gamma", "The effects of the exogenous variables on the latent ones.")

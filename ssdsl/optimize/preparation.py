@@ -19,11 +19,11 @@ _WIDER_VARIANCES = (1, 10, 1e3, 1e6)  # factors to try first: variances may be s
 
 def feasible(objective: Objective, starts: Starts) -> Starts:
     """The start values, or else some around them that have a value."""
-    transform, complaint = starts.transform(True), None
     with contextlib.suppress(Infeasible):
-        if transform.admits(starts.theta):
+        if starts.transform(False).admits(starts.theta):
             objective.value(starts.theta)
             return starts
+    transform, complaint = starts.transform(True), None
     centre, *others = starts.points(True, 0, _FEASIBLE_TRIES)
     wider = (transform.params(centre) * factor**starts.power for factor in _WIDER_VARIANCES)
     moves = (multiple * (other - centre) for multiple in _WIDER_DISTANCES for other in others)

@@ -8,6 +8,7 @@ import numpy as np
 from sympy import Sieve
 
 from ssdsl.optimize.constants import DIFFERENCE, INSET
+from ssdsl.optimize.matrix_polynomial import PolynomialFactors
 from ssdsl.optimize.pieces import Cholesky, PolynomialPiece, Reciprocal
 from ssdsl.optimize.transform import Ridge, Transform, TransformLayout, layout_of
 from ssdsl.symbolic.space import Space
@@ -33,6 +34,8 @@ class Starts:
     ridges: tuple[Ridge, ...] = ()
     alternatives: Sequence[np.ndarray] = ()  # other values, to try second
     open_bounds: Sequence[int] = ()  # parameters that have no gradient on their bounds
+    factors: tuple[PolynomialFactors, ...] = ()  # these two are as in `TransformLayout`
+    plain_lags: bool = False
     _kept: dict = attrs.field(factory=dict, init=False)
 
     @staticmethod
@@ -47,7 +50,8 @@ class Starts:
 
     def transform(self, roots: bool) -> Transform:
         if roots not in self._kept:
-            self._kept[roots] = Transform(layout_of(self.space, roots, self.ridges), self.scale)
+            layout = layout_of(self.space, roots, self.ridges, self.factors, self.plain_lags)
+            self._kept[roots] = Transform(layout, self.scale)
         return self._kept[roots]
 
     def steps(self, theta: np.ndarray, share: float = DIFFERENCE) -> np.ndarray:

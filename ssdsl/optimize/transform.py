@@ -109,23 +109,20 @@ class TransformLayout:
     def _place(self, constraint: Constraint) -> bool:
         """Gives the constraint's parameters their own coordinates, if they are free for that."""
         space, at = self.space, self.space.positions(constraint.values)
-        if (
-            at
-            and isinstance(constraint, Period)
-            and space.lower[at[0]] > 0
-            and at[0] not in self._taken
-        ):
+        if not at:
+            return False
+        if isinstance(constraint, Period) and space.lower[at[0]] > 0 and at[0] not in self._taken:
             self.pieces.append(FrequencyPiece(at, space))
-        elif at and isinstance(constraint, Inverse) and self._is_positive(at[0]):
+        elif isinstance(constraint, Inverse) and self._is_positive(at[0]):
             self.pieces.append(Reciprocal(at, space))
-        elif at and isinstance(constraint, Stable) and self._are_free(at):
+        elif isinstance(constraint, Stable) and self._are_free(at):
             if constraint.size == 1:
                 self.pieces.append(PolynomialPiece(at, space, constraint.sign))
             elif not self._plain_lags and is_recordable(constraint, space):
                 self.pieces.append(MatrixPolynomial(at, space, constraint.sign, constraint.size))
             else:
                 return False
-        elif at and isinstance(constraint, CovarianceMatrix) and self._are_free(at):
+        elif isinstance(constraint, CovarianceMatrix) and self._are_free(at):
             self.pieces.append(Cholesky(at, space))
         else:
             return False

@@ -8,7 +8,8 @@ from pytest import approx
 
 import ssdsl as ss
 from ssdsl.backends.kalman.solution import KalmanSolution
-from ssdsl.backends.sem import Stacked, band
+from ssdsl.backends.sem import band
+from ssdsl.backends.sem.solution import Stacked
 from ssdsl.backends.system import ONE, loglike_of, whitened
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.models.model import bound_to

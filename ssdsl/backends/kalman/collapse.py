@@ -13,14 +13,14 @@ from collections import Counter
 
 import numpy as np
 
-from ssdsl.backends.kalman.score import Score, score_needs_states
+from ssdsl.backends.kalman.score import Score
 from ssdsl.backends.kalman.solver import (
     Solver,
     new_solver,
     solver_and_score,
     solver_has_information,
 )
-from ssdsl.backends.system import NumericSystem, Tangents
+from ssdsl.backends.system import NumericSystem, Tangents, score_needs_states
 from ssdsl.compiled import (
     ENTRY,
     ONE,

@@ -4,8 +4,8 @@ import numpy as np
 
 from ssdsl.backends.kalman import step
 from ssdsl.backends.kalman.filter import Filter, new_filter, run_filter
-from ssdsl.backends.kalman.score import new_score, run_score, score_needs_states
-from ssdsl.backends.system import Gains, NumericSystem
+from ssdsl.backends.kalman.score import new_score, run_score
+from ssdsl.backends.system import Gains, NumericSystem, score_needs_states
 from ssdsl.compiled import Array, Call, Flags, Struct, Vector, bind, invoke, kernel, routine, struct
 
 # Noise for a shared state that is known exactly, as a share of the variance with which the units

@@ -15,7 +15,7 @@ from ssdsl.backends.kalman.smoother import (
     pass_transition,
     smooth_state,
 )
-from ssdsl.backends.system import ONE, NumericSystem, is_dependent
+from ssdsl.backends.system import ONE
 from ssdsl.compiled import (
     Array,
     Call,
@@ -145,10 +145,6 @@ def new_score(filtered: Filter, refilter: Call) -> Score:
     terms.by_values = np.zeros(system.n_dependent)
     terms.by_mean, terms.by_cov = np.zeros(system.mean.shape), np.zeros(system.cov.shape)
     return Score(back=new_smoother(filtered), refilter=refilter)
-
-
-def score_needs_states(system: NumericSystem) -> bool:
-    return is_dependent(system, system.T) or is_dependent(system, system.Z)
 
 
 @routine

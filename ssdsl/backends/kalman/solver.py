@@ -5,8 +5,8 @@ import numpy as np
 from ssdsl.backends.kalman import information, smoother
 from ssdsl.backends.kalman.diffuse import place_of
 from ssdsl.backends.kalman.filter import new_filter, run_filter
-from ssdsl.backends.kalman.score import Score, new_score, run_score, score_needs_states
-from ssdsl.backends.system import NumericSystem, Tangents, Terms, tangents_fit
+from ssdsl.backends.kalman.score import Score, new_score, run_score
+from ssdsl.backends.system import NumericSystem, Tangents, Terms, score_needs_states, tangents_fit
 from ssdsl.compiled import (
     Array,
     Call,

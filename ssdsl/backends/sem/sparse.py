@@ -27,7 +27,7 @@ from ssdsl.backends.sem.clusters import (
     new_columns,
     smooth,
 )
-from ssdsl.backends.system import ONE, Gains, NumericSystem, Terms, is_dependent
+from ssdsl.backends.system import ONE, Gains, NumericSystem, Terms, score_needs_states
 from ssdsl.compiled import (
     Array,
     Matrix,
@@ -91,8 +91,7 @@ def new_sparse(system: NumericSystem, gains: Gains) -> Sparse:
         **{name: np.zeros(system.y.shape) for name in ("u", "explained")},
         **{name: np.eye(len(clusters.root)) for name in ("inverse_root", "by_root")},
         **{name: new_columns(clusters, width) for name in ("left", "right")},
-        needs_states=is_dependent(gains.system, gains.system.T)
-        or is_dependent(gains.system, gains.system.Z),
+        needs_states=score_needs_states(gains.system),
         sums=padded(2, width),
     )
 

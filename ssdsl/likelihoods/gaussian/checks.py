@@ -1,8 +1,9 @@
-"""Errors that say why a model has no Gaussian likelihood on some data."""
+"""Errors that say why a model has no Gaussian likelihood, and warnings of its estimates' roots."""
 
 import numpy as np
 import sympy as sp
 
+from ssdsl import linalg
 from ssdsl.backends import StatePosterior
 from ssdsl.backends.system import Solution, whitened
 from ssdsl.data import Observations
@@ -13,18 +14,21 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.block import Block
-from ssdsl.symbolic.constraints import CovarianceMatrix
-from ssdsl.symbolic.functions import Function
+from ssdsl.symbolic.block import Block, Start
+from ssdsl.symbolic.constraints import Bound, CovarianceMatrix
+from ssdsl.symbolic.functions import Function, matrix_function
+from ssdsl.symbolic.operations import entries_in
 from ssdsl.symbolic.processes import require_identified_factors
 from ssdsl.symbolic.shocks import shocked_states
+from ssdsl.symbolic.solutions import StableSolution
 from ssdsl.symbolic.space import Space
-from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import Param, inputs_in
+from ssdsl.symbolic.symbols import ELAPSED, Param, inputs_in, params_in
 
 _SHARES = (1e-8, 1e-9)  # that are left of the vanishing variances
 _GAIN = np.log(10) / 2  # of one exact observation, from one share to the next
 _TOLERANCE = 0.1
+_CLEAR_GROWTH = 10.0  # the logarithm of a root's power over the sample, far past a unit root's
+_NEAR = 1e-3  # of a parameter's size: past the margin within which a root counts as a unit root
 
 PREDICTS_A_ROW = (
     "The likelihood has no maximum on these data. With free dynamics and a free covariance matrix "
@@ -168,11 +172,15 @@ def can_predict_a_row(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> bo
         {cell: space.params.index(x) for cell, x in matrix.items()}
         for matrix in (block.T, block.Q, block.H)
     )
-    system_map = likelihood.system_map
-    typical, theta = start_values(structure, system_map.data, {}).theta, theta.copy()
+    typical, theta = start_values(structure, likelihood.data, {}).theta, theta.copy()
     theta[list(T.values())] = 0
-    Z = _in_row(system_map, block.Z, block.n_states, theta, whole[-1])
-    first, second = (y[whole[-1]] - _in_row(system_map, block.d, 1, theta, whole[-1])[:, 0])[:2]
+    inputs, stream = list(structure.inputs.values()), likelihood.system_map.stream
+    point = np.append(theta, [stream.column(u)[whole[-1]] for u in inputs])
+    Z, d = (
+        matrix_function(matrix, (block.n_series, width), [*space.params, *inputs])(point)
+        for matrix, width in ((block.Z, block.n_states), (block.d, 1))
+    )
+    first, second = (y[whole[-1]] - d[:, 0])[:2]
     sizes = np.sqrt([typical[Q[i, i]] for i in range(block.n_states)])
     direction = (second * Z[0] - first * Z[1]) * sizes
 
@@ -192,14 +200,52 @@ def can_predict_a_row(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> bo
         return False
 
 
-def _in_row(
-    system_map: SystemMap, matrix: Sparse, width: int, theta: np.ndarray, row: int
-) -> np.ndarray:
-    """A matrix of the observation equation at one row of the data."""
-    structure, dense = system_map.structure, np.zeros((system_map.data.y.shape[1], width))
-    inputs = list(structure.inputs.values())
-    function = Function(list(matrix.values()), structure.space.params, inputs)
-    values = function(theta, [system_map.stream.column(u)[row] for u in inputs])
-    for cell, value in zip(matrix, values, strict=True):
-        dense[cell] = value
-    return dense
+def root_warnings(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
+    return _explosive(likelihood, theta) + _at_edge_of_solutions(likelihood, theta)
+
+
+def _explosive(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
+    """The marginal likelihood is nearly the same with time reversed, and so with a root of the
+    diffuse states replaced by its reciprocal."""
+    if likelihood.kind != "marginal":
+        return []
+    block, space, radius = likelihood.structure.block, likelihood.space, 1.0
+    loops = sparse.strong_groups(block.starting(Start.DIFFUSE), block.T)
+    for loop, T in zip(loops, sparse.diagonal_blocks(block.T, loops), strict=True):
+        inputs = [*{u for x in T.values() for u in inputs_in(x)}]
+        if any(map(params_in, T.values())) and inputs in ([], [ELAPSED]):
+            gaps = [likelihood.system_map.stream.column(u).mean() for u in inputs]
+            matrix = matrix_function(T, (len(loop), len(loop)), [*space.params, *inputs])
+            radius = max(radius, linalg.spectral_radius(matrix(np.append(theta, gaps))))
+    if np.log(radius) * np.diff(likelihood.data.bounds).max() < _CLEAR_GROWTH:
+        return []
+    return [
+        f"The estimates have an explosive root of modulus {radius:.4g}. From a diffuse start, the "
+        f"marginal likelihood can hardly tell that from a root of {1 / radius:.4g}, whose "
+        "forecasts are quite different. Unless the series do explode, give stable values as "
+        '`start`, or use an `initial` that is "stationary", Known, or in a VAR "conditional".'
+    ]
+
+
+@remembered
+def _stable_solutions(space: Space) -> list[sp.Expr]:
+    """The entries of stable solutions that the parameters' constraints read."""
+    bounded = (x.values[0] for x in space.constraints if isinstance(x, Bound))
+    entries = (entry for value in bounded for entry in entries_in(value))
+    return [x for x in entries if isinstance(x.operation, StableSolution)]
+
+
+def _at_edge_of_solutions(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]:
+    """Where a small step from `theta` leaves the expectations without one stable solution."""
+    space = likelihood.space
+    if not (checks := _stable_solutions(space)):
+        return []
+    steps = np.diag(_NEAR * theta)
+    nearby = np.clip(theta + np.vstack([steps, -steps]), space.lower, space.upper)
+    if np.isfinite(Function(checks, space.params)(nearby.T)).all():
+        return []
+    return [
+        "The estimates are at the edge of the values for which the equations have just one stable "
+        "solution, so their standard errors do not hold. Bound the parameters away from that edge, "
+        "as with `psi > 1.01` for a policy rule, or change the model or the sample."
+    ]

@@ -16,7 +16,7 @@ from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Block, Start
 from ssdsl.symbolic.constraints import Bound
-from ssdsl.symbolic.functions import Function, may_cancel
+from ssdsl.symbolic.functions import Function, matrix_function, may_cancel
 from ssdsl.symbolic.moments import arma_form
 from ssdsl.symbolic.sparse import Sparse
 from ssdsl.symbolic.symbols import Input, Param, inputs_in
@@ -201,8 +201,8 @@ def _has_rank_one(Q: Sparse, group: list[int], params: Sequence[Param]) -> bool:
     entries = sparse.submatrix(Q, group, group)
     if any(map(inputs_in, entries.values())):
         return False
-    matrix, point = np.zeros((len(group),) * 2), 0.5 + 0.2 * np.sin(np.arange(len(params)) ** 2)
-    matrix[tuple(np.array(list(entries)).T)] = Function(list(entries.values()), params)(point)
+    point = 0.5 + 0.2 * np.sin(np.arange(len(params)) ** 2)
+    matrix = matrix_function(entries, (len(group), len(group)), params)(point)
     return np.allclose(matrix * matrix[0, 0], np.outer(matrix[0], matrix[0]), 1e-12, 0)
 
 

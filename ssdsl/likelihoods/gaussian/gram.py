@@ -21,41 +21,12 @@ from ssdsl.optimize.constants import WELL_INSIDE
 from ssdsl.optimize.hessian import Curved
 from ssdsl.optimize.objective import Evaluation, Given, Objective, StandIn
 from ssdsl.optimize.starts import Starts
-from ssdsl.symbolic.block import Block, Start
-from ssdsl.symbolic.processes import Process
+from ssdsl.symbolic import sparse
+from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.symbols import Input
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-
-@remembered
-def plain_autoregression(structure: Structure) -> Process | None:
-    """The vector autoregression that the series are, if each entry is a number or a parameter."""
-    block, joint = structure.block, joint_processes(structure)
-    if len(joint) != 1 or block.H or block.c or block.d or structure.inputs:
-        return None
-    process = joint[0].symbolic
-    order, size, _ = process.phi.shape
-    entries = (*process.phi.flat, *process.cov.flat)
-    is_plain = (
-        block.starts == (Start.STATIONARY,) * (order * size)
-        and _observes_alone(block, process)
-        and all(x.is_Atom for x in entries)
-        and {at: x for at, x in block.T.items() if at[0] >= size}
-        == {(i, i - size): 1 for i in range(size, order * size)}
-    )
-    return process if is_plain else None
-
-
-def _observes_alone(block: Block, process: Process) -> bool:
-    """Whether the series are the process itself, and no other state has shocks."""
-    return (
-        {(i, i): 1 for i in range(block.n_series)} == block.Z
-        and len(block.Q) == np.count_nonzero(process.cov != 0)
-        and len(process.states) == block.n_series
-        and not any(term.shared for term in block.terms)
-    )
 
 
 class _Regression(NamedTuple):
@@ -70,10 +41,14 @@ class _Regression(NamedTuple):
 @remembered
 def _regression(structure: Structure) -> _Regression | None:
     """The regression that the series follow, from a stationary or a conditional start."""
-    if process := plain_autoregression(structure):
-        return _Regression(len(process.phi), np.hstack(list(process.phi)), process.cov, [])
     block, joint = structure.block, joint_processes(structure)
-    if len(joint) != 1 or block.H or block.d or len(block.conditional_states) < block.n_states:
+    if len(joint) != 1 or block.H or block.d or any(term.shared for term in block.terms):
+        return None
+    if len(block.conditional_states) == block.n_states:
+        T = sparse.transpose(block.T)  # this form stacks the lag matrices in the first columns
+    elif set(block.starts) == {Start.STATIONARY} and not (block.c or structure.inputs):
+        T = block.T
+    else:
         return None
     process = joint[0].symbolic
     order, size, _ = process.phi.shape
@@ -86,12 +61,14 @@ def _regression(structure: Structure) -> _Regression | None:
     B = np.hstack([*process.phi, slopes[:size]])
     is_plain = (
         block.n_states == order * size
-        and _observes_alone(block, process)
+        and {(i, i): 1 for i in range(size)} == block.Z
+        and size == block.n_series
+        and len(block.Q) == np.count_nonzero(process.cov != 0)  # no other state has shocks
         and all(x.is_Atom and not isinstance(x, Input) for x in (*B.flat, *process.cov.flat))
         and all(x.is_Atom for x in constants)
         and not np.count_nonzero(slopes[size:])
-        and {at: x for at, x in block.T.items() if at[1] >= size}
-        == {(i - size, i): 1 for i in range(size, order * size)}
+        and {at: x for at, x in T.items() if at[0] >= size}
+        == {(i, i - size): 1 for i in range(size, order * size)}
     )
     return _Regression(order, B, process.cov, list(constants)) if is_plain else None
 

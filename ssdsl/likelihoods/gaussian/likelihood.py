@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -21,7 +21,7 @@ from ssdsl.backends.system import (
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible
 from ssdsl.likelihoods.correction import MARGINAL, PROFILE, Correction
-from ssdsl.likelihoods.gaussian import centring, checks, roles, roots
+from ssdsl.likelihoods.gaussian import checks, roles
 from ssdsl.likelihoods.gaussian.filter import (
     FilterLikelihood,
     on_all_states,
@@ -87,7 +87,19 @@ class Gaussian(StateSpaceLikelihood):
     _has_distinct_terms = False  # known once a system has been solved
 
     def centred(self) -> Self:
-        return cast(Self, centring.centred(self) or self)
+        """Centres each series whose diffuse states absorb any constant. Where a parameter loads on
+        such a state and the data lie far from zero, a change in the loading and its offset by the
+        other states would cancel in all but the last digits."""
+        if any(roles.absorbed_series(self.structure)) and self.data.span is None:
+            return self._centred or self
+        return self
+
+    @cached_property
+    def _centred(self) -> Self | None:
+        data, absorbed = self.data, np.array(roles.absorbed_series(self.structure))
+        lowest, highest = np.fmin.reduce(data.y), np.fmax.reduce(data.y)
+        shift = np.where(absorbed & ((lowest > 0) | (highest < 0)), (lowest + highest) / 2, 0)
+        return self.on(attrs.evolve(data, y=data.y - shift)) if shift.any() else None
 
     def approximations(self) -> Iterator[Objective]:
         for reduction in REDUCTIONS:
@@ -162,7 +174,7 @@ class Gaussian(StateSpaceLikelihood):
         return checks.PREDICTS_A_ROW if checks.can_predict_a_row(self, theta) else None
 
     def warnings(self, theta: np.ndarray) -> list[str]:
-        return super().warnings(theta) + roots.root_warnings(self, theta)
+        return super().warnings(theta) + checks.root_warnings(self, theta)
 
     def diffuse_part(self, theta: np.ndarray) -> tuple[int | None, float]:
         """A profile likelihood is conditional on as many observations as it keeps diffuse."""

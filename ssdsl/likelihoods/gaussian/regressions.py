@@ -16,7 +16,6 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.optimize.matrix_polynomial import PolynomialFactors
 from ssdsl.optimize.starts import Starts
-from ssdsl.optimize.transform import Transform, layout_of
 from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.processes import Process, processes
 from ssdsl.symbolic.symbols import Input
@@ -123,8 +122,6 @@ class Regressed(Starts):
 
     dynamics: tuple[int, ...] = ()
     consistent: bool = False
-    factors: tuple[PolynomialFactors, ...] = ()
-    plain_lags: bool = False
 
     @staticmethod
     def of(starts: Starts, structure: Structure, estimates: ScaledValues) -> "Regressed":
@@ -136,19 +133,12 @@ class Regressed(Starts):
         is_alone = len(space.variances) <= sum(len(x.states) for x in joint)
         is_seen = is_alone or all(len(x.series) >= _MANY_SERIES for x in joint)
         fields = {f.name: getattr(starts, f.name) for f in attrs.fields(Starts) if f.init}
-        fields["alternatives"] = alternatives
+        fields |= {"alternatives": alternatives, "factors": _factors(structure)}
         return Regressed(
             **fields,
             dynamics=(*(i for x in joint for i in x.phi.params), *moving),
             consistent=is_seen and len(estimates) == len(space.params),
-            factors=_factors(structure),
         )
-
-    def transform(self, roots: bool) -> Transform:
-        if roots not in self._kept:
-            layout = layout_of(self.space, roots, self.ridges, self.factors, self.plain_lags)
-            self._kept[roots] = Transform(layout, self.scale)
-        return self._kept[roots]
 
     def usual_count(self, roots: bool) -> int:
         return 1 + len(self.alternatives) if self.consistent else super().usual_count(roots)
@@ -184,15 +174,14 @@ class _Estimator:
         unsettled = [
             (s, j) for s, j in block.Z if block.starts[j] != Start.STATIONARY and j not in in_levels
         ]
-        for series in {s for s, j in unsettled if j not in constant}:
+        trending = {s for s, j in unsettled if j not in constant}
+        for series in trending:
             seen = np.flatnonzero(~np.isnan(y[:, series]))
             y[seen, series] = np.diff(y[seen, series], prepend=np.nan)
         for series in {s for s, _ in (*unsettled, *block.d)}:
             y[:, series] -= np.nansum(y[:, series]) / max(np.isfinite(y[:, series]).sum(), 1)
         if self.structure.has_conditional_start:
-            for series in {s for s, _ in unsettled} - {
-                s for s, j in unsettled if j not in constant
-            }:
+            for series in {s for s, _ in unsettled} - trending:
                 y[:, series] -= self._fitted_by_inputs(y[:, series], series, constant)
         return y
 

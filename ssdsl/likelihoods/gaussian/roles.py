@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
+from ssdsl import linalg
 from ssdsl.lowering.loadings import LoadingScales
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
@@ -16,10 +17,11 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import MATRICES, Block, Start
 from ssdsl.symbolic.constraints import Bound, CovarianceMatrix, Period, Slopes, Stable
 from ssdsl.symbolic.exponential import to_first_order, with_diffusions
-from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.symbols import Param, symbols_in, symbols_of
+from ssdsl.symbolic.functions import Function, matrix_function
+from ssdsl.symbolic.symbols import Param, inputs_in, params_in, symbols_in, symbols_of
 
 _EXTREME = 1e60
+_ROUNDING = 1e-12  # of a shift in one series: what the constant states leave of it, if nothing
 
 
 @remembered
@@ -172,10 +174,8 @@ class Roles:
         covariances = self._in(block.free_symbols(("Q", "H", "S", "cov")))
         means = self._in(block.expressions(("c", "d", "mean")))
         others = constrained | loadings | dynamics
-        self.dynamics, self.loadings = (
-            sorted(dynamics - constrained),
-            sorted(loadings - constrained),
-        )
+        self.dynamics = sorted(dynamics - constrained)
+        self.loadings = sorted(loadings - constrained)
         self.locations = sorted(means - others - covariances)
         self.sizes = sorted(self._in(x for *_, x in self.diagonal) - others - means)
         self.moved_by: dict[int, list[int]] = {}  # by parameter: its entries among the moving ones
@@ -186,13 +186,8 @@ class Roles:
         self.variances = Function([x for *_, x in self.diagonal], symbols)
         used = symbols_of(x for *_, x in self.diagonal)
         self.in_variances = [at for at, symbol in enumerate(symbols) if symbol in used]
-        self.periods = sorted(
-            self._in(
-                x.values[0]
-                for x in self.space.constraints
-                if isinstance(x, Period) and isinstance(x.values[0], Param)
-            )
-        )
+        periods = (x.values[0] for x in self.space.constraints if isinstance(x, Period))
+        self.periods = sorted(self._in(x for x in periods if isinstance(x, Param)))
         self.covariances = list(self._covariances())
         self.mean_rows = {
             i: (name, row)
@@ -219,3 +214,23 @@ class Roles:
 
 
 roles_of = remembered(Roles)
+
+
+@remembered
+def absorbed_series(structure: Structure) -> list[bool]:
+    """Which series the diffuse states can shift alone, at parameters with nothing special. None is
+    named unless some parameter loads on those states."""
+    block, params = structure.block, structure.space.params
+    constant = {i for i in block.starting(Start.DIFFUSE) if block.T.get((i, i)) == 1}
+    constant -= {j for i, j in block.T if i != j}
+    constant -= {j for (_, j), x in block.Z.items() if inputs_in(x)}
+    entries = {at: x for at, x in block.Z.items() if at[1] in constant}
+    if not any(map(params_in, entries.values())):
+        return [False] * block.n_series
+    generic = np.sqrt(np.arange(len(params)) + 2.5) % 1
+    Z = matrix_function(entries, (block.n_series, block.n_states), params)(generic)
+    if not np.isfinite(Z).all():
+        return [False] * block.n_series
+    Z /= linalg.root_mean_squares(Z.T)[:, None]  # or else a large loading would hide the others
+    shifts = np.eye(block.n_series)
+    return (np.abs(shifts - Z @ linalg.least_squares(Z, shifts)).max(axis=0) < _ROUNDING).tolist()

@@ -8,7 +8,7 @@ For K = [[Ω, A], [A′, 0]] and K (w, η̂) = (r, 0):
 η̂ is E[η | y], and its variance is minus the last diagonal block of K⁻¹.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from ssdsl.errors import Infeasible, listing
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Batch, batches, split
-from ssdsl.optimize.objective import Evaluation
+from ssdsl.optimize.objective import Evaluation, Objective
 
 _LARGEST_DENSE = 150
 _LARGEST_SINGULAR = 1000  # the size up to which a null space is sought
@@ -118,9 +118,6 @@ class Saddles:
         probe = np.zeros((len(self.entries), self.size, 1))
         probe[:, self._observed, 0] = np.sin(np.arange(1, self.size + 1) ** 2)[self._observed]
         return ~(np.abs(factors.solve(probe)[:, self._observed]).max(axis=(1, 2)) < 1e11)
-
-
-_PYTHON_OVERHEAD = 1e6  # operations that would fit in the time that Python adds to an evaluation
 
 
 class Solved:
@@ -288,32 +285,30 @@ class GroupLikelihood(Likelihood):
                 raise Infeasible("The likelihood overflows at these parameters.")
             yield solved
 
-    def _value(self, theta: np.ndarray, kept: list[Solved] | None = None) -> tuple[float, int]:
+    def _value(self, each: Iterable[Solved]) -> tuple[float, int]:
         """The log-likelihood, and the rank of the data's covariance."""
         rank, deviance = 0, 0.0
-        for solved in self._solved(self.moments, theta):
+        for solved in each:
             rank += round(solved.batch.counts @ solved.ranks)
             deviance += float(solved.batch.counts @ solved.logdets + solved.quads.sum())
-            if kept is not None:
-                kept.append(solved)
         if self._rank not in (None, rank):
             raise Infeasible("Densities in different dimensions do not compare.")
         return -(rank * LOG_2PI + deviance) / 2, rank
 
     def value(self, theta: np.ndarray) -> float:
-        return self._value(theta)[0]
+        return self._value(self._solved(self.moments, theta))[0]
 
     def evaluate(self, theta: np.ndarray, informed: bool = False) -> Evaluation:
-        kept: list[Solved] = []
-        return Evaluation(self._value(theta, kept)[0], np.sum([x.gradient() for x in kept], axis=0))
+        solved = list(self._solved(self.moments, theta))
+        return Evaluation(self._value(solved)[0], np.sum([x.gradient() for x in solved], axis=0))
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return _PYTHON_OVERHEAD + self.n_patterns * (self.numeric.n_equations + self.numeric.m) ** 3
+        return Objective.cost + self.n_patterns * (self.numeric.n_equations + self.numeric.m) ** 3
 
     def rank(self, theta: np.ndarray) -> int:
         """The rank of the covariance of all the observed cells."""
-        return self._value(theta)[1]
+        return self._value(self._solved(self.moments, theta))[1]
 
     def why_unbounded(self, names: list[str]) -> str:
         return (

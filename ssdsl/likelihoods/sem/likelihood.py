@@ -14,10 +14,11 @@ from ssdsl.likelihoods.sem.compiled import CompiledSEM
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample, split
-from ssdsl.likelihoods.sem.starts import PooledStarts, feasible_starts
+from ssdsl.likelihoods.sem.starts import PooledStarts
 from ssdsl.optimize.constants import FLAT, NO_INFORMATION, SHARP
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.objective import Evaluation, Given, Objective
+from ssdsl.optimize.preparation import feasible
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.sem import MEASURES, Form, Path, Specification
@@ -114,7 +115,7 @@ class SEMLikelihood(GroupSum, Likelihood):
             return any_rank
         if self._quick is None:
             try:
-                theta = feasible_starts(any_rank, self._starts.suggested({})).theta
+                theta = feasible(any_rank, self._starts.suggested({})).theta
             except Infeasible:
                 return any_rank
             ranks = [part.rank(part_theta) for part, part_theta in self.each(theta)]

@@ -1,6 +1,5 @@
 """Start values: the parameters at which an SEM's entries are about what the data suggest."""
 
-import contextlib
 from collections.abc import Sequence
 from statistics import median
 from typing import NamedTuple
@@ -19,7 +18,6 @@ from ssdsl.compiled import (
     rows,
     struct,
 )
-from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.sem.group import GroupLikelihood
 from ssdsl.likelihoods.sem.numeric import COVARIANCE, EFFECT, PATH, VARIANCE, Numeric
 from ssdsl.likelihoods.sem.saturated import regression
@@ -356,11 +354,7 @@ class GroupStarts:
         return steps[felt][0] / changes[felt][0] if felt.any() else size
 
 
-def feasible_starts(objective: Objective, starts: Starts) -> Starts:
-    with contextlib.suppress(Infeasible):
-        objective.value(starts.theta)
-        return starts
-    return feasible(objective, starts)
+feasible_starts = feasible
 
 
 class PooledStarts:
@@ -396,7 +390,7 @@ class PooledStarts:
     def _improved(self, likelihood: Objective, given: Given) -> Starts:
         starts, settled = self.suggested(given), {*with_declared(self._space, given)}
         if len(given) < len(starts.theta):
-            starts = feasible_starts(likelihood, starts)
+            starts = feasible(likelihood, starts)
         for part, at in zip(self._parts, self._positions, strict=True):
             settled.update(at[part.numeric.covariance_params].tolist())
         locations = [i for i in range(len(starts.theta)) if i not in settled]
