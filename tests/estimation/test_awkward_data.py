@@ -95,3 +95,14 @@ def test_a_fixed_loading_on_a_common_level_may_convert_units(unit):
         return model.fit(frame * [unit, 1], likelihood="diffuse").params / [1, 1, unit**2, 1]
 
     assert fitted(unit).to_numpy() == approx(fitted(1).to_numpy(), rel=1e-3)
+
+
+@pytest.mark.parametrize("rise", [P("rise", lower=0), 10])
+def test_a_variance_that_rises_late_is_not_taken_for_a_constant(rise):
+    rng, t = np.random.default_rng(0), np.arange(200.0)
+    y = rng.normal(size=200).cumsum() + rng.normal(size=200) * np.where(t < 100, 2, 5)
+    data = ss.Data(pd.DataFrame({"y": y, "t": t}), target="y")
+    variance = P("early", lower=0) + rise * (1 + sp.tanh(ss.Input("t") - 100))
+    model = ss.LocalLevel() + ss.MeasurementNoise(variance)
+    fit = model.fit(data)
+    assert fit.loglike == approx(model.loglike(data, fit.params), abs=1e-8)

@@ -18,6 +18,8 @@ from ssdsl.symbolic.block import MATRICES, Block, Start
 from ssdsl.symbolic.constraints import Bound, CovarianceMatrix, Period, Slopes, Stable
 from ssdsl.symbolic.exponential import to_first_order, with_diffusions
 from ssdsl.symbolic.functions import Function, matrix_function
+from ssdsl.symbolic.operations import Entry
+from ssdsl.symbolic.space import Space
 from ssdsl.symbolic.symbols import Param, inputs_in, params_in, symbols_in, symbols_of
 
 _EXTREME = 1e60
@@ -34,17 +36,29 @@ def scale_powers(structure: Structure) -> np.ndarray | None:
             isinstance(constraint, Bound) and not _holds_at_any_scale(constraint)
         ):
             pinned |= symbols_of(constraint.values)
+    entries = dict.fromkeys(block.expressions(("Q", "H", "S", "cov")))
+    functions = {part: sp.Dummy() for x in entries for part in _functions_in(x)}
+    pinned |= symbols_of(functions)
     bounds = zip(space.params, space.lower, space.upper, strict=True)
     free = [i for i, (param, *ends) in enumerate(bounds) if _is_cone(*ends) and param not in pinned]
     scaled = {space.params[i] for i in free}
-    entries = dict.fromkeys(block.expressions(("Q", "H", "S", "cov")))
     values = list(dict.fromkeys(_part_in(scaled, x) for x in entries))
     if not free or not values:
         return None
     if scaled.issuperset(values):  # as in most models, each entry is a multiple of one parameter
         scaled.intersection_update(values)
         return np.array([param in scaled for param in space.params], float)
-    return _powers_of(values, free, structure)
+    # At any one point a function such as a step may be 0, and hide the term that it multiplies.
+    return _powers_of([x.xreplace(functions) for x in values], free, space)
+
+
+def _functions_in(value: sp.Expr) -> list[sp.Expr]:
+    """The parts of an entry that are no sums, products, fixed powers or matrix operations."""
+    if value.is_Atom or isinstance(value, Entry):
+        return []
+    if value.is_Add or value.is_Mul or (value.is_Pow and value.exp.is_number):
+        return [part for x in value.args for part in _functions_in(x)]
+    return [value]
 
 
 def _part_in(params: set[Param], value: sp.Expr) -> sp.Expr:
@@ -53,14 +67,14 @@ def _part_in(params: set[Param], value: sp.Expr) -> sp.Expr:
     return factors[0] if len(factors) == 1 else value
 
 
-def _powers_of(values: list[sp.Expr], free: list[int], structure: Structure) -> np.ndarray | None:
+def _powers_of(values: list[sp.Expr], free: list[int], space: Space) -> np.ndarray | None:
     """The powers of the `free` parameters that scale all these entries alike.
 
     By Euler's theorem they solve Σ pᵢ θᵢ ∂e/∂θᵢ = e for each entry e.
     """
-    space = structure.space
-    others = [p for i, p in enumerate(space.params) if i not in free] + [*structure.inputs.values()]
-    entries = Function(values, [space.params[i] for i in free], others)
+    params = [space.params[i] for i in free]
+    others = sorted(symbols_of(values) - set(params), key=sp.default_sort_key)
+    entries = Function(values, params, others)
     points = np.random.default_rng(0).uniform(0.3, 0.7, (len(free) + len(others), 1, 2))
     theta, rest = points[: len(free)], list(points[len(free) :])
     # Complex steps give θᵢ ∂e/∂θᵢ for all the parameters at once.
