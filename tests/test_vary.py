@@ -200,3 +200,9 @@ def test_the_model_without_variation_is_a_restriction(likelihood):
     models = varied, line(), varied.restrict({"unit_var[a]": 0})
     free, plain, restricted = (x.fit(growth(), likelihood=likelihood) for x in models)
     assert free.lr_test(plain)[:2] == approx(free.lr_test(restricted)[:2])
+
+
+def test_a_term_with_noise_of_its_own_is_plotted():
+    model = ss.Dynamics("y = z + shock(h); z = 0.5*z[-1] + shock(1)", "y").vary("h")
+    figure = model.condition(growth(3), {"h": 1, "unit_var[h]": 0.3}).plot()
+    assert figure.axes[1].get_title() == "dynamics signal"

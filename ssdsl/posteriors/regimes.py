@@ -53,8 +53,14 @@ class MixedSignals(Signals):
     def linear(self, name: str, size: int, rows: np.ndarray, horizon: Horizon) -> Normal:
         return self.mixture_of(rows, horizon, lambda one: one.linear(name, size, rows, horizon))
 
+    def states(self, rows: np.ndarray, horizon: Horizon) -> Normal:
+        return self.mixture_of(rows, horizon, lambda one: one.states(rows, horizon))
+
     def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Normal:
         return self.mixture_of(rows, horizon, lambda one: one.series(name, rows, horizon))
+
+    def without_noise(self) -> Normal:
+        return self.mixture_of(self.rows, ALL, Signals.without_noise)
 
     def components(self, horizon: int | None) -> Normal:
         return self.mixture_of(self.rows, horizon, lambda one: one.components(horizon))

@@ -187,3 +187,14 @@ def test_what_cannot_work_says_so():
     for message, attempt in attempts.items():
         with pytest.raises(ss.SSDSLError, match=message):
             attempt()
+
+
+def test_a_state_that_is_observed_has_the_noise_of_each_regime():
+    y = shocked(30).to_frame()
+    base = ss.Dynamics("y = z + shock(h); z = z[-1] + shock(q)", "y")
+    model = ss.Switching(base, {"calm": {}, "wild": {"h": 25 * ss.Param("h")}}, [0.7, 0.3])
+    result = model.condition(y, {"h": 1, "q": 1})
+    predicted = result.states("predicted").to_frame().xs("dynamics.y", level=1)
+    assert predicted.iloc[1:].to_numpy() == approx(result.predict().to_frame().iloc[1:].to_numpy())
+    for end in result.states().interval():
+        assert end["dynamics.y"].to_numpy() == approx(y.y.to_numpy(), abs=1e-6)

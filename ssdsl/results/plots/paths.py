@@ -225,7 +225,7 @@ def components(
     effects = Band.of(moments(lambda signals: signals.components(ALL)))
     latent = {density.series for density in block.densities}
     noisy = {at for at, term in enumerate(block.terms) if term.states and term.H}
-    without_noise = Band.of(moments(Signals.without_noise)) if noisy else effects
+    without_noise = Band.of(moments(lambda signals: signals.without_noise())) if noisy else effects
     tracks, n_units = _tracks(data.row_index(), _MOST_LINES)
     title = "Smoothed components, with 95% bands" + drawing.first_of(len(tracks), n_units, "units")
     title += drawing.first_of(n_series, block.n_series, "series")
