@@ -65,10 +65,9 @@ class LinearFunctions(Coefficients):
             cells = (matrix if mix is None else mix @ matrix).tocoo()
             entries = np.zeros(cells.nnz, ENTRY)
             entries["row"], entries["col"], entries["at"] = cells.row, cells.col, range(cells.nnz)
-            return one.weighted(entries, cells.data, cells.shape[0], last, self._horizon)
+            return one.weighted(entries, cells.data, cells.shape[0], one.last_row, self._horizon)
 
-        last = signals.data.period.argmax(0, keepdims=True)
-        return Normal(*(part[0] for part in signals.mixture_of(last, self._horizon, of_one)))
+        return Normal(*(x[0] for x in signals.mixture_of(signals.last_row, self._horizon, of_one)))
 
     def mean(self, theta: np.ndarray) -> np.ndarray:
         return self._each(theta)[1].mean
@@ -92,20 +91,17 @@ class LinearFunctions(Coefficients):
 def coefficient_matrix(structure: Structure, names: list[str]) -> Matrix:
     """The matrix that gives these coefficients, which must not vary over time."""
     block = structure.block
-    rows, constant = (
-        [block.coefficients.index(name) for name in names],
-        constant_coefficients(block),
-    )
+    constant = constant_coefficients(block)
     varying = {block.coefficients[i] for i, j in block.coefficient_map if j not in constant}
     if varying := varying.intersection(names):
         raise ModelError(
             f"The coefficient {listing(sorted(varying))} varies over time. See "
             "`coefficient_paths`, or name its state in `signal`."
         )
-    return partial(_coefficient_rows, rows)
+    return partial(_coefficient_rows, [block.coefficients.index(name) for name in names])
 
 
 def _coefficient_rows(rows: list[int], signals: Signals, theta: np.ndarray) -> np.ndarray:
-    system, last = signals.system, signals.data.period.argmax(0, keepdims=True)
+    system, entries = signals.system, signals.system_map.entries("coefficients")
     shape = len(signals.plan.block.coefficients), system.n_extended + 1
-    return dense(system, signals.system_map.entries("coefficients"), last, shape)[0, rows]
+    return dense(system, entries, signals.last_row, shape)[0, rows]

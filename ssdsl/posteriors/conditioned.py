@@ -153,9 +153,7 @@ class ConditionedStates(Conditioned[OfStates]):
         return self
 
     def __getstate__(self) -> dict[str, object]:
-        return {
-            name: vars(self)[name] for name in ("_first", "theta", "_loglike", "structure", "parts")
-        }
+        return super().__getstate__() | {"structure": self.structure, "parts": self.parts}
 
     @cached_property
     def likelihood(self) -> OfStates:
@@ -261,9 +259,10 @@ class ConditionedStates(Conditioned[OfStates]):
     def moment_comparison(self) -> MomentComparison:
         return MomentComparison(self.signals, self.theta)
 
-    def _quick_predictions(self, future: Observations | None) -> Predictions | None:
+    def _quick_predictions(self, future: Observations) -> Predictions | None:
         """The likelihood's short cut, if it has one. After an update the filter is quicker."""
-        return self._first.predictions(self.theta, future) if len(self.parts) == 1 else None
+        is_plain = len(self.parts) == 1 and np.isnan(future.y).all()
+        return self._first.predictions(self.theta, future) if is_plain else None
 
     def innovations(self) -> Normal:
         """Each observation's error given those before it, and that error's variance."""
@@ -303,7 +302,7 @@ class ConditionedStates(Conditioned[OfStates]):
         """The series in the `future` rows: normal on the model's scale, or else `Skewed`."""
         if fed := self._fed(future):
             return fed.distribution(future)
-        quick = np.isnan(future.y).all() and self._quick_predictions(future)
+        quick = self._quick_predictions(future)
         return quick.forecast if quick else self._ahead(future)[2]
 
     def paths(self, future: Observations, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -314,7 +313,7 @@ class ConditionedStates(Conditioned[OfStates]):
         """Joint draws (rows, series, draws) of the `future`, on the model's scale."""
         if fed := self._fed(future):
             return fed.paths(draws, rng)
-        if quick := np.isnan(future.y).all() and self._quick_predictions(future):
+        if quick := self._quick_predictions(future):
             shocks = rng.standard_normal((len(quick.loadings), draws))
             return (quick.mean[:, None] + quick.loadings.T @ shocks)[:, None]
         signals, rows, each = self._ahead(future)
@@ -329,11 +328,11 @@ class ConditionedStates(Conditioned[OfStates]):
 
     def totals(self, future: Observations) -> Normal:
         """Running totals over the `future`, in the data's units."""
-        if not (exact := self.exact_totals(future, forecasts.asked_for(future))):
-            return self._simulated_totals(future)
-        if self.structure.power is None:
-            return exact[1]
-        return Skewed.of(exact[1], SimulatedTotals(future, partial(self.paths, future)).quantile)
+        simulated = SimulatedTotals(future, partial(self.paths, future))
+        if exact := self.exact_totals(future, simulated.counted):
+            is_normal = self.structure.power is None
+            return exact[1] if is_normal else Skewed.of(exact[1], simulated.quantile)
+        return simulated.distribution(in_data_units(self.forecast(future), self.structure.power))
 
     def exact_totals(
         self, future: Observations, counted: np.ndarray
@@ -341,10 +340,6 @@ class ConditionedStates(Conditioned[OfStates]):
         """The forecasts on the model's scale, and the moments of their running totals over the
         `counted` cells in the data's units; None where those have no closed form."""
         return None
-
-    def _simulated_totals(self, future: Observations) -> Skewed:
-        each = in_data_units(self.forecast(future), self.structure.power)
-        return SimulatedTotals(future, partial(self.paths, future)).distribution(each)
 
     @cached_property
     def coefficients_vary_by_unit(self) -> bool:
@@ -355,15 +350,11 @@ class ConditionedStates(Conditioned[OfStates]):
     @cached_property
     def coefficients(self) -> Normal:
         """The regression coefficients in the last period: one row, or one for each unit."""
-        data, names = self.data, self.structure.block.coefficients
+        names, horizon = self.structure.block.coefficients, horizon_of(self.default_kind)
         lasts = (
-            data.bounds[1:] - 1
-            if self.coefficients_vary_by_unit
-            else data.period.argmax(0, keepdims=True)
+            self.data.bounds[1:] - 1 if self.coefficients_vary_by_unit else self.signals.last_row
         )
-        moments = self.signals.linear(
-            "coefficients", len(names), lasts, horizon_of(self.default_kind)
-        )
+        moments = self.signals.linear("coefficients", len(names), lasts, horizon)
         moments.var[:, np.isin(names, self.structure.dropped)] = np.nan
         return moments
 
@@ -379,9 +370,8 @@ class ConditionedStates(Conditioned[OfStates]):
         """Draws with the diffuse states, such as the coefficients, at their estimates."""
         if self.posterior.regimes:
             raise NotApplicable(f"A {self.title.lower()} does not draw new data.")
-        return Disturber(
-            at_estimates(self.likelihood.system_map.at(self.theta), self.posterior.solution)
-        )
+        system = self.likelihood.system_map.at(self.theta)
+        return Disturber(at_estimates(system, self.posterior.solution))
 
     def simulated(self, rng: np.random.Generator) -> np.ndarray:
         """New data (rows, series) on the model's scale, with the gaps of the old."""

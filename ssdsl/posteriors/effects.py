@@ -17,8 +17,8 @@ from ssdsl.errors import DataError, ModelError
 from ssdsl.posteriors import forecasts
 from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.posteriors.forecasts import SimulatedForecasts, SimulatedTotals
-from ssdsl.posteriors.marginals import Skewed, in_data_units
-from ssdsl.posteriors.mixtures import at_each, mixed, pooled_paths, quantile_of
+from ssdsl.posteriors.marginals import Skewed, in_data_units, quantile
+from ssdsl.posteriors.mixtures import at_each, mixed, pooled_paths
 
 
 class Counterfactual(NamedTuple):
@@ -81,9 +81,8 @@ def counterfactual(
         return _simulated(states, future, seen, observed, draws)
     pairs = [exact]
     if draws is not None:
-        pairs = list(
-            filter(None, at_each(draws, lambda x: states.at(x).exact_totals(future, seen)))
-        )
+        at_draws = at_each(draws, lambda theta: states.at(theta).exact_totals(future, seen))
+        pairs = list(filter(None, at_draws))
     each, totals = (mixed(iter(parts), len(pairs)) for parts in zip(*pairs, strict=True))
     with np.errstate(divide="ignore", invalid="ignore"):
         scores = np.array([(observed - mean) / np.sqrt(var) for _, (mean, var) in pairs])
@@ -134,8 +133,8 @@ def differences(
 def _quantile_of_difference(
     observed: np.ndarray, forecast: Normal, divisor: np.ndarray | float, q: float
 ) -> np.ndarray:
-    ends = quantile_of(forecast, 1 - q)
+    ends = quantile(forecast, None, 1 - q)
     if np.any(divisor < 0):
-        ends = np.where(divisor < 0, quantile_of(forecast, q), ends)
+        ends = np.where(divisor < 0, quantile(forecast, None, q), ends)
     with np.errstate(divide="ignore", invalid="ignore"):
         return (observed - ends) / divisor

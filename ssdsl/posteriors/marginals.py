@@ -20,6 +20,8 @@ _ORDERS = 12  # of Mehler's series, whose terms fall factorially
 _MOST_STEPS = 120  # enough where every other one is a bisection
 _TOLERANCE = 1e-10  # of the probability in the nearer tail
 
+Cells = np.ndarray | slice | tuple[np.ndarray | slice | int, ...]  # an index into arrays
+
 
 class Skewed(Normal):
     """The means and variances of outcomes that are not normal, with their quantile function. All
@@ -38,7 +40,7 @@ class Skewed(Normal):
         return self
 
 
-def selected(distribution: Normal, cells: np.ndarray | tuple[np.ndarray | slice, ...]) -> Normal:
+def selected(distribution: Normal, cells: Cells) -> Normal:
     """The distributions in these cells."""
     moments = Normal(distribution.mean[cells], distribution.var[cells])
     if not isinstance(distribution, Skewed):
@@ -46,7 +48,7 @@ def selected(distribution: Normal, cells: np.ndarray | tuple[np.ndarray | slice,
     return Skewed.of(moments, partial(_quantile_in, distribution, cells))
 
 
-def _quantile_in(whole: Skewed, cells: np.ndarray | tuple, q: float) -> np.ndarray:
+def _quantile_in(whole: Skewed, cells: Cells, q: float) -> np.ndarray:
     return whole.quantile(q)[cells]
 
 
@@ -99,11 +101,13 @@ def by_quadrature(
     return Normal(median + first, np.maximum(second - first**2, 0))
 
 
-def quantile(normal: Normal, power: float | None, q: float) -> np.ndarray:
-    """A quantile of y, where its Box–Cox transform with this power is normal."""
-    centre = np.where(np.isinf(normal.var), 0, normal.mean)
+def quantile(distribution: Normal, power: float | None, q: float) -> np.ndarray:
+    """A quantile of y, whose Box–Cox transform with this power has the distribution."""
+    if isinstance(distribution, Skewed):
+        return boxcox.inverse(distribution.quantile(q), power)
+    centre = np.where(np.isinf(distribution.var), 0, distribution.mean)
     with np.errstate(invalid="ignore"):
-        return boxcox.inverse(centre + _STANDARD.inv_cdf(q) * np.sqrt(normal.var), power)
+        return boxcox.inverse(centre + _STANDARD.inv_cdf(q) * np.sqrt(distribution.var), power)
 
 
 class Covariances:
@@ -132,25 +136,6 @@ class Covariances:
         scale = self._std[earlier] * self._std[row]
         powers = (cov / np.where(scale > 0, scale, 1))[..., None] ** np.arange(1, _ORDERS + 1)
         return (self._hermite[earlier] * self._hermite[row] * powers).sum(axis=-1)
-
-
-class RunningMoments:
-    """The running mean and variance of a mixture (Welford, 1962): E[var] + Var[mean]."""
-
-    def __init__(self) -> None:
-        self._count, self._mean, self._sum = 0, np.zeros(()), np.zeros(())
-        self._unknown = np.zeros((), bool)
-
-    def add(self, mean: np.ndarray, var: np.ndarray) -> None:
-        self._count += 1
-        gap = np.asarray(mean, float) - self._mean
-        self._mean = self._mean + gap / self._count
-        self._sum = self._sum + np.asarray(var, float) + gap**2 * (1 - 1 / self._count)
-        self._unknown = np.isinf(var) | self._unknown
-
-    @property
-    def total(self) -> Normal:
-        return Normal(self._mean, np.where(self._unknown, np.inf, self._sum / self._count))
 
 
 def mixture_quantiles(

@@ -1,6 +1,7 @@
 """Averages over draws of the parameters: from a posterior, a bootstrap or the likelihood."""
 
 import functools
+import itertools
 import math
 import re
 from collections import Counter
@@ -13,7 +14,7 @@ import numpy as np
 from ssdsl.backends.system import Normal
 from ssdsl.errors import HeldWarning, held_warnings, warn
 from ssdsl.optimize.progress import Progress
-from ssdsl.posteriors.marginals import RunningMoments, Skewed, mixture_quantiles, quantile
+from ssdsl.posteriors.marginals import Skewed, mixture_quantiles, quantile
 
 _MOST_KEPT = 2_000_000  # cells of the parts, for their quantiles
 _MOST_SKEWED = 128  # parts that are not normal, whose quantiles are slow
@@ -77,53 +78,51 @@ def pooled_paths(
 
 
 def mixed_moments(parts: Iterable[Normal]) -> Normal:
-    moments = RunningMoments()
-    for mean, var in parts:
-        moments.add(mean, var)
-    return moments.total
+    """A mixture's mean, and its variance E[var] + Var[mean], in one pass (Welford, 1962)."""
+    count, mean, total, is_unknown = 0, np.zeros(()), np.zeros(()), np.zeros((), bool)
+    for count, part in enumerate(parts, 1):
+        gap = part.mean - mean
+        mean = mean + gap / count
+        total = total + part.var + gap**2 * (1 - 1 / count)
+        is_unknown = np.isinf(part.var) | is_unknown
+    return Normal(mean, np.where(is_unknown, np.inf, total / count))
 
 
 def mixed(parts: Iterator[Normal], count: int) -> Normal:
     """The mixture of `count` distributions of one shape, which need not fit in memory together."""
-    first, moments = next(parts), RunningMoments()
+    first = next(parts)
     if count == 1:
         return first
     most = _MOST_KEPT // max(first.mean.size, 1)
     if isinstance(first, Skewed):
         most = min(most, _MOST_SKEWED)
-    kept, stride = [first], math.ceil(count / max(most, 1))
-    moments.add(*first)
-    for number, part in enumerate(parts, 1):
-        moments.add(*part)
-        kept += [] if number % stride else [part]
+    kept, stride = [], math.ceil(count / max(most, 1))
+
+    def keeping_some() -> Iterator[Normal]:
+        for number, part in enumerate(itertools.chain([first], parts)):
+            if number % stride == 0:
+                kept.append(part)
+            yield part
+
+    total = mixed_moments(keeping_some())
     if isinstance(first, Skewed):
-        return Skewed.of(moments.total, _PooledQuantiles(kept))
-    return Skewed.of(moments.total, _NormalMixtureQuantiles(kept, moments.total))
+        return Skewed.of(total, _PooledQuantiles(kept))
+    means, variances = np.array(kept, float).reshape(len(kept), 2, first.mean.size).swapaxes(0, 1)
+    return Skewed.of(total, functools.partial(_quantile_of_normals, means, variances, total))
 
 
-def quantile_of(distribution: Normal, q: float) -> np.ndarray:
-    if isinstance(distribution, Skewed):
-        return distribution.quantile(q)
-    return quantile(distribution, None, q)
-
-
-class _NormalMixtureQuantiles:
-    """Quantiles of a mixture of normals. If only some parts were kept, they give its shape."""
-
-    def __init__(self, parts: Sequence[Normal], total: Normal) -> None:
-        self._total = total
-        self._means = np.array([part.mean.ravel() for part in parts], float)
-        self._vars = np.array([part.var.ravel() for part in parts], float)
-
-    def __call__(self, q: float) -> np.ndarray:
-        means, count, (mean, var) = self._means, len(self._means), self._total
-        weights, is_log = np.broadcast_to(1 / count, means.shape), np.zeros(count, bool)
-        with np.errstate(all="ignore"):
-            spread = np.sqrt(self._vars.mean(axis=0) + means.var(axis=0))
-            centres, stds = (means - means.mean(axis=0)) / spread, np.sqrt(self._vars) / spread
-            score = mixture_quantiles(weights, centres, stds, is_log, q).reshape(mean.shape)
-            score[np.isnan(score)] = NormalDist().inv_cdf(q)
-            return np.where(np.isinf(var), 0, mean) + score * np.sqrt(var)
+def _quantile_of_normals(
+    means: np.ndarray, variances: np.ndarray, total: Normal, q: float
+) -> np.ndarray:
+    """A quantile of a mixture of normals with the moments `total`. The parts that were kept, in
+    arrays (parts, cells), give its shape."""
+    weights, is_log = np.broadcast_to(1 / len(means), means.shape), np.zeros(len(means), bool)
+    with np.errstate(all="ignore"):
+        spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+        centres, stds = (means - means.mean(axis=0)) / spread, np.sqrt(variances) / spread
+        score = mixture_quantiles(weights, centres, stds, is_log, q).reshape(total.mean.shape)
+        score[np.isnan(score)] = NormalDist().inv_cdf(q)
+        return np.where(np.isinf(total.var), 0, total.mean) + score * np.sqrt(total.var)
 
 
 class _PooledQuantiles:
@@ -140,13 +139,13 @@ class _PooledQuantiles:
         shifts = (np.arange(len(self._parts)) * _GOLDEN + 0.5) % 1 * (_SCORES[1] - _SCORES[0])
         scores = shifts[:, None] + _SCORES
         pairs = zip(self._parts, ndtr(scores), strict=True)
-        values = np.array([quantile_of(part, q) for part, row in pairs for q in row], float)
+        values = np.array([quantile(part, None, q) for part, row in pairs for q in row], float)
         weights, order = np.exp(-(scores.ravel() ** 2) / 2), values.argsort(axis=0)
         return np.take_along_axis(values, order, 0), (weights / weights.sum())[order].cumsum(axis=0)
 
     def __call__(self, q: float) -> np.ndarray:
         if len(self._parts) == 1:
-            return quantile_of(self._parts[0], q)
+            return quantile(self._parts[0], None, q)
         values, below = self._pooled
         at = np.minimum((below < q).sum(axis=0, keepdims=True), len(values) - 1)
         return np.take_along_axis(values, at, 0)[0]

@@ -52,19 +52,20 @@ def _only(data: Observations, cell: Cell) -> np.ndarray:
 
 def nowcast(
     states: ConditionedStates, series: str, at: Label, exog: TableLike | None
-) -> tuple[Observations, Cell, Normal]:
-    """The data as far as `at`, the cell there, and all the observations given the data."""
+) -> tuple[Observations, np.ndarray, Normal]:
+    """The data as far as `at`, the one row there, and its value of the series given the data."""
     states.require_smoother("A nowcast")
     data, cell = with_cell(states.data, series, at, exog)
-    signals = (
-        states.on(data).signals
-        if data.span is None
-        else signals_with_spans(states, data, _only(data, cell))
-    )
+    if data.span is None:
+        signals = states.on(data).signals
+    else:
+        signals = signals_with_spans(states, data, _only(data, cell))
     predicted = signals.series("Z", signals.rows, ALL)
     if any(np.isnan(data.inputs[lag.name][cell.row]) for lag in states.own_lags):
         predicted = _fed_back(states, signals, cell)
-    return data, cell, _with_known(predicted, data, ~np.isnan(data.y))
+    rows = np.array([cell.row])
+    predicted = _with_known(predicted, data, ~np.isnan(data.y))
+    return data, rows, selected(predicted, (rows, cell.series))
 
 
 def _fed_back(states: ConditionedStates, signals: Signals, cell: Cell) -> Normal:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from statistics import NormalDist
 from typing import Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from ssdsl.likelihoods.laplace.predictive import Predictive, predictive
 from ssdsl.likelihoods.laplace.sampling import Weighted
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors import forecasts, marginals
-from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores
+from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores, normal_log_density
 from ssdsl.posteriors.forecasts import warn_of_far_tail
 from ssdsl.posteriors.marginals import Skewed
 from ssdsl.posteriors.signals import Signals
@@ -30,6 +29,7 @@ _STEADIER_COUNTS = (
 )
 
 Cells = tuple[np.ndarray, int]  # places among some rows, and a series
+Arguments = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, and the signal's mean and deviation
 
 
 class _Series(Skewed):
@@ -46,15 +46,13 @@ class Outcomes(Signals):
         self.laws = [predictive(density, theta) for density in densities_of(system_map)]
 
     def series(self, name: str, rows: np.ndarray, horizon: int | None) -> Skewed:
-        return self.given(super().series(name, rows, horizon), rows)
-
-    def given(self, signal: Normal, rows: np.ndarray) -> Skewed:
         """The series, from the distribution of their signals in these rows."""
+        signal = super().series(name, rows, horizon)
         mean, var = _unknown(self.laws, signal)
         for law, cells, arguments in _each(self.laws, signal, rows):
             mean[cells], var[cells] = law.moments(*arguments)
-        series = _Series.of(Normal(mean, var), partial(_quantile, self.laws, signal, rows, _of_y))
-        series.quantile_of_mean = partial(_quantile, self.laws, signal, rows, _of_mean)
+        series = _Series.of(Normal(mean, var), partial(_quantile, self.laws, signal, rows, False))
+        series.quantile_of_mean = partial(_quantile, self.laws, signal, rows, True)
         return series
 
     def interpolated(self) -> Skewed:
@@ -69,9 +67,7 @@ class Outcomes(Signals):
             mean[cells], var[cells] = law.moments_of_mean(*arguments)
             if not isinstance(self.posterior, Weighted):
                 mean[cells] = law.mean_given(*arguments[:2])
-        return Skewed.of(
-            Normal(mean, var), partial(_quantile, self.laws, signal, self.rows, _of_mean)
-        )
+        return Skewed.of(Normal(mean, var), partial(_quantile, self.laws, signal, self.rows, True))
 
     def raw_errors(self) -> np.ndarray:
         return self.data.y - self.series("Z", self.rows, PAST).mean
@@ -88,15 +84,12 @@ class Outcomes(Signals):
         signal = Normal(
             mean, np.where(np.isnan(errors), np.inf, np.where(is_clear, signal_var, earlier.var))
         )
-        scaled, shares = _unknown(self.laws, Normal(errors, variances)), _uniform(errors.shape)
+        scaled = _unknown(self.laws, Normal(errors, variances))
+        # A child of the seed, from which no user will have drawn the data.
+        shares = np.random.default_rng(_SEED).spawn(1)[0].random(errors.shape)
         for law, cells, arguments in _each(self.laws, signal, self.rows):
             scaled.mean[cells], scaled.var[cells] = law.residuals(*arguments, shares[cells]), 1
         return scaled
-
-
-def _uniform(shape: tuple[int, ...]) -> np.ndarray:
-    """A child of the seed, from which no user will have drawn the data."""
-    return np.random.default_rng(_SEED).spawn(1)[0].random(shape)
 
 
 def _unknown(laws: list[Predictive], given: Normal) -> Normal:
@@ -108,7 +101,7 @@ def _unknown(laws: list[Predictive], given: Normal) -> Normal:
 
 def _each(
     laws: list[Predictive], signal: Normal, rows: np.ndarray
-) -> Iterator[tuple[Predictive, Cells, tuple[np.ndarray, ...]]]:
+) -> Iterator[tuple[Predictive, Cells, Arguments]]:
     """Each distribution, the cells where it is determined, and its arguments there."""
     for law in laws:
         series = law.density.series
@@ -117,49 +110,30 @@ def _each(
 
 
 def _quantile(
-    laws: list[Predictive],
-    signal: Normal,
-    rows: np.ndarray,
-    kind: Callable[..., np.ndarray],
-    q: float,
+    laws: list[Predictive], signal: Normal, rows: np.ndarray, of_mean: bool, q: float
 ) -> np.ndarray:
+    """A quantile of y, or of its mean given the signal."""
     quantiles = marginals.quantile(_unknown(laws, signal), None, q)
     for law, cells, arguments in _each(laws, signal, rows):
-        quantiles[cells] = kind(law, *arguments, q)
+        quantile = law.quantile_of_mean if of_mean else law.quantile
+        quantiles[cells] = quantile(*arguments, q)
     return quantiles
-
-
-def _of_y(
-    law: Predictive, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, q: float
-) -> np.ndarray:
-    return law.quantile(rows, mean, sd, q)
-
-
-def _of_mean(
-    law: Predictive, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, q: float
-) -> np.ndarray:
-    """The mean may rise or fall with the signal."""
-    z = NormalDist().inv_cdf(q)
-    both = [law.mean_given(rows, mean + side * z * sd) for side in (-1, 1)]
-    return np.maximum(*both) if z > 0 else np.minimum(*both)
 
 
 class ConditionedOutcomes(ConditionedStates[Laplace]):
     """The states are those of the approximating model, and the series are y itself."""
 
     has_normal_forecasts = False
+    signals: Outcomes
 
     def _signals(self, system_map: SystemMap, posterior: StatePosterior) -> Outcomes:
         return Outcomes(system_map, posterior, self.theta)
 
     @property
     def effective_draws(self) -> float:
-        posterior = self.posterior
-        return (
-            posterior.effective_draws
-            if isinstance(posterior, Weighted)
-            else super().effective_draws
-        )
+        if isinstance(self.posterior, Weighted):
+            return self.posterior.effective_draws
+        return super().effective_draws
 
     def warnings(self) -> list[str]:
         draws = self._first.draws
@@ -196,17 +170,13 @@ class ConditionedOutcomes(ConditionedStates[Laplace]):
             paths[:, density.series] = density.draw(self.theta, signal, rows, rng).T
         return paths
 
-    def totals(self, future: Observations) -> Skewed:
-        return self._simulated_totals(future)
-
     def forecast_scores(self, horizon: int) -> ForecastScores:
-        signals, y = self._signals(self.likelihood.system_map, self.posterior), self.data.y
-        signal = forecasts.predictions_at_horizon(
-            Signals(signals.system_map, self.posterior), horizon
-        )
-        errors, plain = y - signal.mean, _unknown(signals.laws, signal).var
+        signals, y = self.signals, self.data.y
+        of_signal = Signals(signals.system_map, self.posterior)
+        signal = forecasts.predictions_at_horizon(of_signal, horizon)
+        errors = y - signal.mean
         with np.errstate(all="ignore"):
-            densities = -(np.log(2 * np.pi * plain) + errors**2 / plain) / 2
+            densities = normal_log_density(errors, _unknown(signals.laws, signal).var)
         densities[~np.isfinite(densities)] = np.nan
         seen = Normal(signal.mean, np.where(np.isnan(y), np.inf, signal.var))
         for law, cells, arguments in _each(signals.laws, seen, signals.rows):

@@ -9,7 +9,6 @@ import numpy as np
 from ssdsl.backends import PAST
 from ssdsl.backends.switching import SwitchingPosterior
 from ssdsl.backends.system import Normal, dense, entry_values
-from ssdsl.data import boxcox
 from ssdsl.posteriors import forecasts, marginals
 from ssdsl.posteriors.marginals import Skewed, in_data_units, mixture_quantiles
 from ssdsl.posteriors.signals import Signals
@@ -69,10 +68,7 @@ class Mixture(Skewed):
                 each = in_data_units(normal, power)
             mean, var = Parts(weights, *each).moments()
         moments = marginals.unless_unknown(mean, np.where(np.isfinite(self.var), var, np.inf))
-        return Skewed.of(moments, partial(self._quantile_in_data_units, power))
-
-    def _quantile_in_data_units(self, power: float, q: float) -> np.ndarray:
-        return boxcox.inverse(self.quantile(q), power)
+        return Skewed.of(moments, partial(marginals.quantile, self, power))
 
 
 class _Paths(NamedTuple):

@@ -19,7 +19,7 @@ from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors import forecasts
 from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores
 from ssdsl.posteriors.feedback import Feedback
-from ssdsl.posteriors.marginals import Skewed, in_data_units
+from ssdsl.posteriors.marginals import in_data_units
 from ssdsl.posteriors.regime_paths import Mixture, Parts, over_paths
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import require_room
@@ -112,9 +112,6 @@ class ConditionedRegimes(ConditionedStates[SwitchingLikelihood]):
 
     def _over_paths(self, future: Observations) -> Parts:
         return over_paths(*self._ahead(future)[:2])
-
-    def totals(self, future: Observations) -> Skewed:
-        return self._simulated_totals(future)
 
     def forecast_scores(self, horizon: int) -> ForecastScores:
         """The densities are those of the mixture, not of a normal with its moments."""

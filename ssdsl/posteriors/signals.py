@@ -1,7 +1,6 @@
 """Signal extraction: the means and variances of a model's states and terms, as arrays."""
 
 import copy
-import itertools
 from collections.abc import Callable
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -44,6 +43,11 @@ class Signals:
     def period_rows(self) -> np.ndarray:
         """The first row of each period of each unit."""
         return np.flatnonzero(self.stream.opens_period[: self.stream.n_given])
+
+    @property
+    def last_row(self) -> np.ndarray:
+        """One row of the data's last period."""
+        return self.data.period.argmax(0, keepdims=True)
 
     def predicted(self, rows: np.ndarray) -> StateMoments:
         """The whole distribution of the state in these rows, given earlier periods."""
@@ -124,10 +128,9 @@ class Signals:
                 part[:, shared] = of_twins[:, shared]
         if noisy := [(at, x) for at, x in enumerate(outputs) if x.noise is not None]:
             effects, names = self._components(rows, horizon), [term.name for term in terms]
-            for (at, output), (part, effect) in itertools.product(
-                noisy, zip(moments, effects, strict=True)
-            ):
-                part[:, at] = effect[:, names.index(output.term), output.noise]
+            for at, output in noisy:
+                for part, effect in zip(moments, effects, strict=True):
+                    part[:, at] = effect[:, names.index(output.term), output.noise]
         return moments
 
     def revisions(self, period: int) -> tuple[np.ndarray, Normal]:

@@ -19,7 +19,7 @@ from ssdsl.results import labels
 from ssdsl.results.averaging import averaged
 from ssdsl.results.base import ModelType, ResultBase
 from ssdsl.results.effect import Effect, effect_of
-from ssdsl.results.estimate import Estimate, Shown
+from ssdsl.results.estimate import Estimate, Shown, estimate_of
 
 TOTALS_TITLE = "Forecast of running totals"
 
@@ -131,8 +131,9 @@ class LookingAhead(ResultBase[ModelType]):
         Estimate
             Of one row.
         """
-        data, cell, moments = news.nowcast(self._with_states, series, at, exog)
-        return labels.cell_estimate(data, moments, cell, "Nowcast")
+        data, rows, moments = news.nowcast(self._with_states, series, at, exog)
+        mean = pd.Series(moments.mean, data.row_index(rows), name=series)
+        return estimate_of(mean, moments, "Nowcast")
 
     def news(
         self, data: DataLike, series: str, at: Label, exog: TableLike | None = None
@@ -155,9 +156,8 @@ class LookingAhead(ResultBase[ModelType]):
         """
         states = self._with_states
         states.require_smoother("News")
-        table = self._impacts(
-            self._model._observations(reading.with_roles(data, states.data)), series, at, exog
-        )
+        vintage = self._model._observations(reading.with_roles(data, states.data))
+        table = self._impacts(vintage, series, at, exog)
         table.insert(0, "kind", np.where(table.pop("is_new") > 0, "new", "revised"))
         return labels.News(table)
 

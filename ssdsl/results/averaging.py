@@ -16,7 +16,7 @@ import pandas as pd
 from ssdsl.backends.system import Normal
 from ssdsl.posteriors.marginals import Skewed
 from ssdsl.posteriors.mixtures import at_each, mixed, mixed_moments, representatives
-from ssdsl.results.estimate import Estimate, labelled_as, shaped_as
+from ssdsl.results.estimate import Estimate, shaped_as
 
 MOST_DRAWS = 512  # that a result is averaged over
 
@@ -57,19 +57,10 @@ def average(
 def mixture(parts: Iterator[Estimate], count: int) -> Estimate:
     """The mixture of `count` estimates of one shape."""
     first = next(parts)
-    whole = labelled_as(first.mean, mixed(map(_as_arrays, itertools.chain([first], parts)), count))
-    return attrs.evolve(first, mean=whole.mean, var=whole._var, quantile=whole._quantile)
-
-
-def _as_arrays(estimate: Estimate) -> Normal:
-    moments = Normal(estimate.mean.to_numpy(), estimate.var.to_numpy())
-    if estimate._quantile is None:
-        return moments
-    return Skewed.of(moments, functools.partial(_quantile_array, estimate))
-
-
-def _quantile_array(estimate: Estimate, q: float) -> np.ndarray:
-    return estimate.quantile(q).to_numpy()
+    whole = mixed((x._distribution for x in itertools.chain([first], parts)), count)
+    mean = shaped_as(first.mean, whole.mean)
+    quantile = whole.quantile if isinstance(whole, Skewed) else None
+    return attrs.evolve(first, mean=mean, var=whole.var, quantile=quantile)
 
 
 def averaged(

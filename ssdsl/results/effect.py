@@ -13,7 +13,7 @@ from ssdsl.posteriors import forecasts
 from ssdsl.posteriors.effects import Counterfactual, differences
 from ssdsl.posteriors.marginals import selected
 from ssdsl.results import labels, plots
-from ssdsl.results.estimate import Estimate, SeriesOrFrame, labelled_as
+from ssdsl.results.estimate import Estimate, SeriesOrFrame, estimate_of, shaped_as
 from ssdsl.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -80,27 +80,23 @@ def effect_of(
     y, has_rows = boxcox.original(later), np.diff(later.bounds) > 0
     running, lasts = forecasts.running(later, y, ~np.isnan(y)), later.bounds[1:][has_rows] - 1
     index = pd.Index(["total"]) if later.units is None else later.units[has_rows]
-    observed, p_values = (
-        labels.by_row(later, values[lasts], index)
-        for values in (running, np.minimum(2 * expected.tails, 1))
-    )
-    total = selected(expected.totals, lasts)
+    observed = labels.by_row(later, running[lasts], index)
+    p_values = labels.by_row(later, np.minimum(2 * expected.tails[lasts], 1), index)
+    forecast_total = selected(expected.totals, lasts)
+    total = differences(running[lasts], forecast_total)
+    relative = differences(running[lasts], forecast_total, forecast_total.mean)
     lead_in = labels.lead_in(before, max(len(y) // 4, 1))
     data = pd.concat([lead_in, labels.observed(later)]).sort_index(kind="stable")
-    ends = " to ".join(
-        later.axis.text(int(end)) for end in (later.period.min(), later.period.max())
-    )
+    ends = " to ".join(later.axis.text(int(x)) for x in (later.period.min(), later.period.max()))
     return Effect(
         pointwise=labels.observation_estimate(later, differences(y, expected.each), "Differences"),
         cumulative=labels.observation_estimate(
             later, differences(running, expected.totals), "Running total of the differences"
         ),
-        relative=labelled_as(
-            observed, differences(running[lasts], total, total.mean), "Relative difference"
-        ),
+        relative=estimate_of(shaped_as(observed, relative.mean), relative, "Relative difference"),
         p_value=p_values.iloc[0] if later.units is None else p_values,
         forecast=labels.observation_estimate(later, expected.each, "Forecast", observed=data),
-        total=labelled_as(observed, differences(running[lasts], total)),
+        total=estimate_of(shaped_as(observed, total.mean), total),
         observed=observed,
         facts={"Later data": ends, "Observations": np.isfinite(y).sum(), "Parameters": parameters},
     )

@@ -33,19 +33,25 @@ class Estimate:
 
     mean: SeriesOrFrame
     # An array takes the labels of `mean`, and a function is called, when `var` is first read.
-    _var: SeriesOrFrame | np.ndarray | Callable[[], SeriesOrFrame]
+    _var: SeriesOrFrame | np.ndarray | Callable[[], np.ndarray]
     _title: str = ""
     _observed: Shown = None
     _times: pd.Index | None = None  # where a plot puts rows whose labels are not their times
-    _quantile: Callable[[float], SeriesOrFrame] | None = None  # shaped as `mean`; None for a normal
+    _quantile: Callable[[float], np.ndarray] | None = None  # in the order of `mean`; None if normal
     _is_ragged: bool = False  # whether the columns have only some of the rows each
 
     @functools.cached_property
     def var(self) -> SeriesOrFrame:
         """The variances, shaped as `mean`."""
-        if isinstance(self._var, np.ndarray):
-            return shaped_as(self.mean, self._var)
-        return self._var() if callable(self._var) else self._var
+        var = self._var() if callable(self._var) else self._var
+        return shaped_as(self.mean, var) if isinstance(var, np.ndarray) else var
+
+    @property
+    def _distribution(self) -> Normal:
+        mean = self.mean.values
+        var = self._var if isinstance(self._var, np.ndarray) else self.var.to_numpy()
+        moments = Normal(mean, var.reshape(mean.shape))
+        return moments if self._quantile is None else Skewed.of(moments, self._quantile)
 
     def quantile(self, q: float) -> SeriesOrFrame:
         """The values below which the outcomes lie with a given probability.
@@ -61,13 +67,7 @@ class Estimate:
             Shaped as `mean`.
         """
         q = require_probability(q, "`q`")
-        if self._quantile is not None:
-            return self._quantile(q)
-        var = self._var if isinstance(self._var, np.ndarray) else self.var.to_numpy()
-        mean = self.mean.values
-        return shaped_as(
-            self.mean, marginals.quantile(Normal(mean, var.reshape(mean.shape)), None, q)
-        )
+        return shaped_as(self.mean, marginals.quantile(self._distribution, None, q))
 
     def interval(self, level: float = 0.95) -> tuple[SeriesOrFrame, SeriesOrFrame]:
         """The interval that leaves the same probability in each tail.
@@ -125,9 +125,9 @@ class Estimate:
     def _in_time(self, part: SeriesOrFrame) -> pd.DataFrame:
         """Repeated rows go by their times, not by their own labels."""
         frame = pd.DataFrame(part)
-        return (
-            frame if self._times is None else frame.set_axis(self._times).sort_index(kind="stable")
-        )
+        if self._times is None:
+            return frame
+        return frame.set_axis(self._times).sort_index(kind="stable")
 
     def __repr__(self) -> str:
         return f"{self._title or 'Estimate'}\n{self.to_frame()}"
@@ -164,26 +164,24 @@ def shaped_as(like: SeriesOrFrame, values: np.ndarray) -> SeriesOrFrame:
     return type(like)(values, like.index, like.columns, copy=False)
 
 
-def labelled_as(like: SeriesOrFrame, distribution: Normal, title: str = "") -> Estimate:
-    """Arrays as an estimate, under the labels of a Series or DataFrame."""
-    mean = shaped_as(like, distribution.mean)
-    if not isinstance(distribution, Skewed):
-        return Estimate(mean, distribution.var, title)
-    quantile = functools.partial(_shaped_quantile, mean, distribution)
-    return Estimate(mean, distribution.var, title, quantile=quantile)
-
-
-def _shaped_quantile(like: SeriesOrFrame, distribution: Skewed, q: float) -> SeriesOrFrame:
-    return shaped_as(like, distribution.quantile(q))
+def estimate_of(
+    mean: SeriesOrFrame,
+    distribution: Normal,
+    title: str = "",
+    observed: Shown = None,
+    times: pd.Index | None = None,
+) -> Estimate:
+    """A distribution on arrays as an estimate, given its `mean` with labels."""
+    quantile = distribution.quantile if isinstance(distribution, Skewed) else None
+    return Estimate(mean, distribution.var, title, observed, times, quantile)
 
 
 def side_by_side(estimates: Mapping[Hashable, Estimate], title: str) -> Estimate:
     """One estimate with the columns of all, under their labels."""
     mean = _joined({label: x.mean for label, x in estimates.items()})
     var = _joined({label: x.var for label, x in estimates.items()})
-    if all(x._quantile is None for x in estimates.values()):
-        return Estimate(mean, var, title, is_ragged=True)
-    quantile = functools.partial(_joined_quantile, estimates)
+    is_normal = all(x._quantile is None for x in estimates.values())
+    quantile = None if is_normal else functools.partial(_joined_quantile, estimates)
     return Estimate(mean, var, title, quantile=quantile, is_ragged=True)
 
 

@@ -27,7 +27,7 @@ from ssdsl.posteriors.resampling import BootstrapSample, bootstrap, likelihood_d
 from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results import plots
 from ssdsl.results.averaging import to_average_over
-from ssdsl.results.estimate import Estimate, labelled_as
+from ssdsl.results.estimate import Estimate, estimate_of
 from ssdsl.results.labels import index_of
 from ssdsl.results.result import ModelType, Result
 from ssdsl.results.summary import (
@@ -256,7 +256,7 @@ class Fit(Result[ModelType]):
             self._require_maximum()
             distribution = by_profile(derived, self._parameter_cov())
         names = list(expression) if isinstance(expression, Mapping) else derived.texts
-        return labelled_as(pd.Series(0.0, names), distribution, "Derived quantities")
+        return estimate_of(pd.Series(distribution.mean, names), distribution, "Derived quantities")
 
     def wald_test(self, *expressions: Expression) -> ChiSquare:
         """The test that some functions of the parameters and constant coefficients are all zero.

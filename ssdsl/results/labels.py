@@ -1,22 +1,20 @@
 """Arrays by row of the data, as pandas objects on the user's own labels."""
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 
-import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.backends.system import Normal
 from ssdsl.data import Observations, boxcox
-from ssdsl.data.reading.vintages import Cell
 from ssdsl.errors import ModelError, require_count
 from ssdsl.posteriors.forecasts import Sampler
-from ssdsl.posteriors.marginals import Skewed, in_data_units, selected
+from ssdsl.posteriors.marginals import in_data_units, selected
 from ssdsl.posteriors.news import Impacts
 from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results import plots
-from ssdsl.results.estimate import Estimate, SeriesOrFrame, Shown, labelled_as
+from ssdsl.results.estimate import Estimate, SeriesOrFrame, Shown, estimate_of
 from ssdsl.symbolic.block import Block
 
 _MOST_VALUES = 10**9
@@ -69,15 +67,9 @@ def observation_estimate(
     columns: pd.Index | None = None,
     observed: Shown = None,
 ) -> Estimate:
-    mean, var = by_observation(data, moments.mean, columns), moments.var[shown_rows(data)]
+    mean = by_observation(data, moments.mean, columns)
     times = data.row_index(data.given_rows) if data.repeated and data.earlier is None else None
-    quantile = partial(_quantile, data, moments, columns) if isinstance(moments, Skewed) else None
-    return Estimate(mean, var, title, observed, times, quantile)
-
-
-def named_estimate(data: Observations, moments: Normal, title: str, name: str) -> Estimate:
-    """Moments (rows, 1) as Series of this name, whatever the data's own series are."""
-    return observation_estimate(attrs.evolve(data, series=(name,)), moments, title)
+    return estimate_of(mean, selected(moments, shown_rows(data)), title, observed, times)
 
 
 def series_estimate(data: Observations, predicted: Normal, title: str, observed: Shown) -> Estimate:
@@ -86,34 +78,10 @@ def series_estimate(data: Observations, predicted: Normal, title: str, observed:
     return observation_estimate(data, moments, title, observed=observed)
 
 
-def _quantile(
-    data: Observations, skewed: Skewed, columns: pd.Index | None, q: float
-) -> SeriesOrFrame:
-    return by_observation(data, skewed.quantile(q), columns)
-
-
-def cell_estimate(data: Observations, moments: Normal, cell: Cell, title: str) -> Estimate:
-    """The estimate of one observation, from those of all."""
-    whole = observation_estimate(data, moments, title)
-    quantile = whole._quantile and partial(_cell_quantile, whole, cell)
-    return Estimate(_cell(whole.mean, cell), _cell(whole.var, cell), title, quantile=quantile)
-
-
-def _cell(part: SeriesOrFrame, cell: Cell) -> pd.Series:
-    return pd.DataFrame(part).iloc[[cell.row], cell.series]
-
-
-def _cell_quantile(whole: Estimate, cell: Cell, q: float) -> pd.Series:
-    return _cell(whole.quantile(q), cell)
-
-
 def period_estimate(
     index: pd.Index, moments: Normal, title: str, columns: Sequence[str]
 ) -> Estimate:
-    mean = pd.DataFrame(moments.mean, index, index_of(columns))
-    if isinstance(moments, Skewed):
-        return labelled_as(mean, moments, title)
-    return Estimate(mean, moments.var, title)
+    return estimate_of(pd.DataFrame(moments.mean, index, index_of(columns)), moments, title)
 
 
 def component_estimate(data: Observations, block: Block, effects: Normal, kind: str) -> Estimate:

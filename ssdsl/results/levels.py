@@ -17,8 +17,7 @@ from ssdsl.errors import ModelError, NotApplicable, hint, listing
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.posteriors.varying import ConditionedVarying
-from ssdsl.results import labels
-from ssdsl.results.estimate import Estimate, labelled_as
+from ssdsl.results.estimate import Estimate
 from ssdsl.results.plots.paths import in_order
 from ssdsl.symbolic.block import Block
 from ssdsl.symbolic.levels import drawn_once, groupings_of, moving_states
@@ -51,23 +50,21 @@ def random_effects(states: ConditionedStates[StateSpaceLikelihood], name: str) -
     else:
         rows = data.bounds[1:] - 1
         index = pd.RangeIndex(1) if data.units is None else data.units
-    moments, title = states.signals.states(rows, ALL), f"Random effects of {name}"
+    (mean, var), title = states.signals.states(rows, ALL), f"Random effects of {name}"
     columns = [_column_of(block, state) for state in at]
     if columns == [()]:
-        mean, var = (pd.Series(part[:, at[0]], index.copy(), name=name) for part in moments)
-        return ByLevel(mean, var, title)
+        return ByLevel(pd.Series(mean[:, at[0]], index.copy(), name=name), var[:, at], title)
     header = pd.Index([column[0] if len(column) == 1 else column for column in columns])
-    means, variances = (pd.DataFrame(part[:, at], index.copy(), header) for part in moments)
-    return ByLevel(means, variances, title)
+    return ByLevel(pd.DataFrame(mean[:, at], index.copy(), header), var[:, at], title)
 
 
 def unit_params(states: ConditionedStates[StateSpaceLikelihood]) -> ByLevel:
     if not isinstance(states, ConditionedVarying):
         raise NotApplicable("No parameter varies by unit. Name some with model.vary(...).")
     names = [median.name for median in states.likelihood.variation.medians]
-    whole = labelled_as(pd.DataFrame(0.0, states.data.units, names), states.unit_params())
-    title = f"{names[0] if len(names) == 1 else 'Parameters'} by unit"
-    return ByLevel(whole.mean, whole.var, title, quantile=whole._quantile)
+    params, title = states.unit_params(), f"{names[0] if len(names) == 1 else 'Parameters'} by unit"
+    mean = pd.DataFrame(params.mean, states.data.units, names)
+    return ByLevel(mean, params.var, title, quantile=params.quantile)
 
 
 def _column_of(block: Block, state: int) -> tuple[Hashable, ...]:
@@ -95,11 +92,6 @@ def rows_to_predict(
     plan = states.signals.plan
     by_unit = bool(set(plan.states) - plan.shared or states.structure.variation)
     return timeless_rows(states.parts[-1], rows, by_unit)
-
-
-def predictions(states: ConditionedStates[StateSpaceLikelihood], rows: Observations) -> Estimate:
-    in_any_order = attrs.evolve(rows, layout=attrs.evolve(rows.layout, repeated=True))
-    return labels.series_estimate(in_any_order, states.forecast(rows), "Predictions", None)
 
 
 def level_counts(states: ConditionedStates[StateSpaceLikelihood]) -> dict[str, str]:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -185,9 +186,8 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType], Checking[ModelTy
     def _signal(self, combination: Combination, kind: EstimateKind) -> Estimate:
         states = self._with_states
         moments = combination.moments(states.signals, states.likelihood, horizon_of(kind))
-        return labels.named_estimate(
-            states.data, moments, f"{kind.title()} signal", combination.text
-        )
+        named = attrs.evolve(states.data, series=(combination.text,))
+        return labels.observation_estimate(named, moments, f"{kind.title()} signal")
 
     def weights(self, name: str | tuple[str, str], at: Label) -> SeriesOrFrame:
         """The weight of each observation in a smoothed component.
@@ -285,7 +285,9 @@ class Result(LookingAhead[ModelType], TracingShocks[ModelType], Checking[ModelTy
 
     @averaged
     def _predictions(self, rows: Observations) -> Estimate:
-        return levels.predictions(self._with_states, rows)
+        in_any_order = attrs.evolve(rows, layout=attrs.evolve(rows.layout, repeated=True))
+        predicted = self._with_states.forecast(rows)
+        return labels.series_estimate(in_any_order, predicted, "Predictions", None)
 
     @averaged
     def _one_step_predictions(self) -> Estimate:

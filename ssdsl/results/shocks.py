@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from ssdsl.errors import require_count, require_flag
@@ -13,12 +14,13 @@ from ssdsl.posteriors.shocks import Shocks
 from ssdsl.results import labels
 from ssdsl.results.averaging import averaged
 from ssdsl.results.base import ModelType, ResultBase
-from ssdsl.results.estimate import Estimate, Responses, SeriesOrFrame, ShockEstimate, shaped_as
+from ssdsl.results.estimate import Estimate, Responses, ShockEstimate
 
 
 class TracingShocks(ResultBase[ModelType]):
     """What a result says of its shocks."""
 
+    @averaged
     def impulse_responses(
         self, steps: int, orthogonal: Orthogonal = True, cumulative: bool = False
     ) -> Estimate:
@@ -42,26 +44,19 @@ class TracingShocks(ResultBase[ModelType]):
             that it enters. A Fit's `var` is by the delta method, or over its draws.
         """
         steps, orthogonal = require_count("`steps`", steps), require_orthogonal(orthogonal)
-        return self._responses(steps, orthogonal, require_flag("`cumulative`", cumulative))
-
-    @averaged
-    def _responses(self, steps: int, orthogonal: Orthogonal, cumulative: bool) -> Estimate:
+        cumulative = require_flag("`cumulative`", cumulative)
         shocks = Shocks(self._with_states, orthogonal)
         names = [shocks.names, self._with_states.data.series]
         columns = pd.MultiIndex.from_product(names, names=["shock", "series"])
         values = shocks.responses(steps, cumulative).reshape(steps + 1, -1)
         mean = pd.DataFrame(values, pd.RangeIndex(steps + 1, name="step"), columns)
-        var = partial(self._response_variances, mean, orthogonal, cumulative)
+        var = partial(self._response_variances, steps, orthogonal, cumulative)
         title = "orthogonal impulse responses" if orthogonal else "impulse responses"
         return Responses(mean, var, f"Cumulative {title}" if cumulative else title.capitalize())
 
-    def _response_variances(
-        self, mean: pd.DataFrame, orthogonal: Orthogonal, cumulative: bool
-    ) -> SeriesOrFrame:
+    def _response_variances(self, steps: int, orthogonal: Orthogonal, summed: bool) -> np.ndarray:
         shocks = Shocks(self._with_states, orthogonal)
-        return shaped_as(
-            mean, shocks.response_variances(len(mean) - 1, cumulative, self._parameter_cov)
-        )
+        return shocks.response_variances(steps, summed, self._parameter_cov)
 
     @averaged
     def variance_decomposition(

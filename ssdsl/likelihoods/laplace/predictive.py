@@ -6,6 +6,7 @@ numerically, and any other goes by its own draws.
 
 import functools
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,12 @@ class Predictive:
         z, weights = _hermite(self._nodes)
         return _mixed(weights, self._given(rows, mean + sd * z), 0)
 
+    def quantile_of_mean(self, rows: np.ndarray, mean: Values, sd: Values, q: float) -> np.ndarray:
+        """A quantile of y's mean given the signal. That mean may rise or fall with the signal."""
+        z = NormalDist().inv_cdf(q)
+        both = [self.mean_given(rows, mean + side * z * sd) for side in (-1, 1)]
+        return np.maximum(*both) if z > 0 else np.minimum(*both)
+
     @_in_batches
     def log_density(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The log density of the data, which needs no draws."""
@@ -177,10 +184,8 @@ class ByQuadrature(Predictive):
 
 
 def predictive(density: SeriesDensity, theta: np.ndarray) -> Predictive:
-    has_law = (
-        density.source._law(np.zeros(1), **density.params(theta, np.zeros(1, int))) is not None
-    )
-    return (ByQuadrature if has_law else Predictive)(density, theta)
+    law = density.source._law(np.zeros(1), **density.params(theta, np.zeros(1, int)))
+    return Predictive(density, theta) if law is None else ByQuadrature(density, theta)
 
 
 def _is_discrete(law: Any) -> bool:
