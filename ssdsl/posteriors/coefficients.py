@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 
 from ssdsl.backends import Horizon
 from ssdsl.backends.system import Normal, dense
@@ -13,9 +13,6 @@ from ssdsl.errors import ModelError, listing
 from ssdsl.lowering.plan import constant_coefficients
 from ssdsl.lowering.structure import Structure
 from ssdsl.posteriors.signals import Signals
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # The matrix of the functions, on the extended state and a one, for signals at some parameters.
 Matrix = Callable[[Signals, np.ndarray], np.ndarray]
@@ -57,11 +54,11 @@ class LinearFunctions(Coefficients):
             self._latest = {key: known}
         return known
 
-    def _combined(self, signals: Signals, theta: np.ndarray, mix: "csr_array | None") -> Normal:
-        from scipy.sparse import csr_array
-
+    def _combined(
+        self, signals: Signals, theta: np.ndarray, mix: "scipy.sparse.csr_array | None"
+    ) -> Normal:
         def of_one(one: Signals) -> Normal:
-            matrix = csr_array(self._matrix(one, theta))
+            matrix = scipy.sparse.csr_array(self._matrix(one, theta))
             cells = (matrix if mix is None else mix @ matrix).tocoo()
             entries = np.zeros(cells.nnz, ENTRY)
             entries["row"], entries["col"], entries["at"] = cells.row, cells.col, range(cells.nnz)
@@ -74,14 +71,12 @@ class LinearFunctions(Coefficients):
 
     def cov(self, theta: np.ndarray) -> np.ndarray:
         """NaN beside a function that the data leave open."""
-        from scipy.sparse import csr_array
-
         signals, (_, var) = self._each(theta)
         var = np.where(np.isfinite(var), var, np.nan)
         cov, sizes = np.diag(var), np.sqrt(np.where(var > 0, var, 1))
         if self._size > 1:
             i, j = np.triu_indices(self._size, 1)
-            standardised = csr_array(np.diag(1 / sizes))
+            standardised = scipy.sparse.csr_array(np.diag(1 / sizes))
             of_sums = self._combined(signals, theta, standardised[i] + standardised[j]).var
             shares = var / sizes**2
             cov[i, j] = cov[j, i] = (of_sums - shares[i] - shares[j]) / 2 * sizes[i] * sizes[j]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+import scipy
 
 from ssdsl import data as reading
 from ssdsl.backends.system import Normal
@@ -72,8 +73,6 @@ def counterfactual(
     states: ConditionedStates, later: Observations, future: Observations, draws: np.ndarray | None
 ) -> Counterfactual:
     """The forecasts, averaged over any draws of the parameters. Totals leave out the gaps."""
-    from scipy.special import ndtr
-
     seen = ~np.isnan(later.y)
     observed = forecasts.running(future, boxcox.original(later), seen)
     exact = states.exact_totals(future, seen) if states.structure.power is None else None
@@ -86,7 +85,8 @@ def counterfactual(
     each, totals = (mixed(iter(parts), len(pairs)) for parts in zip(*pairs, strict=True))
     with np.errstate(divide="ignore", invalid="ignore"):
         scores = np.array([(observed - mean) / np.sqrt(var) for _, (mean, var) in pairs])
-    return Counterfactual(each, totals, np.minimum(ndtr(scores).mean(0), ndtr(-scores).mean(0)))
+    below, above = scipy.special.ndtr([scores, -scores]).mean(axis=1)
+    return Counterfactual(each, totals, np.minimum(below, above))
 
 
 def _simulated(

@@ -10,6 +10,7 @@ from statistics import NormalDist
 from typing import TypeVar
 
 import numpy as np
+import scipy
 
 from ssdsl.backends.system import Normal
 from ssdsl.errors import HeldWarning, held_warnings, warn
@@ -134,11 +135,9 @@ class _PooledQuantiles:
     @functools.cached_property
     def _pooled(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's values in order, and the probability up to each."""
-        from scipy.special import ndtr
-
         shifts = (np.arange(len(self._parts)) * _GOLDEN + 0.5) % 1 * (_SCORES[1] - _SCORES[0])
         scores = shifts[:, None] + _SCORES
-        pairs = zip(self._parts, ndtr(scores), strict=True)
+        pairs = zip(self._parts, scipy.special.ndtr(scores), strict=True)
         values = np.array([quantile(part, None, q) for part, row in pairs for q in row], float)
         weights, order = np.exp(-(scores.ravel() ** 2) / 2), values.argsort(axis=0)
         return np.take_along_axis(values, order, 0), (weights / weights.sum())[order].cumsum(axis=0)

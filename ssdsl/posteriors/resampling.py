@@ -5,6 +5,7 @@ from collections import Counter
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 from sympy import Sieve
 
 from ssdsl import linalg
@@ -168,11 +169,10 @@ def likelihood_draws(likelihood: Likelihood, theta: np.ndarray) -> np.ndarray:
 def _spread_t(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Points that fill a multivariate t distribution evenly, from the multiples of the primes'
     square roots, and its log density at each, up to a constant."""
-    from scipy.special import chdtri, ndtri
-
     roots = np.sqrt(np.array(Sieve()[1 : size + 2], float))
     uniform = np.arange(1, count + 1)[:, None] * roots % 1
-    points = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(_DF, uniform[:, :1]) / _DF)
+    chi2 = scipy.special.chdtri(_DF, uniform[:, :1])
+    points = scipy.special.ndtri(uniform[:, 1:]) / np.sqrt(chi2 / _DF)
     return points, -(_DF + size) / 2 * np.log1p(np.square(points).sum(axis=1) / _DF)
 
 

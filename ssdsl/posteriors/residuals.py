@@ -4,12 +4,14 @@ import math
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 
 from ssdsl import linalg
 from ssdsl.backends import PAST, StatePosterior, backend_named
 from ssdsl.backends.system import Normal, Smoothed, dense, entry_values
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, ModelError, require_choice
+from ssdsl.optimize.objective import chi_square
 from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.posteriors.signals import Signals
 from ssdsl.symbolic.block import Start
@@ -235,12 +237,10 @@ def _by_period(data: Observations, column: np.ndarray) -> tuple[np.ndarray, ...]
 
 def ljung_box(correlations: Correlogram) -> tuple[float, float]:
     """The sum of the squared, standardized autocorrelations: χ², with a degree for each lag."""
-    from scipy.special import chdtrc
-
     if not len(correlations.lags):
         return math.nan, math.nan
     statistic = float(((correlations.values / correlations.errors) ** 2).sum())
-    return statistic, float(chdtrc(len(correlations.lags), statistic))
+    return statistic, chi_square(statistic, len(correlations.lags)).p_value
 
 
 def normality(values: np.ndarray) -> tuple[float, float]:
@@ -252,11 +252,9 @@ def normality(values: np.ndarray) -> tuple[float, float]:
 
 def heteroskedasticity(values: np.ndarray) -> tuple[float, float]:
     """The last third's sum of squares over the first's, against both tails of F(h, h)."""
-    from scipy.special import fdtr
-
     h = round(len(values) / 3)
     first, last = float(values[:h] @ values[:h]), float(values[-h:] @ values[-h:])
     if first == last:
         return 1.0, 1.0
-    p_value = 2 * fdtr(h, h, min(first, last) / max(first, last))
+    p_value = 2 * scipy.special.fdtr(h, h, min(first, last) / max(first, last))
     return last / first if first else math.inf, float(p_value)

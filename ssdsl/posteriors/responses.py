@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 import sympy as sp
 
 from ssdsl import linalg
@@ -183,10 +184,8 @@ def response_variances(
     """The delta method for the responses, or their running sums, where the `estimate` has the
     covariance `root` `root`′. With X = Tʰ R, the changes along many of the root's columns are
     carried together:  dX ← T dX + dT X."""
-    from scipy.sparse import csr_array
-
     T, Z, R = impulses = impulses_at(estimate)
-    variances, sparse_T = np.zeros((steps + 1, len(Z), R.shape[1])), csr_array(T)
+    variances, sparse_T = np.zeros((steps + 1, len(Z), R.shape[1])), scipy.sparse.csr_array(T)
     at_a_time = max(_PIECE // (T.size + Z.size), 1)
     for first in range(0, root.shape[1], at_a_time):
         moves = SHORT_STEP * root.T[first : first + at_a_time]

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from ssdsl.errors import NotApplicable
 from ssdsl.likelihoods.sem.group import GroupLikelihood
@@ -119,13 +120,7 @@ class _Saturated:
         by_variance = np.eye(len(self._halves))[:, self._halves < 1]
         slopes = np.outer(means, ones @ np.linalg.pinv(self._to_basis))
         moments = ImpliedRegression(slopes, np.diag(variances))
-        return moments, _diagonal([by_mean, by_variance]), trace
-
-
-def _diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
-    from scipy.linalg import block_diag
-
-    return block_diag(*blocks)
+        return moments, scipy.linalg.block_diag(by_mean, by_variance), trace
 
 
 def robust_indices(
@@ -164,9 +159,10 @@ def _misfits_with_gaps(
 ) -> tuple[float, float]:
     """For the SEM and for the baseline: T − tr(U A⁻¹KA⁻¹ U A⁻¹BA⁻¹), with the χ² T and the
     information K of complete data, and U = A − AΔ(Δ′AΔ)⁻¹Δ′A for the moments' Jacobian Δ."""
-    A = _diagonal([x.A for x in fits])
-    complete = _diagonal([x.inverse @ x.complete_information() @ x.inverse for x in fits])
-    sandwich = _diagonal([x.inverse @ x.B @ x.inverse for x in fits])
+    block_diag = scipy.linalg.block_diag
+    A = block_diag(*(x.A for x in fits))
+    complete = block_diag(*(x.inverse @ x.complete_information() @ x.inverse for x in fits))
+    sandwich = block_diag(*(x.inverse @ x.B @ x.inverse for x in fits))
 
     def misfit(models: Sequence[ImpliedRegression], jacobian: np.ndarray) -> float:
         weighted = A @ jacobian
@@ -182,6 +178,5 @@ def _misfits_with_gaps(
         [x.in_basis(y.jacobian()) @ np.eye(len(theta))[at] for x, y, at in by_group]
     )
     baselines, jacobians, _ = zip(*(x.baseline() for x in fits), strict=True)
-    return misfit([x.implied.of_y for x in implied], jacobian), misfit(
-        baselines, _diagonal(jacobians)
-    )
+    of_model = misfit([x.implied.of_y for x in implied], jacobian)
+    return of_model, misfit(baselines, block_diag(*jacobians))

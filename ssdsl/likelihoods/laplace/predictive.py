@@ -10,6 +10,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, Values
 
@@ -53,9 +54,7 @@ class Predictive:
         self.density, self.theta = density, theta
 
     def _drawn(self, rows: np.ndarray, mean: np.ndarray, sd: Values) -> np.ndarray:
-        from scipy.special import ndtri
-
-        z = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
+        z = scipy.special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)[:, None]
         return self.density.draw(self.theta, mean + sd * z, rows, np.random.default_rng(_SEED))
 
     def _given(self, rows: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -78,11 +77,9 @@ class Predictive:
     ) -> np.ndarray:
         """Normal quantiles of the data's probabilities. Within the step of a discrete distribution
         they lie at the share `u` (Dunn and Smyth, 1996)."""
-        from scipy.special import ndtri
-
         drawn, y = self._drawn(rows, mean, sd), self.density.y[rows]
         rank = (drawn < y).sum(axis=0) + u * ((drawn == y).sum(axis=0) + 1)
-        return ndtri(rank / (_DRAWS + 1))
+        return scipy.special.ndtri(rank / (_DRAWS + 1))
 
     @_in_batches
     def mean_given(self, rows: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -103,12 +100,10 @@ class Predictive:
     @_in_batches
     def log_density(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The log density of the data, which needs no draws."""
-        from scipy.special import logsumexp
-
         density, y = self.density, self.density.y[rows]
         signal, weights = self._panels(rows, mean, sd, y)
-        varying = logsumexp(density.varying(self.theta, y, signal, rows), axis=0, b=weights)
-        return varying + density.constant(self.theta, y, rows)
+        logs = density.varying(self.theta, y, signal, rows)
+        return scipy.special.logsumexp(logs, 0, weights) + density.constant(self.theta, y, rows)
 
     def _panels(
         self, rows: np.ndarray, mean: np.ndarray, sd: Values, y: np.ndarray
@@ -146,17 +141,15 @@ class ByQuadrature(Predictive):
         self, rows: np.ndarray, mean: np.ndarray, sd: Values, y: np.ndarray, u: Values = 1.0
     ) -> np.ndarray:
         """Φ⁻¹(P(Y < y) + u P(Y = y))"""
-        from scipy.special import ndtri
-
         signal, weights = self._panels(rows, mean, sd, y)
         law = self._law(rows, signal)
         rest = (1 - u) * np.nan_to_num(law.pmf(y)) if _is_discrete(law) and np.any(u < 1) else 0
         below = (weights * (np.nan_to_num(law.cdf(y)) - rest)).sum(axis=0)
-        score = ndtri(below.clip(0, 1))
+        score = scipy.special.ndtri(below.clip(0, 1))
         if (high := below > _UPPER_TAIL).any():
             beyond = self._law(rows[high], signal[:, high]).sf(y[high])
             beyond = np.nan_to_num(beyond, nan=1) + (rest + 0 * signal)[:, high]
-            score[high] = -ndtri((weights[:, high] * beyond).sum(axis=0))
+            score[high] = -scipy.special.ndtri((weights[:, high] * beyond).sum(axis=0))
         return score.clip(-_FAR, _FAR)
 
     @_in_batches
@@ -167,9 +160,7 @@ class ByQuadrature(Predictive):
 
     @_in_batches
     def quantile(self, rows: np.ndarray, mean: np.ndarray, sd: np.ndarray, q: Values) -> np.ndarray:
-        from scipy.special import ndtri
-
-        law, wanted = self._law(rows, mean), ndtri(q)
+        law, wanted = self._law(rows, mean), scipy.special.ndtri(q)
         centre, scale = _centre_and_scale(law)
         least, most = (np.broadcast_to(x, rows.shape) for x in law.support())
 

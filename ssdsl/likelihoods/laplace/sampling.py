@@ -7,9 +7,9 @@ is a smooth function of the parameters, and they are drawn again rather than kep
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 
 from ssdsl.backends import ALL, Horizon, StatePosterior, backend_named
 from ssdsl.backends.simulation import smoothed_draws
@@ -18,9 +18,6 @@ from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.laplace.approximation import Approximation, copy_of
 from ssdsl.likelihoods.laplace.densities import SeriesDensity
 from ssdsl.likelihoods.laplace.mode import LOG, SLOPE
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _SEED = 1997
 _BATCH = 1 << 21  # values that are drawn at a time
@@ -106,12 +103,12 @@ class Weighted(StatePosterior):
         return paths.reshape(len(self.system.time), -1, count)
 
 
-def _as_matrix(system: NumericSystem, M: np.ndarray, size: int, rows: np.ndarray) -> "csr_array":
+def _as_matrix(
+    system: NumericSystem, M: np.ndarray, size: int, rows: np.ndarray
+) -> "scipy.sparse.csr_array":
     """The sparse matrix that takes the extended states of all periods to M x in these rows."""
-    from scipy.sparse import csr_array
-
     M, width = M[M["col"] < system.n_extended], system.n_extended
     down = np.arange(len(rows))[:, None] * size + M["row"]
     across = system.period_of(rows)[:, None] * width + M["col"]
     entries = entry_values(system, M, rows).ravel(), (down.ravel(), across.ravel())
-    return csr_array(entries, (len(rows) * size, len(system.time) * width))
+    return scipy.sparse.csr_array(entries, (len(rows) * size, len(system.time) * width))

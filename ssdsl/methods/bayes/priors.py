@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import attrs
 import numpy as np
+import scipy
 import sympy as sp
 
 from ssdsl.compiled.machine import ABS, EXP, LOG
@@ -98,11 +99,9 @@ class Prior:
     @property
     def is_compiled(self) -> bool:
         """Whether a tape can hold the density, which it cannot for Student's t with infinite df."""
-        from scipy import stats
-
         if self.frozen is None:
             return True
-        is_scipys = type(self.frozen.dist) is type(getattr(stats, self.family, None))
+        is_scipys = type(self.frozen.dist) is type(getattr(scipy.stats, self.family, None))
         is_finite = self.family == "truncnorm" or all(map(math.isfinite, self.arguments.values()))
         return is_scipys and self.family in LOG_DENSITIES and is_finite
 
@@ -119,16 +118,15 @@ def read_priors(priors: Mapping[str, object] | None) -> dict[str, Prior] | None:
 
 
 def _read(name: str, given: "rv_frozen | ContinuousDistribution | Prior") -> Prior:
-    from scipy import stats
-
     if isinstance(given, Prior):
         return given
     if hasattr(given, "icdf") and hasattr(given, "ccdf") and not isinstance(given, type):
         return _read_variable(name, given)
     family = getattr(given, "dist", None)
-    if not isinstance(family, stats.rv_continuous):
-        what = f"the discrete {family.name}" if isinstance(family, stats.rv_discrete) else given
-        if isinstance(given, stats.rv_continuous | type):
+    if not isinstance(family, scipy.stats.rv_continuous):
+        is_discrete = isinstance(family, scipy.stats.rv_discrete)
+        what = f"the discrete {family.name}" if is_discrete else given
+        if isinstance(given, scipy.stats.rv_continuous | type):
             called = given.__name__ if isinstance(given, type) else given.name
             what = f"{called} itself: call it with its arguments"
         raise ModelError(
@@ -149,8 +147,6 @@ def _read(name: str, given: "rv_frozen | ContinuousDistribution | Prior") -> Pri
 
 def _read_variable(name: str, given: "ContinuousDistribution") -> Prior:
     """One of scipy's newer distributions, as the frozen one that is compiled where there is one."""
-    from scipy import stats
-
     with np.errstate(all="ignore"):
         quartile = given.icdf(0.25)
     if np.ndim(quartile):
@@ -159,10 +155,10 @@ def _read_variable(name: str, given: "ContinuousDistribution") -> Prior:
         raise ModelError(f"The prior of {name!r}, {given}, has arguments that are not valid.")
     if np.isinf(given.pdf(quartile)):  # scipy's density at a point with a mass of its own
         raise ModelError(f"The prior of {name!r} must be continuous, not the discrete {given}.")
-    if isinstance(given, stats.Normal):
-        return _read(name, stats.norm(given.mean(), given.standard_deviation()))
-    if isinstance(given, stats.Uniform):
-        return _read(name, stats.uniform(given.a, given.b - given.a))
+    if isinstance(given, scipy.stats.Normal):
+        return _read(name, scipy.stats.norm(given.mean(), given.standard_deviation()))
+    if isinstance(given, scipy.stats.Uniform):
+        return _read(name, scipy.stats.uniform(given.a, given.b - given.a))
     return Prior(" ".join(str(given).split()), frozen=_AsFrozen(given))
 
 

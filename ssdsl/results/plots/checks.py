@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 
 from ssdsl.methods.bayes.posterior import PosteriorSample
 from ssdsl.posteriors import residuals
@@ -86,9 +87,7 @@ def _normal(z: np.ndarray) -> np.ndarray:
 
 
 def _quantiles(ax: Axes, ordered: np.ndarray) -> None:
-    from scipy.special import ndtri
-
-    expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    expected = scipy.special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     ax.plot(expected[[0, -1]], expected[[0, -1]], color=GREY, linestyle="--", linewidth=1)
     tails = np.r_[0:200, -200:0] % len(ordered)  # thinning must not hide the outliers
     kept = np.union1d(drawing.thinned(len(ordered), 2000), tails)
