@@ -133,14 +133,11 @@ class SimulatedForecasts:
                 offsets[..., first : first + size] = (piece - origin) / unit
         return origin, unit, offsets
 
-    def _by_row(self) -> Iterator[np.ndarray]:
+    def _outcomes(self) -> Iterator[np.ndarray]:
         """The draws (series, draws) of one row after another."""
         return (
             origin + unit * offsets for origin, unit, offsets in zip(*self._stored, strict=True)
         )
-
-    def _outcomes(self) -> Iterator[np.ndarray]:
-        return self._by_row()
 
     def quantile(self, q: float) -> np.ndarray:
         with np.errstate(invalid="ignore"):
@@ -176,15 +173,15 @@ class SimulatedTotals(SimulatedForecasts):
             yield total
 
     def _outcomes(self) -> Iterator[np.ndarray]:
-        return self._running(self._by_row())
+        return self._running(super()._outcomes())
 
     def distribution(self, each: Normal) -> Skewed:
         """The totals, given the exact moments of `each` period. For the variance the draws give
         only the correlations, since they miss most of a long tail."""
-        missed = each.var.copy()
+        missed, by_row = each.var.copy(), super()._outcomes()
 
         def rescaled() -> Iterator[np.ndarray]:
-            for row, draws in enumerate(self._by_row()):
+            for row, draws in enumerate(by_row):
                 scaled = draws * np.sqrt(each.var[row] / draws.var(axis=1))[:, None]
                 scaled[~np.isfinite(scaled)] = 0
                 missed[row] -= scaled.var(axis=1)

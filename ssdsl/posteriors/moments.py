@@ -55,11 +55,8 @@ class MomentComparison:
         propagate(system, 0, system.n_units, paths)
         is_effect = np.isin(Z["col"], [signals.plan.column[state] for state in self._effects])
         rest = Z[~is_effect]
-        mean = (
-            entry_values(system, rest, signals.rows)
-            * paths[:, rest["col"]]
-            @ np.eye(p)[rest["row"]]
-        )
+        terms = entry_values(system, rest, signals.rows) * paths[:, rest["col"]]
+        mean = terms @ np.eye(p)[rest["row"]]
         if is_effect.any():
             mean += signals.posterior.linear(Z[is_effect], p, signals.rows, ALL).mean
         return mean
@@ -87,10 +84,8 @@ class MomentComparison:
         while True:
             gamma = self.implied.autocovariances(lags + min(memory, self.longest))
             diagonals = np.abs(np.diagonal(gamma, axis1=1, axis2=2))
-            if (
-                memory >= self.longest
-                or (diagonals[-memory // 2 :] <= _DIED_AWAY * diagonals[0]).all()
-            ):
+            has_died_away = (diagonals[-memory // 2 :] <= _DIED_AWAY * diagonals[0]).all()
+            if has_died_away or memory >= self.longest:
                 return gamma
             memory *= 2
 

@@ -99,9 +99,9 @@ class Shocks:
 
     @cached_property
     def _are_simulated(self) -> bool:
-        if not self._lags or self._states.structure.block.densities:
-            return False
         states, lags = self._states, self._lags
+        if not lags or states.structure.block.densities:
+            return False
         return not Feedback(states.signals.system_map, states.theta, lags, states.data).is_linear
 
     def _simulated(self, steps: int, cumulative: bool) -> Normal:
@@ -142,9 +142,8 @@ class Shocks:
         if states.likelihood.draws:
             raise ModelError("Importance sampling does not correct the shocks. Leave out `draws`.")
         if self._orthogonal != "long_run":
-            return _History(
-                states.signals, shocked, np.eye(len(shocked)) if self._orthogonal else None
-            )
+            M = np.eye(len(shocked)) if self._orthogonal else None
+            return _History(states.signals, shocked, M)
         if ELAPSED.name in states.structure.inputs and (states.data.elapsed()[1:] != 1).any():
             raise ModelError(
                 "A long-run restriction defines the shocks of one unit of time, and the data's "

@@ -21,8 +21,7 @@ from ssdsl.posteriors import forecasts, marginals
 from ssdsl.posteriors.coefficients import LinearFunctions, Matrix
 from ssdsl.posteriors.conditioned import ConditionedStates, ForecastScores, normal_log_density
 from ssdsl.posteriors.marginals import Skewed, in_data_units
-from ssdsl.posteriors.regime_paths import Mixture, Parts
-from ssdsl.posteriors.regimes import MixedSignals
+from ssdsl.posteriors.regimes import MixedSignals, Mixture, Parts
 from ssdsl.posteriors.signals import Signals
 from ssdsl.posteriors.simulation import Simulation
 from ssdsl.symbolic.variation import Variation

@@ -56,12 +56,7 @@ def _rows_at(data: Observations, at: Label) -> np.ndarray:
 
 
 def _weights(
-    likelihood: Gaussian,
-    signals: Signals,
-    term: int,
-    series: int,
-    rows: np.ndarray,
-    at: Label,
+    likelihood: Gaussian, signals: Signals, term: int, series: int, rows: np.ndarray, at: Label
 ) -> np.ndarray:
     """The weights (rows, series) in a component that is the same in all of these rows."""
     system, (n, p) = signals.system, signals.data.y.shape

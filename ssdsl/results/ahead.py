@@ -16,8 +16,7 @@ from ssdsl.posteriors.conditioned import ConditionedStates
 from ssdsl.posteriors.forecasts import transformed_back
 from ssdsl.posteriors.simulation import Seed
 from ssdsl.results import labels
-from ssdsl.results.averaging import averaged
-from ssdsl.results.base import ModelType, ResultBase
+from ssdsl.results.averaging import ModelType, ResultBase, averaged
 from ssdsl.results.effect import Effect, effect_of
 from ssdsl.results.estimate import Estimate, Shown, estimate_of
 

@@ -1,37 +1,104 @@
-"""Estimates and tables, averaged over draws of the parameters.
+"""What all parts of a `Result` rest on: a conditioned model, and averages over any draws of its
+parameters.
 
 A method of a result is written once, for given parameters. `@averaged` runs it at each of
 the result's draws, where it has any.
 """
 
+from __future__ import annotations
+
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Concatenate, ParamSpec, Protocol, TypeVar, cast
+from functools import cached_property
+from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar, cast
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from ssdsl.backends.system import Normal
+from ssdsl.data import DataLike, Observations
+from ssdsl.errors import NotApplicable, require_count
+from ssdsl.likelihoods.likelihood import Likelihood
+from ssdsl.likelihoods.state_space import StateSpaceLikelihood
+from ssdsl.posteriors import simulation
+from ssdsl.posteriors.conditioned import Conditioned, ConditionedStates
+from ssdsl.posteriors.derived import ParameterCov
 from ssdsl.posteriors.marginals import Skewed
-from ssdsl.posteriors.mixtures import at_each, mixed, mixed_moments, representatives
+from ssdsl.posteriors.mixtures import at_each, mixed, mixed_moments, pooled_paths, representatives
+from ssdsl.posteriors.resampling import Sample
+from ssdsl.posteriors.simulation import Seed
 from ssdsl.results.estimate import Estimate, shaped_as
 
 MOST_DRAWS = 512  # that a result is averaged over
 
-
-class Averageable(Protocol):
-    """A result that may have draws of its parameters (draws, parameters) to average over."""
-
-    @property
-    def _draws(self) -> np.ndarray | None: ...
-    def _at(self, theta: np.ndarray) -> "Averageable": ...
-
-
-Owner = TypeVar("Owner", bound=Averageable)
+Owner = TypeVar("Owner", bound="ResultBase")
 Options = ParamSpec("Options")
 Value = TypeVar("Value")
+
+
+class ResultModel(Protocol):
+    """What a result asks of its model."""
+
+    @property
+    def _result_class(self) -> type: ...
+    @property
+    def parameters(self) -> tuple[str, ...]: ...
+    def _in_brief(self) -> str: ...
+    def _observations(self, data: DataLike) -> Observations: ...
+    def _likelihood(self, data: Any, backend: str, kind: str | None) -> tuple[Any, Likelihood]: ...
+
+
+ModelType = TypeVar("ModelType", bound=ResultModel, covariant=True)
+
+
+class ResultBase(Generic[ModelType]):
+    """A model at fixed parameters, and the means to average over draws of those."""
+
+    def __init__(
+        self, model: ModelType, conditioned: Conditioned, sample: Sample | None = None
+    ) -> None:
+        self._model, self._conditioned, self._sample = model, conditioned, sample
+
+    @cached_property
+    def _draws(self) -> np.ndarray | None:
+        """The parameters to average over."""
+        return None if self._sample is None else to_average_over(self._sample.pooled)
+
+    def _at(self, theta: np.ndarray) -> ResultBase[ModelType]:
+        return self._model._result_class(self._model, self._conditioned.at(theta))
+
+    @property
+    def _with_states(self) -> ConditionedStates[StateSpaceLikelihood]:
+        if (states := self._conditioned.over_time) is None:
+            raise NotApplicable(f"A {self._conditioned.title.lower()} has no states over time.")
+        return states
+
+    def _uncertain(self) -> tuple[np.ndarray | None, str]:
+        """The draws of the parameters that an effect is averaged over, if any, and the words in
+        which its summary says so."""
+        return self._draws, "taken as known" if self._draws is None else "averaged over their draws"
+
+    def _parameter_cov(self) -> ParameterCov | None:
+        """The uncertainty of the parameters, where they are estimates."""
+        return None
+
+    def _sampled(
+        self,
+        paths: Callable[[ConditionedStates, int, np.random.Generator], np.ndarray],
+        count: int,
+        seed: Seed,
+    ) -> np.ndarray:
+        """Paths at the parameters, or pooled over their draws."""
+        count, rng = require_count("`draws`", count, 1), simulation.generator(seed)
+        if self._draws is None:
+            return paths(self._with_states, count, rng)
+
+        def at(theta: np.ndarray, share: int) -> np.ndarray:
+            return paths(self._with_states.at(theta), share, rng)
+
+        return pooled_paths(self._draws, at, count, rng)
 
 
 def to_average_over(draws: np.ndarray) -> np.ndarray:

@@ -12,8 +12,7 @@ from ssdsl.errors import require_count, require_flag
 from ssdsl.posteriors.responses import Orthogonal, require_orthogonal
 from ssdsl.posteriors.shocks import Shocks
 from ssdsl.results import labels
-from ssdsl.results.averaging import averaged
-from ssdsl.results.base import ModelType, ResultBase
+from ssdsl.results.averaging import ModelType, ResultBase, averaged
 from ssdsl.results.estimate import Estimate, Responses, ShockEstimate
 
 

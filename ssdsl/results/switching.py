@@ -8,9 +8,7 @@ import pandas as pd
 
 from ssdsl.data import DataLike
 from ssdsl.errors import ModelError, require_count
-from ssdsl.posteriors.conditioned import Conditioned
 from ssdsl.posteriors.regimes import ConditionedRegimes
-from ssdsl.posteriors.resampling import Sample
 from ssdsl.results import plots
 from ssdsl.results.averaging import averaged
 from ssdsl.results.fit import Fit
@@ -25,9 +23,6 @@ class SwitchingResult(Result[ModelType]):
     """A result whose estimates are mixtures over the regimes, by default as of each period."""
 
     _conditioned: ConditionedRegimes
-
-    def _with(self, conditioned: Conditioned, sample: Sample | None) -> SwitchingResult[ModelType]:
-        return SwitchingResult(self._model, conditioned, sample)
 
     def update(self, data: DataLike) -> SwitchingResult[ModelType]:
         """The result with later observations added, as in `Result.update`."""

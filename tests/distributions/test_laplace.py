@@ -12,7 +12,7 @@ from pytest import approx
 from scipy import special, stats
 
 import ssdsl as ss
-from ssdsl.likelihoods.laplace.tapes import without_log_gamma
+from ssdsl.likelihoods.laplace.densities import without_log_gamma
 from ssdsl.symbolic.functions import Function
 
 DATA = Path(__file__).parents[2] / "examples" / "data"

@@ -1,8 +1,9 @@
 """The Gaussian model that agrees with the true one at the mode, and the memory that finds it."""
 
 import itertools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,19 +12,19 @@ from ssdsl.backends.disturbances import Disturbances, Wanted
 from ssdsl.backends.posterior import Backend, StatePosterior
 from ssdsl.backends.sparse import SparseSolution, may_yield_to_filter
 from ssdsl.backends.system import Gradient, NumericSystem, Terms
-from ssdsl.compiled import Call, bind
+from ssdsl.compiled import Call, Struct, bind, interpreted, python_call
 from ssdsl.compiled.kernels import calls_of
 from ssdsl.errors import Infeasible
 from ssdsl.likelihoods.correction import MARGINAL
 from ssdsl.likelihoods.laplace import mode, score
-from ssdsl.likelihoods.laplace.densities import SeriesDensity
+from ssdsl.likelihoods.laplace.densities import SeriesDensity, tape_call
 from ssdsl.likelihoods.laplace.mode import Mode
-from ssdsl.likelihoods.laplace.tapes import kernel_call, tape_call
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.system_map import SystemMap, SystemPoint
 from ssdsl.optimize.objective import Evaluation, new_evaluator
 
 NewDisturbances = Callable[[NumericSystem, Wanted], Disturbances]
+Task = TypeVar("Task", bound=Struct)
 
 
 class First(NamedTuple):
@@ -48,6 +49,13 @@ def approximating(
     return system.replace(
         H=H, values=values, y=system.y.copy(), difference_var=first.difference_var
     )
+
+
+def _kernel_call(function: Callable[[Task], None], task: Task, inner: Sequence[Call]) -> Call:
+    """The call of a kernel, which runs as Python if one of the `inner` calls that it makes must."""
+    if all(call.code for call in inner):
+        return bind(function, task)
+    return python_call(partial(np.errstate(all="ignore")(interpreted(function)), task))
 
 
 def copy_of(system: NumericSystem) -> NumericSystem:
@@ -96,7 +104,7 @@ class Approximation:
             task=self.task,
             lower=bind(evaluation.lower, lowering),
             pull_back=bind(evaluation.pull_back, lowering),
-            **{kernel.__name__: kernel_call(kernel, self.task, inner) for kernel in kernels},
+            **{kernel.__name__: _kernel_call(kernel, self.task, inner) for kernel in kernels},
         )
         self._take_data(first)
 
@@ -140,17 +148,8 @@ class Approximation:
         ]
         is_concave = np.zeros(len(self.system.H), bool)
         is_concave[[x.series for x in densities]] = first.is_concave
-        work = (
-            "first",
-            "weight",
-            "by_slope",
-            "by_curvature",
-            "by_signal",
-            "u",
-            "step",
-            "origin",
-            "pull",
-        )
+        weights = ("weight", "by_slope", "by_curvature", "by_signal")
+        steps = ("first", "u", "step", "origin", "pull")
         task = Mode(
             system=self.system,
             rows=rows,
@@ -164,12 +163,12 @@ class Approximation:
             signal=signal,
             expansion=expansion,
             status=mode.NOT_FOUND,
-            **{name: np.zeros(len(rows)) for name in work},
+            **{name: np.zeros(len(rows)) for name in (*weights, *steps)},
         )
         return task, expand
 
     def search_of(self, task: Mode) -> Call:
-        return kernel_call(mode.search, task, [task.solve, *self._expand])
+        return _kernel_call(mode.search, task, [task.solve, *self._expand])
 
     def _new_task(self, noise: Disturbances, companion: Solver) -> tuple[score.Task, list[Call]]:
         """The task, and the calls in it that may need Python."""

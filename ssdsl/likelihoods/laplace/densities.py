@@ -1,4 +1,4 @@
-"""The density of each series as a numeric function of its signal."""
+"""The density of each series as a numeric function of its signal, for numpy and for kernels."""
 
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -7,14 +7,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import sympy as sp
 
+from ssdsl.compiled import Call, Matrix, Struct, Vector, bind, kernel, machine, python_call, struct
+from ssdsl.compiled.machine import Machine
 from ssdsl.errors import DataError, ModelError
-from ssdsl.likelihoods.laplace.tapes import without_log_gamma
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.memo import remembered
-from ssdsl.symbolic.density import Density, derivatives
+from ssdsl.symbolic.density import derivatives
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.symbols import inputs_in, params_in
+from ssdsl.symbolic.symbols import Input, inputs_in, params_in
+from ssdsl.symbolic.tape import Tape
 
 Values: TypeAlias = np.ndarray | float
 _Y, _SIGNAL = sp.Dummy(real=True), sp.Dummy(real=True)
@@ -22,37 +24,13 @@ _MOST_CLIMBS = 60  # steps towards an observation's own signal, which far away g
 _PROBED = 64  # observations at which a density is tried for concavity,
 _PROBES = np.outer([-1, 1], 2.0 ** np.arange(-2, 14)).reshape(-1, 1)  # these many errors away
 _ROUNDING = 1e-9  # of the curvature at the top
-
-
-class Formulas:
-    """What sympy makes of a structure's densities. Each `Function` takes the parameters, and then
-    y, the signal and the `inputs`."""
-
-    def __init__(self, structure: Structure) -> None:
-        densities, self._params = structure.block.densities, structure.space.params
-        inputs = {u for density in densities for x in density.values for u in inputs_in(x)}
-        self.inputs = sorted(inputs, key=str)
-        self.each = [self._functions(density) for density in densities]
-
-    def _functions(self, density: Density) -> "_Functions":
-        *expansion, constant = (density.at(x, _Y, _SIGNAL) for x in derivatives(density.formula))
-        params, others = self._params, [_Y, _SIGNAL, *self.inputs]
-        plain = partial(Function, params=(), inputs=[*params, *others])
-        return _Functions(
-            expansion=plain(expansion),
-            varying=plain(expansion[:1]),
-            curvature=plain(expansion[2:3]),
-            constant=plain([constant]),
-            arguments=plain(density.values),
-            free_expansion=Function(expansion[:3], params, others),
-            free_constant=Function([without_log_gamma(constant)], params, others),
-        )
-
-
-formulas_of = remembered(Formulas)
+_SHIFT, _TERMS = 8, 7  # of Stirling's series, which is then right to 1e-15
 
 
 class _Functions(NamedTuple):
+    """What sympy makes of a density. Each takes the parameters, y, the signal and the `inputs`."""
+
+    inputs: list[Input]
     expansion: Function  # the first four `Derivatives`
     varying: Function
     curvature: Function
@@ -62,18 +40,37 @@ class _Functions(NamedTuple):
     free_constant: Function  # with derivatives too
 
 
+@remembered
+def _functions_of(structure: Structure, at: int) -> _Functions:
+    density, params = structure.block.densities[at], structure.space.params
+    inputs = sorted({u for x in density.values for u in inputs_in(x)}, key=str)
+    *expansion, constant = (density.at(x, _Y, _SIGNAL) for x in derivatives(density.formula))
+    others = [_Y, _SIGNAL, *inputs]
+    plain = partial(Function, params=(), inputs=[*params, *others])
+    return _Functions(
+        inputs=inputs,
+        expansion=plain(expansion),
+        varying=plain(expansion[:1]),
+        curvature=plain(expansion[2:3]),
+        constant=plain([constant]),
+        arguments=plain(density.values),
+        free_expansion=Function(expansion[:3], params, others),
+        free_constant=Function([without_log_gamma(constant)], params, others),
+    )
+
+
 class SeriesDensity:
     """One series and its density. Arrays have the chosen `rows` on their last axis."""
 
     def __init__(self, system_map: SystemMap, at: int) -> None:
-        formulas, self.data = formulas_of(system_map.structure), system_map.data
-        self.density, self.functions = system_map.structure.block.densities[at], formulas.each[at]
+        structure, self.data = system_map.structure, system_map.data
+        self.density, self.functions = structure.block.densities[at], _functions_of(structure, at)
         self.series, self.source = self.density.series, self.density.source
         self.y, n = self.data.y[:, self.series], len(self.data.y)
-        self.inputs = [system_map.stream.column(symbol)[:n] for symbol in formulas.inputs]
+        self.inputs = [system_map.stream.column(symbol)[:n] for symbol in self.functions.inputs]
         self.has_params = any(map(params_in, self.density.values))
         self.is_known = np.ones(n, bool)  # whether its own inputs are
-        for symbol in {u for x in self.density.values for u in inputs_in(x)}:
+        for symbol in self.functions.inputs:
             self.is_known &= ~system_map.stream.unknown.get(symbol, np.False_)
 
     @cached_property
@@ -208,6 +205,70 @@ class SeriesDensity:
 
 
 def densities_of(system_map: SystemMap) -> list[SeriesDensity]:
-    return [
-        SeriesDensity(system_map, at) for at in range(len(system_map.structure.block.densities))
-    ]
+    count = len(system_map.structure.block.densities)
+    return [SeriesDensity(system_map, at) for at in range(count)]
+
+
+def without_log_gamma(value: sp.Expr) -> sp.Expr:
+    """An expression with each log Γ of a positive variable in functions that kernels have.
+
+    Those with parameters take their logarithms relative to one of them. So large terms cancel
+    symbolically, and log Γ(y + size) − log Γ(size) keeps its digits for a large size.
+    """
+    calls = sorted((x for x in value.atoms(sp.loggamma) if x.free_symbols), key=sp.count_ops)
+    free = [call.args[0] for call in calls if params_in(call)]
+    return value.xreplace({x: _stirling(x.args[0], free[0] if params_in(x) else 0) for x in calls})
+
+
+def _stirling(x: sp.Expr, near: sp.Expr) -> sp.Expr:
+    z, base, series = x + _SHIFT, near + _SHIFT, sp.S.Zero
+    for k in range(_TERMS, 0, -1):
+        series = sp.bernoulli(2 * k) / (2 * k * (2 * k - 1)) + series / z**2
+    of_base = sp.Add(*(term * sp.log(base) for term in sp.Add.make_args(z - sp.S.Half)))
+    shifted = (z - sp.S.Half) * sp.log(z / base) + of_base - z + sp.log(2 * sp.pi) / 2 + series / z
+    return shifted - sp.log(x) - sp.log(sp.prod(x + i for i in range(1, _SHIFT)))
+
+
+@struct
+class Run(Struct):
+    """A tape whose arguments are the parameters, y, the signal and the inputs."""
+
+    tape: Machine
+    theta: Vector
+    y: Vector
+    signal: Vector
+    inputs: Matrix  # (inputs, observations)
+    values: Matrix  # (observations, results), if they are wanted
+    weights: Matrix  # of that shape, if the derivatives of the weighted sum are wanted,
+    gradient: Vector  # which are added to this
+
+
+@kernel
+def _run(run: Run) -> None:
+    registers, outputs, first = run.tape.registers, run.tape.outputs, len(run.theta)
+    for j in range(first):
+        registers[j] = run.theta[j]
+    for i in range(len(run.y)):
+        registers[first], registers[first + 1] = run.y[i], run.signal[i]
+        for j in range(len(run.inputs)):
+            registers[first + 2 + j] = run.inputs[j, i]
+        machine.evaluate(run.tape, run.theta)
+        for j in range(run.values.shape[1]):
+            run.values[i, j] = registers[outputs[j]]
+        if len(run.weights):
+            machine.pull_back(run.tape, run.weights[i], 0, 1, run.gradient)
+
+
+def _run_in_python(tape: Tape, run: Run) -> None:
+    arguments = [*run.theta, run.y, run.signal, *run.inputs]
+    for column, value in zip(run.values.T, tape.values(arguments), strict=False):
+        column[:] = value
+    if len(run.weights):
+        run.gradient[:] += [np.sum(x) for x in tape.pull_back(arguments, list(run.weights.T))]
+
+
+def tape_call(tape: Tape, **arrays: np.ndarray) -> Call:
+    """The call that runs a tape on these fields of a `Run`."""
+    if tape.is_compiled:
+        return bind(_run, Run(tape=tape.machine(0), **arrays))
+    return python_call(partial(_run_in_python, tape, Run(**arrays)))

@@ -10,10 +10,7 @@ from typing import Self
 import numpy as np
 
 from ssdsl.backends import ALL, StatePosterior, backend_named, solver_has_information
-from ssdsl.backends.disturbances import (
-    SolvedDisturbances,
-    compiled_disturbances,
-)
+from ssdsl.backends.disturbances import SolvedDisturbances, compiled_disturbances
 from ssdsl.backends.sparse import is_sparse
 from ssdsl.backends.system import ONE, NumericSystem, pattern_of
 from ssdsl.compiled import ENTRY, Call
@@ -213,15 +210,10 @@ class Laplace(StateSpaceLikelihood):
         """Each observation's term in the likelihood; NaN if it is missing or diffuse."""
         with self.at_mode(theta) as approximation:
             approximation.loglike()
-            system, corrections = (
-                copy_of(approximation.system),
-                approximation.task.corrections.copy(),
-            )
-            cells = approximation.mode.rows, approximation.mode.series
-        innovations = StatePosterior(system, history=False).innovations
-        errors, variances = (
-            part[: len(self.data.y), : self.data.y.shape[1]] for part in innovations
-        )
+            system, task = copy_of(approximation.system), approximation.task
+            cells, corrections = (task.mode.rows, task.mode.series), task.corrections.copy()
+        n, p = self.data.y.shape
+        errors, variances = (x[:n, :p] for x in StatePosterior(system, history=False).innovations)
         terms = -(np.log(2 * np.pi * variances) + errors**2 / variances) / 2
         terms[cells] += corrections
         return terms

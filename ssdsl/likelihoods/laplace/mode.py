@@ -85,11 +85,8 @@ def _weigh(task: Mode, i: int) -> None:
     """The filter needs a positive weight. Below the threshold τ = share·min(g², typical), it is
     τ² / (2τ − w), which joins w with the same slope. That also bounds g²/w, which cancels in the
     likelihood."""
-    g, w, typical = (
-        task.expansion[i, SLOPE],
-        task.expansion[i, CURVATURE],
-        task.typical[task.series[i]],
-    )
+    g, w = task.expansion[i, SLOPE], task.expansion[i, CURVATURE]
+    typical = task.typical[task.series[i]]
     share = _VANISHING if task.is_concave[task.series[i]] else _TURNING
     threshold = share * min(g * g, typical)
     weight, by_w, by_g = w, 1.0, 0.0

@@ -16,12 +16,7 @@ from ssdsl.backends import ALL, Horizon, StatePosterior
 from ssdsl.backends.disturbances import SolvedDisturbances
 from ssdsl.backends.posterior import Backend
 from ssdsl.backends.sparse import SparseDisturbances, is_sparse
-from ssdsl.backends.system import (
-    Normal,
-    NumericSystem,
-    Smoothed,
-    without_diffuse_effects,
-)
+from ssdsl.backends.system import Normal, NumericSystem, Smoothed, without_diffuse_effects
 from ssdsl.likelihoods.laplace import mode, score
 from ssdsl.likelihoods.laplace.approximation import Approximation, copy_of
 

@@ -130,9 +130,8 @@ def tilt(task: Task) -> None:
 def _collect(total: Terms, added: Terms, factor: float, is_first: bool) -> None:
     """total ← total + factor·added, whose start may be by unit where the total's is not."""
     for at in range(len(total.by_values)):
-        total.by_values[at] = factor * added.by_values[at] + (
-            0 if is_first else total.by_values[at]
-        )
+        before = 0.0 if is_first else total.by_values[at]
+        total.by_values[at] = before + factor * added.by_values[at]
     for i in range(total.by_mean.shape[1]):
         for unit in range(len(total.by_mean) if is_first else 0):
             total.by_mean[unit, i] = 0.0

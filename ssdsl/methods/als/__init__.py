@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 
+from ssdsl.data.reading.windows import split_at
 from ssdsl.errors import DataError, ModelError, SSDSLError, listing, require_choice
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.gaussian.roles import roles_of, scale_powers
@@ -222,9 +223,7 @@ def _pilot_estimate(likelihood: Gaussian, starts: Starts, order: int) -> np.ndar
     data, n = likelihood.data, max(_PILOT_PERIODS, _PILOT_PERIODS_PER_ORDER * order)
     n += int(np.argmax((data.y == data.y).any(axis=1)))
     if n < len(data.y):
-        inputs = {name: column[:n] for name, column in data.inputs.items()}
-        data = attrs.evolve(data, y=data.y[:n], period=data.period[:n], inputs=inputs, given=None)
-        data = attrs.evolve(data, n_periods=n, bounds=np.array([0, n]))
+        data = split_at(data, data.period[n - 1], 0)[0]
     with contextlib.suppress(SSDSLError):
         return maximize(likelihood.on(data), {}, Settings()).theta
     return starts.theta
@@ -234,10 +233,8 @@ def _inference(matcher: Matcher, match: Match, W: Weights | None, weighting: Wei
     """Var θ = (K′Ω⁻¹K)⁻¹, or a sandwich without weights, and the χ² of what K cannot explain."""
     theta, sample, space = match.theta, matcher.sample, matcher.region.starts.space
     directions = Directions.at(matcher.region.starts, theta, matcher.implied.involved)
-    K, omega = (
-        directions.slopes(matcher.derivatives(theta)),
-        sample.covariance(matcher.gamma(theta)),
-    )
+    K = directions.slopes(matcher.derivatives(theta))
+    omega = sample.covariance(matcher.gamma(theta))
     W = W if W is not None and weighting == "sample" else Weights(omega)
     weighted, misfit = W @ K, W @ matcher.residuals(theta)
     information = weighted.T @ weighted

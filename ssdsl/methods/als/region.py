@@ -85,13 +85,10 @@ class Region:
         else:
             inset = _CHOLESKY_INSET if self.starts.transform(False).layout.of_kind(Cholesky) else 0
             minima = from_points(objective, self.starts, [theta], settings, inset)
-        if (
-            minima
-            and not minima[0].converged
-            and inequalities_at(self.starts.space, minima[0].theta)
-        ):
-            return maximize(objective, dict(enumerate(minima[0].theta)), settings)  # along them
-        return minima[0] if minima else None
+        best = minima[0] if minima else None
+        if best and not best.converged and inequalities_at(self.starts.space, best.theta):
+            return maximize(objective, dict(enumerate(best.theta)), settings)  # along them
+        return best
 
 
 class LeastSquares(Objective):

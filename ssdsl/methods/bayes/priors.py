@@ -124,9 +124,10 @@ def _read(name: str, given: "rv_frozen | ContinuousDistribution | Prior") -> Pri
         return _read_variable(name, given)
     family = getattr(given, "dist", None)
     if not isinstance(family, scipy.stats.rv_continuous):
-        is_discrete = isinstance(family, scipy.stats.rv_discrete)
-        what = f"the discrete {family.name}" if is_discrete else given
-        if isinstance(given, scipy.stats.rv_continuous | type):
+        what: object = given
+        if isinstance(family, scipy.stats.rv_discrete):
+            what = f"the discrete {family.name}"
+        elif isinstance(given, scipy.stats.rv_continuous | type):
             called = given.__name__ if isinstance(given, type) else given.name
             what = f"{called} itself: call it with its arguments"
         raise ModelError(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from ssdsl import linalg
 from ssdsl.lowering.plan import DataShape
 from ssdsl.lowering.program import program_of
 from ssdsl.lowering.structure import Structure
@@ -73,9 +74,7 @@ class ParameterGroups:
         dense = np.zeros((len(rows), len(rows)))
         for at, x in sparse.submatrix(matrix, rows, rows).items():
             dense[at] = complex(x.xreplace(self._point)).real
-        sizes = np.sqrt(np.abs(dense.diagonal()))
-        sizes[sizes == 0] = 1
-        return np.linalg.eigvalsh(np.nan_to_num(dense / sizes / sizes[:, None]))
+        return np.linalg.eigvalsh(np.nan_to_num(linalg.standardized(dense)[0]))
 
     def _is_linear_covariance(self, i: int) -> bool:
         param, derivatives = self.space.params[i], self.derivatives[i]

@@ -102,11 +102,8 @@ def effect(rows: Sequence[Sequence[pd.DataFrame]], observed: pd.DataFrame) -> Fi
         band = Band(*(part.to_numpy(float) for part in rows[row]))
         past, ticks = _past(None if row else observed), _ticks(axes.shape[1])
         drawn = _column(ax, index, band, column, tracks, past, ticks)
-        ax.set_title(
-            f"{drawing.name_of(series[column], 20)}: {headings[row]}",
-            fontsize="medium",
-            **drawing.AS_TEXT,
-        )
+        heading = f"{drawing.name_of(series[column], 20)}: {headings[row]}"
+        ax.set_title(heading, fontsize="medium", **drawing.AS_TEXT)
         ax.axvline(tracks[0].times[0], color=GREY, linewidth=0.6, linestyle="--")
         if row:
             ax.axhline(0, color=GREY, linewidth=0.6)
@@ -233,14 +230,9 @@ def components(
         [at for at, term in enumerate(block.terms) if series in block.series_of(term)]
         for series in range(n_series)
     ]
-    # A lone term with no noise to leave out would only repeat the data.
-    shown = (
-        len(of_series) > 1 or noisy.intersection(of_series) or s in latent
-        for s, of_series in enumerate(terms)
-    )
-    terms = [
-        of_series if is_shown else [] for of_series, is_shown in zip(terms, shown, strict=True)
-    ]
+    for series, of_series in enumerate(terms):
+        if len(of_series) == 1 and not (noisy.intersection(of_series) or series in latent):
+            of_series.clear()  # a lone term with no noise to leave out would only repeat the data
     depth = 1 + max(map(len, terms))
     shape = (depth, 1) if n_series == 1 else (n_series, depth)
     figure, axes = drawing.grid(*shape, title, height=1.6)
