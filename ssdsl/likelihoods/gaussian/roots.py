@@ -1,11 +1,12 @@
 """Warnings of estimates whose roots explode, or whose expectations barely have one solution."""
 
+import functools
+
 import numpy as np
 import sympy as sp
 
 from ssdsl import linalg
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
-from ssdsl.memo import remembered
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.constraints import Bound
@@ -47,7 +48,7 @@ def _explosive(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]
     ]
 
 
-@remembered
+@functools.lru_cache(maxsize=256)
 def _stable_solutions(space: Space) -> list[sp.Expr]:
     """The entries of stable solutions that the parameters' constraints read."""
     bounded = (x.values[0] for x in space.constraints if isinstance(x, Bound))
