@@ -206,3 +206,23 @@ def test_a_term_with_noise_of_its_own_is_plotted():
     model = ss.Dynamics("y = z + shock(h); z = 0.5*z[-1] + shock(1)", "y").vary("h")
     figure = model.condition(growth(3), {"h": 1, "unit_var[h]": 0.3}).plot()
     assert figure.axes[1].get_title() == "dynamics signal"
+
+
+def test_a_fit_simulates_new_units_around_its_coefficients(fits):
+    fit, rows = fits[0], growth().frame
+    p, slope = fit.params, fit.coefficients.estimate["x"]
+    draws = np.array([fit.simulate(seed).to_numpy() for seed in range(100)])
+    left = (draws - (p["a"] + p["b"] * rows.age + slope * rows.x).to_numpy()).reshape(-1, 6)
+    Z = np.column_stack([np.ones(6), np.arange(6)])
+    G = [[p["unit_var[a]"], p["unit_cov[a,b]"]], [p["unit_cov[a,b]"], p["unit_var[b]"]]]
+    assert left.T @ left / len(left) == approx(Z @ G @ Z.T + p["noise.var"] * np.eye(6), rel=0.15)
+
+
+def test_drawn_states_have_the_smoothed_moments():
+    model = (ss.AR(1) + ss.MeasurementNoise()).vary("ar.phi1")
+    params = {"ar.phi1": 0.5, "ar.var": 1, "noise.var": 2, "unit_var[ar.phi1]": 0.3}
+    result = model.condition(growth(4), params)
+    draws, states = np.asarray(result.sample_states(4000, seed=0)), result.states()
+    draws, mean, std = draws.reshape(4000, -1), states.mean.squeeze(), states.var.squeeze() ** 0.5
+    assert ((draws.mean(axis=0) - mean) / std).abs().max() < 0.07
+    assert draws.std(axis=0) == approx(std.to_numpy(), rel=0.05)

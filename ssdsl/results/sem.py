@@ -15,8 +15,7 @@ from ssdsl.methods import ALS, Method
 from ssdsl.methods.als.sem import MatchedSEM
 from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
 from ssdsl.optimize.objective import ChiSquare, chi_square
-from ssdsl.posteriors.conditioned import Conditioned
-from ssdsl.posteriors.resampling import BootstrapSample, Sample
+from ssdsl.posteriors.resampling import BootstrapSample
 from ssdsl.posteriors.sem import ConditionedSEM, scaled_test
 from ssdsl.posteriors.sem_indices import matched_difference
 from ssdsl.posteriors.sem_paths import Paths
@@ -47,9 +46,6 @@ class SEMResult(Result[ModelType]):
     """The result of an SEM, which has latent scores and no states over time."""
 
     _conditioned: ConditionedSEM
-
-    def _with(self, conditioned: Conditioned, sample: Sample | None) -> SEMResult[ModelType]:
-        return SEMResult(self._model, conditioned, sample)
 
     @averaged
     def scores(self) -> Estimate:

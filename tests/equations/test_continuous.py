@@ -185,3 +185,16 @@ def test_an_exponential_is_a_covariance_in_an_sem():
     assert fit.params[["a11", "a12", "a22"]].tolist() == approx(expected, abs=1e-4)
     with pytest.raises(ss.ModelError, match="no `elapsed`"):
         ss.SEM(eps_cov=[[1 + ss.elapsed]], observed=["x"]).fit(rows.set_axis([*"xy"], axis=1))
+
+
+def test_a_drift_without_loops_gives_the_integrated_wiener_process():
+    """With a constant acceleration g, x has the mean g t²/2 and, for s ≤ t, the covariance
+    q s² (3t − s) / 6."""
+    text = "d(x) = v; d(v) = g + shock(q); y = x + shock(r); initial x = 0; initial v = 0"
+    y = pair().x.dropna()
+    t = (y.index - y.index[0]).to_numpy()
+    first, last = np.minimum.outer(t, t), np.maximum.outer(t, t)
+    cov = 1.5 * first**2 * (3 * last - first) / 6 + 0.3 * np.eye(len(t))
+    expected = stats.multivariate_normal(0.2 * t**2 / 2, cov).logpdf(y)
+    model = ss.Dynamics(text, observed=["y"])
+    assert model.loglike(y.rename("y"), {"g": 0.2, "q": 1.5, "r": 0.3}) == approx(expected)

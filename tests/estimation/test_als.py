@@ -270,3 +270,17 @@ def test_data_that_give_no_estimate(y, method, message):
 def test_bad_options(options):
     with pytest.raises(ss.ModelError):
         ss.ALS(**options)
+
+
+def test_a_mean_in_parameters_is_taken_out_as_a_regression_is():
+    rng = np.random.default_rng(0)
+    x, errors = rng.normal(size=400), ss.AR(1).simulate(400, {"ar.phi1": 0.5, "ar.var": 1}, rng)
+    rows = pd.DataFrame({"x": x, "y": 3 + 2 * x + errors})
+    line = ss.StateSpace(d=[ss.Param("a") + ss.Param("b") * ss.Input("x")])
+    ours = (line + ss.AR(1)).fit(rows, method="als").params
+    phi = ours["ar.phi1"]
+    X, precision = np.column_stack([x**0, x]), np.linalg.inv(toeplitz(phi ** np.arange(400)))
+    gls = np.linalg.solve(X.T @ precision @ X, X.T @ precision @ rows.y)
+    assert ours[["a", "b"]].tolist() == approx(gls, rel=1e-5)
+    regression = ss.Intercept() + ss.Regression("x") + ss.AR(1)
+    assert phi == approx(regression.fit(rows, method="als").params["ar.phi1"], abs=0.005)

@@ -391,3 +391,14 @@ def test_the_profile_of_a_coefficient_with_vary_is_that_of_the_mixed_model():
     mixed = (ss.Intercept() + ss.RandomEffect() + terms).fit(data, likelihood="profile")
     ours, theirs = (np.ravel(x.derive("u", method="profile").interval()) for x in (varied, mixed))
     assert ours == approx(theirs, abs=1e-3)
+
+
+def test_a_bootstrap_of_a_coefficients_long_run_effect_is_near_the_delta_method():
+    rng = np.random.default_rng(0)
+    x, errors = rng.normal(size=400), ss.AR(1).simulate(400, {"ar.phi1": 0.5, "ar.var": 1}, rng)
+    fit = (ss.Regression("x") + ss.AR(1)).fit(pd.DataFrame({"x": x, "y": 2 * x + errors}))
+    (b, b_error), phi = fit.coefficients.loc["x"].iloc[:2], fit.params["ar.phi1"]
+    var = (b_error / (1 - phi)) ** 2 + (b * fit.std_errors["ar.phi1"] / (1 - phi) ** 2) ** 2
+    effect = fit.bootstrap(300).derive("x / (1 - ar.phi1)")
+    assert effect.mean.iloc[0] == pytest.approx(b / (1 - phi), abs=0.2 * var**0.5)
+    assert effect.var.iloc[0] == pytest.approx(var, rel=0.25)
