@@ -311,3 +311,16 @@ def test_an_effect_by_the_panels_units_needs_no_exog():
         for x in ("firm", None)
     )
     assert by.forecast(2).to_frame().to_numpy() == approx(own.forecast(2).to_frame().to_numpy())
+
+
+def test_news_match_levels_by_label_when_a_vintage_adds_one():
+    y = np.random.default_rng(0).normal(size=24)
+    rows = pd.DataFrame({"g": list("bccb" * 5 + "abcb"), "y": np.append(y[:-1], np.nan)})
+    model, params = ss.RandomEffect(by="g") + ss.AR(1), {"g.var": 1, "ar.phi1": 0.5, "ar.var": 1}
+    news = model.condition(rows[:20], params).news(rows, "y", 23)
+    cov = (
+        np.equal.outer(*[rows.g.to_numpy()] * 2)
+        + 0.5 ** abs(np.subtract.outer(*[range(24)] * 2)) / 0.75
+    )
+    before, after = (cov[23, :n] @ np.linalg.solve(cov[:n, :n], y[:n]) for n in (20, 23))
+    assert news.impact.sum() == approx(after - before)

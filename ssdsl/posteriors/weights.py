@@ -138,6 +138,7 @@ def _with_observed_component(
         n_dependent=_FIRST_FREE + n_means,
         T=moved(system.T[system.T["col"] != constant]),
         Q=moved(system.Q),
+        G=moved(system.G),
         Z=Z,
         Z_starts=Z["row"].searchsorted(np.arange(y.shape[1] + 1)),
         H=H,

@@ -158,6 +158,14 @@ def assert_information(result, params, y, X, cov):
     assert_allclose(evaluation.information, w @ P @ w.T / 2, rtol=1e-3, atol=1e-3)
 
 
+def assert_weights(result, frame, roles, row):
+    """Each smoothed component is the sum of the observations times their weights."""
+    at = (frame.unit[row], frame.t[row]) if roles["unit"] else frame.t[row]
+    for name, smoothed in result.components().mean.loc[at].items():
+        weights = result.weights(name, at).to_numpy()
+        assert_allclose(np.nansum(weights * frame.y), smoothed, atol=1e-5, err_msg=name)
+
+
 def check_levels(seed):
     rng = np.random.default_rng(seed)
     frame, roles = random_rows(rng)
@@ -201,6 +209,8 @@ def check_levels(seed):
         expected = kriging(y, V, X[seen], cross, params["a.var"], np.zeros((5, X.shape[1])))
         effects = result.random_effects("a")
         assert_allclose([effects.mean, effects.var], expected, atol=1e-5)
+    if not roles["repeated"]:
+        assert_weights(result, frame, roles, rng.integers(len(frame)))
     # The filter carries every level along, and so is a second route to the sum of squares.
     squares = np.nansum(result.residuals() ** 2)
     assert_allclose(squares, result._conditioned.posterior.solution.quad, rtol=1e-5)
