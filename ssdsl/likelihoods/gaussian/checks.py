@@ -1,5 +1,7 @@
 """Errors that say why a model has no Gaussian likelihood, and warnings of its estimates' roots."""
 
+import functools
+
 import numpy as np
 import sympy as sp
 
@@ -227,7 +229,7 @@ def _explosive(likelihood: StateSpaceLikelihood, theta: np.ndarray) -> list[str]
     ]
 
 
-@remembered
+@functools.lru_cache(maxsize=256)
 def _stable_solutions(space: Space) -> list[sp.Expr]:
     """The entries of stable solutions that the parameters' constraints read."""
     bounded = (x.values[0] for x in space.constraints if isinstance(x, Bound))
