@@ -354,9 +354,6 @@ class GroupStarts:
         return steps[felt][0] / changes[felt][0] if felt.any() else size
 
 
-feasible_starts = feasible
-
-
 class PooledStarts:
     """Starts for all groups. A shared parameter starts at the mean of what each group suggests."""
 

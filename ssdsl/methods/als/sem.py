@@ -22,7 +22,6 @@ from ssdsl.likelihoods.sem.modifications import terms_of
 from ssdsl.likelihoods.sem.moments import MomentVector, layout_of
 from ssdsl.likelihoods.sem.numeric import Numeric
 from ssdsl.likelihoods.sem.sample import Sample
-from ssdsl.likelihoods.sem.starts import feasible_starts
 from ssdsl.likelihoods.sem.statistics import Statistics, statistics_of
 from ssdsl.methods.als.region import (
     MOST_ROUNDS,
@@ -38,6 +37,7 @@ from ssdsl.optimize.constants import NO_INFORMATION
 from ssdsl.optimize.hessian import curved_inverse
 from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.objective import ChiSquare, Given, Optimum, chi_square
+from ssdsl.optimize.preparation import feasible
 from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.search import maximize
 from ssdsl.symbolic.sem import Path, Specification
@@ -248,7 +248,7 @@ class MatchedSEM(SEMLikelihood):
         starts = self.starts(given)
         weights, settings = self.weights(starts.theta), Settings(progress=progress)
         residuals = partial(self._residuals, weights)
-        region = Region(feasible_starts(LeastSquares(Region(starts), residuals), starts))
+        region = Region(feasible(LeastSquares(Region(starts), residuals), starts))
         best = self._pilot(given, settings) if self.is_iterated else None
         best = best or region.minimum(residuals, region.starts.theta if given else None, settings)
         if best is None:
