@@ -6,6 +6,7 @@ It uses private parts of numba, so `pyproject.toml` allows only the versions tha
 import copy
 import functools
 import gc
+import operator
 from collections.abc import Sequence
 from types import FunctionType
 
@@ -17,7 +18,7 @@ from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_machinery import PassManager
 from numba.core.typing import Context, Signature
 
-from ssdsl.compiled.shortcuts import ShortLowering
+from ssdsl.compiled.shortcuts import ShortLowering, is_item_of_tuple
 
 # Kernels have no closures, `with` blocks, exceptions, unrolled tuples, branches on types,
 # references to release, or functions that numba must inline. Nobody reads a listing of their types.
@@ -105,6 +106,8 @@ def _remembering(context: Context) -> Context:
     def resolve(function: object, args: Sequence[types.Type], kws: dict) -> Signature | None:
         if kws or isinstance(function, types.Dispatcher):
             return context.resolve_function_type(function, args, kws)
+        if function is operator.getitem and is_item_of_tuple(*args):
+            return args[0].dtype(*args)  # numba would compile a function for it
         if known.get(key := (function, *args)) is None:
             known[key] = context.resolve_function_type(function, args, kws)
         return known[key]

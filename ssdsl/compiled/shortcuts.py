@@ -10,6 +10,12 @@ from numba.core.typing import Signature
 from numba.np import arrayobj
 
 
+def is_item_of_tuple(kind: types.Type, place: types.Type) -> bool:
+    """Whether these are a tuple of one type and a written-out place in it, as in `shape[1]`."""
+    is_item = isinstance(kind, types.UniTuple) and isinstance(place, types.IntegerLiteral)
+    return is_item and -len(kind) <= place.literal_value < len(kind)
+
+
 class _Shortcuts(lowering.Lower):
     """Lowers loops and entries of arrays in a few instructions. numba's own way counts each loop's
     rounds beforehand, and allows for negative indices at every access, which kernels may have only
@@ -46,7 +52,7 @@ class _Shortcuts(lowering.Lower):
         self, resty: types.Type, expr: Expr, value: Var, index: Var, signature: Signature
     ) -> ir.Value:
         kind, place = self.typeof(value.name), self.typeof(index.name)
-        if isinstance(kind, types.UniTuple) and isinstance(place, types.IntegerLiteral):
+        if is_item_of_tuple(kind, place):
             item = self.builder.extract_value(
                 self.loadvar(value.name), place.literal_value % len(kind)
             )
