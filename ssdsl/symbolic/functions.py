@@ -9,7 +9,7 @@ import sympy as sp
 
 from ssdsl.symbolic.operations import Entry, entries_in
 from ssdsl.symbolic.sparse import Shape, Sparse
-from ssdsl.symbolic.symbols import in_brief, symbols_of
+from ssdsl.symbolic.symbols import Input, in_brief, symbols_of
 from ssdsl.symbolic.tape import Tape
 
 _LEAST_ACCURACY = 1e-5  # of an entry under the tape's noise, which is 16 times that of rounding
@@ -115,10 +115,13 @@ def matrix_function(
     return at
 
 
-def generic_values(matrix: Sparse, size: int) -> np.ndarray:
-    """A symbolic matrix in numbers, at random values of its symbols, where nothing cancels."""
+def generic_values(matrix: Sparse, size: int, inputs_at: float | None = None) -> np.ndarray:
+    """A symbolic matrix in numbers, at random values of its symbols, where nothing cancels. Its
+    inputs may all be given one value instead."""
     symbols = sorted(symbols_of(matrix.values()), key=lambda s: s.name)
     point = np.random.default_rng(0).uniform(0.3, 0.7, len(symbols))
+    if inputs_at is not None:
+        point[[isinstance(x, Input) for x in symbols]] = inputs_at
     return matrix_function(matrix, (size, size), symbols)(point)
 
 

@@ -28,9 +28,20 @@ def shocked_states(cov: Sparse) -> list[int]:
     states = []
     groups = sparse.linked_groups(sorted({i for i, _ in cov}), cov)
     for group, part in zip(groups, sparse.diagonal_blocks(cov, groups), strict=True):
-        rows = independent_rows(generic_values(part, len(group))) if len(group) > 1 else [0]
+        rows = independent_rows(_at_highest_rank(part, len(group))) if len(group) > 1 else [0]
         states += [group[i] for i in rows]
     return sorted(states)
+
+
+def _at_highest_rank(cov: Sparse, size: int) -> np.ndarray:
+    """A covariance matrix in numbers. A step in an input, as in t > 20, may switch a shock on, so
+    the inputs are also tried at and beside each number that is written with them."""
+    written = {abs(float(n)) for x in cov.values() if inputs_in(x) for n in x.atoms(sp.Number)}
+    places = sorted(sign * n + step for n in written for sign in (1, -1) for step in (-1, 0, 1))
+    with np.errstate(all="ignore"):
+        first, *others = (generic_values(cov, size, at) for at in (None, *places))
+    finite = (x for x in others if np.isfinite(x).all())
+    return max([first, *finite], key=lambda x: len(independent_rows(x)))
 
 
 def independent_rows(matrix: np.ndarray) -> list[int]:
@@ -49,7 +60,7 @@ def _loadings(cov: Sparse, shocked: Sequence[int], state: int) -> dict[int, sp.E
     independent = [at for at, i in enumerate(group) if i in shocked]
     if len(independent) == len(group):
         return {state: sp.S.One}
-    numbers = generic_values(sparse.submatrix(cov, group, group), len(group))
+    numbers = _at_highest_rank(sparse.submatrix(cov, group, group), len(group))
     sizes = np.sqrt(np.abs(numbers.diagonal()))
     numbers /= np.outer(sizes, sizes)
     enters = (

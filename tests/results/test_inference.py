@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import sympy as sp
 from pytest import approx
 from scipy import linalg, optimize, stats
 
@@ -402,3 +403,20 @@ def test_a_bootstrap_of_a_coefficients_long_run_effect_is_near_the_delta_method(
     effect = fit.bootstrap(300).derive("x / (1 - ar.phi1)")
     assert effect.mean.iloc[0] == pytest.approx(b / (1 - phi), abs=0.2 * var**0.5)
     assert effect.var.iloc[0] == pytest.approx(var, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda t: sp.Piecewise((1, (t > 20) & (t < 25)), (0, True)),
+        lambda t: sp.Piecewise((1, sp.Eq(t, 7)), (0, True)),
+        lambda t: 1 + sp.tanh(t - 30),
+    ],
+)
+def test_a_shock_that_an_input_switches_on_is_no_part_of_the_initial_state(step):
+    rows = pd.DataFrame({"t": np.arange(40.0), "y": np.random.default_rng(0).normal(size=40)})
+    Q, start = [[1, 0.5], [0.5, 0.25 + step(ss.Input("t"))]], ss.Known([0, 0], np.zeros((2, 2)))
+    model = ss.StateSpace(T=np.diag([0.5, 0.2]), Z=[[1, 1]], Q=Q, H=[[1]], initial=start)
+    result = model.condition(rows, {})
+    assert result.shocks().mean.shape[1] == 2
+    assert result.historical_decomposition()["y", "initial"].abs().max() < 1e-9
