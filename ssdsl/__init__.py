@@ -9,7 +9,7 @@ with lasting_objects():
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
 from ssdsl.components.continuous import ContinuousVAR, OrnsteinUhlenbeck
-from ssdsl.components.custom import StateSpace
+from ssdsl.components.custom import Dynamics, StateSpace
 from ssdsl.components.distributions import (
     Binomial,
     Distribution,
@@ -19,7 +19,6 @@ from ssdsl.components.distributions import (
     StudentNoise,
     Volatility,
 )
-from ssdsl.components.dynamics import Dynamics
 from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.events import Drift, Easter, Events, Holidays, TradingDays
 from ssdsl.components.factor import Factor

@@ -22,15 +22,19 @@ from ssdsl.compiled import (
     routine,
     struct,
 )
-from ssdsl.compiled.duals import TANGENTS, applied, inverse, plus, times
 from ssdsl.compiled.vectors import (
+    TANGENTS,
     Index,
     Lanes,
+    applied,
     first,
+    inverse,
     load,
     muladd,
+    plus,
     splat,
     store,
+    times,
     with_first,
     without_first,
 )
@@ -301,7 +305,7 @@ def _run_steady_block(data: Array, begin: int, count: int, work: Schur, bundle: 
 
 @routine
 def _add_products(count: int, work: Schur, bundle: int) -> None:
-    """Those that have a regressor in them. The recursion sums the target's squares as it goes."""
+    """Adds the products that have a regressor. The recursion itself sums the target's squares."""
     e, scaled = work.e[bundle], work.scaled[bundle]
     for j in range(len(e) - 1):
         for i in range(j, len(e)):

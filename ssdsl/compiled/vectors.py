@@ -5,6 +5,7 @@ its work. Rows are padded to a multiple of `WIDTH` instead, and handled `WIDTH` 
 LLVM splits the vector on machines with narrower registers. No fast-math flag is set.
 
 Each operation is a Python function, which runs where compilation is off, and its instructions.
+A *dual number* is one vector with a value in the first lane, and seven derivatives in the others.
 """
 
 import ctypes
@@ -24,7 +25,7 @@ from numba.core.typing import Signature
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import models, register_model
 
-from ssdsl.compiled.kernels import instruction
+from ssdsl.compiled.kernels import inlined, instruction
 from ssdsl.compiled.shortcuts import entry_pointer
 from ssdsl.compiled.structs import Array
 
@@ -32,6 +33,7 @@ Lanes: TypeAlias = np.ndarray  # of `WIDTH` floats, as Python sees a vector
 Index: TypeAlias = int | tuple[int, ...]
 
 WIDTH = 8
+TANGENTS = WIDTH - 1
 
 
 def padded(*shape: int) -> Array:
@@ -269,3 +271,28 @@ def _define(operation: Callable[[Lanes, Lanes], Lanes], name: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+
+
+@inlined
+def times(a: Lanes, b: Lanes) -> Lanes:
+    """The product of two dual numbers."""
+    return muladd(first(a), b, without_first(a) * first(b))
+
+
+@inlined
+def applied(a: Lanes, value: float, derivative: float) -> Lanes:
+    """f(a) of a dual number, from the value and the derivative of f there."""
+    return with_first(a * derivative, value)
+
+
+@inlined
+def inverse(a: Lanes) -> Lanes:
+    """1 / a, of a dual number."""
+    value = 1 / first(a)
+    return applied(a, value, -value * value)
+
+
+@inlined
+def plus(a: Lanes, number: float) -> Lanes:
+    """A dual number plus a constant."""
+    return with_first(a, first(a) + number)

@@ -14,8 +14,18 @@ from ssdsl.components.base import Component
 from ssdsl.data import Observations
 from ssdsl.data.alignment.targets import needed_rows
 from ssdsl.data.calendars.axis import Grid
-from ssdsl.data.timed import Curve, Event, Time, Timed, TimeSinceStart
-from ssdsl.data.workdays import EasterShare, HolidayDays, WeekdayExcess, dating_of, public_holidays
+from ssdsl.data.timed import (
+    Curve,
+    EasterShare,
+    Event,
+    HolidayDays,
+    Time,
+    Timed,
+    TimeSinceStart,
+    WeekdayExcess,
+    dating_of,
+    public_holidays,
+)
 from ssdsl.errors import DataError, ModelError, listing, require_choice, require_count, warn
 from ssdsl.limits import MAX_PERIODS
 from ssdsl.models.composition import Scope

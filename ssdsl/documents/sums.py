@@ -10,7 +10,7 @@ import sympy as sp
 from ssdsl.components.arima import AR, ARIMA, ARMA
 from ssdsl.components.base import Component
 from ssdsl.components.continuous import ContinuousVAR, OrnsteinUhlenbeck
-from ssdsl.components.custom import StateSpace
+from ssdsl.components.custom import Dynamics, StateSpace
 from ssdsl.components.distributions import (
     Binomial,
     Gamma,
@@ -19,7 +19,6 @@ from ssdsl.components.distributions import (
     StudentNoise,
     Volatility,
 )
-from ssdsl.components.dynamics import Dynamics
 from ssdsl.components.equations import Equation, SimultaneousEquations
 from ssdsl.components.events import CALENDAR_TERMS
 from ssdsl.components.factor import Factor

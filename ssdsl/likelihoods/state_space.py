@@ -1,17 +1,27 @@
 """`StateSpaceLikelihood`: what the Gaussian, Laplace and switching likelihoods have in common."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ssdsl.backends import StatePosterior, backend_named
+from ssdsl.backends import Solver, StatePosterior, backend_named
 from ssdsl.backends.sparse import is_sparse, sparse_cost
-from ssdsl.backends.system import Cells, Normal, NumericSystem
-from ssdsl.compiled import WIDTH
+from ssdsl.backends.system import (
+    LOG_2PI,
+    Cells,
+    Gradient,
+    LikelihoodTerms,
+    Normal,
+    NumericSystem,
+    Solution,
+    whitened,
+    without_diffuse_effects,
+)
+from ssdsl.compiled import WIDTH, invoke, routine
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, require_choice
-from ssdsl.likelihoods.correction import MARGINAL, PROFILE, Correction
 from ssdsl.likelihoods.cycles import cycle_guide
 from ssdsl.likelihoods.levels import bound_warnings
 from ssdsl.likelihoods.likelihood import KINDS, Likelihood
@@ -28,6 +38,52 @@ PYTHON_COST = 1e6  # operations that would fit in the time that Python adds to a
 MOST_SHARED = 1e7  # operations in an evaluation, past which memory is not kept for other data
 _OVERHEAD = 1000  # operations that an observation takes however small the model
 _PASSES = 4  # over the covariance of the states, forwards and backwards
+
+
+class Correction(NamedTuple):
+    """What turns the diffuse likelihood into the marginal or the profile one. Each takes the
+    log-determinant of a *companion* system, which a backend solves like any other:
+
+        marginal = diffuse + log|X′X| / 2            it has unit noise and no disturbances
+        profile  = −(n log 2π + log|V| + quad) / 2   its diffuse effects are known
+    """
+
+    companion: Callable[[NumericSystem], NumericSystem]
+    replaces_logdet: bool  # or else the companion's is subtracted from the system's own
+
+    def terms(self, solution: LikelihoodTerms, companion: LikelihoodTerms) -> tuple[int, float]:
+        """The count and the logdet of the corrected likelihood."""
+        if self.replaces_logdet:
+            return companion.count, companion.logdet
+        return solution.count, solution.logdet - companion.logdet
+
+    def loglike(self, posterior: StatePosterior, companion: Solution) -> float:
+        if self.replaces_logdet:
+            return -(companion.count * LOG_2PI + companion.logdet + posterior.solution.quad) / 2
+        return posterior.loglike + companion.logdet / 2
+
+    def gradient(
+        self, by_system: Gradient, solution: Solution | None, companion: Solution
+    ) -> Gradient:
+        """The corrected derivatives, from those of the diffuse likelihood. Only a correction that
+        replaces the logdet needs the system's own `solution`."""
+        by_companion = companion.gradient(0.0)
+        if not self.replaces_logdet:  # the companion's start is not the system's
+            return by_system._replace(values=by_system.values - by_companion.values)
+        assert solution is not None
+        parts = zip(by_system, solution.gradient(0.0), by_companion, strict=True)
+        return Gradient(*(whole - by_logdet + other for whole, by_logdet, other in parts))
+
+
+MARGINAL = Correction(whitened, replaces_logdet=False)
+PROFILE = Correction(without_diffuse_effects, replaces_logdet=True)
+
+
+@routine
+def differentiate_logdet(companion: Solver) -> None:
+    """After its `solve`: puts the derivatives of −logdet / 2 into the companion's terms."""
+    companion.terms.with_logdet, companion.terms.quad_weight = True, 0.0
+    invoke(companion.score)
 
 
 class Predictions(NamedTuple):

@@ -17,9 +17,9 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic.block import Block, Start, stack
 from ssdsl.symbolic.constraints import Bound, Constraint, LagMatrices, Stable
 from ssdsl.symbolic.initial import with_default_starts
-from ssdsl.symbolic.restrictions import restricted
 from ssdsl.symbolic.series import copies
 from ssdsl.symbolic.shocks import correlated
+from ssdsl.symbolic.space import restricted
 from ssdsl.symbolic.symbols import params_in, renamed
 
 Levels = Mapping[str, tuple[str, ...]]

@@ -12,8 +12,7 @@ from ssdsl.errors import ConvergenceWarning, HeldWarning, NotApplicable, listing
 from ssdsl.likelihoods.edges import singular_covariances, unit_root_warnings
 from ssdsl.likelihoods.likelihood import Likelihood, LikelihoodKind
 from ssdsl.methods import Method, MethodName, method_named
-from ssdsl.methods.bayes.convergence import complaints
-from ssdsl.methods.bayes.posterior import PosteriorSample
+from ssdsl.methods.bayes.posterior import PosteriorSample, complaints
 from ssdsl.optimize.objective import Optimum
 from ssdsl.optimize.progress import Progress
 from ssdsl.posteriors.conditioned import Conditioned

@@ -44,8 +44,8 @@ from ssdsl.results.result import Result
 from ssdsl.symbolic.description import Description
 from ssdsl.symbolic.innovations import ReducedForm, SteadyState, reduced_form, steady_state
 from ssdsl.symbolic.moments import Identification, Moments, frequency_response, identify
-from ssdsl.symbolic.restrictions import solve_restrictions
 from ssdsl.symbolic.shocks import disturbed
+from ssdsl.symbolic.space import solve_restrictions
 from ssdsl.symbolic.symbols import ExprLike, Param, finite_number
 from ssdsl.symbolic.system import System, system_of
 from ssdsl.symbolic.variation import Varied, is_unit_parameter, variation_of

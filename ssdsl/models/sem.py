@@ -26,8 +26,15 @@ from ssdsl.posteriors.sem_simulation import simulated
 from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results.sem import SEMFit, SEMResult
 from ssdsl.symbolic.printing import Labelled, aligned_latex
-from ssdsl.symbolic.sem import AXES, Form, ImpliedCov, Specification, implied_cov, implied_mean
-from ssdsl.symbolic.sem_matrices import read_form
+from ssdsl.symbolic.sem import (
+    AXES,
+    Form,
+    ImpliedCov,
+    Specification,
+    implied_cov,
+    implied_mean,
+    read_form,
+)
 from ssdsl.symbolic.symbols import MatrixLike
 from ssdsl.symbolic.text.script import Script
 

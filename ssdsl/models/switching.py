@@ -13,9 +13,8 @@ import sympy as sp
 from ssdsl.backends import backend_named
 from ssdsl.data import DataLike, Observations
 from ssdsl.errors import ModelError
-from ssdsl.likelihoods.switching import markov
 from ssdsl.likelihoods.switching.likelihood import SwitchingLikelihood
-from ssdsl.likelihoods.switching.scheme import Scheme
+from ssdsl.likelihoods.switching.scheme import Scheme, read_probabilities, read_transition
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.models.estimable import Estimable
@@ -75,8 +74,8 @@ class Switching(Estimable[SwitchingResult["Switching"], SwitchingFit["Switching"
         self.__attrs_init__(
             model,
             {label: _read_overrides(label, overrides) for label, overrides in regimes.items()},
-            markov.read_transition(transition, labels),
-            None if initial is None else markov.read_probabilities(initial, labels, "`initial`"),
+            read_transition(transition, labels),
+            None if initial is None else read_probabilities(initial, labels, "`initial`"),
             _read_adaptive(adaptive),
         )
         self.parameters  # noqa: B018 (a regime that breaks a bound is refused here)

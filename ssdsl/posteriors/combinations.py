@@ -19,7 +19,7 @@ from ssdsl.errors import ModelError, listing
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.posteriors.signals import Signals
 from ssdsl.symbolic.block import require_size
-from ssdsl.symbolic.text.quantities import Expression, read_quantity
+from ssdsl.symbolic.text.arithmetic import Expression, read_quantity
 
 Loadings = dict[int, np.ndarray]  # by column of the extended state, a weight for each row
 

@@ -25,7 +25,7 @@ from ssdsl.posteriors.marginals import Skewed
 from ssdsl.posteriors.mixtures import at_each, mixed
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.symbols import Param
-from ssdsl.symbolic.text.quantities import Expression, read_quantity
+from ssdsl.symbolic.text.arithmetic import Expression, read_quantity
 
 _CONTRADICTS = 1e-4  # standard errors by which dependent hypotheses may disagree
 

@@ -13,8 +13,7 @@ import pandas as pd
 
 from ssdsl.errors import DataError, EstimationError, ModelError, NotApplicable, require_choice
 from ssdsl.methods import ALS, ML, Method
-from ssdsl.methods.bayes.convergence import to_arviz
-from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
+from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample, to_arviz
 from ssdsl.optimize import hessian
 from ssdsl.optimize.constants import SAME_LOGLIKE
 from ssdsl.optimize.objective import ChiSquare, Optimum, chi_square
@@ -38,7 +37,7 @@ from ssdsl.results.summary import (
     describe_sample,
     estimates_table,
 )
-from ssdsl.symbolic.text.quantities import Expression
+from ssdsl.symbolic.text.arithmetic import Expression
 
 if TYPE_CHECKING:
     from arviz import InferenceData

@@ -33,7 +33,7 @@ from ssdsl.results.shocks import TracingShocks
 from ssdsl.results.stream import Stream, stream_after
 from ssdsl.results.summary import Sections, Summary, estimates_table
 from ssdsl.symbolic.system import System
-from ssdsl.symbolic.text.quantities import Expression
+from ssdsl.symbolic.text.arithmetic import Expression
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

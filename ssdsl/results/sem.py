@@ -16,10 +16,8 @@ from ssdsl.methods.als.sem import MatchedSEM
 from ssdsl.methods.bayes.posterior import PosteriorOptimum, PosteriorSample
 from ssdsl.optimize.objective import ChiSquare, chi_square
 from ssdsl.posteriors.resampling import BootstrapSample
-from ssdsl.posteriors.sem import ConditionedSEM, scaled_test
-from ssdsl.posteriors.sem_indices import matched_difference
-from ssdsl.posteriors.sem_paths import Paths
-from ssdsl.posteriors.sem_robust import Trace, trace_of
+from ssdsl.posteriors.sem import ConditionedSEM, Paths, scaled_test
+from ssdsl.posteriors.sem_indices import Trace, matched_difference, trace_of
 from ssdsl.posteriors.sem_simulation import simulated
 from ssdsl.posteriors.simulation import Seed, generator
 from ssdsl.results import labels

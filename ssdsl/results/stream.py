@@ -22,7 +22,7 @@ from ssdsl.data.keyed import KeyedColumn
 from ssdsl.data.own_lags import lacks_any, own_lags
 from ssdsl.data.parsing.labels import as_codes
 from ssdsl.errors import DataError, ModelError, hint, listing
-from ssdsl.likelihoods.correction import Correction
+from ssdsl.likelihoods.state_space import Correction
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap
 from ssdsl.posteriors.conditioned import ConditionedStates

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssdsl.errors import SSDSLError, listing
-from ssdsl.methods.bayes.convergence import complaints
-from ssdsl.methods.bayes.posterior import PosteriorSample
+from ssdsl.methods.bayes.posterior import PosteriorSample, complaints
 from ssdsl.methods.bayes.priors import Prior
 from ssdsl.posteriors.resampling import BootstrapSample
 

@@ -1,5 +1,6 @@
-"""`Form`: the matrices of an SEM by their non-zero entries, and what they imply in closed form."""
+"""`Form`: an SEM's matrices by their non-zero entries; reading them, and their closed forms."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -14,7 +15,15 @@ from ssdsl.symbolic.constraints import Bound, Constraint
 from ssdsl.symbolic.functions import Function
 from ssdsl.symbolic.space import Space, space_for
 from ssdsl.symbolic.sparse import Sparse
-from ssdsl.symbolic.symbols import ELAPSED, Input, Param, finite_number, symbols_of
+from ssdsl.symbolic.symbols import (
+    ELAPSED,
+    Input,
+    Param,
+    finite_number,
+    merge_by_name,
+    params_in,
+    symbols_of,
+)
 
 INTERCEPT = "intercept"
 AXES = {
@@ -316,3 +325,50 @@ def _reduced_form(form: Form) -> Sparse:
     m, p = len(form.latent), len(form.observed)
     W = sparse.product(form.matrices["Lambda"], total_effects(form.matrices["B"], m))
     return W | {(i, m + i): sp.S.One for i in range(p)}
+
+
+def read_form(
+    given: Mapping[str, object], observed: object, exogenous: object, latent: object
+) -> Form:
+    """The form that a user's matrices and names state."""
+    read = {name: sparse.read_matrix(given[name], name) for name in AXES}
+    names = {"observed": _names(observed, "observed"), "exogenous": _names(exogenous, "exogenous")}
+    if not names["observed"]:
+        raise ModelError("`observed` must name at least one column.")
+    if latent is None:
+        latent = [f"eta{i + 1}" for i in range(_count_latent(read, len(names["observed"])))]
+    names["latent"] = _names(latent, "latent")
+    if both := [name for name in names["observed"] if name in names["exogenous"]]:
+        raise ModelError(f"{listing(both)} cannot be both observed and exogenous.")
+    matrices = {}
+    for name, axes in AXES.items():
+        why = " and ".join(f"{len(names[axis])} {axis}" for axis in dict.fromkeys(axes))
+        shape = len(names[axes[0]]), len(names[axes[1]])
+        matrices[name] = sparse.conform(read[name], shape, name, f"{why} variables")
+    merged = merge_by_name(symbols_of_matrices(matrices.values()))
+    matrices = {n: sparse.mapped(m, lambda x: x.xreplace(merged)) for n, m in matrices.items()}
+    for name in ("zeta_cov", "eps_cov"):
+        matrices[name] = sparse.require_symmetric(matrices[name], name)
+    params = (p for m in matrices.values() for at in sorted(m) for p in params_in(m[at]))
+    variables = names["observed"], names["exogenous"], names["latent"]
+    return Form(matrices, *variables, tuple(dict.fromkeys(params)))
+
+
+def _names(given: object, role: str) -> tuple[str, ...]:
+    if not isinstance(given, Iterable | None) or isinstance(given, set | frozenset):
+        raise ModelError(f"`{role}` must be a list of names, not {given!r}.")
+    listed = () if given is None else [given] if isinstance(given, str) else given
+    names = tuple(map(str, listed))
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise ModelError(f"`{role}` names {listing(twice)} more than once.")
+    return names
+
+
+def _count_latent(read: Mapping[str, tuple[Sparse, sparse.Shape | None]], n_observed: int) -> int:
+    """The number of latent variables, from the first matrix whose shape shows it."""
+    for name in ("B", "zeta_cov", "Lambda", "Gamma", "cross_cov"):
+        if shape := read[name][1]:
+            is_flat_row = name == "Lambda" and n_observed == 1 and shape[1] == 1
+            return shape[0 if is_flat_row else AXES[name].index("latent")]
+    places = ((at, AXES[name]) for name in AXES for at in read[name][0])
+    return max((at[k] + 1 for at, axes in places for k in (0, 1) if axes[k] == "latent"), default=0)

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from ssdsl.components.dynamics import Dynamics
+from ssdsl.components.custom import Dynamics
 from ssdsl.components.events import Events, OptionalEvents
 from ssdsl.components.regression import Regression
 from ssdsl.components.var import VAR

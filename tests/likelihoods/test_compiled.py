@@ -9,8 +9,8 @@ from pytest import approx
 import ssdsl as ss
 from ssdsl.likelihoods.likelihood import KINDS
 from ssdsl.optimize import multistart
-from ssdsl.optimize.driver import from_starts
 from ssdsl.optimize.objective import new_evaluator
+from ssdsl.optimize.search import from_starts
 from tests.backends.test_contract import SINGULAR_GIVEN_THE_START, prepared
 from tests.cases import CASES, NOISE, random_params
 

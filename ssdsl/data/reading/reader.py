@@ -46,8 +46,8 @@ from ssdsl.data.parsing.date_fields import Reading
 from ssdsl.data.parsing.labels import levels_of
 from ssdsl.data.reading.plain import read_plain
 from ssdsl.data.tables.data import DataLike, as_table, with_names
+from ssdsl.data.tables.headers import data_rows, question_total, without_notes
 from ssdsl.data.tables.keys import check_row_labels, time_labels, units_of
-from ssdsl.data.tables.margins import data_rows, question_total, without_notes
 from ssdsl.data.tables.source import Source
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, held_warnings, require_count

@@ -18,8 +18,17 @@ import pandas as pd
 from ssdsl.data.calendars.timeline import read_times
 from ssdsl.data.parsing.cells import Column, as_integers, distinct, holds_objects, is_blank, quoted
 from ssdsl.data.parsing.numbers import as_numbers, decimal_marks
-from ssdsl.data.tables.headers import MADE_UP, find_header, has_names, under_header, usual_kinds
-from ssdsl.data.tables.margins import MOST_NOTES, CellKind, cell_kind, data_rows
+from ssdsl.data.tables.headers import (
+    MADE_UP,
+    MOST_NOTES,
+    CellKind,
+    cell_kind,
+    data_rows,
+    find_header,
+    has_names,
+    under_header,
+    usual_kinds,
+)
 from ssdsl.data.tables.table import Table, counts_rows
 from ssdsl.errors import DataError, held_warnings, warn
 

@@ -10,8 +10,7 @@ from ssdsl.data.parsing.cells import holds_objects
 from ssdsl.data.parsing.labels import as_codes, levels_of
 from ssdsl.data.parsing.numbers import as_numbers
 from ssdsl.data.tables.data import as_table
-from ssdsl.data.tables.headers import answering_to, below_title
-from ssdsl.data.tables.margins import between_notes
+from ssdsl.data.tables.headers import answering_to, below_title, between_notes
 from ssdsl.data.tables.table import Table, TableLike, snapshot, unique_names
 from ssdsl.errors import DataError
 

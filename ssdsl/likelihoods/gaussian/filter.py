@@ -11,9 +11,13 @@ from ssdsl.backends import Solver, new_solver, solver_has_information
 from ssdsl.backends.system import LOG_2PI, NumericSystem, Terms, pattern_of
 from ssdsl.compiled import Call, Struct, Vector, bind, invoke, kernel, routine, rows, struct
 from ssdsl.errors import Infeasible
-from ssdsl.likelihoods.correction import differentiate_logdet
 from ssdsl.likelihoods.gaussian.roles import scale_powers
-from ssdsl.likelihoods.state_space import MOST_SHARED, StateSpaceLikelihood, filter_cost
+from ssdsl.likelihoods.state_space import (
+    MOST_SHARED,
+    StateSpaceLikelihood,
+    differentiate_logdet,
+    filter_cost,
+)
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.condensed import condensed
 from ssdsl.lowering.evaluation import VALID, Lowering

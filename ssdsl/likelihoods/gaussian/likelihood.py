@@ -20,7 +20,6 @@ from ssdsl.backends.system import (
 )
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, EstimationError, Infeasible
-from ssdsl.likelihoods.correction import MARGINAL, PROFILE, Correction
 from ssdsl.likelihoods.gaussian import checks, roles
 from ssdsl.likelihoods.gaussian.filter import (
     FilterLikelihood,
@@ -36,7 +35,10 @@ from ssdsl.likelihoods.gaussian.toeplitz import toeplitz_likelihood
 from ssdsl.likelihoods.levels import require_distinct_levels, with_level_starts
 from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.likelihoods.state_space import (
+    MARGINAL,
+    PROFILE,
     PYTHON_COST,
+    Correction,
     Predictions,
     StateSpaceLikelihood,
     filter_cost,

@@ -10,8 +10,8 @@ from ssdsl.backends import toeplitz
 from ssdsl.backends.system import LOG_2PI
 from ssdsl.backends.toeplitz import Schur, new_schur, rounding_error, run_schur
 from ssdsl.compiled import WIDTH, Call, Matrix, Struct, bind, kernel, machine, routine, struct
-from ssdsl.compiled.duals import TANGENTS
 from ssdsl.compiled.machine import Machine
+from ssdsl.compiled.vectors import TANGENTS
 from ssdsl.likelihoods.cycles import cycle_guide
 from ssdsl.likelihoods.gaussian.differencing import (
     ArmaRegression,

@@ -15,10 +15,10 @@ from ssdsl.backends.system import Gradient, NumericSystem, Terms
 from ssdsl.compiled import Call, Struct, bind, interpreted, python_call
 from ssdsl.compiled.kernels import calls_of
 from ssdsl.errors import Infeasible
-from ssdsl.likelihoods.correction import MARGINAL
 from ssdsl.likelihoods.laplace import mode, score
 from ssdsl.likelihoods.laplace.densities import SeriesDensity, tape_call
 from ssdsl.likelihoods.laplace.mode import Mode
+from ssdsl.likelihoods.state_space import MARGINAL
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.system_map import SystemMap, SystemPoint
 from ssdsl.optimize.objective import Evaluation, new_evaluator

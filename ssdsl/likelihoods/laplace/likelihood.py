@@ -16,7 +16,6 @@ from ssdsl.backends.system import ONE, NumericSystem, pattern_of
 from ssdsl.compiled import ENTRY, Call
 from ssdsl.data import Observations
 from ssdsl.errors import Infeasible, ModelError, listing, require_count
-from ssdsl.likelihoods.correction import MARGINAL, Correction
 from ssdsl.likelihoods.gaussian import checks
 from ssdsl.likelihoods.gaussian.roles import ridges, roles_of
 from ssdsl.likelihoods.laplace.approximation import (
@@ -33,8 +32,10 @@ from ssdsl.likelihoods.laplace.sampling import Weighted
 from ssdsl.likelihoods.laplace.starts import first_signals, start_values
 from ssdsl.likelihoods.levels import require_distinct_levels
 from ssdsl.likelihoods.state_space import (
+    MARGINAL,
     MOST_SHARED,
     PYTHON_COST,
+    Correction,
     StateSpaceLikelihood,
     filter_cost,
 )

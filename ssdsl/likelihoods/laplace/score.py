@@ -13,8 +13,8 @@ from ssdsl.backends.disturbances import Disturbances
 from ssdsl.backends.system import LOG_2PI, Terms
 from ssdsl.compiled import Call, Matrix, Struct, Vector, invoke, kernel, struct
 from ssdsl.compiled.kernels import Calls, invoke_at
-from ssdsl.likelihoods.correction import differentiate_logdet
 from ssdsl.likelihoods.laplace.mode import COLD_STEPS, CURVATURE, FOUND, LOG, SLOPE, Mode
+from ssdsl.likelihoods.state_space import differentiate_logdet
 from ssdsl.lowering.evaluation import VALID, Lowering
 from ssdsl.optimize.objective import Evaluator
 

@@ -11,8 +11,7 @@ import pandas as pd
 from ssdsl.data import Data, DataLike, Table, snapshot
 from ssdsl.data.covariance import Covariance
 from ssdsl.data.parsing.labels import as_labels
-from ssdsl.data.tables.headers import answering_to
-from ssdsl.data.tables.margins import between_notes, question_total
+from ssdsl.data.tables.headers import answering_to, between_notes, question_total
 from ssdsl.errors import DataError, ModelError, NotApplicable, listing, warn
 from ssdsl.likelihoods.sem.coding import coded, coding_of
 from ssdsl.symbolic.sem import INTERCEPT, Coding, Form, ModelText, Specification

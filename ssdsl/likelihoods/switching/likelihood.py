@@ -35,11 +35,14 @@ from ssdsl.compiled import (
 from ssdsl.compiled.machine import Machine
 from ssdsl.data import Observations
 from ssdsl.errors import DataError, Infeasible, ModelError, listing
-from ssdsl.likelihoods.correction import differentiate_logdet
 from ssdsl.likelihoods.gaussian.likelihood import Gaussian
-from ssdsl.likelihoods.state_space import MOST_SHARED, StateSpaceLikelihood, filter_cost
-from ssdsl.likelihoods.switching.markov import ROUNDING
-from ssdsl.likelihoods.switching.scheme import Scheme
+from ssdsl.likelihoods.state_space import (
+    MOST_SHARED,
+    StateSpaceLikelihood,
+    differentiate_logdet,
+    filter_cost,
+)
+from ssdsl.likelihoods.switching.scheme import ROUNDING, Scheme
 from ssdsl.likelihoods.switching.starts import start_values
 from ssdsl.lowering import evaluation
 from ssdsl.lowering.evaluation import VALID, Lowering

@@ -1,4 +1,4 @@
-"""`Scheme`: how the free parameters of a switching model give those of each regime.
+"""`Scheme`: how a switching model's free parameters give each regime's, and their Markov chain.
 
 Every regime is the one base structure at other values, so all have the same states and starts,
 even where a variance is 0 in some.
@@ -10,23 +10,118 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 import sympy as sp
 
-from ssdsl.errors import ModelError, hint, require_choice
+from ssdsl.errors import Infeasible, ModelError, hint, listing, require_choice
 from ssdsl.likelihoods.likelihood import KINDS
-from ssdsl.likelihoods.switching import markov
 from ssdsl.lowering.structure import Structure
 from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import Start
 from ssdsl.symbolic.constraints import Bound
 from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.restrictions import restricted
-from ssdsl.symbolic.space import Space, space_for, space_of
-from ssdsl.symbolic.symbols import Param, inputs_in, merge_by_name, params_in
+from ssdsl.symbolic.space import Space, restricted, space_for, space_of
+from ssdsl.symbolic.symbols import Param, expression, inputs_in, merge_by_name, params_in
 from ssdsl.symbolic.tape import Tape
 
+Probabilities = tuple[sp.Expr, ...]
+ROUNDING = 1e-14  # in a probability that a formula gives
+_TYPED = 1e-9  # in a sum of probabilities that someone wrote down
+_NEVER = 1e-100  # a chance that keeps the chain irreducible, and shows in no result
 _LAWSONS_MEMORY = 2.0  # periods
 Overrides = Sequence[tuple[str, sp.Expr]]
+
+
+def read_transition(given: Any, labels: Sequence[Hashable]) -> Any:
+    """A vector of probabilities, or a tuple of them with one for each previous regime."""
+    if isinstance(given, pd.DataFrame):
+        given = {label: given.loc[label] for label in given.index}
+    if isinstance(given, sp.MatrixBase):
+        given = list(given) if 1 in given.shape else given.tolist()
+    rows = _by_regime(given, labels, "`transition`")
+    if all(isinstance(row, sp.Expr) or not hasattr(row, "__len__") for row in rows):
+        return read_probabilities(rows, labels, "`transition`")
+    return tuple(
+        read_probabilities(row, labels, f"Row {str(label)!r} of `transition`")
+        for label, row in zip(labels, rows, strict=True)
+    )
+
+
+def read_probabilities(given: Any, labels: Sequence[Hashable], what: str) -> Probabilities:
+    """Numbers or expressions in `Param`s, one for each regime, that sum to 1."""
+    values = tuple(expression(x, f"{what}: a probability") for x in _by_regime(given, labels, what))
+    for value in values:
+        if inputs_in(value):
+            raise ModelError(f"{what} may depend on parameters, but not on data as {value} does.")
+        if value.is_number and not 0 <= value <= 1:
+            raise ModelError(f"{what}: a probability must lie in [0, 1], not {float(value):g}.")
+    total = sp.Add(*values)
+    total = total if total.is_number else sp.simplify(sp.nsimplify(total, tolerance=1e-12))
+    if not total.is_number:
+        raise ModelError(
+            f"{what}: the probabilities must sum to 1, but sum to {total}. Write one of them as 1 "
+            "minus the others."
+        )
+    if abs(float(total) - 1) > _TYPED:
+        raise ModelError(f"{what}: the probabilities must sum to 1, not {float(total):.10g}.")
+    return values
+
+
+def _by_regime(given: Any, labels: Sequence[Hashable], what: str) -> list[Any]:
+    """Items in the order of the regimes. Those that have labels are matched by them."""
+    if hasattr(given, "keys"):
+        keys = list(given.keys())
+        if len(keys) == len(labels) and set(keys) == set(labels):
+            return [given[label] for label in labels]
+        if keys != list(range(len(keys))):
+            raise ModelError(f"{what} names {listing(keys)}; the regimes are {listing(labels)}.")
+        given = [given[key] for key in keys]
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    given = list(given) if isinstance(given, sp.MatrixBase) else given
+    if not isinstance(given, list | tuple) or len(given) != len(labels):
+        raise ModelError(
+            f"{what} needs an entry for each of the {len(labels)} regimes ({listing(labels)}), "
+            f"not {given!r}."
+        )
+    return list(given)
+
+
+def checked_probabilities(values: np.ndarray, entries: Sequence[sp.Expr]) -> np.ndarray:
+    """Rows of probabilities at some parameters, rid of their rounding."""
+    if not (valid := (values > -ROUNDING) & (values < 1 + ROUNDING)).all():
+        at = int(valid.argmin())
+        raise Infeasible(
+            f"The probability {entries[at]} must lie in [0, 1], but is {values.flat[at]:g}."
+        )
+    values = np.maximum(values, 0)
+    return values / values.sum(axis=-1, keepdims=True)
+
+
+def stationary(transition: Sequence[Sequence[Any]] | np.ndarray) -> list[Any]:
+    """The probabilities that the chain keeps, by the elimination of Grassmann, Taksar and Heyman
+    (1985). It never subtracts, and takes numbers or those of a tape."""
+    R = [[chance + _NEVER for chance in row] for row in transition]
+    for last in range(len(R) - 1, 0, -1):
+        leaving = sum(R[last][:last])
+        for i in range(last):
+            R[i][last] = R[i][last] / leaving
+            for j in range(last):
+                R[i][j] = R[i][j] + R[i][last] * R[last][j]
+    shares: list[Any] = [1.0]
+    for j in range(1, len(R)):
+        shares.append(sum(share * R[i][j] for i, share in enumerate(shares)))
+    return [share / sum(shares) for share in shares]
+
+
+def recurrent(transition: np.ndarray) -> np.ndarray:
+    """The regimes that the chain keeps coming back to, from wherever it starts."""
+    reaches = np.linalg.matrix_power(transition + np.eye(len(transition)) > 0, len(transition))
+    if not (is_recurrent := reaches.all(axis=0)).any():
+        raise Infeasible(
+            "The regimes fall into groups that `transition` never leaves, so the chain has no one "
+            "stationary distribution to start from. Give `initial`."
+        )
+    return np.asarray(is_recurrent)
 
 
 class Scheme:
@@ -37,7 +132,7 @@ class Scheme:
         base: Structure,
         regimes: Sequence[tuple[Hashable, Overrides]],
         transition: Sequence,
-        initial: markov.Probabilities | None,
+        initial: Probabilities | None,
         adaptive: bool | float,
     ) -> None:
         self.base, self.labels, self.adaptive = base, [label for label, _ in regimes], adaptive
@@ -83,10 +178,10 @@ class Scheme:
         if self._fixed_chain:
             return self._fixed_chain
         k = len(self.labels)
-        rows = markov.checked(np.reshape(self.probabilities(theta), (-1, k)), self.entries)
+        rows = checked_probabilities(np.reshape(self.probabilities(theta), (-1, k)), self.entries)
         if self._has_initial or not self.is_markov:
             return rows[-1], rows[:k]
-        return np.array(markov.stationary(rows)) * markov.recurrent(rows), rows
+        return np.array(stationary(rows)) * recurrent(rows), rows
 
     @cached_property
     def tape(self) -> Tape:
@@ -95,7 +190,7 @@ class Scheme:
         symbols = dict(zip(self.space.params, tape.arguments, strict=True))
         entries = tape.trace(self.entries, symbols)
         rows = [entries[first : first + k] for first in range(0, len(entries), k)]
-        first = rows[-1] if self._has_initial or not self.is_markov else markov.stationary(rows)
+        first = rows[-1] if self._has_initial or not self.is_markov else stationary(rows)
         return tape.close(
             [*tape.trace(self.in_regimes.expressions, symbols), *entries[: k * k], *first]
         )

@@ -28,10 +28,9 @@ from ssdsl.methods.als.sem import MatchedSEM
 from ssdsl.methods.als.series import DifferencedSeries, ImpliedMoments
 from ssdsl.methods.method import Method, check_flag, check_whole_number
 from ssdsl.optimize.boundary import Directions
-from ssdsl.optimize.conditional import Conditional
 from ssdsl.optimize.hessian import covariance, curved_inverse
 from ssdsl.optimize.multistart import Settings
-from ssdsl.optimize.objective import Given, Optimum, chi_square
+from ssdsl.optimize.objective import Conditional, Given, Optimum, chi_square
 from ssdsl.optimize.progress import Progress
 from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, with_declared

@@ -14,12 +14,11 @@ from ssdsl.lowering.system_map import SystemMap
 from ssdsl.methods.als.sampling import dot
 from ssdsl.optimize.boundary import inequalities_at
 from ssdsl.optimize.constants import INSET
-from ssdsl.optimize.driver import from_points, from_starts
 from ssdsl.optimize.multistart import Settings
 from ssdsl.optimize.newton import GOING, Optimiser, iterate, new_optimiser
 from ssdsl.optimize.objective import Evaluation, Given, Objective, Optimum
 from ssdsl.optimize.pieces import Cholesky
-from ssdsl.optimize.search import maximize
+from ssdsl.optimize.search import from_points, from_starts, maximize
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.constraints import CovarianceMatrix
 from ssdsl.workspace import Workspace

@@ -10,9 +10,14 @@ import numpy as np
 from ssdsl import linalg
 from ssdsl.errors import EstimationError, Infeasible, ModelError
 from ssdsl.likelihoods.likelihood import Likelihood
-from ssdsl.methods.bayes.convergence import complaints, diagnostics
 from ssdsl.methods.bayes.nuts import Chains
-from ssdsl.methods.bayes.posterior import Posterior, PosteriorOptimum, PosteriorSample
+from ssdsl.methods.bayes.posterior import (
+    Posterior,
+    PosteriorOptimum,
+    PosteriorSample,
+    complaints,
+    diagnostics,
+)
 from ssdsl.methods.bayes.priors import (
     CORRELATION,
     JointPrior,

@@ -14,15 +14,13 @@ from ssdsl.likelihoods.likelihood import Likelihood
 from ssdsl.linalg import is_stable_polynomial
 from ssdsl.methods.em.steps import ClosedForms
 from ssdsl.methods.method import Method, check_count, check_tolerance
-from ssdsl.optimize.conditional import Conditional
 from ssdsl.optimize.constants import SAME_LOGLIKE
-from ssdsl.optimize.driver import from_points
 from ssdsl.optimize.matrix_polynomial import MatrixPolynomial
 from ssdsl.optimize.multistart import Settings
-from ssdsl.optimize.objective import Given, Optimum
+from ssdsl.optimize.objective import Conditional, Given, Optimum
 from ssdsl.optimize.pieces import PolynomialPiece
 from ssdsl.optimize.progress import Progress
-from ssdsl.optimize.search import maximize
+from ssdsl.optimize.search import from_points, maximize
 from ssdsl.optimize.starts import Starts
 
 _SLOW_GAIN = 0.05  # over the number of parameters: the gain below which the finish takes over
