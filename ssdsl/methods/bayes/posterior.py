@@ -23,6 +23,14 @@ from ssdsl.optimize.search import maximize
 from ssdsl.optimize.starts import Starts, inside
 from ssdsl.optimize.transform import Transform
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
+_MOST_RHAT = 1.01
+_LEAST_ESS = 100  # for each chain
+_FEWEST_DRAWS = 4  # in a chain, for which ArviZ has diagnostics
+_ARVIZ = threading.Lock()
+
 
 class PosteriorSample(NamedTuple):
     """The draws of a posterior, and how far they can be trusted."""
@@ -35,15 +43,6 @@ class PosteriorSample(NamedTuple):
     @property
     def pooled(self) -> np.ndarray:
         return self.draws.reshape(-1, self.draws.shape[2])
-
-
-if TYPE_CHECKING:
-    from arviz import InferenceData
-
-_MOST_RHAT = 1.01
-_LEAST_ESS = 100  # for each chain
-_FEWEST_DRAWS = 4  # in a chain, for which ArviZ has diagnostics
-_ARVIZ = threading.Lock()
 
 
 @attrs.frozen(eq=False)
