@@ -226,3 +226,47 @@ def test_drawn_states_have_the_smoothed_moments():
     draws, mean, std = draws.reshape(4000, -1), states.mean.squeeze(), states.var.squeeze() ** 0.5
     assert ((draws.mean(axis=0) - mean) / std).abs().max() < 0.07
     assert draws.std(axis=0) == approx(std.to_numpy(), rel=0.05)
+
+
+def two_series(gaps):
+    rng = np.random.default_rng(0)
+    unit, t = np.divmod(np.arange(60), 10)
+    rows = pd.DataFrame(
+        {"unit": unit, "t": t, "a": rng.normal(size=60), "b": rng.normal(size=60).cumsum()}
+    )
+    rows.loc[gaps, "b"] = np.nan
+    return ss.Data(rows, time="t", unit="unit")
+
+
+VAR_PARAMS = {"var.var[a]": 1, "var.var[b]": 1.5, "var.cov[a,b]": 0.2} | {
+    f"var.phi1[{cell}]": x for cell, x in {"a,a": 0.3, "a,b": 0.1, "b,a": 0.2, "b,b": 0.8}.items()
+}
+
+
+@pytest.mark.parametrize("gaps", [[], [0, 20, 25]])
+def test_a_conditional_start_stays_conditional(gaps):
+    plain, data = ss.VAR(["a", "b"], initial="conditional"), two_series(gaps)
+    params = VAR_PARAMS | {"unit_var[var.phi1[b,b]]": 0}
+    assert plain.vary("var.phi1[b,b]").loglike(data, params) == approx(
+        plain.loglike(data, VAR_PARAMS)
+    )
+
+
+def test_forecasts_mix_over_the_units_parameters_where_the_first_period_has_gaps():
+    model, data = ss.VAR(["a", "b"], initial="conditional"), two_series([0, 20])
+    result = model.vary("var.phi1[b,b]").condition(
+        data, VAR_PARAMS | {"unit_var[var.phi1[b,b]]": 0.3}
+    )
+    last, own = data.frame.query("t == 9"), result.unit_params.mean["var.phi1[b,b]"].to_numpy()
+    assert result.forecast(1).mean.b.tolist() == approx((0.2 * last.a + own * last.b).tolist())
+
+
+def test_a_marginal_likelihood_of_the_units_is_not_tested_against_a_diffuse_one():
+    trend = ss.Factor(ss.LocalLevel(), {"a": 1, "b": None}) + ss.MeasurementNoise()
+    truth = {"factor.loading[b]": 2, "level.var": 1, "noise.var[a]": 1, "noise.var[b]": 1}
+    varying = trend.vary("noise.var[a]")
+    rows = varying.simulate(two_series([]), truth | {"unit_var[noise.var[a]]": 2}, seed=3)
+    data = ss.Data(rows.reset_index(), time="t", unit="unit")
+    plain, varied = (model.fit(data, likelihood="diffuse") for model in (trend, varying))
+    with pytest.raises(ss.ModelError, match="different kinds"):
+        varied.lr_test(plain)

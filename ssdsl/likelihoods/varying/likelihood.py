@@ -8,6 +8,7 @@ from functools import cached_property
 
 import attrs
 import numpy as np
+import scipy
 
 from ssdsl import linalg
 from ssdsl.backends import StatePosterior, backend_named
@@ -19,6 +20,7 @@ from ssdsl.likelihoods.gaussian.likelihood import Gaussian
 from ssdsl.likelihoods.levels import bound_warnings
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.likelihoods.varying.quadrature import ACCURACY, Integral, Quadrature, hermite_rule
+from ssdsl.likelihoods.varying.units import kind_of_units
 from ssdsl.lowering.structure import Structure
 from ssdsl.lowering.system_map import SystemMap, require_within_bounds
 from ssdsl.memo import remembered
@@ -72,9 +74,9 @@ class Varying(StateSpaceLikelihood):
     @property
     def family(self) -> type:
         """Without variation this is the Gaussian likelihood of its kind, except that its profile
-        integrates out the units' own diffuse states."""
+        integrates out the units' own diffuse states, and that theirs may be the marginal one."""
         has_own = self.kind == "profile" and len(self._pooled.system_map.program.diffuse)
-        return Varying if has_own else Gaussian
+        return Varying if has_own or kind_of_units(self.structure) == "marginal" else Gaussian
 
     @cached_property
     def _typical(self) -> Starts:
@@ -242,13 +244,21 @@ class Varying(StateSpaceLikelihood):
         return deviations, log_priors, weights
 
     def posterior(self, theta: np.ndarray) -> UnitMixture:
-        deviations, log_priors, _ = self.nodes(theta)
+        deviations, log_priors, weights = self.nodes(theta)
         backend, each = backend_named(self.backend), []
         coefficients = self.integral(theta).coefficients
         for at_node in deviations.swapaxes(0, 1):
             system = with_deviations(self.structure, self.data, at_node).at(theta)
             each.append(StatePosterior(system.replace(known=coefficients.copy()), backend))
-        return UnitMixture(each, log_priors)
+        mixture = UnitMixture(each, log_priors)
+        with self._quadrature() as quadrature:
+            if not quadrature.units.are_corrected:
+                return mixture
+        # The mixture weighs nodes by their diffuse likelihoods, so the priors take the correction.
+        diffuse = scipy.special.log_softmax(mixture.last_log_weights, axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            corrected = np.where(weights > 0, log_priors + np.log(weights) - diffuse, -np.inf)
+        return UnitMixture(each, corrected)
 
 
 def with_deviations(

@@ -18,7 +18,7 @@ from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.optimize.objective import Evaluator, new_evaluator
 from ssdsl.symbolic import sparse
-from ssdsl.symbolic.block import AXES, Block, Start
+from ssdsl.symbolic.block import AXES, Block, Start, Term
 from ssdsl.symbolic.space import space_for
 from ssdsl.symbolic.symbols import Param
 
@@ -51,7 +51,26 @@ def _of_one_unit(structure: Structure) -> Structure:
         lower=np.append(median.lower, free.lower),
         upper=np.append(median.upper, free.upper),
     )
-    return Structure(reduced.as_term("the unit"), timed=structure.timed).with_space(space)
+    reduced = attrs.evolve(reduced, terms=_terms_of(reduced, block, kept))
+    return Structure(reduced, timed=structure.timed).with_space(space)
+
+
+def _terms_of(reduced: Block, block: Block, kept: list[int]) -> tuple[Term, ...]:
+    """The terms whose starts stand for the first observations, and one for all the rest."""
+    conditional = [
+        Term(term.name, tuple(map(kept.index, term.states)), {}, {}, {}, conditional=True)
+        for term in block.terms
+        if term.conditional
+    ]
+    rest = tuple(at for at, i in enumerate(kept) if not block.term_of(i).conditional)
+    return *conditional, Term("the unit", rest, reduced.d, reduced.H, reduced.S)
+
+
+def kind_of_units(structure: Structure) -> str:
+    """The likelihood that removes a unit's own diffuse states. Where a conditional start may repeat
+    another of them, only the marginal one stays finite."""
+    own = _of_one_unit(structure)
+    return "marginal" if own.start_can_repeat_a_term else own.default_likelihood
 
 
 @struct
@@ -82,13 +101,13 @@ class Units:
     own diffuse states are integrated out."""
 
     def __init__(self, structure: Structure, data: Observations) -> None:
-        own = _of_one_unit(structure)
+        own, kind = _of_one_unit(structure), kind_of_units(structure)
         counts = np.bincount(data.row_units(), (data.y == data.y).any(axis=1))
         self.numbers = np.flatnonzero(counts)
         self._each = [
-            Gaussian(own, of_unit(data, unit), "kalman", own.default_likelihood)
-            for unit in self.numbers.tolist()
+            Gaussian(own, of_unit(data, unit), "kalman", kind) for unit in self.numbers.tolist()
         ]
+        self.are_corrected = any(unit.correction for unit in self._each)
         self._batch: _Batch | None = None
         filters = [x for x in map(on_all_states, self._each) if x is not None]
         if len(filters) == len(self._each):
