@@ -16,6 +16,7 @@ from ssdsl.backends import PAST, Horizon, StatePosterior, backend_named
 from ssdsl.backends.system import ONE, Normal, NumericSystem, effect_sizes, entry_values
 from ssdsl.compiled import ENTRY
 from ssdsl.errors import ModelError, listing
+from ssdsl.likelihoods.laplace.profile import Profiled
 from ssdsl.likelihoods.state_space import StateSpaceLikelihood
 from ssdsl.posteriors.signals import Signals
 from ssdsl.symbolic.block import require_size
@@ -113,7 +114,10 @@ class Combination:
             mean, var = signals.weighted(entries, values, 1, rows, horizon)
         else:
             system, entries = _with_lags(signals.system, loadings)
-            posterior = StatePosterior(system, backend_named(backend))
+            posterior = StatePosterior(system, solver := backend_named(backend))
+            if isinstance(signals.posterior, Profiled):
+                given = _with_lags(signals.posterior.given.system, loadings)[0]
+                posterior = Profiled(system, solver, StatePosterior(given, solver))
             mean, var = posterior.linear(entries, 1, rows, horizon)
         mean, var = mean[:, 0] + rest.mean, var[:, 0] + rest.var
         var[np.isnan(mean)] = np.inf

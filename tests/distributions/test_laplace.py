@@ -346,3 +346,13 @@ def test_memory_that_other_data_have_left_gives_the_same_digits():
     assert again.loglike == pytest.approx(
         model.condition(data, again.params, "sem").loglike, abs=1e-7
     )
+
+
+def test_a_lagged_signal_is_at_the_mode_of_the_profile_likelihood():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.normal(size=20), "y": rng.poisson(2, 20)})
+    model = ss.LocalLevel(0.5) + ss.Regression("x") + ss.Poisson()
+    result = model.condition(ss.Data(rows, "y"), {}, likelihood="profile")
+    level, lagged = result.signal("level"), result.signal("level[-1]")
+    np.testing.assert_allclose(lagged.mean, level.mean.shift(), atol=1e-8)
+    np.testing.assert_allclose(lagged.var, level.var.shift(), atol=1e-8)

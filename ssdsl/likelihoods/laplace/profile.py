@@ -131,7 +131,7 @@ class Profiled(StatePosterior):
         self, system: NumericSystem, backend: Backend | None, given: StatePosterior
     ) -> None:
         super().__init__(system, backend, False)
-        self._given = given
+        self.given = given
 
     @property
     def can_continue(self) -> bool:
@@ -141,7 +141,7 @@ class Profiled(StatePosterior):
         joint = super().linear(M, size, rows, horizon)
         if horizon is not ALL:
             return joint
-        given = self._given
+        given = self.given
         if len(self.system.values) > len(given.system.values):  # M brings values of its own
             given = copy.copy(given)
             given.system = given.system.replace(values=self.system.values)
@@ -150,6 +150,6 @@ class Profiled(StatePosterior):
 
     @cached_property
     def smoothed(self) -> Smoothed:
-        joint, given = self._smoother.smooth(), self._given.smoothed
+        joint, given = self._smoother.smooth(), self.given.smoothed
         joint.states.columns[..., -1] = given.states.columns[..., -1]
         return attrs.evolve(joint, r=given.r, u=given.u)
