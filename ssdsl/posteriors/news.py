@@ -112,6 +112,7 @@ def impacts(
     new, cell = with_cell(vintage, series, at, exog)
     old = with_cell(earlier, series, at, exog)[0].y
     is_new, is_revised = np.isnan(old) & ~np.isnan(new.y), np.abs(new.y - old) > 0
+    _require_settled_lags(states, new, is_new | is_revised, cell)
     revised = attrs.evolve(new, y=np.where(is_new, np.nan, new.y))
     signals = signals_with_spans(states, revised, ~np.isnan(new.y) | _only(new, cell))
 
@@ -140,6 +141,21 @@ def impacts(
         "impact": np.nan_to_num(surprises) * weights[rows, columns],
     }
     return Impacts(new, rows, columns, numbers)
+
+
+def _require_settled_lags(
+    states: ConditionedStates, new: Observations, is_changed: np.ndarray, cell: Cell
+) -> None:
+    """Weights take the regressors as given, so own lags must be known, and the same as before."""
+    is_read = (~np.isnan(new.y) | _only(new, cell)).any(axis=1)
+    for lag in states.own_lags:
+        is_unsettled = np.isnan(new.inputs[lag.name]) | (lag.read_from(new, is_changed) > 0)
+        for row in np.flatnonzero(is_read & is_unsettled)[:1]:
+            raise ModelError(
+                f"The nowcast is no sum of impacts, since the regressor {lag.name!r} repeats a "
+                f"series, and at {new.label(row)} it is open, new or revised. Write that link as "
+                "an AR term, a VAR or Dynamics."
+            )
 
 
 def _weights(

@@ -198,3 +198,18 @@ def test_a_stream_feeds_its_forecasts_back_as_a_result_does():
     ours, expected = stream.forecast(5), model.condition(y, {}).forecast(5)
     assert ours.mean.to_numpy() == pytest.approx(expected.mean.to_numpy())
     assert ours.var.to_numpy() == pytest.approx(expected.var.to_numpy())
+
+
+def test_news_that_would_move_a_lag_is_refused():
+    earlier = ARX.condition(ss.Data(FRAME[:59], target="y"), {"ar.var": 1})
+    with pytest.raises(ss.ModelError, match="'y_lag1' repeats a series, and at 60 it is open, new"):
+        earlier.news(PAST, "y", 60, AHEAD[:1])
+
+
+def test_news_of_another_series_adds_up_beside_a_lag():
+    model = ss.VAR(["y", "x"], phi=[np.eye(2) / 2], cov=[[1, 0.5], [0.5, 1]])
+    model += ss.Regression("y", lags=[1]).on("y")
+    later = FRAME[:60].assign(y=FRAME.y[:59])
+    old, new = (model.condition(rows, {}) for rows in (FRAME[:59], later))
+    change = new.nowcast("y", 59).mean - old.nowcast("y", 59).mean
+    assert old.news(later, "y", 59).impact.tolist() == approx(change.tolist())
