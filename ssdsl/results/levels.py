@@ -50,12 +50,14 @@ def random_effects(states: ConditionedStates[StateSpaceLikelihood], name: str) -
     else:
         rows = data.bounds[1:] - 1
         index = pd.RangeIndex(1) if data.units is None else data.units
-    (mean, var), title = states.signals.states(rows, ALL), f"Random effects of {name}"
+    places = [block.output_names.index(block.states[state]) for state in at]
+    mean, var = (part[:, places] for part in states.signals.states(rows, ALL))
+    title = f"Random effects of {name}"
     columns = [_column_of(block, state) for state in at]
     if columns == [()]:
-        return ByLevel(pd.Series(mean[:, at[0]], index.copy(), name=name), var[:, at], title)
+        return ByLevel(pd.Series(mean[:, 0], index.copy(), name=name), var, title)
     header = pd.Index([column[0] if len(column) == 1 else column for column in columns])
-    return ByLevel(pd.DataFrame(mean[:, at], index.copy(), header), var[:, at], title)
+    return ByLevel(pd.DataFrame(mean, index.copy(), header), var, title)
 
 
 def unit_params(states: ConditionedStates[StateSpaceLikelihood]) -> ByLevel:

@@ -456,3 +456,16 @@ BAD = {
 def test_bad_text_is_named(text):
     with pytest.raises(ss.ModelError, match=BAD[text]):
         ss.Dynamics(text, "y", "u").fit(ss.Data(uneven(30).reset_index(drop=True), "y"))
+
+
+@pytest.mark.parametrize("by", [None, "group"])
+def test_random_effects_are_found_after_the_variables_of_equations(by):
+    rng, (unit, t) = np.random.default_rng(0), np.divmod(np.arange(24), 6)
+    rows = pd.DataFrame({"unit": unit, "t": t, "group": unit // 2, "y": rng.normal(size=24)})
+    data, effect = ss.Data(rows, "y", "t", "unit"), ss.RandomEffect(var=1, by=by, name="effect")
+    text = ss.Dynamics("y = z + shock(1); z = 0.5*z[-1] + shock(1)", ["y"])
+    terms = ss.AR(1, [0.5], 1) + ss.MeasurementNoise(1)
+    ours, theirs = (
+        (x + effect).condition(data, {}).random_effects("effect").to_frame() for x in (text, terms)
+    )
+    pd.testing.assert_frame_equal(ours, theirs)
