@@ -67,7 +67,7 @@ def _outputs(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The block's outputs (rows, outputs, draws), from extended states by period. An output's
-    noise is drawn given what the states leave of `y`."""
+    noise is drawn given what the states, and the outputs before it, leave of `y`."""
     block = system_map.structure.block
 
     def product(name: str, size: int, rows: np.ndarray) -> np.ndarray:
@@ -84,16 +84,21 @@ def _outputs(
         twins = system_map.stream.n_given + system_map.data.period[rows]
         outputs[:, shared] = product("states", len(block.outputs), twins)[:, shared]
     names, noises = [term.name for term in block.terms], system_map.entries("noise")
-    for at, (_, term, _, _, series) in enumerate(block.outputs):
-        if series is None:
-            continue
+    noisy = [(at, x.term, x.noise) for at, x in enumerate(block.outputs) if x.noise is not None]
+    if not noisy:
+        return outputs
+    left = y[rows, :, None] - product("Z", block.n_series, rows)
+    open_var = entry_values(system, system.H[: block.n_series], rows)[..., None]
+    for at, term, series in noisy:
         own = noises[noises["row"] == names.index(term) * block.n_series + series]
         var = entry_values(system, own, rows).sum(axis=1, keepdims=True)
-        left = y[rows, series, None] - product("Z", block.n_series, rows)[:, series]
-        whole = entry_values(system, system.H[series : series + 1], rows)
-        share = np.where(np.isnan(left) | (whole == 0), 0, var / np.where(whole > 0, whole, 1))
-        fresh = np.sqrt(var * (1 - share).clip(0)) * rng.standard_normal(left.shape)
-        outputs[:, at] += share * np.nan_to_num(left) + fresh
+        rest, whole = left[:, series], open_var[:, series]
+        share = np.where(np.isnan(rest) | (whole <= 0), 0, var / np.where(whole > 0, whole, 1))
+        noise = np.sqrt(var * (1 - share).clip(0)) * rng.standard_normal(rest.shape)
+        noise += share * np.nan_to_num(rest)
+        outputs[:, at] += noise
+        rest -= noise
+        whole -= var
     return outputs
 
 

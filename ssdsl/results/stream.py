@@ -129,8 +129,10 @@ class Stream:
         position: _Position,
         checkpoints: Sequence[Checkpoint],
         loglike: float,
+        inputs: Sequence[float] = (),
     ) -> None:
-        """A corrected likelihood has a second checkpoint, of its companion system."""
+        """A corrected likelihood has a second checkpoint, of its companion system. A stream that
+        has moved on has the `inputs` of its latest step."""
         self._structure, self._theta, self._correction = structure, theta, correction
         self._position, self._earlier_loglike = position, loglike
         self._map = SystemMap(structure, position.last, resumed=True)
@@ -148,17 +150,16 @@ class Stream:
         ]
         has_inputs = self._map.columns or position.recent or isinstance(position.axis, Uneven)
         self._is_plain = self._is_single and not has_inputs and structure.power is None
+        if inputs:
+            self._set_inputs(inputs)
 
     def __reduce__(self) -> tuple[type["Stream"], tuple[object, ...]]:
         recent = {column: values.copy() for column, values in self._position.recent.items()}
-        inputs = dict(zip(map(str, self._map.program.inputs), self._map.columns, strict=True))
-        inputs = {
-            name: inputs.get(name, x).copy() for name, x in self._position.last.inputs.items()
-        }
-        last = attrs.evolve(self._position.last, y=self._y.copy(), inputs=inputs)
+        last = attrs.evolve(self._position.last, y=self._y.copy())
         position = attrs.evolve(self._position, last=last, recent=recent)
         state = position, [run.checkpoint() for run in self._filters], self.loglike
-        return Stream, (self._structure, self._theta, self._correction, *state)
+        inputs = [float(column[0]) for column in self._map.columns]
+        return Stream, (self._structure, self._theta, self._correction, *state, inputs)
 
     def step(
         self, y: Values, inputs: Inputs | None = None, elapsed: Duration | None = None
@@ -282,7 +283,7 @@ class Stream:
         columns = M[:, :-1] @ moments.columns[0]
         spread = columns[:, :-1] * ~moments.undetermined[0]
         mean = columns[:, -1] + M[:, -1]
-        cov = spread @ spread.T + M[:, :m] @ moments.cov[0] @ M[:, :m].T + np.diag(noise)
+        cov = spread @ spread.T + M[:, :m] @ moments.cov[0] @ M[:, :m].T + noise
         if moments.undetermined.any():
             var = project_moments(new_projection(system, entries, size, _ROW), moments, _ROW).var
             at = np.flatnonzero(np.isinf(var))
@@ -291,25 +292,19 @@ class Stream:
 
     def _add_noise(self, M: np.ndarray) -> np.ndarray:
         """An observed variable of `Dynamics` includes noise, which is its share of y − Z x. This
-        adds that to the loadings M on (x, 1), and gives the variances that remain."""
-        system, block, remaining = self._point.system, self._structure.block, np.zeros(len(M))
-        for at, output in enumerate(block.outputs):
-            if (series := output.noise) is None:
-                continue
-            term = [x.name for x in block.terms].index(output.term)
-            shape = len(block.terms) * block.n_series, 1
-            variances = dense(system, self._map.entries("noise"), _ROW, shape).reshape(
-                -1, block.n_series
-            )
-            remaining[at], y = variances[term, series], self._y[0, series]
-            if remaining[at] > 0 and not np.isnan(y):
-                share = remaining[at] / variances[:, series].sum()
-                M[at] -= (
-                    share * dense(system, system.Z, _ROW, (block.n_series, M.shape[1]))[0, series]
-                )
-                M[at, -1] += share * y
-                remaining[at] *= 1 - share
-        return remaining
+        adds that to the loadings M on (x, 1), and gives the covariance that remains."""
+        system, block = self._point.system, self._structure.block
+        names, p = [term.name for term in block.terms], block.n_series
+        variances = dense(system, self._map.entries("noise"), _ROW, (len(names) * p, 1))
+        variances, own = variances.reshape(-1, p), np.zeros((len(M), p))
+        for at, (_, term, _, _, series) in enumerate(block.outputs):
+            if series is not None:
+                own[at, series] = variances[names.index(term), series]
+        y, whole = self._y[0], variances.sum(axis=0)
+        shares = np.divide(own, whole, out=np.zeros(own.shape), where=(own > 0) & ~np.isnan(y))
+        M -= shares @ dense(system, system.Z, _ROW, (p, M.shape[1]))[0]
+        M[:, -1] += shares @ np.nan_to_num(y)
+        return np.diag(own.sum(axis=1)) - shares @ own.T
 
     def forecast(self, steps: int, exog: TableLike | None = None) -> Estimate:
         """The series in the periods after the last step. The stream stays as it is.

@@ -469,3 +469,22 @@ def test_random_effects_are_found_after_the_variables_of_equations(by):
         (x + effect).condition(data, {}).random_effects("effect").to_frame() for x in (text, terms)
     )
     pd.testing.assert_frame_equal(ours, theirs)
+
+
+def test_two_noisy_variables_of_one_series_add_up_to_it():
+    text = "y = z + shock(1); z = 0.5*z[-1] + shock(1)"
+    model = ss.Dynamics(text, ["y"], name="one") + ss.Dynamics(text, ["y"], name="two")
+    y = np.array([1.0, -2.0, 0.5])
+    result = model.condition(y, {})
+    both = np.isin(result.states().mean.columns, ["one.y", "two.y"]) * 1.0
+    assert result.sample_states(4, seed=0) @ both == approx(np.tile(y, (4, 1)), abs=1e-6)
+    assert both @ result.stream().cov @ both == approx(0, abs=1e-10)
+    series, states = model.simulate(3, {}, seed=0, states=True)
+    assert (states @ both).tolist() == approx(series.tolist(), abs=1e-6)
+
+
+def test_a_pickled_stream_keeps_the_calendar_of_its_last_step():
+    text = ss.Dynamics("y = z + shock(1); z = 0.5*z[-1] + shock(1)", ["y"])
+    stream = (text + ss.Events({"e": [1, 3]})).condition([1.0, 4.0, 0.5], {}).stream()
+    stream.step(5.0)
+    assert pickle.loads(pickle.dumps(stream)).mean == approx(stream.mean)
