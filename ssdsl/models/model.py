@@ -21,7 +21,6 @@ from ssdsl.likelihoods.varying.likelihood import Varying
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
 from ssdsl.models import binding
-from ssdsl.models.binding import from_first_values
 from ssdsl.models.composition import (
     Part,
     Restriction,
@@ -482,7 +481,7 @@ class Model(Estimable[Result["Model"], Fit["Model"]]):
         if not target_required:
             return model, rows
         if model._structure.has_conditional_start:
-            rows = from_first_values(rows)
+            rows = binding.from_first_values(rows)
         require_enough_shocks(model._structure)
         for term in model._plain_terms or model._sum.terms:
             term._check_data(rows)
@@ -521,10 +520,13 @@ class Sum(Model):
             raise ModelError("The terms of a sum describe one transform of the data, not two.")
         columns = unnamed_columns(self.terms), unnamed_columns(right.terms)
         moved = [step.after(len(self.terms), *columns) for step in right.restrictions]
-        if right.varying and term_names(self.terms + right.terms)[len(self.terms) :] != term_names(
-            right.terms
-        ):
-            raise ModelError("This sum renames parameters that vary. Call `vary` on the whole sum.")
+        if self.varying or right.varying:
+            names, n = term_names(self.terms + right.terms), len(self.terms)
+            sides = (self, names[:n]), (right, names[n:])
+            if any(side.varying and new != term_names(side.terms) for side, new in sides):
+                raise ModelError(
+                    "This sum renames parameters that vary. Call `vary` on the whole sum."
+                )
         return Sum(
             self.terms + right.terms,
             (*self.restrictions, *moved),

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 import sympy as sp
 
+from ssdsl import linalg
 from ssdsl.lowering.loadings import LoadingScales
 from ssdsl.lowering.structure import Structure
 from ssdsl.memo import remembered
@@ -16,10 +17,13 @@ from ssdsl.symbolic import sparse
 from ssdsl.symbolic.block import MATRICES, Block, Start
 from ssdsl.symbolic.constraints import Bound, CovarianceMatrix, Period, Slopes, Stable
 from ssdsl.symbolic.exponential import to_first_order, with_diffusions
-from ssdsl.symbolic.functions import Function
-from ssdsl.symbolic.symbols import Param, symbols_in, symbols_of
+from ssdsl.symbolic.functions import Function, matrix_function
+from ssdsl.symbolic.operations import Entry
+from ssdsl.symbolic.space import Space
+from ssdsl.symbolic.symbols import Param, inputs_in, params_in, symbols_in, symbols_of
 
 _EXTREME = 1e60
+_ROUNDING = 1e-12  # of a shift in one series: what the constant states leave of it, if nothing
 
 
 @remembered
@@ -32,17 +36,29 @@ def scale_powers(structure: Structure) -> np.ndarray | None:
             isinstance(constraint, Bound) and not _holds_at_any_scale(constraint)
         ):
             pinned |= symbols_of(constraint.values)
+    entries = dict.fromkeys(block.expressions(("Q", "H", "S", "cov")))
+    functions = {part: sp.Dummy() for x in entries for part in _functions_in(x)}
+    pinned |= symbols_of(functions)
     bounds = zip(space.params, space.lower, space.upper, strict=True)
     free = [i for i, (param, *ends) in enumerate(bounds) if _is_cone(*ends) and param not in pinned]
     scaled = {space.params[i] for i in free}
-    entries = dict.fromkeys(block.expressions(("Q", "H", "S", "cov")))
     values = list(dict.fromkeys(_part_in(scaled, x) for x in entries))
     if not free or not values:
         return None
     if scaled.issuperset(values):  # as in most models, each entry is a multiple of one parameter
         scaled.intersection_update(values)
         return np.array([param in scaled for param in space.params], float)
-    return _powers_of(values, free, structure)
+    # At any one point a function such as a step may be 0, and hide the term that it multiplies.
+    return _powers_of([x.xreplace(functions) for x in values], free, space)
+
+
+def _functions_in(value: sp.Expr) -> list[sp.Expr]:
+    """The parts of an entry that are no sums, products, fixed powers or matrix operations."""
+    if value.is_Atom or isinstance(value, Entry):
+        return []
+    if value.is_Add or value.is_Mul or (value.is_Pow and value.exp.is_number):
+        return [part for x in value.args for part in _functions_in(x)]
+    return [value]
 
 
 def _part_in(params: set[Param], value: sp.Expr) -> sp.Expr:
@@ -51,14 +67,14 @@ def _part_in(params: set[Param], value: sp.Expr) -> sp.Expr:
     return factors[0] if len(factors) == 1 else value
 
 
-def _powers_of(values: list[sp.Expr], free: list[int], structure: Structure) -> np.ndarray | None:
+def _powers_of(values: list[sp.Expr], free: list[int], space: Space) -> np.ndarray | None:
     """The powers of the `free` parameters that scale all these entries alike.
 
     By Euler's theorem they solve Σ pᵢ θᵢ ∂e/∂θᵢ = e for each entry e.
     """
-    space = structure.space
-    others = [p for i, p in enumerate(space.params) if i not in free] + [*structure.inputs.values()]
-    entries = Function(values, [space.params[i] for i in free], others)
+    params = [space.params[i] for i in free]
+    others = sorted(symbols_of(values) - set(params), key=sp.default_sort_key)
+    entries = Function(values, params, others)
     points = np.random.default_rng(0).uniform(0.3, 0.7, (len(free) + len(others), 1, 2))
     theta, rest = points[: len(free)], list(points[len(free) :])
     # Complex steps give θᵢ ∂e/∂θᵢ for all the parameters at once.
@@ -172,10 +188,8 @@ class Roles:
         covariances = self._in(block.free_symbols(("Q", "H", "S", "cov")))
         means = self._in(block.expressions(("c", "d", "mean")))
         others = constrained | loadings | dynamics
-        self.dynamics, self.loadings = (
-            sorted(dynamics - constrained),
-            sorted(loadings - constrained),
-        )
+        self.dynamics = sorted(dynamics - constrained)
+        self.loadings = sorted(loadings - constrained)
         self.locations = sorted(means - others - covariances)
         self.sizes = sorted(self._in(x for *_, x in self.diagonal) - others - means)
         self.moved_by: dict[int, list[int]] = {}  # by parameter: its entries among the moving ones
@@ -186,13 +200,8 @@ class Roles:
         self.variances = Function([x for *_, x in self.diagonal], symbols)
         used = symbols_of(x for *_, x in self.diagonal)
         self.in_variances = [at for at, symbol in enumerate(symbols) if symbol in used]
-        self.periods = sorted(
-            self._in(
-                x.values[0]
-                for x in self.space.constraints
-                if isinstance(x, Period) and isinstance(x.values[0], Param)
-            )
-        )
+        periods = (x.values[0] for x in self.space.constraints if isinstance(x, Period))
+        self.periods = sorted(self._in(x for x in periods if isinstance(x, Param)))
         self.covariances = list(self._covariances())
         self.mean_rows = {
             i: (name, row)
@@ -219,3 +228,23 @@ class Roles:
 
 
 roles_of = remembered(Roles)
+
+
+@remembered
+def absorbed_series(structure: Structure) -> list[bool]:
+    """Which series the diffuse states can shift alone, at parameters with nothing special. None is
+    named unless some parameter loads on those states."""
+    block, params = structure.block, structure.space.params
+    constant = {i for i in block.starting(Start.DIFFUSE) if block.T.get((i, i)) == 1}
+    constant -= {j for i, j in block.T if i != j}
+    constant -= {j for (_, j), x in block.Z.items() if inputs_in(x)}
+    entries = {at: x for at, x in block.Z.items() if at[1] in constant}
+    if not any(map(params_in, entries.values())):
+        return [False] * block.n_series
+    generic = np.sqrt(np.arange(len(params)) + 2.5) % 1
+    Z = matrix_function(entries, (block.n_series, block.n_states), params)(generic)
+    if not np.isfinite(Z).all():
+        return [False] * block.n_series
+    Z /= linalg.root_mean_squares(Z.T)[:, None]  # or else a large loading would hide the others
+    shifts = np.eye(block.n_series)
+    return (np.abs(shifts - Z @ linalg.least_squares(Z, shifts)).max(axis=0) < _ROUNDING).tolist()
