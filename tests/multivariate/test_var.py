@@ -220,3 +220,14 @@ def test_random_effects_are_correlated_in_their_draw():
 def test_bad_models_are_refused(build, words):
     with pytest.raises(ss.ModelError, match=words):
         build()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_lags_of_a_slower_series_are_fitted_from_a_sound_start(seed):
+    model = ss.VAR(["a", "b"], 2)
+    truth = dict.fromkeys(model.parameters, 0.0) | {"var.var[a]": 1, "var.var[b]": 1}
+    truth |= {"var.phi1[a,a]": 0.5, "var.phi1[b,a]": 0.3, "var.phi1[b,b]": 0.6}
+    y = model.simulate(240, truth, seed=seed)
+    y["b"] = y.b.rolling(3).mean().where(y.index % 3 == 2)
+    data = ss.Data(y, span={"b": 3}, aggregate="mean")
+    assert model.fit(data).loglike > model.fit(data, start=truth).loglike - 1e-3

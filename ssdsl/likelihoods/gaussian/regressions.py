@@ -232,7 +232,7 @@ class _Estimator:
         """A long autoregression first gives the shocks of a moving average (Hannan and Rissanen,
         1982). The process is taken to have this `share` of the path's variance."""
         (p, size, _), q = process.phi.fixed.shape, len(process.theta.fixed)
-        filled, ones = _interpolated(path), np.ones(len(path))
+        filled, ones = _filled_for_lags(path), np.ones(len(path))
         X = self._lags(filled, p)
         if q:
             long = self._lags(filled, max(p + q, int(np.log(len(path)))))
@@ -304,6 +304,17 @@ def _interpolated(y: np.ndarray) -> np.ndarray:
         if len(known := rows[seen[:, at]]):
             filled[:, at] = np.interp(rows, known, y[known, at])
     return filled
+
+
+def _filled_for_lags(y: np.ndarray) -> np.ndarray:
+    """Gaps interpolated; but where most values follow one, filled from the past alone. Interpolated
+    lags hold the value that they explain, so two of them predict a slower series exactly."""
+    if (seen := y == y).all():
+        return y
+    is_slower = 2 * (seen[1:] & seen[:-1]).sum(axis=0) < seen.sum(axis=0)
+    latest = np.maximum.accumulate(seen * np.arange(len(y))[:, None], axis=0)
+    carried = np.take_along_axis(y, np.maximum(latest, seen.argmax(axis=0)), 0)
+    return np.where(is_slower, carried, _interpolated(y))
 
 
 def _regressions(X: np.ndarray, y: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
