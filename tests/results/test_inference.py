@@ -420,3 +420,17 @@ def test_a_shock_that_an_input_switches_on_is_no_part_of_the_initial_state(step)
     result = model.condition(rows, {})
     assert result.shocks().mean.shape[1] == 2
     assert result.historical_decomposition()["y", "initial"].abs().max() < 1e-9
+
+
+@pytest.mark.parametrize("effect", [ss.RandomEffect(by="g"), ss.LocalLevel().shared()])
+def test_a_lag_reaches_across_levels_and_shared_periods(effect):
+    rng, (unit, t) = np.random.default_rng(0), np.divmod(np.arange(400), 50)
+    rows = pd.DataFrame({"unit": unit, "t": t, "g": rng.integers(5, size=400).astype(str)})
+    data = ss.Data(rows.assign(x=rng.normal(size=400), y=rng.normal(size=400)), "y", "t", "unit")
+    model = ss.Regression("x") + effect + ss.MeasurementNoise()
+    result = model.condition(data, dict.fromkeys(model.parameters, 1.0))
+    parts = result.components()
+    for name in parts.mean:
+        lagged = result.signal(f"{name}[-2]")
+        for ours, part in [(lagged.mean, parts.mean), (lagged.var, parts.var)]:
+            np.testing.assert_allclose(ours, part[name].groupby("unit").shift(2), atol=1e-8)

@@ -90,12 +90,22 @@ def _effects_read(system: NumericSystem) -> Array:
     return np.hstack([grouped, drifting + np.arange(system.n_drifting)])
 
 
+def _has_own_states(system: NumericSystem) -> bool:
+    """Whether some state feeds no shared process. Even if no series reads it, a result may."""
+    of_shared = system.Z[system.Z_starts[len(system.H) - system.n_drifting] :]
+    feeds, reached = np.zeros(system.n_extended + 1, bool), of_shared["col"]
+    while not feeds[reached].all():
+        feeds[reached] = True
+        reached = system.T["col"][feeds[system.T["row"]]]
+    return not feeds[: system.n_states].all()
+
+
 def _first_periods(system: NumericSystem, read: Array) -> Array:
     """Units are cut where their effects change, if nothing else ties their rows together."""
-    n_series, n_units = len(system.H) - system.n_drifting, system.n_units - bool(system.n_drifting)
-    Z, end = system.Z[: system.Z_starts[n_series]], system.units[n_units]
-    if (Z["col"] < system.n_states).any() or (system.diffuse[:n_units] >= 0).any():
+    n_units = system.n_units - bool(system.n_drifting)
+    if _has_own_states(system) or (system.diffuse[:n_units] >= 0).any():
         return system.units
+    end = system.units[n_units]
     opens = np.zeros(len(read) + 1, bool)
     opens[1:end] = (read[1:end] != read[: end - 1]).any(axis=1)
     opens[system.units] = True
