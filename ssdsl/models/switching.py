@@ -114,7 +114,16 @@ class Switching(Estimable[SwitchingResult["Switching"], SwitchingFit["Switching"
         self, data: DataLike | Observations, backend: str, kind: str | None
     ) -> tuple["Switching", SwitchingLikelihood]:
         model, observations = self._read(data, backend)
-        return model, SwitchingLikelihood(model._scheme, observations, model._kind(kind))
+        likelihood = SwitchingLikelihood(model._scheme, observations, model._kind(kind))
+        is_default = not kind and likelihood.kind == "diffuse"
+        if is_default and (likelihood.first_gaps or likelihood.structure.start_can_repeat_a_term):
+            raise ModelError(
+                "A switching model's diffuse likelihood may have no maximum where a conditional "
+                "start has gaps in its first periods, or other diffuse states beside it. Begin the "
+                "data with complete periods, and use VAR(intercept=True, inputs=...) in place of "
+                "other terms; or choose the `likelihood` yourself."
+            )
+        return model, likelihood
 
     def _read(
         self, data: DataLike | Observations, backend: str

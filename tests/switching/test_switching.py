@@ -198,3 +198,11 @@ def test_a_state_that_is_observed_has_the_noise_of_each_regime():
     assert predicted.iloc[1:].to_numpy() == approx(result.predict().to_frame().iloc[1:].to_numpy())
     for end in result.states().interval():
         assert end["dynamics.y"].to_numpy() == approx(y.y.to_numpy(), abs=1e-6)
+
+
+def test_a_conditional_start_whose_diffuse_likelihood_has_a_pole_is_refused():
+    y = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"])
+    model = ss.VAR(["a", "b"], initial="conditional")
+    for base, data in [(model + ss.Intercept(), y), (model, y.assign(b=y.b[1:]))]:
+        with pytest.raises(ss.ModelError, match="may have no maximum"):
+            ss.Switching(base, {0: {}, 1: {}}, [0.5, 0.5]).fit(data)
