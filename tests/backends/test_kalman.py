@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+import sympy as sp
 from pytest import approx
 
 import ssdsl as ss
@@ -76,3 +77,14 @@ def test_data_that_have_no_density_are_refused():
     y = np.random.default_rng(0).normal(size=(20, 2))
     with pytest.raises(ss.ModelError, match="singular"):
         twice.loglike(pd.DataFrame(y, columns=["a", "b"]), {})
+
+
+@pytest.mark.parametrize("phi", [(1, 1), (2, 1), (5, 6)])
+def test_the_marginal_correction_keeps_its_digits_at_an_explosive_root(phi):
+    """The first states' effect X has whole numbers, so log|X′X| is known exactly."""
+    T, n = sp.Matrix([phi, (1, 0)]), 45
+    X = sp.Matrix([(T**t)[0, :] for t in range(n)])
+    model = ss.StateSpace(T=T, Z=[[1, 0]], Q=[[1, 0], [0, 0]], H=[[1]], initial="diffuse")
+    y = np.random.default_rng(0).normal(size=n).cumsum()
+    marginal, diffuse = (model.loglike(y, {}, likelihood=x) for x in ("marginal", "diffuse"))
+    assert marginal - diffuse == pytest.approx(float(sp.log((X.T * X).det())) / 2, abs=1e-6)

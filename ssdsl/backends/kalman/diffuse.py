@@ -93,6 +93,16 @@ def are_determined(effects: DiffuseEffects) -> bool:
 
 
 @routine
+def are_swamped(effects: DiffuseEffects) -> bool:
+    """Whether rounding has swamped what the rows said of some effect, as it does where a state
+    without disturbances explodes."""
+    swamped = False
+    for at in range(len(effects.V)):
+        swamped |= LOST <= effects.V[at] * effects.size[at] * effects.size[at] < np.inf
+    return swamped
+
+
+@routine
 def place_of(effects: DiffuseEffects, unit: int, j: int) -> int:
     """The row of U that holds a unit's effect j."""
     if j < effects.n_own:

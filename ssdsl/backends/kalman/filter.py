@@ -14,6 +14,7 @@ from ssdsl.backends.kalman.diffuse import (
     absorb,
     absorb_pending,
     are_determined,
+    are_swamped,
     can_wait,
     new_effects,
     note_determined,
@@ -300,4 +301,4 @@ def run_filter(run: Filter) -> None:
     if run.singular >= 0:
         terms.logdet, terms.quad = np.nan, np.nan
     run.precision_loss, terms.determined = _precision_loss(run), are_determined(run.effects)
-    terms.precise = not run.precision_loss > _LOST_DIGITS
+    terms.precise = not (run.precision_loss > _LOST_DIGITS or are_swamped(run.effects))
