@@ -210,7 +210,7 @@ def _total(
 
 def muladd(a: Lanes | float, b: Lanes | float, c: Lanes | float) -> Lanes:
     """a·b + c, in one instruction where the machine has it. Any of them may be a number."""
-    return np.asarray(a * b + c)
+    return np.full(WIDTH, a * b + c)
 
 
 @instruction(muladd, _LANES)
