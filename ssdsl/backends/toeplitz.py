@@ -193,17 +193,18 @@ def _is_moving(U: Array, V: Array) -> bool:
     return moving
 
 
-@routine
-def _run_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
+@inlined
+def _run_periods(
+    data: Array, begin: int, count: int, work: Schur, bundle: int, p: int, last: int
+) -> bool:
     """The innovations e = w + s₀ of `count` periods, of variance F = U₀. False if F ≤ 0.
 
         k = V₁ / F      Uⱼ ← Uⱼ − k Vⱼ₊₁      Vⱼ ← Vⱼ₊₁ − k Uⱼ      sⱼ₋₁ ← sⱼ + aⱼ w − Uⱼ e / F
 
     Each period waits for the F, V₁ and s₀ of the one before, so those stay in registers, with their
-    values f, v and s apart. The last column advances in the same loop as U and V.
+    values f, v and s apart. The `last` column advances in the same loop as U and V.
     """
-    p, a, U, V = work.p, work.a[bundle], work.U[bundle], work.V[bundle]
-    last = len(data) - 1
+    a, U, V = work.a[bundle], work.U[bundle], work.V[bundle]
     ahead = work.ahead[bundle, last]
     F, V1, S = load(U, 0), load(V, 1), load(ahead, 0)
     f, v, s = first(F), first(V1), first(S)
@@ -244,6 +245,13 @@ def _run_block(data: Array, begin: int, count: int, work: Schur, bundle: int) ->
     _add_to(work.logdet, bundle, logdet)
     _add_to(work.products, (bundle, last, last), square)
     return shrinkage > _UNDERFLOW
+
+
+@routine
+def _run_block(data: Array, begin: int, count: int, work: Schur, bundle: int) -> bool:
+    if work.p == 0 and len(data) == 1:  # this copy of the loops has registers to spare
+        return _run_periods(data, begin, count, work, bundle, 0, 0)
+    return _run_periods(data, begin, count, work, bundle, work.p, len(data) - 1)
 
 
 @routine
