@@ -50,7 +50,6 @@ _FIRST_RADIUS = 0.5  # in units of scale, for steps that know nothing of the cur
 _LEAST_SHARES, _SHARES_A_PARAMETER = 8, 0.25  # nobs / shares is the first guess at a curvature
 _MOST_EVALUATIONS = 4  # for each iteration allowed, which ends line searches that go nowhere
 _ROUGH = 2e-3  # the predicted gain at which a start that cannot win is left; under SAME_LOGLIKE / 2
-_CRAWL = 0.1  # the same for a start that is no contender
 _BASIN = 0.1  # squared standard errors from a known maximum, within which a start ends there
 _QUADRATIC = 0.5  # a predicted gain that is small enough for the quadratic model to hold
 _CONTENDER = 10.0  # a new maximum within this of the best calls for more starts
@@ -116,7 +115,6 @@ class Search(Struct):
     position: int  # in that block
     quota: int  # the starts that are left to try
     patience: int  # the starts that each new maximum near the best adds
-    wants_lower: bool  # whether the highest maximum may be passed over
     under_way: bool
     waiting: bool  # for the evaluator
     budget: int  # evaluations until the next pause
@@ -269,15 +267,11 @@ def _basin(search: Search) -> int:
 
 @routine
 def _cannot_win(search: Search) -> bool:
-    """Whether a start has all but ended, and no better than the best before it. One that is far
-    below the best is left sooner, unless the lower maxima may be wanted."""
+    """Whether a start has all but ended, and no better than the best before it."""
     opt, optima = search.optimiser, search.optima
-    if optima.count == 0:
+    if optima.count == 0 or not opt.decrease < _ROUGH:
         return False
-    gap = opt.value - optima.value[optima.best]
-    if gap > _CONTENDER and not search.wants_lower:
-        return opt.decrease < _CRAWL
-    return opt.decrease < _ROUGH and gap > 2 * opt.decrease - _ROUGH
+    return opt.value - 2 * opt.decrease > optima.value[optima.best] - _ROUGH
 
 
 @routine
@@ -424,7 +418,6 @@ def _prepare(
     if curvature is not None:
         search.first_B[:, :n] = curvature
     search.optimiser.tolerance, search.max_iter = settings.tol, min(settings.max_iter, _LONGEST)
-    search.wants_lower = settings.thorough or objective.may_be_unbounded
     search.under_way = search.waiting = search.identified = False
     search.optima.count = search.optima.best = 0
 
