@@ -1,4 +1,4 @@
-"""`Objective`: what every search maximises, and `Optimum`: what it finds."""
+"""`Objective`: what every search maximises, with its general kinds; and `Optimum`: what it finds."""
 
 import math
 from collections.abc import Iterator, Mapping

@@ -189,8 +189,8 @@ def _joined(parts: Mapping[Hashable, SeriesOrFrame]) -> pd.DataFrame:
     return pd.concat(parts, axis=1, sort=True)
 
 
-def _joined_quantile(estimates: Mapping[Hashable, Estimate], q: float) -> pd.DataFrame:
-    return _joined({label: x.quantile(q) for label, x in estimates.items()})
+def _joined_quantile(estimates: Mapping[Hashable, Estimate], q: float) -> np.ndarray:
+    return _joined({label: x.quantile(q) for label, x in estimates.items()}).to_numpy()
 
 
 def require_probability(value: object, what: str) -> float:

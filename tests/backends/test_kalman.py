@@ -79,10 +79,10 @@ def test_data_that_have_no_density_are_refused():
         twice.loglike(pd.DataFrame(y, columns=["a", "b"]), {})
 
 
-@pytest.mark.parametrize("phi", [(1, 1), (2, 1), (5, 6)])
-def test_the_marginal_correction_keeps_its_digits_at_an_explosive_root(phi):
+@pytest.mark.parametrize(("phi", "n"), [((1, 1), 45), ((2, 1), 45), ((5, 6), 45), ((5, -6), 400)])
+def test_the_marginal_correction_keeps_its_digits_at_an_explosive_root(phi, n):
     """The first states' effect X has whole numbers, so log|X′X| is known exactly."""
-    T, n = sp.Matrix([phi, (1, 0)]), 45
+    T = sp.Matrix([phi, (1, 0)])
     X = sp.Matrix([(T**t)[0, :] for t in range(n)])
     model = ss.StateSpace(T=T, Z=[[1, 0]], Q=[[1, 0], [0, 0]], H=[[1]], initial="diffuse")
     y = np.random.default_rng(0).normal(size=n).cumsum()

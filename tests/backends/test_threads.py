@@ -1,7 +1,10 @@
 """One solved system, or one set of start values, read from several threads at once."""
 
+import contextlib
+import os
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,6 +15,7 @@ from ssdsl.backends import ALL, BACKENDS, PAST, StatePosterior
 from ssdsl.backends.kalman import filter
 from ssdsl.optimize.starts import Starts
 from ssdsl.symbolic.space import space_for
+from ssdsl.workspace import Workspace
 from tests.backends.test_kalman import system_of
 
 THREADS = 4
@@ -72,3 +76,16 @@ def test_start_values_are_read_from_several_threads():
         return [transform.params(x) for x in starts.points(True, 0, 3 + number)]
 
     assert_threads_agree(lambda: Starts.near(space, np.ones(40), np.ones(40), {}), read)
+
+
+def test_a_workspace_does_not_keep_all_the_memory_of_a_burst_of_loans():
+    workspace, built = Workspace(), weakref.WeakSet()
+
+    def build():
+        built.add(memory := threading.Event())
+        return memory
+
+    with contextlib.ExitStack() as loans:
+        for _ in range(10 * os.cpu_count()):
+            loans.enter_context(workspace.borrowed(build))
+    assert 1 <= len(built) <= 2 * os.cpu_count()

@@ -98,7 +98,8 @@ def are_swamped(effects: DiffuseEffects) -> bool:
     without disturbances explodes."""
     swamped = False
     for at in range(len(effects.V)):
-        swamped |= LOST <= effects.V[at] * effects.size[at] * effects.size[at] < np.inf
+        inflation = effects.V[at] * effects.size[at] * effects.size[at]  # it may overflow
+        swamped |= effects.V[at] != np.inf and not inflation < LOST
     return swamped
 
 

@@ -1,4 +1,5 @@
-"""What each parameter does in a system, read from its matrices. Start values follow from it."""
+"""What the parameters and the diffuse states do in a system, read from its matrices. The search's
+start values, scale and centring follow from it."""
 
 import math
 from collections import Counter
