@@ -1,4 +1,4 @@
-"""`Objective`: what every search maximises, with its general kinds; and `Optimum`: what it finds."""
+"""`Objective`, which every search maximises; its general kinds; and the `Optimum` that is found."""
 
 import math
 from collections.abc import Iterator, Mapping
