@@ -295,7 +295,7 @@ def _run_steady_column(w: Array, work: Schur, bundle: int, column: int) -> Lanes
             )
     store(ahead, 0, S)
     store(ahead, 1, S1)
-    return half + without_first(half)
+    return half + without_first(half)  # ∂(e²) = 2 e ∂e
 
 
 @routine
@@ -327,7 +327,8 @@ def _add_products(count: int, work: Schur, bundle: int) -> None:
 @routine
 def _add_four_rows(count: int, lane: int, work: Schur, other: int, bundle: int) -> None:
     """Adds to the information of four lanes of the `other` bundle. Taking several at a time
-    spares loads, and gives sums that do not wait for each other."""
+    spares loads, and gives sums that do not wait for each other. Lane 0 stands in for lane 8, and
+    nobody reads its row."""
     last, h, i, j, k = work.e.shape[1] - 1, lane, lane + 1, lane + 2, (lane + 3) % WIDTH
     eh = ei = ej = ek = Fh = Fi = Fj = Fk = splat(0.0)
     for t in range(count):
