@@ -36,10 +36,13 @@ def shocked_states(cov: Sparse) -> list[int]:
 def _at_highest_rank(cov: Sparse, size: int) -> np.ndarray:
     """A covariance matrix in numbers. A step in an input, as in t > 20, may switch a shock on, so
     the inputs are also tried at and beside each number that is written with them."""
+    first = generic_values(cov, size)
+    if len(independent_rows(first)) == size:
+        return first
     written = {abs(float(n)) for x in cov.values() if inputs_in(x) for n in x.atoms(sp.Number)}
     places = sorted(sign * n + step for n in written for sign in (1, -1) for step in (-1, 0, 1))
     with np.errstate(all="ignore"):
-        first, *others = (generic_values(cov, size, at) for at in (None, *places))
+        others = [generic_values(cov, size, at) for at in places]
     finite = (x for x in others if np.isfinite(x).all())
     return max([first, *finite], key=lambda x: len(independent_rows(x)))
 
