@@ -84,11 +84,17 @@ def reset(effects: DiffuseEffects, known: Array) -> None:
             effects.U[at, effects.n_own + len(known)] = -known[j]
 
 
+@inlined
+def _is_lost(effects: DiffuseEffects, at: int) -> bool:
+    """Whether an effect is undetermined, or is determined by rounding or an overflow alone."""
+    return not effects.V[at] * effects.size[at] * effects.size[at] < LOST
+
+
 @routine
 def are_determined(effects: DiffuseEffects) -> bool:
     determined = True
     for at in range(len(effects.V)):
-        determined &= effects.V[at] * effects.size[at] * effects.size[at] < LOST
+        determined &= not _is_lost(effects, at)
     return determined
 
 
@@ -98,8 +104,7 @@ def are_swamped(effects: DiffuseEffects) -> bool:
     without disturbances explodes."""
     swamped = False
     for at in range(len(effects.V)):
-        inflation = effects.V[at] * effects.size[at] * effects.size[at]  # it may overflow
-        swamped |= effects.V[at] != np.inf and not inflation < LOST
+        swamped |= effects.V[at] != np.inf and _is_lost(effects, at)
     return swamped
 
 
